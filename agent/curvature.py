@@ -12,13 +12,19 @@ Map: TypeAlias = Callable[[Floats], Floats]
 
 DENSE_DIMENSION = 200
 """Up to this n, Hessians are formed. Above it only their products with vectors are."""
+_MOST_HESSIAN_VALUES = 20_000_000
+"""Over all agents, since the coordinator holds them all at once."""
 _LANCZOS_STEPS = 30
-_RELATIVE_PROBE = 1e-6
+RELATIVE_PROBE = 1e-6
+
+
+def forms_hessians(dimension: int, agents: int) -> bool:
+    return dimension <= DENSE_DIMENSION and agents * dimension**2 <= _MOST_HESSIAN_VALUES
 
 
 def hessian_product(gradient: Map, x: Floats, scale: float) -> Map:
     """v ↦ H(x)·v by central differences, which take the mean of the two sides of a kink."""
-    reach = _RELATIVE_PROBE * max(scale, float(np.linalg.norm(x)))
+    reach = RELATIVE_PROBE * max(scale, float(np.linalg.norm(x)))
 
     def product(direction: Floats) -> Floats:
         length = reach / (float(np.linalg.norm(direction)) or 1.0)
@@ -52,7 +58,7 @@ def extreme_curvatures(product: Map, dimension: int) -> tuple[float, float]:
     return float(values[0]), float(values[-1])
 
 
-def secants(gradient: Map, x: Floats, scale: float) -> list[float]:
+def secants(gradient: Map, x: Floats, scale: float, least_width: float) -> list[float]:
     """The curvatures met on the way downhill from x, which may be nothing like the one at x.
 
     From a minimum it looks both ways along a diagonal instead, until the cost rises.
@@ -62,6 +68,8 @@ def secants(gradient: Map, x: Floats, scale: float) -> list[float]:
     diagonal = np.ones_like(x) / len(x) ** 0.5
     # A scalar's gradient is cheap, and fine steps find even a narrow dead zone.
     distances = (scale * 2.0 ** np.arange(-10, 31, 1 / 8 if len(x) == 1 else 1)).tolist()
+    if least_width:
+        distances = (least_width * 2.0 ** np.arange(41)).tolist()
     found = []
     for direction in [-at_start / slope] if slope else [diagonal, -diagonal]:
         near, at_near = 0.0, at_start

@@ -44,9 +44,9 @@ def _norm(vector: Floats) -> float:
 
 
 class Integrator:
-    def __init__(self, gradient: Map, scale: float, resolution: float) -> None:
-        """`resolution` is the relative precision of the gradient, below which no error can be seen."""
-        self._gradient, self._scale, self._noise = gradient, scale, 4 * resolution
+    def __init__(self, gradient: Map, scale: float, resolution: float, noise: float = 0.0) -> None:
+        """No error can be seen below the gradient's relative `resolution`, or below its absolute `noise`."""
+        self._gradient, self._scale, self._rounding, self._noise = gradient, scale, 4 * resolution, noise
 
     def flow(
         self, x: Floats, drive: Floats, span: float, memory: tuple[float, int]
@@ -81,7 +81,7 @@ class Integrator:
                     raise
                 continue
             distance = _norm(change)
-            allowed = TOLERANCE * (moved + distance) + self._noise * (size + h * push)
+            allowed = TOLERANCE * (moved + distance) + self._rounding * (size + h * push) + h * self._noise
             excess = h * _norm(_ERROR.dot(slopes)) / allowed
             proposal = h * min(5.0, max(0.1, 0.85 * (excess + 1e-10) ** -0.2))
             if not excess <= 1:
@@ -103,7 +103,7 @@ class Integrator:
                 np.zeros_like(x),
                 [0.0, span],
                 rtol=TOLERANCE / 10,
-                atol=16 * self._noise * size,
+                atol=16 * self._rounding * size + span * self._noise,
                 mxstep=_MOST_STEPS,
                 full_output=True,
             )

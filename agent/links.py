@@ -4,6 +4,9 @@ Each SUB subscribes to a secret tag that names the epoch and the link, and the X
 that have shown one. So a run starts with no lost frame and no sleep, and a stale or foreign subscriber reads
 nothing. A tag seen again means that the link was cut and is back. Its reader lacks at most the last two
 frames, so those are sent again.
+
+Even a plain link asks for the token's password first. A stranger must not get as far as sending a message: in
+libzmq 4.3, one that is no subscription makes the XPUB feed the wrong connection for each tag queued behind it.
 """
 
 import socket
@@ -21,7 +24,16 @@ from ..protocol.tokens import Token
 from ..protocol.window import ConnectionCount
 from .kernel_counts import KernelCounts
 from .monitor import Monitor
-from .sockets import Context, Socket, encrypt_client, encrypt_server, key_pair, open_socket
+from .sockets import (
+    Context,
+    Socket,
+    encrypt_client,
+    encrypt_server,
+    key_pair,
+    open_socket,
+    require_password,
+    send_password,
+)
 
 WAIT_MS = 100
 """How long a read blocks before the agent does its chores."""
@@ -85,6 +97,8 @@ class Links:
         self.publisher.xpub_verbose = self.publisher.xpub_manual = 1
         if encrypted:
             encrypt_server(self.publisher, secret)
+        else:
+            require_password(self.publisher)
         self._hang_ups = Monitor(context, self.publisher, zmq.EVENT_DISCONNECTED)
         self._tagged = Counter[int]()
         """The descriptors of connections that have shown a tag."""
@@ -129,6 +143,8 @@ class Links:
             subscriber.rcvtimeo = self.wait_ms
             if self._server_key:
                 encrypt_client(subscriber, self._token, self._server_key)
+            else:
+                send_password(subscriber, self._token)
             subscriber.subscribe(b"")
             subscriber.subscribe(self._tag(neighbour, self._agent))
             self._senders[str(host), int(str(port))] = neighbour

@@ -6,11 +6,9 @@ import numpy as np
 
 from ..protocol.arrays import Floats, State, Vector
 from . import newton
-from .curvature import DENSE_DIMENSION, dense, extreme_curvatures, hessian_product, secants
+from .curvature import RELATIVE_PROBE, dense, extreme_curvatures, forms_hessians, hessian_product, secants
 from .integrator import FRESH, Integrator
-
-_MOST_HESSIAN_VALUES = 20_000_000
-"""Over all agents, since the coordinator holds them all at once."""
+from .noise import Noise
 
 
 class OnArrays:
@@ -38,9 +36,10 @@ class LocalCost:
     """What an algorithm may ask of its agent's cost."""
 
     def __init__(self, cost: Any, scale: float) -> None:
-        self._cost, self._scale = cost, scale
+        self._cost, self._noise = cost, getattr(cost, "noise", Noise())
+        self._scale = probing_scale(cost, scale)
         self._closed_flow = getattr(cost, "flow", None)
-        self._integrator = Integrator(cost.gradient, scale, getattr(cost, "resolution", 2.0**-52))
+        self._integrator = Integrator(cost.gradient, scale, getattr(cost, "resolution", 2.0**-52), self._noise.size)
 
     def gradient(self, x: Vector) -> Vector:
         return self._cost.gradient(x)
@@ -56,7 +55,12 @@ class LocalCost:
         if closed := getattr(self._cost, "proximal", None):
             return closed(point, penalty)
         hessian = getattr(self._cost, "hessian", None)
-        return newton.proximal(self._cost.gradient, hessian, point, penalty, guess, self._scale)
+        return newton.proximal(self._cost.gradient, hessian, point, penalty, guess, self._scale, self._noise.size)
+
+
+def probing_scale(cost: Any, scale: float) -> float:
+    """For `hessian_product`, whose probes must reach past the gradient's noise."""
+    return max(scale, getattr(cost, "noise", Noise()).width / RELATIVE_PROBE)
 
 
 def hessian_at(cost: Any, x: Floats, scale: float) -> Floats:
@@ -68,15 +72,15 @@ def curvature_summary(cost: Any, start: Floats, agents: int) -> dict[str, Any]:
     """All that the coordinator learns of a cost at set-up."""
     gradient = cost.gradient(start)
     scale = float(np.linalg.norm(start)) or 1.0
-    small = len(start) <= DENSE_DIMENSION and agents * len(start) ** 2 <= _MOST_HESSIAN_VALUES
-    hessian = hessian_at(cost, start, scale) if small else None
+    noise, wide = getattr(cost, "noise", Noise()), probing_scale(cost, scale)
+    hessian = hessian_at(cost, start, wide) if forms_hessians(len(start), agents) else None
     smoothness, convexity = getattr(cost, "smoothness", None), getattr(cost, "convexity", None)
     flat = getattr(getattr(cost, "on_floats", None), "has_flat_piece", False)
     if smoothness is None or (convexity is None and hessian is None):
-        product = hessian_product(cost.gradient, start, scale) if hessian is None else hessian.dot
+        product = hessian_product(cost.gradient, start, wide) if hessian is None else hessian.dot
         least, greatest = extreme_curvatures(product, len(start))
         if smoothness is None:
-            met = secants(cost.gradient, start, scale)
+            met = secants(cost.gradient, start, scale, noise.width)
             smoothness, flat = max([greatest, *met]), len(start) == 1 and 0.0 in met
         if convexity is None and hessian is None:
             convexity = max(least, 0.0)
@@ -87,4 +91,5 @@ def curvature_summary(cost: Any, start: Floats, agents: int) -> dict[str, Any]:
         "convexity": float(convexity or 0.0),
         "hessian": hessian,
         "flat": flat,
+        "noise": noise.relative,
     }

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..protocol.control import Control
-from ..protocol.errors import InputError
+from ..protocol.errors import InputError, PeerError
 from ..protocol.frames import Schedule
 from ..protocol.plan import Plan
 from ..protocol.quantizers.base import Quantizer
@@ -18,6 +18,7 @@ from .core import Agent
 from .local_cost import LocalCost, curvature_summary
 from .parts import build_algorithm, build_quantizer
 from .plugins import Plugins
+from .probe import probe
 from .problem import LocalProblem
 
 
@@ -41,6 +42,7 @@ class Member:
             "assign": self._assign,
             "standardize": self._standardize,
             "plan": self._plan,
+            "probe": self._probe,
             "save": self._save,
         }
 
@@ -59,7 +61,9 @@ class Member:
                 f"agents is {problem.spec['most_dimension']:,}. Use fewer coordinates or fewer agents."
             )
         self._start = problem.start(self._cost.dimension)
-        return {"kind": "curvature", **curvature_summary(self._cost, self._start, problem.agents)}
+        summary = curvature_summary(self._cost, self._start, problem.agents)
+        self._smoothness = summary["smoothness"]
+        return {"kind": "curvature", **summary}
 
     def _plan(self, message: Control) -> Control:
         number = self._problem.agent
@@ -79,8 +83,19 @@ class Member:
             self._start.item() if scalar else self._start,
         )
         if message["state"] is not None:
-            self.agent.restore(message["state"])
+            try:
+                self.agent.restore(message["state"])
+            except (PeerError, ValueError, TypeError, LookupError):
+                raise InputError(
+                    "The checkpoint was written by another version of qdpd, in a form that this one cannot go on "
+                    "from. Use that version, or run the folder's scenario.toml afresh."
+                ) from None
         return {"kind": "planned"}
+
+    def _probe(self, message: Control) -> Control:
+        plan, x = self.agent.plan, np.ravel(self.agent.state["x"])
+        found = probe(self._cost, x, message["negligible"], plan.quantizer_setup.scale, self._smoothness, plan.agents)
+        return {"kind": "probed", **found._asdict()}
 
     def _save(self, message: Control) -> Control:
         outputs = getattr(getattr(self._cost, "on_floats", None), "outputs", None)

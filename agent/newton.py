@@ -23,13 +23,14 @@ def proximal(
     penalty: float,
     guess: Floats,
     scale: float,
+    noise: float = 0.0,
 ) -> Floats:
     def residual(x: Floats) -> Floats:
         return gradient(x) + penalty * (x - point)
 
     x, slope = guess, residual(guess)
     direction: Any
-    enough = 1e-9 * float(np.linalg.norm(slope))
+    enough = max(1e-9 * float(np.linalg.norm(slope)), 4 * noise)
     for _ in range(_MOST_STEPS):
         if np.linalg.norm(slope) <= enough:
             break

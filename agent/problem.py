@@ -12,6 +12,7 @@ from ..protocol.rows import Rows
 from .costs import COSTS
 from .costs.base import Share
 from .local_cost import OnArrays
+from .noise import measure_noise
 from .plugins import Plugins, construct
 from .user_parts import UserCost
 
@@ -56,6 +57,8 @@ class LocalProblem:
             else:
                 made = construct(part, source, self.agent, **table)
             cost: Any = UserCost(made, table["features"].shape[1] if table else spec["dimension"])
+            if cost.dimension <= spec["most_dimension"]:
+                cost.noise = measure_noise(cost.gradient, self.start(cost.dimension))
         else:
             assert self.rows is not None
             share = Share(

@@ -33,8 +33,7 @@ class AgentProcess:
         self._orders, self._leave = orders, leave
         self._context = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, self._context.get(zmq.SOCKET_LIMIT))
-        if orders.token.server_key:
-            Doorkeeper(self._context, orders.token)
+        Doorkeeper(self._context, orders.token)
         self._uplink = Uplink(self._context, orders.token, orders.host, leave)
         self._member = Member(orders.plugins, orders.private_rows.get(number or 0))
         self._hello, self._hellos = orders.hello(number), 0

@@ -44,18 +44,38 @@ def encrypt_client(socket: Socket, token: Token, server_public: bytes) -> None:
     socket.curve_serverkey = server_public
 
 
+def _password(token: Token) -> bytes:
+    return token.derive("plain link")[:8].hex().encode()
+
+
+def send_password(socket: Socket, token: Token) -> None:
+    """For a link without encryption. Only its handshake grows."""
+    socket.plain_username, socket.plain_password = b"q", _password(token)
+
+
+def require_password(socket: Socket) -> None:
+    socket.plain_server = True
+    _require_authentication(socket)
+
+
 def encrypt_server(socket: Socket, secret: bytes) -> None:
     socket.curve_server, socket.curve_secretkey = True, secret
+    _require_authentication(socket)
+
+
+def _require_authentication(socket: Socket) -> None:
     # Without these two, libzmq lets everyone in when no Doorkeeper answers.
     socket.zap_domain = b"qdpd"
     socket.set(zmq.ZAP_ENFORCE_DOMAIN, 1)
 
 
 class Doorkeeper:
-    """Admits only the key that follows from the token. pyzmq's authenticator would load asyncio in each agent."""
+    """Admits only the token's key or password. pyzmq's authenticator would load asyncio in each agent."""
 
     def __init__(self, context: Context, token: Token) -> None:
-        self._member: bytes = z85.decode(key_pair(token, "member")[0])
+        self._credentials = {b"PLAIN": _password(token)}
+        if token.server_key:
+            self._credentials[b"CURVE"] = z85.decode(key_pair(token, "member")[0])
         self._socket = context.socket(zmq.REP)
         self._socket.linger = 0
         self._socket.bind("inproc://zeromq.zap.01")
@@ -64,6 +84,9 @@ class Doorkeeper:
     def _serve(self) -> None:
         with self._socket, suppress(zmq.ContextTerminated):
             while True:
-                version, request, *_, key = self._socket.recv_multipart()
-                verdict = b"200" if hmac.compare_digest(key, self._member) else b"400"
+                version, request, _, _, _, mechanism, *shown = self._socket.recv_multipart()
+                is_known = mechanism in self._credentials and hmac.compare_digest(
+                    shown[-1], self._credentials[mechanism]
+                )
+                verdict = b"200" if is_known else b"400"
                 self._socket.send_multipart([version, request, verdict, b"", b"", b""])

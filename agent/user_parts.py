@@ -9,6 +9,7 @@ from ..protocol.arrays import Floats, State, Vector
 from ..protocol.errors import UserCodeError
 from ..protocol.quantizers.base import Message
 from .guards import call, checked
+from .noise import Noise
 
 
 def _require(part: Any, what: str, *methods: str) -> None:
@@ -39,7 +40,7 @@ class UserCost:
         if hasattr(cost, "gradient") or not callable(cost):
             _require(cost, "cost", "gradient")
         self.dimension = size = _count(getattr(cost, "dimension", dimension), "the cost's dimension", 1, 2**53)
-        self.resolution = 2.0**-52
+        self.resolution, self.noise = 2.0**-52, Noise()
         self.gradient = self._guarded("gradient", getattr(cost, "gradient", cost), (size,))
         for name, shape in (("hessian", (size, size)), ("flow", (size,)), ("proximal", (size,))):
             if callable(method := getattr(cost, name, None)):

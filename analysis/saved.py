@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..coordinator.folder import SCENARIO, TRACE_LOG, WIRE_LOG, RunFolder
-from ..coordinator.logs import Header, LogReader, WireLog
+from ..coordinator.folder import SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, DamagedSummary, RunFolder
+from ..coordinator.logs import Header, LogReader, WireLog, is_being_written
 from ..coordinator.recorder import replay
 from ..coordinator.summary import Ending, bare_summary, summarize
 from ..protocol.arrays import Floats
@@ -23,6 +23,7 @@ from .trace import Trace, read_trace, samples
 class SavedRun:
     def __init__(self, path: Path) -> None:
         self.path, self.folder = path, RunFolder.open(path)
+        self._is_running = is_being_written(path / WIRE_LOG)
         self.wire, self.trace_log = WireLog(path / WIRE_LOG), LogReader(path / TRACE_LOG)
 
     @contextmanager
@@ -49,17 +50,28 @@ class SavedRun:
     @cached_property
     def summary(self) -> dict[str, Any]:
         with self.reading():
-            return self.folder.stored_summary() or self._rebuilt_summary()
+            stored, header = self.folder.stored_summary(), self.wire.header
+            if (
+                stored
+                and header
+                and stored["x"]
+                and np.shape(stored["x_agents"]) != (header.plan.agents, header.plan.dimension)
+            ):
+                raise DamagedSummary(f"{self.path / SUMMARY} is damaged: 'x_agents' is not of this run. Delete it.")
+            return stored or self._rebuilt_summary()
 
     def _rebuilt_summary(self) -> dict[str, Any]:
-        ending = Ending("interrupted", "The run has not ended in order: it crashed, or is still going.")
+        ending = Ending("interrupted", "The run has not ended in order: it crashed, or was killed.")
+        if self._is_running:
+            ending = Ending("running", "The run is still going.")
         if (header := self.wire.header) is None:
             return bare_summary(ending)
         tally, totals = replay(self.wire)
         ending.agents, ending.seconds = totals.epochs[-1]["agents"] if totals.epochs else [], tally.seconds
         for last in deque(samples(self.trace_log, header.plan, tally.rounds), maxlen=1):
             ending.x, ending.residual = last.x, last.residual
-            ending.message += f" The states are those of round {last.round:,}. `qdpd resume` goes on."
+            ending.message += f" The states are those of round {last.round:,}."
+        ending.message += "" if self._is_running else " `qdpd resume` goes on."
         if (optimum := self.scenario.problem.optimum) is not None:
             ending.optimum = np.zeros(header.plan.dimension) + optimum
         return summarize(ending, header, tally, totals)

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..agent.plugins import Plugins
+from ..coordinator.folder import DamagedSummary
 from ..coordinator.logs import LogReader
 from ..coordinator.tally import Tally
 from ..protocol.decoder import Decoder
-from ..protocol.errors import PeerError
+from ..protocol.errors import PeerError, QdpdError
 from ..protocol.frames import COUNT_MODULUS, FrameCodec, Schedule, count_of
 from ..protocol.records import Head, Kind, read_body
 from ..protocol.serial import loads
@@ -20,6 +21,7 @@ from ..protocol.window import LinkCount, WindowLog
 from .decoding import Decoding
 from .saved import SavedRun
 from .trace import Sample, samples
+from .verify_summary import check_against_logs
 
 _MOST_SEARCHED_BYTES = 8192
 
@@ -43,11 +45,11 @@ def verify(run: SavedRun, plugins: Plugins) -> dict[str, Any]:
                 checker.check(body)
                 tally.add(epoch, body)
         if stored:
-            _check_summary(stored, tally, checker.final_sample())
-    except (PeerError, KeyError, IndexError, TypeError) as error:
+            check_against_logs(run, stored, tally, checker.final_sample())
+    except (PeerError, DamagedSummary, KeyError, IndexError, TypeError) as error:
         return {
             "ok": False,
-            "problem": str(error) if isinstance(error, PeerError) else f"a record is malformed ({error!r})",
+            "problem": str(error).rstrip(".") if isinstance(error, QdpdError) else f"a record is malformed ({error!r})",
         }
     frames = sum(sent.frames for sent in tally.sent)
     return {"ok": True, "frames": frames, "traced_rounds": checker.traced, "problem": None}
@@ -169,15 +171,3 @@ class _Checker:
 
     def final_sample(self) -> Sample | None:
         return next(self._samples, None)
-
-
-def _check_summary(stored: dict[str, Any], tally: Tally, final: Sample | None) -> None:
-    if tally.rounds != stored["rounds"]:
-        raise PeerError(f"the log ends at round {tally.rounds}, and the run had {stored['rounds']}")
-    if tally.digest != stored["digest"]:
-        raise PeerError("the log's digest is not the summary's")
-    for key, value in tally.traffic().items():
-        if key != "formula_bits" and stored["traffic"][key] != value:
-            raise PeerError(f"the log gives traffic.{key} = {value}, and the summary {stored['traffic'][key]}")
-    if final and final.x.tolist() != stored["x_agents"]:
-        raise PeerError("the trace's last states are not the summary's")

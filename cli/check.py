@@ -8,7 +8,7 @@ from typing import Any
 
 from ..analysis.readable import number
 from . import options
-from .terminal import say, table
+from .terminal import as_argument, say, table
 
 
 def check(scenario: options.ScenarioName, settings: options.Settings = None, as_json: options.AsJson = False) -> None:
@@ -29,7 +29,7 @@ def check(scenario: options.ScenarioName, settings: options.Settings = None, as_
     if budget := report["budget"]:
         _section("Budget", _budget(budget))
     if report["theorem_1"]:
-        _theorems(report["theorem_1"], report["theorem_2"], [scenario, *_as_options(settings or [])])
+        _theorems(report["theorem_1"], report["theorem_2"], [as_argument(scenario), *_as_options(settings or [])])
     for label, key in (("Note", "notes"), ("Warning", "warnings")):
         for line in report[key]:
             say(f"{label}: {line}")

@@ -5,11 +5,12 @@ import json
 import tempfile
 from collections.abc import Iterable
 from dataclasses import fields
-from itertools import chain
+from itertools import chain, takewhile
 from typing import TextIO
 
 from ..analysis.frames import Frame
 from ..protocol.errors import InputError
+from .streams import reader_has_gone
 
 _LINE = "{:>7} {:>5} {:>2} {:>10}  {:<6} {:<15} {:<9} {:<24} {}"
 _MOST_VALUES, _MOST_CHARACTERS = 6, 64
@@ -25,6 +26,7 @@ def _some(values: list[float] | list[int] | None, style: str) -> str:
 
 
 def write(frames: Iterable[Frame], style: str, out: TextIO) -> None:
+    frames = takewhile(lambda _: not reader_has_gone(out), frames)
     if style == "table":
         print(_LINE.format("round", "agent", "ex", "time", "hex", "bits", "codes", "decoded", "clipped"), file=out)
         for f in frames:

@@ -1,7 +1,7 @@
 """Prints a run's ledger, and the checks that were asked for with it."""
 
 import sys
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..analysis.readable import number, size
 from ..analysis.saved import SavedRun
 from ..analysis.verify import verify
 from ..coordinator.folder import json_text
+from ..protocol.errors import InputError
 from .result import describe
 from .terminal import say, table, warn
 
@@ -32,7 +33,9 @@ def show(
         if not found["verify"]["ok"]:
             warn(f"Verification failed: {found['verify']['problem']}.")
             if as_json:
-                print(json_text({**(run.folder.stored_summary() or {}), **found}))
+                with suppress(InputError):  # It may be the summary that is damaged.
+                    found = (run.folder.stored_summary() or {}) | found
+                print(json_text(found))
             return _MISMATCH
     summary = run.summary
     if summary["rounds"] or pcap:
@@ -66,7 +69,7 @@ def _print(summary: dict[str, Any], found: dict[str, Any]) -> None:
     if checked := found.get("verify"):
         say(
             f"\nVerified: {checked['frames']:,} frames decode afresh, "
-            "and match the receivers' counts, the trace and the digest."
+            "and match the receivers' counts, the trace, the digest and the answer."
         )
 
 

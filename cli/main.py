@@ -1,8 +1,8 @@
 """The `qdpd` command. Each command imports its heavy parts when it runs, so `--help` is quick."""
 
 import json
-import os
 import sys
+from contextlib import suppress
 from typing import Annotated, NoReturn
 
 import typer
@@ -53,13 +53,12 @@ def _qdpd(
 def _stop(code: int, status: str, message: str) -> NoReturn:
     warn(message)
     if "--json" in sys.argv:
-        print(json.dumps({"status": status, "message": message}))
+        with suppress(OSError):
+            print(json.dumps({"status": status, "message": message}), flush=True)
     sys.exit(code)
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     command = typer.main.get_command(app)
     try:
         try:
@@ -78,8 +77,6 @@ def main() -> None:
         _stop(4, "failed", "Error: out of memory. Use fewer agents or a smaller problem.")
     except KeyboardInterrupt:
         _stop(130, "interrupted", "Interrupted.")
-    except BrokenPipeError:  # As when piped to `head`.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
         _stop(4, "failed", f"Error: {error.filename or 'the system'}: {error.strerror}.")
     except Exception as error:

@@ -10,15 +10,10 @@ from ..coordinator.fleet import Observer
 from .terminal import warn
 
 
-def notice(text: str) -> None:
-    with suppress(OSError):  # A closed pipe or terminal is no reason to end a run.
-        warn(text)
-
-
 @contextmanager
 def watching() -> Iterator[Observer]:
     if not (sys.stderr.isatty() and sys.__stdout__ and sys.__stdout__.isatty()):
-        yield Observer(notice)
+        yield Observer(warn)
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn
@@ -42,7 +37,7 @@ def watching() -> Iterator[Observer]:
     bar.start()
     bar.console.show_cursor()  # Or a run that is killed or suspended would leave the shell without one.
     try:
-        yield Observer(notice, draw)
+        yield Observer(warn, draw)
     finally:
         with suppress(OSError):
             bar.stop()

@@ -13,8 +13,8 @@ from ..analysis.readable import number, size
 from ..coordinator.engines import RunOptions
 from ..coordinator.folder import json_text
 from ..coordinator.runner import Result
-from .progress import notice, watching
-from .terminal import say, table, vector
+from .progress import watching
+from .terminal import as_argument, say, table, vector, warn
 
 _MOST_ROWS = 15
 
@@ -26,9 +26,11 @@ def conduct(go: Callable[[RunOptions], Result], as_json: bool, **options: Any) -
     # The run is on the disk. A further Ctrl-C would only add a second verdict to the one that follows.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    summary, folder = result.summary, shlex.quote(str(result.folder))
+    summary, folder = result.summary, shlex.quote(as_argument(result.folder))
     if result.exit_code:
-        notice(summary["message"])
+        warn(summary["message"])
+    elif as_json and summary.get("doubt"):
+        warn(summary["doubt"])
     if as_json:
         print(json_text({**summary, "folder": str(result.folder)}))
         raise typer.Exit(result.exit_code)
@@ -58,7 +60,7 @@ def _resume_command(result: Result, how: RunOptions) -> str:
     pairs = [*values.items(), *(("--plugin", path) for path in result.plugins.files.values())]
     words = [str(word) for pair in pairs if pair[1] for word in pair]
     flags = ["--realtime"] * how.realtime + ["--plain-links"] * how.plain_links
-    return shlex.join(["qdpd", "resume", str(result.folder), *words, *flags])
+    return shlex.join(["qdpd", "resume", as_argument(result.folder), *words, *flags])
 
 
 def describe(summary: dict[str, Any], more: list[tuple[str, str]]) -> None:
@@ -67,7 +69,7 @@ def describe(summary: dict[str, Any], more: list[tuple[str, str]]) -> None:
         rows.append(("x", vector(summary["x"])))
         if summary["error"] is not None:
             rows.append(("error", f"{summary['error']:.2g} (relative {summary['relative_error']:.2g})"))
-        rows.append(("disagreement", f"{summary['disagreement']:.2g} (residual {summary['residual']:.2g})"))
+        rows.append(("disagreement", f"{_rough(summary['disagreement'])} (residual {_rough(summary['residual'])})"))
     if rounds:
         wire, agents = traffic["wire_bytes_total"], len(summary["names"])
         each = "not measured" if wire is None else f"{number(8 * wire / (rounds * summary['links']))} bits a link"
@@ -88,11 +90,19 @@ def describe(summary: dict[str, Any], more: list[tuple[str, str]]) -> None:
         _listing(("column", "weight"), ["intercept", *model["features"]], [model["intercept"], *model["weights"]])
     if dispatch := summary.get("dispatch"):
         price, power, cost = (dispatch[key] for key in ("price", "total_power", "total_cost"))
-        say(f"At the price {price:.8g}, the generators make {power:.7g} at a total cost of {cost:.7g}:")
-        _listing(("generator", "output"), summary["names"], dispatch["power"])
+        wanted = "" if dispatch.get("demand") is None else f" for a demand of {dispatch['demand']:.7g},"
+        say(f"Each generator acts on its own price. Their mean is {price:.8g}.")
+        say(f"They make {power:.7g}{wanted} at a total cost of {cost:.7g}:")
+        prices = [x[0] for x in summary["x_agents"]]
+        _listing(("generator", "own price", "output"), summary["names"], prices, dispatch["power"])
 
 
-def _listing(header: tuple[str, str], names: list[str], values: list[float | None]) -> None:
-    table([header, *((name, number(value, 6)) for name, value in zip(names[:_MOST_ROWS], values, strict=False))])
+def _rough(value: float | None) -> str:
+    return "not finite" if value is None else f"{value:.2g}"
+
+
+def _listing(header: tuple[str, ...], names: list[str], *columns: list[float | None]) -> None:
+    rows = zip(names[:_MOST_ROWS], *columns, strict=False)
+    table([header, *((name, *(number(value, 6) for value in values)) for name, *values in rows)])
     if len(names) > _MOST_ROWS:
         say(f"  … and {len(names) - _MOST_ROWS:,} more, in summary.json.")

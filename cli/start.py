@@ -7,6 +7,7 @@ import time
 from types import FrameType
 
 from ..coordinator.interrupts import GRACE_SECONDS, interrupt_later, stop_signals
+from .streams import protect_streams
 
 
 def _is_importing(frame: FrameType | None) -> bool:
@@ -37,6 +38,7 @@ class _Handler:
 
 def main() -> None:
     gc.set_threshold(50_000)  # Imports make many objects and no garbage.
+    protect_streams()
     handler = _Handler()
     try:
         for each in stop_signals():

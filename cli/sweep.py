@@ -10,7 +10,7 @@ import typer
 from typer import Option
 
 from . import options
-from .terminal import say, table, warn
+from .terminal import as_argument, say, table, warn
 
 
 @contextmanager
@@ -76,5 +76,5 @@ def sweep(
     if result.interrupted:
         warn(f"Interrupted. The sweep is saved in {result.folder}, and the same command goes on with it.")
     elif not as_json:
-        say(f"Tables and figures: {result.folder}\nNext: qdpd report {shlex.quote(str(result.folder))}")
+        say(f"Tables and figures: {result.folder}\nNext: qdpd report {shlex.quote(as_argument(result.folder))}")
     raise typer.Exit({"failed": FAILED, "interrupted": INTERRUPTED}.get(facts["status"], 0))

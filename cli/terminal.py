@@ -11,6 +11,11 @@ def printable(text: object) -> str:
     return _CONTROL.sub(" ", str(text))
 
 
+def as_argument(path: object) -> str:
+    """For a printed command, in which a leading dash would make an option of it."""
+    return f"./{path}" if str(path).startswith("-") else str(path)
+
+
 def say(text: str = "") -> None:
     print(printable(text))
 

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ..agent.curvature import forms_hessians
 from ..protocol.control import Control
-from ..protocol.errors import InputError
+from ..protocol.probes import Probe
 from ..protocol.serial import dumps
 from ..scenarios.features import reduce_moments
 from ..scenarios.graphs import two_groups
 from ..scenarios.inputs import Inputs
+from ..scenarios.optimality import Optimality
 from ..scenarios.planning import make_plan
 from ..scenarios.schema import Scenario
 from ..scenarios.survey import Survey
@@ -83,10 +85,19 @@ def first_briefing(fleet: Fleet, inputs: Inputs, private: list[str | None]) -> t
 
 def brief_newcomers(fleet: Fleet, inputs: Inputs, header: Header, newcomers: list[int]) -> None:
     """A process that takes an agent's place is told what was decided at first, so nothing can differ."""
-    if problem_hash(inputs) != header.problem_hash:
-        raise InputError("The run folder's [problem] or inputs have changed. Restore them, or start a new run.")
     _assign(fleet, inputs, newcomers, header.private)
     _standardize(fleet, newcomers, header.features, header.positions)
+
+
+def probe_agents(fleet: Fleet, header: Header, negligible: float) -> Optimality:
+    n, request = header.plan.dimension, {"kind": "probe", "negligible": negligible}
+    answers = fleet.ask(dict.fromkeys(range(1, header.plan.agents + 1), request), "probed")
+    for agent, answer in enumerate(answers, 1):
+        arrays = {key: (answer[key], (n,)) for key in ("x", "gradient", "sensitivity", "zeroed_gradient")}
+        shape = (n, n) if forms_hessians(n, len(answers)) else (n,)
+        _require(agent, arrays | {"hessian": (answer["hessian"], shape), "zeroed": (answer["zeroed"] * 1.0, (n,))})
+    with np.errstate(all="ignore"):
+        return Optimality([Probe(*(answer[key] for key in Probe._fields)) for answer in answers])
 
 
 def hand_out_plan(fleet: Fleet, header: Header, states: list[bytes] | None) -> None:

@@ -9,7 +9,7 @@ from ..protocol.errors import InputError
 from ..protocol.plan import Plan
 
 _PROCESS_BYTES, _LINK_BYTES = 6e6, 1e5
-_THREADS_PER_AGENT = 4
+_THREADS_PER_AGENT = 5
 _MOST_CONNECTIONS = 25_000
 """About the number of ports that a system gives to outgoing connections."""
 _SPARE_FILES = 100

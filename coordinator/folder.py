@@ -13,13 +13,21 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from ..protocol.errors import InputError
+from ..agent.algorithms import ALGORITHMS
+from ..agent.costs import COSTS
+from ..protocol.errors import InputError, PeerError
 from ..protocol.plan import Part
+from ..protocol.quantizers import RANGES
 from ..protocol.records import FORMAT_VERSION
 from ..scenarios.storing import INPUTS
+from .summary_schema import check_summary
 
 MANIFEST, SCENARIO, SUMMARY = "run.json", "scenario.toml", "summary.json"
 WIRE_LOG, TRACE_LOG, CHECKPOINT = "wire.log", "trace.log", "checkpoint.bin"
+
+
+class DamagedSummary(InputError):
+    """Everything in a summary but its verdict can be had from the logs again."""
 
 
 def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
@@ -32,6 +40,12 @@ def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def another_version(path: Path, why: str) -> InputError:
+    return InputError(
+        f"{path} was written by another version of qdpd, and {why}. Use that version, or run its scenario.toml afresh."
+    )
 
 
 def _finite(value: Any) -> Any:
@@ -100,9 +114,17 @@ class RunFolder:
             manifest = json.loads((path / MANIFEST).read_bytes())
             if (version := manifest["format"]) == FORMAT_VERSION:
                 return cls(path, str(manifest["name"]), {t: Part(**p) for t, p in manifest["parts"].items()})
-        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
             raise InputError(f"{path / MANIFEST} is damaged. Restore it from a copy.") from None
         raise InputError(f"{path} has format {version}, and this qdpd reads format {FORMAT_VERSION}. Upgrade qdpd.")
+
+    def check_known(self) -> None:
+        """A later release may have built-in parts that this one lacks."""
+        for table, known in (("problem", COSTS), ("algorithm", ALGORITHMS), ("quantizer", RANGES)):
+            if table not in self.parts:
+                raise InputError(f"{self.path / MANIFEST} is damaged. Restore it from a copy.")
+            if not self.parts[table].sha256 and self.parts[table].name not in known:
+                raise another_version(self.path, f"this one has no {self.parts[table].name!r}")
 
     def write(self, name: str, text: str) -> None:
         write_atomically(self.path / name, text.encode())
@@ -111,9 +133,15 @@ class RunFolder:
         """None while the run goes on, and after a crash."""
         try:
             summary = json.loads((self.path / SUMMARY).read_bytes())
-        except (OSError, ValueError):
+            check_summary(summary)
+        except FileNotFoundError:
             return None
-        return summary if isinstance(summary, dict) and "digest" in summary else None
+        except (OSError, ValueError, RecursionError, PeerError) as error:
+            cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
+            raise DamagedSummary(
+                f"{self.path / SUMMARY} is damaged: {cause}. Delete it, or have `qdpd resume` write it again."
+            ) from None
+        return dict(summary)
 
     def remove_drafts(self) -> None:
         """Those that a crash left."""

@@ -23,6 +23,8 @@ from .outcomes import BAD_INPUT
 from .roster import no_such_agent
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
+_SLURM_SPECIAL_STEPS = 0xFFFFFFF0
+"""From here up are the numbers of the batch script and the interactive shell."""
 _STRAGGLER_SECONDS = 2.0
 _RESTART_PAUSE_SECONDS = 0.1
 
@@ -40,7 +42,12 @@ class JoinOptions:
 
 def agent_numbers(first: int | None, count: int, environment: Mapping[str, str] = os.environ) -> list[int | None]:
     """From --id, or else from the rank that mpirun or srun gives each task."""
-    rank = next((environment[name] for name in _RANK_VARIABLES if environment.get(name, "").isdecimal()), None)
+    ranks = {name: environment[name] for name in _RANK_VARIABLES if environment.get(name, "").isdecimal()}
+    # A batch script, or salloc's shell, has rank 0 too, for every command in it. Only srun's tasks are in a step.
+    step = environment.get("SLURM_STEP_ID") or environment.get("SLURM_STEPID", "")
+    if ranks.get("SLURM_PROCID") == "0" and not (step.isdecimal() and int(step) < _SLURM_SPECIAL_STEPS):
+        del ranks["SLURM_PROCID"]
+    rank = next(iter(ranks.values()), None)
     if first is None and rank is not None:
         first = int(rank) * count + 1
     return [None] * count if first is None else list(range(first, first + count))

@@ -1,11 +1,13 @@
 """Appends to the logs, and streams what survives in them. A rollback voids records; nothing is rewritten."""
 
 import os
+import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import IO, Any, Self
 
 from ..protocol.arrays import Floats, Integers
 from ..protocol.errors import InputError, PeerError
@@ -16,6 +18,8 @@ from ..protocol.window import WindowLog
 from ..scenarios.graphs import Graph
 
 _VOIDABLE = (Kind.WINDOW, Kind.SAMPLES)
+_READER_SECONDS = 0.25
+"""A reader holds the lock for a moment, to learn whether the run is going."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,24 @@ class Header:
         return Graph(tuple(self.names), self.arcs, self.weights)
 
 
+def _takes_lock(file: IO[bytes], exclusive: bool) -> bool:
+    try:
+        import fcntl
+
+        fcntl.flock(file, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except (ImportError, OSError):  # Some systems and network drives have no locks.
+        pass
+    return True
+
+
+def is_being_written(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return not _takes_lock(file, exclusive=False)
+    return False
+
+
 class LogWriter:
     def __init__(self, path: Path) -> None:
         self._file = path.open("ab", buffering=0)
@@ -54,15 +76,12 @@ class LogWriter:
 
     def lock(self) -> None:
         """Keeps a second coordinator out of the folder."""
-        try:
-            import fcntl
-
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            self.close()
-            raise InputError(f"{Path(self._file.name).parent} is still running. Stop it first.") from None
-        except (ImportError, OSError):  # Some systems and network drives have no locks.
-            pass
+        deadline = time.monotonic() + _READER_SECONDS
+        while not _takes_lock(self._file, exclusive=True):
+            if time.monotonic() > deadline:
+                self.close()
+                raise InputError(f"{Path(self._file.name).parent} is still running. Stop it first.")
+            time.sleep(0.01)
 
     def truncate(self, size: int) -> None:
         self._file.truncate(size)

@@ -1,16 +1,18 @@
 """Each way that a run can end: its exit code, what happened, and which key to change."""
 
-from math import ceil, log
-
 import numpy as np
 
-from ..protocol.plan import Plan
+from ..protocol.arrays import Floats
+from ..scenarios.optimality import FLOAT32_NOISE, Optimality
 from ..scenarios.schema import Scenario
+from .advice import Diagnosis, pace_setting
+from .logs import Header
 from .stop import StopHistory
-from .window import Snapshot, disagreement
+from .window import errors
 
 BAD_INPUT, NOT_CONVERGED, FAILED, INTERRUPTED = 2, 3, 4, 130
-_PACE_KEYS = {"qdpd": "gain", "admm": "relaxation", "alternating-admm": "relaxation"}
+_CONTRADICTION = 100
+"""In tolerances. The stop rule itself allows 10."""
 
 
 def exit_code(status: str, tolerance: float) -> int:
@@ -20,14 +22,12 @@ def exit_code(status: str, tolerance: float) -> int:
 
 
 def explain(
-    status: str, scenario: Scenario, plan: Plan, history: StopHistory, last: Snapshot, smoothness: float
+    status: str, scenario: Scenario, header: Header, history: StopHistory, rounds: int, found: Optimality | None
 ) -> str:
-    pace_key = _PACE_KEYS.get(plan.algorithm.name, "step_size")
-    slower = f"algorithm.{pace_key} (now {getattr(scenario.algorithm, pace_key)})"
     if status == "converged":
-        return f"Converged in {last.round:,} rounds."
+        return f"Converged in {rounds:,} rounds."
     if status == "time-limit":
-        return f"Ran {last.round:,} rounds in the {scenario.stop.seconds:g} s allowed."
+        return f"Ran {rounds:,} rounds in the {scenario.stop.seconds:g} s allowed."
     if status == "saturated":
         when, agent = history.culprit
         return (
@@ -39,42 +39,35 @@ def explain(
         when, agent = history.culprit
         return (
             f"Diverged: by round {when} agent {agent}'s state had grown far past the problem's scale. Lower "
-            f"{slower}, or raise quantizer.levels. A cost with no minimum diverges too."
+            f"{pace_setting(scenario, header.plan.algorithm.name)}, or raise quantizer.levels. "
+            "A cost with no minimum diverges too."
         )
     if scenario.stop.tolerance == 0:
-        return f"Ran the {last.round:,} rounds asked for."
-    return f"Not converged after {last.round:,} rounds. " + _why_not(scenario, plan, history, last, smoothness, slower)
+        return f"Ran the {rounds:,} rounds asked for."
+    assert found is not None
+    with np.errstate(all="ignore"):
+        return f"Not converged after {rounds:,} rounds. {Diagnosis(scenario, header, history, rounds, found).text()}"
 
 
-def _why_not(
-    scenario: Scenario, plan: Plan, history: StopHistory, last: Snapshot, smoothness: float, slower: str
-) -> str:
-    size = float(np.linalg.norm(last.x.mean(axis=0)))
-    imbalance = float(np.linalg.norm(last.gradient_sum)) / smoothness
-    distance = max(float(disagreement(last.x)), imbalance) / max(plan.quantizer_setup.scale, size)
-    earlier = [milestone for milestone in history.milestones if milestone[0] <= 0.6 * last.round]
-    more = "Raise stop.rounds: `qdpd resume RUN --set stop.rounds=N` goes on from here."
-    if plan.quantizer.name == "fixed":
-        return 'A fixed range reaches only a neighbourhood of the optimum. Set quantizer.range = "adaptive".'
-    if plan.algorithm.name == "choco":
-        return f"CHOCO reaches only a neighbourhood of the optimum. Lower {slower}, or change algorithm.name."
-    if not earlier or last.round < 500:
-        return more
-    then, distance_then, size_then = earlier[-1]
-    if distance < 1e-13:
-        return f"The states agree as closely as float64 allows. Raise stop.tolerance (now {scenario.stop.tolerance:g})."
-    if scenario.problem.cost == "logistic" and not scenario.problem.l2 and size > 1.02 * size_then:
-        return "The weights keep growing, as they do when the classes are separable. Set problem.l2, such as 0.01."
-    if distance < 0.7 * distance_then:
-        rate = log(distance_then / distance) / (last.round - then)
-        needed = last.round + max(0.0, log(distance / scenario.stop.tolerance)) / rate
+def doubt(status: str, scenario: Scenario, x: Floats, optimum: Floats | None, noise: float) -> str | None:
+    """What the central solve has against a result, or that it failed."""
+    tolerance = scenario.stop.tolerance
+    if optimum is None:
+        return "The central solve found no optimum, so the error is not known. The cost may have no minimum."
+    if status != "converged":
+        return None
+    error, given = float(errors(x, optimum)[1]), scenario.problem.optimum is not None
+    if noise > tolerance:
+        digits = "float32's digits" if noise <= FLOAT32_NOISE else "its noise"
+        return f"A gradient is good to only {noise:.0e}, so the answer is as exact as {digits} allow, and no more."
+    if error <= max(_CONTRADICTION * tolerance, 1e-11):
+        return None
+    if given:
         return (
-            f"It is still improving, and at this pace needs roughly {ceil(1.3 * needed / 100) * 100:,} rounds. {more}"
+            f"The answer lies {error:.2g} (relative) from problem.optimum, far beyond stop.tolerance. "
+            "Check that value; the cost may also have several optima."
         )
-    if plan.quantizer.name == "geometric":
-        return f"It has stopped improving. Raise quantizer.decay (now {scenario.quantizer.decay}), or lower {slower}."
     return (
-        f"It has stopped improving, or moves very slowly. If the states swing, lower {slower} or raise "
-        'quantizer.levels. If they creep, change network.weight, or try algorithm.name = "admm". '
-        "`qdpd check` says which."
+        f"Do not trust this answer: the central solve finds the optimum {error:.2g} (relative) away, far beyond "
+        "stop.tolerance. Lower stop.tolerance, or bring the coordinates to one scale, as problem.standardize does."
     )

@@ -2,8 +2,9 @@
 
 import io
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..protocol.errors import InputError, PeerError
 from ..protocol.records import MAGIC, Kind, heads, pack_record, read_record
 from ..protocol.serial import dumps, loads
 from ..protocol.window import WindowLog
-from .folder import CHECKPOINT, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder, write_atomically
+from .folder import CHECKPOINT, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder, another_version, write_atomically
 from .logs import Header, LogReader, LogWriter, WireLog
 from .stop import StopHistory
 from .tally import Tally
@@ -61,7 +62,22 @@ class Checkpoint:
     seconds: float = 0.0
 
     def stop_history(self) -> StopHistory:
-        return StopHistory(**loads(self.stop)) if self.stop else StopHistory()
+        stored = loads(self.stop) if self.stop else {}
+        return StopHistory(**{key: value for key, value in stored.items() if key in StopHistory.__annotations__})
+
+
+def stored_checkpoint(folder: Path) -> Checkpoint:
+    """That of round 0, if there is none or it is torn."""
+    try:
+        data = (folder / CHECKPOINT).read_bytes()
+        file = io.BytesIO(data)
+        body = read_record(file, next(heads(file, len(data))))
+    except (OSError, PeerError, StopIteration):
+        return Checkpoint()
+    try:
+        return Checkpoint(**body)
+    except TypeError:
+        raise another_version(folder, "this one cannot read its checkpoint") from None
 
 
 class Recorder:
@@ -115,7 +131,7 @@ class Recorder:
         The folder is left as it is until the first epoch starts, so a resume that is refused changes nothing.
         """
         wire, trace = WireLog(self._folder.path / WIRE_LOG), LogReader(self._folder.path / TRACE_LOG)
-        found, checkpoint = (wire.size, trace.size), self._stored_checkpoint()
+        found, checkpoint = (wire.size, trace.size), stored_checkpoint(self._folder.path)
         try:
             intact = wire.intact_size()
             damaged = next((head for head in wire.heads() if head.offset >= intact), None)
@@ -148,13 +164,6 @@ class Recorder:
             self._void_the_rest()
 
         self._repair = repair
-
-    def _stored_checkpoint(self) -> Checkpoint:
-        with suppress(OSError, PeerError, TypeError, StopIteration):
-            data = (self._folder.path / CHECKPOINT).read_bytes()
-            file = io.BytesIO(data)
-            return Checkpoint(**read_record(file, next(heads(file, len(data)))))
-        return Checkpoint()
 
     def start_epoch(self, record: dict[str, Any]) -> None:
         self.take_over()

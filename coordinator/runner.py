@@ -16,18 +16,19 @@ from ..protocol.errors import InputError, RunError, UserCodeError
 from ..scenarios.central import find_optimum
 from ..scenarios.inputs import Inputs, load_inputs
 from ..scenarios.loading import Source, open_source
-from ..scenarios.schema import Scenario
+from ..scenarios.schema import Scenario, Stop
 from ..scenarios.storing import scenario_text, store_inputs
 from .capacity import check_states
 from .engines import RunOptions, open_fleet
 from .fleet import Fleet, Halt
-from .folder import CHECKPOINT, SCENARIO, SUMMARY, RunFolder, json_text
+from .folder import CHECKPOINT, SCENARIO, SUMMARY, WIRE_LOG, DamagedSummary, RunFolder, json_text
 from .interrupts import Interrupts
-from .logs import Header
-from .outcomes import BAD_INPUT, FAILED, INTERRUPTED, exit_code, explain
+from .logs import Header, WireLog
+from .outcomes import BAD_INPUT, FAILED, INTERRUPTED, doubt, exit_code, explain
 from .recorder import Recorder
 from .session import Session
 from .summary import Ending, bare_summary, summarize
+from .unchanged import check_unchanged
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: R
         raise InputError(
             f"{fixed[0]} cannot change within a run. Only stop.rounds, tolerance, seconds and timeout can."
         )
+    folder.check_known()
     before = open_source(path / SCENARIO)
     source = before.with_values(settings)
     inputs = load_inputs(source, remote=bool(options.listen), known_parts=folder.parts, plugins=plugins)
@@ -76,9 +78,12 @@ def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: R
         raise InputError(f"Cannot write to {path}: {error.strerror}. Resume a copy of it.") from None
     with closing(recorder):
         recorder.reopen(lambda: folder.write(SCENARIO, tomli_w.dumps(source.tables)))
-        summary, done = folder.stored_summary(), recorder.checkpoint.round
+        check_unchanged(inputs, WireLog(path / WIRE_LOG))
+        summary, done = None, recorder.checkpoint.round
+        with suppress(DamagedSummary):
+            summary = folder.stored_summary()
         finished = summary and summary.get("status") not in ("failed", "interrupted") and recorder.is_intact
-        if summary and finished and stop == before.scenario().stop:
+        if summary and finished and stop == before.scenario().stop and _has_ended(summary, stop, recorder):
             options.observer.notice(f"{path} has ended already. To go on, raise a limit with --set stop.KEY=VALUE.")
             return Result(path, summary, exit_code(summary["status"], stop.tolerance), plugins)
         if stop.rounds < done:
@@ -88,6 +93,17 @@ def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: R
         options.observer.notice(f"Going on from round {done:,}.")
         with Interrupts() as interrupts:
             return _conduct(inputs, folder, recorder, options, interrupts, began, {})
+
+
+def _has_ended(summary: dict[str, Any], stop: Stop, recorder: Recorder) -> bool:
+    """False if a limit or the tolerance was changed in scenario.toml itself."""
+    done, seconds = recorder.checkpoint.round, recorder.checkpoint.seconds
+    if summary["status"] == "time-limit":
+        timed = seconds if summary["realtime"] else (done + 1) * summary["period"]
+        if stop.seconds is None or stop.seconds > timed:
+            return False
+    has_room = summary["status"] == "round-limit" and stop.rounds != done
+    return not has_room and recorder.checkpoint.stop_history().tolerance == stop.tolerance
 
 
 def _cannot_write(folder: RunFolder, error: OSError) -> str:
@@ -166,14 +182,16 @@ def _summary(
     if last is not None:
         ending.x, ending.residual = last.x, float(np.linalg.norm(last.gradient_sum))
         if not ending.message:
-            ending.message = explain(
-                ending.status, session.scenario, plan, session.stop.history, last, header.smoothness
-            )
+            history = session.stop.history
+            ending.message = explain(ending.status, session.scenario, header, history, last.round, session.optimality)
         # The central solve needs all rows; and a cost that has just failed or hung is best left alone.
         stopped = ending.status in ("failed", "interrupted") and inputs.parts["problem"].sha256
         if inputs.scenario.problem.optimum is not None or not (any(header.private) or stopped):
             near = np.zeros(plan.dimension) if ending.status == "diverged" else last.x.mean(axis=0)
             with suppress(KeyboardInterrupt), interrupts.unshielded():
                 ending.optimum = find_optimum(inputs, near, plan.quantizer_setup.scale, header.smoothness)
+                noise = session.optimality.noise if session.optimality else 0.0
+                ending.doubt = doubt(ending.status, session.scenario, last.x, ending.optimum, noise)
     ending.message = ending.message or "Ran no rounds."
+    ending.demand = inputs.scenario.problem.demand
     return summarize(ending, header, recorder.tally, recorder.totals)

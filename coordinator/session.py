@@ -16,9 +16,11 @@ import numpy as np
 from ..protocol.control import Control
 from ..protocol.errors import PeerError, RunError
 from ..scenarios.inputs import Inputs
+from ..scenarios.optimality import Optimality
 from ..scenarios.schema import Scenario
 from .addresses import LOOPBACK
-from .briefing import brief_newcomers, first_briefing, hand_out_plan
+from .advice import noise_notice
+from .briefing import brief_newcomers, first_briefing, hand_out_plan, probe_agents
 from .fleet import AgentLost, Fleet, Halt, Observer
 from .interrupts import GRACE_SECONDS, Interrupts
 from .liveness import Laggards
@@ -54,6 +56,8 @@ class Session:
         self.scenario = inputs.scenario
         self.hellos: list[Control] = []
         self.outputs: list[dict[str, float]] = []
+        self.optimality: Optimality | None = None
+        """What the agents measured when they were last probed."""
         self.started: float | None = None
         """When round 0 of this session began, on the monotonic clock."""
         self.seconds = recorder.checkpoint.seconds
@@ -101,6 +105,8 @@ class Session:
         if recorder.header is None:
             private = [hello["private"] for hello in self.hellos]
             self.scenario, header, survey = first_briefing(fleet, self._inputs, private)
+            if survey.noise.any():
+                self._observer.notice(noise_notice(int(survey.noise.argmax()) + 1, float(survey.noise.max())))
             self._on_plan(self.scenario, header)
             unsent = np.zeros((header.plan.agents, 0))
             recorder.begin(header, Snapshot(0, survey.starts, survey.gradients.sum(axis=0), unsent))
@@ -138,29 +144,43 @@ class Session:
         self._one_clock = all(hello.get("reached") == LOOPBACK for hello in self.hellos)
         if recorder.last:
             self._show(recorder.last)
+        interrupted = False
         try:
-            self._grant(recorder.checkpoint.round)
-            while self._granted:
-                self._take(self._granted.popleft(), fleet.collect(), more=True)
+            self._run_windows()
             # The last round's flow runs on to the end of its period.
             self._deadline = None
             fleet.idle(clock.due(recorder.tally.rounds) - time.monotonic())
-            status = self.stop.status
             self._note_time()
         except Halt:
             self._note_time()
             self._halt()
-            if self._interrupts.since:
-                status = "interrupted"
-            elif self.stop.next_end(recorder.tally.rounds):
-                status = self.stop.history.verdict or "time-limit"
-            else:
-                status = self.stop.status
+            interrupted = bool(self._interrupts.since)
+            if not interrupted:
+                self._probe()
+        status = "interrupted" if interrupted else self.stop.status(recorder.tally.rounds)
         fleet.alarm = self._alarm_while_halting
         saved = fleet.ask({agent: {"kind": "save"} for agent in range(1, self._plan.agents + 1)}, "saved")
         self.outputs = [answer["outputs"] for answer in saved]
         self._save([answer["state"] for answer in saved])
         return status
+
+    def _run_windows(self) -> None:
+        """Grants run out at the limit, after a verdict, and where the stop rule wants the agents probed."""
+        while True:
+            self._grant(self._recorder.tally.rounds)
+            while self._granted:
+                self._take(self._granted.popleft(), self._fleet.collect(), more=True)
+            self._probe()
+            if not self.stop.next_end(self._recorder.tally.rounds):
+                return
+
+    def _probe(self) -> None:
+        now, header = self._recorder.tally.rounds, self._recorder.header
+        assert header
+        if self.stop.wants_probe(now):
+            self.optimality = probe_agents(self._fleet, header, self.stop.negligible)
+            with np.errstate(all="ignore"):
+                self.stop.confirm(now, self.optimality)
 
     def _save(self, states: list[bytes]) -> None:
         # In real time the next round is not due yet, and after a rollback it must not start early.

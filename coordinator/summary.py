@@ -29,6 +29,9 @@ class Ending:
     residual: float | None = None
     optimum: Floats | None = None
     outputs: list[dict[str, float]] = field(default_factory=list)
+    demand: float | None = None
+    doubt: str | None = None
+    """What speaks against the answer, or keeps it from being checked."""
 
 
 def bare_summary(ending: Ending) -> dict[str, Any]:
@@ -37,7 +40,8 @@ def bare_summary(ending: Ending) -> dict[str, Any]:
     return {
         "format": FORMAT_VERSION,
         "status": ending.status,
-        "message": ending.message,
+        "message": f"{ending.message} {ending.doubt}" if ending.doubt else ending.message,
+        "doubt": ending.doubt,
         "rounds": 0,
         **dict.fromkeys(unknown),
         "pids": [agent["pid"] for agent in ending.agents],
@@ -51,7 +55,6 @@ def summarize(ending: Ending, header: Header, tally: Tally, totals: Totals) -> d
     summary: dict[str, Any] = bare_summary(ending) | {
         "rounds": tally.rounds,
         "digest": tally.digest,
-        "residual": ending.residual,
         "traffic": {
             **tally.traffic(),
             "control_bytes_total": totals.control_bytes,
@@ -68,6 +71,12 @@ def summarize(ending: Ending, header: Header, tally: Tally, totals: Totals) -> d
         "hosts": [agent["host"] for agent in ending.agents],
         "platforms": [agent["platform"] for agent in ending.agents],
     }
+    return summary | describe_answer(ending, header)
+
+
+def describe_answer(ending: Ending, header: Header) -> dict[str, Any]:
+    """The keys that follow from the last states."""
+    summary: dict[str, Any] = {"residual": ending.residual, "error": None, "relative_error": None}
     if (x := ending.x) is not None:
         mean = x.mean(axis=0)
         summary |= {"x": mean.tolist(), "x_agents": x.tolist(), "disagreement": float(disagreement(x))}
@@ -83,5 +92,6 @@ def summarize(ending: Ending, header: Header, tally: Tally, totals: Totals) -> d
             "power": power.tolist(),
             "total_power": float(power.sum()),
             "total_cost": float(cost.sum()),
+            "demand": ending.demand,
         }
     return summary

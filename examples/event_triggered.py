@@ -29,6 +29,9 @@ class EventTriggered:
 
     def decode(self, state: State, message: qdpd.Message | None) -> tuple[Vector, State]:
         centre, step = state
-        if message is not None:
-            centre = centre + (message.codes - self.half) * step
-        return centre, (centre, max(step * self.setup.shrink, 1e-15 * self.setup.scale))
+        decoded = centre if message is None else centre + (message.codes - self.half) * step
+        # For a method that sends differences the range stays centred on zero, and silence means no change.
+        return decoded, (
+            centre if self.setup.differences else decoded,
+            max(step * self.setup.shrink, 1e-15 * self.setup.scale),
+        )

@@ -9,13 +9,15 @@ Vector = NDArray[np.float64]
 
 
 class ScaledSign:
-    """Its state is the previous decoded value. qdpd calls this with the set-up and `quantizer.params`."""
+    """Its state is the centre of its range. qdpd calls this with the set-up and `quantizer.params`."""
 
     levels = 2
     side_floats = 1
 
     def __init__(self, setup: qdpd.QuantizerSetup, damping: float = 1.0) -> None:
         self.damping = damping
+        # CHOCO and LEAD send differences, which shrink towards 0. Other methods' values stay near the last one.
+        self.recentres = not setup.differences
 
     def init(self, zeros: Vector) -> Vector:
         return zeros
@@ -26,4 +28,4 @@ class ScaledSign:
 
     def decode(self, state: Vector, message: qdpd.Message) -> tuple[Vector, Vector]:
         decoded = state + (2 * message.codes - 1) * message.side[0]
-        return decoded, decoded
+        return decoded, decoded if self.recentres else state

@@ -13,6 +13,8 @@
                  ◀───────────────────────  go                      ┘
                  ◀───────────────────────  grant                   ┐ once in each window
     window       ───────────────────────▶                          ┘
+                 ◀───────────────────────  probe                   ┐ to confirm that the run has converged
+    probed       ───────────────────────▶                          ┘
                  ◀───────────────────────  halt, cut               to end in the middle of a window
                  ◀───────────────────────  save, exit
 
@@ -28,7 +30,7 @@ import numpy as np
 from .errors import PeerError
 from .serial import dumps, loads
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 MAX_MESSAGE_BYTES = 2**30
 MAX_GREETING_BYTES = 2**16
 """The limit for a peer that has not yet shown the token."""
@@ -61,6 +63,7 @@ FROM_AGENT: dict[str, _Fields] = {
         "convexity": float,
         "hessian": (_Array, NoneType),
         "flat": bool,
+        "noise": float,
     },
     "planned": {},
     "bound": {"port": int},
@@ -71,6 +74,13 @@ FROM_AGENT: dict[str, _Fields] = {
         "lost": (int, NoneType),
         "diverged": (int, NoneType),
         "state": (bytes, NoneType),
+    },
+    "probed": {
+        **dict.fromkeys(("x", "gradient", "sensitivity", "zeroed", "zeroed_gradient"), _Array),
+        "hessian": (_Array, NoneType),
+        "is_exact": bool,
+        "noise": float,
+        "smoothness": float,
     },
     "halted": {"round": int},
     "saved": {"state": bytes, "outputs": dict},
@@ -88,6 +98,7 @@ FROM_COORDINATOR: dict[str, _Fields] = {
     "connect": {"endpoints": dict, "timeout": float},
     "go": {"period": (float, NoneType), "delay": float, "origin": (float, NoneType), "elapsed": float},
     "grant": {"until": int, "checkpoint": bool},
+    "probe": {"negligible": float},
     "halt": {},
     "cut": {"round": int, "start": int},
     "save": {},

@@ -59,7 +59,7 @@ class Run:
         self.summary: dict[str, Any] = saved.summary
         self.folder: Path = saved.path
         self.status: str = self.summary["status"]
-        """converged, round-limit, time-limit, saturated, diverged, failed or interrupted."""
+        """converged, round-limit, time-limit, saturated, diverged, failed, interrupted or running."""
         self.message: str = self.summary["message"]
         """What happened; and, if it did not converge, which key to change."""
         self.rounds: int = self.summary["rounds"]
@@ -136,7 +136,7 @@ def run(
     result = runner.start(source_of(scenario, network, problem, algorithm, quantizer, stop, link), options)
     if result.summary["status"] == "interrupted":
         raise KeyboardInterrupt(f"The run is saved in {result.folder}.")
-    if result.exit_code:
+    if result.exit_code or (result.summary["doubt"] and result.summary["status"] == "converged"):
         warnings.warn(result.summary["message"], RuntimeWarning, stacklevel=2)
     saved = SavedRun(result.folder.resolve())
     saved.summary = result.summary

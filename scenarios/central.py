@@ -1,28 +1,42 @@
 """Solves the whole problem in one place, to measure errors against. No algorithm or stop rule sees this."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..agent import newton
+from ..agent.guards import NotFinite
+from ..agent.local_cost import probing_scale
+from ..agent.noise import Noise
+from ..agent.probe import probe
 from ..agent.problem import LocalProblem
 from ..protocol.arrays import Floats
 from ..protocol.errors import QdpdError
 from .features import reduce_moments
 from .inputs import Inputs
+from .loading import changed
+from .optimality import Optimality
 
 _DAMPINGS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-10, 1e-10)
 """Penalties of successive proximal steps, relative to Σ m_i."""
+_EXACT, _LOOSE = 1e-13, 1e-9
+"""Relative errors: the one aimed for, and the worst that still counts as an optimum."""
+_MOST_POLISHING_STEPS = 25
 
 
 def all_costs(inputs: Inputs) -> list[Any]:
+    return _costs_and_features(inputs)[0]
+
+
+def _costs_and_features(inputs: Inputs) -> tuple[list[Any], dict[str, Any] | None]:
     agents = inputs.graph.size
     problems = [
         LocalProblem(agent, agents, inputs.problem_spec(agent), (inputs.shares and inputs.shares[agent - 1]) or None)
         for agent in range(1, agents + 1)
     ]
     features, positions = reduce_moments(inputs, [problem.moments() for problem in problems])
-    return [p.cost(features, places, inputs.plugins) for p, places in zip(problems, positions, strict=True)]
+    return [p.cost(features, places, inputs.plugins) for p, places in zip(problems, positions, strict=True)], features
 
 
 def find_optimum(inputs: Inputs, near: Floats, scale: float, smoothness: float) -> Floats | None:
@@ -32,23 +46,126 @@ def find_optimum(inputs: Inputs, near: Floats, scale: float, smoothness: float) 
         return np.zeros(len(near)) + given
     try:
         with np.errstate(all="ignore"):
-            return _minimize(all_costs(inputs), near, scale, smoothness)
+            problem = inputs.scenario.problem
+            if problem.intercept and not (
+                problem.standardize or inputs.cost_kind.columns or inputs.parts["problem"].sha256
+            ):
+                return _solve_standardized(inputs, near)
+            return _solve(all_costs(inputs), near, scale, smoothness)
     except (QdpdError, np.linalg.LinAlgError):
         return None
 
 
-def _minimize(costs: list[Any], x: Floats, scale: float, smoothness: float) -> Floats | None:
-    def gradient(point: Floats) -> Floats:
-        return sum((cost.gradient(point) for cost in costs), np.zeros(len(point)))
+def _solve(costs: list[Any], near: Floats, scale: float, smoothness: float) -> Floats | None:
+    whole = _Sum(costs)
+    return _polish(whole, _minimize(whole, near, scale, smoothness), scale)
 
-    def hessian(point: Floats) -> Floats:
-        return sum((cost.hessian(point) for cost in costs), np.zeros((len(point), len(point))))
 
-    exact = hessian if all(hasattr(cost, "hessian") for cost in costs) else None
+def _solve_standardized(inputs: Inputs, near: Floats) -> Floats | None:
+    """A raw column that lies far from 0 nearly repeats the intercept's, and no gradient can tell the two apart."""
+    l2 = inputs.scenario.problem.l2
+    costs, features = _costs_and_features(
+        replace(inputs, scenario=changed(inputs.scenario, problem={"standardize": True, "l2": 0.0}))
+    )
+    assert features
+    mean, factor = features["mean"], features["factor"]
+    weights = np.where((factor == 0) & (l2 > 0), 0.0, near[:-1])  # The penalty alone decides a constant column's.
+    start = np.append(
+        np.divide(weights, factor, out=np.zeros_like(factor), where=factor > 0), near[-1] + weights @ mean
+    )
+    smoothness = sum(cost.smoothness for cost in costs)
+    found = _solve(
+        [*costs, _Ridge(np.append(l2 * factor**2, 0.0))], start, float(np.linalg.norm(start)) or 1.0, smoothness
+    )
+    if found is None:
+        return None
+    weights = np.where(factor > 0, found[:-1] * factor, weights)
+    return np.append(weights, found[-1] - weights @ mean)
+
+
+class _Ridge:
+    def __init__(self, penalties: Floats) -> None:
+        self._penalties = penalties
+
+    def gradient(self, x: Floats) -> Floats:
+        return self._penalties * x
+
+    def hessian(self, x: Floats) -> Floats:
+        return np.diag(self._penalties)
+
+    def hessian_diagonal(self, x: Floats) -> Floats:
+        return self._penalties
+
+
+class _Sum:
+    """All costs as one."""
+
+    def __init__(self, costs: list[Any]) -> None:
+        self.costs = costs
+        self.noise = sum(getattr(cost, "noise", Noise()).size for cost in costs)
+        self.has_hessian = all(hasattr(cost, "hessian") for cost in costs)
+
+    def gradient(self, x: Floats) -> Floats:
+        return sum((cost.gradient(x) for cost in self.costs), np.zeros(len(x)))
+
+    def hessian(self, x: Floats) -> Floats:
+        return sum((cost.hessian(x) for cost in self.costs), np.zeros((len(x), len(x))))
+
+
+def _minimize(whole: _Sum, x: Floats, scale: float, smoothness: float) -> Floats:
+    """Ever less damped steps, which end at the minimizer beside x if the problem is well scaled."""
+    hessian, wide = whole.hessian if whole.has_hessian else None, max(probing_scale(c, scale) for c in whole.costs)
     for damping in _DAMPINGS:
-        before, x = x, newton.proximal(gradient, exact, x, damping * smoothness, x, scale)
+        before, x = x, newton.proximal(whole.gradient, hessian, x, damping * smoothness, x, wide, whole.noise)
         size = max(scale, float(np.linalg.norm(x)))
         # Once the gradient is rounding, a step with little damping would only wander along flat directions.
-        if np.linalg.norm(gradient(x)) <= 4e-16 * smoothness * size and np.linalg.norm(x - before) <= 1e-6 * size:
-            return x
-    return x if np.linalg.norm(x - before) <= 1e-5 * size else None
+        is_rounding = np.linalg.norm(whole.gradient(x)) <= max(4e-16 * smoothness * size, 4 * whole.noise)
+        if is_rounding and np.linalg.norm(x - before) <= 1e-6 * size:
+            break
+    return x
+
+
+def _polish(whole: _Sum, x: Floats, scale: float) -> Floats | None:
+    """Takes Newton steps that no scaling can slow, until x passes a strict test. None if it never does."""
+    for _ in range(_MOST_POLISHING_STEPS):
+        found = Optimality([probe(cost, x, _EXACT, scale, 0.0, len(whole.costs)) for cost in whole.costs])
+        if found.is_within(_EXACT) and found.resolves_each_coordinate(_EXACT):
+            # Far out on a cost that only flattens, the gradient underflows. That is no minimum.
+            return None if _only_flattens(whole, x, found) else x
+        if found.estimate is None or found.diagonal is None:
+            return x if found.is_within(_LOOSE) else None
+        direction = found.estimate - x
+        if not found.has_estimate or not direction.any():
+            direction = -found.gradient * (np.isinf(direction) | (not direction.any()))
+            direction *= (np.linalg.norm(x) or scale) / np.linalg.norm(direction)
+        before, x = x, x + _line_minimum(whole, x, direction) * direction
+        if not np.isfinite(x).all():
+            return None
+        if (x == before).all():
+            break
+    return x if found.is_within(max(_LOOSE, found.noise)) or (len(x) == 1 and _brackets(whole, x)) else None
+
+
+def _only_flattens(whole: _Sum, x: Floats, found: Optimality) -> bool:
+    """Whether a smooth cost falls all the way out along the ray through x, as it does for separable classes."""
+    return len(x) > 1 and not found.terms.any() and whole.gradient(0 * x) @ x < 0 and not whole.gradient(1e3 * x).any()
+
+
+def _brackets(whole: _Sum, x: Floats) -> bool:
+    """On a very steep piece no float balances the gradients, but their sum changes sign."""
+    return bool(whole.gradient(x - _EXACT * abs(x))[0] <= 0 <= whole.gradient(x + _EXACT * abs(x))[0])
+
+
+def _line_minimum(whole: _Sum, x: Floats, direction: Floats) -> float:
+    from scipy.optimize import brentq  # Slow to import, and only badly scaled problems get here.
+
+    def slope(length: float) -> float:
+        try:
+            return float(whole.gradient(x + length * direction) @ direction)
+        except NotFinite:  # Past the edge of the cost's domain.
+            return np.finfo(float).max
+
+    if not slope(0.0) < 0:
+        return 0.0
+    high = next((length for length in (4.0**power for power in range(60)) if slope(length) >= 0), None)
+    return np.inf if high is None else float(brentq(slope, 0.0, high, xtol=1e-300, maxiter=200, disp=False))

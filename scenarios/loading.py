@@ -13,7 +13,7 @@ import msgspec
 from ..protocol.errors import InputError, suggestion
 from .schema import TABLES, Scenario
 from .text import read_text
-from .validation import validate
+from .validation import MAX_NESTING, check_nesting, too_deep, validate
 
 BUNDLED = Path(__file__).parent / "bundled"
 
@@ -40,6 +40,8 @@ class Source:
             if not parents:
                 homes = [f"{name}.{key}" for name in TABLES if key in TABLES[name].__struct_fields__]
                 raise InputError(f"{key!r} needs its table, as in {(homes or ['quantizer.levels'])[0]}.")
+            if len(parents) > MAX_NESTING:
+                raise too_deep(f"{key:.40}…")
             table = tables
             for parent in parents:
                 if not isinstance(table.get(parent, {}), Mapping):
@@ -95,6 +97,8 @@ def open_source(scenario: str | os.PathLike[str] | None) -> Source:
     text = read_text(path)
     try:
         tables = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep(path) from None
     except tomllib.TOMLDecodeError as error:
         if path.suffix.lower() in (".csv", ".tsv"):
             raise InputError(
@@ -107,18 +111,24 @@ def open_source(scenario: str | os.PathLike[str] | None) -> Source:
             f"{path} is not valid TOML. {error}{quoted}. Text needs straight quotes, numbers a decimal "
             "point, and a Windows path 'single quotes'."
         ) from None
+    for name, table in tables.items():
+        for key, value in table.items() if isinstance(table, dict) else [("", table)]:
+            check_nesting(f"{path}: {name}.{key}".rstrip("."), value)
     cases = tables.pop("case", [])
     if not isinstance(cases, list) or not all(isinstance(case, dict) for case in cases):
         raise InputError(f"{path}: write each case under its own [[case]], with two brackets.")
     return Source(path.stem, tables, path, tuple(cases))
 
 
-def parse_value(text: str) -> Any:
+def parse_value(key: str, text: str) -> Any:
     """A value that is not TOML is a string."""
     try:
         value = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         return text.strip()
+    except RecursionError:
+        raise too_deep(key) from None
+    check_nesting(key, value)
     return value if isinstance(value, str | int | float | list | dict) else text.strip()
 
 
@@ -131,7 +141,7 @@ def split_setting(setting: str, option: str) -> tuple[str, str]:
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
     pairs = (split_setting(setting, "--set") for setting in settings)
-    return {key: parse_value(value) for key, value in pairs}
+    return {key: parse_value(key, value) for key, value in pairs}
 
 
 def as_tables(scenario: Scenario) -> dict[str, dict[str, Any]]:

@@ -27,6 +27,8 @@ class Survey:
         self.convexity: Floats = np.array([report["convexity"] for report in curvatures])
         self.is_piecewise = any(report.get("flat") is True for report in curvatures)
         """x is a scalar, and some cost is linear over a stretch: a dead zone, or a generator at its limit."""
+        self.noise: Floats = np.array([report.get("noise", 0.0) for report in curvatures])
+        """Each gradient's relative error, where that is more than float64's."""
         hessians = [report["hessian"] for report in curvatures]
         self.hessians: Floats | None = None if any(h is None for h in hessians) else np.array(hessians)
         self.mean_smoothness = float(self.smoothness.mean()) or 1.0

@@ -17,6 +17,22 @@ _NEEDED = {
     "network.topology": 'topology = "ring" with agents = 12, or a graph file',
     "problem.cost": 'cost = "least-squares" with data = "table.csv"',
 }
+MAX_NESTING = 32
+
+
+def too_deep(what: object) -> InputError:
+    return InputError(f"{what} nests lists or tables more than {MAX_NESTING} deep, which is the limit. Flatten it.")
+
+
+def check_nesting(what: object, value: object) -> None:
+    """Level by level, since recursion is what a deep value breaks."""
+    level = [value]
+    for _ in range(MAX_NESTING + 1):
+        holders = {id(each): each for each in level if isinstance(each, dict | list | tuple)}.values()
+        if not holders:
+            return
+        level = [item for each in holders for item in (each.values() if isinstance(each, dict) else each)]
+    raise too_deep(what)
 
 
 def validate(tables: Mapping[str, Any]) -> Scenario:
@@ -44,6 +60,7 @@ def _table(name: str, content: Mapping[str, Any]) -> Table:
     for key, value in content.items():
         if key not in types:
             raise InputError(f"Unknown key {name}.{key}. {_elsewhere(key) or suggestion(str(key), types)}")
+        check_nesting(f"{name}.{key}", value)
         if value is not None:
             values[key] = value if types[key] is Any else _convert(f"{name}.{key}", value, types[key])
     for key, example in _NEEDED.items():

@@ -38,6 +38,11 @@ class Regression(ABC):
         weighted = self.features.T * (self.weight * self.bends(self.features.dot(x)))
         return weighted @ self.features + np.diag(self.penalty)
 
+    def hessian_diagonal(self, x: Floats) -> Floats:
+        bends = self.weight * self.bends(self.features.dot(x))
+        diagonal: Floats = np.einsum("r,rc,rc->c", bends, self.features, self.features) + self.penalty
+        return diagonal
+
     @cached_property
     def smoothness(self) -> float:
         def bound(direction: Floats) -> Floats:

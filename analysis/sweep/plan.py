@@ -55,7 +55,7 @@ def parse_vary(options: Iterable[str]) -> dict[str, list[Any]]:
             raise InputError(f"--vary {option} has {fault}. Write it as KEY=A,B,C with no spaces, or quote it.")
         if key in vary:
             raise InputError(f"--vary {key} is given twice. List all its values in one.")
-        vary[key] = list(map(parse_value, values))
+        vary[key] = [parse_value(key, value) for value in values]
     return vary
 
 

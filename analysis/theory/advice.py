@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...coordinator.advice import noise_notice
 from .prediction import why_no_rate
 from .study import SetUp
 
@@ -26,6 +27,8 @@ def _of_the_problem(case: SetUp) -> Iterator[str]:
             if separable
             else "The cost may have no minimum. If you know one, set problem.optimum."
         )
+    if case.survey.noise.any():
+        yield noise_notice(int(case.survey.noise.argmax()) + 1, float(case.survey.noise.max()))
     if case.prediction and case.prediction.model.is_degenerate:
         yield "The cost has no curvature at its optimum, so convergence is slower than linear. Add a small penalty."
 

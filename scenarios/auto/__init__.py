@@ -39,7 +39,10 @@ def quantizer_defaults(scenario: Scenario) -> dict[str, object]:
 def _for_a_user(context: Context) -> Choice:
     """A user's method gets QDPD's weight and span, NIDS's step size and ADMM's penalty, to use as it likes."""
     flow = primal_dual.qdpd(context)
-    return replace(flow, keys=baselines.nids(context).keys | {"penalty": baselines.admm(context).keys["penalty"]})
+    settings = context.scenario.algorithm
+    given = {key: value for key in ("smoothing", "lookahead") if (value := getattr(settings, key)) != "auto"}
+    penalty = {"penalty": baselines.admm(context).keys["penalty"]}
+    return replace(flow, keys=baselines.nids(context).keys | penalty | given)
 
 
 def choose(scenario: Scenario, parts: dict[str, Part], survey: Survey) -> tuple[Choice, float, float]:
