@@ -59,10 +59,10 @@ def _data_files(options: JoinOptions) -> dict[int, Path]:
     return files
 
 
-def _own_rows(path: Path, welcome: Control) -> Rows:
+def _own_rows(path: Path, welcome: Control, notice: Callable[[str], None]) -> Rows:
     """A bad row is refused here, since the message quotes it and must not travel."""
     spec, agents = welcome["problem"], welcome["agents"]
-    rows, kind = read_private_rows(path, spec), cost_kind(Part(**spec["cost"]))
+    rows, kind = read_private_rows(path, spec, notice), cost_kind(Part(**spec["cost"]))
     if kind.columns:
         settings = {key: spec[key] for key in ("l2", "intercept", "delta", "demand")}
         try:
@@ -91,7 +91,7 @@ def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]
             raise missing_plugin(name.rpartition(":")[0], sha256, bool(plugins.files))
     allow_files(6 * welcome["degree"], count)
     advertise = options.advertise and advertised(options.advertise, token.server_key is not None)
-    rows = {number: _own_rows(path, welcome) for number, path in files.items()}
+    rows = {number: _own_rows(path, welcome, notice) for number, path in files.items()}
     launcher = ForkLauncher(Orders(token, host, plugins, options.ports, advertise, rows))
     try:
         launcher.start(options.numbers)

@@ -41,6 +41,8 @@ class Result:
 def start(source: Source, options: RunOptions) -> Result:
     began = time.monotonic()
     inputs = load_inputs(source, remote=bool(options.listen))
+    for text in inputs.notices:
+        options.observer.notice(text)
     with Interrupts() as interrupts:
         folder = RunFolder.create(options.out, source.name, inputs.parts)
         try:

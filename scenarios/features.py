@@ -8,7 +8,7 @@ import numpy as np
 from ..protocol.arrays import Floats
 from ..protocol.control import Control
 from ..protocol.errors import InputError
-from .inputs import Inputs
+from .inputs import Inputs, table_options
 from .tables import align_columns, merge_labels
 
 _CONSTANT = 1e-13
@@ -22,7 +22,8 @@ def reduce_moments(inputs: Inputs, reports: Sequence[Control]) -> tuple[dict[str
         return None, [[] for _ in reports]
     if not counts.all():
         raise InputError(f"Agent {int(counts.argmin()) + 1} has no rows, and others have. Give it --data too.")
-    names, positions = align_columns([r["columns"] for r in reports], [r["indexed"] for r in reports])
+    encoded = bool(table_options(inputs.scenario.problem).categorical)
+    names, positions = align_columns([r["columns"] for r in reports], [r["indexed"] for r in reports], encoded)
     means, squares = np.zeros((2, len(reports), len(names)))
     for agent, (report, places) in enumerate(zip(reports, positions, strict=True)):
         means[agent, places], squares[agent, places] = report["mean"], report["m2"]

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Collection
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +18,12 @@ from .auto import quantizer_defaults
 from .graphs import GENERATORS, Graph, build_graph
 from .limits import MAX_DIMENSION, MAX_STATE_VALUES
 from .loading import BUNDLED, Source, changed
-from .schema import Problem, Scenario
+from .schema import Columns, Problem, Scenario
 from .tables import TableOptions, deal_samples, node_order, read_parameters, read_samples
+from .text import Notice, unheard
 
 PART_KEYS = {"problem": "cost", "algorithm": "name", "quantizer": "range"}
+_GRAPH_KEYS = ("seed", "rows", "probability", "radius", "degree", "header", "weight_from")
 _BUNDLED_PREFIX = "bundled:"
 _USER_COST = CostKind(lambda share: None)
 
@@ -37,6 +39,8 @@ class Inputs:
     parts: dict[str, Part]
     """By table: the cost, the algorithm and the quantizer."""
     plugins: Plugins
+    notices: tuple[str, ...] = ()
+    """What the readers left out or had to judge, for the user to see."""
 
     @property
     def cost_kind(self) -> CostKind:
@@ -65,8 +69,15 @@ def cost_kind(cost: Part) -> CostKind:
 
 
 def table_options(problem: Problem) -> TableOptions:
-    ignore = (problem.ignore,) if isinstance(problem.ignore, str) else tuple(problem.ignore or ())
-    return TableOptions(problem.target, ignore, problem.decimal, problem.header, problem.sheet, problem.index_base)
+    return _options({key.name: getattr(problem, key.name) for key in fields(TableOptions)})
+
+
+def _options(keys: dict[str, Any]) -> TableOptions:
+    def listed(columns: Columns | None) -> tuple[str | int, ...]:
+        return (columns,) if isinstance(columns, str | int) else tuple(columns or ())
+
+    keys = keys | {key: listed(keys.get(key)) for key in ("ignore", "categorical")}
+    return TableOptions(**keys)
 
 
 def load_inputs(
@@ -91,13 +102,23 @@ def load_inputs(
     base, options = source.base("problem.data", problem.data), table_options(problem)
     shares, agents = None, network.agents
     names: tuple[str, ...] = ()
+    notices: list[str] = []
     if kind.columns and problem.data is not None:
-        table, names = read_parameters(problem.data, base, options, kind.columns)
+        try:
+            table, names = read_parameters(
+                problem.data, base, options, kind.columns, kind.optional, notice=notices.append
+            )
+        except InputError:
+            if known_parts is None:
+                raise
+            # A run folder of format 1 may hold columns that its run passed over. Its hash of the rows still binds.
+            table, names = read_parameters(problem.data, base, options, kind.columns, others_allowed=True)
         shares = [Rows(row[None, :], table.columns, table.target) for row in table.features]
         if agents is None and isinstance(network.topology, str) and network.topology in GENERATORS:
             agents = len(shares)
-    shape = {key: getattr(network, key) for key in ("seed", "rows", "probability", "radius", "degree")}
+    shape = {key: getattr(network, key) for key in _GRAPH_KEYS}
     graph = build_graph(network.topology, source.base("network.topology", network.topology), agents=agents, **shape)
+    notices += graph.notices
     if shares is not None:
         order = node_order(names, graph.names, "The names in problem.data") if names else []
         _check_parameters(problem, shares, graph.size)
@@ -113,20 +134,22 @@ def load_inputs(
             agents=graph.size,
             seed=problem.seed,
             nodes=graph.names,
+            notice=notices.append,
         )
     _check_start(problem, graph.size)
     numbered = graph.names == tuple(map(str, range(1, graph.size + 1)))
     scenario = changed(scenario, network={"agents": graph.size})
-    return Inputs(source, scenario, graph, shares, names if names and numbered else graph.names, parts, plugins)
+    names = names if names and numbered else graph.names
+    return Inputs(source, scenario, graph, shares, names, parts, plugins, tuple(notices))
 
 
-def read_private_rows(path: Path, spec: dict[str, Any]) -> Rows:
+def read_private_rows(path: Path, spec: dict[str, Any], notice: Notice = unheard) -> Rows:
     """An agent's own table, read as the coordinator's scenario says."""
     kind = cost_kind(Part(**spec["cost"]))
-    options = TableOptions(**{**spec["table"], "ignore": tuple(spec["table"]["ignore"])})
+    options = _options(spec["table"])
     if not kind.columns:
-        return read_samples(path, Path(), options, classify=kind.classifies)
-    rows = read_parameters(path, Path(), options, kind.columns)[0]
+        return read_samples(path, Path(), options, classify=kind.classifies, notice=notice, private=True)
+    rows = read_parameters(path, Path(), options, kind.columns, kind.optional, notice=notice, private=True)[0]
     if len(rows.features) != 1:
         raise InputError(f"{path} has {len(rows.features)} rows. Keep only this agent's own.")
     return rows
@@ -163,7 +186,8 @@ def _check_parameters(problem: Problem, shares: list[Rows], agents: int) -> None
     if problem.cost == "dispatch" and problem.demand is not None:
         least, most = (sum(share.features[0, column] for share in shares) for column in (2, 3))
         if least <= most and not least <= problem.demand <= most:
-            raise InputError(f"problem.demand is {problem.demand:g}, but the generators make {least:g} to {most:g}.")
+            which = "generators" if all(share.features.any() for share in shares) else "generators in service"
+            raise InputError(f"problem.demand is {problem.demand:g}, but the {which} make {least:g} to {most:g}.")
 
 
 def _check_start(problem: Problem, agents: int) -> None:

@@ -12,6 +12,7 @@ Finite: TypeAlias = Annotated[float, Meta(ge=-1e300, le=1e300)]
 Count: TypeAlias = Annotated[int, Meta(ge=1, le=2**53)]
 Seed: TypeAlias = Annotated[int, Meta(ge=0, le=2**53)]
 Auto: TypeAlias = Literal["auto"]
+Columns: TypeAlias = str | int | list[str | int]
 
 DEFAULT_PERIOD = 0.05
 
@@ -29,6 +30,8 @@ class Network(Table, kw_only=True, frozen=True):
     probability: Annotated[float, Meta(ge=0, le=1)] | None = None
     radius: Positive | None = None
     degree: Count | None = None
+    header: bool | None = None
+    weight_from: str | None = None
 
 
 class Problem(Table, kw_only=True, frozen=True):
@@ -37,7 +40,10 @@ class Problem(Table, kw_only=True, frozen=True):
     start: Finite | list[Finite | list[Finite]] | Literal["random"] = 0.0
     optimum: Finite | list[Finite] | None = None
     target: str | int | None = None
-    ignore: str | list[str] | None = None
+    ignore: Columns | None = None
+    categorical: Columns | None = None
+    missing: Literal["drop"] | None = None
+    delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
     header: bool | None = None
     sheet: str | None = None

@@ -21,7 +21,9 @@ def store_inputs(inputs: Inputs, folder: Path) -> dict[str, dict[str, Any]]:
     keys: dict[str, dict[str, Any]] = {"network": {}, **{table: {} for table in PART_KEYS}}
     (folder / INPUTS).mkdir()
     if not (isinstance(network.topology, str) and network.topology in GENERATORS):
-        keys["network"]["topology"] = f"{INPUTS}/{store_graph(inputs.graph, folder / INPUTS)}"
+        # The copy is the graph as it was read, so the keys that say how to read the original do not apply to it.
+        copy = f"{INPUTS}/{store_graph(inputs.graph, folder / INPUTS)}"
+        keys["network"] = {"topology": copy, "header": None, "weight_from": None}
     if problem.data is not None:
         base = inputs.source.base("problem.data", problem.data)
         stored = store_data(problem.data, base, table_options(problem), folder / INPUTS)

@@ -3,8 +3,9 @@
 import codecs
 import re
 import stat
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 from ..protocol.errors import InputError, suggestion
 from .limits import MAX_FILE_BYTES
@@ -17,6 +18,13 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+
+Notice: TypeAlias = Callable[[str], None]
+"""Tells the user of something that a reader left out or had to judge."""
+
+
+def unheard(text: str) -> None:
+    """The `Notice` of a caller that shows none."""
 
 
 def locate(name: str | Path, base: Path) -> Path:
@@ -54,10 +62,14 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
 
 
 def read_text(path: Path) -> str:
+    return decode_text(str(path), read_bytes(path))
+
+
+def decode_text(source: str, raw: bytes) -> str:
     """The text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, with every line ending as a newline."""
-    text = _decode(read_bytes(path))
+    text = _decode(raw)
     if text is None or "\x00" in text or _CONTROL.search(text, 0, 65536):
-        raise InputError(f"{path} is not a text file. Unpack it if it is compressed, or save it as UTF-8.")
+        raise InputError(f"{source} is not a text file. Save it as text, in UTF-8.")
     # Old DOS programs end a file with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -75,6 +87,10 @@ def listing(names: Sequence[str], most: int = 8) -> str:
     """The first few names, for a message."""
     shown = ", ".join(repr(name[:40]) for name in names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _decode(raw: bytes) -> str | None:

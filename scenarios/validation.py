@@ -96,5 +96,6 @@ def _describe(info: inspect.Type) -> str:
         case inspect.LiteralType():
             return " or ".join(map(repr, info.values))
         case inspect.ListType():
-            return "a list of " + ("names" if isinstance(info.item_type, inspect.StrType) else "finite numbers")
+            takes_text = any(isinstance(each, inspect.StrType) for each in getattr(info.item_type, "types", ()))
+            return "a list of " + ("names or numbers" if takes_text else "finite numbers")
     return {inspect.BoolType: "true or false", inspect.StrType: "text", inspect.DictType: "a table"}.get(type(info), "")

@@ -106,7 +106,8 @@ def test_small_squares_are_told_from_edge_lists(tmp_path, text, expected):
     [
         ("a b\nc d\n", r"2 parts: \['a', 'b'\]; \['c', 'd'\]"),
         ("site1 site2\nsite3 site4\n", "2 parts"),
-        ("a b\nb b\n", "row 2.*itself"),
+        ("a b\nc c\n", "2 parts"),
+        ("a a 1\na b -1\nb c 1\n", "row 2.*weight -1"),
         ("1 2 0\n2 3 1\n3 1 1\n", "row 1.*weight 0"),
         ("a b 1\nb a 2\n", "row 2.*one weight"),
         ("a,b,1\nb,c,\nc,d,1\n", "row 2, column 3.*empty"),

@@ -85,7 +85,7 @@ def test_columns_without_names(tmp_path, content):
         ("a,a,y\n1,2,3\n", "2 columns called 'a'"),
         ("a,b\n", "no rows"),
         ("", "no rows"),
-        (b"\x1f\x8b\x08\x00\x01\x02", "not a text file"),
+        (b"\x7fELF\x00\x01\x02", "not a text file"),
     ],
 )
 def test_faults_are_located(tmp_path, content, message):

@@ -15,11 +15,13 @@ class CostKind(NamedTuple):
     columns: tuple[str, ...] = ()
     """Set if the table holds one row of parameters per agent; empty if it holds samples."""
     classifies: bool = False
+    optional: tuple[str, ...] = ()
+    """The columns that a table of parameters may have besides."""
 
 
 COSTS = {
     "dead-zone": CostKind(dead_zone.dead_zone, dead_zone.COLUMNS),
-    "dispatch": CostKind(dispatch.Generator, dispatch.COLUMNS),
+    "dispatch": CostKind(dispatch.Generator, dispatch.COLUMNS, optional=dispatch.OPTIONAL),
     "least-squares": CostKind(least_squares),
     "logistic": CostKind(Logistic, classifies=True),
     "huber": CostKind(Huber),

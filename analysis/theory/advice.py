@@ -84,7 +84,7 @@ def _of_time(case: SetUp, report: dict[str, Any]) -> Iterator[str]:
 
 
 def notes(case: SetUp) -> list[str]:
-    return list(_notes(case))
+    return [*case.inputs.notices, *_notes(case)]
 
 
 def _notes(case: SetUp) -> Iterator[str]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ..tables.cells import Row, Sheet
 from ..tables.numerals import canonical, is_number, parse_number
@@ -40,12 +41,12 @@ def read_adjacency(sheet: Sheet, rows: list[Row]) -> Graph | None:
             f"{listing([row.cells[0] for row in rows[1:]])}. Give both the same names."
         )
     numbered = [str(agent + 1) for agent in range(width)]
-    if len(rows) == width and _is_matrix([row.cells for row in rows]):
+    if len(rows) == width and (_is_matrix([row.cells for row in rows]) or _is_looped_matrix(sheet, rows)):
         return _read_matrix(sheet, rows, [""] * width, numbered, range(width))
     is_header = len(set(top)) == width and all(top) and (width > 3 or not any(map(is_number, top)))
-    if len(rows) == width + 1 and is_header and _is_matrix([row.cells for row in rows[1:]]):
+    if len(rows) == width + 1 and is_header and _is_matrix([row.cells for row in rows[1:]], named=True):
         return _read_matrix(sheet, rows[1:], top, top, range(width))
-    if len(rows) == width - 1 > 2 and _is_matrix([row.cells[1:] for row in rows]):
+    if len(rows) == width - 1 > 2 and _is_matrix([row.cells[1:] for row in rows], named=True):
         return _read_matrix(sheet, rows, [""] * width, [row.cells[0] for row in rows], range(1, width))
     return None
 
@@ -89,19 +90,45 @@ def _shared_names(top: list[str], rows: list[Row]) -> list[str] | None:
     return names
 
 
-def _is_matrix(cells: list[list[str]]) -> bool:
-    """Up to three columns, a square of numbers could also be a list of edges."""
+def _small_square(cells: list[list[str]]) -> Floats | None:
+    size = len(cells)
+    if not all(len(row) >= size and all(map(is_number, row[:size])) for row in cells):
+        return None
+    return np.array([[parse_number(cell.replace(",", "."), ".") or 0 for cell in row[:size]] for row in cells])
+
+
+def _is_matrix(cells: list[list[str]], named: bool = False) -> bool:
+    """Up to three columns, a square of numbers could also be a list of edges, unless its nodes are `named`."""
     size = len(cells)
     if size > 3:
         return 2 * sum(is_number(cell) for row in cells[:20] for cell in row[:2]) > 2 * min(size, 20)
-    if not all(len(row) >= size and all(map(is_number, row[:size])) for row in cells):
+    if (values := _small_square(cells)) is None:
         return False
-    values = np.array([[parse_number(cell.replace(",", "."), ".") or 0 for cell in row[:size]] for row in cells])
     is_hollow, is_symmetric = not values.diagonal().any(), bool((values == values.T).all())
     is_binary = bool(np.isin(values, (0, 1)).all())
+    # A mixing matrix. As edges, its nodes would have fractions for names.
+    if (values[:, :2] % 1).any() and (is_symmetric or np.abs(values).max() <= 1):
+        return True
+    if named and is_symmetric and size > 1 and (values[:, 0] == values[:, 1]).any():
+        return True
     if size == 3:  # as edges, the first two kinds would have a weight of 0
         return is_hollow or (is_symmetric and not values[:, 2].all()) or is_binary
     return is_hollow and (is_symmetric or is_binary)
+
+
+def _is_looped_matrix(sheet: Sheet, rows: list[Row]) -> bool:
+    """For a symmetric square of whole numbers that, as a list of edges, would have a self-loop."""
+    values = _small_square([row.cells for row in rows]) if len(rows) in (2, 3) else None
+    if values is None or (values != values.T).any() or not (values[:, 0] == values[:, 1]).any():
+        return False
+    if len(np.unique(values[:, :2])) < len(rows):
+        return True
+    if len(rows) == 3:
+        raise InputError(
+            f"{sheet.source} could be an adjacency matrix or three edges. Put a row above them: the nodes' names, "
+            "or source, target and weight."
+        )
+    return False
 
 
 def _read_matrix(

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,22 @@ import numpy as np
 
 from ...protocol.errors import InputError, suggestion
 from ..tables.archive import read_arrays
-from ..tables.cells import SAMPLE_ROWS, Row, Sheet, split_lines, usual, without_empty_columns
+from ..tables.cells import SAMPLE_ROWS, Row, Sheet, usual, without_empty_columns
 from ..tables.numerals import cell_text, is_number
-from ..tables.sources import binary_format
-from ..tables.workbook import read_workbook
-from ..text import locate, read_text
+from ..tables.sources import MATRIX_MARKET, binary_format
+from ..tables.workbook import check_saved, read_workbook
+from ..text import locate
+from ..unpacking import File, open_file
 from .adjacency import from_matrix, read_adjacency
-from .edge_list import has_edge_header, plain_line, read_edges
+from .counts import can_only_count, read_below_counts
+from .edge_list import has_edge_header, read_edges
 from .generators import GENERATORS, Shape, generate
 from .graph import Graph, check_limits
 from .markup import GML_START, from_networkx, read_gml, read_graphml
+from .matrix_market import read_matrix_market
+from .notation import edge_sheet
+from .options import GraphOptions
+from .weights import pick_weights
 
 _KEY = "network.topology"
 
@@ -33,6 +40,8 @@ def build_graph(
     probability: float | None = None,
     radius: float | None = None,
     degree: int | None = None,
+    header: bool | None = None,
+    weight_from: str | None = None,
 ) -> Graph:
     """A generated topology by name, or the graph in a file or a Python object."""
     if isinstance(topology, str):
@@ -45,11 +54,12 @@ def build_graph(
             raise InputError(
                 f"{_KEY} is {topology!r}, which is neither a topology nor a file. " + suggestion(topology, GENERATORS)
             )
+    options = GraphOptions(agents, header, weight_from)
     if isinstance(topology, str | os.PathLike):
         path = locate(os.fspath(topology), base)
-        source, graph = str(path), _read_file(path)
+        source, graph = str(path), _read_file(open_file(path), options)
     else:
-        source, graph = _KEY, _from_object(_KEY, topology)
+        source, graph = _KEY, _from_object(_KEY, topology, options)
     if agents is not None and agents != graph.size:
         raise InputError(
             f"network.agents is {agents}, but {source} has {graph.size} nodes. "
@@ -58,33 +68,50 @@ def build_graph(
     return graph
 
 
-def _read_file(path: Path) -> Graph:
-    source, suffix = str(path), path.suffix.casefold()
-    match binary_format(path):
+def _read_file(file: File, options: GraphOptions) -> Graph:
+    source, suffix = str(file), file.suffix
+    match binary_format(file):
         case "workbook":
-            return _from_sheet(read_workbook(path, None, "Keep only the graph's sheet."), from_file=True)
+            sheet = read_workbook(file, None, "Keep only the graph's sheet.")
+            check_saved(sheet)
+            return _from_sheet(sheet, options, from_file=True)
         case "numpy":
-            arrays = list(read_arrays(path).values())
+            arrays = list(read_arrays(file).values())
             if len(arrays) != 1:
-                raise InputError(f"{path} holds {len(arrays)} arrays. Save one dense array with numpy.save.")
-            return _from_object(source, arrays[0])
-    text = read_text(path)
+                raise InputError(f"{file} holds {len(arrays)} arrays. Save one dense array with numpy.save.")
+            return _from_object(source, arrays[0], options)
+    text = file.text()
     if suffix == ".graphml" or "<graphml" in text[:4096]:
-        return read_graphml(source, text)
+        return read_graphml(source, text, options.weight_from)
     if suffix == ".gml" or GML_START.search(text, 0, 4096):
-        return read_gml(source, text)
-    if suffix in (".dot", ".gv", ".gexf", ".net", ".mtx", ".adjlist"):
-        raise InputError(f"{path}: qdpd does not read {suffix} files. Save it as GraphML or an edge list.")
+        return read_gml(source, text, options.weight_from)
+    if suffix in (".dot", ".gv", ".gexf", ".net", ".adjlist"):
+        raise InputError(f"{file}: qdpd does not read {suffix} files. Save it as GraphML or an edge list.")
     check_limits(source, 0, text.count("\n") / 2)  # each edge may be listed in both directions
-    return _from_sheet(split_lines(source, [plain_line(line) for line in text.split("\n")]), from_file=True)
+    if MATRIX_MARKET.match(text):
+        return read_matrix_market(source, text)
+    sheet, is_weighted = edge_sheet(source, text, options.weight_from)
+    options = replace(options, weight_from=None) if is_weighted else options
+    return _from_sheet(sheet, options, from_file=True, may_be_matrix=not is_weighted)
 
 
-def _from_sheet(sheet: Sheet, *, from_file: bool) -> Graph:
+def _from_sheet(sheet: Sheet, options: GraphOptions, *, from_file: bool, may_be_matrix: bool = True) -> Graph:
     if not sheet.rows:
         raise InputError(f"{sheet.source} has no edges. Add some, or name another topology.")
     rows = without_empty_columns(sheet.rows[_count_titles(sheet) if from_file else 0 :])
-    matrix = None if has_edge_header(rows) else read_adjacency(sheet, rows)
-    return matrix or read_edges(sheet, rows, from_file=from_file)
+    may_count, top = from_file, rows[0].cells[: rows[0].extent]
+    # A header of counts or other numbers names no column.
+    if options.header and len(rows) > 1 and (can_only_count(rows[0]) or all(map(is_number, top))):
+        options = replace(options, header=None)
+        if not can_only_count(rows[0]):
+            rows, may_count = rows[1:], False
+
+    def read(rows: list[Row]) -> Graph:
+        matrix = read_adjacency(sheet, rows) if may_be_matrix and not has_edge_header(rows) else None
+        return matrix or read_edges(sheet, rows, options, from_file=from_file)
+
+    graph = read_below_counts(sheet, rows, options, read) if may_count else read(rows)
+    return graph.with_notice(*sheet.notices)
 
 
 def _count_titles(sheet: Sheet) -> int:
@@ -95,22 +122,22 @@ def _count_titles(sheet: Sheet) -> int:
         first = next(filter(None, row.cells))
         is_narrow = (row.filled == 1 and row.extent < width) or row.filled < width - 1
         is_phrase = sheet.delimiter == " " and row.extent > width
-        if is_number(first) or not (is_narrow or is_phrase):
+        if is_number(first) or can_only_count(row) or not (is_narrow or is_phrase):
             return index
         if any(first in other.cells[:2] for other in rows[index + 1 :]):
             return index
     return len(rows) - 1
 
 
-def _from_object(source: str, topology: Any) -> Graph:
+def _from_object(source: str, topology: Any, options: GraphOptions) -> Graph:
     if isinstance(topology, Graph):
         return topology
     if hasattr(topology, "is_directed") and hasattr(topology, "edges"):
-        return from_networkx(source, topology)
+        return from_networkx(source, topology, options.weight_from)
     if hasattr(topology, "tocoo"):
         return from_matrix(source, topology)
     if hasattr(topology, "iloc") and hasattr(topology, "columns"):
-        return _from_sheet(_to_sheet(source, _frame_rows(topology)), from_file=False)
+        return _from_sheet(_to_sheet(source, _frame_rows(topology)), options, from_file=False)
     if isinstance(topology, np.ndarray):
         if topology.ndim == 2 and topology.shape[1] > 3:
             return from_matrix(source, topology)
@@ -124,9 +151,24 @@ def _from_object(source: str, topology: Any) -> Graph:
     items = list(topology)
     check_limits(source, 0, len(items) / 2)
     sheet = _to_sheet(source, items)
+    if any(isinstance(item, tuple | list) and isinstance(item[-1], Mapping) for item in items):
+        return _from_attributed_edges(sheet, items, options)
     if items and all(isinstance(item, tuple) and len(item) in (2, 3) for item in items):
-        return read_edges(sheet, sheet.rows, from_file=False)
-    return _from_sheet(sheet, from_file=False)
+        return read_edges(sheet, sheet.rows, options, from_file=False)
+    return _from_sheet(sheet, options, from_file=False)
+
+
+def _from_attributed_edges(sheet: Sheet, items: list[Any], options: GraphOptions) -> Graph:
+    """Edges as networkx lists them: (start, end, {"weight": 2})."""
+    given = {
+        index: item[-1]
+        for index, item in enumerate(items)
+        if isinstance(item, tuple | list) and isinstance(item[-1], Mapping)
+    }
+    weights, notices = pick_weights(sheet.source, list(given.values()), options.weight_from)
+    for index, weight in zip(given, weights, strict=True):
+        sheet.rows[index].cells[-1] = weight
+    return read_edges(sheet, sheet.rows, replace(options, weight_from=None), from_file=False).with_notice(*notices)
 
 
 def _frame_rows(frame: Any) -> list[list[Any]]:
@@ -141,7 +183,7 @@ def _to_sheet(source: str, items: list[Any]) -> Sheet:
     rows = []
     for line, item in enumerate(items, 1):
         if isinstance(item, Iterable) and not isinstance(item, str | bytes | Mapping):
-            cells = [cell_text(cell.get("weight", 1) if isinstance(cell, Mapping) else cell) for cell in item]
+            cells = [cell_text(cell) for cell in item]
             if any(cells):
                 rows.append(Row(line, cells))
                 continue

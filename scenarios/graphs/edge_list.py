@@ -10,6 +10,8 @@ from ..tables.table import name_key
 from ..text import listing
 from .adjacency import weight_table
 from .graph import Graph, checked_graph
+from .options import GraphOptions
+from .weights import no_such_weight, unused_weights
 
 _NODE = r"(node|agent|vertex|bus|site|city|host|router|station|end|endpoint|id|name)"
 _START = re.compile(rf"{_NODE}?(source|src|from|start|origin|sender|tail){_NODE}*|{_NODE}+[1aiu]?|fbus|[ui]")
@@ -17,18 +19,6 @@ _END = re.compile(
     rf"{_NODE}?(target|dst|dest|destination|to|end|receiver|head|neighbou?r){_NODE}*|{_NODE}+[2bjv]?|tbus|[vj]"
 )
 _WEIGHT = re.compile(r"(edge|link)?weights?|w")
-_ATTRIBUTES = re.compile(r"\{(['\"].*)?\}\s*$")
-_WEIGHT_ATTRIBUTE = re.compile(r"['\"]weight['\"]:\s*(?:np\.\w+\()?([^,)}]+)")
-
-
-def plain_line(line: str) -> str:
-    """A line without a trailing comment, and with networkx's `{'weight': 2}` as a third cell."""
-    if "#" in line and '"' not in line:
-        line = re.sub(r"(?<=\S)\s+#\s.*", "", line)
-    if "}" in line and (attributes := _ATTRIBUTES.search(line)):
-        weight = _WEIGHT_ATTRIBUTE.search(attributes[0])
-        line = line[: attributes.start()] + (weight[1] if weight else "1")
-    return line.replace(" -- ", " ")
 
 
 def has_edge_header(rows: list[Row]) -> bool:
@@ -37,9 +27,9 @@ def has_edge_header(rows: list[Row]) -> bool:
     return {"source", "target"} <= words or {"from", "to"} <= words
 
 
-def read_edges(sheet: Sheet, rows: list[Row], *, from_file: bool) -> Graph:
+def read_edges(sheet: Sheet, rows: list[Row], options: GraphOptions, *, from_file: bool) -> Graph:
     header: list[str] = []
-    if _is_header(rows):
+    if _is_header(rows) if options.header is None else options.header:
         header, rows = rows[0].cells[: rows[0].extent], rows[1:]
     if not rows:
         raise InputError(f"{sheet.source} has a header, but no edges. Add some.")
@@ -57,7 +47,7 @@ def read_edges(sheet: Sheet, rows: list[Row], *, from_file: bool) -> Graph:
             )
     header = (header + [""] * width)[:width]
     rows = [Row(row.line, (row.cells + [""] * width)[:width]) for row in rows]
-    start, end, weight = _find_columns(header, rows)
+    start, end, weight = _find_columns(header, rows, _weight_columns(sheet, header, options.weight_from))
     if weight in (start, end) or (sum(map(bool, header)) > 3 and _named_ends(header) is None):
         raise InputError(
             f"{sheet.source} has the columns {listing(header)}. Call an edge's two ends source and target. "
@@ -75,7 +65,10 @@ def read_edges(sheet: Sheet, rows: list[Row], *, from_file: bool) -> Graph:
     weights = [1.0] * len(rows) if weight is None else table.numbers([weight]).ravel().tolist()
     # Gephi marks arcs in a column of its own.
     directed = any(rows[0].cells[column].casefold() == "directed" for column in table.matches("type"))
-    return checked_graph(sheet.source, names, pairs, weights, directed=directed, lines=table.lines)
+    graph = checked_graph(sheet.source, names, pairs, weights, directed=directed, lines=table.lines)
+    others = [column for column in range(width) if column not in (start, end) and is_number(rows[0].cells[column])]
+    unused = [header[column] for column in others] if weight is None else []
+    return graph.with_notice(*unused_weights(sheet.source, unused))
 
 
 def _words(cells: Sequence[str]) -> list[str]:
@@ -111,13 +104,21 @@ def _is_header(rows: list[Row]) -> bool:
     return numeric or (_named_ends(top) is not None and not is_series)
 
 
-def _find_columns(header: list[str], rows: list[Row]) -> tuple[int, int, int | None]:
-    """The columns of the two ends, and of the weight."""
+def _weight_columns(sheet: Sheet, header: list[str], weight_from: str | None) -> list[int]:
+    if weight_from is None:
+        return [column for column, word in enumerate(_words(header)) if _WEIGHT.fullmatch(word)]
+    called = [column for column, name in enumerate(header) if name and name_key(name) == name_key(weight_from)]
+    if not called:
+        raise no_such_weight(sheet.source, weight_from, list(filter(None, header)))
+    return called
+
+
+def _find_columns(header: list[str], rows: list[Row], called: list[int]) -> tuple[int, int, int | None]:
+    """The columns of the two ends, and of the weight, whose name those in `called` have."""
     words = _words(header)
     columns = list(range(len(header)))
     if any(header) and len(header) > 2 and words[0] in ("", "unnamed0"):
         del columns[0]
-    called = [column for column in columns if _WEIGHT.fullmatch(words[column])]
     others = [column for column in columns if column not in called]
     start, end = _named_ends(header) or (others if len(others) > 1 else columns)[:2]
     if called:

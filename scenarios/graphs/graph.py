@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ...protocol.arrays import Floats, Integers
 from ...protocol.errors import InputError
 from ..limits import MAX_AGENTS, MAX_EDGES
-from ..text import listing
+from ..text import counted, listing
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -26,6 +26,8 @@ class Graph:
     """Sorted (sender, receiver) pairs, numbered from 0, with each edge in both directions."""
     weights: Floats
     """One for each arc."""
+    notices: tuple[str, ...] = ()
+    """What its reader left out or had to judge."""
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -43,6 +45,9 @@ class Graph:
     def degrees(self) -> Integers:
         """Each agent's number of neighbours."""
         return np.bincount(self.arcs[:, 1], minlength=self.size)
+
+    def with_notice(self, *texts: str) -> "Graph":
+        return replace(self, notices=(*self.notices, *texts))
 
     def neighbours(self) -> list[dict[int, float]]:
         """For each receiver, the weight of each sender, in ascending order of senders."""
@@ -108,23 +113,32 @@ def checked_graph(
     *,
     directed: bool,
     lines: Sequence[int] | None = None,
+    arc_fix: str = "Add it, or give an undirected graph.",
 ) -> Graph:
     """A user's graph. If `directed`, each pair is one arc. `lines` gives each pair's row in the file."""
     edges, weights = np.array(pairs, dtype=np.int64).reshape(-1, 2), np.array(values, dtype=np.float64)
     _check_names(source, names)
+    # A self-loop adds as much to a node's degree as to the adjacency matrix, so the Laplacian is the same without it.
+    is_loop = edges[:, 0] == edges[:, 1]
+    looped, kept = [names[node] for node in np.unique(edges[is_loop, 0]).tolist()], np.flatnonzero(~is_loop)
+    edges, weights = edges[kept], weights[kept]
 
     def describe(edge: int) -> str:
-        place = source if lines is None else f"{source}, row {lines[edge]}"
+        place = source if lines is None else f"{source}, row {lines[kept[edge]]}"
         return f"{place}: the edge from {names[edges[edge, 0]]!r} to {names[edges[edge, 1]]!r}"
 
-    for edge in np.flatnonzero(edges[:, 0] == edges[:, 1]).tolist():
-        raise InputError(f"{describe(edge)} joins an agent to itself. Remove it.")
     for edge in np.flatnonzero(~(np.isfinite(weights) & (weights > 0))).tolist():
-        raise InputError(f"{describe(edge)} has weight {weights[edge]:g}. Make it positive, or remove it.")
-    _check_symmetry(len(names), edges, weights, directed, describe)
+        fix = "Make it positive, or remove it."
+        if looped and (weights < 0).all():
+            fix = "If this is a Laplacian, give its negative."
+        raise InputError(f"{describe(edge)} has weight {weights[edge]:g}. {fix}")
+    _check_symmetry(len(names), edges, weights, arc_fix if directed else None, describe)
     graph = from_edges(names, edges, weights)
     check_limits(source, graph.size, len(graph.arcs) // 2)
     _check_connected(source, graph)
+    if looped:
+        loops = f"{counted(len(looped), 'self-loop')}, at {listing(looped, 5)}"
+        return graph.with_notice(f"{source}: ignored {loops}. Self-loops do not change the Laplacian.")
     return graph
 
 
@@ -140,8 +154,9 @@ def _check_names(source: str, names: Sequence[str]) -> None:
 
 
 def _check_symmetry(
-    size: int, edges: Integers, weights: Floats, directed: bool, describe: Callable[[int], str]
+    size: int, edges: Integers, weights: Floats, arc_fix: str | None, describe: Callable[[int], str]
 ) -> None:
+    """`arc_fix` is set if each pair is one arc."""
     keys = edges.min(axis=1) * size + edges.max(axis=1)
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     earlier = weights[first[group]]
@@ -150,12 +165,10 @@ def _check_symmetry(
             f"{describe(edge)} has weight {weights[edge]}, but the same two agents are also joined with "
             f"weight {earlier[edge]}. Links are undirected: give each one weight."
         )
-    if directed:
+    if arc_fix:
         senders, receivers = edges.T
         for edge in np.flatnonzero(~np.isin(receivers * size + senders, senders * size + receivers)).tolist():
-            raise InputError(
-                f"{describe(edge)} has no reverse, so the graph is directed. Add it, or give an undirected graph."
-            )
+            raise InputError(f"{describe(edge)} has no reverse, so the graph is directed. {arc_fix}")
 
 
 def _check_connected(source: str, graph: Graph) -> None:

@@ -9,55 +9,58 @@ from typing import Any
 from ...protocol.errors import InputError
 from ..tables.numerals import cell_text, is_ambiguous, parse_number
 from .graph import Graph, check_limits, checked_graph
+from .weights import pick_weights
 
 GML_START = re.compile(r"^\s*graph\s*\[", re.MULTILINE)
+_GML_EXPONENT = re.compile(r'("[^"]*")|(?<=\s)([+-]?\d+)([eE][+-]?\d+)\b')
+_KEY_TAG = re.compile(r"""<(?:\w+:)?key(?=\s)(?:[^<>"']|"[^"<]*"|'[^'<]*')*>""")
 
 
-def read_gml(source: str, text: str) -> Graph:
+def read_gml(source: str, text: str, weight_from: str | None) -> Graph:
     import networkx
 
     # As a multigraph, repeated edges reach our own check.
     text = re.sub(r"^\s*multigraph\s+0\b", "", text, flags=re.MULTILINE)
     text = GML_START.sub(r"\g<0> multigraph 1 ", text, count=1)
     # networkx would read 1e-3 as the number 1, then a key "e".
-    text = re.sub(r"(?i)(\bweight\s+[+-]?\d+)(e[+-]?\d)", r"\1.0\2", text)
+    text = _GML_EXPONENT.sub(lambda found: found[1] or f"{found[2]}.0{found[3]}", text)
     try:
         graph = networkx.parse_gml(text.encode("ascii", "xmlcharrefreplace").decode(), label="id")
     except Exception as error:  # networkx lets several kinds through
         raise InputError(f"{source} is not valid GML: {error}. Correct it, or export it again.") from None
-    return from_networkx(source, graph, _labels(graph))
+    return from_networkx(source, graph, weight_from, _labels(graph))
 
 
-def read_graphml(source: str, text: str) -> Graph:
+def read_graphml(source: str, text: str, weight_from: str | None) -> Graph:
     import networkx
 
     if "<!ENTITY" in text:
         raise InputError(f"{source} declares XML entities, which can expand without limit. Remove them.")
     try:
         with warnings.catch_warnings(action="ignore"):
-            graph = networkx.parse_graphml(text.lstrip(), force_multigraph=True)
+            graph = networkx.parse_graphml(_KEY_TAG.sub(_spelled_out, text.lstrip()), force_multigraph=True)
     except Exception as error:  # networkx lets several kinds through
         raise InputError(f"{source} is not valid GraphML: {error}. Correct it, or export it again.") from None
-    return from_networkx(source, graph, _labels(graph))
+    return from_networkx(source, graph, weight_from, _labels(graph))
 
 
-def from_networkx(source: str, graph: Any, names: list[str] | None = None) -> Graph:
+def from_networkx(source: str, graph: Any, weight_from: str | None, names: list[str] | None = None) -> Graph:
     check_limits(source, len(graph), graph.number_of_edges() / (2 if graph.is_directed() else 1))
     names = names or [str(node) for node in graph]
     position = {node: place for place, node in enumerate(graph)}
-    default = _attribute(graph.graph.get("edge_default", {}), "weight", 1.0)
+    edges, defaults = list(graph.edges(data=True)), graph.graph.get("edge_default", {})
+    cells, notices = pick_weights(source, [defaults | own if defaults else own for *_, own in edges], weight_from)
     pairs, weights = [], []
-    for start, end, attributes in graph.edges(data=True):
-        cell = cell_text(_attribute(attributes, "weight", default))
-        weight = parse_number(cell, ".")
-        if weight is None or ("," in cell and is_ambiguous(cell)):
+    for (start, end, _), cell in zip(edges, cells, strict=True):
+        weight = 1.0 if start == end else parse_number(cell, ".")
+        if weight is None or ("," in cell and is_ambiguous(cell) and start != end):
             raise InputError(
                 f"{source}: the edge from {names[position[start]]!r} to {names[position[end]]!r} has weight "
                 f"{cell!r}. Make it a positive number."
             )
         pairs.append((position[start], position[end]))
         weights.append(weight)
-    return checked_graph(source, names, pairs, weights, directed=graph.is_directed())
+    return checked_graph(source, names, pairs, weights, directed=graph.is_directed()).with_notice(*notices)
 
 
 def store_graph(graph: Graph, folder: Path) -> str:
@@ -81,6 +84,17 @@ def store_graph(graph: Graph, folder: Path) -> str:
         )
         file.write("</graph>\n</graphml>\n")
     return path.name
+
+
+def _spelled_out(key: re.Match[str]) -> str:
+    """A GraphML key with what the standard leaves optional, and networkx needs: a name, and `for` to see a default."""
+    tag = re.sub(r"""\sfor\s*=\s*["']all["']""", "", key[0])
+    added = "" if re.search(r"\sfor\s*=", tag) else ' for="edge"'
+    if not re.search(r"\s(attr\.name|yfiles\.type)\s*=", tag) and (
+        name := re.search(r"""\sid\s*=\s*("[^"]*"|'[^']*')""", tag)
+    ):
+        added += f" attr.name={name[1]}"
+    return tag.replace("key", f"key{added}", 1)
 
 
 def _attribute(attributes: dict[Any, Any], name: str, default: object) -> object:

@@ -1,6 +1,7 @@
 """Read tables as people save them, and deal their rows to the agents."""
 
-from .align import align_columns, merge_labels
+from .align import align_columns
+from .classes import merge_labels
 from .nodes import node_order
 from .options import TableOptions
 from .parameters import read_parameters

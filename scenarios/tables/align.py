@@ -5,14 +5,22 @@ from collections.abc import Sequence
 
 from ...protocol.errors import InputError
 from ..text import listing
-from .numerals import canonical, sort_labels
+from .categories import JOIN
+from .numerals import sort_labels
 from .table import name_key
 
 _UNNAMED = re.compile(r"column \d+")
 
 
-def align_columns(columns: Sequence[Sequence[str]], indexed: Sequence[bool]) -> tuple[tuple[str, ...], list[list[int]]]:
-    """The common feature names, and for each agent the position in them of each of its columns."""
+def align_columns(
+    columns: Sequence[Sequence[str]], indexed: Sequence[bool], encoded: bool = False
+) -> tuple[tuple[str, ...], list[list[int]]]:
+    """The common feature names, and for each agent the position in them of each of its columns.
+
+    If `encoded`, some names are a column's categories, of which each agent may have seen different ones.
+    """
+    if encoded:
+        return _align_categories(columns, indexed)
     if all(indexed):
         return _align_indices([[int(name) for name in names] for names in columns])
     named = [
@@ -34,15 +42,30 @@ def align_columns(columns: Sequence[Sequence[str]], indexed: Sequence[bool]) -> 
     return common, positions
 
 
-def merge_labels(labels: Sequence[Sequence[str]]) -> tuple[str, str]:
-    """The two classes over all agents, in sorted order. The last is +1."""
-    classes = sort_labels(canonical(label) for own in labels for label in own)
-    if len(classes) != 2:
-        raise InputError(
-            f"Classification needs two classes, but the agents' data hold {len(classes)}: "
-            f"{listing(classes)}. Check problem.target, and spell each class alike everywhere."
-        )
-    return classes[0], classes[1]
+def _align_categories(
+    columns: Sequence[Sequence[str]], indexed: Sequence[bool]
+) -> tuple[tuple[str, ...], list[list[int]]]:
+    parted = [[name.partition(JOIN) for name in names] for names in columns]
+    own_stems = [list(dict.fromkeys(stem for stem, _, _ in names)) for names in parted]
+    stems, places = align_columns(own_stems, indexed)
+    keys = []
+    categories: list[set[str]] = [set() for _ in stems]
+    for names, own, own_places in zip(parted, own_stems, places, strict=True):
+        place = dict(zip(own, own_places, strict=True))
+        keys.append([(place[stem], join + category) for stem, join, category in names])
+        for stem, join, category in names:
+            categories[place[stem]].add(join + category)
+    common = []
+    for index, endings in enumerate(categories):
+        if "" in endings and len(endings) > 1:
+            raise InputError(
+                f"The column {stems[index]!r} is categorical for only some agents, whose columns differ in order. "
+                "Give problem.categorical names, not numbers."
+            )
+        ordered = [""] if "" in endings else [JOIN + each for each in sort_labels(end[1:] for end in endings)]
+        common += [(index, ending) for ending in ordered]
+    position = {key: place for place, key in enumerate(common)}
+    return tuple(stems[index] + ending for index, ending in common), [[position[key] for key in own] for own in keys]
 
 
 def _align_indices(indices: list[list[int]]) -> tuple[tuple[str, ...], list[list[int]]]:

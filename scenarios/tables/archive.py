@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ...protocol.errors import InputError
 from ..limits import MAX_FILE_BYTES, MAX_TABLE_CELLS
-from ..text import check_file
+from ..unpacking import File
 from .memory import memory_table
 from .numerals import Exact
 from .table import Column, Table
@@ -21,39 +21,38 @@ _OWN_FORMAT = "qdpd_header"
 _FAULTS = (OSError, ValueError, EOFError, KeyError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error)
 
 
-def read_arrays(path: Path) -> dict[str, NDArray[Any]]:
+def read_arrays(file: File) -> dict[str, NDArray[Any]]:
     """The arrays of a .npz file by name, or that of a .npy file."""
-    check_file(path)
     try:
-        with path.open("rb") as file:
-            is_archive = file.read(2) == b"PK"
-            file.seek(0)
+        with file.open() as content:
+            is_archive = content.read(2) == b"PK"
+            content.seek(0)
             if not is_archive:
-                return {"": _read_array(path, file, path.stat().st_size)}
-            with zipfile.ZipFile(file) as archive:
+                return {"": _read_array(file, content, file.size)}
+            with zipfile.ZipFile(content) as archive:
                 if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
-                    raise InputError(f"{path} unpacks to over {MAX_FILE_BYTES:,} bytes. Use less data.")
+                    raise InputError(f"{file} unpacks to over {MAX_FILE_BYTES:,} bytes. Use less data.")
                 arrays = {}
                 for member in archive.infolist():
                     with archive.open(member) as stream:
                         name = member.filename.removesuffix(".npy")
-                        arrays[name] = _read_array(path, stream, member.file_size)
+                        arrays[name] = _read_array(file, stream, member.file_size)
                 return arrays
     except InputError:
         raise
     except _FAULTS as error:
-        raise InputError(f"{path} is not a readable NumPy file ({error}). Save it again.") from None
+        raise InputError(f"{file} is not a readable NumPy file ({error}). Save it again.") from None
 
 
-def archive_table(path: Path) -> Table:
-    arrays = read_arrays(path)
+def archive_table(file: File) -> Table:
+    arrays = read_arrays(file)
     if _OWN_FORMAT not in arrays:
-        return memory_table(str(path), next(iter(arrays.values())) if len(arrays) == 1 else arrays)
+        return memory_table(str(file), next(iter(arrays.values())) if len(arrays) == 1 else arrays)
     try:
         numbers, texts = iter(arrays["numbers"]), iter(arrays["texts"].tolist())
         columns: list[Column] = [next(texts if is_text else numbers) for is_text in arrays["is_text"]]
         return Table(
-            str(path),
+            str(file),
             arrays[_OWN_FORMAT].tolist(),
             columns,
             range(1, len(columns[0]) + 1),
@@ -61,7 +60,7 @@ def archive_table(path: Path) -> Table:
             row_names=tuple(arrays["row_names"].tolist()),
         )
     except (KeyError, IndexError, StopIteration):
-        raise InputError(f"{path} is an incomplete copy of a table. Use the original data.") from None
+        raise InputError(f"{file} is an incomplete copy of a table. Use the original data.") from None
 
 
 def write_table(table: Table, path: Path) -> None:
@@ -83,17 +82,17 @@ def write_table(table: Table, path: Path) -> None:
     )
 
 
-def _read_array(path: Path, stream: IO[bytes], size: int) -> NDArray[Any]:
+def _read_array(file: File, stream: IO[bytes], size: int) -> NDArray[Any]:
     """Checks the header first, since NumPy allocates whatever it claims."""
     formats = np.lib.format
     is_first_version = formats.read_magic(stream) == (1, 0)
     read_header = formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
     shape, _, dtype = read_header(stream)
     if dtype.hasobject:
-        raise InputError(f"{path} holds pickled objects, which can run code. Save numbers or strings.")
+        raise InputError(f"{file} holds pickled objects, which can run code. Save numbers or strings.")
     if math.prod(shape) > MAX_TABLE_CELLS:
-        raise InputError(f"{path} has shape {shape}, past the limit of {MAX_TABLE_CELLS:,} cells. Use less.")
+        raise InputError(f"{file} has shape {shape}, past the limit of {MAX_TABLE_CELLS:,} cells. Use less.")
     if math.prod(shape) * dtype.itemsize > size:
-        raise InputError(f"{path} is too short for its shape {shape}. Save or copy it again.")
+        raise InputError(f"{file} is too short for its shape {shape}. Save or copy it again.")
     stream.seek(0)
     return formats.read_array(stream, allow_pickle=False)

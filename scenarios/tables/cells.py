@@ -4,19 +4,21 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...protocol.errors import InputError
 from ..limits import MAX_TABLE_CELLS
-from .numerals import SPREADSHEET_ERROR, is_number
+from .numerals import SPREADSHEET_ERROR, are_several_numbers, is_number
 
 SAMPLE_ROWS = 200
 _DELIMITERS = "\t;|,"
 _SEP_LINE = re.compile(r'"?sep=(.)"?[;,\s]*', re.IGNORECASE)
 _COMMENT = re.compile(r'\s*(#|%|//|"# )')
+_QUOTED_WORDS = re.compile(r'(?<![^ \t])"[^"]*"(?![^ \t])')
 _END = "\x00"
+_STAND_IN = "\x01"
 
 
 class Row(NamedTuple):
@@ -45,6 +47,7 @@ class Sheet:
     comments: list[Row] = field(default_factory=list)
     """Those near the top, without their marks. `numpy.savetxt` writes its header as one."""
     delimiter: str = ","
+    notices: tuple[str, ...] = ()
 
 
 def check_size(source: str, rows: int, columns: int) -> None:
@@ -72,8 +75,18 @@ def split_lines(source: str, lines: Sequence[str], delimiter: str | None = None)
     """The cells of a text file. A delimiter of " " stands for any run of spaces and tabs."""
     content = ["" if is_comment(line) else unicodedata.normalize("NFC", line) for line in lines]
     if content and (declared := _SEP_LINE.fullmatch(content[0])):
-        content[0], delimiter = "", declared[1]
-    delimiter = delimiter or _find_delimiter(content)
+        content[0], delimiter = "", delimiter or declared[1]
+    doubt = ""
+    if not delimiter:
+        sample = _sample(content)
+        delimiter = _find_delimiter(sample)
+        if delimiter == "\t" and _spaces_separate_too(sample, _is_crowded):
+            delimiter, doubt = (
+                " ",
+                'both spaces and tabs separate cells. If only tabs do, set problem.delimiter = "tab"',
+            )
+        elif delimiter == "\t" and _spaces_separate_too(sample, lambda cell: " " in cell and is_number(cell)):
+            doubt = 'a space is taken to group thousands. If it separates cells, set problem.delimiter = "space"'
     try:
         rows = _split(content, delimiter)
     except csv.Error as error:
@@ -84,7 +97,7 @@ def split_lines(source: str, lines: Sequence[str], delimiter: str | None = None)
         if is_comment(line)
         for row in _split_sample([uncomment(line)], delimiter)
     ]
-    return Sheet(source, rows, comments, delimiter)
+    return Sheet(source, rows, comments, delimiter, (f"{source}: {doubt}.",) if doubt else ())
 
 
 def without_empty_columns(rows: list[Row]) -> list[Row]:
@@ -96,6 +109,9 @@ def without_empty_columns(rows: list[Row]) -> list[Row]:
 
 
 def _split(lines: Sequence[str], delimiter: str) -> list[Row]:
+    if len(delimiter) > 1:  # The csv module takes one character.
+        marked = _split([line.replace(delimiter, _STAND_IN) for line in lines], _STAND_IN)
+        return [Row(row.line, [cell.replace(_STAND_IN, delimiter) for cell in row.cells]) for row in marked]
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
     # An unclosed quotation mark swallows the rest of the file, and this last line with it.
@@ -124,11 +140,15 @@ def _split_sample(lines: Sequence[str], delimiter: str) -> list[Row]:
         return [Row(0, [cell.strip() for cell in line.split(delimiter)]) for line in lines]
 
 
-def _find_delimiter(lines: Sequence[str]) -> str:
+def _sample(lines: Sequence[str]) -> list[str]:
     sample = [line for line in lines[: 10 * SAMPLE_ROWS] if line.strip()][:SAMPLE_ROWS]
-    if sum(map(len, sample)) > 200_000:
-        sample = sample[:10]
-    splits = {delimiter: _split_sample(sample, delimiter) for delimiter in _DELIMITERS}
+    return sample[:10] if sum(map(len, sample)) > 200_000 else sample
+
+
+def _find_delimiter(sample: Sequence[str]) -> str:
+    # Split at a comma, 1 2 "a, b" would seem to have two cells.
+    unquoted = "".join(_QUOTED_WORDS.sub("", line) for line in sample)
+    splits = {delimiter: _split_sample(sample, delimiter) for delimiter in _DELIMITERS if delimiter in unquoted}
     fitting = [delimiter for delimiter, rows in splits.items() if _is_divided(rows)]
     if not fitting:
         return " "
@@ -136,6 +156,25 @@ def _find_delimiter(lines: Sequence[str]) -> str:
     if best == "," and _commas_are_decimal(_split_sample(sample, " "), splits[","]):
         return " "
     return best
+
+
+def _spaces_separate_too(sample: Sequence[str], is_crowded: Callable[[str], bool]) -> bool:
+    """Whether numbers stand side by side between the tabs, as in "1.5  2<tab>x", and all rows then split alike."""
+    by_tab, by_space = _split_sample(sample, "\t"), _split_sample(sample, " ")
+    if len(by_tab) != len(by_space):
+        return False
+    crowded = [index for index, row in enumerate(by_tab) if any(map(is_crowded, row.cells[:50]))]
+    if not crowded or len({row.extent for row in by_space[crowded[0] :]}) > 1:
+        return False
+    # A header that has one name for such a cell makes it one column.
+    above, first = crowded[0] - 1, crowded[0]
+    return not (
+        above >= 0 and by_tab[above].extent == by_tab[first].extent and by_space[above].extent != by_space[first].extent
+    )
+
+
+def _is_crowded(cell: str) -> bool:
+    return are_several_numbers(cell) or ("  " in cell and sum(map(is_number, cell.split())) > 1)
 
 
 def _is_divided(rows: list[Row]) -> bool:

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...protocol.errors import InputError
 from .bulk import parse_bulk
@@ -22,11 +22,13 @@ class _Layout:
 
 def text_table(source: str, lines: list[str], options: TableOptions) -> Table:
     """The table in a delimited text file."""
-    head = _split_head(source, lines)
+    head = _split_head(source, lines, options.separator)
     if head is None:
-        return sheet_table(split_lines(source, lines), options)
+        return sheet_table(split_lines(source, lines, options.separator), options)
     check_size(source, len(lines), usual(len(row.cells) for row in head.rows))
-    return _bulk_table(head, lines, options) or sheet_table(split_lines(source, lines, head.delimiter), options)
+    if table := _bulk_table(head, lines, options):
+        return table
+    return sheet_table(replace(split_lines(source, lines, head.delimiter), notices=head.notices), options)
 
 
 def sheet_table(sheet: Sheet, options: TableOptions) -> Table:
@@ -35,6 +37,8 @@ def sheet_table(sheet: Sheet, options: TableOptions) -> Table:
     width = usual(row.extent for row in body)
     if layout.header:
         width = max(width, layout.header.extent)
+    elif len({len(row.cells) for row in body}) == 1:  # The last column may be mostly gaps.
+        width = max(row.extent for row in body)
     for row in body:
         if len(row.cells) != width:
             _fit_row(sheet, row, width)
@@ -42,12 +46,12 @@ def sheet_table(sheet: Sheet, options: TableOptions) -> Table:
     return _assemble(sheet, layout.header, columns, [row.line for row in body], options)
 
 
-def _split_head(source: str, lines: list[str]) -> Sheet | None:
+def _split_head(source: str, lines: list[str], delimiter: str | None) -> Sheet | None:
     """The first rows of a long file."""
     if len(lines) <= 2 * SAMPLE_ROWS:
         return None
     try:
-        head = split_lines(source, lines[:SAMPLE_ROWS])
+        head = split_lines(source, lines[:SAMPLE_ROWS], delimiter)
     except InputError:  # cut inside a quoted cell
         return None
     return head if len(head.rows) > SAMPLE_ROWS // 4 else None
@@ -68,6 +72,8 @@ def _fit_row(sheet: Sheet, row: Row, width: int) -> None:
         raise InputError(
             f"{sheet.source}, row {row.line}, column {min(row.extent, width) + 1}: the row has {row.extent} "
             f"cells, and the table has {width} columns. Correct the row, or start it with # if it is a note."
+            + " Put text that holds spaces in double quotes."
+            * (sheet.delimiter == " " and row.extent > width)
         )
     row.cells[:] = (row.cells + [""] * width)[:width]
 
@@ -96,6 +102,7 @@ def _assemble(
         lines,
         decimal=options.decimal,
         semicolons=sheet.delimiter == ";",
+        notices=sheet.notices,
     )
     return table.without_index()
 
@@ -150,6 +157,8 @@ def _find_layout(sheet: Sheet, has_header: bool | None) -> _Layout:
         return _Layout(None if has_header is False else comment, body)
 
     start = candidates[-1] if numeric else candidates[0]
+    if has_header is None and not numeric and _recurs_below(sheet, rows[start], sample[start + 1 :]):
+        return _Layout(comment, rows[start:])
     # Of two header-like rows in succession the second is bad data, or units: it must not pass unseen.
     while start - 1 in candidates and _is_twin(rows[start - 1], rows[start]):
         start -= 1
@@ -181,6 +190,19 @@ def _shares_label(row: Row, data: Row) -> bool:
     return any(
         cell and cell == other and not is_number(cell) for cell, other in zip(row.cells, data.cells, strict=False)
     )
+
+
+def _recurs_below(sheet: Sheet, top: Row, rows: list[Row]) -> bool:
+    """In a table with no numbers, whether the top row is data: its categories come again, and names would not."""
+    again = sum(
+        any(row.cells[column : column + 1] == [cell] for row in rows) for column, cell in enumerate(top.cells) if cell
+    )
+    if 0 < 2 * again <= top.filled:
+        raise InputError(
+            f"{sheet.source}, row {top.line}: this could be data, or the columns' names. "
+            "Set problem.header to true or false."
+        )
+    return again > 0
 
 
 def _count_titles(sheet: Sheet, rows: list[Row], width: int) -> int:

@@ -39,6 +39,11 @@ def libsvm_table(source: str, lines: list[str], options: TableOptions) -> Table:
         place = f"{source}, row {number}"
         if ":" in words[0]:
             raise InputError(f"{place}: the row starts with {words[0][:40]!r}. Put its label first.")
+        if "," in words[0] and not (options.decimal == "," and parse_number(words[0], ",") is not None):
+            raise InputError(
+                f"{place}: {words[0][:40]!r} lists several labels, and a row can have only one. Keep one for each "
+                'row; or, if the comma is a decimal mark, set problem.decimal = ",".'
+            )
         pairs = _parse_pairs(place, words[1:], options)
         labels.append(words[0])
         line_numbers.append(number)

@@ -21,6 +21,7 @@ _GROUPED = {
 }
 _NOT_PLAIN = {mark: re.compile(rf"[^0-9eE+\-{mark}\n]") for mark in _OTHER}
 _MISSING = re.compile(r"|n/?a|<na>|nat|null|\?|-+|[+-]?(nan|inf|infinity)", re.IGNORECASE)
+_QUOTED = re.compile(r"""[bu=]?\\?['"`´‘’‚“”„«»‹›](.+?)\\?['"`´‘’“”«»‹›]|\[([^,]+)\]""")
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|NAME\?|[A-Z/0]+!)")
 
 
@@ -28,8 +29,14 @@ class Exact(str):
     """A cell that was stored as a number, so that no decimal mark applies to it."""
 
 
+class Unsaved(Exact):
+    """A formula with no saved value. It passes for a number, so that its row and column stay in the table."""
+
+
 def cell_text(value: object) -> str:
     """A spreadsheet's or Python's value as a cell."""
+    if isinstance(value, Exact):
+        return value
     if isinstance(value, bool | np.bool_ | numbers.Integral):
         return Exact(int(value))
     if isinstance(value, numbers.Real):
@@ -108,6 +115,18 @@ def canonical(cell: str, mark: str = ".") -> str:
     if value is None:
         return cell
     return str(int(value)) if value.is_integer() else repr(value)
+
+
+def unquoted(cell: str) -> str:
+    """What is inside the marks that Weka, Python and word processors put around a value: '1', b'1', [1]."""
+    while len(cell) < 200 and (quoted := _QUOTED.fullmatch(cell)):
+        cell = (quoted[1] or quoted[2]).strip()
+    return cell
+
+
+def are_several_numbers(cell: str) -> bool:
+    words = cell.split()
+    return len(words) > 1 and not is_number(cell) and all(is_number(word) or is_missing(word) for word in words)
 
 
 def sort_labels(labels: Iterable[str]) -> list[str]:

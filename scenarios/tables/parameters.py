@@ -6,32 +6,82 @@ from pathlib import Path
 
 import numpy as np
 
+from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.rows import Rows
-from ..text import listing
-from .numerals import canonical, cell_text
+from ..text import Notice, listing, unheard
+from .gaps import Gaps, is_gap
+from .numerals import canonical, cell_text, is_number, unquoted
 from .options import TableOptions
-from .sources import find_parts, load_table
-from .table import Table, default_name, name_key
+from .service import SERVICE_NAMES, holds_switches, in_service
+from .sources import find_parts, load_tables
+from .table import Table, bare_name, default_name
 
 _NAME_COLUMNS = ("name", "id", "agent", "node", "generator", "unit", "i")
+_STATUS = "status"
+_SPELLINGS = {
+    _STATUS: SERVICE_NAMES,
+    "c0": ("c0", "constant", "const", "constantcost", "constantterm", "fixedcost", "noload", "noloadcost"),
+}
 
 
 def read_parameters(
-    data: object, base: Path, options: TableOptions, columns: Sequence[str]
+    data: object,
+    base: Path,
+    options: TableOptions,
+    columns: Sequence[str],
+    optional: Sequence[str] = (),
+    *,
+    notice: Notice = unheard,
+    private: bool = False,
+    others_allowed: bool = False,
 ) -> tuple[Rows, tuple[str, ...]]:
-    """The named columns in the order asked, and the rows' names if the table has any."""
+    """The named columns in the order asked, and the rows' names if the table has any.
+
+    Of the `optional` columns, "status" turns a row that is out of service into zeros. The others come last, and only
+    if one is not 0: a run folder knows its problem by a hash of these rows.
+    """
+    if options.categorical:
+        raise InputError("problem.categorical is for tables of samples, and this cost takes parameters. Remove it.")
+    amounts = [*columns, *(name for name in optional if name != _STATUS)]
     blocks = []
     names: list[str] = []
-    for part in find_parts(data, base)[0]:
-        table = replace(load_table(part, options), text_fix="Correct it.")
-        ignored = {table.find(name, "problem.ignore") for name in options.ignore}
+    for table, own in load_tables(find_parts(data, base)[0], options, notice, private):
+        table = replace(table, text_fix="Correct it.")
+        ignored = table.find_all(own.ignore, "problem.ignore")
         available = [position for position in range(len(table.columns)) if position not in ignored]
-        positions = _find_columns(table, columns, available)
-        blocks.append(table.numbers(positions))
-        names += _row_names(table, [position for position in available if position not in positions])
+        found = dict(zip(columns, _find_columns(table, columns, available), strict=True))
+        found |= _find_optional(table, optional, available)
+        others = [position for position in available if position not in found.values()]
+        table.check_saved(list(found.values()) if others_allowed else available)
+        if not others_allowed:
+            _refuse_unknown(table, others, ignored, [*columns, *optional])
+        serving = np.ones(len(table.lines), dtype=bool)
+        if _STATUS in found:
+            ignore = f"problem.ignore = {table.key([*ignored, found[_STATUS]])}"
+            serving[:] = in_service(table, found[_STATUS], ignore)
+        block = np.zeros((len(serving), len(amounts)))
+        if serving.any():
+            places = [place for place, name in enumerate(amounts) if name in found]
+            positions = [found[amounts[place]] for place in places]
+            block[np.flatnonzero(serving)[:, None], places] = _numbers(table.only_rows(serving), positions, options)
+        if not serving.all():
+            idle = [str(table.lines[row]) for row in np.flatnonzero(~serving).tolist()]
+            rows = f"row{'s' * (len(idle) > 1)} {', '.join(idle[:12])}{', …' * (len(idle) > 12)}"
+            notice(f"{table.source}, {rows}: out of service. Such an agent makes nothing, but relays.")
+        blocks.append(block)
+        names += _row_names(table, others)
     values = np.concatenate(blocks)
-    return Rows(values, tuple(columns), np.empty(0)), tuple(names) if len(names) == len(values) else ()
+    width = len(amounts) if values[:, len(columns) :].any() else len(columns)
+    parameters = Rows(np.ascontiguousarray(values[:, :width]), tuple(amounts[:width]), np.empty(0))
+    return parameters, tuple(names) if len(names) == len(values) else ()
+
+
+def _numbers(table: Table, positions: list[int], options: TableOptions) -> Floats:
+    if gaps := Gaps(table, positions):
+        why = " Each row is an agent, so problem.missing skips none." if options.missing else ""
+        raise gaps.refusal(f"Fill them in.{why}")
+    return table.numbers(positions)
 
 
 def _find_columns(table: Table, columns: Sequence[str], available: list[int]) -> list[int]:
@@ -46,9 +96,11 @@ def _find_columns(table: Table, columns: Sequence[str], available: list[int]) ->
         return available
     positions = []
     for name in columns:
-        found = [position for position in available if _bare(table.names[position]) == _bare(name)]
+        found = [position for position in available if bare_name(table.names[position]) == bare_name(name)]
         if len(found) > 1:
             found = table.matches(name)
+        if not found and table.matches(name):
+            raise InputError(f"{table.source}: the cost needs the column {name!r}. Take it out of problem.ignore.")
         if len(found) != 1:
             raise InputError(
                 f"{table.source} needs one column {name!r}, but its columns are {listing(table.names)}. "
@@ -58,13 +110,44 @@ def _find_columns(table: Table, columns: Sequence[str], available: list[int]) ->
     return positions
 
 
-def _bare(name: str) -> str:
-    """Lets "P_max" stand for "pmax"."""
-    return name_key(name).replace(" ", "")
+def _find_optional(table: Table, optional: Sequence[str], available: list[int]) -> dict[str, int]:
+    found = {}
+    for name in optional:
+        called = [each for each in available if bare_name(table.names[each]) in _SPELLINGS.get(name, (name,))]
+        if len(called) > 1:
+            raise InputError(
+                f"{table.source}: the columns {listing([table.names[each] for each in called])} could each be "
+                f"{name}. Keep one, and name the others in problem.ignore."
+            )
+        if called:
+            found[name] = called[0]
+    return found
+
+
+def _refuse_unknown(table: Table, others: list[int], ignored: list[int], known: Sequence[str]) -> None:
+    """A number that the cost passed over might have changed the answer."""
+    unknown = [
+        position
+        for position in others
+        if bare_name(table.names[position]) not in _NAME_COLUMNS
+        and (_holds_amounts(table, position) or holds_switches(table, position))
+    ]
+    if unknown:
+        them = "it" if len(unknown) == 1 else "them"
+        raise InputError(
+            f"{table.source}: the cost does not know the column{'s' * (len(unknown) > 1)} "
+            f"{listing([table.names[position] for position in unknown])}. It reads {', '.join(known)}, and a name or "
+            f"id. Rename {them}, or leave {them} out with problem.ignore = {table.key(sorted([*ignored, *unknown]))}."
+        )
+
+
+def _holds_amounts(table: Table, position: int) -> bool:
+    cells = [cell for cell in map(cell_text, table.columns[position]) if not is_gap(cell)]
+    return 2 * sum(is_number(unquoted(cell).strip("$€£¥% ")) for cell in cells) >= max(len(cells), 1)
 
 
 def _row_names(table: Table, others: list[int]) -> Sequence[str]:
-    called = [position for name in _NAME_COLUMNS for position in others if _bare(table.names[position]) == name]
+    called = [position for name in _NAME_COLUMNS for position in others if bare_name(table.names[position]) == name]
     for position in called + [position for position in others if table.is_text(position)]:
         cells = [cell_text(cell) for cell in table.columns[position]]
         if all(cells) and (position in called or len(set(cells)) == len(cells)):

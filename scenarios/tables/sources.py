@@ -2,23 +2,27 @@
 
 import glob
 import os
+import re
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from ...protocol.errors import InputError, suggestion
-from ..text import check_file, locate, natural_key, read_bytes, read_text
+from ..text import Notice, check_file, locate, natural_key
+from ..unpacking import File, format_suffixes, open_file
 from .archive import archive_table, write_table
+from .cells import check_size
 from .layout import sheet_table, text_table
 from .libsvm import libsvm_table, looks_like_libsvm
 from .memory import dimensions, is_pair, memory_table
 from .options import TableOptions
 from .table import Table
-from .workbook import read_workbook
+from .workbook import check_saved, read_workbook
 
 _BUNDLED = ("breast_cancer", "diabetes", "wine", "iris", "digits")
 _FOREIGN = {".xls", ".xlsb", ".ods", ".numbers", ".parquet", ".feather", ".mat", ".pkl", ".h5", ".json"}
+MATRIX_MARKET = re.compile(r"\s*%+\s*MatrixMarket\b", re.IGNORECASE)
 
 
 def find_parts(data: object, base: Path) -> tuple[list[object], bool]:
@@ -39,9 +43,37 @@ def find_parts(data: object, base: Path) -> tuple[list[object], bool]:
     return [data], False
 
 
+def load_tables(
+    parts: Sequence[object], options: TableOptions, notice: Notice, private: bool = False
+) -> list[tuple[Table, TableOptions]]:
+    """Each table, with the options that apply to it: `ignore` may name a column that only some tables have.
+
+    A `private` table is read apart from the other agents', so no name can be shown to be wrong.
+    """
+    tables = [load_table(part, options, agent if len(parts) > 1 else None) for agent, part in enumerate(parts, 1)]
+
+    def lacks(table: Table, name: str | int) -> bool:
+        is_name = table.indexed or (isinstance(name, str) and not name.strip().isdecimal())
+        return is_name and not table.matches(str(name))
+
+    for table in tables:
+        for text in table.notices:
+            notice(text)
+    for name in options.ignore:
+        if all(lacks(table, name) for table in tables):
+            absent = f"problem.ignore: {tables[0].source} has no column {name!r}."
+            if not private:
+                raise InputError(f"{absent} {suggestion(str(name), tables[0].names)}")
+            notice(f"{absent} Check the spelling, unless only other agents have it.")
+    return [
+        (replace(table, notices=()), replace(options, ignore=tuple(n for n in options.ignore if not lacks(table, n))))
+        for table in tables
+    ]
+
+
 def load_table(part: object, options: TableOptions, agent: int | None = None) -> Table:
     if isinstance(part, Path):
-        table = _file_table(part, options)
+        table = _file_table(open_file(part), options)
     elif isinstance(part, str):
         table = _bundled_table(part)
     else:
@@ -57,7 +89,7 @@ def store_data(data: object, base: Path, options: TableOptions, folder: Path) ->
         stem = f"data-{agent}" if per_agent else "data"
         if isinstance(part, Path):
             check_file(part)
-            name = stem + part.suffix
+            name = stem + format_suffixes(part.name)
             if not ((folder / name).exists() and part.samefile(folder / name)):
                 shutil.copyfile(part, folder / name)
         else:
@@ -67,14 +99,14 @@ def store_data(data: object, base: Path, options: TableOptions, folder: Path) ->
     return names if per_agent else names[0]
 
 
-def binary_format(path: Path) -> str | None:
+def binary_format(file: File) -> str | None:
     """Either "numpy" or "workbook", or None for text."""
-    suffix, start = path.suffix.casefold(), read_bytes(path, 256)
+    suffix, start = file.suffix, file.head()[:256]
     is_zip = start.startswith(b"PK\x03\x04")
     if suffix in (".npy", ".npz") or start.startswith(b"\x93NUMPY") or (is_zip and b".npy" in start):
         return "numpy"
     if suffix in _FOREIGN and (b"\x00" in start or suffix == ".json") and not start.startswith(b"\xff\xfe"):
-        raise InputError(f"{path}: qdpd does not read {suffix} files. Save it as CSV or .xlsx.")
+        raise InputError(f"{file}: qdpd does not read {suffix} files. Save it as CSV or .xlsx.")
     return "workbook" if is_zip or suffix in (".xlsx", ".xlsm") else None
 
 
@@ -84,16 +116,31 @@ def _is_table(item: object) -> bool:
     return isinstance(item, str | os.PathLike) or dimensions(item) >= 2
 
 
-def _file_table(path: Path, options: TableOptions) -> Table:
-    match binary_format(path):
+def _file_table(file: File, options: TableOptions) -> Table:
+    match binary_format(file):
         case "numpy":
-            return archive_table(path)
+            return archive_table(file)
         case "workbook":
-            return sheet_table(read_workbook(path, options.sheet), options)
-    lines = read_text(path).split("\n")
-    if path.suffix.casefold() in (".libsvm", ".svm", ".svmlight") or looks_like_libsvm(lines):
-        return libsvm_table(str(path), lines, options)
-    return text_table(str(path), lines, options)
+            return _workbook_table(file, options)
+    text = file.text()
+    if MATRIX_MARKET.match(text):
+        raise InputError(f"{file} is a Matrix Market file, which qdpd reads only as a graph. Save it as CSV or .npy.")
+    check_size(str(file), text.count("\n"), 2)
+    lines = text.split("\n")
+    if file.suffix in (".libsvm", ".svm", ".svmlight") or (
+        options.separator in (None, " ") and looks_like_libsvm(lines)
+    ):
+        return libsvm_table(str(file), lines, options)
+    return text_table(str(file), lines, options)
+
+
+def _workbook_table(file: File, options: TableOptions) -> Table:
+    sheet = read_workbook(file, options.sheet)
+    try:
+        return sheet_table(sheet, options)
+    except InputError:
+        check_saved(sheet)  # the likelier cause
+        raise
 
 
 def _bundled_table(source: str) -> Table:

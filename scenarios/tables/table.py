@@ -1,13 +1,16 @@
 """A table of any origin, whose columns become numbers or labels on request."""
 
+import json
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, compress
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError, suggestion
@@ -19,6 +22,11 @@ Column: TypeAlias = Floats | list[str]
 def name_key(name: str) -> str:
     """Equal for names that differ only in letter case, spacing or Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def bare_name(name: str) -> str:
+    """Lets "P_max" stand for "pmax", and "In-service?" for "inservice"."""
+    return name_key(name).replace(" ", "").replace("-", "").rstrip("?")
 
 
 def default_name(position: int) -> str:
@@ -42,7 +50,10 @@ class Table:
     semicolons: bool = False
     """Such files often come from places where 1.234 is an integer."""
     decimal_fix: str = 'Set problem.decimal to "." or ",".'
-    text_fix: str = "Correct it, leave the column out with problem.ignore, or deal rows by it with problem.split."
+    text_fix: str = "Correct it, leave the column out with problem.ignore, or encode it with problem.categorical."
+    skipped_cells: Sequence[str] = ()
+    """Those of rows that were left out, which still show the decimal mark."""
+    notices: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.lines or not self.columns:
@@ -52,9 +63,32 @@ class Table:
     def names(self) -> list[str]:
         return [name or default_name(position) for position, name in enumerate(self.header)]
 
+    def column_name(self, position: int) -> str:
+        return f"column {self.header[position]!r}" if self.header[position] else default_name(position)
+
     def place(self, row: int, column: int) -> str:
-        name = repr(self.header[column]) if self.header[column] else column + 1
-        return f"{self.source}, row {self.lines[row]}, column {name}"
+        return f"{self.source}, row {self.lines[row]}, {self.column_name(column)}"
+
+    def key(self, positions: Sequence[int]) -> str:
+        """The value, in TOML, by which a scenario names these columns."""
+        names = [
+            self.header[each] if self.header[each] and len(self.matches(self.header[each])) == 1 else each + 1
+            for each in positions
+        ]
+        return json.dumps(names[0] if len(names) == 1 else names, ensure_ascii=False)
+
+    def with_notice(self, text: str) -> "Table":
+        return replace(self, notices=(*self.notices, f"{self.source}: {text}"))
+
+    def only_rows(self, kept: NDArray[np.bool_]) -> "Table":
+        texts = [column for column in self.columns if isinstance(column, list)]
+        return replace(
+            self,
+            columns=[list(compress(each, kept)) if isinstance(each, list) else each[kept] for each in self.columns],
+            lines=list(compress(self.lines, kept)),
+            row_names=tuple(compress(self.row_names, kept)),
+            skipped_cells=[*self.skipped_cells, *(cell for column in texts for cell in compress(column, ~kept))],
+        )
 
     def matches(self, name: str) -> list[int]:
         exact = [position for position, own in enumerate(self.names) if own == name]
@@ -73,6 +107,17 @@ class Table:
         if not 1 <= int(name) <= len(self.columns):
             raise InputError(f"{option} is {name}, but {self.source} has columns 1 to {len(self.columns)}.")
         return int(name) - 1
+
+    def find_all(self, names: Sequence[str | int], option: str) -> list[int]:
+        """In a LIBSVM file a number is an index, since another file may start at another."""
+        return sorted({self.find(str(name) if self.indexed else name, option) for name in names})
+
+    def check_saved(self, positions: Sequence[int]) -> None:
+        """Refuses formulas that have no saved value."""
+        for position in positions:
+            column = self.columns[position]
+            if isinstance(column, list) and numerals.Unsaved in (kinds := list(map(type, column))):
+                raise unsaved_formula(self.place(kinds.index(numerals.Unsaved), position))
 
     def check_distinct(self, positions: Sequence[int]) -> None:
         for name, count in Counter(self.names[position] for position in positions).items():
@@ -94,7 +139,11 @@ class Table:
         spelling = {cell: numerals.canonical(cell, mark) for cell in dict.fromkeys(cells)}
         for cell in spelling:
             if numerals.is_missing(cell) and cell != "-":  # a minus sign is a fair name for a class
-                raise self._bad_cell(cells.index(cell), position, cell)
+                raise self.bad_cell(cells.index(cell), position, cell)
+        # '1' beside 1 is one label.
+        inside = {label: numerals.canonical(numerals.unquoted(label), mark) for label in set(spelling.values())}
+        counts = Counter(inside.values())
+        spelling = {cell: inside[label] if counts[inside[label]] > 1 else label for cell, label in spelling.items()}
         return [spelling[cell] for cell in cells]
 
     def is_text(self, position: int) -> bool:
@@ -120,7 +169,7 @@ class Table:
         return (name in ("", "#") or name.startswith("Unnamed: 0")) and could_be_index(self.columns[0])
 
     def _text_cells(self) -> Iterator[str]:
-        return (cell for column in self.columns if isinstance(column, list) for cell in column)
+        return chain(*(column for column in self.columns if isinstance(column, list)), self.skipped_cells)
 
     @cached_property
     def _evident_mark(self) -> str | None:
@@ -145,7 +194,7 @@ class Table:
             finite = np.isfinite(column)
             if not finite.all():
                 row = int(finite.argmin())
-                raise self._bad_cell(row, position, str(column[row]))
+                raise self.bad_cell(row, position, str(column[row]))
             return column
         if self._evident_mark or not self.semicolons:
             values = numerals.parse_plain(column, self.mark)
@@ -156,7 +205,7 @@ class Table:
     def _cell_number(self, row: int, position: int, cell: str) -> float:
         value = numerals.parse_number(cell, self.mark)
         if value is None:
-            raise self._bad_cell(row, position, cell)
+            raise self.bad_cell(row, position, cell)
         if any(mark in cell for mark in self._doubtful_marks) and numerals.is_ambiguous(cell):
             whole, fraction = cell.replace(",", "").replace(".", ""), cell.replace(",", ".")
             raise InputError(
@@ -164,7 +213,7 @@ class Table:
             )
         return value
 
-    def _bad_cell(self, row: int, position: int, cell: str) -> InputError:
+    def bad_cell(self, row: int, position: int, cell: str, text_fix: str | None = None) -> InputError:
         if numerals.is_missing(cell):
             fault = f"{cell!r} is not a usable value" if cell else "the cell is empty"
             fault += ". Fill it in, or delete the row."
@@ -173,11 +222,25 @@ class Table:
                 f"{cell!r} does not fit the table's decimal mark, {self.mark!r}. "
                 f"Use one mark throughout. {self.decimal_fix}"
             )
+        elif numerals.is_number(numerals.unquoted(cell)):
+            fault = f"{cell[:60]!r} is not a number, for the marks around it. Remove them."
+        elif numerals.are_several_numbers(cell) and "problem." in self.text_fix:
+            fault = (
+                f"{cell[:60]!r} is several numbers. If spaces separate the cells, use no other mark but tabs and set "
+                f'problem.delimiter = "space". If not: {text_fix or self.text_fix}'
+            )
         else:
-            fault = f"{cell[:60]!r} is not a number. {self.text_fix}"
-            if row == 0 and not any(self.header) and "problem." in self.text_fix:
+            fault = f"{cell[:60]!r} is not a number. {text_fix or self.text_fix}"
+            if row == 0 and not any(self.header) and "problem." in self.text_fix and not text_fix:
                 fault += " If this row names the columns, set problem.header = true."
         return InputError(f"{self.place(row, position)}: {fault}")
+
+
+def unsaved_formula(place: str) -> InputError:
+    return InputError(
+        f"{place}: the formula has no saved value, as when a script wrote the file. Open it in Excel or LibreOffice, "
+        "recalculate and save it; or write values in place of the formulas."
+    )
 
 
 def could_be_index(column: Column) -> bool:

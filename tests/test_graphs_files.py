@@ -1,0 +1,271 @@
+"""Counts, self-loops, weights under other names, tuples and Matrix Market: the right graph, or advice that works."""
+
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import openpyxl
+import pytest
+import scipy.io
+from files_support import advice, refusal, write
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse import coo_array
+
+import qdpd
+from qdpd.protocol.errors import InputError
+from qdpd.scenarios.graphs import build_graph
+
+PATH = [(0, 1, 1), (1, 2, 1), (2, 3, 1)]
+BODY = "0 1\n1 2\n2 3\n"
+MIXING = np.array([[2, 1, 0, 1], [1, 2, 1, 0], [0, 1, 2, 1], [1, 0, 1, 2]]) / 4
+BANNER = "%%MatrixMarket matrix "
+
+
+def make(topology, agents=None, **keys):
+    return build_graph(topology, Path(), agents=agents, **keys)
+
+
+def read(text, name="net", **keys):
+    return make(Path(write(text, name)), **keys)
+
+
+def edges(graph):
+    arcs = zip(graph.arcs.tolist(), graph.weights.tolist(), strict=True)
+    return [(start, end, weight) for (start, end), weight in arcs if start < end]
+
+
+def graphml(key, second='<data key="w">1</data>'):
+    return (
+        f'<graphml xmlns="http://graphml.graphdrawing.org/xmlns">{key}<graph edgedefault="undirected">'
+        '<node id="a"/><node id="b"/><node id="c"/><edge id="1" source="a" target="b"/>'
+        f'<edge id="2" source="b" target="c">{second}</edge></graph></graphml>'
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "4\n" + BODY,
+        "3\n" + BODY,
+        "4\n3\n" + BODY,
+        "4 4 3\n" + BODY,
+        "4 nodes, 3 edges\n" + BODY,
+        "n=4 m=3\n" + BODY,
+        "nodes 4\nedges 3\n1 2\n2 3\n3 4\n",
+        "Our small network\nNodes: 4\n" + BODY,
+        "4\n0 1\n1 0\n1 2\n2 1\n2 3\n3 2\n",
+        "4 3\n0 1 1\n1 2 1\n2 3 1\n",
+        "4 4 3\n2 1 1\n3 2 1\n4 3 1\n",
+        "4 3\n1 2\n2 3\n3 4\n",
+        "4,3\na,b\nb,c\nc,d\n",
+        "4\nsource,target\na,b\nb,c\nc,d\n",
+        "4\n0 1 0 0\n1 0 1 0\n0 1 0 1\n0 0 1 0\n",
+        "4 4\n0 1 0 0\n1 0 1 0\n0 1 0 1\n0 0 1 0\n",
+        "c a path\np edge 4 3\ne 1 2\ne 2 3\ne 3 4\n",
+    ],
+)
+def test_counts_are_no_edges(text):
+    assert edges(read(text)) == edges(read(text, header=True)) == PATH
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_ring_has_as_many_edges_as_nodes(first):
+    graph = read("4 4\n" + "".join(f"{node + first} {(node + 1) % 4 + first}\n" for node in range(4)))
+    assert (graph.degrees.tolist(), graph.notices) == ([2] * 4, ())
+
+
+@pytest.mark.parametrize("top", ["4 3\n", "3 4\n"])
+def test_a_count_that_could_be_an_edge_to_one_more_node(top):
+    assert advice(refusal(read, top + BODY)) == [{"agents": 4}]
+    assert edges(read(top + BODY, agents=4)) == edges(read(top + BODY, header=True)) == PATH
+    assert read(top + BODY, agents=5) == read(top + BODY, header=False) == read(BODY + top)
+
+
+def test_a_count_that_could_be_one_more_edge():
+    text = "4 3\n1 2\n1 3\n1 4\n"
+    (fix,) = advice(refusal(read, text, agents=4))
+    assert [len(edges(read(text, **keys))) for keys in (fix, {"header": False})] == [3, 4]
+
+
+@pytest.mark.parametrize("top", ["5", "5 nodes", "4 nodes 9 edges", "5 5 3"])
+def test_a_count_that_is_wrong(top):
+    assert "have 4 nodes and 3 edges" in refusal(read, f"{top}\n{BODY}")
+    assert edges(read(f"#{top}\n{BODY}")) == PATH
+
+
+def test_a_count_of_nodes_that_have_no_edge_is_pointed_out():
+    (notice,) = read("7 3\n" + BODY).notices
+    assert read("7 3\n" + BODY, **advice(notice)[0]).notices == ()
+
+
+@given(st.integers(2, 7), st.integers(0, 999), st.integers(0, 1), st.booleans())
+def test_a_list_with_or_without_counts_is_never_read_as_another_graph(tmp_path_factory, size, seed, first, counts):
+    wanted, path = make("random", size, seed=seed), str(tmp_path_factory.getbasetemp() / "net")
+    pairs = np.random.default_rng(seed).permutation([edge[:2] for edge in edges(wanted)]) + first
+    text = f"{size} {len(pairs)}\n" * counts + "".join(f"{end} {start}\n" for start, end in pairs)
+    try:
+        graph = read(text, path)
+    except InputError:
+        graph = read(text, path, header=counts)
+    assert edges(graph) == edges(wanted)
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        nx.write_edgelist,
+        nx.write_weighted_edgelist,
+        nx.write_gml,
+        nx.write_graphml,
+        lambda graph, path: np.savetxt(path, nx.to_numpy_array(graph)),
+        lambda graph, path: nx.to_pandas_adjacency(graph).to_csv(path),
+        lambda graph, path: nx.to_pandas_edgelist(graph).to_csv(path),
+    ],
+)
+def test_self_loops_are_left_out_with_a_notice(save):
+    looped = nx.from_numpy_array(MIXING)
+    save(looped, "net")
+    for graph in map(make, ["net", MIXING, coo_array(MIXING), looped, looped.edges(data=True)]):
+        assert edges(graph) == [(0, 1, 0.25), (0, 3, 0.25), (1, 2, 0.25), (2, 3, 0.25)]
+        assert len(graph.notices) == 1 and "ignored 4 self-loops" in graph.notices[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("0 1\n1 1\n1 2\n", PATH[:2]),
+        ("0 0 1\n0 1 5\n1 2 7\n", [(0, 1, 5), (1, 2, 7)]),
+        (".75 .25\n.25 .75\n", [(0, 1, 0.25)]),
+        (".5 .25 .25\n.25 .5 .25\n.25 .25 .5\n", [(0, 1, 0.25), (0, 2, 0.25), (1, 2, 0.25)]),
+        ("3 1 1\n1 3 1\n1 1 3\n", [(0, 1, 1), (0, 2, 1), (1, 2, 1)]),
+        ("a b c\n1 1 2\n1 2 3\n2 3 1\n", [(0, 1, 1), (0, 2, 2), (1, 2, 3)]),
+        ("source target weight\n1 1 2\n1 2 3\n2 3 1\n", [(0, 1, 3), (1, 2, 1)]),
+    ],
+)
+def test_small_squares_with_self_loops(text, expected):
+    assert edges(read(text)) == expected
+
+
+def test_squares_that_are_refused():
+    assert "matrix or three edges" in refusal(read, "1 1 2\n1 2 3\n2 3 1\n")
+    assert "one weight" in refusal(read, ".5 .5 0\n.2 .6 .2\n0 .5 .5\n")
+    laplacian = np.eye(4) - MIXING
+    assert "Laplacian, give its negative" in refusal(make, laplacian)
+    assert make(-laplacian) == make(MIXING)
+
+
+@pytest.mark.parametrize(
+    "key",
+    [
+        '<key id="w" attr.name="weight" attr.type="double">',
+        '<key id="w" for="all" attr.name="Weight" attr.type="int">',
+        "<key\nattr.name='weight' for='edge' id='w'>",
+    ],
+)
+def test_a_default_weight(key):
+    graph = read(graphml(f"{key}<default>3</default></key>"))
+    assert (edges(graph), graph.notices) == ([(0, 1, 3), (1, 2, 1)], ())
+
+
+def test_a_default_for_nodes_is_no_weight():
+    key = '<key id="w" for="node" attr.name="weight" attr.type="double"><default>3</default></key>'
+    assert edges(read(graphml(key, ""))) == PATH[:2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "graph [ node [ id 0 ] node [ id 1 ] node [ id 2 ]\n"
+        "edge [ source 0 target 1 dist 80 value 50e-1 ] edge [ source 1 target 2 value 1 ] ]",
+        graphml('<key id="w" attr.name="capacity" attr.type="double"><default>5</default></key>'),
+        graphml('<key id="w"><default>5</default></key>'),
+        "a b {'km': 5}\nb c {'km': 1}\n",
+        "id,source,target,note,Link cost\n1,a,b,x,5\n2,b,c,y,1\n",
+    ],
+)
+def test_weights_under_another_name(text):
+    plain = read(text)
+    (notice,) = plain.notices
+    weighted = read(text, **advice(notice)[0])
+    assert (edges(plain), edges(weighted), weighted.notices) == (PATH[:2], [(0, 1, 5), (1, 2, 1)], ())
+    assert "have no 'zzz'" in refusal(read, text, weight_from="zzz")
+
+
+def test_edges_that_lack_the_chosen_attribute_are_counted():
+    given = [(0, 1, {"km": 5}), (1, 2, {})]
+    for graph in make(given, weight_from="km"), make(nx.Graph(given), weight_from="KM"):
+        assert edges(graph) == [(0, 1, 5), (1, 2, 1)] and "1 of 2 edges" in graph.notices[0]
+
+
+def test_a_run_folder_holds_the_graph_as_it_was_read():
+    network = {"topology": write("from,to,km,x\np,q,5,0\nq,r,1,0\n", "net.csv")}
+    problem = {"cost": "huber", "data": [[1, 2], [2, 3], [3, 5]]}
+    run = qdpd.run(network=network | {"weight_from": "km", "header": True}, problem=problem, engine="memory")
+    assert qdpd.run(run.folder / "scenario.toml", engine="memory").digest == run.digest
+    assert qdpd.run(network=network, problem=problem, engine="memory").digest != run.digest
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+@pytest.mark.parametrize("data", [True, False, ["weight"]])
+@pytest.mark.parametrize("grid", [nx.grid_2d_graph(2, 3), nx.Graph([(((0, 0), "a"), (1,)), ((1,), "hub")])])
+def test_nodes_that_are_tuples(grid, data, delimiter):
+    nx.set_edge_attributes(grid, 2, "weight")
+    nx.write_edgelist(grid, "net", delimiter=delimiter, data=data)
+    graph = make("net")
+    found = {(frozenset([graph.names[start], graph.names[end]]), weight) for start, end, weight in edges(graph)}
+    assert found == {(frozenset(map(str, edge)), 2 if data else 1) for edge in grid.edges}
+
+
+def test_edges_as_python_prints_them():
+    assert edges(read("(0, 1)\n(1, 2),\n(2, 3)\n")) == edges(read("(0, 1, {})\n(1, 2, {})\n(2, 3, {})\n")) == PATH
+    assert read("Frankfurt (Oder),Halle (Saale)\n").names == ("Frankfurt (Oder)", "Halle (Saale)")
+
+
+@pytest.mark.parametrize("symmetry", ["general", "symmetric"])
+@pytest.mark.parametrize(("form", "field"), [(np.array, "real"), (coo_array, "integer"), (coo_array, "pattern")])
+def test_matrix_market(form, field, symmetry):
+    matrix = np.array([[7, 2, 0, 3], [2, 0, 4, 0], [0, 4, 0, 0], [3, 0, 0, 0]])
+    scipy.io.mmwrite("net.mtx", form(matrix), "a comment", field, symmetry=symmetry)
+    graph = make("net.mtx")
+    assert graph == make(matrix > 0 if field == "pattern" else matrix) and "self-loop" in graph.notices[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        BANNER + "coordinate pattern symmetric\n3 3 2\n2 1\n3 2",
+        "%MatrixMarket Matrix Coordinate Real Symmetric\n\n3 3 4\n1 2 1\n2 1 1\n3 2 1\n3 1 0\n",
+        "% no banner\n3 3 2\n2 1\n3 2\n",
+    ],
+)
+def test_matrix_market_as_others_write_it(text):
+    assert edges(read(text, "net.mtx")) == PATH[:2]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("coordinate complex general\n", "no undirected graph"),
+        ("coordinate real skew-symmetric\n", "no undirected graph"),
+        ("coordinate real general\n", "does not state its size"),
+        ("coordinate real general\n2 3 0\n", "square"),
+        ("coordinate real general\n999999999 999999999 1\n1 2 1\n", "limit"),
+        ("array real general\n99999 99999\n1\n", "but 1 follow"),
+        ("coordinate pattern general\n2 2 1\n2 1\n", "write symmetric for general"),
+        ("coordinate pattern symmetric\n2 2 1\n2 1 7\n", "row 3.*real has a weight"),
+        ("coordinate pattern symmetric\n2 2 1\n0 1\n", "row 3.*from 1 to 2"),
+        ("coordinate pattern symmetric\n3 3 1\n2 1\n", "not connected"),
+        ("coordinate real symmetric\n2 2 1\n2 1 x\n", "row 3, column 3"),
+    ],
+)
+def test_matrix_market_faults(text, words):
+    with pytest.raises(InputError, match=words):
+        read(BANNER + text)
+
+
+def test_weights_that_are_formulas_with_no_saved_value():
+    book = openpyxl.Workbook()
+    book.active.append(["a", "b", "=1+1"])
+    book.save("net.xlsx")
+    assert "no saved value" in refusal(make, "net.xlsx")
