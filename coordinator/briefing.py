@@ -24,7 +24,8 @@ def problem_hash(inputs: Inputs) -> str:
     start = inputs.scenario.problem.start
     digest = hashlib.sha256(dumps({**inputs.problem_spec(1), "source": None, "table": None, "start": start}))
     for share in inputs.shares or ():
-        digest.update(dumps([share.features, share.target]))
+        # Without a generator's c0, which moves no state, and which a released folder's hash lacks.
+        digest.update(dumps([share.features[:, : len(inputs.cost_kind.columns) or None], share.target]))
     return digest.hexdigest()
 
 

@@ -107,11 +107,12 @@ def test_private_rows(commands):
     assert (pooled.digest, pooled.summary["dispatch"]) == (summary["digest"], summary["dispatch"])
 
 
-def test_a_released_folder_whose_table_has_other_columns_goes_on():
+@pytest.mark.parametrize(("names", "cells", "cost"), [("bus,status", "7,existing", 767.6), ("c0", "10", 827.6)])
+def test_a_released_folder_whose_table_has_other_columns_goes_on(names, cells, cost):
     shutil.copytree(ROOT / "tests/fixtures/format-1", "run")
     table = Path("run/inputs/data.csv")
     header, *rows = table.read_text().split()
-    table.write_text("\n".join([f"{header},bus,status", *(f"{row},7,existing" for row in rows)]))
+    table.write_text("\n".join([f"{header},{names}", *(f"{row},{cells}" for row in rows)]))
     command("inspect", "run", "--verify")
-    resumed = qdpd_json("resume", "run", "--engine", "memory", *settings(stop__rounds=60))
-    assert resumed["rounds"] == 60
+    resumed = qdpd_json("resume", "run", "--engine", "memory", *settings(stop__rounds=5000, stop__tolerance=1e-8))
+    assert resumed["dispatch"]["total_cost"] == pytest.approx(cost, abs=0.01)
