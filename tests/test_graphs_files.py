@@ -88,6 +88,12 @@ def test_a_count_that_could_be_one_more_edge():
     assert [len(edges(read(text, **keys))) for keys in (fix, {"header": False})] == [3, 4]
 
 
+def test_edges_that_only_look_like_counts():
+    assert (edges(read("2 1\n3 2\n")), read("2 1\n3 2\n").notices) == (PATH[:2], ())
+    assert "2 parts" in refusal(read, "1 2\n3 5\n")
+    assert "taken as the numbers" in read("3 2\n7 8\n8 9\n").notices[0]
+
+
 @pytest.mark.parametrize("top", ["5", "5 nodes", "4 nodes 9 edges", "5 5 3"])
 def test_a_count_that_is_wrong(top):
     assert "have 4 nodes and 3 edges" in refusal(read, f"{top}\n{BODY}")
@@ -200,7 +206,7 @@ def test_edges_that_lack_the_chosen_attribute_are_counted():
 
 def test_a_run_folder_holds_the_graph_as_it_was_read():
     network = {"topology": write("from,to,km,x\np,q,5,0\nq,r,1,0\n", "net.csv")}
-    problem = {"cost": "huber", "data": [[1, 2], [2, 3], [3, 5]]}
+    problem = {"cost": "least-squares", "data": [[1, 2], [2, 3], [3, 5]]}
     run = qdpd.run(network=network | {"weight_from": "km", "header": True}, problem=problem, engine="memory")
     assert qdpd.run(run.folder / "scenario.toml", engine="memory").digest == run.digest
     assert qdpd.run(network=network, problem=problem, engine="memory").digest != run.digest

@@ -129,7 +129,7 @@ def test_damage_is_refused_or_harmless(tmp_path_factory, packing, place, flip):
 
 def test_a_run_on_packed_files_verifies_and_resumes():
     network = {"topology": write(bz2.compress(b"a b\n"), "net.txt.bz2")}
-    problem = {"cost": "huber", "data": write(gzip.compress(b"2 1:1\n5 1:3\n0\n"), "rows.2024.svm.gz")}
+    problem = {"cost": "least-squares", "data": write(gzip.compress(b"2 1:1\n5 1:3\n0\n"), "rows.2024.svm.gz")}
     qdpd.run(network=network, problem=problem, stop={"rounds": 20, "tolerance": 0}, engine="memory", out="run")
     assert Path("run/inputs/data.svm.gz").read_bytes() == Path(problem["data"]).read_bytes()
     Path(problem["data"]).unlink()

@@ -34,23 +34,32 @@ def read_below_counts(
         return _checked(sheet, rows[:1], below, read) if is_count else read(rows)
     if not _states_edges(numbers, below):
         return read(rows)
-    without, whole = _attempt(read, below), _attempt(read, rows)
-    if without is None:
-        return whole or read(below)
-    if without.size not in numbers[:2]:
-        # No connected graph has more nodes than its edges name.
-        if whole is None or numbers[0] <= max(without.size, 2) + 1 or len(below) < 3:
-            return whole or _checked(sheet, rows[:1], below, read)
-        return whole.with_notice(
-            f"{sheet.source}, row {rows[0].line}: taken as an edge. If it counts the nodes and edges, some node has "
-            "no edge. Set network.header = false if it is an edge."
-        )
+    return _count_or_edge(sheet, rows, options.agents, read)
+
+
+def _count_or_edge(sheet: Sheet, rows: list[Row], agents: int | None, read: Callable[[list[Row]], Graph]) -> Graph:
+    """For a top row that has the shape of an edge, and the numbers of a count."""
+    numbers, place = _whole_numbers(rows[0]), f"{sheet.source}, row {rows[0].line}"
+    without, whole = _attempt(read, rows[1:]), _attempt(read, rows)
     if whole is None:
+        graph = _checked(sheet, rows[:1], rows[1:], read) if without else read(rows)
+        if numbers[0] == numbers[1] or not graph.names[0].isdecimal():
+            return graph
+        return graph.with_notice(f"{place}: taken as the numbers of nodes and edges, since it is no valid edge.")
+    if without is None:
+        return whole
+    if whole == without:
         return without
-    # In a short list the numbers often match by chance, and hardly ever do edges come before nodes.
-    if whole == without or (without.size != numbers[0] and len(below) < 3):
-        return without if whole == without and numbers[0] == numbers[1] else whole
-    return _settle(sheet, rows[0], without, whole, options.agents)
+    serial = [tuple(map(str, range(first, first + without.size))) for first in (0, 1)]
+    if without.size in numbers[:2] and without.names in serial:
+        return _settle(sheet, rows[0], without, whole, agents)
+    # In a short list, or with one more node than those below, the numbers often match by chance.
+    if len(rows) < 4 or numbers[0] == without.size + 1:
+        return whole
+    return whole.with_notice(
+        f"{place}: taken as an edge, though it could count the nodes and edges. "
+        "Set network.header = false if it is an edge, or true if not."
+    )
 
 
 def _whole_numbers(row: Row) -> list[int]:
@@ -72,7 +81,7 @@ def _states_edges(numbers: list[int], below: list[Row]) -> bool:
     spelling = {name: canonical(name) for name in {cell for row in below for cell in row.cells[:2]}}
     nodes = len(set(spelling.values()))
     pairs = [(numbers[0], numbers[1])] if numbers[0] >= nodes else []
-    pairs += [(numbers[1], numbers[0])] if numbers[1] == nodes else []
+    pairs += [(numbers[1], numbers[0])] if numbers[1:] == [nodes] and len(below) > 2 else []
     pairs += [(numbers[0], numbers[-1])] if numbers[0] == numbers[1] >= nodes else []
     if nodes < 2 or not pairs:
         return False

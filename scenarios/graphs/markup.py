@@ -12,7 +12,7 @@ from .graph import Graph, check_limits, checked_graph
 from .weights import pick_weights
 
 GML_START = re.compile(r"^\s*graph\s*\[", re.MULTILINE)
-_GML_EXPONENT = re.compile(r'("[^"]*")|(?<=\s)([+-]?\d+)([eE][+-]?\d+)\b')
+_GML_EXPONENT = re.compile(r'("[^"]*"|#.*)|(?<=\s)([+-]?\d+)([eE][+-]?\d+)\b')
 _KEY_TAG = re.compile(r"""<(?:\w+:)?key(?=\s)(?:[^<>"']|"[^"<]*"|'[^'<]*')*>""")
 
 

@@ -45,11 +45,11 @@ def encode_features(
 
 
 def note_lookalikes(table: Table, categorical: Collection[int]) -> Table:
-    """Letter case may tell two categories apart, or be a slip."""
+    """Letter case or a full stop may tell two categories apart, or be a slip."""
     for position in categorical:
         seen: dict[str, str] = {}
         for label in dict.fromkeys(table.labels(position)):
-            if (other := seen.setdefault(name_key(label), label)) != label:
+            if (other := seen.setdefault(name_key(label).rstrip(".,;"), label)) != label:
                 table = table.with_notice(
                     f"{other[:40]!r} and {label[:40]!r} in {table.column_name(position)} are two categories. "
                     "If they are one, spell them alike."
