@@ -68,7 +68,7 @@ class Diagnosis:
             return f"It has stalled, and more rounds will not help. {cure or self._last_resort(error)}"
         if not is_steady:
             return f"It is still improving, but ever more slowly. {cure or _MORE}"
-        promise = f"It is slow but steady, and needs roughly {ceil(1.3 * needed / 100) * 100:,} rounds. {_MORE}"
+        promise = f"It is slow but steady, and needs roughly {ceil(1.5 * needed / 100) * 100:,} rounds. {_MORE}"
         return f"{promise} {cure}" if cure else promise
 
     def _distance(self, mean: Any, disagreement: Any, gradient: Any) -> float:

@@ -52,7 +52,7 @@ def find_optimum(inputs: Inputs, near: Floats, scale: float, smoothness: float) 
             ):
                 return _solve_standardized(inputs, near)
             return _solve(all_costs(inputs), near, scale, smoothness)
-    except (QdpdError, np.linalg.LinAlgError):
+    except (QdpdError, np.linalg.LinAlgError, ValueError):
         return None
 
 
@@ -129,6 +129,8 @@ def _polish(whole: _Sum, x: Floats, scale: float) -> Floats | None:
     """Takes Newton steps that no scaling can slow, until x passes a strict test. None if it never does."""
     for _ in range(_MOST_POLISHING_STEPS):
         found = Optimality([probe(cost, x, _EXACT, scale, 0.0, len(whole.costs)) for cost in whole.costs])
+        if found.noise:  # No step can do better than the first solve.
+            return x if found.is_within(max(_LOOSE, 10 * found.noise)) else None
         if found.is_within(_EXACT) and found.resolves_each_coordinate(_EXACT):
             # Far out on a cost that only flattens, the gradient underflows. That is no minimum.
             return None if _only_flattens(whole, x, found) else x
@@ -143,7 +145,7 @@ def _polish(whole: _Sum, x: Floats, scale: float) -> Floats | None:
             return None
         if (x == before).all():
             break
-    return x if found.is_within(max(_LOOSE, found.noise)) or (len(x) == 1 and _brackets(whole, x)) else None
+    return x if found.is_within(_LOOSE) or (len(x) == 1 and _brackets(whole, x)) else None
 
 
 def _only_flattens(whole: _Sum, x: Floats, found: Optimality) -> bool:

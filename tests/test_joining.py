@@ -175,3 +175,16 @@ def test_numbers_follow_a_launchers_rank(variable):
     assert agent_numbers(None, 3, {variable: "2"}) == [7, 8, 9]
     assert agent_numbers(5, 1, {variable: "2"}) == [5]
     assert agent_numbers(None, 2, {}) == [None, None]
+
+
+@pytest.mark.parametrize(
+    ("step", "numbers"),
+    [
+        ({}, [None]),
+        ({"SLURM_STEP_ID": "4294967290"}, [None]),
+        ({"SLURM_STEP_ID": "0"}, [1]),
+        ({"SLURM_STEPID": "7"}, [1]),
+    ],
+)
+def test_slurms_rank_0_counts_only_within_a_step_of_srun(step, numbers):
+    assert agent_numbers(None, 1, {"SLURM_PROCID": "0", "SLURM_JOB_ID": "12", **step}) == numbers

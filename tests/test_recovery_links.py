@@ -5,13 +5,28 @@ import sys
 import pytest
 import zmq
 from faults_support import Live, Namespace, assert_unharmed, epochs, linux_only, resume, scenario
-from support import ROOT, qdpd_json
+from support import ROOT, qdpd_json, wait_until
+
+from qdpd.agent.links import Links
+from qdpd.agent.monitor import Monitor
+from qdpd.agent.sockets import Doorkeeper
+from qdpd.protocol.tokens import Token
 
 pytestmark = linux_only
 
 MOCK_PUBLISHER = """
 import zmq
-mock = zmq.Context().socket(zmq.XPUB)
+from zmq.auth.thread import ThreadAuthenticator
+
+class Anyone(ThreadAuthenticator):
+    def _authenticate_plain(self, *_):
+        return True, b""
+
+context = zmq.Context()
+authenticator = Anyone(context)
+authenticator.start()
+mock = context.socket(zmq.XPUB)
+mock.plain_server = True
 mock.bind("tcp://127.0.0.1:7100")
 print("bound", flush=True)
 while mock.recv() != b"\\1":
@@ -20,6 +35,7 @@ for message in (b"", bytes(500), bytes(100_000)):
     mock.send(message)
 while mock.recv() != b"\\0":
     pass
+authenticator.stop()
 """
 
 
@@ -115,10 +131,53 @@ def test_a_strange_subscriber_reads_nothing_and_is_counted(commands):
             mock.send(message)
         live.goes_on()
         assert not mock.poll(0)
-        mock.send(b"x" * 100_000)
         summary = live.goes_on().goes_on().interrupt()
-    assert summary["traffic"]["refused_frames"] == 3
+    assert summary["traffic"]["refused_frames"] == 1
     assert_unharmed(summary)
+
+
+@pytest.mark.parametrize("password", [None, b"a guess"])
+def test_a_strangers_junk_cannot_make_a_publisher_feed_the_wrong_connection(password):
+    token, context = Token(("127.0.0.1",), 1, bytes(32), None), zmq.Context()
+    Doorkeeper(context, token)
+    links = {agent: Links(context, token, 1, agent, encrypted=False) for agent in (1, 2, 3)}
+    ends = {agent: ("127.0.0.1", each.bind("127.0.0.1", None)) for agent, each in links.items()}
+    strangers = [context.socket(kind) for kind in (zmq.XSUB, zmq.SUB)]
+
+    def arrives(connect):
+        """Agent 1 serves nobody yet, so its requests queue up in this order."""
+        outcome = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+        monitor = Monitor(context, connect(), outcome)
+        list(monitor.events(300))
+        monitor.close()
+        links[1].publisher.poll(50)
+
+    def stranger(socket, message):
+        socket.linger, socket.reconnect_ivl = 0, -1
+        if password:
+            socket.plain_username, socket.plain_password = b"q", password
+        socket.connect("tcp://{}:{}".format(*ends[1]))
+        socket.send(message) if message else socket.subscribe(b"")
+        return socket
+
+    def neighbour(agent):
+        links[agent].connect({1: ends[1]}, 10, 60)
+        return links[agent].subscribers[1]
+
+    try:
+        arrives(lambda: stranger(strangers[0], b"hello"))
+        arrives(lambda: neighbour(2))
+        arrives(lambda: stranger(strangers[1], None))
+        arrives(lambda: neighbour(3))
+        links[1].connect({2: ends[2], 3: ends[3]}, 10, 60)
+        wait_until(lambda: links[1].serve(10) or not links[1].unheard)
+        links[1].publish(b"frame")
+        assert [links[agent].subscribers[1].poll(10_000) for agent in (2, 3)] == [zmq.POLLIN] * 2
+        assert [socket.poll(0) for socket in strangers] == [0, 0]
+    finally:
+        for each in (*links.values(), *strangers):
+            each.close()
+        context.term()
 
 
 def test_a_short_soak_passes(commands, net):

@@ -3,6 +3,8 @@
 P(x) = clip((x − c1)/(2·c2), pmin, pmax),   and   ∇f_i(x) = P(x) − demand/N.
 """
 
+from math import inf, isclose, nextafter
+
 from ...protocol.errors import InputError
 from .base import Share
 from .piecewise import ThreePieces
@@ -20,8 +22,13 @@ class Generator(ThreePieces):
             raise InputError(f"c2={c2:g}, pmin={pmin:g}, pmax={pmax:g}: keep c2 > 0 and pmin ≤ pmax.")
         assert share.demand is not None
         surplus = pmin - share.demand / share.agents
-        super().__init__(c1 + 2 * c2 * pmin, c1 + 2 * c2 * pmax, surplus, (0.0, 1 / (2 * c2) if c2 else 0.0, 0.0))
+        low, high, slope = c1 + 2 * c2 * pmin, c1 + 2 * c2 * pmax, 1 / (2 * c2) if c2 else 0.0
+        if not isclose(slope * (high - low), pmax - pmin, rel_tol=1e-10):
+            # Beside c1, a tiny c2 is mostly rounded away. The ramp must still end at pmax.
+            high = max(high, nextafter(low or 1e-100, inf))
+            slope = (pmax - pmin) / (high - low)
+        super().__init__(low, high, surplus, (0.0, slope, 0.0))
 
     def outputs(self, x: float) -> dict[str, float]:
-        power = min(max((x - self.c1) / (2 * self.c2), self.pmin), self.pmax) if self.c2 else self.pmin
+        power = min(max(self.pmin + self.slopes[1] * (x - self.low), self.pmin), self.pmax)
         return {"power": power, "cost": self.c2 * power**2 + self.c1 * power + self.c0}

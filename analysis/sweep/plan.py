@@ -21,6 +21,7 @@ from ...protocol.errors import InputError, RunError, suggestion
 from ...protocol.serial import dumps
 from ...scenarios.inputs import PART_KEYS, Inputs, load_inputs
 from ...scenarios.loading import BUNDLED, Source, as_tables, dotted, parse_value, split_setting
+from ...scenarios.validation import check_nesting
 from .folder import Entry
 
 MOST_RUNS = 10_000
@@ -75,6 +76,9 @@ def _choices(key: str, values: Any) -> list[tuple[Any, Any]]:
     """Each value, and how it is shown."""
     if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
         raise InputError(f"vary[{key!r}] must be a list of values, such as [2, 4, 16].")
+    values = list(values)
+    for value in values:
+        check_nesting(key, value)
     choices = [(value, _plain(value, place)) for place, value in enumerate(values, 1)]
     if not choices or len({json.dumps(shown) for _, shown in choices}) < len(choices):
         raise InputError(f"{key} is varied over {'the same value twice' if choices else 'nothing'}. List each once.")
