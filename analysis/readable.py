@@ -8,7 +8,8 @@ NOTHING = "–"
 def number(value: float | None, digits: int = 4) -> str:
     if value is None or not isfinite(value):
         return NOTHING
-    return f"{value:,.0f}" if 10 ** min(digits, 15) <= 10 * abs(value) < 1e16 else f"{value:,.{digits}g}"
+    in_full = 10 ** (digits - 1) <= abs(value) < (1e9 if digits > 3 else 1e6)
+    return f"{value:,.0f}" if in_full else f"{value:,.{digits}g}"
 
 
 def size(count: float | None) -> str:

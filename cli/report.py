@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from . import options
-from .terminal import say
+from .terminal import say, warn
 
 
 def report(
@@ -19,7 +19,10 @@ def report(
 ) -> None:
     """Write one HTML page that needs no network, and figures as PDF and PNG."""
     from ..agent.plugins import Plugins
-    from ..analysis.report.page import FIGURES, write_report
+    from ..analysis.report.destination import FIGURES
+    from ..analysis.report.page import write_report
 
-    page = write_report(runs, out, Plugins.from_files(plugin_files or ()))
+    page, warning = write_report(runs, out, Plugins.from_files(plugin_files or ()))
+    if warning:
+        warn("Warning: " + "\n  ".join(line.replace("\n", " ") for line in warning))
     say(f"Report:  {page}\nFigures: {page.with_name(FIGURES)}")

@@ -1,5 +1,8 @@
 """The codes over time: the first rounds one by one, the whole run by share, and the range that they stand for."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -8,34 +11,55 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..saved import SavedRun
-from .style import COLOURS, canvas, caption, legend, log_scale, positive, rounds_axis, settles_early
+from .names import agent_captions, captions
+from .style import COLOURS, SMALL, canvas, legend, log_scale, positive, rounds_axis, settles_early
 from .tape import OPENING_ROUNDS, Tape
 
 _SILENT = "#B8B8B8"
+_MOST_LEVELS_IN_FULL = 10**6
 
 
-def symbol(vector: str) -> str:
-    return "λ" if vector == "lambda" else caption(vector, 14)
+def symbol(tape: Tape, vector: str) -> str:
+    names = ["λ" if name == "lambda" else name for name in tape.layout.sizes]
+    return captions(names, 14)[list(tape.layout.sizes).index(vector)]
+
+
+def _first_entry(tape: Tape, vector: str) -> str:
+    return symbol(tape, vector) + "[1]" * (tape.layout.sizes[vector] > 1)
+
+
+def _rows(run: SavedRun, tape: Tape) -> list[list[Callable[[Axes], None]]]:
+    """What draws each panel, row by row."""
+    if tape.is_float:
+        return [[partial(_draw_float_bits, tape=tape)]]
+    has_range = any(sent.reach is not None for turn in tape.turns[0] for sent in turn.vectors.values())
+    return [
+        [partial(_draw_opening, run=run, tape=tape, vector=vector) for vector in list(tape.layout.sizes)[:2]],
+        [partial(draw, tape=tape) for draw in (_draw_shares, _draw_reach)[: 1 + has_range]],
+    ]
 
 
 def codes_figure(run: SavedRun, tape: Tape) -> Figure:
-    if tape.is_float:
-        figure, (axes,) = canvas(width=10.0, height=3.4)
-        _draw_float_bits(axes, run, tape)
-        return figure
-    has_range = any(sent.reach is not None for turn in tape.turns[0] for sent in turn.vectors.values())
-    vectors = list(tape.layout.sizes)[:2]
-    figure, panels = canvas(len(vectors) + 1 + has_range, 10.0, 5.8)
-    grid = figure.add_gridspec(2, 2)
-    for row, group in enumerate((panels[: len(vectors)], panels[len(vectors) :])):
-        for column, axes in enumerate(group):
+    rows = _rows(run, tape)
+    figure, panels = canvas(sum(map(len, rows)), 10.0, 3.1 * len(rows))
+    grid, unused = figure.add_gridspec(len(rows), 2), iter(panels)
+    for row, group in enumerate(rows):
+        for column, draw in enumerate(group):
+            axes = next(unused)
             axes.set_subplotspec(grid[row, column] if len(group) == 2 else grid[row, :])
-    for axes, vector in zip(panels, vectors, strict=False):
-        _draw_opening(axes, run, tape, vector)
-    _draw_shares(panels[len(vectors)], tape)
-    if has_range:
-        _draw_reach(panels[-1], tape)
+            draw(axes)
     return figure
+
+
+def codes_panels(run: SavedRun, tape: Tape) -> list[Figure]:
+    """Each panel as a figure of its own, so that a narrow page can stack them."""
+    figures = []
+    for row in _rows(run, tape):
+        for draw in row:
+            figure, (axes,) = canvas(height=3.1)
+            draw(axes)
+            figures.append(figure)
+    return figures
 
 
 def _draw_opening(axes: Axes, run: SavedRun, tape: Tape, vector: str) -> None:
@@ -50,6 +74,9 @@ def _draw_opening(axes: Axes, run: SavedRun, tape: Tape, vector: str) -> None:
         centre if levels <= 9 or not len(distances) else min(centre, np.ceil(np.quantile(distances, 0.9)) + centre % 1)
     )
     reach = max(reach, 0.5)
+    label = "code"
+    if levels > _MOST_LEVELS_IN_FULL:
+        codes, centre, label = codes - levels // 2, centre - levels // 2, "code, counted from the middle"
     colours = colormaps["RdBu_r"](np.linspace(0.1, 0.9, int(min(2 * reach + 1, 255))))
     scale = ListedColormap(colours).with_extremes(bad=_SILENT)
     image = axes.imshow(
@@ -58,11 +85,10 @@ def _draw_opening(axes: Axes, run: SavedRun, tape: Tape, vector: str) -> None:
     bar = axes.figure.colorbar(
         image, ticks=MaxNLocator(6, integer=True), pad=0.02, extend="both" if reach < centre else "neither"
     )
-    bar.set_label("code" + " (grey: silent)" * bool(np.isnan(codes).any()), fontsize=9)
-    bar.ax.tick_params(labelsize=8)
-    axes.set_yticks(range(len(tape.agents)), [caption(run.header.names[agent], 12) for agent in tape.agents], size=8)
-    which = symbol(vector) + "[1]" * (tape.layout.sizes[vector] > 1)
-    axes.set_title(f"Codes of {which} in the first {rounds} rounds", loc="left", fontsize=10)
+    bar.set_label(label + " (grey: silent)" * bool(np.isnan(codes).any()), fontsize=9)
+    bar.ax.tick_params(labelsize=SMALL)
+    axes.set_yticks(range(len(tape.agents)), agent_captions(run, tape.agents, 12), size=SMALL)
+    axes.set_title(f"Codes of {_first_entry(tape, vector)} in the first {rounds} rounds", loc="left", fontsize=10)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.set(xlabel="round", ylabel="agent")
     axes.grid(False)
@@ -72,7 +98,9 @@ def _draw_shares(axes: Axes, tape: Tape) -> None:
     shares = tape.counts / np.maximum(tape.counts.sum(axis=0), 1)
     extent = (0, tape.rounds, -0.5, tape.layout.levels - 0.5)
     image = axes.imshow(shares, "Blues", aspect="auto", origin="lower", interpolation="nearest", extent=extent, vmin=0)
-    axes.figure.colorbar(image, format=PercentFormatter(1, 0), pad=0.02).ax.tick_params(labelsize=8)
+    bar = axes.figure.colorbar(image, format=PercentFormatter(1), pad=0.02)
+    bar.set_label("share of the codes sent", fontsize=9)
+    bar.ax.tick_params(labelsize=SMALL)
     axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.set_title("Share of each code over the run", loc="left", fontsize=10)
     axes.set_ylabel("code")
@@ -88,22 +116,24 @@ def _draw_reach(axes: Axes, tape: Tape) -> None:
         curves[vector] = np.array([np.median(group) if group else np.nan for group in reaches])
     log_scale(axes, list(curves.values()))
     for (vector, reach), colour, dashes in zip(curves.items(), COLOURS, ("-", "--") * 4, strict=False):
-        axes.plot(list(tape.turns), positive(reach), dashes, color=colour, linewidth=1.2, label=symbol(vector))
-    axes.set_title("Half the range's width (median)", loc="left", fontsize=10)
+        axes.plot(list(tape.turns), positive(reach), dashes, color=colour, linewidth=1.2, label=symbol(tape, vector))
+    axes.set_title("The range", loc="left", fontsize=10)
+    axes.set_ylabel("half its width (median)")
     rounds_axis(axes, tape.rounds, logarithmic=settles_early(list(tape.turns), next(iter(curves.values()))))
     legend(axes)
 
 
-def _draw_float_bits(axes: Axes, run: SavedRun, tape: Tape) -> None:
+def _draw_float_bits(axes: Axes, tape: Tape) -> None:
     """A float64 has no levels. Its leading bits settle as the run converges, and are sent again all the same."""
     vector = next(iter(tape.turns[0][0].vectors))
     rounds = [k for k, turns in tape.turns.items() if vector in turns[0].vectors]
     words = np.array([tape.turns[k][0].vectors[vector].codes[0] for k in rounds], ">i8")
     bits = np.unpackbits(words.view(np.uint8)).reshape(-1, 64).T
-    axes.pcolormesh([*rounds, tape.rounds], range(65), bits, cmap="Blues", vmin=-0.08, vmax=1.25, rasterized=True)
+    shades = ListedColormap(colormaps["Blues"]([0.06, 0.81]))
+    mesh = axes.pcolormesh([*rounds, tape.rounds], range(65), bits, cmap=shades, vmin=-0.5, vmax=1.5, rasterized=True)
+    axes.figure.colorbar(mesh, ticks=[0, 1], pad=0.02).set_label("the bit's value", fontsize=9)
     axes.set_yticks([0.5, 6.5, 38], ["sign", "exponent", "fraction"])
-    axes.set_ylim(64, 0)
-    which, agent = symbol(vector) + "[1]" * (tape.layout.sizes[vector] > 1), caption(run.header.names[0])
-    axes.set_title(f"The 64 bits of agent {agent}'s {which} (dark is 1)", loc="left", fontsize=10)
+    axes.set(ylim=(64, 0), ylabel="bit of the float64")
+    axes.set_title(f"The 64 bits of the first agent's {_first_entry(tape, vector)}", loc="left", fontsize=10)
     axes.grid(False)
     rounds_axis(axes, tape.rounds)

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 
 from ..history import History, coordinate_names, read_history
 from ..saved import SavedRun
-from .style import COLOURS, INK, canvas, caption, legend, log_scale, positive, rounds_axis, settles_early
+from .names import agent_captions, captions
+from .style import COLOURS, INK, canvas, legend, log_scale, positive, rounds_axis, settles_early
 
 
 def draw_states(axes: Axes, run: SavedRun, history: History) -> None:
@@ -17,23 +18,28 @@ def draw_states(axes: Axes, run: SavedRun, history: History) -> None:
     x = np.array([state.x for state in history.states.values()]).reshape(len(rounds), shown, len(names))
     x = np.where(np.abs(x) < 1e200, x, np.nan)
     palette = COLOURS[:shown] if shown <= 7 else colormaps["turbo"](np.linspace(0.04, 0.96, shown))
-    for place, agent in enumerate(history.agents):
+    labels = agent_captions(run, history.agents, 14) if plan.dimension == 1 else captions(names, 16)
+    for place in range(shown):
         if plan.dimension == 1:
-            label = caption(run.header.names[agent], 14)
-            axes.plot(rounds, x[:, place, 0], color=palette[place], linewidth=1.1, label=label)
+            axes.plot(rounds, x[:, place, 0], color=palette[place], linewidth=1.1, label=labels[place])
             continue
-        for index, name in enumerate(names):
-            label = "" if place else caption(name, 22)
+        for index, name in enumerate(labels):
+            label = "" if place else name
             axes.plot(rounds, x[:, place, index], color=COLOURS[index], linewidth=0.8, alpha=0.75, label=label)
     if run.optimum is not None:
         for index, value in enumerate(run.optimum[: len(names)]):
             axes.axhline(value, color=INK, linestyle=":", linewidth=0.9, label="" if index else "optimum")
     left_out = [f"{shown} of {plan.agents:,} agents"] * (shown < plan.agents)
     left_out += [f"{len(names)} of {plan.dimension:,} coordinates"] * (len(names) < plan.dimension)
-    axes.set_title("States" + (f" ({', '.join(left_out)})" if left_out else ""), loc="left", fontsize=10)
-    axes.set_ylabel("$x_i$")
+    axes.set_title("States" + (" ({})".format(",\n".join(left_out)) if left_out else ""), loc="left", fontsize=10)
+    axes.set_ylabel("state $x_i$" + ", in standardized units" * is_standardized(run))
     rounds_axis(axes, run.summary["rounds"], logarithmic=True)
-    legend(axes, loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1.2, labelspacing=0.3, fontsize=7.5)
+    look = {"handlelength": 1.2, "handletextpad": 0.5, "labelspacing": 0.2, "borderpad": 0}
+    legend(axes, loc="center left", bbox_to_anchor=(1, 0.5), **look)
+
+
+def is_standardized(run: SavedRun) -> bool:
+    return bool(run.header.features) and run.scenario.problem.standardize
 
 
 def draw_error(axes: Axes, run: SavedRun, history: History) -> None:
@@ -58,9 +64,11 @@ def draw_error(axes: Axes, run: SavedRun, history: History) -> None:
             axes.plot(rounds, line, dashes, color=COLOURS[1], linewidth=1.2, label=f"{label}, {rate:.3g} a round")
     title = "Error" if history.error is not None else "Progress (the optimum is not known)"
     axes.set_title(title, loc="left", fontsize=10)
+    axes.set_ylabel("distance, in the units of $x$" if history.error is not None else "norm")
     rounds_axis(axes, run.summary["rounds"], logarithmic=settles_early(rounds, first))
     low, high = axes.get_ylim()
-    legend(axes, loc="lower right" if len(first) and first[-1] > low**0.4 * high**0.6 else "upper right")
+    corner = "lower right" if len(first) and first[-1] > low**0.4 * high**0.6 else "upper right"
+    legend(axes, loc="best" if history.error is None else corner)
 
 
 def _slopes(run: SavedRun) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """One pass over the wire log that keeps a few hundred rounds of a few agents: their bits, codes and ranges."""
 
+from base64 import b64encode
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from ..history import MOST_COORDINATES, shown_agents, spread
 from ..saved import SavedRun
 
 OPENING_ROUNDS = 100
-MOST_BITS = 256
+MOST_BITS = 4096
 _LATER_ROUNDS = 500
 _TIME_BINS, _CODE_BINS, _COUNTED_ROUNDS = 60, 96, 3000
 
@@ -37,10 +38,17 @@ class Sent(NamedTuple):
 class Turn:
     """All that one agent sent in one round."""
 
-    frames: list[tuple[str, int, int]] = field(default_factory=list)
-    """The first code bits, how many there are, and the frame's bytes."""
+    frames: list[tuple[str, int]] = field(default_factory=list)
+    """The first code bits, as `packed_bits` gives them, and how many there are in all."""
     vectors: dict[str, Sent] = field(default_factory=dict)
     """Silent ones are left out."""
+
+
+def packed_bits(frame: bytes, code_bits: int) -> str:
+    """The first code bits in base64, after a 1 that marks where they start."""
+    count, head = min(code_bits, MOST_BITS), frame[: MOST_BITS // 8 + 1]
+    bits = int.from_bytes(head) >> (8 * len(head) - COUNT_BITS - count) & ((1 << count) - 1)
+    return b64encode((1 << count | bits).to_bytes(count // 8 + 1)).decode().rstrip("=")
 
 
 def _first(values: Any, size: int) -> Any:
@@ -59,14 +67,14 @@ class Tape:
         self.counts = np.zeros((min(plan.layout.levels, _CODE_BINS), min(self.rounds, _TIME_BINS)))
         """How often each code was sent, over time. A long run is sampled."""
         self._stride = self.rounds // _COUNTED_ROUNDS | 1  # Odd, since codes often alternate.
+        self.schedule = self._decoding.schedule if self._decoding else Schedule(self.layout)
         with run.reading(), np.errstate(all="ignore"):
             self._read(run)
 
     def _read(self, run: SavedRun) -> None:
-        schedule = self._decoding.schedule if self._decoding else Schedule(self.layout)
         decoders = [self._decoding.decoder() if self._decoding else None for _ in self.agents]
         for window in run.wire.windows():
-            slots = schedule.slots(window[0].start, min(window[0].end, self.rounds))
+            slots = self.schedule.slots(window[0].start, min(window[0].end, self.rounds))
             for place, (agent, decoder) in enumerate(zip(self.agents, decoders, strict=True)):
                 self._follow(window[agent], slots, place, decoder)
 
@@ -93,8 +101,7 @@ class Tape:
 
     def _keep(self, turn: Turn, codec: FrameCodec, frame: bytes, decoder: Decoder | None) -> None:
         messages, code_bits, _ = codec.unpack(frame)
-        bits = "".join(f"{byte:08b}" for byte in frame[: MOST_BITS // 8 + 1])
-        turn.frames.append((bits[COUNT_BITS : COUNT_BITS + min(code_bits, MOST_BITS)], code_bits, len(frame)))
+        turn.frames.append((packed_bits(frame, code_bits), code_bits))
         spoken = {name: message for name, message in zip(codec.channels, messages, strict=True) if message}
         ranges = {name: self._range(decoder, name, message) for name, message in spoken.items()}
         if decoder:

@@ -55,8 +55,8 @@ def quantization_scheme(evidence: Evidence) -> Figure:
 
 
 def trajectories(evidence: Evidence) -> Figure:
-    trace, figure = evidence.example.trace, new_figure(7.0, 4.4)
-    grid = figure.subplots(2, 2, sharex="col")
+    trace, figure = evidence.example.trace, new_figure(7.0, 4.7)
+    grid = figure.subplots(2, 2)
     agents = trace.x.shape[1]
     colours = colormaps["turbo"](np.linspace(0.03, 0.97, agents))
     for row, label, states in zip(grid, ("$x_i(t)$", r"$\lambda_i(t)$"), (trace.x, trace.sent["lambda"]), strict=True):
@@ -64,9 +64,7 @@ def trajectories(evidence: Evidence) -> Figure:
             shown = (start <= trace.time) & (trace.time <= end)
             axes.set_prop_cycle(color=colours)
             axes.plot(trace.time[shown], states[shown, :, 0], linewidth=width)
-            axes.set(xlim=(start, end), ylabel=label)
-    for axes in grid[1]:
-        axes.set_xlabel(_TIME)
+            axes.set(xlim=(start, end), xlabel=_TIME, ylabel=label)
     names = [str(agent) for agent in range(1, agents + 1)]
     figure.legend(grid[0, 0].lines, names, title="agent $i$", loc="outside right center", frameon=False, fontsize=8)
     return _finish(figure)

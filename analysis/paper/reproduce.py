@@ -13,7 +13,7 @@ from ...coordinator.folder import claim_folder, json_text
 from ...coordinator.runner import start
 from ...protocol.errors import RunError
 from ...scenarios.loading import BUNDLED, Source, open_source
-from ..figures.style import save_figure
+from ..figures.saving import save_figures
 from ..saved import SavedRun
 from ..theory.check import check
 from .claims import Claim, claims
@@ -34,8 +34,7 @@ def reproduce(out: Path | None, engine: str, tell: Callable[[str], None]) -> tup
     table = claims(evidence)
     _write_table(folder, table)
     tell("Drawing the figures")
-    for name, draw in FIGURES.items():
-        save_figure(draw(evidence), folder / name)
+    save_figures({name: draw(evidence) for name, draw in FIGURES.items()}, folder)
     return folder, table
 
 

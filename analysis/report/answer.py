@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...scenarios.loading import as_tables
+from ..figures.convergence import is_standardized
+from ..figures.names import shortened
 from ..ledger import LAYERS, PARTS
+from ..numerals import compact
 from ..readable import NOTHING, number, size
 from ..saved import SavedRun
 from ..sweep.rows import formula_wire_bytes
@@ -23,16 +26,19 @@ class Table:
     rows: list[list[str]]
     note: str = ""
     text_columns: int = 1
+    lead: str = ""
+    """What must be read before the rows."""
 
 
-def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]], total: int, note: str = "") -> Table:
-    shown = [[_cut(str(cell)) for cell in row] for row in islice(rows, _MOST_ROWS)]
-    more = f" The first {_MOST_ROWS} of {total:,}: summary.json has all." * (total > _MOST_ROWS)
-    return Table(title, header, shown, (note + more).strip())
+def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]], total: int, lead: str = "") -> Table:
+    more = f"The first {_MOST_ROWS} of {total:,}: summary.json has all." * (total > _MOST_ROWS)
+    return Table(title, header, list(map(list, islice(rows, _MOST_ROWS))), more, lead=lead)
 
 
-def _cut(text: str) -> str:
-    return text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + "…"
+def _numbered(names: Sequence[str]) -> list[str]:
+    """Figures go by the number where a name does not fit; so does a reader whose fonts lack its letters."""
+    short = enumerate(shortened(names[:_MOST_ROWS], _MOST_CHARACTERS), 1)
+    return [name if name == str(place) else f"#{place} {name}" for place, name in short]
 
 
 def wire_of(run: SavedRun) -> tuple[int, bool]:
@@ -71,7 +77,7 @@ def headlines(run: SavedRun) -> list[tuple[str, str, str]]:
 
 def description(run: SavedRun) -> str:
     plan, engine = run.header.plan, run.summary.get("engine")
-    levels = f"{plan.layout.levels:,} levels, {plan.quantizer.name} range"
+    levels = f"{number(plan.layout.levels)} levels, {plan.quantizer.name} range"
     where = {"memory": "in one process", None: ""}.get(engine, "over TCP")
     return " · ".join(
         [
@@ -79,7 +85,7 @@ def description(run: SavedRun) -> str:
             "float64" if plan.quantizer.name == "none" else levels,
             f"{plan.agents:,} agent{'s' * (plan.agents > 1)} {where}",
             f"{len(run.header.arcs):,} links",
-            f"n = {plan.dimension:,}",
+            f"n\u00a0=\u00a0{plan.dimension:,}",
         ]
     )
 
@@ -88,29 +94,66 @@ def answer_tables(run: SavedRun) -> list[Table]:
     summary = run.summary
     if summary["x"] is None:
         return []
-    names, x, tables = run.header.names, summary["x"], []
-    if dispatch := summary.get("dispatch"):
-        price, power, cost = (number(dispatch[key], 8) for key in ("price", "total_power", "total_cost"))
-        outputs = ((name, number(made, 7)) for name, made in zip(names, dispatch["power"], strict=True))
-        note = f"At the price {price}, the generators make {power} at a total cost of {cost}."
-        tables.append(_table("Dispatch", ("generator", "output"), outputs, len(names), note))
-    if model := summary.get("model"):
-        terms = [("(intercept)", model["intercept"]), *zip(model["features"], model["weights"], strict=True)]
-        labels = model["labels"]
-        note = f"A positive score predicts {_cut(labels[-1])}, a negative one {_cut(labels[0])}." if labels else ""
-        weights = ((name, number(weight, 8)) for name, weight in terms)
-        tables.append(_table("The model, in the data's own units", ("column", "weight"), weights, len(terms), note))
-    best = summary["optimum"] or [None] * len(x)
-    pairs = ((index, number(a, 9), number(b, 9)) for index, (a, b) in enumerate(zip(x, best, strict=True), 1))
-    tables.append(_table("The agents' mean", ("entry", "x", "optimum"), pairs, len(x)))
-    mean = np.array(x, float)
+    tables = [_dispatch_table(run)] if summary.get("dispatch") else []
+    return [*tables, *_solution_tables(run), _agents_table(run)]
+
+
+def _dispatch_table(run: SavedRun) -> Table:
+    summary, demand = run.summary, run.scenario.problem.demand
+    dispatch, names = summary["dispatch"], run.header.names
+    made = dispatch["total_power"]
+    lead = f"The generators make {number(made, 7)} in all"
+    if demand is not None:
+        lead += f", for a demand of {number(demand, 7)}"
+        if made is not None and number(made, 7) != number(demand, 7):
+            lead += f" ({number(abs(made - demand), 3)} too {'much' if made > demand else 'little'})"
+    lead += (
+        f", at a total cost of {number(dispatch['total_cost'], 8)}. Each generator acts on its own price, "
+        f"which is its x. The mean price is {number(dispatch['price'], 8)}."
+    )
+    rows = (
+        (name, number(own[0], 8), number(power, 7))
+        for name, own, power in zip(_numbered(names), summary["x_agents"], dispatch["power"], strict=False)
+    )
+    return _table("Dispatch", ("generator", "its price", "output"), rows, len(names), lead)
+
+
+def _solution_tables(run: SavedRun) -> list[Table]:
+    """A model and x share one table, so that the numbers in a row belong to the same column of the data."""
+    x, model = run.summary["x"], run.summary.get("model")
+    best = run.summary["optimum"] or [None] * len(x)
+    entries = [(number(a, 9), number(b, 9)) for a, b in islice(zip(x, best, strict=True), _MOST_ROWS)]
+    plain = _table(
+        "The agents' mean", ("entry", "x", "optimum"), ((str(i), *e) for i, e in enumerate(entries, 1)), len(x)
+    )
+    if not model:
+        return [plain]
+    labels, columns = shortened(model["labels"], _MOST_CHARACTERS), len(model["features"])
+    lead = f"A positive score predicts {labels[-1]}, a negative one {labels[0]}. " if labels else ""
+    terms = [(name, number(w, 8)) for name, w in zip(_numbered(model["features"]), model["weights"], strict=False)]
+    terms.insert(0, ("(intercept)", number(model["intercept"], 8)))
+    if not 0 <= len(x) - columns <= 1:  # A user's cost may lay out x in its own way.
+        return [_table("The model, in the data's own units", ("column", "weight"), terms, columns + 1, lead), plain]
+    entries.insert(0, (number(x[-1], 9), number(best[-1], 9)) if len(x) > columns else (NOTHING, NOTHING))
+    lead += "Apply the weights to the data as it is. "
+    header = ["column", "weight, in the data's own units", "x", "optimum"]
+    if is_standardized(run):
+        header[2:] = ["x, standardized", "optimum, standardized"]
+        lead += "The agents work on centred and scaled columns, so x is the same model in other units. "
+    lead += "x is the agents' mean" + (", and its last entry is the intercept." if len(x) > columns else ".")
+    rows = ((*term, *entry) for term, entry in zip(terms, entries, strict=False))
+    return [_table("The model", header, rows, columns + 1, lead)]
+
+
+def _agents_table(run: SavedRun) -> Table:
+    names, mean = run.header.names, np.array(run.summary["x"], float)
+    header = ("agent", ("x" if len(mean) == 1 else "x[1]") + ", standardized" * is_standardized(run), "from the mean")
     with np.errstate(all="ignore"):
-        agents = (
+        rows = (
             (name, number(own[0], 9), number(float(np.linalg.norm(np.array(own, float) - mean)), 2))
-            for name, own in zip(names, summary["x_agents"], strict=True)
+            for name, own in zip(_numbered(names), run.summary["x_agents"], strict=False)
         )
-        header = ("agent", "x" if len(x) == 1 else "x[1]", "from the mean")
-        return [*tables, _table("Each agent", header, agents, len(names))]
+        return _table("Each agent", header, rows, len(names))
 
 
 def ledger_tables(ledger: dict[str, Any]) -> list[Table]:
@@ -125,7 +168,7 @@ def ledger_tables(ledger: dict[str, Any]) -> list[Table]:
     ]
     parts = {PARTS[part]: count for part, count in ledger["parts"].items() if count is not None}
     if total := sum(parts.values()):
-        rows = [[part, f"{count:,.0f}", f"{count / total:.1%}"] for part, count in parts.items()]
+        rows = [[part, number(round(count)), f"{count / total:.1%}"] for part, count in parts.items()]
         apart = {"The control plane carried": ledger["control_bytes"], "Rollbacks discarded": ledger["discarded_bytes"]}
         note = " ".join(f"{what} {size(count)} more." for what, count in apart.items() if count)
         tables.append(Table("All links, all rounds", ("", "bytes", "share"), rows, note))
@@ -134,5 +177,9 @@ def ledger_tables(ledger: dict[str, Any]) -> list[Table]:
 
 def settings_table(run: SavedRun) -> Table:
     keys = [(f"{name}.{key}", value) for name, table in as_tables(run.scenario).items() for key, value in table.items()]
-    table = _table("", ("key", "value"), keys, len(keys))
-    return Table("", table.header, table.rows, f"Digest of all codes: {run.summary['digest']}", text_columns=2)
+    rows = [[key, _cut(compact(str(value)))] for key, value in keys[:_MOST_ROWS]]
+    return Table("", ("key", "value"), rows, f"Digest of all codes: {run.summary['digest']}", text_columns=2)
+
+
+def _cut(text: str) -> str:
+    return text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + "…"

@@ -1,42 +1,46 @@
 """`qdpd report`: one page that needs no network, and its figures as PDF and PNG."""
 
-import base64
-import io
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
-from matplotlib.figure import Figure
-from PIL import Image
 
 from ...agent.plugins import OBJECT, Plugins, missing_plugin
-from ...coordinator.folder import MANIFEST, claim_folder, write_atomically
-from ...protocol.errors import InputError
-from ..figures.codes import codes_figure
+from ...coordinator.folder import MANIFEST
+from ..figures.codes import codes_figure, codes_panels
 from ..figures.convergence import error_figure, states_figure
-from ..figures.style import save_figure
+from ..figures.saving import figure_files, rendered, write_together
 from ..figures.tape import Tape
 from ..figures.traffic import graph_figure, ledger_figure
 from ..history import read_history
 from ..ledger import ledger
+from ..numerals import compact, compact_name
 from ..saved import SavedRun
-from ..sweep.figures import Comparison
+from ..sweep.figures import Comparison, table_lines
 from ..sweep.folder import SWEEP, SweepFolder
 from ..sweep.rows import DEFAULT_ACCURACY, Outcome, measure
 from ..sweep.tables import explanation, summary_table
 from . import answer as words
+from .destination import FIGURES, PAGE, destination
+from .images import embedded
+from .problems import differences
 from .slider import slider_data
 
-PAGE, FIGURES = "report.html", "report-figures"
 MOST_DETAILED = 8
-_SLIDER_BYTES = 1_800_000
-_MARK = b'<meta name="generator" content="qdpd">'
+_SLIDER_BYTES = 2_000_000
+_MOST_REMARKS = 20
+_UNLIKE = "These runs solve different problems, so their errors, rounds and bits do not rank them."
 
 
-def write_report(paths: Sequence[Path], out: Path | None, plugins: Plugins) -> Path:
-    """Returns the page. Only an earlier report is ever replaced."""
+class Report(NamedTuple):
+    page: Path
+    warning: list[str]
+    """Its lines; none if the runs can be compared."""
+
+
+def write_report(paths: Sequence[Path], out: Path | None, plugins: Plugins) -> Report:
     paths = list({path.resolve(): path for path in paths}.values())
     outcomes, runs, accuracy = _gather(paths)
     wanted = {part.sha256: part for run in runs.values() if (part := run.folder.parts["quantizer"]).sha256}
@@ -44,26 +48,24 @@ def write_report(paths: Sequence[Path], out: Path | None, plugins: Plugins) -> P
         known = {part.sha256 for run in runs.values() for part in run.folder.parts.values()}
         if not known >= set(plugins.files):
             raise missing_plugin(wanted[code].name.rpartition(":")[0], code, True)
-    folder = _output_folder(paths, out)
-    page: dict[str, Any] = {"title": ", ".join(path.resolve().name for path in paths), "comparison": None}
-    if outcomes is not None:
-        rows = [outcome.row for outcome in outcomes]
-        header, *lines = summary_table(rows)
-        figures = Comparison(outcomes, accuracy).figures()
-        page["comparison"] = {
-            "table": words.Table("", header, lines, explanation(rows, accuracy), text_columns=3),
-            "images": {name: _publish(figure, folder / FIGURES / name) for name, figure in figures.items()},
-            "failures": list(dict.fromkeys(f"{r.name} failed: {r.message}" for r in rows if r.status == "failed"))[:20],
-            "left_out": len(runs) > MOST_DETAILED,
-        }
-    detailed = list(runs.items())[:MOST_DETAILED]
-    page["runs"] = []
-    for number, (name, run) in enumerate(detailed, 1):
-        prefix = "" if outcomes is None else f"{number}-{re.sub(r'[^A-Za-z0-9]+', '-', name)[:40].strip('-')}-"
-        with run.reading():
-            page["runs"].append(_describe(name, run, plugins, folder / FIGURES, prefix, _SLIDER_BYTES // len(detailed)))
-    write_atomically(folder / PAGE, _render(page).encode(errors="replace"))
-    return folder / PAGE
+    with destination(paths, out) as folder:
+        unlike = differences({compact_name(name): run for name, run in runs.items()})
+        warning = [_UNLIKE, *unlike] if unlike else []
+        title = ", ".join(path.resolve().name for path in paths)
+        page: dict[str, Any] = {"title": title, "comparison": None, "warning": warning, "runs": []}
+        files: dict[Path, bytes] = {}
+        if outcomes is not None:
+            page["comparison"], files = _compare(outcomes, runs, accuracy, folder / FIGURES)
+        lines = table_lines(outcomes or ())
+        detailed = list(runs.items())[:MOST_DETAILED]
+        for number, (name, run) in enumerate(detailed, 1):
+            prefix = "" if outcomes is None else f"{number}-{re.sub(r'[^A-Za-z0-9]+', '-', name)[:40].strip('-')}-"
+            with run.reading():
+                described, figures = _describe(run, plugins, folder / FIGURES, prefix, _SLIDER_BYTES // len(detailed))
+            page["runs"].append(described | {"name": compact_name(name), "line": lines.get(name)})
+            files |= figures
+        write_together(files | {folder / PAGE: _render(page).encode(errors="replace")})
+    return Report(folder / PAGE, warning)
 
 
 def _gather(paths: Sequence[Path]) -> tuple[list[Outcome] | None, dict[str, SavedRun], float]:
@@ -95,62 +97,64 @@ def _gather(paths: Sequence[Path]) -> tuple[list[Outcome] | None, dict[str, Save
     return outcomes, runs, accuracy
 
 
-def _output_folder(paths: Sequence[Path], out: Path | None) -> Path:
-    if out is None and len(paths) > 1:
-        out = claim_folder(None, "report", PAGE)
-    folder = out or paths[0]
-    try:
-        if (folder / PAGE).exists():
-            with (folder / PAGE).open("rb") as file:
-                if (start := file.read(500)) and _MARK not in start:
-                    raise InputError(f"{folder / PAGE} was not written by qdpd, so it is kept. Choose another --out.")
-        (folder / FIGURES).mkdir(parents=True, exist_ok=True)
-        (folder / PAGE).touch()
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out.") from None
-    return folder
+def _compare(
+    outcomes: list[Outcome], runs: dict[str, SavedRun], accuracy: float, folder: Path
+) -> tuple[dict[str, Any], dict[Path, bytes]]:
+    """The comparison's part of the page, and its figures' files."""
+    rows, comparison = [outcome.row for outcome in outcomes], Comparison(outcomes, accuracy)
+    header, *lines = summary_table(rows)
+    numbered = [[f"#{number} {compact_name(name)}", *rest] for number, (name, *rest) in enumerate(lines, 1)]
+    failures = dict.fromkeys(f"{row.name} failed: {row.message}" for row in rows if row.status == "failed")
+    doubts = [f"{name}: {doubt}" for name, run in runs.items() if (doubt := run.summary.get("doubt"))]
+    part = {
+        "table": words.Table("", header, numbered, explanation(rows, accuracy), text_columns=3),
+        "images": {key: embedded(rendered(comparison.panel(key), "png")) for key in ("bits", "wire", "rounds")},
+        "failures": list(map(compact, failures))[:_MOST_REMARKS],
+        "doubts": list(map(compact, doubts))[:_MOST_REMARKS],
+        "left_out": len(runs) > MOST_DETAILED,
+    }
+    return part, figure_files(comparison.figures(), folder)
 
 
-def _describe(name: str, run: SavedRun, plugins: Plugins, folder: Path, prefix: str, budget: int) -> dict[str, Any]:
+def _describe(
+    run: SavedRun, plugins: Plugins, folder: Path, prefix: str, budget: int
+) -> tuple[dict[str, Any], dict[Path, bytes]]:
+    """A run's part of the page, and its figures' files."""
     summary = run.summary
-    part = {"name": name, "status": summary["status"], "message": summary["message"], "has_rounds": False}
+    part = {
+        "status": summary["status"],
+        "message": compact(summary["message"]),
+        "doubt": compact(summary.get("doubt") or ""),
+        "has_rounds": bool(summary["rounds"]),
+    }
     if not summary["rounds"]:
-        return part
+        return part, {}
     tape, books, links = Tape(run, plugins), ledger(run), len(run.header.arcs)
     history, wire = read_history(run, tape.turns), words.wire_of(run)[0]
-    drawings: dict[str, Callable[[], Figure]] = {
-        "states": lambda: states_figure(run, history),
-        "error": lambda: error_figure(run, history),
-        "codes": lambda: codes_figure(run, tape),
-        "ledger": lambda: ledger_figure(books["layers"], 8 * wire / (links * summary["rounds"]) if links else None),
-        "graph": lambda: graph_figure(run, books["links"]),
+    shown = {
+        "states": states_figure(run, history),
+        "error": error_figure(run, history),
+        "ledger": ledger_figure(books["layers"], 8 * wire / (links * summary["rounds"]) if links else None),
+        "graph": graph_figure(run, books["links"]),
     }
+    saved = shown | {"codes": codes_figure(run, tape)}
+    files = figure_files({prefix + key: figure for key, figure in saved.items()}, folder)
     quantizer = run.header.plan.quantizer
-    return part | {
-        "has_rounds": True,
+    part |= {
         "description": words.description(run),
         "headlines": words.headlines(run),
+        "has_optimum": summary["optimum"] is not None,
         "answer": words.answer_tables(run),
         "ledger": words.ledger_tables(books),
         "settings": words.settings_table(run),
-        "images": {key: _publish(draw(), folder / f"{prefix}{key}") for key, draw in drawings.items()},
+        "images": {key: embedded(files[folder / f"{prefix}{key}.png"]) for key in shown},
+        "codes": [embedded(rendered(panel, "png")) for panel in codes_panels(run, tape)],
         "slider": slider_data(run, history, tape, budget),
         "agents": run.header.plan.agents,
-        "rounds": summary["rounds"],
         "undecoded": not tape.is_decoded,
         "plugin": quantizer.sha256 != OBJECT and quantizer.name.rpartition(":")[0],
     }
-
-
-def _publish(figure: Figure, stem: Path) -> str:
-    """Saves the figure, and returns a copy for the page. A palette makes that a quarter of the size."""
-    packed = io.BytesIO()
-    with Image.open(save_figure(figure, stem)[-1]) as image:
-        small = image.convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)
-    # The background's entry is a mean of near-whites, and would show as a tint.
-    small.putpalette([255 if level > 250 else level for level in small.getpalette() or ()])
-    small.save(packed, "png")
-    return f"data:image/png;base64,{base64.b64encode(packed.getvalue()).decode()}"
+    return part, files
 
 
 def _render(page: dict[str, Any]) -> str:

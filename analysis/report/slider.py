@@ -1,14 +1,17 @@
 """The numbers behind the report's round slider, cut to fit a budget of bytes."""
 
 import json
+import shlex
 from math import isfinite
 from typing import Any
 
 import numpy as np
 
+from ..figures.names import shortened
 from ..figures.tape import Sent, Tape, Turn
 from ..history import MOST_COORDINATES, History, State, coordinate_names, spread
 from ..saved import SavedRun
+from .reel import reel
 
 _MOST_VECTORS = 4
 
@@ -42,13 +45,17 @@ def slider_data(run: SavedRun, history: History, tape: Tape, most_bytes: int) ->
         agents = [_agent(turn, place, state, vectors, tape.is_float) for place, turn in enumerate(tape.turns[k])]
         return [k, state and _short(state.relative_error, 3), agents]
 
-    rounds = list(tape.turns)
+    rounds, bits = list(tape.turns), reel(run, tape, most_bytes // 2)
     size = np.mean([len(json.dumps(stop(k), separators=(",", ":"))) for k in spread(rounds, 8)])
-    most = max(4, int(most_bytes / size))
+    most = max(4, int((most_bytes - len(bits)) / size))
     traced = [k for k in rounds if k in history.states]
+    names = shortened([run.header.names[agent] for agent in tape.agents], 40)
     return {
-        "agents": [[agent + 1, run.header.names[agent][:60]] for agent in tape.agents],
-        "coordinates": [name[:60] for name in coordinate_names(run)],
+        "rounds": tape.rounds,
+        "command": f"qdpd inspect {shlex.quote(str(run.path.resolve()))} --format jsonl --rounds",
+        "reel": bits,
+        "agents": [[agent + 1, name] for agent, name in zip(tape.agents, names, strict=True)],
+        "coordinates": shortened(coordinate_names(run), 40),
         "vectors": vectors,
         "levels": None if tape.is_float else tape.layout.levels,
         "stops": [stop(k) for k in spread(rounds if len(rounds) <= most else traced or rounds, most)],

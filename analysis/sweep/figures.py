@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...protocol.arrays import Floats
-from ..figures.style import COLOURS, INK, canvas, caption, log_scale, positive, rounds_axis
+from ..figures.names import captions, width
+from ..figures.style import COLOURS, INK, SMALL, canvas, log_scale, positive, rounds_axis
+from ..numerals import compact_name
 from .rows import Curve, Outcome
 
 _DASHES = ("-", "--", ":", "-.")
-_MOST_LABELS = 20
+_MOST_LABELS, _HALF_WIDTH = 20, 27
+
+
+def table_lines(outcomes: Sequence[Outcome]) -> dict[str, int]:
+    """Each run's line in the table. A legend goes by it where a name does not fit."""
+    return {name: line for line, name in enumerate(dict.fromkeys(each.row.name for each in outcomes), 1)}
 
 
 class Comparison:
@@ -27,6 +35,8 @@ class Comparison:
         for row, curve in drawn:
             if curve.relative_error or not self._has_errors:
                 self._groups[row.name].append(curve)
+        lines = table_lines(outcomes)
+        self._numbers = [lines[name] for name in self._groups]
         self._curves = [curve for group in self._groups.values() for curve in group]
 
     def figures(self) -> dict[str, Figure]:
@@ -37,16 +47,29 @@ class Comparison:
         """A panel for each of "rounds", "bits" and "wire"."""
         figure, panels = canvas(len(against), 3.4 + 3.5 * len(against), 3.9)
         for axes, name in zip(panels, against, strict=True):
-            {"rounds": self._against_rounds, "bits": self._against_bits, "wire": self._against_wire}[name](axes)
-        panels[0].set_ylabel("relative error" if self._has_errors else "residual (the optimum is not known)")
-        for axes in panels[1:]:
-            axes.tick_params(labelleft=False)
-        lines, labels = panels[0].get_legend_handles_labels()
-        if lines:
-            title = f"the first {_MOST_LABELS} of {len(lines)}" if len(lines) > _MOST_LABELS else None
-            look: dict[str, Any] = {"loc": "outside right upper", "fontsize": 8.5, "frameon": False, "title": title}
-            figure.legend(lines[:_MOST_LABELS], labels[:_MOST_LABELS], **look)
+            self._draw_panel(axes, name)
+        self._add_legend(figure, "outside right upper")
         return figure
+
+    def panel(self, against: str) -> Figure:
+        """With the legend below, to suit a narrow page."""
+        columns = 2 if all(width(name) <= _HALF_WIDTH for name in self._groups) else 1
+        lines = ceil(min(len(self._groups), _MOST_LABELS + 2) / columns)
+        figure, (axes,) = canvas(height=3.1 + 0.18 * lines)
+        self._draw_panel(axes, against)
+        self._add_legend(figure, "outside lower center", columns)
+        return figure
+
+    def _draw_panel(self, axes: Axes, against: str) -> None:
+        {"rounds": self._against_rounds, "bits": self._against_bits, "wire": self._against_wire}[against](axes)
+        axes.set_ylabel("relative error" if self._has_errors else "residual (the optimum is not known)")
+
+    def _add_legend(self, figure: Figure, place: str, columns: int = 1) -> None:
+        if lines := figure.axes[0].lines[: len(self._groups)]:
+            names = [compact_name(name) for name in self._groups][:_MOST_LABELS]
+            title = f"the first {_MOST_LABELS} of {len(lines)}" if len(lines) > _MOST_LABELS else None
+            look: dict[str, Any] = {"loc": place, "ncols": columns, "fontsize": SMALL, "frameon": False, "title": title}
+            figure.legend(lines[:_MOST_LABELS], captions(names, 44, self._numbers[:_MOST_LABELS]), **look)
 
     def _against_rounds(self, axes: Axes) -> None:
         ends = self._draw(axes, lambda curve: np.array(curve.rounds, float))
@@ -74,13 +97,13 @@ class Comparison:
         log_scale(axes, [self._errors(curve) for curve in self._curves])
         # Ever thinner, so that a curve still shows beneath one that follows it exactly.
         widths = np.linspace(min(2.6, 1.1 + 0.3 * len(self._groups)), 1.1, len(self._groups))
-        for index, (name, group) in enumerate(self._groups.items()):
+        for index, group in enumerate(self._groups.values()):
             x = max(map(spent, group), key=lambda values: float(values[-1]))
             # A repeat that ended sooner keeps its last error.
             logs = [np.interp(x, spent(curve), np.log(self._errors(curve).clip(1e-199))) for curve in group]
             least, middle, most = np.exp(np.quantile(logs, (0, 0.5, 1), axis=0))
             colour, dashes = COLOURS[index % len(COLOURS)], _DASHES[index // len(COLOURS) % len(_DASHES)]
-            axes.plot(x, positive(middle), dashes, color=colour, linewidth=widths[index], label=caption(name, 44))
+            axes.plot(x, positive(middle), dashes, color=colour, linewidth=widths[index])
             if len(group) > 1:
                 axes.fill_between(x, positive(least), positive(most), color=colour, alpha=0.18, linewidth=0)
         if self._has_errors:

@@ -102,7 +102,7 @@ def run_sweep(
 
 
 def _write_results(result: SweepResult) -> None:
-    from ..figures.style import save_figure
+    from ..figures.saving import save_figures
     from .figures import Comparison
 
     tables = {
@@ -112,5 +112,4 @@ def _write_results(result: SweepResult) -> None:
     }
     for kind, text in tables.items():
         write_atomically(result.folder / f"table.{kind}", text.encode(errors="replace"))
-    for name, figure in Comparison(result.outcomes, result.accuracy).figures().items():
-        save_figure(figure, result.folder / name)
+    save_figures(Comparison(result.outcomes, result.accuracy).figures(), result.folder)

@@ -60,7 +60,7 @@ def summary_table(rows: Sequence[Row]) -> list[list[str]]:
         errors = [row.relative_error for row in group if row.relative_error is not None]
         if not (errors or reached) and any(row.status == "converged" for row in group):
             verdict = "no optimum known"
-        spent = (_middle([row[key] for row in group], lambda value: f"{value:,.0f}") for key in costs)
+        spent = (_middle([row[key] for row in group], lambda value: number(round(value))) for key in costs)
         table.append([name, status, verdict, *spent, number(median(errors), 2) if errors else NOTHING])
     return table
 

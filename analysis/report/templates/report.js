@@ -22,12 +22,16 @@ function marker(tag, className, place) {
   return made;
 }
 
+function whole(count) {
+  return count < 1e9 ? count.toLocaleString("en") : show(count, 4);
+}
+
 function vectorCells(cells, coordinate, levels) {
   if (!cells || !cells[coordinate]) {
-    return [element("td", "text", element("small", "", cells ? "–" : "silent")), element("td")];
+    return [element("td", "text range", element("small", "", cells ? "–" : "silent")), element("td", "code")];
   }
   const [code, decoded, centre, reach, place] = cells[coordinate];
-  const range = element("td", "text");
+  const range = element("td", "text range");
   if (reach === null) {
     range.append(element("small", "", decoded === null ? "not decoded" : `decoded as ${show(decoded)}`));
   } else {
@@ -36,62 +40,123 @@ function vectorCells(cells, coordinate, levels) {
     range.title = `decoded as ${show(decoded)}`;
     range.append(gauge, element("small", "", `${show(centre, 6)} ± ${show(reach, 3)}`));
   }
-  return [range, element("td", "code", code === null ? "–" : String(code))];
+  return [range, element("td", "code", code === null ? "–" : code < 1e9 ? String(code) : `≈${show(code, 4)}`)];
+}
+
+// Base64, in which a leading 1 marks where the bits start.
+function unpacked(text) {
+  const bytes = [...atob(text)].map((byte) => byte.charCodeAt(0).toString(2).padStart(8, "0"));
+  return bytes.join("").replace(/^0*1/, "");
 }
 
 function bitsCell(frames) {
-  const cell = element("td", "text");
-  const sizes = frames.map(([bits, count, bytes]) => {
-    cell.append(element("span", bits.length > 40 ? "bits long" : "bits", bits));
-    const part = bits.length < count ? `the first ${bits.length} of ` : "";
-    return `${part}${count.toLocaleString("en")} bit${count === 1 ? "" : "s"} in ${bytes.toLocaleString("en")} B`;
+  const cell = element("td", "text sent");
+  const sizes = frames.map(([bits, count]) => {
+    cell.append(element("span", "bits", bits));
+    const part = bits.length < count ? `the first ${whole(bits.length)} of ` : "";
+    return `${part}${whole(count)} bit${count === 1 ? "" : "s"} in ${whole(Math.ceil((count + 2) / 8))} B`;
   });
   cell.append(element("small", "", sizes.join(", then ")));
   return cell;
 }
 
-function heading(className, text, width) {
-  const made = element("th", className, text);
-  made.style.width = width;
-  return made;
+// The round that a text names, or null. Takes "12,345", and the digits of a Japanese keyboard.
+function typedRound(text) {
+  const plain = text.normalize("NFKC").trim();
+  return /^(\d+|\d{1,3}([, ]\d{3})+)$/.test(plain) ? Number(plain.replace(/[, ]/g, "")) : null;
 }
 
 function startSlider(section) {
   const data = JSON.parse(section.querySelector("script").textContent);
-  const [slider, choice, play] = ["input", "select", ".play"].map((name) => section.querySelector(name));
-  slider.max = data.stops.length - 1;
-  choice.append(...data.coordinates.map((name) => element("option", "", name)));
+  const names = ["[type=range]", ".go input", "select", ".play", "output", ".missing", "table"];
+  const [slider, typed, choice, play, label, missing, table] = names.map((name) => section.querySelector(name));
+  const reel = data.reel ? data.reel.split(";") : [];
+  const stops = data.stops.map(([round]) => round);
+  const span = `rounds 0 to ${whole(data.rounds - 1)}`;
+  slider.max = stops.length - 1;
+  choice.append(...data.coordinates.map((name, index) => element("option", "", `#${index + 1} ${name}`)));
   choice.hidden = data.coordinates.length < 2;
-  const vectors = data.vectors.flatMap((name) => [
-    heading("text", `${data.levels ? "range of " : ""}${name === "lambda" ? "λ" : name}`, `${Math.min(19, 38 / data.vectors.length)}%`),
-    heading("", "code", data.levels > 99999 ? "11%" : "5.5%"),
-  ]);
-  section.querySelector("thead").append(
-    element("tr", "", heading("text", "agent", "10%"), heading("", "state x", "13%"), ...vectors, heading("text", "bits sent", "")),
-  );
+  if (data.levels > 9999) table.style.setProperty("--code", "104px");
+  const bitsHeld = reel.length === data.rounds ? "every round" : `the first ${whole(reel.length)}`;
+  section.querySelector(".held").textContent =
+    stops.length === data.rounds
+      ? `The page holds all of ${span}.`
+      : `Of ${span}, the slider has ${whole(stops.length)}.` +
+        (reel.length ? ` The page also holds the bits of ${bitsHeld}.` : "");
 
-  function draw() {
-    const [round, error, agents] = data.stops[slider.value];
-    const label = `round ${round.toLocaleString("en")}`;
-    slider.setAttribute("aria-valuetext", label);
-    section.querySelector("output").replaceChildren(
-      element("strong", "", label),
-      error === null ? "" : `, relative error ${show(error, 2)}`,
+  function fill(headings, agents) {
+    const frames = agents.map(([, sent]) => sent);
+    table.className = frames.flat().some(([bits]) => bits.length > 128) ? "long" : "";
+    table.tHead.replaceChildren(
+      element("tr", "", element("th", "text agent", "agent"), ...headings, element("th", "text sent", "bits sent")),
     );
-    const rows = agents.map(([x, cells, frames], place) => {
+    const rows = agents.map(([cells, sent], place) => {
       const [number, name] = data.agents[place];
-      const row = element(
-        "tr",
-        "",
-        element("td", "text", name === String(number) ? name : `${number} · ${name}`),
+      const agent = element("td", "text agent", name === String(number) ? name : `#${number} ${name}`);
+      return element("tr", "", agent, ...cells, bitsCell(sent));
+    });
+    table.tBodies[0].replaceChildren(...rows);
+    return frames.flat().some(([bits, count]) => bits.length < count);
+  }
+
+  function advise(round, text) {
+    missing.append(text, element("code", "", `${data.command} ${round}:${round + 1}`));
+  }
+
+  function offerNearest(round) {
+    for (const near of [stops.findLast((stop) => stop < round), stops.find((stop) => stop > round)]) {
+      if (near === undefined) continue;
+      const button = element("button", "", `Show round ${whole(near)}`);
+      button.addEventListener("click", () => go(near));
+      missing.append(button);
+    }
+  }
+
+  function drawStop([round, error, agents]) {
+    if (error !== null) label.append(`, relative error ${show(error, 2)}`);
+    const headings = data.vectors.flatMap((name) => [
+      element("th", "text range", `${data.levels ? "range of " : ""}${name === "lambda" ? "λ" : name}`),
+      element("th", "code", "code"),
+    ]);
+    const rows = agents.map(([x, cells, frames]) => [
+      [
         element("td", "state", x ? show(x[choice.selectedIndex]) : "not traced"),
         ...cells.flatMap((vector) => vectorCells(vector, choice.selectedIndex, data.levels)),
-        bitsCell(frames),
-      );
-      row.firstChild.title = name;
-      return row;
-    });
-    section.querySelector("tbody").replaceChildren(...rows);
+      ],
+      frames.map(([text, count]) => [unpacked(text), count]),
+    ]);
+    if (fill([element("th", "state", "state x"), ...headings], rows)) {
+      advise(round, "These frames are too long for the page to hold whole. This prints all their bits:");
+    }
+  }
+
+  function drawBits(round) {
+    const frames = (turn) => (turn ? turn.split(",") : []).map(unpacked).map((bits) => [bits, bits.length]);
+    fill([], reel[round].split(" ").map((turn) => [[], frames(turn)]));
+    advise(round, "Of this round the page holds only the bits. This prints its codes and decoded values too:");
+  }
+
+  // Shows the round that is typed or nothing, and never another in its place.
+  function draw() {
+    const round = typedRound(typed.value);
+    for (const part of [label, missing, table.tHead, table.tBodies[0]]) part.replaceChildren();
+    if (round === null || round >= data.rounds) {
+      missing.append(`${round === null ? "Type a whole number." : "There is no such round."} This run has ${span}.`);
+      return;
+    }
+    const place = stops.findLastIndex((stop) => stop <= round);
+    slider.value = place;
+    slider.setAttribute("aria-valuetext", `round ${whole(round)}`);
+    label.append(element("strong", "", `round ${whole(round)}`));
+    if (stops[place] === round) return drawStop(data.stops[place]);
+    if (round < reel.length) drawBits(round);
+    else advise(round, "The page does not hold this round's frames, but the run's log does. This prints them:");
+    offerNearest(round);
+  }
+
+  function go(round) {
+    typed.value = round;
+    draw();
   }
 
   let timer = null;
@@ -106,13 +171,15 @@ function startSlider(section) {
     play.textContent = "Pause";
     timer = setInterval(() => {
       slider.stepUp();
-      draw();
+      go(stops[slider.value]);
       if (slider.value === slider.max) pause();
     }, 160);
   });
-  slider.addEventListener("input", draw);
+  slider.addEventListener("input", () => go(stops[slider.value]));
+  typed.addEventListener("focus", pause);
+  typed.addEventListener("input", draw);
   choice.addEventListener("change", draw);
-  draw();
+  go(stops[0]);
 }
 
 function startTabs() {
@@ -130,3 +197,5 @@ function startTabs() {
 
 document.querySelectorAll(".rounds").forEach(startSlider);
 startTabs();
+// Paper cannot be clicked.
+addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((each) => (each.open = true)));

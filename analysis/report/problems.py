@@ -1,0 +1,147 @@
+"""Tells whether runs solve the same problem. The method, the graph, the start and the split are no part of it."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...agent.plugins import OBJECT
+from ...coordinator.folder import SCENARIO
+from ...protocol.arrays import Floats
+from ...protocol.errors import InputError
+from ...protocol.rows import Rows
+from ...scenarios.inputs import load_inputs
+from ...scenarios.loading import open_source
+from ..figures.names import shortened
+from ..numerals import compact
+from ..saved import SavedRun
+
+_MOST_PROBLEMS, _MOST_NAMES = 5, 3
+_SAME_OPTIMUM, _SAME_ANSWER = 1e-6, 1e-3
+"""Relative. An answer is less exact than a central solve."""
+
+
+@dataclass(frozen=True)
+class _Problem:
+    run: SavedRun
+    keys: dict[str, Any]
+    """Those that this cost reads."""
+    rows: bytes | None
+    """A hash. None if the folder does not hold the rows."""
+
+
+def differences(runs: Mapping[str, SavedRun]) -> list[str]:
+    """A sentence for each problem that is not the first run's."""
+    started = {name: run for name, run in runs.items() if run.summary["rounds"]}
+    if len(started) < 2:
+        return []
+    hashes: dict[str, bytes | None] = {}
+    problems = {}
+    for name, run in zip(shortened(list(started), 80), started.values(), strict=True):
+        if any(run.header.private):
+            problems[name] = _Problem(run, _keys(run), None)
+            continue
+        if hashes.get(known := run.header.problem_hash) is None:  # A sweep's table is read once.
+            hashes[known] = _stored_rows(run)
+        problems[name] = _Problem(run, _keys(run), hashes[known])
+    (first, reference), *others = problems.items()
+    groups: dict[str, list[str]] = {}
+    for name, problem in others:
+        if found := _compare(problem, reference):
+            groups.setdefault(", ".join(found), []).append(name)
+    lines = [f"{_subject(names)} from {first} in {what}." for what, names in groups.items()]
+    more = len(lines) - _MOST_PROBLEMS
+    return lines[:_MOST_PROBLEMS] + [f"There are {more:,} more such differences."] * (more > 0)
+
+
+def _subject(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMES
+    return "; ".join(names[:_MOST_NAMES]) + f" and {more:,} more" * (more > 0) + " differ" + "s" * (len(names) == 1)
+
+
+def _keys(run: SavedRun) -> dict[str, Any]:
+    problem, cost, has_samples = run.scenario.problem, run.folder.parts["problem"], bool(run.header.features)
+    read = ["standardize", "intercept"] * has_samples + ["l2"] * (has_samples and not cost.sha256)
+    read += {"dispatch": ["demand"], "huber": ["delta"]}.get(cost.name, [])
+    return {key: getattr(problem, key) for key in read} | {f"params.{key}": value for key, value in cost.params.items()}
+
+
+def _stored_rows(run: SavedRun) -> bytes | None:
+    try:
+        shares = load_inputs(open_source(run.path / SCENARIO), remote=True, known_parts=run.folder.parts).shares
+    except InputError:
+        return None
+    return _hash(shares, any_column_order=bool(run.header.features)) if shares else b""
+
+
+def _hash(shares: list[Rows], any_column_order: bool) -> bytes:
+    """The same in whatever order, and with whichever agents, the rows lie."""
+    table = np.concatenate([share.features for share in shares]) + 0.0  # Makes −0 into 0.
+    if any_column_order:
+        order = sorted(range(table.shape[1]), key=lambda column: _digest(np.sort(table[:, column])))
+        table = np.column_stack([table[:, order], np.concatenate([share.target for share in shares]) + 0.0])
+    return hashlib.sha256(b"".join(sorted(map(_digest, table)))).digest()
+
+
+def _digest(values: Floats) -> bytes:
+    return hashlib.sha256(values.tobytes()).digest()
+
+
+def _compare(one: _Problem, other: _Problem) -> list[str]:
+    cost, other_cost = one.run.folder.parts["problem"], other.run.folder.parts["problem"]
+    found = []
+    # Not by the file's name, which may have changed.
+    if len({(part.name.rpartition(":")[2], bool(part.sha256)) for part in (cost, other_cost)}) > 1:
+        found.append(f"problem.cost ({_cost_name(one)} against {_cost_name(other)})")
+    elif cost.sha256 != other_cost.sha256:
+        found.append("the cost's code")
+    # Keys that only one of two costs reads would add nothing.
+    keys = [key for key in one.keys if key in other.keys] if found else list(one.keys | other.keys)
+    for key in keys:
+        values = [compact(str(problem.keys.get(key, "unset"))) for problem in (one, other)]
+        if one.keys.get(key) != other.keys.get(key):
+            found.append("problem.{} ({} against {})".format(key, *shortened(values, 40)))
+    both_held = one.rows is not None and other.rows is not None
+    if one.rows != other.rows if both_held else _moments_differ(one.run, other.run):
+        found.append("the data")
+    # An optimum need not be unique, so it decides only where the folders do not say what was solved.
+    if not found and (cost.sha256 or not both_held) and _solutions_differ(one.run, other.run):
+        found.append("the solution")
+    return found
+
+
+def _cost_name(problem: _Problem) -> str:
+    cost = problem.run.folder.parts["problem"]
+    return "a Python object" if cost.sha256 == OBJECT else cost.name
+
+
+def _moments_differ(one: SavedRun, other: SavedRun) -> bool:
+    """What the log keeps of rows that stayed with their agents."""
+    ours, theirs = one.header.features, other.header.features
+    if not (ours and theirs):
+        return bool(ours) != bool(theirs)
+    if (ours["rows"], len(ours["names"])) != (theirs["rows"], len(theirs["names"])):
+        return True
+    if one.scenario.problem.standardize != other.scenario.problem.standardize:
+        return False
+    means = [np.sort(each["mean"] * each["factor"]) for each in (ours, theirs)]
+    factors = [np.sort(each["factor"]) for each in (ours, theirs)]
+    return not (np.allclose(means[0], means[1], 1e-6, 1e-9) and np.allclose(factors[0], factors[1], 1e-6, 0))
+
+
+def _solutions_differ(one: SavedRun, other: SavedRun) -> bool:
+    if one.header.plan.dimension != other.header.plan.dimension:
+        return True
+    (ours, slack), (theirs, other_slack) = _solution(one), _solution(other)
+    if ours is None or theirs is None:
+        return False
+    return bool(np.abs(ours - theirs).max() > max(slack, other_slack) * max(1.0, np.abs(ours).max()))
+
+
+def _solution(run: SavedRun) -> tuple[Floats | None, float]:
+    if run.summary["optimum"] is not None:
+        return np.array(run.summary["optimum"], float), _SAME_OPTIMUM
+    answer = np.array(run.summary["x"], float) if run.summary["status"] == "converged" else None
+    return answer, max(_SAME_ANSWER, 100 * run.scenario.stop.tolerance)
