@@ -22,7 +22,7 @@ def _letters(path: str) -> frozenset[int]:
 def _families() -> list[str]:
     upright = {font.name for font in fontManager.ttflist if font.style == "normal" and font.weight == 400}
     usable = (name for name in upright if not name.startswith(_FALSE_LETTERS))
-    return sorted(usable, key=lambda name: ("Sans" not in name and "Gothic" not in name, name))
+    return sorted(usable, key=lambda name: ("Sans" not in name and "Gothic" not in name, "JP" not in name, name))
 
 
 @cache

@@ -36,7 +36,7 @@ class Comparison:
             if curve.relative_error or not self._has_errors:
                 self._groups[row.name].append(curve)
         lines = table_lines(outcomes)
-        self._numbers = [lines[name] for name in self._groups]
+        self._labels = captions(list(map(compact_name, self._groups)), 44, [lines[name] for name in self._groups])
         self._curves = [curve for group in self._groups.values() for curve in group]
 
     def figures(self) -> dict[str, Figure]:
@@ -65,11 +65,11 @@ class Comparison:
         axes.set_ylabel("relative error" if self._has_errors else "residual (the optimum is not known)")
 
     def _add_legend(self, figure: Figure, place: str, columns: int = 1) -> None:
-        if lines := figure.axes[0].lines[: len(self._groups)]:
-            names = [compact_name(name) for name in self._groups][:_MOST_LABELS]
+        lines, labels = figure.axes[0].get_legend_handles_labels()
+        if lines:
             title = f"the first {_MOST_LABELS} of {len(lines)}" if len(lines) > _MOST_LABELS else None
             look: dict[str, Any] = {"loc": place, "ncols": columns, "fontsize": SMALL, "frameon": False, "title": title}
-            figure.legend(lines[:_MOST_LABELS], captions(names, 44, self._numbers[:_MOST_LABELS]), **look)
+            figure.legend(lines[:_MOST_LABELS], labels[:_MOST_LABELS], **look)
 
     def _against_rounds(self, axes: Axes) -> None:
         ends = self._draw(axes, lambda curve: np.array(curve.rounds, float))
@@ -103,7 +103,7 @@ class Comparison:
             logs = [np.interp(x, spent(curve), np.log(self._errors(curve).clip(1e-199))) for curve in group]
             least, middle, most = np.exp(np.quantile(logs, (0, 0.5, 1), axis=0))
             colour, dashes = COLOURS[index % len(COLOURS)], _DASHES[index // len(COLOURS) % len(_DASHES)]
-            axes.plot(x, positive(middle), dashes, color=colour, linewidth=widths[index])
+            axes.plot(x, positive(middle), dashes, color=colour, linewidth=widths[index], label=self._labels[index])
             if len(group) > 1:
                 axes.fill_between(x, positive(least), positive(most), color=colour, alpha=0.18, linewidth=0)
         if self._has_errors:
