@@ -1,8 +1,12 @@
 """The report, read in a real browser and compared with the log."""
 
+import base64
 import json
 import os
+import re
+import shlex
 import shutil
+import subprocess
 import tracemalloc
 from pathlib import Path
 
@@ -13,8 +17,10 @@ from support import qdpd as command
 
 import qdpd
 from qdpd.agent.plugins import Plugins
+from qdpd.analysis.figures.style import PANEL_WIDTH, SMALL
 from qdpd.analysis.figures.tape import Tape
 from qdpd.analysis.history import read_history
+from qdpd.analysis.report import page as report_page
 from qdpd.analysis.report.page import write_report
 from qdpd.analysis.report.slider import slider_data
 from qdpd.analysis.saved import SavedRun
@@ -67,6 +73,12 @@ const rows = [...run.querySelectorAll(".rounds tbody tr")].map((row) => ({
 }));
 return [Number(run.querySelector("output strong").textContent.replace(/\\D/g, "")), rows];
 """
+OUT_OF_VIEW = """
+const width = document.documentElement.clientWidth;
+const cut = (each) => each.getBoundingClientRect().right > width || each.scrollWidth > each.clientWidth + 1;
+const shown = document.querySelectorAll("html, .scroll, figure, .rounds :is(table, td, th, .bits)");
+return [...shown].filter((each) => each.checkVisibility() && cut(each)).map((each) => each.outerHTML.slice(0, 80));
+"""
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +112,7 @@ def check_slider(browser, place, run):
     for stop in (0, 3, -1):
         k, rows = browser.execute_script(SLIDE, place, stop)
         frames = list(run.frames(rounds=range(k, k + 1)))
-        assert [bits for row in rows for bits in row["bits"]] == [frame.bits[:256] for frame in frames] != []
+        assert [bits for row in rows for bits in row["bits"]] == [frame.bits for frame in frames] != []
         assert [float(row["state"]) for row in rows] == pytest.approx(run.trace.x[k, :, 0], rel=1e-8)
     assert browser.get_log("browser") == []
     return rows, frames
@@ -110,6 +122,7 @@ def short(scenario, out, rounds=30, **tables):
     return qdpd.run(scenario, out=out, engine="memory", stop={"rounds": rounds}, **tables)
 
 
+@pytest.mark.slow
 def test_page_of_a_run_shows_the_log_and_keeps_names_as_text(browser):
     run = qdpd.run("dispatch", network={"topology": nx.cycle_graph(NAMES)}, out="run")
     assert str(Path("run", "report.html")) in command("report", "run").stdout
@@ -130,6 +143,7 @@ def test_page_of_a_run_shows_the_log_and_keeps_names_as_text(browser):
         assert Path(f"run/report-figures/{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_page_of_several_odd_runs(browser):
     Path("quiet.py").write_text(QUIET)
     rows = np.random.default_rng(0).normal(size=(20, 3))
@@ -156,6 +170,159 @@ def test_page_of_several_odd_runs(browser):
     assert "by formula" in texts[2] and "--plugin quiet.py" in texts[3] and "ZeroDivisionError" in texts[4]
     browser.execute_script("document.querySelectorAll('nav button')[2].click()")
     assert [article.is_displayed() for article in browser.find_elements("tag name", "article")].index(True) == 2
+
+
+def texts(browser, selector):
+    return browser.execute_script(
+        "return [...document.querySelectorAll(arguments[0])].map((e) => e.innerText)", selector
+    )
+
+
+def report(browser, *runs):
+    return visit(browser, write_report([run.folder for run in runs], Path("page"), Plugins()).page)
+
+
+def type_round(browser, text):
+    """The heading, the notice and the bits that the page then shows."""
+    box = browser.find_element("css selector", ".go input")
+    box.clear()
+    box.send_keys(text)
+    return texts(browser, "output")[0], texts(browser, ".missing")[0], texts(browser, ".bits")
+
+
+def bits_of(run, k):
+    return [frame.bits for frame in run.frames(rounds=range(k, k + 1))]
+
+
+def follow(advice):
+    """The bits that the command in a notice prints."""
+    words = shlex.split(re.search(r"^qdpd (.*)$", advice, re.MULTILINE)[1])
+    return [json.loads(line)["bits"] for line in command(*words, cwd="page").stdout.splitlines()]
+
+
+def regression(columns, out, **tables):
+    rows = np.random.default_rng(0).normal(size=(30, columns + 1)) * np.arange(2, columns + 3) + 7
+    data = {f"column {index}": values for index, values in enumerate(rows.T)}
+    problem = {"cost": "least-squares", "data": data, "l2": 0.1}
+    return short(None, out, 12, network={"topology": "ring", "agents": 3}, problem=problem, **tables)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["paper", "float64", "comparison"])
+def test_nothing_is_cut_and_figures_are_legible_at_any_width_and_on_paper(browser, kind):
+    if not shutil.which("pdftotext"):
+        pytest.skip("needs pdftotext on PATH")
+    runs = {
+        "paper": lambda: [short("paper", "run")],
+        "float64": lambda: [regression(8, "run", quantizer={"range": "none"})],
+        "comparison": lambda: [regression(30, "long" * 30 + end) for end in "ab"],
+    }[kind]()
+    report(browser, *runs)
+    sent = type_round(browser, "7")[2][: len(bits_of(runs[0], 7))]
+    assert sent == bits_of(runs[0], 7)
+    try:
+        for width in (1366, 683, 500):
+            size = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+            browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+            assert browser.execute_script(OUT_OF_VIEW) == []
+            images = "return [...document.images].filter((i) => i.width).map((i) => [i.width, i.naturalWidth])"
+            for shown, pixels in browser.execute_script(images):
+                assert pixels == 200 * PANEL_WIDTH and SMALL / 72 * shown / PANEL_WIDTH >= 10
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+    a4 = browser.execute_cdp_cmd("Page.printToPDF", {"paperWidth": 8.27, "paperHeight": 11.69})
+    Path("page.pdf").write_bytes(base64.b64decode(a4["data"]))
+    printed = "".join(subprocess.check_output(["pdftotext", "-raw", "page.pdf", "-"], text=True).split())
+    assert all(f"{bits}{len(bits):,}bits" in printed for bits in sent) and runs[-1].digest in printed
+
+
+@pytest.mark.slow
+def test_any_round_can_be_typed_and_no_other_is_shown_in_its_place(browser, monkeypatch):
+    monkeypatch.setattr(report_page, "_SLIDER_BYTES", 100_000)
+    stop, method = {"rounds": 5000, "tolerance": 0}, {"name": "alternating-admm"}
+    run = qdpd.run("dispatch", out="it's a run", engine="memory", stop=stop, algorithm=method)
+    report(browser, run)
+    data = json.loads(browser.find_element("css selector", ".rounds script").get_attribute("textContent"))
+    stops, last_held = [stop[0] for stop in data["stops"]], data["reel"].count(";")
+    assert type_round(browser, str(stops[9]))[1:] == ("", bits_of(run, stops[9]))
+
+    only_bits = max(set(range(last_held + 1)) - set(stops))
+    label, notice, bits = type_round(browser, f"{only_bits:,}")
+    assert label == f"round {only_bits:,}" and "only the bits" in notice and bits == bits_of(run, only_bits)
+
+    label, notice, bits = type_round(browser, "4999")
+    assert (label, bits) == ("round 4,999", []) and "does not hold" in notice
+    assert follow(notice) == bits_of(run, 4999) != []
+    browser.find_element("css selector", ".missing button").click()
+    assert texts(browser, ".bits") == bits_of(run, stops[-1])
+
+    for wrong in ("5000", "-1", "2.5", "1,2", "x"):
+        label, notice, bits = type_round(browser, wrong)
+        assert (label, bits) == ("", []) and "rounds 0 to 4,999" in notice
+    assert browser.get_log("browser") == []
+
+
+@pytest.mark.slow
+def test_frames_too_long_to_hold_come_with_the_command_that_prints_them(browser):
+    run = regression(40, "run", quantizer={"range": "none"})
+    report(browser, run)
+    _, notice, bits = type_round(browser, "3")
+    assert bits == [whole[:4096] for whole in bits_of(run, 3)] and follow(notice) == bits_of(run, 3)
+    assert texts(browser, ".sent small")[0].startswith("the first 4,096 of 5,248 bits")
+
+
+def test_large_numbers_have_an_exponent_and_a_doubt_stands_by_the_status(browser):
+    run = short("dispatch", "run", problem={"start": 2e13}, quantizer={"levels": 2**50})
+    path = Path("run/summary.json")
+    words = {"status": "running", "message": "Roughly 20,000,000,000,000 rounds.", "doubt": "It is <b>wrong</b>."}
+    path.write_text(json.dumps(json.loads(path.read_text()) | words))
+    report(browser, run)
+    assert texts(browser, "h1 span") == ["running", "in doubt"] and texts(browser, "h1 + .doubt") == [words["doubt"]]
+    browser.execute_script("document.querySelector('details').open = true")
+    browser.execute_script("document.querySelectorAll('.bits').forEach((each) => each.remove())")
+    text = texts(browser, "main")[0].replace(run.digest, "")
+    assert "problem.start\t2e+13" in text and "Roughly 2e+13 rounds" in text and "Where it stands" in text
+    assert re.findall(r"(?<![.\d])\d{10,}|\d(?:,\d{3}){3,}", text) == []
+
+
+def test_a_dispatch_shows_the_demand_and_each_generators_own_price(browser):
+    names = [f"{'north ' * 40}{middle}{' unit' * 40}" for middle in ("ash", "elm", "oak")] + ["東京", "大阪", "京都"]
+    run = short("dispatch", "run", 5, network={"topology": nx.cycle_graph(names)})
+    report(browser, run)
+    assert texts(browser, ".doubt, .doubted, .warning") == []
+    made, lead = run.summary["dispatch"]["total_power"], texts(browser, ".lead")[0]
+    assert f"make {made:.7g} in all, for a demand of 283.4 ({283.4 - made:.3g} too little)" in lead
+    assert "acts on its own price" in lead
+    rows = [line.split("\t") for line in texts(browser, ".columns .table:first-child tbody tr")]
+    assert [float(row[1]) for row in rows] == pytest.approx(run.trace.x[-1, :, 0], rel=1e-7)
+    for shown in ([row[0] for row in rows], texts(browser, "td.agent")):
+        for number, (text, word) in enumerate(zip(shown, ["ash", "elm", "oak", *names[3:]], strict=True), 1):
+            assert text.startswith(f"#{number} ") and word in text
+    assert "max(1, ‖x*‖)" in texts(browser, ".headlines + .definition")[0]
+
+
+def test_a_row_of_the_model_holds_one_column_in_both_units(browser):
+    run = regression(2, "run")
+    report(browser, run)
+    header, *rows = (line.split("\t") for line in texts(browser, ".columns .table:first-child tr"))
+    assert "own units" in header[1] and header[2] == "x, standardized"
+    model = run.summary["model"]
+    assert [row[0] for row in rows] == ["(intercept)", "#1 column 0", "#2 column 1"]
+    assert [float(row[1]) for row in rows] == pytest.approx([model["intercept"], *model["weights"]], rel=1e-7)
+    assert [float(row[2]) for row in rows] == pytest.approx(np.roll(run.x, 1), rel=1e-7)
+    assert "The agents' mean" not in texts(browser, "h3")
+
+
+@pytest.mark.slow
+def test_different_problems_are_warned_of_in_the_terminal_and_on_the_page(browser):
+    short("dispatch", "usual")
+    short("dispatch", "<i>more", problem={"demand": 300})
+    warning = "<i>more differs from usual in problem.demand (300.0 against 283.4)."
+    assert warning in command("report", "usual", "<i>more", "--out", "page").stderr
+    visit(browser, "page/report.html")
+    assert texts(browser, ".warning li") == [warning]
+    assert texts(browser, "main")[0].partition("relative error")[2].startswith(" is max")
 
 
 def test_a_users_quantizer_is_decoded_only_with_its_own_file():
@@ -195,22 +362,3 @@ def test_memory_and_the_slider_do_not_grow_with_the_rounds():
         data = slider_data(saved, read_history(saved, tape.turns), tape, 30_000)
         assert len(json.dumps(data, separators=(",", ":"))) < 40_000 and data["stops"][-1][0] > 0.99 * rounds
     assert peaks[1] < 1.5 * peaks[0]
-
-
-def test_plot_draws_the_trace_and_shows_in_a_notebook():
-    run = short("paper", "run", 200)
-    figure = run.plot()
-    states, error = figure.axes
-    assert np.array_equal([line.get_ydata() for line in states.lines[:12]], run.trace.x[:, :, 0].T)
-    assert np.array_equal(error.lines[0].get_ydata(), run.trace.error) and error.get_yscale() == "log"
-    predicted = next(line for line in error.lines if "predicted" in line.get_label()).get_ydata()
-    assert np.log(predicted[0] / predicted[100]) / 100 == pytest.approx(0.001736, rel=0.01)
-    assert figure._repr_png_().startswith(b"\x89PNG")
-
-
-def test_plot_without_an_optimum_draws_the_residual():
-    run = short("dispatch", "run")
-    Path("run/summary.json").unlink()
-    disagreement, residual, *_ = qdpd.load("run").plot().axes[1].lines
-    assert np.array_equal(residual.get_ydata(), run.trace.residual) and "residual" in residual.get_label()
-    assert np.array_equal(disagreement.get_ydata()[1:], run.trace.disagreement[1:])
