@@ -24,7 +24,11 @@ class ScaledSign:
 
     def encode(self, state: Vector, values: Vector, rng: np.random.Generator) -> qdpd.Message:
         change = values - state
-        return qdpd.Message(change > 0, side=(self.damping * np.abs(change).mean(),))
+        size = np.abs(change).mean()
+        if size and not self.recentres:
+            # LEAD diverges if what it is sent falls short. With this size, it is right along the change's direction.
+            size = (change**2).mean() / size
+        return qdpd.Message(change > 0, side=(self.damping * size,))
 
     def decode(self, state: Vector, message: qdpd.Message) -> tuple[Vector, Vector]:
         decoded = state + (2 * message.codes - 1) * message.side[0]

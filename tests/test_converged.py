@@ -196,7 +196,8 @@ def test_a_rough_gradient_is_noticed_and_still_gets_fitting_parameters(kind, met
     problem, optimum = rough(kind)
     tables = {"network": RING, "algorithm": {"name": method}}
     found, clean = (qdpd.check(problem=each, **tables) for each in (problem, rough("exact")[0]))
-    assert found["parameters"] == pytest.approx(clean["parameters"], rel=0.1)
+    for key, value in clean["parameters"].items():
+        assert found["parameters"][key] == (value if isinstance(value, str) else pytest.approx(value, rel=0.1)), key
     assert any("noisy" in warning for warning in found["warnings"]) and not clean["warnings"]
     result = run(problem=problem, rounds=500, **tables)
     assert "noisy" in caplog.text
