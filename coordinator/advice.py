@@ -107,7 +107,9 @@ class Diagnosis:
     def _cure(self) -> str | None:
         """For what is wrong with the problem as it was stated."""
         found, problem, scale = self.found, self.scenario.problem, self.header.plan.quantizer_setup.scale
-        size = float(np.linalg.norm(found.estimate if found.has_estimate else found.x.mean(axis=0)))
+        size = float(
+            np.linalg.norm(found.x.mean(axis=0) if found.estimate is None or not found.has_estimate else found.estimate)
+        )
         starts = (
             problem.start if isinstance(problem.start, list) else [1.0 if problem.start == "random" else problem.start]
         )

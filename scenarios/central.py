@@ -150,7 +150,8 @@ def _polish(whole: _Sum, x: Floats, scale: float) -> Floats | None:
 
 def _only_flattens(whole: _Sum, x: Floats, found: Optimality) -> bool:
     """Whether a smooth cost falls all the way out along the ray through x, as it does for separable classes."""
-    return len(x) > 1 and not found.terms.any() and whole.gradient(0 * x) @ x < 0 and not whole.gradient(1e3 * x).any()
+    is_flat = len(x) > 1 and not found.terms.any()
+    return is_flat and bool(whole.gradient(0 * x) @ x < 0) and not whole.gradient(1e3 * x).any()
 
 
 def _brackets(whole: _Sum, x: Floats) -> bool:

@@ -148,4 +148,4 @@ class Optimality:
     def stiff_agents(self) -> list[int]:
         """Those whose m_i dwarfs the gentlest cost's, and so misleads every rule that goes by Σ m_i."""
         gentlest = self.smoothness[self.smoothness > 0].min(initial=np.inf)
-        return (np.flatnonzero(self.smoothness > _UNEVEN_STIFFNESS * gentlest) + 1).tolist()  # type: ignore[no-any-return]
+        return (np.flatnonzero(self.smoothness > _UNEVEN_STIFFNESS * gentlest) + 1).tolist()

@@ -71,7 +71,7 @@ def test_every_format_in_every_packing(packing):
     [
         zipped(CSV, "d/rows.csv", ["d/", "__MACOSX/d/._rows.csv", "d/.DS_Store"]),
         CSV,
-        gzip.compress(CSV[:8]) + gzip.compress(CSV[8:]),
+        gzip.compress(CSV[:8], mtime=0) + gzip.compress(CSV[8:], mtime=0),
     ],
 )
 def test_clutter_a_stale_name_and_joined_parts(content):
@@ -88,7 +88,7 @@ def encrypted():
     ("content", "words"),
     [
         *((pack(CSV)[:-9], "damaged or cut short") for pack in (gzip.compress, bz2.compress, lzma.compress, zipped)),
-        (gzip.compress(CSV)[1:], "does not start as a .zip file"),
+        (gzip.compress(CSV, mtime=0)[1:], "does not start as a .zip file"),
         (zipped(CSV, method=zipfile.ZIP_STORED).replace(b"3,5", b"3,6"), "damaged"),
         (encrypted(), "encrypted"),
         (zipped(CSV, others=["README"]), "2 files: 'README', 'rows.csv'"),
@@ -129,7 +129,7 @@ def test_damage_is_refused_or_harmless(tmp_path_factory, packing, place, flip):
 
 def test_a_run_on_packed_files_verifies_and_resumes():
     network = {"topology": write(bz2.compress(b"a b\n"), "net.txt.bz2")}
-    problem = {"cost": "least-squares", "data": write(gzip.compress(b"2 1:1\n5 1:3\n0\n"), "rows.2024.svm.gz")}
+    problem = {"cost": "least-squares", "data": write(gzip.compress(b"2 1:1\n5 1:3\n0\n", mtime=0), "rows.2024.svm.gz")}
     qdpd.run(network=network, problem=problem, stop={"rounds": 20, "tolerance": 0}, engine="memory", out="run")
     assert Path("run/inputs/data.svm.gz").read_bytes() == Path(problem["data"]).read_bytes()
     Path(problem["data"]).unlink()
