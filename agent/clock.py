@@ -22,3 +22,6 @@ class Clock:
 
     def run_time(self, now: float) -> float:
         return now - self.origin + self.elapsed
+
+
+FLAT_OUT = Clock(0.0, 0, None, 0.0)

@@ -1,96 +1,82 @@
 """An agent's own part of the problem: from its rows, or its user's code, to a cost and a start."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..protocol.arrays import Floats
+from ..protocol.control import Columns
 from ..protocol.errors import InputError
-from ..protocol.plan import Part
-from ..protocol.rows import Rows
-from .costs import COSTS
-from .costs.base import Share
-from .local_cost import OnArrays
-from .noise import measure_noise
-from .plugins import Plugins, construct
-from .user_parts import UserCost
+from ..protocol.plan import ProblemSpec
+from ..protocol.rows import Features, Rows
+from ..protocol.serialization import checked
+from .costs.base import Cost, Share
+from .kinds import cost_kind
+from .numerics.noise import measure_noise
+from .plugins.loading import Plugins
+from .plugins.user_cost import UserCost, make_cost
 
 
 @dataclass(frozen=True)
 class LocalProblem:
     agent: int
     agents: int
-    spec: dict[str, Any]
-    """The scenario's `[problem]`, without its data."""
+    spec: ProblemSpec
     rows: Rows | None
 
-    @property
-    def _part(self) -> Part:
-        return Part(**self.spec["cost"])
-
-    def moments(self) -> dict[str, Any]:
-        """What standardization needs. A table of parameters is not standardized, so tells nothing."""
-        rows, part = self.rows, self._part
-        if rows is None or (part.sha256 is None and COSTS[part.name].columns):
-            empty = np.zeros(0)
-            return {"columns": [], "indexed": False, "labels": [], "rows": 0, "mean": empty, "m2": empty}
+    def columns(self) -> Columns:
+        """A table of parameters is not standardized, so tells nothing."""
+        rows = self.rows
+        if rows is None or cost_kind(self.spec.cost).columns:
+            return Columns([], False, [], 0, np.zeros(0), np.zeros(0))
         mean = m2 = np.zeros(len(rows.columns))
-        if self.spec["standardize"]:
+        if self.spec.standardize:
             mean = rows.features.mean(axis=0)
             m2 = ((rows.features - mean) ** 2).sum(axis=0)
-        described = {"columns": list(rows.columns), "indexed": rows.indexed, "labels": list(rows.labels)}
-        return {**described, "rows": len(rows.features), "mean": mean, "m2": m2}
+        return Columns(list(rows.columns), rows.indexed, list(rows.labels), len(rows.features), mean, m2)
 
-    def cost(self, features: dict[str, Any] | None, positions: list[int], plugins: Plugins) -> Any:
-        """The cost, on arrays. `features` is the coordinator's answer to everyone's moments."""
-        part, spec = self._part, self.spec
+    def cost(self, features: Features | None, positions: list[int], plugins: Plugins) -> Cost:
+        """`features` is the coordinator's answer to everyone's columns."""
         table = self._standardized(features, positions) if features else {}
-        if part.sha256 is not None:
-            source = plugins.find(part)
-            if isinstance(source, list | tuple):
-                if len(source) != self.agents:
-                    raise InputError(f"problem.cost lists {len(source)} costs for {self.agents} agents.")
-                made = source[self.agent - 1]
-            elif hasattr(source, "gradient") and not isinstance(source, type):
-                made = source
-            else:
-                made = construct(part, source, self.agent, **table)
-            cost: Any = UserCost(made, table["features"].shape[1] if table else spec["dimension"])
-            if cost.dimension <= spec["most_dimension"]:
-                cost.noise = measure_noise(cost.gradient, self.start(cost.dimension))
-        else:
-            assert self.rows is not None
-            share = Share(
-                **(table or {"features": self.rows.features, "target": self.rows.target}),
-                total_rows=features["rows"] if features else self.agents,
-                agents=self.agents,
-                **{key: spec[key] for key in ("l2", "intercept", "delta", "demand")},
-            )
-            try:
-                cost = COSTS[part.name].build(share)
-            except InputError as error:
-                raise InputError(f"{spec['source']}, data row {self.agent}: {error}") from None
-        return OnArrays(cost) if getattr(cost, "takes_floats", False) else cost
+        if self.spec.cost.sha256:
+            return self._users_cost(table, plugins)
+        try:
+            return self.built_in_cost(table, features.rows if features else self.agents)
+        except InputError as error:
+            raise InputError(f"{self.spec.source}, data row {self.agent}: {error}") from None
 
-    def _standardized(self, features: dict[str, Any], positions: list[int]) -> dict[str, Any]:
+    def built_in_cost(self, table: dict[str, Floats], total_rows: int) -> Cost:
+        """With no `table`, on the agent's rows as they are."""
         assert self.rows is not None
-        width = len(features["mean"])
-        table = np.zeros((len(self.rows.features), width + self.spec["intercept"]))
+        kind, table = cost_kind(self.spec.cost), table or {"features": self.rows.features, "target": self.rows.target}
+        share = Share(table["features"], table["target"], total_rows, self.agents, self.spec.intercept)
+        return kind.build(share, checked(self.spec.keys, kind.parameters))
+
+    def _users_cost(self, table: dict[str, Floats], plugins: Plugins) -> Cost:
+        made = make_cost(self.spec.cost, plugins, self.agent, self.agents, table)
+        cost = UserCost(made, table["features"].shape[1] if table else self.spec.dimension)
+        if cost.dimension <= self.spec.most_dimension:
+            cost.noise = measure_noise(cost.gradient, self.start(cost.dimension))
+        return cost
+
+    def _standardized(self, features: Features, positions: list[int]) -> dict[str, Floats]:
+        assert self.rows is not None
+        width = len(features.mean)
+        table = np.zeros((len(self.rows.features), width + self.spec.intercept))
         table[:, positions] = self.rows.features
-        table[:, :width] -= features["mean"]
-        table[:, :width] *= features["factor"]
+        table[:, :width] -= features.mean
+        table[:, :width] *= features.factor
         table[:, width:] = 1.0
         target = self.rows.target
-        if features["labels"]:
-            signs = np.array([1.0 if label == features["labels"][1] else -1.0 for label in self.rows.labels])
+        if features.labels:
+            signs = np.array([1.0 if label == features.labels[1] else -1.0 for label in self.rows.labels])
             target = signs[target.astype(np.int64)]
         return {"features": table, "target": target}
 
     def start(self, dimension: int) -> Floats:
-        given = self.spec["start"]
+        given = self.spec.start
         if isinstance(given, str):
-            return np.random.default_rng([self.spec["seed"], self.agent]).standard_normal(dimension)
+            return np.random.default_rng([self.spec.seed, self.agent]).standard_normal(dimension)
         start = np.array(given, np.float64)
         if dimension == 1 and start.shape == (self.agents,):
             return start[self.agent - 1 : self.agent].copy()

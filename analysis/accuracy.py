@@ -3,11 +3,11 @@
 from math import isfinite
 from typing import Any
 
-from ..coordinator.tally import Tally, wire_bytes
-from ..coordinator.window import errors
 from ..protocol.errors import InputError
-from ..protocol.records import Kind
-from ..protocol.window import WindowLog
+from ..store.answer import errors
+from ..store.bodies import Epoch
+from ..store.tally import Tally
+from ..store.window import Window
 from .saved import SavedRun
 from .trace import samples
 
@@ -47,17 +47,13 @@ def cost_of(run: SavedRun, accuracy: float) -> dict[str, Any]:
         reached = crossing(run, accuracy)
         if reached is None:
             return {"accuracy": accuracy, "reached": False, **dict.fromkeys(_COSTS)}
-        plan, epoch = run.header.plan, 0
-        tally = Tally(plan)
+        plan, tally = run.header.plan, Tally(run.header)
         rest: tuple[int, int, float, float] = (0, 0, 0.0, run.summary["seconds"]["rounds"] if reached else 0.0)
-        for kind, body in run.wire.events():
-            if kind == Kind.EPOCH:
-                epoch = body["epoch"]
-            elif kind == Kind.WINDOW and body[0].end <= reached:
-                tally.add(epoch, body)
-            elif kind == Kind.WINDOW:
-                rest = _part_of_window(tally, epoch, body, reached)
+        for epoch, window in run.wire.windows_by_epoch():
+            if window.end > reached:
+                rest = _part_of_window(tally, epoch, window, reached)
                 break
+            tally.add(epoch, window)
     traffic, (bits, link_bytes, wire, wall) = tally.traffic(), rest
     measured = run.summary["traffic"]["wire_bytes_total"] is not None
     costs = (
@@ -66,21 +62,24 @@ def cost_of(run: SavedRun, accuracy: float) -> dict[str, Any]:
         (tally.code_bits + bits) / plan.agents,
         tally.code_bits + bits,
         traffic["link_bytes_total"] + link_bytes,
-        round(wire_bytes(tally.connections.values()) + wire) if measured else None,
-        reached * plan.tuning.period,
+        round(tally.wire_bytes + wire) if measured else None,
+        reached * plan.period,
         wall,
     )
     return {"accuracy": accuracy, "reached": True, **dict(zip(_COSTS, costs, strict=True))}
 
 
-def _part_of_window(tally: Tally, epoch: int, window: list[WindowLog], until: int) -> tuple[int, int, float, float]:
+def _part_of_window(tally: Tally, epoch: Epoch, window: Window, until: int) -> tuple[int, int, float, float]:
     """Code bits, link bytes and wire bytes from the window's start to round `until`; and that round's time."""
-    start, end = window[0].start, window[0].end
-    codecs = [codec for _, _, codec in tally.schedule.slots(start, until)]
-    sent = [log.frames()[: len(codecs)] for log in window]
-    bits = sum(codec.unpack(frame).code_bits for frames in sent for codec, frame in zip(codecs, frames, strict=True))
-    link_bytes = sum(len(frame) for log in window for link in log.links for frame in sent[link.sender - 1])
+    codecs = [codec for _, _, codec in tally.schedule.slots(window.start, until)]
+    bits, sizes, time = 0, {}, 0.0
+    for agent, state in enumerate(tally.packings, 1):
+        frames = window.frames(agent)[: len(codecs)]
+        for codec, frame in zip(codecs, frames, strict=True):
+            _, frame_bits, state = codec.read(state, frame)
+            bits += frame_bits
+        sizes[agent], time = sum(map(len, frames)), max(time, float(window.times(agent)[len(codecs)]))
     after = tally.copy()
     after.add(epoch, window)
-    wire = wire_bytes(after.connections.values()) - wire_bytes(tally.connections.values())
-    return (bits, link_bytes, wire * (until - start) / (end - start), max(log.times()[len(codecs)] for log in window))
+    wire = (after.wire_bytes - tally.wire_bytes) * (until - window.start) / (window.end - window.start)
+    return bits, sum(sizes[sender] for sender in window.delivered.senders.tolist()), wire, time

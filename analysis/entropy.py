@@ -1,13 +1,12 @@
 """The codes' empirical entropy: what an ideal code for each agent's own frequencies would have sent."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import log2
 
 import numpy as np
 
 from ..protocol.frames import FrameCodec, Schedule
-from ..protocol.window import WindowLog
 
 _MOST_LEVELS = 2**20
 """With more, few codes ever repeat, and their frequencies mean nothing."""
@@ -25,33 +24,34 @@ class Entropy:
 
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
-        self._pending: defaultdict[FrameCodec, Counter[bytes]] = defaultdict(Counter)
+        self._pending = Counter[tuple[FrameCodec, bytes, bytes]]()
+        """How often each frame came, by its codec and the packing's state before it."""
+        self._packing = b""
         self._codes: defaultdict[str, Counter[int]] = defaultdict(Counter)
         self._silent_frames = 0
         self._spoken: defaultdict[str, Counter[bool]] = defaultdict(Counter)
 
-    def add(self, log: WindowLog) -> None:
-        schedule, frames = self._schedule, log.frames()
+    def add(self, start: int, end: int, frames: Sequence[bytes]) -> None:
+        """The agent's frames of these rounds."""
+        schedule = self._schedule
         if schedule.layout.levels > _MOST_LEVELS and not schedule.layout.may_be_silent:
             return
-        opening = schedule.first if log.start == 0 else []
-        for codec, frame in zip(opening, frames, strict=False):
-            self._pending[codec][frame] += 1
-        for index, codec in enumerate(schedule.later):
-            self._pending[codec].update(frames[len(opening) + index :: len(schedule.later)])
-        if sum(map(len, self._pending.values())) * schedule.most_bytes > _MOST_PENDING_BYTES:
+        for (_, _, codec), frame in zip(schedule.slots(start, end), frames, strict=False):
+            self._pending[codec, self._packing, frame] += 1
+            if codec.remembers:
+                self._packing = codec.read(self._packing, frame).state
+        if len(self._pending) * schedule.most_bytes > _MOST_PENDING_BYTES:
             self._count_pending()
 
     def _count_pending(self) -> None:
         codes = defaultdict(list)
-        for codec, frames in self._pending.items():
-            for frame, times in frames.items():
-                messages = codec.unpack(frame).messages
-                self._silent_frames += 0 if any(messages) else times
-                for name, message in zip(codec.channels, messages, strict=True):
-                    self._spoken[name][message is not None] += times
-                    if message and self._schedule.layout.levels <= _MOST_LEVELS:
-                        codes[name, times].append(message.codes)
+        for (codec, state, frame), times in self._pending.items():
+            messages = codec.read(state, frame).messages
+            self._silent_frames += 0 if any(messages) else times
+            for name, message in zip(codec.channels, messages, strict=True):
+                self._spoken[name][message is not None] += times
+                if message and self._schedule.layout.levels <= _MOST_LEVELS:
+                    codes[name, times].append(message.codes)
         for (name, times), vectors in codes.items():
             values, counts = np.unique(np.concatenate(vectors), return_counts=True)
             self._codes[name].update(dict(zip(values.tolist(), (times * counts).tolist(), strict=True)))

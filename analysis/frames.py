@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..agent.plugins import Plugins
-from ..protocol.decoder import Decoder
+from ..agent.build import build_coding
+from ..agent.plugins.loading import Plugins
 from ..protocol.errors import InputError
-from ..protocol.frames import COUNT_BITS, FrameCodec, Schedule, Unpacked
-from ..protocol.quantizers.uniform import Uniform
-from .decoding import Decoding
+from ..protocol.frames import COUNT_BITS, FrameCodec, Unpacked
+from ..protocol.quantizers.base import AnyRange
+from ..protocol.stream import Stream
 from .record import Record
 from .saved import SavedRun
 
@@ -65,30 +65,26 @@ def frames(
     plugins: Plugins | None = None,
 ) -> Iterator[Frame]:
     """By round, agent and exchange. Nothing after round `last` is read."""
-    plan, plugins = run.header.plan, plugins or Plugins()
-    decoding = Decoding(plan, plugins) if plugins.has(plan.quantizer) else None
-    schedule = decoding.schedule if decoding else Schedule(plan.layout)
-    senders = [agent] if agent else range(1, plan.agents + 1)
-    decoders = {sender: decoding.decoder() for sender in senders} if decoding else {}
-    has_steps = decoding is not None and isinstance(decoding.quantizer, Uniform)
+    plan = run.header.plan
+    coding = build_coding(plan, plugins or Plugins())
+    schedule, quantizer = coding
+    streams = {sender: Stream(coding) for sender in ([agent] if agent else range(1, plan.agents + 1))}
     with run.reading():
         for window in run.wire.windows():
-            if window[0].start > last:
+            if window.start > last:
                 return
-            logs = [window[sender - 1] for sender in senders]
-            sent = [zip(log.frames(), log.times(), log.clips(), strict=True) for log in logs]
-            for k in range(window[0].start, int(min(window[0].end, last + 1))):
+            sent = {
+                i: zip(window.frames(i), window.times(i).tolist(), window.clips(i).tolist(), strict=True)
+                for i in streams
+            }
+            for k in range(window.start, int(min(window.end, last + 1))):
                 wanted = rounds is None or k in rounds
-                for (sender, own), (exchange, codec) in product(
-                    zip(senders, sent, strict=True), enumerate(schedule.of_round(k))
-                ):
-                    (data, time, clipped), decoder = next(own, (b"", 0.0, 0)), decoders.get(sender)
-                    unpacked = codec.unpack(data)
-                    step = _steps(decoder, codec) if decoder and wanted and has_steps else None
-                    if decoder:
-                        decoder.apply(codec.channels, unpacked.messages)
+                for (sender, stream), (exchange, codec) in product(streams.items(), enumerate(schedule.of_round(k))):
+                    data, time, clipped = next(sent[sender], (b"", 0.0, 0))
+                    step = _steps(quantizer, stream, codec) if quantizer and wanted else None
+                    unpacked = stream.read(codec, data)
                     if wanted:
-                        content = _content(data, unpacked, codec, decoder)
+                        content = _content(data, unpacked, codec, stream if quantizer else None)
                         yield Frame(k, sender, exchange, time, data.hex(), *content, step, clipped)
 
 
@@ -96,16 +92,16 @@ def _flat(vectors: list[Any]) -> list[Any]:
     return [value for vector in vectors for value in np.ravel(vector).tolist()]
 
 
-def _steps(decoder: Decoder, codec: FrameCodec) -> list[float]:
-    states = [decoder.states[name] for name in codec.channels]
-    return _flat([np.broadcast_to(state[1], np.shape(state[0])) for state in states])
+def _steps(quantizer: AnyRange, stream: Stream, codec: FrameCodec) -> list[float] | None:
+    steps = [quantizer.step(stream.states[name]) for name in codec.channels]
+    return None if any(step is None for step in steps) else _flat(steps)
 
 
 def _content(
-    data: bytes, unpacked: Unpacked, codec: FrameCodec, decoder: Decoder | None
+    data: bytes, unpacked: Unpacked, codec: FrameCodec, stream: Stream | None
 ) -> tuple[str, list[int], list[float], list[float] | None]:
     spoken = [message for message in unpacked.messages if message]
     bits = format(int.from_bytes(data), f"0{8 * len(data)}b")[COUNT_BITS : COUNT_BITS + unpacked.code_bits]
     codes = _flat([np.asarray(message.codes, np.int64).view(np.uint64) for message in spoken])
-    decoded = _flat([decoder.values[name] for name in codec.channels if name in decoder.values]) if decoder else None
+    decoded = _flat([stream.values[name] for name in codec.channels if name in stream.values]) if stream else None
     return bits, codes, [number for message in spoken for number in message.side], decoded

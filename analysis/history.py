@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..coordinator.window import disagreement, errors
 from ..protocol.arrays import Floats, Integers
+from ..store.answer import disagreement, errors
 from .saved import SavedRun
 from .trace import samples
 
@@ -74,7 +74,7 @@ def read_history(run: SavedRun, also: Container[int] = ()) -> History:
 def coordinate_names(run: SavedRun) -> list[str]:
     """Of the first coordinates of x."""
     dimension, features = run.header.plan.dimension, run.header.features
-    names = [*features["names"][:MOST_COORDINATES], "intercept"] if features else []
-    if not features or not 0 <= dimension - len(features["names"]) <= 1:
+    names = [*features.names[:MOST_COORDINATES], "intercept"] if features else []
+    if not features or not 0 <= dimension - len(features.names) <= 1:
         names = ["x"] if dimension == 1 else [f"x[{index}]" for index in range(1, MOST_COORDINATES + 1)]
     return names[: min(dimension, MOST_COORDINATES)]

@@ -3,9 +3,12 @@
 from collections import defaultdict
 from typing import Any
 
-from ..coordinator.recorder import Totals, replay
-from ..coordinator.tally import Received, Tally, formula_bits, header_bytes, wire_bytes
-from ..protocol.window import WindowLog
+from msgspec.structs import asdict
+
+from ..protocol.frames import Schedule
+from ..store.recorder import Totals, replay
+from ..store.tally import Tally, formula_bits
+from ..store.window import Window
 from .entropy import Entropy
 from .saved import SavedRun
 
@@ -29,22 +32,21 @@ PARTS = {
 
 def ledger(run: SavedRun) -> dict[str, Any]:
     """Counted afresh from the wire log. A figure that the engine or the kernel cannot give is None."""
-    plan, entropies = run.header.plan, dict[int, Entropy]()
+    plan, schedule = run.header.plan, Schedule(run.header.plan.layout)
+    entropies = {agent: Entropy(schedule) for agent in range(1, plan.agents + 1)}
 
-    def visit(window: list[WindowLog], tally: Tally) -> None:
-        for log in window:
-            if log.agent not in entropies:
-                entropies[log.agent] = Entropy(tally.schedule)
-            entropies[log.agent].add(log)
+    def visit(window: Window) -> None:
+        for agent, each in entropies.items():
+            each.add(window.start, window.end, window.frames(agent))
 
     with run.reading():
         tally, totals = replay(run.wire, visit=visit)
-        entropy = [entropies[agent].total_bits() if entropies else None for agent in range(1, plan.agents + 1)]
+        entropy = [each.total_bits() if tally.rounds else None for each in entropies.values()]
     wall = run.summary["seconds"]["rounds"] if run.summary.get("realtime") else None
 
     def rates(**total_bits: float | None) -> dict[str, Any]:
         """Bits a round and a second, for each layer of one broadcast or one link."""
-        return {layer: _rates(total_bits.get(layer), tally.rounds, plan.tuning.period, wall) for layer in LAYERS}
+        return {layer: _rates(total_bits.get(layer), tally.rounds, plan.period, wall) for layer in LAYERS}
 
     formula = formula_bits(plan)
     broadcasts = [
@@ -61,7 +63,7 @@ def ledger(run: SavedRun) -> dict[str, Any]:
     for link in links:
         outgoing[link["from"]].append(link)
         link["rates"] = rates(**broadcasts[link["from"] - 1], **_kernel_bits([link], 1))
-    hosts = totals.epochs[-1]["agents"] if totals.epochs else [{}] * plan.agents
+    hosts = [asdict(process) for process in totals.epochs[-1].agents] if totals.epochs else [{}] * plan.agents
     agents = [
         {
             "agent": agent,
@@ -69,7 +71,7 @@ def ledger(run: SavedRun) -> dict[str, Any]:
             **hosts[agent - 1],
             "links": len(outgoing[agent]),
             **sent._asdict(),
-            "silent_frames": entropies[agent].silent_frames() if entropies else 0,
+            "silent_frames": entropies[agent].silent_frames(),
             "rates": rates(**broadcasts[agent - 1], **_kernel_bits(outgoing[agent], 1)),
         }
         for agent, sent in enumerate(tally.sent, 1)
@@ -77,13 +79,13 @@ def ledger(run: SavedRun) -> dict[str, Any]:
     mean = {layer: _sum([each[layer] for each in broadcasts], 1 / plan.agents) for layer in broadcasts[0]}
     return {
         "rounds": tally.rounds,
-        "period": plan.tuning.period,
+        "period": plan.period,
         "wall_seconds": wall,
         "layers": rates(**mean, **_kernel_bits(links, len(links))),
         "parts": {part: _sum([link["parts"][part] for link in links]) for part in PARTS},
         "agents": agents,
         "links": links,
-        "control_bytes": totals.control_bytes,
+        "control_bytes": totals.control.bytes,
         "discarded_bytes": totals.discarded_bytes,
     }
 
@@ -114,16 +116,19 @@ def _links(run: SavedRun, tally: Tally, totals: Totals) -> list[dict[str, Any]]:
     for (epoch, receiver, _), count in tally.connections.items():
         counts[count.sender, receiver].append((epoch, count))
     for record in totals.epochs:
-        for sender, receiver, host, port in record["links"]:
-            publishers[sender, receiver][record["epoch"]] = {"from_host": host, "from_port": port}
-    links = []
+        for sender, receiver, host, port in record.links:
+            publishers[sender, receiver][record.epoch] = {"from_host": host, "from_port": port}
+    links, by_arc, by_agent = [], tally.received, tally.sent
     for sender, receiver in (run.header.arcs + 1).tolist():
         arc = sender, receiver
-        received, kernel = tally.received.get(arc, Received()), [count for _, count in counts[arc]]
-        payload, code_bytes = _sum([count.bytes_in for count in kernel]), tally.sent[sender - 1].code_bits / 8
+        received, kernel = by_arc[arc], [count for _, count in counts[arc]]
+        payload, code_bytes = (
+            _sum([count.bytes_in for count in kernel if tally.is_tcp]),
+            by_agent[sender - 1].code_bits / 8,
+        )
         connections = [
             {"epoch": epoch, **publishers[arc][epoch], "to_host": count.host, "to_port": count.port}
-            | {"tcp_payload_bytes": count.bytes_in, "wire_bytes": wire_bytes([count])}
+            | {"tcp_payload_bytes": count.bytes_in, "wire_bytes": count.wire_bytes}
             for epoch, count in counts[arc]
         ]
         links.append(
@@ -132,14 +137,14 @@ def _links(run: SavedRun, tally: Tally, totals: Totals) -> list[dict[str, Any]]:
                 "to": receiver,
                 **received._asdict(),
                 "tcp_payload_bytes": payload,
-                "wire_bytes": wire_bytes(kernel) if kernel else None,
+                "wire_bytes": _sum([count.wire_bytes for count in kernel]),
                 "parts": {
                     "codes": code_bytes,
                     "frame_overhead": received.bytes - code_bytes,
                     "resent": received.resent_bytes,
                     "zeromq": payload and payload - received.bytes - received.resent_bytes,
                     "subscriptions": _sum([count.bytes_out for count in kernel]),
-                    "headers": _sum([header_bytes(count) for count in kernel]),
+                    "headers": _sum([count.header_bytes for count in kernel]),
                 },
                 # Without the kernel's counts, only the publisher's end is known.
                 "connections": connections or [{"epoch": epoch, **end} for epoch, end in publishers[arc].items()],

@@ -2,21 +2,23 @@
 
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..coordinator.folder import SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, DamagedSummary, RunFolder
-from ..coordinator.logs import Header, LogReader, WireLog, is_being_written
-from ..coordinator.recorder import replay
-from ..coordinator.summary import Ending, bare_summary, summarize
 from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, PeerError
 from ..scenarios.loading import open_source
 from ..scenarios.schema import Scenario
+from ..store.bodies import Header
+from ..store.folder import SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, DamagedSummary, RunFolder
+from ..store.logs import LogReader, is_being_written
+from ..store.recorder import replay
+from ..store.summary import Ending, bare_summary, summarize
+from ..store.wire_log import WireLog
 from .trace import Trace, read_trace, samples
 
 
@@ -50,15 +52,14 @@ class SavedRun:
     @cached_property
     def summary(self) -> dict[str, Any]:
         with self.reading():
-            stored, header = self.folder.stored_summary(), self.wire.header
-            if (
-                stored
-                and header
-                and stored["x"]
-                and np.shape(stored["x_agents"]) != (header.plan.agents, header.plan.dimension)
-            ):
+            stored = self.folder.stored_summary()
+            if stored is None:
+                return self._rebuilt_summary()
+        with suppress(PeerError):  # A damaged log takes nothing from the summary, and `--verify` must get to see it.
+            plan = self.wire.header.plan if self.wire.header else None
+            if plan and stored["x"] and np.shape(stored["x_agents"]) != (plan.agents, plan.dimension):
                 raise DamagedSummary(f"{self.path / SUMMARY} is damaged: 'x_agents' is not of this run. Delete it.")
-            return stored or self._rebuilt_summary()
+        return stored
 
     def _rebuilt_summary(self) -> dict[str, Any]:
         ending = Ending("interrupted", "The run has not ended in order: it crashed, or was killed.")
@@ -67,7 +68,7 @@ class SavedRun:
         if (header := self.wire.header) is None:
             return bare_summary(ending)
         tally, totals = replay(self.wire)
-        ending.agents, ending.seconds = totals.epochs[-1]["agents"] if totals.epochs else [], tally.seconds
+        ending.agents, ending.seconds = totals.epochs[-1].agents if totals.epochs else [], tally.seconds
         for last in deque(samples(self.trace_log, header.plan, tally.rounds), maxlen=1):
             ending.x, ending.residual = last.x, last.residual
             ending.message += f" The states are those of round {last.round:,}."

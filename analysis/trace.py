@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..coordinator.logs import LogReader
-from ..coordinator.window import disagreement, errors
 from ..protocol.arrays import Floats, Integers
 from ..protocol.plan import Plan
-from ..protocol.records import Kind
+from ..protocol.serialization import checked
+from ..store.answer import disagreement, errors
+from ..store.bodies import Samples
+from ..store.logs import LogReader
+from ..store.records import Kind
 from .record import Record
 
 
@@ -47,15 +49,16 @@ class Trace(Record):
 
 def samples(log: LogReader, plan: Plan, rounds: int) -> Iterator[Sample]:
     edges = np.cumsum(list(plan.layout.sizes.values()))[:-1]
-    for head, body in log.records(Kind.SAMPLES):
+    for head, plain in log.records(Kind.SAMPLES):
         if log.survives(head):
-            for index, round_number in enumerate(body["rounds"]):
-                x, sent = body["x"][index], body["sent"][index]
-                vectors = np.split(np.hstack([x, sent]) if body["repeats_x"] else sent, edges, axis=1)
+            body = checked(plain, Samples)
+            for index, round_number in enumerate(body.rounds):
+                x, sent = body.x[index], body.sent[index]
+                vectors = np.split(np.hstack([x, sent]) if body.repeats_x else sent, edges, axis=1)
                 if round_number <= rounds:
                     by_name = dict(zip(plan.layout.sizes, vectors, strict=True))
-                    bits = float(body["code_bits"][index]) / plan.agents
-                    yield Sample(round_number, x, by_name, float(body["residual"][index]), bits)
+                    bits = float(body.code_bits[index]) / plan.agents
+                    yield Sample(round_number, x, by_name, float(body.residual[index]), bits)
 
 
 def read_trace(log: LogReader, plan: Plan, rounds: int, optimum: Floats | None) -> Trace:
@@ -72,7 +75,7 @@ def read_trace(log: LogReader, plan: Plan, rounds: int, optimum: Floats | None) 
     numbers, error, relative, spread, residual, bits = columns[:, :count]
     return Trace(
         numbers.astype(np.int64),
-        numbers * plan.tuning.period,
+        numbers * plan.period,
         x[:count],
         {name: vectors[:count] for name, vectors in sent.items()},
         None if optimum is None else error,

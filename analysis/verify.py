@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..agent.plugins import Plugins
-from ..coordinator.folder import DamagedSummary
-from ..coordinator.logs import LogReader
-from ..coordinator.tally import Tally
-from ..protocol.decoder import Decoder
+from ..agent.build import build_coding
+from ..agent.plugins.loading import Plugins
 from ..protocol.errors import PeerError, QdpdError
 from ..protocol.frames import COUNT_MODULUS, FrameCodec, Schedule, count_of
-from ..protocol.records import Head, Kind, read_body
-from ..protocol.serial import loads
-from ..protocol.window import LinkCount, WindowLog
-from .decoding import Decoding
+from ..protocol.stream import Stream
+from ..store.folder import DamagedSummary
+from ..store.logs import LogReader
+from ..store.records import Head
+from ..store.tally import Tally
+from ..store.window import Window
 from .saved import SavedRun
 from .trace import Sample, samples
 from .verify_summary import check_against_logs
@@ -37,13 +36,10 @@ def verify(run: SavedRun, plugins: Plugins) -> dict[str, Any]:
                 raise PeerError(f"{run.wire.path.name} is missing or empty")
             return {"ok": True, "frames": 0, "traced_rounds": 0, "problem": None}
         checker = _Checker(run, plugins, finished=stored is not None)
-        tally, epoch = Tally(run.header.plan), 0
-        for kind, body in run.wire.events():
-            if kind == Kind.EPOCH:
-                epoch = body["epoch"]
-            elif kind == Kind.WINDOW:
-                checker.check(body)
-                tally.add(epoch, body)
+        tally = Tally(run.header)
+        for epoch, window in run.wire.windows_by_epoch():
+            checker.check(window)
+            tally.add(epoch, window)
         if stored:
             check_against_logs(run, stored, tally, checker.final_sample())
     except (PeerError, DamagedSummary, KeyError, IndexError, TypeError) as error:
@@ -71,103 +67,113 @@ def _check_records(run: SavedRun, log: LogReader, finished: bool) -> None:
 
 
 def _locate(run: SavedRun, damaged: Head) -> str:
-    """Says whose frames a damaged record holds; and which bit, if its neighbours' records give that away."""
-    with suppress(PeerError, KeyError, TypeError), run.wire.path.open("rb") as file:
-        log = WindowLog.from_dict(loads(read_body(file, damaged)[0]))
-        for head in run.wire.heads():
-            if head.kind == Kind.WINDOW and head != damaged and run.wire.survives(head):
-                other = WindowLog.from_dict(loads(read_body(file, head)[0]))
-                for link in other.links if other.start == log.start else ():
-                    if link.sender == log.agent and (problem := _mismatch(run, log, other.agent, link)):
-                        return f": {problem}"
-                if other.start > log.start:
-                    break
-        return f": it holds agent {log.agent}'s rounds {log.start} to {log.end - 1}"
-    return ""
+    """Says which rounds a damaged record holds; and whose frame and which bit, if the receivers' counts tell."""
+    window = run.wire.damaged_window(damaged)
+    if window is None:
+        return ""
+    with suppress(PeerError):
+        if problem := _mismatch(run, window):
+            return f": {problem}"
+    return f": it holds rounds {window.start} to {window.end - 1}"
 
 
-def _mismatch(run: SavedRun, log: WindowLog, receiver: int, link: LinkCount) -> str | None:
-    """How a sender's frames differ from what one receiver counted."""
-    count, where = len(log.offsets) // 4, f"agent {log.agent}, rounds {log.start} to {log.end - 1}"
-    if (link.frames, link.bytes) != (count, len(log.data)):
-        return (
-            f"{where}: the log has {count} frames in {len(log.data)} bytes, "
-            f"and agent {receiver} received {link.frames} in {link.bytes}"
-        )
-    if zlib.crc32(log.data) == link.frames_crc:
+def _where(agent: int, window: Window) -> str:
+    return f"agent {agent}, rounds {window.start} to {window.end - 1}"
+
+
+def _mismatch(run: SavedRun, window: Window) -> str | None:
+    """How a sender's frames differ from what one of its receivers counted."""
+    links = window.delivered
+    columns = links.senders, links.receivers, links.frames, links.sizes, links.frames_crcs
+    for sender, receiver, frames, size, crc in zip(*(column.tolist() for column in columns), strict=True):
+        data, count = window.data(sender), int(window.sent.frames[sender - 1])
+        if (frames, size) != (count, len(data)):
+            return (
+                f"{_where(sender, window)}: the log has {count} frames in {len(data)} bytes, "
+                f"and agent {receiver} received {frames} in {size}"
+            )
+        if zlib.crc32(data) != crc:
+            if place := _flipped_bit(run, window, sender, crc):
+                return f"agent {sender}, round {place[0]}: bit {place[1]} is not what agent {receiver} received"
+            return f"{_where(sender, window)}: the frames are not those that agent {receiver} received"
+    return None
+
+
+def _flipped_bit(run: SavedRun, window: Window, sender: int, crc: int) -> tuple[int, int] | None:
+    """The round, and the place in its frame, of the one bit that keeps the frames from having this checksum."""
+    data, frames = bytearray(window.data(sender)), window.frames(sender)
+    if len(data) > _MOST_SEARCHED_BYTES:
         return None
-    data = bytearray(log.data if len(log.data) <= _MOST_SEARCHED_BYTES else b"")
-    for position in range(8 * len(data)):
+    slots = Schedule(run.header.plan.layout).slots(window.start, min(window.end, window.start + len(frames)))
+    places = ((k, bit) for (k, _, _), frame in zip(slots, frames, strict=False) for bit in range(8 * len(frame)))
+    for position, place in enumerate(places):
         data[position // 8] ^= 0x80 >> position % 8
-        if zlib.crc32(data) == link.frames_crc:
-            slots = Schedule(run.header.plan.layout).slots(log.start, log.end)
-            for (k, _, _), frame in zip(slots, log.frames(), strict=False):
-                if position < 8 * len(frame):
-                    return f"agent {log.agent}, round {k}: bit {position} is not what agent {receiver} received"
-                position -= 8 * len(frame)
+        if zlib.crc32(data) == crc:
+            return place
         data[position // 8] ^= 0x80 >> position % 8
-    return f"{where}: the frames are not those that agent {receiver} received"
+    return None
 
 
 class _Checker:
     def __init__(self, run: SavedRun, plugins: Plugins, finished: bool) -> None:
         self._run, self._plan, self._finished = run, run.header.plan, finished
-        self._decoding = Decoding(self._plan, plugins)
-        self._decoders = [self._decoding.decoder() for _ in range(self._plan.agents)]
-        self._senders = [[j + 1 for j in near] for near in run.header.graph.neighbours()]
+        if self._plan.quantizer.sha256:
+            plugins.find(self._plan.quantizer)
+        self._schedule, self._quantizer = coding = build_coding(self._plan, plugins)
+        self._streams = {agent: Stream(coding) for agent in range(1, self._plan.agents + 1)}
         self._samples: Iterator[Sample] = samples(run.trace_log, self._plan, 2**63)
-        # The choice of codes can be repeated only where it is not random, and not a user's own.
-        self._encodes_again = not (self._plan.quantizer.sha256 or getattr(self._decoding.quantizer, "is_random", False))
         self._unused_rng = np.random.default_rng(0)
         self.traced = 0
 
-    def check(self, window: list[WindowLog]) -> None:
-        start, end = window[0].start, window[0].end
-        for log in window:
-            if [link.sender for link in log.links] != self._senders[log.agent - 1]:
-                raise PeerError(f"agent {log.agent}, rounds {start} to {end - 1}: its links are not the graph's")
-            for link in log.links:
-                if problem := _mismatch(self._run, window[link.sender - 1], log.agent, link):
-                    raise PeerError(problem)
+    def check(self, window: Window) -> None:
+        start, end, links = window.start, window.end, window.delivered
+        if problem := _mismatch(self._run, window):
+            raise PeerError(problem)
         expected = self._plan.traced_rounds(start, end)
         traced = {sample.round: sample for sample in islice(self._samples, len(expected))}
         if list(traced) != expected and (self._finished or traced):
             raise PeerError(f"the trace lacks the states of rounds {start} to {end - 1}")
         self.traced += len(traced)
-        slots = self._decoding.schedule.slots(start, end)
-        checksums = [
-            self._decode(log, decoder, slots, traced) for log, decoder in zip(window, self._decoders, strict=True)
-        ]
-        for log in window:
-            for sender, crc in [(log.agent, log.decoded_crc), *((link.sender, link.decoded_crc) for link in log.links)]:
-                if crc != checksums[sender - 1]:
-                    raise PeerError(
-                        f"agent {sender}, rounds {start} to {end - 1}: its frames decode to other values "
-                        f"than agent {log.agent} held"
-                    )
+        slots = self._schedule.slots(start, end)
+        checksums = {agent: self._decode(agent, window, slots, traced) for agent in self._streams}
+        own = zip(self._streams, self._streams, window.sent.decoded_crcs.tolist(), strict=True)
+        received = zip(links.senders.tolist(), links.receivers.tolist(), links.decoded_crcs.tolist(), strict=True)
+        for sender, holder, crc in (*own, *received):
+            if crc != checksums[sender]:
+                raise PeerError(f"{_where(sender, window)}: its frames decode to other values than agent {holder} held")
 
     def _decode(
-        self, log: WindowLog, decoder: Decoder, slots: list[tuple[int, int, FrameCodec]], traced: dict[int, Sample]
+        self, agent: int, window: Window, slots: list[tuple[int, int, FrameCodec]], traced: dict[int, Sample]
     ) -> int:
-        frames, first = log.frames(), self._plan.layout.frames_before(log.start)
+        stream, frames, first = (
+            self._streams[agent],
+            window.frames(agent),
+            self._plan.layout.frames_before(window.start),
+        )
         if len(frames) != len(slots):
-            raise PeerError(f"agent {log.agent}, rounds {log.start} to {log.end - 1}: a frame is missing")
+            raise PeerError(f"{_where(agent, window)}: a frame is missing")
         for index, ((k, _, codec), frame) in enumerate(zip(slots, frames, strict=True)):
             try:
-                messages = codec.unpack(frame).messages
                 if count_of(frame) != (first + index) % COUNT_MODULUS:
                     raise PeerError("the frame is out of turn")
-                for name, message in zip(codec.channels, messages, strict=True) if k in traced else ():
-                    if message and self._encodes_again:
-                        value = traced[k].sent[name][log.agent - 1]
-                        value = value.item() if self._decoding.scalar else value
-                        again = self._decoding.quantizer.encode(decoder.states[name], value, self._unused_rng)
-                        if not again or not np.array_equal(again.codes, message.codes):
-                            raise PeerError(f"the codes of {name} are not those of the traced state")
+                if k in traced:
+                    self._encode_again(agent, codec, frame, traced[k])
+                stream.read(codec, frame)
             except PeerError as error:
-                raise PeerError(f"agent {log.agent}, round {k}: {error}") from None
-            decoder.apply(codec.channels, messages)
-        return decoder.checksum()
+                raise PeerError(f"agent {agent}, round {k}: {error}") from None
+        return stream.checksum()
+
+    def _encode_again(self, agent: int, codec: FrameCodec, frame: bytes, sample: Sample) -> None:
+        stream, quantizer = self._streams[agent], self._quantizer
+        if not (quantizer and quantizer.is_repeatable):
+            return
+        for name, message in zip(codec.channels, codec.read(stream.packing, frame).messages, strict=True):
+            if message:
+                value = sample.sent[name][agent - 1]
+                value = value.item() if self._schedule.on_floats else value
+                again = quantizer.encode(stream.states[name], value, self._unused_rng)
+                if not again or not np.array_equal(again.codes, message.codes):
+                    raise PeerError(f"the codes of {name} are not those of the traced state")
 
     def final_sample(self) -> Sample | None:
         return next(self._samples, None)

@@ -1,20 +1,26 @@
 """Holds summary.json against the logs: its totals against the frames, and its answer against the trace."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..coordinator.briefing import problem_hash
-from ..coordinator.folder import SCENARIO
-from ..coordinator.recorder import stored_checkpoint
-from ..coordinator.summary import Ending, describe_answer
-from ..coordinator.tally import Tally
+from ..agent.costs.base import Outputs
+from ..agent.kinds import cost_kind
+from ..coordinator.stop.rule import StopHistory
 from ..protocol.arrays import Floats
 from ..protocol.errors import PeerError, QdpdError
+from ..protocol.serialization import checked
 from ..scenarios.central import all_costs
 from ..scenarios.inputs import load_inputs
 from ..scenarios.loading import open_source
+from ..scenarios.schema import keys_of
+from ..store.folder import SCENARIO
+from ..store.problem_hash import problem_hash
+from ..store.recorder import stored_checkpoint
+from ..store.summary import Ending, describe_answer
+from ..store.tally import Tally
 from .saved import SavedRun
 from .trace import Sample
 
@@ -28,7 +34,7 @@ def check_against_logs(run: SavedRun, stored: dict[str, Any], tally: Tally, fina
         if key != "formula_bits" and stored["traffic"][key] != value:
             raise PeerError(f"the log gives traffic.{key} = {value}, and the summary {stored['traffic'][key]}")
     checkpoint = stored_checkpoint(run.path)
-    if stored["status"] == "converged" and checkpoint.round and checkpoint.stop_history().verdict != "converged":
+    if stored["status"] == "converged" and checkpoint.round and StopHistory.of(checkpoint).verdict != "converged":
         raise PeerError("the summary's status is converged, and the checkpoint's stop rule had not been met")
     if final is None:
         if stored["rounds"] and stored["status"] != "failed":  # A full disk may have had no room for it.
@@ -37,21 +43,32 @@ def check_against_logs(run: SavedRun, stored: dict[str, Any], tally: Tally, fina
     if final.x.tolist() != stored["x_agents"]:
         raise PeerError("the trace's last states are not the summary's x_agents")
     ending = Ending(stored["status"], "", x=final.x, residual=final.residual, optimum=run.optimum)
-    if dispatch := stored.get("dispatch"):
-        costs = [dispatch["total_cost"] / len(final.x)] * len(final.x)
-        ending.outputs = _outputs(run, final.x) or [
-            {"power": p, "cost": c} for p, c in zip(dispatch["power"], costs, strict=True)
-        ]
-        ending.demand = run.scenario.problem.demand if "demand" in dispatch else None
+    outputs = checkpoint.outputs if checkpoint.round == tally.rounds else None
+    if outputs := outputs or _outputs_in_format_1(run, final.x):
+        kind = cost_kind(run.folder.parts["problem"])
+        params = checked(keys_of(run.scenario.problem, kind.parameters), kind.parameters)
+        sections = kind.summarize(outputs, final.x, params)
+        if run.folder.format == 1:  # Its summaries lack the keys that were added since, and those of a failed run.
+            sections = {
+                name: {key: value for key, value in section.items() if key in stored[name]}
+                for name, section in sections.items()
+                if stored.get(name)
+            }
+        ending.cost_keys = sections
     _compare("", describe_answer(ending, run.header), stored)
 
 
-def _outputs(run: SavedRun, x: Floats) -> list[dict[str, float]] | None:
-    """What the generators make at the traced prices. None if the folder does not hold the table that was run."""
+def _outputs_in_format_1(run: SavedRun, x: Floats) -> list[Outputs] | None:
+    """Its checkpoint has none, so they are worked out again. None if the folder lacks the table that was run."""
+    header, kind = run.header, cost_kind(run.folder.parts["problem"])
+    if run.folder.format > 1 or not kind.columns or any(header.private):
+        return None
     with suppress(QdpdError):
         inputs = load_inputs(open_source(run.path / SCENARIO), known_parts=run.folder.parts)
-        if not any(run.header.private) and problem_hash(inputs) == run.header.problem_hash:
-            return [cost.on_floats.outputs(price.item()) for cost, price in zip(all_costs(inputs), x, strict=True)]
+        if inputs.shares and problem_hash(inputs, header.problem_hash_version) == header.problem_hash:
+            # Such a run read no optional columns.
+            shares = [replace(share, features=share.features[:, : len(kind.columns)]) for share in inputs.shares]
+            return [cost.outputs(own) for cost, own in zip(all_costs(replace(inputs, shares=shares)), x, strict=True)]
     return None
 
 

@@ -23,8 +23,7 @@ from typing import Any
 
 import psutil
 
-from qdpd.coordinator.logs import WireLog
-from qdpd.protocol.records import Kind
+from qdpd.store.wire_log import WireLog
 
 QDPD = [sys.executable, "-P", "-m", "qdpd"]
 # The range shrinks so slowly that the codes never settle, and a wrong state would show however late it came.
@@ -71,8 +70,8 @@ class LiveLog:
         self._path = folder / "wire.log"
 
     def pids(self) -> list[int]:
-        records = [body for _, body in WireLog(self._path).records(Kind.EPOCH)]
-        return [agent["pid"] for agent in records[-1]["agents"]] if records else []
+        records = WireLog(self._path).epochs()
+        return [agent.pid for agent in records[-1].agents] if records else []
 
     def await_growth(self, run: subprocess.Popen[str]) -> None:
         size = self._path.stat().st_size

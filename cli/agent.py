@@ -30,8 +30,8 @@ def agent(
     ] = None,
 ) -> None:
     """Start agents on this machine, and join a coordinator."""
-    from ..coordinator.addresses import parse_ports
-    from ..coordinator.joining import JoinOptions, agent_numbers, join
+    from ..coordinator.control.addresses import parse_ports
+    from ..coordinator.hosts.joining import JoinOptions, agent_numbers, join
 
     source = token or token_file
     if not source or (token and token_file):

@@ -20,7 +20,7 @@ def coordinator(
     as_json: options.AsJson = False,
 ) -> None:
     """Run a scenario with agents that join from other machines."""
-    from ..coordinator.addresses import parse_ports
+    from ..coordinator.control.addresses import parse_ports
     from ..coordinator.runner import start
     from ..scenarios.loading import open_source, parse_settings
     from .result import conduct

@@ -38,7 +38,7 @@ def inspect(
     plugin_files: options.PluginFiles = None,
 ) -> None:
     """Show what crossed the wire: the ledger, or each frame."""
-    from ..agent.plugins import Plugins
+    from ..agent.plugins.loading import Plugins
     from ..analysis import frames as listing
     from ..analysis.saved import SavedRun
     from . import frame_rows, ledger_text

@@ -5,14 +5,14 @@ from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
-from ..agent.plugins import Plugins
+from ..agent.plugins.loading import Plugins
 from ..analysis.accuracy import check_accuracy, cost_of
 from ..analysis.ledger import LAYERS, PARTS, ledger
 from ..analysis.readable import number, size
 from ..analysis.saved import SavedRun
 from ..analysis.verify import verify
-from ..coordinator.folder import json_text
 from ..protocol.errors import InputError
+from ..store.folder import json_text
 from .result import describe
 from .terminal import say, table, warn
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from ..analysis.readable import number
-from ..coordinator.fleet import Observer
+from ..coordinator.options import Observer
 from .terminal import warn
 
 

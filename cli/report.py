@@ -18,7 +18,7 @@ def report(
     plugin_files: options.PluginFiles = None,
 ) -> None:
     """Write one HTML page that needs no network, and figures as PDF and PNG."""
-    from ..agent.plugins import Plugins
+    from ..agent.plugins.loading import Plugins
     from ..analysis.report.destination import FIGURES
     from ..analysis.report.page import write_report
 

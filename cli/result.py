@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 import typer
 
 from ..analysis.readable import number, size
-from ..coordinator.engines import RunOptions
-from ..coordinator.folder import json_text
+from ..coordinator.options import RunOptions
 from ..coordinator.runner import Result
+from ..store.folder import json_text
 from .progress import watching
 from .terminal import as_argument, say, table, vector, warn
 

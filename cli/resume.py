@@ -21,15 +21,15 @@ def resume(
     as_json: options.AsJson = False,
 ) -> None:
     """Go on from a run's last checkpoint. --set may change stop.rounds and the like."""
-    from ..agent.plugins import Plugins
-    from ..coordinator import runner
-    from ..coordinator.addresses import parse_ports
+    from ..agent.plugins.loading import Plugins
+    from ..coordinator.control.addresses import parse_ports
+    from ..coordinator.resume import resume as go_on
     from ..scenarios.loading import parse_settings
     from .result import conduct
 
     values, plugins = parse_settings(settings or ()), Plugins.from_files(plugin_files or ())
     conduct(
-        lambda how: runner.resume(run, values, plugins, how),
+        lambda how: go_on(run, values, plugins, how),
         as_json,
         engine=engine,
         realtime=realtime,

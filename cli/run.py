@@ -14,7 +14,7 @@ def run(
     as_json: options.AsJson = False,
 ) -> None:
     """Run a scenario, with a process for each agent."""
-    from ..coordinator.addresses import parse_ports
+    from ..coordinator.control.addresses import parse_ports
     from ..coordinator.runner import start
     from ..scenarios.loading import open_source, parse_settings
     from .result import conduct

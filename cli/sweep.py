@@ -47,9 +47,9 @@ def sweep(
     from ..analysis.sweep.plan import parse_vary
     from ..analysis.sweep.runner import run_sweep
     from ..analysis.sweep.tables import explanation, summary_table
-    from ..coordinator.folder import json_text
-    from ..coordinator.outcomes import FAILED, INTERRUPTED
+    from ..coordinator.stop.outcomes import FAILED, INTERRUPTED
     from ..scenarios.loading import open_source, parse_settings
+    from ..store.folder import json_text
 
     source = open_source(scenario).with_values(parse_settings(settings or ()))
     # Whatever a user's code prints must not mix with our output.

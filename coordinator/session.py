@@ -1,237 +1,190 @@
-"""The coordinator's work, from the first hello to the last checkpoint.
-
-Theory of operation. A run is a series of epochs. Each starts from the last checkpoint, on fresh sockets.
-Within one, the coordinator keeps two windows of rounds granted: while agents run the second, it judges and
-records the first. Whatever it decides takes effect after the window already granted, so no result depends on
-timing. When an agent is lost, the logs and the stop rule go back to the checkpoint, and a new epoch starts.
-"""
+"""The coordinator's work in each phase of a run, from the first hello to the last checkpoint. See phases.py."""
 
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from ..protocol.control import Control
-from ..protocol.errors import PeerError, RunError
+from ..protocol.control import Save, Saved
+from ..protocol.errors import RunError
 from ..scenarios.inputs import Inputs
 from ..scenarios.optimality import Optimality
 from ..scenarios.schema import Scenario
-from .addresses import LOOPBACK
-from .advice import noise_notice
-from .briefing import brief_newcomers, first_briefing, hand_out_plan, probe_agents
-from .fleet import AgentLost, Fleet, Halt, Observer
+from ..store.bodies import Epoch, Header, Snapshot
+from ..store.recorder import Recorder
+from .engines.base import AgentInfo, AgentLost, CutShort, Engine
 from .interrupts import GRACE_SECONDS, Interrupts
-from .liveness import Laggards
-from .logs import Header
-from .recorder import Recorder
-from .stop import StopRule
-from .window import Snapshot, Window
+from .options import RunOptions
+from .phases import TRANSITIONS, Event, Phase
+from .setup import prepare_agents, probe_agents, set_up, set_up_again
+from .stop.advice import noise_notice
+from .stop.rule import StopHistory, StopRule
+from .windows import Windows
 
-_CHECKPOINT_SECONDS = 1.0
-_CHECKPOINT_SHARE = 0.02
-"""Of the run's time, at most, goes to writing checkpoints."""
 _CRASHES_AT_ONE_POINT, _DEATHS_AT_ONE_POINT = 3, 8
 """A kill from outside may hit the same agent at the same point by chance. One for lack of memory always does."""
 
 
 class Session:
+    stop: StopRule
+    """From the first LINKING on."""
+    _windows: Windows
+    _loss: AgentLost
+
     def __init__(
         self,
         inputs: Inputs,
-        fleet: Fleet,
+        engine: Engine,
         recorder: Recorder,
-        realtime: bool,
-        observer: Observer,
+        options: RunOptions,
         interrupts: Interrupts,
         on_plan: Callable[[Scenario, Header], None],
     ) -> None:
-        self._inputs, self._fleet, self._recorder, self._realtime = inputs, fleet, recorder, realtime
-        self._observer, self._interrupts, self._on_plan = observer, interrupts, on_plan
-        self._briefed: set[tuple[int, bytes]] = set()
+        self._inputs, self._engine, self._recorder, self._options = inputs, engine, recorder, options
+        self._interrupts, self._on_plan = interrupts, on_plan
+        self._epoch = max((record.epoch for record in recorder.totals.epochs), default=0)
+        self._set_up: list[bytes] = []
+        """For each agent, the process that has been set up as it."""
         self._deadline: float | None = None
+        self._was_interrupted = False
         self._deaths, self._crashes = Counter[tuple[int, int]](), Counter[tuple[int, int]]()
-        self._laggards = Laggards(observer.notice)
         self.scenario = inputs.scenario
-        self.hellos: list[Control] = []
+        self.agents: list[AgentInfo] = []
         self.outputs: list[dict[str, float]] = []
         self.optimality: Optimality | None = None
         """What the agents measured when they were last probed."""
         self.started: float | None = None
-        """When round 0 of this session began, on the monotonic clock."""
-        self.seconds = recorder.checkpoint.seconds
+        """When this session's first round began, on the monotonic clock."""
 
     def run(self) -> str:
-        """Returns the status. Raises RunError if the run failed, and Halt if it could not stop in order."""
-        recorder = self._recorder
-        epoch = max((record["epoch"] for record in recorder.totals.epochs), default=0)
-        while True:
-            epoch += 1
-            self._fleet.alarm, self._deadline = self._alarm, None
+        """Returns the status. Raises RunError if the run failed, and CutShort if it could not stop in order."""
+        work = {
+            Phase.ASSEMBLING: self._assemble,
+            Phase.SETTING_UP: self._set_up_first,
+            Phase.REJOINING: self._rejoin,
+            Phase.LINKING: self._link,
+            Phase.RUNNING: self._run_windows,
+            Phase.PROBING: self._probe,
+            Phase.WAITING_OUT: self._wait_out,
+            Phase.HALTING: self._halt,
+            Phase.SAVING: self._save,
+            Phase.RECOVERING: self._recover,
+        }
+        phase = Phase.ASSEMBLING
+        while phase is not Phase.ENDED:
             try:
-                self._start_epoch(epoch)
-                return self._run_epoch()
+                event = work[phase]()
             except AgentLost as loss:
-                if self._interrupts.since:  # A scheduler signals every process of a job.
-                    raise Halt from None
-                self._count(loss)
-                recorder.roll_back()
-                self._observer.notice(f"{loss}. All go back to round {recorder.checkpoint.round}.")
+                self._loss, event = loss, Event.AGENT_LOST
+            except CutShort:
+                if (phase, event := Event.CUT_SHORT) not in TRANSITIONS:
+                    raise
+            phase = TRANSITIONS[phase, event]
+        return "interrupted" if self._was_interrupted else self.stop.status(self._recorder.rounds)
 
-    def _count(self, loss: AgentLost) -> None:
-        reached = self._recorder.tally.rounds if self._recorder.header else 0
-        point = loss.agent, reached
+    @property
+    def seconds(self) -> float:
+        return self._recorder.checkpoint.seconds if self.started is None else self._windows.seconds
+
+    @property
+    def _header(self) -> Header:
+        assert self._recorder.header
+        return self._recorder.header
+
+    def _check_time(self) -> None:
+        if self._interrupts.since or (self._deadline and time.monotonic() > self._deadline):
+            raise CutShort
+
+    def _check_grace(self) -> None:
+        if self._interrupts.since and time.monotonic() > self._interrupts.since + GRACE_SECONDS:
+            raise CutShort
+
+    def _assemble(self) -> Event:
+        header = self._recorder.header
+        self._epoch, self._deadline, self._engine.on_wait = self._epoch + 1, None, self._check_time
+        self.agents = self._engine.assemble(self._epoch, header.private if header else None)
+        return Event.HAS_PLAN if header else Event.DONE
+
+    def _set_up_first(self) -> Event:
+        self.scenario, header, survey = set_up(self._engine, self._inputs, [agent.private for agent in self.agents])
+        if survey.noise.any():
+            self._options.observer.notice(noise_notice(int(survey.noise.argmax()) + 1, float(survey.noise.max())))
+        self._on_plan(self.scenario, header)
+        unsent = np.zeros((header.plan.agents, 0))
+        self._recorder.begin(header, Snapshot(0, survey.starts, survey.gradients.sum(axis=0), unsent))
+        self._set_up = [agent.instance for agent in self.agents]
+        return Event.DONE
+
+    def _rejoin(self) -> Event:
+        present = [agent.instance for agent in self.agents]
+        new = [index + 1 for index, instance in enumerate(present) if self._set_up[index : index + 1] != [instance]]
+        set_up_again(self._engine, self._inputs, self._header, new)
+        self._set_up = present
+        return Event.DONE
+
+    def _link(self) -> Event:
+        engine, recorder, header, realtime = self._engine, self._recorder, self._header, self._options.realtime
+        checkpoint, plan, limits = recorder.checkpoint, header.plan, self.scenario.stop
+        prepare_agents(engine, header, checkpoint.states)
+        processes, links = [agent.process for agent in self.agents], engine.link(header.graph)
+        how = engine.name, realtime, engine.encrypts_links
+        recorder.start_epoch(Epoch(self._epoch, checkpoint.round, *how, processes, links, engine.transport))
+        history = StopHistory.of(checkpoint)
+        self.stop = StopRule(limits, plan.period, plan.quantizer_setup.scale, header.smoothness, history)
+        clock = engine.start(checkpoint.round, plan.period if realtime else None, checkpoint.seconds)
+        has_one_clock = all(agent.is_on_loopback for agent in self.agents)
+        self._windows = Windows(engine, recorder, self.stop, clock, self._options.observer, has_one_clock)
+        self.started = self.started or clock.origin
+        if realtime and limits.seconds:
+            self._deadline = clock.origin + limits.seconds - clock.elapsed
+        return Event.DONE
+
+    def _run_windows(self) -> Event:
+        self._windows.run()
+        return Event.DONE
+
+    def _probe(self) -> Event:
+        now = self._recorder.rounds
+        if self.stop.wants_probe(now):
+            self.optimality = probe_agents(self._engine, self._header, self.stop.negligible)
+            with np.errstate(all="ignore"):
+                self.stop.confirm(now, self.optimality)
+        return Event.GO_ON if self.stop.next_end(now) else Event.DONE
+
+    def _wait_out(self) -> Event:
+        self._deadline = None
+        self._engine.idle(self._windows.clock.due(self._recorder.rounds) - time.monotonic())
+        self._windows.note_time()
+        return Event.DONE
+
+    def _halt(self) -> Event:
+        self._engine.on_wait = self._check_grace
+        self._windows.halt()
+        self._was_interrupted = bool(self._interrupts.since)
+        if not self._was_interrupted:
+            self._probe()
+        return Event.DONE
+
+    def _save(self) -> Event:
+        self._engine.on_wait = self._check_grace
+        saved = self._engine.ask(dict.fromkeys(range(1, len(self.agents) + 1), Save()), Saved)
+        self.outputs = [answer.outputs for answer in saved]
+        self._windows.save([answer.state for answer in saved], self.outputs)
+        return Event.DONE
+
+    def _recover(self) -> Event:
+        if self._interrupts.since:  # A scheduler signals every process of a job.
+            raise CutShort
+        loss, recorder = self._loss, self._recorder
+        point = loss.agent, recorder.rounds
         self._deaths[point] += 1
         self._crashes[point] += loss.by_itself
         if self._crashes[point] >= _CRASHES_AT_ONE_POINT or self._deaths[point] >= _DEATHS_AT_ONE_POINT:
             raise RunError(
-                f"{loss}, {self._deaths[point]} times soon after round {reached}. "
+                f"{loss}, {self._deaths[point]} times soon after round {recorder.rounds}. "
                 "Look at its cost's code, and at its machine's memory."
-            ) from None
-
-    def _alarm(self) -> None:
-        if self._interrupts.since or (self._deadline and time.monotonic() > self._deadline):
-            raise Halt
-
-    def _alarm_while_halting(self) -> None:
-        if self._interrupts.since and time.monotonic() > self._interrupts.since + GRACE_SECONDS:
-            raise Halt
-
-    def _start_epoch(self, epoch: int) -> None:
-        fleet, recorder = self._fleet, self._recorder
-        self.hellos = fleet.assemble(epoch, recorder.header.private if recorder.header else None)
-        present = {(agent, hello["instance"]) for agent, hello in enumerate(self.hellos, 1)}
-        if recorder.header is None:
-            private = [hello["private"] for hello in self.hellos]
-            self.scenario, header, survey = first_briefing(fleet, self._inputs, private)
-            if survey.noise.any():
-                self._observer.notice(noise_notice(int(survey.noise.argmax()) + 1, float(survey.noise.max())))
-            self._on_plan(self.scenario, header)
-            unsent = np.zeros((header.plan.agents, 0))
-            recorder.begin(header, Snapshot(0, survey.starts, survey.gradients.sum(axis=0), unsent))
-        else:
-            header = recorder.header
-            brief_newcomers(fleet, self._inputs, header, sorted(agent for agent, _ in present - self._briefed))
-        self._briefed = present
-        hand_out_plan(fleet, header, recorder.checkpoint.states)
-        recorder.start_epoch(
-            {
-                "epoch": epoch,
-                "round": recorder.checkpoint.round,
-                "engine": fleet.engine,
-                "realtime": self._realtime,
-                "encrypted": fleet.encrypts_links,
-                "agents": self.whereabouts(),
-                "links": fleet.link(header.graph),
-            }
-        )
-        self._plan = plan = header.plan
-        history = recorder.checkpoint.stop_history()
-        self.stop = StopRule(
-            self.scenario.stop, plan.tuning.period, plan.quantizer_setup.scale, header.smoothness, history
-        )
-
-    def _run_epoch(self) -> str:
-        fleet, recorder, allowed = self._fleet, self._recorder, self.scenario.stop.seconds
-        period = self._plan.tuning.period if self._realtime else None
-        self._clock = clock = fleet.start(recorder.checkpoint.round, period, recorder.checkpoint.seconds)
-        self.started = self.started or clock.origin
-        if period and allowed:
-            self._deadline = clock.origin + allowed - clock.elapsed
-        self._granted: deque[int] = deque()
-        self._next_checkpoint = 0.0
-        self._one_clock = all(hello.get("reached") == LOOPBACK for hello in self.hellos)
-        if recorder.last:
-            self._show(recorder.last)
-        interrupted = False
-        try:
-            self._run_windows()
-            # The last round's flow runs on to the end of its period.
-            self._deadline = None
-            fleet.idle(clock.due(recorder.tally.rounds) - time.monotonic())
-            self._note_time()
-        except Halt:
-            self._note_time()
-            self._halt()
-            interrupted = bool(self._interrupts.since)
-            if not interrupted:
-                self._probe()
-        status = "interrupted" if interrupted else self.stop.status(recorder.tally.rounds)
-        fleet.alarm = self._alarm_while_halting
-        saved = fleet.ask({agent: {"kind": "save"} for agent in range(1, self._plan.agents + 1)}, "saved")
-        self.outputs = [answer["outputs"] for answer in saved]
-        self._save([answer["state"] for answer in saved])
-        return status
-
-    def _run_windows(self) -> None:
-        """Grants run out at the limit, after a verdict, and where the stop rule wants the agents probed."""
-        while True:
-            self._grant(self._recorder.tally.rounds)
-            while self._granted:
-                self._take(self._granted.popleft(), self._fleet.collect(), more=True)
-            self._probe()
-            if not self.stop.next_end(self._recorder.tally.rounds):
-                return
-
-    def _probe(self) -> None:
-        now, header = self._recorder.tally.rounds, self._recorder.header
-        assert header
-        if self.stop.wants_probe(now):
-            self.optimality = probe_agents(self._fleet, header, self.stop.negligible)
-            with np.errstate(all="ignore"):
-                self.stop.confirm(now, self.optimality)
-
-    def _save(self, states: list[bytes]) -> None:
-        # In real time the next round is not due yet, and after a rollback it must not start early.
-        due = self._clock.run_time(self._clock.due(self._recorder.tally.rounds))
-        self._recorder.save(states, self.stop.history, max(self.seconds, due))
-
-    def _note_time(self) -> None:
-        self.seconds = max(self._clock.elapsed, self._clock.run_time(time.monotonic()))
-
-    def _grant(self, reached: int) -> None:
-        while len(self._granted) < 2 and (end := self.stop.next_end(max(self._granted, default=reached))):
-            checkpoint = time.monotonic() >= self._next_checkpoint
-            if checkpoint:
-                self._next_checkpoint = time.monotonic() + _CHECKPOINT_SECONDS
-            self._fleet.grant(end, checkpoint)
-            self._granted.append(end)
-
-    def _take(self, end: int, reports: list[Control], more: bool = False) -> None:
-        recorder = self._recorder
-        window = Window.gather(self._plan, recorder.tally.rounds, end, reports)
-        self.stop.judge(window)
-        if more:
-            self._grant(end)
-            self._note_time()
-        try:
-            recorder.add(window)
-        except PeerError as error:
-            raise RunError(f"An agent reported frames that cannot be read: {error}.") from None
-        if window.states:
-            began = time.monotonic()
-            recorder.note_control(*self._fleet.control_counts())
-            self._save(window.states)
-            pause = (time.monotonic() - began) / _CHECKPOINT_SHARE
-            self._next_checkpoint = max(self._next_checkpoint, began + pause)
-        if self._one_clock:
-            self._laggards.judge(window.logs)
-        if recorder.last:
-            self._show(recorder.last)
-
-    def _show(self, state: Snapshot) -> None:
-        residual, bits = float(np.linalg.norm(state.gradient_sum)), self._recorder.tally.code_bits
-        self._observer.progress(state.round, self.stop.limit, residual, bits / self._plan.agents)
-
-    def _halt(self) -> None:
-        fleet, recorder = self._fleet, self._recorder
-        fleet.alarm = self._alarm_while_halting
-        reached = fleet.halt()
-        while (end := self.stop.next_end(recorder.tally.rounds)) and end <= reached:
-            self._take(end, fleet.collect())
-        if reports := fleet.cut(recorder.tally.rounds, reached):
-            self._take(reached, reports)
-
-    def whereabouts(self) -> list[dict[str, Any]]:
-        return [{key: hello[key] for key in ("pid", "host", "platform")} for hello in self.hellos]
+            )
+        recorder.roll_back()
+        self._options.observer.notice(f"{loss}. All go back to round {recorder.checkpoint.round}.")
+        return Event.DONE

@@ -1,1 +1,1 @@
-"""Values and bytes: quantizers, packings, frames, messages and log records. No sockets."""
+"""Values and bytes: quantizers, packings, frames, delivery and typed messages. No sockets."""

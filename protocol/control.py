@@ -1,148 +1,325 @@
-"""The control plane's messages: msgpack maps with a `kind`, an `epoch`, and the fields listed here.
+"""The control plane's messages: msgpack maps with a `kind`, an `epoch`, and the fields of the classes here.
 
-    agent                                  coordinator
-    hello        ───────────────────────▶
-                 ◀───────────────────────  assign, or refuse       ┐
-    columns      ───────────────────────▶                          │ set-up, once for each process
-                 ◀───────────────────────  standardize             │
-    curvature    ───────────────────────▶                          ┘
-                 ◀───────────────────────  plan                    ┐
-    planned      ───────────────────────▶                          │
-                 ◀───────────────────────  bind, connect           │ once in each epoch
-    bound, linked ──────────────────────▶                          │
-                 ◀───────────────────────  go                      ┘
-                 ◀───────────────────────  grant                   ┐ once in each window
-    window       ───────────────────────▶                          ┘
-                 ◀───────────────────────  probe                   ┐ to confirm that the run has converged
-    probed       ───────────────────────▶                          ┘
-                 ◀───────────────────────  halt, cut               to end in the middle of a window
-                 ◀───────────────────────  save, exit
+    coordinator asks    agent answers    the agent is then
+                        Hello            NEW
+    Assign              Columns          ASSIGNED       ┐
+    Standardize         Curvature        SURVEYED       │ set-up, once for each process
+    Describe            Described                       ┘ only for a user's method
+    Prepare             Prepared         PREPARED       ┐
+    Bind                Bound            BOUND          │ once in each epoch
+    Connect             Linked           LINKED         │
+    Go                                   RUNNING        ┘
+    Grant               Report                            once for each window
+    TakeProbe           Probe                             to confirm that the run has converged
+    Halt, Cut           Halted, Report                    to end in the middle of a window
+    Save                Saved
+    Dismiss
 
-A `knock` asks, before any agent starts, whether a token is good and how to read private data. A `pulse` says
-that an agent's loop is alive, and whom it waits for. A `ping` finds out whether a connection still stands.
+`ORDER` holds that table for the agent. A `CheckToken` asks, before any agent starts, whether a token is good and
+how to read private data. A `Pulse` says that an agent's loop is alive, and whom it waits for. A `Ping` finds out
+whether a connection still stands.
 """
 
-from types import NoneType
-from typing import Any, TypeAlias
+from enum import IntEnum
+from typing import Any, TypeAlias, cast
 
-import numpy as np
+import msgspec
+from msgspec import Struct
 
+from . import serialization
+from .arrays import Flags, Floats
 from .errors import PeerError
-from .serial import dumps, loads
+from .frames import Channels
+from .logs import AgentLog
+from .parameters import Keys
+from .plan import Neighbourhood, Part, Plan, ProblemSpec
+from .rows import Features, Rows
+from .serialization import Count
 
 PROTOCOL_VERSION = 2
 MAX_MESSAGE_BYTES = 2**30
 MAX_GREETING_BYTES = 2**16
 """The limit for a peer that has not yet shown the token."""
-_INT64 = range(-(2**63), 2**63)
 
-Control: TypeAlias = dict[str, Any]
-_Fields: TypeAlias = dict[str, type | tuple[type, ...]]
-_Array = np.ndarray
+Address: TypeAlias = tuple[str, Count]
 
-FROM_AGENT: dict[str, _Fields] = {
-    "knock": {"version": int, "proof": bytes},
-    "hello": {
-        "version": int,
-        "proof": bytes,
-        "instance": bytes,
-        "agent": (int, NoneType),
-        "pid": int,
-        "host": str,
-        "platform": str,
-        "reached": str,
-        "advertise": (str, NoneType),
-        "plugins": list,
-        "private": (str, NoneType),
-    },
-    "columns": {"columns": list, "indexed": bool, "labels": list, "rows": int, "mean": _Array, "m2": _Array},
-    "curvature": {
-        "start": _Array,
-        "gradient": _Array,
-        "smoothness": float,
-        "convexity": float,
-        "hessian": (_Array, NoneType),
-        "flat": bool,
-        "noise": float,
-    },
-    "planned": {},
-    "bound": {"port": int},
-    "linked": {},
-    "window": {
-        "log": dict,
-        "samples": _Array,
-        "lost": (int, NoneType),
-        "diverged": (int, NoneType),
-        "state": (bytes, NoneType),
-    },
-    "probed": {
-        **dict.fromkeys(("x", "gradient", "sensitivity", "zeroed", "zeroed_gradient"), _Array),
-        "hessian": (_Array, NoneType),
-        "is_exact": bool,
-        "noise": float,
-        "smoothness": float,
-    },
-    "halted": {"round": int},
-    "saved": {"state": bytes, "outputs": dict},
-    "pulse": {"round": int, "waiting": (int, NoneType)},
-    "error": {"text": str, "bad_input": bool},
+
+class Control(Struct, frozen=True, kw_only=True, tag_field="kind", tag=str.lower):
+    epoch: Count = 0
+
+
+class Process(Struct, frozen=True):
+    pid: Count
+    host: str
+    platform: str
+
+
+class CheckToken(Control, frozen=True):
+    proof: bytes
+    version: Count = PROTOCOL_VERSION
+
+
+class Hello(Control, frozen=True):
+    proof: bytes
+    instance: bytes
+    """Random, and the same for as long as the process lives."""
+    agent: Count | None
+    process: Process
+    reached: str
+    """The address at which it found the coordinator."""
+    advertise: str | None
+    plugins: list[str]
+    private: str | None
+    """The hash of rows that stay with it."""
+    version: Count = PROTOCOL_VERSION
+
+
+class Columns(Control, frozen=True):
+    """What standardization needs."""
+
+    columns: list[str]
+    indexed: bool
+    labels: list[str]
+    rows: Count
+    mean: Floats
+    m2: Floats
+    """Each column's sum of squared deviations."""
+
+
+class Curvature(Control, frozen=True):
+    """All that the coordinator learns of a cost at set-up."""
+
+    start: Floats
+    gradient: Floats
+    smoothness: float
+    convexity: float
+    hessian: Floats | None
+    flat: bool = False
+    """x is a scalar, and the cost is linear over some stretch."""
+    noise: float = 0.0
+    """The gradient's relative error, if that is more than float64's."""
+
+
+class Described(Control, frozen=True):
+    channels: Channels
+
+
+class Prepared(Control, frozen=True):
+    pass
+
+
+class Bound(Control, frozen=True):
+    port: Count
+
+
+class Linked(Control, frozen=True):
+    pass
+
+
+class Report(Control, frozen=True):
+    log: AgentLog
+    samples: Floats
+    """A row for each traced round and one for the window's end: x, ∇f(x), and the vectors sent."""
+    lost: Count | None
+    diverged: Count | None
+    state: bytes | None
+
+
+class Probe(Control, frozen=True):
+    """An agent's measurements of its own cost, around its own x."""
+
+    x: Floats
+    gradient: Floats
+    sensitivity: Floats
+    """How much each coordinate of the gradient changes when x changes by a share of itself, over that share."""
+    zeroed: Flags
+    """The coordinates of x that are negligibly small."""
+    zeroed_gradient: Floats
+    """The gradient with those set to 0."""
+    hessian: Floats | None
+    """Whole; or for large n its diagonal, if the cost has one to give."""
+    is_exact: bool
+    """False for a Hessian from differences of gradients."""
+    noise: float
+    smoothness: float
+
+
+class Halted(Control, frozen=True):
+    round: Count
+
+
+class Saved(Control, frozen=True):
+    state: bytes
+    outputs: dict[str, float]
+
+
+class Pulse(Control, frozen=True):
+    round: Count
+    waiting_for: Count | None
+
+
+class Failure(Control, frozen=True):
+    text: str
+    bad_input: bool
+
+
+class Welcome(Control, frozen=True):
+    agents: Count
+    degree: Count
+    """The greatest."""
+    problem: ProblemSpec
+    plugins: dict[str, str]
+    """Each part's name, by its file's hash."""
+
+
+class Refuse(Control, frozen=True):
+    """Its form never changes, so that any two releases can tell each other that they differ."""
+
+    text: str
+    stale_token: bool
+
+
+class Assign(Control, frozen=True):
+    agent: Count
+    agents: Count
+    problem: ProblemSpec
+    rows: Rows | None
+
+
+class Standardize(Control, frozen=True):
+    features: Features | None
+    positions: list[Count]
+    """Where each of the agent's own columns goes."""
+
+
+class Describe(Control, frozen=True):
+    algorithm: Part
+    tuning: Keys
+    period: float
+    scale: float
+    neighbourhood: Neighbourhood
+
+
+class Prepare(Control, frozen=True):
+    plan: Plan
+    neighbourhood: Neighbourhood
+    state: bytes | None
+    """From the checkpoint; None to start at round 0."""
+
+
+class Bind(Control, frozen=True):
+    medium: str
+    exposed: bool
+    """Whether other machines take part."""
+    encrypted: bool
+    slack: float
+    """How many seconds longer everything may take on a slow link."""
+    ports: tuple[Count, Count]
+    """A range, for an agent that has none of its own. Empty for any port."""
+
+
+class Connect(Control, frozen=True):
+    addresses: dict[Count, Address]
+    """Of each neighbour."""
+    own_addresses: dict[Count, Address]
+    """Where each neighbour looks for this agent."""
+    timeout: float
+
+
+class Go(Control, frozen=True):
+    period: float | None
+    """None runs as fast as the links allow."""
+    delay: float
+    origin: float | None
+    """When the first round starts, if the agent shares the coordinator's clock. Otherwise it is after `delay`."""
+    elapsed: float
+
+
+class Grant(Control, frozen=True):
+    until: Count
+    checkpoint: bool
+
+
+class TakeProbe(Control, frozen=True):
+    negligible: float
+
+
+class Halt(Control, frozen=True):
+    pass
+
+
+class Cut(Control, frozen=True):
+    start: Count
+    round: Count
+
+
+class Save(Control, frozen=True):
+    pass
+
+
+class Ping(Control, frozen=True):
+    pass
+
+
+class Dismiss(Control, frozen=True):
+    code: Count
+    text: str
+
+
+FromAgent: TypeAlias = (CheckToken | Hello | Columns | Curvature | Described | Prepared | Bound | Linked) | (
+    Report | Probe | Halted | Saved | Pulse | Failure
+)
+FromCoordinator: TypeAlias = (Welcome | Refuse | Assign | Standardize | Describe | Prepare | Bind | Connect | Go) | (
+    Grant | TakeProbe | Halt | Cut | Save | Ping | Dismiss
+)
+
+
+class AgentPhase(IntEnum):
+    NEW = 0
+    ASSIGNED = 1
+    SURVEYED = 2
+    PREPARED = 3
+    BOUND = 4
+    LINKED = 5
+    RUNNING = 6
+
+
+ORDER: dict[type[Control], tuple[AgentPhase, AgentPhase]] = {
+    Assign: (AgentPhase.NEW, AgentPhase.ASSIGNED),
+    Standardize: (AgentPhase.ASSIGNED, AgentPhase.SURVEYED),
+    Describe: (AgentPhase.SURVEYED, AgentPhase.SURVEYED),
+    Prepare: (AgentPhase.SURVEYED, AgentPhase.PREPARED),
+    Bind: (AgentPhase.PREPARED, AgentPhase.BOUND),
+    Connect: (AgentPhase.BOUND, AgentPhase.LINKED),
+    Go: (AgentPhase.LINKED, AgentPhase.RUNNING),
+    **dict.fromkeys((Grant, TakeProbe, Halt, Cut, Save), (AgentPhase.RUNNING, AgentPhase.RUNNING)),
 }
-
-FROM_COORDINATOR: dict[str, _Fields] = {
-    "welcome": {"agents": int, "degree": int, "problem": dict, "plugins": dict},
-    "refuse": {"text": str, "stale_token": bool},
-    "assign": {"agent": int, "agents": int, "problem": dict, "rows": (dict, NoneType)},
-    "standardize": {"features": (dict, NoneType), "positions": list},
-    "plan": {"plan": dict, "weights": dict, "mixing": dict, "turns": dict, "state": (bytes, NoneType)},
-    "bind": {"exposed": bool, "encrypted": bool, "slack": float, "ports": list},
-    "connect": {"endpoints": dict, "timeout": float},
-    "go": {"period": (float, NoneType), "delay": float, "origin": (float, NoneType), "elapsed": float},
-    "grant": {"until": int, "checkpoint": bool},
-    "probe": {"negligible": float},
-    "halt": {},
-    "cut": {"round": int, "start": int},
-    "save": {},
-    "ping": {},
-    "exit": {"code": int, "text": str},
-}
-
-_ITEMS: dict[str, type] = {"plugins": str, "columns": str, "labels": str, "outputs": float}
+"""For each request: the phase that an agent must have reached, and the one that it is in afterwards."""
 
 
 class VersionMismatch(PeerError):
-    """The peer speaks another version. `version` and `refuse` are the only parts that never change."""
+    """The peer speaks another version."""
 
 
 def encode(message: Control, epoch: int = 0) -> bytes:
-    return dumps({**message, "epoch": epoch})
+    return serialization.encode(msgspec.structs.replace(message, epoch=epoch))
 
 
-def decode(data: bytes, expected: dict[str, _Fields]) -> Control:
-    """A message of one of the expected kinds, with every field of the right type; or PeerError."""
-    message = loads(data)
-    if not isinstance(message, dict) or not isinstance(message.get("kind"), str):
-        raise PeerError("not a control message")
-    version = message.get("version", PROTOCOL_VERSION)
-    if type(version) is int and version in _INT64 and version != PROTOCOL_VERSION:
+def from_agent(data: bytes) -> FromAgent:
+    """With every field of the right type; or PeerError."""
+    return cast(FromAgent, _decode(data, FromAgent))
+
+
+def from_coordinator(data: bytes) -> FromCoordinator:
+    return cast(FromCoordinator, _decode(data, FromCoordinator))
+
+
+def _decode(data: bytes, kinds: Any) -> object:
+    plain = serialization.loads(data)
+    version = plain.get("version") if isinstance(plain, dict) else None
+    if type(version) is int and 0 <= version < 2**63 and version != PROTOCOL_VERSION:
         raise VersionMismatch(
             f"The agent speaks protocol version {version} and the coordinator version {PROTOCOL_VERSION}. "
             "Install the same release of qdpd on both."
         )
-    if message["kind"] not in expected:
-        raise PeerError("unknown kind of message")
-    fields = expected[message["kind"]]
-    check_fields(message, {"epoch": int, **fields})
-    for name, item_type in _ITEMS.items():
-        if name in fields:
-            items = message[name].values() if isinstance(message[name], dict) else message[name]
-            if not all(isinstance(item, item_type) for item in items):
-                raise PeerError(f"the field {name!r} holds an item of the wrong type")
-    return message
-
-
-def check_fields(message: dict[str, Any], fields: _Fields) -> None:
-    for name, types in fields.items():
-        if name not in message or not isinstance(message[name], types):
-            raise PeerError(f"the field {name!r} is missing or of the wrong type")
-        if isinstance(message[name], int) and message[name] not in _INT64:
-            raise PeerError(f"the field {name!r} is out of range")
+    return serialization.checked(plain, kinds)

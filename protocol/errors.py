@@ -20,6 +20,10 @@ class UserCodeError(RunError):
     """A user's cost, quantizer or algorithm raised, or returned something unusable."""
 
 
+class NotFinite(UserCodeError):
+    """A user's function returned NaN or infinity. Probes and trial steps may back off from that."""
+
+
 class PeerError(QdpdError):
     """Bytes from a socket or a file break the protocol."""
 

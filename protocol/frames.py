@@ -9,21 +9,20 @@ agent, and carries some of the channels. A round is one or more exchanges.
 import math
 import struct
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from bitarray import bitarray
 
 from .errors import PeerError
-from .packing import PACKINGS
+from .packing import PACKINGS, Memoryless
 from .quantizers.base import FLOAT64_LEVELS, Message
 
 COUNT_BITS = 2
 COUNT_MODULUS = 1 << COUNT_BITS
-HEADER_FIELDS = [["count", COUNT_BITS]]
+HEADER_FIELDS = [("count", COUNT_BITS)]
 _SILENT_IN_DIGEST = b"\xff" * 8
 _MEMO_ENTRIES = 2048
 _MEMO_FRAME_BYTES = 8
@@ -36,14 +35,32 @@ def count_of(frame: bytes) -> int:
 
 
 @dataclass(frozen=True)
+class Channels:
+    """What a method sends."""
+
+    sizes: dict[str, int]
+    """The length of each channel."""
+    first_round: list[list[str]]
+    """The channels of each exchange in round 0."""
+    later_rounds: list[list[str]]
+    are_differences: bool = False
+    """They shrink towards 0, so a range stays centred there and not on the previous decoded value."""
+    may_be_withheld: bool = False
+    """Some agents leave some channels out, which costs every agent a flag bit for each."""
+
+    @classmethod
+    def of(cls, n: int, *names: str, are_differences: bool = False) -> Self:
+        """Vectors of length n, all in one frame a round."""
+        return cls(dict.fromkeys(names, n), [list(names)], [list(names)], are_differences)
+
+
+@dataclass(frozen=True)
 class Layout:
     """All that is needed to turn a run's frames into codes."""
 
     sizes: dict[str, int]
-    """The length of each channel."""
-    first_round: Sequence[Sequence[str]]
-    """The channels of each exchange in round 0."""
-    later_rounds: Sequence[Sequence[str]]
+    first_round: list[list[str]]
+    later_rounds: list[list[str]]
     levels: int
     packing: str
     side_floats: int = 0
@@ -58,15 +75,16 @@ class Unpacked(NamedTuple):
     messages: Messages
     code_bits: int
     """Everything but the count and the padding: flags and side floats are paid for too."""
-    frame_count: int
+    state: bytes
+    """The packing's, after this frame."""
 
 
 class FrameCodec:
-    """Writes and reads the frames of one exchange. With `scalar`, a channel's code is a plain int."""
+    """Writes and reads the frames of one exchange. Each call takes the packing's state for that stream."""
 
-    def __init__(self, layout: Layout, channels: Sequence[str], scalar: bool = False) -> None:
+    def __init__(self, layout: Layout, channels: Sequence[str], on_floats: bool = False) -> None:
         self.channels = tuple(channels)
-        self._layout, self._scalar = layout, scalar
+        self._layout, self._on_floats = layout, on_floats
         self._sizes = [layout.sizes[name] for name in channels]
         self._packing = PACKINGS[layout.packing](layout.levels)
         self._side = struct.Struct(f">{layout.side_floats}f")
@@ -74,15 +92,21 @@ class FrameCodec:
         side_bits = 8 * self._side.size * len(channels)
         self.most_code_bits = self._flags + side_bits + self._packing.most_bits(sum(self._sizes))
         self.most_bytes = (COUNT_BITS + self.most_code_bits + 7) // 8
+        self.has_fixed_length = self._packing.has_fixed_length and not self._flags
 
+        self.remembers = not isinstance(self._packing, Memoryless)
         # Small frames repeat endlessly, and looking one up is many times quicker than reading it.
         small = self.most_bytes <= _MEMO_FRAME_BYTES
-        memo = lru_cache(_MEMO_ENTRIES)
-        self.pack: Callable[[int, Messages], bytes] = memo(self._pack) if small and scalar else self._pack
-        self.unpack: Callable[[bytes], Unpacked] = memo(self._unpack) if small else self._unpack
-        self.canonical: Callable[[bytes], tuple[bytes, int]] = memo(self._canonical) if small else self._canonical
+        memo: Callable[[Any], Any] = lru_cache(_MEMO_ENTRIES)
+        self.write: Callable[[bytes, int, Messages], tuple[bytes, bytes]] = self._write
+        self.read: Callable[[bytes, bytes], Unpacked] = self._read
+        self.canonical: Callable[[bytes, bytes], tuple[bytes, int, bytes]] = self._canonical
+        if small:
+            self.read, self.canonical = memo(self._read), memo(self._canonical)
+        if small and on_floats:
+            self.write = memo(self._write)
 
-    def _pack(self, count: int, messages: Messages) -> bytes:
+    def _write(self, state: bytes, count: int, messages: Messages) -> tuple[bytes, bytes]:
         bits = bitarray(format(count, f"0{COUNT_BITS}b"))
         spoken = [message for message in messages if message is not None]
         if self._flags:
@@ -93,10 +117,12 @@ class FrameCodec:
             bits += side
         if spoken:
             codes = [message.codes for message in spoken]
-            bits += self._packing.pack(np.array(codes, np.int64) if self._scalar else np.concatenate(codes))
-        return bits.tobytes()
+            joined = np.array(codes, np.int64) if self._on_floats else np.concatenate(codes)
+            packed, state = self._packing.write(state, joined)
+            bits += packed
+        return bits.tobytes(), state
 
-    def _unpack(self, frame: bytes) -> Unpacked:
+    def _read(self, state: bytes, frame: bytes) -> Unpacked:
         bits = bitarray()
         bits.frombytes(frame[: self.most_bytes])
         start = COUNT_BITS + self._flags
@@ -105,7 +131,9 @@ class FrameCodec:
         if len(bits) < codes_start:
             raise PeerError("the frame is too short")
         count = sum(size for size, spoken in zip(self._sizes, speaks, strict=True) if spoken)
-        codes, used = self._packing.unpack(bits[codes_start:], count)
+        codes, used = np.empty(0, np.int64), 0
+        if count:
+            codes, used, state = self._packing.read(state, bits[codes_start:], count)
         end = codes_start + used
         if len(frame) != (end + 7) // 8 or bits[end:].any():
             raise PeerError("the frame is too long")
@@ -122,40 +150,34 @@ class FrameCodec:
             side: tuple[float, ...] = next(sides, ())
             if not all(map(math.isfinite, side)):
                 raise PeerError("the frame holds a float that is not finite")
-            messages.append(Message(int(codes[0]) if self._scalar else codes[:size], side))
+            messages.append(Message(int(codes[0]) if self._on_floats else codes[:size], side))
             codes = codes[size:]
-        return Unpacked(tuple(messages), end - COUNT_BITS, count_of(frame))
+        return Unpacked(tuple(messages), end - COUNT_BITS, state)
 
-    def _canonical(self, frame: bytes) -> tuple[bytes, int]:
-        """What the digest takes from a frame, which no packing changes; and the frame's code bits."""
-        messages, code_bits, _ = self._unpack(frame)
+    def _canonical(self, state: bytes, frame: bytes) -> tuple[bytes, int, bytes]:
+        """What the digest takes from a frame, which no packing changes; its code bits; and the next state."""
+        messages, code_bits, state = self._read(state, frame)
         parts = [
             _SILENT_IN_DIGEST
             if message is None
             else np.array(message.side, "<f4").tobytes() + np.asarray(message.codes, "<i8").tobytes()
             for message in messages
         ]
-        return b"".join(parts), code_bits
+        return b"".join(parts), code_bits, state
 
 
 class Schedule:
     """The codec of each exchange of each round."""
 
-    def __init__(self, layout: Layout, scalar: bool = False) -> None:
-        self.layout = layout
-        self.first = [FrameCodec(layout, channels, scalar) for channels in layout.first_round]
-        self.later = [FrameCodec(layout, channels, scalar) for channels in layout.later_rounds]
+    def __init__(self, layout: Layout, on_floats: bool = False) -> None:
+        """With `on_floats`, a channel's code is a plain int."""
+        self.layout, self.on_floats = layout, on_floats
+        self.first = [FrameCodec(layout, channels, on_floats) for channels in layout.first_round]
+        self.later = [FrameCodec(layout, channels, on_floats) for channels in layout.later_rounds]
         self.most_bytes = max(codec.most_bytes for codec in self.first + self.later)
 
     def of_round(self, round_number: int) -> list[FrameCodec]:
         return self.later if round_number else self.first
-
-    def is_replay(self, frame: bytes, due: int) -> bool:
-        """Whether this is a well-formed frame of some exchange, but not the one whose count is due."""
-        for codec in self.later + self.first:
-            with suppress(PeerError):
-                return codec.unpack(frame).frame_count != due
-        return False
 
     def slots(self, start: int, end: int) -> list[tuple[int, int, FrameCodec]]:
         """(round, exchange, codec) for each frame that an agent sends in these rounds."""

@@ -1,9 +1,9 @@
 """Three ways to write codes in 0 … levels − 1 as bits. docs/formats.md gives each one's layout."""
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Protocol
 
 import numpy as np
 from bitarray import bitarray
@@ -16,13 +16,38 @@ SINGLE_INTEGER_CODES = 128
 """Up to this many codes, `radix` writes one integer. Python's integers take quadratic time above it."""
 
 
-class Packing(Protocol):
+class Packing(ABC):
+    """Each stream has its own state, which is empty at first. So a packing may learn from the codes so far.
+
+    `write` and `read` must depend on their arguments alone, since small frames are looked up, not read again.
+    """
+
+    has_fixed_length = False
+
+    @abstractmethod
+    def write(self, state: bytes, codes: Integers) -> tuple[bitarray, bytes]:
+        """The bits, and the next state."""
+
+    @abstractmethod
+    def read(self, state: bytes, bits: bitarray, count: int) -> tuple[Integers, int, bytes]:
+        """The first `count` codes, the number of bits that they took, and the next state. Or PeerError."""
+
+    @abstractmethod
+    def most_bits(self, count: int) -> int: ...
+
+
+class Memoryless(Packing):
+    @abstractmethod
     def pack(self, codes: Integers) -> bitarray: ...
 
-    def unpack(self, bits: bitarray, count: int) -> tuple[Integers, int]:
-        """The first `count` codes, and the number of bits that they took."""
+    @abstractmethod
+    def unpack(self, bits: bitarray, count: int) -> tuple[Integers, int]: ...
 
-    def most_bits(self, count: int) -> int: ...
+    def write(self, state: bytes, codes: Integers) -> tuple[bitarray, bytes]:
+        return self.pack(codes), state
+
+    def read(self, state: bytes, bits: bitarray, count: int) -> tuple[Integers, int, bytes]:
+        return *self.unpack(bits, count), state
 
 
 def _width(values: int) -> int:
@@ -65,8 +90,10 @@ def _out_of_range() -> PeerError:
     return PeerError("the frame holds a code out of range")
 
 
-class Fixed:
+class Fixed(Memoryless):
     """⌈log2(levels)⌉ bits for each code."""
+
+    has_fixed_length = True
 
     def __init__(self, levels: int) -> None:
         self.levels, self.width = levels, _width(levels)
@@ -84,8 +111,10 @@ class Fixed:
         return count * self.width
 
 
-class Radix:
+class Radix(Memoryless):
     """The codes are the digits of one integer in base `levels`, or of one per block when there are many."""
+
+    has_fixed_length = True
 
     def __init__(self, levels: int) -> None:
         self.levels = levels
@@ -135,7 +164,7 @@ class Radix:
         return blocks * self.block_width + _width(self.levels ** (count - blocks * self.digits))
 
 
-class Prefix:
+class Prefix(Memoryless):
     """Short words near the centre: 0, 10, 110x, 1110xx, … by the code's rank in distance from it."""
 
     def __init__(self, levels: int) -> None:

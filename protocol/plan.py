@@ -1,10 +1,14 @@
 """What set-up decides. Every agent gets the same plan, and the wire log starts with it."""
 
-from dataclasses import asdict, dataclass
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
+
+from msgspec import Struct
 
 from .frames import Layout
+from .parameters import Keys
 from .quantizers.base import QuantizerSetup
+from .serialization import Count
 
 DIVERGED_AT = 1e14
 """A state this many times S_0 has diverged. Its agent stops moving, so nothing overflows."""
@@ -18,53 +22,55 @@ class Part:
 
     name: str
     params: dict[str, Any]
+    """The keywords for a user's code."""
     sha256: str | None = None
     """Of the user's file; "object" for a Python object; None for a built-in."""
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """The algorithm's numbers. Each method reads those that it has."""
+class ProblemSpec(Struct, frozen=True):
+    """What one agent is told of the scenario's `[problem]`."""
 
+    cost: Part
+    keys: Keys
+    """Those that the cost declares."""
+    standardize: bool
+    intercept: bool
+    seed: Count
+    source: str
+    """What to call the table in a message."""
+    start: float | list[float | list[float]] | str
+    dimension: Count
+    """For a user's cost that does not say."""
+    most_dimension: Count
+    table: dict[str, Any]
+    """How to read rows that stay with the agent."""
+
+
+class Neighbourhood(Struct, frozen=True):
+    """All that one agent knows of the graph. Agents are numbered from 1, and neighbours are in ascending order."""
+
+    agent: Count
+    weights: dict[Count, float]
+    """w_ij for each neighbour j."""
+    mixing: dict[Count, float]
+    """The Metropolis weights W_ij = 1/(1 + max(d_i, d_j))."""
+    turns: dict[Count, Count]
+    """0 or 1, for this agent and each neighbour: two groups with few links inside either. Empty unless needed."""
+
+
+class Plan(Struct, frozen=True, eq=False):
+    agents: Count
+    dimension: Count
     period: float
-    span: float
-    """α·T: how far QDPD's flow goes in a round. The codes depend on α and T only through this."""
-    dual_start: str
-    step_size: float = 1.0
-    """η, for the gradient methods."""
-    penalty: float = 1.0
-    """c, for ADMM."""
-    relaxation: float = 1.0
-    """γ: how much of the neighbours' pull is applied."""
-    smoothing: float = 1.0
-    """a: how fast LEAD's and CHOCO's estimates follow."""
-    lookahead: float = 0.0
-
-
-@dataclass(frozen=True)
-class Plan:
-    agents: int
-    dimension: int
     algorithm: Part
-    tuning: Tuning
+    tuning: Keys
+    """The keys that the method declares, with every "auto" resolved."""
     quantizer: Part
+    quantizer_keys: Keys
+    """Those that the range declares."""
     quantizer_setup: QuantizerSetup
     layout: Layout
-    seed: int
-
-    def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> Self:
-        nested = {
-            "algorithm": Part,
-            "tuning": Tuning,
-            "quantizer": Part,
-            "quantizer_setup": QuantizerSetup,
-            "layout": Layout,
-        }
-        return cls(**{**data, **{name: kind(**data[name]) for name, kind in nested.items()}})
+    seed: Count
 
     @property
     def sent_values(self) -> int:

@@ -1,8 +1,11 @@
-"""One agent's share of a table."""
+"""One agent's share of a table, and the standardization that all agents share."""
 
 from dataclasses import dataclass
 
+from msgspec import Struct
+
 from .arrays import Floats
+from .serialization import Count
 
 
 @dataclass(frozen=True)
@@ -16,3 +19,13 @@ class Rows:
     """The classes that occur, in sorted order. Empty unless the cost classifies."""
     indexed: bool = False
     """The columns are a LIBSVM file's indices as written, so another file may lack some or start at 0."""
+
+
+class Features(Struct, frozen=True):
+    """All agents' columns. A cost sees (value − mean)·factor."""
+
+    names: list[str]
+    mean: Floats
+    factor: Floats
+    labels: list[str]
+    rows: Count

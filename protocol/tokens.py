@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from .errors import InputError, PeerError
-from .serial import dumps, loads
+from .serialization import dumps, loads
 
 _PREFIX = "qdpd_"
 

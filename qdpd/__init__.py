@@ -21,12 +21,12 @@ _HOMES = {
     "check": "._check",
     "sweep": "._sweep",
     "InputError": ".protocol.errors",
-    "Cost": ".agent.costs.base",
-    "Quantizer": ".protocol.quantizers.base",
+    "Cost": ".agent.plugins.protocols",
+    "Quantizer": ".agent.plugins.protocols",
     "QuantizerSetup": ".protocol.quantizers.base",
     "Message": ".protocol.quantizers.base",
-    "Algorithm": ".agent.algorithms.base",
-    "AlgorithmSetup": ".agent.algorithms.base",
+    "Algorithm": ".agent.plugins.protocols",
+    "AlgorithmSetup": ".agent.plugins.protocols",
 }
 __all__ = [
     "Algorithm",
@@ -47,10 +47,9 @@ if TYPE_CHECKING:
     from ._check import check
     from ._run import Run, load, run
     from ._sweep import sweep
-    from .agent.algorithms.base import Algorithm, AlgorithmSetup
-    from .agent.costs.base import Cost
+    from .agent.plugins.protocols import Algorithm, AlgorithmSetup, Cost, Quantizer
     from .protocol.errors import InputError
-    from .protocol.quantizers.base import Message, Quantizer, QuantizerSetup
+    from .protocol.quantizers.base import Message, QuantizerSetup
 else:
 
     def __getattr__(name: str) -> object:

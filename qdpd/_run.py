@@ -10,14 +10,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from .agent.plugins import Plugins
+from .agent.plugins.loading import Plugins
 from .analysis import accuracy, frames, ledger, verify
 from .analysis.record import Record
 from .analysis.saved import SavedRun
 from .analysis.trace import Trace
 from .coordinator import runner
-from .coordinator.engines import RunOptions
-from .coordinator.fleet import Observer
+from .coordinator.options import Observer, RunOptions
 from .protocol.arrays import Floats
 from .scenarios.loading import Source, open_source
 from .scenarios.schema import TABLES

@@ -1,18 +1,17 @@
 """Solves the whole problem in one place, to measure errors against. No algorithm or stop rule sees this."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ..agent import newton
-from ..agent.guards import NotFinite
-from ..agent.local_cost import probing_scale
-from ..agent.noise import Noise
-from ..agent.probe import probe
+from ..agent.costs.base import Cost
+from ..agent.costs.regression import Regression
+from ..agent.numerics import newton
 from ..agent.problem import LocalProblem
+from ..agent.telemetry.probe import probe
 from ..protocol.arrays import Floats
-from ..protocol.errors import QdpdError
+from ..protocol.errors import NotFinite, QdpdError
+from ..protocol.rows import Features
 from .features import reduce_moments
 from .inputs import Inputs
 from .loading import changed
@@ -25,17 +24,17 @@ _EXACT, _LOOSE = 1e-13, 1e-9
 _MOST_POLISHING_STEPS = 25
 
 
-def all_costs(inputs: Inputs) -> list[Any]:
+def all_costs(inputs: Inputs) -> list[Cost]:
     return _costs_and_features(inputs)[0]
 
 
-def _costs_and_features(inputs: Inputs) -> tuple[list[Any], dict[str, Any] | None]:
+def _costs_and_features(inputs: Inputs) -> tuple[list[Cost], Features | None]:
     agents = inputs.graph.size
     problems = [
-        LocalProblem(agent, agents, inputs.problem_spec(agent), (inputs.shares and inputs.shares[agent - 1]) or None)
-        for agent in range(1, agents + 1)
+        LocalProblem(index + 1, agents, spec, inputs.shares[index] if inputs.shares else None)
+        for index, spec in enumerate(inputs.problem_specs(range(1, agents + 1)))
     ]
-    features, positions = reduce_moments(inputs, [problem.moments() for problem in problems])
+    features, positions = reduce_moments(inputs, [problem.columns() for problem in problems])
     return [p.cost(features, places, inputs.plugins) for p, places in zip(problems, positions, strict=True)], features
 
 
@@ -47,33 +46,31 @@ def find_optimum(inputs: Inputs, near: Floats, scale: float, smoothness: float) 
     try:
         with np.errstate(all="ignore"):
             problem = inputs.scenario.problem
-            if problem.intercept and not (
-                problem.standardize or inputs.cost_kind.columns or inputs.parts["problem"].sha256
-            ):
+            if issubclass(inputs.cost_kind, Regression) and problem.intercept and not problem.standardize:
                 return _solve_standardized(inputs, near)
             return _solve(all_costs(inputs), near, scale, smoothness)
     except (QdpdError, np.linalg.LinAlgError, ValueError):
         return None
 
 
-def _solve(costs: list[Any], near: Floats, scale: float, smoothness: float) -> Floats | None:
+def _solve(costs: list[Cost], near: Floats, scale: float, smoothness: float) -> Floats | None:
     whole = _Sum(costs)
     return _polish(whole, _minimize(whole, near, scale, smoothness), scale)
 
 
 def _solve_standardized(inputs: Inputs, near: Floats) -> Floats | None:
     """A raw column that lies far from 0 nearly repeats the intercept's, and no gradient can tell the two apart."""
-    l2 = inputs.scenario.problem.l2
+    l2 = inputs.cost_params.l2
     costs, features = _costs_and_features(
         replace(inputs, scenario=changed(inputs.scenario, problem={"standardize": True, "l2": 0.0}))
     )
     assert features
-    mean, factor = features["mean"], features["factor"]
+    mean, factor = features.mean, features.factor
     weights = np.where((factor == 0) & (l2 > 0), 0.0, near[:-1])  # The penalty alone decides a constant column's.
     start = np.append(
         np.divide(weights, factor, out=np.zeros_like(factor), where=factor > 0), near[-1] + weights @ mean
     )
-    smoothness = sum(cost.smoothness for cost in costs)
+    smoothness = sum(cost.smoothness or 0.0 for cost in costs)
     found = _solve(
         [*costs, _Ridge(np.append(l2 * factor**2, 0.0))], start, float(np.linalg.norm(start)) or 1.0, smoothness
     )
@@ -83,7 +80,9 @@ def _solve_standardized(inputs: Inputs, near: Floats) -> Floats | None:
     return np.append(weights, found[-1] - weights @ mean)
 
 
-class _Ridge:
+class _Ridge(Cost):
+    has_hessian = True
+
     def __init__(self, penalties: Floats) -> None:
         self._penalties = penalties
 
@@ -100,10 +99,10 @@ class _Ridge:
 class _Sum:
     """All costs as one."""
 
-    def __init__(self, costs: list[Any]) -> None:
+    def __init__(self, costs: list[Cost]) -> None:
         self.costs = costs
-        self.noise = sum(getattr(cost, "noise", Noise()).size for cost in costs)
-        self.has_hessian = all(hasattr(cost, "hessian") for cost in costs)
+        self.noise = sum(cost.noise.size for cost in costs)
+        self.has_hessian = all(cost.has_hessian for cost in costs)
 
     def gradient(self, x: Floats) -> Floats:
         return sum((cost.gradient(x) for cost in self.costs), np.zeros(len(x)))
@@ -114,7 +113,7 @@ class _Sum:
 
 def _minimize(whole: _Sum, x: Floats, scale: float, smoothness: float) -> Floats:
     """Ever less damped steps, which end at the minimizer beside x if the problem is well scaled."""
-    hessian, wide = whole.hessian if whole.has_hessian else None, max(probing_scale(c, scale) for c in whole.costs)
+    hessian, wide = whole.hessian if whole.has_hessian else None, max(c.noise.probing_scale(scale) for c in whole.costs)
     for damping in _DAMPINGS:
         before, x = x, newton.proximal(whole.gradient, hessian, x, damping * smoothness, x, wide, whole.noise)
         size = max(scale, float(np.linalg.norm(x)))

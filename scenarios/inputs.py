@@ -2,30 +2,35 @@
 
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..agent.algorithms import ALGORITHMS
-from ..agent.costs import COSTS, CostKind
-from ..agent.plugins import OBJECT, Plugins
+from ..agent.costs import COSTS
+from ..agent.costs.base import AnyCost
+from ..agent.kinds import cost_kind, method_kind
+from ..agent.plugins.loading import OBJECT, Plugins
 from ..protocol.errors import InputError, suggestion
-from ..protocol.plan import Part
+from ..protocol.parameters import Keys
+from ..protocol.plan import Part, ProblemSpec
 from ..protocol.quantizers import RANGES
 from ..protocol.rows import Rows
+from ..protocol.serialization import checked
 from .auto import quantizer_defaults
 from .graphs import GENERATORS, Graph, build_graph
 from .limits import MAX_DIMENSION, MAX_STATE_VALUES
 from .loading import BUNDLED, Source, changed
-from .schema import Columns, Problem, Scenario
+from .schema import Columns, Problem, Scenario, keys_of
 from .tables import TableOptions, deal_samples, node_order, read_parameters, read_samples
 from .text import Notice, unheard
 
 PART_KEYS = {"problem": "cost", "algorithm": "name", "quantizer": "range"}
 _GRAPH_KEYS = ("seed", "rows", "probability", "radius", "degree", "header", "weight_from")
 _BUNDLED_PREFIX = "bundled:"
-_USER_COST = CostKind(lambda share: None)
 
 
 @dataclass(frozen=True)
@@ -43,29 +48,32 @@ class Inputs:
     """What the readers left out or had to judge, for the user to see."""
 
     @property
-    def cost_kind(self) -> CostKind:
+    def cost_kind(self) -> type[AnyCost]:
         return cost_kind(self.parts["problem"])
 
-    def problem_spec(self, agent: int) -> dict[str, Any]:
-        """What an agent is told of `[problem]`."""
-        problem, agents = self.scenario.problem, self.graph.size
-        start: Any = problem.start
-        if isinstance(start, list) and len(start) == agents and (self.cost_kind.columns or isinstance(start[0], list)):
-            start = start[agent - 1]
-        implied = len(start) if isinstance(start, list) and (start is not problem.start or len(start) != agents) else 1
-        return {
-            **{key: getattr(problem, key) for key in ("l2", "standardize", "intercept", "delta", "demand", "seed")},
-            "cost": asdict(self.parts["problem"]),
-            "source": os.fspath(problem.data) if isinstance(problem.data, str | os.PathLike) else "The data",
-            "start": start,
-            "dimension": problem.dimension or implied,
-            "most_dimension": min(MAX_DIMENSION, MAX_STATE_VALUES // agents),
-            "table": asdict(table_options(problem)),
-        }
+    @property
+    def cost_keys(self) -> Keys:
+        return keys_of(self.scenario.problem, self.cost_kind.parameters)
 
+    @property
+    def cost_params(self) -> Any:
+        return checked(self.cost_keys, self.cost_kind.parameters)
 
-def cost_kind(cost: Part) -> CostKind:
-    return _USER_COST if cost.sha256 else COSTS[cost.name]
+    def problem_specs(self, agents: Iterable[int]) -> list[ProblemSpec]:
+        """What each of these agents is told of `[problem]`."""
+        problem, size, start = self.scenario.problem, self.graph.size, self.scenario.problem.start
+        source = os.fspath(problem.data) if isinstance(problem.data, str | os.PathLike) else "The data"
+        common = self.parts["problem"], self.cost_keys, problem.standardize, problem.intercept, problem.seed, source
+        most, table = min(MAX_DIMENSION, MAX_STATE_VALUES // size), asdict(table_options(problem))
+        is_by_agent = isinstance(start, list) and len(start) == size
+        specs = []
+        for agent in agents:
+            own: Any = start
+            if isinstance(start, list) and is_by_agent and (self.cost_kind.columns or isinstance(start[0], list)):
+                own = start[agent - 1]
+            implied = len(own) if isinstance(own, list) and (own is not start or not is_by_agent) else 1
+            specs.append(ProblemSpec(*common, own, problem.dimension or implied, most, table))
+        return specs
 
 
 def table_options(problem: Problem) -> TableOptions:
@@ -85,19 +93,22 @@ def load_inputs(
 ) -> Inputs:
     """With `remote`, data may stay with the agents. With `known_parts`, code comes from `plugins` alone."""
     scenario, plugins = source.scenario(), plugins or Plugins()
-    scenario = changed(scenario, quantizer=quantizer_defaults(scenario))
+    method = known_parts["algorithm"] if known_parts else _part(source, scenario, "algorithm", ALGORITHMS, plugins)
+    scenario = changed(scenario, quantizer=quantizer_defaults(scenario, method_kind(method)))
     if isinstance(data := scenario.problem.data, str) and data.startswith(_BUNDLED_PREFIX):
         scenario = changed(scenario, problem={"data": str(BUNDLED / data.removeprefix(_BUNDLED_PREFIX))})
-    built_in: dict[str, Collection[str]] = {"problem": COSTS, "algorithm": ALGORITHMS, "quantizer": RANGES}
-    parts = known_parts or {table: _part(source, scenario, table, built_in[table], plugins) for table in PART_KEYS}
+    parts = known_parts or {
+        "problem": _part(source, scenario, "problem", COSTS, plugins),
+        "algorithm": method,
+        "quantizer": _part(source, scenario, "quantizer", RANGES, plugins),
+    }
     problem, network, kind = scenario.problem, scenario.network, cost_kind(parts["problem"])
-    if problem.data is None and kind is not _USER_COST and not remote:
+    if problem.data is None and not parts["problem"].sha256 and not remote:
         raise InputError(
             f'problem.data is missing, and {problem.cost!r} needs a table: data = "table.csv". '
             "If the agents bring their own rows, use --listen."
         )
-    if parts["problem"].name == "dispatch" and problem.demand is None:
-        raise InputError("problem.demand is missing. Give the total that the generators must make.")
+    params = checked(keys_of(problem, kind.parameters), kind.parameters)
 
     base, options = source.base("problem.data", problem.data), table_options(problem)
     shares, agents = None, network.agents
@@ -106,7 +117,7 @@ def load_inputs(
     if kind.columns and problem.data is not None:
         try:
             table, names = read_parameters(
-                problem.data, base, options, kind.columns, kind.optional, notice=notices.append
+                problem.data, base, options, kind.columns, kind.optional_columns, notice=notices.append
             )
         except InputError:
             if known_parts is None:
@@ -121,7 +132,8 @@ def load_inputs(
     notices += graph.notices
     if shares is not None:
         order = node_order(names, graph.names, "The names in problem.data") if names else []
-        _check_parameters(problem, shares, graph.size)
+        _check_rows(problem, len(shares), graph.size)
+        kind.check_table(np.concatenate([share.features for share in shares]), params)
         if order:
             shares, names = [shares[index] for index in order], tuple(names[index] for index in order)
     elif problem.data is not None:
@@ -143,13 +155,13 @@ def load_inputs(
     return Inputs(source, scenario, graph, shares, names, parts, plugins, tuple(notices))
 
 
-def read_private_rows(path: Path, spec: dict[str, Any], notice: Notice = unheard) -> Rows:
+def read_private_rows(path: Path, spec: ProblemSpec, notice: Notice = unheard) -> Rows:
     """An agent's own table, read as the coordinator's scenario says."""
-    kind = cost_kind(Part(**spec["cost"]))
-    options = _options(spec["table"])
+    kind = cost_kind(spec.cost)
+    options = _options(spec.table)
     if not kind.columns:
         return read_samples(path, Path(), options, classify=kind.classifies, notice=notice, private=True)
-    rows = read_parameters(path, Path(), options, kind.columns, kind.optional, notice=notice, private=True)[0]
+    rows = read_parameters(path, Path(), options, kind.columns, kind.optional_columns, notice=notice, private=True)[0]
     if len(rows.features) != 1:
         raise InputError(f"{path} has {len(rows.features)} rows. Keep only this agent's own.")
     return rows
@@ -177,17 +189,12 @@ def _part(source: Source, scenario: Scenario, table: str, built_in: Collection[s
     return part
 
 
-def _check_parameters(problem: Problem, shares: list[Rows], agents: int) -> None:
-    if len(shares) != agents:
+def _check_rows(problem: Problem, rows: int, agents: int) -> None:
+    if rows != agents:
         raise InputError(
-            f"problem.data has {len(shares)} rows for {agents} agents, and {problem.cost!r} needs one row "
+            f"problem.data has {rows} rows for {agents} agents, and {problem.cost!r} needs one row "
             "each. Change the table or network.agents."
         )
-    if problem.cost == "dispatch" and problem.demand is not None:
-        least, most = (sum(share.features[0, column] for share in shares) for column in (2, 3))
-        if least <= most and not least <= problem.demand <= most:
-            which = "generators" if all(share.features.any() for share in shares) else "generators in service"
-            raise InputError(f"problem.demand is {problem.demand:g}, but the {which} make {least:g} to {most:g}.")
 
 
 def _check_start(problem: Problem, agents: int) -> None:

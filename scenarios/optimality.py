@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..protocol.arrays import Floats
-from ..protocol.probes import Probe
+from ..protocol.control import Probe
 
 ROUNDING = 1e-13
 """No relative error below this is asked for: a long run's rounding adds up to about that."""

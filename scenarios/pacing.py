@@ -1,16 +1,13 @@
 """The formula for the rate that a run needs on the wire, and the period that fits a budget of bits."""
 
 from dataclasses import dataclass, replace
-from math import ceil, floor
+from math import floor
 
+from ..agent.links import MEDIA
 from ..protocol.errors import InputError
 from ..protocol.frames import Layout, Schedule
 from .schema import Scenario
 
-_HEADER_BYTES = 66
-"""Ethernet, IPv4, and TCP with timestamps."""
-_SEGMENT_BYTES = 1448
-_CURVE_BYTES = 33
 HEADROOM = 1.05
 """A link is never planned full, so that a delayed packet can be caught up."""
 
@@ -23,25 +20,24 @@ class RoundCost:
     frame_bytes: int
     wire_bytes: float
     budget_bytes: float
-    """With CURVE, used or not. So one scenario has one period and one answer, here and on a LAN."""
+    """With encryption, used or not. So one scenario has one period and one answer, here and on a LAN."""
 
 
-def wire_bytes(frame_bytes: float, encrypted: bool, overhead: float | None) -> float:
-    """One frame with ZeroMQ's framing, and a header and an ACK for each segment."""
-    if overhead is not None:
-        return frame_bytes + overhead
-    body = frame_bytes + _CURVE_BYTES * encrypted
-    payload = body + (2 if body <= 255 else 9)
-    return payload + 2 * _HEADER_BYTES * ceil(payload / _SEGMENT_BYTES)
+def wire_bytes(scenario: Scenario, frame_bytes: float, encrypted: bool) -> float:
+    """Of one frame on one link."""
+    if scenario.link.overhead_bytes is not None:
+        return frame_bytes + scenario.link.overhead_bytes
+    medium = MEDIA[scenario.link.medium]
+    return medium.wire_bytes(frame_bytes + medium.overhead(scenario.network.agents or 1), encrypted)
 
 
 def round_cost(scenario: Scenario, layout: Layout, encrypted: bool) -> RoundCost:
-    codecs, overhead = Schedule(layout).later, scenario.link.overhead_bytes
+    codecs = Schedule(layout).later
     return RoundCost(
         sum(codec.most_code_bits for codec in codecs),
         sum(codec.most_bytes for codec in codecs),
-        sum(wire_bytes(codec.most_bytes, encrypted, overhead) for codec in codecs),
-        sum(wire_bytes(codec.most_bytes, True, overhead) for codec in codecs),
+        sum(wire_bytes(scenario, codec.most_bytes, encrypted) for codec in codecs),
+        sum(wire_bytes(scenario, codec.most_bytes, True) for codec in codecs),
     )
 
 

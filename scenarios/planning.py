@@ -1,62 +1,86 @@
 """Turns a scenario and the agents' summaries into the plan: every "auto" gets its number here."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import exp
+from typing import TypeAlias
 
-from ..agent.parts import describe_frames
-from ..protocol.control import MAX_MESSAGE_BYTES, Control
+from ..agent.build import build_range
+from ..agent.kinds import method_kind, range_kind
+from ..protocol.control import MAX_MESSAGE_BYTES, Curvature
 from ..protocol.errors import InputError
-from ..protocol.plan import Plan, Tuning
-from ..protocol.quantizers.base import QuantizerSetup
+from ..protocol.frames import Channels, Layout
+from ..protocol.parameters import Keys
+from ..protocol.plan import Plan
+from ..protocol.quantizers.base import FLOAT64_LEVELS, QuantizerSetup
+from ..protocol.serialization import checked
 from .auto import choose
+from .auto.context import Context
+from .auto.guesses import Guesses
 from .inputs import Inputs
 from .loading import changed
 from .pacing import choose_period, round_cost
-from .schema import Scenario
+from .schema import Scenario, keys_of
 from .survey import Survey
 
+AskChannels: TypeAlias = Callable[[Keys, float, float], Channels]
+"""Asks the agents what a user's method sends, given its tuning, the edges' weight and the problem's scale."""
 
-def make_plan(inputs: Inputs, curvatures: Sequence[Control], encrypted: bool) -> tuple[Scenario, Plan, Survey]:
-    survey = Survey(inputs.graph, curvatures)
-    scenario, parts = inputs.scenario, inputs.parts
+
+def make_plan(
+    inputs: Inputs, curvatures: Sequence[Curvature], encrypted: bool, ask_channels: AskChannels
+) -> tuple[Scenario, Plan, Survey]:
+    survey, scenario, parts = Survey(inputs.graph, curvatures), inputs.scenario, inputs.parts
     _check_optimum(scenario, survey.dimension)
-    choice, step, decay = choose(scenario, parts, survey)
-    settings = scenario.algorithm
-    tuning = Tuning(settings.period, choice.span, settings.dual_start, **choice.keys)
-    setup = QuantizerSetup(scenario.quantizer.levels, step, exp(-decay), survey.scale, choice.pace)
-    layout, setup = describe_frames(
-        parts["algorithm"],
-        tuning,
-        parts["quantizer"],
-        setup,
-        scenario.quantizer.packing,
-        survey.dimension,
-        inputs.plugins,
+    method, quantizer = method_kind(parts["algorithm"]), range_kind(parts["quantizer"])
+    given, range_keys = (
+        keys_of(scenario.algorithm, method.parameters),
+        keys_of(scenario.quantizer, quantizer.parameters),
     )
+    context = Context(scenario, survey, Guesses(survey, inputs.cost_kind), quantizer, given, scenario.algorithm.period)
+    choice, step, decay = choose(context, method)
+
+    tuning = given | choice.keys
+    channels = method.channels(checked(tuning, method.parameters), survey.dimension)
+    channels = channels or ask_channels(tuning, choice.weight, survey.scale)
+    setup = QuantizerSetup(
+        scenario.quantizer.levels, step, exp(-decay), survey.scale, choice.pace, channels.are_differences
+    )
+    coder = build_range(parts["quantizer"], range_keys, setup, inputs.plugins)
+    layout = Layout(
+        channels.sizes,
+        channels.first_round,
+        channels.later_rounds,
+        coder.levels,
+        "fixed" if coder.levels == FLOAT64_LEVELS else scenario.quantizer.packing,
+        coder.side_floats,
+        coder.may_be_silent or channels.may_be_withheld,
+    )
+
     cost = round_cost(scenario, layout, encrypted)
     if cost.frame_bytes * scenario.stop.check_every > MAX_MESSAGE_BYTES // 2:
         most = max(1, MAX_MESSAGE_BYTES // 2 // cost.frame_bytes)
         raise InputError(f"A window of frames this large is too much to report. Set stop.check_every = {most}.")
-    period = choose_period(scenario, cost, len(inputs.graph.arcs))
-    paced = {"period": period}
-    if parts["algorithm"].name == "qdpd" or parts["algorithm"].sha256:
-        paced["gain"] = float(f"{choice.span / period:.15g}")
+    # A budget sets the period from the frames' size, and a parameter such as QDPD's gain must follow it.
+    if (period := choose_period(scenario, cost, len(inputs.graph.arcs))) != context.period:
+        tuning = given | choose(replace(context, period=period), method)[0].keys
     resolved = changed(
         scenario,
         network={"weight": choice.weight},
-        algorithm=paced | choice.keys,
+        algorithm={"period": period, **tuning},
         quantizer={"step": step, "decay": decay},
     )
     plan = Plan(
         inputs.graph.size,
         survey.dimension,
+        period,
         parts["algorithm"],
-        replace(tuning, period=period),
+        tuning,
         parts["quantizer"],
+        range_keys,
         setup,
         layout,
-        settings.seed,
+        scenario.algorithm.seed,
     )
     return resolved, plan, survey
 

@@ -1,18 +1,33 @@
-"""A scenario's tables and keys, with their types and defaults. docs/scenario-keys.md explains each."""
+"""A scenario's tables and keys, with their types and defaults. docs/scenario-keys.md explains each.
 
-from typing import Annotated, Any, Literal, TypeAlias
+The keys that belong to one method, cost or range are declared in that part's own file, and added here.
+"""
 
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar, cast
+
+import msgspec
 from msgspec import Meta, Struct, field
 
+from ..agent.algorithms import ALGORITHMS
+from ..agent.costs import COSTS
+from ..agent.links import MEDIA
+from ..agent.plugins.user_method import UserMethod
+from ..protocol.errors import InputError
+from ..protocol.packing import PACKINGS
+from ..protocol.parameters import Finite, NonNegative, Parameters, Positive
+from ..protocol.quantizers import RANGES
 from .limits import MAX_AGENTS, MAX_DIMENSION
 
-Positive: TypeAlias = Annotated[float, Meta(gt=0, le=1e300)]
-NonNegative: TypeAlias = Annotated[float, Meta(ge=0, le=1e300)]
-Finite: TypeAlias = Annotated[float, Meta(ge=-1e300, le=1e300)]
 Count: TypeAlias = Annotated[int, Meta(ge=1, le=2**53)]
 Seed: TypeAlias = Annotated[int, Meta(ge=0, le=2**53)]
 Auto: TypeAlias = Literal["auto"]
 Columns: TypeAlias = str | int | list[str | int]
+if TYPE_CHECKING:
+    PackingName: TypeAlias = str
+    MediumName: TypeAlias = str
+else:
+    PackingName, MediumName = Literal[(*PACKINGS, "auto")], Literal[tuple(MEDIA)]
 
 DEFAULT_PERIOD = 0.05
 
@@ -49,11 +64,8 @@ class Problem(Table, kw_only=True, frozen=True):
     sheet: str | None = None
     index_base: Literal[0, 1] | None = None
     split: str = "order"
-    l2: NonNegative = 0.0
     standardize: bool = True
     intercept: bool = True
-    delta: Positive = 1.0
-    demand: Finite | None = None
     dimension: Annotated[int, Meta(ge=1, le=MAX_DIMENSION)] | None = None
     seed: Seed = 0
     params: dict[str, Any] = field(default_factory=dict)
@@ -63,13 +75,6 @@ class Algorithm(Table, kw_only=True, frozen=True):
     name: Any = "qdpd"
     period: Annotated[float, Meta(ge=1e-9, le=1e9)] = DEFAULT_PERIOD
     code_rate: Annotated[float, Meta(ge=1e-3, le=1e12)] | None = None
-    gain: Positive | Auto = "auto"
-    dual_start: Literal["zero", "paper"] = "zero"
-    step_size: Positive | Auto = "auto"
-    penalty: Positive | Auto = "auto"
-    relaxation: Positive | Auto = "auto"
-    smoothing: Annotated[float, Meta(gt=0, le=1)] | Auto = "auto"
-    lookahead: Annotated[float, Meta(ge=0, le=1e9)] | Auto = "auto"
     seed: Seed = 0
     params: dict[str, Any] = field(default_factory=dict)
 
@@ -79,7 +84,7 @@ class Quantizer(Table, kw_only=True, frozen=True):
     levels: Annotated[int, Meta(ge=2, le=2**52)] = 4
     step: Positive | Auto = "auto"
     decay: Annotated[float, Meta(ge=0, le=700)] | Auto = "auto"
-    packing: Literal["radix", "fixed", "prefix", "auto"] = "auto"
+    packing: PackingName = "auto"
     params: dict[str, Any] = field(default_factory=dict)
 
 
@@ -92,6 +97,7 @@ class Stop(Table, kw_only=True, frozen=True):
 
 
 class Link(Table, kw_only=True, frozen=True):
+    medium: MediumName = "zeromq"
     rate: Annotated[float, Meta(ge=1e-3, le=1e13)] | None = None
     shared: bool = False
     overhead_bytes: Annotated[float, Meta(ge=0, le=1e9)] | None = None
@@ -106,11 +112,37 @@ class Scenario(Table, kw_only=True, frozen=True):
     link: Link
 
 
+T = TypeVar("T", bound=Table)
+
+
+def _with_keys_of(parts: Iterable[type[Parameters]], table: type[T], blank: Any, blank_type: Any) -> type[T]:
+    """A key with no default of its own may be left `blank`. Parts that share a key must declare it alike."""
+    keys = {}
+    for key in (key for part in parts for key in msgspec.structs.fields(part)):
+        keys[key.name] = (key.type | blank_type, blank) if key.required else (key.type, key.default)
+    fields = [(name, *declared) for name, declared in keys.items()]
+    return cast(type[T], msgspec.defstruct(table.__name__, fields, bases=(table,), kw_only=True, frozen=True))
+
+
+def keys_of(table: Table, parameters: type[Parameters]) -> dict[str, Any]:
+    """A table's values for the keys that one part declares."""
+    values = msgspec.structs.asdict(table)
+    for key in msgspec.structs.fields(parameters):
+        if key.required and values[key.name] is None:
+            described = msgspec.inspect.type_info(key.type)
+            extra = described.extra_json_schema if isinstance(described, msgspec.inspect.Metadata) else None
+            meaning = (extra or {}).get("description", "a value")
+            raise InputError(f"{type(table).__name__.lower()}.{key.name} is missing. Give {meaning}.")
+    return {name: values[name] for name in parameters.__struct_fields__}
+
+
 TABLES: dict[str, type[Table]] = {
     "network": Network,
-    "problem": Problem,
-    "algorithm": Algorithm,
-    "quantizer": Quantizer,
+    "problem": _with_keys_of((cost.parameters for cost in COSTS.values()), Problem, None, None),
+    "algorithm": _with_keys_of(
+        [*(each.parameters for each in ALGORITHMS.values()), UserMethod.parameters], Algorithm, "auto", Auto
+    ),
+    "quantizer": _with_keys_of((each.parameters for each in RANGES.values()), Quantizer, None, None),
     "stop": Stop,
     "link": Link,
 }

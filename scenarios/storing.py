@@ -5,7 +5,7 @@ from typing import Any
 
 import tomli_w
 
-from ..agent.plugins import OBJECT
+from ..agent.plugins.loading import OBJECT
 from .graphs import GENERATORS, store_graph
 from .inputs import PART_KEYS, Inputs, table_options
 from .loading import as_tables, changed

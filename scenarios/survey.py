@@ -6,30 +6,30 @@ from functools import cached_property
 import numpy as np
 
 from ..protocol.arrays import Floats
-from ..protocol.control import Control
+from ..protocol.control import Curvature
 from ..protocol.errors import InputError
 from .graphs import Graph, extreme_eigenvalues
 
 
 class Survey:
-    def __init__(self, graph: Graph, curvatures: Sequence[Control]) -> None:
+    def __init__(self, graph: Graph, curvatures: Sequence[Curvature]) -> None:
         self.graph = graph
-        sizes = [len(report["start"]) for report in curvatures]
+        sizes = [len(report.start) for report in curvatures]
         self.dimension = sizes[0]
         if odd := [agent for agent, size in enumerate(sizes) if size != sizes[0]]:
             raise InputError(
                 f"Agent {odd[0] + 1}'s cost has dimension {sizes[odd[0]]} and agent 1's has {sizes[0]}. "
                 "Give all the same."
             )
-        self.starts: Floats = np.array([report["start"] for report in curvatures])
-        self.gradients: Floats = np.array([report["gradient"] for report in curvatures])
-        self.smoothness: Floats = np.array([report["smoothness"] for report in curvatures])
-        self.convexity: Floats = np.array([report["convexity"] for report in curvatures])
-        self.is_piecewise = any(report.get("flat") is True for report in curvatures)
+        self.starts: Floats = np.array([report.start for report in curvatures])
+        self.gradients: Floats = np.array([report.gradient for report in curvatures])
+        self.smoothness: Floats = np.array([report.smoothness for report in curvatures])
+        self.convexity: Floats = np.array([report.convexity for report in curvatures])
+        self.is_piecewise = any(report.flat for report in curvatures)
         """x is a scalar, and some cost is linear over a stretch: a dead zone, or a generator at its limit."""
-        self.noise: Floats = np.array([report.get("noise", 0.0) for report in curvatures])
+        self.noise: Floats = np.array([report.noise for report in curvatures])
         """Each gradient's relative error, where that is more than float64's."""
-        hessians = [report["hessian"] for report in curvatures]
+        hessians = [report.hessian for report in curvatures]
         self.hessians: Floats | None = None if any(h is None for h in hessians) else np.array(hessians)
         self.mean_smoothness = float(self.smoothness.mean()) or 1.0
         with np.errstate(all="ignore"):

@@ -88,6 +88,7 @@ def _plain(key: str, value: Any) -> Any:
 def _convert(key: str, value: Any, expected: Any) -> Any:
     value, info = _plain(key, value), inspect.type_info(expected)
     options = info.types if isinstance(info, inspect.UnionType) else (info,)
+    options = tuple(each.type if isinstance(each, inspect.Metadata) else each for each in options)
     if isinstance(value, float) and value.is_integer() and isinstance(options[0], inspect.IntType):
         value = int(value)  # As in rounds = 1e6.
     try:

@@ -17,8 +17,7 @@ import tomli_w
 from support import is_running, qdpd_json, wait_until
 
 import qdpd
-from qdpd.coordinator.logs import WireLog
-from qdpd.protocol.records import Kind
+from qdpd.store.wire_log import WireLog
 
 ENDLESS = 10**8
 COST = '''
@@ -71,15 +70,15 @@ def trouble(agent, text):
 
 
 def epochs(folder="run"):
-    return [body for _, body in WireLog(Path(folder, "wire.log")).records(Kind.EPOCH)]
+    return WireLog(Path(folder, "wire.log")).epochs()
 
 
 def pids(folder="run"):
-    return [agent["pid"] for agent in epochs(folder)[-1]["agents"]]
+    return [agent.pid for agent in epochs(folder)[-1].agents]
 
 
 def rounds(folder="run"):
-    return max((window[0].end for window in WireLog(Path(folder, "wire.log")).windows()), default=0)
+    return max((window.end for window in WireLog(Path(folder, "wire.log")).windows()), default=0)
 
 
 def leftovers():
@@ -87,7 +86,7 @@ def leftovers():
     found = []
     for process in psutil.process_iter():
         with suppress(psutil.Error):
-            if process.cwd() == os.getcwd() and "qdpd.agent.forkserver" in process.cmdline():
+            if process.cwd() == os.getcwd() and "qdpd.agent.runtime.forkserver" in process.cmdline():
                 found.append(process)
     return found
 

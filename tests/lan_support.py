@@ -13,9 +13,8 @@ from tempfile import TemporaryDirectory
 import pytest
 from support import qdpd_json, wait_until
 
-from qdpd.coordinator.logs import WireLog
-from qdpd.protocol.records import Kind
 from qdpd.protocol.tokens import Token
+from qdpd.store.wire_log import WireLog
 
 
 def need(*tools):
@@ -148,7 +147,7 @@ class Meeting:
 
 def epochs():
     """What the wire log in `run` says so far of each epoch's agents and links."""
-    return [body for _, body in WireLog(Path("run/wire.log")).records(Kind.EPOCH)]
+    return WireLog(Path("run/wire.log")).epochs()
 
 
 @cache

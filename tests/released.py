@@ -54,6 +54,9 @@ def cases():
             found[f"least-squares {method} {kind}"] = (
                 _samples("least-squares") | {"quantizer": {"range": kind}} | chosen
             )
+    for method in ("admm", "alternating-admm"):
+        # They soon send differences so small that those last bits reach the float32 beside the codes.
+        found[f"least-squares {method} norm"]["stop"] = {"rounds": 8}
     for method, levels in product(METHODS, (2, 3)):
         chosen = {"algorithm": {"name": method}, "quantizer": {"levels": levels}}
         found[f"logistic {method} {levels}"] = _samples("logistic", l2=0.1) | chosen
@@ -88,9 +91,9 @@ def folder_cases():
 
 
 def run_case(keywords, rounds=ROUNDS, engine="memory", out=None):
-    stop = {"rounds": rounds, "tolerance": 0, "check_every": 5}
+    stop = {"rounds": rounds, "tolerance": 0, "check_every": 5} | keywords.get("stop", {})
     with warnings.catch_warnings(action="ignore"):
-        return qdpd.run(**keywords, stop=stop, engine=engine, out=out or tempfile.mkdtemp(dir="."))
+        return qdpd.run(**keywords | {"stop": stop}, engine=engine, out=out or tempfile.mkdtemp(dir="."))
 
 
 def fingerprint(run):

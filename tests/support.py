@@ -9,6 +9,10 @@ from pathlib import Path
 
 import psutil
 
+from qdpd.agent.links.base import LinkSetup
+from qdpd.agent.links.zeromq.link import ZeroMQLink
+from qdpd.protocol.tokens import Token
+
 ROOT = Path(__file__).parent.parent
 QDPD = [sys.executable, "-P", "-m", "qdpd"]
 
@@ -45,6 +49,11 @@ def is_running(pid):
         return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+def zeromq_link(agent, epoch=1):
+    """One end of a plain link on loopback, with no agent behind it."""
+    return ZeroMQLink(LinkSetup(Token(("127.0.0.1",), 1, bytes(32), None), epoch, agent, agents=3, most_bytes=10))
 
 
 class Command(subprocess.Popen):

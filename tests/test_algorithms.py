@@ -178,7 +178,7 @@ def test_the_memory_engines_wave_over_a_large_graph_changes_no_code():
         "network": {"topology": "grid", "rows": 2},
         "problem": {"cost": "dead-zone", "data": table, "start": "random"},
         "algorithm": {"dual_start": "paper"},
-        "stop": {"rounds": 55, "tolerance": 0},
+        "stop": {"rounds": 70, "tolerance": 0},
     }
     assert qdpd.run(**tables, engine="memory").digest == qdpd.run(**tables).digest
 

@@ -153,7 +153,7 @@ def test_a_run_that_rolled_back_agrees_up_to_each_connections_last_count(command
             words = ("run", "dispatch", *paced, "--realtime", "--ports", "7000:7005", "--out", "run")
             run = commands.qdpd(*words, prefix=alone.prefix)
             wait_until(Path("run/checkpoint.bin").exists)
-            os.kill(epochs()[0]["agents"][0]["pid"], signal.SIGKILL)
+            os.kill(epochs()[0].agents[0].pid, signal.SIGKILL)
             run.ends_with(0)
     found = qdpd_json("inspect", "run", "--pcap", "lo.pcap")
     assert found["epochs"] == 2 and found["pcap"]["frames_equal"] >= 300 * LINKS

@@ -11,7 +11,7 @@ from dask_support import dask_cluster
 from lan_support import Meeting, epochs, local_run, need
 from support import QDPD, is_running, qdpd_json, settings, wait_until
 
-from qdpd.coordinator.dask_cluster import connect
+from qdpd.coordinator.hosts.dask_cluster import connect
 from qdpd.protocol.errors import InputError
 
 
@@ -20,7 +20,7 @@ def test_mpirun_numbers_the_agents(commands):
     meeting = Meeting(commands, "coordinator", "dispatch", "--realtime", *settings(algorithm__period=0.004))
     launcher = ("mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "-n", 3)
     tasks = commands.other(*launcher, *QDPD, "agent", "--token-file", meeting.token_file, "--count", 2)
-    pids = [agent["pid"] for agent in wait_until(epochs)[0]["agents"]]
+    pids = [agent.pid for agent in wait_until(epochs)[0].agents]
     assert [psutil.Process(pid).environ()["OMPI_COMM_WORLD_RANK"] for pid in pids] == list("001122")
     assert meeting.result(tasks)["digest"] == local_run("dispatch")["digest"]
 
@@ -37,7 +37,7 @@ def test_dask_workers_host_the_agents_and_one_may_die(commands):
     with dask_cluster() as address:
         run = commands.qdpd("run", *paced, "--dask", address, "--realtime", "--out", "run", "--json")
         wait_until(Path("run/checkpoint.bin").exists)
-        pids = [agent["pid"] for agent in epochs()[0]["agents"]]
+        pids = [agent.pid for agent in epochs()[0].agents]
         workers = [psutil.Process(pid).parent().parent() for pid in pids]
         assert len(set(workers)) == 2 and all("worker" in worker.cmdline() for worker in workers)
         os.kill(workers[-1].pid, signal.SIGKILL)

@@ -11,6 +11,7 @@ from support import ROOT
 from support import qdpd as command
 
 import qdpd
+from qdpd.agent.numerics.noise import measure_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 CASES = ROOT / "tests/fixtures/scaling"
@@ -46,7 +47,9 @@ def plain_table(seed=0):
     return features, features @ [2, -1] + 0.3 * rng.normal(size=40)
 
 
-@pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 240), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize(
+    "seeds", [range(12), *(pytest.param(range(k, k + 38), marks=pytest.mark.slow) for k in range(12, 240, 38))], ids=str
+)
 def test_converged_implies_right_over_24_decades(seeds):
     converged = 0
     for seed in seeds:
@@ -226,3 +229,18 @@ def test_curvature_and_kinks_are_not_taken_for_noise(gradient, caplog):
         rounds=1,
     )
     assert "noisy" not in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_gradient_that_levels_off_is_not_taken_for_noise(seed):
+    rng = np.random.default_rng(seed)
+    for n in rng.integers(1, 6, 25):
+        home, soft = rng.normal(size=n) * 10 ** rng.uniform(-2, 3), 10 ** rng.uniform(-3, 2)
+        rows, start = rng.normal(size=(30, n)) * 10 ** rng.uniform(-1, 2), rng.normal(size=n) * rng.choice([0, 1, 100])
+        for gradient in (
+            lambda x, home=home, soft=soft: (x - home) / np.hypot(np.linalg.norm(x - home), soft),
+            lambda x, home=home: np.arctan(x - home) + 1e-4 * x,
+            lambda x, rows=rows, soft=soft: rows.T @ np.clip(rows @ x - 1, -soft, soft),
+            lambda x, rows=rows: rows.T @ (np.tanh(rows @ x) - 1),
+        ):
+            assert measure_noise(gradient, start).size == 0

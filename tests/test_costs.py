@@ -7,9 +7,11 @@ from scipy.optimize import approx_fprime, minimize
 
 from qdpd.agent.costs import COSTS
 from qdpd.agent.costs.base import Share
-from qdpd.agent.curvature import extreme_curvatures
-from qdpd.agent.local_cost import LocalCost, OnArrays, curvature_summary
-from qdpd.agent.user_parts import UserCost
+from qdpd.agent.costs.local import OnArrays
+from qdpd.agent.numerics.curvature import extreme_curvatures
+from qdpd.agent.plugins.user_cost import UserCost
+from qdpd.agent.telemetry.survey import survey
+from qdpd.protocol.serialization import checked
 
 LOSSES = {
     "least-squares": lambda p, y: (p - y) ** 2 / 2,
@@ -18,8 +20,9 @@ LOSSES = {
 }
 
 
-def share(features, target=()):
-    return Share(np.atleast_2d(features), np.array(target), 40, 4, l2=0.2, intercept=True, delta=0.7, demand=100.0)
+def build(name, features, target=()):
+    params = checked({"l2": 0.2, "delta": 0.7, "demand": 100.0}, COSTS[name].parameters)
+    return COSTS[name].build(Share(np.atleast_2d(features), np.array(target), 40, 4, intercept=True), params)
 
 
 def regression(name, rows=10, columns=4):
@@ -29,7 +32,7 @@ def regression(name, rows=10, columns=4):
     def value(w):
         return LOSSES[name](features @ w, target).sum() / 40 + 0.2 / 2 / 4 * w[:-1] @ w[:-1]
 
-    return COSTS[name].build(share(features, target)), value
+    return build(name, features, target), value
 
 
 def by_scipy(gradient, x, drive, span, method="DOP853"):
@@ -37,7 +40,7 @@ def by_scipy(gradient, x, drive, span, method="DOP853"):
 
 
 def only_gradient(gradient, dimension):
-    return LocalCost(UserCost(gradient, dimension), scale=1.0)
+    return OnArrays(UserCost(gradient, dimension), scale=1.0)
 
 
 @pytest.mark.parametrize("name", LOSSES)
@@ -52,7 +55,7 @@ def test_regressions_have_the_derivatives_of_their_losses(name):
 @pytest.mark.parametrize("columns", [4, 600])
 def test_regression_flows_and_proximal_steps_match_scipy(name, columns):
     (cost, value), rng = regression(name, columns=columns), np.random.default_rng(0)
-    x, drive, local = rng.normal(size=columns) / columns**0.5, 0.1 * rng.normal(size=columns), LocalCost(cost, 1.0)
+    x, drive, local = rng.normal(size=columns) / columns**0.5, 0.1 * rng.normal(size=columns), OnArrays(cost, 1.0)
     assert local.flow(x, drive, 3.0)[0] == pytest.approx(by_scipy(cost.gradient, x, drive, 3.0), abs=2e-6)
     best = minimize(
         lambda w: (value(w) + 0.05 * (w - x) @ (w - x), cost.gradient(w) + 0.1 * (w - x)),
@@ -67,17 +70,17 @@ def test_regression_flows_and_proximal_steps_match_scipy(name, columns):
 @given(st.floats(-15, 15), st.floats(-40, 40), st.floats(0.01, 3), st.sampled_from([0.0, 0.3, 4.0]), st.booleans())
 def test_scalar_closed_forms_match_scipy(x, drive, span, a, dispatches):
     if dispatches:
-        cost = COSTS["dispatch"].build(share([0.05 + a, 1.0, 5.0, 40.0]))
+        cost = build("dispatch", [0.05 + a, 1.0, 5.0, 40.0])
         gradient = lambda y: np.clip((y - 1) / (2 * (0.05 + a)), 5, 40) - 25  # noqa: E731
     else:
-        cost = COSTS["dead-zone"].build(share([a, 0.5, 3.0, 2.0]))
+        cost = build("dead-zone", [a, 0.5, 3.0, 2.0])
         gradient = lambda y: 2 * a * np.maximum(y - 0.5, 0) + 6 * np.minimum(y + 2, 0)  # noqa: E731
-    assert cost.gradient(x) == pytest.approx(gradient(x), abs=1e-12)
-    assert cost.flow(x, drive, span) == pytest.approx(by_scipy(gradient, [x], drive, span)[0], abs=1e-8)
-    best = cost.proximal(x, span)
+    assert cost.on_floats.gradient(x) == pytest.approx(gradient(x), abs=1e-12)
+    assert cost.on_floats.flow(x, drive, span)[0] == pytest.approx(by_scipy(gradient, [x], drive, span)[0], abs=1e-8)
+    best = cost.on_floats.proximal(x, span)
     assert gradient(best) + span * (best - x) == pytest.approx(0, abs=1e-9)
     integrated = only_gradient(gradient, 1).flow(np.array([x]), np.array([drive]), span)[0]
-    assert integrated == pytest.approx(OnArrays(cost).flow(np.array([x]), np.array([drive]), span), rel=1e-4, abs=1e-4)
+    assert integrated == pytest.approx(cost.flow(np.array([x]), np.array([drive]), span), rel=1e-4, abs=1e-4)
 
 
 def test_the_integrator_survives_stiffness_in_few_gradients():
@@ -102,11 +105,11 @@ def test_the_integrator_backs_off_from_a_barrier_and_bears_float32():
         assert only_gradient(barrier, 1).flow(np.array([9.0]), np.zeros(1), 200.0)[0] == pytest.approx([1.0], abs=1e-6)
     coarse = UserCost(lambda x: (x - 1 / 3).astype("f4") + np.float32(100), 2)
     coarse.gradient(np.zeros(2))
-    assert LocalCost(coarse, 1.0).flow(np.zeros(2), np.full(2, -100.0), 40.0)[0] == pytest.approx([1 / 3] * 2, abs=1e-3)
+    assert OnArrays(coarse, 1.0).flow(np.zeros(2), np.full(2, -100.0), 40.0)[0] == pytest.approx([1 / 3] * 2, abs=1e-3)
 
 
 def test_curvature_is_found_from_gradients_alone():
     curvatures = np.linspace(0.5, 8, 5000)
     assert extreme_curvatures(lambda v: curvatures * v, 5000) == pytest.approx((0.5, 8), rel=0.05)
     flat_at_first = UserCost(lambda x: 6 * np.maximum(x - 40, 0) - 1, 1)
-    assert 1 < curvature_summary(flat_at_first, np.zeros(1), agents=3)["smoothness"] <= 6
+    assert 1 < survey(flat_at_first, np.zeros(1), agents=3).smoothness <= 6

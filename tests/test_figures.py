@@ -19,7 +19,7 @@ from matplotlib.font_manager import fontManager
 from matplotlib.text import Text
 
 import qdpd
-from qdpd.agent.plugins import Plugins
+from qdpd.agent.plugins.loading import Plugins
 from qdpd.analysis.figures import fonts, saving
 from qdpd.analysis.figures.names import captions, shortened, width
 from qdpd.analysis.figures.style import PANEL_WIDTH, SMALL

@@ -9,7 +9,7 @@ import pytest
 from support import qdpd as command
 
 import qdpd
-from qdpd.agent.plugins import Plugins
+from qdpd.agent.plugins.loading import Plugins
 from qdpd.analysis.report.page import write_report
 from qdpd.protocol.errors import RunError
 

@@ -4,27 +4,32 @@ import socket
 from contextlib import suppress
 
 import msgpack
+import msgspec
 import numpy as np
 import pytest
 import zmq
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
 from lan_support import Meeting, local_run
 
-from qdpd.agent.orders import Orders
-from qdpd.agent.plugins import Plugins
+from qdpd.agent.plugins.loading import Plugins
+from qdpd.agent.runtime.launch import Launch
 from qdpd.protocol import control
 from qdpd.protocol.errors import InputError, PeerError
 from qdpd.protocol.frames import FrameCodec, Layout, count_of
+from qdpd.protocol.logs import AgentLog, Connection, LinkLog
 from qdpd.protocol.packing import PACKINGS
 from qdpd.protocol.quantizers.base import FLOAT64_LEVELS
-from qdpd.protocol.serial import dumps
+from qdpd.protocol.serialization import decode, dumps, encode, loads
 from qdpd.protocol.tokens import Token
-from qdpd.protocol.window import WindowLog
+from qdpd.store.window import Window
 
 TOKEN = Token(("127.0.0.1",), 5555, bytes(range(32)), None)
-HELLO = {**Orders(TOKEN, "127.0.0.1", Plugins()).hello(1), "epoch": 0}
-LOG = vars(WindowLog(1, 0, 2, b"ab", b"", 0.0, bytes(8), b"", [], 0, [[2, 2, 2, 0, 0, 0, 0]], [], 0))
+HELLO = loads(control.encode(Launch(TOKEN, "127.0.0.1", Plugins()).hello(1)))
+LINK, CONNECTION = LinkLog(1, 2, 2, 0, 0, 0, 0, bytes(8)), Connection(1, 0, "127.0.0.1", 7, 4, 0, 2, 2, 264)
+LOG = AgentLog(0, 2, b"ab", b"", 0.0, bytes(8), b"", [1], 0, [LINK], [CONNECTION], 0)
+WINDOW = loads(encode(Window.of([LOG])))
 ENORMOUS = 10**5000
 
 _leaves = st.one_of(
@@ -60,21 +65,37 @@ def damaged(draw, data):
 @settings(max_examples=300)
 @given(st.binary(max_size=40) | damaged(dumps(HELLO)) | with_changes(HELLO).map(dumps) | values.map(dumps))
 def test_control_messages(data):
-    for expected in (control.FROM_AGENT, control.FROM_COORDINATOR):
+    for read in (control.from_agent, control.from_coordinator):
         with suppress(PeerError):
-            message = control.decode(data, expected)
-            for name, types in expected[message["kind"]].items():
-                assert isinstance(message[name], types) and str(message[name]) is not None
-            assert all(isinstance(each, str) for each in message.get("plugins", ()))
+            message = read(data)
+            assert control.encode(read(control.encode(message))) == control.encode(message)
+            if isinstance(message, control.Hello):
+                assert all(isinstance(each, str) for each in (*message.plugins, message.reached, message.process.host))
+                assert message.agent is None or 0 <= message.agent < 2**63
+
+
+def assert_whole(window):
+    for agent in range(1, len(window.sent.frames) + 1):
+        assert b"".join(window.frames(agent)) == window.data(agent)
+        assert len(window.frames(agent)) == len(window.times(agent)) == len(window.clips(agent))
 
 
 @settings(max_examples=150)
-@given(with_changes(LOG))
-def test_window_logs(fields):
+@given(with_changes(msgspec.structs.asdict(LOG)))
+def test_an_agents_log_is_refused_or_makes_a_whole_window(fields):
     with suppress(PeerError):
-        log = WindowLog.from_dict(control.loads(dumps(fields)))
-        assert b"".join(log.frames()) == log.data
-        assert len(log.frames()) == len(log.times()) == len(log.clips())
+        assert_whole(Window.of([decode(encode(list(fields.values())), AgentLog)]))
+
+
+columns = st.sampled_from(["u4", "u8", "f4"]).flatmap(lambda kind: arrays(kind, array_shapes(min_dims=0, min_side=0)))
+
+
+@settings(max_examples=300)
+@given(st.sampled_from(["sent", "delivered", "connections"]), st.data())
+def test_a_stored_window_is_refused_or_is_whole(part, data):
+    changes = data.draw(st.dictionaries(st.sampled_from(sorted(WINDOW[part])), values | columns, max_size=2))
+    with suppress(PeerError):
+        assert_whole(decode(dumps(WINDOW | {part: WINDOW[part] | changes}), Window))
 
 
 @given(st.text(max_size=30) | damaged(TOKEN.text().encode()).map(lambda data: data.decode("latin-1")))
@@ -100,8 +121,8 @@ def test_a_frame_is_refused_or_is_exactly_what_its_codes_pack_to(packing, levels
     length = data.draw(st.just(codec.most_bytes) | st.integers(0, codec.most_bytes + 2))
     frame = data.draw(st.binary(min_size=length, max_size=length))
     with suppress(PeerError):
-        messages = codec.unpack(frame).messages
-        assert codec.pack(count_of(frame), messages) == frame
+        messages = codec.read(b"", frame).messages
+        assert codec.write(b"", count_of(frame), messages)[0] == frame
         for message in filter(None, messages):
             assert levels == FLOAT64_LEVELS or 0 <= message.codes.min() <= message.codes.max() < levels
 
@@ -117,8 +138,8 @@ def test_bad_control_messages_are_counted_and_harm_nothing(commands):
         [dumps({**HELLO, "version": ENORMOUS})],
         [dumps({**HELLO, "agent": "one"})],
         [dumps({**HELLO, "padding": bytes(10**6), "proof": meeting.token.derive("proof")})],
-        [control.encode({"kind": "exit", "code": 0, "text": ""})],
-        [control.encode({"kind": "error", "text": "stop", "bad_input": True})],
+        [control.encode(control.Dismiss(0, ""))],
+        [control.encode(control.Failure("stop", True))],
         [dumps(HELLO)],
     ]
     with zmq.Context() as context, context.socket(zmq.DEALER) as client:
@@ -126,7 +147,7 @@ def test_bad_control_messages_are_counted_and_harm_nothing(commands):
         client.connect(f"tcp://127.0.0.1:{port}")
         for parts in bad:
             client.send_multipart(parts)
-        assert control.decode(client.recv(), control.FROM_COORDINATOR)["stale_token"]
+        assert control.from_coordinator(client.recv()).stale_token
 
         # ZMTP's greeting and READY, and then the length of a message that is over the limit.
         with socket.create_connection(("127.0.0.1", port), timeout=30) as oversized:

@@ -11,10 +11,12 @@ import zlib
 from collections import Counter
 
 import msgpack
+import numpy as np
 import pytest
 from support import QDPD, qdpd, qdpd_json, settings
 
 ROUNDS = 400
+WINDOW = 9
 
 
 @pytest.fixture(scope="module")
@@ -30,6 +32,15 @@ def frames(run):
     return [json.loads(line) for line in qdpd("inspect", run, "--frames", "--format", "jsonl").stdout.splitlines()]
 
 
+def to_array(code, data):
+    dtype, shape, content = msgpack.unpackb(data)
+    return np.frombuffer(content, dtype).reshape(shape).copy()
+
+
+def from_array(array):
+    return msgpack.ExtType(1, msgpack.packb([array.dtype.str, array.shape, array.tobytes()]))
+
+
 def records(path):
     """The log's records, read as docs/formats.md describes them, with none of the package's code."""
     data, offset, found = path.read_bytes(), len(b"qdpd log\n"), []
@@ -37,25 +48,42 @@ def records(path):
         length, crc, kind = struct.unpack_from("<IIB", data, offset)
         body = data[offset + 9 : offset + 9 + length]
         assert zlib.crc32(body, kind) == crc
-        found.append((kind, msgpack.unpackb(body, strict_map_key=False)))
+        found.append((kind, msgpack.unpackb(body, strict_map_key=False, ext_hook=to_array)))
         offset += 9 + length
     return found
 
 
 def rewrite(path, change):
     """Changes the records and mends their checksums, so that only a real check can notice."""
-    packed = [(kind, msgpack.packb(body)) for kind, body in change(records(path))]
+    packed = [(kind, msgpack.packb(body, default=from_array)) for kind, body in change(records(path))]
     path.write_bytes(b"qdpd log\n" + b"".join(struct.pack("<IIB", len(b), zlib.crc32(b, k), k) + b for k, b in packed))
 
 
-def window_of(found, agent, start):
-    return next(body for kind, body in found if kind == 3 and (body["agent"], body["start"]) == (agent, start))
+def window_at(found, start):
+    return next(body for kind, body in found if kind == WINDOW and body["start"] == start)
+
+
+def data_of(window, agent):
+    """Here all frames have one size."""
+    sent = window["sent"]
+    (size,), before = sent["sizes"], sent["frames"][: agent - 1].sum()
+    return sent["data"][size * before : size * (before + sent["frames"][agent - 1])]
+
+
+def test_the_log_says_when_each_link_delivered_each_frame(run):
+    """All agents share this machine's clock. A frame comes after it was sent, and before its reader's next."""
+    window = window_at(records(run / "wire.log"), 100)
+    sent, links = window["sent"], window["delivered"]
+    left = sent["origins"][:, None] + sent["offsets"].reshape(12, 50)
+    came = sent["origins"][links["receivers"] - 1, None] + links["offsets"].reshape(24, 50)
+    assert (came > left[links["senders"] - 1] - 1e-5).all()
+    assert (came[:, :-1] < left[links["receivers"] - 1, 1:] + 1e-5).all()
 
 
 def test_a_decoder_written_from_the_docs_agrees_with_the_listing(run, frames):
     found = records(run / "wire.log")
     setup = found[0][1]["plan"]["quantizer_setup"]
-    data = b"".join(body["data"] for kind, body in found if kind == 3 and body["agent"] == 2)
+    data = b"".join(data_of(body, 2) for kind, body in found if kind == WINDOW)
     centre, step = [0.0, 0.0], setup["step"]
     for k, row in enumerate(row for row in frames if row["agent"] == 2):
         word = int.from_bytes(data[2 * k : 2 * k + 2])
@@ -83,7 +111,7 @@ def test_the_ledger_adds_up(run, frames):
     assert traffic["link_bytes_total"] == 24 * 2 * ROUNDS
     if traffic["wire_bytes_total"] is None:
         pytest.skip("this kernel gives no TCP counts")
-    assert traffic["tcp_payload_bytes_total"] == 24 * (4 * ROUNDS + 92)  # ZMTP: 2 B a frame, 92 B of greeting.
+    assert traffic["tcp_payload_bytes_total"] == 24 * (4 * ROUNDS + 102)  # ZMTP: 2 B a frame, 102 B of handshake.
     assert (
         sum(book["parts"].values()) == sum(link["wire_bytes"] for link in book["links"]) == traffic["wire_bytes_total"]
     )
@@ -126,24 +154,25 @@ def test_accuracy_is_counted_to_the_crossing():
 
 
 def flip(found):
-    window = window_of(found, 5, 100)
-    window["data"] = window["data"][:47] + bytes([window["data"][47] ^ 4]) + window["data"][48:]
+    sent = window_at(found, 100)["sent"]
+    data = bytearray(sent["data"])
+    data[4 * 100 + 47] ^= 4
+    sent["data"] = bytes(data)
     return found
 
 
 def drop_frame(found):
-    window = window_of(found, 5, 100)
-    window.update(data=window["data"][2:], offsets=window["offsets"][4:], clipped=window["clipped"][4:])
+    sent, first = window_at(found, 100)["sent"], 4 * 50
+    sent["frames"][4] -= 1
+    sent["data"] = sent["data"][: 2 * first] + sent["data"][2 * first + 2 :]
+    sent.update({key: np.delete(sent[key], first) for key in ("offsets", "clipped") if sent[key].size})
     return found
 
 
 def flip_for_all(found):
     """As if agent 5 had sent another code than its state called for."""
-    flip(found)
-    for agent in (4, 6):
-        next(link for link in window_of(found, agent, 100)["links"] if link[0] == 5)[3] = zlib.crc32(
-            window_of(found, 5, 100)["data"]
-        )
+    window = window_at(flip(found), 100)
+    window["delivered"]["frames_crcs"][window["delivered"]["senders"] == 5] = zlib.crc32(data_of(window, 5))
     return found
 
 
@@ -153,8 +182,8 @@ def flip_for_all(found):
         (flip, "agent 5, round 123: bit 13"),
         (drop_frame, "agent 5, rounds 100 to 149"),
         (flip_for_all, "agent 5, round 123"),
-        (lambda found: [r for r in found if r[1] is not window_of(found, 5, 100)], "agent 5's frames from round 100"),
-        (lambda found: [r for r in found if r[0] != 3 or r[1]["start"] < 350], "ends at round 350"),
+        (lambda found: [r for r in found if r[1] is not window_at(found, 100)], "the frames from round 100 on"),
+        (lambda found: [r for r in found if r[0] != WINDOW or r[1]["start"] < 350], "ends at round 350"),
     ],
 )
 def test_verify_says_where(run, tmp_path, change, where):
@@ -175,7 +204,7 @@ def test_verify_locates_a_raw_flipped_bit_and_finds_one_anywhere(run, tmp_path):
     }
     for name in ("trace.log", "wire.log"):
         data = (run / name).read_bytes()
-        frame_byte = data.find(window_of(records(run / "wire.log"), 5, 100)["data"]) + 47
+        frame_byte = data.find(data_of(window_at(records(run / "wire.log"), 100), 5)) + 47
         for place in (*range(0, 20, 3), *range(20, len(data), len(data) // 15), len(data) - 1, frame_byte):
             (copy / name).write_bytes(data[:place] + bytes([data[place] ^ 4]) + data[place + 1 :])
             assert not (outcome := api.load(copy).verify())["ok"], place

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from support import ROOT
 
-SOURCE = ["agent", "analysis", "cli", "coordinator", "protocol", "qdpd", "scenarios"]
+SOURCE = ["agent", "analysis", "cli", "coordinator", "protocol", "qdpd", "scenarios", "store"]
 
 
 def test_a_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):

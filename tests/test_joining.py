@@ -13,11 +13,12 @@ import zmq
 from lan_support import Meeting, local_run
 from support import qdpd, qdpd_json, settings, wait_until
 
-from qdpd.coordinator.addresses import parse_listen, parse_ports, publisher_host, token_hosts
-from qdpd.coordinator.joining import agent_numbers
-from qdpd.coordinator.knocking import knock
+from qdpd.coordinator.control.addresses import parse_listen, parse_ports, publisher_host, token_hosts
+from qdpd.coordinator.hosts.joining import agent_numbers
+from qdpd.coordinator.hosts.token_check import check_token
 from qdpd.protocol import control
 from qdpd.protocol.errors import InputError, RunError
+from qdpd.protocol.serialization import dumps
 from qdpd.protocol.tokens import Token
 
 PLUGIN = """
@@ -85,9 +86,9 @@ def test_mistakes_are_named_and_the_run_goes_on(commands):
     with zmq.Context() as context, context.socket(zmq.DEALER) as newer:
         newer.linger, newer.rcvtimeo = 0, 30_000
         newer.connect(f"tcp://127.0.0.1:{token.port}")
-        newer.send(control.encode({"kind": "knock", "version": 2, "news": "unknown here"}))
-        answer = control.decode(newer.recv(), control.FROM_COORDINATOR)
-    assert "agent speaks protocol version 2 and the coordinator version 1" in answer["text"]
+        newer.send(dumps({"kind": "knock", "version": 3, "news": "unknown here"}))
+        answer = control.from_coordinator(newer.recv())
+    assert "agent speaks protocol version 3 and the coordinator version 2" in answer.text
 
     rest = commands.qdpd("agent", text, "--count", 3)
     assert json.loads(coordinator.ends_with(0).out)["digest"] == local_run("dispatch")["digest"]
@@ -125,9 +126,9 @@ def test_a_token_file_replaces_nothing_but_a_token():
 def test_waiting_ends_with_its_cause(taken_port):
     token = Token(("127.0.0.1",), taken_port, os.urandom(32), None)
     with pytest.raises(RunError, match=f"No coordinator answered at 127.0.0.1:{taken_port} .* earlier run"):
-        knock(token.text(), 0.2, print)
+        check_token(token.text(), 0.2, print)
     with pytest.raises(InputError, match=r"No token after 0\.2 s.*absent"):
-        knock(Path("absent"), 0.2, print)
+        check_token(Path("absent"), 0.2, print)
 
 
 def test_code_comes_only_from_a_matching_plugin(commands):

@@ -62,7 +62,7 @@ def test_three_machines_give_the_local_digest(commands, lan):
     assert dialled[5, 4]["from_host"] == "10.77.0.99"
     assert {dialled[3, 2]["from_port"], dialled[4, 5]["from_port"]} == {7000, 7001}
     assert {dialled[5, 4]["from_port"], dialled[6, 1]["from_port"]} == {7100, 7101}
-    assert epochs()[0]["encrypted"]
+    assert epochs()[0].encrypted
 
 
 def test_addresses_that_lead_nowhere_are_named(commands, lan):
@@ -96,13 +96,14 @@ def test_without_the_token_a_client_reads_and_changes_nothing(commands, lan, lin
 
 
 def test_kills_resets_and_an_outage_leave_the_digest_alone(commands, lan):
+    paced = (*PACED, *settings(stop__rounds=1500))  # So that the outage of 300 periods falls within the run.
     need("ss")
     home, left, right = lan.host(), lan.host(), lan.host()
-    meeting = Meeting(commands, "coordinator", *PACED, "--realtime", host=home)
+    meeting = Meeting(commands, "coordinator", *paced, "--realtime", host=home)
     steady, shaky = meeting.join("--count", 3, host=left), meeting.join("--count", 3, host=right)
 
     def kill_an_agent():
-        os.kill(epochs()[-1]["agents"][1]["pid"], signal.SIGKILL)
+        os.kill(epochs()[-1].agents[1].pid, signal.SIGKILL)
 
     def kill_a_command():
         nonlocal shaky
@@ -124,8 +125,8 @@ def test_kills_resets_and_an_outage_leave_the_digest_alone(commands, lan):
     time.sleep(3)
     right.run("ip link set eth0 up")
     summary = meeting.result(steady, shaky)
-    assert summary["digest"] == local_run(*PACED)["digest"]
-    assert summary["late_rounds"] >= 100
+    assert summary["digest"] == local_run(*paced)["digest"]
+    assert summary["late_rounds"] >= 250
 
 
 def test_agents_leave_a_lost_coordinator_and_the_run_resumes(commands, lan):

@@ -10,7 +10,7 @@ from support import ROOT
 
 import qdpd
 
-LAYERS = ["cli", "qdpd", "analysis", "coordinator", "scenarios", "agent", "protocol"]
+LAYERS = ["cli", "qdpd", "analysis", "coordinator", "store", "scenarios", "agent", "protocol"]
 
 
 @pytest.mark.parametrize("folder", LAYERS)
@@ -40,8 +40,11 @@ def third_party_imports(code):
     return loaded(code) - loaded("print('.')") - {"qdpd"}
 
 
-def test_an_agent_imports_four_libraries():
-    assert third_party_imports("import qdpd.agent.forkserver") == {"zmq", "numpy", "msgpack", "bitarray"}
+def test_an_agent_imports_five_libraries():
+    imported = third_party_imports("import qdpd.agent.runtime.forkserver") - {
+        "typing_extensions"
+    }  # msgspec's, if there.
+    assert imported == {"zmq", "numpy", "msgpack", "msgspec", "bitarray"}
 
 
 def test_help_imports_nothing_heavy():

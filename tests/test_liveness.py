@@ -9,7 +9,7 @@ from faults_support import Live, assert_unharmed, kill, pids, rounds, scenario, 
 from support import QDPD, wait_until
 
 from qdpd import load
-from qdpd.coordinator.liveness import Liveness
+from qdpd.coordinator.control.liveness import Liveness
 from qdpd.protocol.errors import RunError
 
 

@@ -88,7 +88,7 @@ def test_a_far_start_does_not_stop_early():
     assert distance(run, np.linalg.lstsq(standardized(features), target)[0]) < 1e-6
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(9))
 def test_random_problems_on_random_graphs(seed):
     rng = np.random.default_rng(seed)
     (features, target), cost = table(seed, columns=rng.integers(1, 5)), ["least-squares", "logistic", "huber"][seed % 3]
@@ -106,7 +106,7 @@ def test_random_problems_on_random_graphs(seed):
     labels = np.where(signs > 0, "sick", "healthy")
     run = qdpd.run(
         network={
-            "topology": ["random", "geometric", "small-world"][seed // 2],
+            "topology": ["random", "geometric", "small-world"][seed // 3],
             "agents": rng.integers(5, 9),
             "seed": seed,
         },
@@ -134,13 +134,12 @@ def test_random_problems_on_random_graphs(seed):
     ],
 )
 def test_a_users_scalar_costs_need_no_tuning(gradient, optimum):
-    run = solve("ring", 6, {"cost": lambda i: lambda x: gradient(i, x)}, stop={"rounds": 2000, "tolerance": 1e-7})
+    run = solve("ring", 6, {"cost": lambda i: lambda x: gradient(i, x)})
     assert distance(run, [optimum]) < 1e-6
 
 
 def test_the_resolved_scenario_gives_the_same_digest():
-    problem, stop = {"cost": "huber", "data": table(2), "split": "random"}, {"rounds": 100, "tolerance": 0}
-    first = qdpd.run(network={"topology": "random", "agents": 6}, problem=problem, stop=stop, engine="memory")
+    first = solve("random", 6, {"cost": "huber", "data": table(2), "split": "random"})
     text = (first.folder / "scenario.toml").read_text()
     assert not [key for key in ("weight", "gain", "step", "decay") if f'\n{key} = "auto"' in text]
     assert qdpd.run(first.folder / "scenario.toml").digest == first.digest
@@ -148,7 +147,7 @@ def test_the_resolved_scenario_gives_the_same_digest():
 
 @pytest.mark.parametrize("quantizer", [{"levels": 2}, {"levels": 3}, {"range": "geometric", "levels": 16}])
 def test_a_converged_run_stays_converged(quantizer):
-    run = qdpd.run("dispatch", quantizer=quantizer, stop={"rounds": 9000, "tolerance": 0}, engine="memory")
+    run = qdpd.run("dispatch", quantizer=quantizer, stop={"rounds": 12_000, "tolerance": 0}, engine="memory")
     assert run.trace.relative_error[run.trace.rounds > 8000].max() < 1e-12
 
 

@@ -115,14 +115,39 @@ def test_a_quantizer_that_breaks_the_protocol_is_told_so():
         assert qdpd.run("dispatch", quantizer={"range": Wild}, engine="memory").status == "failed"
 
 
-def test_a_copy_of_a_built_in_part_behaves_as_a_plug_in_too():
-    from qdpd.agent.algorithms.alternating import AlternatingADMM
-    from qdpd.protocol.quantizers.geometric import Geometric
+def test_a_users_copy_of_the_papers_range_saturates_where_that_does():
+    class Shrinking:
+        def __init__(self, setup):
+            self.step, self.shrink, self.half = setup.step, setup.shrink, (setup.levels - 1) / 2
+
+        def init(self, zeros):
+            return zeros, self.step
+
+        def encode(self, state, values, rng):
+            nearest = np.floor((values - state[0]) / state[1] + self.half + 0.5)
+            codes = np.clip(nearest, 0, 2 * self.half)
+            return qdpd.Message(codes, clipped=int((codes != nearest).sum()))
+
+        def decode(self, state, message):
+            decoded = state[0] + (message.codes - self.half) * state[1]
+            return decoded, (decoded, state[1] * self.shrink)
+
+        def has_lost(self, state, values):
+            return abs(values - state[0]) > self.half * state[1] / (1 - self.shrink)
 
     with pytest.warns(RuntimeWarning, match="Saturated: at round 68"):
-        qdpd.run("paper-as-printed", quantizer={"range": Geometric}, engine="memory")
-    short = {"stop": {"rounds": 9, "tolerance": 0}, "engine": "memory"}
-    assert qdpd.run("dispatch", algorithm={"name": AlternatingADMM}, **short).traffic.code_bits == 2 + 2
+        qdpd.run("paper-as-printed", quantizer={"range": Shrinking}, engine="memory")
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_users_method_must_send_alike_at_every_agent():
+    class Uneven:
+        def __init__(self, setup):
+            self.init, self.receive = lambda x: {"x": x}, lambda state, _: state
+            self.send = lambda state: {"x": np.zeros(1 + (setup.agent == 4))}
+
+    run = qdpd.run("dispatch", algorithm={"name": Uneven}, engine="memory")
+    assert run.status == "failed" and "Agent 4: the algorithm's send() gives vectors of sizes {'x': 2}" in run.message
 
 
 def test_a_state_that_no_checkpoint_could_give_back_is_refused_at_once():

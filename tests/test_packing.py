@@ -63,7 +63,7 @@ def test_words_are_the_documented_ones(name, levels, codes, bits):
 
 
 def test_the_papers_message_fits_two_bytes():
-    frame = codec(68, "radix", 1).pack(3, (Message(np.array([23])), Message(np.array([34]))))
+    frame = codec(68, "radix", 1).write(b"", 3, (Message(np.array([23])), Message(np.array([34]))))[0]
     assert frame == ((3 << 13 | 23 * 68 + 34) << 1).to_bytes(2)
 
 
@@ -79,13 +79,13 @@ def test_frames_round_trip_and_refuse_any_other_length(name, levels, size, seed,
         else Message(some_codes(seed + i, levels, size), tuple(rng.normal(size=side_floats).astype("f4").tolist()))
         for i in range(2)
     )
-    frame = frames.pack(count, messages)
+    frame = frames.write(b"", count, messages)[0]
     assert count_of(frame) == count
     plain = lambda found: [m and (m.codes.tolist(), m.side) for m in found]  # noqa: E731
-    assert plain(frames.unpack(frame).messages) == plain(messages)
+    assert plain(frames.read(b"", frame).messages) == plain(messages)
     for wrong in (frame[:-1], frame + b"\0", b""):
         with pytest.raises(PeerError):
-            frames.unpack(wrong)
+            frames.read(b"", wrong)
 
 
 @given(packings, st.sampled_from([5, 6, 68, 1000]), st.integers(2, 200))
@@ -99,4 +99,4 @@ def test_a_code_out_of_range_is_refused(name, levels, count):
 
 def test_padding_must_be_zero():
     with pytest.raises(PeerError):
-        codec(68, "radix", 1).unpack(b"\x00\x01")
+        codec(68, "radix", 1).read(b"", b"\x00\x01")

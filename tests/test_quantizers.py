@@ -5,17 +5,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qdpd.protocol.decoder import Decoder
-from qdpd.protocol.frames import FrameCodec, Layout
+from qdpd.protocol.frames import Layout, Schedule
 from qdpd.protocol.quantizers import RANGES
 from qdpd.protocol.quantizers.base import QuantizerSetup
-from qdpd.protocol.serial import dumps, loads
+from qdpd.protocol.serialization import dumps, loads
+from qdpd.protocol.stream import Coding, Stream
 
 LEVELS = st.sampled_from([2, 3, 4, 5, 8, 16, 68, 5000, 2**40])
 
 
 def make(name, levels, step=0.5, shrink=0.99):
-    return RANGES[name](QuantizerSetup(levels, step, shrink, scale=1.0))
+    return RANGES[name](QuantizerSetup(levels, step, shrink, scale=1.0), RANGES[name].parameters())
 
 
 def follow(quantizer, signal, zeros, seed=0):
@@ -29,14 +29,12 @@ def follow(quantizer, signal, zeros, seed=0):
 @given(st.sampled_from(sorted(RANGES)), LEVELS, st.integers(1, 5), st.integers(0, 999))
 def test_sender_and_receiver_agree_to_the_bit_across_frames_and_checkpoints(name, levels, size, seed):
     sender, rng = make(name, levels), np.random.default_rng(seed)
-    layout = Layout(
-        {"x": size}, [["x"]], [["x"]], getattr(sender, "levels", levels), "radix", getattr(sender, "side_floats", 0)
-    )
-    codec, receiver = FrameCodec(layout, ["x"]), Decoder(make(name, levels), layout.sizes, scalar=False)
+    schedule = Schedule(Layout({"x": size}, [["x"]], [["x"]], sender.levels, "radix", sender.side_floats))
+    codec, receiver = schedule.later[0], Stream(Coding(schedule, make(name, levels)))
     signal = np.cumsum(rng.normal(size=(40, size)) * 10.0 ** rng.integers(-6, 3), axis=0)
     for message, decoded, _ in follow(sender, signal, np.zeros(size)):
         receiver.restore(loads(dumps(receiver.save())))
-        receiver.apply(["x"], codec.unpack(codec.pack(0, (message,))).messages)
+        receiver.read(codec, codec.write(b"", 0, (message,))[0])
         assert receiver.values["x"].tobytes() == decoded.tobytes()
 
 

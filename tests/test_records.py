@@ -15,11 +15,11 @@ from support import QDPD, ROOT, qdpd_json, settings
 from support import qdpd as command
 
 import qdpd
-from qdpd.agent.plugins import Plugins
-from qdpd.coordinator import runner
-from qdpd.coordinator.engines import RunOptions
-from qdpd.protocol.records import MAGIC, Kind, pack_record
-from qdpd.protocol.serial import dumps, loads
+from qdpd.agent.plugins.loading import Plugins
+from qdpd.coordinator.options import RunOptions
+from qdpd.coordinator.resume import resume as resume_run
+from qdpd.protocol.serialization import dumps, loads
+from qdpd.store.records import MAGIC, Kind, pack_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 SHORT = {"stop": {"rounds": 120}, "engine": "memory", "out": "run"}
@@ -27,7 +27,7 @@ SHORT = {"stop": {"rounds": 120}, "engine": "memory", "out": "run"}
 
 def resume(**stop):
     changes = {f"stop.{key}": value for key, value in stop.items()}
-    return runner.resume(Path("run"), changes, Plugins(), RunOptions(engine="memory")).summary
+    return resume_run(Path("run"), changes, Plugins(), RunOptions(engine="memory")).summary
 
 
 def alter(summary, path, change):

@@ -5,12 +5,10 @@ import sys
 import pytest
 import zmq
 from faults_support import Live, Namespace, assert_unharmed, epochs, linux_only, resume, scenario
-from support import ROOT, qdpd_json, wait_until
+from support import ROOT, qdpd_json, wait_until, zeromq_link
 
-from qdpd.agent.links import Links
-from qdpd.agent.monitor import Monitor
-from qdpd.agent.sockets import Doorkeeper
-from qdpd.protocol.tokens import Token
+from qdpd.agent.links.zeromq.monitor import Monitor
+from qdpd.agent.links.zeromq.sockets import agent_context
 
 pytestmark = linux_only
 
@@ -123,7 +121,7 @@ def test_malformed_and_oversized_frames_are_refused_and_counted(commands, net):
 def test_a_strange_subscriber_reads_nothing_and_is_counted(commands):
     scenario()
     live = Live(commands).goes_on()
-    _, _, host, port = epochs()[0]["links"][0]
+    _, _, host, port = epochs()[0].links[0]
     with zmq.Context() as context, context.socket(zmq.XSUB) as mock:
         mock.linger, mock.reconnect_ivl = 0, -1
         mock.connect(f"tcp://{host}:{port}")
@@ -138,10 +136,9 @@ def test_a_strange_subscriber_reads_nothing_and_is_counted(commands):
 
 @pytest.mark.parametrize("password", [None, b"a guess"])
 def test_a_strangers_junk_cannot_make_a_publisher_feed_the_wrong_connection(password):
-    token, context = Token(("127.0.0.1",), 1, bytes(32), None), zmq.Context()
-    Doorkeeper(context, token)
-    links = {agent: Links(context, token, 1, agent, encrypted=False) for agent in (1, 2, 3)}
-    ends = {agent: ("127.0.0.1", each.bind("127.0.0.1", None)) for agent, each in links.items()}
+    links = {agent: zeromq_link(agent) for agent in (1, 2, 3)}
+    ends = {agent: ("127.0.0.1", each.bind()) for agent, each in links.items()}
+    context = agent_context(links[1].setup.token)
     strangers = [context.socket(kind) for kind in (zmq.XSUB, zmq.SUB)]
 
     def arrives(connect):
@@ -161,7 +158,7 @@ def test_a_strangers_junk_cannot_make_a_publisher_feed_the_wrong_connection(pass
         return socket
 
     def neighbour(agent):
-        links[agent].connect({1: ends[1]}, 10, 60)
+        links[agent].connect({1: ends[1]}, 60)
         return links[agent].subscribers[1]
 
     try:
@@ -169,15 +166,14 @@ def test_a_strangers_junk_cannot_make_a_publisher_feed_the_wrong_connection(pass
         arrives(lambda: neighbour(2))
         arrives(lambda: stranger(strangers[1], None))
         arrives(lambda: neighbour(3))
-        links[1].connect({2: ends[2], 3: ends[3]}, 10, 60)
-        wait_until(lambda: links[1].serve(10) or not links[1].unheard)
-        links[1].publish(b"frame")
+        links[1].connect({2: ends[2], 3: ends[3]}, 60)
+        wait_until(lambda: links[1].serve(0.01) or not links[1].unreached)
+        links[1].send(([2, 3], b"frame"))
         assert [links[agent].subscribers[1].poll(10_000) for agent in (2, 3)] == [zmq.POLLIN] * 2
         assert [socket.poll(0) for socket in strangers] == [0, 0]
     finally:
         for each in (*links.values(), *strangers):
             each.close()
-        context.term()
 
 
 def test_a_short_soak_passes(commands, net):

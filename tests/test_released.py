@@ -10,9 +10,9 @@ from released import FIXTURES, FOLDER_ROUNDS, ROUNDS, cases, fingerprint, run_ca
 from support import qdpd_json
 
 import qdpd
-from qdpd.agent.plugins import Plugins
-from qdpd.coordinator import runner
-from qdpd.coordinator.engines import RunOptions
+from qdpd.agent.plugins.loading import Plugins
+from qdpd.coordinator.options import RunOptions
+from qdpd.coordinator.resume import resume as resume_run
 
 PINS = json.loads((FIXTURES / "pins.json").read_text())
 CASES = cases()
@@ -31,7 +31,7 @@ def test_released_plug_ins_run_as_processes(name):
 
 def resume(folder, rounds):
     options = RunOptions(engine="memory")
-    return runner.resume(folder, {"stop.rounds": rounds}, Plugins.from_files(PLUGINS), options).summary
+    return resume_run(folder, {"stop.rounds": rounds}, Plugins.from_files(PLUGINS), options).summary
 
 
 @pytest.mark.parametrize("crashed", [False, True])

@@ -9,7 +9,7 @@ from support import ROOT, qdpd_json, settings
 from support import qdpd as command
 
 import qdpd
-from qdpd.protocol.records import FORMAT_VERSION
+from qdpd.store.records import FORMAT_VERSION
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

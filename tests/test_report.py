@@ -16,7 +16,7 @@ import pytest
 from support import qdpd as command
 
 import qdpd
-from qdpd.agent.plugins import Plugins
+from qdpd.agent.plugins.loading import Plugins
 from qdpd.analysis.figures.style import PANEL_WIDTH, SMALL
 from qdpd.analysis.figures.tape import Tape
 from qdpd.analysis.history import read_history

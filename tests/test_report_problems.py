@@ -1,11 +1,11 @@
 """Which runs a report takes for the same problem."""
 
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 import qdpd
 from qdpd.analysis.report.problems import differences

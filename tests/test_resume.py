@@ -19,10 +19,9 @@ from faults_support import (
 from support import qdpd, qdpd_json
 
 from qdpd import InputError, load
-from qdpd.agent.plugins import Plugins
-from qdpd.coordinator import runner
-from qdpd.coordinator.engines import RunOptions
-from qdpd.coordinator.fleet import Observer
+from qdpd.agent.plugins.loading import Plugins
+from qdpd.coordinator.options import Observer, RunOptions
+from qdpd.coordinator.resume import resume as resume_run
 
 DAMAGE = {
     "cut short": lambda data: data[:-3],
@@ -34,7 +33,7 @@ DAMAGE = {
 def resume_here(folder="run", notices=None, **stop):
     options = RunOptions(engine="memory", observer=Observer((notices if notices is not None else []).append))
     settings = {f"stop.{key}": value for key, value in stop.items()}
-    return runner.resume(Path(folder), settings, Plugins.from_files(["cost.py"]), options).summary
+    return resume_run(Path(folder), settings, Plugins.from_files(["cost.py"]), options).summary
 
 
 def test_after_the_coordinator_is_killed_agents_exit_and_resume_mends_any_torn_file(commands):
@@ -88,7 +87,7 @@ def test_a_refused_resume_changes_nothing():
     }
     for words, (settings, files, options) in refusals.items():
         with pytest.raises(InputError, match=words):
-            runner.resume(Path("run"), settings, Plugins.from_files(files), RunOptions(**options))
+            resume_run(Path("run"), settings, Plugins.from_files(files), RunOptions(**options))
         assert contents() == before
 
 

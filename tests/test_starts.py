@@ -1,52 +1,49 @@
 import json
 from pathlib import Path
 
-import zmq
 from faults_support import assert_none_left, contents, scenario, undisturbed
-from support import qdpd
+from support import qdpd, zeromq_link
 
-from qdpd.agent.links import Links
 from qdpd.coordinator import runner
-from qdpd.coordinator.engines import RunOptions
-from qdpd.coordinator.fleet import AgentLost
-from qdpd.coordinator.network import NetworkFleet
-from qdpd.coordinator.roster import Roster
-from qdpd.protocol.tokens import Token
+from qdpd.coordinator.control.roster import Roster
+from qdpd.coordinator.engines.base import AgentLost
+from qdpd.coordinator.engines.processes import ProcessEngine
+from qdpd.coordinator.options import RunOptions
 from qdpd.scenarios.loading import open_source
 
 
 def test_fifty_starts_on_fresh_sockets_lose_no_first_frame(monkeypatch):
     """Each epoch is a whole start but for the fork. A lost frame would stall it, or show as one sent again."""
-    source, firsts, collect = open_source(scenario(stop={"rounds": 3})), [], NetworkFleet.collect
+    source, firsts, collect = open_source(scenario(stop={"rounds": 3})), [], ProcessEngine.collect
 
-    def start_again(fleet):
-        firsts.append(reports := collect(fleet))
+    def start_again(engine):
+        firsts.append(reports := collect(engine))
         if len(firsts) < 50:
             raise AgentLost(len(firsts), "is said to be lost")
         return reports
 
-    monkeypatch.setattr(NetworkFleet, "collect", start_again)
+    monkeypatch.setattr(ProcessEngine, "collect", start_again)
     summary = runner.start(source, RunOptions(Path("run"))).summary
     assert (summary["epochs"], summary["digest"]) == (50, undisturbed(3)["digest"])
-    for log in (report["log"] for reports in firsts for report in reports):
-        assert [(link[1], link[-2], link[-1]) for link in log["links"]] == [(3, 0, 0)] * 2
-        assert len(log["connections"]) == 2
+    for log in (report.log for reports in firsts for report in reports):
+        assert [(link.frames, link.resent_bytes, link.refused) for link in log.links] == [(3, 0, 0)] * 2
+        assert len(log.connections) == 2
 
 
 def test_an_early_subscriber_is_served_and_one_of_an_earlier_epoch_is_not():
-    token = Token(("127.0.0.1",), 1, bytes(32), None)
-    with zmq.Context() as context:
-        publisher, stale, fresh = (Links(context, token, *ids, False) for ids in ((2, 1), (1, 2), (2, 2)))
-        address = "127.0.0.1", publisher.bind("127.0.0.1", None)
+    publisher, stale, fresh = zeromq_link(1, epoch=2), zeromq_link(2, epoch=1), zeromq_link(2, epoch=2)
+    try:
+        address = "127.0.0.1", publisher.bind()
         for each in (stale, fresh):
-            each.connect({1: address}, 8, 60)
+            each.connect({1: address}, 60)
         publisher.publisher.poll(30_000)
         publisher.serve()  # It does not know its neighbours yet, and must keep their tags for later.
-        publisher.connect({2: ("127.0.0.1", fresh.bind("127.0.0.1", None))}, 8, 60)
-        while publisher.unheard or not publisher.strangers:
-            publisher.serve(20)
-        publisher.publisher.send(b"first")
+        publisher.connect({2: ("127.0.0.1", fresh.bind())}, 60)
+        while publisher.unreached or not publisher.strangers:
+            publisher.serve(0.02)
+        publisher.send(([2], b"first"))
         received = fresh.subscribers[1].poll(30_000) and fresh.subscribers[1].recv(), stale.subscribers[1].poll(100)
+    finally:
         for each in (publisher, stale, fresh):
             each.close()
     assert received == (b"first", 0)

@@ -1,17 +1,15 @@
 """The built-in values of `algorithm.name`."""
 
-from collections.abc import Callable
-
 from .admm import ADMM
 from .alternating import AlternatingADMM
-from .base import Algorithm, AlgorithmSetup
+from .base import AnyMethod
 from .choco import CHOCO
 from .gradient_tracking import GradientTracking
 from .lead import LEAD
 from .nids import NIDS
 from .qdpd import QDPD
 
-ALGORITHMS: dict[str, Callable[[AlgorithmSetup], Algorithm]] = {
+ALGORITHMS: dict[str, type[AnyMethod]] = {
     "qdpd": QDPD,
     "gradient-tracking": GradientTracking,
     "nids": NIDS,

@@ -8,27 +8,46 @@
 γ = 1 is the published method. u uses the agent's own decoded q_i: its exact x_i there triples the bits.
 """
 
-from ...protocol.arrays import State, Vector
-from .base import AlgorithmSetup, BuiltIn, Inbox
+from ...protocol.arrays import Vector
+from ...protocol.frames import Channels
+from ...protocol.parameters import Parameters, Positive
+from ...protocol.plan import Neighbourhood
+from .base import Inbox, Iterate, LocalCost, Method, Needs, Values, disagreement
 
 
-class ADMM(BuiltIn):
-    def __init__(self, setup: AlgorithmSetup) -> None:
-        super().__init__(setup)
-        self.degree = sum(setup.weights.values()) or 1.0
+class Params(Parameters, frozen=True):
+    penalty: Positive
+    relaxation: Positive
+
+
+class State(Iterate):
+    u: Vector
+    v: Vector
+
+
+class ADMM(Method[Params, State]):
+    parameters, pace_key, rate_model = Params, "relaxation", "jacobian"
+    needs = Needs(range="pooled")
+
+    def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:
+        super().__init__(params, near, cost, period)
+        self.degree = sum(near.weights.values()) or 1.0
+
+    @classmethod
+    def channels(cls, params: Params, n: int) -> Channels:
+        return Channels.of(n, "x")
 
     def _solve(self, x: Vector, u: Vector, v: Vector) -> State:
-        rho = 2 * self.tuning.penalty * self.degree
+        rho = 2 * self.params.penalty * self.degree
         return {"x": self.cost.proximal(u - v / rho, rho, x), "u": u, "v": v}
 
     def init(self, x: Vector) -> State:
         return self._solve(x, x, x - x)
 
-    def send(self, state: State) -> dict[str, Vector]:
+    def send(self, state: State) -> Values:
         return {"x": state["x"]}
 
-    def receive(self, state: State, inbox: Inbox) -> State:
-        setup, gamma = self.setup, self.tuning.relaxation
-        lq = setup.disagreement(inbox, "x", setup.weights)
-        u = state["u"] + gamma * (inbox[setup.agent]["x"] - lq / (2 * self.degree) - state["u"])
-        return self._solve(state["x"], u, state["v"] + gamma * self.tuning.penalty * lq)
+    def step(self, state: State, inbox: Inbox) -> State:
+        gamma, lq = self.params.relaxation, disagreement(self.agent, inbox, "x", self.near.weights)
+        u = state["u"] + gamma * (inbox[self.agent]["x"] - lq / (2 * self.degree) - state["u"])
+        return self._solve(state["x"], u, state["v"] + gamma * self.params.penalty * lq)

@@ -9,39 +9,64 @@ p_i is the degree, with a neighbour of the same group counted twice. Looking a r
 by its own curvature, with no Hessian. The method is ours, found by experiment, and has no proof.
 """
 
-from ...protocol.arrays import State, Vector
-from .base import AlgorithmSetup, BuiltIn, Inbox
+from typing import Annotated
+
+from msgspec import Meta
+
+from ...protocol.arrays import Vector
+from ...protocol.frames import Channels
+from ...protocol.parameters import Parameters, Positive
+from ...protocol.plan import Neighbourhood
+from .base import Inbox, Iterate, LocalCost, Method, Needs, Values, disagreement
 
 _TURNS = ("first", "second")
 
 
-class AlternatingADMM(BuiltIn):
-    exchanges = (_TURNS[:1], _TURNS[1:])
+class Params(Parameters, frozen=True):
+    penalty: Positive
+    relaxation: Positive
+    lookahead: Annotated[float, Meta(ge=0, le=1e9)]
 
-    def __init__(self, setup: AlgorithmSetup) -> None:
-        super().__init__(setup)
-        self.turn = setup.turns[setup.agent]
-        self.withholds = {_TURNS[1 - self.turn]}
-        self.rho = self.tuning.penalty * (
-            sum(weight * (1 + (setup.turns[j] == self.turn)) for j, weight in setup.weights.items()) or 1.0
+
+class State(Iterate):
+    v: Vector
+    turn: int
+
+
+class AlternatingADMM(Method[Params, State]):
+    parameters, pace_key, rate_model = Params, "relaxation", "jacobian"
+    # At 3 levels half the codes are the centre, so a prefix code beats log2(3) bits.
+    needs = Needs(range="pooled", packings={3: "prefix"}, turns=True)
+
+    def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:
+        super().__init__(params, near, cost, period)
+        self.turn = near.turns[near.agent]
+        self.withheld = frozenset({_TURNS[1 - self.turn]})
+        self.rho = params.penalty * (
+            sum(weight * (1 + (near.turns[j] == self.turn)) for j, weight in near.weights.items()) or 1.0
         )
+
+    @classmethod
+    def channels(cls, params: Params, n: int) -> Channels:
+        exchanges = [[name] for name in _TURNS]
+        return Channels(dict.fromkeys(_TURNS, n), exchanges, exchanges, may_be_withheld=True)
 
     def _before_turn(self, turn: int, x: Vector, v: Vector, q: Vector, lq: Vector) -> State:
         if turn == self.turn:
-            keep = self.tuning.lookahead / (1 + self.tuning.lookahead)
-            point = (q - keep * x - (self.tuning.penalty * lq + v) / self.rho) / (1 - keep)
+            keep = self.params.lookahead / (1 + self.params.lookahead)
+            point = (q - keep * x - (self.params.penalty * lq + v) / self.rho) / (1 - keep)
             x = keep * x + (1 - keep) * self.cost.proximal(point, self.rho * (1 - keep), x)
         return {"x": x, "v": v, "turn": turn}
 
     def init(self, x: Vector) -> State:
         return self._before_turn(0, x, x - x, x, x - x)
 
-    def send(self, state: State) -> dict[str, Vector]:
+    def send(self, state: State) -> Values:
         return dict.fromkeys(_TURNS, state["x"])
 
-    def receive(self, state: State, inbox: Inbox) -> State:
-        setup, x = self.setup, state["x"]
-        q = {j: {"x": sent.get(_TURNS[setup.turns[j]], x - x)} for j, sent in inbox.items()}
-        lq = setup.disagreement(q, "x", setup.weights)
-        v = state["v"] + self.tuning.relaxation * self.tuning.penalty * lq
-        return self._before_turn(1 - state["turn"], x, v, q[setup.agent]["x"], lq)
+    def step(self, state: State, inbox: Inbox) -> State:
+        near, x = self.near, state["x"]
+        q = {j: {"x": sent.get(_TURNS[near.turns[j]], x - x)} for j, sent in inbox.items()}
+        lq = disagreement(self.agent, q, "x", near.weights)
+        v = state["v"] + self.params.relaxation * self.params.penalty * lq
+        return self._before_turn(1 - state["turn"], x, v, q[near.agent]["x"], lq)

@@ -1,64 +1,109 @@
-"""What an algorithm is."""
+"""What a method is."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, Literal, Protocol, TypeAlias, TypedDict, TypeVar
 
-from ...protocol.arrays import State, Vector
-from ...protocol.plan import Tuning
-from ..local_cost import LocalCost
+from ...protocol.arrays import Vector
+from ...protocol.frames import Channels
+from ...protocol.parameters import Parameters
+from ...protocol.plan import Neighbourhood
+from ..numerics.integrator import Memory
 
+Values: TypeAlias = dict[str, Vector]
+"""By channel."""
 Inbox: TypeAlias = Mapping[int, Mapping[str, Vector]]
-"""By sender, the latest decoded value of each vector. The agent's own decoded values are in it too."""
+"""By sender, the latest decoded value of each channel. The agent's own decoded values are in it too."""
+
+
+class Iterate(TypedDict):
+    """A method's state extends this. It holds all that changes, as numbers, vectors, and lists or dicts of those."""
+
+    x: Vector
+
+
+P = TypeVar("P", bound=Parameters)
+S = TypeVar("S", bound=Iterate)
+
+
+class LocalCost(Protocol):
+    """What a method may ask of its agent's cost f."""
+
+    def gradient(self, x: Vector, /) -> Vector: ...
+
+    def flow(self, x: Vector, drive: Vector, span: float, memory: Memory | None, /) -> tuple[Vector, Memory | None]:
+        """x after following dx/dt = −∇f(x) − drive for `span`; and the `memory` to pass next time."""
+
+    def proximal(self, point: Vector, penalty: float, guess: Vector, /) -> Vector:
+        """argmin f(x) + (penalty/2)·‖x − point‖², sought from `guess`."""
 
 
 @dataclass(frozen=True)
-class AlgorithmSetup:
-    """All that one agent knows."""
-
-    agent: int
-    cost: LocalCost
-    weights: Mapping[int, float]
-    """w_ij for each neighbour j, in ascending order."""
-    mixing: Mapping[int, float]
-    """The Metropolis weights W_ij = 1/(1 + max(d_i, d_j))."""
-    turns: Mapping[int, int]
-    """0 or 1, for this agent and each neighbour: two groups with few links inside either."""
-    tuning: Tuning
-
-    def disagreement(self, inbox: Inbox, name: str, weights: Mapping[int, float]) -> Vector:
-        """Σ_j weights[j]·(q_i − q_j): this agent's row of a Laplacian, applied to decoded values.
-
-        q_i is decoded too, never exact. The terms then cancel in pairs, and sums over agents are conserved.
-        """
-        own = inbox[self.agent][name]
-        total = own - own
-        for neighbour, weight in weights.items():
-            total += weight * (own - inbox[neighbour][name])
-        return total
+class Needs:
+    range: str = "adaptive"
+    """What `quantizer.range = "auto"` means for this method."""
+    packings: Mapping[int, str] = field(default_factory=dict)
+    """By levels, what `quantizer.packing = "auto"` means, where that is not `radix`."""
+    turns: bool = False
+    """The agents must be split into two groups."""
 
 
-class Algorithm(Protocol):
-    """One agent's part in a method. The state is a dict of numbers and arrays, with the iterate under "x".
+class Method(ABC, Generic[P, S]):
+    """One agent's part in a method, with parameters P and state S."""
 
-    Optional attributes: `exchanges`, the names of the vectors in each frame of a round (default: one frame
-    with all of them); `first_exchanges`, if round 0 differs; `sends_differences`, which keeps the
-    quantizer's range centred on zero and not on the previous decoded value; and `withholds`, the names that this
-    agent never sends, which costs every agent a flag bit for each vector.
-    """
+    parameters: ClassVar[type[Parameters]] = Parameters
+    """The class P, whose fields are its keys in `[algorithm]`."""
+    needs: ClassVar[Needs] = Needs()
+    pace_key: ClassVar[str | None] = None
+    """The key to lower when a run swings or diverges."""
+    reaches_optimum: ClassVar[bool] = True
+    """False if it reaches only a neighbourhood."""
+    rate_model: ClassVar[Literal["paper", "jacobian"] | None] = None
+    """How `check` predicts its rate. "jacobian" suits a method that is linear on quadratic costs, keeps vectors alone
+    in its state, and conserves one sum over the agents."""
+    accepts_floats: ClassVar[bool] = True
+    """It uses only + − × ÷ on vectors, so where n = 1 they may be plain floats."""
 
-    def init(self, x: Vector, /) -> State:
+    withheld: frozenset[str] = frozenset()
+    """The channels that this agent never sends."""
+
+    def __init__(self, params: P, near: Neighbourhood, cost: LocalCost, period: float) -> None:
+        self.params, self.near, self.agent, self.cost = params, near, near.agent, cost
+
+    @classmethod
+    @abstractmethod
+    def channels(cls, params: P, n: int) -> Channels | None:
+        """What it sends when x has n coordinates. None for a user's method, of which the agents must be asked."""
+
+    @classmethod
+    def unquantized(cls) -> type["AnyMethod"]:
+        """The method that it equals when nothing is quantized."""
+        return cls
+
+    @abstractmethod
+    def init(self, x: Vector) -> S:
         """The state before round 0."""
 
-    def send(self, state: State, /) -> dict[str, Vector]:
-        """The vectors to broadcast, by name. This must not change `state`."""
+    @abstractmethod
+    def send(self, state: S) -> Values:
+        """The value of every channel. This must not change `state`."""
 
-    def receive(self, state: State, inbox: Inbox, /) -> State:
+    @abstractmethod
+    def step(self, state: S, inbox: Inbox) -> S:
         """The next state, once every neighbour's frame of an exchange is in."""
 
 
-class BuiltIn:
-    """The built-in methods use only + − × ÷ on vectors, so they run on plain floats too."""
+AnyMethod: TypeAlias = Method[Any, Any]
 
-    def __init__(self, setup: AlgorithmSetup) -> None:
-        self.setup, self.cost, self.tuning = setup, setup.cost, setup.tuning
+
+def disagreement(agent: int, inbox: Inbox, name: str, weights: Mapping[int, float]) -> Vector:
+    """Σ_j weights[j]·(q_i − q_j): this agent's row of a Laplacian, applied to decoded values.
+
+    q_i is decoded too, never exact. The terms then cancel in pairs, and sums over agents are conserved.
+    """
+    own = inbox[agent][name]
+    total = own - own
+    for neighbour, weight in weights.items():
+        total += weight * (own - inbox[neighbour][name])
+    return total

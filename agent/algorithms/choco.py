@@ -7,21 +7,39 @@ a < 1 makes an unbiased quantizer a contraction, as the method needs. With a con
 neighbourhood of the optimum.
 """
 
-from ...protocol.arrays import State, Vector
-from .base import BuiltIn, Inbox
+from ...protocol.arrays import Vector
+from ...protocol.frames import Channels
+from ...protocol.parameters import Fraction, Parameters, Positive
+from .base import Inbox, Iterate, Method, Needs, Values, disagreement
 
 
-class CHOCO(BuiltIn):
-    sends_differences = True
+class Params(Parameters, frozen=True):
+    step_size: Positive
+    relaxation: Positive
+    smoothing: Fraction
+
+
+class State(Iterate):
+    copies: dict[int, Values]
+    """x̂, of this agent and of each neighbour."""
+
+
+class CHOCO(Method[Params, State]):
+    parameters, pace_key, reaches_optimum = Params, "step_size", False
+    needs = Needs(range="norm")
+
+    @classmethod
+    def channels(cls, params: Params, n: int) -> Channels:
+        return Channels.of(n, "change", are_differences=True)
 
     def init(self, x: Vector) -> State:
-        return {"x": x, "copies": {j: {"x": x - x} for j in (self.setup.agent, *self.setup.mixing)}}
+        return {"x": x, "copies": {j: {"x": x - x} for j in (self.agent, *self.near.mixing)}}
 
-    def send(self, state: State) -> dict[str, Vector]:
-        return {"change": state["x"] - state["copies"][self.setup.agent]["x"]}
+    def send(self, state: State) -> Values:
+        return {"change": state["x"] - state["copies"][self.agent]["x"]}
 
-    def receive(self, state: State, inbox: Inbox) -> State:
-        x, tuning = state["x"], self.tuning
-        copies = {j: {"x": old["x"] + tuning.smoothing * inbox[j]["change"]} for j, old in state["copies"].items()}
-        pull = self.setup.disagreement(copies, "x", self.setup.mixing)
-        return {"x": x - tuning.step_size * self.cost.gradient(x) - tuning.relaxation * pull, "copies": copies}
+    def step(self, state: State, inbox: Inbox) -> State:
+        x, params = state["x"], self.params
+        copies = {j: {"x": old["x"] + params.smoothing * inbox[j]["change"]} for j, old in state["copies"].items()}
+        pull = disagreement(self.agent, copies, "x", self.near.mixing)
+        return {"x": x - params.step_size * self.cost.gradient(x) - params.relaxation * pull, "copies": copies}

@@ -6,21 +6,39 @@
 The state holds η·s, which has the units of x, so that one first step suits both vectors.
 """
 
-from ...protocol.arrays import State, Vector
-from .base import BuiltIn, Inbox
+from ...protocol.arrays import Vector
+from ...protocol.frames import Channels
+from ...protocol.parameters import Parameters, Positive
+from .base import Inbox, Iterate, Method, Values, disagreement
 
 
-class GradientTracking(BuiltIn):
+class Params(Parameters, frozen=True):
+    step_size: Positive
+    relaxation: Positive
+
+
+class State(Iterate):
+    tracker: Vector
+    descent: Vector
+
+
+class GradientTracking(Method[Params, State]):
+    parameters, pace_key, rate_model = Params, "step_size", "jacobian"
+
+    @classmethod
+    def channels(cls, params: Params, n: int) -> Channels:
+        return Channels.of(n, "x", "tracker")
+
     def init(self, x: Vector) -> State:
-        descent = self.tuning.step_size * self.cost.gradient(x)
+        descent = self.params.step_size * self.cost.gradient(x)
         return {"x": x, "tracker": descent, "descent": descent}
 
-    def send(self, state: State) -> dict[str, Vector]:
+    def send(self, state: State) -> Values:
         return {"x": state["x"], "tracker": state["tracker"]}
 
-    def receive(self, state: State, inbox: Inbox) -> State:
-        setup, gamma = self.setup, self.tuning.relaxation
-        x = state["x"] - gamma * setup.disagreement(inbox, "x", setup.mixing) - state["tracker"]
-        descent = self.tuning.step_size * self.cost.gradient(x)
-        mixed = state["tracker"] - gamma * setup.disagreement(inbox, "tracker", setup.mixing)
+    def step(self, state: State, inbox: Inbox) -> State:
+        mixing, gamma = self.near.mixing, self.params.relaxation
+        x = state["x"] - gamma * disagreement(self.agent, inbox, "x", mixing) - state["tracker"]
+        descent = self.params.step_size * self.cost.gradient(x)
+        mixed = state["tracker"] - gamma * disagreement(self.agent, inbox, "tracker", mixing)
         return {"x": x, "tracker": mixed + (descent - state["descent"]), "descent": descent}

@@ -7,21 +7,45 @@
 Each agent keeps its neighbours' H, rebuilt from their codes. A running sum W·H would drift by rounding.
 """
 
-from ...protocol.arrays import State, Vector
-from .base import Inbox
-from .nids import NIDS
+from ...protocol.arrays import Vector
+from ...protocol.frames import Channels
+from ...protocol.parameters import Fraction
+from ...protocol.plan import Neighbourhood
+from . import nids
+from .base import AnyMethod, Inbox, LocalCost, Method, Needs, Values
 
 
-class LEAD(NIDS):
-    sends_differences = True
+class Params(nids.Params, frozen=True):
+    smoothing: Fraction
+
+
+class State(nids.State):
+    h: dict[int, Vector]
+
+
+class LEAD(Method[Params, State]):
+    parameters, pace_key, rate_model = Params, "step_size", "jacobian"
+    needs = Needs(range="norm")
+
+    def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:
+        super().__init__(params, near, cost, period)
+        self._nids = nids.NIDS(params, near, cost, period)
+
+    @classmethod
+    def channels(cls, params: Params, n: int) -> Channels:
+        return Channels.of(n, "y-h", are_differences=True)
+
+    @classmethod
+    def unquantized(cls) -> type[AnyMethod]:
+        return nids.NIDS
 
     def init(self, x: Vector) -> State:
-        return {**super().init(x), "h": dict.fromkeys([self.setup.agent, *self.setup.mixing], x - x)}
+        return {**self._nids.init(x), "h": dict.fromkeys([self.agent, *self.near.mixing], x - x)}
 
-    def send(self, state: State) -> dict[str, Vector]:
-        return {"y-h": super().send(state)["y"] - state["h"][self.setup.agent]}
+    def send(self, state: State) -> Values:
+        return {"y-h": self._nids.send(state)["y"] - state["h"][self.agent]}
 
-    def receive(self, state: State, inbox: Inbox) -> State:
-        estimates, a = state["h"].items(), self.tuning.smoothing
+    def step(self, state: State, inbox: Inbox) -> State:
+        estimates, a = state["h"].items(), self.params.smoothing
         y = {j: {"y": h + inbox[j]["y-h"]} for j, h in estimates}
-        return {**super().receive(state, y), "h": {j: h + a * inbox[j]["y-h"] for j, h in estimates}}
+        return {**self._nids.step(state, y), "h": {j: h + a * inbox[j]["y-h"] for j, h in estimates}}

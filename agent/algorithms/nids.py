@@ -7,21 +7,40 @@
 γ = 1 is the published method; a coarse quantizer needs less.
 """
 
-from ...protocol.arrays import State, Vector
-from .base import BuiltIn, Inbox
+from ...protocol.arrays import Vector
+from ...protocol.frames import Channels
+from ...protocol.parameters import Parameters, Positive
+from .base import Inbox, Iterate, Method, Values, disagreement
 
 
-class NIDS(BuiltIn):
+class Params(Parameters, frozen=True):
+    step_size: Positive
+    relaxation: Positive
+
+
+class State(Iterate):
+    descended: Vector
+    """x − ηg."""
+    eta_d: Vector
+
+
+class NIDS(Method[Params, State]):
+    parameters, pace_key, rate_model = Params, "step_size", "jacobian"
+
+    @classmethod
+    def channels(cls, params: Params, n: int) -> Channels:
+        return Channels.of(n, "y")
+
     def _at(self, x: Vector, eta_d: Vector) -> State:
-        return {"x": x, "descended": x - self.tuning.step_size * self.cost.gradient(x), "eta_d": eta_d}
+        return {"x": x, "descended": x - self.params.step_size * self.cost.gradient(x), "eta_d": eta_d}
 
     def init(self, x: Vector) -> State:
         return self._at(x, x - x)
 
-    def send(self, state: State) -> dict[str, Vector]:
+    def send(self, state: State) -> Values:
         return {"y": state["descended"] - state["eta_d"]}
 
-    def receive(self, state: State, inbox: Inbox) -> State:
-        pull = self.setup.disagreement(inbox, "y", self.setup.mixing)
-        eta_d = state["eta_d"] + self.tuning.relaxation / 2 * pull
+    def step(self, state: State, inbox: Inbox) -> State:
+        pull = disagreement(self.agent, inbox, "y", self.near.mixing)
+        eta_d = state["eta_d"] + self.params.relaxation / 2 * pull
         return self._at(state["descended"] - eta_d, eta_d)

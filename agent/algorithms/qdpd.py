@@ -5,28 +5,50 @@ integrate from kT to (k+1)T with the decoded values q held:
     dλ_i/dt = α·Σ_j w_ij (qx_i − qx_j)
 """
 
-from ...protocol.arrays import State, Vector
-from .base import AlgorithmSetup, BuiltIn, Inbox
+from typing import Literal, TypedDict
+
+from ...protocol.arrays import Vector
+from ...protocol.frames import Channels
+from ...protocol.parameters import Parameters, Positive
+from ...protocol.plan import Neighbourhood
+from ..numerics.integrator import Memory
+from .base import Inbox, LocalCost, Method, Values, disagreement
+
+State = TypedDict("State", {"x": Vector, "lambda": Vector, "integrator": Memory | None})
 
 
-class QDPD(BuiltIn):
-    def __init__(self, setup: AlgorithmSetup) -> None:
-        super().__init__(setup)
-        self.alpha_t = setup.tuning.span
-        if setup.tuning.dual_start == "paper":
-            self.first_exchanges = (("x",), ("lambda",))
+class Params(Parameters, frozen=True):
+    gain: Positive
+    dual_start: Literal["zero", "paper"] = "zero"
+
+
+def span_of(gain: float, period: float) -> float:
+    """α·T, rounded so that any period with its matching gain gives the very same codes."""
+    return float(f"{gain * period:.12g}")
+
+
+class QDPD(Method[Params, State]):
+    parameters, pace_key, rate_model = Params, "gain", "paper"
+
+    def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:
+        super().__init__(params, near, cost, period)
+        self.alpha_t = span_of(params.gain, period)
+
+    @classmethod
+    def channels(cls, params: Params, n: int) -> Channels:
+        first = [["x"], ["lambda"]] if params.dual_start == "paper" else [["x", "lambda"]]
+        return Channels({"x": n, "lambda": n}, first, [["x", "lambda"]])
 
     def init(self, x: Vector) -> State:
         return {"x": x, "lambda": x - x, "integrator": None}
 
-    def send(self, state: State) -> dict[str, Vector]:
+    def send(self, state: State) -> Values:
         return {"x": state["x"], "lambda": state["lambda"]}
 
-    def receive(self, state: State, inbox: Inbox) -> State:
-        setup = self.setup
-        lx = setup.disagreement(inbox, "x", setup.weights)
-        if "lambda" not in inbox[setup.agent]:  # The paper's start: λ_i(0) follows from the first x codes.
+    def step(self, state: State, inbox: Inbox) -> State:
+        lx = disagreement(self.agent, inbox, "x", self.near.weights)
+        if "lambda" not in inbox[self.agent]:  # The paper's start: λ_i(0) follows from the first x codes.
             return {**state, "lambda": lx}
-        drive = lx + setup.disagreement(inbox, "lambda", setup.weights)
+        drive = lx + disagreement(self.agent, inbox, "lambda", self.near.weights)
         x, memory = self.cost.flow(state["x"], drive, self.alpha_t, state["integrator"])
         return {"x": x, "lambda": state["lambda"] + self.alpha_t * lx, "integrator": memory}

@@ -1,24 +1,17 @@
 """What a cost is."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 from ...protocol.arrays import Floats
+from ...protocol.parameters import Parameters
+from ..numerics.noise import Noise
+from .pieces import ThreePieces
 
-
-class Cost(Protocol):
-    """One agent's convex f_i, with a Lipschitz gradient.
-
-    Optional attributes: `smoothness` (m_i) and `convexity` (a lower bound on the curvature), which are
-    otherwise estimated near the start; `hessian(x)`; and the closed forms `flow(x, drive, span)`, which solves
-    dx/dt = −∇f(x) − drive over `span`, and `proximal(point, penalty)`, which minimizes
-    f(x) + (penalty/2)·‖x − point‖².
-    """
-
-    @property
-    def dimension(self) -> int: ...
-
-    def gradient(self, x: Floats, /) -> Floats: ...
+P = TypeVar("P", bound=Parameters)
+Outputs: TypeAlias = dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -30,7 +23,92 @@ class Share:
     target: Floats
     total_rows: int
     agents: int
-    l2: float
     intercept: bool
-    delta: float
-    demand: float | None
+
+
+class Cost(ABC):
+    """One agent's convex f_i, with a Lipschitz gradient. What it does not give is worked out from gradients."""
+
+    dimension: int
+    has_hessian = False
+    resolution = 2.0**-52
+    """The relative precision of the floats that its gradient is computed in."""
+    noise = Noise()
+    on_floats: ThreePieces | None = None
+    """The same cost on plain floats, if it has such a form."""
+
+    @property
+    def smoothness(self) -> float | None:
+        """m_i, the gradient's Lipschitz constant."""
+        return None
+
+    @property
+    def convexity(self) -> float | None:
+        """A lower bound on the curvature."""
+        return None
+
+    @abstractmethod
+    def gradient(self, x: Floats) -> Floats: ...
+
+    def hessian(self, x: Floats) -> Floats:
+        """Only if `has_hessian`."""
+        raise NotImplementedError
+
+    def hessian_diagonal(self, x: Floats) -> Floats | None:
+        return None
+
+    def flow(self, x: Floats, drive: Floats, span: float) -> Floats | None:
+        """x after following dx/dt = −∇f(x) − drive for `span`, if there is a closed form."""
+        return None
+
+    def proximal(self, point: Floats, penalty: float) -> Floats | None:
+        """argmin f(x) + (penalty/2)·‖x − point‖², if there is a closed form."""
+        return None
+
+    def outputs(self, x: Floats) -> Outputs:
+        """What this agent does at x, for the result."""
+        return {}
+
+
+class NamedCost(Cost, Generic[P]):
+    """A value of `problem.cost`, with parameters P. Its class says what it reads, and what is known of its shape."""
+
+    parameters: ClassVar[type[Parameters]] = Parameters
+    """The class P, whose fields are its keys in `[problem]`."""
+    columns: ClassVar[tuple[str, ...]] = ()
+    """Set if its table holds one row of parameters for each agent; empty if it holds samples."""
+    optional_columns: ClassVar[tuple[str, ...]] = ()
+    classifies: ClassVar[bool] = False
+    curvature: ClassVar[Literal["constant", "falling", "unknown"]] = "unknown"
+    """How its curvature changes on the way to the optimum. The automatic parameters go by this."""
+
+    def __init__(self, share: Share, params: P) -> None:
+        """Raises InputError for a row that cannot be used."""
+        self.params = params
+
+    @classmethod
+    def build(cls, share: Share, params: P) -> Cost:
+        """A cost with several forms chooses one here."""
+        return cls(share, params)
+
+    @classmethod
+    def check_table(cls, table: Floats, params: P) -> None:
+        """Raises InputError if the agents' rows of parameters, taken together, allow no optimum."""
+
+    @classmethod
+    def summarize(cls, outputs: Sequence[Outputs], x: Floats, params: P) -> dict[str, Any]:
+        """Its own keys of summary.json, from every agent's outputs and x."""
+        return {}
+
+    @classmethod
+    def advice_if_growing(cls, params: P) -> str | None:
+        """For a run whose x grows without end."""
+        return None
+
+    @classmethod
+    def advice_if_flat(cls, params: P) -> str | None:
+        """For a run that is where the cost hardly curves."""
+        return None
+
+
+AnyCost: TypeAlias = NamedCost[Any]

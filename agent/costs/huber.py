@@ -3,17 +3,26 @@
 import numpy as np
 
 from ...protocol.arrays import Floats
-from .base import Share
-from .regression import Regression
+from ...protocol.parameters import Positive
+from .regression import Regression, RegressionParams
 
 
-class Huber(Regression):
-    def __init__(self, share: Share) -> None:
-        super().__init__(share)
-        self.delta = share.delta
+class Params(RegressionParams, frozen=True):
+    delta: Positive = 1.0
+
+
+class Huber(Regression[Params]):
+    parameters = Params
 
     def slopes(self, predictions: Floats) -> Floats:
-        return np.minimum(np.maximum(predictions - self.target, -self.delta), self.delta)
+        return np.minimum(np.maximum(predictions - self.target, -self.params.delta), self.params.delta)
 
     def bends(self, predictions: Floats) -> Floats:
-        return (np.abs(predictions - self.target) <= self.delta).astype(np.float64)
+        return (np.abs(predictions - self.target) <= self.params.delta).astype(np.float64)
+
+    @classmethod
+    def advice_if_flat(cls, params: Params) -> str:
+        return (
+            f"Nearly every residual is beyond problem.delta (now {params.delta:g}), where the loss is linear. "
+            "Raise it to the size of a typical residual."
+        )

@@ -5,8 +5,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ...protocol.arrays import Floats
-from .base import Share
-from .regression import Regression
+from .base import Cost, Share
+from .regression import Regression, RegressionParams
 
 _CLOSED_FORM_DIMENSION = 500
 """Above this, n×n matrices cost more than integrating with gradients."""
@@ -14,7 +14,15 @@ _CLOSED_FORM_VALUES = 20_000_000
 """In one matrix of each agent, since all may share a machine."""
 
 
-class LeastSquares(Regression):
+class LeastSquares(Regression[RegressionParams]):
+    curvature = "constant"
+
+    @classmethod
+    def build(cls, share: Share, params: RegressionParams) -> Cost:
+        n = share.features.shape[1]
+        small = n <= _CLOSED_FORM_DIMENSION and share.agents * n * n <= _CLOSED_FORM_VALUES
+        return (SmallLeastSquares if small else LeastSquares)(share, params)
+
     def slopes(self, predictions: Floats) -> Floats:
         return predictions - self.target
 
@@ -23,8 +31,8 @@ class LeastSquares(Regression):
 
 
 class SmallLeastSquares(LeastSquares):
-    def __init__(self, share: Share) -> None:
-        super().__init__(share)
+    def __init__(self, share: Share, params: RegressionParams) -> None:
+        super().__init__(share, params)
         zeros = np.zeros(self.dimension)
         self.matrix, self.at_zero = self.hessian(zeros), super().gradient(zeros)
         self.response = lru_cache(1)(self._response)
@@ -50,9 +58,3 @@ class SmallLeastSquares(LeastSquares):
     def proximal(self, point: Floats, penalty: float) -> Floats:
         curvatures, directions = self.modes
         return point - directions @ (self.gradient(point) @ directions / (curvatures + penalty))
-
-
-def least_squares(share: Share) -> LeastSquares:
-    n = share.features.shape[1]
-    small = n <= _CLOSED_FORM_DIMENSION and share.agents * n * n <= _CLOSED_FORM_VALUES
-    return SmallLeastSquares(share) if small else LeastSquares(share)

@@ -1,50 +1,33 @@
-"""Scalar costs whose gradient is linear on each of three pieces, so that their flows have closed forms."""
+"""What the scalar costs share: they are three pieces, and these do the work."""
 
-from math import expm1, inf, log1p
+import numpy as np
+
+from ...protocol.arrays import Floats
+from .base import NamedCost, P
+from .pieces import ThreePieces
 
 
-class ThreePieces:
-    """A continuous gradient that passes through (low, at_low) and (high, at_high) with the given slopes."""
-
+class Piecewise(NamedCost[P]):
     dimension = 1
-    takes_floats = True
-    convexity = 0.0
+    has_hessian = True
+    on_floats: ThreePieces
 
-    def __init__(self, low: float, high: float, at_low: float, slopes: tuple[float, float, float]) -> None:
-        self.low, self.high, self.slopes = low, high, slopes
-        self.at_low, self.at_high = at_low, at_low + slopes[1] * (high - low)
-        self.smoothness = max(slopes)
-        self.has_flat_piece = 0 in (slopes if high > low else slopes[::2])
+    @property
+    def smoothness(self) -> float:
+        return max(self.on_floats.slopes)
 
-    def gradient(self, x: float) -> float:
-        if x >= self.high:
-            return self.at_high + self.slopes[2] * (x - self.high)
-        return self.at_low + self.slopes[x > self.low] * (x - self.low)
+    @property
+    def convexity(self) -> float:
+        return 0.0
 
-    def hessian(self, x: float) -> float:
-        return self.slopes[(x > self.low) + (x >= self.high)]
+    def gradient(self, x: Floats) -> Floats:
+        return np.array([self.on_floats.gradient(x.item())])
 
-    def flow(self, x: float, drive: float, span: float) -> float:
-        """Relax exponentially within a piece; on reaching its edge, go on in the next."""
-        low, high = self.low, self.high
-        while True:
-            velocity = -self.gradient(x) - drive
-            if velocity > 0:
-                piece, edge = (0, low) if x < low else (1, high) if x < high else (2, inf)
-            else:
-                piece, edge = (2, high) if x > high else (1, low) if x > low else (0, -inf)
-            slope = self.slopes[piece]
-            end = x + velocity * (-expm1(-slope * span) / slope if slope else span)
-            if not (end > edge if velocity > 0 else end < edge):
-                return end
-            straight = (edge - x) / velocity
-            if slope * straight >= 1:  # The edge is the resting point, and only rounding carried x past it.
-                return edge
-            x, span = edge, max(0.0, span - (-log1p(-slope * straight) / slope if slope else straight))
+    def hessian(self, x: Floats) -> Floats:
+        return np.array([[self.on_floats.hessian(x.item())]])
 
-    def proximal(self, point: float, penalty: float) -> float:
-        above = self.at_high + penalty * (self.high - point)
-        if above <= 0:
-            return self.high - above / (self.slopes[2] + penalty)
-        below = self.at_low + penalty * (self.low - point)
-        return self.low - below / (self.slopes[below < 0] + penalty)
+    def flow(self, x: Floats, drive: Floats, span: float) -> Floats:
+        return np.array([self.on_floats.flow(x.item(), drive.item(), span)[0]])
+
+    def proximal(self, point: Floats, penalty: float) -> Floats:
+        return np.array([self.on_floats.proximal(point.item(), penalty)])

@@ -1,24 +1,36 @@
 """What the regressions share: f_i(w) = (1/m)·Σ_own rows loss + (l2/2N)·‖w‖², the intercept not penalized."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import cached_property
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
 from ...protocol.arrays import Floats
-from ..curvature import extreme_curvatures
-from .base import Share
+from ...protocol.parameters import NonNegative, Parameters
+from ..numerics.curvature import extreme_curvatures
+from .base import NamedCost, Share
 
 
-class Regression(ABC):
+class RegressionParams(Parameters, frozen=True):
+    l2: NonNegative = 0.0
+
+
+P = TypeVar("P", bound=RegressionParams)
+
+
+class Regression(NamedCost[P]):
+    parameters: ClassVar[type[Parameters]] = RegressionParams
+    has_hessian = True
     steepest = 1.0
     """The greatest second derivative of the loss."""
 
-    def __init__(self, share: Share) -> None:
+    def __init__(self, share: Share, params: P) -> None:
+        super().__init__(share, params)
         self.features, self.target, self.weight = share.features, share.target, 1 / share.total_rows
-        self.dimension: int = share.features.shape[1]
-        self.convexity = share.l2 / share.agents
-        self.penalty = np.full(self.dimension, self.convexity)
+        self.dimension = share.features.shape[1]
+        self._ridge = params.l2 / share.agents
+        self.penalty = np.full(self.dimension, self._ridge)
         if share.intercept:
             self.penalty[-1] = 0.0
 
@@ -48,4 +60,8 @@ class Regression(ABC):
         def bound(direction: Floats) -> Floats:
             return self.steepest * self.weight * (self.features @ direction @ self.features)
 
-        return extreme_curvatures(bound, self.dimension)[1] + self.convexity
+        return extreme_curvatures(bound, self.dimension)[1] + self._ridge
+
+    @property
+    def convexity(self) -> float:
+        return self._ridge

@@ -11,7 +11,6 @@ from zlib import crc32
 from dpkt import tcp
 
 from ...protocol.errors import InputError
-from ...protocol.records import Kind
 from ..saved import SavedRun
 from .packets import End, segments
 from .streams import Connection, FrameCheck
@@ -75,19 +74,21 @@ def compare(run: SavedRun, ledger: dict[str, Any], path: Path) -> dict[str, Any]
 def _watch(run: SavedRun, ledger: dict[str, Any]) -> list[_Watched]:
     logged: defaultdict[int, array[int]] = defaultdict(lambda: array("I"))
     with run.reading():
-        epochs = {body["epoch"]: body for _, body in run.wire.records(Kind.EPOCH)}
-        if not all(epoch["encrypted"] for epoch in epochs.values()):
+        epochs = {epoch.epoch: epoch for epoch in run.wire.epochs()}
+        if not all(epoch.encrypted for epoch in epochs.values()):
             for window in run.wire.windows():
-                for log in window:
-                    logged[log.agent].extend(map(crc32, log.frames()))
+                for agent in range(1, run.header.plan.agents + 1):
+                    logged[agent].extend(map(crc32, window.frames(agent)))
+    if other := {epoch.transport for epoch in epochs.values() if epoch.links} - {"tcp"}:
+        raise InputError(f"{run.path} ran over {other.pop()}, and --pcap compares only TCP connections.")
     status = run.summary["status"]
     whole = status in _RAN_TO_THE_END or (status == "time-limit" and not run.summary["realtime"])
     watched = []
     for link in ledger["links"]:
         checks = {
-            number: FrameCheck(logged[link["from"]], run.header.plan.layout.frames_before(epoch["round"]))
+            number: FrameCheck(logged[link["from"]], run.header.plan.layout.frames_before(epoch.round))
             for number, epoch in epochs.items()
-            if not epoch["encrypted"]
+            if not epoch.encrypted
         }
         for counted in link["connections"]:
             if "to_port" in counted:

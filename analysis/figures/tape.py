@@ -6,15 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...agent.plugins import Plugins
+from ...agent.build import build_coding
+from ...agent.plugins.loading import Plugins
 from ...protocol.arrays import Floats, Integers
-from ...protocol.decoder import Decoder
-from ...protocol.frames import COUNT_BITS, FrameCodec, Schedule
-from ...protocol.quantizers.base import FLOAT64_LEVELS, Message
-from ...protocol.quantizers.norm import Norm
-from ...protocol.quantizers.uniform import Uniform
-from ...protocol.window import WindowLog
-from ..decoding import Decoding
+from ...protocol.frames import COUNT_BITS, FrameCodec, Messages
+from ...protocol.quantizers.base import FLOAT64_LEVELS
+from ...protocol.stream import Stream
 from ..history import MOST_COORDINATES, shown_agents, spread
 from ..saved import SavedRun
 
@@ -60,37 +57,33 @@ class Tape:
         plan, self.rounds = run.header.plan, run.summary["rounds"]
         self.layout, self.agents = plan.layout, shown_agents(run)
         self.is_float = plan.layout.levels == FLOAT64_LEVELS
-        self.is_decoded = plugins.has(plan.quantizer)
-        self._decoding = Decoding(plan, plugins) if self.is_decoded else None
+        self.schedule, self._quantizer = self._coding = build_coding(plan, plugins)
+        self.is_decoded = self._quantizer is not None
         kept = {*range(min(self.rounds, OPENING_ROUNDS)), *spread(plan.traced_rounds(0, self.rounds), _LATER_ROUNDS)}
         self.turns = {k: [Turn() for _ in self.agents] for k in sorted(kept)}
         self.counts = np.zeros((min(plan.layout.levels, _CODE_BINS), min(self.rounds, _TIME_BINS)))
         """How often each code was sent, over time. A long run is sampled."""
         self._stride = self.rounds // _COUNTED_ROUNDS | 1  # Odd, since codes often alternate.
-        self.schedule = self._decoding.schedule if self._decoding else Schedule(self.layout)
         with run.reading(), np.errstate(all="ignore"):
             self._read(run)
 
     def _read(self, run: SavedRun) -> None:
-        decoders = [self._decoding.decoder() if self._decoding else None for _ in self.agents]
+        streams = [Stream(self._coding) for _ in self.agents]
         for window in run.wire.windows():
-            slots = self.schedule.slots(window[0].start, min(window[0].end, self.rounds))
-            for place, (agent, decoder) in enumerate(zip(self.agents, decoders, strict=True)):
-                self._follow(window[agent], slots, place, decoder)
+            slots = self.schedule.slots(window.start, min(window.end, self.rounds))
+            for place, (index, stream) in enumerate(zip(self.agents, streams, strict=True)):
+                self._follow(window.frames(index + 1), slots, place, stream)
 
     def _follow(
-        self, log: WindowLog, slots: list[tuple[int, int, FrameCodec]], place: int, decoder: Decoder | None
+        self, frames: list[bytes], slots: list[tuple[int, int, FrameCodec]], place: int, stream: Stream
     ) -> None:
         counted = []
-        for (k, _, codec), frame in zip(slots, log.frames(), strict=False):
+        for (k, _, codec), frame in zip(slots, frames, strict=False):
             if k in self.turns:
-                self._keep(self.turns[k][place], codec, frame, decoder)
-            if self.is_float:
-                continue
-            messages = codec.unpack(frame).messages
-            if decoder and k not in self.turns:
-                decoder.apply(codec.channels, messages)
-            if k % self._stride == 0:
+                messages = self._keep(self.turns[k][place], codec, frame, stream)
+            elif not self.is_float:
+                messages = stream.read(codec, frame).messages
+            if not self.is_float and k % self._stride == 0:
                 counted += [(k, np.ravel(message.codes)) for message in messages if message]
         if counted:
             rounds, codes = zip(*counted, strict=True)
@@ -99,24 +92,15 @@ class Tape:
             rows = np.concatenate(codes) * height // self.layout.levels
             self.counts += np.bincount(rows * width + columns, minlength=self.counts.size).reshape(height, width)
 
-    def _keep(self, turn: Turn, codec: FrameCodec, frame: bytes, decoder: Decoder | None) -> None:
-        messages, code_bits, _ = codec.unpack(frame)
+    def _keep(self, turn: Turn, codec: FrameCodec, frame: bytes, stream: Stream) -> Messages:
+        before = dict(stream.states)
+        messages, code_bits, _ = stream.read(codec, frame)
         turn.frames.append((packed_bits(frame, code_bits), code_bits))
-        spoken = {name: message for name, message in zip(codec.channels, messages, strict=True) if message}
-        ranges = {name: self._range(decoder, name, message) for name, message in spoken.items()}
-        if decoder:
-            decoder.apply(codec.channels, messages)
-        for name, message in spoken.items():
-            size = self.layout.sizes[name]
-            decoded = _first(decoder.values[name], size) if decoder else None
-            turn.vectors[name] = Sent(_first(message.codes, size), decoded, *ranges[name])
-
-    def _range(self, decoder: Decoder | None, name: str, message: Message) -> tuple[Floats | None, Floats | None]:
-        """Only the built-in ranges say where their levels lie."""
-        if decoder and self._decoding:
-            quantizer, state, size = self._decoding.quantizer, decoder.states[name], self.layout.sizes[name]
-            if isinstance(quantizer, Uniform):
-                return _first(state[0], size), quantizer.half * _first(state[1], size)
-            if isinstance(quantizer, Norm):
-                return _first(state, size), _first(message.side[0], size)
-        return None, None
+        for name, message in zip(codec.channels, messages, strict=True):
+            if message:
+                size, quantizer = self.layout.sizes[name], self._quantizer
+                extent = quantizer and quantizer.extent(before[name], message)
+                centre, reach = (_first(each, size) for each in extent) if extent else (None, None)
+                decoded = _first(stream.values[name], size) if quantizer else None
+                turn.vectors[name] = Sent(_first(message.codes, size), decoded, centre, reach)
+        return messages

@@ -57,7 +57,7 @@ def wire_bits(run: SavedRun) -> float | None:
 
 
 def clipped_codes(run: SavedRun) -> int:
-    return sum(sum(log.clips()) for window in run.wire.windows() for log in window)
+    return sum(int(window.sent.clipped.sum()) for window in run.wire.windows())
 
 
 def promised_error(theorem: dict[str, Any], time: Floats) -> Floats:

@@ -7,12 +7,11 @@ from math import ceil, exp, sqrt
 from pathlib import Path
 from typing import Any
 
-from ...coordinator.engines import RunOptions
-from ...coordinator.fleet import Observer
-from ...coordinator.folder import claim_folder, json_text
+from ...coordinator.options import Observer, RunOptions
 from ...coordinator.runner import start
 from ...protocol.errors import RunError
 from ...scenarios.loading import BUNDLED, Source, open_source
+from ...store.folder import claim_folder, json_text
 from ..figures.saving import save_figures
 from ..saved import SavedRun
 from ..theory.check import check

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+import msgspec
 import numpy as np
 
+from ...agent.links import MEDIA
+from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...scenarios.loading import as_tables
 from ..figures.convergence import is_standardized
 from ..figures.names import shortened
@@ -78,11 +81,12 @@ def headlines(run: SavedRun) -> list[tuple[str, str, str]]:
 def description(run: SavedRun) -> str:
     plan, engine = run.header.plan, run.summary.get("engine")
     levels = f"{number(plan.layout.levels)} levels, {plan.quantizer.name} range"
-    where = {"memory": "in one process", None: ""}.get(engine, "over TCP")
+    transport = MEDIA[run.scenario.link.medium].properties.transport
+    where = {"memory": "in one process", None: ""}.get(engine, f"over {transport.upper()}")
     return " · ".join(
         [
             plan.algorithm.name,
-            "float64" if plan.quantizer.name == "none" else levels,
+            "float64" if plan.layout.levels == FLOAT64_LEVELS else levels,
             f"{plan.agents:,} agent{'s' * (plan.agents > 1)} {where}",
             f"{len(run.header.arcs):,} links",
             f"n\u00a0=\u00a0{plan.dimension:,}",
@@ -99,7 +103,7 @@ def answer_tables(run: SavedRun) -> list[Table]:
 
 
 def _dispatch_table(run: SavedRun) -> Table:
-    summary, demand = run.summary, run.scenario.problem.demand
+    summary, demand = run.summary, msgspec.structs.asdict(run.scenario.problem)["demand"]
     dispatch, names = summary["dispatch"], run.header.names
     made = dispatch["total_power"]
     lead = f"The generators make {number(made, 7)} in all"

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ...coordinator.folder import claim_folder
 from ...protocol.errors import InputError
+from ...store.folder import claim_folder
 from ..figures.saving import unwritten
 
 PAGE, FIGURES = "report.html", "report-figures"

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from ...agent.plugins import OBJECT, Plugins, missing_plugin
-from ...coordinator.folder import MANIFEST
+from ...agent.plugins.loading import OBJECT, Plugins, missing_plugin
+from ...store.folder import MANIFEST
 from ..figures.codes import codes_figure, codes_panels
 from ..figures.convergence import error_figure, states_figure
 from ..figures.saving import figure_files, rendered, write_together

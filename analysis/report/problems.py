@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ...agent.plugins import OBJECT
-from ...coordinator.folder import SCENARIO
+from ...agent.kinds import cost_kind
+from ...agent.plugins.loading import OBJECT
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.rows import Rows
 from ...scenarios.inputs import load_inputs
 from ...scenarios.loading import open_source
+from ...scenarios.schema import keys_of
+from ...store.folder import SCENARIO
 from ..figures.names import shortened
 from ..numerals import compact
 from ..saved import SavedRun
@@ -63,9 +65,9 @@ def _subject(names: list[str]) -> str:
 
 def _keys(run: SavedRun) -> dict[str, Any]:
     problem, cost, has_samples = run.scenario.problem, run.folder.parts["problem"], bool(run.header.features)
-    read = ["standardize", "intercept"] * has_samples + ["l2"] * (has_samples and not cost.sha256)
-    read += {"dispatch": ["demand"], "huber": ["delta"]}.get(cost.name, [])
-    return {key: getattr(problem, key) for key in read} | {f"params.{key}": value for key, value in cost.params.items()}
+    keys = keys_of(problem, cost_kind(cost).parameters)
+    keys |= {"standardize": problem.standardize, "intercept": problem.intercept} if has_samples else {}
+    return keys | {f"params.{key}": value for key, value in cost.params.items()}
 
 
 def _stored_rows(run: SavedRun) -> bytes | None:
@@ -122,12 +124,12 @@ def _moments_differ(one: SavedRun, other: SavedRun) -> bool:
     ours, theirs = one.header.features, other.header.features
     if not (ours and theirs):
         return bool(ours) != bool(theirs)
-    if (ours["rows"], len(ours["names"])) != (theirs["rows"], len(theirs["names"])):
+    if (ours.rows, len(ours.names)) != (theirs.rows, len(theirs.names)):
         return True
     if one.scenario.problem.standardize != other.scenario.problem.standardize:
         return False
-    means = [np.sort(each["mean"] * each["factor"]) for each in (ours, theirs)]
-    factors = [np.sort(each["factor"]) for each in (ours, theirs)]
+    means = [np.sort(each.mean * each.factor) for each in (ours, theirs)]
+    factors = [np.sort(each.factor) for each in (ours, theirs)]
     return not (np.allclose(means[0], means[1], 1e-6, 1e-9) and np.allclose(factors[0], factors[1], 1e-6, 0))
 
 

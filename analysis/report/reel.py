@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from ...protocol.stream import Coding, Stream
 from ..figures.tape import MOST_BITS, Tape, packed_bits
 from ..saved import SavedRun
 
@@ -20,10 +21,13 @@ def reel(run: SavedRun, tape: Tape, most_bytes: int) -> str:
 
 
 def _lines(run: SavedRun, tape: Tape) -> Iterator[str]:
+    streams = [Stream(Coding(tape.schedule, None)) for _ in tape.agents]
+
+    def turn(k: int, stream: Stream, frames: Iterator[bytes]) -> str:
+        sent = zip(tape.schedule.of_round(k), frames, strict=False)
+        return ",".join(packed_bits(frame, stream.read(codec, frame).code_bits) for codec, frame in sent)
+
     for window in run.wire.windows():
-        logs = [iter(window[agent].frames()) for agent in tape.agents]
-        for k in range(window[0].start, min(window[0].end, tape.rounds)):
-            turns = (zip(tape.schedule.of_round(k), log, strict=False) for log in logs)
-            yield " ".join(
-                ",".join(packed_bits(frame, codec.unpack(frame).code_bits) for codec, frame in turn) for turn in turns
-            )
+        frames = [iter(window.frames(index + 1)) for index in tape.agents]
+        for k in range(window.start, min(window.end, tape.rounds)):
+            yield " ".join(turn(k, *each) for each in zip(streams, frames, strict=True))

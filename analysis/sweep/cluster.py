@@ -10,13 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ...agent.plugins import Plugins
-from ...coordinator.dask_cluster import connect
-from ...coordinator.folder import SCENARIO
+from ...agent.plugins.loading import Plugins
+from ...coordinator.hosts.dask_cluster import connect
 from ...protocol.errors import InputError, RunError
 from ...scenarios.inputs import load_inputs
 from ...scenarios.loading import Source, open_source
 from ...scenarios.storing import scenario_text, store_inputs
+from ...store.folder import SCENARIO
 from .folder import ROW, write_outcome
 from .plan import Job, input_hashes
 from .pool import Worker

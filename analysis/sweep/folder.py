@@ -8,9 +8,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from ...coordinator.folder import claim_folder, json_text, write_atomically
-from ...coordinator.logs import LogWriter
 from ...protocol.errors import InputError
+from ...store.folder import claim_folder, json_text, write_atomically
+from ...store.logs import LogWriter
 from .rows import Outcome, Row
 
 SWEEP, ROW, _LOCK = "sweep.json", "row.json", ".lock"

@@ -12,15 +12,17 @@ from math import prod
 from typing import Any
 
 import cloudpickle
+import msgspec
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ...coordinator.briefing import first_briefing
-from ...coordinator.memory import MemoryFleet
+from ...coordinator.engines.memory import MemoryEngine
+from ...coordinator.setup import set_up
 from ...protocol.errors import InputError, RunError, suggestion
-from ...protocol.serial import dumps
+from ...protocol.serialization import dumps
 from ...scenarios.inputs import PART_KEYS, Inputs, load_inputs
 from ...scenarios.loading import BUNDLED, Source, as_tables, dotted, parse_value, split_setting
+from ...scenarios.schema import TABLES
 from ...scenarios.validation import check_nesting
 from .folder import Entry
 
@@ -28,6 +30,15 @@ MOST_RUNS = 10_000
 _LEAST_TOLERANCE = 1e-14
 """Below this, rounding could keep the stop rule from ever being met."""
 _SEEDED = ("network", "problem", "algorithm")
+_ALWAYS_HASHED = {
+    "network": "weight seed",
+    "problem": "start split l2 standardize intercept delta seed",
+    "algorithm": "period gain dual_start step_size penalty relaxation smoothing lookahead seed",
+    "quantizer": "levels step decay packing",
+    "stop": "rounds tolerance check_every timeout",
+    "link": "shared",
+}
+"""Release 0.1 hashed these even at their defaults. Later keys count only when set, so that its sweeps can go on."""
 _PIECES = re.compile(r"""(?<!\w)(?:"(?:\\.|[^"\\])*"|'[^']*')|.""", re.DOTALL)
 
 
@@ -165,7 +176,7 @@ def _rehearse(inputs: Inputs) -> None:
         agents = inputs.graph.size
         try:
             with threadpool_limits(1):
-                first_briefing(MemoryFleet(agents, inputs.plugins), inputs, [None] * agents)
+                set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)
         except RunError:  # The run itself will fail so, and be a row.
             pass
 
@@ -182,6 +193,10 @@ def input_hashes(inputs: Inputs) -> dict[str, str]:
     tables, graph = as_tables(inputs.scenario), inputs.graph
     for table, key in (*PART_KEYS.items(), ("problem", "data"), ("network", "topology")):
         tables[table].pop(key, None)
+    for name, table in TABLES.items():
+        for field in msgspec.structs.fields(table):
+            if field.name not in _ALWAYS_HASHED[name].split() and field.default == tables[name].get(field.name):
+                tables[name].pop(field.name, None)
     shares = [[rows.features, rows.target, list(rows.columns), list(rows.labels)] for rows in inputs.shares or ()]
     return {
         "scenario": _hash([json.dumps([tables, [part.name for part in inputs.parts.values()]], sort_keys=True)]),

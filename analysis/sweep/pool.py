@@ -16,7 +16,7 @@ from threading import Lock
 
 import cloudpickle
 
-from ...coordinator.launcher import ONE_THREAD, Exit, notebook_cells
+from ...coordinator.hosts.local import ONE_THREAD, Exit, notebook_cells
 from ...protocol.errors import RunError
 from .folder import write_outcome
 from .rows import Outcome, Row

@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...protocol.records import Kind
 from ...scenarios.pacing import wire_bytes
 from ..accuracy import cost_of
 from ..history import read_history, spread
@@ -74,8 +73,8 @@ def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:
     frames = run.header.plan.layout.frames_before(rounds) * len(run.header.arcs)
     if not frames:
         return 0
-    encrypted = next((body["encrypted"] for _, body in run.wire.records(Kind.EPOCH)), False)
-    return round(frames * wire_bytes(link_bytes / frames, encrypted, run.scenario.link.overhead_bytes))
+    encrypted = next((epoch.encrypted for epoch in run.wire.epochs()), False)
+    return round(frames * wire_bytes(run.scenario, link_bytes / frames, encrypted))
 
 
 def measure(run: SavedRun, accuracy: float, **identity: Any) -> Outcome:

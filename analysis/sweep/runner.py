@@ -7,9 +7,9 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from ...coordinator.engines import RunOptions
-from ...coordinator.folder import json_text, write_atomically
+from ...coordinator.options import RunOptions
 from ...scenarios.loading import Source
+from ...store.folder import json_text, write_atomically
 from ..accuracy import check_accuracy
 from .folder import SweepFolder
 from .plan import plan_jobs

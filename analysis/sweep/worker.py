@@ -19,12 +19,13 @@ from queue import SimpleQueue
 from typing import BinaryIO, NoReturn
 
 from ...coordinator import runner
-from ...coordinator.engines import RunOptions
-from ...coordinator.folder import CHECKPOINT
 from ...coordinator.interrupts import GRACE_SECONDS
+from ...coordinator.options import RunOptions
+from ...coordinator.resume import resume
 from ...protocol.errors import InputError, QdpdError
 from ...scenarios.inputs import load_inputs
 from ...scenarios.loading import Source
+from ...store.folder import CHECKPOINT
 from ..saved import SavedRun
 from .folder import write_outcome
 from .plan import input_hashes
@@ -55,7 +56,7 @@ def _perform(task: Task) -> Outcome:
         raise InputsChanged(f"The {' and '.join(changed)} changed while the sweep ran.")
     options = RunOptions(task.folder, task.engine)
     if (task.folder / CHECKPOINT).exists():
-        result = runner.resume(task.folder, {}, inputs.plugins, options)
+        result = resume(task.folder, {}, inputs.plugins, options)
     else:
         shutil.rmtree(task.folder, ignore_errors=True)
         result = runner.start(task.source, options)

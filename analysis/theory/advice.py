@@ -6,26 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from ...coordinator.advice import noise_notice
+from ...coordinator.stop.advice import noise_notice
+from ...protocol.frames import Schedule
 from .prediction import why_no_rate
-from .study import SetUp
+from .study import Study
 
-_NOISY_LOOP_GAIN = {2: 0.55, 3: 0.8}
-"""By levels: the α·T·σ_N above which an adaptive range's rounding noise tends to feed on itself."""
 _FAST_RATE = 0.02
 
 
-def warnings(case: SetUp, report: dict[str, Any]) -> list[str]:
+def warnings(case: Study, report: dict[str, Any]) -> list[str]:
     return [*_of_the_problem(case), *_of_stability(case, report), *_of_the_range(case, report), *_of_time(case, report)]
 
 
-def _of_the_problem(case: SetUp) -> Iterator[str]:
+def _of_the_problem(case: Study) -> Iterator[str]:
     if case.header and case.optimum is None:
-        separable = case.inputs.parts["problem"].name == "logistic" and not case.scenario.problem.l2
+        advice = case.inputs.cost_kind.advice_if_growing(case.inputs.cost_params)
         yield "No optimum was found, so no rate is predicted. " + (
-            "The classes may be separable: set problem.l2, such as 0.01."
-            if separable
-            else "The cost may have no minimum. If you know one, set problem.optimum."
+            advice or "The cost may have no minimum. If you know one, set problem.optimum."
         )
     if case.survey.noise.any():
         yield noise_notice(int(case.survey.noise.argmax()) + 1, float(case.survey.noise.max()))
@@ -33,26 +30,26 @@ def _of_the_problem(case: SetUp) -> Iterator[str]:
         yield "The cost has no curvature at its optimum, so convergence is slower than linear. Add a small penalty."
 
 
-def _of_stability(case: SetUp, report: dict[str, Any]) -> Iterator[str]:
+def _of_stability(case: Study, report: dict[str, Any]) -> Iterator[str]:
     gain, levels, longest = case.loop_gain, case.scenario.quantizer.levels, report["longest_stable_period"]
-    if report["stable"] is False and not case.is_qdpd:
+    if report["stable"] is False and not case.span:
         yield f"{case.plan.algorithm.name} is unstable with these parameters, and will diverge. Set them to auto."
     elif gain and not report["stable"]:
-        most = float(case.scenario.algorithm.gain) * longest / report["period"]
+        most = (case.span or 0.0) * longest / report["period"] ** 2
         yield (
             f"The sampled loop {'is' if report['stable'] is False else 'may be'} unstable: α·T·σ_N is {gain:.3g}. "
             f"Lower algorithm.gain below {most:.4g}, or algorithm.period below {longest:.4g}."
         )
-    elif gain and case.plan.quantizer.name == "adaptive" and gain > _NOISY_LOOP_GAIN.get(levels, np.inf):
+    elif gain and gain > case.range.noisy_loop_gains.get(levels, np.inf):
         yield (
             f"With {levels} levels, rounding noise may make the loop unstable at α·T·σ_N = {gain:.3g}. "
             'Set algorithm.gain = "auto", or raise quantizer.levels.'
         )
 
 
-def _of_the_range(case: SetUp, report: dict[str, Any]) -> Iterator[str]:
-    setup, kind, decay = case.plan.quantizer_setup, case.plan.quantizer.name, float(case.scenario.quantizer.decay)
-    if kind == "fixed" or (kind == "geometric" and setup.shrink == 1):
+def _of_the_range(case: Study, report: dict[str, Any]) -> Iterator[str]:
+    setup, kind, decay = case.plan.quantizer_setup, case.range, float(case.scenario.quantizer.decay)
+    if kind.is_fixed() or (kind.shrinks and setup.shrink == 1):
         yield 'A fixed range reaches only a neighbourhood of the optimum. Set quantizer.range = "adaptive".'
     elif case.outruns and case.rate:
         # The range starts with room to spare, which may last to the end of the run.
@@ -62,7 +59,7 @@ def _of_the_range(case: SetUp, report: dict[str, Any]) -> Iterator[str]:
             f"The run {'will' if certain else 'may'} saturate: the range shrinks by {decay:.4g} a round, and the "
             f"error falls by only {case.rate:.4g}. Set quantizer.decay to {report['largest_safe_decay']} or less."
         )
-    elif kind == "geometric" and case.header and not setup.differences:
+    elif kind.shrinks and case.header and not setup.differences:
         travel = (setup.levels - 1) / 2 * setup.step / (1 - setup.shrink)
         ends = [case.survey.starts] if case.optimum is None else [case.survey.starts, case.optimum]
         if (far := max(float(np.abs(end).max()) for end in ends)) > travel:
@@ -72,7 +69,7 @@ def _of_the_range(case: SetUp, report: dict[str, Any]) -> Iterator[str]:
             )
 
 
-def _of_time(case: SetUp, report: dict[str, Any]) -> Iterator[str]:
+def _of_time(case: Study, report: dict[str, Any]) -> Iterator[str]:
     stop, needed, budget = case.scenario.stop, report["predicted_rounds"], report["budget"]
     fit = budget["rounds"] if budget else stop.rounds
     if not fit:
@@ -86,11 +83,11 @@ def _of_time(case: SetUp, report: dict[str, Any]) -> Iterator[str]:
         yield f"stop.tolerance = {stop.tolerance:g} is out of reach, for float64 or at so slow a rate. Raise it."
 
 
-def notes(case: SetUp) -> list[str]:
+def notes(case: Study) -> list[str]:
     return [*case.inputs.notices, *_notes(case)]
 
 
-def _notes(case: SetUp) -> Iterator[str]:
+def _notes(case: Study) -> Iterator[str]:
     plan, prediction = case.plan, case.prediction
     if case.header is None:
         yield (
@@ -107,13 +104,13 @@ def _notes(case: SetUp) -> Iterator[str]:
         yield reason
     if case.optimum is not None and prediction is None:
         yield "The cost's gradient fails beside its optimum, so no rate is predicted."
-    if plan.layout.packing == "prefix" or plan.layout.may_be_silent:
+    if not all(codec.has_fixed_length for codec in Schedule(plan.layout).later):
         yield "Frames vary in length. Bits are given for the longest, and a run sends fewer."
     if prediction is None or prediction.rate is None:
         return
     if plan.quantizer.sha256:
         yield "No effective rate is predicted for your own quantizer."
-    elif plan.quantizer.name not in ("none", "geometric", "fixed") and prediction.rate > _FAST_RATE:
+    elif case.range.zooms_out and not case.range.is_exact and prediction.rate > _FAST_RATE:
         yield "At so fast a rate a coarse range lags behind, and the run may take more rounds."
     if len(prediction.model.sides) == 2:
         yield "The optimum lies on a kink. The rate is the slower side's, and a run from the other side is faster."

@@ -5,23 +5,24 @@ from math import ceil
 from typing import Any
 
 import numpy as np
+from msgspec.structs import asdict
 from threadpoolctl import threadpool_limits
 
-from ...coordinator.folder import json_text
 from ...protocol.errors import InputError
 from ...scenarios.loading import Source
 from ...scenarios.pacing import channel_bits, round_cost, rounds_in
+from ...scenarios.schema import Algorithm
+from ...store.folder import json_text
 from .advice import notes, warnings
-from .study import SetUp, set_up
+from .study import Study, study
 from .theorems import Constants, theorem_1, theorem_2
 
 _MOST_ROUNDS = 1e18
-_METHOD_KEYS = ("gain", "step_size", "penalty", "relaxation", "smoothing", "lookahead")
 
 
 def check(source: Source) -> dict[str, Any]:
     with threadpool_limits(1), np.errstate(all="ignore"):
-        case = set_up(source)
+        case = study(source)
         try:
             report = _report(case)
         except (ArithmeticError, np.linalg.LinAlgError):
@@ -33,7 +34,7 @@ def check(source: Source) -> dict[str, Any]:
     return plain
 
 
-def _report(case: SetUp) -> dict[str, Any]:
+def _report(case: Study) -> dict[str, Any]:
     sigma_2, sigma_n = case.spectrum or (None, None)
     longest, is_limit = _longest_period(case)
     rounds, wire, kappa = _rounds_to_converge(case), _wire(case), _kappa(case)
@@ -47,7 +48,7 @@ def _report(case: SetUp) -> dict[str, Any]:
         "m_f": float(case.survey.smoothness.sum()) if case.header else None,
         "kappa": kappa,
         "stable": _stable(case),
-        "period": case.plan.tuning.period,
+        "period": case.plan.period,
         "longest_stable_period": longest,
         "longest_is_limit": is_limit,
         "largest_safe_decay": case.rate and _safe_decay(case.rate),
@@ -72,24 +73,24 @@ def _safe_decay(rate: float) -> float:
     return float(f"{rate / max(1.02, 1 + 12 * rate):.3g}")
 
 
-def _stable(case: SetUp) -> bool | None:
+def _stable(case: Study) -> bool | None:
     if case.loop_gain is not None and case.loop_gain < 1:
         return True
     return case.prediction.stable if case.prediction else None
 
 
-def _longest_period(case: SetUp) -> tuple[float | None, bool]:
+def _longest_period(case: Study) -> tuple[float | None, bool]:
     """At the scenario's gain."""
-    tuning = case.plan.tuning
-    if not case.loop_gain:
+    period = case.plan.period
+    if not (case.loop_gain and case.span):
         return None, False
     if case.prediction is None:
-        return tuning.period / case.loop_gain, False
+        return period / case.loop_gain, False
     span, is_limit = case.prediction.longest_span()
-    return tuning.period * span / tuning.span, is_limit
+    return period * span / case.span, is_limit
 
 
-def _kappa(case: SetUp) -> float | None:
+def _kappa(case: Study) -> float | None:
     """A lower bound, which is κ itself for quadratic costs."""
     if case.header is None or case.spectrum is None:
         return None
@@ -97,9 +98,9 @@ def _kappa(case: SetUp) -> float | None:
     return max(*bounds, case.prediction.kappa() if case.prediction else 0.0)
 
 
-def _theorem_1(case: SetUp, kappa: float | None) -> dict[str, Any] | None:
+def _theorem_1(case: Study, kappa: float | None) -> dict[str, Any] | None:
     plan, optimum = case.plan, case.optimum
-    if not case.is_qdpd or plan.agents == 1 or kappa is None or case.header is None or case.spectrum is None:
+    if not case.span or plan.agents == 1 or kappa is None or case.header is None or case.spectrum is None:
         return None
     sizes: list[Any] = [float(np.abs(case.survey.starts).max()), None, None]
     if optimum is not None and case.prediction:
@@ -110,27 +111,32 @@ def _theorem_1(case: SetUp, kappa: float | None) -> dict[str, Any] | None:
     return result
 
 
-def _parameters(case: SetUp) -> dict[str, Any]:
+def _parameters(case: Study) -> dict[str, Any]:
     """What the run would use. With private rows, None for what depends on them."""
     scenario, plan = case.scenario if case.header else case.inputs.scenario, case.plan
-    method = [key for key in _METHOD_KEYS if getattr(case.scenario.algorithm, key) != "auto"]
+    resolved, given = (asdict(each.algorithm) for each in (case.scenario, case.inputs.scenario))
+    numbers = [
+        key for key, value in resolved.items() if key not in Algorithm.__struct_fields__ and type(value) is float
+    ]
     values = {
         "network.weight": scenario.network.weight,
-        "algorithm.period": plan.tuning.period,
-        **{f"algorithm.{key}": getattr(scenario.algorithm, key) for key in method},
+        "algorithm.period": plan.period,
+        **{f"algorithm.{key}": resolved[key] if case.header or given[key] != "auto" else None for key in numbers},
         "quantizer.range": plan.quantizer.name,
     }
-    if "algorithm.gain" in values and scenario.algorithm.gain != "auto":
-        values["algorithm.gain"] = case.scenario.algorithm.gain
-    if plan.quantizer.name != "none":
-        keys = ["levels", "packing", "step"] + ["decay"] * (plan.quantizer.name == "geometric")
-        values |= {f"quantizer.{key}": getattr(scenario.quantizer, key) for key in keys}
+    if not case.range.is_exact:
+        quantizer = scenario.quantizer
+        values |= {"quantizer.levels": quantizer.levels, "quantizer.packing": quantizer.packing}
+        values |= {"quantizer.step": quantizer.step} | (
+            {"quantizer.decay": quantizer.decay} if case.range.shrinks else {}
+        )
+        values |= {f"quantizer.{key}": value for key, value in plan.quantizer_keys.items()}
     return {key: None if value == "auto" else value for key, value in values.items()}
 
 
-def _wire(case: SetUp) -> dict[str, Any]:
+def _wire(case: Study) -> dict[str, Any]:
     """Rates are in bit/s on one link in one direction; or, with `link.shared`, on all of them."""
-    scenario, period, arcs = case.scenario, case.plan.tuning.period, len(case.inputs.graph.arcs)
+    scenario, period, arcs = case.scenario, case.plan.period, len(case.inputs.graph.arcs)
     plain, encrypted = (round_cost(scenario, case.plan.layout, each) for each in (False, True))
     return {
         "code_bits": plain.code_bits,
@@ -141,7 +147,7 @@ def _wire(case: SetUp) -> dict[str, Any]:
     }
 
 
-def _rounds_to_converge(case: SetUp) -> int | None:
+def _rounds_to_converge(case: Study) -> int | None:
     """The stop rule compares with the states of a tenth of the run ago, and one more window follows its verdict."""
     distance, stop, optimum = case.distance, case.scenario.stop, case.optimum
     if distance is None or optimum is None or not stop.tolerance or case.outruns:
@@ -154,11 +160,11 @@ def _rounds_to_converge(case: SetUp) -> int | None:
     return (max(2, ceil(rounds / stop.check_every)) + 1) * stop.check_every
 
 
-def _budget(case: SetUp, needed: int | None) -> dict[str, Any] | None:
+def _budget(case: Study, needed: int | None) -> dict[str, Any] | None:
     scenario, stop = case.scenario, case.scenario.stop
     if not (scenario.algorithm.code_rate or scenario.link.rate or stop.seconds):
         return None
-    period, error = case.plan.tuning.period, None
+    period, error = case.plan.period, None
     rounds = min(stop.rounds, rounds_in(stop.seconds, period)) if stop.seconds else stop.rounds
     if case.distance and case.optimum is not None and not case.outruns:
         error = case.distance(min(rounds, needed or rounds)) / max(1.0, float(np.linalg.norm(case.optimum)))

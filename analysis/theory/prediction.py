@@ -3,52 +3,64 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import exp, log
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ...coordinator.folder import SCENARIO
-from ...coordinator.logs import Header
+from ...agent.algorithms.qdpd import span_of
+from ...agent.costs.base import Cost
+from ...agent.kinds import method_kind, range_kind
 from ...protocol.arrays import Floats
 from ...protocol.errors import QdpdError
 from ...protocol.plan import Plan
+from ...protocol.serialization import checked
 from ...scenarios.central import all_costs, find_optimum
 from ...scenarios.graphs import extreme_eigenvalues
 from ...scenarios.inputs import load_inputs
-from ...scenarios.linearization.baselines import MOST_VALUES, baseline_rate
-from ...scenarios.linearization.hessians import linearize
-from ...scenarios.linearization.kink import Kink
-from ...scenarios.linearization.loop import Coupling, Loop
 from ...scenarios.loading import open_source
+from ...store.bodies import Header
+from ...store.folder import SCENARIO
+from ..linearization.baselines import MOST_VALUES, baseline_rate
+from ..linearization.hessians import linearize
+from ..linearization.kink import Kink
+from ..linearization.loop import Coupling, Loop
 from ..saved import SavedRun
 
 
 def why_no_rate(plan: Plan) -> str | None:
     """What rules out a prediction, whatever the costs."""
-    name = plan.algorithm.name
+    name, method = plan.algorithm.name, method_kind(plan.algorithm)
     if plan.algorithm.sha256:
         return "No rate is predicted for your own algorithm. Run it to measure one."
-    if name == "choco":
-        return "CHOCO reaches only a neighbourhood of the optimum, so it has no rate."
-    if name != "qdpd" and plan.agents * plan.dimension > MOST_VALUES:
+    if not method.reaches_optimum:
+        return f"{name.upper()} reaches only a neighbourhood of the optimum, so it has no rate."
+    if method.rate_model is None:
+        return f"No rate is predicted for {name}. Run it to measure one."
+    if method.rate_model == "jacobian" and plan.agents * plan.dimension > MOST_VALUES:
         return f"A rate for {name} is predicted only while agents times dimension is at most {MOST_VALUES}."
     return None
 
 
+def paper_span(plan: Plan) -> float | None:
+    """α·T, for a method that the paper's analysis covers."""
+    if method_kind(plan.algorithm).rate_model != "paper":
+        return None
+    return span_of(checked(plan.tuning["gain"], float), plan.period)
+
+
 def effective_rate(plan: Plan, predicted: float | None) -> float | None:
-    """What a quantized run should show. A geometric range sets the pace, and a fixed one stops all progress."""
+    """What a quantized run should show. A shrinking range sets the pace, and a fixed one stops all progress."""
     if predicted is None or plan.quantizer.sha256:
         return None
-    if plan.quantizer.name == "fixed":
+    quantizer = range_kind(plan.quantizer)
+    if quantizer.is_fixed():
         return 0.0
-    decay = round(abs(log(plan.quantizer_setup.shrink)), 15)
-    return min(predicted, decay) if plan.quantizer.name == "geometric" else predicted
+    return min(predicted, round(abs(log(plan.quantizer_setup.shrink)), 15)) if quantizer.shrinks else predicted
 
 
 class Prediction:
-    def __init__(self, header: Header, costs: Sequence[Any], optimum: Floats, spectrum: tuple[float, float]) -> None:
-        self._header, self._plan = header, header.plan
+    def __init__(self, header: Header, costs: Sequence[Cost], optimum: Floats, spectrum: tuple[float, float]) -> None:
+        self._header, self._plan, self._span = header, header.plan, paper_span(header.plan)
         self.model = linearize(costs, optimum, header.plan.quantizer_setup.scale, header.smoothness / len(costs))
         coupling = Coupling(header.graph, *spectrum)
         self._loops = [Loop(coupling, side) for side in self.model.sides]
@@ -56,16 +68,16 @@ class Prediction:
 
     @cached_property
     def _side_rates(self) -> list[float]:
-        if self._plan.algorithm.name == "qdpd":
-            return [loop.rate(self._plan.tuning.span) for loop in self._loops]
+        if self._span:
+            return [loop.rate(self._span) for loop in self._loops]
         return [baseline_rate(self._plan, self._header.graph, side) for side in self.model.sides]
 
     @cached_property
     def _signed_rate(self) -> float | None:
         if why_no_rate(self._plan) or self.model.is_degenerate:
             return None
-        if self._kink and self._plan.algorithm.name == "qdpd":
-            return self._kink.rate(self._plan.tuning.span, self._loops, min(self._side_rates))
+        if self._kink and self._span:
+            return self._kink.rate(self._span, self._loops, min(self._side_rates))
         return min(self._side_rates)
 
     @property
@@ -94,9 +106,9 @@ class Prediction:
         """Roughly max_i ‖x_i − x*‖ by round in a stable run, from each x_i(0) − x* and ∇f_i(x*)."""
         rate, plan = self.rate, self._plan
         assert rate is not None
-        if plan.algorithm.name == "qdpd" and rate == min(self._side_rates) and not self.model.is_reduced:
+        if self._span and rate == min(self._side_rates) and not self.model.is_reduced:
             slower = self._side_rates.index(rate)
-            modal = self._loops[slower].course(plan.tuning.span, offsets, gradients)
+            modal = self._loops[slower].course(self._span, offsets, gradients)
             if modal and not (self.model.sides[slower].flat and plan.dimension == 1):
                 return modal
         distance = float(np.linalg.norm(offsets, axis=1).max()) or plan.quantizer_setup.scale

@@ -8,36 +8,53 @@ from typing import Any
 
 import numpy as np
 
-from ...coordinator.briefing import first_briefing
-from ...coordinator.logs import Header
-from ...coordinator.memory import MemoryFleet
+from ...agent.build import describe_user_method
+from ...agent.costs.base import Cost
+from ...agent.kinds import method_kind, range_kind
+from ...coordinator.engines.memory import MemoryEngine
+from ...coordinator.setup import set_up
 from ...protocol.arrays import Floats
+from ...protocol.control import Curvature, Describe
 from ...protocol.errors import RunError
+from ...protocol.frames import Channels
+from ...protocol.parameters import Keys
 from ...protocol.plan import Plan
+from ...protocol.quantizers.base import AnyRange
 from ...scenarios.central import all_costs, find_optimum
+from ...scenarios.graphs.neighbourhoods import neighbourhoods
 from ...scenarios.inputs import Inputs, load_inputs
 from ...scenarios.loading import Source
 from ...scenarios.planning import make_plan
-from ...scenarios.schema import Scenario
+from ...scenarios.schema import Scenario, keys_of
 from ...scenarios.survey import Survey
-from .prediction import Prediction, effective_rate
+from ...store.bodies import Header
+from .prediction import Prediction, effective_rate, paper_span
 
 _ROUNDING = 2.0**-52
 
 
 @dataclass(frozen=True)
-class SetUp:
+class Study:
     inputs: Inputs
     scenario: Scenario
     """With every "auto" resolved."""
     plan: Plan
     survey: Survey
     header: Header | None
-    """None if the rows stay with the agents. The rest then comes from stand-in costs, and tells of frames only."""
+    """None if the rows stay with the agents. The plan then tells only of frames."""
 
     @property
-    def is_qdpd(self) -> bool:
-        return self.plan.algorithm.name == "qdpd"
+    def span(self) -> float | None:
+        return paper_span(self.plan)
+
+    @property
+    def range(self) -> type[AnyRange]:
+        return range_kind(self.plan.quantizer)
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The method's keys, as the user left them."""
+        return keys_of(self.inputs.scenario.algorithm, method_kind(self.plan.algorithm).parameters)
 
     @property
     def spectrum(self) -> tuple[float, float] | None:
@@ -48,9 +65,9 @@ class SetUp:
     @property
     def loop_gain(self) -> float | None:
         """α·T·σ_N. Below 1, QDPD's unquantized loop is stable whatever the costs."""
-        if not self.is_qdpd or (self.spectrum is None and self.inputs.scenario.algorithm.gain != "auto"):
+        if not self.span or (self.spectrum is None and self.given["gain"] != "auto"):
             return None
-        return self.plan.tuning.span * float(self.scenario.network.weight) * self.survey.spectrum[1]
+        return self.span * float(self.scenario.network.weight) * self.survey.spectrum[1]
 
     @cached_property
     def optimum(self) -> Floats | None:
@@ -59,12 +76,13 @@ class SetUp:
         return find_optimum(self.inputs, self.survey.starts.mean(axis=0), self.survey.scale, self.header.smoothness)
 
     @cached_property
-    def _costs(self) -> list[Any]:
+    def _costs(self) -> list[Cost]:
         return all_costs(self.inputs)
 
     @cached_property
     def gradients(self) -> Floats:
         """Each ∇f_i(x*)."""
+        assert self.optimum is not None
         return np.array([cost.gradient(self.optimum) for cost in self._costs])
 
     @cached_property
@@ -87,7 +105,7 @@ class SetUp:
     @property
     def outruns(self) -> bool:
         """Whether a geometric range shrinks faster than the error can."""
-        return self.plan.quantizer.name == "geometric" and float(self.scenario.quantizer.decay) > (self.rate or np.inf)
+        return self.range.shrinks and float(self.scenario.quantizer.decay) > (self.rate or np.inf)
 
     @cached_property
     def distance(self) -> Callable[[float], float] | None:
@@ -95,9 +113,9 @@ class SetUp:
         if self.prediction is None or self.optimum is None or self.effective_rate is None:
             return None
         course = self.prediction.course(self.survey.starts - self.optimum, self.gradients)
-        setup, kind = self.plan.quantizer_setup, self.plan.quantizer.name
-        noise = setup.step * self.plan.dimension**0.5 / 4 if kind in ("geometric", "fixed") else 0.0
-        shrink, floor = 1.0 if kind == "fixed" else setup.shrink, 16 * _ROUNDING * self.survey.scale
+        setup = self.plan.quantizer_setup
+        noise = 0.0 if self.range.zooms_out else setup.step * self.plan.dimension**0.5 / 4
+        shrink, floor = setup.shrink if self.range.shrinks else 1.0, 16 * _ROUNDING * self.survey.scale
         return lambda rounds: max(course(rounds), noise * shrink**rounds, floor)
 
 
@@ -113,15 +131,30 @@ def _is_private(inputs: Inputs) -> bool:
     return features is not None and features.default is features.empty and "features" not in part.params
 
 
-def set_up(source: Source) -> SetUp:
+def study(source: Source) -> Study:
     inputs = load_inputs(source, remote=True)
     agents = inputs.graph.size
     if not _is_private(inputs):
-        scenario, header, survey = first_briefing(MemoryFleet(agents, inputs.plugins), inputs, [None] * agents)
-        return SetUp(inputs, scenario, header.plan, survey, header)
-    optimum = inputs.scenario.problem.optimum
-    ones = np.ones(len(optimum) if isinstance(optimum, list) else inputs.problem_spec(1)["dimension"])
-    stand_in = {"start": ones, "gradient": ones, "smoothness": 1.0, "convexity": 1.0, "hessian": None}
-    if len(ones) == 1:
-        stand_in["hessian"] = np.eye(1)
-    return SetUp(inputs, *make_plan(inputs, [stand_in] * agents, False), None)
+        scenario, header, survey = set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)
+        return Study(inputs, scenario, header.plan, survey, header)
+    return Study(inputs, *_plan_without_rows(inputs), None)
+
+
+class _UnitQuadratic(Cost):
+    """½‖x‖². With no rows at hand there is no real cost, and the frames' sizes do not depend on it."""
+
+    def gradient(self, x: Floats) -> Floats:
+        return x
+
+
+def _plan_without_rows(inputs: Inputs) -> tuple[Scenario, Plan, Survey]:
+    scenario, optimum = inputs.scenario, inputs.scenario.problem.optimum
+    ones = np.ones(len(optimum) if isinstance(optimum, list) else inputs.problem_specs([1])[0].dimension)
+
+    def ask_channels(tuning: Keys, weight: float, scale: float) -> Channels:
+        near = neighbourhoods(inputs.graph, with_turns=True)[0]
+        request = Describe(inputs.parts["algorithm"], tuning, scenario.algorithm.period, scale, near)
+        return describe_user_method(request, _UnitQuadratic(), ones, inputs.plugins)
+
+    curvature = Curvature(ones, ones, 1.0, 1.0, np.eye(1) if len(ones) == 1 else None)
+    return make_plan(inputs, [curvature] * inputs.graph.size, False, ask_channels)

@@ -6,13 +6,14 @@ levels a short run is mere rounding noise, and still shrinks the step. The facto
 """
 
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from ..arrays import State, Vector
+from ..arrays import Codes, Vector
+from ..parameters import Parameters
 from .base import Message, QuantizerSetup
 from .uniform import Uniform
 
@@ -25,14 +26,18 @@ _OUTER_FACTORS = {  # By levels: after the opposite outermost code; after runs o
 _LONGEST_RUN = 5
 _KINDS = 5  # Of code: the lowest, a low one, one in the inner half, a high one, the highest.
 
-_Tables: TypeAlias = tuple[Callable[..., Vector], Vector, Vector]
+_Tables: TypeAlias = tuple[Callable[[Any], Any], Any, Any]
+"""A code's kind; and by row and kind, the factor and the next row. Lists for plain floats, arrays for arrays."""
+State: TypeAlias = tuple[Vector, Vector, Codes]
 
 
-class Adaptive(Uniform):
+class Adaptive(Uniform[Parameters, State]):
     """The state is (c, l, memory). The memory is a row of the tables: the signed length of the run."""
 
-    def __init__(self, setup: QuantizerSetup) -> None:
-        super().__init__(setup)
+    noisy_loop_gains: ClassVar[Mapping[int, float]] = {2: 0.55, 3: 0.8}
+
+    def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
+        super().__init__(setup, params)
         flip, runs = _OUTER_FACTORS[min(setup.levels, 4)]
         edges = [1, -(-self.top // 4), 3 * self.top // 4 + 1, self.top]
         factors, following = [], []

@@ -1,20 +1,27 @@
-"""What a quantizer is."""
+"""What a range is: a rule that turns a vector into codes and back."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..arrays import State, Vector
+from ..arrays import Vector
+from ..parameters import Parameters
 
 FLOAT64_LEVELS = 2**64
 """The `levels` of unquantized values, whose codes are their bit patterns."""
+
+P = TypeVar("P", bound=Parameters)
+S = TypeVar("S")
 
 
 class Message(NamedTuple):
     """One vector, encoded."""
 
-    codes: Vector
+    codes: int | NDArray[Any]
     """An integer in 0 … levels − 1 for each coordinate."""
     side: tuple[float, ...] = ()
     """Side information. Each number is sent, and counted, as a float32."""
@@ -39,25 +46,68 @@ class QuantizerSetup:
     """The algorithm sends differences, so the range stays centred on zero."""
 
 
-class Quantizer(Protocol):
-    """Turns a vector into codes and back, over explicit state that a checkpoint can hold.
+class Range(ABC, Generic[P, S]):
+    """The sender and each neighbour keep a state S for each vector, and change it only in `decode`.
 
-    The sender and each neighbour keep a state per vector, and change it only in `decode`. So that they agree
-    on any two machines, `decode` should use only +, −, × and ÷.
-
-    Optional attributes: `levels` (default: the scenario's), `side_floats` (the length of `Message.side`,
-    default 0), `may_be_silent` (`encode` may return None, at one flag bit per vector; default False), and
-    `has_lost(state, values)`, asked after a clipped frame, which ends the run as saturated if it is true.
-
-    A built-in quantizer may also set `accepts_floats`, to get plain floats and ints in place of arrays of length
-    1; and `is_random`, so that `--verify` does not expect to repeat its choice of codes.
+    So that they agree on any two machines, `decode` uses only +, −, × and ÷. A checkpoint holds the state, and gives
+    tuples back as lists.
     """
 
-    def init(self, zeros: Vector, /) -> State:
+    parameters: ClassVar[type[Parameters]] = Parameters
+    """Its own keys in `[quantizer]`, besides those in the set-up."""
+
+    side_floats = 0
+    may_be_silent = False
+    """`encode` may return None, at one flag bit for each vector. `decode` then gets None."""
+    accepts_floats = False
+    """Where n = 1, it takes plain floats and ints as well as arrays."""
+    is_repeatable = True
+    """`encode` always chooses the same codes, so `--verify` can choose them again."""
+
+    # What the automatic parameters and the advice go by.
+    is_exact = False
+    zooms_out = True
+    """It can grow again. One that cannot needs more caution."""
+    shrinks = False
+    """Its step falls by `shrink` each round, and so sets the run's pace."""
+    rounds_at_random = False
+    """Without bias, and so with much noise."""
+    keeps_pace = False
+    """It follows a fast method closely enough for over-relaxation."""
+    noisy_loop_gains: ClassVar[Mapping[int, float]] = {}
+    """By levels: the α·T·σ_N above which its rounding noise tends to feed on itself in QDPD."""
+
+    def __init__(self, setup: QuantizerSetup, params: P) -> None:
+        self.setup, self.params, self.levels = setup, params, setup.levels
+
+    @classmethod
+    def is_fixed(cls) -> bool:
+        """Its step never changes, so a run reaches only a neighbourhood of the optimum."""
+        return not (cls.zooms_out or cls.shrinks)
+
+    @abstractmethod
+    def init(self, zeros: Vector) -> S:
         """The state before round 0, for a vector shaped like `zeros`."""
 
-    def encode(self, state: State, values: Vector, rng: np.random.Generator, /) -> Message | None:
-        """Choose the codes. This must not change `state`."""
+    @abstractmethod
+    def encode(self, state: S, values: Vector, rng: np.random.Generator) -> Message | None:
+        """Chooses the codes. This must not change `state`."""
 
-    def decode(self, state: State, message: Message | None, /) -> tuple[Vector, State]:
+    @abstractmethod
+    def decode(self, state: S, message: Message | None) -> tuple[Vector, S]:
         """The decoded values and the next state."""
+
+    def has_lost(self, state: S, values: Vector) -> bool:
+        """Asked after a clipped frame. True ends the run as saturated."""
+        return False
+
+    def step(self, state: S) -> Vector | None:
+        """The distance between levels for each code, if the state alone gives it. For listings."""
+        return None
+
+    def extent(self, state: S, message: Message) -> tuple[Vector, Vector] | None:
+        """The centre of the levels for this message, and how far they reach either way. For figures."""
+        return None
+
+
+AnyRange: TypeAlias = Range[Any, Any]

@@ -4,29 +4,30 @@ import struct
 
 import numpy as np
 
-from ..arrays import State, Vector
-from .base import FLOAT64_LEVELS, Message, QuantizerSetup
+from ..arrays import Vector
+from ..parameters import Parameters
+from .base import FLOAT64_LEVELS, Message, QuantizerSetup, Range
 
 _FLOAT, _INTEGER = struct.Struct("d"), struct.Struct("q")
 
 
-class Exact:
-    accepts_floats = True
-    levels = FLOAT64_LEVELS
+class Exact(Range[Parameters, None]):
+    accepts_floats = is_exact = keeps_pace = True
 
-    def __init__(self, setup: QuantizerSetup) -> None:
-        """There is nothing to set."""
+    def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
+        super().__init__(setup, params)
+        self.levels = FLOAT64_LEVELS
 
-    def init(self, zeros: Vector) -> State:
+    def init(self, zeros: Vector) -> None:
         return None
 
-    def encode(self, state: State, values: Vector, rng: np.random.Generator) -> Message:
+    def encode(self, state: None, values: Vector, rng: np.random.Generator) -> Message:
         if type(values) is float:
             return Message(_INTEGER.unpack(_FLOAT.pack(values))[0])
         return Message(np.array(values, np.float64).view(np.int64))
 
-    def decode(self, state: State, message: Message | None) -> tuple[Vector, State]:
+    def decode(self, state: None, message: Message | None) -> tuple[Vector, None]:
         assert message is not None
-        if type(message.codes) is int:
+        if isinstance(message.codes, int):
             return _FLOAT.unpack(_INTEGER.pack(message.codes))[0], None
         return message.codes.view(np.float64), None

@@ -1,18 +1,23 @@
 """The paper's range, l(k) = step·e^(−decay·k); and `fixed`, its contrast, in which l is constant."""
 
-from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import State, Vector
+from ..arrays import Vector
+from ..parameters import Parameters
 from .base import Message, QuantizerSetup
 from .uniform import RESOLUTION, Uniform
 
+State: TypeAlias = tuple[Vector, float]
 
-class Geometric(Uniform):
-    def __init__(self, setup: QuantizerSetup) -> None:
-        super().__init__(setup)
-        self.shrink = setup.shrink
+
+class Geometric(Uniform[Parameters, State]):
+    zooms_out, shrinks = False, True
+
+    def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
+        super().__init__(setup, params)
+        self.shrink = setup.shrink if self.shrinks else 1.0
 
     def init(self, zeros: Vector) -> State:
         return zeros, self.setup.step
@@ -36,5 +41,4 @@ class Geometric(Uniform):
 
 
 class Fixed(Geometric):
-    def __init__(self, setup: QuantizerSetup) -> None:
-        super().__init__(replace(setup, shrink=1.0))
+    shrinks = False

@@ -9,9 +9,12 @@ factor is the vector's mean vote, which removes most jitter; half is its own, so
 up. This suits methods that converge fast, such as ADMM. The constants were found by experiment.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
-from ..arrays import State, Vector
+from ..arrays import Codes, Vector
+from ..parameters import Parameters
 from .base import Message, QuantizerSetup
 from .uniform import Uniform
 
@@ -24,10 +27,15 @@ _VOTES = {  # From this many levels: base, then size, lag1 and lag2 in hundredth
 _FINEST = 1023
 """u is kept as a whole number up to this, so that the sum of votes is exact in any order, on any machine."""
 
+State: TypeAlias = tuple[Vector, Vector, Codes, Codes]
+"""c, l, u′ and u″."""
 
-class Pooled(Uniform):
-    def __init__(self, setup: QuantizerSetup) -> None:
-        super().__init__(setup)
+
+class Pooled(Uniform[Parameters, State]):
+    keeps_pace = True
+
+    def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
+        super().__init__(setup, params)
         base, self._size, self._lag1, self._lag2 = _VOTES[max(key for key in _VOTES if key <= setup.levels)]
         # A fast method is held back by how fast the step shrinks. The cap leaves room to grow.
         self._base = base - 0.5 * min(setup.pace, 0.3)
@@ -45,6 +53,6 @@ class Pooled(Uniform):
         if self._unit < self.top:
             u = u * self._unit // self.top
         votes = u * (self._size * u + self._lag1 * last + self._lag2 * before)
-        mean = votes if type(votes) is int else int(np.sum(votes)) / len(votes)
+        mean = votes if isinstance(votes, int) else int(np.sum(votes)) / len(votes)
         step = self.floored(step * (self._base + (votes + mean) * self._weight), decoded)
         return decoded, (decoded if self.recentres else centre, step, u, last)

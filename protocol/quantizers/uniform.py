@@ -5,19 +5,21 @@ code = clip(floor((s − c)/l + L/2 + 0.5), 0, L)        q = c + (code − L/2)�
 
 from functools import lru_cache
 from math import floor
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays import State, Vector
-from .base import Message, QuantizerSetup
+from ..arrays import Floats, Vector
+from .base import Message, P, QuantizerSetup, Range
 
 RESOLUTION = 2.0**-52
 """The step never falls below RESOLUTION·max(4|c|, S_0), or a converged run would lose its range."""
 
 _unclipped = lru_cache(1024)(Message)
+S = TypeVar("S", bound=tuple[Vector, Vector, *tuple[Any, ...]])
 
 
-class Uniform:
+class Uniform(Range[P, S]):
     """The encoder that the ranges share. Their states start with (c, l).
 
     Where n = 1 the vectors may be plain floats. A subclass that needs arrays sets `accepts_floats = False`.
@@ -25,14 +27,14 @@ class Uniform:
 
     accepts_floats = True
 
-    def __init__(self, setup: QuantizerSetup) -> None:
-        self.setup = setup
+    def __init__(self, setup: QuantizerSetup, params: P) -> None:
+        super().__init__(setup, params)
         self.top = setup.levels - 1
         self.half = self.top / 2
         self.least_step = RESOLUTION * setup.scale
         self.recentres = not setup.differences
 
-    def encode(self, state: State, values: Vector, rng: np.random.Generator) -> Message:
+    def encode(self, state: S, values: Vector, rng: np.random.Generator) -> Message:
         position = (values - state[0]) / state[1] + self.half + 0.5
         if type(position) is float:
             code = floor(position)
@@ -42,5 +44,13 @@ class Uniform:
         return Message(codes.astype(np.int64), (), int(np.count_nonzero(codes != nearest)))
 
     def floored(self, step: Vector, decoded: Vector) -> Vector:
-        greater = max if type(decoded) is float else np.maximum
-        return greater(step, greater(4 * RESOLUTION * abs(decoded), self.least_step))
+        if type(step) is float and type(decoded) is float:
+            return max(step, 4 * RESOLUTION * abs(decoded), self.least_step)
+        floored: Floats = np.maximum(step, np.maximum(4 * RESOLUTION * np.abs(decoded), self.least_step))
+        return floored
+
+    def step(self, state: S) -> Vector:
+        return np.broadcast_to(state[1], np.shape(state[0]))
+
+    def extent(self, state: S, message: Message) -> tuple[Vector, Vector]:
+        return state[0], self.half * state[1]

@@ -4,13 +4,14 @@ from math import log, sqrt
 
 import numpy as np
 
+from ...agent.algorithms.admm import ADMM
+from ...agent.algorithms.alternating import AlternatingADMM
+from ...agent.algorithms.choco import CHOCO
+from ...agent.algorithms.gradient_tracking import GradientTracking
+from ...agent.algorithms.lead import LEAD
+from ...agent.algorithms.nids import NIDS
 from ..graphs import extreme_eigenvalues, two_groups
-from .context import Choice, Context, pick
-
-
-def _choice(context: Context, safe_rate: float, pace: float = 0.0, **automatic: float) -> Choice:
-    keys = {key: pick(getattr(context.scenario.algorithm, key), value) for key, value in automatic.items()}
-    return Choice(pick(context.scenario.network.weight, 1.0), safe_rate, keys, pace=pace)
+from .context import Choice, Context, pick, rule
 
 
 def _mixing_spectrum(context: Context) -> tuple[float, float]:
@@ -25,12 +26,12 @@ def _gradient_method(context: Context, share: float, relaxation: float, **more: 
     """`share` is η·max m_i."""
     step_size = share / (float(context.survey.smoothness.max()) or 1.0)
     rate = min(step_size * context.guesses.pessimistic_mu(), relaxation * _mixing_spectrum(context)[0] ** 2 / 4)
-    return _choice(context, rate, step_size=step_size, relaxation=relaxation, **more)
+    return context.choose(rate, step_size=step_size, relaxation=relaxation, **more)
 
 
 def _noise(context: Context) -> float:
     """Roughly the `norm` range's variance over the squared norm, for a Gaussian vector."""
-    if context.range != "norm" or context.levels is None:
+    if not context.range.rounds_at_random or context.levels is None:
         return 0.0
     return 1.3 * log(2 * context.survey.dimension) / (context.levels - 1) ** 2
 
@@ -43,21 +44,25 @@ def _damping(context: Context) -> float:
     return 0.5 if context.levels in (2, 3) else 1.0
 
 
+@rule(NIDS)
 def nids(context: Context) -> Choice:
     return _gradient_method(context, 1.0, _damping(context))
 
 
+@rule(GradientTracking)
 def gradient_tracking(context: Context) -> Choice:
     # Equal quadratics are stable for η·m < (2 − γ·σ_N)²/2, which this γ keeps at 2/9 or more.
     return _gradient_method(context, 0.2, min(1.0, 4 / (3 * _mixing_spectrum(context)[1])))
 
 
+@rule(LEAD)
 def lead(context: Context) -> Choice:
     gamma = _damping(context)
     smoothing = min(0.5, 1 / (1 + _noise(context)) if context.levels == 2 else gamma)
     return _gradient_method(context, 1.0, gamma, smoothing=smoothing)
 
 
+@rule(CHOCO)
 def choco(context: Context) -> Choice:
     smoothing = 1 / (1 + _noise(context))
     return _gradient_method(context, 0.1 * smoothing, smoothing / 2, smoothing=smoothing)
@@ -77,22 +82,24 @@ def _admm_balance(context: Context, proximal_weight: float) -> tuple[float, floa
     return penalty, sqrt(mu * sigma_2 / (h * p)), safe_rate
 
 
+@rule(ADMM)
 def admm(context: Context) -> Choice:
     penalty, pace, safe_rate = _admm_balance(context, 2 * float(context.survey.strengths.mean()))
     # Over-relaxation amplifies rounding noise: one bit can afford none.
     relaxation = {2: 1.0, 3: 1.3, 4: 1.4}.get(context.levels or 0, 1.5)
-    if context.range not in ("pooled", "none"):
+    if not context.range.keeps_pace:
         relaxation = min(relaxation, 1.0)
     penalty *= 0.7 if context.levels == 2 else 0.85
-    return _choice(context, safe_rate, pace, penalty=penalty, relaxation=relaxation)
+    return context.choose(safe_rate, pace, penalty=penalty, relaxation=relaxation)
 
 
+@rule(AlternatingADMM)
 def alternating_admm(context: Context) -> Choice:
     graph = context.survey.graph
     turns = np.array(two_groups(graph))[graph.arcs]
     weights = graph.weights * (1 + (turns[:, 0] == turns[:, 1]))
     penalty, pace, safe_rate = _admm_balance(context, float(weights.sum()) / graph.size)
     if context.levels == 2:
-        return _choice(context, safe_rate, pace, penalty=0.57 * penalty, relaxation=0.58, lookahead=0.0)
+        return context.choose(safe_rate, pace, penalty=0.57 * penalty, relaxation=0.58, lookahead=0.0)
     relaxation = 0.52 if context.levels == 3 else 0.67
-    return _choice(context, safe_rate, pace, penalty=0.85 * penalty, relaxation=relaxation, lookahead=0.18 / pace)
+    return context.choose(safe_rate, pace, penalty=0.85 * penalty, relaxation=relaxation, lookahead=0.18 / pace)

@@ -1,10 +1,11 @@
 """What a rule for automatic parameters is given, and what it gives back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal, TypeAlias
 
-from ...protocol.quantizers import is_kind
-from ...protocol.quantizers.geometric import Geometric
+from ...agent.algorithms.base import AnyMethod
+from ...protocol.quantizers.base import AnyRange
 from ..schema import Scenario
 from ..survey import Survey
 from .guesses import Guesses
@@ -16,30 +17,45 @@ def pick(given: float | Literal["auto"], automatic: float) -> float:
 
 
 @dataclass(frozen=True)
+class Choice:
+    weight: float
+    """For `network.weight`."""
+    safe_rate: float
+    """A pessimistic rate of convergence per round, which a geometric range must not outrun."""
+    keys: dict[str, float] = field(default_factory=dict)
+    """Values for the method's own keys."""
+    pace: float = 0.0
+    """The rate that a fast method is expected to reach."""
+    pull: float = 1.0
+    """How many times S_0 a state may move in one round."""
+
+
+@dataclass(frozen=True)
 class Context:
     scenario: Scenario
     survey: Survey
     guesses: Guesses
-    range: str
+    range: type[AnyRange]
+    given: dict[str, Any]
+    """The scenario's values of the method's own keys. Any may be "auto"."""
+    period: float
+    """That of the run. A budget of bits may make it differ from the scenario's."""
 
     @property
     def levels(self) -> int | None:
         """None for float64."""
-        return None if self.range == "none" else self.scenario.quantizer.levels
+        return None if self.range.is_exact else self.scenario.quantizer.levels
 
-    @property
-    def zooms_out(self) -> bool:
-        """Whether the range can grow again. One that cannot needs more caution."""
-        return not is_kind(self.range, Geometric)
+    def choose(self, safe_rate: float, pace: float = 0.0, **automatic: float) -> Choice:
+        """With these values for the keys that the scenario leaves open."""
+        keys = {key: pick(self.given[key], value) for key, value in automatic.items()}
+        return Choice(pick(self.scenario.network.weight, 1.0), safe_rate, keys, pace)
 
 
-@dataclass(frozen=True)
-class Choice:
-    weight: float
-    safe_rate: float
-    """A pessimistic rate of convergence per round, which a geometric range must not outrun."""
-    keys: dict[str, float] = field(default_factory=dict)
-    """Values for keys of `[algorithm]` that are fields of the Tuning too."""
-    span: float = 1.0
-    pace: float = 0.0
-    """The rate that a fast method is expected to reach."""
+Rule: TypeAlias = Callable[[Context], Choice]
+RULES: dict[type[AnyMethod], Rule] = {}
+
+
+def rule(method: type[AnyMethod]) -> Callable[[Rule], Rule]:
+    """Marks a function as this method's tuning rule."""
+    return lambda function: RULES.setdefault(method, function)

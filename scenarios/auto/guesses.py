@@ -4,14 +4,15 @@ from math import sqrt
 
 import numpy as np
 
+from ...agent.costs.base import AnyCost
 from ..survey import Survey
 
 
 class Guesses:
     """All curvatures are of one agent: a mean, not a sum."""
 
-    def __init__(self, survey: Survey, cost: str) -> None:
-        self._survey, self._cost = survey, cost
+    def __init__(self, survey: Survey, cost: type[AnyCost]) -> None:
+        self._survey, self._curvature = survey, cost.curvature
         self.m, self.lower = survey.mean_smoothness, float(survey.convexity.mean())
         self.least, self.greatest, self.trace = self.lower, self.m, None
         if survey.hessians is not None:
@@ -28,14 +29,14 @@ class Guesses:
     def balance(self) -> float:
         """√(μ·h), with μ the least and h the greatest curvature that the run will meet."""
         agents = self._survey.graph.size
-        if self._cost == "least-squares":
+        if self._curvature == "constant":
             return sqrt(self.mu * self.greatest)
         if self._survey.is_piecewise:  # The start says little about the optimum.
             if self.least > 0 and not self._in_conflict():  # A shared dead zone, whose edge one agent holds.
                 return max(self.lower, self.m * max(0.15 / agents, 0.01))
             return max(self.lower, self.m * min(max(3 / agents, 0.05), 1.0))  # A few agents are on a slope.
         mu, share = self.mu, 0.5
-        if self._cost == "logistic":  # Curvature falls as the fit sharpens, and only the penalty holds it up.
+        if self._curvature == "falling":
             mu, share = min(max(10 * self.lower, mu / 16), mu), 0.1
         return sqrt(mu * (self.lower + share * (self.m - self.lower)))
 
@@ -51,7 +52,7 @@ class Guesses:
     def pessimistic_mu(self) -> float:
         """For a geometric range, which loses the state for good if it shrinks faster than the error."""
         smoothness = self._survey.smoothness
-        if self._cost == "least-squares":
+        if self._curvature == "constant":
             return self.mu
         if self._survey.is_piecewise:  # The flattest agent alone may hold the optimum.
             flattest = float(smoothness[smoothness > 0].min(initial=self.m)) / len(smoothness)
@@ -61,7 +62,7 @@ class Guesses:
     def for_admm(self) -> tuple[float, float]:
         """(μ, h). ADMM solves each agent's problem exactly, so a typical curvature matters, not the greatest."""
         n = self._survey.dimension
-        if self._cost == "least-squares" or self.trace is None:
+        if self._curvature == "constant" or self.trace is None:
             mu, h = self.least, self.greatest
         elif self.trace < 0.1 * self.m:  # A start on a flat piece tells nothing.
             h = self.m / sqrt(n)

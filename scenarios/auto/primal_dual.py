@@ -9,7 +9,8 @@ from math import exp, expm1, log, sqrt
 
 import numpy as np
 
-from .context import Choice, Context, pick
+from ...agent.algorithms.qdpd import QDPD, span_of
+from .context import Choice, Context, pick, rule
 
 _MOST_LOOP_GAIN = 0.85
 """Of αT·w·σ_N. Without quantization the loop is stable below 1."""
@@ -19,9 +20,9 @@ def _loop_gain(context: Context) -> float:
     levels, survey = context.levels, context.survey
     if levels is None:
         return _MOST_LOOP_GAIN
-    if not context.zooms_out:  # One round's rounding noise must fit in the next round's range.
+    if not context.range.zooms_out:  # One round's rounding noise must fit in the next round's range.
         return min(0.12 * (levels - 1), 0.7)
-    if context.range == "norm":
+    if context.range.rounds_at_random:
         return min(0.08 * (levels - 1) ** 1.5, 0.7)
     base = {2: 0.35, 3: 0.54, 4: 0.65}.get(levels, 0.68 if levels < 8 else 0.75)
     # Noise hurts most where all of an agent's modes lie near σ_N, as at a hub; least on rings and grids.
@@ -38,15 +39,18 @@ def _slowest_mode(span: float, curvatures: tuple[float, ...], eigenvalues: tuple
     return min(rates)
 
 
+@rule(QDPD)
 def qdpd(context: Context) -> Choice:
-    guesses, settings = context.guesses, context.scenario.algorithm
+    guesses, gain = context.guesses, context.given["gain"]
     sigma_2, sigma_n = context.survey.spectrum
     mu = guesses.pessimistic_mu()
     # With a geometric range the decay sets the pace, so balance the pessimistic model that sets the decay.
-    balance = sqrt(mu * guesses.m) if context.range == "geometric" else guesses.balance()
+    balance = sqrt(mu * guesses.m) if context.range.shrinks else guesses.balance()
     weight = pick(context.scenario.network.weight, balance / sigma_2 if sigma_2 else 1.0)
     span = pick("auto", _loop_gain(context) / (weight * sigma_n) if sigma_n else 1 / balance)
-    if settings.gain != "auto":
-        # Rounded, so that any period with its matching gain gives the very same codes.
-        span = float(f"{settings.gain * settings.period:.12g}")
-    return Choice(weight, _slowest_mode(span, (mu, guesses.m), (weight * sigma_2, weight * sigma_n)), span=span)
+    if gain != "auto":
+        span = span_of(gain, context.scenario.algorithm.period)
+    safe_rate = _slowest_mode(span, (mu, guesses.m), (weight * sigma_2, weight * sigma_n))
+    # With three more digits than `span_of` keeps, the gain gives back this very span.
+    keys = {"gain": float(f"{span / context.period:.15g}")}
+    return Choice(weight, safe_rate, keys, pull=span * float(context.survey.smoothness.max()))

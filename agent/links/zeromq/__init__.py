@@ -1,0 +1,1 @@
+"""The link over ZeroMQ PUB/SUB and TCP. The control plane shares its socket options."""

@@ -1,0 +1,119 @@
+"""Solves dx/dt = −∇f(x) − drive over one period, for costs with no closed form.
+
+Dormand and Prince's 5(4) pair does the work. It is written here because SciPy's takes longer to set up than
+a whole round takes. When its steps become too many the flow is stiff, and SciPy's LSODA takes over.
+"""
+
+import warnings
+from math import sqrt
+from typing import TypeAlias
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.errors import NotFinite, RunError
+from .curvature import Map
+
+TOLERANCE = 1e-7
+"""Of each step's error, relative to the distance moved; so the error shrinks as the run converges."""
+_STIFF_DIMENSION = 500
+"""LSODA forms the Jacobian. Above this n, many explicit steps are cheaper."""
+_STIFF_ROUNDS = 50
+_MOST_STEPS = 200_000
+_MOST_OVERSHOOTS = 30
+
+_STAGES = [
+    np.array(row)
+    for row in (
+        [1 / 5],
+        [3 / 40, 9 / 40],
+        [44 / 45, -56 / 15, 32 / 9],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    )
+]
+_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+
+Memory: TypeAlias = tuple[float, int]
+"""The step to try next, and the rounds left before explicit steps are tried again."""
+FRESH: Memory = (0.0, 0)
+
+
+def _norm(vector: Floats) -> float:
+    return sqrt(vector.dot(vector))
+
+
+class Integrator:
+    def __init__(self, gradient: Map, scale: float, resolution: float, noise: float = 0.0) -> None:
+        """No error can be seen below the gradient's relative `resolution`, or below its absolute `noise`."""
+        self._gradient, self._scale, self._rounding, self._noise = gradient, scale, 4 * resolution, noise
+
+    def flow(self, x: Floats, drive: Floats, span: float, memory: Memory) -> tuple[Floats, Memory]:
+        step, stiff_rounds = memory
+        if stiff_rounds:
+            return self._stiff(x, drive, span), (step, stiff_rounds - 1)
+        may_switch = len(x) <= _STIFF_DIMENSION
+        budget = 80 + len(x) // 3 if may_switch else _MOST_STEPS
+        x, left, step = self._explicit(x, drive, span, step or span, budget)
+        if not left:
+            return x, (step, 0)
+        if not may_switch:
+            raise _stuck()
+        return self._stiff(x, drive, left), (step, _STIFF_ROUNDS)
+
+    def _explicit(self, x: Floats, drive: Floats, left: float, step: float, budget: int) -> tuple[Floats, float, float]:
+        """Goes as far as the budget of steps allows. Returns x, the time left and the next step."""
+        slopes = np.empty((7, len(x)))
+        slopes[0] = self._gradient(x) + drive
+        size, push, moved, overshoots = self._scale + _norm(x), _norm(drive), 0.0, 0
+        for _ in range(budget):
+            h = left if left < 1.1 * step else step
+            try:
+                for stage, weights in enumerate(_STAGES, 1):
+                    change = h * weights.dot(slopes[:stage])
+                    np.add(self._gradient(x - change), drive, out=slopes[stage])
+            except NotFinite:
+                # A trial step that is too long may leave the cost's domain although the flow does not.
+                overshoots, step = overshoots + 1, h / 4
+                if overshoots > _MOST_OVERSHOOTS:
+                    raise
+                continue
+            distance = _norm(change)
+            allowed = TOLERANCE * (moved + distance) + self._rounding * (size + h * push) + h * self._noise
+            excess = h * _norm(_ERROR.dot(slopes)) / allowed
+            proposal = h * min(5.0, max(0.1, 0.85 * (excess + 1e-10) ** -0.2))
+            if not excess <= 1:
+                step = proposal
+                continue
+            x, moved, slopes[0] = x - change, moved + distance, slopes[6]
+            if h == left:
+                return x, 0.0, max(step, proposal) if h < step else proposal
+            left, step = left - h, proposal
+        return x, left, step
+
+    def _stiff(self, x: Floats, drive: Floats, span: float) -> Floats:
+        from scipy.integrate import odeint
+
+        size = self._scale + _norm(x)
+        with warnings.catch_warnings(action="ignore"):
+            path, outcome = odeint(
+                lambda change, _: -self._gradient(x + change) - drive,
+                np.zeros_like(x),
+                [0.0, span],
+                rtol=TOLERANCE / 10,
+                atol=16 * self._rounding * size + span * self._noise,
+                mxstep=_MOST_STEPS,
+                full_output=True,
+            )
+        if outcome["message"] != "Integration successful.":
+            raise _stuck()
+        end: Floats = x + path[-1]
+        return end
+
+
+def _stuck() -> RunError:
+    return RunError(
+        "the flow could not be integrated over one period. The gradient must be continuous, and the same "
+        "each time for the same x. If it is, lower algorithm.gain."
+    )

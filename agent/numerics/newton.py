@@ -1,0 +1,82 @@
+"""Minimizes f(x) + (penalty/2)·‖x − point‖² from gradients, for ADMM's step and for the central solve.
+
+SciPy's minimizers need the value of f, and a user's cost has only a gradient.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.errors import NotFinite
+from .curvature import DENSE_DIMENSION, Map, hessian_product
+
+_MOST_STEPS = 60
+_MOST_CONJUGATE_STEPS = 200
+
+
+def proximal(
+    gradient: Map,
+    hessian: Callable[[Floats], Floats] | None,
+    point: Floats,
+    penalty: float,
+    guess: Floats,
+    scale: float,
+    noise: float = 0.0,
+) -> Floats:
+    def residual(x: Floats) -> Floats:
+        return gradient(x) + penalty * (x - point)
+
+    x, slope = guess, residual(guess)
+    direction: Any
+    enough = max(1e-9 * float(np.linalg.norm(slope)), 4 * noise)
+    for _ in range(_MOST_STEPS):
+        if np.linalg.norm(slope) <= enough:
+            break
+        if hessian is not None and len(x) <= DENSE_DIMENSION:
+            direction = -np.linalg.solve(hessian(x) + penalty * np.eye(len(x)), slope)
+        else:
+            direction = _conjugate_gradients(hessian_product(gradient, x, scale), penalty, -slope)
+        if np.linalg.norm(direction) <= 1e-14 * np.linalg.norm(x):  # What is left is rounding.
+            x = x + direction
+            break
+        change, slope = _line_search(residual, x, direction, slope)
+        x = x + change
+        if np.linalg.norm(change) <= 1e-15 * np.linalg.norm(x):
+            break
+    return x
+
+
+def _conjugate_gradients(product: Map, penalty: float, target: Floats) -> Floats:
+    solution, rest, direction = np.zeros_like(target), target, target
+    size = first = float(rest @ rest)
+    for _ in range(min(2 * len(target), _MOST_CONJUGATE_STEPS)):
+        image = product(direction) + penalty * direction
+        length = size / max(float(direction @ image), penalty * float(direction @ direction))
+        solution, rest = solution + length * direction, rest - length * image
+        size, before = float(rest @ rest), size
+        if size <= 1e-8 * first:
+            break
+        direction = rest + size / before * direction
+    return solution
+
+
+def _line_search(residual: Map, x: Floats, direction: Floats, slope: Floats) -> tuple[Floats, Floats]:
+    """The whole step unless it passes the minimum by much; else bisect on the slope along it."""
+    descent = -float(slope @ direction)
+    low, high, length = 0.0, 1.0, 1.0
+    for _ in range(_MOST_STEPS):
+        try:
+            there = residual(x + length * direction)
+            rise = float(there @ direction)
+        except NotFinite:
+            rise = np.inf
+        if rise > 0.1 * descent:
+            high = length
+        elif length == 1 or rise > -0.5 * descent:
+            return length * direction, there
+        else:
+            low = length
+        length = (low + high) / 2
+    return low * direction, residual(x + low * direction)

@@ -1,0 +1,75 @@
+"""Measures how rough a user's gradient is: random, computed in float32, or rounded.
+
+High differences along a line remove a smooth function and leave its noise (Moré and Wild, 2011). Curvature and
+kinks leave a trace too, but theirs grows with the spacing, and that of noise does not. A gradient that levels off
+looks like one step from afar, whose trace stays the same too; but it lies at the line's start, and noise all along it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.errors import UserCodeError
+from .curvature import RELATIVE_PROBE, Map
+
+_POINTS = 12
+_CLOSE = 6
+"""How many of the spacings, from 1e-9 of the scale up, count as close."""
+_FOURTH_DIFFERENCE_GAIN = 70**0.5
+_NEGLIGIBLE = 1e-11
+"""Relative noise that float64 itself can show, in long sums that cancel."""
+_CLEAR_SIGNAL = 1e4
+"""How far a change of the gradient should stand above the noise, to be read as curvature."""
+
+
+class Noise(NamedTuple):
+    size: float = 0.0
+    """The norm of a gradient's error. 0 for a gradient that is as good as float64."""
+    relative: float = 0.0
+    """That, over the gradient's own norm near the start."""
+    width: float = 0.0
+    """How far apart two points must be for their gradients to tell the curvature."""
+
+    def probing_scale(self, scale: float) -> float:
+        """For `hessian_product`, whose probes must reach past the noise."""
+        return max(scale, self.width / RELATIVE_PROBE)
+
+
+def _length(vector: Floats) -> float:
+    return float(np.linalg.norm(vector))
+
+
+def measure_noise(gradient: Map, start: Floats) -> Noise:
+    scale = _length(start) or 1.0
+    direction = np.random.default_rng(0).uniform(0.5, 1.0, len(start)) / len(start) ** 0.5
+    # Away from the start, which is often a kink, a zero of the gradient, or a number that float32 holds exactly.
+    base = start + 0.01 * scale * direction
+    spacings: list[float] = []
+    errors: list[float] = []
+    changes: list[float] = []
+    is_throughout: list[bool] = []
+    try:
+        repeats = np.array([gradient(base) for _ in range(4)])
+        magnitude, randomness = _length(repeats[0]), _length((repeats - repeats[0]).std(axis=0, ddof=1))
+        for spacing in (scale * 10.0 ** np.arange(-9, 10)).tolist() if magnitude else ():
+            values = np.array([gradient(base + step * spacing * direction) for step in range(_POINTS)])
+            spacings.append(spacing)
+            differences = np.linalg.norm(np.diff(values, 4, axis=0), axis=1) / _FOURTH_DIFFERENCE_GAIN
+            errors.append(_length(differences) / len(differences) ** 0.5)
+            is_throughout.append(_length(differences[-4:]) > 0.1 * _length(differences))
+            changes.append(_length(values[-1] - values[0]))
+            if changes[-1] > max(0.3 * magnitude, 30 * randomness):
+                break
+    except UserCodeError:  # The line has left the cost's domain, where the run need never go.
+        if not spacings:
+            return Noise()
+    # What is smooth from close by and rough only from afar is the cost's own shape.
+    is_smooth = any(change > _CLEAR_SIGNAL * error for change, error in zip(changes[:_CLOSE], errors, strict=False))
+    firsts = range(min(len(errors) - 2, _CLOSE if is_smooth else len(errors)))
+    runs = (errors[k : k + 3] for k in firsts if is_throughout[k + 1] and is_throughout[k + 2])
+    size = max([randomness, *(max(run) for run in runs if max(run) < 4 * min(run))])
+    if size <= _NEGLIGIBLE * magnitude or not spacings:
+        return Noise()
+    clear = [spacing for spacing, change in zip(spacings, changes, strict=True) if change > _CLEAR_SIGNAL * size]
+    return Noise(size, size / magnitude, _POINTS * min(clear, default=spacings[-1]))

@@ -1,0 +1,1 @@
+"""Users' code: loaded, checked, and adapted once to what the built-in costs, ranges and methods are."""

@@ -1,0 +1,106 @@
+"""Finds the code that a plan names. Code never travels: it is matched, by hash, to files that are here."""
+
+import hashlib
+import inspect
+import shlex
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
+from typing import Any, Self
+
+from ...protocol.errors import InputError, UserCodeError, suggestion
+from ...protocol.plan import Part
+from .guards import call
+
+OBJECT = "object"
+"""Stands for the hash of a Python object, which has no file."""
+
+
+def _source(path: Path) -> tuple[bytes, str]:
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the Python file {path}: {error.strerror}. Check its path.") from None
+    # Line ends are left out of the hash, since git changes them between systems.
+    return source, hashlib.sha256(source.replace(b"\r\n", b"\n")).hexdigest()
+
+
+@dataclass
+class Plugins:
+    files: dict[str, Path] = field(default_factory=dict)
+    """By hash."""
+    objects: dict[str, Any] = field(default_factory=dict)
+    """By the part's name."""
+
+    @classmethod
+    def from_files(cls, paths: Iterable[Path | str]) -> Self:
+        plugins = cls()
+        for path in paths:
+            plugins.add_file(Path(path))
+        return plugins
+
+    def add_file(self, path: Path) -> str:
+        sha256 = _source(path)[1]
+        self.files[sha256] = path.resolve()
+        return sha256
+
+    def has(self, part: Part) -> bool:
+        return part.sha256 is None or (
+            part.name in self.objects if part.sha256 == OBJECT else part.sha256 in self.files
+        )
+
+    def find(self, part: Part) -> Any:
+        if part.sha256 == OBJECT:
+            if part.name not in self.objects:
+                raise InputError(
+                    f"{part.name} was a Python object, which no run folder or socket carries. "
+                    "Put it in a file and name it as file.py:name."
+                )
+            return self.objects[part.name]
+        file, _, name = part.name.rpartition(":")
+        if part.sha256 not in self.files:
+            raise missing_plugin(file, part.sha256 or "", bool(self.files))
+        module = _module(self.files[part.sha256], part.sha256)
+        if not hasattr(module, name):
+            public = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
+            raise InputError(f"{file} defines no {name!r}. {suggestion(name, public)}")
+        return getattr(module, name)
+
+
+def missing_plugin(file: str, sha256: str, any_given: bool) -> InputError:
+    fix = f"Code never travels. Pass it as --plugin {shlex.quote(file)}."
+    if any_given:
+        fix = "No --plugin file has that hash: the copies differ. Pass that very version, or start a new run."
+    return InputError(f"This run uses {file} (SHA-256 {sha256[:12]}…). {fix}")
+
+
+def _module(path: Path, sha256: str) -> ModuleType:
+    name = f"qdpd_plugin_{sha256[:16]}"
+    if name not in sys.modules:
+        source, now = _source(path)
+        if now != sha256:
+            raise InputError(f"{path} changed while the run was using it. Restore it, or start a new run.")
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))
+        try:
+            call(f"Loading {path.name}", exec, compile(source, path, "exec"), vars(module))
+        except (SyntaxError, UserCodeError) as error:
+            del sys.modules[name]
+            syntax = f"{path}, line {error.lineno}: {error.msg}" if isinstance(error, SyntaxError) else ""
+            raise InputError(syntax or str(error)) from None
+    return sys.modules[name]
+
+
+def construct(part: Part, factory: Callable[..., Any], *args: Any, **given: Any) -> Any:
+    """Calls a user's factory, with its `params` as keywords, or as one dict if it has such an argument."""
+    try:
+        wants_dict = "params" in inspect.signature(factory).parameters and "params" not in part.params
+        wants_dict = wants_dict and inspect.signature(factory).parameters["params"].kind.name != "VAR_KEYWORD"
+    except (TypeError, ValueError):
+        wants_dict = False
+    params = {"params": dict(part.params)} if wants_dict else part.params
+    return call(part.name, factory, *args, **given, **params)

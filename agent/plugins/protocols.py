@@ -1,0 +1,104 @@
+"""What a user's cost, quantizer and algorithm look like. `qdpd` exports these, so they never change."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.quantizers.base import Message
+from ..algorithms.base import disagreement
+from ..costs.local import OnArrays
+
+
+class Cost(Protocol):
+    """One agent's convex f_i, with a Lipschitz gradient.
+
+    Optional attributes: `smoothness` (m_i) and `convexity` (a lower bound on the curvature), which are
+    otherwise estimated near the start; `hessian(x)`; and the closed forms `flow(x, drive, span)`, which solves
+    dx/dt = −∇f(x) − drive over `span`, and `proximal(point, penalty)`, which minimizes
+    f(x) + (penalty/2)·‖x − point‖².
+    """
+
+    @property
+    def dimension(self) -> int: ...
+
+    def gradient(self, x: Floats, /) -> Floats: ...
+
+
+class Quantizer(Protocol):
+    """Turns a vector into codes and back, over explicit state that a checkpoint can hold.
+
+    The sender and each neighbour keep a state per vector, and change it only in `decode`. So that they agree
+    on any two machines, `decode` should use only +, −, × and ÷.
+
+    Optional attributes: `levels` (default: the scenario's), `side_floats` (the length of `Message.side`,
+    default 0), `may_be_silent` (`encode` may return None, at one flag bit per vector; default False), and
+    `has_lost(state, values)`, asked after a clipped frame, which ends the run as saturated if it is true.
+    """
+
+    def init(self, zeros: Any, /) -> Any:
+        """The state before round 0, for a vector shaped like `zeros`."""
+
+    def encode(self, state: Any, values: Any, rng: np.random.Generator, /) -> Message | None:
+        """Choose the codes. This must not change `state`."""
+
+    def decode(self, state: Any, message: Message | None, /) -> tuple[Any, Any]:
+        """The decoded values and the next state."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The scenario's numbers, or automatic ones, for a user's algorithm to use as it likes."""
+
+    period: float
+    span: float
+    """α·T: how far QDPD's flow goes in a round."""
+    dual_start: str
+    step_size: float = 1.0
+    """η, as for NIDS."""
+    penalty: float = 1.0
+    """c, as for ADMM."""
+    relaxation: float = 1.0
+    """γ: how much of the neighbours' pull is applied."""
+    smoothing: float = 1.0
+    lookahead: float = 0.0
+
+
+@dataclass(frozen=True)
+class AlgorithmSetup:
+    """All that one agent knows."""
+
+    agent: int
+    cost: OnArrays
+    weights: Mapping[int, float]
+    """w_ij for each neighbour j, in ascending order."""
+    mixing: Mapping[int, float]
+    """The Metropolis weights W_ij = 1/(1 + max(d_i, d_j))."""
+    turns: Mapping[int, int]
+    """0 or 1, for this agent and each neighbour: two groups with few links inside either."""
+    tuning: Tuning
+
+    def disagreement(self, inbox: Mapping[int, Mapping[str, Any]], name: str, weights: Mapping[int, float]) -> Any:
+        """Σ_j weights[j]·(q_i − q_j): this agent's row of a Laplacian, applied to decoded values."""
+        return disagreement(self.agent, inbox, name, weights)
+
+
+class Algorithm(Protocol):
+    """One agent's part in a method. The state is a dict of numbers and arrays, with the iterate under "x".
+
+    Optional attributes: `exchanges`, the names of the vectors in each frame of a round (default: one frame
+    with all of them); `first_exchanges`, if round 0 differs; `sends_differences`, which keeps the
+    quantizer's range centred on zero and not on the previous decoded value; and `withholds`, the names that this
+    agent never sends, which costs every agent a flag bit for each vector.
+    """
+
+    def init(self, x: Any, /) -> Any:
+        """The state before round 0."""
+
+    def send(self, state: Any, /) -> dict[str, Any]:
+        """The vectors to broadcast, by name. This must not change `state`."""
+
+    def receive(self, state: Any, inbox: Mapping[int, Mapping[str, Any]], /) -> Any:
+        """The next state. `inbox` has each sender's latest decoded vectors, the agent's own too."""

@@ -1,0 +1,75 @@
+"""A user's cost, behind checks that the built-in ones need not pay for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.errors import InputError, UserCodeError
+from ...protocol.parameters import Parameters
+from ...protocol.plan import Part
+from ..costs.base import NamedCost
+from .guards import call, checked, require_methods, whole_number
+from .loading import Plugins, construct
+
+
+def make_cost(part: Part, plugins: Plugins, agent: int, agents: int, table: dict[str, Floats]) -> Any:
+    """The user's own object: one of a list, the one that was given, or what a factory makes."""
+    source = plugins.find(part)
+    if isinstance(source, list | tuple):
+        if len(source) != agents:
+            raise InputError(f"problem.cost lists {len(source)} costs for {agents} agents.")
+        return source[agent - 1]
+    if hasattr(source, "gradient") and not isinstance(source, type):
+        return source
+    return construct(part, source, agent, **table)
+
+
+def _bound(cost: Any, name: str) -> float | None:
+    if (value := getattr(cost, name, None)) is None:
+        return None
+    if not isinstance(value, int | float | np.number) or not 0 <= float(value) < np.inf:
+        raise UserCodeError(f"the cost's {name} must be a number from 0, not {value!r}")
+    return float(value)
+
+
+class UserCost(NamedCost[Parameters]):
+    def __init__(self, cost: Any, dimension: int) -> None:
+        """`cost` is an object with `gradient`, or the gradient itself. Its own `dimension` comes first."""
+        if hasattr(cost, "gradient") or not callable(cost):
+            require_methods(cost, "cost", "gradient")
+        self.dimension = whole_number(getattr(cost, "dimension", dimension), "the cost's dimension", 1, 2**53)
+        found = {name: getattr(cost, name, None) for name in ("hessian", "flow", "proximal")}
+        self._methods: dict[str, Callable[..., Any]] = {name: each for name, each in found.items() if callable(each)}
+        self._methods["gradient"] = getattr(cost, "gradient", cost)
+        self.has_hessian = "hessian" in self._methods
+        self._smoothness, self._convexity = _bound(cost, "smoothness"), _bound(cost, "convexity")
+
+    @property
+    def smoothness(self) -> float | None:
+        return self._smoothness
+
+    @property
+    def convexity(self) -> float | None:
+        return self._convexity
+
+    def _call(self, name: str, axes: int, x: Floats, *rest: Any) -> Floats:
+        method = self._methods[name]
+        value = call(f"the cost's {name}()", method, x.copy(), *rest)
+        if str(getattr(value, "dtype", "")).endswith("float32"):
+            self.resolution = 2.0**-23
+        what = f"the cost's {name}(), for `dimension` {self.dimension},"
+        return checked(value, (self.dimension,) * axes, what, method, (x.copy(), *rest))
+
+    def gradient(self, x: Floats) -> Floats:
+        return self._call("gradient", 1, x)
+
+    def hessian(self, x: Floats) -> Floats:
+        return self._call("hessian", 2, x)
+
+    def flow(self, x: Floats, drive: Floats, span: float) -> Floats | None:
+        return self._call("flow", 1, x, drive, span) if "flow" in self._methods else None
+
+    def proximal(self, point: Floats, penalty: float) -> Floats | None:
+        return self._call("proximal", 1, point, penalty) if "proximal" in self._methods else None

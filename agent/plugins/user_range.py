@@ -1,0 +1,64 @@
+"""A user's quantizer, behind checks that the built-in ones need not pay for."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ...protocol.arrays import Vector
+from ...protocol.errors import UserCodeError
+from ...protocol.parameters import Parameters
+from ...protocol.plan import Part
+from ...protocol.quantizers.base import Message, QuantizerSetup, Range
+from .guards import call, checked, plain_state, require_methods, whole_number
+from .loading import Plugins, construct
+
+State: TypeAlias = tuple[int, Any]
+"""The vector's length, and the user's own state."""
+
+
+class UserRange(Range[Parameters, State]):
+    is_repeatable = False
+
+    def __init__(self, setup: QuantizerSetup, part: Part, plugins: Plugins) -> None:
+        super().__init__(setup, Parameters())
+        quantizer = construct(part, plugins.find(part), setup)
+        require_methods(quantizer, "quantizer", "init", "encode", "decode")
+        self._inner = quantizer
+        self.levels = whole_number(getattr(quantizer, "levels", setup.levels), "the quantizer's levels", 2, 2**52)
+        self.side_floats = whole_number(getattr(quantizer, "side_floats", 0), "the quantizer's side_floats", 0, 2**24)
+        self.may_be_silent = bool(getattr(quantizer, "may_be_silent", False))
+
+    def init(self, zeros: Vector) -> State:
+        what = "the quantizer's init()"
+        return np.size(zeros), plain_state(call(what, self._inner.init, zeros), what)
+
+    def has_lost(self, state: State, values: Vector) -> bool:
+        method = getattr(self._inner, "has_lost", None)
+        return bool(method and np.any(call("the quantizer's has_lost()", method, state[1], np.copy(values))))
+
+    def encode(self, state: State, values: Vector, rng: np.random.Generator) -> Message | None:
+        what, method, args = "the quantizer's encode()", self._inner.encode, (state[1], np.copy(values), rng)
+        message = call(what, method, *args)
+        if message is None and self.may_be_silent:
+            return None
+        if not isinstance(message, Message):
+            raise UserCodeError(f"{what} must return a qdpd.Message, or None if it sets may_be_silent = True")
+        codes = checked(message.codes, (state[0],), what, method, args)
+        if codes.min() < 0 or codes.max() >= self.levels or (codes % 1).any():
+            raise UserCodeError(f"{what} gave a code that is not a whole number from 0 to {self.levels - 1}")
+        side = checked(
+            message.side, (self.side_floats,), f"{what}, for `side_floats` {self.side_floats},", method, args
+        )
+        # The sender must decode what its neighbours will read, which is a float32.
+        side = checked(side.astype(np.float32), side.shape, f"{what}, as a float32,", method, args)
+        clipped = whole_number(message.clipped, f"`clipped` from {what}", 0, state[0])
+        return Message(codes.astype(np.int64), tuple(side.tolist()), clipped)
+
+    def decode(self, state: State, message: Message | None) -> tuple[Vector, State]:
+        what, method = "the quantizer's decode()", self._inner.decode
+        # `clipped` is not sent, so not even the sender's decoder may see it.
+        args = (state[1], message and Message(np.copy(message.codes), message.side))
+        result = call(what, method, *args)
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise UserCodeError(f"{what} must return (values, state)")
+        return checked(result[0], (state[0],), what, method, args), (state[0], result[1])

@@ -1,0 +1,1 @@
+"""An agent's process: its loop, and its talk with the coordinator."""

@@ -1,0 +1,73 @@
+"""An agent's connection to the coordinator, and the watchdog that ends the process when that is gone."""
+
+import os
+import threading
+import time
+from collections.abc import Callable
+from typing import NoReturn
+
+import zmq
+
+from ...protocol import control
+from ...protocol.control import Control, FromCoordinator, Ping
+from ...protocol.errors import PeerError
+from ...protocol.tokens import Token
+from ..links.zeromq.monitor import Monitor
+from ..links.zeromq.sockets import DEAD_PEER_SECONDS, Context, Socket, encrypt_client, open_socket
+
+_GIVE_UP_SECONDS = 11.0
+"""After the coordinator was last heard. With the time to notice, an orphan is gone within 15 s."""
+_READABLE = int(zmq.POLLIN)
+_LEAST_REDIAL_SECONDS = 2.0
+
+
+def dial(context: Context, token: Token, host: str, events: int) -> tuple[Socket, Monitor]:
+    """A DEALER to the coordinator, and a monitor of these events on it."""
+    dealer = open_socket(context, zmq.DEALER, control.MAX_MESSAGE_BYTES)
+    dealer.sndhwm = dealer.rcvhwm = 0
+    if token.server_key:
+        # Not on loopback, where no peer can vanish, and this would fire on a coordinator that is only stopped.
+        dealer.tcp_maxrt = DEAD_PEER_SECONDS * 1000
+        encrypt_client(dealer, token, token.server_key)
+    monitor = Monitor(context, dealer, events)
+    dealer.connect(f"tcp://{host}:{token.port}")
+    return dealer, monitor
+
+
+class ControlClient:
+    def __init__(self, context: Context, token: Token, host: str, leave: Callable[[int, str], NoReturn]) -> None:
+        events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+        self._socket, monitor = dial(context, token, host, events)
+        self.connections = 0
+        """Rises when a broken connection is made anew, and the agent must say hello again."""
+        self.last_sent = self._last_heard = time.monotonic()
+        gone = (
+            f"The coordinator at {host}:{token.port} is gone. "
+            "Start it again with `qdpd resume RUN --listen HOST:PORT`, and then the agents."
+        )
+        threading.Thread(target=self._watch, args=(monitor, lambda: leave(4, gone)), daemon=True).start()
+
+    def _watch(self, monitor: Monitor, give_up: Callable[[], NoReturn]) -> None:
+        """Runs in a thread, so that it works even while the agent hangs in a user's code."""
+        parent = os.getppid()
+        deadline: float | None = time.monotonic() + _GIVE_UP_SECONDS
+        while os.getppid() == parent and (deadline is None or time.monotonic() < deadline):
+            for event, _ in monitor.events(1000 if deadline is None else 100):
+                if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                    self.connections, deadline = self.connections + 1, None
+                elif deadline is None:
+                    deadline = max(self._last_heard + _GIVE_UP_SECONDS, time.monotonic() + _LEAST_REDIAL_SECONDS)
+        give_up()
+
+    def send(self, message: Control, epoch: int) -> None:
+        self._socket.send(control.encode(message, epoch))
+        self.last_sent = time.monotonic()
+
+    def receive(self, wait_ms: int) -> FromCoordinator | None:
+        if not (self._socket.poll(wait_ms) if wait_ms else int(self._socket.get(zmq.EVENTS)) & _READABLE):
+            return None
+        self._last_heard = time.monotonic()
+        try:
+            return control.from_coordinator(self._socket.recv())
+        except PeerError:
+            return Ping()

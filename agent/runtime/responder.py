@@ -1,0 +1,104 @@
+"""Answers the coordinator's requests that need no link. Both engines set agents up through this."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...protocol.control import (
+    Assign,
+    Columns,
+    Control,
+    Curvature,
+    Describe,
+    Described,
+    Prepare,
+    Prepared,
+    Probe,
+    Save,
+    Saved,
+    Standardize,
+    TakeProbe,
+)
+from ...protocol.delivery import Delivery
+from ...protocol.errors import InputError, PeerError
+from ...protocol.rows import Rows
+from ..build import build_node, describe_user_method
+from ..plugins.loading import Plugins
+from ..problem import LocalProblem
+from ..telemetry.journal import Journal
+from ..telemetry.probe import probe
+from ..telemetry.survey import survey
+
+
+class Responder:
+    """Each handler needs those before it, in the order of `control.ORDER`."""
+
+    def __init__(self, plugins: Plugins, private_rows: Rows | None = None) -> None:
+        self._plugins, self._private_rows = plugins, private_rows
+        self.agent: int | None = None
+
+    def answer(self, request: Control) -> Control:
+        return _HANDLERS[type(request)](self, request)
+
+    def _assign(self, request: Assign) -> Columns:
+        self.agent = request.agent
+        self._problem = LocalProblem(request.agent, request.agents, request.problem, self._private_rows or request.rows)
+        return self._problem.columns()
+
+    def _standardize(self, request: Standardize) -> Curvature:
+        problem = self._problem
+        self.cost = problem.cost(request.features, request.positions, self._plugins)
+        if self.cost.dimension > problem.spec.most_dimension:
+            raise InputError(
+                f"The cost's dimension is {self.cost.dimension:,}, and the limit for {problem.agents:,} "
+                f"agents is {problem.spec.most_dimension:,}. Use fewer coordinates or fewer agents."
+            )
+        self._start = problem.start(self.cost.dimension)
+        curvature = survey(self.cost, self._start, problem.agents)
+        self._smoothness = curvature.smoothness
+        return curvature
+
+    def _describe(self, request: Describe) -> Described:
+        return Described(describe_user_method(request, self.cost, self._start, self._plugins))
+
+    def _prepare(self, request: Prepare) -> Prepared:
+        self.prepared = request
+        return Prepared()
+
+    def make_node(self, delivery: Delivery | None = None, state: bytes | None = None) -> None:
+        """Sets `node`: at this state, or else at the epoch's start."""
+        plan, state = self.prepared.plan, state or self.prepared.state
+        self.node = build_node(plan, self.prepared.neighbourhood, self.cost, self._start, self._plugins, delivery)
+        try:
+            if state is not None:
+                self.node.restore(state)
+        except PeerError:
+            raise InputError(
+                "The checkpoint was written by another version of qdpd, in a form that this one cannot go on "
+                "from. Use that version, or run the folder's scenario.toml afresh."
+            ) from None
+        self.node.limit = self.node.round
+
+    def open_window(self, end: int) -> Journal:
+        """Lets the node run up to round `end`, and listens to it."""
+        journal = self.node.listener = Journal(self.node, self.prepared.neighbourhood.weights, end)
+        self.node.limit = end
+        return journal
+
+    def _probe(self, request: TakeProbe) -> Probe:
+        plan, x = self.node.plan, np.ravel(self.node.x)
+        return probe(self.cost, x, request.negligible, plan.quantizer_setup.scale, self._smoothness, plan.agents)
+
+    def _save(self, request: Save) -> Saved:
+        return Saved(self.node.save(), self.cost.outputs(np.ravel(self.node.x)))
+
+
+_HANDLERS: dict[type[Control], Callable[[Responder, Any], Control]] = {
+    Assign: Responder._assign,
+    Standardize: Responder._standardize,
+    Describe: Responder._describe,
+    Prepare: Responder._prepare,
+    TakeProbe: Responder._probe,
+    Save: Responder._save,
+}

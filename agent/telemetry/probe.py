@@ -1,0 +1,65 @@
+"""What an agent measures around its own x, so that the coordinator can tell how far from optimal all are."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.control import Probe
+from ...protocol.errors import UserCodeError
+from ..costs.base import Cost
+from ..numerics.curvature import Map, forms_hessians
+
+_EPSILON = 2.0**-52
+_WIDE, _NARROW = 0.1, 1e-6
+_DIRECTIONS = 3
+
+
+def probe(cost: Cost, x: Floats, negligible: float, scale: float, smoothness: float, agents: int) -> Probe:
+    """Coordinates no larger than `negligible`, or than that share of the largest, may be on their way to 0."""
+    gradient, sensitivity = cost.gradient(x), _sensitivity(cost.gradient, x)
+    noise = cost.noise
+    snapped = np.where(np.abs(x) <= negligible * max(float(np.abs(x).max()), min(scale, 1.0)), 0.0, x)
+    snapped_gradient = gradient
+    if (snapped != x).any():
+        try:
+            snapped_gradient = cost.gradient(snapped)
+        except UserCodeError:  # Zero lies outside the cost's domain.
+            snapped = x
+    hessian, is_exact = None, True
+    if not forms_hessians(len(x), agents):
+        hessian = cost.hessian_diagonal(x)
+    elif cost.has_hessian:
+        hessian = cost.hessian(x)
+    else:
+        rounding = max(_EPSILON, noise.relative) * (np.abs(gradient) + sensitivity)
+        hessian, is_exact = _differenced_hessian(cost.gradient, x, scale, rounding, noise.width), False
+    return Probe(
+        x, gradient, sensitivity, snapped == 0, snapped_gradient, hessian, is_exact, noise.relative, smoothness
+    )
+
+
+def _sensitivity(gradient: Map, x: Floats) -> Floats:
+    """Roughly |H|·|x|, from wide secants. A steep piece of the cost counts only for the little way that it lasts."""
+    rng, total = np.random.default_rng(0), np.zeros_like(x)
+    for _ in range(_DIRECTIONS):
+        move = x * rng.choice([-1.0, 1.0], len(x)) * rng.uniform(0.7, 1.3, len(x))
+        for width in (_WIDE, _WIDE**3, _WIDE**6):
+            with suppress(UserCodeError):  # Too wide for the cost's domain.
+                total += np.abs(gradient(x + width * move) - gradient(x - width * move)) / (2 * width)
+                break
+    return total / _DIRECTIONS
+
+
+def _differenced_hessian(gradient: Map, x: Floats, scale: float, rounding: Floats, least_width: float) -> Floats:
+    """Each coordinate is moved in proportion to its own size, and further if that is lost in rounding."""
+    columns = np.zeros((len(x), len(x)))
+    for k, axis in enumerate(np.eye(len(x))):
+        for size in sorted({abs(x[k]), float(np.abs(x).max()), max(scale, abs(x[k]))} - {0.0}):
+            width = max(_NARROW * size, least_width)
+            with suppress(UserCodeError):
+                change = gradient(x + width * axis) - gradient(x - width * axis)
+                columns[k] = change / (2 * width)
+                if abs(change[k]) > 1e7 * rounding[k]:
+                    break
+    return (columns + columns.T) / 2

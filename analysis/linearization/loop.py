@@ -1,0 +1,254 @@
+"""QDPD's unquantized round near the optimum. With s = α·T and P = ∫₀ˢ e^(−Ht) dt, a round adds to z = [x; λ]
+
+    A·z = [−P·((H + 𝓛)·x + 𝓛·λ);  s·𝓛·x]
+
+A mode with eigenvalue δ of A has the rate −ln|1 + δ|. The conserved Σ λ_i is no mode. Small loops are solved
+densely. Large ones use Arnoldi's method: on A⁻¹ for slow modes, which needs solves with 𝓛 alone, and on a
+polynomial in A for the swinging modes that turn unstable.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.sparse import diags_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import ArpackError, LinearOperator, cg, eigs, eigsh, splu
+
+from ...protocol.arrays import Floats
+from ...scenarios.graphs import Graph
+from .hessians import Side
+
+Map: TypeAlias = Callable[[Floats], Floats]
+
+FASTEST_RATE = 36.0
+"""All of float64's digits in one round."""
+_DENSE_STATES = 800
+_DENSE_SEARCH_STATES = 200
+_SEARCH_VALUES = 200_000
+_FACTOR_OPERATIONS = 1e10
+_LOST_IN_ROUNDING = 1e-11
+_SWING = 0.3
+"""A mode that turns unstable has |δ| of about 1 or more."""
+_FILTER_ROUNDS = 12
+_ARNOLDI_WORK = 4e8
+"""Hessian values times products: a few seconds."""
+
+
+class _TooSlow(Exception):
+    """An iteration has used up its share of the work."""
+
+
+def slowest_rate(changes: Any) -> float:
+    """The least −ln|1 + δ|, with no loss of digits for a tiny δ."""
+    growth = float(np.max(2 * np.real(changes) + np.abs(changes) ** 2, initial=-1.0))
+    if not np.isfinite(growth):
+        return -np.inf
+    return min(-float(np.log1p(growth)) / 2, FASTEST_RATE) if growth > -1 else FASTEST_RATE
+
+
+def pushes(curvatures: Floats, span: float | Floats) -> Floats:
+    """P for each curvature."""
+    decays = np.maximum(curvatures * span, 1e-100)
+    return np.asarray(span * -np.expm1(-decays) / decays)
+
+
+def _each(blocks: Floats, x: Floats) -> Floats:
+    return np.asarray(np.einsum("irc,ic->ir", blocks, x))
+
+
+class Coupling:
+    """The weighted Laplacian 𝓛."""
+
+    def __init__(self, graph: Graph, sigma_2: float, sigma_n: float) -> None:
+        self.matrix, self.size, self.sigma_2, self.sigma_n = graph.laplacian(), graph.size, sigma_2, sigma_n
+        self._arcs = graph.arcs
+
+    @cached_property
+    def _factors(self) -> Any:
+        """None for a large well-knit graph, whose factors would be dense but on which iteration is quick."""
+        place = np.argsort(reverse_cuthill_mckee(self.matrix, symmetric_mode=True))
+        widths = np.zeros(self.size)
+        np.maximum.at(widths, self._arcs[:, 0], place[self._arcs[:, 0]] - place[self._arcs[:, 1]])
+        if widths @ widths > _FACTOR_OPERATIONS and self.sigma_n < 1e4 * self.sigma_2:
+            return None
+        grounded = self.matrix[1:, 1:].tocsc()
+        return splu(grounded, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def solve(self, target: Floats) -> Floats:
+        """𝓛⁺·target."""
+        target, found = target - target.mean(axis=0), np.zeros_like(target)
+        if self.size > 1 and self._factors:
+            found[1:] = self._factors.solve(target[1:])
+        elif self.size > 1:
+            jacobi = diags_array(1 / self.matrix.diagonal())
+            found = np.column_stack([cg(self.matrix, each, rtol=1e-8, M=jacobi)[0] for each in target.T])
+        return np.asarray(found - found.mean(axis=0))
+
+
+class Loop:
+    def __init__(self, coupling: Coupling, side: Side) -> None:
+        self._coupling, self._side, self._hessians = coupling, side, side.hessians
+        self._shape = (2, *side.hessians.shape[:2])
+        self._states = int(np.prod(self._shape))
+        self._curvatures, self._directions = np.linalg.eigh(side.hessians)
+        self._decomposed = lru_cache(1)(self._decompose)
+        self.is_estimate = False
+        """Set once an iteration has given up, and the mean Hessian's modes have stood in."""
+
+    def rate(self, span: float) -> float:
+        """Per round; negative if the loop is unstable."""
+        rate = self._uniform_rate(span, np.zeros(min(self._side.flat, 1)))
+        if self._states <= _DENSE_STATES:
+            direct = slowest_rate(self._decomposed(span)[0])
+            if abs(direct) < _LOST_IN_ROUNDING:
+                inverse = self._inverse(self._response(span, -1), span)
+                times = np.linalg.eigvals([inverse(axis) for axis in np.eye(self._states)])
+                direct = slowest_rate(1 / times[np.abs(times) > np.abs(times).max() / 10])
+            return min(rate, direct)
+        try:
+            rate = min(rate, slowest_rate(self._slow_modes(span)))
+            near_the_edge = span * self._coupling.sigma_n > 0.9
+            return min(rate, slowest_rate(self._swinging_modes(span))) if near_the_edge else rate
+        except (_TooSlow, ArpackError):
+            self.is_estimate = True
+            mean = np.linalg.eigvalsh(self._hessians.mean(axis=0))
+            return min(rate, span * float(mean[0]), self._uniform_rate(span, mean))
+
+    def creeping_rate(self, span: float) -> float:
+        """Of the modes that change slowly from round to round, and so stay on one side of a kink."""
+        try:
+            modes = self._decomposed(span)[0] if self._states <= _DENSE_STATES else self._slow_modes(span)
+        except (_TooSlow, ArpackError):
+            return self.rate(span)
+        return slowest_rate(modes[np.abs(modes) <= _SWING])
+
+    def course(self, span: float, offsets: Floats, gradients: Floats) -> Callable[[float], float] | None:
+        """max_i ‖x_i − x*‖ by round, from each x_i(0) − x* and ∇f_i(x*). None for a large loop."""
+        if not 0 < self._states <= _DENSE_STATES:
+            return None
+        (changes, modes), directions = self._decomposed(span), self._side.directions
+        start = np.concatenate([offsets @ directions.T, self._coupling.solve(gradients @ directions.T)])
+        parts = modes[: self._states // 2] * np.linalg.solve(modes, start.ravel())
+
+        def distance(rounds: float) -> float:
+            x = (parts @ (1 + changes + 0j) ** rounds).reshape(self._shape[1:])
+            return float(np.linalg.norm(x, axis=1).max())
+
+        return distance
+
+    def longest_span(self) -> tuple[float, bool]:
+        """Where stability first ends, and whether that was found. If not, the bound 1/σ_N, which always holds."""
+        safe = 1 / self._coupling.sigma_n
+        if self._side.flat:
+            return safe, True
+        if self._hessians.size > _SEARCH_VALUES:
+            return safe, False
+
+        def margin(span: float) -> float:
+            if self._states > _DENSE_SEARCH_STATES:
+                return slowest_rate(self._swinging_modes(span))
+            modes = np.linalg.eigvals(self._matrix(span))
+            return slowest_rate(modes[np.abs(modes) > _SWING])
+
+        try:
+            low, high = 0.999 * safe, 1.1 * safe
+            while margin(high) > 0:
+                low, high = high, high * (1.5 if high < 10 * safe else 10)
+            return max(safe, float(brentq(margin, low, high, xtol=1e-300, rtol=1e-3))), True
+        except (_TooSlow, ArpackError, ValueError):
+            return safe, False
+
+    def kappa(self) -> float:
+        """1 over the least nonzero singular value of the Jacobian of the paper's F: a lower bound on κ."""
+        sigma_2, golden = self._coupling.sigma_2, (1 + 5**0.5) / 2
+        flat = golden / sigma_2 if self._side.flat and sigma_2 else 0.0
+        if not self._states:
+            return flat
+        identity = np.broadcast_to(np.eye(self._shape[2]), self._hessians.shape)
+        inverse = self._inverse(identity, -1.0)  # With the sign of the λ rows turned, the Jacobian is symmetric.
+        if self._states <= _DENSE_SEARCH_STATES:
+            return max(flat, float(np.linalg.norm([inverse(axis) for axis in np.eye(self._states)], 2)))
+        try:
+            largest = eigsh(self._operator(inverse, 1), 1, v0=self._start(), tol=1e-4, return_eigenvectors=False)
+        except (_TooSlow, ArpackError):
+            return max(flat, 1 / float(np.linalg.eigvalsh(self._hessians.mean(axis=0))[0]))
+        return max(flat, float(np.abs(largest).max()))
+
+    def _uniform_rate(self, span: float, curvatures: Floats) -> float:
+        """Of the modes at σ_2 and σ_N, if all agents had the same Hessian."""
+        blocks = [
+            [[-push * (h + sigma), -push * sigma], [span * sigma, 0.0]]
+            for h, push in zip(curvatures, pushes(curvatures, span), strict=True)
+            for sigma in (self._coupling.sigma_2, self._coupling.sigma_n)
+            if sigma
+        ]
+        return slowest_rate(np.linalg.eigvals(np.reshape(blocks, (-1, 2, 2))))
+
+    def _response(self, span: float, power: int = 1) -> Floats:
+        scaled = self._directions * pushes(self._curvatures, span)[:, None, :] ** power
+        return np.asarray(scaled @ self._directions.transpose(0, 2, 1))
+
+    def _forward(self, span: float) -> Map:
+        response, laplacian = self._response(span), self._coupling.matrix
+
+        def change(z: Floats) -> Floats:
+            x, dual = z.reshape(self._shape)
+            pull = laplacian @ x
+            primal = -_each(response, _each(self._hessians, x) + pull + laplacian @ dual)
+            return np.concatenate([primal, span * pull - dual.mean(axis=0)]).ravel()  # Σ λ_i is given δ = −1.
+
+        return change
+
+    def _inverse(self, inverse_response: Floats, span: float) -> Map:
+        coupling, total = self._coupling, np.linalg.inv(self._hessians.sum(axis=0))
+
+        def solve(z: Floats) -> Floats:
+            primal, dual = z.reshape(self._shape)
+            force, x = _each(inverse_response, primal), coupling.solve(dual) / span
+            x -= total @ (force + _each(self._hessians, x)).sum(axis=0)
+            rest = force + _each(self._hessians, x) + coupling.matrix @ x
+            return np.concatenate([x, -coupling.solve(rest)]).ravel()
+
+        return solve
+
+    def _matrix(self, span: float) -> Floats:
+        change = self._forward(span)
+        return np.reshape([change(axis) for axis in np.eye(self._states)], (self._states, self._states)).T
+
+    def _decompose(self, span: float) -> Any:
+        return np.linalg.eig(self._matrix(span))
+
+    def _slow_modes(self, span: float) -> Any:
+        inverse = self._operator(self._inverse(self._response(span, -1), span), 3)
+        return 1 / eigs(inverse, 4, v0=self._start(), ncv=24, tol=2e-3, return_eigenvectors=False)
+
+    def _swinging_modes(self, span: float) -> Any:
+        change = self._forward(span)
+
+        def filtered(z: Floats) -> Floats:
+            for _ in range(_FILTER_ROUNDS):
+                z = z + change(z)
+            return change(z)
+
+        vectors = eigs(self._operator(filtered, _FILTER_ROUNDS), 2, v0=self._start(), tol=5e-3)[1].T
+        return np.array([np.vdot(v, change(v.real) + 1j * change(v.imag)) / np.vdot(v, v) for v in vectors])
+
+    def _start(self) -> Floats:
+        return np.random.default_rng(0).standard_normal(self._states)
+
+    def _operator(self, apply: Map, effort: int) -> Any:
+        work = effort * (self._hessians.size + self._coupling.matrix.nnz * self._shape[2])
+        allowed = iter(range(min(2000, max(30, int(_ARNOLDI_WORK / work)))))
+
+        def product(z: Any) -> Any:
+            if next(allowed, None) is None:
+                raise _TooSlow
+            image = apply(z)
+            if not np.abs(image).max() < 1e100:
+                raise _TooSlow
+            return image
+
+        return LinearOperator((self._states, self._states), product, dtype=np.float64)

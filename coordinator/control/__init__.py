@@ -1,0 +1,1 @@
+"""The coordinator's socket: who is admitted, and who is still alive."""

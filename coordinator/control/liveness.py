@@ -1,0 +1,101 @@
+"""Tells a slow agent from a hung one, and both from a broken link. Time is an argument."""
+
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from ...protocol.errors import RunError
+from ...store.window import Window
+
+_OWN_STALL_SECONDS = 2.0
+_BLAMES = 4
+_SLOW_FRAME_SECONDS = 0.01
+_SLOW_FRAMES, _SLOW_SECONDS = 20, 1.0
+
+
+class SlowAgents:
+    """Names an agent that keeps the others waiting for every frame, though never long enough for a pulse."""
+
+    def __init__(self, notice: Callable[[str], None]) -> None:
+        self._notice, self._named = notice, set[int]()
+        self._agent, self._frames, self._seconds = 0, 0, 0.0
+
+    def judge(self, window: Window) -> None:
+        """The agents' times must come from one clock."""
+        first, agents = window.times(1), len(window.sent.frames)
+        if agents < 2 or first[-1] - first[0] < _SLOW_FRAME_SECONDS * (len(first) - 1):
+            self._agent = 0
+            return
+        times = np.array([window.times(agent) for agent in range(1, agents + 1)])
+        agent = int(times.mean(axis=1).argmax()) + 1
+        lag = float(np.median(times[agent - 1] - np.delete(times, agent - 1, axis=0).max(axis=0)))
+        if agent != self._agent or lag < _SLOW_FRAME_SECONDS:
+            self._agent, self._frames, self._seconds = agent, 0, 0.0
+        if lag >= _SLOW_FRAME_SECONDS:
+            self._frames, self._seconds = self._frames + len(first), self._seconds + lag * len(first)
+        if self._frames >= _SLOW_FRAMES and self._seconds >= _SLOW_SECONDS and agent not in self._named:
+            self._named.add(agent)
+            self._notice(f"Agent {agent} is slow: the others wait {lag:.2g} s for each of its frames.")
+
+
+class Liveness:
+    def __init__(self, agents: int, timeout: float, now: float, notice: Callable[[str], None]) -> None:
+        self._timeout, self._notice = timeout, notice
+        # Hundreds of processes on a few cores each go unheard for a while.
+        self._quiet = 2.5 + agents / 50
+        self._most_blames = _BLAMES + agents // 25
+        self._heard = dict.fromkeys(range(1, agents + 1), now)
+        self._pulses: dict[int, tuple[int, int | None]] = {}
+        self._blames = Counter[int]()
+        self._named: set[int] = set()
+        self._progressed = self._checked = now
+        self.period = 0.0
+
+    def heard(self, agent: int, now: float) -> None:
+        self._heard[agent] = self._progressed = now
+        self._blames.pop(agent, None)
+
+    def pulsed(self, agent: int, round_number: int, waiting_for: int | None, now: float) -> None:
+        self._heard[agent] = now
+        if round_number != self._pulses.get(agent, (None,))[0]:
+            self._progressed = now
+        self._pulses[agent] = round_number, waiting_for
+        # One that is further on has sent the frame, and then the link is at fault.
+        theirs = self._pulses.get(waiting_for or 0)
+        if waiting_for and theirs and theirs[1] is None and theirs[0] <= round_number:
+            self._blames[waiting_for] += 1
+            if self._blames[waiting_for] >= self._most_blames:
+                self._name(waiting_for, "is slow, and its neighbours wait for it")
+
+    def _name(self, agent: int, what: str) -> None:
+        if agent not in self._named:
+            self._named.add(agent)
+            self._notice(f"Agent {agent} {what}.")
+
+    def check(self, now: float) -> None:
+        gap, self._checked = now - self._checked, now
+        if gap > _OWN_STALL_SECONDS:  # We were not listening, so nobody's silence counts.
+            self._heard = dict.fromkeys(self._heard, now)
+            self._progressed = now
+        agent = min(self._heard, key=self._heard.__getitem__)
+        silence = now - self._heard[agent]
+        if silence > max(self._timeout, 1.5):
+            raise RunError(
+                f"Agent {agent} has not answered for {silence:.0f} s: it is stopped, hung, or cut off. "
+                "If it is only slow, raise stop.timeout."
+            )
+        if silence > self._quiet:
+            self._name(agent, f"is slow or stopped. Waiting for it, for up to stop.timeout = {self._timeout:g} s")
+        waits = [(k, i, j) for i, (k, j) in self._pulses.items() if j is not None]
+        if waits and silence < self._quiet and now - self._progressed > self._timeout + self.period + self._quiet:
+            # Whoever is furthest behind waits for a frame that has been sent.
+            round_number, receiver, sender = min(waits)
+            # A round may have several exchanges, so the sender may itself be waiting for an earlier frame.
+            behind = {i: j for k, i, j in waits if k == round_number and i != receiver}
+            while sender in behind:
+                receiver, sender = sender, behind.pop(sender)
+            raise RunError(
+                f"The link from agent {sender} to agent {receiver} has carried nothing for {self._timeout:g} s, "
+                f"at round {round_number}. Mend the network and use `qdpd resume`, or raise stop.timeout."
+            )

@@ -1,0 +1,113 @@
+"""The coordinator's socket. What comes out of it is well formed; all else is counted and dropped."""
+
+import errno
+import hmac
+import os
+from typing import NamedTuple
+
+import zmq
+
+from ...agent.links.zeromq.kernel_counts import KernelCounts
+from ...agent.links.zeromq.monitor import Monitor
+from ...agent.links.zeromq.sockets import Authenticator, encrypt_server, open_socket
+from ...protocol import control
+from ...protocol.control import FromAgent, Hello, Refuse, VersionMismatch
+from ...protocol.errors import InputError, PeerError
+from ...protocol.tokens import Token
+from .addresses import is_loopback, token_hosts
+
+WAIT_MS = 50
+_LINGER_MS = 1500
+"""How long the last messages may take to leave."""
+
+
+class Incoming(NamedTuple):
+    identity: bytes
+    message: FromAgent
+    address: str
+    """Where a hello came from."""
+
+
+class ControlServer:
+    def __init__(self, host: str, port: int, advertise: str | None = None) -> None:
+        self.exposed = not is_loopback(host)
+        hosts = token_hosts(host, advertise)
+        public, secret = zmq.curve_keypair() if self.exposed else (None, b"")
+        unbound = Token(hosts, port, os.urandom(32), public)
+        self._context = zmq.Context()
+        router = self._router = open_socket(self._context, zmq.ROUTER, control.MAX_MESSAGE_BYTES)
+        router.router_mandatory, router.backlog, router.rcvtimeo = 1, 4096, WAIT_MS
+        router.sndhwm = 0
+        if self.exposed:
+            Authenticator(self._context, unbound)
+            encrypt_server(router, secret)
+        self._monitor = Monitor(self._context, router, zmq.EVENT_DISCONNECTED)
+        self._counts = KernelCounts(lambda local, _: 0 if local[1] == self.token.port else None)
+        self._bytes: dict[int, int] = {}
+        self.refused = 0
+        self._proof, self._admitted = unbound.derive("proof"), set[bytes]()
+        try:
+            router.bind(f"tcp://{host}:{port or '*'}")
+        except zmq.ZMQError as error:
+            self.close()
+            causes = {errno.EADDRINUSE: "that port is in use. Choose another", errno.EACCES: "choose a port above 1023"}
+            cause = causes.get(error.errno or 0, "that is not an address of this machine. Give one that is, or 0.0.0.0")
+            raise InputError(f"Cannot listen on {host}:{port}: {cause}.") from None
+        port = int(router.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
+        self.token = Token(hosts, port, unbound.secret, public)
+
+    def receive(self) -> Incoming | None:
+        try:
+            identity = self._router.recv()
+        except zmq.Again:
+            return None
+        body = part = self._router.recv(copy=False)
+        while part.more:
+            part = self._router.recv(copy=False)
+        try:
+            if part is not body:
+                raise PeerError("a control message has one part")
+            # Decoding can take many times a message's size, so strangers get little of it.
+            if len(body) > control.MAX_GREETING_BYTES and identity not in self._admitted:
+                raise PeerError("a stranger's message is too long")
+            message = control.from_agent(body.bytes)
+        except PeerError as error:
+            self.refused += 1
+            if isinstance(error, VersionMismatch):
+                self.refuse(identity, str(error))
+            return None
+        if not isinstance(message, Hello):
+            return Incoming(identity, message, "")
+        if hmac.compare_digest(message.proof, self._proof):
+            self._admitted.add(identity)
+        return Incoming(identity, message, str(body.get("Peer-Address")))
+
+    def send(self, identity: bytes, data: bytes) -> bool:
+        """False if that connection is gone."""
+        try:
+            self._router.send(identity, zmq.SNDMORE | zmq.NOBLOCK)
+        except zmq.ZMQError:
+            return False
+        self._router.send(data)
+        return True
+
+    def refuse(self, identity: bytes, text: str, stale_token: bool = False) -> None:
+        self.send(identity, control.encode(Refuse(text, stale_token)))
+
+    def hang_ups(self) -> int:
+        """Connections that have closed since the last call: by the peer, or for a bad key or size."""
+        return sum(1 for _ in self._monitor.events())
+
+    def note_connections(self) -> None:
+        """Picks up new ones while the kernel still has their counts."""
+        self._counts.look()
+
+    def payload_bytes(self) -> int | None:
+        self._bytes |= {each.serial: each.bytes_in + each.bytes_out for each in self._counts.read()}
+        return sum(self._bytes.values()) or None
+
+    def close(self) -> None:
+        self._counts.close()
+        self._monitor.close()
+        self._router.close(_LINGER_MS)
+        self._context.term()

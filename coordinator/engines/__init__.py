@@ -1,0 +1,1 @@
+"""Where the agents run: as processes, or all in this one."""

@@ -1,0 +1,73 @@
+"""What a session needs of its agents, whichever engine runs them."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol, TypeVar
+
+from ...agent.clock import Clock
+from ...protocol.control import Control, Process, Report
+from ...scenarios.graphs import Graph
+from ...store.bodies import ControlCounts, Endpoint
+
+Answer = TypeVar("Answer", bound=Control)
+
+
+class AgentLost(Exception):
+    """An agent died, or broke the protocol. Everyone goes back to the last checkpoint."""
+
+    def __init__(self, agent: int, how: str, by_itself: bool = True) -> None:
+        """Agent 0 is the fork helper. `by_itself` is false if it may have been killed or cut off from outside."""
+        super().__init__(f"Agent {agent} {how}" if agent else f"The process that starts the agents {how}")
+        self.agent, self.by_itself = agent, by_itself
+
+
+class CutShort(Exception):
+    """The time is up, or the user has interrupted."""
+
+
+class AgentInfo(NamedTuple):
+    process: Process
+    instance: bytes
+    """Tells a process from one that has taken its place."""
+    private: str | None
+    """The hash of rows that stay with it."""
+    is_on_loopback: bool
+
+
+class Engine(Protocol):
+    name: str
+    transport: str
+    encrypts_links: bool
+    on_wait: Callable[[], None]
+    """Called whenever the engine waits. It raises CutShort to end the wait."""
+
+    def assemble(self, epoch: int, private: list[str | None] | None) -> list[AgentInfo]:
+        """Starts an epoch, once every agent is there.
+
+        `private` holds the hashes of the rows that agents must bring, once set-up has fixed them.
+        """
+
+    def ask(self, requests: Mapping[int, Control], answer: type[Answer]) -> list[Answer]:
+        """Sends each agent its request, and returns the answers in the same order."""
+
+    def link(self, graph: Graph) -> list[Endpoint]:
+        """Connects neighbours."""
+
+    def start(self, first_round: int, period: float | None, elapsed: float) -> Clock: ...
+
+    def grant(self, until: int, checkpoint: bool) -> None: ...
+
+    def collect(self) -> list[Report]:
+        """The reports of the oldest window that was granted."""
+
+    def halt(self) -> int:
+        """Stops all agents. Returns the last round that all have finished."""
+
+    def cut(self, start: int, end: int) -> list[Report]:
+        """After a halt, brings all agents to `end`. Returns their reports from `start`, if that is any rounds."""
+
+    def idle(self, seconds: float) -> None: ...
+
+    def control_counts(self) -> ControlCounts: ...
+
+    def close(self, code: int, text: str) -> None:
+        """Dismisses the agents with this exit code, and leaves no process behind."""

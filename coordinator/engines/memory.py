@@ -1,0 +1,146 @@
+"""The memory engine: the same nodes and the same bytes as over sockets, in this one process."""
+
+import gc
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeVar, cast
+
+import numpy as np
+
+from ...agent.clock import Clock
+from ...agent.node import Node
+from ...agent.plugins.loading import Plugins
+from ...agent.runtime.launch import this_process
+from ...agent.runtime.responder import Responder
+from ...agent.telemetry.journal import Journal
+from ...protocol.control import Control, Report
+from ...protocol.errors import RunError
+from ...scenarios.graphs import Graph
+from ...store.bodies import ControlCounts, Endpoint
+from .base import AgentInfo, Answer
+
+T = TypeVar("T")
+
+_SWEEP_SECONDS = 1.0
+"""Ctrl-C is seen only between sweeps."""
+_MOST_SWEEP_ROUNDS = 10
+_ONE_TIER_AGENTS = 64
+
+
+def _blame(agent: int, error: RunError) -> RunError:
+    return RunError(f"Agent {agent}: {error}")
+
+
+class MemoryEngine:
+    name, transport, encrypts_links = "memory", "", False
+
+    def __init__(self, agents: int, plugins: Plugins) -> None:
+        self.on_wait: Callable[[], None] = lambda: None
+        self._responders = {agent: Responder(plugins) for agent in range(1, agents + 1)}
+        self._journals: list[Journal] = []
+        self._grants: deque[tuple[int, bool]] = deque()
+        self._stride, self._thresholds = 1, gc.get_threshold()
+
+    def assemble(self, epoch: int, private: list[str | None] | None) -> list[AgentInfo]:
+        return [AgentInfo(this_process(), b"", None, False)] * len(self._responders)
+
+    def _each(self, agents: Iterable[int], do: Callable[[int, Responder], T]) -> list[T]:
+        answers = []
+        with np.errstate(all="ignore"):
+            for agent in agents:
+                try:
+                    answers.append(do(agent, self._responders[agent]))
+                except RunError as error:
+                    raise _blame(agent, error) from error
+        return answers
+
+    def ask(self, requests: Mapping[int, Control], answer: type[Answer]) -> list[Answer]:
+        self.on_wait()
+        return self._each(requests, lambda agent, responder: cast(Answer, responder.answer(requests[agent])))
+
+    def link(self, graph: Graph) -> list[Endpoint]:
+        self._each(self._responders, lambda _, responder: responder.make_node())
+        tiers = graph.tiers() if graph.size > _ONE_TIER_AGENTS else [list(range(graph.size))]
+        self._tiers = [[self._responders[index + 1].node for index in tier] for tier in tiers]
+        return []
+
+    def start(self, first_round: int, period: float | None, elapsed: float) -> Clock:
+        # Every agent's objects are live, and at the usual threshold the collector would walk them again and again.
+        gc.set_threshold(self._thresholds[0] and max(self._thresholds[0], 200 * len(self._responders)))
+        self._clock = Clock(time.monotonic(), first_round, period, elapsed)
+        return self._clock
+
+    def grant(self, until: int, checkpoint: bool) -> None:
+        self._grants.append((until, checkpoint))
+
+    def collect(self) -> list[Report]:
+        (until, checkpoint), node, clock = self._grants.popleft(), self._responders[1].node, self._clock
+        self._journals = [responder.open_window(until) for responder in self._responders.values()]
+        with np.errstate(all="ignore"):
+            while (start := node.round) < until:
+                self.idle(clock.due(start) - time.monotonic())
+                began, end = time.monotonic(), min(until, start + self._stride)
+                self._sweep(node.plan.layout.frames_before(end) - node.plan.layout.frames_before(start))
+                now = time.monotonic()
+                if clock.period is None:
+                    affordable = int(_SWEEP_SECONDS * (end - start) / max(now - began, 1e-6))
+                    self._stride = max(1, min(affordable, 4 * self._stride, _MOST_SWEEP_ROUNDS))
+                elif clock.is_late(start, now):
+                    for journal in self._journals:
+                        journal.ended_late(start)
+        return self._reports(checkpoint)
+
+    def _sweep(self, exchanges: int) -> None:
+        """Takes every node this many exchanges on.
+
+        In each step a node receives its neighbours' last packets, and sends its next. Its neighbours are at most one
+        tier away, so the steps can pass over the tiers as a wave. The few tiers under it then stay in the
+        processor's cache, however large the graph. The order changes no result.
+        """
+        tiers, node = self._tiers, self._tiers[0][0]
+        sent: list[dict[int, bytes]] = [{} for _ in range(exchanges)]
+        try:
+            for wave in range(len(tiers) + exchanges):
+                for step in range(max(0, wave + 1 - len(tiers)), min(wave, exchanges) + 1):
+                    now, arrived = self._clock.run_time(time.monotonic()), sent[step - 1]
+                    for node in tiers[wave - step]:
+                        _receive_all(node, arrived, now)
+                        if step < exchanges:
+                            sent[step][node.agent] = node.send(now)[0][1]
+        except RunError as error:
+            raise _blame(node.agent, error) from error
+
+    def _reports(self, checkpoint: bool) -> list[Report]:
+        def report(agent: int, responder: Responder) -> Report:
+            return self._journals[agent - 1].report(responder.node, responder.cost, 0.0, checkpoint)
+
+        return self._each(self._responders, report)
+
+    def halt(self) -> int:
+        self._grants.clear()
+        return self._responders[1].node.round
+
+    def cut(self, start: int, end: int) -> list[Report]:
+        return self._reports(checkpoint=False) if end > start else []
+
+    def idle(self, seconds: float) -> None:
+        until = time.monotonic() + seconds
+        self.on_wait()
+        while (left := until - time.monotonic()) > 0:
+            time.sleep(min(left, 0.05))
+            self.on_wait()
+
+    def control_counts(self) -> ControlCounts:
+        return ControlCounts()
+
+    def close(self, code: int, text: str) -> None:
+        self._responders, self._journals, self._tiers = {}, [], []
+        gc.set_threshold(*self._thresholds)
+
+
+def _receive_all(node: Node, packets: Mapping[int, bytes], now: float) -> None:
+    for sender in node.awaited[:]:
+        node.receive(packets[sender], now, sender)
+    if node.awaited:
+        raise RunError(f"agent {node.awaited[0]} sent a frame that cannot be read")

@@ -1,0 +1,86 @@
+"""Chooses where the agents run, and opens that engine."""
+
+import shlex
+from pathlib import Path
+
+from ...agent.runtime.launch import Launch
+from ...protocol.errors import InputError
+from ...scenarios.inputs import Inputs
+from ...store.folder import write_atomically
+from ..control.addresses import LOOPBACK, parse_listen
+from ..control.server import ControlServer
+from ..hosts.capacity import allow_files, check_processes
+from ..hosts.local import ForkLauncher, Launcher
+from ..options import RunOptions
+from .base import Engine
+from .memory import MemoryEngine
+from .processes import ProcessEngine
+
+_MOST_TOKEN_BYTES = 1024
+
+
+def open_engine(inputs: Inputs, options: RunOptions) -> Engine:
+    agents = inputs.graph.size
+    if options.engine == "memory":
+        return MemoryEngine(agents, inputs.plugins)
+    if options.is_local:
+        if options.ports and len(options.ports) < agents:
+            raise InputError(f"--ports holds {len(options.ports)} ports, and {agents} agents need one each.")
+        check_processes(agents, len(inputs.graph.arcs))
+    elif inputs.plugins.objects:
+        names = " and ".join(inputs.plugins.objects)
+        raise InputError(f"Code never travels to other machines. Put {names} in a file, as file.py:name.")
+    # The coordinator holds two descriptors for each agent, and an agent six for each neighbour.
+    allow_files(max(2 * agents, 6 * int(inputs.graph.degrees.max())), agents)
+
+    cluster = None
+    if options.dask:
+        from ..hosts.dask_cluster import DaskCluster
+
+        cluster = DaskCluster(options.dask)
+    try:
+        host, port = parse_listen(options.listen) if options.listen else (cluster.route if cluster else LOOPBACK, 0)
+        server = ControlServer(host, port, options.advertise)
+    except InputError:
+        if cluster:
+            cluster.close()
+        raise
+    launcher: Launcher | None = cluster
+    try:
+        if cluster:
+            cluster.prepare(server.token, agents, list(inputs.plugins.files.values()), options.ports)
+        elif options.is_local:
+            launcher = ForkLauncher(Launch(server.token, LOOPBACK, inputs.plugins, options.ports))
+        else:
+            _announce(server, inputs, options)
+    except BaseException:
+        server.close()
+        raise
+    return ProcessEngine(inputs, server, launcher, options)
+
+
+def _check_replaceable(path: Path) -> None:
+    """An old token may be replaced, but not a folder, a device, or a file of the user's that was named by mistake."""
+    if not path.exists():
+        return
+    if not path.is_file() or path.stat().st_size > _MOST_TOKEN_BYTES or b"\n" in path.read_bytes().strip():
+        raise InputError(f"--token-file {path} exists and holds no token. Name a new file.")
+
+
+def _announce(server: ControlServer, inputs: Inputs, options: RunOptions) -> None:
+    brings_rows = inputs.shares is None and not inputs.parts["problem"].sha256
+    rest = "--id I --data FILE" if brings_rows else "--count K"
+    rest += "".join(f" --plugin {shlex.quote(path.name)}" for path in inputs.plugins.files.values())
+    token, notice = server.token, options.observer.notice
+    where = ", ".join(f"{host}:{token.port}" for host in token.hosts)
+    where += "" if server.exposed else " (loopback: only this machine can join)"
+    if options.token_file is None:
+        notice(f"Listening on {where}. On each machine run:\n\n  qdpd agent {token.text()} {rest}\n")
+        return
+    try:
+        _check_replaceable(options.token_file)
+        write_atomically(options.token_file, f"{token.text()}\n".encode(), 0o600)
+    except OSError as error:
+        raise InputError(f"Cannot write --token-file {options.token_file}: {error.strerror}.") from None
+    file = shlex.quote(str(options.token_file))
+    notice(f"Listening on {where}. On each machine run: qdpd agent --token-file {file} {rest}")

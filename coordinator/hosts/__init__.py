@@ -1,0 +1,1 @@
+"""Starting agent processes: on this machine, on one that joins, or on Dask."""

@@ -1,0 +1,125 @@
+"""`qdpd agent`: reads this machine's files, starts its agents, and restarts any that die."""
+
+import os
+import re
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...agent.kinds import cost_kind
+from ...agent.plugins.loading import Plugins, missing_plugin
+from ...agent.problem import LocalProblem
+from ...agent.runtime.launch import Launch
+from ...protocol.control import Welcome
+from ...protocol.errors import InputError
+from ...protocol.rows import Rows
+from ...scenarios.inputs import read_private_rows
+from ..control.addresses import advertised
+from ..control.roster import no_such_agent
+from ..stop.outcomes import BAD_INPUT
+from .capacity import allow_files, check_processes
+from .local import ForkLauncher
+from .token_check import check_token
+
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
+_SLURM_SPECIAL_STEPS = 0xFFFFFFF0
+"""From here up are the numbers of the batch script and the interactive shell."""
+_STRAGGLER_SECONDS = 2.0
+_RESTART_PAUSE_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class JoinOptions:
+    numbers: Sequence[int | None]
+    """One for each agent to start; None takes any free place."""
+    data: str | None = None
+    plugins: Sequence[Path] = ()
+    ports: range | None = None
+    advertise: str | None = None
+    timeout: float | None = None
+
+
+def agent_numbers(first: int | None, count: int, environment: Mapping[str, str] = os.environ) -> list[int | None]:
+    """From --id, or else from the rank that mpirun or srun gives each task."""
+    ranks = {name: environment[name] for name in _RANK_VARIABLES if environment.get(name, "").isdecimal()}
+    # A batch script, or salloc's shell, has rank 0 too, for every command in it. Only srun's tasks are in a step.
+    step = environment.get("SLURM_STEP_ID") or environment.get("SLURM_STEPID", "")
+    if ranks.get("SLURM_PROCID") == "0" and not (step.isdecimal() and int(step) < _SLURM_SPECIAL_STEPS):
+        del ranks["SLURM_PROCID"]
+    rank = next(iter(ranks.values()), None)
+    if first is None and rank is not None:
+        first = int(rank) * count + 1
+    return [None] * count if first is None else list(range(first, first + count))
+
+
+def _data_files(options: JoinOptions) -> dict[int, Path]:
+    if options.data is None:
+        return {}
+    if None in options.numbers:
+        raise InputError("--data needs --id, so that the rows always belong to the same agent.")
+    if len(options.numbers) > 1 and "{id}" not in options.data:
+        raise InputError("With --count, each agent needs its own file. Write --data rows-{id}.csv.")
+    files = {number: Path(options.data.replace("{id}", str(number))) for number in options.numbers if number}
+    if absent := [path for path in files.values() if not path.is_file()]:
+        raise InputError(f"--data {absent[0]} is not a file. Check its path.")
+    return files
+
+
+def _own_rows(path: Path, welcome: Welcome, notice: Callable[[str], None]) -> Rows:
+    """A bad row is refused here, since the message quotes it and must not travel."""
+    rows = read_private_rows(path, welcome.problem, notice)
+    if cost_kind(welcome.problem.cost).columns:
+        try:
+            LocalProblem(1, welcome.agents, welcome.problem, rows).built_in_cost({}, welcome.agents)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    return rows
+
+
+def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]) -> int:
+    """Returns the exit code, once every agent started here has been dismissed."""
+    count, files, plugins = len(options.numbers), _data_files(options), Plugins.from_files(options.plugins)
+    if options.advertise:
+        advertised(options.advertise, remote_peers=False)
+    if options.ports and len(options.ports) < count:
+        raise InputError(f"--ports holds {len(options.ports)} ports, and {count} agents need one each.")
+    check_processes(count, 2 * count)
+    token, host, welcome = check_token(source, options.timeout, notice)
+    size, last = welcome.agents, options.numbers[-1]
+    if count > size:
+        raise InputError(f"Too many agents: --count is {count}, and this run has {size} in all. Lower --count.")
+    if last and last > size:
+        raise InputError(no_such_agent(last, size))
+    for sha256, name in welcome.plugins.items():
+        if sha256 not in plugins.files:
+            raise missing_plugin(name.rpartition(":")[0], sha256, bool(plugins.files))
+    allow_files(6 * welcome.degree, count)
+    advertise = options.advertise and advertised(options.advertise, token.server_key is not None)
+    rows = {number: _own_rows(path, welcome, notice) for number, path in files.items()}
+    launcher = ForkLauncher(Launch(token, host, plugins, options.ports, advertise, rows))
+    try:
+        launcher.start(options.numbers)
+        return _supervise(launcher, notice)
+    finally:
+        launcher.close()
+
+
+def _supervise(launcher: ForkLauncher, notice: Callable[[str], None]) -> int:
+    code, said, deadline = 0, {""}, float("inf")
+    while launcher.running and time.monotonic() < deadline:
+        for ended in launcher.exits(wait=0.2):
+            if ended.text is None:
+                if deadline == float("inf"):
+                    notice(f"The agent in process {ended.pid} {ended.describe()}. Starting it again.")
+                    time.sleep(_RESTART_PAUSE_SECONDS)
+                    launcher.start([ended.agent])
+                continue
+            code = max(code, ended.code)
+            # Agents that leave for one cause differ only in their numbers.
+            if (cause := re.sub(r"\d+", "", ended.text)) not in said:
+                said.add(cause)
+                notice(ended.text)
+            if ended.code != BAD_INPUT:  # The run is over for all, even for one that hangs.
+                deadline = min(deadline, time.monotonic() + _STRAGGLER_SECONDS)
+    return code

@@ -1,0 +1,127 @@
+"""What the coordinator asks of the agents outside their rounds. It is the same in every engine."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..agent.kinds import method_kind
+from ..agent.numerics.curvature import forms_hessians
+from ..protocol.control import (
+    Assign,
+    Columns,
+    Curvature,
+    Describe,
+    Described,
+    Prepare,
+    Prepared,
+    Probe,
+    Standardize,
+    TakeProbe,
+)
+from ..protocol.errors import RunError
+from ..protocol.frames import Channels
+from ..protocol.parameters import Keys
+from ..protocol.rows import Features
+from ..scenarios.features import reduce_moments
+from ..scenarios.graphs.neighbourhoods import neighbourhoods
+from ..scenarios.inputs import Inputs
+from ..scenarios.optimality import Optimality
+from ..scenarios.planning import make_plan
+from ..scenarios.schema import Scenario
+from ..scenarios.survey import Survey
+from ..store.bodies import Header
+from ..store.problem_hash import problem_hash
+from .engines.base import AgentLost, Engine
+
+
+def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[Scenario, Header, Survey]:
+    """Gives the agents their rows, and works out the plan from what they measure."""
+    everyone = range(1, inputs.graph.size + 1)
+    features, positions = reduce_moments(inputs, _assign(engine, inputs, everyone, private))
+    curvatures = _standardize(engine, everyone, features, positions)
+
+    def ask_channels(tuning: Keys, weight: float, scale: float) -> Channels:
+        return _describe(engine, inputs, tuning, weight, scale)
+
+    scenario, plan, survey = make_plan(inputs, curvatures, engine.encrypts_links, ask_channels)
+    header = Header(
+        plan,
+        list(inputs.names),
+        inputs.graph.arcs,
+        inputs.graph.weights * float(scenario.network.weight),
+        features,
+        positions,
+        survey.mean_smoothness * plan.agents,
+        private,
+        problem_hash(inputs),
+    )
+    return scenario, header, survey
+
+
+def set_up_again(engine: Engine, inputs: Inputs, header: Header, agents: list[int]) -> None:
+    """A process that takes an agent's place is told what was decided at first, so nothing can differ."""
+    _assign(engine, inputs, agents, header.private)
+    _standardize(engine, agents, header.features, header.positions)
+
+
+def prepare_agents(engine: Engine, header: Header, states: list[bytes] | None) -> None:
+    near = neighbourhoods(header.graph, method_kind(header.plan.algorithm).needs.turns)
+    requests = {each.agent: Prepare(header.plan, each, states[each.agent - 1] if states else None) for each in near}
+    engine.ask(requests, Prepared)
+
+
+def probe_agents(engine: Engine, header: Header, negligible: float) -> Optimality:
+    n = header.plan.dimension
+    probes = engine.ask(dict.fromkeys(range(1, header.plan.agents + 1), TakeProbe(negligible)), Probe)
+    for agent, probe in enumerate(probes, 1):
+        _require(agent, (n,), x=probe.x, gradient=probe.gradient, sensitivity=probe.sensitivity)
+        _require(agent, (n,), zeroed=probe.zeroed, zeroed_gradient=probe.zeroed_gradient)
+        _require(agent, (n, n) if forms_hessians(n, len(probes)) else (n,), hessian=probe.hessian)
+    with np.errstate(all="ignore"):
+        return Optimality(probes)
+
+
+def _require(agent: int, shape: tuple[int, ...], **arrays: NDArray[Any] | None) -> None:
+    for name, array in arrays.items():
+        if array is not None and array.shape != shape:
+            raise AgentLost(agent, f"sent a malformed {name}")
+
+
+def _assign(engine: Engine, inputs: Inputs, agents: Sequence[int], private: Sequence[str | None]) -> list[Columns]:
+    requests = {}
+    for agent, spec in zip(agents, inputs.problem_specs(agents), strict=True):
+        rows = inputs.shares[agent - 1] if inputs.shares and not private[agent - 1] else None
+        requests[agent] = Assign(agent, inputs.graph.size, spec, rows)
+    answers = engine.ask(requests, Columns)
+    for agent, answer in zip(agents, answers, strict=True):
+        _require(agent, (len(answer.columns),), mean=answer.mean, m2=answer.m2)
+    return answers
+
+
+def _standardize(
+    engine: Engine, agents: Sequence[int], features: Features | None, positions: list[list[int]]
+) -> list[Curvature]:
+    answers = engine.ask({agent: Standardize(features, positions[agent - 1]) for agent in agents}, Curvature)
+    for agent, answer in zip(agents, answers, strict=True):
+        n = answer.start.size
+        _require(agent, (n,), start=answer.start, gradient=answer.gradient)
+        _require(agent, (n, n), hessian=answer.hessian)
+    return answers
+
+
+def _describe(engine: Engine, inputs: Inputs, tuning: Keys, weight: float, scale: float) -> Channels:
+    """What a user's method sends. It must be the same at every agent, but for which channels each withholds."""
+    near = neighbourhoods(replace(inputs.graph, weights=inputs.graph.weights * weight), with_turns=True)
+    method, period = inputs.parts["algorithm"], inputs.scenario.algorithm.period
+    answers = engine.ask({each.agent: Describe(method, tuning, period, scale, each) for each in near}, Described)
+    first = answers[0].channels
+    for agent, answer in enumerate(answers, 1):
+        if answer.channels.sizes != first.sizes:
+            raise RunError(
+                f"Agent {agent}: the algorithm's send() gives vectors of sizes {answer.channels.sizes}, and agent 1's "
+                f"{first.sizes}. Give all the same, and use `withholds` to leave one out."
+            )
+    return replace(first, may_be_withheld=any(answer.channels.may_be_withheld for answer in answers))

@@ -1,0 +1,61 @@
+"""One agent's account of one window of rounds, as it reports it."""
+
+from msgspec import Struct
+
+from .serialization import Count
+
+
+class LinkLog(Struct, frozen=True, array_like=True):
+    """What the receiving end of a link counted."""
+
+    sender: Count
+    frames: Count
+    size: Count
+    frames_crc: Count
+    decoded_crc: Count
+    resent_bytes: Count
+    """Of frames that came again, and were dropped."""
+    refused: Count
+    """Malformed frames."""
+    offsets: bytes
+    """When each frame was delivered, as float32 seconds after the receiver's `time`."""
+
+
+class Connection(Struct, frozen=True, array_like=True):
+    """The medium's running totals for one connection, read at the receiving end."""
+
+    sender: Count
+    serial: Count
+    """Counts the receiver's connections, since a link that is cut comes back as a new one."""
+    host: str
+    port: Count
+    bytes_in: Count
+    bytes_out: Count
+    packets_in: Count
+    packets_out: Count
+    header_bytes: Count
+    """Of all those packets."""
+
+    @property
+    def wire_bytes(self) -> int:
+        return self.bytes_in + self.bytes_out + self.header_bytes
+
+
+class AgentLog(Struct, frozen=True, array_like=True):
+    start: Count
+    end: Count
+    data: bytes
+    """The frames as sent, end to end."""
+    sizes: bytes
+    """Each frame's length as uint32; empty if all are equal."""
+    time: float
+    offsets: bytes
+    """Each frame's time after `time`, as float32 seconds."""
+    clipped: bytes
+    """Clipped coordinates in each frame, as uint32; empty if there were none."""
+    late: list[Count]
+    decoded_crc: Count
+    links: list[LinkLog]
+    connections: list[Connection]
+    strangers: Count
+    """Messages and connections that came from no neighbour."""

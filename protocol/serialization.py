@@ -1,0 +1,88 @@
+"""msgpack with NumPy arrays and long integers. Reading builds plain data and declared records, never other objects."""
+
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from typing import Annotated, Any, TypeAlias, TypeVar, get_args
+
+import msgpack
+import msgspec
+import numpy as np
+
+from .errors import PeerError
+
+Count: TypeAlias = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
+T = TypeVar("T")
+
+_ARRAY, _LONG_INTEGER = 1, 2
+_NUMERIC = frozenset(np.dtype(code).newbyteorder("<").str for code in "?bBhHiIqQefdFD")
+
+
+def _extend(value: object) -> object:
+    if isinstance(value, np.ndarray) and (dtype := value.dtype.newbyteorder("<")).str in _NUMERIC:
+        data = value.astype(dtype, copy=False).tobytes()
+        return msgpack.ExtType(_ARRAY, dumps([dtype.str, value.shape, data]))
+    if isinstance(value, np.integer | np.floating | np.bool_):
+        return value.item()
+    if isinstance(value, int):
+        return msgpack.ExtType(_LONG_INTEGER, value.to_bytes(value.bit_length() // 8 + 1, signed=True))
+    raise TypeError(f"a {type(value).__name__} is not a number, text, an array, or a list or dict of those")
+
+
+def _extend_with_records(value: object) -> object:
+    if isinstance(value, msgspec.Struct):
+        config = value.__struct_config__
+        if config.array_like:
+            return msgspec.structs.astuple(value)
+        return msgspec.structs.asdict(value) | ({config.tag_field: config.tag} if config.tag_field else {})
+    return {each.name: vars(value)[each.name] for each in fields(value)} if is_dataclass(value) else _extend(value)
+
+
+def _extension(code: int, data: bytes) -> object:
+    if code == _LONG_INTEGER:
+        return int.from_bytes(data, signed=True)
+    dtype, shape, content = msgpack.unpackb(data)
+    if code != _ARRAY or dtype not in _NUMERIC:
+        raise ValueError("unknown extension type")
+    return np.frombuffer(content, dtype).reshape(shape).copy()
+
+
+def _pack(value: object, default: Callable[[object], object]) -> bytes:
+    # The buffer grows as needed. Its default size is costly to allocate for each small message.
+    packed: bytes = msgpack.Packer(default=default, buf_size=1024).pack(value)
+    return packed
+
+
+def dumps(value: object) -> bytes:
+    """Of plain data, which `loads` gives back alike. Anything else raises TypeError."""
+    return _pack(value, _extend)
+
+
+def loads(data: bytes) -> Any:
+    try:
+        return msgpack.unpackb(data, ext_hook=_extension, strict_map_key=False)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise PeerError(f"not valid msgpack ({type(error).__name__})") from error
+
+
+def encode(record: object) -> bytes:
+    """Of a Struct or a dataclass, which `decode` gives back."""
+    return _pack(record, _extend_with_records)
+
+
+def _array(declared: Any, value: object) -> object:
+    (scalar,) = get_args(get_args(declared)[-1]) or get_args(declared)[-1:]
+    if not isinstance(value, np.ndarray) or value.dtype.type is not scalar:
+        raise TypeError(f"Expected an array of {scalar.__name__}")
+    return value
+
+
+def checked(plain: object, kind: type[T]) -> T:
+    """Plain data as a record of this type, with every field validated; or PeerError."""
+    try:
+        return msgspec.convert(plain, kind, dec_hook=_array, builtin_types=(bytes,))
+    except (msgspec.ValidationError, OverflowError, RecursionError) as error:
+        raise PeerError(str(error).replace("`", "'")[:200]) from None
+
+
+def decode(data: bytes, kind: type[T]) -> T:
+    return checked(loads(data), kind)

@@ -1,0 +1,118 @@
+"""The bodies of a run folder's records, in format 2. docs/formats.md explains each; a window's is in window.py."""
+
+from typing import TypeAlias
+
+import numpy as np
+from msgspec import Struct, field
+
+from ..protocol.arrays import Floats, Integers
+from ..protocol.control import Process
+from ..protocol.frames import HEADER_FIELDS
+from ..protocol.plan import Plan
+from ..protocol.rows import Features
+from ..protocol.serialization import Count
+from ..scenarios.graphs import Graph
+from .problem_hash import HASH_VERSION
+from .records import FORMAT_VERSION
+
+Endpoint: TypeAlias = tuple[Count, Count, str, Count]
+"""A link's sender and receiver, and the host and port at which the sender listens."""
+
+
+class Header(Struct, frozen=True, eq=False):
+    """The wire log's first record: all that set-up decided."""
+
+    plan: Plan
+    names: list[str]
+    arcs: Integers
+    weights: Floats
+    """With `network.weight` applied."""
+    features: Features | None
+    positions: list[list[Count]]
+    smoothness: float
+    """Σ m_i."""
+    private: list[str | None]
+    """The hash of each agent's rows, if they stay with it."""
+    problem_hash: str
+    problem_hash_version: Count = HASH_VERSION
+    format: Count = FORMAT_VERSION
+    frame_header: list[tuple[str, Count]] = field(default_factory=lambda: list(HEADER_FIELDS))
+    requires: list[str] = field(default_factory=list)
+    """Additions to this format that change what the log means. A reader must refuse one that it does not know."""
+
+    def __post_init__(self) -> None:
+        agents, arcs = self.plan.agents, self.arcs
+        if not len(self.names) == len(self.positions) == len(self.private) == agents:
+            raise ValueError("the header's lists are not one for each agent")
+        if arcs.shape != (len(self.weights), 2) or not ((arcs >= 0) & (arcs < agents)).all():
+            raise ValueError("the header's arcs are not between its agents")
+
+    @property
+    def graph(self) -> Graph:
+        return Graph(tuple(self.names), self.arcs, self.weights)
+
+
+class Epoch(Struct, frozen=True):
+    epoch: Count
+    round: Count
+    engine: str
+    realtime: bool
+    encrypted: bool
+    agents: list[Process]
+    links: list[Endpoint]
+    transport: str = "tcp"
+    """That of the medium; empty for the memory engine."""
+
+
+class Rollback(Struct, frozen=True):
+    """Voids the windows and samples from byte `offset` of its own file up to itself."""
+
+    round: Count
+    offset: Count
+
+
+class ControlCounts(Struct, frozen=True):
+    bytes: Count | None = None
+    refused: Count = 0
+
+
+class Snapshot(Struct, frozen=True):
+    """All agents at the start of one round."""
+
+    round: Count
+    x: Floats
+    gradient_sum: Floats
+    sent: Floats
+
+
+class Samples(Struct, frozen=True):
+    """Arrays are indexed by traced round first."""
+
+    rounds: list[Count]
+    x: Floats
+    repeats_x: bool
+    """The first vector sent is x itself, and is left out of `sent`."""
+    sent: Floats
+    residual: Floats
+    code_bits: Floats
+
+    @classmethod
+    def of(cls, rounds: list[int], x: Floats, gradient_sums: Floats, sent: Floats, code_bits: Floats) -> "Samples":
+        repeats_x = np.array_equal(sent[:, :, : x.shape[2]], x)
+        rest = sent[:, :, x.shape[2] :] if repeats_x else sent
+        return cls(rounds, x, repeats_x, rest, np.linalg.norm(gradient_sums, axis=1), code_bits)
+
+
+class Checkpoint(Struct, frozen=True, forbid_unknown_fields=True):
+    """Every part of it is needed to go on, so one with a field that is not known here is refused."""
+
+    round: Count = 0
+    wire_size: Count = 0
+    trace_size: Count = 0
+    states: list[bytes] | None = None
+    stop: bytes | None = None
+    """The stop rule's history."""
+    last: Snapshot | None = None
+    seconds: float = 0.0
+    outputs: list[dict[str, float]] | None = None
+    """Each agent's, at the run's end."""

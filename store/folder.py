@@ -1,0 +1,170 @@
+"""The run folder: its files, its format version, and writing that a crash cannot leave half done."""
+
+import itertools
+import json
+import math
+import os
+import re
+import shutil
+import time
+from collections.abc import Container, Iterator
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from ..agent.algorithms import ALGORITHMS
+from ..agent.costs import COSTS
+from ..protocol.errors import InputError, PeerError
+from ..protocol.plan import Part
+from ..protocol.quantizers import RANGES
+from ..protocol.serialization import checked
+from ..scenarios.storing import INPUTS
+from .records import FORMAT_VERSION
+from .summary_schema import check_summary
+
+MANIFEST, SCENARIO, SUMMARY = "run.json", "scenario.toml", "summary.json"
+WIRE_LOG, TRACE_LOG, CHECKPOINT = "wire.log", "trace.log", "checkpoint.bin"
+_BUILT_IN: dict[str, Container[str]] = {"problem": COSTS, "algorithm": ALGORITHMS, "quantizer": RANGES}
+
+
+class DamagedSummary(InputError):
+    """Everything in a summary but its verdict can be had from the logs again."""
+
+
+def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
+    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}.tmp")
+    try:
+        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def another_version(path: Path, why: str) -> InputError:
+    return InputError(
+        f"{path} was written by another version of qdpd, and {why}. Use that version, or run its scenario.toml afresh."
+    )
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_text(value: object) -> str:
+    """Strict JSON: a number that is not finite becomes null."""
+    try:
+        return json.dumps(value, indent=1, allow_nan=False)
+    except ValueError:
+        return json.dumps(_finite(value), indent=1)
+
+
+def _fresh_names(name: str) -> Iterator[Path]:
+    stem = f"{re.sub(r'[^A-Za-z0-9_.-]+', '-', name).strip('.-') or 'run'}-{time.strftime('%Y%m%d-%H%M%S')}"
+    return (Path("runs", stem if copy == 1 else f"{stem}-{copy}") for copy in itertools.count(1))
+
+
+def claim_folder(out: Path | None, name: str, marker: str) -> Path:
+    """An empty folder, made ours by creating `marker` in it, so that two commands cannot both take it."""
+    for path in [out] if out else _fresh_names(name):
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            if not any(path.iterdir()):
+                (path / marker).touch(exist_ok=False)
+                return path
+        except FileExistsError:
+            if not path.parent.is_dir():
+                raise InputError(f"{path.parent} is a file, not a folder. Choose another with --out.") from None
+        except OSError as error:
+            raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another with --out.") from None
+    raise InputError(f"{out} exists and is not empty, and nothing is ever overwritten. Choose another --out.")
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+    name: str
+    parts: dict[str, Part]
+    was_there: bool = False
+    """Whether the user had made the folder, empty."""
+    format: int = FORMAT_VERSION
+
+    @classmethod
+    def create(cls, out: Path | None, name: str, parts: dict[str, Part]) -> Self:
+        was_there = out is not None and os.path.isdir(out)
+        folder = cls(claim_folder(out, name, MANIFEST), name, parts, was_there)
+        try:
+            folder.write_manifest()
+        except OSError as error:
+            folder.discard()
+            raise InputError(f"Cannot write to {folder.path}: {error.strerror}. Choose another --out.") from None
+        return folder
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        if not (path / MANIFEST).is_file():
+            there = f"has no {MANIFEST}" if path.exists() else "does not exist"
+            raise InputError(f"{path} {there}. Give the run folder that `qdpd run` printed.")
+        try:
+            manifest = json.loads((path / MANIFEST).read_bytes())
+            version = manifest["format"]
+            if version in range(1, FORMAT_VERSION + 1):
+                parts = {table: checked(manifest["parts"][table], Part) for table in _BUILT_IN}
+                return cls(path, str(manifest["name"]), parts, format=version)._known()
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, RecursionError, PeerError):
+            raise InputError(f"{path / MANIFEST} is damaged. Restore it from a copy.") from None
+        raise InputError(
+            f"{path} has format {version}, and this qdpd reads up to format {FORMAT_VERSION}. Upgrade qdpd."
+        )
+
+    def _known(self) -> Self:
+        """A later release may have built-in parts that this one lacks."""
+        for table, part in self.parts.items():
+            if not part.sha256 and part.name not in _BUILT_IN[table]:
+                raise another_version(self.path, f"this one has no {part.name!r}")
+        return self
+
+    def write_manifest(self) -> None:
+        parts = {table: asdict(part) for table, part in self.parts.items()}
+        self.write(MANIFEST, json.dumps({"format": FORMAT_VERSION, "name": self.name, "parts": parts}, indent=1))
+
+    def write(self, name: str, text: str) -> None:
+        write_atomically(self.path / name, text.encode())
+
+    def stored_summary(self) -> dict[str, Any] | None:
+        """None while the run goes on, and after a crash."""
+        try:
+            summary = json.loads((self.path / SUMMARY).read_bytes())
+            check_summary(summary)
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError, RecursionError, PeerError) as error:
+            cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
+            raise DamagedSummary(
+                f"{self.path / SUMMARY} is damaged: {cause}. Delete it, or have `qdpd resume` write it again."
+            ) from None
+        return dict(summary)
+
+    def remove_drafts(self) -> None:
+        """Those that a crash left."""
+        for name in (CHECKPOINT, MANIFEST, SCENARIO, SUMMARY):
+            for draft in self.path.glob(f".{name}.*.tmp"):
+                draft.unlink(missing_ok=True)
+
+    def discard(self) -> None:
+        """Removes what this process made, when the input proves bad before round 0."""
+        with suppress(OSError):
+            for name in (SUMMARY, WIRE_LOG, TRACE_LOG, SCENARIO, MANIFEST):
+                (self.path / name).unlink(missing_ok=True)
+            shutil.rmtree(self.path / INPUTS, ignore_errors=True)
+            if not self.was_there:
+                self.path.rmdir()

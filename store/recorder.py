@@ -1,0 +1,219 @@
+"""Writes a run's logs and checkpoints, and takes them back to the last checkpoint."""
+
+import io
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import replace
+
+from ..protocol.arrays import Floats
+from ..protocol.errors import InputError, PeerError
+from ..protocol.serialization import checked
+from .bodies import Checkpoint, ControlCounts, Epoch, Header, Rollback, Samples, Snapshot
+from .folder import CHECKPOINT, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder, another_version, write_atomically
+from .logs import LogReader, LogWriter
+from .records import MAGIC, Kind, heads, pack_record, read_record
+from .tally import Tally
+from .window import Window
+from .wire_log import Voided, WireLog
+
+
+@dataclass
+class Totals:
+    """What a log says besides its surviving windows. No rollback changes these."""
+
+    epochs: list[Epoch] = field(default_factory=list)
+    discarded_bytes: int = 0
+    control: ControlCounts = field(default_factory=ControlCounts)
+
+
+def replay(log: WireLog, until: float = np.inf, visit: Callable[[Window], None] | None = None) -> tuple[Tally, Totals]:
+    """Counts a log afresh. Windows past round `until` count as discarded; `visit` sees the others."""
+    assert log.header
+    tally, totals = Tally(log.header), Totals()
+    for event in log.events():
+        match event:
+            case Epoch():
+                totals.epochs.append(event)
+            case ControlCounts():
+                totals.control = event
+            case Voided():
+                totals.discarded_bytes += event.link_bytes
+            case Window() if event.end > until:
+                totals.discarded_bytes += int(event.delivered.sizes.sum())
+            case Window():
+                if not totals.epochs:
+                    raise PeerError("a window comes before any epoch")
+                if visit:
+                    visit(event)
+                tally.add(totals.epochs[-1], event)
+    return tally, totals
+
+
+def stored_checkpoint(folder: Path) -> Checkpoint:
+    """That of round 0, if there is none or it is torn."""
+    try:
+        data = (folder / CHECKPOINT).read_bytes()
+        file = io.BytesIO(data)
+        body = read_record(file, next(heads(file, len(data))))
+    except (OSError, PeerError, StopIteration):
+        return Checkpoint()
+    try:
+        return checked(body, Checkpoint)
+    except PeerError:
+        raise another_version(folder, "this one cannot read its checkpoint") from None
+
+
+class Recorder:
+    def __init__(self, folder: RunFolder) -> None:
+        self._folder = folder
+        self._wire = LogWriter(folder.path / WIRE_LOG)
+        self._wire.lock()
+        self._trace = LogWriter(folder.path / TRACE_LOG)
+        self.header: Header | None = None
+        self.checkpoint, self.totals = Checkpoint(), Totals()
+        self.tally: Tally
+        """There once the header is."""
+        self.last: Snapshot | None = None
+        self._earlier_control = ControlCounts()
+        self._repair: Callable[[], None] | None = None
+        self.is_intact = True
+        """Whether the logs, as `reopen` found them, reach the checkpoint and have no torn end."""
+
+    @property
+    def rounds(self) -> int:
+        return self.tally.rounds if self.header else 0
+
+    @property
+    def has_written(self) -> bool:
+        """False while a resumed run's folder is still as it was found."""
+        return self._repair is None
+
+    def take_over(self) -> None:
+        if self._repair:
+            self._repair()
+            self._repair = None
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """A full disk or a second Ctrl-C must leave the two logs and the tally in step."""
+        sizes, before = (self._wire.size, self._trace.size), (self.tally, self.last)
+        try:
+            yield
+        except BaseException:
+            self.tally, self.last = before
+            self._wire.truncate(sizes[0])
+            self._trace.truncate(sizes[1])
+            raise
+
+    def begin(self, header: Header, start: Snapshot) -> None:
+        self.take_over()
+        self.tally, self._checkpoint_tally = Tally(header), Tally(header)
+        self.checkpoint = replace(self.checkpoint, last=start)
+        self._wire.append(Kind.HEADER, header)
+        self.header, self.last = header, start
+
+    def reopen(self, on_take_over: Callable[[], None]) -> None:
+        """Goes back to the checkpoint on disk; to round 0 if the logs no longer reach that far.
+
+        The folder is left as it is until the first epoch starts, so a resume that is refused changes nothing.
+        """
+        wire, trace = WireLog(self._folder.path / WIRE_LOG), LogReader(self._folder.path / TRACE_LOG)
+        found, checkpoint = (wire.size, trace.size), stored_checkpoint(self._folder.path)
+        try:
+            intact = wire.intact_size()
+            damaged = next((head for head in wire.heads() if head.offset >= intact), None)
+            if damaged and intact < checkpoint.wire_size and not wire.is_torn(damaged):
+                raise PeerError(f"the record at byte {intact} is damaged")
+            wire.size, trace.size = intact, trace.intact_size()
+            if wire.header:
+                self.tally, self.totals = replay(wire, checkpoint.round)
+            if not wire.header or self.tally.rounds < checkpoint.round or trace.size < checkpoint.trace_size:
+                checkpoint, self.is_intact = Checkpoint(), False
+                if wire.header:
+                    self.tally, self.totals = replay(wire, 0)
+        except PeerError as error:
+            raise InputError(f"{self._folder.path} cannot be resumed: {error}. Run its scenario.toml afresh.") from None
+        self.is_intact &= found == (wire.size, trace.size) and checkpoint.round > 0
+        self.checkpoint = replace(checkpoint, wire_size=min(checkpoint.wire_size, wire.size))
+        self.header, self.last, self._earlier_control = wire.header, checkpoint.last, self.totals.control
+        if self.header:
+            self._checkpoint_tally = self.tally.copy()
+
+        def repair() -> None:
+            self._folder.write_manifest()  # From here on it may hold records that an earlier release would pass over.
+            on_take_over()
+            (self._folder.path / SUMMARY).unlink(missing_ok=True)
+            self._folder.remove_drafts()
+            self._wire.truncate(wire.size)
+            self._trace.truncate(trace.size)
+            self._store(self.checkpoint)
+            self._void_the_rest()
+
+        self._repair = repair
+
+    def start_epoch(self, epoch: Epoch) -> None:
+        self.take_over()
+        self._wire.append(Kind.EPOCH, epoch)
+        self.totals.epochs.append(epoch)
+
+    def add(self, window: Window, x: Floats, gradient_sums: Floats, sent: Floats) -> None:
+        """The arrays have an entry for each traced round, and one for the window's end."""
+        tally, before = self.tally.copy(), self.tally.code_bits
+        tally.add(self.totals.epochs[-1], window)
+        with self._all_or_nothing():
+            self._wire.append(Kind.WINDOW, window)
+            if traced := tally.plan.traced_rounds(window.start, window.end):
+                # Frames within a window are near enough one length for a figure's axis.
+                bits = np.interp(traced, (window.start, window.end), (before, tally.code_bits))
+                self._trace.append(Kind.SAMPLES, Samples.of(traced, x[:-1], gradient_sums[:-1], sent[:-1], bits))
+            self.tally, self.last = tally, Snapshot(window.end, x[-1].copy(), gradient_sums[-1], sent[-1].copy())
+
+    def note_control(self, counts: ControlCounts) -> None:
+        """Those of this process, which add to those before a resume."""
+        earlier = self._earlier_control
+        known = [each.bytes for each in (earlier, counts) if each.bytes is not None]
+        self.totals.control = ControlCounts(sum(known) if known else None, earlier.refused + counts.refused)
+        if self.header and self.has_written:
+            self._wire.append(Kind.CONTROL, self.totals.control)
+
+    def save(self, states: list[bytes], stop: bytes, seconds: float, outputs: list[dict[str, float]] | None) -> None:
+        """The checkpoint is complete only once all that it builds on is on the disk."""
+        self._wire.sync()
+        self._trace.sync()
+        sizes = self._wire.size, self._trace.size
+        checkpoint = Checkpoint(self.tally.rounds, *sizes, states, stop, self.last, seconds, outputs)
+        self._store(checkpoint)
+        self.checkpoint, self._checkpoint_tally = checkpoint, self.tally.copy()
+
+    def _store(self, checkpoint: Checkpoint) -> None:
+        write_atomically(self._folder.path / CHECKPOINT, MAGIC + pack_record(Kind.CHECKPOINT, checkpoint))
+
+    def _void_the_rest(self) -> None:
+        checkpoint = self.checkpoint
+        for log, size in ((self._wire, checkpoint.wire_size), (self._trace, checkpoint.trace_size)):
+            if log.size > size:
+                log.append(Kind.ROLLBACK, Rollback(checkpoint.round, size))
+
+    def roll_back(self) -> None:
+        if self.header is None or not self.has_written:
+            return
+        before = self.tally.traffic()["link_bytes_total"]
+        with self._all_or_nothing():
+            self._void_the_rest()
+            self.tally, self.last = self._checkpoint_tally.copy(), self.checkpoint.last
+        self.totals.discarded_bytes += before - self.tally.traffic()["link_bytes_total"]
+
+    def end_trace(self) -> None:
+        """The last state follows the checkpoint, so that a resumed run drops it."""
+        if (last := self.last) and last.round and self.has_written:
+            bits = np.array([float(self.tally.code_bits)])
+            samples = Samples.of([last.round], last.x[None], last.gradient_sum[None], last.sent[None], bits)
+            self._trace.append(Kind.SAMPLES, samples)
+
+    def close(self) -> None:
+        self._wire.close()
+        self._trace.close()

@@ -1,0 +1,86 @@
+"""`summary.json`: a run's result, from the session that ended it or, after a crash, from its logs."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..protocol.arrays import Floats
+from ..protocol.control import Process
+from ..scenarios.features import in_original_units
+from .answer import disagreement, errors
+from .bodies import Header
+from .recorder import Totals
+from .records import FORMAT_VERSION
+from .tally import Tally
+
+_TRAFFIC_KEYS = ("formula_bits", "code_bits", "code_bits_total", "link_bytes_total")
+_KERNEL_KEYS = ("tcp_payload_bytes_total", "wire_bytes_total", "control_bytes_total")
+
+
+@dataclass
+class Ending:
+    status: str
+    message: str
+    agents: list[Process] = field(default_factory=list)
+    startup: float | None = None
+    seconds: float = 0.0
+    x: Floats | None = None
+    residual: float | None = None
+    optimum: Floats | None = None
+    cost_keys: dict[str, Any] = field(default_factory=dict)
+    """What the cost adds to a summary, such as `dispatch`."""
+    doubt: str | None = None
+    """What speaks against the answer, or keeps it from being checked."""
+
+
+def bare_summary(ending: Ending) -> dict[str, Any]:
+    """Every key, for a run that ended before round 0."""
+    unknown = ("x", "x_agents", "optimum", "error", "relative_error", "disagreement", "residual", "digest")
+    return {
+        "format": FORMAT_VERSION,
+        "status": ending.status,
+        "message": f"{ending.message} {ending.doubt}" if ending.doubt else ending.message,
+        "doubt": ending.doubt,
+        "rounds": 0,
+        **dict.fromkeys(unknown),
+        "pids": [agent.pid for agent in ending.agents],
+        "traffic": dict.fromkeys(_TRAFFIC_KEYS + _KERNEL_KEYS),
+        "seconds": {"startup": ending.startup, "rounds": ending.seconds},
+    }
+
+
+def summarize(ending: Ending, header: Header, tally: Tally, totals: Totals) -> dict[str, Any]:
+    epoch = totals.epochs[-1] if totals.epochs else None
+    summary: dict[str, Any] = bare_summary(ending) | {
+        "rounds": tally.rounds,
+        "digest": tally.digest,
+        "traffic": {
+            **tally.traffic(),
+            "control_bytes_total": totals.control.bytes,
+            "discarded_bytes_total": totals.discarded_bytes,
+            "refused_messages": totals.control.refused,
+        },
+        "engine": epoch and epoch.engine,
+        "realtime": bool(epoch and epoch.realtime),
+        "period": header.plan.period,
+        "late_rounds": tally.late_rounds,
+        "epochs": len(totals.epochs),
+        "links": len(header.arcs),
+        "names": header.names,
+        "hosts": [agent.host for agent in ending.agents],
+        "platforms": [agent.platform for agent in ending.agents],
+    }
+    return summary | describe_answer(ending, header)
+
+
+def describe_answer(ending: Ending, header: Header) -> dict[str, Any]:
+    """The keys that follow from the last states."""
+    summary: dict[str, Any] = {"residual": ending.residual, "error": None, "relative_error": None}
+    if (x := ending.x) is not None:
+        mean = x.mean(axis=0)
+        summary |= {"x": mean.tolist(), "x_agents": x.tolist(), "disagreement": float(disagreement(x))}
+        if header.features:
+            summary["model"] = in_original_units(mean, header.features)
+        if ending.optimum is not None:
+            error, relative = map(float, errors(x, ending.optimum))
+            summary |= {"optimum": ending.optimum.tolist(), "error": error, "relative_error": relative}
+    return summary | ending.cost_keys

@@ -1,0 +1,114 @@
+"""What summary.json must hold for the commands that read it. Keys that later releases add are let through."""
+
+from typing import Annotated, Any, Literal, TypeAlias
+
+import msgspec
+from msgspec import Meta, Struct
+
+from ..protocol.errors import PeerError
+
+_Count: TypeAlias = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+_Number: TypeAlias = float | None
+"""JSON has null for a number that is not finite."""
+_Status: TypeAlias = Literal[
+    "converged", "round-limit", "time-limit", "saturated", "diverged", "failed", "interrupted", "running"
+]
+
+
+class _Traffic(Struct):
+    formula_bits: _Number
+    code_bits: _Number
+    code_bits_total: _Count | None
+    link_bytes_total: _Count | None
+    tcp_payload_bytes_total: _Count | None
+    wire_bytes_total: _Count | None
+    control_bytes_total: _Count | None
+
+
+class _CountedTraffic(_Traffic):
+    code_bits: float
+    code_bits_total: _Count
+    link_bytes_total: _Count
+    resent_bytes_total: _Count
+    discarded_bytes_total: _Count
+    refused_frames: _Count
+    refused_messages: _Count
+
+
+class _Seconds(Struct):
+    startup: _Number
+    rounds: float
+
+
+class _Model(Struct):
+    features: list[str]
+    weights: list[_Number]
+    intercept: _Number
+    labels: list[str]
+
+
+class _Dispatch(Struct):
+    price: float
+    power: list[float]
+    total_power: float
+    total_cost: float
+    demand: _Number = None
+
+
+class _Bare(Struct, kw_only=True):
+    """Of a run that ended during set-up."""
+
+    status: _Status
+    message: str
+    doubt: str | None = None
+    rounds: _Count
+    x: list[float] | None
+    x_agents: list[list[float]] | None
+    optimum: list[float] | None
+    error: _Number
+    relative_error: _Number
+    disagreement: _Number
+    residual: _Number
+    digest: str | None
+    pids: list[int]
+    traffic: _Traffic
+    seconds: _Seconds
+    model: _Model | None = None
+    dispatch: _Dispatch | None = None
+
+
+class _Whole(_Bare, kw_only=True):
+    digest: str
+    traffic: _CountedTraffic
+    engine: str | None
+    realtime: bool
+    period: Annotated[float, Meta(gt=0)]
+    late_rounds: _Count
+    epochs: _Count
+    links: _Count
+    names: Annotated[list[str], Meta(min_length=1)]
+    hosts: list[str]
+    platforms: list[str]
+
+
+def check_summary(summary: Any) -> None:
+    """Raises PeerError, which names the key."""
+    is_bare = isinstance(summary, dict) and "names" not in summary and not (summary.get("rounds") or summary.get("x"))
+    try:
+        found = msgspec.convert(summary, _Bare if is_bare else _Whole)
+    except msgspec.ValidationError as error:
+        raise PeerError(str(error).replace("`$.", "`").replace("`", "'")) from None
+    if not isinstance(found, _Whole):
+        return
+    agents, n, model = len(found.names), len(found.x or ()), found.model
+    fits = {
+        "x": bool(n) or not (found.rounds or found.x_agents),
+        "x_agents": [len(x) for x in found.x_agents or ()] == [n] * (agents if n else 0),
+        "optimum": found.optimum is None or len(found.optimum) == n,
+        "relative_error": (found.error is None) == (found.relative_error is None),
+        "links": found.links > 0 or not found.traffic.wire_bytes_total,
+        "model": model is None or (len(model.weights) == len(model.features) and len(model.labels) in (0, 2)),
+        "dispatch": found.dispatch is None or len(found.dispatch.power) == agents,
+    }
+    if misfits := [key for key, holds in fits.items() if not holds]:
+        raise PeerError(f"{misfits[0]!r} does not fit the other keys")

@@ -1,0 +1,148 @@
+"""Running totals over the wire log's windows: the digest, and every count that the ledger shows."""
+
+import copy
+import hashlib
+from collections.abc import Iterator, Sequence
+from itertools import cycle
+from math import log2
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..agent.kinds import method_kind, range_kind
+from ..protocol.errors import PeerError
+from ..protocol.frames import FrameCodec, Schedule
+from ..protocol.logs import Connection
+from ..protocol.plan import Plan
+from ..protocol.quantizers.uniform import Uniform
+from .bodies import Epoch, Header
+from .window import Window
+
+
+class SentTotals(NamedTuple):
+    frames: int
+    bytes: int
+    code_bits: int
+    clipped: int
+    late_rounds: int
+    strangers: int
+
+
+class ReceivedTotals(NamedTuple):
+    frames: int
+    bytes: int
+    resent_bytes: int
+    refused: int
+
+
+class Tally:
+    """`add` replaces its arrays and never alters them, so a copy is cheap."""
+
+    def __init__(self, header: Header) -> None:
+        self.plan, self.schedule = header.plan, Schedule(header.plan.layout)
+        self._digest = hashlib.sha256()
+        self.rounds = self.late_rounds = 0
+        self.seconds = 0.0
+        self._arcs = header.arcs[np.lexsort(header.arcs.T)] + 1
+        """In a window's order: by receiver, and then by sender."""
+        self._sent = np.zeros((self.plan.agents, len(SentTotals._fields)), np.int64)
+        self._received = np.zeros((len(self._arcs), len(ReceivedTotals._fields)), np.int64)
+        self.packings = [b""] * self.plan.agents
+        """The packing's state for each agent's next frame."""
+        self.connections: dict[tuple[int, int, int], Connection] = {}
+        """By (epoch, receiver, serial)."""
+        self.is_tcp = True
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin._digest, twin.packings, twin.connections = self._digest.copy(), list(self.packings), dict(self.connections)
+        return twin
+
+    def add(self, epoch: Epoch, window: Window) -> None:
+        start, end, sent, links, agents = window.start, window.end, window.sent, window.delivered, self.plan.agents
+        expected = self.plan.layout.frames_before(end) - self.plan.layout.frames_before(start)
+        if (sent.frames != expected).any():
+            agent = int((sent.frames != expected).argmax()) + 1
+            raise PeerError(f"agent {agent}, rounds {start} to {end - 1}: there are not {expected} frames")
+        if not np.array_equal(np.column_stack([links.senders, links.receivers]), self._arcs):
+            raise PeerError(f"rounds {start} to {end - 1}: the links are not the graph's")
+        clipped = sent.clipped.reshape(agents, -1).sum(axis=1)
+        late = np.bincount(window.late[:, 0].astype(np.int64), minlength=agents + 1)[1:]
+        by_agent = sent.frames, window.bytes_sent, self._hash(window), clipped, late, sent.strangers
+        self._sent = self._sent + np.array(by_agent, np.int64).T
+        self._received = (
+            self._received + np.array([links.frames, links.sizes, links.resent_bytes, links.refused], np.int64).T
+        )
+        for receiver, connection in window.connections.rows():
+            self.connections[epoch.epoch, receiver, connection.serial] = connection
+            self.is_tcp = epoch.transport == "tcp"
+        self.rounds, self.seconds = end, float(window.times(1)[-1])
+        self.late_rounds += len(set(window.late[:, 1].tolist()))
+
+    def _hash(self, window: Window) -> list[int]:
+        """Feeds the digest by round, agent and exchange. Returns each agent's code bits."""
+        frames = [window.frames(agent) for agent in range(1, self.plan.agents + 1)]
+        opening, bits = len(self.schedule.first) if window.start == 0 else 0, [0] * len(frames)
+
+        def canonical(index: int, codecs: Sequence[FrameCodec], own: list[bytes]) -> Iterator[bytes]:
+            state, total = self.packings[index], 0
+            for read, frame in zip(cycle([codec.canonical for codec in codecs]), own):
+                codes, frame_bits, state = read(state, frame)
+                total += frame_bits
+                yield codes
+            self.packings[index], bits[index] = state, bits[index] + total
+
+        for codecs, part in ((self.schedule.first, slice(opening)), (self.schedule.later, slice(opening, None))):
+            streams = [canonical(index, codecs, own[part]) for index, own in enumerate(frames)]
+            # Naming a stream once for each exchange makes zip draw a whole round from it.
+            for one_round in zip(*(stream for stream in streams for _ in codecs), strict=True):
+                self._digest.update(b"".join(one_round))
+        return bits
+
+    @property
+    def digest(self) -> str:
+        return self._digest.hexdigest()
+
+    @property
+    def sent(self) -> list[SentTotals]:
+        return [SentTotals(*row) for row in self._sent.tolist()]
+
+    @property
+    def received(self) -> dict[tuple[int, int], ReceivedTotals]:
+        """By (sender, receiver)."""
+        rows = zip(self._arcs.tolist(), self._received.tolist(), strict=True)
+        return {(sender, receiver): ReceivedTotals(*row) for (sender, receiver), row in rows}
+
+    @property
+    def code_bits(self) -> int:
+        return int(self._sent[:, SentTotals._fields.index("code_bits")].sum())
+
+    @property
+    def wire_bytes(self) -> int:
+        return sum(each.wire_bytes for each in self.connections.values())
+
+    def traffic(self) -> dict[str, Any]:
+        """The `traffic` of a summary, but for the control plane."""
+        sent, received = (
+            SentTotals(*self._sent.sum(axis=0).tolist()),
+            ReceivedTotals(*self._received.sum(axis=0).tolist()),
+        )
+        payload = sum(each.bytes_in for each in self.connections.values())
+        return {
+            "formula_bits": formula_bits(self.plan),
+            "code_bits": sent.code_bits / (self.plan.agents * self.rounds) if self.rounds else 0.0,
+            "code_bits_total": sent.code_bits,
+            "link_bytes_total": received.bytes,
+            "tcp_payload_bytes_total": payload if self.connections and self.is_tcp else None,
+            "wire_bytes_total": self.wire_bytes if self.connections else None,
+            "resent_bytes_total": received.resent_bytes,
+            "refused_frames": received.refused + sent.strangers,
+        }
+
+
+def formula_bits(plan: Plan) -> float | None:
+    """The paper's 2n·log2(L), where it means something."""
+    is_the_papers = method_kind(plan.algorithm).rate_model == "paper" and issubclass(
+        range_kind(plan.quantizer), Uniform
+    )
+    return 2 * plan.dimension * log2(plan.layout.levels - 1) if is_the_papers and plan.layout.levels > 2 else None

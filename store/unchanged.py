@@ -1,0 +1,91 @@
+"""Holds a run folder's scenario to what its log says was run, so that `resume` ignores no edit in silence."""
+
+from collections.abc import Iterator
+from itertools import islice, pairwise
+from math import exp, isclose
+
+import numpy as np
+
+from ..agent.kinds import method_kind, range_kind
+from ..protocol.errors import InputError
+from ..protocol.quantizers.base import FLOAT64_LEVELS
+from ..scenarios.inputs import PART_KEYS, Inputs
+from ..scenarios.pacing import choose_period, round_cost
+from ..scenarios.schema import keys_of
+from .bodies import Epoch, Header
+from .problem_hash import problem_hash
+from .window import Window
+from .wire_log import WireLog
+
+
+def check_unchanged(inputs: Inputs, wire: WireLog) -> None:
+    edited = [*_edited_parts(inputs)]
+    if wire.header and not edited:
+        edited = [*_edited_settings(inputs, wire.header), *_edited_windows(inputs, wire)]
+    if edited:
+        raise InputError(
+            f"{inputs.source.file}: {edited[0]} is not what this run began with, and cannot change within it. "
+            "Undo the edit, or start a new run from that file. Only stop.rounds, tolerance, seconds and timeout "
+            "may change."
+        )
+
+
+def _edited_parts(inputs: Inputs) -> Iterator[str]:
+    for table, part in inputs.parts.items():
+        settings = getattr(inputs.scenario, table)
+        # A user's file may have moved, since it is known by its hash.
+        name = str(getattr(settings, PART_KEYS[table])).rpartition(":")[2]
+        if name not in (part.name.rpartition(":")[2], part.sha256):
+            yield f"{table}.{PART_KEYS[table]}"
+        if repr(sorted(settings.params.items())) != repr(sorted(part.params.items())):
+            yield f"{table}.params"
+
+
+def _edited_settings(inputs: Inputs, header: Header) -> Iterator[str]:
+    scenario, graph, plan = inputs.scenario, inputs.graph, header.plan
+    algorithm, quantizer, setup = scenario.algorithm, scenario.quantizer, plan.quantizer_setup
+
+    def equal(given: object, used: object) -> bool:
+        if isinstance(given, float) and isinstance(used, float):
+            return isclose(given, used, rel_tol=1e-11)
+        return given in ("auto", used)
+
+    if graph.size != plan.agents:
+        yield "network.agents"
+    elif not np.array_equal(graph.arcs, header.arcs):
+        yield "network.topology, or a key or file that shapes it,"
+    elif (weight := scenario.network.weight) != "auto" and not np.allclose(
+        graph.weights * weight, header.weights, 1e-11, 0
+    ):
+        yield "network.weight, or a weight in the graph's file,"
+    paced = choose_period(scenario, round_cost(scenario, plan.layout, False), len(header.arcs))
+    pairs: dict[str, tuple[object, object]] = {
+        "algorithm.period": (algorithm.period, plan.period),
+        "algorithm.code_rate or [link]": (paced, plan.period),
+        "algorithm.seed": (algorithm.seed, plan.seed),
+        "quantizer.levels": (quantizer.levels, setup.levels),
+        "quantizer.step": (quantizer.step, setup.step),
+        "quantizer.decay": ("auto" if quantizer.decay == "auto" else exp(-quantizer.decay), setup.shrink),
+    }
+    if plan.layout.levels != FLOAT64_LEVELS:
+        pairs["quantizer.packing"] = quantizer.packing, plan.layout.packing
+    given = keys_of(algorithm, method_kind(plan.algorithm).parameters)
+    if header.format == 1 and plan.algorithm.sha256:  # These two were not handed on to a user's method then.
+        given |= {"smoothing": "auto", "lookahead": "auto"}
+    pairs |= {f"algorithm.{key}": (given[key], used) for key, used in plan.tuning.items()}
+    given = keys_of(quantizer, range_kind(plan.quantizer).parameters)
+    pairs |= {f"quantizer.{key}": (given[key], used) for key, used in plan.quantizer_keys.items()}
+    yield from (key for key, pair in pairs.items() if not equal(*pair))
+    if problem_hash(inputs, header.problem_hash_version) != header.problem_hash:
+        yield "[problem], or its table in inputs/,"
+
+
+def _edited_windows(inputs: Inputs, wire: WireLog) -> Iterator[str]:
+    """Windows end at the multiples of `check_every`. Only an epoch's last may be cut short."""
+    every = inputs.scenario.stop.check_every
+    events = (event for event in wire.events() if isinstance(event, Window | Epoch))
+    for window, following in pairwise([*islice(events, 8), None]):
+        if isinstance(window, Window):
+            is_too_short = isinstance(following, Window) and window.end % every
+            if is_too_short or window.start // every != (window.end - 1) // every:
+                yield "stop.check_every"

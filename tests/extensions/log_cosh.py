@@ -1,0 +1,21 @@
+"""Regression with the loss w²·log cosh(r/w)."""
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.parameters import Positive
+from .regression import Regression, RegressionParams
+
+
+class Params(RegressionParams, frozen=True):
+    width: Positive = 1.0
+
+
+class LogCosh(Regression[Params]):
+    parameters = Params
+
+    def slopes(self, predictions: Floats) -> Floats:
+        return self.params.width * np.tanh((predictions - self.target) / self.params.width)
+
+    def bends(self, predictions: Floats) -> Floats:
+        return 1 - (self.slopes(predictions) / self.params.width) ** 2

@@ -1,0 +1,101 @@
+"""Each kind of part can be built in by one new file and one line in a table, as docs/architecture.md says.
+
+The parts in tests/extensions are added to a copy of the package, and then used through its command.
+"""
+
+import os
+import shutil
+import sys
+from collections import defaultdict
+from itertools import pairwise
+from pathlib import Path
+
+import msgspec
+import numpy as np
+import pytest
+from reference import DISPATCH_PRICE
+from scipy.optimize import minimize_scalar
+from support import ROOT, qdpd, qdpd_json, settings
+
+from qdpd.agent.algorithms import ALGORITHMS
+from qdpd.agent.costs import COSTS
+from qdpd.agent.plugins.user_method import UserMethod
+from qdpd.protocol.quantizers import RANGES
+
+ADDITIONS = {  # The file that it becomes, its table's file, and its entry there.
+    "extra": ("agent/algorithms/extra.py", "agent/algorithms/__init__.py", '"extra": Extra'),
+    "log_cosh": ("agent/costs/log_cosh.py", "agent/costs/__init__.py", '"log-cosh": LogCosh'),
+    "staircase": ("protocol/quantizers/staircase.py", "protocol/quantizers/__init__.py", '"staircase": Staircase'),
+    "datagrams": ("agent/links/datagrams.py", "agent/links/__init__.py", '"datagrams": Datagrams'),
+}
+
+
+@pytest.fixture(scope="module")
+def extended(tmp_path_factory):
+    """Options with which `qdpd` runs from the extended copy."""
+    package = shutil.copytree(ROOT / "qdpd", tmp_path_factory.mktemp("site") / "qdpd")
+    for folder in ("agent", "analysis", "cli", "coordinator", "protocol", "scenarios", "store"):
+        shutil.copytree(ROOT / folder, package / folder)
+    for name, (file, table, entry) in ADDITIONS.items():
+        shutil.copy(ROOT / f"tests/extensions/{name}.py", package / file)
+        text = (package / table).read_text("utf-8").replace("\n}", f"\n    {entry},\n}}")
+        (package / table).write_text(f"from .{name} import {entry.split()[-1]}\n{text}", "utf-8")
+    for file, name in (("scenarios/auto/baselines.py", "extra_rule"), ("protocol/packing.py", "changes")):
+        with (package / file).open("a", encoding="utf-8") as grown:
+            grown.write((ROOT / f"tests/extensions/{name}.txt").read_text("utf-8"))
+    return {"env": os.environ | {"PYTHONPATH": os.pathsep.join([str(package.parent), *filter(None, sys.path)])}}
+
+
+def test_a_new_method_is_tuned_checked_run_and_resumed(extended):
+    method = settings(algorithm__name="extra")
+    predicted = qdpd_json("check", "dispatch", *method, **extended)
+    assert predicted["stable"] and predicted["parameters"]["algorithm.stride"] > 0
+    qdpd("run", "dispatch", *method, *settings(stop__rounds=60), "--out", "run", code=3, **extended)
+    summary = qdpd_json("resume", "run", *settings(stop__rounds=20_000), "--engine", "memory", **extended)
+    assert (summary["status"], summary["x"]) == ("converged", pytest.approx([DISPATCH_PRICE], rel=1e-7))
+    assert (
+        "algorithm.stride"
+        in qdpd("run", "dispatch", *method, "--set", "algorithm.stride=-1", code=2, **extended).stderr
+    )
+
+
+def test_a_new_cost_gets_its_own_key(extended):
+    target = np.array([0.0, 1.0, 1.5, 9.0, 30.0, 2.0])
+    Path("rows.csv").write_text("one,y\n" + "".join(f"1,{y}\n" for y in target))
+    problem = 'cost = "log-cosh"\ndata = "rows.csv"\nwidth = 4\nstandardize = false\nintercept = false'
+    Path("s.toml").write_text(f'[network]\ntopology = "ring"\nagents = 3\n[problem]\n{problem}\n')
+    best = minimize_scalar(lambda w: np.log(np.cosh((w - target) / 4)).sum(), bracket=(0, 9), tol=1e-12).x
+    assert qdpd_json("run", "s.toml", "--engine", "memory", **extended)["x"] == pytest.approx([best], rel=1e-6)
+
+
+def test_a_new_range_and_a_packing_that_remembers_survive_a_resume_and_verify(extended):
+    chosen = settings(quantizer__range="staircase", quantizer__every=40, quantizer__levels=16, stop__tolerance=0)
+    plain = qdpd_json("run", "dispatch", *chosen, *settings(stop__rounds=130), "--engine", "memory", **extended)
+    qdpd(
+        "run", "dispatch", *chosen, *settings(stop__rounds=70, quantizer__packing="changes"), "--out", "run", **extended
+    )
+    resumed = qdpd_json("resume", "run", *settings(stop__rounds=130), **extended)
+    assert resumed["digest"] == plain["digest"]
+    found = qdpd_json("inspect", "run", "--verify", "--accuracy", "0.1", **extended)
+    frames = qdpd_json("inspect", "run", "--frames", "--agent", "2", **extended)
+    assert found["verify"]["ok"] and found["accuracy"]["reached"]
+    assert [frame["step"][0] / frames[0]["step"][0] for frame in frames] == [0.5 ** (k // 40) for k in range(130)]
+    same = [frame["bits"] == "1" for frame in frames[1:]]
+    assert any(same) and same == [a["codes"] == b["codes"] for a, b in pairwise(frames)]
+
+
+@pytest.mark.parametrize("method", ["qdpd", "alternating-admm"])
+def test_a_new_link_that_loses_packets_gives_the_same_digest(extended, method):
+    run = ("run", "dispatch", *settings(algorithm__name=method, stop__rounds=70, stop__tolerance=0))
+    summary = qdpd_json(*run, *settings(link__medium="datagrams"), "--out", "run", **extended)
+    assert summary["digest"] == qdpd_json(*run, "--engine", "memory")["digest"]
+    assert summary["traffic"]["resent_bytes_total"] > 0
+    assert qdpd_json("inspect", "run", "--verify", **extended)["verify"]["ok"]
+
+
+def test_parts_that_share_a_key_declare_it_alike():
+    for kinds in (COSTS.values(), RANGES.values(), [*ALGORITHMS.values(), UserMethod]):
+        declared = defaultdict(list)
+        for key in (key for kind in kinds for key in msgspec.structs.fields(kind.parameters)):
+            declared[key.name].append((key.type, key.default))
+        assert all(each == found[0] for found in declared.values() for each in found), declared
