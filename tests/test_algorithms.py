@@ -172,6 +172,7 @@ def test_both_engines_give_one_digest_which_verifies(name):
     assert real.verify()["ok"]
 
 
+@pytest.mark.slow
 def test_the_memory_engines_wave_over_a_large_graph_changes_no_code():
     table = np.resize([[1, 0.5, 2, 1], [3, 1, 1, 0], [0.2, 2, 1, 3]], (70, 4))
     tables = {
@@ -183,6 +184,7 @@ def test_the_memory_engines_wave_over_a_large_graph_changes_no_code():
     assert qdpd.run(**tables, engine="memory").digest == qdpd.run(**tables).digest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [2, 5])
 @pytest.mark.parametrize("name", [name for name in METHODS if name != "choco"])
 def test_a_method_converges_untuned(name, levels):

@@ -57,6 +57,7 @@ def frame_packets(packets):
     return [i for i, packet in enumerate(packets) if len(packet) == 69 and packet[34:36] == (7000).to_bytes(2)][20:]
 
 
+@pytest.mark.slow
 def test_the_ledger_equals_what_tcpdump_itself_reads(recorded):
     folder, _ = recorded
     lines = subprocess.check_output(["tcpdump", "-enr", folder / "lo.pcap"], text=True, stderr=subprocess.DEVNULL)
@@ -145,6 +146,7 @@ def test_files_that_cannot_be_compared(recorded):
         compared(recorded, rewritten(recorded[1][:1], 127))
 
 
+@pytest.mark.slow
 def test_a_run_that_rolled_back_agrees_up_to_each_connections_last_count(commands):
     paced = settings(stop__rounds=300, stop__tolerance=0, algorithm__period=0.01)
     with make_lan() as lan:

@@ -104,12 +104,14 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_predicted_rate_is_an_unquantized_runs(case):
     rate = qdpd.check(**CASES[case], quantizer=EXACT)["predicted_rate"]
     assert measured_rate(run_for(rate, **CASES[case], quantizer=EXACT)) == pytest.approx(rate, rel=0.03)
 
 
+@pytest.mark.slow
 def test_stability_ends_at_the_longest_period():
     fixed = {"network": {"weight": 10.0}, "quantizer": EXACT}
     longest = qdpd.check("dispatch", algorithm={"gain": 1}, **fixed)["longest_stable_period"]
@@ -181,6 +183,7 @@ def test_a_cost_with_no_linear_rate_gets_none(gradient, words):
     assert words in report["warnings"][0]
 
 
+@pytest.mark.slow
 def test_what_a_cost_prints_stays_out_of_the_json_and_a_run_folder_never_runs_it():
     Path("own.py").write_text("open('ran', 'w')\nprint('hello')\ncost = lambda i: lambda x: x - i\n")
     Path("own.toml").write_text('[network]\ntopology = "ring"\nagents = 3\n[problem]\ncost = "own.py:cost"\n')
@@ -226,6 +229,7 @@ def test_many_agents():
     assert report["predicted_rate"] == pytest.approx(uniform_rate(2e-4, 2, sigmas), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_long_vector_gets_a_labelled_estimate():
     curvatures = np.linspace(1, 9, 100_000)
     report = qdpd.check(

@@ -15,6 +15,7 @@ from qdpd.coordinator.hosts.dask_cluster import connect
 from qdpd.protocol.errors import InputError
 
 
+@pytest.mark.slow
 def test_mpirun_numbers_the_agents(commands):
     need("mpirun")
     meeting = Meeting(commands, "coordinator", "dispatch", "--realtime", *settings(algorithm__period=0.004))
@@ -32,6 +33,7 @@ def test_a_malformed_dask_address_is_refused_before_any_connection(address):
         connect(address)
 
 
+@pytest.mark.slow
 def test_dask_workers_host_the_agents_and_one_may_die(commands):
     paced = ("dispatch", *settings(stop__tolerance=0, stop__rounds=400, algorithm__period=0.01))
     with dask_cluster() as address:

@@ -89,6 +89,7 @@ def test_a_far_start_asks_for_a_near_one():
     assert second.x == pytest.approx([0.89685716, 1.75788964, 2.66336702, -0.69129376], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_separable_classes_converge_with_the_advised_penalty():
     features = plain_table()[0]
     problem = {"cost": "logistic", "data": (features, features[:, 0] > 0)}
@@ -97,12 +98,14 @@ def test_separable_classes_converge_with_the_advised_penalty():
     following_the_advice(first, problem=problem)
 
 
+@pytest.mark.slow
 def test_columns_that_nearly_repeat_converge_with_the_advised_penalty():
     features, target = plain_table()
     problem = {"cost": "least-squares", "data": (features @ [[1, 1], [0, 1e-4]], target)}
     following_the_advice(run(problem=problem), problem=problem)
 
 
+@pytest.mark.slow
 def test_choco_is_not_blamed_for_a_column_of_the_wrong_size():
     features, target = plain_table()
     problem = {"cost": "least-squares", "data": (features * [1e-10, 1], target), "standardize": False}
@@ -113,6 +116,7 @@ def test_choco_is_not_blamed_for_a_column_of_the_wrong_size():
     following_the_advice(first, problem=problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rounds", [1000, 2000])
 def test_a_slow_run_is_promised_rounds_that_suffice(rounds):
     message = run("diabetes", rounds).message
@@ -144,7 +148,8 @@ def test_many_coordinates_in_unlike_units_do_not_pass():
     assert "standardize" in run(problem=problem | {"standardize": False}, rounds=600).message
 
 
-@pytest.mark.parametrize(("c2", "most"), [(4e-6, 50_000), pytest.param(1e-6, 195_000, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("c2", "most"), [(4e-6, 50_000), (1e-6, 195_000)])
 def test_a_stiff_run_ends_soon_after_it_is_there(c2, most):
     result = run(problem=generators(c2), rounds=200_000)
     assert (result.status, result.x[0]) == ("converged", pytest.approx(PRICE, rel=1e-8))
@@ -193,6 +198,7 @@ def rough(kind):
     return {"cost": cost, "dimension": 3, "start": 1.0}, np.linalg.lstsq(design, target)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["qdpd", "nids", "admm"])
 @pytest.mark.parametrize("kind", ["float32", "float32 within", "rounded", "random"])
 def test_a_rough_gradient_is_noticed_and_still_gets_fitting_parameters(kind, method, caplog):

@@ -46,6 +46,7 @@ def extended(tmp_path_factory):
     return {"env": os.environ | {"PYTHONPATH": os.pathsep.join([str(package.parent), *filter(None, sys.path)])}}
 
 
+@pytest.mark.slow
 def test_a_new_method_is_tuned_checked_run_and_resumed(extended):
     method = settings(algorithm__name="extra")
     predicted = qdpd_json("check", "dispatch", *method, **extended)
@@ -68,6 +69,7 @@ def test_a_new_cost_gets_its_own_key(extended):
     assert qdpd_json("run", "s.toml", "--engine", "memory", **extended)["x"] == pytest.approx([best], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_new_range_and_a_packing_that_remembers_survive_a_resume_and_verify(extended):
     chosen = settings(quantizer__range="staircase", quantizer__every=40, quantizer__levels=16, stop__tolerance=0)
     plain = qdpd_json("run", "dispatch", *chosen, *settings(stop__rounds=130), "--engine", "memory", **extended)

@@ -32,6 +32,7 @@ def fails(*words, room):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_a_report_is_written_whole_or_not_at_all():
     for name in "ab":
         qdpd.run("dispatch", out=name, engine="memory", stop={"rounds": 30})
@@ -57,6 +58,7 @@ def test_no_room_for_the_folder_is_not_blamed_on_the_user(monkeypatch, out):
         write_report(runs, out, Plugins())
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_a_sweep_keeps_its_earlier_figures():
     words = ("sweep", "dispatch", "--vary", "stop.rounds=20,30", "--out", "out")

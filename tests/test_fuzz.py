@@ -90,6 +90,7 @@ def test_an_agents_log_is_refused_or_makes_a_whole_window(fields):
 columns = st.sampled_from(["u4", "u8", "f4"]).flatmap(lambda kind: arrays(kind, array_shapes(min_dims=0, min_side=0)))
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.sampled_from(["sent", "delivered", "connections"]), st.data())
 def test_a_stored_window_is_refused_or_is_whole(part, data):
@@ -127,6 +128,7 @@ def test_a_frame_is_refused_or_is_exactly_what_its_codes_pack_to(packing, levels
             assert levels == FLOAT64_LEVELS or 0 <= message.codes.min() <= message.codes.max() < levels
 
 
+@pytest.mark.slow
 def test_bad_control_messages_are_counted_and_harm_nothing(commands):
     meeting = Meeting(commands, "coordinator", "dispatch")
     port = meeting.token.port

@@ -49,6 +49,7 @@ def only_line(command):
     return lines[0]
 
 
+@pytest.mark.slow
 def test_agents_that_start_first_wait_through_an_old_token(commands, taken_port):
     Path("run.token").write_text(Token(("127.0.0.1",), taken_port, os.urandom(32), None).text())
     early = commands.qdpd("agent", "--token-file", "run.token", "--count", 4)
@@ -67,6 +68,7 @@ def test_agents_that_start_first_wait_through_an_old_token(commands, taken_port)
             assert secret not in content
 
 
+@pytest.mark.slow
 def test_mistakes_are_named_and_the_run_goes_on(commands):
     coordinator = commands.qdpd("coordinator", "dispatch", "--listen", "127.0.0.1:0", "--json")
     text = wait_until(lambda: re.search(r"qdpd agent (qdpd_\w+) --count", coordinator.err))[1]

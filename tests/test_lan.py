@@ -65,6 +65,7 @@ def test_three_machines_give_the_local_digest(commands, lan):
     assert epochs()[0].encrypted
 
 
+@pytest.mark.slow
 def test_addresses_that_lead_nowhere_are_named(commands, lan):
     home, away = lan.host(), lan.host()
     done = qdpd("coordinator", "dispatch", "--listen", f"{away.address}:5555", prefix=home.prefix, code=2)
@@ -80,6 +81,7 @@ def test_addresses_that_lead_nowhere_are_named(commands, lan):
     assert message in far.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("links", [[], ["--plain-links"]], ids=["curve", "plain"])
 def test_without_the_token_a_client_reads_and_changes_nothing(commands, lan, links):
     home = lan.host()
@@ -95,6 +97,7 @@ def test_without_the_token_a_client_reads_and_changes_nothing(commands, lan, lin
     assert summary["digest"] == local_run(*PACED, *settings(stop__rounds=summary["rounds"]))["digest"]
 
 
+@pytest.mark.slow
 def test_kills_resets_and_an_outage_leave_the_digest_alone(commands, lan):
     paced = (*PACED, *settings(stop__rounds=1500))  # So that the outage of 300 periods falls within the run.
     need("ss")
@@ -129,6 +132,7 @@ def test_kills_resets_and_an_outage_leave_the_digest_alone(commands, lan):
     assert summary["late_rounds"] >= 250
 
 
+@pytest.mark.slow
 def test_agents_leave_a_lost_coordinator_and_the_run_resumes(commands, lan):
     """One coordinator is killed, which closes its connections. The other's machine just falls silent."""
     home, unplugged, away = lan.host(), lan.host(), lan.host()
@@ -163,6 +167,7 @@ def test_a_local_run_listens_on_loopback_only(commands, lan):
     run.ends_with(130)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", [("dispatch",), ("cancer", *settings(stop__rounds=200, stop__tolerance=0))])
 def test_the_ledger_accounts_for_the_loopback_counter(lan, scenario):
     alone = lan.alone()

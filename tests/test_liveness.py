@@ -44,6 +44,7 @@ def test_the_coordinators_own_stall_is_held_against_nobody():
     liveness.check(1001.0)
 
 
+@pytest.mark.slow
 def test_a_slow_agent_and_a_stopped_one_are_named_and_waited_for(commands):
     scenario()
     trouble(2, "each round: time.sleep(0.04)")
@@ -68,6 +69,7 @@ def test_a_hung_or_stopped_agent_fails_the_run_after_the_timeout(commands, actio
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 def test_a_coordinator_that_is_stopped_for_longer_than_the_timeout_goes_on(commands):
     scenario(stop={"timeout": 2})
     live = Live(commands).goes_on()

@@ -34,6 +34,7 @@ def distance(run, optimum):
     return np.linalg.norm(run.x_agents - optimum, axis=1).max() / np.linalg.norm(optimum)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "tables", "optimum", "most_rounds"),
     [
@@ -57,6 +58,7 @@ def test_dispatch_reports_each_output_and_the_cost():
     assert (sum(dispatch["power"]), dispatch["power"][3:]) == (pytest.approx(283.4), [10, 10, 12])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [2, 3, 4, 16])
 @pytest.mark.parametrize(("topology", "agents"), [("star", 9), ("path", 5), ("grid", 6), ("complete", 7)])
 def test_any_graph_and_levels_with_a_constant_column(topology, agents, levels):
@@ -88,6 +90,7 @@ def test_a_far_start_does_not_stop_early():
     assert distance(run, np.linalg.lstsq(standardized(features), target)[0]) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(9))
 def test_random_problems_on_random_graphs(seed):
     rng = np.random.default_rng(seed)
@@ -123,6 +126,7 @@ def test_random_problems_on_random_graphs(seed):
     assert distance(run, optimum) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gradient", "optimum"),
     [
@@ -145,6 +149,7 @@ def test_the_resolved_scenario_gives_the_same_digest():
     assert qdpd.run(first.folder / "scenario.toml").digest == first.digest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantizer", [{"levels": 2}, {"levels": 3}, {"range": "geometric", "levels": 16}])
 def test_a_converged_run_stays_converged(quantizer):
     run = qdpd.run("dispatch", quantizer=quantizer, stop={"rounds": 12_000, "tolerance": 0}, engine="memory")
@@ -181,6 +186,7 @@ def test_separable_classes_ask_for_a_penalty():
     assert run.error is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "levels", "most_bits"), [("admm", 2, 12_200), ("alternating-admm", 3, 8_500)])
 def test_breast_cancer_in_few_bits(name, levels, most_bits):
     run = qdpd.run("cancer", algorithm={"name": name}, quantizer={"levels": levels}, engine="memory")

@@ -30,6 +30,7 @@ def test_the_example_cost_gets_its_params():
     assert summary["relative_error"] < 1e-6
 
 
+@pytest.mark.slow
 def test_the_example_quantizer_pays_for_its_side_float_and_is_never_taken_from_the_run():
     summary = qdpd_json("run", EXAMPLES / "own_quantizer.toml", "--out", "run")
     assert summary["x"] == pytest.approx(DIABETES_OPTIMUM, abs=1e-4)
@@ -43,6 +44,7 @@ def test_the_example_quantizer_pays_for_its_side_float_and_is_never_taken_from_t
     assert qdpd.load("run", plugins=[EXAMPLES / "own_quantizer.py"]).verify()["ok"]
 
 
+@pytest.mark.slow
 def test_the_ledger_counts_silent_rounds():
     run = qdpd.run(EXAMPLES / "event_triggered.toml")
     assert (run.status, run.x[0]) == ("converged", pytest.approx(DISPATCH_PRICE, rel=1e-7))
@@ -179,6 +181,7 @@ def test_a_script_needs_no_main_guard_and_may_shadow_our_folders():
     assert subprocess.check_output([sys.executable, "script.py"], text=True).split() == ["started", "5.00000"]
 
 
+@pytest.mark.slow
 def test_the_notebook_runs():
     notebook = nbformat.read(shutil.copy(EXAMPLES / "tour.ipynb", "."), as_version=4)
     NotebookClient(notebook, timeout=150).execute()

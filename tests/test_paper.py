@@ -52,6 +52,7 @@ def test_codes_and_digest_are_the_reference_ones_in_every_packing(packing, engin
     assert run.traffic.code_bits == {"radix": 13, "fixed": 14}.get(packing, pytest.approx(3.2, abs=0.3))
 
 
+@pytest.mark.slow
 def test_the_integrator_gives_the_reference_codes_from_a_gradient_alone():
     def cost(agent):
         a, b, c, d = TABLE_1[agent - 1]
@@ -69,6 +70,7 @@ def test_the_integrator_gives_the_reference_codes_from_a_gradient_alone():
     assert all(codes[k] == expected for k, expected in TIE_FREE_CODES.items() if k <= 500)
 
 
+@pytest.mark.slow
 def test_unquantized_states_are_the_reference_ones():
     run = qdpd.run("paper", quantizer={"range": "none"}, stop={"rounds": 8000, "tolerance": 0}, engine="memory")
     for rounds, expected in UNQUANTIZED_X.items():
@@ -90,6 +92,7 @@ def test_a_far_start_that_clips_for_a_while_is_not_saturated():
     assert run.error < 2
 
 
+@pytest.mark.slow
 def test_a_fixed_range_reaches_only_a_neighbourhood():
     changes = settings(quantizer__range="fixed", stop__rounds=3000)
     summary = qdpd_json("run", "paper", "--engine", "memory", *changes, code=3)

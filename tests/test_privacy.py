@@ -48,6 +48,7 @@ def traces_of(values, content):
     return [value for value in values if any(form in content for form in forms(value))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["csv", "svm"])
 def test_private_samples_give_the_pooled_model(commands, suffix):
     features, target = write_samples(suffix)
@@ -63,6 +64,7 @@ def test_private_samples_give_the_pooled_model(commands, suffix):
     assert summary["optimum"] is None
 
 
+@pytest.mark.slow
 def test_no_cell_crosses_a_socket_or_reaches_the_run_folder(commands):
     cells = [cell for cell in write_samples("csv")[0].ravel().tolist() if cell]
     name, found = scenario(cost="logistic", l2=0.05), {}
@@ -80,6 +82,7 @@ def test_no_cell_crosses_a_socket_or_reaches_the_run_folder(commands):
     assert found == {"dealt": [len(cells)] * 2, "private": [0, 0]}
 
 
+@pytest.mark.slow
 def test_private_generators_and_a_rejoin_with_other_rows(commands):
     for name, row in {**dict(enumerate(GENERATORS, 1)), "other": "0.0625,1,15,51", "bad": "0.0625,1,77,50"}.items():
         Path(f"unit-{name}.csv").write_text(f"c2,c1,pmin,pmax\n{row}\n")

@@ -52,6 +52,7 @@ def test_no_round_starts_early_and_late_ones_are_counted_and_hurried(engine):
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 def test_after_a_rollback_no_round_starts_early(commands):
     scenario(algorithm={"period": 0.02}, stop={"check_every": 2})
     live = Live(commands).goes_on()

@@ -69,6 +69,7 @@ def test_verify_finds_an_altered_answer(name, paths):
     assert "status" in command("inspect", "run", "--verify", code=4).stderr
 
 
+@pytest.mark.slow
 def test_any_damaged_key_of_a_summary_gets_a_message():
     for name in ("dispatch", "diabetes"):
         shutil.rmtree("run", ignore_errors=True)
@@ -145,6 +146,7 @@ def test_resume_refuses_another_versions_method():
         resume(rounds=200)
 
 
+@pytest.mark.slow
 def test_a_live_run_is_running_and_a_killed_one_is_interrupted(commands):
     scenario()
     live = Live(commands).goes_on()
@@ -167,6 +169,7 @@ def test_a_plug_in_method_gets_the_values_that_were_set():
     assert [{key: getattr(tuning, key) for key in given} for tuning in seen[-6:]] == [given] * 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "most_error"), [("lead", 1e-2), ("choco", 0.1)])
 @pytest.mark.parametrize("example", ["own_quantizer", "event_triggered"])
 def test_the_example_quantizers_serve_methods_that_send_differences(example, method, most_error):
@@ -175,6 +178,7 @@ def test_the_example_quantizers_serve_methods_that_send_differences(example, met
     assert run.relative_error < most_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("redirection", [">&-", "2>&-", ">&- 2>&- <&-", "| true", "2>&1 | true"])
 @pytest.mark.parametrize(("rounds", "code"), [(20, 3), (1000, 0), (0, 2)])
 def test_closed_streams_change_no_exit_code(redirection, rounds, code):

@@ -37,6 +37,7 @@ def test_a_killed_agent_is_restarted_and_changes_no_code(commands, method):
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 def test_deaths_at_set_up_together_in_a_rollback_and_of_the_fork_helper(commands):
     scenario()
     trouble(4, "at set-up: self.trouble.unlink(); os.kill(os.getpid(), 9)")

@@ -78,6 +78,7 @@ def test_cut_links_heal_by_replay_and_the_ledger_adds_up(commands, net):
     assert sum(link["parts"]["resent"] for link in links) == summary["traffic"]["resent_bytes_total"] > 0
 
 
+@pytest.mark.slow
 def test_a_cut_that_only_the_publisher_sees_heals_too(commands, net):
     live = started(commands, net)
     net.filter("tcp flags rst drop")
@@ -95,6 +96,7 @@ def test_packet_loss_changes_no_code(net):
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 def test_a_link_that_stays_down_fails_the_run_and_is_named(commands, net):
     live = started(commands, net, network={"topology": "path"}, stop={"timeout": 2})
     net.filter("tcp sport 7004 drop")
@@ -176,6 +178,7 @@ def test_a_strangers_junk_cannot_make_a_publisher_feed_the_wrong_connection(pass
             each.close()
 
 
+@pytest.mark.slow
 def test_a_short_soak_passes(commands, net):
     soak = commands.other(*net.prefix, sys.executable, ROOT / "benchmarks" / "soak.py", "--cuts", 12, "--kills", 2)
     assert "12 cuts and 2 kills" in soak.ends_with(0, 170).out

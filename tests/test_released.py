@@ -60,6 +60,7 @@ def test_a_released_folder_resumes_as_processes_but_not_with_another_problem():
         resume(scenario.parent, ROUNDS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["flags", "scenario_keys", "json_keys"])
 def test_every_released_name_is_still_there(kind):
     assert set(PINS[kind]) - set(getattr(released, kind)()) == set()

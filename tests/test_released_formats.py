@@ -12,6 +12,7 @@ import qdpd
 from qdpd.store.records import FORMAT_VERSION
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_released_run_folder_opens_verifies_reports_and_resumes(version):
     shutil.copytree(ROOT / f"tests/fixtures/format-{version}", "run")

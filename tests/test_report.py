@@ -123,6 +123,7 @@ def short(scenario, out, rounds=30, **tables):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_page_of_a_run_shows_the_log_and_keeps_names_as_text(browser):
     run = qdpd.run("dispatch", network={"topology": nx.cycle_graph(NAMES)}, out="run")
     assert str(Path("run", "report.html")) in command("report", "run").stdout
@@ -143,6 +144,7 @@ def test_page_of_a_run_shows_the_log_and_keeps_names_as_text(browser):
         assert Path(f"run/report-figures/{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_page_of_several_odd_runs(browser):
     Path("quiet.py").write_text(QUIET)
@@ -208,6 +210,7 @@ def regression(columns, out, **tables):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["paper", "float64", "comparison"])
 def test_nothing_is_cut_and_figures_are_legible_at_any_width_and_on_paper(browser, kind):
     if not shutil.which("pdftotext"):
@@ -238,6 +241,7 @@ def test_nothing_is_cut_and_figures_are_legible_at_any_width_and_on_paper(browse
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_any_round_can_be_typed_and_no_other_is_shown_in_its_place(browser, monkeypatch):
     monkeypatch.setattr(report_page, "_SLIDER_BYTES", 100_000)
     stop, method = {"rounds": 5000, "tolerance": 0}, {"name": "alternating-admm"}
@@ -264,6 +268,7 @@ def test_any_round_can_be_typed_and_no_other_is_shown_in_its_place(browser, monk
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_frames_too_long_to_hold_come_with_the_command_that_prints_them(browser):
     run = regression(40, "run", quantizer={"range": "none"})
     report(browser, run)
@@ -272,6 +277,7 @@ def test_frames_too_long_to_hold_come_with_the_command_that_prints_them(browser)
     assert texts(browser, ".sent small")[0].startswith("the first 4,096 of 5,248 bits")
 
 
+@pytest.mark.slow
 def test_large_numbers_have_an_exponent_and_a_doubt_stands_by_the_status(browser):
     run = short("dispatch", "run", problem={"start": 2e13}, quantizer={"levels": 2**50})
     path = Path("run/summary.json")
@@ -286,6 +292,7 @@ def test_large_numbers_have_an_exponent_and_a_doubt_stands_by_the_status(browser
     assert re.findall(r"(?<![.\d])\d{10,}|\d(?:,\d{3}){3,}", text) == []
 
 
+@pytest.mark.slow
 def test_a_dispatch_shows_the_demand_and_each_generators_own_price(browser):
     names = [f"{'north ' * 40}{middle}{' unit' * 40}" for middle in ("ash", "elm", "oak")] + ["東京", "大阪", "京都"]
     run = short("dispatch", "run", 5, network={"topology": nx.cycle_graph(names)})
@@ -302,6 +309,7 @@ def test_a_dispatch_shows_the_demand_and_each_generators_own_price(browser):
     assert "max(1, ‖x*‖)" in texts(browser, ".headlines + .definition")[0]
 
 
+@pytest.mark.slow
 def test_a_row_of_the_model_holds_one_column_in_both_units(browser):
     run = regression(2, "run")
     report(browser, run)
@@ -314,6 +322,7 @@ def test_a_row_of_the_model_holds_one_column_in_both_units(browser):
     assert "The agents' mean" not in texts(browser, "h3")
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_different_problems_are_warned_of_in_the_terminal_and_on_the_page(browser):
     short("dispatch", "usual")
@@ -350,6 +359,7 @@ def test_bad_folders_are_refused_and_nothing_is_overwritten():
     assert sorted(os.listdir()) == ["report.html", "run"] and Path("report.html").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_memory_and_the_slider_do_not_grow_with_the_rounds():
     pair = {"network": {"topology": "path"}, "problem": {"cost": "dead-zone", "data": [[1, 1, 2, 1], [2, -1, 1, 3]]}}
     peaks = []

@@ -17,6 +17,7 @@ from qdpd.analysis.saved import SavedRun
 FAILING = {"printed-decay", "message-bits", "theorem-1-example", "lower-bound"}
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_figures_tables_and_verdicts():
     done = subprocess.run([*QDPD, "reproduce", "--out", "out", "--engine", "memory"], capture_output=True, text=True)
@@ -48,6 +49,7 @@ def test_figures_tables_and_verdicts():
     assert turned >= {"theorem-1-range", "theorem-1-rate"}
 
 
+@pytest.mark.slow
 def test_by_default_the_runs_are_over_sockets(commands):
     command = commands.qdpd("reproduce", "--out", "out")
     wait_until(Path("out/runs/paper/checkpoint.bin").exists)

@@ -36,6 +36,7 @@ def resume_here(folder="run", notices=None, **stop):
     return resume_run(Path(folder), settings, Plugins.from_files(["cost.py"]), options).summary
 
 
+@pytest.mark.slow
 def test_after_the_coordinator_is_killed_agents_exit_and_resume_mends_any_torn_file(commands):
     scenario()
     live = Live(commands).goes_on()
@@ -105,6 +106,7 @@ def test_a_limit_on_file_size_fails_the_run_and_loses_nothing(limit):
     assert_unharmed(resume_here(rounds=summary["rounds"] + 7))
 
 
+@pytest.mark.slow
 @linux_only
 def test_a_full_disk_fails_the_run_and_loses_nothing(commands):
     mounts = Namespace(commands, "--mount")

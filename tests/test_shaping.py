@@ -32,6 +32,7 @@ def assert_as_promised(real, budget):
     assert (real["error"], real["digest"]) == (promised["error"], promised["digest"])
 
 
+@pytest.mark.slow
 def test_the_ledgers_rate_is_what_a_channel_needs(commands, lan):
     def paced(period, rounds):
         return "dispatch", *settings(algorithm__period=period, stop__rounds=rounds, stop__tolerance=0)
@@ -48,6 +49,7 @@ def test_the_ledgers_rate_is_what_a_channel_needs(commands, lan):
     assert ample["digest"] == scant["digest"]
 
 
+@pytest.mark.slow
 def test_the_answer_for_a_link_rate_holds_on_such_links(commands, lan):
     budget, runs = ("dispatch", *settings(link__rate=9600, stop__seconds=10)), []
     for name, links in LINKS.items():
@@ -60,6 +62,7 @@ def test_the_answer_for_a_link_rate_holds_on_such_links(commands, lan):
     assert local_run(*budget)["rounds"] == int(10 / (1.05 * 8 * (1 + 35 + 2 * 66) / 9600))
 
 
+@pytest.mark.slow
 def test_the_answer_holds_on_one_shared_channel(commands, lan):
     """At ten times the rate, since twelve handshakes take half a minute at 9,600 bit/s."""
     budget = ("dispatch", *settings(link__rate=96000, link__shared="true", stop__seconds=4))
@@ -69,6 +72,7 @@ def test_the_answer_holds_on_one_shared_channel(commands, lan):
     assert local_run(*budget)["rounds"] == int(4 / (12 * 1.05 * 8 * 168 / 96000))
 
 
+@pytest.mark.slow
 def test_a_code_rate_is_kept_in_real_time():
     summary = qdpd_json("run", "dispatch", "--realtime", *settings(algorithm__code_rate=20, stop__seconds=4))
     sent = summary["traffic"]["code_bits_total"] / 6

@@ -100,6 +100,7 @@ def test_the_bundled_comparison_tunes_nothing():
         assert set(tables["algorithm"]) == {"name"} and set(tables["quantizer"]) <= {"levels", "range"}
 
 
+@pytest.mark.slow
 def test_cases_and_varied_keys_match_single_runs():
     cases = '[[case]]\nname = "=flow"\n[[case]]\nname = "admm"\nalgorithm.name = "admm"\n[case.stop]\ntolerance = 1e-3'
     write(pair_toml=PAIR + cases, pair_csv=ROWS)
@@ -124,6 +125,7 @@ def test_cases_and_varied_keys_match_single_runs():
     assert len(list(Path("out").glob("error-against-*.p[dn][fg]"))) == 4
 
 
+@pytest.mark.slow
 def test_the_tolerance_follows_the_accuracy():
     write(pair_toml=PAIR, pair_csv=ROWS)
     tables = {"algorithm": {"gain": 0.5}}
@@ -132,6 +134,7 @@ def test_the_tolerance_follows_the_accuracy():
     assert row.reached and row.status == "converged" and row.relative_error < 1e-11
 
 
+@pytest.mark.slow
 def test_repeats_over_sockets_measure_the_wire_draw_bands_and_warn_if_alike():
     write(pair_toml=PAIR, pair_csv=ROWS)
     with pytest.warns(RuntimeWarning, match="repeats of 'start=3' are all the same run"):
@@ -144,6 +147,7 @@ def test_repeats_over_sockets_measure_the_wire_draw_bands_and_warn_if_alike():
     assert len(axes.collections) == 2 and "2 of 2" in repr(sweep)
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_keeps_failed_and_killed_runs_as_rows():
     script = """
 import json, os, signal, qdpd
@@ -170,6 +174,7 @@ print(json.dumps([dict(row) for row in sweep.rows]))
     assert all(f"fate={fate}" in page for fate in ("killed", "raises", "fine")) and "SIGKILL" in page
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_leaves_no_process_and_goes_on_only_with_the_same_inputs(commands):
     write(own_toml=OWN, own_py=BOWL, slow="")
     words = ("sweep", "own.toml", "--vary", "problem.params.centre=1,1000")
@@ -197,6 +202,7 @@ def test_an_interrupted_sweep_leaves_no_process_and_goes_on_only_with_the_same_i
     assert second.digest == qdpd.run("own.toml", problem={"params": {"centre": 1000}}, engine="memory").digest
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gets_the_data_and_returns_whole_run_folders():
     write(pair_toml=PAIR, pair_csv=ROWS, own_toml=OWN, own_py=BOWL)
     Path("both.toml").write_text(

@@ -206,6 +206,7 @@ def test_a_frame_with_gaps_and_categories_runs_again_from_its_folder(caplog):
     assert qdpd.run(run.folder / "scenario.toml", engine="memory").digest == run.digest
 
 
+@pytest.mark.slow
 def test_the_commands_show_notices():
     write(GAPS), write("0 1\n1 1\n", "net.txt")
     text = '[network]\ntopology = "net.txt"\n[problem]\ncost = "huber"\nl2 = 1.0\ndata = "t.csv"\nmissing = "drop"\n'

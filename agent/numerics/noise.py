@@ -16,6 +16,7 @@ from .curvature import RELATIVE_PROBE, Map
 _POINTS = 12
 _CLOSE = 6
 """How many of the spacings, from 1e-9 of the scale up, count as close."""
+_MANY_STEPS = 100
 _FOURTH_DIFFERENCE_GAIN = 70**0.5
 _NEGLIGIBLE = 1e-11
 """Relative noise that float64 itself can show, in long sums that cancel."""
@@ -64,10 +65,14 @@ def measure_noise(gradient: Map, start: Floats) -> Noise:
     except UserCodeError:  # The line has left the cost's domain, where the run need never go.
         if not spacings:
             return Noise()
-    # What is smooth from close by and rough only from afar is the cost's own shape.
+    # Roughness that shows only from afar is the cost's own shape, unless it is the many steps of coarse rounding.
     is_smooth = any(change > _CLEAR_SIGNAL * error for change, error in zip(changes[:_CLOSE], errors, strict=False))
-    firsts = range(min(len(errors) - 2, _CLOSE if is_smooth else len(errors)))
-    runs = (errors[k : k + 3] for k in firsts if is_throughout[k + 1] and is_throughout[k + 2])
+    runs = (
+        errors[k : k + 3]
+        for k in range(len(errors) - 2)
+        if is_throughout[k + 1] and is_throughout[k + 2]
+        if k < _CLOSE or (not is_smooth and changes[k + 2] > _MANY_STEPS * errors[k + 2])
+    )
     size = max([randomness, *(max(run) for run in runs if max(run) < 4 * min(run))])
     if size <= _NEGLIGIBLE * magnitude or not spacings:
         return Noise()
