@@ -124,9 +124,11 @@ class AgentProcess:
                 self._leave(message.code if isinstance(message, Dismiss) else 2, message.text)
             if type(message) not in ORDER or message.epoch < self._epoch:
                 continue
-            if message.epoch > self._epoch or isinstance(message, Halt):
+            if message.epoch > self._epoch:
                 self._epoch, self._is_superseded = message.epoch, True
                 self._queue.clear()
+            elif isinstance(message, Halt):  # A Go that is still in the queue must stay.
+                self._queue, self._is_superseded = deque(each for each in self._queue if type(each) is not Grant), True
             self._queue.append(message)
 
     def _stay_alive(self, waiting_for: int | None) -> None:
