@@ -6,6 +6,7 @@ from typing import Any
 from ..protocol.errors import InputError
 from ..store.answer import errors
 from ..store.bodies import Epoch
+from ..store.packets import PacketCounts, on_medium
 from ..store.tally import Tally
 from ..store.window import Window
 from .saved import SavedRun
@@ -47,8 +48,13 @@ def cost_of(run: SavedRun, accuracy: float) -> dict[str, Any]:
         reached = crossing(run, accuracy)
         if reached is None:
             return {"accuracy": accuracy, "reached": False, **dict.fromkeys(_COSTS)}
-        plan, tally = run.header.plan, Tally(run.header)
-        rest: tuple[int, int, float, float] = (0, 0, 0.0, run.summary["seconds"]["rounds"] if reached else 0.0)
+        plan, tally, seconds = run.header.plan, Tally(run.header), run.summary["seconds"]
+        rest: tuple[int, int, float, float] = (
+            0,
+            0,
+            0.0,
+            (seconds.get("simulated") or seconds["rounds"]) if reached else 0.0,
+        )
         for epoch, window in run.wire.windows_by_epoch():
             if window.end > reached:
                 rest = _part_of_window(tally, epoch, window, reached)
@@ -62,11 +68,24 @@ def cost_of(run: SavedRun, accuracy: float) -> dict[str, Any]:
         (tally.code_bits + bits) / plan.agents,
         tally.code_bits + bits,
         traffic["link_bytes_total"] + link_bytes,
-        round(tally.wire_bytes + wire) if measured else None,
+        round(_packet_bytes(run, reached) or tally.wire_bytes + wire) if measured else None,
         reached * plan.period,
         wall,
     )
     return {"accuracy": accuracy, "reached": True, **dict(zip(_COSTS, costs, strict=True))}
+
+
+def _packet_bytes(run: SavedRun, until: int) -> float:
+    """Up to this round, on a medium whose agents count what they send; 0 on any other."""
+    total, last, epoch = 0.0, (0, 0), None
+    for event in run.wire.events():
+        if isinstance(event, Epoch):
+            epoch, last = event, (event.round, 0)
+        elif isinstance(event, PacketCounts) and epoch and epoch.counts_wire and last[0] < min(until, event.round):
+            so_far = on_medium(run.header.arcs, event.totals.sent_bytes, epoch.is_bus)
+            total += (so_far - last[1]) * min(1.0, (until - last[0]) / (event.round - last[0]))
+            last = event.round, so_far
+    return total
 
 
 def _part_of_window(tally: Tally, epoch: Epoch, window: Window, until: int) -> tuple[int, int, float, float]:

@@ -1,54 +1,117 @@
-"""The ledger: every bit of a run, from the paper's formula to the kernel's count. docs/bit-log.md explains it."""
+"""The ledger: every bit of a run, from the paper's formula to the medium's count. docs/bit-log.md explains it."""
 
 from collections import defaultdict
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+import numpy as np
 from msgspec.structs import asdict
 
 from ..protocol.frames import Schedule
-from ..store.recorder import Totals, replay
-from ..store.tally import Tally, formula_bits
+from ..store.recorder import replay
+from ..store.tally import formula_bits
+from ..store.waits import link_waits, slow_links
 from ..store.window import Window
 from .entropy import Entropy
+from .link_ledger import link_entries, sum_or_none
 from .saved import SavedRun
 
-LAYERS = {
+_LAYERS = {
     "formula": "paper's formula (not measured)",
     "entropy": "entropy of the codes",
     "codes": "packed codes",
     "frame": "frame",
     "tcp_payload": "TCP payload",
     "wire": "wire, with headers and ACKs",
+    "line": "line, with start and stop bits",
 }
-PARTS = {
+_PARTS = {
     "codes": "codes",
     "frame_overhead": "frame count and padding",
+    "header": "packet headers",
+    "check": "checks",
     "resent": "frames resent",
+    "discarded": "frames of rounds that were taken back",
     "zeromq": "ZeroMQ framing, handshake and encryption",
     "subscriptions": "handshake and subscriptions, upstream",
     "headers": "Ethernet, IP and TCP headers, and ACKs",
 }
+_ON_OTHER_MEDIA = {
+    "wire": "wire, with headers and repeats",
+    "resent": "repeats and asks, whole",
+    "zeromq": "the medium's framing and handshake",
+    "subscriptions": "sent upstream",
+    "headers": "network headers",
+}
+
+
+def label(book: dict[str, Any], key: str, names: Mapping[str, str] = _LAYERS) -> str:
+    return (names | ({} if book["medium"] == "zeromq" else _ON_OTHER_MEDIA))[key]
+
+
+def shown_layers(book: dict[str, Any]) -> dict[str, Any]:
+    """Without TCP's, where there is no TCP."""
+    is_kept = book["medium"] == "zeromq" or book["layers"]["tcp_payload"]
+    return {layer: rates for layer, rates in book["layers"].items() if is_kept or layer != "tcp_payload"}
+
+
+def shown_parts(book: dict[str, Any]) -> dict[str, float]:
+    """By label. Over ZeroMQ the usual ones are shown even if they are 0."""
+    usual = ("resent",) if book["medium"] == "zeromq" else ()
+    return {
+        label(book, part, _PARTS): count for part, count in book["parts"].items() if count or part in ("codes", *usual)
+    }
+
+
+class _Span(NamedTuple):
+    rounds: int
+    seconds: float
+    """What the rounds took at the period T; or longer, if the links could not keep that pace."""
+    wall: float | None
+
+    def rates(self, bits: float | None, before_rounds: float = 0.0) -> dict[str, float | None] | None:
+        if bits is None or not self.rounds:
+            return None
+        return {
+            "bits_per_round": bits / self.rounds,
+            "bits_per_second": (bits - before_rounds) / self.seconds,
+            "wall_bits_per_second": (bits - before_rounds) / self.wall if self.wall else None,
+        }
+
+    def layers(
+        self, broadcast: dict[str, Any], links: list[dict[str, Any]], share: int, is_bus: bool
+    ) -> dict[str, Any]:
+        """For one agent's frames, and what these links weighed, divided by `share`."""
+        rates = {layer: self.rates(bits) for layer, bits in broadcast.items()}
+        for layer in ("tcp_payload", "wire"):
+            bits = sum_or_none([link[f"{layer}_bytes"] for link in links], 8 / (share or 1))
+            rates[layer] = self.rates(bits, sum(8 * link["handshake_bytes"][layer] for link in links) / (share or 1))
+        return rates | ({"line": self.rates(bits and bits * 10 / 8)} if is_bus else {})
 
 
 def ledger(run: SavedRun) -> dict[str, Any]:
     """Counted afresh from the wire log. A figure that the engine or the kernel cannot give is None."""
-    plan, schedule = run.header.plan, Schedule(run.header.plan.layout)
+    header, plan, schedule = run.header, run.header.plan, Schedule(run.header.plan.layout)
     entropies = {agent: Entropy(schedule) for agent in range(1, plan.agents + 1)}
+    waits, timed_frames = np.zeros(len(header.arcs)), 0
+    with run.reading():
+        last = next(reversed(run.wire.epochs()), None)
 
     def visit(window: Window) -> None:
+        nonlocal timed_frames
         for agent, each in entropies.items():
             each.add(window.start, window.end, window.frames(agent))
+        if last and last.has_timed_links and (found := link_waits(window)) is not None and len(found) == len(waits):
+            waits[np.lexsort(header.arcs.T)] += found
+            timed_frames += int(window.sent.frames[0])
 
     with run.reading():
         tally, totals = replay(run.wire, visit=visit)
         entropy = [each.total_bits() if tally.rounds else None for each in entropies.values()]
-    wall = run.summary["seconds"]["rounds"] if run.summary.get("realtime") else None
-
-    def rates(**total_bits: float | None) -> dict[str, Any]:
-        """Bits a round and a second, for each layer of one broadcast or one link."""
-        return {layer: _rates(total_bits.get(layer), tally.rounds, plan.period, wall) for layer in LAYERS}
-
-    formula = formula_bits(plan)
+    seconds, is_bus = run.summary["seconds"], bool(last and last.is_bus)
+    taken = (seconds.get("simulated") or seconds["rounds"]) if last and last.has_timed_links else 0.0
+    wall = seconds["rounds"] if run.summary.get("realtime") else None
+    span, formula = _Span(tally.rounds, max(tally.rounds * plan.period, taken), wall), formula_bits(plan)
     broadcasts = [
         {
             "formula": formula and formula * tally.rounds,
@@ -58,96 +121,57 @@ def ledger(run: SavedRun) -> dict[str, Any]:
         }
         for sent, bits in zip(tally.sent, entropy, strict=True)
     ]
-    links = _links(run, tally, totals)
-    outgoing = defaultdict(list)
-    for link in links:
+    links, outgoing = link_entries(header, tally, totals), defaultdict(list)
+    for link, wait in zip(links, waits.tolist(), strict=True):
         outgoing[link["from"]].append(link)
-        link["rates"] = rates(**broadcasts[link["from"] - 1], **_kernel_bits([link], 1))
-    hosts = [asdict(process) for process in totals.epochs[-1].agents] if totals.epochs else [{}] * plan.agents
+        link["wait_seconds"] = wait / timed_frames if timed_frames else None
+        link["rates"] = span.layers(broadcasts[link["from"] - 1], [link], 1, is_bus)
+    # On a bus, all of an agent's links are one broadcast.
+    on_medium = {agent: own[:1] if is_bus else own for agent, own in outgoing.items()}
+    distinct = [link for own in on_medium.values() for link in own]
     agents = [
         {
             "agent": agent,
-            "name": run.header.names[agent - 1],
-            **hosts[agent - 1],
+            "name": header.names[agent - 1],
+            **(asdict(last.agents[agent - 1]) if last else {}),
             "links": len(outgoing[agent]),
             **sent._asdict(),
             "silent_frames": entropies[agent].silent_frames(),
-            "rates": rates(**broadcasts[agent - 1], **_kernel_bits(outgoing[agent], 1)),
+            "rates": span.layers(broadcasts[agent - 1], on_medium.get(agent, []), 1, is_bus),
         }
         for agent, sent in enumerate(tally.sent, 1)
     ]
-    mean = {layer: _sum([each[layer] for each in broadcasts], 1 / plan.agents) for layer in broadcasts[0]}
+    mean = {layer: sum_or_none([each[layer] for each in broadcasts], 1 / plan.agents) for layer in broadcasts[0]}
+    parts = links[0]["parts"] if links else ("codes", "frame_overhead", "resent", "zeromq", "subscriptions", "headers")
+    wire = sum_or_none([link["wire_bytes"] for link in distinct])
     return {
         "rounds": tally.rounds,
         "period": plan.period,
+        "seconds": span.seconds,
         "wall_seconds": wall,
-        "layers": rates(**mean, **_kernel_bits(links, len(links))),
-        "parts": {part: _sum([link["parts"][part] for link in links]) for part in PARTS},
+        "medium": last.medium if last else "zeromq",
+        "layers": span.layers(mean, distinct, len(distinct), is_bus),
+        "parts": {part: sum_or_none([link["parts"][part] for link in distinct]) for part in parts},
+        "start_and_stop_bits": 2 * wire if is_bus and wire else None,
         "agents": agents,
         "links": links,
+        "slow_links": [[links[place]["from"], links[place]["to"]] for place in slow_links(waits, timed_frames, taken)],
         "control_bytes": totals.control.bytes,
         "discarded_bytes": totals.discarded_bytes,
     }
 
 
-def _sum(values: list[Any], factor: float = 1) -> Any:
-    return None if None in values or not values else factor * sum(values)
+def pace_heading(book: dict[str, Any]) -> str:
+    """Of a column of bit/s."""
+    if book["seconds"] > 1.01 * book["rounds"] * book["period"]:
+        return f"bit/s at {book['seconds'] / book['rounds']:.4g} s a round"
+    return f"bit/s at T = {book['period']:.4g} s"
 
 
-def _rates(bits: float | None, rounds: int, period: float, wall: float | None) -> dict[str, float | None] | None:
-    if bits is None or not rounds:
-        return None
-    return {
-        "bits_per_round": bits / rounds,
-        "bits_per_second": bits / (rounds * period),
-        "wall_bits_per_second": bits / wall if wall else None,
-    }
-
-
-def _kernel_bits(links: list[dict[str, Any]], share: int) -> dict[str, float | None]:
-    return {
-        layer: _sum([link[f"{layer}_bytes"] for link in links], 8 / (share or 1)) for layer in ("tcp_payload", "wire")
-    }
-
-
-def _links(run: SavedRun, tally: Tally, totals: Totals) -> list[dict[str, Any]]:
-    counts = defaultdict(list)
-    publishers: defaultdict[tuple[int, int], dict[int, dict[str, Any]]] = defaultdict(dict)
-    for (epoch, receiver, _), count in tally.connections.items():
-        counts[count.sender, receiver].append((epoch, count))
-    for record in totals.epochs:
-        for sender, receiver, host, port in record.links:
-            publishers[sender, receiver][record.epoch] = {"from_host": host, "from_port": port}
-    links, by_arc, by_agent = [], tally.received, tally.sent
-    for sender, receiver in (run.header.arcs + 1).tolist():
-        arc = sender, receiver
-        received, kernel = by_arc[arc], [count for _, count in counts[arc]]
-        payload, code_bytes = (
-            _sum([count.bytes_in for count in kernel if tally.is_tcp]),
-            by_agent[sender - 1].code_bits / 8,
-        )
-        connections = [
-            {"epoch": epoch, **publishers[arc][epoch], "to_host": count.host, "to_port": count.port}
-            | {"tcp_payload_bytes": count.bytes_in, "wire_bytes": count.wire_bytes}
-            for epoch, count in counts[arc]
-        ]
-        links.append(
-            {
-                "from": sender,
-                "to": receiver,
-                **received._asdict(),
-                "tcp_payload_bytes": payload,
-                "wire_bytes": _sum([count.wire_bytes for count in kernel]),
-                "parts": {
-                    "codes": code_bytes,
-                    "frame_overhead": received.bytes - code_bytes,
-                    "resent": received.resent_bytes,
-                    "zeromq": payload and payload - received.bytes - received.resent_bytes,
-                    "subscriptions": _sum([count.bytes_out for count in kernel]),
-                    "headers": _sum([count.header_bytes for count in kernel]),
-                },
-                # Without the kernel's counts, only the publisher's end is known.
-                "connections": connections or [{"epoch": epoch, **end} for epoch, end in publishers[arc].items()],
-            }
-        )
-    return links
+def slow_link_notes(book: dict[str, Any]) -> list[str]:
+    waits = {(link["from"], link["to"]): link["wait_seconds"] for link in book["links"]}
+    return [
+        f"The link {sender}:{receiver} holds the others up: each frame takes {waits[sender, receiver]:.2g} s on it, "
+        f"and {np.median(list(waits.values())):.2g} s on the median link."
+        for sender, receiver in book["slow_links"][:4]
+    ]

@@ -55,10 +55,14 @@ class SavedRun:
             stored = self.folder.stored_summary()
             if stored is None:
                 return self._rebuilt_summary()
+        plan = None
         with suppress(PeerError):  # A damaged log takes nothing from the summary, and `--verify` must get to see it.
             plan = self.wire.header.plan if self.wire.header else None
             if plan and stored["x"] and np.shape(stored["x_agents"]) != (plan.agents, plan.dimension):
                 raise DamagedSummary(f"{self.path / SUMMARY} is damaged: 'x_agents' is not of this run. Delete it.")
+        if stored["traffic"].get("packets_sent") is None and plan and self.folder.format == 1:  # Then no link lost any.
+            sent = plan.layout.frames_before(stored["rounds"]) * stored.get("links", 0)
+            stored["traffic"] |= {"packets_sent": sent, "packets_lost": 0}
         return stored
 
     def _rebuilt_summary(self) -> dict[str, Any]:
@@ -69,6 +73,8 @@ class SavedRun:
             return bare_summary(ending)
         tally, totals = replay(self.wire)
         ending.agents, ending.seconds = totals.epochs[-1].agents if totals.epochs else [], tally.seconds
+        if totals.epochs and totals.epochs[-1].is_simulated:
+            ending.simulated, ending.seconds = ending.seconds, 0.0
         for last in deque(samples(self.trace_log, header.plan, tally.rounds), maxlen=1):
             ending.x, ending.residual = last.x, last.residual
             ending.message += f" The states are those of round {last.round:,}."

@@ -15,8 +15,8 @@ from ..protocol.frames import COUNT_MODULUS, FrameCodec, Schedule, count_of
 from ..protocol.stream import Stream
 from ..store.folder import DamagedSummary
 from ..store.logs import LogReader
+from ..store.recorder import replay
 from ..store.records import Head
-from ..store.tally import Tally
 from ..store.window import Window
 from .saved import SavedRun
 from .trace import Sample, samples
@@ -36,12 +36,9 @@ def verify(run: SavedRun, plugins: Plugins) -> dict[str, Any]:
                 raise PeerError(f"{run.wire.path.name} is missing or empty")
             return {"ok": True, "frames": 0, "traced_rounds": 0, "problem": None}
         checker = _Checker(run, plugins, finished=stored is not None)
-        tally = Tally(run.header)
-        for epoch, window in run.wire.windows_by_epoch():
-            checker.check(window)
-            tally.add(epoch, window)
+        tally, totals = replay(run.wire, visit=checker.check)
         if stored:
-            check_against_logs(run, stored, tally, checker.final_sample())
+            check_against_logs(run, stored, tally, totals, checker.final_sample())
     except (PeerError, DamagedSummary, KeyError, IndexError, TypeError) as error:
         return {
             "ok": False,

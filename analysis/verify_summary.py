@@ -18,20 +18,22 @@ from ..scenarios.loading import open_source
 from ..scenarios.schema import keys_of
 from ..store.folder import SCENARIO
 from ..store.problem_hash import problem_hash
-from ..store.recorder import stored_checkpoint
-from ..store.summary import Ending, describe_answer
+from ..store.recorder import Totals, stored_checkpoint
+from ..store.summary import Ending, counted_traffic, describe_answer
 from ..store.tally import Tally
 from .saved import SavedRun
 from .trace import Sample
 
 
-def check_against_logs(run: SavedRun, stored: dict[str, Any], tally: Tally, final: Sample | None) -> None:
+def check_against_logs(
+    run: SavedRun, stored: dict[str, Any], tally: Tally, totals: Totals, final: Sample | None
+) -> None:
     if tally.rounds != stored["rounds"]:
         raise PeerError(f"the log ends at round {tally.rounds}, and the run had {stored['rounds']}")
     if tally.digest != stored["digest"]:
         raise PeerError("the log's digest is not the summary's")
-    for key, value in tally.traffic().items():
-        if key != "formula_bits" and stored["traffic"][key] != value:
+    for key, value in counted_traffic(run.header, tally, totals).items():
+        if key != "formula_bits" and stored["traffic"].get(key, value) != value:
             raise PeerError(f"the log gives traffic.{key} = {value}, and the summary {stored['traffic'][key]}")
     checkpoint = stored_checkpoint(run.path)
     if stored["status"] == "converged" and checkpoint.round and StopHistory.of(checkpoint).verdict != "converged":

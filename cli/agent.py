@@ -21,6 +21,10 @@ def agent(
     data: Annotated[
         str | None, Option("--data", metavar="FILE", help="Rows that stay here. {id} stands for the number.")
     ] = None,
+    device: Annotated[
+        str | None,
+        Option("--device", metavar="PORT", help="Its port on a serial bus, or a pyserial URL. May hold {id}."),
+    ] = None,
     plugin_files: options.PluginFiles = None,
     ports: options.Ports = None,
     advertise: options.Advertise = None,
@@ -38,5 +42,8 @@ def agent(
         raise InputError("Give either the TOKEN that `qdpd coordinator` printed, or --token-file.")
     if token and os.path.isfile(token):
         raise InputError(f"{token} is a file, not a token. Write --token-file {token}.")
-    how = JoinOptions(agent_numbers(first, count), data, plugin_files or (), parse_ports(ports), advertise, timeout)
+    numbers = agent_numbers(first, count)
+    how = JoinOptions(
+        numbers, data, plugin_files or (), parse_ports(ports), advertise, timeout, device, shows_progress=True
+    )
     raise typer.Exit(join(source, how, warn))

@@ -83,12 +83,17 @@ def _prediction(report: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _wire(wire: dict[str, Any]) -> list[tuple[str, str]]:
-    where = "on the shared channel" if wire["shared"] else "on each link, each way"
-    return [
-        ("codes", f"{number(wire['code_rate'])} bit/s ({wire['code_bits']:,} bits a round)"),
-        ("wire, plain", f"{number(wire['plain_rate'])} bit/s {where}"),
-        ("wire, encrypted", f"{number(wire['encrypted_rate'])} bit/s {where}"),
+    where = {True: "on the shared channel", "agent": "on the busiest agent's radio", False: "on each link, each way"}[
+        wire["shared"]
     ]
+    rows = [("codes", f"{number(wire['code_rate'])} bit/s ({wire['code_bits']:,} bits a round)")]
+    if wire["plain_rate"] == wire["encrypted_rate"]:
+        rows.append(("wire", f"{number(wire['plain_rate'])} bit/s {where}"))
+    else:
+        rows += [(f"wire, {kind}", f"{number(wire[f'{kind}_rate'])} bit/s {where}") for kind in ("plain", "encrypted")]
+    if wire["telemetry_fits"] is not None:
+        rows.append(("live telemetry", f"about {number(wire['telemetry_rate'])} bit/s more"))
+    return rows
 
 
 def _budget(budget: dict[str, Any]) -> list[tuple[str, str]]:

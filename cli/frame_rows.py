@@ -1,14 +1,16 @@
-"""Prints frames as they come, so that memory does not grow with the log."""
+"""Prints frames, and rows of bandwidth, as they come, so that memory does not grow with the log."""
 
 import csv
 import json
 import tempfile
 from collections.abc import Iterable
 from dataclasses import fields
-from itertools import chain, takewhile
+from itertools import chain, islice, takewhile
 from typing import TextIO
 
+from ..analysis.bandwidth import COLUMNS, bandwidth_rows
 from ..analysis.frames import Frame
+from ..analysis.saved import SavedRun
 from ..protocol.errors import InputError
 from .streams import reader_has_gone
 
@@ -48,3 +50,9 @@ def write(frames: Iterable[Frame], style: str, out: TextIO) -> None:
             out.writelines(chain(["["], held, ["]\n"]))
     else:
         raise InputError(f"--format {style} is not known. Choose table, csv or jsonl.")
+
+
+def write_bandwidth(run: SavedRun, out: TextIO) -> None:
+    rows = takewhile(lambda _: not reader_has_gone(out), bandwidth_rows(run))
+    first = list(islice(rows, 1))  # So that a run that cannot be read prints nothing.
+    csv.writer(out, lineterminator="\n").writerows(chain([COLUMNS], first, rows))

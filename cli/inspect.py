@@ -28,6 +28,9 @@ def inspect(
         float | None, Option("--accuracy", metavar="E", help="Say what reaching this relative error cost.")
     ] = None,
     pcap: Annotated[Path | None, Option("--pcap", metavar="FILE", help="Compare with a packet capture.")] = None,
+    bandwidth: Annotated[
+        bool, Option("--bandwidth", help="Print each link's rate, wait and loss over time, as CSV.")
+    ] = False,
     frames: Annotated[bool, Option("--frames", help="List the frames instead of the ledger.")] = False,
     agent: Annotated[int | None, Option("--agent", metavar="I", help="Only this agent's frames.")] = None,
     link: Annotated[str | None, Option("--link", metavar="FROM:TO", help="Only this link's frames.")] = None,
@@ -44,7 +47,13 @@ def inspect(
     from . import frame_rows, ledger_text
 
     saved, plugins = SavedRun(run), Plugins.from_files(plugin_files or ())
-    if not (frames or link or rounds or agent is not None or style != "table"):
+    lists_frames = bool(frames or link or rounds or agent is not None)
+    if bandwidth:
+        if lists_frames or verify or pcap or as_json or accuracy is not None or style == "jsonl":
+            raise InputError("--bandwidth prints one CSV table. Run it without the other options.")
+        frame_rows.write_bandwidth(saved, sys.stdout)
+        return
+    if not (lists_frames or style != "table"):
         raise typer.Exit(ledger_text.show(saved, plugins, as_json, verify, accuracy, pcap))
     if verify or pcap or accuracy is not None:
         raise InputError("--verify, --accuracy and --pcap go with the ledger. Run them without --frames.")

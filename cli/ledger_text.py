@@ -7,7 +7,7 @@ from typing import Any
 
 from ..agent.plugins.loading import Plugins
 from ..analysis.accuracy import check_accuracy, cost_of
-from ..analysis.ledger import LAYERS, PARTS, ledger
+from ..analysis.ledger import label, ledger, pace_heading, shown_layers, shown_parts, slow_link_notes
 from ..analysis.readable import number, size
 from ..analysis.saved import SavedRun
 from ..analysis.verify import verify
@@ -78,19 +78,23 @@ def _rate(rates: dict[str, Any], layer: str, key: str = "bits_per_round") -> str
 
 
 def _totals(book: dict[str, Any], traffic: dict[str, Any]) -> None:
-    columns = {"bits_per_round": "bits a round", "bits_per_second": f"bit/s at T = {book['period']:.4g} s"}
+    columns = {"bits_per_round": "bits a round", "bits_per_second": pace_heading(book)}
     columns |= {"wall_bits_per_second": "bit/s by the wall clock"} if book["wall_seconds"] else {}
-    say("\nOne agent's message on one link (the mean)")
-    rows = [(name, *(_rate(book["layers"], layer, key) for key in columns)) for layer, name in LAYERS.items()]
+    say(f"\nOne agent's message on {'the bus' if 'line' in book['layers'] else 'one link'} (the mean)")
+    layers = shown_layers(book)
+    rows = [(label(book, layer), *(_rate(layers, layer, key) for key in columns)) for layer in layers]
     table([("", *columns.values()), *rows])
-    if book["layers"]["wire"] and not book["wall_seconds"]:
+    if book["layers"]["tcp_payload"] and not book["wall_seconds"]:
         say("  TCP sends fewer ACKs at full speed. To size a link, measure with --realtime.")
-    parts = {PARTS[part]: count for part, count in book["parts"].items() if count is not None}
+    parts = shown_parts(book)
     if whole := sum(parts.values()):
         say("\nAll links, all rounds")
-        parts["wire" if traffic["wire_bytes_total"] else "frames (the kernel counted nothing)"] = whole
+        parts["wire" if traffic["wire_bytes_total"] else "packets (the wire was not measured)"] = whole
         table([("", "bytes", "share"), *((name, f"{n:,.0f}", f"{n / whole:.1%}") for name, n in parts.items())])
     apart = {
+        "start and stop bits": book["start_and_stop_bits"],
+        "packets sent, once for each receiver": traffic.get("packets_sent") if "check" in book["parts"] else None,
+        "packets lost": traffic.get("packets_lost") if "check" in book["parts"] else None,
         "control plane, TCP payload in bytes": book["control_bytes"],
         "frame bytes discarded by rollbacks": book["discarded_bytes"] or None,
         "malformed frames refused": traffic["refused_frames"] or None,
@@ -109,55 +113,53 @@ def _listing(title: str, header: tuple[str, ...], rows: list[tuple[object, ...]]
             say(f"  … and {len(rows) - _MOST_ROWS:,} more, which --json lists.")
 
 
+def _layer_columns(book: dict[str, Any]) -> dict[str, str]:
+    names = {"codes": "codes", "frame": "frame", "tcp_payload": "TCP", "wire": "wire", "line": "line"}
+    return {layer: name for layer, name in names.items() if layer in shown_layers(book)}
+
+
 def _agents(book: dict[str, Any]) -> None:
-    layers = ("entropy", "codes", "frame", "tcp_payload", "wire")
+    layers = {"entropy": "entropy"} | _layer_columns(book)
     rows: list[tuple[object, ...]] = [
         (
             each["agent"] if each["name"] == str(each["agent"]) else f"{each['agent']} {each['name']}",
             each.get("host", "-"),
             *(_rate(each["rates"], layer) for layer in layers),
-            *(_rate(each["rates"], layer, "bits_per_second") for layer in ("codes", "wire")),
-            f"{each['clipped']:,}",
-            f"{each['silent_frames']:,}",
-            f"{each['late_rounds']:,}",
+            *(_rate(each["rates"], layer, "bits_per_second") for layer in ("codes", [*layers][-1])),
+            *(f"{each[key]:,}" for key in ("clipped", "silent_frames", "late_rounds")),
         )
         for each in book["agents"]
     ]
-    header = (
-        "agent",
-        "host",
-        "entropy",
-        "codes",
-        "frame",
-        "TCP",
-        "wire",
-        "code bit/s",
-        "wire bit/s",
-        "clipped",
-        "silent",
-        "late",
-    )
-    _listing("By agent, in bits a round (TCP and wire: all its outgoing links)", header, rows, (0, 1))
+    rates = "code bit/s", f"{[*layers.values()][-1]} bit/s"
+    header = ("agent", "host", *layers.values(), *rates, "clipped", "silent", "late")
+    summed = "" if "line" in layers else " (past the frame: all its outgoing links)"
+    _listing(f"By agent, in bits a round{summed}", header, rows, (0, 1))
 
 
 def _links(book: dict[str, Any]) -> None:
     rows: list[tuple[object, ...]] = []
+    layers = _layer_columns(book)
     for link in book["links"]:
         ends = link["connections"][-1] if link["connections"] else {}
         where = " > ".join(f"{ends[f'{e}_host']}:{ends[f'{e}_port']}" for e in ("from", "to") if f"{e}_host" in ends)
-        earlier = len(link["connections"]) - 1
+        earlier, wait = len(link["connections"]) - 1, link["wait_seconds"]
         rows.append(
             (
                 f"{link['from']}:{link['to']}",
                 f"{link['frames']:,}",
-                *(_rate(link["rates"], layer) for layer in ("codes", "frame", "tcp_payload", "wire")),
-                _rate(link["rates"], "wire", "bits_per_second"),
-                f"{link['resent_bytes']:,}",
+                *(_rate(link["rates"], layer) for layer in layers),
+                _rate(link["rates"], [*layers][-1], "bits_per_second"),
+                f"{link['parts']['resent']:,}",
+                f"{link['packets_lost']:,}",
+                number(wait and 1000 * wait, 3),
                 (where or "-") + f" (and {earlier} before)" * (earlier > 0),
             )
         )
-    header = ("link", "frames", "codes", "frame", "TCP", "wire", "wire bit/s", "resent B", "publisher > subscriber")
-    _listing("By link, in bits a round", header, rows, (0, 8))
+    rate = f"{[*layers.values()][-1]} bit/s"
+    header = ("link", "frames", *layers.values(), rate, "resent B", "lost", "wait, ms", "sender > receiver")
+    _listing("By link, in bits a round", header, rows, (0, len(header) - 1))
+    for note in slow_link_notes(book):
+        say(note)
 
 
 def _cost(cost: dict[str, Any], summary: dict[str, Any]) -> str:

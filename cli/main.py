@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from ..protocol.errors import InputError, QdpdError
-from . import agent, check, coordinator, inspect, report, reproduce, resume, run, scenarios, sweep
+from . import agent, check, coordinator, inspect, report, reproduce, resume, run, scenarios, sweep, watch
 from .terminal import warn
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ app = typer.Typer(
 for _command in (
     run.run,
     inspect.inspect,
+    watch.watch,
     report.report,
     scenarios.scenarios,
     check.check,

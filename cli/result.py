@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import typer
 
+from ..agent.links import MEDIA
 from ..analysis.readable import number, size
 from ..coordinator.options import RunOptions
 from ..coordinator.runner import Result
@@ -72,7 +73,11 @@ def describe(summary: dict[str, Any], more: list[tuple[str, str]]) -> None:
         rows.append(("disagreement", f"{_rough(summary['disagreement'])} (residual {_rough(summary['residual'])})"))
     if rounds:
         wire, agents = traffic["wire_bytes_total"], len(summary["names"])
-        each = "not measured" if wire is None else f"{number(8 * wire / (rounds * summary['links']))} bits a link"
+        each = "not measured"
+        if wire is not None and MEDIA[summary.get("medium") or "zeromq"].properties.is_bus:
+            each = f"{number(wire / (rounds * agents))} bytes an agent, of 10 bits each"
+        elif wire is not None and summary["links"]:
+            each = f"{number(8 * wire / (rounds * summary['links']))} bits a link"
         rows.append(("each round", f"{number(traffic['code_bits'])} code bits an agent; on the wire, {each}"))
         whole = "not measured" if wire is None else size(wire)
         rows.append(
@@ -80,7 +85,13 @@ def describe(summary: dict[str, Any], more: list[tuple[str, str]]) -> None:
         )
         where = "in one process" if summary["engine"] == "memory" else "as processes"
         rows.append(("time", f"{summary['seconds']['rounds']:.2f} s for {rounds:,} rounds, {agents:,} agents {where}"))
-        if summary["realtime"]:
+        if traffic.get("packets_lost"):
+            lost, sent = traffic["packets_lost"], traffic["packets_sent"]
+            rows.append(("packets", f"{sent:,} sent, {lost:,} lost ({lost / sent:.1%})"))
+        if (simulated := summary["seconds"].get("simulated")) is not None:
+            pace = f"at a period of {summary['period']:.4g} s, with {summary['late_rounds']:,} late rounds"
+            rows.append(("simulated", f"it would take {number(simulated)} s in real time, {pace}"))
+        elif summary["realtime"]:
             rows.append(("real time", f"period {summary['period']:.4g} s, {summary['late_rounds']:,} late rounds"))
         rows.append(("digest", summary["digest"][:16]))
     table(rows + more, left=(0, 1))

@@ -15,7 +15,7 @@ from ..scenarios.loading import open_source
 from ..scenarios.schema import Stop
 from ..store.folder import SCENARIO, WIRE_LOG, DamagedSummary, RunFolder, another_version
 from ..store.recorder import Recorder
-from ..store.unchanged import check_unchanged
+from ..store.unchanged import MAY_CHANGE, WHAT_MAY_CHANGE, check_unchanged
 from ..store.wire_log import WireLog
 from .interrupts import Interrupts
 from .options import RunOptions
@@ -26,10 +26,8 @@ from .stop.rule import StopHistory
 
 def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: RunOptions) -> Result:
     began, folder = time.monotonic(), RunFolder.open(path)
-    if fixed := [key for key in settings if not key.startswith("stop.") or key == "stop.check_every"]:
-        raise InputError(
-            f"{fixed[0]} cannot change within a run. Only stop.rounds, tolerance, seconds and timeout can."
-        )
+    if fixed := [key for key in settings if key not in MAY_CHANGE]:
+        raise InputError(f"{fixed[0]} cannot change within a run. {WHAT_MAY_CHANGE}")
     before = open_source(path / SCENARIO)
     source = before.with_values(settings)
     inputs = load_inputs(source, remote=bool(options.listen), known_parts=folder.parts, plugins=plugins)
@@ -68,7 +66,9 @@ def _has_ended(summary: dict[str, Any], stop: Stop, recorder: Recorder, history:
     """False if a limit or the tolerance was changed in scenario.toml itself."""
     done, seconds = recorder.checkpoint.round, recorder.checkpoint.seconds
     if summary["status"] == "time-limit":
-        timed = seconds if summary["realtime"] else (done + 1) * summary["period"]
+        timed = (
+            seconds if summary["realtime"] or summary["seconds"].get("simulated") else (done + 1) * summary["period"]
+        )
         if stop.seconds is None or stop.seconds > timed:
             return False
     has_room = summary["status"] == "round-limit" and stop.rounds != done

@@ -84,6 +84,8 @@ def conduct(
         session = Session(inputs, engine, recorder, options, interrupts, on_plan)
         ending = _run(session, engine, recorder, folder, interrupts)
         ending.startup = (session.started or time.monotonic()) - began
+        if engine.is_simulated:
+            ending.simulated, ending.seconds = ending.seconds, time.monotonic() - began - ending.startup
         summary = _summary(ending, session, recorder, inputs, interrupts)
         try:
             if recorder.has_written:

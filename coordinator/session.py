@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..protocol.control import Save, Saved
 from ..protocol.errors import RunError
 from ..scenarios.inputs import Inputs
+from ..scenarios.links import check_held_reports, held_reports_notice
 from ..scenarios.optimality import Optimality
 from ..scenarios.schema import Scenario
 from ..store.bodies import Epoch, Header, Snapshot
@@ -93,7 +93,7 @@ class Session:
         return self._recorder.header
 
     def _check_time(self) -> None:
-        if self._interrupts.since or (self._deadline and time.monotonic() > self._deadline):
+        if self._interrupts.since or (self._deadline and self._engine.now() > self._deadline):
             raise CutShort
 
     def _check_grace(self) -> None:
@@ -127,16 +127,21 @@ class Session:
         engine, recorder, header, realtime = self._engine, self._recorder, self._header, self._options.realtime
         checkpoint, plan, limits = recorder.checkpoint, header.plan, self.scenario.stop
         prepare_agents(engine, header, checkpoint.states)
-        processes, links = [agent.process for agent in self.agents], engine.link(header.graph)
-        how = engine.name, realtime, engine.encrypts_links
-        recorder.start_epoch(Epoch(self._epoch, checkpoint.round, *how, processes, links, engine.transport))
-        history = StopHistory.of(checkpoint)
-        self.stop = StopRule(limits, plan.period, plan.quantizer_setup.scale, header.smoothness, history)
-        clock = engine.start(checkpoint.round, plan.period if realtime else None, checkpoint.seconds)
-        has_one_clock = all(agent.is_on_loopback for agent in self.agents)
-        self._windows = Windows(engine, recorder, self.stop, clock, self._options.observer, has_one_clock)
-        self.started = self.started or clock.origin
-        if realtime and limits.seconds:
+        processes, link = [agent.process for agent in self.agents], self.scenario.link
+        epoch = Epoch(
+            self._epoch, checkpoint.round, engine.name, realtime, engine.encrypts_links, processes, [], "", link.medium
+        )
+        check_held_reports(self.scenario, plan.period)
+        if self.started is None and (notice := held_reports_notice(self.scenario, plan.period)):
+            self._options.observer.notice(notice)
+        recorder.start_epoch(engine.link(header, epoch))
+        scale, history = plan.quantizer_setup.scale, StopHistory.of(checkpoint)
+        self.stop = StopRule(limits, plan.period, scale, header.smoothness, history, link.telemetry == "after")
+        is_paced = realtime or engine.is_simulated
+        clock = engine.start(checkpoint.round, plan.period if is_paced else None, checkpoint.seconds, self.stop.limit)
+        self._windows = Windows(engine, recorder, self.stop, clock, self._options.observer)
+        self.started = self.started or time.monotonic() + clock.origin - engine.now()
+        if is_paced and limits.seconds:
             self._deadline = clock.origin + limits.seconds - clock.elapsed
         return Event.DONE
 
@@ -154,13 +159,13 @@ class Session:
 
     def _wait_out(self) -> Event:
         self._deadline = None
-        self._engine.idle(self._windows.clock.due(self._recorder.rounds) - time.monotonic())
+        self._engine.idle(self._windows.clock.due(self._recorder.rounds) - self._engine.now())
         self._windows.note_time()
         return Event.DONE
 
     def _halt(self) -> Event:
         self._engine.on_wait = self._check_grace
-        self._windows.halt()
+        self._windows.halt(self._deadline)
         self._was_interrupted = bool(self._interrupts.since)
         if not self._was_interrupted:
             self._probe()
@@ -168,7 +173,8 @@ class Session:
 
     def _save(self) -> Event:
         self._engine.on_wait = self._check_grace
-        saved = self._engine.ask(dict.fromkeys(range(1, len(self.agents) + 1), Save()), Saved)
+        saved = self._engine.save()
+        self._recorder.note_packets(self._recorder.rounds, [answer.packets for answer in saved])
         self.outputs = [answer.outputs for answer in saved]
         self._windows.save([answer.state for answer in saved], self.outputs)
         return Event.DONE
@@ -181,10 +187,7 @@ class Session:
         self._deaths[point] += 1
         self._crashes[point] += loss.by_itself
         if self._crashes[point] >= _CRASHES_AT_ONE_POINT or self._deaths[point] >= _DEATHS_AT_ONE_POINT:
-            raise RunError(
-                f"{loss}, {self._deaths[point]} times soon after round {recorder.rounds}. "
-                "Look at its cost's code, and at its machine's memory."
-            )
+            raise RunError(f"{loss}, {self._deaths[point]} times soon after round {recorder.rounds}. {loss.advice}")
         recorder.roll_back()
         self._options.observer.notice(f"{loss}. All go back to round {recorder.checkpoint.round}.")
         return Event.DONE

@@ -14,8 +14,8 @@ from ..protocol.control import Report
 from ..protocol.errors import PeerError, RunError
 from ..protocol.serialization import encode
 from ..store.recorder import Recorder
-from .control.liveness import SlowAgents
-from .engines.base import Engine
+from .control.laggards import Laggards
+from .engines.base import AgentLost, Engine
 from .options import Observer
 from .reports import gather
 from .stop.rule import StopRule
@@ -26,13 +26,11 @@ _CHECKPOINT_SHARE = 0.02
 
 
 class Windows:
-    def __init__(
-        self, engine: Engine, recorder: Recorder, stop: StopRule, clock: Clock, observer: Observer, has_one_clock: bool
-    ) -> None:
-        """Only agents that share one clock can have their times compared."""
+    def __init__(self, engine: Engine, recorder: Recorder, stop: StopRule, clock: Clock, observer: Observer) -> None:
         self._engine, self._recorder, self._stop, self._observer = engine, recorder, stop, observer
         self._plan = recorder.tally.plan
-        self._slow_agents = SlowAgents(observer.notice) if has_one_clock else None
+        self._epoch = epoch = recorder.totals.epochs[-1]
+        self._laggards = Laggards(observer.notice, epoch.is_bus) if epoch.links else None
         self._granted: deque[int] = deque()
         self._next_checkpoint = 0.0
         self.clock, self.seconds = clock, clock.elapsed
@@ -44,10 +42,12 @@ class Windows:
         while self._granted:
             self._take(self._granted.popleft(), self._engine.collect(), more=True)
 
-    def halt(self) -> None:
+    def halt(self, deadline: float | None) -> None:
         """Records all rounds up to the last that every agent has finished, and leaves the agents there."""
         engine, recorder = self._engine, self._recorder
         self.note_time()
+        if engine.is_simulated and deadline:  # Its clock leaps from event to event.
+            self.seconds = min(self.seconds, self.clock.run_time(deadline))
         reached = engine.halt()
         while (end := self._stop.next_end(recorder.rounds)) and end <= reached:
             self._take(end, engine.collect())
@@ -60,7 +60,7 @@ class Windows:
         self._recorder.save(states, encode(self._stop.history), max(self.seconds, due), outputs)
 
     def note_time(self) -> None:
-        self.seconds = max(self.clock.elapsed, self.clock.run_time(time.monotonic()))
+        self.seconds = max(self.clock.elapsed, self.clock.run_time(self._engine.now()))
 
     def _grant(self, reached: int) -> None:
         while len(self._granted) < 2 and (end := self._stop.next_end(max(self._granted, default=reached))):
@@ -74,6 +74,10 @@ class Windows:
         recorder = self._recorder
         try:
             found = gather(self._plan, recorder.rounds, end, reports)
+            recorder.note_packets(end, [report.packets for report in reports])
+            if self._epoch.overhead is not None and (link := found.window.altered_link()):
+                how = f"took a damaged packet from agent {link[0]}, which had passed its check"
+                raise AgentLost(link[1], how, False, "Mend the link, or lower stop.check_every.")
             self._stop.judge(end, found.x[-1], found.gradient_sums[-1], found.diverged, found.lost)
             if more:
                 self._grant(end)
@@ -87,8 +91,8 @@ class Windows:
             self.save(found.states)
             pause = (time.monotonic() - began) / _CHECKPOINT_SHARE
             self._next_checkpoint = max(self._next_checkpoint, began + pause)
-        if self._slow_agents:
-            self._slow_agents.judge(found.window)
+        if self._laggards:
+            self._laggards.judge(found.window)
         self._show()
 
     def _show(self) -> None:

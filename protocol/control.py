@@ -8,6 +8,7 @@
     Prepare             Prepared         PREPARED       ┐
     Bind                Bound            BOUND          │ once in each epoch
     Connect             Linked           LINKED         │
+    ReadClock           ClockReading                    │
     Go                                   RUNNING        ┘
     Grant               Report                            once for each window
     TakeProbe           Probe                             to confirm that the run has converged
@@ -17,7 +18,7 @@
 
 `ORDER` holds that table for the agent. A `CheckToken` asks, before any agent starts, whether a token is good and
 how to read private data. A `Pulse` says that an agent's loop is alive, and whom it waits for. A `Ping` finds out
-whether a connection still stands.
+whether a connection still stands. `Rest` has an agent send no pulses, and `Wake` calls for them again.
 """
 
 from enum import IntEnum
@@ -30,7 +31,8 @@ from . import serialization
 from .arrays import Flags, Floats
 from .errors import PeerError
 from .frames import Channels
-from .logs import AgentLog
+from .link_spec import LinkSpec
+from .logs import AgentLog, Connection, PacketLog
 from .parameters import Keys
 from .plan import Neighbourhood, Part, Plan, ProblemSpec
 from .rows import Features, Rows
@@ -71,6 +73,7 @@ class Hello(Control, frozen=True):
     plugins: list[str]
     private: str | None
     """The hash of rows that stay with it."""
+    has_device: bool = False
     version: Count = PROTOCOL_VERSION
 
 
@@ -116,6 +119,12 @@ class Linked(Control, frozen=True):
     pass
 
 
+class ClockReading(Control, frozen=True):
+    time: float
+    connections: list[Connection]
+    """What the handshakes weighed."""
+
+
 class Report(Control, frozen=True):
     log: AgentLog
     samples: Floats
@@ -123,6 +132,7 @@ class Report(Control, frozen=True):
     lost: Count | None
     diverged: Count | None
     state: bytes | None
+    packets: PacketLog | None = None
 
 
 class Probe(Control, frozen=True):
@@ -151,6 +161,7 @@ class Halted(Control, frozen=True):
 class Saved(Control, frozen=True):
     state: bytes
     outputs: dict[str, float]
+    packets: PacketLog | None = None
 
 
 class Pulse(Control, frozen=True):
@@ -170,6 +181,8 @@ class Welcome(Control, frozen=True):
     problem: ProblemSpec
     plugins: dict[str, str]
     """Each part's name, by its file's hash."""
+    baud: float | None
+    """Set if the links are a bus."""
 
 
 class Refuse(Control, frozen=True):
@@ -208,12 +221,10 @@ class Prepare(Control, frozen=True):
 
 
 class Bind(Control, frozen=True):
-    medium: str
+    link: LinkSpec
     exposed: bool
     """Whether other machines take part."""
     encrypted: bool
-    slack: float
-    """How many seconds longer everything may take on a slow link."""
     ports: tuple[Count, Count]
     """A range, for an agent that has none of its own. Empty for any port."""
 
@@ -226,13 +237,28 @@ class Connect(Control, frozen=True):
     timeout: float
 
 
+class ReadClock(Control, frozen=True):
+    pass
+
+
+class Hold(Struct, frozen=True):
+    """Grants every window at once. The agent keeps its reports, and sends nothing, until the last is over."""
+
+    until: Count
+    every: Count
+    patience: float
+    """After waiting so many seconds for one round, it sends pulses all the same."""
+
+
 class Go(Control, frozen=True):
     period: float | None
     """None runs as fast as the links allow."""
-    delay: float
-    origin: float | None
-    """When the first round starts, if the agent shares the coordinator's clock. Otherwise it is after `delay`."""
+    origin: float
+    """When the first round starts, by the agent's own clock."""
     elapsed: float
+    is_local: bool
+    """The coordinator started all agents, on its own machine."""
+    hold: Hold | None = None
 
 
 class Grant(Control, frozen=True):
@@ -261,17 +287,27 @@ class Ping(Control, frozen=True):
     pass
 
 
+class Wake(Control, frozen=True):
+    pass
+
+
+class Rest(Control, frozen=True):
+    pass
+
+
 class Dismiss(Control, frozen=True):
     code: Count
     text: str
 
 
-FromAgent: TypeAlias = (CheckToken | Hello | Columns | Curvature | Described | Prepared | Bound | Linked) | (
-    Report | Probe | Halted | Saved | Pulse | Failure
-)
-FromCoordinator: TypeAlias = (Welcome | Refuse | Assign | Standardize | Describe | Prepare | Bind | Connect | Go) | (
-    Grant | TakeProbe | Halt | Cut | Save | Ping | Dismiss
-)
+FromAgent: TypeAlias = (
+    CheckToken | Hello | Columns | Curvature | Described | Prepared | Bound | Linked | ClockReading
+    | Report | Probe | Halted | Saved | Pulse | Failure
+)  # fmt: skip
+FromCoordinator: TypeAlias = (
+    Welcome | Refuse | Assign | Standardize | Describe | Prepare | Bind | Connect | ReadClock | Go
+    | Grant | TakeProbe | Halt | Cut | Save | Ping | Rest | Wake | Dismiss
+)  # fmt: skip
 
 
 class AgentPhase(IntEnum):
@@ -291,6 +327,7 @@ ORDER: dict[type[Control], tuple[AgentPhase, AgentPhase]] = {
     Prepare: (AgentPhase.SURVEYED, AgentPhase.PREPARED),
     Bind: (AgentPhase.PREPARED, AgentPhase.BOUND),
     Connect: (AgentPhase.BOUND, AgentPhase.LINKED),
+    ReadClock: (AgentPhase.LINKED, AgentPhase.LINKED),
     Go: (AgentPhase.LINKED, AgentPhase.RUNNING),
     **dict.fromkeys((Grant, TakeProbe, Halt, Cut, Save), (AgentPhase.RUNNING, AgentPhase.RUNNING)),
 }

@@ -1,5 +1,7 @@
 """One agent's account of one window of rounds, as it reports it."""
 
+from typing import NamedTuple
+
 from msgspec import Struct
 
 from .serialization import Count
@@ -29,6 +31,7 @@ class Connection(Struct, frozen=True, array_like=True):
     """Counts the receiver's connections, since a link that is cut comes back as a new one."""
     host: str
     port: Count
+    """With `host`, the receiver's own end."""
     bytes_in: Count
     bytes_out: Count
     packets_in: Count
@@ -39,6 +42,23 @@ class Connection(Struct, frozen=True, array_like=True):
     @property
     def wire_bytes(self) -> int:
         return self.bytes_in + self.bytes_out + self.header_bytes
+
+
+class Overhead(NamedTuple):
+    """Bytes that each packet has besides its frame."""
+
+    header: int = 0
+    check: int = 0
+    network: int = 0
+    """Ethernet's, IP's and the like."""
+
+
+class PacketLog(Struct, frozen=True, array_like=True):
+    """Running totals over an epoch, with an entry for each neighbour. Only a link that may lose packets has them."""
+
+    sent: list[tuple[Count, Count, Count, Count]]
+    """Packets sent for the first time, and their bytes on the medium; repeats, and theirs."""
+    arrived: list[Count]
 
 
 class AgentLog(Struct, frozen=True, array_like=True):

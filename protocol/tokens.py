@@ -7,6 +7,7 @@ import zlib
 from dataclasses import dataclass, field
 from typing import Self
 
+from .control_timing import ControlTiming
 from .errors import InputError, PeerError
 from .serialization import dumps, loads
 
@@ -20,13 +21,15 @@ class Token:
     secret: bytes = field(repr=False)
     server_key: bytes | None = field(repr=False)
     """The coordinator's public CURVE key. None on loopback, where nothing is encrypted."""
+    timing: ControlTiming = field(default_factory=ControlTiming)
+    """Here, since the very first handshake may cross a slow link."""
 
     def derive(self, purpose: str) -> bytes:
         """32 bytes that only holders of the token know, and that tell nothing of any other purpose's."""
         return hmac.digest(self.secret, purpose.encode(), "sha256")
 
     def text(self) -> str:
-        body = dumps([self.hosts, self.port, self.secret, self.server_key])
+        body = dumps([self.hosts, self.port, self.secret, self.server_key, *filter(None, self.timing)])
         checked = body + zlib.crc32(body).to_bytes(4)
         return _PREFIX + base64.b32encode(checked).decode().rstrip("=").lower()
 
@@ -37,10 +40,11 @@ class Token:
             checked = base64.b32decode(letters + "=" * (-len(letters) % 8))
             if zlib.crc32(checked[:-4]).to_bytes(4) != checked[-4:]:
                 raise ValueError("checksum")
-            hosts, port, secret, server_key = loads(checked[:-4])
-            if not (hosts and port in range(65536) and isinstance(secret, bytes)):
+            hosts, port, secret, server_key, *rate = loads(checked[:-4])
+            if not (hosts and port in range(65536) and isinstance(secret, bytes) and all(each > 0 for each in rate)):
                 raise ValueError("fields")
-            return cls(tuple(str(ipaddress.IPv4Address(host)) for host in hosts), port, secret, server_key)
+            addresses = tuple(str(ipaddress.IPv4Address(host)) for host in hosts)
+            return cls(addresses, port, secret, server_key, ControlTiming(*rate))
         except (ValueError, TypeError, PeerError):
             raise InputError(
                 f"That is not a whole join token. Copy the word that starts with {_PREFIX!r} "

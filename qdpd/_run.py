@@ -48,6 +48,9 @@ class Traffic(Record):
     discarded_bytes_total: int
     refused_frames: int
     refused_messages: int
+    packets_sent: int
+    """Each counted once for every neighbour that it was meant for."""
+    packets_lost: int
 
 
 class Run:

@@ -23,6 +23,7 @@ from ..protocol.serialization import checked
 from .auto import quantizer_defaults
 from .graphs import GENERATORS, Graph, build_graph
 from .limits import MAX_DIMENSION, MAX_STATE_VALUES
+from .links import link_defaults
 from .loading import BUNDLED, Source, changed
 from .schema import Columns, Problem, Scenario, keys_of
 from .tables import TableOptions, deal_samples, node_order, read_parameters, read_samples
@@ -150,7 +151,7 @@ def load_inputs(
         )
     _check_start(problem, graph.size)
     numbered = graph.names == tuple(map(str, range(1, graph.size + 1)))
-    scenario = changed(scenario, network={"agents": graph.size})
+    scenario = changed(scenario, network={"agents": graph.size}, link=link_defaults(scenario, graph.size))
     names = names if names and numbered else graph.names
     return Inputs(source, scenario, graph, shares, names, parts, plugins, tuple(notices))
 

@@ -1,11 +1,15 @@
 """The formula for the rate that a run needs on the wire, and the period that fits a budget of bits."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import floor
 
 from ..agent.links import MEDIA
+from ..agent.links.base import Framing, LinkProperties
+from ..agent.links.delivering import frame_wire_bytes
+from ..agent.links.serial.turns import TURNAROUND_SECONDS
 from ..protocol.errors import InputError
 from ..protocol.frames import Layout, Schedule
+from .graphs import Graph
 from .schema import Scenario
 
 HEADROOM = 1.05
@@ -19,16 +23,18 @@ class RoundCost:
     code_bits: int
     frame_bytes: int
     wire_bytes: float
-    budget_bytes: float
-    """With encryption, used or not. So one scenario has one period and one answer, here and on a LAN."""
 
 
-def wire_bytes(scenario: Scenario, frame_bytes: float, encrypted: bool) -> float:
+def medium_of(scenario: Scenario) -> LinkProperties:
+    return MEDIA[scenario.link.medium].properties
+
+
+def wire_bytes(scenario: Scenario, layout: Layout, frame_bytes: float, encrypted: bool) -> float:
     """Of one frame on one link."""
     if scenario.link.overhead_bytes is not None:
         return frame_bytes + scenario.link.overhead_bytes
-    medium = MEDIA[scenario.link.medium]
-    return medium.wire_bytes(frame_bytes + medium.overhead(scenario.network.agents or 1), encrypted)
+    framing = Framing.of(layout, scenario.network.agents or 1, encrypted)
+    return frame_wire_bytes(MEDIA[scenario.link.medium], framing, frame_bytes)
 
 
 def round_cost(scenario: Scenario, layout: Layout, encrypted: bool) -> RoundCost:
@@ -36,14 +42,34 @@ def round_cost(scenario: Scenario, layout: Layout, encrypted: bool) -> RoundCost
     return RoundCost(
         sum(codec.most_code_bits for codec in codecs),
         sum(codec.most_bytes for codec in codecs),
-        sum(wire_bytes(scenario, codec.most_bytes, encrypted) for codec in codecs),
-        sum(wire_bytes(scenario, codec.most_bytes, True) for codec in codecs),
+        sum(wire_bytes(scenario, layout, codec.most_bytes, encrypted) for codec in codecs),
     )
 
 
-def channel_bits(scenario: Scenario, cost: RoundCost, arcs: int) -> float:
-    """Wire bits a round on the channel that `link.rate` describes: one link, or all of them if shared."""
-    return 8 * cost.wire_bytes * (arcs if scenario.link.shared else 1)
+def copies_on_channel(scenario: Scenario, graph: Graph) -> int:
+    """How many agents' or links' packets share the busiest channel of `link.rate`."""
+    if not len(graph.arcs):
+        return 0
+    if medium_of(scenario).is_bus:
+        return graph.size
+    return {True: len(graph.arcs), "agent": int(graph.degrees.max()), False: 1}[scenario.link.shared]
+
+
+def channel_bits(scenario: Scenario, layout: Layout, graph: Graph, encrypted: bool) -> float:
+    """On that channel, in one round."""
+    each = medium_of(scenario).bits_per_byte * round_cost(scenario, layout, encrypted).wire_bytes
+    return each * copies_on_channel(scenario, graph)
+
+
+def round_seconds(scenario: Scenario, layout: Layout, graph: Graph) -> float:
+    """How long one round occupies it; 0 if there is no `link.rate`.
+
+    With encryption, used or not. So one scenario has one period and one answer, here and on a LAN.
+    """
+    link = scenario.link
+    turns = copies_on_channel(scenario, graph) * len(layout.later_rounds) if medium_of(scenario).is_bus else 0
+    pauses = turns * (link.guard + TURNAROUND_SECONDS)
+    return channel_bits(scenario, layout, graph, True) / link.rate + pauses if link.rate else 0.0
 
 
 def rounds_in(seconds: float, period: float) -> int:
@@ -51,12 +77,12 @@ def rounds_in(seconds: float, period: float) -> int:
     return floor(seconds / period + 1e-9)
 
 
-def choose_period(scenario: Scenario, cost: RoundCost, arcs: int) -> float:
+def choose_period(scenario: Scenario, layout: Layout, graph: Graph) -> float:
     code_rate, link_rate = scenario.algorithm.code_rate, scenario.link.rate
     if code_rate and link_rate:
         raise InputError("algorithm.code_rate and link.rate would both set the period. Keep one of them.")
     if code_rate:
-        return cost.code_bits / code_rate
-    if link_rate and arcs:
-        return HEADROOM * channel_bits(scenario, replace(cost, wire_bytes=cost.budget_bytes), arcs) / link_rate
-    return scenario.algorithm.period
+        return round_cost(scenario, layout, False).code_bits / code_rate
+    if link_rate and len(graph.arcs) and not medium_of(scenario).is_bus:
+        return HEADROOM * channel_bits(scenario, layout, graph, True) / link_rate  # In this order, to the last bit.
+    return HEADROOM * round_seconds(scenario, layout, graph) or scenario.algorithm.period

@@ -62,7 +62,7 @@ def make_plan(
         most = max(1, MAX_MESSAGE_BYTES // 2 // cost.frame_bytes)
         raise InputError(f"A window of frames this large is too much to report. Set stop.check_every = {most}.")
     # A budget sets the period from the frames' size, and a parameter such as QDPD's gain must follow it.
-    if (period := choose_period(scenario, cost, len(inputs.graph.arcs))) != context.period:
+    if (period := choose_period(scenario, layout, inputs.graph)) != context.period:
         tuning = given | choose(replace(context, period=period), method)[0].keys
     resolved = changed(
         scenario,

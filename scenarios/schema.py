@@ -21,6 +21,7 @@ from .limits import MAX_AGENTS, MAX_DIMENSION
 
 Count: TypeAlias = Annotated[int, Meta(ge=1, le=2**53)]
 Seed: TypeAlias = Annotated[int, Meta(ge=0, le=2**53)]
+Seconds: TypeAlias = Annotated[float, Meta(ge=0, le=3600)]
 Auto: TypeAlias = Literal["auto"]
 Columns: TypeAlias = str | int | list[str | int]
 if TYPE_CHECKING:
@@ -99,7 +100,14 @@ class Stop(Table, kw_only=True, frozen=True):
 class Link(Table, kw_only=True, frozen=True):
     medium: MediumName = "zeromq"
     rate: Annotated[float, Meta(ge=1e-3, le=1e13)] | None = None
-    shared: bool = False
+    shared: bool | Literal["agent"] = False
+    guard: Seconds = 0.0
+    loss: Annotated[float, Meta(ge=0, le=0.99)] = 0.0
+    burst: Annotated[float, Meta(ge=1, le=1e6)] = 1.0
+    delay: Seconds = 0.0
+    jitter: Seconds = 0.0
+    seed: Seed = 0
+    telemetry: Literal["live", "after"] = "live"
     overhead_bytes: Annotated[float, Meta(ge=0, le=1e9)] | None = None
 
 

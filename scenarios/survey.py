@@ -24,6 +24,7 @@ class Survey:
         self.starts: Floats = np.array([report.start for report in curvatures])
         self.gradients: Floats = np.array([report.gradient for report in curvatures])
         self.smoothness: Floats = np.array([report.smoothness for report in curvatures])
+        """Each agent's m_i: the Lipschitz constant of its gradient."""
         self.convexity: Floats = np.array([report.convexity for report in curvatures])
         self.is_piecewise = any(report.flat for report in curvatures)
         """x is a scalar, and some cost is linear over a stretch: a dead zone, or a generator at its limit."""

@@ -110,7 +110,9 @@ def _describe(info: inspect.Type) -> str:
                 text += f" above {info.gt:g}"
             elif info.ge is not None and info.ge > -1e299:
                 text += f" from {info.ge:g}"
-            return text + (f" up to {info.le:,.0f}" if info.le is not None and info.le < 1e16 else "")
+            return text + (
+                f" up to {info.le:,.{0 if info.le >= 1 else 2}f}" if info.le is not None and info.le < 1e16 else ""
+            )
         case inspect.LiteralType():
             return " or ".join(map(repr, info.values))
         case inspect.ListType():

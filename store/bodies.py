@@ -8,6 +8,7 @@ from msgspec import Struct, field
 from ..protocol.arrays import Floats, Integers
 from ..protocol.control import Process
 from ..protocol.frames import HEADER_FIELDS
+from ..protocol.logs import Overhead
 from ..protocol.plan import Plan
 from ..protocol.rows import Features
 from ..protocol.serialization import Count
@@ -62,6 +63,21 @@ class Epoch(Struct, frozen=True):
     links: list[Endpoint]
     transport: str = "tcp"
     """That of the medium; empty for the memory engine."""
+    medium: str = "zeromq"
+    is_bus: bool = False
+    is_simulated: bool = False
+    """Its times are those of a simulated clock."""
+    overhead: Overhead | None = None
+    """Of each packet that the counts of packets weigh. None if the links cannot lose any, and there are no counts."""
+    counts_wire: bool = False
+    """Those counts are of all that the medium carried. Otherwise that is in the windows' `connections`, if anywhere."""
+    handshakes: list[tuple[Count, Count]] = []
+    """For each of `links`: its payload and its wire bytes before round 0."""
+
+    @property
+    def has_timed_links(self) -> bool:
+        """False for the plain memory engine, whose times tell only of the order in which it computes."""
+        return bool(self.links) or self.is_simulated
 
 
 class Rollback(Struct, frozen=True):

@@ -1,7 +1,7 @@
 """Writes a run's logs and checkpoints, and takes them back to the last checkpoint."""
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,10 +11,12 @@ from msgspec.structs import replace
 
 from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, PeerError
+from ..protocol.logs import PacketLog
 from ..protocol.serialization import checked
 from .bodies import Checkpoint, ControlCounts, Epoch, Header, Rollback, Samples, Snapshot
 from .folder import CHECKPOINT, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder, another_version, write_atomically
 from .logs import LogReader, LogWriter
+from .packets import PacketCounts, PacketTotals
 from .records import MAGIC, Kind, heads, pack_record, read_record
 from .tally import Tally
 from .window import Window
@@ -28,6 +30,11 @@ class Totals:
     epochs: list[Epoch] = field(default_factory=list)
     discarded_bytes: int = 0
     control: ControlCounts = field(default_factory=ControlCounts)
+    packets: dict[int, PacketCounts] = field(default_factory=dict)
+    """Each epoch's last."""
+
+    def packets_by_epoch(self) -> list[tuple[Epoch, PacketTotals]]:
+        return [(epoch, self.packets[epoch.epoch].totals) for epoch in self.epochs if epoch.epoch in self.packets]
 
 
 def replay(log: WireLog, until: float = np.inf, visit: Callable[[Window], None] | None = None) -> tuple[Tally, Totals]:
@@ -40,6 +47,8 @@ def replay(log: WireLog, until: float = np.inf, visit: Callable[[Window], None] 
                 totals.epochs.append(event)
             case ControlCounts():
                 totals.control = event
+            case PacketCounts():
+                totals.packets[event.epoch] = event
             case Voided():
                 totals.discarded_bytes += event.link_bytes
             case Window() if event.end > until:
@@ -171,6 +180,13 @@ class Recorder:
                 bits = np.interp(traced, (window.start, window.end), (before, tally.code_bits))
                 self._trace.append(Kind.SAMPLES, Samples.of(traced, x[:-1], gradient_sums[:-1], sent[:-1], bits))
             self.tally, self.last = tally, Snapshot(window.end, x[-1].copy(), gradient_sums[-1], sent[-1].copy())
+
+    def note_packets(self, round_number: int, logs: Sequence[PacketLog | None]) -> None:
+        assert self.header
+        if counted := [log for log in logs if log]:
+            counts = PacketCounts.of(self.totals.epochs[-1].epoch, round_number, self.header.arcs, counted)
+            self._wire.append(Kind.PACKETS, counts)
+            self.totals.packets[counts.epoch] = counts
 
     def note_control(self, counts: ControlCounts) -> None:
         """Those of this process, which add to those before a resume."""

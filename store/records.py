@@ -26,6 +26,7 @@ class Kind(IntEnum):
     CONTROL = 7
     HEADER = 8
     WINDOW = 9
+    PACKETS = 10
 
 
 class Head(NamedTuple):
@@ -44,12 +45,11 @@ def pack_record(kind: Kind, body: object) -> bytes:
     return _HEAD.pack(len(data), zlib.crc32(data, kind), kind) + data
 
 
-def heads(file: BinaryIO, size: int) -> Iterator[Head]:
+def heads(file: BinaryIO, size: int, offset: int = len(MAGIC)) -> Iterator[Head]:
     """The records that lie whole within `size` bytes. A crash may leave a torn one after them."""
     file.seek(0)
     if file.read(len(MAGIC)) != MAGIC:
         raise PeerError("it does not start as a qdpd log does")
-    offset = len(MAGIC)
     while offset + _HEAD.size <= size:
         file.seek(offset)
         head = Head(offset, *_HEAD.unpack(file.read(_HEAD.size)))

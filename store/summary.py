@@ -8,12 +8,14 @@ from ..protocol.control import Process
 from ..scenarios.features import in_original_units
 from .answer import disagreement, errors
 from .bodies import Header
+from .packets import on_medium
 from .recorder import Totals
 from .records import FORMAT_VERSION
 from .tally import Tally
 
 _TRAFFIC_KEYS = ("formula_bits", "code_bits", "code_bits_total", "link_bytes_total")
 _KERNEL_KEYS = ("tcp_payload_bytes_total", "wire_bytes_total", "control_bytes_total")
+_PACKET_KEYS = ("packets_sent", "packets_lost")
 
 
 @dataclass
@@ -23,6 +25,8 @@ class Ending:
     agents: list[Process] = field(default_factory=list)
     startup: float | None = None
     seconds: float = 0.0
+    simulated: float | None = None
+    """How long the run would take in real time, if that was simulated."""
     x: Floats | None = None
     residual: float | None = None
     optimum: Floats | None = None
@@ -43,8 +47,21 @@ def bare_summary(ending: Ending) -> dict[str, Any]:
         "rounds": 0,
         **dict.fromkeys(unknown),
         "pids": [agent.pid for agent in ending.agents],
-        "traffic": dict.fromkeys(_TRAFFIC_KEYS + _KERNEL_KEYS),
-        "seconds": {"startup": ending.startup, "rounds": ending.seconds},
+        "traffic": dict.fromkeys(_TRAFFIC_KEYS + _KERNEL_KEYS + _PACKET_KEYS),
+        "seconds": {"startup": ending.startup, "rounds": ending.seconds, "simulated": ending.simulated},
+    }
+
+
+def counted_traffic(header: Header, tally: Tally, totals: Totals) -> dict[str, Any]:
+    """What the data plane carried."""
+    traffic, counted = tally.traffic(), totals.packets_by_epoch()
+    if on_wire := [
+        on_medium(header.arcs, each.sent_bytes, epoch.is_bus) for epoch, each in counted if epoch.counts_wire
+    ]:
+        traffic["wire_bytes_total"] = sum(on_wire)
+    return traffic | {
+        "packets_sent": int(tally.sure_packets.sum()) + sum(int(each.sent.sum()) for _, each in counted),
+        "packets_lost": sum(int(each.lost.sum()) for _, each in counted),
     }
 
 
@@ -54,12 +71,13 @@ def summarize(ending: Ending, header: Header, tally: Tally, totals: Totals) -> d
         "rounds": tally.rounds,
         "digest": tally.digest,
         "traffic": {
-            **tally.traffic(),
+            **counted_traffic(header, tally, totals),
             "control_bytes_total": totals.control.bytes,
             "discarded_bytes_total": totals.discarded_bytes,
             "refused_messages": totals.control.refused,
         },
         "engine": epoch and epoch.engine,
+        "medium": epoch and epoch.medium,
         "realtime": bool(epoch and epoch.realtime),
         "period": header.plan.period,
         "late_rounds": tally.late_rounds,

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 import msgspec
 from msgspec import Meta, Struct
 
+from ..agent.links import MEDIA
 from ..protocol.errors import PeerError
 
 _Count: TypeAlias = Annotated[int, Meta(ge=0, le=2**63 - 1)]
@@ -15,7 +16,7 @@ _Status: TypeAlias = Literal[
 ]
 
 
-class _Traffic(Struct):
+class _Traffic(Struct, kw_only=True):
     formula_bits: _Number
     code_bits: _Number
     code_bits_total: _Count | None
@@ -23,9 +24,11 @@ class _Traffic(Struct):
     tcp_payload_bytes_total: _Count | None
     wire_bytes_total: _Count | None
     control_bytes_total: _Count | None
+    packets_sent: _Count | None = None
+    packets_lost: _Count | None = None
 
 
-class _CountedTraffic(_Traffic):
+class _CountedTraffic(_Traffic, kw_only=True):
     code_bits: float
     code_bits_total: _Count
     link_bytes_total: _Count
@@ -38,6 +41,7 @@ class _CountedTraffic(_Traffic):
 class _Seconds(Struct):
     startup: _Number
     rounds: float
+    simulated: _Number = None
 
 
 class _Model(Struct):
@@ -81,6 +85,7 @@ class _Whole(_Bare, kw_only=True):
     digest: str
     traffic: _CountedTraffic
     engine: str | None
+    medium: str | None = None
     realtime: bool
     period: Annotated[float, Meta(gt=0)]
     late_rounds: _Count
@@ -106,6 +111,8 @@ def check_summary(summary: Any) -> None:
         "x_agents": [len(x) for x in found.x_agents or ()] == [n] * (agents if n else 0),
         "optimum": found.optimum is None or len(found.optimum) == n,
         "relative_error": (found.error is None) == (found.relative_error is None),
+        "medium": found.medium in (None, *MEDIA),
+        "packets_lost": (found.traffic.packets_lost or 0) <= (found.traffic.packets_sent or 0),
         "links": found.links > 0 or not found.traffic.wire_bytes_total,
         "model": model is None or (len(model.weights) == len(model.features) and len(model.labels) in (0, 2)),
         "dispatch": found.dispatch is None or len(found.dispatch.power) == agents,

@@ -52,6 +52,8 @@ class Tally:
         self.connections: dict[tuple[int, int, int], Connection] = {}
         """By (epoch, receiver, serial)."""
         self.is_tcp = True
+        self.sure_packets = np.zeros(len(self._arcs), np.int64)
+        """On links that cannot lose any, each frame is one. In a window's order."""
 
     def copy(self) -> Self:
         twin = copy.copy(self)
@@ -73,6 +75,8 @@ class Tally:
         self._received = (
             self._received + np.array([links.frames, links.sizes, links.resent_bytes, links.refused], np.int64).T
         )
+        if epoch.overhead is None:
+            self.sure_packets = self.sure_packets + links.frames
         for receiver, connection in window.connections.rows():
             self.connections[epoch.epoch, receiver, connection.serial] = connection
             self.is_tcp = epoch.transport == "tcp"
@@ -122,7 +126,7 @@ class Tally:
         return sum(each.wire_bytes for each in self.connections.values())
 
     def traffic(self) -> dict[str, Any]:
-        """The `traffic` of a summary, but for the control plane."""
+        """The `traffic` of a summary, as far as the windows tell."""
         sent, received = (
             SentTotals(*self._sent.sum(axis=0).tolist()),
             ReceivedTotals(*self._received.sum(axis=0).tolist()),

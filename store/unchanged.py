@@ -10,23 +10,28 @@ from ..agent.kinds import method_kind, range_kind
 from ..protocol.errors import InputError
 from ..protocol.quantizers.base import FLOAT64_LEVELS
 from ..scenarios.inputs import PART_KEYS, Inputs
-from ..scenarios.pacing import choose_period, round_cost
+from ..scenarios.pacing import choose_period
 from ..scenarios.schema import keys_of
 from .bodies import Epoch, Header
 from .problem_hash import problem_hash
 from .window import Window
 from .wire_log import WireLog
 
+MAY_CHANGE = {
+    *(f"stop.{key}" for key in ("rounds", "tolerance", "seconds", "timeout")),
+    *(f"link.{key}" for key in ("loss", "burst", "delay", "jitter", "seed", "telemetry")),
+}
+WHAT_MAY_CHANGE = "Only stop.rounds, tolerance, seconds and timeout can, and the made-up faults and link.telemetry."
+
 
 def check_unchanged(inputs: Inputs, wire: WireLog) -> None:
     edited = [*_edited_parts(inputs)]
     if wire.header and not edited:
-        edited = [*_edited_settings(inputs, wire.header), *_edited_windows(inputs, wire)]
+        edited = [*_edited_windows(inputs, wire), *_edited_settings(inputs, wire.header)]
     if edited:
         raise InputError(
             f"{inputs.source.file}: {edited[0]} is not what this run began with, and cannot change within it. "
-            "Undo the edit, or start a new run from that file. Only stop.rounds, tolerance, seconds and timeout "
-            "may change."
+            f"Undo the edit, or start a new run from that file. {WHAT_MAY_CHANGE}"
         )
 
 
@@ -58,7 +63,7 @@ def _edited_settings(inputs: Inputs, header: Header) -> Iterator[str]:
         graph.weights * weight, header.weights, 1e-11, 0
     ):
         yield "network.weight, or a weight in the graph's file,"
-    paced = choose_period(scenario, round_cost(scenario, plan.layout, False), len(header.arcs))
+    paced = choose_period(scenario, plan.layout, header.graph)
     pairs: dict[str, tuple[object, object]] = {
         "algorithm.period": (algorithm.period, plan.period),
         "algorithm.code_rate or [link]": (paced, plan.period),
@@ -83,6 +88,8 @@ def _edited_settings(inputs: Inputs, header: Header) -> Iterator[str]:
 def _edited_windows(inputs: Inputs, wire: WireLog) -> Iterator[str]:
     """Windows end at the multiples of `check_every`. Only an epoch's last may be cut short."""
     every = inputs.scenario.stop.check_every
+    if any(epoch.medium != inputs.scenario.link.medium for epoch in wire.epochs()):
+        yield "link.medium"
     events = (event for event in wire.events() if isinstance(event, Window | Epoch))
     for window, following in pairwise([*islice(events, 8), None]):
         if isinstance(window, Window):

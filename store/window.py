@@ -1,5 +1,6 @@
 """One window of rounds in the wire log: what every agent sent, and what each link delivered and when, by column."""
 
+import zlib
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -145,6 +146,13 @@ class Window(Struct, frozen=True, dict=True):
     def times(self, agent: int) -> Floats:
         times: Floats = self.sent.origins[agent - 1] + self.sent.offsets[self._own(agent)].astype(np.float64)
         return times
+
+    def altered_link(self) -> tuple[int, int] | None:
+        """(sender, receiver) of a link that delivered other frames than were sent."""
+        sent = np.array([zlib.crc32(self.data(agent)) for agent in range(1, len(self.sent.frames) + 1)])
+        links = self.delivered
+        altered = np.flatnonzero(sent[links.senders - 1] != links.frames_crcs)
+        return (int(links.senders[altered[0]]), int(links.receivers[altered[0]])) if altered.size else None
 
     def clips(self, agent: int) -> Column:
         return (

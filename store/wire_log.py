@@ -10,6 +10,7 @@ from ..protocol.serialization import checked, decode
 from . import format1
 from .bodies import ControlCounts, Epoch, Header
 from .logs import LogReader
+from .packets import PacketCounts
 from .records import Head, Kind, read_body
 from .window import Window
 
@@ -23,7 +24,7 @@ class Voided(NamedTuple):
     link_bytes: int
 
 
-Event: TypeAlias = Epoch | Window | Voided | ControlCounts
+Event: TypeAlias = Epoch | Window | Voided | ControlCounts | PacketCounts
 
 
 class WireLog(LogReader):
@@ -47,11 +48,15 @@ class WireLog(LogReader):
             return
         agents, reached = self.header.plan.agents, 0
         pending: list[format1.AgentWindow] = []
-        for head, body in self.records(Kind.EPOCH, Kind.CONTROL, Kind.WINDOW, Kind.WINDOW_1):
+        for head, body in self.records(Kind.EPOCH, Kind.CONTROL, Kind.PACKETS, Kind.WINDOW, Kind.WINDOW_1):
             if head.kind == Kind.EPOCH:
                 yield checked(body, Epoch)
             elif head.kind == Kind.CONTROL:
                 yield checked(body, ControlCounts)
+            elif head.kind == Kind.PACKETS:
+                if len((packets := checked(body, PacketCounts)).counts) != len(self.header.arcs):
+                    raise PeerError("the counts of packets are not one for each link")
+                yield packets
             elif head.kind == Kind.WINDOW:
                 window = checked(body, Window)
                 if not self.survives(head):

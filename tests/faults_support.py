@@ -58,6 +58,7 @@ def scenario(**changes):
         "problem": {"cost": "cost.py:Cost"},
         "algorithm": {"period": 0.005},
         "quantizer": {},
+        "link": {},
         "stop": {"rounds": ENDLESS, "tolerance": 0, "check_every": 10},
     }
     Path("s.toml").write_text(tomli_w.dumps({name: table | changes.get(name, {}) for name, table in tables.items()}))

@@ -1,6 +1,7 @@
 """Small LANs made of network namespaces, and a coordinator with the commands that join it."""
 
 import json
+import re
 import shutil
 import signal
 import subprocess
@@ -45,10 +46,25 @@ class Host:
         self.run(f"ip link set {device} up")
         other.run(f"ip link set {other_device} up")
 
-    def shape(self, device, rate):
+    def drop(self, rule):
+        """Counts and drops the packets that come in and match."""
+        need("nft")
+        self.run("nft add table ip test")
+        self.run("nft add chain ip test input { type filter hook input priority 0 ; }")
+        self.run(f"nft add rule ip test input {rule} counter drop")
+
+    def dropped(self):
+        return sum(map(int, re.findall(r"counter packets (\d+)", self.run("nft list ruleset"))))
+
+    def carried(self, device):
+        """Bytes in and out so far."""
+        counts = json.loads(self.run(f"ip -json -statistics link show {device}"))[0]["stats64"]
+        return counts["rx"]["bytes"] + counts["tx"]["bytes"]
+
+    def shape(self, device, rate, burst=512):
         """The bucket holds one handshake packet, so it cannot hide a link that is too slow."""
         need("tc")
-        self.run(f"tc qdisc replace dev {device} root tbf rate {round(rate)}bit burst 512 limit 100000")
+        self.run(f"tc qdisc replace dev {device} root tbf rate {round(rate)}bit burst {burst} limit 100000")
 
 
 class Lan:

@@ -6,8 +6,9 @@ from itertools import count
 from qdpd.agent.runtime.responder import Responder
 from qdpd.coordinator.engines.memory import MemoryEngine
 from qdpd.coordinator.setup import prepare_agents, set_up
-from qdpd.protocol.delivery import Repeating
+from qdpd.protocol.envelopes import Checked
 from qdpd.protocol.frames import Schedule
+from qdpd.protocol.repeats import InPieces, Repeating, Timing
 from qdpd.scenarios.inputs import load_inputs
 from qdpd.scenarios.loading import open_source
 
@@ -19,13 +20,14 @@ def responders(scenario="dispatch", **tables) -> list[Responder]:
     return list(engine._responders.values())
 
 
-def make_nodes(rounds, repeating=False, key=b"run", **tables):
+def make_nodes(rounds, repeating=False, key=b"run", piece_bytes=None, **tables):
     """By agent number. They stop after `rounds`."""
     nodes = {}
     for each in responders(**tables):
         plan, near = each.prepared.plan, each.prepared.neighbourhood
         most = Schedule(plan.layout).most_bytes
-        each.make_node(Repeating(list(near.weights), most, near.agent, plan.agents, key, 1.0) if repeating else None)
+        how = near.agent, list(near.weights), most, Checked(near.agent, plan.agents, key), Timing(1.0)
+        each.make_node(InPieces(*how, piece_bytes) if piece_bytes else Repeating(*how) if repeating else None)
         nodes[near.agent], each.node.limit = each.node, rounds
     return nodes
 

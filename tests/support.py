@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from qdpd.agent.links.base import LinkSetup
+from qdpd.agent.links.base import Framing, LinkSetup
 from qdpd.agent.links.zeromq.link import ZeroMQLink
 from qdpd.protocol.tokens import Token
 
@@ -53,7 +53,7 @@ def is_running(pid):
 
 def zeromq_link(agent, epoch=1):
     """One end of a plain link on loopback, with no agent behind it."""
-    return ZeroMQLink(LinkSetup(Token(("127.0.0.1",), 1, bytes(32), None), epoch, agent, agents=3, most_bytes=10))
+    return ZeroMQLink(LinkSetup(Token(("127.0.0.1",), 1, bytes(32), None), epoch, agent, Framing(3, 10, False, False)))
 
 
 class Command(subprocess.Popen):

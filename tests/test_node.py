@@ -72,6 +72,23 @@ def test_a_reliable_link_may_replay_the_last_two_frames_and_be_uneven(method):
     assert states(nodes) == on_a_perfect_link(method)
 
 
+@settings(max_examples=8)
+@given(st.integers(0, 2**32), st.sampled_from([1, 7, 176]))
+def test_frames_in_pieces_come_whole_through_loss_and_reordering(seed, piece_bytes):
+    chance, how = random.Random(seed), {"scenario": "diabetes", "quantizer": {"range": "none"}}
+    exchange(plain := make_nodes(3, **how))
+    nodes = make_nodes(3, piece_bytes=piece_bytes, **how)
+    exchange(nodes, lambda _, __, data: [(chance.choice([0, 0.1, 3]), data)] * chance.choice([0, 1, 1, 2]), False)
+    assert states(nodes) == states(plain)
+
+
+def test_a_link_that_loses_nothing_carries_each_frame_once_and_a_slow_one_is_soon_waited_for():
+    for delay, most in ((0.1, 1), (8.0, 2)):
+        carried, nodes = [], make_nodes(200, repeating=True)
+        exchange(nodes, lambda *packet, delay=delay, carried=carried: [(delay, carried.append(packet) or packet[2])])
+        assert 200 * 12 <= len(carried) <= most * 200 * 12
+
+
 def test_a_stale_frame_0_is_not_taken_for_a_lost_frame_4():
     sent, nodes = [], make_nodes(4, repeating=True)
     exchange(nodes, lambda sender, _, data: [(0.0, data)] if sender != 1 or not sent.append(data) else [])

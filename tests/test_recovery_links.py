@@ -170,7 +170,7 @@ def test_a_strangers_junk_cannot_make_a_publisher_feed_the_wrong_connection(pass
         arrives(lambda: neighbour(3))
         links[1].connect({2: ends[2], 3: ends[3]}, 60)
         wait_until(lambda: links[1].serve(0.01) or not links[1].unreached)
-        links[1].send(([2, 3], b"frame"))
+        links[1].send([([2, 3], b"frame")])
         assert [links[agent].subscribers[1].poll(10_000) for agent in (2, 3)] == [zmq.POLLIN] * 2
         assert [socket.poll(0) for socket in strangers] == [0, 0]
     finally:

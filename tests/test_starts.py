@@ -41,7 +41,7 @@ def test_an_early_subscriber_is_served_and_one_of_an_earlier_epoch_is_not():
         publisher.connect({2: ("127.0.0.1", fresh.bind())}, 60)
         while publisher.unreached or not publisher.strangers:
             publisher.serve(0.02)
-        publisher.send(([2], b"first"))
+        publisher.send([([2], b"first")])
         received = fresh.subscribers[1].poll(30_000) and fresh.subscribers[1].recv(), stale.subscribers[1].poll(100)
     finally:
         for each in (publisher, stale, fresh):

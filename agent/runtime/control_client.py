@@ -1,19 +1,22 @@
 """An agent's connection to the coordinator, and the watchdog that ends the process when that is gone."""
 
 import os
+import socket
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NoReturn
 
 import zmq
 
 from ...protocol import control
 from ...protocol.control import Control, FromCoordinator, Ping
+from ...protocol.control_timing import IDLE_SECONDS
 from ...protocol.errors import PeerError
 from ...protocol.tokens import Token
 from ..links.zeromq.monitor import Monitor
-from ..links.zeromq.sockets import DEAD_PEER_SECONDS, Context, Socket, encrypt_client, open_socket
+from ..links.zeromq.sockets import DEAD_PEER_SECONDS, MOST_SLACK_SECONDS, Context, Socket, encrypt_client, open_socket
 
 _GIVE_UP_SECONDS = 11.0
 """After the coordinator was last heard. With the time to notice, an orphan is gone within 15 s."""
@@ -23,11 +26,12 @@ _LEAST_REDIAL_SECONDS = 2.0
 
 def dial(context: Context, token: Token, host: str, events: int) -> tuple[Socket, Monitor]:
     """A DEALER to the coordinator, and a monitor of these events on it."""
-    dealer = open_socket(context, zmq.DEALER, control.MAX_MESSAGE_BYTES)
+    dealer = open_socket(context, zmq.DEALER, control.MAX_MESSAGE_BYTES, token.timing.slack)
+    dealer.tcp_keepalive_idle = int(min(IDLE_SECONDS + token.timing.slack, MOST_SLACK_SECONDS))
     dealer.sndhwm = dealer.rcvhwm = 0
     if token.server_key:
         # Not on loopback, where no peer can vanish, and this would fire on a coordinator that is only stopped.
-        dealer.tcp_maxrt = DEAD_PEER_SECONDS * 1000
+        dealer.tcp_maxrt = int(1000 * min(DEAD_PEER_SECONDS + 2 * token.timing.slack, 1e6))
         encrypt_client(dealer, token, token.server_key)
     monitor = Monitor(context, dealer, events)
     dealer.connect(f"tcp://{host}:{token.port}")
@@ -36,8 +40,9 @@ def dial(context: Context, token: Token, host: str, events: int) -> tuple[Socket
 
 class ControlClient:
     def __init__(self, context: Context, token: Token, host: str, leave: Callable[[int, str], NoReturn]) -> None:
-        events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+        events = zmq.EVENT_CONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
         self._socket, monitor = dial(context, token, host, events)
+        self._give_up_seconds, self._descriptor = _GIVE_UP_SECONDS + token.timing.slack, -1
         self.connections = 0
         """Rises when a broken connection is made anew, and the agent must say hello again."""
         self.last_sent = self._last_heard = time.monotonic()
@@ -50,14 +55,21 @@ class ControlClient:
     def _watch(self, monitor: Monitor, give_up: Callable[[], NoReturn]) -> None:
         """Runs in a thread, so that it works even while the agent hangs in a user's code."""
         parent = os.getppid()
-        deadline: float | None = time.monotonic() + _GIVE_UP_SECONDS
+        deadline: float | None = time.monotonic() + self._give_up_seconds
         while os.getppid() == parent and (deadline is None or time.monotonic() < deadline):
-            for event, _ in monitor.events(1000 if deadline is None else 100):
-                if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            for event, value in monitor.events(1000 if deadline is None else 100):
+                if event == zmq.EVENT_CONNECTED:
+                    self._descriptor = value
+                elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                     self.connections, deadline = self.connections + 1, None
                 elif deadline is None:
-                    deadline = max(self._last_heard + _GIVE_UP_SECONDS, time.monotonic() + _LEAST_REDIAL_SECONDS)
+                    deadline = max(self._last_heard + self._give_up_seconds, time.monotonic() + _LEAST_REDIAL_SECONDS)
         give_up()
+
+    def keep_alive(self, is_on: bool) -> None:
+        """Switches TCP's probes. libzmq sets its own option only as a connection opens."""
+        with suppress(OSError, ValueError), socket.fromfd(self._descriptor, socket.AF_INET, socket.SOCK_STREAM) as same:
+            same.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, is_on)
 
     def send(self, message: Control, epoch: int) -> None:
         self._socket.send(control.encode(message, epoch))

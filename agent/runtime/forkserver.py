@@ -34,10 +34,13 @@ def _become_agent(parent: socket.socket, launch: Launch, number: int | None) -> 
             sys.stdout.flush()
         os._exit(code)
 
+    def show(agent: int, round_number: int) -> None:
+        _tell(parent, event="progress", agent=agent, round=round_number)
+
     try:
         signal.set_wakeup_fd(-1)
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-        AgentProcess(launch, number, leave).run()
+        AgentProcess(launch, number, leave, show).run()
     except BaseException:
         leave(70, f"Agent {number} hit a fault in qdpd itself. Please report it:\n{traceback.format_exc()}")
 

@@ -23,6 +23,9 @@ class Launch:
     ports: range | None = None
     advertise: str | None = None
     private_rows: dict[int, Rows] = field(default_factory=dict)
+    devices: dict[int | None, str] = field(default_factory=dict)
+    """Each agent's port on a bus."""
+    shows_progress: bool = False
 
     def hello(self, agent: int | None) -> Hello:
         rows = self.private_rows.get(agent or 0)
@@ -35,6 +38,7 @@ class Launch:
             self.advertise,
             list(self.plugins.files),
             hashlib.sha256(dumps(asdict(rows))).hexdigest() if rows else None,
+            agent in self.devices,
         )
 
 

@@ -5,15 +5,16 @@ from collections import deque
 from collections.abc import Callable
 from typing import NoReturn
 
-import msgspec
 import numpy as np
 import zmq
+from msgspec.structs import replace
 
 from ...protocol.control import (
     ORDER,
     AgentPhase,
     Bind,
     Bound,
+    ClockReading,
     Connect,
     Control,
     Cut,
@@ -25,23 +26,29 @@ from ...protocol.control import (
     Halted,
     Linked,
     Pulse,
+    ReadClock,
     Refuse,
+    Report,
+    Rest,
+    Save,
+    Saved,
+    Wake,
 )
 from ...protocol.errors import InputError, QdpdError, RunError
-from ...protocol.frames import Schedule
-from ..clock import Clock
 from ..links import MEDIA
-from ..links.base import Link, LinkSetup
+from ..links.base import Framing, Link, LinkSetup
+from ..links.delivering import make_delivery
 from ..links.zeromq.sockets import agent_context
 from .control_client import ControlClient
 from .launch import Launch
+from .pulses import Pulses
 from .responder import Responder
 from .rounds import Rounds
 from .scheduling import run_flat_out
 
-PULSE_SECONDS = 1.0
 _WAIT_SECONDS = 0.1
 """How long a wait for a neighbour lasts before the agent does its chores."""
+_LONGEST_WAIT_SECONDS, _LOSSY_IDLE_SECONDS, _PROGRESS_SECONDS = 1.0, 0.005, 0.5
 
 
 class _Superseded(Exception):
@@ -54,47 +61,88 @@ class AgentProcess:
     _rounds: Rounds
     """In the phase RUNNING."""
 
-    def __init__(self, launch: Launch, number: int | None, leave: Callable[[int, str], NoReturn]) -> None:
-        self._launch, self._leave = launch, leave
+    def __init__(
+        self,
+        launch: Launch,
+        number: int | None,
+        leave: Callable[[int, str], NoReturn],
+        show: Callable[[int, int], None],
+    ) -> None:
+        """`show` is told the agent's number and round, if the launch asks for that."""
+        self._launch, self._leave, self._show = launch, leave, show
         self._client = ControlClient(agent_context(launch.token), launch.token, launch.host, leave)
         self._responder = Responder(launch.plugins, launch.private_rows.get(number or 0))
         self._hello, self._hellos = launch.hello(number), 0
+        self._pulses = Pulses(launch.token.timing)
         self._phase, self._epoch, self._is_superseded = AgentPhase.NEW, 0, False
         self._queue: deque[Control] = deque()
-        self._chore_seconds = _WAIT_SECONDS
+        self._held: list[Report] | None = None
+        """The reports so far, while they are kept until the rounds are over."""
+        self._chore_seconds, self._next_shown = _WAIT_SECONDS, 0.0
 
     def run(self) -> NoReturn:
         np.seterr(all="ignore")  # Whatever matters is caught, and named, where it lands.
         while True:
-            # Until rounds run there are no repeats to serve, and a thousand idle processes should stay asleep.
-            idle = self._link.setup.wait if self._phase == AgentPhase.RUNNING else PULSE_SECONDS
-            self._listen(0.0 if self._queue else idle)
-            if not self._queue:
-                self._stay_alive(None)
-                if self._phase == AgentPhase.RUNNING:
-                    self._rounds.answer_neighbours()
-                continue
-            request, self._is_superseded = self._queue.popleft(), False
             try:
-                reply = self._handle(request)
+                self._listen(0.0)
+                if self._queue:
+                    self._handle(self._queue.popleft())
+                else:
+                    self._idle()
             except _Superseded:
                 continue
             except (QdpdError, MemoryError, zmq.ZMQError, OSError) as error:
                 self._queue.clear()
-                reply = Failure(str(error) or "it ran out of memory", isinstance(error, InputError))
-            if reply:
-                self._client.send(reply, request.epoch)
+                self._release_reports()
+                self._leave_epoch()
+                self._client.send(
+                    Failure(str(error) or "it ran out of memory", isinstance(error, InputError)), self._epoch
+                )
 
-    def _handle(self, request: Control) -> Control | None:
+    def _idle(self) -> None:
+        if self._phase != AgentPhase.RUNNING:  # There are no repeats to serve, and a thousand processes should sleep.
+            self._listen(_LONGEST_WAIT_SECONDS)
+        elif self._rounds.loses_packets:
+            self._rounds.idle(_LOSSY_IDLE_SECONDS)
+        else:
+            self._listen(self._link.setup.wait)
+        if self._held is not None and not self._queue:
+            node = self._responder.node
+            if time.monotonic() >= node.clock.due(node.round):  # Until then, others' last frames may be on their way.
+                self._release_reports()
+        self._stay_alive(None)
+
+    def _release_reports(self) -> None:
+        held, self._held = self._held, None
+        if held is not None:
+            self._pulses.end_silence()
+            self._client.keep_alive(True)
+            for report in held:
+                self._client.send(report, self._epoch)
+
+    def _leave_epoch(self) -> None:
+        if self._phase >= AgentPhase.BOUND:
+            self._link.close()
+        self._phase = min(self._phase, AgentPhase.SURVEYED)
+
+    def _handle(self, request: Control) -> None:
+        self._is_superseded = False
+        if isinstance(request, Rest):
+            self._leave_epoch()
+            return
         needed, following = ORDER[type(request)]
+        self._pulses.wake()
         if self._phase < needed:
             raise RunError(f"it was sent {type(request).__name__} before it was {needed.name.lower()}")
         if self._phase >= AgentPhase.BOUND > needed:  # A new epoch, whose links are fresh.
-            self._link.close()
+            self._leave_epoch()
         self._phase = needed
         reply = self._answer(request)
         self._phase = following
-        return reply
+        if isinstance(reply, Report) and self._held is not None:
+            self._held.append(reply)
+        elif reply:
+            self._client.send(reply, request.epoch)
 
     def _answer(self, request: Control) -> Control | None:
         match request:
@@ -102,41 +150,62 @@ class AgentProcess:
                 return self._bind(request)
             case Connect():
                 return self._connect(request)
+            case ReadClock():
+                connections = self._link.connections()
+                return ClockReading(time.monotonic(), connections)
             case Go():
                 self._go(request)
                 return None
             case Grant():
                 return self._rounds.run_window(request)
             case Halt():
+                self._rounds.is_halted = True
+                self._release_reports()
                 return Halted(self._responder.node.round)
             case Cut():
                 return self._rounds.cut(request)
+            case Save():
+                saved = self._responder.answer(request)
+                assert isinstance(saved, Saved)
+                return replace(saved, packets=self._rounds.last_packets())
         return self._responder.answer(request)
 
     def _listen(self, seconds: float) -> None:
         if self._hellos < max(1, self._client.connections):
             self._hellos = max(1, self._client.connections)
-            self._client.send(msgspec.structs.replace(self._hello, agent=self._responder.agent or self._hello.agent), 0)
+            self._client.send(replace(self._hello, agent=self._responder.agent or self._hello.agent), 0)
         wait_ms = int(1000 * seconds)
         while message := self._client.receive(wait_ms):
             wait_ms = 0
             if isinstance(message, Dismiss | Refuse):
                 self._leave(message.code if isinstance(message, Dismiss) else 2, message.text)
-            if type(message) not in ORDER or message.epoch < self._epoch:
-                continue
-            if message.epoch > self._epoch:
-                self._epoch, self._is_superseded = message.epoch, True
-                self._queue.clear()
-            elif isinstance(message, Halt):  # A Go that is still in the queue must stay.
-                self._queue, self._is_superseded = deque(each for each in self._queue if type(each) is not Grant), True
+            if message.epoch >= self._epoch:
+                self._take(message)
+
+    def _take(self, message: Control) -> None:
+        if message.epoch > self._epoch:
+            self._epoch, self._is_superseded = message.epoch, True
+            self._queue.clear()
+            self._held = self._held and []
+            self._release_reports()
+            self._pulses.rest()
+        if isinstance(message, Wake):
+            self._pulses.wake()
+            self._pulses.end_silence()
+        if isinstance(message, Halt):  # A Go that is still in the queue must stay.
+            self._queue, self._is_superseded = deque(each for each in self._queue if type(each) is not Grant), True
+        if isinstance(message, Rest) or type(message) in ORDER:
             self._queue.append(message)
 
     def _stay_alive(self, waiting_for: int | None) -> None:
-        is_linked = self._phase >= AgentPhase.BOUND
-        if is_linked:
+        if self._phase >= AgentPhase.BOUND:
             self._link.serve()
-        if time.monotonic() - self._client.last_sent > PULSE_SECONDS:
-            self._client.send(Pulse(self._responder.node.round if is_linked else 0, waiting_for), self._epoch)
+        now, round_number = time.monotonic(), self._responder.node.round if self._phase >= AgentPhase.LINKED else 0
+        if self._pulses.is_due(now, self._client.last_sent, round_number):
+            self._client.send(Pulse(round_number, waiting_for), self._epoch)
+        if self._launch.shows_progress and self._phase == AgentPhase.RUNNING and now > self._next_shown:
+            self._next_shown = now + _PROGRESS_SECONDS
+            self._show(self._responder.node.agent, round_number)
 
     def _chores(self, waiting_for: int | None) -> float:
         self._listen(0.0)
@@ -146,35 +215,34 @@ class AgentProcess:
         return time.monotonic() + self._chore_seconds
 
     def _bind(self, request: Bind) -> Bound:
-        plan, near = self._responder.prepared.plan, self._responder.prepared.neighbourhood
-        medium = MEDIA[request.medium]
+        plan, launch = self._responder.prepared.plan, self._launch
         setup = LinkSetup(
-            self._launch.token,
+            launch.token,
             self._epoch,
-            near.agent,
-            plan.agents,
-            Schedule(plan.layout).most_bytes + medium.overhead(plan.agents),
+            self._responder.prepared.neighbourhood.agent,
+            Framing.of(plan.layout, plan.agents, request.encrypted),
+            request.link,
             "0.0.0.0" if request.exposed else "127.0.0.1",
-            self._launch.ports or range(*request.ports) or None,
-            request.encrypted,
-            request.slack,
+            launch.ports or range(*request.ports) or None,
+            launch.devices.get(self._hello.agent),
             # With many processes on a few cores a round takes long, and its waits are no sign of trouble.
             wait=min(max(_WAIT_SECONDS, plan.agents / 2000), 0.5),
         )
-        self._link = medium(setup)
-        self._responder.make_node(self._link.delivery(list(near.weights)))
+        self._link = MEDIA[request.link.medium](setup)
         return Bound(self._link.bind())
 
     def _connect(self, request: Connect) -> Linked:
-        link = self._link
+        link, neighbours = self._link, list(self._responder.prepared.neighbourhood.weights)
         link.connect(request.addresses, request.timeout)
+        self._delivery = make_delivery(link.properties, link.setup, neighbours, link.piece_bytes)
+        self._responder.make_node(self._delivery)
         # Counted in waits, so that time in which this process was stopped is not held against a neighbour.
         waited = 0.0
         while link.unreached:
             began = time.monotonic()
             link.serve(link.setup.wait)
             self._chores(None)
-            waited += min(time.monotonic() - began, PULSE_SECONDS)
+            waited += min(time.monotonic() - began, _LONGEST_WAIT_SECONDS)
             if link.unreached and waited > request.timeout:
                 neighbour = min(link.unreached)
                 host, port = request.own_addresses[neighbour]
@@ -186,14 +254,20 @@ class AgentProcess:
         return Linked()
 
     def _go(self, request: Go) -> None:
-        node, plugins = self._responder.node, self._launch.plugins
-        origin, agents = request.origin or time.monotonic() + request.delay, node.plan.agents
-        clock = Clock(origin, node.round, request.period, request.elapsed)
-        self._rounds, self._chore_seconds = Rounds(self._responder, self._link, clock, self._chores), _WAIT_SECONDS
-        self._link.start()
-        if request.period is None:
+        node, plugins, hold = self._responder.node, self._launch.plugins, request.hold
+        self._rounds = Rounds(self._responder, self._link, self._delivery, request, self._chores)
+        self._chore_seconds, agents = _WAIT_SECONDS, node.plan.agents
+        self._pulses.start_rounds(request.period, hold.patience if hold else None, request.origin)
+        if hold and not self._queue:
+            self._held = []
+            self._client.keep_alive(False)
+            ends = range(node.round - node.round % hold.every + hold.every, hold.until + hold.every, hold.every)
+            self._queue += (
+                Grant(min(end, hold.until), False, epoch=self._epoch) for end in ends if node.round < hold.until
+            )
+        if not self._link.is_timed:
             # In a crowd each agent gets few rounds a second, and chores would outweigh them.
-            self._chore_seconds = min(max(_WAIT_SECONDS, agents / 250), PULSE_SECONDS)
+            self._chore_seconds = min(max(_WAIT_SECONDS, agents / 250), _LONGEST_WAIT_SECONDS)
             # A user's code may be uneven, or use threads of its own.
-            is_even = request.origin and not (plugins.files or plugins.objects)
+            is_even = request.is_local and not (plugins.files or plugins.objects)
             run_flat_out((node.agent - 0.5) / agents if is_even else None, agents)

@@ -22,16 +22,21 @@ class _Window(NamedTuple):
 
 
 class Rewinder:
-    def __init__(self, responder: Responder) -> None:
-        self._responder = responder
-        # The coordinator grants two windows at a time, so no agent is further ahead than that.
-        self._windows: deque[_Window] = deque(maxlen=2)
+    def __init__(self, responder: Responder, is_held: bool = False) -> None:
+        """`is_held` if all windows are granted at once, and not two at a time."""
+        self._responder, self._is_held = responder, is_held
+        self._windows: deque[_Window] = deque()
 
     def open_window(self, end: int) -> Journal:
         node, journal = self._responder.node, self._responder.open_window(end)
         first = _Mark(node.round, node.save())
         most = max(1, min(_MOST_MARKS, _MOST_MARK_BYTES // len(first.saved)))
         self._windows.append(_Window(journal, first, deque(maxlen=most)))
+        # No agent is more rounds behind than it is hops away, nor more windows than have been granted at once.
+        while len(self._windows) > 2 and (
+            not self._is_held or self._windows[1].first.round < node.round - node.plan.agents
+        ):
+            self._windows.popleft()
         return journal
 
     def mark(self, now: float) -> None:

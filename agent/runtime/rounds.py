@@ -3,56 +3,111 @@
 from collections.abc import Callable
 from time import monotonic
 
-from ...protocol.control import Cut, Grant, Report
+from msgspec.structs import replace
+
+from ...protocol.control import Cut, Go, Grant, Report
+from ...protocol.delivery import Delivery, InOrder
+from ...protocol.logs import PacketLog
 from ..clock import Clock
-from ..links.base import Link
+from ..links.base import Arrival, Link
+from ..links.faults import DelayLine
 from ..telemetry.journal import Journal
+from ..telemetry.meter import Meter
 from .responder import Responder
 from .rewind import Rewinder
 
 
 class Rounds:
-    def __init__(self, responder: Responder, link: Link, clock: Clock, chores: Callable[[int | None], float]) -> None:
+    def __init__(
+        self, responder: Responder, link: Link, delivery: Delivery, go: Go, chores: Callable[[int | None], float]
+    ) -> None:
         """`chores` is told whom the agent is waiting for, if anyone. It returns when it should be called next."""
-        self._responder, self._link, self._chores = responder, link, chores
-        self._rewinder, self._time_shift = Rewinder(responder), clock.run_time(0.0)
+        self._responder, self._link, self._delivery, self._chores = responder, link, delivery, chores
+        node, faults = responder.node, link.setup.spec.faults
+        node.clock = clock = Clock(go.origin, node.round, go.period, go.elapsed)
+        self._rewinder, self._time_shift = Rewinder(responder, bool(go.hold)), clock.run_time(0.0)
+        self._meter = Meter(delivery, responder.prepared.neighbourhood.weights)
+        self._delayed = DelayLine(faults, f"{link.setup.epoch} {node.round} {node.agent}") if faults else None
         self._next_chores = 0.0
-        responder.node.clock = clock
+        self.loses_packets = not isinstance(delivery, InOrder)
+        self.is_halted = False
+        link.is_timed = bool(self.loses_packets or faults or clock.period)
 
     def run_window(self, grant: Grant) -> Report:
-        journal, node, link = self._rewinder.open_window(grant.until), self._responder.node, self._link
-        send, receive, awaited, wait = node.send, node.receive, node.awaited, link.setup.wait
-        is_plain = link.properties.is_reliable and not node.clock.period
-        while node.round < grant.until:
-            now, round_number = monotonic(), node.round
-            if now > self._next_chores and node.is_between_rounds:
-                self._rewinder.mark(now)
-                self._next_chores, now = self._chores(None), monotonic()
-            for packet in send(now):
-                link.send(packet)
-            if awaited and is_plain:  # Most rounds, with the least work.
-                deadline = now + wait
-            elif node.round == round_number:
-                deadline = min(now + wait, node.next_time or now + wait)
-            else:
-                deadline = now
-            arrivals = link.poll(deadline, awaited)
-            for data, arrived, sender in arrivals:
-                receive(data, arrived, sender)
-            if awaited and (not arrivals or now > self._next_chores + wait):
-                self._chores(awaited[0])
-            if not is_plain and node.round > round_number and node.clock.is_late(round_number, monotonic()):
-                journal.ended_late(round_number)
+        journal = self._rewinder.open_window(grant.until)
+        if self._link.is_timed:
+            self._run_timed(grant.until, journal)
+        else:
+            self._run_flat_out(grant.until)
         return self._report(journal, grant.checkpoint)
 
-    def answer_neighbours(self) -> None:
-        """Between windows. On a link that loses packets, a neighbour may still lack this agent's last frames."""
-        node = self._responder.node
-        if not self._link.properties.is_reliable and node.is_between_rounds and node.round >= node.limit:
-            for data, arrived, sender in self._link.poll(0.0, ()):
-                node.receive(data, arrived, sender)
-            for packet in node.send(monotonic()):
-                self._link.send(packet)
+    def _between_rounds(self, now: float) -> float:
+        self._rewinder.mark(now)
+        self._next_chores = self._chores(None)
+        return monotonic()
+
+    def _run_flat_out(self, until: int) -> None:
+        """With no timer to heed, a round takes the least work."""
+        node, link = self._responder.node, self._link
+        send, receive, awaited, wait = node.send, node.receive, node.awaited, link.setup.wait
+        while node.round < until:
+            if (now := monotonic()) > self._next_chores and node.is_between_rounds:
+                now = self._between_rounds(now)
+            link.send(send(now))
+            if awaited:
+                arrivals = link.poll(now + wait, awaited)
+                for data, arrived, sender in arrivals:
+                    receive(data, arrived, sender)
+                if awaited and (not arrivals or now > self._next_chores + wait):
+                    self._chores(awaited[0])
+
+    def _run_timed(self, until: int, journal: Journal) -> None:
+        node, wait = self._responder.node, self._link.setup.wait
+        while (round_number := node.round) < until:
+            if (now := monotonic()) > self._next_chores and node.is_between_rounds:
+                now = self._between_rounds(now)
+            elif now > self._next_chores + wait:
+                self._next_chores, now = self._chores(node.awaited[0] if node.awaited else None) - wait, monotonic()
+            self._send_or_receive(now, now + wait)
+            if node.round > round_number and node.clock.is_late(round_number, monotonic()):
+                journal.ended_late(round_number)
+
+    def _send_or_receive(self, now: float, deadline: float) -> None:
+        node, link = self._responder.node, self._link
+        turn = link.next_turn(node.next_time, now)
+        is_due, arrivals = turn is not None and turn <= now, []
+        if node.awaited or not is_due:  # What came while the agent was busy may make an ask needless.
+            arrivals = self._poll(deadline if turn is None else min(turn, deadline))
+        for data, arrived, sender in arrivals:
+            node.receive(data, arrived, sender)
+        if is_due and not arrivals:
+            packets = node.send(now)
+            self._meter.sent(packets, link.send(packets))
+
+    def _poll(self, deadline: float) -> list[Arrival]:
+        link, delayed, awaited = self._link, self._delayed, self._delivery.awaited
+        if delayed is None:
+            return link.poll(deadline, awaited)
+        delayed.put(link.poll(min(deadline, delayed.next_time), awaited))
+        return delayed.take(monotonic())
+
+    def idle(self, seconds: float) -> None:
+        """Between windows, on a link that loses packets: a neighbour may still lack this agent's last frames."""
+        now = monotonic()
+        if not self.is_halted:
+            self._send_or_receive(now, now + seconds)
+            return
+        for data, arrived, sender in self._poll(now + seconds):  # They are only counted.
+            self._delivery.receive(data, sender, arrived)
+
+    def last_packets(self) -> PacketLog | None:
+        """At the run's end. What is only delayed is not lost."""
+        if self.loses_packets:
+            self.is_halted = True
+            self.idle(0.0)
+            for data, arrived, sender in self._delayed.take(float("inf")) if self._delayed else ():
+                self._delivery.receive(data, sender, arrived)
+        return self._meter.log()
 
     def cut(self, request: Cut) -> Report | None:
         journal = self._rewinder.rewind(request.round, request.start)
@@ -62,4 +117,5 @@ class Rounds:
         link, responder = self._link, self._responder
         strangers, link.strangers = link.strangers, 0
         counts = link.connections(again)
-        return journal.report(responder.node, responder.cost, self._time_shift, checkpoint, counts, strangers)
+        report = journal.report(responder.node, responder.cost, self._time_shift, checkpoint, counts, strangers)
+        return replace(report, packets=self._meter.log())

@@ -12,6 +12,7 @@ from dpkt import tcp
 
 from ...protocol.errors import InputError
 from ..saved import SavedRun
+from .datagrams import compare_datagrams
 from .packets import End, segments
 from .streams import Connection, FrameCheck
 
@@ -35,6 +36,8 @@ class _Watched:
 
 def compare(run: SavedRun, ledger: dict[str, Any], path: Path) -> dict[str, Any]:
     """Connections that the capture does not show at all are left out of both sides."""
+    if ledger["medium"] == "udp":
+        return compare_datagrams(run, path)
     watched = _watch(run, ledger)
     if not watched:
         raise InputError(
@@ -75,20 +78,22 @@ def _watch(run: SavedRun, ledger: dict[str, Any]) -> list[_Watched]:
     logged: defaultdict[int, array[int]] = defaultdict(lambda: array("I"))
     with run.reading():
         epochs = {epoch.epoch: epoch for epoch in run.wire.epochs()}
-        if not all(epoch.encrypted for epoch in epochs.values()):
+        if not all(epoch.encrypted or epoch.overhead for epoch in epochs.values()):
             for window in run.wire.windows():
                 for agent in range(1, run.header.plan.agents + 1):
                     logged[agent].extend(map(crc32, window.frames(agent)))
     if other := {epoch.transport for epoch in epochs.values() if epoch.links} - {"tcp"}:
-        raise InputError(f"{run.path} ran over {other.pop()}, and --pcap compares only TCP connections.")
+        raise InputError(f"{run.path} ran over {other.pop()}, which no packet capture shows. Leave out --pcap.")
     status = run.summary["status"]
     whole = status in _RAN_TO_THE_END or (status == "time-limit" and not run.summary["realtime"])
+    # With made-up loss, repeats may follow the last count.
+    whole = whole and not any(epoch.overhead for epoch in epochs.values())
     watched = []
     for link in ledger["links"]:
         checks = {
             number: FrameCheck(logged[link["from"]], run.header.plan.layout.frames_before(epoch.round))
             for number, epoch in epochs.items()
-            if not epoch.encrypted
+            if not (epoch.encrypted or epoch.overhead)
         }
         for counted in link["connections"]:
             if "to_port" in counted:

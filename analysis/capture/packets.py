@@ -1,4 +1,4 @@
-"""Streams the IPv4 TCP segments of a pcap or pcapng file. Lengths come from headers, so any snap length serves."""
+"""Streams a pcap or pcapng file's TCP segments or UDP datagrams. Lengths come from headers, at any snap length."""
 
 import gzip
 import socket
@@ -43,7 +43,26 @@ class Segment(NamedTuple):
     """The same on every interface that a packet crosses, and different in a retransmission."""
 
 
+class Datagram(NamedTuple):
+    destination: End
+    length: int
+    payload: bytes
+    wire_bytes: int
+    """With an Ethernet header, whatever the capture's link type."""
+
+
 def segments(path: Path) -> Iterator[Segment]:
+    return (_segment(ip) for ip in _ip_packets(path) if isinstance(ip.data, dpkt.tcp.TCP))
+
+
+def datagrams(path: Path) -> Iterator[Datagram]:
+    for ip in _ip_packets(path):
+        if isinstance(udp := ip.data, dpkt.udp.UDP):
+            wire_bytes = _LINK_HEADER_BYTES[_ETHERNET] + 4 * ip.hl + udp.ulen
+            yield Datagram((socket.inet_ntoa(ip.dst), udp.dport), udp.ulen - 8, udp.data, wire_bytes)
+
+
+def _ip_packets(path: Path) -> Iterator[Any]:
     try:
         with path.open("rb") as raw:
             file: Any = gzip.open(raw) if raw.peek(2).startswith(_GZIP_MAGIC) else raw  # noqa: SIM115
@@ -55,8 +74,8 @@ def segments(path: Path) -> Iterator[Segment]:
                         raise InputError(
                             f"{path} has link type {link_type}. Capture on Ethernet, on loopback, or with -i any."
                         )
-                    if segment := _segment(link_type, packet):
-                        yield segment
+                    if (ip := _ipv4(link_type, packet)) is not None:
+                        yield ip
     except InputError:
         raise
     except (ValueError, IndexError, OverflowError, struct.error, zlib.error, gzip.BadGzipFile, dpkt.Error):
@@ -93,7 +112,7 @@ def _pcapng(file: IO[bytes]) -> Iterator[tuple[int, bytes]]:
             yield link_types[packet.iface_id], packet.pkt_data
 
 
-def _segment(link_type: int, packet: bytes) -> Segment | None:
+def _ipv4(link_type: int, packet: bytes) -> Any:
     start = _LINK_HEADER_BYTES[link_type]
     while link_type == _ETHERNET and packet[start - 2 : start] in _VLAN_TAGS:
         start += 4
@@ -101,9 +120,11 @@ def _segment(link_type: int, packet: bytes) -> Segment | None:
         ip = dpkt.ip.IP(packet[start:])
     except dpkt.UnpackError:
         return None
+    return ip if ip.v == 4 else None
+
+
+def _segment(ip: Any) -> Segment:
     tcp = ip.data
-    if ip.v != 4 or not isinstance(tcp, dpkt.tcp.TCP):
-        return None
     headers = 4 * (ip.hl + tcp.off)
     # A network card that cuts segments itself may leave the length at 0.
     length = ip.len - headers if ip.len else len(tcp.data)

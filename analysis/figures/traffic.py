@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import LogLocator
 
-from ..ledger import LAYERS
+from ..ledger import label as label_of
 from ..readable import number
 from ..saved import SavedRun
 from .names import agent_captions, width
@@ -26,10 +26,11 @@ _WIDEST_NODE, _KEY_WIDTH = 5, 24
 _LAYER_COLOURS = {"entropy": COLOURS[5], "codes": COLOURS[0], "frame": COLOURS[0]}
 
 
-def ledger_figure(layers: dict[str, Any], formula_wire_bits: float | None) -> Figure:
+def ledger_figure(book: dict[str, Any], formula_wire_bits: float | None) -> Figure:
     """Measured bars are solid, and a formula's are hatched."""
+    layers = book["layers"]
     bars = [
-        (LAYERS[layer], rates["bits_per_round"], _LAYER_COLOURS.get(layer, COLOURS[1]), layer == "formula")
+        (label_of(book, layer), rates["bits_per_round"], _LAYER_COLOURS.get(layer, COLOURS[1]), layer == "formula")
         for layer, rates in layers.items()
         if rates
     ]

@@ -8,12 +8,12 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from ...agent.links import MEDIA
 from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...scenarios.loading import as_tables
+from ...scenarios.pacing import medium_of
 from ..figures.convergence import is_standardized
 from ..figures.names import shortened
-from ..ledger import LAYERS, PARTS
+from ..ledger import label, pace_heading, shown_layers, shown_parts, slow_link_notes
 from ..numerals import compact
 from ..readable import NOTHING, number, size
 from ..saved import SavedRun
@@ -66,6 +66,8 @@ def headlines(run: SavedRun) -> list[tuple[str, str, str]]:
     if summary["relative_error"] is None:
         progress = (number(summary["disagreement"], 2), "disagreement", f"residual {number(summary['residual'], 2)}")
     each = f"{number(8 * wire / (rounds * links))} bits a link {how}" if links else "no links, so nothing is sent"
+    if links and medium_of(run.scenario).is_bus:
+        each = f"{number(wire / (rounds * plan.agents))} bytes an agent {how}"
     return [
         (f"{rounds:,}", "rounds", f"{number(summary['seconds']['rounds'], 3)} s of wall time"),
         progress,
@@ -81,8 +83,10 @@ def headlines(run: SavedRun) -> list[tuple[str, str, str]]:
 def description(run: SavedRun) -> str:
     plan, engine = run.header.plan, run.summary.get("engine")
     levels = f"{number(plan.layout.levels)} levels, {plan.quantizer.name} range"
-    transport = MEDIA[run.scenario.link.medium].properties.transport
-    where = {"memory": "in one process", None: ""}.get(engine, f"over {transport.upper()}")
+    medium = medium_of(run.scenario)
+    where = {"memory": "in one process", None: ""}.get(
+        engine, "on a bus" if medium.is_bus else f"over {medium.transport.upper()}"
+    )
     return " · ".join(
         [
             plan.algorithm.name,
@@ -162,19 +166,26 @@ def _agents_table(run: SavedRun) -> Table:
 
 def ledger_tables(ledger: dict[str, Any]) -> list[Table]:
     layers = [
-        [LAYERS[layer], *(number(rates[key]) for key in ("bits_per_round", "bits_per_second"))]
+        [label(ledger, layer), *(number(rates[key]) for key in ("bits_per_round", "bits_per_second"))]
         if rates
-        else [LAYERS[layer], NOTHING if layer in ("formula", "entropy") else "not measured", NOTHING]
-        for layer, rates in ledger["layers"].items()
+        else [label(ledger, layer), NOTHING if layer in ("formula", "entropy") else "not measured", NOTHING]
+        for layer, rates in shown_layers(ledger).items()
     ]
     tables = [
-        Table("One agent's message on one link", ("", "bits a round", f"bit/s at T = {ledger['period']:.4g} s"), layers)
+        Table(
+            "One agent's message on one link",
+            ("", "bits a round", pace_heading(ledger)),
+            layers,
+            " ".join(slow_link_notes(ledger)),
+        )
     ]
-    parts = {PARTS[part]: count for part, count in ledger["parts"].items() if count is not None}
+    parts = shown_parts(ledger)
     if total := sum(parts.values()):
         rows = [[part, number(round(count)), f"{count / total:.1%}"] for part, count in parts.items()]
         apart = {"The control plane carried": ledger["control_bytes"], "Rollbacks discarded": ledger["discarded_bytes"]}
         note = " ".join(f"{what} {size(count)} more." for what, count in apart.items() if count)
+        if lost := sum(link["packets_lost"] for link in ledger["links"]):
+            note += f" Of {sum(link['packets_sent'] for link in ledger['links']):,} packets, {lost:,} were lost."
         tables.append(Table("All links, all rounds", ("", "bytes", "share"), rows, note))
     return tables
 

@@ -9,6 +9,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from ...agent.plugins.loading import OBJECT, Plugins, missing_plugin
 from ...store.folder import MANIFEST
+from ..figures.bandwidth import bandwidth_figure, waits_figure
 from ..figures.codes import codes_figure, codes_panels
 from ..figures.convergence import error_figure, states_figure
 from ..figures.saving import figure_files, rendered, write_together
@@ -131,12 +132,17 @@ def _describe(
         return part, {}
     tape, books, links = Tape(run, plugins), ledger(run), len(run.header.arcs)
     history, wire = read_history(run, tape.turns), words.wire_of(run)[0]
+    copies = run.header.plan.agents if "line" in books["layers"] else links
     shown = {
         "states": states_figure(run, history),
         "error": error_figure(run, history),
-        "ledger": ledger_figure(books["layers"], 8 * wire / (links * summary["rounds"]) if links else None),
+        "ledger": ledger_figure(books, 8 * wire / (copies * summary["rounds"]) if links else None),
         "graph": graph_figure(run, books["links"]),
     }
+    if links:
+        shown["bandwidth"] = bandwidth_figure(run)
+    if waits := waits_figure(books["links"]):
+        shown["waits"] = waits
     saved = shown | {"codes": codes_figure(run, tape)}
     files = figure_files({prefix + key: figure for key, figure in saved.items()}, folder)
     quantizer = run.header.plan.quantizer

@@ -21,6 +21,7 @@ from ...coordinator.setup import set_up
 from ...protocol.errors import InputError, RunError, suggestion
 from ...protocol.serialization import dumps
 from ...scenarios.inputs import PART_KEYS, Inputs, load_inputs
+from ...scenarios.links import faults_of
 from ...scenarios.loading import BUNDLED, Source, as_tables, dotted, parse_value, split_setting
 from ...scenarios.schema import TABLES
 from ...scenarios.validation import check_nesting
@@ -145,6 +146,7 @@ def plan_jobs(source: Source, vary: Mapping[str, Any], repeats: int, accuracy: f
                 )
             for repeat in range(repeats):
                 seeds = {f"{table}.seed": getattr(scenario, table).seed + repeat for table in _SEEDED}
+                seeds |= {"link.seed": scenario.link.seed + repeat} if faults_of(scenario.link) else {}
                 seeded = variant.with_values(seeds) if repeat else variant
                 inputs = load_inputs(seeded)
                 if not repeat:
@@ -193,8 +195,8 @@ def input_hashes(inputs: Inputs) -> dict[str, str]:
     tables, graph = as_tables(inputs.scenario), inputs.graph
     for table, key in (*PART_KEYS.items(), ("problem", "data"), ("network", "topology")):
         tables[table].pop(key, None)
-    for name, table in TABLES.items():
-        for field in msgspec.structs.fields(table):
+    for name, declared in TABLES.items():
+        for field in msgspec.structs.fields(declared):
             if field.name not in _ALWAYS_HASHED[name].split() and field.default == tables[name].get(field.name):
                 tables[name].pop(field.name, None)
     shares = [[rows.features, rows.target, list(rows.columns), list(rows.labels)] for rows in inputs.shares or ()]

@@ -5,7 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...scenarios.pacing import wire_bytes
+from ...scenarios.pacing import medium_of, wire_bytes
+from ...store.packets import PacketCounts
 from ..accuracy import cost_of
 from ..history import read_history, spread
 from ..record import Record
@@ -36,7 +37,7 @@ class Row(Record):
     wire_bytes_to_accuracy: int | None = None
     """On all links, by the kernel's counts. None with the memory engine."""
     formula_wire_bytes_to_accuracy: int | None = None
-    """With the memory engine: the real frames, and by formula ZeroMQ's framing, headers and ACKs."""
+    """With the memory engine: the real frames, and by formula what the medium adds, and the repeats."""
     digest: str | None = None
     folder: str = ""
 
@@ -70,11 +71,22 @@ class Outcome:
 
 def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:
     """For these rounds and their frames' real bytes, on unencrypted links unless the run's were encrypted."""
-    frames = run.header.plan.layout.frames_before(rounds) * len(run.header.arcs)
+    layout, traffic = run.header.plan.layout, run.summary["traffic"]
+    frames = layout.frames_before(rounds) * len(run.header.arcs)
     if not frames:
         return 0
     encrypted = next((epoch.encrypted for epoch in run.wire.epochs()), False)
-    return round(frames * wire_bytes(run.scenario, link_bytes / frames, encrypted))
+    copies = run.header.plan.agents if medium_of(run.scenario).is_bus else len(run.header.arcs)
+    first_time = (
+        layout.frames_before(rounds) * copies * wire_bytes(run.scenario, layout, link_bytes / frames, encrypted)
+    )
+    return round(first_time * (repeat_factor(run) if traffic.get("packets_lost") else 1))
+
+
+def repeat_factor(run: SavedRun) -> float:
+    """All packets, over those that were sent for the first time."""
+    last = {event.epoch: event.totals for event in run.wire.events() if isinstance(event, PacketCounts)}.values()
+    return sum(int(each.sent.sum()) for each in last) / max(1, sum(int(each.first.sum()) for each in last))
 
 
 def measure(run: SavedRun, accuracy: float, **identity: Any) -> Outcome:

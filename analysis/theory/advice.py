@@ -8,6 +8,7 @@ import numpy as np
 
 from ...coordinator.stop.advice import noise_notice
 from ...protocol.frames import Schedule
+from ...scenarios.links import faults_of, held_reports_notice
 from .prediction import why_no_rate
 from .study import Study
 
@@ -15,7 +16,13 @@ _FAST_RATE = 0.02
 
 
 def warnings(case: Study, report: dict[str, Any]) -> list[str]:
-    return [*_of_the_problem(case), *_of_stability(case, report), *_of_the_range(case, report), *_of_time(case, report)]
+    return [
+        *_of_the_problem(case),
+        *_of_stability(case, report),
+        *_of_the_range(case, report),
+        *_of_time(case, report),
+        *_of_the_link(case, report),
+    ]
 
 
 def _of_the_problem(case: Study) -> Iterator[str]:
@@ -33,7 +40,7 @@ def _of_the_problem(case: Study) -> Iterator[str]:
 def _of_stability(case: Study, report: dict[str, Any]) -> Iterator[str]:
     gain, levels, longest = case.loop_gain, case.scenario.quantizer.levels, report["longest_stable_period"]
     if report["stable"] is False and not case.span:
-        yield f"{case.plan.algorithm.name} is unstable with these parameters, and will diverge. Set them to auto."
+        yield f"{case.plan.algorithm.name} is unstable with these parameters, and will not converge. Set them to auto."
     elif gain and not report["stable"]:
         most = (case.span or 0.0) * longest / report["period"] ** 2
         yield (
@@ -83,8 +90,31 @@ def _of_time(case: Study, report: dict[str, Any]) -> Iterator[str]:
         yield f"stop.tolerance = {stop.tolerance:g} is out of reach, for float64 or at so slow a rate. Raise it."
 
 
-def notes(case: Study) -> list[str]:
-    return [*case.inputs.notices, *_notes(case)]
+def _telemetry(case: Study, wire: dict[str, Any]) -> Iterator[str]:
+    if wire["telemetry_fits"] is False and case.scenario.link.telemetry == "live":
+        yield (
+            f"Live telemetry would not fit: it needs about {wire['telemetry_rate']:,.0f} bit/s, and the codes leave "
+            f"{(case.scenario.link.rate or 0) - wire['encrypted_rate']:,.0f}. If the coordinator is reached over the "
+            'same link, set link.telemetry = "after".'
+        )
+
+
+def _of_the_link(case: Study, report: dict[str, Any]) -> Iterator[str]:
+    if case.scenario.link.shared:
+        yield from _telemetry(case, report["wire_formula"])
+    if notice := held_reports_notice(case.scenario, case.plan.period):
+        yield notice
+
+
+def _link_notes(case: Study, report: dict[str, Any]) -> Iterator[str]:
+    if not case.scenario.link.shared:  # Links of their own seldom lead to the coordinator.
+        yield from _telemetry(case, report["wire_formula"])
+    if faults_of(case.scenario.link):
+        yield "Times and rates are those of a perfect link. `qdpd run --engine memory` simulates the made-up faults."
+
+
+def notes(case: Study, report: dict[str, Any]) -> list[str]:
+    return [*case.inputs.notices, *_notes(case), *_link_notes(case, report)]
 
 
 def _notes(case: Study) -> Iterator[str]:

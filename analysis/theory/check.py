@@ -9,8 +9,9 @@ from msgspec.structs import asdict
 from threadpoolctl import threadpool_limits
 
 from ...protocol.errors import InputError
+from ...scenarios.links import rounds_allowed, telemetry_bytes
 from ...scenarios.loading import Source
-from ...scenarios.pacing import channel_bits, round_cost, rounds_in
+from ...scenarios.pacing import channel_bits, medium_of, round_cost
 from ...scenarios.schema import Algorithm
 from ...store.folder import json_text
 from .advice import notes, warnings
@@ -62,7 +63,7 @@ def _report(case: Study) -> dict[str, Any]:
         "theorem_1": first,
         "theorem_2": first and theorem_2(first),
     }
-    return report | {"warnings": warnings(case, report), "notes": notes(case)}
+    return report | {"warnings": warnings(case, report), "notes": notes(case, report)}
 
 
 def _safe_decay(rate: float) -> float:
@@ -135,15 +136,28 @@ def _parameters(case: Study) -> dict[str, Any]:
 
 
 def _wire(case: Study) -> dict[str, Any]:
-    """Rates are in bit/s on one link in one direction; or, with `link.shared`, on all of them."""
-    scenario, period, arcs = case.scenario, case.plan.period, len(case.inputs.graph.arcs)
-    plain, encrypted = (round_cost(scenario, case.plan.layout, each) for each in (False, True))
+    """Rates are in bit/s on the channel that `link.rate` describes."""
+    scenario, plan, graph = case.scenario, case.plan, case.inputs.graph
+    link, is_bus, code_bits = (
+        scenario.link,
+        medium_of(scenario).is_bus,
+        round_cost(scenario, plan.layout, False).code_bits,
+    )
+    plain, encrypted = (channel_bits(scenario, plan.layout, graph, each) / plan.period for each in (False, True))
+    reporters = graph.size if link.shared is True else 1
+    window = scenario.stop.check_every * plan.period
+    telemetry = reporters * 8 * telemetry_bytes(scenario, plan, int(graph.degrees.max())) / window
+    # A run of one window reports only when it is over.
+    is_short = rounds_allowed(scenario, plan.period) <= scenario.stop.check_every
     return {
-        "code_bits": plain.code_bits,
-        "code_rate": plain.code_bits / period,
-        "shared": scenario.link.shared,
-        "plain_rate": channel_bits(scenario, plain, arcs) / period if arcs else 0.0,
-        "encrypted_rate": channel_bits(scenario, encrypted, arcs) / period if arcs else 0.0,
+        "code_bits": code_bits,
+        "code_rate": code_bits / plan.period,
+        "medium": link.medium,
+        "shared": is_bus or link.shared,
+        "plain_rate": plain,
+        "encrypted_rate": encrypted,
+        "telemetry_rate": telemetry,
+        "telemetry_fits": None if is_bus or not link.rate else is_short or encrypted + telemetry <= link.rate,
     }
 
 
@@ -165,7 +179,7 @@ def _budget(case: Study, needed: int | None) -> dict[str, Any] | None:
     if not (scenario.algorithm.code_rate or scenario.link.rate or stop.seconds):
         return None
     period, error = case.plan.period, None
-    rounds = min(stop.rounds, rounds_in(stop.seconds, period)) if stop.seconds else stop.rounds
+    rounds = rounds_allowed(scenario, period)
     if case.distance and case.optimum is not None and not case.outruns:
         error = case.distance(min(rounds, needed or rounds)) / max(1.0, float(np.linalg.norm(case.optimum)))
     return {"period": period, "rounds": rounds, "relative_error": error}

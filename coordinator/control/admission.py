@@ -5,9 +5,10 @@ import time
 from collections import Counter
 
 from ...protocol import control
-from ...protocol.control import CheckToken, Failure, Hello, Ping, Pulse, Welcome
+from ...protocol.control import CheckToken, Control, Failure, Hello, Ping, Pulse, Wake, Welcome
 from ...protocol.errors import InputError, RunError
 from ...scenarios.inputs import Inputs
+from ...scenarios.pacing import medium_of
 from ..engines.base import AgentLost
 from ..hosts.local import Exit, Launcher
 from ..options import Observer
@@ -31,7 +32,9 @@ class Admission:
         self.liveness: Liveness | None = None
         """Set while every agent is there. Only then is a departure the loss of an agent."""
         self._proof = server.token.derive("proof")
-        self._next_tick = self._ping_until = 0.0
+        self._next_tick = 0.0
+        self._hung_up: dict[int, float] = {}
+        """By descriptor: until when a peer that has it is pinged."""
         self._greeted: set[int] = set()
         self._turned_away = Counter[int | None]()
         self._hang_ups = self._own_hang_ups = 0
@@ -99,7 +102,10 @@ class Admission:
         else:
             self._own_hang_ups += 1
             code = {part.sha256: part.name for part in inputs.parts.values() if part.sha256}
-            welcome = Welcome(self.roster.size, int(inputs.graph.degrees.max()), inputs.problem_specs([1])[0], code)
+            baud = inputs.scenario.link.rate if medium_of(inputs.scenario).is_bus else None
+            welcome = Welcome(
+                self.roster.size, int(inputs.graph.degrees.max()), inputs.problem_specs([1])[0], code, baud
+            )
             server.send(incoming.identity, control.encode(welcome))
 
     def _admit(self, incoming: Incoming, hello: Hello) -> None:
@@ -116,7 +122,7 @@ class Admission:
             server.refuse(incoming.identity, objection)
             self._observer.notice(f"Turned away an agent from {incoming.address}. {objection}")
         else:
-            roster.admit(Peer(incoming.identity, hello, incoming.address))
+            roster.admit(Peer(incoming.identity, hello, incoming.address, incoming.descriptor))
         if gone and self.liveness:
             self.liveness = None
             raise AgentLost(gone[0].agent, f"on {gone[0].place} died or lost its connection", False)
@@ -124,14 +130,22 @@ class Admission:
     def _tick(self, now: float) -> None:
         self._check_exits()
         if hang_ups := self._server.hang_ups():
-            self._hang_ups += hang_ups
-            self._ping_until = now + _PING_SECONDS
+            self._hang_ups += len(hang_ups)
+            self._hung_up |= dict.fromkeys(hang_ups, now + _PING_SECONDS)
             self._server.note_connections()
-        if now < self._ping_until:
-            for peer in list(self.roster.by_identity.values()):
+        if self._hung_up:
+            self._hung_up = {descriptor: until for descriptor, until in self._hung_up.items() if until > now}
+            for peer in [peer for peer in self.roster.by_identity.values() if peer.descriptor in self._hung_up]:
                 self.send(peer, _PING)
+        if self.liveness and self.liveness.ends_silence(now):
+            self.broadcast(Wake())
         if self.liveness:
             self.liveness.check(now)
+
+    def broadcast(self, message: Control) -> None:
+        data = control.encode(message, self.epoch)
+        for peer in list(self.roster.by_agent.values()):
+            self.send(peer, data)
 
     def _check_exits(self) -> None:
         """A launcher knows the cause of a death. Of several at once, the one that nobody ordered is named."""

@@ -3,47 +3,17 @@
 from collections import Counter
 from collections.abc import Callable
 
-import numpy as np
-
 from ...protocol.errors import RunError
-from ...store.window import Window
 
 _OWN_STALL_SECONDS = 2.0
 _BLAMES = 4
-_SLOW_FRAME_SECONDS = 0.01
-_SLOW_FRAMES, _SLOW_SECONDS = 20, 1.0
-
-
-class SlowAgents:
-    """Names an agent that keeps the others waiting for every frame, though never long enough for a pulse."""
-
-    def __init__(self, notice: Callable[[str], None]) -> None:
-        self._notice, self._named = notice, set[int]()
-        self._agent, self._frames, self._seconds = 0, 0, 0.0
-
-    def judge(self, window: Window) -> None:
-        """The agents' times must come from one clock."""
-        first, agents = window.times(1), len(window.sent.frames)
-        if agents < 2 or first[-1] - first[0] < _SLOW_FRAME_SECONDS * (len(first) - 1):
-            self._agent = 0
-            return
-        times = np.array([window.times(agent) for agent in range(1, agents + 1)])
-        agent = int(times.mean(axis=1).argmax()) + 1
-        lag = float(np.median(times[agent - 1] - np.delete(times, agent - 1, axis=0).max(axis=0)))
-        if agent != self._agent or lag < _SLOW_FRAME_SECONDS:
-            self._agent, self._frames, self._seconds = agent, 0, 0.0
-        if lag >= _SLOW_FRAME_SECONDS:
-            self._frames, self._seconds = self._frames + len(first), self._seconds + lag * len(first)
-        if self._frames >= _SLOW_FRAMES and self._seconds >= _SLOW_SECONDS and agent not in self._named:
-            self._named.add(agent)
-            self._notice(f"Agent {agent} is slow: the others wait {lag:.2g} s for each of its frames.")
 
 
 class Liveness:
     def __init__(self, agents: int, timeout: float, now: float, notice: Callable[[str], None]) -> None:
         self._timeout, self._notice = timeout, notice
         # Hundreds of processes on a few cores each go unheard for a while.
-        self._quiet = 2.5 + agents / 50
+        self._least_quiet = 2.5 + agents / 50
         self._most_blames = _BLAMES + agents // 25
         self._heard = dict.fromkeys(range(1, agents + 1), now)
         self._pulses: dict[int, tuple[int, int | None]] = {}
@@ -51,13 +21,38 @@ class Liveness:
         self._named: set[int] = set()
         self._progressed = self._checked = now
         self.period = 0.0
+        """How long a round may take with nothing wrong."""
+        self.allowance = 0.0
+        """How much longer an agent may go unheard, because its pulses are rare or its link is slow."""
+        self.silent_until: float | None = None
+        """Set while agents hold their reports, and send no pulses."""
+
+    @property
+    def _quiet(self) -> float:
+        return self._least_quiet + self.allowance
+
+    def _restart(self, now: float) -> None:
+        self._heard, self._progressed = dict.fromkeys(self._heard, now), now
+
+    def ends_silence(self, now: float) -> bool:
+        """Whether the agents must be called on to send pulses: one is stuck, or their rounds are long overdue."""
+        if self.silent_until is None or now < self.silent_until:
+            return False
+        self.silent_until = None
+        self._restart(now)
+        return True
 
     def heard(self, agent: int, now: float) -> None:
+        if self.silent_until is not None:  # The rounds are over.
+            self.silent_until = None
+            self._restart(now)
         self._heard[agent] = self._progressed = now
         self._blames.pop(agent, None)
 
     def pulsed(self, agent: int, round_number: int, waiting_for: int | None, now: float) -> None:
         self._heard[agent] = now
+        if waiting_for and self.silent_until is not None:
+            self.silent_until = now
         if round_number != self._pulses.get(agent, (None,))[0]:
             self._progressed = now
         self._pulses[agent] = round_number, waiting_for
@@ -75,12 +70,11 @@ class Liveness:
 
     def check(self, now: float) -> None:
         gap, self._checked = now - self._checked, now
-        if gap > _OWN_STALL_SECONDS:  # We were not listening, so nobody's silence counts.
-            self._heard = dict.fromkeys(self._heard, now)
-            self._progressed = now
+        if gap > _OWN_STALL_SECONDS or self.silent_until is not None:  # We were not listening, or expected nothing.
+            self._restart(now)
         agent = min(self._heard, key=self._heard.__getitem__)
         silence = now - self._heard[agent]
-        if silence > max(self._timeout, 1.5):
+        if silence > max(self._timeout, 1.5) + self.allowance:
             raise RunError(
                 f"Agent {agent} has not answered for {silence:.0f} s: it is stopped, hung, or cut off. "
                 "If it is only slow, raise stop.timeout."

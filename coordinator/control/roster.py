@@ -8,6 +8,9 @@ from itertools import groupby
 from ...agent.plugins.loading import OBJECT, missing_plugin
 from ...protocol.control import Control, Hello
 from ...scenarios.inputs import Inputs
+from ...scenarios.pacing import medium_of
+
+NO_DEVICE = "This run's links are a bus, so each agent needs its port on it: add --device PORT."
 
 
 @dataclass(eq=False)
@@ -17,6 +20,7 @@ class Peer:
     identity: bytes
     hello: Hello
     address: str
+    descriptor: int
     agent: int = 0
     """0 while it waits for a number."""
     answers: defaultdict[type[Control], deque[Control]] = field(default_factory=lambda: defaultdict(deque))
@@ -68,6 +72,8 @@ class Roster:
         for part in self._inputs.parts.values():
             if part.sha256 not in (None, OBJECT) and part.sha256 not in hello.plugins:
                 return str(missing_plugin(part.name.rpartition(":")[0], part.sha256, bool(hello.plugins)))
+        if medium_of(self._inputs.scenario).is_bus and not hello.has_device:
+            return NO_DEVICE
         if self.private is not None:
             places = [agent] if agent else self.missing() if any(self.private) else [1]
             expected = [self.private[each - 1] for each in places]

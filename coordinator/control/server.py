@@ -3,6 +3,7 @@
 import errno
 import hmac
 import os
+from dataclasses import replace
 from typing import NamedTuple
 
 import zmq
@@ -12,6 +13,7 @@ from ...agent.links.zeromq.monitor import Monitor
 from ...agent.links.zeromq.sockets import Authenticator, encrypt_server, open_socket
 from ...protocol import control
 from ...protocol.control import FromAgent, Hello, Refuse, VersionMismatch
+from ...protocol.control_timing import ControlTiming
 from ...protocol.errors import InputError, PeerError
 from ...protocol.tokens import Token
 from .addresses import is_loopback, token_hosts
@@ -24,18 +26,21 @@ _LINGER_MS = 1500
 class Incoming(NamedTuple):
     identity: bytes
     message: FromAgent
-    address: str
+    address: str = ""
     """Where a hello came from."""
+    descriptor: int = -1
+    """Of its connection."""
 
 
 class ControlServer:
-    def __init__(self, host: str, port: int, advertise: str | None = None) -> None:
+    def __init__(self, host: str, port: int, advertise: str | None, timing: ControlTiming) -> None:
         self.exposed = not is_loopback(host)
         hosts = token_hosts(host, advertise)
         public, secret = zmq.curve_keypair() if self.exposed else (None, b"")
-        unbound = Token(hosts, port, os.urandom(32), public)
+        unbound = Token(hosts, port, os.urandom(32), public, timing if self.exposed else ControlTiming())
         self._context = zmq.Context()
-        router = self._router = open_socket(self._context, zmq.ROUTER, control.MAX_MESSAGE_BYTES)
+        router = self._router = open_socket(self._context, zmq.ROUTER, control.MAX_MESSAGE_BYTES, unbound.timing.slack)
+        router.tcp_keepalive = 0  # The agents' own probes and pulses are enough.
         router.router_mandatory, router.backlog, router.rcvtimeo = 1, 4096, WAIT_MS
         router.sndhwm = 0
         if self.exposed:
@@ -54,7 +59,7 @@ class ControlServer:
             cause = causes.get(error.errno or 0, "that is not an address of this machine. Give one that is, or 0.0.0.0")
             raise InputError(f"Cannot listen on {host}:{port}: {cause}.") from None
         port = int(router.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
-        self.token = Token(hosts, port, unbound.secret, public)
+        self.token = replace(unbound, port=port)
 
     def receive(self) -> Incoming | None:
         try:
@@ -77,10 +82,10 @@ class ControlServer:
                 self.refuse(identity, str(error))
             return None
         if not isinstance(message, Hello):
-            return Incoming(identity, message, "")
+            return Incoming(identity, message)
         if hmac.compare_digest(message.proof, self._proof):
             self._admitted.add(identity)
-        return Incoming(identity, message, str(body.get("Peer-Address")))
+        return Incoming(identity, message, str(body.get("Peer-Address")), int(body.get(zmq.SRCFD)))
 
     def send(self, identity: bytes, data: bytes) -> bool:
         """False if that connection is gone."""
@@ -94,9 +99,9 @@ class ControlServer:
     def refuse(self, identity: bytes, text: str, stale_token: bool = False) -> None:
         self.send(identity, control.encode(Refuse(text, stale_token)))
 
-    def hang_ups(self) -> int:
-        """Connections that have closed since the last call: by the peer, or for a bad key or size."""
-        return sum(1 for _ in self._monitor.events())
+    def hang_ups(self) -> list[int]:
+        """Descriptors of the connections closed since the last call: by the peer, or for a bad key or size."""
+        return [descriptor for _, descriptor in self._monitor.events()]
 
     def note_connections(self) -> None:
         """Picks up new ones while the kernel still has their counts."""

@@ -4,9 +4,8 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol, TypeVar
 
 from ...agent.clock import Clock
-from ...protocol.control import Control, Process, Report
-from ...scenarios.graphs import Graph
-from ...store.bodies import ControlCounts, Endpoint
+from ...protocol.control import Control, Process, Report, Saved
+from ...store.bodies import ControlCounts, Epoch, Header
 
 Answer = TypeVar("Answer", bound=Control)
 
@@ -14,10 +13,12 @@ Answer = TypeVar("Answer", bound=Control)
 class AgentLost(Exception):
     """An agent died, or broke the protocol. Everyone goes back to the last checkpoint."""
 
-    def __init__(self, agent: int, how: str, by_itself: bool = True) -> None:
+    def __init__(self, agent: int, how: str, by_itself: bool = True, advice: str = "") -> None:
         """Agent 0 is the fork helper. `by_itself` is false if it may have been killed or cut off from outside."""
         super().__init__(f"Agent {agent} {how}" if agent else f"The process that starts the agents {how}")
         self.agent, self.by_itself = agent, by_itself
+        self.advice = advice or "Look at its cost's code, and at its machine's memory."
+        """For when it keeps happening."""
 
 
 class CutShort(Exception):
@@ -30,12 +31,11 @@ class AgentInfo(NamedTuple):
     """Tells a process from one that has taken its place."""
     private: str | None
     """The hash of rows that stay with it."""
-    is_on_loopback: bool
 
 
 class Engine(Protocol):
     name: str
-    transport: str
+    is_simulated: bool
     encrypts_links: bool
     on_wait: Callable[[], None]
     """Called whenever the engine waits. It raises CutShort to end the wait."""
@@ -49,10 +49,14 @@ class Engine(Protocol):
     def ask(self, requests: Mapping[int, Control], answer: type[Answer]) -> list[Answer]:
         """Sends each agent its request, and returns the answers in the same order."""
 
-    def link(self, graph: Graph) -> list[Endpoint]:
-        """Connects neighbours."""
+    def link(self, header: Header, epoch: Epoch) -> Epoch:
+        """Connects neighbours, and adds what it knows of the links to the epoch's record."""
 
-    def start(self, first_round: int, period: float | None, elapsed: float) -> Clock: ...
+    def now(self) -> float:
+        """By the clock that `start` returns."""
+
+    def start(self, first_round: int, period: float | None, elapsed: float, limit: int) -> Clock:
+        """No grant will go beyond round `limit`."""
 
     def grant(self, until: int, checkpoint: bool) -> None: ...
 
@@ -64,6 +68,9 @@ class Engine(Protocol):
 
     def cut(self, start: int, end: int) -> list[Report]:
         """After a halt, brings all agents to `end`. Returns their reports from `start`, if that is any rounds."""
+
+    def save(self) -> list[Saved]:
+        """At the run's end."""
 
     def idle(self, seconds: float) -> None: ...
 

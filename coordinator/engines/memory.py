@@ -14,10 +14,9 @@ from ...agent.plugins.loading import Plugins
 from ...agent.runtime.launch import this_process
 from ...agent.runtime.responder import Responder
 from ...agent.telemetry.journal import Journal
-from ...protocol.control import Control, Report
+from ...protocol.control import Control, Report, Save, Saved
 from ...protocol.errors import RunError
-from ...scenarios.graphs import Graph
-from ...store.bodies import ControlCounts, Endpoint
+from ...store.bodies import ControlCounts, Epoch, Header
 from .base import AgentInfo, Answer
 
 T = TypeVar("T")
@@ -28,12 +27,12 @@ _MOST_SWEEP_ROUNDS = 10
 _ONE_TIER_AGENTS = 64
 
 
-def _blame(agent: int, error: RunError) -> RunError:
+def blame(agent: int, error: RunError) -> RunError:
     return RunError(f"Agent {agent}: {error}")
 
 
 class MemoryEngine:
-    name, transport, encrypts_links = "memory", "", False
+    name, encrypts_links, is_simulated = "memory", False, False
 
     def __init__(self, agents: int, plugins: Plugins) -> None:
         self.on_wait: Callable[[], None] = lambda: None
@@ -43,7 +42,7 @@ class MemoryEngine:
         self._stride, self._thresholds = 1, gc.get_threshold()
 
     def assemble(self, epoch: int, private: list[str | None] | None) -> list[AgentInfo]:
-        return [AgentInfo(this_process(), b"", None, False)] * len(self._responders)
+        return [AgentInfo(this_process(), b"", None)] * len(self._responders)
 
     def _each(self, agents: Iterable[int], do: Callable[[int, Responder], T]) -> list[T]:
         answers = []
@@ -52,20 +51,24 @@ class MemoryEngine:
                 try:
                     answers.append(do(agent, self._responders[agent]))
                 except RunError as error:
-                    raise _blame(agent, error) from error
+                    raise blame(agent, error) from error
         return answers
 
     def ask(self, requests: Mapping[int, Control], answer: type[Answer]) -> list[Answer]:
         self.on_wait()
         return self._each(requests, lambda agent, responder: cast(Answer, responder.answer(requests[agent])))
 
-    def link(self, graph: Graph) -> list[Endpoint]:
+    def link(self, header: Header, epoch: Epoch) -> Epoch:
+        graph = header.graph
         self._each(self._responders, lambda _, responder: responder.make_node())
         tiers = graph.tiers() if graph.size > _ONE_TIER_AGENTS else [list(range(graph.size))]
         self._tiers = [[self._responders[index + 1].node for index in tier] for tier in tiers]
-        return []
+        return epoch
 
-    def start(self, first_round: int, period: float | None, elapsed: float) -> Clock:
+    def now(self) -> float:
+        return time.monotonic()
+
+    def start(self, first_round: int, period: float | None, elapsed: float, limit: int) -> Clock:
         # Every agent's objects are live, and at the usual threshold the collector would walk them again and again.
         gc.set_threshold(self._thresholds[0] and max(self._thresholds[0], 200 * len(self._responders)))
         self._clock = Clock(time.monotonic(), first_round, period, elapsed)
@@ -109,7 +112,7 @@ class MemoryEngine:
                         if step < exchanges:
                             sent[step][node.agent] = node.send(now)[0][1]
         except RunError as error:
-            raise _blame(node.agent, error) from error
+            raise blame(node.agent, error) from error
 
     def _reports(self, checkpoint: bool) -> list[Report]:
         def report(agent: int, responder: Responder) -> Report:
@@ -123,6 +126,9 @@ class MemoryEngine:
 
     def cut(self, start: int, end: int) -> list[Report]:
         return self._reports(checkpoint=False) if end > start else []
+
+    def save(self) -> list[Saved]:
+        return self.ask(dict.fromkeys(self._responders, Save()), Saved)
 
     def idle(self, seconds: float) -> None:
         until = time.monotonic() + seconds

@@ -6,23 +6,29 @@ from pathlib import Path
 from ...agent.runtime.launch import Launch
 from ...protocol.errors import InputError
 from ...scenarios.inputs import Inputs
+from ...scenarios.links import control_timing, faults_of
+from ...scenarios.pacing import medium_of
 from ...store.folder import write_atomically
 from ..control.addresses import LOOPBACK, parse_listen
 from ..control.server import ControlServer
 from ..hosts.capacity import allow_files, check_processes
-from ..hosts.local import ForkLauncher, Launcher
+from ..hosts.local import BusLauncher, ForkLauncher, Launcher
 from ..options import RunOptions
 from .base import Engine
 from .memory import MemoryEngine
 from .processes import ProcessEngine
+from .simulation import SimulatedEngine
 
 _MOST_TOKEN_BYTES = 1024
 
 
 def open_engine(inputs: Inputs, options: RunOptions) -> Engine:
-    agents = inputs.graph.size
+    agents, link, medium = inputs.graph.size, inputs.scenario.link, medium_of(inputs.scenario)
     if options.engine == "memory":
-        return MemoryEngine(agents, inputs.plugins)
+        is_perfect = medium.is_reliable and not faults_of(link)
+        return MemoryEngine(agents, inputs.plugins) if is_perfect else SimulatedEngine(inputs, options.realtime)
+    if medium.is_bus and options.dask:
+        raise InputError("Dask's workers have no ports on a bus. Use `qdpd coordinator`, and `qdpd agent --device`.")
     if options.is_local:
         if options.ports and len(options.ports) < agents:
             raise InputError(f"--ports holds {len(options.ports)} ports, and {agents} agents need one each.")
@@ -40,7 +46,7 @@ def open_engine(inputs: Inputs, options: RunOptions) -> Engine:
         cluster = DaskCluster(options.dask)
     try:
         host, port = parse_listen(options.listen) if options.listen else (cluster.route if cluster else LOOPBACK, 0)
-        server = ControlServer(host, port, options.advertise)
+        server = ControlServer(host, port, options.advertise, control_timing(inputs.scenario, agents))
     except InputError:
         if cluster:
             cluster.close()
@@ -50,7 +56,8 @@ def open_engine(inputs: Inputs, options: RunOptions) -> Engine:
         if cluster:
             cluster.prepare(server.token, agents, list(inputs.plugins.files.values()), options.ports)
         elif options.is_local:
-            launcher = ForkLauncher(Launch(server.token, LOOPBACK, inputs.plugins, options.ports))
+            launch = Launch(server.token, LOOPBACK, inputs.plugins, options.ports)
+            launcher = BusLauncher(launch, agents, link.rate or 0.0) if medium.is_bus else ForkLauncher(launch)
         else:
             _announce(server, inputs, options)
     except BaseException:
@@ -70,6 +77,8 @@ def _check_replaceable(path: Path) -> None:
 def _announce(server: ControlServer, inputs: Inputs, options: RunOptions) -> None:
     brings_rows = inputs.shares is None and not inputs.parts["problem"].sha256
     rest = "--id I --data FILE" if brings_rows else "--count K"
+    if medium_of(inputs.scenario).is_bus:
+        rest = f"{rest} --device PORT".removeprefix("--count K ")
     rest += "".join(f" --plugin {shlex.quote(path.name)}" for path in inputs.plugins.files.values())
     token, notice = server.token, options.observer.notice
     where = ", ".join(f"{host}:{token.port}" for host in token.hosts)

@@ -2,17 +2,23 @@
 
 import time
 from collections.abc import Callable, Iterable, Mapping
+from math import ceil, inf
+from operator import add
 from typing import cast
 
 from msgspec.structs import replace
 
 from ...agent.clock import Clock
 from ...agent.links import MEDIA
+from ...agent.links.base import Framing
+from ...agent.links.delivering import delivery_overhead, loses_packets, patience
+from ...agent.numerics.curvature import DENSE_DIMENSION
 from ...protocol import control
 from ...protocol.control import (
     Address,
     Bind,
     Bound,
+    ClockReading,
     Connect,
     Control,
     Cut,
@@ -21,14 +27,22 @@ from ...protocol.control import (
     Grant,
     Halt,
     Halted,
+    Hold,
     Linked,
+    ReadClock,
     Report,
+    Rest,
+    Save,
+    Saved,
+    Wake,
 )
 from ...protocol.errors import RunError
+from ...protocol.logs import Overhead
 from ...scenarios.graphs import Graph
 from ...scenarios.inputs import Inputs
-from ...store.bodies import ControlCounts, Endpoint
-from ..control.addresses import LOOPBACK, own_addresses, publisher_host
+from ...scenarios.links import link_spec, telemetry_bytes
+from ...store.bodies import ControlCounts, Epoch, Header
+from ..control.addresses import own_addresses, publisher_host
 from ..control.admission import Admission
 from ..control.liveness import Liveness
 from ..control.roster import Peer, spans
@@ -40,18 +54,25 @@ from .base import AgentInfo, Answer
 _LINK_SECONDS, _START_SECONDS, _LOOK_SECONDS = 15.0, 20.0, WAIT_MS / 1000
 _OWN_STALL_SECONDS = 2.0
 """A longer gap between two looks means that this process was stopped, which is no agent's fault."""
-_HANDSHAKE_BITS = 40_000
-"""More than a link's TCP and CURVE handshakes weigh, with the retransmissions that a full channel brings."""
+_START_BITS = 9000
+"""The messages that start an agent's rounds, with their headers, and half as much again."""
+_CLOCK_BATCHES, _CLOCK_READINGS = 32, 2
+_PATIENT_ASKS = 20
+"""A link that loses packets is not taken for broken before it has been asked so many times."""
 _SETTLING_SHARE = 0.25
 """A slow channel still carries the handshakes' last ACKs for a while, and round 0 must not queue behind them."""
 
 
 class ProcessEngine:
-    name = "processes"
+    name, is_simulated = "processes", False
 
     def __init__(self, inputs: Inputs, server: ControlServer, launcher: Launcher | None, options: RunOptions) -> None:
         """With no `launcher`, the agents are started by hand, and join."""
-        self.transport = MEDIA[inputs.scenario.link.medium].properties.transport
+        self._timing, self._holds_reports = server.token.timing, inputs.scenario.link.telemetry == "after"
+        widest = max((share.features.shape[1] for share in inputs.shares or ()), default=0)
+        rows = max((share.features.nbytes + share.target.nbytes for share in inputs.shares or ()), default=0)
+        self._largest_message = rows + 8.0 * min(widest, DENSE_DIMENSION) ** 2
+        """In bytes: an agent's rows and its Hessian, or later its report."""
         self.encrypts_links = server.exposed and not options.plain_links
         self.on_wait: Callable[[], None] = lambda: None
         self._scenario, self._server, self._launcher, self._options = inputs.scenario, server, launcher, options
@@ -67,6 +88,9 @@ class ProcessEngine:
     def assemble(self, epoch: int, private: list[str | None] | None) -> list[AgentInfo]:
         admission, roster = self._admission, self._roster
         admission.epoch, admission.liveness, roster.private = epoch, None, private
+        rests = self._were_all_here and not self._launcher  # It may be long until someone starts the missing agent.
+        if rests:
+            admission.broadcast(Rest())
         waited, shown, looked = 0.0, "", time.monotonic() - _LOOK_SECONDS
         while len(roster.by_agent) < roster.size:
             if (now := time.monotonic()) >= looked + _LOOK_SECONDS:
@@ -82,19 +106,27 @@ class ProcessEngine:
         timeout = self._scenario.stop.timeout
         self._were_all_here = True
         admission.liveness = Liveness(roster.size, timeout, time.monotonic(), self._options.observer.notice)
+        self._allow(self._timing.pulse_seconds())
         self._server.note_connections()
         for peer in roster.by_agent.values():
             peer.answers.clear()
+        if rests:
+            admission.broadcast(Wake())
         return [self._info(roster.by_agent[agent]) for agent in self._everyone]
+
+    def _allow(self, pulse_seconds: float, more: float = 0.0) -> None:
+        assert self._admission.liveness
+        slow = self._timing.slack + self._timing.seconds(2 * 8 * self._largest_message)
+        self._admission.liveness.allowance = 2.5 * (pulse_seconds - 1) + slow + more
 
     def _info(self, peer: Peer) -> AgentInfo:
         hello = peer.hello
         # Machines that were cloned from one image share a name, so the address goes with it.
         process = replace(hello.process, host=peer.place) if self._server.exposed else hello.process
-        return AgentInfo(process, hello.instance, hello.private, hello.reached == LOOPBACK)
+        return AgentInfo(process, hello.instance, hello.private)
 
     def _check_patience(self, waited: float) -> None:
-        roster, timeout = self._roster, self._scenario.stop.timeout
+        roster, timeout = self._roster, self._scenario.stop.timeout + 2 * self._timing.slack
         if self._launcher:
             allowed = max(timeout, _START_SECONDS + roster.size / 5)
             if waited > allowed:
@@ -108,11 +140,6 @@ class ProcessEngine:
                 f"After {allowed:g} s, {roster.describe()} Start them with `qdpd agent`, or allow longer with {option}."
             )
 
-    def _broadcast(self, message: Control) -> None:
-        data = control.encode(message, self._admission.epoch)
-        for agent in self._everyone:
-            self._admission.send(self._roster.by_agent[agent], data)
-
     def _answers(self, agents: Iterable[int], kind: type[Answer]) -> list[Answer]:
         queues = [self._roster.by_agent[agent].answers[kind] for agent in agents]
         for queue in queues:
@@ -120,16 +147,69 @@ class ProcessEngine:
                 self._wait()
         return [cast(Answer, queue.popleft()) for queue in queues]
 
+    def _send(self, agent: int, message: Control) -> None:
+        self._admission.send(self._roster.by_agent[agent], control.encode(message, self._admission.epoch))
+
     def ask(self, requests: Mapping[int, Control], answer: type[Answer]) -> list[Answer]:
         for agent, request in requests.items():
-            self._admission.send(self._roster.by_agent[agent], control.encode(request, self._admission.epoch))
+            self._send(agent, request)
         return self._answers(requests, answer)
 
-    def link(self, graph: Graph) -> list[Endpoint]:
-        link, given = self._scenario.link, self._options.ports or range(0)
-        slack = _HANDSHAKE_BITS * (len(graph.arcs) if link.shared else 1) / link.rate if link.rate else 0.0
-        self._broadcast(Bind(link.medium, self._server.exposed, self.encrypts_links, slack, (given.start, given.stop)))
+    def now(self) -> float:
+        return time.monotonic()
+
+    def link(self, header: Header, epoch: Epoch) -> Epoch:
+        graph, plan, medium = header.graph, header.plan, MEDIA[self._scenario.link.medium]
+        self._plan, self._spec = plan, link_spec(self._scenario, plan, graph)
+        self._patience = patience(medium.properties, self._spec)
+        report = telemetry_bytes(self._scenario, plan, int(graph.degrees.max()))
+        self._largest_message = max(self._largest_message, report)
+        where = self._connect(graph)
+        weighed = {
+            (each.sender, receiver): (each.bytes_in, each.wire_bytes)
+            for receiver, reading in enumerate(self._read_clocks(), 1)
+            for each in reading.connections
+        }
+        framing, properties, overhead = (
+            Framing.of(plan.layout, plan.agents, self.encrypts_links),
+            medium.properties,
+            None,
+        )
+        if loses_packets(properties, self._spec):
+            own = Overhead() if properties.is_reliable else medium.overhead(framing)
+            overhead = Overhead(*map(add, delivery_overhead(properties, framing, True), own))
+        return replace(
+            epoch,
+            links=[(*arc, *address) for arc, address in where.items()],
+            transport=properties.transport,
+            is_bus=properties.is_bus,
+            overhead=overhead,
+            counts_wire=not properties.is_reliable,
+            handshakes=[weighed.get(arc, (0, 0)) for arc in where] if weighed else [],
+        )
+
+    def _read_clocks(self) -> list[ClockReading]:
+        """Finds how far each agent's clock is from ours, to half a round trip. On loopback there is only one clock."""
+        exposed, everyone = self._server.exposed, self._everyone
+        batch = ceil(len(everyone) / _CLOCK_BATCHES) if exposed else len(everyone)
+        self._offsets, quickest = dict.fromkeys(everyone, 0.0), dict.fromkeys(everyone, inf)
+        readings: dict[int, ClockReading] = {}
+        for first in [*range(0, len(everyone), batch)] * (_CLOCK_READINGS if exposed else 1):
+            agents, asked = everyone[first : first + batch], time.monotonic()
+            readings |= dict(zip(agents, self.ask(dict.fromkeys(agents, ReadClock()), ClockReading), strict=True))
+            trip = time.monotonic() - asked
+            for agent in agents:
+                if exposed and trip < quickest[agent]:
+                    quickest[agent], self._offsets[agent] = trip, readings[agent].time - asked - trip / 2
+        return list(readings.values())
+
+    def _connect(self, graph: Graph) -> dict[tuple[int, int], Address]:
+        given = self._options.ports or range(0)
+        self._admission.broadcast(
+            Bind(self._spec, self._server.exposed, self.encrypts_links, (given.start, given.stop))
+        )
         where = self._addresses(graph, [answer.port for answer in self._answers(self._everyone, Bound)])
+        slack = self._spec.slack + self._timing.slack
         timeout = min(_LINK_SECONDS, max(2.0, self._scenario.stop.timeout)) + graph.size / 20 + slack
         requests = {
             agent: Connect(
@@ -140,7 +220,7 @@ class ProcessEngine:
         began = time.monotonic()
         self.ask(requests, Linked)
         self._settling = _SETTLING_SHARE * (time.monotonic() - began)
-        return [(*arc, *address) for arc, address in where.items()]
+        return where
 
     def _addresses(self, graph: Graph, ports: list[int]) -> dict[tuple[int, int], Address]:
         """By (sender, receiver): where the receiver finds the sender."""
@@ -152,32 +232,50 @@ class ProcessEngine:
             where[sender, receiver] = host, ports[sender - 1]
         return where
 
-    def start(self, first_round: int, period: float | None, elapsed: float) -> Clock:
+    def start(self, first_round: int, period: float | None, elapsed: float, limit: int) -> Clock:
         # In real time, round 0 is set far enough ahead for every agent to hear of it first.
-        delay = 0.05 + len(self._everyone) / 1000 + self._settling if period else 0.0
-        clock = Clock(time.monotonic() + delay, first_round, period, elapsed)
-        origin = clock.origin if self._launcher and self._launcher.shares_clock else None
-        self._broadcast(Go(period, delay, origin, elapsed))
-        assert self._admission.liveness
-        self._admission.liveness.period = period or 0.0
+        delay = (
+            0.05 + len(self._everyone) / 1000 + self._settling + self._timing.seconds(_START_BITS) if period else 0.0
+        )
+        clock, stop, liveness = (
+            Clock(time.monotonic() + delay, first_round, period, elapsed),
+            self._scenario.stop,
+            self._admission.liveness,
+        )
+        assert liveness
+        liveness.period = max(period or 0.0, _PATIENT_ASKS * self._patience)
+        self._allow(self._timing.pulse_seconds(period), self._spec.round_seconds)
+        hold = Hold(limit, stop.check_every, stop.timeout / 2 + liveness.period) if self._holds_reports else None
+        if hold:
+            longest = max(self._plan.period, self._patience)
+            liveness.silent_until = clock.origin + 2 * (limit - first_round) * longest + stop.timeout
+        is_local = self._options.is_local
+        for agent, offset in self._offsets.items():
+            self._send(agent, Go(period, clock.origin + offset, elapsed, is_local, hold))
         return clock
 
     def grant(self, until: int, checkpoint: bool) -> None:
-        self._broadcast(Grant(until, checkpoint))
+        if not self._holds_reports:
+            self._admission.broadcast(Grant(until, checkpoint))
 
     def collect(self) -> list[Report]:
         self.on_wait()
         return self._answers(self._everyone, Report)
 
     def halt(self) -> int:
-        self._broadcast(Halt())
+        if liveness := self._admission.liveness:
+            liveness.silent_until = None
+        self._admission.broadcast(Halt())
         return min(answer.round for answer in self._answers(self._everyone, Halted))
 
     def cut(self, start: int, end: int) -> list[Report]:
         for peer in self._roster.by_agent.values():
             peer.answers[Report].clear()
-        self._broadcast(Cut(start, end))
+        self._admission.broadcast(Cut(start, end))
         return self._answers(self._everyone, Report) if end > start else []
+
+    def save(self) -> list[Saved]:
+        return self.ask(dict.fromkeys(self._everyone, Save()), Saved)
 
     def idle(self, seconds: float) -> None:
         until = time.monotonic() + seconds

@@ -48,8 +48,6 @@ def _host_agents(token: str, options: JoinOptions) -> tuple[int, str]:
 
 
 class DaskCluster:
-    shares_clock = False
-
     def __init__(self, address: str) -> None:
         self._client = connect(address)
         from distributed.comm.addressing import get_address_host

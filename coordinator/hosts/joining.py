@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...agent.kinds import cost_kind
+from ...agent.links.serial.port import Port
 from ...agent.plugins.loading import Plugins, missing_plugin
 from ...agent.problem import LocalProblem
 from ...agent.runtime.launch import Launch
@@ -16,10 +17,11 @@ from ...protocol.errors import InputError
 from ...protocol.rows import Rows
 from ...scenarios.inputs import read_private_rows
 from ..control.addresses import advertised
-from ..control.roster import no_such_agent
+from ..control.roster import NO_DEVICE, no_such_agent
 from ..stop.outcomes import BAD_INPUT
 from .capacity import allow_files, check_processes
 from .local import ForkLauncher
+from .progress import AgentProgress
 from .token_check import check_token
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
@@ -38,6 +40,8 @@ class JoinOptions:
     ports: range | None = None
     advertise: str | None = None
     timeout: float | None = None
+    device: str | None = None
+    shows_progress: bool = False
 
 
 def agent_numbers(first: int | None, count: int, environment: Mapping[str, str] = os.environ) -> list[int | None]:
@@ -66,6 +70,28 @@ def _data_files(options: JoinOptions) -> dict[int, Path]:
     return files
 
 
+def _devices(options: JoinOptions) -> dict[int | None, str]:
+    if options.device is None:
+        return {}
+    has_pattern = "{id}" in options.device
+    if (has_pattern and None in options.numbers) or (len(options.numbers) > 1 and not has_pattern):
+        raise InputError(
+            "Each agent needs a port of its own. For several, write --id I --count K --device /dev/bus{id}."
+        )
+    return {number: options.device.replace("{id}", str(number)) for number in options.numbers}
+
+
+def _check_devices(devices: Mapping[int | None, str], baud: float | None) -> None:
+    if baud is None and devices:
+        raise InputError(
+            'This run\'s links are no bus. Leave out --device, or set link.medium = "serial" at the coordinator.'
+        )
+    if baud and not devices:
+        raise InputError(NO_DEVICE)
+    for device in devices.values():
+        Port(device, baud or 0.0).close()
+
+
 def _own_rows(path: Path, welcome: Welcome, notice: Callable[[str], None]) -> Rows:
     """A bad row is refused here, since the message quotes it and must not travel."""
     rows = read_private_rows(path, welcome.problem, notice)
@@ -80,6 +106,7 @@ def _own_rows(path: Path, welcome: Welcome, notice: Callable[[str], None]) -> Ro
 def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]) -> int:
     """Returns the exit code, once every agent started here has been dismissed."""
     count, files, plugins = len(options.numbers), _data_files(options), Plugins.from_files(options.plugins)
+    devices = _devices(options)
     if options.advertise:
         advertised(options.advertise, remote_peers=False)
     if options.ports and len(options.ports) < count:
@@ -94,21 +121,29 @@ def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]
     for sha256, name in welcome.plugins.items():
         if sha256 not in plugins.files:
             raise missing_plugin(name.rpartition(":")[0], sha256, bool(plugins.files))
+    _check_devices(devices, welcome.baud)
     allow_files(6 * welcome.degree, count)
     advertise = options.advertise and advertised(options.advertise, token.server_key is not None)
     rows = {number: _own_rows(path, welcome, notice) for number, path in files.items()}
-    launcher = ForkLauncher(Launch(token, host, plugins, options.ports, advertise, rows))
+    launcher = ForkLauncher(
+        Launch(token, host, plugins, options.ports, advertise, rows, devices, options.shows_progress)
+    )
+    progress = AgentProgress()
     try:
         launcher.start(options.numbers)
-        return _supervise(launcher, notice)
+        return _supervise(launcher, progress, notice)
     finally:
+        progress.end_line()
         launcher.close()
 
 
-def _supervise(launcher: ForkLauncher, notice: Callable[[str], None]) -> int:
+def _supervise(launcher: ForkLauncher, progress: AgentProgress, notice: Callable[[str], None]) -> int:
     code, said, deadline = 0, {""}, float("inf")
     while launcher.running and time.monotonic() < deadline:
-        for ended in launcher.exits(wait=0.2):
+        exits = launcher.exits(wait=0.2)
+        progress.show({} if exits or deadline < float("inf") else launcher.rounds)
+        for ended in exits:
+            progress.end_line()
             if ended.text is None:
                 if deadline == float("inf"):
                     notice(f"The agent in process {ended.pid} {ended.describe()}. Starting it again.")

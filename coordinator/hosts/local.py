@@ -11,10 +11,12 @@ import subprocess
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 from ...agent.runtime.launch import Launch
 from ...protocol.errors import InputError, RunError
+from .bus import PseudoBus
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -45,8 +47,6 @@ class Exit(NamedTuple):
 
 
 class Launcher(Protocol):
-    shares_clock: bool
-
     def ensure(self, agents: Iterable[int]) -> None:
         """Starts those of these agents that are not running."""
 
@@ -73,8 +73,6 @@ def _pickled(launch: Launch) -> bytes:
 
 
 class ForkLauncher:
-    shares_clock = True
-
     def __init__(self, launch: Launch) -> None:
         if not hasattr(os, "fork"):
             raise InputError("This system cannot fork agent processes. Use --engine memory.")
@@ -84,6 +82,8 @@ class ForkLauncher:
         self._queued: list[int | None] = []
         self._exit_texts: dict[int, str] = {}
         self._failed_starts = 0
+        self.rounds: dict[int, int] = {}
+        """How far each agent is, if the launch asks for its progress."""
 
     def _spawn(self) -> None:
         self._pair, theirs = socket.socketpair()
@@ -132,6 +132,8 @@ class ForkLauncher:
                 self.start([])
             elif event["event"] == "broken" or (event["event"] == "left" and event["code"] == _CRASH):
                 raise RunError(event["text"])
+            elif event["event"] == "progress":
+                self.rounds[event["agent"]] = event["round"]
             elif event["event"] == "left":
                 self._exit_texts[event["pid"]] = event["text"]
             else:
@@ -145,7 +147,7 @@ class ForkLauncher:
             if not self._ready and (ended.code >= 0 or self._failed_starts >= _MOST_FAILED_STARTS):
                 raise RunError(f"The process that starts the agents {ended.describe()}. Try --engine memory.")
             exits += [ended._replace(agent=agent) for agent in self._running]
-            self.close()
+            self._end_helper()
         return exits
 
     def _events(self, wait: float) -> list[dict[str, Any]]:
@@ -158,6 +160,9 @@ class ForkLauncher:
         return [json.loads(line) for line in lines]
 
     def close(self) -> None:
+        self._end_helper()
+
+    def _end_helper(self) -> None:
         if self._helper is None:
             return
         with suppress(OSError):
@@ -171,3 +176,21 @@ class ForkLauncher:
                 os.killpg(self._helper.pid, signal.SIGKILL)
             self._helper.wait()
             self._helper, self._running, self._queued = None, [], []
+
+
+class BusLauncher(ForkLauncher):
+    """Starts a bus of pseudo-terminals too, and gives each agent a port on it."""
+
+    def __init__(self, launch: Launch, agents: int, baud: float) -> None:
+        self._bus = PseudoBus(agents, baud)
+        try:
+            super().__init__(replace(launch, devices=dict(enumerate(self._bus.devices, 1))))
+        except BaseException:
+            self._bus.close()
+            raise
+
+    def close(self) -> None:
+        try:
+            super().close()
+        finally:
+            self._bus.close()

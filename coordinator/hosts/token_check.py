@@ -61,7 +61,8 @@ def check_token(source: str | Path, timeout: float | None, notice: Callable[[str
         while True:
             try:
                 token = current()
-                until = min(time.monotonic() + _ATTEMPT_SECONDS, began + timeout)
+                slack = 2 * token.timing.slack
+                until = min(time.monotonic() + _ATTEMPT_SECONDS, began + timeout) + slack
                 answer = _attempt(context, token, until, worth_waiting)
             except _StaleToken as error:
                 problem: QdpdError = error
@@ -80,7 +81,7 @@ def check_token(source: str | Path, timeout: float | None, notice: Callable[[str
                     if isinstance(reply, Refuse):
                         raise InputError(reply.text)
                     return token, host, reply
-                problem = _StaleToken(token) if refusals[token] else _silence(token, timeout)
+                problem = _StaleToken(token) if refusals[token] else _silence(token, timeout + slack)
             if time.monotonic() > began + timeout:
                 raise problem
             time.sleep(_PAUSE_SECONDS)

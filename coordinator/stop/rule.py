@@ -60,7 +60,11 @@ class StopHistory(Struct):
 
 
 class StopRule:
-    def __init__(self, stop: Stop, period: float, scale: float, smoothness: float, history: StopHistory) -> None:
+    def __init__(
+        self, stop: Stop, period: float, scale: float, smoothness: float, history: StopHistory, hears_late: bool = False
+    ) -> None:
+        """With `hears_late`, the reports come only when all rounds are over, so nothing can end the run sooner."""
+        self._hears_late = hears_late
         self._stop, self._scale, self._smoothness, self.history = stop, scale, smoothness, history
         timed = stop.rounds + 1 if stop.seconds is None else rounds_in(stop.seconds, period)
         self.limit, self._at_limit = min((stop.rounds, "round-limit"), (timed, "time-limit"))
@@ -81,7 +85,7 @@ class StopRule:
         """
         every, history = self._stop.check_every, self.history
         last = min(self.limit, history.decided + every) if history.verdict else self.limit
-        last = min(last, history.early_probe or last)
+        last = self.limit if self._hears_late else min(last, history.early_probe or last)
         return min(last, granted - granted % every + every) if granted < last else None
 
     def status(self, now: int) -> str:

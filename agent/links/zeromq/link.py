@@ -9,22 +9,21 @@ Even a plain link asks for the token's password first. A stranger must not get a
 libzmq 4.3, one that is no subscription makes the XPUB feed the wrong connection for each tag queued behind it.
 """
 
-import socket
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from math import ceil
 from types import MethodType
+from typing import Any
 
 import zmq
 import zmq.backend
 
 from ....protocol.control import Address
 from ....protocol.delivery import Packet
-from ....protocol.errors import InputError
 from ....protocol.logs import Connection
-from ..base import Arrival, Link, LinkProperties, LinkSetup
+from ..base import Arrival, Framing, Link, LinkProperties, LinkSetup
 from .dialler import Dialler
 from .kernel_counts import KernelCounts
 from .monitor import Monitor
@@ -40,9 +39,10 @@ from .sockets import (
 )
 
 _SUBSCRIBE = b"\x01"
-_PORT_RELEASE_SECONDS = 2.0
 _MOST_REQUESTS = 1000
 """Served at a time, so that a flood of them cannot keep the agent from its rounds."""
+_SLOW_SHARE, _QUICK_POLLS = 0.1, 16
+"""A wait of this share of `setup.wait` is slow, and so many quick ones in a row end that."""
 _HEADER_BYTES = 66
 """Ethernet, IPv4, and TCP with timestamps."""
 _SEGMENT_BYTES = 1448
@@ -50,12 +50,12 @@ _CURVE_BYTES = 33
 
 
 class ZeroMQLink(Link):
-    properties = LinkProperties(is_reliable=True, transport="tcp")
+    properties = LinkProperties(is_reliable=True, transport="tcp", is_broadcast=True)
 
-    @staticmethod
-    def wire_bytes(packet_bytes: float, encrypted: bool) -> float:
+    @classmethod
+    def wire_bytes(cls, packet_bytes: float, framing: Framing) -> float:
         """With ZeroMQ's framing, and a header and an ACK for each segment."""
-        body = packet_bytes + _CURVE_BYTES * encrypted
+        body = packet_bytes + _CURVE_BYTES * framing.encrypted
         payload = body + (2 if body <= 255 else 9)
         return payload + 2 * _HEADER_BYTES * ceil(payload / _SEGMENT_BYTES)
 
@@ -63,12 +63,12 @@ class ZeroMQLink(Link):
         super().__init__(setup)
         self._context = agent_context(setup.token)
         self._server_key: bytes | None
-        self._server_key, secret = key_pair(setup.token, "publisher") if setup.encrypted else (None, b"")
-        self.publisher = open_socket(self._context, zmq.XPUB, 0, setup.slack)
+        self._server_key, secret = key_pair(setup.token, "publisher") if setup.framing.encrypted else (None, b"")
+        self.publisher = open_socket(self._context, zmq.XPUB, 0, setup.spec.slack)
         self._publish = MethodType(zmq.backend.Socket.send, self.publisher)
         """Skips pyzmq's wrapper, which only handles options that are not used here."""
         self.publisher.xpub_verbose = self.publisher.xpub_manual = 1
-        if setup.encrypted:
+        if setup.framing.encrypted:
             encrypt_server(self.publisher, secret)
         else:
             require_password(self.publisher)
@@ -83,27 +83,21 @@ class ZeroMQLink(Link):
         self._senders: dict[Address, int] = {}
         self._silent: tuple[int, float] | None = None
         """The neighbour whose frame is overdue, and since when."""
+        self._is_slow, self._quick_polls = False, 0
         self._latest: deque[list[Connection]] = deque(maxlen=2)
         self._counts = KernelCounts(lambda _, peer: self._senders.get(peer))
 
+    def _try_port(self, port: int) -> bool:
+        with suppress(zmq.ZMQError):
+            self.publisher.bind(f"tcp://{self.setup.host}:{port}")
+            return True
+        return False
+
     def bind(self) -> int:
-        host, ports = self.setup.host, self.setup.ports
-        if not ports:
-            self.publisher.bind(f"tcp://{host}:*")
-            return int(self.publisher.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
-        # The last epoch's sockets close in the background, so their ports may take a moment to come free.
-        deadline = time.monotonic() + _PORT_RELEASE_SECONDS
-        while time.monotonic() < deadline:
-            for index in range(len(ports)):
-                port = ports[(self.setup.agent - 1 + index) % len(ports)]
-                with suppress(zmq.ZMQError):
-                    self.publisher.bind(f"tcp://{host}:{port}")
-                    return port
-            time.sleep(0.02)
-        raise InputError(
-            f"No port from {ports[0]} to {ports[-1]} is free on {socket.gethostname()}. "
-            "Widen --ports: each agent needs one."
-        )
+        if self.setup.ports:
+            return self.bind_in_range(self.setup.ports, self._try_port)
+        self.publisher.bind(f"tcp://{self.setup.host}:*")
+        return int(self.publisher.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
 
     def _tag(self, publisher: int, subscriber: int) -> bytes:
         return self.setup.token.derive(f"link {self.setup.epoch} {publisher} {subscriber}")[:12]
@@ -113,7 +107,7 @@ class ZeroMQLink(Link):
         self._tags = {_SUBSCRIBE + self._tag(setup.agent, neighbour): neighbour for neighbour in addresses}
         self.unreached = set(addresses)
         for neighbour, (host, port) in addresses.items():
-            subscriber = open_socket(self._context, zmq.SUB, setup.most_bytes, setup.slack)
+            subscriber = open_socket(self._context, zmq.SUB, setup.framing.most_bytes, setup.spec.slack)
             subscriber.rcvtimeo = int(1000 * setup.wait)
             if self._server_key:
                 encrypt_client(subscriber, setup.token, self._server_key)
@@ -124,26 +118,53 @@ class ZeroMQLink(Link):
             self.subscribers[neighbour], self._receive[neighbour] = subscriber, subscriber.recv
             self._senders[host, port] = neighbour
             self._diallers[neighbour] = Dialler(
-                self._context, subscriber, f"tcp://{host}:{port}", patience, setup.slack
+                self._context, subscriber, f"tcp://{host}:{port}", patience, setup.spec.slack
             )
 
-    def send(self, packet: Packet) -> None:
-        self._publish(packet[1])
-        self._recent.append(packet[1])
+    def send(self, packets: Sequence[Packet]) -> Sequence[int]:
+        """The kernel counts what the medium adds."""
+        sizes = []
+        for _, data in packets:
+            self._publish(data)
+            self._recent.append(data)
+            sizes.append(len(data))
+        return sizes
 
     def poll(self, deadline: float, awaited: Sequence[int]) -> list[Arrival]:
-        """Blocks on each awaited SUB in turn. A Poller would spin on the frames of neighbours that are ahead."""
-        if not awaited:
-            time.sleep(max(0.0, deadline - time.monotonic()))
+        """Blocking on each awaited SUB in turn is quickest, but a slow one makes those after it look late too."""
+        if self.is_timed or self._is_slow:
+            return self._poll_together(deadline, awaited)
         arrivals: list[Arrival] = []
         for sender in awaited:
             try:
                 arrivals.append((self._receive[sender](), time.monotonic(), sender))
             except zmq.Again:
+                self._is_slow = True
                 return arrivals + self._mend(sender)
-        if self._silent:
+        self._is_slow = arrivals[-1][1] > deadline - (1 - _SLOW_SHARE) * self.setup.wait
+        return arrivals
+
+    def _poll_together(self, deadline: float, awaited: Sequence[int]) -> list[Arrival]:
+        """Without made-up faults, frames that are not awaited stay queued. Polling for those would spin."""
+        heard, began = self.subscribers if self.setup.spec.faults else awaited, time.monotonic()
+        senders: dict[Any, int] = {self.subscribers[sender]: sender for sender in heard}
+        left = max(0.0, deadline - began)
+        # ZeroMQ waits in whole milliseconds, so the rest of one is slept.
+        ready = zmq.zmq_poll([(each, zmq.POLLIN) for each in senders], int(1000 * left)) if senders else []
+        if not ready and (not senders or left < 0.001):
+            time.sleep(left)
+        now = time.monotonic()
+        arrivals: list[Arrival] = [(each.recv(), now, senders[each]) for each, _ in ready]
+        if self._silent and any(sender == self._silent[0] for *_, sender in arrivals):
             self._silent = None
             self._look_for_connections()
+        elif awaited and not arrivals:
+            self._silent = self._silent if self._silent and self._silent[0] in awaited else (awaited[0], began)
+            arrivals += self._mend(self._silent[0]) if now > self._silent[1] + self.setup.wait / 2 else ()
+        if now - began > _SLOW_SHARE * self.setup.wait:
+            self._quick_polls = 0
+        self._quick_polls += 1
+        self._is_slow = bool(self._silent) or self._quick_polls < _QUICK_POLLS
         return arrivals
 
     def _mend(self, sender: int) -> list[Arrival]:
@@ -181,15 +202,14 @@ class ZeroMQLink(Link):
             else:
                 self.strangers += 1
 
-    def start(self) -> None:
-        self._counts.look()
-
     def _look_for_connections(self) -> None:
         """Picks up new ones while the kernel still has their counts."""
         if sum(dialler.has_changed() for dialler in self._diallers.values()):
             self._counts.look()
 
     def connections(self, again: bool = False) -> list[Connection]:
+        if not self._latest:
+            self._counts.look()
         earlier = [count for counts in self._latest for count in counts] if again else []
         self._latest.append(self._counts.read())
         return list({count.serial: count for count in earlier + self._latest[-1]}.values())

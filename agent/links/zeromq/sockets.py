@@ -15,7 +15,7 @@ Context: TypeAlias = "zmq.Context[zmq.Socket[bytes]]"
 Socket: TypeAlias = "zmq.Socket[bytes]"
 
 DEAD_PEER_SECONDS, _HANDSHAKE_SECONDS = 10, 30
-_MOST_SLACK_SECONDS = 30_000
+MOST_SLACK_SECONDS = 30_000
 """Linux takes no longer keepalive time."""
 
 
@@ -27,7 +27,7 @@ def open_socket(context: Context, kind: int, most_bytes: int, slack: float = 0.0
     socket.maxmsgsize = max(most_bytes + 64, 1024)
     # TCP's own probes find a peer that has vanished. ZeroMQ's heartbeats would add traffic to a measured
     # link, and abort the process when a reader stalls (libzmq issue tracker, 3937).
-    extra, probes = int(min(slack, _MOST_SLACK_SECONDS)), DEAD_PEER_SECONDS // 2
+    extra, probes = int(min(slack, MOST_SLACK_SECONDS)), DEAD_PEER_SECONDS // 2
     socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, DEAD_PEER_SECONDS - probes + extra
     socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 1 + extra // probes, probes
     socket.handshake_ivl = 1000 * (_HANDSHAKE_SECONDS + 2 * extra)

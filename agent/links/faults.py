@@ -1,0 +1,55 @@
+"""Made-up loss and delay. They act at the receiver, so every packet really crosses the medium, and is counted."""
+
+import heapq
+import random
+from itertools import count
+
+from ...protocol.link_spec import Faults
+from .base import Arrival
+
+
+class FaultyLink:
+    """One directed link. Losses come in runs, by Gilbert's model, and no packet overtakes another."""
+
+    def __init__(self, faults: Faults, name: str) -> None:
+        self._faults, self._chance = faults, random.Random(f"{faults.seed} {name}")
+        # Independent losses already come in runs of 1/(1 − loss), so a shorter `burst` means just those.
+        recovery = min(1 / faults.burst, 1 - faults.loss)
+        self._loss_after = {False: faults.loss * recovery / (1 - faults.loss), True: 1 - recovery}
+        self._has_lost, self._last = self._chance.random() < faults.loss, 0.0
+
+    def arrival(self, now: float) -> float | None:
+        """When a packet comes that would have come now. None if it is lost."""
+        self._has_lost = self._chance.random() < self._loss_after[self._has_lost]
+        if self._has_lost:
+            return None
+        self._last = max(self._last, now + self._faults.delay + self._faults.jitter * self._chance.random())
+        return self._last
+
+
+class DelayLine:
+    """Holds what one agent's links have delivered, until its made-up time comes."""
+
+    def __init__(self, faults: Faults, name: str) -> None:
+        self._faults, self._name = faults, name
+        self._links: dict[int | None, FaultyLink] = {}
+        self._held: list[tuple[float, int, bytes, int | None]] = []
+        self._order = count()
+
+    @property
+    def next_time(self) -> float:
+        return self._held[0][0] if self._held else float("inf")
+
+    def put(self, arrivals: list[Arrival]) -> None:
+        for data, came, sender in arrivals:
+            if sender not in self._links:
+                self._links[sender] = FaultyLink(self._faults, f"{self._name} {sender}")
+            if (due := self._links[sender].arrival(came)) is not None:
+                heapq.heappush(self._held, (due, next(self._order), data, sender))
+
+    def take(self, now: float) -> list[Arrival]:
+        taken: list[Arrival] = []
+        while self._held and self._held[0][0] <= now:
+            due, _, data, sender = heapq.heappop(self._held)
+            taken.append((data, due, sender))
+        return taken

@@ -1,0 +1,1 @@
+"""`link.medium = "serial"`: one bus that all agents hear."""

@@ -1,0 +1,150 @@
+"""`link.medium = "udp"`: one socket for each agent, and a datagram for each neighbour. There is no handshake.
+
+    sender (2 bytes) | counter (4) | packet | tag
+
+Each directed link has its own key in each epoch, which follows from the token. The counter is the nonce, and a
+receiver takes only one above the last. So a replay is refused, and a datagram that was overtaken counts as lost.
+Encrypted, the rest is ChaCha20-Poly1305, whose tag has 16 bytes. Plain, the tag is 4 bytes of keyed BLAKE2s.
+"""
+
+import hashlib
+import hmac
+import select
+import socket
+import struct
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+from ...protocol.control import Address
+from ...protocol.delivery import Packet
+from ...protocol.errors import RunError
+from ...protocol.logs import Overhead
+from .base import Arrival, Framing, Link, LinkProperties, LinkSetup
+
+HEAD = struct.Struct(">HI")
+PLAIN_TAG_BYTES, _ENCRYPTED_TAG_BYTES = 4, 16
+_ETHERNET_BYTES, _IP_AND_UDP_BYTES = 14, 28
+_USUAL_MTU, _IP_MTU = 1500, 14
+"""The second is Linux's socket option, which Python does not name."""
+_BUFFER_BYTES, _MOST_AT_A_TIME = 2**22, 1000
+
+
+class Plain:
+    def __init__(self, key: bytes) -> None:
+        self._key = key
+
+    def seal(self, head: bytes, packet: bytes) -> bytes:
+        return packet + hashlib.blake2s(head + packet, key=self._key, digest_size=PLAIN_TAG_BYTES).digest()
+
+    def open(self, head: bytes, sealed: bytes) -> bytes | None:
+        packet = sealed[:-PLAIN_TAG_BYTES]
+        return packet if hmac.compare_digest(self.seal(head, packet), sealed) else None
+
+
+class Encrypted:
+    def __init__(self, key: bytes) -> None:
+        # Here, so that agents on other media start without it.
+        from cryptography.exceptions import InvalidTag
+        from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+        self._cipher, self._invalid = ChaCha20Poly1305(key), InvalidTag
+
+    def seal(self, head: bytes, packet: bytes) -> bytes:
+        return self._cipher.encrypt(head.rjust(12, b"\0"), packet, None)
+
+    def open(self, head: bytes, sealed: bytes) -> bytes | None:
+        try:
+            return self._cipher.decrypt(head.rjust(12, b"\0"), sealed, None)
+        except self._invalid:
+            return None
+
+
+def _route_mtu(address: Address) -> int:
+    if sys.platform == "linux":
+        with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+            probe.connect(address)  # This sends nothing.
+            return min(_USUAL_MTU, probe.getsockopt(socket.IPPROTO_IP, _IP_MTU))
+    return _USUAL_MTU
+
+
+class UdpLink(Link):
+    properties = LinkProperties(is_reliable=False, transport="udp", keeps_order=True, piece_bytes=1446)
+
+    @classmethod
+    def overhead(cls, framing: Framing) -> Overhead:
+        tag = _ENCRYPTED_TAG_BYTES if framing.encrypted else PLAIN_TAG_BYTES
+        return Overhead(HEAD.size, tag, _ETHERNET_BYTES + _IP_AND_UDP_BYTES)
+
+    def __init__(self, setup: LinkSetup) -> None:
+        super().__init__(setup)
+        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self._socket.setblocking(False)
+        for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+            with suppress(OSError):  # The system may allow less.
+                self._socket.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
+        self._addresses: Mapping[int, Address] = {}
+
+    def _try_port(self, port: int) -> bool:
+        with suppress(OSError):
+            self._socket.bind((self.setup.host, port))
+            return True
+        return False
+
+    def bind(self) -> int:
+        if self.setup.ports:
+            return self.bind_in_range(self.setup.ports, self._try_port)
+        self._socket.bind((self.setup.host, 0))
+        return int(self._socket.getsockname()[1])
+
+    def _cipher(self, sender: int, receiver: int) -> Plain | Encrypted:
+        key = self.setup.token.derive(f"udp {self.setup.epoch} {sender} {receiver}")
+        return Encrypted(key) if self.setup.framing.encrypted else Plain(key)
+
+    def connect(self, addresses: Mapping[int, Address], patience: float) -> None:
+        self._addresses, agent = addresses, self.setup.agent
+        self._sealers = {neighbour: self._cipher(agent, neighbour) for neighbour in addresses}
+        self._openers = {neighbour: self._cipher(neighbour, agent) for neighbour in addresses}
+        self._sent, self._taken = dict.fromkeys(addresses, 0), dict.fromkeys(addresses, 0)
+        self.piece_bytes -= _USUAL_MTU - min(map(_route_mtu, addresses.values()), default=_USUAL_MTU)
+
+    def send(self, packets: Sequence[Packet]) -> Sequence[int]:
+        sizes = []
+        for receivers, packet in packets:
+            datagram = b""
+            for receiver in receivers:
+                self._sent[receiver] += 1
+                if self._sent[receiver] >> 32:
+                    raise RunError("its keys have served for 2^32 datagrams. `qdpd resume` goes on with new ones.")
+                head = HEAD.pack(self.setup.agent, self._sent[receiver])
+                datagram = head + self._sealers[receiver].seal(head, packet)
+                with suppress(OSError):  # A full queue, a firewall or a missing route is a loss like any other.
+                    self._socket.sendto(datagram, self._addresses[receiver])
+            sizes.append(len(datagram) + _ETHERNET_BYTES + _IP_AND_UDP_BYTES)
+        return sizes
+
+    def poll(self, deadline: float, awaited: Sequence[int]) -> list[Arrival]:
+        arrivals: list[Arrival] = []
+        if select.select([self._socket], [], [], max(0.0, deadline - time.monotonic()))[0]:
+            with suppress(BlockingIOError, ConnectionError):
+                for _ in range(_MOST_AT_A_TIME):
+                    if arrival := self._open(self._socket.recv(65536)):
+                        arrivals.append(arrival)
+                    else:
+                        self.strangers += 1
+        return arrivals
+
+    def _open(self, datagram: bytes) -> Arrival | None:
+        if len(datagram) <= HEAD.size:
+            return None
+        sender, counter = HEAD.unpack_from(datagram)
+        if sender not in self._addresses or counter <= self._taken[sender]:
+            return None
+        if (packet := self._openers[sender].open(datagram[: HEAD.size], datagram[HEAD.size :])) is None:
+            return None
+        self._taken[sender] = counter
+        return packet, time.monotonic(), sender
+
+    def close(self) -> None:
+        self._socket.close()

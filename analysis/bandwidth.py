@@ -1,0 +1,148 @@
+"""Traffic over time: what each link carried in each window of rounds, and how long it kept its receiver waiting."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..protocol.arrays import Floats, Integers
+from ..protocol.errors import PeerError
+from ..store.bodies import Epoch, Header
+from ..store.packets import PacketCounts, on_medium
+from ..store.waits import link_waits
+from ..store.window import Window
+from ..store.wire_log import Event
+from .saved import SavedRun
+
+COLUMNS = (
+    "start_round", "end_round", "start_seconds", "end_seconds", "from", "to",
+    "frame_bits_per_second", "wire_bits_per_second", "packets_sent", "packets_lost", "wait_seconds", "late_rounds",
+)  # fmt: skip
+
+
+class Interval(NamedTuple):
+    """One window. Each array has an entry for each of the header's arcs."""
+
+    start: int
+    end: int
+    began: float
+    ended: float
+    frames: int
+    frame_bits: Integers
+    wire_bits: Integers | None
+    """With a bus's start and stop bits. None if they were not measured."""
+    sent: Integers
+    lost: Integers
+    waits: Floats | None
+    """Summed over the frames."""
+    late_rounds: int
+    is_bus: bool
+
+    @property
+    def seconds(self) -> float:
+        return max(self.ended - self.began, 1e-9)
+
+    def in_all(self, arcs: Integers, bits: Integers) -> float:
+        """The rate of the whole medium."""
+        return on_medium(arcs, bits, self.is_bus) / self.seconds
+
+
+class Intervals:
+    """Takes a wire log's events in order. The counts in them are running totals, so it keeps the last."""
+
+    def __init__(self, header: Header) -> None:
+        self._arcs, self._period = header.arcs, header.plan.period
+        self._in_arc_order = np.argsort(np.lexsort(header.arcs.T))
+        self._epoch: Epoch | None = None
+
+    def _start(self, epoch: Epoch) -> None:
+        self._epoch, zeros = epoch, np.zeros(len(self._arcs), np.int64)
+        self._counted: PacketCounts | None = None
+        self._connections: dict[tuple[int, int, int], int] = {}
+        self._before = {"sent": zeros, "lost": zeros, "wire": zeros + ([wire for _, wire in epoch.handshakes] or 0)}
+        self._origin: float | None = None
+        self._ended = 0.0
+
+    def take(self, event: Event) -> Interval | None:
+        match event:
+            case Epoch():
+                self._start(event)
+            case PacketCounts():
+                self._counted = event
+            case Window():
+                return self._interval(event)
+        return None
+
+    def _gain(self, name: str, total: Integers) -> Integers:
+        gain, self._before[name] = np.maximum(total - self._before[name], 0), np.maximum(total, self._before[name])
+        return gain
+
+    def _wire_bytes(self, epoch: Epoch, window: Window) -> Integers | None:
+        if epoch.counts_wire and self._counted:
+            return self._gain("wire", self._counted.totals.sent_bytes)
+        for receiver, each in window.connections.rows():
+            self._connections[each.sender, receiver, each.serial] = each.wire_bytes
+        if not self._connections:
+            return None
+        totals = Counter[tuple[int, int]]()
+        for (sender, receiver, _), count in self._connections.items():
+            totals[sender - 1, receiver - 1] += count
+        return self._gain("wire", np.array([totals[i, j] for i, j in self._arcs.tolist()]))
+
+    def _interval(self, window: Window) -> Interval:
+        epoch, links, order = self._epoch, window.delivered, self._in_arc_order
+        if epoch is None or len(links.senders) != len(order):
+            raise PeerError(f"the links of rounds {window.start} to {window.end - 1} are not the graph's")
+        if self._origin is None:
+            self._origin = self._ended = float(window.sent.origins.min())
+        began = self._ended
+        last = np.repeat(window.sent.origins, window.sent.frames) + window.sent.offsets
+        if links.offsets.size:
+            last = np.repeat(window.sent.origins[links.receivers - 1], links.frames) + links.offsets
+        due = self._origin + (window.end - epoch.round) * self._period * (epoch.realtime or epoch.is_simulated)
+        self._ended = max(float(last.max()), due, began)
+        sent, lost = links.frames[order].astype(np.int64), np.zeros(len(order), np.int64)
+        if self._counted:
+            sent, lost = self._gain("sent", self._counted.totals.sent), self._gain("lost", self._counted.totals.lost)
+        wire, waits = self._wire_bytes(epoch, window), link_waits(window) if epoch.has_timed_links else None
+        return Interval(
+            window.start,
+            window.end,
+            began,
+            self._ended,
+            int(window.sent.frames[0]),
+            8 * links.sizes[order].astype(np.int64),
+            None if wire is None else wire * (10 if epoch.is_bus else 8),
+            sent,
+            lost,
+            None if waits is None else waits[order],
+            len(set(window.late[:, 1].tolist())),
+            epoch.is_bus,
+        )
+
+
+def intervals(run: SavedRun) -> Iterator[Interval]:
+    series = Intervals(run.header)
+    with run.reading():
+        yield from filter(None, (series.take(event) for event in run.wire.events()))
+
+
+def bandwidth_rows(run: SavedRun) -> Iterator[tuple[object, ...]]:
+    """One for each window and link, in the order of `COLUMNS`."""
+    arcs = (run.header.arcs + 1).tolist()
+    for each in intervals(run):
+        for place, arc in enumerate(arcs):
+            yield (
+                each.start,
+                each.end,
+                round(each.began, 6),
+                round(each.ended, 6),
+                *arc,
+                round(float(each.frame_bits[place]) / each.seconds, 3),
+                None if each.wire_bits is None else round(float(each.wire_bits[place]) / each.seconds, 3),
+                int(each.sent[place]),
+                int(each.lost[place]),
+                None if each.waits is None else round(float(each.waits[place]) / each.frames, 6),
+                each.late_rounds,
+            )

@@ -1,0 +1,110 @@
+"""`qdpd watch`."""
+
+import io
+import json
+import shutil
+import sys
+import time
+from contextlib import redirect_stdout, suppress
+from math import isfinite, log10
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from ..analysis.readable import number
+from ..protocol.errors import InputError, PeerError
+from . import options
+from .streams import reader_has_gone
+from .terminal import printable, say, table
+
+if TYPE_CHECKING:
+    from ..analysis.live import LiveRun
+
+_BLOCKS, _CHART_ROWS, _CHART_COLUMNS, _OTHER_ROWS = " ▁▂▃▄▅▆▇█", 4, 60, 12
+_START_SECONDS = 5.0
+"""For a folder that a run, started at the same moment, is about to make."""
+
+
+def watch(
+    run: options.RunPath,
+    every: Annotated[float, Option("--every", metavar="SECONDS", min=0.05, max=3600, help="Between looks.")] = 1.0,
+    as_json: Annotated[bool, Option("--json", help="Print one line of JSON for each new window.")] = False,
+) -> None:
+    """Follow a live run: its residual, late rounds, and each link's rate, wait and loss."""
+    from ..analysis.live import LiveRun
+    from ..analysis.saved import SavedRun
+    from ..store.folder import WIRE_LOG, json_text
+    from ..store.logs import is_being_written
+
+    _wait_for_start(run)
+    saved, live, shown = SavedRun(run), LiveRun(run), None
+    is_terminal = sys.stdout.isatty() and not as_json
+    while not reader_has_gone(sys.stdout):
+        is_running = is_being_written(run / WIRE_LOG)
+        try:
+            live.look()
+        except PeerError as error:
+            raise InputError(f"{run} is damaged: {error}. `qdpd inspect --verify` says where.") from None
+        state = live.state() | {"status": "running"}
+        if not is_running:
+            summary = SavedRun(run).summary
+            state |= {key: summary[key] for key in ("status", "message")} | {"round": summary["rounds"]}
+        if state != shown and as_json:
+            print(json.dumps(json.loads(json_text(state))), flush=True)
+        elif state != shown:
+            print("\x1b[H\x1b[J" * is_terminal + _screen(saved.folder.name, live, state, is_terminal), flush=True)
+        if not is_running:
+            return
+        shown = state
+        time.sleep(every)
+
+
+def _wait_for_start(run: Path) -> None:
+    """The scenario is written only once the run holds its log's lock."""
+    from ..store.folder import SCENARIO
+
+    deadline = time.monotonic() + _START_SECONDS
+    while not (run / SCENARIO).exists() and time.monotonic() < deadline:
+        time.sleep(0.05)
+
+
+def _chart(residuals: list[float]) -> None:
+    logs = [log10(max(value, 1e-300)) for value in residuals if isfinite(value)]
+    if not logs:
+        return
+    low, high = min(logs), max(logs)
+    levels = [1 + round((value - low) / (high - low or 1) * (8 * _CHART_ROWS - 1)) for value in logs]
+    for row in reversed(range(_CHART_ROWS)):
+        tick = {_CHART_ROWS - 1: f"{10**high:.0e}", 0: f"{10**low:.0e}"}.get(row, "")
+        say(f"  {tick:>6} |" + "".join(_BLOCKS[min(max(level - 8 * row, 0), 8)] for level in levels))
+    say(f"  {'':>6}  residual, from round 0 until now")
+
+
+def _link_row(link: dict[str, Any]) -> tuple[str, ...]:
+    wait = link["wait_seconds"]
+    rates = (number(link[f"{layer}_bits_per_second"]) for layer in ("frame", "wire"))
+    slow = "holds the others up" * link["is_slow"]
+    return f"{link['from']}:{link['to']}", *rates, number(wait and 1000 * wait, 3), f"{link['loss']:.1%}", slow
+
+
+def _screen(name: str, live: "LiveRun", state: dict[str, Any], is_terminal: bool) -> str:
+    columns, lines = shutil.get_terminal_size()
+    most = max(4, lines - _OTHER_ROWS) if is_terminal else 24
+    with redirect_stdout(io.StringIO()) as screen:
+        residual = "" if state["residual"] is None else f", residual {state['residual']:.2g}"
+        say(
+            f"{printable(name)}: {state['status']}, round {state['round']:,} at {state['seconds']:.1f} s{residual}, "
+            f"{state['late_rounds']:,} late rounds"
+        )
+        if not state["round"] and state["status"] == "running":
+            say("  No window of rounds has been reported yet.")
+        _chart(live.residuals(max(10, min(_CHART_COLUMNS, columns - 12))))
+        if links := state["links"]:
+            if len(links) > most:
+                links = sorted(links, key=lambda link: (-(link["wait_seconds"] or 0), -link["loss"]))[:most]
+                say(f"The {most} of {len(state['links']):,} links with the longest waits:")
+            table([("link", "frame bit/s", "wire bit/s", "wait, ms", "loss", ""), *map(_link_row, links)], left=(0, 5))
+        with suppress(KeyError):
+            say(state["message"])
+    return screen.getvalue()

@@ -1,0 +1,162 @@
+"""The memory engine in simulated time, for made-up faults and for media other than ZeroMQ.
+
+The same nodes send the same packets as in a `--realtime` run, and a queue of events stands in for the clock.
+Computing takes no time. Each agent goes on to its next window as soon as it has ended one, as a process does.
+"""
+
+import heapq
+import time
+from collections import deque
+from itertools import count
+
+import numpy as np
+from msgspec.structs import replace
+
+from ...agent.clock import Clock
+from ...agent.links import MEDIA
+from ...agent.links.base import Framing, LinkSetup
+from ...agent.links.delivering import delivery_overhead, loses_packets, make_delivery
+from ...agent.links.faults import FaultyLink
+from ...agent.runtime.responder import Responder
+from ...agent.runtime.rewind import Rewinder
+from ...agent.telemetry.journal import Journal
+from ...agent.telemetry.meter import Meter
+from ...protocol.control import Report, Saved
+from ...protocol.delivery import Delivery
+from ...protocol.errors import RunError
+from ...protocol.tokens import Token
+from ...scenarios.inputs import Inputs
+from ...scenarios.links import link_spec
+from ...store.bodies import Epoch, Header
+from .channels import Bus, Channels
+from .memory import MemoryEngine, blame
+
+_NO_TOKEN = Token((), 0, b"", None)
+
+
+class _Agent:
+    def __init__(self, responder: Responder, delivery: Delivery) -> None:
+        responder.make_node(delivery)
+        self.responder, self.node, self.delivery = responder, responder.node, delivery
+        self.meter, self.rewinder = Meter(delivery, responder.prepared.neighbourhood.weights), Rewinder(responder)
+        self.grants: deque[tuple[int, bool]] = deque()
+        self.reports: deque[Report] = deque()
+        self.journal: Journal | None = None
+        """Of the window that it is in, which is the first of `grants`."""
+        self.wakes_at: float | None = None
+
+    def report(self, journal: Journal, checkpoint: bool) -> Report:
+        report = journal.report(self.responder.node, self.responder.cost, 0.0, checkpoint)
+        return replace(report, packets=self.meter.log())
+
+
+class SimulatedEngine(MemoryEngine):
+    is_simulated = True
+
+    def __init__(self, inputs: Inputs, realtime: bool) -> None:
+        """With `realtime`, it also waits until each simulated moment has come."""
+        super().__init__(inputs.graph.size, inputs.plugins)
+        self._scenario, self._realtime, self._now = inputs.scenario, realtime, 0.0
+        self._events: list[tuple[float, int, int, int, bytes]] = []
+        """(time, order, agent, sender, packet). With sender 0, the agent only wakes."""
+        self._order = count()
+
+    def now(self) -> float:
+        return self._now
+
+    def link(self, header: Header, epoch: Epoch) -> Epoch:
+        link, plan, properties = self._scenario.link, header.plan, MEDIA[self._scenario.link.medium].properties
+        spec, framing = link_spec(self._scenario, plan, header.graph), Framing.of(plan.layout, plan.agents, True)
+
+        def join(agent: int, responder: Responder) -> _Agent:
+            setup, near = LinkSetup(_NO_TOKEN, epoch.epoch, agent, framing, spec), responder.prepared.neighbourhood
+            return _Agent(responder, make_delivery(properties, setup, list(near.weights), properties.piece_bytes))
+
+        self._agents = dict(enumerate(self._each(self._responders, join), 1))
+        self._is_bus, self._channels = properties.is_bus, (Bus if properties.is_bus else Channels)(link, framing)
+        arcs = (header.arcs + 1).tolist()
+        self._faults = {(i, j): FaultyLink(spec.faults, f"{epoch.round} {j} {i}") for i, j in arcs}
+        overhead = delivery_overhead(properties, framing, True) if loses_packets(properties, spec) else None
+        return replace(epoch, is_bus=properties.is_bus, is_simulated=True, overhead=overhead)
+
+    def start(self, first_round: int, period: float | None, elapsed: float, limit: int) -> Clock:
+        self._clock, self._now, self._began = Clock(elapsed, first_round, period, elapsed), elapsed, time.monotonic()
+        for agent in self._agents.values():
+            agent.node.clock = self._clock
+        return self._clock
+
+    def grant(self, until: int, checkpoint: bool) -> None:
+        for number, agent in self._agents.items():
+            agent.grants.append((until, checkpoint))
+            self._wake(number, self._now)
+
+    def _wake(self, number: int, when: float) -> None:
+        agent = self._agents[number]
+        if agent.wakes_at is None or when < agent.wakes_at:
+            agent.wakes_at = when
+            heapq.heappush(self._events, (when, next(self._order), number, 0, b""))
+
+    def collect(self) -> list[Report]:
+        with np.errstate(all="ignore"):
+            for agent in self._agents.values():
+                while not agent.reports:
+                    self.idle(self._events[0][0] - self._now)
+                    when, _, number, sender, data = heapq.heappop(self._events)
+                    try:
+                        self._handle(self._agents[number], when, sender, data)
+                    except RunError as error:
+                        raise blame(number, error) from error
+        return [agent.reports.popleft() for agent in self._agents.values()]
+
+    def _handle(self, agent: _Agent, when: float, sender: int, data: bytes) -> None:
+        node, now = agent.node, max(when, self._now)
+        self._now, before = now, node.round
+        if sender:
+            node.receive(data, now, sender)
+        elif when != agent.wakes_at:  # An earlier waking has taken this one's place.
+            return
+        else:
+            agent.wakes_at = None
+            if (turn := self._channels.next_turn(node.agent, node.next_time, now)) is not None and turn <= now:
+                self._send(agent)
+        if agent.journal and node.round > before and self._clock.is_late(before, now):
+            agent.journal.ended_late(before)
+        if agent.journal and node.round >= node.limit:
+            agent.reports.append(agent.report(agent.journal, agent.grants.popleft()[1]))
+            agent.journal = None
+        if agent.grants and not agent.journal:
+            agent.journal = agent.rewinder.open_window(agent.grants[0][0])
+        for each in self._agents.values() if self._is_bus and not sender else (agent,):
+            if (turn := self._channels.next_turn(each.node.agent, each.node.next_time, now)) is not None:
+                self._wake(each.node.agent, max(turn, now))
+
+    def _send(self, agent: _Agent) -> None:
+        sender, packets = agent.node.agent, agent.node.send(self._now)
+        agent.meter.sent(packets, [len(data) for _, data in packets])
+        for carried, receiver, data in self._channels.carry(sender, packets, self._now):
+            if (arrival := self._faults[sender, receiver].arrival(carried)) is not None:
+                heapq.heappush(self._events, (arrival, next(self._order), receiver, sender, data))
+
+    def halt(self) -> int:
+        return min(agent.node.round for agent in self._agents.values())
+
+    def cut(self, start: int, end: int) -> list[Report]:
+        def rewind(number: int, responder: Responder) -> Report | None:
+            journal = self._agents[number].rewinder.rewind(end, start)
+            return self._agents[number].report(journal, False) if journal and end > start else None
+
+        return [report for report in self._each(self._agents, rewind) if report]
+
+    def save(self) -> list[Saved]:
+        """What is still on its way is not lost."""
+        for when, _, number, sender, data in sorted(self._events):
+            if sender:
+                self._agents[number].delivery.receive(data, sender, when)
+        saved = zip(super().save(), self._agents.values(), strict=True)
+        return [replace(each, packets=agent.meter.log()) for each, agent in saved]
+
+    def idle(self, seconds: float) -> None:
+        self._now += max(0.0, seconds)
+        if self._realtime:
+            super().idle(self._began + self._now - self._clock.origin - time.monotonic())
+        self.on_wait()

@@ -1,0 +1,85 @@
+"""A bus of pseudo-terminals, paced at a baud rate: `python -m qdpd.coordinator.hosts.bus PORTS BAUD`.
+
+It prints the ports' names, and serves until its standard input closes. Each byte takes ten bits' time, and reaches
+every port but its sender's. Bytes that are sent at once are ANDed, as on a line that any sender can pull low. It is a
+process of its own, so that the coordinator's work cannot hold up the line.
+"""
+
+import os
+import select
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from contextlib import suppress
+
+from ...protocol.errors import InputError
+
+_DELIVERY_SECONDS = 0.004
+"""A long packet is handed on in parts, so that the others can hear that the line is busy."""
+
+
+class PseudoBus:
+    def __init__(self, ports: int, baud: float) -> None:
+        command = [sys.executable, "-P", "-m", __name__, str(ports), str(baud)]
+        pipe = subprocess.PIPE
+        self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, start_new_session=True)
+        assert self._process.stdout
+        self.devices = self._process.stdout.readline().split()
+        if len(self.devices) != ports:
+            self.close()
+            raise InputError(f"This system cannot make {ports} pseudo-terminals for a bus. Use --engine memory.")
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.communicate()
+
+
+def _carry(queued: dict[int, bytearray], count: int, ends: list[int]) -> None:
+    """Moves the line on by this many bytes."""
+    heard = defaultdict[int, bytearray](bytearray)
+    while count and queued:
+        length = min(count, *map(len, queued.values()))
+        line = -1
+        for waiting in queued.values():
+            line &= int.from_bytes(waiting[:length])
+            del waiting[:length]
+        for end in ends:
+            heard[end] += b"" if end in queued else line.to_bytes(length)
+        for end in [end for end, waiting in queued.items() if not waiting]:
+            del queued[end]
+        count -= length
+    for end, data in heard.items():
+        with suppress(BlockingIOError):  # Nobody reads that port, and its buffer is full.
+            os.write(end, data)
+
+
+def serve(ports: int, baud: float) -> None:
+    import tty
+
+    ends, names = [], []
+    for _ in range(ports):
+        ours, theirs = os.openpty()  # Theirs stays open too, or ours would fail whenever an agent closes it.
+        tty.setraw(theirs)
+        os.set_blocking(ours, False)
+        ends.append(ours)
+        names.append(os.ttyname(theirs))
+    print(*names, flush=True)
+    queued: dict[int, bytearray] = {}
+    byte_seconds, began = 10 / baud, 0.0
+    at_once = max(1, int(_DELIVERY_SECONDS / byte_seconds))
+    while True:
+        wait = began + byte_seconds * min(at_once, *map(len, queued.values())) - time.monotonic() if queued else 60.0
+        readable, now = select.select([0, *ends], [], [], max(0.0, wait))[0], time.monotonic()
+        if 0 in readable:
+            return
+        done = int((now - began) / byte_seconds) if queued else 0
+        _carry(queued, done, ends)
+        began = began + done * byte_seconds if queued else now
+        for end in readable:
+            queued.setdefault(end, bytearray()).extend(os.read(end, 65536))
+
+
+if __name__ == "__main__":
+    with suppress(OSError, ImportError):  # The command that started this says so.
+        serve(int(sys.argv[1]), float(sys.argv[2]))

@@ -1,0 +1,134 @@
+"""Datagrams: their guards on loopback, and real losses in namespaces."""
+
+import socket
+import time
+from contextlib import ExitStack, closing
+
+import pytest
+from hypothesis import given
+from hypothesis import settings as examples
+from hypothesis import strategies as st
+from lan_support import Meeting, capturing, local_run, make_lan
+from support import qdpd, qdpd_json, settings
+
+from qdpd.agent.links.base import Framing, LinkSetup
+from qdpd.agent.links.udp import UdpLink
+from qdpd.protocol.envelopes import Checked, Flagged
+from qdpd.protocol.repeats import InPieces, Repeating, Timing
+from qdpd.protocol.tokens import Token
+
+UDP = settings(link__medium="udp")
+
+
+class Tapped(ExitStack):
+    """Agent 1's datagrams for agent 2 go to the test, which may pass on what it likes."""
+
+    def __init__(self, encrypted, epochs=(1, 1)):
+        super().__init__()
+        token, self.tap = (
+            Token(("127.0.0.1",), 1, bytes(32), None),
+            self.enter_context(socket.socket(type=socket.SOCK_DGRAM)),
+        )
+        self.tap.bind(("127.0.0.1", 0))
+        self.tap.settimeout(30)
+        self.sender, self.receiver = (
+            self.enter_context(closing(UdpLink(LinkSetup(token, epoch, agent, Framing(2, 20, False, encrypted)))))
+            for agent, epoch in enumerate(epochs, 1)
+        )
+        self.address = "127.0.0.1", self.receiver.bind()
+        self.receiver.connect({1: ("127.0.0.1", self.sender.bind())}, 1)
+        self.sender.connect({2: self.tap.getsockname()}, 1)
+
+    def datagram(self, packet):
+        self.sender.send([([2], packet)])
+        return self.tap.recv(2000)
+
+    def taken(self, datagram):
+        self.tap.sendto(datagram, self.address)
+        return [packet for packet, _, _ in self.receiver.poll(time.monotonic() + 30, ())]
+
+
+@pytest.mark.parametrize("encrypted", [False, True])
+def test_replays_altered_datagrams_and_those_of_another_epoch_are_refused(encrypted):
+    with Tapped(encrypted) as link, Tapped(encrypted, epochs=(2, 1)) as later:
+        first, second = link.datagram(b"a secret code"), link.datagram(b"another")
+        assert (b"a secret code" in first, len(first)) == (not encrypted, 6 + 13 + (16 if encrypted else 4))
+        for bit in range(8 * len(first)):
+            assert link.taken((int.from_bytes(first) ^ 1 << bit).to_bytes(len(first))) == []
+        assert link.taken(later.datagram(b"a secret code")) == []
+        assert [link.taken(each) for each in (first, first, second, first)] == [
+            [b"a secret code"],
+            [],
+            [b"another"],
+            [],
+        ]
+        assert link.receiver.strangers == 8 * len(first) + 3
+
+
+@pytest.mark.parametrize("encrypted", [False, True])
+def test_no_bytes_are_taken_for_a_datagram(encrypted):
+    with Tapped(encrypted) as link:
+
+        @given(st.binary(max_size=40), st.booleans())
+        def refuses(data, names_a_neighbour):
+            assert link.taken(b"\0\1" * names_a_neighbour + data) == []
+
+        refuses()
+
+
+@examples(max_examples=300)
+@given(
+    st.lists(st.tuples(st.booleans(), st.binary(max_size=12), st.sampled_from([None, 2, 3])), max_size=8), st.booleans()
+)
+def test_no_packet_that_passes_a_links_check_makes_the_delivery_raise(packets, in_pieces):
+    for envelope in (Flagged(), Checked(1, 3, b"")):
+        how = 1, [2], 100, envelope, Timing(1.0)
+        delivery = InPieces(*how, 8) if in_pieces else Repeating(*how)
+        delivery.send(bytes(30), 0.0)
+        for now, (asks, body, sender) in enumerate(packets):
+            due = delivery.receive(bytes([asks]) + body, sender, now)
+            assert due is None or (due[0] == 2 and due[1])
+            assert all(receivers and data for receivers, data in delivery.repeats(now))
+
+
+@pytest.fixture
+def lan():
+    with make_lan() as made:
+        yield made
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("links", [[], ["--plain-links"]], ids=["encrypted", "plain"])
+def test_a_fifth_dropped_by_the_kernel_changes_no_code_and_is_counted(commands, lan, links):
+    home, hosts = lan.host(), [lan.host() for _ in range(6)]
+    for host in hosts:
+        host.drop("meta l4proto udp numgen random mod 100 < 20")
+    with capturing(commands, lan.switch, "all.pcap", "-i", "any", "udp"):
+        meeting = Meeting(commands, "coordinator", "dispatch", *UDP, *links, host=home)
+        summary = meeting.result(*(meeting.join("--id", i, host=host) for i, host in enumerate(hosts, 1)))
+    traffic, dropped = summary["traffic"], sum(host.dropped() for host in hosts)
+    assert summary["digest"] == local_run("dispatch")["digest"]
+    assert traffic["packets_lost"] == pytest.approx(dropped, rel=0.01) and dropped > 0.17 * traffic["packets_sent"]
+    found = qdpd_json("inspect", "run", "--verify", "--pcap", "all.pcap")["pcap"]
+    assert found["wire_bytes"]["capture"] == found["wire_bytes"]["ledger"] == traffic["wire_bytes_total"]
+    assert (found["links_seen"], found["frames_equal"]) == (12, 12 * summary["rounds"] * len(links))
+    assert "agrees with the ledger" in qdpd("inspect", "run", "--pcap", "all.pcap").stdout
+    with open("all.pcap", "r+b") as capture:
+        capture.truncate(len(capture.read()) // 2)
+    assert "ended early" in qdpd("inspect", "run", "--pcap", "all.pcap", code=4).stderr
+
+
+def test_long_frames_are_split_to_fit_the_mtu(commands, lan):
+    host = lan.alone()
+    host.run("ip link set lo mtu 200")
+    host.drop("ip frag-off & 0x3fff != 0")
+    host.run("nft add rule ip test input meta l4proto udp numgen random mod 100 < 10 drop")
+    run = ("cancer", *settings(quantizer__range="none", network__agents=4, stop__rounds=10, stop__tolerance=0))
+    with capturing(commands, host, "lo.pcap", "-i", "lo", "udp"):
+        summary = qdpd_json("run", *run, *UDP, "--out", "run", prefix=host.prefix)
+    assert (summary["digest"], host.dropped()) == (local_run(*run)["digest"], 0)
+    found = qdpd_json("inspect", "run", "--pcap", "lo.pcap")["pcap"]
+    assert (
+        found["packets"]["capture"] >= 10 * 8 * 4
+        and found["wire_bytes"]["capture"] <= 214 * found["packets"]["capture"]
+    )
