@@ -31,7 +31,7 @@ class Interval(NamedTuple):
     frames: int
     frame_bits: Integers
     wire_bits: Integers | None
-    """With a bus's start and stop bits. None if they were not measured."""
+    """Without a bus's start and stop bits. None if they were not measured."""
     sent: Integers
     lost: Integers
     waits: Floats | None
@@ -113,7 +113,7 @@ class Intervals:
             self._ended,
             int(window.sent.frames[0]),
             8 * links.sizes[order].astype(np.int64),
-            None if wire is None else wire * (10 if epoch.is_bus else 8),
+            None if wire is None else 8 * wire,
             sent,
             lost,
             None if waits is None else waits[order],

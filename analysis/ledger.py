@@ -46,7 +46,7 @@ _ON_OTHER_MEDIA = {
 
 
 def label(book: dict[str, Any], key: str, names: Mapping[str, str] = _LAYERS) -> str:
-    return (names | ({} if book["medium"] == "zeromq" else _ON_OTHER_MEDIA))[key]
+    return names[key] if book["medium"] == "zeromq" else _ON_OTHER_MEDIA.get(key, names[key])
 
 
 def shown_layers(book: dict[str, Any]) -> dict[str, Any]:
@@ -58,9 +58,8 @@ def shown_layers(book: dict[str, Any]) -> dict[str, Any]:
 def shown_parts(book: dict[str, Any]) -> dict[str, float]:
     """By label. Over ZeroMQ the usual ones are shown even if they are 0."""
     usual = ("resent",) if book["medium"] == "zeromq" else ()
-    return {
-        label(book, part, _PARTS): count for part, count in book["parts"].items() if count or part in ("codes", *usual)
-    }
+    counted = {part: count for part, count in book["parts"].items() if count is not None}
+    return {label(book, part, _PARTS): count for part, count in counted.items() if count or part in ("codes", *usual)}
 
 
 class _Span(NamedTuple):

@@ -15,9 +15,8 @@ Settings: TypeAlias = Annotated[
 Out: TypeAlias = Annotated[
     Path | None, Option("--out", metavar="DIR", help="Where to write. Default: a new folder under runs/.")
 ]
-Engine: TypeAlias = Annotated[
-    str, Option("--engine", metavar="processes|memory", help="A process for each agent, or all in this one.")
-]
+ENGINE = Option("--engine", metavar="processes|memory", help="A process for each agent, or all in this one.")
+Engine: TypeAlias = Annotated[str, ENGINE]
 Realtime: TypeAlias = Annotated[bool, Option("--realtime", help="Start round k at k times the period.")]
 Ports: TypeAlias = Annotated[
     str | None, Option("--ports", metavar="A:B", help="Publish on ports A to B, both included.")

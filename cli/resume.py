@@ -9,7 +9,7 @@ def resume(
     run: options.RunPath,
     settings: options.Settings = None,
     plugin_files: options.PluginFiles = None,
-    engine: options.Engine = "processes",
+    engine: Annotated[str | None, options.ENGINE] = None,
     realtime: options.Realtime = False,
     ports: options.Ports = None,
     dask: options.Dask = None,
@@ -24,6 +24,7 @@ def resume(
     from ..agent.plugins.loading import Plugins
     from ..coordinator.control.addresses import parse_ports
     from ..coordinator.resume import resume as go_on
+    from ..coordinator.resume import usual_engine
     from ..scenarios.loading import parse_settings
     from .result import conduct
 
@@ -31,7 +32,7 @@ def resume(
     conduct(
         lambda how: go_on(run, values, plugins, how),
         as_json,
-        engine=engine,
+        engine=engine or ("processes" if listen or dask else usual_engine(run)),
         realtime=realtime,
         ports=parse_ports(ports),
         dask=dask,

@@ -58,8 +58,18 @@ def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: R
         if recorder.header and any(recorder.header.private) and not options.listen:
             raise InputError("This run's rows stay with its agents. Resume it with --listen HOST:PORT.")
         options.observer.notice(f"Going on from round {done:,}.")
+        if any(epoch.engine != options.engine for epoch in recorder.totals.epochs):
+            options.observer.notice("The engine changes, so the wire's bytes will be of the rounds run as processes.")
         with Interrupts() as interrupts:
             return conduct(inputs, folder, recorder, options, interrupts, began, {})
+
+
+def usual_engine(path: Path) -> str:
+    """A run in simulated time goes on so, since its seconds do not add to those of a clock."""
+    with suppress(PeerError, OSError):
+        if any(epoch.is_simulated for epoch in WireLog(path / WIRE_LOG).epochs()[-1:]):
+            return "memory"
+    return "processes"
 
 
 def _has_ended(summary: dict[str, Any], stop: Stop, recorder: Recorder, history: StopHistory) -> bool:

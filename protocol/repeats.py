@@ -35,6 +35,8 @@ class Timing(NamedTuple):
     """After this many seconds a frame is overdue."""
     is_broadcast: bool = False
     """Every neighbour hears every packet."""
+    loss: float = 0.0
+    """The share of packets that is known to be lost. Asks that fail by chance are no cause to back off."""
 
 
 class Repeating(Delivery):
@@ -82,7 +84,8 @@ class Repeating(Delivery):
 
     def _wait(self, now: float) -> None:
         """By chance a little longer, so that two agents whose packets collided do not collide again."""
-        backoff = min(_BACKOFF ** min(max(0, self._asks - _QUICK_ASKS), 100), _MOST_BACKOFF)
+        quick = _QUICK_ASKS / (1 - self._timing.loss) ** 2
+        backoff = min(_BACKOFF ** min(max(0, self._asks - quick), 100), _MOST_BACKOFF)
         self._overdue = now + self._patience * backoff * self._chance.uniform(1.0, 1.25)
 
     def _repeat(self, receivers: Sequence[int], number: int, asks: bool, body: bytes) -> Repeat:

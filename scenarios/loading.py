@@ -122,6 +122,7 @@ def open_source(scenario: str | os.PathLike[str] | None) -> Source:
 
 def parse_value(key: str, text: str) -> Any:
     """A value that is not TOML is a string."""
+    text = re.sub(r"^\s*([+-]?)(?=\.\d+(e[+-]?\d+)?\s*$)", r"\g<1>0", text)  # TOML has no .5, but people write it.
     try:
         value = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:

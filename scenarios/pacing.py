@@ -10,7 +10,7 @@ from ..agent.links.serial.turns import TURNAROUND_SECONDS
 from ..protocol.errors import InputError
 from ..protocol.frames import Layout, Schedule
 from .graphs import Graph
-from .schema import Scenario
+from .schema import LEAST_PERIOD, Scenario
 
 HEADROOM = 1.05
 """A link is never planned full, so that a delayed packet can be caught up."""
@@ -82,7 +82,8 @@ def choose_period(scenario: Scenario, layout: Layout, graph: Graph) -> float:
     if code_rate and link_rate:
         raise InputError("algorithm.code_rate and link.rate would both set the period. Keep one of them.")
     if code_rate:
-        return round_cost(scenario, layout, False).code_bits / code_rate
+        return max(round_cost(scenario, layout, False).code_bits / code_rate, LEAST_PERIOD)
     if link_rate and len(graph.arcs) and not medium_of(scenario).is_bus:
-        return HEADROOM * channel_bits(scenario, layout, graph, True) / link_rate  # In this order, to the last bit.
+        # In this order, to the last bit.
+        return max(HEADROOM * channel_bits(scenario, layout, graph, True) / link_rate, LEAST_PERIOD)
     return HEADROOM * round_seconds(scenario, layout, graph) or scenario.algorithm.period

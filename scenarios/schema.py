@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 else:
     PackingName, MediumName = Literal[(*PACKINGS, "auto")], Literal[tuple(MEDIA)]
 
-DEFAULT_PERIOD = 0.05
+DEFAULT_PERIOD, LEAST_PERIOD = 0.05, 1e-9
 
 
 class Table(Struct, kw_only=True, frozen=True):
@@ -74,7 +74,7 @@ class Problem(Table, kw_only=True, frozen=True):
 
 class Algorithm(Table, kw_only=True, frozen=True):
     name: Any = "qdpd"
-    period: Annotated[float, Meta(ge=1e-9, le=1e9)] = DEFAULT_PERIOD
+    period: Annotated[float, Meta(ge=LEAST_PERIOD, le=1e9)] = DEFAULT_PERIOD
     code_rate: Annotated[float, Meta(ge=1e-3, le=1e12)] | None = None
     seed: Seed = 0
     params: dict[str, Any] = field(default_factory=dict)

@@ -165,6 +165,7 @@ def test_a_method_follows_its_matrix_form(name, quantized):
         assert x == pytest.approx(next(expected), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_both_engines_give_one_digest_which_verifies(name):
     real, in_memory = (run_method(name, engine, 120, levels=3) for engine in ("processes", "memory"))

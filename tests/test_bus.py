@@ -53,6 +53,7 @@ def lose_turns(port, data, counts={}):  # noqa: B006
     return b"" if counts[port] % 7 == port else data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("faults", "count"),
     [
@@ -89,6 +90,7 @@ def test_a_damaged_packet_that_passes_its_check_is_found_and_taken_back(commands
     assert (summary["epochs"], summary["digest"]) == (2, local_run("dispatch", *rounds(60))["digest"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -107,6 +109,7 @@ def test_long_frames_cross_the_bus(changes):
     assert sum(qdpd_json("inspect", "run")["ledger"]["parts"].values()) == summary["traffic"]["wire_bytes_total"]
 
 
+@pytest.mark.slow
 def test_a_killed_agent_and_a_resume_change_no_code_on_a_bus(commands):
     scenario(link={"medium": "serial", "rate": 115200})
     live = Live(commands).goes_on()
@@ -115,6 +118,7 @@ def test_a_killed_agent_and_a_resume_change_no_code_on_a_bus(commands):
     assert_unharmed(resume())
 
 
+@pytest.mark.slow
 def test_a_port_that_is_missing_busy_or_unplugged_gets_one_message(commands):
     Path("text").write_text("no port")
     with Bus(baud=115200) as bus:
@@ -138,6 +142,7 @@ def test_a_port_that_is_missing_busy_or_unplugged_gets_one_message(commands):
     assert_none_left()
 
 
+@pytest.mark.slow
 def test_a_pyserial_url_serves_as_a_port(commands):
     """Two agents, behind a serial server of the test's own that passes each one's bytes to the other."""
     with socket.create_server(("127.0.0.1", 0)) as server:

@@ -73,6 +73,7 @@ def test_the_ledger_equals_what_tcpdump_itself_reads(recorded):
     assert pcap["wire_bytes"]["capture"] + pcap["later_bytes"] == wire
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link_type", "header"),
     [
@@ -162,6 +163,7 @@ def test_a_run_that_rolled_back_agrees_up_to_each_connections_last_count(command
     assert found["pcap"]["tcp_payload_bytes"]["capture"] == found["traffic"]["tcp_payload_bytes_total"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("links", [[], ["--plain-links"]], ids=["curve", "plain"])
 def test_a_switch_sees_the_links_between_machines(commands, links):
     """Frames of float64 are larger than a segment here, and `-i any` shows each packet on two ports."""

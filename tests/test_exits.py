@@ -10,6 +10,7 @@ from faults_support import Live, assert_none_left, assert_unharmed, leftovers, r
 from support import qdpd, qdpd_json, wait_until
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "send", "number"),
     [

@@ -86,6 +86,7 @@ def test_a_new_range_and_a_packing_that_remembers_survive_a_resume_and_verify(ex
     assert any(same) and same == [a["codes"] == b["codes"] for a, b in pairwise(frames)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["qdpd", "alternating-admm"])
 def test_a_new_link_that_loses_packets_gives_the_same_digest(extended, method):
     run = ("run", "dispatch", *settings(algorithm__name=method, stop__rounds=70, stop__tolerance=0))

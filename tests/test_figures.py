@@ -79,19 +79,17 @@ def check(figure):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_every_figure_of_a_report_is_labelled_and_has_no_long_number(drawn):
     runs = [
         short("dispatch", "start=20000000000000.0", problem={"start": 2e13}, quantizer={"levels": 2**50}),
         short("dispatch", "diverged", algorithm={"gain": 500}, quantizer={"range": "none"}),
     ]
     write_report([run.folder for run in runs], Path("page"), Plugins())
-    assert len(drawn) == 5 + 9 + 6
+    assert len(drawn) == 5 + 10 + 7
     for figure in [*drawn, runs[1].plot()]:
         check(figure)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_names_can_be_told_apart_without_a_japanese_font(drawn, only_matplotlibs_fonts):
     run = short("dispatch", "run", network={"topology": nx.cycle_graph(SIMILAR + JAPANESE)})
@@ -126,7 +124,6 @@ def test_a_font_that_has_the_letters_is_used(drawn, only_matplotlibs_fonts, tmp_
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_sweeps_figures_are_labelled_and_tell_similar_runs_apart(drawn):
     cases = "".join(f'[[case]]\nname = "{name}"\nstop.rounds = 20\n' for name in SIMILAR[:2])
     problem = 'cost = "dispatch"\ndata = "bundled:generators.csv"\ndemand = 250\n'
@@ -138,7 +135,6 @@ def test_a_sweeps_figures_are_labelled_and_tell_similar_runs_apart(drawn):
         assert [text.get_text() for text in figure.legends[0].texts] == ["#1 …Alder…", "#2 …Aspen…"]
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_the_papers_figures_are_labelled_and_none_is_left_on_a_full_disk(drawn, monkeypatch):

@@ -32,15 +32,15 @@ def fails(*words, room):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_report_is_written_whole_or_not_at_all():
     for name in "ab":
         qdpd.run("dispatch", out=name, engine="memory", stop={"rounds": 30})
-    write_report([Path("a")], None, Plugins())
+    for name in "ab":
+        write_report([Path(name)], None, Plugins())
     before = contents()
     # Every figure fits, and only the page does not.
-    room = Path("a/report.html").stat().st_size - 1000
-    assert all(path.stat().st_size < room for path in Path("a/report-figures").iterdir())
+    room = Path("b/report.html").stat().st_size - 1000
+    assert all(path.stat().st_size < room for path in Path("b/report-figures").iterdir())
     fails("report", "b", "--out", "a", room=room)
     fails("report", "b", "--out", "new/folder", room=5000)
     fails("report", "a", "b", room=5000)
@@ -58,7 +58,6 @@ def test_no_room_for_the_folder_is_not_blamed_on_the_user(monkeypatch, out):
         write_report(runs, out, Plugins())
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_a_sweep_keeps_its_earlier_figures():
     words = ("sweep", "dispatch", "--vary", "stop.rounds=20,30", "--out", "out")

@@ -59,6 +59,7 @@ def test_a_slow_agent_and_a_stopped_one_are_named_and_waited_for(commands):
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("action", ["time.sleep(1000)", "os.kill(os.getpid(), signal.SIGSTOP)"])
 def test_a_hung_or_stopped_agent_fails_the_run_after_the_timeout(commands, action):
     scenario(stop={"timeout": 2})

@@ -79,7 +79,7 @@ def test_a_time_limit_counts_simulated_seconds_and_a_resume_goes_on_from_them():
     assert 20 < cut.rounds < 150 and cut.digest == run({}, cut.rounds).digest
     assert "would take 10 s" in command("inspect", "run").stdout
     assert "ended already" in command("resume", "run", "--engine", "memory").stderr
-    more = qdpd_json("resume", "run", "--engine", "memory", *settings(stop__seconds=20))
+    more = qdpd_json("resume", "run", *settings(stop__seconds=20))
     assert (more["seconds"]["simulated"], more["digest"]) == (pytest.approx(20), run({}, more["rounds"]).digest)
     assert more["rounds"] == pytest.approx(2 * cut.rounds, rel=0.3) and qdpd.load("run").verify()["ok"]
 
@@ -91,6 +91,7 @@ def test_the_simulated_time_is_near_a_real_runs():
     assert run(link, 100).summary["seconds"]["simulated"] == pytest.approx(real, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("medium", ["zeromq", "udp"])
 def test_recovery_and_resume_work_under_loss(commands, medium):
     scenario(link={"medium": medium, "loss": 0.1, "jitter": 0.002})
@@ -99,6 +100,18 @@ def test_recovery_and_resume_work_under_loss(commands, medium):
     assert_unharmed(live.goes_on(epoch=2).interrupt())
     assert_unharmed(resume())
     assert_unharmed(resume("--engine", "memory"))
+
+
+def test_a_lone_agent_and_a_huge_rate_leave_folders_that_open():
+    lone = settings(network__agents=1, network__topology="path", link__medium="udp", link__loss=".1")
+    command("run", "diabetes", *lone, "--engine", "memory", "--out", "lone")
+    assert "Verified" in command("inspect", "lone", "--verify").stdout
+    assert run({"medium": "udp", "rate": 1e12}, 20).verify()["ok"]
+
+
+def test_known_loss_does_not_slow_the_asks():
+    """A frame or its ask gets through once in ten, and an answer to that once in ten."""
+    assert run({"medium": "udp", "loss": 0.9}, 20).summary["seconds"]["simulated"] / 20 < 400 * 0.0125
 
 
 def test_bandwidth_over_time_adds_up_to_the_ledger():

@@ -142,6 +142,7 @@ def test_a_users_scalar_costs_need_no_tuning(gradient, optimum):
     assert distance(run, [optimum]) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_resolved_scenario_gives_the_same_digest():
     first = solve("random", 6, {"cost": "huber", "data": table(2), "split": "random"})
     text = (first.folder / "scenario.toml").read_text()

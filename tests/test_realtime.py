@@ -61,6 +61,7 @@ def test_after_a_rollback_no_round_starts_early(commands):
     assert delays(0.02).min() > -1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("method", ["qdpd", "alternating-admm"])
 def test_the_time_limit_cuts_a_window_at_a_round_that_all_have_finished(engine, method):

@@ -20,6 +20,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_killed_agent_is_restarted_and_changes_no_code(commands, method):
     rows = np.random.default_rng(1).normal(size=(40, 3))
@@ -66,6 +67,7 @@ def test_kills_that_happen_to_hit_one_point_do_not_fail_the_run():
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [

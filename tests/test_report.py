@@ -123,7 +123,6 @@ def short(scenario, out, rounds=30, **tables):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_page_of_a_run_shows_the_log_and_keeps_names_as_text(browser):
     run = qdpd.run("dispatch", network={"topology": nx.cycle_graph(NAMES)}, out="run")
     assert str(Path("run", "report.html")) in command("report", "run").stdout
@@ -144,7 +143,6 @@ def test_page_of_a_run_shows_the_log_and_keeps_names_as_text(browser):
         assert Path(f"run/report-figures/{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_page_of_several_odd_runs(browser):
     Path("quiet.py").write_text(QUIET)
@@ -210,7 +208,6 @@ def regression(columns, out, **tables):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["paper", "float64", "comparison"])
 def test_nothing_is_cut_and_figures_are_legible_at_any_width_and_on_paper(browser, kind):
     if not shutil.which("pdftotext"):
@@ -241,7 +238,6 @@ def test_nothing_is_cut_and_figures_are_legible_at_any_width_and_on_paper(browse
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_any_round_can_be_typed_and_no_other_is_shown_in_its_place(browser, monkeypatch):
     monkeypatch.setattr(report_page, "_SLIDER_BYTES", 100_000)
     stop, method = {"rounds": 5000, "tolerance": 0}, {"name": "alternating-admm"}
@@ -267,7 +263,6 @@ def test_any_round_can_be_typed_and_no_other_is_shown_in_its_place(browser, monk
     assert browser.get_log("browser") == []
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_frames_too_long_to_hold_come_with_the_command_that_prints_them(browser):
     run = regression(40, "run", quantizer={"range": "none"})
@@ -322,7 +317,6 @@ def test_a_row_of_the_model_holds_one_column_in_both_units(browser):
     assert "The agents' mean" not in texts(browser, "h3")
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_different_problems_are_warned_of_in_the_terminal_and_on_the_page(browser):
     short("dispatch", "usual")

@@ -92,6 +92,7 @@ def test_a_refused_resume_changes_nothing():
         assert contents() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [9_000, 14_000])
 def test_a_limit_on_file_size_fails_the_run_and_loses_nothing(limit):
     def limited():

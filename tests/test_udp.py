@@ -118,6 +118,7 @@ def test_a_fifth_dropped_by_the_kernel_changes_no_code_and_is_counted(commands, 
     assert "ended early" in qdpd("inspect", "run", "--pcap", "all.pcap", code=4).stderr
 
 
+@pytest.mark.slow
 def test_long_frames_are_split_to_fit_the_mtu(commands, lan):
     host = lan.alone()
     host.run("ip link set lo mtu 200")

@@ -41,7 +41,7 @@ def make_delivery(
     envelope: Envelope = Flagged()
     if not _is_ordered(properties):
         envelope = Checked(agent, framing.agents, setup.token.derive(f"packets {setup.epoch}"))
-    timing = Timing(patience(properties, setup.spec), properties.is_broadcast)
+    timing = Timing(patience(properties, setup.spec), properties.is_broadcast, setup.spec.faults.loss)
     if _is_split(properties, framing):
         return InPieces(agent, neighbours, framing.most_bytes, envelope, timing, piece_bytes)
     return Repeating(agent, neighbours, framing.most_bytes, envelope, timing)

@@ -1,9 +1,9 @@
 """Made-up loss and delay. They act at the receiver, so every packet really crosses the medium, and is counted."""
 
 import heapq
-import random
 from itertools import count
 
+from ...protocol.chance import uniform
 from ...protocol.link_spec import Faults
 from .base import Arrival
 
@@ -12,19 +12,30 @@ class FaultyLink:
     """One directed link. Losses come in runs, by Gilbert's model, and no packet overtakes another."""
 
     def __init__(self, faults: Faults, name: str) -> None:
-        self._faults, self._chance = faults, random.Random(f"{faults.seed} {name}")
+        self._faults, self._name, self._draws = faults, f"{faults.seed} {name}", 0
         # Independent losses already come in runs of 1/(1 − loss), so a shorter `burst` means just those.
         recovery = min(1 / faults.burst, 1 - faults.loss)
         self._loss_after = {False: faults.loss * recovery / (1 - faults.loss), True: 1 - recovery}
-        self._has_lost, self._last = self._chance.random() < faults.loss, 0.0
+        self._has_lost, self._last = self._draw() < faults.loss, 0.0
+
+    def _draw(self) -> float:
+        self._draws += 1
+        return uniform(self._name, self._draws)
 
     def arrival(self, now: float) -> float | None:
         """When a packet comes that would have come now. None if it is lost."""
-        self._has_lost = self._chance.random() < self._loss_after[self._has_lost]
+        faults = self._faults
+        self._has_lost = bool(faults.loss) and self._draw() < self._loss_after[self._has_lost]
         if self._has_lost:
             return None
-        self._last = max(self._last, now + self._faults.delay + self._faults.jitter * self._chance.random())
+        self._last = max(self._last, now + faults.delay + (faults.jitter and faults.jitter * self._draw()))
         return self._last
+
+    def save(self) -> tuple[int, bool, float]:
+        return self._draws, self._has_lost, self._last
+
+    def restore(self, saved: tuple[int, bool, float]) -> None:
+        self._draws, self._has_lost, self._last = saved
 
 
 class DelayLine:

@@ -33,13 +33,17 @@ class SweepResult:
     @property
     def warnings(self) -> list[str]:
         groups, found = by_name(self.rows), []
-        digests = {name: {row.digest for row in rows} for name, rows in groups.items() if len(rows) > 1}
-        same = [name for name, distinct in digests.items() if len(distinct) == 1 and None not in distinct]
+        repeated = {name: rows for name, rows in groups.items() if len(rows) > 1 and all(row.rounds for row in rows)}
+        same = [
+            name
+            for name, rows in repeated.items()
+            if len({(row.digest, row.formula_wire_bytes_to_accuracy) for row in rows}) == 1
+        ]
         if same:
             which = "each setting" if len(same) == len(groups) else ", ".join(map(repr, same))
             found.append(
                 f"The repeats of {which} are all the same run, since nothing there is random. Seeds matter with "
-                'problem.start = "random", problem.split = "random", a random topology or the "norm" range.'
+                'problem.start = "random", problem.split = "random", a random topology, the "norm" range or link.loss.'
             )
         failures = dict.fromkeys(f"{row.name} failed: {row.message}" for row in self.rows if row.status == "failed")
         return [*found, *failures]

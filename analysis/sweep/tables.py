@@ -70,7 +70,7 @@ def explanation(rows: Sequence[Row], accuracy: float) -> str:
     if len(by_name(rows)) < len(rows):
         text += " Repeats give the median and the extremes."
     if any(row.formula_wire_bytes_to_accuracy is not None for row in rows):
-        text += " The formula adds ZeroMQ's framing, a header and an ACK to each real frame."
+        text += " The formula adds the medium's framing, headers and any ACKs to each real frame."
     return text
 
 

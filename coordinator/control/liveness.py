@@ -58,7 +58,8 @@ class Liveness:
         self._pulses[agent] = round_number, waiting_for
         # One that is further on has sent the frame, and then the link is at fault.
         theirs = self._pulses.get(waiting_for or 0)
-        if waiting_for and theirs and theirs[1] is None and theirs[0] <= round_number:
+        is_overdue = now >= self._progressed + self.period
+        if waiting_for and is_overdue and theirs and theirs[1] is None and theirs[0] <= round_number:
             self._blames[waiting_for] += 1
             if self._blames[waiting_for] >= self._most_blames:
                 self._name(waiting_for, "is slow, and its neighbours wait for it")
