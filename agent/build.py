@@ -1,11 +1,11 @@
 """Builds a node, and its parts, from a plan. Whether vectors are plain floats is decided here, and nowhere else."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import cast
 
 from ..protocol.arrays import Floats
+from ..protocol.carrier import Carrier
 from ..protocol.control import Describe
-from ..protocol.delivery import Delivery, InOrder
 from ..protocol.frames import Channels, Schedule
 from ..protocol.parameters import Keys
 from ..protocol.plan import Neighbourhood, Part, Plan
@@ -14,9 +14,13 @@ from ..protocol.serialization import checked
 from ..protocol.stream import Coding
 from .algorithms.base import AnyMethod, LocalCost
 from .costs.base import Cost
+from .costs.changing import ChangingCost
 from .costs.local import OnArrays
 from .kinds import method_kind, range_kind
-from .node import Node
+from .node import Node, NodeParts
+from .nodes.asynchronous import AsynchronousNode
+from .nodes.broadcast import BroadcastNode
+from .nodes.per_link import PerLinkNode
 from .plugins.loading import Plugins
 from .plugins.user_method import UserMethod
 from .plugins.user_range import UserRange
@@ -47,9 +51,9 @@ def build_coding(plan: Plan, plugins: Plugins, allows_floats: bool = True) -> Co
 
 
 def build_node(
-    plan: Plan, near: Neighbourhood, cost: Cost, start: Floats, plugins: Plugins, delivery: Delivery | None = None
+    plan: Plan, near: Neighbourhood, cost: Cost, start: Floats, plugins: Plugins, carrier: Carrier | None = None
 ) -> Node:
-    """The default `delivery` is for a link that neither loses nor reorders."""
+    """The default `carrier` is a link that neither loses nor reorders."""
     kind = method_kind(plan.algorithm)
     if plan.quantizer.sha256:
         plugins.find(plan.quantizer)
@@ -61,9 +65,15 @@ def build_node(
     else:
         # Each form of the cost takes one kind of vector, and this node will have only that kind.
         local = cast(LocalCost, cost.on_floats if on_floats else on_arrays)
-        method = kind(checked(plan.tuning, kind.parameters), near, local, plan.period)
-    delivery = delivery or InOrder(list(near.weights), coding.schedule.most_bytes)
-    return Node(plan, coding, method, delivery, start.item() if on_floats else start)
+        method = kind.build(checked(plan.tuning, kind.parameters), near, local, plan.period)
+    changing = ChangingCost(cost, plan.timeline, plan.period, plan.agents)
+    parts, carrier = (
+        NodeParts(plan, coding, method, changing, start.item() if on_floats else start),
+        carrier or Carrier(),
+    )
+    if not plan.layout.is_per_link:
+        return BroadcastNode.of(parts, carrier.delivery(plan, near.agent, list(near.weights), coding))
+    return (PerLinkNode if plan.network.waits else AsynchronousNode).of(parts, partial(carrier.edge, plan, near.agent))
 
 
 def describe_user_method(request: Describe, cost: Cost, start: Floats, plugins: Plugins) -> Channels:

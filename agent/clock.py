@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+EARLY = 1e-7
+"""In rounds. A driver that adds up periods may be this much too early, by rounding."""
+
 
 @dataclass(frozen=True)
 class Clock:
@@ -13,9 +16,16 @@ class Clock:
     elapsed: float
     """Seconds of the run before this epoch."""
 
-    def due(self, round_number: int) -> float:
+    def due(self, round_number: float) -> float:
         """Every start is reckoned from the origin, so errors do not add up."""
         return self.origin + (round_number - self.first_round) * (self.period or 0.0)
+
+    def has_come(self, round_number: float, now: float) -> bool:
+        return not self.period or now >= self.due(round_number) - EARLY * self.period
+
+    def rounds_at(self, now: float) -> float:
+        assert self.period
+        return self.first_round + (now - self.origin) / self.period
 
     def is_late(self, round_number: int, finished: float) -> bool:
         return self.period is not None and finished > self.due(round_number + 1)

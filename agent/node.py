@@ -1,83 +1,139 @@
 """One agent as a state machine: packets in, packets out. It has no socket and no clock; the time is an argument.
 
-Theory of operation. Every engine drives a node the same way: call `send` at `next_time` or later, put its packets on
-a link, and hand whatever arrives to `receive`. The node owns the sequence of a round. For each exchange it
+Theory of operation. Every engine, and a user's own program, drives a node the same way: call `send` at `next_time`
+or later, put its packets on a link, and hand whatever arrives to `receive`. The node owns the sequence of a round.
+The plan decides which kind it is:
 
-    1. encodes the method's values into a frame, once the round is due and below `limit`;
-    2. decodes each neighbour's frame, as the delivery hands them over;
-    3. steps the method, as soon as the last of them is in.
+    nodes/broadcast.py      lock-step, with one frame for all neighbours. The paper's way, and the default.
+    nodes/per_link.py       lock-step, with a frame for each link that is up
+    nodes/asynchronous.py   on its own clock, with whatever has arrived
 
 Between rounds, `save` gives all that is needed to go on from there, in this process or another.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from math import isfinite
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..protocol.arrays import Vector
-from ..protocol.delivery import Delivery, Packet
-from ..protocol.errors import PeerError, UserCodeError
-from ..protocol.frames import COUNT_MODULUS
+from ..protocol.arrays import Floats, Vector
+from ..protocol.delivery import Packet
+from ..protocol.errors import InputError, PeerError, UserCodeError
 from ..protocol.plan import DIVERGED_AT, Plan
 from ..protocol.serialization import dumps, loads
-from ..protocol.stream import Coding, Stream
-from .algorithms.base import AnyMethod, Values
-from .clock import FLAT_OUT
+from ..protocol.stream import Coding
+from .algorithms.base import AnyMethod, Inbox, Values
+from .clock import FLAT_OUT, Clock
+from .costs.changing import ChangingCost
+
+if TYPE_CHECKING:
+    from .standalone.plan import Plan as UsersPlan
 
 
-class Listener(Protocol):
-    """Is told what a node does, and answers nothing. It must leave what it is shown as it is."""
-
-    def sent(
-        self,
-        round_number: int,
-        channels: Sequence[str],
-        x: Vector,
-        values: Values,
-        frame: bytes,
-        clipped: int,
-        now: float,
-    ) -> None: ...
-
-    def received(self, sender: int, frame: bytes, now: float) -> None: ...
-
-    def dropped(self, sender: int | None, size: int, is_repeat: bool) -> None: ...
+class NodeParts(NamedTuple):
+    plan: Plan
+    coding: Coding
+    method: AnyMethod
+    cost: ChangingCost
+    start: Vector
 
 
-class Node:
-    def __init__(self, plan: Plan, coding: Coding, method: AnyMethod, delivery: Delivery, start: Vector) -> None:
-        self.plan, self.agent = plan, method.near.agent
-        self._schedule, self._quantizer = coding
-        self._method, self._delivery = method, delivery
-        self._own = Stream(coding)
-        self._streams = {sender: Stream(coding) for sender in method.near.weights}
-        self._inbox = {self.agent: self._own.values} | {sender: each.values for sender, each in self._streams.items()}
-        self._rng = np.random.default_rng([plan.seed, self.agent])
-        self._bound = (DIVERGED_AT * plan.quantizer_setup.scale) ** 2
-        self._state = method.init(start)
-        delivery.on_drop = self._drop
+class Node(ABC):
+    """One agent, which your own loop drives over your own transport. It opens no socket, thread or file.
 
-        self.listener: Listener | None = None
+        node = qdpd.Node(plan, agent=3)
+        for receivers, data in node.send(now): ...      # at node.next_time or later
+        node.receive(data, now)                         # any whole packet
+
+    `cost` stands in for the plan's. Yours to use are `send`, `receive`, `update`, `next_time`, `agent`, `round`, `x`,
+    `output`, `neighbours` and `problem`. The rest serves qdpd's own engines, and may change.
+    """
+
+    round: int
+    """How many rounds lie behind it."""
+    awaited: list[int]
+    """The neighbours whose frame it is waiting for."""
+
+    def __new__(cls, plan: "UsersPlan", agent: int, cost: Any = None) -> "Node":
+        from .standalone.nodes import standalone_node  # Which needs the subclasses, and so this module.
+
+        return standalone_node(plan, agent, cost)
+
+    def _set_up(self, parts: NodeParts) -> None:
+        self.plan, (self._schedule, self._quantizer), self._method, self.cost, start = parts
+        self.agent = parts.method.near.agent
+        self._rng = np.random.default_rng([self.plan.seed, self.agent])
+        self._bound = (DIVERGED_AT * self.plan.quantizer_setup.scale) ** 2
+        self._changes = bool(self.plan.timeline)
+        self.cost.at(0)
+        self._state = self._method.init(start)
         self.clock = FLAT_OUT
         """When each round is due."""
+        self.starts_clock = False
+        """The first `send` is round 0, whatever its time."""
         self.limit = 2**63
         """It starts no round from this one on."""
-        self.awaited = delivery.awaited
-        """The neighbours whose frame it is waiting for."""
         self.lost: int | None = None
         """The round in which the range lost the state for good."""
         self.diverged: int | None = None
-        self._start_round(0)
-
-    def _start_round(self, round_number: int) -> None:
-        self.round, self._exchange = round_number, 0
-        self._codecs = self._schedule.of_round(round_number)
-        self._codec = self._codecs[0]
-        self._delivery.sent = self.plan.layout.frames_before(round_number)
 
     @property
-    def x(self) -> Vector:
+    @abstractmethod
+    def next_time(self) -> float | None:
+        """When `send` will next have something to do. None if only a packet or a higher `limit` can change that."""
+
+    @abstractmethod
+    def send(self, now: float) -> list[Packet]:
+        """Does what is due. Returns the packets to send, each with the numbers of the agents that it is for."""
+
+    @abstractmethod
+    def receive(self, data: bytes, now: float, sender: int | None = None) -> None:
+        """Takes any packet. One that is stale, damaged or another's changes nothing. A link may know the `sender`."""
+
+    @property
+    def x(self) -> Floats:
+        """A copy of its present estimate."""
+        return np.array(self._state["x"], np.float64, ndmin=1)
+
+    @property
+    def output(self) -> float | None:
+        """What a generator makes at its own price. None for other costs."""
+        return self.outputs().get("power")
+
+    @property
+    def neighbours(self) -> list[int]:
+        """Those whose values count now."""
+        return list(self._method.near.weights)
+
+    @property
+    def problem(self) -> str | None:
+        """What has gone wrong for good, if anything. Then `x` is no answer."""
+        if self.diverged is not None:
+            return f"It diverged in round {self.diverged:,}, and has stood still since."
+        return None if self.lost is None else f"Its range lost the state in round {self.lost:,}."
+
+    def update(self, **values: float) -> None:
+        """Gives a built-in cost a measurement: for `dispatch`, the whole `demand`, or this agent's own `load`."""
+        known = self.cost.at(self.round).measured
+        if len(values) != 1 or not values.keys() <= set(known):
+            fix = f"Give one of: {', '.join(known)}." if known else "This cost takes none. Change your own cost object."
+            raise InputError(f"update() was given {', '.join(values) or 'nothing'}. {fix}")
+        ((key, value),) = values.items()
+        if not (isinstance(value, Real) and isfinite(value)):
+            raise InputError(f"update() was given {key} = {value!r}. Give a finite number.")
+        self.cost.give({key: float(value)}, self.round)
+
+    def outputs(self) -> dict[str, float]:
+        """An agent that has left makes nothing."""
+        outputs = self.cost.at(self.round).outputs(self.x)
+        return dict.fromkeys(outputs, 0.0) if self.agent in self.plan.timeline.at(self.round).absent else outputs
+
+    @property
+    def iterate(self) -> Vector:
+        """x as the method holds it."""
         x: Vector = self._state["x"]
         return x
 
@@ -88,96 +144,55 @@ class Node:
 
     @property
     def is_between_rounds(self) -> bool:
-        return not (self._exchange or self.awaited)
+        return not self.awaited
 
     @property
-    def next_time(self) -> float | None:
-        """When `send` will next have something to do. None if only a packet or a higher `limit` can change that."""
-        repeat = self._delivery.next_time
-        if self.awaited or (self.round >= self.limit and not self._exchange):
-            return repeat
-        return self.clock.due(self.round) if repeat is None else min(repeat, self.clock.due(self.round))
+    @abstractmethod
+    def arrived(self) -> Mapping[int, int]:
+        """Intact packets by neighbour, where they may be lost."""
 
-    def send(self, now: float) -> list[Packet]:
-        delivery, round_number = self._delivery, self.round
-        is_early = self.clock.period and now < self.clock.due(round_number)
-        if self.awaited or (not self._exchange and (is_early or round_number >= self.limit)):
-            return delivery.repeats(now)
-        codec, method, state = self._codec, self._method, self._state
-        values = method.send(state)
-        frame, clipped = self._own.write(codec, delivery.sent % COUNT_MODULUS, values, method.withheld, self._rng)
-        if clipped and self.lost is None and self._has_lost(values):
-            self.lost = round_number
-        if self.listener:
-            self.listener.sent(round_number, codec.channels, state["x"], values, frame, clipped, now)
-        packets = delivery.send(frame, now)
-        while delivery.early:
-            sender, (early, arrived) = delivery.early.popitem()
-            self._take(sender, early, arrived)
-        if not self.awaited:
-            self._step()
-        return packets
+    @abstractmethod
+    def count(self, data: bytes, now: float, sender: int | None) -> None:
+        """Counts a packet that comes when the run is over."""
 
-    def receive(self, data: bytes, now: float, sender: int | None = None) -> None:
-        """Takes any packet. One that is stale, damaged or another's changes nothing. A link may know the `sender`."""
-        if due := self._delivery.receive(data, sender, now):
-            self._take(due[0], due[1], now)
-            if not self.awaited:
-                self._step()
+    def _start_clock(self, now: float) -> None:
+        self.clock, self.starts_clock = Clock(now, 0, self.plan.period, 0.0), False
 
-    def _take(self, sender: int, frame: bytes, now: float) -> None:
-        try:
-            self._streams[sender].read(self._codec, frame)
-        except PeerError:
-            self._drop(sender, len(frame), False)
-            return
-        self.awaited.remove(sender)
-        if self.listener:
-            self.listener.received(sender, frame, now)
-
-    def _drop(self, sender: int | None, size: int, is_repeat: bool) -> None:
-        if self.listener:
-            self.listener.dropped(sender, size, is_repeat)
-
-    def _has_lost(self, values: Values) -> bool:
-        quantizer, states = self._quantizer, self._own.states
-        assert quantizer
-        return any(quantizer.has_lost(states[name], values[name]) for name in self._codec.channels)
-
-    def _step(self) -> None:
+    def _step_method(self, inbox: Inbox) -> None:
         if self.diverged is None:
-            state = self._method.step(self._state, self._inbox)
+            if self._changes:
+                self.cost.at(self.round)
+            state = self._method.step(self._state, inbox)
             x = state["x"]
             if (x * x if self._schedule.on_floats else x.dot(x)) < self._bound:
                 self._state = state
             else:
                 self.diverged = self.round
-        self._exchange += 1
-        if self._exchange == len(self._codecs):
-            self.round, self._exchange, self._codecs = self.round + 1, 0, self._schedule.later
-        self._codec = self._codecs[self._exchange]
 
-    def checksums(self) -> Mapping[int, int]:
-        """Of the decoded values that it holds of each sender, itself included."""
-        return {sender: each.checksum() for sender, each in ((self.agent, self._own), *self._streams.items())}
+    @abstractmethod
+    def _save_links(self) -> list[Any]: ...
+
+    @abstractmethod
+    def _restore_links(self, round_number: int, saved: list[Any]) -> None: ...
 
     def save(self) -> bytes:
         assert self.is_between_rounds
-        streams = [each.save() for each in (self._own, *self._streams.values())]
+        generator = self._rng.bit_generator.state
         try:
-            return dumps([self.round, self._state, streams, self._rng.bit_generator.state, self.lost, self.diverged])
+            return dumps([self.round, self._state, self._save_links(), generator, self.lost, self.diverged])
         except TypeError as error:
             raise UserCodeError(f"a checkpoint cannot hold the state: {error}") from None
 
     def restore(self, saved: bytes) -> None:
         """For a node that has not yet sent anything. Raises PeerError for a state of another form."""
         try:
-            round_number, state, streams, generator, self.lost, self.diverged = loads(saved)
+            round_number, state, links, generator, self.lost, self.diverged = loads(saved)
             if self.plan.algorithm.sha256 is None and state.keys() != self._state.keys():
                 raise ValueError("other keys")
             self._state, self._rng.bit_generator.state = state, generator
-            for stream, each in zip([self._own, *self._streams.values()], streams, strict=True):
-                stream.restore(each)
+            self._restore_links(round_number, links)
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             raise PeerError(f"not a state of this node ({error})") from None
-        self._start_round(round_number)
+
+    def rejoin(self, round_number: int, restarted: Collection[int]) -> None:  # noqa: B027
+        """Without waiting, an epoch may start with older states for some agents. Their links start afresh."""

@@ -4,7 +4,6 @@ from math import isfinite
 from typing import Any
 
 from ..protocol.errors import InputError
-from ..store.answer import errors
 from ..store.bodies import Epoch
 from ..store.packets import PacketCounts, on_medium
 from ..store.tally import Tally
@@ -31,12 +30,13 @@ def check_accuracy(accuracy: float) -> None:
 
 def crossing(run: SavedRun, accuracy: float) -> int | None:
     """The first traced round from which the relative error stays below `accuracy`."""
-    first, optimum = None, run.optimum
-    if optimum is not None:
+    first = None
+    if run.optimum is not None:
         for sample in samples(run.trace_log, run.header.plan, run.summary["rounds"]):
-            if not errors(sample.x, optimum)[1] < accuracy:
+            error = run.errors(sample)[1]
+            if error >= accuracy:
                 first = None
-            elif first is None:
+            elif first is None and error < accuracy:
                 first = sample.round
     return first
 
@@ -82,7 +82,7 @@ def _packet_bytes(run: SavedRun, until: int) -> float:
         if isinstance(event, Epoch):
             epoch, last = event, (event.round, 0)
         elif isinstance(event, PacketCounts) and epoch and epoch.counts_wire and last[0] < min(until, event.round):
-            so_far = on_medium(run.header.arcs, event.totals.sent_bytes, epoch.is_bus)
+            so_far = on_medium(run.header.arcs, event.totals.sent_bytes, epoch.shares_packets)
             total += (so_far - last[1]) * min(1.0, (until - last[0]) / (event.round - last[0]))
             last = event.round, so_far
     return total
@@ -90,6 +90,23 @@ def _packet_bytes(run: SavedRun, until: int) -> float:
 
 def _part_of_window(tally: Tally, epoch: Epoch, window: Window, until: int) -> tuple[int, int, float, float]:
     """Code bits, link bytes and wire bytes from the window's start to round `until`; and that round's time."""
+    bits, size, time = (_part_by_link if window.by_link else _part_by_agent)(tally, window, until)
+    after = tally.copy()
+    after.add(epoch, window)
+    wire = (after.wire_bytes - tally.wire_bytes) * (until - window.start) / (window.end - window.start)
+    return bits, size, wire, time
+
+
+def _part_by_link(tally: Tally, window: Window, until: int) -> tuple[int, int, float]:
+    read, sent = tally.schedule.later[0].read, [frame for frames in window.link_frames() for frame in frames]
+    bits = sum(read(b"", frame.data).code_bits for frame in sent if frame.round < until)
+    size = sum(len(frame.data) for frames in window.taken_frames() for frame in frames if frame.round < until)
+    on_time = float(window.sent.origins.max()) + (until - window.start) * tally.plan.period
+    began = max((frame.time for frame in sent if frame.round == until), default=on_time)
+    return bits, size, began if tally.plan.network.waits else on_time
+
+
+def _part_by_agent(tally: Tally, window: Window, until: int) -> tuple[int, int, float]:
     codecs = [codec for _, _, codec in tally.schedule.slots(window.start, until)]
     bits, sizes, time = 0, {}, 0.0
     for agent, state in enumerate(tally.packings, 1):
@@ -98,7 +115,4 @@ def _part_of_window(tally: Tally, epoch: Epoch, window: Window, until: int) -> t
             _, frame_bits, state = codec.read(state, frame)
             bits += frame_bits
         sizes[agent], time = sum(map(len, frames)), max(time, float(window.times(agent)[len(codecs)]))
-    after = tally.copy()
-    after.add(epoch, window)
-    wire = (after.wire_bytes - tally.wire_bytes) * (until - window.start) / (window.end - window.start)
-    return bits, sum(sizes[sender] for sender in window.delivered.senders.tolist()), wire, time
+    return bits, sum(sizes[sender] for sender in window.delivered.senders.tolist()), time

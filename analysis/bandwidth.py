@@ -37,7 +37,7 @@ class Interval(NamedTuple):
     waits: Floats | None
     """Summed over the frames."""
     late_rounds: int
-    is_bus: bool
+    shares_packets: bool
 
     @property
     def seconds(self) -> float:
@@ -45,7 +45,7 @@ class Interval(NamedTuple):
 
     def in_all(self, arcs: Integers, bits: Integers) -> float:
         """The rate of the whole medium."""
-        return on_medium(arcs, bits, self.is_bus) / self.seconds
+        return on_medium(arcs, bits, self.shares_packets) / self.seconds
 
 
 class Intervals:
@@ -101,7 +101,7 @@ class Intervals:
         if links.offsets.size:
             last = np.repeat(window.sent.origins[links.receivers - 1], links.frames) + links.offsets
         due = self._origin + (window.end - epoch.round) * self._period * (epoch.realtime or epoch.is_simulated)
-        self._ended = max(float(last.max()), due, began)
+        self._ended = max(float(last.max(initial=0.0)), due, began)
         sent, lost = links.frames[order].astype(np.int64), np.zeros(len(order), np.int64)
         if self._counted:
             sent, lost = self._gain("sent", self._counted.totals.sent), self._gain("lost", self._counted.totals.lost)
@@ -111,14 +111,14 @@ class Intervals:
             window.end,
             began,
             self._ended,
-            int(window.sent.frames[0]),
+            window.exchanges,
             8 * links.sizes[order].astype(np.int64),
             None if wire is None else 8 * wire,
             sent,
             lost,
             None if waits is None else waits[order],
             len(set(window.late[:, 1].tolist())),
-            epoch.is_bus,
+            epoch.shares_packets,
         )
 
 

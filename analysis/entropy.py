@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import repeat
 from math import log2
 
 import numpy as np
@@ -36,9 +37,11 @@ class Entropy:
         schedule = self._schedule
         if schedule.layout.levels > _MOST_LEVELS and not schedule.layout.may_be_silent:
             return
-        for (_, _, codec), frame in zip(schedule.slots(start, end), frames, strict=False):
+        is_per_link = schedule.layout.is_per_link
+        codecs = repeat(schedule.later[0]) if is_per_link else [codec for *_, codec in schedule.slots(start, end)]
+        for codec, frame in zip(codecs, frames, strict=False):
             self._pending[codec, self._packing, frame] += 1
-            if codec.remembers:
+            if codec.remembers and not is_per_link:
                 self._packing = codec.read(self._packing, frame).state
         if len(self._pending) * schedule.most_bytes > _MOST_PENDING_BYTES:
             self._count_pending()

@@ -2,7 +2,7 @@
 
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
-from itertools import product
+from itertools import product, takewhile
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from ..agent.plugins.loading import Plugins
 from ..protocol.errors import InputError
 from ..protocol.frames import COUNT_BITS, FrameCodec, Unpacked
 from ..protocol.quantizers.base import AnyRange
-from ..protocol.stream import Stream
+from ..protocol.stream import Coding, Stream
+from .chain import Chain
 from .record import Record
 from .saved import SavedRun
 
@@ -41,8 +42,19 @@ class Frame(Record):
     """How many coordinates lay outside the range."""
 
 
+@dataclass(frozen=True)
+class FrameOnLink(Frame):
+    """One frame of a run in which each link has its own."""
+
+    receiver: int
+    number: int
+    """On its link, from 1."""
+    base: int
+    """The frame that it is coded against; 0 for none."""
+
+
 def sender_of(run: SavedRun, agent: int | None, link: tuple[int, int] | None) -> int | None:
-    """Whose frames a filter asks for. Every neighbour gets the same broadcast."""
+    """Whose frames a filter asks for."""
     agents = run.header.plan.agents
     if agent is not None and not 1 <= agent <= agents:
         raise InputError(f"There is no agent {agent}: this run has agents 1 to {agents}.")
@@ -63,10 +75,14 @@ def frames(
     rounds: Container[int] | None = None,
     last: float = float("inf"),
     plugins: Plugins | None = None,
+    receiver: int | None = None,
 ) -> Iterator[Frame]:
     """By round, agent and exchange. Nothing after round `last` is read."""
     plan = run.header.plan
     coding = build_coding(plan, plugins or Plugins())
+    if plan.layout.is_per_link:
+        yield from _frames_on_links(run, coding, agent, receiver, rounds, last)
+        return
     schedule, quantizer = coding
     streams = {sender: Stream(coding) for sender in ([agent] if agent else range(1, plan.agents + 1))}
     with run.reading():
@@ -86,6 +102,24 @@ def frames(
                     if wanted:
                         content = _content(data, unpacked, codec, stream if quantizer else None)
                         yield Frame(k, sender, exchange, time, data.hex(), *content, step, clipped)
+
+
+def _frames_on_links(
+    run: SavedRun, coding: Coding, agent: int | None, receiver: int | None, rounds: Container[int] | None, last: float
+) -> Iterator[FrameOnLink]:
+    arcs, quantizer = (run.header.arcs + 1).tolist(), coding.quantizer
+    chains = {place: Chain(coding) for place, (i, j) in enumerate(arcs) if agent in (None, i) and receiver in (None, j)}
+    with run.reading():
+        for window in takewhile(lambda window: window.start <= last, run.wire.windows()):
+            sent = window.link_frames()
+            for place, frame in sorted(((p, f) for p in chains for f in sent[p]), key=lambda pair: pair[1].round):
+                chain, (sender, to) = chains[place], arcs[place]
+                step = _steps(quantizer, chain.before(frame), chain.codec) if quantizer else None
+                unpacked = chain.read(frame)
+                if frame.round <= last and (rounds is None or frame.round in rounds):
+                    content = _content(frame.data, unpacked, chain.codec, chain.latest if quantizer else None)
+                    about = frame.round, sender, 0, frame.time, frame.data.hex()
+                    yield FrameOnLink(*about, *content, step, frame.clipped, to, frame.number, frame.base)
 
 
 def _flat(vectors: list[Any]) -> list[Any]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..protocol.arrays import Floats, Integers
-from ..store.answer import disagreement, errors
+from ..store.answer import disagreement
 from .saved import SavedRun
 from .trace import samples
 
@@ -59,8 +59,11 @@ def read_history(run: SavedRun, also: Container[int] = ()) -> History:
     rows, states = [], {}
     with run.reading(), np.errstate(all="ignore"):
         for sample in samples(run.trace_log, plan, rounds):
-            error, relative = (np.nan, np.nan) if optimum is None else map(float, errors(sample.x, optimum))
-            rows.append((sample.round, error, relative, disagreement(sample.x), sample.residual, sample.code_bits))
+            error, relative = run.errors(sample)
+            if optimum is None or not np.isnan(relative):  # A cost that changes with time is not solved in each round.
+                rows.append(
+                    (sample.round, error, relative, disagreement(sample.present), sample.residual, sample.code_bits)
+                )
             if sample.round in drawn or sample.round in also:
                 sent = {name: vectors[agents, :MOST_COORDINATES] for name, vectors in sample.sent.items()}
                 known = None if optimum is None else relative

@@ -102,7 +102,7 @@ def ledger(run: SavedRun) -> dict[str, Any]:
             each.add(window.start, window.end, window.frames(agent))
         if last and last.has_timed_links and (found := link_waits(window)) is not None and len(found) == len(waits):
             waits[np.lexsort(header.arcs.T)] += found
-            timed_frames += int(window.sent.frames[0])
+            timed_frames += window.exchanges
 
     with run.reading():
         tally, totals = replay(run.wire, visit=visit)
@@ -121,12 +121,16 @@ def ledger(run: SavedRun) -> dict[str, Any]:
         for sent, bits in zip(tally.sent, entropy, strict=True)
     ]
     links, outgoing = link_entries(header, tally, totals), defaultdict(list)
-    for link, wait in zip(links, waits.tolist(), strict=True):
+    by_link = []
+    for link, wait, own in zip(links, waits.tolist(), tally.sent_by_link, strict=True):
+        whole = broadcasts[link["from"] - 1]
+        share = own.code_bits / (whole["codes"] or 1)
+        entropy_bits = whole["entropy"] and share * whole["entropy"]
+        by_link.append(whole | {"entropy": entropy_bits, "codes": own.code_bits, "frame": 8 * own.bytes})
         outgoing[link["from"]].append(link)
         link["wait_seconds"] = wait / timed_frames if timed_frames else None
-        link["rates"] = span.layers(broadcasts[link["from"] - 1], [link], 1, is_bus)
-    # On a bus, all of an agent's links are one broadcast.
-    on_medium = {agent: own[:1] if is_bus else own for agent, own in outgoing.items()}
+        link["rates"] = span.layers(by_link[-1], [link], 1, is_bus)
+    on_medium = {agent: own[:1] if last and last.shares_packets else own for agent, own in outgoing.items()}
     distinct = [link for own in on_medium.values() for link in own]
     agents = [
         {
@@ -140,7 +144,9 @@ def ledger(run: SavedRun) -> dict[str, Any]:
         }
         for agent, sent in enumerate(tally.sent, 1)
     ]
-    mean = {layer: sum_or_none([each[layer] for each in broadcasts], 1 / plan.agents) for layer in broadcasts[0]}
+    messages = by_link if plan.layout.is_per_link else broadcasts
+    mean = {layer: sum_or_none([each[layer] for each in messages], 1 / len(messages)) for layer in messages[0]}
+    slow = slow_links(waits, timed_frames, taken) if plan.network.waits else []
     parts = links[0]["parts"] if links else ("codes", "frame_overhead", "resent", "zeromq", "subscriptions", "headers")
     wire = sum_or_none([link["wire_bytes"] for link in distinct])
     return {
@@ -149,12 +155,13 @@ def ledger(run: SavedRun) -> dict[str, Any]:
         "seconds": span.seconds,
         "wall_seconds": wall,
         "medium": last.medium if last else "zeromq",
+        "per_link": plan.layout.is_per_link,
         "layers": span.layers(mean, distinct, len(distinct), is_bus),
         "parts": {part: sum_or_none([link["parts"][part] for link in distinct]) for part in parts},
         "start_and_stop_bits": 2 * wire if is_bus and wire else None,
         "agents": agents,
         "links": links,
-        "slow_links": [[links[place]["from"], links[place]["to"]] for place in slow_links(waits, timed_frames, taken)],
+        "slow_links": [[links[place]["from"], links[place]["to"]] for place in slow],
         "control_bytes": totals.control.bytes,
         "discarded_bytes": totals.discarded_bytes,
     }

@@ -6,7 +6,7 @@ from typing import Any
 from ..protocol.logs import Connection
 from ..store.bodies import Header
 from ..store.recorder import Totals
-from ..store.tally import ReceivedTotals, Tally
+from ..store.tally import LinkTotals, ReceivedTotals, Tally
 
 _PACKET_KEYS = ("first_bytes", "repeats", "repeat_bytes", "sent", "lost")
 
@@ -32,13 +32,13 @@ def _packet_counts(header: Header, totals: Totals) -> list[Counter[str]]:
 
 
 def _parts(
-    code_bytes: float, received: ReceivedTotals, packets: Counter[str], kernel: list[Connection]
+    sent: LinkTotals, received: ReceivedTotals, packets: Counter[str], kernel: list[Connection]
 ) -> dict[str, Any]:
-    parts: dict[str, Any] = {"codes": code_bytes, "frame_overhead": received.bytes - code_bytes}
+    parts: dict[str, Any] = {"codes": sent.code_bits / 8, "frame_overhead": sent.bytes - sent.code_bits / 8}
     if "sent" in packets:
         frames = packets["first_bytes"] - packets["header"] - packets["check"] - packets["network"]
         parts |= {"header": packets["header"], "check": packets["check"], "resent": packets["repeat_bytes"]}
-        parts["discarded"] = max(0, frames - received.bytes)
+        parts["discarded"] = max(0, frames - sent.bytes)
     else:
         parts["resent"] = received.resent_bytes
     if "wire" in packets:
@@ -66,9 +66,10 @@ def link_entries(header: Header, tally: Tally, totals: Totals) -> list[dict[str,
         ):
             for name, weight in zip(handshakes, weights, strict=True):
                 handshakes[name][link[:2]] += weight
-    links, by_arc, by_agent = [], tally.received, tally.sent
+    links, by_arc = [], tally.received
     sure = dict(zip(by_arc, tally.sure_packets.tolist(), strict=True))
-    for (sender, receiver), packets in zip((header.arcs + 1).tolist(), _packet_counts(header, totals), strict=True):
+    columns = (header.arcs + 1).tolist(), _packet_counts(header, totals), tally.sent_by_link
+    for (sender, receiver), packets, sent in zip(*columns, strict=True):
         arc = sender, receiver
         kernel = [count for _, count in counts[arc]]
         connections = [
@@ -84,10 +85,11 @@ def link_entries(header: Header, tally: Tally, totals: Totals) -> list[dict[str,
                 "tcp_payload_bytes": sum_or_none([count.bytes_in for count in kernel if tally.is_tcp]),
                 "wire_bytes": packets.get("wire", sum_or_none([count.wire_bytes for count in kernel])),
                 "handshake_bytes": {name: each[arc] for name, each in handshakes.items()},
+                "frames_sent": sent.frames,
                 "packets_sent": sure[arc] + packets["sent"],
                 "packets_repeated": packets["repeats"],
                 "packets_lost": packets["lost"],
-                "parts": _parts(by_agent[sender - 1].code_bits / 8, by_arc[arc], packets, kernel),
+                "parts": _parts(sent, by_arc[arc], packets, kernel),
                 # Without the kernel's counts, only the sender's end is known.
                 "connections": connections or [{"epoch": epoch, **end} for epoch, end in publishers[arc].items()],
             }

@@ -117,7 +117,7 @@ class LiveRun:
         bits, wire = total([each.frame_bits for each in recent]), total([each.wire_bits for each in recent])
         sent, lost = total([each.sent for each in recent]), total([each.lost for each in recent])
         waits = total([each.waits for each in recent])
-        slow = [] if waits is None else slow_links(waits, frames, seconds)
+        slow = [] if waits is None or not self.header.plan.network.waits else slow_links(waits, frames, seconds)
         return [
             {
                 "from": sender,

@@ -11,15 +11,17 @@ import numpy as np
 
 from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, PeerError
+from ..protocol.serialization import checked
 from ..scenarios.loading import open_source
 from ..scenarios.schema import Scenario
+from ..store.answer import Optimum, errors, optimum_at
 from ..store.bodies import Header
 from ..store.folder import SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, DamagedSummary, RunFolder
 from ..store.logs import LogReader, is_being_written
 from ..store.recorder import replay
 from ..store.summary import Ending, bare_summary, summarize
 from ..store.wire_log import WireLog
-from .trace import Trace, read_trace, samples
+from .trace import Sample, Trace, read_trace, samples
 
 
 class SavedRun:
@@ -88,6 +90,22 @@ class SavedRun:
         return None if self.summary["optimum"] is None else np.array(self.summary["optimum"])
 
     @cached_property
+    def optima(self) -> list[Optimum]:
+        """Over the run. There is only one, unless the problem changes."""
+        if self.summary.get("optima"):
+            return checked(self.summary["optima"], list[Optimum])
+        timeline, rounds = self.header.plan.timeline, self.summary["rounds"]
+        since = rounds if timeline.varies else timeline.at(rounds).round
+        return [] if self.optimum is None else [Optimum(since, rounds + 1, self.summary["optimum"])]
+
+    def errors(self, sample: Sample) -> tuple[float, float]:
+        """Stacked and relative, against the problem as it then stood. NaN if its optimum is not known."""
+        if (optimum := optimum_at(self.optima, sample.round)) is None:
+            return np.nan, np.nan
+        error, relative = errors(sample.present, optimum)
+        return float(error), float(relative)
+
+    @cached_property
     def trace(self) -> Trace:
         with self.reading():
-            return read_trace(self.trace_log, self.header.plan, self.summary["rounds"], self.optimum)
+            return read_trace(self.trace_log, self.header.plan, self.summary["rounds"], self.errors)

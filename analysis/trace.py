@@ -1,19 +1,24 @@
 """The state trace: every round at first, and ever fewer as a run grows long."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..protocol.arrays import Floats, Integers
+from ..protocol.errors import PeerError
+from ..protocol.frames import FrameCodec
 from ..protocol.plan import Plan
 from ..protocol.serialization import checked
-from ..store.answer import disagreement, errors
+from ..protocol.stream import Coding, Stream
+from ..store.answer import disagreement, of_present
 from ..store.bodies import Samples
 from ..store.logs import LogReader
 from ..store.records import Kind
 from .record import Record
+
+_UNUSED_RNG = np.random.default_rng(0)
 
 
 class Sample(NamedTuple):
@@ -22,6 +27,8 @@ class Sample(NamedTuple):
     sent: dict[str, Floats]
     residual: float
     code_bits: float
+    present: Floats
+    """The rows of `x` of the agents that take part in this round."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +43,7 @@ class Trace(Record):
     sent: dict[str, Floats]
     """Each broadcast vector before it was quantized, such as "lambda"; indexed like `x`."""
     error: Floats | None
-    """‖x − x*‖ over all agents stacked. None if x* is not known."""
+    """‖x − x*‖ over all agents stacked. None if x* is not known; NaN in a round for which it is not."""
     relative_error: Floats | None
     """max_i ‖x_i − x*‖ / max(1, ‖x*‖)."""
     disagreement: Floats
@@ -58,10 +65,25 @@ def samples(log: LogReader, plan: Plan, rounds: int) -> Iterator[Sample]:
                 if round_number <= rounds:
                     by_name = dict(zip(plan.layout.sizes, vectors, strict=True))
                     bits = float(body.code_bits[index]) / plan.agents
-                    yield Sample(round_number, x, by_name, float(body.residual[index]), bits)
+                    yield Sample(
+                        round_number, x, by_name, float(body.residual[index]), bits, of_present(x, plan, round_number)
+                    )
 
 
-def read_trace(log: LogReader, plan: Plan, rounds: int, optimum: Floats | None) -> Trace:
+def check_codes(coding: Coding, stream: Stream, codec: FrameCodec, frame: bytes, sample: Sample, agent: int) -> None:
+    """Encodes the traced values again, if the range would choose the same codes. `stream` is as before the frame."""
+    schedule, quantizer = coding
+    if not (quantizer and quantizer.is_repeatable):
+        return
+    for name, message in zip(codec.channels, codec.read(stream.packing, frame).messages, strict=True):
+        if message:
+            value = sample.sent[name][agent - 1]
+            again = quantizer.encode(stream.states[name], value.item() if schedule.on_floats else value, _UNUSED_RNG)
+            if not again or not np.array_equal(again.codes, message.codes):
+                raise PeerError(f"the codes of {name} are not those of the traced state")
+
+
+def read_trace(log: LogReader, plan: Plan, rounds: int, errors: Callable[[Sample], tuple[float, float]]) -> Trace:
     most = len(plan.traced_rounds(0, rounds)) + 1
     x = np.empty((most, plan.agents, plan.dimension))
     sent = {name: np.empty((most, plan.agents, size)) for name, size in plan.layout.sizes.items()}
@@ -70,16 +92,22 @@ def read_trace(log: LogReader, plan: Plan, rounds: int, optimum: Floats | None) 
         x[count - 1] = sample.x
         for name, vectors in sample.sent.items():
             sent[name][count - 1] = vectors
-        measured = (np.nan, np.nan) if optimum is None else errors(sample.x, optimum)
-        columns[:, count - 1] = (sample.round, *measured, disagreement(sample.x), sample.residual, sample.code_bits)
+        columns[:, count - 1] = (
+            sample.round,
+            *errors(sample),
+            disagreement(sample.present),
+            sample.residual,
+            sample.code_bits,
+        )
     numbers, error, relative, spread, residual, bits = columns[:, :count]
+    is_unknown = np.isnan(relative).all()
     return Trace(
         numbers.astype(np.int64),
         numbers * plan.period,
         x[:count],
         {name: vectors[:count] for name, vectors in sent.items()},
-        None if optimum is None else error,
-        None if optimum is None else relative,
+        None if is_unknown else error,
+        None if is_unknown else relative,
         spread,
         residual,
         bits,

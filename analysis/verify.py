@@ -6,20 +6,20 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from ..agent.build import build_coding
 from ..agent.plugins.loading import Plugins
 from ..protocol.errors import PeerError, QdpdError
 from ..protocol.frames import COUNT_MODULUS, FrameCodec, Schedule, count_of
 from ..protocol.stream import Stream
+from ..store.bodies import Epoch
 from ..store.folder import DamagedSummary
 from ..store.logs import LogReader
 from ..store.recorder import replay
 from ..store.records import Head
 from ..store.window import Window
 from .saved import SavedRun
-from .trace import Sample, samples
+from .trace import Sample, check_codes, samples
+from .verify_links import LinkChecker
 from .verify_summary import check_against_logs
 
 _MOST_SEARCHED_BYTES = 8192
@@ -36,8 +36,9 @@ def verify(run: SavedRun, plugins: Plugins) -> dict[str, Any]:
                 raise PeerError(f"{run.wire.path.name} is missing or empty")
             return {"ok": True, "frames": 0, "traced_rounds": 0, "problem": None}
         checker = _Checker(run, plugins, finished=stored is not None)
-        tally, totals = replay(run.wire, visit=checker.check)
+        tally, totals = replay(run.wire, visit=checker.check, on_epoch=checker.start_epoch)
         if stored:
+            checker.finish(stored["status"])
             check_against_logs(run, stored, tally, totals, checker.final_sample())
     except (PeerError, DamagedSummary, KeyError, IndexError, TypeError) as error:
         return {
@@ -80,6 +81,8 @@ def _where(agent: int, window: Window) -> str:
 
 def _mismatch(run: SavedRun, window: Window) -> str | None:
     """How a sender's frames differ from what one of its receivers counted."""
+    if window.by_link:
+        return None
     links = window.delivered
     columns = links.senders, links.receivers, links.frames, links.sizes, links.frames_crcs
     for sender, receiver, frames, size, crc in zip(*(column.tolist() for column in columns), strict=True):
@@ -116,10 +119,10 @@ class _Checker:
         self._run, self._plan, self._finished = run, run.header.plan, finished
         if self._plan.quantizer.sha256:
             plugins.find(self._plan.quantizer)
-        self._schedule, self._quantizer = coding = build_coding(self._plan, plugins)
+        self._coding = coding = build_coding(self._plan, plugins)
         self._streams = {agent: Stream(coding) for agent in range(1, self._plan.agents + 1)}
         self._samples: Iterator[Sample] = samples(run.trace_log, self._plan, 2**63)
-        self._unused_rng = np.random.default_rng(0)
+        self._by_link = LinkChecker(run.header, coding) if self._plan.layout.is_per_link else None
         self.traced = 0
 
     def check(self, window: Window) -> None:
@@ -131,7 +134,10 @@ class _Checker:
         if list(traced) != expected and (self._finished or traced):
             raise PeerError(f"the trace lacks the states of rounds {start} to {end - 1}")
         self.traced += len(traced)
-        slots = self._schedule.slots(start, end)
+        if self._by_link:
+            self._by_link.check(window, traced)
+            return
+        slots = self._coding.schedule.slots(start, end)
         checksums = {agent: self._decode(agent, window, slots, traced) for agent in self._streams}
         own = zip(self._streams, self._streams, window.sent.decoded_crcs.tolist(), strict=True)
         received = zip(links.senders.tolist(), links.receivers.tolist(), links.decoded_crcs.tolist(), strict=True)
@@ -154,23 +160,20 @@ class _Checker:
                 if count_of(frame) != (first + index) % COUNT_MODULUS:
                     raise PeerError("the frame is out of turn")
                 if k in traced:
-                    self._encode_again(agent, codec, frame, traced[k])
+                    check_codes(self._coding, stream, codec, frame, traced[k], agent)
                 stream.read(codec, frame)
             except PeerError as error:
                 raise PeerError(f"agent {agent}, round {k}: {error}") from None
         return stream.checksum()
 
-    def _encode_again(self, agent: int, codec: FrameCodec, frame: bytes, sample: Sample) -> None:
-        stream, quantizer = self._streams[agent], self._quantizer
-        if not (quantizer and quantizer.is_repeatable):
-            return
-        for name, message in zip(codec.channels, codec.read(stream.packing, frame).messages, strict=True):
-            if message:
-                value = sample.sent[name][agent - 1]
-                value = value.item() if self._schedule.on_floats else value
-                again = quantizer.encode(stream.states[name], value, self._unused_rng)
-                if not again or not np.array_equal(again.codes, message.codes):
-                    raise PeerError(f"the codes of {name} are not those of the traced state")
+    def start_epoch(self, epoch: Epoch) -> None:
+        if self._by_link:
+            self._by_link.restart(epoch.restarted)
+
+    def finish(self, status: str) -> None:
+        """A run that broke off may lack its last frames."""
+        if self._by_link and status not in ("failed", "interrupted"):
+            self._by_link.finish()
 
     def final_sample(self) -> Sample | None:
         return next(self._samples, None)

@@ -48,8 +48,8 @@ def check_against_logs(
     outputs = checkpoint.outputs if checkpoint.round == tally.rounds else None
     if outputs := outputs or _outputs_in_format_1(run, final.x):
         kind = cost_kind(run.folder.parts["problem"])
-        params = checked(keys_of(run.scenario.problem, kind.parameters), kind.parameters)
-        sections = kind.summarize(outputs, final.x, params)
+        keys = keys_of(run.scenario.problem, kind.parameters) | run.header.plan.timeline.at(final.round).keys
+        sections = kind.summarize(outputs, final.present, checked(keys, kind.parameters))
         if run.folder.format == 1:  # Its summaries lack the keys that were added since, and those of a failed run.
             sections = {
                 name: {key: value for key, value in section.items() if key in stored[name]}
@@ -57,7 +57,7 @@ def check_against_logs(
                 if stored.get(name)
             }
         ending.cost_keys = sections
-    _compare("", describe_answer(ending, run.header), stored)
+    _compare("", describe_answer(ending, run.header, final.round), stored)
 
 
 def _outputs_in_format_1(run: SavedRun, x: Floats) -> list[Outputs] | None:

@@ -9,7 +9,7 @@ from itertools import chain, islice, takewhile
 from typing import TextIO
 
 from ..analysis.bandwidth import COLUMNS, bandwidth_rows
-from ..analysis.frames import Frame
+from ..analysis.frames import Frame, FrameOnLink
 from ..analysis.saved import SavedRun
 from ..protocol.errors import InputError
 from .streams import reader_has_gone
@@ -27,16 +27,22 @@ def _some(values: list[float] | list[int] | None, style: str) -> str:
     return shown + " …" * (len(values or []) > _MOST_VALUES)
 
 
-def write(frames: Iterable[Frame], style: str, out: TextIO) -> None:
+def write(frames: Iterable[Frame], style: str, out: TextIO, per_link: bool) -> None:
     frames = takewhile(lambda _: not reader_has_gone(out), frames)
     if style == "table":
-        print(_LINE.format("round", "agent", "ex", "time", "hex", "bits", "codes", "decoded", "clipped"), file=out)
+        print(
+            _LINE.format(
+                "round", "link" if per_link else "agent", "ex", "time", "hex", "bits", "codes", "decoded", "clipped"
+            ),
+            file=out,
+        )
         for f in frames:
             content = (_short(f.hex), _short(f.bits), _some(f.codes, "d"), _some(f.decoded, ".6g"), f.clipped)
-            print(_LINE.format(f.round, f.agent, f.exchange, f"{f.time:.6f}", *content), file=out)
+            who = f"{f.agent}:{f.receiver}" if isinstance(f, FrameOnLink) else f.agent
+            print(_LINE.format(f.round, who, f.exchange, f"{f.time:.6f}", *content), file=out)
     elif style == "csv":
         writer = csv.writer(out, lineterminator="\n")
-        writer.writerow(field.name for field in fields(Frame))
+        writer.writerow(field.name for field in fields(FrameOnLink if per_link else Frame))
         for frame in frames:
             writer.writerow(" ".join(map(str, v)) if isinstance(v, list) else v for v in frame.values())
     elif style == "jsonl":

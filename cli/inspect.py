@@ -67,7 +67,9 @@ def inspect(
     wanted = range(start or 0, sys.maxsize if stop is None else stop)
     if not wanted:
         raise InputError(f"--rounds {rounds} holds no round, since B is left out. Write {start}:{wanted.start + 1}.")
-    rows = listing.frames(saved, listing.sender_of(saved, agent, ends), wanted, wanted.stop - 1, plugins)
+    rows = listing.frames(
+        saved, listing.sender_of(saved, agent, ends), wanted, wanted.stop - 1, plugins, ends and ends[1]
+    )
     out = sys.stdout
     with redirect_stdout(sys.stderr):  # A user's quantizer may print.
-        frame_rows.write(rows, "json" if as_json else style, out)
+        frame_rows.write(rows, "json" if as_json else style, out, saved.header.plan.layout.is_per_link)

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..agent.plugins.loading import Plugins
 from ..analysis.accuracy import check_accuracy, cost_of
+from ..analysis.events import EVENT_COLUMNS, SETTLED_ERROR, event_cells, event_rows
 from ..analysis.ledger import label, ledger, pace_heading, shown_layers, shown_parts, slow_link_notes
 from ..analysis.readable import number, size
 from ..analysis.saved import SavedRun
@@ -40,6 +41,8 @@ def show(
     summary = run.summary
     if summary["rounds"] or pcap:
         found["ledger"] = ledger(run)
+    if summary["rounds"] and (events := event_rows(run)):
+        found["events"] = events
     if accuracy is not None:
         found["accuracy"] = cost_of(run, accuracy)
     if pcap:
@@ -56,6 +59,8 @@ def show(
 def _print(summary: dict[str, Any], found: dict[str, Any]) -> None:
     say(summary["message"])
     describe(summary, [])
+    rows: list[tuple[object, ...]] = [(each["event"], *event_cells(each)) for each in found.get("events", ())]
+    _listing(f"Events, and settling to a relative error of {SETTLED_ERROR:g}", ("", *EVENT_COLUMNS), rows, (0,))
     if book := found.get("ledger"):
         _totals(book, summary["traffic"])
         _agents(book)
@@ -80,7 +85,8 @@ def _rate(rates: dict[str, Any], layer: str, key: str = "bits_per_round") -> str
 def _totals(book: dict[str, Any], traffic: dict[str, Any]) -> None:
     columns = {"bits_per_round": "bits a round", "bits_per_second": pace_heading(book)}
     columns |= {"wall_bits_per_second": "bit/s by the wall clock"} if book["wall_seconds"] else {}
-    say(f"\nOne agent's message on {'the bus' if 'line' in book['layers'] else 'one link'} (the mean)")
+    where = "the bus" if "line" in book["layers"] and not book["per_link"] else "one link"
+    say(f"\nOne agent's message on {where} (the mean)")
     layers = shown_layers(book)
     rows = [(label(book, layer), *(_rate(layers, layer, key) for key in columns)) for layer in layers]
     table([("", *columns.values()), *rows])
@@ -133,6 +139,7 @@ def _agents(book: dict[str, Any]) -> None:
     rates = "code bit/s", f"{[*layers.values()][-1]} bit/s"
     header = ("agent", "host", *layers.values(), *rates, "clipped", "silent", "late")
     summed = "" if "line" in layers else " (past the frame: all its outgoing links)"
+    summed = " (all its outgoing links)" if book["per_link"] else summed
     _listing(f"By agent, in bits a round{summed}", header, rows, (0, 1))
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from ..protocol.errors import InputError, QdpdError
-from . import agent, check, coordinator, inspect, report, reproduce, resume, run, scenarios, sweep, watch
+from . import agent, check, coordinator, inspect, plan, report, reproduce, resume, run, scenarios, sweep, watch
 from .terminal import warn
 
 app = typer.Typer(
@@ -26,6 +26,7 @@ for _command in (
     scenarios.scenarios,
     check.check,
     sweep.sweep,
+    plan.plan,
     reproduce.reproduce,
     coordinator.coordinator,
     agent.agent,

@@ -13,6 +13,7 @@ from ..agent.links import MEDIA
 from ..analysis.readable import number, size
 from ..coordinator.options import RunOptions
 from ..coordinator.runner import Result
+from ..scenarios.text import listing
 from ..store.folder import json_text
 from .progress import watching
 from .terminal import as_argument, say, table, vector, warn
@@ -71,6 +72,8 @@ def describe(summary: dict[str, Any], more: list[tuple[str, str]]) -> None:
         if summary["error"] is not None:
             rows.append(("error", f"{summary['error']:.2g} (relative {summary['relative_error']:.2g})"))
         rows.append(("disagreement", f"{_rough(summary['disagreement'])} (residual {_rough(summary['residual'])})"))
+    if absent := summary.get("absent"):
+        rows.append(("left out", f"{listing(list(map(str, absent)))}, having left"))
     if rounds:
         wire, agents = traffic["wire_bytes_total"], len(summary["names"])
         each = "not measured"
@@ -78,7 +81,8 @@ def describe(summary: dict[str, Any], more: list[tuple[str, str]]) -> None:
             each = f"{number(wire / (rounds * agents))} bytes an agent, of 10 bits each"
         elif wire is not None and summary["links"]:
             each = f"{number(8 * wire / (rounds * summary['links']))} bits a link"
-        rows.append(("each round", f"{number(traffic['code_bits'])} code bits an agent; on the wire, {each}"))
+        who = "an agent, over all its links" if summary.get("per_link") else "an agent"
+        rows.append(("each round", f"{number(traffic['code_bits'])} code bits {who}; on the wire, {each}"))
         whole = "not measured" if wire is None else size(wire)
         rows.append(
             ("in all", f"{number(traffic['code_bits_total'] / agents)} code bits an agent; on the wire, {whole}")

@@ -33,10 +33,12 @@ def sweep(
     vary: Annotated[
         list[str] | None, Option("--vary", metavar="KEY=A,B,C", help="Run each value. Several give every combination.")
     ] = None,
-    repeats: Annotated[int, Option("--repeats", metavar="N", help="Run each setting with N seeds.")] = 1,
+    repeats: Annotated[
+        int | None, Option("--repeats", metavar="N", help="Run each setting with N seeds; by default 1.")
+    ] = None,
     accuracy: Annotated[
-        float, Option("--accuracy", metavar="E", help="Count the cost of reaching this relative error.")
-    ] = 1e-6,
+        float | None, Option("--accuracy", metavar="E", help="Count the cost of this relative error; by default 1e-6.")
+    ] = None,
     settings: options.Settings = None,
     out: options.Out = None,
     engine: options.Engine = "memory",
@@ -70,7 +72,7 @@ def sweep(
         print(json_text(facts))
     else:
         table(summary_table(result.rows), left=(0, 1, 2))
-        say(explanation(result.rows, accuracy))
+        say(explanation(result.rows, result.accuracy))
     for warning in result.warnings:
         warn(f"Warning: {warning}")
     if result.interrupted:

@@ -6,7 +6,8 @@ Theory of operation. A run is a series of epochs. Each starts from the last chec
 
 When time runs out or the user interrupts, HALTING stops all agents at one round, and SAVING follows. Before there
 are rounds to save, or while they are being saved, the run just ends. When an agent is lost, in any phase,
-RECOVERING takes the logs back to the checkpoint, and a new epoch starts.
+RECOVERING takes the logs back to the checkpoint, and a new epoch starts. Agents that do not wait go on without
+it instead. When it is back, REGROUPING saves them as they are, and the new epoch starts from there.
 """
 
 from enum import Enum, auto
@@ -30,6 +31,7 @@ class Phase(Enum):
     HALTING = auto()
     SAVING = auto()
     RECOVERING = auto()
+    REGROUPING = auto()
     ENDED = auto()
 
 
@@ -41,6 +43,7 @@ class Event(Enum):
     """The probe did not confirm that the run has converged."""
     CUT_SHORT = auto()
     AGENT_LOST = auto()
+    AGENT_BACK = auto()
 
 
 TRANSITIONS: dict[tuple[Phase, Event], Phase] = {
@@ -51,6 +54,8 @@ TRANSITIONS: dict[tuple[Phase, Event], Phase] = {
     (Phase.LINKING, Event.DONE): Phase.RUNNING,
     (Phase.RUNNING, Event.DONE): Phase.PROBING,
     (Phase.RUNNING, Event.CUT_SHORT): Phase.HALTING,
+    (Phase.RUNNING, Event.AGENT_BACK): Phase.REGROUPING,
+    (Phase.REGROUPING, Event.DONE): Phase.ASSEMBLING,
     (Phase.PROBING, Event.DONE): Phase.WAITING_OUT,
     (Phase.PROBING, Event.GO_ON): Phase.RUNNING,
     (Phase.PROBING, Event.CUT_SHORT): Phase.HALTING,

@@ -11,11 +11,13 @@ from threadpoolctl import threadpool_limits
 
 from ..agent.plugins.loading import Plugins
 from ..protocol.errors import InputError, RunError, UserCodeError
+from ..protocol.serialization import checked
 from ..scenarios.central import find_optimum
 from ..scenarios.inputs import Inputs, load_inputs
 from ..scenarios.loading import Source
 from ..scenarios.schema import Scenario
 from ..scenarios.storing import scenario_text, store_inputs
+from ..store.answer import of_present
 from ..store.bodies import Header
 from ..store.folder import CHECKPOINT, SCENARIO, SUMMARY, RunFolder, json_text
 from ..store.recorder import Recorder
@@ -24,6 +26,7 @@ from .engines.base import CutShort, Engine
 from .engines.opening import open_engine
 from .hosts.capacity import check_states
 from .interrupts import Interrupts
+from .optima import optima_over_time
 from .options import RunOptions
 from .session import Session
 from .stop.outcomes import BAD_INPUT, FAILED, INTERRUPTED, doubt, exit_code, explain
@@ -135,18 +138,23 @@ def _summary(
     plan = header.plan
     if last is not None:
         ending.x, ending.residual = last.x, float(np.linalg.norm(last.gradient_sum))
+        x = of_present(last.x, plan, last.round)
         if session.outputs:
-            ending.cost_keys = inputs.cost_kind.summarize(session.outputs, last.x, inputs.cost_params)
+            params = checked(inputs.cost_keys | plan.timeline.at(last.round).keys, inputs.cost_kind.parameters)
+            ending.cost_keys = inputs.cost_kind.summarize(session.outputs, x, params)
         if not ending.message:
             history, found = session.stop.history, session.optimality
             ending.message = explain(ending.status, inputs, session.scenario, header, history, last.round, found)
         # The central solve needs all rows; and a cost that has just failed or hung is best left alone.
         stopped = ending.status in ("failed", "interrupted") and inputs.parts["problem"].sha256
         if inputs.scenario.problem.optimum is not None or not (any(header.private) or stopped):
-            near = np.zeros(plan.dimension) if ending.status == "diverged" else last.x.mean(axis=0)
+            near = np.zeros(plan.dimension) if ending.status == "diverged" else x.mean(axis=0)
             with suppress(KeyboardInterrupt), interrupts.unshielded():
-                ending.optimum = find_optimum(inputs, near, plan.quantizer_setup.scale, header.smoothness)
+                ending.optimum = find_optimum(
+                    inputs, near, plan.quantizer_setup.scale, header.smoothness, plan, last.round
+                )
+                ending.optima = optima_over_time(inputs, header, last.round, ending.optimum)
                 noise = session.optimality.noise if session.optimality else 0.0
-                ending.doubt = doubt(ending.status, session.scenario, last.x, ending.optimum, noise)
+                ending.doubt = doubt(ending.status, session.scenario, x, ending.optimum, noise)
     ending.message = ending.message or "Ran no rounds."
     return summarize(ending, header, recorder.tally, recorder.totals)

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
+from msgspec.structs import replace
 
 from ..protocol.errors import RunError
 from ..scenarios.inputs import Inputs
@@ -13,7 +14,7 @@ from ..scenarios.optimality import Optimality
 from ..scenarios.schema import Scenario
 from ..store.bodies import Epoch, Header, Snapshot
 from ..store.recorder import Recorder
-from .engines.base import AgentInfo, AgentLost, CutShort, Engine
+from .engines.base import AgentInfo, AgentLost, AgentsBack, CutShort, Engine
 from .interrupts import GRACE_SECONDS, Interrupts
 from .options import RunOptions
 from .phases import TRANSITIONS, Event, Phase
@@ -24,6 +25,10 @@ from .windows import Windows
 
 _CRASHES_AT_ONE_POINT, _DEATHS_AT_ONE_POINT = 3, 8
 """A kill from outside may hit the same agent at the same point by chance. One for lack of memory always does."""
+_VARIES = (
+    "The cost changes with time, and the run ends as soon as it stands still. To keep it going, set "
+    "stop.tolerance = 0, or add an [[event]] with only a round."
+)
 
 
 class Session:
@@ -47,7 +52,8 @@ class Session:
         self._set_up: list[bytes] = []
         """For each agent, the process that has been set up as it."""
         self._deadline: float | None = None
-        self._was_interrupted = False
+        self._absent_since: float | None = None
+        self._was_interrupted, self._whole_round = False, 0
         self._deaths, self._crashes = Counter[tuple[int, int]](), Counter[tuple[int, int]]()
         self.scenario = inputs.scenario
         self.agents: list[AgentInfo] = []
@@ -70,6 +76,7 @@ class Session:
             Phase.HALTING: self._halt,
             Phase.SAVING: self._save,
             Phase.RECOVERING: self._recover,
+            Phase.REGROUPING: self._regroup,
         }
         phase = Phase.ASSEMBLING
         while phase is not Phase.ENDED:
@@ -77,10 +84,17 @@ class Session:
                 event = work[phase]()
             except AgentLost as loss:
                 self._loss, event = loss, Event.AGENT_LOST
+            except AgentsBack:
+                event = Event.AGENT_BACK
             except CutShort:
                 if (phase, event := Event.CUT_SHORT) not in TRANSITIONS:
                     raise
             phase = TRANSITIONS[phase, event]
+        if self._engine.absent and not self._was_interrupted:
+            raise RunError(
+                f"{next(iter(self._engine.absent.values()))}, and did not come back. The others went on to round "
+                f"{self._recorder.rounds:,}, and their answer lacks its cost. `qdpd resume` goes on with all."
+            )
         return "interrupted" if self._was_interrupted else self.stop.status(self._recorder.rounds)
 
     @property
@@ -96,6 +110,13 @@ class Session:
         if self._interrupts.since or (self._deadline and self._engine.now() > self._deadline):
             raise CutShort
 
+    def _while_running(self) -> None:
+        self._check_time()
+        self._absent_since = (self._absent_since or time.monotonic()) if self._engine.absent else None
+        if self._absent_since and time.monotonic() > self._absent_since + self.scenario.stop.timeout:
+            raise CutShort
+        self._windows.keep_time()
+
     def _check_grace(self) -> None:
         if self._interrupts.since and time.monotonic() > self._interrupts.since + GRACE_SECONDS:
             raise CutShort
@@ -110,6 +131,8 @@ class Session:
         self.scenario, header, survey = set_up(self._engine, self._inputs, [agent.private for agent in self.agents])
         if survey.noise.any():
             self._options.observer.notice(noise_notice(int(survey.noise.argmax()) + 1, float(survey.noise.max())))
+        if header.plan.timeline.varies and self.scenario.stop.tolerance and not self.scenario.event:
+            self._options.observer.notice(_VARIES)
         self._on_plan(self.scenario, header)
         unsent = np.zeros((header.plan.agents, 0))
         self._recorder.begin(header, Snapshot(0, survey.starts, survey.gradients.sum(axis=0), unsent))
@@ -124,9 +147,13 @@ class Session:
         return Event.DONE
 
     def _link(self) -> Event:
-        engine, recorder, header, realtime = self._engine, self._recorder, self._header, self._options.realtime
+        engine, recorder, header = self._engine, self._recorder, self._header
         checkpoint, plan, limits = recorder.checkpoint, header.plan, self.scenario.stop
-        prepare_agents(engine, header, checkpoint.states)
+        realtime = self._options.realtime or not (plan.network.waits or engine.is_simulated)
+        restarted = checkpoint.restarted
+        if plan.network.is_directed and not plan.network.waits and not (engine.is_simulated and checkpoint.in_flight):
+            restarted = list(range(1, plan.agents + 1))  # Frames that were on their way are gone, and none may be.
+        prepare_agents(engine, header, checkpoint, restarted)
         processes, link = [agent.process for agent in self.agents], self.scenario.link
         epoch = Epoch(
             self._epoch, checkpoint.round, engine.name, realtime, engine.encrypts_links, processes, [], "", link.medium
@@ -134,14 +161,18 @@ class Session:
         check_held_reports(self.scenario, plan.period)
         if self.started is None and (notice := held_reports_notice(self.scenario, plan.period)):
             self._options.observer.notice(notice)
-        recorder.start_epoch(engine.link(header, epoch))
+        recorder.start_epoch(
+            engine.link(header, replace(epoch, is_addressed=plan.layout.is_per_link, restarted=restarted))
+        )
         scale, history = plan.quantizer_setup.scale, StopHistory.of(checkpoint)
-        self.stop = StopRule(limits, plan.period, scale, header.smoothness, history, link.telemetry == "after")
+        hears_late, last_event = link.telemetry == "after", plan.timeline.last_round
+        self.stop = StopRule(limits, plan.period, scale, header.smoothness, history, hears_late, last_event)
         is_paced = realtime or engine.is_simulated
-        clock = engine.start(checkpoint.round, plan.period if is_paced else None, checkpoint.seconds, self.stop.limit)
+        clock = engine.start(checkpoint, plan.period if is_paced else None, self.stop.limit)
         self._windows = Windows(engine, recorder, self.stop, clock, self._options.observer)
-        self.started = self.started or time.monotonic() + clock.origin - engine.now()
-        if is_paced and limits.seconds:
+        self.started = self.started or time.monotonic() + clock.due(checkpoint.round) - engine.now()
+        engine.on_wait = self._while_running
+        if is_paced and limits.seconds and plan.network.waits:  # Otherwise rounds keep time, and their limit is enough.
             self._deadline = clock.origin + limits.seconds - clock.elapsed
         return Event.DONE
 
@@ -151,8 +182,10 @@ class Session:
 
     def _probe(self) -> Event:
         now = self._recorder.rounds
-        if self.stop.wants_probe(now):
-            self.optimality = probe_agents(self._engine, self._header, self.stop.negligible)
+        if self._engine.absent:
+            self.stop.withdraw()
+        elif self.stop.wants_probe(now):
+            self.optimality = probe_agents(self._engine, self._header, self.stop.negligible, now)
             with np.errstate(all="ignore"):
                 self.stop.confirm(now, self.optimality)
         return Event.GO_ON if self.stop.next_end(now) else Event.DONE
@@ -173,21 +206,32 @@ class Session:
 
     def _save(self) -> Event:
         self._engine.on_wait = self._check_grace
-        saved = self._engine.save()
-        self._recorder.note_packets(self._recorder.rounds, [answer.packets for answer in saved])
-        self.outputs = [answer.outputs for answer in saved]
-        self._windows.save([answer.state for answer in saved], self.outputs)
+        self.outputs = self._windows.save_at_end(self._engine.save())
         return Event.DONE
+
+    def _regroup(self) -> Event:
+        self._engine.on_wait = self._check_grace
+        if not self._recorder.checkpoint.restarted:  # Else it has died again before any checkpoint of its own.
+            self._whole_round = self._recorder.checkpoint.round
+        self._windows.halt(None)
+        self._windows.save_at_end(self._engine.save())
+        for loss in self._engine.absent.values():
+            self._count_death(loss, self._whole_round)
+            self._options.observer.notice(f"Agent {loss.agent} is back, with its state of round {self._whole_round}.")
+        return Event.DONE
+
+    def _count_death(self, loss: AgentLost, when: int) -> None:
+        point = loss.agent, when
+        self._deaths[point] += 1
+        self._crashes[point] += loss.by_itself
+        if self._crashes[point] >= _CRASHES_AT_ONE_POINT or self._deaths[point] >= _DEATHS_AT_ONE_POINT:
+            raise RunError(f"{loss}, {self._deaths[point]} times soon after round {when}. {loss.advice}")
 
     def _recover(self) -> Event:
         if self._interrupts.since:  # A scheduler signals every process of a job.
             raise CutShort
         loss, recorder = self._loss, self._recorder
-        point = loss.agent, recorder.rounds
-        self._deaths[point] += 1
-        self._crashes[point] += loss.by_itself
-        if self._crashes[point] >= _CRASHES_AT_ONE_POINT or self._deaths[point] >= _DEATHS_AT_ONE_POINT:
-            raise RunError(f"{loss}, {self._deaths[point]} times soon after round {recorder.rounds}. {loss.advice}")
+        self._count_death(loss, recorder.rounds)
         recorder.roll_back()
         self._options.observer.notice(f"{loss}. All go back to round {recorder.checkpoint.round}.")
         return Event.DONE

@@ -32,8 +32,9 @@ from ..scenarios.optimality import Optimality
 from ..scenarios.planning import make_plan
 from ..scenarios.schema import Scenario
 from ..scenarios.survey import Survey
-from ..store.bodies import Header
+from ..store.bodies import Checkpoint, Header
 from ..store.problem_hash import problem_hash
+from ..store.wire_log import PER_LINK, TIMELINE
 from .engines.base import AgentLost, Engine
 
 
@@ -57,6 +58,7 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[S
         survey.mean_smoothness * plan.agents,
         private,
         problem_hash(inputs),
+        requires=[PER_LINK] * plan.layout.is_per_link + [TIMELINE] * bool(plan.timeline),
     )
     return scenario, header, survey
 
@@ -67,19 +69,24 @@ def set_up_again(engine: Engine, inputs: Inputs, header: Header, agents: list[in
     _standardize(engine, agents, header.features, header.positions)
 
 
-def prepare_agents(engine: Engine, header: Header, states: list[bytes] | None) -> None:
+def prepare_agents(engine: Engine, header: Header, checkpoint: Checkpoint, restarted: Sequence[int] = ()) -> None:
     near = neighbourhoods(header.graph, method_kind(header.plan.algorithm).needs.turns)
-    requests = {each.agent: Prepare(header.plan, each, states[each.agent - 1] if states else None) for each in near}
+    states = checkpoint.states or [b""] * len(near)
+    requests = {
+        each.agent: Prepare(header.plan, each, state or None, checkpoint.round, list(restarted))
+        for each, state in zip(near, states, strict=True)
+    }
     engine.ask(requests, Prepared)
 
 
-def probe_agents(engine: Engine, header: Header, negligible: float) -> Optimality:
-    n = header.plan.dimension
-    probes = engine.ask(dict.fromkeys(range(1, header.plan.agents + 1), TakeProbe(negligible)), Probe)
-    for agent, probe in enumerate(probes, 1):
+def probe_agents(engine: Engine, header: Header, negligible: float, now: int) -> Optimality:
+    plan, n = header.plan, header.plan.dimension
+    agents = [index + 1 for index in plan.timeline.at(now).present(plan.agents)]
+    probes = engine.ask(dict.fromkeys(agents, TakeProbe(negligible)), Probe)
+    for agent, probe in zip(agents, probes, strict=True):
         _require(agent, (n,), x=probe.x, gradient=probe.gradient, sensitivity=probe.sensitivity)
         _require(agent, (n,), zeroed=probe.zeroed, zeroed_gradient=probe.zeroed_gradient)
-        _require(agent, (n, n) if forms_hessians(n, len(probes)) else (n,), hessian=probe.hessian)
+        _require(agent, (n, n) if forms_hessians(n, plan.agents) else (n,), hessian=probe.hessian)
     with np.errstate(all="ignore"):
         return Optimality(probes)
 

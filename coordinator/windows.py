@@ -1,25 +1,34 @@
 """Grants one epoch's rounds, a window at a time, and records what comes back.
 
 Two windows are kept granted: while the agents run the second, the first is judged and recorded. Whatever the stop
-rule decides takes effect after the window already granted, so no result depends on timing.
+rule decides takes effect after the window already granted, so no result depends on timing. Processes that do not wait
+for each other are granted more as the clock goes on, so that one agent's late report does not stop the rest.
 """
 
 import time
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from ..agent.clock import Clock
-from ..protocol.control import Report
+from ..protocol.control import Report, Saved
 from ..protocol.errors import PeerError, RunError
+from ..protocol.logs import PacketLog
 from ..protocol.serialization import encode
+from ..store.answer import of_present
+from ..store.bodies import Checkpoint
+from ..store.crosscheck import Crosscheck, Mismatch
 from ..store.recorder import Recorder
+from ..store.window import Window
 from .control.laggards import Laggards
 from .engines.base import AgentLost, Engine
 from .options import Observer
-from .reports import gather
+from .reports import gather, stand_in
 from .stop.rule import StopRule
 
+_GRANT_AHEAD_SECONDS = 0.25
 _CHECKPOINT_SECONDS = 1.0
 _CHECKPOINT_SHARE = 0.02
 """Of the run's time, at most, goes to writing checkpoints."""
@@ -30,7 +39,12 @@ class Windows:
         self._engine, self._recorder, self._stop, self._observer = engine, recorder, stop, observer
         self._plan = recorder.tally.plan
         self._epoch = epoch = recorder.totals.epochs[-1]
-        self._laggards = Laggards(observer.notice, epoch.is_bus) if epoch.links else None
+        assert recorder.header
+        self._header, is_per_link = recorder.header, self._plan.layout.is_per_link
+        self._laggards = Laggards(observer.notice, epoch.is_bus) if epoch.links and not is_per_link else None
+        self._crosscheck = Crosscheck(self._header.arcs) if is_per_link and epoch.links else None
+        self._packets: dict[int, PacketLog | None] = {}
+        """Each agent's last counts."""
         self._granted: deque[int] = deque()
         self._next_checkpoint = 0.0
         self.clock, self.seconds = clock, clock.elapsed
@@ -40,60 +54,106 @@ class Windows:
         """Grants run out at the limit, after a verdict, and where the stop rule wants the agents probed."""
         self._grant(self._recorder.rounds)
         while self._granted:
-            self._take(self._granted.popleft(), self._engine.collect(), more=True)
+            reports = self._engine.collect(self._recorder.rounds, self._granted[0])
+            self._take(self._granted.popleft(), reports, more=True)
+
+    def keep_time(self) -> None:
+        """Called while the engine waits."""
+        granted = self._granted
+        if granted and not (self._plan.network.waits or self._engine.is_simulated):
+            is_near_end = self._engine.now() + _GRANT_AHEAD_SECONDS > self.clock.due(granted[-1] - 1)
+            self._grant(granted[-1], len(granted) + is_near_end)
 
     def halt(self, deadline: float | None) -> None:
         """Records all rounds up to the last that every agent has finished, and leaves the agents there."""
         engine, recorder = self._engine, self._recorder
+        self._granted.clear()
         self.note_time()
         if engine.is_simulated and deadline:  # Its clock leaps from event to event.
             self.seconds = min(self.seconds, self.clock.run_time(deadline))
         reached = engine.halt()
-        while (end := self._stop.next_end(recorder.rounds)) and end <= reached:
-            self._take(end, engine.collect())
+        while recorder.rounds < (end := self._stop.window_end(recorder.rounds)) <= reached:
+            self._take(end, engine.collect(recorder.rounds, end))
         if reports := engine.cut(recorder.rounds, reached):
             self._take(reached, reports)
 
-    def save(self, states: list[bytes], outputs: list[dict[str, float]] | None = None) -> None:
+    def save_at_end(self, saved: Sequence[Saved | None]) -> list[dict[str, float]]:
+        """An agent that has died keeps its last checkpoint's state. Returns the outputs, if all gave theirs."""
+        earlier = self._recorder.checkpoint.states or [b""] * len(saved)
+        self._note_packets(self._recorder.rounds, saved)
+        outputs = [each.outputs for each in saved if each] if all(saved) else []
+        states = [each.state if each else state for each, state in zip(saved, earlier, strict=True)]
+        self._save(states, outputs or None, [agent for agent, each in enumerate(saved, 1) if not each])
+        return outputs
+
+    def _save(self, states: list[bytes], outputs: list[dict[str, float]] | None, restarted: list[int]) -> None:
         # In real time the next round is not due yet, and after a rollback it must not start early.
         due = self.clock.run_time(self.clock.due(self._recorder.rounds))
-        self._recorder.save(states, encode(self._stop.history), max(self.seconds, due), outputs)
+        checkpoint = Checkpoint(states=states, stop=encode(self._stop.history), seconds=max(self.seconds, due))
+        self._recorder.save(
+            replace(checkpoint, outputs=outputs, restarted=restarted, in_flight=self._engine.in_flight())
+        )
+
+    def _note_packets(self, end: int, answers: Sequence[Report | Saved | None]) -> None:
+        self._packets |= {agent: each.packets for agent, each in enumerate(answers) if each}
+        if any(self._packets.values()):
+            degrees = enumerate(self._header.graph.degrees.tolist())
+            logs = [self._packets.get(agent) or PacketLog([(0, 0, 0, 0)] * d, [0] * d) for agent, d in degrees]
+            self._recorder.note_packets(end, logs)
 
     def note_time(self) -> None:
         self.seconds = max(self.clock.elapsed, self.clock.run_time(self._engine.now()))
 
-    def _grant(self, reached: int) -> None:
-        while len(self._granted) < 2 and (end := self._stop.next_end(max(self._granted, default=reached))):
+    def _grant(self, reached: int, windows: int = 2) -> None:
+        while len(self._granted) < windows and (end := self._stop.next_end(max(self._granted, default=reached))):
             checkpoint = time.monotonic() >= self._next_checkpoint
             if checkpoint:
                 self._next_checkpoint = time.monotonic() + _CHECKPOINT_SECONDS
             self._engine.grant(end, checkpoint)
             self._granted.append(end)
 
-    def _take(self, end: int, reports: list[Report], more: bool = False) -> None:
-        recorder = self._recorder
+    def _take(self, end: int, reports: Sequence[Report | None], more: bool = False) -> None:
+        recorder, start = self._recorder, self._recorder.rounds
+        assert recorder.last
+        absent, began = [i for i, each in enumerate(reports, 1) if not each], self.clock.run_time(self.clock.due(start))
+        whole = [
+            each or stand_in(self._header, i, start, end, recorder.last, began) for i, each in enumerate(reports, 1)
+        ]
         try:
-            found = gather(self._plan, recorder.rounds, end, reports)
-            recorder.note_packets(end, [report.packets for report in reports])
-            if self._epoch.overhead is not None and (link := found.window.altered_link()):
+            found = gather(self._plan, start, end, whole, absent)
+            self._note_packets(end, reports)
+            if link := self._altered_link(found.window):
                 how = f"took a damaged packet from agent {link[0]}, which had passed its check"
                 raise AgentLost(link[1], how, False, "Mend the link, or lower stop.check_every.")
-            self._stop.judge(end, found.x[-1], found.gradient_sums[-1], found.diverged, found.lost)
+            x = of_present(found.x[-1], self._plan, end)
+            self._stop.judge(end, x, found.gradient_sums[-1], found.diverged, found.lost)
+            if absent:
+                self._stop.withdraw()
             if more:
                 self._grant(end)
                 self.note_time()
             recorder.add(found.window, found.x, found.gradient_sums, found.sent)
         except PeerError as error:
             raise RunError(f"An agent reported frames that cannot be read: {error}.") from None
-        if found.states:
+        if found.states and (not self._crosscheck or self._crosscheck.is_consistent):
             began = time.monotonic()
             recorder.note_control(self._engine.control_counts())
-            self.save(found.states)
+            self._save(found.states, None, [])
             pause = (time.monotonic() - began) / _CHECKPOINT_SHARE
             self._next_checkpoint = max(self._next_checkpoint, began + pause)
         if self._laggards:
             self._laggards.judge(found.window)
         self._show()
+
+    def _altered_link(self, window: Window) -> tuple[int, int] | None:
+        if not window.by_link:
+            return None if self._epoch.overhead is None else window.altered_link()
+        try:
+            if self._crosscheck:
+                self._crosscheck.add(window)
+        except Mismatch as error:
+            return error.sender, error.receiver
+        return None
 
     def _show(self) -> None:
         if state := self._recorder.last:

@@ -101,6 +101,7 @@ class Curvature(Control, frozen=True):
     """x is a scalar, and the cost is linear over some stretch."""
     noise: float = 0.0
     """The gradient's relative error, if that is more than float64's."""
+    varies: bool = False
 
 
 class Described(Control, frozen=True):
@@ -218,6 +219,9 @@ class Prepare(Control, frozen=True):
     neighbourhood: Neighbourhood
     state: bytes | None
     """From the checkpoint; None to start at round 0."""
+    round: Count = 0
+    restarted: list[Count] = []
+    """Without waiting: the agents whose states are older than that round."""
 
 
 class Bind(Control, frozen=True):

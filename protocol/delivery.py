@@ -9,6 +9,7 @@ other link, see repeats.py.
 """
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -31,6 +32,8 @@ class Delivery(ABC):
         """The neighbours whose frame is due. The node strikes each off once it has read that frame."""
         self.early: dict[int, tuple[bytes, float]] = {}
         """Frames that fall due with this agent's next one, and when each came."""
+        self.arrived = Counter[int]()
+        """Intact packets by neighbour, if they may be lost."""
         self.on_drop: Callable[[int | None, int, bool], None] = lambda sender, size, is_repeat: None
 
     @abstractmethod

@@ -6,9 +6,11 @@ frame 4, so a check covers the whole number.
 """
 
 import zlib
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias
 
-from .frames import COUNT_MODULUS, count_of
+Numbering: TypeAlias = Callable[[bytes], int]
+"""The number that a body must have, if it is not stale, going by the low bits that it starts with."""
 
 
 class Opened(NamedTuple):
@@ -23,12 +25,8 @@ class Opened(NamedTuple):
 class Envelope(Protocol):
     def wrap(self, number: int, asks: bool, body: bytes) -> bytes: ...
 
-    def open(self, data: bytes, sender: int | None, sent: int) -> Opened | None:
-        """None if it is damaged, stale or of another run. `sent` is how many frames the receiver has sent."""
-
-
-def _number(body: bytes, sent: int) -> int:
-    return sent - (sent - count_of(body)) % COUNT_MODULUS
+    def open(self, data: bytes, sender: int | None, numbering: Numbering) -> Opened | None:
+        """None if it is damaged, stale or of another run."""
 
 
 class Flagged:
@@ -41,10 +39,10 @@ class Flagged:
     def wrap(self, number: int, asks: bool, body: bytes) -> bytes:
         return bytes([asks]) + body
 
-    def open(self, data: bytes, sender: int | None, sent: int) -> Opened | None:
+    def open(self, data: bytes, sender: int | None, numbering: Numbering) -> Opened | None:
         if len(data) < 2 or data[0] > 1 or sender is None:
             return None
-        return Opened(sender, _number(data[1:], sent), bool(data[0]), data[1:])
+        return Opened(sender, numbering(data[1:]), bool(data[0]), data[1:])
 
 
 class Checked:
@@ -58,11 +56,20 @@ class Checked:
 
     def __init__(self, agent: int, agents: int, key: bytes) -> None:
         """`key` tells this run and epoch from any other."""
-        self._agent, self._seed, self._head = agent, zlib.crc32(key), self.overhead(agents) - self.CHECK_BYTES
+        self._agent, self._seed, self._head = agent, zlib.crc32(key), self.head_bytes(agents)
 
     @classmethod
     def overhead(cls, agents: int) -> int:
-        return agents.bit_length() // 8 + 1 + cls.CHECK_BYTES
+        return cls.head_bytes(agents) + cls.CHECK_BYTES
+
+    @staticmethod
+    def head_bytes(agents: int) -> int:
+        return agents.bit_length() // 8 + 1
+
+    @classmethod
+    def claimed(cls, data: bytes, agents: int) -> int:
+        """Who a packet says that it is from."""
+        return int.from_bytes(data[: cls.head_bytes(agents)]) // 2
 
     def _check(self, number: int, checked: bytes) -> bytes:
         return zlib.crc32(number.to_bytes(8, signed=True) + checked, self._seed).to_bytes(self.CHECK_BYTES)
@@ -71,9 +78,10 @@ class Checked:
         checked = (self._agent << 1 | asks).to_bytes(self._head) + body
         return checked + self._check(number, checked)
 
-    def open(self, data: bytes, sender: int | None, sent: int) -> Opened | None:
+    def open(self, data: bytes, sender: int | None, numbering: Numbering) -> Opened | None:
+        data = bytes(data)  # A user's transport may give a bytearray.
         checked, body = data[: -self.CHECK_BYTES], data[self._head : -self.CHECK_BYTES]
-        if not body or data[-self.CHECK_BYTES :] != self._check(number := _number(body, sent), checked):
+        if not body or data[-self.CHECK_BYTES :] != self._check(number := numbering(body), checked):
             return None
         claimed, asks = divmod(int.from_bytes(data[: self._head]), 2)
         return Opened(claimed, number, bool(asks), body)

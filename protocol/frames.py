@@ -11,7 +11,7 @@ import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from bitarray import bitarray
@@ -28,6 +28,8 @@ _MEMO_ENTRIES = 2048
 _MEMO_FRAME_BYTES = 8
 
 Messages: TypeAlias = tuple[Message | None, ...]
+Streams: TypeAlias = Literal["broadcast", "sequential", "acknowledged"]
+"""Each agent has one stream of frames for all its neighbours; or each link has its own, as in edges.py."""
 
 
 def count_of(frame: bytes) -> int:
@@ -65,6 +67,11 @@ class Layout:
     packing: str
     side_floats: int = 0
     may_be_silent: bool = False
+    streams: Streams = "broadcast"
+
+    @property
+    def is_per_link(self) -> bool:
+        return self.streams != "broadcast"
 
     def frames_before(self, round_number: int) -> int:
         """How many frames an agent has sent when this round starts."""

@@ -61,6 +61,20 @@ class PacketLog(Struct, frozen=True, array_like=True):
     arrived: list[Count]
 
 
+class LinkNumbers(Struct, frozen=True, array_like=True):
+    """Where each link has its own stream, the agent's frames are in the order of their receivers. Rows are uint32."""
+
+    outgoing: list[tuple[Count, Count, Count, Count]]
+    """For each receiver: its frames; the checksum of the decoded values; the last sent; the last acknowledged."""
+    incoming: list[tuple[Count, Count]]
+    """For each sender: the last frame taken, and the newest heard of."""
+    sent: bytes
+    """A row for each frame: its round after the window's first, its number, and its base."""
+    taken: bytes
+    """The same for each frame that was taken, by sender, and its length."""
+    taken_data: bytes
+
+
 class AgentLog(Struct, frozen=True, array_like=True):
     start: Count
     end: Count
@@ -79,3 +93,4 @@ class AgentLog(Struct, frozen=True, array_like=True):
     connections: list[Connection]
     strangers: Count
     """Messages and connections that came from no neighbour."""
+    numbers: LinkNumbers | None = None

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from .frames import Layout
+from .network import Network, Timeline
 from .parameters import Keys
 from .quantizers.base import QuantizerSetup
 from .serialization import Count
@@ -56,6 +57,12 @@ class Neighbourhood(Struct, frozen=True):
     """The Metropolis weights W_ij = 1/(1 + max(d_i, d_j))."""
     turns: dict[Count, Count]
     """0 or 1, for this agent and each neighbour: two groups with few links inside either. Empty unless needed."""
+    receivers: list[Count] | None = None
+    """Set on a directed graph, where the others are of the agents that it hears."""
+
+    @property
+    def outgoing(self) -> list[int]:
+        return list(self.weights) if self.receivers is None else self.receivers
 
 
 class Plan(Struct, frozen=True, eq=False):
@@ -71,6 +78,8 @@ class Plan(Struct, frozen=True, eq=False):
     quantizer_setup: QuantizerSetup
     layout: Layout
     seed: Count
+    timeline: Timeline = field(default_factory=Timeline)
+    network: Network = field(default_factory=Network)
 
     @property
     def sent_values(self) -> int:
@@ -83,7 +92,14 @@ class Plan(Struct, frozen=True, eq=False):
         return min(_DENSE_TRACE_ROUNDS, 1 << (affordable.bit_length() - 1))
 
     def traced_rounds(self, start: int, end: int) -> list[int]:
-        return traced_rounds(self.dense_rounds, start, end)
+        """After each event the trace starts afresh, with every round."""
+        stages, dense = self.timeline.stages, self.dense_rounds
+        origins = [self.timeline.at(start).round, *(stage.round for stage in stages if start < stage.round < end)]
+        return [
+            origin + later
+            for origin, until in zip(origins, [*origins[1:], end], strict=True)
+            for later in traced_rounds(dense, max(start, origin) - origin, until - origin)
+        ]
 
 
 def traced_rounds(dense: int, start: int, end: int) -> list[int]:

@@ -6,14 +6,14 @@ the other direction. A long frame goes in pieces, and an ask then lists those th
 """
 
 import random
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterable, Sequence
 from itertools import count
 from typing import NamedTuple
 
 from .delivery import Delivery, Packet
 from .envelopes import Envelope, Opened
-from .frames import COUNT_BITS, COUNT_MODULUS
+from .frames import COUNT_BITS, COUNT_MODULUS, count_of
 
 WHOLE_FRAME_BYTES = 64
 """If a run's frames can be longer than this, all go in pieces."""
@@ -37,6 +37,8 @@ class Timing(NamedTuple):
     """Every neighbour hears every packet."""
     loss: float = 0.0
     """The share of packets that is known to be lost. Asks that fail by chance are no cause to back off."""
+    may_duplicate: bool = False
+    """The link itself may deliver a packet twice."""
 
 
 class Repeating(Delivery):
@@ -53,8 +55,6 @@ class Repeating(Delivery):
         self._sent_at, self._waits = 0.0, deque([0.0], maxlen=2)
         """When the last frame was sent, and how long the last two exchanges took."""
         self._patience, self._asks, self._overdue, self._owed_since = timing.patience, 0, 0.0, 0.0
-        self.arrived = Counter[int]()
-        """Intact packets, by neighbour."""
 
     def _bodies(self, number: int, frame: bytes) -> list[bytes]:
         return [frame]
@@ -112,8 +112,11 @@ class Repeating(Delivery):
             self._wait(now)
         return packets
 
+    def _number(self, body: bytes) -> int:
+        return self.sent - (self.sent - count_of(body)) % COUNT_MODULUS
+
     def receive(self, data: bytes, sender: int | None, now: float) -> tuple[int, bytes] | None:
-        opened = self._envelope.open(data, sender, self.sent)
+        opened = self._envelope.open(data, sender, self._number)
         if opened is None or len(opened.body) > self._most_bytes + _MOST_ASKED:
             self.on_drop(sender, len(data), False)
             return None
@@ -139,9 +142,9 @@ class Repeating(Delivery):
     def _learn_from(self, needless: Opened, now: float) -> None:
         """An answer that was not needed shows a link that is slow, not lossy. More asks would only clog it.
 
-        Not so where all hear all: there the answer may have been for someone else.
+        Not so where all hear all, since it may have been for someone else; nor where it may be the link's own copy.
         """
-        if not (needless.asks or self._timing.is_broadcast):
+        if not (needless.asks or self._timing.is_broadcast or self._timing.may_duplicate):
             enough = 2 * max(*self._waits, now - self._sent_at if self.awaited else 0.0)
             self._patience = max(self._patience, min(_LONGER * self._patience, enough))
 

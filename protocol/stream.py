@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Container, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -32,6 +32,13 @@ class Stream:
             self.states = {name: quantizer.init(0.0 if schedule.on_floats else np.zeros(size)) for name, size in sizes}
         self.values: dict[str, Vector] = {}
         """The latest decoded value of each channel that has been sent."""
+
+    def fork(self) -> Self:
+        """A copy to go on from. The packing starts afresh, so that a frame's length can be read from it alone."""
+        twin, quantizer = object.__new__(type(self)), self._quantizer
+        twin._quantizer, twin.packing, twin.values = quantizer, b"", dict(self.values)
+        twin.states = {name: quantizer.copied(state) for name, state in self.states.items()} if quantizer else {}
+        return twin
 
     def write(
         self,
@@ -67,6 +74,11 @@ class Stream:
             for name, message in zip(codec.channels, messages):  # noqa: B905 (a keyword would slow every round)
                 if message or quantizer.may_be_silent:
                     values[name], states[name] = quantizer.decode(states[name], message)
+
+    def has_lost(self, codec: FrameCodec, values: Mapping[str, Vector]) -> bool:
+        """Asked after a clipped frame: whether the range can never catch up with these values."""
+        assert self._quantizer
+        return any(self._quantizer.has_lost(self.states[name], values[name]) for name in codec.channels)
 
     def checksum(self) -> int:
         """CRC-32 of the decoded values, by which two machines show that they agree to the bit."""

@@ -20,6 +20,9 @@ _HOMES = {
     "Run": "._run",
     "check": "._check",
     "sweep": "._sweep",
+    "plan": "._plan",
+    "Plan": ".agent.standalone.plan",
+    "Node": ".agent.node",
     "InputError": ".protocol.errors",
     "Cost": ".agent.plugins.protocols",
     "Quantizer": ".agent.plugins.protocols",
@@ -34,20 +37,26 @@ __all__ = [
     "Cost",
     "InputError",
     "Message",
+    "Node",
+    "Plan",
     "Quantizer",
     "QuantizerSetup",
     "Run",
     "check",
     "load",
+    "plan",
     "run",
     "sweep",
 ]
 
 if TYPE_CHECKING:
     from ._check import check
+    from ._plan import plan
     from ._run import Run, load, run
     from ._sweep import sweep
+    from .agent.node import Node
     from .agent.plugins.protocols import Algorithm, AlgorithmSetup, Cost, Quantizer
+    from .agent.standalone.plan import Plan
     from .protocol.errors import InputError
     from .protocol.quantizers.base import Message, QuantizerSetup
 else:

@@ -3,7 +3,7 @@
 import logging
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from .agent.plugins.loading import Plugins
-from .analysis import accuracy, frames, ledger, verify
+from .analysis import accuracy, events, frames, ledger, verify
 from .analysis.record import Record
 from .analysis.saved import SavedRun
 from .analysis.trace import Trace
@@ -19,13 +19,14 @@ from .coordinator import runner
 from .coordinator.options import Observer, RunOptions
 from .protocol.arrays import Floats
 from .scenarios.loading import Source, open_source
-from .scenarios.schema import TABLES
+from .scenarios.schema import EVENT, TABLES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Table: TypeAlias = Mapping[str, Any] | None
+Events: TypeAlias = Sequence[Mapping[str, Any]] | None
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,12 @@ class Run:
     ) -> Iterator[frames.Frame]:
         """The frames as sent, one at a time. Agents are numbered from 1, and rounds from 0."""
         last = float("inf") if rounds is None else max(rounds.start, rounds.stop)
-        return frames.frames(self._saved, frames.sender_of(self._saved, agent, link), rounds, last, self._plugins)
+        sender = frames.sender_of(self._saved, agent, link)
+        return frames.frames(self._saved, sender, rounds, last, self._plugins, link[1] if link else None)
+
+    def events(self) -> list[dict[str, Any]]:
+        """Each event, and how long the run took to settle after it, as in `qdpd inspect --json`."""
+        return events.event_rows(self._saved)
 
     def ledger(self) -> dict[str, Any]:
         """Every bit, in total, by agent and by link, as in `qdpd inspect --json`."""
@@ -109,9 +115,9 @@ class Run:
         return overview(self._saved)
 
 
-def source_of(scenario: PathLike | None, *tables: Table) -> Source:
+def source_of(scenario: PathLike | None, *tables: Table, event: Events) -> Source:
     """The tables come in the schema's order, which is that of the public functions' keywords."""
-    return open_source(scenario).with_tables(dict(zip(TABLES, tables, strict=True)))
+    return open_source(scenario).with_tables({**dict(zip(TABLES, tables, strict=True)), EVENT: event})
 
 
 def run(
@@ -123,6 +129,7 @@ def run(
     quantizer: Table = None,
     stop: Table = None,
     link: Table = None,
+    event: Events = None,
     out: PathLike | None = None,
     engine: str = "processes",
     realtime: bool = False,
@@ -135,7 +142,7 @@ def run(
     options = RunOptions(
         None if out is None else Path(out), engine, realtime, observer=Observer(logging.getLogger("qdpd").warning)
     )
-    result = runner.start(source_of(scenario, network, problem, algorithm, quantizer, stop, link), options)
+    result = runner.start(source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event), options)
     if result.summary["status"] == "interrupted":
         raise KeyboardInterrupt(f"The run is saved in {result.folder}.")
     if result.exit_code or (result.summary["doubt"] and result.summary["status"] == "converged"):

@@ -7,8 +7,8 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from ._run import PathLike, Table, source_of
-from .analysis.sweep.rows import DEFAULT_ACCURACY, Row
+from ._run import Events, PathLike, Table, source_of
+from .analysis.sweep.rows import Row
 from .analysis.sweep.runner import SweepResult, run_sweep
 from .analysis.sweep.tables import explanation, summary_table
 from .protocol.errors import InputError
@@ -50,14 +50,15 @@ def sweep(
     scenario: PathLike | None = None,
     *,
     vary: Mapping[str, Iterable[Any]] | None = None,
-    repeats: int = 1,
-    accuracy: float = DEFAULT_ACCURACY,
+    repeats: int | None = None,
+    accuracy: float | None = None,
     network: Table = None,
     problem: Table = None,
     algorithm: Table = None,
     quantizer: Table = None,
     stop: Table = None,
     link: Table = None,
+    event: Events = None,
     out: PathLike | None = None,
     engine: str = "memory",
     dask: str | None = None,
@@ -68,7 +69,8 @@ def sweep(
 
     The scenario and the tables are as in `qdpd.run`. Each setting runs with `repeats` seeds, and its row counts
     the rounds, bits and bytes until the relative error stays below `accuracy`. Only the engine "processes" measures
-    wire bytes. `dask` is the address of a Dask scheduler whose workers take the runs.
+    wire bytes. Unless the scenario's `[sweep]` says otherwise, `repeats` is 1 and `accuracy` 1e-6.
+    `dask` is the address of a Dask scheduler whose workers take the runs.
 
     Bad input raises InputError before anything runs. A run that fails is kept as a row, with a warning. After an
     interrupt, the same call goes on where it stopped.
@@ -77,7 +79,7 @@ def sweep(
         raise InputError('vary must map keys to lists, as in vary={"quantizer.levels": [2, 4, 16]}.')
     log = logging.getLogger("qdpd")
     result = run_sweep(
-        source_of(scenario, network, problem, algorithm, quantizer, stop, link),
+        source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event),
         vary or {},
         repeats=repeats,
         accuracy=accuracy,

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..agent.costs.base import Cost
+from ..agent.costs.changing import ChangingCost
 from ..agent.costs.regression import Regression
 from ..agent.numerics import newton
 from ..agent.problem import LocalProblem
 from ..agent.telemetry.probe import probe
 from ..protocol.arrays import Floats
 from ..protocol.errors import NotFinite, QdpdError
+from ..protocol.plan import Plan
 from ..protocol.rows import Features
 from .features import reduce_moments
 from .inputs import Inputs
@@ -38,8 +40,20 @@ def _costs_and_features(inputs: Inputs) -> tuple[list[Cost], Features | None]:
     return [p.cost(features, places, inputs.plugins) for p, places in zip(problems, positions, strict=True)], features
 
 
-def find_optimum(inputs: Inputs, near: Floats, scale: float, smoothness: float) -> Floats | None:
-    """`problem.optimum`, or else a minimizer: where there are many, one beside `near`. None if none is found."""
+def _as_they_stand(costs: list[Cost], plan: Plan | None, round_number: int) -> list[Cost]:
+    if not (plan and plan.timeline):
+        return costs
+    present = plan.timeline.at(round_number).present(plan.agents)
+    return [ChangingCost(costs[index], plan.timeline, plan.period, plan.agents).at(round_number) for index in present]
+
+
+def find_optimum(
+    inputs: Inputs, near: Floats, scale: float, smoothness: float, plan: Plan | None = None, round_number: int = 0
+) -> Floats | None:
+    """`problem.optimum`, or else a minimizer: where there are many, one beside `near`. None if none is found.
+
+    With a `plan`, it is that of the problem as it stands in this round.
+    """
     given = inputs.scenario.problem.optimum
     if given is not None:
         return np.zeros(len(near)) + given
@@ -47,8 +61,8 @@ def find_optimum(inputs: Inputs, near: Floats, scale: float, smoothness: float) 
         with np.errstate(all="ignore"):
             problem = inputs.scenario.problem
             if issubclass(inputs.cost_kind, Regression) and problem.intercept and not problem.standardize:
-                return _solve_standardized(inputs, near)
-            return _solve(all_costs(inputs), near, scale, smoothness)
+                return _solve_standardized(inputs, near, plan, round_number)
+            return _solve(_as_they_stand(all_costs(inputs), plan, round_number), near, scale, smoothness)
     except (QdpdError, np.linalg.LinAlgError, ValueError):
         return None
 
@@ -58,13 +72,15 @@ def _solve(costs: list[Cost], near: Floats, scale: float, smoothness: float) -> 
     return _polish(whole, _minimize(whole, near, scale, smoothness), scale)
 
 
-def _solve_standardized(inputs: Inputs, near: Floats) -> Floats | None:
+def _solve_standardized(inputs: Inputs, near: Floats, plan: Plan | None, round_number: int) -> Floats | None:
     """A raw column that lies far from 0 nearly repeats the intercept's, and no gradient can tell the two apart."""
     l2 = inputs.cost_params.l2
     costs, features = _costs_and_features(
         replace(inputs, scenario=changed(inputs.scenario, problem={"standardize": True, "l2": 0.0}))
     )
     assert features
+    costs = _as_they_stand(costs, plan, round_number)
+    l2 *= len(costs) / inputs.graph.size  # Each agent holds an equal share of the penalty.
     mean, factor = features.mean, features.factor
     weights = np.where((factor == 0) & (l2 > 0), 0.0, near[:-1])  # The penalty alone decides a constant column's.
     start = np.append(

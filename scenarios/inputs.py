@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +15,26 @@ from ..agent.costs.base import AnyCost
 from ..agent.kinds import cost_kind, method_kind
 from ..agent.plugins.loading import OBJECT, Plugins
 from ..protocol.errors import InputError, suggestion
+from ..protocol.frames import Streams
+from ..protocol.network import Timeline
 from ..protocol.parameters import Keys
 from ..protocol.plan import Part, ProblemSpec
 from ..protocol.quantizers import RANGES
 from ..protocol.rows import Rows
 from ..protocol.serialization import checked
 from .auto import quantizer_defaults
+from .events import make_timeline
 from .graphs import GENERATORS, Graph, build_graph
 from .limits import MAX_DIMENSION, MAX_STATE_VALUES
 from .links import link_defaults
 from .loading import BUNDLED, Source, changed
+from .network import check_network, streams_of
 from .schema import Columns, Problem, Scenario, keys_of
 from .tables import TableOptions, deal_samples, node_order, read_parameters, read_samples
 from .text import Notice, unheard
 
 PART_KEYS = {"problem": "cost", "algorithm": "name", "quantizer": "range"}
-_GRAPH_KEYS = ("seed", "rows", "probability", "radius", "degree", "header", "weight_from")
+_GRAPH_KEYS = ("seed", "rows", "probability", "radius", "degree", "header", "weight_from", "directed")
 _BUNDLED_PREFIX = "bundled:"
 
 
@@ -47,6 +51,11 @@ class Inputs:
     plugins: Plugins
     notices: tuple[str, ...] = ()
     """What the readers left out or had to judge, for the user to see."""
+    timeline: Timeline = field(default_factory=Timeline)
+
+    @property
+    def streams(self) -> Streams:
+        return streams_of(self.scenario, self.graph, self.timeline, self.parts["algorithm"])
 
     @property
     def cost_kind(self) -> type[AnyCost]:
@@ -153,7 +162,10 @@ def load_inputs(
     numbered = graph.names == tuple(map(str, range(1, graph.size + 1)))
     scenario = changed(scenario, network={"agents": graph.size}, link=link_defaults(scenario, graph.size))
     names = names if names and numbered else graph.names
-    return Inputs(source, scenario, graph, shares, names, parts, plugins, tuple(notices))
+    rows = np.concatenate([share.features for share in shares]) if shares and kind.columns else None
+    timeline, more = make_timeline(scenario.event, graph, names, kind, keys_of(problem, kind.parameters), rows)
+    notices += [*more, *check_network(scenario, graph, timeline, method)]
+    return Inputs(source, scenario, graph, shares, names, parts, plugins, tuple(notices), timeline)
 
 
 def read_private_rows(path: Path, spec: ProblemSpec, notice: Notice = unheard) -> Rows:

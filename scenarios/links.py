@@ -7,7 +7,7 @@ from ..protocol.errors import InputError
 from ..protocol.link_spec import Faults, LinkSpec
 from ..protocol.plan import Plan
 from .graphs import Graph
-from .pacing import copies_on_channel, medium_of, round_cost, round_seconds, rounds_in
+from .pacing import copies_on_channel, medium_of, round_cost, round_seconds, rounds_in, speeds_of
 from .schema import Link, Scenario
 
 DEFAULT_BAUD = 9600.0
@@ -17,6 +17,7 @@ _HANDSHAKE_BITS = 40_000
 """More than a link's TCP and CURVE handshakes weigh, with the retransmissions that a full channel brings."""
 _WINDOW_BYTES, _WINDOW_LINK_BYTES = 300, 60
 """What a grant and a report hold besides their rounds: once, and for each neighbour."""
+_NUMBERED_FRAME_BYTES = 22
 _SEGMENT_BYTES, _SEGMENT_HEADER_BYTES = 1448, 132
 
 
@@ -40,7 +41,8 @@ def faults_of(link: Link) -> Faults:
 
 def link_spec(scenario: Scenario, plan: Plan, graph: Graph) -> LinkSpec:
     link, has_handshakes = scenario.link, medium_of(scenario).is_reliable
-    slack = _HANDSHAKE_BITS * copies_on_channel(scenario, graph) / link.rate if link.rate and has_handshakes else 0.0
+    copies = copies_on_channel(scenario, plan.layout, graph)
+    slack = _HANDSHAKE_BITS * copies / link.rate if link.rate and has_handshakes else 0.0
     return LinkSpec(
         link.medium, link.rate, link.guard, faults_of(link), round_seconds(scenario, plan.layout, graph), slack
     )
@@ -58,7 +60,10 @@ def telemetry_bytes(scenario: Scenario, plan: Plan, degree: int) -> float:
     """By formula: one agent's grant and report for a window in which every round is traced, with TCP and CURVE."""
     times = 4 * (1 + degree) * len(plan.layout.later_rounds)
     states = 8 * (2 * plan.dimension + plan.sent_values)
-    each_round = round_cost(scenario, plan.layout, True).frame_bytes + times + states
+    each_round: float = round_cost(scenario, plan.layout, True).frame_bytes + times + states
+    if plan.layout.is_per_link:  # Each frame is reported by both its ends, with its numbers.
+        frame = round_cost(scenario, plan.layout, True).frame_bytes
+        each_round = states + degree * max(speeds_of(scenario)) * 2 * (frame + _NUMBERED_FRAME_BYTES)
     payload = _WINDOW_BYTES + _WINDOW_LINK_BYTES * degree + states + scenario.stop.check_every * each_round
     return payload + _SEGMENT_HEADER_BYTES * (1 + ceil(payload / _SEGMENT_BYTES))
 

@@ -11,7 +11,7 @@ from typing import Any, Self
 import msgspec
 
 from ..protocol.errors import InputError, suggestion
-from .schema import TABLES, Scenario
+from .schema import EVENT, TABLES, Scenario
 from .text import read_text
 from .validation import MAX_NESTING, check_nesting, too_deep, validate
 
@@ -31,13 +31,15 @@ class Source:
     file: Path | None = None
     cases: tuple[dict[str, Any], ...] = ()
     overridden: frozenset[str] = frozenset()
+    sweep: dict[str, Any] = field(default_factory=dict)
+    """What `qdpd sweep` does with it, unless told otherwise."""
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """Keys are dotted, as in `quantizer.levels` or `problem.params.width`."""
         tables = dict(self.tables)
         for key, value in values.items():
             *parents, last = key.split(".")
-            if not parents:
+            if not parents and key != EVENT:
                 homes = [f"{name}.{key}" for name in TABLES if key in TABLES[name].__struct_fields__]
                 raise InputError(f"{key!r} needs its table, as in {(homes or ['quantizer.levels'])[0]}.")
             if len(parents) > MAX_NESTING:
@@ -74,6 +76,9 @@ def dotted(tables: Mapping[str, Any]) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for name, table in tables.items():
         if table is None:
+            continue
+        if name == EVENT:
+            values[name] = table
             continue
         if not isinstance(table, Mapping):
             raise InputError(f"{name} must be a table of keys, such as {name}={{'key': value}}.")
@@ -117,7 +122,9 @@ def open_source(scenario: str | os.PathLike[str] | None) -> Source:
     cases = tables.pop("case", [])
     if not isinstance(cases, list) or not all(isinstance(case, dict) for case in cases):
         raise InputError(f"{path}: write each case under its own [[case]], with two brackets.")
-    return Source(path.stem, tables, path, tuple(cases))
+    if not isinstance(sweep := tables.pop("sweep", {}), dict):
+        raise InputError(f"{path}: sweep must be a table of keys, as in [sweep].")
+    return Source(path.stem, tables, path, tuple(cases), sweep=sweep)
 
 
 def parse_value(key: str, text: str) -> Any:
@@ -152,6 +159,13 @@ def as_tables(scenario: Scenario) -> dict[str, dict[str, Any]]:
         name: {key: value for key, value in table.items() if value is not None and value != {}}
         for name, table in tables.items()
     }
+
+
+def event_tables(scenario: Scenario) -> dict[str, Any]:
+    """What `as_tables` leaves out."""
+    events = [msgspec.structs.asdict(event) for event in scenario.event]
+    tables = [{key: value for key, value in event.items() if value not in (None, [])} for event in events]
+    return {EVENT: tables} if tables else {}
 
 
 def changed(scenario: Scenario, **tables: Mapping[str, Any]) -> Scenario:

@@ -46,19 +46,26 @@ def round_cost(scenario: Scenario, layout: Layout, encrypted: bool) -> RoundCost
     )
 
 
-def copies_on_channel(scenario: Scenario, graph: Graph) -> int:
-    """How many agents' or links' packets share the busiest channel of `link.rate`."""
+def speeds_of(scenario: Scenario) -> list[float]:
+    speeds = scenario.network.speeds
+    return speeds if isinstance(speeds, list) else [speeds] * (scenario.network.agents or 1)
+
+
+def copies_on_channel(scenario: Scenario, layout: Layout, graph: Graph) -> float:
+    """How many agents' or links' packets share the busiest channel of `link.rate`, in each exchange."""
     if not len(graph.arcs):
         return 0
-    if medium_of(scenario).is_bus:
+    is_bus, speeds = medium_of(scenario).is_bus, speeds_of(scenario)
+    if is_bus and not layout.is_per_link:
         return graph.size
-    return {True: len(graph.arcs), "agent": int(graph.degrees.max()), False: 1}[scenario.link.shared]
+    by_agent = graph.out_degrees * speeds
+    return float({True: by_agent.sum(), "agent": by_agent.max(), False: max(speeds)}[is_bus or scenario.link.shared])
 
 
 def channel_bits(scenario: Scenario, layout: Layout, graph: Graph, encrypted: bool) -> float:
     """On that channel, in one round."""
     each = medium_of(scenario).bits_per_byte * round_cost(scenario, layout, encrypted).wire_bytes
-    return each * copies_on_channel(scenario, graph)
+    return each * copies_on_channel(scenario, layout, graph)
 
 
 def round_seconds(scenario: Scenario, layout: Layout, graph: Graph) -> float:
@@ -67,7 +74,8 @@ def round_seconds(scenario: Scenario, layout: Layout, graph: Graph) -> float:
     With encryption, used or not. So one scenario has one period and one answer, here and on a LAN.
     """
     link = scenario.link
-    turns = copies_on_channel(scenario, graph) * len(layout.later_rounds) if medium_of(scenario).is_bus else 0
+    is_used = medium_of(scenario).is_bus and len(graph.arcs)
+    turns = sum(speeds_of(scenario)) * len(layout.later_rounds) if is_used else 0
     pauses = turns * (link.guard + TURNAROUND_SECONDS)
     return channel_bits(scenario, layout, graph, True) / link.rate + pauses if link.rate else 0.0
 

@@ -10,6 +10,7 @@ from ..agent.kinds import method_kind, range_kind
 from ..protocol.control import MAX_MESSAGE_BYTES, Curvature
 from ..protocol.errors import InputError
 from ..protocol.frames import Channels, Layout
+from ..protocol.network import Timeline
 from ..protocol.parameters import Keys
 from ..protocol.plan import Plan
 from ..protocol.quantizers.base import FLOAT64_LEVELS, QuantizerSetup
@@ -19,6 +20,7 @@ from .auto.context import Context
 from .auto.guesses import Guesses
 from .inputs import Inputs
 from .loading import changed
+from .network import network_of
 from .pacing import choose_period, round_cost
 from .schema import Scenario, keys_of
 from .survey import Survey
@@ -37,12 +39,16 @@ def make_plan(
         keys_of(scenario.algorithm, method.parameters),
         keys_of(scenario.quantizer, quantizer.parameters),
     )
-    context = Context(scenario, survey, Guesses(survey, inputs.cost_kind), quantizer, given, scenario.algorithm.period)
+    timeline = Timeline(inputs.timeline.stages, any(each.varies for each in curvatures))
+    guesses, streams = Guesses(survey, inputs.cost_kind), inputs.streams
+    context = Context(scenario, survey, guesses, quantizer, given, scenario.algorithm.period, timeline, streams)
     choice, step, decay = choose(context, method)
 
     tuning = given | choice.keys
     channels = method.channels(checked(tuning, method.parameters), survey.dimension)
     channels = channels or ask_channels(tuning, choice.weight, survey.scale)
+    if streams != "broadcast":  # A link's frame holds all channels.
+        channels = replace(channels, first_round=[list(channels.sizes)], later_rounds=[list(channels.sizes)])
     setup = QuantizerSetup(
         scenario.quantizer.levels, step, exp(-decay), survey.scale, choice.pace, channels.are_differences
     )
@@ -55,6 +61,7 @@ def make_plan(
         "fixed" if coder.levels == FLOAT64_LEVELS else scenario.quantizer.packing,
         coder.side_floats,
         coder.may_be_silent or channels.may_be_withheld,
+        streams,
     )
 
     cost = round_cost(scenario, layout, encrypted)
@@ -81,6 +88,8 @@ def make_plan(
         setup,
         layout,
         scenario.algorithm.seed,
+        timeline,
+        network_of(scenario, inputs.graph, period),
     )
     return resolved, plan, survey
 

@@ -22,6 +22,8 @@ from .limits import MAX_AGENTS, MAX_DIMENSION
 Count: TypeAlias = Annotated[int, Meta(ge=1, le=2**53)]
 Seed: TypeAlias = Annotated[int, Meta(ge=0, le=2**53)]
 Seconds: TypeAlias = Annotated[float, Meta(ge=0, le=3600)]
+Speed: TypeAlias = Annotated[float, Meta(ge=0.01, le=100)]
+Agent: TypeAlias = int | str
 Auto: TypeAlias = Literal["auto"]
 Columns: TypeAlias = str | int | list[str | int]
 if TYPE_CHECKING:
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
 else:
     PackingName, MediumName = Literal[(*PACKINGS, "auto")], Literal[tuple(MEDIA)]
 
+EVENT = "event"
+"""The one table that comes as a list."""
 DEFAULT_PERIOD, LEAST_PERIOD = 0.05, 1e-9
 
 
@@ -48,6 +52,9 @@ class Network(Table, kw_only=True, frozen=True):
     degree: Count | None = None
     header: bool | None = None
     weight_from: str | None = None
+    directed: bool = False
+    availability: Annotated[float, Meta(ge=0.001, le=1)] = 1.0
+    speeds: Speed | list[Speed] = 1.0
 
 
 class Problem(Table, kw_only=True, frozen=True):
@@ -107,8 +114,18 @@ class Link(Table, kw_only=True, frozen=True):
     delay: Seconds = 0.0
     jitter: Seconds = 0.0
     seed: Seed = 0
+    wait: bool = True
     telemetry: Literal["live", "after"] = "live"
     overhead_bytes: Annotated[float, Meta(ge=0, le=1e9)] | None = None
+
+
+class Event(Table, kw_only=True, frozen=True):
+    round: Seed
+    demand: Finite | None = None
+    leave: list[Agent] = []
+    join: list[Agent] = []
+    cut: list[tuple[Agent, Agent]] = []
+    mend: list[tuple[Agent, Agent]] = []
 
 
 class Scenario(Table, kw_only=True, frozen=True):
@@ -118,6 +135,7 @@ class Scenario(Table, kw_only=True, frozen=True):
     quantizer: Quantizer
     stop: Stop
     link: Link
+    event: list[Event] = []
 
 
 T = TypeVar("T", bound=Table)

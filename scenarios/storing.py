@@ -8,7 +8,7 @@ import tomli_w
 from ..agent.plugins.loading import OBJECT
 from .graphs import GENERATORS, store_graph
 from .inputs import PART_KEYS, Inputs, table_options
-from .loading import as_tables, changed
+from .loading import as_tables, changed, event_tables
 from .schema import Scenario
 from .tables import store_data
 
@@ -39,4 +39,4 @@ def store_inputs(inputs: Inputs, folder: Path) -> dict[str, dict[str, Any]]:
 
 
 def scenario_text(scenario: Scenario, stored: dict[str, dict[str, Any]]) -> str:
-    return tomli_w.dumps(as_tables(changed(scenario, **stored)))
+    return tomli_w.dumps(as_tables(changed(scenario, **stored)) | event_tables(scenario))

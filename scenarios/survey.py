@@ -48,5 +48,6 @@ class Survey:
 
     @cached_property
     def spectrum(self) -> tuple[float, float]:
-        """σ_2 and σ_N, before `network.weight`."""
-        return extreme_eigenvalues(self.graph.size, self.graph.arcs, self.graph.weights)
+        """σ_2 and σ_N, before `network.weight`. A one-way link counts as if it went both ways."""
+        graph = self.graph.undirected()
+        return extreme_eigenvalues(graph.size, graph.arcs, graph.weights)

@@ -4,19 +4,21 @@ import difflib
 import os
 from collections.abc import Mapping
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import msgspec
 import numpy as np
 from msgspec import inspect
 
 from ..protocol.errors import InputError, suggestion
-from .schema import TABLES, Scenario, Table
+from .schema import EVENT, TABLES, Event, Scenario, Table
 
 _NEEDED = {
     "network.topology": 'topology = "ring" with agents = 12, or a graph file',
     "problem.cost": 'cost = "least-squares" with data = "table.csv"',
+    "event.round": "round = 1000",
 }
+_KINDS = TABLES | {EVENT: Event}
 MAX_NESTING = 32
 
 
@@ -37,17 +39,31 @@ def check_nesting(what: object, value: object) -> None:
 
 def validate(tables: Mapping[str, Any]) -> Scenario:
     for name, content in tables.items():
+        if name == EVENT:
+            continue
         if name not in TABLES:
-            raise InputError(f"Unknown table [{name}]. {_elsewhere(name) or suggestion(str(name), TABLES)}")
+            raise InputError(f"Unknown table [{name}]. {_elsewhere(name) or suggestion(str(name), _KINDS)}")
         if not isinstance(content, Mapping):
             raise InputError(f"{name} must be a table of keys, as in [{name}].")
     checked: dict[str, Any] = {name: _table(name, tables.get(name, {})) for name in TABLES}
-    return Scenario(**checked)
+    return Scenario(**checked, event=_events(tables.get(EVENT, [])))
+
+
+def _events(given: object) -> list[Event]:
+    if not isinstance(given, list | tuple) or not all(isinstance(each, Mapping) for each in given):
+        raise InputError("event must be a list of tables. Write each under its own [[event]], with two brackets.")
+    events = []
+    for number, content in enumerate(given, 1):
+        try:
+            events.append(cast(Event, _table(EVENT, content)))
+        except InputError as error:
+            raise InputError(f"In [[event]] {number}: {error}") from None
+    return events
 
 
 @cache
 def _types(name: str) -> dict[str, Any]:
-    return {field.name: field.type for field in msgspec.structs.fields(TABLES[name])}
+    return {field.name: field.type for field in msgspec.structs.fields(_KINDS[name])}
 
 
 def _elsewhere(key: str) -> str:
@@ -67,7 +83,7 @@ def _table(name: str, content: Mapping[str, Any]) -> Table:
         table, _, needed = key.partition(".")
         if table == name and needed not in values:
             raise InputError(f"{key} is missing. Under [{name}] write, for example, {example}.")
-    return TABLES[name](**values)
+    return _KINDS[name](**values)
 
 
 def _plain(key: str, value: Any) -> Any:
@@ -115,6 +131,10 @@ def _describe(info: inspect.Type) -> str:
             )
         case inspect.LiteralType():
             return " or ".join(map(repr, info.values))
+        case inspect.ListType(item_type=inspect.TupleType()):
+            return "a list of pairs of agents, such as [[1, 2]]"
+        case inspect.ListType(item_type=inspect.FloatType(le=float(most))) if most < 1e16:
+            return "a list of such numbers"
         case inspect.ListType():
             takes_text = any(isinstance(each, inspect.StrType) for each in getattr(info.item_type, "types", ()))
             return "a list of " + ("names or numbers" if takes_text else "finite numbers")

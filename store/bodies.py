@@ -73,6 +73,15 @@ class Epoch(Struct, frozen=True):
     """Those counts are of all that the medium carried. Otherwise that is in the windows' `connections`, if anywhere."""
     handshakes: list[tuple[Count, Count]] = []
     """For each of `links`: its payload and its wire bytes before round 0."""
+    is_addressed: bool = False
+    """Each packet is for one neighbour alone."""
+    restarted: list[Count] = []
+    """The agents whose links number their frames afresh."""
+
+    @property
+    def shares_packets(self) -> bool:
+        """All of an agent's links are one broadcast, which the medium carries once."""
+        return self.is_bus and not self.is_addressed
 
     @property
     def has_timed_links(self) -> bool:
@@ -132,3 +141,7 @@ class Checkpoint(Struct, frozen=True, forbid_unknown_fields=True):
     seconds: float = 0.0
     outputs: list[dict[str, float]] | None = None
     """Each agent's, at the run's end."""
+    restarted: list[Count] = []
+    """Without waiting: the agents that had died, and whose states are therefore older."""
+    in_flight: bytes | None = None
+    """Without waiting, in simulated time: the links' states, and the packets on them."""

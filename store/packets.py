@@ -64,6 +64,6 @@ class PacketCounts(Struct, frozen=True):
         return PacketTotals(*self.counts.T)
 
 
-def on_medium(arcs: Integers, by_arc: Integers, is_bus: bool) -> int:
-    """The sum over all links; but on a bus, where each of an agent's links has the same packets, over the agents."""
-    return int(by_arc[np.unique(arcs[:, 0], return_index=True)[1]].sum() if is_bus else by_arc.sum())
+def on_medium(arcs: Integers, by_arc: Integers, shares_packets: bool) -> int:
+    """The sum over all links; but where each of an agent's links on a bus has the same packets, over the agents."""
+    return int(by_arc[np.unique(arcs[:, 0], return_index=True)[1]].sum() if shares_packets else by_arc.sum())

@@ -37,7 +37,12 @@ class Totals:
         return [(epoch, self.packets[epoch.epoch].totals) for epoch in self.epochs if epoch.epoch in self.packets]
 
 
-def replay(log: WireLog, until: float = np.inf, visit: Callable[[Window], None] | None = None) -> tuple[Tally, Totals]:
+def replay(
+    log: WireLog,
+    until: float = np.inf,
+    visit: Callable[[Window], None] | None = None,
+    on_epoch: Callable[[Epoch], None] | None = None,
+) -> tuple[Tally, Totals]:
     """Counts a log afresh. Windows past round `until` count as discarded; `visit` sees the others."""
     assert log.header
     tally, totals = Tally(log.header), Totals()
@@ -45,6 +50,8 @@ def replay(log: WireLog, until: float = np.inf, visit: Callable[[Window], None] 
         match event:
             case Epoch():
                 totals.epochs.append(event)
+                if on_epoch:
+                    on_epoch(event)
             case ControlCounts():
                 totals.control = event
             case PacketCounts():
@@ -181,12 +188,11 @@ class Recorder:
                 self._trace.append(Kind.SAMPLES, Samples.of(traced, x[:-1], gradient_sums[:-1], sent[:-1], bits))
             self.tally, self.last = tally, Snapshot(window.end, x[-1].copy(), gradient_sums[-1], sent[-1].copy())
 
-    def note_packets(self, round_number: int, logs: Sequence[PacketLog | None]) -> None:
+    def note_packets(self, round_number: int, logs: Sequence[PacketLog]) -> None:
         assert self.header
-        if counted := [log for log in logs if log]:
-            counts = PacketCounts.of(self.totals.epochs[-1].epoch, round_number, self.header.arcs, counted)
-            self._wire.append(Kind.PACKETS, counts)
-            self.totals.packets[counts.epoch] = counts
+        counts = PacketCounts.of(self.totals.epochs[-1].epoch, round_number, self.header.arcs, logs)
+        self._wire.append(Kind.PACKETS, counts)
+        self.totals.packets[counts.epoch] = counts
 
     def note_control(self, counts: ControlCounts) -> None:
         """Those of this process, which add to those before a resume."""
@@ -196,12 +202,13 @@ class Recorder:
         if self.header and self.has_written:
             self._wire.append(Kind.CONTROL, self.totals.control)
 
-    def save(self, states: list[bytes], stop: bytes, seconds: float, outputs: list[dict[str, float]] | None) -> None:
-        """The checkpoint is complete only once all that it builds on is on the disk."""
+    def save(self, checkpoint: Checkpoint) -> None:
+        """Adds how far the logs reach. It is complete only once all that it builds on is on the disk."""
         self._wire.sync()
         self._trace.sync()
-        sizes = self._wire.size, self._trace.size
-        checkpoint = Checkpoint(self.tally.rounds, *sizes, states, stop, self.last, seconds, outputs)
+        checkpoint = replace(
+            checkpoint, round=self.tally.rounds, wire_size=self._wire.size, trace_size=self._trace.size, last=self.last
+        )
         self._store(checkpoint)
         self.checkpoint, self._checkpoint_tally = checkpoint, self.tally.copy()
 

@@ -3,10 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from msgspec.structs import asdict
+
 from ..protocol.arrays import Floats
 from ..protocol.control import Process
+from ..protocol.plan import Plan
 from ..scenarios.features import in_original_units
-from .answer import disagreement, errors
+from .answer import Optimum, disagreement, errors, of_present
 from .bodies import Header
 from .packets import on_medium
 from .recorder import Totals
@@ -30,6 +33,8 @@ class Ending:
     x: Floats | None = None
     residual: float | None = None
     optimum: Floats | None = None
+    optima: list[Optimum] = field(default_factory=list)
+    """Over the run, if the problem changes."""
     cost_keys: dict[str, Any] = field(default_factory=dict)
     """What the cost adds to a summary, such as `dispatch`."""
     doubt: str | None = None
@@ -56,7 +61,7 @@ def counted_traffic(header: Header, tally: Tally, totals: Totals) -> dict[str, A
     """What the data plane carried."""
     traffic, counted = tally.traffic(), totals.packets_by_epoch()
     if on_wire := [
-        on_medium(header.arcs, each.sent_bytes, epoch.is_bus) for epoch, each in counted if epoch.counts_wire
+        on_medium(header.arcs, each.sent_bytes, epoch.shares_packets) for epoch, each in counted if epoch.counts_wire
     ]:
         traffic["wire_bytes_total"] = sum(on_wire)
     return traffic | {
@@ -83,19 +88,27 @@ def summarize(ending: Ending, header: Header, tally: Tally, totals: Totals) -> d
         "late_rounds": tally.late_rounds,
         "epochs": len(totals.epochs),
         "links": len(header.arcs),
+        "per_link": header.plan.layout.is_per_link,
         "names": header.names,
         "hosts": [agent.host for agent in ending.agents],
         "platforms": [agent.platform for agent in ending.agents],
     }
-    return summary | describe_answer(ending, header)
+    return summary | _describe_events(ending, header.plan, tally.rounds) | describe_answer(ending, header, tally.rounds)
 
 
-def describe_answer(ending: Ending, header: Header) -> dict[str, Any]:
+def _describe_events(ending: Ending, plan: Plan, rounds: int) -> dict[str, Any]:
+    if not plan.timeline:
+        return {}
+    return {"absent": plan.timeline.at(rounds).absent, "optima": list(map(asdict, ending.optima))}
+
+
+def describe_answer(ending: Ending, header: Header, rounds: int) -> dict[str, Any]:
     """The keys that follow from the last states."""
     summary: dict[str, Any] = {"residual": ending.residual, "error": None, "relative_error": None}
-    if (x := ending.x) is not None:
+    if ending.x is not None:
+        x = of_present(ending.x, header.plan, rounds)
         mean = x.mean(axis=0)
-        summary |= {"x": mean.tolist(), "x_agents": x.tolist(), "disagreement": float(disagreement(x))}
+        summary |= {"x": mean.tolist(), "x_agents": ending.x.tolist(), "disagreement": float(disagreement(x))}
         if header.features:
             summary["model"] = in_original_units(mean, header.features)
         if ending.optimum is not None:

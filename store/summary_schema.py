@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 
 from ..agent.links import MEDIA
 from ..protocol.errors import PeerError
+from .answer import Optimum
 
 _Count: TypeAlias = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 _Number: TypeAlias = float | None
@@ -94,6 +95,9 @@ class _Whole(_Bare, kw_only=True):
     names: Annotated[list[str], Meta(min_length=1)]
     hosts: list[str]
     platforms: list[str]
+    per_link: bool = False
+    absent: list[int] = []
+    optima: list[Optimum] = []
 
 
 def check_summary(summary: Any) -> None:
@@ -111,6 +115,7 @@ def check_summary(summary: Any) -> None:
         "x_agents": [len(x) for x in found.x_agents or ()] == [n] * (agents if n else 0),
         "optimum": found.optimum is None or len(found.optimum) == n,
         "relative_error": (found.error is None) == (found.relative_error is None),
+        "optima": all(len(each.optimum) == n for each in found.optima),
         "medium": found.medium in (None, *MEDIA),
         "packets_lost": (found.traffic.packets_lost or 0) <= (found.traffic.packets_sent or 0),
         "links": found.links > 0 or not found.traffic.wire_bytes_total,

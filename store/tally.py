@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import cycle
 from math import log2
@@ -28,6 +29,12 @@ class SentTotals(NamedTuple):
     strangers: int
 
 
+class LinkTotals(NamedTuple):
+    frames: int
+    bytes: int
+    code_bits: int
+
+
 class ReceivedTotals(NamedTuple):
     frames: int
     bytes: int
@@ -47,6 +54,7 @@ class Tally:
         """In a window's order: by receiver, and then by sender."""
         self._sent = np.zeros((self.plan.agents, len(SentTotals._fields)), np.int64)
         self._received = np.zeros((len(self._arcs), len(ReceivedTotals._fields)), np.int64)
+        self._senders, self._by_link = header.arcs[:, 0], np.zeros((len(header.arcs), 3), np.int64)
         self.packings = [b""] * self.plan.agents
         """The packing's state for each agent's next frame."""
         self.connections: dict[tuple[int, int, int], Connection] = {}
@@ -63,14 +71,19 @@ class Tally:
     def add(self, epoch: Epoch, window: Window) -> None:
         start, end, sent, links, agents = window.start, window.end, window.sent, window.delivered, self.plan.agents
         expected = self.plan.layout.frames_before(end) - self.plan.layout.frames_before(start)
-        if (sent.frames != expected).any():
+        if bool(window.by_link) != self.plan.layout.is_per_link:
+            raise PeerError(f"rounds {start} to {end - 1}: the frames are not of the plan's kind")
+        if not window.by_link and (sent.frames != expected).any():
             agent = int((sent.frames != expected).argmax()) + 1
             raise PeerError(f"agent {agent}, rounds {start} to {end - 1}: there are not {expected} frames")
         if not np.array_equal(np.column_stack([links.senders, links.receivers]), self._arcs):
             raise PeerError(f"rounds {start} to {end - 1}: the links are not the graph's")
-        clipped = sent.clipped.reshape(agents, -1).sum(axis=1)
+        if window.by_link:
+            bits, clipped = self._add_links(window), np.array([window.clips(i + 1).sum() for i in range(agents)])
+        else:
+            bits, clipped = self._hash(window), sent.clipped.reshape(agents, -1).sum(axis=1)
         late = np.bincount(window.late[:, 0].astype(np.int64), minlength=agents + 1)[1:]
-        by_agent = sent.frames, window.bytes_sent, self._hash(window), clipped, late, sent.strangers
+        by_agent = sent.frames, window.bytes_sent, bits, clipped, late, sent.strangers
         self._sent = self._sent + np.array(by_agent, np.int64).T
         self._received = (
             self._received + np.array([links.frames, links.sizes, links.resent_bytes, links.refused], np.int64).T
@@ -80,8 +93,24 @@ class Tally:
         for receiver, connection in window.connections.rows():
             self.connections[epoch.epoch, receiver, connection.serial] = connection
             self.is_tcp = epoch.transport == "tcp"
-        self.rounds, self.seconds = end, float(window.times(1)[-1])
+        self.rounds, self.seconds = end, float((window.times(1) if sent.frames[0] else sent.origins)[-1])
         self.late_rounds += len(set(window.late[:, 1].tolist()))
+
+    def _add_links(self, window: Window) -> list[int]:
+        """Feeds the digest by round, link and frame. Returns each agent's code bits."""
+        read, by_round, totals = self.schedule.later[0].canonical, defaultdict(list), []
+        for frames in window.link_frames():
+            bits = 0
+            for frame in frames:
+                codes, frame_bits, _ = read(b"", frame.data)
+                by_round[frame.round].append(codes)
+                bits += frame_bits
+            totals.append((len(frames), sum(len(frame.data) for frame in frames), bits))
+        for round_number in sorted(by_round):
+            self._digest.update(b"".join(by_round[round_number]))
+        added = np.array(totals, np.int64)
+        self._by_link = self._by_link + added
+        return [int(bits) for bits in np.bincount(self._senders, added[:, 2], self.plan.agents)]
 
     def _hash(self, window: Window) -> list[int]:
         """Feeds the digest by round, agent and exchange. Returns each agent's code bits."""
@@ -110,6 +139,12 @@ class Tally:
     @property
     def sent(self) -> list[SentTotals]:
         return [SentTotals(*row) for row in self._sent.tolist()]
+
+    @property
+    def sent_by_link(self) -> list[LinkTotals]:
+        """For each of the header's arcs. A broadcast counts on each of its links."""
+        rows = self._by_link if self.plan.layout.is_per_link else self._sent[self._senders, :3]
+        return [LinkTotals(*row) for row in rows.tolist()]
 
     @property
     def received(self) -> dict[tuple[int, int], ReceivedTotals]:
@@ -149,4 +184,8 @@ def formula_bits(plan: Plan) -> float | None:
     is_the_papers = method_kind(plan.algorithm).rate_model == "paper" and issubclass(
         range_kind(plan.quantizer), Uniform
     )
-    return 2 * plan.dimension * log2(plan.layout.levels - 1) if is_the_papers and plan.layout.levels > 2 else None
+    return (
+        2 * plan.dimension * log2(plan.layout.levels - 1)
+        if is_the_papers and not plan.layout.is_per_link and plan.layout.levels > 2
+        else None
+    )

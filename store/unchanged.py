@@ -5,11 +5,13 @@ from itertools import islice, pairwise
 from math import exp, isclose
 
 import numpy as np
+from msgspec.structs import replace
 
 from ..agent.kinds import method_kind, range_kind
 from ..protocol.errors import InputError
 from ..protocol.quantizers.base import FLOAT64_LEVELS
 from ..scenarios.inputs import PART_KEYS, Inputs
+from ..scenarios.network import network_of
 from ..scenarios.pacing import choose_period
 from ..scenarios.schema import keys_of
 from .bodies import Epoch, Header
@@ -63,6 +65,11 @@ def _edited_settings(inputs: Inputs, header: Header) -> Iterator[str]:
         graph.weights * weight, header.weights, 1e-11, 0
     ):
         yield "network.weight, or a weight in the graph's file,"
+    if inputs.timeline.stages != plan.timeline.stages:
+        yield "[[event]]"
+    # The patience follows from the made-up faults, which may change.
+    if replace(network_of(scenario, graph, plan.period), patience=plan.network.patience) != plan.network:
+        yield "link.wait, or network.availability, speeds or seed,"
     paced = choose_period(scenario, plan.layout, header.graph)
     pairs: dict[str, tuple[object, object]] = {
         "algorithm.period": (algorithm.period, plan.period),

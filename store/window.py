@@ -14,10 +14,12 @@ from ..protocol.arrays import Floats
 from ..protocol.errors import PeerError
 from ..protocol.logs import AgentLog, Connection
 from ..protocol.serialization import Count
+from .by_link import ByLink, LinkFrame
 
 Column: TypeAlias = NDArray[np.uint32]
 Totals: TypeAlias = NDArray[np.uint64]
 Offsets: TypeAlias = NDArray[np.float32]
+_MOST_ROUNDS = 100_000
 
 
 def _edges(counts: Column) -> list[int]:
@@ -103,18 +105,25 @@ class Window(Struct, frozen=True, dict=True):
     connections: Connections
     late: Totals
     """(agent, round) for each round that an agent ended late."""
+    by_link: ByLink | None = None
+    """Set if each link has its own stream of frames."""
 
     def __post_init__(self) -> None:
         agents, links = len(self.sent.frames), self.delivered
-        _require(0 < self.end - self.start <= self.sent.frames.max(initial=0) and self.late.shape[1:] == (2,), "rounds")
+        most = _MOST_ROUNDS if self.by_link else self.sent.frames.max(initial=0)
+        _require(0 < self.end - self.start <= most and self.late.shape[1:] == (2,), "rounds")
+        if self.by_link:
+            self.by_link.check(len(self.sent.offsets), links.frames, self.end - self.start)
         numbers = links.senders, links.receivers, self.connections.receivers, self.late[:, 0]
         _require(all(((each >= 1) & (each <= agents)).all() for each in numbers), "agents' numbers")
 
     @classmethod
-    def of(cls, logs: Sequence[AgentLog]) -> Self:
+    def of(cls, logs: Sequence[AgentLog], absent: Sequence[int] = ()) -> Self:
         """From each agent's own account, in order. Raises PeerError if they do not fit together."""
         try:
-            return cls(logs[0].start, logs[0].end, _sent(logs), _delivered(logs), _connections(logs), _late(logs))
+            parts = _sent(logs), _delivered(logs), _connections(logs), _late(logs)
+            numbers = [log.numbers for log in logs if log.numbers]
+            return cls(logs[0].start, logs[0].end, *parts, ByLink.of(numbers, absent) if numbers else None)
         except (ValueError, OverflowError) as error:
             raise PeerError(str(error)) from None
 
@@ -147,6 +156,25 @@ class Window(Struct, frozen=True, dict=True):
         times: Floats = self.sent.origins[agent - 1] + self.sent.offsets[self._own(agent)].astype(np.float64)
         return times
 
+    @property
+    def exchanges(self) -> int:
+        return self.end - self.start if self.by_link else int(self.sent.frames[0])
+
+    def link_frames(self) -> list[list[LinkFrame]]:
+        """What was sent on each of the header's arcs, where each has its own stream."""
+        assert self.by_link
+        agents = range(1, len(self.sent.frames) + 1)
+        frames = [frame for agent in agents for frame in self.frames(agent)]
+        times, clips = np.concatenate(list(map(self.times, agents))), np.concatenate(list(map(self.clips, agents)))
+        return self.by_link.sent_frames(self.start, frames, times, clips)
+
+    def taken_frames(self) -> list[list[LinkFrame]]:
+        """What each receiver decoded, in the order of `delivered`. The times are those of arrival."""
+        assert self.by_link
+        links = self.delivered
+        times = np.repeat(self.sent.origins[links.receivers - 1], links.frames) + links.offsets
+        return self.by_link.taken_frames(self.start, links.frames, times)
+
     def altered_link(self) -> tuple[int, int] | None:
         """(sender, receiver) of a link that delivered other frames than were sent."""
         sent = np.array([zlib.crc32(self.data(agent)) for agent in range(1, len(self.sent.frames) + 1)])
@@ -168,8 +196,8 @@ def _column(values: Sequence[object]) -> Column:
 
 def _sent(logs: Sequence[AgentLog]) -> Sent:
     counts = [len(log.offsets) // 4 for log in logs]
-    _require(all(counts), "frames")
-    even = [len(log.data) // count for log, count in zip(logs, counts, strict=True)]
+    _require(all(counts) or logs[0].numbers, "frames")
+    even = [len(log.data) // count if count else 1 for log, count in zip(logs, counts, strict=True)]
     sizes, clipped = _column(even[:1]), _column([])
     if len(set(even)) > 1 or any(log.sizes for log in logs):
         each = zip(logs, counts, even, strict=True)

@@ -14,7 +14,8 @@ from .packets import PacketCounts
 from .records import Head, Kind, read_body
 from .window import Window
 
-_KNOWN_ADDITIONS: frozenset[str] = frozenset()
+PER_LINK, TIMELINE = "per-link", "timeline"
+_KNOWN_ADDITIONS = frozenset({PER_LINK, TIMELINE})
 """What this release can read of a header's `requires`."""
 
 

@@ -6,17 +6,17 @@ from itertools import count
 from qdpd.agent.runtime.responder import Responder
 from qdpd.coordinator.engines.memory import MemoryEngine
 from qdpd.coordinator.setup import prepare_agents, set_up
-from qdpd.protocol.envelopes import Checked
-from qdpd.protocol.frames import Schedule
-from qdpd.protocol.repeats import InPieces, Repeating, Timing
+from qdpd.protocol.carrier import Carrier
+from qdpd.protocol.repeats import Timing
 from qdpd.scenarios.inputs import load_inputs
 from qdpd.scenarios.loading import open_source
+from qdpd.store.bodies import Checkpoint
 
 
 def responders(scenario="dispatch", **tables) -> list[Responder]:
     inputs = load_inputs(open_source(scenario).with_tables(tables))
     engine = MemoryEngine(inputs.graph.size, inputs.plugins)
-    prepare_agents(engine, set_up(engine, inputs, [None] * inputs.graph.size)[1], None)
+    prepare_agents(engine, set_up(engine, inputs, [None] * inputs.graph.size)[1], Checkpoint())
     return list(engine._responders.values())
 
 
@@ -24,10 +24,8 @@ def make_nodes(rounds, repeating=False, key=b"run", piece_bytes=None, **tables):
     """By agent number. They stop after `rounds`."""
     nodes = {}
     for each in responders(**tables):
-        plan, near = each.prepared.plan, each.prepared.neighbourhood
-        most = Schedule(plan.layout).most_bytes
-        how = near.agent, list(near.weights), most, Checked(near.agent, plan.agents, key), Timing(1.0)
-        each.make_node(InPieces(*how, piece_bytes) if piece_bytes else Repeating(*how) if repeating else None)
+        near, lossy = each.prepared.neighbourhood, Carrier(Timing(1.0), key, piece_bytes)
+        each.make_node(lossy if repeating or piece_bytes else None)
         nodes[near.agent], each.node.limit = each.node, rounds
     return nodes
 

@@ -28,19 +28,19 @@ def on_a_perfect_link(method):
 
 def test_unquantized_nodes_take_the_reference_steps():
     exchange(nodes := make_nodes(20, scenario="paper", quantizer={"range": "none"}))
-    assert [node.x for node in nodes.values()] == pytest.approx(UNQUANTIZED_X[20], abs=1e-12)
+    assert [node.x[0] for node in nodes.values()] == pytest.approx(UNQUANTIZED_X[20], abs=1e-12)
 
 
 def test_quantized_nodes_reach_the_reference_states():
     changes = {"quantizer": {"step": 0.83}, "algorithm": {"dual_start": "zero"}}
     exchange(nodes := make_nodes(1000, scenario="paper", **changes))
-    assert [node.x for node in nodes.values()] == pytest.approx(TIE_FREE_X, abs=1e-12)
+    assert [node.x[0] for node in nodes.values()] == pytest.approx(TIE_FREE_X, abs=1e-12)
 
 
 def test_nodes_find_the_price_over_a_link_that_loses_a_third():
     chance, nodes = random.Random(0), make_nodes(600, repeating=True)
     exchange(nodes, lambda _, __, data: [(0.01, data)] * (chance.random() > 1 / 3), names_senders=False)
-    assert [node.x for node in nodes.values()] == pytest.approx([DISPATCH_PRICE] * 6, rel=1e-8)
+    assert [node.x[0] for node in nodes.values()] == pytest.approx([DISPATCH_PRICE] * 6, rel=1e-8)
 
 
 @pytest.mark.parametrize("method", ALGORITHMS)

@@ -4,9 +4,11 @@ from .admm import ADMM
 from .alternating import AlternatingADMM
 from .base import AnyMethod
 from .choco import CHOCO
+from .edge_admm import EdgeADMM
 from .gradient_tracking import GradientTracking
 from .lead import LEAD
 from .nids import NIDS
+from .push_pull import PushPull
 from .qdpd import QDPD
 
 ALGORITHMS: dict[str, type[AnyMethod]] = {
@@ -17,4 +19,6 @@ ALGORITHMS: dict[str, type[AnyMethod]] = {
     "choco": CHOCO,
     "admm": ADMM,
     "alternating-admm": AlternatingADMM,
+    "edge-admm": EdgeADMM,
+    "push-pull": PushPull,
 }

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, Literal, Protocol, TypeAlias, TypedDict, TypeVar
+from typing import Any, ClassVar, Generic, Literal, Protocol, Self, TypeAlias, TypedDict, TypeVar
 
 from ...protocol.arrays import Vector
 from ...protocol.frames import Channels
@@ -13,8 +13,29 @@ from ..numerics.integrator import Memory
 
 Values: TypeAlias = dict[str, Vector]
 """By channel."""
-Inbox: TypeAlias = Mapping[int, Mapping[str, Vector]]
-"""By sender, the latest decoded value of each channel. The agent's own decoded values are in it too."""
+
+
+class Inbox(dict[int, Mapping[str, Vector]]):
+    """By sender, the latest decoded value of each channel. The agent's own decoded values are in it too."""
+
+    ages: Mapping[int, float]
+    """By sender, how many steps ago its value came: 0 if it is fresh. Until its first has come that is infinite, and
+    the agent's own values stand in."""
+    senders: list[int]
+    """The neighbours that count now. Left out are those that have left, are cut off, or have long been silent."""
+    receivers: list[int]
+    """The same for those that it sends to."""
+    reached: list[int]
+    """Those of the receivers whose link is up for the next frame."""
+    delay: float = 0.0
+    """By how many steps the neighbours' values lag, beyond the one of lock-step, as measured on the slowest link."""
+
+    @classmethod
+    def in_lock_step(cls, values: Mapping[int, Mapping[str, Vector]], neighbours: list[int]) -> Self:
+        inbox = cls(values)
+        inbox.ages = dict.fromkeys(values, 0)
+        inbox.senders = inbox.receivers = inbox.reached = neighbours
+        return inbox
 
 
 class Iterate(TypedDict):
@@ -47,6 +68,12 @@ class Needs:
     """By levels, what `quantizer.packing = "auto"` means, where that is not `radix`."""
     turns: bool = False
     """The agents must be split into two groups."""
+    per_link: bool = False
+    """It has a `send_to`."""
+    lock_step: bool = True
+    """It loses the optimum unless every frame is waited for."""
+    fixed_graph: bool = True
+    symmetric_graph: bool = True
 
 
 class Method(ABC, Generic[P, S]):
@@ -72,6 +99,11 @@ class Method(ABC, Generic[P, S]):
         self.params, self.near, self.agent, self.cost = params, near, near.agent, cost
 
     @classmethod
+    def build(cls, params: P, near: Neighbourhood, cost: LocalCost, period: float) -> "AnyMethod":
+        """A method with several forms chooses one here."""
+        return cls(params, near, cost, period)
+
+    @classmethod
     @abstractmethod
     def channels(cls, params: P, n: int) -> Channels | None:
         """What it sends when x has n coordinates. None for a user's method, of which the agents must be asked."""
@@ -89,6 +121,10 @@ class Method(ABC, Generic[P, S]):
     def send(self, state: S) -> Values:
         """The value of every channel. This must not change `state`."""
 
+    def send_to(self, state: S, receiver: int) -> Values | None:
+        """For a method that tells each neighbour something else. `send` then gives what goes to the first."""
+        return None
+
     @abstractmethod
     def step(self, state: S, inbox: Inbox) -> S:
         """The next state, once every neighbour's frame of an exchange is in."""
@@ -97,7 +133,9 @@ class Method(ABC, Generic[P, S]):
 AnyMethod: TypeAlias = Method[Any, Any]
 
 
-def disagreement(agent: int, inbox: Inbox, name: str, weights: Mapping[int, float]) -> Vector:
+def disagreement(
+    agent: int, inbox: Mapping[int, Mapping[str, Vector]], name: str, weights: Mapping[int, float]
+) -> Vector:
     """Σ_j weights[j]·(q_i − q_j): this agent's row of a Laplacian, applied to decoded values.
 
     q_i is decoded too, never exact. The terms then cancel in pairs, and sums over agents are conserved.

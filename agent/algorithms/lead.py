@@ -47,5 +47,5 @@ class LEAD(Method[Params, State]):
 
     def step(self, state: State, inbox: Inbox) -> State:
         estimates, a = state["h"].items(), self.params.smoothing
-        y = {j: {"y": h + inbox[j]["y-h"]} for j, h in estimates}
+        y = Inbox({j: {"y": h + inbox[j]["y-h"]} for j, h in estimates})
         return {**self._nids.step(state, y), "h": {j: h + a * inbox[j]["y-h"] for j, h in estimates}}

@@ -5,6 +5,7 @@ integrate from kT to (k+1)T with the decoded values q held:
     dλ_i/dt = α·Σ_j w_ij (qx_i − qx_j)
 """
 
+from math import inf
 from typing import Literal, TypedDict
 
 from ...protocol.arrays import Vector
@@ -12,7 +13,7 @@ from ...protocol.frames import Channels
 from ...protocol.parameters import Parameters, Positive
 from ...protocol.plan import Neighbourhood
 from ..numerics.integrator import Memory
-from .base import Inbox, LocalCost, Method, Values, disagreement
+from .base import Inbox, LocalCost, Method, Needs, Values, disagreement
 
 State = TypedDict("State", {"x": Vector, "lambda": Vector, "integrator": Memory | None})
 
@@ -20,6 +21,7 @@ State = TypedDict("State", {"x": Vector, "lambda": Vector, "integrator": Memory 
 class Params(Parameters, frozen=True):
     gain: Positive
     dual_start: Literal["zero", "paper"] = "zero"
+    own_state: Literal["decoded", "exact", "auto"] = "auto"
 
 
 def span_of(gain: float, period: float) -> float:
@@ -29,10 +31,15 @@ def span_of(gain: float, period: float) -> float:
 
 class QDPD(Method[Params, State]):
     parameters, pace_key, rate_model = Params, "gain", "paper"
+    needs = Needs(lock_step=False, fixed_graph=False)
 
     def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:
         super().__init__(params, near, cost, period)
         self.alpha_t = span_of(params.gain, period)
+
+    @classmethod
+    def build(cls, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> "QDPD":
+        return (ExactQDPD if params.own_state == "exact" else cls)(params, near, cost, period)
 
     @classmethod
     def channels(cls, params: Params, n: int) -> Channels:
@@ -52,3 +59,23 @@ class QDPD(Method[Params, State]):
         drive = lx + disagreement(self.agent, inbox, "lambda", self.near.weights)
         x, memory = self.cost.flow(state["x"], drive, self.alpha_t, state["integrator"])
         return {"x": x, "lambda": state["lambda"] + self.alpha_t * lx, "integrator": memory}
+
+
+class ExactQDPD(QDPD):
+    """Ours, for events and for links that do not wait: the agent's own x and λ stand in for its qx_i and qλ_i.
+
+    λ takes only fresh values, and a delay shortens the span. Σλ then drifts, which is harmless: only differences act.
+    """
+
+    def step(self, state: State, inbox: Inbox) -> State:
+        if "lambda" not in inbox[self.agent]:
+            return super().step(state, inbox)
+        x, dual, span = state["x"], state["lambda"], self.alpha_t / (1 + inbox.delay)
+        drive = fresh = x - x
+        for j in inbox.senders:
+            if inbox.ages[j] < inf:
+                weight, apart = self.near.weights[j], x - inbox[j]["x"]
+                drive = drive + weight * (apart + dual - inbox[j]["lambda"])
+                fresh = fresh if inbox.ages[j] else fresh + weight * apart
+        x, memory = self.cost.flow(x, drive, span, state["integrator"])
+        return {"x": x, "lambda": dual + span * fresh, "integrator": memory}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 from ...protocol.arrays import Floats
-from ...protocol.parameters import Parameters
+from ...protocol.parameters import Keys, Parameters
 from ..numerics.noise import Noise
 from .pieces import ThreePieces
 
@@ -36,6 +36,10 @@ class Cost(ABC):
     noise = Noise()
     on_floats: ThreePieces | None = None
     """The same cost on plain floats, if it has such a form."""
+    varies = False
+    """It changes with time."""
+    measured: ClassVar[tuple[str, ...]] = ()
+    """The keys that `change` takes. Events may set those that are also its parameters."""
 
     @property
     def smoothness(self) -> float | None:
@@ -64,6 +68,12 @@ class Cost(ABC):
     def proximal(self, point: Floats, penalty: float) -> Floats | None:
         """argmin f(x) + (penalty/2)·‖x − point‖², if there is a closed form."""
         return None
+
+    def change(self, keys: Keys, agents: int) -> None:  # noqa: B027
+        """From now on these keys differ from the scenario's, and so many agents take part."""
+
+    def set_time(self, seconds: float) -> None:  # noqa: B027
+        """Only if it `varies`."""
 
     def outputs(self, x: Floats) -> Outputs:
         """What this agent does at x, for the result."""

@@ -12,7 +12,8 @@ from msgspec import Meta
 
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
-from ...protocol.parameters import Finite, Parameters
+from ...protocol.parameters import Finite, Keys, Parameters
+from ...protocol.serialization import checked
 from .base import Outputs, Share
 from .pieces import ThreePieces
 from .piecewise import Piecewise
@@ -25,7 +26,7 @@ class Params(Parameters, frozen=True):
 class Generator(Piecewise[Params]):
     """A row comes with c0 last, or without it. That of a generator out of service comes as zeros."""
 
-    parameters = Params
+    parameters, measured = Params, ("demand", "load")
     columns, optional_columns = ("c2", "c1", "pmin", "pmax"), ("c0", "status")
 
     def __init__(self, share: Share, params: Params) -> None:
@@ -47,6 +48,11 @@ class Generator(Piecewise[Params]):
         if least <= most and not least <= params.demand <= most:
             which = "generators" if table.any(axis=1).all() else "generators in service"
             raise InputError(f"problem.demand is {params.demand:g}, but the {which} make {least:g} to {most:g}.")
+
+    def change(self, keys: Keys, agents: int) -> None:
+        """Only the sum of the agents' loads counts, so each may take its own, or an equal share of the demand."""
+        share = checked(keys.get("demand", self.params.demand), float) / agents
+        self.on_floats.shift_to(self.pmin - checked(keys.get("load", share), float))
 
     def outputs(self, x: Floats) -> Outputs:
         ramp = self.on_floats

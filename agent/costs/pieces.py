@@ -11,8 +11,11 @@ class ThreePieces:
 
     def __init__(self, low: float, high: float, at_low: float, slopes: tuple[float, float, float]) -> None:
         self.low, self.high, self.slopes = low, high, slopes
-        self.at_low, self.at_high = at_low, at_low + slopes[1] * (high - low)
+        self.shift_to(at_low)
         self.has_flat_piece = 0 in (slopes if high > low else slopes[::2])
+
+    def shift_to(self, at_low: float) -> None:
+        self.at_low, self.at_high = at_low, at_low + self.slopes[1] * (self.high - self.low)
 
     def gradient(self, x: float) -> float:
         if x >= self.high:

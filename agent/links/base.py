@@ -17,7 +17,7 @@ from typing import ClassVar, NamedTuple, Self, TypeAlias
 from ...protocol.control import Address
 from ...protocol.delivery import Packet
 from ...protocol.errors import InputError
-from ...protocol.frames import Layout, Schedule
+from ...protocol.frames import Layout, Schedule, Streams
 from ...protocol.link_spec import LinkSpec
 from ...protocol.logs import Connection, Overhead
 from ...protocol.tokens import Token
@@ -37,7 +37,7 @@ class LinkProperties:
     keeps_order: bool = False
     """It may lose packets, but never reorders or damages them. A reliable link does so anyway."""
     is_broadcast: bool = False
-    """Every neighbour gets every packet, whoever it is for."""
+    """Every neighbour gets every packet, whoever it is for, unless packets are addressed."""
     is_bus: bool = False
     """All agents share one line, on which a packet is sent once. Each needs a device, and they take turns."""
     patience: float = 0.01
@@ -57,12 +57,18 @@ class Framing(NamedTuple):
     """All frames have that length."""
     encrypted: bool
     """Whether the packets must be."""
+    streams: Streams = "broadcast"
+
+    @property
+    def is_addressed(self) -> bool:
+        """Each packet is for one neighbour alone."""
+        return self.streams != "broadcast"
 
     @classmethod
     def of(cls, layout: Layout, agents: int, encrypted: bool) -> Self:
         schedule = Schedule(layout)
         shortest = min(codec.most_bytes if codec.has_fixed_length else 1 for codec in schedule.first + schedule.later)
-        return cls(agents, schedule.most_bytes, shortest == schedule.most_bytes, encrypted)
+        return cls(agents, schedule.most_bytes, shortest == schedule.most_bytes, encrypted, layout.streams)
 
 
 @dataclass(frozen=True)
@@ -81,6 +87,8 @@ class LinkSetup:
     """For a bus."""
     wait: float = 0.1
     """The longest that one wait may last."""
+    receivers: Sequence[int] | None = None
+    """Set on a directed graph, where `connect` is given only the agents that this one hears."""
 
 
 class Link(ABC):

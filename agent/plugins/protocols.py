@@ -1,6 +1,6 @@
 """What a user's cost, quantizer and algorithm look like. `qdpd` exports these, so they never change."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -18,7 +18,8 @@ class Cost(Protocol):
     Optional attributes: `smoothness` (m_i) and `convexity` (a lower bound on the curvature), which are
     otherwise estimated near the start; `hessian(x)`; and the closed forms `flow(x, drive, span)`, which solves
     dx/dt = −∇f(x) − drive over `span`, and `proximal(point, penalty)`, which minimizes
-    f(x) + (penalty/2)·‖x − point‖².
+    f(x) + (penalty/2)·‖x − point‖². A cost that changes with time has `set_time(seconds)`, which is told the round
+    times the period. Times may come in any order.
     """
 
     @property
@@ -79,6 +80,8 @@ class AlgorithmSetup:
     turns: Mapping[int, int]
     """0 or 1, for this agent and each neighbour: two groups with few links inside either."""
     tuning: Tuning
+    receivers: Sequence[int] = ()
+    """The agents that it sends to. On a directed graph they differ from those in `weights`, which it hears."""
 
     def disagreement(self, inbox: Mapping[int, Mapping[str, Any]], name: str, weights: Mapping[int, float]) -> Any:
         """Σ_j weights[j]·(q_i − q_j): this agent's row of a Laplacian, applied to decoded values."""
@@ -101,4 +104,8 @@ class Algorithm(Protocol):
         """The vectors to broadcast, by name. This must not change `state`."""
 
     def receive(self, state: Any, inbox: Mapping[int, Mapping[str, Any]], /) -> Any:
-        """The next state. `inbox` has each sender's latest decoded vectors, the agent's own too."""
+        """The next state. `inbox` has each sender's latest decoded vectors, the agent's own too.
+
+        `inbox.ages[sender]` is how many steps ago they came: 0 if they are fresh, and infinite until the first come.
+        `inbox.senders` lists the neighbours that have not left, been cut off, or fallen silent.
+        """

@@ -40,10 +40,12 @@ class UserCost(NamedCost[Parameters]):
         if hasattr(cost, "gradient") or not callable(cost):
             require_methods(cost, "cost", "gradient")
         self.dimension = whole_number(getattr(cost, "dimension", dimension), "the cost's dimension", 1, 2**53)
-        found = {name: getattr(cost, name, None) for name in ("hessian", "flow", "proximal")}
+        found = {name: getattr(cost, name, None) for name in ("hessian", "flow", "proximal", "set_time")}
         self._methods: dict[str, Callable[..., Any]] = {name: each for name, each in found.items() if callable(each)}
         self._methods["gradient"] = getattr(cost, "gradient", cost)
         self.has_hessian = "hessian" in self._methods
+        self.varies = "set_time" in self._methods
+        self.set_time(0.0)
         self._smoothness, self._convexity = _bound(cost, "smoothness"), _bound(cost, "convexity")
 
     @property
@@ -53,6 +55,10 @@ class UserCost(NamedCost[Parameters]):
     @property
     def convexity(self) -> float | None:
         return self._convexity
+
+    def set_time(self, seconds: float) -> None:
+        if self.varies:
+            call("the cost's set_time()", self._methods["set_time"], seconds)
 
     def _call(self, name: str, axes: int, x: Floats, *rest: Any) -> Floats:
         method = self._methods[name]

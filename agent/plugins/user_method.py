@@ -33,7 +33,7 @@ class Params(Parameters, frozen=True):
 
 class UserMethod(Method[Params, Iterate]):
     parameters, pace_key, accepts_floats = Params, "step_size", False
-    needs = Needs(turns=True)
+    needs = Needs(turns=True, fixed_graph=False, symmetric_graph=False)
 
     def __init__(
         self, part: Part, tuning: Keys, near: Neighbourhood, cost: OnArrays, period: float, plugins: Plugins
@@ -42,7 +42,7 @@ class UserMethod(Method[Params, Iterate]):
         super().__init__(params, near, cast(LocalCost, cost), period)
         numbers = params.step_size, params.penalty, params.relaxation, params.smoothing, params.lookahead
         given = Tuning(period, qdpd.span_of(params.gain, period), params.dual_start, *numbers)
-        setup = AlgorithmSetup(near.agent, cost, near.weights, near.mixing, near.turns, given)
+        setup = AlgorithmSetup(near.agent, cost, near.weights, near.mixing, near.turns, given, near.outgoing)
         self._inner = construct(part, plugins.find(part), setup)
         require_methods(self._inner, "algorithm", "init", "send", "receive")
         self.withheld = frozenset(getattr(self._inner, "withholds", ()))
@@ -88,5 +88,6 @@ class UserMethod(Method[Params, Iterate]):
         }
 
     def step(self, state: Iterate, inbox: Inbox) -> Iterate:
-        own_copy = {sender: {name: np.copy(v) for name, v in sent.items()} for sender, sent in inbox.items()}
+        own_copy = Inbox({sender: {name: np.copy(v) for name, v in sent.items()} for sender, sent in inbox.items()})
+        own_copy.ages, own_copy.senders = dict(inbox.ages), list(inbox.senders)
         return self._next_state("receive", np.size(state["x"]), {**state, "x": np.copy(state["x"])}, own_copy)

@@ -1,5 +1,6 @@
 """A user's quantizer, behind checks that the built-in ones need not pay for."""
 
+from copy import deepcopy
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,6 +32,9 @@ class UserRange(Range[Parameters, State]):
     def init(self, zeros: Vector) -> State:
         what = "the quantizer's init()"
         return np.size(zeros), plain_state(call(what, self._inner.init, zeros), what)
+
+    def copied(self, state: Any) -> Any:
+        return deepcopy(state)  # A user's `decode` may change its state in place.
 
     def has_lost(self, state: State, values: Vector) -> bool:
         method = getattr(self._inner, "has_lost", None)

@@ -37,7 +37,7 @@ from ...protocol.control import (
 from ...protocol.errors import InputError, QdpdError, RunError
 from ..links import MEDIA
 from ..links.base import Framing, Link, LinkSetup
-from ..links.delivering import make_delivery
+from ..links.delivering import carrier_of
 from ..links.zeromq.sockets import agent_context
 from .control_client import ControlClient
 from .launch import Launch
@@ -159,9 +159,8 @@ class AgentProcess:
             case Grant():
                 return self._rounds.run_window(request)
             case Halt():
-                self._rounds.is_halted = True
                 self._release_reports()
-                return Halted(self._responder.node.round)
+                return Halted(self._rounds.halt())
             case Cut():
                 return self._rounds.cut(request)
             case Save():
@@ -227,15 +226,15 @@ class AgentProcess:
             launch.devices.get(self._hello.agent),
             # With many processes on a few cores a round takes long, and its waits are no sign of trouble.
             wait=min(max(_WAIT_SECONDS, plan.agents / 2000), 0.5),
+            receivers=self._responder.prepared.neighbourhood.receivers,
         )
         self._link = MEDIA[request.link.medium](setup)
         return Bound(self._link.bind())
 
     def _connect(self, request: Connect) -> Linked:
-        link, neighbours = self._link, list(self._responder.prepared.neighbourhood.weights)
+        link = self._link
         link.connect(request.addresses, request.timeout)
-        self._delivery = make_delivery(link.properties, link.setup, neighbours, link.piece_bytes)
-        self._responder.make_node(self._delivery)
+        self._responder.make_node(carrier_of(link.properties, link.setup, link.piece_bytes))
         # Counted in waits, so that time in which this process was stopped is not held against a neighbour.
         waited = 0.0
         while link.unreached:
@@ -255,7 +254,7 @@ class AgentProcess:
 
     def _go(self, request: Go) -> None:
         node, plugins, hold = self._responder.node, self._launch.plugins, request.hold
-        self._rounds = Rounds(self._responder, self._link, self._delivery, request, self._chores)
+        self._rounds = Rounds(self._responder, self._link, request, self._chores)
         self._chore_seconds, agents = _WAIT_SECONDS, node.plan.agents
         self._pulses.start_rounds(request.period, hold.patience if hold else None, request.origin)
         if hold and not self._queue:

@@ -1,10 +1,9 @@
 """Answers the coordinator's requests that need no link. Both engines set agents up through this."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
-
+from ...protocol.carrier import Carrier
 from ...protocol.control import (
     Assign,
     Columns,
@@ -20,13 +19,16 @@ from ...protocol.control import (
     Standardize,
     TakeProbe,
 )
-from ...protocol.delivery import Delivery
 from ...protocol.errors import InputError, PeerError
 from ...protocol.rows import Rows
 from ..build import build_node, describe_user_method
+from ..nodes.broadcast import BroadcastNode
+from ..nodes.links import LinkNode
 from ..plugins.loading import Plugins
 from ..problem import LocalProblem
+from ..telemetry.broadcast_journal import BroadcastJournal
 from ..telemetry.journal import Journal
+from ..telemetry.link_journal import LinkJournal
 from ..telemetry.probe import probe
 from ..telemetry.survey import survey
 
@@ -66,12 +68,12 @@ class Responder:
         self.prepared = request
         return Prepared()
 
-    def make_node(self, delivery: Delivery | None = None, state: bytes | None = None) -> None:
+    def make_node(self, carrier: Carrier | None = None, state: bytes | None = None) -> None:
         """Sets `node`: at this state, or else at the epoch's start."""
         plan, state = self.prepared.plan, state or self.prepared.state
-        self.node = build_node(plan, self.prepared.neighbourhood, self.cost, self._start, self._plugins, delivery)
+        self.node = build_node(plan, self.prepared.neighbourhood, self.cost, self._start, self._plugins, carrier)
         try:
-            if state is not None:
+            if state:
                 self.node.restore(state)
         except PeerError:
             raise InputError(
@@ -79,19 +81,23 @@ class Responder:
                 "from. Use that version, or run the folder's scenario.toml afresh."
             ) from None
         self.node.limit = self.node.round
+        self.node.rejoin(self.prepared.round, self.prepared.restarted)
 
     def open_window(self, end: int) -> Journal:
         """Lets the node run up to round `end`, and listens to it."""
-        journal = self.node.listener = Journal(self.node, self.prepared.neighbourhood.weights, end)
-        self.node.limit = end
+        node = self.node
+        journal = (
+            BroadcastJournal(node, end) if isinstance(node, BroadcastNode) else LinkJournal(cast(LinkNode, node), end)
+        )
+        node.limit = end
         return journal
 
     def _probe(self, request: TakeProbe) -> Probe:
-        plan, x = self.node.plan, np.ravel(self.node.x)
-        return probe(self.cost, x, request.negligible, plan.quantizer_setup.scale, self._smoothness, plan.agents)
+        plan, cost = self.node.plan, self.node.cost.at(self.node.round)
+        return probe(cost, self.node.x, request.negligible, plan.quantizer_setup.scale, self._smoothness, plan.agents)
 
     def _save(self, request: Save) -> Saved:
-        return Saved(self.node.save(), self.cost.outputs(np.ravel(self.node.x)))
+        return Saved(self.node.save(), self.node.outputs())
 
 
 _HANDLERS: dict[type[Control], Callable[[Responder, Any], Control]] = {

@@ -3,6 +3,7 @@
 from collections import deque
 from typing import NamedTuple
 
+from ..nodes.asynchronous import AsynchronousNode
 from ..telemetry.journal import Journal
 from .responder import Responder
 
@@ -42,8 +43,8 @@ class Rewinder:
     def mark(self, now: float) -> None:
         """Saves the state between two rounds, now and then, so that slow rounds need not be played again."""
         node, (journal, first, later) = self._responder.node, self._windows[-1]
-        since = journal.frames_until((later[-1] if later else first).round)
-        if since < len(journal.times) and now - journal.times[since] >= max(_MARK_SECONDS, node.plan.agents / 50):
+        since = journal.time_of((later[-1] if later else first).round)
+        if since is not None and now - since >= max(_MARK_SECONDS, node.plan.agents / 50):
             later.append(_Mark(node.round, node.save()))
 
     def rewind(self, round_number: int, window_start: int) -> Journal | None:
@@ -56,10 +57,46 @@ class Rewinder:
             return None
         mark = max(mark for mark in (window.first, *window.later) if mark.round <= round_number)
         self._responder.make_node(state=mark.saved)
-        node, journal = self._responder.node, window.journal
-        node.limit = round_number
-        for index in range(journal.frames_until(mark.round), journal.frames_until(round_number)):
-            node.send(0.0)
-            for sender, frames in journal.received_frames.items():
-                node.receive(frames[index], 0.0, sender)
+        self._responder.node.limit = round_number
+        window.journal.replay(self._responder.node, round_number)
+        return window.journal
+
+    @property
+    def reached(self) -> int:
+        """After a halt: the round before which it has finished all."""
+        return self._responder.node.round
+
+
+class Skipper(Rewinder):
+    """Agents that do not wait cannot go back, and need not. All skip ahead to the round that the first has reached."""
+
+    def __init__(self, responder: Responder) -> None:
+        super().__init__(responder)
+        assert isinstance(responder.node, AsynchronousNode)
+        self._node = responder.node
+        self._journals: dict[int, Journal] = {}
+        """By their first rounds: that of its last waking, and those since."""
+
+    def open_window(self, end: int) -> Journal:
+        last = max((start for start in self._journals if start < self._node.worked_until), default=0)
+        journal = self._responder.open_window(end)
+        self._journals = {start: each for start, each in self._journals.items() if start >= last}
+        self._journals[journal.start] = journal
         return journal
+
+    def mark(self, now: float) -> None:
+        """There is no state to go back to."""
+
+    def rewind(self, round_number: int, window_start: int) -> Journal | None:
+        node = self._node
+        if window_start not in self._journals:
+            node.limit = window_start
+            node.skip_to(window_start)
+            self.open_window(round_number)
+        node.limit, node.listener = round_number, None  # Rounds that a halt cuts off are not late.
+        node.skip_to(round_number)
+        return self._journals[window_start]
+
+    @property
+    def reached(self) -> int:
+        return self._node.worked_until

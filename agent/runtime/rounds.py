@@ -6,31 +6,33 @@ from time import monotonic
 from msgspec.structs import replace
 
 from ...protocol.control import Cut, Go, Grant, Report
-from ...protocol.delivery import Delivery, InOrder
 from ...protocol.logs import PacketLog
 from ..clock import Clock
 from ..links.base import Arrival, Link
+from ..links.delivering import loses_packets
 from ..links.faults import DelayLine
 from ..telemetry.journal import Journal
 from ..telemetry.meter import Meter
 from .responder import Responder
-from .rewind import Rewinder
+from .rewind import Rewinder, Skipper
 
 
 class Rounds:
-    def __init__(
-        self, responder: Responder, link: Link, delivery: Delivery, go: Go, chores: Callable[[int | None], float]
-    ) -> None:
+    def __init__(self, responder: Responder, link: Link, go: Go, chores: Callable[[int | None], float]) -> None:
         """`chores` is told whom the agent is waiting for, if anyone. It returns when it should be called next."""
-        self._responder, self._link, self._delivery, self._chores = responder, link, delivery, chores
+        self._responder, self._link, self._chores = responder, link, chores
         node, faults = responder.node, link.setup.spec.faults
+        self._linked = node
+        """A halt replaces the responder's node, and this one goes on counting packets."""
+        self._waits = node.plan.network.waits
+        self.loses_packets = loses_packets(link.properties, link.setup.spec, link.setup.framing)
         node.clock = clock = Clock(go.origin, node.round, go.period, go.elapsed)
-        self._rewinder, self._time_shift = Rewinder(responder, bool(go.hold)), clock.run_time(0.0)
-        self._meter = Meter(delivery, responder.prepared.neighbourhood.weights)
+        self._rewinder = Rewinder(responder, bool(go.hold)) if self._waits else Skipper(responder)
+        self._time_shift = clock.run_time(0.0)
+        self._meter = Meter(node, responder.prepared.neighbourhood.outgoing, self.loses_packets)
         self._delayed = DelayLine(faults, f"{link.setup.epoch} {node.round} {node.agent}") if faults else None
         self._next_chores = 0.0
-        self.loses_packets = not isinstance(delivery, InOrder)
-        self.is_halted = False
+        self._is_halted = False
         link.is_timed = bool(self.loses_packets or faults or clock.period)
 
     def run_window(self, grant: Grant) -> Report:
@@ -69,14 +71,15 @@ class Rounds:
             elif now > self._next_chores + wait:
                 self._next_chores, now = self._chores(node.awaited[0] if node.awaited else None) - wait, monotonic()
             self._send_or_receive(now, now + wait)
-            if node.round > round_number and node.clock.is_late(round_number, monotonic()):
+            if self._waits and node.round > round_number and node.clock.is_late(round_number, monotonic()):
                 journal.ended_late(round_number)
 
     def _send_or_receive(self, now: float, deadline: float) -> None:
         node, link = self._responder.node, self._link
         turn = link.next_turn(node.next_time, now)
         is_due, arrivals = turn is not None and turn <= now, []
-        if node.awaited or not is_due:  # What came while the agent was busy may make an ask needless.
+        # What came while the agent was busy may make an ask needless, or be newer than what it has.
+        if node.awaited or not is_due or not self._waits:
             arrivals = self._poll(deadline if turn is None else min(turn, deadline))
         for data, arrived, sender in arrivals:
             node.receive(data, arrived, sender)
@@ -85,7 +88,7 @@ class Rounds:
             self._meter.sent(packets, link.send(packets))
 
     def _poll(self, deadline: float) -> list[Arrival]:
-        link, delayed, awaited = self._link, self._delayed, self._delivery.awaited
+        link, delayed, awaited = self._link, self._delayed, self._linked.awaited
         if delayed is None:
             return link.poll(deadline, awaited)
         delayed.put(link.poll(min(deadline, delayed.next_time), awaited))
@@ -94,20 +97,24 @@ class Rounds:
     def idle(self, seconds: float) -> None:
         """Between windows, on a link that loses packets: a neighbour may still lack this agent's last frames."""
         now = monotonic()
-        if not self.is_halted:
+        if not self._is_halted:
             self._send_or_receive(now, now + seconds)
             return
         for data, arrived, sender in self._poll(now + seconds):  # They are only counted.
-            self._delivery.receive(data, sender, arrived)
+            self._linked.count(data, arrived, sender)
 
     def last_packets(self) -> PacketLog | None:
         """At the run's end. What is only delayed is not lost."""
         if self.loses_packets:
-            self.is_halted = True
+            self._is_halted = True
             self.idle(0.0)
             for data, arrived, sender in self._delayed.take(float("inf")) if self._delayed else ():
-                self._delivery.receive(data, sender, arrived)
+                self._linked.count(data, arrived, sender)
         return self._meter.log()
+
+    def halt(self) -> int:
+        self._is_halted = True
+        return self._rewinder.reached
 
     def cut(self, request: Cut) -> Report | None:
         journal = self._rewinder.rewind(request.round, request.start)
@@ -117,5 +124,5 @@ class Rounds:
         link, responder = self._link, self._responder
         strangers, link.strangers = link.strangers, 0
         counts = link.connections(again)
-        report = journal.report(responder.node, responder.cost, self._time_shift, checkpoint, counts, strangers)
+        report = journal.report(responder.node, self._time_shift, checkpoint, counts, strangers)
         return replace(report, packets=self._meter.log())

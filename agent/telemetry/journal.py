@@ -1,75 +1,33 @@
-"""Listens to a node for one window of rounds, and makes the report of it."""
+"""What a journal is: it listens to a node for one window of rounds, and makes the report of it."""
 
-import zlib
-from bisect import bisect_left
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from ...protocol.arrays import Floats, Vector
 from ...protocol.control import Report
-from ...protocol.logs import AgentLog, Connection, LinkLog
-from ...protocol.plan import traced_rounds
-from ..algorithms.base import Values
-from ..costs.base import Cost
+from ...protocol.logs import AgentLog, Connection
+from ...protocol.plan import Plan
 from ..node import Node
 
 
 @lru_cache(2)
-def _traced(dense: int, start: int, end: int) -> frozenset[int]:
-    return frozenset(traced_rounds(dense, start, end))
+def _traced(plan: Plan, start: int, end: int) -> frozenset[int]:
+    return frozenset(plan.traced_rounds(start, end))
 
 
-def _offsets(times: list[float], origin: float) -> bytes:
+def offsets(times: Sequence[float], origin: float) -> bytes:
     return np.asarray(np.array(times) - origin, "<f4").tobytes()
 
 
-class Journal:
-    def __init__(self, node: Node, neighbours: Iterable[int], end: int) -> None:
-        self.start, self._layout = node.round, node.plan.layout
-        self._traced = _traced(node.plan.dense_rounds, node.round, end)
-        self._frames: list[bytes] = []
-        self.times: list[float] = []
-        self._clipped: dict[int, int] = {}
+class Journal(ABC):
+    def __init__(self, node: Node, end: int) -> None:
+        self.start, self._traced = node.round, _traced(node.plan, node.round, end)
         self._late: list[int] = []
-        self.received_frames: dict[int, list[bytes]] = {sender: [] for sender in neighbours}
-        self._received_times: dict[int, list[float]] = {sender: [] for sender in self.received_frames}
         self._resent_bytes, self._refused = Counter[int | None](), Counter[int | None]()
-        self._sampled: list[int] = [-1]
-        self._x: list[Vector] = []
-        self._values: list[Vector] = []  # Flat, so that a round leaves the garbage collector nothing to track.
-
-    def sent(
-        self,
-        round_number: int,
-        channels: Sequence[str],
-        x: Vector,
-        values: Values,
-        frame: bytes,
-        clipped: int,
-        now: float,
-    ) -> None:
-        if clipped:
-            self._clipped[len(self._frames)] = clipped
-        self._frames.append(frame)
-        self.times.append(now)
-        if round_number not in self._traced:
-            return
-        # x is noted as the round starts, and each vector as it is when it is sent.
-        if round_number != self._sampled[-1]:
-            self._sampled.append(round_number)
-            self._x.append(x)
-            self._values += values.values()
-        else:
-            for place, name in enumerate(values, -len(values)):
-                if name in channels:
-                    self._values[place] = values[name]
-
-    def received(self, sender: int, frame: bytes, now: float) -> None:
-        self.received_frames[sender].append(frame)
-        self._received_times[sender].append(now)
 
     def dropped(self, sender: int | None, size: int, is_repeat: bool) -> None:
         if is_repeat:
@@ -80,51 +38,45 @@ class Journal:
     def ended_late(self, round_number: int) -> None:
         self._late.append(round_number)
 
-    def frames_until(self, round_number: int) -> int:
-        return self._layout.frames_before(round_number) - self._layout.frames_before(self.start)
+    @abstractmethod
+    def time_of(self, round_number: int) -> float | None:
+        """When that round began, if it has."""
+
+    @abstractmethod
+    def replay(self, node: Node, end: int) -> None:
+        """Takes a node in lock-step from where it is to round `end`, with the frames that were heard here."""
+
+    @abstractmethod
+    def _log(self, node: Node, time_shift: float, connections: list[Connection], strangers: int) -> AgentLog: ...
+
+    @abstractmethod
+    def _states(self, node: Node) -> tuple[list[Vector], list[Vector]]:
+        """x at each traced round before the node's; and the vectors sent, end to end."""
 
     def report(
         self,
         node: Node,
-        cost: Cost,
         time_shift: float,
         checkpoint: bool = False,
         connections: Sequence[Connection] = (),
         strangers: int = 0,
     ) -> Report:
         """Of the rounds before the one that `node` is at. `time_shift` turns its times into the run's."""
-        count, checksums = self.frames_until(node.round), node.checksums()
-        frames, origin = self._frames[:count], self.times[0]
-        sizes, clipped = list(map(len, frames)), b""
-        if self._clipped:
-            clipped = np.array([self._clipped.get(index, 0) for index in range(count)], "<u4").tobytes()
-        links = []
-        for sender, received in self.received_frames.items():
-            data, offsets = b"".join(received[:count]), _offsets(self._received_times[sender][:count], origin)
-            counts = len(received[:count]), len(data), zlib.crc32(data), checksums[sender]
-            links.append(LinkLog(sender, *counts, self._resent_bytes[sender], self._refused[sender], offsets))
-        log = AgentLog(
-            self.start,
-            node.round,
-            b"".join(frames),
-            b"" if len(set(sizes)) == 1 else np.array(sizes, "<u4").tobytes(),
-            origin + time_shift,
-            _offsets(self.times[:count], origin),
-            clipped,
-            [late for late in self._late if late < node.round],
-            checksums[node.agent],
-            links,
-            list(connections),
-            strangers + sum(count for sender, count in self._refused.items() if sender not in self.received_frames),
-        )
-        return Report(log, self._samples(node, cost), node.lost, node.diverged, node.save() if checkpoint else None)
+        log = self._log(node, time_shift, list(connections), strangers)
+        return Report(log, self._samples(node), node.lost, node.diverged, node.save() if checkpoint else None)
 
-    def _samples(self, node: Node, cost: Cost) -> Floats:
-        count, last = bisect_left(self._sampled, node.round) - 1, node.values
-        x = [*self._x[:count], node.x]
-        values = [*self._values[: count * len(last)], *last.values()]
+    def _samples(self, node: Node) -> Floats:
+        x, values = self._states(node)
+        x, values, cost = [*x, node.iterate], [*values, *node.values.values()], node.cost.at(node.round)
         join: Callable[[list[Vector]], Floats] = np.concatenate
         gradient: Callable[..., Vector] = cost.gradient
-        if cost.on_floats and isinstance(node.x, float):
+        if cost.on_floats and isinstance(node.iterate, float):
             join, gradient = np.array, cost.on_floats.gradient
-        return np.concatenate([join(part).reshape(len(x), -1) for part in (x, list(map(gradient, x)), values)], axis=1)
+
+        def as_it_stood(round_number: int, then: Vector) -> Vector:
+            node.cost.at(round_number)
+            return 0 * then if node.agent in node.plan.timeline.at(round_number).absent else gradient(then)
+
+        rounds = [*sorted(self._traced)[: len(x) - 1], node.round] if node.plan.timeline else None
+        gradients = list(map(as_it_stood, rounds, x) if rounds else map(gradient, x))
+        return np.concatenate([join(part).reshape(len(x), -1) for part in (x, gradients, values)], axis=1)

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 
-from ...protocol.delivery import Delivery, Packet
+from ...protocol.delivery import Packet
 from ...protocol.logs import PacketLog
-from ...protocol.repeats import Repeat, Repeating
+from ...protocol.repeats import Repeat
+from ..node import Node
 
 
 class Meter:
-    def __init__(self, delivery: Delivery, neighbours: Iterable[int]) -> None:
-        self._delivery = delivery
+    def __init__(self, node: Node, neighbours: Iterable[int], loses_packets: bool) -> None:
+        self._node, self._loses_packets = node, loses_packets
         self._sent = {neighbour: [0, 0, 0, 0] for neighbour in neighbours}
 
     def sent(self, packets: Sequence[Packet], sizes: Sequence[int]) -> None:
@@ -20,7 +21,7 @@ class Meter:
                 self._sent[receiver][column + 1] += size
 
     def log(self) -> PacketLog | None:
-        if not isinstance(self._delivery, Repeating):
+        if not self._loses_packets:
             return None
-        sent = [(first, size, repeats, again) for first, size, repeats, again in self._sent.values()]
-        return PacketLog(sent, [self._delivery.arrived[neighbour] for neighbour in self._sent])
+        sent, arrived = [(a, b, c, d) for a, b, c, d in self._sent.values()], self._node.arrived
+        return PacketLog(sent, [arrived[neighbour] for neighbour in self._sent])

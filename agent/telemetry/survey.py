@@ -22,4 +22,5 @@ def survey(cost: Cost, start: Floats, agents: int) -> Curvature:
             smoothness, flat = max([greatest, *met]), n == 1 and 0.0 in met
         if convexity is None and hessian is None:
             convexity = max(least, 0.0)
-    return Curvature(start, gradient, float(smoothness), float(convexity or 0.0), hessian, flat, cost.noise.relative)
+    bounds = float(smoothness), float(convexity or 0.0)
+    return Curvature(start, gradient, *bounds, hessian, flat, cost.noise.relative, cost.varies)

@@ -78,7 +78,12 @@ def _watch(run: SavedRun, ledger: dict[str, Any]) -> list[_Watched]:
     logged: defaultdict[int, array[int]] = defaultdict(lambda: array("I"))
     with run.reading():
         epochs = {epoch.epoch: epoch for epoch in run.wire.epochs()}
-        if not all(epoch.encrypted or epoch.overhead for epoch in epochs.values()):
+        bare = {
+            number: each
+            for number, each in epochs.items()
+            if not (each.encrypted or each.overhead or each.is_addressed)
+        }
+        if bare:
             for window in run.wire.windows():
                 for agent in range(1, run.header.plan.agents + 1):
                     logged[agent].extend(map(crc32, window.frames(agent)))
@@ -92,8 +97,7 @@ def _watch(run: SavedRun, ledger: dict[str, Any]) -> list[_Watched]:
     for link in ledger["links"]:
         checks = {
             number: FrameCheck(logged[link["from"]], run.header.plan.layout.frames_before(epoch.round))
-            for number, epoch in epochs.items()
-            if not (epoch.encrypted or epoch.overhead)
+            for number, epoch in bare.items()
         }
         for counted in link["connections"]:
             if "to_port" in counted:

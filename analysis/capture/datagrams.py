@@ -27,6 +27,7 @@ def compare_datagrams(run: SavedRun, path: Path) -> dict[str, Any]:
         raise InputError(f"{run.path} has no datagrams to compare with a capture. Run it with --engine processes.")
     seen, repeated = _sort([epoch for epoch, _ in counted], path)
     is_readable = not any(epoch.encrypted for epoch, _ in counted) and tally.schedule.most_bytes <= WHOLE_FRAME_BYTES
+    is_readable &= not run.header.plan.layout.is_per_link
     frames: defaultdict[int, list[bytes]] = defaultdict(list)
     for window in run.wire.windows() if is_readable else ():
         for agent in range(1, run.header.plan.agents + 1):

@@ -32,7 +32,9 @@ def _rows(run: SavedRun, tape: Tape) -> list[list[Callable[[Axes], None]]]:
     """What draws each panel, row by row."""
     if tape.is_float:
         return [[partial(_draw_float_bits, tape=tape)]]
-    has_range = any(sent.reach is not None for turn in tape.turns[0] for sent in turn.vectors.values())
+    has_range = any(
+        sent.reach is not None for turns in tape.turns.values() for turn in turns for sent in turn.vectors.values()
+    )
     return [
         [partial(_draw_opening, run=run, tape=tape, vector=vector) for vector in list(tape.layout.sizes)[:2]],
         [partial(draw, tape=tape) for draw in (_draw_shares, _draw_reach)[: 1 + has_range]],
@@ -125,7 +127,8 @@ def _draw_reach(axes: Axes, tape: Tape) -> None:
 
 def _draw_float_bits(axes: Axes, tape: Tape) -> None:
     """A float64 has no levels. Its leading bits settle as the run converges, and are sent again all the same."""
-    vector = next(iter(tape.turns[0][0].vectors))
+    spoken = (name for turns in tape.turns.values() for name in turns[0].vectors)
+    vector = next(spoken, next(iter(tape.layout.sizes)))
     rounds = [k for k, turns in tape.turns.items() if vector in turns[0].vectors]
     words = np.array([tape.turns[k][0].vectors[vector].codes[0] for k in rounds], ">i8")
     bits = np.unpackbits(words.view(np.uint8)).reshape(-1, 64).T

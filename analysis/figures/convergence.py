@@ -1,5 +1,7 @@
 """A run's states and its error."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -8,7 +10,10 @@ from matplotlib.figure import Figure
 from ..history import History, coordinate_names, read_history
 from ..saved import SavedRun
 from .names import agent_captions, captions
-from .style import COLOURS, INK, canvas, legend, log_scale, positive, rounds_axis, settles_early
+from .style import COLOURS, INK, SMALL, canvas, legend, log_scale, positive, rounds_axis, settles_early
+
+_LEAST_GAP = 0.05
+"""Between two events' numbers, as a share of the run."""
 
 
 def draw_states(axes: Axes, run: SavedRun, history: History) -> None:
@@ -17,6 +22,8 @@ def draw_states(axes: Axes, run: SavedRun, history: History) -> None:
     shown = len(history.agents)
     x = np.array([state.x for state in history.states.values()]).reshape(len(rounds), shown, len(names))
     x = np.where(np.abs(x) < 1e200, x, np.nan)
+    for row, k in zip(x, rounds, strict=True):
+        row[np.isin(np.add(history.agents, 1), plan.timeline.at(k).absent)] = np.nan
     palette = COLOURS[:shown] if shown <= 7 else colormaps["turbo"](np.linspace(0.04, 0.96, shown))
     labels = agent_captions(run, history.agents, 14) if plan.dimension == 1 else captions(names, 16)
     for place in range(shown):
@@ -26,16 +33,38 @@ def draw_states(axes: Axes, run: SavedRun, history: History) -> None:
         for index, name in enumerate(labels):
             label = "" if place else name
             axes.plot(rounds, x[:, place, index], color=COLOURS[index], linewidth=0.8, alpha=0.75, label=label)
-    if run.optimum is not None:
+    if plan.timeline and run.optima:
+        steps = [k for each in run.optima for k in (each.round, each.until - 1)]
+        for index in range(len(names)):
+            values = np.repeat([each.optimum[index] for each in run.optima], 2)
+            axes.plot(steps, values, ":", color=INK, linewidth=0.9, label="" if index else "optimum")
+    elif run.optimum is not None:
         for index, value in enumerate(run.optimum[: len(names)]):
             axes.axhline(value, color=INK, linestyle=":", linewidth=0.9, label="" if index else "optimum")
     left_out = [f"{shown} of {plan.agents:,} agents"] * (shown < plan.agents)
     left_out += [f"{len(names)} of {plan.dimension:,} coordinates"] * (len(names) < plan.dimension)
     axes.set_title("States" + (" ({})".format(",\n".join(left_out)) if left_out else ""), loc="left", fontsize=10)
     axes.set_ylabel("state $x_i$" + ", in standardized units" * is_standardized(run))
-    rounds_axis(axes, run.summary["rounds"], logarithmic=True)
+    rounds_axis(axes, run.summary["rounds"], logarithmic=not plan.timeline)
+    _mark_events(axes, run)
     look = {"handlelength": 1.2, "handletextpad": 0.5, "labelspacing": 0.2, "borderpad": 0}
     legend(axes, loc="center left", bbox_to_anchor=(1, 0.5), **look)
+
+
+def _mark_events(axes: Axes, run: SavedRun) -> None:
+    """They are numbered as in the report's table of events."""
+    stages = [stage for stage in run.header.plan.timeline.stages if stage.round <= run.summary["rounds"]]
+    look: dict[str, Any] = {"color": COLOURS[1], "linewidth": 0.8, "linestyles": "--", "zorder": 1}
+    if stages:
+        axes.vlines(
+            [stage.round for stage in stages], 0, 1, transform=axes.get_xaxis_transform(), label="event", **look
+        )
+    last = -np.inf
+    for number, stage in enumerate(stages, 1):
+        if stage.round - last > _LEAST_GAP * run.summary["rounds"]:
+            place = {"xytext": (2, -2), "textcoords": "offset points", "va": "top", "size": SMALL}
+            axes.annotate(str(number), (stage.round, 1), xycoords=("data", "axes fraction"), color=COLOURS[1], **place)  # type: ignore[arg-type]
+            last = stage.round
 
 
 def is_standardized(run: SavedRun) -> bool:
@@ -65,10 +94,11 @@ def draw_error(axes: Axes, run: SavedRun, history: History) -> None:
     title = "Error" if history.error is not None else "Progress (the optimum is not known)"
     axes.set_title(title, loc="left", fontsize=10)
     axes.set_ylabel("distance, in the units of $x$" if history.error is not None else "norm")
-    rounds_axis(axes, run.summary["rounds"], logarithmic=settles_early(rounds, first))
+    rounds_axis(axes, run.summary["rounds"], logarithmic=not run.header.plan.timeline and settles_early(rounds, first))
+    _mark_events(axes, run)
     low, high = axes.get_ylim()
     corner = "lower right" if len(first) and first[-1] > low**0.4 * high**0.6 else "upper right"
-    legend(axes, loc="best" if history.error is None else corner)
+    legend(axes, loc="best" if history.error is None or run.header.plan.timeline else corner)
 
 
 def _slopes(run: SavedRun) -> dict[str, float]:

@@ -12,6 +12,7 @@ from ...protocol.arrays import Floats, Integers
 from ...protocol.frames import COUNT_BITS, FrameCodec, Messages
 from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...protocol.stream import Stream
+from ..chain import Chain
 from ..history import MOST_COORDINATES, shown_agents, spread
 from ..saved import SavedRun
 
@@ -65,7 +66,7 @@ class Tape:
         """How often each code was sent, over time. A long run is sampled."""
         self._stride = self.rounds // _COUNTED_ROUNDS | 1  # Odd, since codes often alternate.
         with run.reading(), np.errstate(all="ignore"):
-            self._read(run)
+            (self._read_links if plan.layout.is_per_link else self._read)(run)
 
     def _read(self, run: SavedRun) -> None:
         streams = [Stream(self._coding) for _ in self.agents]
@@ -73,6 +74,19 @@ class Tape:
             slots = self.schedule.slots(window.start, min(window.end, self.rounds))
             for place, (index, stream) in enumerate(zip(self.agents, streams, strict=True)):
                 self._follow(window.frames(index + 1), slots, place, stream)
+
+    def _read_links(self, run: SavedRun) -> None:
+        """Of each agent's first link, and of a round's first frame on it."""
+        links = np.searchsorted(run.header.arcs[:, 0], self.agents).tolist()
+        chains = [Chain(self._coding) for _ in links]
+        for window in run.wire.windows():
+            sent, counted = window.link_frames(), []
+            for place, (link, chain) in enumerate(zip(links, chains, strict=True)):
+                for frame in (frame for frame in sent[link] if frame.round < self.rounds):
+                    if frame.round in self.turns and not (turn := self.turns[frame.round][place]).frames:
+                        self._keep(turn, chain.codec, frame.data, chain.before(frame).fork())
+                    counted += [(frame.round, np.ravel(each.codes)) for each in chain.read(frame).messages if each]
+            self._count([] if self.is_float else counted)
 
     def _follow(
         self, frames: list[bytes], slots: list[tuple[int, int, FrameCodec]], place: int, stream: Stream
@@ -85,6 +99,9 @@ class Tape:
                 messages = stream.read(codec, frame).messages
             if not self.is_float and k % self._stride == 0:
                 counted += [(k, np.ravel(message.codes)) for message in messages if message]
+        self._count(counted)
+
+    def _count(self, counted: list[tuple[int, Integers]]) -> None:
         if counted:
             rounds, codes = zip(*counted, strict=True)
             height, width = self.counts.shape

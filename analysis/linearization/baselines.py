@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from ...agent.algorithms.base import LocalCost
+from ...agent.algorithms.base import Inbox, LocalCost
 from ...agent.kinds import method_kind
 from ...protocol.arrays import Floats
 from ...protocol.plan import Plan
@@ -56,7 +56,7 @@ def baseline_rate(plan: Plan, graph: Graph, side: Side) -> float:
     for _ in plan.layout.later_rounds:
         sent = [method.send(state) for method, state in zip(methods, states, strict=True)]
         states = [
-            method.step(state, {j: sent[j - 1] for j in (method.agent, *method.near.weights)})
+            method.step(state, Inbox({j: sent[j - 1] for j in (method.agent, *method.near.weights)}))
             for method, state in zip(methods, states, strict=True)
         ]
     changes = np.linalg.eigvals(np.vstack([state[key] for state in states for key in _vectors(state)])) - 1

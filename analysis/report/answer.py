@@ -11,6 +11,7 @@ import numpy as np
 from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...scenarios.loading import as_tables
 from ...scenarios.pacing import medium_of
+from ..events import EVENT_COLUMNS, SETTLED_ERROR, event_cells, event_rows
 from ..figures.convergence import is_standardized
 from ..figures.names import shortened
 from ..ledger import label, pace_heading, shown_layers, shown_parts, slow_link_notes
@@ -42,6 +43,11 @@ def _numbered(names: Sequence[str]) -> list[str]:
     """Figures go by the number where a name does not fit; so does a reader whose fonts lack its letters."""
     short = enumerate(shortened(names[:_MOST_ROWS], _MOST_CHARACTERS), 1)
     return [name if name == str(place) else f"#{place} {name}" for place, name in short]
+
+
+def _with_absences(run: SavedRun) -> list[str]:
+    absent = run.summary.get("absent", ())
+    return [name + " (has left)" * (agent in absent) for agent, name in enumerate(run.header.names, 1)]
 
 
 def wire_of(run: SavedRun) -> tuple[int, bool]:
@@ -92,7 +98,8 @@ def description(run: SavedRun) -> str:
             plan.algorithm.name,
             "float64" if plan.layout.levels == FLOAT64_LEVELS else levels,
             f"{plan.agents:,} agent{'s' * (plan.agents > 1)} {where}",
-            f"{len(run.header.arcs):,} links",
+            f"{len(run.header.arcs):,} {'one-way ' * plan.network.is_directed}links",
+            *["without waiting"] * (not plan.network.waits),
             f"n\u00a0=\u00a0{plan.dimension:,}",
         ]
     )
@@ -106,9 +113,20 @@ def answer_tables(run: SavedRun) -> list[Table]:
     return [*tables, *_solution_tables(run), _agents_table(run)]
 
 
+def event_tables(run: SavedRun) -> list[Table]:
+    if not (events := event_rows(run)):
+        return []
+    lead = (
+        f"After an event, the run has settled once its relative error stays below {SETTLED_ERROR:g} until the next. "
+        "Errors are against the problem as it then stands."
+    )
+    rows = ((f"{place}. {_cut(each['event'])}", *event_cells(each)) for place, each in enumerate(events, 1))
+    return [_table("Events", ("event", *EVENT_COLUMNS), rows, len(events), lead)]
+
+
 def _dispatch_table(run: SavedRun) -> Table:
-    summary, demand = run.summary, msgspec.structs.asdict(run.scenario.problem)["demand"]
-    dispatch, names = summary["dispatch"], run.header.names
+    summary, dispatch, names = run.summary, run.summary["dispatch"], _with_absences(run)
+    demand = dispatch.get("demand", msgspec.structs.asdict(run.scenario.problem)["demand"])
     made = dispatch["total_power"]
     lead = f"The generators make {number(made, 7)} in all"
     if demand is not None:
@@ -154,7 +172,7 @@ def _solution_tables(run: SavedRun) -> list[Table]:
 
 
 def _agents_table(run: SavedRun) -> Table:
-    names, mean = run.header.names, np.array(run.summary["x"], float)
+    names, mean = _with_absences(run), np.array(run.summary["x"], float)
     header = ("agent", ("x" if len(mean) == 1 else "x[1]") + ", standardized" * is_standardized(run), "from the mean")
     with np.errstate(all="ignore"):
         rows = (

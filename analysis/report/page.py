@@ -110,6 +110,7 @@ def _compare(
     part = {
         "table": words.Table("", header, numbered, explanation(rows, accuracy), text_columns=3),
         "images": {key: embedded(rendered(comparison.panel(key), "png")) for key in ("bits", "wire", "rounds")},
+        "costs": (costs := comparison.costs()) and embedded(rendered(costs, "png")),
         "failures": list(map(compact, failures))[:_MOST_REMARKS],
         "doubts": list(map(compact, doubts))[:_MOST_REMARKS],
         "left_out": len(runs) > MOST_DETAILED,
@@ -132,7 +133,7 @@ def _describe(
         return part, {}
     tape, books, links = Tape(run, plugins), ledger(run), len(run.header.arcs)
     history, wire = read_history(run, tape.turns), words.wire_of(run)[0]
-    copies = run.header.plan.agents if "line" in books["layers"] else links
+    copies = run.header.plan.agents if "line" in books["layers"] and not books["per_link"] else links
     shown = {
         "states": states_figure(run, history),
         "error": error_figure(run, history),
@@ -150,7 +151,7 @@ def _describe(
         "description": words.description(run),
         "headlines": words.headlines(run),
         "has_optimum": summary["optimum"] is not None,
-        "answer": words.answer_tables(run),
+        "answer": [*words.event_tables(run), *words.answer_tables(run)],
         "ledger": words.ledger_tables(books),
         "settings": words.settings_table(run),
         "images": {key: embedded(files[folder / f"{prefix}{key}.png"]) for key in shown},

@@ -9,7 +9,7 @@ from ..saved import SavedRun
 
 def reel(run: SavedRun, tape: Tape, most_bytes: int) -> str:
     """From round 0, as far as fits. Semicolons part the rounds, spaces the agents, and commas their frames."""
-    if tape.schedule.most_bytes > MOST_BITS // 8:
+    if tape.schedule.most_bytes > MOST_BITS // 8 or tape.layout.is_per_link:
         return ""
     kept = bytearray()
     with run.reading():

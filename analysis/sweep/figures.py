@@ -13,6 +13,7 @@ from ...protocol.arrays import Floats
 from ..figures.names import captions, width
 from ..figures.style import COLOURS, INK, SMALL, canvas, log_scale, positive, rounds_axis
 from ..numerals import compact_name
+from .costs_figure import costs_figure, varied_number
 from .rows import Curve, Outcome
 
 _DASHES = ("-", "--", ":", "-.")
@@ -26,7 +27,7 @@ def table_lines(outcomes: Sequence[Outcome]) -> dict[str, int]:
 
 class Comparison:
     def __init__(self, outcomes: Sequence[Outcome], accuracy: float) -> None:
-        self._accuracy = accuracy
+        self._accuracy, self._rows = accuracy, [each.row for each in outcomes]
         drawn = [(each.row, each.curve) for each in outcomes if each.curve]
         # A run that broke off has no optimum, and must not take the errors of the others away.
         ended = [curve for row, curve in drawn if row.status not in ("failed", "interrupted")]
@@ -41,7 +42,13 @@ class Comparison:
 
     def figures(self) -> dict[str, Figure]:
         """By file name."""
-        return {"error-against-rounds": self.figure("rounds"), "error-against-bits": self.figure("bits", "wire")}
+        figures = {"error-against-rounds": self.figure("rounds"), "error-against-bits": self.figure("bits", "wire")}
+        return figures | ({"costs": costs} if (costs := self.costs()) else {})
+
+    def costs(self) -> Figure | None:
+        """Against the one number that was varied, if there is such."""
+        key = varied_number(self._rows)
+        return costs_figure(self._rows, key, self._accuracy) if key else None
 
     def figure(self, *against: str) -> Figure:
         """A panel for each of "rounds", "bits" and "wire"."""

@@ -22,7 +22,7 @@ from ...protocol.errors import InputError, RunError, suggestion
 from ...protocol.serialization import dumps
 from ...scenarios.inputs import PART_KEYS, Inputs, load_inputs
 from ...scenarios.links import faults_of
-from ...scenarios.loading import BUNDLED, Source, as_tables, dotted, parse_value, split_setting
+from ...scenarios.loading import BUNDLED, Source, as_tables, dotted, event_tables, parse_value, split_setting
 from ...scenarios.schema import TABLES
 from ...scenarios.validation import check_nesting
 from .folder import Entry
@@ -199,6 +199,7 @@ def input_hashes(inputs: Inputs) -> dict[str, str]:
         for field in msgspec.structs.fields(declared):
             if field.name not in _ALWAYS_HASHED[name].split() and field.default == tables[name].get(field.name):
                 tables[name].pop(field.name, None)
+    tables |= event_tables(inputs.scenario)
     shares = [[rows.features, rows.target, list(rows.columns), list(rows.labels)] for rows in inputs.shares or ()]
     return {
         "scenario": _hash([json.dumps([tables, [part.name for part in inputs.parts.values()]], sort_keys=True)]),

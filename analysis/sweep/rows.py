@@ -40,6 +40,8 @@ class Row(Record):
     """With the memory engine: the real frames, and by formula what the medium adds, and the repeats."""
     digest: str | None = None
     folder: str = ""
+    seconds_to_accuracy: float | None = None
+    """Simulated, or measured in real time. None for a run that keeps no time."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,8 @@ class Outcome:
 def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:
     """For these rounds and their frames' real bytes, on unencrypted links unless the run's were encrypted."""
     layout, traffic = run.header.plan.layout, run.summary["traffic"]
+    if layout.is_per_link:
+        return round(_wire_bytes_by_link(run) * rounds / max(1, run.summary["rounds"]))
     frames = layout.frames_before(rounds) * len(run.header.arcs)
     if not frames:
         return 0
@@ -81,6 +85,16 @@ def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:
         layout.frames_before(rounds) * copies * wire_bytes(run.scenario, layout, link_bytes / frames, encrypted)
     )
     return round(first_time * (repeat_factor(run) if traffic.get("packets_lost") else 1))
+
+
+def _wire_bytes_by_link(run: SavedRun) -> float:
+    """Of the whole run. A frame that was lost was sent all the same."""
+    frames = size = 0
+    for window in run.wire.windows():
+        frames, size = frames + int(window.sent.frames.sum()), size + len(window.sent.data)
+    encrypted = next((epoch.encrypted for epoch in run.wire.epochs()), False)
+    each = wire_bytes(run.scenario, run.header.plan.layout, size / frames, encrypted) if frames else 0.0
+    return frames * each * max(1.0, repeat_factor(run))
 
 
 def repeat_factor(run: SavedRun) -> float:
@@ -104,6 +118,8 @@ def measure(run: SavedRun, accuracy: float, **identity: Any) -> Outcome:
             "code_bits_to_accuracy": cost["code_bits_per_agent"],
             "wire_bytes_to_accuracy": measured,
         }
+        if summary["realtime"] or summary["seconds"].get("simulated") is not None:
+            known["seconds_to_accuracy"] = cost["wall_seconds"]
         if measured is None:
             known["formula_wire_bytes_to_accuracy"] = formula_wire_bytes(run, cost["round"], cost["link_bytes_total"])
     history = read_history(run)

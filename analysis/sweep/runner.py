@@ -11,6 +11,7 @@ from ...coordinator.options import RunOptions
 from ...scenarios.loading import Source
 from ...store.folder import json_text, write_atomically
 from ..accuracy import check_accuracy
+from .defaults import settings_of
 from .folder import SweepFolder
 from .plan import plan_jobs
 from .pool import run_here
@@ -35,10 +36,10 @@ class SweepResult:
         groups, found = by_name(self.rows), []
         repeated = {name: rows for name, rows in groups.items() if len(rows) > 1 and all(row.rounds for row in rows)}
         same = [
-            name
-            for name, rows in repeated.items()
-            if len({(row.digest, row.formula_wire_bytes_to_accuracy) for row in rows}) == 1
+            name for name, rows in repeated.items() if len({(row.digest, row.seconds_to_accuracy) for row in rows}) == 1
         ]
+        # Where loss is varied from 0, it is no surprise that the runs with none are alike.
+        same = [name for name in same if groups[name][0].settings.get("link.loss") != 0]
         if same:
             which = "each setting" if len(same) == len(groups) else ", ".join(map(repr, same))
             found.append(
@@ -63,8 +64,8 @@ def run_sweep(
     source: Source,
     vary: Mapping[str, Any],
     *,
-    repeats: int,
-    accuracy: float,
+    repeats: int | None,
+    accuracy: float | None,
     out: Path | None,
     engine: str,
     dask: str | None,
@@ -72,6 +73,7 @@ def run_sweep(
     progress: Callable[[int, int], None],
 ) -> SweepResult:
     """`progress` is told how many runs have ended, and how many there are."""
+    vary, repeats, accuracy = settings_of(source, vary, repeats, accuracy)
     check_accuracy(accuracy)
     RunOptions(engine=engine)
     jobs = plan_jobs(source, vary, repeats, accuracy)

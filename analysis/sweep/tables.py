@@ -15,10 +15,12 @@ from .rows import Row
 
 _COSTS = {
     "rounds_to_accuracy": "rounds",
+    "seconds_to_accuracy": "seconds",
     "code_bits_to_accuracy": "code bits an agent",
     "wire_bytes_to_accuracy": "wire bytes",
     "formula_wire_bytes_to_accuracy": "wire bytes (formula)",
 }
+_ALWAYS = ("rounds_to_accuracy", "code_bits_to_accuracy")
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -49,9 +51,13 @@ def _middle(values: list[Any], show: Callable[[float], str]) -> str:
     return show(median(known)) + (f" ({least}{NOTHING}{most})" if least != most else "")
 
 
+def _shown(value: float) -> str:
+    return number(round(value) if value >= 100 or float(value).is_integer() else float(f"{value:.3g}"))
+
+
 def summary_table(rows: Sequence[Row]) -> list[list[str]]:
     """A header, and a line for each name. Repeats give the median and the extremes of those that reached it."""
-    costs = [key for key in _COSTS if "wire" not in key or any(row[key] is not None for row in rows)]
+    costs = [key for key in _COSTS if key in _ALWAYS or any(row[key] is not None for row in rows)]
     table = [["run", "status", "reached", *(_COSTS[key] for key in costs), "last error"]]
     for name, group in by_name(rows).items():
         statuses, reached = Counter(row.status for row in group), sum(row.reached for row in group)
@@ -60,7 +66,7 @@ def summary_table(rows: Sequence[Row]) -> list[list[str]]:
         errors = [row.relative_error for row in group if row.relative_error is not None]
         if not (errors or reached) and any(row.status == "converged" for row in group):
             verdict = "no optimum known"
-        spent = (_middle([row[key] for row in group], lambda value: number(round(value))) for key in costs)
+        spent = (_middle([row[key] for row in group], _shown) for key in costs)
         table.append([name, status, verdict, *spent, number(median(errors), 2) if errors else NOTHING])
     return table
 

@@ -132,8 +132,10 @@ def _notes(case: Study) -> Iterator[str]:
         yield "m_f is estimated near the start, unless your cost gives its `smoothness`."
     if reason := why_no_rate(plan):
         yield reason
-    if case.optimum is not None and prediction is None:
+    if case.optimum is not None and prediction is None and not plan.layout.is_per_link:
         yield "The cost's gradient fails beside its optimum, so no rate is predicted."
+    if plan.layout.is_per_link:
+        yield "Each link has its own frames. Code bits are given for one frame on one link."
     if not all(codec.has_fixed_length for codec in Schedule(plan.layout).later):
         yield "Frames vary in length. Bits are given for the longest, and a run sends fewer."
     if prediction is None or prediction.rate is None:

@@ -123,6 +123,7 @@ def _parameters(case: Study) -> dict[str, Any]:
         "network.weight": scenario.network.weight,
         "algorithm.period": plan.period,
         **{f"algorithm.{key}": resolved[key] if case.header or given[key] != "auto" else None for key in numbers},
+        **{f"algorithm.{key}": value for key, value in plan.tuning.items() if value == "exact"},
         "quantizer.range": plan.quantizer.name,
     }
     if not case.range.is_exact:

@@ -32,6 +32,8 @@ def why_no_rate(plan: Plan) -> str | None:
     name, method = plan.algorithm.name, method_kind(plan.algorithm)
     if plan.algorithm.sha256:
         return "No rate is predicted for your own algorithm. Run it to measure one."
+    if plan.layout.is_per_link or plan.timeline:
+        return "No rate is predicted where each link has its own frames, or the problem changes. Run it to measure one."
     if not method.reaches_optimum:
         return f"{name.upper()} reaches only a neighbourhood of the optimum, so it has no rate."
     if method.rate_model is None:
@@ -43,7 +45,7 @@ def why_no_rate(plan: Plan) -> str | None:
 
 def paper_span(plan: Plan) -> float | None:
     """α·T, for a method that the paper's analysis covers."""
-    if method_kind(plan.algorithm).rate_model != "paper":
+    if method_kind(plan.algorithm).rate_model != "paper" or plan.layout.is_per_link:
         return None
     return span_of(checked(plan.tuning["gain"], float), plan.period)
 

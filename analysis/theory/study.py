@@ -87,7 +87,7 @@ class Study:
 
     @cached_property
     def prediction(self) -> Prediction | None:
-        if self.header is None or self.optimum is None or self.spectrum is None:
+        if self.header is None or self.optimum is None or self.spectrum is None or self.plan.layout.is_per_link:
             return None
         try:
             return Prediction(self.header, self._costs, self.optimum, self.spectrum)

@@ -42,6 +42,11 @@ class Liveness:
         self._restart(now)
         return True
 
+    def forget(self, agent: int) -> None:
+        """It has died, and the others go on."""
+        self._heard.pop(agent, None)
+        self._pulses.pop(agent, None)
+
     def heard(self, agent: int, now: float) -> None:
         if self.silent_until is not None:  # The rounds are over.
             self.silent_until = None

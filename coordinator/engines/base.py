@@ -1,11 +1,11 @@
 """What a session needs of its agents, whichever engine runs them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 from ...agent.clock import Clock
 from ...protocol.control import Control, Process, Report, Saved
-from ...store.bodies import ControlCounts, Epoch, Header
+from ...store.bodies import Checkpoint, ControlCounts, Epoch, Header
 
 Answer = TypeVar("Answer", bound=Control)
 
@@ -19,6 +19,10 @@ class AgentLost(Exception):
         self.agent, self.by_itself = agent, by_itself
         self.advice = advice or "Look at its cost's code, and at its machine's memory."
         """For when it keeps happening."""
+
+
+class AgentsBack(Exception):
+    """New processes have come for all the agents without which the others went on."""
 
 
 class CutShort(Exception):
@@ -40,6 +44,10 @@ class Engine(Protocol):
     on_wait: Callable[[], None]
     """Called whenever the engine waits. It raises CutShort to end the wait."""
 
+    @property
+    def absent(self) -> Mapping[int, AgentLost]:
+        """The agents that have died while the others go on. None stands for their answers."""
+
     def assemble(self, epoch: int, private: list[str | None] | None) -> list[AgentInfo]:
         """Starts an epoch, once every agent is there.
 
@@ -55,22 +63,25 @@ class Engine(Protocol):
     def now(self) -> float:
         """By the clock that `start` returns."""
 
-    def start(self, first_round: int, period: float | None, elapsed: float, limit: int) -> Clock:
+    def start(self, checkpoint: Checkpoint, period: float | None, limit: int) -> Clock:
         """No grant will go beyond round `limit`."""
 
     def grant(self, until: int, checkpoint: bool) -> None: ...
 
-    def collect(self) -> list[Report]:
-        """The reports of the oldest window that was granted."""
+    def collect(self, start: int, end: int) -> Sequence[Report | None]:
+        """The reports of this window, the oldest that was granted."""
 
     def halt(self) -> int:
-        """Stops all agents. Returns the last round that all have finished."""
+        """Stops all agents. Returns the round to end at: in lock-step, the last that all have finished."""
 
-    def cut(self, start: int, end: int) -> list[Report]:
+    def cut(self, start: int, end: int) -> Sequence[Report | None]:
         """After a halt, brings all agents to `end`. Returns their reports from `start`, if that is any rounds."""
 
-    def save(self) -> list[Saved]:
-        """At the run's end."""
+    def save(self) -> Sequence[Saved | None]:
+        """At the epoch's end."""
+
+    def in_flight(self) -> bytes | None:
+        """What a checkpoint must hold of the links, if anything."""
 
     def idle(self, seconds: float) -> None: ...
 

@@ -1,7 +1,7 @@
 """When a packet arrives in simulated time, on links of a given rate or on a bus."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from ...agent.links import MEDIA
 from ...agent.links.base import Framing
@@ -15,7 +15,7 @@ class Channels:
 
     def __init__(self, link: Link, framing: Framing) -> None:
         self._link, self._medium, self._framing = link, MEDIA[link.medium], framing
-        self._free = defaultdict[Hashable, float](float)
+        self._free = defaultdict[tuple[int, int], float](float)
 
     def _seconds(self, packet: bytes) -> float:
         link, medium = self._link, self._medium
@@ -32,9 +32,15 @@ class Channels:
         """When each receiver has each packet, before any made-up fault."""
         for receivers, data in packets:
             for receiver in receivers:
-                channel = {True: 0, "agent": sender, False: (sender, receiver)}[self._link.shared]
+                channel = {True: (0, 0), "agent": (sender, 0), False: (sender, receiver)}[self._link.shared]
                 self._free[channel] = max(now, self._free[channel]) + self._seconds(data)
                 yield self._free[channel], receiver, data
+
+    def save(self) -> list[list[float | None]]:
+        return [[*channel, free] for channel, free in self._free.items()]
+
+    def restore(self, saved: list[list[float | None]]) -> None:
+        self._free.update({(int(i or 0), int(j or 0)): free or 0.0 for i, j, free in saved})
 
 
 class Bus(Channels):
@@ -55,3 +61,10 @@ class Bus(Channels):
             yield from ((now, receiver, data) for receiver in receivers)
         for turns in self._turns.values():
             turns.heard(now + TURNAROUND_SECONDS, sender, has_ended=True)
+
+    def save(self) -> list[list[float | None]]:
+        return [turns.save() for turns in self._turns.values()]
+
+    def restore(self, saved: list[list[float | None]]) -> None:
+        for turns, each in zip(self._turns.values(), saved, strict=True):
+            turns.restore(each)

@@ -16,8 +16,8 @@ from ...agent.runtime.responder import Responder
 from ...agent.telemetry.journal import Journal
 from ...protocol.control import Control, Report, Save, Saved
 from ...protocol.errors import RunError
-from ...store.bodies import ControlCounts, Epoch, Header
-from .base import AgentInfo, Answer
+from ...store.bodies import Checkpoint, ControlCounts, Epoch, Header
+from .base import AgentInfo, AgentLost, Answer
 
 T = TypeVar("T")
 
@@ -36,6 +36,7 @@ class MemoryEngine:
 
     def __init__(self, agents: int, plugins: Plugins) -> None:
         self.on_wait: Callable[[], None] = lambda: None
+        self.absent: Mapping[int, AgentLost] = {}
         self._responders = {agent: Responder(plugins) for agent in range(1, agents + 1)}
         self._journals: list[Journal] = []
         self._grants: deque[tuple[int, bool]] = deque()
@@ -68,16 +69,16 @@ class MemoryEngine:
     def now(self) -> float:
         return time.monotonic()
 
-    def start(self, first_round: int, period: float | None, elapsed: float, limit: int) -> Clock:
+    def start(self, checkpoint: Checkpoint, period: float | None, limit: int) -> Clock:
         # Every agent's objects are live, and at the usual threshold the collector would walk them again and again.
         gc.set_threshold(self._thresholds[0] and max(self._thresholds[0], 200 * len(self._responders)))
-        self._clock = Clock(time.monotonic(), first_round, period, elapsed)
+        self._clock = Clock(time.monotonic(), checkpoint.round, period, checkpoint.seconds)
         return self._clock
 
     def grant(self, until: int, checkpoint: bool) -> None:
         self._grants.append((until, checkpoint))
 
-    def collect(self) -> list[Report]:
+    def collect(self, start: int, end: int) -> list[Report]:
         (until, checkpoint), node, clock = self._grants.popleft(), self._responders[1].node, self._clock
         self._journals = [responder.open_window(until) for responder in self._responders.values()]
         with np.errstate(all="ignore"):
@@ -116,7 +117,7 @@ class MemoryEngine:
 
     def _reports(self, checkpoint: bool) -> list[Report]:
         def report(agent: int, responder: Responder) -> Report:
-            return self._journals[agent - 1].report(responder.node, responder.cost, 0.0, checkpoint)
+            return self._journals[agent - 1].report(responder.node, 0.0, checkpoint)
 
         return self._each(self._responders, report)
 
@@ -129,6 +130,9 @@ class MemoryEngine:
 
     def save(self) -> list[Saved]:
         return self.ask(dict.fromkeys(self._responders, Save()), Saved)
+
+    def in_flight(self) -> bytes | None:
+        return None
 
     def idle(self, seconds: float) -> None:
         until = time.monotonic() + seconds

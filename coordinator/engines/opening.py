@@ -7,6 +7,7 @@ from ...agent.runtime.launch import Launch
 from ...protocol.errors import InputError
 from ...scenarios.inputs import Inputs
 from ...scenarios.links import control_timing, faults_of
+from ...scenarios.network import waits
 from ...scenarios.pacing import medium_of
 from ...store.folder import write_atomically
 from ..control.addresses import LOOPBACK, parse_listen
@@ -14,6 +15,8 @@ from ..control.server import ControlServer
 from ..hosts.capacity import allow_files, check_processes
 from ..hosts.local import BusLauncher, ForkLauncher, Launcher
 from ..options import RunOptions
+from .asynchronous_processes import AsynchronousProcesses
+from .asynchronous_simulation import AsynchronousSimulation
 from .base import Engine
 from .memory import MemoryEngine
 from .processes import ProcessEngine
@@ -25,7 +28,9 @@ _MOST_TOKEN_BYTES = 1024
 def open_engine(inputs: Inputs, options: RunOptions) -> Engine:
     agents, link, medium = inputs.graph.size, inputs.scenario.link, medium_of(inputs.scenario)
     if options.engine == "memory":
-        is_perfect = medium.is_reliable and not faults_of(link)
+        if not waits(inputs.scenario):
+            return AsynchronousSimulation(inputs, options.realtime)
+        is_perfect = medium.is_reliable and not faults_of(link) and inputs.streams == "broadcast"
         return MemoryEngine(agents, inputs.plugins) if is_perfect else SimulatedEngine(inputs, options.realtime)
     if medium.is_bus and options.dask:
         raise InputError("Dask's workers have no ports on a bus. Use `qdpd coordinator`, and `qdpd agent --device`.")
@@ -63,7 +68,7 @@ def open_engine(inputs: Inputs, options: RunOptions) -> Engine:
     except BaseException:
         server.close()
         raise
-    return ProcessEngine(inputs, server, launcher, options)
+    return (ProcessEngine if waits(inputs.scenario) else AsynchronousProcesses)(inputs, server, launcher, options)
 
 
 def _check_replaceable(path: Path) -> None:

@@ -1,7 +1,7 @@
 """The `processes` engine: agents behind sockets, on this machine or on others."""
 
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import ceil, inf
 from operator import add
 from typing import cast
@@ -41,7 +41,7 @@ from ...protocol.logs import Overhead
 from ...scenarios.graphs import Graph
 from ...scenarios.inputs import Inputs
 from ...scenarios.links import link_spec, telemetry_bytes
-from ...store.bodies import ControlCounts, Epoch, Header
+from ...store.bodies import Checkpoint, ControlCounts, Epoch, Header
 from ..control.addresses import own_addresses, publisher_host
 from ..control.admission import Admission
 from ..control.liveness import Liveness
@@ -49,7 +49,7 @@ from ..control.roster import Peer, spans
 from ..control.server import WAIT_MS, ControlServer
 from ..hosts.local import Launcher
 from ..options import RunOptions
-from .base import AgentInfo, Answer
+from .base import AgentInfo, AgentLost, Answer
 
 _LINK_SECONDS, _START_SECONDS, _LOOK_SECONDS = 15.0, 20.0, WAIT_MS / 1000
 _OWN_STALL_SECONDS = 2.0
@@ -75,6 +75,7 @@ class ProcessEngine:
         """In bytes: an agent's rows and its Hessian, or later its report."""
         self.encrypts_links = server.exposed and not options.plain_links
         self.on_wait: Callable[[], None] = lambda: None
+        self.absent: dict[int, AgentLost] = {}
         self._scenario, self._server, self._launcher, self._options = inputs.scenario, server, launcher, options
         self._admission = Admission(server, inputs, launcher, options.observer)
         self._roster = self._admission.roster
@@ -150,6 +151,9 @@ class ProcessEngine:
     def _send(self, agent: int, message: Control) -> None:
         self._admission.send(self._roster.by_agent[agent], control.encode(message, self._admission.epoch))
 
+    def _broadcast(self, message: Control) -> None:
+        self._admission.broadcast(message)
+
     def ask(self, requests: Mapping[int, Control], answer: type[Answer]) -> list[Answer]:
         for agent, request in requests.items():
             self._send(agent, request)
@@ -175,7 +179,7 @@ class ProcessEngine:
             medium.properties,
             None,
         )
-        if loses_packets(properties, self._spec):
+        if loses_packets(properties, self._spec, framing):
             own = Overhead() if properties.is_reliable else medium.overhead(framing)
             overhead = Overhead(*map(add, delivery_overhead(properties, framing, True), own))
         return replace(
@@ -213,9 +217,9 @@ class ProcessEngine:
         timeout = min(_LINK_SECONDS, max(2.0, self._scenario.stop.timeout)) + graph.size / 20 + slack
         requests = {
             agent: Connect(
-                {j + 1: where[j + 1, agent] for j in near}, {j + 1: where[agent, j + 1] for j in near}, timeout
+                {j + 1: where[j + 1, agent] for j in near}, {j + 1: where[agent, j + 1] for j in receivers}, timeout
             )
-            for agent, near in enumerate(graph.neighbours(), 1)
+            for agent, (near, receivers) in enumerate(zip(graph.neighbours(), graph.receivers(), strict=True), 1)
         }
         began = time.monotonic()
         self.ask(requests, Linked)
@@ -232,7 +236,8 @@ class ProcessEngine:
             where[sender, receiver] = host, ports[sender - 1]
         return where
 
-    def start(self, first_round: int, period: float | None, elapsed: float, limit: int) -> Clock:
+    def start(self, checkpoint: Checkpoint, period: float | None, limit: int) -> Clock:
+        first_round, elapsed = checkpoint.round, checkpoint.seconds
         # In real time, round 0 is set far enough ahead for every agent to hear of it first.
         delay = (
             0.05 + len(self._everyone) / 1000 + self._settling + self._timing.seconds(_START_BITS) if period else 0.0
@@ -256,9 +261,9 @@ class ProcessEngine:
 
     def grant(self, until: int, checkpoint: bool) -> None:
         if not self._holds_reports:
-            self._admission.broadcast(Grant(until, checkpoint))
+            self._broadcast(Grant(until, checkpoint))
 
-    def collect(self) -> list[Report]:
+    def collect(self, start: int, end: int) -> Sequence[Report | None]:
         self.on_wait()
         return self._answers(self._everyone, Report)
 
@@ -268,14 +273,17 @@ class ProcessEngine:
         self._admission.broadcast(Halt())
         return min(answer.round for answer in self._answers(self._everyone, Halted))
 
-    def cut(self, start: int, end: int) -> list[Report]:
+    def cut(self, start: int, end: int) -> Sequence[Report | None]:
         for peer in self._roster.by_agent.values():
             peer.answers[Report].clear()
         self._admission.broadcast(Cut(start, end))
         return self._answers(self._everyone, Report) if end > start else []
 
-    def save(self) -> list[Saved]:
+    def save(self) -> Sequence[Saved | None]:
         return self.ask(dict.fromkeys(self._everyone, Save()), Saved)
+
+    def in_flight(self) -> bytes | None:
+        return None
 
     def idle(self, seconds: float) -> None:
         until = time.monotonic() + seconds

@@ -7,6 +7,7 @@ Computing takes no time. Each agent goes on to its next window as soon as it has
 import heapq
 import time
 from collections import deque
+from collections.abc import Iterable
 from itertools import count
 
 import numpy as np
@@ -15,38 +16,38 @@ from msgspec.structs import replace
 from ...agent.clock import Clock
 from ...agent.links import MEDIA
 from ...agent.links.base import Framing, LinkSetup
-from ...agent.links.delivering import delivery_overhead, loses_packets, make_delivery
+from ...agent.links.delivering import carrier_of, delivery_overhead, loses_packets
 from ...agent.links.faults import FaultyLink
 from ...agent.runtime.responder import Responder
 from ...agent.runtime.rewind import Rewinder
 from ...agent.telemetry.journal import Journal
 from ...agent.telemetry.meter import Meter
+from ...protocol.carrier import Carrier
 from ...protocol.control import Report, Saved
-from ...protocol.delivery import Delivery
 from ...protocol.errors import RunError
 from ...protocol.tokens import Token
 from ...scenarios.inputs import Inputs
 from ...scenarios.links import link_spec
-from ...store.bodies import Epoch, Header
+from ...store.bodies import Checkpoint, Epoch, Header
 from .channels import Bus, Channels
 from .memory import MemoryEngine, blame
 
 _NO_TOKEN = Token((), 0, b"", None)
 
 
-class _Agent:
-    def __init__(self, responder: Responder, delivery: Delivery) -> None:
-        responder.make_node(delivery)
-        self.responder, self.node, self.delivery = responder, responder.node, delivery
-        self.meter, self.rewinder = Meter(delivery, responder.prepared.neighbourhood.weights), Rewinder(responder)
+class SimulatedAgent:
+    def __init__(self, responder: Responder, carrier: Carrier) -> None:
+        responder.make_node(carrier)
+        self.responder, self.node, self.rewinder = responder, responder.node, Rewinder(responder)
+        self.meter = Meter(self.node, responder.prepared.neighbourhood.outgoing, carrier.timing is not None)
         self.grants: deque[tuple[int, bool]] = deque()
         self.reports: deque[Report] = deque()
         self.journal: Journal | None = None
         """Of the window that it is in, which is the first of `grants`."""
         self.wakes_at: float | None = None
 
-    def report(self, journal: Journal, checkpoint: bool) -> Report:
-        report = journal.report(self.responder.node, self.responder.cost, 0.0, checkpoint)
+    def report(self, journal: Journal, checkpoint: bool, time_shift: float = 0.0) -> Report:
+        report = journal.report(self.responder.node, time_shift, checkpoint)
         return replace(report, packets=self.meter.log())
 
 
@@ -59,7 +60,7 @@ class SimulatedEngine(MemoryEngine):
         self._scenario, self._realtime, self._now = inputs.scenario, realtime, 0.0
         self._events: list[tuple[float, int, int, int, bytes]] = []
         """(time, order, agent, sender, packet). With sender 0, the agent only wakes."""
-        self._order = count()
+        self._order, self._lag = count(), 0.0
 
     def now(self) -> float:
         return self._now
@@ -68,18 +69,21 @@ class SimulatedEngine(MemoryEngine):
         link, plan, properties = self._scenario.link, header.plan, MEDIA[self._scenario.link.medium].properties
         spec, framing = link_spec(self._scenario, plan, header.graph), Framing.of(plan.layout, plan.agents, True)
 
-        def join(agent: int, responder: Responder) -> _Agent:
-            setup, near = LinkSetup(_NO_TOKEN, epoch.epoch, agent, framing, spec), responder.prepared.neighbourhood
-            return _Agent(responder, make_delivery(properties, setup, list(near.weights), properties.piece_bytes))
+        def join(agent: int, responder: Responder) -> SimulatedAgent:
+            setup = LinkSetup(_NO_TOKEN, 0, agent, framing, spec)
+            return SimulatedAgent(responder, carrier_of(properties, setup, properties.piece_bytes))
 
         self._agents = dict(enumerate(self._each(self._responders, join), 1))
         self._is_bus, self._channels = properties.is_bus, (Bus if properties.is_bus else Channels)(link, framing)
         arcs = (header.arcs + 1).tolist()
-        self._faults = {(i, j): FaultyLink(spec.faults, f"{epoch.round} {j} {i}") for i, j in arcs}
-        overhead = delivery_overhead(properties, framing, True) if loses_packets(properties, spec) else None
+        # Without waiting the faults decide the codes, so they must go on from a checkpoint as if there had been none.
+        since = epoch.round if plan.network.waits else 0
+        self._faults = {(i, j): FaultyLink(spec.faults, f"{since} {j} {i}") for i, j in arcs}
+        overhead = delivery_overhead(properties, framing, True) if loses_packets(properties, spec, framing) else None
         return replace(epoch, is_bus=properties.is_bus, is_simulated=True, overhead=overhead)
 
-    def start(self, first_round: int, period: float | None, elapsed: float, limit: int) -> Clock:
+    def start(self, checkpoint: Checkpoint, period: float | None, limit: int) -> Clock:
+        first_round, elapsed = checkpoint.round, checkpoint.seconds
         self._clock, self._now, self._began = Clock(elapsed, first_round, period, elapsed), elapsed, time.monotonic()
         for agent in self._agents.values():
             agent.node.clock = self._clock
@@ -96,29 +100,28 @@ class SimulatedEngine(MemoryEngine):
             agent.wakes_at = when
             heapq.heappush(self._events, (when, next(self._order), number, 0, b""))
 
-    def collect(self) -> list[Report]:
+    def collect(self, start: int, end: int) -> list[Report]:
         with np.errstate(all="ignore"):
             for agent in self._agents.values():
                 while not agent.reports:
-                    self.idle(self._events[0][0] - self._now)
-                    when, _, number, sender, data = heapq.heappop(self._events)
-                    try:
-                        self._handle(self._agents[number], when, sender, data)
-                    except RunError as error:
-                        raise blame(number, error) from error
+                    self._next_event()
         return [agent.reports.popleft() for agent in self._agents.values()]
 
-    def _handle(self, agent: _Agent, when: float, sender: int, data: bytes) -> None:
+    def _next_event(self) -> None:
+        self.idle(self._events[0][0] - self._now)
+        when, _, number, sender, data = heapq.heappop(self._events)
+        try:
+            self._handle(self._agents[number], when, sender, data)
+        except RunError as error:
+            raise blame(number, error) from error
+
+    def _handle(self, agent: SimulatedAgent, when: float, sender: int, data: bytes) -> None:
         node, now = agent.node, max(when, self._now)
         self._now, before = now, node.round
         if sender:
             node.receive(data, now, sender)
-        elif when != agent.wakes_at:  # An earlier waking has taken this one's place.
+        elif not self._wakes(agent, when):
             return
-        else:
-            agent.wakes_at = None
-            if (turn := self._channels.next_turn(node.agent, node.next_time, now)) is not None and turn <= now:
-                self._send(agent)
         if agent.journal and node.round > before and self._clock.is_late(before, now):
             agent.journal.ended_late(before)
         if agent.journal and node.round >= node.limit:
@@ -126,16 +129,27 @@ class SimulatedEngine(MemoryEngine):
             agent.journal = None
         if agent.grants and not agent.journal:
             agent.journal = agent.rewinder.open_window(agent.grants[0][0])
-        for each in self._agents.values() if self._is_bus and not sender else (agent,):
-            if (turn := self._channels.next_turn(each.node.agent, each.node.next_time, now)) is not None:
-                self._wake(each.node.agent, max(turn, now))
+        self._schedule(self._agents.values() if self._is_bus and not sender else (agent,))
 
-    def _send(self, agent: _Agent) -> None:
+    def _schedule(self, agents: Iterable[SimulatedAgent]) -> None:
+        for each in agents:
+            if (turn := self._channels.next_turn(each.node.agent, each.node.next_time, self._now)) is not None:
+                self._wake(each.node.agent, max(turn, self._now))
+
+    def _wakes(self, agent: SimulatedAgent, when: float) -> bool:
+        if when != agent.wakes_at:  # An earlier waking has taken this one's place.
+            return False
+        agent.wakes_at, node = None, agent.node
+        if (turn := self._channels.next_turn(node.agent, node.next_time, self._now)) is not None and turn <= self._now:
+            self._send(agent)
+        return True
+
+    def _send(self, agent: SimulatedAgent) -> None:
         sender, packets = agent.node.agent, agent.node.send(self._now)
         agent.meter.sent(packets, [len(data) for _, data in packets])
         for carried, receiver, data in self._channels.carry(sender, packets, self._now):
             if (arrival := self._faults[sender, receiver].arrival(carried)) is not None:
-                heapq.heappush(self._events, (arrival, next(self._order), receiver, sender, data))
+                heapq.heappush(self._events, (arrival + self._lag, next(self._order), receiver, sender, data))
 
     def halt(self) -> int:
         return min(agent.node.round for agent in self._agents.values())
@@ -149,10 +163,10 @@ class SimulatedEngine(MemoryEngine):
 
     def save(self) -> list[Saved]:
         """What is still on its way is not lost."""
+        saved = zip(super().save(), self._agents.values(), strict=True)
         for when, _, number, sender, data in sorted(self._events):
             if sender:
-                self._agents[number].delivery.receive(data, sender, when)
-        saved = zip(super().save(), self._agents.values(), strict=True)
+                self._agents[number].node.count(data, when, sender)
         return [replace(each, packets=agent.meter.log()) for each, agent in saved]
 
     def idle(self, seconds: float) -> None:

@@ -15,8 +15,7 @@ from ...scenarios.schema import Scenario
 from ...store.bodies import Header
 from .rule import StopHistory
 
-_MORE = "Raise stop.rounds: `qdpd resume RUN --set stop.rounds=N` goes on from here."
-_ADMM = 'Try algorithm.name = "admm", or raise stop.rounds.'
+MORE = "Raise stop.rounds: `qdpd resume RUN --set stop.rounds=N` goes on from here."
 _FEWEST_ROUNDS = 500
 """Before this, a run is still finding its way, and its pace says little."""
 _MOST_ROUNDS = 2e7
@@ -27,6 +26,16 @@ _BADLY_SCALED, _ILL_CONDITIONED = 1e4, 1e3
 def pace_setting(plan: Plan) -> str:
     key = method_kind(plan.algorithm).pace_key
     return f"algorithm.{key} (now {plan.tuning[key]})" if key else "the method's step"
+
+
+def _admm_for(plan: Plan) -> str:
+    return "edge-admm" if plan.layout.is_per_link else "admm"
+
+
+def lock_step_advice(plan: Plan) -> str | None:
+    if plan.network.waits or not method_kind(plan.algorithm).needs.lock_step:
+        return None
+    return f'{plan.algorithm.name} is made for agents that wait. Set link.wait = true, or algorithm.name = "edge-admm".'
 
 
 def tolerance_for(noise: float) -> str:
@@ -58,21 +67,22 @@ class Diagnosis:
         if cure := self._limit_of_precision(error):
             return cure
         if self.found.has_estimate and self.found.is_within(self.scenario.stop.tolerance):
-            return f"It seems to be there, but has not stood still for long enough to be sure. {_MORE}"
-        cure, pace = self._cure(), self._pace(error)
+            return f"It seems to be there, but has not stood still for long enough to be sure. {MORE}"
+        if self.header.plan.timeline.varies:
+            return "The cost changes with time, and the run tracks it. Set stop.tolerance = 0 to expect no more."
+        cure, pace = lock_step_advice(self.header.plan) or self._cure(), self._pace(error)
         if pace is None:
-            return f"{cure} {_MORE}" if cure else _MORE
+            return f"{cure} {MORE}" if cure else MORE
         rate, is_steady = pace
         needed = self.rounds + max(0.0, log(error / self.scenario.stop.tolerance)) / rate if rate > 0 else inf
         if needed > _MOST_ROUNDS or (not is_steady and rate * self.rounds < 1):
             if self._is_creeping():
-                return (
-                    f"It is creeping over a stretch where the cost hardly curves, with no end in sight. {cure or _ADMM}"
-                )
+                cure = cure or f'Try algorithm.name = "{_admm_for(self.header.plan)}", or raise stop.rounds.'
+                return f"It is creeping over a stretch where the cost hardly curves, with no end in sight. {cure}"
             return f"It has stalled, and more rounds will not help. {cure or self._last_resort(error)}"
         if not is_steady:
-            return f"It is still improving, but ever more slowly. {cure or _MORE}"
-        promise = f"It is slow but steady, and needs roughly {ceil(1.5 * needed / 100) * 100:,} rounds. {_MORE}"
+            return f"It is still improving, but ever more slowly. {cure or MORE}"
+        promise = f"It is slow but steady, and needs roughly {ceil(1.5 * needed / 100) * 100:,} rounds. {MORE}"
         return f"{promise} {cure}" if cure else promise
 
     def _distance(self, mean: Floats, disagreement: Floats, gradient: Floats) -> float:
@@ -126,7 +136,7 @@ class Diagnosis:
         is_flat = found.diagonal is not None and curvatures.sum() < 1e-2 * found.smoothness.sum()
         if start_sets_scale and is_flat and scale > 30 and (self.header.features or not found.has_estimate):
             return "The start is far out, where the cost is nearly linear. Set problem.start = 0."
-        if found.stiff_agents:
+        if found.stiff_agents and not self.header.plan.layout.is_per_link:
             return self._for_stiffness()
         cost, params, progress = self.inputs.cost_kind, self.inputs.cost_params, self.history.progress
         has_grown = progress and np.linalg.norm(progress[0][1]) < 0.98 * np.linalg.norm(found.x[0])
@@ -177,7 +187,9 @@ class Diagnosis:
             )
         if quantizer.shrinks:
             return f"Raise quantizer.decay (now {self.scenario.quantizer.decay}), or lower {slower}."
-        other = next(name for name in ("admm", "qdpd") if name != plan.algorithm.name)
+        if plan.network.is_directed:
+            return f"If the states swing, lower {slower}. If they creep, raise it, or add links."
+        other = next(name for name in (_admm_for(plan), "qdpd") if name != plan.algorithm.name)
         return (
             f"If the states swing, lower {slower} or raise quantizer.levels. If they creep, change network.weight, "
             f'or try algorithm.name = "{other}". `qdpd check` says which.'

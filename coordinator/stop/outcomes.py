@@ -8,7 +8,7 @@ from ...scenarios.optimality import FLOAT32_NOISE, Optimality
 from ...scenarios.schema import Scenario
 from ...store.answer import errors
 from ...store.bodies import Header
-from .advice import Diagnosis, pace_setting
+from .advice import MORE, Diagnosis, lock_step_advice, pace_setting
 from .rule import StopHistory
 
 BAD_INPUT, NOT_CONVERGED, FAILED, INTERRUPTED = 2, 3, 4, 130
@@ -47,10 +47,12 @@ def explain(
         return (
             f"Diverged: by round {when} agent {agent}'s state had grown far past the problem's scale. Lower "
             f"{pace_setting(header.plan)}, or raise quantizer.levels. "
-            "A cost with no minimum diverges too."
+            f"{lock_step_advice(header.plan) or 'A cost with no minimum diverges too.'}"
         )
     if scenario.stop.tolerance == 0:
         return f"Ran the {rounds:,} rounds asked for."
+    if rounds <= (last_event := header.plan.timeline.last_round):
+        return f"Not converged: the run ended at round {rounds:,}, and its last event is at {last_event:,}. {MORE}"
     assert found is not None
     with np.errstate(all="ignore"):
         diagnosis = Diagnosis(inputs, scenario, header, history, rounds, found)

@@ -61,10 +61,17 @@ class StopHistory(Struct):
 
 class StopRule:
     def __init__(
-        self, stop: Stop, period: float, scale: float, smoothness: float, history: StopHistory, hears_late: bool = False
+        self,
+        stop: Stop,
+        period: float,
+        scale: float,
+        smoothness: float,
+        history: StopHistory,
+        hears_late: bool = False,
+        last_event: int = 0,
     ) -> None:
         """With `hears_late`, the reports come only when all rounds are over, so nothing can end the run sooner."""
-        self._hears_late = hears_late
+        self._hears_late, self._last_event = hears_late, last_event
         self._stop, self._scale, self._smoothness, self.history = stop, scale, smoothness, history
         timed = stop.rounds + 1 if stop.seconds is None else rounds_in(stop.seconds, period)
         self.limit, self._at_limit = min((stop.rounds, "round-limit"), (timed, "time-limit"))
@@ -86,7 +93,17 @@ class StopRule:
         every, history = self._stop.check_every, self.history
         last = min(self.limit, history.decided + every) if history.verdict else self.limit
         last = self.limit if self._hears_late else min(last, history.early_probe or last)
-        return min(last, granted - granted % every + every) if granted < last else None
+        return min(last, self.window_end(granted)) if granted < last else None
+
+    def window_end(self, start: int) -> int:
+        every = self._stop.check_every
+        return min(self.limit, start - start % every + every)
+
+    def withdraw(self) -> None:
+        """While an agent is missing, the others' agreement proves nothing."""
+        history = self.history
+        history.verdict = None if history.verdict == "converged" else history.verdict
+        history.means, history.early_probe = [], None
 
     def status(self, now: int) -> str:
         """Of a run that ends at this round. One that is short of its limit, with no verdict, ran out of time."""
@@ -105,7 +122,7 @@ class StopRule:
                 # A halt may cut a window short, and must not move the run's end.
                 history.decided = history.decided if history.verdict else now + -now % every
                 history.verdict, history.culprit, history.early_probe = verdict, culprit, None
-        if history.verdict not in (None, "converged") or now % every:
+        if history.verdict not in (None, "converged") or now % every or now <= self._last_event:
             return
         mean = x.mean(axis=0)
         if self._has_settled(now, x, mean, gradient) and now >= history.next_claim and not history.verdict:
@@ -121,13 +138,13 @@ class StopRule:
         history = self.history
         at_round_limit = now >= self.limit and self._at_limit == "round-limit" and history.tolerance > 0
         return history.verdict == "converged" or (
-            not history.verdict and (now == history.early_probe or at_round_limit)
+            not history.verdict and (now >= (history.early_probe or now + 1) or at_round_limit)
         )
 
     def confirm(self, now: int, found: Optimality) -> None:
         """Takes the agents' measurements at a round where they stand still."""
         history, tolerance, every = self.history, self._stop.tolerance, self._stop.check_every
-        if now == history.early_probe:
+        if history.early_probe and now >= history.early_probe:
             history.early_probe = None
             history.next_early_probe = int(_EARLY_RETRY_RATIO * now) if found.stiff_agents else None
             if found.stiff_agents and found.error is not None and found.is_within(tolerance):

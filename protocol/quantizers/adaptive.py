@@ -18,12 +18,12 @@ from .base import Message, QuantizerSetup
 from .uniform import Uniform
 
 _INNER_FACTOR = 0.89
-_OUTER_FACTORS = {  # By levels: after the opposite outermost code; after runs of 1 to 5.
+_OUTER_FACTORS: dict[int, tuple[float, tuple[float, ...]]] = {
+    # By levels: after the opposite outermost code; after runs of 1 to 5.
     2: (0.92, (1.0, 0.95, 1.1, 1.45, 1.6)),
     3: (0.92, (0.95, 1.1, 1.5, 1.5, 1.6)),
     4: (1.2, (1.1, 1.3, 1.4, 1.6, 1.6)),
 }
-_LONGEST_RUN = 5
 _KINDS = 5  # Of code: the lowest, a low one, one in the inner half, a high one, the highest.
 
 _Tables: TypeAlias = tuple[Callable[[Any], Any], Any, Any]
@@ -35,16 +35,21 @@ class Adaptive(Uniform[Parameters, State]):
     """The state is (c, l, memory). The memory is a row of the tables: the signed length of the run."""
 
     noisy_loop_gains: ClassVar[Mapping[int, float]] = {2: 0.55, 3: 0.8}
+    later_factors: ClassVar[tuple[float, ...]] = ()
+    """After runs of 6 and more."""
 
     def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
         super().__init__(setup, params)
         flip, runs = _OUTER_FACTORS[min(setup.levels, 4)]
+        runs += self.later_factors
+        self._longest = longest = len(runs)
         edges = [1, -(-self.top // 4), 3 * self.top // 4 + 1, self.top]
-        factors, following = [], []
-        for run in range(-_LONGEST_RUN, _LONGEST_RUN + 1):
-            down, up = (min(max(sign * run, 0) + 1, _LONGEST_RUN) for sign in (-1, 1))
+        factors: list[float] = []
+        following: list[int] = []
+        for run in range(-longest, longest + 1):
+            down, up = (min(max(sign * run, 0) + 1, longest) for sign in (-1, 1))
             factors += [flip if run > 0 else runs[down - 1], 1.0, _INNER_FACTOR, 1.0, flip if run < 0 else runs[up - 1]]
-            following += [_row(-down), _row(0), _row(0), _row(0), _row(up)]
+            following += map(self._row, (-down, 0, 0, 0, up))
         self._for_floats: _Tables = partial(bisect_right, edges), factors, following
         self._for_arrays: _Tables = (
             partial(np.array(edges).searchsorted, side="right"),
@@ -52,8 +57,11 @@ class Adaptive(Uniform[Parameters, State]):
             np.array(following),
         )
 
+    def _row(self, run: int) -> int:
+        return _KINDS * (run + self._longest)
+
     def init(self, zeros: Vector) -> State:
-        return zeros, zeros + self.setup.step, _row(0)
+        return zeros, zeros + self.setup.step, self._row(0)
 
     def decode(self, state: State, message: Message | None) -> tuple[Vector, State]:
         assert message is not None
@@ -62,7 +70,3 @@ class Adaptive(Uniform[Parameters, State]):
         decoded, entry = centre + (codes - self.half) * step, memory + kind_of(codes)
         step = self.floored(step * factors[entry], decoded)
         return decoded, (decoded if self.recentres else centre, step, following[entry])
-
-
-def _row(run: int) -> int:
-    return _KINDS * (run + _LONGEST_RUN)

@@ -97,6 +97,10 @@ class Range(ABC, Generic[P, S]):
     def decode(self, state: S, message: Message | None) -> tuple[Vector, S]:
         """The decoded values and the next state."""
 
+    def copied(self, state: S) -> S:
+        """A state from which to decode, if this one must stay as it is."""
+        return state
+
     def has_lost(self, state: S, values: Vector) -> bool:
         """Asked after a clipped frame. True ends the run as saturated."""
         return False

@@ -6,7 +6,7 @@ from ...agent.algorithms.base import AnyMethod
 from ...agent.plugins.user_method import UserMethod
 from ...protocol.errors import InputError
 from ..schema import Scenario
-from . import baselines, primal_dual
+from . import baselines, primal_dual, push_pull  # noqa: F401 (each registers its rules)
 from .context import RULES, Choice, Context, pick, rule
 
 _FASTEST_DECAY = 0.02
@@ -14,10 +14,11 @@ _FASTEST_DECAY = 0.02
 
 
 def quantizer_defaults(scenario: Scenario, method: type[AnyMethod]) -> dict[str, object]:
-    """The range and the packing, which depend on the method alone."""
+    """The range and the packing, which depend only on the method and on whether there are events."""
     quantizer, chosen = scenario.quantizer, dict[str, object]()
     if isinstance(quantizer.range, str) and quantizer.range == "auto":
-        chosen["range"] = method.needs.range
+        tracks = scenario.event and method.needs.range == "adaptive"
+        chosen["range"] = "tracking" if tracks else method.needs.range
     if quantizer.packing == "auto":
         chosen["packing"] = method.needs.packings.get(quantizer.levels, "radix")
     return chosen
@@ -26,7 +27,7 @@ def quantizer_defaults(scenario: Scenario, method: type[AnyMethod]) -> dict[str,
 @rule(UserMethod)
 def _for_a_user(context: Context) -> Choice:
     """A user's method gets QDPD's weight and gain, NIDS's step size and ADMM's penalty, to use as it likes."""
-    flow, penalty = primal_dual.qdpd(context), baselines.admm(context).keys["penalty"]
+    flow, penalty = primal_dual.flow(context), baselines.admm(context).keys["penalty"]
     rest = context.choose(0.0, smoothing=1.0, lookahead=0.0).keys
     return replace(flow, keys=flow.keys | baselines.nids(context).keys | {"penalty": penalty} | rest, pull=1.0)
 

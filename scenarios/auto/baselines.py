@@ -7,6 +7,7 @@ import numpy as np
 from ...agent.algorithms.admm import ADMM
 from ...agent.algorithms.alternating import AlternatingADMM
 from ...agent.algorithms.choco import CHOCO
+from ...agent.algorithms.edge_admm import EdgeADMM
 from ...agent.algorithms.gradient_tracking import GradientTracking
 from ...agent.algorithms.lead import LEAD
 from ...agent.algorithms.nids import NIDS
@@ -16,7 +17,7 @@ from .context import Choice, Context, pick, rule
 
 def _mixing_spectrum(context: Context) -> tuple[float, float]:
     """σ_2 and σ_N of I − W, for the Metropolis weights W."""
-    graph = context.survey.graph
+    graph = context.survey.graph.undirected()
     if graph.size == 1:
         return 1.0, 1.0
     return extreme_eigenvalues(graph.size, graph.arcs, graph.metropolis().weights)
@@ -91,6 +92,12 @@ def admm(context: Context) -> Choice:
         relaxation = min(relaxation, 1.0)
     penalty *= 0.7 if context.levels == 2 else 0.85
     return context.choose(safe_rate, pace, penalty=penalty, relaxation=relaxation)
+
+
+@rule(EdgeADMM)
+def edge_admm(context: Context) -> Choice:
+    penalty, pace, safe_rate = _admm_balance(context, 2 * float(context.survey.strengths.mean()))
+    return context.choose(safe_rate, pace, penalty=1.7 * penalty, relaxation=0.5 if context.levels == 2 else 0.8)
 
 
 @rule(AlternatingADMM)

@@ -5,7 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 from ...agent.algorithms.base import AnyMethod
+from ...protocol.frames import Streams
+from ...protocol.network import Timeline
+from ...protocol.parameters import Keys
 from ...protocol.quantizers.base import AnyRange
+from ..network import waits
 from ..schema import Scenario
 from ..survey import Survey
 from .guesses import Guesses
@@ -22,7 +26,7 @@ class Choice:
     """For `network.weight`."""
     safe_rate: float
     """A pessimistic rate of convergence per round, which a geometric range must not outrun."""
-    keys: dict[str, float] = field(default_factory=dict)
+    keys: Keys = field(default_factory=dict)
     """Values for the method's own keys."""
     pace: float = 0.0
     """The rate that a fast method is expected to reach."""
@@ -40,6 +44,12 @@ class Context:
     """The scenario's values of the method's own keys. Any may be "auto"."""
     period: float
     """That of the run. A budget of bits may make it differ from the scenario's."""
+    timeline: Timeline
+    streams: Streams
+
+    @property
+    def waits(self) -> bool:
+        return waits(self.scenario)
 
     @property
     def levels(self) -> int | None:
@@ -48,7 +58,7 @@ class Context:
 
     def choose(self, safe_rate: float, pace: float = 0.0, **automatic: float) -> Choice:
         """With these values for the keys that the scenario leaves open."""
-        keys = {key: pick(self.given[key], value) for key, value in automatic.items()}
+        keys: Keys = {key: pick(self.given[key], value) for key, value in automatic.items()}
         return Choice(pick(self.scenario.network.weight, 1.0), safe_rate, keys, pace)
 
 

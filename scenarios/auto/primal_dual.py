@@ -5,11 +5,14 @@ mean by αT·μ. Stability fixes αT·w·σ_N, so the two slowest modes balance 
 times off costs up to k times the rounds, but never stability.
 """
 
+from dataclasses import replace
 from math import exp, expm1, log, sqrt
 
 import numpy as np
 
 from ...agent.algorithms.qdpd import QDPD, span_of
+from ...protocol.errors import InputError
+from ...protocol.parameters import Keys
 from .context import Choice, Context, pick, rule
 
 _MOST_LOOP_GAIN = 0.85
@@ -39,8 +42,7 @@ def _slowest_mode(span: float, curvatures: tuple[float, ...], eigenvalues: tuple
     return min(rates)
 
 
-@rule(QDPD)
-def qdpd(context: Context) -> Choice:
+def flow(context: Context) -> Choice:
     guesses, gain = context.guesses, context.given["gain"]
     sigma_2, sigma_n = context.survey.spectrum
     mu = guesses.pessimistic_mu()
@@ -52,5 +54,22 @@ def qdpd(context: Context) -> Choice:
         span = span_of(gain, context.scenario.algorithm.period)
     safe_rate = _slowest_mode(span, (mu, guesses.m), (weight * sigma_2, weight * sigma_n))
     # With three more digits than `span_of` keeps, the gain gives back this very span.
-    keys = {"gain": float(f"{span / context.period:.15g}")}
+    keys: Keys = {"gain": float(f"{span / context.period:.15g}")}
     return Choice(weight, safe_rate, keys, pull=span * float(context.survey.smoothness.max()))
+
+
+@rule(QDPD)
+def qdpd(context: Context) -> Choice:
+    """The paper's algorithm, unless the problem or the graph changes, or nobody waits."""
+    choice, own_state, is_per_link = flow(context), context.given["own_state"], context.streams != "broadcast"
+    if own_state == "decoded" and is_per_link:
+        raise InputError(
+            'algorithm.own_state = "decoded" needs agents that wait, on a fixed graph: here each link decodes '
+            "another value. Remove the key."
+        )
+    if own_state == "auto":
+        own_state = "exact" if is_per_link or context.timeline else "decoded"
+    # The paper's start takes an exchange of its own, in lock-step.
+    return replace(
+        choice, keys=choice.keys | {"own_state": own_state} | ({"dual_start": "zero"} if is_per_link else {})
+    )

@@ -1,6 +1,7 @@
 """Adjacency matrices, with or without the agents' names."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,14 +28,14 @@ def weight_table(sheet: Sheet, header: Sequence[str], rows: Sequence[Row]) -> Ta
     )
 
 
-def read_adjacency(sheet: Sheet, rows: list[Row]) -> Graph | None:
+def read_adjacency(sheet: Sheet, rows: list[Row], one_way: bool) -> Graph | None:
     """The graph, or None if the rows do not have the shape of an adjacency matrix."""
-    width = max(row.extent for row in rows)
+    width, read = max(row.extent for row in rows), partial(_read_matrix, sheet, one_way)
     top = rows[0].cells[: rows[0].extent]
     if len(rows) == width > 1 and (names := _shared_names(top, rows[1:])):
         keys = [_key(name) for name in top[-len(names) :]]
         order = [keys.index(_key(name)) + 1 for name in names]
-        return _read_matrix(sheet, rows[1:], ["", *top[-len(names) :]], names, order)
+        return read(rows[1:], ["", *top[-len(names) :]], names, order)
     if len(rows) == width > 3 and not any(map(is_number, top)) and all(map(_is_named_row, rows[1:])):
         raise InputError(
             f"{sheet.source}: the columns are {listing(top[1 - width :])}, but the rows are "
@@ -42,16 +43,16 @@ def read_adjacency(sheet: Sheet, rows: list[Row]) -> Graph | None:
         )
     numbered = [str(agent + 1) for agent in range(width)]
     if len(rows) == width and (_is_matrix([row.cells for row in rows]) or _is_looped_matrix(sheet, rows)):
-        return _read_matrix(sheet, rows, [""] * width, numbered, range(width))
+        return read(rows, [""] * width, numbered, range(width))
     is_header = len(set(top)) == width and all(top) and (width > 3 or not any(map(is_number, top)))
     if len(rows) == width + 1 and is_header and _is_matrix([row.cells for row in rows[1:]], named=True):
-        return _read_matrix(sheet, rows[1:], top, top, range(width))
+        return read(rows[1:], top, top, range(width))
     if len(rows) == width - 1 > 2 and _is_matrix([row.cells[1:] for row in rows], named=True):
-        return _read_matrix(sheet, rows, [""] * width, [row.cells[0] for row in rows], range(1, width))
+        return read(rows, [""] * width, [row.cells[0] for row in rows], range(1, width))
     return None
 
 
-def from_matrix(source: str, matrix: Any) -> Graph:
+def from_matrix(source: str, matrix: Any, one_way: bool) -> Graph:
     """A square array, dense or sparse, in which 0 means no edge."""
     from scipy.sparse import coo_array
 
@@ -65,7 +66,7 @@ def from_matrix(source: str, matrix: Any) -> Graph:
     entries.sum_duplicates()
     entries.eliminate_zeros()
     names = [str(agent + 1) for agent in range(size)]
-    return checked_graph(source, names, np.column_stack(entries.coords), entries.data, directed=True)
+    return checked_graph(source, names, np.column_stack(entries.coords), entries.data, directed=True, one_way=one_way)
 
 
 def _key(name: str) -> str:
@@ -132,10 +133,10 @@ def _is_looped_matrix(sheet: Sheet, rows: list[Row]) -> bool:
 
 
 def _read_matrix(
-    sheet: Sheet, rows: list[Row], header: Sequence[str], names: Sequence[str], order: Sequence[int]
+    sheet: Sheet, one_way: bool, rows: list[Row], header: Sequence[str], names: Sequence[str], order: Sequence[int]
 ) -> Graph:
     padded = [Row(row.line, (row.cells + [""] * len(header))[: len(header)]) for row in rows]
     matrix = weight_table(sheet, header, padded).numbers(order)
     pairs = np.argwhere(matrix)
     lines = [rows[start].line for start in pairs[:, 0]]
-    return checked_graph(sheet.source, names, pairs, matrix[matrix != 0], directed=True, lines=lines)
+    return checked_graph(sheet.source, names, pairs, matrix[matrix != 0], directed=True, one_way=one_way, lines=lines)

@@ -42,6 +42,7 @@ def build_graph(
     degree: int | None = None,
     header: bool | None = None,
     weight_from: str | None = None,
+    directed: bool = False,
 ) -> Graph:
     """A generated topology by name, or the graph in a file or a Python object."""
     if isinstance(topology, str):
@@ -49,12 +50,13 @@ def build_graph(
         if name in GENERATORS:
             if agents is None:
                 raise InputError(f"The topology {name!r} needs a number of agents. Set network.agents.")
-            return generate(name, Shape(agents, seed, rows, probability, radius, degree))
+            graph = generate(name, Shape(agents, seed, rows, probability, radius, degree))
+            return _one_way(name, graph) if directed else graph
         if not set(topology) & set("./\\") and not (name and os.path.exists(locate(topology, base))):
             raise InputError(
                 f"{_KEY} is {topology!r}, which is neither a topology nor a file. " + suggestion(topology, GENERATORS)
             )
-    options = GraphOptions(agents, header, weight_from)
+    options = GraphOptions(agents, header, weight_from, directed)
     if isinstance(topology, str | os.PathLike):
         path = locate(os.fspath(topology), base)
         source, graph = str(path), _read_file(open_file(path), options)
@@ -66,6 +68,16 @@ def build_graph(
             f"Remove network.agents, or set it to {graph.size}."
         )
     return graph
+
+
+def _one_way(name: str, graph: Graph) -> Graph:
+    if name != "ring":
+        raise InputError(
+            f'network.directed is set, and the topology {name!r} has no one-way form. Use "ring", a file or a '
+            "networkx.DiGraph."
+        )
+    kept = (graph.arcs[:, 0] + 1) % graph.size == graph.arcs[:, 1]
+    return Graph(graph.names, graph.arcs[kept], graph.weights[kept])
 
 
 def _read_file(file: File, options: GraphOptions) -> Graph:
@@ -82,14 +94,14 @@ def _read_file(file: File, options: GraphOptions) -> Graph:
             return _from_object(source, arrays[0], options)
     text = file.text()
     if suffix == ".graphml" or "<graphml" in text[:4096]:
-        return read_graphml(source, text, options.weight_from)
+        return read_graphml(source, text, options)
     if suffix == ".gml" or GML_START.search(text, 0, 4096):
-        return read_gml(source, text, options.weight_from)
+        return read_gml(source, text, options)
     if suffix in (".dot", ".gv", ".gexf", ".net", ".adjlist"):
         raise InputError(f"{file}: qdpd does not read {suffix} files. Save it as GraphML or an edge list.")
     check_limits(source, 0, text.count("\n") / 2)  # each edge may be listed in both directions
     if MATRIX_MARKET.match(text):
-        return read_matrix_market(source, text)
+        return read_matrix_market(source, text, options.directed)
     sheet, is_weighted = edge_sheet(source, text, options.weight_from)
     options = replace(options, weight_from=None) if is_weighted else options
     return _from_sheet(sheet, options, from_file=True, may_be_matrix=not is_weighted)
@@ -107,7 +119,7 @@ def _from_sheet(sheet: Sheet, options: GraphOptions, *, from_file: bool, may_be_
             rows, may_count = rows[1:], False
 
     def read(rows: list[Row]) -> Graph:
-        matrix = read_adjacency(sheet, rows) if may_be_matrix and not has_edge_header(rows) else None
+        matrix = read_adjacency(sheet, rows, options.directed) if may_be_matrix and not has_edge_header(rows) else None
         return matrix or read_edges(sheet, rows, options, from_file=from_file)
 
     graph = read_below_counts(sheet, rows, options, read) if may_count else read(rows)
@@ -133,14 +145,14 @@ def _from_object(source: str, topology: Any, options: GraphOptions) -> Graph:
     if isinstance(topology, Graph):
         return topology
     if hasattr(topology, "is_directed") and hasattr(topology, "edges"):
-        return from_networkx(source, topology, options.weight_from)
+        return from_networkx(source, topology, options)
     if hasattr(topology, "tocoo"):
-        return from_matrix(source, topology)
+        return from_matrix(source, topology, options.directed)
     if hasattr(topology, "iloc") and hasattr(topology, "columns"):
         return _from_sheet(_to_sheet(source, _frame_rows(topology)), options, from_file=False)
     if isinstance(topology, np.ndarray):
         if topology.ndim == 2 and topology.shape[1] > 3:
-            return from_matrix(source, topology)
+            return from_matrix(source, topology, options.directed)
         check_limits(source, 0, topology.size / 6)
         topology = topology.tolist()
     if not isinstance(topology, Iterable) or isinstance(topology, Mapping | bytes):

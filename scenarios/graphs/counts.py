@@ -99,7 +99,7 @@ def _checked(sheet: Sheet, top: list[Row], below: list[Row], read: Callable[[lis
     """The graph, if it has the size that is stated. A count of more nodes would hide some that have no edge."""
     graph, said = read(below), " ".join(cell for row in top for cell in row.cells if cell)
     numbers = [int(number) for number in re.findall(r"\d+", said)]
-    edges = len(graph.arcs) // 2
+    edges = len(graph.undirected().arcs) // 2
     edge_counts = {edges, *_edge_counts(below)}
     if len(numbers) == 1 and numbers[0] != graph.size and numbers[0] in edge_counts:
         return graph.with_notice(f"{sheet.source}, row {top[0].line}: {said[:40]!r} is taken as the number of edges.")

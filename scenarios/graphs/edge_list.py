@@ -64,8 +64,11 @@ def read_edges(sheet: Sheet, rows: list[Row], options: GraphOptions, *, from_fil
     pairs = [(position[first], position[second]) for first, second in zip(*ends, strict=True)]
     weights = [1.0] * len(rows) if weight is None else table.numbers([weight]).ravel().tolist()
     # Gephi marks arcs in a column of its own.
-    directed = any(rows[0].cells[column].casefold() == "directed" for column in table.matches("type"))
-    graph = checked_graph(sheet.source, names, pairs, weights, directed=directed, lines=table.lines)
+    marks = {rows[0].cells[column].casefold() for column in table.matches("type")}
+    directed = "directed" in marks or (options.directed and "undirected" not in marks)
+    graph = checked_graph(
+        sheet.source, names, pairs, weights, directed=directed, one_way=options.directed, lines=table.lines
+    )
     others = [column for column in range(width) if column not in (start, end) and is_number(rows[0].cells[column])]
     unused = [header[column] for column in others] if weight is None else []
     return graph.with_notice(*unused_weights(sheet.source, unused))

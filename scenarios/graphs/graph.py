@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,13 +18,14 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_ONE_WAY = "To keep it one-way, set network.directed = true."
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
     names: tuple[str, ...]
     arcs: Integers
-    """Sorted (sender, receiver) pairs, numbered from 0, with each edge in both directions."""
+    """Sorted (sender, receiver) pairs, numbered from 0, with each edge in both directions unless it is one-way."""
     weights: Floats
     """One for each arc."""
     notices: tuple[str, ...] = ()
@@ -43,8 +45,25 @@ class Graph:
 
     @property
     def degrees(self) -> Integers:
-        """Each agent's number of neighbours."""
+        """How many neighbours each agent hears."""
         return np.bincount(self.arcs[:, 1], minlength=self.size)
+
+    @property
+    def out_degrees(self) -> Integers:
+        return np.bincount(self.arcs[:, 0], minlength=self.size)
+
+    @cached_property
+    def is_directed(self) -> bool:
+        """Whether some arc lacks a reverse of the same weight."""
+        order = np.lexsort(self.arcs.T)
+        return not (np.array_equal(self.arcs[order, ::-1], self.arcs) and (self.weights[order] == self.weights).all())
+
+    def undirected(self) -> "Graph":
+        return from_edges(self.names, self.arcs, self.weights) if self.is_directed else self
+
+    def receivers(self) -> list[list[int]]:
+        """For each sender, in ascending order."""
+        return [part.tolist() for part in np.split(self.arcs[:, 1], np.cumsum(self.out_degrees)[:-1])]
 
     def with_notice(self, *texts: str) -> "Graph":
         return replace(self, notices=(*self.notices, *texts))
@@ -97,12 +116,18 @@ def from_edges(names: Sequence[str], edges: Integers, weights: Floats) -> Graph:
     return Graph(tuple(names), both[kept], np.concatenate([weights, weights])[kept])
 
 
-def component_labels(size: int, edges: Integers) -> Integers:
+def from_arcs(names: Sequence[str], arcs: Integers, weights: Floats) -> Graph:
+    """The same for one-way links."""
+    _, kept = np.unique(arcs[:, 0] * len(names) + arcs[:, 1], return_index=True)
+    return Graph(tuple(names), arcs[kept], weights[kept])
+
+
+def component_labels(size: int, edges: Integers, are_arcs: bool = False) -> Integers:
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
     adjacency = csr_array((np.ones(len(edges)), (edges[:, 0], edges[:, 1])), shape=(size, size))
-    return connected_components(adjacency, directed=False)[1].astype(np.int64)
+    return connected_components(adjacency, are_arcs, "strong")[1].astype(np.int64)
 
 
 def checked_graph(
@@ -112,10 +137,15 @@ def checked_graph(
     values: Sequence[float] | Floats,
     *,
     directed: bool,
+    one_way: bool,
     lines: Sequence[int] | None = None,
     arc_fix: str = "Add it, or give an undirected graph.",
 ) -> Graph:
-    """A user's graph. If `directed`, each pair is one arc. `lines` gives each pair's row in the file."""
+    """A user's graph. If `directed`, each pair is one arc; and with `one_way` it need have no reverse.
+
+    `lines` gives each pair's row in the file.
+    """
+    one_way = one_way and directed
     edges, weights = np.array(pairs, dtype=np.int64).reshape(-1, 2), np.array(values, dtype=np.float64)
     _check_names(source, names)
     # A self-loop adds as much to a node's degree as to the adjacency matrix, so the Laplacian is the same without it.
@@ -132,8 +162,11 @@ def checked_graph(
         if looped and (weights < 0).all():
             fix = "If this is a Laplacian, give its negative."
         raise InputError(f"{describe(edge)} has weight {weights[edge]:g}. {fix}")
-    _check_symmetry(len(names), edges, weights, arc_fix if directed else None, describe)
-    graph = from_edges(names, edges, weights)
+    if one_way:
+        _check_repeats(edges[:, 0] * len(names) + edges[:, 1], weights, "Give each arc one weight.", describe)
+    else:
+        _check_symmetry(len(names), edges, weights, arc_fix if directed else None, describe)
+    graph = (from_arcs if one_way else from_edges)(names, edges, weights)
     check_limits(source, graph.size, len(graph.arcs) // 2)
     _check_connected(source, graph)
     if looped:
@@ -153,31 +186,36 @@ def _check_names(source: str, names: Sequence[str]) -> None:
             raise InputError(f"{source}: the name {name!r} holds a control character. Remove it.")
 
 
-def _check_symmetry(
-    size: int, edges: Integers, weights: Floats, arc_fix: str | None, describe: Callable[[int], str]
-) -> None:
-    """`arc_fix` is set if each pair is one arc."""
-    keys = edges.min(axis=1) * size + edges.max(axis=1)
+def _check_repeats(keys: Integers, weights: Floats, fix: str, describe: Callable[[int], str]) -> None:
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     earlier = weights[first[group]]
     for edge in np.flatnonzero(weights != earlier).tolist():
         raise InputError(
             f"{describe(edge)} has weight {weights[edge]}, but the same two agents are also joined with "
-            f"weight {earlier[edge]}. Links are undirected: give each one weight."
+            f"weight {earlier[edge]}. {fix}"
         )
+
+
+def _check_symmetry(
+    size: int, edges: Integers, weights: Floats, arc_fix: str | None, describe: Callable[[int], str]
+) -> None:
+    """`arc_fix` is set if each pair is one arc."""
+    keys = edges.min(axis=1) * size + edges.max(axis=1)
+    _check_repeats(keys, weights, "Links are undirected: give each one weight.", describe)
     if arc_fix:
         senders, receivers = edges.T
         for edge in np.flatnonzero(~np.isin(receivers * size + senders, senders * size + receivers)).tolist():
-            raise InputError(f"{describe(edge)} has no reverse, so the graph is directed. {arc_fix}")
+            raise InputError(f"{describe(edge)} has no reverse, so the graph is directed. {arc_fix} {_ONE_WAY}")
 
 
 def _check_connected(source: str, graph: Graph) -> None:
     parts: dict[int, list[str]] = {}
-    for name, label in zip(graph.names, component_labels(graph.size, graph.arcs).tolist(), strict=True):
+    for name, label in zip(graph.names, component_labels(graph.size, graph.arcs, True).tolist(), strict=True):
         parts.setdefault(label, []).append(name)
     if len(parts) > 1:
         shown = "; ".join(f"[{listing(part, 5)}]" for part in sorted(parts.values(), key=len)[:5])
+        how = "strongly connected: not every agent can reach every other" if graph.is_directed else "connected"
         raise InputError(
-            f"{source} is not connected. It has {len(parts)} parts: {shown}{'; …' * (len(parts) > 5)}. "
+            f"{source} is not {how}. It has {len(parts)} parts: {shown}{'; …' * (len(parts) > 5)}. "
             "Add edges that join them."
         )

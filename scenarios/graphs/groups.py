@@ -5,7 +5,7 @@ from .graph import Graph
 
 def two_groups(graph: Graph) -> list[int]:
     """Each agent's group, 0 or 1, with few links inside a group: none if the graph is bipartite."""
-    neighbours = graph.neighbours()
+    neighbours = graph.undirected().neighbours()
     groups, queue = {0: 0}, [0]
     for agent in queue:
         for other in neighbours[agent]:

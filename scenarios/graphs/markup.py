@@ -9,6 +9,7 @@ from typing import Any
 from ...protocol.errors import InputError
 from ..tables.numerals import cell_text, is_ambiguous, parse_number
 from .graph import Graph, check_limits, checked_graph
+from .options import GraphOptions
 from .weights import pick_weights
 
 GML_START = re.compile(r"^\s*graph\s*\[", re.MULTILINE)
@@ -16,7 +17,7 @@ _GML_EXPONENT = re.compile(r'("[^"]*"|#.*)|(?<=\s)([+-]?\d+)([eE][+-]?\d+)\b')
 _KEY_TAG = re.compile(r"""<(?:\w+:)?key(?=\s)(?:[^<>"']|"[^"<]*"|'[^'<]*')*>""")
 
 
-def read_gml(source: str, text: str, weight_from: str | None) -> Graph:
+def read_gml(source: str, text: str, options: GraphOptions) -> Graph:
     import networkx
 
     # As a multigraph, repeated edges reach our own check.
@@ -28,10 +29,10 @@ def read_gml(source: str, text: str, weight_from: str | None) -> Graph:
         graph = networkx.parse_gml(text.encode("ascii", "xmlcharrefreplace").decode(), label="id")
     except Exception as error:  # networkx lets several kinds through
         raise InputError(f"{source} is not valid GML: {error}. Correct it, or export it again.") from None
-    return from_networkx(source, graph, weight_from, _labels(graph))
+    return from_networkx(source, graph, options, _labels(graph))
 
 
-def read_graphml(source: str, text: str, weight_from: str | None) -> Graph:
+def read_graphml(source: str, text: str, options: GraphOptions) -> Graph:
     import networkx
 
     if "<!ENTITY" in text:
@@ -41,15 +42,16 @@ def read_graphml(source: str, text: str, weight_from: str | None) -> Graph:
             graph = networkx.parse_graphml(_KEY_TAG.sub(_spelled_out, text.lstrip()), force_multigraph=True)
     except Exception as error:  # networkx lets several kinds through
         raise InputError(f"{source} is not valid GraphML: {error}. Correct it, or export it again.") from None
-    return from_networkx(source, graph, weight_from, _labels(graph))
+    return from_networkx(source, graph, options, _labels(graph))
 
 
-def from_networkx(source: str, graph: Any, weight_from: str | None, names: list[str] | None = None) -> Graph:
+def from_networkx(source: str, graph: Any, options: GraphOptions, names: list[str] | None = None) -> Graph:
     check_limits(source, len(graph), graph.number_of_edges() / (2 if graph.is_directed() else 1))
     names = names or [str(node) for node in graph]
     position = {node: place for place, node in enumerate(graph)}
     edges, defaults = list(graph.edges(data=True)), graph.graph.get("edge_default", {})
-    cells, notices = pick_weights(source, [defaults | own if defaults else own for *_, own in edges], weight_from)
+    attributes = [defaults | own if defaults else own for *_, own in edges]
+    cells, notices = pick_weights(source, attributes, options.weight_from)
     pairs, weights = [], []
     for (start, end, _), cell in zip(edges, cells, strict=True):
         weight = 1.0 if start == end else parse_number(cell, ".")
@@ -60,7 +62,8 @@ def from_networkx(source: str, graph: Any, weight_from: str | None, names: list[
             )
         pairs.append((position[start], position[end]))
         weights.append(weight)
-    return checked_graph(source, names, pairs, weights, directed=graph.is_directed()).with_notice(*notices)
+    found = checked_graph(source, names, pairs, weights, directed=graph.is_directed(), one_way=options.directed)
+    return found.with_notice(*notices)
 
 
 def store_graph(graph: Graph, folder: Path) -> str:
@@ -74,13 +77,13 @@ def store_graph(graph: Graph, folder: Path) -> str:
             '<?xml version="1.0" encoding="UTF-8"?>\n'
             '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">\n'
             '<key id="w" for="edge" attr.name="weight" attr.type="double"/>\n'
-            '<graph edgedefault="undirected">\n'
+            f'<graph edgedefault="{"directed" if graph.is_directed else "undirected"}">\n'
         )
         file.writelines(f"<node id={name}/>\n" for name in names)
         file.writelines(
             f'<edge source={names[start]} target={names[end]}><data key="w">{weight!r}</data></edge>\n'
             for (start, end), weight in zip(graph.arcs.tolist(), graph.weights.tolist(), strict=True)
-            if start < end
+            if start < end or graph.is_directed
         )
         file.write("</graph>\n</graphml>\n")
     return path.name

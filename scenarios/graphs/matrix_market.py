@@ -11,7 +11,7 @@ from .graph import Graph, check_limits, checked_graph
 _BANNER = (("matrix",), ("coordinate", "array"), ("real", "double", "integer", "pattern"), ("general", "symmetric"))
 
 
-def read_matrix_market(source: str, text: str) -> Graph:
+def read_matrix_market(source: str, text: str, one_way: bool) -> Graph:
     words = text.lstrip().partition("\n")[0].casefold().partition("matrixmarket")[2].split()
     words = ["symmetric" if word == "hermitian" else word for word in words]  # the same thing, for real numbers
     known = len(words) == 4 and all(word in choices for word, choices in zip(words, _BANNER, strict=True))
@@ -40,7 +40,9 @@ def read_matrix_market(source: str, text: str) -> Graph:
     kept = np.flatnonzero(weights)
     names, lines = [str(agent + 1) for agent in range(size)], [rows[entry].line for entry in kept.tolist()]
     fix = "Add it; or, if the file holds one triangle, write symmetric for general in its first row."
-    return checked_graph(source, names, pairs[kept], weights[kept], directed=not is_symmetric, lines=lines, arc_fix=fix)
+    return checked_graph(
+        source, names, pairs[kept], weights[kept], directed=not is_symmetric, one_way=one_way, lines=lines, arc_fix=fix
+    )
 
 
 def _read_sizes(sheet: Sheet, is_sparse: bool, is_symmetric: bool) -> tuple[int, int]:

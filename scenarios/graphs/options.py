@@ -11,3 +11,4 @@ class GraphOptions:
     header: bool | None = None
     """Whether an edge list's first row is no edge, but names or counts."""
     weight_from: str | None = None
+    directed: bool = False

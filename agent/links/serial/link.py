@@ -27,7 +27,7 @@ class SerialLink(Link):
     @classmethod
     def overhead(cls, framing: Framing) -> Overhead:
         """The delivery's flag goes into the check, which saves its byte."""
-        return Overhead(length_bytes(framing) - 1, check_bytes(framing))
+        return Overhead(length_bytes(framing) + framing.is_addressed - 1, check_bytes(framing))
 
     def __init__(self, setup: LinkSetup) -> None:
         super().__init__(setup)
@@ -54,6 +54,8 @@ class SerialLink(Link):
 
     def send(self, packets: Sequence[Packet]) -> Sequence[int]:
         agent, began = self.setup.agent, time.monotonic()
+        if self.setup.framing.is_addressed:  # The receiver goes before the body.
+            packets = [(to, data[:1] + bytes([to[0] - 1]) + data[1:]) for to, data in packets]
         wrapped = [self._framing.wrap(agent, data, place < len(packets)) for place, (_, data) in enumerate(packets, 1)]
         if self._neighbours and wrapped:
             self._port.write(turn := b"".join(wrapped))
@@ -75,7 +77,9 @@ class SerialLink(Link):
         for sender, packet, goes_on in framing.feed(data, looks_ahead=not data):
             is_echo = sender == self.setup.agent
             turns.heard(max(now, turns.quiet_since) if is_echo else now, sender, has_ended=not goes_on)
-            if sender in self._neighbours:
+            if self.setup.framing.is_addressed:
+                packet = packet[:1] + packet[2:] if packet[1] + 1 == self.setup.agent else b""
+            if packet and sender in self._neighbours:
                 self._arrivals.append((packet, now, sender))
         if data and not framing.is_clear:
             turns.heard_part(now)

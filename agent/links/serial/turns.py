@@ -37,3 +37,11 @@ class Turns:
             return None
         slots = (self._agent - self._speaker - 1) % self._agents + (0 if self._has_ended else 0.5)
         return max(self._ready, self.quiet_since + self._guard) + slots * self.slot
+
+    def save(self) -> list[float | None]:
+        """For a simulated bus, on which every turn is heard to its end."""
+        return [self._speaker, self.quiet_since, self._ready, self._wanted]
+
+    def restore(self, saved: list[float | None]) -> None:
+        speaker, quiet_since, ready, self._wanted = saved
+        self._speaker, self.quiet_since, self._ready = int(speaker or 0), quiet_since or 0.0, ready or 0.0

@@ -3,14 +3,14 @@
 Each SUB subscribes to a secret tag that names the epoch and the link, and the XPUB feeds only connections
 that have shown one. So a run starts with no lost frame and no sleep, and a stale or foreign subscriber reads
 nothing. A tag seen again means that the link was cut and is back. Its reader lacks at most the last two
-frames, so those are sent again.
+frames, so those are sent again. Where each link has its own frames, they go with the receiver's number as their topic.
 
 Even a plain link asks for the token's password first. A stranger must not get as far as sending a message: in
 libzmq 4.3, one that is no subscription makes the XPUB feed the wrong connection for each tag queued behind it.
 """
 
 import time
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from math import ceil
@@ -49,13 +49,17 @@ _SEGMENT_BYTES = 1448
 _CURVE_BYTES = 33
 
 
+def _topic_bytes(framing: Framing) -> int:
+    return (framing.agents.bit_length() + 7) // 8 if framing.is_addressed else 0
+
+
 class ZeroMQLink(Link):
     properties = LinkProperties(is_reliable=True, transport="tcp", is_broadcast=True)
 
     @classmethod
     def wire_bytes(cls, packet_bytes: float, framing: Framing) -> float:
         """With ZeroMQ's framing, and a header and an ACK for each segment."""
-        body = packet_bytes + _CURVE_BYTES * framing.encrypted
+        body = packet_bytes + _topic_bytes(framing) + _CURVE_BYTES * framing.encrypted
         payload = body + (2 if body <= 255 else 9)
         return payload + 2 * _HEADER_BYTES * ceil(payload / _SEGMENT_BYTES)
 
@@ -75,7 +79,9 @@ class ZeroMQLink(Link):
         self._hang_ups = Monitor(self._context, self.publisher, zmq.EVENT_DISCONNECTED)
         self._tagged = Counter[int]()
         """The descriptors of connections that have shown a tag."""
-        self._recent: deque[bytes] = deque(maxlen=2)
+        self._topic_bytes = _topic_bytes(setup.framing)
+        self._recent: defaultdict[bytes, deque[bytes]] = defaultdict(lambda: deque(maxlen=2))
+        """By topic."""
         self.subscribers: dict[int, Socket] = {}
         self._receive: dict[int, Callable[[], bytes]] = {}
         self._tags: dict[bytes, int] = {}
@@ -102,10 +108,13 @@ class ZeroMQLink(Link):
     def _tag(self, publisher: int, subscriber: int) -> bytes:
         return self.setup.token.derive(f"link {self.setup.epoch} {publisher} {subscriber}")[:12]
 
+    def _topic(self, receiver: int) -> bytes:
+        return receiver.to_bytes(self._topic_bytes) if self._topic_bytes else b""
+
     def connect(self, addresses: Mapping[int, Address], patience: float) -> None:
         setup = self.setup
-        self._tags = {_SUBSCRIBE + self._tag(setup.agent, neighbour): neighbour for neighbour in addresses}
-        self.unreached = set(addresses)
+        self.unreached = set(addresses if setup.receivers is None else setup.receivers)
+        self._tags = {_SUBSCRIBE + self._tag(setup.agent, neighbour): neighbour for neighbour in self.unreached}
         for neighbour, (host, port) in addresses.items():
             subscriber = open_socket(self._context, zmq.SUB, setup.framing.most_bytes, setup.spec.slack)
             subscriber.rcvtimeo = int(1000 * setup.wait)
@@ -124,15 +133,16 @@ class ZeroMQLink(Link):
     def send(self, packets: Sequence[Packet]) -> Sequence[int]:
         """The kernel counts what the medium adds."""
         sizes = []
-        for _, data in packets:
-            self._publish(data)
-            self._recent.append(data)
+        for receivers, data in packets:
+            topic = self._topic(receivers[0]) if self._topic_bytes else b""
+            self._publish(topic + data)
+            self._recent[topic].append(data)
             sizes.append(len(data))
         return sizes
 
     def poll(self, deadline: float, awaited: Sequence[int]) -> list[Arrival]:
         """Blocking on each awaited SUB in turn is quickest, but a slow one makes those after it look late too."""
-        if self.is_timed or self._is_slow:
+        if self.is_timed or self._is_slow or self._topic_bytes:
             return self._poll_together(deadline, awaited)
         arrivals: list[Arrival] = []
         for sender in awaited:
@@ -145,8 +155,8 @@ class ZeroMQLink(Link):
         return arrivals
 
     def _poll_together(self, deadline: float, awaited: Sequence[int]) -> list[Arrival]:
-        """Without made-up faults, frames that are not awaited stay queued. Polling for those would spin."""
-        heard, began = self.subscribers if self.setup.spec.faults else awaited, time.monotonic()
+        """In plain lock-step, frames that are not awaited stay queued. Polling for those would spin."""
+        heard, began = self.subscribers if self.setup.spec.faults or self._topic_bytes else awaited, time.monotonic()
         senders: dict[Any, int] = {self.subscribers[sender]: sender for sender in heard}
         left = max(0.0, deadline - began)
         # ZeroMQ waits in whole milliseconds, so the rest of one is slept.
@@ -154,7 +164,7 @@ class ZeroMQLink(Link):
         if not ready and (not senders or left < 0.001):
             time.sleep(left)
         now = time.monotonic()
-        arrivals: list[Arrival] = [(each.recv(), now, senders[each]) for each, _ in ready]
+        arrivals: list[Arrival] = [(each.recv()[self._topic_bytes :], now, senders[each]) for each, _ in ready]
         if self._silent and any(sender == self._silent[0] for *_, sender in arrivals):
             self._silent = None
             self._look_for_connections()
@@ -188,12 +198,12 @@ class ZeroMQLink(Link):
                 break
             message, wait_ms = self.publisher.recv(copy=False), 0
             if (request := message.bytes) in self._tags:
-                self.publisher.subscribe(b"")
+                self.publisher.subscribe(topic := self._topic(self._tags[request]))
                 self.unreached.discard(self._tags[request])
                 with suppress(zmq.ZMQError):
                     self._tagged[message.get(zmq.SRCFD)] += 1
-                for frame in self._recent:
-                    self.publisher.send(frame)
+                for frame in self._recent[topic]:
+                    self.publisher.send(topic + frame)
             elif request != _SUBSCRIBE and not request.startswith(b"\0"):
                 self.strangers += 1
         for descriptor in closed:

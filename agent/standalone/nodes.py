@@ -1,0 +1,99 @@
+"""What `qdpd.Node(plan, agent, cost)` builds: the engines' own node, on a link of which nothing is known."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from ...protocol.carrier import Carrier
+from ...protocol.errors import InputError, PeerError
+from ...protocol.network import Timeline
+from ...protocol.repeats import Timing
+from ...protocol.rows import Rows
+from ..build import build_node
+from ..costs.base import Cost
+from ..kinds import cost_kind
+from ..node import Node
+from ..plugins.user_cost import UserCost
+from ..problem import LocalProblem
+from .plan import Contents, Plan
+
+
+def standalone_node(plan: Plan, agent: int, given: Any) -> Node:
+    if not isinstance(plan, Plan):
+        raise InputError("The first argument of Node must be a plan, from qdpd.plan or qdpd.Plan.load.")
+    if isinstance(agent, bool) or not isinstance(agent, Integral) or not 1 <= agent <= plan.agents:
+        raise InputError(f"There is no agent {agent!r}: this plan has agents 1 to {plan.agents}.")
+    contents, index = plan._contents, int(agent) - 1
+    problem = LocalProblem(
+        index + 1, plan.agents, contents.problems[index], (contents.rows and contents.rows[index]) or None
+    )
+    try:
+        cost = _cost(plan, problem, given)
+        if cost.dimension != plan.dimension:
+            raise InputError(f"The cost has dimension {cost.dimension}, and the plan {plan.dimension}. Plan again.")
+        own = msgspec.structs.replace(contents.plan, timeline=Timeline(contents.plan.timeline.stages, cost.varies))
+        carrier = Carrier(Timing(contents.patience, may_duplicate=True), plan._key, may_restart=True)
+        node = build_node(
+            own, contents.neighbourhoods[index], cost, problem.start(cost.dimension), plan._plugins, carrier
+        )
+    except (PeerError, KeyError) as error:
+        raise InputError(
+            f"The plan was edited, or needs a later qdpd: {error}. Make it again with `qdpd plan`."
+        ) from None
+    node.starts_clock = True
+    return node
+
+
+def _cost(plan: Plan, problem: LocalProblem, given: Any) -> Cost:
+    contents, part = plan._contents, problem.spec.cost
+    if isinstance(given, Mapping):
+        rows, positions = _rows(contents, problem, given)
+        return replace(problem, rows=rows).cost(contents.features, positions, plan._plugins)
+    if given is not None:
+        if any(stage.keys for stage in contents.plan.timeline.stages):
+            raise InputError("The plan's events change the demand, which your own cost cannot be told. Remove them.")
+        return UserCost(given, plan.dimension)
+    if not plan._plugins.has(part) or (problem.rows is None and (contents.features or not part.sha256)):
+        raise InputError(f"This plan does not hold agent {problem.agent}'s cost. Pass it as Node(plan, agent, cost=…).")
+    return problem.cost(contents.features, contents.positions[problem.agent - 1], plan._plugins)
+
+
+def _numbers(given: Mapping[str, Any], key: str) -> Any:
+    try:
+        values = np.array(given[key], np.float64)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not np.isfinite(values).all():
+        raise InputError(f"cost[{key!r}] must hold finite numbers.")
+    return values
+
+
+def _rows(contents: Contents, problem: LocalProblem, given: Mapping[str, Any]) -> tuple[Rows, list[int]]:
+    """The agent's own part of the table, in the table's own units."""
+    columns, features = cost_kind(problem.spec.cost).columns, contents.features
+    wanted = columns or ("features", "target")
+    if set(given) != set(wanted) or not (columns or features):
+        raise InputError(
+            f"As a dict, `cost` must have the keys {', '.join(wanted)}. Or pass an object with gradient()."
+        )
+    if features is None:
+        row = [_numbers(given, name) for name in columns]
+        if any(value.ndim for value in row):
+            raise InputError("Each of the cost's values must be one number.")
+        return Rows(np.array([row]), columns, np.zeros(0)), []
+    table, width = _numbers(given, "features"), len(features.names)
+    target = _classes(given["target"], features.labels) if features.labels else _numbers(given, "target")
+    if table.shape != (target.size, width) or target.ndim != 1 or not target.size:
+        raise InputError(f"cost['features'] must have {width} columns, and a row for each value of cost['target'].")
+    return Rows(table, tuple(features.names), target, tuple(features.labels)), list(range(width))
+
+
+def _classes(target: Any, labels: list[str]) -> Any:
+    texts = [f"{value:g}" if isinstance(value, float) else str(value) for value in np.ravel(target).tolist()]
+    if unknown := set(texts) - set(labels):
+        raise InputError(f"cost['target'] holds {min(unknown)!r}, and the plan's classes are {' and '.join(labels)}.")
+    return np.array([labels.index(text) for text in texts], np.float64)

@@ -1,0 +1,76 @@
+"""How the problem and the graph change over a run, and how agents keep time. Every agent is told the same."""
+
+from bisect import bisect_right
+
+from msgspec import Struct
+
+from .chance import uniform
+from .parameters import Keys
+from .serialization import Count
+
+
+class Stage(Struct, frozen=True):
+    """The problem as it stands from one round on: the sum of all events so far. Agents are numbered from 1."""
+
+    round: Count = 0
+    keys: Keys = {}
+    """The cost's keys that have changed, such as `demand`."""
+    absent: list[Count] = []
+    cut: list[tuple[Count, Count]] = []
+    """(sender, receiver) for each arc."""
+    label: str = ""
+    """What happened in that round, in words."""
+
+    def has_arc(self, sender: int, receiver: int) -> bool:
+        return not (sender in self.absent or receiver in self.absent or (sender, receiver) in self.cut)
+
+    def present(self, agents: int) -> list[int]:
+        """Numbered from 0."""
+        absent = set(self.absent)
+        return [index for index in range(agents) if index + 1 not in absent]
+
+
+_UNCHANGED = Stage()
+
+
+class Timeline(Struct, frozen=True):
+    stages: list[Stage] = []
+    """In the order of their rounds."""
+    varies: bool = False
+    """A user's cost changes with time."""
+
+    def __bool__(self) -> bool:
+        return bool(self.stages or self.varies)
+
+    def at(self, round_number: int) -> Stage:
+        place = bisect_right(self.stages, round_number, key=lambda stage: stage.round)
+        return self.stages[place - 1] if place else _UNCHANGED
+
+    @property
+    def last_round(self) -> int:
+        return self.stages[-1].round if self.stages else 0
+
+    @property
+    def changes_graph(self) -> bool:
+        return any(stage.absent or stage.cut for stage in self.stages)
+
+
+class Network(Struct, frozen=True):
+    waits: bool = True
+    is_directed: bool = False
+    availability: float = 1.0
+    seed: Count = 0
+    speeds: list[float] = []
+    """Each agent's wakings in a period; empty if all are 1."""
+    patience: float = 0.0
+    """Without waiting: after so many rounds with no acknowledgement, a link counts as cut until the next one."""
+
+    def speed(self, agent: int) -> float:
+        return self.speeds[agent - 1] if self.speeds else 1.0
+
+    def is_up(self, sender: int, receiver: int, round_number: int) -> bool:
+        """Both ends work this out alike, and so both know."""
+        if self.availability >= 1:
+            return True
+        ends = (sender, receiver) if self.is_directed else sorted((sender, receiver))
+        return uniform(f"{self.seed} {ends[0]} {ends[1]}", round_number) < self.availability

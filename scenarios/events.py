@@ -1,0 +1,112 @@
+"""From a scenario's `[[event]]` tables to its timeline. Every stage must leave a problem that can be solved."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+
+from ..agent.costs.base import AnyCost
+from ..protocol.arrays import Floats
+from ..protocol.errors import InputError, suggestion
+from ..protocol.network import Stage, Timeline
+from ..protocol.parameters import Keys
+from ..protocol.serialization import checked
+from .graphs import Graph
+from .graphs.graph import component_labels
+from .schema import Event
+from .text import listing
+
+
+class _Changes:
+    """The sum of the events so far."""
+
+    def __init__(self, graph: Graph, cost: type[AnyCost], names: Sequence[str]) -> None:
+        self._graph, self._cost, self._names = graph, cost, list(names)
+        self._arcs = set(map(tuple, (graph.arcs + 1).tolist()))
+        self.keys: Keys = {}
+        self.absent: set[int] = set()
+        self.cut: set[tuple[int, int]] = set()
+
+    def _agent(self, given: int | str) -> int:
+        if isinstance(given, str):
+            if given not in self._names:
+                raise InputError(f"there is no agent called {given!r}. {suggestion(given, self._names)}")
+            return self._names.index(given) + 1
+        if not 1 <= given <= self._graph.size:
+            raise InputError(
+                f"there is no agent {given}. Give a number from 1 to {self._graph.size:,}, or a name in quotes."
+            )
+        return given
+
+    def _link(self, ends: tuple[int | str, int | str]) -> set[tuple[int, int]]:
+        sender, receiver = map(self._agent, ends)
+        if (sender, receiver) not in self._arcs:
+            near = listing([str(j) for i, j in sorted(self._arcs) if i == sender]) or "nobody"
+            raise InputError(f"there is no link from {sender} to {receiver}. Agent {sender} sends to {near}.")
+        return {(sender, receiver)} if self._graph.is_directed else {(sender, receiver), (receiver, sender)}
+
+    def apply(self, event: Event) -> list[str]:
+        """Returns what happened, in words."""
+        words = []
+        if event.demand is not None:
+            if "demand" not in self._cost.measured:
+                raise InputError('only problem.cost = "dispatch" has a demand. Remove it.')
+            self.keys = self.keys | {"demand": event.demand}
+            words.append(f"demand {event.demand:g}")
+        for agent in map(self._agent, event.leave):
+            if agent in self.absent:
+                raise InputError(f"agent {agent} has left already. Remove it from `leave`.")
+            self.absent.add(agent)
+            words.append(f"{agent} leaves")
+        for agent in map(self._agent, event.join):
+            if agent not in self.absent:
+                raise InputError(
+                    f"agent {agent} is there already. To have it come late, add an event with round = 0 and "
+                    f"leave = [{agent}]."
+                )
+            self.absent.remove(agent)
+            words.append(f"{agent} joins")
+        for ends in event.cut:
+            if (arcs := self._link(ends)) <= self.cut:
+                raise InputError(f"the link {list(ends)} is cut already. Remove it from `cut`.")
+            self.cut |= arcs
+            words.append("{}:{} is cut".format(*map(self._agent, ends)))
+        for ends in event.mend:
+            if not (arcs := self._link(ends)) <= self.cut:
+                raise InputError(f"the link {list(ends)} is not cut. Remove it from `mend`.")
+            self.cut -= arcs
+            words.append("{}:{} is mended".format(*map(self._agent, ends)))
+        return words
+
+
+def is_split(graph: Graph, stage: Stage) -> bool:
+    """Whether some agents that are there cannot hear from the others, even through neighbours."""
+    kept = np.array([stage.has_arc(i, j) for i, j in (graph.arcs + 1).tolist()], bool)
+    return len(set(component_labels(graph.size, graph.arcs[kept], True)[stage.present(graph.size)].tolist())) > 1
+
+
+def make_timeline(
+    events: Sequence[Event], graph: Graph, names: Sequence[str], cost: type[AnyCost], keys: Keys, table: Floats | None
+) -> tuple[Timeline, list[str]]:
+    """And notices. `table` holds the agents' rows of parameters, if the cost has such and they are at hand."""
+    changes, stages, notices = _Changes(graph, cost, names), list[Stage](), []
+    for when, group in groupby(sorted(events, key=lambda event: event.round), lambda event: event.round):
+        try:
+            label = ", ".join(word for event in group for word in changes.apply(event)) or "a mark"
+            stages.append(stage := Stage(when, changes.keys, sorted(changes.absent), sorted(changes.cut), label))
+            if not (present := stage.present(graph.size)):
+                raise InputError("no agent is left. Keep at least one.")
+            if table is not None:
+                cost.check_table(table[present], checked(keys | stage.keys, cost.parameters))
+        except InputError as error:
+            raise InputError(
+                f"The [[event]] at round {when:,}: {str(error).replace('problem.demand', 'the demand')}"
+            ) from None
+        if (stage.absent or stage.cut) and is_split(graph, stage):
+            notices.append(f"From round {when:,} the graph is split, and its parts cannot agree until it is mended.")
+    if stages and is_split(graph, stages[-1]):
+        raise InputError(
+            f"After the last [[event]], at round {stages[-1].round:,}, the graph is split, so the agents can never "
+            "agree. Add an event that mends it, or let the agents that are cut off leave."
+        )
+    return Timeline(stages), notices
