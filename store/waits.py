@@ -31,7 +31,7 @@ def _travel_times(window: Window) -> Floats:
     means = []
     for place, taken in zip(places, window.taken_frames(), strict=True):
         left = {frame.number: frame.time for frame in sent[place]}
-        trips = [max(0.0, frame.time - left[frame.number]) for frame in taken if frame.number in left]
+        trips = [max(0.0, round(frame.time - left[frame.number], 6)) for frame in taken if frame.number in left]
         means.append(sum(trips) / max(1, len(trips)))
     return np.array(means)
 

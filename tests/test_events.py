@@ -106,6 +106,7 @@ def test_a_users_cost_may_change_with_time(wait):
     assert errors[(trace.rounds > 100) & (trace.rounds < 400)].max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_run_does_not_stop_before_its_last_event_and_resumes_across_it():
     event = "event=[{round=700,demand=320}]"
     short = command(
@@ -121,6 +122,7 @@ def test_a_run_does_not_stop_before_its_last_event_and_resumes_across_it():
     assert "demand 320" in command("inspect", "run").stdout
 
 
+@pytest.mark.slow
 def test_the_trace_is_dense_again_after_a_late_event():
     traced = set(run(event=[{"round": 9001, "demand": 300}], stop={"check_every": 500}).trace.rounds.tolist())
     assert traced >= set(range(9001, 9400)) and not traced >= set(range(8000, 8002))

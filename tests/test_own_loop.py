@@ -73,6 +73,7 @@ def test_nodes_find_the_optimum_over_a_transport_that_loses_repeats_reorders_and
     assert [node.output for node in radio.nodes] == pytest.approx(outputs(price()), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_saved_plan_gives_the_states_of_a_run_and_the_engines_run_the_same_class():
     command("plan", "diabetes", "--set", "algorithm.name=admm")
     nodes = nodes_of(qdpd.Plan.load("diabetes.plan.json"))

@@ -45,6 +45,7 @@ def test_speeds_delays_and_loss_together(method, seed):
     assert_right(run(method, link=HARSH | {"seed": seed}, network={"speeds": speeds(6, seed)}))
 
 
+@pytest.mark.slow
 def test_push_pull_bears_loss_and_a_directed_graph_without_waiting():
     assert_right(run("push-pull", link=LOSSY))
     assert_right(run("push-pull", link={"wait": False, "delay": 0.06}, network={"directed": True}))
@@ -136,6 +137,7 @@ def flipped(data, place):
     return data[:place] + bytes([data[place] ^ 0x10]) + data[place + 1 :]
 
 
+@pytest.mark.slow
 @examples(max_examples=12)
 @given(st.sampled_from(["sent", "taken", "base", "number"]), st.integers(0, 300))
 def test_verify_finds_any_altered_frame_or_delivery(what, place):
@@ -248,9 +250,9 @@ def test_without_an_agent_the_rest_go_on_and_never_claim_the_answer(commands):
     Path("s.toml").write_text(Path("s.toml").read_text() + "[[event]]\nround = 150\n")
     meeting = Meeting(commands, "coordinator", "s.toml")
     meeting.join("--id", 2, "--count", 3, "--plugin", "cost.py")
-    meeting.join("--id", 1, "--plugin", "cost.py")
+    lost = meeting.join("--id", 1, "--plugin", "cost.py")
     wait_until(lambda: rounds() > 20)
-    kill(pids()[0])
+    lost.kill()
     summary = json.loads(meeting.coordinator.ends_with(4).out)
     assert "did not come back" in summary["message"] and summary["rounds"] > 450
     assert np.array(summary["x_agents"][1:]) == pytest.approx(np.array([[3, -29 / 3]] * 3), rel=1e-3), (

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from ..figures.names import captions
 from ..figures.style import COLOURS, SMALL, canvas, log_scale
@@ -69,6 +70,9 @@ def _draw(axes: Axes, cases: dict[str, defaultdict[float, list[Row]]], cost: str
     log_scale(axes, medians)
     low, high = axes.get_ylim()
     axes.set_ylim(3 * low, high / 3)
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e4 * low else (1,)))
+    axes.yaxis.set_major_formatter(lambda value, _: number(value, 3))
+    axes.tick_params(axis="y", which="minor", labelleft=False)
     ticks = sorted({value for runs in cases.values() for value in runs})
     if ticks[0] > 0 and ticks[-1] > 20 * ticks[0]:
         axes.set_xscale("log")

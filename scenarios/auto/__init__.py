@@ -9,6 +9,7 @@ from ..schema import Scenario
 from . import baselines, primal_dual, push_pull  # noqa: F401 (each registers its rules)
 from .context import RULES, Choice, Context, pick, rule
 
+_SLOW_TO_WAKE = ("adaptive", "pooled")
 _FASTEST_DECAY = 0.02
 """Any faster, and old rounding errors outgrow the range."""
 
@@ -17,7 +18,7 @@ def quantizer_defaults(scenario: Scenario, method: type[AnyMethod]) -> dict[str,
     """The range and the packing, which depend only on the method and on whether there are events."""
     quantizer, chosen = scenario.quantizer, dict[str, object]()
     if isinstance(quantizer.range, str) and quantizer.range == "auto":
-        tracks = scenario.event and method.needs.range == "adaptive"
+        tracks = scenario.event and method.needs.range in _SLOW_TO_WAKE
         chosen["range"] = "tracking" if tracks else method.needs.range
     if quantizer.packing == "auto":
         chosen["packing"] = method.needs.packings.get(quantizer.levels, "radix")
