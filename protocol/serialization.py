@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
+from operator import attrgetter
 from typing import Annotated, Any, TypeAlias, TypeVar, get_args
 
 import msgpack
@@ -34,7 +35,9 @@ def _extend_with_records(value: object) -> object:
         if config.array_like:
             return msgspec.structs.astuple(value)
         return msgspec.structs.asdict(value) | ({config.tag_field: config.tag} if config.tag_field else {})
-    return {each.name: vars(value)[each.name] for each in fields(value)} if is_dataclass(value) else _extend(value)
+    return (
+        {each.name: attrgetter(each.name)(value) for each in fields(value)} if is_dataclass(value) else _extend(value)
+    )
 
 
 def _extension(code: int, data: bytes) -> object:

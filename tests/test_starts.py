@@ -16,8 +16,8 @@ def test_fifty_starts_on_fresh_sockets_lose_no_first_frame(monkeypatch):
     """Each epoch is a whole start but for the fork. A lost frame would stall it, or show as one sent again."""
     source, firsts, collect = open_source(scenario(stop={"rounds": 3})), [], ProcessEngine.collect
 
-    def start_again(engine):
-        firsts.append(reports := collect(engine))
+    def start_again(engine, *window):
+        firsts.append(reports := collect(engine, *window))
         if len(firsts) < 50:
             raise AgentLost(len(firsts), "is said to be lost")
         return reports
