@@ -15,7 +15,7 @@ from ..protocol.stream import Coding
 from .algorithms.base import AnyMethod, LocalCost
 from .costs.base import Cost
 from .costs.changing import ChangingCost
-from .costs.local import OnArrays
+from .costs.local import OnArrays, OnFloats
 from .kinds import method_kind, range_kind
 from .node import Node, NodeParts
 from .nodes.asynchronous import AsynchronousNode
@@ -59,16 +59,16 @@ def build_node(
         plugins.find(plan.quantizer)
     coding = build_coding(plan, plugins, allows_floats=cost.on_floats is not None and kind.accepts_floats)
     on_arrays, on_floats = OnArrays(cost, plan.quantizer_setup.scale), coding.schedule.on_floats
+    local = OnFloats(cost.on_floats) if on_floats and cost.on_floats else on_arrays
     method: AnyMethod
     if plan.algorithm.sha256:
         method = UserMethod(plan.algorithm, plan.tuning, near, on_arrays, plan.period, plugins)
     else:
         # Each form of the cost takes one kind of vector, and this node will have only that kind.
-        local = cast(LocalCost, cost.on_floats if on_floats else on_arrays)
-        method = kind.build(checked(plan.tuning, kind.parameters), near, local, plan.period)
+        method = kind.build(checked(plan.tuning, kind.parameters), near, cast(LocalCost, local), plan.period)
     changing = ChangingCost(cost, plan.timeline, plan.period, plan.agents)
     parts, carrier = (
-        NodeParts(plan, coding, method, changing, start.item() if on_floats else start),
+        NodeParts(plan, coding, method, changing, local, start.item() if on_floats else start),
         carrier or Carrier(),
     )
     if not plan.layout.is_per_link:

@@ -13,7 +13,7 @@ Between rounds, `save` gives all that is needed to go on from there, in this pro
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
-from math import isfinite
+from math import inf, isfinite
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -28,9 +28,13 @@ from ..protocol.stream import Coding
 from .algorithms.base import AnyMethod, Inbox, Values
 from .clock import FLAT_OUT, Clock
 from .costs.changing import ChangingCost
+from .costs.local import Counting
 
 if TYPE_CHECKING:
     from .standalone.plan import Plan as UsersPlan
+
+_MOST_ROUNDS_BACK = 100
+"""A clock that is corrected by less only pauses the node."""
 
 
 class NodeParts(NamedTuple):
@@ -38,6 +42,7 @@ class NodeParts(NamedTuple):
     coding: Coding
     method: AnyMethod
     cost: ChangingCost
+    work: Counting
     start: Vector
 
 
@@ -63,7 +68,7 @@ class Node(ABC):
         return standalone_node(plan, agent, cost)
 
     def _set_up(self, parts: NodeParts) -> None:
-        self.plan, (self._schedule, self._quantizer), self._method, self.cost, start = parts
+        self.plan, (self._schedule, self._quantizer), self._method, self.cost, self.work, start = parts
         self.agent = parts.method.near.agent
         self._rng = np.random.default_rng([self.plan.seed, self.agent])
         self._bound = (DIVERGED_AT * self.plan.quantizer_setup.scale) ** 2
@@ -72,8 +77,9 @@ class Node(ABC):
         self._state = self._method.init(start)
         self.clock = FLAT_OUT
         """When each round is due."""
-        self.starts_clock = False
-        """The first `send` is round 0, whatever its time."""
+        self.has_users_clock = False
+        """The first `send` is then round 0, whatever its time, and every time is checked."""
+        self._latest = -inf
         self.limit = 2**63
         """It starts no round from this one on."""
         self.lost: int | None = None
@@ -155,8 +161,14 @@ class Node(ABC):
     def count(self, data: bytes, now: float, sender: int | None) -> None:
         """Counts a packet that comes when the run is over."""
 
-    def _start_clock(self, now: float) -> None:
-        self.clock, self.starts_clock = Clock(now, 0, self.plan.period, 0.0), False
+    def _follow_clock(self, now: float) -> None:
+        if not (isinstance(now, Real) and isfinite(now)):
+            raise InputError(f"send() was given the time {now!r}. Give a finite number of seconds.")
+        if now < self._latest - max(1.0, _MOST_ROUNDS_BACK * self.plan.period):
+            raise InputError(f"The clock went back from {self._latest} to {now}. Use one such as time.monotonic().")
+        if self._latest == -inf:
+            self.clock = Clock(now, 0, self.plan.period, 0.0)
+        self._latest = max(self._latest, now)
 
     def _step_method(self, inbox: Inbox) -> None:
         if self.diverged is None:
@@ -179,14 +191,16 @@ class Node(ABC):
         assert self.is_between_rounds
         generator = self._rng.bit_generator.state
         try:
-            return dumps([self.round, self._state, self._save_links(), generator, self.lost, self.diverged])
+            work = self.work.gradients, self.work.hessians
+            return dumps([self.round, self._state, self._save_links(), generator, self.lost, self.diverged, *work])
         except TypeError as error:
             raise UserCodeError(f"a checkpoint cannot hold the state: {error}") from None
 
     def restore(self, saved: bytes) -> None:
         """For a node that has not yet sent anything. Raises PeerError for a state of another form."""
         try:
-            round_number, state, links, generator, self.lost, self.diverged = loads(saved)
+            round_number, state, links, generator, self.lost, self.diverged, *work = loads(saved)
+            self.work.gradients, self.work.hessians = work or (0, 0)  # Format 1 has no counts.
             if self.plan.algorithm.sha256 is None and state.keys() != self._state.keys():
                 raise ValueError("other keys")
             self._state, self._rng.bit_generator.state = state, generator

@@ -20,6 +20,9 @@ _COSTS = (
     "wire_bytes_total",
     "seconds",
     "wall_seconds",
+    "tuning_bits",
+    "standardizing_bits",
+    "gradients",
 )
 
 
@@ -48,6 +51,9 @@ def cost_of(run: SavedRun, accuracy: float) -> dict[str, Any]:
         reached = crossing(run, accuracy)
         if reached is None:
             return {"accuracy": accuracy, "reached": False, **dict.fromkeys(_COSTS)}
+        gradients = next(
+            each.gradients for each in samples(run.trace_log, run.header.plan, reached) if each.round == reached
+        )
         plan, tally, seconds = run.header.plan, Tally(run.header), run.summary["seconds"]
         rest: tuple[int, int, float, float] = (
             0,
@@ -71,6 +77,9 @@ def cost_of(run: SavedRun, accuracy: float) -> dict[str, Any]:
         round(_packet_bytes(run, reached) or tally.wire_bytes + wire) if measured else None,
         reached * plan.period,
         wall,
+        run.header.tuning_bits,
+        run.header.standardizing_bits,
+        gradients if run.header.format > 1 else None,
     )
     return {"accuracy": accuracy, "reached": True, **dict(zip(_COSTS, costs, strict=True))}
 

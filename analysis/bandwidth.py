@@ -105,6 +105,9 @@ class Intervals:
         sent, lost = links.frames[order].astype(np.int64), np.zeros(len(order), np.int64)
         if self._counted:
             sent, lost = self._gain("sent", self._counted.totals.sent), self._gain("lost", self._counted.totals.lost)
+        sizes = (
+            [sum(len(f.data) for f in own) for own in window.link_frames()] if window.by_link else links.sizes[order]
+        )
         wire, waits = self._wire_bytes(epoch, window), link_waits(window) if epoch.has_timed_links else None
         return Interval(
             window.start,
@@ -112,7 +115,7 @@ class Intervals:
             began,
             self._ended,
             window.exchanges,
-            8 * links.sizes[order].astype(np.int64),
+            8 * np.array(sizes, np.int64),
             None if wire is None else 8 * wire,
             sent,
             lost,

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import repeat
-from math import log2
+from math import lgamma, log, log2
 
 import numpy as np
 
@@ -21,7 +21,10 @@ def _total_bits(counts: Iterable[int]) -> float:
 
 
 class Entropy:
-    """Of one agent. Each vector's coordinates are pooled; side floats count in full, and silence as a symbol."""
+    """Of one agent. Each vector's coordinates are pooled; side floats count in full, and silence as a symbol.
+
+    Indices count as if any set of so many were as likely.
+    """
 
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
@@ -29,7 +32,7 @@ class Entropy:
         """How often each frame came, by its codec and the packing's state before it."""
         self._packing = b""
         self._codes: defaultdict[str, Counter[int]] = defaultdict(Counter)
-        self._silent_frames = 0
+        self._silent_frames, self._index_bits = 0, 0.0
         self._spoken: defaultdict[str, Counter[bool]] = defaultdict(Counter)
 
     def add(self, start: int, end: int, frames: Sequence[bytes]) -> None:
@@ -53,6 +56,9 @@ class Entropy:
             self._silent_frames += 0 if any(messages) else times
             for name, message in zip(codec.channels, messages, strict=True):
                 self._spoken[name][message is not None] += times
+                if message and message.indices is not None:
+                    n, k = self._schedule.layout.sizes[name], len(message.indices)
+                    self._index_bits += times * (lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1)) / log(2)
                 if message and self._schedule.layout.levels <= _MOST_LEVELS:
                     codes[name, times].append(message.codes)
         for (name, times), vectors in codes.items():
@@ -71,4 +77,4 @@ class Entropy:
         self._count_pending()
         side = sum(32 * layout.side_floats * spoken[True] for spoken in self._spoken.values())
         counts = [list(each.values()) for table in (self._codes, self._spoken) for each in table.values()]
-        return side + sum(map(_total_bits, counts))
+        return side + self._index_bits + sum(map(_total_bits, counts))

@@ -1,7 +1,7 @@
 """Streams a run's frames, each with its bits, codes and decoded values."""
 
-from collections.abc import Container, Iterator
-from dataclasses import dataclass
+from collections.abc import Container, Iterator, Mapping
+from dataclasses import dataclass, field
 from itertools import product, takewhile
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from ..agent.build import build_coding
 from ..agent.plugins.loading import Plugins
 from ..protocol.errors import InputError
-from ..protocol.frames import COUNT_BITS, FrameCodec, Unpacked
+from ..protocol.frames import COUNT_BITS, FrameCodec, Layout, Unpacked
 from ..protocol.quantizers.base import AnyRange
 from ..protocol.stream import Coding, Stream
 from .chain import Chain
@@ -51,6 +51,33 @@ class FrameOnLink(Frame):
     """On its link, from 1."""
     base: int
     """The frame that it is coded against; 0 for none."""
+
+
+@dataclass(frozen=True)
+class SparseFrame(Frame):
+    indices: list[int] = field(kw_only=True)
+    """The coordinate of each code, within its vector."""
+
+
+@dataclass(frozen=True)
+class SparseFrameOnLink(SparseFrame, FrameOnLink):
+    pass
+
+
+def frame_kind(layout: Layout) -> type[Frame]:
+    if layout.has_indices or layout.codes_sent:
+        return SparseFrameOnLink if layout.is_per_link else SparseFrame
+    return FrameOnLink if layout.is_per_link else Frame
+
+
+def _indices(coding: Coding, states: Mapping[str, Any], codec: FrameCodec, unpacked: Unpacked) -> dict[str, Any]:
+    """The field of a sparse frame, if it is one. `states` are as before it."""
+    schedule, quantizer = coding
+    if not issubclass(frame_kind(schedule.layout), SparseFrame):
+        return {}
+    spoken = [(name, message) for name, message in zip(codec.channels, unpacked.messages, strict=True) if message]
+    found = [(quantizer.indices(states[name], each) if quantizer else each.indices, each) for name, each in spoken]
+    return {"indices": _flat([np.arange(np.size(each.codes)) if some is None else some for some, each in found])}
 
 
 def sender_of(run: SavedRun, agent: int | None, link: tuple[int, int] | None) -> int | None:
@@ -98,15 +125,18 @@ def frames(
                 for (sender, stream), (exchange, codec) in product(streams.items(), enumerate(schedule.of_round(k))):
                     data, time, clipped = next(sent[sender], (b"", 0.0, 0))
                     step = _steps(quantizer, stream, codec) if quantizer and wanted else None
-                    unpacked = stream.read(codec, data)
+                    before, unpacked = dict(stream.states), stream.read(codec, data)
                     if wanted:
                         content = _content(data, unpacked, codec, stream if quantizer else None)
-                        yield Frame(k, sender, exchange, time, data.hex(), *content, step, clipped)
+                        more = _indices(coding, before, codec, unpacked)
+                        yield frame_kind(plan.layout)(
+                            k, sender, exchange, time, data.hex(), *content, step, clipped, **more
+                        )
 
 
 def _frames_on_links(
     run: SavedRun, coding: Coding, agent: int | None, receiver: int | None, rounds: Container[int] | None, last: float
-) -> Iterator[FrameOnLink]:
+) -> Iterator[Frame]:
     arcs, quantizer = (run.header.arcs + 1).tolist(), coding.quantizer
     chains = {place: Chain(coding) for place, (i, j) in enumerate(arcs) if agent in (None, i) and receiver in (None, j)}
     with run.reading():
@@ -115,11 +145,13 @@ def _frames_on_links(
             for place, frame in sorted(((p, f) for p in chains for f in sent[p]), key=lambda pair: pair[1].round):
                 chain, (sender, to) = chains[place], arcs[place]
                 step = _steps(quantizer, chain.before(frame), chain.codec) if quantizer else None
-                unpacked = chain.read(frame)
+                before, unpacked = chain.before(frame).states, chain.read(frame)
                 if frame.round <= last and (rounds is None or frame.round in rounds):
                     content = _content(frame.data, unpacked, chain.codec, chain.latest if quantizer else None)
                     about = frame.round, sender, 0, frame.time, frame.data.hex()
-                    yield FrameOnLink(*about, *content, step, frame.clipped, to, frame.number, frame.base)
+                    more = {"receiver": to, "number": frame.number, "base": frame.base}
+                    more |= _indices(coding, before, chain.codec, unpacked)
+                    yield frame_kind(coding.schedule.layout)(*about, *content, step, frame.clipped, **more)
 
 
 def _flat(vectors: list[Any]) -> list[Any]:

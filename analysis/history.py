@@ -34,6 +34,8 @@ class History:
     disagreement: Floats
     residual: Floats
     code_bits: Floats
+    gradients: Floats
+    """NaN where they were not counted."""
     states: dict[int, State]
     """By round, for some of `rounds`."""
 
@@ -62,16 +64,24 @@ def read_history(run: SavedRun, also: Container[int] = ()) -> History:
             error, relative = run.errors(sample)
             if optimum is None or not np.isnan(relative):  # A cost that changes with time is not solved in each round.
                 rows.append(
-                    (sample.round, error, relative, disagreement(sample.present), sample.residual, sample.code_bits)
+                    (
+                        sample.round,
+                        error,
+                        relative,
+                        disagreement(sample.present),
+                        sample.residual,
+                        sample.code_bits,
+                        sample.gradients,
+                    )
                 )
             if sample.round in drawn or sample.round in also:
                 sent = {name: vectors[agents, :MOST_COORDINATES] for name, vectors in sample.sent.items()}
                 known = None if optimum is None else relative
                 states[sample.round] = State(sample.x[agents, :MOST_COORDINATES], sent, known)
-    numbers, stacked, largest, apart, residual, bits = np.array(rows, np.float64).reshape(-1, 6).T
+    numbers, stacked, largest, apart, residual, bits, work = np.array(rows, np.float64).reshape(-1, 7).T
     if optimum is None:
-        return History(agents, numbers.astype(np.int64), None, None, apart, residual, bits, states)
-    return History(agents, numbers.astype(np.int64), stacked, largest, apart, residual, bits, states)
+        return History(agents, numbers.astype(np.int64), None, None, apart, residual, bits, work, states)
+    return History(agents, numbers.astype(np.int64), stacked, largest, apart, residual, bits, work, states)
 
 
 def coordinate_names(run: SavedRun) -> list[str]:

@@ -65,7 +65,9 @@ class SavedRun:
         if stored["traffic"].get("packets_sent") is None and plan and self.folder.format == 1:  # Then no link lost any.
             sent = plan.layout.frames_before(stored["rounds"]) * stored.get("links", 0)
             stored["traffic"] |= {"packets_sent": sent, "packets_lost": 0}
-        return stored
+        for key in ("tuning_bits", "standardizing_bits"):
+            stored["traffic"].setdefault(key, None)
+        return {"work": {"gradients": None, "hessians": None}} | stored
 
     def _rebuilt_summary(self) -> dict[str, Any]:
         ending = Ending("interrupted", "The run has not ended in order: it crashed, or was killed.")

@@ -29,6 +29,7 @@ class Sample(NamedTuple):
     code_bits: float
     present: Floats
     """The rows of `x` of the agents that take part in this round."""
+    gradients: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +66,15 @@ def samples(log: LogReader, plan: Plan, rounds: int) -> Iterator[Sample]:
                 if round_number <= rounds:
                     by_name = dict(zip(plan.layout.sizes, vectors, strict=True))
                     bits = float(body.code_bits[index]) / plan.agents
+                    work = None if body.gradients is None else float(body.gradients[index]) / plan.agents
                     yield Sample(
-                        round_number, x, by_name, float(body.residual[index]), bits, of_present(x, plan, round_number)
+                        round_number,
+                        x,
+                        by_name,
+                        float(body.residual[index]),
+                        bits,
+                        of_present(x, plan, round_number),
+                        work,
                     )
 
 

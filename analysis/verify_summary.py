@@ -19,7 +19,7 @@ from ..scenarios.schema import keys_of
 from ..store.folder import SCENARIO
 from ..store.problem_hash import problem_hash
 from ..store.recorder import Totals, stored_checkpoint
-from ..store.summary import Ending, counted_traffic, describe_answer
+from ..store.summary import Ending, counted_traffic, counted_work, describe_answer
 from ..store.tally import Tally
 from .saved import SavedRun
 from .trace import Sample
@@ -35,6 +35,7 @@ def check_against_logs(
     for key, value in counted_traffic(run.header, tally, totals).items():
         if key != "formula_bits" and stored["traffic"].get(key, value) != value:
             raise PeerError(f"the log gives traffic.{key} = {value}, and the summary {stored['traffic'][key]}")
+    _compare("work", counted_work(run.header, tally), stored.get("work", counted_work(run.header, tally)))
     checkpoint = stored_checkpoint(run.path)
     if stored["status"] == "converged" and checkpoint.round and StopHistory.of(checkpoint).verdict != "converged":
         raise PeerError("the summary's status is converged, and the checkpoint's stop rule had not been met")

@@ -1,8 +1,8 @@
 """Prints the rounds to a relative error of 1e-8 without waiting, in simulated time. docs/networks.md has the table.
 
-    python benchmarks/networks.py [SCENARIO:METHOD ...]
+    python benchmarks/networks.py [SCENARIO:METHOD[:AGENTS] ...]
 
-QDPD on `diabetes` takes about an hour, and the rest some minutes.
+QDPD on `diabetes` takes about 25 minutes for each seed, or one minute with 4 agents.
 """
 
 import sys
@@ -18,11 +18,11 @@ SEEDS = 10
 CASES = [f"{scenario}:{method}" for scenario in ("dispatch", "diabetes") for method in ("edge-admm", "qdpd")]
 
 
-def rounds(scenario: str, method: str, link: dict[str, Any], speeds: Any = 1.0) -> int | None:
+def rounds(scenario: str, method: str, agents: int, link: dict[str, Any], speeds: Any = 1.0) -> int | None:
     with tempfile.TemporaryDirectory() as folder:
         run = qdpd.run(
             scenario,
-            network={"speeds": speeds},
+            network={"agents": agents, "speeds": speeds},
             algorithm={"name": method},
             link={"wait": False, **link},
             stop={"tolerance": 1e-9},
@@ -35,13 +35,13 @@ def rounds(scenario: str, method: str, link: dict[str, Any], speeds: Any = 1.0) 
 
 def main() -> None:
     for case in sys.argv[1:] or CASES:
-        scenario, method = case.split(":")
-        print(case, "perfect link:", rounds(scenario, method, {}), flush=True)
-        print(case, "30% loss:", rounds(scenario, method, {"loss": 0.3}), flush=True)
-        agents, reached = qdpd.plan(scenario).agents, []
+        scenario, method, *given = case.split(":")
+        agents, reached = int(given[0]) if given else qdpd.plan(scenario).agents, []
+        print(case, "perfect link:", rounds(scenario, method, agents, {}), flush=True)
+        print(case, "30% loss:", rounds(scenario, method, agents, {"loss": 0.3}), flush=True)
         for seed in range(SEEDS):
             speeds = np.random.default_rng(seed).uniform(1, 3, agents)
-            found = rounds(scenario, method, {"loss": 0.3, "jitter": 0.25, "seed": seed}, speeds)
+            found = rounds(scenario, method, agents, {"loss": 0.3, "jitter": 0.25, "seed": seed}, speeds)
             print(case, f"with speeds and delays too, seed {seed}:", found, flush=True)
             reached += [found] if found else []
         print(case, f"{len(reached)} of {SEEDS} seeds; median", median(reached) if reached else None, flush=True)

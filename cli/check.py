@@ -79,6 +79,12 @@ def _prediction(report: dict[str, Any]) -> list[tuple[str, str]]:
     if rounds := report["predicted_rounds"]:
         rows.append(("rounds", f"about {rounds:,} ({number(rounds * report['period'])} s in real time)"))
         rows.append(("code bits", f"about {report['predicted_code_bits']:,} an agent"))
+        rows.append(
+            (
+                "set-up",
+                f"{number(report['tuning_bits'])} bits to tune, {number(report['standardizing_bits'])} to standardize",
+            )
+        )
     return rows
 
 

@@ -9,9 +9,10 @@ from itertools import chain, islice, takewhile
 from typing import TextIO
 
 from ..analysis.bandwidth import COLUMNS, bandwidth_rows
-from ..analysis.frames import Frame, FrameOnLink
+from ..analysis.frames import Frame, FrameOnLink, frame_kind
 from ..analysis.saved import SavedRun
 from ..protocol.errors import InputError
+from ..protocol.frames import Layout
 from .streams import reader_has_gone
 
 _LINE = "{:>7} {:>5} {:>2} {:>10}  {:<6} {:<15} {:<9} {:<24} {}"
@@ -27,12 +28,20 @@ def _some(values: list[float] | list[int] | None, style: str) -> str:
     return shown + " …" * (len(values or []) > _MOST_VALUES)
 
 
-def write(frames: Iterable[Frame], style: str, out: TextIO, per_link: bool) -> None:
+def write(frames: Iterable[Frame], style: str, out: TextIO, layout: Layout) -> None:
     frames = takewhile(lambda _: not reader_has_gone(out), frames)
     if style == "table":
         print(
             _LINE.format(
-                "round", "link" if per_link else "agent", "ex", "time", "hex", "bits", "codes", "decoded", "clipped"
+                "round",
+                "link" if layout.is_per_link else "agent",
+                "ex",
+                "time",
+                "hex",
+                "bits",
+                "codes",
+                "decoded",
+                "clipped",
             ),
             file=out,
         )
@@ -42,7 +51,7 @@ def write(frames: Iterable[Frame], style: str, out: TextIO, per_link: bool) -> N
             print(_LINE.format(f.round, who, f.exchange, f"{f.time:.6f}", *content), file=out)
     elif style == "csv":
         writer = csv.writer(out, lineterminator="\n")
-        writer.writerow(field.name for field in fields(FrameOnLink if per_link else Frame))
+        writer.writerow(field.name for field in fields(frame_kind(layout)))
         for frame in frames:
             writer.writerow(" ".join(map(str, v)) if isinstance(v, list) else v for v in frame.values())
     elif style == "jsonl":

@@ -72,4 +72,4 @@ def inspect(
     )
     out = sys.stdout
     with redirect_stdout(sys.stderr):  # A user's quantizer may print.
-        frame_rows.write(rows, "json" if as_json else style, out, saved.header.plan.layout.is_per_link)
+        frame_rows.write(rows, "json" if as_json else style, out, saved.header.plan.layout)

@@ -178,8 +178,10 @@ def _cost(cost: dict[str, Any], summary: dict[str, Any]) -> str:
     first, known = cost["earliest_round"], cost["round"]
     when = f"at round {known:,}" if first == known else f"between rounds {first:,} and {known:,}. Up to the latter"
     wire = "not measured" if cost["wire_bytes_total"] is None else f"{size(cost['wire_bytes_total'])} in all"
+    set_up = "" if cost["tuning_bits"] is None else f", after {number(cost['tuning_bits'])} to tune"
+    set_up += f" and {number(cost['standardizing_bits'])} to standardize" if cost["standardizing_bits"] else ""
     return (
         f"{target} was reached for good {when}: {number(cost['code_bits_per_agent'])} code bits "
-        f"an agent; on the wire, {wire}; {number(cost['seconds'])} s at the period T, "
+        f"an agent{set_up}; on the wire, {wire}; {number(cost['seconds'])} s at the period T, "
         f"{cost['wall_seconds']:.2f} s by the clock."
     )

@@ -87,6 +87,15 @@ def describe(summary: dict[str, Any], more: list[tuple[str, str]]) -> None:
         rows.append(
             ("in all", f"{number(traffic['code_bits_total'] / agents)} code bits an agent; on the wire, {whole}")
         )
+        if (tuning := traffic.get("tuning_bits")) is not None:
+            more_bits = f", and {number(traffic['standardizing_bits'])} to standardize" * bool(
+                traffic["standardizing_bits"]
+            )
+            rows.append(("set-up", f"{number(tuning)} bits an agent to tune{more_bits}"))
+        if (work := summary["work"])["gradients"] is not None:
+            rows.append(
+                ("work", f"{number(work['gradients'])} gradients and {number(work['hessians'])} Hessians an agent")
+            )
         where = "in one process" if summary["engine"] == "memory" else "as processes"
         rows.append(("time", f"{summary['seconds']['rounds']:.2f} s for {rounds:,} rounds, {agents:,} agents {where}"))
         if traffic.get("packets_lost"):

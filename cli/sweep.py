@@ -39,6 +39,15 @@ def sweep(
     accuracy: Annotated[
         float | None, Option("--accuracy", metavar="E", help="Count the cost of this relative error; by default 1e-6.")
     ] = None,
+    tune: Annotated[bool, Option("--tune", help="Search each run's free parameters, and show it at its best.")] = False,
+    trials: Annotated[
+        int | None, Option("--trials", metavar="N", help="For each run, with --tune; by default 30.")
+    ] = None,
+    plots: Annotated[
+        list[str] | None,
+        Option("--plot", metavar="error|gap:X", help="Also draw this against rounds, bits, wire, time or gradients."),
+    ] = None,
+    spread: Annotated[str, Option("--spread", metavar="range|deviation", help="How tables sum up repeats.")] = "range",
     settings: options.Settings = None,
     out: options.Out = None,
     engine: options.Engine = "memory",
@@ -47,6 +56,7 @@ def sweep(
 ) -> None:
     """Compare settings, or a scenario's cases, on all cores."""
     from ..analysis.sweep.plan import parse_vary
+    from ..analysis.sweep.plots import parse_plot
     from ..analysis.sweep.runner import run_sweep
     from ..analysis.sweep.tables import explanation, summary_table
     from ..coordinator.stop.outcomes import FAILED, INTERRUPTED
@@ -61,6 +71,10 @@ def sweep(
             parse_vary(vary or ()),
             repeats=repeats,
             accuracy=accuracy,
+            tune=tune,
+            trials=trials,
+            plots=list(map(parse_plot, plots or ())),
+            spread=spread,
             out=out,
             engine=engine,
             dask=dask,
@@ -71,8 +85,8 @@ def sweep(
     if as_json:
         print(json_text(facts))
     else:
-        table(summary_table(result.rows), left=(0, 1, 2))
-        say(explanation(result.rows, result.accuracy))
+        table(summary_table(result.rows, spread), left=(0, 1, 2))
+        say(explanation(result.rows, result.accuracy, spread))
     for warning in result.warnings:
         warn(f"Warning: {warning}")
     if result.interrupted:

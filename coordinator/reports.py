@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from ..protocol.arrays import Floats
 from ..protocol.control import Report
@@ -35,8 +36,9 @@ def gather(plan: Plan, start: int, end: int, reports: Sequence[Report], absent: 
             raise AgentLost(agent, "sent a malformed report (it is not the window that was granted)")
     samples = np.stack([report.samples for report in reports], axis=1)
     states = [report.state for report in reports if report.state is not None]
+    gradients, hessians = map(sum, zip(*(report.work or (0, 0) for report in reports), strict=True))
     return Gathered(
-        Window.of([report.log for report in reports], absent),
+        replace(Window.of([report.log for report in reports], absent), work=None if absent else (gradients, hessians)),
         samples[:, :, :n],
         samples[:, :, n : 2 * n].sum(axis=1),
         samples[:, :, 2 * n :],

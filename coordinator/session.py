@@ -8,6 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from ..protocol.errors import RunError
+from ..scenarios.events import change_notices
 from ..scenarios.inputs import Inputs
 from ..scenarios.links import check_held_reports, held_reports_notice
 from ..scenarios.optimality import Optimality
@@ -25,10 +26,6 @@ from .windows import Windows
 
 _CRASHES_AT_ONE_POINT, _DEATHS_AT_ONE_POINT = 3, 8
 """A kill from outside may hit the same agent at the same point by chance. One for lack of memory always does."""
-_VARIES = (
-    "The cost changes with time, and the run ends as soon as it stands still. To keep it going, set "
-    "stop.tolerance = 0, or add an [[event]] with only a round."
-)
 
 
 class Session:
@@ -131,11 +128,12 @@ class Session:
         self.scenario, header, survey = set_up(self._engine, self._inputs, [agent.private for agent in self.agents])
         if survey.noise.any():
             self._options.observer.notice(noise_notice(int(survey.noise.argmax()) + 1, float(survey.noise.max())))
-        if header.plan.timeline.varies and self.scenario.stop.tolerance and not self.scenario.event:
-            self._options.observer.notice(_VARIES)
+        for notice in change_notices(self.scenario, header.plan):
+            self._options.observer.notice(notice)
         self._on_plan(self.scenario, header)
         unsent = np.zeros((header.plan.agents, 0))
-        self._recorder.begin(header, Snapshot(0, survey.starts, survey.gradients.sum(axis=0), unsent))
+        gradients = survey.starts * np.nan if survey.gradients is None else survey.gradients
+        self._recorder.begin(header, Snapshot(0, survey.starts, gradients.sum(axis=0), unsent))
         self._set_up = [agent.instance for agent in self.agents]
         return Event.DONE
 

@@ -9,15 +9,17 @@ from numpy.typing import NDArray
 
 from ..agent.kinds import method_kind
 from ..agent.numerics.curvature import forms_hessians
+from ..protocol import control
 from ..protocol.control import (
     Assign,
     Columns,
-    Curvature,
+    Control,
     Describe,
     Described,
     Prepare,
     Prepared,
     Probe,
+    Sizes,
     Standardize,
     TakeProbe,
 )
@@ -28,8 +30,9 @@ from ..protocol.rows import Features
 from ..scenarios.features import reduce_moments
 from ..scenarios.graphs.neighbourhoods import neighbourhoods
 from ..scenarios.inputs import Inputs
+from ..scenarios.limits import MAX_DIMENSION
 from ..scenarios.optimality import Optimality
-from ..scenarios.planning import make_plan
+from ..scenarios.planning import make_plan, wants_hessians
 from ..scenarios.schema import Scenario
 from ..scenarios.survey import Survey
 from ..store.bodies import Checkpoint, Header
@@ -41,13 +44,16 @@ from .engines.base import AgentLost, Engine
 def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[Scenario, Header, Survey]:
     """Gives the agents their rows, and works out the plan from what they measure."""
     everyone = range(1, inputs.graph.size + 1)
-    features, positions = reduce_moments(inputs, _assign(engine, inputs, everyone, private))
-    curvatures = _standardize(engine, everyone, features, positions)
+    columns = _assign(engine, inputs, everyone, private)
+    features, positions = reduce_moments(inputs, columns)
+    sizes = _standardize(engine, everyone, features, positions, wants_hessians(inputs))
+    described: list[Described] = []
 
     def ask_channels(tuning: Keys, weight: float, scale: float) -> Channels:
-        return _describe(engine, inputs, tuning, weight, scale)
+        described.extend(_describe(engine, inputs, tuning, weight, scale))
+        return _common_channels(described)
 
-    scenario, plan, survey = make_plan(inputs, curvatures, engine.encrypts_links, ask_channels)
+    scenario, plan, survey = make_plan(inputs, sizes, engine.encrypts_links, ask_channels)
     header = Header(
         plan,
         list(inputs.names),
@@ -59,8 +65,15 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[S
         private,
         problem_hash(inputs),
         requires=[PER_LINK] * plan.layout.is_per_link + [TIMELINE] * bool(plan.timeline),
+        tuning_bits=_bits([*sizes, *described]) / plan.agents,
+        standardizing_bits=_bits(columns) / plan.agents if features and scenario.problem.standardize else 0.0,
     )
     return scenario, header, survey
+
+
+def _bits(messages: Sequence[Control]) -> int:
+    """As they cross the control plane in a first epoch, without what ZeroMQ and TCP add."""
+    return 8 * sum(len(control.encode(message, 1)) for message in messages)
 
 
 def set_up_again(engine: Engine, inputs: Inputs, header: Header, agents: list[int]) -> None:
@@ -109,21 +122,26 @@ def _assign(engine: Engine, inputs: Inputs, agents: Sequence[int], private: Sequ
 
 
 def _standardize(
-    engine: Engine, agents: Sequence[int], features: Features | None, positions: list[list[int]]
-) -> list[Curvature]:
-    answers = engine.ask({agent: Standardize(features, positions[agent - 1]) for agent in agents}, Curvature)
+    engine: Engine, agents: Sequence[int], features: Features | None, positions: list[list[int]], hessians: bool = False
+) -> list[Sizes]:
+    answers = engine.ask({agent: Standardize(features, positions[agent - 1], hessians) for agent in agents}, Sizes)
     for agent, answer in zip(agents, answers, strict=True):
-        n = answer.start.size
-        _require(agent, (n,), start=answer.start, gradient=answer.gradient)
-        _require(agent, (n, n), hessian=answer.hessian)
+        if not 0 < answer.n <= MAX_DIMENSION:
+            raise AgentLost(agent, "sent a malformed dimension")
+        if answer.curvature:
+            _require(agent, (answer.n,), gradient=answer.curvature.gradient)
+            _require(agent, (answer.n, answer.n), hessian=answer.curvature.hessian)
     return answers
 
 
-def _describe(engine: Engine, inputs: Inputs, tuning: Keys, weight: float, scale: float) -> Channels:
-    """What a user's method sends. It must be the same at every agent, but for which channels each withholds."""
+def _describe(engine: Engine, inputs: Inputs, tuning: Keys, weight: float, scale: float) -> list[Described]:
     near = neighbourhoods(replace(inputs.graph, weights=inputs.graph.weights * weight), with_turns=True)
     method, period = inputs.parts["algorithm"], inputs.scenario.algorithm.period
-    answers = engine.ask({each.agent: Describe(method, tuning, period, scale, each) for each in near}, Described)
+    return engine.ask({each.agent: Describe(method, tuning, period, scale, each) for each in near}, Described)
+
+
+def _common_channels(answers: list[Described]) -> Channels:
+    """What a user's method sends. It must be the same at every agent, but for which channels each withholds."""
     first = answers[0].channels
     for agent, answer in enumerate(answers, 1):
         if answer.channels.sizes != first.sizes:

@@ -3,7 +3,7 @@
     coordinator asks    agent answers    the agent is then
                         Hello            NEW
     Assign              Columns          ASSIGNED       ┐
-    Standardize         Curvature        SURVEYED       │ set-up, once for each process
+    Standardize         Sizes            SURVEYED       │ set-up, once for each process
     Describe            Described                       ┘ only for a user's method
     Prepare             Prepared         PREPARED       ┐
     Bind                Bound            BOUND          │ once in each epoch
@@ -89,14 +89,19 @@ class Columns(Control, frozen=True):
     """Each column's sum of squared deviations."""
 
 
-class Curvature(Control, frozen=True):
-    """All that the coordinator learns of a cost at set-up."""
-
-    start: Floats
+class Curvature(Struct, frozen=True, array_like=True):
     gradient: Floats
-    smoothness: float
-    convexity: float
-    hessian: Floats | None
+    hessian: Floats
+
+
+class Sizes(Control, frozen=True, omit_defaults=True):
+    """All that the coordinator learns of a cost at set-up. Every bit of it is counted, so its keys are short."""
+
+    n: Count
+    of: tuple[float, float, float]
+    """‖∇f‖ at the start; m_i; and a lower bound on the curvature."""
+    curvature: Curvature | None = None
+    """At the start, if it was asked for."""
     flat: bool = False
     """x is a scalar, and the cost is linear over some stretch."""
     noise: float = 0.0
@@ -134,6 +139,8 @@ class Report(Control, frozen=True):
     diverged: Count | None
     state: bytes | None
     packets: PacketLog | None = None
+    work: tuple[Count, Count] | None = None
+    """The gradients and Hessians that its method has taken since round 0."""
 
 
 class Probe(Control, frozen=True):
@@ -204,6 +211,7 @@ class Standardize(Control, frozen=True):
     features: Features | None
     positions: list[Count]
     """Where each of the agent's own columns goes."""
+    wants_hessian: bool = False
 
 
 class Describe(Control, frozen=True):
@@ -305,7 +313,7 @@ class Dismiss(Control, frozen=True):
 
 
 FromAgent: TypeAlias = (
-    CheckToken | Hello | Columns | Curvature | Described | Prepared | Bound | Linked | ClockReading
+    CheckToken | Hello | Columns | Sizes | Described | Prepared | Bound | Linked | ClockReading
     | Report | Probe | Halted | Saved | Pulse | Failure
 )  # fmt: skip
 FromCoordinator: TypeAlias = (

@@ -1,6 +1,6 @@
 """The frame: the only thing that one agent ever sends to another.
 
-    count (2 bits) | a flag per channel, if any may be silent | side floats | codes | zeros to a whole byte
+    count (2 bits) | a flag per channel, if any may be silent | side floats | indices | codes | zeros to a whole byte
 
 A channel is one vector that an algorithm broadcasts, such as x or λ. An exchange is one frame from every
 agent, and carries some of the channels. A round is one or more exchanges.
@@ -16,7 +16,9 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias
 import numpy as np
 from bitarray import bitarray
 
-from .errors import PeerError
+from .arrays import Integers
+from .errors import PeerError, UserCodeError
+from .indices import IndexCodec
 from .packing import PACKINGS, Memoryless
 from .quantizers.base import FLOAT64_LEVELS, Message
 
@@ -68,6 +70,9 @@ class Layout:
     side_floats: int = 0
     may_be_silent: bool = False
     streams: Streams = "broadcast"
+    has_indices: bool = False
+    codes_sent: dict[str, int] | None = None
+    """By channel, if the range always sends so many of its coordinates."""
 
     @property
     def is_per_link(self) -> bool:
@@ -81,9 +86,14 @@ class Layout:
 class Unpacked(NamedTuple):
     messages: Messages
     code_bits: int
-    """Everything but the count and the padding: flags and side floats are paid for too."""
+    """Everything but the count and the padding: flags, side floats and indices are paid for too."""
     state: bytes
     """The packing's, after this frame."""
+
+
+def _in_digest(message: Message) -> bytes:
+    indices = b"" if message.indices is None else np.asarray(message.indices, "<i8").tobytes()
+    return np.array(message.side, "<f4").tobytes() + indices + np.asarray(message.codes, "<i8").tobytes()
 
 
 class FrameCodec:
@@ -92,14 +102,17 @@ class FrameCodec:
     def __init__(self, layout: Layout, channels: Sequence[str], on_floats: bool = False) -> None:
         self.channels = tuple(channels)
         self._layout, self._on_floats = layout, on_floats
-        self._sizes = [layout.sizes[name] for name in channels]
+        counts = layout.codes_sent or {}
+        self._sizes = [counts.get(name, layout.sizes[name]) for name in channels]
+        self._indices = [IndexCodec(layout.sizes[name], counts.get(name)) for name in channels if layout.has_indices]
         self._packing = PACKINGS[layout.packing](layout.levels)
         self._side = struct.Struct(f">{layout.side_floats}f")
         self._flags = len(channels) if layout.may_be_silent else 0
         side_bits = 8 * self._side.size * len(channels)
-        self.most_code_bits = self._flags + side_bits + self._packing.most_bits(sum(self._sizes))
+        index_bits = sum(each.most_bits for each in self._indices)
+        self.most_code_bits = self._flags + side_bits + index_bits + self._packing.most_bits(sum(self._sizes))
         self.most_bytes = (COUNT_BITS + self.most_code_bits + 7) // 8
-        self.has_fixed_length = self._packing.has_fixed_length and not self._flags
+        self.has_fixed_length = self._packing.has_fixed_length and not (self._flags or (self._indices and not counts))
 
         self.remembers = not isinstance(self._packing, Memoryless)
         # Small frames repeat endlessly, and looking one up is many times quicker than reading it.
@@ -122,8 +135,11 @@ class FrameCodec:
             side = bitarray()
             side.frombytes(b"".join(self._side.pack(*message.side) for message in spoken))
             bits += side
-        if spoken:
-            codes = [message.codes for message in spoken]
+        for index_codec, message in zip(self._indices, messages, strict=False):
+            bits += index_codec.write(message.indices) if message else bitarray()
+        if not (self._indices or self._on_floats) and any(message.indices is not None for message in spoken):
+            raise UserCodeError("the quantizer gave `indices`, and had not at first. Give it sends_indices = True")
+        if codes := [message.codes for message in spoken if self._on_floats or np.size(message.codes)]:
             joined = np.array(codes, np.int64) if self._on_floats else np.concatenate(codes)
             packed, state = self._packing.write(state, joined)
             bits += packed
@@ -137,7 +153,13 @@ class FrameCodec:
         codes_start = start + 8 * self._side.size * sum(speaks)
         if len(bits) < codes_start:
             raise PeerError("the frame is too short")
-        count = sum(size for size, spoken in zip(self._sizes, speaks, strict=True) if spoken)
+        side_bits, sizes, indices = bits[start:codes_start], list(self._sizes), dict[int, Integers]()
+        for place in (place for place in range(len(self._indices)) if speaks[place]):
+            chosen, used = self._indices[place].read(bits[codes_start:])
+            codes_start += used
+            if chosen is not None:
+                indices[place], sizes[place] = chosen, len(chosen)
+        count = sum(size for size, spoken in zip(sizes, speaks, strict=True) if spoken)
         codes, used = np.empty(0, np.int64), 0
         if count:
             codes, used, state = self._packing.read(state, bits[codes_start:], count)
@@ -148,28 +170,23 @@ class FrameCodec:
             raise PeerError("the frame holds a float that is not finite")
         codes.flags.writeable = False
 
-        sides = self._side.iter_unpack(bits[start:codes_start].tobytes()) if self._side.size else iter(())
+        sides = self._side.iter_unpack(side_bits.tobytes()) if self._side.size else iter(())
         messages: list[Message | None] = []
-        for size, spoken in zip(self._sizes, speaks, strict=True):
+        for place, (size, spoken) in enumerate(zip(sizes, speaks, strict=True)):
             if not spoken:
                 messages.append(None)
                 continue
             side: tuple[float, ...] = next(sides, ())
             if not all(map(math.isfinite, side)):
                 raise PeerError("the frame holds a float that is not finite")
-            messages.append(Message(int(codes[0]) if self._on_floats else codes[:size], side))
+            messages.append(Message(int(codes[0]) if self._on_floats else codes[:size], side, 0, indices.get(place)))
             codes = codes[size:]
         return Unpacked(tuple(messages), end - COUNT_BITS, state)
 
     def _canonical(self, state: bytes, frame: bytes) -> tuple[bytes, int, bytes]:
         """What the digest takes from a frame, which no packing changes; its code bits; and the next state."""
         messages, code_bits, state = self._read(state, frame)
-        parts = [
-            _SILENT_IN_DIGEST
-            if message is None
-            else np.array(message.side, "<f4").tobytes() + np.asarray(message.codes, "<i8").tobytes()
-            for message in messages
-        ]
+        parts = [_SILENT_IN_DIGEST if message is None else _in_digest(message) for message in messages]
         return b"".join(parts), code_bits, state
 
 

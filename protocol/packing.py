@@ -2,6 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
+from array import array
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -9,6 +10,7 @@ import numpy as np
 from bitarray import bitarray
 from bitarray.util import ba2int, int2ba
 
+from .arithmetic import ENDING_BITS, MOST_DECISION_BITS, Decoder, Encoder, even_chances
 from .arrays import Integers
 from .errors import PeerError
 
@@ -164,6 +166,14 @@ class Radix(Memoryless):
         return blocks * self.block_width + _width(self.levels ** (count - blocks * self.digits))
 
 
+def _rank(code: int, centre: int) -> int:
+    return 2 * (code - centre) if code >= centre else 2 * (centre - code) - 1
+
+
+def _code(rank: int, centre: int) -> int:
+    return centre - (rank + 1) // 2 if rank % 2 else centre + rank // 2
+
+
 class Prefix(Memoryless):
     """Short words near the centre: 0, 10, 110x, 1110xx, … by the code's rank in distance from it."""
 
@@ -179,7 +189,7 @@ class Prefix(Memoryless):
         self.code_of = lru_cache(4096)(self._code_of)
 
     def _word_of(self, code: int) -> str:
-        rank = 2 * (code - self.centre) if code >= self.centre else 2 * (self.centre - code) - 1
+        rank = _rank(code, self.centre)
         lead, first, width = self.buckets[rank.bit_length()]
         return lead + (format(rank - first, f"0{width}b") if width else "")
 
@@ -188,7 +198,7 @@ class Prefix(Memoryless):
         rank = first + int(word[len(lead) :] or "0", 2)
         if rank >= self.levels:
             raise _out_of_range()
-        return self.centre - (rank + 1) // 2 if rank % 2 else self.centre + rank // 2
+        return _code(rank, self.centre)
 
     def pack(self, codes: Integers) -> bitarray:
         return bitarray("".join(map(self.word_of, codes.tolist())))
@@ -205,9 +215,67 @@ class Prefix(Memoryless):
         return count * max(len(lead) + width for lead, _, width in self.buckets)
 
 
+class Arithmetic(Packing):
+    """Learns how often each code follows the one that stood in its place in the frame before.
+
+    A code's rank, as in `Prefix`, is sent as the answers to "is it more than 0?", "more than 1?" and so on. The few
+    ranks beyond those are sent plainly. The state holds the answers' probabilities, and the last frame's ranks.
+    """
+
+    QUESTIONS, PLACES, CONTEXTS = 8, 4, 4
+    """Frames of up to `PLACES` codes learn each place by itself. Longer ones pool them."""
+
+    def __init__(self, levels: int) -> None:
+        self.levels, self.centre = levels, levels // 2
+        self._asked = min(self.QUESTIONS, levels - 1)
+        self._width, self._size = _width(levels - self._asked), self.PLACES * self.CONTEXTS * self._asked
+
+    def _opened(self, state: bytes, count: int) -> tuple["array[int]", list[int]]:
+        """The probabilities, and where each code's start."""
+        chances = array("H", state[: 2 * self._size]) if state else even_chances(self._size)
+        before = state[2 * self._size :] if len(state) == 2 * self._size + count else bytes(count)
+        places = range(count) if count <= self.PLACES else [0] * count
+        return chances, [
+            (place * self.CONTEXTS + rank) * self._asked for place, rank in zip(places, before, strict=True)
+        ]
+
+    def _closed(self, chances: "array[int]", ranks: list[int]) -> bytes:
+        return chances.tobytes() + bytes(min(rank, self.CONTEXTS - 1) for rank in ranks)
+
+    def write(self, state: bytes, codes: Integers) -> tuple[bitarray, bytes]:
+        chances, starts = self._opened(state, len(codes))
+        encoder, ranks = Encoder(chances), [_rank(code, self.centre) for code in codes.tolist()]
+        for start, rank in zip(starts, ranks, strict=True):
+            for question in range(min(rank + 1, self._asked)):
+                encoder.write(start + question, rank > question)
+            for bit in reversed(range(self._width * (rank >= self._asked))):
+                encoder.write(None, bool(rank - self._asked >> bit & 1))
+        return encoder.finish(), self._closed(chances, ranks)
+
+    def read(self, state: bytes, bits: bitarray, count: int) -> tuple[Integers, int, bytes]:
+        chances, starts = self._opened(state, count)
+        decoder, ranks = Decoder(chances, bits), []
+        for start in starts:
+            rank = next((asked for asked in range(self._asked) if not decoder.read(start + asked)), self._asked)
+            rank += sum(decoder.read(None) << bit for bit in reversed(range(self._width * (rank == self._asked))))
+            ranks.append(rank)
+        if max(ranks, default=0) >= self.levels:
+            raise _out_of_range()
+        codes = np.array([_code(rank, self.centre) for rank in ranks], np.int64)
+        return codes, decoder.used, self._closed(chances, ranks)
+
+    def most_bits(self, count: int) -> int:
+        return count * (self._asked * MOST_DECISION_BITS + self._width + 1) + ENDING_BITS
+
+
 def _radix(levels: int) -> Packing:
     # In a base that is a power of two the digits are fixed-width words, which are quicker to write.
     return Fixed(levels) if levels.bit_count() == 1 else Radix(levels)
 
 
-PACKINGS: dict[str, Callable[[int], Packing]] = {"radix": _radix, "fixed": Fixed, "prefix": Prefix}
+PACKINGS: dict[str, Callable[[int], Packing]] = {
+    "radix": _radix,
+    "fixed": Fixed,
+    "prefix": Prefix,
+    "arithmetic": Arithmetic,
+}

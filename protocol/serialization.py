@@ -29,12 +29,23 @@ def _extend(value: object) -> object:
     raise TypeError(f"a {type(value).__name__} is not a number, text, an array, or a list or dict of those")
 
 
+def _is_default(value: object, default: object) -> bool:
+    return type(value) is type(default) and value == default
+
+
 def _extend_with_records(value: object) -> object:
     if isinstance(value, msgspec.Struct):
         config = value.__struct_config__
         if config.array_like:
             return msgspec.structs.astuple(value)
-        return msgspec.structs.asdict(value) | ({config.tag_field: config.tag} if config.tag_field else {})
+        values = msgspec.structs.asdict(value)
+        if config.omit_defaults:
+            values = {
+                each.name: values[each.name]
+                for each in msgspec.structs.fields(value)
+                if not _is_default(values[each.name], each.default)
+            }
+        return values | ({config.tag_field: config.tag} if config.tag_field else {})
     return (
         {each.name: attrgetter(each.name)(value) for each in fields(value)} if is_dataclass(value) else _extend(value)
     )

@@ -14,6 +14,7 @@ from .agent.plugins.loading import Plugins
 from .analysis import accuracy, events, frames, ledger, verify
 from .analysis.record import Record
 from .analysis.saved import SavedRun
+from .analysis.sweep.folder import SWEEP
 from .analysis.trace import Trace
 from .coordinator import runner
 from .coordinator.options import Observer, RunOptions
@@ -52,6 +53,9 @@ class Traffic(Record):
     packets_sent: int
     """Each counted once for every neighbour that it was meant for."""
     packets_lost: int
+    tuning_bits: float | None
+    """What the mean agent sent before round 0 for the automatic parameters."""
+    standardizing_bits: float | None
 
 
 class Run:
@@ -152,6 +156,13 @@ def run(
     return Run(saved, result.plugins)
 
 
-def load(folder: PathLike, *, plugins: Iterable[PathLike] = ()) -> Run:
-    """Opens a run folder. `plugins` are the files of your own quantizer, needed only to decode frames."""
-    return Run(SavedRun(Path(folder).resolve()), Plugins.from_files(map(Path, plugins)))
+def load(folder: PathLike, *, plugins: Iterable[PathLike] = ()) -> Any:
+    """Opens a run's folder as a Run, or a sweep's as what `qdpd.sweep` returns.
+
+    `plugins` are the files of your own quantizer, needed only to decode frames.
+    """
+    if Path(folder, SWEEP).is_file():
+        from ._sweep import load_sweep  # Which builds on this module.
+
+        return load_sweep(Path(folder).resolve())
+    return Run(SavedRun(Path(folder).resolve()), Plugins.from_files(plugins))

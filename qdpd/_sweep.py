@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from ._run import Events, PathLike, Table, source_of
+from .analysis.sweep.folder import SweepFolder
+from .analysis.sweep.plots import DEFAULT_PLOTS, checked_plot
 from .analysis.sweep.rows import Row
 from .analysis.sweep.runner import SweepResult, run_sweep
-from .analysis.sweep.tables import explanation, summary_table
+from .analysis.sweep.tables import check_spread, explanation, summary_table
 from .protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,30 +22,43 @@ if TYPE_CHECKING:
 class Sweep:
     """A sweep's folder, which also holds its table as CSV, JSON and LaTeX, and its figures."""
 
-    def __init__(self, result: SweepResult) -> None:
-        self._result = result
+    def __init__(self, result: SweepResult, spread: str = "range") -> None:
+        self._result, self._spread = result, spread
         self.folder: Path = result.folder.resolve()
         self.accuracy: float = result.accuracy
         self.rows: list[Row] = result.rows
         """One for each run. Fields read as attributes or keys, and `qdpd.load(row.folder)` opens the run."""
 
     def __repr__(self) -> str:
-        lines = summary_table(self.rows)
+        return self.table(self._spread)
+
+    def table(self, spread: str = "range") -> str:
+        """As the command prints it. With "deviation", repeats give the mean ± the standard deviation."""
+        check_spread(spread)
+        lines = summary_table(self.rows, spread)
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         table = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-        return "\n".join([*table, explanation(self.rows, self.accuracy)])
+        return "\n".join([*table, explanation(self.rows, self.accuracy, spread)])
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
 
-    def plot(self, *against: Literal["rounds", "bits", "wire"]) -> "Figure":
-        """The error against each of these, as a matplotlib figure. By default all three."""
+    def plot(
+        self, *against: Literal["rounds", "bits", "wire", "time", "gradients"], show: Literal["error", "gap"] = "error"
+    ) -> "Figure":
+        """The error, or the objective's gap, against each of these, as a matplotlib figure. By default the first three.
+
+        With one, the figure is as wide as a journal's column.
+        """
         from .analysis.sweep.figures import Comparison
 
-        panels = ("rounds", "bits", "wire")
-        if unknown := [name for name in against if name not in panels]:
-            raise InputError(f"Cannot plot against {unknown[0]!r}. Choose from: {', '.join(panels)}.")
-        return Comparison(self._result.outcomes, self.accuracy).figure(*(against or panels))
+        plots = [checked_plot(show, each) for each in against or [plot.against for plot in DEFAULT_PLOTS]]
+        return Comparison(self._result.outcomes, self.accuracy).figure(*plots)
+
+
+def load_sweep(path: Path) -> Sweep:
+    folder = SweepFolder.open(path)
+    return Sweep(SweepResult(path, folder.accuracy, folder.outcomes(), bool(folder.pending())))
 
 
 def sweep(
@@ -52,6 +67,9 @@ def sweep(
     vary: Mapping[str, Iterable[Any]] | None = None,
     repeats: int | None = None,
     accuracy: float | None = None,
+    tune: bool = False,
+    trials: int | None = None,
+    spread: str = "range",
     network: Table = None,
     problem: Table = None,
     algorithm: Table = None,
@@ -72,6 +90,8 @@ def sweep(
     wire bytes. Unless the scenario's `[sweep]` says otherwise, `repeats` is 1 and `accuracy` 1e-6.
     `dask` is the address of a Dask scheduler whose workers take the runs.
 
+    With `tune`, each run's free parameters are first searched, in so many `trials`.
+
     Bad input raises InputError before anything runs. A run that fails is kept as a row, with a warning. After an
     interrupt, the same call goes on where it stopped.
     """
@@ -83,6 +103,10 @@ def sweep(
         vary or {},
         repeats=repeats,
         accuracy=accuracy,
+        tune=tune,
+        trials=trials,
+        plots=(),
+        spread=spread,
         out=None if out is None else Path(out),
         engine=engine,
         dask=dask,
@@ -93,4 +117,4 @@ def sweep(
         raise KeyboardInterrupt(f"The sweep is saved in {result.folder}, and the same call goes on with it.")
     for warning in result.warnings:
         warnings.warn(warning, RuntimeWarning, stacklevel=2)
-    return Sweep(result)
+    return Sweep(result, spread)

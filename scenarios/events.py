@@ -1,19 +1,22 @@
 """From a scenario's `[[event]]` tables to its timeline. Every stage must leave a problem that can be solved."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 
 import numpy as np
 
 from ..agent.costs.base import AnyCost
+from ..agent.kinds import range_kind
 from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, suggestion
 from ..protocol.network import Stage, Timeline
 from ..protocol.parameters import Keys
+from ..protocol.plan import Plan
 from ..protocol.serialization import checked
 from .graphs import Graph
 from .graphs.graph import component_labels
-from .schema import Event
+from .links import rounds_allowed
+from .schema import Event, Scenario
 from .text import listing
 
 
@@ -57,7 +60,7 @@ class _Changes:
             if agent in self.absent:
                 raise InputError(f"agent {agent} has left already. Remove it from `leave`.")
             self.absent.add(agent)
-            words.append(f"{agent} leaves")
+            words.append(f"agent {agent} leaves")
         for agent in map(self._agent, event.join):
             if agent not in self.absent:
                 raise InputError(
@@ -65,17 +68,17 @@ class _Changes:
                     f"leave = [{agent}]."
                 )
             self.absent.remove(agent)
-            words.append(f"{agent} joins")
+            words.append(f"agent {agent} joins")
         for ends in event.cut:
             if (arcs := self._link(ends)) <= self.cut:
                 raise InputError(f"the link {list(ends)} is cut already. Remove it from `cut`.")
             self.cut |= arcs
-            words.append("{}:{} is cut".format(*map(self._agent, ends)))
+            words.append("link {}:{} is cut".format(*map(self._agent, ends)))
         for ends in event.mend:
             if not (arcs := self._link(ends)) <= self.cut:
                 raise InputError(f"the link {list(ends)} is not cut. Remove it from `mend`.")
             self.cut -= arcs
-            words.append("{}:{} is mended".format(*map(self._agent, ends)))
+            words.append("link {}:{} is mended".format(*map(self._agent, ends)))
         return words
 
 
@@ -110,3 +113,27 @@ def make_timeline(
             "agree. Add an event that mends it, or let the agents that are cut off leave."
         )
     return Timeline(stages), notices
+
+
+def change_notices(scenario: Scenario, plan: Plan) -> Iterator[str]:
+    """What would keep a run from following a problem that changes."""
+    timeline, stop, rounds = plan.timeline, scenario.stop, rounds_allowed(scenario, plan.period)
+    if timeline.stages and timeline.last_round >= rounds:
+        key = "stop.rounds" if rounds == stop.rounds else "stop.seconds"
+        yield f"{key} ends the run at round {rounds:,}, before its last event, at {timeline.last_round:,}, can act."
+    if timeline.varies and stop.tolerance and not timeline.stages:
+        yield (
+            "The cost changes with time, and the run ends as soon as it stands still. To keep it going, set "
+            "stop.tolerance = 0, or add an [[event]] with only a round."
+        )
+    if timeline and (advice := range_advice(plan)):
+        yield advice
+
+
+def range_advice(plan: Plan) -> str | None:
+    if plan.timeline and (plan.quantizer.sha256 or not range_kind(plan.quantizer).zooms_out):
+        return (
+            f"To follow a change, the range must be able to grow again. If {plan.quantizer.name} cannot, set "
+            'quantizer.range = "tracking".'
+        )
+    return None

@@ -63,9 +63,10 @@ def check_network(scenario: Scenario, graph: Graph, timeline: Timeline, method: 
             f"{_those_that(lambda each: not each.lock_step)} would reach it."
         )
     elif method.sha256 and (changing or graph.is_directed):
-        notices.append(f"{method.name} must itself bear a graph that is directed or changes. Its inbox has `ages`.")
-    if timeline.stages and timeline.last_round >= scenario.stop.rounds:
-        notices.append(f"stop.rounds ends the run before its last event, at round {timeline.last_round:,}, can act.")
+        notices.append(
+            f"The graph is directed or changes, and {method.name} will miss the optimum unless it allows for that. "
+            "`inbox.senders` lists the neighbours that count, and `inbox.ages` tells how old their values are."
+        )
     return notices
 
 

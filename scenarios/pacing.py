@@ -90,7 +90,7 @@ def choose_period(scenario: Scenario, layout: Layout, graph: Graph) -> float:
     if code_rate and link_rate:
         raise InputError("algorithm.code_rate and link.rate would both set the period. Keep one of them.")
     if code_rate:
-        return max(round_cost(scenario, layout, False).code_bits / code_rate, LEAST_PERIOD)
+        return max(round_cost(scenario, layout, False).code_bits * max(speeds_of(scenario)) / code_rate, LEAST_PERIOD)
     if link_rate and len(graph.arcs) and not medium_of(scenario).is_bus:
         # In this order, to the last bit.
         return max(HEADROOM * channel_bits(scenario, layout, graph, True) / link_rate, LEAST_PERIOD)

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from ..agent.build import build_range
 from ..agent.kinds import method_kind, range_kind
-from ..protocol.control import MAX_MESSAGE_BYTES, Curvature
+from ..protocol.control import MAX_MESSAGE_BYTES, Sizes
 from ..protocol.errors import InputError
 from ..protocol.frames import Channels, Layout
 from ..protocol.network import Timeline
@@ -25,23 +25,48 @@ from .pacing import choose_period, round_cost
 from .schema import Scenario, keys_of
 from .survey import Survey
 
+_BY_HESSIANS = ("penalty", "lookahead")
+
 AskChannels: TypeAlias = Callable[[Keys, float, float], Channels]
 """Asks the agents what a user's method sends, given its tuning, the edges' weight and the problem's scale."""
 
 
+def wants_hessians(inputs: Inputs) -> bool:
+    """Whether any "auto" that the run will use depends on them. If not, an agent's set-up is a few numbers."""
+    scenario, parts = inputs.scenario, inputs.parts
+    method, quantizer, is_users = (
+        method_kind(parts["algorithm"]),
+        range_kind(parts["quantizer"]),
+        parts["quantizer"].sha256,
+    )
+    if scenario.quantizer.decay == "auto" and (quantizer.shrinks or is_users):
+        return True
+    if not method.needs.hessians:
+        return False
+    if scenario.quantizer.pace == "auto" and (quantizer.uses_pace() or is_users):
+        return True
+    is_weighed = scenario.network.weight == "auto" and "gain" in method.parameters.__struct_fields__
+    return is_weighed or "auto" in (keys_of(scenario.algorithm, method.parameters).get(key) for key in _BY_HESSIANS)
+
+
 def make_plan(
-    inputs: Inputs, curvatures: Sequence[Curvature], encrypted: bool, ask_channels: AskChannels
+    inputs: Inputs, reports: Sequence[Sizes], encrypted: bool, ask_channels: AskChannels
 ) -> tuple[Scenario, Plan, Survey]:
-    survey, scenario, parts = Survey(inputs.graph, curvatures), inputs.scenario, inputs.parts
+    scenario, parts = inputs.scenario, inputs.parts
+    survey = Survey(inputs.graph, inputs.problem_specs(range(1, inputs.graph.size + 1)), reports)
     _check_optimum(scenario, survey.dimension)
     method, quantizer = method_kind(parts["algorithm"]), range_kind(parts["quantizer"])
+    if inputs.source.tables.get("quantizer", {}).get("levels") is None and (levels := method.levels(survey.dimension)):
+        scenario = changed(scenario, quantizer={"levels": levels})
     given, range_keys = (
         keys_of(scenario.algorithm, method.parameters),
         keys_of(scenario.quantizer, quantizer.parameters),
     )
-    timeline = Timeline(inputs.timeline.stages, any(each.varies for each in curvatures))
+    timeline = Timeline(inputs.timeline.stages, any(each.varies for each in reports))
     guesses, streams = Guesses(survey, inputs.cost_kind), inputs.streams
-    context = Context(scenario, survey, guesses, quantizer, given, scenario.algorithm.period, timeline, streams)
+    range_params = checked(range_keys, quantizer.parameters)
+    kept = (quantizer.codes_sent(range_params, survey.dimension) or survey.dimension) / survey.dimension
+    context = Context(scenario, survey, guesses, quantizer, given, scenario.algorithm.period, timeline, streams, kept)
     choice, step, decay = choose(context, method)
 
     tuning = given | choice.keys
@@ -49,8 +74,9 @@ def make_plan(
     channels = channels or ask_channels(tuning, choice.weight, survey.scale)
     if streams != "broadcast":  # A link's frame holds all channels.
         channels = replace(channels, first_round=[list(channels.sizes)], later_rounds=[list(channels.sizes)])
+    pace, seed = choice.pace if scenario.quantizer.pace == "auto" else scenario.quantizer.pace, scenario.algorithm.seed
     setup = QuantizerSetup(
-        scenario.quantizer.levels, step, exp(-decay), survey.scale, choice.pace, channels.are_differences
+        scenario.quantizer.levels, step, exp(-decay), survey.scale, pace, channels.are_differences, seed
     )
     coder = build_range(parts["quantizer"], range_keys, setup, inputs.plugins)
     layout = Layout(
@@ -62,6 +88,8 @@ def make_plan(
         coder.side_floats,
         coder.may_be_silent or channels.may_be_withheld,
         streams,
+        any(map(coder.shows_indices, set(channels.sizes.values()))),
+        {name: count for name, n in channels.sizes.items() if (count := quantizer.codes_sent(range_params, n))} or None,
     )
 
     cost = round_cost(scenario, layout, encrypted)
@@ -75,7 +103,7 @@ def make_plan(
         scenario,
         network={"weight": choice.weight},
         algorithm={"period": period, **tuning},
-        quantizer={"step": step, "decay": decay},
+        quantizer={"step": step, "decay": decay, "pace": pace},
     )
     plan = Plan(
         inputs.graph.size,

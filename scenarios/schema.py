@@ -92,6 +92,7 @@ class Quantizer(Table, kw_only=True, frozen=True):
     levels: Annotated[int, Meta(ge=2, le=2**52)] = 4
     step: Positive | Auto = "auto"
     decay: Annotated[float, Meta(ge=0, le=700)] | Auto = "auto"
+    pace: Annotated[float, Meta(ge=0, le=1e300)] | Auto = "auto"
     packing: PackingName = "auto"
     params: dict[str, Any] = field(default_factory=dict)
 

@@ -5,36 +5,41 @@ from functools import cached_property
 
 import numpy as np
 
+from ..agent.problem import LocalProblem
 from ..protocol.arrays import Floats
-from ..protocol.control import Curvature
+from ..protocol.control import Sizes
 from ..protocol.errors import InputError
+from ..protocol.plan import ProblemSpec
 from .graphs import Graph, extreme_eigenvalues
 
 
 class Survey:
-    def __init__(self, graph: Graph, curvatures: Sequence[Curvature]) -> None:
-        self.graph = graph
-        sizes = [len(report.start) for report in curvatures]
-        self.dimension = sizes[0]
-        if odd := [agent for agent, size in enumerate(sizes) if size != sizes[0]]:
+    def __init__(self, graph: Graph, specs: Sequence[ProblemSpec], reports: Sequence[Sizes]) -> None:
+        self.graph, self.dimension = graph, reports[0].n
+        if odd := [agent for agent, report in enumerate(reports) if report.n != self.dimension]:
             raise InputError(
-                f"Agent {odd[0] + 1}'s cost has dimension {sizes[odd[0]]} and agent 1's has {sizes[0]}. "
+                f"Agent {odd[0] + 1}'s cost has dimension {reports[odd[0]].n} and agent 1's has {self.dimension}. "
                 "Give all the same."
             )
-        self.starts: Floats = np.array([report.start for report in curvatures])
-        self.gradients: Floats = np.array([report.gradient for report in curvatures])
-        self.smoothness: Floats = np.array([report.smoothness for report in curvatures])
+        problems = (LocalProblem(agent, graph.size, spec, None) for agent, spec in enumerate(specs, 1))
+        self.starts: Floats = np.array([problem.start(self.dimension) for problem in problems])
+        """The scenario gives these, so no agent need send its own."""
+        slopes, smoothness, convexity = np.array([report.of for report in reports]).T.copy()
+        self.smoothness: Floats = smoothness
         """Each agent's m_i: the Lipschitz constant of its gradient."""
-        self.convexity: Floats = np.array([report.convexity for report in curvatures])
-        self.is_piecewise = any(report.flat for report in curvatures)
+        self.convexity: Floats = convexity
+        self.is_piecewise = any(report.flat for report in reports)
         """x is a scalar, and some cost is linear over a stretch: a dead zone, or a generator at its limit."""
-        self.noise: Floats = np.array([report.noise for report in curvatures])
+        self.noise: Floats = np.array([report.noise for report in reports])
         """Each gradient's relative error, where that is more than float64's."""
-        hessians = [report.hessian for report in curvatures]
-        self.hessians: Floats | None = None if any(h is None for h in hessians) else np.array(hessians)
+        curvatures = [report.curvature for report in reports if report.curvature]
+        is_whole = len(curvatures) == len(reports)
+        self.gradients: Floats | None = np.array([each.gradient for each in curvatures]) if is_whole else None
+        self.hessians: Floats | None = np.array([each.hessian for each in curvatures]) if is_whole else None
+        """At the starts. Both are None for large n, and where no rule needs them."""
         self.mean_smoothness = float(self.smoothness.mean()) or 1.0
         with np.errstate(all="ignore"):
-            reach = np.linalg.norm(self.gradients, axis=1).max() / self.mean_smoothness
+            reach = slopes.max() / self.mean_smoothness
             self.scale = float(max(np.linalg.norm(self.starts, axis=1).max(), reach)) or 1.0
         """S_0, which makes every rule free of units."""
         if not (1e-100 < self.scale < 1e100 and 1e-100 < self.mean_smoothness < 1e100):

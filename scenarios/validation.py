@@ -75,7 +75,8 @@ def _table(name: str, content: Mapping[str, Any]) -> Table:
     types, values = _types(name), {}
     for key, value in content.items():
         if key not in types:
-            raise InputError(f"Unknown key {name}.{key}. {_elsewhere(key) or suggestion(str(key), types)}")
+            hint = (name != EVENT and _elsewhere(key)) or suggestion(str(key), types)
+            raise InputError(f"Unknown key {name}.{key}. {hint}")
         check_nesting(f"{name}.{key}", value)
         if value is not None:
             values[key] = value if types[key] is Any else _convert(f"{name}.{key}", value, types[key])

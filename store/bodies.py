@@ -40,6 +40,9 @@ class Header(Struct, frozen=True, eq=False):
     frame_header: list[tuple[str, Count]] = field(default_factory=lambda: list(HEADER_FIELDS))
     requires: list[str] = field(default_factory=list)
     """Additions to this format that change what the log means. A reader must refuse one that it does not know."""
+    tuning_bits: float | None = None
+    standardizing_bits: float | None = None
+    """What the mean agent sent at set-up. Format 1 did not count them."""
 
     def __post_init__(self) -> None:
         agents, arcs = self.plan.agents, self.arcs
@@ -120,12 +123,14 @@ class Samples(Struct, frozen=True):
     sent: Floats
     residual: Floats
     code_bits: Floats
+    gradients: Floats | None = None
 
     @classmethod
-    def of(cls, rounds: list[int], x: Floats, gradient_sums: Floats, sent: Floats, code_bits: Floats) -> "Samples":
+    def of(cls, rounds: list[int], x: Floats, gradient_sums: Floats, sent: Floats, spent: Floats) -> "Samples":
+        """`spent` has two rows: all agents' code bits so far, and their gradients."""
         repeats_x = np.array_equal(sent[:, :, : x.shape[2]], x)
         rest = sent[:, :, x.shape[2] :] if repeats_x else sent
-        return cls(rounds, x, repeats_x, rest, np.linalg.norm(gradient_sums, axis=1), code_bits)
+        return cls(rounds, x, repeats_x, rest, np.linalg.norm(gradient_sums, axis=1), spent[0], spent[1])
 
 
 class Checkpoint(Struct, frozen=True, forbid_unknown_fields=True):

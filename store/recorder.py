@@ -83,6 +83,10 @@ def stored_checkpoint(folder: Path) -> Checkpoint:
         raise another_version(folder, "this one cannot read its checkpoint") from None
 
 
+def _spent(tally: Tally) -> tuple[int, int]:
+    return tally.code_bits, tally.work[0]
+
+
 class Recorder:
     def __init__(self, folder: RunFolder) -> None:
         self._folder = folder
@@ -178,14 +182,15 @@ class Recorder:
 
     def add(self, window: Window, x: Floats, gradient_sums: Floats, sent: Floats) -> None:
         """The arrays have an entry for each traced round, and one for the window's end."""
-        tally, before = self.tally.copy(), self.tally.code_bits
+        tally, before = self.tally.copy(), _spent(self.tally)
         tally.add(self.totals.epochs[-1], window)
         with self._all_or_nothing():
             self._wire.append(Kind.WINDOW, window)
             if traced := tally.plan.traced_rounds(window.start, window.end):
                 # Frames within a window are near enough one length for a figure's axis.
-                bits = np.interp(traced, (window.start, window.end), (before, tally.code_bits))
-                self._trace.append(Kind.SAMPLES, Samples.of(traced, x[:-1], gradient_sums[:-1], sent[:-1], bits))
+                ends = zip(before, _spent(tally), strict=True)
+                spent = np.array([np.interp(traced, (window.start, window.end), each) for each in ends])
+                self._trace.append(Kind.SAMPLES, Samples.of(traced, x[:-1], gradient_sums[:-1], sent[:-1], spent))
             self.tally, self.last = tally, Snapshot(window.end, x[-1].copy(), gradient_sums[-1], sent[-1].copy())
 
     def note_packets(self, round_number: int, logs: Sequence[PacketLog]) -> None:
@@ -233,8 +238,8 @@ class Recorder:
     def end_trace(self) -> None:
         """The last state follows the checkpoint, so that a resumed run drops it."""
         if (last := self.last) and last.round and self.has_written:
-            bits = np.array([float(self.tally.code_bits)])
-            samples = Samples.of([last.round], last.x[None], last.gradient_sum[None], last.sent[None], bits)
+            spent = np.array(_spent(self.tally), np.float64)[:, None]
+            samples = Samples.of([last.round], last.x[None], last.gradient_sum[None], last.sent[None], spent)
             self._trace.append(Kind.SAMPLES, samples)
 
     def close(self) -> None:

@@ -16,7 +16,14 @@ from .recorder import Totals
 from .records import FORMAT_VERSION
 from .tally import Tally
 
-_TRAFFIC_KEYS = ("formula_bits", "code_bits", "code_bits_total", "link_bytes_total")
+_TRAFFIC_KEYS = (
+    "formula_bits",
+    "code_bits",
+    "code_bits_total",
+    "link_bytes_total",
+    "tuning_bits",
+    "standardizing_bits",
+)
 _KERNEL_KEYS = ("tcp_payload_bytes_total", "wire_bytes_total", "control_bytes_total")
 _PACKET_KEYS = ("packets_sent", "packets_lost")
 
@@ -53,6 +60,7 @@ def bare_summary(ending: Ending) -> dict[str, Any]:
         **dict.fromkeys(unknown),
         "pids": [agent.pid for agent in ending.agents],
         "traffic": dict.fromkeys(_TRAFFIC_KEYS + _KERNEL_KEYS + _PACKET_KEYS),
+        "work": {"gradients": None, "hessians": None},
         "seconds": {"startup": ending.startup, "rounds": ending.seconds, "simulated": ending.simulated},
     }
 
@@ -65,9 +73,17 @@ def counted_traffic(header: Header, tally: Tally, totals: Totals) -> dict[str, A
     ]:
         traffic["wire_bytes_total"] = sum(on_wire)
     return traffic | {
+        "tuning_bits": header.tuning_bits,
+        "standardizing_bits": header.standardizing_bits,
         "packets_sent": int(tally.sure_packets.sum()) + sum(int(each.sent.sum()) for _, each in counted),
         "packets_lost": sum(int(each.lost.sum()) for _, each in counted),
     }
+
+
+def counted_work(header: Header, tally: Tally) -> dict[str, float | None]:
+    """By the mean agent. A run that began in format 1 has no counts from its start."""
+    means = [count / header.plan.agents if header.format > 1 else None for count in tally.work]
+    return dict(zip(("gradients", "hessians"), means, strict=True))
 
 
 def summarize(ending: Ending, header: Header, tally: Tally, totals: Totals) -> dict[str, Any]:
@@ -81,6 +97,7 @@ def summarize(ending: Ending, header: Header, tally: Tally, totals: Totals) -> d
             "discarded_bytes_total": totals.discarded_bytes,
             "refused_messages": totals.control.refused,
         },
+        "work": counted_work(header, tally),
         "engine": epoch and epoch.engine,
         "medium": epoch and epoch.medium,
         "realtime": bool(epoch and epoch.realtime),

@@ -25,6 +25,8 @@ class _Traffic(Struct, kw_only=True):
     tcp_payload_bytes_total: _Count | None
     wire_bytes_total: _Count | None
     control_bytes_total: _Count | None
+    tuning_bits: _Number = None
+    standardizing_bits: _Number = None
     packets_sent: _Count | None = None
     packets_lost: _Count | None = None
 
@@ -43,6 +45,11 @@ class _Seconds(Struct):
     startup: _Number
     rounds: float
     simulated: _Number = None
+
+
+class _Work(Struct):
+    gradients: _Number
+    hessians: _Number
 
 
 class _Model(Struct):
@@ -78,6 +85,7 @@ class _Bare(Struct, kw_only=True):
     pids: list[int]
     traffic: _Traffic
     seconds: _Seconds
+    work: _Work | None = None
     model: _Model | None = None
     dispatch: _Dispatch | None = None
 

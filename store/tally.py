@@ -49,7 +49,7 @@ class Tally:
         self.plan, self.schedule = header.plan, Schedule(header.plan.layout)
         self._digest = hashlib.sha256()
         self.rounds = self.late_rounds = 0
-        self.seconds = 0.0
+        self.seconds, self.work = 0.0, (0, 0)
         self._arcs = header.arcs[np.lexsort(header.arcs.T)] + 1
         """In a window's order: by receiver, and then by sender."""
         self._sent = np.zeros((self.plan.agents, len(SentTotals._fields)), np.int64)
@@ -94,6 +94,7 @@ class Tally:
             self.connections[epoch.epoch, receiver, connection.serial] = connection
             self.is_tcp = epoch.transport == "tcp"
         self.rounds, self.seconds = end, float((window.times(1) if sent.frames[0] else sent.origins)[-1])
+        self.work = window.work or self.work
         self.late_rounds += len(set(window.late[:, 1].tolist()))
 
     def _add_links(self, window: Window) -> list[int]:

@@ -76,6 +76,7 @@ def _edited_settings(inputs: Inputs, header: Header) -> Iterator[str]:
         "algorithm.code_rate or [link]": (paced, plan.period),
         "algorithm.seed": (algorithm.seed, plan.seed),
         "quantizer.levels": (quantizer.levels, setup.levels),
+        "quantizer.pace": (quantizer.pace, setup.pace),
         "quantizer.step": (quantizer.step, setup.step),
         "quantizer.decay": ("auto" if quantizer.decay == "auto" else exp(-quantizer.decay), setup.shrink),
     }

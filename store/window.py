@@ -107,6 +107,8 @@ class Window(Struct, frozen=True, dict=True):
     """(agent, round) for each round that an agent ended late."""
     by_link: ByLink | None = None
     """Set if each link has its own stream of frames."""
+    work: tuple[Count, Count] | None = None
+    """All agents' gradients and Hessians since round 0."""
 
     def __post_init__(self) -> None:
         agents, links = len(self.sent.frames), self.delivered

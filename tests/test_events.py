@@ -165,6 +165,12 @@ def test_a_bad_event_is_named(events, says):
         run(event=events)
 
 
+def test_a_time_limit_or_a_range_that_would_miss_an_event_is_named():
+    assert "event at round 1,000 had not come" in run(event=STEP, stop={"seconds": 1}).message
+    warnings = qdpd.check("dispatch", event=STEP, stop={"seconds": 1}, quantizer={"range": "geometric"})["warnings"]
+    assert "stop.seconds ends the run at round 20" in warnings[-2] and '"tracking"' in warnings[-1]
+
+
 def test_only_dispatch_has_a_demand():
     with pytest.raises(qdpd.InputError, match="has a demand"):
         run(scenario="diabetes", event=STEP)
@@ -175,7 +181,7 @@ def test_the_report_gives_each_event_and_its_time_to_settle():
     done = run("edge-admm", event=[{"round": 300, "demand": 320}, {"round": 600, "leave": [3]}], out="run")
     command("report", "run")
     page = Path("run/report.html").read_text()
-    assert "1. demand 320" in page and "2. 3 leaves" in page and "(has left)" in page
+    assert "1. demand 320" in page and "2. agent 3 leaves" in page and "(has left)" in page
     assert all(f">{event['settling_rounds']}<" in page for event in done.events())
     marks = [each for axes in done.plot().axes for each in axes.collections if each.get_label() == "event"]
     assert [[line[0, 0] for line in each.get_segments()] for each in marks] == [[300, 600]] * 2

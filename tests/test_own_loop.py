@@ -173,6 +173,9 @@ def test_junk_and_another_plans_packets_change_nothing(key, junk):
         (lambda plan: qdpd.Node(plan, 1, {"c2": 1}), "keys c2, c1, pmin, pmax"),
         (lambda plan: qdpd.Node(plan, 1).update(price=3), "Give one of: demand, load"),
         (lambda plan: qdpd.Node(plan, 1).update(load=np.nan), "finite number"),
+        (lambda plan: qdpd.Node(plan, 1).send(np.nan), "finite number of seconds"),
+        (lambda plan: list(map(qdpd.Node(plan, 1).send, (4000, 400))), "clock went back"),
+        (lambda plan: qdpd.Node(plan, 1, {"c2": -1, "c1": 2, "pmin": 0, "pmax": 9}), "^The cost that was given: c2=-1"),
         (lambda plan: plan.save("no/folder"), "Cannot write the plan"),
         (lambda plan: qdpd.Plan.load("none"), "Cannot read the plan"),
         (

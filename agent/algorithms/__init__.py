@@ -10,6 +10,7 @@ from .lead import LEAD
 from .nids import NIDS
 from .push_pull import PushPull
 from .qdpd import QDPD
+from .self_tuning import SelfTuningADMM
 
 ALGORITHMS: dict[str, type[AnyMethod]] = {
     "qdpd": QDPD,
@@ -19,6 +20,7 @@ ALGORITHMS: dict[str, type[AnyMethod]] = {
     "choco": CHOCO,
     "admm": ADMM,
     "alternating-admm": AlternatingADMM,
+    "self-tuning-admm": SelfTuningADMM,
     "edge-admm": EdgeADMM,
     "push-pull": PushPull,
 }

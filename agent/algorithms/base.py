@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Literal, Protocol, Self, TypeAlias, TypedDict, TypeVar
 
-from ...protocol.arrays import Vector
+from ...protocol.arrays import Floats, Vector
 from ...protocol.frames import Channels
 from ...protocol.parameters import Parameters
 from ...protocol.plan import Neighbourhood
@@ -59,6 +59,9 @@ class LocalCost(Protocol):
     def proximal(self, point: Vector, penalty: float, guess: Vector, /) -> Vector:
         """argmin f(x) + (penalty/2)·‖x − point‖², sought from `guess`."""
 
+    def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Vector, guess: Floats, /) -> Floats:
+        """The same for f(x) + tilt·x, with a penalty that may be a matrix. Not on plain floats."""
+
 
 @dataclass(frozen=True)
 class Needs:
@@ -68,6 +71,8 @@ class Needs:
     """By levels, what `quantizer.packing = "auto"` means, where that is not `radix`."""
     turns: bool = False
     """The agents must be split into two groups."""
+    hessians: bool = True
+    """Its tuning rule goes by the agents' Hessians at the start."""
     per_link: bool = False
     """It has a `send_to`."""
     lock_step: bool = True
@@ -107,6 +112,11 @@ class Method(ABC, Generic[P, S]):
     @abstractmethod
     def channels(cls, params: P, n: int) -> Channels | None:
         """What it sends when x has n coordinates. None for a user's method, of which the agents must be asked."""
+
+    @classmethod
+    def levels(cls, n: int) -> int | None:
+        """For a scenario that gives no `quantizer.levels`. None leaves the usual default."""
+        return None
 
     @classmethod
     def unquantized(cls) -> type["AnyMethod"]:

@@ -1,15 +1,18 @@
 """LEAD (Liu, Li, Wang, Tang and Yan, 2021): NIDS that quantizes the difference from a slow estimate H.
 
-    y = H + Q(x − ηg − ηD − H)
-    H ← H + a·(y − H)
+    y = H + s·Q(x − ηg − ηD − H)
+    H ← H + a·(y − H)/s
     D and x as in NIDS
 
-Each agent keeps its neighbours' H, rebuilt from their codes. A running sum W·H would drift by rounding.
+s is 1, but for sparse messages. Each agent keeps its neighbours' H, rebuilt from their codes. A running sum W·H would
+drift by rounding.
 """
+
+from typing import Literal
 
 from ...protocol.arrays import Vector
 from ...protocol.frames import Channels
-from ...protocol.parameters import Fraction
+from ...protocol.parameters import Fraction, Positive
 from ...protocol.plan import Neighbourhood
 from . import nids
 from .base import AnyMethod, Inbox, LocalCost, Method, Needs, Values
@@ -17,6 +20,7 @@ from .base import AnyMethod, Inbox, LocalCost, Method, Needs, Values
 
 class Params(nids.Params, frozen=True):
     smoothing: Fraction
+    stretch: Positive | Literal["auto"] = "auto"
 
 
 class State(nids.State):
@@ -25,10 +29,11 @@ class State(nids.State):
 
 class LEAD(Method[Params, State]):
     parameters, pace_key, rate_model = Params, "step_size", "jacobian"
-    needs = Needs(range="norm")
+    needs = Needs(range="norm", hessians=False)
 
     def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:
         super().__init__(params, near, cost, period)
+        self._stretch = 1.0 if params.stretch == "auto" else params.stretch
         self._nids = nids.NIDS(params, near, cost, period)
 
     @classmethod
@@ -47,5 +52,5 @@ class LEAD(Method[Params, State]):
 
     def step(self, state: State, inbox: Inbox) -> State:
         estimates, a = state["h"].items(), self.params.smoothing
-        y = Inbox({j: {"y": h + inbox[j]["y-h"]} for j, h in estimates})
+        y = Inbox({j: {"y": h + self._stretch * inbox[j]["y-h"]} for j, h in estimates})
         return {**self._nids.step(state, y), "h": {j: h + a * inbox[j]["y-h"] for j, h in estimates}}

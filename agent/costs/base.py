@@ -36,6 +36,8 @@ class Cost(ABC):
     noise = Noise()
     on_floats: ThreePieces | None = None
     """The same cost on plain floats, if it has such a form."""
+    constant_hessian: Floats | None = None
+    """Set if the cost is quadratic, and small enough to hold that."""
     varies = False
     """It changes with time."""
     measured: ClassVar[tuple[str, ...]] = ()

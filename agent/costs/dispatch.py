@@ -69,5 +69,5 @@ class Generator(Piecewise[Params]):
     def advice_if_flat(cls, params: Params) -> str:
         return (
             f"The price has not found its level. Check that the generators can make the demand of {params.demand:g}. "
-            'If they can, try algorithm.name = "admm".'
+            'If they can, try algorithm.name = "self-tuning-admm".'
         )

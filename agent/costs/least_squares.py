@@ -35,6 +35,7 @@ class SmallLeastSquares(LeastSquares):
         super().__init__(share, params)
         zeros = np.zeros(self.dimension)
         self.matrix, self.at_zero = self.hessian(zeros), super().gradient(zeros)
+        self.constant_hessian = self.matrix
         self.response = lru_cache(1)(self._response)
 
     @cached_property

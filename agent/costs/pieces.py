@@ -4,10 +4,7 @@ from math import expm1, inf, log1p
 
 
 class ThreePieces:
-    """A continuous gradient that passes through (low, at_low) and (high, at_high) with the given slopes.
-
-    A method can call it as it is, on plain floats. Its closed forms need no `memory` and no `guess`.
-    """
+    """A continuous gradient that passes through (low, at_low) and (high, at_high) with the given slopes."""
 
     def __init__(self, low: float, high: float, at_low: float, slopes: tuple[float, float, float]) -> None:
         self.low, self.high, self.slopes = low, high, slopes
@@ -25,7 +22,7 @@ class ThreePieces:
     def hessian(self, x: float) -> float:
         return self.slopes[(x > self.low) + (x >= self.high)]
 
-    def flow(self, x: float, drive: float, span: float, memory: object = None) -> tuple[float, None]:
+    def flow(self, x: float, drive: float, span: float) -> tuple[float, None]:
         """Relax exponentially within a piece; on reaching its edge, go on in the next."""
         low, high = self.low, self.high
         while True:
@@ -43,7 +40,7 @@ class ThreePieces:
                 return edge, None
             x, span = edge, max(0.0, span - (-log1p(-slope * straight) / slope if slope else straight))
 
-    def proximal(self, point: float, penalty: float, guess: object = None) -> float:
+    def proximal(self, point: float, penalty: float) -> float:
         above = self.at_high + penalty * (self.high - point)
         if above <= 0:
             return self.high - above / (self.slopes[2] + penalty)

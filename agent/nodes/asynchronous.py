@@ -43,8 +43,8 @@ class AsynchronousNode(LinkNode):
         return None if self.round >= self.limit else self.clock.due(self._waking / self._speed)
 
     def send(self, now: float) -> list[Packet]:
-        if self.starts_clock:
-            self._start_clock(now)
+        if self.has_users_clock:
+            self._follow_clock(now)
         if self.round >= self.limit or not self.clock.has_come(self._waking / self._speed, now):
             return []
         waking = max(self._waking, floor((self.clock.rounds_at(now) + EARLY) * self._speed))

@@ -72,8 +72,8 @@ class BroadcastNode(Node):
         return self.clock.due(self.round) if repeat is None else min(repeat, self.clock.due(self.round))
 
     def send(self, now: float) -> list[Packet]:
-        if self.starts_clock:
-            self._start_clock(now)
+        if self.has_users_clock:
+            self._follow_clock(now)
         delivery, round_number = self._delivery, self.round
         is_early = self.clock.period and not self.clock.has_come(round_number, now)
         if self.awaited or (not self._exchange and (is_early or round_number >= self.limit)):

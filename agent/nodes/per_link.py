@@ -23,8 +23,8 @@ class PerLinkNode(LinkNode):
         return min(times, default=None)
 
     def send(self, now: float) -> list[Packet]:
-        if self.starts_clock:
-            self._start_clock(now)
+        if self.has_users_clock:
+            self._follow_clock(now)
         packets = [packet for edge in self.edges.values() for packet in edge.repeats(now)]
         if self.awaited or self.round >= self.limit or not self.clock.has_come(self.round, now):
             return packets

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import os
 import shlex
 import sys
 from collections.abc import Callable, Iterable
@@ -35,9 +36,9 @@ class Plugins:
     """By the part's name."""
 
     @classmethod
-    def from_files(cls, paths: Iterable[Path | str]) -> Self:
+    def from_files(cls, paths: Iterable[str | os.PathLike[str]]) -> Self:
         plugins = cls()
-        for path in paths:
+        for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
             plugins.add_file(Path(path))
         return plugins
 

@@ -35,7 +35,8 @@ class Quantizer(Protocol):
     on any two machines, `decode` should use only +, −, × and ÷.
 
     Optional attributes: `levels` (default: the scenario's), `side_floats` (the length of `Message.side`,
-    default 0), `may_be_silent` (`encode` may return None, at one flag bit per vector; default False), and
+    default 0), `may_be_silent` (`encode` may return None, at one flag bit per vector; default False),
+    `sends_indices` (messages may have `indices`; by default it is tried on a few vectors to find out), and
     `has_lost(state, values)`, asked after a clipped frame, which ends the run as saturated if it is true.
     """
 

@@ -1,17 +1,20 @@
 """A user's quantizer, behind checks that the built-in ones need not pay for."""
 
+from contextlib import suppress
 from copy import deepcopy
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...protocol.arrays import Vector
+from ...protocol.arrays import Integers, Vector
 from ...protocol.errors import UserCodeError
 from ...protocol.parameters import Parameters
 from ...protocol.plan import Part
 from ...protocol.quantizers.base import Message, QuantizerSetup, Range
 from .guards import call, checked, plain_state, require_methods, whole_number
 from .loading import Plugins, construct
+
+_TRIAL_MESSAGES = 3
 
 State: TypeAlias = tuple[int, Any]
 """The vector's length, and the user's own state."""
@@ -47,8 +50,9 @@ class UserRange(Range[Parameters, State]):
             return None
         if not isinstance(message, Message):
             raise UserCodeError(f"{what} must return a qdpd.Message, or None if it sets may_be_silent = True")
-        codes = checked(message.codes, (state[0],), what, method, args)
-        if codes.min() < 0 or codes.max() >= self.levels or (codes % 1).any():
+        indices = self._indices(message.indices, state[0])
+        codes = checked(message.codes, (state[0] if indices is None else len(indices),), what, method, args)
+        if codes.min(initial=0) < 0 or codes.max(initial=0) >= self.levels or (codes % 1).any():
             raise UserCodeError(f"{what} gave a code that is not a whole number from 0 to {self.levels - 1}")
         side = checked(
             message.side, (self.side_floats,), f"{what}, for `side_floats` {self.side_floats},", method, args
@@ -56,12 +60,38 @@ class UserRange(Range[Parameters, State]):
         # The sender must decode what its neighbours will read, which is a float32.
         side = checked(side.astype(np.float32), side.shape, f"{what}, as a float32,", method, args)
         clipped = whole_number(message.clipped, f"`clipped` from {what}", 0, state[0])
-        return Message(codes.astype(np.int64), tuple(side.tolist()), clipped)
+        return Message(codes.astype(np.int64), tuple(side.tolist()), clipped, indices)
+
+    @staticmethod
+    def _indices(given: Any, n: int) -> Integers | None:
+        if given is None:
+            return None
+        with suppress(TypeError, ValueError):
+            indices = np.array(given)
+            is_whole = indices.ndim == 1 and (indices.dtype.kind in "iu" or not indices.size)
+            if is_whole and ((indices >= 0) & (indices < n)).all() and len(np.unique(indices)) == len(indices):
+                return indices.astype(np.int64)
+        raise UserCodeError(f"the quantizer's encode() must give `indices` that are distinct, and from 0 to {n - 1}")
+
+    def shows_indices(self, n: int) -> bool:
+        """Frames must have room for them from the start. So it is tried, unless it has said `sends_indices` itself."""
+        if hasattr(self._inner, "sends_indices"):
+            return bool(self._inner.sends_indices)
+        rng = np.random.default_rng(0)
+        with suppress(UserCodeError), np.errstate(all="ignore"):  # An agent will meet that, and say where.
+            state = self.init(np.zeros(n))
+            for _ in range(_TRIAL_MESSAGES):
+                message = self.encode(state, self.setup.scale * rng.standard_normal(n), rng)
+                if message and message.indices is not None:
+                    return True
+                state = self.decode(state, message)[1]
+        return False
 
     def decode(self, state: State, message: Message | None) -> tuple[Vector, State]:
         what, method = "the quantizer's decode()", self._inner.decode
         # `clipped` is not sent, so not even the sender's decoder may see it.
-        args = (state[1], message and Message(np.copy(message.codes), message.side))
+        indices = None if message is None or message.indices is None else np.copy(message.indices)
+        args = (state[1], message and Message(np.copy(message.codes), message.side, 0, indices))
         result = call(what, method, *args)
         if not isinstance(result, tuple) or len(result) != 2:
             raise UserCodeError(f"{what} must return (values, state)")

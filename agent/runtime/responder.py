@@ -8,7 +8,6 @@ from ...protocol.control import (
     Assign,
     Columns,
     Control,
-    Curvature,
     Describe,
     Described,
     Prepare,
@@ -16,6 +15,7 @@ from ...protocol.control import (
     Probe,
     Save,
     Saved,
+    Sizes,
     Standardize,
     TakeProbe,
 )
@@ -48,7 +48,7 @@ class Responder:
         self._problem = LocalProblem(request.agent, request.agents, request.problem, self._private_rows or request.rows)
         return self._problem.columns()
 
-    def _standardize(self, request: Standardize) -> Curvature:
+    def _standardize(self, request: Standardize) -> Sizes:
         problem = self._problem
         self.cost = problem.cost(request.features, request.positions, self._plugins)
         if self.cost.dimension > problem.spec.most_dimension:
@@ -57,9 +57,9 @@ class Responder:
                 f"agents is {problem.spec.most_dimension:,}. Use fewer coordinates or fewer agents."
             )
         self._start = problem.start(self.cost.dimension)
-        curvature = survey(self.cost, self._start, problem.agents)
-        self._smoothness = curvature.smoothness
-        return curvature
+        sizes = survey(self.cost, self._start, problem.agents, request.wants_hessian)
+        self._smoothness = sizes.of[1]
+        return sizes
 
     def _describe(self, request: Describe) -> Described:
         return Described(describe_user_method(request, self.cost, self._start, self._plugins))

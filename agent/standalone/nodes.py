@@ -26,7 +26,7 @@ def standalone_node(plan: Plan, agent: int, given: Any) -> Node:
     if not isinstance(plan, Plan):
         raise InputError("The first argument of Node must be a plan, from qdpd.plan or qdpd.Plan.load.")
     if isinstance(agent, bool) or not isinstance(agent, Integral) or not 1 <= agent <= plan.agents:
-        raise InputError(f"There is no agent {agent!r}: this plan has agents 1 to {plan.agents}.")
+        raise InputError(f"agent is {agent!r}. Give a number: this plan has agents 1 to {plan.agents}.")
     contents, index = plan._contents, int(agent) - 1
     problem = LocalProblem(
         index + 1, plan.agents, contents.problems[index], (contents.rows and contents.rows[index]) or None
@@ -44,7 +44,7 @@ def standalone_node(plan: Plan, agent: int, given: Any) -> Node:
         raise InputError(
             f"The plan was edited, or needs a later qdpd: {error}. Make it again with `qdpd plan`."
         ) from None
-    node.starts_clock = True
+    node.has_users_clock = True
     return node
 
 
@@ -52,7 +52,12 @@ def _cost(plan: Plan, problem: LocalProblem, given: Any) -> Cost:
     contents, part = plan._contents, problem.spec.cost
     if isinstance(given, Mapping):
         rows, positions = _rows(contents, problem, given)
-        return replace(problem, rows=rows).cost(contents.features, positions, plan._plugins)
+        try:
+            return replace(problem, rows=rows).cost(contents.features, positions, plan._plugins)
+        except InputError as error:  # It names the table's row, and here there is none.
+            raise InputError(
+                f"The cost that was given: {str(error).partition(f'row {problem.agent}: ')[2] or error}"
+            ) from None
     if given is not None:
         if any(stage.keys for stage in contents.plan.timeline.stages):
             raise InputError("The plan's events change the demand, which your own cost cannot be told. Remove them.")

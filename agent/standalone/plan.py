@@ -95,4 +95,4 @@ class Plan:
             raise InputError(f"Cannot read the plan {path}: {error.strerror}. {again}") from None
         except (msgspec.DecodeError, RecursionError) as error:
             raise InputError(f"{path} is not a plan, or is damaged: {str(error).replace('`', '')}. {again}") from None
-        return cls(contents, Plugins.from_files(map(Path, plugins)))
+        return cls(contents, Plugins.from_files(plugins))

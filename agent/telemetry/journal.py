@@ -63,7 +63,8 @@ class Journal(ABC):
     ) -> Report:
         """Of the rounds before the one that `node` is at. `time_shift` turns its times into the run's."""
         log = self._log(node, time_shift, list(connections), strangers)
-        return Report(log, self._samples(node), node.lost, node.diverged, node.save() if checkpoint else None)
+        state, work = node.save() if checkpoint else None, (node.work.gradients, node.work.hessians)
+        return Report(log, self._samples(node), node.lost, node.diverged, state, work=work)
 
     def _samples(self, node: Node) -> Floats:
         x, values = self._states(node)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ...protocol.arrays import Floats
-from ...protocol.control import Curvature
+from ...protocol.control import Curvature, Sizes
 from ..costs.base import Cost
 from ..numerics.curvature import dense, extreme_curvatures, forms_hessians, hessian_product, secants
 
 
-def survey(cost: Cost, start: Floats, agents: int) -> Curvature:
+def survey(cost: Cost, start: Floats, agents: int, wants_hessian: bool) -> Sizes:
     gradient, scale, n = cost.gradient(start), float(np.linalg.norm(start)) or 1.0, len(start)
     product, hessian = hessian_product(cost.gradient, start, cost.noise.probing_scale(scale)), None
     if forms_hessians(n, agents):
@@ -22,5 +22,6 @@ def survey(cost: Cost, start: Floats, agents: int) -> Curvature:
             smoothness, flat = max([greatest, *met]), n == 1 and 0.0 in met
         if convexity is None and hessian is None:
             convexity = max(least, 0.0)
-    bounds = float(smoothness), float(convexity or 0.0)
-    return Curvature(start, gradient, *bounds, hessian, flat, cost.noise.relative, cost.varies)
+    sizes = float(np.linalg.norm(gradient[None], axis=1)[0]), float(smoothness), float(convexity or 0.0)
+    curvature = Curvature(gradient, hessian) if wants_hessian and hessian is not None else None
+    return Sizes(n, sizes, curvature, flat, cost.noise.relative, cost.varies)

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from ..saved import SavedRun
 from .names import agent_captions, captions
 from .style import COLOURS, SMALL, canvas, legend, log_scale, positive, rounds_axis, settles_early
-from .tape import OPENING_ROUNDS, Tape
+from .tape import NOT_SENT, OPENING_ROUNDS, Tape
 
 _SILENT = "#B8B8B8"
 _MOST_LEVELS_IN_FULL = 10**6
@@ -69,6 +69,7 @@ def _draw_opening(axes: Axes, run: SavedRun, tape: Tape, vector: str) -> None:
     codes = np.array(
         [[t.vectors[vector].codes[0] if vector in t.vectors else np.nan for t in tape.turns[k]] for k in range(rounds)]
     ).T
+    codes = np.where(codes == NOT_SENT, np.nan, codes)
     # With many levels most codes lie near the centre, and the full scale would show nothing.
     centre = (levels - 1) / 2
     distances = np.abs(codes[np.isfinite(codes)] - centre)

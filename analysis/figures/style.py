@@ -22,6 +22,7 @@ INK, FAINT = "#333333", "#E6E6E6"
 PANEL_WIDTH, SMALL = 5.0, 8.5
 """In inches and points: a figure this wide, with no smaller text, can still be read in a narrow window."""
 _LOG_ROUNDS_FROM = 300
+_DASHES, _MARKERS = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (2, 1))), "os^Dv<>P"
 
 
 class NotebookFigure(Figure):
@@ -46,6 +47,16 @@ def canvas(panels: int = 1, width: float = PANEL_WIDTH, height: float = 3.3) -> 
         axes.grid(color=FAINT, linewidth=0.6)
         axes.set_axisbelow(True)
     return figure, row
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """No two of the first 40 have the same dashes and marker, so they need no colour to be told apart."""
+    look = {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.2}
+    return look | {
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "markersize": 4,
+        "markerfacecolor": "white" if index % 2 else None,
+    }
 
 
 def positive(values: Floats) -> Floats:

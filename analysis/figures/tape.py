@@ -18,6 +18,8 @@ from ..saved import SavedRun
 
 OPENING_ROUNDS = 100
 MOST_BITS = 4096
+NOT_SENT = -1
+"""In place of the code of a coordinate that a sparse message left out."""
 _LATER_ROUNDS = 500
 _TIME_BINS, _CODE_BINS, _COUNTED_ROUNDS = 60, 96, 3000
 
@@ -116,8 +118,15 @@ class Tape:
         for name, message in zip(codec.channels, messages, strict=True):
             if message:
                 size, quantizer = self.layout.sizes[name], self._quantizer
+                codes, indices = (
+                    message.codes,
+                    quantizer.indices(before[name], message) if quantizer else message.indices,
+                )
+                if indices is not None:
+                    codes = np.full(size, NOT_SENT)
+                    codes[indices] = message.codes
                 extent = quantizer and quantizer.extent(before[name], message)
                 centre, reach = (_first(each, size) for each in extent) if extent else (None, None)
                 decoded = _first(stream.values[name], size) if quantizer else None
-                turn.vectors[name] = Sent(_first(message.codes, size), decoded, centre, reach)
+                turn.vectors[name] = Sent(_first(codes, size), decoded, centre, reach)
         return messages

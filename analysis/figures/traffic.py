@@ -85,7 +85,8 @@ def graph_figure(run: SavedRun, links: list[dict[str, Any]]) -> Figure:
         axes.add_collection(lines)
         for sender, receiver in (arc for arc in arcs if arc[::-1] not in bits):  # A one-way link ends in an arrow.
             arrow = {"arrowstyle": "-|>", "color": INK, "linewidth": 0.7, "shrinkA": 0, "shrinkB": 8}
-            axes.annotate("", tuple(places[receiver]), tuple((places[sender] + places[receiver]) / 2), arrowprops=arrow)
+            (x, y), (x_from, y_from) = places[receiver], (places[sender] + places[receiver]) / 2
+            axes.annotate("", (x, y), (x_from, y_from), arrowprops=arrow)
         bar = figure.colorbar(lines, ax=axes, shrink=0.7, aspect=28)
         bar.set_label("wire bits a round" if measured else "frame bits a round (wire not measured)", size=9)
         bar.ax.tick_params(labelsize=SMALL)

@@ -58,6 +58,13 @@ def wire_of(run: SavedRun) -> tuple[int, bool]:
     return formula_wire_bytes(run, run.summary["rounds"], traffic["link_bytes_total"]), False
 
 
+def _set_up(traffic: dict[str, Any]) -> str:
+    if traffic["tuning_bits"] is None:
+        return "; set-up is not counted"
+    more = f" and {number(traffic['standardizing_bits'])} to standardize" if traffic["standardizing_bits"] else ""
+    return f"; before round 0, {number(traffic['tuning_bits'])} bits an agent to tune{more}"
+
+
 def headlines(run: SavedRun) -> list[tuple[str, str, str]]:
     """A figure, what it is, and the figure that belongs beside it."""
     summary, plan, links = run.summary, run.header.plan, len(run.header.arcs)
@@ -81,7 +88,7 @@ def headlines(run: SavedRun) -> list[tuple[str, str, str]]:
         (
             number(traffic["code_bits_total"] / plan.agents),
             "code bits an agent in all",
-            f"{size(wire)} {how}, all links",
+            f"{size(wire)} {how}, all links{_set_up(traffic)}",
         ),
     ]
 

@@ -21,6 +21,7 @@ from ..numerals import compact, compact_name
 from ..saved import SavedRun
 from ..sweep.figures import Comparison, table_lines
 from ..sweep.folder import SWEEP, SweepFolder
+from ..sweep.plots import DEFAULT_PLOTS
 from ..sweep.rows import DEFAULT_ACCURACY, Outcome, measure
 from ..sweep.tables import explanation, summary_table
 from . import answer as words
@@ -89,7 +90,7 @@ def _gather(paths: Sequence[Path]) -> tuple[list[Outcome] | None, dict[str, Save
             folder = Path(outcome.row.folder)
             run = SavedRun(folder) if (folder / MANIFEST).is_file() else None
             if run and outcome.curve and sweeps[path].accuracy != accuracy:
-                outcome = measure(run, accuracy, name=name)
+                outcome = measure(run, accuracy, name=name, label=outcome.row.label, tuned=outcome.row.tuned)
             outcomes.append(outcome.renamed(name=name))
             if run and name not in runs:
                 runs[name] = run
@@ -109,7 +110,7 @@ def _compare(
     doubts = [f"{name}: {doubt}" for name, run in runs.items() if (doubt := run.summary.get("doubt"))]
     part = {
         "table": words.Table("", header, numbered, explanation(rows, accuracy), text_columns=3),
-        "images": {key: embedded(rendered(comparison.panel(key), "png")) for key in ("bits", "wire", "rounds")},
+        "images": {each.against: embedded(rendered(comparison.panel(each), "png")) for each in DEFAULT_PLOTS},
         "costs": (costs := comparison.costs()) and embedded(rendered(costs, "png")),
         "failures": list(map(compact, failures))[:_MOST_REMARKS],
         "doubts": list(map(compact, doubts))[:_MOST_REMARKS],

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..figures.names import shortened
-from ..figures.tape import Sent, Tape, Turn
+from ..figures.tape import NOT_SENT, Sent, Tape, Turn
 from ..history import MOST_COORDINATES, History, State, coordinate_names, spread
 from ..saved import SavedRun
 from .reel import reel
@@ -24,7 +24,7 @@ def _cell(sent: Sent, index: int, value: float | None, is_float: bool) -> list[A
     """Code, decoded value, centre, reach, and where the value lay: from −1 to 1 within the range."""
     decoded, centre, reach = (None if column is None else float(column[index]) for column in sent[1:])
     place = (value - centre) / reach if value is not None and centre is not None and reach else None
-    code = None if is_float else int(sent.codes[index])
+    code = None if is_float or sent.codes[index] == NOT_SENT else int(sent.codes[index])
     return [code, _short(decoded), _short(centre, 6), _short(reach, 3), _short(place, 3)]
 
 

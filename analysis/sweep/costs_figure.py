@@ -9,11 +9,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from ..figures.names import captions
-from ..figures.style import COLOURS, SMALL, canvas, log_scale
+from ..figures.style import SMALL, canvas, line_style, log_scale
 from ..readable import number
+from .labels import figure_labels
 from .rows import Row
 
-_MARKERS, _DASHES, _MOST_CASES = "os^Dv<>", ("-", "--"), 14
+_MOST_CASES = 14
 
 
 def varied_number(rows: Sequence[Row]) -> str | None:
@@ -28,11 +29,11 @@ def varied_number(rows: Sequence[Row]) -> str | None:
 
 def _panels(rows: Sequence[Row]) -> dict[str, str]:
     reached = [row for row in rows if row.reached]
-    is_timed = all(row.seconds_to_accuracy is not None for row in reached)
+    is_timed = any(row.keeps_time for row in reached)
     is_measured = all(row.wire_bytes_to_accuracy is not None for row in reached)
     return {
         **({"seconds_to_accuracy": "seconds"} if is_timed else {"rounds_to_accuracy": "rounds"}),
-        "code_bits_to_accuracy": "code bits sent by each agent",
+        "code_bits_to_accuracy": "code bits an agent, without set-up",
         **(
             {"wire_bytes_to_accuracy": "wire bytes on all links (measured)"}
             if is_measured
@@ -59,13 +60,13 @@ def costs_figure(rows: Sequence[Row], key: str, accuracy: float) -> Figure:
 
 def _draw(axes: Axes, cases: dict[str, defaultdict[float, list[Row]]], cost: str) -> None:
     medians = []
-    for index, (label, runs) in enumerate(zip(captions(list(cases), 30), cases.values(), strict=True)):
-        values, colour = sorted(runs), COLOURS[index % len(COLOURS)]
+    given = {name: next(iter(runs.values()))[0].label.rpartition(", ")[0] for name, runs in cases.items()}
+    for index, (label, runs) in enumerate(zip(figure_labels(given, 30), cases.values(), strict=True)):
+        values, style = sorted(runs), line_style(index)
         spent = [np.array([row[cost] for row in runs[value]], float) for value in values]
         least, middle, most = np.array([np.quantile(each, (0, 0.5, 1)) for each in spent]).T
-        style = _MARKERS[index % len(_MARKERS)] + _DASHES[index % len(_DASHES)]
-        axes.plot(values, middle, style, color=colour, markersize=4, linewidth=1.3, label=label)
-        axes.fill_between(values, least, most, color=colour, alpha=0.18, linewidth=0)
+        axes.plot(values, middle, label=label, **style)
+        axes.fill_between(values, least, most, color=style["color"], alpha=0.18, linewidth=0)
         medians += [least, most]
     log_scale(axes, medians)
     low, high = axes.get_ylim()

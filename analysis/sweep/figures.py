@@ -1,23 +1,29 @@
-"""Several runs' errors against rounds, and against what they sent. Repeats become a median and a band."""
+"""Several runs' errors against what they spent. Repeats become a median and a band.
+
+A panel is as wide as a journal's column, and each line has its own dashes and marker, so that it reads in grey.
+"""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from math import ceil
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ...protocol.arrays import Floats
-from ..figures.names import captions, width
-from ..figures.style import COLOURS, INK, SMALL, canvas, log_scale, positive, rounds_axis
-from ..numerals import compact_name
+from ..figures.names import width
+from ..figures.style import INK, PANEL_WIDTH, SMALL, canvas, line_style, log_scale, positive, rounds_axis
 from .costs_figure import costs_figure, varied_number
+from .labels import figure_labels
+from .plots import DEFAULT_PLOTS, Plot
 from .rows import Curve, Outcome
 
-_DASHES = ("-", "--", ":", "-.")
-_MOST_LABELS, _HALF_WIDTH = 20, 27
+COLUMN_WIDTH = 3.5
+"""Inches."""
+_MOST_LABELS, _LETTERS_AN_INCH, _MARKS = 20, 5.4, 5
 
 
 def table_lines(outcomes: Sequence[Outcome]) -> dict[str, int]:
@@ -36,13 +42,15 @@ class Comparison:
         for row, curve in drawn:
             if curve.relative_error or not self._has_errors:
                 self._groups[row.name].append(curve)
-        lines = table_lines(outcomes)
-        self._labels = captions(list(map(compact_name, self._groups)), 44, [lines[name] for name in self._groups])
+        lines, given = table_lines(outcomes), {row.name: row.label for row in self._rows}
+        self._labels = figure_labels(
+            {name: given[name] for name in self._groups}, 40, [lines[name] for name in self._groups]
+        )
         self._curves = [curve for group in self._groups.values() for curve in group]
 
-    def figures(self) -> dict[str, Figure]:
+    def figures(self, more: Sequence[Plot] = ()) -> dict[str, Figure]:
         """By file name."""
-        figures = {"error-against-rounds": self.figure("rounds"), "error-against-bits": self.figure("bits", "wire")}
+        figures = {plot.file_name: self.panel(plot, COLUMN_WIDTH) for plot in dict.fromkeys([*DEFAULT_PLOTS, *more])}
         return figures | ({"costs": costs} if (costs := self.costs()) else {})
 
     def costs(self) -> Figure | None:
@@ -50,79 +58,98 @@ class Comparison:
         key = varied_number(self._rows)
         return costs_figure(self._rows, key, self._accuracy) if key else None
 
-    def figure(self, *against: str) -> Figure:
-        """A panel for each of "rounds", "bits" and "wire"."""
-        figure, panels = canvas(len(against), 3.4 + 3.5 * len(against), 3.9)
-        for axes, name in zip(panels, against, strict=True):
-            self._draw_panel(axes, name)
+    def figure(self, *plots: Plot) -> Figure:
+        """Side by side."""
+        if len(plots) == 1:
+            return self.panel(plots[0], COLUMN_WIDTH)
+        figure, panels = canvas(len(plots), 3.4 + COLUMN_WIDTH * len(plots), 3.9)
+        for axes, plot in zip(panels, plots, strict=True):
+            self._draw_panel(axes, plot)
         self._add_legend(figure, "outside right upper")
         return figure
 
-    def panel(self, against: str) -> Figure:
-        """With the legend below, to suit a narrow page."""
-        columns = 2 if all(width(name) <= _HALF_WIDTH for name in self._groups) else 1
+    def panel(self, plot: Plot, inches: float = PANEL_WIDTH) -> Figure:
+        """With the legend below."""
+        columns = 2 if all(width(label) <= _LETTERS_AN_INCH * inches - 3 for label in self._labels) else 1
         lines = ceil(min(len(self._groups), _MOST_LABELS + 2) / columns)
-        figure, (axes,) = canvas(height=3.1 + 0.18 * lines)
-        self._draw_panel(axes, against)
+        figure, (axes,) = canvas(1, inches, 1.7 + 0.28 * inches + 0.17 * lines)
+        self._draw_panel(axes, plot)
         self._add_legend(figure, "outside lower center", columns)
         return figure
-
-    def _draw_panel(self, axes: Axes, against: str) -> None:
-        {"rounds": self._against_rounds, "bits": self._against_bits, "wire": self._against_wire}[against](axes)
-        axes.set_ylabel("relative error" if self._has_errors else "residual (the optimum is not known)")
 
     def _add_legend(self, figure: Figure, place: str, columns: int = 1) -> None:
         lines, labels = figure.axes[0].get_legend_handles_labels()
         if lines:
             title = f"the first {_MOST_LABELS} of {len(lines)}" if len(lines) > _MOST_LABELS else None
             look: dict[str, Any] = {"loc": place, "ncols": columns, "fontsize": SMALL, "frameon": False, "title": title}
-            figure.legend(lines[:_MOST_LABELS], labels[:_MOST_LABELS], **look)
+            figure.legend(lines[:_MOST_LABELS], labels[:_MOST_LABELS], handlelength=3, labelspacing=0.35, **look)
 
-    def _against_rounds(self, axes: Axes) -> None:
-        ends = self._draw(axes, lambda curve: np.array(curve.rounds, float))
-        rounds_axis(axes, max(ends))
-        if max(ends) > 20 * min(ends):
-            _log_axis(axes, ends, "round")
+    def _spent(self, curve: Curve, against: str) -> Floats:
+        """At each of the curve's rounds. Wire bytes and time are spread evenly over them."""
+        if against == "bits":
+            return np.array([bits + (curve.tuning_bits or 0.0) for bits in curve.code_bits])
+        if against == "gradients":
+            return np.array(curve.gradients or np.full(len(curve.rounds), np.nan), float)
+        wire = curve.wire_bytes if self._is_measured else curve.formula_wire_bytes
+        total = {"rounds": curve.rounds[-1], "wire": wire, "time": curve.seconds}[against]
+        each = np.nan if total is None else total / max(curve.rounds[-1], 1)
+        return np.array([each * k for k in curve.rounds], float)
 
-    def _against_bits(self, axes: Axes) -> None:
-        _log_axis(axes, self._draw(axes, lambda curve: np.array(curve.code_bits)), "code bits sent by each agent")
+    @property
+    def _is_measured(self) -> bool:
+        return all(curve.wire_bytes is not None for curve in self._curves)
 
-    def _against_wire(self, axes: Axes) -> None:
-        measured = all(curve.wire_bytes is not None for curve in self._curves)
+    def _points(self, curve: Curve, plot: Plot) -> tuple[Floats, Floats]:
+        spent = self._spent(curve, plot.against)
+        if plot.show == "gap":
+            return np.interp(curve.gap_rounds, curve.rounds, spent), np.array(curve.objective_gap, float)
+        return spent, np.array(curve.relative_error if self._has_errors else curve.residual, float)
 
-        def spent(curve: Curve) -> Floats:
-            total = (curve.wire_bytes or 0) if measured else curve.formula_wire_bytes
-            return np.interp(curve.rounds, (0, max(curve.rounds[-1], 1)), (0, total))
-
-        _log_axis(axes, self._draw(axes, spent), f"wire bytes on all links ({'measured' if measured else 'formula'})")
-
-    def _errors(self, curve: Curve) -> Floats:
-        return np.array(curve.relative_error if self._has_errors else curve.residual, float)
-
-    def _draw(self, axes: Axes, spent: Callable[[Curve], Floats]) -> list[float]:
-        """Returns where each curve ends."""
-        log_scale(axes, [self._errors(curve) for curve in self._curves])
-        # Ever thinner, so that a curve still shows beneath one that follows it exactly.
-        widths = np.linspace(min(2.6, 1.1 + 0.3 * len(self._groups)), 1.1, len(self._groups))
-        for index, group in enumerate(self._groups.values()):
-            x = max(map(spent, group), key=lambda values: float(values[-1]))
-            # A repeat that ended sooner keeps its last error.
-            logs = [np.interp(x, spent(curve), np.log(self._errors(curve).clip(1e-199))) for curve in group]
-            least, middle, most = np.exp(np.quantile(logs, (0, 0.5, 1), axis=0))
-            colour, dashes = COLOURS[index % len(COLOURS)], _DASHES[index // len(COLOURS) % len(_DASHES)]
-            axes.plot(x, positive(middle), dashes, color=colour, linewidth=widths[index], label=self._labels[index])
-            if len(group) > 1:
-                axes.fill_between(x, positive(least), positive(most), color=colour, alpha=0.18, linewidth=0)
-        if self._has_errors:
+    def _draw_panel(self, axes: Axes, plot: Plot) -> None:
+        groups = [[self._points(curve, plot) for curve in group] for group in self._groups.values()]
+        groups = [[(x, y) for x, y in group if len(x) and np.isfinite(x).all()] for group in groups]
+        log_scale(axes, [y for group in groups for _, y in group])
+        axes.yaxis.set_major_locator(LogLocator(numticks=7))
+        self._set_x_axis(axes, plot.against, [float(x[-1]) for group in groups for x, _ in group if x[-1] > 0] or [1.0])
+        for index, group in enumerate(groups):
+            if group:
+                self._draw(axes, index, group)
+        name = "relative error" if self._has_errors else "residual (optimum unknown)"
+        axes.set_ylabel(name if plot.show == "error" else "objective gap" + " (not known)" * (not any(groups)))
+        if self._has_errors and plot.show == "error":
             axes.axhline(self._accuracy, color=INK, linestyle=":", linewidth=0.8)
             # Neither a divergence nor a run that goes far past the accuracy may squeeze the rest.
             low, high = axes.get_ylim()
-            starts = [start for curve in self._curves if (start := self._errors(curve)[0]) > self._accuracy]
-            if starts:
-                axes.set_ylim(min(max(low, self._accuracy / 1e4), self._accuracy / 4), min(high, 1e3 * max(starts)))
-        return [max(float(spent(curve)[-1]), 1.0) for curve in self._curves] or [1.0]
+            if starts := [y[0] for group in groups for _, y in group if y[0] > self._accuracy]:
+                axes.set_ylim(min(max(low, self._accuracy / 1e2), self._accuracy / 4), min(high, 1e3 * max(starts)))
 
+    def _set_x_axis(self, axes: Axes, against: str, ends: list[float]) -> None:
+        if against == "rounds" and max(ends) <= 20 * min(ends):
+            rounds_axis(axes, max(ends))
+            return
+        is_tuned = all(curve.tuning_bits is not None for curve in self._curves)
+        label = {
+            "rounds": "round",
+            "bits": "code and tuning bits an agent" if is_tuned else "code bits an agent (set-up not known)",
+            "wire": f"wire bytes on all links ({'measured' if self._is_measured else 'formula'})",
+            "time": "seconds",
+            "gradients": "gradients an agent",
+        }
+        axes.set(xlim=(min(ends) / 30, max(ends) * 1.3), xlabel=label[against])
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(numticks=5))
+        axes.xaxis.set_minor_formatter(NullFormatter())
 
-def _log_axis(axes: Axes, ends: list[float], label: str) -> None:
-    axes.set(xlim=(min(ends) / 50, max(ends) * 1.3), xlabel=label)
-    axes.set_xscale("log")
+    def _draw(self, axes: Axes, index: int, group: list[tuple[Floats, Floats]]) -> None:
+        x = max((x for x, _ in group), key=lambda values: float(values[-1]))
+        # A repeat that ended sooner keeps its last error.
+        logs = [np.interp(x, spent, np.log(errors.clip(1e-199))) for spent, errors in group]
+        least, middle, most = np.exp(np.quantile(logs, (0, 0.5, 1), axis=0))
+        # Markers go where the curve falls, and are staggered so that two lines alike show both.
+        fall = np.maximum.accumulate(-np.log(np.nan_to_num(middle, nan=1.0).clip(1e-16, 1e16)))
+        shares = (np.arange(_MARKS) + 0.3 + 0.37 * index % 0.7) / _MARKS
+        marked = np.searchsorted(fall, fall[0] + shares * (fall[-1] - fall[0])).clip(max=len(x) - 1).tolist()
+        style = line_style(index)
+        axes.plot(x, positive(middle), label=self._labels[index], markevery=[*marked, len(x) - 1], **style)
+        if len(group) > 1:
+            axes.fill_between(x, positive(least), positive(most), color=style["color"], alpha=0.18, linewidth=0)

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -26,6 +26,9 @@ class Entry:
     settings: dict[str, Any]
     hashes: dict[str, str]
     """Of each kind of input."""
+    label: str = ""
+    trials: int = 0
+    """For `--tune`."""
 
 
 def write_outcome(folder: Path, outcome: Outcome) -> None:
@@ -68,11 +71,11 @@ class SweepFolder:
                     f"{out} holds a sweep whose {change} changed since, and nothing is ever overwritten. "
                     "Undo the change to go on there, or choose another --out."
                 )
-            return earlier
+            return earlier._relabelled(entries)
         unfinished = [] if out else cls._unfinished(name)
         for earlier in unfinished:
             if not earlier._change(accuracy, engine, entries):
-                return earlier
+                return earlier._relabelled(entries)
         if unfinished:
             change = unfinished[0]._change(accuracy, engine, entries)
             notice(f"Not going on with {unfinished[0].path}, whose {change} changed since. It is kept as it is.")
@@ -80,6 +83,13 @@ class SweepFolder:
         asked = {"format": _FORMAT, "name": name, "accuracy": accuracy, "engine": engine}
         write_atomically(path / SWEEP, json_text({**asked, "runs": list(map(asdict, entries))}).encode())
         return cls(path, accuracy, engine, list(entries))
+
+    def _relabelled(self, entries: Sequence[Entry]) -> Self:
+        """A label changes no run, so it may be mended afterwards."""
+        if [each.label for each in entries] != [each.label for each in self.entries]:
+            asked = json.loads((self.path / SWEEP).read_bytes()) | {"runs": list(map(asdict, entries))}
+            write_atomically(self.path / SWEEP, json_text(asked).encode())
+        return replace(self, entries=list(entries))
 
     @classmethod
     def _unfinished(cls, name: str) -> list[Self]:
@@ -97,6 +107,8 @@ class SweepFolder:
             return "list of runs"
         if (accuracy, engine) != (self.accuracy, self.engine):
             return "--accuracy" if accuracy != self.accuracy else "--engine"
+        if [each.trials for each in entries] != [each.trials for each in self.entries]:
+            return "--tune or --trials"
         pairs = zip(entries, self.entries, strict=True)
         kinds = {kind: None for now, then in pairs for kind in now.hashes if now.hashes[kind] != then.hashes.get(kind)}
         return " and ".join(kinds) or None
@@ -121,7 +133,9 @@ class SweepFolder:
             stored = Outcome.from_dict(json.loads((folder / ROW).read_bytes()))
         except (OSError, ValueError, KeyError, TypeError):
             return None
-        return stored.renamed(name=entry.name, repeat=entry.repeat, settings=entry.settings, folder=str(folder))
+        return stored.renamed(
+            name=entry.name, repeat=entry.repeat, settings=entry.settings, folder=str(folder), label=entry.label
+        )
 
     def pending(self) -> list[int]:
         return [index for index in range(len(self.entries)) if self.outcome(index) is None]

@@ -6,10 +6,11 @@ import json
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import msgspec
@@ -22,9 +23,10 @@ from ...protocol.errors import InputError, RunError, suggestion
 from ...protocol.serialization import dumps
 from ...scenarios.inputs import PART_KEYS, Inputs, load_inputs
 from ...scenarios.links import faults_of
-from ...scenarios.loading import BUNDLED, Source, as_tables, dotted, event_tables, parse_value, split_setting
+from ...scenarios.loading import BUNDLED, Source, as_tables, event_tables, parse_value, split_setting
 from ...scenarios.schema import TABLES
 from ...scenarios.validation import check_nesting
+from .cases import cases_of, ignored_keys
 from .folder import Entry
 
 MOST_RUNS = 10_000
@@ -97,47 +99,57 @@ def _choices(key: str, values: Any) -> list[tuple[Any, Any]]:
     return choices
 
 
-def _cases(source: Source) -> dict[str, Source]:
-    """A case overrides the file, and `--set` overrides both."""
-    cases = {}
-    for number, case in enumerate(source.cases, 1):
-        name = case.get("name")
-        if not isinstance(name, str) or not name.strip() or name in cases:
-            raise InputError(f'{source.file}: [[case]] {number} needs a name of its own, as in name = "two levels".')
-        tables = {key: value for key, value in case.items() if "." not in key and isinstance(value, dict)}
-        values = dotted(tables) | {key: value for key, value in case.items() if key not in (*tables, "name")}
-        try:
-            merged = source.with_values({key: value for key, value in values.items() if key not in source.overridden})
-        except InputError as error:
-            raise InputError(f"{source.file}, case {name!r}: {error}") from None
-        # Its paths start at the file's folder, like the rest of the file's.
-        cases[name] = replace(merged, overridden=source.overridden, cases=())
-    return cases or {"": source}
+class _Variant(NamedTuple):
+    name: str
+    settings: dict[str, Any]
+    source: Source
+    label: str
+    tune: bool
 
 
-def _variants(source: Source, vary: Mapping[str, Any], repeats: int) -> Iterator[tuple[str, dict[str, Any], Source]]:
-    cases, choices = _cases(source), [_choices(key, values) for key, values in vary.items()]
-    if (count := len(cases) * prod(map(len, choices)) * repeats) > MOST_RUNS:
+def _variants(source: Source, vary: Mapping[str, Any], repeats: int, ignored: dict[str, None]) -> Iterator[_Variant]:
+    """Adds a warning to `ignored` for each varied key that would only give the same run again."""
+    cases, common = cases_of(source), {key: _choices(key, values) for key, values in vary.items()}
+    grids = {
+        name: {key: _choices(key, each) for key, each in case.vary.items()} | common for name, case in cases.items()
+    }
+    if (count := sum(prod(map(len, grid.values())) for grid in grids.values()) * repeats) > MOST_RUNS:
         raise InputError(f"That is {count:,} runs, and a sweep holds at most {MOST_RUNS:,}. Vary fewer values.")
-    ends = [key.rpartition(".")[2] for key in vary]
-    short = [end if ends.count(end) == 1 else key for key, end in zip(vary, ends, strict=True)]
-    for (case, base), chosen in product(cases.items(), product(*choices)):
-        shown = [each for _, each in chosen]
-        words = [f"{key}={v if isinstance(v, str) else json.dumps(v)}" for key, v in zip(short, shown, strict=True)]
-        values = dict(zip(vary, (value for value, _ in chosen), strict=True))
-        name = ", ".join(filter(None, (case, *words))) or source.name
-        yield name, dict(zip(vary, shown, strict=True)), base.with_values(values)
+    for name, case in cases.items():
+        grid, seen = grids[name], set()
+        ends = [key.rpartition(".")[2] for key in grid]
+        short = {key: end if ends.count(end) == 1 else key for key, end in zip(grid, ends, strict=True)}
+        for chosen in (dict(zip(grid, each, strict=True)) for each in product(*grid.values())):
+            variant, unused = case.source.with_values({key: value for key, (value, _) in chosen.items()}), {}
+            with suppress(InputError):  # It is refused later, under its name.
+                unused = {key: part for key, part in ignored_keys(variant) if key in chosen}
+            ignored |= dict.fromkeys(
+                f"{part} ignores {key}, so it is run once and not for each value." for key, part in unused.items()
+            )
+            shown = {key: each for key, (_, each) in chosen.items() if key not in unused}
+            words = [
+                f"{short[key]}={each if isinstance(each, str) else json.dumps(each)}" for key, each in shown.items()
+            ]
+            if unused and tuple(words) in seen:
+                continue
+            seen.add(tuple(words))
+            label = case.label and ", ".join([case.label, *(word.replace("$", "") for word in words)])
+            yield _Variant(", ".join(filter(None, (name, *words))) or source.name, shown, variant, label, case.tune)
 
 
-def plan_jobs(source: Source, vary: Mapping[str, Any], repeats: int, accuracy: float) -> list[Job]:
+def plan_jobs(
+    source: Source, vary: Mapping[str, Any], repeats: int, accuracy: float, trials: int
+) -> tuple[list[Job], list[str]]:
+    """And warnings."""
     if not isinstance(repeats, int | np.integer) or repeats < 1:
         raise InputError(f"--repeats is {repeats}, and must be a whole number from 1.")
     if both := [key for key in vary if key in source.overridden]:
         raise InputError(f"{both[0]} is both set and varied. Keep one of the two.")
-    jobs, variants = [], list(_variants(source, vary, repeats))
-    if len({name for name, _, _ in variants}) < len(variants):
+    ignored: dict[str, None] = {}
+    jobs, variants = [], list(_variants(source, vary, repeats, ignored))
+    if len({variant.name for variant in variants}) < len(variants):
         raise InputError("Two runs would have the same name. Give each case and each varied value once.")
-    for name, settings, variant in variants:
+    for name, settings, variant, label, tune in variants:
         try:
             scenario = variant.scenario()
             if not _sets_tolerance(variant):
@@ -152,10 +164,10 @@ def plan_jobs(source: Source, vary: Mapping[str, Any], repeats: int, accuracy: f
                 if not repeat:
                     _rehearse(inputs)
                 hashes = input_hashes(inputs) | {"Python objects": _object_hash(inputs)}
-                jobs.append(Job(Entry(name, repeat, settings, hashes), seeded))
+                jobs.append(Job(Entry(name, repeat, settings, hashes, label, trials * tune), seeded))
         except InputError as error:
             raise InputError(f"In the run {name!r}: {error}") from None
-    return jobs
+    return jobs, list(ignored)
 
 
 def _sets_tolerance(source: Source) -> bool:

@@ -1,19 +1,24 @@
 """What a comparison keeps of each run: one row of figures, and its error curve."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
+from ...agent.costs.base import Cost
+from ...protocol.errors import UserCodeError
 from ...scenarios.pacing import medium_of, wire_bytes
 from ...store.packets import PacketCounts
 from ..accuracy import cost_of
 from ..history import read_history, spread
+from ..objective import objective_gaps
 from ..record import Record
 from ..saved import SavedRun
 
 DEFAULT_ACCURACY = 1e-6
-_CURVE_POINTS = 600
+_CURVE_POINTS, _GAP_POINTS = 600, 60
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,14 @@ class Row(Record):
     digest: str | None = None
     folder: str = ""
     seconds_to_accuracy: float | None = None
-    """Simulated, or measured in real time. None for a run that keeps no time."""
+    """Simulated, or measured in real time; for a run that keeps no time, its rounds times the period."""
+    keeps_time: bool = False
+    tuning_bits: float | None = None
+    standardizing_bits: float | None = None
+    gradients_to_accuracy: float | None = None
+    tuned: dict[str, float] = field(default_factory=dict)
+    """The values that `--tune` found."""
+    label: str = ""
 
 
 @dataclass(frozen=True)
@@ -53,6 +65,11 @@ class Curve:
     wire_bytes: int | None
     """Of the whole run, as measured."""
     formula_wire_bytes: int
+    seconds: float | None = None
+    tuning_bits: float | None = None
+    gradients: list[float] | None = None
+    gap_rounds: list[int] = field(default_factory=list)
+    objective_gap: list[float | None] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -103,13 +120,16 @@ def repeat_factor(run: SavedRun) -> float:
     return sum(int(each.sent.sum()) for each in last) / max(1, sum(int(each.first.sum()) for each in last))
 
 
-def measure(run: SavedRun, accuracy: float, **identity: Any) -> Outcome:
-    """`identity` holds the row's name, and whatever else the run cannot know of itself."""
+def measure(run: SavedRun, accuracy: float, costs: Sequence[Cost] = (), **identity: Any) -> Outcome:
+    """`identity` holds the row's name, and whatever else the run cannot know of itself. `costs` give the gap."""
     summary = run.summary
     known = identity | {key: summary[key] for key in ("status", "message", "rounds", "relative_error", "digest")}
     if not summary["rounds"]:
         return Outcome(Row(**known))
     cost, traffic = cost_of(run, accuracy), summary["traffic"]
+    simulated = summary["seconds"].get("simulated")
+    keeps_time = summary["realtime"] or simulated is not None
+    known |= {"keeps_time": keeps_time} | {key: traffic[key] for key in ("tuning_bits", "standardizing_bits")}
     if cost["reached"]:
         measured = cost["wire_bytes_total"]
         known |= {
@@ -117,15 +137,18 @@ def measure(run: SavedRun, accuracy: float, **identity: Any) -> Outcome:
             "rounds_to_accuracy": cost["round"],
             "code_bits_to_accuracy": cost["code_bits_per_agent"],
             "wire_bytes_to_accuracy": measured,
+            "seconds_to_accuracy": cost["wall_seconds" if keeps_time else "seconds"],
+            "gradients_to_accuracy": cost["gradients"],
         }
-        if summary["realtime"] or summary["seconds"].get("simulated") is not None:
-            known["seconds_to_accuracy"] = cost["wall_seconds"]
         if measured is None:
             known["formula_wire_bytes_to_accuracy"] = formula_wire_bytes(run, cost["round"], cost["link_bytes_total"])
     history = read_history(run)
     if not len(history.rounds):
         return Outcome(Row(**known))
     kept = np.searchsorted(history.rounds, spread(history.rounds.tolist(), _CURVE_POINTS))
+    gaps: dict[int, float] = {}
+    with suppress(UserCodeError):  # The way from the optimum may leave the cost's domain.
+        gaps = objective_gaps(run, costs, set(spread(history.rounds.tolist(), _GAP_POINTS))) if costs else {}
     curve = Curve(
         history.rounds[kept].tolist(),
         history.code_bits[kept].tolist(),
@@ -133,5 +156,10 @@ def measure(run: SavedRun, accuracy: float, **identity: Any) -> Outcome:
         history.residual[kept].tolist(),
         traffic["wire_bytes_total"],
         formula_wire_bytes(run, summary["rounds"], traffic["link_bytes_total"]),
+        (simulated or summary["seconds"]["rounds"]) if keeps_time else summary["rounds"] * summary["period"],
+        traffic["tuning_bits"],
+        None if summary["work"]["gradients"] is None else history.gradients[kept].tolist(),
+        list(gaps),
+        list(gaps.values()),
     )
     return Outcome(Row(**known), curve)

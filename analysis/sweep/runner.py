@@ -1,6 +1,6 @@
 """A sweep from start to end: plan it, run what is not done yet, and write its tables and figures."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import count
@@ -8,15 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from ...coordinator.options import RunOptions
+from ...protocol.errors import InputError
 from ...scenarios.loading import Source
 from ...store.folder import json_text, write_atomically
 from ..accuracy import check_accuracy
 from .defaults import settings_of
 from .folder import SweepFolder
 from .plan import plan_jobs
+from .plots import Plot
 from .pool import run_here
 from .rows import Outcome, Row
-from .tables import by_name, csv_text, latex_text
+from .tables import by_name, check_spread, csv_text, latex_text
+from .tuning import DEFAULT_TRIALS
 from .worker import Task
 
 
@@ -26,6 +29,7 @@ class SweepResult:
     accuracy: float
     outcomes: list[Outcome]
     interrupted: bool
+    planning_warnings: Sequence[str] = ()
 
     @property
     def rows(self) -> list[Row]:
@@ -47,7 +51,7 @@ class SweepResult:
                 'problem.start = "random", problem.split = "random", a random topology, the "norm" range or link.loss.'
             )
         failures = dict.fromkeys(f"{row.name} failed: {row.message}" for row in self.rows if row.status == "failed")
-        return [*found, *failures]
+        return [*self.planning_warnings, *found, *failures]
 
     def as_dict(self) -> dict[str, Any]:
         failed = all(row.status == "failed" for row in self.rows)
@@ -66,6 +70,10 @@ def run_sweep(
     *,
     repeats: int | None,
     accuracy: float | None,
+    tune: bool,
+    trials: int | None,
+    plots: Sequence[Plot],
+    spread: str,
     out: Path | None,
     engine: str,
     dask: str | None,
@@ -73,10 +81,11 @@ def run_sweep(
     progress: Callable[[int, int], None],
 ) -> SweepResult:
     """`progress` is told how many runs have ended, and how many there are."""
-    vary, repeats, accuracy = settings_of(source, vary, repeats, accuracy)
+    vary, repeats, accuracy, tune = settings_of(source, vary, repeats, accuracy, tune)
     check_accuracy(accuracy)
     RunOptions(engine=engine)
-    jobs = plan_jobs(source, vary, repeats, accuracy)
+    check_spread(spread)
+    jobs, warnings = plan_jobs(source, vary, repeats, accuracy, _trials(tune, trials))
     with ExitStack() as stack:
         if dask:
             from .cluster import open_cluster, run_on_cluster
@@ -85,7 +94,8 @@ def run_sweep(
         folder = SweepFolder.claim(out, source.name, accuracy, engine, [job.entry for job in jobs], notice)
         stack.enter_context(folder.locked())
         tasks = [
-            Task(jobs[i].source, folder.run_path(i), engine, accuracy, jobs[i].entry.hashes) for i in folder.pending()
+            Task(jobs[i].source, folder.run_path(i), engine, accuracy, jobs[i].entry.hashes, jobs[i].entry.trials)
+            for i in folder.pending()
         ]
         if (folder.path / "runs").exists():
             notice(f"Going on in {folder.path}, where {len(jobs) - len(tasks)} of {len(jobs)} runs have ended.")
@@ -100,22 +110,36 @@ def run_sweep(
                 run_on_cluster(client, tasks, finished)
             elif tasks:
                 run_here(tasks, finished)
-            result = SweepResult(folder.path, accuracy, folder.outcomes(), interrupted=False)
-            _write_results(result)
+            result = SweepResult(folder.path, accuracy, folder.outcomes(), False, [*warnings, *_untuned(folder)])
+            _write_results(result, plots, spread)
         except KeyboardInterrupt:
-            result = SweepResult(folder.path, accuracy, folder.outcomes(), interrupted=True)
+            result = SweepResult(folder.path, accuracy, folder.outcomes(), True, warnings)
     return result
 
 
-def _write_results(result: SweepResult) -> None:
+def _trials(tune: bool, trials: int | None) -> int:
+    if trials is not None and not (tune and isinstance(trials, int) and trials >= 2):
+        raise InputError(f"--trials is {trials}. It goes with --tune, and must be a whole number from 2.")
+    return (trials or DEFAULT_TRIALS) * bool(tune)
+
+
+def _untuned(folder: SweepFolder) -> list[str]:
+    pairs = zip(folder.entries, folder.outcomes(), strict=True)
+    names = dict.fromkeys(
+        entry.name for entry, each in pairs if entry.trials and each.row.rounds and not each.row.tuned
+    )
+    return [f"{name} was not tuned: it leaves no parameter at auto, or its optimum is not known." for name in names]
+
+
+def _write_results(result: SweepResult, plots: Sequence[Plot], spread: str) -> None:
     from ..figures.saving import save_figures
     from .figures import Comparison
 
     tables = {
         "csv": csv_text(result.rows),
         "json": json_text(result.as_dict()),
-        "tex": latex_text(result.rows, result.accuracy),
+        "tex": latex_text(result.rows, result.accuracy, spread),
     }
     for kind, text in tables.items():
         write_atomically(result.folder / f"table.{kind}", text.encode(errors="replace"))
-    save_figures(Comparison(result.outcomes, result.accuracy).figures(), result.folder)
+    save_figures(Comparison(result.outcomes, result.accuracy).figures(plots), result.folder)

@@ -7,19 +7,24 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import fields
-from statistics import median
+from statistics import fmean, median, stdev
 from typing import Any
 
+from ...protocol.errors import InputError
 from ..readable import NOTHING, number
+from .cases import MATHS
 from .rows import Row
 
 _COSTS = {
     "rounds_to_accuracy": "rounds",
     "seconds_to_accuracy": "seconds",
     "code_bits_to_accuracy": "code bits an agent",
+    "tuning_bits": "tuning bits",
+    "gradients_to_accuracy": "gradients",
     "wire_bytes_to_accuracy": "wire bytes",
     "formula_wire_bytes_to_accuracy": "wire bytes (formula)",
 }
+_SPREADS = {"range": "the median and the extremes", "deviation": "the mean ± the standard deviation"}
 _ALWAYS = ("rounds_to_accuracy", "code_bits_to_accuracy")
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -33,6 +38,7 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
     NOTHING: "--",
+    "±": r"$\pm$",
     "…": r"\ldots{}",
 }
 
@@ -44,21 +50,37 @@ def by_name(rows: Sequence[Row]) -> dict[str, list[Row]]:
     return groups
 
 
-def _middle(values: list[Any], show: Callable[[float], str]) -> str:
+def _middle(values: list[Any], show: Callable[[float], str], spread: str) -> str:
     if not (known := [value for value in values if value is not None]):
         return NOTHING
+    if spread == "deviation" and len(known) > 1:
+        return f"{show(fmean(known))} ± {show(stdev(known))}"
     least, most = show(min(known)), show(max(known))
     return show(median(known)) + (f" ({least}{NOTHING}{most})" if least != most else "")
+
+
+def check_spread(spread: str) -> None:
+    if spread not in _SPREADS:
+        raise InputError(f"--spread is {spread!r}. Choose from: {', '.join(_SPREADS)}.")
+
+
+def _tuned(group: Sequence[Row]) -> str:
+    """Each repeat is tuned by itself, and these are the medians."""
+    keys = dict.fromkeys(key for row in group for key in row.tuned)
+    middles = {key.partition(".")[2]: median(row.tuned[key] for row in group if key in row.tuned) for key in keys}
+    return ", ".join(f"{key}={value:.3g}" for key, value in middles.items()) or NOTHING
 
 
 def _shown(value: float) -> str:
     return number(round(value) if value >= 100 or float(value).is_integer() else float(f"{value:.3g}"))
 
 
-def summary_table(rows: Sequence[Row]) -> list[list[str]]:
-    """A header, and a line for each name. Repeats give the median and the extremes of those that reached it."""
+def summary_table(rows: Sequence[Row], spread: str = "range") -> list[list[str]]:
+    """A header, and a line for each name. Repeats are summed up over those that reached the accuracy."""
     costs = [key for key in _COSTS if key in _ALWAYS or any(row[key] is not None for row in rows)]
-    table = [["run", "status", "reached", *(_COSTS[key] for key in costs), "last error"]]
+    costs = [key for key in costs if key != "seconds_to_accuracy" or any(row.keeps_time for row in rows)]
+    is_tuned = any(row.tuned for row in rows)
+    table = [["run", "status", "reached", *(_COSTS[key] for key in costs), "last error", *["tuned to"] * is_tuned]]
     for name, group in by_name(rows).items():
         statuses, reached = Counter(row.status for row in group), sum(row.reached for row in group)
         status = ", ".join(f"{count} {word}" if len(statuses) > 1 else word for word, count in statuses.items())
@@ -66,15 +88,20 @@ def summary_table(rows: Sequence[Row]) -> list[list[str]]:
         errors = [row.relative_error for row in group if row.relative_error is not None]
         if not (errors or reached) and any(row.status == "converged" for row in group):
             verdict = "no optimum known"
-        spent = (_middle([row[key] for row in group], _shown) for key in costs)
+        spent = (_middle([row[key] for row in group], _shown, spread) for key in costs)
         table.append([name, status, verdict, *spent, number(median(errors), 2) if errors else NOTHING])
+        table[-1] += [_tuned(group)] * is_tuned
     return table
 
 
-def explanation(rows: Sequence[Row], accuracy: float) -> str:
+def explanation(rows: Sequence[Row], accuracy: float, spread: str = "range") -> str:
     text = f"Counted until the relative error stays below {accuracy:g}. Wire bytes are for all links."
+    if standardizing := [row.standardizing_bits for row in rows if row.standardizing_bits]:
+        text += f" Each agent also sends {_middle(standardizing, _shown, 'range')} bits to standardize."
+    if any(row.tuned for row in rows):
+        text += " What the search itself spent is in no figure."
     if len(by_name(rows)) < len(rows):
-        text += " Repeats give the median and the extremes."
+        text += f" Repeats give {_SPREADS[spread]}."
     if any(row.formula_wire_bytes_to_accuracy is not None for row in rows):
         text += " The formula adds the medium's framing, headers and any ACKs to each real frame."
     return text
@@ -97,12 +124,17 @@ def csv_text(rows: Sequence[Row]) -> str:
     return text.getvalue()
 
 
-def latex_text(rows: Sequence[Row], accuracy: float) -> str:
-    """A bare tabular, which needs no package."""
-    header, *lines = (
-        " & ".join(re.sub(r"[\x00-\x1f\x7f]", " ", cell).translate(str.maketrans(_LATEX)) for cell in line) + r" \\"
-        for line in summary_table(rows)
-    )
+def _as_latex(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]", " ", text).translate(str.maketrans(_LATEX))
+
+
+def latex_text(rows: Sequence[Row], accuracy: float, spread: str = "range") -> str:
+    """A bare tabular, which needs no package. Only the mathematics in a case's label goes in as it is."""
+    cells = [list(map(_as_latex, line)) for line in summary_table(rows, spread)]
+    for line, (first, *_) in zip(cells[1:], by_name(rows).values(), strict=True):
+        pieces = enumerate(MATHS.split(first.label))
+        line[0] = "".join(part if index % 2 else _as_latex(part) for index, part in pieces) or line[0]
+    header, *lines = (" & ".join(line) + r" \\" for line in cells)
     opening = rf"\begin{{tabular}}{{lll{'r' * (header.count('&') - 2)}}}"
-    parts = [f"% {explanation(rows, accuracy)}", opening, r"\hline", header, r"\hline", *lines, r"\hline"]
+    parts = [f"% {explanation(rows, accuracy, spread)}", opening, r"\hline", header, r"\hline", *lines, r"\hline"]
     return "\n".join([*parts, r"\end{tabular}", ""])

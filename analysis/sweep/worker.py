@@ -23,6 +23,7 @@ from ...coordinator.interrupts import GRACE_SECONDS
 from ...coordinator.options import RunOptions
 from ...coordinator.resume import resume
 from ...protocol.errors import InputError, QdpdError
+from ...scenarios.central import all_costs
 from ...scenarios.inputs import load_inputs
 from ...scenarios.loading import Source
 from ...store.folder import CHECKPOINT
@@ -30,7 +31,9 @@ from ..saved import SavedRun
 from .folder import write_outcome
 from .plan import input_hashes
 from .rows import Outcome, Row, measure
+from .tuning import free_keys, tuned_values, values_of
 
+_TRIALS = "trial"
 STOP_SECONDS = 2 * GRACE_SECONDS + 1
 
 
@@ -41,6 +44,8 @@ class Task:
     engine: str
     accuracy: float
     hashes: dict[str, str]
+    trials: int = 0
+    """For `--tune`."""
 
 
 class InputsChanged(Exception):
@@ -59,12 +64,15 @@ def _perform(task: Task) -> Outcome:
         result = resume(task.folder, {}, inputs.plugins, options)
     else:
         shutil.rmtree(task.folder, ignore_errors=True)
-        result = runner.start(task.source, options)
+        tuned = tuned_values(inputs, task.accuracy, task.trials, task.folder / _TRIALS) if task.trials else {}
+        result = runner.start(task.source.with_values(tuned), options)
     if result.summary["status"] == "interrupted":
         raise KeyboardInterrupt
     run = SavedRun(task.folder)
     run.summary = result.summary
-    return measure(run, task.accuracy, name="")
+    is_sound = run.summary["optimum"] is not None
+    found = values_of(run.scenario, free_keys(inputs)) if task.trials and is_sound else {}
+    return measure(run, task.accuracy, all_costs(inputs) if is_sound else (), name="", tuned=found)
 
 
 def _answer(payload: bytes) -> str | None:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ...coordinator.stop.advice import noise_notice
+from ...coordinator.stop.advice import SLOW_ROUNDS, noise_notice, quicker_method
 from ...protocol.frames import Schedule
+from ...scenarios.events import change_notices
 from ...scenarios.links import faults_of, held_reports_notice
 from .prediction import why_no_rate
 from .study import Study
 
-_FAST_RATE = 0.02
+_FAST_RATE, _SLOW_RATE = 0.02, 0.005
 
 
 def warnings(case: Study, report: dict[str, Any]) -> list[str]:
@@ -22,6 +23,7 @@ def warnings(case: Study, report: dict[str, Any]) -> list[str]:
         *_of_the_range(case, report),
         *_of_time(case, report),
         *_of_the_link(case, report),
+        *change_notices(case.scenario, case.plan),
     ]
 
 
@@ -114,7 +116,9 @@ def _link_notes(case: Study, report: dict[str, Any]) -> Iterator[str]:
 
 
 def notes(case: Study, report: dict[str, Any]) -> list[str]:
-    return [*case.inputs.notices, *_notes(case), *_link_notes(case, report)]
+    is_slow = (report["predicted_rounds"] or 0) > SLOW_ROUNDS or (case.rate or 1.0) < _SLOW_RATE
+    quicker = [f"This run is slow. {text}"] if is_slow and (text := quicker_method(case.plan)) else []
+    return [*case.inputs.notices, *_notes(case), *_link_notes(case, report), *quicker]
 
 
 def _notes(case: Study) -> Iterator[str]:

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from ...protocol.errors import InputError
 from ...scenarios.links import rounds_allowed, telemetry_bytes
 from ...scenarios.loading import Source
-from ...scenarios.pacing import channel_bits, medium_of, round_cost
+from ...scenarios.pacing import channel_bits, medium_of, round_cost, speeds_of
 from ...scenarios.schema import Algorithm
 from ...store.folder import json_text
 from .advice import notes, warnings
@@ -57,6 +57,8 @@ def _report(case: Study) -> dict[str, Any]:
         "effective_rate": case.effective_rate,
         "predicted_rounds": rounds,
         "predicted_code_bits": rounds and rounds * wire["code_bits"],
+        "tuning_bits": case.header and case.header.tuning_bits,
+        "standardizing_bits": case.header and case.header.standardizing_bits,
         "parameters": _parameters(case),
         "wire_formula": wire,
         "budget": _budget(case, rounds),
@@ -152,7 +154,7 @@ def _wire(case: Study) -> dict[str, Any]:
     is_short = rounds_allowed(scenario, plan.period) <= scenario.stop.check_every
     return {
         "code_bits": code_bits,
-        "code_rate": code_bits / plan.period,
+        "code_rate": code_bits * max(speeds_of(scenario)) / plan.period,
         "medium": link.medium,
         "shared": is_bus or link.shared,
         "plain_rate": plain,

@@ -14,7 +14,7 @@ from ...agent.kinds import method_kind, range_kind
 from ...coordinator.engines.memory import MemoryEngine
 from ...coordinator.setup import set_up
 from ...protocol.arrays import Floats
-from ...protocol.control import Curvature, Describe
+from ...protocol.control import Curvature, Describe, Sizes
 from ...protocol.errors import RunError
 from ...protocol.frames import Channels
 from ...protocol.parameters import Keys
@@ -156,5 +156,7 @@ def _plan_without_rows(inputs: Inputs) -> tuple[Scenario, Plan, Survey]:
         request = Describe(inputs.parts["algorithm"], tuning, scenario.algorithm.period, scale, near)
         return describe_user_method(request, _UnitQuadratic(), ones, inputs.plugins)
 
-    curvature = Curvature(ones, ones, 1.0, 1.0, np.eye(1) if len(ones) == 1 else None)
-    return make_plan(inputs, [curvature] * inputs.graph.size, False, ask_channels)
+    sizes = Sizes(
+        len(ones), (float(np.linalg.norm(ones)), 1.0, 1.0), Curvature(ones, np.eye(1)) if len(ones) == 1 else None
+    )
+    return make_plan(inputs, [sizes] * inputs.graph.size, False, ask_channels)

@@ -8,6 +8,7 @@ import numpy as np
 from ...agent.kinds import method_kind, range_kind
 from ...protocol.arrays import Floats
 from ...protocol.plan import Plan
+from ...scenarios.events import range_advice
 from ...scenarios.graphs import extreme_eigenvalues
 from ...scenarios.inputs import Inputs
 from ...scenarios.optimality import FLOAT32_NOISE, Optimality
@@ -16,6 +17,7 @@ from ...store.bodies import Header
 from .rule import StopHistory
 
 MORE = "Raise stop.rounds: `qdpd resume RUN --set stop.rounds=N` goes on from here."
+SLOW_ROUNDS, _RECOMMENDED = 3000, "self-tuning-admm"
 _FEWEST_ROUNDS = 500
 """Before this, a run is still finding its way, and its pace says little."""
 _MOST_ROUNDS = 2e7
@@ -29,7 +31,16 @@ def pace_setting(plan: Plan) -> str:
 
 
 def _admm_for(plan: Plan) -> str:
-    return "edge-admm" if plan.layout.is_per_link else "admm"
+    """Another than the plan's own."""
+    if plan.layout.is_per_link:
+        return "edge-admm"
+    return "admm" if plan.algorithm.name == _RECOMMENDED else _RECOMMENDED
+
+
+def quicker_method(plan: Plan) -> str | None:
+    if plan.layout.is_per_link or plan.algorithm.name == _RECOMMENDED:
+        return None
+    return f'algorithm.name = "{_RECOMMENDED}" usually needs far fewer rounds and bits.'
 
 
 def lock_step_advice(plan: Plan) -> str | None:
@@ -72,7 +83,7 @@ class Diagnosis:
             return "The cost changes with time, and the run tracks it. Set stop.tolerance = 0 to expect no more."
         cure, pace = lock_step_advice(self.header.plan) or self._cure(), self._pace(error)
         if pace is None:
-            return f"{cure} {MORE}" if cure else MORE
+            return f"{cure} {MORE}" if cure else f"{MORE} {quicker_method(self.header.plan) or ''}".rstrip()
         rate, is_steady = pace
         needed = self.rounds + max(0.0, log(error / self.scenario.stop.tolerance)) / rate if rate > 0 else inf
         if needed > _MOST_ROUNDS or (not is_steady and rate * self.rounds < 1):
@@ -81,9 +92,9 @@ class Diagnosis:
                 return f"It is creeping over a stretch where the cost hardly curves, with no end in sight. {cure}"
             return f"It has stalled, and more rounds will not help. {cure or self._last_resort(error)}"
         if not is_steady:
-            return f"It is still improving, but ever more slowly. {cure or MORE}"
+            return f"It is still improving, but ever more slowly. {cure or quicker_method(self.header.plan) or MORE}"
         promise = f"It is slow but steady, and needs roughly {ceil(1.5 * needed / 100) * 100:,} rounds. {MORE}"
-        return f"{promise} {cure}" if cure else promise
+        return " ".join(filter(None, (promise, cure or quicker_method(self.header.plan))))
 
     def _distance(self, mean: Floats, disagreement: Floats, gradient: Floats) -> float:
         found = self.found
@@ -136,8 +147,8 @@ class Diagnosis:
         is_flat = found.diagonal is not None and curvatures.sum() < 1e-2 * found.smoothness.sum()
         if start_sets_scale and is_flat and scale > 30 and (self.header.features or not found.has_estimate):
             return "The start is far out, where the cost is nearly linear. Set problem.start = 0."
-        if found.stiff_agents and not self.header.plan.layout.is_per_link:
-            return self._for_stiffness()
+        if found.stiff_agents and (quicker := quicker_method(self.header.plan)):
+            return f"{self._for_stiffness()} With nothing to set, {quicker}"
         cost, params, progress = self.inputs.cost_kind, self.inputs.cost_params, self.history.progress
         has_grown = progress and np.linalg.norm(progress[0][1]) < 0.98 * np.linalg.norm(found.x[0])
         if advice := (has_grown and cost.advice_if_growing(params)) or (is_flat and cost.advice_if_flat(params)):
@@ -156,7 +167,7 @@ class Diagnosis:
                 ways = "Set problem.l2 = 0.001, which changes the answer a little, or try"
             return (
                 f"The cost is nearly flat in some direction (condition {found.condition:.0e}), as when columns nearly "
-                f'repeat each other. {ways} algorithm.name = "alternating-admm".'
+                f'repeat each other. {ways} algorithm.name = "{_admm_for(self.header.plan)}".'
             )
         return None
 
@@ -178,6 +189,12 @@ class Diagnosis:
         """For what is wrong with the method or its range."""
         plan = self.header.plan
         slower, quantizer = pace_setting(plan), range_kind(plan.quantizer)
+        if advice := range_advice(plan):
+            return advice
+        if plan.algorithm.sha256 and plan.layout.is_per_link:
+            return (
+                f'{plan.algorithm.name} may not allow for this network. Compare it with algorithm.name = "push-pull".'
+            )
         if quantizer.is_fixed():
             return 'A fixed range reaches only a neighbourhood of the optimum. Set quantizer.range = "adaptive".'
         if not method_kind(plan.algorithm).reaches_optimum and error < 1:

@@ -8,7 +8,7 @@ from ...scenarios.optimality import FLOAT32_NOISE, Optimality
 from ...scenarios.schema import Scenario
 from ...store.answer import errors
 from ...store.bodies import Header
-from .advice import MORE, Diagnosis, lock_step_advice, pace_setting
+from .advice import MORE, SLOW_ROUNDS, Diagnosis, lock_step_advice, pace_setting, quicker_method
 from .rule import StopHistory
 
 BAD_INPUT, NOT_CONVERGED, FAILED, INTERRUPTED = 2, 3, 4, 130
@@ -32,15 +32,19 @@ def explain(
     found: Optimality | None,
 ) -> str:
     if status == "converged":
-        return f"Converged in {rounds:,} rounds."
+        is_slow = rounds - header.plan.timeline.last_round > SLOW_ROUNDS and inputs.scenario.network.weight == "auto"
+        return f"Converged in {rounds:,} rounds. {(is_slow and quicker_method(header.plan)) or ''}".rstrip()
     if status == "time-limit":
-        return f"Ran {rounds:,} rounds in the {scenario.stop.seconds:g} s allowed."
+        later = [stage.round for stage in header.plan.timeline.stages if stage.round > rounds]
+        unseen = f" The event at round {later[0]:,} had not come." if later else ""
+        return f"Ran {rounds:,} rounds in the {scenario.stop.seconds:g} s allowed.{unseen}"
     if status == "saturated" and history.culprit:
         when, agent = history.culprit
         return (
             f"Saturated: at round {when} agent {agent}'s state lay further away than its shrinking range could "
             f"ever travel. Lower quantizer.decay (now {scenario.quantizer.decay}; `qdpd check` gives the largest "
-            'safe value), raise quantizer.step, or set quantizer.range = "adaptive".'
+            "safe value), raise quantizer.step, or set quantizer.range = "
+            + ('"tracking".' if header.plan.timeline else '"adaptive".')
         )
     if status == "diverged" and history.culprit:
         when, agent = history.culprit

@@ -4,16 +4,21 @@ from .adaptive import Adaptive
 from .base import AnyRange
 from .exact import Exact
 from .geometric import Fixed, Geometric
+from .learned import Learned
 from .norm import Norm
 from .pooled import Pooled
+from .sparse import RandK, TopK
 from .tracking import Tracking
 
 RANGES: dict[str, type[AnyRange]] = {
     "adaptive": Adaptive,
     "pooled": Pooled,
     "tracking": Tracking,
+    "learned": Learned,
     "geometric": Geometric,
     "fixed": Fixed,
     "none": Exact,
     "norm": Norm,
+    "top-k": TopK,
+    "rand-k": RandK,
 }

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,15 +18,36 @@ P = TypeVar("P", bound=Parameters)
 S = TypeVar("S")
 
 
-class Message(NamedTuple):
-    """One vector, encoded."""
-
+class _Fields(NamedTuple):
     codes: int | NDArray[Any]
-    """An integer in 0 … levels − 1 for each coordinate."""
+    """An integer in 0 … levels − 1 for each coordinate that is sent."""
     side: tuple[float, ...] = ()
     """Side information. Each number is sent, and counted, as a float32."""
     clipped: int = 0
     """How many coordinates lay outside the range. It is logged, and not sent."""
+
+
+class Message(_Fields):
+    """One vector, encoded. It unpacks as (codes, side, clipped)."""
+
+    indices: NDArray[Any] | None = None
+    """If set, only these coordinates are sent, in this order, with one code each."""
+
+    def __new__(
+        cls,
+        codes: int | NDArray[Any],
+        side: tuple[float, ...] = (),
+        clipped: int = 0,
+        indices: NDArray[Any] | None = None,
+    ) -> Self:
+        message = tuple.__new__(cls, (codes, side, clipped))
+        if indices is not None:
+            message.indices = indices
+        return message
+
+    def _replace(self, **changes: Any) -> Self:
+        values: dict[str, Any] = {**self._asdict(), "indices": self.indices, **changes}
+        return type(self)(**values)
 
 
 @dataclass(frozen=True)
@@ -44,6 +65,8 @@ class QuantizerSetup:
     """The rate per round that the algorithm is expected to reach, if it is fast; else 0."""
     differences: bool = False
     """The algorithm sends differences, so the range stays centred on zero."""
+    seed: int = 0
+    """`algorithm.seed`, for what sender and receivers must draw alike."""
 
 
 class Range(ABC, Generic[P, S]):
@@ -72,6 +95,8 @@ class Range(ABC, Generic[P, S]):
     """Its step falls by `shrink` each round, and so sets the run's pace."""
     rounds_at_random = False
     """Without bias, and so with much noise."""
+    skips_at_random = False
+    """It leaves coordinates out, however far they have moved."""
     keeps_pace = False
     """It follows a fast method closely enough for over-relaxation."""
     noisy_loop_gains: ClassVar[Mapping[int, float]] = {}
@@ -81,9 +106,27 @@ class Range(ABC, Generic[P, S]):
         self.setup, self.params, self.levels = setup, params, setup.levels
 
     @classmethod
+    def uses_pace(cls) -> bool:
+        """Its codes depend on the set-up's `pace`."""
+        return cls.keeps_pace and not cls.is_exact
+
+    @classmethod
     def is_fixed(cls) -> bool:
         """Its step never changes, so a run reaches only a neighbourhood of the optimum."""
         return not (cls.zooms_out or cls.shrinks)
+
+    @classmethod
+    def codes_sent(cls, params: P, n: int) -> int | None:
+        """For a range that always sends this many of n coordinates."""
+        return None
+
+    def shows_indices(self, n: int) -> bool:
+        """Whether its messages may have `indices`."""
+        return False
+
+    def indices(self, state: S, message: Message) -> NDArray[Any] | None:
+        """The coordinates that a message holds, if not all. For listings."""
+        return message.indices
 
     @abstractmethod
     def init(self, zeros: Vector) -> S:

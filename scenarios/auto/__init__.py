@@ -18,7 +18,8 @@ def quantizer_defaults(scenario: Scenario, method: type[AnyMethod]) -> dict[str,
     """The range and the packing, which depend only on the method and on whether there are events."""
     quantizer, chosen = scenario.quantizer, dict[str, object]()
     if isinstance(quantizer.range, str) and quantizer.range == "auto":
-        tracks = scenario.event and method.needs.range in _SLOW_TO_WAKE
+        is_scalar = any(event.demand is not None for event in scenario.event)  # Then there are no axes to learn.
+        tracks = scenario.event and method.needs.range in (*_SLOW_TO_WAKE, *["learned"] * is_scalar)
         chosen["range"] = "tracking" if tracks else method.needs.range
     if quantizer.packing == "auto":
         chosen["packing"] = method.needs.packings.get(quantizer.levels, "radix")
@@ -30,7 +31,7 @@ def _for_a_user(context: Context) -> Choice:
     """A user's method gets QDPD's weight and gain, NIDS's step size and ADMM's penalty, to use as it likes."""
     flow, penalty = primal_dual.flow(context), baselines.admm(context).keys["penalty"]
     rest = context.choose(0.0, smoothing=1.0, lookahead=0.0).keys
-    return replace(flow, keys=flow.keys | baselines.nids(context).keys | {"penalty": penalty} | rest, pull=1.0)
+    return replace(flow, keys=flow.keys | baselines.gradient_step(context).keys | {"penalty": penalty} | rest, pull=1.0)
 
 
 def choose(context: Context, method: type[AnyMethod]) -> tuple[Choice, float, float]:

@@ -11,6 +11,8 @@ from ...agent.algorithms.edge_admm import EdgeADMM
 from ...agent.algorithms.gradient_tracking import GradientTracking
 from ...agent.algorithms.lead import LEAD
 from ...agent.algorithms.nids import NIDS
+from ...agent.algorithms.self_tuning import SelfTuningADMM
+from ...protocol.errors import InputError
 from ..graphs import extreme_eigenvalues, two_groups
 from .context import Choice, Context, pick, rule
 
@@ -25,6 +27,7 @@ def _mixing_spectrum(context: Context) -> tuple[float, float]:
 
 def _gradient_method(context: Context, share: float, relaxation: float, **more: float) -> Choice:
     """`share` is η·max m_i."""
+    relaxation *= context.freshness
     step_size = share / (float(context.survey.smoothness.max()) or 1.0)
     rate = min(step_size * context.guesses.pessimistic_mu(), relaxation * _mixing_spectrum(context)[0] ** 2 / 4)
     return context.choose(rate, step_size=step_size, relaxation=relaxation, **more)
@@ -45,28 +48,39 @@ def _damping(context: Context) -> float:
     return 0.5 if context.levels in (2, 3) else 1.0
 
 
+def gradient_step(context: Context) -> Choice:
+    return _gradient_method(context, 1.0, _damping(context))
+
+
 @rule(NIDS)
 def nids(context: Context) -> Choice:
-    return _gradient_method(context, 1.0, _damping(context))
+    if context.kept < 1 and context.given["relaxation"] == "auto":
+        raise InputError(
+            'With sparse messages the values that nids holds lag, and it swings. Set algorithm.name = "lead", which '
+            "is the same method made for them; or give a small algorithm.relaxation."
+        )
+    return gradient_step(context)
 
 
 @rule(GradientTracking)
 def gradient_tracking(context: Context) -> Choice:
     # Equal quadratics are stable for η·m < (2 − γ·σ_N)²/2, which this γ keeps at 2/9 or more.
-    return _gradient_method(context, 0.2, min(1.0, 4 / (3 * _mixing_spectrum(context)[1])))
+    return _gradient_method(context, 0.2 * context.freshness, min(1.0, 4 / (3 * _mixing_spectrum(context)[1])))
 
 
 @rule(LEAD)
 def lead(context: Context) -> Choice:
     gamma = _damping(context)
     smoothing = min(0.5, 1 / (1 + _noise(context)) if context.levels == 2 else gamma)
-    return _gradient_method(context, 1.0, gamma, smoothing=smoothing)
+    if context.kept < 1:  # Stretched, a sparse message is right on average.
+        return _gradient_method(context, 1.0, gamma / 2, smoothing=1.0, stretch=1 / context.kept)
+    return _gradient_method(context, 1.0, gamma, smoothing=smoothing, stretch=1.0)
 
 
 @rule(CHOCO)
 def choco(context: Context) -> Choice:
     smoothing = 1 / (1 + _noise(context))
-    return _gradient_method(context, 0.1 * smoothing, smoothing / 2, smoothing=smoothing)
+    return _gradient_method(context, 0.1 * smoothing * context.freshness, smoothing / 2, smoothing=smoothing)
 
 
 def _admm_balance(context: Context, proximal_weight: float) -> tuple[float, float, float]:
@@ -91,13 +105,32 @@ def admm(context: Context) -> Choice:
     if not context.range.keeps_pace:
         relaxation = min(relaxation, 1.0)
     penalty *= 0.7 if context.levels == 2 else 0.85
-    return context.choose(safe_rate, pace, penalty=penalty, relaxation=relaxation)
+    return context.choose(safe_rate, pace, penalty=penalty, relaxation=relaxation * context.freshness)
+
+
+@rule(SelfTuningADMM)
+def self_tuning_admm(context: Context) -> Choice:
+    """The first penalty hardly matters, since it is learnt. A matrix learns soonest from below."""
+    if context.range.skips_at_random and context.freshness < 1:
+        raise InputError(
+            "self-tuning-admm would learn wrong penalties from coordinates that are left out at random. Set "
+            'quantizer.range = "top-k", or algorithm.name = "alternating-admm".'
+        )
+    survey, weight = context.survey, pick(context.scenario.network.weight, 1.0)
+    penalty = (0.0135 if survey.dimension > 1 else 0.3) * survey.mean_smoothness
+    penalty /= weight * float(survey.graph.weights.mean()) if survey.graph.size > 1 else 1.0
+    relaxation = (0.4 if context.levels == 2 else 0.5) * context.freshness
+    return context.choose(
+        _admm_balance(context, float(survey.strengths.mean()))[2], penalty=penalty, relaxation=relaxation
+    )
 
 
 @rule(EdgeADMM)
 def edge_admm(context: Context) -> Choice:
     penalty, pace, safe_rate = _admm_balance(context, 2 * float(context.survey.strengths.mean()))
-    return context.choose(safe_rate, pace, penalty=1.7 * penalty, relaxation=0.5 if context.levels == 2 else 0.8)
+    return context.choose(
+        safe_rate, pace, penalty=1.7 * penalty, relaxation=0.5 if context.levels == 2 or context.freshness < 1 else 0.8
+    )
 
 
 @rule(AlternatingADMM)
@@ -106,6 +139,8 @@ def alternating_admm(context: Context) -> Choice:
     turns = np.array(two_groups(graph))[graph.arcs]
     weights = graph.weights * (1 + (turns[:, 0] == turns[:, 1]))
     penalty, pace, safe_rate = _admm_balance(context, float(weights.sum()) / graph.size)
+    if context.freshness < 1:
+        return context.choose(safe_rate, pace, penalty=penalty, relaxation=0.5 * context.freshness, lookahead=0.0)
     if context.levels == 2:
         return context.choose(safe_rate, pace, penalty=0.57 * penalty, relaxation=0.58, lookahead=0.0)
     relaxation = 0.52 if context.levels == 3 else 0.67

@@ -14,6 +14,9 @@ from ..schema import Scenario
 from ..survey import Survey
 from .guesses import Guesses
 
+_CAUTION, _CAUTION_AT_RANDOM = 1.5, 0.4
+"""The `freshness` of a small share, over that share. Found by experiment."""
+
 
 def pick(given: float | Literal["auto"], automatic: float) -> float:
     """Four digits are ample, read well in the resolved scenario, and hide last-bit differences."""
@@ -46,6 +49,14 @@ class Context:
     """That of the run. A budget of bits may make it differ from the scenario's."""
     timeline: Timeline
     streams: Streams
+    kept: float
+    """The share of a vector's coordinates that each message holds."""
+
+    @property
+    def freshness(self) -> float:
+        """The share of its usual pull that a method can bear, where values lag for lack of coordinates."""
+        caution = _CAUTION_AT_RANDOM if self.range.skips_at_random else _CAUTION
+        return 1.0 if self.kept == 1 else self.kept * (caution + (1 - caution) * self.kept)
 
     @property
     def waits(self) -> bool:

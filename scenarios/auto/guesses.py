@@ -15,7 +15,7 @@ class Guesses:
         self._survey, self._curvature = survey, cost.curvature
         self.m, self.lower = survey.mean_smoothness, float(survey.convexity.mean())
         self.least, self.greatest, self.trace = self.lower, self.m, None
-        if survey.hessians is not None:
+        if survey.hessians is not None and survey.gradients is not None:
             values, directions = np.linalg.eigh(survey.hessians.mean(axis=0))
             # Along a constant or repeated column nothing ever moves, so it must not count as slow.
             pull = np.abs(survey.gradients @ directions).max(axis=0) + self.m * np.abs(survey.starts @ directions).max(
@@ -43,7 +43,8 @@ class Guesses:
     def _in_conflict(self) -> bool:
         """Whether the agents' Newton steps show that no one point suits them all."""
         survey = self._survey
-        assert survey.hessians is not None
+        if survey.hessians is None or survey.gradients is None:
+            return False
         x, gradient, curvature = survey.starts[:, 0], survey.gradients[:, 0], survey.hessians[:, 0, 0]
         target = x - gradient / np.maximum(np.where(curvature > 0, curvature, survey.smoothness), 1e-200)
         gap = target[gradient < 0].max(initial=-np.inf) - target[gradient > 0].min(initial=np.inf)

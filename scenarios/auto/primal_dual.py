@@ -49,7 +49,7 @@ def flow(context: Context) -> Choice:
     # With a geometric range the decay sets the pace, so balance the pessimistic model that sets the decay.
     balance = sqrt(mu * guesses.m) if context.range.shrinks else guesses.balance()
     weight = pick(context.scenario.network.weight, balance / sigma_2 if sigma_2 else 1.0)
-    span = pick("auto", _loop_gain(context) / (weight * sigma_n) if sigma_n else 1 / balance)
+    span = pick("auto", context.freshness * _loop_gain(context) / (weight * sigma_n) if sigma_n else 1 / balance)
     if gain != "auto":
         span = span_of(gain, context.scenario.algorithm.period)
     safe_rate = _slowest_mode(span, (mu, guesses.m), (weight * sigma_2, weight * sigma_n))

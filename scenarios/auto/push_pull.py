@@ -44,7 +44,7 @@ def _largest_share(graph: Graph, strength: float, shares: Floats) -> float:
 @rule(PushPull)
 def push_pull(context: Context) -> Choice:
     graph, smoothness, given = context.survey.graph, context.survey.smoothness, context.given
-    most, gamma = float(smoothness.max()) or 1.0, pick(given["relaxation"], 0.5)
+    most, gamma = float(smoothness.max()) or 1.0, pick(given["relaxation"], 0.5 * context.freshness)
     # An arc that is down or loses its frame mixes nothing in that round.
     strength = min(gamma, 1.0) * context.scenario.network.availability
     strength *= 1.0 if context.waits else 1 - context.scenario.link.loss

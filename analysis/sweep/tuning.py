@@ -1,0 +1,145 @@
+"""`--tune`: searches one run's free parameters for the fewest rounds to the accuracy.
+
+Theory of operation. A pattern search in the logarithms, from the automatic values. It tries one direction at a time,
+goes on while that helps, and shortens the step when neither way does. Every run gets the same number of trials. A
+trial is given little more than the best rounds so far, and is dropped after a third of those if it is far behind.
+Unlike a run, the search does go by the optimum.
+"""
+
+import shutil
+from dataclasses import dataclass
+from itertools import cycle
+from math import ceil, inf, log
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from ...agent.kinds import method_kind, range_kind
+from ...coordinator import runner
+from ...coordinator.options import RunOptions
+from ...coordinator.resume import resume
+from ...protocol.errors import InputError
+from ...scenarios.inputs import Inputs
+from ...scenarios.loading import Source
+from ...scenarios.schema import Scenario, keys_of
+from ..accuracy import crossing
+from ..saved import SavedRun
+from ..trace import samples
+
+DEFAULT_TRIALS = 30
+_FIRST_ROUNDS, _MOST_ROUNDS = 1500, 5000
+_ROOM, _HOPELESS = 1.2, 4.0
+_WIDE, _NARROW, _FINEST = 4.0, 1.4, 1.03
+"""The first step's factor for a key that is a size, and for one that is a share; and the least worth a trial."""
+_SHARES = ("algorithm.relaxation", "algorithm.smoothing", "algorithm.gain", "algorithm.stretch", "quantizer.pace")
+
+
+def free_keys(inputs: Inputs) -> list[str]:
+    """Those that the run uses, and that the scenario leaves at "auto"."""
+    scenario, method, quantizer = (
+        inputs.scenario,
+        method_kind(inputs.parts["algorithm"]),
+        range_kind(inputs.parts["quantizer"]),
+    )
+    required = {field.name for field in msgspec.structs.fields(method.parameters) if field.required}
+    given = keys_of(scenario.algorithm, method.parameters)
+    values: dict[str, Any] = {f"algorithm.{key}": value for key, value in given.items() if key in required}
+    if "gain" in given:  # The other methods' own keys do all that the weight could.
+        values = {"network.weight": scenario.network.weight} | values
+    values |= {"quantizer.decay": scenario.quantizer.decay} if quantizer.shrinks else {}
+    values |= {"quantizer.pace": scenario.quantizer.pace} if quantizer.uses_pace() else {}
+    return [key for key, value in values.items() if value == "auto"]
+
+
+def values_of(scenario: Scenario, keys: list[str]) -> dict[str, float]:
+    tables = {
+        name: msgspec.structs.asdict(table)
+        for name, table in msgspec.structs.asdict(scenario).items()
+        if name != "event"
+    }
+    return {key: tables[key.partition(".")[0]][key.partition(".")[2]] for key in keys}
+
+
+@dataclass(frozen=True)
+class _Trial:
+    rounds: float
+    """To the accuracy: as counted, or as its pace so far suggests."""
+    run: SavedRun | None = None
+
+
+class _Trials:
+    def __init__(self, inputs: Inputs, accuracy: float, folder: Path) -> None:
+        self._inputs, self._accuracy, self._folder = inputs, accuracy, folder
+
+    def _judged(self, result: runner.Result) -> _Trial:
+        if result.summary["status"] == "interrupted":
+            raise KeyboardInterrupt
+        run = SavedRun(self._folder)
+        if result.summary["status"] in ("failed", "diverged", "saturated") or run.optimum is None:
+            return _Trial(inf, run if run.summary["rounds"] else None)
+        if (reached := crossing(run, self._accuracy)) is not None:
+            return _Trial(reached, run)
+        errors = [run.errors(each)[1] for each in samples(run.trace_log, run.header.plan, run.summary["rounds"])]
+        first, last = max(errors[0], 1.0), max(errors[-len(errors) // 20 :])
+        is_gaining = self._accuracy < last < first
+        return _Trial(
+            run.summary["rounds"] * log(first / self._accuracy) / log(first / last) if is_gaining else inf, run
+        )
+
+    def run(self, source: Source, best: float) -> _Trial:
+        stop, options = self._inputs.scenario.stop, RunOptions(self._folder, "memory")
+        most = _FIRST_ROUNDS if best == inf else min(ceil(_ROOM * best) + 1, _MOST_ROUNDS)
+        most = min(most + self._inputs.timeline.last_round, stop.rounds)
+        shutil.rmtree(self._folder, ignore_errors=True)
+        try:
+            trial = self._judged(runner.start(source.with_values({"stop.rounds": ceil(most / 3)}), options))
+        except InputError:  # The value is out of its key's bounds.
+            return _Trial(inf)
+        goes_on = trial.run and trial.run.summary["status"] == "round-limit"
+        if not goes_on or (trial.rounds > _HOPELESS * best and not self._inputs.timeline):
+            return trial
+        return self._judged(resume(self._folder, {"stop.rounds": most}, self._inputs.plugins, options))
+
+
+def tuned_values(inputs: Inputs, accuracy: float, trials: int, folder: Path) -> dict[str, float]:
+    """The best that were found. `folder` is for the trials, and is removed."""
+    if not (keys := free_keys(inputs)):
+        return {}
+    try:
+        return _search(inputs.source, keys, trials, _Trials(inputs, accuracy, folder))
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _moved(values: dict[str, float], key: str, factor: float) -> dict[str, float]:
+    """QDPD is stable by the product of its weight and gain, so the gain makes up for the weight."""
+    factors = {key: factor} | ({"algorithm.gain": 1 / factor} if key == "network.weight" else {})
+    return values | {name: float(f"{values[name] * each:.4g}") for name, each in factors.items() if name in values}
+
+
+def _search(source: Source, keys: list[str], left: int, trials: _Trials) -> dict[str, float]:
+    first = trials.run(source, inf)
+    if first.run is None or first.run.optimum is None:
+        return {}
+    best, values = first.rounds, values_of(first.run.scenario, keys)
+    factors, left = {key: _NARROW if key in _SHARES else _WIDE for key in keys if values[key]}, left - 1
+    for key in cycle(list(factors)):
+        if left <= 0 or not factors:
+            break
+        if key not in factors:
+            continue
+        before = values
+        for factor in (factors[key], 1 / factors[key]):
+            while left > 0:
+                trial, left = trials.run(source.with_values(tried := _moved(values, key, factor)), best), left - 1
+                if not trial.rounds < best:
+                    break
+                best, values = trial.rounds, tried
+            if values is not before:
+                factors[key] = factor
+                break
+        factors[key] **= 0.5
+        if 1 / _FINEST < factors[key] < _FINEST:
+            del factors[key]
+    return values

@@ -1,0 +1,88 @@
+"""`range = "learned"`: as `pooled`, but the axes along which it quantizes are learnt from the codes too.
+
+On an ill-conditioned problem a vector moves far along some directions and hardly at all along others, and rounding
+each coordinate alike stirs up the stiff ones. Here the rows b_k of a matrix B are the steps:
+
+    q = q′ + β·(q′ − q″) + Σ_k (code_k − L/2)·b_k
+
+Where two codes agree in sign, now or lately, their rows lean towards each other. docs/formats.md has each operation in
+order. For large n, B stays diagonal. The constants were found by experiment.
+"""
+
+from math import fsum, sqrt
+from typing import TypeAlias
+
+import numpy as np
+
+from ..arrays import Floats, Vector
+from ..parameters import Parameters
+from .base import Message, QuantizerSetup, Range
+from .uniform import RESOLUTION
+
+MOST_DENSE_DIMENSION = 128
+"""Above this, n×n matrices take too long to learn, and to solve with in each round."""
+_VOTES = {  # From this many levels: base, size, lag1 and lag2, as in pooled.py.
+    2: (1.02, 0.0, 0.35, 0.12),
+    3: (0.82, 0.28, 0.28, 0.04),
+    4: (0.745, 0.47, 0.32, 0.06),
+    8: (0.68, 1.3, 0.2, 0.0),
+}
+_POOLING, _MOMENTUM = 0.75, 0.2
+_LEAN_NOW, _LEAN_LATELY = 0.0215, 0.025
+"""Each is divided by √n."""
+
+State: TypeAlias = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
+"""q′, q′ − q″, B or its diagonal, the last two codes as u in [−1, 1], and their running mean."""
+
+
+def _combined(weights: Floats, steps: Floats) -> Floats:
+    """Row by row, since a BLAS product may round differently on another machine."""
+    total: Floats = weights * steps if steps.ndim == 1 else np.add.reduce(weights[:, None] * steps)
+    return total
+
+
+class Learned(Range[Parameters, State]):
+    def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
+        super().__init__(setup, params)
+        self.half = (setup.levels - 1) / 2
+        self._votes = _VOTES[max(key for key in _VOTES if key <= setup.levels)]
+
+    def init(self, zeros: Vector) -> State:
+        zeros, n = np.asarray(zeros), np.size(zeros)
+        steps = self.setup.step * (np.eye(n) if 1 < n <= MOST_DENSE_DIMENSION else np.ones(n))
+        return zeros, zeros, steps, zeros, zeros, zeros
+
+    def encode(self, state: State, values: Vector, rng: np.random.Generator) -> Message:
+        centre, move, steps, *_ = state
+        offset = values - centre - _MOMENTUM * move
+        try:
+            position = offset / steps if steps.ndim == 1 else np.linalg.solve(steps.T, offset)
+        except np.linalg.LinAlgError:
+            position = np.linalg.lstsq(steps.T, offset)[0]
+        nearest = np.floor(np.nan_to_num(position) + self.half + 0.5)
+        codes = np.clip(nearest, 0.0, 2 * self.half)
+        return Message(codes.astype(np.int64), (), int(np.count_nonzero(codes != nearest)))
+
+    def decode(self, state: State, message: Message | None) -> tuple[Vector, State]:
+        assert message is not None
+        (centre, move, steps, last, before, lately), (base, size, lag1, lag2) = state, self._votes
+        u = (np.asarray(message.codes) - self.half) / self.half
+        taken, n = _combined(u, steps), len(u)
+        move = _MOMENTUM * move + self.half * taken
+        decoded, votes = centre + move, u * (size * u + lag1 * last + lag2 * before)
+        factors = base + (1 - _POOLING) * votes + _POOLING * fsum(votes.tolist()) / n
+        least = RESOLUTION * max(4 * float(np.abs(decoded).max()), self.setup.scale)
+        if steps.ndim == 1:
+            steps = np.maximum(factors * steps, least)
+        else:
+            lean, lag = (_LEAN_NOW * u + _LEAN_LATELY * lately) / sqrt(n), _LEAN_LATELY * u / sqrt(n)
+            kept = (1 - u * lean - lag * lately)[:, None] * steps
+            steps = kept + lean[:, None] * taken + lag[:, None] * _combined(lately, steps)
+            steps *= np.maximum(factors, least / np.abs(steps).max(axis=1))[:, None]
+        if self.setup.differences:
+            return decoded, (centre, 0 * move, steps, u, last, (lately + u) / 2)
+        return decoded, (decoded, move, steps, u, last, (lately + u) / 2)
+
+    def extent(self, state: State, message: Message) -> tuple[Vector, Vector]:
+        centre, move, steps, *_ = state
+        return centre + _MOMENTUM * move, self.half * _combined(np.ones(len(centre)), np.abs(steps))

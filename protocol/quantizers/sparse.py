@@ -1,0 +1,94 @@
+"""`range = "top-k"` and `"rand-k"`: only `keep` coordinates of d = s − c are sent, with one float32 as their scale r.
+
+    q_k = c_k + (code − L/2)·r/(L/2)  for those, and  q_k = c_k  for the others
+
+The centre c is the previous decoded value, so what is left out is sent later. For an algorithm that sends differences
+it is zero.
+"""
+
+from typing import Annotated, TypeAlias
+
+import numpy as np
+from msgspec import Meta
+
+from ..arrays import Floats, Integers, Vector
+from ..chance import shuffled_keys
+from ..parameters import Parameters
+from .base import Message, QuantizerSetup, Range
+
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+State: TypeAlias = tuple[Floats, int]
+"""The centre, and how many messages have been sent."""
+
+
+class Params(Parameters, frozen=True):
+    keep: Annotated[int, Meta(ge=1, le=2**53)] | None = None
+
+
+def kept(keep: int | None, n: int) -> int:
+    """By default a tenth."""
+    return min(keep or -(-n // 10), n)
+
+
+class Sparse(Range[Params, State]):
+    parameters, side_floats, is_repeatable = Params, 1, False
+
+    def __init__(self, setup: QuantizerSetup, params: Params) -> None:
+        super().__init__(setup, params)
+        self.half = (setup.levels - 1) / 2
+
+    @classmethod
+    def codes_sent(cls, params: Params, n: int) -> int:
+        return kept(params.keep, n)
+
+    def init(self, zeros: Vector) -> State:
+        return np.asarray(zeros), 0
+
+    def _nearest(self, chosen: Floats) -> tuple[Integers, tuple[float]]:
+        """With the scale that fits them best, so that a message never leaves more error than it found."""
+        radius = float(np.abs(chosen).max()) or 1.0
+        codes = np.clip(np.floor((chosen / radius + 1) * self.half + 0.5), 0, 2 * self.half)
+        u = codes / self.half - 1
+        fitted = float((u * chosen).sum()) / (float((u * u).sum()) or 1.0)
+        return codes.astype(np.int64), (float(np.float32(min(fitted, _FLOAT32_MAX))),)
+
+    def _decoded(self, state: State, message: Message, indices: Integers) -> tuple[Vector, State]:
+        centre, count = state
+        decoded = centre.copy()
+        decoded[indices] += (message.codes - self.half) * (message.side[0] / self.half)
+        return decoded, (centre if self.setup.differences else decoded, count + 1)
+
+
+class TopK(Sparse):
+    """Those of the greatest size. Their indices are sent."""
+
+    def shows_indices(self, n: int) -> bool:
+        return True
+
+    def encode(self, state: State, values: Vector, rng: np.random.Generator) -> Message:
+        difference = values - state[0]
+        indices = np.sort(np.argsort(-np.abs(difference), kind="stable")[: kept(self.params.keep, len(difference))])
+        return Message(*self._nearest(difference[indices]), indices=indices)
+
+    def decode(self, state: State, message: Message | None) -> tuple[Vector, State]:
+        assert message is not None and message.indices is not None
+        return self._decoded(state, message, message.indices)
+
+
+class RandK(Sparse):
+    """Drawn from the seed and the count, which both ends know. So the indices cost nothing."""
+
+    skips_at_random = True
+
+    def indices(self, state: State, message: Message | None = None) -> Integers:
+        n = len(state[0])
+        count = kept(self.params.keep, n)
+        return np.sort(np.argpartition(shuffled_keys(self.setup.seed, state[1], n), count - 1)[:count])
+
+    def encode(self, state: State, values: Vector, rng: np.random.Generator) -> Message:
+        return Message(*self._nearest((values - state[0])[self.indices(state)]))
+
+    def decode(self, state: State, message: Message | None) -> tuple[Vector, State]:
+        assert message is not None
+        return self._decoded(state, message, self.indices(state))
