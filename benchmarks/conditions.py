@@ -2,8 +2,9 @@
 
     python benchmarks/conditions.py [PROBLEMS]
 
-The rival, `alternating-admm` at 3 levels, is given three times the code bits, and its set-up is not held against it.
-The 200 problems take about a quarter of an hour.
+The rival, `alternating-admm` at 3 levels, runs until it has sent at least twice the bits.
+Its own set-up is not held against it.
+The 200 problems take about 25 minutes.
 """
 
 import sys
@@ -58,9 +59,11 @@ def measure(seed: int) -> Result:
     status, cost = spent(tables, "self-tuning-admm", MOST_ROUNDS)
     if not cost["reached"]:
         return Result(seed, about, condition, status, None, np.inf, np.nan)
-    # At 3 levels a round takes about 1.5 times the bits.
-    rival = spent(tables, "alternating-admm", int(2.2 * cost["round"]) + 50, quantizer={"levels": 3})[1]
-    bits = cost["code_bits_per_agent"] + cost["tuning_bits"]
+    bits, least_each_round = (
+        cost["code_bits_per_agent"] + cost["tuning_bits"],
+        tables["problem"]["data"][0].shape[1] + 2,
+    )
+    rival = spent(tables, "alternating-admm", int(2 * bits / least_each_round) + 1, quantizer={"levels": 3})[1]
     return Result(seed, about, condition, status, cost["round"], bits, rival["code_bits_per_agent"] or np.inf)
 
 
@@ -72,7 +75,9 @@ def main() -> None:
     print("| Condition | Problems | Reached | Rounds: median | Worst | Under half the rival's code bits |")
     for low, high in ((1e1, 1e2), (1e2, 1e3), (1e3, 1e4), (1e4, 1e5), (1e5, 1e6)):
         band = [each for each in results if low <= each.condition < high]
-        rounds = [each.rounds for each in band if each.rounds] or [0]
+        if not (rounds := [each.rounds for each in band if each.rounds]):
+            print(f"| to {high:.0e} | {len(band)} | 0 |")
+            continue
         halved = sum(each.bits <= each.rivals_bits / 2 for each in band)
         print(f"| to {high:.0e} | {len(band)} | {len(rounds)} | {median(rounds):,.0f} | {max(rounds):,} | {halved} |")
     print("The worst:", max(results, key=lambda each: each.rounds or np.inf))

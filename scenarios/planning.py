@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import exp
+from operator import attrgetter
 from typing import TypeAlias
 
 from ..agent.build import build_range
@@ -25,28 +26,22 @@ from .pacing import choose_period, round_cost
 from .schema import Scenario, keys_of
 from .survey import Survey
 
-_BY_HESSIANS = ("penalty", "lookahead")
-
 AskChannels: TypeAlias = Callable[[Keys, float, float], Channels]
 """Asks the agents what a user's method sends, given its tuning, the edges' weight and the problem's scale."""
 
 
+def _uses_pace(inputs: Inputs) -> bool:
+    return bool(inputs.parts["quantizer"].sha256) or range_kind(inputs.parts["quantizer"]).uses_pace()
+
+
 def wants_hessians(inputs: Inputs) -> bool:
     """Whether any "auto" that the run will use depends on them. If not, an agent's set-up is a few numbers."""
-    scenario, parts = inputs.scenario, inputs.parts
-    method, quantizer, is_users = (
-        method_kind(parts["algorithm"]),
-        range_kind(parts["quantizer"]),
-        parts["quantizer"].sha256,
-    )
-    if scenario.quantizer.decay == "auto" and (quantizer.shrinks or is_users):
+    keys, part = list(method_kind(inputs.parts["algorithm"]).needs.hessians_for), inputs.parts["quantizer"]
+    if keys and inputs.graph.size == 1:  # With no graph to go by, every key follows from the cost.
         return True
-    if not method.needs.hessians:
-        return False
-    if scenario.quantizer.pace == "auto" and (quantizer.uses_pace() or is_users):
-        return True
-    is_weighed = scenario.network.weight == "auto" and "gain" in method.parameters.__struct_fields__
-    return is_weighed or "auto" in (keys_of(scenario.algorithm, method.parameters).get(key) for key in _BY_HESSIANS)
+    keys = [key for key in keys if key != "quantizer.pace" or _uses_pace(inputs)]
+    keys += ["quantizer.decay"] if part.sha256 or range_kind(part).shrinks else []
+    return any(attrgetter(key)(inputs.scenario) == "auto" for key in keys)
 
 
 def make_plan(
@@ -103,7 +98,7 @@ def make_plan(
         scenario,
         network={"weight": choice.weight},
         algorithm={"period": period, **tuning},
-        quantizer={"step": step, "decay": decay, "pace": pace},
+        quantizer={"step": step, "decay": decay} | ({"pace": pace} if _uses_pace(inputs) else {}),
     )
     plan = Plan(
         inputs.graph.size,

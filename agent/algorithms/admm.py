@@ -27,7 +27,7 @@ class State(Iterate):
 
 class ADMM(Method[Params, State]):
     parameters, pace_key, rate_model = Params, "relaxation", "jacobian"
-    needs = Needs(range="pooled")
+    needs = Needs(range="pooled", hessians_for=("algorithm.penalty", "quantizer.pace"))
 
     def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:
         super().__init__(params, near, cost, period)

@@ -36,7 +36,12 @@ class State(Iterate):
 class AlternatingADMM(Method[Params, State]):
     parameters, pace_key, rate_model = Params, "relaxation", "jacobian"
     # At 3 levels half the codes are the centre, so a prefix code beats log2(3) bits.
-    needs = Needs(range="pooled", packings={3: "prefix"}, turns=True)
+    needs = Needs(
+        range="pooled",
+        packings={3: "prefix"},
+        turns=True,
+        hessians_for=("algorithm.penalty", "algorithm.lookahead", "quantizer.pace"),
+    )
 
     def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:
         super().__init__(params, near, cost, period)

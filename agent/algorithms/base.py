@@ -71,8 +71,8 @@ class Needs:
     """By levels, what `quantizer.packing = "auto"` means, where that is not `radix`."""
     turns: bool = False
     """The agents must be split into two groups."""
-    hessians: bool = True
-    """Its tuning rule goes by the agents' Hessians at the start."""
+    hessians_for: tuple[str, ...] = ()
+    """The keys whose "auto" its rule works out from the agents' Hessians. Agents send those only if one is needed."""
     per_link: bool = False
     """It has a `send_to`."""
     lock_step: bool = True

@@ -26,7 +26,7 @@ class State(Iterate):
 
 class CHOCO(Method[Params, State]):
     parameters, pace_key, reaches_optimum = Params, "step_size", False
-    needs = Needs(range="norm", hessians=False)
+    needs = Needs(range="norm")
 
     @classmethod
     def channels(cls, params: Params, n: int) -> Channels:

@@ -25,7 +25,13 @@ class State(Iterate):
 
 class EdgeADMM(Method[Params, State]):
     parameters, pace_key = Params, "relaxation"
-    needs = Needs(range="pooled", per_link=True, lock_step=False, fixed_graph=False)
+    needs = Needs(
+        range="pooled",
+        hessians_for=("algorithm.penalty", "quantizer.pace"),
+        per_link=True,
+        lock_step=False,
+        fixed_graph=False,
+    )
 
     @classmethod
     def channels(cls, params: Params, n: int) -> Channels:

@@ -9,7 +9,7 @@ The state holds η·s, which has the units of x, so that one first step suits bo
 from ...protocol.arrays import Vector
 from ...protocol.frames import Channels
 from ...protocol.parameters import Parameters, Positive
-from .base import Inbox, Iterate, Method, Needs, Values, disagreement
+from .base import Inbox, Iterate, Method, Values, disagreement
 
 
 class Params(Parameters, frozen=True):
@@ -24,7 +24,6 @@ class State(Iterate):
 
 class GradientTracking(Method[Params, State]):
     parameters, pace_key, rate_model = Params, "step_size", "jacobian"
-    needs = Needs(hessians=False)
 
     @classmethod
     def channels(cls, params: Params, n: int) -> Channels:

@@ -29,7 +29,7 @@ class State(nids.State):
 
 class LEAD(Method[Params, State]):
     parameters, pace_key, rate_model = Params, "step_size", "jacobian"
-    needs = Needs(range="norm", hessians=False)
+    needs = Needs(range="norm")
 
     def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:
         super().__init__(params, near, cost, period)

@@ -10,7 +10,7 @@
 from ...protocol.arrays import Vector
 from ...protocol.frames import Channels
 from ...protocol.parameters import Parameters, Positive
-from .base import Inbox, Iterate, Method, Needs, Values, disagreement
+from .base import Inbox, Iterate, Method, Values, disagreement
 
 
 class Params(Parameters, frozen=True):
@@ -26,7 +26,6 @@ class State(Iterate):
 
 class NIDS(Method[Params, State]):
     parameters, pace_key, rate_model = Params, "step_size", "jacobian"
-    needs = Needs(hessians=False)
 
     @classmethod
     def channels(cls, params: Params, n: int) -> Channels:

@@ -28,7 +28,7 @@ class State(Iterate):
 
 class PushPull(Method[Params, State]):
     parameters, pace_key = Params, "step_size"
-    needs = Needs(hessians=False, per_link=True, lock_step=False, fixed_graph=False, symmetric_graph=False)
+    needs = Needs(per_link=True, lock_step=False, fixed_graph=False, symmetric_graph=False)
 
     @classmethod
     def channels(cls, params: Params, n: int) -> Channels:

@@ -34,7 +34,7 @@ class State(Iterate):
 
 class SelfTuningADMM(Method[Params, State]):
     parameters, pace_key, accepts_floats = Params, "relaxation", False
-    needs = Needs(range="learned", turns=True, hessians=False)
+    needs = Needs(range="learned", turns=True)
 
     def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:
         super().__init__(params, near, cost, period)

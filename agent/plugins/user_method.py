@@ -33,7 +33,9 @@ class Params(Parameters, frozen=True):
 
 class UserMethod(Method[Params, Iterate]):
     parameters, pace_key, accepts_floats = Params, "step_size", False
-    needs = Needs(turns=True, fixed_graph=False, symmetric_graph=False)
+    needs = Needs(
+        turns=True, hessians_for=("network.weight", "algorithm.penalty"), fixed_graph=False, symmetric_graph=False
+    )
 
     def __init__(
         self, part: Part, tuning: Keys, near: Neighbourhood, cost: OnArrays, period: float, plugins: Plugins

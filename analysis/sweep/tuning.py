@@ -10,6 +10,7 @@ import shutil
 from dataclasses import dataclass
 from itertools import cycle
 from math import ceil, inf, log
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,7 @@ _FIRST_ROUNDS, _MOST_ROUNDS = 1500, 5000
 _ROOM, _HOPELESS = 1.2, 4.0
 _WIDE, _NARROW, _FINEST = 4.0, 1.4, 1.03
 """The first step's factor for a key that is a size, and for one that is a share; and the least worth a trial."""
-_SHARES = ("algorithm.relaxation", "algorithm.smoothing", "algorithm.gain", "algorithm.stretch", "quantizer.pace")
+_SHARES = ("algorithm.relaxation", "algorithm.smoothing", "algorithm.gain", "quantizer.pace")
 
 
 def free_keys(inputs: Inputs) -> list[str]:
@@ -45,7 +46,7 @@ def free_keys(inputs: Inputs) -> list[str]:
     required = {field.name for field in msgspec.structs.fields(method.parameters) if field.required}
     given = keys_of(scenario.algorithm, method.parameters)
     values: dict[str, Any] = {f"algorithm.{key}": value for key, value in given.items() if key in required}
-    if "gain" in given:  # The other methods' own keys do all that the weight could.
+    if "network.weight" in method.needs.hessians_for:  # The other methods' own keys do all that the weight could.
         values = {"network.weight": scenario.network.weight} | values
     values |= {"quantizer.decay": scenario.quantizer.decay} if quantizer.shrinks else {}
     values |= {"quantizer.pace": scenario.quantizer.pace} if quantizer.uses_pace() else {}
@@ -53,12 +54,7 @@ def free_keys(inputs: Inputs) -> list[str]:
 
 
 def values_of(scenario: Scenario, keys: list[str]) -> dict[str, float]:
-    tables = {
-        name: msgspec.structs.asdict(table)
-        for name, table in msgspec.structs.asdict(scenario).items()
-        if name != "event"
-    }
-    return {key: tables[key.partition(".")[0]][key.partition(".")[2]] for key in keys}
+    return {key: attrgetter(key)(scenario) for key in keys}
 
 
 @dataclass(frozen=True)

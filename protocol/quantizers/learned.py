@@ -42,6 +42,8 @@ def _combined(weights: Floats, steps: Floats) -> Floats:
 
 
 class Learned(Range[Parameters, State]):
+    is_repeatable = False  # The encoder solves with B, whose last bits differ between machines. Decoding is exact.
+
     def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
         super().__init__(setup, params)
         self.half = (setup.levels - 1) / 2
