@@ -112,4 +112,4 @@ def test_curvature_is_found_from_gradients_alone():
     curvatures = np.linspace(0.5, 8, 5000)
     assert extreme_curvatures(lambda v: curvatures * v, 5000) == pytest.approx((0.5, 8), rel=0.05)
     flat_at_first = UserCost(lambda x: 6 * np.maximum(x - 40, 0) - 1, 1)
-    assert 1 < survey(flat_at_first, np.zeros(1), agents=3).smoothness <= 6
+    assert 1 < survey(flat_at_first, np.zeros(1), agents=3, wants_hessian=False).of[1] <= 6

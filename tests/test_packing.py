@@ -1,4 +1,5 @@
 import math
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -29,8 +30,9 @@ def some_codes(seed, levels, count):
 @given(packings, levels, st.integers(1, 400), seeds)
 def test_every_packing_round_trips(name, levels, count, seed):
     packing, codes = PACKINGS[name](levels), some_codes(seed, levels, count)
-    bits = packing.pack(codes)
-    again, used = packing.unpack(bits + bitarray("0110"), count)
+    bits, written = packing.write(b"", codes)
+    again, used, read = packing.read(b"", bits + bitarray("0110"), count)
+    assert read == written
     assert again.tolist() == codes.tolist()
     assert used == len(bits) <= packing.most_bits(count)
 
@@ -88,13 +90,24 @@ def test_frames_round_trip_and_refuse_any_other_length(name, levels, size, seed,
             frames.read(b"", wrong)
 
 
-@given(packings, st.sampled_from([5, 6, 68, 1000]), st.integers(2, 200))
+@given(st.sampled_from(["radix", "fixed", "prefix"]), st.sampled_from([5, 6, 68, 1000]), st.integers(2, 200))
 def test_a_code_out_of_range_is_refused(name, levels, count):
     packing = PACKINGS[name](levels)
     if name == "prefix" and (levels - (1 << (levels - 1).bit_length() - 1)).bit_count() == 1:
         levels, packing = 7, PACKINGS[name](7)  # Otherwise every word is a code.
     with pytest.raises(PeerError, match="out of range"):
         packing.unpack(bitarray("1" * packing.most_bits(count)), count)
+
+
+@given(st.sampled_from([5, 68, 1000]), st.binary(min_size=40, max_size=40))
+def test_the_arithmetic_code_never_reads_a_code_out_of_range(levels, junk):
+    packing = PACKINGS["arithmetic"](levels)
+    with suppress(PeerError):
+        codes = packing.read(b"", bitarray(junk), 8)[0]
+        assert 0 <= codes.min() <= codes.max() < levels
+    beyond = PACKINGS["arithmetic"](1001).write(b"", np.array([1000]))[0]
+    with pytest.raises(PeerError, match="out of range"):
+        PACKINGS["arithmetic"](1000).read(b"", beyond, 1)
 
 
 def test_padding_must_be_zero():

@@ -29,7 +29,9 @@ def follow(quantizer, signal, zeros, seed=0):
 @given(st.sampled_from(sorted(RANGES)), LEVELS, st.integers(1, 5), st.integers(0, 999))
 def test_sender_and_receiver_agree_to_the_bit_across_frames_and_checkpoints(name, levels, size, seed):
     sender, rng = make(name, levels), np.random.default_rng(seed)
-    schedule = Schedule(Layout({"x": size}, [["x"]], [["x"]], sender.levels, "radix", sender.side_floats))
+    kept = sender.codes_sent(sender.params, size)
+    sparse = {"has_indices": sender.shows_indices(size), "codes_sent": kept and {"x": kept}}
+    schedule = Schedule(Layout({"x": size}, [["x"]], [["x"]], sender.levels, "radix", sender.side_floats, **sparse))
     codec, receiver = schedule.later[0], Stream(Coding(schedule, make(name, levels)))
     signal = np.cumsum(rng.normal(size=(40, size)) * 10.0 ** rng.integers(-6, 3), axis=0)
     for message, decoded, _ in follow(sender, signal, np.zeros(size)):

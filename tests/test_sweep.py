@@ -94,10 +94,10 @@ def test_bad_input_is_refused_before_anything_runs(scenario, keywords, message):
 
 def test_the_bundled_comparison_tunes_nothing():
     cancer = open_source("cancer").tables
-    for job in plan_jobs(open_source("comparison"), {}, 1, 1e-8):
+    for job in plan_jobs(open_source("comparison"), {}, 1, 1e-8, 0)[0]:
         tables = job.source.tables
         assert {name: tables[name] for name in cancer} == cancer
-        assert set(tables["algorithm"]) == {"name"} and set(tables["quantizer"]) <= {"levels", "range"}
+        assert set(tables["algorithm"]) == {"name"} and set(tables.get("quantizer", ())) <= {"levels", "range"}
 
 
 @pytest.mark.slow
