@@ -33,7 +33,8 @@ _FIRST_ROUNDS, _MOST_ROUNDS = 1500, 5000
 _ROOM, _HOPELESS = 1.2, 4.0
 _WIDE, _NARROW, _FINEST = 4.0, 1.4, 1.03
 """The first step's factor for a key that is a size, and for one that is a share; and the least worth a trial."""
-_SHARES = ("algorithm.relaxation", "algorithm.smoothing", "algorithm.gain", "quantizer.pace")
+_DAMPING = "algorithm.relaxation"
+_SHARES = (_DAMPING, "algorithm.smoothing", "algorithm.gain", "quantizer.pace")
 
 
 def free_keys(inputs: Inputs) -> list[str]:
@@ -129,6 +130,10 @@ def _search(source: Source, keys: list[str], left: int, trials: _Trials) -> dict
         for factor in (factors[key], 1 / factors[key]):
             while left > 0:
                 trial, left = trials.run(source.with_values(tried := _moved(values, key, factor)), best), left - 1
+                # Far from the accuracy, a longer step may be held back by a relaxation that is barely stable.
+                if trial.rounds == inf and best > _MOST_ROUNDS and factor > 1 and left and key != _DAMPING in values:
+                    tried = _moved(tried, _DAMPING, 1 / _NARROW)
+                    trial, left = trials.run(source.with_values(tried), best), left - 1
                 if not trial.rounds < best:
                     break
                 best, values = trial.rounds, tried
