@@ -58,7 +58,8 @@ def build_node(
     if plan.quantizer.sha256:
         plugins.find(plan.quantizer)
     coding = build_coding(plan, plugins, allows_floats=cost.on_floats is not None and kind.accepts_floats)
-    on_arrays, on_floats = OnArrays(cost, plan.quantizer_setup.scale), coding.schedule.on_floats
+    on_arrays = OnArrays(cost, plan.quantizer_setup.scale, [plan.sample_seed or 0, near.agent])
+    on_floats = coding.schedule.on_floats
     local = OnFloats(cost.on_floats) if on_floats and cost.on_floats else on_arrays
     method: AnyMethod
     if plan.algorithm.sha256:

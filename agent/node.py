@@ -73,7 +73,7 @@ class Node(ABC):
         self._rng = np.random.default_rng([self.plan.seed, self.agent])
         self._bound = (DIVERGED_AT * self.plan.quantizer_setup.scale) ** 2
         self._changes = bool(self.plan.timeline)
-        self.cost.at(0)
+        self.cost.at(0).chosen = None
         self._state = self._method.init(start)
         self.clock = FLAT_OUT
         """When each round is due."""
@@ -191,7 +191,7 @@ class Node(ABC):
         assert self.is_between_rounds
         generator = self._rng.bit_generator.state
         try:
-            work = self.work.gradients, self.work.hessians
+            work = self.work.gradients, self.work.hessians, self.cost.chosen
             return dumps([self.round, self._state, self._save_links(), generator, self.lost, self.diverged, *work])
         except TypeError as error:
             raise UserCodeError(f"a checkpoint cannot hold the state: {error}") from None
@@ -200,7 +200,8 @@ class Node(ABC):
         """For a node that has not yet sent anything. Raises PeerError for a state of another form."""
         try:
             round_number, state, links, generator, self.lost, self.diverged, *work = loads(saved)
-            self.work.gradients, self.work.hessians = work or (0, 0)  # Format 1 has no counts.
+            self.work.gradients, self.work.hessians, *chosen = work or (0, 0)  # Format 1 has no counts.
+            self.cost.at(0).chosen = next(iter(chosen), None)
             if self.plan.algorithm.sha256 is None and state.keys() != self._state.keys():
                 raise ValueError("other keys")
             self._state, self._rng.bit_generator.state = state, generator

@@ -11,10 +11,14 @@ from ..protocol.plan import ProblemSpec
 from ..protocol.rows import Features, Rows
 from ..protocol.serialization import checked
 from .costs.base import Cost, Share
+from .costs.design import SMALL_CELLS, DenseDesign, standardized
 from .kinds import cost_kind
 from .numerics.noise import measure_noise
 from .plugins.loading import Plugins
 from .plugins.user_cost import UserCost, make_cost
+from .shared_term import make_term
+
+_MOST_DENSE_CELLS = 250_000_000
 
 
 @dataclass(frozen=True)
@@ -29,49 +33,49 @@ class LocalProblem:
         rows = self.rows
         if rows is None or cost_kind(self.spec.cost).columns:
             return Columns([], False, [], 0, np.zeros(0), np.zeros(0))
-        mean = m2 = np.zeros(len(rows.columns))
-        if self.spec.standardize:
-            mean = rows.features.mean(axis=0)
-            m2 = ((rows.features - mean) ** 2).sum(axis=0)
+        mean, m2 = _moments(rows) if self.spec.standardize else np.zeros((2, len(rows.columns)))
         return Columns(list(rows.columns), rows.indexed, list(rows.labels), len(rows.features), mean, m2)
 
     def cost(self, features: Features | None, positions: list[int], plugins: Plugins) -> Cost:
         """`features` is the coordinator's answer to everyone's columns."""
-        table = self._standardized(features, positions) if features else {}
         if self.spec.cost.sha256:
-            return self._users_cost(table, plugins)
-        try:
-            return self.built_in_cost(table, features.rows if features else self.agents)
-        except InputError as error:
-            raise InputError(f"{self.spec.source}, data row {self.agent}: {error}") from None
+            cost = self._users_cost(features, positions, plugins)
+        else:
+            try:
+                cost = self.built_in_cost(features, positions)
+            except InputError as error:
+                raise InputError(f"{self.spec.source}, data row {self.agent}: {error}") from None
+        if self.spec.term and cost.dimension <= self.spec.most_dimension:
+            cost.add_term(make_term(self.spec.term, features, cost.dimension, plugins).times(1 / self.agents))
+        return cost
 
-    def built_in_cost(self, table: dict[str, Floats], total_rows: int) -> Cost:
-        """With no `table`, on the agent's rows as they are."""
+    def built_in_cost(self, features: Features | None, positions: list[int]) -> Cost:
+        """With no `features`, on the agent's row of parameters."""
         assert self.rows is not None
-        kind, table = cost_kind(self.spec.cost), table or {"features": self.rows.features, "target": self.rows.target}
-        share = Share(table["features"], table["target"], total_rows, self.agents, self.spec.intercept)
-        return kind.build(share, checked(self.spec.keys, kind.parameters))
+        kind, rows, spec = cost_kind(self.spec.cost), self.rows, self.spec
+        if features is None:
+            share = Share(DenseDesign(rows.features), rows.target, self.agents, self.agents, False, rows.columns)
+        else:
+            design, target = standardized(rows, features, positions, spec.intercept, True), _target(rows, features)
+            share = Share(design, target, features.rows, self.agents, spec.intercept, (), features.outputs, spec.batch)
+        return kind.build(share, checked(spec.keys, kind.parameters))
 
-    def _users_cost(self, table: dict[str, Floats], plugins: Plugins) -> Cost:
-        made = make_cost(self.spec.cost, plugins, self.agent, self.agents, table)
-        cost = UserCost(made, table["features"].shape[1] if table else self.spec.dimension)
+    def _users_cost(self, features: Features | None, positions: list[int], plugins: Plugins) -> Cost:
+        table, dimension = {}, self.spec.dimension
+        if features:
+            assert self.rows is not None
+            accepts_sparse = bool(getattr(plugins.find(self.spec.cost), "accepts_sparse", False))
+            if not accepts_sparse and features.rows * len(features.names) > _MOST_DENSE_CELLS:
+                raise InputError(
+                    f"{self.spec.source} has too many cells for {self.spec.cost.name} to get them as an array. Give it "
+                    "the attribute accepts_sparse = True: `features` is then a SciPy LinearOperator."
+                )
+            design = standardized(self.rows, features, positions, self.spec.intercept, accepts_sparse)
+            table, dimension = {"features": design.for_a_user(), "target": self.rows.target}, design.shape[1]
+        cost = UserCost(make_cost(self.spec.cost, plugins, self.agent, self.agents, table), dimension)
         if cost.dimension <= self.spec.most_dimension:
             cost.noise = measure_noise(cost.gradient, self.start(cost.dimension))
         return cost
-
-    def _standardized(self, features: Features, positions: list[int]) -> dict[str, Floats]:
-        assert self.rows is not None
-        width = len(features.mean)
-        table = np.zeros((len(self.rows.features), width + self.spec.intercept))
-        table[:, positions] = self.rows.features
-        table[:, :width] -= features.mean
-        table[:, :width] *= features.factor
-        table[:, width:] = 1.0
-        target = self.rows.target
-        if features.labels:
-            signs = np.array([1.0 if label == features.labels[1] else -1.0 for label in self.rows.labels])
-            target = signs[target.astype(np.int64)]
-        return {"features": table, "target": target}
 
     def start(self, dimension: int) -> Floats:
         given = self.spec.start
@@ -86,3 +90,23 @@ class LocalProblem:
                 f"{dimension}. Give one number, one for each coordinate, or a list for each agent."
             )
         return np.zeros(dimension) + start
+
+
+def _moments(rows: Rows) -> tuple[Floats, Floats]:
+    """Each column's mean, and its sum of squared deviations."""
+    count, width = len(rows.target), len(rows.columns)
+    if rows.sparse is None or count * width <= SMALL_CELLS:
+        table = rows.as_dense()
+        mean = table.mean(axis=0)
+        return mean, ((table - mean) ** 2).sum(axis=0)
+    values, columns = rows.sparse.values, rows.sparse.columns
+    mean, zeros = np.bincount(columns, values, width) / count, count - np.bincount(columns, minlength=width)
+    return mean, np.bincount(columns, (values - mean[columns]) ** 2, width) + zeros * mean**2
+
+
+def _target(rows: Rows, features: Features) -> Floats:
+    if not features.labels:
+        return rows.target
+    numbers = {label: float(place) for place, label in enumerate(features.labels)}
+    own = np.array([numbers[label] for label in rows.labels])[rows.target.astype(np.int64)]
+    return own if features.outputs > 1 else 2 * own - 1

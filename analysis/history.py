@@ -88,6 +88,9 @@ def coordinate_names(run: SavedRun) -> list[str]:
     """Of the first coordinates of x."""
     dimension, features = run.header.plan.dimension, run.header.features
     names = [*features.names[:MOST_COORDINATES], "intercept"] if features else []
-    if not features or not 0 <= dimension - len(features.names) <= 1:
+    if features and features.outputs > 1:
+        columns = [*features.names[:MOST_COORDINATES], "intercept"][: dimension // features.outputs]
+        names = [f"{column}, for {label}" for label in features.labels[:MOST_COORDINATES] for column in columns]
+    elif not features or not 0 <= dimension - len(features.names) <= 1:
         names = ["x"] if dimension == 1 else [f"x[{index}]" for index in range(1, MOST_COORDINATES + 1)]
     return names[: min(dimension, MOST_COORDINATES)]

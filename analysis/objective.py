@@ -1,34 +1,52 @@
-"""How far the summed cost at the agents' mean lies above its minimum, over a run."""
+"""The objective, its gap and the held-out score over a run. They are worked out from the table in its folder."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container
+from contextlib import suppress
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from ..agent.costs.base import Cost
+from ..agent.plugins.loading import Plugins
 from ..protocol.arrays import Floats
+from ..protocol.errors import InputError
+from ..scenarios.inputs import load_inputs
+from ..scenarios.loading import open_source
+from ..scenarios.scores import Scorer, Scores
+from ..store.answer import answer_of, optimum_at
+from ..store.folder import SCENARIO
+from ..store.problem_hash import problem_hash
 from .saved import SavedRun
 from .trace import samples
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+CURVES = "objective", "objective_gap", "test"
+SCORED_ROUNDS = 60
+"""For a figure."""
 
 
-def objective_gap(costs: Sequence[Cost], x: Floats, optimum: Floats) -> float:
-    """The gradient, integrated from the optimum to x. A cost need not know its value, and no digits cancel.
+def _scorer(run: SavedRun, plugins: Plugins) -> Scorer | None:
+    """None if the folder no longer holds the table that was run."""
+    header, parts = run.header, run.folder.parts
+    with suppress(InputError):
+        inputs = load_inputs(open_source(run.path / SCENARIO), remote=True, known_parts=parts, plugins=plugins)
+        has_code = all(plugins.has(parts[kind]) for kind in ("problem", "term") if kind in parts)
+        if problem_hash(inputs, header.problem_hash_version) == header.problem_hash:
+            return Scorer(inputs, header.plan, header.features, has_code and not any(header.private))
+    return None
 
-    It is exact for quadratic costs, and close for others.
-    """
-    way = x - optimum
-    slopes = [sum(float(cost.gradient(optimum + (node + 1) / 2 * way) @ way) for cost in costs) for node in _NODES]
-    return max(0.0, float(_WEIGHTS @ slopes) / 2)
 
-
-def objective_gaps(run: SavedRun, costs: Sequence[Cost], rounds: Container[int]) -> dict[int, float]:
-    """By round. Empty if the optimum is not known, or the problem changes."""
-    plan, optimum = run.header.plan, run.optimum
-    if optimum is None or plan.timeline:
-        return {}
-    with run.reading(), np.errstate(all="ignore"):
-        traced = samples(run.trace_log, plan, run.summary["rounds"])
+def scores_over(run: SavedRun, plugins: Plugins, rounds: Container[int] | None = None) -> dict[int, Scores]:
+    """For these of the traced rounds, or all. A user's cost or term counts only if it is among the `plugins`."""
+    with run.reading(), threadpool_limits(1), np.errstate(all="ignore"):
+        if (scorer := _scorer(run, plugins)) is None:
+            return {}
         return {
-            each.round: objective_gap(costs, each.x.mean(axis=0), optimum) for each in traced if each.round in rounds
+            each.round: scorer.at(answer_of(each.present, each.stepped), each.round, optimum_at(run.optima, each.round))
+            for each in samples(run.trace_log, run.header.plan, run.summary["rounds"])
+            if rounds is None or each.round in rounds
         }
+
+
+def curves(scores: dict[int, Scores]) -> dict[str, Floats | None]:
+    """NaN where a figure is not known, and None if it never is."""
+    columns = {name: np.array([each._asdict()[name] for each in scores.values()], float) for name in CURVES}
+    return {name: None if np.isnan(column).all() else column for name, column in columns.items()}

@@ -5,11 +5,17 @@ from typing import Any
 
 
 class Record(Mapping[str, Any]):
+    def _keys(self) -> list[str]:
+        properties = [key for key, value in vars(type(self)).items() if isinstance(value, property)]
+        return [key for key in (*vars(self), *properties) if not key.startswith("_")]
+
     def __getitem__(self, key: str) -> Any:
-        return vars(self)[key]
+        if key not in self._keys():
+            raise KeyError(key)
+        return getattr(self, key)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(vars(self))
+        return iter(self._keys())
 
     def __len__(self) -> int:
-        return len(vars(self))
+        return len(self._keys())

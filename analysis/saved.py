@@ -1,7 +1,7 @@
 """A run folder, opened for reading: finished, crashed or still running."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +14,7 @@ from ..protocol.errors import InputError, PeerError
 from ..protocol.serialization import checked
 from ..scenarios.loading import open_source
 from ..scenarios.schema import Scenario
+from ..scenarios.scores import Scores
 from ..store.answer import Optimum, errors, optimum_at
 from ..store.bodies import Header
 from ..store.folder import SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, DamagedSummary, RunFolder
@@ -67,7 +68,7 @@ class SavedRun:
             stored["traffic"] |= {"packets_sent": sent, "packets_lost": 0}
         for key in ("tuning_bits", "standardizing_bits"):
             stored["traffic"].setdefault(key, None)
-        return {"work": {"gradients": None, "hessians": None}} | stored
+        return {"work": {"gradients": None, "hessians": None}} | Scores()._asdict() | stored
 
     def _rebuilt_summary(self) -> dict[str, Any]:
         ending = Ending("interrupted", "The run has not ended in order: it crashed, or was killed.")
@@ -80,7 +81,7 @@ class SavedRun:
         if totals.epochs and totals.epochs[-1].is_simulated:
             ending.simulated, ending.seconds = ending.seconds, 0.0
         for last in deque(samples(self.trace_log, header.plan, tally.rounds), maxlen=1):
-            ending.x, ending.residual = last.x, last.residual
+            ending.x, ending.residual, ending.answer = last.x, last.residual, last.stepped
             ending.message += f" The states are those of round {last.round:,}."
         ending.message += "" if self._is_running else " `qdpd resume` goes on."
         if (optimum := self.scenario.problem.optimum) is not None:
@@ -109,5 +110,9 @@ class SavedRun:
 
     @cached_property
     def trace(self) -> Trace:
+        """Without the objective, which takes the costs."""
+        return self.trace_with(dict)
+
+    def trace_with(self, scores: Callable[[], dict[str, Floats | None]]) -> Trace:
         with self.reading():
-            return read_trace(self.trace_log, self.header.plan, self.summary["rounds"], self.errors)
+            return read_trace(self.trace_log, self.header.plan, self.summary["rounds"], self.errors, scores)

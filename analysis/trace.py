@@ -1,7 +1,8 @@
 """The state trace: every round at first, and ever fewer as a run grows long."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ class Sample(NamedTuple):
     present: Floats
     """The rows of `x` of the agents that take part in this round."""
     gradients: float | None
+    stepped: Floats | None
+    """With a term, the answer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +53,24 @@ class Trace(Record):
     disagreement: Floats
     """max_i ‖x_i − x̄‖."""
     residual: Floats
-    """‖Σ ∇f_i(x_i)‖."""
+    """‖Σ ∇f_i(x_i)‖; or with a term, Σ m_i times the length of its step."""
     code_bits: Floats
     """Sent so far by the mean agent: counted at the end of each window, and interpolated within it."""
+    _scores: Callable[[], dict[str, Floats | None]] = field(repr=False)
+
+    @property
+    def objective(self) -> Floats | None:
+        """The whole cost at the answer of each round. This and the next two are worked out when first asked for."""
+        return self._scores().get("objective")
+
+    @property
+    def objective_gap(self) -> Floats | None:
+        return self._scores().get("objective_gap")
+
+    @property
+    def test(self) -> Floats | None:
+        """The accuracy or the mean squared error on the held-out rows."""
+        return self._scores().get("test")
 
 
 def samples(log: LogReader, plan: Plan, rounds: int) -> Iterator[Sample]:
@@ -75,6 +93,7 @@ def samples(log: LogReader, plan: Plan, rounds: int) -> Iterator[Sample]:
                         bits,
                         of_present(x, plan, round_number),
                         work,
+                        None if body.answers is None else body.answers[index],
                     )
 
 
@@ -91,7 +110,13 @@ def check_codes(coding: Coding, stream: Stream, codec: FrameCodec, frame: bytes,
                 raise PeerError(f"the codes of {name} are not those of the traced state")
 
 
-def read_trace(log: LogReader, plan: Plan, rounds: int, errors: Callable[[Sample], tuple[float, float]]) -> Trace:
+def read_trace(
+    log: LogReader,
+    plan: Plan,
+    rounds: int,
+    errors: Callable[[Sample], tuple[float, float]],
+    scores: Callable[[], dict[str, Floats | None]],
+) -> Trace:
     most = len(plan.traced_rounds(0, rounds)) + 1
     x = np.empty((most, plan.agents, plan.dimension))
     sent = {name: np.empty((most, plan.agents, size)) for name, size in plan.layout.sizes.items()}
@@ -119,4 +144,5 @@ def read_trace(log: LogReader, plan: Plan, rounds: int, errors: Callable[[Sample
         spread,
         residual,
         bits,
+        cache(scores),
     )

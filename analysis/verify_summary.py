@@ -12,10 +12,10 @@ from ..coordinator.stop.rule import StopHistory
 from ..protocol.arrays import Floats
 from ..protocol.errors import PeerError, QdpdError
 from ..protocol.serialization import checked
-from ..scenarios.central import all_costs
 from ..scenarios.inputs import load_inputs
 from ..scenarios.loading import open_source
 from ..scenarios.schema import keys_of
+from ..scenarios.whole import all_costs
 from ..store.folder import SCENARIO
 from ..store.problem_hash import problem_hash
 from ..store.recorder import Totals, stored_checkpoint
@@ -45,7 +45,7 @@ def check_against_logs(
         return
     if final.x.tolist() != stored["x_agents"]:
         raise PeerError("the trace's last states are not the summary's x_agents")
-    ending = Ending(stored["status"], "", x=final.x, residual=final.residual, optimum=run.optimum)
+    ending = Ending(stored["status"], "", x=final.x, answer=final.stepped, residual=final.residual, optimum=run.optimum)
     outputs = checkpoint.outputs if checkpoint.round == tally.rounds else None
     if outputs := outputs or _outputs_in_format_1(run, final.x):
         kind = cost_kind(run.folder.parts["problem"])

@@ -19,7 +19,9 @@ from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
-from timing import HERE, QDPD, bare_ring, execute, ring_keys, run, run_command, watch_ring
+from scipy.sparse import csr_array
+from sklearn.datasets import dump_svmlight_file
+from timing import HERE, QDPD, Finished, bare_ring, execute, ring_keys, run, run_command, watch_ring
 
 from qdpd.protocol.packing import PACKINGS
 
@@ -88,6 +90,26 @@ def dimension() -> Figures:
     return {"time per round, n = 100,000 against 10,000": wide.round_seconds / narrow.round_seconds}
 
 
+def sparse() -> Figures:
+    def measured(each_row: int, columns: int) -> Finished:
+        rng, rows = np.random.default_rng(0), 20_000
+        places = (
+            np.repeat(np.arange(rows, dtype=np.int32), each_row),
+            rng.integers(0, columns, rows * each_row, np.int32),
+        )
+        features = csr_array((rng.random(rows * each_row), places), (rows, columns))
+        dump_svmlight_file(features, np.sign(features @ rng.normal(size=columns)), "sparse.svm", zero_based=False)
+        keys = {"problem__data": "sparse.svm", "problem__l2": 1, "stop__rounds": 100, "stop__tolerance": 0}
+        return run("cancer", "memory", network__agents=4, **keys)
+
+    base, fuller = measured(40, 50_000), measured(160, 50_000)
+    return {
+        "20,000 by 50,000 with 40 a row, peak MB": base.peak_megabytes,
+        "four times the non-zeros, peak memory": fuller.peak_megabytes / base.peak_megabytes,
+        "four times the non-zeros, time per round": fuller.round_seconds / base.round_seconds,
+    }
+
+
 def packing() -> Figures:
     def best(work: Callable[[], object]) -> float:
         return min(timeit.repeat(work, number=3, repeat=5))
@@ -130,7 +152,7 @@ def long_run() -> Figures:
 
 MEASURES = {
     each.__name__: each
-    for each in (speed, bundled, processes, thousand, agents, control, dimension, packing, in_memory, long_run)
+    for each in (speed, bundled, processes, thousand, agents, control, dimension, sparse, packing, in_memory, long_run)
 }
 
 

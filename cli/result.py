@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import typer
 
 from ..agent.links import MEDIA
-from ..analysis.readable import number, size
+from ..analysis.readable import number, score_rows, size
 from ..coordinator.options import RunOptions
 from ..coordinator.runner import Result
 from ..scenarios.text import listing
@@ -18,7 +18,7 @@ from ..store.folder import json_text
 from .progress import watching
 from .terminal import as_argument, say, table, vector, warn
 
-_MOST_ROWS = 15
+_MOST_ROWS, _MOST_CLASSES = 15, 6
 
 
 def conduct(go: Callable[[RunOptions], Result], as_json: bool, **options: Any) -> NoReturn:
@@ -72,6 +72,7 @@ def describe(summary: dict[str, Any], more: list[tuple[str, str]]) -> None:
         if summary["error"] is not None:
             rows.append(("error", f"{summary['error']:.2g} (relative {summary['relative_error']:.2g})"))
         rows.append(("disagreement", f"{_rough(summary['disagreement'])} (residual {_rough(summary['residual'])})"))
+    rows += score_rows(summary)
     if absent := summary.get("absent"):
         rows.append(("left out", f"{listing(list(map(str, absent)))}, having left"))
     if rounds:
@@ -109,9 +110,7 @@ def describe(summary: dict[str, Any], more: list[tuple[str, str]]) -> None:
         rows.append(("digest", summary["digest"][:16]))
     table(rows + more, left=(0, 1))
     if model := summary.get("model"):
-        what = "The log-odds of {1!r} against {0!r}".format(*model["labels"]) if model["labels"] else "The model"
-        say(f"{what}, in the table's own units:")
-        _listing(("column", "weight"), ["intercept", *model["features"]], [model["intercept"], *model["weights"]])
+        _describe_model(model)
     if dispatch := summary.get("dispatch"):
         price, power, cost = (dispatch[key] for key in ("price", "total_power", "total_cost"))
         wanted = "" if dispatch.get("demand") is None else f" for a demand of {dispatch['demand']:.7g},"
@@ -119,6 +118,22 @@ def describe(summary: dict[str, Any], more: list[tuple[str, str]]) -> None:
         say(f"They make {power:.7g}{wanted} at a total cost of {cost:.7g}:")
         prices = [x[0] for x in summary["x_agents"]]
         _listing(("generator", "own price", "output"), summary["names"], prices, dispatch["power"])
+
+
+def _describe_model(model: dict[str, Any]) -> None:
+    labels, names = model["labels"], ["intercept", *model["features"]]
+    if len(labels) > 2:
+        shown = labels[:_MOST_CLASSES]
+        which = f" (the first {len(shown)} of {len(labels):,})" if shown != labels else ""
+        say(f"The score of each class{which}, in the table's own units:")
+        by_class = [[b, *w] for b, w in zip(model["intercept"], model["weights"][:_MOST_CLASSES], strict=False)]
+        _listing(("column", *shown), names, *by_class)
+        return
+    what = "The log-odds of {1!r} against {0!r}".format(*labels) if labels else "The model"
+    zeros = model["weights"].count(0)
+    sparsity = f", with {zeros:,} of {len(names) - 1:,} weights exactly 0" if zeros else ""
+    say(f"{what}, in the table's own units{sparsity}:")
+    _listing(("column", "weight"), names, [model["intercept"], *model["weights"]])
 
 
 def _rough(value: float | None) -> str:

@@ -45,7 +45,11 @@ def sweep(
     ] = None,
     plots: Annotated[
         list[str] | None,
-        Option("--plot", metavar="error|gap:X", help="Also draw this against rounds, bits, wire, time or gradients."),
+        Option(
+            "--plot",
+            metavar="Y:X",
+            help="Also draw error, objective, gap or test against rounds, bits, wire, time or gradients.",
+        ),
     ] = None,
     spread: Annotated[str, Option("--spread", metavar="range|deviation", help="How tables sum up repeats.")] = "range",
     settings: options.Settings = None,

@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..agent.costs.base import Outputs
 from ..agent.plugins.loading import Plugins
+from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, RunError, UserCodeError
 from ..protocol.serialization import checked
 from ..scenarios.central import find_optimum
 from ..scenarios.inputs import Inputs, load_inputs
 from ..scenarios.loading import Source
 from ..scenarios.schema import Scenario
+from ..scenarios.scores import Scorer, Scores
 from ..scenarios.storing import scenario_text, store_inputs
-from ..store.answer import of_present
-from ..store.bodies import Header
+from ..store.answer import answer_of, of_present
+from ..store.bodies import Header, Snapshot
 from ..store.folder import CHECKPOINT, SCENARIO, SUMMARY, RunFolder, json_text
 from ..store.recorder import Recorder
 from ..store.summary import Ending, bare_summary, summarize
@@ -30,6 +33,7 @@ from .optima import optima_over_time
 from .options import RunOptions
 from .session import Session
 from .stop.outcomes import BAD_INPUT, FAILED, INTERRUPTED, doubt, exit_code, explain
+from .term_steps import SharedTerm
 
 
 @dataclass(frozen=True)
@@ -137,7 +141,7 @@ def _summary(
         return bare_summary(ending)
     plan = header.plan
     if last is not None:
-        ending.x, ending.residual = last.x, float(np.linalg.norm(last.gradient_sum))
+        ending.x, ending.residual, ending.answer = last.x, last.residual, last.answer
         x = of_present(last.x, plan, last.round)
         if session.outputs:
             params = checked(inputs.cost_keys | plan.timeline.at(last.round).keys, inputs.cost_kind.parameters)
@@ -148,7 +152,7 @@ def _summary(
         # The central solve needs all rows; and a cost that has just failed or hung is best left alone.
         stopped = ending.status in ("failed", "interrupted") and inputs.parts["problem"].sha256
         if inputs.scenario.problem.optimum is not None or not (any(header.private) or stopped):
-            near = np.zeros(plan.dimension) if ending.status == "diverged" else x.mean(axis=0)
+            near = np.zeros(plan.dimension) if ending.status == "diverged" else answer_of(x, last.answer)
             with suppress(KeyboardInterrupt), interrupts.unshielded():
                 ending.optimum = find_optimum(
                     inputs, near, plan.quantizer_setup.scale, header.smoothness, plan, last.round
@@ -156,5 +160,20 @@ def _summary(
                 ending.optima = optima_over_time(inputs, header, last.round, ending.optimum)
                 noise = session.optimality.noise if session.optimality else 0.0
                 ending.doubt = doubt(ending.status, session.scenario, x, ending.optimum, noise)
+        if last.round and not stopped:
+            with suppress(KeyboardInterrupt, UserCodeError), interrupts.unshielded(), np.errstate(all="ignore"):
+                ending.scores = _scores(inputs, header, last, ending.optimum, session.outputs)
     ending.message = ending.message or "Ran no rounds."
     return summarize(ending, header, recorder.tally, recorder.totals)
+
+
+def _scores(inputs: Inputs, header: Header, last: Snapshot, optimum: Floats | None, outputs: list[Outputs]) -> Scores:
+    plan, is_private = header.plan, any(header.private)
+    answer = answer_of(of_present(last.x, plan, last.round), last.answer)
+    present = [outputs[index] for index in plan.timeline.at(last.round).present(plan.agents)] if outputs else []
+    scorer = Scorer(inputs, plan, header.features, not is_private)
+    scores = scorer.at(answer, last.round, optimum, present)
+    if not is_private:
+        return scores
+    term = SharedTerm(header, inputs.plugins).at(last.round)
+    return scores._replace(objective=scorer.from_tangents(answer, present, last.gradient_sum, term))

@@ -20,8 +20,9 @@ from .interrupts import GRACE_SECONDS, Interrupts
 from .options import RunOptions
 from .phases import TRANSITIONS, Event, Phase
 from .setup import prepare_agents, probe_agents, set_up, set_up_again
-from .stop.advice import noise_notice
+from .stop.advice import noise_notice, sampling_notices
 from .stop.rule import StopHistory, StopRule
+from .term_steps import SharedTerm
 from .windows import Windows
 
 _CRASHES_AT_ONE_POINT, _DEATHS_AT_ONE_POINT = 3, 8
@@ -32,6 +33,7 @@ class Session:
     stop: StopRule
     """From the first LINKING on."""
     _windows: Windows
+    _term: SharedTerm
     _loss: AgentLost
 
     def __init__(
@@ -128,7 +130,7 @@ class Session:
         self.scenario, header, survey = set_up(self._engine, self._inputs, [agent.private for agent in self.agents])
         if survey.noise.any():
             self._options.observer.notice(noise_notice(int(survey.noise.argmax()) + 1, float(survey.noise.max())))
-        for notice in change_notices(self.scenario, header.plan):
+        for notice in (*change_notices(self.scenario, header.plan), *sampling_notices(self.scenario, header.plan)):
             self._options.observer.notice(notice)
         self._on_plan(self.scenario, header)
         unsent = np.zeros((header.plan.agents, 0))
@@ -151,6 +153,7 @@ class Session:
         restarted = checkpoint.restarted
         if plan.network.is_directed and not plan.network.waits and not (engine.is_simulated and checkpoint.in_flight):
             restarted = list(range(1, plan.agents + 1))  # Frames that were on their way are gone, and none may be.
+        self._term = SharedTerm(header, self._inputs.plugins)
         prepare_agents(engine, header, checkpoint, restarted)
         processes, link = [agent.process for agent in self.agents], self.scenario.link
         epoch = Epoch(
@@ -167,7 +170,7 @@ class Session:
         self.stop = StopRule(limits, plan.period, scale, header.smoothness, history, hears_late, last_event)
         is_paced = realtime or engine.is_simulated
         clock = engine.start(checkpoint, plan.period if is_paced else None, self.stop.limit)
-        self._windows = Windows(engine, recorder, self.stop, clock, self._options.observer)
+        self._windows = Windows(engine, recorder, self.stop, clock, self._options.observer, self._term)
         self.started = self.started or time.monotonic() + clock.due(checkpoint.round) - engine.now()
         engine.on_wait = self._while_running
         if is_paced and limits.seconds and plan.network.waits:  # Otherwise rounds keep time, and their limit is enough.
@@ -183,7 +186,7 @@ class Session:
         if self._engine.absent:
             self.stop.withdraw()
         elif self.stop.wants_probe(now):
-            self.optimality = probe_agents(self._engine, self._header, self.stop.negligible, now)
+            self.optimality = probe_agents(self._engine, self._header, self.stop.negligible, now, self._term.at(now))
             with np.errstate(all="ignore"):
                 self.stop.confirm(now, self.optimality)
         return Event.GO_ON if self.stop.next_end(now) else Event.DONE

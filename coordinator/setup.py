@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..agent.costs.terms import Term
 from ..agent.kinds import method_kind
 from ..agent.numerics.curvature import forms_hessians
 from ..protocol import control
@@ -34,6 +35,7 @@ from ..scenarios.limits import MAX_DIMENSION
 from ..scenarios.optimality import Optimality
 from ..scenarios.planning import make_plan, wants_hessians
 from ..scenarios.schema import Scenario
+from ..scenarios.scores import cost_on_test_rows
 from ..scenarios.survey import Survey
 from ..store.bodies import Checkpoint, Header
 from ..store.problem_hash import problem_hash
@@ -46,6 +48,7 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[S
     everyone = range(1, inputs.graph.size + 1)
     columns = _assign(engine, inputs, everyone, private)
     features, positions = reduce_moments(inputs, columns)
+    cost_on_test_rows(inputs, features)  # So that a table that does not fit is refused before round 0.
     sizes = _standardize(engine, everyone, features, positions, wants_hessians(inputs))
     described: list[Described] = []
 
@@ -67,6 +70,7 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[S
         requires=[PER_LINK] * plan.layout.is_per_link + [TIMELINE] * bool(plan.timeline),
         tuning_bits=_bits([*sizes, *described]) / plan.agents,
         standardizing_bits=_bits(columns) / plan.agents if features and scenario.problem.standardize else 0.0,
+        term=inputs.term,
     )
     return scenario, header, survey
 
@@ -92,7 +96,7 @@ def prepare_agents(engine: Engine, header: Header, checkpoint: Checkpoint, resta
     engine.ask(requests, Prepared)
 
 
-def probe_agents(engine: Engine, header: Header, negligible: float, now: int) -> Optimality:
+def probe_agents(engine: Engine, header: Header, negligible: float, now: int, term: Term | None) -> Optimality:
     plan, n = header.plan, header.plan.dimension
     agents = [index + 1 for index in plan.timeline.at(now).present(plan.agents)]
     probes = engine.ask(dict.fromkeys(agents, TakeProbe(negligible)), Probe)
@@ -101,7 +105,7 @@ def probe_agents(engine: Engine, header: Header, negligible: float, now: int) ->
         _require(agent, (n,), zeroed=probe.zeroed, zeroed_gradient=probe.zeroed_gradient)
         _require(agent, (n, n) if forms_hessians(n, plan.agents) else (n,), hessian=probe.hessian)
     with np.errstate(all="ignore"):
-        return Optimality(probes)
+        return Optimality(probes, term, header.smoothness)
 
 
 def _require(agent: int, shape: tuple[int, ...], **arrays: NDArray[Any] | None) -> None:

@@ -9,7 +9,6 @@ import time
 from collections import deque
 from collections.abc import Sequence
 
-import numpy as np
 from msgspec.structs import replace
 
 from ..agent.clock import Clock
@@ -27,6 +26,7 @@ from .engines.base import AgentLost, Engine
 from .options import Observer
 from .reports import gather, stand_in
 from .stop.rule import StopRule
+from .term_steps import SharedTerm
 
 _GRANT_AHEAD_SECONDS = 0.25
 _CHECKPOINT_SECONDS = 1.0
@@ -35,7 +35,10 @@ _CHECKPOINT_SHARE = 0.02
 
 
 class Windows:
-    def __init__(self, engine: Engine, recorder: Recorder, stop: StopRule, clock: Clock, observer: Observer) -> None:
+    def __init__(
+        self, engine: Engine, recorder: Recorder, stop: StopRule, clock: Clock, observer: Observer, term: SharedTerm
+    ) -> None:
+        self._term = term
         self._engine, self._recorder, self._stop, self._observer = engine, recorder, stop, observer
         self._plan = recorder.tally.plan
         self._epoch = epoch = recorder.totals.epochs[-1]
@@ -126,13 +129,14 @@ class Windows:
                 how = f"took a damaged packet from agent {link[0]}, which had passed its check"
                 raise AgentLost(link[1], how, False, "Mend the link, or lower stop.check_every.")
             x = of_present(found.x[-1], self._plan, end)
-            self._stop.judge(end, x, found.gradient_sums[-1], found.diverged, found.lost)
+            steps = self._term.steps([*self._plan.traced_rounds(start, end), end], found.x, found.gradient_sums)
+            self._stop.judge(end, x, (steps.mappings if steps else found.gradient_sums)[-1], found.diverged, found.lost)
             if absent:
                 self._stop.withdraw()
             if more:
                 self._grant(end)
                 self.note_time()
-            recorder.add(found.window, found.x, found.gradient_sums, found.sent)
+            recorder.add(found.window, found.x, found.gradient_sums, found.sent, steps)
         except PeerError as error:
             raise RunError(f"An agent reported frames that cannot be read: {error}.") from None
         if found.states and (not self._crosscheck or self._crosscheck.is_consistent):
@@ -157,5 +161,5 @@ class Windows:
 
     def _show(self) -> None:
         if state := self._recorder.last:
-            residual, bits = float(np.linalg.norm(state.gradient_sum)), self._recorder.tally.code_bits
-            self._observer.progress(state.round, self._stop.limit, residual, bits / self._plan.agents)
+            bits = self._recorder.tally.code_bits / self._plan.agents
+            self._observer.progress(state.round, self._stop.limit, state.residual, bits)

@@ -107,6 +107,10 @@ class Sizes(Control, frozen=True, omit_defaults=True):
     noise: float = 0.0
     """The gradient's relative error, if that is more than float64's."""
     varies: bool = False
+    ramp: tuple[float, float, float] | None = None
+    """Of a generator: the range of its output, and its least and greatest marginal cost."""
+    kinks: bool = False
+    sampled: bool = False
 
 
 class Described(Control, frozen=True):

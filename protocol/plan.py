@@ -28,6 +28,16 @@ class Part:
     """Of the user's file; "object" for a Python object; None for a built-in."""
 
 
+class TermSpec(Struct, frozen=True):
+    """The term that all agents share. Bounds are one number or one for each weight, and None is no bound."""
+
+    l1: float
+    lower: list[float | None]
+    upper: list[float | None]
+    intercept: bool
+    own: Part | None = None
+
+
 class ProblemSpec(Struct, frozen=True):
     """What one agent is told of the scenario's `[problem]`."""
 
@@ -45,6 +55,10 @@ class ProblemSpec(Struct, frozen=True):
     most_dimension: Count
     table: dict[str, Any]
     """How to read rows that stay with the agent."""
+    term: TermSpec | None = None
+    batch: Count | None = None
+    held_out: float = 0.0
+    """The share of its private rows that the agent keeps for the test."""
 
 
 class Neighbourhood(Struct, frozen=True):
@@ -80,6 +94,14 @@ class Plan(Struct, frozen=True, eq=False):
     seed: Count
     timeline: Timeline = field(default_factory=Timeline)
     network: Network = field(default_factory=Network)
+    sample_seed: Count | None = None
+    """Set if the methods take sampled gradients."""
+    is_smooth: bool = True
+    """False with a term, a kink or sampled gradients, of which the theory knows nothing."""
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.sample_seed is not None
 
     @property
     def sent_values(self) -> int:

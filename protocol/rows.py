@@ -1,17 +1,35 @@
 """One agent's share of a table, and the standardization that all agents share."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
+import numpy as np
 from msgspec import Struct
+from numpy.typing import NDArray
 
-from .arrays import Floats
+from .arrays import Floats, Integers
 from .serialization import Count
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+SparseMatrix: TypeAlias = "csr_array[np.float64]"
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """The non-zeros of a matrix, row by row, as in SciPy's CSR format."""
+
+    values: Floats
+    columns: Integers
+    row_starts: Integers
 
 
 @dataclass(frozen=True)
 class Rows:
     features: Floats
-    """One row per sample, one column per name in `columns`."""
+    """One row per sample, one column per name in `columns`. It has no columns if they are in `sparse`."""
     columns: tuple[str, ...]
     target: Floats
     """A number per row; with `labels`, the row's index into them. Empty for a table of parameters."""
@@ -19,6 +37,44 @@ class Rows:
     """The classes that occur, in sorted order. Empty unless the cost classifies."""
     indexed: bool = False
     """The columns are a LIBSVM file's indices as written, so another file may lack some or start at 0."""
+    sparse: Compressed | None = None
+
+    def with_matrix(self, matrix: "Floats | SparseMatrix") -> Self:
+        if isinstance(matrix, np.ndarray):
+            return replace(self, features=matrix, sparse=None)
+        compressed = Compressed(matrix.data, matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64))
+        return replace(self, features=np.zeros((matrix.shape[0], 0)), sparse=compressed)
+
+    def as_sparse(self) -> SparseMatrix:
+        from scipy.sparse import csr_array
+
+        if (own := self.sparse) is None:
+            return csr_array(self.features)
+        shape = len(self.features), len(self.columns)
+        matrix = csr_array((own.values, own.columns, own.row_starts), shape, dtype=np.float64)
+        matrix.check_format()  # SciPy's products trust the indices.
+        return matrix
+
+    def as_dense(self) -> Floats:
+        return self.as_sparse().toarray() if self.sparse else self.features
+
+    @property
+    def non_zeros(self) -> int:
+        return int(np.count_nonzero(self.sparse.values if self.sparse else self.features))
+
+    @property
+    def arrays(self) -> list[NDArray[Any]]:
+        """All its numbers."""
+        return [self.features, self.target, *(vars(self.sparse).values() if self.sparse else ())]
+
+    def each_of(self, choices: Iterable[Integers]) -> Iterator[Self]:
+        matrix = self.as_sparse() if self.sparse else self.features
+        for chosen in choices:
+            target = self.target[chosen] if len(self.target) else self.target
+            yield replace(self, target=target).with_matrix(matrix[chosen])
+
+    def only(self, chosen: Integers) -> Self:
+        return next(self.each_of([chosen]))
 
 
 class Features(Struct, frozen=True):
@@ -29,3 +85,8 @@ class Features(Struct, frozen=True):
     factor: Floats
     labels: list[str]
     rows: Count
+
+    @property
+    def outputs(self) -> int:
+        """How many linear models x holds, one after another. Two classes need only one."""
+        return len(self.labels) if len(self.labels) > 2 else 1

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from .agent.plugins.loading import Plugins
 from .analysis import accuracy, events, frames, ledger, verify
+from .analysis.objective import curves, scores_over
 from .analysis.record import Record
 from .analysis.saved import SavedRun
 from .analysis.sweep.folder import SWEEP
@@ -71,22 +73,26 @@ class Run:
         """What happened; and, if it did not converge, which key to change."""
         self.rounds: int = self.summary["rounds"]
         self.x: Floats = np.array(self.summary["x"] or [], np.float64)
-        """The mean of the agents' x."""
+        """The mean of the agents' x. With `l1`, bounds or a term it is one step from there, so its zeros are exact."""
         self.x_agents: Floats = np.array(self.summary["x_agents"] or [], np.float64)
         self.error: float | None = self.summary["error"]
         self.relative_error: float | None = self.summary["relative_error"]
         self.disagreement: float | None = self.summary["disagreement"]
         self.residual: float | None = self.summary["residual"]
+        self.objective: float | None = self.summary["objective"]
+        self.objective_gap: float | None = self.summary["objective_gap"]
+        self.test: float | None = self.summary["test"]
+        """The accuracy or the mean squared error on the held-out rows."""
         self.digest: str | None = self.summary["digest"]
         self.traffic = Traffic(*(self.summary["traffic"].get(field.name, 0) for field in fields(Traffic)))
 
     def __repr__(self) -> str:
         return f"<qdpd.Run {self.status}, {self.rounds} rounds, in {str(self.folder)!r}>"
 
-    @property
+    @cached_property
     def trace(self) -> Trace:
         """States and errors over the rounds, as arrays."""
-        return self._saved.trace
+        return self._saved.trace_with(lambda: curves(scores_over(self._saved, self._plugins)))
 
     def frames(
         self, agent: int | None = None, link: tuple[int, int] | None = None, rounds: range | None = None
@@ -159,7 +165,7 @@ def run(
 def load(folder: PathLike, *, plugins: Iterable[PathLike] = ()) -> Any:
     """Opens a run's folder as a Run, or a sweep's as what `qdpd.sweep` returns.
 
-    `plugins` are the files of your own quantizer, needed only to decode frames.
+    `plugins` are the files of your own code, needed only to decode frames and to trace the objective.
     """
     if Path(folder, SWEEP).is_file():
         from ._sweep import load_sweep  # Which builds on this module.

@@ -5,46 +5,24 @@ from dataclasses import replace
 import numpy as np
 
 from ..agent.costs.base import Cost
-from ..agent.costs.changing import ChangingCost
 from ..agent.costs.regression import Regression
-from ..agent.numerics import newton
-from ..agent.problem import LocalProblem
+from ..agent.costs.terms import Term
+from ..agent.numerics import composite, newton
+from ..agent.numerics.curvature import DENSE_DIMENSION
 from ..agent.telemetry.probe import probe
 from ..protocol.arrays import Floats
 from ..protocol.errors import NotFinite, QdpdError
 from ..protocol.plan import Plan
-from ..protocol.rows import Features
-from .features import reduce_moments
 from .inputs import Inputs
 from .loading import changed
 from .optimality import Optimality
+from .whole import Whole, all_costs, costs_and_features
 
 _DAMPINGS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-10, 1e-10)
 """Penalties of successive proximal steps, relative to Σ m_i."""
 _EXACT, _LOOSE = 1e-13, 1e-9
 """Relative errors: the one aimed for, and the worst that still counts as an optimum."""
 _MOST_POLISHING_STEPS = 25
-
-
-def all_costs(inputs: Inputs) -> list[Cost]:
-    return _costs_and_features(inputs)[0]
-
-
-def _costs_and_features(inputs: Inputs) -> tuple[list[Cost], Features | None]:
-    agents = inputs.graph.size
-    problems = [
-        LocalProblem(index + 1, agents, spec, inputs.shares[index] if inputs.shares else None)
-        for index, spec in enumerate(inputs.problem_specs(range(1, agents + 1)))
-    ]
-    features, positions = reduce_moments(inputs, [problem.columns() for problem in problems])
-    return [p.cost(features, places, inputs.plugins) for p, places in zip(problems, positions, strict=True)], features
-
-
-def _as_they_stand(costs: list[Cost], plan: Plan | None, round_number: int) -> list[Cost]:
-    if not (plan and plan.timeline):
-        return costs
-    present = plan.timeline.at(round_number).present(plan.agents)
-    return [ChangingCost(costs[index], plan.timeline, plan.period, plan.agents).at(round_number) for index in present]
 
 
 def find_optimum(
@@ -60,26 +38,76 @@ def find_optimum(
     try:
         with np.errstate(all="ignore"):
             problem = inputs.scenario.problem
-            if issubclass(inputs.cost_kind, Regression) and problem.intercept and not problem.standardize:
+            is_raw = problem.intercept and not problem.standardize
+            if issubclass(inputs.cost_kind, Regression) and is_raw and not inputs.term:
                 return _solve_standardized(inputs, near, plan, round_number)
-            return _solve(_as_they_stand(all_costs(inputs), plan, round_number), near, scale, smoothness)
+            return _solve(Whole.at(all_costs(inputs), plan, round_number), near, scale, smoothness)
     except (QdpdError, np.linalg.LinAlgError, ValueError):
         return None
 
 
-def _solve(costs: list[Cost], near: Floats, scale: float, smoothness: float) -> Floats | None:
-    whole = _Sum(costs)
+def _solve(whole: Whole, near: Floats, scale: float, smoothness: float) -> Floats | None:
+    if any(cost.has_kinks for cost in whole.costs):
+        return _bisect(whole, near, scale)
+    if whole.term:
+        return _solve_with_term(whole, whole.term, near, scale, smoothness)
     return _polish(whole, _minimize(whole, near, scale, smoothness), scale)
+
+
+def _bisect(whole: Whole, near: Floats, scale: float) -> Floats | None:
+    """For a scalar whose gradient jumps: the nearest place at which the sum is 0, or changes its sign."""
+
+    def sign(x: Floats) -> float:
+        slopes = np.array([cost.gradient(x)[0] for cost in whole.costs])
+        return float(np.sign(slopes.sum()) * (abs(slopes.sum()) > _EXACT * np.abs(slopes).sum()))
+
+    if not (side := sign(near)):
+        return near
+    far = next((x for power in range(-40, 60) if sign(x := near - side * scale * 2.0**power) != side), None)
+    while far is not None and (middle := (near + far) / 2) not in (near, far):
+        near, far = (middle, far) if sign(middle) == side else (near, middle)
+    return far
+
+
+def _solve_with_term(whole: Whole, term: Term, x: Floats, scale: float, smoothness: float) -> Floats | None:
+    def judged(x: Floats) -> Optimality:
+        probes = [probe(cost, x, _EXACT, scale, 0.0, len(whole.costs)) for cost in whole.costs]
+        return Optimality(probes, term, smoothness)
+
+    for damping in _DAMPINGS:
+        x = _damped_step(whole, term, x, damping * smoothness)
+        found = judged(x)
+        if found.is_within(_EXACT):
+            return x
+    for _ in range(_MOST_POLISHING_STEPS * (len(x) <= DENSE_DIMENSION)):
+        if found.estimate is None or not found.has_estimate or found.is_within(_EXACT):
+            break
+        x = found.estimate
+        found = judged(x)
+    return x if found.is_within(max(_LOOSE, 10 * found.noise)) else None
+
+
+def _damped_step(whole: Whole, term: Term, start: Floats, penalty: float) -> Floats:
+    def hessian(x: Floats) -> Floats:
+        return whole.hessian(x) + penalty * np.eye(len(x))
+
+    return composite.minimize(
+        lambda x: whole.gradient(x) + penalty * (x - start),
+        hessian if whole.has_hessian else None,
+        term,
+        start,
+        penalty,
+    )
 
 
 def _solve_standardized(inputs: Inputs, near: Floats, plan: Plan | None, round_number: int) -> Floats | None:
     """A raw column that lies far from 0 nearly repeats the intercept's, and no gradient can tell the two apart."""
     l2 = inputs.cost_params.l2
-    costs, features = _costs_and_features(
+    costs, features = costs_and_features(
         replace(inputs, scenario=changed(inputs.scenario, problem={"standardize": True, "l2": 0.0}))
     )
     assert features
-    costs = _as_they_stand(costs, plan, round_number)
+    costs = Whole.at(costs, plan, round_number).costs
     l2 *= len(costs) / inputs.graph.size  # Each agent holds an equal share of the penalty.
     mean, factor = features.mean, features.factor
     weights = np.where((factor == 0) & (l2 > 0), 0.0, near[:-1])  # The penalty alone decides a constant column's.
@@ -88,7 +116,7 @@ def _solve_standardized(inputs: Inputs, near: Floats, plan: Plan | None, round_n
     )
     smoothness = sum(cost.smoothness or 0.0 for cost in costs)
     found = _solve(
-        [*costs, _Ridge(np.append(l2 * factor**2, 0.0))], start, float(np.linalg.norm(start)) or 1.0, smoothness
+        Whole([*costs, _Ridge(np.append(l2 * factor**2, 0.0))]), start, float(np.linalg.norm(start)) or 1.0, smoothness
     )
     if found is None:
         return None
@@ -112,22 +140,7 @@ class _Ridge(Cost):
         return self._penalties
 
 
-class _Sum:
-    """All costs as one."""
-
-    def __init__(self, costs: list[Cost]) -> None:
-        self.costs = costs
-        self.noise = sum(cost.noise.size for cost in costs)
-        self.has_hessian = all(cost.has_hessian for cost in costs)
-
-    def gradient(self, x: Floats) -> Floats:
-        return sum((cost.gradient(x) for cost in self.costs), np.zeros(len(x)))
-
-    def hessian(self, x: Floats) -> Floats:
-        return sum((cost.hessian(x) for cost in self.costs), np.zeros((len(x), len(x))))
-
-
-def _minimize(whole: _Sum, x: Floats, scale: float, smoothness: float) -> Floats:
+def _minimize(whole: Whole, x: Floats, scale: float, smoothness: float) -> Floats:
     """Ever less damped steps, which end at the minimizer beside x if the problem is well scaled."""
     hessian, wide = whole.hessian if whole.has_hessian else None, max(c.noise.probing_scale(scale) for c in whole.costs)
     for damping in _DAMPINGS:
@@ -140,7 +153,7 @@ def _minimize(whole: _Sum, x: Floats, scale: float, smoothness: float) -> Floats
     return x
 
 
-def _polish(whole: _Sum, x: Floats, scale: float) -> Floats | None:
+def _polish(whole: Whole, x: Floats, scale: float) -> Floats | None:
     """Takes Newton steps that no scaling can slow, until x passes a strict test. None if it never does."""
     for _ in range(_MOST_POLISHING_STEPS):
         found = Optimality([probe(cost, x, _EXACT, scale, 0.0, len(whole.costs)) for cost in whole.costs])
@@ -163,18 +176,18 @@ def _polish(whole: _Sum, x: Floats, scale: float) -> Floats | None:
     return x if found.is_within(_LOOSE) or (len(x) == 1 and _brackets(whole, x)) else None
 
 
-def _only_flattens(whole: _Sum, x: Floats, found: Optimality) -> bool:
+def _only_flattens(whole: Whole, x: Floats, found: Optimality) -> bool:
     """Whether a smooth cost falls all the way out along the ray through x, as it does for separable classes."""
     is_flat = len(x) > 1 and not found.terms.any()
     return is_flat and bool(whole.gradient(0 * x) @ x < 0) and not whole.gradient(1e3 * x).any()
 
 
-def _brackets(whole: _Sum, x: Floats) -> bool:
+def _brackets(whole: Whole, x: Floats) -> bool:
     """On a very steep piece no float balances the gradients, but their sum changes sign."""
     return bool(whole.gradient(x - _EXACT * abs(x))[0] <= 0 <= whole.gradient(x + _EXACT * abs(x))[0])
 
 
-def _line_minimum(whole: _Sum, x: Floats, direction: Floats) -> float:
+def _line_minimum(whole: Whole, x: Floats, direction: Floats) -> float:
     from scipy.optimize import brentq  # Slow to import, and only badly scaled problems get here.
 
     def slope(length: float) -> float:

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..agent.costs.base import AnyCost
 from ..agent.kinds import range_kind
-from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, suggestion
 from ..protocol.network import Stage, Timeline
 from ..protocol.parameters import Keys
 from ..protocol.plan import Plan
+from ..protocol.rows import Rows
 from ..protocol.serialization import checked
 from .graphs import Graph
 from .graphs.graph import component_labels
@@ -89,18 +89,21 @@ def is_split(graph: Graph, stage: Stage) -> bool:
 
 
 def make_timeline(
-    events: Sequence[Event], graph: Graph, names: Sequence[str], cost: type[AnyCost], keys: Keys, table: Floats | None
+    events: Sequence[Event], graph: Graph, names: Sequence[str], cost: type[AnyCost], keys: Keys, table: Rows | None
 ) -> tuple[Timeline, list[str]]:
     """And notices. `table` holds the agents' rows of parameters, if the cost has such and they are at hand."""
     changes, stages, notices = _Changes(graph, cost, names), list[Stage](), []
+    implied = {key: value for key, value in cost.implied_keys(table).items() if keys[key] is None} if table else {}
     for when, group in groupby(sorted(events, key=lambda event: event.round), lambda event: event.round):
         try:
             label = ", ".join(word for event in group for word in changes.apply(event)) or "a mark"
-            stages.append(stage := Stage(when, changes.keys, sorted(changes.absent), sorted(changes.cut), label))
+            # What those that have left were to supply is shared out among the others.
+            kept = implied if changes.absent else {}
+            stages.append(stage := Stage(when, kept | changes.keys, sorted(changes.absent), sorted(changes.cut), label))
             if not (present := stage.present(graph.size)):
                 raise InputError("no agent is left. Keep at least one.")
             if table is not None:
-                cost.check_table(table[present], checked(keys | stage.keys, cost.parameters))
+                cost.check_table(table.only(np.array(present)), checked(keys | stage.keys, cost.parameters))
         except InputError as error:
             raise InputError(
                 f"The [[event]] at round {when:,}: {str(error).replace('problem.demand', 'the demand')}"

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..agent.shared_term import bounds, in_standard_units, is_linear_model
 from ..protocol.arrays import Floats
 from ..protocol.control import Columns
 from ..protocol.errors import InputError
+from ..protocol.plan import TermSpec
 from ..protocol.rows import Features
 from .inputs import Inputs, table_options
 from .tables import align_columns, merge_labels
@@ -36,17 +38,23 @@ def reduce_moments(inputs: Inputs, reports: Sequence[Columns]) -> tuple[Features
     if inputs.scenario.problem.standardize:
         varies = deviation > _CONSTANT * np.abs(mean)
         factor = np.divide(1.0, deviation, out=np.zeros(len(names)), where=varies)
-    labels = merge_labels([report.labels for report in reports]) if inputs.cost_kind.classifies else ()
+    most = inputs.cost_kind.most_classes
+    labels = merge_labels([report.labels for report in reports], most) if most else ()
     return Features(list(names), mean, factor, list(labels), int(counts.sum())), positions
 
 
-def in_original_units(x: Floats, features: Features) -> dict[str, Any]:
-    """The fitted model as it applies to the table's own numbers."""
-    width = len(features.names)
-    weights = x[:width] * features.factor
-    return {
-        "features": features.names,
-        "weights": weights.tolist(),
-        "intercept": float(x[width:].sum() - weights @ features.mean),
-        "labels": features.labels,
-    }
+def in_original_units(x: Floats, features: Features, term: TermSpec | None = None) -> dict[str, Any]:
+    """The fitted model as it applies to the table's own numbers. With over two classes, there is one for each."""
+    width, models = len(features.names), []
+    for own in np.split(x, features.outputs):
+        weights = own[:width] * features.factor
+        if term and is_linear_model(term, features, len(x)):  # A weight at its bound is exactly that.
+            lower, upper = bounds(term, width)
+            for bound in (lower, upper):
+                weights = np.where(
+                    (own[:width] == in_standard_units(bound, features)) & (features.factor > 0), bound, weights
+                )
+            weights = np.clip(weights, lower, upper) + 0.0
+        models.append((weights.tolist(), float(own[width:].sum() - weights @ features.mean)))
+    fitted, intercept = models[0] if len(models) == 1 else map(list, zip(*models, strict=True))
+    return {"features": features.names, "weights": fitted, "intercept": intercept, "labels": features.labels}

@@ -18,10 +18,11 @@ from ..protocol.errors import InputError, suggestion
 from ..protocol.frames import Streams
 from ..protocol.network import Timeline
 from ..protocol.parameters import Keys
-from ..protocol.plan import Part, ProblemSpec
+from ..protocol.plan import Part, ProblemSpec, TermSpec
 from ..protocol.quantizers import RANGES
 from ..protocol.rows import Rows
 from ..protocol.serialization import checked
+from .abilities import check_abilities
 from .auto import quantizer_defaults
 from .events import make_timeline
 from .graphs import GENERATORS, Graph, build_graph
@@ -29,11 +30,18 @@ from .limits import MAX_DIMENSION, MAX_STATE_VALUES
 from .links import link_defaults
 from .loading import BUNDLED, Source, changed
 from .network import check_network, streams_of
+from .problem_keys import check_problem_keys, held_out_share, term_spec
 from .schema import Columns, Problem, Scenario, keys_of
-from .tables import TableOptions, deal_samples, node_order, read_parameters, read_samples
+from .tables import TableOptions, deal_and_hold_out, node_order, read_parameters, read_samples, read_test
 from .text import Notice, unheard
 
-PART_KEYS = {"problem": "cost", "algorithm": "name", "quantizer": "range"}
+PART_KEYS = {
+    "problem": ("problem", "cost", "params"),
+    "algorithm": ("algorithm", "name", "params"),
+    "quantizer": ("quantizer", "range", "params"),
+    "term": ("problem", "term", "term_params"),
+}
+"""For each part: its table, the key that names it, and the key of its keywords."""
 _GRAPH_KEYS = ("seed", "rows", "probability", "radius", "degree", "header", "weight_from", "directed")
 _BUNDLED_PREFIX = "bundled:"
 
@@ -47,11 +55,17 @@ class Inputs:
     """Each agent's rows; None if there is no table, or if it stays with the agents."""
     names: tuple[str, ...]
     parts: dict[str, Part]
-    """By table: the cost, the algorithm and the quantizer."""
+    """As in PART_KEYS. There is a "term" only if the scenario names one."""
     plugins: Plugins
     notices: tuple[str, ...] = ()
     """What the readers left out or had to judge, for the user to see."""
     timeline: Timeline = field(default_factory=Timeline)
+    test: Rows | None = None
+    """The rows that are held out here. Those that private tables hold out stay with their agents."""
+
+    @property
+    def term(self) -> TermSpec | None:
+        return term_spec(self.scenario.problem, self.parts.get("term"))
 
     @property
     def streams(self) -> Streams:
@@ -75,6 +89,7 @@ class Inputs:
         source = os.fspath(problem.data) if isinstance(problem.data, str | os.PathLike) else "The data"
         common = self.parts["problem"], self.cost_keys, problem.standardize, problem.intercept, problem.seed, source
         most, table = min(MAX_DIMENSION, MAX_STATE_VALUES // size), asdict(table_options(problem))
+        more = self.term, problem.batch, held_out_share(problem)
         is_by_agent = isinstance(start, list) and len(start) == size
         specs = []
         for agent in agents:
@@ -82,7 +97,7 @@ class Inputs:
             if isinstance(start, list) and is_by_agent and (self.cost_kind.columns or isinstance(start[0], list)):
                 own = start[agent - 1]
             implied = len(own) if isinstance(own, list) and (own is not start or not is_by_agent) else 1
-            specs.append(ProblemSpec(*common, own, problem.dimension or implied, most, table))
+            specs.append(ProblemSpec(*common, own, problem.dimension or implied, most, table, *more))
         return specs
 
 
@@ -111,6 +126,7 @@ def load_inputs(
         "problem": _part(source, scenario, "problem", COSTS, plugins),
         "algorithm": method,
         "quantizer": _part(source, scenario, "quantizer", RANGES, plugins),
+        **({} if scenario.problem.term is None else {"term": _part(source, scenario, "term", (), plugins)}),
     }
     problem, network, kind = scenario.problem, scenario.network, cost_kind(parts["problem"])
     if problem.data is None and not parts["problem"].sha256 and not remote:
@@ -119,9 +135,11 @@ def load_inputs(
             "If the agents bring their own rows, use --listen."
         )
     params = checked(keys_of(problem, kind.parameters), kind.parameters)
+    check_problem_keys(problem, parts["problem"], kind)
+    check_abilities(scenario, method)
 
     base, options = source.base("problem.data", problem.data), table_options(problem)
-    shares, agents = None, network.agents
+    shares, table, test, agents = None, None, None, network.agents
     names: tuple[str, ...] = ()
     notices: list[str] = []
     if kind.columns and problem.data is not None:
@@ -140,32 +158,40 @@ def load_inputs(
     shape = {key: getattr(network, key) for key in _GRAPH_KEYS}
     graph = build_graph(network.topology, source.base("network.topology", network.topology), agents=agents, **shape)
     notices += graph.notices
-    if shares is not None:
+    if shares is not None and table is not None:
         order = node_order(names, graph.names, "The names in problem.data") if names else []
         _check_rows(problem, len(shares), graph.size)
-        kind.check_table(np.concatenate([share.features for share in shares]), params)
+        kind.check_table(table, params)
+        for key, implied in kind.implied_keys(table).items():
+            if (given := keys_of(problem, kind.parameters)[key]) not in (None, implied):
+                notices.append(f"problem.{key} = {given:g} replaces the table's own, which is {implied:g}.")
         if order:
             shares, names = [shares[index] for index in order], tuple(names[index] for index in order)
+            table = table.only(np.array(order))
     elif problem.data is not None:
-        shares = deal_samples(
+        shares, test = deal_and_hold_out(
             problem.data,
             base,
             options,
-            classify=kind.classifies,
+            classes=kind.most_classes,
             split=problem.split,
             agents=graph.size,
             seed=problem.seed,
             nodes=graph.names,
             notice=notices.append,
+            concentration=problem.concentration,
+            share=held_out_share(problem),
         )
+    if problem.test is not None and not held_out_share(problem):
+        place = source.base("problem.test", problem.test)
+        test = read_test(problem.test, place, options, problem.split, kind.most_classes, notices.append)
     _check_start(problem, graph.size)
     numbered = graph.names == tuple(map(str, range(1, graph.size + 1)))
     scenario = changed(scenario, network={"agents": graph.size}, link=link_defaults(scenario, graph.size))
     names = names if names and numbered else graph.names
-    rows = np.concatenate([share.features for share in shares]) if shares and kind.columns else None
-    timeline, more = make_timeline(scenario.event, graph, names, kind, keys_of(problem, kind.parameters), rows)
+    timeline, more = make_timeline(scenario.event, graph, names, kind, keys_of(problem, kind.parameters), table)
     notices += [*more, *check_network(scenario, graph, timeline, method)]
-    return Inputs(source, scenario, graph, shares, names, parts, plugins, tuple(notices), timeline)
+    return Inputs(source, scenario, graph, shares, names, parts, plugins, tuple(notices), timeline, test)
 
 
 def read_private_rows(path: Path, spec: ProblemSpec, notice: Notice = unheard) -> Rows:
@@ -173,31 +199,38 @@ def read_private_rows(path: Path, spec: ProblemSpec, notice: Notice = unheard) -
     kind = cost_kind(spec.cost)
     options = _options(spec.table)
     if not kind.columns:
-        return read_samples(path, Path(), options, classify=kind.classifies, notice=notice, private=True)
+        return read_samples(path, Path(), options, classes=kind.most_classes, notice=notice, private=True)
     rows = read_parameters(path, Path(), options, kind.columns, kind.optional_columns, notice=notice, private=True)[0]
     if len(rows.features) != 1:
         raise InputError(f"{path} has {len(rows.features)} rows. Keep only this agent's own.")
     return rows
 
 
-def _part(source: Source, scenario: Scenario, table: str, built_in: Collection[str], plugins: Plugins) -> Part:
-    key, settings = f"{table}.{PART_KEYS[table]}", getattr(scenario, table)
-    value = getattr(settings, PART_KEYS[table])
+def named_part(scenario: Scenario, kind: str) -> tuple[Any, dict[str, Any]]:
+    """What the scenario gives for one of PART_KEYS, and the keywords."""
+    table, key, params = PART_KEYS[kind]
+    return getattr(getattr(scenario, table), key), getattr(getattr(scenario, table), params)
+
+
+def _part(source: Source, scenario: Scenario, kind: str, built_in: Collection[str], plugins: Plugins) -> Part:
+    table, key, _ = PART_KEYS[kind]
+    key, (value, params) = f"{table}.{key}", named_part(scenario, kind)
     if not isinstance(value, str):
         if isinstance(value, int | float | dict) or not (table == "problem" or callable(value)):
             raise InputError(f"{key} is {value!r}, and must be a name, 'file.py:name', or a class or function.")
         plugins.objects[key] = value
-        return Part(key, settings.params, OBJECT)
+        return Part(key, params, OBJECT)
     if value in built_in:
-        if settings.params:
+        if params:
             raise InputError(f"{table}.params is for your own code, and {value!r} is built in. Remove it.")
         return Part(value, {})
     if value == OBJECT:
         raise InputError(f"{key} was a Python object, which a run folder does not keep. Set it to file.py:name.")
     if not (match := re.fullmatch(r"(.+\.py):(\w+)", value)):
-        raise InputError(f"Unknown {key} {value!r}. {suggestion(value, built_in)} For your own, write file.py:name.")
+        near = f"{suggestion(value, built_in)} " if built_in else ""
+        raise InputError(f"Unknown {key} {value!r}. {near}For your own, write file.py:name.")
     path = source.base(key, value) / match[1]
-    part = Part(f"{path.name}:{match[2]}", settings.params, plugins.add_file(path))
+    part = Part(f"{path.name}:{match[2]}", params, plugins.add_file(path))
     plugins.find(part)
     return part
 

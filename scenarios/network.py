@@ -1,14 +1,11 @@
 """Whether a method can run on a scenario's network, and what the agents are told of that network."""
 
-from collections.abc import Callable
-
-from ..agent.algorithms import ALGORITHMS
-from ..agent.algorithms.base import Needs
 from ..agent.kinds import method_kind
 from ..protocol.errors import InputError
 from ..protocol.frames import Streams
 from ..protocol.network import Network, Timeline
 from ..protocol.plan import Part
+from .abilities import those_that
 from .graphs import Graph
 from .pacing import medium_of, speeds_of
 from .schema import Scenario
@@ -30,11 +27,6 @@ def streams_of(scenario: Scenario, graph: Graph, timeline: Timeline, method: Par
     return "sequential" if is_per_link and graph.size > 1 else "broadcast"
 
 
-def _those_that(can: Callable[[Needs], bool]) -> str:
-    *others, last = (f'"{name}"' for name, method in ALGORITHMS.items() if can(method.needs))
-    return f"{', '.join(others)} or {last}" if others else last
-
-
 def check_network(scenario: Scenario, graph: Graph, timeline: Timeline, method: Part) -> list[str]:
     """Refuses what cannot run. Returns notices of what will run, and is likely to fail."""
     network, link, needs, notices = scenario.network, scenario.link, method_kind(method).needs, []
@@ -43,7 +35,7 @@ def check_network(scenario: Scenario, graph: Graph, timeline: Timeline, method: 
     if link.wait and set(speeds_of(scenario)) != {1.0}:
         raise InputError("network.speeds is for agents that do not wait for each other. Set link.wait = false.")
     if graph.is_directed and needs.symmetric_graph:
-        able = _those_that(lambda each: not each.symmetric_graph)
+        able = those_that(lambda each: not each.symmetric_graph)
         raise InputError(
             f"{method.name} needs links both ways, and the graph is directed. Set algorithm.name = {able}."
         )
@@ -55,12 +47,12 @@ def check_network(scenario: Scenario, graph: Graph, timeline: Timeline, method: 
         )
     changing = "network.availability" if network.availability < 1 else "an [[event]]" * timeline.changes_graph
     if changing and needs.fixed_graph:
-        able = _those_that(lambda each: not each.fixed_graph)
+        able = those_that(lambda each: not each.fixed_graph)
         raise InputError(f"{method.name} needs a fixed graph, and {changing} changes it. Set algorithm.name = {able}.")
     if not waits(scenario) and needs.lock_step:
         notices.append(
             f"{method.name} is not known to work without waiting, and may stall off the optimum or diverge. "
-            f"{_those_that(lambda each: not each.lock_step)} would reach it."
+            f"{those_that(lambda each: not each.lock_step)} would reach it."
         )
     elif method.sha256 and (changing or graph.is_directed):
         notices.append(

@@ -9,7 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..protocol.arrays import Floats
+from ..agent.costs.terms import Separable, Term
+from ..agent.numerics.composite import accelerated, quadratic_minimum
+from ..protocol.arrays import Flags, Floats
 from ..protocol.control import Probe
 
 ROUNDING = 1e-13
@@ -19,6 +21,7 @@ FLOAT32_NOISE = 2e-6
 _EPSILON = 2.0**-52
 _BALANCE_SLACK, _DIAGONAL_SLACK = 100, 100
 _UNEVEN_STIFFNESS = 1e3
+_TRACE = 1e-12
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
@@ -31,11 +34,29 @@ def _norm(vector: Floats) -> float:
     return float(np.linalg.norm(vector))
 
 
+def _model_minimum(hessian: Floats, slope: Floats, mean: Floats, term: Term, step: float) -> Floats:
+    """Of the costs' quadratic model and the term. A trace of curvature keeps it finite along flat directions."""
+    diagonal = hessian.diagonal() if hessian.ndim == 2 else hessian
+    trace = np.where(diagonal > 0, _TRACE * diagonal, _TRACE / step)
+    hessian = hessian + (np.diag(trace) if hessian.ndim == 2 else trace)
+    if isinstance(term, Separable) and hessian.ndim == 2:
+        return quadratic_minimum(hessian, slope, mean, term)
+    if isinstance(term, Separable):
+        return term.proximal(mean - slope / hessian, 1 / hessian)
+
+    def gradient(x: Floats) -> Floats:
+        there: Floats = slope + (hessian @ (x - mean) if hessian.ndim == 2 else hessian * (x - mean))
+        return there
+
+    return accelerated(gradient, term, mean, float((diagonal + trace).max()))
+
+
 class Optimality:
-    def __init__(self, probes: Sequence[Probe]) -> None:
-        self._probes = probes
+    def __init__(self, probes: Sequence[Probe], term: Term | None = None, smoothness: float = 1.0) -> None:
+        """`smoothness` is Σ m_i, which sets the length of a term's step."""
+        self._probes, self._term, self._step = probes, term, 1 / smoothness
         self.x: Floats = np.array([probe.x for probe in probes])
-        self.gradient: Floats = np.sum([probe.gradient for probe in probes], axis=0)
+        self._slope: Floats = np.sum([probe.gradient for probe in probes], axis=0)
         self._conflict: Floats = np.sum([np.abs(probe.gradient) for probe in probes], axis=0)
         self.terms: Floats = self._conflict + np.sum([probe.sensitivity for probe in probes], axis=0)
         """The size of what cancels in each coordinate of the summed gradient."""
@@ -53,17 +74,40 @@ class Optimality:
         hessians = [probe.hessian for probe in probes if probe.hessian is not None]
         if len(hessians) == len(probes) and all(np.isfinite(each).all() for each in [*hessians, self.terms]):
             self._take_newton_step(hessians)
+        self.gradient = self._mapped(self.x.mean(axis=0), self._slope)
+        """The sum of the gradients, or with a term what stands in for that."""
+        if isinstance(term, Separable):
+            self.terms = self.terms + term.l1
+
+    def _mapped(self, x: Floats, gradient: Floats) -> Floats:
+        if isinstance(self._term, Separable) and self.diagonal is not None:
+            steps = np.divide(1.0, self.diagonal, out=np.full(len(x), self._step), where=self.diagonal > 0)
+            return self._term.mapping(x, gradient, steps)
+        return self._term.mapping(x, gradient, self._step) if self._term else gradient
 
     def _take_newton_step(self, hessians: list[Floats]) -> None:
         mean, total = self.x.mean(axis=0), np.sum(hessians, axis=0)
         is_whole = total.ndim == 2
         pulls = (h @ (mean - x) if is_whole else h * (mean - x) for h, x in zip(hessians, self.x, strict=True))
-        slope = self.gradient + sum(pulls)
+        slope = self._slope + sum(pulls)
         self.diagonal = np.maximum(total.diagonal() if is_whole else total, 0.0)
-        curved = self.diagonal > 0
+        if self._term is None:
+            self.estimate = mean - self._newton_step(total, slope, np.ones(len(mean), bool))
+            return
+        self.estimate = end = _model_minimum(total, slope, mean, self._term, self._step)
+        if isinstance(self._term, Separable) and is_whole:
+            # Once it is known which coordinates are held, the others are as smooth as any.
+            face = self._term.face(end)
+            free = face.low < face.high
+            slope = np.where(free, slope + face.slope + total @ np.where(free, 0.0, end - mean), 0.0)
+            self.estimate = np.clip(mean - self._newton_step(total, slope, free), face.low, face.high)
+
+    def _newton_step(self, total: Floats, slope: Floats, free: Flags) -> Floats:
+        assert self.diagonal is not None
+        curved = free & (self.diagonal > 0)
         step = np.where(np.abs(slope) > 450 * self._resolution * self.terms, np.copysign(np.inf, slope), 0.0)
         root = np.sqrt(self.diagonal[curved])
-        if not is_whole:
+        if total.ndim == 1:
             step[curved] = slope[curved] / root**2
         elif curved.any():
             values, vectors = np.linalg.eigh(total[np.ix_(curved, curved)] / root / root[:, None])
@@ -74,10 +118,10 @@ class Optimality:
             along = slope[curved] / root @ vectors
             along = np.sign(along) * np.maximum(np.abs(along) - rounding, 0.0)
             step[curved] = vectors @ (along / np.maximum(values, _EPSILON)) / root
-            self._uncertainty = np.full(len(mean), np.inf)
+            self._uncertainty = np.full(len(slope), np.inf)
             self._uncertainty[curved] = np.abs(vectors[:, ~flat]) @ (rounding[~flat] / values[~flat]) / root
             self.condition = float(values[-1] / max(values[(along != 0) | ~flat].min(), _EPSILON))
-        self.estimate = mean - step
+        return step
 
     @cached_property
     def imbalance(self) -> float:
@@ -85,13 +129,15 @@ class Optimality:
         left = np.abs(self.gradient)
         # No relative figure falls while a coordinate nears an optimum of exactly 0. So it may be judged at 0.
         zeroed = np.all([probe.zeroed for probe in self._probes], axis=0)
-        at_zero = np.abs(np.sum([probe.zeroed_gradient for probe in self._probes], axis=0))
+        there = np.where(zeroed, 0.0, self.x.mean(axis=0))
+        at_zero = np.abs(self._mapped(there, np.sum([probe.zeroed_gradient for probe in self._probes], axis=0)))
         return float(_ratio(np.where(zeroed, np.minimum(left, at_zero), left), self.terms).max())
 
     @cached_property
     def _is_at_the_origin(self) -> bool:
         gradients = np.array([probe.zeroed_gradient for probe in self._probes])
-        balanced = np.abs(gradients.sum(axis=0)) <= ROUNDING * np.abs(gradients).sum(axis=0)
+        left = self._mapped(np.zeros_like(self._slope), gradients.sum(axis=0))
+        balanced = np.abs(left) <= ROUNDING * np.abs(gradients).sum(axis=0)
         return bool(balanced.all()) and all(probe.zeroed.all() for probe in self._probes)
 
     @cached_property
@@ -138,6 +184,11 @@ class Optimality:
 
     def resolves_each_coordinate(self, tolerance: float) -> bool:
         """Whether even a coordinate that the others dwarf has half the digits asked for, unless it is 0."""
+        if isinstance(self._term, Separable) and self.estimate is not None:
+            face = self._term.face(self.estimate)
+            answer = self._term.proximal(self.x.mean(axis=0) - self._step * self._slope, self._step)
+            if (answer != self.estimate)[face.low == face.high].any():  # Its zeros are not yet exact.
+                return False
         if self.estimate is None or self._uncertainty is None or self._is_at_the_origin:
             return True
         size, errors = np.abs(self.estimate), np.abs(self.x - self.estimate).max(axis=0)

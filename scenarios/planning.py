@@ -16,6 +16,7 @@ from ..protocol.parameters import Keys
 from ..protocol.plan import Plan
 from ..protocol.quantizers.base import FLOAT64_LEVELS, QuantizerSetup
 from ..protocol.serialization import checked
+from .abilities import check_abilities
 from .auto import choose
 from .auto.context import Context
 from .auto.guesses import Guesses
@@ -49,9 +50,11 @@ def make_plan(
 ) -> tuple[Scenario, Plan, Survey]:
     scenario, parts = inputs.scenario, inputs.parts
     survey = Survey(inputs.graph, inputs.problem_specs(range(1, inputs.graph.size + 1)), reports)
+    check_abilities(scenario, parts["algorithm"], reports)
     _check_optimum(scenario, survey.dimension)
     method, quantizer = method_kind(parts["algorithm"]), range_kind(parts["quantizer"])
-    if inputs.source.tables.get("quantizer", {}).get("levels") is None and (levels := method.levels(survey.dimension)):
+    levels = method.levels(survey.dimension, inputs.term is not None)
+    if levels and inputs.source.tables.get("quantizer", {}).get("levels") is None:
         scenario = changed(scenario, quantizer={"levels": levels})
     given, range_keys = (
         keys_of(scenario.algorithm, method.parameters),
@@ -113,6 +116,8 @@ def make_plan(
         scenario.algorithm.seed,
         timeline,
         network_of(scenario, inputs.graph, period),
+        scenario.problem.seed if survey.is_sampled else None,
+        not (inputs.term or survey.has_kinks or survey.is_sampled),
     )
     return resolved, plan, survey
 

@@ -72,6 +72,14 @@ class Problem(Table, kw_only=True, frozen=True):
     sheet: str | None = None
     index_base: Literal[0, 1] | None = None
     split: str = "order"
+    concentration: Annotated[float, Meta(ge=1e-3, le=1e6)] = 0.5
+    test: Any = None
+    batch: Count | None = None
+    l1: NonNegative = 0.0
+    lower: float | list[float] | None = None
+    upper: float | list[float] | None = None
+    term: Any = None
+    term_params: dict[str, Any] = field(default_factory=dict)
     standardize: bool = True
     intercept: bool = True
     dimension: Annotated[int, Meta(ge=1, le=MAX_DIMENSION)] | None = None

@@ -13,6 +13,15 @@ from ..protocol.plan import ProblemSpec
 from .graphs import Graph, extreme_eigenvalues
 
 
+def _supply(ramps: list[tuple[float, float, float]]) -> tuple[float | None, float]:
+    """Also the greatest size of a marginal cost. Units with a fixed output have no say in either."""
+    if not (free := [ramp for ramp in ramps if ramp[0] > 0]):
+        return None, 0.0
+    rises, lows, highs = zip(*free, strict=True)
+    highest = max(map(abs, lows + highs)) or 1.0
+    return sum(rises) / len(ramps) / max(max(highs) - min(lows), 0.1 * highest), highest
+
+
 class Survey:
     def __init__(self, graph: Graph, specs: Sequence[ProblemSpec], reports: Sequence[Sizes]) -> None:
         self.graph, self.dimension = graph, reports[0].n
@@ -25,6 +34,11 @@ class Survey:
         self.starts: Floats = np.array([problem.start(self.dimension) for problem in problems])
         """The scenario gives these, so no agent need send its own."""
         slopes, smoothness, convexity = np.array([report.of for report in reports]).T.copy()
+        self.has_kinks, self.is_sampled = any(each.kinks for each in reports), any(each.sampled for each in reports)
+        self.supply_slope, highest_price = _supply([report.ramp for report in reports if report.ramp])
+        """For generators: the mean one's output per unit of price, over the span of all marginal costs."""
+        if self.has_kinks and self.supply_slope:  # A linear cost has no m_i, so this stands in for all.
+            smoothness[:], convexity[:] = self.supply_slope, 0.0
         self.smoothness: Floats = smoothness
         """Each agent's m_i: the Lipschitz constant of its gradient."""
         self.convexity: Floats = convexity
@@ -33,13 +47,13 @@ class Survey:
         self.noise: Floats = np.array([report.noise for report in reports])
         """Each gradient's relative error, where that is more than float64's."""
         curvatures = [report.curvature for report in reports if report.curvature]
-        is_whole = len(curvatures) == len(reports)
+        is_whole = len(curvatures) == len(reports) and not self.has_kinks
         self.gradients: Floats | None = np.array([each.gradient for each in curvatures]) if is_whole else None
         self.hessians: Floats | None = np.array([each.hessian for each in curvatures]) if is_whole else None
         """At the starts. Both are None for large n, and where no rule needs them."""
         self.mean_smoothness = float(self.smoothness.mean()) or 1.0
         with np.errstate(all="ignore"):
-            reach = slopes.max() / self.mean_smoothness
+            reach = highest_price if self.has_kinks else slopes.max() / self.mean_smoothness
             self.scale = float(max(np.linalg.norm(self.starts, axis=1).max(), reach)) or 1.0
         """S_0, which makes every rule free of units."""
         if not (1e-100 < self.scale < 1e100 and 1e-100 < self.mean_smoothness < 1e100):

@@ -39,3 +39,9 @@ def of_present(x: Floats, plan: Plan, round_number: int) -> Floats:
     """The rows of the agents that take part in this round."""
     stage = plan.timeline.at(round_number)
     return x[stage.present(plan.agents)] if stage.absent else x
+
+
+def answer_of(present: Floats, stepped: Floats | None) -> Floats:
+    """The agents' mean; or with a term, where its step leads from there."""
+    answer: Floats = present.mean(axis=0) if stepped is None else stepped
+    return answer

@@ -9,7 +9,7 @@ from ..protocol.arrays import Floats, Integers
 from ..protocol.control import Process
 from ..protocol.frames import HEADER_FIELDS
 from ..protocol.logs import Overhead
-from ..protocol.plan import Plan
+from ..protocol.plan import Plan, TermSpec
 from ..protocol.rows import Features
 from ..protocol.serialization import Count
 from ..scenarios.graphs import Graph
@@ -43,6 +43,7 @@ class Header(Struct, frozen=True, eq=False):
     tuning_bits: float | None = None
     standardizing_bits: float | None = None
     """What the mean agent sent at set-up. Format 1 did not count them."""
+    term: TermSpec | None = None
 
     def __post_init__(self) -> None:
         agents, arcs = self.plan.agents, self.arcs
@@ -104,6 +105,16 @@ class ControlCounts(Struct, frozen=True):
     refused: Count = 0
 
 
+class TermSteps(Struct, frozen=True):
+    """With a term: in each of some rounds, the answer, and what stands in for the sum of the gradients."""
+
+    answers: Floats
+    mappings: Floats
+
+    def part(self, rounds: slice) -> "TermSteps":
+        return TermSteps(self.answers[rounds], self.mappings[rounds])
+
+
 class Snapshot(Struct, frozen=True):
     """All agents at the start of one round."""
 
@@ -111,6 +122,15 @@ class Snapshot(Struct, frozen=True):
     x: Floats
     gradient_sum: Floats
     sent: Floats
+    step: TermSteps | None = None
+
+    @property
+    def answer(self) -> Floats | None:
+        return None if self.step is None else self.step.answers[0]
+
+    @property
+    def residual(self) -> float:
+        return float(np.linalg.norm(self.gradient_sum if self.step is None else self.step.mappings[0]))
 
 
 class Samples(Struct, frozen=True):
@@ -124,13 +144,17 @@ class Samples(Struct, frozen=True):
     residual: Floats
     code_bits: Floats
     gradients: Floats | None = None
+    answers: Floats | None = None
 
     @classmethod
-    def of(cls, rounds: list[int], x: Floats, gradient_sums: Floats, sent: Floats, spent: Floats) -> "Samples":
+    def of(
+        cls, rounds: list[int], x: Floats, gradient_sums: Floats, sent: Floats, spent: Floats, steps: TermSteps | None
+    ) -> "Samples":
         """`spent` has two rows: all agents' code bits so far, and their gradients."""
         repeats_x = np.array_equal(sent[:, :, : x.shape[2]], x)
         rest = sent[:, :, x.shape[2] :] if repeats_x else sent
-        return cls(rounds, x, repeats_x, rest, np.linalg.norm(gradient_sums, axis=1), spent[0], spent[1])
+        residual = np.linalg.norm(steps.mappings if steps else gradient_sums, axis=1)
+        return cls(rounds, x, repeats_x, rest, residual, spent[0], spent[1], steps.answers if steps else None)
 
 
 class Checkpoint(Struct, frozen=True, forbid_unknown_fields=True):

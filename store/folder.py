@@ -117,6 +117,7 @@ class RunFolder:
             version = manifest["format"]
             if version in range(1, FORMAT_VERSION + 1):
                 parts = {table: checked(manifest["parts"][table], Part) for table in _BUILT_IN}
+                parts |= {"term": checked(manifest["parts"]["term"], Part)} if "term" in manifest["parts"] else {}
                 return cls(path, str(manifest["name"]), parts, format=version)._known()
         except InputError:
             raise
@@ -129,7 +130,7 @@ class RunFolder:
     def _known(self) -> Self:
         """A later release may have built-in parts that this one lacks."""
         for table, part in self.parts.items():
-            if not part.sha256 and part.name not in _BUILT_IN[table]:
+            if not part.sha256 and part.name not in _BUILT_IN.get(table, ()):
                 raise another_version(self.path, f"this one has no {part.name!r}")
         return self
 

@@ -13,7 +13,7 @@ from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, PeerError
 from ..protocol.logs import PacketLog
 from ..protocol.serialization import checked
-from .bodies import Checkpoint, ControlCounts, Epoch, Header, Rollback, Samples, Snapshot
+from .bodies import Checkpoint, ControlCounts, Epoch, Header, Rollback, Samples, Snapshot, TermSteps
 from .folder import CHECKPOINT, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder, another_version, write_atomically
 from .logs import LogReader, LogWriter
 from .packets import PacketCounts, PacketTotals
@@ -180,7 +180,7 @@ class Recorder:
         self._wire.append(Kind.EPOCH, epoch)
         self.totals.epochs.append(epoch)
 
-    def add(self, window: Window, x: Floats, gradient_sums: Floats, sent: Floats) -> None:
+    def add(self, window: Window, x: Floats, gradient_sums: Floats, sent: Floats, steps: TermSteps | None) -> None:
         """The arrays have an entry for each traced round, and one for the window's end."""
         tally, before = self.tally.copy(), _spent(self.tally)
         tally.add(self.totals.epochs[-1], window)
@@ -190,8 +190,12 @@ class Recorder:
                 # Frames within a window are near enough one length for a figure's axis.
                 ends = zip(before, _spent(tally), strict=True)
                 spent = np.array([np.interp(traced, (window.start, window.end), each) for each in ends])
-                self._trace.append(Kind.SAMPLES, Samples.of(traced, x[:-1], gradient_sums[:-1], sent[:-1], spent))
-            self.tally, self.last = tally, Snapshot(window.end, x[-1].copy(), gradient_sums[-1], sent[-1].copy())
+                self._trace.append(
+                    Kind.SAMPLES,
+                    Samples.of(traced, x[:-1], gradient_sums[:-1], sent[:-1], spent, steps and steps.part(slice(-1))),
+                )
+            step = steps and steps.part(slice(-1, None))
+            self.tally, self.last = tally, Snapshot(window.end, x[-1].copy(), gradient_sums[-1], sent[-1].copy(), step)
 
     def note_packets(self, round_number: int, logs: Sequence[PacketLog]) -> None:
         assert self.header
@@ -239,7 +243,7 @@ class Recorder:
         """The last state follows the checkpoint, so that a resumed run drops it."""
         if (last := self.last) and last.round and self.has_written:
             spent = np.array(_spent(self.tally), np.float64)[:, None]
-            samples = Samples.of([last.round], last.x[None], last.gradient_sum[None], last.sent[None], spent)
+            samples = Samples.of([last.round], last.x[None], last.gradient_sum[None], last.sent[None], spent, last.step)
             self._trace.append(Kind.SAMPLES, samples)
 
     def close(self) -> None:

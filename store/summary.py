@@ -9,7 +9,8 @@ from ..protocol.arrays import Floats
 from ..protocol.control import Process
 from ..protocol.plan import Plan
 from ..scenarios.features import in_original_units
-from .answer import Optimum, disagreement, errors, of_present
+from ..scenarios.scores import Scores
+from .answer import Optimum, answer_of, disagreement, errors, of_present
 from .bodies import Header
 from .packets import on_medium
 from .recorder import Totals
@@ -38,6 +39,9 @@ class Ending:
     simulated: float | None = None
     """How long the run would take in real time, if that was simulated."""
     x: Floats | None = None
+    answer: Floats | None = None
+    """With a term; else it is the mean of `x`."""
+    scores: Scores = field(default_factory=Scores)
     residual: float | None = None
     optimum: Floats | None = None
     optima: list[Optimum] = field(default_factory=list)
@@ -58,6 +62,7 @@ def bare_summary(ending: Ending) -> dict[str, Any]:
         "doubt": ending.doubt,
         "rounds": 0,
         **dict.fromkeys(unknown),
+        **ending.scores._asdict(),
         "pids": [agent.pid for agent in ending.agents],
         "traffic": dict.fromkeys(_TRAFFIC_KEYS + _KERNEL_KEYS + _PACKET_KEYS),
         "work": {"gradients": None, "hessians": None},
@@ -124,10 +129,10 @@ def describe_answer(ending: Ending, header: Header, rounds: int) -> dict[str, An
     summary: dict[str, Any] = {"residual": ending.residual, "error": None, "relative_error": None}
     if ending.x is not None:
         x = of_present(ending.x, header.plan, rounds)
-        mean = x.mean(axis=0)
-        summary |= {"x": mean.tolist(), "x_agents": ending.x.tolist(), "disagreement": float(disagreement(x))}
+        answer = answer_of(x, ending.answer)
+        summary |= {"x": answer.tolist(), "x_agents": ending.x.tolist(), "disagreement": float(disagreement(x))}
         if header.features:
-            summary["model"] = in_original_units(mean, header.features)
+            summary["model"] = in_original_units(answer, header.features, header.term)
         if ending.optimum is not None:
             error, relative = map(float, errors(x, ending.optimum))
             summary |= {"optimum": ending.optimum.tolist(), "error": error, "relative_error": relative}

@@ -54,9 +54,22 @@ class _Work(Struct):
 
 class _Model(Struct):
     features: list[str]
-    weights: list[_Number]
-    intercept: _Number
+    weights: list[_Number | list[_Number]]
+    intercept: _Number | list[_Number]
     labels: list[str]
+
+    def fits(self) -> bool:
+        """With over two classes, there is a row of weights and an intercept for each."""
+        rows: list[Any] = self.weights if len(self.labels) > 2 else [self.weights]
+        intercepts: Any = self.intercept if len(self.labels) > 2 else [self.intercept]
+        if not all(
+            isinstance(each, list) and not any(isinstance(cell, list) for cell in each) for each in (*rows, intercepts)
+        ):
+            return False
+        count = len(self.labels) if len(self.labels) > 2 else 1
+        return (
+            len(self.labels) != 1 and len(intercepts) == count and list(map(len, rows)) == [len(self.features)] * count
+        )
 
 
 class _Dispatch(Struct):
@@ -86,6 +99,11 @@ class _Bare(Struct, kw_only=True):
     traffic: _Traffic
     seconds: _Seconds
     work: _Work | None = None
+    objective: _Number = None
+    objective_gap: _Number = None
+    test: _Number = None
+    test_metric: str | None = None
+    test_rows: _Count | None = None
     model: _Model | None = None
     dispatch: _Dispatch | None = None
 
@@ -127,7 +145,7 @@ def check_summary(summary: Any) -> None:
         "medium": found.medium in (None, *MEDIA),
         "packets_lost": (found.traffic.packets_lost or 0) <= (found.traffic.packets_sent or 0),
         "links": found.links > 0 or not found.traffic.wire_bytes_total,
-        "model": model is None or (len(model.weights) == len(model.features) and len(model.labels) in (0, 2)),
+        "model": model is None or model.fits(),
         "dispatch": found.dispatch is None or len(found.dispatch.power) == agents,
     }
     if misfits := [key for key, holds in fits.items() if not holds]:

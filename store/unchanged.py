@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from ..agent.kinds import method_kind, range_kind
 from ..protocol.errors import InputError
 from ..protocol.quantizers.base import FLOAT64_LEVELS
-from ..scenarios.inputs import PART_KEYS, Inputs
+from ..scenarios.inputs import PART_KEYS, Inputs, named_part
 from ..scenarios.network import network_of
 from ..scenarios.pacing import choose_period
 from ..scenarios.schema import keys_of
@@ -38,14 +38,15 @@ def check_unchanged(inputs: Inputs, wire: WireLog) -> None:
 
 
 def _edited_parts(inputs: Inputs) -> Iterator[str]:
-    for table, part in inputs.parts.items():
-        settings = getattr(inputs.scenario, table)
+    if inputs.scenario.problem.term is not None and "term" not in inputs.parts:
+        yield "problem.term"
+    for kind, part in inputs.parts.items():
+        (table, key, params_key), (value, params) = PART_KEYS[kind], named_part(inputs.scenario, kind)
         # A user's file may have moved, since it is known by its hash.
-        name = str(getattr(settings, PART_KEYS[table])).rpartition(":")[2]
-        if name not in (part.name.rpartition(":")[2], part.sha256):
-            yield f"{table}.{PART_KEYS[table]}"
-        if repr(sorted(settings.params.items())) != repr(sorted(part.params.items())):
-            yield f"{table}.params"
+        if str(value).rpartition(":")[2] not in (part.name.rpartition(":")[2], part.sha256):
+            yield f"{table}.{key}"
+        if repr(sorted(params.items())) != repr(sorted(part.params.items())):
+            yield f"{table}.{params_key}"
 
 
 def _edited_settings(inputs: Inputs, header: Header) -> Iterator[str]:

@@ -7,6 +7,7 @@ from scipy.optimize import approx_fprime, minimize
 
 from qdpd.agent.costs import COSTS
 from qdpd.agent.costs.base import Share
+from qdpd.agent.costs.design import DenseDesign
 from qdpd.agent.costs.local import OnArrays
 from qdpd.agent.numerics.curvature import extreme_curvatures
 from qdpd.agent.plugins.user_cost import UserCost
@@ -22,7 +23,8 @@ LOSSES = {
 
 def build(name, features, target=()):
     params = checked({"l2": 0.2, "delta": 0.7, "demand": 100.0}, COSTS[name].parameters)
-    return COSTS[name].build(Share(np.atleast_2d(features), np.array(target), 40, 4, intercept=True), params)
+    share = Share(DenseDesign(np.atleast_2d(features)), np.array(target), 40, 4, True, COSTS[name].columns)
+    return COSTS[name].build(share, params)
 
 
 def regression(name, rows=10, columns=4):

@@ -34,7 +34,10 @@ SHORT = {"stop": {"rounds": 60, "tolerance": 0}, "engine": "memory"}
         ({"problem": {"optimum": [1, 2]}}, "problem.optimum has 2 values"),
         ({"problem": {"data": "absent.csv"}}, "absent.csv"),
         ({"problem": {"cost": "absent.py:f"}}, "absent.py"),
-        ({"problem": {"cost": "dispatch"}}, "problem.demand is missing"),
+        (
+            {"network": {"agents": 6}, "problem": {"cost": "dispatch", "data": "bundled:generators.csv", "start": 0}},
+            "problem.demand is missing",
+        ),
         ({"problem": {"data": [[-1, 0, 1, 1]] * 12}}, "data row 1: a=-1"),
     ],
 )

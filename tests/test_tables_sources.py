@@ -10,7 +10,7 @@ from qdpd.protocol.errors import InputError
 from qdpd.scenarios.tables import (
     TableOptions,
     align_columns,
-    deal_samples,
+    deal_and_hold_out,
     merge_labels,
     read_parameters,
     read_samples,
@@ -24,7 +24,7 @@ FRAME = pd.DataFrame({"site": ["s10", "s2", "s10", "s2", "s1"], "u": X[:, 0], "c
 
 
 def deal(data, base, split="order", agents=2, classify=False, seed=0, options=DEFAULTS):
-    return deal_samples(data, base, options, classify=classify, split=split, agents=agents, seed=seed)
+    return deal_and_hold_out(data, base, options, classes=2 * classify, split=split, agents=agents, seed=seed)[0]
 
 
 def plain(shares):
@@ -47,7 +47,7 @@ def plain(shares):
     ],
 )
 def test_objects_and_their_stored_copies(tmp_path, data):
-    rows = read_samples(data, tmp_path, DEFAULTS, classify=False)
+    rows = read_samples(data, tmp_path, DEFAULTS, classes=0)
     assert (rows.features.tolist(), rows.target.tolist()) == (X.tolist(), Y.tolist())
     assert rows.features.flags.c_contiguous
     copy = store_data(data, tmp_path, DEFAULTS, tmp_path)
@@ -64,7 +64,7 @@ def test_objects_and_their_stored_copies(tmp_path, data):
         ({"u": [1], "y": [1, 2]}, "equally long"),
         ([[1, 2], [3], [4, 5]], "different lengths"),
         (X + 1j, "not a number"),
-        (csr_array((10**6, 10**6)), "limit"),
+        (csr_array((10**6, 10**7)), "limit"),
         (42, "type int"),
         ([], "no rows"),
         ("sklearn:breast_canser", "Did you mean 'breast_cancer'"),
@@ -90,7 +90,7 @@ def test_numpy_files(tmp_path):
 
 
 def test_bundled_data(tmp_path):
-    rows = read_samples("sklearn:breast_cancer", tmp_path, DEFAULTS, classify=True)
+    rows = read_samples("sklearn:breast_cancer", tmp_path, DEFAULTS, classes=2)
     features, target = load_breast_cancer(return_X_y=True)
     assert np.array_equal(rows.features, features) and np.array_equal(rows.target, target)
     assert (rows.columns[0], rows.labels) == ("mean radius", ("0", "1"))
@@ -151,7 +151,7 @@ def test_libsvm_files_that_lack_columns(tmp_path):
     shares = deal(["a", "b"], tmp_path, classify=True)
     assert [rows.features.tolist() for rows in shares] == [[[1, 0, 3], [0, 0, 0]], [[0, 5, 0]]]
     assert [rows.target.tolist() for rows in shares] == [[1, 0], [1]]
-    assert read_samples("b", tmp_path, TableOptions(index_base=0), classify=True).columns == ("0", "1")
+    assert read_samples("b", tmp_path, TableOptions(index_base=0), classes=2).columns == ("0", "1")
 
 
 @pytest.mark.parametrize("bad", ["1 1000000000:1", "1 2:nan", "1 2:1 2:3", "1 2", "2:1", "1 -2:1", "1 2:"])

@@ -20,7 +20,7 @@ FEATURES, TARGET = [[0.5, 1200], [-1.25, 34], [2, 5]], [3, 0.1, -7]
 
 def read(folder, content, classify=False, **options):
     (folder / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_samples("t.csv", folder, TableOptions(**options), classify=classify)
+    return read_samples("t.csv", folder, TableOptions(**options), classes=2 * classify)
 
 
 SAVED = {
@@ -150,16 +150,16 @@ def test_workbook(tmp_path):
     for row in [["Title"], [], [None, "a", "y"], [None, 1.234, 2], [None, "0,5", 4]]:
         sheet.append(row)
     book.save(tmp_path / "t.xlsx")
-    assert read_samples("t.xlsx", tmp_path, TableOptions(), classify=False).features.tolist() == [
+    assert read_samples("t.xlsx", tmp_path, TableOptions(), classes=0).features.tolist() == [
         [1.234],
         [0.5],
     ]
     book.copy_worksheet(sheet)["B5"] = None
     book.save(tmp_path / "t.xlsx")
     with pytest.raises(InputError, match=r"problem\.sheet"):
-        read_samples("t.xlsx", tmp_path, TableOptions(), classify=False)
+        read_samples("t.xlsx", tmp_path, TableOptions(), classes=0)
     with pytest.raises(InputError, match="row 5, column 'a'"):
-        read_samples("t.xlsx", tmp_path, TableOptions(sheet="trial copy"), classify=False)
+        read_samples("t.xlsx", tmp_path, TableOptions(sheet="trial copy"), classes=0)
 
 
 @pytest.mark.parametrize(
@@ -195,7 +195,7 @@ from qdpd.scenarios import graphs, tables
 here = pathlib.Path()
 ring = graphs.build_graph("ring", here, agents=3)
 graphs.store_graph(ring, here), graphs.extreme_eigenvalues(3, ring.arcs, ring.weights)
-tables.read_samples("t.csv", here, tables.TableOptions(), classify=False)
+tables.read_samples("t.csv", here, tables.TableOptions(), classes=0)
 assert not {"networkx", "scipy", "sklearn", "openpyxl"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

@@ -49,7 +49,10 @@ S = TypeVar("S", bound=Iterate)
 
 
 class LocalCost(Protocol):
-    """What a method may ask of its agent's cost f."""
+    """What a method may ask of its agent's cost f. Flows and proximal steps include the term, and gradients do not."""
+
+    gradients: int
+    """How many it has taken."""
 
     def gradient(self, x: Vector, /) -> Vector: ...
 
@@ -73,6 +76,8 @@ class Needs:
     """The agents must be split into two groups."""
     hessians_for: tuple[str, ...] = ()
     """The keys whose "auto" its rule works out from the agents' Hessians. Agents send those only if one is needed."""
+    gradients_only: bool = False
+    """It then bears sampled gradients, and no term or kink. One that takes flows or proximal steps is the reverse."""
     per_link: bool = False
     """It has a `send_to`."""
     lock_step: bool = True
@@ -114,7 +119,7 @@ class Method(ABC, Generic[P, S]):
         """What it sends when x has n coordinates. None for a user's method, of which the agents must be asked."""
 
     @classmethod
-    def levels(cls, n: int) -> int | None:
+    def levels(cls, n: int, has_term: bool) -> int | None:
         """For a scenario that gives no `quantizer.levels`. None leaves the usual default."""
         return None
 

@@ -1,4 +1,4 @@
-"""CHOCO-SGD (Koloskova, Stich and Jaggi, 2019) with exact gradients, in the order of its authors' convex code:
+"""CHOCO-SGD (Koloskova, Stich and Jaggi, 2019), in the order of its authors' convex code:
 
     x ← x − ηg + γ·(W − I)·x̂
     x̂ ← x̂ + a·Q(x − x̂)
@@ -9,13 +9,12 @@ neighbourhood of the optimum.
 
 from ...protocol.arrays import Vector
 from ...protocol.frames import Channels
-from ...protocol.parameters import Fraction, Parameters, Positive
+from ...protocol.parameters import Fraction
 from .base import Inbox, Iterate, Method, Needs, Values, disagreement
+from .descent import StepParams, gradient
 
 
-class Params(Parameters, frozen=True):
-    step_size: Positive
-    relaxation: Positive
+class Params(StepParams, frozen=True, kw_only=True):
     smoothing: Fraction
 
 
@@ -26,7 +25,7 @@ class State(Iterate):
 
 class CHOCO(Method[Params, State]):
     parameters, pace_key, reaches_optimum = Params, "step_size", False
-    needs = Needs(range="norm")
+    needs = Needs(range="norm", gradients_only=True)
 
     @classmethod
     def channels(cls, params: Params, n: int) -> Channels:
@@ -42,4 +41,4 @@ class CHOCO(Method[Params, State]):
         x, params = state["x"], self.params
         copies = {j: {"x": old["x"] + params.smoothing * inbox[j]["change"]} for j, old in state["copies"].items()}
         pull = disagreement(self.agent, copies, "x", self.near.mixing)
-        return {"x": x - params.step_size * self.cost.gradient(x) - params.relaxation * pull, "copies": copies}
+        return {"x": x - params.step_size * gradient(self.cost, params, x) - params.relaxation * pull, "copies": copies}

@@ -8,13 +8,8 @@ The state holds η·s, which has the units of x, so that one first step suits bo
 
 from ...protocol.arrays import Vector
 from ...protocol.frames import Channels
-from ...protocol.parameters import Parameters, Positive
-from .base import Inbox, Iterate, Method, Values, disagreement
-
-
-class Params(Parameters, frozen=True):
-    step_size: Positive
-    relaxation: Positive
+from .base import Inbox, Iterate, Method, Needs, Values, disagreement
+from .descent import StepParams, gradient
 
 
 class State(Iterate):
@@ -22,15 +17,16 @@ class State(Iterate):
     descent: Vector
 
 
-class GradientTracking(Method[Params, State]):
-    parameters, pace_key, rate_model = Params, "step_size", "jacobian"
+class GradientTracking(Method[StepParams, State]):
+    parameters, pace_key, rate_model = StepParams, "step_size", "jacobian"
+    needs = Needs(gradients_only=True)
 
     @classmethod
-    def channels(cls, params: Params, n: int) -> Channels:
+    def channels(cls, params: StepParams, n: int) -> Channels:
         return Channels.of(n, "x", "tracker")
 
     def init(self, x: Vector) -> State:
-        descent = self.params.step_size * self.cost.gradient(x)
+        descent = self.params.step_size * gradient(self.cost, self.params, x)
         return {"x": x, "tracker": descent, "descent": descent}
 
     def send(self, state: State) -> Values:
@@ -39,6 +35,6 @@ class GradientTracking(Method[Params, State]):
     def step(self, state: State, inbox: Inbox) -> State:
         mixing, gamma = self.near.mixing, self.params.relaxation
         x = state["x"] - gamma * disagreement(self.agent, inbox, "x", mixing) - state["tracker"]
-        descent = self.params.step_size * self.cost.gradient(x)
+        descent = self.params.step_size * gradient(self.cost, self.params, x)
         mixed = state["tracker"] - gamma * disagreement(self.agent, inbox, "tracker", mixing)
         return {"x": x, "tracker": mixed + (descent - state["descent"]), "descent": descent}

@@ -16,9 +16,10 @@ from ...protocol.parameters import Fraction, Positive
 from ...protocol.plan import Neighbourhood
 from . import nids
 from .base import AnyMethod, Inbox, LocalCost, Method, Needs, Values
+from .descent import StepParams
 
 
-class Params(nids.Params, frozen=True):
+class Params(StepParams, frozen=True, kw_only=True):
     smoothing: Fraction
     stretch: Positive | Literal["auto"] = "auto"
 
@@ -29,7 +30,7 @@ class State(nids.State):
 
 class LEAD(Method[Params, State]):
     parameters, pace_key, rate_model = Params, "step_size", "jacobian"
-    needs = Needs(range="norm")
+    needs = Needs(range="norm", gradients_only=True)
 
     def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:
         super().__init__(params, near, cost, period)

@@ -9,13 +9,8 @@
 
 from ...protocol.arrays import Vector
 from ...protocol.frames import Channels
-from ...protocol.parameters import Parameters, Positive
-from .base import Inbox, Iterate, Method, Values, disagreement
-
-
-class Params(Parameters, frozen=True):
-    step_size: Positive
-    relaxation: Positive
+from .base import Inbox, Iterate, Method, Needs, Values, disagreement
+from .descent import StepParams, gradient
 
 
 class State(Iterate):
@@ -24,15 +19,16 @@ class State(Iterate):
     eta_d: Vector
 
 
-class NIDS(Method[Params, State]):
-    parameters, pace_key, rate_model = Params, "step_size", "jacobian"
+class NIDS(Method[StepParams, State]):
+    parameters, pace_key, rate_model = StepParams, "step_size", "jacobian"
+    needs = Needs(gradients_only=True)
 
     @classmethod
-    def channels(cls, params: Params, n: int) -> Channels:
+    def channels(cls, params: StepParams, n: int) -> Channels:
         return Channels.of(n, "y")
 
     def _at(self, x: Vector, eta_d: Vector) -> State:
-        return {"x": x, "descended": x - self.params.step_size * self.cost.gradient(x), "eta_d": eta_d}
+        return {"x": x, "descended": x - self.params.step_size * gradient(self.cost, self.params, x), "eta_d": eta_d}
 
     def init(self, x: Vector) -> State:
         return self._at(x, x - x)

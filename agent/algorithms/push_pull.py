@@ -12,13 +12,8 @@ from math import inf
 
 from ...protocol.arrays import Vector
 from ...protocol.frames import Channels
-from ...protocol.parameters import Parameters, Positive
 from .base import Inbox, Iterate, Method, Needs, Values
-
-
-class Params(Parameters, frozen=True):
-    step_size: Positive
-    relaxation: Positive
+from .descent import StepParams, gradient
 
 
 class State(Iterate):
@@ -26,18 +21,18 @@ class State(Iterate):
     pushed: dict[int, Vector]
 
 
-class PushPull(Method[Params, State]):
-    parameters, pace_key = Params, "step_size"
-    needs = Needs(per_link=True, lock_step=False, fixed_graph=False, symmetric_graph=False)
+class PushPull(Method[StepParams, State]):
+    parameters, pace_key = StepParams, "step_size"
+    needs = Needs(gradients_only=True, per_link=True, lock_step=False, fixed_graph=False, symmetric_graph=False)
 
     @classmethod
-    def channels(cls, params: Params, n: int) -> Channels:
+    def channels(cls, params: StepParams, n: int) -> Channels:
         return Channels.of(n, "x", "sum")
 
     def init(self, x: Vector) -> State:
-        gradient, receivers = self.cost.gradient(x), self.near.outgoing
-        share = self.params.relaxation * self.params.step_size * gradient / (len(receivers) + 1)
-        return {"x": x, "gradient": gradient, "pushed": dict.fromkeys(receivers, share)}
+        slope, receivers = gradient(self.cost, self.params, x), self.near.outgoing
+        share = self.params.relaxation * self.params.step_size * slope / (len(receivers) + 1)
+        return {"x": x, "gradient": slope, "pushed": dict.fromkeys(receivers, share)}
 
     def send(self, state: State) -> Values:
         x, pushed = state["x"], state["pushed"]
@@ -53,6 +48,6 @@ class PushPull(Method[Params, State]):
         pull = sum((inbox[j]["x"] - x for j in inbox.senders if not inbox.ages[j]), x - x)
         # Each agent may take its own share of y, and with a delay it must take less.
         x = x + gamma * pull / (len(inbox.senders) + 1) - (eta * state["gradient"] + gained) / (1 + inbox.delay)
-        gradient = self.cost.gradient(x)
-        share = gamma * (eta * gradient + gained) / (len(inbox.receivers) + 1)
-        return {"x": x, "gradient": gradient, "pushed": pushed | {j: pushed[j] + share for j in inbox.reached}}
+        slope = gradient(self.cost, self.params, x)
+        share = gamma * (eta * slope + gained) / (len(inbox.receivers) + 1)
+        return {"x": x, "gradient": slope, "pushed": pushed | {j: pushed[j] + share for j in inbox.reached}}

@@ -42,8 +42,9 @@ class SelfTuningADMM(Method[Params, State]):
         self.withheld = frozenset({_TURNS[1 - self.turn]})
 
     @classmethod
-    def levels(cls, n: int) -> int:
-        return 2 if n > 1 else 8
+    def levels(cls, n: int, has_term: bool) -> int:
+        """With one bit, the range cannot follow coordinates that stop at a kink and start again."""
+        return 8 if n == 1 else 4 if has_term else 2
 
     @classmethod
     def channels(cls, params: Params, n: int) -> Channels:

@@ -5,25 +5,42 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
+import numpy as np
+
 from ...protocol.arrays import Floats
 from ...protocol.parameters import Keys, Parameters
+from ...protocol.rows import Rows
 from ..numerics.noise import Noise
+from .design import DenseDesign, Design
 from .pieces import ThreePieces
+from .supply import SupplyCurve
+from .terms import Term
 
 P = TypeVar("P", bound=Parameters)
 Outputs: TypeAlias = dict[str, float]
+Scalar: TypeAlias = ThreePieces | SupplyCurve
 
 
 @dataclass(frozen=True)
 class Share:
     """An agent's part of a problem that is given as a table."""
 
-    features: Floats
+    features: Design
     """Aligned, standardized and with the intercept's column; or the one row of a table of parameters."""
     target: Floats
+    """Two classes are ±1, and more are numbered from 0."""
     total_rows: int
     agents: int
     intercept: bool
+    columns: tuple[str, ...] = ()
+    """Of a table of parameters."""
+    outputs: int = 1
+    batch: int | None = None
+
+    @property
+    def row(self) -> dict[str, float]:
+        assert isinstance(self.features, DenseDesign)
+        return dict(zip(self.columns, self.features.matrix[0].tolist(), strict=False))
 
 
 class Cost(ABC):
@@ -34,7 +51,7 @@ class Cost(ABC):
     resolution = 2.0**-52
     """The relative precision of the floats that its gradient is computed in."""
     noise = Noise()
-    on_floats: ThreePieces | None = None
+    on_floats: Scalar | None = None
     """The same cost on plain floats, if it has such a form."""
     constant_hessian: Floats | None = None
     """Set if the cost is quadratic, and small enough to hold that."""
@@ -42,6 +59,24 @@ class Cost(ABC):
     """It changes with time."""
     measured: ClassVar[tuple[str, ...]] = ()
     """The keys that `change` takes. Events may set those that are also its parameters."""
+    term: Term | None = None
+    """This agent's share of the term that all have in common. The methods below leave it out."""
+    has_kinks = False
+    """x is a scalar, and the gradient jumps. At a jump it is what the last proximal step chose."""
+    ramp: tuple[float, float, float] | None = None
+    """If x is a scalar and the gradient is bounded: by how much that rises, and from which x to which."""
+    is_sampled = False
+    """Methods take `sample_gradient` for its gradient."""
+
+    @property
+    def chosen(self) -> float | None:
+        """All that the cost remembers of a run, for a checkpoint to hold."""
+        return self.on_floats.chosen if self.on_floats else None
+
+    @chosen.setter
+    def chosen(self, value: float | None) -> None:
+        if self.on_floats:
+            self.on_floats.chosen = value
 
     @property
     def smoothness(self) -> float | None:
@@ -55,6 +90,17 @@ class Cost(ABC):
 
     @abstractmethod
     def gradient(self, x: Floats) -> Floats: ...
+
+    def sample_gradient(self, x: Floats, rng: np.random.Generator) -> Floats:
+        """Right on average."""
+        return self.gradient(x)
+
+    def value(self, x: Floats) -> float | None:
+        """f_i(x), if it is known. Only results use it."""
+        return None
+
+    def add_term(self, term: Term) -> None:
+        self.term = term
 
     def hessian(self, x: Floats) -> Floats:
         """Only if `has_hessian`."""
@@ -81,6 +127,10 @@ class Cost(ABC):
         """What this agent does at x, for the result."""
         return {}
 
+    def score(self, x: Floats) -> float:
+        """The sum over its rows of its kind's `metric`."""
+        raise NotImplementedError
+
 
 class NamedCost(Cost, Generic[P]):
     """A value of `problem.cost`, with parameters P. Its class says what it reads, and what is known of its shape."""
@@ -90,7 +140,12 @@ class NamedCost(Cost, Generic[P]):
     columns: ClassVar[tuple[str, ...]] = ()
     """Set if its table holds one row of parameters for each agent; empty if it holds samples."""
     optional_columns: ClassVar[tuple[str, ...]] = ()
-    classifies: ClassVar[bool] = False
+    most_classes: ClassVar[int] = 0
+    """0 if its target is a number."""
+    metric: ClassVar[str | None] = None
+    """What it measures on held-out rows, if it can."""
+    objective_sign: ClassVar[float] = 1.0
+    """−1 for a dual problem, whose result is given in the terms of the primal."""
     curvature: ClassVar[Literal["constant", "falling", "unknown"]] = "unknown"
     """How its curvature changes on the way to the optimum. The automatic parameters go by this."""
 
@@ -104,7 +159,12 @@ class NamedCost(Cost, Generic[P]):
         return cls(share, params)
 
     @classmethod
-    def check_table(cls, table: Floats, params: P) -> None:
+    def implied_keys(cls, table: Rows) -> Keys:
+        """What the agents' rows of parameters say of the keys that the scenario leaves out."""
+        return {}
+
+    @classmethod
+    def check_table(cls, table: Rows, params: P) -> None:
         """Raises InputError if the agents' rows of parameters, taken together, allow no optimum."""
 
     @classmethod

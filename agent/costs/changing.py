@@ -12,6 +12,10 @@ class ChangingCost:
         self._stage: Stage | None = None
         self._given: Keys = {}
 
+    @property
+    def chosen(self) -> float | None:
+        return self._cost.chosen
+
     def at(self, round_number: int) -> Cost:
         if self._timeline and round_number != self._round:
             self._round, stage = round_number, self._timeline.at(round_number)

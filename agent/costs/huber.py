@@ -14,8 +14,12 @@ class Params(RegressionParams, frozen=True):
 class Huber(Regression[Params]):
     parameters = Params
 
-    def slopes(self, predictions: Floats) -> Floats:
-        return np.minimum(np.maximum(predictions - self.target, -self.params.delta), self.params.delta)
+    def losses(self, predictions: Floats) -> Floats:
+        slopes = self.slopes(predictions, self.target)
+        return slopes * (predictions - self.target - slopes / 2)
+
+    def slopes(self, predictions: Floats, target: Floats) -> Floats:
+        return np.minimum(np.maximum(predictions - target, -self.params.delta), self.params.delta)
 
     def bends(self, predictions: Floats) -> Floats:
         return (np.abs(predictions - self.target) <= self.params.delta).astype(np.float64)

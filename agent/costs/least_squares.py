@@ -23,8 +23,11 @@ class LeastSquares(Regression[RegressionParams]):
         small = n <= _CLOSED_FORM_DIMENSION and share.agents * n * n <= _CLOSED_FORM_VALUES
         return (SmallLeastSquares if small else LeastSquares)(share, params)
 
-    def slopes(self, predictions: Floats) -> Floats:
-        return predictions - self.target
+    def losses(self, predictions: Floats) -> Floats:
+        return (predictions - self.target) ** 2 / 2
+
+    def slopes(self, predictions: Floats, target: Floats) -> Floats:
+        return predictions - target
 
     def bends(self, predictions: Floats) -> Floats:
         return np.ones_like(predictions)

@@ -1,12 +1,17 @@
-"""Gives any cost a flow and a proximal step: its own closed forms, or else general methods. It counts the work."""
+"""Gives any cost a flow and a proximal step: its own closed forms, or else general methods. It counts the work.
+
+Both include the agent's share of the term that has no gradient, if there is one.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...protocol.arrays import Floats, Vector
-from ..numerics import newton
+from ..numerics import composite, newton
 from ..numerics.integrator import FRESH, Integrator, Memory
-from .base import Cost
-from .pieces import ThreePieces
+from .base import Cost, Scalar
+from .terms import Term
 
 
 class Counting:
@@ -18,13 +23,19 @@ class Counting:
 class OnArrays(Counting):
     """What a method may ask of its agent's cost."""
 
-    def __init__(self, cost: Cost, scale: float) -> None:
-        self._cost, self._scale = cost, cost.noise.probing_scale(scale)
+    def __init__(self, cost: Cost, scale: float, seed: Sequence[int] = ()) -> None:
+        self._cost, self._scale, self._seed = cost, cost.noise.probing_scale(scale), seed
         self._integrator = Integrator(self.gradient, scale, cost.resolution, cost.noise.size)
 
     def gradient(self, x: Floats) -> Floats:
         self.gradients += 1
+        if self._cost.is_sampled:  # Each draw follows from the count, so a checkpoint needs no generator.
+            return self._cost.sample_gradient(x, np.random.default_rng([*self._seed, self.gradients]))
         return self._cost.gradient(x)
+
+    def term_proximal(self, point: Floats, step: float) -> Floats:
+        """argmin h(x)/N + ‖x − point‖²/(2·step), for the l1 penalty and bounds, or `problem.term`."""
+        return point if self._cost.term is None else self._cost.term.proximal(point, step)
 
     def _hessian(self, x: Floats) -> Floats:
         self.hessians += 1
@@ -32,6 +43,8 @@ class OnArrays(Counting):
 
     def flow(self, x: Floats, drive: Floats, span: float, memory: Memory | None = None) -> tuple[Floats, Memory | None]:
         """x after following dx/dt = −∇f(x) − drive for `span`; and the `memory` to pass next time."""
+        if self._cost.term:  # One implicit step. The smooth flow and then the term's step would rest at a wrong point.
+            return self.tilted_proximal(x, drive, 1 / span, x), None
         if (end := self._cost.flow(x, drive, span)) is not None:
             self.gradients += 1
             return end, None
@@ -40,6 +53,8 @@ class OnArrays(Counting):
     def proximal(self, point: Floats, penalty: float, guess: Floats) -> Floats:
         """argmin f(x) + (penalty/2)·‖x − point‖², sought from `guess`."""
         cost = self._cost
+        if cost.term:
+            return self.tilted_proximal(point, 0 * point, penalty, guess)
         if (closed := cost.proximal(point, penalty)) is not None:
             self.gradients += 1
             return closed
@@ -48,6 +63,8 @@ class OnArrays(Counting):
 
     def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Vector, guess: Floats) -> Floats:
         """argmin f(x) + tilt·x + ½·(x − point)ᵀ·penalty·(x − point), for a number or a positive definite matrix."""
+        if self._cost.term:
+            return self._with_term(self._cost.term, point, tilt, penalty, guess)
         if not isinstance(penalty, np.ndarray):
             return self.proximal(point - tilt / penalty, penalty, guess)
         if (constant := self._cost.constant_hessian) is not None:
@@ -67,11 +84,23 @@ class OnArrays(Counting):
         noise = self._cost.noise.size * stretch
         return to_x @ newton.proximal(gradient, known, to_z @ point, 1.0, to_z @ guess, self._scale / stretch, noise)
 
+    def _with_term(self, term: Term, point: Floats, tilt: Floats, penalty: Vector, guess: Floats) -> Floats:
+        def gradient(x: Floats) -> Floats:
+            slope: Floats = self.gradient(x) + tilt + np.dot(penalty, x - point)
+            return slope
+
+        def hessian(x: Floats) -> Floats:
+            own = self._hessian(x) if self._cost.constant_hessian is None else self._cost.constant_hessian
+            return own + (penalty if np.ndim(penalty) else penalty * np.eye(len(x)))
+
+        typical = float(np.diagonal(penalty).min() if np.ndim(penalty) else penalty)
+        return composite.minimize(gradient, hessian if self._cost.has_hessian else None, term, guess, typical)
+
 
 class OnFloats(Counting):
     """The same, for a scalar cost on plain floats. Its closed forms need no `memory` and no `guess`."""
 
-    def __init__(self, pieces: ThreePieces) -> None:
+    def __init__(self, pieces: Scalar) -> None:
         self._pieces = pieces
 
     def gradient(self, x: float) -> float:

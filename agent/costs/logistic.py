@@ -7,16 +7,23 @@ from .regression import Regression, RegressionParams
 
 
 class Logistic(Regression[RegressionParams]):
-    classifies, steepest = True, 0.25
+    most_classes, metric, steepest = 2, "accuracy", 0.25
     curvature = "falling"  # As the fit sharpens, only the penalty holds it up.
 
-    def slopes(self, predictions: Floats) -> Floats:
-        slopes: Floats = 0.5 * (np.tanh(0.5 * predictions) - self.target)
+    def losses(self, predictions: Floats) -> Floats:
+        losses: Floats = np.logaddexp(0.0, -self.target * predictions)
+        return losses
+
+    def slopes(self, predictions: Floats, target: Floats) -> Floats:
+        slopes: Floats = 0.5 * (np.tanh(0.5 * predictions) - target)
         return slopes
 
     def bends(self, predictions: Floats) -> Floats:
         bends: Floats = 0.25 * (1 - np.tanh(0.5 * predictions) ** 2)
         return bends
+
+    def score(self, x: Floats) -> float:
+        return float(((self.features.times(x) > 0) == (self.target > 0)).sum())
 
     @classmethod
     def advice_if_growing(cls, params: RegressionParams) -> str | None:

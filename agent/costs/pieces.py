@@ -1,10 +1,14 @@
 """Scalar costs whose gradient is linear on each of three pieces, so that their flows have closed forms."""
 
+from itertools import pairwise
 from math import expm1, inf, log1p
 
 
 class ThreePieces:
     """A continuous gradient that passes through (low, at_low) and (high, at_high) with the given slopes."""
+
+    chosen: float | None = None
+    """It has no kink, and so nothing to choose."""
 
     def __init__(self, low: float, high: float, at_low: float, slopes: tuple[float, float, float]) -> None:
         self.low, self.high, self.slopes = low, high, slopes
@@ -18,6 +22,13 @@ class ThreePieces:
         if x >= self.high:
             return self.at_high + self.slopes[2] * (x - self.high)
         return self.at_low + self.slopes[x > self.low] * (x - self.low)
+
+    def integral(self, start: float, end: float) -> float:
+        places = sorted(
+            {start, end, *(edge for edge in (self.low, self.high) if min(start, end) < edge < max(start, end))}
+        )
+        area = sum((b - a) * self.gradient((a + b) / 2) for a, b in pairwise(places))
+        return area if end >= start else -area
 
     def hessian(self, x: float) -> float:
         return self.slopes[(x > self.low) + (x >= self.high)]

@@ -1,16 +1,15 @@
-"""What the scalar costs share: they are three pieces, and these do the work."""
+"""What the scalar costs share: a form on plain floats does the work."""
 
 import numpy as np
 
 from ...protocol.arrays import Floats
-from .base import NamedCost, P
-from .pieces import ThreePieces
+from .base import NamedCost, P, Scalar
 
 
 class Piecewise(NamedCost[P]):
     dimension = 1
     has_hessian = True
-    on_floats: ThreePieces
+    on_floats: Scalar
 
     @property
     def smoothness(self) -> float:

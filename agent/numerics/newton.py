@@ -41,7 +41,7 @@ def proximal(
         if np.linalg.norm(direction) <= 1e-14 * np.linalg.norm(x):  # What is left is rounding.
             x = x + direction
             break
-        change, slope = _line_search(residual, x, direction, slope)
+        change, slope = line_search(residual, x, direction, slope)
         x = x + change
         if np.linalg.norm(change) <= 1e-15 * np.linalg.norm(x):
             break
@@ -62,7 +62,7 @@ def _conjugate_gradients(product: Map, penalty: float, target: Floats) -> Floats
     return solution
 
 
-def _line_search(residual: Map, x: Floats, direction: Floats, slope: Floats) -> tuple[Floats, Floats]:
+def line_search(residual: Map, x: Floats, direction: Floats, slope: Floats) -> tuple[Floats, Floats]:
     """The whole step unless it passes the minimum by much; else bisect on the slope along it."""
     descent = -float(slope @ direction)
     low, high, length = 0.0, 1.0, 1.0

@@ -19,7 +19,8 @@ class Cost(Protocol):
     otherwise estimated near the start; `hessian(x)`; and the closed forms `flow(x, drive, span)`, which solves
     dx/dt = −∇f(x) − drive over `span`, and `proximal(point, penalty)`, which minimizes
     f(x) + (penalty/2)·‖x − point‖². A cost that changes with time has `set_time(seconds)`, which is told the round
-    times the period. Times may come in any order.
+    times the period. Times may come in any order. `value(x)` gives the objective. `sample_gradient(x, rng)` is a
+    random gradient, which the methods then take in place of the exact one.
     """
 
     @property

@@ -13,8 +13,10 @@ from ..costs.base import NamedCost
 from .guards import call, checked, require_methods, whole_number
 from .loading import Plugins, construct
 
+_OPTIONAL = "hessian", "flow", "proximal", "set_time", "value", "sample_gradient"
 
-def make_cost(part: Part, plugins: Plugins, agent: int, agents: int, table: dict[str, Floats]) -> Any:
+
+def make_cost(part: Part, plugins: Plugins, agent: int, agents: int, table: dict[str, Any]) -> Any:
     """The user's own object: one of a list, the one that was given, or what a factory makes."""
     source = plugins.find(part)
     if isinstance(source, list | tuple):
@@ -40,10 +42,11 @@ class UserCost(NamedCost[Parameters]):
         if hasattr(cost, "gradient") or not callable(cost):
             require_methods(cost, "cost", "gradient")
         self.dimension = whole_number(getattr(cost, "dimension", dimension), "the cost's dimension", 1, 2**53)
-        found = {name: getattr(cost, name, None) for name in ("hessian", "flow", "proximal", "set_time")}
+        found = {name: getattr(cost, name, None) for name in _OPTIONAL}
         self._methods: dict[str, Callable[..., Any]] = {name: each for name, each in found.items() if callable(each)}
         self._methods["gradient"] = getattr(cost, "gradient", cost)
         self.has_hessian = "hessian" in self._methods
+        self.is_sampled = "sample_gradient" in self._methods
         self.varies = "set_time" in self._methods
         self.set_time(0.0)
         self._smoothness, self._convexity = _bound(cost, "smoothness"), _bound(cost, "convexity")
@@ -70,6 +73,16 @@ class UserCost(NamedCost[Parameters]):
 
     def gradient(self, x: Floats) -> Floats:
         return self._call("gradient", 1, x)
+
+    def sample_gradient(self, x: Floats, rng: np.random.Generator) -> Floats:
+        return self._call("sample_gradient", 1, x, rng)
+
+    def value(self, x: Floats) -> float | None:
+        """Before values were asked for, a cost could have a `value` that meant anything. So a fault ends no run."""
+        try:
+            return float(self._call("value", 0, x)) if "value" in self._methods else None
+        except UserCodeError:
+            return None
 
     def hessian(self, x: Floats) -> Floats:
         return self._call("hessian", 2, x)

@@ -1,6 +1,7 @@
 """Answers the coordinator's requests that need no link. Both engines set agents up through this."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, cast
 
 from ...protocol.carrier import Carrier
@@ -22,6 +23,8 @@ from ...protocol.control import (
 from ...protocol.errors import InputError, PeerError
 from ...protocol.rows import Rows
 from ..build import build_node, describe_user_method
+from ..costs.base import Outputs
+from ..held_out import split_own
 from ..nodes.broadcast import BroadcastNode
 from ..nodes.links import LinkNode
 from ..plugins.loading import Plugins
@@ -45,7 +48,10 @@ class Responder:
 
     def _assign(self, request: Assign) -> Columns:
         self.agent = request.agent
-        self._problem = LocalProblem(request.agent, request.agents, request.problem, self._private_rows or request.rows)
+        spec, rows, self._test_rows = request.problem, self._private_rows or request.rows, None
+        if self._private_rows and spec.held_out:
+            rows, self._test_rows = split_own(self._private_rows, spec.held_out, spec.seed, request.agent)
+        self._problem = LocalProblem(request.agent, request.agents, spec, rows)
         return self._problem.columns()
 
     def _standardize(self, request: Standardize) -> Sizes:
@@ -56,6 +62,9 @@ class Responder:
                 f"The cost's dimension is {self.cost.dimension:,}, and the limit for {problem.agents:,} "
                 f"agents is {problem.spec.most_dimension:,}. Use fewer coordinates or fewer agents."
             )
+        self._test = None
+        if self._test_rows and len(self._test_rows.target):
+            self._test = replace(problem, rows=self._test_rows).built_in_cost(request.features, request.positions)
         self._start = problem.start(self.cost.dimension)
         sizes = survey(self.cost, self._start, problem.agents, request.wants_hessian)
         self._smoothness = sizes.of[1]
@@ -97,7 +106,16 @@ class Responder:
         return probe(cost, self.node.x, request.negligible, plan.quantizer_setup.scale, self._smoothness, plan.agents)
 
     def _save(self, request: Save) -> Saved:
-        return Saved(self.node.save(), self.node.outputs())
+        return Saved(self.node.save(), self.node.outputs() | self._scores())
+
+    def _scores(self) -> Outputs:
+        """What the coordinator cannot work out if any rows are private. Each is taken at the agent's own x."""
+        cost, x, scores = self.node.cost.at(self.node.round), self.node.x, {}
+        if (value := cost.value(x)) is not None:
+            scores["tangent"] = value - float(cost.gradient(x) @ x)
+        if self._test and self._test_rows:
+            scores |= {"test_sum": self._test.score(x), "test_rows": float(len(self._test_rows.target))}
+        return scores
 
 
 _HANDLERS: dict[type[Control], Callable[[Responder, Any], Control]] = {

@@ -15,10 +15,11 @@ from ...protocol.repeats import Timing
 from ...protocol.rows import Rows
 from ..build import build_node
 from ..costs.base import Cost
-from ..kinds import cost_kind
+from ..kinds import cost_kind, method_kind
 from ..node import Node
 from ..plugins.user_cost import UserCost
 from ..problem import LocalProblem
+from ..shared_term import make_term
 from .plan import Contents, Plan
 
 
@@ -33,6 +34,9 @@ def standalone_node(plan: Plan, agent: int, given: Any) -> Node:
     )
     try:
         cost = _cost(plan, problem, given)
+        needs = method_kind(contents.plan.algorithm).needs
+        if cost.has_kinks and needs.gradients_only:
+            raise InputError("The cost is linear, and the plan's method takes only gradients. Plan again with qdpd.")
         if cost.dimension != plan.dimension:
             raise InputError(f"The cost has dimension {cost.dimension}, and the plan {plan.dimension}. Plan again.")
         own = msgspec.structs.replace(contents.plan, timeline=Timeline(contents.plan.timeline.stages, cost.varies))
@@ -61,7 +65,10 @@ def _cost(plan: Plan, problem: LocalProblem, given: Any) -> Cost:
     if given is not None:
         if any(stage.keys for stage in contents.plan.timeline.stages):
             raise InputError("The plan's events change the demand, which your own cost cannot be told. Remove them.")
-        return UserCost(given, plan.dimension)
+        own = UserCost(given, plan.dimension)
+        if term := problem.spec.term:
+            own.add_term(make_term(term, contents.features, plan.dimension, plan._plugins).times(1 / plan.agents))
+        return own
     if not plan._plugins.has(part) or (problem.rows is None and (contents.features or not part.sha256)):
         raise InputError(f"This plan does not hold agent {problem.agent}'s cost. Pass it as Node(plan, agent, cost=…).")
     return problem.cost(contents.features, contents.positions[problem.agent - 1], plan._plugins)
@@ -81,11 +88,13 @@ def _rows(contents: Contents, problem: LocalProblem, given: Mapping[str, Any]) -
     """The agent's own part of the table, in the table's own units."""
     columns, features = cost_kind(problem.spec.cost).columns, contents.features
     wanted = columns or ("features", "target")
-    if set(given) != set(wanted) or not (columns or features):
+    optional = given.keys() & {"c0", "load"} & set(cost_kind(problem.spec.cost).optional_columns)
+    if set(given) - optional != set(wanted) or not (columns or features):
         raise InputError(
             f"As a dict, `cost` must have the keys {', '.join(wanted)}. Or pass an object with gradient()."
         )
     if features is None:
+        columns = (*columns, *sorted(optional))
         row = [_numbers(given, name) for name in columns]
         if any(value.ndim for value in row):
             raise InputError("Each of the cost's values must be one number.")

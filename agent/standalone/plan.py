@@ -12,6 +12,7 @@ import numpy as np
 from msgspec import Struct
 
 from ...protocol import plan as protocol
+from ...protocol.arrays import Integers
 from ...protocol.errors import InputError
 from ...protocol.plan import Neighbourhood, ProblemSpec
 from ...protocol.rows import Features, Rows
@@ -42,6 +43,10 @@ class Contents(Struct, frozen=True, eq=False, kw_only=True, forbid_unknown_field
 
 def _encode(value: object) -> bytes:
     return msgspec.json.encode(value, enc_hook=np.ndarray.tolist)
+
+
+def _array(declared: Any, value: object) -> object:
+    return np.array(value, np.int64 if declared == Integers else np.float64)
 
 
 class Plan:
@@ -90,7 +95,7 @@ class Plan:
                 raise InputError(
                     f"{path} is a plan of version {version}, and this qdpd reads {PLAN_VERSION}. Upgrade it."
                 )
-            contents = msgspec.json.decode(data, type=Contents, dec_hook=lambda _, value: np.array(value, np.float64))
+            contents = msgspec.json.decode(data, type=Contents, dec_hook=_array)
         except OSError as error:
             raise InputError(f"Cannot read the plan {path}: {error.strerror}. {again}") from None
         except (msgspec.DecodeError, RecursionError) as error:

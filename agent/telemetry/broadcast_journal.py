@@ -25,6 +25,7 @@ class BroadcastJournal(Journal):
         self._received_times: dict[int, list[float]] = {sender: [] for sender in self._received}
         self._sampled: list[int] = [-1]
         self._x: list[Vector] = []
+        self._chosen: list[float | None] = []
         self._values: list[Vector] = []  # Flat, so that a round leaves the garbage collector nothing to track.
 
     def sent(
@@ -47,6 +48,7 @@ class BroadcastJournal(Journal):
         if round_number != self._sampled[-1]:
             self._sampled.append(round_number)
             self._x.append(x)
+            self._chosen.append(self._cost.chosen)
             self._values += values.values()
         else:
             for place, name in enumerate(values, -len(values)):
@@ -97,6 +99,6 @@ class BroadcastJournal(Journal):
             strangers + sum(count for sender, count in self._refused.items() if sender not in self._received),
         )
 
-    def _states(self, node: Node) -> tuple[list[Vector], list[Vector]]:
+    def _states(self, node: Node) -> tuple[list[Vector], list[Vector], list[float | None]]:
         count = bisect_left(self._sampled, node.round) - 1
-        return self._x[:count], self._values[: count * len(self._layout.sizes)]
+        return self._x[:count], self._values[: count * len(self._layout.sizes)], self._chosen[:count]

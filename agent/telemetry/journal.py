@@ -26,6 +26,7 @@ def offsets(times: Sequence[float], origin: float) -> bytes:
 class Journal(ABC):
     def __init__(self, node: Node, end: int) -> None:
         self.start, self._traced = node.round, _traced(node.plan, node.round, end)
+        self._cost = node.cost
         self._late: list[int] = []
         self._resent_bytes, self._refused = Counter[int | None](), Counter[int | None]()
 
@@ -50,8 +51,8 @@ class Journal(ABC):
     def _log(self, node: Node, time_shift: float, connections: list[Connection], strangers: int) -> AgentLog: ...
 
     @abstractmethod
-    def _states(self, node: Node) -> tuple[list[Vector], list[Vector]]:
-        """x at each traced round before the node's; and the vectors sent, end to end."""
+    def _states(self, node: Node) -> tuple[list[Vector], list[Vector], list[float | None]]:
+        """At each traced round before the node's: x; the vectors sent, end to end; and what the cost had chosen."""
 
     def report(
         self,
@@ -67,17 +68,17 @@ class Journal(ABC):
         return Report(log, self._samples(node), node.lost, node.diverged, state, work=work)
 
     def _samples(self, node: Node) -> Floats:
-        x, values = self._states(node)
+        x, values, chosen = self._states(node)
         x, values, cost = [*x, node.iterate], [*values, *node.values.values()], node.cost.at(node.round)
         join: Callable[[list[Vector]], Floats] = np.concatenate
         gradient: Callable[..., Vector] = cost.gradient
         if cost.on_floats and isinstance(node.iterate, float):
             join, gradient = np.array, cost.on_floats.gradient
 
-        def as_it_stood(round_number: int, then: Vector) -> Vector:
-            node.cost.at(round_number)
+        def as_it_stood(round_number: int, then: Vector, choice: float | None) -> Vector:
+            node.cost.at(round_number).chosen = choice
             return 0 * then if node.agent in node.plan.timeline.at(round_number).absent else gradient(then)
 
-        rounds = [*sorted(self._traced)[: len(x) - 1], node.round] if node.plan.timeline else None
-        gradients = list(map(as_it_stood, rounds, x) if rounds else map(gradient, x))
+        rounds = [*sorted(self._traced)[: len(x) - 1], node.round] if node.plan.timeline or cost.has_kinks else None
+        gradients = list(map(as_it_stood, rounds, x, [*chosen, cost.chosen]) if rounds else map(gradient, x))
         return np.concatenate([join(part).reshape(len(x), -1) for part in (x, gradients, values)], axis=1)

@@ -25,8 +25,8 @@ class LinkJournal(Journal):
         self._sent: dict[int, list[tuple[int, Written, float]]] = {receiver: [] for receiver in node.receivers}
         self._taken: dict[int, list[tuple[int, Taken]]] = {sender: [] for sender in node.senders}
         self._began: dict[int, float] = {}
-        self._latest = node.iterate, node.values
-        self._sampled: list[tuple[Vector, Values]] = []
+        self._latest = node.iterate, node.values, node.cost.chosen
+        self._sampled: list[tuple[Vector, Values, float | None]] = []
 
     def _hold_until(self, round_number: int) -> None:
         """In a round with no waking, the state is that of the last one."""
@@ -35,7 +35,7 @@ class LinkJournal(Journal):
     def woke(self, round_number: int, x: Vector, values: Values, now: float) -> None:
         self._began.setdefault(round_number, now)
         self._hold_until(round_number)
-        self._latest = x, values
+        self._latest = x, values, self._cost.chosen
         self._hold_until(round_number + 1)
 
     def sent(self, receiver: int, round_number: int, written: Written, now: float) -> None:
@@ -95,7 +95,8 @@ class LinkJournal(Journal):
             numbers,
         )
 
-    def _states(self, node: Node) -> tuple[list[Vector], list[Vector]]:
+    def _states(self, node: Node) -> tuple[list[Vector], list[Vector], list[float | None]]:
         self._hold_until(node.round)
         kept = self._sampled[: bisect_left(self._rounds, node.round)]
-        return [x for x, _ in kept], [vector for _, values in kept for vector in values.values()]
+        sent = [vector for _, values, _ in kept for vector in values.values()]
+        return [x for x, *_ in kept], sent, [chosen for *_, chosen in kept]

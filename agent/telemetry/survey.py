@@ -24,4 +24,6 @@ def survey(cost: Cost, start: Floats, agents: int, wants_hessian: bool) -> Sizes
             convexity = max(least, 0.0)
     sizes = float(np.linalg.norm(gradient[None], axis=1)[0]), float(smoothness), float(convexity or 0.0)
     curvature = Curvature(gradient, hessian) if wants_hessian and hessian is not None else None
-    return Sizes(n, sizes, curvature, flat, cost.noise.relative, cost.varies)
+    return Sizes(
+        n, sizes, curvature, flat, cost.noise.relative, cost.varies, cost.ramp, cost.has_kinks, cost.is_sampled
+    )

@@ -16,11 +16,11 @@ from ..figures.convergence import is_standardized
 from ..figures.names import shortened
 from ..ledger import label, pace_heading, shown_layers, shown_parts, slow_link_notes
 from ..numerals import compact
-from ..readable import NOTHING, number, size
+from ..readable import NOTHING, number, score_rows, size
 from ..saved import SavedRun
 from ..sweep.rows import formula_wire_bytes
 
-_MOST_ROWS, _MOST_CHARACTERS = 100, 120
+_MOST_ROWS, _MOST_CLASSES, _MOST_CHARACTERS = 100, 12, 120
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,9 @@ def answer_tables(run: SavedRun) -> list[Table]:
     if summary["x"] is None:
         return []
     tables = [_dispatch_table(run)] if summary.get("dispatch") else []
-    return [*tables, *_solution_tables(run), _agents_table(run)]
+    rows = [list(row) for row in score_rows(summary)]
+    scores = [Table("The fit", ("figure", "value"), rows, text_columns=2)] if rows else []
+    return [*tables, *_solution_tables(run), _agents_table(run), *scores]
 
 
 def event_tables(run: SavedRun) -> list[Table]:
@@ -157,11 +159,21 @@ def _solution_tables(run: SavedRun) -> list[Table]:
     best = run.summary["optimum"] or [None] * len(x)
     entries = [(number(a, 9), number(b, 9)) for a, b in islice(zip(x, best, strict=True), _MOST_ROWS)]
     plain = _table(
-        "The agents' mean", ("entry", "x", "optimum"), ((str(i), *e) for i, e in enumerate(entries, 1)), len(x)
+        "The answer" if run.header.term else "The agents' mean",
+        ("entry", "x", "optimum"),
+        ((str(i), *e) for i, e in enumerate(entries, 1)),
+        len(x),
     )
     if not model:
         return [plain]
     labels, columns = shortened(model["labels"], _MOST_CHARACTERS), len(model["features"])
+    if len(labels) > 2:
+        lead = "The class with the highest score is predicted. Apply the weights to the data as it is."
+        lead += f" These are the first {_MOST_CLASSES} of {len(labels):,} classes." * (len(labels) > _MOST_CLASSES)
+        names = ["(intercept)", *_numbered(model["features"])]
+        by_class = [[b, *w] for b, w in zip(model["intercept"][:_MOST_CLASSES], model["weights"], strict=False)]
+        cells = ((name, *(number(w, 6) for w in own)) for name, *own in zip(names, *by_class, strict=False))
+        return [_table("The model", ("column", *labels[:_MOST_CLASSES]), cells, columns + 1, lead), plain]
     lead = f"A positive score predicts {labels[-1]}, a negative one {labels[0]}. " if labels else ""
     terms = [(name, number(w, 8)) for name, w in zip(_numbered(model["features"]), model["weights"], strict=False)]
     terms.insert(0, ("(intercept)", number(model["intercept"], 8)))
@@ -173,7 +185,8 @@ def _solution_tables(run: SavedRun) -> list[Table]:
     if is_standardized(run):
         header[2:] = ["x, standardized", "optimum, standardized"]
         lead += "The agents work on centred and scaled columns, so x is the same model in other units. "
-    lead += "x is the agents' mean" + (", and its last entry is the intercept." if len(x) > columns else ".")
+    lead += "x is one proximal step from the agents' mean" if run.header.term else "x is the agents' mean"
+    lead += ", and its last entry is the intercept." if len(x) > columns else "."
     rows = ((*term, *entry) for term, entry in zip(terms, entries, strict=False))
     return [_table("The model", header, rows, columns + 1, lead)]
 

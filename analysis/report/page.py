@@ -13,11 +13,13 @@ from ..figures.bandwidth import bandwidth_figure, waits_figure
 from ..figures.codes import codes_figure, codes_panels
 from ..figures.convergence import error_figure, states_figure
 from ..figures.saving import figure_files, rendered, write_together
+from ..figures.scores import score_figures
 from ..figures.tape import Tape
 from ..figures.traffic import graph_figure, ledger_figure
-from ..history import read_history
+from ..history import read_history, spread
 from ..ledger import ledger
 from ..numerals import compact, compact_name
+from ..objective import SCORED_ROUNDS, scores_over
 from ..saved import SavedRun
 from ..sweep.figures import Comparison, table_lines
 from ..sweep.folder import SWEEP, SweepFolder
@@ -141,6 +143,7 @@ def _describe(
         "ledger": ledger_figure(books, 8 * wire / (copies * summary["rounds"]) if links else None),
         "graph": graph_figure(run, books["links"]),
     }
+    shown |= score_figures(run, scores_over(run, plugins, set(spread(history.rounds.tolist(), SCORED_ROUNDS))))
     if links:
         shown["bandwidth"] = bandwidth_figure(run)
     if waits := waits_figure(books["links"]):

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...protocol.rows import Rows
 from ...scenarios.inputs import load_inputs
 from ...scenarios.loading import open_source
 from ...scenarios.schema import keys_of
+from ...scenarios.tables.samples import stacked
 from ...store.folder import SCENARIO
 from ..figures.names import shortened
 from ..numerals import compact
@@ -67,6 +69,9 @@ def _keys(run: SavedRun) -> dict[str, Any]:
     problem, cost, has_samples = run.scenario.problem, run.folder.parts["problem"], bool(run.header.features)
     keys = keys_of(problem, cost_kind(cost).parameters)
     keys |= {"standardize": problem.standardize, "intercept": problem.intercept} if has_samples else {}
+    keys |= {"l1": problem.l1, "lower": problem.lower, "upper": problem.upper}
+    if term := run.folder.parts.get("term"):
+        keys |= {"term": term.name, **{f"term_params.{key}": value for key, value in term.params.items()}}
     return keys | {f"params.{key}": value for key, value in cost.params.items()}
 
 
@@ -80,6 +85,12 @@ def _stored_rows(run: SavedRun) -> bytes | None:
 
 def _hash(shares: list[Rows], any_column_order: bool) -> bytes:
     """The same in whatever order, and with whichever agents, the rows lie."""
+    if any(share.sparse for share in shares):
+        whole = stacked(shares)
+        matrix = whole.as_sparse()
+        rows = zip(pairwise(matrix.indptr.tolist()), whole.target.tolist(), strict=True)
+        lines = (np.concatenate([matrix.indices[a:b], matrix.data[a:b], [target]]) for (a, b), target in rows)
+        return hashlib.sha256(b"".join(sorted(map(_digest, lines)))).digest()
     table = np.concatenate([share.features for share in shares]) + 0.0  # Makes −0 into 0.
     if any_column_order:
         order = sorted(range(table.shape[1]), key=lambda column: _digest(np.sort(table[:, column])))

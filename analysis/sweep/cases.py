@@ -87,6 +87,7 @@ def ignored_keys(source: Source) -> Iterator[tuple[str, str]]:
         if kind := kinds[table].get(name):
             declared = {key for other in kinds[table].values() for key in other.parameters.__struct_fields__}
             unused = declared - set(kind.parameters.__struct_fields__)
+            unused |= {"concentration"} if table == "problem" and scenario.problem.split != "dirichlet" else set()
             if table == "quantizer":
                 unused |= {"decay"} if not kind.shrinks else set()
                 unused |= {"pace"} if not kind.uses_pace() else set()

@@ -101,21 +101,31 @@ class Comparison:
 
     def _points(self, curve: Curve, plot: Plot) -> tuple[Floats, Floats]:
         spent = self._spent(curve, plot.against)
-        if plot.show == "gap":
-            return np.interp(curve.gap_rounds, curve.rounds, spent), np.array(curve.objective_gap, float)
+        if plot.show != "error":
+            scores = {"gap": curve.objective_gap, "objective": curve.objective, "test": curve.test}[plot.show]
+            values = np.array(scores, float)
+            known = np.flatnonzero(np.isfinite(values))
+            rounds: Floats = np.array([curve.gap_rounds[each] for each in known], float)
+            return np.interp(rounds, curve.rounds, spent), values[known]
         return spent, np.array(curve.relative_error if self._has_errors else curve.residual, float)
 
     def _draw_panel(self, axes: Axes, plot: Plot) -> None:
         groups = [[self._points(curve, plot) for curve in group] for group in self._groups.values()]
         groups = [[(x, y) for x, y in group if len(x) and np.isfinite(x).all()] for group in groups]
-        log_scale(axes, [y for group in groups for _, y in group])
-        axes.yaxis.set_major_locator(LogLocator(numticks=7))
+        if is_log := plot.show in ("error", "gap"):
+            log_scale(axes, [y for group in groups for _, y in group])
+            axes.yaxis.set_major_locator(LogLocator(numticks=7))
         self._set_x_axis(axes, plot.against, [float(x[-1]) for group in groups for x, _ in group if x[-1] > 0] or [1.0])
         for index, group in enumerate(groups):
             if group:
-                self._draw(axes, index, group)
-        name = "relative error" if self._has_errors else "residual (optimum unknown)"
-        axes.set_ylabel(name if plot.show == "error" else "objective gap" + " (not known)" * (not any(groups)))
+                self._draw(axes, index, group, is_log)
+        names = {
+            "error": "relative error" if self._has_errors else "residual (optimum unknown)",
+            "gap": "objective gap",
+            "objective": "objective",
+            "test": f"test {next((row.test_metric for row in self._rows if row.test_metric), 'score')}",
+        }
+        axes.set_ylabel(names[plot.show] + " (not known)" * (plot.show != "error" and not any(groups)))
         if self._has_errors and plot.show == "error":
             axes.axhline(self._accuracy, color=INK, linestyle=":", linewidth=0.8)
             # Neither a divergence nor a run that goes far past the accuracy may squeeze the rest.
@@ -140,16 +150,18 @@ class Comparison:
         axes.xaxis.set_major_locator(LogLocator(numticks=5))
         axes.xaxis.set_minor_formatter(NullFormatter())
 
-    def _draw(self, axes: Axes, index: int, group: list[tuple[Floats, Floats]]) -> None:
+    def _draw(self, axes: Axes, index: int, group: list[tuple[Floats, Floats]], is_log: bool) -> None:
         x = max((x for x, _ in group), key=lambda values: float(values[-1]))
         # A repeat that ended sooner keeps its last error.
-        logs = [np.interp(x, spent, np.log(errors.clip(1e-199))) for spent, errors in group]
-        least, middle, most = np.exp(np.quantile(logs, (0, 0.5, 1), axis=0))
+        drawn = [np.interp(x, spent, np.log(y.clip(1e-199)) if is_log else y) for spent, y in group]
+        bands = np.quantile(drawn, (0, 0.5, 1), axis=0)
+        least, middle, most = map(positive, np.exp(bands)) if is_log else bands
         # Markers go where the curve falls, and are staggered so that two lines alike show both.
-        fall = np.maximum.accumulate(-np.log(np.nan_to_num(middle, nan=1.0).clip(1e-16, 1e16)))
+        height = np.nan_to_num(bands[1]).clip(-37, 37) if is_log else -np.abs(bands[1] - bands[1, 0])
+        fall = np.maximum.accumulate(-height)
         shares = (np.arange(_MARKS) + 0.3 + 0.37 * index % 0.7) / _MARKS
         marked = np.searchsorted(fall, fall[0] + shares * (fall[-1] - fall[0])).clip(max=len(x) - 1).tolist()
         style = line_style(index)
-        axes.plot(x, positive(middle), label=self._labels[index], markevery=[*marked, len(x) - 1], **style)
+        axes.plot(x, middle, label=self._labels[index], markevery=[*marked, len(x) - 1], **style)
         if len(group) > 1:
-            axes.fill_between(x, positive(least), positive(most), color=style["color"], alpha=0.18, linewidth=0)
+            axes.fill_between(x, least, most, color=style["color"], alpha=0.18, linewidth=0)

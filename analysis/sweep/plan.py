@@ -24,6 +24,7 @@ from ...protocol.serialization import dumps
 from ...scenarios.inputs import PART_KEYS, Inputs, load_inputs
 from ...scenarios.links import faults_of
 from ...scenarios.loading import BUNDLED, Source, as_tables, event_tables, parse_value, split_setting
+from ...scenarios.problem_keys import held_out_share
 from ...scenarios.schema import TABLES
 from ...scenarios.validation import check_nesting
 from .cases import cases_of, ignored_keys
@@ -177,15 +178,16 @@ def _sets_tolerance(source: Source) -> bool:
 
 def _rehearse(inputs: Inputs) -> None:
     """Some values prove bad only at set-up. A user's code is not called here, where a crash would end the sweep."""
-    own = {table: part for table, part in inputs.parts.items() if part.sha256}
-    for table, part in own.items():
+    own = {kind: part for kind, part in inputs.parts.items() if part.sha256}
+    for kind, part in own.items():
         try:
             accepted = inspect.signature(inputs.plugins.find(part)).parameters
         except (TypeError, ValueError):
             continue
         takes_any = "params" in accepted or any(each.kind == each.VAR_KEYWORD for each in accepted.values())
         if not takes_any and (unknown := [key for key in part.params if key not in accepted]):
-            raise InputError(f"{part.name} takes no {table}.params.{unknown[0]}. {suggestion(unknown[0], accepted)}")
+            table, _, params = PART_KEYS[kind]
+            raise InputError(f"{part.name} takes no {table}.{params}.{unknown[0]}. {suggestion(unknown[0], accepted)}")
     if not own:
         agents = inputs.graph.size
         try:
@@ -205,14 +207,17 @@ def _hash(parts: Sequence[Any]) -> str:
 def input_hashes(inputs: Inputs) -> dict[str, str]:
     """Of what was read, so that moving a file or editing a comment in the scenario changes nothing."""
     tables, graph = as_tables(inputs.scenario), inputs.graph
-    for table, key in (*PART_KEYS.items(), ("problem", "data"), ("network", "topology")):
+    for table, key, *_ in (*PART_KEYS.values(), ("problem", "data"), ("network", "topology")):
         tables[table].pop(key, None)
+    if not held_out_share(inputs.scenario.problem):
+        tables["problem"].pop("test", None)
     for name, declared in TABLES.items():
         for field in msgspec.structs.fields(declared):
             if field.name not in _ALWAYS_HASHED[name].split() and field.default == tables[name].get(field.name):
                 tables[name].pop(field.name, None)
     tables |= event_tables(inputs.scenario)
-    shares = [[rows.features, rows.target, list(rows.columns), list(rows.labels)] for rows in inputs.shares or ()]
+    read = [*(inputs.shares or ()), *filter(None, [inputs.test])]
+    shares = [[*rows.arrays, list(rows.columns), list(rows.labels)] for rows in read]
     return {
         "scenario": _hash([json.dumps([tables, [part.name for part in inputs.parts.values()]], sort_keys=True)]),
         "data": _hash(shares),

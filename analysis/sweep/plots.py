@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ...protocol.errors import InputError
 
-SHOWN, AGAINST = ("error", "gap"), ("rounds", "bits", "wire", "time", "gradients")
+SHOWN, AGAINST = ("error", "gap", "objective", "test"), ("rounds", "bits", "wire", "time", "gradients")
 
 
 class Plot(NamedTuple):

@@ -1,24 +1,22 @@
 """What a comparison keeps of each run: one row of figures, and its error curve."""
 
-from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
-from ...agent.costs.base import Cost
-from ...protocol.errors import UserCodeError
+from ...agent.plugins.loading import Plugins
 from ...scenarios.pacing import medium_of, wire_bytes
 from ...store.packets import PacketCounts
 from ..accuracy import cost_of
 from ..history import read_history, spread
-from ..objective import objective_gaps
+from ..objective import CURVES, SCORED_ROUNDS, scores_over
 from ..record import Record
 from ..saved import SavedRun
 
 DEFAULT_ACCURACY = 1e-6
-_CURVE_POINTS, _GAP_POINTS = 600, 60
+_CURVE_POINTS = 600
+_FROM_THE_SUMMARY = "status", "message", "rounds", "relative_error", "digest", *CURVES, "test_metric"
 
 
 @dataclass(frozen=True)
@@ -54,6 +52,10 @@ class Row(Record):
     tuned: dict[str, float] = field(default_factory=dict)
     """The values that `--tune` found."""
     label: str = ""
+    objective: float | None = None
+    objective_gap: float | None = None
+    test: float | None = None
+    test_metric: str | None = None
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,9 @@ class Curve:
     gradients: list[float] | None = None
     gap_rounds: list[int] = field(default_factory=list)
     objective_gap: list[float | None] = field(default_factory=list)
+    objective: list[float | None] = field(default_factory=list)
+    test: list[float | None] = field(default_factory=list)
+    """These three are for `gap_rounds`."""
 
 
 @dataclass(frozen=True)
@@ -120,10 +125,10 @@ def repeat_factor(run: SavedRun) -> float:
     return sum(int(each.sent.sum()) for each in last) / max(1, sum(int(each.first.sum()) for each in last))
 
 
-def measure(run: SavedRun, accuracy: float, costs: Sequence[Cost] = (), **identity: Any) -> Outcome:
-    """`identity` holds the row's name, and whatever else the run cannot know of itself. `costs` give the gap."""
+def measure(run: SavedRun, accuracy: float, plugins: Plugins | None = None, **identity: Any) -> Outcome:
+    """`identity` holds what the run cannot know of itself, such as its name. With `plugins`, the curve has scores."""
     summary = run.summary
-    known = identity | {key: summary[key] for key in ("status", "message", "rounds", "relative_error", "digest")}
+    known = identity | {key: summary[key] for key in _FROM_THE_SUMMARY}
     if not summary["rounds"]:
         return Outcome(Row(**known))
     cost, traffic = cost_of(run, accuracy), summary["traffic"]
@@ -146,9 +151,7 @@ def measure(run: SavedRun, accuracy: float, costs: Sequence[Cost] = (), **identi
     if not len(history.rounds):
         return Outcome(Row(**known))
     kept = np.searchsorted(history.rounds, spread(history.rounds.tolist(), _CURVE_POINTS))
-    gaps: dict[int, float] = {}
-    with suppress(UserCodeError):  # The way from the optimum may leave the cost's domain.
-        gaps = objective_gaps(run, costs, set(spread(history.rounds.tolist(), _GAP_POINTS))) if costs else {}
+    scores = scores_over(run, plugins, set(spread(history.rounds.tolist(), SCORED_ROUNDS))) if plugins else {}
     curve = Curve(
         history.rounds[kept].tolist(),
         history.code_bits[kept].tolist(),
@@ -159,7 +162,9 @@ def measure(run: SavedRun, accuracy: float, costs: Sequence[Cost] = (), **identi
         (simulated or summary["seconds"]["rounds"]) if keeps_time else summary["rounds"] * summary["period"],
         traffic["tuning_bits"],
         None if summary["work"]["gradients"] is None else history.gradients[kept].tolist(),
-        list(gaps),
-        list(gaps.values()),
+        list(scores),
+        [each.objective_gap for each in scores.values()],
+        [each.objective for each in scores.values()],
+        [each.test for each in scores.values()],
     )
     return Outcome(Row(**known), curve)

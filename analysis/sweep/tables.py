@@ -7,6 +7,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import fields
+from functools import partial
 from statistics import fmean, median, stdev
 from typing import Any
 
@@ -24,6 +25,7 @@ _COSTS = {
     "wire_bytes_to_accuracy": "wire bytes",
     "formula_wire_bytes_to_accuracy": "wire bytes (formula)",
 }
+_SCORES = {"objective_gap": partial(number, digits=2), "test": partial(number, digits=4)}
 _SPREADS = {"range": "the median and the extremes", "deviation": "the mean ± the standard deviation"}
 _ALWAYS = ("rounds_to_accuracy", "code_bits_to_accuracy")
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
@@ -80,7 +82,12 @@ def summary_table(rows: Sequence[Row], spread: str = "range") -> list[list[str]]
     costs = [key for key in _COSTS if key in _ALWAYS or any(row[key] is not None for row in rows)]
     costs = [key for key in costs if key != "seconds_to_accuracy" or any(row.keeps_time for row in rows)]
     is_tuned = any(row.tuned for row in rows)
-    table = [["run", "status", "reached", *(_COSTS[key] for key in costs), "last error", *["tuned to"] * is_tuned]]
+    metrics = list(dict.fromkeys(row.test_metric for row in rows if row.test_metric))
+    shows_gap = any(row.objective_gap is not None and not row.reached for row in rows)
+    scores = {"objective_gap": "last gap"} if shows_gap else {}
+    scores |= {"test": f"test {' or '.join(metrics)}"} if metrics else {}
+    header = ["run", "status", "reached", *(_COSTS[key] for key in costs), "last error", *scores.values()]
+    table = [header + ["tuned to"] * is_tuned]
     for name, group in by_name(rows).items():
         statuses, reached = Counter(row.status for row in group), sum(row.reached for row in group)
         status = ", ".join(f"{count} {word}" if len(statuses) > 1 else word for word, count in statuses.items())
@@ -90,6 +97,7 @@ def summary_table(rows: Sequence[Row], spread: str = "range") -> list[list[str]]
             verdict = "no optimum known"
         spent = (_middle([row[key] for row in group], _shown, spread) for key in costs)
         table.append([name, status, verdict, *spent, number(median(errors), 2) if errors else NOTHING])
+        table[-1] += [_middle([row[key] for row in group], _SCORES[key], spread) for key in scores]
         table[-1] += [_tuned(group)] * is_tuned
     return table
 

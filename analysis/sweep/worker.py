@@ -23,7 +23,6 @@ from ...coordinator.interrupts import GRACE_SECONDS
 from ...coordinator.options import RunOptions
 from ...coordinator.resume import resume
 from ...protocol.errors import InputError, QdpdError
-from ...scenarios.central import all_costs
 from ...scenarios.inputs import load_inputs
 from ...scenarios.loading import Source
 from ...store.folder import CHECKPOINT
@@ -72,7 +71,8 @@ def _perform(task: Task) -> Outcome:
     run.summary = result.summary
     is_sound = run.summary["optimum"] is not None
     found = values_of(run.scenario, free_keys(inputs)) if task.trials and is_sound else {}
-    return measure(run, task.accuracy, all_costs(inputs) if is_sound else (), name="", tuned=found)
+    plugins = None if result.summary["status"] == "failed" else inputs.plugins
+    return measure(run, task.accuracy, plugins, name="", tuned=found)
 
 
 def _answer(payload: bytes) -> str | None:

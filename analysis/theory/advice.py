@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...coordinator.stop.advice import SLOW_ROUNDS, noise_notice, quicker_method
+from ...coordinator.stop.advice import SLOW_ROUNDS, noise_notice, quicker_method, sampling_notices
 from ...protocol.frames import Schedule
 from ...scenarios.events import change_notices
 from ...scenarios.links import faults_of, held_reports_notice
@@ -24,6 +24,7 @@ def warnings(case: Study, report: dict[str, Any]) -> list[str]:
         *_of_time(case, report),
         *_of_the_link(case, report),
         *change_notices(case.scenario, case.plan),
+        *sampling_notices(case.scenario, case.plan),
     ]
 
 
@@ -136,7 +137,7 @@ def _notes(case: Study) -> Iterator[str]:
         yield "m_f is estimated near the start, unless your cost gives its `smoothness`."
     if reason := why_no_rate(plan):
         yield reason
-    if case.optimum is not None and prediction is None and not plan.layout.is_per_link:
+    if case.optimum is not None and prediction is None and plan.is_smooth and not plan.layout.is_per_link:
         yield "The cost's gradient fails beside its optimum, so no rate is predicted."
     if plan.layout.is_per_link:
         yield "Each link has its own frames. Code bits are given for one frame on one link."

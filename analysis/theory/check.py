@@ -46,7 +46,7 @@ def _report(case: Study) -> dict[str, Any]:
         "algorithm": case.plan.algorithm.name,
         "sigma_2": sigma_2,
         "sigma_N": sigma_n,
-        "m_f": float(case.survey.smoothness.sum()) if case.header else None,
+        "m_f": float(case.survey.smoothness.sum()) if case.header and not case.survey.has_kinks else None,
         "kappa": kappa,
         "stable": _stable(case),
         "period": case.plan.period,
@@ -95,7 +95,7 @@ def _longest_period(case: Study) -> tuple[float | None, bool]:
 
 def _kappa(case: Study) -> float | None:
     """A lower bound, which is κ itself for quadratic costs."""
-    if case.header is None or case.spectrum is None:
+    if case.header is None or case.spectrum is None or not case.plan.is_smooth:
         return None
     bounds = [case.plan.agents / case.header.smoothness, 1 / case.spectrum[0] if case.spectrum[0] else 0.0]
     return max(*bounds, case.prediction.kappa() if case.prediction else 0.0)

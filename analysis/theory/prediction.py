@@ -14,10 +14,11 @@ from ...protocol.arrays import Floats
 from ...protocol.errors import QdpdError
 from ...protocol.plan import Plan
 from ...protocol.serialization import checked
-from ...scenarios.central import all_costs, find_optimum
+from ...scenarios.central import find_optimum
 from ...scenarios.graphs import extreme_eigenvalues
 from ...scenarios.inputs import load_inputs
 from ...scenarios.loading import open_source
+from ...scenarios.whole import all_costs
 from ...store.bodies import Header
 from ...store.folder import SCENARIO
 from ..linearization.baselines import MOST_VALUES, baseline_rate
@@ -34,6 +35,8 @@ def why_no_rate(plan: Plan) -> str | None:
         return "No rate is predicted for your own algorithm. Run it to measure one."
     if plan.layout.is_per_link or plan.timeline:
         return "No rate is predicted where each link has its own frames, or the problem changes. Run it to measure one."
+    if not plan.is_smooth or plan.tuning.get("step_decay"):
+        return "No rate is predicted with kinks, bounds, sampled gradients or a falling step. Run it to measure one."
     if not method.reaches_optimum:
         return f"{name.upper()} reaches only a neighbourhood of the optimum, so it has no rate."
     if method.rate_model is None:

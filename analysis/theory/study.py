@@ -20,13 +20,14 @@ from ...protocol.frames import Channels
 from ...protocol.parameters import Keys
 from ...protocol.plan import Plan
 from ...protocol.quantizers.base import AnyRange
-from ...scenarios.central import all_costs, find_optimum
+from ...scenarios.central import find_optimum
 from ...scenarios.graphs.neighbourhoods import neighbourhoods
 from ...scenarios.inputs import Inputs, load_inputs
 from ...scenarios.loading import Source
 from ...scenarios.planning import make_plan
 from ...scenarios.schema import Scenario, keys_of
 from ...scenarios.survey import Survey
+from ...scenarios.whole import all_costs
 from ...store.bodies import Header
 from .prediction import Prediction, effective_rate, paper_span
 
@@ -87,7 +88,9 @@ class Study:
 
     @cached_property
     def prediction(self) -> Prediction | None:
-        if self.header is None or self.optimum is None or self.spectrum is None or self.plan.layout.is_per_link:
+        if self.header is None or self.optimum is None or self.spectrum is None:
+            return None
+        if self.plan.layout.is_per_link or not self.plan.is_smooth:
             return None
         try:
             return Prediction(self.header, self._costs, self.optimum, self.spectrum)

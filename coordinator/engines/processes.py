@@ -69,8 +69,8 @@ class ProcessEngine:
     def __init__(self, inputs: Inputs, server: ControlServer, launcher: Launcher | None, options: RunOptions) -> None:
         """With no `launcher`, the agents are started by hand, and join."""
         self._timing, self._holds_reports = server.token.timing, inputs.scenario.link.telemetry == "after"
-        widest = max((share.features.shape[1] for share in inputs.shares or ()), default=0)
-        rows = max((share.features.nbytes + share.target.nbytes for share in inputs.shares or ()), default=0)
+        widest = max((len(share.columns) for share in inputs.shares or ()), default=0)
+        rows = max((sum(array.nbytes for array in share.arrays) for share in inputs.shares or ()), default=0)
         self._largest_message = rows + 8.0 * min(widest, DENSE_DIMENSION) ** 2
         """In bytes: an agent's rows and its Hessian, or later its report."""
         self.encrypts_links = server.exposed and not options.plain_links

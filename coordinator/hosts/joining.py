@@ -97,7 +97,7 @@ def _own_rows(path: Path, welcome: Welcome, notice: Callable[[str], None]) -> Ro
     rows = read_private_rows(path, welcome.problem, notice)
     if cost_kind(welcome.problem.cost).columns:
         try:
-            LocalProblem(1, welcome.agents, welcome.problem, rows).built_in_cost({}, welcome.agents)
+            LocalProblem(1, welcome.agents, welcome.problem, rows).built_in_cost(None, [])
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
     return rows

@@ -22,6 +22,10 @@ _FEWEST_ROUNDS = 500
 """Before this, a run is still finding its way, and its pace says little."""
 _MOST_ROUNDS = 2e7
 """A run that would need more has stalled, for any practical purpose."""
+_SAMPLED_TOLERANCE = 1e-4
+_FOR_SAMPLING = (
+    "Set stop.tolerance = 0 and choose stop.rounds. With algorithm.step_decay, such as 0.01, it comes nearer."
+)
 _BADLY_SCALED, _ILL_CONDITIONED = 1e4, 1e3
 
 
@@ -38,7 +42,7 @@ def _admm_for(plan: Plan) -> str:
 
 
 def quicker_method(plan: Plan) -> str | None:
-    if plan.layout.is_per_link or plan.algorithm.name == _RECOMMENDED:
+    if plan.layout.is_per_link or plan.is_sampled or plan.algorithm.name == _RECOMMENDED:
         return None
     return f'algorithm.name = "{_RECOMMENDED}" usually needs far fewer rounds and bits.'
 
@@ -63,6 +67,12 @@ def noise_notice(agent: int, noise: float) -> str:
     )
 
 
+def sampling_notices(scenario: Scenario, plan: Plan) -> list[str]:
+    if not plan.is_sampled or not 0 < scenario.stop.tolerance < _SAMPLED_TOLERANCE:
+        return []
+    return [f"With sampled gradients, stop.tolerance = {scenario.stop.tolerance:g} will hardly be met. {_FOR_SAMPLING}"]
+
+
 @dataclass(frozen=True)
 class Diagnosis:
     inputs: Inputs
@@ -79,6 +89,10 @@ class Diagnosis:
             return cure
         if self.found.has_estimate and self.found.is_within(self.scenario.stop.tolerance):
             return f"It seems to be there, but has not stood still for long enough to be sure. {MORE}"
+        if self.header.plan.is_sampled:
+            return f"Sampled gradients keep it about {error:.0e} from the optimum. {_FOR_SAMPLING}"
+        if self.header.plan.tuning.get("step_decay"):
+            return "A falling step size only slows a run whose gradients are exact. Remove algorithm.step_decay."
         if self.header.plan.timeline.varies:
             return "The cost changes with time, and the run tracks it. Set stop.tolerance = 0 to expect no more."
         cure, pace = lock_step_advice(self.header.plan) or self._cure(), self._pace(error)
@@ -147,7 +161,7 @@ class Diagnosis:
         is_flat = found.diagonal is not None and curvatures.sum() < 1e-2 * found.smoothness.sum()
         if start_sets_scale and is_flat and scale > 30 and (self.header.features or not found.has_estimate):
             return "The start is far out, where the cost is nearly linear. Set problem.start = 0."
-        if found.stiff_agents and (quicker := quicker_method(self.header.plan)):
+        if found.stiff_agents and self.header.plan.is_smooth and (quicker := quicker_method(self.header.plan)):
             return f"{self._for_stiffness()} With nothing to set, {quicker}"
         cost, params, progress = self.inputs.cost_kind, self.inputs.cost_params, self.history.progress
         has_grown = progress and np.linalg.norm(progress[0][1]) < 0.98 * np.linalg.norm(found.x[0])
@@ -191,6 +205,11 @@ class Diagnosis:
         slower, quantizer = pace_setting(plan), range_kind(plan.quantizer)
         if advice := range_advice(plan):
             return advice
+        if plan.algorithm.sha256 and not plan.is_smooth:
+            return (
+                f"{plan.algorithm.name} must take `cost.proximal` or `cost.flow`, or apply `cost.term_proximal`: a "
+                "gradient alone knows nothing of kinks and bounds."
+            )
         if plan.algorithm.sha256 and plan.layout.is_per_link:
             return (
                 f'{plan.algorithm.name} may not allow for this network. Compare it with algorithm.name = "push-pull".'

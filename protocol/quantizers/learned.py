@@ -27,7 +27,9 @@ _VOTES = {  # From this many levels: base, size, lag1 and lag2, as in pooled.py.
     4: (0.745, 0.47, 0.32, 0.06),
     8: (0.68, 1.3, 0.2, 0.0),
 }
-_POOLING, _MOMENTUM = 0.75, 0.2
+_POOLING, _WIDE_POOLING = 0.75, 0.5
+"""The mean vote's share. For large n it is less, or many resting coordinates would outvote one that lags."""
+_MOMENTUM = 0.2
 _LEAN_NOW, _LEAN_LATELY = 0.0215, 0.025
 """Each is divided by √n."""
 
@@ -72,7 +74,8 @@ class Learned(Range[Parameters, State]):
         taken, n = _combined(u, steps), len(u)
         move = _MOMENTUM * move + self.half * taken
         decoded, votes = centre + move, u * (size * u + lag1 * last + lag2 * before)
-        factors = base + (1 - _POOLING) * votes + _POOLING * fsum(votes.tolist()) / n
+        pooling = _WIDE_POOLING if n > MOST_DENSE_DIMENSION else _POOLING
+        factors = base + (1 - pooling) * votes + pooling * fsum(votes.tolist()) / n
         least = RESOLUTION * max(4 * float(np.abs(decoded).max()), self.setup.scale)
         if steps.ndim == 1:
             steps = np.maximum(factors * steps, least)

@@ -117,7 +117,7 @@ def self_tuning_admm(context: Context) -> Choice:
             'quantizer.range = "top-k", or algorithm.name = "alternating-admm".'
         )
     survey, weight = context.survey, pick(context.scenario.network.weight, 1.0)
-    penalty = (0.0135 if survey.dimension > 1 else 0.3) * survey.mean_smoothness
+    penalty = (0.0135 if survey.dimension > 1 else 0.3) * (survey.supply_slope or survey.mean_smoothness)
     penalty /= weight * float(survey.graph.weights.mean()) if survey.graph.size > 1 else 1.0
     relaxation = (0.4 if context.levels == 2 else 0.5) * context.freshness
     return context.choose(
@@ -144,4 +144,5 @@ def alternating_admm(context: Context) -> Choice:
     if context.levels == 2:
         return context.choose(safe_rate, pace, penalty=0.57 * penalty, relaxation=0.58, lookahead=0.0)
     relaxation = 0.52 if context.levels == 3 else 0.67
-    return context.choose(safe_rate, pace, penalty=0.85 * penalty, relaxation=relaxation, lookahead=0.18 / pace)
+    lookahead = 0.18 / pace if context.is_smooth else 0.0  # It would take x off its kinks.
+    return context.choose(safe_rate, pace, penalty=0.85 * penalty, relaxation=relaxation, lookahead=lookahead)

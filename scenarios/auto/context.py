@@ -10,6 +10,7 @@ from ...protocol.network import Timeline
 from ...protocol.parameters import Keys
 from ...protocol.quantizers.base import AnyRange
 from ..network import waits
+from ..problem_keys import term_keys
 from ..schema import Scenario
 from ..survey import Survey
 from .guesses import Guesses
@@ -57,6 +58,10 @@ class Context:
         """The share of its usual pull that a method can bear, where values lag for lack of coordinates."""
         caution = _CAUTION_AT_RANDOM if self.range.skips_at_random else _CAUTION
         return 1.0 if self.kept == 1 else self.kept * (caution + (1 - caution) * self.kept)
+
+    @property
+    def is_smooth(self) -> bool:
+        return not (self.survey.has_kinks or term_keys(self.scenario.problem))
 
     @property
     def waits(self) -> bool:

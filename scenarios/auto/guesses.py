@@ -7,6 +7,9 @@ import numpy as np
 from ...agent.costs.base import AnyCost
 from ..survey import Survey
 
+_KINKED_SHARE = 0.1
+"""μ over m, for generators with linear costs."""
+
 
 class Guesses:
     """All curvatures are of one agent: a mean, not a sum."""
@@ -31,6 +34,8 @@ class Guesses:
         agents = self._survey.graph.size
         if self._curvature == "constant":
             return sqrt(self.mu * self.greatest)
+        if self._survey.has_kinks:
+            return sqrt(_KINKED_SHARE) * self.m
         if self._survey.is_piecewise:  # The start says little about the optimum.
             if self.least > 0 and not self._in_conflict():  # A shared dead zone, whose edge one agent holds.
                 return max(self.lower, self.m * max(0.15 / agents, 0.01))
@@ -63,6 +68,8 @@ class Guesses:
     def for_admm(self) -> tuple[float, float]:
         """(μ, h). ADMM solves each agent's problem exactly, so a typical curvature matters, not the greatest."""
         n = self._survey.dimension
+        if self._survey.has_kinks:
+            return _KINKED_SHARE * self.m, self.m
         if self._curvature == "constant" or self.trace is None:
             mu, h = self.least, self.greatest
         elif self.trace < 0.1 * self.m:  # A start on a flat piece tells nothing.

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...protocol.errors import InputError, suggestion
+from ..matpower.case import is_case, read_case
+from ..matpower.regions import regions
 from ..tables.archive import read_arrays
 from ..tables.cells import SAMPLE_ROWS, Row, Sheet, usual, without_empty_columns
 from ..tables.numerals import cell_text, is_number
@@ -20,7 +22,7 @@ from .adjacency import from_matrix, read_adjacency
 from .counts import can_only_count, read_below_counts
 from .edge_list import has_edge_header, read_edges
 from .generators import GENERATORS, Shape, generate
-from .graph import Graph, check_limits
+from .graph import Graph, check_limits, from_edges
 from .markup import GML_START, from_networkx, read_gml, read_graphml
 from .matrix_market import read_matrix_market
 from .notation import edge_sheet
@@ -93,6 +95,11 @@ def _read_file(file: File, options: GraphOptions) -> Graph:
                 raise InputError(f"{file} holds {len(arrays)} arrays. Save one dense array with numpy.save.")
             return _from_object(source, arrays[0], options)
     text = file.text()
+    if is_case(file, text):
+        case = read_case(source, text)
+        check_limits(source, len(case.units), 0)
+        edges = np.array(regions(case).edges, np.int64).reshape(-1, 2)
+        return from_edges([unit.name for unit in case.units], edges, np.ones(len(edges)))
     if suffix == ".graphml" or "<graphml" in text[:4096]:
         return read_graphml(source, text, options)
     if suffix == ".gml" or GML_START.search(text, 0, 4096):

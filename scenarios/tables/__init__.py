@@ -2,19 +2,22 @@
 
 from .align import align_columns
 from .classes import merge_labels
+from .held_out import matched, read_test
 from .nodes import node_order
 from .options import TableOptions
 from .parameters import read_parameters
-from .samples import deal_samples, read_samples
+from .samples import deal_and_hold_out, read_samples
 from .sources import store_data
 
 __all__ = [
     "TableOptions",
     "align_columns",
-    "deal_samples",
+    "deal_and_hold_out",
+    "matched",
     "merge_labels",
     "node_order",
     "read_parameters",
     "read_samples",
+    "read_test",
     "store_data",
 ]

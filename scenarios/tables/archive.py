@@ -3,6 +3,7 @@
 import math
 import zipfile
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO, Any
@@ -15,6 +16,7 @@ from ..limits import MAX_FILE_BYTES, MAX_TABLE_CELLS
 from ..unpacking import File
 from .memory import memory_table
 from .numerals import Exact
+from .sparse import SparseColumns, check_sparse_size, compressed, sparse_columns
 from .table import Column, Table
 
 _OWN_FORMAT = "qdpd_header"
@@ -46,16 +48,20 @@ def read_arrays(file: File) -> dict[str, NDArray[Any]]:
 
 def archive_table(file: File) -> Table:
     arrays = read_arrays(file)
+    matrix = _sparse_matrix(file, arrays) if arrays.keys() >= {"format", "shape", "data"} else None
+    if matrix is not None and _OWN_FORMAT not in arrays:
+        return memory_table(str(file), (matrix, arrays["y"]) if "y" in arrays else matrix)
     if _OWN_FORMAT not in arrays:
         return memory_table(str(file), next(iter(arrays.values())) if len(arrays) == 1 else arrays)
     try:
         numbers, texts = iter(arrays["numbers"]), iter(arrays["texts"].tolist())
         columns: list[Column] = [next(texts if is_text else numbers) for is_text in arrays["is_text"]]
+        whole: Any = columns if matrix is None else SparseColumns(compressed(str(file), matrix), tuple(columns))
         return Table(
             str(file),
             arrays[_OWN_FORMAT].tolist(),
-            columns,
-            range(1, len(columns[0]) + 1),
+            whole,
+            range(1, len(whole[0]) + 1),
             target=next(iter(arrays["target"].tolist()), None),
             row_names=tuple(arrays["row_names"].tolist()),
         )
@@ -63,22 +69,46 @@ def archive_table(file: File) -> Table:
         raise InputError(f"{file} is an incomplete copy of a table. Use the original data.") from None
 
 
+def _sparse_matrix(file: File, arrays: dict[str, NDArray[Any]]) -> Any:
+    """As `scipy.sparse.save_npz` writes it. Its indices are checked before any product trusts them."""
+    from scipy.sparse import load_npz
+
+    try:
+        rows, columns = map(int, arrays["shape"])
+        check_sparse_size(str(file), rows, columns, arrays["data"].size)
+        with file.open() as content:
+            matrix: Any = load_npz(content)
+        if hasattr(matrix, "check_format"):
+            matrix.check_format()
+    except InputError:
+        raise
+    except (*_FAULTS, TypeError, AttributeError, NotImplementedError) as error:
+        raise InputError(f"{file} is not a readable sparse matrix ({error}). Save it again with save_npz.") from None
+    return matrix
+
+
 def write_table(table: Table, path: Path) -> None:
     """Save a table so that `archive_table` gives it back."""
-    mark = table.mark
+    sparse, matrix = sparse_columns(table), dict[str, Any]()
+    columns = sparse.others if sparse else table.columns
+    if sparse:
+        own = sparse.matrix
+        matrix = {"format": b"csr", "shape": own.shape, "data": own.data, "indices": own.indices, "indptr": own.indptr}
+    mark = replace(table, columns=columns).mark if columns else "."
     texts = [
         [cell.replace(".", mark) if isinstance(cell, Exact) else cell for cell in column]
-        for column in table.columns
+        for column in columns
         if isinstance(column, list)
     ]
     np.savez(
         path,
         qdpd_header=np.array(table.header, dtype=str),
-        is_text=np.array([isinstance(column, list) for column in table.columns]),
-        numbers=np.array([column for column in table.columns if not isinstance(column, list)]),
+        is_text=np.array([isinstance(column, list) for column in columns]),
+        numbers=np.array([column for column in columns if not isinstance(column, list)]),
         texts=np.array(texts, dtype=str),
         target=np.array([] if table.target is None else [table.target], dtype=np.int64),
         row_names=np.array(table.row_names, dtype=str),
+        **matrix,
     )
 
 

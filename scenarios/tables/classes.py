@@ -21,12 +21,14 @@ def sort_classes(labels: Iterable[str]) -> list[str]:
     return sorted(inside, key=lambda label: (rank[inside[label]], label))
 
 
-def merge_labels(labels: Sequence[Sequence[str]]) -> tuple[str, str]:
-    """The two classes over all agents, in sorted order. The last is +1."""
+def merge_labels(labels: Sequence[Sequence[str]], most: int = 2) -> tuple[str, ...]:
+    """The classes over all agents, in sorted order. Of two, the last is +1."""
     classes = sort_classes(canonical(label) for own in labels for label in own)
-    if len(classes) != 2 or len({canonical(unquoted(label)) for label in classes}) != 2:
+    if not 2 <= len(classes) <= most or len({canonical(unquoted(label)) for label in classes}) != len(classes):
+        more = ' For more classes, set problem.cost = "softmax".' * (len(classes) > most == 2)
+        wanted = f"2 to {most:,}" if most > 2 else "two"
         raise InputError(
-            f"Classification needs two classes, but the agents' data hold {len(classes)}: "
-            f"{listing(classes)}. Check problem.target, and spell each class alike everywhere."
+            f"Classification needs {wanted} classes, but the agents' data hold {len(classes)}: "
+            f"{listing(classes)}. Check problem.target, and spell each class alike everywhere.{more}"
         )
-    return classes[0], classes[1]
+    return tuple(classes)

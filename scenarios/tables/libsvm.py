@@ -4,6 +4,7 @@ import math
 import re
 from array import array
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from ..limits import MAX_DIMENSION
 from .cells import check_size
 from .numerals import parse_number
 from .options import TableOptions
-from .table import Column, Table
+from .sparse import SparseColumns, compressed, stays_sparse
+from .table import Table
 
 _SAMPLE_LINE = re.compile(r"\s*[^\s:;]+(\s+qid:\S+)?(\s+-?\d+:[^\s:;]*)+\s*(#.*)?")
 
@@ -55,12 +57,20 @@ def libsvm_table(source: str, lines: list[str], options: TableOptions) -> Table:
     positions = np.asarray(indices)
     first = min(int(positions.min()), 1) if options.index_base is None else options.index_base
     last = int(positions.max())
-    check_size(source, len(labels), last - first + 1)
-    matrix = np.zeros((last - first + 1, len(labels)))
-    matrix[positions - first, np.repeat(np.arange(len(labels)), counts)] = values
-    columns: list[Column] = [*matrix, labels]
+    width, rows = last - first + 1, np.repeat(np.arange(len(labels)), counts)
+    columns: Any
+    if stays_sparse(len(labels), width, len(values)):
+        from scipy.sparse import coo_array
+
+        entries = coo_array((np.asarray(values), (rows, positions - first)), (len(labels), width))
+        columns = SparseColumns(compressed(source, entries), (labels,))
+    else:
+        check_size(source, len(labels), width)
+        matrix = np.zeros((width, len(labels)))
+        matrix[positions - first, rows] = values
+        columns = [*matrix, labels]
     header = [*map(str, range(first, last + 1)), "label"]
-    return Table(source, header, columns, line_numbers, len(matrix), decimal=options.decimal, indexed=True)
+    return Table(source, header, columns, line_numbers, width, decimal=options.decimal, indexed=True)
 
 
 def _parse_pairs(place: str, words: list[str], options: TableOptions) -> dict[int, float]:

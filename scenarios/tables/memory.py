@@ -11,6 +11,7 @@ from ...protocol.errors import InputError
 from ..text import listing
 from .cells import check_size
 from .numerals import Exact, cell_text
+from .sparse import compressed, sparse_columns, sparse_table, stays_sparse
 from .table import Column, Table
 
 _FEATURE_KEYS = ("x", "data", "features", "a")
@@ -41,7 +42,10 @@ def is_pair(data: Any) -> bool:
 def memory_table(source: str, data: Any) -> Table:
     if is_pair(data):
         return _pair_table(source, data[0], data[1])
-    if isinstance(data, Mapping):
+    if hasattr(data, "tocsr") and len(data.shape) == 2:
+        if stays_sparse(data.shape[0], data.shape[1], data.nnz):
+            return sparse_table(source, compressed(source, data))
+    elif isinstance(data, Mapping):
         return _mapping_table(source, data)
     if hasattr(data, "column_names"):
         return _mapping_table(source, {name: data[name] for name in data.column_names})
@@ -107,12 +111,9 @@ def _pair_table(source: str, features: Any, target: Any) -> Table:
             f"{source}: X has {len(left.lines)} rows, but y has {len(right.lines)} rows and "
             f"{len(right.columns)} column(s). Give y one value for each row of X."
         )
-    return replace(
-        left,
-        header=[*left.header, "target"],
-        columns=[*left.columns, *right.columns],
-        target=len(left.columns),
-    )
+    sparse = sparse_columns(left)
+    columns: Any = replace(sparse, others=(right.columns[0],)) if sparse else [*left.columns, right.columns[0]]
+    return replace(left, header=[*left.header, "target"], columns=columns, target=len(left.columns))
 
 
 def _mapping_table(source: str, data: Mapping[Any, Any]) -> Table:

@@ -13,14 +13,17 @@ from ..text import Notice, listing, unheard
 from .gaps import Gaps, is_gap
 from .numerals import canonical, cell_text, is_number, unquoted
 from .options import TableOptions
+from .points import find_points, padded, read_points
 from .service import SERVICE_NAMES, holds_switches, in_service
 from .sources import find_parts, load_tables
+from .sparse import sparse_columns
 from .table import Table, bare_name, default_name
 
 _NAME_COLUMNS = ("name", "id", "agent", "node", "generator", "unit", "i")
-_STATUS = "status"
+_STATUS, _LOAD, _POINTS = "status", "load", "points"
 _SPELLINGS = {
     _STATUS: SERVICE_NAMES,
+    _LOAD: ("load", "demand", "pd", "localload", "localdemand"),
     "c0": ("c0", "constant", "const", "constantcost", "constantterm", "fixedcost", "noload", "noloadcost"),
 }
 
@@ -38,24 +41,29 @@ def read_parameters(
 ) -> tuple[Rows, tuple[str, ...]]:
     """The named columns in the order asked, and the rows' names if the table has any.
 
-    Of the `optional` columns, "status" turns a row that is out of service into zeros. The others come last, and only
-    if one is not 0: a run folder knows its problem by a hash of these rows.
+    Of the `optional` columns, "status" turns a row that is out of service into zeros, but for its "load". "points"
+    stands for those of a piecewise-linear cost. The rest come last, and only if they are given and say something: a run
+    folder knows its problem by a hash of these rows.
     """
     if options.categorical:
         raise InputError("problem.categorical is for tables of samples, and this cost takes parameters. Remove it.")
-    amounts = [*columns, *(name for name in optional if name != _STATUS)]
-    blocks = []
+    amounts = [*columns, *(name for name in optional if name not in (_STATUS, _LOAD, _POINTS))]
+    blocks, loads, curves = [], list[float](), []
     names: list[str] = []
     for table, own in load_tables(find_parts(data, base)[0], options, notice, private):
+        if sparse_columns(table):
+            raise InputError(f"{table.source} is a large sparse table. This cost takes a row of parameters an agent.")
         table = replace(table, text_fix="Correct it.")
         ignored = table.find_all(own.ignore, "problem.ignore")
         available = [position for position in range(len(table.columns)) if position not in ignored]
-        found = dict(zip(columns, _find_columns(table, columns, available), strict=True))
-        found |= _find_optional(table, optional, available)
-        others = [position for position in available if position not in found.values()]
+        points = find_points(table, available) if _POINTS in optional and not others_allowed else []
+        needed = _needed(table, columns, bool(points)) if _POINTS in optional else columns
+        found = dict(zip(needed, _find_columns(table, needed, available), strict=True))
+        found |= _find_optional(table, [name for name in optional if name != _POINTS], available)
+        others = [position for position in available if position not in (*found.values(), *points)]
         table.check_saved(list(found.values()) if others_allowed else available)
         if not others_allowed:
-            _refuse_unknown(table, others, ignored, [*columns, *optional])
+            _refuse_unknown(table, others, ignored, [*columns, *(name for name in optional if name != _POINTS)])
         serving = np.ones(len(table.lines), dtype=bool)
         if _STATUS in found:
             ignore = f"problem.ignore = {table.key([*ignored, found[_STATUS]])}"
@@ -70,11 +78,23 @@ def read_parameters(
             rows = f"row{'s' * (len(idle) > 1)} {', '.join(idle[:12])}{', …' * (len(idle) > 12)}"
             notice(f"{table.source}, {rows}: out of service. Such an agent makes nothing, but relays.")
         blocks.append(block)
+        loads += _numbers(table, [found[_LOAD]], options).tolist() if _LOAD in found else []
+        curves += read_points(table, points, serving)
         names += _row_names(table, others)
     values = np.concatenate(blocks)
     width = len(amounts) if values[:, len(columns) :].any() else len(columns)
-    parameters = Rows(np.ascontiguousarray(values[:, :width]), tuple(amounts[:width]), np.empty(0))
+    if 0 < len(loads) < len(values):
+        raise InputError("Only some of the tables of problem.data have a column `load`. Give it to all, or to none.")
+    point_names, point_values = padded(curves)
+    whole = np.hstack([values[:, :width], np.reshape(loads, (len(values), -1)), point_values])
+    parameters = Rows(whole, (*amounts[:width], *[_LOAD] * bool(loads), *point_names), np.empty(0))
     return parameters, tuple(names) if len(names) == len(values) else ()
+
+
+def _needed(table: Table, columns: Sequence[str], has_points: bool) -> list[str]:
+    """A table with a header may leave out c2; and c1 too, if its costs are given by points."""
+    spare, named = ("c2", "c1")[: 1 + has_points] * any(table.header), set(map(bare_name, table.names))
+    return [name for name in columns if name in named or name not in spare]
 
 
 def _numbers(table: Table, positions: list[int], options: TableOptions) -> Floats:

@@ -48,15 +48,15 @@ def find_roles(table: Table, options: TableOptions, group: int | None) -> Roles:
     return Roles(target, features, categorical, ignored)
 
 
-def check_text(table: Table, roles: Roles, classify: bool) -> None:
+def check_text(table: Table, roles: Roles, classes: int) -> None:
     """Refuses all columns of text at once, with the keys that would make the table usable."""
     numeric = [position for position in roles.features if position not in roles.categorical]
-    texts = [position for position in numeric + [roles.target] * (not classify) if _holds_words(table, position)]
+    texts = [position for position in numeric + [roles.target] * (not classes) if _holds_words(table, position)]
     if not texts:
         return
     first = texts[0]
     row = next(row for row, cell in enumerate(table.columns[first]) if not is_gap(cell_text(cell)))
-    label = next(_two_valued(table, texts), None) if classify else None
+    label = next(_two_valued(table, texts), None) if classes == 2 else None
     if label is not None and len(_distinct(table, roles.target)) > 2:
         raise InputError(
             f"{table.source}: {table.column_name(label)} holds two classes, but the target is taken to be "
@@ -69,7 +69,8 @@ def check_text(table: Table, roles: Roles, classify: bool) -> None:
     if roles.target in texts:
         fix += (
             f"The target, {table.column_name(roles.target)}, must hold numbers: name another with problem.target, "
-            f'or for two classes use the cost "logistic". Leave text out with {ignore}, or encode it with {encode}.'
+            f'or for classes use the cost "logistic" or "softmax". '
+            f"Leave text out with {ignore}, or encode it with {encode}."
         )
     else:
         fix += f"Encode {them} with {encode}, or leave {them} out with {ignore}."

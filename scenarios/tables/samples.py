@@ -1,4 +1,7 @@
-"""Tables of samples: features and a target, whole or dealt to the agents."""
+"""Tables of samples: features and a target, whole or dealt to the agents.
+
+`classes` is the most that the target may have, and 0 if it is a number.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,50 +9,55 @@ from pathlib import Path
 
 import numpy as np
 
+from ...agent.held_out import held_out, split_own
 from ...protocol.arrays import Floats, Integers
 from ...protocol.errors import InputError, suggestion
-from ...protocol.rows import Rows
+from ...protocol.rows import Rows, SparseMatrix
 from ..text import Notice, counted, listing, unheard
 from .align import align_columns
 from .categories import encode_features, note_lookalikes
 from .cells import check_size
 from .classes import merge_labels, sort_classes
+from .dealing import deal
 from .gaps import Gaps
 from .nodes import node_order
-from .numerals import sort_labels
+from .numerals import is_number, sort_labels
 from .options import TableOptions
 from .roles import Roles, check_text, find_roles, target_fix
 from .sources import find_parts, load_tables
+from .sparse import check_sparse_size, feature_matrix, narrowed, sparse_columns, stays_sparse
 from .table import Table
 
-_SPLITS = ("order", "random", "sorted", "files")
+_DIRICHLET = "dirichlet"
+_SPLITS = ("order", "random", "sorted", _DIRICHLET, "files")
+_FEW_CLASSES = 20
 
 
 def read_samples(
-    data: object, base: Path, options: TableOptions, *, classify: bool, notice: Notice = unheard, private: bool = False
+    data: object, base: Path, options: TableOptions, *, classes: int, notice: Notice = unheard, private: bool = False
 ) -> Rows:
     """One whole table. Several files are stacked."""
     parts, per_agent = find_parts(data, base)
     if not per_agent:
-        return _to_rows(*load_tables(parts, options, notice, private)[0], classify, notice)[0]
-    shares = _read_shares(parts, options, classify, notice)
-    features = np.concatenate([share.features for share in shares])
-    return replace(shares[0], features=features, target=np.concatenate([share.target for share in shares]))
+        return _to_rows(*load_tables(parts, options, notice, private)[0], classes, notice)[0]
+    return stacked(_read_shares(parts, options, classes, notice))
 
 
-def deal_samples(
+def deal_and_hold_out(
     data: object,
     base: Path,
     options: TableOptions,
     *,
-    classify: bool,
+    classes: int,
     split: str,
     agents: int,
     seed: int,
     nodes: Sequence[str] = (),
     notice: Notice = unheard,
-) -> list[Rows]:
-    """Each agent's rows, all with the same columns and labels."""
+    concentration: float = 1.0,
+    share: float = 0.0,
+) -> tuple[list[Rows], Rows | None]:
+    """Each agent's rows, all with the same columns and labels; and the `share` of the rows that is held out."""
     parts, per_agent = find_parts(data, base)
     if per_agent or split == "files":
         if split not in ("order", "files"):
@@ -62,32 +70,49 @@ def deal_samples(
                 f"problem.data names {len(parts)} table(s), one for each agent, but the network has "
                 f"{agents} agents. Change problem.data or network.agents."
             )
-        return _read_shares(parts, options, classify, notice)
+        shares = _read_shares(parts, options, classes, notice)
+        if not share:
+            return shares, None
+        shares, tests = map(
+            list, zip(*(split_own(own, share, seed, i) for i, own in enumerate(shares, 1)), strict=True)
+        )
+        return shares, _some(stacked(tests), share)
     whole, options = load_tables(parts, options, notice)[0]
-    group = None if split in _SPLITS else _group_column(whole, split)
-    rows, table = _to_rows(whole, options, classify, notice, group)
+    is_column = split not in _SPLITS or (split == _DIRICHLET and split in whole.header)
+    rows, table, group = _to_rows(whole, options, classes, notice, _group_column(whole, split) if is_column else None)
     if skipped := len(whole.lines) - len(table.lines):
         table = replace(
             table, source=f"{table.source}, less the {counted(skipped, 'row')} that problem.missing skipped,"
         )
+    held = np.zeros(len(rows.target), bool)
+    if share:
+        held = held_out(rows, share, seed, groups=[] if group is None else [table.labels(group)])
+    kept = np.flatnonzero(~held)
     if group is not None:
-        hands = _deal_by_group(table, group, agents, nodes)
-    elif len(rows.target) < agents:
+        hands = [hand[~held[hand]] for hand in _deal_by_group(table, group, agents, nodes)]
+    elif len(kept) < agents:
         raise InputError(
-            f"{table.source} has {counted(len(rows.target), 'row')}, too few for {agents} agents. "
-            "Lower network.agents, or give a smaller graph or more rows."
+            f"{table.source} has {counted(len(kept), 'row')}{' besides those held out' * bool(share)}, too few for "
+            f"{agents} agents. Lower network.agents, or give a smaller graph or more rows."
         )
     else:
-        hands = np.array_split(_row_order(rows.target, split, seed), agents)
-    return [replace(rows, features=rows.features[hand], target=rows.target[hand]) for hand in hands]
+        hands = [kept[hand] for hand in deal(rows.target[kept], bool(classes), split, agents, seed, concentration)]
+    return list(rows.each_of(hands)), _some(rows.only(np.flatnonzero(held)), share) if share else None
 
 
-def _row_order(target: Floats, split: str, seed: int) -> Integers:
-    if split == "random":
-        if seed < 0:
-            raise InputError(f"problem.seed is {seed}. Set it to 0 or more.")
-        return np.random.default_rng(seed).permutation(len(target))
-    return np.argsort(target, kind="stable") if split == "sorted" else np.arange(len(target))
+def _some(test: Rows, share: float) -> Rows:
+    if not len(test.target):
+        raise InputError(f"problem.test = {share:g} holds out no row of so small a table. Raise it, or remove it.")
+    return test
+
+
+def stacked(shares: Sequence[Rows]) -> Rows:
+    whole = replace(shares[0], target=np.concatenate([share.target for share in shares]))
+    if not any(share.sparse for share in shares):
+        return whole.with_matrix(np.concatenate([share.features for share in shares]))
+    from scipy.sparse import vstack
+
+    return whole.with_matrix(vstack([share.as_sparse() for share in shares], format="csr"))
 
 
 def _group_column(table: Table, split: str) -> int:
@@ -115,18 +140,41 @@ def _deal_by_group(table: Table, group: int, agents: int, nodes: Sequence[str]) 
 
 
 def _to_rows(
-    table: Table, options: TableOptions, classify: bool, notice: Notice, group: int | None = None
-) -> tuple[Rows, Table]:
-    """Also returns the table of the rows that were kept."""
+    table: Table, options: TableOptions, classes: int, notice: Notice, group: int | None = None
+) -> tuple[Rows, Table, int | None]:
+    """Also returns the table of the rows that were kept, and the place of the `group` column in that."""
+    if table.is_grid:
+        raise InputError(f'{table.source} is a power grid, not a table of samples. Set problem.cost = "dispatch".')
     roles = find_roles(table, options, group)
-    labels = {*roles.categorical, *([roles.target] if classify else []), *([] if group is None else [group])}
+    if sparse_columns(table):
+        return _sparse_rows(table, roles, options, classes, notice, group)
+    return *_dense_rows(table, roles, options, classes, notice, group), group
+
+
+def _sparse_rows(
+    table: Table, roles: Roles, options: TableOptions, classes: int, notice: Notice, group: int | None
+) -> tuple[Rows, Table, int | None]:
+    if roles.categorical:
+        raise InputError(f"{table.source} is sparse, and its features are numbers. Remove problem.categorical.")
+    named = [roles.target, *([] if group is None else [group])]
+    narrow, group = narrowed(table, roles.features, named), None if group is None else 1
+    own_roles = Roles(0, list(range(len(named), len(narrow.columns))), [], [])
+    rows, kept = _dense_rows(narrow, own_roles, options, classes, notice, group)
+    matrix = feature_matrix(table, roles.features, np.isin(table.lines, kept.lines))
+    return replace(rows, columns=tuple(table.names[each] for each in roles.features)).with_matrix(matrix), kept, group
+
+
+def _dense_rows(
+    table: Table, roles: Roles, options: TableOptions, classes: int, notice: Notice, group: int | None
+) -> tuple[Rows, Table]:
+    labels = {*roles.categorical, *([roles.target] if classes else []), *([] if group is None else [group])}
     used = sorted({*roles.features, roles.target, *labels})
     table.check_saved(used)
-    check_text(table, roles, classify)
+    check_text(table, roles, classes)
     if options.missing == "drop" and (gaps := Gaps(table, used, labels)) and not gaps.fill_every_row:
         table = gaps.dropped()
     try:
-        rows = _convert(table, roles, classify)
+        rows = _convert(table, roles, classes)
         if group is not None:
             table.labels(group)
     except InputError:
@@ -150,37 +198,59 @@ def _gap_fix(table: Table, roles: Roles, gaps: Gaps) -> str:
     return ", or ".join(fixes) + "."
 
 
-def _convert(table: Table, roles: Roles, classify: bool) -> Rows:
+def _convert(table: Table, roles: Roles, most: int) -> Rows:
     matrix, names = encode_features(table, roles.features, roles.categorical)
-    if not classify:
+    if not most:
         fix = "Correct it, or name another column with problem.target."
         return Rows(matrix, names, replace(table, text_fix=fix).numbers([roles.target]).ravel(), (), table.indexed)
     labels = table.labels(roles.target)
     classes = sort_classes(labels)
-    if len(classes) > 2:
-        third = list(dict.fromkeys(labels))[2]
+    are_amounts = len(classes) > max(_FEW_CLASSES, len(labels) / 3) and all(map(is_number, classes))
+    if len(classes) > most == 2:
+        may_be_classes = not are_amounts and len(classes) < len(labels)
+        third, softmax = list(dict.fromkeys(labels))[2], ' For all of them, set problem.cost = "softmax".'
         raise InputError(
-            f"{table.place(labels.index(third), roles.target)}: {third[:40]!r} is a third class. Classification "
-            f"needs two, but the column has {len(classes)}: {listing(classes)}. {target_fix(table, roles)}"
+            f"{table.place(labels.index(third), roles.target)}: {third[:40]!r} is a third class. This cost "
+            f"needs two, but the column has {len(classes)}: {listing(classes)}.{softmax * may_be_classes} "
+            f"{target_fix(table, roles)}"
         )
-    values = np.array([label != classes[0] for label in labels], dtype=np.float64)
-    return Rows(matrix, names, values, tuple(classes), table.indexed)
+    if len(classes) > most or are_amounts:
+        raise InputError(
+            f"{table.source}: {table.column_name(roles.target)} has {len(classes):,} different values in "
+            f"{len(labels):,} rows, too many for classes. Name another column with problem.target, or set "
+            'problem.cost = "least-squares".'
+        )
+    numbers = {label: float(place) for place, label in enumerate(classes)}
+    return Rows(matrix, names, np.array([numbers[label] for label in labels]), tuple(classes), table.indexed)
 
 
-def _read_shares(parts: list[object], options: TableOptions, classify: bool, notice: Notice) -> list[Rows]:
-    shares = [_to_rows(table, own, classify, notice)[0] for table, own in load_tables(parts, options, notice)]
+def _read_shares(parts: list[object], options: TableOptions, most: int, notice: Notice) -> list[Rows]:
+    shares = [_to_rows(table, own, most, notice)[0] for table, own in load_tables(parts, options, notice)]
     indexed = [share.indexed for share in shares]
     names, positions = align_columns([share.columns for share in shares], indexed, bool(options.categorical))
-    check_size("problem.data", sum(len(share.target) for share in shares), len(names))
+    size, non_zeros = (sum(len(share.target) for share in shares), len(names)), sum(each.non_zeros for each in shares)
+    is_sparse = any(share.sparse for share in shares) or (all(indexed) and stays_sparse(*size, non_zeros))
+    if is_sparse:
+        check_sparse_size("problem.data", *size, non_zeros)
+    else:
+        check_size("problem.data", *size)
     classes = tuple(sort_classes(label for share in shares for label in share.labels))
-    if len(classes) > 2:
-        classes = merge_labels([classes])
+    if len(classes) > most:
+        classes = merge_labels([classes], most)
     aligned = []
     for share, places in zip(shares, positions, strict=True):
-        features = np.zeros((len(share.target), len(names)))
-        features[:, places] = share.features
         target = share.target
-        if classify:
+        if most:
             target = np.array([float(classes.index(label)) for label in share.labels])[target.astype(int)]
-        aligned.append(Rows(features, names, target, classes, all(indexed)))
+        rows = Rows(share.features, names, target, classes, all(indexed))
+        aligned.append(rows.with_matrix(_widened(share, places, len(names), is_sparse)))
     return aligned
+
+
+def _widened(share: Rows, places: list[int], width: int, is_sparse: bool) -> "Floats | SparseMatrix":
+    if is_sparse:
+        own = share.as_sparse()
+        return type(own)((own.data, np.array(places)[own.indices], own.indptr), (own.shape[0], width)).sorted_indices()
+    features = np.zeros((len(share.target), width))
+    features[:, places] = share.features
+    return features

@@ -9,10 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...protocol.errors import InputError, suggestion
+from ..matpower.case import is_case, read_case
 from ..text import Notice, check_file, locate, natural_key
 from ..unpacking import File, format_suffixes, open_file
 from .archive import archive_table, write_table
 from .cells import check_size
+from .grid import generator_table
 from .layout import sheet_table, text_table
 from .libsvm import libsvm_table, looks_like_libsvm
 from .memory import dimensions, is_pair, memory_table
@@ -81,12 +83,12 @@ def load_table(part: object, options: TableOptions, agent: int | None = None) ->
     return replace(table, decimal=options.decimal)
 
 
-def store_data(data: object, base: Path, options: TableOptions, folder: Path) -> str | list[str]:
+def store_data(data: object, base: Path, options: TableOptions, folder: Path, key: str = "data") -> str | list[str]:
     """Copy the input into `folder`, and return the value of `problem.data` that reads the copy."""
     parts, per_agent = find_parts(data, base)
     names = []
     for agent, part in enumerate(parts, 1):
-        stem = f"data-{agent}" if per_agent else "data"
+        stem = f"{key}-{agent}" if per_agent else key
         if isinstance(part, Path):
             check_file(part)
             name = stem + format_suffixes(part.name)
@@ -123,6 +125,8 @@ def _file_table(file: File, options: TableOptions) -> Table:
         case "workbook":
             return _workbook_table(file, options)
     text = file.text()
+    if is_case(file, text):
+        return generator_table(read_case(str(file), text))
     if MATRIX_MARKET.match(text):
         raise InputError(f"{file} is a Matrix Market file, which qdpd reads only as a graph. Save it as CSV or .npy.")
     check_size(str(file), text.count("\n"), 2)

@@ -14,8 +14,13 @@ class Params(RegressionParams, frozen=True):
 class LogCosh(Regression[Params]):
     parameters = Params
 
-    def slopes(self, predictions: Floats) -> Floats:
-        return self.params.width * np.tanh((predictions - self.target) / self.params.width)
+    def losses(self, predictions: Floats) -> Floats:
+        scaled = (predictions - self.target) / self.params.width
+        losses: Floats = self.params.width**2 * (np.logaddexp(scaled, -scaled) - np.log(2))
+        return losses
+
+    def slopes(self, predictions: Floats, target: Floats) -> Floats:
+        return self.params.width * np.tanh((predictions - target) / self.params.width)
 
     def bends(self, predictions: Floats) -> Floats:
-        return 1 - (self.slopes(predictions) / self.params.width) ** 2
+        return 1 - (self.slopes(predictions, self.target) / self.params.width) ** 2

@@ -1,0 +1,231 @@
+"""Dispatch on MATPOWER cases, and with linear and piecewise-linear costs."""
+
+import gzip
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from lan_support import Meeting
+from problems_support import ADMMS, for_rounds, solve, solved
+from scipy.optimize import linprog
+from support import ROOT, qdpd_json
+from support import qdpd as command
+
+import qdpd
+from qdpd.scenarios.matpower.case import read_case
+from qdpd.scenarios.matpower.regions import regions
+from qdpd.scenarios.tables.grid import generator_table
+
+slow = pytest.mark.slow
+PGLIB = ROOT / "tests/fixtures/pglib"
+PEAKER = "c2,c1,pmin,pmax\n0.002,10,0,100\n0.003,12,0,100\n0.002,15,0,100\n0.01,300,0,50\n"
+CASE = """function mpc = small
+mpc.version = '2';  % it's version 2
+mpc.baseMVA = 100;
+mpc.bus = [
+  1 3 0  0;
+  2 1 60 0;
+  3 2 0  0;
+  4 1 70 0
+  5 4 500 0;  % isolated
+];
+mpc.gen = [
+  1 0 0 0 0 1 100 1 100 0;
+  3 0 0 0 0 1 100 1 100 10;
+  3 0 0 0 0 1 100 0 100 0;
+  4 0 0 0 0 1 100 1 0 -20;
+  4, 0, 0, 0, 0, 1, 100, 1, 15, ...
+     15;
+];
+mpc.branch = [
+  1 2 0 0 0 0 0 0 0 0 1;
+  2 3 0 0 0 0 0 0 0 0 1;
+  3 4 0 0 0 0 0 0 0 0 1;
+  4 1 0 0 0 0 0 0 0 0 0;
+];
+mpc.gencost = [
+  1 0 0 3 0 0 50 500 100 1500;
+  2 0 0 3 0.1 8 30 0 0 0;
+  2 0 0 2 1 1000 0 0 0 0;
+  2 0 0 2 25 0 0 0 0 0;
+  2 0 0 1 7 0 0 0 0 0;
+];
+mpc.bus_name = {'a; [b'; 'c % d'};
+"""
+
+
+def on_grid(file, method="self-tuning-admm", **keys):
+    return solved(method, network={"topology": str(file)}, cost="dispatch", data=str(file), **keys)
+
+
+def on_table(text, method="self-tuning-admm", run=solved, **keys):
+    Path("units.csv").write_text(text)
+    return run(method, network={"topology": "ring"}, cost="dispatch", data="units.csv", **keys)
+
+
+def totals(run):
+    return [run.summary["dispatch"][key] for key in ("price", "total_cost", "total_power")]
+
+
+@pytest.mark.parametrize(
+    ("case", "method", "price", "cost", "load"),
+    [
+        ("30_ieee", "self-tuning-admm", 52.182254, 5639.2940, 283.4),
+        ("30_ieee", "qdpd", 52.182254, 5639.2940, 283.4),
+        pytest.param("24_ieee_rts", "self-tuning-admm", 49.673952, 61001.2403, 2850, marks=slow),
+        pytest.param("118_ieee", "self-tuning-admm", 25.758442, 93026.7295, 4242, marks=slow),
+    ],
+)
+def test_pglib_cases_reach_their_price_and_cost(case, method, price, cost, load):
+    run = on_grid(PGLIB / f"pglib_opf_case{case}.m.gz", method)
+    assert totals(run) == pytest.approx([price, cost, load], rel=1e-7)
+    assert run.objective == pytest.approx(cost, rel=1e-7)
+    assert run.rounds <= 2000
+
+
+def test_a_peaker_sets_the_price():
+    run = on_table(PEAKER, demand=301)
+    assert (totals(run)[0], run.rounds <= 1000) == (pytest.approx(300.02, rel=1e-7), True)
+
+
+@pytest.mark.parametrize("method", ["qdpd", *ADMMS])
+def test_every_kind_of_unit_in_one_case(method, caplog):
+    """At the price 20, unit 1 is on its second piece, unit 2 makes 60, the pump takes 20, and the last is fixed."""
+    Path("small.m").write_text(CASE)
+    run = on_grid("small.m", method)
+    assert run.summary["dispatch"]["power"] == pytest.approx([75, 60, 0, -20, 15], abs=1e-4)
+    assert totals(run) == pytest.approx([20, 1000 + (360 + 480 + 30) - 500 + 7, 130], rel=1e-6)
+    assert run.summary["names"] == ["G1 bus 1", "G2 bus 3", "G3 bus 3", "G4 bus 4", "G5 bus 4"]
+    assert "line limits and losses are left out" in caplog.text
+
+
+def test_the_graph_follows_the_branches_in_service():
+    assert sorted(regions(read_case("small.m", CASE)).edges) == [(0, 1), (1, 2), (1, 3), (3, 4)]
+    closed = CASE.replace("4 1 0 0 0 0 0 0 0 0 0", "4 1 0 0 0 0 0 0 0 0 1")
+    assert (3, 0) in regions(read_case("small.m", closed)).edges
+
+
+@slow
+def test_processes_verify_and_resume_agree_on_a_case():
+    Path("small.m").write_text(CASE)
+    Path("grid.toml").write_text('[network]\ntopology = "small.m"\n[problem]\ncost = "dispatch"\ndata = "small.m"\n')
+    whole = qdpd_json("run", "grid.toml", "--out", "whole")
+    command("run", "grid.toml", "--engine", "memory", "--set", "stop.rounds=150", "--out", "part", code=3)
+    Path("small.m").unlink()
+    resumed = qdpd_json("resume", "part", "--set", "stop.rounds=200000")
+    assert (resumed["digest"], resumed["dispatch"]) == (whole["digest"], whole["dispatch"])
+    for words in (("inspect", "whole", "--verify"), ("report", "whole"), ("check", "whole/scenario.toml")):
+        command(*words)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("2 0 0 3 0.1 8 30 0", "2 0 0 4 1e-3 0.1 8 30", "line 27, in mpc.gencost: the cost of G2 bus 3 is cubic"),
+        ("2 0 0 3 0.1", "3 0 0 3 0.1", "the cost model 3 is not known"),
+        ("50 500 100 1500", "50 1000 100 1500", "not convex"),
+        ("mpc.gencost", "mpc.other", "has no mpc.gencost"),
+        ("mpc.bus_name", "mpc.bus(:, 3) = mpc.bus(:, 3) / 1e3;\nmpc.bus_name", "line 32: .* is code"),
+        ("mpc.bus_name", "system('touch ran');\nmpc.bus_name", "is code"),
+        ("2 1 60 0", "2 1 60 / 2 0", "is code"),
+        ("2 1 60 0", "2 1 60/2 0", "column 3 is '60/2'"),
+        ("2 3 0 0 0 0 0 0 0 0 1", "2 3 0 0 0 0 0 0 0 0 0", "2 islands"),
+        ("  1 0 0 0 0 1 100", "  9 0 0 0 0 1 100", "there is no bus 9"),
+        ("4 1 70 0", "4 1 700 0", "The loads sum to 760, but the generators in service make 5 to 215"),
+        ("  2 0 0 1 7 0 0 0 0 0;\n", "", "4 rows for 5 generators"),
+        ("'c % d'};", "", "never closed"),
+    ],
+)
+def test_a_case_that_cannot_be_taken_is_refused(old, new, words):
+    Path("small.m").write_text(CASE.replace(old, new, 1))
+    with pytest.raises(qdpd.InputError, match=words):
+        on_grid("small.m")
+    assert not Path("ran").exists()
+
+
+PIECES = [*"[]{};,=%'\"\n\t -.", "...", "%{\n", "%}\n", "1e999", "NaN", "Inf", "mpc.gen", "function", "-1", "0.5", "\0"]
+
+
+@settings(max_examples=400)
+@given(st.lists(st.tuples(st.integers(0, len(CASE)), st.integers(0, 12), st.sampled_from(["", *PIECES])), max_size=4))
+def test_a_damaged_case_is_read_or_refused(edits):
+    text = CASE
+    for place, length, piece in edits:
+        text = text[:place] + piece + text[place + length :]
+    try:
+        case = read_case("small.m", text)
+        table = generator_table(case)
+    except qdpd.InputError as error:
+        assert str(error).startswith("small.m")
+    else:
+        assert table.columns[table.header.index("load")].sum() == pytest.approx(sum(case.loads.values()))
+
+
+def test_windows_line_ends_and_block_comments_change_nothing():
+    text = gzip.decompress((PGLIB / "pglib_opf_case30_ieee.m.gz").read_bytes()).decode()
+    saved = (text + "%{\nmpc.gen = [1];\n%}\n").replace("\n", "\r\n")
+    assert read_case("a", saved) == read_case("a", text)
+
+
+@pytest.mark.parametrize("method", ["qdpd", "self-tuning-admm"])
+@pytest.mark.parametrize(
+    ("table", "keys", "expected"),
+    [
+        ("c2,c1,pmin,pmax\n0,8,0,200\n0.02,10,0,200\n", {"demand": 100}, [8, 800, 100]),
+        ("c2,c1,pmin,pmax\n0.01,8,0,200\n0.02,10,0,200\n0,0,0,0\n", {"demand": 100}, [10, 900, 100]),
+        ("c1,pmin,pmax,load,status\n8,0,50,10,1\n9,0,50,30,1\n1,0,50,40,0\n", {}, [9, 670, 80]),
+        ("pmin,pmax,p1,cost1,p2,cost2,p3,cost3\n0,20,0,5,10,15,20,45\n0,20,0,0,20,40,,\n", {"demand": 35}, [3, 70, 35]),
+    ],
+)
+def test_plain_tables_take_the_same_costs(method, table, keys, expected):
+    assert totals(on_table(table, method, **keys)) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=slow) for seed in range(2, 12))])
+def test_linear_costs_match_a_linear_program(seed):
+    """Prices are whole numbers, so several units often share the one that sets the price."""
+    rng = np.random.default_rng(seed)
+    count = int(rng.integers(3, 12))
+    prices, low = rng.integers(-2, 8, count) * 10.0 ** (seed % 5 - 2), rng.uniform(-20, 20, count)
+    high = low + rng.uniform(1, 300, count)
+    demand = float(rng.uniform(low.sum(), high.sum()))
+    best = linprog(prices, A_eq=np.ones((1, count)), b_eq=[demand], bounds=np.c_[low, high])
+    table = {"c1": prices, "pmin": low, "pmax": high}
+    run = solved(network={"topology": "ring"}, cost="dispatch", data=table, demand=demand)
+    scale = np.abs(prices).max()
+    assert totals(run)[0] == pytest.approx(best.eqlin.marginals[0], abs=1e-6 * scale)
+    assert totals(run)[1:] == [pytest.approx(best.fun, abs=1e-4 * scale), pytest.approx(demand, abs=1e-4)]
+
+
+def test_a_gradient_method_is_refused_linear_costs():
+    with pytest.raises(qdpd.InputError, match=r'nids takes only gradients.*"self-tuning-admm"'):
+        on_table("c1,pmin,pmax\n8,0,200\n9,0,200\n", "nids", demand=100)
+
+
+def test_a_linear_unit_follows_events_over_a_lossy_link():
+    more = {"event": [{"round": 200, "demand": 250}], "link": {"wait": False, "loss": 0.1}}
+    run = on_table("c1,pmin,pmax\n8,0,200\n9,0,200\n12,0,90\n", "edge-admm", demand=100, more=more)
+    assert totals(run) == pytest.approx([9, 2050, 250], rel=1e-6)
+
+
+def test_the_window_changes_no_code_of_a_linear_unit():
+    text = "c1,pmin,pmax\n8,0,200\n9,0,200\n"
+    runs = [on_table(text, "qdpd", solve, demand=100, more=for_rounds(90, check_every=each)) for each in (7, 50)]
+    assert (runs[0].digest, totals(runs[0])) == (runs[1].digest, totals(runs[1]))
+
+
+@slow
+def test_private_units_bring_their_own_loads(commands):
+    tables = ["c1,pmin,pmax,load\n8,0,50,10", "c2,c1,pmin,pmax,load\n0.1,5,0,50,30"]
+    tables.append("pmin,pmax,load,p1,cost1,p2,cost2\n0,50,40,0,0,50,450")
+    for agent, text in enumerate(tables, 1):
+        Path(f"unit-{agent}.csv").write_text(text)
+    Path("private.toml").write_text('[network]\ntopology = "ring"\nagents = 3\n[problem]\ncost = "dispatch"\n')
+    meeting = Meeting(commands, "coordinator", "private.toml")
+    summary = meeting.result(meeting.join("--id", 1, "--count", 3, "--data", "unit-{id}.csv"))
+    expected = {"price": 9, "total_power": 80, "total_cost": 630, "demand": 80}
+    assert {key: summary["dispatch"][key] for key in expected} == pytest.approx(expected, rel=1e-6), json.dumps(summary)
+    assert summary["objective"] == pytest.approx(630, rel=1e-6)
