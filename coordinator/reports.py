@@ -25,6 +25,7 @@ class Gathered(NamedTuple):
     """The first (round, agent) at which a range lost its state."""
     diverged: tuple[int, int] | None
     states: list[bytes] | None
+    absent: Sequence[int]
 
 
 def gather(plan: Plan, start: int, end: int, reports: Sequence[Report], absent: Sequence[int]) -> Gathered:
@@ -34,17 +35,22 @@ def gather(plan: Plan, start: int, end: int, reports: Sequence[Report], absent: 
     for agent, report in enumerate(reports, 1):
         if (report.log.start, report.log.end, report.samples.shape) != (start, end, shape):
             raise AgentLost(agent, "sent a malformed report (it is not the window that was granted)")
-    samples = np.stack([report.samples for report in reports], axis=1)
+
+    def stacked(columns: slice) -> Floats:
+        return np.stack([report.samples[:, columns] for report in reports], axis=1)
+
+    gradient_sums = stacked(np.s_[n : 2 * n]).sum(axis=1)
     states = [report.state for report in reports if report.state is not None]
     gradients, hessians = map(sum, zip(*(report.work or (0, 0) for report in reports), strict=True))
     return Gathered(
         replace(Window.of([report.log for report in reports], absent), work=None if absent else (gradients, hessians)),
-        samples[:, :, :n],
-        samples[:, :, n : 2 * n].sum(axis=1),
-        samples[:, :, 2 * n :],
+        stacked(np.s_[:n]),
+        gradient_sums,
+        stacked(np.s_[2 * n :]),
         _first(report.lost for report in reports),
         _first(report.diverged for report in reports),
         states if len(states) == len(reports) else None,
+        absent,
     )
 
 

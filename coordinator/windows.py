@@ -7,7 +7,9 @@ for each other are granted more as the clock goes on, so that one agent's late r
 
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeAlias
 
 from msgspec.structs import replace
 
@@ -24,7 +26,7 @@ from ..store.window import Window
 from .control.laggards import Laggards
 from .engines.base import AgentLost, Engine
 from .options import Observer
-from .reports import gather, stand_in
+from .reports import Gathered, gather, stand_in
 from .stop.rule import StopRule
 from .term_steps import SharedTerm
 
@@ -32,6 +34,16 @@ _GRANT_AHEAD_SECONDS = 0.25
 _CHECKPOINT_SECONDS = 1.0
 _CHECKPOINT_SHARE = 0.02
 """Of the run's time, at most, goes to writing checkpoints."""
+
+Reports: TypeAlias = Sequence[Report | None]
+
+
+@contextmanager
+def _reading_frames() -> Iterator[None]:
+    try:
+        yield
+    except PeerError as error:
+        raise RunError(f"An agent reported frames that cannot be read: {error}.") from None
 
 
 class Windows:
@@ -57,8 +69,12 @@ class Windows:
         """Grants run out at the limit, after a verdict, and where the stop rule wants the agents probed."""
         self._grant(self._recorder.rounds)
         while self._granted:
-            reports = self._engine.collect(self._recorder.rounds, self._granted[0])
-            self._take(self._granted.popleft(), reports, more=True)
+            self._take(self._granted[0], self._next_granted, more=True)
+
+    def _next_granted(self, start: int, end: int) -> Reports:
+        reports = self._engine.collect(start, end)
+        self._granted.popleft()
+        return reports
 
     def keep_time(self) -> None:
         """Called while the engine waits."""
@@ -76,9 +92,9 @@ class Windows:
             self.seconds = min(self.seconds, self.clock.run_time(deadline))
         reached = engine.halt()
         while recorder.rounds < (end := self._stop.window_end(recorder.rounds)) <= reached:
-            self._take(end, engine.collect(recorder.rounds, end))
+            self._take(end, engine.collect)
         if reports := engine.cut(recorder.rounds, reached):
-            self._take(reached, reports)
+            self._take(reached, lambda start, end: reports)
 
     def save_at_end(self, saved: Sequence[Saved | None]) -> list[dict[str, float]]:
         """An agent that has died keeps its last checkpoint's state. Returns the outputs, if all gave theirs."""
@@ -115,39 +131,46 @@ class Windows:
             self._engine.grant(end, checkpoint)
             self._granted.append(end)
 
-    def _take(self, end: int, reports: Sequence[Report | None], more: bool = False) -> None:
-        recorder, start = self._recorder, self._recorder.rounds
-        assert recorder.last
+    def _take(self, end: int, collect: Callable[[int, int], Reports], more: bool = False) -> None:
+        recorder = self._recorder
+        # No name holds the reports or the samples. For large n they are big, and so each is freed once it is used.
+        window, states = self._record(self._gather(end, collect(recorder.rounds, end)), more)
+        if states and (not self._crosscheck or self._crosscheck.is_consistent):
+            began = time.monotonic()
+            recorder.note_control(self._engine.control_counts())
+            self._save(states, None, [])
+            pause = (time.monotonic() - began) / _CHECKPOINT_SHARE
+            self._next_checkpoint = max(self._next_checkpoint, began + pause)
+        if self._laggards:
+            self._laggards.judge(window)
+        self._show()
+
+    def _gather(self, end: int, reports: Reports) -> Gathered:
+        start, last = self._recorder.rounds, self._recorder.last
+        assert last
         absent, began = [i for i, each in enumerate(reports, 1) if not each], self.clock.run_time(self.clock.due(start))
-        whole = [
-            each or stand_in(self._header, i, start, end, recorder.last, began) for i, each in enumerate(reports, 1)
-        ]
-        try:
+        whole = [each or stand_in(self._header, i, start, end, last, began) for i, each in enumerate(reports, 1)]
+        with _reading_frames():
             found = gather(self._plan, start, end, whole, absent)
             self._note_packets(end, reports)
-            if link := self._altered_link(found.window):
+        return found
+
+    def _record(self, found: Gathered, more: bool) -> tuple[Window, list[bytes] | None]:
+        window, end = found.window, found.window.end
+        with _reading_frames():
+            if link := self._altered_link(window):
                 how = f"took a damaged packet from agent {link[0]}, which had passed its check"
                 raise AgentLost(link[1], how, False, "Mend the link, or lower stop.check_every.")
             x = of_present(found.x[-1], self._plan, end)
-            steps = self._term.steps([*self._plan.traced_rounds(start, end), end], found.x, found.gradient_sums)
+            steps = self._term.steps([*self._plan.traced_rounds(window.start, end), end], found.x, found.gradient_sums)
             self._stop.judge(end, x, (steps.mappings if steps else found.gradient_sums)[-1], found.diverged, found.lost)
-            if absent:
+            if found.absent:
                 self._stop.withdraw()
             if more:
                 self._grant(end)
                 self.note_time()
-            recorder.add(found.window, found.x, found.gradient_sums, found.sent, steps)
-        except PeerError as error:
-            raise RunError(f"An agent reported frames that cannot be read: {error}.") from None
-        if found.states and (not self._crosscheck or self._crosscheck.is_consistent):
-            began = time.monotonic()
-            recorder.note_control(self._engine.control_counts())
-            self._save(found.states, None, [])
-            pause = (time.monotonic() - began) / _CHECKPOINT_SHARE
-            self._next_checkpoint = max(self._next_checkpoint, began + pause)
-        if self._laggards:
-            self._laggards.judge(found.window)
-        self._show()
+            self._recorder.add(window, found.x, found.gradient_sums, found.sent, steps)
+        return window, found.states
 
     def _altered_link(self, window: Window) -> tuple[int, int] | None:
         if not window.by_link:
