@@ -150,7 +150,9 @@ def _summary(
             history, found = session.stop.history, session.optimality
             ending.message = explain(ending.status, inputs, session.scenario, header, history, last.round, found)
         # The central solve needs all rows; and a cost that has just failed or hung is best left alone.
-        stopped = ending.status in ("failed", "interrupted") and inputs.parts["problem"].sha256
+        stopped = ending.status in ("failed", "interrupted") and (
+            inputs.parts["problem"].sha256 or "term" in inputs.parts
+        )
         if inputs.scenario.problem.optimum is not None or not (any(header.private) or stopped):
             near = np.zeros(plan.dimension) if ending.status == "diverged" else answer_of(x, last.answer)
             with suppress(KeyboardInterrupt), interrupts.unshielded():

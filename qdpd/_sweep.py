@@ -44,9 +44,11 @@ class Sweep:
         return f"<pre>{escape(repr(self))}</pre>"
 
     def plot(
-        self, *against: Literal["rounds", "bits", "wire", "time", "gradients"], show: Literal["error", "gap"] = "error"
+        self,
+        *against: Literal["rounds", "bits", "wire", "time", "gradients"],
+        show: Literal["error", "objective", "gap", "test"] = "error",
     ) -> "Figure":
-        """The error, or the objective's gap, against each of these, as a matplotlib figure. By default the first three.
+        """A matplotlib figure of what `show` names, against each of these. By default the first three.
 
         With one, the figure is as wide as a journal's column.
         """

@@ -229,3 +229,12 @@ def test_private_units_bring_their_own_loads(commands):
     expected = {"price": 9, "total_power": 80, "total_cost": 630, "demand": 80}
     assert {key: summary["dispatch"][key] for key in expected} == pytest.approx(expected, rel=1e-6), json.dumps(summary)
     assert summary["objective"] == pytest.approx(630, rel=1e-6)
+
+
+@slow
+def test_a_price_that_rests_at_a_kink_is_not_called_stalled():
+    case = str(PGLIB / "pglib_opf_case118_ieee.m.gz")
+    run = solve("qdpd", network={"topology": case}, cost="dispatch", data=case, more={"stop": {"rounds": 6000}})
+    assert "may rest at a kink" in run.message and "self-tuning-admm" in run.message
+    resumed = qdpd_json("resume", run.folder, "--set", "stop.rounds=30000")
+    assert resumed["dispatch"]["price"] == pytest.approx(25.758442, rel=1e-7)

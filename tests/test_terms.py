@@ -221,3 +221,8 @@ def test_private_rows_give_the_pooled_lasso(commands):
     summary = meeting.result(meeting.join("--id", 1, "--count", 3, "--data", "rows-{id}.csv"))
     assert_same(np.array(summary["x"]), lasso())
     assert summary["objective"] == pytest.approx(solved(**DIABETES, l1=2.0).objective, rel=1e-9)
+
+
+def test_a_fault_in_a_term_names_the_users_line():
+    run = solve(**DIABETES, term=lambda point, step: point[:2])
+    assert (run.status, "test_terms.py, line" in run.message, "no minimum" in run.message) == ("failed", True, False)

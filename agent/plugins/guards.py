@@ -7,6 +7,7 @@ import sysconfig
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from types import FrameType
 from typing import Any, TypeVar
 
@@ -46,7 +47,7 @@ def call(what: str, function: Callable[..., Any], /, *args: Any, **keywords: Any
 
 def _returning_line(function: Callable[..., Any], args: tuple[Any, ...]) -> str:
     """Calls the function again to see which line returns, since a bad value leaves no traceback."""
-    code = getattr(inspect.unwrap(function), "__code__", None)
+    code = getattr(inspect.unwrap(function.func if isinstance(function, partial) else function), "__code__", None)
     if code is None:
         return ""
     lines = [code.co_firstlineno]

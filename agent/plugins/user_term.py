@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -24,7 +25,7 @@ class UserTerm(Term):
         """From a class, an object, or the step itself as a function."""
         source = plugins.find(part)
         if not isinstance(source, type) and not hasattr(source, "proximal"):
-            return cls(lambda point, step: source(point, step, **part.params), None)
+            return cls(partial(source, **part.params), None)
         made = construct(part, source) if isinstance(source, type) else source
         require_methods(made, "term", "proximal")
         return cls(made.proximal, getattr(made, "value", None))

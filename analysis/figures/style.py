@@ -22,7 +22,7 @@ INK, FAINT = "#333333", "#E6E6E6"
 PANEL_WIDTH, SMALL = 5.0, 8.5
 """In inches and points: a figure this wide, with no smaller text, can still be read in a narrow window."""
 _LOG_ROUNDS_FROM = 300
-_DASHES, _MARKERS = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (2, 1))), "os^Dv<>P"
+_DASHES, _MARKERS = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (2, 1))), "os^Dv<>PXp*"
 
 
 class NotebookFigure(Figure):
@@ -50,7 +50,7 @@ def canvas(panels: int = 1, width: float = PANEL_WIDTH, height: float = 3.3) -> 
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """No two of the first 40 have the same dashes and marker, so they need no colour to be told apart."""
+    """No two of the first 55 have the same dashes and marker, so they need no colour to be told apart."""
     look = {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.2}
     return look | {
         "marker": _MARKERS[index % len(_MARKERS)],

@@ -104,6 +104,9 @@ class Diagnosis:
             if self._is_creeping():
                 cure = cure or f'Try algorithm.name = "{_admm_for(self.header.plan)}", or raise stop.rounds.'
                 return f"It is creeping over a stretch where the cost hardly curves, with no end in sight. {cure}"
+            if self._may_rest_at_a_kink() and not cure:
+                quicker = quicker_method(self.header.plan) or ""
+                return f"The states may rest at a kink of the cost for long, and then move on. {MORE} {quicker}".strip()
             return f"It has stalled, and more rounds will not help. {cure or self._last_resort(error)}"
         if not is_steady:
             return f"It is still improving, but ever more slowly. {cure or quicker_method(self.header.plan) or MORE}"
@@ -134,6 +137,12 @@ class Diagnosis:
         path = [mean for _, mean, *_ in self.history.progress] + [self.found.x.mean(axis=0)]
         whole, steps = np.linalg.norm(path[-1] - path[0]), np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
         return bool(whole > max(0.02 * np.linalg.norm(path[-1]), 0.95 * steps))
+
+    def _may_rest_at_a_kink(self) -> bool:
+        """The dual variables go on changing meanwhile, which the stop rule does not see."""
+        plan = self.header.plan
+        is_exact = not (plan.algorithm.sha256 or plan.quantizer.sha256 or range_kind(plan.quantizer).is_fixed())
+        return is_exact and not plan.is_smooth and not range_advice(plan)
 
     def _limit_of_precision(self, error: float) -> str | None:
         found, tolerance = self.found, self.scenario.stop.tolerance
