@@ -46,6 +46,21 @@ class NodeParts(NamedTuple):
     start: Vector
 
 
+class SavedNode(NamedTuple):
+    """A node between rounds. A checkpoint holds it as a list, which in format 1 ends with `diverged`."""
+
+    round: int
+    state: Any
+    links: list[Any]
+    generator: Any = None
+    """None if nothing has been drawn."""
+    lost: int | None = None
+    diverged: int | None = None
+    gradients: int = 0
+    hessians: int = 0
+    chosen: float | None = None
+
+
 class Node(ABC):
     """One agent, which your own loop drives over your own transport. It opens no socket, thread or file.
 
@@ -192,20 +207,24 @@ class Node(ABC):
         generator = self._rng.bit_generator.state
         try:
             work = self.work.gradients, self.work.hessians, self.cost.chosen
-            return dumps([self.round, self._state, self._save_links(), generator, self.lost, self.diverged, *work])
+            return dumps(
+                SavedNode(self.round, self._state, self._save_links(), generator, self.lost, self.diverged, *work)
+            )
         except TypeError as error:
             raise UserCodeError(f"a checkpoint cannot hold the state: {error}") from None
 
     def restore(self, saved: bytes) -> None:
         """For a node that has not yet sent anything. Raises PeerError for a state of another form."""
         try:
-            round_number, state, links, generator, self.lost, self.diverged, *work = loads(saved)
-            self.work.gradients, self.work.hessians, *chosen = work or (0, 0)  # Format 1 has no counts.
-            self.cost.at(0).chosen = next(iter(chosen), None)
-            if self.plan.algorithm.sha256 is None and state.keys() != self._state.keys():
+            found = SavedNode(*loads(saved))
+            self.lost, self.diverged, self.cost.at(0).chosen = found.lost, found.diverged, found.chosen
+            self.work.gradients, self.work.hessians = found.gradients, found.hessians
+            if self.plan.algorithm.sha256 is None and found.state.keys() != self._state.keys():
                 raise ValueError("other keys")
-            self._state, self._rng.bit_generator.state = state, generator
-            self._restore_links(round_number, links)
+            self._state = found.state
+            if found.generator is not None:
+                self._rng.bit_generator.state = found.generator
+            self._restore_links(found.round, found.links)
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             raise PeerError(f"not a state of this node ({error})") from None
 

@@ -5,6 +5,7 @@ python benchmarks/measure.py [--pairs N] [NAME ...]
 
 import argparse
 import importlib.util
+import os
 import resource
 import shutil
 import statistics
@@ -17,6 +18,7 @@ from contextlib import chdir
 from functools import partial
 from pathlib import Path
 from typing import TypeAlias
+from unittest.mock import patch
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -127,12 +129,27 @@ def packing() -> Figures:
 
 
 def in_memory() -> Figures:
-    small, large, huge = (run("paper", "memory", **ring_keys(n, k)) for n, k in ((100, 300), (1000, 300), (10_000, 50)))
+    large, huge = (run("paper", "memory", **ring_keys(n, 300), network__topology="small-world") for n in (10**4, 10**5))
     return {
-        "time per round, 1,000 agents against 100": large.round_seconds / small.round_seconds,
-        "10,000 against 1,000": huge.round_seconds / large.round_seconds,
-        "10,000 agents, peak MB": huge.peak_megabytes,
+        "time per round, 100,000 agents against 10,000": huge.round_seconds / large.round_seconds,
+        "100,000 agents, peak MB": huge.peak_megabytes,
     }
+
+
+def arrays() -> Figures:
+    figures = {}
+    for agents, rounds in ((12, 10_000), (1200, 3000)):
+        ours = run("paper", "memory", **ring_keys(agents, rounds)).round_seconds
+        script = float(execute(sys.executable, HERE / "numpy_ring.py", agents, rounds).output) / rounds
+        figures[f"time per round against a NumPy script, {agents:,} agents"] = ours / script
+    for cost, scenario in (("least squares", "diabetes"), ("logistic", "cancer")):
+        keys = {"network__agents": 120, "stop__rounds": 300, "stop__tolerance": 0}
+        stacked = run(scenario, "memory", **keys).round_seconds
+        with patch.dict(os.environ, QDPD_STEP="nodes"):
+            figures[f"speed against nodes, {cost}, 120 agents"] = (
+                run(scenario, "memory", **keys).round_seconds / stacked
+            )
+    return figures
 
 
 def long_run() -> Figures:
@@ -152,7 +169,20 @@ def long_run() -> Figures:
 
 MEASURES = {
     each.__name__: each
-    for each in (speed, bundled, processes, thousand, agents, control, dimension, sparse, packing, in_memory, long_run)
+    for each in (
+        speed,
+        bundled,
+        processes,
+        thousand,
+        agents,
+        control,
+        dimension,
+        sparse,
+        packing,
+        in_memory,
+        arrays,
+        long_run,
+    )
 }
 
 

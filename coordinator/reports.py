@@ -1,7 +1,6 @@
 """All agents' reports of one window, checked against the plan and put side by side."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -12,20 +11,7 @@ from ..protocol.logs import AgentLog, LinkLog, LinkNumbers
 from ..protocol.plan import Plan
 from ..store.bodies import Header, Snapshot
 from ..store.window import Window
-from .engines.base import AgentLost
-
-
-class Gathered(NamedTuple):
-    window: Window
-    x: Floats
-    """Indexed by sample, agent and coordinate. The last sample is at the window's end; the others are traced."""
-    gradient_sums: Floats
-    sent: Floats
-    lost: tuple[int, int] | None
-    """The first (round, agent) at which a range lost its state."""
-    diverged: tuple[int, int] | None
-    states: list[bytes] | None
-    absent: Sequence[int]
+from .engines.base import AgentLost, Gathered
 
 
 def gather(plan: Plan, start: int, end: int, reports: Sequence[Report], absent: Sequence[int]) -> Gathered:

@@ -9,7 +9,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeAlias
 
 from msgspec.structs import replace
 
@@ -24,9 +23,9 @@ from ..store.crosscheck import Crosscheck, Mismatch
 from ..store.recorder import Recorder
 from ..store.window import Window
 from .control.laggards import Laggards
-from .engines.base import AgentLost, Engine
+from .engines.base import AgentLost, Engine, Gathered, Reports
 from .options import Observer
-from .reports import Gathered, gather, stand_in
+from .reports import gather, stand_in
 from .stop.rule import StopRule
 from .term_steps import SharedTerm
 
@@ -34,8 +33,6 @@ _GRANT_AHEAD_SECONDS = 0.25
 _CHECKPOINT_SECONDS = 1.0
 _CHECKPOINT_SHARE = 0.02
 """Of the run's time, at most, goes to writing checkpoints."""
-
-Reports: TypeAlias = Sequence[Report | None]
 
 
 @contextmanager
@@ -146,6 +143,8 @@ class Windows:
         self._show()
 
     def _gather(self, end: int, reports: Reports) -> Gathered:
+        if isinstance(reports, Gathered):
+            return reports
         start, last = self._recorder.rounds, self._recorder.last
         assert last
         absent, began = [i for i, each in enumerate(reports, 1) if not each], self.clock.run_time(self.clock.due(start))

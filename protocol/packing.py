@@ -1,10 +1,11 @@
-"""Three ways to write codes in 0 … levels − 1 as bits. docs/formats.md gives each one's layout."""
+"""The ways to write codes in 0 … levels − 1 as bits. docs/formats.md gives each one's layout."""
 
 import re
 from abc import ABC, abstractmethod
 from array import array
 from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from bitarray import bitarray
@@ -16,6 +17,17 @@ from .errors import PeerError
 
 SINGLE_INTEGER_CODES = 128
 """Up to this many codes, `radix` writes one integer. Python's integers take quadratic time above it."""
+
+
+class Word(NamedTuple):
+    """An integer whose digits are codes, the first most significant."""
+
+    digits: int
+    base: int
+
+    @property
+    def bits(self) -> int:
+        return _width(self.base**self.digits)
 
 
 class Packing(ABC):
@@ -36,6 +48,10 @@ class Packing(ABC):
 
     @abstractmethod
     def most_bits(self, count: int) -> int: ...
+
+    def words(self, count: int) -> list[Word] | None:
+        """If it writes this many codes as integers of up to 64 bits: those, in order. Many frames then pack at once."""
+        return None
 
 
 class Memoryless(Packing):
@@ -112,6 +128,10 @@ class Fixed(Memoryless):
     def most_bits(self, count: int) -> int:
         return count * self.width
 
+    def words(self, count: int) -> list[Word]:
+        most = max(1, 62 // self.width)
+        return [Word(min(most, count - start), 1 << self.width) for start in range(0, count, most)]
+
 
 class Radix(Memoryless):
     """The codes are the digits of one integer in base `levels`, or of one per block when there are many."""
@@ -165,6 +185,12 @@ class Radix(Memoryless):
         blocks = self._blocks(count)
         return blocks * self.block_width + _width(self.levels ** (count - blocks * self.digits))
 
+    def words(self, count: int) -> list[Word] | None:
+        blocks = self._blocks(count)
+        rest = count - blocks * self.digits
+        words = [Word(self.digits, self.levels)] * blocks + [Word(rest, self.levels)] * bool(rest)
+        return words if rest <= self.digits else None
+
 
 def _rank(code: int, centre: int) -> int:
     return 2 * (code - centre) if code >= centre else 2 * (centre - code) - 1
@@ -184,7 +210,7 @@ class Prefix(Memoryless):
         for ones in range(1, last + 1):
             first = 1 << (ones - 1)
             self.buckets.append(("1" * ones + "0" * (ones < last), first, _width(min(first, levels - first))))
-        self.words = re.compile("|".join(f"{lead}[01]{{{width}}}" for lead, _, width in self.buckets))
+        self.pattern = re.compile("|".join(f"{lead}[01]{{{width}}}" for lead, _, width in self.buckets))
         self.word_of = lru_cache(4096)(self._word_of)
         self.code_of = lru_cache(4096)(self._code_of)
 
@@ -205,7 +231,7 @@ class Prefix(Memoryless):
 
     def unpack(self, bits: bitarray, count: int) -> tuple[Integers, int]:
         text = bits.to01()
-        words = self.words.findall(text)[:count]
+        words = self.pattern.findall(text)[:count]
         used = "".join(words)
         if len(words) < count or not text.startswith(used):
             raise PeerError("the frame is too short")

@@ -75,6 +75,11 @@ class Neighbourhood(Struct, frozen=True):
     """Set on a directed graph, where the others are of the agents that it hears."""
 
     @property
+    def degree(self) -> float:
+        """The sum of the weights; 1 for an agent that is alone."""
+        return sum(self.weights.values()) or 1.0
+
+    @property
     def outgoing(self) -> list[int]:
         return list(self.weights) if self.receivers is None else self.receivers
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..agent.kinds import method_kind, range_kind
 from ..protocol.errors import PeerError
+from ..protocol.frame_rows import FrameRows, read_rounds
 from ..protocol.frames import FrameCodec, Schedule
 from ..protocol.logs import Connection
 from ..protocol.plan import Plan
@@ -47,7 +48,8 @@ class Tally:
 
     def __init__(self, header: Header) -> None:
         self.plan, self.schedule = header.plan, Schedule(header.plan.layout)
-        self._digest = hashlib.sha256()
+        self._digest, layout = hashlib.sha256(), header.plan.layout
+        self._rows = [FrameRows.for_reading(layout, each) for each in (layout.first_round, layout.later_rounds)]
         self.rounds = self.late_rounds = 0
         self.seconds, self.work = 0.0, (0, 0)
         self._arcs = header.arcs[np.lexsort(header.arcs.T)] + 1
@@ -81,7 +83,7 @@ class Tally:
         if window.by_link:
             bits, clipped = self._add_links(window), np.array([window.clips(i + 1).sum() for i in range(agents)])
         else:
-            bits, clipped = self._hash(window), sent.clipped.reshape(agents, -1).sum(axis=1)
+            bits, clipped = self._hash_rows(window) or self._hash(window), sent.clipped.reshape(agents, -1).sum(axis=1)
         late = np.bincount(window.late[:, 0].astype(np.int64), minlength=agents + 1)[1:]
         by_agent = sent.frames, window.bytes_sent, bits, clipped, late, sent.strangers
         self._sent = self._sent + np.array(by_agent, np.int64).T
@@ -112,6 +114,25 @@ class Tally:
         added = np.array(totals, np.int64)
         self._by_link = self._by_link + added
         return [int(bits) for bits in np.bincount(self._senders, added[:, 2], self.plan.agents)]
+
+    def _hash_rows(self, window: Window) -> list[int] | None:
+        """As `_hash`, on arrays. None leaves the work, and the naming of any fault, to that."""
+        (first, later), sent, agents = self._rows, window.sent, self.plan.agents
+        if not (first and later):
+            return None
+        opening = int(window.start == 0)
+        parts = [(first, opening), (later, window.end - window.start - opening)]
+        sizes = [each.size for exchanges, rounds in parts for each in exchanges * rounds]
+        if not (sent.sizes.reshape(agents if sent.sizes.size > 1 else 1, -1) == sizes).all():
+            return None
+        data, digest = np.frombuffer(sent.data, np.uint8).reshape(agents, -1), self._digest.copy()
+        for (exchanges, rounds), own in zip(parts, np.hsplit(data, [sum(sizes[: opening * len(first)])]), strict=True):
+            for codes in read_rounds(exchanges, own, rounds):
+                if codes is None:
+                    return None
+                digest.update(np.ascontiguousarray(codes, "<i8").data)
+        self._digest = digest
+        return [sum(rounds * each.code_bits for exchanges, rounds in parts for each in exchanges)] * agents
 
     def _hash(self, window: Window) -> list[int]:
         """Feeds the digest by round, agent and exchange. Returns each agent's code bits."""

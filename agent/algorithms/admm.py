@@ -26,12 +26,12 @@ class State(Iterate):
 
 
 class ADMM(Method[Params, State]):
-    parameters, pace_key, rate_model = Params, "relaxation", "jacobian"
+    parameters, pace_key, rate_model, accepts_rows = Params, "relaxation", "jacobian", True
     needs = Needs(range="pooled", hessians_for=("algorithm.penalty", "quantizer.pace"))
 
     def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:
         super().__init__(params, near, cost, period)
-        self.degree = sum(near.weights.values()) or 1.0
+        self.degree = near.degree
 
     @classmethod
     def channels(cls, params: Params, n: int) -> Channels:

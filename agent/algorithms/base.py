@@ -101,6 +101,9 @@ class Method(ABC, Generic[P, S]):
     in its state, and conserves one sum over the agents."""
     accepts_floats: ClassVar[bool] = True
     """It uses only + − × ÷ on vectors, so where n = 1 they may be plain floats."""
+    accepts_rows: ClassVar[bool] = False
+    """One instance can step all agents, whose vectors and weights are then the rows of arrays. For that it must also
+    treat all agents and neighbours alike, and keep in its state only vectors and the flow's memory."""
 
     withheld: frozenset[str] = frozenset()
     """The channels that this agent never sends."""

@@ -18,7 +18,7 @@ class State(Iterate):
 
 
 class GradientTracking(Method[StepParams, State]):
-    parameters, pace_key, rate_model = StepParams, "step_size", "jacobian"
+    parameters, pace_key, rate_model, accepts_rows = StepParams, "step_size", "jacobian", True
     needs = Needs(gradients_only=True)
 
     @classmethod

@@ -20,7 +20,7 @@ class State(Iterate):
 
 
 class NIDS(Method[StepParams, State]):
-    parameters, pace_key, rate_model = StepParams, "step_size", "jacobian"
+    parameters, pace_key, rate_model, accepts_rows = StepParams, "step_size", "jacobian", True
     needs = Needs(gradients_only=True)
 
     @classmethod

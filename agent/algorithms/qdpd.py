@@ -30,7 +30,7 @@ def span_of(gain: float, period: float) -> float:
 
 
 class QDPD(Method[Params, State]):
-    parameters, pace_key, rate_model = Params, "gain", "paper"
+    parameters, pace_key, rate_model, accepts_rows = Params, "gain", "paper", True
     needs = Needs(hessians_for=("network.weight",), lock_step=False, fixed_graph=False)
 
     def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
+from ...protocol.arrays import Floats
 from ...protocol.carrier import Carrier
 from ...protocol.control import (
     Assign,
@@ -65,13 +66,13 @@ class Responder:
         self._test = None
         if self._test_rows and len(self._test_rows.target):
             self._test = replace(problem, rows=self._test_rows).built_in_cost(request.features, request.positions)
-        self._start = problem.start(self.cost.dimension)
-        sizes = survey(self.cost, self._start, problem.agents, request.wants_hessian)
+        self.start = problem.start(self.cost.dimension)
+        sizes = survey(self.cost, self.start, problem.agents, request.wants_hessian)
         self._smoothness = sizes.of[1]
         return sizes
 
     def _describe(self, request: Describe) -> Described:
-        return Described(describe_user_method(request, self.cost, self._start, self._plugins))
+        return Described(describe_user_method(request, self.cost, self.start, self._plugins))
 
     def _prepare(self, request: Prepare) -> Prepared:
         self.prepared = request
@@ -80,7 +81,7 @@ class Responder:
     def make_node(self, carrier: Carrier | None = None, state: bytes | None = None) -> None:
         """Sets `node`: at this state, or else at the epoch's start."""
         plan, state = self.prepared.plan, state or self.prepared.state
-        self.node = build_node(plan, self.prepared.neighbourhood, self.cost, self._start, self._plugins, carrier)
+        self.node = build_node(plan, self.prepared.neighbourhood, self.cost, self.start, self._plugins, carrier)
         try:
             if state:
                 self.node.restore(state)
@@ -102,15 +103,19 @@ class Responder:
         return journal
 
     def _probe(self, request: TakeProbe) -> Probe:
-        plan, cost = self.node.plan, self.node.cost.at(self.node.round)
-        return probe(cost, self.node.x, request.negligible, plan.quantizer_setup.scale, self._smoothness, plan.agents)
+        self.node.cost.at(self.node.round)
+        return self.probe_at(self.node.x, request.negligible)
+
+    def probe_at(self, x: Floats, negligible: float) -> Probe:
+        plan = self.prepared.plan
+        return probe(self.cost, x, negligible, plan.quantizer_setup.scale, self._smoothness, plan.agents)
 
     def _save(self, request: Save) -> Saved:
-        return Saved(self.node.save(), self.node.outputs() | self._scores())
+        return Saved(self.node.save(), self.node.outputs() | self.scores_at(self.node.x))
 
-    def _scores(self) -> Outputs:
+    def scores_at(self, x: Floats) -> Outputs:
         """What the coordinator cannot work out if any rows are private. Each is taken at the agent's own x."""
-        cost, x, scores = self.node.cost.at(self.node.round), self.node.x, {}
+        cost, scores = self.cost, {}
         if (value := cost.value(x)) is not None:
             scores["tangent"] = value - float(cost.gradient(x) @ x)
         if self._test and self._test_rows:

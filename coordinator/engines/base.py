@@ -1,11 +1,13 @@
 """What a session needs of its agents, whichever engine runs them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 from ...agent.clock import Clock
+from ...protocol.arrays import Floats
 from ...protocol.control import Control, Process, Report, Saved
 from ...store.bodies import Checkpoint, ControlCounts, Epoch, Header
+from ...store.window import Window
 
 Answer = TypeVar("Answer", bound=Control)
 
@@ -35,6 +37,25 @@ class AgentInfo(NamedTuple):
     """Tells a process from one that has taken its place."""
     private: str | None
     """The hash of rows that stay with it."""
+
+
+class Gathered(NamedTuple):
+    """All agents' reports of one window, side by side."""
+
+    window: Window
+    x: Floats
+    """Indexed by sample, agent and coordinate. The last sample is at the window's end; the others are traced."""
+    gradient_sums: Floats
+    sent: Floats
+    lost: tuple[int, int] | None
+    """The first (round, agent) at which a range lost its state."""
+    diverged: tuple[int, int] | None
+    states: list[bytes] | None
+    absent: Sequence[int]
+
+
+Reports: TypeAlias = Sequence[Report | None] | Gathered
+"""An engine that has all agents in arrays gives them gathered."""
 
 
 class Engine(Protocol):
@@ -68,13 +89,13 @@ class Engine(Protocol):
 
     def grant(self, until: int, checkpoint: bool) -> None: ...
 
-    def collect(self, start: int, end: int) -> Sequence[Report | None]:
+    def collect(self, start: int, end: int) -> Reports:
         """The reports of this window, the oldest that was granted."""
 
     def halt(self) -> int:
         """Stops all agents. Returns the round to end at: in lock-step, the last that all have finished."""
 
-    def cut(self, start: int, end: int) -> Sequence[Report | None]:
+    def cut(self, start: int, end: int) -> Reports:
         """After a halt, brings all agents to `end`. Returns their reports from `start`, if that is any rounds."""
 
     def save(self) -> Sequence[Saved | None]:

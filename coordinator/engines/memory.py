@@ -17,7 +17,7 @@ from ...agent.telemetry.journal import Journal
 from ...protocol.control import Control, Report, Save, Saved
 from ...protocol.errors import RunError
 from ...store.bodies import Checkpoint, ControlCounts, Epoch, Header
-from .base import AgentInfo, AgentLost, Answer
+from .base import AgentInfo, AgentLost, Answer, Reports
 
 T = TypeVar("T")
 
@@ -60,11 +60,14 @@ class MemoryEngine:
         return self._each(requests, lambda agent, responder: cast(Answer, responder.answer(requests[agent])))
 
     def link(self, header: Header, epoch: Epoch) -> Epoch:
+        self._make_nodes(header, {})
+        return epoch
+
+    def _make_nodes(self, header: Header, states: Mapping[int, bytes]) -> None:
         graph = header.graph
-        self._each(self._responders, lambda _, responder: responder.make_node())
+        self._each(self._responders, lambda agent, responder: responder.make_node(state=states.get(agent)))
         tiers = graph.tiers() if graph.size > _ONE_TIER_AGENTS else [list(range(graph.size))]
         self._tiers = [[self._responders[index + 1].node for index in tier] for tier in tiers]
-        return epoch
 
     def now(self) -> float:
         return time.monotonic()
@@ -78,7 +81,7 @@ class MemoryEngine:
     def grant(self, until: int, checkpoint: bool) -> None:
         self._grants.append((until, checkpoint))
 
-    def collect(self, start: int, end: int) -> list[Report]:
+    def collect(self, start: int, end: int) -> Reports:
         (until, checkpoint), node, clock = self._grants.popleft(), self._responders[1].node, self._clock
         self._journals = [responder.open_window(until) for responder in self._responders.values()]
         with np.errstate(all="ignore"):
@@ -125,7 +128,7 @@ class MemoryEngine:
         self._grants.clear()
         return self._responders[1].node.round
 
-    def cut(self, start: int, end: int) -> list[Report]:
+    def cut(self, start: int, end: int) -> Reports:
         return self._reports(checkpoint=False) if end > start else []
 
     def save(self) -> list[Saved]:

@@ -34,6 +34,7 @@ State: TypeAlias = tuple[Vector, Vector, Codes]
 class Adaptive(Uniform[Parameters, State]):
     """The state is (c, l, memory). The memory is a row of the tables: the signed length of the run."""
 
+    accepts_rows = True
     noisy_loop_gains: ClassVar[Mapping[int, float]] = {2: 0.55, 3: 0.8}
     later_factors: ClassVar[tuple[float, ...]] = ()
     """After runs of 6 and more."""

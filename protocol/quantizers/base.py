@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Vector
+from ..arrays import Flags, Floats, Integers, Vector
 from ..parameters import Parameters
 
 FLOAT64_LEVELS = 2**64
@@ -84,6 +84,9 @@ class Range(ABC, Generic[P, S]):
     """`encode` may return None, at one flag bit for each vector. `decode` then gets None."""
     accepts_floats = False
     """Where n = 1, it takes plain floats and ints as well as arrays."""
+    accepts_rows = False
+    """It has `encode_rows`, and `decode` takes many senders' vectors as the rows of an array. Its state is None, or a
+    tuple of arrays and numbers."""
     is_repeatable = True
     """`encode` always chooses the same codes, so `--verify` can choose them again."""
 
@@ -135,6 +138,10 @@ class Range(ABC, Generic[P, S]):
     @abstractmethod
     def encode(self, state: S, values: Vector, rng: np.random.Generator) -> Message | None:
         """Chooses the codes. This must not change `state`."""
+
+    def encode_rows(self, state: S, values: Floats) -> tuple[Integers, Flags]:
+        """The codes, and which coordinates lay outside the range. Only if it `accepts_rows`."""
+        raise NotImplementedError
 
     @abstractmethod
     def decode(self, state: S, message: Message | None) -> tuple[Vector, S]:

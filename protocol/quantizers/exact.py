@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 
-from ..arrays import Vector
+from ..arrays import Flags, Floats, Integers, Vector
 from ..parameters import Parameters
 from .base import FLOAT64_LEVELS, Message, QuantizerSetup, Range
 
@@ -12,7 +12,7 @@ _FLOAT, _INTEGER = struct.Struct("d"), struct.Struct("q")
 
 
 class Exact(Range[Parameters, None]):
-    accepts_floats = is_exact = keeps_pace = True
+    accepts_floats = accepts_rows = is_exact = keeps_pace = True
 
     def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
         super().__init__(setup, params)
@@ -25,6 +25,9 @@ class Exact(Range[Parameters, None]):
         if type(values) is float:
             return Message(_INTEGER.unpack(_FLOAT.pack(values))[0])
         return Message(np.array(values, np.float64).view(np.int64))
+
+    def encode_rows(self, state: None, values: Floats) -> tuple[Integers, Flags]:
+        return values.copy().view(np.int64), np.zeros(values.shape, bool)
 
     def decode(self, state: None, message: Message | None) -> tuple[Vector, None]:
         assert message is not None

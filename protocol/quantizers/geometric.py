@@ -7,13 +7,13 @@ import numpy as np
 from ..arrays import Vector
 from ..parameters import Parameters
 from .base import Message, QuantizerSetup
-from .uniform import RESOLUTION, Uniform
+from .uniform import Uniform
 
-State: TypeAlias = tuple[Vector, float]
+State: TypeAlias = tuple[Vector, Vector]
 
 
 class Geometric(Uniform[Parameters, State]):
-    zooms_out, shrinks = False, True
+    zooms_out, shrinks, accepts_rows = False, True, True
 
     def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
         super().__init__(setup, params)
@@ -26,10 +26,8 @@ class Geometric(Uniform[Parameters, State]):
         assert message is not None
         centre, step = state
         decoded = centre + (message[0] - self.half) * step
-        step *= self.shrink
-        least = 4 * RESOLUTION * (abs(decoded) if type(decoded) is float else float(np.abs(decoded).max()))
-        if step < least or step < self.least_step:
-            step = max(least, self.least_step)
+        is_scalar = not isinstance(decoded, np.ndarray) or decoded.shape[-1] == 1
+        step = self.floored(step * self.shrink, decoded if is_scalar else np.abs(decoded).max(axis=-1, keepdims=True))
         return decoded, (decoded if self.recentres else centre, step)
 
     def has_lost(self, state: State, values: Vector) -> bool:

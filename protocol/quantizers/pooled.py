@@ -11,8 +11,6 @@ up. This suits methods that converge fast, such as ADMM. The constants were foun
 
 from typing import TypeAlias
 
-import numpy as np
-
 from ..arrays import Codes, Vector
 from ..parameters import Parameters
 from .base import Message, QuantizerSetup
@@ -32,7 +30,7 @@ State: TypeAlias = tuple[Vector, Vector, Codes, Codes]
 
 
 class Pooled(Uniform[Parameters, State]):
-    keeps_pace = True
+    keeps_pace = accepts_rows = True
 
     def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
         super().__init__(setup, params)
@@ -53,6 +51,6 @@ class Pooled(Uniform[Parameters, State]):
         if self._unit < self.top:
             u = u * self._unit // self.top
         votes = u * (self._size * u + self._lag1 * last + self._lag2 * before)
-        mean = votes if isinstance(votes, int) else int(np.sum(votes)) / len(votes)
+        mean = votes if isinstance(votes, int) else votes.sum(axis=-1, keepdims=True) / votes.shape[-1]
         step = self.floored(step * (self._base + (votes + mean) * self._weight), decoded)
         return decoded, (decoded if self.recentres else centre, step, u, last)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays import Floats, Vector
+from ..arrays import Flags, Floats, Integers, Vector
 from .base import Message, P, QuantizerSetup, Range
 
 RESOLUTION = 2.0**-52
@@ -35,13 +35,16 @@ class Uniform(Range[P, S]):
         self.recentres = not setup.differences
 
     def encode(self, state: S, values: Vector, rng: np.random.Generator) -> Message:
-        position = (values - state[0]) / state[1] + self.half + 0.5
-        if type(position) is float:
-            code = floor(position)
-            return _unclipped(code) if 0 <= code <= self.top else Message(self.top if code > 0 else 0, (), 1)
-        nearest = np.floor(position)
+        if isinstance(values, np.ndarray):
+            codes, outside = self.encode_rows(state, values)
+            return Message(codes, (), int(np.count_nonzero(outside)))
+        code = floor((values - state[0]) / state[1] + self.half + 0.5)
+        return _unclipped(code) if 0 <= code <= self.top else Message(self.top if code > 0 else 0, (), 1)
+
+    def encode_rows(self, state: S, values: Floats) -> tuple[Integers, Flags]:
+        nearest = np.floor((values - state[0]) / state[1] + self.half + 0.5)
         codes = np.minimum(np.maximum(nearest, 0.0), self.top)
-        return Message(codes.astype(np.int64), (), int(np.count_nonzero(codes != nearest)))
+        return codes.astype(np.int64), codes != nearest
 
     def floored(self, step: Vector, decoded: Vector) -> Vector:
         if type(step) is float and type(decoded) is float:

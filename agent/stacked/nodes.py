@@ -1,0 +1,187 @@
+"""What nodes/broadcast.py does for one agent, for all at once, with the same method and range.
+
+Theory of operation. Every vector is an array with a row for each agent. On a perfect link all who hear an agent decode
+the same values, so its stream is decoded once. The method takes itself for agent 0, whose k-th neighbour is every
+agent's k-th. An agent with fewer has itself in that place, at weight 0, which adds exactly nothing to a sum.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from ...protocol.arrays import Flags, Floats, Integers
+from ...protocol.errors import PeerError
+from ...protocol.frame_rows import holds_only_codes
+from ...protocol.plan import DIVERGED_AT, Neighbourhood, Plan
+from ...protocol.quantizers.base import Message
+from ...protocol.serialization import checked, dumps, loads
+from ..algorithms.base import Inbox, LocalCost
+from ..build import build_coding
+from ..costs.base import Cost
+from ..kinds import method_kind, range_kind
+from ..node import SavedNode
+from ..plugins.loading import Plugins
+from .costs import stacked_cost
+from .states import by_channel, by_exchange, stack_dicts, stack_range, unstack_dict, unstack_range
+
+_MOST_VALUES = 4096
+"""That an agent sends in a round. With more, its own arrays are long enough to hide Python's cost."""
+_FEWEST_ON_FLOATS = 5
+_MOST_PADDING, _SMALL_TABLE = 10, 4_000_000
+"""One agent with very many neighbours would make the table of them mostly padding."""
+
+
+class NeedsNodes(Exception):
+    """Some agent has diverged or lost its range. From there on agents differ in what they do, which takes nodes."""
+
+
+class Exchange(NamedTuple):
+    x: Floats
+    values: dict[str, Floats]
+    """All channels, before quantization."""
+    codes: Integers
+    """Indexed by the channels that were sent, the agent and the coordinate."""
+    outside: Flags
+
+
+class Position(NamedTuple):
+    """All that changes in a round. Nothing in it is ever altered, so keeping one costs nothing."""
+
+    round: int
+    state: dict[str, Any]
+    ranges: list[Any]
+    """For each exchange of this round. Its channels are stacked too, so that one call codes them all."""
+    decoded: dict[str, Floats]
+
+
+class _AllNeighbourhoods(Neighbourhood, frozen=True):
+    degrees: Any = None
+
+    @property
+    def degree(self) -> Any:
+        return self.degrees
+
+
+def can_stack(plan: Plan, near: Sequence[Neighbourhood], costs: Sequence[Cost]) -> bool:
+    """Whether the parts allow it, and it is the quicker way."""
+    parts_allow = method_kind(plan.algorithm).accepts_rows and range_kind(plan.quantizer).accepts_rows
+    if not (parts_allow and holds_only_codes(plan.layout)) or plan.timeline or any(cost.has_kinks for cost in costs):
+        return False
+    degrees = [len(each.weights) for each in near]
+    is_even = max(degrees) * plan.agents * plan.dimension <= max(
+        _MOST_PADDING * sum(degrees) * plan.dimension, _SMALL_TABLE
+    )
+    fewest = _FEWEST_ON_FLOATS if costs[0].on_floats else 2
+    is_alike = set(plan.layout.sizes.values()) == {plan.dimension}
+    return is_even and is_alike and plan.agents >= fewest and plan.sent_values <= _MOST_VALUES
+
+
+def _side_by_side(near: Sequence[Neighbourhood]) -> tuple[Integers, Neighbourhood]:
+    """For each k, the row of every agent's k-th neighbour; and the weights."""
+    places = np.array([place for each in near for place in range(len(each.weights))])
+    owners = np.repeat(np.arange(len(near)), [len(each.weights) for each in near])
+    rows = np.tile(np.arange(len(near)), (places.max() + 1, 1))
+    rows[places, owners] = [neighbour - 1 for each in near for neighbour in each.weights]
+
+    def columns(of: Callable[[Neighbourhood], dict[int, float]]) -> dict[int, Any]:
+        table = np.zeros((*rows.shape, 1))
+        table[places, owners, 0] = [of(each)[neighbour] for each in near for neighbour in each.weights]
+        return dict(enumerate(table, 1))
+
+    weights, mixing = columns(lambda each: each.weights), columns(lambda each: each.mixing)
+    return rows, _AllNeighbourhoods(0, weights, mixing, {}, None, np.array([[each.degree] for each in near]))
+
+
+class StackedNodes:
+    def __init__(self, plan: Plan, near: Sequence[Neighbourhood], costs: Sequence[Cost], starts: Floats) -> None:
+        self.plan, self._near, self.cost = plan, near, stacked_cost(costs, plan)
+        schedule, quantizer = build_coding(plan, Plugins(), allows_floats=costs[0].on_floats is not None)
+        assert quantizer
+        self._quantizer, self._on_floats, kind = quantizer, schedule.on_floats, method_kind(plan.algorithm)
+        self._neighbours, everyone = _side_by_side(near)
+        self._method = kind.build(
+            checked(plan.tuning, kind.parameters), everyone, cast(LocalCost, self.cost), plan.period
+        )
+        self._heard: list[dict[str, Floats]] = [{} for _ in everyone.weights]
+        self._inbox = Inbox.in_lock_step({0: {}} | dict(enumerate(self._heard, 1)), list(everyone.weights))
+        self._bound = (DIVERGED_AT * plan.quantizer_setup.scale) ** 2 / 2
+        """Half a node's, so that no rounding can hide an agent that has passed that."""
+        ranges = [quantizer.init(np.zeros((len(names), *starts.shape))) for names in plan.layout.first_round]
+        self.position = Position(0, self._method.init(starts), ranges, {})
+
+    @property
+    def values(self) -> dict[str, Floats]:
+        """What the agents would send now."""
+        return cast(dict[str, Floats], self._method.send(self.position.state))
+
+    def run_round(self) -> list[Exchange]:
+        """If it raises, `position` is as it was."""
+        (round_number, state, before, decoded), layout, quantizer = self.position, self.plan.layout, self._quantizer
+        self._inbox[0] = decoded = dict(decoded)
+        exchanges, ranges = [], []
+        for names, held in zip(layout.later_rounds if round_number else layout.first_round, before, strict=True):
+            values: dict[str, Any] = self._method.send(state)
+            stacked = np.array([values[name] for name in names])
+            codes, outside = quantizer.encode_rows(held, stacked)
+            exchanges.append(Exchange(state["x"], values, codes, outside))
+            rows, held = cast(tuple[Floats, Any], quantizer.decode(held, Message(codes)))
+            ranges.append(held)
+            if quantizer.shrinks and np.count_nonzero(outside):
+                self._check_range(held, stacked, outside)
+            theirs = rows.take(self._neighbours, axis=1)
+            for channel, name in enumerate(names):
+                decoded[name] = rows[channel]
+                for place, heard in enumerate(self._heard):
+                    heard[name] = theirs[channel, place]
+            state = self._method.step(state, self._inbox)
+            x = state["x"]
+            if not (np.vdot(x, x) < self._bound or (x * x).sum(axis=1).max() < self._bound):
+                raise NeedsNodes
+        if not round_number:
+            ranges = by_exchange(by_channel(ranges, layout.first_round), layout.later_rounds)
+        self.position = Position(round_number + 1, state, ranges, decoded)
+        return exchanges
+
+    def _check_range(self, held: Any, values: Floats, outside: Flags) -> None:
+        for row in np.flatnonzero(outside.any(axis=(0, 2))).tolist():
+            for channel, own in enumerate(values[:, row]):
+                if self._quantizer.has_lost(tuple(each[channel, row] for each in held), own):
+                    raise NeedsNodes
+
+    def save(self) -> list[bytes]:
+        """What each agent's node would save."""
+        (round_number, state, stacked, decoded), layout = self.position, self.plan.layout
+        ranges = by_channel(stacked, layout.later_rounds if round_number else layout.first_round)
+        form = self.plan.agents, self._on_floats
+        own_ranges = zip(*(unstack_range(each, *form) for each in ranges.values()), strict=True)
+        streams = [
+            [dict(zip(ranges, states, strict=True)), values, b""]
+            for states, values in zip(own_ranges, unstack_dict(decoded, *form), strict=True)
+        ]
+        saved = []
+        for near, own, (gradients, hessians) in zip(
+            self._near, unstack_dict(state, *form), self.cost.work, strict=True
+        ):
+            links = [streams[agent - 1] for agent in (near.agent, *near.weights)]
+            saved.append(dumps(SavedNode(round_number, own, links, gradients=gradients, hessians=hessians)))
+        return saved
+
+    def restore(self, states: Sequence[bytes]) -> None:
+        """Raises NeedsNodes for states of another form too. The nodes then say what is wrong with them."""
+        try:
+            saved = [node._replace(links=node.links[0]) for node in (SavedNode(*loads(each)) for each in states)]
+            state = stack_dicts([each.state for each in saved])
+            ranges = {name: stack_range([each.links[0][name] for each in saved]) for name in self.plan.layout.sizes}
+            decoded = stack_dicts([each.links[1] for each in saved])
+            is_plain = all(each.round and each.lost is None and each.diverged is None for each in saved)
+            if not (
+                is_plain
+                and state.keys() == self.position.state.keys()
+                and state["x"].shape == self.position.state["x"].shape
+            ):
+                raise NeedsNodes
+        except (PeerError, ValueError, TypeError, LookupError, AttributeError):
+            raise NeedsNodes from None
+        self.position = Position(saved[0].round, state, by_exchange(ranges, self.plan.layout.later_rounds), decoded)
+        self.cost.work = [(each.gradients, each.hessians) for each in saved]

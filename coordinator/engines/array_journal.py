@@ -1,0 +1,115 @@
+"""One window's record of stacked nodes: the frames, counts and samples that single nodes would report."""
+
+import zlib
+
+import numpy as np
+
+from ...agent.stacked.nodes import Exchange, StackedNodes
+from ...protocol.arrays import Floats
+from ...protocol.frame_rows import MOST_CODES_AT_ONCE, FrameRows, Octets
+from ...protocol.frames import COUNT_MODULUS
+from ...store.bodies import Header
+from ...store.window import Column, Connections, Delivered, Sent, Window
+from .base import Gathered
+
+
+class WindowParts:
+    """What all windows of a run have in common."""
+
+    def __init__(self, header: Header) -> None:
+        layout = header.plan.layout
+        self.first, self.later = (
+            [FrameRows(layout, names) for names in each] for each in (layout.first_round, layout.later_rounds)
+        )
+        self.senders, self.receivers = np.ascontiguousarray((header.arcs[np.lexsort(header.arcs.T)] + 1).T, np.uint32)
+        self.no_connections = Connections(np.zeros(0, np.uint32), [], np.zeros((0, 8), np.uint64))
+
+
+def _crcs(rows: Octets | Floats) -> Column:
+    data, size = rows.tobytes(), rows[0].nbytes
+    return np.array([zlib.crc32(data[start : start + size]) for start in range(0, len(data), size)], np.uint32)
+
+
+class ArrayJournal:
+    def __init__(self, nodes: StackedNodes, parts: WindowParts, end: int) -> None:
+        self._nodes, self._parts, self._plan = nodes, parts, nodes.plan
+        self._start = self._packed = self._round = nodes.position.round
+        self._traced = set(self._plan.traced_rounds(self._start, end))
+        self._stride = max(1, MOST_CODES_AT_ONCE // (self._plan.agents * self._plan.sent_values))
+        self._unpacked: list[list[Exchange]] = []
+        self._data: list[Octets] = []
+        self._clipped: list[Column] = []
+        """Like `_data`, in pieces with a row for each agent."""
+        self._sizes: list[int] = []
+        self._times: list[float] = []
+        self._x: list[Floats] = []
+        self._sent: list[dict[str, Floats]] = []
+
+    def add(self, exchanges: list[Exchange], now: float) -> None:
+        if self._round in self._traced:
+            self._x.append(exchanges[0].x)
+            self._sent.append(exchanges[0].values if len(exchanges) == 1 else self._as_sent(exchanges))
+        self._times += [now] * len(exchanges)
+        self._unpacked.append(exchanges)
+        self._round += 1
+        if len(self._unpacked) == self._stride or self._round == 1:  # Round 0 may have other frames.
+            self._pack()
+
+    def _as_sent(self, exchanges: list[Exchange]) -> dict[str, Floats]:
+        layout = self._plan.layout
+        each = zip(layout.later_rounds if self._round else layout.first_round, exchanges, strict=True)
+        return exchanges[0].values | {name: exchange.values[name] for names, exchange in each for name in names}
+
+    def _pack(self) -> None:
+        rounds, agents, frames, clipped = len(self._unpacked), self._plan.agents, [], []
+        codecs = self._parts.later if self._packed else self._parts.first
+        numbers = self._plan.layout.frames_before(self._packed) + len(codecs) * np.arange(rounds)
+        for place, (codec, sent) in enumerate(zip(codecs, zip(*self._unpacked, strict=True), strict=True)):
+            codes = np.array([each.codes for each in sent]).swapaxes(1, 2).reshape(rounds * agents, -1)
+            frames.append(codec.write(np.repeat((numbers + place) % COUNT_MODULUS, agents), codes))
+            outside = np.array([each.outside for each in sent]).view(np.uint8)
+            clipped.append(np.einsum("rcan->ar", outside, dtype=np.uint32))
+        self._data.append(np.hstack(frames).reshape(rounds, agents, -1).swapaxes(0, 1).reshape(agents, -1))
+        self._clipped.append(np.stack(clipped, axis=2).reshape(agents, -1))
+        self._sizes += [codec.size for codec in codecs] * rounds
+        self._unpacked, self._packed = [], self._round
+
+    def gathered(self, checkpoint: bool) -> Gathered:
+        nodes = self._nodes
+        x, sent = np.array([*self._x, nodes.position.state["x"]]), [*self._sent, nodes.values]
+        values = np.concatenate([np.array([each[name] for each in sent]) for name in sent[0]], axis=2)
+        with np.errstate(all="ignore"):
+            gradient_sums = nodes.cost.exact_gradients(x).sum(axis=1)
+        return Gathered(self._window(), x, gradient_sums, values, None, None, nodes.save() if checkpoint else None, [])
+
+    def _window(self) -> Window:
+        if self._unpacked:
+            self._pack()
+        parts, agents, count, links = self._parts, self._plan.agents, len(self._sizes), len(self._parts.senders)
+        data, clipped, decoded = np.hstack(self._data), np.hstack(self._clipped), self._nodes.position.decoded
+        decoded_crcs = _crcs(np.hstack([decoded[name] for name in self._plan.layout.sizes], dtype="<f8"))
+        sizes, offsets = np.array(self._sizes, np.uint32), (np.array(self._times) - self._times[0]).astype(np.float32)
+        sent = Sent(
+            np.full(agents, count, np.uint32),
+            np.full(agents, self._times[0]),
+            decoded_crcs,
+            np.zeros(agents, np.uint32),
+            data.tobytes(),
+            sizes[:1] if len(set(self._sizes)) == 1 else np.tile(sizes, agents),
+            np.tile(offsets, agents),
+            clipped.ravel()[: None if clipped.any() else 0],
+        )
+        delivered = Delivered(
+            parts.senders,
+            parts.receivers,
+            np.full(links, count, np.uint32),
+            np.full(links, data.shape[1], np.uint64),
+            _crcs(data)[parts.senders - 1],
+            decoded_crcs[parts.senders - 1],
+            np.zeros(links, np.uint64),
+            np.zeros(links, np.uint32),
+            np.tile(offsets, links),
+        )
+        gradients, hessians = map(sum, zip(*self._nodes.cost.work, strict=True))
+        late = np.zeros((0, 2), np.uint64)
+        return Window(self._start, self._round, sent, delivered, parts.no_connections, late, work=(gradients, hessians))
