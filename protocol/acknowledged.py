@@ -1,4 +1,4 @@
-"""A link on which nobody waits, and no lost frame is sent again. docs/networks.md has the packet's layout.
+"""A link on which nobody waits, and no lost frame is sent again. docs/formats.md has the packet's layout.
 
 Theory of operation. A range remembers, so one lost frame would put a decoder out of step for good. Here each frame
 is coded against the last state that the other end has acknowledged. Every packet says which frame it holds, which

@@ -1,4 +1,4 @@
-"""Two ways to wrap a frame, or a piece of one, for a link that may lose it. docs/links.md has their layouts.
+"""Two ways to wrap a frame, or a piece of one, for a link that may lose it. docs/formats.md has their layouts.
 
 What is wrapped starts with the frame's 2-bit count. An agent that has sent s frames can be sent only the frames
 s − 3 to s by a link that keeps order, so there the count is enough. On any other link a stale frame 0 could pass for
