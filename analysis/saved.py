@@ -18,7 +18,8 @@ from ..scenarios.scores import Scores
 from ..store.answer import Optimum, errors, optimum_at
 from ..store.bodies import Header
 from ..store.folder import SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, DamagedSummary, RunFolder
-from ..store.logs import LogReader, is_being_written
+from ..store.locks import is_being_written
+from ..store.logs import LogReader
 from ..store.recorder import replay
 from ..store.summary import Ending, bare_summary, summarize
 from ..store.wire_log import WireLog

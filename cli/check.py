@@ -1,12 +1,12 @@
 """`qdpd check`."""
 
 import json
-import shlex
 import sys
 from contextlib import redirect_stdout
 from typing import Any
 
 from ..analysis.readable import number
+from ..protocol.quoting import command_line
 from . import options
 from .terminal import as_argument, say, table
 
@@ -128,7 +128,7 @@ def _theorems(first: dict[str, Any], second: dict[str, Any], arguments: list[str
     _section("Theorem 1, as printed, applies if κ is no more than its bound", rows)
     if first["settings"]:
         settings = _as_options([f"{key}={value}" for key, value in first["settings"].items()])
-        say(f"To run its values:\n  {shlex.join(['qdpd', 'run', *arguments, *settings])}\n")
+        say(f"To run its values:\n  {command_line(['qdpd', 'run', *arguments, *settings])}\n")
     printed, constants = _plain(second["lower_bound_as_printed"]), f"{number(second['C0'])}, {number(second['C1'])}"
     _section(
         "Theorem 2, as printed, in bit/s for one coordinate (formulas)",

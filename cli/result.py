@@ -1,6 +1,5 @@
 """Runs a scenario for `run`, `coordinator` or `resume`, and prints how it ended."""
 
-import shlex
 import signal
 import sys
 from collections.abc import Callable
@@ -13,6 +12,7 @@ from ..agent.links import MEDIA
 from ..analysis.readable import number, score_rows, size
 from ..coordinator.options import RunOptions
 from ..coordinator.runner import Result
+from ..protocol.quoting import command_line, quoted
 from ..scenarios.text import listing
 from ..store.folder import json_text
 from .progress import watching
@@ -28,7 +28,7 @@ def conduct(go: Callable[[RunOptions], Result], as_json: bool, **options: Any) -
     # The run is on the disk. A further Ctrl-C would only add a second verdict to the one that follows.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    summary, folder = result.summary, shlex.quote(as_argument(result.folder))
+    summary, folder = result.summary, quoted(as_argument(result.folder))
     if result.exit_code:
         warn(summary["message"])
     elif as_json and summary.get("doubt"):
@@ -62,7 +62,7 @@ def _resume_command(result: Result, how: RunOptions) -> str:
     pairs = [*values.items(), *(("--plugin", path) for path in result.plugins.files.values())]
     words = [str(word) for pair in pairs if pair[1] for word in pair]
     flags = ["--realtime"] * how.realtime + ["--plain-links"] * how.plain_links
-    return shlex.join(["qdpd", "resume", as_argument(result.folder), *words, *flags])
+    return command_line(["qdpd", "resume", as_argument(result.folder), *words, *flags])
 
 
 def describe(summary: dict[str, Any], more: list[tuple[str, str]]) -> None:

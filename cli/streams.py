@@ -24,6 +24,12 @@ class _Output(io.FileIO):
         return len(data)
 
 
+def _encoding(stream: Any) -> str | None:
+    """Windows gives pipes and files a code page that has no σ or λ."""
+    is_chosen = os.environ.get("PYTHONIOENCODING")
+    return "utf-8" if sys.platform == "win32" and not is_chosen else stream and stream.encoding
+
+
 def protect_streams() -> None:
     # A descriptor that is left closed would go to the next file opened, and messages would land in a log.
     while (spare := os.open(os.devnull, os.O_RDWR)) <= 2:
@@ -36,7 +42,7 @@ def protect_streams() -> None:
             continue
         by_line = before is None or before.line_buffering or before.write_through or descriptor == 2
         buffer = io.BufferedWriter(_Output(descriptor, "w", closefd=False))
-        setattr(sys, name, io.TextIOWrapper(buffer, before and before.encoding, "replace", line_buffering=by_line))
+        setattr(sys, name, io.TextIOWrapper(buffer, _encoding(before), "replace", line_buffering=by_line))
 
 
 def reader_has_gone(stream: object) -> bool:

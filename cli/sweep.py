@@ -1,6 +1,5 @@
 """`qdpd sweep`."""
 
-import shlex
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
@@ -9,6 +8,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from ..protocol.quoting import quoted
 from . import options
 from .terminal import as_argument, say, table, warn
 
@@ -96,5 +96,5 @@ def sweep(
     if result.interrupted:
         warn(f"Interrupted. The sweep is saved in {result.folder}, and the same command goes on with it.")
     elif not as_json:
-        say(f"Tables and figures: {result.folder}\nNext: qdpd report {shlex.quote(as_argument(result.folder))}")
+        say(f"Tables and figures: {result.folder}\nNext: qdpd report {quoted(as_argument(result.folder))}")
     raise typer.Exit({"failed": FAILED, "interrupted": INTERRUPTED}.get(facts["status"], 0))

@@ -1,6 +1,7 @@
 """Turns Ctrl-C and SIGTERM into a request, so that a run can stop between rounds and lose nothing."""
 
 import signal
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ def stop_signals() -> list[signal.Signals]:
     """SIGINT is always one, though a shell starts background jobs with it ignored. `nohup` is obeyed."""
     hang_up = getattr(signal, "SIGHUP", None)
     heeded = [hang_up] if hang_up and signal.getsignal(hang_up) != signal.SIG_IGN else []
+    if sys.platform == "win32":
+        heeded.append(signal.SIGBREAK)
     return [signal.SIGINT, signal.SIGTERM, *heeded]
 
 

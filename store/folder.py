@@ -6,6 +6,7 @@ import math
 import os
 import re
 import shutil
+import sys
 import time
 from collections.abc import Container, Iterator
 from contextlib import suppress
@@ -26,10 +27,22 @@ from .summary_schema import check_summary
 MANIFEST, SCENARIO, SUMMARY = "run.json", "scenario.toml", "summary.json"
 WIRE_LOG, TRACE_LOG, CHECKPOINT = "wire.log", "trace.log", "checkpoint.bin"
 _BUILT_IN: dict[str, Container[str]] = {"problem": COSTS, "algorithm": ALGORITHMS, "quantizer": RANGES}
+_BUSY_SECONDS = 5.0
 
 
 class DamagedSummary(InputError):
     """Everything in a summary but its verdict can be had from the logs again."""
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Windows refuses while a reader or a virus scanner has the old file open."""
+    deadline = time.monotonic() + _BUSY_SECONDS * (sys.platform == "win32")
+    while time.monotonic() < deadline:
+        with suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(0.02)
+    draft.replace(path)
 
 
 def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
@@ -39,7 +52,7 @@ def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        _replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
 

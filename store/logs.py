@@ -3,37 +3,19 @@
 import os
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from ..protocol.errors import InputError, PeerError
 from ..protocol.serialization import checked
 from .bodies import Rollback
+from .locks import takes_lock
 from .records import MAGIC, Head, Kind, heads, pack_record, read_body, read_record
 
 _VOIDABLE = (Kind.WINDOW, Kind.WINDOW_1, Kind.SAMPLES)
 _READER_SECONDS = 0.25
 """A reader holds the lock for a moment, to learn whether the run is going."""
-
-
-def _takes_lock(file: IO[bytes], exclusive: bool) -> bool:
-    try:
-        import fcntl
-
-        fcntl.flock(file, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except (ImportError, OSError):  # Some systems and network drives have no locks.
-        pass
-    return True
-
-
-def is_being_written(path: Path) -> bool:
-    with suppress(OSError), path.open("rb") as file:
-        return not _takes_lock(file, exclusive=False)
-    return False
 
 
 class LogWriter:
@@ -44,7 +26,7 @@ class LogWriter:
     def lock(self) -> None:
         """Keeps a second coordinator out of the folder."""
         deadline = time.monotonic() + _READER_SECONDS
-        while not _takes_lock(self._file, exclusive=True):
+        while not takes_lock(self._file, exclusive=True):
             if time.monotonic() > deadline:
                 self.close()
                 raise InputError(f"{Path(self._file.name).parent} is still running. Stop it first.")

@@ -3,7 +3,6 @@
 import hashlib
 import inspect
 import os
-import shlex
 import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ from typing import Any, Self
 
 from ...protocol.errors import InputError, UserCodeError, suggestion
 from ...protocol.plan import Part
+from ...protocol.quoting import quoted
 from .guards import call
 
 OBJECT = "object"
@@ -71,7 +71,7 @@ class Plugins:
 
 
 def missing_plugin(file: str, sha256: str, any_given: bool) -> InputError:
-    fix = f"Code never travels. Pass it as --plugin {shlex.quote(file)}."
+    fix = f"Code never travels. Pass it as --plugin {quoted(file)}."
     if any_given:
         fix = "No --plugin file has that hash: the copies differ. Pass that very version, or start a new run."
     return InputError(f"This run uses {file} (SHA-256 {sha256[:12]}…). {fix}")

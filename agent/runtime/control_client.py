@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -38,6 +39,11 @@ def dial(context: Context, token: Token, host: str, events: int) -> tuple[Socket
     return dealer, monitor
 
 
+def _parent() -> int:
+    """It changes when the fork helper dies. On Windows it never would."""
+    return 0 if sys.platform == "win32" else os.getppid()
+
+
 class ControlClient:
     def __init__(self, context: Context, token: Token, host: str, leave: Callable[[int, str], NoReturn]) -> None:
         events = zmq.EVENT_CONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
@@ -54,9 +60,9 @@ class ControlClient:
 
     def _watch(self, monitor: Monitor, give_up: Callable[[], NoReturn]) -> None:
         """Runs in a thread, so that it works even while the agent hangs in a user's code."""
-        parent = os.getppid()
+        parent = _parent()
         deadline: float | None = time.monotonic() + self._give_up_seconds
-        while os.getppid() == parent and (deadline is None or time.monotonic() < deadline):
+        while _parent() == parent and (deadline is None or time.monotonic() < deadline):
             for event, value in monitor.events(1000 if deadline is None else 100):
                 if event == zmq.EVENT_CONNECTED:
                     self._descriptor = value

@@ -3,6 +3,9 @@
 import hashlib
 import os
 import platform
+import socket
+import sys
+import sysconfig
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
@@ -12,6 +15,9 @@ from ...protocol.rows import Rows
 from ...protocol.serialization import dumps
 from ...protocol.tokens import Token
 from ..plugins.loading import Plugins
+
+CRASH = 70
+"""The exit code of an agent that has hit a fault in qdpd itself."""
 
 
 @dataclass(frozen=True)
@@ -43,5 +49,7 @@ class Launch:
 
 
 def this_process() -> Process:
-    described = f"{platform.system()} {platform.machine()}, Python {platform.python_version()}"
-    return Process(os.getpid(), platform.node(), f"{described}, NumPy {np.__version__}")
+    # On Windows, `platform` asks the management service, which is slow and may hang.
+    system = sysconfig.get_platform() if sys.platform == "win32" else f"{platform.system()} {platform.machine()}"
+    described = f"{system}, Python {platform.python_version()}, NumPy {np.__version__}"
+    return Process(os.getpid(), socket.gethostname(), described)

@@ -1,12 +1,12 @@
 """The numbers behind the report's round slider, cut to fit a budget of bytes."""
 
 import json
-import shlex
 from math import isfinite
 from typing import Any
 
 import numpy as np
 
+from ...protocol.quoting import quoted
 from ..figures.names import shortened
 from ..figures.tape import NOT_SENT, Sent, Tape, Turn
 from ..history import MOST_COORDINATES, History, State, coordinate_names, spread
@@ -52,7 +52,7 @@ def slider_data(run: SavedRun, history: History, tape: Tape, most_bytes: int) ->
     names = shortened([run.header.names[agent] for agent in tape.agents], 40)
     return {
         "rounds": tape.rounds,
-        "command": f"qdpd inspect {shlex.quote(str(run.path.resolve()))} --format jsonl --rounds",
+        "command": f"qdpd inspect {quoted(str(run.path.resolve()))} --format jsonl --rounds",
         "reel": bits,
         "agents": [[agent + 1, name] for agent, name in zip(tape.agents, names, strict=True)],
         "coordinates": shortened(coordinate_names(run), 40),

@@ -16,7 +16,7 @@ from threading import Lock
 
 import cloudpickle
 
-from ...coordinator.hosts.local import ONE_THREAD, Exit, notebook_cells
+from ...coordinator.hosts.launching import ONE_THREAD, OWN_GROUP, Exit, notebook_cells
 from ...protocol.errors import RunError
 from .folder import write_outcome
 from .rows import Outcome, Row
@@ -36,13 +36,13 @@ class Worker:
         with self._lock:
             if self._dismissed:
                 return
-            # In a session of its own it gets no Ctrl-C from the terminal, which would meet it while it imports.
+            # In a group of its own it gets no Ctrl-C from the terminal, which would meet it while it imports.
             process = self._process = self._process or subprocess.Popen(
                 [sys.executable, "-P", "-m", "qdpd.analysis.sweep.worker"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env=os.environ | ONE_THREAD,
-                start_new_session=True,
+                **OWN_GROUP,
             )
         assert process.stdin and process.stdout
         with suppress(OSError, ValueError):

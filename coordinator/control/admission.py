@@ -10,7 +10,7 @@ from ...protocol.errors import InputError, RunError
 from ...scenarios.inputs import Inputs
 from ...scenarios.pacing import medium_of
 from ..engines.base import AgentLost
-from ..hosts.local import Exit, Launcher
+from ..hosts.launching import Exit, Launcher
 from ..options import Observer
 from ..stop.outcomes import BAD_INPUT
 from .liveness import Liveness

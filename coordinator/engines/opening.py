@@ -1,10 +1,11 @@
 """Chooses where the agents run, and opens that engine."""
 
-import shlex
+import os
 from pathlib import Path
 
 from ...agent.runtime.launch import Launch
 from ...protocol.errors import InputError
+from ...protocol.quoting import quoted
 from ...scenarios.inputs import Inputs
 from ...scenarios.links import control_timing, faults_of
 from ...scenarios.network import waits
@@ -13,8 +14,10 @@ from ...store.folder import write_atomically
 from ..control.addresses import LOOPBACK, parse_listen
 from ..control.server import ControlServer
 from ..hosts.capacity import allow_files, check_processes
-from ..hosts.local import BusLauncher, ForkLauncher, Launcher
+from ..hosts.launching import Launcher
+from ..hosts.local import BusLauncher, launcher_kind
 from ..options import RunOptions
+from .arrays import ArrayEngine
 from .asynchronous_processes import AsynchronousProcesses
 from .asynchronous_simulation import AsynchronousSimulation
 from .base import Engine
@@ -31,7 +34,10 @@ def open_engine(inputs: Inputs, options: RunOptions) -> Engine:
         if not waits(inputs.scenario):
             return AsynchronousSimulation(inputs, options.realtime)
         is_perfect = medium.is_reliable and not faults_of(link) and inputs.streams == "broadcast"
-        return MemoryEngine(agents, inputs.plugins) if is_perfect else SimulatedEngine(inputs, options.realtime)
+        if not is_perfect:
+            return SimulatedEngine(inputs, options.realtime)
+        wants_nodes = options.realtime or os.environ.get("QDPD_STEP") == "nodes"
+        return (MemoryEngine if wants_nodes else ArrayEngine)(agents, inputs.plugins)
     if medium.is_bus and options.dask:
         raise InputError("Dask's workers have no ports on a bus. Use `qdpd coordinator`, and `qdpd agent --device`.")
     if options.is_local:
@@ -41,8 +47,7 @@ def open_engine(inputs: Inputs, options: RunOptions) -> Engine:
     elif inputs.plugins.objects:
         names = " and ".join(inputs.plugins.objects)
         raise InputError(f"Code never travels to other machines. Put {names} in a file, as file.py:name.")
-    # The coordinator holds two descriptors for each agent, and an agent six for each neighbour.
-    allow_files(max(2 * agents, 6 * int(inputs.graph.degrees.max())), agents)
+    allow_files(agents, int(inputs.graph.degrees.max()), connected=agents, started=agents * options.is_local)
 
     cluster = None
     if options.dask:
@@ -62,7 +67,7 @@ def open_engine(inputs: Inputs, options: RunOptions) -> Engine:
             cluster.prepare(server.token, agents, list(inputs.plugins.files.values()), options.ports)
         elif options.is_local:
             launch = Launch(server.token, LOOPBACK, inputs.plugins, options.ports)
-            launcher = BusLauncher(launch, agents, link.rate or 0.0) if medium.is_bus else ForkLauncher(launch)
+            launcher = BusLauncher(launch, agents, link.rate or 0.0) if medium.is_bus else launcher_kind()(launch)
         else:
             _announce(server, inputs, options)
     except BaseException:
@@ -84,7 +89,7 @@ def _announce(server: ControlServer, inputs: Inputs, options: RunOptions) -> Non
     rest = "--id I --data FILE" if brings_rows else "--count K"
     if medium_of(inputs.scenario).is_bus:
         rest = f"{rest} --device PORT".removeprefix("--count K ")
-    rest += "".join(f" --plugin {shlex.quote(path.name)}" for path in inputs.plugins.files.values())
+    rest += "".join(f" --plugin {quoted(path.name)}" for path in inputs.plugins.files.values())
     token, notice = server.token, options.observer.notice
     where = ", ".join(f"{host}:{token.port}" for host in token.hosts)
     where += "" if server.exposed else " (loopback: only this machine can join)"
@@ -96,5 +101,5 @@ def _announce(server: ControlServer, inputs: Inputs, options: RunOptions) -> Non
         write_atomically(options.token_file, f"{token.text()}\n".encode(), 0o600)
     except OSError as error:
         raise InputError(f"Cannot write --token-file {options.token_file}: {error.strerror}.") from None
-    file = shlex.quote(str(options.token_file))
+    file = quoted(str(options.token_file))
     notice(f"Listening on {where}. On each machine run: qdpd agent --token-file {file} {rest}")

@@ -47,7 +47,7 @@ from ..control.admission import Admission
 from ..control.liveness import Liveness
 from ..control.roster import Peer, spans
 from ..control.server import WAIT_MS, ControlServer
-from ..hosts.local import Launcher
+from ..hosts.launching import Launcher
 from ..options import RunOptions
 from .base import AgentInfo, AgentLost, Answer
 

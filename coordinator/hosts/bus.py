@@ -21,6 +21,11 @@ _DELIVERY_SECONDS = 0.004
 
 class PseudoBus:
     def __init__(self, ports: int, baud: float) -> None:
+        if not hasattr(os, "openpty"):
+            raise InputError(
+                "This system has no pseudo-terminals for a bus. Use --engine memory, which simulates one; or real "
+                "ports, with `qdpd coordinator` and `qdpd agent --device`."
+            )
         command = [sys.executable, "-P", "-m", __name__, str(ports), str(baud)]
         pipe = subprocess.PIPE
         self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, start_new_session=True)

@@ -1,5 +1,6 @@
 """Refuses, before any process starts, what this machine cannot hold."""
 
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -7,12 +8,15 @@ import psutil
 
 from ...protocol.errors import InputError
 from ...protocol.plan import Plan
+from .local import launcher_kind
 
-_PROCESS_BYTES, _LINK_BYTES = 6e6, 1e5
+_LINK_BYTES = 1e5
 _THREADS_PER_AGENT = 5
 _MOST_CONNECTIONS = 25_000
 """About the number of ports that a system gives to outgoing connections."""
 _SPARE_FILES = 100
+_FILES_FOR_A_NEIGHBOUR = 6 if sys.platform == "linux" else 9
+"""Without Linux's eventfd, each ZeroMQ socket signals over a pair of descriptors."""
 _REMEDY = "Use --engine memory, or spread the agents over more hosts with `qdpd coordinator`."
 
 
@@ -26,14 +30,16 @@ def _memory() -> float:
     return min(psutil.virtual_memory().available, _cgroup_limit("memory.max"))
 
 
-def allow_files(needed: int, agents: int) -> None:
-    """Raises the soft limit of open files, which agents inherit."""
+def allow_files(agents: int, degree: int, connected: int, started: int) -> None:
+    """Raises the soft limit of open files, which agents inherit. Of them, so many connect to and are started by us."""
     try:
         import resource
     except ImportError:
         return
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    needed += _SPARE_FILES
+    needed = (
+        max(2 * connected + launcher_kind().files_for_each * started, _FILES_FOR_A_NEIGHBOUR * degree) + _SPARE_FILES
+    )
     if hard != resource.RLIM_INFINITY and needed > hard:
         raise InputError(f"{agents:,} agents need {needed:,} open files, and `ulimit -Hn` is {hard:,}. {_REMEDY}")
     if soft != resource.RLIM_INFINITY and needed > soft:
@@ -41,7 +47,7 @@ def allow_files(needed: int, agents: int) -> None:
 
 
 def check_processes(agents: int, links: int) -> None:
-    needed = agents * _PROCESS_BYTES + links * _LINK_BYTES
+    needed = agents * launcher_kind().process_bytes + links * _LINK_BYTES
     if needed > _memory():
         free = f"this machine has {_memory() / 1e9:.1f} GB free"
         raise InputError(f"{agents:,} agent processes need about {needed / 1e9:.1f} GB, and {free}. {_REMEDY}")

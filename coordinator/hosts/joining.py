@@ -20,7 +20,8 @@ from ..control.addresses import advertised
 from ..control.roster import NO_DEVICE, no_such_agent
 from ..stop.outcomes import BAD_INPUT
 from .capacity import allow_files, check_processes
-from .local import ForkLauncher
+from .launching import LocalLauncher
+from .local import launcher_kind
 from .progress import AgentProgress
 from .token_check import check_token
 
@@ -122,10 +123,10 @@ def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]
         if sha256 not in plugins.files:
             raise missing_plugin(name.rpartition(":")[0], sha256, bool(plugins.files))
     _check_devices(devices, welcome.baud)
-    allow_files(6 * welcome.degree, count)
+    allow_files(count, welcome.degree, connected=0, started=count)
     advertise = options.advertise and advertised(options.advertise, token.server_key is not None)
     rows = {number: _own_rows(path, welcome, notice) for number, path in files.items()}
-    launcher = ForkLauncher(
+    launcher = launcher_kind()(
         Launch(token, host, plugins, options.ports, advertise, rows, devices, options.shows_progress)
     )
     progress = AgentProgress()
@@ -137,7 +138,7 @@ def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]
         launcher.close()
 
 
-def _supervise(launcher: ForkLauncher, progress: AgentProgress, notice: Callable[[str], None]) -> int:
+def _supervise(launcher: LocalLauncher, progress: AgentProgress, notice: Callable[[str], None]) -> int:
     code, said, deadline = 0, {""}, float("inf")
     while launcher.running and time.monotonic() < deadline:
         exits = launcher.exits(wait=0.2)

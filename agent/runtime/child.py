@@ -1,0 +1,54 @@
+"""What an agent's process has to do with the command that started it, whether it was forked or spawned.
+
+It gets a pickle of the `Launch`, over a channel that only the two share. It answers with a line of JSON for each event.
+"""
+
+import json
+import linecache
+import os
+import pickle
+import sys
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from typing import BinaryIO, NoReturn
+
+from .launch import CRASH, Launch
+from .process import AgentProcess
+
+
+class Parent:
+    def __init__(self, write: Callable[[bytes], object]) -> None:
+        self._write = write
+
+    def tell(self, **event: object) -> None:
+        with suppress(OSError):
+            self._write(json.dumps(event).encode() + b"\n")
+
+    def read_launch(self, stream: BinaryIO) -> Launch | None:
+        try:
+            path, cells, pickled = pickle.load(stream)
+            sys.path += [entry for entry in path if entry not in sys.path]
+            linecache.cache.update(cells)
+            launch: Launch = pickle.loads(pickled)
+        except Exception as error:
+            text = f"Your objects could not be rebuilt in an agent process ({error!r}). Use engine='memory'."
+            self.tell(event="broken", text=text)
+            return None
+        return launch
+
+
+def run_agent(parent: Parent, launch: Launch, number: int | None) -> NoReturn:
+    def leave(code: int, text: str) -> NoReturn:
+        parent.tell(event="left", pid=os.getpid(), code=code, text=text)
+        with suppress(Exception):
+            sys.stdout.flush()
+        os._exit(code)
+
+    def show(agent: int, round_number: int) -> None:
+        parent.tell(event="progress", agent=agent, round=round_number)
+
+    try:
+        AgentProcess(launch, number, leave, show).run()
+    except BaseException:
+        leave(CRASH, f"Agent {number} hit a fault in qdpd itself. Please report it:\n{traceback.format_exc()}")
