@@ -174,7 +174,8 @@ def test_both_engines_give_one_digest_which_verifies(name):
 
 
 @pytest.mark.slow
-def test_the_memory_engines_wave_over_a_large_graph_changes_no_code():
+def test_the_memory_engines_wave_over_a_large_graph_changes_no_code(monkeypatch):
+    monkeypatch.setenv("QDPD_STEP", "nodes")
     table = np.resize([[1, 0.5, 2, 1], [3, 1, 1, 0], [0.2, 2, 1, 3]], (70, 4))
     tables = {
         "network": {"topology": "grid", "rows": 2},

@@ -91,7 +91,11 @@ def test_the_test_table_is_scored_and_never_standardizes():
     assert run.test == pytest.approx(mean_squared_error(far[1], best.predict(far[0])), rel=1e-6)
     assert (run.summary["test_metric"], run.summary["test_rows"]) == ("mean squared error", 42)
     trace = qdpd.load(run.folder).trace
-    assert (trace.test[0], trace.objective[0]) == pytest.approx([(far[1] ** 2).mean(), (Y[:400] ** 2).mean() / 2])
+    *weights, intercept = trace.x[3].mean(axis=0)
+    held, fitted = (
+        mean_squared_error(y, best[0].transform(x) @ weights + intercept) for x, y in (far, (X[:400], Y[:400]))
+    )
+    assert (trace.test[3], trace.objective[3]) == pytest.approx([held, (fitted + 0.1 * np.dot(weights, weights)) / 2])
     assert (trace.test[-1], trace.objective[-1]) == pytest.approx([run.test, run.objective])
     assert trace.objective_gap[:20] == pytest.approx(trace.objective[:20] - run.objective)
 
