@@ -85,7 +85,7 @@ def test_every_figure_of_a_report_is_labelled_and_has_no_long_number(drawn):
         short("dispatch", "diverged", algorithm={"gain": 500}, quantizer={"range": "none"}),
     ]
     write_report([run.folder for run in runs], Path("page"), Plugins())
-    assert len(drawn) == 5 + 10 + 7
+    assert len(drawn) == 6 + 11 + 8
     for figure in [*drawn, runs[1].plot()]:
         check(figure)
 
@@ -129,7 +129,7 @@ def test_a_sweeps_figures_are_labelled_and_tell_similar_runs_apart(drawn):
     problem = 'cost = "dispatch"\ndata = "bundled:generators.csv"\ndemand = 250\n'
     Path("cases.toml").write_text(f'[network]\ntopology = "ring"\n[problem]\n{problem}{cases}')
     sweep = qdpd.sweep("cases.toml", out="out")
-    assert len(drawn) == 2
+    assert len(drawn) == 3
     for figure in [*drawn, sweep.plot()]:
         check(figure)
         assert [text.get_text() for text in figure.legends[0].texts] == ["#1 …Alder…", "#2 …Aspen…"]

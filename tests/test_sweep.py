@@ -122,7 +122,7 @@ def test_cases_and_varied_keys_match_single_runs():
     with open("out/table.csv") as file:
         assert [line["quantizer.levels"] for line in csv.DictReader(file)] == ["2", "4", "2", "4"]
     assert "wire bytes (formula)" in Path("out/table.tex").read_text()
-    assert len(list(Path("out").glob("error-against-*.p[dn][fg]"))) == 4
+    assert len(list(Path("out").glob("error-against-*.p[dn][fg]"))) == 6
 
 
 @pytest.mark.slow
