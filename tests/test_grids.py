@@ -232,9 +232,9 @@ def test_private_units_bring_their_own_loads(commands):
 
 
 @slow
+@pytest.mark.timeout(600)
 def test_a_price_that_rests_at_a_kink_is_not_called_stalled():
     case = str(PGLIB / "pglib_opf_case118_ieee.m.gz")
     run = solve("qdpd", network={"topology": case}, cost="dispatch", data=case, more={"stop": {"rounds": 6000}})
     assert "may rest at a kink" in run.message and "self-tuning-admm" in run.message
-    resumed = qdpd_json("resume", run.folder, "--set", "stop.rounds=30000")
-    assert resumed["dispatch"]["price"] == pytest.approx(25.758442, rel=1e-7)
+    assert totals(on_grid(case, "qdpd"))[:2] == pytest.approx([25.758442, 93026.7295], rel=1e-7)
