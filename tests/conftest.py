@@ -20,6 +20,13 @@ def pytest_configure(config):
             compileall.compile_dir(package.parent, quiet=1)
 
 
+def pytest_collection_modifyitems(items):
+    """Four slow tests at once on two cores may each take minutes."""
+    for item in items:
+        if item.get_closest_marker("slow") and not item.get_closest_marker("timeout"):
+            item.add_marker(pytest.mark.timeout(600))
+
+
 @pytest.fixture(autouse=True)
 def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -232,7 +232,6 @@ def test_private_units_bring_their_own_loads(commands):
 
 
 @slow
-@pytest.mark.timeout(600)
 def test_a_price_that_rests_at_a_kink_is_not_called_stalled():
     case = str(PGLIB / "pglib_opf_case118_ieee.m.gz")
     run = solve("qdpd", network={"topology": case}, cost="dispatch", data=case, more={"stop": {"rounds": 6000}})
