@@ -204,7 +204,7 @@ class Node(ABC):
 
     def save(self) -> bytes:
         assert self.is_between_rounds
-        generator = self._rng.bit_generator.state
+        generator = None if self._quantizer and self._quantizer.is_repeatable else self._rng.bit_generator.state
         try:
             work = self.work.gradients, self.work.hessians, self.cost.chosen
             return dumps(

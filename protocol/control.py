@@ -22,7 +22,8 @@ whether a connection still stands. `Rest` has an agent send no pulses, and `Wake
 """
 
 from enum import IntEnum
-from typing import Any, TypeAlias, cast
+from functools import cache
+from typing import Any, TypeAlias, cast, get_args
 
 import msgspec
 from msgspec import Struct
@@ -375,4 +376,11 @@ def _decode(data: bytes, kinds: Any) -> object:
             f"The agent speaks protocol version {version} and the coordinator version {PROTOCOL_VERSION}. "
             "Install the same release of qdpd on both."
         )
-    return serialization.checked(plain, kinds)
+    tag = plain.get("kind") if isinstance(plain, dict) else None
+    return serialization.checked(plain, _by_tag(kinds).get(tag, kinds) if isinstance(tag, str) else kinds)
+
+
+@cache
+def _by_tag(kinds: Any) -> dict[object, Any]:
+    """msgspec keeps what it has learnt of one class, but studies a union anew for each message."""
+    return {kind.__struct_config__.tag: kind for kind in get_args(kinds)}

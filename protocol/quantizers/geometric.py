@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Vector
 from ..parameters import Parameters
 from .base import Message, QuantizerSetup
-from .uniform import Uniform
+from .uniform import RESOLUTION, Uniform
 
 State: TypeAlias = tuple[Vector, Vector]
 
@@ -26,8 +26,13 @@ class Geometric(Uniform[Parameters, State]):
         assert message is not None
         centre, step = state
         decoded = centre + (message[0] - self.half) * step
-        is_scalar = not isinstance(decoded, np.ndarray) or decoded.shape[-1] == 1
-        step = self.floored(step * self.shrink, decoded if is_scalar else np.abs(decoded).max(axis=-1, keepdims=True))
+        step = step * self.shrink
+        if not isinstance(decoded, float):
+            step = self.floored(
+                step, decoded if decoded.shape[-1] == 1 else np.abs(decoded).max(axis=-1, keepdims=True)
+            )
+        elif step < self.least_step or step < 4 * RESOLUTION * abs(decoded):  # Seldom, and the call is slow.
+            step = self.floored(step, decoded)
         return decoded, (decoded if self.recentres else centre, step)
 
     def has_lost(self, state: State, values: Vector) -> bool:

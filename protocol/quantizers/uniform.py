@@ -35,8 +35,8 @@ class Uniform(Range[P, S]):
         self.recentres = not setup.differences
 
     def encode(self, state: S, values: Vector, rng: np.random.Generator) -> Message:
-        if isinstance(values, np.ndarray):
-            codes, outside = self.encode_rows(state, values)
+        if type(values) is not float:
+            codes, outside = self.encode_rows(state, np.asarray(values))
             return Message(codes, (), int(np.count_nonzero(outside)))
         code = floor((values - state[0]) / state[1] + self.half + 0.5)
         return _unclipped(code) if 0 <= code <= self.top else Message(self.top if code > 0 else 0, (), 1)
