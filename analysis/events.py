@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .readable import NOTHING, number
+from ..protocol.display import NOTHING, number
 from .saved import SavedRun
 from .trace import samples
 

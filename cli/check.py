@@ -5,7 +5,7 @@ import sys
 from contextlib import redirect_stdout
 from typing import Any
 
-from ..analysis.readable import number
+from ..protocol.display import number
 from ..protocol.quoting import command_line
 from . import options
 from .terminal import as_argument, say, table

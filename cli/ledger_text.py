@@ -10,10 +10,10 @@ from ..analysis.accuracy import check_accuracy, cost_of
 from ..analysis.events import EVENT_COLUMNS, SETTLED_ERROR, event_cells, event_rows
 from ..analysis.ledger import handshake_notes, label, pace_heading, shown_layers, shown_parts, slow_link_notes
 from ..analysis.ledger import ledger as ledger_of
-from ..analysis.readable import number, size
 from ..analysis.saved import SavedRun
 from ..analysis.verify import verify
 from ..coordinator.exit_codes import FAILED
+from ..protocol.display import number, size
 from ..protocol.errors import InputError
 from ..store.folder import json_text
 from .result import describe

@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from ..analysis.readable import number
 from ..coordinator.options import Observer
+from ..protocol.display import number
 from .terminal import warn
 
 

@@ -10,9 +10,10 @@ from typing import Any, NoReturn
 import typer
 
 from ..agent.links import MEDIA
-from ..analysis.readable import number, score_rows, size
+from ..analysis.readable import score_rows
 from ..coordinator.options import RunOptions
 from ..coordinator.runner import Result
+from ..protocol.display import number, size
 from ..protocol.quoting import command_line, quoted
 from ..scenarios.text import counted, listing
 from ..store.folder import json_text

@@ -4,6 +4,8 @@ import re
 import sys
 from collections.abc import Iterable, Sequence
 
+from ..protocol.display import Facts, Table
+
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
@@ -36,3 +38,25 @@ def table(rows: Iterable[Sequence[object]], left: Iterable[int] = (0,), indent: 
     for row in cells:
         padded = (cell.ljust(widths[i]) if i in left else cell.rjust(widths[i]) for i, cell in enumerate(row))
         print(" " * indent + "  ".join(padded).rstrip())
+
+
+def show_facts(facts: Facts) -> None:
+    if facts.title:
+        say(facts.title)
+    table([(fact.label, f"{fact.value} ({fact.remark})" if fact.remark else fact.value) for fact in facts.rows], (0, 1))
+    for note in facts.notes:
+        say(f"  {note}")
+
+
+def show_table(content: Table, most_rows: int = 200) -> None:
+    """Prints the first `most_rows` rows, without the detail columns."""
+    for line in (content.title, content.lead, content.warning and f"Warning: {content.warning}"):
+        if line:
+            say(line)
+    shown = [index for index, column in enumerate(content.columns) if not column.is_detail]
+    rows = [[column.heading for column in content.columns], *content.formatted_rows(most_rows)]
+    left = [place for place, index in enumerate(shown) if content.columns[index].is_text]
+    table([[row[index] for index in shown] for row in rows], left)
+    for note in (content.omitted_rows_note(most_rows), *content.notes):
+        if note:
+            say(f"  {note}")

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from ..analysis.readable import number
+from ..protocol.display import number
 from ..protocol.errors import InputError, PeerError
 from . import options
 from .streams import reader_has_gone

@@ -25,8 +25,8 @@ from qdpd.analysis.figures.names import captions, shortened, width
 from qdpd.analysis.figures.style import PANEL_WIDTH, SMALL
 from qdpd.analysis.numerals import compact, compact_name
 from qdpd.analysis.paper.reproduce import reproduce
-from qdpd.analysis.readable import number
 from qdpd.analysis.report.page import write_report
+from qdpd.protocol.display import number
 from qdpd.protocol.errors import RunError
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

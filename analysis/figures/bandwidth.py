@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ...protocol.display import number
 from ..bandwidth import intervals
-from ..readable import number
 from ..saved import SavedRun
 from .style import COLOURS, canvas, legend
 

@@ -15,8 +15,8 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import LogLocator
 
+from ...protocol.display import number
 from ..ledger import label as label_of
-from ..readable import number
 from ..saved import SavedRun
 from .names import agent_captions, width
 from .style import COLOURS, INK, SMALL, canvas

@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from ...protocol.display import NOTHING, number, size
 from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...scenarios.loading import as_tables
 from ...scenarios.pacing import medium_of
@@ -15,7 +16,7 @@ from ..events import EVENT_COLUMNS, SETTLED_ERROR, event_cells, event_rows
 from ..figures.names import shortened
 from ..ledger import handshake_notes, label, pace_heading, shown_layers, shown_parts, slow_link_notes
 from ..numerals import compact
-from ..readable import NOTHING, number, score_rows, size
+from ..readable import score_rows
 from ..saved import SavedRun
 from ..wire_formula import formula_wire_bytes
 

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
+from ...protocol.display import number
 from ..figures.names import captions
 from ..figures.style import SMALL, canvas, line_style, log_scale
-from ..readable import number
 from .labels import figure_labels
 from .rows import Row
 

@@ -11,8 +11,8 @@ from functools import partial
 from statistics import fmean, median, stdev
 from typing import Any
 
+from ...protocol.display import NOTHING, number
 from ...protocol.errors import InputError
-from ..readable import NOTHING, number
 from .cases import MATHS
 from .rows import Row
 

@@ -1,0 +1,94 @@
+"""Results as people read them: tables of plain values, and the formats of numbers.
+
+A result is built once as a `Table` or as `Facts`. The terminal (`cli/terminal.py`) and the report page
+(`analysis/report/templates/report.html`) each know how to show those two, and nothing about what is in them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import isfinite
+from typing import TypeAlias
+
+NOTHING = "–"
+"""Stands for a value that is unknown or not finite."""
+
+Cell: TypeAlias = str | int | float | None
+"""Text is shown as it is, an integer in full, and a float with its column's significant digits."""
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """Rounds to significant digits, but writes out whole numbers of moderate size in full, such as 12,345."""
+    if value is None or not isfinite(value):
+        return NOTHING
+    in_full = 10 ** (digits - 1) <= abs(value) < (1e9 if digits > 3 else 1e6)
+    return f"{value:,.0f}" if in_full else f"{value:,.{digits}g}"
+
+
+def size(count: float | None) -> str:
+    """Writes a count of bytes in B, kB, MB or GB."""
+    if count is None:
+        return NOTHING
+    unit = sum(count >= limit for limit in (1e3, 1e6, 1e9))
+    return f"{number(count / 1000**unit)} {('B', 'kB', 'MB', 'GB')[unit]}"
+
+
+@dataclass(frozen=True)
+class Column:
+    heading: str
+    digits: int = 4
+    """The significant digits of its floats."""
+    is_text: bool = False
+    """Text is aligned on the left, and numbers on the right."""
+    is_detail: bool = False
+    """The page shows a detail column. The terminal, which is narrower, leaves it out."""
+
+    def format(self, cell: Cell) -> str:
+        if isinstance(cell, str):
+            return cell
+        return f"{cell:,}" if isinstance(cell, int) else number(cell, self.digits)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of values under column headings. It holds every row, and a renderer shows as many as it has room for."""
+
+    title: str
+    columns: Sequence[Column]
+    rows: Sequence[Sequence[Cell]]
+    warning: str = ""
+    """Why the values should not be trusted. It is shown directly above them."""
+    lead: str = ""
+    """What a reader must know before reading the rows."""
+    notes: Sequence[str] = ()
+    """Sentences that follow the rows."""
+    complete_in: str = "summary.json"
+    """Where to find the rows that a renderer leaves out."""
+
+    def formatted_rows(self, most: int) -> list[list[str]]:
+        """Returns the first `most` rows as text."""
+        return [
+            [column.format(cell) for column, cell in zip(self.columns, row, strict=True)] for row in self.rows[:most]
+        ]
+
+    def omitted_rows_note(self, most: int) -> str:
+        """Returns the sentence to show under the first `most` rows, or nothing if there are no more."""
+        omitted = len(self.rows) - most
+        return f"… and {omitted:,} more, in {self.complete_in}." if omitted > 0 else ""
+
+
+@dataclass(frozen=True)
+class Fact:
+    label: str
+    value: str
+    remark: str = ""
+    """A second figure or an explanation, which is shown after the value or in smaller type."""
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Labelled values, one to a row, with no column headings."""
+
+    title: str
+    rows: Sequence[Fact]
+    notes: Sequence[str] = ()
+    """Sentences that follow the rows."""
