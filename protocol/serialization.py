@@ -1,4 +1,9 @@
-"""msgpack with NumPy arrays and long integers. Reading builds plain data and declared records, never other objects."""
+"""Turns records into msgpack and back, with extension types for NumPy arrays and for integers beyond 64 bits.
+
+Reading builds only plain data and the record type that the caller names, so bytes from a socket or a file can run no
+code. A Struct is written under its fields' encoded names. To rename a field without changing the format, keep its old
+name as `msgspec.field(name="old")`.
+"""
 
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
@@ -16,8 +21,12 @@ T = TypeVar("T")
 
 _ARRAY, _LONG_INTEGER = 1, 2
 _BUFFER_BYTES = 1024
-"""The buffer grows as needed. msgpack's own first size is costly to allocate for each small message."""
+"""The buffer's initial size. It grows as needed, and msgpack's default is costly to allocate for each small message."""
 _NUMERIC = frozenset(np.dtype(code).newbyteorder("<").str for code in "?bBhHiIqQefdFD")
+
+
+class SavedState(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True, gc=False):
+    """A part of a checkpoint. It is stored as the list of its fields, so a new field goes last and needs a default."""
 
 
 @cache
@@ -31,6 +40,8 @@ def _extend(value: object) -> object:
         data = value.astype(dtype, copy=False).tobytes()
         content = msgpack.Packer(buf_size=len(data) + _BUFFER_BYTES).pack([dtype, value.shape, data])
         return msgpack.ExtType._make((_ARRAY, content))  # Its constructor's checks cost more than a small array.
+    if isinstance(value, SavedState):
+        return msgspec.structs.astuple(value)
     if isinstance(value, np.integer | np.floating | np.bool_):
         return value.item()
     if isinstance(value, int):
@@ -38,24 +49,28 @@ def _extend(value: object) -> object:
     raise TypeError(f"a {type(value).__name__} is not a number, text, an array, or a list or dict of those")
 
 
+@cache
+def _defaults(kind: type[msgspec.Struct]) -> dict[str, object]:
+    return {field.encode_name: field.default for field in msgspec.structs.fields(kind)}
+
+
 def _is_default(value: object, default: object) -> bool:
     return type(value) is type(default) and value == default
 
 
 def _extend_with_records(value: object) -> object:
-    if isinstance(value, msgspec.Struct):
-        config = value.__struct_config__
-        if config.array_like:
-            return msgspec.structs.astuple(value)
-        values = msgspec.structs.asdict(value)
-        if config.omit_defaults:
-            values = {
-                each.name: values[each.name]
-                for each in msgspec.structs.fields(value)
-                if not _is_default(values[each.name], each.default)
-            }
-        return values | ({config.tag_field: config.tag} if config.tag_field else {})
-    return {each.name: getattr(value, each.name) for each in fields(value)} if is_dataclass(value) else _extend(value)
+    if is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in fields(value)}
+    if not isinstance(value, msgspec.Struct):
+        return _extend(value)
+    config, values = value.__struct_config__, msgspec.structs.astuple(value)
+    if config.array_like:
+        return values
+    named = dict(zip(value.__struct_encode_fields__, values, strict=True))
+    if config.omit_defaults:
+        defaults = _defaults(type(value))
+        named = {name: item for name, item in named.items() if not _is_default(item, defaults[name])}
+    return named | ({config.tag_field: config.tag} if config.tag_field else {})
 
 
 def _extension(code: int, data: bytes) -> object:
@@ -73,11 +88,12 @@ def _pack(value: object, default: Callable[[object], object]) -> bytes:
 
 
 def dumps(value: object) -> bytes:
-    """Of plain data, which `loads` gives back alike. Anything else raises TypeError."""
+    """Encodes plain data and saved states. Any other object raises TypeError, since `loads` could not restore it."""
     return _pack(value, _extend)
 
 
 def loads(data: bytes) -> Any:
+    """Decodes to plain data, in which tuples have become lists. Raises PeerError if the bytes are malformed."""
     try:
         return msgpack.unpackb(data, ext_hook=_extension, strict_map_key=False)
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
@@ -85,7 +101,7 @@ def loads(data: bytes) -> Any:
 
 
 def encode(record: object) -> bytes:
-    """Of a Struct or a dataclass, which `decode` gives back."""
+    """Encodes a Struct or a dataclass, which `decode` restores."""
     return _pack(record, _extend_with_records)
 
 
@@ -103,7 +119,7 @@ def _array(declared: Any, value: object) -> object:
 
 
 def checked(plain: object, kind: type[T]) -> T:
-    """Plain data as a record of this type, with every field validated; or PeerError."""
+    """Converts plain data to a record of this type. Raises PeerError if any field is missing or invalid."""
     try:
         return msgspec.convert(plain, kind, dec_hook=_array, builtin_types=(bytes,))
     except (msgspec.ValidationError, OverflowError, RecursionError) as error:
@@ -111,4 +127,5 @@ def checked(plain: object, kind: type[T]) -> T:
 
 
 def decode(data: bytes, kind: type[T]) -> T:
+    """Decodes a record of this type. Raises PeerError if the bytes hold anything else."""
     return checked(loads(data), kind)

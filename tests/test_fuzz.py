@@ -162,3 +162,13 @@ def test_bad_control_messages_are_counted_and_harm_nothing(commands):
         summary = meeting.result(meeting.join("--count", 6))
     assert summary["digest"] == local_run("dispatch")["digest"]
     assert (summary["epochs"], summary["traffic"]["refused_messages"]) == (1, len(bad) + 1)
+
+
+@pytest.mark.parametrize("omit_defaults", [False, True])
+def test_a_renamed_field_keeps_its_name_in_the_format(omit_defaults):
+    class Record(msgspec.Struct, omit_defaults=omit_defaults):
+        timeout: float = msgspec.field(name="patience", default=0.0)
+
+    assert loads(encode(Record(2.5))) == {"patience": 2.5}
+    assert loads(encode(Record())) == ({} if omit_defaults else {"patience": 0.0})
+    assert decode(dumps({"patience": 2.5}), Record) == Record(2.5)
