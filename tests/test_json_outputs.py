@@ -101,7 +101,7 @@ def test_released_keys_keep_their_types_and_values(case):
     assert len(released) > 200
     assert {path: (kind, types[path]) for path, kind in released.items() if not is_kept(kind, types[path])} == {}
     for path, value in pinned["values"][case].items():
-        assert values[path] == pytest.approx(value, rel=1e-6), path
+        assert values[path] == (pytest.approx(value, rel=1e-6) if path == "run.optimum" else value), path
 
 
 def record():
