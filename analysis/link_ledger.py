@@ -6,7 +6,7 @@ from typing import Any
 from ..protocol.logs import Connection
 from ..store.bodies import Header
 from ..store.replay import Totals
-from ..store.tally import LinkTotals, ReceivedTotals, Tally
+from ..store.tally import LinkTotals, Tally
 
 
 def sum_or_none(values: list[Any], factor: float = 1) -> Any:
@@ -33,23 +33,21 @@ def _packet_counts(header: Header, totals: Totals) -> list[Counter[str]]:
     return counts
 
 
-def _parts(
-    sent: LinkTotals, received: ReceivedTotals, packets: Counter[str], kernel: list[Connection]
-) -> dict[str, Any]:
+def _parts(sent: LinkTotals, resent: int, packets: Counter[str], kernel: list[Connection]) -> dict[str, Any]:
     parts: dict[str, Any] = {"codes": sent.code_bits / 8, "frame_overhead": sent.bytes - sent.code_bits / 8}
     if "sent" in packets:
         frames = packets["first_bytes"] - packets["header"] - packets["check"] - packets["network"]
-        parts |= {"header": packets["header"], "check": packets["check"], "resent": packets["repeat_bytes"]}
+        parts |= {"header": packets["header"], "check": packets["check"], "resent": resent}
         parts["discarded"] = max(0, frames - sent.bytes)
     else:
-        parts["resent"] = received.resent_bytes
+        parts["resent"] = resent
     if "wire" in packets:
         return parts | {"zeromq": 0, "subscriptions": 0, "headers": packets["network"]}
     payload = sum_or_none([count.bytes_in for count in kernel])
     return parts | {
         "zeromq": payload and payload - round(sum(parts.values())),
         "subscriptions": sum_or_none([count.bytes_out for count in kernel]),
-        "headers": sum_or_none([count.header_bytes for count in kernel]),
+        "headers": packets["network"] or sum_or_none([count.header_bytes for count in kernel]),
     }
 
 
@@ -70,10 +68,11 @@ def link_entries(header: Header, tally: Tally, totals: Totals) -> list[dict[str,
                 handshakes[name][link[:2]] += weight
     links, by_arc = [], tally.received
     sure = dict(zip(by_arc, tally.sure_packets.tolist(), strict=True))
+    sure_resent = dict(zip(by_arc, tally.sure_resent.tolist(), strict=True))
     columns = (header.arcs + 1).tolist(), _packet_counts(header, totals), tally.sent_by_link
     for (sender, receiver), packets, sent in zip(*columns, strict=True):
         arc = sender, receiver
-        kernel = [count for _, count in counts[arc]]
+        kernel, resent = [count for _, count in counts[arc]], sure_resent[arc] + packets["repeat_bytes"]
         connections = [
             {"epoch": epoch, **publishers[arc][epoch], "to_host": count.host, "to_port": count.port}
             | {"tcp_payload_bytes": count.bytes_in, "wire_bytes": count.wire_bytes}
@@ -84,6 +83,7 @@ def link_entries(header: Header, tally: Tally, totals: Totals) -> list[dict[str,
                 "from": sender,
                 "to": receiver,
                 **by_arc[arc]._asdict(),
+                "resent_bytes": resent,
                 "tcp_payload_bytes": sum_or_none([count.bytes_in for count in kernel if tally.is_tcp]),
                 "wire_bytes": packets.get("wire", sum_or_none([count.wire_bytes for count in kernel])),
                 "handshake_bytes": {name: each[arc] for name, each in handshakes.items()},
@@ -91,7 +91,7 @@ def link_entries(header: Header, tally: Tally, totals: Totals) -> list[dict[str,
                 "packets_sent": sure[arc] + packets["sent"],
                 "packets_repeated": packets["repeats"],
                 "packets_lost": packets["lost"],
-                "parts": _parts(sent, by_arc[arc], packets, kernel),
+                "parts": _parts(sent, resent, packets, kernel),
                 # Without the kernel's counts, only the sender's end is known.
                 "connections": connections or [{"epoch": epoch, **end} for epoch, end in publishers[arc].items()],
             }

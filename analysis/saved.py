@@ -23,7 +23,7 @@ from ..store.folder import SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, DamagedSummar
 from ..store.locks import is_being_written
 from ..store.logs import LogReader
 from ..store.replay import replay
-from ..store.summary import Ending, bare_summary, summarize
+from ..store.summary import Ending, bare_summary, summarize, with_resent_bytes
 from ..store.wire_log import WireLog
 from .trace import Sample, Trace, read_trace, samples
 
@@ -70,6 +70,7 @@ class SavedRun:
             stored = self.folder.stored_summary()
             if stored is None:
                 return self._rebuilt_summary()
+        stored = with_resent_bytes(stored, self.wire)
         plan = None
         with suppress(PeerError):  # A damaged log takes nothing from the summary, and `--verify` must get to see it.
             plan = self.wire.header.plan if self.wire.header else None

@@ -16,7 +16,7 @@ from ..scenarios.schema import keys_of
 from ..scenarios.whole import all_costs
 from ..store.problem_hash import problem_hash
 from ..store.replay import Totals, stored_checkpoint
-from ..store.summary import Ending, counted_traffic, counted_work, describe_answer
+from ..store.summary import Ending, counted_traffic, counted_work, describe_answer, with_resent_bytes
 from ..store.tally import Tally
 from .saved import SavedRun
 from .trace import Sample
@@ -29,6 +29,7 @@ def check_against_logs(
         raise PeerError(f"the log ends at round {tally.rounds}, and the run had {stored['rounds']}")
     if tally.digest != stored["digest"]:
         raise PeerError("the log's digest is not the summary's")
+    stored = with_resent_bytes(stored, run.wire)
     for key, value in counted_traffic(run.header, tally, totals).items():
         if key != "formula_bits" and stored["traffic"].get(key, value) != value:
             raise PeerError(f"the log gives traffic.{key} = {value}, and the summary {stored['traffic'][key]}")

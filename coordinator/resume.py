@@ -15,6 +15,7 @@ from ..scenarios.loading import open_source
 from ..scenarios.schema import Stop
 from ..store.folder import SCENARIO, WIRE_LOG, DamagedSummary, RunFolder, another_version
 from ..store.recorder import Recorder
+from ..store.summary import with_resent_bytes
 from ..store.unchanged import MAY_CHANGE, WHAT_MAY_CHANGE, check_unchanged
 from ..store.wire_log import WireLog
 from .exit_codes import exit_code
@@ -52,6 +53,7 @@ def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: R
         finished = summary and summary.get("status") not in ("failed", "interrupted", "running") and recorder.is_intact
         if summary and finished and stop == before.scenario().stop and _has_ended(summary, stop, recorder, history):
             options.observer.notice(f"{path} has ended already. To go on, raise a limit with --set stop.KEY=VALUE.")
+            summary = with_resent_bytes(summary, WireLog(path / WIRE_LOG))
             return Result(path, summary, exit_code(summary["status"], stop.tolerance), plugins)
         if stop.rounds < done:
             raise InputError(f"stop.rounds is {stop.rounds:,}, and {path} has run {done:,} already. Give more.")

@@ -49,6 +49,9 @@ class Traffic(Record):
     """With headers and ACKs: what a packet capture would weigh."""
     control_bytes_total: int | None
     resent_bytes_total: int
+    """Retransmissions and the requests for them, as sent. It is the ledger's part `resent`."""
+    duplicate_bytes_total: int
+    """Packets that arrived a second time, and were dropped."""
     discarded_bytes_total: int
     refused_frames: int
     refused_messages: int

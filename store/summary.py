@@ -1,5 +1,6 @@
 """`summary.json`: a run's result, from the session that ended it or, after a crash, from its logs."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,6 +8,7 @@ from msgspec.structs import asdict
 
 from ..protocol.arrays import Floats
 from ..protocol.control import Process
+from ..protocol.errors import PeerError
 from ..protocol.plan import Plan
 from ..scenarios.features import in_original_units
 from ..scenarios.scores import Scores
@@ -14,8 +16,9 @@ from .answer import Optimum, answer_of, disagreement, errors, of_present
 from .bodies import Header
 from .packets import on_medium
 from .records import FORMAT_VERSION
-from .replay import Totals
+from .replay import Totals, replay
 from .tally import Tally
+from .wire_log import WireLog
 
 _TRAFFIC_KEYS = (
     "formula_bits",
@@ -80,12 +83,26 @@ def counted_traffic(header: Header, tally: Tally, totals: Totals) -> dict[str, A
         on_medium(header.arcs, each.sent_bytes, epoch.shares_packets) for epoch, each in counted if epoch.counts_wire
     ]:
         traffic["wire_bytes_total"] = sum(on_wire)
+    repeated = sum(on_medium(header.arcs, each.repeat_bytes, epoch.shares_packets) for epoch, each in counted)
     return traffic | {
+        "resent_bytes_total": int(tally.sure_resent.sum()) + repeated,
         "tuning_bits": header.tuning_bits,
         "standardizing_bits": header.standardizing_bits,
         "packets_sent": int(tally.sure_packets.sum()) + sum(int(each.sent.sum()) for _, each in counted),
         "packets_lost": sum(int(each.lost.sum()) for _, each in counted),
     }
+
+
+def with_resent_bytes(summary: dict[str, Any], wire: WireLog) -> dict[str, Any]:
+    """Upgrades a summary of release 0.1, whose `resent_bytes_total` held only the duplicates that arrived."""
+    traffic = summary["traffic"]
+    if "duplicate_bytes_total" in traffic or "resent_bytes_total" not in traffic:
+        return summary
+    traffic = traffic | {"duplicate_bytes_total": traffic["resent_bytes_total"]}
+    with suppress(PeerError):  # Verification reports a damaged log.
+        if wire.header and any(epoch.overhead for epoch in wire.epochs()):
+            traffic["resent_bytes_total"] = counted_traffic(wire.header, *replay(wire))["resent_bytes_total"]
+    return summary | {"traffic": traffic}
 
 
 def counted_work(header: Header, tally: Tally) -> dict[str, float | None]:

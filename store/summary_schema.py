@@ -36,6 +36,7 @@ class _CountedTraffic(_Traffic, kw_only=True):
     code_bits_total: _Count
     link_bytes_total: _Count
     resent_bytes_total: _Count
+    duplicate_bytes_total: _Count = 0
     discarded_bytes_total: _Count
     refused_frames: _Count
     refused_messages: _Count

@@ -39,7 +39,8 @@ class LinkTotals(NamedTuple):
 class ReceivedTotals(NamedTuple):
     frames: int
     bytes: int
-    resent_bytes: int
+    duplicate_bytes: int
+    """The size of the packets that arrived a second time, and were dropped."""
     refused: int
 
 
@@ -64,6 +65,8 @@ class Tally:
         self.is_tcp = True
         self.sure_packets = np.zeros(len(self._arcs), np.int64)
         """On links that cannot lose any, each frame is one. In a window's order."""
+        self.sure_resent = np.zeros(len(self._arcs), np.int64)
+        """The bytes that such links sent again after a cut. Only their receivers count those."""
 
     def copy(self) -> Self:
         twin = copy.copy(self)
@@ -92,6 +95,7 @@ class Tally:
         )
         if epoch.overhead is None:
             self.sure_packets = self.sure_packets + links.frames
+            self.sure_resent = self.sure_resent + links.resent_bytes.astype(np.int64)
         for receiver, connection in window.connections.rows():
             self.connections[epoch.epoch, receiver, connection.serial] = connection
             self.is_tcp = epoch.transport == "tcp"
@@ -194,7 +198,7 @@ class Tally:
             "link_bytes_total": received.bytes,
             "tcp_payload_bytes_total": payload if self.connections and self.is_tcp else None,
             "wire_bytes_total": self.wire_bytes if self.connections else None,
-            "resent_bytes_total": received.resent_bytes,
+            "duplicate_bytes_total": received.duplicate_bytes,
             "refused_frames": received.refused + sent.strangers,
         }
 

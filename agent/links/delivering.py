@@ -1,6 +1,7 @@
 """Chooses the delivery that a medium needs, and says what that adds to a frame."""
 
 from math import ceil
+from operator import add
 
 from ...protocol.acknowledged import HEADER_BYTES
 from ...protocol.carrier import Carrier
@@ -52,6 +53,18 @@ def delivery_overhead(properties: LinkProperties, framing: Framing, loses: bool)
     if _is_ordered(properties):
         return Overhead(Flagged.HEAD_BYTES + inner)
     return Overhead(Checked.head_bytes(framing.agents) + inner, Checked.CHECK_BYTES)
+
+
+def counted_overhead(medium: type[Link], framing: Framing) -> Overhead:
+    """The bytes that the medium adds to a packet and that its sender counts. TCP's are counted by the kernel."""
+    return Overhead() if medium.properties.is_reliable else medium.overhead(framing)
+
+
+def packet_overhead(medium: type[Link], spec: LinkSpec, framing: Framing) -> Overhead | None:
+    """What a counted packet weighs besides its frame, or None if links lose nothing and so count no packets."""
+    if not loses_packets(medium.properties, spec, framing):
+        return None
+    return Overhead(*map(add, delivery_overhead(medium.properties, framing, True), counted_overhead(medium, framing)))
 
 
 def frame_wire_bytes(medium: type[Link], framing: Framing, frame_bytes: float) -> float:

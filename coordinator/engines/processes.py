@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import ceil, inf
-from operator import add
 from typing import cast
 
 from msgspec.structs import replace
@@ -11,7 +10,7 @@ from msgspec.structs import replace
 from ...agent.clock import Clock
 from ...agent.links import MEDIA
 from ...agent.links.base import Framing
-from ...agent.links.delivering import delivery_overhead, loses_packets, patience
+from ...agent.links.delivering import packet_overhead, patience
 from ...agent.numerics.curvature import DENSE_DIMENSION
 from ...protocol import control_codec
 from ...protocol.control import (
@@ -37,7 +36,6 @@ from ...protocol.control import (
     Wake,
 )
 from ...protocol.errors import RunError
-from ...protocol.logs import Overhead
 from ...scenarios.graphs import Graph
 from ...scenarios.inputs import Inputs
 from ...scenarios.links import link_spec, telemetry_bytes
@@ -173,10 +171,7 @@ class ProcessEngine:
             for each in reading.connections
         }
         framing = Framing.of(plan.layout, plan.agents, self.encrypts_links)
-        properties, overhead = medium.properties, None
-        if loses_packets(properties, self._spec, framing):
-            own = Overhead() if properties.is_reliable else medium.overhead(framing)
-            overhead = Overhead(*map(add, delivery_overhead(properties, framing, True), own))
+        properties, overhead = medium.properties, packet_overhead(medium, self._spec, framing)
         return replace(
             epoch,
             links=[(*arc, *address) for arc, address in where.items()],

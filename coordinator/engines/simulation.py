@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from ...agent.clock import Clock
 from ...agent.links import MEDIA
 from ...agent.links.base import Framing, LinkSetup
-from ...agent.links.delivering import carrier_of, delivery_overhead, loses_packets
+from ...agent.links.delivering import carrier_of, counted_overhead, packet_overhead
 from ...agent.links.faults import FaultyLink
 from ...agent.runtime.responder import Responder
 from ...agent.runtime.rewind import Rewinder
@@ -79,7 +79,9 @@ class SimulatedEngine(MemoryEngine):
         # Without waiting the faults decide the codes, so they must go on from a checkpoint as if there had been none.
         since = epoch.round if plan.network.waits else 0
         self._faults = {(i, j): FaultyLink(spec.faults, f"{since} {j} {i}") for i, j in arcs}
-        overhead = delivery_overhead(properties, framing, True) if loses_packets(properties, spec, framing) else None
+        # Packets take the time of encrypted ones, as budgets do, but are counted like those of a run on one machine.
+        medium, plain = MEDIA[link.medium], framing._replace(encrypted=False)
+        overhead, self._added_bytes = packet_overhead(medium, spec, plain), sum(counted_overhead(medium, plain))
         return replace(epoch, is_bus=properties.is_bus, is_simulated=True, overhead=overhead)
 
     def start(self, checkpoint: Checkpoint, period: float | None, limit: int) -> Clock:
@@ -149,7 +151,7 @@ class SimulatedEngine(MemoryEngine):
 
     def _send(self, agent: SimulatedAgent) -> None:
         sender, packets = agent.node.agent, agent.node.send(self._now)
-        agent.meter.sent(packets, [len(data) for _, data in packets])
+        agent.meter.sent(packets, [len(data) + self._added_bytes for _, data in packets])
         for carried, receiver, data in self._channels.carry(sender, packets, self._now):
             if (arrival := self._faults[sender, receiver].arrival(carried)) is not None:
                 heapq.heappush(self._events, (arrival + self._lag, next(self._order), receiver, sender, data))
