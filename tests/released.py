@@ -1,7 +1,9 @@
 """What release 0.1 (commit 98807b4) did, for tests/test_released.py to hold every later one to.
 
 Run with that release installed, this file wrote fixtures/release-0.1/pins.json and folders.zip. They are never
-made again. It uses only the public API and the command, so the same code observes both sides.
+made again. parameters.json beside them has the automatic parameters that the release chose for each run, which later
+releases may choose differently. This file uses only the public API and the command, so the same code observes both
+sides.
 """
 
 import hashlib
@@ -22,6 +24,7 @@ from support import ROOT, qdpd_json
 import qdpd
 
 FIXTURES = ROOT / "tests/fixtures/release-0.1"
+PARAMETERS = json.loads((FIXTURES / "parameters.json").read_text())
 METHODS = ["qdpd", "gradient-tracking", "nids", "lead", "choco", "admm", "alternating-admm"]
 RANGES = ["adaptive", "pooled", "geometric", "fixed", "norm", "none"]
 PACKINGS = ["radix", "fixed", "prefix"]
@@ -80,7 +83,16 @@ def cases():
     for file, name in (("own_algorithm", "Extra"), ("every_member", "InTurns"), ("every_member", "Differences")):
         algorithm = {"name": _own(file, name), "code_rate": 50}
         found[f"plug-in {name}"] = ring | {"problem": {"cost": _own("own_cost", "Distance")}, "algorithm": algorithm}
-    return found
+    return {name: _with_released_parameters(name, keywords) for name, keywords in found.items()}
+
+
+def _with_released_parameters(name, keywords):
+    """No parameter depends on the packing, and the scenarios that are not listed leave nothing automatic."""
+    without_packing = name.rpartition(" ")[0] if name.startswith("dispatch") else name
+    for setting, value in PARAMETERS.get(without_packing, {}).items():
+        table, key = setting.split(".")
+        keywords = keywords | {table: {key: value} | keywords.get(table, {})}
+    return keywords
 
 
 def folder_cases():
