@@ -14,7 +14,7 @@ from support import ROOT
 from support import qdpd as command
 
 import qdpd
-from qdpd.agent.algorithms.penalties import first_penalty, learnt
+from qdpd.agent.algorithms.self_tuning import first_penalty, updated_penalty
 from qdpd.protocol import control, control_codec
 
 NAME, STRICT = "self-tuning-admm", {"tolerance": 1e-9}
@@ -115,7 +115,10 @@ def test_both_ends_learn_the_same_penalty_which_stays_positive_definite_and_boun
     rng, ends = np.random.default_rng(seed), [first_penalty(1.0, np.zeros(n))] * 2
     for _ in range(150):
         middle, apart = rng.normal(size=(2, n)) * np.geomspace(1, 1e-9, n) * 10.0 ** rng.integers(-9, 9, (2, 1))
-        ends = [learnt(end | {"apart": sign * apart}, middle, 3, 1.0) for end, sign in zip(ends, (1, -1), strict=True)]
+        ends = [
+            updated_penalty(end | {"apart": sign * apart}, middle, 3, 1.0)
+            for end, sign in zip(ends, (1, -1), strict=True)
+        ]
         values = np.linalg.eigvalsh(np.atleast_2d(ends[0]["C"]))
         assert np.array_equal(ends[0]["C"], ends[1]["C"]) and values[0] > 0 and 0.9e-9 < values.mean() < 1.1e6
 

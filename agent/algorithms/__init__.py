@@ -1,14 +1,8 @@
 """The built-in values of `algorithm.name`."""
 
-from .admm import ADMM
-from .alternating import AlternatingADMM
+from .admm import ADMM, AlternatingADMM, EdgeADMM
 from .base import AnyMethod
-from .choco import CHOCO
-from .edge_admm import EdgeADMM
-from .gradient_tracking import GradientTracking
-from .lead import LEAD
-from .nids import NIDS
-from .push_pull import PushPull
+from .gradient import CHOCO, LEAD, NIDS, GradientTracking, PushPull
 from .qdpd import QDPD
 from .self_tuning import SelfTuningADMM
 

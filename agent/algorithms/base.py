@@ -1,4 +1,4 @@
-"""What a method is."""
+"""The base class of every method, and the types through which a method sees its neighbours and its cost."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -12,21 +12,21 @@ from ...protocol.plan import Neighbourhood
 from ..numerics.integrator import Memory
 
 Values: TypeAlias = dict[str, Vector]
-"""By channel."""
+"""The vectors that an agent sends, keyed by channel name."""
 
 
 class Inbox(dict[int, Mapping[str, Vector]]):
-    """By sender, the latest decoded value of each channel. The agent's own decoded values are in it too."""
+    """The latest decoded value of each channel, keyed by sender. It includes the agent's own decoded values."""
 
     ages: Mapping[int, float]
-    """By sender, how many steps ago its value came: 0 if it is fresh. Until its first has come that is infinite, and
-    the agent's own values stand in."""
+    """How many steps ago each sender's value arrived: 0 if it is fresh. Before a sender's first value, its age is
+    infinite and the agent's own values stand in for it."""
     senders: list[int]
-    """The neighbours that count now. Left out are those that have left, are cut off, or have long been silent."""
+    """The neighbours that the agent hears, without those that have left, are cut off, or have long been silent."""
     receivers: list[int]
-    """The same for those that it sends to."""
+    """The neighbours that the agent sends to, with the same ones left out."""
     reached: list[int]
-    """Those of the receivers whose link is up for the next frame."""
+    """The receivers whose link is up for the next frame."""
     delay: float = 0.0
     """By how many steps the neighbours' values lag, beyond the one of lock-step, as measured on the slowest link."""
 
@@ -39,7 +39,7 @@ class Inbox(dict[int, Mapping[str, Vector]]):
 
 
 class Iterate(TypedDict):
-    """A method's state extends this. It holds all that changes, as numbers, vectors, and lists or dicts of those."""
+    """The base of a method's state, which holds all that changes as numbers, vectors, and lists or dicts of those."""
 
     x: Vector
 
@@ -49,41 +49,45 @@ S = TypeVar("S", bound=Iterate)
 
 
 class LocalCost(Protocol):
-    """What a method may ask of its agent's cost f. Flows and proximal steps include the term, and gradients do not."""
+    """The agent's cost f, as a method sees it. Flows and proximal steps include the regularizer; gradients do not."""
 
     gradients: int
-    """How many it has taken."""
+    """The number of gradients computed so far."""
 
     def gradient(self, x: Vector, /) -> Vector: ...
 
     def flow(self, x: Vector, drive: Vector, span: float, memory: Memory | None, /) -> tuple[Vector, Memory | None]:
-        """x after following dx/dt = −∇f(x) − drive for `span`; and the `memory` to pass next time."""
+        """Follows dx/dt = −∇f(x) − drive for `span`. Returns the new x, and the `memory` to pass next time."""
 
     def proximal(self, point: Vector, penalty: float, guess: Vector, /) -> Vector:
-        """argmin f(x) + (penalty/2)·‖x − point‖², sought from `guess`."""
+        """Returns argmin f(x) + (penalty/2)·‖x − point‖². The search starts at `guess`."""
 
     def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Vector, guess: Floats, /) -> Floats:
-        """The same for f(x) + tilt·x, with a penalty that may be a matrix. Not on plain floats."""
+        """Returns the proximal step of f(x) + tilt·x, whose penalty may be a matrix. It does not take plain floats."""
 
 
 @dataclass(frozen=True)
 class Needs:
+    """What a method requires of the problem and the network, and which quantizer it prefers."""
+
     range: str = "adaptive"
     """What `quantizer.range = "auto"` means for this method."""
     packings: Mapping[int, str] = field(default_factory=dict)
-    """By levels, what `quantizer.packing = "auto"` means, where that is not `radix`."""
+    """What `quantizer.packing = "auto"` means at each number of levels, where that is not `radix`."""
     turns: bool = False
     """The agents must be split into two groups."""
     hessians_for: tuple[str, ...] = ()
-    """The keys whose "auto" its rule works out from the agents' Hessians. Agents send those only if one is needed."""
+    """The keys whose automatic values need the agents' Hessians. Agents send them only if such a key is "auto"."""
     gradients_only: bool = False
-    """It takes no flow or proximal step. Only such a method bears sampled gradients, and it bears no term or kink."""
+    """It takes no flow or proximal step. So it tolerates sampled gradients, but no regularizer and no kink."""
     per_link: bool = False
-    """It has a `send_to`."""
+    """It sends each neighbour something different, through `send_to`."""
     lock_step: bool = True
-    """It loses the optimum unless every frame is waited for."""
+    """It converges to the optimum only if agents wait for every frame."""
     fixed_graph: bool = True
+    """No agent or link may drop out."""
     symmetric_graph: bool = True
+    """Every link must go both ways."""
 
 
 class Method(ABC, Generic[P, S]):
@@ -93,9 +97,9 @@ class Method(ABC, Generic[P, S]):
     """The class P, whose fields are its keys in `[algorithm]`."""
     needs: ClassVar[Needs] = Needs()
     pace_key: ClassVar[str | None] = None
-    """The key to lower when a run swings or diverges."""
+    """The key to lower when a run oscillates or diverges."""
     reaches_optimum: ClassVar[bool] = True
-    """False if it reaches only a neighbourhood."""
+    """False if it reaches only a neighbourhood of the optimum."""
     rate_model: ClassVar[Literal["paper", "jacobian"] | None] = None
     """How `check` predicts its rate. "jacobian" suits a method that is linear on quadratic costs, keeps vectors alone
     in its state, and conserves one sum over the agents."""
@@ -113,39 +117,39 @@ class Method(ABC, Generic[P, S]):
 
     @classmethod
     def build(cls, params: P, near: Neighbourhood, cost: LocalCost, period: float) -> "AnyMethod":
-        """A method with several forms chooses one here."""
+        """Makes the instance for one agent. A method with several variants chooses among them here."""
         return cls(params, near, cost, period)
 
     @classmethod
     @abstractmethod
     def channels(cls, params: P, n: int) -> Channels | None:
-        """What it sends when x has n coordinates. None for a user's method, of which the agents must be asked."""
+        """Returns what it sends when x has n coordinates. A user's method returns None, and the agents are asked."""
 
     @classmethod
     def levels(cls, n: int, has_term: bool) -> int | None:
-        """For a scenario that gives no `quantizer.levels`. None leaves the usual default."""
+        """Returns its own default for `quantizer.levels`, or None to keep the usual one."""
         return None
 
     @classmethod
     def unquantized(cls) -> type["AnyMethod"]:
-        """The method that it equals when nothing is quantized."""
+        """Returns the method that this one equals when nothing is quantized."""
         return cls
 
     @abstractmethod
     def init(self, x: Vector) -> S:
-        """The state before round 0."""
+        """Returns the state before round 0."""
 
     @abstractmethod
     def send(self, state: S) -> Values:
-        """The value of every channel. This must not change `state`."""
+        """Returns the value of every channel. This must not change `state`."""
 
     def send_to(self, state: S, receiver: int) -> Values | None:
-        """For a method that tells each neighbour something else. `send` then gives what goes to the first."""
+        """Returns the values for one neighbour, if they differ by neighbour. `send` then returns the first one's."""
         return None
 
     @abstractmethod
     def step(self, state: S, inbox: Inbox) -> S:
-        """The next state, once every neighbour's frame of an exchange is in."""
+        """Returns the next state, once every neighbour's frame of an exchange has arrived."""
 
 
 AnyMethod: TypeAlias = Method[Any, Any]
@@ -154,9 +158,9 @@ AnyMethod: TypeAlias = Method[Any, Any]
 def disagreement(
     agent: int, inbox: Mapping[int, Mapping[str, Vector]], name: str, weights: Mapping[int, float]
 ) -> Vector:
-    """Σ_j weights[j]·(q_i − q_j): this agent's row of a Laplacian, applied to decoded values.
+    """Returns Σ_j weights[j]·(q_i − q_j): this agent's row of a Laplacian, applied to decoded values.
 
-    q_i is decoded too, never exact. The terms then cancel in pairs, and sums over agents are conserved.
+    The agent's own q_i is the decoded value too, so the terms cancel in pairs and sums over all agents are conserved.
     """
     own = inbox[agent][name]
     total = own - own

@@ -25,7 +25,7 @@ class Params(Parameters, frozen=True):
 
 
 def span_of(gain: float, period: float) -> float:
-    """α·T, rounded so that any period with its matching gain gives the very same codes."""
+    """Returns the span α·T of a round, rounded so that any period with its matching gain gives the same codes."""
     return float(f"{gain * period:.12g}")
 
 
@@ -62,9 +62,10 @@ class QDPD(Method[Params, State]):
 
 
 class ExactQDPD(QDPD):
-    """Ours, for events and for links that do not wait: the agent's own x and λ stand in for its qx_i and qλ_i.
+    """Our variant for events and for links that do not wait. The agent uses its exact x and λ for qx_i and qλ_i.
 
-    λ takes only fresh values, and a delay shortens the span. Σλ then drifts, which is harmless: only differences act.
+    Only fresh values update λ, and a delay shortens the span. The sum of all λ_i then drifts, which does no harm,
+    because only their differences act on x.
     """
 
     def step(self, state: State, inbox: Inbox) -> State:

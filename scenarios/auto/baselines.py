@@ -4,13 +4,8 @@ from math import log, sqrt
 
 import numpy as np
 
-from ...agent.algorithms.admm import ADMM
-from ...agent.algorithms.alternating import AlternatingADMM
-from ...agent.algorithms.choco import CHOCO
-from ...agent.algorithms.edge_admm import EdgeADMM
-from ...agent.algorithms.gradient_tracking import GradientTracking
-from ...agent.algorithms.lead import LEAD
-from ...agent.algorithms.nids import NIDS
+from ...agent.algorithms.admm import ADMM, AlternatingADMM, EdgeADMM
+from ...agent.algorithms.gradient import CHOCO, LEAD, NIDS, GradientTracking
 from ...agent.algorithms.self_tuning import SelfTuningADMM
 from ...protocol.errors import InputError
 from ..graphs import extreme_eigenvalues, two_groups

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...agent.algorithms.push_pull import PushPull
+from ...agent.algorithms.gradient import PushPull
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ..graphs import Graph
