@@ -1,4 +1,4 @@
-"""The ways to write codes in 0 … levels − 1 as bits. docs/formats.md gives each one's layout."""
+"""The packings, which write codes from 0 to levels − 1 as bits. docs/formats.md gives the layout of each."""
 
 import re
 from abc import ABC, abstractmethod
@@ -11,12 +11,12 @@ import numpy as np
 from bitarray import bitarray
 from bitarray.util import ba2int, int2ba
 
-from .arithmetic import ENDING_BITS, MOST_DECISION_BITS, Decoder, Encoder, even_chances
+from .arithmetic import ENDING_BITS, MOST_DECISION_BITS, Decoder, Encoder, even_probabilities
 from .arrays import Integers
 from .errors import PeerError
 
 SINGLE_INTEGER_CODES = 128
-"""Up to this many codes, `radix` writes one integer. Python's integers take quadratic time above it."""
+"""`radix` writes up to this many codes as one integer. More go in blocks, since long integers take quadratic time."""
 
 
 class Word(NamedTuple):
@@ -31,30 +31,37 @@ class Word(NamedTuple):
 
 
 class Packing(ABC):
-    """Each stream has its own state, which is empty at first. So a packing may learn from the codes so far.
+    """Turns codes into bits and back. It may learn from earlier codes, through a state that each stream keeps for it.
 
-    `write` and `read` must depend on their arguments alone, since small frames are looked up, not read again.
+    The state is empty at first. `write` and `read` must depend only on their arguments, because their results are
+    cached for small frames.
     """
 
     has_fixed_length = False
 
     @abstractmethod
     def write(self, state: bytes, codes: Integers) -> tuple[bitarray, bytes]:
-        """The bits, and the next state."""
+        """Returns the bits and the next state."""
 
     @abstractmethod
     def read(self, state: bytes, bits: bitarray, count: int) -> tuple[Integers, int, bytes]:
-        """The first `count` codes, the number of bits that they took, and the next state. Or PeerError."""
+        """Returns the first `count` codes, how many bits they took, and the next state. May raise PeerError."""
 
     @abstractmethod
-    def most_bits(self, count: int) -> int: ...
+    def most_bits(self, count: int) -> int:
+        """Returns the most bits that `count` codes can take."""
 
     def words(self, count: int) -> list[Word] | None:
-        """If it writes this many codes as integers of up to 64 bits: those, in order. Many frames then pack at once."""
+        """Returns the integers, of up to 64 bits each, as which it writes `count` codes, or None if it does not.
+
+        With these, frame_rows.py can pack many frames at once.
+        """
         return None
 
 
 class Memoryless(Packing):
+    """A packing that keeps no state."""
+
     @abstractmethod
     def pack(self, codes: Integers) -> bitarray: ...
 
@@ -109,7 +116,7 @@ def _out_of_range() -> PeerError:
 
 
 class Fixed(Memoryless):
-    """⌈log2(levels)⌉ bits for each code."""
+    """Writes each code in ⌈log2(levels)⌉ bits."""
 
     has_fixed_length = True
 
@@ -188,8 +195,10 @@ class Radix(Memoryless):
     def words(self, count: int) -> list[Word] | None:
         blocks = self._blocks(count)
         rest = count - blocks * self.digits
-        words = [Word(self.digits, self.levels)] * blocks + [Word(rest, self.levels)] * bool(rest)
-        return words if rest <= self.digits else None
+        if rest > self.digits:
+            return None
+        whole = [Word(self.digits, self.levels)] * blocks
+        return [*whole, Word(rest, self.levels)] if rest else whole
 
 
 def _rank(code: int, centre: int) -> int:
@@ -201,7 +210,7 @@ def _code(rank: int, centre: int) -> int:
 
 
 class Prefix(Memoryless):
-    """Short words near the centre: 0, 10, 110x, 1110xx, … by the code's rank in distance from it."""
+    """A prefix code that ranks the codes by distance from the centre, and gives them 0, 10, 110x, 1110xx and so on."""
 
     def __init__(self, levels: int) -> None:
         self.levels, self.centre = levels, levels // 2
@@ -209,7 +218,8 @@ class Prefix(Memoryless):
         last = _width(levels)
         for ones in range(1, last + 1):
             first = 1 << (ones - 1)
-            self.buckets.append(("1" * ones + "0" * (ones < last), first, _width(min(first, levels - first))))
+            lead = "1" * ones + ("0" if ones < last else "")
+            self.buckets.append((lead, first, _width(min(first, levels - first))))
         self.pattern = re.compile("|".join(f"{lead}[01]{{{width}}}" for lead, _, width in self.buckets))
         self.word_of = lru_cache(4096)(self._word_of)
         self.code_of = lru_cache(4096)(self._code_of)
@@ -242,56 +252,57 @@ class Prefix(Memoryless):
 
 
 class Arithmetic(Packing):
-    """Learns how often each code follows the one that stood in its place in the frame before.
+    """An arithmetic code that learns how often each code follows the code at the same position in the last frame.
 
     A code's rank, as in `Prefix`, is sent as the answers to "is it more than 0?", "more than 1?" and so on. The few
     ranks beyond those are sent plainly. The state holds the answers' probabilities, and the last frame's ranks.
     """
 
     QUESTIONS, PLACES, CONTEXTS = 8, 4, 4
-    """Frames of up to `PLACES` codes learn each place by itself. Longer ones pool them."""
+    """A frame of up to `PLACES` codes has probabilities for each position. In a longer one all positions share them."""
 
     def __init__(self, levels: int) -> None:
         self.levels, self.centre = levels, levels // 2
-        self._asked = min(self.QUESTIONS, levels - 1)
-        self._width, self._size = _width(levels - self._asked), self.PLACES * self.CONTEXTS * self._asked
+        self._questions = min(self.QUESTIONS, levels - 1)
+        self._width, self._size = _width(levels - self._questions), self.PLACES * self.CONTEXTS * self._questions
 
-    def _opened(self, state: bytes, count: int) -> tuple["array[int]", list[int]]:
-        """The probabilities, and where each code's start."""
-        chances = array("H", state[: 2 * self._size]) if state else even_chances(self._size)
+    def _load_state(self, state: bytes, count: int) -> tuple["array[int]", list[int]]:
+        """Returns the probabilities, and for each code the index of the first one that applies to it."""
+        probabilities = array("H", state[: 2 * self._size]) if state else even_probabilities(self._size)
         before = state[2 * self._size :] if len(state) == 2 * self._size + count else bytes(count)
         places = range(count) if count <= self.PLACES else [0] * count
-        return chances, [
-            (place * self.CONTEXTS + rank) * self._asked for place, rank in zip(places, before, strict=True)
+        return probabilities, [
+            (place * self.CONTEXTS + rank) * self._questions for place, rank in zip(places, before, strict=True)
         ]
 
-    def _closed(self, chances: "array[int]", ranks: list[int]) -> bytes:
-        return chances.tobytes() + bytes(min(rank, self.CONTEXTS - 1) for rank in ranks)
+    def _dump_state(self, probabilities: "array[int]", ranks: list[int]) -> bytes:
+        return probabilities.tobytes() + bytes(min(rank, self.CONTEXTS - 1) for rank in ranks)
 
     def write(self, state: bytes, codes: Integers) -> tuple[bitarray, bytes]:
-        chances, starts = self._opened(state, len(codes))
-        encoder, ranks = Encoder(chances), [_rank(code, self.centre) for code in codes.tolist()]
+        probabilities, starts = self._load_state(state, len(codes))
+        encoder, ranks = Encoder(probabilities), [_rank(code, self.centre) for code in codes.tolist()]
         for start, rank in zip(starts, ranks, strict=True):
-            for question in range(min(rank + 1, self._asked)):
+            for question in range(min(rank + 1, self._questions)):
                 encoder.write(start + question, rank > question)
-            for bit in reversed(range(self._width * (rank >= self._asked))):
-                encoder.write(None, bool(rank - self._asked >> bit & 1))
-        return encoder.finish(), self._closed(chances, ranks)
+            for bit in reversed(range(self._width if rank >= self._questions else 0)):
+                encoder.write(None, bool(rank - self._questions >> bit & 1))
+        return encoder.finish(), self._dump_state(probabilities, ranks)
 
     def read(self, state: bytes, bits: bitarray, count: int) -> tuple[Integers, int, bytes]:
-        chances, starts = self._opened(state, count)
-        decoder, ranks = Decoder(chances, bits), []
+        probabilities, starts = self._load_state(state, count)
+        decoder, ranks = Decoder(probabilities, bits), []
         for start in starts:
-            rank = next((asked for asked in range(self._asked) if not decoder.read(start + asked)), self._asked)
-            rank += sum(decoder.read(None) << bit for bit in reversed(range(self._width * (rank == self._asked))))
+            rank = next((asked for asked in range(self._questions) if not decoder.read(start + asked)), self._questions)
+            if rank == self._questions:
+                rank += sum(decoder.read(None) << bit for bit in reversed(range(self._width)))
             ranks.append(rank)
         if max(ranks, default=0) >= self.levels:
             raise _out_of_range()
         codes = np.array([_code(rank, self.centre) for rank in ranks], np.int64)
-        return codes, decoder.used, self._closed(chances, ranks)
+        return codes, decoder.finish(), self._dump_state(probabilities, ranks)
 
     def most_bits(self, count: int) -> int:
-        return count * (self._asked * MOST_DECISION_BITS + self._width + 1) + ENDING_BITS
+        return count * (self._questions * MOST_DECISION_BITS + self._width + 1) + ENDING_BITS
 
 
 def _radix(levels: int) -> Packing:

@@ -113,3 +113,14 @@ def test_the_arithmetic_code_never_reads_a_code_out_of_range(levels, junk):
 def test_padding_must_be_zero():
     with pytest.raises(PeerError):
         codec(68, "radix", 1).read(b"", b"\x00\x01")
+
+
+@pytest.mark.parametrize("packing", sorted(PACKINGS))
+@pytest.mark.parametrize("levels", [2, 3, 5])
+def test_of_all_one_byte_frames_only_those_that_the_encoder_writes_are_accepted(packing, levels):
+    codec, accepted = FrameCodec(Layout({"x": 1}, [["x"]], [["x"]], levels, packing), ["x"]), set()
+    for byte in range(64):
+        with suppress(PeerError):
+            codec.read(b"", bytes([byte]))
+            accepted.add(bytes([byte]))
+    assert accepted == {codec.write(b"", 0, (Message(np.array([code])),))[0] for code in range(levels)}
