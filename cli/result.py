@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import typer
 
 from ..agent.links import MEDIA
-from ..analysis.readable import score_rows
+from ..analysis.run_tables import answer_tables, score_rows
 from ..coordinator.options import RunOptions
 from ..coordinator.runner import Result
 from ..protocol.display import number, size
@@ -18,9 +18,9 @@ from ..protocol.quoting import command_line, quoted
 from ..scenarios.text import counted, listing
 from ..store.folder import json_text
 from .progress import run_progress
-from .terminal import as_argument, say, table, vector, warn
+from .terminal import as_argument, say, show_table, table, vector, warn
 
-_MOST_ROWS, _MOST_CLASSES = 15, 6
+_MOST_ROWS = 15
 
 
 def run_and_print(run: Callable[[RunOptions], Result], options: RunOptions, as_json: bool) -> NoReturn:
@@ -80,10 +80,9 @@ def describe(summary: dict[str, Any], more: list[tuple[str, str]]) -> None:
     if summary["rounds"]:
         rows += [*_cost_rows(summary), *_time_rows(summary), ("digest", summary["digest"][:16])]
     table(rows + more, left=(0, 1))
-    if model := summary.get("model"):
-        _describe_model(model)
-    if summary.get("dispatch"):
-        _describe_dispatch(summary)
+    for answer in answer_tables(summary):
+        if not answer.is_detail:
+            show_table(answer, _MOST_ROWS)
 
 
 def _cost_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -117,38 +116,5 @@ def _time_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "real time", f"period {period}, {late}"
 
 
-def _describe_dispatch(summary: dict[str, Any]) -> None:
-    dispatch = summary["dispatch"]
-    price, power, cost = (dispatch[key] for key in ("price", "total_power", "total_cost"))
-    wanted = "" if dispatch.get("demand") is None else f" for a demand of {dispatch['demand']:.7g},"
-    say(f"Each generator acts on its own price. Their mean is {price:.8g}.")
-    say(f"They make {power:.7g}{wanted} at a total cost of {cost:.7g}:")
-    prices = [x[0] for x in summary["x_agents"]]
-    _listing(("generator", "own price", "output"), summary["names"], prices, dispatch["power"])
-
-
-def _describe_model(model: dict[str, Any]) -> None:
-    labels, names = model["labels"], ["intercept", *model["features"]]
-    if len(labels) > 2:
-        shown = labels[:_MOST_CLASSES]
-        which = f" (the first {len(shown)} of {len(labels):,})" if shown != labels else ""
-        say(f"The score of each class{which}, in the table's own units:")
-        by_class = [[b, *w] for b, w in zip(model["intercept"], model["weights"][:_MOST_CLASSES], strict=False)]
-        _listing(("column", *shown), names, *by_class)
-        return
-    what = "The log-odds of {1!r} against {0!r}".format(*labels) if labels else "The model"
-    zeros = model["weights"].count(0)
-    sparsity = f", with {zeros:,} of {len(names) - 1:,} weights exactly 0" if zeros else ""
-    say(f"{what}, in the table's own units{sparsity}:")
-    _listing(("column", "weight"), names, [model["intercept"], *model["weights"]])
-
-
 def _rough(value: float | None) -> str:
     return "not finite" if value is None else f"{value:.2g}"
-
-
-def _listing(header: tuple[str, ...], names: list[str], *columns: list[float | None]) -> None:
-    rows = zip(names[:_MOST_ROWS], *columns, strict=False)
-    table([header, *((name, *(number(value, 6) for value in values)) for name, *values in rows)])
-    if len(names) > _MOST_ROWS:
-        say(f"  … and {len(names) - _MOST_ROWS:,} more, in summary.json.")

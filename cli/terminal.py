@@ -50,10 +50,11 @@ def show_facts(facts: Facts) -> None:
 
 def show_table(content: Table, most_rows: int = 200) -> None:
     """Prints the first `most_rows` rows, without the detail columns."""
-    for line in (content.title, content.lead, content.warning and f"Warning: {content.warning}"):
+    shown = [index for index, column in enumerate(content.columns) if not column.is_detail]
+    explanations = [content.columns[index].explanation for index in shown]
+    for line in (content.title, content.lead, *explanations, content.warning and f"Warning: {content.warning}"):
         if line:
             say(line)
-    shown = [index for index, column in enumerate(content.columns) if not column.is_detail]
     rows = [[column.heading for column in content.columns], *content.formatted_rows(most_rows)]
     left = [place for place, index in enumerate(shown) if content.columns[index].is_text]
     table([[row[index] for index in shown] for row in rows], left)

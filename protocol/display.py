@@ -12,9 +12,6 @@ from typing import TypeAlias
 NOTHING = "–"
 """Stands for a value that is unknown or not finite."""
 
-Cell: TypeAlias = str | int | float | None
-"""Text is shown as it is, an integer in full, and a float with its column's significant digits."""
-
 
 def number(value: float | None, digits: int = 4) -> str:
     """Rounds to significant digits, but writes out whole numbers of moderate size in full, such as 12,345."""
@@ -33,6 +30,18 @@ def size(count: float | None) -> str:
 
 
 @dataclass(frozen=True)
+class Name:
+    """A user's name for an agent or a feature. The page adds its number, by which figures refer to a long name."""
+
+    number: int
+    text: str
+
+
+Cell: TypeAlias = str | Name | int | float | None
+"""Text is shown as it is, an integer in full, and a float with its column's significant digits."""
+
+
+@dataclass(frozen=True)
 class Column:
     heading: str
     digits: int = 4
@@ -41,8 +50,12 @@ class Column:
     """Text is aligned on the left, and numbers on the right."""
     is_detail: bool = False
     """The page shows a detail column. The terminal, which is narrower, leaves it out."""
+    explanation: str = ""
+    """A sentence about this column, which is added to the table's lead wherever the column is shown."""
 
     def format(self, cell: Cell) -> str:
+        if isinstance(cell, Name):
+            return cell.text
         if isinstance(cell, str):
             return cell
         return f"{cell:,}" if isinstance(cell, int) else number(cell, self.digits)
@@ -63,6 +76,8 @@ class Table:
     """Sentences that follow the rows."""
     complete_in: str = "summary.json"
     """Where to find the rows that a renderer leaves out."""
+    is_detail: bool = False
+    """The page shows a detail table, and the terminal leaves it out."""
 
     def formatted_rows(self, most: int) -> list[list[str]]:
         """Returns the first `most` rows as text."""

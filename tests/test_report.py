@@ -261,7 +261,9 @@ def test_a_dispatch_shows_the_demand_and_each_generators_own_price(browser):
     names = [f"{'north ' * 40}{middle}{' unit' * 40}" for middle in ("ash", "elm", "oak")] + ["東京", "大阪", "京都"]
     run = short("dispatch", "run", 5, network={"topology": nx.cycle_graph(names)})
     report(browser, run)
-    assert texts(browser, ".doubt, .doubted, .warning") == []
+    assert texts(browser, ".doubt, .doubted") == []
+    (warning,) = texts(browser, ".columns .table:first-child .warning:has(+ .scroll)")
+    assert "has not converged" in warning and f"relative error is {run.relative_error:.2g}" in warning
     made, lead = run.summary["dispatch"]["total_power"], texts(browser, ".lead")[0]
     assert f"make {made:.7g} in all, for a demand of 283.4 ({283.4 - made:.3g} too little)" in lead
     assert "acts on its own price" in lead

@@ -1,53 +1,21 @@
 """The report's words and tables about one run: the headline figures, the answer, and the ledger."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Sequence
 from typing import Any
 
-import msgspec
-import numpy as np
-
-from ...protocol.display import NOTHING, number, size
+from ...protocol.display import NOTHING, Column, Table, number, size
 from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...scenarios.loading import as_tables
 from ...scenarios.pacing import medium_of
+from .. import run_tables
 from ..events import EVENT_COLUMNS, SETTLED_ERROR, event_cells, event_rows
-from ..figures.names import shortened
 from ..ledger import handshake_notes, label, pace_heading, shown_layers, shown_parts, slow_link_notes
 from ..numerals import compact
-from ..readable import score_rows
+from ..run_tables import score_rows
 from ..saved import SavedRun
 from ..wire_formula import formula_wire_bytes
 
-_MOST_ROWS, _MOST_CLASSES, _MOST_CHARACTERS = 100, 12, 120
-
-
-@dataclass(frozen=True)
-class Table:
-    title: str
-    header: Sequence[str]
-    rows: list[list[str]]
-    note: str = ""
-    text_columns: int = 1
-    lead: str = ""
-    """What must be read before the rows."""
-
-
-def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]], total: int, lead: str = "") -> Table:
-    more = f"The first {_MOST_ROWS} of {total:,}: summary.json has all." * (total > _MOST_ROWS)
-    return Table(title, header, list(map(list, islice(rows, _MOST_ROWS))), more, lead=lead)
-
-
-def _numbered(names: Sequence[str]) -> list[str]:
-    """Figures go by the number where a name does not fit; so does a reader whose fonts lack its letters."""
-    short = enumerate(shortened(names[:_MOST_ROWS], _MOST_CHARACTERS), 1)
-    return [name if name == str(place) else f"#{place} {name}" for place, name in short]
-
-
-def _with_absences(run: SavedRun) -> list[str]:
-    absent = run.summary.get("absent", ())
-    return [name + " (has left)" * (agent in absent) for agent, name in enumerate(run.header.names, 1)]
+_MOST_CHARACTERS = 120
 
 
 def wire_of(run: SavedRun) -> tuple[int, bool]:
@@ -113,13 +81,16 @@ def description(run: SavedRun) -> str:
 
 
 def answer_tables(run: SavedRun) -> list[Table]:
-    summary = run.summary
-    if summary["x"] is None:
-        return []
-    tables = [_dispatch_table(run)] if summary.get("dispatch") else []
-    rows = [list(row) for row in score_rows(summary)]
-    scores = [Table("The fit", ("figure", "value"), rows, text_columns=2)] if rows else []
-    return [*tables, *_solution_tables(run), _agents_table(run), *scores]
+    tables = run_tables.answer_tables(
+        run.summary, is_standardized=run.is_standardized, has_regularizer=bool(run.header.term)
+    )
+    rows = score_rows(run.summary)
+    return [*tables, Table("The fit", text_columns(("figure", "value"), 2), rows)] if rows else tables
+
+
+def text_columns(headings: Sequence[str], count: int = 1) -> list[Column]:
+    """Returns columns of which the first `count` hold text."""
+    return [Column(heading, is_text=index < count) for index, heading in enumerate(headings)]
 
 
 def event_tables(run: SavedRun) -> list[Table]:
@@ -129,81 +100,8 @@ def event_tables(run: SavedRun) -> list[Table]:
         f"After an event, the run has settled once its relative error stays below {SETTLED_ERROR:g} until the next. "
         "Errors are against the problem as it then stands."
     )
-    rows = ((f"{place}. {_cut(each['event'])}", *event_cells(each)) for place, each in enumerate(events, 1))
-    return [_table("Events", ("event", *EVENT_COLUMNS), rows, len(events), lead)]
-
-
-def _dispatch_table(run: SavedRun) -> Table:
-    summary, dispatch, names = run.summary, run.summary["dispatch"], _with_absences(run)
-    demand = dispatch.get("demand", msgspec.structs.asdict(run.scenario.problem)["demand"])
-    made = dispatch["total_power"]
-    lead = f"The generators make {number(made, 7)} in all"
-    if demand is not None:
-        lead += f", for a demand of {number(demand, 7)}"
-        if made is not None and number(made, 7) != number(demand, 7):
-            lead += f" ({number(abs(made - demand), 3)} too {'much' if made > demand else 'little'})"
-    lead += (
-        f", at a total cost of {number(dispatch['total_cost'], 8)}. Each generator acts on its own price, "
-        f"which is its x. The mean price is {number(dispatch['price'], 8)}."
-    )
-    rows = (
-        (name, number(own[0], 8), number(power, 7))
-        for name, own, power in zip(_numbered(names), summary["x_agents"], dispatch["power"], strict=False)
-    )
-    return _table("Dispatch", ("generator", "its price", "output"), rows, len(names), lead)
-
-
-def _solution_tables(run: SavedRun) -> list[Table]:
-    """A model and x share one table, so that the numbers in a row belong to the same column of the data."""
-    x, model = run.summary["x"], run.summary.get("model")
-    best = run.summary["optimum"] or [None] * len(x)
-    entries = [(number(a, 9), number(b, 9)) for a, b in islice(zip(x, best, strict=True), _MOST_ROWS)]
-    plain = _table(
-        "The answer" if run.header.term else "The agents' mean",
-        ("entry", "x", "optimum"),
-        ((str(i), *e) for i, e in enumerate(entries, 1)),
-        len(x),
-    )
-    if not model:
-        return [plain]
-    labels, columns = shortened(model["labels"], _MOST_CHARACTERS), len(model["features"])
-    if len(labels) > 2:
-        lead = "The class with the highest score is predicted. Apply the weights to the data as it is."
-        lead += f" These are the first {_MOST_CLASSES} of {len(labels):,} classes." * (len(labels) > _MOST_CLASSES)
-        names = ["(intercept)", *_numbered(model["features"])]
-        by_class = [[b, *w] for b, w in zip(model["intercept"][:_MOST_CLASSES], model["weights"], strict=False)]
-        cells = ((name, *(number(w, 6) for w in own)) for name, *own in zip(names, *by_class, strict=False))
-        return [_table("The model", ("column", *labels[:_MOST_CLASSES]), cells, columns + 1, lead), plain]
-    lead = f"A positive score predicts {labels[-1]}, a negative one {labels[0]}. " if labels else ""
-    terms = [(name, number(w, 8)) for name, w in zip(_numbered(model["features"]), model["weights"], strict=False)]
-    terms.insert(0, ("(intercept)", number(model["intercept"], 8)))
-    if not 0 <= len(x) - columns <= 1:  # A user's cost may lay out x in its own way.
-        return [_table("The model, in the data's own units", ("column", "weight"), terms, columns + 1, lead), plain]
-    entries.insert(0, (number(x[-1], 9), number(best[-1], 9)) if len(x) > columns else (NOTHING, NOTHING))
-    lead += "Apply the weights to the data as it is. "
-    header = ["column", "weight, in the data's own units", "x", "optimum"]
-    if run.is_standardized:
-        header[2:] = ["x, standardized", "optimum, standardized"]
-        lead += "The agents work on centred and scaled columns, so x is the same model in other units. "
-    lead += "x is one proximal step from the agents' mean" if run.header.term else "x is the agents' mean"
-    lead += ", and its last entry is the intercept." if len(x) > columns else "."
-    rows = ((*term, *entry) for term, entry in zip(terms, entries, strict=False))
-    return [_table("The model", header, rows, columns + 1, lead)]
-
-
-def _agents_table(run: SavedRun) -> Table:
-    names, answer = _with_absences(run), np.array(run.summary["x"], float)
-    header = (
-        "agent",
-        ("x" if len(answer) == 1 else "x[1]") + ", standardized" * run.is_standardized,
-        "from the answer",
-    )
-    with np.errstate(all="ignore"):
-        rows = (
-            (name, number(own[0], 9), number(float(np.linalg.norm(np.array(own, float) - answer)), 2))
-            for name, own in zip(_numbered(names), run.summary["x_agents"], strict=False)
-        )
-        return _table("Each agent", header, rows, len(names))
+    rows = [(f"{place}. {_cut(each['event'])}", *event_cells(each)) for place, each in enumerate(events, 1)]
+    return [Table("Events", text_columns(("event", *EVENT_COLUMNS)), rows, lead=lead, complete_in="scenario.toml")]
 
 
 def ledger_tables(ledger: dict[str, Any]) -> list[Table]:
@@ -216,9 +114,9 @@ def ledger_tables(ledger: dict[str, Any]) -> list[Table]:
     tables = [
         Table(
             "One agent's message on one link",
-            ("", "bits a round", pace_heading(ledger)),
+            text_columns(("", "bits a round", pace_heading(ledger))),
             layers,
-            " ".join([*handshake_notes(ledger), *slow_link_notes(ledger)]),
+            notes=[*handshake_notes(ledger), *slow_link_notes(ledger)],
         )
     ]
     parts = shown_parts(ledger)
@@ -228,14 +126,14 @@ def ledger_tables(ledger: dict[str, Any]) -> list[Table]:
         note = " ".join(f"{what} {size(count)} more." for what, count in apart.items() if count)
         if lost := sum(link["packets_lost"] for link in ledger["links"]):
             note += f" Of {sum(link['packets_sent'] for link in ledger['links']):,} packets, {lost:,} were lost."
-        tables.append(Table("All links, all rounds", ("", "bytes", "share"), rows, note))
+        tables.append(Table("All links, all rounds", text_columns(("", "bytes", "share")), rows, notes=[note]))
     return tables
 
 
 def settings_table(run: SavedRun) -> Table:
     keys = [(f"{name}.{key}", value) for name, table in as_tables(run.scenario).items() for key, value in table.items()]
-    rows = [[key, _cut(compact(str(value)))] for key, value in keys[:_MOST_ROWS]]
-    return Table("", ("key", "value"), rows, f"Digest of all codes: {run.summary['digest']}", text_columns=2)
+    rows = [[key, _cut(compact(str(value)))] for key, value in keys]
+    return Table("", text_columns(("key", "value"), 2), rows, notes=[f"Digest of all codes: {run.summary['digest']}"])
 
 
 def _cut(text: str) -> str:

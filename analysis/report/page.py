@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from ...agent.plugins.loading import OBJECT, Plugins, missing_plugin
+from ...protocol.display import Name, Table
 from ...store.folder import MANIFEST
 from ..figures.bandwidth import bandwidth_figure, waits_figure
 from ..figures.codes import codes_figure, codes_panels
 from ..figures.convergence import error_figure, states_figure
 from ..figures.excerpt import Excerpt
+from ..figures.names import shortened
 from ..figures.saving import figure_files, rendered, write_together
 from ..figures.scores import score_figures
 from ..figures.traffic import graph_figure, ledger_figure
@@ -35,6 +37,7 @@ from .slider import slider_data
 MOST_DETAILED = 8
 _SLIDER_BYTES = 2_000_000
 _MOST_REMARKS = 20
+_LONGEST_NAME = 120
 _UNLIKE = "These runs solve different problems, so their errors, rounds and bits do not rank them."
 
 
@@ -112,7 +115,7 @@ def _compare(
     failures = dict.fromkeys(f"{row.name} failed: {row.message}" for row in rows if row.status == "failed")
     doubts = [f"{name}: {doubt}" for name, run in runs.items() if (doubt := run.summary.get("doubt"))]
     part = {
-        "table": answer.Table("", header, numbered, explanation(rows, accuracy), text_columns=3),
+        "table": Table("", answer.text_columns(header, 3), numbered, notes=[explanation(rows, accuracy)]),
         "images": {each.against: embedded(rendered(comparison.panel(each), "png")) for each in DEFAULT_PLOTS},
         "costs": (costs := comparison.costs()) and embedded(rendered(costs, "png")),
         "failures": list(map(compact, failures))[:_MOST_REMARKS],
@@ -169,6 +172,19 @@ def _describe(
     return part, files
 
 
+def _page_rows(table: Table, most: int) -> list[list[str]]:
+    """Formats the first rows of a table. A user's name is shortened, and gets the number that the figures use."""
+    rows = table.formatted_rows(most)
+    names = [(row, cells[0]) for row, cells in zip(rows, table.rows, strict=False) if isinstance(cells[0], Name)]
+    for (row, name), text in zip(names, shortened([name.text for _, name in names], _LONGEST_NAME), strict=True):
+        row[0] = text if text.partition(" ")[0] == str(name.number) else f"#{name.number} {text}"
+    return rows
+
+
+def _page_headings(table: Table) -> list[str]:
+    return shortened([column.heading for column in table.columns], _LONGEST_NAME)
+
+
 def _render(page: dict[str, Any]) -> str:
     templates = Environment(
         loader=FileSystemLoader(Path(__file__).parent / "templates"),
@@ -177,5 +193,6 @@ def _render(page: dict[str, Any]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    templates.globals |= {"page_rows": _page_rows, "page_headings": _page_headings}
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return templates.get_template("report.html").render(page)
