@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ from ..protocol.rows import Rows
 from ..protocol.serialization import checked
 from .abilities import check_abilities
 from .auto import quantizer_defaults
+from .datasets import STORED_SUFFIX, options_from_keys, read_data, read_test_table, table_options
 from .events import make_timeline
 from .graphs import Graph, build_graph, generator_name
 from .graphs.graph import numbered
@@ -33,8 +34,8 @@ from .links import link_defaults
 from .loading import BUNDLED, Source, changed
 from .network import check_network, streams_of
 from .problem_keys import check_problem_keys, held_out_share, term_spec
-from .schema import Columns, Problem, Scenario, keys_of
-from .tables import TableOptions, deal_and_hold_out, node_order, read_parameters, read_samples, read_test
+from .schema import Problem, Scenario, keys_of
+from .tables import Dataset, deal_and_hold_out, node_order, read_parameters, read_samples
 from .text import Notice, discard
 
 PART_KEYS = {
@@ -64,6 +65,8 @@ class Inputs:
     timeline: Timeline = field(default_factory=Timeline)
     test: Rows | None = None
     """The rows that are held out here. Those that private tables hold out stay with their agents."""
+    dataset: Dataset | None = None
+    """`problem.data` before it was dealt, for the copy in the run folder."""
 
     @property
     def term(self) -> TermSpec | None:
@@ -108,18 +111,6 @@ class Inputs:
         return specs
 
 
-def table_options(problem: Problem) -> TableOptions:
-    return _options({key.name: getattr(problem, key.name) for key in fields(TableOptions)})
-
-
-def _options(keys: dict[str, Any]) -> TableOptions:
-    def listed(columns: Columns | None) -> tuple[str | int, ...]:
-        return (columns,) if isinstance(columns, str | int) else tuple(columns or ())
-
-    keys = keys | {key: listed(keys.get(key)) for key in ("ignore", "categorical")}
-    return TableOptions(**keys)
-
-
 def load_inputs(
     source: Source, *, remote: bool = False, known_parts: dict[str, Part] | None = None, plugins: Plugins | None = None
 ) -> Inputs:
@@ -146,20 +137,23 @@ def load_inputs(
     check_problem_keys(problem, parts["problem"], kind)
     check_abilities(scenario, method)
 
-    base, options = source.base("problem.data", problem.data), table_options(problem)
-    shares, table, test, agents = None, None, None, network.agents
+    shares, dataset, table, test, agents = None, None, None, None, network.agents
     names: tuple[str, ...] = ()
     notices = list(ignored_notices(source))
-    if kind.columns and problem.data is not None:
+    if problem.data is not None:
+        base = source.base("problem.data", problem.data)
         try:
-            table, names = read_parameters(
-                problem.data, base, options, kind.columns, kind.optional_columns, notice=notices.append
-            )
+            dataset = read_data(problem, base, kind, notices.append)
         except InputError:
-            if known_parts is None:
+            if known_parts is None or str(problem.data).endswith(STORED_SUFFIX) or not kind.columns:
                 raise
             # A run folder of format 1 may hold columns that its run passed over. Its hash of the rows still binds.
-            table, names = read_parameters(problem.data, base, options, kind.columns, others_allowed=True)
+            table, names = read_parameters(
+                problem.data, base, table_options(problem), kind.columns, others_allowed=True
+            )
+            dataset = Dataset(table, owners=names)
+    if dataset and kind.columns:
+        table, names = dataset.rows, dataset.owners
         shares = [Rows(row[None, :], table.columns, table.target) for row in table.features]
         if agents is None and generator_name(network.topology):
             agents = len(shares)
@@ -176,35 +170,30 @@ def load_inputs(
         if order:
             shares, names = [shares[index] for index in order], tuple(names[index] for index in order)
             table = table.only(np.array(order))
-    elif problem.data is not None:
+    elif dataset:
         shares, test = deal_and_hold_out(
-            problem.data,
-            base,
-            options,
-            classes=kind.most_classes,
+            dataset,
             split=problem.split,
             agents=graph.size,
             seed=problem.seed,
             nodes=graph.names,
-            notice=notices.append,
             concentration=problem.concentration,
             share=held_out_share(problem),
         )
     if problem.test is not None and not held_out_share(problem):
-        place = source.base("problem.test", problem.test)
-        test = read_test(problem.test, place, options, problem.split, kind.most_classes, notices.append)
+        test = read_test_table(problem, source.base("problem.test", problem.test), kind, notices.append)
     _check_start(problem, graph.size)
     scenario = changed(scenario, network={"agents": graph.size}, link=link_defaults(scenario, graph.size))
     names = names if names and graph.names == numbered(graph.size) else graph.names
     timeline, more = make_timeline(scenario.event, graph, names, kind, keys, table)
     notices += [*more, *check_network(scenario, graph, timeline, method)]
-    return Inputs(source, scenario, graph, shares, names, parts, plugins, tuple(notices), timeline, test)
+    return Inputs(source, scenario, graph, shares, names, parts, plugins, tuple(notices), timeline, test, dataset)
 
 
 def read_private_rows(path: Path, spec: ProblemSpec, notice: Notice = discard) -> Rows:
     """An agent's own table, read as the coordinator's scenario says."""
     kind = cost_kind(spec.cost)
-    options = _options(spec.table)
+    options = options_from_keys(spec.table)
     if not kind.columns:
         return read_samples(path, Path(), options, classes=kind.most_classes, notice=notice, private=True)
     rows = read_parameters(path, Path(), options, kind.columns, kind.optional_columns, notice=notice, private=True)[0]

@@ -6,18 +6,19 @@ from typing import Any
 import tomli_w
 
 from ..agent.plugins.loading import OBJECT
+from .datasets import STORED_SUFFIX, store_dataset
 from .graphs import generator_name, store_graph
-from .inputs import PART_KEYS, Inputs, table_options
+from .inputs import PART_KEYS, Inputs
 from .loading import as_tables, changed, event_tables
 from .problem_keys import held_out_share
 from .schema import Scenario
-from .tables import store_data
+from .tables import Dataset
 
 INPUTS = "inputs"
 
 
 def store_inputs(inputs: Inputs, folder: Path) -> dict[str, dict[str, Any]]:
-    """Copies the graph and the table. Returns the keys that name the copies. Code is named, never copied."""
+    """Stores the graph and the tables as they were read, and returns the keys that name them. Code is never copied."""
     network, problem = inputs.scenario.network, inputs.scenario.problem
     keys: dict[str, dict[str, Any]] = {"network": {}, **{table: {} for table, *_ in PART_KEYS.values()}}
     (folder / INPUTS).mkdir()
@@ -25,12 +26,11 @@ def store_inputs(inputs: Inputs, folder: Path) -> dict[str, dict[str, Any]]:
         # The copy is the graph as it was read, so the keys that say how to read the original do not apply to it.
         copy = f"{INPUTS}/{store_graph(inputs.graph, folder / INPUTS)}"
         keys["network"] = {"topology": copy, "header": None, "weight_from": None}
-    for key, given in (("data", problem.data), ("test", None if held_out_share(problem) else problem.test)):
-        if given is not None:
-            base = inputs.source.base(f"problem.{key}", given)
-            stored = store_data(given, base, table_options(problem), folder / INPUTS, key)
-            names = [f"{INPUTS}/{name}" for name in ([stored] if isinstance(stored, str) else stored)]
-            keys["problem"][key] = names[0] if isinstance(stored, str) else names
+    test = Dataset(inputs.test) if inputs.test and not held_out_share(problem) else None
+    for key, dataset in (("data", inputs.dataset), ("test", test)):
+        if dataset:
+            keys["problem"][key] = f"{INPUTS}/{key}{STORED_SUFFIX}"
+            store_dataset(dataset, problem, inputs.cost_kind, folder / keys["problem"][key])
     for kind, part in inputs.parts.items():
         table, key, _ = PART_KEYS[kind]
         if part.sha256 == OBJECT:

@@ -16,7 +16,7 @@ from support import qdpd as command
 from support import qdpd_json
 
 import qdpd
-from qdpd.scenarios.tables import TableOptions, deal_and_hold_out
+from qdpd.scenarios.tables import TableOptions, deal_and_hold_out, read_dataset
 
 slow = pytest.mark.slow
 IRIS = {"cost": "softmax", "data": "sklearn:iris", "l2": 0.05}
@@ -25,7 +25,9 @@ X, Y = load_diabetes(return_X_y=True, scaled=False)
 
 def dealt(data, split, **keys):
     keys = {"classes": 10, "agents": 5, "seed": 0} | keys
-    return deal_and_hold_out(data, Path(), TableOptions(), split=split, **keys)
+    return deal_and_hold_out(
+        read_dataset(data, Path(), TableOptions(), keys.pop("classes"), split), split=split, **keys
+    )
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,9 @@ from qdpd.scenarios.tables import (
     align_columns,
     deal_and_hold_out,
     merge_labels,
+    read_dataset,
     read_parameters,
     read_samples,
-    store_data,
 )
 
 X = np.array([[0.1, 2], [3, 0], [5, 6.5], [7, 8], [9, 1 / 3]])
@@ -24,7 +24,8 @@ FRAME = pd.DataFrame({"site": ["s10", "s2", "s10", "s2", "s1"], "u": X[:, 0], "c
 
 
 def deal(data, base, split="order", agents=2, classify=False, seed=0, options=DEFAULTS):
-    return deal_and_hold_out(data, base, options, classes=2 * classify, split=split, agents=agents, seed=seed)[0]
+    dataset = read_dataset(data, base, options, 2 * classify, split)
+    return deal_and_hold_out(dataset, split=split, agents=agents, seed=seed)[0]
 
 
 def plain(shares):
@@ -46,12 +47,10 @@ def plain(shares):
         np.rec.fromarrays([*X.T, Y], names="u,v,w"),
     ],
 )
-def test_objects_and_their_stored_copies(tmp_path, data):
+def test_objects(tmp_path, data):
     rows = read_samples(data, tmp_path, DEFAULTS, classes=0)
     assert (rows.features.tolist(), rows.target.tolist()) == (X.tolist(), Y.tolist())
     assert rows.features.flags.c_contiguous
-    copy = store_data(data, tmp_path, DEFAULTS, tmp_path)
-    assert plain(deal(copy, tmp_path)) == plain(deal(data, tmp_path))
 
 
 @pytest.mark.parametrize(
@@ -113,11 +112,10 @@ def test_splits(tmp_path):
 
 
 @pytest.mark.parametrize("split", ["Site", "column:site"])
-def test_split_by_a_text_column_survives_storing(tmp_path, split):
+def test_split_by_a_text_column(tmp_path, split):
     expected = [([[9]], [1]), ([[3], [7]], [1, 1]), ([[0.1], [5]], [0, 0])]
-    for data in FRAME, store_data(FRAME, tmp_path, DEFAULTS, tmp_path):
-        shares = deal(data, tmp_path, split, agents=3, classify=True)
-        assert plain(shares) == [(*share, ("u",), ("a", "b")) for share in expected]
+    shares = deal(FRAME, tmp_path, split, agents=3, classify=True)
+    assert plain(shares) == [(*share, ("u",), ("a", "b")) for share in expected]
     with pytest.raises(InputError, match=r"network\.agents = 3"):
         deal(FRAME, tmp_path, split, classify=True)
 
@@ -127,9 +125,7 @@ def test_one_file_for_each_agent(tmp_path):
     (tmp_path / "site2.csv").write_text("u,v,label\n1,2,yes\n")
     expected = [([[1, 2]], [1], ("u", "v"), ("no", "yes")), ([[3, 4]], [0], ("u", "v"), ("no", "yes"))]
     assert plain(deal("site*.csv", tmp_path, classify=True)) == expected
-    (tmp_path / "run").mkdir()
-    copies = store_data("site*.csv", tmp_path, DEFAULTS, tmp_path / "run")
-    assert plain(deal(copies, tmp_path / "run", "files", classify=True)) == expected
+    assert plain(deal("site*.csv", tmp_path, "files", classify=True)) == expected
     with pytest.raises(InputError, match="3 agents"):
         deal("site*.csv", tmp_path, agents=3, classify=True)
     assert plain(deal([(X[:3], Y[:3]), (X[3:], Y[3:])], tmp_path)) == plain(deal((X, Y), tmp_path))
@@ -176,10 +172,9 @@ def test_merge_labels():
             merge_labels(labels)
 
 
-def test_parameters_in_memory_keep_their_names_when_stored(tmp_path):
+def test_parameters_in_memory_keep_their_names(tmp_path):
     frame = pd.DataFrame({"B": [2, 4], "a": [1, 3]}, index=["north", "south"])
-    for data in frame, store_data(frame, tmp_path, DEFAULTS, tmp_path):
-        rows, names = read_parameters(data, tmp_path, DEFAULTS, "ab")
-        assert (rows.features.tolist(), names) == ([[1, 2], [3, 4]], ("north", "south"))
+    rows, names = read_parameters(frame, tmp_path, DEFAULTS, "ab")
+    assert (rows.features.tolist(), names) == ([[1, 2], [3, 4]], ("north", "south"))
     rows, _ = read_parameters(((1, 2), (3, 4)), tmp_path, DEFAULTS, "ab")
     assert rows.features.tolist() == [[1, 2], [3, 4]]

@@ -131,7 +131,6 @@ def test_a_run_on_packed_files_verifies_and_resumes():
     network = {"topology": write(bz2.compress(b"a b\n"), "net.txt.bz2")}
     problem = {"cost": "least-squares", "data": write(gzip.compress(b"2 1:1\n5 1:3\n0\n", mtime=0), "rows.2024.svm.gz")}
     qdpd.run(network=network, problem=problem, stop={"rounds": 20, "tolerance": 0}, engine="memory", out="run")
-    assert Path("run/inputs/data.svm.gz").read_bytes() == Path(problem["data"]).read_bytes()
     Path(problem["data"]).unlink()
     command("inspect", "run", "--verify")
     resumed = qdpd_json("resume", "run", "--engine", "memory", *settings(stop__rounds=5000, stop__tolerance=1e-8))

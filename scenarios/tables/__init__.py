@@ -6,18 +6,19 @@ from .held_out import matched, read_test
 from .nodes import node_order
 from .options import TableOptions
 from .parameters import read_parameters
-from .samples import deal_and_hold_out, read_samples
-from .sources import store_data
+from .samples import SPLITS, Dataset, deal_and_hold_out, read_dataset, read_samples
 
 __all__ = [
+    "SPLITS",
+    "Dataset",
     "TableOptions",
     "align_columns",
     "deal_and_hold_out",
     "matched",
     "merge_labels",
     "node_order",
+    "read_dataset",
     "read_parameters",
     "read_samples",
     "read_test",
-    "store_data",
 ]

@@ -3,8 +3,6 @@
 import math
 import zipfile
 import zlib
-from dataclasses import replace
-from pathlib import Path
 from tokenize import TokenError
 from typing import IO, Any
 
@@ -15,11 +13,11 @@ from ...protocol.errors import InputError
 from ..limits import MAX_FILE_BYTES, MAX_TABLE_CELLS
 from ..unpacking import File
 from .memory import memory_table
-from .numerals import Exact
-from .sparse import SparseColumns, check_sparse_size, compressed, sparse_columns
+from .sparse import SparseColumns, check_sparse_size, compressed
 from .table import Column, Table
 
 _OWN_FORMAT = "qdpd_header"
+"""Marks the archive in which a run folder of format 1 or 2 keeps a table that was given as a Python object."""
 _FAULTS = (OSError, ValueError, EOFError, KeyError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error)
 
 
@@ -85,31 +83,6 @@ def _sparse_matrix(file: File, arrays: dict[str, NDArray[Any]]) -> Any:
     except (*_FAULTS, TypeError, AttributeError, NotImplementedError) as error:
         raise InputError(f"{file} is not a readable sparse matrix ({error}). Save it again with save_npz.") from None
     return matrix
-
-
-def write_table(table: Table, path: Path) -> None:
-    """Save a table so that `archive_table` gives it back."""
-    sparse, matrix = sparse_columns(table), dict[str, Any]()
-    columns = sparse.others if sparse else table.columns
-    if sparse:
-        own = sparse.matrix
-        matrix = {"format": b"csr", "shape": own.shape, "data": own.data, "indices": own.indices, "indptr": own.indptr}
-    mark = replace(table, columns=columns).mark if columns else "."
-    texts = [
-        [cell.replace(".", mark) if isinstance(cell, Exact) else cell for cell in column]
-        for column in columns
-        if isinstance(column, list)
-    ]
-    np.savez(
-        path,
-        qdpd_header=np.array(table.header, dtype=str),
-        is_text=np.array([isinstance(column, list) for column in columns]),
-        numbers=np.array([column for column in columns if not isinstance(column, list)]),
-        texts=np.array(texts, dtype=str),
-        target=np.array([] if table.target is None else [table.target], dtype=np.int64),
-        row_names=np.array(table.row_names, dtype=str),
-        **matrix,
-    )
 
 
 def _read_array(file: File, stream: IO[bytes], size: int) -> NDArray[Any]:

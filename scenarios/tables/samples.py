@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -29,8 +29,22 @@ from .sparse import check_sparse_size, feature_matrix, narrowed, sparse_columns,
 from .table import Table
 
 _DIRICHLET = "dirichlet"
-_SPLITS = ("order", "random", "sorted", _DIRICHLET, "files")
+SPLITS = ("order", "random", "sorted", _DIRICHLET, "files")
 _FEW_CLASSES = 20
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """All that a run uses of a table, before its rows are dealt to the agents. A run folder stores exactly this."""
+
+    rows: Rows
+    source: str = "problem.data"
+    """What messages call it."""
+    owners: tuple[str, ...] = ()
+    """For each row, the name of the agent that it belongs to, if a column says so."""
+    owner_column: str = ""
+    sizes: tuple[int, ...] = ()
+    """If each agent has a table of its own: the number of rows of each, in the order in which they are stacked."""
 
 
 def read_samples(
@@ -43,60 +57,69 @@ def read_samples(
     return stacked(_read_shares(parts, options, classes, notice))
 
 
+def read_dataset(
+    data: object, base: Path, options: TableOptions, classes: int, split: str, notice: Notice = discard
+) -> Dataset:
+    parts, per_agent = find_parts(data, base)
+    if per_agent or split == "files":
+        shares = _read_shares(parts, options, classes, notice)
+        return Dataset(stacked(shares), sizes=tuple(len(share.target) for share in shares))
+    whole, options = load_tables(parts, options, notice)[0]
+    group = _group_column(whole, split) if splits_by_column(whole, split) else None
+    rows, table, group = _to_rows(whole, options, classes, notice, group)
+    source = table.source
+    if skipped := len(whole.lines) - len(table.lines):
+        source += f", less the {counted(skipped, 'row')} that problem.missing skipped,"
+    if group is None:
+        return Dataset(rows, source)
+    return Dataset(rows, source, tuple(table.labels(group)), table.names[group])
+
+
 def deal_and_hold_out(
-    data: object,
-    base: Path,
-    options: TableOptions,
+    dataset: Dataset,
     *,
-    classes: int,
     split: str,
     agents: int,
     seed: int,
     nodes: Sequence[str] = (),
-    notice: Notice = discard,
     concentration: float = 1.0,
     share: float = 0.0,
 ) -> tuple[list[Rows], Rows | None]:
     """Each agent's rows, all with the same columns and labels; and the `share` of the rows that is held out."""
-    parts, per_agent = find_parts(data, base)
-    if per_agent or split == "files":
+    rows = dataset.rows
+    if dataset.sizes or split == "files":
+        sizes = dataset.sizes or (len(rows.target),)
         if split not in ("order", "files"):
             raise InputError(
                 f"problem.split is {split!r}, but problem.data already gives each agent its own table. "
                 "Remove problem.split, or give one table."
             )
-        if len(parts) != agents:
+        if len(sizes) != agents:
             raise InputError(
-                f"problem.data names {len(parts)} table(s), one for each agent, but the network has "
+                f"problem.data names {len(sizes)} table(s), one for each agent, but the network has "
                 f"{agents} agents. Change problem.data or network.agents."
             )
-        shares = _read_shares(parts, options, classes, notice)
+        shares = list(rows.each_of(np.split(np.arange(len(rows.target)), np.cumsum(sizes)[:-1])))
         if not share:
             return shares, None
         shares, tests = map(
             list, zip(*(split_own(own, share, seed, i) for i, own in enumerate(shares, 1)), strict=True)
         )
         return shares, _not_empty(stacked(tests), share)
-    whole, options = load_tables(parts, options, notice)[0]
-    group = _group_column(whole, split) if splits_by_column(whole, split) else None
-    rows, table, group = _to_rows(whole, options, classes, notice, group)
-    if skipped := len(whole.lines) - len(table.lines):
-        table = replace(
-            table, source=f"{table.source}, less the {counted(skipped, 'row')} that problem.missing skipped,"
-        )
     held = np.zeros(len(rows.target), bool)
     if share:
-        held = held_out(rows, share, seed, groups=[] if group is None else [table.labels(group)])
+        held = held_out(rows, share, seed, groups=[dataset.owners] if dataset.owners else [])
     kept = np.flatnonzero(~held)
-    if group is not None:
-        dealt = [own[~held[own]] for own in _deal_by_group(table, group, agents, nodes)]
+    if dataset.owners:
+        dealt = [own[~held[own]] for own in _deal_by_owner(dataset, agents, nodes)]
     elif len(kept) < agents:
+        besides = " besides those held out" if share else ""
         raise InputError(
-            f"{table.source} has {counted(len(kept), 'row')}{' besides those held out' * bool(share)}, too few for "
+            f"{dataset.source} has {counted(len(kept), 'row')}{besides}, too few for "
             f"{agents} agents. Lower network.agents, or give a smaller graph or more rows."
         )
     else:
-        dealt = [kept[own] for own in deal(rows.target[kept], bool(classes), split, agents, seed, concentration)]
+        dealt = [kept[own] for own in deal(rows.target[kept], bool(rows.labels), split, agents, seed, concentration)]
     return list(rows.each_of(dealt)), _not_empty(rows.only(np.flatnonzero(held)), share) if share else None
 
 
@@ -117,27 +140,27 @@ def stacked(shares: Sequence[Rows]) -> Rows:
 
 def splits_by_column(table: Table, split: str) -> bool:
     """A column called "dirichlet" wins over that split, which is newer than scenarios that may name the column."""
-    return split not in _SPLITS or (split == _DIRICHLET and split in table.header)
+    return split not in SPLITS or (split == _DIRICHLET and split in table.header)
 
 
 def _group_column(table: Table, split: str) -> int:
     if not split.startswith("column:") and not table.matches(split):
         raise InputError(
             f"problem.split is {split!r}, which is neither a way to split nor a column of {table.source}. "
-            + suggestion(split, [*_SPLITS, *table.names])
+            + suggestion(split, [*SPLITS, *table.names])
         )
     return table.find(split.removeprefix("column:"), "problem.split")
 
 
-def _deal_by_group(table: Table, group: int, agents: int, nodes: Sequence[str]) -> list[Integers]:
+def _deal_by_owner(dataset: Dataset, agents: int, nodes: Sequence[str]) -> list[Integers]:
     members: dict[str, list[int]] = {}
-    for row, label in enumerate(table.labels(group)):
+    for row, label in enumerate(dataset.owners):
         members.setdefault(label, []).append(row)
     groups = sort_labels(members)
-    order = node_order(groups, nodes, f"{table.source.rstrip(',')}: the column {table.names[group]!r}")
+    order = node_order(groups, nodes, f"{dataset.source.rstrip(',')}: the column {dataset.owner_column!r}")
     if len(groups) != agents:
         raise InputError(
-            f"{table.source.rstrip(',')}: column {table.names[group]!r} has {len(groups)} distinct values "
+            f"{dataset.source.rstrip(',')}: column {dataset.owner_column!r} has {len(groups)} distinct values "
             f"({listing(groups)}), but the network has {agents} agents. "
             f"Set network.agents = {len(groups)}, or change problem.split."
         )

@@ -1,18 +1,17 @@
-"""What `problem.data` names, how each kind is read, and how it is copied into a run folder."""
+"""What `problem.data` names, and how each kind is read."""
 
 import glob
 import os
 import re
-import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from ...protocol.errors import InputError, suggestion
 from ..matpower.case import is_case, read_case
-from ..text import Notice, check_file, locate, natural_key
-from ..unpacking import File, format_suffixes, open_file
-from .archive import archive_table, write_table
+from ..text import Notice, locate, natural_key
+from ..unpacking import File, open_file
+from .archive import archive_table
 from .cells import check_size
 from .grid import generator_table
 from .layout import sheet_table, text_table
@@ -81,24 +80,6 @@ def load_table(part: object, options: TableOptions, agent: int | None = None) ->
     else:
         table = memory_table("problem.data" if agent is None else f"problem.data of agent {agent}", part)
     return replace(table, decimal=options.decimal)
-
-
-def store_data(data: object, base: Path, options: TableOptions, folder: Path, key: str = "data") -> str | list[str]:
-    """Copy the input into `folder`, and return the value of `problem.data` that reads the copy."""
-    parts, per_agent = find_parts(data, base)
-    names = []
-    for agent, part in enumerate(parts, 1):
-        stem = f"{key}-{agent}" if per_agent else key
-        if isinstance(part, Path):
-            check_file(part)
-            name = stem + format_suffixes(part.name)
-            if not ((folder / name).exists() and part.samefile(folder / name)):
-                shutil.copyfile(part, folder / name)
-        else:
-            name = stem + ".npz"
-            write_table(load_table(part, options, agent if per_agent else None), folder / name)
-        names.append(name)
-    return names if per_agent else names[0]
 
 
 def binary_format(file: File) -> str | None:
