@@ -4,12 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..protocol.display import NOTHING, number
 from .saved import SavedRun
 from .trace import samples
 
 SETTLED_ERROR = 1e-3
-EVENT_COLUMNS = ("round", "greatest relative error", "rounds to settle", "seconds to settle")
 
 
 def event_rows(run: SavedRun) -> list[dict[str, Any]]:
@@ -40,12 +38,3 @@ def event_rows(run: SavedRun) -> list[dict[str, Any]]:
         }
         for stage in plan.timeline.stages
     ]
-
-
-def event_cells(event: dict[str, Any]) -> tuple[str, ...]:
-    """For `EVENT_COLUMNS`."""
-    peak, rounds = event["peak_relative_error"], event["settling_rounds"]
-    settling = ("not settled" if peak is not None else NOTHING, NOTHING)
-    if rounds is not None:
-        settling = f"{rounds:,}", number(event["settling_seconds"], 3)
-    return f"{event['round']:,}", number(peak, 2), *settling

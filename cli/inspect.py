@@ -1,23 +1,35 @@
-"""`qdpd inspect`."""
+"""`qdpd inspect`: a run's ledger with the checks that were asked for, or its frames, or its bandwidth over time."""
 
+import csv
+import json
 import sys
-from contextlib import redirect_stdout
+import tempfile
+from collections.abc import Iterable
+from contextlib import redirect_stdout, suppress
+from dataclasses import fields
+from itertools import chain, islice, takewhile
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
 import typer
 from typer import Option
 
+from ..coordinator.exit_codes import FAILED
+from ..protocol.display import Table, cut
 from ..protocol.errors import InputError
 from . import options
+from .streams import reader_has_gone
+from .terminal import say, show_facts, show_table, warn
 
+if TYPE_CHECKING:
+    from ..agent.plugins.loading import Plugins
+    from ..analysis.frames import Frame
+    from ..analysis.ledger import Ledger
+    from ..analysis.saved import SavedRun
+    from ..protocol.frames import Layout
 
-def _pair(text: str, option: str, example: str) -> tuple[int | None, int | None]:
-    first, colon, second = text.partition(":")
-    if not all(part.isdecimal() for part in (first or "0", second or "0")) or not text:
-        raise InputError(f"{option} {text} is not understood. Write it as {option} {example}.")
-    start = int(first) if first else None
-    return start, (int(second) if second else None) if colon else (start or 0) + 1
+_FRAME_LINE = "{:>7} {:>5} {:>2} {:>10}  {:<6} {:<15} {:<9} {:<24} {}"
+_MOST_VALUES, _MOST_CHARACTERS = 6, 64
 
 
 def inspect(
@@ -44,33 +56,173 @@ def inspect(
     from ..agent.plugins.loading import Plugins
     from ..analysis import frames as listing
     from ..analysis.saved import SavedRun
-    from . import frame_rows, ledger_text
 
     saved, plugins = SavedRun(run), Plugins.from_files(plugin_files or ())
     lists_frames = bool(frames or link or rounds or agent is not None)
     if bandwidth:
         if lists_frames or verify or pcap or as_json or accuracy is not None or style == "jsonl":
             raise InputError("--bandwidth prints one CSV table. Run it without the other options.")
-        frame_rows.write_bandwidth(saved, sys.stdout)
+        _write_bandwidth(saved, sys.stdout)
         return
     if not (lists_frames or style != "table"):
-        raise typer.Exit(ledger_text.show(saved, plugins, as_json, verify, accuracy, pcap))
+        raise typer.Exit(_show_ledger(saved, plugins, as_json, verify, accuracy, pcap))
     if verify or pcap or accuracy is not None:
         raise InputError("--verify, --accuracy and --pcap go with the ledger. Run them without --frames.")
-    ends = None
-    if link:
-        sender, receiver = _pair(link, "--link", "3:4")
-        if sender is None or receiver is None or ":" not in link:
-            raise InputError(f"--link {link} needs both ends. Write it as --link 3:4.")
-        ends = sender, receiver
-    start, stop = _pair(rounds, "--rounds", "0:10") if rounds else (None, None)
-    wanted = range(start or 0, sys.maxsize if stop is None else stop)
-    if not wanted:
-        one_round = f"{wanted.start}:{wanted.start + 1}"
-        raise InputError(f"--rounds {rounds} holds no round, since B is left out. Write {one_round}.")
-    rows = listing.frames(
-        saved, listing.sender_of(saved, agent, ends), wanted, wanted.stop - 1, plugins, ends and ends[1]
-    )
+    ends = _parse_link(link) if link else None
+    wanted = _parse_rounds(rounds) if rounds else range(sys.maxsize)
+    sender = listing.sender_of(saved, agent, ends)
+    rows = listing.frames(saved, sender, wanted, wanted.stop - 1, plugins, ends and ends[1])
     out = sys.stdout
     with redirect_stdout(sys.stderr):  # A user's quantizer may print.
-        frame_rows.write(rows, "json" if as_json else style, out, saved.header.plan.layout)
+        _write_frames(rows, "json" if as_json else style, out, saved.header.plan.layout)
+
+
+def _split_pair(text: str, option: str, example: str) -> tuple[str, str, str]:
+    """Splits "A:B" at its colon. Either number may be missing, and so may the colon."""
+    first, colon, second = text.partition(":")
+    if not all(part.isdecimal() for part in (first, second) if part):
+        raise InputError(f"{option} {text} is not understood. Write it as {option} {example}.")
+    return first, colon, second
+
+
+def _parse_link(text: str) -> tuple[int, int]:
+    sender, _, receiver = _split_pair(text, "--link", "3:4")
+    if not (sender and receiver):
+        raise InputError(f"--link {text} needs both ends. Write it as --link 3:4.")
+    return int(sender), int(receiver)
+
+
+def _parse_rounds(text: str) -> range:
+    first, colon, second = _split_pair(text, "--rounds", "0:10")
+    start = int(first or 0)
+    wanted = range(start, int(second or sys.maxsize) if colon else start + 1)
+    if not wanted:
+        raise InputError(f"--rounds {text} holds no round, since B is left out. Write {start}:{start + 1}.")
+    return wanted
+
+
+def _show_ledger(
+    run: "SavedRun", plugins: "Plugins", as_json: bool, verifies: bool, accuracy: float | None, pcap: Path | None
+) -> int:
+    """Prints the summary, the ledger and the results of the checks. Returns the exit code."""
+    from ..analysis.accuracy import check_accuracy, cost_of
+    from ..analysis.events import event_rows
+    from ..analysis.ledger import count_ledger
+    from ..analysis.verify import verify
+    from ..store.folder import json_text
+
+    found: dict[str, Any] = {}
+    if accuracy is not None:
+        check_accuracy(accuracy)
+    if verifies:
+        with redirect_stdout(sys.stderr):  # A user's quantizer may print.
+            found["verify"] = verify(run, plugins)
+        if not found["verify"]["ok"]:
+            warn(f"Verification failed: {found['verify']['problem']}.")
+            if as_json:
+                with suppress(InputError):  # It may be the summary that is damaged.
+                    found = (run.folder.stored_summary() or {}) | found
+                print(json_text(found))
+            return FAILED
+    summary = run.summary
+    ledger = count_ledger(run) if summary["rounds"] or pcap else None
+    if ledger and as_json:
+        found["ledger"] = ledger.as_json()
+    if summary["rounds"] and (events := event_rows(run)):
+        found["events"] = events
+    if accuracy is not None:
+        found["accuracy"] = cost_of(run, accuracy)
+    if pcap and ledger:
+        from ..analysis.capture.comparison import compare
+
+        found["pcap"] = compare(run, ledger.as_json(), pcap)
+    if as_json:
+        print(json_text({**summary, "folder": str(run.path), **found}))
+    else:
+        _print_ledger(run, ledger, found)
+    return FAILED if pcap and not found["pcap"]["ok"] else 0
+
+
+def _print_ledger(run: "SavedRun", ledger: "Ledger | None", found: dict[str, Any]) -> None:
+    from ..analysis import ledger_tables
+    from ..analysis.run_tables import accuracy_sentence, events_table
+    from .result import describe
+
+    summary = run.summary
+    say(summary["message"])
+    describe(summary, [])
+    _show_tables(events_table(found.get("events", [])))
+    if ledger:
+        _show_tables(ledger_tables.layers_table(ledger), ledger_tables.parts_table(ledger))
+        if (others := ledger_tables.other_counts(ledger, summary["traffic"])).rows:
+            say()
+            show_facts(others)
+        _show_tables(ledger_tables.agents_table(ledger), ledger_tables.links_table(ledger))
+    if cost := found.get("accuracy"):
+        say("\n" + accuracy_sentence(cost, summary["relative_error"]))
+    if capture := found.get("pcap"):
+        _show_tables(ledger_tables.capture_table(capture))
+        if capture["ok"]:
+            say("The capture agrees with the ledger.")
+        else:
+            warn(f"The capture differs from the ledger. {capture['problem']}")
+    if checked := found.get("verify"):
+        say(
+            f"\nVerified: {checked['frames']:,} frames decode afresh, "
+            "and match the receivers' counts, the trace, the digest and the answer."
+        )
+
+
+def _show_tables(*tables: Table) -> None:
+    for table in tables:
+        if table.rows:
+            say()
+            show_table(table)
+
+
+def _write_frames(frames: Iterable["Frame"], style: str, out: TextIO, layout: "Layout") -> None:
+    """Prints each frame as it is read, so that memory does not grow with the log."""
+    from ..analysis.frames import FrameOnLink, frame_kind
+
+    frames = takewhile(lambda _: not reader_has_gone(out), frames)
+    if style == "table":
+        whose = "link" if layout.is_per_link else "agent"
+        print(_FRAME_LINE.format("round", whose, "ex", "time", "hex", "bits", "codes", "decoded", "clipped"), file=out)
+        for frame in frames:
+            who = f"{frame.agent}:{frame.receiver}" if isinstance(frame, FrameOnLink) else frame.agent
+            sent = cut(frame.hex, _MOST_CHARACTERS), cut(frame.bits, _MOST_CHARACTERS)
+            values = _first_values(frame.codes, "d"), _first_values(frame.decoded, ".6g")
+            cells = frame.round, who, frame.exchange, f"{frame.time:.6f}", *sent, *values, frame.clipped
+            print(_FRAME_LINE.format(*cells), file=out)
+    elif style == "csv":
+        writer = csv.writer(out, lineterminator="\n")
+        writer.writerow(field.name for field in fields(frame_kind(layout)))
+        for frame in frames:
+            writer.writerow(" ".join(map(str, cell)) if isinstance(cell, list) else cell for cell in frame.values())
+    elif style == "jsonl":
+        for frame in frames:
+            print(json.dumps(vars(frame)), file=out)
+    elif style == "json":
+        # The list is held on disk until it is whole, so that a damaged log still gives one JSON value.
+        with tempfile.TemporaryFile("w+") as held:
+            for index, frame in enumerate(frames):
+                print("," if index else "", json.dumps(vars(frame)), sep="", file=held)
+            held.seek(0)
+            out.writelines(chain(["["], held, ["]\n"]))
+    else:
+        raise InputError(f"--format {style} is not known. Choose table, csv or jsonl.")
+
+
+def _first_values(values: list[float] | list[int] | None, style: str) -> str:
+    if not values:
+        return "-"
+    shown = " ".join(format(value, style) for value in values[:_MOST_VALUES])
+    return f"{shown} …" if len(values) > _MOST_VALUES else shown
+
+
+def _write_bandwidth(run: "SavedRun", out: TextIO) -> None:
+    from ..analysis.bandwidth import COLUMNS, bandwidth_rows
+
+    rows = takewhile(lambda _: not reader_has_gone(out), bandwidth_rows(run))
+    first = list(islice(rows, 1))  # The first row is read ahead, so that an unreadable run prints no header.
+    csv.writer(out, lineterminator="\n").writerows(chain([COLUMNS], first, rows))

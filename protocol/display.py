@@ -29,6 +29,11 @@ def size(count: float | None) -> str:
     return f"{number(count / 1000**unit)} {('B', 'kB', 'MB', 'GB')[unit]}"
 
 
+def cut(text: str, most: int) -> str:
+    """Shortens a text to `most` characters, the last of which is then an ellipsis."""
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
 @dataclass(frozen=True)
 class Name:
     """A user's name for an agent or a feature. The page adds its number, by which figures refer to a long name."""

@@ -1,12 +1,11 @@
 """The whole medium's bit rate over time, and each link's wait."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 
 from ...protocol.display import number
 from ..bandwidth import intervals
+from ..ledger import LinkEntry
 from ..saved import SavedRun
 from .style import COLOURS, canvas, legend
 
@@ -36,14 +35,16 @@ def bandwidth_figure(run: SavedRun) -> Figure:
     return figure
 
 
-def waits_figure(links: list[dict[str, Any]]) -> Figure | None:
-    """None if no link's times were measured or simulated."""
-    timed = sorted((link for link in links if link["wait_seconds"] is not None), key=lambda link: -link["wait_seconds"])
-    if not (shown := timed[:_MOST_BARS]):
+def waits_figure(links: list[LinkEntry]) -> Figure | None:
+    """Draws the longest waits. Returns None if no link's times were measured or simulated."""
+    timed = [
+        (f"{link.sender} to {link.receiver}", link.wait_seconds) for link in links if link.wait_seconds is not None
+    ]
+    if not (shown := sorted(timed, key=lambda pair: -pair[1])[:_MOST_BARS]):
         return None
     figure, (axes,) = canvas(height=2.9)
-    waits = [1000 * link["wait_seconds"] for link in shown]
-    axes.barh([f"{link['from']} to {link['to']}" for link in shown], waits, 0.7, color=COLOURS[0])
+    waits = [1000 * seconds for _, seconds in shown]
+    axes.barh([name for name, _ in shown], waits, 0.7, color=COLOURS[0])
     axes.invert_yaxis()
     axes.grid(False, axis="y")
     axes.locator_params(axis="x", nbins=5)

@@ -16,7 +16,8 @@ from matplotlib.text import Text
 from matplotlib.ticker import LogLocator
 
 from ...protocol.display import number
-from ..ledger import label as label_of
+from ..ledger import Ledger, LinkEntry
+from ..ledger_tables import label as label_of
 from ..saved import SavedRun
 from .names import agent_captions, width
 from .style import COLOURS, INK, SMALL, canvas
@@ -26,11 +27,11 @@ _WIDEST_NODE, _KEY_WIDTH = 5, 24
 _LAYER_COLOURS = {"entropy": COLOURS[5], "codes": COLOURS[0], "frame": COLOURS[0]}
 
 
-def ledger_figure(counts: dict[str, Any], formula_wire_bits: float | None) -> Figure:
+def ledger_figure(counts: Ledger, formula_wire_bits: float | None) -> Figure:
     """Measured bars are solid, and a formula's are hatched."""
-    layers = counts["layers"]
+    layers = counts.layers
     bars = [
-        (label_of(counts, layer), rates["bits_per_round"], _LAYER_COLOURS.get(layer, COLOURS[1]), layer == "formula")
+        (label_of(counts, layer), rates.bits_per_round, _LAYER_COLOURS.get(layer, COLOURS[1]), layer == "formula")
         for layer, rates in layers.items()
         if rates
     ]
@@ -51,16 +52,17 @@ def ledger_figure(counts: dict[str, Any], formula_wire_bits: float | None) -> Fi
     axes.set_yticks(range(len(bars)), [textwrap.fill(label, 20) for label, *_ in bars])
     axes.invert_yaxis()
     axes.grid(False, axis="y")
-    axes.set(xlabel="bits a round, one agent on one link", ylabel="layer")
+    axes.set(xlabel="bits per round, one agent on one link", ylabel="layer")
     return figure
 
 
-def graph_figure(run: SavedRun, links: list[dict[str, Any]]) -> Figure:
+def graph_figure(run: SavedRun, links: list[LinkEntry]) -> Figure:
     """Each half of an edge shows what the agent at that end sends."""
     names, rounds = run.header.names, run.summary["rounds"]
-    measured = bool(links) and all(link["wire_bytes"] is not None for link in links)
+    measured = bool(links) and all(link.wire_bytes is not None for link in links)
     bits = {
-        (link["from"] - 1, link["to"] - 1): 8 * link["wire_bytes" if measured else "bytes"] / rounds for link in links
+        (link.sender - 1, link.receiver - 1): 8 * ((link.wire_bytes or 0) if measured else link.bytes) / rounds
+        for link in links
     }
     whole: nx.Graph[int] = nx.Graph(list(bits))
     whole.add_node(0)
@@ -88,7 +90,7 @@ def graph_figure(run: SavedRun, links: list[dict[str, Any]]) -> Figure:
             (x, y), (x_from, y_from) = places[receiver], (places[sender] + places[receiver]) / 2
             axes.annotate("", (x, y), (x_from, y_from), arrowprops=arrow)
         bar = figure.colorbar(lines, ax=axes, shrink=0.7, aspect=28)
-        bar.set_label("wire bits a round" if measured else "frame bits a round (wire not measured)", size=9)
+        bar.set_label("wire bits per round" if measured else "frame bits per round (wire not measured)", size=9)
         bar.ax.tick_params(labelsize=SMALL)
     amounts, nodes = [], []
     for sender, receiver in arcs if len(arcs) <= _MOST_LABELLED_ARCS else ():

@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ...protocol.display import NOTHING, Column, Table, number, size
+from ...protocol.display import Column, Table, cut, number, size
 from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...scenarios.loading import as_tables
 from ...scenarios.pacing import medium_of
 from .. import run_tables
-from ..events import EVENT_COLUMNS, SETTLED_ERROR, event_cells, event_rows
-from ..ledger import handshake_notes, label, pace_heading, shown_layers, shown_parts, slow_link_notes
 from ..numerals import compact
 from ..run_tables import score_rows
 from ..saved import SavedRun
@@ -93,48 +91,7 @@ def text_columns(headings: Sequence[str], count: int = 1) -> list[Column]:
     return [Column(heading, is_text=index < count) for index, heading in enumerate(headings)]
 
 
-def event_tables(run: SavedRun) -> list[Table]:
-    if not (events := event_rows(run)):
-        return []
-    lead = (
-        f"After an event, the run has settled once its relative error stays below {SETTLED_ERROR:g} until the next. "
-        "Errors are against the problem as it then stands."
-    )
-    rows = [(f"{place}. {_cut(each['event'])}", *event_cells(each)) for place, each in enumerate(events, 1)]
-    return [Table("Events", text_columns(("event", *EVENT_COLUMNS)), rows, lead=lead, complete_in="scenario.toml")]
-
-
-def ledger_tables(ledger: dict[str, Any]) -> list[Table]:
-    layers = [
-        [label(ledger, layer), *(number(rates[key]) for key in ("bits_per_round", "bits_per_second"))]
-        if rates
-        else [label(ledger, layer), NOTHING if layer in ("formula", "entropy") else "not measured", NOTHING]
-        for layer, rates in shown_layers(ledger).items()
-    ]
-    tables = [
-        Table(
-            "One agent's message on one link",
-            text_columns(("", "bits a round", pace_heading(ledger))),
-            layers,
-            notes=[*handshake_notes(ledger), *slow_link_notes(ledger)],
-        )
-    ]
-    parts = shown_parts(ledger)
-    if total := sum(parts.values()):
-        rows = [[part, number(round(count)), f"{count / total:.1%}"] for part, count in parts.items()]
-        apart = {"The control plane carried": ledger["control_bytes"], "Rollbacks discarded": ledger["discarded_bytes"]}
-        note = " ".join(f"{what} {size(count)} more." for what, count in apart.items() if count)
-        if lost := sum(link["packets_lost"] for link in ledger["links"]):
-            note += f" Of {sum(link['packets_sent'] for link in ledger['links']):,} packets, {lost:,} were lost."
-        tables.append(Table("All links, all rounds", text_columns(("", "bytes", "share")), rows, notes=[note]))
-    return tables
-
-
 def settings_table(run: SavedRun) -> Table:
     keys = [(f"{name}.{key}", value) for name, table in as_tables(run.scenario).items() for key, value in table.items()]
-    rows = [[key, _cut(compact(str(value)))] for key, value in keys]
+    rows = [[key, cut(compact(str(value)), _MOST_CHARACTERS)] for key, value in keys]
     return Table("", text_columns(("key", "value"), 2), rows, notes=[f"Digest of all codes: {run.summary['digest']}"])
-
-
-def _cut(text: str) -> str:
-    return text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + "…"

@@ -10,6 +10,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from ...agent.plugins.loading import OBJECT, Plugins, missing_plugin
 from ...protocol.display import Name, Table
 from ...store.folder import MANIFEST
+from ..events import event_rows
 from ..figures.bandwidth import bandwidth_figure, waits_figure
 from ..figures.codes import codes_figure, codes_panels
 from ..figures.convergence import error_figure, states_figure
@@ -19,9 +20,11 @@ from ..figures.saving import figure_files, rendered, write_together
 from ..figures.scores import score_figures
 from ..figures.traffic import graph_figure, ledger_figure
 from ..history import read_history, spread
-from ..ledger import ledger
+from ..ledger import count_ledger
+from ..ledger_tables import layers_table, other_counts, parts_table
 from ..numerals import compact, compact_name
 from ..objective import SCORED_ROUNDS, scores_over
+from ..run_tables import events_table
 from ..saved import SavedRun
 from ..sweep.figures import Comparison, table_lines
 from ..sweep.folder import SWEEP, SweepFolder
@@ -138,19 +141,19 @@ def _describe(
     }
     if not summary["rounds"]:
         return part, {}
-    excerpt, counts, links = Excerpt(run, plugins), ledger(run), len(run.header.arcs)
+    excerpt, counts, links = Excerpt(run, plugins), count_ledger(run), len(run.header.arcs)
     history, wire = read_history(run, excerpt.by_round), answer.wire_of(run)[0]
-    copies = run.header.plan.agents if "line" in counts["layers"] and not counts["per_link"] else links
+    copies = run.header.plan.agents if counts.is_one_broadcast else links
     shown = {
         "states": states_figure(run, history),
         "error": error_figure(run, history),
         "ledger": ledger_figure(counts, 8 * wire / (copies * summary["rounds"]) if links else None),
-        "graph": graph_figure(run, counts["links"]),
+        "graph": graph_figure(run, counts.links),
     }
     shown |= score_figures(run, scores_over(run, plugins, set(spread(history.rounds.tolist(), SCORED_ROUNDS))))
     if links:
         shown["bandwidth"] = bandwidth_figure(run)
-    if waits := waits_figure(counts["links"]):
+    if waits := waits_figure(counts.links):
         shown["waits"] = waits
     saved = shown | {"codes": codes_figure(run, excerpt)}
     files = figure_files({prefix + key: figure for key, figure in saved.items()}, folder)
@@ -159,8 +162,9 @@ def _describe(
         "description": answer.description(run),
         "headlines": answer.headlines(run),
         "has_optimum": summary["optimum"] is not None,
-        "answer": [*answer.event_tables(run), *answer.answer_tables(run)],
-        "ledger": answer.ledger_tables(counts),
+        "answer": [events_table(event_rows(run)), *answer.answer_tables(run)],
+        "ledger": [layers_table(counts), parts_table(counts)],
+        "other_counts": other_counts(counts, summary["traffic"]),
         "settings": answer.settings_table(run),
         "images": {key: embedded(files[folder / f"{prefix}{key}.png"]) for key in shown},
         "codes": [embedded(rendered(panel, "png")) for panel in codes_panels(run, excerpt)],
