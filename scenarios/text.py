@@ -1,22 +1,18 @@
-"""Text files as people save them, and the order in which people expect names."""
+"""Finds input files, decodes their text, and words the names and counts that messages give."""
 
-import codecs
+import math
 import re
 import stat
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
+import charset_normalizer
+
 from ..protocol.errors import InputError, suggestion
 from .limits import MAX_FILE_BYTES
 
-# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 Notice: TypeAlias = Callable[[str], None]
@@ -28,6 +24,7 @@ def discard(text: str) -> None:
 
 
 def locate(name: str | Path, base: Path) -> Path:
+    """The path of a file that a scenario in the folder `base` names."""
     try:
         return base / Path(name).expanduser()
     except RuntimeError:  # "~$book.xlsx" names no user's home
@@ -67,9 +64,14 @@ def read_text(path: Path) -> str:
 
 def decode_text(source: str, raw: bytes) -> str:
     """The text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, with every line ending as a newline."""
-    text = _decode(raw)
-    if text is None or "\x00" in text or _CONTROL.search(text, 0, 65536):
-        raise InputError(f"{source} is not a text file. Save it as text, in UTF-8.")
+    readings = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf)
+    # The library ranks readings by how much they look like prose, which would put "Â°C" above the valid UTF-8 "°C".
+    best = min(readings, key=lambda reading: reading.encoding != "utf_8" or b"\x00" in raw, default=None)
+    if best is None or "\x00" in (text := str(best)) or _CONTROL.search(text, 0, 65536):
+        raise InputError(
+            f"{source} is not a text file. Save it as text, in UTF-8. If it is packed, end its name in .gz, .zip "
+            "or the like."
+        )
     # Old DOS programs end a file with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -90,20 +92,8 @@ def listing(names: Sequence[str], most: int = 8) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def _decode(raw: bytes) -> str | None:
-    encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
-    head = raw[:4096]
-    if not encodings and head.count(0) > len(head) // 4:
-        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            return raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return None
+    """A count with its noun, such as "1 row" or "1,200 rows"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _nearest_file(path: Path) -> str:

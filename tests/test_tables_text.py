@@ -179,6 +179,11 @@ def test_parameters(tmp_path, content, names):
         read_parameters("p.csv", tmp_path, TableOptions(), ["c2", "c1", "pmax"])
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-32"])
+def test_symbols_in_names_survive_every_encoding(tmp_path, encoding):
+    assert read(tmp_path, "T (°C);µ;€\n1,5;2;3\n".encode(encoding)).columns == ("T (°C)", "µ")
+
+
 def test_paths_that_are_not_files(tmp_path):
     (tmp_path / "table.csv").touch()
     with pytest.raises(InputError, match=r"Did you mean 'table\.csv'"):

@@ -35,8 +35,8 @@ def zipped(content, name="rows.csv", others=(), method=zipfile.ZIP_DEFLATED):
     return packed.getvalue()
 
 
-def tarred(content):
-    packed, member = io.BytesIO(), tarfile.TarInfo("rows.csv")
+def tarred(content, name="rows.csv"):
+    packed, member = io.BytesIO(), tarfile.TarInfo(name)
     member.size = len(content)
     with tarfile.open(fileobj=packed, mode="w:gz") as archive:
         archive.addfile(member, io.BytesIO(content))
@@ -55,27 +55,48 @@ def contents():
     return texts | {suffix: stream.getvalue() for suffix, stream in saved.items()}
 
 
-PACKERS = {"gz": gzip.compress, "bz2": bz2.compress, "xz": lzma.compress, "zip": zipped, "tar.gz": tarred}
+PACKERS = {
+    "gz": gzip.compress,
+    "bz2": bz2.compress,
+    "xz": lzma.compress,
+    "zip": zipped,
+    "tar.gz": tarred,
+    "TGZ": tarred,
+}
 
 
 @pytest.mark.parametrize("packing", PACKERS)
 def test_every_format_in_every_packing(packing):
     for suffix, content in contents().items():
-        for name in f"t.{suffix}.{packing}", "unnamed":
-            rows = load(write(PACKERS[packing](content), name)).shares[0]
-            assert (rows.features.tolist(), rows.target.tolist()) == ([[1], [3]], [2, 5]), name
+        rows = load(write(PACKERS[packing](content), f"t.{suffix}.{packing}")).shares[0]
+        assert (rows.features.tolist(), rows.target.tolist()) == ([[1], [3]], [2, 5]), suffix
 
 
 @pytest.mark.parametrize(
-    "content",
+    ("name", "content"),
     [
-        zipped(CSV, "d/rows.csv", ["d/", "__MACOSX/d/._rows.csv", "d/.DS_Store"]),
-        CSV,
-        gzip.compress(CSV[:8], mtime=0) + gzip.compress(CSV[8:], mtime=0),
+        ("t.zip", zipped(CSV, "d/rows [1].csv", ["d/", "__MACOSX/d/._rows.csv", "d/.DS_Store"])),
+        ("t.tar", gzip.decompress(tarred(CSV, "./d/rows.csv"))),
+        ("t.gz", gzip.compress(CSV[:8], mtime=0) + gzip.compress(CSV[8:], mtime=0)),
     ],
+    ids=["system files", "a folder", "joined parts"],
 )
-def test_clutter_a_stale_name_and_joined_parts(content):
-    assert load(write(content, "t.gz")).shares[0].target.tolist() == [2, 5]
+def test_archives_as_systems_write_them(name, content):
+    assert load(write(content, name)).shares[0].target.tolist() == [2, 5]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "words"),
+    [
+        *((f"t.{name}", pack(CSV)[:-9], "damaged or cut short") for name, pack in PACKERS.items()),
+        ("t.csv.gz", CSV, "take .gz off its name"),
+        ("t.csv", gzip.compress(CSV), "If it is packed"),
+        ("t.7z", b"7z\xbc\xaf\x27\x1c", "does not read .7z"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_content_that_is_not_what_its_name_says(name, content, words):
+    assert words in refusal(load, write(content, name))
 
 
 def encrypted():
@@ -87,16 +108,13 @@ def encrypted():
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        *((pack(CSV)[:-9], "damaged or cut short") for pack in (gzip.compress, bz2.compress, lzma.compress, zipped)),
-        (gzip.compress(CSV, mtime=0)[1:], "does not start as a .zip file"),
         (zipped(CSV, method=zipfile.ZIP_STORED).replace(b"3,5", b"3,6"), "damaged"),
         (encrypted(), "encrypted"),
         (zipped(CSV, others=["README"]), "2 files: 'README', 'rows.csv'"),
         (zipped(b"", "folder/"), "holds no file"),
         (zipped(CSV, method=zipfile.ZIP_BZIP2), "other than Deflate"),
-        (zipped(b"\x00\x01", "rows.parquet"), "does not read .parquet"),
-        (b"7z\xbc\xaf\x27\x1c", "7-Zip"),
-        (zipped(zipped(zipped(zipped(CSV)))), "packed over 3 times"),
+        (zipped(b"\x00\x01", "rows.xls"), "does not read .xls"),
+        (zipped(zipped(zipped(zipped(CSV), "a.zip"), "b.zip"), "c.zip"), "packed over 3 times"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -108,8 +126,8 @@ def test_archives_that_cannot_be_read(content, words):
 def test_a_bomb_is_refused_and_never_held(packing, monkeypatch):
     monkeypatch.setattr(unpacking, "MAX_FILE_BYTES", 2**24)
     monkeypatch.setattr(unpacking, "_KEPT_BYTES", 4)
-    assert load(write(PACKERS[packing](CSV))).shares[0].target.tolist() == [2, 5]
-    name = write(PACKERS[packing](bytes(2**24 + 1)))
+    assert load(write(PACKERS[packing](CSV), f"t.{packing}")).shares[0].target.tolist() == [2, 5]
+    name = write(PACKERS[packing](bytes(2**24 + 1)), f"t.{packing}")
     tracemalloc.start()
     try:
         assert "unpacks to over 16,777,216 bytes" in refusal(load, name)
@@ -123,7 +141,7 @@ def test_damage_is_refused_or_harmless(tmp_path_factory, packing, place, flip):
     content = bytearray(PACKERS[packing](CSV))
     content[place % len(content)] ^= flip
     with suppress(InputError):
-        rows = load(write(bytes(content), str(tmp_path_factory.getbasetemp() / "t"))).shares[0]
+        rows = load(write(bytes(content), str(tmp_path_factory.getbasetemp() / f"t.{packing}"))).shares[0]
         assert rows.target.tolist() == [2, 5]
 
 
