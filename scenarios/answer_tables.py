@@ -10,6 +10,7 @@ from math import dist
 from msgspec import Struct
 
 from ..protocol.display import Cell, Column, Name, Table, number
+from .matpower.dispatch import Overload
 
 _CLASSES_IN_TERMINAL, _CLASSES_ON_PAGE = 6, 12
 _LONGEST_LABEL = 120
@@ -52,6 +53,8 @@ class Dispatch(Struct):
     total_power: float
     total_cost: float
     demand: float | None = None
+    overloads: list[Overload] | None = None
+    """For a MATPOWER case whose demand is met, the branches that carry more than their rating."""
 
 
 class Model(Struct):
@@ -105,7 +108,15 @@ def dispatch_tables(solution: Solution, dispatch: Dispatch) -> list[Table]:
     columns = [Column("generator", is_text=True), Column("own price", 8), Column("output", 7)]
     generators = zip(solution.agents(), solution.x_agents, dispatch.power, strict=True)
     rows = [(name, x[0], power) for name, x, power in generators]
-    return [Table("Dispatch", columns, rows, lead=lead), *plain_tables(solution)]
+    overloads = [_overloads_table(dispatch.overloads)] if dispatch.overloads else []
+    return [Table("Dispatch", columns, rows, lead=lead), *overloads, *plain_tables(solution)]
+
+
+def _overloads_table(overloads: Sequence[Overload]) -> Table:
+    lead = "Dispatch ignores line limits. By a DC power flow, these lines would be overloaded."
+    columns = [Column("line", is_text=True), Column("flow, MW", 6), Column("rating", 6), Column("loading")]
+    rows = [(line.name, line.flow, line.rating, f"{line.loading:.1%}") for line in overloads]
+    return Table("Overloaded lines", columns, rows, lead=lead)
 
 
 def model_tables(solution: Solution, model: Model) -> list[Table]:

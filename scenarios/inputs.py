@@ -32,6 +32,8 @@ from .ignored import ignored_notices
 from .limits import MAX_DIMENSION, MAX_STATE_VALUES
 from .links import link_defaults
 from .loading import BUNDLED, Source, changed
+from .matpower.case import Case, open_case
+from .matpower.dispatch import dispatch_notices, generator_rows
 from .network import check_network, streams_of
 from .problem_keys import check_problem_keys, held_out_share, term_spec
 from .schema import Problem, Scenario, keys_of
@@ -67,6 +69,8 @@ class Inputs:
     """The rows that are held out here. Those that private tables hold out stay with their agents."""
     dataset: Dataset | None = None
     """`problem.data` before it was dealt, for the copy in the run folder."""
+    case: Case | None = None
+    """The power grid, if `problem.data` is a MATPOWER case."""
 
     @property
     def term(self) -> TermSpec | None:
@@ -140,8 +144,16 @@ def load_inputs(
     shares, dataset, table, test, agents = None, None, None, None, network.agents
     names: tuple[str, ...] = ()
     notices = list(ignored_notices(source))
-    if problem.data is not None:
-        base = source.base("problem.data", problem.data)
+    base = source.base("problem.data", problem.data)
+    case = open_case(problem.data, base) if problem.cost == "dispatch" else None
+    if case:
+        if problem.ignore:
+            raise InputError(f"problem.ignore is for tables, and {case.source} is a MATPOWER case. Remove it.")
+        demands = [keys["demand"], *(event.demand for event in scenario.event)]
+        rows = generator_rows(case, [demand for demand in demands if demand is not None])
+        dataset = Dataset(rows, owners=tuple(unit.name for unit in case.generators))
+        notices += dispatch_notices(case)
+    elif problem.data is not None:
         try:
             dataset = read_data(problem, base, kind, notices.append)
         except InputError:
@@ -187,7 +199,7 @@ def load_inputs(
     names = names if names and graph.names == numbered(graph.size) else graph.names
     timeline, more = make_timeline(scenario.event, graph, names, kind, keys, table)
     notices += [*more, *check_network(scenario, graph, timeline, method)]
-    return Inputs(source, scenario, graph, shares, names, parts, plugins, tuple(notices), timeline, test, dataset)
+    return Inputs(source, scenario, graph, shares, names, parts, plugins, tuple(notices), timeline, test, dataset, case)
 
 
 def read_private_rows(path: Path, spec: ProblemSpec, notice: Notice = discard) -> Rows:

@@ -28,7 +28,10 @@ def store_inputs(inputs: Inputs, folder: Path) -> dict[str, dict[str, Any]]:
         keys["network"] = {"topology": copy, "header": None, "weight_from": None}
     test = Dataset(inputs.test) if inputs.test and not held_out_share(problem) else None
     for key, dataset in (("data", inputs.dataset), ("test", test)):
-        if dataset:
+        if inputs.case and key == "data":  # The result needs its branches too.
+            keys["problem"][key] = f"{INPUTS}/data.m"
+            (folder / keys["problem"][key]).write_text(inputs.case.text, encoding="utf-8")
+        elif dataset:
             keys["problem"][key] = f"{INPUTS}/{key}{STORED_SUFFIX}"
             store_dataset(dataset, problem, inputs.cost_kind, folder / keys["problem"][key])
     for kind, part in inputs.parts.items():

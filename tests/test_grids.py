@@ -10,14 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from lan_support import Meeting
 from problems_support import ADMMS, for_rounds, solve, solved
+from scipy.io import savemat
 from scipy.optimize import linprog
 from support import ROOT, qdpd_json
 from support import qdpd as command
 
 import qdpd
 from qdpd.scenarios.matpower.case import read_case
-from qdpd.scenarios.matpower.regions import regions
-from qdpd.scenarios.tables.grid import generator_table
+from qdpd.scenarios.matpower.dispatch import generator_rows, regions
 
 slow = pytest.mark.slow
 PGLIB = ROOT / "tests/fixtures/pglib"
@@ -128,10 +128,17 @@ def test_processes_verify_and_resume_agree_on_a_case():
         ("2 0 0 3 0.1", "3 0 0 3 0.1", "the cost model 3 is not known"),
         ("50 500 100 1500", "50 1000 100 1500", "not convex"),
         ("mpc.gencost", "mpc.other", "has no mpc.gencost"),
-        ("mpc.bus_name", "mpc.bus(:, 3) = mpc.bus(:, 3) / 1e3;\nmpc.bus_name", "line 32: .* is code"),
+        ("mpc.bus_name", "mpc.bus(:, 3) = rand(5, 1);\nmpc.bus_name", "line 32: .* is code"),
+        ("mpc.bus_name", "mpc.bus(:, 9) = 1;\nmpc.bus_name", "line 32: .* is code"),
+        ("mpc.bus_name", "mpc.bus = mpc.bus * mpc.bus;\nmpc.bus_name", "line 32: .* is code"),
+        ("mpc.bus_name", "mpc = scale_load(2, mpc);\nmpc.bus_name", "line 32: .* is code"),
+        ("mpc.bus_name", "for k = 1:5\nmpc.bus(k, 3) = 1;\nend\nmpc.bus_name", "line 32: .* is code"),
+        ("mpc.bus_name", "if nargin\nmpc.bus(1, 3) = 1;\nend\nmpc.bus_name", "line 32: .* is code"),
         ("mpc.bus_name", "system('touch ran');\nmpc.bus_name", "is code"),
-        ("2 1 60 0", "2 1 60 / 2 0", "is code"),
-        ("2 1 60 0", "2 1 60/2 0", "column 3 is '60/2'"),
+        ("2 1 60 0", "2 1 60 -2 0", "line 6, in mpc.bus: it has 5 values, and the first row has 4"),
+        ("2 1 60 0", "2 1 60.5.5", "line 6: .* is code"),
+        ("2 1 60 0", "2 1 Inf 0", "line 6, in mpc.bus: column 3 is inf"),
+        ("1 100 10;", "1 -Inf 10;", "column 9 is -inf"),
         ("2 3 0 0 0 0 0 0 0 0 1", "2 3 0 0 0 0 0 0 0 0 0", "2 islands"),
         ("  1 0 0 0 0 1 100", "  9 0 0 0 0 1 100", "there is no bus 9"),
         ("4 1 70 0", "4 1 700 0", "The loads sum to 760, but the generators in service make 5 to 215"),
@@ -146,7 +153,110 @@ def test_a_case_that_cannot_be_taken_is_refused(old, new, words):
     assert not Path("ran").exists()
 
 
-PIECES = [*"[]{};,=%'\"\n\t -.", "...", "%{\n", "%}\n", "1e999", "NaN", "Inf", "mpc.gen", "function", "-1", "0.5", "\0"]
+TWO_BUSES = """function mpc = two
+mpc.baseMVA = 100;
+mpc.bus = [1 3 50 0 0 0 1 1 0 230; 2 2 50 0 0 0 1 1 0 230];
+mpc.gen = [1 0 0 0 0 1 100 1 100 0; 2 0 0 0 0 1 100 1 100 0];
+mpc.branch = [1 2 0 0.1 0 0 0 0 0 0 1 -360 360];
+mpc.gencost = [2 0 0 3 0.1 10 0; 2 0 0 3 0.1 10 0];
+"""
+OTHER_COSTS = "gencost = [2 0 0 3 1 1 0; 2 0 0 3 1 1 0];\n"
+
+
+def on_text(text, **keys):
+    Path("case.m").write_text(text)
+    return on_grid("case.m", **keys)
+
+
+@pytest.mark.parametrize(
+    ("code", "loads"),
+    [
+        (
+            "[PQ, PV, REF, NONE, I, ...\n T, PD, QD] = idx_bus;\nmpc.bus(:, [PD, QD]) = mpc.bus(:, [PD QD]) / 1e3;",
+            [0.05] * 2,
+        ),
+        ("define_constants; pf = 0.8;\nmpc.bus(:, PD) = mpc.bus(:, PD) * sin(acos(pf));", [30, 30]),
+        ("kv = mpc.bus(1, 10); base = mpc.baseMVA;\nmpc.bus(:, 3) = mpc.bus(:, 3) / (kv^2 / base) * 529;", [50, 50]),
+        ("mpc.bus(end, 3) = -2^2 + 2^-1 * 8 / 2 / 2 - 1 - 1;", [50, -5]),
+        ("mpc.bus(1:2, 3) = [1 - 2; 6/sqrt(4)] .* [2; 1d1];", [-2, 30]),
+        ("mpc.bus(1, 2:3) = [3 -2];", [-2, 50]),
+        ("on = 0;\nif on\n for k = 1:2\n  disp(k)\n end\n mpc.bus(1, 3) = 1;\nelse\n mpc.bus(2, 3) = 2;\nend", [50, 2]),
+        ("if 1, mpc.bus(1, 3) = 1; return; end\nmpc.bus(2, 3) = 2;", [1, 50]),
+    ],
+)
+def test_arithmetic_on_a_case_follows_matlab(code, loads):
+    assert [bus.load for bus in read_case("two.m", TWO_BUSES + code).buses] == pytest.approx(loads)
+
+
+def test_a_case_in_kilowatts_is_scaled():
+    """Two like units share 0.1 MW, at the marginal cost 10 + 0.2·0.05."""
+    run = on_text(TWO_BUSES + "define_constants;\nmpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;")
+    assert totals(run) == pytest.approx([10.01, 1.0005, 0.1], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("text", "notice"),
+    [
+        (f"{TWO_BUSES}return;\nmpc.{OTHER_COSTS}", "skipped 1 line of code, starting at line 8"),
+        (f"{TWO_BUSES}old.{OTHER_COSTS}", "skipped 1 line of code, starting at line 7"),
+        (f"{TWO_BUSES}{OTHER_COSTS}", "skipped 1 line of code, starting at line 7"),
+        (f"{TWO_BUSES}end\nfunction mpc = local\nmpc.{OTHER_COSTS}", "skipped 1 line of code, starting at line 9"),
+        (f"{TWO_BUSES.replace('mpc', 'grid')}mpc.{OTHER_COSTS}", "skipped 1 line of code, starting at line 7"),
+        (f"{TWO_BUSES}mpc.A = sparse(1, 8); mpc.u = 1;", "no use of these fields of the case: 'A', 'u'"),
+    ],
+)
+def test_only_the_returned_case_counts_and_the_rest_is_told(text, notice, caplog):
+    assert totals(on_text(text))[0] == pytest.approx(20)
+    assert notice in caplog.text
+
+
+def test_scripts_and_cases_of_version_1_are_read():
+    script = TWO_BUSES.partition("\n")[2]
+    first_version = "function [baseMVA, bus, gen, branch, gencost] = two\n" + script.replace("mpc.", "")
+    for text in (script, script.replace("mpc", "grid"), first_version):
+        assert read_case("two.m", text) == read_case("two.m", TWO_BUSES)
+
+
+@pytest.mark.parametrize(
+    ("code", "keys", "price", "power"),
+    [
+        ("mpc.gen(1, 9) = Inf;", {}, 20, [50, 50]),
+        ("mpc.gen(1, 9) = Inf;", {"demand": 10_100}, 2010, [10_000, 100]),
+        ("mpc.gen(1, 9) = Inf;", {"more": {"event": [{"round": 50, "demand": 2100}]}}, 410, [2000, 100]),
+        ("mpc.gen(1, 9) = Inf; mpc.gencost(1, 5:6) = [0 14];", {}, 14, [80, 20]),
+        ("mpc.gen(:, 9:10) = [Inf -Inf; Inf -Inf]; mpc.gencost(2, 6) = 1010;", {}, 520, [2550, -2450]),
+    ],
+)
+def test_infinite_limits_never_bind(code, keys, price, power):
+    dispatch = on_text(TWO_BUSES + code, **keys).summary["dispatch"]
+    assert [dispatch["price"], *dispatch["power"]] == pytest.approx([price, *power], rel=1e-5)
+
+
+def test_unlimited_trade_between_linear_units_is_refused():
+    with pytest.raises(qdpd.InputError, match="no minimum, since G1 bus 1 can make any amount for less than G2 bus 2"):
+        on_text(TWO_BUSES + "mpc.gen(:, 9:10) = [Inf 0; 0 -Inf]; mpc.gencost(:, 5:6) = [0 10; 0 11];")
+
+
+def test_a_mat_file_is_named_with_the_way_out():
+    savemat("case.mat", {"mpc": {"baseMVA": 100}})
+    with pytest.raises(qdpd.InputError, match=r"case\.mat.*\.mat files.*savecase"):
+        on_grid("case.mat")
+
+
+PIECES = [
+    *"[]{}();:,=%'\"\n\t -./^",
+    "...",
+    "%{\n",
+    "%}\n",
+    "1e999",
+    "NaN",
+    "Inf",
+    "mpc.gen",
+    "function",
+    "-1",
+    "0.5",
+    "\0",
+]
 
 
 @settings(max_examples=400)
@@ -157,11 +267,12 @@ def test_a_damaged_case_is_read_or_refused(edits):
         text = text[:place] + piece + text[place + length :]
     try:
         case = read_case("small.m", text)
-        table = generator_table(case)
+        table = generator_rows(case, [])
     except qdpd.InputError as error:
         assert str(error).startswith("small.m")
     else:
-        assert table.columns[table.header.index("load")].sum() == pytest.approx(sum(case.loads.values()))
+        loads = table.features[:, table.columns.index("load")]
+        assert loads.sum() == pytest.approx(sum(bus.load for bus in case.buses))
 
 
 def test_windows_line_ends_and_block_comments_change_nothing():

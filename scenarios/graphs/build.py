@@ -10,7 +10,7 @@ import numpy as np
 
 from ...protocol.errors import InputError, suggestion
 from ..matpower.case import is_case, read_case
-from ..matpower.regions import regions
+from ..matpower.dispatch import regions
 from ..tables.archive import read_arrays
 from ..tables.cells import SAMPLE_ROWS, Row, Sheet, usual, without_empty_columns
 from ..tables.numerals import cell_text, is_number
@@ -97,9 +97,9 @@ def _read_file(file: File, options: GraphOptions) -> Graph:
     text = file.text()
     if is_case(file, text):
         case = read_case(source, text)
-        check_limits(source, len(case.units), 0)
+        check_limits(source, len(case.generators), 0)
         edges = np.array(regions(case).edges, np.int64).reshape(-1, 2)
-        return from_edges([unit.name for unit in case.units], edges, np.ones(len(edges)))
+        return from_edges([unit.name for unit in case.generators], edges, np.ones(len(edges)))
     if suffix == ".graphml" or "<graphml" in text[:4096]:
         return read_graphml(source, text, options)
     if suffix == ".gml" or GML_START.search(text, 0, 4096):

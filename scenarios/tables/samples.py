@@ -171,8 +171,6 @@ def _to_rows(
     table: Table, options: TableOptions, classes: int, notice: Notice, group: int | None = None
 ) -> tuple[Rows, Table, int | None]:
     """Also returns the table of the rows that were kept, and the place of the `group` column in that."""
-    if table.is_grid:
-        raise InputError(f'{table.source} is a power grid, not a table of samples. Set problem.cost = "dispatch".')
     roles = find_roles(table, options, group)
     if sparse_columns(table):
         return _sparse_rows(table, roles, options, classes, notice, group)

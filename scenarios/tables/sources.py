@@ -8,12 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...protocol.errors import InputError, suggestion
-from ..matpower.case import is_case, read_case
+from ..matpower.case import is_case
 from ..text import Notice, locate, natural_key
 from ..unpacking import File, open_file
 from .archive import archive_table
 from .cells import check_size
-from .grid import generator_table
 from .layout import sheet_table, text_table
 from .libsvm import libsvm_table, looks_like_libsvm
 from .memory import dimensions, is_pair, memory_table
@@ -107,7 +106,9 @@ def _file_table(file: File, options: TableOptions) -> Table:
             return _workbook_table(file, options)
     text = file.text()
     if is_case(file, text):
-        return generator_table(read_case(str(file), text))
+        raise InputError(
+            f'{file} is a power grid, not a table of samples. Name it alone as problem.data, with cost = "dispatch".'
+        )
     if MATRIX_MARKET.match(text):
         raise InputError(f"{file} is a Matrix Market file, which qdpd reads only as a graph. Save it as CSV or .npy.")
     check_size(str(file), text.count("\n"), 2)

@@ -59,8 +59,6 @@ class Table:
     skipped_cells: Sequence[str] = ()
     """Those of rows that were left out, which still show the decimal mark."""
     notices: tuple[str, ...] = ()
-    is_grid: bool = False
-    """It lists a power grid's generators."""
 
     def __post_init__(self) -> None:
         if not self.lines or not self.columns:

@@ -1,0 +1,228 @@
+"""Economic dispatch on a MATPOWER case: each generator's agent, who talks to whom, and the line flows that result."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from math import fsum, inf, isfinite, isinf
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import Struct
+
+from ...protocol.arrays import Floats
+from ...protocol.errors import InputError
+from ...protocol.rows import Rows
+from ..text import counted, listing
+from .case import Case, Generator
+
+_BALANCED = 1e-3
+"""Flows are worked out only if the generators meet the demand to within this share of the power that is moved."""
+_OVERLOADED = 1 + 1e-4
+"""The loading above which a line is named. A line at its rating may seem a little over it, by the run's error."""
+_LEAST_REACTANCE = 1e-9
+"""Stands in for the reactance 0 of a switch."""
+_MOST_NAMED = 5
+
+
+class Regions(NamedTuple):
+    """Each bus belongs to the region of the generator that is the fewest branches away."""
+
+    loads: list[float]
+    """The load of each generator. Those on one bus share its region's load equally."""
+    edges: list[tuple[int, int]]
+    """Generators are neighbours if their regions touch. Those on one bus form a chain."""
+
+
+class Overload(Struct, frozen=True, kw_only=True):
+    """A branch whose DC flow exceeds its rating. The flow is positive from `from_bus` to `to_bus`."""
+
+    branch: int
+    from_bus: int
+    to_bus: int
+    flow: float
+    rating: float
+    loading: float
+
+    @property
+    def name(self) -> str:
+        return f"branch {self.branch} (bus {self.from_bus} to {self.to_bus})"
+
+
+def regions(case: Case) -> Regions:
+    import networkx as nx
+
+    load_at = {bus.number: bus.load for bus in case.buses}
+    links = [(line.from_bus, line.to_bus) for lines in (case.branches, case.dc_lines) for line in lines]
+    grid: nx.Graph[int] = nx.Graph()
+    grid.add_nodes_from(load_at)
+    grid.add_edges_from(links)
+    supplied = [unit.bus for unit in case.generators if unit.in_service]
+    if not supplied:
+        raise InputError(f"{case.source} has no generator in service. Set column 8 of mpc.gen to 1.")
+    live = {bus for bus, load in load_at.items() if load} | set(supplied)
+    islands = sorted((island for island in nx.connected_components(grid) if island & live), key=len)
+    if len(islands) > 1:
+        raise InputError(
+            f"{case.source}: the branches in service leave {len(islands)} islands, and one price cannot hold for all. "
+            f"The smallest has the buses {listing([str(bus) for bus in sorted(islands[0])])}. Put a branch in "
+            "service, or give those buses the type 4."
+        )
+    units_at: defaultdict[int, list[int]] = defaultdict(list)
+    for index, unit in enumerate(case.generators):  # One that is cut off makes nothing, but must still be reached.
+        units_at[unit.bus if unit.bus in islands[0] else supplied[0]].append(index)
+    cells = nx.voronoi_cells(grid.subgraph(islands[0]).copy(), set(units_at))
+    centre = {bus: own for own, cell in cells.items() for bus in cell}
+    loads = [0.0] * len(case.generators)
+    for own, units in units_at.items():
+        for index in units:
+            loads[index] = fsum(load_at[bus] for bus in cells[own]) / len(units)
+    touching = {(centre[one], centre[other]) for one, other in links if one in centre}
+    edges = [(units_at[one][0], units_at[other][0]) for one, other in sorted(touching) if one != other]
+    return Regions(loads, [*edges, *(pair for units in units_at.values() for pair in pairwise(units))])
+
+
+def generator_rows(case: Case, demands: Sequence[float]) -> Rows:
+    """Return a row of parameters for each generator, laid out as `read_parameters` does for a table.
+
+    `demands` are those that the scenario sets in place of the case's own.
+    """
+    units, reach = case.generators, _output_bound(case, demands)
+    columns = {
+        "c2": [unit.cost.c2 for unit in units],
+        "c1": [unit.cost.c1 for unit in units],
+        "pmin": [max(unit.pmin, -reach) for unit in units],
+        "pmax": [min(unit.pmax, reach) for unit in units],
+        "c0": [unit.cost.c0 for unit in units],
+        "load": regions(case).loads,
+    }
+    if not any(columns["c0"]):
+        del columns["c0"]
+    curves = [unit.cost.points or ((0.0, 0.0),) for unit in units]
+    for index in range(max(len(unit.cost.points) for unit in units)):
+        points = [curve[min(index, len(curve) - 1)] for curve in curves]  # A short curve repeats its last point.
+        columns[f"p{index + 1}"] = [output for output, _ in points]
+        columns[f"cost{index + 1}"] = [cost for _, cost in points]
+    return Rows(np.column_stack(list(columns.values())), tuple(columns), np.empty(0))
+
+
+def dispatch_notices(case: Case) -> list[str]:
+    notices = [*case.notices, f"{case.source}: line limits and losses are left out, so one price holds for all buses."]
+    if idle := [unit.name for unit in case.generators if not unit.in_service]:
+        notices.append(f"{case.source}: out of service are {listing(idle)}. Such an agent makes nothing, but relays.")
+    return notices
+
+
+def _output_bound(case: Case, demands: Sequence[float]) -> float:
+    """Return an output that no generator reaches at the optimum. It stands in for infinite limits.
+
+    Some feasible dispatch keeps every output within `feasible`. The optimum goes further only where an unlimited
+    producer sells to an unlimited consumer, and that trade stops once their marginal costs meet.
+    """
+    units = case.generators
+    demand = max(abs(value) for value in (fsum(bus.load for bus in case.buses), *demands))
+    sizes = [size for unit in units for size in (unit.pmin, unit.pmax, *(output for output, _ in unit.cost.points))]
+    feasible = demand + fsum(abs(size) for size in sizes if isfinite(size)) or 1.0
+    producers, consumers = [unit for unit in units if unit.pmax == inf], [unit for unit in units if unit.pmin == -inf]
+    if not (producers and consumers):
+        return 2 * feasible
+    cheapest = min(producers, key=lambda unit: _marginal_costs(unit, inf)[1])
+    dearest = max(consumers, key=lambda unit: _marginal_costs(unit, inf)[0])
+    if _marginal_costs(cheapest, inf)[1] < _marginal_costs(dearest, inf)[0]:
+        raise InputError(
+            f"{case.source}: the cost has no minimum, since {cheapest.name} can make any amount for less than "
+            f"{dearest.name} pays for it. Give one of them a finite limit."
+        )
+    prices = [price for unit in units for price in _marginal_costs(unit, feasible)]
+    curved = [unit for unit in units if unit.cost.c2 > 0 and isinf(unit.pmax - unit.pmin)]
+    return 2 * (feasible + sum((max(prices) - min(prices)) / (2 * unit.cost.c2) for unit in curved))
+
+
+def _marginal_costs(unit: Generator, output: float) -> tuple[float, float]:
+    """Return bounds on the marginal cost between the outputs -output and +output."""
+    cost = unit.cost
+    slopes = [(then - now) / (q - p) for (p, now), (q, then) in pairwise(cost.points) if q > p] or [0.0]
+    rise = 2 * cost.c2 * output if cost.c2 else 0.0
+    return cost.c1 + min(slopes) - rise, cost.c1 + max(slopes) + rise
+
+
+def branch_flows(case: Case, injections: Floats) -> Floats:
+    """Return each branch's flow in MATPOWER's DC model, given the net power that enters at each bus.
+
+    DC lines keep to their schedules, unless they must balance islands that no branch joins. In each island, the
+    reference bus makes up what is then still lacking.
+    """
+    from scipy.sparse import csr_array, diags_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.sparse.linalg import splu
+
+    size, count = len(case.buses), len(case.branches)
+    position = {bus.number: index for index, bus in enumerate(case.buses)}
+    ends = [position[bus] for branch in case.branches for bus in (branch.from_bus, branch.to_bus)]
+    incidence = csr_array((np.tile([1.0, -1.0], count), (np.repeat(np.arange(count), 2), ends)), shape=(count, size))
+    islands, island_of = connected_components(abs(incidence).T @ abs(incidence), directed=False)
+
+    transfers = np.zeros((size, len(case.dc_lines)))
+    injections = injections.copy()
+    for index, line in enumerate(case.dc_lines):
+        transfers[position[line.from_bus], index] -= 1
+        transfers[position[line.to_bus], index] += 1
+        injections[position[line.to_bus]] -= line.fixed_loss + line.loss_rate * line.scheduled
+    injections += transfers @ np.array([line.scheduled for line in case.dc_lines])
+    by_island = csr_array((np.ones(size), (island_of, np.arange(size))), shape=(islands, size))
+    injections -= transfers @ np.linalg.lstsq(by_island @ transfers, by_island @ injections, rcond=None)[0]
+
+    susceptance = np.array([case.base_mva / (line.reactance * line.tap or _LEAST_REACTANCE) for line in case.branches])
+    shifted = susceptance * np.radians([line.shift for line in case.branches])
+    references_first = np.argsort([not bus.is_reference for bus in case.buses], kind="stable")
+    free = np.delete(references_first, np.unique(island_of[references_first], return_index=True)[1])
+    laplacian = csr_array(incidence.T @ diags_array(susceptance) @ incidence)
+    angles = np.zeros(size)
+    angles[free] = splu(laplacian[free][:, free].tocsc()).solve((injections + incidence.T @ shifted)[free])
+    return np.asarray(susceptance * (incidence @ angles) - shifted)
+
+
+def find_overloads(case: Case, power: Mapping[str, float], demand: float) -> list[Overload] | None:
+    """Return the branches that these outputs overload, the worst first. `power` is by generator's name.
+
+    A demand other than the case's own scales every load alike. Return None if the flows are not defined: the outputs
+    do not meet the demand, there are no loads to scale, or negative reactances cancel the others.
+    """
+    loads = np.array([bus.load for bus in case.buses])
+    if not np.isclose(loads.sum(), demand, rtol=1e-9):
+        if not loads.sum():
+            return None
+        loads *= demand / loads.sum()
+    if not abs(sum(power.values()) - demand) <= _BALANCED * sum(map(abs, power.values())):
+        return None
+    if all(isinf(branch.rating) for branch in case.branches):
+        return []
+    injections = -loads - [bus.shunt for bus in case.buses]
+    position = {bus.number: index for index, bus in enumerate(case.buses)}
+    for unit in case.generators:
+        if unit.in_service:
+            injections[position[unit.bus]] += power.get(unit.name, 0.0)
+    try:
+        flows = branch_flows(case, injections).tolist()
+    except RuntimeError:  # SciPy found the matrix singular.
+        return None
+    overloads = [
+        Overload(
+            branch=branch.number,
+            from_bus=branch.from_bus,
+            to_bus=branch.to_bus,
+            flow=flow,
+            rating=branch.rating,
+            loading=abs(flow) / branch.rating,
+        )
+        for branch, flow in zip(case.branches, flows, strict=True)
+        if abs(flow) > _OVERLOADED * branch.rating
+    ]
+    return sorted(overloads, key=lambda overload: -overload.loading)
+
+
+def describe_overloads(overloads: Sequence[Overload]) -> str:
+    """Return the sentence for a run's message."""
+    named = [f"{line.name} at {line.loading:.1%} of its rating" for line in overloads[:_MOST_NAMED]]
+    if len(overloads) > _MOST_NAMED:
+        named.append(f"and {len(overloads) - _MOST_NAMED:,} more")
+    return f"This dispatch ignores line limits, and overloads {counted(len(overloads), 'line')}: {', '.join(named)}."
