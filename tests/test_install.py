@@ -13,7 +13,7 @@ def test_a_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
     for folder in SOURCE:
         shutil.copytree(ROOT / folder, tmp_path / "source" / folder, ignore=shutil.ignore_patterns("__pycache__"))
     expected = {path.relative_to("source").as_posix() for path in Path("source").rglob("*") if path.is_file()}
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, "source")
     build = f"from setuptools import build_meta; build_meta.build_wheel({str(tmp_path)!r})"
     subprocess.run([sys.executable, "-c", build], cwd="source", check=True, capture_output=True)
