@@ -1,16 +1,96 @@
 """The tables that describe a run. Each is built once here, and shown both in the terminal and on the report page."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from ..protocol.display import Column, Table, cut, number, size
+from ..agent.links import MEDIA
+from ..protocol.display import Column, Fact, Table, cut, number, size
 from ..protocol.serialization import checked
 from ..scenarios.answer_tables import Dispatch, Model, Solution, dispatch_tables, model_tables, plain_tables
+from ..scenarios.text import counted, listing
 from .events import SETTLED_ERROR
 
 _LONGEST_EVENT = 120
 _FAR_OFF = 1e-2
 """The relative error above which an answer is said to be far from the optimum."""
+
+
+def run_facts(summary: dict[str, Any], formula_wire_bytes: int | None = None) -> list[Fact]:
+    """Lists how close a run came and what that cost. `formula_wire_bytes` stands in if the wire was not measured."""
+    facts = list(_accuracy_facts(summary))
+    if summary["rounds"]:
+        facts += [*_time_facts(summary), *_traffic_facts(summary, formula_wire_bytes)]
+    return facts
+
+
+def _accuracy_facts(summary: dict[str, Any]) -> Iterator[Fact]:
+    has_error = summary["error"] is not None
+    if has_error:
+        absolute = f"absolute {number(summary['error'], 2)}"
+        yield Fact("relative error", number(summary["relative_error"], 2), absolute, is_headline=True)
+    if summary["x"] is not None:
+        residual = f"residual {number(summary['residual'], 2)}"
+        yield Fact("disagreement", number(summary["disagreement"], 2), residual, is_headline=not has_error)
+    if summary["objective"] is not None or summary["objective_gap"] is not None:
+        gap = "" if summary["objective_gap"] is None else f"{number(summary['objective_gap'], 2)} from the optimum's"
+        if summary["objective"] is None:
+            yield Fact("objective", "not known", gap)
+        else:
+            yield Fact(
+                "objective", number(summary["objective"], 9), gap, "as a dual value" if summary.get("dispatch") else ""
+            )
+    if summary["test"] is not None:
+        yield Fact(
+            "test",
+            f"{summary['test_metric']} {number(summary['test'], 6)} on {number(summary['test_rows'])} held-out rows",
+        )
+    if summary.get("absent"):
+        yield Fact("agents gone", listing(list(map(str, summary["absent"]))), "left out of the answer")
+
+
+def _time_facts(summary: dict[str, Any]) -> Iterator[Fact]:
+    seconds, agents = summary["seconds"], counted(len(summary["names"]), "agent")
+    where = "in one process" if summary["engine"] == "memory" else "as processes"
+    yield Fact("rounds", f"{summary['rounds']:,}", f"{seconds['rounds']:.2f} s, {agents} {where}", is_headline=True)
+    pace = f"a period of {summary['period']:.4g} s, with {counted(summary['late_rounds'], 'late round')}"
+    if seconds.get("simulated") is not None:
+        yield Fact("simulated", f"it would take {number(seconds['simulated'])} s in real time, at {pace}")
+    elif summary["realtime"]:
+        yield Fact("real time", pace)
+
+
+def _traffic_facts(summary: dict[str, Any], formula_wire_bytes: int | None) -> Iterator[Fact]:
+    traffic, work, agents = summary["traffic"], summary["work"], len(summary["names"])
+    wire, where = traffic["wire_bytes_total"], "on the wire"
+    if wire is None:
+        wire, where = formula_wire_bytes, "on the wire, by formula"
+    if not summary["links"]:
+        per_round = in_all = "no links, so nothing is sent"
+    elif wire is None:
+        per_round = in_all = "the wire was not measured"
+    else:
+        per_round = f"{number(8 * wire / (summary['rounds'] * summary['links']))} bits per link {where}"
+        in_all = f"{size(wire)} {where}, over all links"
+        if MEDIA[summary.get("medium") or "zeromq"].properties.is_bus:
+            per_round = (
+                f"{number(wire / (summary['rounds'] * agents))} bytes per agent {where}, plus start and stop bits"
+            )
+    unit = "code bits per agent, over all its links" if summary.get("per_link") else "code bits per agent"
+    yield Fact("each round", number(traffic["code_bits"]), per_round, unit, is_headline=True)
+    yield Fact("in all", number(traffic["code_bits_total"] / agents), in_all, "code bits per agent", is_headline=True)
+    if traffic["tuning_bits"] is not None:
+        yield Fact("set-up", _set_up_bits(traffic["tuning_bits"], traffic["standardizing_bits"]))
+    if traffic["packets_lost"]:
+        share = f"{traffic['packets_lost'] / traffic['packets_sent']:.1%}"
+        yield Fact("packets", f"{traffic['packets_sent']:,} sent, {traffic['packets_lost']:,} lost", share)
+    if work["gradients"] is not None:
+        yield Fact("work", f"{number(work['gradients'])} gradients and {number(work['hessians'])} Hessians per agent")
+
+
+def _set_up_bits(for_parameters: float, for_standardizing: float | None) -> str:
+    text = f"{number(for_parameters)} bits per agent to choose parameters"
+    return f"{text}, and {number(for_standardizing)} to standardize" if for_standardizing else text
 
 
 def answer_tables(
@@ -50,22 +130,6 @@ def _answer_warning(summary: dict[str, Any]) -> str:
     return f"The stop rule has not confirmed convergence. These values have a relative error of {error:.2g}."
 
 
-def score_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    """The objective and the held-out score, where they are known."""
-    value, gap, rows = summary.get("objective"), summary.get("objective_gap"), []
-    words = [number(value, 9)] * (value is not None) + [f"{number(gap, 2)} from the optimum's"] * (gap is not None)
-    if value is None and words:
-        words[0] = f"not known, but {words[0]}"
-    elif words and summary.get("dispatch"):
-        words[0] += " (the dual value)"
-    if words:
-        rows.append(("objective", ", ".join(words)))
-    if summary.get("test") is not None:
-        score, count = number(summary["test"], 6), number(summary["test_rows"])
-        rows.append(("test", f"{summary['test_metric']} {score} on {count} held-out rows"))
-    return rows
-
-
 def events_table(events: list[dict[str, Any]]) -> Table:
     """Shows the result of `event_rows`. The events are numbered as in the figures."""
     lead = (
@@ -93,9 +157,9 @@ def accuracy_sentence(cost: dict[str, Any], final_error: float | None) -> str:
     first, known = cost["earliest_round"], cost["round"]
     when = f"at round {known:,}" if first == known else f"between rounds {first:,} and {known:,}. Up to the latter"
     wire = "not measured" if cost["wire_bytes_total"] is None else f"{size(cost['wire_bytes_total'])} in all"
-    set_up = "" if cost["tuning_bits"] is None else f", after {number(cost['tuning_bits'])} to choose parameters"
-    if cost["standardizing_bits"]:
-        set_up += f" and {number(cost['standardizing_bits'])} to standardize"
+    set_up = ""
+    if cost["tuning_bits"] is not None:
+        set_up = f", after {_set_up_bits(cost['tuning_bits'], cost['standardizing_bits'])}"
     return (
         f"{target} was reached for good {when}: {number(cost['code_bits_per_agent'])} code bits "
         f"per agent{set_up}; on the wire, {wire}; {number(cost['seconds'])} s at the period T, "

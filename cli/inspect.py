@@ -18,8 +18,8 @@ from ..coordinator.exit_codes import FAILED
 from ..protocol.display import Table, cut
 from ..protocol.errors import InputError
 from . import options
-from .streams import reader_has_gone
-from .terminal import say, show_facts, show_table, warn
+from .run import show_result
+from .terminal import reader_has_gone, say, show_facts, show_table, warn
 
 if TYPE_CHECKING:
     from ..agent.plugins.loading import Plugins
@@ -146,11 +146,10 @@ def _show_ledger(
 def _print_ledger(run: "SavedRun", ledger: "Ledger | None", found: dict[str, Any]) -> None:
     from ..analysis import ledger_tables
     from ..analysis.run_tables import accuracy_sentence, events_table
-    from .result import describe
 
     summary = run.summary
     say(summary["message"])
-    describe(summary, [])
+    show_result(summary)
     _show_tables(events_table(found.get("events", [])))
     if ledger:
         _show_tables(ledger_tables.layers_table(ledger), ledger_tables.parts_table(ledger))

@@ -1,4 +1,7 @@
-"""The `qdpd` command. Each command imports its heavy parts when it runs, so `--help` is quick."""
+"""The `qdpd` command: its subcommands, and the message and exit code for each kind of error.
+
+Each subcommand imports NumPy, ZeroMQ and the like inside its functions, so that `--help` is quick.
+"""
 
 import json
 import sys
@@ -9,7 +12,7 @@ import typer
 
 from ..coordinator.exit_codes import BAD_INPUT, FAILED, INTERRUPTED
 from ..protocol.errors import InputError, QdpdError
-from . import agent, check, coordinator, inspect, plan, report, reproduce, resume, run, scenarios, sweep, watch
+from . import check, compare, inspect, prepare, run, watch
 from .terminal import warn
 
 app = typer.Typer(
@@ -23,15 +26,15 @@ for _command in (
     run.run,
     inspect.inspect,
     watch.watch,
-    report.report,
-    scenarios.scenarios,
+    compare.report,
+    prepare.scenarios,
     check.check,
-    sweep.sweep,
-    plan.plan,
-    reproduce.reproduce,
-    coordinator.coordinator,
-    agent.agent,
-    resume.resume,
+    compare.sweep,
+    prepare.plan,
+    compare.reproduce,
+    run.coordinator,
+    run.agent,
+    run.resume,
 ):
     app.command()(_command)
 

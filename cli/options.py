@@ -47,7 +47,7 @@ LISTEN = Option("--listen", metavar="HOST:PORT", help="Where agents join. 0.0.0.
 
 
 def source_of(scenario: str, settings: list[str] | None) -> "Source":
-    """SCENARIO, with each --set applied."""
+    """Opens SCENARIO, and applies each --set to it."""
     from ..scenarios.loading import open_source, parse_settings
 
     return open_source(scenario).with_values(parse_settings(settings or ()))

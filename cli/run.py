@@ -1,6 +1,27 @@
-"""`qdpd run`."""
+"""The commands that run agents: `run`, `coordinator`, `resume` and `agent`; and how the result of a run is printed."""
 
+import os
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+
+import typer
+from typer import Argument, Option
+
+from ..protocol.display import Fact, Facts
+from ..protocol.errors import InputError
+from ..protocol.quoting import command_line, quoted
 from . import options
+from .terminal import as_argument, run_progress, say, show_facts, show_table, warn
+
+if TYPE_CHECKING:
+    from ..coordinator.options import RunOptions
+    from ..coordinator.runner import Result
+
+_MOST_ROWS, _MOST_COORDINATES = 15, 6
 
 
 def run(
@@ -17,8 +38,187 @@ def run(
     from ..coordinator.control.addresses import parse_ports
     from ..coordinator.options import RunOptions
     from ..coordinator.runner import start
-    from .result import run_and_print
 
     source = options.source_of(scenario, settings)
     run_options = RunOptions(out=out, engine=engine, realtime=realtime, ports=parse_ports(ports), dask=dask)
-    run_and_print(lambda how: start(source, how), run_options, as_json)
+    _run_and_print(lambda how: start(source, how), run_options, as_json)
+
+
+def coordinator(
+    scenario: options.ScenarioName,
+    listen: Annotated[str, options.LISTEN],
+    advertise: options.Advertise = None,
+    token_file: options.TokenFile = None,
+    plain_links: options.PlainLinks = False,
+    join_timeout: options.JoinTimeout = 600,
+    settings: options.Settings = None,
+    out: options.Out = None,
+    engine: options.Engine = "processes",
+    realtime: options.Realtime = False,
+    ports: options.Ports = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Run a scenario with agents that join from other machines."""
+    from ..coordinator.control.addresses import parse_ports
+    from ..coordinator.options import RunOptions
+    from ..coordinator.runner import start
+
+    source = options.source_of(scenario, settings)
+    run_options = RunOptions(
+        out=out,
+        engine=engine,
+        realtime=realtime,
+        ports=parse_ports(ports),
+        listen=listen,
+        advertise=advertise,
+        token_file=token_file,
+        plain_links=plain_links,
+        join_timeout=join_timeout,
+    )
+    _run_and_print(lambda how: start(source, how), run_options, as_json)
+
+
+def resume(
+    run: options.RunPath,
+    settings: options.Settings = None,
+    plugin_files: options.PluginFiles = None,
+    engine: Annotated[str | None, options.ENGINE] = None,
+    realtime: options.Realtime = False,
+    ports: options.Ports = None,
+    dask: options.Dask = None,
+    listen: Annotated[str | None, options.LISTEN] = None,
+    advertise: options.Advertise = None,
+    token_file: options.TokenFile = None,
+    plain_links: options.PlainLinks = False,
+    join_timeout: options.JoinTimeout = 600,
+    as_json: options.AsJson = False,
+) -> None:
+    """Go on from a run's last checkpoint. --set may change stop.rounds and the like."""
+    from ..agent.plugins.loading import Plugins
+    from ..coordinator.control.addresses import parse_ports
+    from ..coordinator.options import RunOptions
+    from ..coordinator.resume import resume as go_on
+    from ..coordinator.resume import usual_engine
+    from ..scenarios.loading import parse_settings
+
+    values, plugins = parse_settings(settings or ()), Plugins.from_files(plugin_files or ())
+    run_options = RunOptions(
+        engine=engine or ("processes" if listen or dask else usual_engine(run)),
+        realtime=realtime,
+        ports=parse_ports(ports),
+        dask=dask,
+        listen=listen,
+        advertise=advertise,
+        token_file=token_file,
+        plain_links=plain_links,
+        join_timeout=join_timeout,
+    )
+    _run_and_print(lambda how: go_on(run, values, plugins, how), run_options, as_json)
+
+
+def agent(
+    token: Annotated[str | None, Argument(metavar="[TOKEN]", help="As the coordinator printed it.")] = None,
+    token_file: options.TokenFile = None,
+    count: Annotated[int, Option("--count", metavar="K", min=1, max=100_000, help="Agents to start here.")] = 1,
+    first: Annotated[
+        int | None, Option("--id", metavar="I", min=1, help="The first one's number. Default: any that is free.")
+    ] = None,
+    data: Annotated[
+        str | None, Option("--data", metavar="FILE", help="Rows that stay here. {id} stands for the number.")
+    ] = None,
+    device: Annotated[
+        str | None,
+        Option("--device", metavar="PORT", help="Its port on a serial bus, or a pyserial URL. May hold {id}."),
+    ] = None,
+    plugin_files: options.PluginFiles = None,
+    ports: options.Ports = None,
+    advertise: options.Advertise = None,
+    timeout: Annotated[
+        float | None,
+        Option("--timeout", metavar="SECONDS", min=0.1, help="To wait for the coordinator: 20, or 120 with a file."),
+    ] = None,
+) -> None:
+    """Start agents on this machine, and join a coordinator."""
+    from ..coordinator.control.addresses import parse_ports
+    from ..coordinator.hosts.joining import JoinOptions, agent_numbers, join
+
+    source = token or token_file
+    if not source or (token and token_file):
+        raise InputError("Give either the TOKEN that `qdpd coordinator` printed, or --token-file.")
+    if token and os.path.isfile(token):
+        raise InputError(f"{token} is a file, not a token. Write --token-file {token}.")
+    numbers = agent_numbers(first, count)
+    how = JoinOptions(
+        numbers, data, plugin_files or (), parse_ports(ports), advertise, timeout, device, shows_progress=True
+    )
+    raise typer.Exit(join(source, how, warn))
+
+
+def _run_and_print(start: Callable[["RunOptions"], "Result"], how: "RunOptions", as_json: bool) -> NoReturn:
+    """Runs with a progress bar, prints the result and the next step, and exits with the run's code."""
+    from ..store.folder import json_text
+
+    # Whatever a user's code prints must not mix with our output.
+    with run_progress() as observer, redirect_stdout(sys.stderr):
+        result = start(replace(how, observer=observer))
+    # The run is on the disk. A further Ctrl-C would only add a second verdict to the one that follows.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    summary, folder = result.summary, quoted(as_argument(result.folder))
+    if result.exit_code:
+        warn(summary["message"])
+    elif as_json and summary.get("doubt"):
+        warn(summary["doubt"])
+    if as_json:
+        print(json_text({**summary, "folder": str(result.folder)}))
+        raise typer.Exit(result.exit_code)
+    if not result.exit_code:
+        say(summary["message"])
+    show_result(summary, Fact("run folder", str(result.folder)))
+    if summary["status"] == "failed" and result.plugins.files:
+        say("Next: if your code is at fault, fix it and start a new run, since a run is tied to its code's hash.")
+        say(f"      Otherwise: {_resume_command(result, how)}")
+    elif summary["status"] in ("failed", "interrupted"):
+        say(f"Next: {_resume_command(result, how)}")
+    else:
+        say(f"Next: qdpd inspect {folder}\n      qdpd report {folder}")
+    raise typer.Exit(result.exit_code)
+
+
+def _resume_command(result: "Result", how: "RunOptions") -> str:
+    """Writes the command that continues a run. It repeats the options and plug-ins, which the folder does not hold."""
+    values = {
+        "--engine": how.engine != "processes" and how.engine,
+        "--ports": how.ports and f"{how.ports[0]}:{how.ports[-1]}",
+        "--dask": how.dask,
+        "--listen": how.listen,
+        "--advertise": how.advertise,
+        "--token-file": how.token_file,
+    }
+    pairs = [*values.items(), *(("--plugin", path) for path in result.plugins.files.values())]
+    words = [str(word) for pair in pairs if pair[1] for word in pair]
+    flags = [flag for flag, is_set in (("--realtime", how.realtime), ("--plain-links", how.plain_links)) if is_set]
+    return command_line(["qdpd", "resume", as_argument(result.folder), *words, *flags])
+
+
+def show_result(summary: dict[str, Any], *more: Fact) -> None:
+    """Prints a run's facts, followed by `more`, and then the first rows of its answer."""
+    from ..analysis.run_tables import answer_tables, run_facts
+
+    facts = [Fact("status", summary["status"])]
+    if summary["x"] is not None:
+        facts.append(Fact("x", _vector(summary["x"])))
+    facts += run_facts(summary)
+    if summary["rounds"] and summary["digest"]:
+        facts.append(Fact("digest", summary["digest"][:16]))
+    show_facts(Facts("", [*facts, *more]))
+    for table in answer_tables(summary):
+        if not table.is_detail:
+            show_table(table, _MOST_ROWS)
+
+
+def _vector(values: list[float]) -> str:
+    shown = [f"{value:.8g}" for value in values[:_MOST_COORDINATES]]
+    if len(values) > _MOST_COORDINATES:
+        shown.append(f"… {len(values):,} in all")
+    return shown[0] if len(values) == 1 else f"[{', '.join(shown)}]"

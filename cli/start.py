@@ -8,7 +8,6 @@ from types import FrameType
 
 from ..coordinator.exit_codes import INTERRUPTED
 from ..coordinator.interrupts import GRACE_SECONDS, interrupt_later, stop_signals
-from .streams import protect_streams
 
 
 def _is_importing(frame: FrameType | None) -> bool:
@@ -18,7 +17,7 @@ def _is_importing(frame: FrameType | None) -> bool:
 
 
 class _Handler:
-    """Raises KeyboardInterrupt once, and not within an import, which would swallow it or make it an ImportError."""
+    """Raises KeyboardInterrupt once. It waits for an import to end, which would swallow the exception or change it."""
 
     def __init__(self) -> None:
         self._first: float | None = None
@@ -39,19 +38,21 @@ class _Handler:
 
 def main() -> None:
     gc.set_threshold(50_000)  # Imports make many objects and no garbage.
-    protect_streams()
     handler = _Handler()
     try:
-        for each in stop_signals():
-            signal.signal(each, handler)
+        for number in stop_signals():
+            signal.signal(number, handler)
         try:
+            from .terminal import protect_streams
+
+            protect_streams()
             from .main import main as run_command
 
             run_command()
         finally:  # The work is done, and a signal now would only print a traceback.
-            for each in stop_signals():
-                signal.signal(each, signal.SIG_IGN)
-            gc.freeze()  # Spares the interpreter a last collection.
+            for number in stop_signals():
+                signal.signal(number, signal.SIG_IGN)
+            gc.freeze()  # This saves a full garbage collection at exit.
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         if "--json" in sys.argv:

@@ -1,11 +1,24 @@
-"""Plain text for people. Names from users' files are printed as text, and can never steer the terminal."""
+"""What the commands print: text, tables and progress bars, on streams that cannot change how a command ends.
 
+Text from users' files is stripped of control characters, so that it cannot steer the terminal.
+"""
+
+import errno
+import io
+import os
 import re
 import sys
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any, TextIO
 
-from ..protocol.display import Facts, Table
+from ..protocol.display import Facts, Table, number
 
+if TYPE_CHECKING:
+    from ..coordinator.options import Observer
+
+_NOBODY_READS = (errno.EPIPE, errno.EBADF, errno.EIO, errno.EINVAL, errno.ECONNRESET)
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
@@ -14,7 +27,7 @@ def printable(text: object) -> str:
 
 
 def as_argument(path: object) -> str:
-    """For a printed command, in which a leading dash would make an option of it."""
+    """Writes a path for a suggested command, where a leading dash would turn it into an option."""
     return f"./{path}" if str(path).startswith("-") else str(path)
 
 
@@ -26,13 +39,8 @@ def warn(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def vector(values: Sequence[float], most: int = 6) -> str:
-    shown = ", ".join(f"{value:.8g}" for value in values[:most])
-    return shown if len(values) == 1 else f"[{shown}{f', … {len(values):,} in all' * (len(values) > most)}]"
-
-
 def table(rows: Iterable[Sequence[object]], left: Iterable[int] = (0,), indent: int = 2) -> None:
-    """Columns are right-aligned, but for those in `left`."""
+    """Prints rows in columns, which are aligned on the right unless they are listed in `left`."""
     cells = [[printable(cell).replace("\n", " ") for cell in row] for row in rows]
     widths, left = [max(map(len, column)) for column in zip(*cells, strict=True)], set(left)
     for row in cells:
@@ -43,7 +51,7 @@ def table(rows: Iterable[Sequence[object]], left: Iterable[int] = (0,), indent: 
 def show_facts(facts: Facts) -> None:
     if facts.title:
         say(facts.title)
-    table([(fact.label, f"{fact.value} ({fact.remark})" if fact.remark else fact.value) for fact in facts.rows], (0, 1))
+    table([(fact.label, fact.text) for fact in facts.rows], (0, 1))
     for note in facts.notes:
         say(f"  {note}")
 
@@ -61,3 +69,100 @@ def show_table(content: Table, most_rows: int = 200) -> None:
     for note in (content.omitted_rows_note(most_rows), *content.notes):
         if note:
             say(f"  {note}")
+
+
+@contextmanager
+def run_progress() -> Iterator["Observer"]:
+    """Shows a run's progress bar on a terminal. In a pipe, only the notices are printed."""
+    from ..coordinator.options import Observer
+
+    if not (sys.stderr.isatty() and sys.__stdout__ and sys.__stdout__.isatty()):
+        yield Observer(warn)
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn
+
+    columns = (BarColumn(20), TextColumn("{task.description}", markup=False))
+    bar = Progress(*columns, console=Console(stderr=True, soft_wrap=True), transient=True, auto_refresh=False)
+    task = bar.add_task("", visible=False)
+    drawn: list[float] = []
+
+    def draw(round_number: int, limit: int, residual: float, code_bits: float) -> None:
+        now = time.monotonic()
+        if drawn and now - drawn[0] < 0.1:
+            return
+        gained = code_bits - drawn[1] if drawn else 0  # This is negative after a rollback.
+        rate = f", {number(gained / (now - drawn[0]))} code bit/s per agent" if gained > 0 else ""
+        drawn[:] = now, code_bits
+        text = f"round {round_number:,}, residual {residual:.1e}{rate}"
+        with suppress(OSError):
+            bar.update(task, completed=round_number, total=limit, description=text, visible=True, refresh=True)
+
+    bar.start()
+    bar.console.show_cursor()  # Otherwise a killed or suspended run would leave the shell without a cursor.
+    try:
+        yield Observer(warn, draw)
+    finally:
+        with suppress(OSError):
+            bar.stop()
+
+
+@contextmanager
+def sweep_progress() -> Iterator[Callable[[int, int], None]]:
+    """Shows a sweep's progress bar on a terminal. Yields a function of the runs done and the runs in all."""
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = (BarColumn(20), TextColumn("{task.description}"), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True, soft_wrap=True), transient=True, refresh_per_second=2) as bar:
+        task = bar.add_task("checking each run's inputs", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total, description=f"{done} of {total} runs")
+
+
+class _Output(io.FileIO):
+    """Standard output or error, which discards what is written once nobody reads it."""
+
+    is_gone = False
+
+    def write(self, data: Any) -> int:
+        if not self.is_gone:
+            try:
+                return super().write(data)
+            except OSError as error:
+                self.is_gone = True
+                # A result that a full disk has cut short is a failure. Lost messages are not.
+                if self.fileno() == 1 and error.errno not in _NOBODY_READS:
+                    raise OSError(error.errno, error.strerror, "standard output") from None
+        return len(data)
+
+
+def _encoding(stream: TextIO | None) -> str | None:
+    """Chooses UTF-8 on Windows, whose code page for pipes and files has no σ or λ."""
+    if sys.platform == "win32" and not os.environ.get("PYTHONIOENCODING"):
+        return "utf-8"
+    return stream.encoding if stream else None
+
+
+def protect_streams() -> None:
+    """Replaces standard output and error by streams that tolerate being closed, or losing their reader."""
+    # A descriptor that is left closed would go to the next file opened, and messages would land in a log.
+    while (spare := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(spare, True)
+    os.close(spare)
+    for descriptor, name in ((1, "stdout"), (2, "stderr")):
+        before = getattr(sys, name)
+        if before is not None and not isinstance(getattr(before.buffer, "raw", before.buffer), io.FileIO):
+            before.reconfigure(errors="replace")  # A Windows console, which has its own way to write.
+            continue
+        by_line = before is None or before.line_buffering or before.write_through or descriptor == 2
+        buffer = io.BufferedWriter(_Output(descriptor, "w", closefd=False))
+        setattr(sys, name, io.TextIOWrapper(buffer, _encoding(before), "replace", line_buffering=by_line))
+
+
+def reader_has_gone(stream: object) -> bool:
+    """Tells whether the pipe has been closed, as by `| head`, so that a long listing can stop."""
+    buffer = stream.buffer if isinstance(stream, io.TextIOWrapper) else None
+    return isinstance(buffer, io.BufferedWriter) and isinstance(buffer.raw, _Output) and buffer.raw.is_gone

@@ -1,4 +1,4 @@
-"""`qdpd watch`."""
+"""`qdpd watch`: the state of a live run, redrawn as its logs grow."""
 
 import io
 import json
@@ -15,15 +15,14 @@ from typer import Option
 from ..protocol.display import number
 from ..protocol.errors import InputError, PeerError
 from . import options
-from .streams import reader_has_gone
-from .terminal import say, table
+from .terminal import reader_has_gone, say, table
 
 if TYPE_CHECKING:
     from ..analysis.live import LiveRun
 
 _BLOCKS, _CHART_ROWS, _CHART_COLUMNS, _OTHER_ROWS = " ▁▂▃▄▅▆▇█", 4, 60, 12
 _START_SECONDS = 5.0
-"""For a folder that a run, started at the same moment, is about to make."""
+"""How long to wait for the folder of a run that was started at the same moment."""
 
 
 def watch(
@@ -40,6 +39,7 @@ def watch(
     _wait_for_start(run)
     saved, live, shown = SavedRun(run), LiveRun(run), None
     is_terminal = sys.stdout.isatty() and not as_json
+    clear = "\x1b[H\x1b[J" if is_terminal else ""
     while not reader_has_gone(sys.stdout):
         is_running = is_being_written(run / WIRE_LOG)
         try:
@@ -53,7 +53,7 @@ def watch(
         if state != shown and as_json:
             print(json.dumps(json.loads(json_text(state))), flush=True)
         elif state != shown:
-            print("\x1b[H\x1b[J" * is_terminal + _screen(saved.folder.name, live, state, is_terminal), flush=True)
+            print(clear + _screen(saved.folder.name, live, state, is_terminal), flush=True)
         if not is_running:
             return
         shown = state
@@ -61,7 +61,7 @@ def watch(
 
 
 def _wait_for_start(run: Path) -> None:
-    """The scenario is written only once the run holds its log's lock."""
+    """Waits for the scenario file, which a run writes only once it holds the lock on its log."""
     from ..store.folder import SCENARIO
 
     deadline = time.monotonic() + _START_SECONDS
@@ -84,7 +84,7 @@ def _chart(residuals: list[float]) -> None:
 def _link_row(link: dict[str, Any]) -> tuple[str, ...]:
     wait = link["wait_seconds"]
     rates = (number(link[f"{layer}_bits_per_second"]) for layer in ("frame", "wire"))
-    slow = "holds the others up" * link["is_slow"]
+    slow = "holds the others up" if link["is_slow"] else ""
     return f"{link['from']}:{link['to']}", *rates, number(wait and 1000 * wait, 3), f"{link['loss']:.1%}", slow
 
 

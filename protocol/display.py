@@ -102,6 +102,15 @@ class Fact:
     value: str
     remark: str = ""
     """A second figure or an explanation, which is shown after the value or in smaller type."""
+    unit: str = ""
+    is_headline: bool = False
+    """The page shows a headline as a card, with the value in large type."""
+
+    @property
+    def text(self) -> str:
+        """The value, its unit and the remark as one line."""
+        value = f"{self.value} {self.unit}".rstrip()
+        return f"{value} ({self.remark})" if self.remark else value
 
 
 @dataclass(frozen=True)

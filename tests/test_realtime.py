@@ -94,4 +94,4 @@ def test_a_terminal_gets_a_progress_bar():
             shown += chunk
     os.close(ours)
     assert process.returncode == 0
-    assert re.search(r"round \d0, residual \S+, [\d,.]+ code bit/s an agent", shown.decode())
+    assert re.search(r"round \d0, residual \S+, [\d,.]+ code bit/s per agent", shown.decode())

@@ -100,7 +100,7 @@ def test_page_of_a_run_shows_the_log_and_keeps_names_as_text(browser):
     assert [list(map(int, row["codes"])) for row in rows] == [frame.codes for frame in frames]
     assert all(name in text for name in NAMES)
     assert "767.6021" in text
-    assert f"{8 * run.traffic.wire_bytes_total / (12 * run.rounds):.4g} bits a link on the wire" in text
+    assert f"{8 * run.traffic.wire_bytes_total / (12 * run.rounds):.4g} bits per link on the wire" in text
 
     k, rows = browser.execute_script(SLIDE, 0, 5)
     (before,), (now,) = (run.frames(agent=2, rounds=range(at, at + 1)) for at in (k - 1, k))

@@ -139,7 +139,9 @@ def test_set_up_bits_are_those_of_the_messages_that_came(monkeypatch):
     done = run("qdpd", "diabetes", "processes", network={"agents": 3}, stop={"rounds": 1})
     assert [np.mean(each) for each in sizes.values()] == [done.traffic.standardizing_bits, done.traffic.tuning_bits]
     assert done.traffic.tuning_bits > 64 * 11 * 11 and done.verify()["ok"]
-    assert f"{done.traffic.tuning_bits:,.0f} bits an agent to tune" in command("inspect", done.folder).stdout
+    assert (
+        f"{done.traffic.tuning_bits:,.0f} bits per agent to choose parameters" in command("inspect", done.folder).stdout
+    )
 
 
 @pytest.mark.parametrize("method", ["qdpd", "admm", "nids"])

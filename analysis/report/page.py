@@ -1,15 +1,22 @@
 """`qdpd report`: one page that needs no network, and its figures as PDF and PNG."""
 
+import base64
+import io
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from PIL import Image
 
 from ...agent.plugins.loading import OBJECT, Plugins, missing_plugin
-from ...protocol.display import Name, Table
-from ...store.folder import MANIFEST
+from ...protocol.display import Column, Name, Table, cut, number
+from ...protocol.quantizers.base import FLOAT64_LEVELS
+from ...scenarios.loading import as_tables
+from ...scenarios.pacing import medium_of
+from ...scenarios.text import counted
+from ...store.folder import MANIFEST, SCENARIO
 from ..events import event_rows
 from ..figures.bandwidth import bandwidth_figure, waits_figure
 from ..figures.codes import codes_figure, codes_panels
@@ -24,16 +31,15 @@ from ..ledger import count_ledger
 from ..ledger_tables import layers_table, other_counts, parts_table
 from ..numerals import compact, compact_name
 from ..objective import SCORED_ROUNDS, scores_over
-from ..run_tables import events_table
+from ..run_tables import answer_tables, events_table, run_facts
 from ..saved import SavedRun
 from ..sweep.figures import Comparison, table_lines
 from ..sweep.folder import SWEEP, SweepFolder
 from ..sweep.plots import DEFAULT_PLOTS
 from ..sweep.rows import DEFAULT_ACCURACY, Outcome, measure
 from ..sweep.tables import explanation, summary_table
-from . import answer
+from ..wire_formula import formula_wire_bytes
 from .destination import FIGURES, PAGE, destination
-from .images import embedded
 from .problems import differences
 from .slider import slider_data
 
@@ -41,20 +47,23 @@ MOST_DETAILED = 8
 _SLIDER_BYTES = 2_000_000
 _MOST_REMARKS = 20
 _LONGEST_NAME = 120
+_WHITE = 255
+"""The place of white in an embedded image's palette."""
 _UNLIKE = "These runs solve different problems, so their errors, rounds and bits do not rank them."
 
 
 class Report(NamedTuple):
     page: Path
     warning: list[str]
-    """Its lines; none if the runs can be compared."""
+    """The lines of a warning that the runs solve different problems. It is empty if they can be compared."""
 
 
 def write_report(paths: Sequence[Path], out: Path | None, plugins: Plugins) -> Report:
+    """Writes the page and the figures for these run folders and sweeps. No file is replaced until all are whole."""
     paths = list({path.resolve(): path for path in paths}.values())
     outcomes, runs, accuracy = _gather(paths)
     wanted = {part.sha256: part for run in runs.values() if (part := run.folder.parts["quantizer"]).sha256}
-    if plugins.files and (code := next((each for each in wanted if each != OBJECT), None)):
+    if plugins.files and (code := next((sha256 for sha256 in wanted if sha256 != OBJECT), None)):
         known = {part.sha256 for run in runs.values() for part in run.folder.parts.values()}
         if not known >= set(plugins.files):
             raise missing_plugin(wanted[code].name.rpartition(":")[0], code, True)
@@ -68,8 +77,8 @@ def write_report(paths: Sequence[Path], out: Path | None, plugins: Plugins) -> R
             page["comparison"], files = _compare(outcomes, runs, accuracy, folder / FIGURES)
         lines = table_lines(outcomes or ())
         detailed = list(runs.items())[:MOST_DETAILED]
-        for number, (name, run) in enumerate(detailed, 1):
-            prefix = "" if outcomes is None else f"{number}-{re.sub(r'[^A-Za-z0-9]+', '-', name)[:40].strip('-')}-"
+        for place, (name, run) in enumerate(detailed, 1):
+            prefix = "" if outcomes is None else f"{place}-{re.sub(r'[^A-Za-z0-9]+', '-', name)[:40].strip('-')}-"
             with run.reading():
                 described, figures = _describe(run, plugins, folder / FIGURES, prefix, _SLIDER_BYTES // len(detailed))
             page["runs"].append(described | {"name": compact_name(name), "line": lines.get(name)})
@@ -79,7 +88,7 @@ def write_report(paths: Sequence[Path], out: Path | None, plugins: Plugins) -> R
 
 
 def _gather(paths: Sequence[Path]) -> tuple[list[Outcome] | None, dict[str, SavedRun], float]:
-    """What to compare (None for a lone run), the runs to describe, and the accuracy to compare at."""
+    """Returns the outcomes to compare (None for a single run), the runs by name, and the accuracy to compare at."""
     sweeps = {path: SweepFolder.open(path) for path in paths if (path / SWEEP).is_file()}
     plain = {path: SavedRun(path) for path in paths if path not in sweeps}
     short = {path: path.resolve().name for path in paths}
@@ -111,16 +120,17 @@ def _gather(paths: Sequence[Path]) -> tuple[list[Outcome] | None, dict[str, Save
 def _compare(
     outcomes: list[Outcome], runs: dict[str, SavedRun], accuracy: float, folder: Path
 ) -> tuple[dict[str, Any], dict[Path, bytes]]:
-    """The comparison's part of the page, and its figures' files."""
+    """Returns the comparison's part of the page, and its figures' files."""
     rows, comparison = [outcome.row for outcome in outcomes], Comparison(outcomes, accuracy)
     header, *lines = summary_table(rows)
-    numbered = [[f"#{number} {compact_name(name)}", *rest] for number, (name, *rest) in enumerate(lines, 1)]
+    numbered = [[f"#{place} {compact_name(name)}", *rest] for place, (name, *rest) in enumerate(lines, 1)]
     failures = dict.fromkeys(f"{row.name} failed: {row.message}" for row in rows if row.status == "failed")
     doubts = [f"{name}: {doubt}" for name, run in runs.items() if (doubt := run.summary.get("doubt"))]
+    columns = [Column(heading, is_text=index < 3) for index, heading in enumerate(header)]
     part = {
-        "table": Table("", answer.text_columns(header, 3), numbered, notes=[explanation(rows, accuracy)]),
-        "images": {each.against: embedded(rendered(comparison.panel(each), "png")) for each in DEFAULT_PLOTS},
-        "costs": (costs := comparison.costs()) and embedded(rendered(costs, "png")),
+        "table": Table("", columns, numbered, notes=[explanation(rows, accuracy)]),
+        "images": {plot.against: _embedded(rendered(comparison.panel(plot), "png")) for plot in DEFAULT_PLOTS},
+        "costs": (costs := comparison.costs()) and _embedded(rendered(costs, "png")),
         "failures": list(map(compact, failures))[:_MOST_REMARKS],
         "doubts": list(map(compact, doubts))[:_MOST_REMARKS],
         "left_out": len(runs) > MOST_DETAILED,
@@ -131,7 +141,7 @@ def _compare(
 def _describe(
     run: SavedRun, plugins: Plugins, folder: Path, prefix: str, budget: int
 ) -> tuple[dict[str, Any], dict[Path, bytes]]:
-    """A run's part of the page, and its figures' files."""
+    """Returns a run's part of the page, and its figures' files."""
     summary = run.summary
     part = {
         "status": summary["status"],
@@ -142,7 +152,8 @@ def _describe(
     if not summary["rounds"]:
         return part, {}
     excerpt, counts, links = Excerpt(run, plugins), count_ledger(run), len(run.header.arcs)
-    history, wire = read_history(run, excerpt.by_round), answer.wire_of(run)[0]
+    history, traffic = read_history(run, excerpt.by_round), summary["traffic"]
+    wire = traffic["wire_bytes_total"] or formula_wire_bytes(run, summary["rounds"], traffic["link_bytes_total"])
     copies = run.header.plan.agents if counts.is_one_broadcast else links
     shown = {
         "states": states_figure(run, history),
@@ -158,22 +169,62 @@ def _describe(
     saved = shown | {"codes": codes_figure(run, excerpt)}
     files = figure_files({prefix + key: figure for key, figure in saved.items()}, folder)
     quantizer = run.header.plan.quantizer
+    answer = answer_tables(summary, is_standardized=run.is_standardized, has_regularizer=bool(run.header.term))
     part |= {
-        "description": answer.description(run),
-        "headlines": answer.headlines(run),
+        "description": _description(run),
+        "facts": run_facts(summary, wire),
         "has_optimum": summary["optimum"] is not None,
-        "answer": [events_table(event_rows(run)), *answer.answer_tables(run)],
+        "answer": [events_table(event_rows(run)), *answer],
         "ledger": [layers_table(counts), parts_table(counts)],
         "other_counts": other_counts(counts, summary["traffic"]),
-        "settings": answer.settings_table(run),
-        "images": {key: embedded(files[folder / f"{prefix}{key}.png"]) for key in shown},
-        "codes": [embedded(rendered(panel, "png")) for panel in codes_panels(run, excerpt)],
+        "settings": _settings_table(run),
+        "images": {key: _embedded(files[folder / f"{prefix}{key}.png"]) for key in shown},
+        "codes": [_embedded(rendered(panel, "png")) for panel in codes_panels(run, excerpt)],
         "slider": slider_data(run, history, excerpt, budget),
         "agents": run.header.plan.agents,
         "undecoded": not excerpt.is_decoded,
         "plugin": quantizer.sha256 != OBJECT and quantizer.name.rpartition(":")[0],
     }
     return part, files
+
+
+def _description(run: SavedRun) -> str:
+    """Returns the line under a run's title: its method, quantizer and network."""
+    plan, medium, engine = run.header.plan, medium_of(run.scenario), run.summary["engine"]
+    levels = f"{number(plan.layout.levels)} levels, {plan.quantizer.name} range"
+    where = "on a bus" if medium.is_bus else f"over {medium.transport.upper()}"
+    parts = [
+        plan.algorithm.name,
+        "float64" if plan.layout.levels == FLOAT64_LEVELS else levels,
+        f"{counted(plan.agents, 'agent')} {'in one process' if engine == 'memory' else where}",
+        counted(len(run.header.arcs), "one-way link" if plan.network.is_directed else "link"),
+    ]
+    if not plan.network.waits:
+        parts.append("without waiting")
+    return " · ".join([*parts, f"n\u00a0=\u00a0{plan.dimension:,}"])
+
+
+def _settings_table(run: SavedRun) -> Table:
+    rows = [
+        (f"{name}.{key}", cut(compact(str(value)), _LONGEST_NAME))
+        for name, table in as_tables(run.scenario).items()
+        for key, value in table.items()
+    ]
+    columns = [Column("key", is_text=True), Column("value", is_text=True)]
+    return Table("", columns, rows, notes=[f"Digest of all codes: {run.summary['digest']}"], complete_in=SCENARIO)
+
+
+def _embedded(png: bytes) -> str:
+    """Returns an image as a data URL. It is reduced to a palette, which makes it a quarter of the size."""
+    with Image.open(io.BytesIO(png)) as image:
+        whole = image.convert("RGB")
+    small = whole.quantize(_WHITE, Image.Quantize.FASTOCTREE)
+    # The background gets an entry of its own: shared with near-whites, it would show as a tint.
+    small.putpalette(bytes(small.getpalette() or ()).ljust(3 * _WHITE, b"\0")[: 3 * _WHITE] + b"\xff\xff\xff")
+    small.paste(_WHITE, mask=whole.convert("L").point(lambda level: 255 if level == 255 else 0))
+    packed = io.BytesIO()
+    small.save(packed, "png")
+    return f"data:image/png;base64,{base64.b64encode(packed.getvalue()).decode()}"
 
 
 def _page_rows(table: Table, most: int) -> list[list[str]]:

@@ -1,16 +1,17 @@
-"""`qdpd sweep`."""
+"""The commands that draw figures and compare runs: `sweep`, `report` and `reproduce`."""
 
 import sys
 from contextlib import redirect_stdout
+from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 from ..coordinator.exit_codes import FAILED, INTERRUPTED
 from ..protocol.quoting import quoted
 from . import options
-from .terminal import as_argument, say, table, warn
+from .terminal import as_argument, say, sweep_progress, table, warn
 
 
 def sweep(
@@ -49,7 +50,6 @@ def sweep(
     from ..analysis.sweep.runner import run_sweep
     from ..analysis.sweep.tables import explanation, summary_table
     from ..store.folder import json_text
-    from .progress import sweep_progress
 
     source = options.source_of(scenario, settings)
     # Whatever a user's code prints must not mix with our output.
@@ -82,3 +82,32 @@ def sweep(
     elif not as_json:
         say(f"Tables and figures: {result.folder}\nNext: qdpd report {quoted(as_argument(result.folder))}")
     raise typer.Exit({"failed": FAILED, "interrupted": INTERRUPTED}.get(facts["status"], 0))
+
+
+def report(
+    runs: Annotated[list[Path], Argument(metavar="RUN...", help="Run folders, or a sweep's folder.")],
+    out: Annotated[
+        Path | None,
+        Option("--out", metavar="DIR", help="Default: the run's own folder; for several, a new one under runs/."),
+    ] = None,
+    plugin_files: options.PluginFiles = None,
+) -> None:
+    """Write one HTML page that needs no network, and figures as PDF and PNG."""
+    from ..agent.plugins.loading import Plugins
+    from ..analysis.report.destination import FIGURES
+    from ..analysis.report.page import write_report
+
+    page, warning = write_report(runs, out, Plugins.from_files(plugin_files or ()))
+    if warning:
+        warn("Warning: " + "\n  ".join(line.replace("\n", " ") for line in warning))
+    say(f"Report:  {page}\nFigures: {page.with_name(FIGURES)}")
+
+
+def reproduce(out: options.Out = None, engine: options.Engine = "processes") -> None:
+    """Redraw the paper's figures, and test each of its claims."""
+    from ..analysis.paper.reproduce import reproduce as reproduce_paper
+
+    folder, claims = reproduce_paper(out, engine, warn)
+    for row in claims:
+        say(f"{'holds' if row.holds else 'FAILS'}  {row.where}: {row.claim}\n         {row.measured}")
+    say(f"\n{sum(row.holds for row in claims)} of {len(claims)} claims hold. Figures, tables and runs are in {folder}")

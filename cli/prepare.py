@@ -1,4 +1,4 @@
-"""`qdpd plan`."""
+"""The commands that come before a run: `scenarios` lists those to start from, and `plan` fixes one for `qdpd.Node`."""
 
 import json
 import os
@@ -7,11 +7,27 @@ from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
-from ..protocol.errors import InputError
+from ..protocol.errors import InputError, suggestion
 from . import options
-from .terminal import say, warn
+from .terminal import say, table, warn
+
+
+def scenarios(name: Annotated[str | None, Argument(metavar="[NAME]", help="Print this one.")] = None) -> None:
+    """List the bundled scenarios, or print one to start from."""
+    from ..scenarios.loading import BUNDLED, bundled_names
+
+    texts = {stem: (BUNDLED / f"{stem}.toml").read_text("utf-8") for stem in bundled_names()}
+    if name is None:
+        table([(stem, text.partition("\n")[0].lstrip("# ")) for stem, text in texts.items()], (0, 1), indent=0)
+    elif name not in texts:
+        raise InputError(f"No bundled scenario is called {name!r}. {suggestion(name, texts)}")
+    else:
+        text = texts[name]
+        for file in BUNDLED.glob("*.csv"):  # The prefix lets the printed scenario run from any folder.
+            text = text.replace(f'"{file.name}"', f'"bundled:{file.name}"')
+        say(text.rstrip())
 
 
 def plan(
@@ -34,11 +50,12 @@ def plan(
         print(json.dumps({"file": str(out), "agents": made.agents, "dimension": made.dimension, "period": made.period}))
         return
     say(f"Wrote {out}: {made.agents:,} agents, x of dimension {made.dimension:,}, a period of {made.period:g} s.")
-    say(f"Next, in Python: node = qdpd.Node(qdpd.Plan.load({str(out)!r}), agent=1{', cost=…' * private})")
+    cost = ", cost=…" if private else ""
+    say(f"Next, in Python: node = qdpd.Node(qdpd.Plan.load({str(out)!r}), agent=1{cost})")
 
 
 def _check_replaceable(path: Path) -> None:
-    """An old plan may be replaced, but no other file."""
+    """Raises InputError if the path holds anything but an earlier plan."""
     with suppress(OSError), path.open("rb") as file:
         if b'"qdpd_plan"' in file.read(64):
             return
