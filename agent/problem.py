@@ -13,7 +13,6 @@ from ..protocol.serialization import checked
 from .costs.base import Cost, Share
 from .costs.design import SMALL_CELLS, DenseDesign, standardized
 from .kinds import cost_kind
-from .numerics.noise import measure_noise
 from .plugins.loading import Plugins
 from .plugins.user_cost import UserCost, make_cost
 from .shared_term import make_term
@@ -74,7 +73,7 @@ class LocalProblem:
             table, dimension = {"features": design.for_a_user(), "target": self.rows.target}, design.shape[1]
         cost = UserCost(make_cost(self.spec.cost, plugins, self.agent, self.agents, table), dimension)
         if cost.dimension <= self.spec.most_dimension:
-            cost.noise = measure_noise(cost.gradient, self.start(cost.dimension))
+            cost.measure_noise(self.start(cost.dimension))
         return cost
 
     def start(self, dimension: int) -> Floats:
@@ -93,15 +92,28 @@ class LocalProblem:
 
 
 def _moments(rows: Rows) -> tuple[Floats, Floats]:
-    """Each column's mean, and its sum of squared deviations."""
+    """Returns each column's mean, and its sum of squared deviations."""
     count, width = len(rows.target), len(rows.columns)
     if rows.sparse is None or count * width <= SMALL_CELLS:
         table = rows.as_dense()
-        mean = table.mean(axis=0)
-        return mean, ((table - mean) ** 2).sum(axis=0)
-    values, columns = rows.sparse.values, rows.sparse.columns
-    mean, zeros = np.bincount(columns, values, width) / count, count - np.bincount(columns, minlength=width)
-    return mean, np.bincount(columns, (values - mean[columns]) ** 2, width) + zeros * mean**2
+        origin = summing_origin(table.min(axis=0), table.max(axis=0))
+        shifted = table - origin
+        mean = shifted.mean(axis=0)
+        return origin + mean, ((shifted - mean) ** 2).sum(axis=0)
+    matrix, columns = rows.as_sparse(), rows.sparse.columns
+    origin = summing_origin(matrix.min(axis=0).toarray().ravel(), matrix.max(axis=0).toarray().ravel())
+    values, zeros = rows.sparse.values - origin[columns], count - np.bincount(columns, minlength=width)
+    mean = np.bincount(columns, values, width) / count
+    return origin + mean, np.bincount(columns, (values - mean[columns]) ** 2, width) + zeros * mean**2
+
+
+def summing_origin(least: Floats, greatest: Floats) -> Floats:
+    """Returns what to subtract from each column before summing it.
+
+    A column of nearly equal numbers, such as timestamps, would lose its variation in a plain sum. Subtracting one of
+    its values is exact, and leaves a constant column with a deviation of exactly 0.
+    """
+    return np.where(greatest - least <= 1e-3 * np.abs(least), least, 0.0)
 
 
 def _target(rows: Rows, features: Features) -> Floats:

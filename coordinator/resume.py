@@ -54,7 +54,9 @@ def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: R
         if summary and finished and stop == before.scenario().stop and _has_ended(summary, stop, recorder, history):
             options.observer.notice(f"{path} has ended already. To go on, raise a limit with --set stop.KEY=VALUE.")
             summary = with_resent_bytes(summary, WireLog(path / WIRE_LOG))
-            return Result(path, summary, exit_code(summary["status"], stop.tolerance), plugins)
+            return Result(
+                path, summary, summary.get("exit_code") or exit_code(summary["status"], stop.tolerance), plugins
+            )
         if stop.rounds < done:
             raise InputError(f"stop.rounds is {stop.rounds:,}, and {path} has run {done:,} already. Give more.")
         if recorder.header and any(recorder.header.private) and not options.listen:

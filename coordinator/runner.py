@@ -2,7 +2,7 @@
 
 import time
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +11,17 @@ from threadpoolctl import threadpool_limits
 
 from ..agent.costs.base import Outputs
 from ..agent.plugins.loading import Plugins
+from ..agent.problem import LocalProblem
 from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, RunError, UserCodeError
 from ..protocol.serialization import checked
 from ..scenarios.central import find_optimum
 from ..scenarios.inputs import Inputs, load_inputs
-from ..scenarios.loading import Source
+from ..scenarios.loading import Source, changed
 from ..scenarios.schema import Scenario
 from ..scenarios.scores import Scorer, Scores
 from ..scenarios.storing import scenario_text, store_inputs
-from ..store.answer import answer_of, of_present
+from ..store.answer import answer_of, errors, of_present
 from ..store.bodies import Header, Snapshot
 from ..store.folder import CHECKPOINT, SCENARIO, SUMMARY, RunFolder, json_text
 from ..store.recorder import Recorder
@@ -33,7 +34,7 @@ from .interrupts import Interrupts
 from .optima import optima_over_time
 from .options import RunOptions
 from .session import Session
-from .stop.outcomes import doubt, explain
+from .stop.outcomes import Evidence, outcome
 from .term_steps import SharedTerm
 
 
@@ -96,13 +97,14 @@ def run_session(
         ending.startup = (session.started or time.monotonic()) - began
         if engine.is_simulated:
             ending.simulated, ending.seconds = ending.seconds, time.monotonic() - began - ending.startup
+        ending.exit_code = exit_code(ending.status, inputs.scenario.stop.tolerance)
         summary = _summary(ending, session, recorder, inputs, interrupts)
         try:
             if recorder.has_written:
                 folder.write(SUMMARY, json_text(summary))
         except OSError as error:
-            summary |= {"status": "failed", "message": _cannot_write(folder, error)}
-    return Result(folder.path, summary, exit_code(summary["status"], inputs.scenario.stop.tolerance), inputs.plugins)
+            summary |= {"status": "failed", "message": _cannot_write(folder, error), "exit_code": FAILED}
+    return Result(folder.path, summary, summary["exit_code"], inputs.plugins)
 
 
 def _run(session: Session, engine: Engine, recorder: Recorder, folder: RunFolder, interrupts: Interrupts) -> Ending:
@@ -143,33 +145,60 @@ def _summary(
     header, last = recorder.header, recorder.last
     if header is None:
         return bare_summary(ending)
-    plan = header.plan
     if last is not None:
-        ending.x, ending.residual, ending.answer = last.x, last.residual, last.answer
-        x = of_present(last.x, plan, last.round)
-        if session.outputs:
-            params = checked(inputs.cost_keys | plan.timeline.at(last.round).keys, inputs.cost_kind.parameters)
-            ending.cost_keys = inputs.cost_kind.summarize(session.outputs, x, params)
-        if not ending.message:
-            history, found = session.stop.history, session.optimality
-            ending.message = explain(ending.status, inputs, session.scenario, header, history, last.round, found)
-        # The central solve needs all rows; and a cost that has just failed or hung is best left alone.
-        has_own_code = inputs.parts["problem"].sha256 or "term" in inputs.parts
-        may_be_broken = has_own_code and ending.status in ("failed", "interrupted")
-        if inputs.scenario.problem.optimum is not None or not (any(header.private) or may_be_broken):
-            near = np.zeros(plan.dimension) if ending.status == "diverged" else answer_of(x, last.answer)
-            with suppress(KeyboardInterrupt), interrupts.unshielded():
-                ending.optimum = find_optimum(
-                    inputs, near, plan.quantizer_setup.scale, header.smoothness, plan, last.round
-                )
-                ending.optima = optima_over_time(inputs, header, last.round, ending.optimum)
-                noise = session.optimality.noise if session.optimality else 0.0
-                ending.doubt = doubt(ending.status, session.scenario, x, ending.optimum, noise)
-        if last.round and not may_be_broken:
-            with suppress(KeyboardInterrupt, UserCodeError), interrupts.unshielded(), np.errstate(all="ignore"):
-                ending.scores = _scores(inputs, header, last, ending.optimum, session.outputs)
+        _conclude(ending, session, header, last, inputs, interrupts)
     ending.message = ending.message or "Ran no rounds."
     return summarize(ending, header, recorder.tally, recorder.totals)
+
+
+def _conclude(
+    ending: Ending, session: Session, header: Header, last: Snapshot, inputs: Inputs, interrupts: Interrupts
+) -> None:
+    """Fills in the answer, how far it is from the optimum, and the verdict."""
+    plan, given = header.plan, inputs.scenario.problem.optimum
+    ending.x, ending.residual, ending.answer = last.x, last.residual, last.answer
+    x = of_present(last.x, plan, last.round)
+    if session.outputs:
+        params = checked(inputs.cost_keys | plan.timeline.at(last.round).keys, inputs.cost_kind.parameters)
+        ending.cost_keys = inputs.cost_kind.summarize(session.outputs, x, params)
+    # The central solve needs all rows; and a cost that has just failed or hung is best left alone.
+    has_own_code = inputs.parts["problem"].sha256 or "term" in inputs.parts
+    may_be_broken = has_own_code and ending.status in ("failed", "interrupted")
+    can_solve = not (any(header.private) or may_be_broken or session.history.not_convex)
+    solved, solve_failed = None, False
+    with suppress(KeyboardInterrupt), interrupts.unshielded():
+        ending.optimum = None if given is None else np.zeros(plan.dimension) + given
+        tolerance = inputs.scenario.stop.tolerance
+        is_disputed = ending.optimum is not None and errors(x, ending.optimum)[1] > tolerance
+        if can_solve and (given is None or (is_disputed and ending.status == "converged")):
+            near = np.zeros(plan.dimension) if ending.status == "diverged" else answer_of(x, last.answer)
+            unstated = replace(inputs, scenario=changed(inputs.scenario, problem={"optimum": None}))
+            solved = find_optimum(unstated, near, plan.quantizer_setup.scale, header.smoothness, plan, last.round)
+            if given is None:
+                ending.optimum, solve_failed = solved, solved is None
+        if can_solve or given is not None:
+            ending.optima = optima_over_time(inputs, header, last.round, ending.optimum)
+    if last.round and not may_be_broken:
+        with suppress(KeyboardInterrupt, UserCodeError), interrupts.unshielded(), np.errstate(all="ignore"):
+            ending.scores = _scores(inputs, header, last, ending.optimum, session.outputs)
+    origins = []
+    if ending.status == "time-limit":
+        specs = enumerate(inputs.problem_specs(range(1, plan.agents + 1)), 1)
+        origins = [LocalProblem(agent, plan.agents, spec, None).start(plan.dimension) for agent, spec in specs]
+    evidence = Evidence(
+        inputs=inputs,
+        header=header,
+        history=session.history,
+        rounds=last.round,
+        x=x,
+        origins=origins + [np.array(earlier.optimum) for earlier in ending.optima],
+        found=session.optimality,
+        optimum=ending.optimum,
+        solved=solved,
+        solve_failed=solve_failed,
+        shortfall=inputs.cost_kind.shortfall(ending.cost_keys) if ending.cost_keys else None,
+    )
+    ending.status, ending.message, ending.exit_code, ending.doubt = outcome(ending.status, evidence, ending.message)
 
 
 def _scores(inputs: Inputs, header: Header, last: Snapshot, optimum: Floats | None, outputs: list[Outputs]) -> Scores:

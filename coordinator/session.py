@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..protocol.errors import RunError
-from ..scenarios.events import change_notices
+from ..scenarios.events import change_notices, runs_to_its_limit
 from ..scenarios.inputs import Inputs
 from ..scenarios.links import check_held_reports, faults_of, held_reports_notice
 from ..scenarios.optimality import Optimality
@@ -60,7 +60,8 @@ class Session:
         self.agents: list[AgentInfo] = []
         self.outputs: list[dict[str, float]] = []
         self.optimality: Optimality | None = None
-        """What the agents measured when they were last probed."""
+        """What the agents measured, if they were probed at the last round."""
+        self.history = StopHistory()
         self.started: float | None = None
         """When this session's first round began, on the monotonic clock."""
 
@@ -185,9 +186,18 @@ class Session:
                 "To count it, use --realtime or --engine memory."
             )
         recorder.start_epoch(engine.link(header, epoch))
-        scale, history = plan.quantizer_setup.scale, StopHistory.of(checkpoint)
+        scale, self.history = plan.quantizer_setup.scale, StopHistory.of(checkpoint)
         hears_late, last_event = link.telemetry == "after", plan.timeline.last_round
-        self.stop = StopRule(limits, plan.period, scale, header.smoothness, history, hears_late, last_event)
+        self.stop = StopRule(
+            limits,
+            plan.period,
+            scale,
+            header.smoothness,
+            self.history,
+            hears_late,
+            last_event,
+            runs_to_its_limit(self.scenario, plan),
+        )
         is_paced = realtime or engine.is_simulated
         clock = engine.start(checkpoint, plan.period if is_paced else None, self.stop.limit)
         self._windows = Windows(engine, recorder, self.stop, clock, self._options.observer, self._term)
@@ -201,12 +211,18 @@ class Session:
         self._windows.run()
         return Event.DONE
 
-    def _probe(self) -> Event:
-        now = self._recorder.rounds
+    def _needs_estimate(self, now: int) -> bool:
+        """With private rows there is no central solve, so only a probe can tell how far off a timed run is."""
+        return any(self._header.private) and self.stop.status(now) == "time-limit"
+
+    def _probe(self, is_out_of_time: bool = False) -> Event:
+        now, self.optimality = self._recorder.rounds, None
+        is_last = is_out_of_time or now >= self.stop.limit
         if self._engine.absent:
             self.stop.withdraw()
-        elif self.stop.wants_probe(now):
-            self.optimality = probe_agents(self._engine, self._header, self.stop.negligible, now, self._term.at(now))
+        elif self.stop.wants_probe(now) or (is_last and self._needs_estimate(now)):
+            header, negligible = self._header, self.stop.negligible
+            self.optimality = probe_agents(self._engine, header, negligible, now, self._term.at(now), is_last)
             with np.errstate(all="ignore"):
                 self.stop.confirm(now, self.optimality)
         return Event.GO_ON if self.stop.next_end(now) else Event.DONE
@@ -222,12 +238,15 @@ class Session:
         self._windows.halt(self._deadline)
         self._was_interrupted = bool(self._interrupts.since)
         if not self._was_interrupted:
-            self._probe()
+            self._probe(is_out_of_time=True)
         return Event.DONE
 
     def _save(self) -> Event:
         self._engine.on_wait = self._check_grace
-        self.outputs = self._windows.save_at_end(self._engine.save())
+        saved = self._engine.save()
+        seen = (agent for agent, answer in enumerate(saved, 1) if answer and "not_convex" in answer.outputs)
+        self.history.not_convex = self.history.not_convex or next(seen, None)
+        self.outputs = self._windows.save_at_end(saved)
         return Event.DONE
 
     def _regroup(self) -> Event:

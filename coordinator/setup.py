@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,18 @@ from ..agent.costs.terms import Term
 from ..agent.kinds import method_kind
 from ..agent.numerics.curvature import forms_hessians
 from ..protocol import control_codec
+from ..protocol.arrays import Floats
 from ..protocol.control import (
     Assign,
     Columns,
     Control,
     Describe,
     Described,
+    Multiply,
     Prepare,
     Prepared,
     Probe,
+    Product,
     Sizes,
     Standardize,
     TakeProbe,
@@ -32,7 +36,7 @@ from ..scenarios.features import reduce_moments
 from ..scenarios.graphs.neighbourhoods import neighbourhoods
 from ..scenarios.inputs import Inputs
 from ..scenarios.limits import MAX_DIMENSION
-from ..scenarios.optimality import Optimality
+from ..scenarios.optimality import HessianProducts, Optimality
 from ..scenarios.planning import make_plan, wants_hessians
 from ..scenarios.schema import Scenario
 from ..scenarios.scores import cost_on_test_rows
@@ -41,6 +45,8 @@ from ..store.bodies import Checkpoint, Header
 from ..store.problem_hash import problem_hash
 from ..store.wire_log import PER_LINK, TIMELINE
 from .engines.base import AgentLost, Engine
+
+_LEAST_PRODUCTS = 500
 
 
 def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[Scenario, Header, Survey]:
@@ -96,7 +102,10 @@ def prepare_agents(engine: Engine, header: Header, checkpoint: Checkpoint, resta
     engine.ask(requests, Prepared)
 
 
-def probe_agents(engine: Engine, header: Header, negligible: float, now: int, term: Term | None) -> Optimality:
+def probe_agents(
+    engine: Engine, header: Header, negligible: float, now: int, term: Term | None, is_last: bool
+) -> Optimality:
+    """Asks the agents how far they are from the optimum. Only the last probe measures a long distance in full."""
     plan, n = header.plan, header.plan.dimension
     agents = [index + 1 for index in plan.timeline.at(now).present(plan.agents)]
     probes = engine.ask(dict.fromkeys(agents, TakeProbe(negligible)), Probe)
@@ -104,8 +113,17 @@ def probe_agents(engine: Engine, header: Header, negligible: float, now: int, te
         _require(agent, (n,), x=probe.x, gradient=probe.gradient, sensitivity=probe.sensitivity)
         _require(agent, (n,), zeroed=probe.zeroed, zeroed_gradient=probe.zeroed_gradient)
         _require(agent, (n, n) if forms_hessians(n, plan.agents) else (n,), hessian=probe.hessian)
+
+    def multiply(vectors: Sequence[Floats]) -> Floats:
+        answers = engine.ask(dict(zip(agents, map(Multiply, vectors), strict=True)), Product)
+        for agent, answer in zip(agents, answers, strict=True):
+            _require(agent, (n,), product=answer.vector)
+        return sum((answer.vector for answer in answers), np.zeros(n))
+
+    # Conjugate gradients need no more steps than the best first-order method, so the run's own length bounds them.
+    products = HessianProducts(multiply, max(_LEAST_PRODUCTS, now), inf if is_last else 100 * negligible)
     with np.errstate(all="ignore"):
-        return Optimality(probes, term, header.smoothness)
+        return Optimality(probes, products, term, header.smoothness)
 
 
 def _require(agent: int, shape: tuple[int, ...], **arrays: NDArray[Any] | None) -> None:

@@ -12,6 +12,7 @@
     Go                                   RUNNING        ┘
     Grant               Report                            once for each window
     TakeProbe           Probe                             to confirm that the run has converged
+    Multiply            Product                           after a probe, where n is too large to send a Hessian
     Halt, Cut           Halted, Report                    to end in the middle of a window
     Save                Saved
     Dismiss
@@ -34,7 +35,7 @@ from .plan import Neighbourhood, Part, Plan, ProblemSpec
 from .rows import Features, Rows
 from .serialization import Count
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 MAX_MESSAGE_BYTES = 2**30
 MAX_GREETING_BYTES = 2**16
 """The limit for a peer that has not yet shown the token."""
@@ -154,12 +155,18 @@ class Probe(Control, frozen=True):
     """The coordinates of x that are negligibly small."""
     zeroed_gradient: Floats
     """The gradient with those set to 0."""
-    hessian: Floats | None
-    """Whole; or for large n its diagonal, if the cost has one to give."""
+    hessian: Floats
+    """The whole matrix, or for large n its diagonal."""
     is_exact: bool
     """False for a Hessian from differences of gradients."""
     noise: float
     smoothness: float
+    gradient_range: tuple[float, float] | None = None
+    """The gradient's least and greatest value, if x is a scalar and the gradient is bounded."""
+
+
+class Product(Control, frozen=True):
+    vector: Floats
 
 
 class Halted(Control, frozen=True):
@@ -282,6 +289,12 @@ class TakeProbe(Control, frozen=True):
     negligible: float
 
 
+class Multiply(Control, frozen=True):
+    """Asks for the product of this vector with the agent's Hessian, at the x of its last probe."""
+
+    vector: Floats
+
+
 class Halt(Control, frozen=True):
     pass
 
@@ -314,9 +327,9 @@ class Dismiss(Control, frozen=True):
 
 FromAgent: TypeAlias = (
     CheckToken | Hello | Columns | Sizes | Described | Prepared | Bound | Linked | ClockReading
-    | Report | Probe | Halted | Saved | Pulse | Failure
+    | Report | Probe | Product | Halted | Saved | Pulse | Failure
 )  # fmt: skip
 FromCoordinator: TypeAlias = (
     Welcome | Refuse | Assign | Standardize | Describe | Prepare | Bind | Connect | ReadClock | Go
-    | Grant | TakeProbe | Halt | Cut | Save | Ping | Rest | Wake | Dismiss
+    | Grant | TakeProbe | Multiply | Halt | Cut | Save | Ping | Rest | Wake | Dismiss
 )  # fmt: skip

@@ -71,7 +71,7 @@ class Run:
         self.summary: dict[str, Any] = saved.summary
         self.folder: Path = saved.path
         self.status: str = self.summary["status"]
-        """converged, round-limit, time-limit, saturated, diverged, failed, interrupted or running."""
+        """converged, inaccurate, round-limit, time-limit, saturated, diverged, failed, interrupted or running."""
         self.message: str = self.summary["message"]
         """What happened; and, if it did not converge, which key to change."""
         self.rounds: int = self.summary["rounds"]

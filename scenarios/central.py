@@ -1,5 +1,6 @@
 """Solves the whole problem in one place, to measure errors against. No algorithm or stop rule sees this."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,22 +9,21 @@ from ..agent.costs.base import Cost
 from ..agent.costs.regression import Regression
 from ..agent.costs.terms import Term
 from ..agent.numerics import composite, newton
-from ..agent.numerics.curvature import DENSE_DIMENSION
+from ..agent.numerics.curvature import Map
 from ..agent.telemetry.probe import probe
 from ..protocol.arrays import Floats
-from ..protocol.control import Probe
 from ..protocol.errors import NotFinite, QdpdError
 from ..protocol.plan import Plan
 from .inputs import Inputs
 from .loading import changed
-from .optimality import Optimality
+from .optimality import HessianProducts, Optimality
 from .whole import Whole, all_costs, costs_and_features
 
 _DAMPINGS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-10, 1e-10)
 """Penalties of successive proximal steps, relative to Σ m_i."""
 _EXACT, _LOOSE = 1e-13, 1e-9
 """Relative errors: the one aimed for, and the worst that still counts as an optimum."""
-_MOST_POLISHING_STEPS = 25
+_MOST_POLISHING_STEPS, _MOST_PRODUCTS = 25, 2000
 
 
 def find_optimum(
@@ -70,21 +70,27 @@ def _bisect(whole: Whole, near: Floats, scale: float) -> Floats | None:
     return far
 
 
-def _probes(whole: Whole, x: Floats, scale: float) -> list[Probe]:
-    return [probe(cost, x, _EXACT, scale, 0.0, len(whole.costs)) for cost in whole.costs]
+def _optimality(whole: Whole, x: Floats, scale: float, smoothness: float = 1.0) -> Optimality:
+    probes = [probe(cost, x, _EXACT, scale, 0.0, len(whole.costs)) for cost in whole.costs]
+    products = [cost.hessian_product(x, scale) for cost in whole.costs]
+
+    def multiply(vectors: Sequence[Floats]) -> Floats:
+        return sum((product(vector) for product, vector in zip(products, vectors, strict=True)), np.zeros(len(x)))
+
+    return Optimality(probes, HessianProducts(multiply, _MOST_PRODUCTS), whole.term, smoothness)
 
 
 def _solve_with_term(whole: Whole, term: Term, x: Floats, scale: float, smoothness: float) -> Floats | None:
     for damping in _DAMPINGS:
         x = _damped_step(whole, term, x, damping * smoothness)
-        found = Optimality(_probes(whole, x, scale), term, smoothness)
+        found = _optimality(whole, x, scale, smoothness)
         if found.is_within(_EXACT):
             return x
-    for _ in range(_MOST_POLISHING_STEPS * (len(x) <= DENSE_DIMENSION)):
-        if found.estimate is None or not found.has_estimate or found.is_within(_EXACT):
+    for _ in range(_MOST_POLISHING_STEPS):
+        if not (found.has_estimate and found.is_solved) or found.is_within(_EXACT):
             break
         x = found.estimate
-        found = Optimality(_probes(whole, x, scale), term, smoothness)
+        found = _optimality(whole, x, scale, smoothness)
     return x if found.is_within(max(_LOOSE, 10 * found.noise)) else None
 
 
@@ -140,6 +146,9 @@ class _Ridge(Cost):
     def hessian_diagonal(self, x: Floats) -> Floats:
         return self._penalties
 
+    def hessian_product(self, x: Floats, scale: float) -> Map:
+        return lambda direction: self._penalties * direction
+
 
 def _minimize(whole: Whole, x: Floats, scale: float, smoothness: float) -> Floats:
     """Ever less damped steps, which end at the minimizer beside x if the problem is well scaled."""
@@ -157,14 +166,12 @@ def _minimize(whole: Whole, x: Floats, scale: float, smoothness: float) -> Float
 def _polish(whole: Whole, x: Floats, scale: float) -> Floats | None:
     """Takes Newton steps that no scaling can slow, until x passes a strict test. None if it never does."""
     for _ in range(_MOST_POLISHING_STEPS):
-        found = Optimality(_probes(whole, x, scale))
+        found = _optimality(whole, x, scale)
         if found.noise:  # No step can do better than the first solve.
             return x if found.is_within(max(_LOOSE, 10 * found.noise)) else None
         if found.is_within(_EXACT) and found.resolves_each_coordinate(_EXACT):
             # Far out on a cost that only flattens, the gradient underflows. That is no minimum.
             return None if _only_flattens(whole, x, found) else x
-        if found.estimate is None or found.diagonal is None:
-            return x if found.is_within(_LOOSE) else None
         direction = found.estimate - x
         if not found.has_estimate or not direction.any():
             direction = -found.gradient * (np.isinf(direction) | (not direction.any()))
@@ -179,7 +186,7 @@ def _polish(whole: Whole, x: Floats, scale: float) -> Floats | None:
 
 def _only_flattens(whole: Whole, x: Floats, found: Optimality) -> bool:
     """Whether a smooth cost falls all the way out along the ray through x, as it does for separable classes."""
-    is_flat = len(x) > 1 and not found.terms.any()
+    is_flat = len(x) > 1 and not found.magnitude.any()
     return is_flat and bool(whole.gradient(0 * x) @ x < 0) and not whole.gradient(1e3 * x).any()
 
 

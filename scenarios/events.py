@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby
 
 import numpy as np
+from msgspec.structs import replace
 
 from ..agent.costs.base import AnyCost
 from ..agent.kinds import range_kind
@@ -16,7 +17,7 @@ from ..protocol.serialization import checked
 from .graphs import Graph
 from .graphs.graph import component_labels
 from .links import rounds_allowed
-from .schema import Event, Scenario
+from .schema import Event, Scenario, Stop
 from .text import listing
 
 
@@ -118,16 +119,21 @@ def make_timeline(
     return Timeline(stages), notices
 
 
+def runs_to_its_limit(scenario: Scenario, plan: Plan) -> bool:
+    """Tells whether the cost may change at any time. Only an event can mark its last change, if no time is set."""
+    return plan.timeline.varies and (scenario.stop.seconds is not None or not plan.timeline.stages)
+
+
 def change_notices(scenario: Scenario, plan: Plan) -> Iterator[str]:
     """What would keep a run from following a problem that changes."""
     timeline, stop, rounds = plan.timeline, scenario.stop, rounds_allowed(scenario, plan.period)
     if timeline.stages and timeline.last_round >= rounds:
         key = "stop.rounds" if rounds == stop.rounds else "stop.seconds"
         yield f"{key} ends the run at round {rounds:,}, before its last event, at {timeline.last_round:,}, can act."
-    if timeline.varies and stop.tolerance and not timeline.stages:
+    if runs_to_its_limit(scenario, plan) and stop == replace(stop, rounds=Stop().rounds, seconds=None):
         yield (
-            "The cost changes with time, and the run ends as soon as it stands still. To keep it going, set "
-            "stop.tolerance = 0, or add an [[event]] with only a round."
+            f"The cost may change at any time, so the run takes all {rounds:,} rounds. To end sooner, set "
+            "stop.seconds, or mark the last change with an [[event]] that has only a round."
         )
     if timeline and (advice := range_advice(plan)):
         yield advice

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..agent.problem import summing_origin
 from ..agent.shared_term import bounds, in_standard_units, is_linear_model
 from ..protocol.arrays import Floats
 from ..protocol.control import Columns
@@ -13,9 +14,6 @@ from ..protocol.plan import TermSpec
 from ..protocol.rows import Features
 from .inputs import Inputs, table_options
 from .tables import align_columns, merge_labels
-
-_CONSTANT = 1e-13
-"""A deviation this small beside the mean is rounding, and the column is constant."""
 
 
 def reduce_moments(inputs: Inputs, reports: Sequence[Columns]) -> tuple[Features | None, list[list[int]]]:
@@ -30,14 +28,14 @@ def reduce_moments(inputs: Inputs, reports: Sequence[Columns]) -> tuple[Features
     means, squares = np.zeros((2, len(reports), len(names)))
     for agent, (report, places) in enumerate(zip(reports, positions, strict=True)):
         means[agent, places], squares[agent, places] = report.mean, report.m2
-    mean = (counts[:, None] * means).sum(axis=0) / counts.sum()
+    origin = summing_origin(means.min(axis=0), means.max(axis=0))
+    mean = origin + (counts[:, None] * (means - origin)).sum(axis=0) / counts.sum()
     deviation = np.sqrt((squares + counts[:, None] * (means - mean) ** 2).sum(axis=0) / counts.sum())
     if not np.isfinite(deviation).all():
         raise InputError(f"The column {names[int(np.isfinite(deviation).argmin())]!r} overflows. Rescale it.")
     factor = np.ones(len(names))
     if inputs.scenario.problem.standardize:
-        varies = deviation > _CONSTANT * np.abs(mean)
-        factor = np.divide(1.0, deviation, out=np.zeros(len(names)), where=varies)
+        factor = np.divide(1.0, deviation, out=np.zeros(len(names)), where=deviation > 0)
     most = inputs.cost_kind.most_classes
     labels = merge_labels([report.labels for report in reports], most) if most else ()
     return Features(list(names), mean, factor, list(labels), int(counts.sum())), positions

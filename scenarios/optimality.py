@@ -1,31 +1,53 @@
-"""How far the agents are from optimal, judged from their own measurements around their own x.
+"""Estimates how far the agents are from the optimum, from what each measures around its own x.
 
-Each figure is a ratio within one coordinate, or a norm in which every coordinate has been scaled by its own
-curvature. So the units of a coordinate, the stiffness of an agent and the start have no say in any of them.
+The estimate is one Newton step. For small n it is solved with the agents' Hessians. For large n it is solved by
+conjugate gradients, from products of each agent's Hessian with a vector.
+
+Each figure is a ratio within one coordinate, or a norm in which every coordinate is scaled by its own curvature. So no
+figure depends on the units of a coordinate, on the stiffness of an agent, or on the start.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
+from math import inf
 
 import numpy as np
 
 from ..agent.costs.terms import Separable, Term
 from ..agent.numerics.composite import accelerated, quadratic_minimum
+from ..agent.numerics.curvature import conjugate_gradients
 from ..protocol.arrays import Flags, Floats
 from ..protocol.control import Probe
 
 ROUNDING = 1e-13
-"""No relative error below this is asked for: a long run's rounding adds up to about that."""
+"""No relative error below this is asked for, since a long run's rounding errors add up to about this much."""
 FLOAT32_NOISE = 2e-6
-"""A gradient that is no rougher than this may still converge, as far as its digits go."""
+"""A run whose gradients are no noisier than this may still converge, as far as their digits go."""
 _EPSILON = 2.0**-52
-_BALANCE_SLACK, _DIAGONAL_SLACK = 100, 100
+_BALANCE_SLACK = 100
 _UNEVEN_STIFFNESS = 1e3
-_TRACE = 1e-12
+_DAMPING = 1e-12
+"""This share of the Hessian's diagonal is added to it, so that a step along a flat direction stays finite."""
+_MOST_PASSES = 3
+"""How often a solve with a regularizer is repeated from its own result."""
+
+
+@dataclass(frozen=True)
+class HessianProducts:
+    """How to ask the agents for products with their Hessians, where those are too large to send."""
+
+    multiply: Callable[[Sequence[Floats]], Floats]
+    """Takes a vector v_i for each agent, and returns Σ H_i·v_i."""
+    limit: int
+    """The most products that one solve may take."""
+    enough: float = inf
+    """A solve ends as soon as its step is this long, relative to x. The agents are then clearly not there yet."""
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
-    """0/0 is 0."""
+    """Divides, and takes 0/0 for 0."""
     with np.errstate(all="ignore"):
         return np.where(top == 0, 0.0, top / bottom)
 
@@ -34,94 +56,145 @@ def _norm(vector: Floats) -> float:
     return float(np.linalg.norm(vector))
 
 
-def _model_minimum(hessian: Floats, slope: Floats, mean: Floats, term: Term, step: float) -> Floats:
-    """Of the costs' quadratic model and the term. A trace of curvature keeps it finite along flat directions."""
-    diagonal = hessian.diagonal() if hessian.ndim == 2 else hessian
-    trace = np.where(diagonal > 0, _TRACE * diagonal, _TRACE / step)
-    hessian = hessian + (np.diag(trace) if hessian.ndim == 2 else trace)
-    if isinstance(term, Separable) and hessian.ndim == 2:
-        return quadratic_minimum(hessian, slope, mean, term)
-    if isinstance(term, Separable):
-        return term.proximal(mean - slope / hessian, 1 / hessian)
-
-    def gradient(x: Floats) -> Floats:
-        there: Floats = slope + (hessian @ (x - mean) if hessian.ndim == 2 else hessian * (x - mean))
-        return there
-
-    return accelerated(gradient, term, mean, float((diagonal + trace).max()))
-
-
 class Optimality:
-    def __init__(self, probes: Sequence[Probe], term: Term | None = None, smoothness: float = 1.0) -> None:
-        """`smoothness` is Σ m_i, which sets the length of a term's step."""
-        self._probes, self._term, self._step = probes, term, 1 / smoothness
+    """The agents' probes of one round, and what follows from them."""
+
+    def __init__(
+        self, probes: Sequence[Probe], products: HessianProducts, term: Term | None = None, smoothness: float = 1.0
+    ) -> None:
+        """`smoothness` is Σ m_i, whose inverse is the length of the regularizer's proximal step."""
+        self._probes, self._products, self._term, self._step = probes, products, term, 1 / smoothness
         self.x: Floats = np.array([probe.x for probe in probes])
+        self.mean: Floats = self.x.mean(axis=0)
         self._slope: Floats = np.sum([probe.gradient for probe in probes], axis=0)
         self._conflict: Floats = np.sum([np.abs(probe.gradient) for probe in probes], axis=0)
-        self.terms: Floats = self._conflict + np.sum([probe.sensitivity for probe in probes], axis=0)
-        """The size of what cancels in each coordinate of the summed gradient."""
+        self.magnitude: Floats = self._conflict + np.sum([probe.sensitivity for probe in probes], axis=0)
+        """For each coordinate, the size of the terms that cancel in the sum of the gradients."""
         self.noise = max(probe.noise for probe in probes)
         self.noisiest = int(np.argmax([probe.noise for probe in probes])) + 1
         self._resolution = max(_EPSILON, min(self.noise, FLOAT32_NOISE))
+        self._flat = 4e-15 if all(probe.is_exact for probe in probes) else 1e-8
+        """A curvature below this share of the greatest cannot be told from 0."""
         self.smoothness: Floats = np.array([probe.smoothness for probe in probes])
-        self.diagonal: Floats | None = None
-        """Of the summed Hessian. If it is None, so is `estimate`."""
-        self.estimate: Floats | None = None
-        """Where one Newton step leads. Infinite in a coordinate that slopes and does not curve."""
+        self._hessian: Floats = np.sum([probe.hessian for probe in probes], axis=0)
+        self._is_dense = self._hessian.ndim == 2
+        self.diagonal: Floats = np.maximum(self._hessian.diagonal() if self._is_dense else self._hessian, 0.0)
         self.condition = 1.0
-        """Of the summed Hessian once its diagonal is scaled to 1."""
+        """The condition number of the summed Hessian, once its diagonal is scaled to 1."""
+        self.is_solved = True
+        """False if the Newton step was cut short. The true step is then longer."""
         self._uncertainty: Floats | None = None
-        hessians = [probe.hessian for probe in probes if probe.hessian is not None]
-        if len(hessians) == len(probes) and all(np.isfinite(each).all() for each in [*hessians, self.terms]):
-            self._take_newton_step(hessians)
-        self.gradient = self._mapped(self.x.mean(axis=0), self._slope)
-        """The sum of the gradients, or with a term what stands in for that."""
+        is_finite = np.isfinite(self._hessian).all() and np.isfinite(self.magnitude).all()
+        self.estimate: Floats = self._newton_point() if is_finite else np.full(len(self.mean), inf)
+        """Where one Newton step leads. It is infinite in a coordinate that slopes and does not curve."""
+        self.gradient = self._mapped(self.mean, self._slope)
+        """The sum of the gradients, or with a regularizer the gradient mapping."""
         if isinstance(term, Separable):
-            self.terms = self.terms + term.l1
+            self.magnitude = self.magnitude + term.l1
 
     def _mapped(self, x: Floats, gradient: Floats) -> Floats:
-        if isinstance(self._term, Separable) and self.diagonal is not None:
+        if isinstance(self._term, Separable):
             steps = np.divide(1.0, self.diagonal, out=np.full(len(x), self._step), where=self.diagonal > 0)
             return self._term.mapping(x, gradient, steps)
         return self._term.mapping(x, gradient, self._step) if self._term else gradient
 
-    def _take_newton_step(self, hessians: list[Floats]) -> None:
-        mean, total = self.x.mean(axis=0), np.sum(hessians, axis=0)
-        is_whole = total.ndim == 2
-        pulls = (h @ (mean - x) if is_whole else h * (mean - x) for h, x in zip(hessians, self.x, strict=True))
-        slope = self._slope + sum(pulls)
-        self.diagonal = np.maximum(total.diagonal() if is_whole else total, 0.0)
-        if self._term is None:
-            self.estimate = mean - self._newton_step(total, slope, np.ones(len(mean), bool))
-            return
-        self.estimate = end = _model_minimum(total, slope, mean, self._term, self._step)
-        if isinstance(self._term, Separable) and is_whole:
-            # Once it is known which coordinates are held, the others are as smooth as any.
-            face = self._term.face(end)
-            free = face.low < face.high
-            slope = np.where(free, slope + face.slope + total @ np.where(free, 0.0, end - mean), 0.0)
-            self.estimate = np.clip(mean - self._newton_step(total, slope, free), face.low, face.high)
+    def _times(self, vector: Floats) -> Floats:
+        """Multiplies a vector by the summed Hessian."""
+        return self._hessian @ vector if self._is_dense else self._products.multiply([vector] * len(self.x))
 
-    def _newton_step(self, total: Floats, slope: Floats, free: Flags) -> Floats:
-        assert self.diagonal is not None
+    def _newton_point(self) -> Floats:
+        """Returns the minimum of the costs' quadratic model plus the regularizer."""
+        mean, term, to_mean = self.mean, self._term, list(self.mean - self.x)
+        if self._is_dense:
+            slope = self._slope + sum(probe.hessian @ move for probe, move in zip(self._probes, to_mean, strict=True))
+        else:
+            slope = self._slope + self._products.multiply(to_mean)
+        if term is None:
+            return mean - self._newton_step(slope, np.ones(len(mean), bool))
+        damping = np.where(self.diagonal > 0, _DAMPING * self.diagonal, _DAMPING / self._step)
+        if not isinstance(term, Separable):
+            return self._minimum_by_fista(term, slope, damping)
+        if self._is_dense:
+            return self._minimum_on_face(
+                term, slope, quadratic_minimum(self._hessian + np.diag(damping), slope, mean, term)
+            )
+        # A proximal gradient step chooses which coordinates to hold at a kink or a bound.
+        steps = 1 / (self.diagonal + damping)
+        guess = term.proximal(mean - steps * slope, steps)
+        for _ in range(_MOST_PASSES):
+            point, face = self._minimum_on_face(term, slope, guess), term.face(guess)
+            if not (self.is_solved and np.isfinite(point).all()):
+                break
+            guess = term.proximal(point - steps * (slope + self._times(point - mean)), steps)
+            if all(map(np.array_equal, face, term.face(guess))):
+                break
+        return point
+
+    def _minimum_on_face(self, term: Separable, slope: Floats, guess: Floats) -> Floats:
+        """Holds the coordinates of `guess` that are at a kink or a bound, and takes a Newton step in the others."""
+        face = term.face(guess)
+        free = face.low < face.high
+        slope = np.where(free, slope + face.slope + self._times(np.where(free, 0.0, guess - self.mean)), 0.0)
+        point: Floats = np.clip(self.mean - self._newton_step(slope, free), face.low, face.high)
+        return point
+
+    def _minimum_by_fista(self, term: Term, slope: Floats, damping: Floats) -> Floats:
+        """A user's regularizer has only a proximal step, so the model is minimized by a first-order method."""
+
+        def gradient(x: Floats) -> Floats:
+            return slope + self._times(x - self.mean) + damping * (x - self.mean)
+
+        point = self.mean
+        for _ in range(_MOST_PASSES):
+            point = accelerated(gradient, term, point, float((self.diagonal + damping).max()))
+            rounding = 100 * self._resolution * (_norm(self.magnitude) + _norm(point) / self._step)
+            self.is_solved = _norm(term.mapping(point, gradient(point), self._step)) <= rounding
+            if self.is_solved or _norm(point - self.mean) > self._products.enough * _norm(self.mean):
+                break
+        return point
+
+    def _newton_step(self, slope: Floats, free: Flags) -> Floats:
         curved = free & (self.diagonal > 0)
-        step = np.where(np.abs(slope) > 450 * self._resolution * self.terms, np.copysign(np.inf, slope), 0.0)
-        root = np.sqrt(self.diagonal[curved])
-        if total.ndim == 1:
-            step[curved] = slope[curved] / root**2
-        elif curved.any():
-            values, vectors = np.linalg.eigh(total[np.ix_(curved, curved)] / root / root[:, None])
-            precision = 4e-15 if all(probe.is_exact for probe in self._probes) else 1e-8
-            flat = values < precision * values[-1]
-            # Rounding in the gradient is no reason to move. Along a flat direction, any would look like a long way.
-            rounding = 4 * self._resolution * _norm(self.terms[curved] / root) * np.where(flat, 10, 1)
-            along = slope[curved] / root @ vectors
-            along = np.sign(along) * np.maximum(np.abs(along) - rounding, 0.0)
-            step[curved] = vectors @ (along / np.maximum(values, _EPSILON)) / root
-            self._uncertainty = np.full(len(slope), np.inf)
-            self._uncertainty[curved] = np.abs(vectors[:, ~flat]) @ (rounding[~flat] / values[~flat]) / root
-            self.condition = float(values[-1] / max(values[(along != 0) | ~flat].min(), _EPSILON))
+        step = np.where(np.abs(slope) > 450 * self._resolution * self.magnitude, np.copysign(inf, slope), 0.0)
+        if curved.any():
+            root = np.sqrt(self.diagonal[curved])
+            # Rounding in the gradient is no reason to move. Along a flat direction, it would look like a long way.
+            rounding = 4 * self._resolution * _norm(self.magnitude[curved] / root)
+            solve = self._solve_dense if self._is_dense else self._solve_by_products
+            scaled_step, uncertainty = solve(slope[curved] / root, curved, rounding)
+            self._uncertainty = np.full(len(slope), inf)
+            step[curved], self._uncertainty[curved] = scaled_step / root, uncertainty / root
         return step
+
+    def _solve_dense(self, slope: Floats, curved: Flags, rounding: float) -> tuple[Floats, Floats]:
+        """Returns the step and its uncertainty, in coordinates in which the Hessian's diagonal is 1."""
+        root = np.sqrt(self.diagonal[curved])
+        values, vectors = np.linalg.eigh(self._hessian[np.ix_(curved, curved)] / root / root[:, None])
+        flat = values < self._flat * values[-1]
+        along = slope @ vectors
+        along = np.sign(along) * np.maximum(np.abs(along) - rounding * np.where(flat, 10, 1), 0.0)
+        self.condition = float(values[-1] / max(values[(along != 0) | ~flat].min(), _EPSILON))
+        return vectors @ (along / np.maximum(values, _EPSILON)), np.abs(vectors[:, ~flat]) @ (rounding / values[~flat])
+
+    def _solve_by_products(self, slope: Floats, curved: Flags, rounding: float) -> tuple[Floats, Floats]:
+        """Does the same by conjugate gradients. They go on to rounding level, since a flat direction shows last."""
+        root = np.sqrt(self.diagonal[curved])
+
+        def product(scaled: Floats) -> Floats:
+            vector = np.zeros(len(curved))
+            vector[curved] = scaled / root
+            return np.asarray(self._times(vector)[curved] / root)
+
+        size = _norm(root * np.maximum(np.abs(self.mean), np.minimum(self._spread, 1.0))[curved])
+        solution, residual, curvatures = np.zeros(len(slope)), _norm(slope), [1.0]
+        if residual > 10 * rounding:
+            for step in islice(conjugate_gradients(product, slope, _EPSILON), self._products.limit):
+                solution, residual = step.solution, step.residual
+                curvatures.append(max(step.curvature, _EPSILON))
+                if residual <= 10 * rounding or step.curvature <= 0 or _norm(solution) > self._products.enough * size:
+                    break
+        self.is_solved, self.condition = residual <= 10 * rounding, max(curvatures) / min(curvatures)
+        return solution, np.full(len(slope), 10 * rounding / min(curvatures))
 
     @cached_property
     def imbalance(self) -> float:
@@ -129,9 +202,9 @@ class Optimality:
         left = np.abs(self.gradient)
         # No relative figure falls while a coordinate nears an optimum of exactly 0. So it may be judged at 0.
         zeroed = np.all([probe.zeroed for probe in self._probes], axis=0)
-        there = np.where(zeroed, 0.0, self.x.mean(axis=0))
+        there = np.where(zeroed, 0.0, self.mean)
         at_zero = np.abs(self._mapped(there, np.sum([probe.zeroed_gradient for probe in self._probes], axis=0)))
-        return float(_ratio(np.where(zeroed, np.minimum(left, at_zero), left), self.terms).max())
+        return float(_ratio(np.where(zeroed, np.minimum(left, at_zero), left), self.magnitude).max())
 
     @cached_property
     def _is_at_the_origin(self) -> bool:
@@ -142,54 +215,52 @@ class Optimality:
 
     @cached_property
     def _spread(self) -> Floats:
-        """About how far apart the agents' own optima lie."""
-        assert self.diagonal is not None
+        """For each coordinate, about how far apart the agents' own optima lie."""
         return np.where(self.diagonal > 0, _ratio(self._conflict, self.diagonal), 0.0)
 
     @property
     def has_estimate(self) -> bool:
-        return self.estimate is not None and bool(np.isfinite(self.estimate).all())
+        return bool(np.isfinite(self.estimate).all())
+
+    @property
+    def gradient_range(self) -> tuple[float, float]:
+        """The least and the greatest value of the summed gradient, where x is a scalar. It must contain 0."""
+        low, high = np.sum([probe.gradient_range or (-inf, inf) for probe in self._probes], axis=0)
+        return float(low), float(high)
 
     def distance(self, mean: Floats, disagreement: Floats) -> float:
-        """From `estimate`, relative to its size: the greater of the plain norm's figure and the scaled one's."""
-        assert self.estimate is not None and self.diagonal is not None
+        """Returns the relative distance to `estimate`, in the plain or the scaled norm, whichever is greater."""
         errors = np.abs(mean - self.estimate) + disagreement
         sizes, root = np.maximum(np.abs(self.estimate), np.minimum(self._spread, 1.0)), np.sqrt(self.diagonal)
-        tops, bottoms = (np.array([_norm(each), _norm(root * each)]) for each in (errors, sizes))
+        tops, bottoms = (np.array([_norm(vector), _norm(root * vector)]) for vector in (errors, sizes))
         return float(_ratio(tops, bottoms).max())
 
     @cached_property
     def disagreement(self) -> Floats:
-        """In each coordinate."""
-        spread: Floats = np.abs(self.x - self.x.mean(axis=0)).max(axis=0)
+        """For each coordinate, how far an agent lies from the mean at most."""
+        spread: Floats = np.abs(self.x - self.mean).max(axis=0)
         return spread
 
     @cached_property
-    def error(self) -> float | None:
-        """The estimated relative error. None without Hessians."""
-        if self.estimate is None:
-            return None
-        return self.distance(self.x.mean(axis=0), self.disagreement) if self.has_estimate else np.inf
+    def error(self) -> float:
+        """The estimated relative error. It is infinite if the Newton step does not bound it."""
+        return self.distance(self.mean, self.disagreement) if self.has_estimate and self.is_solved else inf
 
     def is_within(self, tolerance: float, slack: float = 1.0) -> bool:
-        """Whether the gradients cancel in every coordinate, and the error is at most `slack` tolerances."""
+        """Tells whether the gradients cancel in every coordinate, and the error is at most `slack` tolerances."""
         floor = max(ROUNDING, 16 * self._resolution)
         if self.noise > max(FLOAT32_NOISE, tolerance) or not self.imbalance <= max(_BALANCE_SLACK * tolerance, floor):
             return False
-        if self.error is None or self._is_at_the_origin:
-            return True
-        hessian = self._probes[0].hessian
-        is_rough = hessian is not None and hessian.ndim == 1
-        return self.error <= max(slack * tolerance, floor) * (_DIAGONAL_SLACK if is_rough else 1)
+        return self._is_at_the_origin or self.error <= max(slack * tolerance, floor)
 
     def resolves_each_coordinate(self, tolerance: float) -> bool:
-        """Whether even a coordinate that the others dwarf has half the digits asked for, unless it is 0."""
-        if isinstance(self._term, Separable) and self.estimate is not None:
+        """Tells whether even a coordinate that the others dwarf has half the digits asked for, unless it is 0."""
+        if isinstance(self._term, Separable):
             face = self._term.face(self.estimate)
-            answer = self._term.proximal(self.x.mean(axis=0) - self._step * self._slope, self._step)
+            answer = self._term.proximal(self.mean - self._step * self._slope, self._step)
             if (answer != self.estimate)[face.low == face.high].any():  # Its zeros are not yet exact.
                 return False
-        if self.estimate is None or self._uncertainty is None or self._is_at_the_origin:
+        if self._uncertainty is None or self._is_at_the_origin:
             return True
         size, errors = np.abs(self.estimate), np.abs(self.x - self.estimate).max(axis=0)
         allowed = np.maximum(tolerance**0.5 * np.maximum(size, self._spread), 10 * self._uncertainty)
@@ -197,6 +268,6 @@ class Optimality:
 
     @property
     def stiff_agents(self) -> list[int]:
-        """Those whose m_i dwarfs the gentlest cost's, and so misleads every rule that goes by Σ m_i."""
-        gentlest = self.smoothness[self.smoothness > 0].min(initial=np.inf)
-        return (np.flatnonzero(self.smoothness > _UNEVEN_STIFFNESS * gentlest) + 1).tolist()
+        """The agents whose m_i dwarfs the least one. They mislead every rule that goes by Σ m_i."""
+        least = self.smoothness[self.smoothness > 0].min(initial=inf)
+        return (np.flatnonzero(self.smoothness > _UNEVEN_STIFFNESS * least) + 1).tolist()

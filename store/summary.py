@@ -56,6 +56,7 @@ class Ending:
     """What the cost adds to a summary, such as `dispatch`."""
     doubt: str | None = None
     """What speaks against the answer, or keeps it from being checked."""
+    exit_code: int | None = None
 
 
 def bare_summary(ending: Ending) -> dict[str, Any]:
@@ -66,6 +67,7 @@ def bare_summary(ending: Ending) -> dict[str, Any]:
         "status": ending.status,
         "message": f"{ending.message} {ending.doubt}" if ending.doubt else ending.message,
         "doubt": ending.doubt,
+        "exit_code": ending.exit_code,
         "rounds": 0,
         **dict.fromkeys(unknown),
         **ending.scores._asdict(),

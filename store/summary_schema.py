@@ -13,7 +13,7 @@ _Count: TypeAlias = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 _Number: TypeAlias = float | None
 """JSON has null for a number that is not finite."""
 _Status: TypeAlias = Literal[
-    "converged", "round-limit", "time-limit", "saturated", "diverged", "failed", "interrupted", "running"
+    "converged", "inaccurate", "round-limit", "time-limit", "saturated", "diverged", "failed", "interrupted", "running"
 ]
 
 
@@ -87,6 +87,7 @@ class _Bare(Struct, kw_only=True):
     status: _Status
     message: str
     doubt: str | None = None
+    exit_code: int | None = None
     rounds: _Count
     x: list[float] | None
     x_agents: list[list[float]] | None

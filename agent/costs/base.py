@@ -10,6 +10,7 @@ import numpy as np
 from ...protocol.arrays import Floats
 from ...protocol.parameters import Keys, Parameters
 from ...protocol.rows import Rows
+from ..numerics.curvature import Map, hessian_product
 from ..numerics.noise import Noise
 from .design import DenseDesign, Design
 from .pieces import ThreePieces
@@ -65,6 +66,8 @@ class Cost(ABC):
     """x is a scalar, and the gradient jumps. At a jump it is what the last proximal step chose."""
     ramp: tuple[float, float, float] | None = None
     """If x is a scalar and the gradient is bounded: by how much that rises, and from which x to which."""
+    is_convex = True
+    """False once the cost has been seen to curve downwards."""
     is_sampled = False
     """Methods take `sample_gradient` for its gradient."""
 
@@ -88,6 +91,11 @@ class Cost(ABC):
         """A lower bound on the curvature."""
         return None
 
+    @property
+    def gradient_range(self) -> tuple[float, float] | None:
+        """The gradient's least and greatest value, if x is a scalar and the gradient is bounded."""
+        return None
+
     @abstractmethod
     def gradient(self, x: Floats) -> Floats: ...
 
@@ -108,6 +116,13 @@ class Cost(ABC):
 
     def hessian_diagonal(self, x: Floats) -> Floats | None:
         return None
+
+    def hessian_product(self, x: Floats, scale: float) -> Map:
+        """Returns v ↦ H(x)·v. By default it comes from differences of gradients, which `scale` sizes."""
+        return hessian_product(self.gradient, x, self.noise.probing_scale(scale))
+
+    def test_convexity(self, x: Floats) -> None:  # noqa: B027
+        """Looks for negative curvature around x. Only a user's cost can have any."""
 
     def flow(self, x: Floats, drive: Floats, span: float) -> Floats | None:
         """x after following dx/dt = −∇f(x) − drive for `span`, if there is a closed form."""
@@ -173,13 +188,18 @@ class NamedCost(Cost, Generic[P]):
         return {}
 
     @classmethod
-    def advice_if_growing(cls, params: P) -> str | None:
-        """For a run whose x grows without end."""
+    def shortfall(cls, sections: dict[str, Any]) -> str | None:
+        """Says in the problem's own terms how far off an unfinished run is, given what `summarize` returned."""
         return None
 
     @classmethod
-    def advice_if_flat(cls, params: P) -> str | None:
-        """For a run that is where the cost hardly curves."""
+    def infeasibility(cls, least: float, greatest: float) -> str | None:
+        """Explains why there is no optimum, if the range of the summed gradient shows that."""
+        return None
+
+    @classmethod
+    def advice_if_growing(cls, params: P) -> str | None:
+        """Explains why x may grow without end."""
         return None
 
 

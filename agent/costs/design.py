@@ -114,12 +114,12 @@ def _sparse(own: SparseMatrix, features: Features, positions: list[int], interce
 
     columns, offset = np.array(positions, np.int32)[own.indices], features.mean * features.factor
     shape = own.shape[0], len(offset) + intercept
-    matrix = csr_array((own.data * features.factor[columns], columns, own.indptr.copy()), shape)
-    # A column far from 0 has few zeros anyway, and would lose digits if it were centred after each product.
-    far = np.where(np.abs(offset) > _FAR_MEAN, offset, 0.0)
-    if far.any():
-        matrix = csr_array(
-            matrix - csr_array(np.ones((shape[0], 1))) @ csr_array(np.append(far, [0.0] * intercept)[None])
-        )
+    matrix = csr_array((own.data, columns, own.indptr.copy()), shape)
+    # A column far from 0 has few zeros anyway, and would lose digits if it were scaled before it is centred.
+    is_far = np.abs(offset) > _FAR_MEAN
+    if is_far.any():
+        means = np.pad(np.where(is_far, features.mean, 0.0), (0, int(intercept)))
+        matrix = csr_array(matrix - csr_array(np.ones((shape[0], 1))) @ csr_array(means[None]))
+    matrix.data = matrix.data * features.factor[matrix.indices]
     matrix.sort_indices()
-    return SparseDesign(matrix, np.append(offset - far, [-1.0] * intercept))
+    return SparseDesign(matrix, np.pad(np.where(is_far, 0.0, offset), (0, int(intercept)), constant_values=-1.0))

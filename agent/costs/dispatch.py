@@ -81,6 +81,11 @@ class Generator(Piecewise[Params]):
             self.on_floats = ThreePieces(low, high, pmin - self._load, (0.0, slope, 0.0))
         self.ramp = pmax - pmin, self.on_floats.low, self.on_floats.high
 
+    @property
+    def gradient_range(self) -> tuple[float, float]:
+        rounding = 1e-14 * (abs(self.pmin) + abs(self.pmax))
+        return self.pmin - self._load - rounding, self.pmax - self._load + rounding
+
     def _corners(self) -> list[tuple[float, float]]:
         """The marginal cost and the output at both ends of each piece. The outer pieces go on past their points."""
         ends = [-inf, *(output for output, *_ in self._lines[1:]), inf]
@@ -146,9 +151,15 @@ class Generator(Piecewise[Params]):
         return {"dispatch": {"price": float(x.mean(axis=0)[0]), "power": power.tolist(), **totals}}
 
     @classmethod
-    def advice_if_flat(cls, params: Params) -> str:
-        demand = "their loads" if params.demand is None else f"the demand of {params.demand:g}"
-        return (
-            f"The price has not found its level. Check that the generators can make {demand}. "
-            'If they can, try algorithm.name = "self-tuning-admm".'
-        )
+    def shortfall(cls, sections: dict[str, Any]) -> str:
+        made, demand = sections["dispatch"]["total_power"], sections["dispatch"]["demand"]
+        side = "short of" if made < demand else "more than"
+        return f"The generators make {abs(made - demand):.3g} {side} the demand of {demand:g}."
+
+    @classmethod
+    def infeasibility(cls, least: float, greatest: float) -> str | None:
+        if greatest < 0:
+            return f"The demand cannot be met: at full output the generators are {-greatest:g} short of it."
+        if least > 0:
+            return f"The demand cannot be met: at their least output the generators exceed it by {least:g}."
+        return None

@@ -23,10 +23,3 @@ class Huber(Regression[Params]):
 
     def bends(self, predictions: Floats) -> Floats:
         return (np.abs(predictions - self.target) <= self.params.delta).astype(np.float64)
-
-    @classmethod
-    def advice_if_flat(cls, params: Params) -> str:
-        return (
-            f"Nearly every residual is beyond problem.delta (now {params.delta:g}), where the loss is linear. "
-            "Raise it to the size of a typical residual."
-        )

@@ -27,4 +27,9 @@ class Logistic(Regression[RegressionParams]):
 
     @classmethod
     def advice_if_growing(cls, params: RegressionParams) -> str | None:
-        return None if params.l2 else "If the classes are separable, the weights keep growing. Set problem.l2 = 0.01."
+        if params.l2:
+            return None
+        return (
+            "If the classes are separable, no weights are optimal, and they keep growing. With problem.l2 = 0.01 "
+            "the problem is a different one, which has an optimum."
+        )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.parameters import NonNegative, Parameters
-from ..numerics.curvature import extreme_curvatures
+from ..numerics.curvature import Map, extreme_curvatures
 from .base import NamedCost, Share
 from .design import Design
 
@@ -101,6 +101,10 @@ class Regression(OnSamples[P]):
 
     def hessian_diagonal(self, x: Floats) -> Floats:
         return self.features.gram_diagonal(self.weight * self.bends(self.features.times(x))) + self.penalty
+
+    def hessian_product(self, x: Floats, scale: float) -> Map:
+        bends = self.weight * self.bends(self.features.times(x))
+        return lambda direction: self.features.back(bends * self.features.times(direction)) + self.penalty * direction
 
     def score(self, x: Floats) -> float:
         return float(((self.features.times(x) - self.target) ** 2).sum())

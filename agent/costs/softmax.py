@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ...protocol.arrays import Flags, Floats
+from ..numerics.curvature import Map
 from .base import Cost, Share
 from .design import Design
 from .logistic import Logistic
@@ -74,6 +75,18 @@ class Softmax(OnSamples[RegressionParams]):
         bends = (self.weight * own * (1 - own) for own in self._chances(self.features, x).T)
         diagonal: Floats = np.concatenate([self.features.gram_diagonal(each) + self._pinning for each in bends])
         return diagonal + self.penalty
+
+    def hessian_product(self, x: Floats, scale: float) -> Map:
+        chances = self._chances(self.features, x)
+
+        def product(direction: Floats) -> Floats:
+            by_class = direction.reshape(self._classes, -1)
+            moves = chances * self.features.times(by_class.T)
+            moves -= chances * moves.sum(axis=1, keepdims=True)
+            image = self.weight * self.features.back(moves.T) + self._pinning * by_class.sum(axis=0)
+            return np.asarray(image.ravel() + self.penalty * direction)
+
+        return product
 
     def score(self, x: Floats) -> float:
         return float((self._scores(self.features, x).argmax(axis=1) == self.target).sum())

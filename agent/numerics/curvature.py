@@ -1,7 +1,8 @@
 """Learns a cost's curvature from its gradients alone."""
 
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Callable, Iterator
+from math import inf, sqrt
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,6 +16,7 @@ DENSE_DIMENSION = 200
 _MOST_HESSIAN_VALUES = 20_000_000
 """Over all agents, since the coordinator holds them all at once."""
 _LANCZOS_STEPS = 30
+_EQUILIBRATION_PASSES, _RANDOM_DIRECTIONS = 8, 4
 RELATIVE_PROBE = 1e-6
 
 
@@ -58,6 +60,50 @@ def extreme_curvatures(product: Map, dimension: int) -> tuple[float, float]:
     return float(values[0]), float(values[-1])
 
 
+class ConjugateStep(NamedTuple):
+    solution: Floats
+    residual: float
+    """The norm of target − H·solution."""
+    curvature: float
+    """The curvature of H along this step."""
+
+
+def conjugate_gradients(product: Map, target: Floats, least_curvature: float) -> Iterator[ConjugateStep]:
+    """Yields ever better solutions of H·solution = target, at one product with H each. The caller ends it.
+
+    A direction that curves less than `least_curvature` is taken to curve that much.
+    """
+    solution, rest, direction = np.zeros_like(target), target, target
+    squared = float(rest @ rest)
+    while squared > 0:
+        image, length_squared = product(direction), float(direction @ direction)
+        bend = float(direction @ image)
+        length = squared / max(bend, least_curvature * length_squared)
+        solution, rest = solution + length * direction, rest - length * image
+        squared, before = float(rest @ rest), squared
+        yield ConjugateStep(solution, squared**0.5, bend / length_squared)
+        direction = rest + squared / before * direction
+
+
+def random_direction(rng: np.random.Generator, dimension: int) -> Floats:
+    """Returns entries near ±1. They differ in size, so that equal columns of a matrix do not cancel."""
+    direction: Floats = rng.choice([-1.0, 1.0], dimension) * rng.uniform(0.7, 1.3, dimension)
+    return direction
+
+
+def estimated_diagonal(product: Map, dimension: int) -> Floats:
+    """Estimates a Hessian's diagonal to within a modest factor, by rescaling it until its rows are equally long.
+
+    This is the stochastic equilibration of Bradley and Murray. Each pass halves the logarithm of the imbalance.
+    """
+    rng, root = np.random.default_rng(0), np.ones(dimension)
+    for _ in range(_EQUILIBRATION_PASSES):
+        inverse = np.divide(1.0, root, out=np.zeros(dimension), where=root > 0)
+        images = [inverse * product(inverse * random_direction(rng, dimension)) for _ in range(_RANDOM_DIRECTIONS)]
+        root = root * np.mean(np.square(images), axis=0) ** 0.25
+    return root**2
+
+
 def secants(gradient: Map, x: Floats, scale: float, least_width: float) -> list[float]:
     """The curvatures met on the way downhill from x, which may be nothing like the one at x.
 
@@ -83,3 +129,33 @@ def secants(gradient: Map, x: Floats, scale: float, least_width: float) -> list[
                 break
             near, at_near = far, at_far
     return found
+
+
+class ConvexityWatch:
+    """Watches a function's gradients for two that prove it is not convex: (∇f(x) − ∇f(y))·(x − y) < 0."""
+
+    def __init__(self) -> None:
+        self.is_convex = True
+        self.noise = inf
+        """The norm of a gradient's error. Until that is known, nothing counts as proof."""
+        self._anchor: tuple[Floats, Floats] | None = None
+        self._first_size = self._steepest = 0.0
+
+    def restart(self) -> None:
+        """Forgets the last gradient, because the function has changed."""
+        self._anchor = None
+
+    def see(self, x: Floats, gradient: Floats, resolution: float) -> None:
+        size = sqrt(gradient.dot(gradient))
+        self._first_size = self._first_size or size
+        if self._anchor is not None:
+            move, change = x - self._anchor[0], gradient - self._anchor[1]
+            moved, changed = sqrt(move.dot(move)), sqrt(change.dot(change))
+            cancelled = self._first_size + size + self._steepest * sqrt(x.dot(x))
+            error = 100 * self.noise + max(1e-8, 100 * resolution) * cancelled
+            if not moved or changed <= 10 * error:  # The anchor stays until a change stands clear of rounding.
+                return
+            self._steepest = changed / moved
+            if change.dot(move) < -moved * (error + 1e-3 * changed):
+                self.is_convex = False
+        self._anchor = x.copy(), gradient.copy()

@@ -4,13 +4,14 @@ SciPy's minimizers need the value of f, and a user's cost has only a gradient.
 """
 
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.errors import NotFinite
-from .curvature import DENSE_DIMENSION, Map, hessian_product
+from .curvature import DENSE_DIMENSION, Map, conjugate_gradients, hessian_product
 
 _MOST_STEPS = 60
 _MOST_CONJUGATE_STEPS = 200
@@ -37,7 +38,7 @@ def proximal(
         if hessian is not None and len(x) <= DENSE_DIMENSION:
             direction = -np.linalg.solve(hessian(x) + penalty * np.eye(len(x)), slope)
         else:
-            direction = _conjugate_gradients(hessian_product(gradient, x, scale), penalty, -slope)
+            direction = _newton_direction(hessian_product(gradient, x, scale), penalty, slope)
         if np.linalg.norm(direction) <= 1e-14 * np.linalg.norm(x):  # What is left is rounding.
             x = x + direction
             break
@@ -48,18 +49,13 @@ def proximal(
     return x
 
 
-def _conjugate_gradients(product: Map, penalty: float, target: Floats) -> Floats:
-    solution, rest, direction = np.zeros_like(target), target, target
-    size = first = float(rest @ rest)
-    for _ in range(min(2 * len(target), _MOST_CONJUGATE_STEPS)):
-        image = product(direction) + penalty * direction
-        length = size / max(float(direction @ image), penalty * float(direction @ direction))
-        solution, rest = solution + length * direction, rest - length * image
-        size, before = float(rest @ rest), size
-        if size <= 1e-8 * first:
+def _newton_direction(product: Map, penalty: float, slope: Floats) -> Floats:
+    """Solves (H + penalty·I)·direction = −slope to four digits, from products with H."""
+    steps = conjugate_gradients(lambda vector: product(vector) + penalty * vector, -slope, penalty)
+    for step in islice(steps, min(2 * len(slope), _MOST_CONJUGATE_STEPS)):
+        if step.residual <= 1e-4 * np.linalg.norm(slope):
             break
-        direction = rest + size / before * direction
-    return solution
+    return step.solution
 
 
 def line_search(residual: Map, x: Floats, direction: Floats, slope: Floats) -> tuple[Floats, Floats]:

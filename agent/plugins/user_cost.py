@@ -1,6 +1,8 @@
 """A user's cost, behind checks that the built-in ones need not pay for."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,13 @@ from ...protocol.errors import InputError, UserCodeError
 from ...protocol.parameters import Parameters
 from ...protocol.plan import Part
 from ..costs.base import NamedCost
+from ..numerics.curvature import ConvexityWatch, Map, conjugate_gradients, hessian_product, random_direction
+from ..numerics.noise import measure_noise
 from .guards import call, checked, require_methods, whole_number
 from .loading import Plugins, construct
 
 _OPTIONAL = "hessian", "flow", "proximal", "set_time", "value", "sample_gradient"
+_CONVEXITY_STEPS = 20
 
 
 def make_cost(part: Part, plugins: Plugins, agent: int, agents: int, table: dict[str, Any]) -> Any:
@@ -53,6 +58,7 @@ class UserCost(NamedCost[Parameters]):
         self.has_hessian = "hessian" in self._methods
         self.is_sampled = "sample_gradient" in self._methods
         self.varies = "set_time" in self._methods
+        self._watch = ConvexityWatch()
         self.set_time(0.0)
         self._smoothness, self._convexity = _bound(cost, "smoothness"), _bound(cost, "convexity")
 
@@ -66,6 +72,7 @@ class UserCost(NamedCost[Parameters]):
 
     def set_time(self, seconds: float) -> None:
         if self.varies:
+            self._watch.restart()
             call("the cost's set_time()", self._methods["set_time"], seconds)
 
     def _call(self, name: str, axes: int, x: Floats, *rest: Any) -> Floats:
@@ -77,7 +84,35 @@ class UserCost(NamedCost[Parameters]):
         return checked(value, (self.dimension,) * axes, what, method, (x.copy(), *rest))
 
     def gradient(self, x: Floats) -> Floats:
-        return self._call("gradient", 1, x)
+        gradient = self._call("gradient", 1, x)
+        if self.is_convex:
+            self._watch.see(x, gradient, self.resolution)
+            self.is_convex = self._watch.is_convex
+        return gradient
+
+    def measure_noise(self, start: Floats) -> None:
+        self.noise = measure_noise(self.gradient, start)
+        self._watch.noise = self.noise.size
+
+    def hessian_product(self, x: Floats, scale: float) -> Map:
+        differences = super().hessian_product(x, scale)
+
+        def product(direction: Floats) -> Floats:
+            try:
+                return differences(direction)
+            except UserCodeError:  # x is at the edge of the cost's domain, where the curvature cannot be measured.
+                return np.full(len(x), np.nan)
+
+        return product
+
+    def test_convexity(self, x: Floats) -> None:
+        """Conjugate gradients soon step along a direction of negative curvature, where the watch then sees it."""
+        product = hessian_product(self.gradient, x, self.noise.probing_scale(1e3 * (float(np.linalg.norm(x)) or 1.0)))
+        steps = conjugate_gradients(product, random_direction(np.random.default_rng(0), len(x)), 1e-100)
+        with suppress(UserCodeError), np.errstate(all="ignore"):
+            for step in islice(steps, min(len(x), _CONVEXITY_STEPS)):
+                if not step.curvature > 0:
+                    break
 
     def sample_gradient(self, x: Floats, rng: np.random.Generator) -> Floats:
         return self._call("sample_gradient", 1, x, rng)

@@ -12,6 +12,7 @@ from ...protocol.control import (
     Go,
     Grant,
     Halt,
+    Multiply,
     Prepare,
     ReadClock,
     Save,
@@ -39,6 +40,6 @@ ORDER: dict[type[Control], tuple[AgentPhase, AgentPhase]] = {
     Connect: (AgentPhase.BOUND, AgentPhase.LINKED),
     ReadClock: (AgentPhase.LINKED, AgentPhase.LINKED),
     Go: (AgentPhase.LINKED, AgentPhase.RUNNING),
-    **dict.fromkeys((Grant, TakeProbe, Halt, Cut, Save), (AgentPhase.RUNNING, AgentPhase.RUNNING)),
+    **dict.fromkeys((Grant, TakeProbe, Multiply, Halt, Cut, Save), (AgentPhase.RUNNING, AgentPhase.RUNNING)),
 }
 """For each request: the phase that an agent must have reached, and the one that it is in afterwards."""

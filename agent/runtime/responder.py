@@ -12,9 +12,11 @@ from ...protocol.control import (
     Control,
     Describe,
     Described,
+    Multiply,
     Prepare,
     Prepared,
     Probe,
+    Product,
     Save,
     Saved,
     Sizes,
@@ -107,15 +109,19 @@ class Responder:
         return self.probe_at(self.node.x, request.negligible)
 
     def probe_at(self, x: Floats, negligible: float) -> Probe:
-        plan = self.prepared.plan
-        return probe(self.cost, x, negligible, plan.quantizer_setup.scale, self._smoothness, plan.agents)
+        plan, scale = self.prepared.plan, self.prepared.plan.quantizer_setup.scale
+        self._hessian_product = self.cost.hessian_product(x, scale)
+        return probe(self.cost, x, negligible, scale, self._smoothness, plan.agents)
+
+    def _multiply(self, request: Multiply) -> Product:
+        return Product(self._hessian_product(request.vector))
 
     def _save(self, request: Save) -> Saved:
         return Saved(self.node.save(), self.node.outputs() | self.scores_at(self.node.x))
 
     def scores_at(self, x: Floats) -> Outputs:
         """What the coordinator cannot work out if any rows are private. Each is taken at the agent's own x."""
-        cost, scores = self.cost, {}
+        cost, scores = self.cost, {} if self.cost.is_convex else {"not_convex": 1.0}
         if (value := cost.value(x)) is not None:
             scores["tangent"] = value - float(cost.gradient(x) @ x)
         if self._test and self._test_rows:
@@ -129,5 +135,6 @@ _HANDLERS: dict[type[Control], Callable[[Responder, Any], Control]] = {
     Describe: Responder._describe,
     Prepare: Responder._prepare,
     TakeProbe: Responder._probe,
+    Multiply: Responder._multiply,
     Save: Responder._save,
 }

@@ -1,4 +1,4 @@
-"""What an agent measures around its own x, so that the coordinator can tell how far from optimal all are."""
+"""What an agent measures around its own x, so that the coordinator can tell how far from optimal all agents are."""
 
 from contextlib import suppress
 
@@ -8,7 +8,7 @@ from ...protocol.arrays import Floats
 from ...protocol.control import Probe
 from ...protocol.errors import UserCodeError
 from ..costs.base import Cost
-from ..numerics.curvature import Map, forms_hessians
+from ..numerics.curvature import Map, estimated_diagonal, forms_hessians, random_direction
 
 _EPSILON = 2.0**-52
 _WIDE, _NARROW = 0.1, 1e-6
@@ -16,9 +16,8 @@ _DIRECTIONS = 3
 
 
 def probe(cost: Cost, x: Floats, negligible: float, scale: float, smoothness: float, agents: int) -> Probe:
-    """Coordinates no larger than `negligible`, or than that share of the largest, may be on their way to 0."""
+    """Measures the cost at x. A coordinate below `negligible` times the largest may be on its way to 0."""
     gradient, sensitivity = cost.gradient(x), _sensitivity(cost.gradient, x)
-    noise = cost.noise
     snapped = np.where(np.abs(x) <= negligible * max(float(np.abs(x).max()), min(scale, 1.0)), 0.0, x)
     snapped_gradient = gradient
     if (snapped != x).any():
@@ -26,24 +25,36 @@ def probe(cost: Cost, x: Floats, negligible: float, scale: float, smoothness: fl
             snapped_gradient = cost.gradient(snapped)
         except UserCodeError:  # Zero lies outside the cost's domain.
             snapped = x
-    hessian, is_exact = None, True
     if not forms_hessians(len(x), agents):
         hessian = cost.hessian_diagonal(x)
-    elif cost.has_hessian:
+        is_exact = hessian is not None
+        if hessian is None:
+            hessian = estimated_diagonal(cost.hessian_product(x, scale), len(x))
+    elif is_exact := cost.has_hessian:
         hessian = cost.hessian(x)
     else:
-        rounding = max(_EPSILON, noise.relative) * (np.abs(gradient) + sensitivity)
-        hessian, is_exact = _differenced_hessian(cost.gradient, x, scale, rounding, noise.width), False
+        rounding = max(_EPSILON, cost.noise.relative) * (np.abs(gradient) + sensitivity)
+        hessian = _differenced_hessian(cost.gradient, x, scale, rounding, cost.noise.width)
+    cost.test_convexity(x)
     return Probe(
-        x, gradient, sensitivity, snapped == 0, snapped_gradient, hessian, is_exact, noise.relative, smoothness
+        x=x,
+        gradient=gradient,
+        sensitivity=sensitivity,
+        zeroed=snapped == 0,
+        zeroed_gradient=snapped_gradient,
+        hessian=hessian,
+        is_exact=is_exact,
+        noise=cost.noise.relative,
+        smoothness=smoothness,
+        gradient_range=cost.gradient_range,
     )
 
 
 def _sensitivity(gradient: Map, x: Floats) -> Floats:
-    """Roughly |H|·|x|, from wide secants. A steep piece of the cost counts only for the little way that it lasts."""
+    """Estimates |H|·|x| from wide secants, so that a short, steep piece of the cost counts for little."""
     rng, total = np.random.default_rng(0), np.zeros_like(x)
     for _ in range(_DIRECTIONS):
-        move = x * rng.choice([-1.0, 1.0], len(x)) * rng.uniform(0.7, 1.3, len(x))
+        move = x * random_direction(rng, len(x))
         for width in (_WIDE, _WIDE**3, _WIDE**6):
             with suppress(UserCodeError):  # Too wide for the cost's domain.
                 total += np.abs(gradient(x + width * move) - gradient(x - width * move)) / (2 * width)

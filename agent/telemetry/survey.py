@@ -22,6 +22,7 @@ def survey(cost: Cost, start: Floats, agents: int, wants_hessian: bool) -> Sizes
             smoothness, flat = max([greatest, *met]), n == 1 and 0.0 in met
         if convexity is None and hessian is None:
             convexity = max(least, 0.0)
+    cost.test_convexity(start)
     sizes = float(np.linalg.norm(gradient[None], axis=1)[0]), float(smoothness), float(convexity or 0.0)
     curvature = Curvature(gradient, hessian) if wants_hessian and hessian is not None else None
     return Sizes(

@@ -19,7 +19,7 @@ from .streams import Connection, FrameCheck
 WIRE_TOLERANCE = 0.02
 _LAST_ACK_BYTES = 2 * 66
 """ACKs that were still to come when the ledger took its last count."""
-_RAN_TO_THE_END = ("converged", "round-limit", "saturated", "diverged")
+_RAN_TO_THE_END = ("converged", "inaccurate", "round-limit", "saturated", "diverged")
 
 
 @dataclass

@@ -1,15 +1,24 @@
-"""Why a run has not converged: whether it is slow or has stalled, and which key to change."""
+"""Explains why a run has not converged, and which setting would get it there.
 
+All advice leaves the problem as it was posed. None changes the estimator, unless the problem has no optimum at all.
+The tables at the end are tried in order, and the first entry that applies gives the text.
+"""
+
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from math import ceil, inf, log, sqrt
+from functools import cached_property
+from math import ceil, inf, log
+from operator import attrgetter
+from typing import TypeAlias
 
 import numpy as np
+from msgspec.structs import fields
 
 from ...agent.kinds import method_kind, range_kind
 from ...protocol.arrays import Floats
 from ...protocol.plan import Plan
+from ...protocol.quantizers.learned import MOST_DENSE_DIMENSION
 from ...scenarios.events import range_advice
-from ...scenarios.graphs import extreme_eigenvalues
 from ...scenarios.inputs import Inputs
 from ...scenarios.optimality import FLOAT32_NOISE, Optimality
 from ...scenarios.schema import Scenario
@@ -20,26 +29,15 @@ from .stability import stability_advice
 MORE = "Raise stop.rounds: `qdpd resume RUN --set stop.rounds=N` goes on from here."
 SLOW_ROUNDS, _RECOMMENDED = 3000, "self-tuning-admm"
 _FEWEST_ROUNDS = 500
-"""Before this, a run is still finding its way, and its pace says little."""
+"""Before this round, a run's rate of convergence says little."""
 _MOST_ROUNDS = 2e7
-"""A run that would need more has stalled, for any practical purpose."""
+"""A run that would need more rounds has stalled, for any practical purpose."""
 _SAMPLED_TOLERANCE = 1e-4
 _FOR_SAMPLING = (
-    "Set stop.tolerance = 0 and choose stop.rounds. With algorithm.step_decay, such as 0.01, it comes nearer."
+    "Set stop.tolerance = 0 and choose stop.rounds. With algorithm.step_decay = 0.01 it comes nearer over time."
 )
 _BADLY_SCALED, _ILL_CONDITIONED = 1e4, 1e3
-
-
-def pace_setting(plan: Plan) -> str:
-    key = method_kind(plan.algorithm).pace_key
-    return f"algorithm.{key} (now {plan.tuning[key]})" if key else "the method's step"
-
-
-def _admm_for(plan: Plan) -> str:
-    """Another than the plan's own."""
-    if plan.layout.is_per_link:
-        return "edge-admm"
-    return "admm" if plan.algorithm.name == _RECOMMENDED else _RECOMMENDED
+_ENOUGH_LEVELS = 16
 
 
 def quicker_method(plan: Plan) -> str | None:
@@ -50,15 +48,19 @@ def quicker_method(plan: Plan) -> str | None:
     return f'algorithm.name = "{_RECOMMENDED}"{too} usually needs far fewer rounds and bits.'
 
 
-def lock_step_advice(plan: Plan) -> str | None:
-    if plan.network.waits or not method_kind(plan.algorithm).needs.lock_step:
-        return None
-    return f'{plan.algorithm.name} is made for agents that wait. Set link.wait = true, or algorithm.name = "edge-admm".'
-
-
-def tolerance_for(noise: float) -> str:
-    """A power of ten that a gradient with this relative noise allows."""
-    return f"{min(0.1, 10.0 ** ceil(np.log10(30 * noise))):g}"
+def parameter_advice(scenario: Scenario, plan: Plan) -> str | None:
+    """Advises on a run that diverges or oscillates. `scenario` is as the user gave it, with "auto" unresolved."""
+    if not plan.network.waits and method_kind(plan.algorithm).needs.lock_step:
+        return f'{plan.algorithm.name} is made for agents that wait for each other. Set algorithm.name = "edge-admm".'
+    required = [key.name for key in fields(method_kind(plan.algorithm).parameters) if key.required]
+    keys = ["network.weight", *(f"algorithm.{key}" for key in required), "quantizer.step", "quantizer.decay"]
+    if given := [f'{key} = "auto"' for key in keys if attrgetter(key)(scenario) != "auto"]:
+        return f"A parameter that was set by hand may be the cause. Set {' and '.join(given)}."
+    if plan.algorithm.sha256 or plan.quantizer.sha256:
+        return 'To tell whether the method or the quantizer is at fault, try quantizer.range = "none".'
+    if 1 < plan.layout.levels < _ENOUGH_LEVELS:
+        return f"The quantizer may be too coarse for this method. Set quantizer.levels = {_ENOUGH_LEVELS}."
+    return None
 
 
 def noise_notice(agent: int, noise: float) -> str:
@@ -66,7 +68,7 @@ def noise_notice(agent: int, noise: float) -> str:
     return (
         f"Agent {agent}'s gradient is noisy, by about {noise:.0e} of its size, {cause}. The answer can be no more "
         "exact than that. Compute it in float64 and without randomness, "
-        f"or set stop.tolerance = {tolerance_for(noise)}."
+        f"or set stop.tolerance = {min(0.1, 10.0 ** ceil(np.log10(30 * noise))):g}."
     )
 
 
@@ -78,172 +80,282 @@ def sampling_notices(scenario: Scenario, plan: Plan) -> list[str]:
 
 @dataclass(frozen=True)
 class Diagnosis:
+    """What is known of a run that has reached its round limit."""
+
     inputs: Inputs
-    scenario: Scenario
-    """With every "auto" resolved."""
     header: Header
     history: StopHistory
     rounds: int
     found: Optimality
+    known_error: float | None
+    """The relative error by the central solve, if that found an optimum."""
+
+    @property
+    def plan(self) -> Plan:
+        return self.header.plan
+
+    @property
+    def tolerance(self) -> float:
+        return self.inputs.scenario.stop.tolerance
+
+    @cached_property
+    def error(self) -> float:
+        """The relative error, as the agents' own measurements estimate it."""
+        return self._distance(self.found.mean, self.found.disagreement, self.found.gradient)
+
+    @property
+    def is_farther_than_it_seems(self) -> bool:
+        return self.known_error is not None and self.known_error > 100 * max(self.error, self.tolerance)
+
+    @property
+    def is_flat(self) -> bool:
+        """Tells whether the cost curves far less here than it can."""
+        return bool(self.found.diagonal.sum() < 1e-2 * self.found.smoothness.sum())
+
+    @property
+    def unevenness(self) -> float:
+        """The ratio of the greatest to the least curvature along a coordinate."""
+        curvatures = self.found.diagonal[self.found.diagonal > 0]
+        return float(curvatures.max(initial=0.0) / curvatures.min(initial=inf))
 
     def text(self) -> str:
-        error = self._distance(self.found.x.mean(axis=0), self.found.disagreement, self.found.gradient)
-        if cure := self._limit_of_precision(error):
-            return cure
-        if self.found.has_estimate and self.found.is_within(self.scenario.stop.tolerance):
-            return f"It seems to be there, but has not stood still for long enough to be sure. {MORE}"
-        if self.header.plan.is_sampled:
-            return f"Sampled gradients keep it about {error:.0e} from the optimum. {_FOR_SAMPLING}"
-        if self.header.plan.tuning.get("step_decay"):
-            return "A falling step size only slows a run whose gradients are exact. Remove algorithm.step_decay."
-        if self.header.plan.timeline.varies:
-            return "The cost changes with time, and the run tracks it. Set stop.tolerance = 0 to expect no more."
-        cure, pace = lock_step_advice(self.header.plan) or self._cure(), self._pace(error)
+        """Returns whether the run is slow or has stalled, the cause if one is found, and the remedy."""
+        if explanation := self._first(_EXPLANATIONS):
+            return explanation
+        cause, quicker, pace = self._first(_CAUSES), quicker_method(self.plan), self._pace()
         if pace is None:
-            return f"{cure} {MORE}" if cure else f"{MORE} {quicker_method(self.header.plan) or ''}".rstrip()
+            return _joined(cause, MORE, None if cause else quicker)
         rate, is_steady = pace
-        needed = self.rounds + max(0.0, log(error / self.scenario.stop.tolerance)) / rate if rate > 0 else inf
-        if needed > _MOST_ROUNDS or (not is_steady and rate * self.rounds < 1):
-            if self._is_creeping():
-                cure = cure or f'Try algorithm.name = "{_admm_for(self.header.plan)}", or raise stop.rounds.'
-                return f"It is creeping over a stretch where the cost hardly curves, with no end in sight. {cure}"
-            if self._may_rest_at_a_kink() and not cure:
-                quicker = quicker_method(self.header.plan) or ""
-                return f"The states may rest at a kink of the cost for long, and then move on. {MORE} {quicker}".strip()
-            return f"It has stalled, and more rounds will not help. {cure or self._last_resort(error)}"
-        if not is_steady:
-            return f"It is still improving, but ever more slowly. {cure or quicker_method(self.header.plan) or MORE}"
-        promise = f"It is slow but steady, and needs roughly {ceil(1.5 * needed / 100) * 100:,} rounds. {MORE}"
-        return " ".join(filter(None, (promise, cure or quicker_method(self.header.plan))))
+        needed = self.rounds + max(0.0, log(self.error / self.tolerance)) / rate if rate > 0 else inf
+        if needed <= _MOST_ROUNDS and is_steady:
+            promise = f"It is slow but steady, and needs roughly {ceil(1.5 * needed / 100) * 100:,} rounds."
+            return _joined(promise, MORE, cause or quicker)
+        if needed <= _MOST_ROUNDS and rate * self.rounds >= 1:
+            return _joined("It is still improving, but ever more slowly.", cause or quicker or MORE)
+        if self._is_creeping():
+            return _joined("It is creeping over a stretch where the cost hardly curves.", cause or quicker or MORE)
+        if self._may_rest_at_a_kink() and not cause:
+            return _joined("The states may rest at a kink of the cost for long, and then move on.", MORE, quicker)
+        return _joined("It has stalled, and more rounds will not help.", cause or self._first(_METHOD_FAULTS))
+
+    def _first(self, rules: Iterable["Rule"]) -> str | None:
+        return next(filter(None, (rule(self) for rule in rules)), None)
 
     def _distance(self, mean: Floats, disagreement: Floats, gradient: Floats) -> float:
         found = self.found
         if found.has_estimate and np.any(found.estimate):
             return max(found.distance(mean, disagreement), 1e-300)
         if found.has_estimate:  # The optimum is 0, beside which no error is small.
-            size = min(self.header.plan.quantizer_setup.scale, 1.0)
+            size = min(self.plan.quantizer_setup.scale, 1.0)
             return max(float(np.linalg.norm(np.abs(mean) + disagreement)) / size, 1e-300)
-        imbalance = np.max(np.abs(gradient) / np.maximum(found.terms, 1e-300))
+        imbalance = np.max(np.abs(gradient) / np.maximum(found.magnitude, 1e-300))
         return float(max(imbalance, np.linalg.norm(disagreement) / (np.linalg.norm(mean) or 1.0), 1e-300))
 
-    def _pace(self, error: float) -> tuple[float, bool] | None:
-        """The rate per round lately, and whether it has kept up. None if it is too early to tell."""
+    def _pace(self) -> tuple[float, bool] | None:
+        """Returns the recent rate per round and whether it has kept up, or None if it is too early to tell."""
         past = [(then, self._distance(*state)) for then, *state in self.history.progress if then <= 0.85 * self.rounds]
         if len(past) < 2 or self.rounds < _FEWEST_ROUNDS:
             return None
+        if self.is_farther_than_it_seems:
+            return 0.0, False
         (first, at_first), (second, at_second) = past[0], past[-1]
-        earlier, lately = log(at_first / at_second) / (second - first), log(at_second / error) / (self.rounds - second)
-        return min(lately, log(at_first / error) / (self.rounds - first)), earlier > 0 and lately > 0.75 * earlier
+        earlier = log(at_first / at_second) / (second - first)
+        lately = log(at_second / self.error) / (self.rounds - second)
+        return min(lately, log(at_first / self.error) / (self.rounds - first)), earlier > 0 and lately > 0.75 * earlier
 
     def _is_creeping(self) -> bool:
-        """Whether x̄ keeps its course, at a speed that counts. No curvature at hand tells where that will end."""
-        path = [mean for _, mean, *_ in self.history.progress] + [self.found.x.mean(axis=0)]
+        """Tells whether x̄ has kept moving in one direction, by more than 2% of its size."""
+        path = [mean for _, mean, *_ in self.history.progress] + [self.found.mean]
         whole, steps = np.linalg.norm(path[-1] - path[0]), np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
         return bool(whole > max(0.02 * np.linalg.norm(path[-1]), 0.95 * steps))
 
     def _may_rest_at_a_kink(self) -> bool:
-        """The dual variables go on changing meanwhile, which the stop rule does not see."""
-        plan = self.header.plan
+        """While x rests at a kink, the dual variables go on changing, which the stop rule does not see."""
+        plan = self.plan
         is_exact = not (plan.algorithm.sha256 or plan.quantizer.sha256 or range_kind(plan.quantizer).is_fixed())
         return is_exact and not plan.is_smooth and not range_advice(plan)
 
-    def _limit_of_precision(self, error: float) -> str | None:
-        found, tolerance = self.found, self.scenario.stop.tolerance
-        if found.noise > tolerance / 30 and (error < 1e4 * found.noise or found.noise > FLOAT32_NOISE):
-            return noise_notice(found.noisiest, found.noise)
-        if tolerance < error < 1e-12 or (error <= tolerance < 1e-14):
-            return f"The states agree as closely as float64 allows. Raise stop.tolerance (now {tolerance:g})."
+
+Rule: TypeAlias = Callable[[Diagnosis], str | None]
+
+
+def _joined(*sentences: str | None) -> str:
+    return " ".join(filter(None, sentences))
+
+
+def _infeasible(run: Diagnosis) -> str | None:
+    return run.inputs.cost_kind.infeasibility(*run.found.gradient_range)
+
+
+def _noisy_gradient(run: Diagnosis) -> str | None:
+    noise = run.found.noise
+    if noise > run.tolerance / 30 and (run.error < 1e4 * noise or noise > FLOAT32_NOISE):
+        return noise_notice(run.found.noisiest, noise)
+    return None
+
+
+def _beyond_float64(run: Diagnosis) -> str | None:
+    is_at_rounding = run.tolerance < run.error < 1e-12 or run.error <= run.tolerance < 1e-14
+    if is_at_rounding and not run.is_farther_than_it_seems:
+        return "The states agree as closely as float64 allows. Set stop.tolerance = 1e-11."
+    return None
+
+
+def _nearly_done(run: Diagnosis) -> str | None:
+    if run.found.is_within(run.tolerance) and not run.is_farther_than_it_seems:
+        return f"It seems to be there, but has not stood still for long enough to be sure. {MORE}"
+    return None
+
+
+def _sampled(run: Diagnosis) -> str | None:
+    return f"Sampled gradients keep it away from the optimum. {_FOR_SAMPLING}" if run.plan.is_sampled else None
+
+
+def _decaying_step(run: Diagnosis) -> str | None:
+    if run.plan.tuning.get("step_decay"):
+        return "A falling step size only slows a run whose gradients are exact. Set algorithm.step_decay = 0."
+    return None
+
+
+def _tracking(run: Diagnosis) -> str | None:
+    if run.plan.timeline.varies:
+        return "The cost changes with time, and the run tracks it. Set stop.tolerance = 0 to expect no more."
+    return None
+
+
+def _needs_lock_step(run: Diagnosis) -> str | None:
+    if not run.plan.network.waits and method_kind(run.plan.algorithm).needs.lock_step:
+        return parameter_advice(run.inputs.scenario, run.plan)
+    return None
+
+
+def _start_sets_scale(run: Diagnosis) -> bool:
+    start = run.inputs.scenario.problem.start
+    starts = start if isinstance(start, list) else [1.0 if start == "random" else start]
+    return max(float(np.abs(own).max()) for own in starts) > 1e-3 * run.plan.quantizer_setup.scale
+
+
+def _start_hides_answer(run: Diagnosis) -> str | None:
+    found, scale = run.found, run.plan.quantizer_setup.scale
+    size = float(np.linalg.norm(found.estimate if found.has_estimate else found.mean)) or 1.0
+    if _start_sets_scale(run) and found.disagreement.max() < 1e-12 * scale and 1e-14 * scale > run.tolerance * size:
+        return "The start is so far from the answer that float64 cannot resolve both. Set problem.start = 0."
+    return None
+
+
+def _start_on_linear_stretch(run: Diagnosis) -> str | None:
+    is_far = run.plan.quantizer_setup.scale > 30 and (run.header.features or not run.found.has_estimate)
+    if _start_sets_scale(run) and run.is_flat and is_far:
+        return "The start is far out, where the cost is nearly linear. Set problem.start = 0."
+    return None
+
+
+def standardizing_advice(inputs: Inputs) -> str | None:
+    """Standardizing changes what a penalty means, and it centres the columns, which only an intercept can undo."""
+    problem = inputs.scenario.problem
+    is_penalized = inputs.cost_keys.get("l2") or problem.l1 or problem.term is not None
+    if problem.standardize or not inputs.cost_kind.metric or is_penalized or not problem.intercept:
         return None
+    return "The columns differ widely in size or lie far from 0. Set problem.standardize = true."
 
-    def _cure(self) -> str | None:
-        """For what is wrong with the problem as it was stated."""
-        found, problem, scale = self.found, self.scenario.problem, self.header.plan.quantizer_setup.scale
-        mean = found.x.mean(axis=0)
-        size = float(np.linalg.norm(mean if found.estimate is None or not found.has_estimate else found.estimate))
-        start = 1.0 if problem.start == "random" else problem.start
-        starts = start if isinstance(start, list) else [start]
-        start_sets_scale = max(float(np.abs(each).max()) for each in starts) > 1e-3 * scale
-        is_at_rounding = found.disagreement.max() < 1e-12 * scale
-        if start_sets_scale and is_at_rounding and 1e-14 * scale > self.scenario.stop.tolerance * (size or 1.0):
-            return "The start is so far from the answer that float64 cannot resolve both. Set problem.start = 0."
-        curvatures = np.ones(1) if found.diagonal is None else found.diagonal[found.diagonal > 0]
-        unevenness = curvatures.max(initial=0.0) / curvatures.min(initial=inf)
-        if self.header.features and not problem.standardize and unevenness * found.condition > _BADLY_SCALED:
-            return "The columns differ widely in size or lie far from 0. Set problem.standardize = true."
-        is_flat = found.diagonal is not None and curvatures.sum() < 1e-2 * found.smoothness.sum()
-        if start_sets_scale and is_flat and scale > 30 and (self.header.features or not found.has_estimate):
-            return "The start is far out, where the cost is nearly linear. Set problem.start = 0."
-        if found.stiff_agents and self.header.plan.is_smooth and (quicker := quicker_method(self.header.plan)):
-            return f"{self._for_stiffness()} With nothing to set, {quicker}"
-        cost, params, progress = self.inputs.cost_kind, self.inputs.cost_params, self.history.progress
-        has_grown = progress and np.linalg.norm(progress[0][1]) < 0.98 * np.linalg.norm(found.x[0])
-        if advice := (has_grown and cost.advice_if_growing(params)) or (is_flat and cost.advice_if_flat(params)):
-            return advice
-        if unevenness > _BADLY_SCALED**1.5 or (
-            len(curvatures) and found.estimate is not None and not found.has_estimate
-        ):
-            return (
-                "The cost curves far more along one coordinate than along another. "
-                "Give the coordinates units in which they are alike in size."
-            )
-        if found.condition > _ILL_CONDITIONED:
-            l2 = self.inputs.cost_keys.get("l2")
-            ways = "Try"
-            if isinstance(l2, float) and l2 < 1e-3:
-                ways = "Set problem.l2 = 0.001, which changes the answer a little, or try"
-            return (
-                f"The cost is nearly flat in some direction (condition {found.condition:.0e}), as when columns nearly "
-                f'repeat each other. {ways} algorithm.name = "{_admm_for(self.header.plan)}".'
-            )
+
+def _raw_columns(run: Diagnosis) -> str | None:
+    is_badly_scaled = run.unevenness * run.found.condition > _BADLY_SCALED or run.is_farther_than_it_seems
+    return standardizing_advice(run.inputs) if is_badly_scaled else None
+
+
+def _stiff_agent(run: Diagnosis) -> str | None:
+    found = run.found
+    if not (found.stiff_agents and run.plan.is_smooth and (quicker := quicker_method(run.plan))):
         return None
+    others = np.delete(found.smoothness, np.array(found.stiff_agents) - 1)
+    return (
+        f"Agent {found.smoothness.argmax() + 1}'s cost is {found.smoothness.max() / others.mean():.0e} times as stiff "
+        f"as the others, which misleads the automatic parameters. {quicker}"
+    )
 
-    def _for_stiffness(self) -> str:
-        found, graph = self.found, self.header.graph
-        stiff = np.array(found.stiff_agents) - 1
-        gentle = np.delete(found.smoothness, stiff)
-        weights = graph.weights / float(self.scenario.network.weight)
-        sigma_2 = extreme_eigenvalues(graph.size, graph.arcs, weights)[0]
-        penalty = 0.5 * gentle.mean() / sqrt(2 * weights.sum() / graph.size * sigma_2)
-        stiffest = int(found.smoothness.argmax())
-        return (
-            f"Agent {stiffest + 1}'s cost is {found.smoothness[stiffest] / gentle.mean():.0e} times as stiff as "
-            "the gentler ones, which misleads the automatic parameters. "
-            f'Set algorithm.name = "admm" and algorithm.penalty = {penalty:.2g}.'
-        )
 
-    def _last_resort(self, error: float) -> str:
-        """For what is wrong with the method or its range."""
-        plan = self.header.plan
-        slower, quantizer = pace_setting(plan), range_kind(plan.quantizer)
-        if advice := range_advice(plan) or stability_advice(self.header):
-            return advice
-        if plan.algorithm.sha256 and not plan.is_smooth:
-            return (
-                f"{plan.algorithm.name} must take `cost.proximal` or `cost.flow`, or apply `cost.term_proximal`: a "
-                "gradient alone knows nothing of kinks and bounds."
-            )
-        if plan.algorithm.sha256 and plan.layout.is_per_link:
-            return (
-                f'{plan.algorithm.name} may not allow for this network. Compare it with algorithm.name = "push-pull".'
-            )
-        if quantizer.is_fixed():
-            return 'A fixed range reaches only a neighbourhood of the optimum. Set quantizer.range = "adaptive".'
-        if not method_kind(plan.algorithm).reaches_optimum and error < 1:
-            return (
-                f"{plan.algorithm.name.upper()} reaches only a neighbourhood of the optimum. Lower {slower}, or set "
-                'algorithm.name = "lead".'
-            )
-        if quantizer.shrinks:
-            return f"Raise quantizer.decay (now {self.scenario.quantizer.decay}), or lower {slower}."
-        if plan.network.is_directed:
-            return f"If the states swing, lower {slower}. If they creep, raise it, or add links."
-        if plan.algorithm.sha256:
-            return (
-                f"If the states swing, shorten the step of {plan.algorithm.name}; qdpd offers it {slower}. "
-                'To tell whether the method or the rounding is at fault, try quantizer.range = "none".'
-            )
-        other = next(name for name in (_admm_for(plan), "qdpd") if name != plan.algorithm.name)
+def _no_optimum(run: Diagnosis) -> str | None:
+    progress = run.history.progress
+    has_grown = progress and np.linalg.norm(progress[0][1]) < 0.98 * np.linalg.norm(run.found.x[0])
+    if has_grown and run.known_error is None:
+        return run.inputs.cost_kind.advice_if_growing(run.inputs.cost_params)
+    return None
+
+
+def _uneven_coordinates(run: Diagnosis) -> str | None:
+    if run.unevenness > _BADLY_SCALED**1.5 or (run.found.diagonal.any() and not run.found.has_estimate):
         return (
-            f"If the states swing, lower {slower} or raise quantizer.levels. If they creep, change network.weight, "
-            f'or try algorithm.name = "{other}". `qdpd check` says which.'
+            "The cost curves far more along one coordinate than along another. "
+            "Give the coordinates units in which they are alike in size."
         )
+    return None
+
+
+def _ill_conditioned(run: Diagnosis) -> str | None:
+    if run.found.condition <= _ILL_CONDITIONED:
+        return None
+    learns_curvature = run.plan.dimension <= MOST_DENSE_DIMENSION
+    return _joined(
+        f"The cost is nearly flat in some direction (condition number {run.found.condition:.0e}), as when columns "
+        "nearly repeat each other.",
+        quicker_method(run.plan) if learns_curvature else "With this many coordinates, that slows every method.",
+    )
+
+
+def _ignores_kinks(run: Diagnosis) -> str | None:
+    if run.plan.algorithm.sha256 and not run.plan.is_smooth:
+        return (
+            f"{run.plan.algorithm.name} must take `cost.proximal` or `cost.flow`, or apply `cost.term_proximal`: a "
+            "gradient alone knows nothing of kinks and bounds."
+        )
+    return None
+
+
+def _ignores_network(run: Diagnosis) -> str | None:
+    if run.plan.algorithm.sha256 and run.plan.layout.is_per_link:
+        name = run.plan.algorithm.name
+        return f'{name} may not allow for this network. Compare it with algorithm.name = "push-pull".'
+    return None
+
+
+def _inexact(run: Diagnosis) -> str | None:
+    if range_kind(run.plan.quantizer).is_fixed():
+        return 'A fixed range reaches only a neighbourhood of the optimum. Set quantizer.range = "adaptive".'
+    if not method_kind(run.plan.algorithm).reaches_optimum and run.error < 1:
+        name = run.plan.algorithm.name.upper()
+        return f'{name} reaches only a neighbourhood of the optimum. Set algorithm.name = "lead".'
+    return None
+
+
+_EXPLANATIONS: tuple[Rule, ...] = (
+    _infeasible,
+    _noisy_gradient,
+    _beyond_float64,
+    _nearly_done,
+    _sampled,
+    _decaying_step,
+    _tracking,
+)
+"""Each of these is the whole story, whatever the run's rate of convergence."""
+_CAUSES: tuple[Rule, ...] = (
+    _needs_lock_step,
+    _start_hides_answer,
+    _raw_columns,
+    _start_on_linear_stretch,
+    _stiff_agent,
+    _no_optimum,
+    _uneven_coordinates,
+    _ill_conditioned,
+)
+"""What makes a run slow, in the way that the problem was stated."""
+_METHOD_FAULTS: tuple[Rule, ...] = (
+    lambda run: range_advice(run.plan),
+    lambda run: stability_advice(run.header),
+    _ignores_kinks,
+    _ignores_network,
+    _inexact,
+    lambda run: parameter_advice(run.inputs.scenario, run.plan),
+    lambda run: quicker_method(run.plan),
+)
+"""What stalls a run whose problem is not at fault."""

@@ -53,6 +53,8 @@ class StopHistory(Struct):
     """The round at which to ask whether a very slow run is there already."""
     next_early_probe: int | None = 0
     """None once the agents have proved alike in stiffness."""
+    not_convex: int | None = None
+    """An agent that has seen its cost curve downwards."""
 
     @classmethod
     def of(cls, checkpoint: Checkpoint) -> Self:
@@ -69,13 +71,15 @@ class StopRule:
         history: StopHistory,
         hears_late: bool = False,
         last_event: int = 0,
+        runs_to_limit: bool = False,
     ) -> None:
         """With `hears_late`, the reports come only when all rounds are over, so nothing can end the run sooner."""
         self._hears_late, self._last_event = hears_late, last_event
         self._stop, self._scale, self._smoothness, self.history = stop, scale, smoothness, history
         timed = stop.rounds + 1 if stop.seconds is None else rounds_in(stop.seconds, period)
         self.limit, self._at_limit = min((stop.rounds, "round-limit"), (timed, "time-limit"))
-        if history.tolerance != stop.tolerance:
+        self._first_claim = self.limit - self.limit % stop.check_every if runs_to_limit else 0
+        if history.tolerance != stop.tolerance or history.decided < self._first_claim:
             history.verdict = None if history.verdict == "converged" else history.verdict
             history.next_claim, history.accurate_since, history.early_probe = 0, None, None
         history.tolerance, self._upheld = stop.tolerance, False
@@ -124,8 +128,8 @@ class StopRule:
                 history.verdict, history.culprit, history.early_probe = verdict, culprit, None
         if history.verdict not in (None, "converged") or now % every or now <= self._last_event:
             return
-        mean = x.mean(axis=0)
-        if self._has_settled(now, x, mean, gradient) and now >= history.next_claim and not history.verdict:
+        mean, may_claim = x.mean(axis=0), now >= max(history.next_claim, self._first_claim)
+        if self._has_settled(now, x, mean, gradient) and may_claim and not history.verdict:
             history.verdict, history.decided = "converged", now
         elif not (history.verdict or history.early_probe) and self._may_have_crept_there(now, mean, gradient):
             history.early_probe = now + every
@@ -147,7 +151,7 @@ class StopRule:
         if history.early_probe and now >= history.early_probe:
             history.early_probe = None
             history.next_early_probe = int(_EARLY_RETRY_RATIO * now) if found.stiff_agents else None
-            if found.stiff_agents and found.error is not None and found.is_within(tolerance):
+            if found.stiff_agents and found.is_within(tolerance):
                 history.verdict, history.decided = "converged", now - every
         if history.verdict != "converged":
             return
@@ -184,7 +188,12 @@ class StopRule:
         The secant since an earlier round gives the curvature along the way, and with it the way that is left.
         """
         history = self.history
-        if history.next_early_probe is None or now < history.next_early_probe or not history.progress:
+        if (
+            history.next_early_probe is None
+            or now < history.next_early_probe
+            or not history.progress
+            or self._first_claim
+        ):
             return False
         _, mean_then, _, gradient_then = history.progress[0]
         moved, changed = np.linalg.norm(mean - mean_then), np.linalg.norm(gradient - gradient_then)
