@@ -87,7 +87,7 @@ def cost_of(run: SavedRun, accuracy: float) -> dict[str, Any]:
         "wall_seconds": rest.time,
         "tuning_bits": run.header.tuning_bits,
         "standardizing_bits": run.header.standardizing_bits,
-        "gradients": gradients if run.header.format > 1 else None,
+        "gradients": gradients if run.header.counts_work else None,
     }
 
 

@@ -11,7 +11,7 @@ from ..protocol.arrays import Floats
 from ..protocol.errors import InputError
 from ..scenarios.scores import Scorer, Scores
 from ..store.answer import answer_of, optimum_at
-from ..store.problem_hash import problem_hash
+from ..store.unchanged import is_the_problem_of
 from .saved import SavedRun
 from .trace import samples
 
@@ -26,7 +26,7 @@ def _scorer(run: SavedRun, plugins: Plugins) -> Scorer | None:
     with suppress(InputError):
         inputs = run.stored_inputs(remote=True, plugins=plugins)
         has_code = all(plugins.has(parts[kind]) for kind in ("problem", "term") if kind in parts)
-        if problem_hash(inputs, header.problem_hash_version) == header.problem_hash:
+        if is_the_problem_of(header, inputs):
             return Scorer(inputs, header.plan, header.features, has_code and not any(header.private))
     return None
 

@@ -14,10 +14,10 @@ from ..protocol.errors import PeerError, QdpdError
 from ..protocol.serialization import checked
 from ..scenarios.schema import keys_of
 from ..scenarios.whole import all_costs
-from ..store.problem_hash import problem_hash
 from ..store.replay import Totals, stored_checkpoint
 from ..store.summary import Ending, counted_traffic, counted_work, describe_answer, with_resent_bytes
 from ..store.tally import Tally
+from ..store.unchanged import is_the_problem_of
 from .saved import SavedRun
 from .trace import Sample
 
@@ -67,7 +67,7 @@ def _outputs_in_format_1(run: SavedRun, x: Floats) -> list[Outputs] | None:
         return None
     with suppress(QdpdError):
         inputs = run.stored_inputs()
-        if inputs.shares and problem_hash(inputs, header.problem_hash_version) == header.problem_hash:
+        if inputs.shares and is_the_problem_of(header, inputs):
             # Such a run read no optional columns.
             shares = [replace(share, features=share.features[:, : len(kind.columns)]) for share in inputs.shares]
             return [cost.outputs(own) for cost, own in zip(all_costs(replace(inputs, shares=shares)), x, strict=True)]

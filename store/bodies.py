@@ -1,4 +1,4 @@
-"""The bodies of a run folder's records, in format 2. docs/formats.md explains each; a window's is in window.py."""
+"""The bodies of a run folder's records. docs/formats.md explains each; a window's is in window.py."""
 
 from typing import TypeAlias
 
@@ -13,7 +13,6 @@ from ..protocol.plan import Plan, TermSpec
 from ..protocol.rows import Features
 from ..protocol.serialization import Count
 from ..scenarios.graphs import Graph
-from .problem_hash import HASH_VERSION
 from .records import FORMAT_VERSION
 
 Endpoint: TypeAlias = tuple[Count, Count, str, Count]
@@ -38,16 +37,15 @@ class Header(Struct, frozen=True, eq=False):
     smoothness: float
     """Σ m_i."""
     private: list[str | None]
-    """The hash of each agent's rows, if they stay with it."""
+    """The fingerprint of each agent's rows, if they stay with it."""
     problem_hash: str
-    problem_hash_version: Count = HASH_VERSION
     format: Count = FORMAT_VERSION
     frame_header: list[tuple[str, Count]] = field(default_factory=lambda: list(HEADER_FIELDS))
     requires: list[str] = field(default_factory=list)
     """Additions to this format that change what the log means. A reader must refuse one that it does not know."""
     tuning_bits: float | None = None
     standardizing_bits: float | None = None
-    """What the mean agent sent at set-up. Format 1 did not count them."""
+    """What the mean agent sent at set-up. None if the run did not count them."""
     term: TermSpec | None = None
 
     def __post_init__(self) -> None:
@@ -56,6 +54,11 @@ class Header(Struct, frozen=True, eq=False):
             raise ValueError("the header's lists are not one for each agent")
         if arcs.shape != (len(self.weights), 2) or not ((arcs >= 0) & (arcs < agents)).all():
             raise ValueError("the header's arcs are not between its agents")
+
+    @property
+    def counts_work(self) -> bool:
+        """Whether the run counted its set-up messages, and its gradients from round 0 on."""
+        return self.tuning_bits is not None
 
     @property
     def graph(self) -> Graph:

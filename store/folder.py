@@ -1,4 +1,4 @@
-"""The run folder: its files, its format version, and writing that a crash cannot leave half done."""
+"""The run folder: how it is made and opened, and the names of its files."""
 
 import itertools
 import json
@@ -6,7 +6,6 @@ import math
 import os
 import re
 import shutil
-import sys
 import time
 from collections.abc import Container, Iterator
 from contextlib import suppress
@@ -17,6 +16,7 @@ from typing import Any, Self
 from ..agent.algorithms import ALGORITHMS
 from ..agent.costs import COSTS
 from ..protocol.errors import InputError, PeerError
+from ..protocol.files import remove_drafts, write_atomically
 from ..protocol.plan import Part
 from ..protocol.quantizers import RANGES
 from ..protocol.serialization import checked
@@ -27,34 +27,10 @@ from .summary_schema import check_summary
 MANIFEST, SCENARIO, SUMMARY = "run.json", "scenario.toml", "summary.json"
 WIRE_LOG, TRACE_LOG, CHECKPOINT = "wire.log", "trace.log", "checkpoint.bin"
 _BUILT_IN: dict[str, Container[str]] = {"problem": COSTS, "algorithm": ALGORITHMS, "quantizer": RANGES}
-_BUSY_SECONDS = 5.0
 
 
 class DamagedSummary(InputError):
     """Everything in a summary but its verdict can be had from the logs again."""
-
-
-def _replace(draft: Path, path: Path) -> None:
-    """Windows refuses while a reader or a virus scanner has the old file open."""
-    deadline = time.monotonic() + _BUSY_SECONDS * (sys.platform == "win32")
-    while time.monotonic() < deadline:
-        with suppress(PermissionError):
-            draft.replace(path)
-            return
-        time.sleep(0.02)
-    draft.replace(path)
-
-
-def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
-    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}.tmp")
-    try:
-        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        _replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def another_version(path: Path, why: str) -> InputError:
@@ -173,8 +149,7 @@ class RunFolder:
     def remove_drafts(self) -> None:
         """Those that a crash left."""
         for name in (CHECKPOINT, MANIFEST, SCENARIO, SUMMARY):
-            for draft in self.path.glob(f".{name}.*.tmp"):
-                draft.unlink(missing_ok=True)
+            remove_drafts(self.path / name)
 
     def discard(self) -> None:
         """Removes what this process made, when the input proves bad before round 0."""

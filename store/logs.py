@@ -13,7 +13,7 @@ from .bodies import Rollback
 from .locks import takes_lock
 from .records import MAGIC, Head, Kind, heads, pack_record, read_body, read_record
 
-_VOIDABLE = (Kind.WINDOW, Kind.WINDOW_1, Kind.SAMPLES)
+_VOIDABLE = (Kind.WINDOW, Kind.SAMPLES)
 _READER_SECONDS = 0.25
 """A reader holds the lock for a moment, to learn whether the run is going."""
 
@@ -71,7 +71,7 @@ class LogReader:
     def survives(self, head: Head) -> bool:
         return head.kind not in _VOIDABLE or not any(head.offset in void for void in self._voids)
 
-    def records(self, *kinds: Kind) -> Iterator[tuple[Head, Any]]:
+    def records(self, *kinds: int) -> Iterator[tuple[Head, Any]]:
         """Surviving or not. A torn record is left out."""
         if self.size:
             with self.path.open("rb") as file:

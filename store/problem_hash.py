@@ -1,64 +1,98 @@
-"""Lets `resume` see that the problem in a run folder is still the one that was started."""
+"""Decides whether two sets of inputs are the same, for `resume`, sweeps, verification and reports.
+
+Everything is compared as it was read, so moving a file or editing a comment changes nothing. Only keys that differ
+from their defaults count, so a key that a later release adds changes no hash.
+"""
 
 import hashlib
+import json
+from collections.abc import Iterable
 from dataclasses import asdict, fields
-from typing import Any
+from typing import Any, Self
 
+import cloudpickle
 import msgspec
 
+from ..protocol.errors import InputError
 from ..protocol.serialization import dumps
-from ..scenarios.inputs import Inputs
+from ..scenarios.inputs import PART_KEYS, Inputs
+from ..scenarios.loading import event_tables
 from ..scenarios.problem_keys import held_out_share
-from ..scenarios.schema import TABLES
+from ..scenarios.schema import TABLES, Scenario
 from ..scenarios.tables import TableOptions
 
-HASH_VERSION = 2
-
-_NOT_HASHED = {
-    "cost",
-    "params",
-    "term",
-    "term_params",
-    "data",
-    "split",
-    "optimum",
-    *(option.name for option in fields(TableOptions)),
+_NAMES_OF_INPUTS = {(table, key) for table, key, _ in PART_KEYS.values()} | {
+    ("problem", "data"),
+    ("network", "topology"),
 }
-"""The cost and the term are known as parts, and the table by the rows as dealt. The optimum moves no state."""
-_VERSION_1_KEYS = ("l2", "standardize", "intercept", "delta", "demand", "seed")
+"""These keys name code, a table or a graph. What they name is hashed in their place."""
+_NOT_IN_THE_PROBLEM = {"params", "term_params", "split", "optimum", *(option.name for option in fields(TableOptions))}
+"""The keywords are known with their code, and the table keys by the rows as dealt. The optimum moves no state."""
 
 
-def _set_keys(inputs: Inputs) -> dict[str, Any]:
-    """Those that differ from their defaults. So a key that a later release adds changes no hash."""
-    values = msgspec.structs.asdict(inputs.scenario.problem) | {"test": held_out_share(inputs.scenario.problem) or None}
-    defaults = {key.name: key.default for key in msgspec.structs.fields(TABLES["problem"])}
-    return {key: values[key] for key in sorted(values) if key not in _NOT_HASHED and values[key] != defaults[key]}
-
-
-def problem_hash(inputs: Inputs, version: int = HASH_VERSION) -> str:
-    if version == 1:
-        return _version_1(inputs)
-    digest = hashlib.sha256(dumps([asdict(inputs.parts["problem"]), _set_keys(inputs)]))
-    for share in inputs.shares or ():
-        digest.update(dumps(share.arrays))
-    return digest.hexdigest()
-
-
-def _version_1(inputs: Inputs) -> str:
-    """Of a fixed list of keys, and of the columns that a cost then read."""
-    values, (spec,) = msgspec.structs.asdict(inputs.scenario.problem), inputs.problem_specs([1])
-    hashed = {
-        **{key: values[key] for key in _VERSION_1_KEYS},
-        "cost": asdict(spec.cost),
-        "source": None,
-        "start": values["start"],
-        "dimension": spec.dimension,
-        "most_dimension": spec.most_dimension,
-        "table": None,
+def set_keys(scenario: Scenario, table: str) -> dict[str, Any]:
+    """The keys of one table that differ from their defaults, in order, without those that name files or objects."""
+    values = msgspec.structs.asdict(getattr(scenario, table))
+    if table == "problem":
+        values["test"] = held_out_share(scenario.problem) or None
+    defaults = {key.name: key.default for key in msgspec.structs.fields(TABLES[table])}
+    return {
+        key: value
+        for key, value in sorted(values.items())
+        if (table, key) not in _NAMES_OF_INPUTS and value not in (defaults[key], {})
     }
-    # A key of a later release was at its default then. If it is set now, the hash must differ.
-    later = {key: value for key, value in _set_keys(inputs).items() if key not in hashed}
-    digest = hashlib.sha256(dumps(hashed | later))
-    for share in inputs.shares or ():
-        digest.update(dumps([share.as_dense()[:, : len(inputs.cost_kind.columns) or None], share.target]))
+
+
+def problem_keys(scenario: Scenario) -> dict[str, Any]:
+    """The keys of `[problem]` that are set, and that decide a run together with its code and its rows."""
+    return {key: value for key, value in set_keys(scenario, "problem").items() if key not in _NOT_IN_THE_PROBLEM}
+
+
+def hash_of(parts: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(dumps(part))
     return digest.hexdigest()
+
+
+def problem_hash(inputs: Inputs) -> str:
+    """Identifies the cost, its keys and each agent's rows. Private rows are no part of it."""
+    problem = [asdict(inputs.parts["problem"]), problem_keys(inputs.scenario)]
+    return hash_of([problem, *(share.arrays for share in inputs.shares or ())])
+
+
+class Fingerprint(msgspec.Struct, frozen=True):
+    """A hash of each kind of input of a run. The encoded names are those that messages use."""
+
+    scenario: str
+    data: str
+    graph: str
+    code: str = msgspec.field(name="plug-in files")
+    objects: str = msgspec.field(name="Python objects", default="")
+
+    @classmethod
+    def of(cls, inputs: Inputs, *, with_objects: bool = False) -> Self:
+        """Python objects are hashed only on request, since they may pickle differently in another process."""
+        scenario, graph = inputs.source.scenario(), inputs.graph
+        tables = {table: set_keys(scenario, table) for table in TABLES} | event_tables(scenario)
+        rows = [*(inputs.shares or ()), *filter(None, [inputs.test])]
+        return cls(
+            scenario=hash_of([json.dumps([tables, [part.name for part in inputs.parts.values()]], sort_keys=True)]),
+            data=hash_of([*share.arrays, list(share.columns), list(share.labels)] for share in rows),
+            graph=hash_of([list(inputs.names), graph.arcs, graph.weights]),
+            code=hash_of(part.sha256 or "" for part in inputs.parts.values()),
+            objects=_hash_of_objects(inputs) if with_objects else "",
+        )
+
+    def changes(self, earlier: Self) -> list[str]:
+        """The kinds of input that differ. A hash that either side lacks is not compared."""
+        now, then = msgspec.to_builtins(self), msgspec.to_builtins(earlier)
+        return [kind for kind in now if now[kind] and then[kind] and now[kind] != then[kind]]
+
+
+def _hash_of_objects(inputs: Inputs) -> str:
+    try:
+        return hash_of(cloudpickle.dumps(value) for value in inputs.plugins.objects.values())
+    except Exception as error:
+        names = " or ".join(inputs.plugins.objects)
+        raise InputError(f"{names} cannot be sent to another process ({error}). Put it in a file.") from None

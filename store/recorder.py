@@ -8,9 +8,10 @@ from msgspec.structs import replace
 
 from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, PeerError
+from ..protocol.files import write_atomically
 from ..protocol.logs import PacketLog
 from .bodies import Checkpoint, ControlCounts, Epoch, Header, Rollback, Samples, Snapshot, TermSteps
-from .folder import CHECKPOINT, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder, write_atomically
+from .folder import CHECKPOINT, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder
 from .logs import LogReader, LogWriter
 from .packets import PacketCounts
 from .records import MAGIC, Kind, pack_record

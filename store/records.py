@@ -10,16 +10,14 @@ from ..protocol.errors import PeerError
 from ..protocol.serialization import encode, loads
 
 MAGIC = b"qdpd log\n"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEAD = struct.Struct("<IIB")
 
 
 class Kind(IntEnum):
-    """A body that changes its form gets a new kind. So a log of format 1 can go on in format 2, unaltered."""
+    """A body that changes its form gets a new kind, so that an old log can be continued. 1 and 3 are retired."""
 
-    HEADER_1 = 1
     EPOCH = 2
-    WINDOW_1 = 3
     ROLLBACK = 4
     SAMPLES = 5
     CHECKPOINT = 6

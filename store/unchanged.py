@@ -1,4 +1,4 @@
-"""Holds a run folder's scenario to what its log says was run, so that `resume` ignores no edit in silence."""
+"""Compares a run folder's scenario with what its log says was run, so that `resume` ignores no edit in silence."""
 
 from collections.abc import Iterator
 from itertools import islice, pairwise
@@ -14,8 +14,8 @@ from ..scenarios.inputs import PART_KEYS, Inputs, named_part
 from ..scenarios.network import network_of
 from ..scenarios.pacing import choose_period
 from ..scenarios.schema import keys_of
+from . import upgrade
 from .bodies import Epoch, Header
-from .problem_hash import problem_hash
 from .window import Window
 from .wire_log import WireLog
 
@@ -24,6 +24,11 @@ MAY_CHANGE = {
     *(f"link.{key}" for key in ("loss", "burst", "delay", "jitter", "seed", "telemetry")),
 }
 WHAT_MAY_CHANGE = "Only stop.rounds, tolerance, seconds and timeout can, and the made-up faults and link.telemetry."
+
+
+def is_the_problem_of(header: Header, inputs: Inputs) -> bool:
+    """Whether these inputs have the cost, the keys and the rows with which the run began."""
+    return header.problem_hash == upgrade.problem_hash_for(header, inputs)
 
 
 def check_unchanged(inputs: Inputs, wire: WireLog) -> None:
@@ -84,13 +89,12 @@ def _edited_settings(inputs: Inputs, header: Header) -> Iterator[str]:
     if plan.layout.levels != FLOAT64_LEVELS:
         pairs["quantizer.packing"] = quantizer.packing, plan.layout.packing
     given = keys_of(algorithm, method_kind(plan.algorithm).parameters)
-    if header.format == 1 and plan.algorithm.sha256:  # These two were not handed on to a user's method then.
-        given |= {"smoothing": "auto", "lookahead": "auto"}
     pairs |= {f"algorithm.{key}": (given[key], used) for key, used in plan.tuning.items()}
     given = keys_of(quantizer, range_kind(plan.quantizer).parameters)
     pairs |= {f"quantizer.{key}": (given[key], used) for key, used in plan.quantizer_keys.items()}
-    yield from (key for key, pair in pairs.items() if not equal(*pair))
-    if problem_hash(inputs, header.problem_hash_version) != header.problem_hash:
+    unbound = upgrade.unbound_keys(header)
+    yield from (key for key, pair in pairs.items() if key not in unbound and not equal(*pair))
+    if not is_the_problem_of(header, inputs):
         yield "[problem], or its table in inputs/,"
 
 

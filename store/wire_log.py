@@ -1,17 +1,16 @@
-"""Streams a wire log of any format as the records of the present one."""
+"""Streams the wire log's records, and checks that they fit its header."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 from ..protocol.errors import InputError, PeerError
-from ..protocol.serialization import checked, decode
-from . import format1
+from ..protocol.serialization import checked
+from . import upgrade
 from .bodies import ControlCounts, Epoch, Header
 from .logs import LogReader
 from .packets import PacketCounts
-from .records import Head, Kind, read_body
+from .records import Head, Kind
 from .window import Window
 
 PER_LINK, TIMELINE = "per-link", "timeline"
@@ -32,14 +31,12 @@ class WireLog(LogReader):
     @cached_property
     def header(self) -> Header | None:
         """None if the run ended during set-up."""
-        for head, body in self.records(Kind.HEADER, Kind.HEADER_1):
-            if head.kind == Kind.HEADER_1:
-                return format1.read_header(body)
-            required = body.get("requires") if isinstance(body, dict) else None
-            if unknown := sorted(set(checked(required or [], list[str])) - _KNOWN_ADDITIONS):
-                raise InputError(f"{self.path.parent} uses {unknown[0]!r}, which this qdpd cannot read. Upgrade qdpd.")
-            return checked(body, Header)
-        return None
+        if (body := upgrade.first_header(self)) is None:
+            return None
+        required = body.get("requires") if isinstance(body, dict) else None
+        if unknown := sorted(set(checked(required or [], list[str])) - _KNOWN_ADDITIONS):
+            raise InputError(f"{self.path.parent} uses {unknown[0]!r}, which this qdpd cannot read. Upgrade qdpd.")
+        return checked(body, Header)
 
     def epochs(self) -> list[Epoch]:
         return [checked(body, Epoch) for _, body in self.records(Kind.EPOCH)]
@@ -48,8 +45,7 @@ class WireLog(LogReader):
         if self.header is None:
             return
         agents, reached = self.header.plan.agents, 0
-        pending: list[format1.AgentWindow] = []
-        for head, body in self.records(Kind.EPOCH, Kind.CONTROL, Kind.PACKETS, Kind.WINDOW, Kind.WINDOW_1):
+        for head, body in upgrade.wire_records(self, agents, Kind.EPOCH, Kind.CONTROL, Kind.PACKETS, Kind.WINDOW):
             if head.kind == Kind.EPOCH:
                 yield checked(body, Epoch)
             elif head.kind == Kind.CONTROL:
@@ -58,7 +54,7 @@ class WireLog(LogReader):
                 if len((packets := checked(body, PacketCounts)).counts) != len(self.header.arcs):
                     raise PeerError("the counts of packets are not one for each link")
                 yield packets
-            elif head.kind == Kind.WINDOW:
+            else:
                 window = checked(body, Window)
                 if not self.survives(head):
                     yield Voided(int(window.delivered.sizes.sum()))
@@ -67,15 +63,6 @@ class WireLog(LogReader):
                     raise PeerError(f"the frames from round {reached} on are missing")
                 yield window
                 reached = window.end
-            elif not self.survives(head):
-                yield Voided(sum(link[2] for link in checked(body, format1.AgentWindow).links))
-            else:
-                pending.append(record := checked(body, format1.AgentWindow))
-                if (record.agent, record.start) != (len(pending), reached):
-                    raise PeerError(f"agent {len(pending)}'s frames from round {reached} on are missing")
-                if len(pending) == agents:
-                    yield format1.read_window(pending)
-                    pending, reached = [], record.end
 
     def windows(self) -> Iterator[Window]:
         return (event for event in self.events() if isinstance(event, Window))
@@ -92,15 +79,4 @@ class WireLog(LogReader):
 
     def damaged_window(self, damaged: Head) -> Window | None:
         """The window that a record belongs to, read in spite of its checksum, so that the damage can be located."""
-        with suppress(PeerError), self.path.open("rb") as file:
-            if damaged.kind == Kind.WINDOW:
-                return decode(read_body(file, damaged)[0], Window)
-            start, records = decode(read_body(file, damaged)[0], format1.AgentWindow).start, []
-            for head in self.heads():
-                if head.kind == Kind.WINDOW_1 and self.survives(head):
-                    record = decode(read_body(file, head)[0], format1.AgentWindow)
-                    if record.start > start:
-                        break
-                    records += [record] * (record.start == start)
-            return format1.read_window(records) if records else None
-        return None
+        return upgrade.unchecked_window(self, damaged)

@@ -2,11 +2,15 @@
 
 import json
 import os
+import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 from report_support import QUIET, short
+from support import qdpd as command
 
 import qdpd
 from qdpd.agent.plugins.loading import Plugins
@@ -57,3 +61,51 @@ def test_memory_and_the_slider_do_not_grow_with_the_rounds():
         data = slider_data(saved, read_history(saved, excerpt.by_round), excerpt, 30_000)
         assert len(json.dumps(data, separators=(",", ":"))) < 40_000 and data["stops"][-1][0] > 0.99 * rounds
     assert peaks[1] < 1.5 * peaks[0]
+
+
+def files_in(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+@pytest.mark.slow
+def test_a_report_replaces_only_the_files_that_it_wrote():
+    short("dispatch", "run")
+    mine = Path("out/report-figures/error.png")
+    mine.parent.mkdir(parents=True)
+    Figure().savefig(mine)
+    before = files_in("out")
+    assert f"{mine} was not written by qdpd" in command("report", "run", "--out", "out", code=2).stderr
+    assert files_in("out") == before
+
+    mine.rename("out/report-figures/mine.png")
+    for _ in range(2):
+        write_report([Path("run")], Path("out"), Plugins())
+    for edited in (mine, Path("out/report.html")):
+        edited.write_bytes(edited.read_bytes() + b"my note")
+        before = files_in("out")
+        with pytest.raises(qdpd.InputError, match=f"{edited.name} .* has been changed since"):
+            write_report([Path("run")], Path("out"), Plugins())
+        assert files_in("out") == before
+        edited.unlink()
+
+
+@pytest.mark.slow
+def test_a_report_from_before_the_list_of_files_is_replaced_but_not_a_figure_saved_later():
+    short("dispatch", "run")
+    write_report([Path("run")], None, Plugins())
+    Path("run/.qdpd-written.sha256").unlink()
+    write_report([Path("run")], None, Plugins())
+    Path("run/.qdpd-written.sha256").unlink()
+    os.utime("run/report-figures/error.pdf", (time.time() + 300,) * 2)
+    with pytest.raises(qdpd.InputError, match=r"error\.pdf was not written by qdpd"):
+        write_report([Path("run")], None, Plugins())
+
+
+@pytest.mark.slow
+def test_a_sweep_that_is_given_again_keeps_an_edited_table():
+    sweep = partial(qdpd.sweep, "dispatch", stop={"rounds": 5}, out="out")
+    sweep()
+    Path("out/table.tex").write_text("my own layout")
+    with pytest.raises(qdpd.InputError, match=r"table\.tex was not written by qdpd"):
+        sweep()
+    assert Path("out/table.tex").read_text() == "my own layout"

@@ -14,6 +14,7 @@ from msgspec import Struct
 from ...protocol import plan as protocol
 from ...protocol.arrays import Integers
 from ...protocol.errors import InputError
+from ...protocol.files import write_atomically
 from ...protocol.plan import Neighbourhood, ProblemSpec
 from ...protocol.rows import Features, Rows
 from ...protocol.serialization import Count
@@ -73,13 +74,9 @@ class Plan:
     def save(self, path: str | os.PathLike[str], *, private: bool = False) -> None:
         """Writes it as JSON. With `private`, the agents' rows are left out, and each node must be given its cost."""
         contents = msgspec.structs.replace(self._contents, rows=None) if private else self._contents
-        draft = Path(f"{os.fspath(path)}.{os.getpid()}.draft")
         try:
-            draft.write_bytes(_encode(contents) + b"\n")
-            draft.replace(path)
+            write_atomically(Path(path), _encode(contents) + b"\n")
         except OSError as error:
-            if draft.is_file():
-                draft.unlink()
             raise InputError(f"Cannot write the plan to {path}: {error.strerror}. Choose another path.") from None
 
     @classmethod

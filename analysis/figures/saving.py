@@ -1,16 +1,25 @@
-"""Figures as files. They are written all or not at all, so a full disk spoils neither them nor earlier ones."""
+"""Saves figures, and the pages and tables that go with them. No file of the user's is ever replaced.
 
+A folder of results has a hidden list of what qdpd wrote there, in the format of `sha256sum`. A file is replaced only if
+the list has it, with the content that it has now.
+"""
+
+import hashlib
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from ...protocol.errors import RunError
+from ...protocol.errors import InputError, RunError
+from ...protocol.files import write_all_or_none
+from ...store.upgrade import is_earlier_output
 from .fonts import add_spare_fonts
+
+_WRITTEN = ".qdpd-written.sha256"
 
 
 def rendered(figure: Figure, kind: str) -> bytes:
@@ -35,25 +44,48 @@ def save_figures(figures: Mapping[str, Figure], folder: Path) -> None:
 
 
 def write_together(files: Mapping[Path, bytes]) -> None:
-    """No file takes its place until all are whole on the disk."""
-    mark = os.urandom(4).hex()
-    drafts = {path: path.with_name(f".{path.name}.{mark}.tmp") for path in files}
-    if blocked := next((path for path in files if path.is_dir()), None):
-        raise RunError(f"Cannot write {blocked}, since a folder has that name. Move it away.")
+    """Writes all of the files or none, so that a full disk spoils neither them nor earlier ones."""
+    folder = Path(os.path.commonpath([path.parent for path in files]))
+    check_replaceable(files, folder)
+    # The list takes its place first, and keeps the old content too, in case the process dies before the rest follow.
+    entries = {(path, digest) for path, digest in _listed(folder) if _digest_on_disk(path) == digest}
+    entries |= {(path, hashlib.sha256(content).hexdigest()) for path, content in files.items()}
+    lines = "".join(f"{digest}  {path.relative_to(folder).as_posix()}\n" for path, digest in sorted(entries))
     try:
-        for path, draft in drafts.items():
-            with draft.open("xb") as file:
-                file.write(files[path])
-                file.flush()
-                os.fsync(file.fileno())  # Some file systems say only now that they are full.
-        for path, draft in drafts.items():
-            draft.replace(path)
+        write_all_or_none({folder / _WRITTEN: lines.encode(), **files})
     except OSError as error:
-        raise unwritten(path.parent, error) from None
-    finally:
-        for draft in drafts.values():
-            with suppress(OSError):
-                draft.unlink()
+        raise unwritten(folder, error) from None
+
+
+def check_replaceable(paths: Iterable[Path], folder: Path) -> None:
+    """Refuses if any of these paths in `folder` holds something that qdpd did not write, or that was edited since."""
+    entries = _listed(folder)
+    listed = {path for path, _ in entries}
+    for path in filter(os.path.lexists, paths):
+        if path.is_dir():
+            raise RunError(f"Cannot write {path}, since a folder has that name. Move it away.")
+        is_listed = (path, _digest_on_disk(path)) in entries
+        is_empty = path.is_file() and not path.stat().st_size
+        if not (is_listed or is_empty or is_earlier_output(path, folder, listed)):
+            raise InputError(
+                f"{path} was not written by qdpd, or has been changed since, so it is kept and nothing was written. "
+                "Move it away and give the command again, or choose another --out."
+            )
+
+
+def _listed(folder: Path) -> set[tuple[Path, str]]:
+    try:
+        lines = (folder / _WRITTEN).read_text("utf-8", "replace").splitlines()
+    except OSError:
+        return set()
+    entries = {(folder / name, digest) for digest, _, name in (line.partition("  ") for line in lines)}
+    return {(path, digest) for path, digest in entries if path.is_relative_to(folder)}
+
+
+def _digest_on_disk(path: Path) -> str | None:
+    with suppress(OSError):
+        return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
+    return None
 
 
 def unwritten(folder: Path, error: OSError) -> RunError:

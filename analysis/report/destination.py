@@ -8,10 +8,9 @@ from pathlib import Path
 
 from ...protocol.errors import InputError
 from ...store.folder import claim_folder
-from ..figures.saving import unwritten
+from ..figures.saving import check_replaceable, unwritten
 
 PAGE, FIGURES = "report.html", "report-figures"
-_MARK = b'<meta name="generator" content="qdpd">'
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -45,10 +44,7 @@ def _new_folder() -> Path:
 
 def _prepare(folder: Path) -> None:
     try:
-        if (folder / PAGE).exists():
-            with (folder / PAGE).open("rb") as file:
-                if (start := file.read(500)) and _MARK not in start:
-                    raise InputError(f"{folder / PAGE} was not written by qdpd, so it is kept. Choose another --out.")
+        check_replaceable([folder / PAGE], folder)
         (folder / FIGURES).mkdir(parents=True, exist_ok=True)
         if not all(os.access(path, os.W_OK) for path in (folder, folder / FIGURES)):
             raise PermissionError(errno.EACCES, "it is read-only")

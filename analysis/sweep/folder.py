@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from ...protocol.errors import InputError
-from ...store.folder import claim_folder, json_text, write_atomically
+from ...protocol.files import write_atomically
+from ...store.folder import claim_folder, json_text
 from ...store.logs import LogWriter
 from .rows import Outcome, Row
 

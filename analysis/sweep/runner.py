@@ -11,7 +11,7 @@ from typing import Any
 from ...coordinator.options import RunOptions
 from ...protocol.errors import InputError
 from ...scenarios.loading import Source
-from ...store.folder import json_text, write_atomically
+from ...store.folder import json_text
 from ..accuracy import check_accuracy
 from .defaults import settings_of
 from .folder import SweepFolder
@@ -132,7 +132,7 @@ def _untuned(folder: SweepFolder) -> list[str]:
 
 
 def _write_results(result: SweepResult, plots: Sequence[Plot], spread: str) -> None:
-    from ..figures.saving import save_figures
+    from ..figures.saving import figure_files, write_together
     from .figures import Comparison
 
     tables = {
@@ -140,6 +140,5 @@ def _write_results(result: SweepResult, plots: Sequence[Plot], spread: str) -> N
         "json": json_text(result.as_dict()),
         "tex": latex_text(result.rows, result.accuracy, spread),
     }
-    for kind, text in tables.items():
-        write_atomically(result.folder / f"table.{kind}", text.encode(errors="replace"))
-    save_figures(Comparison(result.outcomes, result.accuracy).figures(plots), result.folder)
+    files = {result.folder / f"table.{kind}": text.encode(errors="replace") for kind, text in tables.items()}
+    write_together(files | figure_files(Comparison(result.outcomes, result.accuracy).figures(plots), result.folder))

@@ -1,0 +1,48 @@
+"""Writes files so that a crash or a full disk leaves the old content or the new, and never a part of either."""
+
+import os
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+_BUSY_SECONDS = 5.0 if sys.platform == "win32" else 0.0
+"""Windows refuses to replace a file while a reader or a virus scanner has it open."""
+
+
+def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
+    write_all_or_none({path: data}, mode)
+
+
+def write_all_or_none(files: Mapping[Path, bytes], mode: int = 0o666) -> None:
+    """No file takes its place until all of them are whole on the disk. They then do so in order."""
+    drafts = {path: path.with_name(f".{path.name}.{os.urandom(4).hex()}.tmp") for path in files}
+    try:
+        for path, draft in drafts.items():
+            with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+                file.write(files[path])
+                file.flush()
+                os.fsync(file.fileno())  # Some file systems say only now that they are full.
+        for path, draft in drafts.items():
+            _replace(draft, path)
+    finally:
+        for draft in drafts.values():
+            with suppress(OSError):
+                draft.unlink()
+
+
+def remove_drafts(path: Path) -> None:
+    """Removes what a crash during `write_atomically` left beside this file."""
+    for draft in path.parent.glob(f".{path.name}.*.tmp"):
+        draft.unlink(missing_ok=True)
+
+
+def _replace(draft: Path, path: Path) -> None:
+    deadline = time.monotonic() + _BUSY_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(0.02)
+    draft.replace(path)

@@ -1,0 +1,195 @@
+"""Upgrades what earlier releases wrote, as it is opened. No other module knows how an older format differs.
+
+| Written in | What differs |
+|---|---|
+| Run folders of format 1 | The header, the windows, the problem's hash, and which columns of a table were read |
+| Run folders of formats 1 and 2 | Some keys of the summary, and private rows that were hashed without a key |
+| Sweeps of format 1 | The scenario's hash, and rows that lack the retransmitted bits |
+| Reports and sweeps of those releases | No list says which files they wrote |
+
+Nothing is rewritten on the disk. A resumed run appends records of the present format to its old ones.
+"""
+
+import json
+from collections.abc import Container, Iterator
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from ..agent.algorithms import ALGORITHMS
+from ..agent.plugins.user_method import UserMethod
+from ..protocol.errors import PeerError
+from ..protocol.logs import AgentLog, Connection, LinkLog
+from ..protocol.rows import Rows
+from ..protocol.serialization import Count, checked, decode
+from ..scenarios.inputs import Inputs
+from ..scenarios.loading import event_tables
+from ..scenarios.schema import TABLES
+from .bodies import Header
+from .logs import LogReader
+from .problem_hash import hash_of, problem_hash, problem_keys, set_keys
+from .records import Head, Kind, read_body
+from .window import Window
+
+_HEADER_1, _AGENT_WINDOW = 1, 3
+"""The kinds of record that only format 1 has."""
+_SYN_OPTION_BYTES = 16
+_HASHED_IN_FORMAT_1 = ("l2", "standardize", "intercept", "delta", "demand", "seed")
+_ALWAYS_HASHED_IN_SWEEPS = {
+    "network": "weight seed",
+    "problem": "start split l2 standardize intercept delta seed",
+    "algorithm": "period gain dual_start step_size penalty relaxation smoothing lookahead seed",
+    "quantizer": "levels step decay packing",
+    "stop": "rounds tolerance check_every timeout",
+    "link": "shared",
+}
+_WRITING_SECONDS = 60
+"""The files of one report or sweep were all written within this time."""
+
+
+class _AgentWindow(Struct, frozen=True):
+    """In format 1, a window is one such record for each agent in turn."""
+
+    agent: Count
+    start: Count
+    end: Count
+    data: bytes
+    sizes: bytes
+    time: float
+    offsets: bytes
+    clipped: bytes
+    late: list[Count]
+    decoded_crc: Count
+    links: list[tuple[Count, Count, Count, Count, Count, Count, Count]]
+    connections: list[tuple[Count, Count, str, Count, Count, Count, Count, Count, Count]]
+    """The last number is the header bytes of one TCP segment."""
+    strangers: Count
+
+    def upgraded(self) -> AgentLog:
+        links = [LinkLog(*link, b"") for link in self.links]
+        connections = [
+            Connection(*each[:8], each[8] * (each[6] + each[7]) + _SYN_OPTION_BYTES) for each in self.connections
+        ]
+        sent = self.data, self.sizes, self.time, self.offsets, self.clipped, self.late, self.decoded_crc
+        return AgentLog(self.start, self.end, *sent, links, connections, self.strangers)
+
+
+def first_header(log: LogReader) -> Any:
+    """The body of the log's header in the present format, or None if it has none."""
+    for head, body in log.records(Kind.HEADER, _HEADER_1):
+        return _header_from_format_1(body) if head.kind == _HEADER_1 else body
+    return None
+
+
+def _header_from_format_1(body: Any) -> Any:
+    """Its plan has one `tuning` for all methods, with the period in it, and QDPD's α·T in place of the gain."""
+    try:
+        plan = body["plan"]
+        old, part = plan["tuning"], plan["algorithm"]
+        values = {**old, "gain": float(f"{old['span'] / old['period']:.15g}")}
+        method = UserMethod if part["sha256"] else ALGORITHMS[part["name"]]
+        tuning = {key: values[key] for key in method.parameters.__struct_fields__ if key in values}
+        return {**body, "plan": {**plan, "period": old["period"], "tuning": tuning, "quantizer_keys": {}}}
+    except (KeyError, TypeError, ZeroDivisionError):
+        raise PeerError("its header is not a qdpd header") from None
+
+
+def wire_records(log: LogReader, agents: int, *kinds: Kind) -> Iterator[tuple[Head, Any]]:
+    """The log's records of these kinds, with the agents' records of format 1 joined into windows."""
+    pending: list[AgentLog] = []
+    for head, body in log.records(*kinds, _AGENT_WINDOW):
+        if head.kind != _AGENT_WINDOW:
+            yield head, body
+            continue
+        record, head = checked(body, _AgentWindow), head._replace(kind=Kind.WINDOW)
+        if not log.survives(head):  # A crash may have left only some agents' records, so these are not joined.
+            yield head, Window.of([record.upgraded()])
+            continue
+        start = pending[0].start if pending else record.start
+        if (record.agent, record.start) != (len(pending) + 1, start):
+            raise PeerError(f"agent {len(pending) + 1}'s frames from round {start} on are missing")
+        pending.append(record.upgraded())
+        if len(pending) == agents:
+            yield head, Window.of(pending)
+            pending = []
+
+
+def unchecked_window(log: LogReader, damaged: Head) -> Window | None:
+    """The window that a record belongs to, read in spite of its checksum, so that the damage can be located."""
+    with suppress(PeerError), log.path.open("rb") as file:
+        if damaged.kind != _AGENT_WINDOW:
+            return decode(read_body(file, damaged)[0], Window)
+        start, logs = decode(read_body(file, damaged)[0], _AgentWindow).start, []
+        for head in log.heads():
+            if head.kind == _AGENT_WINDOW and log.survives(head._replace(kind=Kind.WINDOW)):
+                record = decode(read_body(file, head)[0], _AgentWindow)
+                if record.start > start:
+                    break
+                if record.start == start:
+                    logs.append(record.upgraded())
+        return Window.of(logs) if logs else None
+    return None
+
+
+def unbound_keys(header: Header) -> Container[str]:
+    """The keys for which the header's value need not be the scenario's, because the run did not use them."""
+    is_users_method = header.format == 1 and header.plan.algorithm.sha256
+    return ("algorithm.smoothing", "algorithm.lookahead") if is_users_method else ()
+
+
+def problem_hash_for(header: Header, inputs: Inputs) -> str:
+    """The hash by the header's own rule. Format 1 hashed a fixed list of keys, and the columns that it read."""
+    if header.format > 1:
+        return problem_hash(inputs)
+    values, (spec,) = msgspec.structs.asdict(inputs.scenario.problem), inputs.problem_specs([1])
+    hashed = {
+        **{key: values[key] for key in _HASHED_IN_FORMAT_1},
+        "cost": asdict(spec.cost),
+        "source": None,
+        "start": values["start"],
+        "dimension": spec.dimension,
+        "most_dimension": spec.most_dimension,
+        "table": None,
+    }
+    # A key of a later release was at its default then. If it is set now, the hash must differ.
+    later = {key: value for key, value in problem_keys(inputs.scenario).items() if key not in hashed}
+    width = len(inputs.cost_kind.columns) or None
+    return hash_of([hashed | later, *([share.as_dense()[:, :width], share.target] for share in inputs.shares or ())])
+
+
+def earlier_row_hashes(rows: Rows) -> list[str]:
+    """The hashes by which formats 2 and 1 knew private rows. They are sent only to resume such a run."""
+    fields = asdict(rows)
+    return [hash_of([fields]), hash_of([{key: value for key, value in fields.items() if key != "sparse"}])]
+
+
+def earlier_scenario_hash(inputs: Inputs) -> str:
+    """A sweep of format 1 hashed the resolved scenario, and some of its keys even at their defaults."""
+    scenario, tables = inputs.scenario, dict[str, Any]()
+    for name in TABLES:
+        always = {key: getattr(getattr(scenario, name), key) for key in _ALWAYS_HASHED_IN_SWEEPS[name].split()}
+        tables[name] = always | set_keys(scenario, name)
+    parts = [part.name for part in inputs.parts.values()]
+    return hash_of([json.dumps([tables | event_tables(scenario), parts], sort_keys=True)])
+
+
+def is_earlier_output(path: Path, folder: Path, listed: Container[Path]) -> bool:
+    """Whether a report or a sweep in `folder` wrote this file before they kept a list of their files.
+
+    That is so if it dates from the same minute as such a page or table, which is known by its content.
+    """
+    marks = {"report.html": b'<meta name="generator" content="qdpd">', "table.json": b'"rounds_to_accuracy"'}
+    mark = b"Matplotlib" if path.suffix in (".png", ".pdf") else marks.get(path.name, b"reached")
+    name = "report.html" if path.name == "report.html" or path.parent != folder else "table.json"
+    with suppress(OSError):
+        return (
+            (main := folder / name) not in listed
+            and marks[name] in main.read_bytes()
+            and mark in path.read_bytes()
+            and abs(path.stat().st_mtime - main.stat().st_mtime) < _WRITING_SECONDS
+        )
+    return False
