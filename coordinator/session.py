@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..protocol.errors import RunError
-from ..scenarios.events import change_notices, runs_to_its_limit
+from ..scenarios.events import change_notices
 from ..scenarios.inputs import Inputs
 from ..scenarios.links import check_held_reports, faults_of, held_reports_notice
 from ..scenarios.optimality import Optimality
@@ -21,7 +21,7 @@ from .options import RunOptions
 from .phases import TRANSITIONS, Event, Phase
 from .setup import prepare_agents, probe_agents, set_up, set_up_again
 from .stop.advice import noise_notice, sampling_notices
-from .stop.rule import StopHistory, StopRule
+from .stop.rule import StopHistory, StopRule, Timing
 from .term_steps import SharedTerm
 from .windows import Windows
 
@@ -186,18 +186,8 @@ class Session:
                 "To count it, use --realtime or --engine memory."
             )
         recorder.start_epoch(engine.link(header, epoch))
-        scale, self.history = plan.quantizer_setup.scale, StopHistory.of(checkpoint)
-        hears_late, last_event = link.telemetry == "after", plan.timeline.last_round
-        self.stop = StopRule(
-            limits,
-            plan.period,
-            scale,
-            header.smoothness,
-            self.history,
-            hears_late,
-            last_event,
-            runs_to_its_limit(self.scenario, plan),
-        )
+        self.history, timing = StopHistory.of(checkpoint), Timing.of(self.scenario, plan)
+        self.stop = StopRule(limits, self.history, timing, plan.quantizer_setup.scale, header.smoothness)
         is_paced = realtime or engine.is_simulated
         clock = engine.start(checkpoint, plan.period if is_paced else None, self.stop.limit)
         self._windows = Windows(engine, recorder, self.stop, clock, self._options.observer, self._term)

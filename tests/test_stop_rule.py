@@ -5,16 +5,17 @@ import pytest
 
 from qdpd.agent.plugins.user_cost import UserCost
 from qdpd.agent.telemetry.probe import probe
-from qdpd.coordinator.stop.rule import StopHistory, StopRule
+from qdpd.coordinator.stop.rule import StopHistory, StopRule, Timing
 from qdpd.protocol.serialization import decode, encode
-from qdpd.scenarios.optimality import Optimality
+from qdpd.scenarios.optimality import HessianProducts, Optimality
 from qdpd.scenarios.schema import Stop
 
 OPTIMUM = 2.0
 
 
 def rule(history=None, **stop):
-    return StopRule(Stop(**{"rounds": 5000, "check_every": 10} | stop), 0.05, 3.0, 2.0, history or StopHistory())
+    limits = Stop(**{"rounds": 5000, "check_every": 10} | stop)
+    return StopRule(limits, history or StopHistory(), Timing(period=0.05), scale=3.0, smoothness=2.0)
 
 
 def drive(stop, path, h=(1.0,), start=0, until=None):
@@ -30,7 +31,8 @@ def drive(stop, path, h=(1.0,), start=0, until=None):
             if now == until:
                 return now
         elif stop.wants_probe(now):
-            stop.confirm(now, Optimality([probe(cost, x, stop.negligible, 3.0, 1.0, 2) for cost in costs]))
+            probes = [probe(cost, x, stop.negligible, 3.0, 1.0, 2) for cost in costs]
+            stop.confirm(now, Optimality(probes, HessianProducts(lambda vectors: np.array(h) * sum(vectors), 100)))
             if not stop.next_end(now):
                 return now
         else:

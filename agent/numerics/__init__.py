@@ -1,1 +1,1 @@
-"""Integration, Newton's method, and what gradients tell of a cost's curvature and noise."""
+"""Holds the integrator, the local minimizers, and the estimates of a cost's curvature and noise."""

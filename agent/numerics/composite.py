@@ -1,4 +1,4 @@
-"""Minimizes a smooth convex function plus a term that has only a proximal step, from gradients."""
+"""Minimizes a smooth convex function plus a regularizer, from gradients and proximal steps."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ from .newton import line_search
 _MOST_NEWTON_STEPS, _MOST_FACES = 60, 100
 _MOST_STEPS = 3000
 _REDUCTION = 1e-4
-"""A solve starts from the last one's answer, so its error shrinks as the run converges."""
+"""A solve ends once its step has shrunk by this factor. Warm starts make its error fall as the run converges."""
 _ROUNDING = 1e-15
 
 
@@ -24,7 +24,7 @@ def _norm(vector: Floats) -> float:
 def minimize(
     gradient: Map, hessian: Callable[[Floats], Floats] | None, term: Term, guess: Floats, curvature: float
 ) -> Floats:
-    """The smooth part is strictly convex. `curvature` is no more than its greatest."""
+    """Returns the minimizer. The smooth part must be strictly convex, and curve by at least `curvature` somewhere."""
     if hessian is None or len(guess) > DENSE_DIMENSION or not isinstance(term, Separable):
         return accelerated(gradient, term, guess, curvature)
     x, first = term.clip(guess), 0.0
@@ -36,7 +36,7 @@ def minimize(
         first = first or _norm(way)
         if _norm(way) <= max(_REDUCTION * first, _ROUNDING * _norm(x)):
             return end
-        # The term lies below its chord, so a step that lowers the sum with the chord lowers the true sum too.
+        # The regularizer lies below its chord, so a step that lowers the sum with the chord lowers the true sum too.
         chord = term.l1 * np.divide(np.abs(end) - np.abs(x), way, out=np.zeros_like(x), where=way != 0)
         change, there = line_search(lambda y, chord=chord: gradient(y) + chord, x, way, slope + chord)  # type: ignore[misc]
         is_whole = np.array_equal(change, way)
@@ -47,13 +47,13 @@ def minimize(
 
 
 def quadratic_minimum(hessian: Floats, slope: Floats, origin: Floats, term: Separable) -> Floats:
-    """Of slope·d + ½·dᵀ·hessian·d + h(origin + d), for a positive definite matrix. An active-set method.
+    """Returns the x that minimizes slope·d + ½·dᵀ·hessian·d + term(x), where d = x − origin, by an active-set method.
 
-    A proximal gradient step chooses which coordinates to hold. Newton steps then find the minimum over the others,
-    and hold each that meets a kink or a bound on the way.
+    The Hessian must be positive definite. A proximal gradient step chooses which coordinates to fix. Newton steps then
+    minimize over the others, and fix any that reaches a kink or a bound.
     """
     root = np.sqrt(hessian.diagonal())
-    steps = 1 / (root * (np.abs(hessian) @ (1 / root)))  # Each coordinate's own, which is safe by Gershgorin's bound.
+    steps = 1 / (root * (np.abs(hessian) @ (1 / root)))  # Gershgorin's bound makes these step sizes safe.
     x, solved = term.clip(origin), None
     for _ in range(_MOST_FACES):
         trial = term.proximal(x - steps * (slope + hessian @ (x - origin)), steps)
@@ -75,7 +75,7 @@ def quadratic_minimum(hessian: Floats, slope: Floats, origin: Floats, term: Sepa
 
 
 def accelerated(gradient: Map, term: Term, guess: Floats, curvature: float) -> Floats:
-    """FISTA, which drops its momentum when that leads uphill. Its step follows the curvature that it meets."""
+    """Minimizes by FISTA with backtracking, and restarts the momentum whenever it leads uphill."""
     x = ahead = guess
     slope, steepest, count, enough = gradient(guess), curvature, 0, 0.0
     for _ in range(_MOST_STEPS):

@@ -14,7 +14,7 @@ Map: TypeAlias = Callable[[Floats], Floats]
 DENSE_DIMENSION = 200
 """Up to this n, Hessians are formed. Above it only their products with vectors are."""
 _MOST_HESSIAN_VALUES = 20_000_000
-"""Over all agents, since the coordinator holds them all at once."""
+"""The limit on the entries of all agents' Hessians together, since the coordinator holds them at once."""
 _LANCZOS_STEPS = 30
 _EQUILIBRATION_PASSES, _RANDOM_DIRECTIONS = 8, 4
 RELATIVE_PROBE = 1e-6
@@ -25,7 +25,7 @@ def forms_hessians(dimension: int, agents: int) -> bool:
 
 
 def hessian_product(gradient: Map, x: Floats, scale: float) -> Map:
-    """v ↦ H(x)·v by central differences, which take the mean of the two sides of a kink."""
+    """Returns v ↦ H(x)·v by central differences, which take the mean of the two sides of a kink."""
     reach = RELATIVE_PROBE * max(scale, float(np.linalg.norm(x)))
 
     def product(direction: Floats) -> Floats:
@@ -41,7 +41,7 @@ def dense(product: Map, dimension: int) -> Floats:
 
 
 def extreme_curvatures(product: Map, dimension: int) -> tuple[float, float]:
-    """The least and the greatest eigenvalue: exact for small n, else from a few seeded Lanczos steps."""
+    """Returns the least and the greatest eigenvalue. For large n they are estimates, from a few Lanczos steps."""
     if dimension <= DENSE_DIMENSION:
         values = np.linalg.eigvalsh(dense(product, dimension))
         return float(values[0]), float(values[-1])
@@ -105,9 +105,9 @@ def estimated_diagonal(product: Map, dimension: int) -> Floats:
 
 
 def secants(gradient: Map, x: Floats, scale: float, least_width: float) -> list[float]:
-    """The curvatures met on the way downhill from x, which may be nothing like the one at x.
+    """Returns the curvatures along the line of steepest descent from x, which may differ widely from that at x.
 
-    From a minimum it looks both ways along a diagonal instead, until the cost rises.
+    If x is a minimum, the line is a diagonal, and it is followed both ways until the cost rises.
     """
     at_start = gradient(x)
     slope = float(np.linalg.norm(at_start))

@@ -15,7 +15,7 @@ from ...protocol.errors import NotFinite, RunError
 from .curvature import Map
 
 TOLERANCE = 1e-7
-"""Of each step's error, relative to the distance moved; so the error shrinks as the run converges."""
+"""The error allowed per step. It is relative to the distance moved, so the error shrinks as the run converges."""
 _STIFF_DIMENSION = 500
 """LSODA forms the Jacobian. Above this n, many explicit steps are cheaper."""
 _STIFF_ROUNDS = 50
@@ -45,19 +45,19 @@ def _norm(vector: Floats) -> float:
 
 
 def growth(excess: float) -> float:
-    """Of the step, after one whose error was `excess` times what is allowed."""
+    """Returns the factor for the next step's length, after a step whose error was `excess` times the allowed one."""
     factor: float = 0.85 * (excess + 1e-10) ** -0.2
     return min(5.0, max(0.1, factor))
 
 
 def step_budget(n: int) -> int:
-    """More explicit steps than this in one period mean that the flow is stiff."""
+    """Returns how many explicit steps one period may take before the flow counts as stiff."""
     return 80 + n // 3 if n <= _STIFF_DIMENSION else _MOST_STEPS
 
 
 class Integrator:
     def __init__(self, gradient: Map, scale: float, resolution: float, noise: float = 0.0) -> None:
-        """No error can be seen below the gradient's relative `resolution`, or below its absolute `noise`."""
+        """Errors below the gradient's relative `resolution`, or below its absolute `noise`, are tolerated."""
         self._gradient, self._scale, self._rounding, self._noise = gradient, scale, 4 * resolution, noise
 
     def flow(self, x: Floats, drive: Floats, span: float, memory: Memory) -> tuple[Floats, Memory]:

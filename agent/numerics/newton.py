@@ -5,7 +5,6 @@ SciPy's minimizers need the value of f, and a user's cost has only a gradient.
 
 from collections.abc import Callable
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -26,11 +25,13 @@ def proximal(
     scale: float,
     noise: float = 0.0,
 ) -> Floats:
+    """Returns the minimizer by Newton's method, starting from `guess`."""
+
     def residual(x: Floats) -> Floats:
         return gradient(x) + penalty * (x - point)
 
     x, slope = guess, residual(guess)
-    direction: Any
+    direction: Floats
     enough = max(1e-9 * float(np.linalg.norm(slope)), 4 * noise)
     for _ in range(_MOST_STEPS):
         if np.linalg.norm(slope) <= enough:
@@ -59,7 +60,7 @@ def _newton_direction(product: Map, penalty: float, slope: Floats) -> Floats:
 
 
 def line_search(residual: Map, x: Floats, direction: Floats, slope: Floats) -> tuple[Floats, Floats]:
-    """The whole step unless it passes the minimum by much; else bisect on the slope along it."""
+    """Returns a step along `direction` and the residual there. It bisects only if the full step overshoots by much."""
     descent = -float(slope @ direction)
     low, high, length = 0.0, 1.0, 1.0
     for _ in range(_MOST_STEPS):

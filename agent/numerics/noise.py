@@ -1,8 +1,8 @@
 """Measures how rough a user's gradient is: random, computed in float32, or rounded.
 
-High differences along a line remove a smooth function and leave its noise (Moré and Wild, 2011). Curvature and
-kinks leave a trace too, but theirs grows with the spacing, and that of noise does not. A gradient that levels off
-looks like one step from afar, whose trace stays the same too; but it lies at the line's start, and noise all along it.
+High-order differences along a line remove a smooth function and leave its noise (Moré and Wild, 2011). Curvature and
+kinks also leave a remainder, but it grows with the spacing of the points, while noise does not. A gradient that levels
+off looks like a single jump at wide spacings. That jump lies at the start of the line, while noise lies all along it.
 """
 
 from typing import NamedTuple
@@ -15,25 +15,25 @@ from .curvature import RELATIVE_PROBE, Map
 
 _POINTS = 12
 _CLOSE = 6
-"""How many of the spacings, from 1e-9 of the scale up, count as close."""
+"""This many of the smallest spacings count as close. They start at 1e-9 of the scale, and grow tenfold."""
 _MANY_STEPS = 100
 _FOURTH_DIFFERENCE_GAIN = 70**0.5
 _NEGLIGIBLE = 1e-11
-"""Relative noise that float64 itself can show, in long sums that cancel."""
+"""Relative noise below this is ignored, since float64 itself causes that much in long sums that cancel."""
 _CLEAR_SIGNAL = 1e4
-"""How far a change of the gradient should stand above the noise, to be read as curvature."""
+"""A change of the gradient must exceed the noise by this factor to be read as curvature."""
 
 
 class Noise(NamedTuple):
     size: float = 0.0
-    """The norm of a gradient's error. 0 for a gradient that is as good as float64."""
+    """The norm of a gradient's error. It is 0 for a gradient that is as accurate as float64 allows."""
     relative: float = 0.0
-    """That, over the gradient's own norm near the start."""
+    """The size divided by the gradient's norm near the start."""
     width: float = 0.0
     """How far apart two points must be for their gradients to tell the curvature."""
 
     def probing_scale(self, scale: float) -> float:
-        """For `hessian_product`, whose probes must reach past the noise."""
+        """Returns a scale for `hessian_product` at which its differences stand out from the noise."""
         return max(scale, self.width / RELATIVE_PROBE)
 
 
@@ -44,7 +44,7 @@ def _length(vector: Floats) -> float:
 def measure_noise(gradient: Map, start: Floats) -> Noise:
     scale = _length(start) or 1.0
     direction = np.random.default_rng(0).uniform(0.5, 1.0, len(start)) / len(start) ** 0.5
-    # Away from the start, which is often a kink, a zero of the gradient, or a number that float32 holds exactly.
+    # The line avoids the start, which is often a kink, a zero of the gradient, or a number that float32 holds exactly.
     base = start + 0.01 * scale * direction
     spacings: list[float] = []
     errors: list[float] = []
@@ -65,7 +65,7 @@ def measure_noise(gradient: Map, start: Floats) -> Noise:
     except UserCodeError:  # The line has left the cost's domain, where the run need never go.
         if not spacings:
             return Noise()
-    # Roughness that shows only from afar is the cost's own shape, unless it is the many steps of coarse rounding.
+    # Roughness at wide spacings only is the cost's own shape, unless it consists of the many jumps of coarse rounding.
     is_smooth = any(change > _CLEAR_SIGNAL * error for change, error in zip(changes[:_CLOSE], errors, strict=False))
     runs = (
         errors[k : k + 3]

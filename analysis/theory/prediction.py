@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from ...agent.costs.base import Cost
 from ...agent.kinds import method_kind, range_kind
-from ...coordinator.stop.stability import paper_span
+from ...coordinator.stop.advice import paper_span
 from ...protocol.arrays import Floats
 from ...protocol.errors import QdpdError
 from ...protocol.plan import Plan

@@ -13,7 +13,7 @@ from ...agent.costs.base import Cost
 from ...agent.kinds import method_kind, range_kind
 from ...coordinator.engines.memory import MemoryEngine
 from ...coordinator.setup import set_up
-from ...coordinator.stop.stability import paper_span
+from ...coordinator.stop.advice import paper_span
 from ...protocol.arrays import Floats
 from ...protocol.control import Curvature, Describe, Sizes
 from ...protocol.errors import RunError

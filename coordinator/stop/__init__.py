@@ -1,1 +1,1 @@
-"""When a run ends, and what is said of it."""
+"""Decides when a run ends, and writes its status, its message and any advice."""

@@ -14,17 +14,19 @@ from typing import TypeAlias
 import numpy as np
 from msgspec.structs import fields
 
+from ...agent.algorithms.qdpd import span_of
 from ...agent.kinds import method_kind, range_kind
 from ...protocol.arrays import Floats
 from ...protocol.plan import Plan
 from ...protocol.quantizers.learned import MOST_DENSE_DIMENSION
+from ...protocol.serialization import checked
 from ...scenarios.events import range_advice
+from ...scenarios.graphs import extreme_eigenvalues
 from ...scenarios.inputs import Inputs
 from ...scenarios.optimality import FLOAT32_NOISE, Optimality
 from ...scenarios.schema import Scenario
 from ...store.bodies import Header
 from .rule import StopHistory
-from .stability import stability_advice
 
 MORE = "Raise stop.rounds: `qdpd resume RUN --set stop.rounds=N` goes on from here."
 SLOW_ROUNDS, _RECOMMENDED = 3000, "self-tuning-admm"
@@ -41,11 +43,33 @@ _ENOUGH_LEVELS = 16
 
 
 def quicker_method(plan: Plan) -> str | None:
+    """Names the method that usually needs the fewest rounds, if this run could use it."""
     if plan.layout.is_per_link or plan.is_sampled or plan.algorithm.name == _RECOMMENDED:
         return None
     # A range that shrinks at a set rate would hold any method to that rate.
     too = ', with quantizer.range = "auto",' if range_kind(plan.quantizer).shrinks else ""
     return f'algorithm.name = "{_RECOMMENDED}"{too} usually needs far fewer rounds and bits.'
+
+
+def paper_span(plan: Plan) -> float | None:
+    """Returns the gain times the period, α·T, if the paper's analysis covers the method."""
+    if method_kind(plan.algorithm).rate_model != "paper" or plan.layout.is_per_link:
+        return None
+    return span_of(checked(plan.tuning["gain"], float), plan.period)
+
+
+def stability_advice(header: Header) -> str | None:
+    """Advises a lower gain if QDPD's loop is not stable for every cost."""
+    plan = header.plan
+    if not (span := paper_span(plan)):
+        return None
+    loop_gain = span * extreme_eigenvalues(plan.agents, header.arcs, header.weights)[1]
+    if loop_gain < 1:
+        return None
+    return (
+        f"The loop may be unstable, since α·T·σ_N is {loop_gain:.3g} and not below 1. "
+        f"Lower algorithm.gain below {span / plan.period / loop_gain:.4g}."
+    )
 
 
 def parameter_advice(scenario: Scenario, plan: Plan) -> str | None:

@@ -22,10 +22,10 @@ from .advice import (
     Diagnosis,
     parameter_advice,
     quicker_method,
+    stability_advice,
     standardizing_advice,
 )
 from .rule import StopHistory
-from .stability import stability_advice
 
 _CONTRADICTION = 100
 """An answer this many tolerances from the optimum is wrong. The stop rule itself allows 10."""

@@ -1,8 +1,8 @@
 """Decides when a run ends, from the agents' states and their own measurements. It never sees the optimum.
 
-Theory of operation. Each window's reports say cheaply whether the states have settled. That test goes by norms and
-by the problem's scale, which a badly scaled problem can fool, so its verdict is only a claim. The window that was
-already granted is run, the agents are probed, and `confirm` upholds the claim or lets the run go on.
+After each window of rounds, a cheap test on the agents' reports tells whether their states have settled. A badly
+scaled problem can fool that test, so its verdict is only a claim. The window that was already granted is run, the
+agents are probed, and `confirm` either upholds the claim or lets the run go on.
 """
 
 from typing import Self, TypeAlias
@@ -11,35 +11,36 @@ import numpy as np
 from msgspec import Struct
 
 from ...protocol.arrays import Floats
+from ...protocol.plan import Plan
 from ...protocol.serialization import decode
+from ...scenarios.events import runs_to_its_limit
 from ...scenarios.optimality import ROUNDING, Optimality
 from ...scenarios.pacing import rounds_in
-from ...scenarios.schema import Stop
+from ...scenarios.schema import Scenario, Stop
 from ...store.bodies import Checkpoint
 
 _HISTORY_SPACING = 200
-"""Past means are kept this fraction of the run apart, so their number does not grow with it."""
+"""Past means are kept 1/200 of the run apart, so that their number does not grow with the run."""
 _MILESTONE_RATIO, _MILESTONES = 1.3, 4
 _SLACK = 10
 """The test of movement allows an error of this many tolerances, so the probe does too."""
 _RETRY_RATIO, _EARLY_RETRY_RATIO = 1.1, 1.02
-_PATIENCE = 3
-"""This many times the rounds to 1e-8 take any run to the end of float64's digits."""
-_GENTLE = 1e-3
+_MOST_OVERTIME = 3
+"""A run that is accurate at round k has reached the limit of float64 by this multiple of k."""
+_LOW_CURVATURE = 1e-3
 """A curvature below this share of Σ m_i makes a run very slow."""
-
 
 Culprit: TypeAlias = tuple[int, int]
 """The round and the agent at which a run saturated or diverged."""
 
 
 class StopHistory(Struct):
-    """What the rule remembers. A checkpoint holds it."""
+    """The stop rule's state, which each checkpoint stores."""
 
     means: list[tuple[int, Floats]] = []
-    """(round, x̄)."""
+    """Pairs of a round and the agents' mean x̄, over the last tenth of the run."""
     progress: list[tuple[int, Floats, Floats, Floats]] = []
-    """(round, x̄, each coordinate's disagreement, Σ ∇f_i), for a few rounds in the run's later half."""
+    """A few rounds of the run's later half, each with x̄, the disagreement per coordinate, and Σ ∇f_i."""
     verdict: str | None = None
     decided: int = 0
     """The round at which the verdict was reached."""
@@ -48,11 +49,11 @@ class StopHistory(Struct):
     next_claim: int = 0
     """After a claim that did not hold, none is made before this round."""
     accurate_since: int | None = None
-    """The round from which only a dwarfed coordinate has kept the run going."""
+    """The round since which x has been accurate in norm, while one of its small coordinates has not."""
     early_probe: int | None = None
-    """The round at which to ask whether a very slow run is there already."""
+    """The round at which a very slow run is probed, although its states have not settled."""
     next_early_probe: int | None = 0
-    """None once the agents have proved alike in stiffness."""
+    """No early probe comes before this round. It is None once a probe has found no stiff agent."""
     not_convex: int | None = None
     """An agent that has seen its cost curve downwards."""
 
@@ -61,24 +62,33 @@ class StopHistory(Struct):
         return decode(checkpoint.stop, cls) if checkpoint.stop else cls()
 
 
+class Timing(Struct, frozen=True):
+    """What decides the rounds at which a run may end."""
+
+    period: float
+    last_event: int = 0
+    """The run cannot converge before the round of its last event."""
+    runs_to_limit: bool = False
+    """The cost may change at any time, so the run can converge only at its limit."""
+    reports_late: bool = False
+    """The reports come only when all rounds are over, so nothing can end the run sooner."""
+
+    @classmethod
+    def of(cls, scenario: Scenario, plan: Plan) -> Self:
+        reports_late = scenario.link.telemetry == "after"
+        return cls(plan.period, plan.timeline.last_round, runs_to_its_limit(scenario, plan), reports_late)
+
+
 class StopRule:
-    def __init__(
-        self,
-        stop: Stop,
-        period: float,
-        scale: float,
-        smoothness: float,
-        history: StopHistory,
-        hears_late: bool = False,
-        last_event: int = 0,
-        runs_to_limit: bool = False,
-    ) -> None:
-        """With `hears_late`, the reports come only when all rounds are over, so nothing can end the run sooner."""
-        self._hears_late, self._last_event = hears_late, last_event
-        self._stop, self._scale, self._smoothness, self.history = stop, scale, smoothness, history
-        timed = stop.rounds + 1 if stop.seconds is None else rounds_in(stop.seconds, period)
+    """Says how far the agents may run, when to probe them, and with which status the run ends."""
+
+    def __init__(self, stop: Stop, history: StopHistory, timing: Timing, scale: float, smoothness: float) -> None:
+        """`scale` is the problem's scale S₀, and `smoothness` is Σ m_i."""
+        self._stop, self.history, self._timing = stop, history, timing
+        self._scale, self._smoothness = scale, smoothness
+        timed = stop.rounds + 1 if stop.seconds is None else rounds_in(stop.seconds, timing.period)
         self.limit, self._at_limit = min((stop.rounds, "round-limit"), (timed, "time-limit"))
-        self._first_claim = self.limit - self.limit % stop.check_every if runs_to_limit else 0
+        self._first_claim = self.limit - self.limit % stop.check_every if timing.runs_to_limit else 0
         if history.tolerance != stop.tolerance or history.decided < self._first_claim:
             history.verdict = None if history.verdict == "converged" else history.verdict
             history.next_claim, history.accurate_since, history.early_probe = 0, None, None
@@ -86,17 +96,17 @@ class StopRule:
 
     @property
     def negligible(self) -> float:
-        """What a probe may take for 0, relative to the largest coordinate."""
+        """A probe may treat a coordinate as 0 if it is below this share of the largest one."""
         return _SLACK * self._stop.tolerance
 
     def next_end(self, granted: int) -> int | None:
-        """The end of the window that follows; None at the limit, or where the agents are to be probed.
+        """Returns the last round of the next window, or None if the run must end or be probed first.
 
         One window past a verdict is always run.
         """
         every, history = self._stop.check_every, self.history
         last = min(self.limit, history.decided + every) if history.verdict else self.limit
-        last = self.limit if self._hears_late else min(last, history.early_probe or last)
+        last = self.limit if self._timing.reports_late else min(last, history.early_probe or last)
         return min(last, self.window_end(granted)) if granted < last else None
 
     def window_end(self, start: int) -> int:
@@ -104,13 +114,13 @@ class StopRule:
         return min(self.limit, start - start % every + every)
 
     def withdraw(self) -> None:
-        """While an agent is missing, the others' agreement proves nothing."""
+        """Drops a claim of convergence. While an agent is missing, the others' agreement proves nothing."""
         history = self.history
         history.verdict = None if history.verdict == "converged" else history.verdict
         history.means, history.early_probe = [], None
 
     def status(self, now: int) -> str:
-        """Of a run that ends at this round. One that is short of its limit, with no verdict, ran out of time."""
+        """Returns the status if the run ends now. With no verdict and rounds left, it has run out of time."""
         verdict = self.history.verdict
         if verdict and (verdict != "converged" or self._upheld):
             return verdict
@@ -119,14 +129,14 @@ class StopRule:
     def judge(
         self, now: int, x: Floats, gradient: Floats, diverged: Culprit | None = None, lost: Culprit | None = None
     ) -> None:
-        """Takes the end of a window: every agent's x, and the sum of their gradients."""
+        """Tests the end of a window, given every agent's x and the sum of their gradients."""
         history, every = self.history, self._stop.check_every
         for verdict, culprit in (("diverged", diverged), ("saturated", lost)):
             if culprit and history.verdict in (None, "converged"):
                 # A halt may cut a window short, and must not move the run's end.
                 history.decided = history.decided if history.verdict else now + -now % every
                 history.verdict, history.culprit, history.early_probe = verdict, culprit, None
-        if history.verdict not in (None, "converged") or now % every or now <= self._last_event:
+        if history.verdict not in (None, "converged") or now % every or now <= self._timing.last_event:
             return
         mean, may_claim = x.mean(axis=0), now >= max(history.next_claim, self._first_claim)
         if self._has_settled(now, x, mean, gradient) and may_claim and not history.verdict:
@@ -138,7 +148,7 @@ class StopRule:
             history.progress = [*history.progress[1 - _MILESTONES :], milestone]
 
     def wants_probe(self, now: int) -> bool:
-        """Once the grants have run out. At the round limit, the probe is to explain why the run has not converged."""
+        """Tells whether to probe the idle agents: to test a claim, or to explain why the rounds did not suffice."""
         history = self.history
         at_round_limit = now >= self.limit and self._at_limit == "round-limit" and history.tolerance > 0
         return history.verdict == "converged" or (
@@ -146,7 +156,7 @@ class StopRule:
         )
 
     def confirm(self, now: int, found: Optimality) -> None:
-        """Takes the agents' measurements at a round where they stand still."""
+        """Upholds or drops the claim of convergence, given the agents' probes."""
         history, tolerance, every = self.history, self._stop.tolerance, self._stop.check_every
         if history.early_probe and now >= history.early_probe:
             history.early_probe = None
@@ -156,15 +166,15 @@ class StopRule:
         if history.verdict != "converged":
             return
         is_accurate = found.is_within(tolerance, _SLACK)
-        has_waited = now >= _PATIENCE * (history.accurate_since or now)
+        has_waited = now >= _MOST_OVERTIME * (history.accurate_since or now)
         self._upheld = is_accurate and (has_waited or found.resolves_each_coordinate(tolerance))
-        # A probe before its time, as at a limit, leaves no mark, so that a resumed run ends where a plain one does.
+        # A probe that a limit brought forward changes no state, so that resuming does not move the run's end.
         if not self._upheld and now >= history.decided + every:
             history.verdict, history.next_claim = None, int(_RETRY_RATIO * now)
             history.accurate_since = (history.accurate_since or now) if is_accurate else None
 
     def _has_settled(self, now: int, x: Floats, mean: Floats, gradient: Floats) -> bool:
-        """Every x_i is near the mean of a tenth of the run ago, and the gradients balance.
+        """Tells whether every x_i is near x̄ of round 0.9·now, and the gradients balance.
 
         The gradient test alone stops far too early on a flat cost. The movement test alone is fooled by a
         quantizer that is stuck.
@@ -183,19 +193,15 @@ class StopRule:
         return bool(settled)
 
     def _may_have_crept_there(self, now: int, mean: Floats, gradient: Floats) -> bool:
-        """One stiff agent makes a run so slow that a tenth of it is too long to wait.
+        """Tells whether a very slow run is worth probing early, which saves waiting for a tenth of its rounds.
 
-        The secant since an earlier round gives the curvature along the way, and with it the way that is left.
+        The secant from an earlier round gives the curvature along the path, and from that the remaining distance.
         """
         history = self.history
-        if (
-            history.next_early_probe is None
-            or now < history.next_early_probe
-            or not history.progress
-            or self._first_claim
-        ):
+        is_due = history.next_early_probe is not None and now >= history.next_early_probe
+        if not (is_due and history.progress) or self._timing.runs_to_limit:
             return False
         _, mean_then, _, gradient_then = history.progress[0]
         moved, changed = np.linalg.norm(mean - mean_then), np.linalg.norm(gradient - gradient_then)
         is_near = np.linalg.norm(gradient) * moved < self._stop.tolerance * np.linalg.norm(mean) * changed
-        return bool(is_near and changed < _GENTLE * self._smoothness * moved)
+        return bool(is_near and changed < _LOW_CURVATURE * self._smoothness * moved)
