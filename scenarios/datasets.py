@@ -18,7 +18,7 @@ from ..protocol.rows import Compressed, Rows
 from ..protocol.serialization import Count
 from .schema import Columns, Problem
 from .tables import SPLITS, Dataset, TableOptions, read_dataset, read_parameters, read_test
-from .tables.archive import read_arrays
+from .tables.arrays import read_arrays
 from .text import Notice, locate
 from .unpacking import open_file
 

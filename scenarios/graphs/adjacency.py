@@ -8,8 +8,7 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
-from ..tables.cells import Row, Sheet
-from ..tables.numerals import canonical, is_number, parse_number
+from ..tables.cells import Row, Sheet, canonical, is_number, parse_number
 from ..tables.table import Table, name_key
 from ..text import listing
 from .graph import Graph, check_limits, checked_graph, numbered

@@ -11,9 +11,8 @@ import numpy as np
 from ...protocol.errors import InputError, suggestion
 from ..matpower.case import is_case, read_case
 from ..matpower.dispatch import regions
-from ..tables.archive import read_arrays
-from ..tables.cells import SAMPLE_ROWS, Row, Sheet, usual, without_empty_columns
-from ..tables.numerals import cell_text, is_number
+from ..tables.arrays import read_arrays
+from ..tables.cells import SAMPLE_ROWS, Row, Sheet, cell_text, is_number, usual, without_empty_columns
 from ..tables.sources import MATRIX_MARKET, binary_format
 from ..tables.workbook import check_saved, read_workbook
 from ..text import locate

@@ -4,8 +4,7 @@ import re
 from collections.abc import Callable
 
 from ...protocol.errors import InputError
-from ..tables.cells import SAMPLE_ROWS, Row, Sheet, usual
-from ..tables.numerals import canonical
+from ..tables.cells import SAMPLE_ROWS, Row, Sheet, canonical, usual
 from ..text import counted
 from .graph import Graph
 from .options import GraphOptions

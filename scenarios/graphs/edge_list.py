@@ -4,8 +4,7 @@ import re
 from collections.abc import Sequence
 
 from ...protocol.errors import InputError
-from ..tables.cells import Row, Sheet, usual
-from ..tables.numerals import canonical, is_missing, is_number, sort_labels
+from ..tables.cells import Row, Sheet, canonical, is_missing, is_number, sort_labels, usual
 from ..tables.table import name_key
 from ..text import listing
 from .adjacency import weight_table

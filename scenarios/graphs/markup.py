@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ...protocol.errors import InputError
-from ..tables.numerals import cell_text, is_ambiguous, parse_number
+from ..tables.cells import cell_text, is_ambiguous, parse_number
 from .graph import Graph, check_limits, checked_graph
 from .options import GraphOptions
 from .weights import pick_weights

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from ...protocol.errors import InputError, suggestion
-from ..tables.numerals import Exact, cell_text, is_number
+from ..tables.cells import Exact, cell_text, is_number
 from ..tables.table import name_key
 from ..text import listing
 

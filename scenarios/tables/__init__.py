@@ -1,16 +1,19 @@
-"""Read tables as people save them, and deal their rows to the agents."""
+"""Reads tables as people save them, and deals their rows to the agents.
 
-from .align import align_columns
-from .classes import merge_labels
-from .held_out import matched, read_test
-from .nodes import node_order
-from .options import TableOptions
+`sources` picks a reader: `layout` for text and `workbook` sheets, `arrays`, or `libsvm`. Each gives a `Table`, which
+`samples` or `parameters` turns into the rows that a cost takes.
+"""
+
+from .dealing import deal_and_hold_out, node_order
+from .matching import align_columns, matched, merge_labels
 from .parameters import read_parameters
-from .samples import SPLITS, Dataset, deal_and_hold_out, read_dataset, read_samples
+from .samples import SPLITS, Dataset, read_dataset, read_samples, read_test
+from .table import RawCopyOptions, TableOptions
 
 __all__ = [
     "SPLITS",
     "Dataset",
+    "RawCopyOptions",
     "TableOptions",
     "align_columns",
     "deal_and_hold_out",

@@ -1,29 +1,53 @@
-"""Split delimited text into rows of cells."""
+"""Splits text into rows of cells, and says what a cell holds: a number with either decimal mark, a gap or a label."""
 
 import csv
+import math
+import numbers
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from ...protocol.errors import InputError
-from ..limits import MAX_TABLE_CELLS
-from .numerals import SPREADSHEET_ERROR, are_several_numbers, is_number
+from ..text import natural_key
 
 SAMPLE_ROWS = 200
-_DELIMITERS = "\t;|,"
-_SEP_LINE = re.compile(r'"?sep=(.)"?[;,\s]*', re.IGNORECASE)
-_COMMENT = re.compile(r'\s*(#|%|//|"# )')
-_QUOTED_WORDS = re.compile(r'(?<![^ \t])"[^"]*"(?![^ \t])')
+"""How many rows are looked at to find a file's delimiter and header."""
+STAND_IN = "\x01"
+"""Replaces a delimiter of several characters, since the parsers take only one."""
+COMMENT_MARK = r'[^\S\n]*(?:#(?!N/A|NV|NAME\?|[A-Z/0]+!)|%|//|"# )'
+
 _END = "\x00"
-_STAND_IN = "\x01"
+_OTHER = {".": ",", ",": "."}
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_PLAIN = {
+    mark: re.compile(rf"[+-]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?") for mark in _OTHER
+}
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{other} '])[0-9]{{3}}(?:\1[0-9]{{3}})*(?:[{mark}][0-9]+)?")
+    for mark, other in _OTHER.items()
+}
+_MISSING = re.compile(r"(?i:|n/?a|<na>|nat|null|\?|-+|[+-]?(nan|inf|infinity))|#(N/A|NV|NAME\?|[A-Z/0]+!)")
+_QUOTED = re.compile(r"""[bu=]?\\?['"`´‘’‚“”„«»‹›](.+?)\\?['"`´‘’“”«»‹›]|\[([^,]+)\]""")
+_COMMENT = re.compile(COMMENT_MARK)
+
+
+class Exact(str):
+    """A cell that was stored as a number, so that no decimal mark applies to it."""
+
+
+class Unsaved(Exact):
+    """A formula with no saved value. It passes for a number, so that its row and column stay in the table."""
 
 
 class Row(NamedTuple):
     line: int
-    """As an editor or a spreadsheet numbers it."""
+    """The row's number, as an editor or a spreadsheet shows it."""
     cells: list[str]
 
     @property
@@ -41,67 +65,52 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Sheet:
+    """The rows of a text file or a worksheet that are not empty."""
+
     source: str
     rows: list[Row]
-    """Neither empty rows nor comments."""
     comments: list[Row] = field(default_factory=list)
-    """Those near the top, without their marks. `numpy.savetxt` writes its header as one."""
+    """The rows that start with a comment mark, which they keep. They are not among `rows`."""
     delimiter: str = ","
     notices: tuple[str, ...] = ()
 
 
-def check_size(source: str, rows: int, columns: int) -> None:
-    if rows * columns > MAX_TABLE_CELLS:
-        raise InputError(
-            f"{source} holds {rows:,} rows of {columns:,} columns, and the limit is "
-            f"{MAX_TABLE_CELLS:,} cells. Use fewer rows or columns."
-        )
-
-
-def is_comment(line: str) -> bool:
-    return bool(_COMMENT.match(line)) and not SPREADSHEET_ERROR.match(line.lstrip())
-
-
-def uncomment(line: str) -> str:
-    return line.strip().lstrip("#%/").lstrip(" ")
-
-
-def usual(counts: Iterable[int]) -> int:
-    """The most common count; of equals the last, since titles come first."""
-    return Counter(reversed(list(counts))).most_common(1)[0][0]
-
-
 def split_lines(source: str, lines: Sequence[str], delimiter: str | None = None) -> Sheet:
-    """The cells of a text file. A delimiter of " " stands for any run of spaces and tabs."""
-    content = ["" if is_comment(line) else unicodedata.normalize("NFC", line) for line in lines]
-    if content and (declared := _SEP_LINE.fullmatch(content[0])):
-        content[0], delimiter = "", delimiter or declared[1]
+    """Splits the lines of a text file into cells. A delimiter of " " stands for any run of spaces and tabs."""
+    lines = [unicodedata.normalize("NFC", line) for line in lines]
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[;,\s]*', lines[0], re.IGNORECASE)):
+        lines[0], delimiter = "", delimiter or declared[1]
+    content = ["" if is_comment(line) else line for line in lines]
     doubt = ""
     if not delimiter:
-        sample = _sample(content)
-        delimiter = _find_delimiter(sample)
-        if delimiter == "\t" and _spaces_separate_too(sample, _is_crowded):
-            delimiter, doubt = (
-                " ",
-                'both spaces and tabs separate cells. If only tabs do, set problem.delimiter = "tab"',
-            )
-        elif delimiter == "\t" and _spaces_separate_too(sample, lambda cell: " " in cell and is_number(cell)):
-            doubt = 'a space is taken to group thousands. If it separates cells, set problem.delimiter = "space"'
+        delimiter, doubt = _find_delimiter([line for line in content[: 10 * SAMPLE_ROWS] if line.strip()])
     try:
         rows = _split(content, delimiter)
     except csv.Error as error:
         raise InputError(f"{source}, {error}. Close or remove the quotation mark.") from None
-    comments = [
-        Row(number, row.cells)
-        for number, line in enumerate(lines[:SAMPLE_ROWS], 1)
-        if is_comment(line)
-        for row in _split_sample([uncomment(line)], delimiter)
-    ]
+    comments = [Row(number, split_line(line, delimiter)) for number, line in enumerate(lines, 1) if is_comment(line)]
     return Sheet(source, rows, comments, delimiter, (f"{source}: {doubt}.",) if doubt else ())
 
 
+def split_line(line: str, delimiter: str) -> list[str]:
+    """The cells of one line. If it leaves a quotation mark open, its quotation marks are dropped."""
+    for text in line, line.replace('"', ""):
+        with suppress(csv.Error):
+            return next((row.cells for row in _split([text], delimiter)), [""])
+    return [line]
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
+def usual(counts: Iterable[int]) -> int:
+    """The most common count. Of equally common ones it is the last, since titles come first."""
+    return Counter(reversed(list(counts))).most_common(1)[0][0]
+
+
 def without_empty_columns(rows: list[Row]) -> list[Row]:
-    """Drop the margin to the left of a table."""
+    """Drops the margin to the left of a table."""
     margin = 0
     while rows and not any(row.cells[margin] for row in rows):
         margin += 1
@@ -109,95 +118,141 @@ def without_empty_columns(rows: list[Row]) -> list[Row]:
 
 
 def _split(lines: Sequence[str], delimiter: str) -> list[Row]:
-    if len(delimiter) > 1:  # The csv module takes one character.
-        marked = _split([line.replace(delimiter, _STAND_IN) for line in lines], _STAND_IN)
-        return [Row(row.line, [cell.replace(_STAND_IN, delimiter) for cell in row.cells]) for row in marked]
+    if len(delimiter) > 1:
+        marked = _split([line.replace(delimiter, STAND_IN) for line in lines], STAND_IN)
+        return [Row(row.line, [cell.replace(STAND_IN, delimiter) for cell in row.cells]) for row in marked]
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
     # An unclosed quotation mark swallows the rest of the file, and this last line with it.
     reader = csv.reader((line + "\n" for line in (*lines, _END)), delimiter=delimiter, skipinitialspace=True)
     rows: list[Row] = []
     line = 1
-    try:
+    with suppress(csv.Error):
         for raw in reader:
             if raw == [_END]:
                 return rows
             if raw and _END in raw[-1]:
                 break
-            cells = list(map(str.strip, raw))
-            if any(cells):
+            if any(cells := list(map(str.strip, raw))):
                 rows.append(Row(line, cells))
             line = reader.line_num + 1
-    except csv.Error:
-        pass
     raise csv.Error(f"row {line}: a cell does not end")
 
 
-def _split_sample(lines: Sequence[str], delimiter: str) -> list[Row]:
-    try:
-        return _split(lines, delimiter)
-    except csv.Error:  # the sample may end inside a quoted cell
-        return [Row(0, [cell.strip() for cell in line.split(delimiter)]) for line in lines]
+def _find_delimiter(lines: Sequence[str]) -> tuple[str, str]:
+    """The delimiter that leaves the most digits in cells that are numbers, and any doubt about that choice."""
+    sample = [line[:2000] for line in lines[:SAMPLE_ROWS]]
+    outside_quotes = re.sub(r'(?<!\S)"[^"]*"(?!\S)', "", "\n".join(sample))
+    marks = [mark for mark in "\t;|," if mark in outside_quotes]
+    splits = {mark: [split_line(line, mark) for line in sample] for mark in (*marks, " ")}
+    # Titles come first, so the lower half shows the table.
+    lower = {mark: rows[(len(rows) - 1) // 2 :] for mark, rows in splits.items()}
+
+    def digits(mark: str) -> int:
+        return sum(map(str.isdigit, "".join(cell for row in lower[mark] for cell in row if is_number(cell))))
+
+    def even_rows(mark: str) -> int:
+        return max(Counter(map(len, splits[mark])).values())
+
+    dividing = [mark for mark in marks if 2 * sum(len(row) > 1 for row in lower[mark]) >= len(lower[mark])]
+    best = max(dividing, key=lambda mark: (digits(mark), even_rows(mark)), default=" ")
+    crowded = [cell for row in lower[best] for cell in row if are_several_numbers(cell)]
+    if best not in "\t," or not crowded or even_rows(" ") < even_rows(best):
+        return best, ""
+    if best == ",":  # The commas are decimal marks, as in "1,5 2,5".
+        return " ", ""
+    if all(map(is_number, crowded)):
+        return best, 'a space is taken to group thousands. If it separates cells, set problem.delimiter = "space"'
+    return " ", 'both spaces and tabs separate cells. If only tabs do, set problem.delimiter = "tab"'
 
 
-def _sample(lines: Sequence[str]) -> list[str]:
-    sample = [line for line in lines[: 10 * SAMPLE_ROWS] if line.strip()][:SAMPLE_ROWS]
-    return sample[:10] if sum(map(len, sample)) > 200_000 else sample
+def cell_text(value: object) -> str:
+    """A spreadsheet's or Python's value as a cell."""
+    if isinstance(value, str):
+        return value if isinstance(value, Exact) else value.strip()
+    if isinstance(value, float):
+        return Exact(float(value))
+    if isinstance(value, np.bool_ | numbers.Integral):
+        return Exact(int(value))
+    if isinstance(value, numbers.Real):
+        return Exact(float(value))
+    if isinstance(value, bytes):
+        return value.decode(errors="replace").strip()
+    return "" if value is None else str(value).strip()
 
 
-def _find_delimiter(sample: Sequence[str]) -> str:
-    # Split at a comma, 1 2 "a, b" would seem to have two cells.
-    unquoted = "".join(_QUOTED_WORDS.sub("", line) for line in sample)
-    splits = {delimiter: _split_sample(sample, delimiter) for delimiter in _DELIMITERS if delimiter in unquoted}
-    fitting = [delimiter for delimiter, rows in splits.items() if _is_divided(rows)]
-    if not fitting:
-        return " "
-    best = max(fitting, key=lambda delimiter: _clean_share(splits[delimiter]))
-    if best == "," and _commas_are_decimal(_split_sample(sample, " "), splits[","]):
-        return " "
-    return best
+def parse_number(cell: str, mark: str) -> float | None:
+    """The finite value of a cell whose decimal mark is `mark`, or None."""
+    mark = "." if isinstance(cell, Exact) else mark
+    if not cell.isascii():
+        cell = cell.translate(_TYPOGRAPHY)
+    if not _PLAIN[mark].fullmatch(cell):
+        grouped = _GROUPED[mark].fullmatch(cell)
+        if not grouped:
+            return None
+        cell = cell.replace(grouped[1], "")
+    value = float(cell.replace(",", "."))
+    return value if math.isfinite(value) else None
 
 
-def _spaces_separate_too(sample: Sequence[str], is_crowded: Callable[[str], bool]) -> bool:
-    """Whether numbers stand side by side between the tabs, as in "1.5  2<tab>x", and all rows then split alike."""
-    by_tab, by_space = _split_sample(sample, "\t"), _split_sample(sample, " ")
-    if len(by_tab) != len(by_space):
-        return False
-    crowded = [index for index, row in enumerate(by_tab) if any(map(is_crowded, row.cells[:50]))]
-    if not crowded or len({row.extent for row in by_space[crowded[0] :]}) > 1:
-        return False
-    # A header that has one name for such a cell makes it one column.
-    above, first = crowded[0] - 1, crowded[0]
-    return not (
-        above >= 0 and by_tab[above].extent == by_tab[first].extent and by_space[above].extent != by_space[first].extent
-    )
+def is_number(cell: str) -> bool:
+    return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
-def _is_crowded(cell: str) -> bool:
-    return are_several_numbers(cell) or ("  " in cell and sum(map(is_number, cell.split())) > 1)
+def is_missing(cell: str) -> bool:
+    """Whether the cell is empty, or holds a program's word for "no value"."""
+    return bool(_MISSING.fullmatch(cell))
 
 
-def _is_divided(rows: list[Row]) -> bool:
-    """Judged by the lower half, since titles come first."""
-    lower = rows[(len(rows) - 1) // 2 :]
-    return any(row.filled > 1 for row in lower) and 2 * sum(len(row.cells) > 1 for row in lower) >= len(lower)
+def is_gap(cell: str) -> bool:
+    """Whether the cell stands for no value in a column of numbers. The further words are fair names for a class."""
+    return is_missing(cell) or cell.casefold() in ("none", "missing", "unknown", ".")
 
 
-def _clean_share(rows: list[Row]) -> float:
-    """The share of cells in which no other delimiter is left."""
-    cells = [cell for row in rows for cell in row.cells[:50]]
-    return sum(set(cell).isdisjoint(_DELIMITERS) or is_number(cell) for cell in cells) / len(cells)
+def is_ambiguous(cell: str) -> bool:
+    """Whether the decimal mark decides the value, as in 1,234."""
+    point, comma = parse_number(cell, "."), parse_number(cell, ",")
+    return point is not None and comma is not None and point != comma
 
 
-def _commas_are_decimal(by_space: list[Row], by_comma: list[Row]) -> bool:
-    """Tells "1,5 2,5" from "1, 5, 2, 5"."""
+def are_several_numbers(cell: str) -> bool:
+    words = cell.split()
+    return len(words) > 1 and all(is_number(word) or is_missing(word) for word in words)
 
-    def agreeing(rows: list[Row]) -> int:
-        return max(Counter(len(row.cells) for row in rows).values())
 
-    return agreeing(by_space) >= agreeing(by_comma) and bool(
-        usual(
-            row.filled > 1 and all(is_number(cell) and cell[-1] != "," for cell in row.cells if "," in cell)
-            for row in by_space
-        )
-    )
+def evident_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the first cell that can be read in only one way."""
+    by_grouping = None  # This is weaker evidence, since 192.168.100.200 is no number.
+    for cell in cells:
+        if "," in cell or "." in cell:
+            marks = [mark for mark in _OTHER if parse_number(cell, mark) is not None]
+            if len(marks) == 1 and marks[0] in cell:
+                return marks[0]
+            if len(marks) == 1:
+                by_grouping = marks[0]
+    return by_grouping
+
+
+def canonical(cell: str, mark: str = ".") -> str:
+    """One spelling for each label: "+1", "1.0" and "1" are all "1"."""
+    if cell.isascii() and cell.isdigit():  # A long identifier would not survive as a float.
+        return cell.lstrip("0") or "0"
+    value = parse_number(cell, mark)
+    if value is None:
+        return cell
+    return str(int(value)) if value.is_integer() else repr(value)
+
+
+def unquoted(cell: str) -> str:
+    """What is inside the marks that Weka, Python and word processors put around a value: '1', b'1', [1]."""
+    while len(cell) < 200 and (quoted := _QUOTED.fullmatch(cell)):
+        cell = (quoted[1] or quoted[2]).strip()
+    return cell
+
+
+def sort_labels(labels: Iterable[str]) -> list[str]:
+    """The distinct canonical labels: by value if all are numbers, else in natural order."""
+    ordered = sorted(set(labels), key=natural_key)
+    if all(_PLAIN["."].fullmatch(label) for label in ordered):
+        ordered.sort(key=float)
+    return ordered

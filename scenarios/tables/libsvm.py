@@ -1,8 +1,8 @@
-"""LIBSVM files: a label, then index:value pairs. Parsed here so that a fault names its line."""
+"""Reads LIBSVM files, whose rows are a label and then index:value pairs, through scikit-learn."""
 
-import math
+import io
 import re
-from array import array
+from bisect import bisect_left
 from itertools import islice
 from typing import Any
 
@@ -10,98 +10,75 @@ import numpy as np
 
 from ...protocol.errors import InputError
 from ..limits import MAX_DIMENSION
-from .cells import check_size
-from .numerals import parse_number
-from .options import TableOptions
-from .sparse import SparseColumns, compressed, stays_sparse
-from .table import Table
+from ..text import natural_key
+from .cells import parse_number
+from .table import Column, SparseColumns, Table, TableOptions, check_size, check_sparse_size, stays_sparse
 
-_SAMPLE_LINE = re.compile(r"\s*[^\s:;]+(\s+qid:\S+)?(\s+-?\d+:[^\s:;]*)+\s*(#.*)?")
-
-
-def looks_like_libsvm(lines: list[str]) -> bool:
-    content = (line for line in lines if len(line.partition("#")[0].split(None, 1)) > 1)
-    sample = list(islice(content, 20))
-    # A date, a time and commas have the same shape: "2024-05-01 10:30,1,2".
-    fitting = [line for line in sample if _SAMPLE_LINE.fullmatch(line) and not re.search(r":\S*,\S*,", line)]
-    labelled = [line for line in fitting if not re.match(r"\s*\d+[-/.]\d+[-/.]\d+", line)]
-    return 2 * len(labelled) > len(sample)
+_ROW = re.compile(r"\s*[^\s:;]+(\s+qid:\S+)?(\s+-?\d+:[^\s:;]*)+\s*")
+# A date, a time and commas have the same shape: "2024-05-01 10:30,1,2".
+_TIMESTAMP = re.compile(r"^\s*\d+[-/.]\d+[-/.]\d+|:\S*,\S*,")
 
 
-def libsvm_table(source: str, lines: list[str], options: TableOptions) -> Table:
-    """The label, then one column for each index up to the highest, named by the index as written."""
-    labels: list[str] = []
-    line_numbers: list[int] = []
-    counts: list[int] = []
-    indices, values = array("q"), array("d")
-    for number, line in enumerate(lines, 1):
-        words = line.partition("#")[0].split()
-        if not words:
-            continue
-        place = f"{source}, row {number}"
-        if ":" in words[0]:
-            raise InputError(f"{place}: the row starts with {words[0][:40]!r}. Put its label first.")
-        if "," in words[0] and not (options.decimal == "," and parse_number(words[0], ",") is not None):
-            raise InputError(
-                f"{place}: {words[0][:40]!r} lists several labels, and a row can have only one. Keep one for each "
-                'row; or, if the comma is a decimal mark, set problem.decimal = ",".'
-            )
-        pairs = _parse_pairs(place, words[1:], options)
-        labels.append(words[0])
-        line_numbers.append(number)
-        counts.append(len(pairs))
-        indices.extend(pairs)
-        values.extend(pairs.values())
-    if not indices:
+def looks_like_libsvm(text: str) -> bool:
+    lines = (line[0].partition("#")[0] for line in re.finditer(".+", text))
+    sample = list(islice((line for line in lines if len(line.split(None, 1)) > 1), 20))
+    return 2 * sum(bool(_ROW.fullmatch(line)) and not _TIMESTAMP.search(line) for line in sample) > len(sample)
+
+
+def libsvm_table(source: str, text: str, options: TableOptions) -> Table:
+    """A column for each index up to the highest, named by the index as it is written, and then the label."""
+    lines, labels, rows = [], [], []
+    for number, line in enumerate(text.split("\n"), 1):
+        if words := line.partition("#")[0].split(None, 1):
+            _check_label(f"{source}, row {number}", words[0], options)
+            pairs = "".join(words[1:])
+            if options.is_raw_copy:
+                pairs = " ".join(sorted((pair for pair in pairs.split() if pair[:4] != "qid:"), key=natural_key))
+            lines.append(number)
+            labels.append(words[0])
+            # scikit-learn takes only numbers for labels, so it gets a 0 in place of each.
+            rows.append(f"0 {pairs.replace(options.decimal or '.', '.')}\n".encode())
+    matrix = _parse(rows, options)
+    if isinstance(matrix, str):
+        row = bisect_left(range(len(rows)), True, key=lambda last: isinstance(_parse(rows[: last + 1], options), str))
+        comma = ' Set problem.decimal = "," if that is its decimal mark.' if b"," in rows[row] else ""
+        raise InputError(f"{source}, row {lines[row]}: {_parse([rows[row]], options)}{comma}")
+    if not matrix.nnz:
         raise InputError(f"{source} has no index:value pairs. Name another table.")
-    positions = np.asarray(indices)
-    first = min(int(positions.min()), 1) if options.index_base is None else options.index_base
-    last = int(positions.max())
-    width, rows = last - first + 1, np.repeat(np.arange(len(labels)), counts)
-    columns: Any
-    if stays_sparse(len(labels), width, len(values)):
-        from scipy.sparse import coo_array
-
-        entries = coo_array((np.asarray(values), (rows, positions - first)), (len(labels), width))
-        columns = SparseColumns(compressed(source, entries), (labels,))
+    first = min(int(matrix.indices.min()), 1) if options.index_base is None else options.index_base
+    header = [*map(str, range(first, matrix.shape[1])), "label"]
+    matrix = matrix[:, first:]
+    columns: list[Column] | SparseColumns = SparseColumns(matrix, (labels,))
+    if stays_sparse(len(rows), matrix.shape[1], matrix.nnz):
+        check_sparse_size(source, len(rows), matrix.shape[1], matrix.nnz)
     else:
-        check_size(source, len(labels), width)
-        matrix = np.zeros((width, len(labels)))
-        matrix[positions - first, rows] = values
-        columns = [*matrix, labels]
-    header = [*map(str, range(first, last + 1)), "label"]
-    return Table(source, header, columns, line_numbers, width, decimal=options.decimal, indexed=True)
+        check_size(source, len(rows), matrix.shape[1])
+        columns = [*matrix.toarray().T, labels]
+    return Table(source, header, columns, np.array(lines), len(header) - 1, indexed=True)
 
 
-def _parse_pairs(place: str, words: list[str], options: TableOptions) -> dict[int, float]:
-    pairs: dict[int, float] = {}
-    for word in words:
-        name, colon, cell = word.partition(":")
-        if name == "qid":
-            continue
-        if not (colon and name.isdecimal()):
-            raise InputError(f"{place}: {word[:40]!r} is not an index:value pair. Correct it.")
-        if len(name) > 18 or (index := int(name)) > MAX_DIMENSION:
-            raise InputError(
-                f"{place}: index {name[:40]} is past the limit of {MAX_DIMENSION:,} features. Renumber them."
-            )
-        if index == 0 and options.index_base == 1:
-            raise InputError(f"{place}: there is an index 0. Set problem.index_base = 0, or leave it out.")
-        if index in pairs:
-            raise InputError(f"{place}, column {index}: the index occurs twice. Keep one value.")
-        value = _parse_value(cell, options.decimal)
-        if value is None:
-            fix = 'Set problem.decimal = "," if that is its decimal mark.' if "," in cell else "Correct it."
-            raise InputError(f"{place}, column {index}: {cell[:40]!r} is not a finite number. {fix}")
-        pairs[index] = value
-    return pairs
+def _check_label(place: str, label: str, options: TableOptions) -> None:
+    if ":" in label:
+        raise InputError(f"{place}: the row starts with {label[:40]!r}. Put its label first.")
+    if "," in label and not (options.decimal == "," and parse_number(label, ",") is not None):
+        raise InputError(
+            f"{place}: {label[:40]!r} lists several labels, and a row can have only one. Keep one for each "
+            'row; or, if the comma is a decimal mark, set problem.decimal = ",".'
+        )
 
 
-def _parse_value(cell: str, decimal: str | None) -> float | None:
-    if decimal == ",":
-        return parse_number(cell, ",")
+def _parse(rows: list[bytes], options: TableOptions) -> Any:
+    """The matrix, with a column for the index 0 too; or else a sentence on what is wrong in some row."""
+    from scipy.sparse import csr_array
+    from sklearn.datasets import load_svmlight_file
+
+    past_limit = f"an index is past the limit of {MAX_DIMENSION:,} features. Renumber them."
     try:
-        value = float(cell)
-    except ValueError:
-        return None
-    return value if math.isfinite(value) and "_" not in cell else None
+        matrix = csr_array(load_svmlight_file(io.BytesIO(b"".join(rows)), zero_based=True)[0])
+    except OverflowError:
+        return past_limit
+    except ValueError as error:
+        return f"{str(error)[:120].rstrip('.')}. After the label, write index:value pairs with rising indices."
+    if options.index_base == 1 and not matrix.indices.all():
+        return "there is an index 0. Set problem.index_base = 0, or leave it out."
+    return past_limit if matrix.shape[1] > MAX_DIMENSION + 1 else matrix

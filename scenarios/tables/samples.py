@@ -1,35 +1,29 @@
-"""Tables of samples: features and a target, whole or dealt to the agents.
+"""Turns a table of samples into features and a target: the columns' roles, gaps, categories and classes.
 
-`classes` is the most that the target may have, and 0 if it is a number.
+Throughout, `classes` is the most classes that the target may have, and 0 if the target is a number.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
-from ...agent.held_out import held_out, split_own
-from ...protocol.arrays import Floats, Integers
+from ...protocol.arrays import Floats
 from ...protocol.errors import InputError, suggestion
 from ...protocol.rows import Rows, SparseMatrix
+from ..limits import MAX_TABLE_CELLS
 from ..text import Notice, counted, discard, listing
-from .align import align_columns
-from .categories import encode_features, note_lookalikes
-from .cells import check_size
-from .classes import merge_labels, sort_classes
-from .dealing import deal
-from .gaps import Gaps
-from .nodes import node_order
-from .numerals import is_number, sort_labels
-from .options import TableOptions
-from .roles import Roles, check_text, find_roles, target_fix
-from .sources import find_parts, load_tables
-from .sparse import check_sparse_size, feature_matrix, narrowed, sparse_columns, stays_sparse
-from .table import Table
+from .cells import is_number, sort_labels
+from .matching import JOIN, align_columns, merge_labels, sort_classes
+from .sources import find_parts, load_table, load_tables
+from .table import Gaps, SparseColumns, Table, TableOptions, check_size, check_sparse_size, name_key, stays_sparse
 
-_DIRICHLET = "dirichlet"
-SPLITS = ("order", "random", "sorted", _DIRICHLET, "files")
+SPLITS = ("order", "random", "sorted", "dirichlet", "files")
+_TARGET_NAMES = ("target", "label", "y", "class")
+_INDEX_NAMES = ("rownames", "rowname", "row.names")
 _FEW_CLASSES = 20
 
 
@@ -47,86 +41,67 @@ class Dataset:
     """If each agent has a table of its own: the number of rows of each, in the order in which they are stacked."""
 
 
+@dataclass(frozen=True)
+class _Roles:
+    """The positions of a table's columns, by what they are used for."""
+
+    target: int
+    features: list[int]
+    categorical: list[int]
+    """Those of the features that are encoded one-hot."""
+    ignored: list[int]
+    owner: int | None
+    """The column by which rows are dealt."""
+
+
 def read_samples(
     data: object, base: Path, options: TableOptions, *, classes: int, notice: Notice = discard, private: bool = False
 ) -> Rows:
-    """One whole table. Several files are stacked."""
-    parts, per_agent = find_parts(data, base)
-    if not per_agent:
-        return _to_rows(*load_tables(parts, options, notice, private)[0], classes, notice)[0]
-    return stacked(_read_shares(parts, options, classes, notice))
+    """Reads one whole table. Several files are stacked."""
+    return read_dataset(data, base, options, classes, "order", notice, private=private).rows
 
 
 def read_dataset(
-    data: object, base: Path, options: TableOptions, classes: int, split: str, notice: Notice = discard
+    data: object,
+    base: Path,
+    options: TableOptions,
+    classes: int,
+    split: str,
+    notice: Notice = discard,
+    *,
+    private: bool = False,
 ) -> Dataset:
     parts, per_agent = find_parts(data, base)
+    tables = load_tables(parts, options, notice, private)
     if per_agent or split == "files":
-        shares = _read_shares(parts, options, classes, notice)
-        return Dataset(stacked(shares), sizes=tuple(len(share.target) for share in shares))
-    whole, options = load_tables(parts, options, notice)[0]
-    group = _group_column(whole, split) if splits_by_column(whole, split) else None
-    rows, table, group = _to_rows(whole, options, classes, notice, group)
-    source = table.source
-    if skipped := len(whole.lines) - len(table.lines):
-        source += f", less the {counted(skipped, 'row')} that problem.missing skipped,"
-    if group is None:
-        return Dataset(rows, source)
-    return Dataset(rows, source, tuple(table.labels(group)), table.names[group])
-
-
-def deal_and_hold_out(
-    dataset: Dataset,
-    *,
-    split: str,
-    agents: int,
-    seed: int,
-    nodes: Sequence[str] = (),
-    concentration: float = 1.0,
-    share: float = 0.0,
-) -> tuple[list[Rows], Rows | None]:
-    """Each agent's rows, all with the same columns and labels; and the `share` of the rows that is held out."""
-    rows = dataset.rows
-    if dataset.sizes or split == "files":
-        sizes = dataset.sizes or (len(rows.target),)
-        if split not in ("order", "files"):
+        shares = [_to_dataset(table, own, classes, None, notice).rows for table, own in tables]
+        rows = stacked(_aligned(shares, classes, bool(options.categorical)))
+        return Dataset(rows, sizes=tuple(len(share.target) for share in shares))
+    table, options = tables[0]
+    owner = None
+    if _splits_by_column(table, split):
+        if not split.startswith("column:") and not table.matches(split):
             raise InputError(
-                f"problem.split is {split!r}, but problem.data already gives each agent its own table. "
-                "Remove problem.split, or give one table."
+                f"problem.split is {split!r}, which is neither a way to split nor a column of {table.source}. "
+                + suggestion(split, [*SPLITS, *table.names])
             )
-        if len(sizes) != agents:
-            raise InputError(
-                f"problem.data names {len(sizes)} table(s), one for each agent, but the network has "
-                f"{agents} agents. Change problem.data or network.agents."
-            )
-        shares = list(rows.each_of(np.split(np.arange(len(rows.target)), np.cumsum(sizes)[:-1])))
-        if not share:
-            return shares, None
-        shares, tests = map(
-            list, zip(*(split_own(own, share, seed, i) for i, own in enumerate(shares, 1)), strict=True)
-        )
-        return shares, _not_empty(stacked(tests), share)
-    held = np.zeros(len(rows.target), bool)
-    if share:
-        held = held_out(rows, share, seed, groups=[dataset.owners] if dataset.owners else [])
-    kept = np.flatnonzero(~held)
-    if dataset.owners:
-        dealt = [own[~held[own]] for own in _deal_by_owner(dataset, agents, nodes)]
-    elif len(kept) < agents:
-        besides = " besides those held out" if share else ""
-        raise InputError(
-            f"{dataset.source} has {counted(len(kept), 'row')}{besides}, too few for "
-            f"{agents} agents. Lower network.agents, or give a smaller graph or more rows."
-        )
-    else:
-        dealt = [kept[own] for own in deal(rows.target[kept], bool(rows.labels), split, agents, seed, concentration)]
-    return list(rows.each_of(dealt)), _not_empty(rows.only(np.flatnonzero(held)), share) if share else None
+        owner = table.find(split.removeprefix("column:"), "problem.split")
+    return _to_dataset(table, options, classes, owner, notice)
 
 
-def _not_empty(test: Rows, share: float) -> Rows:
-    if not len(test.target):
-        raise InputError(f"problem.test = {share:g} holds out no row of so small a table. Raise it, or remove it.")
-    return test
+def read_test(data: object, base: Path, options: TableOptions, split: str, classes: int, notice: Notice) -> Rows:
+    """Reads `problem.test`, which may have or lack the columns that are ignored or that deal the rows."""
+    try:
+        first = load_table(find_parts(data, base)[0][0], options)
+        names = [
+            name for name in options.ignore if first.matches(str(name)) or (str(name).isdecimal() and not first.indexed)
+        ]
+        if _splits_by_column(first, split):
+            encoded = first.find_all(options.categorical, "problem.categorical")
+            names += [first.names[at] for at in first.matches(split.removeprefix("column:")) if at not in encoded]
+        return read_samples(data, base, replace(options, ignore=tuple(names)), classes=classes, notice=notice)
+    except InputError as error:
+        raise InputError(f"In problem.test: {str(error).replace('problem.data', 'the table')}") from None
 
 
 def stacked(shares: Sequence[Rows]) -> Rows:
@@ -138,107 +113,212 @@ def stacked(shares: Sequence[Rows]) -> Rows:
     return whole.with_matrix(vstack([share.as_sparse() for share in shares], format="csr"))
 
 
-def splits_by_column(table: Table, split: str) -> bool:
+def _splits_by_column(table: Table, split: str) -> bool:
     """A column called "dirichlet" wins over that split, which is newer than scenarios that may name the column."""
-    return split not in SPLITS or (split == _DIRICHLET and split in table.header)
+    return split not in SPLITS or (split == "dirichlet" and split in table.header)
 
 
-def _group_column(table: Table, split: str) -> int:
-    if not split.startswith("column:") and not table.matches(split):
-        raise InputError(
-            f"problem.split is {split!r}, which is neither a way to split nor a column of {table.source}. "
-            + suggestion(split, [*SPLITS, *table.names])
-        )
-    return table.find(split.removeprefix("column:"), "problem.split")
-
-
-def _deal_by_owner(dataset: Dataset, agents: int, nodes: Sequence[str]) -> list[Integers]:
-    members: dict[str, list[int]] = {}
-    for row, label in enumerate(dataset.owners):
-        members.setdefault(label, []).append(row)
-    groups = sort_labels(members)
-    order = node_order(groups, nodes, f"{dataset.source.rstrip(',')}: the column {dataset.owner_column!r}")
-    if len(groups) != agents:
-        raise InputError(
-            f"{dataset.source.rstrip(',')}: column {dataset.owner_column!r} has {len(groups)} distinct values "
-            f"({listing(groups)}), but the network has {agents} agents. "
-            f"Set network.agents = {len(groups)}, or change problem.split."
-        )
-    return [np.array(members[groups[index]]) for index in order]
-
-
-def _to_rows(
-    table: Table, options: TableOptions, classes: int, notice: Notice, group: int | None = None
-) -> tuple[Rows, Table, int | None]:
-    """Also returns the table of the rows that were kept, and the place of the `group` column in that."""
-    roles = find_roles(table, options, group)
-    if sparse_columns(table):
-        return _sparse_rows(table, roles, options, classes, notice, group)
-    return *_dense_rows(table, roles, options, classes, notice, group), group
-
-
-def _sparse_rows(
-    table: Table, roles: Roles, options: TableOptions, classes: int, notice: Notice, group: int | None
-) -> tuple[Rows, Table, int | None]:
+def _to_dataset(table: Table, options: TableOptions, classes: int, owner: int | None, notice: Notice) -> Dataset:
+    roles = _find_roles(table, options, owner, notice)
+    if not isinstance(table.columns, SparseColumns):
+        return _dense_dataset(table, roles, options, classes, notice)[0]
+    matrix = table.columns.matrix
     if roles.categorical:
         raise InputError(f"{table.source} is sparse, and its features are numbers. Remove problem.categorical.")
-    named = [roles.target, *([] if group is None else [group])]
-    narrow, group = narrowed(table, roles.features, named), None if group is None else 1
-    own_roles = Roles(0, list(range(len(named), len(narrow.columns))), [], [])
-    rows, kept = _dense_rows(narrow, own_roles, options, classes, notice, group)
-    matrix = feature_matrix(table, roles.features, np.isin(table.lines, kept.lines))
-    return replace(rows, columns=tuple(table.names[each] for each in roles.features)).with_matrix(matrix), kept, group
+    if roles.features[-1] >= matrix.shape[1]:
+        raise InputError(f"{table.source} is sparse, and its y cannot be a feature. Remove problem.target.")
+    # Only the target, the owners and the features with gaps are filled in, and they are judged as in any table.
+    gappy = np.intersect1d(matrix.indices[~np.isfinite(matrix.data)], roles.features).tolist()
+    if len(gappy) * len(table.lines) > MAX_TABLE_CELLS:
+        raise InputError(f"{table.source}: {len(gappy):,} columns hold NaN or infinity. Fill them in.")
+    positions = [*gappy, roles.target, *([] if owner is None else [owner])]
+    narrow = replace(
+        table, header=[table.names[at] for at in positions], columns=[table.columns[at] for at in positions]
+    )
+    own_roles = _Roles(len(gappy), list(range(len(gappy))), [], [], None if owner is None else len(gappy) + 1)
+    dataset, kept = _dense_dataset(narrow, own_roles, options, classes, notice)
+    if len(kept.lines) < len(table.lines):
+        matrix = matrix[np.flatnonzero(np.isin(table.lines, kept.lines))]
+    if len(roles.features) < matrix.shape[1]:
+        matrix = matrix[:, roles.features]
+    rows = replace(dataset.rows, columns=tuple(table.names[at] for at in roles.features))
+    return replace(dataset, rows=rows.with_matrix(matrix))
 
 
-def _dense_rows(
-    table: Table, roles: Roles, options: TableOptions, classes: int, notice: Notice, group: int | None
-) -> tuple[Rows, Table]:
-    labels = {*roles.categorical, *([roles.target] if classes else []), *([] if group is None else [group])}
-    used = sorted({*roles.features, roles.target, *labels})
+def _dense_dataset(
+    table: Table, roles: _Roles, options: TableOptions, classes: int, notice: Notice
+) -> tuple[Dataset, Table]:
+    """Also returns the table of the rows that were kept."""
+    labels = {*roles.categorical, *([roles.target] if classes else []), *([] if roles.owner is None else [roles.owner])}
+    used, source = sorted({*roles.features, roles.target, *labels}), table.source
     table.check_saved(used)
-    check_text(table, roles, classes)
-    if options.missing == "drop" and (gaps := Gaps(table, used, labels)) and not gaps.fill_every_row:
-        table = gaps.dropped()
-    try:
-        rows = _convert(table, roles, classes)
-        if group is not None:
-            table.labels(group)
-    except InputError:
-        # Looked for only now, since a table with none should not pay for the search.
-        if gaps := Gaps(table, used, labels):
-            raise gaps.refusal(_gap_fix(table, roles, gaps)) from None
-        raise
-    for text in note_lookalikes(table, roles.categorical).notices:
-        notice(text)
-    return rows, table
+    _check_text(table, roles, classes)
+    if gaps := Gaps(table, used, labels):
+        if options.missing != "drop" or gaps.rows.all():
+            raise gaps.refusal(_gap_fix(table, roles, gaps))
+        notice(f"{source}: skipped {gaps}, which have gaps.")
+        source += f", less the {counted(int(gaps.rows.sum()), 'row')} that problem.missing skipped,"
+        table = table.only_rows(~gaps.rows)
+    texts = {position: table.labels(position) for position in sorted(labels)}
+    for position, column in texts.items():
+        _tell_doubtful_labels(table, position, column, position in roles.categorical, notice)
+    matrix, names = _encode(table, roles.features, {position: texts[position] for position in roles.categorical})
+    if classes:
+        found = _find_classes(table, roles, texts[roles.target], classes)
+        numbers = {label: float(place) for place, label in enumerate(found)}
+        target = np.array([numbers[label] for label in texts[roles.target]])
+    else:
+        fix = "Correct it, or name another column with problem.target."
+        found, target = [], replace(table, text_fix=fix).numbers([roles.target]).ravel()
+    rows = Rows(matrix, names, target, tuple(found), table.indexed)
+    if roles.owner is None:
+        return Dataset(rows, source), table
+    return Dataset(rows, source, tuple(texts[roles.owner]), table.names[roles.owner]), table
 
 
-def _gap_fix(table: Table, roles: Roles, gaps: Gaps) -> str:
+def _find_roles(table: Table, options: TableOptions, owner: int | None, notice: Notice) -> _Roles:
+    if options.categorical and table.indexed:
+        raise InputError(f"{table.source} is a LIBSVM file, whose features are numbers. Remove problem.categorical.")
+    ignored = table.find_all(options.ignore, "problem.ignore")
+    categorical = [at for at in table.find_all(options.categorical, "problem.categorical") if at not in ignored]
+    target = table.target
+    if options.target is not None and not table.indexed:
+        target = table.find(options.target, "problem.target")
+    left_out = {owner, *ignored} - set(categorical)
+    if (
+        name_key(table.names[0]) in _INDEX_NAMES
+        and 0 not in {*left_out, *categorical, target}
+        and not options.is_raw_copy
+    ):
+        notice(f"{table.source}: took 1 column, {table.names[0]!r}, for R's row index. If it is a feature, rename it.")
+        left_out.add(0)
+    used = [position for position in range(len(table.columns)) if position not in left_out]
+    if target is None and (free := [position for position in used if position not in categorical]):
+        called = [position for position in free if name_key(table.names[position]) in _TARGET_NAMES]
+        target = called[0] if len(called) == 1 else free[-1]
+    features = [position for position in used if position != target]
+    if target is None or not features:
+        fix = "Name the mark between its cells with problem.delimiter."
+        if len(table.columns) > 1:
+            fix = "Leave a column for each: check problem.ignore, problem.categorical and problem.split."
+        raise InputError(
+            f"{table.source} needs a feature and a target, but has only the columns {listing(table.names)}. {fix}"
+        )
+    if target in categorical:
+        raise InputError(
+            f"{table.source}: {table.column_name(target)} is the target, and problem.categorical is for features. "
+            "Take it out of problem.categorical."
+        )
+    for name, count in Counter(table.names[at] for at in (used if table.target is None else features)).items():
+        if count > 1:
+            raise InputError(f"{table.source} has {count} columns called {name!r}. Rename them.")
+    return _Roles(target, features, categorical, ignored, owner)
+
+
+def _check_text(table: Table, roles: _Roles, classes: int) -> None:
+    """Refuses all columns of text at once, with the keys that would make the table usable."""
+    numeric = [position for position in roles.features if position not in roles.categorical]
+    numeric += [] if classes else [roles.target]
+    texts = [position for position in numeric if table.is_text(position) and not table.gaps(position).all()]
+    if not texts:
+        return
+    label = next((at for at in texts if _count_values(table, at) == 2), None) if classes == 2 else None
+    if label is not None and _count_values(table, roles.target) > 2:
+        raise InputError(
+            f"{table.source}: {table.column_name(label)} holds two classes, but the target is taken to be "
+            f"{table.column_name(roles.target)}. Set problem.target = {table.key([label])}."
+        )
+    them = "it" if len(texts) == 1 else "them"
+    fix = "The column holds text. " if len(texts) == 1 else f"{len(texts)} columns hold text. "
+    ignore = f"problem.ignore = {table.key(sorted([*roles.ignored, *texts]))}"
+    encode = f"problem.categorical = {table.key(sorted([*roles.categorical, *texts]))}"
+    if roles.target in texts:
+        fix += (
+            f"The target, {table.column_name(roles.target)}, must hold numbers: name another with problem.target, "
+            f'or for classes use the cost "logistic" or "softmax". '
+            f"Leave text out with {ignore}, or encode it with {encode}."
+        )
+    else:
+        fix += f"Encode {them} with {encode}, or leave {them} out with {ignore}."
+        if label is not None:
+            fix += f" If {table.column_name(label)} is the class, set problem.target = {table.key([label])}."
+        elif len(texts) == 1:
+            fix += " problem.split can deal rows by it."
+    raise table.bad_cell(int(table.gaps(texts[0]).argmin()), texts[0], fix)
+
+
+def _gap_fix(table: Table, roles: _Roles, gaps: Gaps) -> str:
     fixes = ["Fill them in"]
-    if not gaps.fill_every_row:
+    if not gaps.rows.all():
         fixes.append('skip those rows with problem.missing = "drop"')
     if gaps.worst_column in roles.features and len(roles.features) > 1:
         fixes.append(f"leave a column out with problem.ignore = {table.key([*roles.ignored, gaps.worst_column])}")
-    elif gaps.worst_column == roles.target and gaps.fill_every_row:
+    elif gaps.worst_column == roles.target and gaps.rows.all():
         fixes.append("name another column with problem.target")
     return ", or ".join(fixes) + "."
 
 
-def _convert(table: Table, roles: Roles, most: int) -> Rows:
-    matrix, names = encode_features(table, roles.features, roles.categorical)
-    if not most:
-        fix = "Correct it, or name another column with problem.target."
-        return Rows(matrix, names, replace(table, text_fix=fix).numbers([roles.target]).ravel(), (), table.indexed)
-    labels = table.labels(roles.target)
-    classes = sort_classes(labels)
+def _tell_doubtful_labels(table: Table, position: int, labels: list[str], is_feature: bool, notice: Notice) -> None:
+    """Tells of a label NA, which may be meant as a gap, and of categories that differ only in case or a full stop."""
+    where, counts, seen = table.column_name(position), Counter(labels), dict[str, str]()
+    if count := sum(count for label, count in counts.items() if label.casefold() == "na"):
+        notice(
+            f"{table.source}: NA is read as text in {counted(count, 'row')} of {where}, which holds other text. "
+            "If it stands for a gap, empty those cells."
+        )
+    for label in counts if is_feature else ():
+        if (other := seen.setdefault(name_key(label).rstrip(".,;"), label)) != label:
+            notice(
+                f"{table.source}: {other[:40]!r} and {label[:40]!r} in {where} are two categories. "
+                "If they are one, spell them alike."
+            )
+            break
+
+
+def _encode(table: Table, features: list[int], labels: dict[int, list[str]]) -> tuple[Floats, tuple[str, ...]]:
+    """The matrix of features, and their names. Each of the columns in `labels` becomes a feature for each category."""
+    if not labels:
+        return table.numbers(features), tuple(table.names[position] for position in features)
+    categories = {position: sort_labels(labels[position]) for position in labels}
+    width = len(features) - len(labels) + sum(map(len, categories.values()))
+    if width * len(table.lines) > MAX_TABLE_CELLS:
+        widest = max(categories, key=lambda position: len(categories[position]))
+        raise InputError(
+            f"{table.source}: {table.column_name(widest)} has {len(categories[widest]):,} categories, which take the "
+            f"table past the limit of {MAX_TABLE_CELLS:,} cells. Move it from problem.categorical to problem.ignore."
+        )
+    matrix = np.zeros((len(table.lines), width))
+    names: list[str] = []
+    for position in features:
+        if position in labels:
+            place = {category: index for index, category in enumerate(categories[position], len(names))}
+            matrix[np.arange(len(matrix)), [place[label] for label in labels[position]]] = 1.0
+            names += [f"{table.names[position]}{JOIN}{category}" for category in place]
+        else:
+            matrix[:, len(names)] = table.numbers([position]).ravel()
+            names.append(table.names[position])
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"{table.source}: the column {twice!r} has the name of another's category. Rename it.")
+    return matrix, tuple(names)
+
+
+def _find_classes(table: Table, roles: _Roles, labels: list[str], most: int) -> list[str]:
+    classes = sort_classes(set(labels))
     are_amounts = len(classes) > max(_FEW_CLASSES, len(labels) / 3) and all(map(is_number, classes))
     if len(classes) > most == 2:
-        may_be_classes = not are_amounts and len(classes) < len(labels)
-        third, softmax = list(dict.fromkeys(labels))[2], ' For all of them, set problem.cost = "softmax".'
+        third, fix = list(dict.fromkeys(labels))[2], "Keep two classes."
+        if not table.indexed:
+            others = [at for at in roles.features if at not in roles.categorical and _count_values(table, at) == 2]
+            fix = "Name another column with problem.target, or keep two classes."
+            if others:
+                name, key = table.column_name(others[0]), table.key(others[:1])
+                fix = f"Keep two classes; or if {name} is the class, set problem.target = {key}."
+        if not are_amounts and len(classes) < len(labels):
+            fix = f'For all of them, set problem.cost = "softmax". {fix}'
         raise InputError(
             f"{table.place(labels.index(third), roles.target)}: {third[:40]!r} is a third class. This cost "
-            f"needs two, but the column has {len(classes)}: {listing(classes)}.{softmax * may_be_classes} "
-            f"{target_fix(table, roles)}"
+            f"needs two, but the column has {len(classes)}: {listing(classes)}. {fix}"
         )
     if len(classes) > most or are_amounts:
         raise InputError(
@@ -246,15 +326,18 @@ def _convert(table: Table, roles: Roles, most: int) -> Rows:
             f"{len(labels):,} rows, too many for classes. Name another column with problem.target, or set "
             'problem.cost = "least-squares".'
         )
-    numbers = {label: float(place) for place, label in enumerate(classes)}
-    return Rows(matrix, names, np.array([numbers[label] for label in labels]), tuple(classes), table.indexed)
+    return classes
 
 
-def _read_shares(parts: list[object], options: TableOptions, most: int, notice: Notice) -> list[Rows]:
-    shares = [_to_rows(table, own, most, notice)[0] for table, own in load_tables(parts, options, notice)]
+def _count_values(table: Table, position: int) -> int:
+    return len(set(compress(table.cells(position), ~table.gaps(position, as_labels=True))))
+
+
+def _aligned(shares: list[Rows], most: int, encoded: bool) -> list[Rows]:
+    """The agents' rows, each with the features and the classes of all of them."""
     indexed = [share.indexed for share in shares]
-    names, positions = align_columns([share.columns for share in shares], indexed, bool(options.categorical))
-    size, non_zeros = (sum(len(share.target) for share in shares), len(names)), sum(each.non_zeros for each in shares)
+    names, positions = align_columns([share.columns for share in shares], indexed, encoded)
+    size, non_zeros = (sum(len(share.target) for share in shares), len(names)), sum(share.non_zeros for share in shares)
     is_sparse = any(share.sparse for share in shares) or (all(indexed) and stays_sparse(*size, non_zeros))
     if is_sparse:
         check_sparse_size("problem.data", *size, non_zeros)

@@ -1,4 +1,4 @@
-"""What `problem.data` names, and how each kind is read."""
+"""Finds the tables that `problem.data` names, and hands each to the reader of its format."""
 
 import glob
 import os
@@ -11,18 +11,16 @@ from ...protocol.errors import InputError, suggestion
 from ..matpower.case import is_case
 from ..text import Notice, locate, natural_key
 from ..unpacking import File, open_file
-from .archive import archive_table
-from .cells import check_size
+from .arrays import dimensions, is_pair, numpy_table, object_table, parquet_table
 from .layout import sheet_table, text_table
 from .libsvm import libsvm_table, looks_like_libsvm
-from .memory import dimensions, is_pair, memory_table
-from .options import TableOptions
-from .table import Table
+from .table import Table, TableOptions, check_size
 from .workbook import check_saved, read_workbook
 
-_BUNDLED = ("breast_cancer", "diabetes", "wine", "iris", "digits")
-_FOREIGN = {".xls", ".xlsb", ".ods", ".numbers", ".parquet", ".feather", ".mat", ".pkl", ".h5", ".json"}
 MATRIX_MARKET = re.compile(r"\s*%+\s*MatrixMarket\b", re.IGNORECASE)
+_ARFF = re.compile(r"^@relation\s.*^@attribute\s", re.IGNORECASE | re.MULTILINE | re.DOTALL)
+_BUNDLED = ("breast_cancer", "diabetes", "wine", "iris", "digits")
+_UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".feather", ".pkl", ".h5", ".json", ".rds", ".rdata", ".dta")
 
 
 def find_parts(data: object, base: Path) -> tuple[list[object], bool]:
@@ -48,7 +46,7 @@ def load_tables(
 ) -> list[tuple[Table, TableOptions]]:
     """Each table, with the options that apply to it: `ignore` may name a column that only some tables have.
 
-    A `private` table is read apart from the other agents', so no name can be shown to be wrong.
+    A `private` table is read without the other agents' tables, so a name that it lacks gets only a notice.
     """
     tables = [load_table(part, options, agent if len(parts) > 1 else None) for agent, part in enumerate(parts, 1)]
 
@@ -77,17 +75,24 @@ def load_table(part: object, options: TableOptions, agent: int | None = None) ->
     elif isinstance(part, str):
         table = _bundled_table(part)
     else:
-        table = memory_table("problem.data" if agent is None else f"problem.data of agent {agent}", part)
-    return replace(table, decimal=options.decimal)
+        table = object_table("problem.data" if agent is None else f"problem.data of agent {agent}", part)
+    return replace(table, decimal=options.decimal, na_is_text=not options.is_raw_copy)
 
 
 def binary_format(file: File) -> str | None:
-    """Either "numpy" or "workbook", or None for text."""
+    """One of "numpy", "parquet" and "workbook", or None for text. A known format that has no reader is refused."""
     suffix, start = file.suffix, file.head()[:256]
-    is_zip = start.startswith(b"PK\x03\x04")
+    is_zip, is_binary = start.startswith(b"PK\x03\x04"), b"\x00" in start and not start.startswith(b"\xff\xfe")
     if suffix in (".npy", ".npz") or start.startswith(b"\x93NUMPY") or (is_zip and b".npy" in start):
         return "numpy"
-    if suffix in _FOREIGN and (b"\x00" in start or suffix == ".json") and not start.startswith(b"\xff\xfe"):
+    if suffix == ".parquet" or (start.startswith(b"PAR1") and is_binary):
+        return "parquet"
+    if is_binary and (suffix == ".mat" or start.startswith(b"MATLAB")):
+        raise InputError(
+            f"{file} is a MATLAB .mat file, which qdpd does not read. Save a matrix as CSV, with writematrix or with "
+            "scipy.io.loadmat and numpy.savetxt; or a MATPOWER case as a .m file, with savecase."
+        )
+    if suffix == ".json" or (is_binary and suffix in _UNREAD_SUFFIXES):
         raise InputError(f"{file}: qdpd does not read {suffix} files. Save it as CSV or .xlsx.")
     return "workbook" if is_zip or suffix in (".xlsx", ".xlsm") else None
 
@@ -101,7 +106,9 @@ def _is_table(item: object) -> bool:
 def _file_table(file: File, options: TableOptions) -> Table:
     match binary_format(file):
         case "numpy":
-            return archive_table(file)
+            return numpy_table(file)
+        case "parquet":
+            return parquet_table(file)
         case "workbook":
             return _workbook_table(file, options)
     text = file.text()
@@ -111,21 +118,25 @@ def _file_table(file: File, options: TableOptions) -> Table:
         )
     if MATRIX_MARKET.match(text):
         raise InputError(f"{file} is a Matrix Market file, which qdpd reads only as a graph. Save it as CSV or .npy.")
+    if _ARFF.search(text, 0, 65536):
+        raise InputError(
+            f"{file} is an ARFF file, which qdpd does not read. Save it as CSV: in Weka, or by putting a row of the "
+            "attributes' names in place of everything down to @data."
+        )
     check_size(str(file), text.count("\n"), 2)
-    lines = text.split("\n")
     if file.suffix in (".libsvm", ".svm", ".svmlight") or (
-        options.separator in (None, " ") and looks_like_libsvm(lines)
+        options.separator in (None, " ") and looks_like_libsvm(text)
     ):
-        return libsvm_table(str(file), lines, options)
-    return text_table(str(file), lines, options)
+        return libsvm_table(str(file), text, options)
+    return text_table(str(file), text, options)
 
 
 def _workbook_table(file: File, options: TableOptions) -> Table:
-    sheet = read_workbook(file, options.sheet)
+    sheet = read_workbook(file, options.sheet, with_hidden_rows=options.is_raw_copy)
     try:
         return sheet_table(sheet, options)
     except InputError:
-        check_saved(sheet)  # the likelier cause
+        check_saved(sheet)  # A formula with no value is the likelier cause.
         raise
 
 
@@ -135,4 +146,4 @@ def _bundled_table(source: str) -> Table:
         raise InputError(f"problem.data: scikit-learn bundles no {name!r}. {suggestion(name, _BUNDLED)}")
     from sklearn import datasets
 
-    return memory_table(source, getattr(datasets, f"load_{name}")())
+    return object_table(source, getattr(datasets, f"load_{name}")())

@@ -1,33 +1,66 @@
-"""Excel workbooks."""
+"""Reads a worksheet of an Excel workbook as its user sees it: without hidden rows, and with formulas' saved values."""
 
+import re
 import warnings
 import zipfile
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ...protocol.errors import InputError, suggestion
-from ..limits import MAX_FILE_BYTES
-from ..text import listing
-from ..unpacking import File
-from .cells import SAMPLE_ROWS, Row, Sheet, check_size, is_comment, uncomment
-from .formulas import unsaved_formulas
-from .numerals import Unsaved, cell_text, is_number
-from .table import name_key, unsaved_formula
+from ..text import counted, listing
+from ..unpacking import File, check_unpacked_size
+from .cells import SAMPLE_ROWS, Row, Sheet, Unsaved, cell_text, is_comment, is_number
+from .layout import some_rows
+from .table import check_size, name_key, unsaved_formula
 
 _COMPOUND_FILE = b"\xd0\xcf\x11\xe0"
 
 
-def read_workbook(file: File, wanted: str | None, fix: str = "Name one with problem.sheet.") -> Sheet:
-    """The sheet called `wanted`, or else the only one that holds a table."""
-    sheets = _read_sheets(file, wanted)
-    tables = [name for name, rows in sheets.items() if _holds_numbers(rows)]
-    names = tables or [name for name, rows in sheets.items() if rows] or list(sheets)[:1]
-    if len(names) != 1:
-        raise InputError(f"{file} has data on the sheets {listing(names)}. {fix}")
-    sheet = Sheet(f"{file}, sheet {names[0]!r}", [])
-    for row in sheets[names[0]]:
-        if is_comment(row.cells[0]):
-            sheet.comments.append(Row(row.line, [uncomment(row.cells[0]), *row.cells[1:]]))
-        else:
-            sheet.rows.append(row)
+@dataclass
+class _Unseen:
+    """What a worksheet's XML says and pandas does not show. Rows and columns count from 1."""
+
+    hidden_rows: set[int] = field(default_factory=set)
+    hidden_columns: list[int] = field(default_factory=list)
+    unsaved: list[tuple[int, int]] = field(default_factory=list)
+    """The row and the column of each formula that no spreadsheet program has worked out."""
+
+
+def read_workbook(
+    file: File, wanted: str | None, fix: str = "Name one with problem.sheet.", *, with_hidden_rows: bool = False
+) -> Sheet:
+    """The sheet called `wanted`, or else the only visible one that holds a table."""
+    import pandas as pd
+
+    if file.head().startswith(_COMPOUND_FILE):
+        raise InputError(f"{file} has a password, or is an old .xls file. Save it as .xlsx with no password.")
+    try:
+        # openpyxl warns about styles, which do not matter here.
+        with file.open() as content, zipfile.ZipFile(content) as archive, warnings.catch_warnings(action="ignore"):
+            check_unpacked_size(file, sum(member.file_size for member in archive.infolist()))
+            excel: Any = pd.ExcelFile(content, engine="openpyxl")
+            titles = [sheet.title for sheet in excel.book.worksheets if sheet.sheet_state == "visible"]
+            if wanted is not None:
+                titles = [title for title in excel.sheet_names if name_key(title) == name_key(wanted)]
+                if not titles:
+                    hint = suggestion(wanted, excel.sheet_names)
+                    raise InputError(f"problem.sheet: {file} has no sheet {wanted!r}. {hint}")
+            sheets = {title: _read_sheet(file, excel, archive, title, with_hidden_rows) for title in titles}
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl has no one exception for a damaged file.
+        raise InputError(f"{file} is not a readable workbook ({error}). Save it as .xlsx or CSV.") from None
+    tables = [title for title, sheet in sheets.items() if _holds_numbers(sheet)]
+    tables = tables or [title for title, sheet in sheets.items() if sheet.rows] or titles[:1]
+    if len(tables) != 1:
+        raise InputError(f"{file} has data on the sheets {listing(tables)}. {fix}")
+    sheet = sheets[tables[0]]
+    others = [
+        title for title in excel.sheet_names if title not in tables and (title not in sheets or sheets[title].rows)
+    ]
+    if others and wanted is None:
+        told = f"{file}: skipped {counted(len(others), 'sheet')}, hidden or without numbers: {listing(others)}."
+        return replace(sheet, notices=(told, *sheet.notices))
     return sheet
 
 
@@ -39,41 +72,77 @@ def check_saved(sheet: Sheet) -> None:
                 raise unsaved_formula(f"{sheet.source}, row {row.line}, column {column}")
 
 
-def _holds_numbers(rows: list[Row]) -> bool:
-    return sum(sum(map(is_number, row.cells)) for row in rows[:SAMPLE_ROWS] if row.filled > 1) > 1
+def _holds_numbers(sheet: Sheet) -> bool:
+    rows = sheet.rows[:SAMPLE_ROWS] + sheet.comments[:SAMPLE_ROWS]
+    return sum(sum(map(is_number, row.cells)) for row in rows if row.filled > 1) > 1
 
 
-def _read_sheets(file: File, wanted: str | None) -> dict[str, list[Row]]:
-    import openpyxl
+def _read_sheet(file: File, excel: Any, archive: zipfile.ZipFile, title: str, with_hidden_rows: bool) -> Sheet:
+    from openpyxl.utils import get_column_letter
 
-    if file.head().startswith(_COMPOUND_FILE):
-        raise InputError(f"{file} has a password, or is an old .xls file. Save it as .xlsx with no password.")
-    try:
-        # openpyxl warns about styles, which do not matter here.
-        with file.open() as content, zipfile.ZipFile(content) as archive, warnings.catch_warnings(action="ignore"):
-            if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
-                raise InputError(f"{file} unpacks to over {MAX_FILE_BYTES:,} bytes. Use a smaller table.")
-            book = openpyxl.load_workbook(content, read_only=True, data_only=True)
-            chosen = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-            if wanted is not None:
-                chosen = [sheet for sheet in book.worksheets if name_key(sheet.title) == name_key(wanted)]
-                if not chosen:
-                    hint = suggestion(wanted, book.sheetnames)
-                    raise InputError(f"problem.sheet: {file} has no sheet {wanted!r}. {hint}")
-            sheets: dict[str, list[Row]] = {}
-            for sheet in chosen:
-                sheet.reset_dimensions()  # some writers state them wrongly
-                rows = sheets[sheet.title] = []
-                unsaved = unsaved_formulas(archive, vars(sheet)["_worksheet_path"])
-                for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-                    cells = [cell_text(value) for value in values]
-                    for column in unsaved.get(line, ()):
-                        cells[column - 1] = Unsaved("0.0")
-                    if any(cells):
-                        rows.append(Row(line, cells))
-                        check_size(str(file), len(rows), len(cells))
-            return sheets
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl has no one exception for a damaged file
-        raise InputError(f"{file} is not a readable workbook ({error}). Save it as .xlsx or CSV.") from None
+    source = f"{file}, sheet {title!r}"
+    unseen = _scan(source, archive, vars(excel.book[title])["_worksheet_path"])
+    frame = excel.parse(title, header=None, dtype=object, na_filter=False)
+    if unseen.unsaved:  # pandas leaves out the last rows and columns if they look empty.
+        height, width = map(max, zip(frame.shape, *unseen.unsaved, strict=True))
+        frame = frame.reindex(index=range(height), columns=range(width), fill_value="").astype(object)
+    values, rows, comments, hidden = frame.to_numpy().tolist(), list[Row](), list[Row](), list[int]()
+    del frame
+    for line, column in unseen.unsaved:
+        values[line - 1][column - 1] = Unsaved("0.0")
+    for line, cells in enumerate(values, 1):
+        cells[:] = map(cell_text, cells)
+        if any(cells) and line in unseen.hidden_rows and not with_hidden_rows:
+            hidden.append(line)
+        elif any(cells):
+            (comments if is_comment(cells[0]) else rows).append(Row(line, cells))
+    notices = []
+    if hidden:
+        notices.append(f"{source}: skipped {some_rows(hidden)}, hidden or filtered out. To use a row, unhide it.")
+    if columns := [
+        at for at in unseen.hidden_columns if any(any(row.cells[at - 1 : at]) for row in rows[:SAMPLE_ROWS])
+    ]:
+        letters = listing([get_column_letter(at) for at in columns])
+        notices.append(f"{source}: {counted(len(columns), 'hidden column')} ({letters}) will be read like any other.")
+    return Sheet(source, rows, comments, notices=tuple(notices))
+
+
+def _scan(source: str, archive: zipfile.ZipFile, sheet_path: str) -> _Unseen:
+    from defusedxml.ElementTree import iterparse
+    from openpyxl.utils.cell import column_index_from_string, coordinate_to_tuple
+
+    xml, unseen = archive.read(sheet_path), _Unseen()
+    # pandas fills the rectangle up to the farthest cells, however few there are.
+    if far_columns := set(re.findall(rb'<c r="([A-Z]{2,3})\d+"[^>/]*>', xml)):
+        last_row = int(re.findall(rb'<c r="[A-Z]+(\d+)"[^>/]*>', xml)[-1])
+        check_size(source, last_row, max(column_index_from_string(letters.decode()) for letters in far_columns))
+    if not re.search(rb"""<(?:\w+:)?f[\s>/]| hidden=["'][1t]""", xml):
+        return unseen
+    zeros, has_results, row, column = [], False, 0, 0
+    with archive.open(sheet_path) as stream:
+        for event, element in iterparse(stream, ("start", "end")):
+            tag, is_hidden = element.tag.rpartition("}")[2], element.get("hidden") in ("1", "true")
+            if (tag, event) == ("col", "end") and is_hidden:
+                unseen.hidden_columns += range(int(element.attrib["min"]), min(int(element.attrib["max"]), 2**14) + 1)
+            elif (tag, event) == ("row", "start"):
+                row, column = int(element.get("r", row + 1)), 0
+                unseen.hidden_rows.update([row] if is_hidden else [])
+            elif (tag, event) == ("row", "end"):
+                element.clear()
+            elif (tag, event) == ("c", "end"):
+                column = coordinate_to_tuple(element.attrib["r"])[1] if "r" in element.attrib else column + 1
+                if element.find("{*}f") is None:
+                    continue
+                value = element.findtext("{*}v")
+                if value == "0":
+                    zeros.append((row, column))
+                # A formula may well have come to the empty text.
+                elif value or element.find("{*}is") is not None or (value == "" and element.get("t") == "str"):
+                    has_results = True
+                else:
+                    unseen.unsaved.append((row, column))
+    # XlsxWriter, which pandas uses, saves 0 for every formula and asks the next program to work them out.
+    books = (archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
+    if not has_results and any(re.search(rb"""fullCalcOnLoad\s*=\s*["'][1t]""", book) for book in books):
+        unseen.unsaved += zeros
+    return unseen

@@ -1,12 +1,44 @@
-"""Agree on features and classes from names alone, since the agents' files may be on different machines."""
+"""Makes several tables agree on their features and classes: the agents' tables, and that of `problem.test`.
 
-from collections.abc import Sequence
+It works from names alone, since the agents' files may be on different machines.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from ...protocol.errors import InputError
+from ...protocol.rows import Features, Rows
 from ..text import listing
-from .categories import JOIN
-from .numerals import sort_labels
+from .cells import canonical, sort_labels, unquoted
 from .table import are_unnamed, name_key
+
+JOIN = "="
+"""Stands between a column's name and a category in the name of a one-hot feature, as in colour=red."""
+_SIGNS = {"-": "-1", "−": "-1", "+": "1"}
+
+
+def sort_classes(labels: Iterable[str]) -> list[str]:
+    """The distinct labels as they are spelt, in the order of what stands inside any quotation marks."""
+    inside = {label: canonical(unquoted(label)) for label in labels}
+    if _SIGNS.keys() >= set(inside.values()):
+        inside = {label: _SIGNS[sign] for label, sign in inside.items()}
+    rank = {label: place for place, label in enumerate(sort_labels(inside.values()))}
+    return sorted(inside, key=lambda label: (rank[inside[label]], label))
+
+
+def merge_labels(labels: Sequence[Sequence[str]], most: int = 2) -> tuple[str, ...]:
+    """The classes over all agents, in sorted order. Of two, the last is +1."""
+    classes = sort_classes(canonical(label) for own in labels for label in own)
+    if not 2 <= len(classes) <= most or len({canonical(unquoted(label)) for label in classes}) != len(classes):
+        more = ' For more classes, set problem.cost = "softmax".' if len(classes) > most == 2 else ""
+        wanted = f"2 to {most:,}" if most > 2 else "two"
+        raise InputError(
+            f"Classification needs {wanted} classes, but the agents' data hold {len(classes)}: "
+            f"{listing(classes)}. Check problem.target, and spell each class alike everywhere.{more}"
+        )
+    return tuple(classes)
 
 
 def align_columns(
@@ -37,6 +69,45 @@ def align_columns(
     return common, positions
 
 
+def matched(test: Rows, features: Features, encoded: bool) -> tuple[Rows, list[int]]:
+    """The test rows without the indices and categories that no agent has, and the feature that each column is."""
+    if unknown := [label for label in test.labels if label not in features.labels]:
+        raise InputError(
+            f"problem.test has the class {unknown[0]!r}, and problem.data only {listing(features.labels)}. "
+            "Spell each class alike in both."
+        )
+    names = features.names
+    if test.indexed and all(name.isdecimal() for name in names):
+        # As between agents' files, one may count from 0 and the other from 1.
+        fitted, tested = align_columns([names, test.columns], [True, True])[1]
+        feature = {common: place for place, common in enumerate(fitted)}
+        places = [feature.get(common, -1) for common in tested]
+    elif are_unnamed(test.columns) or are_unnamed(names) or test.indexed:
+        if len(test.columns) != len(names):
+            raise InputError(
+                f"problem.test has {len(test.columns):,} feature columns, and problem.data {len(names):,}. "
+                "Give both the same columns."
+            )
+        places = list(range(len(names)))
+    else:
+        # A category must be spelt exactly, and other names need not be.
+        exact = {name: place for place, name in enumerate(names)}
+        loose = {name_key(name): place for name, place in exact.items() if JOIN not in name}
+        places = [exact.get(name, loose.get(name_key(name), -1)) for name in test.columns]
+        ours, theirs = (
+            {name_key(name.partition(JOIN)[0] if encoded else name) for name in side} for side in (names, test.columns)
+        )
+        if ours != theirs:
+            raise InputError(
+                f"problem.test and problem.data differ in the column {listing(sorted(ours ^ theirs))}. Give both the "
+                "same columns."
+            )
+    kept = np.flatnonzero(np.array(places) >= 0)
+    matrix = test.as_sparse()[:, kept] if test.sparse else test.features[:, kept]
+    columns = tuple(test.columns[at] for at in kept.tolist())
+    return replace(test, columns=columns).with_matrix(matrix), [place for place in places if place >= 0]
+
+
 def _align_categories(
     columns: Sequence[Sequence[str]], indexed: Sequence[bool]
 ) -> tuple[tuple[str, ...], list[list[int]]]:
@@ -57,7 +128,7 @@ def _align_categories(
                 f"The column {stems[index]!r} is categorical for only some agents, whose columns differ in order. "
                 "Give problem.categorical names, not numbers."
             )
-        ordered = [""] if "" in endings else [JOIN + each for each in sort_labels(end[1:] for end in endings)]
+        ordered = [""] if "" in endings else [JOIN + category for category in sort_labels(end[1:] for end in endings)]
         common += [(index, ending) for ending in ordered]
     position = {key: place for place, key in enumerate(common)}
     return tuple(stems[index] + ending for index, ending in common), [[position[key] for key in own] for own in keys]
