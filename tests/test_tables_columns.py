@@ -17,7 +17,7 @@ from support import qdpd as command
 from support import qdpd_json, settings
 
 import qdpd
-from qdpd.scenarios.tables import align_columns, categories, merge_labels
+from qdpd.scenarios.tables import align_columns, merge_labels, samples
 
 CARS = '1.5   2   3.0\t"red van"\n2.5   1   4.0\t"blue car"\n3.5   4   8.0\t"old bus"\n'
 GAPS = "a,b,y\n1,,2\n2,?,3\n3,NA,5\n4,1,4\n5,2,\n6,3,1\n"
@@ -166,7 +166,7 @@ def test_refusals(text, keys, words):
 
 
 def test_too_many_categories(monkeypatch):
-    monkeypatch.setattr(categories, "MAX_TABLE_CELLS", 11)
+    monkeypatch.setattr(samples, "MAX_TABLE_CELLS", 11)
     assert "column 1 has 2 categories" in refusal(rows_of, TEXT_FIRST, categorical=1)
 
 

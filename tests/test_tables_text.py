@@ -132,12 +132,9 @@ def test_long_files_are_exact_and_name_the_right_row(tmp_path, delimiter):
 
 def test_long_files_with_text_or_decimal_commas(tmp_path):
     lines = [f'"r{row}",{row}.5, {"ab"[row % 2]}' for row in range(600)]
-    for extra in [], ["#r600,1,a"]:
+    for extra, count in ([], 600), (["# a note"], 600), (["#r600,600.5,a"], 601):
         rows = read(tmp_path, "\n".join([",x,label", *lines, *extra]), classify=True)
-        assert (rows.features.ravel().tolist(), rows.labels) == (
-            [row + 0.5 for row in range(600)],
-            ("a", "b"),
-        )
+        assert (rows.features.ravel().tolist(), rows.labels) == ([row + 0.5 for row in range(count)], ("a", "b"))
     assert read(tmp_path, "x;y\n" + "0,5;1,234\n" * 600).target.tolist() == [1.234] * 600
     with pytest.raises(InputError, match=r"row 602.*problem\.decimal"):
         read(tmp_path, "x;y\n" + "0,5;1\n" * 600 + "1.234;1")

@@ -137,9 +137,7 @@ class _Layout:
 
         data = [row for row in rows if numeric and all(map(is_number, amounts(row)))]
         first_data = rows.index(data[0]) if data else len(rows) - 1
-        above = [
-            _uncommented(row, self.sheet.delimiter) for row in self.sheet.comments if row.line < rows[first_data].line
-        ]
+        above = [self._uncommented(row) for row in self.sheet.comments if row.line < rows[first_data].line]
         comment = next((row for row in above[-1:] if row.extent == width and could_be_header(row)), None)
         top = self._count_titles(rows[:first_data], width)
         candidates = [at for at in range(first_data + 1) if could_be_header(rows[at])]
