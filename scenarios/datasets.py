@@ -17,7 +17,7 @@ from ..protocol.errors import InputError
 from ..protocol.rows import Compressed, Rows
 from ..protocol.serialization import Count
 from .schema import Columns, Problem
-from .tables import SPLITS, Dataset, TableOptions, read_dataset, read_parameters, read_test
+from .tables import SPLITS, Dataset, RawCopyOptions, TableOptions, read_dataset, read_parameters, read_test
 from .tables.arrays import read_arrays
 from .text import Notice, locate
 from .unpacking import open_file
@@ -51,21 +51,27 @@ def options_from_keys(keys: dict[str, Any]) -> TableOptions:
     return TableOptions(**keys)
 
 
-def read_data(problem: Problem, base: Path, cost: type[AnyCost], notice: Notice) -> Dataset:
+def read_data(problem: Problem, base: Path, cost: type[AnyCost], notice: Notice, *, in_run_folder: bool) -> Dataset:
     """Reads `problem.data`: samples, or a row of parameters for each agent if that is what the cost takes."""
     if _is_stored(problem.data):
         return _load(locate(problem.data, base), problem, cost)
-    options = table_options(problem)
+    options = _options(problem, in_run_folder)
     if not cost.columns:
         return read_dataset(problem.data, base, options, cost.most_classes, problem.split, notice)
-    rows, names = read_parameters(problem.data, base, options, cost.columns, cost.optional_columns, notice=notice)
+    try:
+        rows, names = read_parameters(problem.data, base, options, cost.columns, cost.optional_columns, notice=notice)
+    except InputError:
+        if not in_run_folder:
+            raise
+        # A run folder of format 1 may hold columns that its run passed over. Its hash of the rows still binds.
+        rows, names = read_parameters(problem.data, base, options, cost.columns, others_allowed=True)
     return Dataset(rows, owners=names)
 
 
-def read_test_table(problem: Problem, base: Path, cost: type[AnyCost], notice: Notice) -> Rows:
+def read_test_table(problem: Problem, base: Path, cost: type[AnyCost], notice: Notice, *, in_run_folder: bool) -> Rows:
     if _is_stored(problem.test):
         return _load(locate(problem.test, base), problem, cost).rows
-    return read_test(problem.test, base, table_options(problem), problem.split, cost.most_classes, notice)
+    return read_test(problem.test, base, _options(problem, in_run_folder), problem.split, cost.most_classes, notice)
 
 
 def store_dataset(dataset: Dataset, problem: Problem, cost: type[AnyCost], path: Path) -> None:
@@ -82,6 +88,12 @@ def store_dataset(dataset: Dataset, problem: Problem, cost: type[AnyCost], path:
     arrays: dict[str, Any] = {"features": rows.features, "target": rows.target}
     arrays["description"] = np.frombuffer(msgspec.json.encode(description), np.uint8)
     np.savez(path, **arrays, **(vars(rows.sparse) if rows.sparse else {}))
+
+
+def _options(problem: Problem, in_run_folder: bool) -> TableOptions:
+    """A run folder that holds the user's own file is from an earlier release, whose rules of reading apply to it."""
+    options = table_options(problem)
+    return RawCopyOptions(**asdict(options)) if in_run_folder else options
 
 
 def _is_stored(data: object) -> bool:

@@ -24,7 +24,7 @@ from ..protocol.rows import Rows
 from ..protocol.serialization import checked
 from .abilities import check_abilities
 from .auto import quantizer_defaults
-from .datasets import STORED_SUFFIX, options_from_keys, read_data, read_test_table, table_options
+from .datasets import options_from_keys, read_data, read_test_table, table_options
 from .events import make_timeline
 from .graphs import Graph, build_graph, generator_name
 from .graphs.graph import numbered
@@ -154,16 +154,7 @@ def load_inputs(
         dataset = Dataset(rows, owners=tuple(unit.name for unit in case.generators))
         notices += dispatch_notices(case)
     elif problem.data is not None:
-        try:
-            dataset = read_data(problem, base, kind, notices.append)
-        except InputError:
-            if known_parts is None or str(problem.data).endswith(STORED_SUFFIX) or not kind.columns:
-                raise
-            # A run folder of format 1 may hold columns that its run passed over. Its hash of the rows still binds.
-            table, names = read_parameters(
-                problem.data, base, table_options(problem), kind.columns, others_allowed=True
-            )
-            dataset = Dataset(table, owners=names)
+        dataset = read_data(problem, base, kind, notices.append, in_run_folder=known_parts is not None)
     if dataset and kind.columns:
         table, names = dataset.rows, dataset.owners
         shares = [Rows(row[None, :], table.columns, table.target) for row in table.features]
@@ -193,7 +184,8 @@ def load_inputs(
             share=held_out_share(problem),
         )
     if problem.test is not None and not held_out_share(problem):
-        test = read_test_table(problem, source.base("problem.test", problem.test), kind, notices.append)
+        base = source.base("problem.test", problem.test)
+        test = read_test_table(problem, base, kind, notices.append, in_run_folder=known_parts is not None)
     _check_start(problem, graph.size)
     scenario = changed(scenario, network={"agents": graph.size}, link=link_defaults(scenario, graph.size))
     names = names if names and graph.names == numbered(graph.size) else graph.names

@@ -34,7 +34,7 @@ def test_a_unit_out_of_service_makes_nothing_costs_nothing_and_relays(caplog):
     result = dispatch(write(f"{HEADER},c0,status\n{DEAR},5,1\n1e-12,,50,200,99,0\n{DEAR},5,1\n"))
     assert (result["price"], result["total_cost"]) == pytest.approx((12, 1110))
     assert result["power"] == [pytest.approx(50), 0, pytest.approx(50)]
-    assert "row 3: out of service" in caplog.text
+    assert "out of service, in 1 row (3)" in caplog.text
     assert dispatch(with_column("status", 0, 1))["price"] == pytest.approx(14)
 
 
