@@ -1,26 +1,29 @@
-"""Builds a node, and its parts, from a plan. Whether vectors are plain floats is decided here, and nowhere else."""
+"""Builds a node and its parts from a plan.
 
-from functools import lru_cache, partial
+Two choices are made here and nowhere else: whether vectors are plain floats, and which delivery suits the medium.
+"""
+
+from functools import lru_cache
 from typing import cast
 
+from ..protocol.acknowledged import Acknowledged
 from ..protocol.arrays import Floats
-from ..protocol.carrier import Carrier
 from ..protocol.control import Describe
-from ..protocol.frames import Channels, Schedule
+from ..protocol.delivery import Buffered, Carrier, Delivery, InOrder
+from ..protocol.frames import Channels
+from ..protocol.packets import Checked, Flagged, Restartable
 from ..protocol.parameters import Keys
 from ..protocol.plan import Neighbourhood, Part, Plan
 from ..protocol.quantizers.base import AnyRange, QuantizerSetup
+from ..protocol.retransmission import Retransmitting, RetransmittingPieces
 from ..protocol.serialization import checked
-from ..protocol.stream import Coding
+from ..protocol.stream import Coding, Stream, StreamCoder, streams_from
 from .algorithms.base import AnyMethod, LocalCost
 from .costs.base import Cost
 from .costs.changing import ChangingCost
 from .costs.local import OnArrays, OnFloats
 from .kinds import method_kind, range_kind
-from .node import Node, NodeParts
-from .nodes.asynchronous import AsynchronousNode
-from .nodes.broadcast import BroadcastNode
-from .nodes.per_link import PerLinkNode
+from .node import AsynchronousNode, LockStepNode, Node, NodeParts
 from .plugins.loading import Plugins
 from .plugins.user_method import UserMethod
 from .plugins.user_range import UserRange
@@ -35,19 +38,41 @@ def build_range(part: Part, keys: Keys, setup: QuantizerSetup, plugins: Plugins)
 
 @lru_cache(2)
 def _shared(plan: Plan, on_floats: bool) -> Coding:
-    """What the nodes in one process have in common: the memo of frames, and a built-in range, which has no state."""
+    """Returns what the nodes in one process share: the caches of frames, and a built-in range, which is stateless."""
     part = plan.quantizer
     quantizer = None if part.sha256 else build_range(part, plan.quantizer_keys, plan.quantizer_setup, Plugins())
-    return Coding(Schedule(plan.layout, on_floats), quantizer)
+    return Coding(quantizer, on_floats, {})
 
 
 def build_coding(plan: Plan, plugins: Plugins, allows_floats: bool = True) -> Coding:
-    """It leaves the codes undecoded if the range is a user's, and not among the `plugins`."""
+    """If the range is a user's, and is not among the `plugins`, the result reads codes without decoding them."""
     is_scalar = set(plan.layout.sizes.values()) == {1}
     coding = _shared(plan, allows_floats and is_scalar and range_kind(plan.quantizer).accepts_floats)
     if coding.quantizer is None and plugins.has(plan.quantizer):
         return coding._replace(quantizer=UserRange(plan.quantizer_setup, plan.quantizer, plugins))
     return coding
+
+
+def build_delivery(plan: Plan, stream: Stream, coding: Coding, carrier: Carrier) -> Delivery:
+    """Builds the delivery for a stream that an agent sends, and for those that come back from its receivers."""
+    agent, encoder = stream.sender, StreamCoder(stream, coding)
+    decoders = {other: StreamCoder(streams_from(plan, other, [agent])[0], coding) for other in stream.receivers}
+    key = carrier.key or b""
+    if stream.layout.is_per_link:  # Another link's packet must fail the check.
+        key += " ".join(map(str, sorted([agent, *stream.receivers]))).encode()
+    if stream.layout.streams == "acknowledged" and carrier.may_restart:
+        sessions = Restartable(agent, plan.agents, key)
+        delivery = Acknowledged(encoder, decoders, sessions, carrier.piece_bytes)
+        sessions.on_restart = delivery.reset
+        return delivery
+    envelope = Flagged() if carrier.key is None else Checked(agent, plan.agents, key)
+    if stream.layout.streams == "acknowledged":
+        return Acknowledged(encoder, decoders, envelope, carrier.piece_bytes)
+    if carrier.timing and carrier.piece_bytes:
+        return RetransmittingPieces(encoder, decoders, envelope, carrier.timing, carrier.piece_bytes)
+    if carrier.timing:
+        return Retransmitting(encoder, decoders, envelope, carrier.timing)
+    return (InOrder if plan.network.waits else Buffered)(encoder, decoders)
 
 
 def build_node(
@@ -59,7 +84,7 @@ def build_node(
         plugins.find(plan.quantizer)
     coding = build_coding(plan, plugins, allows_floats=cost.on_floats is not None and kind.accepts_floats)
     on_arrays = OnArrays(cost, plan.quantizer_setup.scale, [plan.sample_seed or 0, near.agent])
-    on_floats = coding.schedule.on_floats
+    on_floats = coding.on_floats
     local = OnFloats(cost.on_floats) if on_floats and cost.on_floats else on_arrays
     method: AnyMethod
     if plan.algorithm.sha256:
@@ -68,15 +93,14 @@ def build_node(
         # Each form of the cost takes one kind of vector, and this node will have only that kind.
         method = kind.build(checked(plan.tuning, kind.parameters), near, cast(LocalCost, local), plan.period)
     changing = ChangingCost(cost, plan.timeline, plan.period, plan.agents)
-    parts = NodeParts(plan, coding, method, changing, local, start.item() if on_floats else start)
-    carrier = carrier or Carrier()
-    if not plan.layout.is_per_link:
-        return BroadcastNode.of(parts, carrier.delivery(plan, near.agent, list(near.weights), coding))
-    return (PerLinkNode if plan.network.waits else AsynchronousNode).of(parts, partial(carrier.edge, plan, near.agent))
+    streams = streams_from(plan, near.agent, sorted({*near.weights, *near.outgoing}))
+    deliveries = [build_delivery(plan, stream, coding, carrier or Carrier()) for stream in streams]
+    parts = NodeParts(plan, coding, deliveries, method, changing, local, start.item() if on_floats else start)
+    return LockStepNode(parts) if plan.network.waits else AsynchronousNode(parts)
 
 
 def describe_user_method(request: Describe, cost: Cost, start: Floats, plugins: Plugins) -> Channels:
-    """A user's method shows what it sends only by running, on its agent's own cost."""
+    """Finds out which channels a user's method sends, by running it on the agent's own cost."""
     on_arrays = OnArrays(cost, request.scale)
     method = UserMethod(request.algorithm, request.tuning, request.neighbourhood, on_arrays, request.period, plugins)
     return method.observed_channels(start)

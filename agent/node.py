@@ -1,105 +1,143 @@
-"""One agent as a state machine: packets in, packets out. It has no socket and no clock; the time is an argument.
+"""One agent as a state machine: packets go in, and packets come out. It has no socket, and the time is an argument.
 
-Theory of operation. Every engine, and a user's own program, drives a node the same way: call `send` at `next_time`
-or later, put its packets on a link, and hand whatever arrives to `receive`. The node owns the sequence of a round.
-The plan decides which kind it is:
+Every engine, and `qdpd.Node` in a user's program, drives a node in the same way: call `send` at `next_time` or later,
+put the packets on a link, and hand whatever arrives to `receive`. The node runs the method, and its deliveries
+(protocol/delivery.py) turn the method's values into packets and back. The plan decides which of two kinds it is:
 
-    nodes/broadcast.py      lock-step, with one frame for all neighbours. The paper's way, and the default.
-    nodes/per_link.py       lock-step, with a frame for each link that is up
-    nodes/asynchronous.py   on its own clock, with whatever has arrived
+    LockStepNode        steps once every neighbour's frame has arrived. This is the paper's way, and the default.
+    AsynchronousNode    steps on its own clock, with whatever has arrived
 
-Between rounds, `save` gives all that is needed to go on from there, in this process or another.
+Between rounds, `save` returns all that is needed to continue from there, in this process or another.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
-from math import inf, isfinite
-from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Collection, Sequence
+from math import floor, inf
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..protocol.arrays import Floats, Vector
-from ..protocol.delivery import Packet
-from ..protocol.errors import InputError, PeerError, UserCodeError
+from ..protocol.delivery import Delivery, Packet, Received
+from ..protocol.errors import PeerError, UserCodeError
+from ..protocol.packets import Checked
 from ..protocol.plan import DIVERGED_AT, Plan
-from ..protocol.serialization import dumps, loads
-from ..protocol.stream import Coding
+from ..protocol.serialization import Count, SavedState, checked, decode, dumps
+from ..protocol.stream import Coding, SavedStream, StreamCoder, is_link_up
 from .algorithms.base import AnyMethod, Inbox, Values
-from .clock import FLAT_OUT, Clock
+from .clock import EARLY, FLAT_OUT
 from .costs.changing import ChangingCost
 from .costs.local import Counting
 
-if TYPE_CHECKING:
-    from .standalone.plan import Plan as UsersPlan
 
-_MOST_ROUNDS_BACK = 100
-"""A clock that is corrected by less only pauses the node."""
+class Listener(Protocol):
+    """Is told what a node does. It cannot affect the node, and must not change what it is shown."""
+
+    def began(self, round_number: int, x: Vector, values: Values, now: float) -> None:
+        """The node is about to send this round's first frames, from this state."""
+
+    def continued(self, round_number: int, channels: Sequence[str], values: Values) -> None:
+        """The node is about to send these channels, in a later exchange of the round."""
+
+    def idled(self, until: int, x: Vector, values: Values) -> None:
+        """The node stayed in this state, without sending, from its last step up to round `until`."""
+
+    def sent(self, round_number: int, encoder: StreamCoder, frame: bytes, clipped: int, now: float) -> None: ...
+
+    def took(self, round_number: int, decoder: StreamCoder, received: Received) -> None: ...
+
+    def dropped(self, sender: int | None, size: int, is_duplicate: bool) -> None: ...
+
+    def ended_late(self, round_number: int) -> None: ...
 
 
 class NodeParts(NamedTuple):
+    """What build.py assembles for a node."""
+
     plan: Plan
     coding: Coding
+    deliveries: list[Delivery]
     method: AnyMethod
     cost: ChangingCost
     work: Counting
     start: Vector
 
 
-class SavedNode(NamedTuple):
-    """A node between rounds. A checkpoint holds it as a list, which in format 1 ends with `diverged`."""
+class SavedNode(SavedState, frozen=True):
+    """A node between two rounds, as a checkpoint holds it."""
 
-    round: int
+    round: Count
     state: Any
-    links: list[Any]
+    """The method's state."""
+    streams: Any
+    """For a node that broadcasts, a `SavedStream` for itself and one for each neighbour. Otherwise `SavedLinks`."""
     generator: Any = None
-    """None if nothing has been drawn."""
+    """The random generator's state, or None if the range draws nothing."""
     lost: int | None = None
     diverged: int | None = None
-    gradients: int = 0
-    hessians: int = 0
+    gradients: Count = 0
+    hessians: Count = 0
     chosen: float | None = None
+    """The subgradient that the cost last chose at a kink."""
+
+
+class SavedLinks(SavedState, frozen=True):
+    """The streams of a node that has one for each link, and the counters that go with them."""
+
+    deliveries: list[Any]
+    steps: Count
+    heard_at: dict[int, int]
+    own: dict[str, Any]
+
+
+class SavedAsynchronousLinks(SavedLinks, frozen=True):
+    tick: Count
 
 
 class Node(ABC):
-    """One agent, which your own loop drives over your own transport. It opens no socket, thread or file.
-
-        node = qdpd.Node(plan, agent=3)
-        for receivers, data in node.send(now): ...      # at node.next_time or later
-        node.receive(data, now)                         # any whole packet
-
-    `cost` stands in for the plan's. Yours to use are `send`, `receive`, `update`, `next_time`, `agent`, `round`, `x`,
-    `output`, `neighbours` and `problem`. The rest serves qdpd's own engines, and may change.
-    """
+    """What both kinds of node share: the method's state, the streams, and the inbox that is made from them."""
 
     round: int
-    """How many rounds lie behind it."""
-    awaited: list[int]
-    """The neighbours whose frame it is waiting for."""
+    """How many rounds it has finished."""
 
-    def __new__(cls, plan: "UsersPlan", agent: int, cost: Any = None) -> "Node":
-        from .standalone.nodes import standalone_node  # Which needs the subclasses, and so this module.
+    def __init__(self, parts: NodeParts) -> None:
+        self.plan, self._coding, self.deliveries, self._method, self.cost, self.work, start = parts
+        near = self._method.near
+        self.agent, self._on_floats = near.agent, self._coding.on_floats
+        self.clock = FLAT_OUT
+        """Says when each round is due."""
+        self.limit = 2**63
+        """The node starts no round from this one on."""
+        self.listener: Listener | None = None
+        self.awaited: list[int] = []
+        """The neighbours whose frames it is waiting for. The list is updated in place."""
+        self.lost: int | None = None
+        """The round in which a range lost the state for good."""
+        self.diverged: int | None = None
+        """The round in which x passed the divergence bound. The node has not stepped since."""
 
-        return standalone_node(plan, agent, cost)
-
-    def _set_up(self, parts: NodeParts) -> None:
-        self.plan, (self._schedule, self._quantizer), self._method, self.cost, self.work, start = parts
-        self.agent = parts.method.near.agent
         self._rng = np.random.default_rng([self.plan.seed, self.agent])
         self._bound = (DIVERGED_AT * self.plan.quantizer_setup.scale) ** 2
-        self._changes = bool(self.plan.timeline)
+        self._has_timeline = bool(self.plan.timeline)
         self.cost.at(0).chosen = None
         self._state = self._method.init(start)
-        self.clock = FLAT_OUT
-        """When each round is due."""
-        self.has_users_clock = False
-        """The first `send` is then round 0, whatever its time, and every time is checked."""
-        self._latest = -inf
-        self.limit = 2**63
-        """It starts no round from this one on."""
-        self.lost: int | None = None
-        """The round in which the range lost the state for good."""
-        self.diverged: int | None = None
+        self._steps = 0
+
+        by_neighbour = {other: delivery for delivery in self.deliveries for other in delivery.neighbours}
+        self.incoming = {sender: by_neighbour[sender] for sender in near.weights}
+        """The delivery of each neighbour that this agent hears."""
+        self.outgoing = list(dict.fromkeys(by_neighbour[receiver] for receiver in near.outgoing)) or self.deliveries
+        """The delivery of each stream that it sends. A lone agent has one stream, which nobody receives."""
+        for delivery in self.deliveries:
+            delivery.on_drop = self._dropped
+        self._broadcasts = not self.plan.layout.is_per_link
+        """If so, every link is always up, and nothing about the links needs working out in each round."""
+        self._heard_at: dict[int, int] = {}
+        """The step at which each sender's last frame was decoded."""
+        self._own: Values = {} if self._broadcasts else self.values
+        """The agent's own entry in its inbox: what it last sent on its first link, as that was decoded."""
+        self._timeout = self.plan.network.patience * self.plan.network.speed(self.agent) or inf
+        """After this many steps of silence, a link counts as cut."""
 
     @property
     @abstractmethod
@@ -108,125 +146,325 @@ class Node(ABC):
 
     @abstractmethod
     def send(self, now: float) -> list[Packet]:
-        """Does what is due. Returns the packets to send, each with the numbers of the agents that it is for."""
+        """Does what is due, and returns the packets to send."""
 
-    @abstractmethod
     def receive(self, data: bytes, now: float, sender: int | None = None) -> None:
-        """Takes any packet. One that is stale, damaged or another's changes nothing. A link may know the `sender`."""
+        """Accepts any packet, and its sender if the link knows it. A stale, damaged or foreign one changes nothing."""
+        self.deliver(data, now, sender)
+
+    def deliver(self, data: bytes, now: float, sender: int | None) -> int | None:
+        """Hands a packet to its delivery, and takes no step. If a frame is then ready, returns whose it is."""
+        claimed = Checked.claimed_sender(data, self.plan.agents) if sender is None else sender
+        # Any delivery can refuse a packet that is from no neighbour.
+        delivery = self.incoming.get(claimed) or next(iter(self.incoming.values()), self.deliveries[0])
+        return delivery.receive(data, sender, now)
 
     @property
     def x(self) -> Floats:
-        """A copy of its present estimate."""
+        """A copy of the agent's estimate, as an array."""
         return np.array(self._state["x"], np.float64, ndmin=1)
 
     @property
-    def output(self) -> float | None:
-        """What a generator makes at its own price. None for other costs."""
-        return self.outputs().get("power")
-
-    @property
-    def neighbours(self) -> list[int]:
-        """Those whose values count now."""
-        return list(self._method.near.weights)
-
-    @property
-    def problem(self) -> str | None:
-        """What has gone wrong for good, if anything. Then `x` is no answer."""
-        if self.diverged is not None:
-            return f"It diverged in round {self.diverged:,}, and has stood still since."
-        return None if self.lost is None else f"Its range lost the state in round {self.lost:,}."
-
-    def update(self, **values: float) -> None:
-        """Gives a built-in cost a measurement: for `dispatch`, the whole `demand`, or this agent's own `load`."""
-        known = self.cost.at(self.round).measured
-        if len(values) != 1 or not values.keys() <= set(known):
-            fix = f"Give one of: {', '.join(known)}." if known else "This cost takes none. Change your own cost object."
-            raise InputError(f"update() was given {', '.join(values) or 'nothing'}. {fix}")
-        ((key, value),) = values.items()
-        if not (isinstance(value, Real) and isfinite(value)):
-            raise InputError(f"update() was given {key} = {value!r}. Give a finite number.")
-        self.cost.give({key: float(value)}, self.round)
-
-    def outputs(self) -> dict[str, float]:
-        """An agent that has left makes nothing."""
-        outputs = self.cost.at(self.round).outputs(self.x)
-        return dict.fromkeys(outputs, 0.0) if self.agent in self.plan.timeline.at(self.round).absent else outputs
-
-    @property
     def iterate(self) -> Vector:
-        """x as the method holds it."""
+        """The agent's estimate as the method holds it, which may be a plain float."""
         x: Vector = self._state["x"]
         return x
 
     @property
     def values(self) -> Values:
-        """What it would send now, before quantization."""
+        """What the method would send now, before quantization."""
         return self._method.send(self._state)
+
+    def outputs(self) -> dict[str, float]:
+        """Returns what the cost reports at x, such as a generator's power. An agent that has left produces nothing."""
+        outputs = self.cost.at(self.round).outputs(self.x)
+        return outputs if self._is_present else dict.fromkeys(outputs, 0.0)
 
     @property
     def is_between_rounds(self) -> bool:
         return not self.awaited
 
     @property
-    @abstractmethod
-    def arrived(self) -> Mapping[int, int]:
-        """Intact packets by neighbour, where they may be lost."""
+    def neighbours(self) -> list[int]:
+        """The senders whose values count now: those that no event has cut off, and that have not timed out."""
+        stage = self.plan.timeline.at(self.round)
+        return [sender for sender in self.incoming if stage.has_arc(sender, self.agent) and self._is_alive(sender)]
 
-    @abstractmethod
-    def deliver(self, data: bytes, now: float, sender: int | None) -> None:
-        """Hands a packet to the delivery, which counts it, and takes no step. For those that come after a halt."""
+    @property
+    def _is_present(self) -> bool:
+        return self.agent not in self.plan.timeline.at(self.round).absent
 
-    def _follow_clock(self, now: float) -> None:
-        if not (isinstance(now, Real) and isfinite(now)):
-            raise InputError(f"send() was given the time {now!r}. Give a finite number of seconds.")
-        if now < self._latest - max(1.0, _MOST_ROUNDS_BACK * self.plan.period):
-            raise InputError(f"The clock went back from {self._latest} to {now}. Use one such as time.monotonic().")
-        if self._latest == -inf:
-            self.clock = Clock(now, 0, self.plan.period, 0.0)
-        self._latest = max(self._latest, now)
+    def _is_alive(self, neighbour: int) -> bool:
+        delivery = self.incoming.get(neighbour)
+        return not delivery or delivery.silence(self._steps) < self._timeout
+
+    def _send_frames(self, common: Values, now: float) -> list[Packet]:
+        """Sends a frame on each stream whose link is up. `common` is for those that get no values of their own."""
+        method, round_number, packets, decoded = self._method, self.round, [], None
+        for delivery in self.outgoing:
+            values, encoder = common, delivery.encoder
+            if not self._broadcasts:
+                if not is_link_up(self.plan, self.agent, receiver := delivery.neighbours[0], round_number):
+                    continue
+                values = method.send_to(self._state, receiver) or common
+            more, frame, clipped = delivery.send(values, method.withheld, self._rng, now, self._steps)
+            packets += more
+            if frame:
+                decoded = decoded or encoder.values
+                if clipped and self.lost is None and encoder.has_saturated:
+                    self.lost = round_number
+                if self.listener:
+                    self.listener.sent(round_number, encoder, frame, clipped, now)
+        if not self._broadcasts:
+            self._own = {**common, **(decoded or {})}
+        return packets
+
+    def _take(self, sender: int) -> bool:
+        """Decodes the sender's next frame. Returns False if there is none."""
+        delivery = self.incoming[sender]
+        if not (received := delivery.take(sender, self._steps)):
+            return False
+        self._heard_at[sender] = self._steps
+        if self.listener:
+            self.listener.took(self.round, delivery.decoders[sender], received)
+        return True
+
+    def _dropped(self, sender: int | None, size: int, is_duplicate: bool) -> None:
+        if self.listener:
+            self.listener.dropped(sender, size, is_duplicate)
+
+    def _current_inbox(self, sending_round: int) -> Inbox:
+        """Builds the inbox for a step whose result is sent in `sending_round`.
+
+        The agent's own values stand in for those of a neighbour that has not been heard yet.
+        """
+        agent, own, steps, stage = self.agent, self._own, self._steps, self.plan.timeline.at(self.round)
+        inbox = Inbox({agent: own})
+        inbox.ages = ages = {agent: 0.0}
+        for sender, delivery in self.incoming.items():
+            decoder = delivery.decoders[sender]
+            inbox[sender] = {**own, **decoder.values}
+            ages[sender] = steps - self._heard_at[sender] if decoder.number else inf
+        inbox.senders = self.neighbours
+        inbox.receivers = [j for j in self._method.near.outgoing if stage.has_arc(agent, j) and self._is_alive(j)]
+        inbox.reached = [j for j in inbox.receivers if is_link_up(self.plan, agent, j, sending_round)]
+        inbox.delay = max((self.incoming[j].delay(steps) for j in inbox.senders), default=0.0)
+        return inbox
 
     def _step_method(self, inbox: Inbox) -> None:
+        """Every change of the method's state passes through here. A node that has diverged stands still."""
         if self.diverged is None:
-            if self._changes:
+            if self._has_timeline:
                 self.cost.at(self.round)
             state = self._method.step(self._state, inbox)
             x = state["x"]
-            if (x * x if self._schedule.on_floats else x.dot(x)) < self._bound:
+            if (x * x if self._on_floats else x.dot(x)) < self._bound:
                 self._state = state
             else:
                 self.diverged = self.round
 
-    @abstractmethod
-    def _save_links(self) -> list[Any]: ...
-
-    @abstractmethod
-    def _restore_links(self, round_number: int, saved: list[Any]) -> None: ...
-
     def save(self) -> bytes:
-        assert self.is_between_rounds
-        generator = None if self._quantizer and self._quantizer.is_repeatable else self._rng.bit_generator.state
+        assert self.is_between_rounds and self._coding.quantizer
+        saved = SavedNode(
+            self.round,
+            self._state,
+            self._save_streams(),
+            generator=None if self._coding.quantizer.is_repeatable else self._rng.bit_generator.state,
+            lost=self.lost,
+            diverged=self.diverged,
+            gradients=self.work.gradients,
+            hessians=self.work.hessians,
+            chosen=self.cost.chosen,
+        )
         try:
-            work = self.work.gradients, self.work.hessians, self.cost.chosen
-            return dumps(
-                SavedNode(self.round, self._state, self._save_links(), generator, self.lost, self.diverged, *work)
-            )
+            return dumps(saved)
         except TypeError as error:
             raise UserCodeError(f"a checkpoint cannot hold the state: {error}") from None
 
-    def restore(self, saved: bytes) -> None:
-        """For a node that has not yet sent anything. Raises PeerError for a state of another form."""
+    def restore(self, data: bytes) -> None:
+        """Puts a node that has not yet sent anything in a saved state. Raises PeerError if the state does not fit."""
         try:
-            found = SavedNode(*loads(saved))
-            self.lost, self.diverged, self.cost.at(0).chosen = found.lost, found.diverged, found.chosen
-            self.work.gradients, self.work.hessians = found.gradients, found.hessians
-            if self.plan.algorithm.sha256 is None and found.state.keys() != self._state.keys():
+            saved = decode(data, SavedNode)
+            self.lost, self.diverged, self.cost.at(0).chosen = saved.lost, saved.diverged, saved.chosen
+            self.work.gradients, self.work.hessians = saved.gradients, saved.hessians
+            if self.plan.algorithm.sha256 is None and saved.state.keys() != self._state.keys():
                 raise ValueError("other keys")
-            self._state = found.state
-            if found.generator is not None:
-                self._rng.bit_generator.state = found.generator
-            self._restore_links(found.round, found.links)
+            self._state = saved.state
+            if saved.generator is not None:
+                self._rng.bit_generator.state = saved.generator
+            self._restore_streams(saved.streams, saved.round)
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             raise PeerError(f"not a state of this node ({error})") from None
 
+    @abstractmethod
+    def _save_streams(self) -> list[SavedStream] | SavedLinks: ...
+
+    @abstractmethod
+    def _restore_streams(self, saved: Any, round_number: int) -> None: ...
+
+    def _save_links(self) -> SavedLinks:
+        deliveries = [delivery.save() for delivery in self.deliveries]
+        return SavedLinks(deliveries, self._steps, dict(sorted(self._heard_at.items())), dict(self._own))
+
+    def _restore_links(self, saved: SavedLinks) -> None:
+        self._steps, self._heard_at, self._own = saved.steps, saved.heard_at, saved.own
+        for delivery, state in zip(self.deliveries, saved.deliveries, strict=True):
+            delivery.restore(state)
+
     def rejoin(self, round_number: int, restarted: Collection[int]) -> None:  # noqa: B027
-        """Without waiting, an epoch may start with older states for some agents. Their links start afresh."""
+        """Joins an epoch that starts at this round, in which the `restarted` agents have older states than the rest."""
+
+
+class LockStepNode(Node):
+    """A node that waits for its neighbours. In each exchange of a round it
+
+    1. sends a frame on each stream whose link is up, once the round is due and below `limit`;
+    2. decodes a frame from each neighbour whose link is up;
+    3. steps the method, as soon as the last of those frames is in.
+    """
+
+    def __init__(self, parts: NodeParts) -> None:
+        super().__init__(parts)
+        self.round, self._exchange, self._exchanges = 0, 0, self.plan.layout.first_round
+        self._queues = [(sender, delivery.queues[sender]) for sender, delivery in self.incoming.items()]
+        # The coders update their values in place, so a node that broadcasts needs only this one inbox.
+        values = {coder.stream.sender: coder.values for coder in self._broadcast_coders()}
+        self._broadcast_inbox = Inbox.in_lock_step(values, list(self.incoming))
+
+    def _broadcast_coders(self) -> list[StreamCoder]:
+        return [self.deliveries[0].encoder, *self.deliveries[0].decoders.values()]
+
+    @property
+    def is_between_rounds(self) -> bool:
+        return not (self._exchange or self.awaited)
+
+    @property
+    def next_time(self) -> float | None:
+        is_held = self.awaited or (self.round >= self.limit and not self._exchange)
+        earliest = None if is_held else self.clock.due(self.round)
+        for delivery in self.deliveries:
+            if (time := delivery.next_time) is not None and (earliest is None or time < earliest):
+                earliest = time
+        return earliest
+
+    def send(self, now: float) -> list[Packet]:
+        round_number, exchange, awaited = self.round, self._exchange, self.awaited
+        is_early = self.clock.period and not self.clock.has_come(round_number, now)
+        if awaited or (not exchange and (is_early or round_number >= self.limit)):
+            return [packet for delivery in self.deliveries for packet in delivery.retransmissions(now)]
+        values = self._method.send(self._state)
+        if self.listener and exchange:
+            self.listener.continued(round_number, self._exchanges[exchange], values)
+        elif self.listener:
+            self.listener.began(round_number, self._state["x"], values, now)
+        packets = self._send_frames(values, now)
+        for sender, queue in self._queues:
+            is_up = self._broadcasts or is_link_up(self.plan, sender, self.agent, round_number)
+            if is_up and not (queue and self._take(sender)):
+                awaited.append(sender)
+        if not awaited:
+            self._step()
+        return packets
+
+    def receive(self, data: bytes, now: float, sender: int | None = None) -> None:
+        if sender in self.incoming:  # The usual case needs no routing.
+            sender = self.incoming[sender].receive(data, sender, now)
+        else:
+            sender = self.deliver(data, now, sender)
+        if sender in self.awaited and self._take(sender):
+            self.awaited.remove(sender)
+            if not self.awaited:
+                self._step()
+
+    def _step(self) -> None:
+        if self._broadcasts:
+            self._step_method(self._broadcast_inbox)
+        elif self._is_present:
+            self._step_method(self._current_inbox(self.round + 1))
+        self._exchange += 1
+        if self._exchange == len(self._exchanges):
+            self.round = self._steps = self.round + 1
+            self._exchange, self._exchanges = 0, self.plan.layout.later_rounds
+
+    def _save_streams(self) -> list[SavedStream] | SavedLinks:
+        return [coder.save() for coder in self._broadcast_coders()] if self._broadcasts else self._save_links()
+
+    def _restore_streams(self, saved: Any, round_number: int) -> None:
+        layout = self.plan.layout
+        self.round, self._exchanges = round_number, layout.later_rounds if round_number else layout.first_round
+        if self._broadcasts:
+            for coder, state in zip(self._broadcast_coders(), checked(saved, list[SavedStream]), strict=True):
+                coder.restore(state, layout.frames_before(round_number))
+        else:
+            self._restore_links(checked(saved, SavedLinks))
+
+
+class AsynchronousNode(Node):
+    """A node that waits for nobody. A round is one period of time, in which it has as many ticks as its speed says.
+
+    At each tick it decodes what has arrived, steps the method, and sends on each link that is up. A tick that it has
+    slept through is left out, and that round counts as late.
+    """
+
+    def __init__(self, parts: NodeParts) -> None:
+        super().__init__(parts)
+        self._speed = self.plan.network.speed(self.agent)
+        self._tick = 0
+        """The next tick, counted from round 0."""
+        self._skipped_to = 0
+        self.worked_until = 0
+        """The round after that of its last tick."""
+
+    def _round_of(self, tick: int) -> int:
+        return floor(tick / self._speed + EARLY)
+
+    @property
+    def round(self) -> int:  # type: ignore[override]
+        return min(self.limit, max(self._skipped_to, self._round_of(self._tick)))
+
+    def skip_to(self, round_number: int) -> None:
+        """Gives up the rounds before this one, which count as late."""
+        if self.listener:
+            for late in range(self.round, round_number):
+                self.listener.ended_late(late)
+        self._skipped_to = round_number
+
+    @property
+    def next_time(self) -> float | None:
+        return None if self.round >= self.limit else self.clock.due(self._tick / self._speed)
+
+    def send(self, now: float) -> list[Packet]:
+        if self.round >= self.limit or not self.clock.has_come(self._tick / self._speed, now):
+            return []
+        tick = max(self._tick, floor((self.clock.rounds_at(now) + EARLY) * self._speed))
+        self.skip_to(min(self.limit, max(self.round, self._round_of(tick))))
+        if (round_number := self.round) >= self.limit:
+            return []
+        if self.listener and round_number > self.worked_until:
+            self.listener.idled(round_number, self.iterate, self.values)
+        self._tick, self.worked_until = tick, round_number + 1
+        for sender in self.incoming:
+            while self._take(sender):
+                pass
+        if self._steps and self._is_present:
+            self._step_method(self._current_inbox(round_number))
+        values = self.values
+        if self.listener:
+            self.listener.began(round_number, self.iterate, values, now)
+        packets = self._send_frames(values, now)
+        self._tick, self._steps = tick + 1, self._steps + 1
+        return packets
+
+    def _save_streams(self) -> SavedAsynchronousLinks:
+        links = self._save_links()
+        return SavedAsynchronousLinks(links.deliveries, links.steps, links.heard_at, links.own, self._tick)
+
+    def _restore_streams(self, saved: Any, round_number: int) -> None:
+        self._restore_links(links := checked(saved, SavedAsynchronousLinks))
+        self._tick, self._skipped_to = links.tick, round_number
+
+    def rejoin(self, round_number: int, restarted: Collection[int]) -> None:
+        self.limit = self._skipped_to = self.worked_until = round_number
+        for delivery in self.deliveries:
+            if self.agent in restarted or delivery.neighbours[0] in restarted:
+                delivery.reset()

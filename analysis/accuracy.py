@@ -105,29 +105,8 @@ def _packet_bytes(run: SavedRun, until: int) -> float:
 
 
 def _part_of_window(tally: Tally, epoch: Epoch, window: Window, until: int) -> _Part:
-    bits, size, time = (_part_by_link if window.by_link else _part_by_agent)(tally, window, until)
+    bits, size = tally.code_bits_until(window, until), tally.streams.received_bytes(window, until)
     after = tally.copy()
     after.add(epoch, window)
     wire = (after.wire_bytes - tally.wire_bytes) * (until - window.start) / (window.end - window.start)
-    return _Part(bits, size, wire, time)
-
-
-def _part_by_link(tally: Tally, window: Window, until: int) -> tuple[int, int, float]:
-    read, sent = tally.schedule.later[0].read, [frame for frames in window.link_frames() for frame in frames]
-    bits = sum(read(b"", frame.data).code_bits for frame in sent if frame.round < until)
-    size = sum(len(frame.data) for frames in window.taken_frames() for frame in frames if frame.round < until)
-    on_time = float(window.sent.origins.max()) + (until - window.start) * tally.plan.period
-    began = max((frame.time for frame in sent if frame.round == until), default=on_time)
-    return bits, size, began if tally.plan.network.waits else on_time
-
-
-def _part_by_agent(tally: Tally, window: Window, until: int) -> tuple[int, int, float]:
-    codecs = [codec for _, _, codec in tally.schedule.slots(window.start, until)]
-    bits, sizes, time = 0, {}, 0.0
-    for agent, state in enumerate(tally.packings, 1):
-        frames = window.frames(agent)[: len(codecs)]
-        for codec, frame in zip(codecs, frames, strict=True):
-            _, frame_bits, state = codec.read(state, frame)
-            bits += frame_bits
-        sizes[agent], time = sum(map(len, frames)), max(time, float(window.times(agent)[len(codecs)]))
-    return bits, sum(sizes[sender] for sender in window.delivered.senders.tolist()), time
+    return _Part(bits, size, wire, tally.streams.start_time(window, until))

@@ -10,6 +10,7 @@ from ..protocol.arrays import Floats, Integers
 from ..protocol.errors import PeerError
 from ..store.bodies import Epoch, Header, by_receiver
 from ..store.packets import PacketCounts, on_medium
+from ..store.streams import RunStreams
 from ..store.waits import link_waits
 from ..store.window import Window
 from ..store.wire_log import Event
@@ -52,6 +53,7 @@ class Intervals:
     """Takes a wire log's events in order. The counts in them are running totals, so it keeps the last."""
 
     def __init__(self, header: Header) -> None:
+        self._streams = RunStreams(header)
         self._arcs, self._period = header.arcs, header.plan.period
         self._in_arc_order = np.argsort(by_receiver(header.arcs))
         self._epoch: Epoch | None = None
@@ -92,8 +94,9 @@ class Intervals:
 
     def _interval(self, window: Window) -> Interval:
         epoch, links, order = self._epoch, window.delivered, self._in_arc_order
-        if epoch is None or len(links.senders) != len(order):
-            raise PeerError(f"the links of rounds {window.start} to {window.end - 1} are not the graph's")
+        self._streams.check(window)
+        if epoch is None:
+            raise PeerError("a window comes before any epoch")
         if self._origin is None:
             self._origin = self._ended = float(window.sent.origins.min())
         began = self._ended
@@ -105,9 +108,6 @@ class Intervals:
         sent, lost = links.frames[order].astype(np.int64), np.zeros(len(order), np.int64)
         if self._counted:
             sent, lost = self._gain("sent", self._counted.totals.sent), self._gain("lost", self._counted.totals.lost)
-        sizes = (
-            [sum(len(f.data) for f in own) for own in window.link_frames()] if window.by_link else links.sizes[order]
-        )
         wire, waits = self._wire_bytes(epoch, window), link_waits(window) if epoch.has_timed_links else None
         return Interval(
             window.start,
@@ -115,7 +115,7 @@ class Intervals:
             began,
             self._ended,
             window.exchanges,
-            8 * np.array(sizes, np.int64),
+            8 * window.bytes_by_stream[self._streams.of_arc],
             None if wire is None else 8 * wire,
             sent,
             lost,

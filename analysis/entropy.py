@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import repeat
 from math import lgamma, log, log2
 
 import numpy as np
@@ -30,22 +29,23 @@ class Entropy:
         self._schedule = schedule
         self._pending = Counter[tuple[FrameCodec, bytes, bytes]]()
         """How often each frame came, by its codec and the packing's state before it."""
-        self._packing = b""
+        self._codec, self._packing = schedule.first[0], b""
         self._codes: defaultdict[str, Counter[int]] = defaultdict(Counter)
         self._silent_frames, self._index_bits = 0, 0.0
         self._spoken: defaultdict[str, Counter[bool]] = defaultdict(Counter)
 
-    def add(self, start: int, end: int, frames: Sequence[bytes]) -> None:
-        """The agent's frames of these rounds."""
+    def add(self, frames: Sequence[bytes]) -> None:
+        """Takes the agent's frames of the next window."""
         schedule = self._schedule
         if schedule.layout.levels > _MOST_LEVELS and not schedule.layout.may_be_silent:
             return
-        is_per_link = schedule.layout.is_per_link
-        codecs = repeat(schedule.later[0]) if is_per_link else [codec for *_, codec in schedule.slots(start, end)]
-        for codec, frame in zip(codecs, frames, strict=False):
+        codec = self._codec
+        for frame in frames:
             self._pending[codec, self._packing, frame] += 1
-            if codec.remembers and not is_per_link:
+            if codec.remembers:
                 self._packing = codec.read(self._packing, frame).state
+            codec = codec.following
+        self._codec = codec
         if len(self._pending) * schedule.most_bytes > _MOST_PENDING_BYTES:
             self._count_pending()
 

@@ -1,8 +1,8 @@
-"""Streams a run's frames, each with its bits, codes and decoded values."""
+"""Lists a run's frames one at a time, each with its bits, codes and decoded values."""
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
-from itertools import product, takewhile
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,17 @@ import numpy as np
 from ..agent.build import build_coding
 from ..agent.plugins.loading import Plugins
 from ..protocol.errors import InputError
-from ..protocol.frames import COUNT_BITS, FrameCodec, Layout, Unpacked
+from ..protocol.frames import COUNT_BITS, Layout
 from ..protocol.quantizers.base import AnyRange
-from ..protocol.stream import Coding, Stream
-from .chain import Chain
+from ..protocol.stream import StreamCoder
+from ..store.streams import LoggedFrame, RunStreams
 from .record import Record
 from .saved import SavedRun
 
 
 @dataclass(frozen=True)
 class Frame(Record):
-    """One broadcast. Lists are flat, with the frame's vectors in order: for QDPD, all of x and then all of λ."""
+    """One frame. Lists are flat, with the frame's vectors in order: for QDPD, all of x and then all of λ."""
 
     round: int
     agent: int
@@ -48,7 +48,7 @@ class FrameOnLink(Frame):
 
     receiver: int
     number: int
-    """On its link, from 1."""
+    """Its number on its link, from 1."""
     base: int
     """The frame that it is coded against; 0 for none."""
 
@@ -70,18 +70,8 @@ def frame_kind(layout: Layout) -> type[Frame]:
     return FrameOnLink if layout.is_per_link else Frame
 
 
-def _indices(coding: Coding, states: Mapping[str, Any], codec: FrameCodec, unpacked: Unpacked) -> dict[str, Any]:
-    """The field of a sparse frame, if it is one. `states` are as before it."""
-    schedule, quantizer = coding
-    if not issubclass(frame_kind(schedule.layout), SparseFrame):
-        return {}
-    spoken = [(name, message) for name, message in zip(codec.channels, unpacked.messages, strict=True) if message]
-    found = [(quantizer.indices(states[name], each) if quantizer else each.indices, each) for name, each in spoken]
-    return {"indices": _flat([np.arange(np.size(each.codes)) if some is None else some for some, each in found])}
-
-
 def sender_of(run: SavedRun, agent: int | None, link: tuple[int, int] | None) -> int | None:
-    """Whose frames a filter asks for."""
+    """Returns the agent whose frames a filter asks for, or None for all. Raises InputError if it matches nothing."""
     agents = run.header.plan.agents
     if agent is not None and not 1 <= agent <= agents:
         raise InputError(f"There is no agent {agent}: this run has agents 1 to {agents}.")
@@ -106,70 +96,55 @@ def frames(
     plugins: Plugins | None = None,
     receiver: int | None = None,
 ) -> Iterator[Frame]:
-    """By round, agent and exchange. Nothing after round `last` is read."""
-    plan = run.header.plan
-    coding = build_coding(plan, plugins or Plugins())
-    if plan.layout.is_per_link:
-        yield from _frames_on_links(run, coding, agent, receiver, rounds, last)
-        return
-    schedule, quantizer = coding
-    streams = {sender: Stream(coding) for sender in ([agent] if agent else range(1, plan.agents + 1))}
-    with run.reading():
-        for window in run.wire.windows():
-            if window.start > last:
-                return
-            sent = {
-                i: zip(window.frames(i), window.times(i).tolist(), window.clips(i).tolist(), strict=True)
-                for i in streams
-            }
-            for k in range(window.start, int(min(window.end, last + 1))):
-                wanted = rounds is None or k in rounds
-                for (sender, stream), (exchange, codec) in product(streams.items(), enumerate(schedule.of_round(k))):
-                    data, time, clipped = next(sent[sender], (b"", 0.0, 0))
-                    step = _steps(quantizer, stream, codec) if quantizer and wanted else None
-                    before, unpacked = dict(stream.states), stream.read(codec, data)
-                    if wanted:
-                        content = _content(data, unpacked, codec, stream if quantizer else None)
-                        more = _indices(coding, before, codec, unpacked)
-                        yield frame_kind(plan.layout)(
-                            k, sender, exchange, time, data.hex(), *content, step, clipped, **more
-                        )
-
-
-def _frames_on_links(
-    run: SavedRun, coding: Coding, agent: int | None, receiver: int | None, rounds: Container[int] | None, last: float
-) -> Iterator[Frame]:
-    arcs, quantizer = (run.header.arcs + 1).tolist(), coding.quantizer
-    chains = {place: Chain(coding) for place, (i, j) in enumerate(arcs) if agent in (None, i) and receiver in (None, j)}
+    """Yields the frames ordered by round, agent, receiver and exchange. Nothing after round `last` is read."""
+    coding, streams = build_coding(run.header.plan, plugins or Plugins()), RunStreams(run.header)
+    coders = {
+        index: StreamCoder(stream, coding)
+        for index, stream in enumerate(streams.all)
+        if agent in (None, stream.sender) and (receiver is None or receiver in stream.receivers)
+    }
+    kind = frame_kind(run.header.plan.layout)
     with run.reading():
         for window in takewhile(lambda window: window.start <= last, run.wire.windows()):
-            sent = window.link_frames()
-            for place, frame in sorted(((p, f) for p in chains for f in sent[p]), key=lambda pair: pair[1].round):
-                chain, (sender, to) = chains[place], arcs[place]
-                step = _steps(quantizer, chain.before(frame), chain.codec) if quantizer else None
-                before, unpacked = chain.before(frame).states, chain.read(frame)
-                if frame.round <= last and (rounds is None or frame.round in rounds):
-                    content = _content(frame.data, unpacked, chain.codec, chain.latest if quantizer else None)
-                    about = frame.round, sender, 0, frame.time, frame.data.hex()
-                    more = {"receiver": to, "number": frame.number, "base": frame.base}
-                    more |= _indices(coding, before, chain.codec, unpacked)
-                    yield frame_kind(coding.schedule.layout)(*about, *content, step, frame.clipped, **more)
+            for index, frame in streams.sent(window).by_round(coders):
+                if frame.round > last:
+                    return
+                coders[index].seek(frame.number, frame.base)
+                if rounds is None or frame.round in rounds:
+                    yield _decode(kind, coders[index], coding.quantizer, frame)
+                else:
+                    coders[index].read(frame.data)
 
 
 def _flat(vectors: list[Any]) -> list[Any]:
     return [value for vector in vectors for value in np.ravel(vector).tolist()]
 
 
-def _steps(quantizer: AnyRange, stream: Stream, codec: FrameCodec) -> list[float] | None:
-    steps = [quantizer.step(stream.states[name]) for name in codec.channels]
-    return None if any(step is None for step in steps) else _flat(steps)
-
-
-def _content(
-    data: bytes, unpacked: Unpacked, codec: FrameCodec, stream: Stream | None
-) -> tuple[str, list[int], list[float], list[float] | None]:
-    spoken = [message for message in unpacked.messages if message]
-    bits = format(int.from_bytes(data), f"0{8 * len(data)}b")[COUNT_BITS : COUNT_BITS + unpacked.code_bits]
-    codes = _flat([np.asarray(message.codes, np.int64).view(np.uint64) for message in spoken])
-    decoded = _flat([stream.values[name] for name in codec.channels if name in stream.values]) if stream else None
-    return bits, codes, [number for message in spoken for number in message.side], decoded
+def _decode(kind: type[Frame], coder: StreamCoder, quantizer: AnyRange | None, frame: LoggedFrame) -> Frame:
+    """Reads the coder's next frame, and describes it."""
+    codec, before, data = coder.codec, dict(coder.states), frame.data
+    steps = [quantizer.step(before[name]) if quantizer else None for name in codec.channels]
+    messages, code_bits, _ = coder.read(data)
+    spoken = {name: message for name, message in zip(codec.channels, messages, strict=True) if message}
+    more: dict[str, Any] = {}
+    if issubclass(kind, FrameOnLink):
+        more |= {"receiver": coder.stream.receivers[0], "number": frame.number, "base": frame.base}
+    if issubclass(kind, SparseFrame):
+        more["indices"] = []
+        for name, message in spoken.items():
+            indices = quantizer.indices(before[name], message) if quantizer else message.indices
+            more["indices"] += range(np.size(message.codes)) if indices is None else indices.tolist()
+    return kind(
+        round=frame.round,
+        agent=coder.stream.sender,
+        exchange=codec.exchange,
+        time=frame.time,
+        hex=data.hex(),
+        bits=format(int.from_bytes(data), f"0{8 * len(data)}b")[COUNT_BITS : COUNT_BITS + code_bits],
+        codes=_flat([np.asarray(message.codes, np.int64).view(np.uint64) for message in spoken.values()]),
+        side=[number for message in spoken.values() for number in message.side],
+        decoded=_flat([coder.values[name] for name in codec.channels if name in coder.values]) if quantizer else None,
+        step=None if any(step is None for step in steps) else _flat(steps),
+        clipped=frame.clipped,
+        **more,
+    )

@@ -227,7 +227,7 @@ def _scan(run: SavedRun) -> _Scan:
     def visit(window: Window) -> None:
         nonlocal timed_frames
         for agent, entropy in enumerate(entropies, 1):
-            entropy.add(window.start, window.end, window.frames(agent))
+            entropy.add(window.frames(agent))
         if last and last.has_timed_links and (found := link_waits(window)) is not None and len(found) == len(waits):
             waits[by_receiver(arcs)] += found
             timed_frames += window.exchanges

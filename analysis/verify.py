@@ -1,33 +1,35 @@
-"""Decodes a whole log afresh, and holds it against the receivers' counts, the state trace and the digest."""
+"""`--verify`: decodes a whole log afresh, and compares it with the receivers' counts, the trace and the summary."""
 
-import zlib
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Mapping
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
 from ..agent.build import build_coding
+from ..agent.kinds import method_kind
 from ..agent.plugins.loading import Plugins
+from ..protocol.acknowledged import MOST_UNACKNOWLEDGED
 from ..protocol.errors import PeerError, QdpdError
-from ..protocol.frames import COUNT_MODULUS, FrameCodec, Schedule, count_of
-from ..protocol.stream import Stream
+from ..protocol.frames import COUNT_MODULUS, count_of
+from ..protocol.stream import StreamCoder, is_link_up
 from ..store.bodies import Epoch
+from ..store.crosscheck import Crosscheck, Mismatch
 from ..store.folder import DamagedSummary
 from ..store.logs import LogReader
 from ..store.records import Head
 from ..store.replay import replay
+from ..store.streams import LoggedFrame, RunStreams, taken_frames
 from ..store.window import Window
 from .saved import SavedRun
 from .trace import Sample, samples
-from .verify_codes import check_codes
-from .verify_links import LinkChecker
 from .verify_summary import check_against_logs
 
-_MOST_SEARCHED_BYTES = 8192
+_UNUSED_RNG = np.random.default_rng(0)
 
 
 def verify(run: SavedRun, plugins: Plugins) -> dict[str, Any]:
-    """Stops at the first fault, since every later decoded value builds on it."""
+    """Checks a run folder. It reports only the first fault, since every later decoded value builds on that."""
     try:
         stored = run.folder.stored_summary()
         for log in (run.wire, run.trace_log):
@@ -36,7 +38,7 @@ def verify(run: SavedRun, plugins: Plugins) -> dict[str, Any]:
             if stored and stored["rounds"]:
                 raise PeerError(f"{run.wire.path.name} is missing or empty")
             return {"ok": True, "frames": 0, "traced_rounds": 0, "problem": None}
-        checker = _Checker(run, plugins, finished=stored is not None)
+        checker = _StreamChecker(run, plugins, finished=stored is not None)
         tally, totals = replay(run.wire, visit=checker.check, on_epoch=checker.start_epoch)
         if stored:
             checker.finish(stored["status"])
@@ -51,7 +53,7 @@ def verify(run: SavedRun, plugins: Plugins) -> dict[str, Any]:
 
 
 def _check_records(run: SavedRun, log: LogReader, finished: bool) -> None:
-    """A crash may leave a torn last record; a run that ended in order has none."""
+    """Checks every record's checksum. A torn last record is allowed only if the run crashed."""
     try:
         intact = log.intact_size() if log.size else 0
     except PeerError as error:
@@ -66,112 +68,121 @@ def _check_records(run: SavedRun, log: LogReader, finished: bool) -> None:
 
 
 def _locate(run: SavedRun, damaged: Head) -> str:
-    """Says which rounds a damaged record holds; and whose frame and which bit, if the receivers' counts tell."""
+    """Says which rounds a damaged record holds, or which frame and bit is wrong if the receivers' counts show it."""
     window = run.wire.damaged_window(damaged)
     if window is None:
         return ""
-    with suppress(PeerError):
-        if problem := _mismatch(run, window):
-            return f": {problem}"
+    try:
+        Crosscheck(RunStreams(run.header)).add(window)
+    except Mismatch as error:
+        return f": {error}"
+    except PeerError:
+        pass  # The damage is not in the frames.
     return f": it holds rounds {window.start} to {window.end - 1}"
 
 
-def _where(agent: int, window: Window) -> str:
-    return f"agent {agent}, rounds {window.start} to {window.end - 1}"
+class _StreamChecker:
+    """Decodes every stream as its sender coded it, and each link whose frames the log lists as its receiver did."""
 
-
-def _mismatch(run: SavedRun, window: Window) -> str | None:
-    """How a sender's frames differ from what one of its receivers counted."""
-    if window.by_link:
-        return None
-    links = window.delivered
-    columns = links.senders, links.receivers, links.frames, links.sizes, links.frames_crcs
-    for sender, receiver, frames, size, crc in zip(*(column.tolist() for column in columns), strict=True):
-        data, count = window.data(sender), int(window.sent.frames[sender - 1])
-        if (frames, size) != (count, len(data)):
-            return (
-                f"{_where(sender, window)}: the log has {count} frames in {len(data)} bytes, "
-                f"and agent {receiver} received {frames} in {size}"
-            )
-        if zlib.crc32(data) != crc:
-            if place := _flipped_bit(run, window, sender, crc):
-                return f"agent {sender}, round {place[0]}: bit {place[1]} is not what agent {receiver} received"
-            return f"{_where(sender, window)}: the frames are not those that agent {receiver} received"
-    return None
-
-
-def _flipped_bit(run: SavedRun, window: Window, sender: int, crc: int) -> tuple[int, int] | None:
-    """The round, and the place in its frame, of the one bit that keeps the frames from having this checksum."""
-    data, frames = bytearray(window.data(sender)), window.frames(sender)
-    if len(data) > _MOST_SEARCHED_BYTES:
-        return None
-    slots = Schedule(run.header.plan.layout).slots(window.start, min(window.end, window.start + len(frames)))
-    places = ((k, bit) for (k, _, _), frame in zip(slots, frames, strict=False) for bit in range(8 * len(frame)))
-    for position, place in enumerate(places):
-        data[position // 8] ^= 0x80 >> position % 8
-        if zlib.crc32(data) == crc:
-            return place
-        data[position // 8] ^= 0x80 >> position % 8
-    return None
-
-
-class _Checker:
     def __init__(self, run: SavedRun, plugins: Plugins, finished: bool) -> None:
-        self._run, self._plan, self._finished = run, run.header.plan, finished
+        self._plan, self._finished = run.header.plan, finished
         if self._plan.quantizer.sha256:
             plugins.find(self._plan.quantizer)
-        self._coding = coding = build_coding(self._plan, plugins)
-        self._streams = {agent: Stream(coding) for agent in range(1, self._plan.agents + 1)}
-        self._samples: Iterator[Sample] = samples(run.trace_log, self._plan, 2**63)
-        self._by_link = LinkChecker(run.header, coding) if self._plan.layout.is_per_link else None
+        self._coding, self._streams = build_coding(self._plan, plugins), RunStreams(run.header)
+        self._crosscheck = Crosscheck(self._streams)
+        self._senders = [StreamCoder(stream, self._coding) for stream in self._streams.all]
+        self._receivers: dict[int, StreamCoder] = {}
+        """The receivers' decoders, keyed by link. They are made when first needed."""
+        # The trace holds one value of each channel. If a method's links differ, that is the first link's.
+        differ = method_kind(self._plan.algorithm).needs.per_link
+        self._traced_streams = set(self._streams.first_of_agent if differ else range(len(self._senders)))
+        self._links_change = self._plan.network.availability < 1 or self._plan.timeline.changes_graph
+        self._samples = samples(run.trace_log, self._plan, 2**63)
         self.traced = 0
 
+    def start_epoch(self, epoch: Epoch) -> None:
+        self._crosscheck.restart(epoch.restarted)
+        for coder in (*self._senders, *self._receivers.values()):
+            if not {coder.stream.sender, *coder.stream.receivers}.isdisjoint(epoch.restarted):
+                coder.reset()
+
     def check(self, window: Window) -> None:
-        start, end, links = window.start, window.end, window.delivered
-        if problem := _mismatch(self._run, window):
-            raise PeerError(problem)
-        expected = self._plan.traced_rounds(start, end)
+        self._crosscheck.add(window)
+        traced, sent = self._traced_states(window), self._streams.sent(window)
+        for index, coder in enumerate(self._senders):
+            self._decode_sent(coder, sent.of(index), traced if index in self._traced_streams else {})
+        checksums = [coder.checksum() for coder in self._senders]
+        for coder, checksum, held in zip(self._senders, checksums, window.checksums_by_stream.tolist(), strict=True):
+            _compare_decoded(window, coder, coder.stream.sender, checksum == held)
+        taken, links = taken_frames(window), window.delivered
+        columns = self._streams.of_link.tolist(), links.receivers.tolist(), links.decoded_crcs.tolist()
+        for link, (index, receiver, held) in enumerate(zip(*columns, strict=True)):
+            checksum = self._decode_taken(link, index, taken.of(link)) if taken else checksums[index]
+            _compare_decoded(window, self._senders[index], receiver, checksum == held)
+
+    def _traced_states(self, window: Window) -> dict[int, Sample]:
+        expected = self._plan.traced_rounds(window.start, window.end)
         traced = {sample.round: sample for sample in islice(self._samples, len(expected))}
         if list(traced) != expected and (self._finished or traced):
-            raise PeerError(f"the trace lacks the states of rounds {start} to {end - 1}")
+            raise PeerError(f"the trace lacks the states of rounds {window.start} to {window.end - 1}")
         self.traced += len(traced)
-        if self._by_link:
-            self._by_link.check(window, traced)
-            return
-        slots = self._coding.schedule.slots(start, end)
-        checksums = {agent: self._decode(agent, window, slots, traced) for agent in self._streams}
-        own = zip(self._streams, self._streams, window.sent.decoded_crcs.tolist(), strict=True)
-        received = zip(links.senders.tolist(), links.receivers.tolist(), links.decoded_crcs.tolist(), strict=True)
-        for sender, holder, crc in (*own, *received):
-            if crc != checksums[sender]:
-                raise PeerError(f"{_where(sender, window)}: its frames decode to other values than agent {holder} held")
+        return traced
 
-    def _decode(
-        self, agent: int, window: Window, slots: list[tuple[int, int, FrameCodec]], traced: dict[int, Sample]
-    ) -> int:
-        stream, frames = self._streams[agent], window.frames(agent)
-        first = self._plan.layout.frames_before(window.start)
-        if len(frames) != len(slots):
-            raise PeerError(f"{_where(agent, window)}: a frame is missing")
-        for index, ((k, _, codec), frame) in enumerate(zip(slots, frames, strict=True)):
+    def _decode_sent(self, coder: StreamCoder, frames: Iterable[LoggedFrame], traced: Mapping[int, Sample]) -> None:
+        (sender, receivers, _), network, last_round = coder.stream, self._plan.network, None
+        is_fast = network.speed(sender) > 1
+        for round_number, number, base, data, _, _ in frames:
+            # The trace has a round's first tick, which writes no frame if too many are unacknowledged.
+            is_later_tick = is_fast and (round_number == last_round or coder.lag >= MOST_UNACKNOWLEDGED)
             try:
-                if count_of(frame) != (first + index) % COUNT_MODULUS:
+                if self._links_change and not all(is_link_up(self._plan, sender, j, round_number) for j in receivers):
+                    raise PeerError("a frame was sent while the link was down")
+                if count_of(data) != (number - 1) % COUNT_MODULUS:
                     raise PeerError("the frame is out of turn")
-                if k in traced:
-                    check_codes(self._coding, stream, codec, frame, traced[k], agent)
-                stream.read(codec, frame)
+                coder.seek(number, base)
+                if round_number in traced and not is_later_tick:
+                    self._check_codes(coder, data, traced[round_number])
+                coder.read(data)
             except PeerError as error:
-                raise PeerError(f"agent {agent}, round {k}: {error}") from None
-        return stream.checksum()
+                raise PeerError(f"{coder.stream.name}, round {round_number}: {error}") from None
+            last_round = round_number
 
-    def start_epoch(self, epoch: Epoch) -> None:
-        if self._by_link:
-            self._by_link.restart(epoch.restarted)
+    def _check_codes(self, coder: StreamCoder, frame: bytes, sample: Sample) -> None:
+        """Encodes the traced values again, if the range always chooses the same codes, and compares the two."""
+        quantizer, codec = self._coding.quantizer, coder.codec
+        if not (quantizer and quantizer.is_repeatable):
+            return
+        for name, message in zip(codec.channels, codec.read(coder.packing, frame).messages, strict=True):
+            if message:
+                value = sample.sent[name][coder.stream.sender - 1]
+                again = quantizer.encode(
+                    coder.states[name], value.item() if self._coding.on_floats else value, _UNUSED_RNG
+                )
+                if not again or not np.array_equal(again.codes, message.codes):
+                    raise PeerError(f"the codes of {name} are not those of the traced state")
+
+    def _decode_taken(self, link: int, stream: int, frames: Iterable[LoggedFrame]) -> int:
+        """Returns the checksum of the values that the link's receiver must hold after these frames."""
+        if link not in self._receivers:
+            self._receivers[link] = StreamCoder(self._streams.all[stream], self._coding)
+        coder = self._receivers[link]
+        for frame in frames:
+            try:
+                coder.seek(frame.number, frame.base)
+                coder.read(frame.data)
+            except PeerError as error:
+                raise PeerError(f"{coder.stream.name}, round {frame.round}: {error}") from None
+        return coder.checksum()
 
     def finish(self, status: str) -> None:
-        """A run that broke off may lack its last frames."""
-        if self._by_link and status not in ("failed", "interrupted"):
-            self._by_link.finish()
+        if status not in ("failed", "interrupted"):  # A run that broke off may lack its last frames.
+            self._crosscheck.finish()
 
     def final_sample(self) -> Sample | None:
         return next(self._samples, None)
+
+
+def _compare_decoded(window: Window, coder: StreamCoder, holder: int, is_equal: bool) -> None:
+    if not is_equal and holder not in window.absent:
+        where = f"{coder.stream.name}, rounds {window.start} to {window.end - 1}"
+        raise PeerError(f"{where}: its frames decode to other values than agent {holder} held")

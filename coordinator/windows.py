@@ -48,11 +48,13 @@ class Windows:
         self._term = term
         self._engine, self._recorder, self._stop, self._observer = engine, recorder, stop, observer
         self._plan = recorder.tally.plan
-        self._epoch = epoch = recorder.totals.epochs[-1]
+        epoch = recorder.totals.epochs[-1]
         assert recorder.header
         self._header, is_per_link = recorder.header, self._plan.layout.is_per_link
         self._laggards = Laggards(observer.notice, epoch.is_bus) if epoch.links and not is_per_link else None
-        self._crosscheck = Crosscheck(self._header.arcs) if is_per_link and epoch.links else None
+        # Where no packet can be lost or damaged, the two ends of a broadcast's link cannot disagree.
+        may_disagree = epoch.links if is_per_link else epoch.overhead is not None
+        self._crosscheck = Crosscheck(recorder.tally.streams) if may_disagree else None
         self._packets: dict[int, PacketLog | None] = {}
         """Each agent's last counts."""
         self._granted: deque[int] = deque()
@@ -175,8 +177,6 @@ class Windows:
         return window, found.states
 
     def _altered_link(self, window: Window) -> tuple[int, int] | None:
-        if not window.by_link:
-            return None if self._epoch.overhead is None else window.altered_link()
         try:
             if self._crosscheck:
                 self._crosscheck.add(window)

@@ -1,8 +1,8 @@
-"""A link on which nobody waits, and no lost frame is sent again. docs/formats.md has the packet's layout.
+"""Delivery on a link where nobody waits, and no lost frame is sent again. docs/formats.md has the packet's layout.
 
-Theory of operation. A range remembers, so one lost frame would put a decoder out of step for good. Here each frame
-is coded against the last state that the other end has acknowledged. Every packet says which frame it holds, which
-that frame builds on, and which of the other end's was decoded last. The receiver decodes only the newest that has come.
+A range has a memory, so one lost frame would normally put the decoder out of step for good. Here each frame is coded
+against the last frame that the other end has acknowledged. Every packet says which frame it holds, which frame is its
+base, and which of the other end's frames was decoded last. The receiver decodes only the newest frame that has arrived.
 """
 
 from collections.abc import Container, Mapping
@@ -11,134 +11,196 @@ from typing import Any
 import numpy as np
 
 from .arrays import Vector
-from .delivery import Packet
-from .edges import Edge, Numbered, Taken, Written
-from .envelopes import Envelope
-from .repeats import PIECE_HEADER_BYTES, Repeat
-from .stream import Coding, Stream
+from .delivery import Delivery, Packet, Received, Retransmission, SavedLink, Sending
+from .errors import PeerError
+from .packets import ACKNOWLEDGEMENT_BYTES, PIECE_HEADER_BYTES, Envelope, Piece, Reassembly, split
+from .serialization import Count, SavedState, checked
+from .stream import SavedStream, StreamCoder
 
-HEADER_BYTES = 3
-"""The frame's number and the acknowledgement, each modulo 256; and how far back the base is."""
-_MODULUS, MOST_UNACKNOWLEDGED = 256, 127
-_LOCK_STEP_TRIP, _SMOOTHING = 2, 0.1
-"""With no delay, an acknowledgement comes two steps after its frame."""
+_MODULUS = 256
+MOST_UNACKNOWLEDGED = 127
+"""With this many frames unacknowledged, the sender repeats its newest frame and writes no further one."""
+_LOCK_STEP_TRIP = 2
+"""With no delay, an acknowledgement arrives two steps after its frame was sent."""
+_SMOOTHING = 0.1
 
 
-class Acknowledged(Edge):
-    def __init__(self, neighbour: int, coding: Coding, envelope: Envelope, piece_bytes: int | None = None) -> None:
-        """With `piece_bytes`, frames go in pieces. One that lacks a piece is lost."""
-        super().__init__(neighbour, coding)
+class NumberedFrame(SavedState, frozen=True):
+    number: Count
+    base: int
+    data: bytes
+
+
+class SavedProgress(SavedState, frozen=True):
+    """The counters of `Acknowledged`, under the same names."""
+
+    base: Count
+    acknowledged: Count
+    newest: Count
+    round_trip: int | float | None
+    first_step: Count | None
+    confirmed_at: Count
+
+
+class SavedAcknowledgedLink(SavedLink, frozen=True):
+    written: dict[int, tuple[SavedStream, Count]]
+    """For each frame from the base on: the encoder's state after it, and the step at which it was last sent."""
+    decoded: dict[int, SavedStream]
+    """The decoder's state after each frame that the other end may still use as a base."""
+    last: NumberedFrame
+    pending: tuple[NumberedFrame, float] | None
+    pieces: dict[int, bytes]
+    """The newest frame's pieces so far, keyed by their headers."""
+    progress: SavedProgress
+
+
+def _piece_header(piece: Piece) -> int:
+    return 2 * piece.place + piece.is_last
+
+
+def _read_piece(header: int, data: bytes) -> Piece:
+    return Piece(header // 2, bool(header % 2), data)
+
+
+class Acknowledged(Delivery):
+    def __init__(
+        self, encoder: StreamCoder, decoders: dict[int, StreamCoder], envelope: Envelope, piece_bytes: int | None
+    ) -> None:
+        """With `piece_bytes`, frames are split into pieces. A frame that lacks a piece is lost."""
+        super().__init__(encoder, decoders)
+        ((self._neighbour, self._decoder),) = decoders.items()
         self._envelope, self._piece_bytes = envelope, piece_bytes
+        self.reset()
 
     def reset(self) -> None:
         super().reset()
-        self._written: dict[int, tuple[Stream, int]] = {0: (self.outgoing, 0)}
-        """From the base on: the state after each frame, and the step at which it was last sent."""
-        self._decoded = {0: self.incoming}
-        """The states that the other end may still build on."""
-        self._last, self._base = Numbered(0, 0, b""), 0
-        self._pending: Taken | None = None
-        self._pieces: dict[int, bytes] = {}
-        """Of the newest frame, by index. The last piece's is odd, and the others' even."""
-        self._trip: float | None = None
-        self._first_waking: int | None = None
+        self.acknowledged = self.newest = self._base = 0
+        self._sent_at = {0: 0}
+        """The step at which each frame from the base on was last sent."""
+        self._last = NumberedFrame(0, 0, b"")
+        self._pending: tuple[NumberedFrame, float] | None = None
+        """The newest whole frame that is not yet decoded, and when it arrived."""
+        self._partial = Reassembly()
+        self._round_trip: float | None = None
+        """A moving average of the steps from a frame to its acknowledgement."""
+        self._first_step: int | None = None
         self._confirmed_at = 0
+        """The step at which the base last moved, which showed that the link works in both directions."""
 
     def send(
-        self, values: Mapping[str, Vector], withheld: Container[str], rng: np.random.Generator, now: float, waking: int
-    ) -> tuple[list[Packet], Written | None]:
-        written = None
-        if self._first_waking is None:
-            self._first_waking = self._confirmed_at = waking
-        if self.sent - self._base < MOST_UNACKNOWLEDGED:
-            written = self._write(self._base, self._written[self._base][0], values, withheld, rng)
-            self._last = written.numbered
-        self._written[self.sent] = self.outgoing, waking
-        number, base, frame = self._last
-        head = bytes([number % _MODULUS, self.taken % _MODULUS, number - base])
-        packets = [((self.neighbour,), self._envelope.wrap(number, False, head + part)) for part in self._split(frame)]
-        return [packet if written else Repeat(packet) for packet in packets], written
-
-    def _split(self, frame: bytes) -> list[bytes]:
-        if not (size := self._piece_bytes):
-            return [frame]
-        return [
-            (2 * index + (start + size >= len(frame))).to_bytes(PIECE_HEADER_BYTES) + frame[start : start + size]
-            for index, start in enumerate(range(0, len(frame), size))
+        self, values: Mapping[str, Vector], withheld: Container[str], rng: np.random.Generator, now: float, step: int
+    ) -> Sending:
+        encoder, frame, clipped = self.encoder, None, 0
+        if self._first_step is None:
+            self._first_step = self._confirmed_at = step
+        if encoder.number - self._base < MOST_UNACKNOWLEDGED:
+            encoder.seek(encoder.number + 1, self._base)
+            frame, clipped = encoder.write(values, withheld, rng)
+            self._last = NumberedFrame(encoder.number, self._base, frame)
+        last, self._sent_at[encoder.number] = self._last, step
+        head = bytes([last.number % _MODULUS, self._decoder.number % _MODULUS, last.number - last.base])
+        packets: list[Packet] = [
+            (self.neighbours, self._envelope.wrap(last.number, False, head + part)) for part in self._parts(last.data)
         ]
+        return (packets if frame else list(map(Retransmission, packets))), frame, clipped
 
-    def _number(self, body: bytes) -> int:
+    def _parts(self, frame: bytes) -> list[bytes]:
+        if not self._piece_bytes:
+            return [frame]
+        pieces = split(frame, self._piece_bytes)
+        return [_piece_header(piece).to_bytes(PIECE_HEADER_BYTES) + piece.data for piece in pieces]
+
+    def _whole_number(self, body: bytes) -> int:
         return self.newest + (body[0] - self.newest + _MODULUS // 2) % _MODULUS - _MODULUS // 2
 
-    def receive(self, data: bytes, now: float) -> None:
-        opened = self._envelope.open(data, self.neighbour, self._number)
-        if opened is None or opened.sender != self.neighbour or len(opened.body) <= HEADER_BYTES:
-            self.on_drop(self.neighbour, len(data), False)
-            return
-        self.arrived += 1
-        _, number, _, body = opened
+    def receive(self, data: bytes, sender: int | None, now: float) -> int | None:
+        opened = self._envelope.open(data, sender, self._whole_number)
+        if opened is None or opened.sender != self._neighbour or len(opened.body) <= ACKNOWLEDGEMENT_BYTES:
+            self.on_drop(sender, len(data), False)
+            return None
+        sender, number, _, body = opened
+        self.arrived[sender] += 1
         if number < self.newest:
-            self.on_drop(self.neighbour, len(data), True)
-            return
-        if (acknowledged := self.acknowledged + (body[1] - self.acknowledged) % _MODULUS) <= self.sent:
+            self.on_drop(sender, len(data), True)
+            return None
+        if (acknowledged := self.acknowledged + (body[1] - self.acknowledged) % _MODULUS) <= self.encoder.number:
             self.acknowledged = acknowledged
         if number > self.newest:
-            self.newest, self._pieces = number, {}
-        if number <= (self._pending[0].number if self._pending else self.taken):
-            self.on_drop(self.neighbour, len(data), True)
-        elif frame := self._joined(body[HEADER_BYTES:]):
-            self._pending = Numbered(number, number - body[2], frame), now
+            self.newest = number
+            if self._piece_bytes:
+                self._partial = Reassembly()
+        if number <= (self._pending[0].number if self._pending else self._decoder.number):
+            self.on_drop(sender, len(data), True)
+        elif frame := self._completed_frame(body[ACKNOWLEDGEMENT_BYTES:]):
+            self._pending = NumberedFrame(number, number - body[2], frame), now
+            return sender
+        return None
 
-    def _joined(self, part: bytes) -> bytes | None:
+    def _completed_frame(self, part: bytes) -> bytes | None:
         if not self._piece_bytes:
             return part
-        self._pieces[int.from_bytes(part[:PIECE_HEADER_BYTES])] = part[PIECE_HEADER_BYTES:]
-        if max(self._pieces) != 2 * len(self._pieces) - 1:
-            return None
-        return b"".join(piece for _, piece in sorted(self._pieces.items()))
+        return self._partial.add(_read_piece(int.from_bytes(part[:PIECE_HEADER_BYTES]), part[PIECE_HEADER_BYTES:]))
 
-    def take(self, waking: int) -> Taken | None:
+    def take(self, sender: int, step: int) -> Received | None:
         if self.acknowledged > self._base:
-            self._advance(waking)
-        pending, self._pending = self._pending, None
-        if pending is None:
+            self._move_base(step)
+        if self._pending is None:
             return None
-        number, base, frame = numbered = pending[0]
-        if base not in self._decoded:
-            self.on_drop(self.neighbour, len(frame), False)
+        (frame, arrived), self._pending = self._pending, None
+        decoder, taken = self._decoder, self._decoder.number
+        try:
+            decoder.seek(frame.number, frame.base)
+            decoder.read(frame.data)
+        except PeerError:
+            decoder.seek(taken + 1, taken)
+            self.on_drop(sender, len(frame.data), False)
             return None
-        if not self._read(numbered, self._decoded[base]):
-            return None
-        self._decoded = {each: state for each, state in self._decoded.items() if each >= base} | {number: self.incoming}
-        return pending
+        return frame.data, arrived
 
-    def _advance(self, waking: int) -> None:
-        trip = waking - self._written[self.acknowledged][1]
-        self._trip = trip if self._trip is None else self._trip + _SMOOTHING * (trip - self._trip)
+    def _move_base(self, step: int) -> None:
+        trip, average = step - self._sent_at[self.acknowledged], self._round_trip
+        self._round_trip = trip if average is None else average + _SMOOTHING * (trip - average)
         for number in range(self._base, self.acknowledged):
-            del self._written[number]
-        self._base, self._confirmed_at = self.acknowledged, waking
+            del self._sent_at[number]
+        self._base, self._confirmed_at = self.acknowledged, step
 
-    def delay(self, waking: int) -> float:
-        """Half the round trip. Until that is known, the time so far stands in for it."""
-        trip = self._trip
+    def delay(self, step: int) -> float:
+        """The delay is half the round trip. Until that is known, the time since the first frame stands in for it."""
+        trip = self._round_trip
         if trip is None:
-            trip = waking - self._first_waking if self.taken and self._first_waking is not None else 0
+            trip = step - self._first_step if self._decoder.number and self._first_step is not None else 0
         return max(0.0, (min(trip, MOST_UNACKNOWLEDGED) - _LOCK_STEP_TRIP) / 2)
 
-    def silence(self, waking: int) -> int:
-        return 0 if self._first_waking is None else waking - self._confirmed_at
+    def silence(self, step: int) -> int:
+        return 0 if self._first_step is None else step - self._confirmed_at
 
-    def save(self) -> list[Any]:
-        written = {number: [state.save(), waking] for number, (state, waking) in self._written.items()}
-        decoded = {number: state.save() for number, state in self._decoded.items()}
-        counts = self._base, self.acknowledged, self.newest, self._trip, self._first_waking, self._confirmed_at
-        return [*super().save(), written, decoded, self._last, self._pending, self._pieces, counts]
+    def save(self) -> SavedAcknowledgedLink:
+        link, written, decoded = super().save(), self.encoder.bases, self._decoder.bases
+        assert written and decoded
+        return SavedAcknowledgedLink(
+            link.outgoing,
+            link.incoming,
+            link.sent,
+            link.taken,
+            written={number: (written[number], step) for number, step in self._sent_at.items()},
+            decoded=decoded,
+            last=self._last,
+            pending=self._pending,
+            pieces={_piece_header(piece): piece.data for piece in self._partial.pieces.values()},
+            progress=SavedProgress(
+                self._base, self.acknowledged, self.newest, self._round_trip, self._first_step, self._confirmed_at
+            ),
+        )
 
-    def restore(self, saved: list[Any]) -> None:
-        super().restore(saved)
-        written, decoded, last, pending, self._pieces, counts = saved[-6:]
-        self._written = {number: (self._restored(state), waking) for number, (state, waking) in written.items()}
-        self._decoded = {number: self._restored(state) for number, state in decoded.items()}
-        self._last, self._pending = Numbered(*last), pending and (Numbered(*pending[0]), pending[1])
-        self._base, self.acknowledged, self.newest, self._trip, self._first_waking, self._confirmed_at = counts
+    def restore(self, saved: Any) -> None:
+        link = checked(saved, SavedAcknowledgedLink)
+        self._restore_coders(link)
+        self.encoder.bases = {number: state for number, (state, _) in link.written.items()}
+        self._sent_at = {number: step for number, (_, step) in link.written.items()}
+        self._decoder.bases, self._last, self._pending = link.decoded, link.last, link.pending
+        for header, data in link.pieces.items():
+            self._partial.add(_read_piece(header, data))
+        progress = link.progress
+        self._base, self.acknowledged, self.newest = progress.base, progress.acknowledged, progress.newest
+        self._round_trip, self._first_step = progress.round_trip, progress.first_step
+        self._confirmed_at = progress.confirmed_at

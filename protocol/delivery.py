@@ -1,73 +1,198 @@
-"""Gets each neighbour's frames to a node once and in order, whatever the link does to packets.
+"""Deliveries, which turn a node's values into packets, and the packets that arrive into decoded frames.
 
-Theory of operation. Agents move in lock-step: none sends frame k + 1 before it has every neighbour's frame k. So
-once an agent has sent s frames, a neighbour's frame s − 1 is due, its frame s is early, and older ones are repeats.
-And no neighbour can lack more than the agent's last two frames.
+A delivery serves one stream that an agent sends, and the streams that come back from that stream's receivers. So an
+agent that broadcasts has one delivery, and an agent whose links are separate streams has one for each neighbour. Which
+kind it is depends on the medium, and on whether the agents wait for each other:
 
-`InOrder` is for a link that neither loses nor reorders: a packet is a bare frame, known by its 2-bit count. For any
-other link, see repeats.py.
+    InOrder           the medium neither loses nor reorders packets, so a packet is a bare frame
+    Retransmitting    the medium may lose packets, and agents wait until every frame has arrived (retransmission.py)
+    Acknowledged      agents do not wait, and the next frame replaces a lost one (acknowledged.py)
 """
 
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from collections import Counter, deque
+from collections.abc import Callable, Container, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
+from .arrays import Vector
+from .errors import PeerError
 from .frames import COUNT_BITS, COUNT_MODULUS
+from .serialization import Count, SavedState, checked
+from .stream import SavedStream, StreamCoder
 
 Packet: TypeAlias = tuple[Sequence[int], bytes]
-"""The agents that it is for, and its bytes."""
+"""The numbers of the agents that a packet is for, and its bytes."""
+Sending: TypeAlias = tuple[list[Packet], bytes | None, int]
+"""The packets to send; the new frame, if they hold one; and how many of its coordinates were clipped."""
+Received: TypeAlias = tuple[bytes, float]
+"""A frame, and the time at which it arrived."""
 
-_EARLY, _DUE = 0, 1
-"""How far a frame's number lies behind the number of frames sent."""
 _COUNT_SHIFT = 8 - COUNT_BITS
 
 
+class Retransmission(tuple[Sequence[int], bytes]):
+    """A packet that a perfect link would not have needed. It has a type of its own so that it can be counted."""
+
+
+class Timing(NamedTuple):
+    """What a node must know of a lossy medium to time its retransmit requests."""
+
+    timeout: float
+    """A frame is overdue after this many seconds."""
+    is_broadcast: bool = False
+    """Every neighbour hears every packet."""
+    loss: float = 0.0
+    """The share of packets that is known to be lost. Requests that fail by such chance are no reason to back off."""
+    may_duplicate: bool = False
+    """The medium itself may deliver a packet twice."""
+
+
+@dataclass(frozen=True)
+class Carrier:
+    """What a node must know of the medium that carries its packets. The default is a perfect one."""
+
+    timing: Timing | None = None
+    """Set if the medium may lose packets."""
+    key: bytes | None = None
+    """Set if it may also reorder or damage them, or does not name their senders. The key identifies this run."""
+    piece_bytes: int | None = None
+    """Set if frames must be split into pieces of at most this size."""
+    may_restart: bool = False
+    """A neighbour may restart, and there is no coordinator to say so."""
+
+
+class SavedLink(SavedState, frozen=True):
+    """The state of a delivery that serves one neighbour."""
+
+    outgoing: SavedStream
+    incoming: SavedStream
+    sent: Count
+    taken: Count
+
+
 class Delivery(ABC):
-    def __init__(self, neighbours: Sequence[int], most_bytes: int) -> None:
-        self._neighbours, self._most_bytes = tuple(neighbours), most_bytes
-        self.sent = 0
-        """How many frames this agent has sent since round 0."""
-        self.awaited: list[int] = []
-        """The neighbours whose frame is due. The node strikes each off once it has read that frame."""
-        self.early: dict[int, tuple[bytes, float]] = {}
-        """Frames that fall due with this agent's next one, and when each came."""
+    def __init__(self, encoder: StreamCoder, decoders: dict[int, StreamCoder]) -> None:
+        """`decoders` has an entry for each receiver of the encoder's stream."""
+        self.encoder, self.decoders, self.neighbours = encoder, decoders, encoder.stream.receivers
+        self.queues: dict[int, deque[Received]] = {sender: deque() for sender in decoders}
+        """Each neighbour's frames that have arrived and are not yet decoded. On a one-way link there may be many."""
         self.arrived = Counter[int]()
-        """Intact packets by neighbour, if they may be lost."""
-        self.on_drop: Callable[[int | None, int, bool], None] = lambda sender, size, is_repeat: None
+        """How many intact packets came from each neighbour. It is kept only where packets may be lost."""
+        self.on_drop: Callable[[int | None, int, bool], None] = lambda sender, size, is_duplicate: None
+        self.acknowledged = self.newest = 0
+        """The last frame that the neighbour has acknowledged, and its newest that was heard of; 0 if not tracked."""
+        self._most_bytes = max((decoder.schedule.most_bytes for decoder in decoders.values()), default=0)
 
     @abstractmethod
-    def send(self, frame: bytes, now: float) -> list[Packet]: ...
+    def send(
+        self, values: Mapping[str, Vector], withheld: Container[str], rng: np.random.Generator, now: float, step: int
+    ) -> Sending:
+        """Encodes the values as the next frame. `step` counts the steps that the agent's method has taken."""
 
     @abstractmethod
-    def receive(self, data: bytes, sender: int | None, now: float) -> tuple[int, bytes] | None:
-        """The sender and its frame, if that is due. `sender` is None unless the link knows it."""
+    def receive(self, data: bytes, sender: int | None, now: float) -> int | None:
+        """Accepts any packet. If that makes a frame ready for `take`, returns whose it is.
+
+        `sender` is None unless the medium knows it.
+        """
+
+    def take(self, sender: int, step: int) -> Received | None:
+        """Decodes the sender's next frame, and returns it. Returns None if none has arrived, or it was malformed."""
+        if not (queue := self.queues[sender]):
+            return None
+        received = queue.popleft()
+        try:
+            self.decoders[sender].read(received[0])
+        except PeerError:
+            self._refuse(sender, received[0])
+            return None
+        return received
+
+    def _refuse(self, sender: int, frame: bytes) -> None:
+        """Drops a malformed frame, and any later ones, which cannot be decoded without it."""
+        self.queues[sender].clear()
+        self.on_drop(sender, len(frame), False)
 
     @property
     def next_time(self) -> float | None:
-        """When `repeats` will next have something to send."""
+        """When `retransmissions` will next have something to send."""
         return None
 
-    def repeats(self, now: float) -> list[Packet]:
+    def retransmissions(self, now: float) -> list[Packet]:
         return []
+
+    def delay(self, step: int) -> float:
+        """Returns by how many of the agent's steps the neighbour's values lag, beyond the one step of lock-step."""
+        return 0.0
+
+    def silence(self, step: int) -> int:
+        """Returns for how many steps the link has not been known to work in both directions."""
+        return 0
+
+    def reset(self) -> None:
+        """Goes back to before the first frame. The neighbours must do the same."""
+        self.encoder.reset()
+        for sender, decoder in self.decoders.items():
+            decoder.reset()
+            self.queues[sender].clear()
+
+    def save(self) -> SavedLink:
+        """Returns the state of a delivery that serves one neighbour."""
+        (decoder,) = self.decoders.values()
+        return SavedLink(self.encoder.save(), decoder.save(), self.encoder.number, decoder.number)
+
+    def restore(self, saved: Any) -> None:
+        """Takes what `save` gave, as plain data."""
+        self._restore_coders(checked(saved, SavedLink))
+
+    def _restore_coders(self, saved: SavedLink) -> None:
+        (decoder,) = self.decoders.values()
+        self.encoder.restore(saved.outgoing, saved.sent)
+        decoder.restore(saved.incoming, saved.taken)
 
 
 class InOrder(Delivery):
-    def send(self, frame: bytes, now: float) -> list[Packet]:
-        self.sent += 1
-        self.awaited += self._neighbours
-        return [(self._neighbours, frame)]
+    """Sends bare frames over a medium that neither loses nor reorders them.
 
-    def receive(self, data: bytes, sender: int | None, now: float) -> tuple[int, bytes] | None:
-        behind = (self.sent - (data[0] >> _COUNT_SHIFT)) % COUNT_MODULUS if data else None
-        if behind == _DUE and sender in self.awaited:
-            return sender, data
-        if behind is None or len(data) > self._most_bytes or sender is None or sender not in self._neighbours:
+    After a reconnection such a medium may replay a sender's last two frames. Their 2-bit counts give them away.
+    """
+
+    def send(
+        self, values: Mapping[str, Vector], withheld: Container[str], rng: np.random.Generator, now: float, step: int
+    ) -> Sending:
+        frame, clipped = self.encoder.write(values, withheld, rng)
+        return [(self.neighbours, frame)], frame, clipped
+
+    def receive(self, data: bytes, sender: int | None, now: float) -> int | None:
+        if sender is None or sender not in self.queues or not 0 < len(data) <= self._most_bytes:
             self.on_drop(sender, len(data), False)
-        elif behind != _EARLY or sender in self.early:
-            self.on_drop(sender, len(data), True)
-        elif sender in self.awaited:  # On this link it cannot have overtaken the frame that is due.
-            self.on_drop(sender, len(data), False)
-        else:
-            self.early[sender] = data, now
-        return None
+            return None
+        queue = self.queues[sender]
+        if behind := (self.decoders[sender].number + len(queue) - (data[0] >> _COUNT_SHIFT)) % COUNT_MODULUS:
+            self.on_drop(sender, len(data), behind <= 2)
+            return None
+        queue.append((data, now))
+        return sender
+
+
+class SavedBufferedLink(SavedLink, frozen=True):
+    queue: list[Received]
+
+
+class Buffered(InOrder):
+    """Serves agents that do not wait, whose checkpoints must hold the frames that are not yet decoded.
+
+    In lock-step those frames belong to rounds after the checkpoint, and so are sent again.
+    """
+
+    def save(self) -> SavedBufferedLink:
+        link, (queue,) = super().save(), self.queues.values()
+        return SavedBufferedLink(link.outgoing, link.incoming, link.sent, link.taken, list(queue))
+
+    def restore(self, saved: Any) -> None:
+        link, (queue,) = checked(saved, SavedBufferedLink), self.queues.values()
+        self._restore_coders(link)
+        queue.extend(link.queue)

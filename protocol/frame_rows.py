@@ -1,4 +1,4 @@
-"""Many frames at once, as the rows of an array. The bytes are those that frames.py gives one at a time."""
+"""Writes and reads many frames at once, as the rows of an array. The bytes are the same as those of frames.py."""
 
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
@@ -14,15 +14,15 @@ from .quantizers.base import FLOAT64_LEVELS, Message
 
 Octets: TypeAlias = NDArray[np.uint8]
 _Lanes: TypeAlias = NDArray[np.uint64]
-"""Indexed by each 64 bits of a frame, and then by the frame."""
+"""Frames cut into 64-bit words. The first index is the word's position, and the second the frame."""
 
 MOST_CODES_AT_ONCE = 2**17
-"""More would no longer fit the processor's cache."""
+"""More codes than this would not fit in the processor's cache."""
 _MOST_WORDS = 128
 
 
 def holds_only_codes(layout: Layout) -> bool:
-    """And each exchange's frames are all of one length."""
+    """Tells whether every frame is a broadcast that holds nothing but codes, and has its exchange's fixed length."""
     has_more = layout.side_floats or layout.may_be_silent or layout.has_indices or layout.codes_sent
     return not (has_more or layout.is_per_link) and PACKINGS[layout.packing](layout.levels).has_fixed_length
 
@@ -41,7 +41,7 @@ def _get(lanes: _Lanes, start: int, bits: int) -> _Lanes:
 
 
 class FrameRows:
-    """For the frames of one exchange, in a layout that `holds_only_codes`."""
+    """The codec for the frames of one exchange, in a layout for which `holds_only_codes` is true."""
 
     def __init__(self, layout: Layout, channels: Sequence[str]) -> None:
         self._codec, self._levels = FrameCodec(layout, channels), layout.levels
@@ -49,7 +49,7 @@ class FrameRows:
         self.size = self._codec.most_bytes
         words = PACKINGS[layout.packing](layout.levels).words(self.codes) or []
         self._words: list[tuple[Word, int, int]] = []
-        """Each with its first bit and its first code. Empty if frames must go one at a time."""
+        """The packing's words, each with its first bit and its first code. If empty, frames go one at a time."""
         if len(words) <= _MOST_WORDS:
             starts = accumulate((word.bits for word in words), initial=COUNT_BITS)
             firsts = accumulate((word.digits for word in words), initial=0)
@@ -57,9 +57,9 @@ class FrameRows:
 
     @classmethod
     def for_reading(cls, layout: Layout, exchanges: list[list[str]]) -> list[Self] | None:
-        """None if reading them in rows would be no quicker."""
-        each = [cls(layout, channels) for channels in exchanges] if holds_only_codes(layout) else []
-        return each if each and all(one._words for one in each) else None
+        """Returns a codec for each exchange, or None if reading in rows is not possible or would be no quicker."""
+        codecs = [cls(layout, channels) for channels in exchanges] if holds_only_codes(layout) else []
+        return codecs if codecs and all(codec._words for codec in codecs) else None
 
     def write(self, counts: Integers, codes: Integers) -> Octets:
         if not self._words:
@@ -76,7 +76,7 @@ class FrameRows:
         return np.ascontiguousarray(lanes.T, ">u8").view(np.uint8)[:, : self.size]
 
     def read(self, frames: Octets) -> Integers | None:
-        """None if any is malformed."""
+        """Returns a row of codes for each frame, or None if any frame is malformed."""
         padded = np.zeros((len(frames), self.size + -self.size % 8), np.uint8)
         padded[:, : self.size] = frames
         lanes, digits = padded.view(">u8").T.astype(np.uint64), np.empty((self.codes, len(frames)), np.uint64)
@@ -93,12 +93,12 @@ class FrameRows:
 
 
 def read_rounds(exchanges: Sequence[FrameRows], data: Octets, rounds: int) -> Iterator[Integers | None]:
-    """`data` has a row for each agent. Gives the codes in pieces, with a row for each round and agent."""
-    edges = list(accumulate((each.size for each in exchanges), initial=0))
+    """Yields the codes of a few rounds at a time, with a row for each round and agent. `data` has a row per agent."""
+    edges = list(accumulate((codec.size for codec in exchanges), initial=0))
     by_round = data.reshape(len(data), rounds, edges[-1]).swapaxes(0, 1)
-    stride = max(1, MOST_CODES_AT_ONCE // (len(data) * sum(each.codes for each in exchanges)))
+    stride = max(1, MOST_CODES_AT_ONCE // (len(data) * sum(codec.codes for codec in exchanges)))
     for start in range(0, rounds, stride):
         frames = by_round[start : start + stride].reshape(-1, edges[-1])
-        read = (each.read(frames[:, a:b]) for each, (a, b) in zip(exchanges, pairwise(edges), strict=True))
-        codes = [each for each in read if each is not None]
+        read = (codec.read(frames[:, a:b]) for codec, (a, b) in zip(exchanges, pairwise(edges), strict=True))
+        codes = [part for part in read if part is not None]
         yield np.hstack(codes) if len(codes) == len(exchanges) else None

@@ -2,8 +2,9 @@
 
     count (2 bits) | a flag per channel, if any may be silent | side floats | indices | codes | zeros to a whole byte
 
-A channel is one vector that an algorithm broadcasts, such as x or λ. An exchange is one frame from every
-agent, and carries some of the channels. A round is one or more exchanges.
+A *channel* is one vector that an algorithm sends, such as x or λ. In an *exchange*, every stream carries one frame,
+which holds some of the channels. A round is one or more exchanges. This module turns one frame's codes into bytes and
+back; stream.py follows the frames of one sender.
 """
 
 import math
@@ -18,29 +19,34 @@ from bitarray import bitarray
 
 from .arrays import Integers
 from .errors import PeerError, UserCodeError
-from .indices import IndexCodec
-from .packing import PACKINGS, Memoryless
+from .packing import PACKINGS, Fixed, Memoryless
 from .quantizers.base import FLOAT64_LEVELS, Message
 
 COUNT_BITS = 2
 COUNT_MODULUS = 1 << COUNT_BITS
 HEADER_FIELDS = [("count", COUNT_BITS)]
+"""The name and width of each field that precedes the code bits. The wire log's header records this list."""
 _SILENT_IN_DIGEST = b"\xff" * 8
 _MEMO_ENTRIES = 2048
 _MEMO_FRAME_BYTES = 8
 
 Messages: TypeAlias = tuple[Message | None, ...]
 Streams: TypeAlias = Literal["broadcast", "sequential", "acknowledged"]
-"""Each agent has one stream of frames for all its neighbours; or each link has its own, as in edges.py."""
+"""How a run's frames are divided into streams.
+
+With "broadcast", each agent has one stream for all its neighbours. Otherwise each link has its own, in which a frame is
+coded against the previous one ("sequential") or against the last that the receiver acknowledged ("acknowledged").
+"""
 
 
 def count_of(frame: bytes) -> int:
+    """Returns the frame's count: how many frames came before it in its stream, modulo 4."""
     return frame[0] >> (8 - COUNT_BITS)
 
 
 @dataclass(frozen=True)
 class Channels:
-    """What a method sends."""
+    """The vectors that a method sends, and in which exchanges."""
 
     sizes: dict[str, int]
     """The length of each channel."""
@@ -48,19 +54,19 @@ class Channels:
     """The channels of each exchange in round 0."""
     later_rounds: list[list[str]]
     are_differences: bool = False
-    """They shrink towards 0, so a range stays centred there and not on the previous decoded value."""
+    """The vectors shrink towards 0, so a range stays centred there and not on the previous decoded value."""
     may_be_withheld: bool = False
-    """Some agents leave some channels out, which costs every agent a flag bit for each."""
+    """Some agents leave some channels out, so every frame has a flag bit for each channel."""
 
     @classmethod
     def of(cls, n: int, *names: str, are_differences: bool = False) -> Self:
-        """Vectors of length n, all in one frame a round."""
+        """Describes vectors of length n that are all sent in one frame per round."""
         return cls(dict.fromkeys(names, n), [list(names)], [list(names)], are_differences)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """All that is needed to turn a run's frames into codes."""
+    """Everything that is needed to turn a stream's frames into codes. docs/formats.md explains each field."""
 
     sizes: dict[str, int]
     first_round: list[list[str]]
@@ -72,23 +78,25 @@ class Layout:
     streams: Streams = "broadcast"
     has_indices: bool = False
     codes_sent: dict[str, int] | None = None
-    """By channel, if the range always sends so many of its coordinates."""
+    """How many coordinates of each channel are sent, if the range always sends the same number."""
 
     @property
     def is_per_link(self) -> bool:
         return self.streams != "broadcast"
 
     def frames_before(self, round_number: int) -> int:
-        """How many frames an agent has sent when this round starts."""
+        """Returns how many frames a stream has carried when this round starts, if it takes part in every exchange."""
         return round_number and len(self.first_round) + (round_number - 1) * len(self.later_rounds)
 
 
 class Unpacked(NamedTuple):
+    """The contents of one frame. A silent channel's message is None."""
+
     messages: Messages
     code_bits: int
-    """Everything but the count and the padding: flags, side floats and indices are paid for too."""
+    """All bits but the count and the padding, so flags, side floats and indices are included."""
     state: bytes
-    """The packing's, after this frame."""
+    """The packing's state after this frame."""
 
 
 def _in_digest(message: Message) -> bytes:
@@ -96,8 +104,57 @@ def _in_digest(message: Message) -> bytes:
     return np.array(message.side, "<f4").tobytes() + indices + np.asarray(message.codes, "<i8").tobytes()
 
 
+class IndexCodec:
+    """Writes which of a vector's n coordinates a sparse message holds: as a list, or as n flags if that is shorter.
+
+    Unless the layout fixes how many there are, one bit first tells the two forms apart, and a list starts with its
+    length. The length n + 1 stands for the whole vector.
+    """
+
+    def __init__(self, n: int, count: int | None) -> None:
+        """If `count` is given, every message has that many indices, in ascending order."""
+        self._n, self._count, self._list, self._length = n, count, Fixed(max(n, 2)), Fixed(n + 2)
+        listed = self._list.most_bits(count or n)
+        self.most_bits = min(listed, n) if count else 1 + self._length.width + listed
+
+    def write(self, indices: Integers | None) -> bitarray:
+        n = self._n
+        if indices is None:
+            return bitarray("0") + self._length.pack(np.array([n + 1]))
+        head = bitarray() if self._count else bitarray("0") + self._length.pack(np.array([len(indices)]))
+        if len(head) + self._list.most_bits(len(indices)) <= n + (not self._count) or (np.diff(indices) < 0).any():
+            return head + self._list.pack(indices)
+        flags = bitarray("" if self._count else "1")
+        flags.pack(np.isin(np.arange(n), indices).tobytes())
+        return flags
+
+    def read(self, bits: bitarray) -> tuple[Integers | None, int]:
+        """Returns the indices and how many bits they took. Raises PeerError if they are malformed."""
+        n, count, start = self._n, self._count, 0 if self._count else 1
+        if len(bits) < start:
+            raise PeerError("the frame is too short")
+        if self._list.most_bits(count) > n if count else bits[0]:
+            indices = np.flatnonzero(np.frombuffer(bits[start : start + n].unpack(), bool))
+            if len(bits) < start + n or len(indices) != (count or len(indices)):
+                raise PeerError("the frame's indices do not add up")
+            return indices, start + n
+        if not count:
+            count, start = int(self._length.unpack(bits[1 : 1 + self._length.width], 1)[0][0]), 1 + self._length.width
+            if count > n:
+                return None, start
+        indices, used = self._list.unpack(bits[start:], count)
+        if indices.max(initial=0) >= n or len(np.unique(indices)) < count:
+            raise PeerError("the frame's indices do not add up")
+        return indices, start + used
+
+
 class FrameCodec:
-    """Writes and reads the frames of one exchange. Each call takes the packing's state for that stream."""
+    """Writes and reads the frames of one exchange. Streams share it, so each call takes and returns a packing state."""
+
+    exchange = 0
+    """The position of its exchange within the round."""
+    following: "FrameCodec"
+    """The codec of a stream's next frame. The `Schedule` sets this and `exchange`."""
 
     def __init__(self, layout: Layout, channels: Sequence[str], on_floats: bool = False) -> None:
         self.channels = tuple(channels)
@@ -114,7 +171,8 @@ class FrameCodec:
         self.most_bytes = (COUNT_BITS + self.most_code_bits + 7) // 8
         self.has_fixed_length = self._packing.has_fixed_length and not (self._flags or (self._indices and not counts))
 
-        self.remembers = not isinstance(self._packing, Memoryless)
+        self.remembers = not (isinstance(self._packing, Memoryless) or layout.is_per_link)
+        """Whether the packing's state carries over to the next frame. On a link's own stream it starts afresh."""
         # Small frames repeat endlessly, and looking one up is many times quicker than reading it.
         small = self.most_bytes <= _MEMO_FRAME_BYTES
         memo: Callable[[Any], Any] = lru_cache(_MEMO_ENTRIES)
@@ -143,7 +201,7 @@ class FrameCodec:
             joined = np.array(codes, np.int64) if self._on_floats else np.concatenate(codes)
             packed, state = self._packing.write(state, joined)
             bits += packed
-        return bits.tobytes(), state
+        return bits.tobytes(), state if self.remembers else b""
 
     def _read(self, state: bytes, frame: bytes) -> Unpacked:
         bits = bitarray()
@@ -181,28 +239,29 @@ class FrameCodec:
                 raise PeerError("the frame holds a float that is not finite")
             messages.append(Message(int(codes[0]) if self._on_floats else codes[:size], side, 0, indices.get(place)))
             codes = codes[size:]
-        return Unpacked(tuple(messages), end - COUNT_BITS, state)
+        return Unpacked(tuple(messages), end - COUNT_BITS, state if self.remembers else b"")
 
     def _canonical(self, state: bytes, frame: bytes) -> tuple[bytes, int, bytes]:
-        """What the digest takes from a frame, which no packing changes; its code bits; and the next state."""
+        """Returns the frame as the digest takes it, whatever the packing; its code bits; and the next state."""
         messages, code_bits, state = self._read(state, frame)
         parts = [_SILENT_IN_DIGEST if message is None else _in_digest(message) for message in messages]
         return b"".join(parts), code_bits, state
 
 
 class Schedule:
-    """The codec of each exchange of each round."""
+    """The codecs of a layout: one for each exchange of round 0, and one for each exchange of the later rounds."""
 
     def __init__(self, layout: Layout, on_floats: bool = False) -> None:
-        """With `on_floats`, a channel's code is a plain int."""
-        self.layout, self.on_floats = layout, on_floats
+        """With `on_floats`, a channel's code is a plain int and not an array."""
+        self.layout = layout
         self.first = [FrameCodec(layout, channels, on_floats) for channels in layout.first_round]
         self.later = [FrameCodec(layout, channels, on_floats) for channels in layout.later_rounds]
         self.most_bytes = max(codec.most_bytes for codec in self.first + self.later)
+        for codecs in (self.first, self.later):
+            for exchange, (codec, following) in enumerate(zip(codecs, [*codecs[1:], self.later[0]], strict=True)):
+                codec.exchange, codec.following = exchange, following
 
-    def of_round(self, round_number: int) -> list[FrameCodec]:
-        return self.later if round_number else self.first
-
-    def slots(self, start: int, end: int) -> list[tuple[int, int, FrameCodec]]:
-        """(round, exchange, codec) for each frame that an agent sends in these rounds."""
-        return [(k, e, codec) for k in range(start, end) for e, codec in enumerate(self.of_round(k))]
+    def codec_after(self, frames: int) -> FrameCodec:
+        """Returns the codec for the next frame of a stream that has carried this many."""
+        opening = len(self.first)
+        return self.first[frames] if frames < opening else self.later[(frames - opening) % len(self.later)]

@@ -1,4 +1,4 @@
-"""One agent's account of one window of rounds, as it reports it."""
+"""The records in which an agent reports its traffic during one window of rounds."""
 
 from typing import NamedTuple
 
@@ -16,9 +16,9 @@ class LinkLog(Struct, frozen=True, array_like=True):
     frames_crc: Count
     decoded_crc: Count
     resent_bytes: Count
-    """Of frames that came again, and were dropped."""
+    """The bytes of duplicates, which were dropped."""
     refused: Count
-    """Malformed frames."""
+    """How many packets were malformed."""
     offsets: bytes
     """When each frame was delivered, as float32 seconds after the receiver's `time`."""
 
@@ -37,7 +37,7 @@ class Connection(Struct, frozen=True, array_like=True):
     packets_in: Count
     packets_out: Count
     header_bytes: Count
-    """Of all those packets."""
+    """The total of all those packets' headers."""
 
     @property
     def wire_bytes(self) -> int:
@@ -45,52 +45,54 @@ class Connection(Struct, frozen=True, array_like=True):
 
 
 class Overhead(NamedTuple):
-    """Bytes that each packet has besides its frame."""
+    """The bytes that each packet has besides its frame."""
 
     header: int = 0
     check: int = 0
     network: int = 0
-    """Ethernet's, IP's and the like."""
+    """The headers of Ethernet, IP and the like."""
 
 
 class PacketLog(Struct, frozen=True, array_like=True):
     """Running totals over an epoch, with an entry for each neighbour. Only a link that may lose packets has them."""
 
     sent: list[tuple[Count, Count, Count, Count]]
-    """Packets sent for the first time, and their bytes on the medium; repeats, and theirs."""
+    """Each row has the packets sent for the first time, their bytes on the medium, the retransmissions, and theirs."""
     arrived: list[Count]
 
 
 class LinkNumbers(Struct, frozen=True, array_like=True):
-    """Where each link has its own stream, the agent's frames are in the order of their receivers. Rows are uint32."""
+    """What an agent adds to its log if each of its links is a stream of its own. The packed rows are of uint32."""
 
     outgoing: list[tuple[Count, Count, Count, Count]]
-    """For each receiver: its frames; the checksum of the decoded values; the last sent; the last acknowledged."""
+    """For each receiver: the frames sent, the decoded values' checksum, the last number sent and acknowledged."""
     incoming: list[tuple[Count, Count]]
-    """For each sender: the last frame taken, and the newest heard of."""
+    """For each sender: the number of the last frame decoded, and of the newest heard of."""
     sent: bytes
-    """A row for each frame: its round after the window's first, its number, and its base."""
+    """It has a row for each frame: its round, counted from the window's first; its number; and its base."""
     taken: bytes
-    """The same for each frame that was taken, by sender, and its length."""
+    """It has such a row for each frame that was decoded, ordered by sender, with the frame's length added."""
     taken_data: bytes
 
 
 class AgentLog(Struct, frozen=True, array_like=True):
+    """All that one agent sent and received in the rounds from `start` up to `end`."""
+
     start: Count
     end: Count
     data: bytes
-    """The frames as sent, end to end."""
+    """The frames that it sent, end to end, ordered by stream."""
     sizes: bytes
-    """Each frame's length as uint32; empty if all are equal."""
+    """Each frame's length as uint32. It may be empty if all are equal."""
     time: float
     offsets: bytes
     """Each frame's time after `time`, as float32 seconds."""
     clipped: bytes
-    """Clipped coordinates in each frame, as uint32; empty if there were none."""
+    """How many coordinates of each frame were clipped, as uint32. It may be empty if none were."""
     late: list[Count]
     decoded_crc: Count
     links: list[LinkLog]
     connections: list[Connection]
     strangers: Count
-    """Messages and connections that came from no neighbour."""
+    """How many packets and connections came from no neighbour."""
     numbers: LinkNumbers | None = None

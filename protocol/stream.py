@@ -1,90 +1,161 @@
-"""Follows one sender's frames. The sender, each neighbour and `--verify` run this same code."""
+"""Streams: the sequences of frames that agents send, and the state with which each is encoded and decoded.
+
+A stream has one sender, one or more receivers, and a layout. A broadcast is one stream with many receivers. Where
+links are one-way, go down or lose frames for good, or a method tells each neighbour something else, every link is a
+stream of its own. `streams_from` is the one place that divides an agent's links into streams and gives each its layout.
+
+A stream's frames are numbered from 1. Each is coded against its *base*: the state that an earlier frame left behind,
+or the initial state if the base is 0. The base is the previous frame, except in acknowledged streams.
+"""
 
 import struct
 import zlib
-from collections.abc import Container, Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Container, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .arrays import Vector
-from .frames import FrameCodec, Messages, Schedule, Unpacked
+from .errors import PeerError
+from .frames import COUNT_MODULUS, Layout, Messages, Schedule, Unpacked
+from .plan import Plan
 from .quantizers.base import AnyRange
+from .serialization import SavedState
 
 _FLOAT = struct.Struct("<d").pack
 
 
+class Stream(NamedTuple):
+    sender: int
+    receivers: tuple[int, ...]
+    layout: Layout
+
+    @property
+    def name(self) -> str:
+        """What a message to the user calls it."""
+        return f"link {self.sender}:{self.receivers[0]}" if self.layout.is_per_link else f"agent {self.sender}"
+
+
+def streams_from(plan: Plan, sender: int, receivers: Iterable[int]) -> list[Stream]:
+    """Returns the streams on which an agent sends to these neighbours."""
+    if plan.layout.is_per_link:
+        return [Stream(sender, (receiver,), plan.layout) for receiver in receivers]
+    return [Stream(sender, tuple(receivers), plan.layout)]
+
+
+def is_link_up(plan: Plan, sender: int, receiver: int, round_number: int) -> bool:
+    """Tells whether a link carries frames in this round. Both ends work that out from the plan, and so agree."""
+    has_arc = plan.timeline.at(round_number).has_arc(sender, receiver)
+    return has_arc and plan.network.is_up(sender, receiver, round_number)
+
+
 class Coding(NamedTuple):
-    """What all streams of a run have in common."""
+    """What all streams of a run share."""
 
-    schedule: Schedule
     quantizer: AnyRange | None
-    """None reads the codes and leaves them undecoded, as when a user's quantizer is not at hand."""
+    """If None, codes are read but not decoded, as when a user's quantizer is not at hand."""
+    on_floats: bool
+    """Whether vectors are plain floats and not arrays."""
+    schedules: dict[int, Schedule]
+    """The schedules built so far, keyed by their layout's identity. Sharing them shares their caches of frames."""
+
+    def schedule(self, layout: Layout) -> Schedule:
+        if id(layout) not in self.schedules:
+            self.schedules[id(layout)] = Schedule(layout, self.on_floats)
+        return self.schedules[id(layout)]
 
 
-class Stream:
-    def __init__(self, coding: Coding) -> None:
-        schedule, quantizer = coding
-        self._quantizer = quantizer
-        self.packing = b""
-        """What the packing remembers."""
-        self.states: dict[str, Any] = {}
-        """The range's own state, for each channel."""
-        if quantizer:
-            sizes = schedule.layout.sizes.items()
-            self.states = {name: quantizer.init(0.0 if schedule.on_floats else np.zeros(size)) for name, size in sizes}
+class SavedStream(SavedState, frozen=True):
+    """A stream's state between two frames. The fields are those of `StreamCoder`."""
+
+    states: dict[str, Any]
+    values: dict[str, Any]
+    packing: bytes = b""
+
+
+class StreamCoder:
+    """Encodes or decodes one stream. Its sender, each receiver and `--verify` have one, and all stay in step."""
+
+    def __init__(self, stream: Stream, coding: Coding) -> None:
+        self.stream, self.schedule = stream, coding.schedule(stream.layout)
+        self._quantizer, self._on_floats = coding.quantizer, coding.on_floats
         self.values: dict[str, Vector] = {}
-        """The latest decoded value of each channel that has been sent."""
+        """The latest decoded value of each channel that has been sent. It is updated in place."""
+        self.reset()
 
-    def fork(self) -> Self:
-        """A copy to go on from. The packing starts afresh, so that a frame's length can be read from it alone."""
-        twin, quantizer = object.__new__(type(self)), self._quantizer
-        twin._quantizer, twin.packing, twin.values = quantizer, b"", dict(self.values)
-        twin.states = {name: quantizer.copied(state) for name, state in self.states.items()} if quantizer else {}
-        return twin
+    def reset(self) -> None:
+        """Goes back to before the first frame."""
+        self.number, self.lag = 0, 1
+        """The number of the latest frame, and how many frames before it its base lies."""
+        self.codec = self.schedule.first[0]
+        """The codec of the next frame."""
+        self.packing = b""
+        """What the packing remembers of earlier frames."""
+        self.states: dict[str, Any] = {}
+        """The range's state for each channel."""
+        if self._quantizer:
+            for name, size in self.stream.layout.sizes.items():
+                self.states[name] = self._quantizer.init(0.0 if self._on_floats else np.zeros(size))
+        self.values.clear()
+        self.has_saturated = False
+        """Whether a frame was clipped so badly that the range can never catch up with the values."""
+        self.bases = {0: self.save()} if self.stream.layout.streams == "acknowledged" else None
+        """In an acknowledged stream, the state after each frame that may still serve as a base, in ascending order."""
 
     def write(
-        self,
-        codec: FrameCodec,
-        count: int,
-        values: Mapping[str, Vector],
-        withheld: Container[str],
-        rng: np.random.Generator,
+        self, values: Mapping[str, Vector], withheld: Container[str], rng: np.random.Generator
     ) -> tuple[bytes, int]:
-        """The next frame, and how many coordinates lay outside the range."""
-        assert self._quantizer
-        encode, states, encoded, clipped = self._quantizer.encode, self.states, [], 0
+        """Encodes the next frame. Returns it, and how many coordinates lay outside the range."""
+        codec, quantizer, states, encoded, clipped = self.codec, self._quantizer, self.states, [], 0
+        assert quantizer
         for name in codec.channels:
-            message = None if name in withheld else encode(states[name], values[name], rng)
+            message = None if name in withheld else quantizer.encode(states[name], values[name], rng)
             encoded.append(message)
             if message:
                 clipped += message[2]
         messages = tuple(encoded)
-        frame, self.packing = codec.write(self.packing, count, messages)
-        self._decode(codec, messages)
+        frame, self.packing = codec.write(self.packing, self.number % COUNT_MODULUS, messages)
+        self._advance(messages)
+        if clipped and not self.has_saturated:
+            self.has_saturated = any(quantizer.has_lost(states[name], values[name]) for name in codec.channels)
         return frame, clipped
 
-    def read(self, codec: FrameCodec, frame: bytes) -> Unpacked:
-        """Takes the next frame. A malformed one raises PeerError, and changes nothing."""
-        unpacked = codec.read(self.packing, frame)
+    def read(self, frame: bytes) -> Unpacked:
+        """Decodes the next frame. A malformed one raises PeerError, and changes nothing."""
+        unpacked = self.codec.read(self.packing, frame)
         self.packing = unpacked[2]
-        self._decode(codec, unpacked[0])
+        self._advance(unpacked[0])
         return unpacked
 
-    def _decode(self, codec: FrameCodec, messages: Messages) -> None:
+    def _advance(self, messages: Messages) -> None:
+        codec = self.codec
         if quantizer := self._quantizer:
             states, values = self.states, self.values
             for name, message in zip(codec.channels, messages):  # noqa: B905 (a keyword would slow every round)
                 if message or quantizer.may_be_silent:
                     values[name], states[name] = quantizer.decode(states[name], message)
+        self.codec = codec.following
+        self.number += 1
+        if bases := self.bases:
+            bases[self.number] = self.save()
+            while (oldest := next(iter(bases))) < self.number - self.lag:  # No later frame has an earlier base.
+                del bases[oldest]
 
-    def has_lost(self, codec: FrameCodec, values: Mapping[str, Vector]) -> bool:
-        """Asked after a clipped frame: whether the range can never catch up with these values."""
-        assert self._quantizer
-        return any(self._quantizer.has_lost(self.states[name], values[name]) for name in codec.channels)
+    def seek(self, number: int, base: int) -> None:
+        """Prepares to write or read the frame with this number and base. Raises PeerError if that base is not held."""
+        if number == 1 and self.number:
+            self.reset()
+        if self.bases is None and base == self.number == number - 1:
+            return
+        if not self.bases or base not in self.bases or base >= number:
+            raise PeerError(f"frame {number} builds on frame {base}, which is missing")
+        self.restore(self.bases[base], number - 1)
+        self.lag = number - base
+        if quantizer := self._quantizer:
+            self.states = {name: quantizer.copied(state) for name, state in self.states.items()}
 
     def checksum(self) -> int:
-        """CRC-32 of the decoded values, by which two machines show that they agree to the bit."""
+        """Returns the CRC-32 of the decoded values, by which two machines show that they agree to the last bit."""
         crc = 0
         for name in self.states:
             if name in self.values:
@@ -92,12 +163,13 @@ class Stream:
                 crc = zlib.crc32(_FLOAT(value) if type(value) is float else np.asarray(value, "<f8").tobytes(), crc)
         return crc
 
-    def save(self) -> list[Any]:
-        return [self.states, self.values, self.packing]
+    def save(self) -> SavedStream:
+        return SavedStream(self.states.copy(), self.values.copy(), self.packing)
 
-    def restore(self, saved: list[Any]) -> None:
-        states, values, *packing = saved  # Format 1 has no packing's state.
-        self.states.update(states)
+    def restore(self, saved: SavedStream, number: int) -> None:
+        """Continues from a state that was saved after the frame with this number."""
+        self.states.update(saved.states)
         self.values.clear()
-        self.values.update(values)
-        self.packing = b"".join(packing)
+        self.values.update(saved.values)
+        self.number, self.codec = number, self.schedule.codec_after(number)
+        self.packing = saved.packing if self.codec.remembers else b""

@@ -22,7 +22,7 @@ _HOMES = {
     "sweep": "._sweep",
     "plan": "._plan",
     "Plan": ".agent.standalone.plan",
-    "Node": ".agent.node",
+    "Node": ".agent.standalone.nodes",
     "InputError": ".protocol.errors",
     "Cost": ".agent.plugins.protocols",
     "Quantizer": ".agent.plugins.protocols",
@@ -54,8 +54,8 @@ if TYPE_CHECKING:
     from ._plan import plan
     from ._run import Run, load, run
     from ._sweep import sweep
-    from .agent.node import Node
     from .agent.plugins.protocols import Algorithm, AlgorithmSetup, Cost, Quantizer
+    from .agent.standalone.nodes import Node
     from .agent.standalone.plan import Plan
     from .protocol.errors import InputError
     from .protocol.quantizers.base import Message, QuantizerSetup

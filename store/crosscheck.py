@@ -1,91 +1,139 @@
-"""Holds what each link's receiver took against what its sender sent, where each link has its own stream.
+"""Compares what each link's receiver took with what its sender sent. The coordinator and `--verify` both do this.
 
-Without waiting, a frame may be taken in a later window than it was sent in; or, by clocks that differ, in an earlier
-one. So each end's claims are kept until the other end's log has come as far.
+A receiver of a broadcast reports only a count and a checksum, which must match the sender's frames of the same window.
+Where each link is a stream of its own, both ends list their frames. If agents do not wait, a frame may be taken in a
+later window than it was sent in, or by clocks that differ in an earlier one. So each end's entries are kept until the
+other end's log has come as far.
 """
 
+import zlib
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from ..protocol.arrays import Integers
-from .bodies import by_receiver
-from .by_link import LinkFrame
+from ..protocol.errors import PeerError
+from .streams import FrameTable, LoggedFrame, RunStreams, taken_frames
 from .window import Window
 
+_MOST_SEARCHED_BYTES = 8192
 
-class Mismatch(Exception):
-    def __init__(self, arc: list[int], what: str) -> None:
-        self.sender, self.receiver = arc
-        super().__init__(f"link {self.sender}:{self.receiver}, {what}")
+
+class Mismatch(PeerError):
+    """The two ends of a link disagree about its frames."""
+
+    def __init__(self, sender: int, receiver: int, message: str) -> None:
+        self.sender, self.receiver = sender, receiver
+        super().__init__(message)
 
 
 @dataclass
-class _Link:
+class _OpenEntries:
+    """The entries of one link that the other end's log has not yet confirmed."""
+
     sent: dict[int, tuple[int, bytes]] = field(default_factory=dict)
-    """By number: the base and the frame."""
+    """The base and the bytes of each frame that may still be taken, keyed by number."""
     taken: set[int] = field(default_factory=set)
-    unmatched: list[LinkFrame] = field(default_factory=list)
-    """Taken, and not yet in the sender's log."""
-    unfounded: list[LinkFrame] = field(default_factory=list)
-    """Sent, on a base that is not yet in the receiver's log."""
+    """The numbers of the frames that were taken, and may still serve as a base."""
+    unmatched: list[LoggedFrame] = field(default_factory=list)
+    """Frames that were taken, and are not yet in the sender's log."""
+    unfounded: list[LoggedFrame] = field(default_factory=list)
+    """Frames that were sent, and whose base is not yet in the receiver's log."""
     first_sent: int | None = None
     first_taken: int | None = None
-    """The lowest numbers of which this check has seen the logs."""
+    """With `first_sent`, the lowest number that this check has seen in the logs. It cannot judge earlier frames."""
 
-
-class Crosscheck:
-    def __init__(self, arcs: Integers) -> None:
-        self._arcs, self._in_arc_order = (arcs + 1).tolist(), np.argsort(by_receiver(arcs)).tolist()
-        self._links = [_Link() for _ in self._arcs]
-        self.is_consistent = True
-        """Whether, at the last window's end, no end had heard of what the other had not yet done."""
-
-    def restart(self, agents: Collection[int]) -> None:
-        """Their links number their frames afresh."""
-        self._links = [
-            _Link() if set(arc) & set(agents) else link for arc, link in zip(self._arcs, self._links, strict=True)
-        ]
-
-    def add(self, window: Window) -> None:
-        """Raises Mismatch."""
-        numbers, all_sent, all_taken = window.by_link, window.link_frames(), window.taken_frames()
-        assert numbers
-        outgoing, incoming = numbers.outgoing.tolist(), numbers.incoming.tolist()
-        self.is_consistent = not numbers.absent
-        for place, (arc, link, other) in enumerate(zip(self._arcs, self._links, self._in_arc_order, strict=True)):
-            if set(arc) & set(numbers.absent):
-                continue
-            (*_, sent, acknowledged), (taken, newest) = outgoing[place], incoming[other]
-            if problem := _compare(link, all_sent[place], all_taken[other], sent, taken):
-                raise Mismatch(arc, problem)
-            self.is_consistent &= max(newest, taken) <= sent and acknowledged <= taken
-
-    def unsent(self) -> Mismatch | None:
-        """At the log's end: a frame that was taken, and is in no sender's log."""
-        for arc, link in zip(self._arcs, self._links, strict=True):
-            for frame in link.unmatched:
-                return Mismatch(arc, f"round {frame.round}: frame {frame.number} was taken, and never sent")
+    def add(self, sent: list[LoggedFrame], taken: list[LoggedFrame], last_sent: int, last_taken: int) -> str | None:
+        """Takes one window's entries, and returns what is wrong with them, if anything."""
+        if self.first_sent is None or self.first_taken is None:
+            self.first_sent = sent[0].number if sent else last_sent + 1
+            self.first_taken = taken[0].number if taken else last_taken + 1
+        self.sent |= {frame.number: (frame.base, frame.data) for frame in sent}
+        self.taken |= {frame.number for frame in taken}
+        claims, dependents = self.unmatched + taken, self.unfounded + sent
+        for frame in claims:
+            if self.first_sent <= frame.number <= last_sent and self.sent.get(frame.number) != (frame.base, frame.data):
+                return f"round {frame.round}: frame {frame.number} was not taken as it was sent"
+        for frame in dependents:
+            if self.first_taken <= frame.base <= last_taken and frame.base not in self.taken:
+                return f"round {frame.round}: frame {frame.number} builds on {frame.base}, which was never taken"
+        self.unmatched = [frame for frame in claims if frame.number > last_sent]
+        self.unfounded = [frame for frame in dependents if frame.base > last_taken]
+        self.sent = {number: frame for number, frame in self.sent.items() if number > last_taken}
+        if sent:
+            self.taken = {number for number in self.taken if number >= sent[-1].base or self.unfounded}
         return None
 
 
-def _compare(link: _Link, sent: list[LinkFrame], taken: list[LinkFrame], last_sent: int, last_taken: int) -> str | None:
-    if link.first_sent is None or link.first_taken is None:
-        link.first_sent = sent[0].number if sent else last_sent + 1
-        link.first_taken = taken[0].number if taken else last_taken + 1
-    link.sent |= {frame.number: (frame.base, frame.data) for frame in sent}
-    link.taken |= {frame.number for frame in taken}
-    claims, bases = link.unmatched + taken, link.unfounded + sent
-    for frame in claims:
-        if link.first_sent <= frame.number <= last_sent and link.sent.get(frame.number) != (frame.base, frame.data):
-            return f"round {frame.round}: frame {frame.number} was not taken as it was sent"
-    for frame in bases:
-        if link.first_taken <= frame.base <= last_taken and frame.base not in link.taken:
-            return f"round {frame.round}: frame {frame.number} builds on {frame.base}, which was never taken"
-    link.unmatched = [frame for frame in claims if frame.number > last_sent]
-    link.unfounded = [frame for frame in bases if frame.base > last_taken]
-    link.sent = {number: frame for number, frame in link.sent.items() if number > last_taken}
-    if sent:
-        link.taken = {number for number in link.taken if number >= sent[-1].base or link.unfounded}
+class Crosscheck:
+    def __init__(self, streams: RunStreams) -> None:
+        self._streams = streams
+        self._links: list[tuple[int, int, int]] = [
+            (sender, receiver, stream)
+            for (sender, receiver), stream in zip(streams.links.tolist(), streams.of_link.tolist(), strict=True)
+        ]
+        self._open: dict[tuple[int, int], _OpenEntries] = {}
+        self.is_consistent = True
+        """Whether, at the last window's end, no agent had heard of something that its neighbour had not yet done."""
+
+    def restart(self, agents: Collection[int]) -> None:
+        """Forgets the links of these agents, which will number their frames from 1 again."""
+        self._open = {link: entries for link, entries in self._open.items() if set(link).isdisjoint(agents)}
+
+    def add(self, window: Window) -> None:
+        """Takes the next window. Raises Mismatch if a link's ends disagree, and PeerError if it is malformed."""
+        sent, taken = self._streams.sent(window), taken_frames(window)
+        self._compare_checksums(window, sent, taken)
+        if not (taken and window.by_link):
+            return
+        outgoing, incoming = window.by_link.outgoing.tolist(), window.by_link.incoming.tolist()
+        self.is_consistent = not window.absent
+        for link, (sender, receiver, stream) in enumerate(self._links):
+            if sender in window.absent or receiver in window.absent:
+                continue
+            (_, _, last_sent, acknowledged), (last_taken, newest) = outgoing[stream], incoming[link]
+            entries = self._open.setdefault((sender, receiver), _OpenEntries())
+            if problem := entries.add(list(sent.of(stream)), list(taken.of(link)), last_sent, last_taken):
+                raise Mismatch(sender, receiver, f"link {sender}:{receiver}, {problem}")
+            self.is_consistent &= max(newest, last_taken) <= last_sent and acknowledged <= last_taken
+
+    def _compare_checksums(self, window: Window, sent: FrameTable, taken: FrameTable | None) -> None:
+        """Compares each receiver's own count and checksum with the frames that the log has for its link."""
+        table, links = taken or sent, window.delivered
+        firsts, starts = table.first_frames.tolist(), table.first_bytes[table.first_frames].tolist()
+        counted = zip(links.frames.tolist(), links.sizes.tolist(), links.frames_crcs.tolist(), strict=True)
+        for link, ((sender, receiver, stream), (frames, size, crc)) in enumerate(
+            zip(self._links, counted, strict=True)
+        ):
+            place = link if taken else stream
+            count, data = firsts[place + 1] - firsts[place], table.data[starts[place] : starts[place + 1]]
+            if (count, len(data), zlib.crc32(data)) == (frames, size, crc):
+                continue
+            when = f"rounds {window.start} to {window.end - 1}"
+            if (count, len(data)) != (frames, size):
+                logged = f"the log has {count} frames in {len(data)} bytes"
+                what = f"{logged}, and agent {receiver} received {frames} in {size}"
+            elif flipped := _flipped_bit(list(table.of(place)), crc):
+                when, what = f"round {flipped[0]}", f"bit {flipped[1]} is not what agent {receiver} received"
+            else:
+                what = f"the frames are not those that agent {receiver} received"
+            raise Mismatch(sender, receiver, f"{self._streams.all[stream].name}, {when}: {what}")
+
+    def finish(self) -> None:
+        """At the log's end, raises Mismatch for a frame that was taken and is in no sender's log."""
+        for (sender, receiver), entries in self._open.items():
+            for frame in entries.unmatched:
+                problem = f"round {frame.round}: frame {frame.number} was taken, and never sent"
+                raise Mismatch(sender, receiver, f"link {sender}:{receiver}, {problem}")
+
+
+def _flipped_bit(frames: list[LoggedFrame], crc: int) -> tuple[int, int] | None:
+    """Looks for one bit that keeps the frames from having this checksum. Returns its round and place in its frame."""
+    data = bytearray(b"".join(frame.data for frame in frames))
+    if len(data) > _MOST_SEARCHED_BYTES:
+        return None
+    places = ((frame.round, bit) for frame in frames for bit in range(8 * len(frame.data)))
+    for position, place in enumerate(places):
+        data[position // 8] ^= 0x80 >> position % 8
+        if zlib.crc32(data) == crc:
+            return place
+        data[position // 8] ^= 0x80 >> position % 8
     return None

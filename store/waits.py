@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..protocol.arrays import Floats
+from .streams import travel_times
 from .window import Window
 
 
@@ -12,8 +13,8 @@ def link_waits(window: Window) -> Floats | None:
     A frame's wait runs from when both ends had sent theirs until it came. So an agent that sends late, because it
     was kept waiting itself, adds nothing to its links' waits, and only the slow link stands out.
     """
-    if window.by_link:
-        return _travel_times(window) * window.exchanges
+    if (trips := travel_times(window)) is not None:
+        return trips * window.exchanges
     sent, links, agents = window.sent, window.delivered, len(window.sent.frames)
     frames = int(sent.frames[0])
     if not links.offsets.size or (sent.frames != frames).any() or (links.frames != frames).any():
@@ -22,18 +23,6 @@ def link_waits(window: Window) -> Floats | None:
     came = sent.origins[links.receivers - 1, None] + links.offsets.reshape(-1, frames)
     waits: Floats = np.maximum(came - np.maximum(left[links.senders - 1], left[links.receivers - 1]), 0.0).sum(axis=1)
     return waits
-
-
-def _travel_times(window: Window) -> Floats:
-    """The mean for each link with a stream of its own, over the frames that were sent and taken in this window."""
-    links, sent = window.delivered, window.link_frames()
-    places = np.argsort(np.lexsort((links.receivers, links.senders))).tolist()
-    means = []
-    for place, taken in zip(places, window.taken_frames(), strict=True):
-        left = {frame.number: frame.time for frame in sent[place]}
-        trips = [max(0.0, round(frame.time - left[frame.number], 6)) for frame in taken if frame.number in left]
-        means.append(sum(trips) / max(1, len(trips)))
-    return np.array(means)
 
 
 def slow_links(waits: Floats, frames: int, seconds: float) -> list[int]:

@@ -6,11 +6,12 @@ from functools import cache
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from nodes_support import exchange, make_nodes
+from nodes_support import exchange, make_nodes, responders
 from reference import DISPATCH_PRICE, TIE_FREE_X, UNQUANTIZED_X
 
 from qdpd.agent.algorithms import ALGORITHMS
 from qdpd.agent.clock import Clock
+from qdpd.protocol.delivery import Carrier, Timing
 from qdpd.protocol.errors import PeerError
 
 ROUNDS = 12
@@ -120,6 +121,40 @@ def test_no_packet_makes_a_node_raise_or_run_ahead(packets, repeating):
     assert node.round <= (0 if repeating else 1)
 
 
+@settings(max_examples=300)
+@given(st.lists(st.tuples(st.booleans(), st.binary(max_size=12), st.sampled_from([None, 2, 3])), max_size=8))
+@pytest.mark.parametrize("piece_bytes", [None, 8])
+def test_no_packet_that_passes_a_links_check_makes_the_delivery_raise(piece_bytes, packets):
+    responder = large_frames()
+    for key in (None, b""):
+        responder.make_node(Carrier(Timing(1.0), key, piece_bytes))
+        node, node.limit = responder.node, 1
+        node.send(0.0)
+        (delivery,) = node.deliveries
+        for now, (is_request, body, sender) in enumerate(packets):
+            due = delivery.receive(bytes([is_request]) + body, sender, now)
+            assert due is None or (due == 2 and delivery.queues[2][0][0])
+            assert all(receivers and data for receivers, data in delivery.retransmissions(now))
+
+
+@cache
+def large_frames():
+    """Agent 1 of a path of three, whose frames take 65 bytes."""
+    problem = {"cost": lambda i: lambda x: x - i, "dimension": 4}
+    return responders(None, network={"topology": "path", "agents": 3}, problem=problem, quantizer={"range": "none"})[0]
+
+
+def test_a_malformed_frame_is_requested_again():
+    nodes = make_nodes(1, repeating=True, key=None)
+    nodes[1].send(0.0)
+    [(_, packet)] = nodes[2].send(0.0)
+    nodes[1].receive(packet + b"\xff", 0.0, 2)
+    [(receivers, _)] = nodes[1].send(5.0)
+    assert sorted(receivers) == nodes[1].awaited == [2, 6]
+    nodes[1].receive(packet, 5.0, 2)
+    assert nodes[1].awaited == [6]
+
+
 def test_a_node_sends_only_when_due_and_below_its_limit():
     first, second = make_nodes(
         2, scenario=None, network={"topology": "path", "agents": 2}, problem={"cost": lambda i: lambda x: x - i}
@@ -151,12 +186,15 @@ def test_a_listener_hears_every_frame_and_changes_nothing():
         def __init__(self):
             self.frames, self.heard = [], []
 
-        def sent(self, round_number, channels, x, values, frame, clipped, now):
+        def began(self, round_number, x, values, now):
+            return "an answer that nobody reads"
+
+        def sent(self, round_number, encoder, frame, clipped, now):
             self.frames.append(frame)
             return "an answer that nobody reads"
 
-        def received(self, sender, frame, now):
-            self.heard.append((sender, frame))
+        def took(self, round_number, decoder, received):
+            self.heard.append((decoder.stream.sender, received[0]))
 
     nodes = make_nodes(ROUNDS)
     for node in nodes.values():

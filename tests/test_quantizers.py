@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qdpd.protocol.frames import Layout, Schedule
+from qdpd.protocol.frames import Layout
 from qdpd.protocol.quantizers import RANGES
 from qdpd.protocol.quantizers.base import QuantizerSetup
-from qdpd.protocol.serialization import dumps, loads
-from qdpd.protocol.stream import Coding, Stream
+from qdpd.protocol.serialization import decode, dumps
+from qdpd.protocol.stream import Coding, SavedStream, Stream, StreamCoder
 
 LEVELS = st.sampled_from([2, 3, 4, 5, 8, 16, 68, 5000, 2**40])
 
@@ -31,12 +31,12 @@ def test_sender_and_receiver_agree_to_the_bit_across_frames_and_checkpoints(name
     sender, rng = make(name, levels), np.random.default_rng(seed)
     kept = sender.codes_sent(sender.params, size)
     sparse = {"has_indices": sender.shows_indices(size), "codes_sent": kept and {"x": kept}}
-    schedule = Schedule(Layout({"x": size}, [["x"]], [["x"]], sender.levels, "radix", sender.side_floats, **sparse))
-    codec, receiver = schedule.later[0], Stream(Coding(schedule, make(name, levels)))
+    layout = Layout({"x": size}, [["x"]], [["x"]], sender.levels, "radix", sender.side_floats, **sparse)
+    receiver = StreamCoder(Stream(1, (2,), layout), Coding(make(name, levels), False, {}))
     signal = np.cumsum(rng.normal(size=(40, size)) * 10.0 ** rng.integers(-6, 3), axis=0)
     for message, decoded, _ in follow(sender, signal, np.zeros(size)):
-        receiver.restore(loads(dumps(receiver.save())))
-        receiver.read(codec, codec.write(b"", 0, (message,))[0])
+        receiver.restore(decode(dumps(receiver.save()), SavedStream), receiver.number)
+        receiver.read(receiver.codec.write(b"", 0, (message,))[0])
         assert receiver.values["x"].tobytes() == decoded.tobytes()
 
 

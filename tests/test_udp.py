@@ -3,7 +3,9 @@
 import socket
 import time
 from contextlib import ExitStack, closing
+from functools import cache
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import settings as examples
@@ -11,10 +13,13 @@ from hypothesis import strategies as st
 from lan_support import Meeting, capturing, local_run, make_lan
 from support import qdpd, qdpd_json, settings
 
+from qdpd import plan as make_plan
+from qdpd.agent.build import build_coding, build_delivery
 from qdpd.agent.links.base import Framing, LinkSetup
 from qdpd.agent.links.udp import UdpLink
-from qdpd.protocol.envelopes import Checked, Flagged
-from qdpd.protocol.repeats import InPieces, Repeating, Timing
+from qdpd.agent.plugins.loading import Plugins
+from qdpd.protocol.delivery import Carrier, Timing
+from qdpd.protocol.stream import Stream
 from qdpd.protocol.tokens import Token
 
 UDP = settings(link__medium="udp")
@@ -76,19 +81,26 @@ def test_no_bytes_are_taken_for_a_datagram(encrypted):
         refuses()
 
 
-@examples(max_examples=300)
+@cache
+def wide_plan():
+    return make_plan("diabetes")._contents.plan
+
+
+@examples(max_examples=300, deadline=None)
 @given(
     st.lists(st.tuples(st.booleans(), st.binary(max_size=12), st.sampled_from([None, 2, 3])), max_size=8), st.booleans()
 )
 def test_no_packet_that_passes_a_links_check_makes_the_delivery_raise(packets, in_pieces):
-    for envelope in (Flagged(), Checked(1, 3, b"")):
-        how = 1, [2], 100, envelope, Timing(1.0)
-        delivery = InPieces(*how, 8) if in_pieces else Repeating(*how)
-        delivery.send(bytes(30), 0.0)
-        for now, (asks, body, sender) in enumerate(packets):
-            due = delivery.receive(bytes([asks]) + body, sender, now)
-            assert due is None or (due[0] == 2 and due[1])
-            assert all(receivers and data for receivers, data in delivery.repeats(now))
+    plan = wide_plan()
+    coding, values = build_coding(plan, Plugins()), dict.fromkeys(plan.layout.sizes, np.ones(plan.dimension))
+    for key in (None, b""):
+        carrier = Carrier(Timing(1.0), key, 2 if in_pieces else None)
+        delivery = build_delivery(plan, Stream(1, (2,), plan.layout), coding, carrier)
+        delivery.send(values, (), np.random.default_rng(0), 0.0, 0)
+        for now, (is_request, body, sender) in enumerate(packets):
+            ready = delivery.receive(bytes([is_request]) + body, sender, now)
+            assert ready is None or (ready == 2 and delivery.queues[2][-1][0])
+            assert all(receivers and data for receivers, data in delivery.retransmissions(now))
 
 
 @pytest.fixture

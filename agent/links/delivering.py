@@ -3,12 +3,10 @@
 from math import ceil
 from operator import add
 
-from ...protocol.acknowledged import HEADER_BYTES
-from ...protocol.carrier import Carrier
-from ...protocol.envelopes import Checked, Flagged
+from ...protocol.delivery import Carrier, Timing
 from ...protocol.link_spec import LinkSpec
 from ...protocol.logs import Overhead
-from ...protocol.repeats import PIECE_HEADER_BYTES, WHOLE_FRAME_BYTES, Timing
+from ...protocol.packets import ACKNOWLEDGEMENT_BYTES, PIECE_HEADER_BYTES, WHOLE_FRAME_BYTES, Checked, Flagged
 from .base import Framing, Link, LinkProperties, LinkSetup
 
 
@@ -49,7 +47,9 @@ def delivery_overhead(properties: LinkProperties, framing: Framing, loses: bool)
     """Of each packet."""
     if not loses:
         return Overhead()
-    inner = PIECE_HEADER_BYTES * _is_split(properties, framing) + HEADER_BYTES * (framing.streams == "acknowledged")
+    inner = PIECE_HEADER_BYTES if _is_split(properties, framing) else 0
+    if framing.streams == "acknowledged":
+        inner += ACKNOWLEDGEMENT_BYTES
     if _is_ordered(properties):
         return Overhead(Flagged.HEAD_BYTES + inner)
     return Overhead(Checked.head_bytes(framing.agents) + inner, Checked.CHECK_BYTES)

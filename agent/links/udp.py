@@ -17,11 +17,11 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
-from ...protocol.acknowledged import HEADER_BYTES
 from ...protocol.control import Address
 from ...protocol.delivery import Packet
 from ...protocol.errors import RunError
 from ...protocol.logs import Overhead
+from ...protocol.packets import ACKNOWLEDGEMENT_BYTES
 from .base import Arrival, Framing, Link, LinkProperties, LinkSetup
 
 HEAD = struct.Struct(">HI")
@@ -108,7 +108,7 @@ class UdpLink(Link):
         self._sealers = {neighbour: self._cipher(agent, neighbour) for neighbour in addresses}
         self._openers = {neighbour: self._cipher(neighbour, agent) for neighbour in addresses}
         self._sent, self._taken = dict.fromkeys(addresses, 0), dict.fromkeys(addresses, 0)
-        self.piece_bytes -= HEADER_BYTES * (self.setup.framing.streams == "acknowledged")
+        self.piece_bytes -= ACKNOWLEDGEMENT_BYTES * (self.setup.framing.streams == "acknowledged")
         self.piece_bytes -= _USUAL_MTU - min(map(_route_mtu, addresses.values()), default=_USUAL_MTU)
 
     def send(self, packets: Sequence[Packet]) -> Sequence[int]:

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 from ...protocol.arrays import Floats
-from ...protocol.carrier import Carrier
 from ...protocol.control import (
     Assign,
     Columns,
@@ -23,18 +22,15 @@ from ...protocol.control import (
     Standardize,
     TakeProbe,
 )
+from ...protocol.delivery import Carrier
 from ...protocol.errors import InputError, PeerError
 from ...protocol.rows import Rows
 from ..build import build_node, describe_user_method
 from ..costs.base import Outputs
 from ..held_out import split_own
-from ..nodes.broadcast import BroadcastNode
-from ..nodes.links import LinkNode
 from ..plugins.loading import Plugins
 from ..problem import LocalProblem
-from ..telemetry.broadcast_journal import BroadcastJournal
 from ..telemetry.journal import Journal
-from ..telemetry.link_journal import LinkJournal
 from ..telemetry.probe import probe
 from ..telemetry.survey import survey
 
@@ -97,11 +93,8 @@ class Responder:
 
     def open_window(self, end: int) -> Journal:
         """Lets the node run up to round `end`, and listens to it."""
-        node = self.node
-        journal = (
-            BroadcastJournal(node, end) if isinstance(node, BroadcastNode) else LinkJournal(cast(LinkNode, node), end)
-        )
-        node.limit = end
+        journal = Journal(self.node, end)
+        self.node.limit = end
         return journal
 
     def _probe(self, request: TakeProbe) -> Probe:

@@ -3,7 +3,7 @@
 from collections import deque
 from typing import NamedTuple
 
-from ..nodes.asynchronous import AsynchronousNode
+from ..node import AsynchronousNode
 from ..telemetry.journal import Journal
 from .responder import Responder
 

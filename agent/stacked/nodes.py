@@ -1,4 +1,4 @@
-"""What nodes/broadcast.py does for one agent, for all at once, with the same method and range.
+"""Does for all agents at once what a `LockStepNode` does for one, with the same method and range.
 
 Theory of operation. Every vector is an array with a row for each agent. On a perfect link all who hear an agent decode
 the same values, so its stream is decoded once. The method takes itself for agent 0, whose k-th neighbour is every
@@ -15,7 +15,8 @@ from ...protocol.errors import PeerError
 from ...protocol.frame_rows import holds_only_codes
 from ...protocol.plan import DIVERGED_AT, Neighbourhood, Plan
 from ...protocol.quantizers.base import Message
-from ...protocol.serialization import checked, dumps, loads
+from ...protocol.serialization import checked, decode, dumps
+from ...protocol.stream import SavedStream
 from ..algorithms.base import Inbox, LocalCost
 from ..build import build_coding
 from ..costs.base import Cost
@@ -96,9 +97,9 @@ def _side_by_side(near: Sequence[Neighbourhood]) -> tuple[Integers, Neighbourhoo
 class StackedNodes:
     def __init__(self, plan: Plan, near: Sequence[Neighbourhood], costs: Sequence[Cost], starts: Floats) -> None:
         self.plan, self._near, self.cost = plan, near, stacked_cost(costs, plan)
-        schedule, quantizer = build_coding(plan, Plugins(), allows_floats=costs[0].on_floats is not None)
+        quantizer, on_floats, _ = build_coding(plan, Plugins(), allows_floats=costs[0].on_floats is not None)
         assert quantizer
-        self._quantizer, self._on_floats, kind = quantizer, schedule.on_floats, method_kind(plan.algorithm)
+        self._quantizer, self._on_floats, kind = quantizer, on_floats, method_kind(plan.algorithm)
         self._neighbours, everyone = _side_by_side(near)
         self._method = kind.build(
             checked(plan.tuning, kind.parameters), everyone, cast(LocalCost, self.cost), plan.period
@@ -106,7 +107,7 @@ class StackedNodes:
         self._heard: list[dict[str, Floats]] = [{} for _ in everyone.weights]
         self._inbox = Inbox.in_lock_step({0: {}} | dict(enumerate(self._heard, 1)), list(everyone.weights))
         self._bound = (DIVERGED_AT * plan.quantizer_setup.scale) ** 2 / 2
-        """Half a node's, so that no rounding can hide an agent that has passed that."""
+        """Half of the node's divergence bound, so that rounding cannot hide a diverged agent."""
         ranges = [quantizer.init(np.zeros((len(names), *starts.shape))) for names in plan.layout.first_round]
         self.position = Position(0, self._method.init(starts), ranges, {})
 
@@ -156,7 +157,7 @@ class StackedNodes:
         form = self.plan.agents, self._on_floats
         own_ranges = zip(*(unstack_range(each, *form) for each in ranges.values()), strict=True)
         streams = [
-            [dict(zip(ranges, states, strict=True)), values, b""]
+            SavedStream(dict(zip(ranges, states, strict=True)), values)
             for states, values in zip(own_ranges, unstack_dict(decoded, *form), strict=True)
         ]
         saved = []
@@ -170,10 +171,11 @@ class StackedNodes:
     def restore(self, states: Sequence[bytes]) -> None:
         """Raises NeedsNodes for states of another form too. The nodes then say what is wrong with them."""
         try:
-            saved = [node._replace(links=node.links[0]) for node in (SavedNode(*loads(each)) for each in states)]
-            state = stack_dicts([each.state for each in saved])
-            ranges = {name: stack_range([each.links[0][name] for each in saved]) for name in self.plan.layout.sizes}
-            decoded = stack_dicts([each.links[1] for each in saved])
+            saved = [decode(data, SavedNode) for data in states]
+            own = [checked(node.streams[0], SavedStream) for node in saved]
+            state = stack_dicts([node.state for node in saved])
+            ranges = {name: stack_range([stream.states[name] for stream in own]) for name in self.plan.layout.sizes}
+            decoded = stack_dicts([stream.values for stream in own])
             is_plain = all(each.round and each.lost is None and each.diverged is None for each in saved)
             if not (
                 is_plain

@@ -1,9 +1,13 @@
-"""What `qdpd.Node(plan, agent, cost)` builds: the engines' own node, on a link of which nothing is known."""
+"""`qdpd.Node`: the engines' own node, wrapped for a user's loop and for a transport of which nothing is known.
+
+The wrapper checks the user's arguments, follows the user's clock, and says in words how the node is doing.
+"""
 
 from collections.abc import Container, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from numbers import Integral
+from math import inf, isfinite
+from numbers import Integral, Real
 from typing import Any
 
 import msgspec
@@ -11,22 +15,107 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...protocol.arrays import Floats
-from ...protocol.carrier import Carrier
+from ...protocol.delivery import Carrier, Packet, Timing
 from ...protocol.errors import InputError, PeerError
 from ...protocol.network import Timeline
-from ...protocol.repeats import Timing
 from ...protocol.rows import Rows
 from ..build import build_node
+from ..clock import Clock
 from ..costs.base import Cost
 from ..kinds import cost_kind, method_kind
-from ..node import Node
+from ..node import Node as AgentNode
 from ..plugins.user_cost import UserCost
 from ..problem import LocalProblem
 from ..shared_term import make_term
 from .plan import Contents, Plan
 
+_MOST_ROUNDS_BACK = 100
+"""A clock that is set back by fewer rounds than this only pauses the node."""
 
-def standalone_node(plan: Plan, agent: int, given: Any) -> Node:
+
+class Node:
+    """One agent, which your own loop drives over your own transport. It opens no socket, thread or file.
+
+        node = qdpd.Node(plan, agent=3)
+        for receivers, data in node.send(now): ...      # at node.next_time or later
+        node.receive(data, now)                         # any whole packet
+
+    Agents are numbered from 1. If `cost` is given, it replaces the agent's cost in the plan.
+    """
+
+    def __init__(self, plan: Plan, agent: int, cost: Any = None) -> None:
+        self._node = _build(plan, agent, cost)
+        self._latest_time = -inf
+
+    def __repr__(self) -> str:
+        return f"<qdpd.Node, agent {self.agent}, round {self.round:,}>"
+
+    def send(self, now: float) -> list[Packet]:
+        """Does what is due, and returns the packets to send as (receivers, bytes). The first call is round 0."""
+        latest, period = self._latest_time, self._node.plan.period
+        if not (isinstance(now, Real) and isfinite(now)):
+            raise InputError(f"send() was given the time {now!r}. Give a finite number of seconds.")
+        if now < latest - max(1.0, _MOST_ROUNDS_BACK * period):
+            raise InputError(f"The clock went back from {latest} to {now}. Use one such as time.monotonic().")
+        if latest == -inf:
+            self._node.clock = Clock(now, 0, period, 0.0)
+        self._latest_time = max(latest, now)
+        return self._node.send(now)
+
+    def receive(self, data: bytes, now: float) -> None:
+        """Accepts any whole packet. One that is stale, damaged or meant for another node changes nothing."""
+        self._node.receive(bytes(data), now)
+
+    def update(self, **values: float) -> None:
+        """Gives a built-in cost a measurement: for `dispatch`, the whole `demand`, or this agent's own `load`."""
+        known = self._node.cost.at(self.round).measured
+        if len(values) != 1 or not values.keys() <= set(known):
+            fix = f"Give one of: {', '.join(known)}." if known else "This cost takes none. Change your own cost object."
+            raise InputError(f"update() was given {', '.join(values) or 'nothing'}. {fix}")
+        ((key, value),) = values.items()
+        if not (isinstance(value, Real) and isfinite(value)):
+            raise InputError(f"update() was given {key} = {value!r}. Give a finite number.")
+        self._node.cost.give({key: float(value)}, self.round)
+
+    @property
+    def next_time(self) -> float | None:
+        """When `send` is next due, in the seconds of your own clock."""
+        return self._node.next_time
+
+    @property
+    def agent(self) -> int:
+        """The agent's number."""
+        return self._node.agent
+
+    @property
+    def round(self) -> int:
+        """How many rounds the node has finished."""
+        return self._node.round
+
+    @property
+    def x(self) -> Floats:
+        """A copy of the node's present estimate."""
+        return self._node.x
+
+    @property
+    def output(self) -> float | None:
+        """What a generator produces at its own price. It is None for other costs."""
+        return self._node.outputs().get("power")
+
+    @property
+    def neighbours(self) -> list[int]:
+        """The neighbours whose values count now."""
+        return self._node.neighbours
+
+    @property
+    def problem(self) -> str | None:
+        """None while all is well. Otherwise a sentence that says what has gone wrong for good, and `x` is no answer."""
+        if self._node.diverged is not None:
+            return f"It diverged in round {self._node.diverged:,}, and has stood still since."
+        return None if self._node.lost is None else f"Its range lost the state in round {self._node.lost:,}."
+
+
+def _build(plan: Plan, agent: int, given: Any) -> AgentNode:
     if not isinstance(plan, Plan):
         raise InputError("The first argument of Node must be a plan, from qdpd.plan or qdpd.Plan.load.")
     if isinstance(agent, bool) or not isinstance(agent, Integral) or not 1 <= agent <= plan.agents:
@@ -44,15 +133,13 @@ def standalone_node(plan: Plan, agent: int, given: Any) -> Node:
             raise InputError(f"The cost has dimension {cost.dimension}, and the plan {plan.dimension}. Plan again.")
         own = msgspec.structs.replace(contents.plan, timeline=Timeline(contents.plan.timeline.stages, cost.varies))
         carrier = Carrier(Timing(contents.patience, may_duplicate=True), plan._key, may_restart=True)
-        node = build_node(
+        return build_node(
             own, contents.neighbourhoods[index], cost, problem.start(cost.dimension), plan._plugins, carrier
         )
     except (PeerError, KeyError) as error:
         raise InputError(
             f"The plan was edited, or needs a later qdpd: {error}. Make it again with `qdpd plan`."
         ) from None
-    node.has_users_clock = True
-    return node
 
 
 def _cost(plan: Plan, problem: LocalProblem, given: Any) -> Cost:
@@ -88,7 +175,7 @@ def _numbers(given: Mapping[str, Any], key: str) -> Floats:
 
 
 def _rows(contents: Contents, problem: LocalProblem, given: Mapping[str, Any]) -> tuple[Rows, list[int]]:
-    """The agent's own part of the table, in the table's own units."""
+    """Turns a cost that was given as a dict into the agent's rows of the table, and the positions of their columns."""
     columns, features = cost_kind(problem.spec.cost).columns, contents.features
     wanted = columns or ("features", "target")
     optional = given.keys() & {"c0", "load"} & set(cost_kind(problem.spec.cost).optional_columns)
@@ -110,7 +197,7 @@ def _rows(contents: Contents, problem: LocalProblem, given: Mapping[str, Any]) -
 
 
 def _label(value: object, known: Container[str]) -> str:
-    """Spelt as a table's classes are, in which 1, 1.0, "+1" and True are all "1"."""
+    """Spells a class label as the table readers do, for whom 1, 1.0, "+1" and True are all "1"."""
     text = str(value).strip()
     if text not in known and isinstance(value, bool | float | np.bool_ | np.floating | str):
         with suppress(ValueError):

@@ -1,53 +1,123 @@
-"""What a journal is: it listens to a node for one window of rounds, and makes the report of it."""
+"""The journal, which listens to a node for one window of rounds and then makes the agent's report of that window."""
 
 import struct
-from abc import ABC, abstractmethod
-from collections import defaultdict
+import zlib
+from bisect import bisect_left
+from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import chain
+from math import inf
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...protocol.arrays import Floats, Vector
 from ...protocol.control import Report
-from ...protocol.logs import AgentLog, Connection
+from ...protocol.delivery import Received
+from ...protocol.logs import AgentLog, Connection, LinkLog, LinkNumbers
+from ...protocol.stream import StreamCoder
+from ..algorithms.base import Values
 from ..node import Node
 
 
-def offsets(times: Sequence[float], origin: float) -> bytes:
+class _Frames(NamedTuple):
+    """The frames that were sent or taken on one stream, by column."""
+
+    rounds: list[int]
+    numbers: list[int]
+    lags: list[int]
+    data: list[bytes]
+    times: list[float]
+    clipped: list[int]
+
+    @classmethod
+    def before(cls, end: int, rows: list[Any]) -> "_Frames":
+        """Picks the frames of the rounds before `end` from a flat list of rows, which have these same fields."""
+        width = len(cls._fields)
+        stop = width * bisect_left(rows[::width], end)
+        return cls(*[rows[column:stop:width] for column in range(width)])
+
+
+def _offsets(times: Sequence[float], origin: float) -> bytes:
     return struct.pack(f"<{len(times)}f", *[time - origin for time in times])
 
 
-class Journal(ABC):
-    def __init__(self, node: Node, end: int) -> None:
-        self.start, self._traced = node.round, frozenset(node.plan.traced_rounds(node.round, end))
-        self._cost = node.cost
-        self._late: list[int] = []
-        self._resent_bytes: defaultdict[int | None, int] = defaultdict(int)
-        self._refused: defaultdict[int | None, int] = defaultdict(int)
+def _uint32(numbers: object) -> bytes:
+    return np.array(numbers, "<u4").tobytes()
 
-    def dropped(self, sender: int | None, size: int, is_repeat: bool) -> None:
-        if is_repeat:
-            self._resent_bytes[sender] += size
+
+class Journal:
+    """A `Listener` that keeps every frame, and the node's state in the rounds that are traced.
+
+    Its lists are flat, so that a round leaves no objects behind for the garbage collector to track.
+    """
+
+    def __init__(self, node: Node, end: int) -> None:
+        """Starts listening to the node, for the rounds from its present one up to `end`."""
+        self.start, self._cost, node.listener = node.round, node.cost, self
+        self._sent: dict[StreamCoder, list[Any]] = {delivery.encoder: [] for delivery in node.outgoing}
+        self._taken: dict[StreamCoder, list[Any]] = {each.decoders[j]: [] for j, each in node.incoming.items()}
+        """Like `_sent`, this has a row of the fields of `_Frames` for each frame."""
+        self._began: dict[int, float] = {}
+        self._late: set[int] = set()
+        self._duplicate_bytes, self._refused = Counter[int | None](), Counter[int | None]()
+
+        self._traced = node.plan.traced_rounds(self.start, end)
+        self._untraced = iter(self._traced)
+        self._last_traced, self._next_traced = -inf, next(self._untraced, inf)
+        self._x: list[Vector] = []
+        self._values: list[Vector] = []
+        self._chosen: list[float | None] = []
+
+    def began(self, round_number: int, x: Vector, values: Values, now: float) -> None:
+        self._began[round_number] = now
+        if round_number == self._next_traced:
+            self._trace(x, values)
+
+    def continued(self, round_number: int, channels: Sequence[str], values: Values) -> None:
+        """The trace has x as the round starts, but each channel as it is when it is sent."""
+        if round_number == self._last_traced:
+            for place, name in enumerate(values, -len(values)):
+                if name in channels:
+                    self._values[place] = values[name]
+
+    def idled(self, until: int, x: Vector, values: Values) -> None:
+        while self._next_traced < until:
+            self._trace(x, values)
+
+    def _trace(self, x: Vector, values: Values) -> None:
+        self._last_traced, self._next_traced = self._next_traced, next(self._untraced, inf)
+        self._x.append(x)
+        self._chosen.append(self._cost.chosen)
+        self._values += values.values()
+
+    def sent(self, round_number: int, encoder: StreamCoder, frame: bytes, clipped: int, now: float) -> None:
+        self._sent[encoder].extend((round_number, encoder.number, encoder.lag, frame, now, clipped))
+
+    def took(self, round_number: int, decoder: StreamCoder, received: Received) -> None:
+        self._taken[decoder].extend((round_number, decoder.number, decoder.lag, received[0], received[1], 0))
+
+    def dropped(self, sender: int | None, size: int, is_duplicate: bool) -> None:
+        if is_duplicate:
+            self._duplicate_bytes[sender] += size
         else:
             self._refused[sender] += 1
 
     def ended_late(self, round_number: int) -> None:
-        self._late.append(round_number)
+        self._late.add(round_number)
 
-    @abstractmethod
     def time_of(self, round_number: int) -> float | None:
-        """When that round began, if it has."""
+        """Returns when a lock-step node began that round, or None if it has not."""
+        return self._began.get(round_number)
 
-    @abstractmethod
     def replay(self, node: Node, end: int) -> None:
-        """Takes a node in lock-step from where it is to round `end`, with the frames that were heard here."""
-
-    @abstractmethod
-    def _log(self, node: Node, time_shift: float, connections: list[Connection], strangers: int) -> AgentLog: ...
-
-    @abstractmethod
-    def _states(self, node: Node) -> tuple[list[Vector], list[Vector], list[float | None]]:
-        """At each traced round before the node's: x; the vectors sent, end to end; and what the cost had chosen."""
+        """Takes another lock-step node from its present round up to `end`, with the frames that were heard here."""
+        for decoder, rows in self._taken.items():
+            taken = _Frames.before(end, rows)
+            for frame in taken.data[bisect_left(taken.rounds, node.round) :]:
+                node.deliver(frame, 0.0, decoder.stream.sender)
+        for _ in range(node.plan.layout.frames_before(node.round), node.plan.layout.frames_before(end)):
+            node.send(0.0)
 
     def report(
         self,
@@ -57,24 +127,90 @@ class Journal(ABC):
         connections: Sequence[Connection] = (),
         strangers: int = 0,
     ) -> Report:
-        """Of the rounds before the one that `node` is at. `time_shift` turns its times into the run's."""
+        """Reports the rounds before the one that `node` is at. Adding `time_shift` turns its times into the run's."""
         log = self._log(node, time_shift, list(connections), strangers)
         state, work = node.save() if checkpoint else None, (node.work.gradients, node.work.hessians)
         return Report(log, self._samples(node), node.lost, node.diverged, state, work=work)
 
+    def _log(self, node: Node, time_shift: float, connections: list[Connection], strangers: int) -> AgentLog:
+        start, end = self.start, node.round
+        origin = self._began[start] if node.plan.network.waits else node.clock.due(start)
+        sent = [_Frames.before(end, rows) for rows in self._sent.values()]
+        taken = [_Frames.before(end, rows) for rows in self._taken.values()]
+        links = []
+        for (sender, delivery), frames in zip(node.incoming.items(), taken, strict=True):
+            data = b"".join(frames.data)
+            link = LinkLog(
+                sender,
+                frames=len(frames.data),
+                size=len(data),
+                frames_crc=zlib.crc32(data),
+                decoded_crc=delivery.decoders[sender].checksum(),
+                resent_bytes=self._duplicate_bytes[sender],
+                refused=self._refused[sender],
+                offsets=_offsets(frames.times, origin),
+            )
+            links.append(link)
+        whole = _Frames(*(list(chain.from_iterable(columns)) for columns in zip(*sent, strict=True)))
+        # The frames of a broadcast follow from the layout, so its log can be shorter.
+        numbers = self._numbers(node, sent, taken) if node.plan.layout.is_per_link else None
+        sizes = list(map(len, whole.data))
+        return AgentLog(
+            start,
+            end,
+            data=b"".join(whole.data),
+            sizes=_uint32(sizes) if numbers or len(set(sizes)) > 1 else b"",
+            time=origin + time_shift,
+            offsets=_offsets(whole.times, origin),
+            clipped=_uint32(whole.clipped) if numbers or any(whole.clipped) else b"",
+            late=sorted(late for late in self._late if start <= late < end),
+            decoded_crc=0 if numbers else node.outgoing[0].encoder.checksum(),
+            links=links,
+            connections=connections,
+            strangers=strangers + sum(count for sender, count in self._refused.items() if sender not in node.incoming),
+            numbers=numbers,
+        )
+
+    def _numbers(self, node: Node, sent: list[_Frames], taken: list[_Frames]) -> LinkNumbers:
+        def rows(streams: list[_Frames]) -> list[tuple[int, int, int, int]]:
+            return [
+                (round_number - self.start, number, number - lag, len(frame))
+                for frames in streams
+                for round_number, number, lag, frame, _, _ in zip(*frames, strict=True)
+            ]
+
+        return LinkNumbers(
+            outgoing=[
+                (len(frames.data), delivery.encoder.checksum(), delivery.encoder.number, delivery.acknowledged)
+                for frames, delivery in zip(sent, node.outgoing, strict=True)
+            ],
+            incoming=[(delivery.decoders[j].number, delivery.newest) for j, delivery in node.incoming.items()],
+            sent=_uint32([row[:3] for row in rows(sent)]),
+            taken=_uint32(rows(taken)),
+            taken_data=b"".join(frame for frames in taken for frame in frames.data),
+        )
+
     def _samples(self, node: Node) -> Floats:
-        x, values, chosen = self._states(node)
-        x, values, cost = [*x, node.iterate], [*values, *node.values.values()], node.cost.at(node.round)
+        """Returns a row for each traced round and one for the node's own: x, the gradient there, and the values."""
+        last_values = node.values
+        self.idled(node.round, node.iterate, last_values)
+        count = bisect_left(self._traced, node.round)
+        x = [*self._x[:count], node.iterate]
+        values = [*self._values[: count * len(last_values)], *last_values.values()]
+        cost = node.cost.at(node.round)
         on_floats = cost.on_floats if isinstance(node.iterate, float) else None
         gradient: Callable[..., Vector] = (on_floats or cost).gradient
 
-        def as_it_stood(round_number: int, then: Vector, choice: float | None) -> Vector:
-            node.cost.at(round_number).chosen = choice
-            return 0 * then if node.agent in node.plan.timeline.at(round_number).absent else gradient(then)
+        def gradient_in_round(round_number: int, point: Vector, chosen: float | None) -> Vector:
+            node.cost.at(round_number).chosen = chosen
+            return 0 * point if node.agent in node.plan.timeline.at(round_number).absent else gradient(point)
 
-        rounds = [*sorted(self._traced)[: len(x) - 1], node.round] if node.plan.timeline or cost.has_kinks else None
-        gradients = list(map(as_it_stood, rounds, x, [*chosen, cost.chosen]) if rounds else map(gradient, x))
+        if node.plan.timeline or cost.has_kinks:
+            rounds, chosen = [*self._traced[:count], node.round], [*self._chosen[:count], cost.chosen]
+            gradients = list(map(gradient_in_round, rounds, x, chosen))
+        else:
+            gradients = list(map(gradient, x))
         if on_floats:  # Each NumPy call would cost more than all these numbers.
-            width = len(values) // len(x)
+            width = len(last_values)
             return np.array([x, gradients, *(values[place::width] for place in range(width))]).T
         return np.concatenate([np.concatenate(part).reshape(len(x), -1) for part in (x, gradients, values)], axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...agent.links.udp import HEAD, PLAIN_TAG_BYTES
 from ...protocol.errors import InputError
-from ...protocol.repeats import WHOLE_FRAME_BYTES
+from ...protocol.packets import WHOLE_FRAME_BYTES
 from ...store.bodies import Epoch
 from ...store.packets import PacketTotals
 from ...store.replay import replay

@@ -1,6 +1,7 @@
 """One pass over the wire log that keeps a few hundred rounds of a few agents: their bits, codes and ranges."""
 
 from base64 import b64encode
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,10 +10,10 @@ import numpy as np
 from ...agent.build import build_coding
 from ...agent.plugins.loading import Plugins
 from ...protocol.arrays import Floats, Integers
-from ...protocol.frames import COUNT_BITS, FrameCodec, Messages
+from ...protocol.frames import COUNT_BITS, Messages
 from ...protocol.quantizers.base import FLOAT64_LEVELS
-from ...protocol.stream import Stream
-from ..chain import Chain
+from ...protocol.stream import StreamCoder
+from ...store.streams import LoggedFrame, RunStreams
 from ..history import MOST_COORDINATES, shown_agents, spread
 from ..saved import SavedRun
 
@@ -60,7 +61,8 @@ class Excerpt:
         plan, self.rounds = run.header.plan, run.summary["rounds"]
         self.layout, self.agents = plan.layout, shown_agents(run)
         self.is_float = plan.layout.levels == FLOAT64_LEVELS
-        self.schedule, self._quantizer = self._coding = build_coding(plan, plugins)
+        coding, streams = build_coding(plan, plugins), RunStreams(run.header)
+        self.schedule, self._quantizer = coding.schedule(plan.layout), coding.quantizer
         self.is_decoded = self._quantizer is not None
         kept = {*range(min(self.rounds, OPENING_ROUNDS)), *spread(plan.traced_rounds(0, self.rounds), _LATER_ROUNDS)}
         self.by_round = {k: [AgentRound() for _ in self.agents] for k in sorted(kept)}
@@ -68,38 +70,28 @@ class Excerpt:
         self.counts = np.zeros((min(plan.layout.levels, _CODE_BINS), min(self.rounds, _TIME_BINS)))
         """How often each code was sent, over time. A long run is sampled."""
         self._stride = self.rounds // _COUNTED_ROUNDS | 1  # Odd, since codes often alternate.
+        shown = [streams.first_of_agent[agent] for agent in self.agents]
+        coders = [StreamCoder(streams.all[index], coding) for index in shown]
         with run.reading(), np.errstate(all="ignore"):
-            (self._read_links if plan.layout.is_per_link else self._read)(run)
+            for window in run.wire.windows():
+                sent = streams.sent(window)
+                for place, (index, coder) in enumerate(zip(shown, coders, strict=True)):
+                    self._follow(sent.of(index), place, coder)
 
-    def _read(self, run: SavedRun) -> None:
-        streams = [Stream(self._coding) for _ in self.agents]
-        for window in run.wire.windows():
-            slots = self.schedule.slots(window.start, min(window.end, self.rounds))
-            for place, (index, stream) in enumerate(zip(self.agents, streams, strict=True)):
-                self._follow(window.frames(index + 1), slots, place, stream)
-
-    def _read_links(self, run: SavedRun) -> None:
-        """Of each agent's first link, and of a round's first frame on it."""
-        links = np.searchsorted(run.header.arcs[:, 0], self.agents).tolist()
-        chains = [Chain(self._coding) for _ in links]
-        for window in run.wire.windows():
-            sent, counted = window.link_frames(), []
-            for place, (link, chain) in enumerate(zip(links, chains, strict=True)):
-                for frame in (frame for frame in sent[link] if frame.round < self.rounds):
-                    if frame.round in self.by_round and not (own := self.by_round[frame.round][place]).frames:
-                        self._keep(own, chain.codec, frame.data, chain.before(frame).fork())
-                    counted += [(frame.round, np.ravel(each.codes)) for each in chain.read(frame).messages if each]
-            self._count([] if self.is_float else counted)
-
-    def _follow(
-        self, frames: list[bytes], slots: list[tuple[int, int, FrameCodec]], place: int, stream: Stream
-    ) -> None:
+    def _follow(self, frames: Iterable[LoggedFrame], place: int, coder: StreamCoder) -> None:
+        """Reads an agent's first stream. If it sent in several ticks of a round, only the first is kept."""
         counted = []
-        for (k, _, codec), frame in zip(slots, frames, strict=False):
-            if k in self.by_round:
-                messages = self._keep(self.by_round[k][place], codec, frame, stream)
-            elif not self.is_float:
-                messages = stream.read(codec, frame).messages
+        for k, number, base, data, _, _ in frames:
+            if k >= self.rounds or (self.is_float and k not in self.by_round):
+                continue
+            if self.is_float:  # A float does not depend on the frames that were skipped.
+                coder.restore(coder.save(), number - 1)
+            else:
+                coder.seek(number, base)
+            if k in self.by_round and len((own := self.by_round[k][place]).frames) == coder.codec.exchange:
+                messages = self._keep(own, data, coder)
+            else:
+                messages = coder.read(data).messages
             if not self.is_float and k % self._stride == 0:
                 counted += [(k, np.ravel(message.codes)) for message in messages if message]
         self._count(counted)
@@ -112,9 +104,9 @@ class Excerpt:
             rows = np.concatenate(codes) * height // self.layout.levels
             self.counts += np.bincount(rows * width + columns, minlength=self.counts.size).reshape(height, width)
 
-    def _keep(self, own: AgentRound, codec: FrameCodec, frame: bytes, stream: Stream) -> Messages:
-        before = dict(stream.states)
-        messages, code_bits, _ = stream.read(codec, frame)
+    def _keep(self, own: AgentRound, frame: bytes, coder: StreamCoder) -> Messages:
+        codec, before = coder.codec, dict(coder.states)
+        messages, code_bits, _ = coder.read(frame)
         own.frames.append((packed_bits(frame, code_bits), code_bits))
         for name, message in zip(codec.channels, messages, strict=True):
             if message:
@@ -126,6 +118,6 @@ class Excerpt:
                     codes[indices] = message.codes
                 extent = quantizer and quantizer.extent(before[name], message)
                 centre, reach = (_first(each, size) for each in extent) if extent else (None, None)
-                decoded = _first(stream.values[name], size) if quantizer else None
+                decoded = _first(coder.values[name], size) if quantizer else None
                 own.vectors[name] = Sent(_first(codes, size), decoded, centre, reach)
         return messages

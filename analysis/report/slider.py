@@ -2,13 +2,15 @@
 
 import json
 from collections.abc import Iterator
+from itertools import groupby
 from math import isfinite
 from typing import Any
 
 import numpy as np
 
 from ...protocol.quoting import quoted
-from ...protocol.stream import Coding, Stream
+from ...protocol.stream import Coding, StreamCoder
+from ...store.streams import RunStreams
 from ..figures.excerpt import MOST_BITS, NOT_SENT, AgentRound, Excerpt, Sent, packed_bits
 from ..figures.names import shortened
 from ..history import MOST_COORDINATES, History, State, coordinate_names, spread
@@ -55,16 +57,17 @@ def _bits_by_round(run: SavedRun, excerpt: Excerpt, most_bytes: int) -> str:
 
 
 def _rounds_as_text(run: SavedRun, excerpt: Excerpt) -> Iterator[str]:
-    streams = [Stream(Coding(excerpt.schedule, None)) for _ in excerpt.agents]
-
-    def agent_text(k: int, stream: Stream, frames: Iterator[bytes]) -> str:
-        sent = zip(excerpt.schedule.of_round(k), frames, strict=False)
-        return ",".join(packed_bits(frame, stream.read(codec, frame).code_bits) for codec, frame in sent)
-
+    streams, coding = RunStreams(run.header), Coding(None, False, {})
+    shown = [streams.first_of_agent[agent] for agent in excerpt.agents]
+    coders = {index: StreamCoder(streams.all[index], coding) for index in shown}
     for window in run.wire.windows():
-        frames = [iter(window.frames(index + 1)) for index in excerpt.agents]
-        for k in range(window.start, min(window.end, excerpt.rounds)):
-            yield " ".join(agent_text(k, *each) for each in zip(streams, frames, strict=True))
+        for k, frames in groupby(streams.sent(window).by_round(shown), lambda entry: entry[1].round):
+            if k >= excerpt.rounds:
+                return
+            texts: dict[int, list[str]] = {index: [] for index in shown}
+            for index, frame in frames:
+                texts[index].append(packed_bits(frame.data, coders[index].read(frame.data).code_bits))
+            yield " ".join(map(",".join, texts.values()))
 
 
 def slider_data(run: SavedRun, history: History, excerpt: Excerpt, most_bytes: int) -> dict[str, Any]:

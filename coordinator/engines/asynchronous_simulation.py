@@ -13,7 +13,7 @@ import numpy as np
 from msgspec import Struct
 
 from ...agent.clock import EARLY, Clock
-from ...agent.nodes.asynchronous import AsynchronousNode
+from ...agent.node import AsynchronousNode
 from ...protocol.control import Report
 from ...protocol.errors import InputError, PeerError
 from ...protocol.serialization import decode, encode

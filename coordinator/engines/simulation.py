@@ -22,8 +22,8 @@ from ...agent.runtime.responder import Responder
 from ...agent.runtime.rewind import Rewinder
 from ...agent.telemetry.journal import Journal
 from ...agent.telemetry.meter import Meter
-from ...protocol.carrier import Carrier
 from ...protocol.control import Report, Saved
+from ...protocol.delivery import Carrier
 from ...protocol.errors import RunError
 from ...protocol.tokens import Token
 from ...scenarios.inputs import Inputs

@@ -13,8 +13,7 @@ from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
-from ....protocol.acknowledged import HEADER_BYTES
-from ....protocol.repeats import PIECE_HEADER_BYTES, WHOLE_FRAME_BYTES
+from ....protocol.packets import ACKNOWLEDGEMENT_BYTES, PIECE_HEADER_BYTES, WHOLE_FRAME_BYTES
 from ..base import Framing
 
 PIECE_BYTES = 64
@@ -44,7 +43,7 @@ class BusFraming:
         self._seed = int.from_bytes(key[: self._check_bytes])
         is_split = framing.most_bytes > WHOLE_FRAME_BYTES
         self._longest = PIECE_HEADER_BYTES + PIECE_BYTES if is_split else framing.most_bytes
-        self._longest += framing.is_addressed + HEADER_BYTES * (framing.streams == "acknowledged")
+        self._longest += framing.is_addressed + ACKNOWLEDGEMENT_BYTES * (framing.streams == "acknowledged")
         # The zeros keep one word from differing from another as a damaged byte of the packet would make it.
         self._words = {
             meaning: self._crc(index.to_bytes(2) + bytes(128), 0)

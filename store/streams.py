@@ -1,0 +1,179 @@
+"""Splits the wire log's windows into the frames of each stream.
+
+A window stores broadcasts compactly. Their rounds and numbers follow from the layout, and what a receiver took is only
+a count and a checksum, since it must equal what was sent. If each link is a stream of its own, the window lists every
+frame at both ends. Readers get the same `FrameTable` either way, so they need not know which it is.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..protocol.arrays import Floats, Integers
+from ..protocol.errors import PeerError
+from ..protocol.stream import Stream, streams_from
+from .bodies import Header, by_receiver
+from .window import ByLink, Window, boundaries
+
+
+class LoggedFrame(NamedTuple):
+    round: int
+    number: int
+    base: int
+    data: bytes
+    time: float
+    """When it was sent; or, in a table of the frames that were taken, when it arrived."""
+    clipped: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrameTable:
+    """The frames of one window, by column. They are ordered by stream, and within each by number."""
+
+    first_frames: Integers
+    """The index of each stream's first frame, and then the number of frames."""
+    first_bytes: Integers
+    """Where each frame starts in `data`, and then where the last one ends."""
+    data: bytes
+    rounds: Integers
+    numbers: Integers
+    bases: Integers
+    times: Floats
+    clipped: Integers
+
+    @property
+    def streams(self) -> Integers:
+        """The index of each frame's stream."""
+        return np.repeat(np.arange(len(self.first_frames) - 1), np.diff(self.first_frames))
+
+    def of(self, stream: int) -> Iterator[LoggedFrame]:
+        """Iterates over the frames of the stream with this index."""
+        first, stop, data = self.first_frames[stream], self.first_frames[stream + 1], self.data
+        frames = (data[begin:end] for begin, end in pairwise(self.first_bytes[first : stop + 1].tolist()))
+        columns = self.rounds, self.numbers, self.bases, self.times, self.clipped
+        rounds, numbers, bases, times, clipped = (column[first:stop].tolist() for column in columns)
+        return map(LoggedFrame, rounds, numbers, bases, frames, times, clipped)
+
+    def by_round(self, streams: Iterable[int]) -> Iterator[tuple[int, LoggedFrame]]:
+        """Yields the frames of these streams, each after its stream's index, ordered by round and then by stream."""
+        frames = {stream: self.of(stream) for stream in streams}
+        owners = self.streams[np.argsort(self.rounds, kind="stable")]
+        return ((stream, next(frames[stream])) for stream in owners[np.isin(owners, list(frames))].tolist())
+
+
+def _sent_table(window: Window, rounds: Integers, numbers: Integers, bases: Integers) -> FrameTable:
+    sent = window.sent
+    return FrameTable(
+        first_frames=boundaries(window.frames_by_stream),
+        first_bytes=window.byte_boundaries,
+        data=sent.data,
+        rounds=rounds,
+        numbers=numbers,
+        bases=bases,
+        times=np.repeat(sent.origins, sent.frames) + sent.offsets,
+        clipped=sent.clipped.astype(np.int64) if sent.clipped.size else np.zeros(len(rounds), np.int64),
+    )
+
+
+def _sent_on_links(window: Window, listed: ByLink) -> FrameTable:
+    rounds, numbers, bases = listed.sent.astype(np.int64).T
+    return _sent_table(window, window.start + rounds, numbers, bases)
+
+
+def taken_frames(window: Window) -> FrameTable | None:
+    """Returns what the receivers decoded, by link of `window.delivered`; or None if that is just what was sent."""
+    if not (listed := window.by_link):
+        return None
+    links, (rounds, numbers, bases, sizes) = window.delivered, listed.taken.astype(np.int64).T
+    return FrameTable(
+        first_frames=boundaries(links.frames),
+        first_bytes=boundaries(sizes),
+        data=listed.taken_data,
+        rounds=window.start + rounds,
+        numbers=numbers,
+        bases=bases,
+        times=np.repeat(window.sent.origins[links.receivers - 1], links.frames) + links.offsets,
+        clipped=np.zeros(len(rounds), np.int64),
+    )
+
+
+def travel_times(window: Window) -> Floats | None:
+    """Returns each link's mean seconds from sending to arrival, over the frames that did both within this window.
+
+    Links are in the order of `window.delivered`. The result is None unless the window lists each link's frames.
+    """
+    if not (window.by_link and (taken := taken_frames(window))):
+        return None
+    links, sent, means = window.delivered, _sent_on_links(window, window.by_link), []
+    for link, stream in enumerate(np.argsort(np.lexsort((links.receivers, links.senders))).tolist()):
+        left = {frame.number: frame.time for frame in sent.of(stream)}
+        trips = [max(0.0, round(f.time - left[f.number], 6)) for f in taken.of(link) if f.number in left]
+        means.append(sum(trips) / max(1, len(trips)))
+    return np.array(means)
+
+
+class RunStreams:
+    """The streams of one run, ordered by sender and then by receiver, as the log has them."""
+
+    def __init__(self, header: Header) -> None:
+        self.plan, arcs = header.plan, header.arcs + 1
+        receivers = arcs[:, 1].tolist()
+        firsts = np.searchsorted(arcs[:, 0], np.arange(1, self.plan.agents + 2)).tolist()
+        self.all: list[Stream] = [
+            stream
+            for sender, (first, stop) in enumerate(pairwise(firsts), 1)
+            for stream in streams_from(self.plan, sender, receivers[first:stop])
+        ]
+        self.senders = np.array([stream.sender for stream in self.all])
+        self.of_arc = np.repeat(np.arange(len(self.all)), [len(stream.receivers) for stream in self.all])
+        """The index of the stream on each of the header's arcs."""
+        order = by_receiver(header.arcs)
+        self.links, self.of_link = arcs[order], self.of_arc[order]
+        """Each link's (sender, receiver) and the index of its stream, in the order of a window's `delivered`."""
+
+    @cached_property
+    def first_of_agent(self) -> list[int]:
+        """The index of each agent's first stream, with the agents counted from 0."""
+        first: list[int] = np.searchsorted(self.senders, np.arange(1, self.plan.agents + 1)).tolist()
+        return first
+
+    def check(self, window: Window) -> None:
+        """Raises PeerError unless the window has these streams, and a broadcast has a frame for every exchange."""
+        layout, where, links = self.plan.layout, f"rounds {window.start} to {window.end - 1}", window.delivered
+        if bool(window.by_link) != layout.is_per_link:
+            raise PeerError(f"{where}: the frames are not of the plan's kind")
+        expected = layout.frames_before(window.end) - layout.frames_before(window.start)
+        if not window.by_link and (is_wrong := window.sent.frames != expected).any():
+            raise PeerError(f"agent {int(is_wrong.argmax()) + 1}, {where}: there are not {expected} frames")
+        if not np.array_equal(np.column_stack([links.senders, links.receivers]), self.links):
+            raise PeerError(f"{where}: the links are not the graph's")
+
+    def sent(self, window: Window) -> FrameTable:
+        """Returns the frames that were sent on each stream. Raises PeerError if the window is not of this run."""
+        self.check(window)
+        if window.by_link:
+            return _sent_on_links(window, window.by_link)
+        layout, rounds = self.plan.layout, np.arange(window.start, window.end)
+        rounds = np.repeat(rounds, np.where(rounds, len(layout.later_rounds), len(layout.first_round)))
+        bases = np.tile(layout.frames_before(window.start) + np.arange(len(rounds)), len(self.all))
+        return _sent_table(window, np.tile(rounds, len(self.all)), bases + 1, bases)
+
+    def received_bytes(self, window: Window, until: int) -> int:
+        """Returns the bytes of the frames that all receivers took in this window before round `until`."""
+        if taken := taken_frames(window):
+            return int(np.diff(taken.first_bytes)[taken.rounds < until].sum())
+        sent = self.sent(window)
+        by_stream = np.bincount(sent.streams, np.diff(sent.first_bytes) * (sent.rounds < until), len(self.all))
+        return int(by_stream[self.of_link].sum())
+
+    def start_time(self, window: Window, round_number: int) -> float:
+        """Returns when the last agent began this round of the window. Agents that do not wait go by their clocks."""
+        on_time = float(window.sent.origins.max()) + (round_number - window.start) * self.plan.period
+        sent = self.sent(window)
+        in_round = np.flatnonzero(sent.rounds == round_number)
+        _, firsts = np.unique(sent.streams[in_round], return_index=True)
+        return float(sent.times[in_round[firsts]].max()) if firsts.size and self.plan.network.waits else on_time
