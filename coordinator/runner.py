@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec import to_builtins
 from threadpoolctl import threadpool_limits
 
 from ..agent.costs.base import Outputs
@@ -18,9 +19,12 @@ from ..protocol.serialization import checked
 from ..scenarios.central import find_optimum
 from ..scenarios.inputs import Inputs, load_inputs
 from ..scenarios.loading import Source, changed
+from ..scenarios.matpower.case import Case
+from ..scenarios.matpower.dispatch import describe_overloads, find_overloads
 from ..scenarios.schema import Scenario
 from ..scenarios.scores import Scorer, Scores
 from ..scenarios.storing import scenario_text, store_inputs
+from ..scenarios.tables import node_order
 from ..store.answer import answer_of, errors, of_present
 from ..store.bodies import Header, Snapshot
 from ..store.folder import CHECKPOINT, SCENARIO, SUMMARY, RunFolder, json_text
@@ -199,6 +203,19 @@ def _conclude(
         shortfall=inputs.cost_kind.shortfall(ending.cost_keys) if ending.cost_keys else None,
     )
     ending.status, ending.message, ending.exit_code, ending.doubt = outcome(ending.status, evidence, ending.message)
+    if inputs.case and ending.cost_keys:
+        _add_overloads(ending, inputs.case, inputs.names)
+
+
+def _add_overloads(ending: Ending, case: Case, names: tuple[str, ...]) -> None:
+    """Names the lines that a dispatch overloads, in its summary and its message."""
+    dispatch = ending.cost_keys["dispatch"]
+    units = node_order([unit.name for unit in case.generators], names, case.source)
+    power = [output for _, output in sorted(zip(units, dispatch["power"], strict=True))]
+    overloads = find_overloads(case, power, dispatch["demand"])
+    dispatch["overloads"] = to_builtins(overloads)
+    if overloads:
+        ending.message = f"{ending.message} {describe_overloads(overloads)}"
 
 
 def _scores(inputs: Inputs, header: Header, last: Snapshot, optimum: Floats | None, outputs: list[Outputs]) -> Scores:

@@ -30,7 +30,7 @@ def store_inputs(inputs: Inputs, folder: Path) -> dict[str, dict[str, Any]]:
     for key, dataset in (("data", inputs.dataset), ("test", test)):
         if inputs.case and key == "data":  # The result needs its branches too.
             keys["problem"][key] = f"{INPUTS}/data.m"
-            (folder / keys["problem"][key]).write_text(inputs.case.text, encoding="utf-8")
+            (folder / keys["problem"][key]).write_text(inputs.case.as_text(), encoding="utf-8")
         elif dataset:
             keys["problem"][key] = f"{INPUTS}/{key}{STORED_SUFFIX}"
             store_dataset(dataset, problem, inputs.cost_kind, folder / keys["problem"][key])

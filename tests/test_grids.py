@@ -348,3 +348,61 @@ def test_a_price_that_rests_at_a_kink_is_not_called_stalled():
     run = solve("qdpd", network={"topology": case}, cost="dispatch", data=case, more={"stop": {"rounds": 6000}})
     assert "may rest at a kink" in run.message and "self-tuning-admm" in run.message
     assert totals(on_grid(case, "qdpd"))[:2] == pytest.approx([25.758442, 93026.7295], rel=1e-7)
+
+
+@slow
+def test_an_overloaded_line_is_named_in_the_terminal_the_page_and_the_json():
+    """PYPOWER's rundcpf gives 184.0143 MW on this branch for the same outputs."""
+    case = (PGLIB / "pglib_opf_case30_ieee.m.gz").as_posix()
+    Path("grid.toml").write_text(f'[network]\ntopology = "{case}"\n[problem]\ncost = "dispatch"\ndata = "{case}"\n')
+    shown = command("run", "grid.toml", "--engine", "memory", "--out", "run").stdout
+    assert "overloads 1 line" in " ".join(shown.split())
+    (line,) = json.loads(Path("run/summary.json").read_text())["dispatch"]["overloads"]
+    expected = {"branch": 1, "from_bus": 1, "to_bus": 2, "flow": 184.0143, "rating": 138, "loading": 1.333437}
+    assert line == pytest.approx(expected, rel=1e-5)
+    command("report", "run")
+    for text in (shown, next(Path("run").rglob("*.html")).read_text()):
+        assert "branch 1 (bus 1 to 2)" in text and "133.3%" in text
+
+
+TRIANGLE = """function mpc = triangle
+mpc.bus = [1 3 0 0 0; 2 2 0 0 0; 3 1 90 0 0];
+mpc.gen = [1 0 0 0 0 1 100 1 200 0; 2 0 0 0 0 1 100 1 200 0];
+mpc.branch = [1 2 0 0.1 0 0 0 0 0 0 0; 1 2 0 0.1 0 40 0 0 0 0 1; 2 3 0 0.1 0 0 0 0 0 0 1; 3 1 0 0.1 0 40 0 0 0 0 1];
+mpc.gencost = [2 0 0 3 0.01 10 0; 2 0 0 3 0.01 50 0];
+"""
+
+
+@pytest.mark.parametrize(
+    ("code", "keys", "flows"),
+    [
+        ("", {}, {4: -60}),
+        ("", {"demand": 150}, {4: -100, 2: 50}),
+        ("", {"demand": 30}, {}),
+        ("mpc.branch(4, 9) = 3;", {}, {2: 54}),
+        ("mpc.branch(4, 10) = 0.03 * 180 / pi;", {}, {4: -70}),
+        ("mpc.bus(3, 5) = 9;", {}, {4: -66}),
+        ("mpc.dcline = [1 3 1 15];", {}, {4: -50}),
+    ],
+)
+def test_flows_follow_taps_shifts_shunts_and_dc_lines(code, keys, flows):
+    """Bus 1 makes everything. With equal reactances, two thirds of it take the direct branch to bus 3."""
+    overloads = on_text(TRIANGLE + code, **keys).summary["dispatch"]["overloads"]
+    assert [(line["branch"], line["flow"]) for line in overloads] == [
+        (branch, pytest.approx(flow, rel=1e-4)) for branch, flow in flows.items()
+    ]
+
+
+@pytest.mark.parametrize("edge", [("G2 bus 2", "G1 bus 1"), ("north", "south")])
+def test_flows_do_not_depend_on_the_names_or_order_of_the_agents(edge):
+    import networkx
+
+    Path("case.m").write_text(TRIANGLE)
+    run = solved("self-tuning-admm", network={"topology": networkx.Graph([edge])}, cost="dispatch", data="case.m")
+    assert [line["flow"] for line in run.summary["dispatch"]["overloads"]] == pytest.approx([-60], rel=1e-4)
+
+
+def test_no_flows_are_claimed_while_the_demand_is_missed():
+    Path("case.m").write_text(TRIANGLE)
+    run = solve("qdpd", network={"topology": "case.m"}, cost="dispatch", data="case.m", more=for_rounds(1))
+    assert run.summary["dispatch"]["overloads"] is None

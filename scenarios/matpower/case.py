@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from math import inf, isfinite
 from pathlib import Path
 
+from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ..text import counted, listing, locate
 from ..unpacking import File, open_file
@@ -91,8 +92,8 @@ class Case:
     """Isolated buses are left out, and so are the branches and DC lines that are not in service."""
 
     source: str
-    text: str = field(repr=False, compare=False)
-    """The file as it was read, for the copy in a run folder."""
+    matrices: dict[str, Floats] = field(repr=False, compare=False)
+    """The numbers from which the records were made, by the names of their fields."""
     base_mva: float
     buses: tuple[Bus, ...]
     generators: tuple[Generator, ...]
@@ -100,6 +101,13 @@ class Case:
     dc_lines: tuple[DcLine, ...]
     notices: tuple[str, ...]
     """Sentences on the parts of the file that were not used."""
+
+    def as_text(self) -> str:
+        """Return a case file with the same numbers, and with none of the original's comments, names or code."""
+        lines = ["function mpc = data", "mpc.version = '2';", f"mpc.baseMVA = {self.base_mva!r};"]
+        for name, matrix in self.matrices.items():
+            lines += [f"mpc.{name} = [", *("\t".join(map(repr, row)) + ";" for row in matrix.tolist()), "];"]
+        return "\n".join(lines) + "\n"
 
 
 def is_case(file: File, text: str) -> bool:
@@ -176,7 +184,7 @@ def read_case(source: str, text: str) -> Case:
 
     return Case(
         source=source,
-        text=text,
+        matrices={name: fields[name].numbers() for name in _LEAST_COLUMNS if name in fields},
         base_mva=_base_mva(source, fields.get("baseMVA")),
         buses=tuple(_bus(row) for row in rows["bus"] if is_live[row.integer(1)]),
         generators=tuple(_generators(rows["gen"], rows["gencost"], is_live)),

@@ -1,7 +1,7 @@
 """Economic dispatch on a MATPOWER case: each generator's agent, who talks to whom, and the line flows that result."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from math import fsum, inf, isfinite, isinf
 from typing import NamedTuple
@@ -9,18 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
-from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.rows import Rows
 from ..text import counted, listing
 from .case import Case, Generator
+from .network import DcNetwork
 
 _BALANCED = 1e-3
 """Flows are worked out only if the generators meet the demand to within this share of the power that is moved."""
 _OVERLOADED = 1 + 1e-4
 """The loading above which a line is named. A line at its rating may seem a little over it, by the run's error."""
-_LEAST_REACTANCE = 1e-9
-"""Stands in for the reactance 0 of a switch."""
 _MOST_NAMED = 5
 
 
@@ -145,44 +143,8 @@ def _marginal_costs(unit: Generator, output: float) -> tuple[float, float]:
     return cost.c1 + min(slopes) - rise, cost.c1 + max(slopes) + rise
 
 
-def branch_flows(case: Case, injections: Floats) -> Floats:
-    """Return each branch's flow in MATPOWER's DC model, given the net power that enters at each bus.
-
-    DC lines keep to their schedules, unless they must balance islands that no branch joins. In each island, the
-    reference bus makes up what is then still lacking.
-    """
-    from scipy.sparse import csr_array, diags_array
-    from scipy.sparse.csgraph import connected_components
-    from scipy.sparse.linalg import splu
-
-    size, count = len(case.buses), len(case.branches)
-    position = {bus.number: index for index, bus in enumerate(case.buses)}
-    ends = [position[bus] for branch in case.branches for bus in (branch.from_bus, branch.to_bus)]
-    incidence = csr_array((np.tile([1.0, -1.0], count), (np.repeat(np.arange(count), 2), ends)), shape=(count, size))
-    islands, island_of = connected_components(abs(incidence).T @ abs(incidence), directed=False)
-
-    transfers = np.zeros((size, len(case.dc_lines)))
-    injections = injections.copy()
-    for index, line in enumerate(case.dc_lines):
-        transfers[position[line.from_bus], index] -= 1
-        transfers[position[line.to_bus], index] += 1
-        injections[position[line.to_bus]] -= line.fixed_loss + line.loss_rate * line.scheduled
-    injections += transfers @ np.array([line.scheduled for line in case.dc_lines])
-    by_island = csr_array((np.ones(size), (island_of, np.arange(size))), shape=(islands, size))
-    injections -= transfers @ np.linalg.lstsq(by_island @ transfers, by_island @ injections, rcond=None)[0]
-
-    susceptance = np.array([case.base_mva / (line.reactance * line.tap or _LEAST_REACTANCE) for line in case.branches])
-    shifted = susceptance * np.radians([line.shift for line in case.branches])
-    references_first = np.argsort([not bus.is_reference for bus in case.buses], kind="stable")
-    free = np.delete(references_first, np.unique(island_of[references_first], return_index=True)[1])
-    laplacian = csr_array(incidence.T @ diags_array(susceptance) @ incidence)
-    angles = np.zeros(size)
-    angles[free] = splu(laplacian[free][:, free].tocsc()).solve((injections + incidence.T @ shifted)[free])
-    return np.asarray(susceptance * (incidence @ angles) - shifted)
-
-
-def find_overloads(case: Case, power: Mapping[str, float], demand: float) -> list[Overload] | None:
-    """Return the branches that these outputs overload, the worst first. `power` is by generator's name.
+def find_overloads(case: Case, power: Sequence[float], demand: float) -> list[Overload] | None:
+    """Return the branches that these outputs overload, the worst first. `power` is in the case's order.
 
     A demand other than the case's own scales every load alike. Return None if the flows are not defined: the outputs
     do not meet the demand, there are no loads to scale, or negative reactances cancel the others.
@@ -192,18 +154,16 @@ def find_overloads(case: Case, power: Mapping[str, float], demand: float) -> lis
         if not loads.sum():
             return None
         loads *= demand / loads.sum()
-    if not abs(sum(power.values()) - demand) <= _BALANCED * sum(map(abs, power.values())):
+    if not abs(sum(power) - demand) <= _BALANCED * sum(map(abs, power)):
         return None
     if all(isinf(branch.rating) for branch in case.branches):
         return []
     injections = -loads - [bus.shunt for bus in case.buses]
-    position = {bus.number: index for index, bus in enumerate(case.buses)}
-    for unit in case.generators:
+    network = DcNetwork(case)
+    for unit, output in zip(case.generators, power, strict=True):
         if unit.in_service:
-            injections[position[unit.bus]] += power.get(unit.name, 0.0)
-    try:
-        flows = branch_flows(case, injections).tolist()
-    except RuntimeError:  # SciPy found the matrix singular.
+            injections[network.position[unit.bus]] += output
+    if (angles := network.angles(network.with_dc_lines(injections))) is None:
         return None
     overloads = [
         Overload(
@@ -214,7 +174,7 @@ def find_overloads(case: Case, power: Mapping[str, float], demand: float) -> lis
             rating=branch.rating,
             loading=abs(flow) / branch.rating,
         )
-        for branch, flow in zip(case.branches, flows, strict=True)
+        for branch, flow in zip(case.branches, network.flows(angles).tolist(), strict=True)
         if abs(flow) > _OVERLOADED * branch.rating
     ]
     return sorted(overloads, key=lambda overload: -overload.loading)
