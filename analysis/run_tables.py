@@ -70,12 +70,10 @@ def _traffic_facts(summary: dict[str, Any], formula_wire_bytes: int | None) -> I
     elif wire is None:
         per_round = in_all = "the wire was not measured"
     else:
-        per_round = f"{number(8 * wire / (summary['rounds'] * summary['links']))} bits per link {where}"
+        medium = MEDIA[summary.get("medium") or "zeromq"]
+        amount, wire_unit = medium.round_share(wire / summary["rounds"], agents, summary["links"])
+        per_round = f"{number(amount)} {wire_unit} {where}{medium.uncounted}"
         in_all = f"{size(wire)} {where}, over all links"
-        if MEDIA[summary.get("medium") or "zeromq"].properties.is_bus:
-            per_round = (
-                f"{number(wire / (summary['rounds'] * agents))} bytes per agent {where}, plus start and stop bits"
-            )
     unit = "code bits per agent, over all its links" if summary.get("per_link") else "code bits per agent"
     yield Fact("each round", number(traffic["code_bits"]), per_round, unit, is_headline=True)
     yield Fact("in all", number(traffic["code_bits_total"] / agents), in_all, "code bits per agent", is_headline=True)

@@ -13,7 +13,7 @@ def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:
     frames = plan.layout.frames_before(rounds)
     if not (frames and links):
         return 0
-    copies = plan.agents if medium_of(run.scenario).is_bus else links
+    copies = medium_of(run.scenario).copies(plan.agents, links)
     first_time = frames * copies * _frame_on_wire(run, link_bytes / (frames * links))
     return round(first_time * (_repeat_factor(run) if run.summary["traffic"].get("packets_lost") else 1))
 

@@ -7,10 +7,9 @@ import multiprocessing
 import os
 import sys
 import time
-from contextlib import closing
 from itertools import count
 
-from qdpd.coordinator.hosts.bus import PseudoBus
+from qdpd.agent.runtime.pseudo_terminals import pseudo_terminal_bus
 
 MESSAGE = b"abc"
 
@@ -33,8 +32,8 @@ def follow(port: int, me: int, agents: int) -> None:
 
 
 def main(agents: int, baud: float, seconds: float) -> None:
-    with closing(PseudoBus(agents, baud)) as bus:
-        ports = [os.open(device, os.O_RDWR | os.O_NOCTTY) for device in bus.devices]
+    with pseudo_terminal_bus(agents, baud) as devices:
+        ports = [os.open(device, os.O_RDWR | os.O_NOCTTY) for device in devices]
         fork = multiprocessing.get_context("fork")
         others = [fork.Process(target=follow, args=(ports[me], me, agents), daemon=True) for me in range(1, agents)]
         for other in others:

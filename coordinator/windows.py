@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from ..agent.clock import Clock
+from ..agent.links import MEDIA
 from ..protocol.control import Report, Saved
 from ..protocol.errors import PeerError, RunError
 from ..protocol.logs import PacketLog
@@ -51,7 +52,8 @@ class Windows:
         epoch = recorder.totals.epochs[-1]
         assert recorder.header
         self._header, is_per_link = recorder.header, self._plan.layout.is_per_link
-        self._laggards = Laggards(observer.notice, epoch.is_bus) if epoch.links and not is_per_link else None
+        takes_turns = MEDIA[epoch.medium].takes_turns
+        self._laggards = Laggards(observer.notice, takes_turns) if epoch.links and not is_per_link else None
         # Where no packet can be lost or damaged, the two ends of a broadcast's link cannot disagree.
         may_disagree = epoch.links if is_per_link else epoch.overhead is not None
         self._crosscheck = Crosscheck(recorder.tally.streams) if may_disagree else None

@@ -196,8 +196,8 @@ class Welcome(Control, frozen=True):
     problem: ProblemSpec
     plugins: dict[str, str]
     """Each part's name, by its file's hash."""
-    baud: float | None
-    """Set if the links are a bus."""
+    medium: str
+    rate: float | None
 
 
 class Refuse(Control, frozen=True):

@@ -14,6 +14,11 @@ from .serialization import dumps, loads
 _PREFIX = "qdpd_"
 
 
+def derive_key(secret: bytes, purpose: str) -> bytes:
+    """Returns 32 bytes that only holders of the secret know, and that reveal nothing about any other purpose's key."""
+    return hmac.digest(secret, purpose.encode(), "sha256")
+
+
 @dataclass(frozen=True)
 class Token:
     hosts: tuple[str, ...]
@@ -25,8 +30,7 @@ class Token:
     """Here, since the very first handshake may cross a slow link."""
 
     def derive(self, purpose: str) -> bytes:
-        """32 bytes that only holders of the token know, and that tell nothing of any other purpose's."""
-        return hmac.digest(self.secret, purpose.encode(), "sha256")
+        return derive_key(self.secret, purpose)
 
     def text(self) -> str:
         body = dumps([self.hosts, self.port, self.secret, self.server_key, *filter(None, self.timing)])

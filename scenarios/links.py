@@ -7,11 +7,9 @@ from ..protocol.errors import InputError
 from ..protocol.link_spec import Faults, LinkSpec
 from ..protocol.plan import Plan
 from .graphs import Graph
-from .pacing import copies_on_channel, medium_of, round_cost, round_seconds, rounds_in, speeds_of
+from .pacing import medium_of, round_cost, round_traffic, rounds_in, speeds_of
 from .schema import Link, Scenario, Stop
 
-DEFAULT_BAUD = 9600.0
-_MOST_BUS_AGENTS = 256
 _MOST_HELD_WINDOWS = 100_000
 _HANDSHAKE_BITS = 40_000
 """More than a link's TCP and CURVE handshakes weigh, with the retransmissions that a full channel brings."""
@@ -23,16 +21,16 @@ _SEGMENT_BYTES, _SEGMENT_HEADER_BYTES = 1448, 132
 
 def link_defaults(scenario: Scenario, agents: int) -> dict[str, object]:
     """Refuses keys that do not go together."""
-    link, is_bus = scenario.link, medium_of(scenario).is_bus
-    if link.guard and not is_bus:
+    link, medium = scenario.link, medium_of(scenario)
+    if link.guard and not medium.takes_turns:
         raise InputError('link.guard is the rest between turns on a bus. Remove it, or set link.medium = "serial".')
-    if is_bus and agents > _MOST_BUS_AGENTS:
+    if medium.most_agents and agents > medium.most_agents:
         raise InputError(
-            f"A bus takes at most {_MOST_BUS_AGENTS} agents, and there are {agents:,}. Change link.medium."
+            f"At most {medium.most_agents} agents can run {medium.place}, and there are {agents:,}. Change link.medium."
         )
-    if is_bus and scenario.algorithm.code_rate:
-        raise InputError("On a bus, link.rate sets the period. Remove algorithm.code_rate.")
-    return {"rate": DEFAULT_BAUD} if is_bus and link.rate is None else {}
+    if medium.default_rate and scenario.algorithm.code_rate:
+        raise InputError(f"link.rate sets the period {medium.place}. Remove algorithm.code_rate.")
+    return {"rate": medium.default_rate} if medium.default_rate and link.rate is None else {}
 
 
 def faults_of(link: Link) -> Faults:
@@ -40,18 +38,16 @@ def faults_of(link: Link) -> Faults:
 
 
 def link_spec(scenario: Scenario, plan: Plan, graph: Graph) -> LinkSpec:
-    link, has_handshakes = scenario.link, medium_of(scenario).is_reliable
-    copies = copies_on_channel(scenario, plan.layout, graph)
-    slack = _HANDSHAKE_BITS * copies / link.rate if link.rate and has_handshakes else 0.0
-    return LinkSpec(
-        link.medium, link.rate, link.guard, faults_of(link), round_seconds(scenario, plan.layout, graph), slack
-    )
+    link, medium, traffic = scenario.link, medium_of(scenario), round_traffic(scenario, plan.layout, graph)
+    has_handshakes = medium.is_reliable
+    slack = _HANDSHAKE_BITS * medium.channel_copies(traffic, link) / link.rate if link.rate and has_handshakes else 0.0
+    return LinkSpec(link.medium, link.rate, link.guard, faults_of(link), medium.round_seconds(traffic, link), slack)
 
 
 def control_timing(scenario: Scenario, agents: int) -> ControlTiming:
-    """The control plane may cross the same slow links, unless those are a bus."""
+    """The control plane may cross the same slow links, unless those are not an IP network."""
     link = scenario.link
-    if link.rate is None or medium_of(scenario).is_bus:
+    if link.rate is None or medium_of(scenario).needs_device:
         return ControlTiming()
     return ControlTiming(link.rate / (agents if link.shared is True else 1))
 

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import psutil
 
-from qdpd.agent.links.base import Framing, LinkSetup
-from qdpd.agent.links.zeromq.link import ZeroMQLink
-from qdpd.protocol.tokens import Token
+from qdpd.agent.links.link import Framing, IpAddress, LinkSetup
+from qdpd.agent.links.zeromq import ZeroMQLink
 
 ROOT = Path(__file__).parent.parent
 QDPD = [sys.executable, "-P", "-m", "qdpd"]
@@ -53,7 +52,7 @@ def is_running(pid):
 
 def zeromq_link(agent, epoch=1):
     """One end of a plain link on loopback, with no agent behind it."""
-    return ZeroMQLink(LinkSetup(Token(("127.0.0.1",), 1, bytes(32), None), epoch, agent, Framing(3, 10, False, False)))
+    return ZeroMQLink(IpAddress(), LinkSetup(bytes(32), epoch, agent, Framing(3, 10, False, False)))
 
 
 class Command(subprocess.Popen):

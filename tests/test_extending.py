@@ -3,6 +3,7 @@
 The parts in tests/extensions are added to a copy of the package, and then used through its command.
 """
 
+import json
 import os
 import shutil
 import sys
@@ -26,7 +27,8 @@ ADDITIONS = {  # The file that it becomes, its table's file, and its entry there
     "extra": ("agent/algorithms/extra.py", "agent/algorithms/__init__.py", '"extra": Extra'),
     "log_cosh": ("agent/costs/log_cosh.py", "agent/costs/__init__.py", '"log-cosh": LogCosh'),
     "staircase": ("protocol/quantizers/staircase.py", "protocol/quantizers/__init__.py", '"staircase": Staircase'),
-    "datagrams": ("agent/links/datagrams.py", "agent/links/__init__.py", '"datagrams": Datagrams'),
+    "datagrams": ("agent/links/datagrams.py", "agent/links/__init__.py", '"datagrams": Datagrams()'),
+    "can": ("agent/links/can.py", "agent/links/__init__.py", '"can": Can()'),
 }
 
 
@@ -39,7 +41,7 @@ def extended(tmp_path_factory):
     for name, (file, table, entry) in ADDITIONS.items():
         shutil.copy(ROOT / f"tests/extensions/{name}.py", package / file)
         text = (package / table).read_text("utf-8").replace("\n}", f"\n    {entry},\n}}")
-        (package / table).write_text(f"from .{name} import {entry.split()[-1]}\n{text}", "utf-8")
+        (package / table).write_text(f"from .{name} import {entry.split()[-1].rstrip('()')}\n{text}", "utf-8")
     for file, name in (("scenarios/auto/baselines.py", "extra_rule"), ("protocol/packing.py", "changes")):
         with (package / file).open("a", encoding="utf-8") as grown:
             grown.write((ROOT / f"tests/extensions/{name}.txt").read_text("utf-8"))
@@ -94,6 +96,50 @@ def test_a_new_link_that_loses_packets_gives_the_same_digest(extended, method):
     assert summary["digest"] == qdpd_json(*run, "--engine", "memory")["digest"]
     assert summary["traffic"]["resent_bytes_total"] > 0
     assert qdpd_json("inspect", "run", "--verify", **extended)["verify"]["ok"]
+
+
+CAN_RUNS = {
+    "broadcast": ("dispatch",),
+    "per link": ("dispatch", *settings(algorithm__name="edge-admm")),
+    "in pieces": ("diabetes", *settings(network__agents=4, quantizer__range="none")),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["processes", "memory"])
+@pytest.mark.parametrize("name", CAN_RUNS)
+def test_a_new_shared_medium_gives_the_same_digest_and_a_ledger_that_adds_up(extended, name, engine):
+    run = ("run", *CAN_RUNS[name], *settings(stop__rounds=20, stop__tolerance=0))
+    on_can = settings(link__medium="can", link__loss=0.1)
+    summary = qdpd_json(*run, *on_can, "--engine", engine, "--out", "run", **extended)
+    on_perfect_link = qdpd_json(*run, *settings(algorithm__period=summary["period"]), "--engine", "memory")
+    assert summary["digest"] == on_perfect_link["digest"]
+    found = qdpd_json("inspect", "run", "--verify", **extended)
+    parts = {part: size for part, size in found["ledger"]["parts"].items() if size}
+    assert found["verify"]["ok"] and parts["resent"] == summary["traffic"]["resent_bytes_total"]
+    if engine == "processes":
+        assert sum(parts.values()) == pytest.approx(summary["traffic"]["wire_bytes_total"])
+    if name == "broadcast":  # A frame of one byte in 11 of CAN's, once for all neighbours.
+        assert sum(parts.values()) - parts["resent"] == 12 * 6 * 20
+
+
+@pytest.mark.slow
+def test_a_new_shared_medium_is_budgeted_refused_and_joined_by_what_it_declares(extended, commands):
+    can = ("dispatch", *settings(link__medium="can"))
+    predicted = qdpd_json("check", *can, **extended)
+    assert predicted["parameters"]["algorithm.period"] == pytest.approx(1.05 * 6 * 12 * 8 / 125_000)
+    assert "link.guard" in qdpd("check", *can, *settings(link__guard=0.1), code=2, **extended).stderr
+    too_many = ("diabetes", *settings(link__medium="can", network__agents=200))
+    assert "most 127 agents" in qdpd("check", *too_many, code=2, **extended).stderr
+
+    Path("bus").mkdir()
+    coordinator = commands.qdpd(
+        "coordinator", *can, "--listen", "127.0.0.1:0", "--token-file", "token", "--json", **extended
+    )
+    join = ("agent", "--token-file", "token", "--id", "1", "--count", "6")
+    assert "--device" in qdpd(*join, code=2, **extended).stderr
+    qdpd(*join, "--device", "bus/{id}", **extended)
+    assert json.loads(coordinator.ends_with(0).out)["x"] == pytest.approx([DISPATCH_PRICE], rel=1e-6)
 
 
 def test_parts_that_share_a_key_declare_it_alike():

@@ -88,9 +88,9 @@ def test_mistakes_are_named_and_the_run_goes_on(commands):
     with zmq.Context() as context, context.socket(zmq.DEALER) as newer:
         newer.linger, newer.rcvtimeo = 0, 30_000
         newer.connect(f"tcp://127.0.0.1:{token.port}")
-        newer.send(dumps({"kind": "knock", "version": 3, "news": "unknown here"}))
+        newer.send(dumps({"kind": "knock", "version": 99, "news": "unknown here"}))
         answer = control_codec.from_coordinator(newer.recv())
-    assert "agent speaks protocol version 3 and the coordinator version 2" in answer.text
+    assert "agent speaks protocol version 99 and the coordinator version 3" in answer.text
 
     rest = commands.qdpd("agent", text, "--count", 3)
     assert json.loads(coordinator.ends_with(0).out)["digest"] == local_run("dispatch")["digest"]

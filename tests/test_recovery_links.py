@@ -7,8 +7,7 @@ import zmq
 from faults_support import Live, Namespace, assert_unharmed, epochs, linux_only, resume, scenario
 from support import ROOT, qdpd_json, wait_until, zeromq_link
 
-from qdpd.agent.links.zeromq.monitor import Monitor
-from qdpd.agent.links.zeromq.sockets import agent_context
+from qdpd.agent.links.sockets import Monitor, agent_context
 
 pytestmark = linux_only
 
@@ -139,8 +138,8 @@ def test_a_strange_subscriber_reads_nothing_and_is_counted(commands):
 @pytest.mark.parametrize("password", [None, b"a guess"])
 def test_a_strangers_junk_cannot_make_a_publisher_feed_the_wrong_connection(password):
     links = {agent: zeromq_link(agent) for agent in (1, 2, 3)}
-    ends = {agent: ("127.0.0.1", each.bind()) for agent, each in links.items()}
-    context = agent_context(links[1].setup.token)
+    ends = {agent: ("127.0.0.1", each.port) for agent, each in links.items()}
+    context = agent_context(links[1].setup.secret)
     strangers = [context.socket(kind) for kind in (zmq.XSUB, zmq.SUB)]
 
     def arrives(connect):

@@ -33,12 +33,12 @@ def test_fifty_starts_on_fresh_sockets_lose_no_first_frame(monkeypatch):
 def test_an_early_subscriber_is_served_and_one_of_an_earlier_epoch_is_not():
     publisher, stale, fresh = zeromq_link(1, epoch=2), zeromq_link(2, epoch=1), zeromq_link(2, epoch=2)
     try:
-        address = "127.0.0.1", publisher.bind()
+        address = "127.0.0.1", publisher.port
         for each in (stale, fresh):
             each.connect({1: address}, 60)
         publisher.publisher.poll(30_000)
         publisher.serve()  # It does not know its neighbours yet, and must keep their tags for later.
-        publisher.connect({2: ("127.0.0.1", fresh.bind())}, 60)
+        publisher.connect({2: ("127.0.0.1", fresh.port)}, 60)
         while publisher.unreached or not publisher.strangers:
             publisher.serve(0.02)
         publisher.send([([2], b"first")])

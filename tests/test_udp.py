@@ -15,12 +15,11 @@ from support import qdpd, qdpd_json, settings
 
 from qdpd import plan as make_plan
 from qdpd.agent.build import build_coding, build_delivery
-from qdpd.agent.links.base import Framing, LinkSetup
+from qdpd.agent.links.link import Framing, IpAddress, LinkSetup
 from qdpd.agent.links.udp import UdpLink
 from qdpd.agent.plugins.loading import Plugins
 from qdpd.protocol.delivery import Carrier, Timing
 from qdpd.protocol.stream import Stream
-from qdpd.protocol.tokens import Token
 
 UDP = settings(link__medium="udp")
 
@@ -30,18 +29,17 @@ class Tapped(ExitStack):
 
     def __init__(self, encrypted, epochs=(1, 1)):
         super().__init__()
-        token, self.tap = (
-            Token(("127.0.0.1",), 1, bytes(32), None),
-            self.enter_context(socket.socket(type=socket.SOCK_DGRAM)),
-        )
+        self.tap = self.enter_context(socket.socket(type=socket.SOCK_DGRAM))
         self.tap.bind(("127.0.0.1", 0))
         self.tap.settimeout(30)
         self.sender, self.receiver = (
-            self.enter_context(closing(UdpLink(LinkSetup(token, epoch, agent, Framing(2, 20, False, encrypted)))))
+            self.enter_context(
+                closing(UdpLink(IpAddress(), LinkSetup(bytes(32), epoch, agent, Framing(2, 20, False, encrypted))))
+            )
             for agent, epoch in enumerate(epochs, 1)
         )
-        self.address = "127.0.0.1", self.receiver.bind()
-        self.receiver.connect({1: ("127.0.0.1", self.sender.bind())}, 1)
+        self.address = "127.0.0.1", self.receiver.port
+        self.receiver.connect({1: ("127.0.0.1", self.sender.port)}, 1)
         self.sender.connect({2: self.tap.getsockname()}, 1)
 
     def datagram(self, packet):

@@ -1,12 +1,14 @@
-"""The built-in values of `link.medium`."""
+"""The media that `link.medium` can name. A new one is a subclass of `Medium` or `Bus`, and a line in this table."""
 
-from .base import Link
-from .serial.link import SerialLink
-from .udp import UdpLink
-from .zeromq.link import ZeroMQLink
+from typing import Any
 
-MEDIA: dict[str, type[Link]] = {
-    "zeromq": ZeroMQLink,
-    "udp": UdpLink,
-    "serial": SerialLink,
+from .medium import Medium
+from .serial import Serial
+from .udp import Udp
+from .zeromq import ZeroMQ
+
+MEDIA: dict[str, Medium[Any]] = {
+    "zeromq": ZeroMQ(),
+    "udp": Udp(),
+    "serial": Serial(),
 }

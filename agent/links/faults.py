@@ -1,15 +1,15 @@
-"""Made-up loss and delay. They act at the receiver, so every packet really crosses the medium, and is counted."""
+"""Fault injection: loss and delay. It acts at the receiver, so every packet really crosses the medium and counts."""
 
 import heapq
 from itertools import count
 
 from ...protocol.chance import uniform
 from ...protocol.link_spec import Faults
-from .base import Arrival
+from .link import Arrival
 
 
 class FaultyLink:
-    """One directed link. Losses come in runs, by Gilbert's model, and no packet overtakes another."""
+    """Injects faults on one directed link. Losses come in runs, by Gilbert's model, and no packet overtakes another."""
 
     def __init__(self, faults: Faults, name: str) -> None:
         self._faults, self._name, self._draws = faults, f"{faults.seed} {name}", 0
@@ -23,7 +23,7 @@ class FaultyLink:
         return uniform(self._name, self._draws)
 
     def arrival(self, now: float) -> float | None:
-        """When a packet comes that would have come now. None if it is lost."""
+        """Returns when a packet arrives that would otherwise have arrived now, or None if it is lost."""
         faults = self._faults
         self._has_lost = bool(faults.loss) and self._draw() < self._loss_after[self._has_lost]
         if self._has_lost:
@@ -39,7 +39,7 @@ class FaultyLink:
 
 
 class DelayLine:
-    """Holds what one agent's links have delivered, until its made-up time comes."""
+    """Holds what one agent's links have delivered, until its injected delay has passed."""
 
     def __init__(self, faults: Faults, name: str) -> None:
         self._faults, self._name = faults, name

@@ -2,7 +2,7 @@
 
     sender (2 bytes) | counter (4) | packet | tag
 
-Each directed link has its own key in each epoch, which follows from the token. The counter is the nonce, and a
+Each directed link has its own key in each epoch, derived from the run's secret. The counter is the nonce, and a
 receiver takes only one above the last. So a replay is refused, and a datagram that was overtaken counts as lost.
 Encrypted, the rest is ChaCha20-Poly1305, whose tag has 16 bytes. Plain, the tag is 4 bytes of keyed BLAKE2s.
 """
@@ -22,17 +22,37 @@ from ...protocol.delivery import Packet
 from ...protocol.errors import RunError
 from ...protocol.logs import Overhead
 from ...protocol.packets import ACKNOWLEDGEMENT_BYTES
-from .base import Arrival, Framing, Link, LinkProperties, LinkSetup
+from .link import Arrival, Framing, IpAddress, Link, LinkSetup
+from .medium import Medium
 
 HEAD = struct.Struct(">HI")
 PLAIN_TAG_BYTES, _ENCRYPTED_TAG_BYTES = 4, 16
 _ETHERNET_BYTES, _IP_AND_UDP_BYTES = 14, 28
-_USUAL_MTU, _IP_MTU = 1500, 14
-"""The second is Linux's socket option, which Python does not name."""
+_USUAL_MTU = 1500
+_IP_MTU = 14
+"""Linux's socket option for a route's MTU. Python has no name for it."""
 _BUFFER_BYTES, _MOST_AT_A_TIME = 2**22, 1000
 
 
+class Udp(Medium[IpAddress]):
+    transport = "udp"
+    keeps_order = True
+    piece_bytes = 1446
+
+    def open(self, address: IpAddress, setup: LinkSetup) -> Link:
+        return UdpLink(address, setup)
+
+    def overhead(self, framing: Framing) -> Overhead:
+        tag = _ENCRYPTED_TAG_BYTES if framing.encrypted else PLAIN_TAG_BYTES
+        return Overhead(HEAD.size, tag, _ETHERNET_BYTES + _IP_AND_UDP_BYTES)
+
+    def piece_size(self, framing: Framing) -> int:
+        return self.piece_bytes - (ACKNOWLEDGEMENT_BYTES if framing.streams == "acknowledged" else 0)
+
+
 class Plain:
+    """Authenticates datagrams without hiding them."""
+
     def __init__(self, key: bytes) -> None:
         self._key = key
 
@@ -45,8 +65,10 @@ class Plain:
 
 
 class Encrypted:
+    """Encrypts and authenticates datagrams."""
+
     def __init__(self, key: bytes) -> None:
-        # Here, so that agents on other media start without it.
+        # cryptography is imported here, so that agents on other media start without it.
         from cryptography.exceptions import InvalidTag
         from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
@@ -71,14 +93,7 @@ def _route_mtu(address: Address) -> int:
 
 
 class UdpLink(Link):
-    properties = LinkProperties(is_reliable=False, transport="udp", keeps_order=True, piece_bytes=1446)
-
-    @classmethod
-    def overhead(cls, framing: Framing) -> Overhead:
-        tag = _ENCRYPTED_TAG_BYTES if framing.encrypted else PLAIN_TAG_BYTES
-        return Overhead(HEAD.size, tag, _ETHERNET_BYTES + _IP_AND_UDP_BYTES)
-
-    def __init__(self, setup: LinkSetup) -> None:
+    def __init__(self, address: IpAddress, setup: LinkSetup) -> None:
         super().__init__(setup)
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._socket.setblocking(False)
@@ -86,30 +101,19 @@ class UdpLink(Link):
             with suppress(OSError):  # The system may allow less.
                 self._socket.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
         self._addresses: Mapping[int, Address] = {}
-
-    def _try_port(self, port: int) -> bool:
-        with suppress(OSError):
-            self._socket.bind((self.setup.host, port))
-            return True
-        return False
-
-    def bind(self) -> int:
-        if self.setup.ports:
-            return self.bind_in_range(self.setup.ports, self._try_port)
-        self._socket.bind((self.setup.host, 0))
-        return int(self._socket.getsockname()[1])
+        address.bind(setup.agent, lambda port: self._socket.bind((address.host, port)))
+        self.port = self._socket.getsockname()[1]
 
     def _cipher(self, sender: int, receiver: int) -> Plain | Encrypted:
-        key = self.setup.token.derive(f"udp {self.setup.epoch} {sender} {receiver}")
+        key = self.setup.key(f"udp {self.setup.epoch} {sender} {receiver}")
         return Encrypted(key) if self.setup.framing.encrypted else Plain(key)
 
-    def connect(self, addresses: Mapping[int, Address], patience: float) -> None:
+    def connect(self, addresses: Mapping[int, Address], timeout: float) -> None:
         self._addresses, agent = addresses, self.setup.agent
         self._sealers = {neighbour: self._cipher(agent, neighbour) for neighbour in addresses}
         self._openers = {neighbour: self._cipher(neighbour, agent) for neighbour in addresses}
         self._sent, self._taken = dict.fromkeys(addresses, 0), dict.fromkeys(addresses, 0)
-        self.piece_bytes -= ACKNOWLEDGEMENT_BYTES * (self.setup.framing.streams == "acknowledged")
-        self.piece_bytes -= _USUAL_MTU - min(map(_route_mtu, addresses.values()), default=_USUAL_MTU)
+        self.mtu_shortfall = _USUAL_MTU - min(map(_route_mtu, addresses.values()), default=_USUAL_MTU)
 
     def send(self, packets: Sequence[Packet]) -> Sequence[int]:
         sizes = []

@@ -16,11 +16,11 @@ from ...protocol.control import Control, FromCoordinator, Ping
 from ...protocol.control_timing import IDLE_SECONDS
 from ...protocol.errors import PeerError
 from ...protocol.tokens import Token
-from ..links.zeromq.monitor import Monitor
-from ..links.zeromq.sockets import (
+from ..links.sockets import (
     DEAD_PEER_SECONDS,
     MOST_SLACK_SECONDS,
     Context,
+    Monitor,
     Socket,
     encrypt_client,
     is_readable,
@@ -41,7 +41,7 @@ def dial(context: Context, token: Token, host: str, events: int) -> tuple[Socket
     if token.server_key:
         # Not on loopback, where no peer can vanish, and this would fire on a coordinator that is only stopped.
         dealer.tcp_maxrt = int(1000 * min(DEAD_PEER_SECONDS + 2 * token.timing.slack, 1e6))
-        encrypt_client(dealer, token, token.server_key)
+        encrypt_client(dealer, token.secret, token.server_key)
     monitor = Monitor(context, dealer, events)
     dealer.connect(f"tcp://{host}:{token.port}")
     return dealer, monitor

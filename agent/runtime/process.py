@@ -36,9 +36,8 @@ from ...protocol.control import (
 from ...protocol.control_timing import crowd_seconds
 from ...protocol.errors import InputError, QdpdError, RunError
 from ..links import MEDIA
-from ..links.base import Framing, Link, LinkSetup
-from ..links.delivering import carrier_of
-from ..links.zeromq.sockets import agent_context
+from ..links.link import Framing, IpAddress, Link, LinkSetup
+from ..links.sockets import agent_context
 from .control_client import ControlClient
 from .launch import REFUSED, Launch
 from .phases import ORDER, AgentPhase
@@ -71,7 +70,7 @@ class AgentProcess:
     ) -> None:
         """`show` is told the agent's number and round, if the launch asks for that."""
         self._launch, self._leave, self._show = launch, leave, show
-        self._client = ControlClient(agent_context(launch.token), launch.token, launch.host, leave)
+        self._client = ControlClient(agent_context(launch.token.secret), launch.token, launch.host, leave)
         self._responder = Responder(launch.plugins, launch.private_rows.get(number or 0))
         self._hello, self._hellos = launch.hello(number), 0
         self._pulses = Pulses(launch.token.timing)
@@ -220,25 +219,24 @@ class AgentProcess:
     def _bind(self, request: Bind) -> Bound:
         plan, launch = self._responder.prepared.plan, self._launch
         setup = LinkSetup(
-            launch.token,
+            launch.token.secret,
             self._epoch,
             self._responder.prepared.neighbourhood.agent,
             Framing.of(plan.layout, plan.agents, request.encrypted),
             request.link,
-            "0.0.0.0" if request.exposed else "127.0.0.1",
-            launch.ports or range(*request.ports) or None,
-            launch.devices.get(self._hello.agent),
             # With many processes on a few cores a round takes long, and its waits are no sign of trouble.
             wait=min(max(_WAIT_SECONDS, plan.agents / 2000), 0.5),
             receivers=self._responder.prepared.neighbourhood.receivers,
         )
-        self._link = MEDIA[request.link.medium](setup)
-        return Bound(self._link.bind())
+        medium = MEDIA[request.link.medium]
+        ip_address = IpAddress("0.0.0.0" if request.exposed else "127.0.0.1", launch.ports or range(*request.ports))
+        self._link = medium.open(launch.devices[self._hello.agent] if medium.needs_device else ip_address, setup)
+        return Bound(self._link.port)
 
     def _connect(self, request: Connect) -> Linked:
         link = self._link
         link.connect(request.addresses, request.timeout)
-        self._responder.make_node(carrier_of(link.properties, link.setup, link.piece_bytes))
+        self._responder.make_node(MEDIA[link.setup.spec.medium].carrier(link.setup, link.mtu_shortfall))
         # Counted in waits, so that time in which this process was stopped is not held against a neighbour.
         waited = 0.0
         while link.unreached:

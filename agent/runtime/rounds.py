@@ -8,9 +8,9 @@ from msgspec.structs import replace
 from ...protocol.control import Cut, Go, Grant, Report
 from ...protocol.logs import PacketLog
 from ..clock import Clock
-from ..links.base import Arrival, Link
-from ..links.delivering import loses_packets
+from ..links import MEDIA
 from ..links.faults import DelayLine
+from ..links.link import Arrival, Link
 from ..telemetry.journal import Journal
 from ..telemetry.meter import Meter
 from .responder import Responder
@@ -25,7 +25,7 @@ class Rounds:
         self._linked = node
         """A halt replaces the responder's node, and this one goes on counting packets."""
         self._waits = node.plan.network.waits
-        self.loses_packets = loses_packets(link.properties, link.setup.spec, link.setup.framing)
+        self.loses_packets = MEDIA[link.setup.spec.medium].loses_packets(link.setup.spec, link.setup.framing)
         node.clock = clock = Clock(go.origin, node.round, go.period, go.elapsed)
         self._rewinder = Rewinder(responder, bool(go.hold)) if self._waits else Skipper(responder)
         self._time_shift = clock.run_time(0.0)

@@ -192,11 +192,10 @@ def _description(run: SavedRun) -> str:
     """Returns the line under a run's title: its method, quantizer and network."""
     plan, medium, engine = run.header.plan, medium_of(run.scenario), run.summary["engine"]
     levels = f"{number(plan.layout.levels)} levels, {plan.quantizer.name} range"
-    where = "on a bus" if medium.is_bus else f"over {medium.transport.upper()}"
     parts = [
         plan.algorithm.name,
         "float64" if plan.layout.levels == FLOAT64_LEVELS else levels,
-        f"{counted(plan.agents, 'agent')} {'in one process' if engine == 'memory' else where}",
+        f"{counted(plan.agents, 'agent')} {'in one process' if engine == 'memory' else medium.place}",
         counted(len(run.header.arcs), "one-way link" if plan.network.is_directed else "link"),
     ]
     if not plan.network.waits:

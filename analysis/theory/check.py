@@ -141,7 +141,7 @@ def _parameters(study: Study) -> dict[str, Any]:
 def _wire(study: Study) -> dict[str, Any]:
     """Rates are in bit/s on the channel that `link.rate` describes."""
     scenario, plan, graph = study.scenario, study.plan, study.inputs.graph
-    link, is_bus = scenario.link, medium_of(scenario).is_bus
+    link, medium = scenario.link, medium_of(scenario)
     code_bits = round_cost(scenario, plan.layout, False).code_bits
     plain, encrypted = (channel_bits(scenario, plan.layout, graph, each) / plan.period for each in (False, True))
     reporters = graph.size if link.shared is True else 1
@@ -153,11 +153,13 @@ def _wire(study: Study) -> dict[str, Any]:
         "code_bits": code_bits,
         "code_rate": code_bits * max(speeds_of(scenario)) / plan.period,
         "medium": link.medium,
-        "shared": is_bus or link.shared,
+        "shared": medium.sharing(link),
         "plain_rate": plain,
         "encrypted_rate": encrypted,
         "telemetry_rate": telemetry,
-        "telemetry_fits": None if is_bus or not link.rate else is_short or encrypted + telemetry <= link.rate,
+        "telemetry_fits": None
+        if medium.needs_device or not link.rate
+        else is_short or encrypted + telemetry <= link.rate,
     }
 
 

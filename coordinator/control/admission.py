@@ -7,7 +7,6 @@ from ...protocol import control_codec
 from ...protocol.control import CheckToken, Control, Failure, Hello, Ping, Pulse, Wake, Welcome
 from ...protocol.errors import InputError, RunError
 from ...scenarios.inputs import Inputs
-from ...scenarios.pacing import medium_of
 from ..engines.base import AgentLost
 from ..exit_codes import BAD_INPUT
 from ..hosts.launching import Exit, Launcher
@@ -101,10 +100,8 @@ class Admission:
         else:
             self._own_hang_ups += 1
             code = {part.sha256: part.name for part in inputs.parts.values() if part.sha256}
-            baud = inputs.scenario.link.rate if medium_of(inputs.scenario).is_bus else None
-            welcome = Welcome(
-                self.roster.size, int(inputs.graph.degrees.max()), inputs.problem_specs([1])[0], code, baud
-            )
+            degree, link = int(inputs.graph.degrees.max()), inputs.scenario.link
+            welcome = Welcome(self.roster.size, degree, inputs.problem_specs([1])[0], code, link.medium, link.rate)
             server.send(incoming.identity, control_codec.encode(welcome))
 
     def _admit(self, incoming: Incoming, hello: Hello) -> None:

@@ -10,7 +10,7 @@ from ...protocol.control import Control, Hello
 from ...scenarios.inputs import Inputs
 from ...scenarios.pacing import medium_of
 
-NO_DEVICE = "This run's links are a bus, so each agent needs its port on it: add --device PORT."
+NO_DEVICE = "On this run's medium, each agent needs a device of its own: add --device PORT."
 
 
 @dataclass(eq=False)
@@ -72,7 +72,7 @@ class Roster:
         for part in self._inputs.parts.values():
             if part.sha256 not in (None, OBJECT) and part.sha256 not in hello.plugins:
                 return str(missing_plugin(part.name.rpartition(":")[0], part.sha256, bool(hello.plugins)))
-        if medium_of(self._inputs.scenario).is_bus and not hello.has_device:
+        if medium_of(self._inputs.scenario).needs_device and not hello.has_device:
             return NO_DEVICE
         if self.private is not None:
             places = [agent] if agent else self.missing() if any(self.private) else [1]

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import zmq
 
-from ...agent.links.zeromq.kernel_counts import KernelCounts
-from ...agent.links.zeromq.monitor import Monitor
-from ...agent.links.zeromq.sockets import Authenticator, encrypt_server, open_socket
+from ...agent.links.kernel_counts import KernelCounts
+from ...agent.links.sockets import Authenticator, Monitor, encrypt_server, open_socket
 from ...protocol import control, control_codec
 from ...protocol.control import FromAgent, Hello, Refuse
 from ...protocol.control_codec import VersionMismatch
@@ -47,7 +46,7 @@ class ControlServer:
         router.router_mandatory, router.backlog, router.rcvtimeo = 1, 4096, round(1000 * WAIT_SECONDS)
         router.sndhwm = 0
         if self.exposed:
-            Authenticator(self._context, unbound)
+            Authenticator(self._context, unbound.secret)
             encrypt_server(router, secret)
         self._monitor = Monitor(self._context, router, zmq.EVENT_DISCONNECTED)
         self._counts = KernelCounts(lambda local, _: 0 if local[1] == self.token.port else None)

@@ -75,12 +75,12 @@ class AsynchronousSimulation(SimulatedEngine):
         if sender:
             agent.node.receive(data, when, sender)
         elif self._wakes(agent, when):
-            self._schedule(self._agents.values() if self._is_bus else (agent,))
+            self._schedule(self._channels.affected_by(agent.node.agent))
 
     def collect(self, start: int, end: int) -> list[Report]:
         for agent in self._agents.values():
             agent.journal = agent.journal or agent.responder.open_window(end)
-        self._schedule(self._agents.values())
+        self._schedule(self._agents)
         self._run_until(end)
         return self._reports_until(end, self._grants.popleft()[1])
 

@@ -17,7 +17,7 @@ from ..control.addresses import LOOPBACK, parse_listen
 from ..control.server import ControlServer
 from ..hosts.capacity import allow_files, check_processes
 from ..hosts.launching import Launcher
-from ..hosts.local import BusLauncher, launcher_kind
+from ..hosts.local import launcher_kind
 from ..options import RunOptions
 from .arrays import ArrayEngine
 from .asynchronous_processes import AsynchronousProcesses
@@ -47,8 +47,8 @@ def _in_memory(inputs: Inputs, realtime: bool) -> Engine:
 
 def _as_processes(inputs: Inputs, options: RunOptions) -> Engine:
     agents, link, medium = inputs.graph.size, inputs.scenario.link, medium_of(inputs.scenario)
-    if medium.is_bus and options.dask:
-        raise InputError("Dask's workers have no ports on a bus. Use `qdpd coordinator`, and `qdpd agent --device`.")
+    if medium.needs_device and options.dask:
+        raise InputError("Dask's workers have no devices. Use `qdpd coordinator`, and `qdpd agent --device`.")
     if options.is_local:
         if options.ports and len(options.ports) < agents:
             raise InputError(f"--ports holds {len(options.ports)} ports, and {agents} agents need one each.")
@@ -59,7 +59,7 @@ def _as_processes(inputs: Inputs, options: RunOptions) -> Engine:
     allow_files(agents, int(inputs.graph.degrees.max()), connected=agents, started=agents * options.is_local)
 
     with ExitStack() as on_failure:
-        cluster = None
+        cluster, resources = None, on_failure.enter_context(ExitStack())
         if options.dask:
             from ..hosts.dask_cluster import DaskCluster
 
@@ -72,12 +72,15 @@ def _as_processes(inputs: Inputs, options: RunOptions) -> Engine:
         if cluster:
             cluster.prepare(server.token, agents, list(inputs.plugins.files.values()), options.ports)
         elif options.is_local:
-            launch = Launch(server.token, LOOPBACK, inputs.plugins, options.ports)
-            launcher = BusLauncher(launch, agents, link.rate or 0.0) if medium.is_bus else launcher_kind()(launch)
+            devices = resources.enter_context(medium.local_devices(agents, link.rate))
+            launch = Launch(server.token, LOOPBACK, inputs.plugins, options.ports, devices=dict(enumerate(devices, 1)))
+            launcher = launcher_kind()(launch)
         else:
             _announce(server, inputs, options)
         on_failure.pop_all()
-    return (ProcessEngine if waits(inputs.scenario) else AsynchronousProcesses)(inputs, server, launcher, options)
+    return (ProcessEngine if waits(inputs.scenario) else AsynchronousProcesses)(
+        inputs, server, launcher, options, resources
+    )
 
 
 def _is_replaceable(path: Path) -> bool:
@@ -95,7 +98,7 @@ def _is_replaceable(path: Path) -> bool:
 def _announce(server: ControlServer, inputs: Inputs, options: RunOptions) -> None:
     brings_rows = inputs.awaits_rows
     rest = "--id I --data FILE" if brings_rows else "--count K"
-    if medium_of(inputs.scenario).is_bus:
+    if medium_of(inputs.scenario).needs_device:
         rest = f"{rest} --device PORT".removeprefix("--count K ")
     rest += "".join(f" --plugin {quoted(path.name)}" for path in inputs.plugins.files.values())
     token, notice = server.token, options.observer.notice

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from math import ceil, inf
 from typing import cast
 
@@ -9,8 +10,7 @@ from msgspec.structs import replace
 
 from ...agent.clock import Clock
 from ...agent.links import MEDIA
-from ...agent.links.base import Framing
-from ...agent.links.delivering import packet_overhead, patience
+from ...agent.links.link import Framing
 from ...agent.numerics.curvature import DENSE_DIMENSION
 from ...protocol import control_codec
 from ...protocol.control import (
@@ -62,8 +62,11 @@ _SETTLING_SHARE = 0.25
 class ProcessEngine:
     name, is_simulated = "processes", False
 
-    def __init__(self, inputs: Inputs, server: ControlServer, launcher: Launcher | None, options: RunOptions) -> None:
+    def __init__(
+        self, inputs: Inputs, server: ControlServer, launcher: Launcher | None, options: RunOptions, devices: ExitStack
+    ) -> None:
         """With no `launcher`, the agents are started by hand, and join."""
+        self._devices = devices
         self._timing, self._holds_reports = server.token.timing, inputs.scenario.link.telemetry == "after"
         widest = max((len(share.columns) for share in inputs.shares or ()), default=0)
         rows = max((sum(array.nbytes for array in share.arrays) for share in inputs.shares or ()), default=0)
@@ -161,7 +164,7 @@ class ProcessEngine:
     def link(self, header: Header, epoch: Epoch) -> Epoch:
         graph, plan, medium = header.graph, header.plan, MEDIA[self._scenario.link.medium]
         self._plan, self._spec = plan, link_spec(self._scenario, plan, graph)
-        self._patience = patience(medium.properties, self._spec)
+        self._patience = medium.timeout(self._spec)
         report = telemetry_bytes(self._scenario, plan, int(graph.degrees.max()))
         self._largest_message = max(self._largest_message, report)
         where = self._connect(graph)
@@ -171,14 +174,13 @@ class ProcessEngine:
             for each in reading.connections
         }
         framing = Framing.of(plan.layout, plan.agents, self.encrypts_links)
-        properties, overhead = medium.properties, packet_overhead(medium, self._spec, framing)
         return replace(
             epoch,
             links=[(*arc, *address) for arc, address in where.items()],
-            transport=properties.transport,
-            is_bus=properties.is_bus,
-            overhead=overhead,
-            counts_wire=not properties.is_reliable,
+            transport=medium.transport,
+            is_bus=medium.is_bus,
+            overhead=medium.packet_overhead(self._spec, framing),
+            counts_wire=not medium.is_reliable,
             handshakes=[handshakes.get(arc, (0, 0)) for arc in where] if handshakes else [],
         )
 
@@ -291,5 +293,6 @@ class ProcessEngine:
                 self._server.send(identity, dismissal)
             self._server.close()
         finally:
-            if self._launcher:
-                self._launcher.close()
+            with self._devices:
+                if self._launcher:
+                    self._launcher.close()

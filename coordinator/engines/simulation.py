@@ -15,9 +15,8 @@ from msgspec.structs import replace
 
 from ...agent.clock import Clock
 from ...agent.links import MEDIA
-from ...agent.links.base import Framing, LinkSetup
-from ...agent.links.delivering import carrier_of, counted_overhead, packet_overhead
 from ...agent.links.faults import FaultyLink
+from ...agent.links.link import Framing, LinkSetup
 from ...agent.runtime.responder import Responder
 from ...agent.runtime.rewind import Rewinder
 from ...agent.telemetry.journal import Journal
@@ -25,14 +24,10 @@ from ...agent.telemetry.meter import Meter
 from ...protocol.control import Report, Saved
 from ...protocol.delivery import Carrier
 from ...protocol.errors import RunError
-from ...protocol.tokens import Token
 from ...scenarios.inputs import Inputs
 from ...scenarios.links import link_spec
 from ...store.bodies import Checkpoint, Epoch, Header
-from .channels import Bus, Channels
 from .memory import MemoryEngine, blame
-
-_NO_TOKEN = Token((), 0, b"", None)
 
 
 class SimulatedAgent:
@@ -66,23 +61,23 @@ class SimulatedEngine(MemoryEngine):
         return self._now
 
     def link(self, header: Header, epoch: Epoch) -> Epoch:
-        link, plan, properties = self._scenario.link, header.plan, MEDIA[self._scenario.link.medium].properties
+        link, plan, medium = self._scenario.link, header.plan, MEDIA[self._scenario.link.medium]
         spec, framing = link_spec(self._scenario, plan, header.graph), Framing.of(plan.layout, plan.agents, True)
 
         def join(agent: int, responder: Responder) -> SimulatedAgent:
-            setup = LinkSetup(_NO_TOKEN, 0, agent, framing, spec)
-            return SimulatedAgent(responder, carrier_of(properties, setup, properties.piece_bytes))
+            setup = LinkSetup(b"", 0, agent, framing, spec)
+            return SimulatedAgent(responder, medium.carrier(setup))
 
         self._agents = dict(enumerate(self._each(self._responders, join), 1))
-        self._is_bus, self._channels = properties.is_bus, (Bus if properties.is_bus else Channels)(link, framing)
+        self._channels = medium.simulate(link, framing)
         arcs = (header.arcs + 1).tolist()
         # Without waiting the faults decide the codes, so they must go on from a checkpoint as if there had been none.
         since = epoch.round if plan.network.waits else 0
         self._faults = {(i, j): FaultyLink(spec.faults, f"{since} {j} {i}") for i, j in arcs}
         # Packets take the time of encrypted ones, as budgets do, but are counted like those of a run on one machine.
-        medium, plain = MEDIA[link.medium], framing._replace(encrypted=False)
-        overhead, self._added_bytes = packet_overhead(medium, spec, plain), sum(counted_overhead(medium, plain))
-        return replace(epoch, is_bus=properties.is_bus, is_simulated=True, overhead=overhead)
+        plain = framing._replace(encrypted=False)
+        overhead, self._added_bytes = medium.packet_overhead(spec, plain), sum(medium.overhead(plain))
+        return replace(epoch, is_bus=medium.is_bus, is_simulated=True, overhead=overhead)
 
     def start(self, checkpoint: Checkpoint, period: float | None, limit: int) -> Clock:
         first_round, elapsed = checkpoint.round, checkpoint.seconds
@@ -134,10 +129,10 @@ class SimulatedEngine(MemoryEngine):
             agent.journal = None
         if agent.grants and not agent.journal:
             agent.journal = agent.rewinder.open_window(agent.grants[0][0])
-        self._schedule(self._agents.values() if self._is_bus and not sender else (agent,))
+        self._schedule((node.agent,) if sender else self._channels.affected_by(node.agent))
 
-    def _schedule(self, agents: Iterable[SimulatedAgent]) -> None:
-        for each in agents:
+    def _schedule(self, agents: Iterable[int]) -> None:
+        for each in map(self._agents.__getitem__, agents):
             if (turn := self._channels.next_turn(each.node.agent, each.node.next_time, self._now)) is not None:
                 self._wake(each.node.agent, max(turn, self._now))
 

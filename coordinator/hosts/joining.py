@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...agent.kinds import cost_kind
-from ...agent.links.serial.port import Port
+from ...agent.links import MEDIA
 from ...agent.plugins.loading import Plugins, missing_plugin
 from ...agent.problem import LocalProblem
 from ...agent.runtime.launch import Launch
@@ -82,15 +82,17 @@ def _devices(options: JoinOptions) -> dict[int | None, str]:
     return {number: options.device.replace("{id}", str(number)) for number in options.numbers}
 
 
-def _check_devices(devices: Mapping[int | None, str], baud: float | None) -> None:
-    if baud is None and devices:
+def _check_devices(devices: Mapping[int | None, str], welcome: Welcome) -> None:
+    if (medium := MEDIA.get(welcome.medium)) is None:
+        raise InputError(f"This qdpd has no link.medium = {welcome.medium!r}. Install the coordinator's version.")
+    if devices and not medium.needs_device:
         raise InputError(
-            'This run\'s links are no bus. Leave out --device, or set link.medium = "serial" at the coordinator.'
+            f'This run is {medium.place}. Leave out --device, or set link.medium = "serial" at the coordinator.'
         )
-    if baud and not devices:
+    if medium.needs_device and not devices:
         raise InputError(NO_DEVICE)
     for device in devices.values():
-        Port(device, baud or 0.0).close()
+        medium.check_address(device, welcome.rate)
 
 
 def _own_rows(path: Path, welcome: Welcome, notice: Callable[[str], None]) -> Rows:
@@ -122,7 +124,7 @@ def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]
     for sha256, name in welcome.plugins.items():
         if sha256 not in plugins.files:
             raise missing_plugin(name.rpartition(":")[0], sha256, bool(plugins.files))
-    _check_devices(devices, welcome.baud)
+    _check_devices(devices, welcome)
     allow_files(count, welcome.degree, connected=0, started=count)
     advertise = options.advertise and advertised(options.advertise, token.server_key is not None)
     rows = {number: _own_rows(path, welcome, notice) for number, path in files.items()}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import zmq
 
-from ...agent.links.zeromq.sockets import Context
+from ...agent.links.sockets import Context
 from ...agent.runtime.control_client import dial
 from ...protocol import control_codec
 from ...protocol.control import CheckToken, Refuse, Welcome

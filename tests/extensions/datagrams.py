@@ -10,24 +10,30 @@ from ...protocol.control import Address
 from ...protocol.delivery import Packet
 from ...protocol.errors import InputError
 from ...protocol.logs import Overhead
-from .base import Arrival, Framing, Link, LinkProperties
+from .link import Arrival, Framing, IpAddress, Link, LinkSetup
+from .medium import Medium
 
 
-class Datagrams(Link):
-    properties = LinkProperties(is_reliable=False, transport="udp", patience=0.01)
+class Datagrams(Medium[IpAddress]):
+    transport = "udp"
 
-    @classmethod
-    def overhead(cls, framing: Framing) -> Overhead:
+    def open(self, address: IpAddress, setup: LinkSetup) -> Link:
+        if address.host != "127.0.0.1":
+            raise InputError("This medium is for loopback alone. Change link.medium.")
+        return DatagramLink(address, setup)
+
+    def overhead(self, framing: Framing) -> Overhead:
         return Overhead(network=42)
 
-    def bind(self) -> int:
-        if self.setup.host != "127.0.0.1":
-            raise InputError("This medium is for loopback alone. Change link.medium.")
-        self._socket, self._chance = socket.socket(type=socket.SOCK_DGRAM), random.Random(self.setup.agent)
-        self._socket.bind(("127.0.0.1", 0))
-        return int(self._socket.getsockname()[1])
 
-    def connect(self, addresses: Mapping[int, Address], patience: float) -> None:
+class DatagramLink(Link):
+    def __init__(self, address: IpAddress, setup: LinkSetup) -> None:
+        super().__init__(setup)
+        self._socket, self._chance = socket.socket(type=socket.SOCK_DGRAM), random.Random(setup.agent)
+        address.bind(setup.agent, lambda port: self._socket.bind((address.host, port)))
+        self.port = self._socket.getsockname()[1]
+
+    def connect(self, addresses: Mapping[int, Address], timeout: float) -> None:
         self._addresses = addresses
 
     def send(self, packets: Sequence[Packet]) -> Sequence[int]:

@@ -1,11 +1,11 @@
-"""One agent's data plane for one epoch: an XPUB for its own frames, and a SUB for each neighbour's.
+"""`link.medium = "zeromq"`: each agent has an XPUB socket for its own frames, and a SUB for each neighbour's.
 
 Each SUB subscribes to a secret tag that names the epoch and the link, and the XPUB feeds only connections
 that have shown one. So a run starts with no lost frame and no sleep, and a stale or foreign subscriber reads
 nothing. A tag seen again means that the link was cut and is back. Its reader lacks at most the last two
 frames, so those are sent again. Where each link has its own frames, they go with the receiver's number as their topic.
 
-Even a plain link asks for the token's password first. A stranger must not get as far as sending a message: in
+Even a plain link asks for a password first. A stranger must not get as far as sending a message: in
 libzmq 4.3, one that is no subscription makes the XPUB feed the wrong connection for each tag queued behind it.
 """
 
@@ -20,14 +20,15 @@ from typing import Any
 import zmq
 import zmq.backend
 
-from ....protocol.control import Address
-from ....protocol.delivery import Packet
-from ....protocol.logs import Connection
-from ..base import Arrival, Framing, Link, LinkProperties, LinkSetup
-from .dialler import Dialler
+from ...protocol.control import Address
+from ...protocol.delivery import Packet
+from ...protocol.logs import Connection
 from .kernel_counts import KernelCounts
-from .monitor import Monitor
+from .link import Arrival, Framing, IpAddress, Link, LinkSetup
+from .medium import Medium
 from .sockets import (
+    Context,
+    Monitor,
     Socket,
     agent_context,
     encrypt_client,
@@ -41,42 +42,87 @@ from .sockets import (
 
 _SUBSCRIBE = b"\x01"
 _MOST_REQUESTS = 1000
-"""Served at a time, so that a flood of them cannot keep the agent from its rounds."""
+"""At most this many subscriptions are served at a time, so that a flood cannot keep the agent from its rounds."""
 _SLOW_SECONDS, _QUICK_POLLS = 0.01, 16
-"""A wait this long is slow, and so many quick ones in a row end that."""
+"""After a wait this long the link polls all sockets together, until this many waits in a row have been quick."""
 _TURN_SECONDS = 0.0004
-"""More than an agent's small round takes. In a crowd on few cores, each waits while all the others take theirs."""
+"""An upper bound on one agent's work in a small round. Many agents on few cores each wait for all the others'."""
 _HEADER_BYTES = 66
-"""Ethernet, IPv4, and TCP with timestamps."""
+"""The headers of Ethernet, IPv4, and TCP with timestamps."""
 _SEGMENT_BYTES = 1448
 _CURVE_BYTES = 33
+_REDIAL_SECONDS = 5.0
+"""TCP waits ever longer between its attempts to connect, so after this long a link that is down is dialled again."""
+_GIVEN_UP_SECONDS = 0.5
 
 
 def _topic_bytes(framing: Framing) -> int:
     return (framing.agents.bit_length() + 7) // 8 if framing.is_addressed else 0
 
 
-class ZeroMQLink(Link):
-    properties = LinkProperties(is_reliable=True, transport="tcp", is_broadcast=True)
+class ZeroMQ(Medium[IpAddress]):
+    transport = "tcp"
+    is_reliable = is_broadcast = True
+    queued_rounds = 3  # Every retransmit request and its answer goes to all neighbours.
 
-    @classmethod
-    def wire_bytes(cls, packet_bytes: float, framing: Framing) -> float:
-        """With ZeroMQ's framing, and a header and an ACK for each segment."""
-        body = packet_bytes + _topic_bytes(framing) + _CURVE_BYTES * framing.encrypted
+    def open(self, address: IpAddress, setup: LinkSetup) -> Link:
+        return ZeroMQLink(address, setup)
+
+    def wire_bytes(self, packet_bytes: float, framing: Framing) -> float:
+        """Adds ZeroMQ's framing, and a header and an ACK for each segment. In a real run the kernel counts these."""
+        body = packet_bytes + _topic_bytes(framing) + (_CURVE_BYTES if framing.encrypted else 0)
         payload = body + (2 if body <= 255 else 9)
         return payload + 2 * _HEADER_BYTES * ceil(payload / _SEGMENT_BYTES)
 
-    def __init__(self, setup: LinkSetup) -> None:
+
+class Dialler:
+    """Keeps one SUB connected to its neighbour. libzmq reconnects after most cuts, and this handles the rest."""
+
+    def __init__(self, context: Context, subscriber: Socket, endpoint: str, timeout: float, slack: float) -> None:
+        self._subscriber, self._endpoint, self._timeout = subscriber, endpoint, timeout
+        self._redial_seconds = _REDIAL_SECONDS + slack
+        events = zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+        self.monitor = Monitor(context, subscriber, events)
+        self._state: int = zmq.EVENT_CONNECT_RETRIED
+        self._changed = self._dialled = time.monotonic()
+        subscriber.connect(endpoint)
+
+    def has_changed(self) -> bool:
+        events = list(self.monitor.events())
+        if events:
+            self._state, self._changed = events[-1][0], time.monotonic()
+        return bool(events)
+
+    def redial(self, silent_since: float) -> bool:
+        """Dials again if need be. Returns whether libzmq had given up, as it does after a malformed message."""
+        now = time.monotonic()
+        silence = now - max(silent_since, self._dialled)
+        given_up = self._state == zmq.EVENT_DISCONNECTED and now - self._changed > _GIVEN_UP_SECONDS
+        if self._state == zmq.EVENT_CONNECTED:
+            if min(silence, now - self._changed) < self._timeout:
+                return False
+            self._timeout *= 2  # The link or the neighbour may just be slow.
+        elif not given_up and silence < self._redial_seconds:
+            return False
+        self._state, self._dialled = zmq.EVENT_CONNECT_RETRIED, now
+        with suppress(zmq.ZMQError):
+            self._subscriber.disconnect(self._endpoint)
+        self._subscriber.connect(self._endpoint)
+        return given_up
+
+
+class ZeroMQLink(Link):
+    def __init__(self, address: IpAddress, setup: LinkSetup) -> None:
         super().__init__(setup)
-        self._context = agent_context(setup.token)
+        self._context = agent_context(setup.secret)
         self._server_key: bytes | None
-        self._server_key, secret = key_pair(setup.token, "publisher") if setup.framing.encrypted else (None, b"")
+        self._server_key, private = key_pair(setup.secret, "publisher") if setup.framing.encrypted else (None, b"")
         self.publisher = open_socket(self._context, zmq.XPUB, 0, setup.spec.slack)
         self._publish = MethodType(zmq.backend.Socket.send, self.publisher)
         """Skips pyzmq's wrapper, which only handles options that are not used here."""
         self.publisher.xpub_verbose = self.publisher.xpub_manual = 1
         if setup.framing.encrypted:
-            encrypt_server(self.publisher, secret)
+            encrypt_server(self.publisher, private)
         else:
             require_password(self.publisher)
         self._hang_ups = Monitor(self._context, self.publisher, zmq.EVENT_DISCONNECTED)
@@ -84,7 +130,7 @@ class ZeroMQLink(Link):
         """The descriptors of connections that have shown a tag."""
         self._topic_bytes = _topic_bytes(setup.framing)
         self._recent: defaultdict[bytes, deque[bytes]] = defaultdict(lambda: deque(maxlen=2))
-        """By topic."""
+        """The last two packets of each topic, which a subscriber that reconnects may lack."""
         self.subscribers: dict[int, Socket] = {}
         self._receive: dict[int, Callable[[], bytes]] = {}
         self._tags: dict[bytes, int] = {}
@@ -96,26 +142,16 @@ class ZeroMQLink(Link):
         self._slow_seconds = max(_SLOW_SECONDS, _TURN_SECONDS * setup.framing.agents)
         self._latest: deque[list[Connection]] = deque(maxlen=2)
         self._counts = KernelCounts(lambda _, peer: self._senders.get(peer))
-
-    def _try_port(self, port: int) -> bool:
-        with suppress(zmq.ZMQError):
-            self.publisher.bind(f"tcp://{self.setup.host}:{port}")
-            return True
-        return False
-
-    def bind(self) -> int:
-        if self.setup.ports:
-            return self.bind_in_range(self.setup.ports, self._try_port)
-        self.publisher.bind(f"tcp://{self.setup.host}:*")
-        return int(self.publisher.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
+        address.bind(setup.agent, lambda port: self.publisher.bind(f"tcp://{address.host}:{port or '*'}"), zmq.ZMQError)
+        self.port = int(self.publisher.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
 
     def _tag(self, publisher: int, subscriber: int) -> bytes:
-        return self.setup.token.derive(f"link {self.setup.epoch} {publisher} {subscriber}")[:12]
+        return self.setup.key(f"link {self.setup.epoch} {publisher} {subscriber}")[:12]
 
     def _topic(self, receiver: int) -> bytes:
         return receiver.to_bytes(self._topic_bytes) if self._topic_bytes else b""
 
-    def connect(self, addresses: Mapping[int, Address], patience: float) -> None:
+    def connect(self, addresses: Mapping[int, Address], timeout: float) -> None:
         setup = self.setup
         self.unreached = set(addresses if setup.receivers is None else setup.receivers)
         self._tags = {_SUBSCRIBE + self._tag(setup.agent, neighbour): neighbour for neighbour in self.unreached}
@@ -123,19 +159,19 @@ class ZeroMQLink(Link):
             subscriber = open_socket(self._context, zmq.SUB, setup.framing.most_bytes, setup.spec.slack)
             subscriber.rcvtimeo = int(1000 * setup.wait)
             if self._server_key:
-                encrypt_client(subscriber, setup.token, self._server_key)
+                encrypt_client(subscriber, setup.secret, self._server_key)
             else:
-                send_password(subscriber, setup.token)
+                send_password(subscriber, setup.secret)
             subscriber.subscribe(b"")
             subscriber.subscribe(self._tag(neighbour, setup.agent))
             self.subscribers[neighbour], self._receive[neighbour] = subscriber, subscriber.recv
             self._senders[host, port] = neighbour
             self._diallers[neighbour] = Dialler(
-                self._context, subscriber, f"tcp://{host}:{port}", patience, setup.spec.slack
+                self._context, subscriber, f"tcp://{host}:{port}", timeout, setup.spec.slack
             )
 
     def send(self, packets: Sequence[Packet]) -> Sequence[int]:
-        """The kernel counts what the medium adds."""
+        """The sizes leave out what TCP adds, which the kernel counts."""
         sizes = []
         for receivers, data in packets:
             topic = self._topic(receivers[0]) if self._topic_bytes else b""
@@ -154,7 +190,7 @@ class ZeroMQLink(Link):
                 arrivals.append((self._receive[sender](), time.monotonic(), sender))
             except zmq.Again:
                 self._is_slow = True
-                return arrivals + self._mend(sender)
+                return arrivals + self._reconnect(sender)
         self._is_slow = arrivals[-1][1] > deadline - self.setup.wait + self._slow_seconds
         return arrivals
 
@@ -164,30 +200,30 @@ class ZeroMQLink(Link):
         senders: dict[Any, int] = {self.subscribers[sender]: sender for sender in heard}
         left = max(0.0, deadline - began)
         # ZeroMQ waits in whole milliseconds, so the rest of one is slept.
-        ready = zmq.zmq_poll([(each, zmq.POLLIN) for each in senders], int(1000 * left)) if senders else []
+        ready = zmq.zmq_poll([(socket, zmq.POLLIN) for socket in senders], int(1000 * left)) if senders else []
         if not ready and (not senders or left < 0.001):
             time.sleep(left)
         now = time.monotonic()
-        arrivals: list[Arrival] = [(each.recv()[self._topic_bytes :], now, senders[each]) for each, _ in ready]
+        arrivals: list[Arrival] = [(sub.recv()[self._topic_bytes :], now, senders[sub]) for sub, _ in ready]
         if self._silent and any(sender == self._silent[0] for *_, sender in arrivals):
             self._silent = None
             self._look_for_connections()
         elif awaited and not arrivals:
             self._silent = self._silent if self._silent and self._silent[0] in awaited else (awaited[0], began)
-            arrivals += self._mend(self._silent[0]) if now > self._silent[1] + self.setup.wait / 2 else ()
+            arrivals += self._reconnect(self._silent[0]) if now > self._silent[1] + self.setup.wait / 2 else ()
         if now - began > self._slow_seconds:
             self._quick_polls = 0
         self._quick_polls += 1
         self._is_slow = bool(self._silent) or self._quick_polls < _QUICK_POLLS
         return arrivals
 
-    def _mend(self, sender: int) -> list[Arrival]:
+    def _reconnect(self, sender: int) -> list[Arrival]:
         now = time.monotonic()
         if not self._silent or self._silent[0] != sender:
             self._silent = sender, now
         self._look_for_connections()
         # libzmq drops an oversized or garbled message unseen. An empty packet stands for it, and is refused.
-        return [(b"", now, sender)] if self._diallers[sender].mend(self._silent[1]) else []
+        return [(b"", now, sender)] if self._diallers[sender].redial(self._silent[1]) else []
 
     def serve(self, seconds: float = 0.0) -> None:
         """Answers subscriptions, and counts strangers."""
@@ -232,5 +268,5 @@ class ZeroMQLink(Link):
         self._counts.close()
         for monitor in (self._hang_ups, *(dialler.monitor for dialler in self._diallers.values())):
             monitor.close()
-        for each in (self.publisher, *self.subscribers.values()):
-            each.close()
+        for socket in (self.publisher, *self.subscribers.values()):
+            socket.close()

@@ -14,8 +14,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-from ....protocol.control import Address
-from ....protocol.logs import Connection
+from ...protocol.control import Address
+from ...protocol.logs import Connection
 
 _DESCRIPTORS = "/proc/self/fd"
 # From struct tcp_info: state, options, bytes_received, segs_out, segs_in, bytes_sent.
@@ -37,6 +37,8 @@ class _Held(NamedTuple):
 
 
 class KernelCounts:
+    """Follows some of this process's TCP connections, and reads their byte and segment counts."""
+
     def __init__(self, identify: Callable[[Address, Address], int | None]) -> None:
         """`identify(local, peer)` gives the agent at the other end, or None if the connection is not ours."""
         self._identify = identify
@@ -76,7 +78,7 @@ class KernelCounts:
                 self._held[inode] = _Held(duplicate, sender, self._serial, duplicate.getsockname())
 
     def read(self) -> list[Connection]:
-        """Running totals of the open connections, and last totals of those closed since the last call."""
+        """Returns the running totals of the open connections, and the last totals of those that have just closed."""
         ended, self._ended = self._ended, []
         return ended + [count for held in self._held.values() for count in _count(held)]
 

@@ -1,4 +1,4 @@
-"""A bus of pseudo-terminals, paced at a baud rate: `python -m qdpd.coordinator.hosts.bus PORTS BAUD`.
+"""A bus of pseudo-terminals, paced at a baud rate: `python -m qdpd.agent.runtime.pseudo_terminals PORTS BAUD`.
 
 It prints the ports' names, and serves until its standard input closes. Each byte takes ten bits' time, and reaches
 every port but its sender's. Bytes that are sent at once are ANDed, as on a line that any sender can pull low. It is a
@@ -11,7 +11,8 @@ import subprocess
 import sys
 import time
 from collections import defaultdict
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 
 from ...protocol.errors import InputError
 
@@ -38,6 +39,12 @@ class PseudoBus:
     def close(self) -> None:
         self._process.kill()
         self._process.communicate()
+
+
+@contextmanager
+def pseudo_terminal_bus(ports: int, baud: float) -> Iterator[list[str]]:
+    with closing(PseudoBus(ports, baud)) as bus:
+        yield bus.devices
 
 
 def _carry(queued: dict[int, bytearray], count: int, ends: list[int]) -> None:

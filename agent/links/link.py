@@ -1,0 +1,155 @@
+"""A link is one agent's end of a medium: it carries that agent's packets to its neighbours, and theirs back.
+
+`Medium.open` makes a link. The agent then calls `connect`, and `serve` until no neighbour is `unreached`. From there
+on it calls `send` and `poll`, and `serve` now and then. A link needs only an address and a secret that all agents
+share, so it works without a coordinator. Ordering and retransmission are left to the node.
+
+All times are by `time.monotonic`. A link raises no error when a neighbour is gone. It must keep strangers out with
+keys from `setup.key`, unless its medium does not keep order, in which case the node checks each packet itself.
+"""
+
+import socket
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self, TypeAlias
+
+from ...protocol.control import Address
+from ...protocol.delivery import Packet
+from ...protocol.errors import InputError
+from ...protocol.frames import Layout, Schedule, Streams
+from ...protocol.link_spec import LinkSpec
+from ...protocol.logs import Connection
+from ...protocol.tokens import derive_key
+
+Arrival: TypeAlias = tuple[bytes, float, int | None]
+"""A packet, the time at which it arrived, and its sender. A medium that keeps order must know the sender."""
+
+_PORT_RELEASE_SECONDS = 2.0
+
+
+class Framing(NamedTuple):
+    """The facts about a run on which the sizes of its packets depend."""
+
+    agents: int
+    most_bytes: int
+    """The length of the longest frame."""
+    is_fixed: bool
+    """Whether all frames have that length."""
+    encrypted: bool
+    streams: Streams = "broadcast"
+
+    @property
+    def is_addressed(self) -> bool:
+        """Whether each packet is for a single neighbour."""
+        return self.streams != "broadcast"
+
+    @classmethod
+    def of(cls, layout: Layout, agents: int, encrypted: bool) -> Self:
+        schedule = Schedule(layout)
+        shortest = min(codec.most_bytes if codec.has_fixed_length else 1 for codec in schedule.first + schedule.later)
+        return cls(agents, schedule.most_bytes, shortest == schedule.most_bytes, encrypted, layout.streams)
+
+
+@dataclass(frozen=True)
+class LinkSetup:
+    """All that a link is told when it is opened, apart from its address."""
+
+    secret: bytes = field(repr=False)
+    """Only this run's agents know it."""
+    epoch: int
+    agent: int
+    framing: Framing
+    spec: LinkSpec = field(default_factory=LinkSpec)
+    wait: float = 0.1
+    """The longest time for which one call may block, in seconds."""
+    receivers: Sequence[int] | None = None
+    """On a directed graph, the agents that hear this one. `connect` is then given only those that it hears."""
+
+    def key(self, purpose: str) -> bytes:
+        return derive_key(self.secret, purpose)
+
+
+class IpAddress(NamedTuple):
+    """Where a link over IP may listen."""
+
+    host: str = "127.0.0.1"
+    ports: range | None = None
+    """The ports to choose from. With None, the system chooses."""
+
+    def bind(self, agent: int, bind_port: Callable[[int], object], failure: type[Exception] = OSError) -> None:
+        """Calls `bind_port` with one port after another until it does not raise `failure`. Port 0 means any port.
+
+        It retries for a while, because the last epoch's sockets may still be closing in the background.
+        """
+        if not (ports := self.ports):
+            bind_port(0)
+            return
+        deadline = time.monotonic() + _PORT_RELEASE_SECONDS
+        while time.monotonic() < deadline:
+            for index in range(len(ports)):
+                try:
+                    bind_port(ports[(agent - 1 + index) % len(ports)])
+                except failure:
+                    continue
+                return
+            time.sleep(0.02)
+        raise InputError(
+            f"No port from {ports[0]} to {ports[-1]} is free on {socket.gethostname()}. "
+            "Widen --ports: each agent needs one."
+        )
+
+
+class Link(ABC):
+    """One agent's connection to its neighbours, for one epoch."""
+
+    def __init__(self, setup: LinkSetup) -> None:
+        self.setup = setup
+        self.port = 0
+        """The IP port at which neighbours find this link, or 0 if it has none."""
+        self.unreached: set[int] = set()
+        """The neighbours that would miss a packet sent now. `connect` adds them, and `serve` removes them.
+
+        A link that may lose packets can leave this empty.
+        """
+        self.strangers = 0
+        """The number of packets or connections that were refused since the agent last reset this."""
+        self.mtu_shortfall = 0
+        """How many bytes shorter than usual a packet must be to reach every neighbour. `connect` may set it."""
+        self.is_timed = False
+        """The agent sets this if `poll` must keep to its deadline, and give each packet's true arrival time."""
+
+    @abstractmethod
+    def connect(self, addresses: Mapping[int, Address], timeout: float) -> None:
+        """Takes each neighbour's address. A neighbour that is silent for `timeout` seconds may be dialled again."""
+
+    def next_turn(self, wanted: float | None, now: float) -> float | None:
+        """Returns when the agent may send packets that are ready at the time `wanted`, which is None if it has none."""
+        return wanted
+
+    @abstractmethod
+    def send(self, packets: Sequence[Packet]) -> Sequence[int]:
+        """Sends without waiting for any neighbour. Returns each packet's bytes on the medium, for one receiver."""
+
+    @abstractmethod
+    def poll(self, deadline: float, awaited: Sequence[int]) -> list[Arrival]:
+        """Waits for packets until the deadline. It may return early with none.
+
+        `awaited` lists the neighbours that the node is waiting for. A reliable link may leave the others' packets for
+        later. Unless it `is_timed`, it may also wait for up to `setup.wait` past the deadline.
+        """
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def serve(self, seconds: float = 0.0) -> None:  # noqa: B027
+        """Does any housekeeping, such as answering a handshake, and waits for up to `seconds` for some to do."""
+
+    def connections(self, again: bool = False) -> list[Connection]:
+        """Returns a reliable link's running totals for the ledger, if it counts any. It is first asked before round 0.
+
+        A connection that has closed is listed once more, with its last totals. A halt may discard the last two
+        reports, so with `again` the connections of the last two calls are listed too.
+        """
+        return []

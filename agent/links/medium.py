@@ -1,0 +1,251 @@
+"""A medium is a kind of network, such as TCP, datagrams or a bus. All that differs between them is declared here.
+
+A `Medium` opens links, weighs packets, finds the period that fits a rate, simulates itself, and says in plain
+attributes what it supports. Budgets, the simulation and the ledger all take a packet's weight from it, so they agree.
+The base class describes point-to-point links; bus.py has the subclass for a line that all agents share.
+"""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from math import ceil
+from operator import add
+from typing import ClassVar, Generic, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+
+from ...protocol.arrays import Integers
+from ...protocol.delivery import Carrier, Packet, Timing
+from ...protocol.link_spec import LinkSpec
+from ...protocol.logs import Overhead
+from ...protocol.packets import ACKNOWLEDGEMENT_BYTES, PIECE_HEADER_BYTES, WHOLE_FRAME_BYTES, Checked, Flagged
+from .link import Framing, Link, LinkSetup
+
+AddressT = TypeVar("AddressT")
+Sharing: TypeAlias = bool | Literal["agent"]
+"""A value of `link.shared`: a channel for each link, one for each agent, or one for all."""
+
+HEADROOM = 1.05
+"""A channel is never planned to be full, so that the rounds can catch up after a delayed packet."""
+
+
+class LinkKeys(Protocol):
+    """The keys of a scenario's `[link]` table that budgets and simulations read."""
+
+    @property
+    def rate(self) -> float | None: ...
+    @property
+    def shared(self) -> Sharing: ...
+    @property
+    def guard(self) -> float: ...
+    @property
+    def overhead_bytes(self) -> float | None: ...
+
+
+class RoundTraffic(NamedTuple):
+    """What the agents send in one round, by formula. Frames of varying length count at their longest."""
+
+    framing: Framing
+    frame_bytes: Sequence[int]
+    """The length of each of the frames that one agent sends to one neighbour."""
+    out_degrees: Integers
+    speeds: Sequence[float]
+    """How many rounds each agent does in one period."""
+
+
+class Medium(ABC, Generic[AddressT]):
+    """One value of `link.medium`. Its type argument is its kind of address: an `IpAddress`, or a device's name."""
+
+    transport: ClassVar[str]
+    """The protocol that a packet capture would show, such as "tcp"."""
+
+    # How it treats packets.
+    is_reliable: ClassVar[bool] = False
+    """Every packet arrives whole and in order, though some may arrive twice. Directed graphs need this."""
+    keeps_order: ClassVar[bool] = False
+    """It may lose packets, but it never reorders or damages them, and it knows their senders."""
+    is_broadcast: ClassVar[bool] = False
+    """Every neighbour gets every packet, unless packets are addressed."""
+    is_bus: ClassVar[bool] = False
+    """It carries a broadcast once for all neighbours. This is recorded in the wire log."""
+    takes_turns: ClassVar[bool] = False
+    """Agents send one after another, with a rest of `link.guard` between them."""
+    bits_per_byte: ClassVar[int] = 8
+    whole_frame_bytes: ClassVar[int] = WHOLE_FRAME_BYTES
+    """If a run's frames can be longer than this, an unreliable medium carries all of them in pieces."""
+    piece_bytes: ClassVar[int] = 1200
+    """The most of a long frame that one packet holds."""
+    least_timeout: ClassVar[float] = 0.01
+    """The seconds after which a frame is overdue, besides the time that packets are known to take."""
+    queued_rounds: ClassVar[int] = 2
+    """How many rounds' packets a frame may have to queue behind, counting retransmissions."""
+
+    # What it needs and supports.
+    needs_device: ClassVar[bool] = False
+    """Each agent needs `--device`. Dask cannot place such agents, and the control plane takes another network."""
+    most_agents: ClassVar[int | None] = None
+    default_rate: ClassVar[float | None] = None
+    """If it has one, then `link.rate` always sets the period, and `algorithm.code_rate` cannot."""
+
+    @abstractmethod
+    def open(self, address: AddressT, setup: LinkSetup) -> Link:
+        """Opens one agent's link. Raises InputError if the address cannot be used."""
+
+    def check_address(self, address: AddressT, rate: float | None) -> None:
+        """Raises InputError if `open` would, so that `qdpd agent` can refuse a bad device before it joins a run."""
+
+    def local_devices(self, agents: int, rate: float | None) -> AbstractContextManager[Sequence[str]]:
+        """Makes a virtual device for each agent of a run on one machine, if the medium needs devices."""
+        return nullcontext(())
+
+    # The weight of a packet.
+
+    def overhead(self, framing: Framing) -> Overhead:
+        """Returns what the medium adds to each packet, as far as the sender can count it."""
+        return Overhead()
+
+    def wire_bytes(self, packet_bytes: float, framing: Framing) -> float:
+        """Returns what one packet weighs on its way to one neighbour, by formula."""
+        return packet_bytes + sum(self.overhead(framing))
+
+    def frame_wire_bytes(self, frame_bytes: float, framing: Framing, link: LinkKeys) -> float:
+        """Returns what one frame weighs on its way to one neighbour, by formula, without injected loss."""
+        if link.overhead_bytes is not None:
+            return frame_bytes + link.overhead_bytes
+        pieces = ceil(frame_bytes / self.piece_bytes) if self._splits_frames(framing) else 1
+        envelope = sum(self._envelope(framing)) if self.loses_packets(LinkSpec(), framing) else 0
+        return pieces * self.wire_bytes(frame_bytes / pieces + envelope, framing)
+
+    def packet_overhead(self, spec: LinkSpec, framing: Framing) -> Overhead | None:
+        """Returns a packet's bytes besides its frame, for the ledger. Links that lose nothing count no packets."""
+        if not self.loses_packets(spec, framing):
+            return None
+        return Overhead(*map(add, self._envelope(framing), self.overhead(framing)))
+
+    def _envelope(self, framing: Framing) -> Overhead:
+        """Returns what the node wraps around a frame, or a piece of one, when packets may be lost."""
+        inner = PIECE_HEADER_BYTES if self._splits_frames(framing) else 0
+        if framing.streams == "acknowledged":
+            inner += ACKNOWLEDGEMENT_BYTES
+        if self.is_reliable or self.keeps_order:
+            return Overhead(Flagged.HEAD_BYTES + inner)
+        return Overhead(Checked.head_bytes(framing.agents) + inner, Checked.CHECK_BYTES)
+
+    # What a node must know of it.
+
+    def loses_packets(self, spec: LinkSpec, framing: Framing) -> bool:
+        """Even a reliable medium does if agents do not wait, because a slow receiver takes only the newest frame."""
+        return not self.is_reliable or spec.faults.loss > 0 or framing.streams == "acknowledged"
+
+    def timeout(self, spec: LinkSpec) -> float:
+        """Returns the seconds after which a node requests a missing frame again."""
+        faults = spec.faults
+        return self.least_timeout + spec.round_seconds * self.queued_rounds + 2 * (faults.delay + faults.jitter)
+
+    def _splits_frames(self, framing: Framing) -> bool:
+        return not self.is_reliable and framing.most_bytes > self.whole_frame_bytes
+
+    def piece_size(self, framing: Framing) -> int:
+        """Returns `piece_bytes`, less any room that this run's packets need for longer headers."""
+        return self.piece_bytes
+
+    def carrier(self, setup: LinkSetup, mtu_shortfall: int = 0) -> Carrier:
+        """Describes a link of this medium to the node that sends over it."""
+        spec, framing = setup.spec, setup.framing
+        if not self.loses_packets(spec, framing):
+            return Carrier()
+        return Carrier(
+            Timing(self.timeout(spec), self.is_broadcast and not framing.is_addressed, spec.faults.loss),
+            None if self.is_reliable or self.keeps_order else setup.key(f"packets {setup.epoch}"),
+            self.piece_size(framing) - mtu_shortfall if self._splits_frames(framing) else None,
+        )
+
+    # Budgets.
+
+    def sharing(self, link: LinkKeys) -> Sharing:
+        """Returns which links share one channel of `link.rate`."""
+        return link.shared
+
+    def copies(self, agents: int, links: int) -> int:
+        """Returns how many packets cross the medium when every agent broadcasts one."""
+        return links
+
+    def channel_copies(self, traffic: RoundTraffic, link: LinkKeys) -> float:
+        """Returns how many packets cross the busiest channel for each frame of a round."""
+        if not traffic.out_degrees.any():
+            return 0
+        by_agent = traffic.out_degrees * traffic.speeds
+        return float({True: by_agent.sum(), "agent": by_agent.max(), False: max(traffic.speeds)}[self.sharing(link)])
+
+    def channel_bits(self, traffic: RoundTraffic, link: LinkKeys) -> float:
+        """Returns the bits that cross the busiest channel in one round."""
+        one_copy = sum(self.frame_wire_bytes(size, traffic.framing, link) for size in traffic.frame_bytes)
+        return self.bits_per_byte * one_copy * self.channel_copies(traffic, link)
+
+    def round_seconds(self, traffic: RoundTraffic, link: LinkKeys) -> float:
+        """Returns how long one round occupies the busiest channel, or 0 if there is no `link.rate`."""
+        return self.channel_bits(traffic, link) / link.rate if link.rate else 0.0
+
+    def period(self, traffic: RoundTraffic, link: LinkKeys) -> float:
+        """Returns the shortest period that fits `link.rate`, or 0 if there is no rate or no link."""
+        # HEADROOM * round_seconds would round differently, and the period's last bit reaches the codes.
+        return HEADROOM * self.channel_bits(traffic, link) / link.rate if link.rate else 0.0
+
+    def simulate(self, link: LinkKeys, framing: Framing) -> "Channels":
+        return Channels(self, link, framing)
+
+    # Words for results.
+
+    uncounted: ClassVar[str] = ""
+    """A clause that follows a count of wire bytes, and names what the count leaves out."""
+
+    @property
+    def place(self) -> str:
+        """Says where a run took place, as in "six agents over TCP"."""
+        return f"over {self.transport.upper()}"
+
+    def round_share(self, wire_bytes: float, agents: int, links: int) -> tuple[float, str]:
+        """Divides one round's wire bytes among those that carry them. Returns the amount and its unit."""
+        return 8 * wire_bytes / links, "bits per link"
+
+
+class Channels:
+    """A medium in simulated time. Each packet queues for the channel of its link, of its sender, or of all."""
+
+    def __init__(self, medium: Medium[AddressT], link: LinkKeys, framing: Framing) -> None:
+        self._medium, self._link, self._framing = medium, link, framing
+        self._free_at = defaultdict[tuple[int, int], float](float)
+
+    def _seconds(self, packet: bytes) -> float:
+        link, medium = self._link, self._medium
+        if link.rate is None:
+            return 0.0
+        size = medium.wire_bytes(len(packet), self._framing)
+        size = size if link.overhead_bytes is None else len(packet) + link.overhead_bytes
+        return size * medium.bits_per_byte / link.rate
+
+    def _occupy(self, channel: tuple[int, int], packet: bytes, now: float) -> float:
+        """Queues the packet for the channel, and returns when its last bit has crossed."""
+        self._free_at[channel] = max(now, self._free_at[channel]) + self._seconds(packet)
+        return self._free_at[channel]
+
+    def next_turn(self, agent: int, wanted: float | None, now: float) -> float | None:
+        """Stands in for the `next_turn` of this agent's link."""
+        return wanted
+
+    def affected_by(self, sender: int) -> Iterable[int]:
+        """Returns the agents whose next turn may move when this one sends."""
+        return (sender,)
+
+    def carry(self, sender: int, packets: Sequence[Packet], now: float) -> Iterator[tuple[float, int, bytes]]:
+        """Yields the arrival time, the receiver and the packet for each copy, before any fault is injected."""
+        for receivers, data in packets:
+            for receiver in receivers:
+                channel = {True: (0, 0), "agent": (sender, 0), False: (sender, receiver)}[self._link.shared]
+                yield self._occupy(channel, data, now), receiver, data
+
+    def save(self) -> list[list[float | None]]:
+        """Returns the state for a checkpoint, as rows of numbers."""
+        return [[*channel, free_at] for channel, free_at in self._free_at.items()]
+
+    def restore(self, saved: list[list[float | None]]) -> None:
+        self._free_at.update({(int(i or 0), int(j or 0)): free_at or 0.0 for i, j, free_at in saved})

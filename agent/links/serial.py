@@ -1,0 +1,278 @@
+"""`link.medium = "serial"`: a serial line that all agents hear, such as RS-485 or transparent radio modems.
+
+Packets are found in the stream of bytes by their length and check, and not by silence, since adapters deliver bytes
+late and in batches:
+
+    length (1 byte, unless all are alike) | body | check
+
+The check is a CRC of the rest, seeded from the run and the epoch, XOR a word that encodes three things: the sender,
+whether the packet is a retransmit request, and whether the sender's turn goes on. So those cost no byte, just as the
+address costs none in Mode S. They do weaken the check: with N agents, 4N in 65,536 random packets pass a CRC-16. The
+coordinator finds such packets later, when it compares the agents' reports.
+"""
+
+import binascii
+import errno
+import select
+import time
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
+from itertools import product
+from typing import Any, NamedTuple
+
+from ...protocol.control import Address
+from ...protocol.delivery import Packet
+from ...protocol.errors import InputError, RunError
+from ...protocol.logs import Overhead
+from ...protocol.packets import ACKNOWLEDGEMENT_BYTES, PIECE_HEADER_BYTES
+from ..runtime.pseudo_terminals import pseudo_terminal_bus
+from .bus import Turns, TurnTakingBus
+from .link import Arrival, Framing, Link, LinkSetup
+
+_SHORT_CHECK_AGENTS, _SHORT_CHECK_FRAME_BYTES = 16, 16
+_RS485_PREFIX = "rs485://"
+"""This goes before the name of a port whose adapter is switched between sending and receiving by RTS."""
+_CAUSES = {
+    errno.ENOENT: "there is no such port. Plug it in; `python -m serial.tools.list_ports` lists those that are there",
+    errno.EACCES: "permission is denied. Join the group that owns it, usually `dialout`",
+    errno.EBUSY: "it is busy. End the program that has it open, and give each agent a port of its own",
+}
+_CAUSES[errno.EAGAIN] = _CAUSES[errno.EBUSY]
+_POLLING_SECONDS = 0.001
+
+
+class Serial(TurnTakingBus):
+    transport = "serial"
+    bits_per_byte = 10
+    piece_bytes = 64  # With one byte in a hundred damaged, half of such pieces still get through.
+    most_agents = 256
+    default_rate = 9600.0
+    uncounted = ", plus start and stop bits"
+
+    def open(self, address: str, setup: LinkSetup) -> Link:
+        return SerialLink(address, setup)
+
+    def check_address(self, address: str, rate: float | None) -> None:
+        assert rate
+        Port(address, rate).close()
+
+    def local_devices(self, agents: int, rate: float | None) -> AbstractContextManager[Sequence[str]]:
+        assert rate
+        return pseudo_terminal_bus(agents, rate)
+
+    def overhead(self, framing: Framing) -> Overhead:
+        """The node's flag byte goes into the check, so the header is one byte shorter than the node made it."""
+        return Overhead(_length_bytes(framing) + framing.is_addressed - 1, _check_bytes(framing))
+
+
+def _check_bytes(framing: Framing) -> int:
+    return 2 if framing.agents <= _SHORT_CHECK_AGENTS and framing.most_bytes <= _SHORT_CHECK_FRAME_BYTES else 4
+
+
+def _length_bytes(framing: Framing) -> int:
+    return 0 if framing.is_fixed and framing.most_bytes <= Serial.whole_frame_bytes else 1
+
+
+class Heard(NamedTuple):
+    """A packet that has passed its check."""
+
+    sender: int
+    packet: bytes
+    """The packet as the sending node made it: a flag byte, 0 or 1, and then the body."""
+    goes_on: bool
+    """Whether more packets of the same turn follow."""
+
+
+class BusFraming:
+    """Wraps packets for the line, and finds them again among the bytes that arrive."""
+
+    def __init__(self, framing: Framing, key: bytes) -> None:
+        self._check_bytes, self._length_bytes = _check_bytes(framing), _length_bytes(framing)
+        self._crc: Callable[[bytes, int], int] = binascii.crc_hqx if self._check_bytes == 2 else zlib.crc32
+        self._seed = int.from_bytes(key[: self._check_bytes])
+        is_split = framing.most_bytes > Serial.whole_frame_bytes
+        self._longest = PIECE_HEADER_BYTES + Serial.piece_bytes if is_split else framing.most_bytes
+        if framing.is_addressed:
+            self._longest += 1
+        if framing.streams == "acknowledged":
+            self._longest += ACKNOWLEDGEMENT_BYTES
+        # Appending zeros spreads the words apart, so that a damaged byte in a packet cannot turn one into another.
+        self._words = {
+            meaning: self._crc(index.to_bytes(2) + bytes(128), 0)
+            for index, meaning in enumerate(product(range(1, framing.agents + 1), (0, 1), (False, True)))
+        }
+        self._meanings = {word: meaning for meaning, word in self._words.items()}
+        self.pending = b""
+        """The bytes that have arrived since the last whole packet, and may yet become one."""
+        self.damaged = 0
+        """The number of stretches of bytes that belonged to no packet."""
+        self._is_in_step = True
+
+    def wrap(self, sender: int, packet: bytes, goes_on: bool) -> bytes:
+        checked = bytes([len(packet) - 1] * self._length_bytes) + packet[1:]
+        check = self._crc(checked, self._seed) ^ self._words[sender, packet[0], goes_on]
+        return checked + check.to_bytes(self._check_bytes)
+
+    def _end(self, start: int) -> int | None:
+        """Returns where a packet that starts here would end, or None if none can start here."""
+        length = self.pending[start] if self._length_bytes else self._longest
+        return start + self._length_bytes + length + self._check_bytes if 0 < length <= self._longest else None
+
+    def _packet(self, start: int, end: int) -> Heard | None:
+        checked, check = self.pending[start : end - self._check_bytes], self.pending[end - self._check_bytes : end]
+        if meaning := self._meanings.get(self._crc(checked, self._seed) ^ int.from_bytes(check)):
+            return Heard(meaning[0], bytes([meaning[1]]) + checked[self._length_bytes :], meaning[2])
+        return None
+
+    def feed(self, data: bytes, looks_ahead: bool = False) -> list[Heard]:
+        """Takes new bytes, and returns the packets that they complete.
+
+        A damaged length may promise bytes that never come. With `looks_ahead`, whole packets behind it are found too.
+        """
+        self.pending += data
+        heard, start, kept = [], 0, None
+        while start < len(self.pending):
+            end = self._end(start)
+            if end and end > len(self.pending):
+                kept = start if kept is None else kept
+                if not looks_ahead:
+                    break
+            elif end and (packet := self._packet(start, end)):
+                heard.append(packet)
+                self.damaged += self._is_in_step and kept is not None
+                start, kept, self._is_in_step = end, None, True
+                continue
+            elif kept is None:
+                self.damaged, self._is_in_step = self.damaged + self._is_in_step, False
+            start += 1
+        self.pending = self.pending[start if kept is None else kept :]
+        return heard
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the last byte that arrived was the end of a packet."""
+        return self._is_in_step and not self.pending
+
+
+def _open(device: str, baud: int) -> Any:
+    # pyserial is imported here, so that agents on other media start without it.
+    import serial
+    import serial.rs485
+
+    if not device.startswith(_RS485_PREFIX):
+        return serial.serial_for_url(device, baud, timeout=0, exclusive=True)
+    port = serial.rs485.RS485(device.removeprefix(_RS485_PREFIX), baud, timeout=0, exclusive=True)
+    try:
+        port.rs485_mode = serial.rs485.RS485Settings()
+        port.rts = False
+    except OSError:
+        port.close()
+        raise ValueError(f"it has no RTS line, so leave out {_RS485_PREFIX}") from None
+    return port
+
+
+class Port:
+    """A serial port or pyserial URL, with 8 data bits, no parity and one stop bit. Each failure has a clear message."""
+
+    def __init__(self, device: str, baud: float) -> None:
+        self._device = device
+        try:
+            self._port = _open(device, round(baud))
+        except (OSError, ValueError, OverflowError) as error:
+            known = isinstance(error, OSError) and _CAUSES.get(error.errno or 0)
+            cause = known or f"{error}. It must be a serial port that can do link.rate = {baud:g}, or a pyserial URL"
+            raise InputError(f"Cannot open --device {device}: {cause}.") from None
+        self._descriptor: int | None = None
+        with suppress(OSError):  # Some kinds of port have none.
+            self._descriptor = self._port.fileno()
+
+    def _gone(self) -> RunError:
+        return RunError(
+            f"the serial port {self._device} has stopped working. Plug it in again, and go on with `qdpd resume`."
+        )
+
+    def read(self, deadline: float) -> bytes:
+        """Returns the bytes that have arrived. If there are none, it waits for some until the deadline."""
+        try:
+            while True:
+                left = max(0.0, deadline - time.monotonic())
+                if self._descriptor is not None:
+                    return bytes(self._port.read(4096)) if select.select([self._descriptor], [], [], left)[0] else b""
+                if (data := self._port.read(self._port.in_waiting or 1)) or not left:
+                    return bytes(data)
+                time.sleep(min(left, _POLLING_SECONDS))
+        except OSError:
+            raise self._gone() from None
+
+    def write(self, data: bytes) -> None:
+        try:
+            self._port.write(data)
+        except OSError:
+            raise self._gone() from None
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._port.close()
+
+
+class SerialLink(Link):
+    """One agent's end of the line: its port, the framing of packets, and its turns."""
+
+    def __init__(self, device: str, setup: LinkSetup) -> None:
+        super().__init__(setup)
+        assert setup.spec.rate
+        self._port = Port(device, setup.spec.rate)
+        self._byte_seconds = Serial.bits_per_byte / setup.spec.rate
+        self._framing = BusFraming(setup.framing, setup.key(f"bus {setup.epoch}"))
+        self._turns = Turns(setup.agent, setup.framing.agents, setup.spec.guard, self._byte_seconds)
+        self._arrivals: list[Arrival] = []
+        self._neighbours: set[int] = set()
+        self._has_looked_ahead = True
+
+    def connect(self, addresses: Mapping[int, Address], timeout: float) -> None:
+        self._neighbours = set(addresses)
+
+    def next_turn(self, wanted: float | None, now: float) -> float | None:
+        turn = self._turns.next_turn(wanted, now)
+        if turn is not None and turn <= now:  # Someone may have begun while this agent was computing.
+            self._listen(now)
+            turn = self._turns.next_turn(wanted, now)
+        return turn
+
+    def send(self, packets: Sequence[Packet]) -> Sequence[int]:
+        agent, began = self.setup.agent, time.monotonic()
+        if self.setup.framing.is_addressed:  # The receiver goes before the body.
+            packets = [(to, data[:1] + bytes([to[0] - 1]) + data[1:]) for to, data in packets]
+        wrapped = [self._framing.wrap(agent, data, place < len(packets)) for place, (_, data) in enumerate(packets, 1)]
+        if self._neighbours and wrapped:
+            self._port.write(turn := b"".join(wrapped))
+            self._turns.heard(began + len(turn) * self._byte_seconds, agent, has_ended=True)
+        return list(map(len, wrapped))
+
+    def poll(self, deadline: float, awaited: Sequence[int]) -> list[Arrival]:
+        if not self._arrivals:
+            self._listen(deadline)
+        arrivals, self._arrivals = self._arrivals, []
+        return arrivals
+
+    def _listen(self, deadline: float) -> None:
+        framing, turns = self._framing, self._turns
+        look_ahead = float("inf") if self._has_looked_ahead else turns.quiet_since + turns.slot / 2
+        data, now = self._port.read(min(deadline, look_ahead)), time.monotonic()
+        if not data and now < look_ahead:
+            return
+        for sender, packet, goes_on in framing.feed(data, looks_ahead=not data):
+            is_echo = sender == self.setup.agent
+            turns.heard(max(now, turns.quiet_since) if is_echo else now, sender, has_ended=not goes_on)
+            if self.setup.framing.is_addressed:
+                packet = packet[:1] + packet[2:] if packet[1] + 1 == self.setup.agent else b""
+            if packet and sender in self._neighbours:
+                self._arrivals.append((packet, now, sender))
+        if data and not framing.is_clear:
+            turns.heard_part(now)
+        self._has_looked_ahead = not (data and framing.pending)
+        self.strangers, framing.damaged = self.strangers + framing.damaged, 0
+
+    def close(self) -> None:
+        self._port.close()

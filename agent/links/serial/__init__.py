@@ -1,1 +1,0 @@
-"""`link.medium = "serial"`: one bus that all agents hear."""

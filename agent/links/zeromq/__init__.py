@@ -1,1 +1,0 @@
-"""The link over ZeroMQ PUB/SUB and TCP. The control plane shares its socket options."""
