@@ -45,7 +45,7 @@ def crossing(run: SavedRun, accuracy: float) -> int | None:
     """The first traced round from which the relative error stays below `accuracy`."""
     first = None
     if run.optimum is not None:
-        for sample in samples(run.trace_log, run.header.plan, run.summary["rounds"]):
+        for sample in samples(run.trace_log, run.header.plan, run.summary.rounds):
             error = run.errors(sample)[1]
             if error >= accuracy:
                 first = None
@@ -64,15 +64,15 @@ def cost_of(run: SavedRun, accuracy: float) -> dict[str, Any]:
         gradients = next(
             each.gradients for each in samples(run.trace_log, run.header.plan, reached) if each.round == reached
         )
-        plan, tally, seconds = run.header.plan, Tally(run.header), run.summary["seconds"]
-        whole_run = seconds.get("simulated") or seconds["rounds"]
+        plan, tally, seconds = run.header.plan, Tally(run.header), run.summary.seconds
+        whole_run = seconds.simulated or seconds.rounds
         rest = _Part(0, 0, 0.0, whole_run if reached else 0.0)
         for epoch, window in run.wire.windows_by_epoch():
             if window.end > reached:
                 rest = _part_of_window(tally, epoch, window, reached)
                 break
             tally.add(epoch, window)
-    measured = run.summary["traffic"]["wire_bytes_total"] is not None
+    measured = run.summary.traffic.wire_bytes_total is not None
     wire = round(_packet_bytes(run, reached) or tally.wire_bytes + rest.wire_bytes) if measured else None
     return {
         "accuracy": accuracy,

@@ -15,7 +15,7 @@ def event_rows(run: SavedRun) -> list[dict[str, Any]]:
 
     A figure is None if it did not settle, if the run ended first, or if the optimum is not known.
     """
-    plan, rounds = run.header.plan, run.summary["rounds"]
+    plan, rounds = run.header.plan, run.summary.rounds
     peaks: dict[int, float] = {}
     settled: dict[int, int | None] = {}
     with run.reading():

@@ -12,9 +12,9 @@ from ..agent.plugins.loading import Plugins
 from ..protocol.errors import InputError
 from ..protocol.frames import COUNT_BITS, Layout
 from ..protocol.quantizers.base import AnyRange
+from ..protocol.serialization import Record
 from ..protocol.stream import StreamCoder
 from ..store.streams import LoggedFrame, RunStreams
-from .record import Record
 from .saved import SavedRun
 
 

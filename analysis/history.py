@@ -56,7 +56,7 @@ def shown_agents(run: SavedRun) -> list[int]:
 
 def read_history(run: SavedRun, also: Container[int] = ()) -> History:
     """Keeps the states of enough rounds to draw them, and of the rounds in `also`."""
-    plan, rounds, optimum = run.header.plan, run.summary["rounds"], run.optimum
+    plan, rounds, optimum = run.header.plan, run.summary.rounds, run.optimum
     agents, drawn = shown_agents(run), set(spread([*plan.traced_rounds(0, rounds), rounds], _DRAWN_STATES))
     rows, states = [], {}
     with run.reading(), np.errstate(all="ignore"):

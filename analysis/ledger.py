@@ -125,7 +125,7 @@ class Ledger(Struct, kw_only=True):
     links: list[LinkEntry]
     slow_links: list[list[int]]
     """The sender and the receiver of each link that holds the others up, the slowest first."""
-    control_bytes: int
+    control_bytes: int | None
     discarded_bytes: int
 
     @property
@@ -143,12 +143,12 @@ def ledger(run: SavedRun) -> dict[str, Any]:
 
 def count_ledger(run: SavedRun) -> Ledger:
     header, plan, scan = run.header, run.header.plan, _scan(run)
-    tally, last, seconds = scan.tally, scan.last_epoch, run.summary["seconds"]
-    taken = (seconds.get("simulated") or seconds["rounds"]) if last and last.has_timed_links else 0.0
+    tally, last, seconds = scan.tally, scan.last_epoch, run.summary.seconds
+    taken = (seconds.simulated or seconds.rounds) if last and last.has_timed_links else 0.0
     clock = _Clock(
         rounds=tally.rounds,
         seconds=max(tally.rounds * plan.period, taken),
-        wall_seconds=seconds["rounds"] if run.summary.get("realtime") else None,
+        wall_seconds=seconds.rounds if run.summary.realtime else None,
         is_bus=bool(last and last.is_bus),
     )
     links, (bits_by_agent, bits_by_link) = _link_entries(header, tally, scan.totals), _message_bits(header, scan)

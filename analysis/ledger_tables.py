@@ -4,6 +4,7 @@ from statistics import median
 from typing import Any
 
 from ..protocol.display import NOTHING, Cell, Column, Fact, Facts, Table
+from ..store.summary import Traffic
 from .ledger import Layer, Layers, Ledger, LinkEntry, Part
 
 _LABELS: dict[Layer | Part, str] = {
@@ -97,17 +98,17 @@ def parts_table(ledger: Ledger) -> Table:
     return Table("All links, all rounds", [Column("", is_text=True), Column("bytes"), Column("share")], rows)
 
 
-def other_counts(ledger: Ledger, traffic: dict[str, Any]) -> Facts:
+def other_counts(ledger: Ledger, traffic: Traffic) -> Facts:
     """Lists what is no part of the wire's total, where there is any."""
     can_lose = "check" in ledger.parts
     counts = {
         "start and stop bits": ledger.start_and_stop_bits,
-        "packets sent, once for each receiver": traffic["packets_sent"] if can_lose else None,
-        "packets lost": traffic["packets_lost"] if can_lose else None,
+        "packets sent, once for each receiver": traffic.packets_sent if can_lose else None,
+        "packets lost": traffic.packets_lost if can_lose else None,
         "control plane, TCP payload in bytes": ledger.control_bytes,
         "frame bytes discarded by rollbacks": ledger.discarded_bytes or None,
-        "malformed frames refused": traffic["refused_frames"] or None,
-        "control messages and connections refused": traffic["refused_messages"] or None,
+        "malformed frames refused": traffic.refused_frames or None,
+        "control messages and connections refused": traffic.refused_messages or None,
     }
     return Facts("Apart from that", [Fact(name, f"{count:,}") for name, count in counts.items() if count is not None])
 

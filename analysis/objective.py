@@ -38,7 +38,7 @@ def scores_over(run: SavedRun, plugins: Plugins, rounds: Container[int] | None =
             return {}
         return {
             each.round: scorer.at(answer_of(each.present, each.stepped), each.round, optimum_at(run.optima, each.round))
-            for each in samples(run.trace_log, run.header.plan, run.summary["rounds"])
+            for each in samples(run.trace_log, run.header.plan, run.summary.rounds)
             if rounds is None or each.round in rounds
         }
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from ..agent.links import MEDIA
 from ..protocol.display import Column, Fact, Table, cut, number, size
-from ..protocol.serialization import checked
-from ..scenarios.answer_tables import Dispatch, Model, Solution, dispatch_tables, model_tables, plain_tables
+from ..scenarios.answer_tables import Solution, dispatch_tables, model_tables, plain_tables
 from ..scenarios.text import counted, listing
+from ..store.summary import Summary
 from .events import SETTLED_ERROR
 
 _LONGEST_EVENT = 120
@@ -16,74 +16,72 @@ _FAR_OFF = 1e-2
 """The relative error above which an answer is said to be far from the optimum."""
 
 
-def run_facts(summary: dict[str, Any], formula_wire_bytes: int | None = None) -> list[Fact]:
+def run_facts(summary: Summary, formula_wire_bytes: int | None = None) -> list[Fact]:
     """Lists how close a run came and what that cost. `formula_wire_bytes` stands in if the wire was not measured."""
     facts = list(_accuracy_facts(summary))
-    if summary["rounds"]:
+    if summary.rounds:
         facts += [*_time_facts(summary), *_traffic_facts(summary, formula_wire_bytes)]
     return facts
 
 
-def _accuracy_facts(summary: dict[str, Any]) -> Iterator[Fact]:
-    has_error = summary["error"] is not None
+def _accuracy_facts(summary: Summary) -> Iterator[Fact]:
+    has_error = summary.error is not None
     if has_error:
-        absolute = f"absolute {number(summary['error'], 2)}"
-        yield Fact("relative error", number(summary["relative_error"], 2), absolute, is_headline=True)
-    if summary["x"] is not None:
-        residual = f"residual {number(summary['residual'], 2)}"
-        yield Fact("disagreement", number(summary["disagreement"], 2), residual, is_headline=not has_error)
-    if summary["objective"] is not None or summary["objective_gap"] is not None:
-        gap = "" if summary["objective_gap"] is None else f"{number(summary['objective_gap'], 2)} from the optimum's"
-        if summary["objective"] is None:
+        absolute = f"absolute {number(summary.error, 2)}"
+        yield Fact("relative error", number(summary.relative_error, 2), absolute, is_headline=True)
+    if summary.x is not None:
+        residual = f"residual {number(summary.residual, 2)}"
+        yield Fact("disagreement", number(summary.disagreement, 2), residual, is_headline=not has_error)
+    if summary.objective is not None or summary.objective_gap is not None:
+        gap = "" if summary.objective_gap is None else f"{number(summary.objective_gap, 2)} from the optimum's"
+        if summary.objective is None:
             yield Fact("objective", "not known", gap)
         else:
-            yield Fact(
-                "objective", number(summary["objective"], 9), gap, "as a dual value" if summary.get("dispatch") else ""
-            )
-    if summary["test"] is not None:
+            yield Fact("objective", number(summary.objective, 9), gap, "as a dual value" if summary.dispatch else "")
+    if summary.test is not None:
         yield Fact(
             "test",
-            f"{summary['test_metric']} {number(summary['test'], 6)} on {number(summary['test_rows'])} held-out rows",
+            f"{summary.test_metric} {number(summary.test, 6)} on {number(summary.test_rows)} held-out rows",
         )
-    if summary.get("absent"):
-        yield Fact("agents gone", listing(list(map(str, summary["absent"]))), "left out of the answer")
+    if summary.absent:
+        yield Fact("agents gone", listing(list(map(str, summary.absent))), "left out of the answer")
 
 
-def _time_facts(summary: dict[str, Any]) -> Iterator[Fact]:
-    seconds, agents = summary["seconds"], counted(len(summary["names"]), "agent")
-    where = "in one process" if summary["engine"] == "memory" else "as processes"
-    yield Fact("rounds", f"{summary['rounds']:,}", f"{seconds['rounds']:.2f} s, {agents} {where}", is_headline=True)
-    pace = f"a period of {summary['period']:.4g} s, with {counted(summary['late_rounds'], 'late round')}"
-    if seconds.get("simulated") is not None:
-        yield Fact("simulated", f"it would take {number(seconds['simulated'])} s in real time, at {pace}")
-    elif summary["realtime"]:
+def _time_facts(summary: Summary) -> Iterator[Fact]:
+    seconds, agents = summary.seconds, counted(len(summary.names), "agent")
+    where = "in one process" if summary.engine == "memory" else "as processes"
+    yield Fact("rounds", f"{summary.rounds:,}", f"{seconds.rounds:.2f} s, {agents} {where}", is_headline=True)
+    pace = f"a period of {summary.period:.4g} s, with {counted(summary.late_rounds, 'late round')}"
+    if seconds.simulated is not None:
+        yield Fact("simulated", f"it would take {number(seconds.simulated)} s in real time, at {pace}")
+    elif summary.realtime:
         yield Fact("real time", pace)
 
 
-def _traffic_facts(summary: dict[str, Any], formula_wire_bytes: int | None) -> Iterator[Fact]:
-    traffic, work, agents = summary["traffic"], summary["work"], len(summary["names"])
-    wire, where = traffic["wire_bytes_total"], "on the wire"
+def _traffic_facts(summary: Summary, formula_wire_bytes: int | None) -> Iterator[Fact]:
+    traffic, work, agents = summary.traffic, summary.work, len(summary.names)
+    wire, where = traffic.wire_bytes_total, "on the wire"
     if wire is None:
         wire, where = formula_wire_bytes, "on the wire, by formula"
-    if not summary["links"]:
+    if not summary.links:
         per_round = in_all = "no links, so nothing is sent"
     elif wire is None:
         per_round = in_all = "the wire was not measured"
     else:
-        medium = MEDIA[summary.get("medium") or "zeromq"]
-        amount, wire_unit = medium.round_share(wire / summary["rounds"], agents, summary["links"])
+        medium = MEDIA[summary.medium or "zeromq"]
+        amount, wire_unit = medium.round_share(wire / summary.rounds, agents, summary.links)
         per_round = f"{number(amount)} {wire_unit} {where}{medium.uncounted}"
         in_all = f"{size(wire)} {where}, over all links"
-    unit = "code bits per agent, over all its links" if summary.get("per_link") else "code bits per agent"
-    yield Fact("each round", number(traffic["code_bits"]), per_round, unit, is_headline=True)
-    yield Fact("in all", number(traffic["code_bits_total"] / agents), in_all, "code bits per agent", is_headline=True)
-    if traffic["tuning_bits"] is not None:
-        yield Fact("set-up", _set_up_bits(traffic["tuning_bits"], traffic["standardizing_bits"]))
-    if traffic["packets_lost"]:
-        share = f"{traffic['packets_lost'] / traffic['packets_sent']:.1%}"
-        yield Fact("packets", f"{traffic['packets_sent']:,} sent, {traffic['packets_lost']:,} lost", share)
-    if work["gradients"] is not None:
-        yield Fact("work", f"{number(work['gradients'])} gradients and {number(work['hessians'])} Hessians per agent")
+    unit = "code bits per agent, over all its links" if summary.per_link else "code bits per agent"
+    yield Fact("each round", number(traffic.code_bits), per_round, unit, is_headline=True)
+    yield Fact("in all", number(traffic.code_bits_total / agents), in_all, "code bits per agent", is_headline=True)
+    if traffic.tuning_bits is not None:
+        yield Fact("set-up", _set_up_bits(traffic.tuning_bits, traffic.standardizing_bits))
+    if traffic.packets_lost:
+        share = f"{traffic.packets_lost / traffic.packets_sent:.1%}"
+        yield Fact("packets", f"{traffic.packets_sent:,} sent, {traffic.packets_lost:,} lost", share)
+    if work.gradients is not None:
+        yield Fact("work", f"{number(work.gradients)} gradients and {number(work.hessians)} Hessians per agent")
 
 
 def _set_up_bits(for_parameters: float, for_standardizing: float | None) -> str:
@@ -91,38 +89,36 @@ def _set_up_bits(for_parameters: float, for_standardizing: float | None) -> str:
     return f"{text}, and {number(for_standardizing)} to standardize" if for_standardizing else text
 
 
-def answer_tables(
-    summary: dict[str, Any], *, is_standardized: bool = False, has_regularizer: bool = False
-) -> list[Table]:
+def answer_tables(summary: Summary, *, is_standardized: bool = False, has_regularizer: bool = False) -> list[Table]:
     """Returns the answer's tables, with any warning on the first. The keywords only explain the detail columns."""
-    if summary["x"] is None:
+    if summary.x is None:
         return []
     solution = Solution(
-        x=summary["x"],
-        x_agents=summary["x_agents"],
-        optimum=summary["optimum"],
-        names=summary["names"],
-        absent=summary.get("absent", ()),
+        x=summary.x,
+        x_agents=summary.x_agents or (),
+        optimum=summary.optimum,
+        names=summary.names,
+        absent=summary.absent or (),
         is_standardized=is_standardized,
         has_regularizer=has_regularizer,
     )
-    if summary.get("dispatch"):
-        first, *others = dispatch_tables(solution, checked(summary["dispatch"], Dispatch))
-    elif summary.get("model"):
-        first, *others = model_tables(solution, checked(summary["model"], Model))
+    if summary.dispatch:
+        first, *others = dispatch_tables(solution, summary.dispatch)
+    elif summary.model:
+        first, *others = model_tables(solution, summary.model)
     else:
         first, *others = plain_tables(solution)
     return [replace(first, warning=f"{_answer_warning(summary)} {first.warning}".strip()), *others]
 
 
-def _answer_warning(summary: dict[str, Any]) -> str:
+def _answer_warning(summary: Summary) -> str:
     """Says why the answer should not be used as it is. It is empty for a converged answer that nothing contradicts."""
-    error, has_converged = summary["relative_error"], summary["status"] == "converged"
+    error, has_converged = summary.relative_error, summary.status == "converged"
     if error is not None and not error < _FAR_OFF:
         cause = "" if has_converged else "The run has not converged. "
         return f"{cause}These values are far from the optimum: their relative error is {number(error, 2)}."
     if has_converged:
-        return "These values are in doubt, for the reason given above." if summary.get("doubt") else ""
+        return "These values are in doubt, for the reason given above." if summary.doubt else ""
     if error is None:
         return "The run has not converged, and these values may be far from the optimum."
     return f"The stop rule has not confirmed convergence. These values have a relative error of {error:.2g}."

@@ -5,25 +5,22 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..agent.plugins.loading import Plugins
 from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, PeerError
-from ..protocol.serialization import checked
 from ..scenarios.inputs import Inputs, load_inputs
 from ..scenarios.loading import open_source
 from ..scenarios.schema import Scenario
-from ..scenarios.scores import Scores
 from ..store.answer import Optimum, errors, optimum_at
 from ..store.bodies import Header
-from ..store.folder import SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, DamagedSummary, RunFolder
+from ..store.folder import SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder
 from ..store.locks import is_being_written
 from ..store.logs import LogReader
 from ..store.replay import replay
-from ..store.summary import Ending, bare_summary, summarize, with_resent_bytes
+from ..store.summary import DamagedSummary, Ending, Summary, bare_summary, read_summary, summarize
 from ..store.wire_log import WireLog
 from .trace import Sample, Trace, read_trace, samples
 
@@ -47,7 +44,7 @@ class SavedRun:
         with self.reading():
             header = self.wire.header
         if header is None:
-            raise InputError(f"{self.path} holds no rounds. {self.summary['message']}")
+            raise InputError(f"{self.path} holds no rounds. {self.summary.message}")
         return header
 
     @cached_property
@@ -65,25 +62,19 @@ class SavedRun:
         return bool(self.header.features) and self.scenario.problem.standardize
 
     @cached_property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
+        """The stored summary; or, while the run goes on and after a crash, one that is rebuilt from the logs."""
         with self.reading():
-            stored = self.folder.stored_summary()
+            stored = read_summary(self.folder, self.wire)
             if stored is None:
                 return self._rebuilt_summary()
-        stored = with_resent_bytes(stored, self.wire)
-        plan = None
-        with suppress(PeerError):  # A damaged log takes nothing from the summary, and `--verify` must get to see it.
+        with suppress(PeerError):  # The summary is still good if the log is damaged, which verification reports.
             plan = self.wire.header.plan if self.wire.header else None
-            if plan and stored["x"] and np.shape(stored["x_agents"]) != (plan.agents, plan.dimension):
+            if plan and stored.x_agents and np.shape(stored.x_agents) != (plan.agents, plan.dimension):
                 raise DamagedSummary(f"{self.path / SUMMARY} is damaged: 'x_agents' is not of this run. Delete it.")
-        if stored["traffic"].get("packets_sent") is None and plan and self.folder.format == 1:  # Then no link lost any.
-            sent = plan.layout.frames_before(stored["rounds"]) * stored.get("links", 0)
-            stored["traffic"] |= {"packets_sent": sent, "packets_lost": 0}
-        for key in ("tuning_bits", "standardizing_bits"):
-            stored["traffic"].setdefault(key, None)
-        return {"work": {"gradients": None, "hessians": None}} | Scores()._asdict() | stored
+        return stored
 
-    def _rebuilt_summary(self) -> dict[str, Any]:
+    def _rebuilt_summary(self) -> Summary:
         ending = Ending("interrupted", "The run has not ended in order: it crashed, or was killed.")
         if self._is_running:
             ending = Ending("running", "The run is still going.")
@@ -103,16 +94,16 @@ class SavedRun:
 
     @property
     def optimum(self) -> Floats | None:
-        return None if self.summary["optimum"] is None else np.array(self.summary["optimum"])
+        return None if self.summary.optimum is None else np.array(self.summary.optimum)
 
     @cached_property
     def optima(self) -> list[Optimum]:
         """Over the run. There is only one, unless the problem changes."""
-        if self.summary.get("optima"):
-            return checked(self.summary["optima"], list[Optimum])
-        timeline, rounds = self.header.plan.timeline, self.summary["rounds"]
+        if self.summary.optima:
+            return self.summary.optima
+        timeline, rounds = self.header.plan.timeline, self.summary.rounds
         since = rounds if timeline.varies else timeline.at(rounds).round
-        return [] if self.optimum is None else [Optimum(since, rounds + 1, self.summary["optimum"])]
+        return [] if self.summary.optimum is None else [Optimum(since, rounds + 1, self.summary.optimum)]
 
     def errors(self, sample: Sample) -> tuple[float, float]:
         """Stacked and relative, against the problem as it then stood. NaN if its optimum is not known."""
@@ -128,4 +119,4 @@ class SavedRun:
 
     def trace_with(self, scores: Callable[[], dict[str, Floats | None]]) -> Trace:
         with self.reading():
-            return read_trace(self.trace_log, self.header.plan, self.summary["rounds"], self.errors, scores)
+            return read_trace(self.trace_log, self.header.plan, self.summary.rounds, self.errors, scores)

@@ -9,12 +9,11 @@ import numpy as np
 
 from ..protocol.arrays import Floats, Integers
 from ..protocol.plan import Plan
-from ..protocol.serialization import checked
+from ..protocol.serialization import Record, checked
 from ..store.answer import disagreement, of_present
 from ..store.bodies import Samples
 from ..store.logs import LogReader
 from ..store.records import Kind
-from .record import Record
 
 
 class Sample(NamedTuple):

@@ -15,11 +15,11 @@ from ..protocol.frames import COUNT_MODULUS, count_of
 from ..protocol.stream import StreamCoder, is_link_up
 from ..store.bodies import Epoch
 from ..store.crosscheck import Crosscheck, Mismatch
-from ..store.folder import DamagedSummary
 from ..store.logs import LogReader
 from ..store.records import Head
 from ..store.replay import replay
 from ..store.streams import LoggedFrame, RunStreams, taken_frames
+from ..store.summary import DamagedSummary, read_summary
 from ..store.window import Window
 from .saved import SavedRun
 from .trace import Sample, samples
@@ -31,17 +31,17 @@ _UNUSED_RNG = np.random.default_rng(0)
 def verify(run: SavedRun, plugins: Plugins) -> dict[str, Any]:
     """Checks a run folder. It reports only the first fault, since every later decoded value builds on that."""
     try:
-        stored = run.folder.stored_summary()
+        stored = read_summary(run.folder, run.wire)
         for log in (run.wire, run.trace_log):
             _check_records(run, log, finished=stored is not None)
         if run.wire.header is None:
-            if stored and stored["rounds"]:
+            if stored and stored.rounds:
                 raise PeerError(f"{run.wire.path.name} is missing or empty")
             return {"ok": True, "frames": 0, "traced_rounds": 0, "problem": None}
         checker = _StreamChecker(run, plugins, finished=stored is not None)
         tally, totals = replay(run.wire, visit=checker.check, on_epoch=checker.start_epoch)
         if stored:
-            checker.finish(stored["status"])
+            checker.finish(stored.status)
             check_against_logs(run, stored, tally, totals, checker.final_sample())
     except (PeerError, DamagedSummary, KeyError, IndexError, TypeError) as error:
         return {

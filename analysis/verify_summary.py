@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from msgspec.structs import asdict
 
 from ..agent.costs.base import Outputs
 from ..agent.kinds import cost_kind
@@ -15,36 +16,33 @@ from ..protocol.serialization import checked
 from ..scenarios.schema import keys_of
 from ..scenarios.whole import all_costs
 from ..store.replay import Totals, stored_checkpoint
-from ..store.summary import Ending, counted_traffic, counted_work, describe_answer, with_resent_bytes
+from ..store.summary import Ending, Summary, counted_traffic, counted_work, with_answer
 from ..store.tally import Tally
 from ..store.unchanged import is_the_problem_of
 from .saved import SavedRun
 from .trace import Sample
 
 
-def check_against_logs(
-    run: SavedRun, stored: dict[str, Any], tally: Tally, totals: Totals, final: Sample | None
-) -> None:
-    if tally.rounds != stored["rounds"]:
-        raise PeerError(f"the log ends at round {tally.rounds}, and the run had {stored['rounds']}")
-    if tally.digest != stored["digest"]:
+def check_against_logs(run: SavedRun, stored: Summary, tally: Tally, totals: Totals, final: Sample | None) -> None:
+    if tally.rounds != stored.rounds:
+        raise PeerError(f"the log ends at round {tally.rounds}, and the run had {stored.rounds}")
+    if tally.digest != stored.digest:
         raise PeerError("the log's digest is not the summary's")
-    stored = with_resent_bytes(stored, run.wire)
     for key, value in counted_traffic(run.header, tally, totals).items():
-        if key != "formula_bits" and stored["traffic"].get(key, value) != value:
-            raise PeerError(f"the log gives traffic.{key} = {value}, and the summary {stored['traffic'][key]}")
-    if "work" in stored:
-        _compare("work", counted_work(run.header, tally), stored["work"])
+        if key != "formula_bits" and stored.traffic[key] != value:
+            raise PeerError(f"the log gives traffic.{key} = {value}, and the summary {stored.traffic[key]}")
+    _compare("work", asdict(counted_work(run.header, tally)), asdict(stored.work))
     checkpoint = stored_checkpoint(run.path)
-    if stored["status"] == "converged" and checkpoint.round and StopHistory.of(checkpoint).verdict != "converged":
+    if stored.status == "converged" and checkpoint.round and StopHistory.of(checkpoint).verdict != "converged":
         raise PeerError("the summary's status is converged, and the checkpoint's stop rule had not been met")
     if final is None:
-        if stored["rounds"] and stored["status"] != "failed":  # A full disk may have had no room for it.
+        if stored.rounds and stored.status != "failed":  # A full disk may have had no room for it.
             raise PeerError("the trace lacks the last states")
         return
-    if final.x.tolist() != stored["x_agents"]:
+    if final.x.tolist() != stored.x_agents:
         raise PeerError("the trace's last states are not the summary's x_agents")
-    ending = Ending(stored["status"], "", x=final.x, answer=final.stepped, residual=final.residual, optimum=run.optimum)
+    ending = Ending(stored.status, "", x=final.x, answer=final.stepped, residual=final.residual, optimum=run.optimum)
+    plain = stored.as_json()
     outputs = checkpoint.outputs if checkpoint.round == tally.rounds else None
     if outputs := outputs or _outputs_in_format_1(run, final.x):
         kind = cost_kind(run.folder.parts["problem"])
@@ -52,12 +50,12 @@ def check_against_logs(
         sections = kind.summarize(outputs, final.present, checked(keys, kind.parameters))
         if run.folder.format == 1:  # Its summaries lack the keys that were added since, and those of a failed run.
             sections = {
-                name: {key: value for key, value in section.items() if key in stored[name]}
+                name: {key: value for key, value in section.items() if key in plain[name]}
                 for name, section in sections.items()
-                if stored.get(name)
+                if plain.get(name)
             }
         ending.cost_keys = sections
-    _compare("", describe_answer(ending, run.header, final.round), stored)
+    _compare("", with_answer(stored, ending, run.header).as_json(), plain)
 
 
 def _outputs_in_format_1(run: SavedRun, x: Floats) -> list[Outputs] | None:

@@ -9,13 +9,13 @@ def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:
     """For these rounds and their frames' real bytes, on unencrypted links unless the run's were encrypted."""
     plan, links = run.header.plan, len(run.header.arcs)
     if plan.layout.is_per_link:
-        return round(_wire_bytes_by_link(run) * rounds / max(1, run.summary["rounds"]))
+        return round(_wire_bytes_by_link(run) * rounds / max(1, run.summary.rounds))
     frames = plan.layout.frames_before(rounds)
     if not (frames and links):
         return 0
     copies = medium_of(run.scenario).copies(plan.agents, links)
     first_time = frames * copies * _frame_on_wire(run, link_bytes / (frames * links))
-    return round(first_time * (_repeat_factor(run) if run.summary["traffic"].get("packets_lost") else 1))
+    return round(first_time * (_repeat_factor(run) if run.summary.traffic.packets_lost else 1))
 
 
 def _wire_bytes_by_link(run: SavedRun) -> float:

@@ -110,6 +110,7 @@ def _show_ledger(
     from ..analysis.ledger import count_ledger
     from ..analysis.verify import verify
     from ..store.folder import json_text
+    from ..store.summary import read_summary
 
     found: dict[str, Any] = {}
     if accuracy is not None:
@@ -121,14 +122,15 @@ def _show_ledger(
             warn(f"Verification failed: {found['verify']['problem']}.")
             if as_json:
                 with suppress(InputError):  # It may be the summary that is damaged.
-                    found = (run.folder.stored_summary() or {}) | found
+                    if stored := read_summary(run.folder, run.wire):
+                        found = stored.as_json() | found
                 print(json_text(found))
             return FAILED
     summary = run.summary
-    ledger = count_ledger(run) if summary["rounds"] or pcap else None
+    ledger = count_ledger(run) if summary.rounds or pcap else None
     if ledger and as_json:
         found["ledger"] = ledger.as_json()
-    if summary["rounds"] and (events := event_rows(run)):
+    if summary.rounds and (events := event_rows(run)):
         found["events"] = events
     if accuracy is not None:
         found["accuracy"] = cost_of(run, accuracy)
@@ -137,7 +139,7 @@ def _show_ledger(
 
         found["pcap"] = compare(run, ledger.as_json(), pcap)
     if as_json:
-        print(json_text({**summary, "folder": str(run.path), **found}))
+        print(json_text({**summary.as_json(), "folder": str(run.path), **found}))
     else:
         _print_ledger(run, ledger, found)
     return FAILED if pcap and not found["pcap"]["ok"] else 0
@@ -148,17 +150,17 @@ def _print_ledger(run: "SavedRun", ledger: "Ledger | None", found: dict[str, Any
     from ..analysis.run_tables import accuracy_sentence, events_table
 
     summary = run.summary
-    say(summary["message"])
+    say(summary.message)
     show_result(summary)
     _show_tables(events_table(found.get("events", [])))
     if ledger:
         _show_tables(ledger_tables.layers_table(ledger), ledger_tables.parts_table(ledger))
-        if (others := ledger_tables.other_counts(ledger, summary["traffic"])).rows:
+        if (others := ledger_tables.other_counts(ledger, summary.traffic)).rows:
             say()
             show_facts(others)
         _show_tables(ledger_tables.agents_table(ledger), ledger_tables.links_table(ledger))
     if cost := found.get("accuracy"):
-        say("\n" + accuracy_sentence(cost, summary["relative_error"]))
+        say("\n" + accuracy_sentence(cost, summary.relative_error))
     if capture := found.get("pcap"):
         _show_tables(ledger_tables.capture_table(capture))
         if capture["ok"]:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 from typer import Argument, Option
@@ -20,6 +20,7 @@ from .terminal import as_argument, run_progress, say, show_facts, show_table, wa
 if TYPE_CHECKING:
     from ..coordinator.options import RunOptions
     from ..coordinator.runner import Result
+    from ..store.summary import Summary
 
 _MOST_ROWS, _MOST_COORDINATES = 15, 6
 
@@ -166,19 +167,19 @@ def _run_and_print(start: Callable[["RunOptions"], "Result"], how: "RunOptions",
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     summary, folder = result.summary, quoted(as_argument(result.folder))
     if result.exit_code:
-        warn(summary["message"])
-    elif as_json and summary.get("doubt"):
-        warn(summary["doubt"])
+        warn(summary.message)
+    elif as_json and summary.doubt:
+        warn(summary.doubt)
     if as_json:
-        print(json_text({**summary, "folder": str(result.folder)}))
+        print(json_text({**summary.as_json(), "folder": str(result.folder)}))
         raise typer.Exit(result.exit_code)
     if not result.exit_code:
-        say(summary["message"])
+        say(summary.message)
     show_result(summary, Fact("run folder", str(result.folder)))
-    if summary["status"] == "failed" and result.plugins.files:
+    if summary.status == "failed" and result.plugins.files:
         say("Next: if your code is at fault, fix it and start a new run, since a run is tied to its code's hash.")
         say(f"      Otherwise: {_resume_command(result, how)}")
-    elif summary["status"] in ("failed", "interrupted"):
+    elif summary.status in ("failed", "interrupted"):
         say(f"Next: {_resume_command(result, how)}")
     else:
         say(f"Next: qdpd inspect {folder}\n      qdpd report {folder}")
@@ -201,16 +202,16 @@ def _resume_command(result: "Result", how: "RunOptions") -> str:
     return command_line(["qdpd", "resume", as_argument(result.folder), *words, *flags])
 
 
-def show_result(summary: dict[str, Any], *more: Fact) -> None:
+def show_result(summary: "Summary", *more: Fact) -> None:
     """Prints a run's facts, followed by `more`, and then the first rows of its answer."""
     from ..analysis.run_tables import answer_tables, run_facts
 
-    facts = [Fact("status", summary["status"])]
-    if summary["x"] is not None:
-        facts.append(Fact("x", _vector(summary["x"])))
+    facts = [Fact("status", summary.status)]
+    if summary.x is not None:
+        facts.append(Fact("x", _vector(summary.x)))
     facts += run_facts(summary)
-    if summary["rounds"] and summary["digest"]:
-        facts.append(Fact("digest", summary["digest"][:16]))
+    if summary.rounds and summary.digest:
+        facts.append(Fact("digest", summary.digest[:16]))
     show_facts(Facts("", [*facts, *more]))
     for table in answer_tables(summary):
         if not table.is_detail:

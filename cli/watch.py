@@ -49,7 +49,7 @@ def watch(
         state = live.state() | {"status": "running"}
         if not is_running:
             summary = SavedRun(run).summary
-            state |= {key: summary[key] for key in ("status", "message")} | {"round": summary["rounds"]}
+            state |= {"status": summary.status, "message": summary.message, "round": summary.rounds}
         if state != shown and as_json:
             print(json.dumps(json.loads(json_text(state))), flush=True)
         elif state != shown:

@@ -13,9 +13,9 @@ from ..protocol.errors import InputError, PeerError
 from ..scenarios.inputs import load_inputs
 from ..scenarios.loading import open_source
 from ..scenarios.schema import Stop
-from ..store.folder import SCENARIO, WIRE_LOG, DamagedSummary, RunFolder, another_version
+from ..store.folder import SCENARIO, WIRE_LOG, RunFolder, another_version
 from ..store.recorder import Recorder
-from ..store.summary import with_resent_bytes
+from ..store.summary import DamagedSummary, Summary, read_summary
 from ..store.unchanged import MAY_CHANGE, WHAT_MAY_CHANGE, check_unchanged
 from ..store.wire_log import WireLog
 from .exit_codes import exit_code
@@ -49,14 +49,11 @@ def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: R
             raise another_version(path, "this one cannot read its checkpoint") from None
         summary, done = None, recorder.checkpoint.round
         with suppress(DamagedSummary):
-            summary = folder.stored_summary()
-        finished = summary and summary.get("status") not in ("failed", "interrupted", "running") and recorder.is_intact
+            summary = read_summary(folder, WireLog(path / WIRE_LOG))
+        finished = summary and summary.status not in ("failed", "interrupted", "running") and recorder.is_intact
         if summary and finished and stop == before.scenario().stop and _has_ended(summary, stop, recorder, history):
             options.observer.notice(f"{path} has ended already. To go on, raise a limit with --set stop.KEY=VALUE.")
-            summary = with_resent_bytes(summary, WireLog(path / WIRE_LOG))
-            return Result(
-                path, summary, summary.get("exit_code") or exit_code(summary["status"], stop.tolerance), plugins
-            )
+            return Result(path, summary, summary.exit_code or exit_code(summary.status, stop.tolerance), plugins)
         if stop.rounds < done:
             raise InputError(f"stop.rounds is {stop.rounds:,}, and {path} has run {done:,} already. Give more.")
         if recorder.header and any(recorder.header.private) and not options.listen:
@@ -76,14 +73,12 @@ def usual_engine(path: Path) -> str:
     return "processes"
 
 
-def _has_ended(summary: dict[str, Any], stop: Stop, recorder: Recorder, history: StopHistory) -> bool:
+def _has_ended(summary: Summary, stop: Stop, recorder: Recorder, history: StopHistory) -> bool:
     """False if a limit or the tolerance was changed in scenario.toml itself."""
     done, seconds = recorder.checkpoint.round, recorder.checkpoint.seconds
-    if summary["status"] == "time-limit":
-        timed = (
-            seconds if summary["realtime"] or summary["seconds"].get("simulated") else (done + 1) * summary["period"]
-        )
+    if summary.status == "time-limit":
+        timed = seconds if summary.keeps_time or not summary.period else (done + 1) * summary.period
         if stop.seconds is None or stop.seconds > timed:
             return False
-    has_room = summary["status"] == "round-limit" and stop.rounds != done
+    has_room = summary.status == "round-limit" and stop.rounds != done
     return not has_room and history.tolerance == stop.tolerance

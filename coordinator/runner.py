@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from msgspec import to_builtins
+from msgspec import structs, to_builtins
 from threadpoolctl import threadpool_limits
 
 from ..agent.costs.base import Outputs
@@ -29,7 +29,7 @@ from ..store.answer import answer_of, errors, of_present
 from ..store.bodies import Header, Snapshot
 from ..store.folder import CHECKPOINT, SCENARIO, SUMMARY, RunFolder, json_text
 from ..store.recorder import Recorder
-from ..store.summary import Ending, bare_summary, summarize
+from ..store.summary import Ending, Summary, bare_summary, summarize
 from .engines.base import CutShort, Engine
 from .engines.opening import open_engine
 from .exit_codes import BAD_INPUT, FAILED, INTERRUPTED, exit_code
@@ -45,7 +45,7 @@ from .term_steps import SharedTerm
 @dataclass(frozen=True)
 class Result:
     folder: Path
-    summary: dict[str, Any]
+    summary: Summary
     exit_code: int
     plugins: Plugins
 
@@ -105,10 +105,10 @@ def run_session(
         summary = _summary(ending, session, recorder, inputs, interrupts)
         try:
             if recorder.has_written:
-                folder.write(SUMMARY, json_text(summary))
+                folder.write(SUMMARY, json_text(summary.as_json()))
         except OSError as error:
-            summary |= {"status": "failed", "message": _cannot_write(folder, error), "exit_code": FAILED}
-    return Result(folder.path, summary, summary["exit_code"], inputs.plugins)
+            summary = structs.replace(summary, status="failed", message=_cannot_write(folder, error), exit_code=FAILED)
+    return Result(folder.path, summary, summary.exit_code or 0, inputs.plugins)
 
 
 def _run(session: Session, engine: Engine, recorder: Recorder, folder: RunFolder, interrupts: Interrupts) -> Ending:
@@ -143,9 +143,7 @@ def _run(session: Session, engine: Engine, recorder: Recorder, folder: RunFolder
     return Ending(status, message, [agent.process for agent in session.agents], seconds=session.seconds)
 
 
-def _summary(
-    ending: Ending, session: Session, recorder: Recorder, inputs: Inputs, interrupts: Interrupts
-) -> dict[str, Any]:
+def _summary(ending: Ending, session: Session, recorder: Recorder, inputs: Inputs, interrupts: Interrupts) -> Summary:
     header, last = recorder.header, recorder.last
     if header is None:
         return bare_summary(ending)

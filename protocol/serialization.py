@@ -5,8 +5,8 @@ code. A Struct is written under its fields' encoded names. To rename a field wit
 name as `msgspec.field(name="old")`.
 """
 
-from collections.abc import Callable
-from dataclasses import fields, is_dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, fields, is_dataclass
 from functools import cache
 from typing import Annotated, Any, TypeAlias, TypeVar, get_args
 
@@ -27,6 +27,26 @@ _NUMERIC = frozenset(np.dtype(code).newbyteorder("<").str for code in "?bBhHiIqQ
 
 class SavedState(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True, gc=False):
     """A part of a checkpoint. It is stored as the list of its fields, so a new field goes last and needs a default."""
+
+
+@dataclass(frozen=True, eq=False)
+class Record(Mapping[str, Any]):
+    """A result whose fields and properties read as attributes or as keys, like the JSON that it mirrors."""
+
+    def _keys(self) -> list[str]:
+        properties = [key for key, value in vars(type(self)).items() if isinstance(value, property)]
+        return [key for key in (*self.__dataclass_fields__, *properties) if not key.startswith("_")]
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self._keys():
+            raise KeyError(key)
+        return getattr(self, key)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keys())
+
+    def __len__(self) -> int:
+        return len(self._keys())
 
 
 @cache

@@ -4,7 +4,6 @@ import logging
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -14,7 +13,6 @@ import numpy as np
 from .agent.plugins.loading import Plugins
 from .analysis import accuracy, events, frames, ledger, verify
 from .analysis.objective import curves, scores_over
-from .analysis.record import Record
 from .analysis.saved import SavedRun
 from .analysis.sweep.folder import SWEEP
 from .analysis.trace import Trace
@@ -23,6 +21,7 @@ from .coordinator.options import Observer, RunOptions
 from .protocol.arrays import Floats
 from .scenarios.loading import Source, open_source
 from .scenarios.schema import EVENT, TABLES
+from .store.summary import Traffic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,65 +31,39 @@ Table: TypeAlias = Mapping[str, Any] | None
 Events: TypeAlias = Sequence[Mapping[str, Any]] | None
 
 
-@dataclass(frozen=True)
-class Traffic(Record):
-    """The `traffic` of summary.json. A figure that the engine or the kernel cannot give is None."""
-
-    formula_bits: float | None
-    """The paper's 2n·log2(L) for each agent and round. A formula, not a measurement."""
-    code_bits: float
-    """The mean for each agent and round."""
-    code_bits_total: int
-    """All agents, each broadcast counted once."""
-    link_bytes_total: int
-    """Frames as received, on all links."""
-    tcp_payload_bytes_total: int | None
-    wire_bytes_total: int | None
-    """With headers and ACKs: what a packet capture would weigh."""
-    control_bytes_total: int | None
-    resent_bytes_total: int
-    """Retransmissions and the requests for them, as sent. It is the ledger's part `resent`."""
-    duplicate_bytes_total: int
-    """Packets that arrived a second time, and were dropped."""
-    discarded_bytes_total: int
-    refused_frames: int
-    refused_messages: int
-    packets_sent: int
-    """Each counted once for every neighbour that it was meant for."""
-    packets_lost: int
-    tuning_bits: float | None
-    """What the mean agent sent before round 0 for the automatic parameters."""
-    standardizing_bits: float | None
-
-
 class Run:
     """A run folder. `summary` holds all of summary.json; the most used keys are attributes too."""
 
     def __init__(self, saved: SavedRun, plugins: Plugins) -> None:
         self._saved, self._plugins = saved, plugins
-        self.summary: dict[str, Any] = saved.summary
+        summary = saved.summary
         self.folder: Path = saved.path
-        self.status: str = self.summary["status"]
+        self.status: str = summary.status
         """converged, inaccurate, round-limit, time-limit, saturated, diverged, failed, interrupted or running."""
-        self.message: str = self.summary["message"]
+        self.message: str = summary.message
         """What happened; and, if it did not converge, which key to change."""
-        self.rounds: int = self.summary["rounds"]
-        self.x: Floats = np.array(self.summary["x"] or [], np.float64)
+        self.rounds: int = summary.rounds
+        self.x: Floats = np.array(summary.x or [], np.float64)
         """The mean of the agents' x. With `l1`, bounds or a term it is one step from there, so its zeros are exact."""
-        self.x_agents: Floats = np.array(self.summary["x_agents"] or [], np.float64)
-        self.error: float | None = self.summary["error"]
-        self.relative_error: float | None = self.summary["relative_error"]
-        self.disagreement: float | None = self.summary["disagreement"]
-        self.residual: float | None = self.summary["residual"]
-        self.objective: float | None = self.summary["objective"]
-        self.objective_gap: float | None = self.summary["objective_gap"]
-        self.test: float | None = self.summary["test"]
+        self.x_agents: Floats = np.array(summary.x_agents or [], np.float64)
+        self.error: float | None = summary.error
+        self.relative_error: float | None = summary.relative_error
+        self.disagreement: float | None = summary.disagreement
+        self.residual: float | None = summary.residual
+        self.objective: float | None = summary.objective
+        self.objective_gap: float | None = summary.objective_gap
+        self.test: float | None = summary.test
         """The accuracy or the mean squared error on the held-out rows."""
-        self.digest: str | None = self.summary["digest"]
-        self.traffic = Traffic(*(self.summary["traffic"].get(field.name, 0) for field in fields(Traffic)))
+        self.digest: str | None = summary.digest
+        self.traffic: Traffic = summary.traffic
 
     def __repr__(self) -> str:
         return f"<qdpd.Run {self.status}, {self.rounds} rounds, in {str(self.folder)!r}>"
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """All of summary.json."""
+        return self._saved.summary.as_json()
 
     @cached_property
     def trace(self) -> Trace:
@@ -156,10 +129,10 @@ def run(
         None if out is None else Path(out), engine, realtime, observer=Observer(logging.getLogger("qdpd").warning)
     )
     result = runner.start(source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event), options)
-    if result.summary["status"] == "interrupted":
+    if result.summary.status == "interrupted":
         raise KeyboardInterrupt(f"The run is saved in {result.folder}.")
-    if result.exit_code or (result.summary["doubt"] and result.summary["status"] == "converged"):
-        warnings.warn(result.summary["message"], RuntimeWarning, stacklevel=2)
+    if result.exit_code or (result.summary.doubt and result.summary.status == "converged"):
+        warnings.warn(result.summary.message, RuntimeWarning, stacklevel=2)
     saved = SavedRun(result.folder.resolve())
     saved.summary = result.summary
     return Run(saved, result.plugins)

@@ -43,7 +43,7 @@ class Solution:
         return [(value, self.optimum[index] if self.optimum else None) for index, value in enumerate(self.x)]
 
 
-class Dispatch(Struct):
+class Dispatch(Struct, omit_defaults=True):
     """The key `dispatch` of summary.json."""
 
     price: float

@@ -22,15 +22,10 @@ from ..protocol.quantizers import RANGES
 from ..protocol.serialization import checked
 from ..scenarios.storing import INPUTS
 from .records import FORMAT_VERSION
-from .summary_schema import check_summary
 
 MANIFEST, SCENARIO, SUMMARY = "run.json", "scenario.toml", "summary.json"
 WIRE_LOG, TRACE_LOG, CHECKPOINT = "wire.log", "trace.log", "checkpoint.bin"
 _BUILT_IN: dict[str, Container[str]] = {"problem": COSTS, "algorithm": ALGORITHMS, "quantizer": RANGES}
-
-
-class DamagedSummary(InputError):
-    """Everything in a summary but its verdict can be had from the logs again."""
 
 
 def another_version(path: Path, why: str) -> InputError:
@@ -131,20 +126,6 @@ class RunFolder:
 
     def write(self, name: str, text: str) -> None:
         write_atomically(self.path / name, text.encode())
-
-    def stored_summary(self) -> dict[str, Any] | None:
-        """None while the run goes on, and after a crash."""
-        try:
-            summary = json.loads((self.path / SUMMARY).read_bytes())
-            check_summary(summary)
-        except FileNotFoundError:
-            return None
-        except (OSError, ValueError, RecursionError, PeerError) as error:
-            cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
-            raise DamagedSummary(
-                f"{self.path / SUMMARY} is damaged: {cause}. Delete it, or have `qdpd resume` write it again."
-            ) from None
-        return dict(summary)
 
     def remove_drafts(self) -> None:
         """Those that a crash left."""

@@ -1,42 +1,194 @@
-"""`summary.json`: a run's result, from the session that ended it or, after a crash, from its logs."""
+"""A run's result, which is stored as `summary.json`: its type, how it is built from the logs, and how it is read."""
 
+import json
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Annotated, Any, Self
 
-from msgspec.structs import asdict
+import msgspec
+from msgspec import Meta, Struct
+from msgspec.structs import replace
 
+from ..agent.links import MEDIA
 from ..protocol.arrays import Floats
 from ..protocol.control import Process
-from ..protocol.errors import PeerError
-from ..protocol.plan import Plan
+from ..protocol.errors import InputError, PeerError
+from ..protocol.serialization import Count, Record, checked
+from ..scenarios.answer_tables import Dispatch, Model
 from ..scenarios.features import in_original_units
 from ..scenarios.scores import Scores
 from .answer import Optimum, answer_of, disagreement, errors, of_present
 from .bodies import Header
+from .folder import SUMMARY, RunFolder
 from .packets import on_medium
 from .records import FORMAT_VERSION
 from .replay import Totals, replay
 from .tally import Tally
 from .wire_log import WireLog
 
-_TRAFFIC_KEYS = (
-    "formula_bits",
-    "code_bits",
-    "code_bits_total",
-    "link_bytes_total",
-    "tuning_bits",
-    "standardizing_bits",
-    "tcp_payload_bytes_total",
-    "wire_bytes_total",
-    "control_bytes_total",
-    "packets_sent",
-    "packets_lost",
-)
+STATUSES = (
+    "converged", "inaccurate", "round-limit", "time-limit", "saturated", "diverged", "failed", "interrupted", "running",
+)  # fmt: skip
+_OMITTED_IF_NONE = ("absent", "optima", "model", "dispatch")
+
+
+class DamagedSummary(InputError):
+    """summary.json cannot be read. Everything in it but the verdict can be rebuilt from the logs."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traffic(Record):
+    """What a run sent. A figure that the engine or the kernel cannot give is None."""
+
+    formula_bits: float | None = None
+    """The paper's 2n·log2(L) per agent and round. It is a formula, not a measurement."""
+    code_bits: float
+    """The mean per agent and round."""
+    code_bits_total: Count
+    """The sum over all agents, in which a broadcast counts once."""
+    link_bytes_total: Count
+    """The frames as received, on all links."""
+    tcp_payload_bytes_total: Count | None = None
+    wire_bytes_total: Count | None = None
+    """What a packet capture would weigh, with headers and ACKs."""
+    control_bytes_total: Count | None = None
+    resent_bytes_total: Count
+    """Retransmissions and the requests for them, as sent. It equals the ledger's part `resent`."""
+    duplicate_bytes_total: Count
+    """Packets that arrived a second time, and were dropped."""
+    discarded_bytes_total: Count
+    """Frames that a rollback made void."""
+    refused_frames: Count
+    refused_messages: Count
+    packets_sent: Count
+    """A packet counts once for every neighbour that it was meant for."""
+    packets_lost: Count
+    tuning_bits: float | None = None
+    """The mean agent's set-up traffic for the automatic parameters."""
+    standardizing_bits: float | None = None
+    """The mean agent's set-up traffic for standardizing the columns."""
+
+
+_NO_TRAFFIC = {key.name: 0 for key in fields(Traffic) if key.default is MISSING}
+
+
+class Work(Struct, frozen=True):
+    """How often the mean agent evaluated its cost's derivatives."""
+
+    gradients: float | None = None
+    hessians: float | None = None
+
+
+class Seconds(Struct, frozen=True):
+    startup: float | None
+    rounds: float
+    simulated: float | None = None
+    """How long the run would take in real time, if that was simulated."""
+
+
+class Summary(Struct, frozen=True, kw_only=True):
+    """The keys of summary.json, which docs/formats.md explains. The defaults describe a run that ended in set-up."""
+
+    format: int = FORMAT_VERSION
+    status: str
+    message: str
+    doubt: str | None = None
+    exit_code: int | None = None
+    rounds: Count
+    x: list[float] | None = None
+    x_agents: list[list[float]] | None = None
+    optimum: list[float] | None = None
+    error: float | None = None
+    relative_error: float | None = None
+    disagreement: float | None = None
+    residual: float | None = None
+    digest: str | None = None
+    objective: float | None = None
+    objective_gap: float | None = None
+    test: float | None = None
+    test_metric: str | None = None
+    test_rows: Count | None = None
+    pids: list[int]
+    traffic: Traffic
+    work: Work = Work()
+    seconds: Seconds
+    engine: str | None = None
+    medium: str | None = None
+    realtime: bool = False
+    period: Annotated[float, Meta(gt=0)] | None = None
+    late_rounds: Count = 0
+    epochs: Count = 0
+    links: Count = 0
+    per_link: bool = False
+    names: list[str] = []
+    hosts: list[str] = []
+    platforms: list[str] = []
+    absent: list[int] | None = None
+    optima: list[Optimum] | None = None
+    model: Model | None = None
+    dispatch: Dispatch | None = None
+    other_keys: dict[str, object] = {}
+    """Keys that have no field here, such as those of a user's cost. In JSON they stand beside the others."""
+
+    @classmethod
+    def from_json(cls, plain: Mapping[str, object]) -> Self:
+        """Raises PeerError, which names the key, if a value has the wrong type or does not fit the others."""
+        others = {key: value for key, value in plain.items() if key not in cls.__struct_fields__}
+        try:
+            summary = msgspec.convert({**plain, "other_keys": others}, cls)
+        except msgspec.ValidationError as error:
+            raise PeerError(str(error).replace("`$.", "`").replace("`", "'")) from None
+        if key := summary._inconsistent_key():
+            raise PeerError(f"{key!r} does not fit the other keys")
+        return summary
+
+    def as_json(self) -> dict[str, Any]:
+        plain = _as_builtins(self) | {"traffic": _as_builtins(dict(self.traffic))}
+        plain |= plain.pop("other_keys")
+        return {key: value for key, value in plain.items() if value is not None or key not in _OMITTED_IF_NONE}
+
+    def with_sections(self, sections: Mapping[str, object]) -> Self:
+        """Adds the keys that a kind of problem contributes, such as `dispatch`."""
+        types = {key.name: key.type for key in msgspec.structs.fields(self)}
+        known = {key: checked(_as_builtins(value), types[key]) for key, value in sections.items() if key in types}
+        others = {key: value for key, value in sections.items() if key not in types}
+        return replace(self, **known, other_keys=self.other_keys | others)
+
+    @property
+    def keeps_time(self) -> bool:
+        """Whether the rounds followed a clock, real or simulated."""
+        return self.realtime or self.seconds.simulated is not None
+
+    def _inconsistent_key(self) -> str | None:
+        agents, dimension, traffic = len(self.names), len(self.x or ()), self.traffic
+        has_started = bool(self.rounds or self.x)
+        fits = {
+            "status": self.status in STATUSES,
+            "names": agents > 0 or not has_started,
+            "digest": self.digest is not None or not has_started,
+            "period": self.period is not None or not has_started,
+            "x": dimension > 0 or not (self.rounds or self.x_agents),
+            "x_agents": [len(x) for x in self.x_agents or ()] == [dimension] * (agents if dimension else 0),
+            "optimum": self.optimum is None or len(self.optimum) == dimension,
+            "relative_error": (self.error is None) == (self.relative_error is None),
+            "optima": all(len(stage.optimum) == dimension for stage in self.optima or ()),
+            "medium": self.medium in (None, *MEDIA),
+            "packets_lost": traffic.packets_lost <= traffic.packets_sent,
+            "links": self.links > 0 or not traffic.wire_bytes_total,
+            "dispatch": self.dispatch is None or len(self.dispatch.power) == agents,
+        }
+        return next((key for key, holds in fits.items() if not holds), None)
+
+
+def _as_builtins(value: object) -> Any:
+    return msgspec.to_builtins(value, enc_hook=lambda number: number.tolist())  # The hook is for NumPy's types.
 
 
 @dataclass
 class Ending:
+    """What is known of a run's end beyond its logs. It is filled in step by step, and then summarized."""
+
     status: str
     message: str
     agents: list[Process] = field(default_factory=list)
@@ -46,12 +198,12 @@ class Ending:
     """How long the run would take in real time, if that was simulated."""
     x: Floats | None = None
     answer: Floats | None = None
-    """With a term; else it is the mean of `x`."""
+    """The answer of a problem with a regularizer. Without one, the answer is the mean of `x`."""
     scores: Scores = field(default_factory=Scores)
     residual: float | None = None
     optimum: Floats | None = None
     optima: list[Optimum] = field(default_factory=list)
-    """Over the run, if the problem changes."""
+    """The optimum of each stage, if the problem changes during the run."""
     cost_keys: dict[str, Any] = field(default_factory=dict)
     """What the cost adds to a summary, such as `dispatch`."""
     doubt: str | None = None
@@ -59,27 +211,69 @@ class Ending:
     exit_code: int | None = None
 
 
-def bare_summary(ending: Ending) -> dict[str, Any]:
-    """Every key, for a run that ended before round 0."""
-    unknown = ("x", "x_agents", "optimum", "error", "relative_error", "disagreement", "residual", "digest")
-    return {
-        "format": FORMAT_VERSION,
-        "status": ending.status,
-        "message": f"{ending.message} {ending.doubt}" if ending.doubt else ending.message,
-        "doubt": ending.doubt,
-        "exit_code": ending.exit_code,
-        "rounds": 0,
-        **dict.fromkeys(unknown),
+def bare_summary(ending: Ending) -> Summary:
+    """Summarizes a run that ended during set-up, and so has no log."""
+    return Summary(
+        status=ending.status,
+        message=f"{ending.message} {ending.doubt}" if ending.doubt else ending.message,
+        doubt=ending.doubt,
+        exit_code=ending.exit_code,
+        rounds=0,
         **ending.scores._asdict(),
-        "pids": [agent.pid for agent in ending.agents],
-        "traffic": dict.fromkeys(_TRAFFIC_KEYS),
-        "work": {"gradients": None, "hessians": None},
-        "seconds": {"startup": ending.startup, "rounds": ending.seconds, "simulated": ending.simulated},
-    }
+        pids=[agent.pid for agent in ending.agents],
+        traffic=Traffic(**_NO_TRAFFIC),
+        seconds=Seconds(ending.startup, ending.seconds, ending.simulated),
+        hosts=[agent.host for agent in ending.agents],
+        platforms=[agent.platform for agent in ending.agents],
+    )
+
+
+def summarize(ending: Ending, header: Header, tally: Tally, totals: Totals) -> Summary:
+    """Summarizes a run from its ending and the totals of its log."""
+    plan, epoch = header.plan, totals.epochs[-1] if totals.epochs else None
+    summary = replace(
+        bare_summary(ending),
+        rounds=tally.rounds,
+        digest=tally.digest,
+        traffic=Traffic(
+            **counted_traffic(header, tally, totals),
+            control_bytes_total=totals.control.bytes,
+            discarded_bytes_total=totals.discarded_bytes,
+            refused_messages=totals.control.refused,
+        ),
+        work=counted_work(header, tally),
+        engine=epoch and epoch.engine,
+        medium=epoch and epoch.medium,
+        realtime=bool(epoch and epoch.realtime),
+        period=plan.period,
+        late_rounds=tally.late_rounds,
+        epochs=len(totals.epochs),
+        links=len(header.arcs),
+        per_link=plan.layout.is_per_link,
+        names=header.names,
+    )
+    if plan.timeline:
+        summary = replace(summary, absent=list(plan.timeline.at(tally.rounds).absent), optima=ending.optima)
+    return with_answer(summary, ending, header)
+
+
+def with_answer(summary: Summary, ending: Ending, header: Header) -> Summary:
+    """Sets the keys that follow from the agents' last states."""
+    summary = replace(summary, residual=ending.residual, error=None, relative_error=None)
+    if ending.x is not None:
+        x = of_present(ending.x, header.plan, summary.rounds)
+        answer = answer_of(x, ending.answer)
+        summary = replace(summary, x=answer.tolist(), x_agents=ending.x.tolist(), disagreement=float(disagreement(x)))
+        if header.features:
+            summary = replace(summary, model=Model(**in_original_units(answer, header.features, header.term)))
+        if ending.optimum is not None:
+            error, relative = map(float, errors(x, ending.optimum))
+            summary = replace(summary, optimum=ending.optimum.tolist(), error=error, relative_error=relative)
+    return summary.with_sections(ending.cost_keys)
 
 
 def counted_traffic(header: Header, tally: Tally, totals: Totals) -> dict[str, Any]:
-    """What the data plane carried."""
+    """Returns the fields of `Traffic` that the log of the data plane determines."""
     traffic, counted = tally.traffic(), totals.packets_by_epoch()
     if on_wire := [
         on_medium(header.arcs, each.sent_bytes, epoch.shares_packets) for epoch, each in counted if epoch.counts_wire
@@ -95,67 +289,40 @@ def counted_traffic(header: Header, tally: Tally, totals: Totals) -> dict[str, A
     }
 
 
-def with_resent_bytes(summary: dict[str, Any], wire: WireLog) -> dict[str, Any]:
-    """Upgrades a summary of release 0.1, whose `resent_bytes_total` held only the duplicates that arrived."""
-    traffic = summary["traffic"]
-    if "duplicate_bytes_total" in traffic or "resent_bytes_total" not in traffic:
-        return summary
-    traffic = traffic | {"duplicate_bytes_total": traffic["resent_bytes_total"]}
+def counted_work(header: Header, tally: Tally) -> Work:
+    """Returns the mean agent's work, which is unknown if the log has not counted it from the start."""
+    return Work(*(count / header.plan.agents for count in tally.work)) if header.counts_work else Work()
+
+
+def read_summary(folder: RunFolder, wire: WireLog) -> Summary | None:
+    """Reads a folder's summary.json. There is none while the run goes on, or after a crash."""
+    path = folder.path / SUMMARY
+    try:
+        return Summary.from_json(_upgraded(checked(json.loads(path.read_bytes()), dict[str, Any]), wire))
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError, RecursionError, PeerError) as error:
+        cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
+        raise DamagedSummary(f"{path} is damaged: {cause}. Delete it, or have `qdpd resume` write it again.") from None
+
+
+def _upgraded(plain: dict[str, Any], wire: WireLog) -> dict[str, Any]:
+    """Upgrades the traffic of a summary of release 0.1, which is known by its lack of `duplicate_bytes_total`.
+
+    Its `resent_bytes_total` held only the duplicates, its counts were null if the run ended in set-up, and in format 1
+    it did not count packets.
+    """
+    stored = plain.get("traffic")
+    if not isinstance(stored, dict) or "duplicate_bytes_total" in stored:
+        return plain
+    traffic = {"packets_sent": 0, "packets_lost": 0} if plain.get("rounds") else dict(_NO_TRAFFIC)
+    traffic |= {key: value for key, value in stored.items() if value is not None}
+    traffic["duplicate_bytes_total"] = traffic.get("resent_bytes_total", 0)
     with suppress(PeerError):  # Verification reports a damaged log.
-        if wire.header and any(epoch.overhead for epoch in wire.epochs()):
-            traffic["resent_bytes_total"] = counted_traffic(wire.header, *replay(wire))["resent_bytes_total"]
-    return summary | {"traffic": traffic}
-
-
-def counted_work(header: Header, tally: Tally) -> dict[str, float | None]:
-    """By the mean agent. A run that began in format 1 has no counts from its start."""
-    means = [count / header.plan.agents if header.format > 1 else None for count in tally.work]
-    return dict(zip(("gradients", "hessians"), means, strict=True))
-
-
-def summarize(ending: Ending, header: Header, tally: Tally, totals: Totals) -> dict[str, Any]:
-    epoch = totals.epochs[-1] if totals.epochs else None
-    summary: dict[str, Any] = bare_summary(ending) | {
-        "rounds": tally.rounds,
-        "digest": tally.digest,
-        "traffic": {
-            **counted_traffic(header, tally, totals),
-            "control_bytes_total": totals.control.bytes,
-            "discarded_bytes_total": totals.discarded_bytes,
-            "refused_messages": totals.control.refused,
-        },
-        "work": counted_work(header, tally),
-        "engine": epoch and epoch.engine,
-        "medium": epoch and epoch.medium,
-        "realtime": bool(epoch and epoch.realtime),
-        "period": header.plan.period,
-        "late_rounds": tally.late_rounds,
-        "epochs": len(totals.epochs),
-        "links": len(header.arcs),
-        "per_link": header.plan.layout.is_per_link,
-        "names": header.names,
-        "hosts": [agent.host for agent in ending.agents],
-        "platforms": [agent.platform for agent in ending.agents],
-    }
-    return summary | _describe_events(ending, header.plan, tally.rounds) | describe_answer(ending, header, tally.rounds)
-
-
-def _describe_events(ending: Ending, plan: Plan, rounds: int) -> dict[str, Any]:
-    if not plan.timeline:
-        return {}
-    return {"absent": plan.timeline.at(rounds).absent, "optima": list(map(asdict, ending.optima))}
-
-
-def describe_answer(ending: Ending, header: Header, rounds: int) -> dict[str, Any]:
-    """The keys that follow from the last states."""
-    summary: dict[str, Any] = {"residual": ending.residual, "error": None, "relative_error": None}
-    if ending.x is not None:
-        x = of_present(ending.x, header.plan, rounds)
-        answer = answer_of(x, ending.answer)
-        summary |= {"x": answer.tolist(), "x_agents": ending.x.tolist(), "disagreement": float(disagreement(x))}
-        if header.features:
-            summary["model"] = in_original_units(answer, header.features, header.term)
-        if ending.optimum is not None:
-            error, relative = map(float, errors(x, ending.optimum))
-            summary |= {"optimum": ending.optimum.tolist(), "error": error, "relative_error": relative}
-    return summary | ending.cost_keys
+        if header := wire.header:
+            if any(epoch.overhead for epoch in wire.epochs()):
+                traffic["resent_bytes_total"] = counted_traffic(header, *replay(wire))["resent_bytes_total"]
+            if stored.get("packets_sent") is None:
+                frames = header.plan.layout.frames_before(checked(plain.get("rounds"), int))
+                traffic["packets_sent"] = frames * len(header.arcs)
+    return plain | {"traffic": traffic}

@@ -27,7 +27,7 @@ SHORT = {"stop": {"rounds": 120}, "engine": "memory", "out": "run"}
 
 def resume(**stop):
     changes = {f"stop.{key}": value for key, value in stop.items()}
-    return resume_run(Path("run"), changes, Plugins(), RunOptions(engine="memory")).summary
+    return resume_run(Path("run"), changes, Plugins(), RunOptions(engine="memory")).summary.as_json()
 
 
 def alter(summary, path, change):

@@ -31,7 +31,7 @@ def test_released_plug_ins_run_as_processes(name):
 
 def resume(folder, rounds):
     options = RunOptions(engine="memory")
-    return resume_run(folder, {"stop.rounds": rounds}, Plugins.from_files(PLUGINS), options).summary
+    return resume_run(folder, {"stop.rounds": rounds}, Plugins.from_files(PLUGINS), options).summary.as_json()
 
 
 @pytest.mark.parametrize("crashed", [False, True])

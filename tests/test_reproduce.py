@@ -37,8 +37,8 @@ def test_figures_tables_and_verdicts():
 
     runs = {path.name: SavedRun(path) for path in (out / "runs").iterdir()}
     by_code_rate = {rate: runs[f"code-rate-{rate}"] for rate in (1, 10, 100, 1000, 10_000)}
-    assert len({run.summary["digest"] for run in by_code_rate.values()}) == 1
-    assert by_code_rate[10].summary["period"] == pytest.approx(1.3)
+    assert len({run.summary.digest for run in by_code_rate.values()}) == 1
+    assert by_code_rate[10].summary.period == pytest.approx(1.3)
 
     # Given other runs, the verdicts turn.
     names = ("paper", "unquantized", "paper-as-printed", "fixed-range", "theorem-1", "theorem-2")
@@ -56,7 +56,7 @@ def test_by_default_the_runs_are_over_sockets(commands):
     command.terminate()
     command.ends_with(130)
     summary = SavedRun(Path("out/runs/paper")).summary
-    assert (summary["engine"], len(set(summary["pids"]))) == ("processes", 12)
+    assert (summary.engine, len(set(summary.pids))) == ("processes", 12)
 
 
 def test_nothing_is_overwritten():

@@ -33,7 +33,7 @@ DAMAGE = {
 def resume_here(folder="run", notices=None, **stop):
     options = RunOptions(engine="memory", observer=Observer((notices if notices is not None else []).append))
     settings = {f"stop.{key}": value for key, value in stop.items()}
-    return resume_run(Path(folder), settings, Plugins.from_files(["cost.py"]), options).summary
+    return resume_run(Path(folder), settings, Plugins.from_files(["cost.py"]), options).summary.as_json()
 
 
 @pytest.mark.slow

@@ -23,7 +23,7 @@ def test_fifty_starts_on_fresh_sockets_lose_no_first_frame(monkeypatch):
         return reports
 
     monkeypatch.setattr(ProcessEngine, "collect", start_again)
-    summary = runner.start(source, RunOptions(Path("run"))).summary
+    summary = runner.start(source, RunOptions(Path("run"))).summary.as_json()
     assert (summary["epochs"], summary["digest"]) == (50, undisturbed(3)["digest"])
     for log in (report.log for reports in firsts for report in reports):
         assert [(link.frames, link.resent_bytes, link.refused) for link in log.links] == [(3, 0, 0)] * 2
@@ -51,7 +51,7 @@ def test_an_early_subscriber_is_served_and_one_of_an_earlier_epoch_is_not():
 
 def test_a_local_agent_that_is_turned_away_is_not_restarted_for_ever(monkeypatch):
     monkeypatch.setattr(Roster, "objection", lambda *_: "Its shoes are muddy.")
-    summary = runner.start(open_source(scenario()), RunOptions()).summary
+    summary = runner.start(open_source(scenario()), RunOptions()).summary.as_json()
     assert summary["status"] == "failed" and summary["message"].endswith("was turned away. Its shoes are muddy.")
     assert_none_left()
 

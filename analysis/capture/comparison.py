@@ -89,8 +89,8 @@ def _watch(run: SavedRun, ledger: dict[str, Any]) -> list[_Watched]:
                     logged[agent].extend(map(crc32, window.frames(agent)))
     if other := {epoch.transport for epoch in epochs.values() if epoch.links} - {"tcp"}:
         raise InputError(f"{run.path} ran over {other.pop()}, which no packet capture shows. Leave out --pcap.")
-    status = run.summary["status"]
-    whole = status in _RAN_TO_THE_END or (status == "time-limit" and not run.summary["realtime"])
+    status = run.summary.status
+    whole = status in _RAN_TO_THE_END or (status == "time-limit" and not run.summary.realtime)
     # With made-up loss, repeats may follow the last count.
     whole = whole and not any(epoch.overhead for epoch in epochs.values())
     watched = []

@@ -14,7 +14,7 @@ _MOST_STEPS, _MOST_BARS = 200, 12
 
 def bandwidth_figure(run: SavedRun) -> Figure:
     """Windows are merged into at most a few hundred steps."""
-    arcs, stride = run.header.arcs, run.summary["rounds"] / _MOST_STEPS
+    arcs, stride = run.header.arcs, run.summary.rounds / _MOST_STEPS
     steps = np.zeros((_MOST_STEPS + 1, 3))  # Seconds, frame bits, wire bits.
     for each in intervals(run):
         rates = [each.in_all(arcs, bits) if bits is not None else np.nan for bits in (each.frame_bits, each.wire_bits)]
@@ -25,7 +25,7 @@ def bandwidth_figure(run: SavedRun) -> Figure:
     for rates_of_layer, name, colour in zip(rates_by_step.T, ("frames", "wire"), COLOURS, strict=False):
         if np.isfinite(rates_of_layer).any():
             axes.stairs(rates_of_layer, edges, baseline=None, label=name, color=colour, linewidth=1.6)
-    is_simulated = run.summary["seconds"].get("simulated") is not None
+    is_simulated = run.summary.seconds.simulated is not None
     axes.set(xlabel="simulated seconds" if is_simulated else "seconds", ylabel="bit/s, all links together")
     axes.set_xlim(0, edges[-1] or 1)
     axes.set_ylim(0, 1.35 * np.nanmax(rates_by_step, initial=0.0) or 1)

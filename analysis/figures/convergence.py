@@ -45,7 +45,7 @@ def _draw_states(axes: Axes, run: SavedRun, history: History) -> None:
     left_out += [f"{len(names)} of {plan.dimension:,} coordinates"] * (len(names) < plan.dimension)
     axes.set_title("States" + (" ({})".format(",\n".join(left_out)) if left_out else ""), loc="left", fontsize=10)
     axes.set_ylabel("state $x_i$" + ", in standardized units" * run.is_standardized)
-    rounds_axis(axes, run.summary["rounds"], logarithmic=not plan.timeline)
+    rounds_axis(axes, run.summary.rounds, logarithmic=not plan.timeline)
     _mark_events(axes, run)
     look = {"handlelength": 1.2, "handletextpad": 0.5, "labelspacing": 0.2, "borderpad": 0}
     legend(axes, loc="center left", bbox_to_anchor=(1, 0.5), **look)
@@ -53,7 +53,7 @@ def _draw_states(axes: Axes, run: SavedRun, history: History) -> None:
 
 def _mark_events(axes: Axes, run: SavedRun) -> None:
     """They are numbered as in the report's table of events."""
-    stages = [stage for stage in run.header.plan.timeline.stages if stage.round <= run.summary["rounds"]]
+    stages = [stage for stage in run.header.plan.timeline.stages if stage.round <= run.summary.rounds]
     look: dict[str, Any] = {"color": COLOURS[1], "linewidth": 0.8, "linestyles": "--", "zorder": 1}
     if stages:
         axes.vlines(
@@ -61,7 +61,7 @@ def _mark_events(axes: Axes, run: SavedRun) -> None:
         )
     last = -np.inf
     for number, stage in enumerate(stages, 1):
-        if stage.round - last > _LEAST_GAP * run.summary["rounds"]:
+        if stage.round - last > _LEAST_GAP * run.summary.rounds:
             place = {"xytext": (2, -2), "textcoords": "offset points", "va": "top", "size": SMALL}
             axes.annotate(str(number), (stage.round, 1), xycoords=("data", "axes fraction"), color=COLOURS[1], **place)  # type: ignore[arg-type]
             last = stage.round
@@ -90,7 +90,7 @@ def _draw_error(axes: Axes, run: SavedRun, history: History) -> None:
     title = "Error" if history.error is not None else "Progress (the optimum is not known)"
     axes.set_title(title, loc="left", fontsize=10)
     axes.set_ylabel("distance, in the units of $x$" if history.error is not None else "norm")
-    rounds_axis(axes, run.summary["rounds"], logarithmic=not run.header.plan.timeline and settles_early(rounds, first))
+    rounds_axis(axes, run.summary.rounds, logarithmic=not run.header.plan.timeline and settles_early(rounds, first))
     _mark_events(axes, run)
     low, high = axes.get_ylim()
     corner = "lower right" if len(first) and first[-1] > low**0.4 * high**0.6 else "upper right"

@@ -58,7 +58,7 @@ def _first(values: Any, size: int) -> Any:
 
 class Excerpt:
     def __init__(self, run: SavedRun, plugins: Plugins) -> None:
-        plan, self.rounds = run.header.plan, run.summary["rounds"]
+        plan, self.rounds = run.header.plan, run.summary.rounds
         self.layout, self.agents = plan.layout, shown_agents(run)
         self.is_float = plan.layout.levels == FLOAT64_LEVELS
         coding, streams = build_coding(plan, plugins), RunStreams(run.header)

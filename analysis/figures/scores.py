@@ -16,7 +16,7 @@ def score_figures(run: SavedRun, scores: dict[int, Scores]) -> dict[str, Figure]
     objective = ("", known["objective"]) if gap is None else ("above the optimum's", gap)
     panels = {
         "objective": ("Objective", *objective),
-        "test": ("On the held-out rows", run.summary["test_metric"] or "", known["test"]),
+        "test": ("On the held-out rows", run.summary.test_metric or "", known["test"]),
     }
     for name, (title, label, values) in panels.items():
         if values is not None:
@@ -28,5 +28,5 @@ def score_figures(run: SavedRun, scores: dict[int, Scores]) -> dict[str, Figure]
             axes.set_ylabel(label)
             if label == "accuracy":
                 axes.set_ylim(top=min(axes.get_ylim()[1], 1.005))
-            rounds_axis(axes, run.summary["rounds"], logarithmic=values is not gap and not run.header.plan.timeline)
+            rounds_axis(axes, run.summary.rounds, logarithmic=values is not gap and not run.header.plan.timeline)
     return figures

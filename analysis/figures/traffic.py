@@ -58,7 +58,7 @@ def ledger_figure(counts: Ledger, formula_wire_bits: float | None) -> Figure:
 
 def graph_figure(run: SavedRun, links: list[LinkEntry]) -> Figure:
     """Each half of an edge shows what the agent at that end sends."""
-    names, rounds = run.header.names, run.summary["rounds"]
+    names, rounds = run.header.names, run.summary.rounds
     measured = bool(links) and all(link.wire_bytes is not None for link in links)
     bits = {
         (link.sender - 1, link.receiver - 1): 8 * ((link.wire_bytes or 0) if measured else link.bytes) / rounds

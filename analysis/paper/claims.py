@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import nan
 
 import numpy as np
 
@@ -39,12 +40,16 @@ def claims(evidence: Evidence) -> list[Claim]:
     return [*_example(evidence), *_bits(evidence), *_theorem_1(evidence), *_theorem_2(evidence)]
 
 
+def _error(run: SavedRun) -> float:
+    return nan if run.summary.error is None else run.summary.error
+
+
 def _ending(run: SavedRun) -> str:
-    return f"{run.summary['status']} after {run.summary['rounds']:,} rounds, error {run.summary['error']:.2g}"
+    return f"{run.summary.status} after {run.summary.rounds:,} rounds, error {_error(run):.2g}"
 
 
 def _is_exact(run: SavedRun, within: float = _EXACT) -> bool:
-    return bool(run.summary["status"] == "converged" and run.summary["error"] < within)
+    return run.summary.status == "converged" and _error(run) < within
 
 
 def _example(evidence: Evidence) -> Iterator[Claim]:
@@ -52,9 +57,9 @@ def _example(evidence: Evidence) -> Iterator[Claim]:
     for key, each in (("printed-decay", printed), ("exact-optimum", run)):
         decay = f"{each.scenario.quantizer.decay}, " + ("as printed" if each is printed else "ours")
         text = f"QDPD reaches the exact optimum (decay {decay})"
-        yield Claim(key, "Example", text, _ending(each), each.summary["error"], _is_exact(each))
+        yield Claim(key, "Example", text, _ending(each), _error(each), _is_exact(each))
 
-    x = run.summary["x"][0]
+    x = run.summary.x[0] if run.summary.x else nan
     yield Claim("optimum", "Example", "x* lies in [0, 1]", f"the agents end at {x:.2g}", x, -_EXACT < x < 1 + _EXACT)
 
     sums = run.trace.sent["lambda"].sum(axis=1)
@@ -74,20 +79,20 @@ def _example(evidence: Evidence) -> Iterator[Claim]:
     falls = bool(j[len(j) // 2 :].max() < j[: len(j) // 2].max())
     yield Claim("bounded-j", "Fig. 3", "J(t) stays bounded", measured, float(j.max()), falls)
 
-    stalled = float(np.median(error_of(fixed)[fixed.trace.rounds > 0.9 * fixed.summary["rounds"]]))
-    shrinking = float(np.interp(fixed.summary["rounds"], run.trace.rounds, error_of(run)))
-    measured = f"error {stalled:.2g} near round {fixed.summary['rounds']:,}, against {shrinking:.2g} as it shrinks"
+    stalled = float(np.median(error_of(fixed)[fixed.trace.rounds > 0.9 * fixed.summary.rounds]))
+    shrinking = float(np.interp(fixed.summary.rounds, run.trace.rounds, error_of(run)))
+    measured = f"error {stalled:.2g} near round {fixed.summary.rounds:,}, against {shrinking:.2g} as it shrinks"
     text = "A fixed range reaches only a neighbourhood"
     yield Claim("fixed-range", "Introduction", text, measured, stalled, stalled > 10 * shrinking)
 
 
 def _bits(evidence: Evidence) -> Iterator[Claim]:
     run, plain = evidence.example, evidence.unquantized
-    bits, formula = (run.summary["traffic"][key] for key in ("code_bits", "formula_bits"))
+    bits, formula = run.summary.traffic.code_bits, run.summary.traffic.formula_bits or nan
     measured = f"{bits:.4g} code bits, against the formula's {formula:.4g}"
     yield Claim("message-bits", "Encoder", "A message takes 2n·log2(L) bits", measured, bits, bits <= formula)
 
-    floats, wires = plain.summary["traffic"]["code_bits"], (wire_bits(run), wire_bits(plain))
+    floats, wires = plain.summary.traffic.code_bits, (wire_bits(run), wire_bits(plain))
     wire = "not measured" if None in wires else "{:,.0f} against {:,.0f}".format(*wires)
     measured = f"{bits:.4g} code bits a round against {floats:.4g}; on the wire, {wire}"
     yield Claim("fewer-bits", "Algorithm 1", "Quantization saves bandwidth", measured, floats / bits, bits < floats)
@@ -102,7 +107,7 @@ def _theorem_1(evidence: Evidence) -> Iterator[Claim]:
 
     clipped = clipped_codes(run)
     text = "Where it applies, no state leaves its range"
-    measured = f"{clipped} codes clipped in {run.summary['rounds']:,} rounds of theorem-1"
+    measured = f"{clipped} codes clipped in {run.summary.rounds:,} rounds of theorem-1"
     yield Claim("theorem-1-range", "Theorem 1", text, measured, clipped, clipped == 0)
 
     share = float((error_of(run) / promised_error(given, run.trace.time)).max())

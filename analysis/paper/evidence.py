@@ -47,13 +47,13 @@ def fitted_rate(run: SavedRun) -> tuple[float, float]:
 
 def code_rate(run: SavedRun) -> float:
     """Counted code bits an agent, over the period."""
-    return float(run.summary["traffic"]["code_bits"] / run.summary["period"])
+    return float(run.summary.traffic.code_bits / run.header.plan.period)
 
 
 def wire_bits(run: SavedRun) -> float | None:
     """Counted by the kernel, for one link and round."""
-    total = run.summary["traffic"]["wire_bytes_total"]
-    return None if total is None else float(8 * total / (run.summary["rounds"] * run.summary["links"]))
+    total = run.summary.traffic.wire_bytes_total
+    return None if total is None else float(8 * total / (run.summary.rounds * run.summary.links))
 
 
 def clipped_codes(run: SavedRun) -> int:

@@ -97,7 +97,7 @@ def _draw_range(axes: Axes, run: SavedRun, rounds: int, colour: str, label: str)
 
 
 def printed_decay(evidence: Evidence) -> Figure:
-    figure, rounds = new_figure(7.0, 3.0), evidence.as_printed.summary["rounds"]
+    figure, rounds = new_figure(7.0, 3.0), evidence.as_printed.summary.rounds
     left, right = figure.subplots(1, 2)
     for run, colour in ((evidence.example, _BLUE), (evidence.as_printed, _RED)):
         label = f"decay {run.scenario.quantizer.decay}"

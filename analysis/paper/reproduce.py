@@ -47,10 +47,10 @@ def _gather(folder: Path, engine: str, tell: Callable[[str], None]) -> Evidence:
         tell(f"Running {name}")
         source = _bundled(scenario).with_values(values or {})
         result = start(source, RunOptions(folder / name, engine, observer=Observer(tell)))
-        if result.summary["status"] == "interrupted":
+        if result.summary.status == "interrupted":
             raise KeyboardInterrupt
-        if result.summary["status"] == "failed":
-            raise RunError(f"{result.folder}: {result.summary['message']}")
+        if result.summary.status == "failed":
+            raise RunError(f"{result.folder}: {result.summary.message}")
         return SavedRun(result.folder)
 
     example, theorem = (check(_bundled(name)) for name in ("paper", "theorem-1"))

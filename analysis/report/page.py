@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from msgspec.structs import replace
 from PIL import Image
 
 from ...agent.plugins.loading import OBJECT, Plugins, missing_plugin
@@ -113,7 +114,7 @@ def _gather(paths: Sequence[Path]) -> tuple[list[Outcome] | None, dict[str, Save
             if run and name not in runs:
                 runs[name] = run
                 if outcome.row.status == "failed":  # Only the sweep knows that a run's process died.
-                    run.summary |= {"status": "failed", "message": outcome.row.message}
+                    run.summary = replace(run.summary, status="failed", message=outcome.row.message)
     return outcomes, runs, accuracy
 
 
@@ -125,7 +126,7 @@ def _compare(
     header, *lines = summary_table(rows)
     numbered = [[f"#{place} {compact_name(name)}", *rest] for place, (name, *rest) in enumerate(lines, 1)]
     failures = dict.fromkeys(f"{row.name} failed: {row.message}" for row in rows if row.status == "failed")
-    doubts = [f"{name}: {doubt}" for name, run in runs.items() if (doubt := run.summary.get("doubt"))]
+    doubts = [f"{name}: {doubt}" for name, run in runs.items() if (doubt := run.summary.doubt)]
     columns = [Column(heading, is_text=index < 3) for index, heading in enumerate(header)]
     part = {
         "table": Table("", columns, numbered, notes=[explanation(rows, accuracy)]),
@@ -144,21 +145,21 @@ def _describe(
     """Returns a run's part of the page, and its figures' files."""
     summary = run.summary
     part = {
-        "status": summary["status"],
-        "message": compact(summary["message"]),
-        "doubt": compact(summary.get("doubt") or ""),
-        "has_rounds": bool(summary["rounds"]),
+        "status": summary.status,
+        "message": compact(summary.message),
+        "doubt": compact(summary.doubt or ""),
+        "has_rounds": bool(summary.rounds),
     }
-    if not summary["rounds"]:
+    if not summary.rounds:
         return part, {}
     excerpt, counts, links = Excerpt(run, plugins), count_ledger(run), len(run.header.arcs)
-    history, traffic = read_history(run, excerpt.by_round), summary["traffic"]
-    wire = traffic["wire_bytes_total"] or formula_wire_bytes(run, summary["rounds"], traffic["link_bytes_total"])
+    history, traffic = read_history(run, excerpt.by_round), summary.traffic
+    wire = traffic.wire_bytes_total or formula_wire_bytes(run, summary.rounds, traffic.link_bytes_total)
     copies = run.header.plan.agents if counts.is_one_broadcast else links
     shown = {
         "states": states_figure(run, history),
         "error": error_figure(run, history),
-        "ledger": ledger_figure(counts, 8 * wire / (copies * summary["rounds"]) if links else None),
+        "ledger": ledger_figure(counts, 8 * wire / (copies * summary.rounds) if links else None),
         "graph": graph_figure(run, counts.links),
     }
     shown |= score_figures(run, scores_over(run, plugins, set(spread(history.rounds.tolist(), SCORED_ROUNDS))))
@@ -173,10 +174,10 @@ def _describe(
     part |= {
         "description": _description(run),
         "facts": run_facts(summary, wire),
-        "has_optimum": summary["optimum"] is not None,
+        "has_optimum": summary.optimum is not None,
         "answer": [events_table(event_rows(run)), *answer],
         "ledger": [layers_table(counts), parts_table(counts)],
-        "other_counts": other_counts(counts, summary["traffic"]),
+        "other_counts": other_counts(counts, summary.traffic),
         "settings": _settings_table(run),
         "images": {key: _embedded(files[folder / f"{prefix}{key}.png"]) for key in shown},
         "codes": [_embedded(rendered(panel, "png")) for panel in codes_panels(run, excerpt)],
@@ -190,7 +191,7 @@ def _describe(
 
 def _description(run: SavedRun) -> str:
     """Returns the line under a run's title: its method, quantizer and network."""
-    plan, medium, engine = run.header.plan, medium_of(run.scenario), run.summary["engine"]
+    plan, medium, engine = run.header.plan, medium_of(run.scenario), run.summary.engine
     levels = f"{number(plan.layout.levels)} levels, {plan.quantizer.name} range"
     parts = [
         plan.algorithm.name,
@@ -210,7 +211,7 @@ def _settings_table(run: SavedRun) -> Table:
         for key, value in table.items()
     ]
     columns = [Column("key", is_text=True), Column("value", is_text=True)]
-    return Table("", columns, rows, notes=[f"Digest of all codes: {run.summary['digest']}"], complete_in=SCENARIO)
+    return Table("", columns, rows, notes=[f"Digest of all codes: {run.summary.digest}"], complete_in=SCENARIO)
 
 
 def _embedded(png: bytes) -> str:

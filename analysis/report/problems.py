@@ -37,7 +37,7 @@ class _Problem:
 
 def differences(runs: Mapping[str, SavedRun]) -> list[str]:
     """A sentence for each problem that is not the first run's."""
-    started = {name: run for name, run in runs.items() if run.summary["rounds"]}
+    started = {name: run for name, run in runs.items() if run.summary.rounds}
     if len(started) < 2:
         return []
     hashes: dict[str, bytes | None] = {}
@@ -161,7 +161,7 @@ def _solutions_differ(one: SavedRun, other: SavedRun) -> bool:
 
 
 def _solution(run: SavedRun) -> tuple[Floats | None, float]:
-    if run.summary["optimum"] is not None:
-        return np.array(run.summary["optimum"], float), _SAME_OPTIMUM
-    answer = np.array(run.summary["x"], float) if run.summary["status"] == "converged" else None
+    if run.summary.optimum is not None:
+        return np.array(run.summary.optimum, float), _SAME_OPTIMUM
+    answer = np.array(run.summary.x, float) if run.summary.status == "converged" else None
     return answer, max(_SAME_ANSWER, 100 * run.scenario.stop.tolerance)

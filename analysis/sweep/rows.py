@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 
 from ...agent.plugins.loading import Plugins
+from ...protocol.serialization import Record
 from ..accuracy import cost_of
 from ..history import read_history, spread
 from ..objective import CURVES, SCORED_ROUNDS, scores_over
-from ..record import Record
 from ..saved import SavedRun
 from ..wire_formula import formula_wire_bytes
 
@@ -92,12 +92,12 @@ class Outcome:
 def measure(run: SavedRun, accuracy: float, plugins: Plugins | None = None, **identity: Any) -> Outcome:
     """`identity` holds what the run cannot know of itself, such as its name. With `plugins`, the curve has scores."""
     summary = run.summary
-    known = identity | {key: summary[key] for key in _FROM_THE_SUMMARY}
-    if not summary["rounds"]:
+    known = identity | {key: getattr(summary, key) for key in _FROM_THE_SUMMARY}
+    if not summary.rounds:
         return Outcome(Row(**known))
-    cost, traffic = cost_of(run, accuracy), summary["traffic"]
-    simulated = summary["seconds"].get("simulated")
-    keeps_time = summary["realtime"] or simulated is not None
+    cost, traffic = cost_of(run, accuracy), summary.traffic
+    simulated = summary.seconds.simulated
+    keeps_time = summary.keeps_time
     known |= {"keeps_time": keeps_time} | {key: traffic[key] for key in ("tuning_bits", "standardizing_bits")}
     if cost["reached"]:
         measured = cost["wire_bytes_total"]
@@ -116,17 +116,17 @@ def measure(run: SavedRun, accuracy: float, plugins: Plugins | None = None, **id
         return Outcome(Row(**known))
     kept = np.searchsorted(history.rounds, spread(history.rounds.tolist(), _CURVE_POINTS))
     scores = scores_over(run, plugins, set(spread(history.rounds.tolist(), SCORED_ROUNDS))) if plugins else {}
-    seconds = (simulated or summary["seconds"]["rounds"]) if keeps_time else summary["rounds"] * summary["period"]
+    seconds = (simulated or summary.seconds.rounds) if keeps_time else summary.rounds * run.header.plan.period
     curve = Curve(
         rounds=history.rounds[kept].tolist(),
         code_bits=history.code_bits[kept].tolist(),
         relative_error=None if history.relative_error is None else history.relative_error[kept].tolist(),
         residual=history.residual[kept].tolist(),
-        wire_bytes=traffic["wire_bytes_total"],
-        formula_wire_bytes=formula_wire_bytes(run, summary["rounds"], traffic["link_bytes_total"]),
+        wire_bytes=traffic.wire_bytes_total,
+        formula_wire_bytes=formula_wire_bytes(run, summary.rounds, traffic.link_bytes_total),
         seconds=seconds,
-        tuning_bits=traffic["tuning_bits"],
-        gradients=None if summary["work"]["gradients"] is None else history.gradients[kept].tolist(),
+        tuning_bits=traffic.tuning_bits,
+        gradients=None if summary.work.gradients is None else history.gradients[kept].tolist(),
         gap_rounds=list(scores),
         objective_gap=[each.objective_gap for each in scores.values()],
         objective=[each.objective for each in scores.values()],

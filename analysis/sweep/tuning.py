@@ -68,19 +68,17 @@ class _Trials:
         self._inputs, self._accuracy, self._folder = inputs, accuracy, folder
 
     def _judged(self, result: runner.Result) -> _Trial:
-        if result.summary["status"] == "interrupted":
+        if result.summary.status == "interrupted":
             raise KeyboardInterrupt
         run = SavedRun(self._folder)
-        if result.summary["status"] in ("failed", "diverged", "saturated") or run.optimum is None:
-            return _Trial(inf, run if run.summary["rounds"] else None)
+        if result.summary.status in ("failed", "diverged", "saturated") or run.optimum is None:
+            return _Trial(inf, run if run.summary.rounds else None)
         if (reached := crossing(run, self._accuracy)) is not None:
             return _Trial(reached, run)
-        errors = [run.errors(each)[1] for each in samples(run.trace_log, run.header.plan, run.summary["rounds"])]
+        errors = [run.errors(each)[1] for each in samples(run.trace_log, run.header.plan, run.summary.rounds)]
         first, last = max(errors[0], 1.0), max(errors[-len(errors) // 20 :])
         is_gaining = self._accuracy < last < first
-        return _Trial(
-            run.summary["rounds"] * log(first / self._accuracy) / log(first / last) if is_gaining else inf, run
-        )
+        return _Trial(run.summary.rounds * log(first / self._accuracy) / log(first / last) if is_gaining else inf, run)
 
     def run(self, source: Source, best: float) -> _Trial:
         stop, options = self._inputs.scenario.stop, RunOptions(self._folder, "memory")
@@ -91,7 +89,7 @@ class _Trials:
             trial = self._judged(runner.start(source.with_values({"stop.rounds": ceil(most / 3)}), options))
         except InputError:  # The value is out of its key's bounds.
             return _Trial(inf)
-        goes_on = trial.run and trial.run.summary["status"] == "round-limit"
+        goes_on = trial.run and trial.run.summary.status == "round-limit"
         if not goes_on or (trial.rounds > _HOPELESS * best and not self._inputs.timeline):
             return trial
         return self._judged(resume(self._folder, {"stop.rounds": most}, self._inputs.plugins, options))

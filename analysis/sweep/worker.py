@@ -65,13 +65,13 @@ def _perform(task: Task) -> Outcome:
         shutil.rmtree(task.folder, ignore_errors=True)
         tuned = tuned_values(inputs, task.accuracy, task.trials, task.folder / _TRIALS) if task.trials else {}
         result = runner.start(task.source.with_values(tuned), options)
-    if result.summary["status"] == "interrupted":
+    if result.summary.status == "interrupted":
         raise KeyboardInterrupt
     run = SavedRun(task.folder)
     run.summary = result.summary
-    is_sound = run.summary["optimum"] is not None
+    is_sound = run.summary.optimum is not None
     found = values_of(run.scenario, free_keys(inputs)) if task.trials and is_sound else {}
-    plugins = None if result.summary["status"] == "failed" else inputs.plugins
+    plugins = None if result.summary.status == "failed" else inputs.plugins
     return measure(run, task.accuracy, plugins, name="", tuned=found)
 
 

@@ -118,7 +118,7 @@ def rates_of(run: SavedRun) -> tuple[float | None, float | None]:
         with threadpool_limits(1), np.errstate(all="ignore"):
             inputs, optimum = run.stored_inputs(), run.optimum
             if optimum is None:
-                near = np.array(run.summary["x"] or np.zeros(plan.dimension))
+                near = np.array(run.summary.x or np.zeros(plan.dimension))
                 optimum = find_optimum(inputs, near, plan.quantizer_setup.scale, header.smoothness)
             if optimum is None:
                 return None, None
