@@ -128,6 +128,7 @@ class Node(ABC):
         """The delivery of each neighbour that this agent hears."""
         self.outgoing = list(dict.fromkeys(by_neighbour[receiver] for receiver in near.outgoing)) or self.deliveries
         """The delivery of each stream that it sends. A lone agent has one stream, which nobody receives."""
+        self._sent_to = {receiver: by_neighbour[receiver].encoder.values for receiver in near.outgoing}
         for delivery in self.deliveries:
             delivery.on_drop = self._dropped
         self._broadcasts = not self.plan.layout.is_per_link
@@ -135,7 +136,7 @@ class Node(ABC):
         self._heard_at: dict[int, int] = {}
         """The step at which each sender's last frame was decoded."""
         self._own: Values = {} if self._broadcasts else self.values
-        """The agent's own entry in its inbox: what it last sent on its first link, as that was decoded."""
+        """The agent's own entry in its inbox: what it last sent on its first full-length link, as decoded."""
         self._timeout = self.plan.network.patience * self.plan.network.speed(self.agent) or inf
         """After this many steps of silence, a link counts as cut."""
 
@@ -210,7 +211,8 @@ class Node(ABC):
             more, frame, clipped = delivery.send(values, method.withheld, self._rng, now, self._steps)
             packets += more
             if frame:
-                decoded = decoded or encoder.values
+                if not decoded and encoder.stream.layout is self.plan.layout:
+                    decoded = encoder.values
                 if clipped and self.lost is None and encoder.has_saturated:
                     self.lost = round_number
                 if self.listener:
@@ -241,9 +243,12 @@ class Node(ABC):
         agent, own, steps, stage = self.agent, self._own, self._steps, self.plan.timeline.at(self.round)
         inbox = Inbox({agent: own})
         inbox.ages = ages = {agent: 0.0}
+        inbox.sent_to = self._sent_to
         for sender, delivery in self.incoming.items():
             decoder = delivery.decoders[sender]
-            inbox[sender] = {**own, **decoder.values}
+            inbox[sender] = heard = {**own, **decoder.values}
+            if decoder.stream.layout is not self.plan.layout and len(decoder.values) < len(own):
+                heard |= {**(self._method.send_to(self._state, sender) or {}), **decoder.values}
             ages[sender] = steps - self._heard_at[sender] if decoder.number else inf
         inbox.senders = self.neighbours
         inbox.receivers = [j for j in self._method.near.outgoing if stage.has_arc(agent, j) and self._is_alive(j)]
@@ -330,6 +335,7 @@ class LockStepNode(Node):
         # The coders update their values in place, so a node that broadcasts needs only this one inbox.
         values = {coder.stream.sender: coder.values for coder in self._broadcast_coders()}
         self._broadcast_inbox = Inbox.in_lock_step(values, list(self.incoming))
+        self._broadcast_inbox.sent_to = self._sent_to
 
     def _broadcast_coders(self) -> list[StreamCoder]:
         return [self.deliveries[0].encoder, *self.deliveries[0].decoders.values()]

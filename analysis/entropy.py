@@ -1,4 +1,4 @@
-"""The codes' empirical entropy: what an ideal code for each agent's own frequencies would have sent."""
+"""The codes' empirical entropy: what an ideal code for each stream's own frequencies would have sent."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -20,9 +20,10 @@ def _total_bits(counts: Iterable[int]) -> float:
 
 
 class Entropy:
-    """Of one agent. Each vector's coordinates are pooled; side floats count in full, and silence as a symbol.
+    """Counts the codes of one stream, and works out their entropy.
 
-    Indices count as if any set of so many were as likely.
+    Each vector's coordinates are pooled. Side floats count in full, and silence counts as a symbol. Indices count as if
+    all sets of that size were equally likely.
     """
 
     def __init__(self, schedule: Schedule) -> None:
@@ -35,7 +36,7 @@ class Entropy:
         self._spoken: defaultdict[str, Counter[bool]] = defaultdict(Counter)
 
     def add(self, frames: Sequence[bytes]) -> None:
-        """Takes the agent's frames of the next window."""
+        """Takes the stream's frames of the next window."""
         schedule = self._schedule
         if schedule.layout.levels > _MOST_LEVELS and not schedule.layout.may_be_silent:
             return

@@ -13,10 +13,11 @@ import msgspec
 import numpy as np
 from msgspec import Struct, field
 
-from ..protocol.frames import Schedule
 from ..protocol.logs import Connection
+from ..protocol.stream import Coding
 from ..store.bodies import Epoch, Header, by_receiver
 from ..store.replay import Totals, replay
+from ..store.streams import RunStreams
 from ..store.tally import LinkTotals, Tally, formula_bits
 from ..store.waits import link_waits, slow_links
 from ..store.window import Window
@@ -214,20 +215,22 @@ class _Scan(NamedTuple):
     last_epoch: Epoch | None
     silent_frames: list[int]
     entropy_bits: list[float | None]
+    """It has an entry for each stream."""
     waits: list[float]
     """For each of the header's arcs, the sum of the waits of `timed_frames` frames."""
     timed_frames: int
 
 
 def _scan(run: SavedRun) -> _Scan:
-    arcs, schedule = run.header.arcs, Schedule(run.header.plan.layout)
-    entropies = [Entropy(schedule) for _ in range(run.header.plan.agents)]
+    arcs, streams, coding = run.header.arcs, RunStreams(run.header), Coding(None, False, {})
+    entropies = [Entropy(coding.schedule(stream.layout)) for stream in streams.all]
     waits, timed_frames = np.zeros(len(arcs)), 0
 
     def visit(window: Window) -> None:
         nonlocal timed_frames
-        for agent, entropy in enumerate(entropies, 1):
-            entropy.add(window.frames(agent))
+        streams.check(window)
+        for entropy, frames in zip(entropies, window.stream_frames(), strict=True):
+            entropy.add(frames)
         if last and last.has_timed_links and (found := link_waits(window)) is not None and len(found) == len(waits):
             waits[by_receiver(arcs)] += found
             timed_frames += window.exchanges
@@ -236,7 +239,7 @@ def _scan(run: SavedRun) -> _Scan:
         last = next(reversed(run.wire.epochs()), None)
         tally, totals = replay(run.wire, visit=visit)
         entropy_bits = [entropy.total_bits() if tally.rounds else None for entropy in entropies]
-    silent_frames = [entropy.silent_frames() for entropy in entropies]
+    silent_frames = [sum(entropy.silent_frames() for entropy in own) for own in streams.by_agent(entropies)]
     return _Scan(tally, totals, last, silent_frames, entropy_bits, waits.tolist(), timed_frames)
 
 
@@ -244,14 +247,13 @@ def _message_bits(header: Header, scan: _Scan) -> tuple[list[_Bits], list[_Bits]
     """Returns the whole run's bits in the layers up to the frame: for each agent, and for each link."""
     tally, formula = scan.tally, _scaled(formula_bits(header.plan), scan.tally.rounds)
     by_agent: list[_Bits] = [
-        {"formula": formula, "entropy": entropy, "codes": sent.code_bits, "frame": 8 * sent.bytes}
-        for sent, entropy in zip(tally.sent, scan.entropy_bits, strict=True)
+        {"formula": formula, "entropy": _total(entropies), "codes": sent.code_bits, "frame": 8 * sent.bytes}
+        for sent, entropies in zip(tally.sent, tally.streams.by_agent(scan.entropy_bits), strict=True)
     ]
-    by_link: list[_Bits] = []
-    for sender, sent in zip(header.arcs[:, 0].tolist(), tally.sent_by_link, strict=True):
-        # Entropy is counted per agent, so a link gets the share of it that it has of the agent's code bits.
-        entropy = _scaled(scan.entropy_bits[sender], sent.code_bits / (by_agent[sender]["codes"] or 1))
-        by_link.append({"formula": formula, "entropy": entropy, "codes": sent.code_bits, "frame": 8 * sent.bytes})
+    by_link: list[_Bits] = [
+        {"formula": formula, "entropy": scan.entropy_bits[stream], "codes": sent.code_bits, "frame": 8 * sent.bytes}
+        for sent, stream in zip(tally.sent_by_link, tally.streams.of_arc.tolist(), strict=True)
+    ]
     return by_agent, by_link
 
 

@@ -95,7 +95,8 @@ class _StreamChecker:
         """The receivers' decoders, keyed by link. They are made when first needed."""
         # The trace holds one value of each channel. If a method's links differ, that is the first link's.
         differ = method_kind(self._plan.algorithm).needs.per_link
-        self._traced_streams = set(self._streams.first_of_agent if differ else range(len(self._senders)))
+        traced = self._streams.first_of_agent if differ else range(len(self._senders))
+        self._traced_streams = {index for index in traced if self._streams.all[index].layout is self._plan.layout}
         self._links_change = self._plan.network.availability < 1 or self._plan.timeline.changes_graph
         self._samples = samples(run.trace_log, self._plan, 2**63)
         self.traced = 0

@@ -10,7 +10,7 @@ back; stream.py follows the frames of one sender.
 import math
 import struct
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
@@ -83,6 +83,12 @@ class Layout:
     @property
     def is_per_link(self) -> bool:
         return self.streams != "broadcast"
+
+    def fits_within(self, other: "Layout") -> bool:
+        """Tells whether this layout differs from the other only in that some of its vectors are shorter."""
+        is_alike = replace(self, sizes=other.sizes, codes_sent=other.codes_sent) == other
+        has_same_channels = list(self.sizes) == list(other.sizes)
+        return is_alike and has_same_channels and all(0 < n <= other.sizes[name] for name, n in self.sizes.items())
 
     def frames_before(self, round_number: int) -> int:
         """Returns how many frames a stream has carried when this round starts, if it takes part in every exchange."""

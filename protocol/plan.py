@@ -1,4 +1,4 @@
-"""What set-up decides. Every agent gets the same plan, and the wire log starts with it."""
+"""The plan, which holds all that set-up decides. Every agent gets the same one, and the wire log starts with it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,13 +23,13 @@ class Part:
 
     name: str
     params: dict[str, Any]
-    """The keywords for a user's code."""
+    """The keyword arguments for a user's code."""
     sha256: str | None = None
-    """Of the user's file; "object" for a Python object; None for a built-in."""
+    """The hash of the user's file. It is "object" for a Python object, and None for a built-in part."""
 
 
 class TermSpec(Struct, frozen=True):
-    """The term that all agents share. Bounds are one number or one for each weight, and None is no bound."""
+    """The regularizer that all agents share. Bounds are one number or one per weight, and None is no bound."""
 
     l1: float
     lower: list[float | None]
@@ -43,7 +43,7 @@ class ProblemSpec(Struct, frozen=True):
 
     cost: Part
     keys: Keys
-    """Those that the cost declares."""
+    """The values of the keys that the cost declares."""
     standardize: bool
     intercept: bool
     seed: Count
@@ -51,7 +51,7 @@ class ProblemSpec(Struct, frozen=True):
     """What to call the table in a message."""
     start: float | list[float | list[float]] | str
     dimension: Count
-    """For a user's cost that does not say."""
+    """The length of x, for a user's cost that does not state it."""
     most_dimension: Count
     table: dict[str, Any]
     """How to read rows that stay with the agent."""
@@ -66,13 +66,13 @@ class Neighbourhood(Struct, frozen=True):
 
     agent: Count
     weights: dict[Count, float]
-    """w_ij for each neighbour j."""
+    """The weight w_ij of each neighbour j."""
     mixing: dict[Count, float]
     """The Metropolis weights W_ij = 1/(1 + max(d_i, d_j))."""
     turns: dict[Count, Count]
-    """0 or 1, for this agent and each neighbour: two groups with few links inside either. Empty unless needed."""
+    """The group, 0 or 1, of this agent and each neighbour. It is empty unless the method's agents take turns."""
     receivers: list[Count] | None = None
-    """Set on a directed graph, where the others are of the agents that it hears."""
+    """On a directed graph, the agents that it sends to. The other fields then list the agents that it hears."""
 
     @property
     def degree(self) -> float:
@@ -93,16 +93,28 @@ class Plan(Struct, frozen=True, eq=False):
     """The keys that the method declares, with every "auto" resolved."""
     quantizer: Part
     quantizer_keys: Keys
-    """Those that the range declares."""
+    """The values of the keys that the range declares."""
     quantizer_setup: QuantizerSetup
     layout: Layout
+    """The layout of every stream that has none in `link_layouts`. The trace and the media's buffers follow this one."""
     seed: Count
     timeline: Timeline = field(default_factory=Timeline)
     network: Network = field(default_factory=Network)
     sample_seed: Count | None = None
     """Set if the methods take sampled gradients."""
     is_smooth: bool = True
-    """False with a term, a kink or sampled gradients, of which the theory knows nothing."""
+    """False with a regularizer, a kink or sampled gradients, none of which the theory covers."""
+    link_layouts: dict[Count, dict[Count, Layout]] = {}
+    """The layouts of the links that carry shorter vectors than `layout` says, keyed by sender and then by receiver."""
+
+    def __post_init__(self) -> None:
+        for sender, layouts in self.link_layouts.items():
+            for receiver, layout in layouts.items():
+                if not (self.layout.is_per_link and layout.fits_within(self.layout)):
+                    raise ValueError(f"the layout of link {sender}:{receiver} does not fit the plan's")
+
+    def layout_of(self, sender: int, receiver: int) -> Layout:
+        return self.link_layouts.get(sender, {}).get(receiver, self.layout)
 
     @property
     def is_sampled(self) -> bool:
@@ -114,12 +126,12 @@ class Plan(Struct, frozen=True, eq=False):
 
     @property
     def dense_rounds(self) -> int:
-        """How many rounds are all traced."""
+        """How many rounds at the start are traced without gaps."""
         affordable = max(2, _DENSE_TRACE_VALUES // (self.agents * self.dimension))
         return min(_DENSE_TRACE_ROUNDS, 1 << (affordable.bit_length() - 1))
 
     def traced_rounds(self, start: int, end: int) -> list[int]:
-        """After each event the trace starts afresh, with every round."""
+        """Returns the rounds from `start` up to `end` that are traced. After each event the trace is dense again."""
         stages, dense = self.timeline.stages, self.dense_rounds
         if not stages:
             return traced_rounds(dense, start, end)
@@ -132,7 +144,7 @@ class Plan(Struct, frozen=True, eq=False):
 
 
 def traced_rounds(dense: int, start: int, end: int) -> list[int]:
-    """Every round at first; then every second, fourth, … as the run's length doubles. Part of the format."""
+    """Returns the first `dense` rounds, and then half as many each time the run doubles. The format fixes this rule."""
     rounds: list[int] = []
     while start < end:
         stride = 1 << (start // dense).bit_length()

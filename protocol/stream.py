@@ -39,7 +39,7 @@ class Stream(NamedTuple):
 def streams_from(plan: Plan, sender: int, receivers: Iterable[int]) -> list[Stream]:
     """Returns the streams on which an agent sends to these neighbours."""
     if plan.layout.is_per_link:
-        return [Stream(sender, (receiver,), plan.layout) for receiver in receivers]
+        return [Stream(sender, (receiver,), plan.layout_of(sender, receiver)) for receiver in receivers]
     return [Stream(sender, tuple(receivers), plan.layout)]
 
 

@@ -5,11 +5,11 @@ a count and a checksum, since it must equal what was sent. If each link is a str
 frame at both ends. Readers get the same `FrameTable` either way, so they need not know which it is.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from ..protocol.errors import PeerError
 from ..protocol.stream import Stream, streams_from
 from .bodies import Header, by_receiver
 from .window import ByLink, Window, boundaries
+
+T = TypeVar("T")
 
 
 class LoggedFrame(NamedTuple):
@@ -140,6 +142,10 @@ class RunStreams:
         """The index of each agent's first stream, with the agents counted from 0."""
         first: list[int] = np.searchsorted(self.senders, np.arange(1, self.plan.agents + 1)).tolist()
         return first
+
+    def by_agent(self, items: Sequence[T]) -> list[Sequence[T]]:
+        """Groups a list with an item for each stream by the streams' senders."""
+        return [items[first:stop] for first, stop in pairwise([*self.first_of_agent, len(self.all)])]
 
     def check(self, window: Window) -> None:
         """Raises PeerError unless the window has these streams, and a broadcast has a frame for every exchange."""

@@ -41,7 +41,7 @@ class ReceivedTotals(NamedTuple):
 
 
 class Tally:
-    """`add` replaces its arrays and never alters them, so a copy is cheap."""
+    """Adds up windows. `add` replaces its arrays and never alters them, so a copy is cheap."""
 
     def __init__(self, header: Header) -> None:
         self.plan, self.schedule = header.plan, Schedule(header.plan.layout)
@@ -50,15 +50,15 @@ class Tally:
         self.rounds = self.late_rounds = 0
         self.seconds, self.work = 0.0, (0, 0)
         self._arcs = self.streams.links
-        """In a window's order: by receiver, and then by sender."""
+        """The links in a window's order, which is by receiver and then by sender."""
         self._sent = np.zeros((self.plan.agents, len(SentTotals._fields)), np.int64)
         self._received = np.zeros((len(self._arcs), len(ReceivedTotals._fields)), np.int64)
         self._by_stream = np.zeros((len(self.streams.all), len(LinkTotals._fields)), np.int64)
         self.connections: dict[tuple[int, int, int], Connection] = {}
-        """By (epoch, receiver, serial)."""
+        """Each connection's latest totals, keyed by (epoch, receiver, serial)."""
         self.is_tcp = True
         self.sure_packets = np.zeros(len(self._arcs), np.int64)
-        """On links that cannot lose any, each frame is one. In a window's order."""
+        """The packets that each link delivered in epochs when it could lose none. There each frame is one packet."""
         self.sure_resent = np.zeros(len(self._arcs), np.int64)
         """The bytes that such links sent again after a cut. Only their receivers count those."""
 
@@ -102,12 +102,12 @@ class Tally:
 
     @property
     def sent_by_link(self) -> list[LinkTotals]:
-        """For each of the header's arcs. A broadcast counts on each of its links."""
+        """What was sent on each of the header's arcs. A broadcast counts on each of its links."""
         return [LinkTotals(*row) for row in self._by_stream[self.streams.of_arc].tolist()]
 
     @property
     def received(self) -> dict[tuple[int, int], ReceivedTotals]:
-        """By (sender, receiver)."""
+        """What each link delivered, keyed by (sender, receiver)."""
         rows = zip(self._arcs.tolist(), self._received.tolist(), strict=True)
         return {(sender, receiver): ReceivedTotals(*row) for (sender, receiver), row in rows}
 
@@ -120,7 +120,7 @@ class Tally:
         return sum(each.wire_bytes for each in self.connections.values())
 
     def traffic(self) -> dict[str, Any]:
-        """The `traffic` of a summary, as far as the windows tell."""
+        """Returns those keys of a summary's `traffic` that follow from the windows."""
         sent = SentTotals(*self._sent.sum(axis=0).tolist())
         received = ReceivedTotals(*self._received.sum(axis=0).tolist())
         payload = sum(each.bytes_in for each in self.connections.values())
@@ -137,7 +137,7 @@ class Tally:
 
 
 def formula_bits(plan: Plan) -> float | None:
-    """The paper's 2n·log2(L), where it means something."""
+    """Returns the paper's 2n·log2(L) bits per round, or None for a run that the formula does not describe."""
     if method_kind(plan.algorithm).rate_model != "paper" or not issubclass(range_kind(plan.quantizer), Uniform):
         return None
     layout = plan.layout

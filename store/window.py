@@ -3,7 +3,7 @@
 The records here hold columns, and check that those fit together. store/streams.py splits a window into frames.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Self, TypeAlias
@@ -181,6 +181,12 @@ class Window(Struct, frozen=True, dict=True):
         """Returns the frames that an agent sent, on all its streams."""
         first, stop, data = self._first_frames[agent - 1], self._first_frames[agent], self.sent.data
         return [data[begin:end] for begin, end in pairwise(self.byte_boundaries[first : stop + 1].tolist())]
+
+    def stream_frames(self) -> Iterator[list[bytes]]:
+        """Yields the frames of each stream in turn."""
+        data = self.sent.data
+        for first, stop in pairwise(boundaries(self.frames_by_stream).tolist()):
+            yield [data[begin:end] for begin, end in pairwise(self.byte_boundaries[first : stop + 1].tolist())]
 
     def times(self, agent: int) -> Floats:
         """Returns when the agent sent each of those frames."""

@@ -21,6 +21,8 @@ class Inbox(dict[int, Mapping[str, Vector]]):
     ages: Mapping[int, float]
     """How many steps ago each sender's value arrived: 0 if it is fresh. Before a sender's first value, its age is
     infinite and the agent's own values stand in for it."""
+    sent_to: Mapping[int, Mapping[str, Vector]]
+    """What the agent last sent to each receiver, as decoded. A method that sets `accepts_rows` cannot use this."""
     senders: list[int]
     """The neighbours that the agent hears, without those that have left, are cut off, or have long been silent."""
     receivers: list[int]
@@ -144,7 +146,10 @@ class Method(ABC, Generic[P, S]):
         """Returns the value of every channel. This must not change `state`."""
 
     def send_to(self, state: S, receiver: int) -> Values | None:
-        """Returns the values for one neighbour, if they differ by neighbour. `send` then returns the first one's."""
+        """Returns the values for one neighbour, if they differ by neighbour. `send` then returns the first one's.
+
+        On a link that has a layout of its own in the plan, the vectors have that layout's lengths.
+        """
         return None
 
     @abstractmethod

@@ -110,7 +110,7 @@ class Excerpt:
         own.frames.append((packed_bits(frame, code_bits), code_bits))
         for name, message in zip(codec.channels, messages, strict=True):
             if message:
-                size, quantizer = self.layout.sizes[name], self._quantizer
+                size, quantizer = coder.stream.layout.sizes[name], self._quantizer
                 codes = message.codes
                 indices = quantizer.indices(before[name], message) if quantizer else message.indices
                 if indices is not None:
