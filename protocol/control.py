@@ -108,6 +108,8 @@ class Sizes(Control, frozen=True, omit_defaults=True):
     """Of a generator: the range of its output, and its least and greatest marginal cost."""
     kinks: bool = False
     sampled: bool = False
+    quadratic: bool = False
+    """The cost does not declare itself quadratic, but its Hessian at the start explained its gradient elsewhere."""
 
 
 class Described(Control, frozen=True):

@@ -19,7 +19,7 @@ from ..protocol.serialization import checked
 from .abilities import check_abilities
 from .auto import choose
 from .auto.context import Context
-from .auto.guesses import Guesses
+from .auto.curvature import CurvatureEstimate
 from .inputs import Inputs
 from .loading import changed
 from .network import network_of
@@ -59,10 +59,19 @@ def make_plan(inputs: Inputs, reports: Sequence[Sizes], ask_channels: AskChannel
         keys_of(scenario.quantizer, quantizer.parameters),
     )
     timeline = Timeline(inputs.timeline.stages, any(each.varies for each in reports))
-    guesses, streams = Guesses(survey, inputs.cost_kind), inputs.streams
+    streams = inputs.streams
     range_params = checked(range_keys, quantizer.parameters)
-    kept = (quantizer.codes_sent(range_params, survey.dimension) or survey.dimension) / survey.dimension
-    context = Context(scenario, survey, guesses, quantizer, given, scenario.algorithm.period, timeline, streams, kept)
+    context = Context(
+        scenario=scenario,
+        survey=survey,
+        curvature=CurvatureEstimate(survey, inputs.cost_kind, scenario.problem),
+        range=quantizer,
+        given=given,
+        period=scenario.algorithm.period,
+        timeline=timeline,
+        streams=streams,
+        share_sent=(quantizer.codes_sent(range_params, survey.dimension) or survey.dimension) / survey.dimension,
+    )
     choice, step, decay = choose(context, method)
 
     tuning = given | choice.keys
@@ -94,7 +103,7 @@ def make_plan(inputs: Inputs, reports: Sequence[Sizes], ask_channels: AskChannel
         raise InputError(f"A window of frames this large is too much to report. Set stop.check_every = {most}.")
     # A budget sets the period from the frames' size, and a parameter such as QDPD's gain must follow it.
     if (period := choose_period(scenario, layout, inputs.graph)) != context.period:
-        tuning = given | choose(replace(context, period=period), method)[0].keys
+        tuning = given | choose(replace(context, period=period), method).choice.keys
     resolved = changed(
         scenario,
         network={"weight": choice.weight},

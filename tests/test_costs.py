@@ -54,6 +54,12 @@ def test_regressions_have_the_derivatives_of_their_losses(name):
 
 
 @pytest.mark.parametrize("name", LOSSES)
+def test_convexity_is_a_lower_bound_although_the_intercept_has_no_penalty(name):
+    cost, _ = regression(name, rows=2)
+    assert 0 <= cost.convexity <= np.linalg.eigvalsh(cost.hessian(np.full(4, 30.0)))[0] + 1e-15
+
+
+@pytest.mark.parametrize("name", LOSSES)
 @pytest.mark.parametrize("columns", [4, 600])
 def test_regression_flows_and_proximal_steps_match_scipy(name, columns):
     (cost, value), rng = regression(name, columns=columns), np.random.default_rng(0)

@@ -71,7 +71,7 @@ class OnSamples(NamedCost[P]):
 
     @property
     def convexity(self) -> float:
-        return self._ridge
+        return float(self.penalty.min())  # The intercept has no penalty.
 
 
 class Regression(OnSamples[P]):

@@ -1,6 +1,6 @@
 """A user's cost, behind checks that the built-in ones need not pay for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import Any
@@ -19,6 +19,8 @@ from .loading import Plugins, construct
 
 _OPTIONAL = "hessian", "flow", "proximal", "set_time", "value", "sample_gradient"
 _CONVEXITY_STEPS = 20
+_PROXIMAL_TOLERANCE = 1e-2
+"""The relative error that a user's proximal step may have, since it may come from an iterative solver."""
 
 
 def make_cost(part: Part, plugins: Plugins, agent: int, agents: int, table: dict[str, Any]) -> Any:
@@ -39,6 +41,14 @@ def _bound(cost: Any, name: str) -> float | None:
     if not isinstance(value, int | float | np.number) or not 0 <= float(value) < np.inf:
         raise UserCodeError(f"the cost's {name} must be a number from 0, not {value!r}")
     return float(value)
+
+
+def _probe_points(x: Floats, distance: float) -> Iterator[Floats]:
+    """Yields seeded points on all sides of x, nearest first, from `distance` away to a thousand times that."""
+    directions = np.ones_like(x), np.random.default_rng(0).choice([-1.0, 1.0], len(x)) * np.linspace(1, 0.5, len(x))
+    for factor in (1, -1, 30, -30, 1000, -1000):
+        for direction in directions:
+            yield x + factor * distance * direction
 
 
 class UserCost(NamedCost[Parameters]):
@@ -132,3 +142,51 @@ class UserCost(NamedCost[Parameters]):
 
     def proximal(self, point: Floats, penalty: float) -> Floats | None:
         return self._call("proximal", 1, point, penalty) if "proximal" in self._methods else None
+
+    def is_quadratic(self, start: Floats, hessian: Floats, distance: float) -> bool:
+        """Returns whether the Hessian at the start predicts the gradient at every probe point."""
+        at_start, allowed = self.gradient(start), 1e-6 * float(np.linalg.norm(hessian))
+
+        def is_predicted(point: Floats) -> bool:
+            error = self.gradient(point) - at_start - hessian @ (point - start)
+            return bool(np.linalg.norm(error) <= allowed * np.linalg.norm(point - start))
+
+        try:
+            with np.errstate(all="ignore"):
+                return all(map(is_predicted, _probe_points(start, distance)))
+        except UserCodeError:  # The probe left the cost's domain, and a quadratic is defined everywhere.
+            return False
+
+    def check_proximal(self, start: Floats, distance: float, penalty: float) -> None:
+        """Refuses a proximal step that belongs to another cost than the gradient does, such as one with a limit.
+
+        Only some methods take proximal steps, and the stop rule takes none. So each would solve a different problem.
+        """
+        if "proximal" not in self._methods:
+            return
+        for point in _probe_points(start, distance):
+            step = None
+            with suppress(UserCodeError), np.errstate(all="ignore"):  # The run may never go where this probe fails.
+                step = self._wrong_proximal_step(point, penalty)
+            if step is not None:
+                shown = [np.array2string(vector, precision=4, threshold=6, separator=", ") for vector in (point, step)]
+                raise UserCodeError(
+                    f"the cost's proximal() disagrees with its gradient(): proximal({shown[0]}, {penalty:.4g}) gave "
+                    f"{shown[1]}, where gradient(x) + penalty·(x − point) is not 0. Correct it or remove it. Put a "
+                    "limit on x in problem.lower and problem.upper, and any other constraint in problem.term"
+                )
+
+    def _wrong_proximal_step(self, point: Floats, penalty: float) -> Floats | None:
+        """Returns the user's step from `point` if the gradient shows that the true one is elsewhere."""
+        step = self._call("proximal", 1, point, penalty)
+
+        def slope(x: Floats) -> Floats:
+            return self.gradient(x) + penalty * (x - point)
+
+        downhill = -slope(step)
+        size = float(np.linalg.norm(downhill))
+        if size <= penalty * (_PROXIMAL_TOLERANCE * np.linalg.norm(step - point) + 1e-5 * np.linalg.norm(point)):
+            return None
+        # At a kink or a steep wall, the slope is not 0 but turns uphill at once.
+        nearby = step + downhill / size * _PROXIMAL_TOLERANCE * (float(np.linalg.norm(step)) or size / penalty)
+        return step if slope(nearby) @ downhill > 0 else None

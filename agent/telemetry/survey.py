@@ -6,6 +6,7 @@ from ...protocol.arrays import Floats
 from ...protocol.control import Curvature, Sizes
 from ..costs.base import Cost
 from ..numerics.curvature import dense, extreme_curvatures, forms_hessians, hessian_product, secants
+from ..plugins.user_cost import UserCost
 
 
 def survey(cost: Cost, start: Floats, agents: int, wants_hessian: bool) -> Sizes:
@@ -23,8 +24,21 @@ def survey(cost: Cost, start: Floats, agents: int, wants_hessian: bool) -> Sizes
         if convexity is None and hessian is None:
             convexity = max(least, 0.0)
     cost.test_convexity(start)
-    sizes = float(np.linalg.norm(gradient[None], axis=1)[0]), float(smoothness), float(convexity or 0.0)
-    curvature = Curvature(gradient, hessian) if wants_hessian and hessian is not None else None
+    slope = float(np.linalg.norm(gradient[None], axis=1)[0])
+    curvature, quadratic = Curvature(gradient, hessian) if wants_hessian and hessian is not None else None, False
+    if isinstance(cost, UserCost):  # A built-in cost declares whether it is quadratic, and its steps are tested.
+        distance = max(scale, slope / smoothness) if smoothness > 0 else scale
+        cost.check_proximal(start, distance, smoothness if smoothness > 0 else 1.0)
+        quadratic = curvature is not None and cost.is_quadratic(start, curvature.hessian, distance)
     return Sizes(
-        n, sizes, curvature, flat, cost.noise.relative, cost.varies, cost.ramp, cost.has_kinks, cost.is_sampled
+        n=n,
+        of=(slope, float(smoothness), float(convexity or 0.0)),
+        curvature=curvature,
+        flat=flat,
+        noise=cost.noise.relative,
+        varies=cost.varies,
+        ramp=cost.ramp,
+        kinks=cost.has_kinks,
+        sampled=cost.is_sampled,
+        quadratic=quadratic,
     )

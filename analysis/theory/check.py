@@ -9,6 +9,7 @@ from msgspec.structs import asdict
 from threadpoolctl import threadpool_limits
 
 from ...protocol.errors import InputError
+from ...scenarios.auto.quadratic_model import safe_decay
 from ...scenarios.links import rounds_allowed, telemetry_bytes
 from ...scenarios.loading import Source
 from ...scenarios.pacing import channel_bits, medium_of, round_cost, speeds_of
@@ -52,7 +53,7 @@ def _report(study: Study) -> dict[str, Any]:
         "period": study.plan.period,
         "longest_stable_period": longest,
         "longest_is_limit": is_limit,
-        "largest_safe_decay": study.rate and _safe_decay(study.rate),
+        "largest_safe_decay": study.rate and float(f"{safe_decay(study.rate):.3g}"),
         "predicted_rate": study.rate,
         "effective_rate": study.effective_rate,
         "predicted_rounds": rounds,
@@ -66,14 +67,6 @@ def _report(study: Study) -> dict[str, Any]:
         "theorem_2": first and theorem_2(first),
     }
     return report | {"warnings": warnings(study, report), "notes": notes(study, report)}
-
-
-def _safe_decay(rate: float) -> float:
-    """Just under the rate. A fast run moves further in a round, and a slow start uses up its range sooner.
-
-    The margin was found by experiment.
-    """
-    return float(f"{rate / max(1.02, 1 + 12 * rate):.3g}")
 
 
 def _stable(study: Study) -> bool | None:

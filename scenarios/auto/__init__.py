@@ -1,47 +1,53 @@
-"""Gives every "auto" a number, from the set-up's summaries alone: never from the optimum or a trial run."""
+"""Gives every "auto" key a number, from what the agents report at set-up and never from the optimum or a trial run.
+
+curvature.py estimates the costs' curvature, rules.py has a tuning rule for each method, and this file adds the
+quantizer's first step and its decay.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from ...agent.algorithms.base import AnyMethod
-from ...agent.plugins.user_method import UserMethod
 from ...protocol.errors import InputError
 from ..schema import Scenario
-from . import baselines, primal_dual, push_pull  # noqa: F401 (each registers its rules)
-from .context import RULES, Choice, Context, pick, rule
+from .context import Choice, Context, pick
+from .quadratic_model import MAX_VALUES, QuadraticModel, safe_decay
+from .rules import RULES
 
-_SLOW_TO_GROW = ("adaptive", "pooled")
-"""Ranges that take long to zoom out again after an event."""
-_LARGEST = 1e300
-"""That any parameter may be."""
-_FASTEST_DECAY = 0.02
-"""Any faster, and old rounding errors outgrow the range."""
+_MAX_PARAMETER = 1e300
+_MAX_ESTIMATED_DECAY = 0.02
+"""The limit on a decay that rests on an estimated rate. Above it, old rounding errors may outgrow the range."""
+_SHARE_OF_SAFE_DECAY = 0.9
+_MIN_RESOLVED_RATE = 1e-9
+"""A smaller rate is lost in the rounding errors of an eigenvalue solver."""
+
+
+class Tuning(NamedTuple):
+    choice: Choice
+    step: float
+    """The quantizer's first distance between levels."""
+    decay: float
 
 
 def quantizer_defaults(scenario: Scenario, method: type[AnyMethod]) -> dict[str, object]:
-    """The range and the packing, which depend only on the method and on whether there are events."""
+    """Returns the automatic range and packing, which depend only on the method and on the scenario's events."""
     quantizer, chosen = scenario.quantizer, dict[str, object]()
     if isinstance(quantizer.range, str) and quantizer.range == "auto":
-        is_scalar = any(event.demand is not None for event in scenario.event)  # Then there are no axes to learn.
-        tracks = scenario.event and method.needs.range in (*_SLOW_TO_GROW, *["learned"] * is_scalar)
-        chosen["range"] = "tracking" if tracks else method.needs.range
+        # After an event, `adaptive` and `pooled` take long to grow again. So does `learned`, but it is worth keeping
+        # for its axes, unless x is a single price.
+        slow_to_grow = {"adaptive", "pooled"}
+        if any(event.demand is not None for event in scenario.event):
+            slow_to_grow.add("learned")
+        chosen["range"] = "tracking" if scenario.event and method.needs.range in slow_to_grow else method.needs.range
     if quantizer.packing == "auto":
         chosen["packing"] = method.needs.packings.get(quantizer.levels, "radix")
     return chosen
 
 
-@rule(UserMethod)
-def _for_a_user(context: Context) -> Choice:
-    """A user's method gets QDPD's weight and gain, NIDS's step size and ADMM's penalty, to use as it likes."""
-    flow, penalty = primal_dual.flow(context), baselines.admm(context).keys["penalty"]
-    rest = context.choose(0.0, smoothing=1.0, lookahead=0.0).keys
-    return replace(flow, keys=flow.keys | baselines.gradient_step(context).keys | {"penalty": penalty} | rest, pull=1.0)
-
-
-def choose(context: Context, method: type[AnyMethod]) -> tuple[Choice, float, float]:
-    """The method's parameters, the first step and the decay."""
+def choose(context: Context, method: type[AnyMethod]) -> Tuning:
     try:
-        choice = RULES[method](context) if method in RULES else context.choose(0.0)
-        if any(isinstance(value, float) and not abs(value) <= _LARGEST for value in choice.keys.values()):
+        choice = RULES[method](context) if method in RULES else context.choose()
+        if any(isinstance(value, float) and not abs(value) <= _MAX_PARAMETER for value in choice.keys.values()):
             raise OverflowError
     except (ZeroDivisionError, OverflowError):
         raise InputError(
@@ -49,11 +55,33 @@ def choose(context: Context, method: type[AnyMethod]) -> tuple[Choice, float, fl
         ) from None
     if unset := [key for key, value in context.given.items() if value == "auto" and key not in choice.keys]:
         raise InputError(f"algorithm.{unset[0]} is missing, and this method has no rule for it. Give a value.")
-    # An adaptive range mends its first step in a few rounds. A shrinking one must cover the start and a round's
-    # pull from the first, and slack costs it only a logarithm.
-    quantizer, scale = context.scenario.quantizer, context.survey.scale
-    step = scale / quantizer.levels
-    if context.range.shrinks:
-        step = 8 * scale * max(1.0, choice.pull) / (quantizer.levels - 1)
-    decay = min(max(choice.safe_rate, 0.0) / 2, _FASTEST_DECAY)
-    return choice, pick(quantizer.step, step), pick(quantizer.decay, decay)
+    step, decay = _first_step(context, choice), _decay(context, method, choice)
+    return Tuning(choice, pick(context.scenario.quantizer.step, step), pick(context.scenario.quantizer.decay, decay))
+
+
+def _first_step(context: Context, choice: Choice) -> float:
+    """An adaptive range corrects its first step within a few rounds. A geometric one never can.
+
+    So its first levels must cover the start and a round's movement. Spare room costs it only a logarithm in rounds.
+    """
+    levels, scale = context.scenario.quantizer.levels, context.survey.scale
+    return 8 * scale * max(1.0, choice.first_move) / (levels - 1) if context.range.shrinks else scale / levels
+
+
+def _decay(context: Context, method: type[AnyMethod], choice: Choice) -> float:
+    """A geometric range sets the pace of a run, but loses the state for good if it shrinks faster than the error."""
+    if rate := _exact_rate(context, method, choice):
+        return _SHARE_OF_SAFE_DECAY * safe_decay(rate)
+    return min(max(choice.safe_rate, 0.0) / 2, _MAX_ESTIMATED_DECAY)
+
+
+def _exact_rate(context: Context, method: type[AnyMethod], choice: Choice) -> float | None:
+    """Quadratic costs have the same Hessians everywhere, so those at the start give the rate of the whole run."""
+    survey, hessians = context.survey, context.curvature.constant_hessians
+    is_needed = context.range.shrinks and context.scenario.quantizer.decay == "auto"
+    is_linear = method.rate_model and context.is_smooth and context.streams == "broadcast" and not context.timeline
+    if not (is_needed and is_linear) or hessians is None or survey.graph.size * survey.dimension > MAX_VALUES:
+        return None
+    graph = replace(survey.graph, weights=choice.weight * survey.graph.weights)
+    rate = QuadraticModel(method, context.given | choice.keys, context.period, graph).rate(hessians)
+    return rate if rate > _MIN_RESOLVED_RATE else None

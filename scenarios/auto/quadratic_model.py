@@ -1,0 +1,164 @@
+"""Runs a built-in method's own code on quadratic costs whose optimum is 0, to learn how fast it converges.
+
+The automatic decay uses this with the Hessians at the start, and `qdpd check` with those at the optimum. A rate r means
+that the error falls as e^(−r·k) in round k, so a negative rate means that the method is unstable.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import count
+from typing import Any, cast
+
+import numpy as np
+
+from ...agent.algorithms.base import AnyMethod, Inbox, LocalCost, Values
+from ...protocol.arrays import Floats
+from ...protocol.parameters import Keys
+from ...protocol.quantizers.base import AnyRange
+from ...protocol.serialization import checked
+from ..graphs import Graph
+from ..graphs.neighbourhoods import neighbourhoods
+
+MAX_VALUES = 500
+"""The largest number of agents times dimension for which the model is quick enough."""
+MAX_RATE = 36.0
+"""At this rate, one round gains all the digits of a float64."""
+_CONSERVED = 1e-7
+"""A mode whose eigenvalue is this close to 1 is taken for a conserved quantity."""
+_TRIAL_ROUNDS, _MIN_TRIAL_ROUNDS, _TRIAL_STEPS = 300, 40, 10_000
+"""The rounds of a trial with a quantizer. With many agents they are cut, so that all agents take so many steps."""
+
+
+def slowest_rate(changes: Any) -> float:
+    """Returns the least −ln|1 + δ| over the eigenvalues δ of a round's change, without losing digits for a tiny δ."""
+    growth = float(np.max(2 * np.real(changes) + np.abs(changes) ** 2, initial=-1.0))
+    if not np.isfinite(growth):
+        return -np.inf
+    return min(-float(np.log1p(growth)) / 2, MAX_RATE) if growth > -1 else MAX_RATE
+
+
+def flow_gains(curvatures: Floats, span: float | Floats) -> Floats:
+    """Returns ∫ e^(−h·t) dt from 0 to `span` for each curvature h: how far a unit force moves x in QDPD's flow."""
+    decays = np.maximum(curvatures * span, 1e-100)
+    return np.asarray(span * -np.expm1(-decays) / decays)
+
+
+def uniform_qdpd_rate(span: float, curvatures: Floats, eigenvalues: tuple[float, float]) -> float:
+    """Returns the rate of QDPD's modes at these Laplacian eigenvalues, if all agents had the same Hessian."""
+    blocks = [
+        [[-gain * (h + sigma), -gain * sigma], [span * sigma, 0.0]]
+        for h, gain in zip(curvatures, flow_gains(curvatures, span), strict=True)
+        for sigma in eigenvalues
+        if sigma
+    ]
+    return slowest_rate(np.linalg.eigvals(np.reshape(blocks, (-1, 2, 2))))
+
+
+def safe_decay(rate: float) -> float:
+    """Returns how fast a geometric range may shrink, if the unquantized method has this rate.
+
+    The range must leave room for the rounding errors of past rounds, which fade only at the rate minus the decay. A
+    fast method needs a wider margin. The constants were found by experiment.
+    """
+    return rate / max(1.02, 1 + 12 * rate)
+
+
+class _QuadraticCost:
+    """The cost ½·xᵀHx. In place of a vector x, it also takes a matrix whose columns are such vectors."""
+
+    def __init__(self, hessian: Floats) -> None:
+        self._hessian = hessian
+        self._curvatures, self._axes = np.linalg.eigh(hessian)
+
+    def _scaled(self, factors: Floats, vector: Floats) -> Floats:
+        return np.asarray(self._axes * factors @ (self._axes.T @ vector))
+
+    def gradient(self, x: Floats) -> Floats:
+        return self._hessian @ x
+
+    def proximal(self, point: Floats, penalty: float, guess: Floats) -> Floats:
+        return self._scaled(penalty / (self._curvatures + penalty), point)
+
+    def flow(self, x: Floats, drive: Floats, span: float, memory: None) -> tuple[Floats, None]:
+        return x - self._scaled(flow_gains(self._curvatures, span), self.gradient(x) + drive), None
+
+
+@dataclass(frozen=True)
+class QuadraticModel:
+    """A method that has a `rate_model`, with its parameters and its graph."""
+
+    method: type[AnyMethod]
+    tuning: Keys
+    period: float
+    graph: Graph
+    """Its weights include `network.weight`."""
+
+    def rate(self, hessians: Floats, has_flat_direction: bool = False) -> float:
+        """Returns the unquantized rate, for agents whose costs have these Hessians.
+
+        On quadratic costs a round is linear. The methods use only + − × ÷, so one round on states that hold a part of
+        the identity matrix in place of each vector gives the whole Jacobian.
+        """
+        agents, n = self._agents(self.method.unquantized(), hessians), hessians.shape[1]
+        states = [agent.init(np.zeros((n, 1))) for agent in agents]
+        size, rows = n * sum(len(_vector_keys(state)) for state in states), count(0, n)
+        states = [state | {key: np.eye(n, size, next(rows)) for key in _vector_keys(state)} for state in states]
+        for _ in _exchanges(agents[0], n):
+            states = _step(agents, states, [agent.send(state) for agent, state in zip(agents, states, strict=True)])
+        jacobian = np.vstack([state[key] for state in states for key in _vector_keys(state)])
+        if not np.isfinite(jacobian).all():
+            return -np.inf
+        changes = np.linalg.eigvals(jacobian) - 1
+        # One sum over the agents is conserved in each direction. In a flat direction, so is the mean of x.
+        moving = changes[np.argsort(np.abs(changes))][n:]
+        return slowest_rate(moving[np.abs(moving) > _CONSERVED] if has_flat_direction or len(agents) == 1 else moving)
+
+    def diverges_with(self, quantizer: AnyRange, hessians: Floats) -> bool:
+        """Returns whether rounding errors feed on themselves, so that the error grows from a seeded random start.
+
+        A range that follows the values makes errors in proportion to their changes. A loop that is stable without
+        rounding may amplify those errors into ever larger changes, and no eigenvalue shows that.
+        """
+        agents, rng, n = self._agents(self.method, hessians), np.random.default_rng(0), hessians.shape[1]
+        states = [agent.init(quantizer.setup.scale * rng.standard_normal(n)) for agent in agents]
+        exchanges, decoded = _exchanges(agents[0], n), [Values() for _ in agents]
+        ranges = [{name: quantizer.init(np.zeros(n)) for names in exchanges for name in names} for _ in agents]
+        errors = []
+        for _ in range(min(_TRIAL_ROUNDS, max(_MIN_TRIAL_ROUNDS, _TRIAL_STEPS // len(agents)))):
+            for names in exchanges:
+                for agent, state, own_ranges, own in zip(agents, states, ranges, decoded, strict=True):
+                    values = agent.send(state)
+                    for name in (name for name in names if name not in agent.withheld):
+                        message = quantizer.encode(own_ranges[name], values[name], rng)
+                        own[name], own_ranges[name] = quantizer.decode(own_ranges[name], message)
+                states = _step(agents, states, decoded)
+            errors.append(float(np.abs([state["x"] for state in states]).max()) / quantizer.setup.scale)
+            if not 1e-4 < errors[-1] < 1e6:
+                return not errors[-1] <= 1e-4
+        quarter = len(errors) // 4
+        return max(errors[-quarter:]) > 3 * max(errors[: 2 * quarter])
+
+    def _agents(self, method: type[AnyMethod], hessians: Floats) -> list[AnyMethod]:
+        params = checked(self.tuning, method.parameters)
+        return [
+            method.build(params, near, cast(LocalCost, _QuadraticCost(hessian)), self.period)
+            for near, hessian in zip(neighbourhoods(self.graph, method.needs.turns), hessians, strict=True)
+        ]
+
+
+def _exchanges(agent: AnyMethod, n: int) -> list[list[str]]:
+    channels = agent.channels(agent.params, n)
+    assert channels is not None
+    return channels.later_rounds
+
+
+def _step(agents: list[AnyMethod], states: list[Any], sent: list[Values]) -> list[Any]:
+    def inbox(agent: AnyMethod) -> Inbox:
+        neighbours = list(agent.near.weights)
+        return Inbox.in_lock_step({j: sent[j - 1] for j in (agent.agent, *neighbours)}, neighbours)
+
+    return [agent.step(state, inbox(agent)) for agent, state in zip(agents, states, strict=True)]
+
+
+def _vector_keys(state: Mapping[str, object]) -> list[str]:
+    return [key for key, value in state.items() if isinstance(value, np.ndarray)]
