@@ -7,6 +7,8 @@ from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, NoReturn
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 from typer import Argument, Option
@@ -127,6 +129,13 @@ def agent(
     data: Annotated[
         str | None, Option("--data", metavar="FILE", help="Rows that stay here. {id} stands for the number.")
     ] = None,
+    allow_disclosure: Annotated[
+        bool, Option("--allow-disclosure", help="Join even if what is sent gives rows of --data away.")
+    ] = False,
+    key_file: Annotated[
+        Path | None,
+        Option("--key-file", metavar="FILE", help="The secret that fingerprints --data. Default: one for this user."),
+    ] = None,
     device: Annotated[
         str | None,
         Option("--device", metavar="PORT", help="Its port on a serial bus, or a pyserial URL. May hold {id}."),
@@ -148,9 +157,17 @@ def agent(
         raise InputError("Give either the TOKEN that `qdpd coordinator` printed, or --token-file.")
     if token and os.path.isfile(token):
         raise InputError(f"{token} is a file, not a token. Write --token-file {token}.")
-    numbers = agent_numbers(first, count)
     how = JoinOptions(
-        numbers, data, plugin_files or (), parse_ports(ports), advertise, timeout, device, shows_progress=True
+        agent_numbers(first, count),
+        key_file=key_file or Path(typer.get_app_dir("qdpd"), "rows.key"),
+        data=data,
+        allows_disclosure=allow_disclosure,
+        plugins=plugin_files or (),
+        ports=parse_ports(ports),
+        advertise=advertise,
+        timeout=timeout,
+        device=device,
+        shows_progress=True,
     )
     raise typer.Exit(join(source, how, warn))
 

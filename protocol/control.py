@@ -35,7 +35,7 @@ from .plan import Neighbourhood, Part, Plan, ProblemSpec
 from .rows import Features, Rows
 from .serialization import Count
 
-PROTOCOL_VERSION = 3
+PROTOCOL_VERSION = 4
 MAX_MESSAGE_BYTES = 2**30
 MAX_GREETING_BYTES = 2**16
 """The limit for a peer that has not yet shown the token."""
@@ -68,10 +68,14 @@ class Hello(Control, frozen=True):
     """The address at which it found the coordinator."""
     advertise: str | None
     plugins: list[str]
-    private: str | None
-    """The hash of rows that stay with it."""
+    fingerprints: list[str]
+    """Of the rows that stay with it. There is one, unless the coordinator asked for plain hashes."""
     has_device: bool = False
     version: Count = PROTOCOL_VERSION
+
+    @property
+    def private(self) -> str | None:
+        return self.fingerprints[0] if self.fingerprints else None
 
 
 class Columns(Control, frozen=True):
@@ -200,6 +204,8 @@ class Welcome(Control, frozen=True):
     """Each part's name, by its file's hash."""
     medium: str
     rate: float | None
+    wants_plain_hashes: bool = False
+    """Set when an earlier release began the run, and knew private rows by hashes without a key."""
 
 
 class Refuse(Control, frozen=True):

@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from ..protocol.rows import Rows
 from ..protocol.serialization import checked
 from .abilities import check_abilities
 from .auto import quantizer_defaults
-from .datasets import options_from_keys, read_data, read_test_table, table_options
+from .datasets import read_data, read_test_table, table_options
 from .events import make_timeline
 from .graphs import Graph, build_graph, generator_name
 from .graphs.graph import numbered
@@ -37,8 +36,7 @@ from .matpower.dispatch import dispatch_notices, generator_rows
 from .network import check_network, streams_of
 from .problem_keys import check_problem_keys, held_out_share, term_spec
 from .schema import Problem, Scenario, keys_of
-from .tables import Dataset, deal_and_hold_out, node_order, read_parameters, read_samples
-from .text import Notice, discard
+from .tables import Dataset, deal_and_hold_out, node_order
 
 PART_KEYS = {
     "problem": ("problem", "cost", "params"),
@@ -192,18 +190,6 @@ def load_inputs(
     timeline, more = make_timeline(scenario.event, graph, names, kind, keys, table)
     notices += [*more, *check_network(scenario, graph, timeline, method)]
     return Inputs(source, scenario, graph, shares, names, parts, plugins, tuple(notices), timeline, test, dataset, case)
-
-
-def read_private_rows(path: Path, spec: ProblemSpec, notice: Notice = discard) -> Rows:
-    """An agent's own table, read as the coordinator's scenario says."""
-    kind = cost_kind(spec.cost)
-    options = options_from_keys(spec.table)
-    if not kind.columns:
-        return read_samples(path, Path(), options, classes=kind.most_classes, notice=notice, private=True)
-    rows = read_parameters(path, Path(), options, kind.columns, kind.optional_columns, notice=notice, private=True)[0]
-    if len(rows.features) != 1:
-        raise InputError(f"{path} has {len(rows.features)} rows. Keep only this agent's own.")
-    return rows
 
 
 def named_part(scenario: Scenario, kind: str) -> tuple[Any, dict[str, Any]]:

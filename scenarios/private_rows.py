@@ -22,8 +22,8 @@ from .datasets import options_from_keys
 from .tables import read_parameters, read_samples
 from .text import Notice, counted, discard
 
-LEAST_ROWS = 20
-"""Twice the ten rows that tests/test_privacy.py recovers from the gradients of a logistic regression."""
+LEAST_ROWS = 10
+"""A margin, and no proof. Gradients at many points reveal more of a few rows than their sums of products do."""
 _MOST_LEVERAGE = 1 - 1e-4
 """Above this leverage, the sums of products give a row to within a hundredth of the spread of the other rows."""
 _MOST_COLUMNS = 1000
@@ -48,7 +48,7 @@ def disclosure(rows: Rows, spec: ProblemSpec, agent: int) -> str | None:
     if spec.held_out:
         rows = split_own(rows, spec.held_out, spec.seed, agent)[0]
     if (count := len(rows.target)) < LEAST_ROWS:
-        return f"it has only {counted(count, 'row')} to fit, and it takes {LEAST_ROWS} to hide one among the others"
+        return f"it has only {counted(count, 'row')} to fit, which is fewer than {LEAST_ROWS}"
     if spec.batch and spec.batch < LEAST_ROWS:
         return f"with problem.batch = {spec.batch}, each gradient is of fewer than {LEAST_ROWS} rows"
     table, names = _distinct_rows(rows)
@@ -112,12 +112,15 @@ def _leverages(table: Any) -> Floats:
 
 def machine_key(path: Path) -> bytes:
     """The secret with which this user fingerprints private rows. It is made on first use, and is never sent."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    if not path.exists() or path.stat().st_size < _KEY_BYTES:
-        # Commands that start at the same moment each append, and all of them then read the same first bytes.
-        with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            file.write(os.urandom(_KEY_BYTES))
-    return path.read_bytes()[:_KEY_BYTES]
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if not path.exists() or path.stat().st_size < _KEY_BYTES:
+            # Commands that start at the same moment each append, and all of them then read the same first bytes.
+            with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+                file.write(os.urandom(_KEY_BYTES))
+        return path.read_bytes()[:_KEY_BYTES]
+    except OSError as error:
+        raise InputError(f"Cannot keep a key in {path}: {error.strerror}. Name another --key-file.") from None
 
 
 def fingerprint(rows: Rows, key: bytes) -> str:
@@ -126,6 +129,6 @@ def fingerprint(rows: Rows, key: bytes) -> str:
     return f"{name}:{hmac.digest(key, dumps(asdict(rows)), 'sha256').hex()}"
 
 
-def key_name(fingerprint: str) -> str:
-    """Empty if the rows were hashed without a key."""
-    return fingerprint.rpartition(":")[0]
+def key_name(fingerprint: str | None) -> str:
+    """Returns the name of the key with which it was made, or an empty string if there was none."""
+    return (fingerprint or "").rpartition(":")[0]

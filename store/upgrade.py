@@ -11,7 +11,7 @@ Nothing is rewritten on the disk. A resumed run appends records of the present f
 """
 
 import json
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -28,6 +28,7 @@ from ..protocol.rows import Rows
 from ..protocol.serialization import Count, checked, decode
 from ..scenarios.inputs import Inputs
 from ..scenarios.loading import event_tables
+from ..scenarios.private_rows import key_name
 from ..scenarios.schema import TABLES
 from .bodies import Header
 from .logs import LogReader
@@ -161,7 +162,12 @@ def problem_hash_for(header: Header, inputs: Inputs) -> str:
     return hash_of([hashed | later, *([share.as_dense()[:, :width], share.target] for share in inputs.shares or ())])
 
 
-def earlier_row_hashes(rows: Rows) -> list[str]:
+def has_plain_row_hashes(private: Iterable[str | None]) -> bool:
+    """Whether a run began in format 1 or 2, which knew private rows by a hash without a key."""
+    return any(fingerprint and not key_name(fingerprint) for fingerprint in private)
+
+
+def plain_row_hashes(rows: Rows) -> list[str]:
     """The hashes by which formats 2 and 1 knew private rows. They are sent only to resume such a run."""
     fields = asdict(rows)
     return [hash_of([fields]), hash_of([{key: value for key, value in fields.items() if key != "sparse"}])]

@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import shutil
 import signal
 from pathlib import Path
 
@@ -10,7 +12,7 @@ import pytest
 from lan_support import Meeting, capturing, make_lan
 from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import LogisticRegression
-from support import qdpd, qdpd_json, settings
+from support import ROOT, qdpd, qdpd_json, settings
 
 GENERATORS = ["0.00375,2,50,200", "0.0175,1.75,20,80", "0.0625,1,15,50"]
 
@@ -111,3 +113,70 @@ def test_private_generators_and_a_rejoin_with_other_rows(commands):
     # Below every limit, equal marginal costs give the price in closed form.
     c2, c1 = np.array([row.split(",")[:2] for row in GENERATORS], float).T
     assert summary["dispatch"]["price"] == pytest.approx((250 + (c1 / (2 * c2)).sum()) / (1 / (2 * c2)).sum())
+
+
+def sample(change):
+    """Forty rows of three features and a target, after `change` has had them."""
+    return change(np.random.default_rng(1).normal(size=(40, 4)))
+
+
+def with_cells(table, rows, column, value):
+    table[rows, column] = value
+    return table
+
+
+REVEALING = {
+    "only 1 row to fit": lambda table: table[:1],
+    "only 2 different rows": lambda table: np.tile(table[:2], (20, 1)),
+    "only 12 different rows, too few for its 12 columns": lambda table: table.ravel()[:156].reshape(12, 13),
+    "only one of its different rows has a value in the column": lambda table: with_cells(table, np.s_[1:], 2, 0),
+    "one row stands apart": lambda table: with_cells(table, np.s_[1:], 2, table[1:, 0] - table[1:, 1]),
+}
+
+
+@pytest.mark.slow
+def test_a_sample_that_would_be_given_away_is_refused_unless_its_owner_allows_it(commands):
+    meeting = Meeting(commands, "coordinator", scenario(cost="least-squares", l2=0.1))
+    for reason, change in REVEALING.items():
+        np.savetxt("rows-1.csv", sample(change), delimiter=",")
+        said = " ".join(meeting.join("--id", 1, "--data", "rows-1.csv").ends_with(2).err.split())
+        assert reason in said and "--allow-disclosure" in said
+    assert "rows-1" not in meeting.coordinator.err
+    for agent in (2, 3):
+        np.savetxt(f"rows-{agent}.csv", sample(np.flipud), delimiter=",")
+    allowed = meeting.join("--id", 1, "--data", "rows-1.csv", "--allow-disclosure")
+    summary = meeting.result(allowed, meeting.join("--id", 2, "--count", 2, "--data", "rows-{id}.csv"))
+    assert summary["status"] == "converged"
+
+
+def write_generators():
+    for agent, row in enumerate(GENERATORS, 1):
+        Path(f"unit-{agent}.csv").write_text(f"c2,c1,pmin,pmax\n{row}\n")
+    return "--id", 1, "--count", 3, "--data", "unit-{id}.csv"
+
+
+@pytest.mark.slow
+def test_even_the_right_guess_at_the_rows_matches_no_hash_in_the_folder_without_the_key(commands):
+    own, found = write_generators(), []
+    for key in ("first.key", "second.key"):
+        short = settings(stop__rounds=5, stop__tolerance=0)
+        meeting = Meeting(commands, "coordinator", scenario(cost="dispatch", demand=250.0), *short)
+        meeting.result(meeting.join(*own, "--key-file", key))
+        stored = b"".join(path.read_bytes() for path in Path("run").rename(key + ".run").rglob("*") if path.is_file())
+        assert Path(key).read_bytes() not in stored
+        found.append(set(re.findall(rb"[0-9a-f]{8}:([0-9a-f]{64})", stored)))
+    assert len(found[0]) == len(found[1]) == 3 and found[0].isdisjoint(found[1])
+
+    Path("first.key.run").rename("run")
+    again = Meeting(commands, "resume", "run", *settings(stop__rounds=10))
+    assert "began this run with another key" in again.join(*own, "--key-file", "second.key").ends_with(2).err
+    assert again.result(again.join(*own, "--key-file", "first.key"))["rounds"] == 10
+
+
+@pytest.mark.slow
+def test_a_private_run_of_format_2_resumes_with_the_same_rows_only(commands):
+    shutil.copytree(ROOT / "tests/fixtures/format-2-private", "run")
+    own = write_generators()
+    again = Meeting(commands, "resume", "run", *settings(stop__rounds=10))
+    assert "began this run with other rows" in again.join("--id", 1, "--data", "unit-2.csv").ends_with(2).err
+    assert again.result(again.join(*own))["rounds"] == 10

@@ -128,7 +128,7 @@ def test_private_files_give_the_run_of_dealt_ones(commands):
         'network = {topology = "path", agents = 2}\nproblem = {cost = "least-squares", l2 = 1}\n'
     )
     meeting = Meeting(commands, "coordinator", "private.toml")
-    summary = meeting.result(meeting.join("--id", 1, "--count", 2, "--data", "rows-{id}.svm"))
+    summary = meeting.result(meeting.join("--id", 1, "--count", 2, "--data", "rows-{id}.svm", "--allow-disclosure"))
     twin = qdpd_json("run", "private.toml", "--set", "problem.data=rows-*.svm", "--out", "twin")
     assert (summary["digest"], twin["relative_error"] < 1e-6) == (twin["digest"], True)
     command("report", "twin")

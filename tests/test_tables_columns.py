@@ -179,7 +179,7 @@ def test_agents_that_see_different_categories(commands):
         "s.toml",
     )
     meeting = Meeting(commands, "coordinator", scenario)
-    agents = meeting.join("--id", 1, "--count", 2, "--data", "rows-{id}.csv")
+    agents = meeting.join("--id", 1, "--count", 2, "--data", "rows-{id}.csv", "--allow-disclosure")
     private = meeting.result(agents)
     assert "rows-2.csv: skipped 1 of 3 rows" in agents.err and "rows-1.csv has no column 'extra'" in agents.err
     assert private["model"]["features"] == ["c=blue", "c=green", "c=red", "a"]

@@ -1,18 +1,16 @@
 """What the command that starts agents tells them."""
 
-import hashlib
 import os
 import platform
 import socket
 import sys
 import sysconfig
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...protocol.control import Hello, Process
 from ...protocol.rows import Rows
-from ...protocol.serialization import dumps
 from ...protocol.tokens import Token
 from ..plugins.loading import Plugins
 
@@ -34,9 +32,10 @@ class Launch:
     devices: dict[int | None, str] = field(default_factory=dict)
     """Each agent's port on a bus."""
     shows_progress: bool = False
+    fingerprints: dict[int, list[str]] = field(default_factory=dict)
+    """Those of each agent's private rows."""
 
     def hello(self, agent: int | None) -> Hello:
-        rows = self.private_rows.get(agent or 0)
         return Hello(
             self.token.derive("proof"),
             os.urandom(8),
@@ -45,7 +44,7 @@ class Launch:
             self.host,
             self.advertise,
             list(self.plugins.files),
-            hashlib.sha256(dumps(asdict(rows))).hexdigest() if rows else None,
+            self.fingerprints.get(agent or 0, []),
             agent in self.devices,
         )
 

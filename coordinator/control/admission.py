@@ -7,6 +7,7 @@ from ...protocol import control_codec
 from ...protocol.control import CheckToken, Control, Failure, Hello, Ping, Pulse, Wake, Welcome
 from ...protocol.errors import InputError, RunError
 from ...scenarios.inputs import Inputs
+from ...store.upgrade import has_plain_row_hashes
 from ..engines.base import AgentLost
 from ..exit_codes import BAD_INPUT
 from ..hosts.launching import Exit, Launcher
@@ -100,8 +101,9 @@ class Admission:
         else:
             self._own_hang_ups += 1
             code = {part.sha256: part.name for part in inputs.parts.values() if part.sha256}
-            degree, link = int(inputs.graph.degrees.max()), inputs.scenario.link
-            welcome = Welcome(self.roster.size, degree, inputs.problem_specs([1])[0], code, link.medium, link.rate)
+            degree, problem, link = int(inputs.graph.degrees.max()), inputs.problem_specs([1])[0], inputs.scenario.link
+            wants_plain_hashes = has_plain_row_hashes(self.roster.private or ())
+            welcome = Welcome(self.roster.size, degree, problem, code, link.medium, link.rate, wants_plain_hashes)
             server.send(incoming.identity, control_codec.encode(welcome))
 
     def _admit(self, incoming: Incoming, hello: Hello) -> None:

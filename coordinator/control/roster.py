@@ -9,6 +9,7 @@ from ...agent.plugins.loading import OBJECT, missing_plugin
 from ...protocol.control import Control, Hello
 from ...scenarios.inputs import Inputs
 from ...scenarios.pacing import medium_of
+from ...scenarios.private_rows import key_name
 
 NO_DEVICE = "On this run's medium, each agent needs a device of its own: add --device PORT."
 
@@ -77,8 +78,13 @@ class Roster:
         if self.private is not None:
             places = [agent] if agent else self.missing() if any(self.private) else [1]
             expected = [self.private[each - 1] for each in places]
-            if private not in expected:
+            if set(expected).isdisjoint(hello.fingerprints or [None]):
                 who = f"Agent {agent}" if agent else "The missing agent"
+                if private and agent and expected[0] and key_name(private) != key_name(expected[0]):
+                    return (
+                        f"{who} began this run with another key, so its rows cannot be compared. "
+                        "Give --key-file with a copy of the key that it had then."
+                    )
                 fix = "Give the same --id and --data as before" if any(expected) else "Leave out --data"
                 return f"{who} began this run with other rows. {fix}."
         elif private is None and self._inputs.awaits_rows:

@@ -15,7 +15,8 @@ from ...agent.runtime.launch import Launch
 from ...protocol.control import Welcome
 from ...protocol.errors import InputError
 from ...protocol.rows import Rows
-from ...scenarios.inputs import read_private_rows
+from ...scenarios.private_rows import disclosure, fingerprint, machine_key, read_private_rows
+from ...store.upgrade import plain_row_hashes
 from ..control.addresses import advertised
 from ..control.roster import NO_DEVICE, no_such_agent
 from ..exit_codes import BAD_INPUT
@@ -36,7 +37,10 @@ _RESTART_PAUSE_SECONDS = 0.1
 class JoinOptions:
     numbers: Sequence[int | None]
     """One for each agent to start; None takes any free place."""
+    key_file: Path
+    """Holds the secret with which private rows are fingerprinted."""
     data: str | None = None
+    allows_disclosure: bool = False
     plugins: Sequence[Path] = ()
     ports: range | None = None
     advertise: str | None = None
@@ -95,15 +99,24 @@ def _check_devices(devices: Mapping[int | None, str], welcome: Welcome) -> None:
         medium.check_address(device, welcome.rate)
 
 
-def _own_rows(path: Path, welcome: Welcome, notice: Callable[[str], None]) -> Rows:
-    """A bad row is refused here, since the message quotes it and must not travel."""
+def _own_rows(path: Path, agent: int, welcome: Welcome, options: JoinOptions, notice: Callable[[str], None]) -> Rows:
+    """Bad rows are refused on this machine, since the message describes them and must not travel."""
     rows = read_private_rows(path, welcome.problem, notice)
     if cost_kind(welcome.problem.cost).columns:
         try:
             LocalProblem(1, welcome.agents, welcome.problem, rows).built_in_cost(None, [])
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+    elif not options.allows_disclosure and (reason := disclosure(rows, welcome.problem, agent)):
+        raise InputError(
+            f"What this agent sends would give away rows of {path}: {reason}. Nothing of them was sent. "
+            "Bring more rows, or add --allow-disclosure if the coordinator and the other agents may learn them."
+        )
     return rows
+
+
+def _fingerprints(rows: Rows, welcome: Welcome, key_file: Path) -> list[str]:
+    return plain_row_hashes(rows) if welcome.wants_plain_hashes else [fingerprint(rows, machine_key(key_file))]
 
 
 def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]) -> int:
@@ -127,10 +140,19 @@ def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]
     _check_devices(devices, welcome)
     allow_files(count, welcome.degree, connected=0, started=count)
     advertise = options.advertise and advertised(options.advertise, token.server_key is not None)
-    rows = {number: _own_rows(path, welcome, notice) for number, path in files.items()}
-    launcher = launcher_kind()(
-        Launch(token, host, plugins, options.ports, advertise, rows, devices, options.shows_progress)
+    rows = {number: _own_rows(path, number, welcome, options, notice) for number, path in files.items()}
+    launch = Launch(
+        token,
+        host,
+        plugins,
+        ports=options.ports,
+        advertise=advertise,
+        private_rows=rows,
+        fingerprints={number: _fingerprints(own, welcome, options.key_file) for number, own in rows.items()},
+        devices=devices,
+        shows_progress=options.shows_progress,
     )
+    launcher = launcher_kind()(launch)
     progress = AgentProgress()
     try:
         launcher.start(options.numbers)
