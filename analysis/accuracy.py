@@ -1,8 +1,12 @@
 """What it cost a run to reach an accuracy and keep it."""
 
+from collections.abc import Sequence
 from math import isfinite
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ..protocol.arrays import Floats
 from ..protocol.errors import InputError
 from ..store.bodies import Epoch
 from ..store.packets import PacketCounts, on_medium
@@ -15,6 +19,8 @@ _COSTS = (
     "round",
     "earliest_round",
     "code_bits_per_agent",
+    "resent_bits_per_agent",
+    "total_bits_per_agent",
     "code_bits_total",
     "link_bytes_total",
     "wire_bytes_total",
@@ -73,13 +79,18 @@ def cost_of(run: SavedRun, accuracy: float) -> dict[str, Any]:
                 break
             tally.add(epoch, window)
     measured = run.summary.traffic.wire_bytes_total is not None
-    wire = round(_packet_bytes(run, reached) or tally.wire_bytes + rest.wire_bytes) if measured else None
+    counted = float(_packet_bytes(run, [reached], only_wire=True).sum())
+    wire = round(counted or tally.wire_bytes + rest.wire_bytes) if measured else None
+    code_bits = (tally.code_bits + rest.code_bits) / plan.agents
+    resent_bits = code_bits * float(resent_shares(run, [reached])[0])
     return {
         "accuracy": accuracy,
         "reached": True,
         "round": reached,
         "earliest_round": max(plan.traced_rounds(0, reached), default=-1) + 1,
-        "code_bits_per_agent": (tally.code_bits + rest.code_bits) / plan.agents,
+        "code_bits_per_agent": code_bits,
+        "resent_bits_per_agent": resent_bits,
+        "total_bits_per_agent": code_bits + resent_bits + (run.header.tuning_bits or 0),
         "code_bits_total": tally.code_bits + rest.code_bits,
         "link_bytes_total": tally.traffic()["link_bytes_total"] + rest.link_bytes,
         "wire_bytes_total": wire,
@@ -91,16 +102,29 @@ def cost_of(run: SavedRun, accuracy: float) -> dict[str, Any]:
     }
 
 
-def _packet_bytes(run: SavedRun, until: int) -> float:
-    """Up to this round, on a medium whose agents count what they send; 0 on any other."""
-    total, last, epoch = 0.0, (0, 0), None
+def resent_shares(run: SavedRun, rounds: Sequence[int]) -> Floats:
+    """Up to each of these rounds: the bytes of retransmitted packets, over those of packets sent for the first time."""
+    first, repeated = _packet_bytes(run, rounds, only_wire=False)
+    shares: Floats = repeated / np.maximum(first, 1)
+    return shares
+
+
+def _packet_bytes(run: SavedRun, rounds: Sequence[int], *, only_wire: bool) -> Floats:
+    """The bytes of first transmissions and of retransmissions, as two rows with an entry for each of the rounds.
+
+    Only links that may lose packets count them, and they do so once per window, so the figures are interpolated. With
+    `only_wire`, an epoch counts only if its packets are all that the medium carried.
+    """
+    until, total = np.array(rounds), np.zeros((2, len(rounds)))
+    epoch, start, before = None, 0, np.zeros(2)
     for event in run.wire.events():
         if isinstance(event, Epoch):
-            epoch, last = event, (event.round, 0)
-        elif isinstance(event, PacketCounts) and epoch and epoch.counts_wire and last[0] < min(until, event.round):
-            so_far = on_medium(run.header.arcs, event.totals.sent_bytes, epoch.shares_packets)
-            total += (so_far - last[1]) * min(1.0, (until - last[0]) / (event.round - last[0]))
-            last = event.round, so_far
+            epoch, start, before = event, event.round, np.zeros(2)
+        elif isinstance(event, PacketCounts) and epoch and event.round > start and (epoch.counts_wire or not only_wire):
+            by_arc = event.totals.first_bytes, event.totals.repeat_bytes
+            so_far = np.array([on_medium(run.header.arcs, sizes, epoch.shares_packets) for sizes in by_arc], float)
+            total += np.outer(so_far - before, ((until - start) / (event.round - start)).clip(0, 1))
+            start, before = event.round, so_far
     return total
 
 

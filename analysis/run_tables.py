@@ -151,11 +151,12 @@ def accuracy_sentence(cost: dict[str, Any], final_error: float | None) -> str:
     first, known = cost["earliest_round"], cost["round"]
     when = f"at round {known:,}" if first == known else f"between rounds {first:,} and {known:,}. Up to the latter"
     wire = "not measured" if cost["wire_bytes_total"] is None else f"{size(cost['wire_bytes_total'])} in all"
+    resent = f" and {number(cost['resent_bits_per_agent'])} resent" if cost["resent_bits_per_agent"] else ""
     set_up = ""
     if cost["tuning_bits"] is not None:
         set_up = f", after {_set_up_bits(cost['tuning_bits'], cost['standardizing_bits'])}"
     return (
         f"{target} was reached for good {when}: {number(cost['code_bits_per_agent'])} code bits "
-        f"per agent{set_up}; on the wire, {wire}; {number(cost['seconds'])} s at the period T, "
+        f"per agent{resent}{set_up}; on the wire, {wire}; {number(cost['seconds'])} s at the period T, "
         f"{cost['wall_seconds']:.2f} s by the clock."
     )

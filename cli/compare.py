@@ -42,11 +42,12 @@ def sweep(
     out: options.Out = None,
     engine: options.Engine = "memory",
     dask: options.Dask = None,
+    jobs: Annotated[int | None, Option("--jobs", metavar="N", help="Runs at once; by default one per core.")] = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Compare settings, or a scenario's cases, on all cores."""
     from ..analysis.sweep.plan import parse_vary
-    from ..analysis.sweep.plots import parse_plot
+    from ..analysis.sweep.rows import parse_plot
     from ..analysis.sweep.runner import run_sweep
     from ..analysis.sweep.tables import explanation, summary_table
     from ..store.folder import json_text
@@ -66,6 +67,7 @@ def sweep(
             out=out,
             engine=engine,
             dask=dask,
+            jobs=jobs,
             notice=warn,
             progress=progress,
         )

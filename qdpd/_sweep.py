@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from ._run import Events, PathLike, Table, source_of
 from .analysis.sweep.folder import SweepFolder
-from .analysis.sweep.plots import DEFAULT_PLOTS, checked_plot
-from .analysis.sweep.rows import Row
+from .analysis.sweep.rows import DEFAULT_PLOTS, Row, checked_plot
 from .analysis.sweep.runner import SweepResult, run_sweep
 from .analysis.sweep.tables import check_spread, explanation, summary_table
 from .protocol.errors import InputError
@@ -82,6 +81,7 @@ def sweep(
     out: PathLike | None = None,
     engine: str = "memory",
     dask: str | None = None,
+    jobs: int | None = None,
 ) -> Sweep:
     """Runs every combination of the scenario's cases and the values in `vary`, on all cores.
 
@@ -90,7 +90,7 @@ def sweep(
     The scenario and the tables are as in `qdpd.run`. Each setting runs with `repeats` seeds, and its row counts
     the rounds, bits and bytes until the relative error stays below `accuracy`. Only the engine "processes" measures
     wire bytes. Unless the scenario's `[sweep]` says otherwise, `repeats` is 1 and `accuracy` 1e-6.
-    `dask` is the address of a Dask scheduler whose workers take the runs.
+    `dask` is the address of a Dask scheduler whose workers take the runs. At most `jobs` runs go on at once.
 
     With `tune`, each run's free parameters are first searched, in so many `trials`.
 
@@ -112,6 +112,7 @@ def sweep(
         out=None if out is None else Path(out),
         engine=engine,
         dask=dask,
+        jobs=jobs,
         notice=log.warning,
         progress=lambda done, total: log.info("%d of %d runs have ended.", done, total),
     )

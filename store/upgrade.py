@@ -4,14 +4,14 @@
 |---|---|
 | Run folders of format 1 | The header, the windows, the problem's hash, and which columns of a table were read |
 | Run folders of formats 1 and 2 | Some keys of the summary, and private rows that were hashed without a key |
-| Sweeps of format 1 | The scenario's hash, and rows that lack the retransmitted bits |
+| Sweeps of format 1 | The scenario's hash |
 | Reports and sweeps of those releases | No list says which files they wrote |
 
 Nothing is rewritten on the disk. A resumed run appends records of the present format to its old ones.
 """
 
 import json
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -181,6 +181,14 @@ def earlier_scenario_hash(inputs: Inputs) -> str:
         tables[name] = always | set_keys(scenario, name)
     parts = [part.name for part in inputs.parts.values()]
     return hash_of([json.dumps([tables | event_tables(scenario), parts], sort_keys=True)])
+
+
+def sweep(stored: dict[str, Any], new_hashes: Mapping[str, str]) -> dict[str, Any]:
+    """The content of a sweep.json, with each `earlier_scenario_hash` replaced as `new_hashes` says."""
+    if stored["format"] == 1:
+        for hashes in (run["hashes"] for run in stored["runs"]):
+            hashes["scenario"] = new_hashes.get(hashes["scenario"], hashes["scenario"])
+    return stored
 
 
 def is_earlier_output(path: Path, folder: Path, listed: Container[Path]) -> bool:

@@ -36,8 +36,7 @@ from ..run_tables import answer_tables, events_table, run_facts
 from ..saved import SavedRun
 from ..sweep.figures import Comparison, table_lines
 from ..sweep.folder import SWEEP, SweepFolder
-from ..sweep.plots import DEFAULT_PLOTS
-from ..sweep.rows import DEFAULT_ACCURACY, Outcome, measure
+from ..sweep.rows import DEFAULT_ACCURACY, DEFAULT_PLOTS, Outcome, measure
 from ..sweep.tables import explanation, summary_table
 from ..wire_formula import formula_wire_bytes
 from .destination import FIGURES, PAGE, destination

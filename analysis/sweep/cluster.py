@@ -17,8 +17,9 @@ from ...scenarios.inputs import load_inputs
 from ...scenarios.loading import Source, open_source
 from ...scenarios.storing import scenario_text, store_inputs
 from ...store.folder import SCENARIO
+from ...store.problem_hash import Fingerprint
 from .folder import ROW, write_outcome
-from .plan import Job, input_hashes
+from .plan import Job
 from .pool import Worker
 from .rows import Outcome, Row
 from .worker import Task
@@ -48,7 +49,7 @@ def _lacking(files: dict[str, str]) -> list[str]:
 def open_cluster(address: str, jobs: Sequence[Job]) -> Iterator[Any]:
     """A client, once every worker is known to have qdpd and the user's code."""
     files: dict[str, str] = {}
-    for job in {job.entry.hashes["plug-in files"]: job for job in jobs}.values():
+    for job in {job.entry.hashes.code: job for job in jobs}.values():
         plugins = load_inputs(job.source).plugins
         if plugins.objects:
             names = " and ".join(plugins.objects)
@@ -92,12 +93,12 @@ def _qdpd_sweep_run(packed: tuple[Task, dict[str, bytes]]) -> dict[str, bytes]:
 
 def _with_inputs(task: Task) -> tuple[Task, dict[str, bytes]]:
     inputs = load_inputs(task.source)
-    if changed := [kind for kind, now in input_hashes(inputs).items() if task.hashes[kind] != now]:
+    if changed := Fingerprint.of(inputs).changes(task.hashes):
         raise RunError(f"The {' and '.join(changed)} changed while the sweep ran. Undo that and sweep again to go on.")
     with tempfile.TemporaryDirectory() as scratch:
         text = scenario_text(inputs.scenario, store_inputs(inputs, Path(scratch)))
         files = _pack(Path(scratch)) | {SCENARIO: text.encode()}
-    return replace(task, source=Source(task.source.name), hashes={"plug-in files": task.hashes["plug-in files"]}), files
+    return replace(task, source=Source(task.source.name), hashes=Fingerprint("", "", "", task.hashes.code)), files
 
 
 def _submit(client: Any, task: Task) -> Any:
@@ -126,7 +127,7 @@ def _collect(future: Any, task: Task) -> None:
     _unpack(files, task.folder)
 
 
-def run_on_cluster(client: Any, tasks: Sequence[Task], finished: Callable[[], None]) -> None:
+def run_on_cluster(client: Any, tasks: Sequence[Task], finished: Callable[[], None], jobs: int | None) -> None:
     """Only a few more tasks are out than there are threads, since each holds a copy of the data."""
     waiting, running, last_seen = list(reversed(tasks)), dict[Any, Task](), time.monotonic()
     while waiting or running:
@@ -137,7 +138,7 @@ def run_on_cluster(client: Any, tasks: Sequence[Task], finished: Callable[[], No
             last_seen = time.monotonic()
         elif time.monotonic() > last_seen + _NO_WORKER_SECONDS:
             raise RunError(f"The Dask cluster has had no worker for {_NO_WORKER_SECONDS} s. Sweep again to go on.")
-        while waiting and len(running) < 2 * threads:
+        while waiting and len(running) < min(2 * threads, jobs or len(tasks)):
             running[_submit(client, waiting[-1])] = waiting[-1]
             waiting.pop()
         time.sleep(0.1)

@@ -2,34 +2,60 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
+import msgspec
+from msgspec import Struct
+
 from ...protocol.errors import InputError
 from ...protocol.files import write_atomically
+from ...store import upgrade
 from ...store.folder import claim_folder, json_text
 from ...store.logs import LogWriter
-from .rows import Outcome, Row
+from ...store.problem_hash import Fingerprint
+from ..saved import SavedRun
+from .rows import Outcome, Row, with_resent_bits
 
 SWEEP, ROW, _LOCK = "sweep.json", "row.json", ".lock"
-_FORMAT = 1
+_FORMAT = 2
 
 
-@dataclass(frozen=True)
-class Entry:
+class Entry(Struct, frozen=True):
     """One run of a sweep."""
 
     name: str
     repeat: int
     settings: dict[str, Any]
-    hashes: dict[str, str]
-    """Of each kind of input."""
+    hashes: Fingerprint
     label: str = ""
     trials: int = 0
-    """For `--tune`."""
+    """How many trials `--tune` has for it, or 0."""
+
+
+class Request(Struct, frozen=True):
+    """What a sweep was asked to do. It is stored as sweep.json."""
+
+    name: str
+    accuracy: float
+    engine: str
+    runs: list[Entry]
+    format: int = _FORMAT
+
+    def change_since(self, earlier: "Request") -> str | None:
+        """Names what differs, if anything does that decides a run. A label does not, so it may be corrected later."""
+        if [(run.name, run.repeat) for run in self.runs] != [(run.name, run.repeat) for run in earlier.runs]:
+            return "list of runs"
+        if (self.accuracy, self.engine) != (earlier.accuracy, earlier.engine):
+            return "--accuracy" if self.accuracy != earlier.accuracy else "--engine"
+        pairs = list(zip(self.runs, earlier.runs, strict=True))
+        if any(now.trials != then.trials for now, then in pairs):
+            return "--tune or --trials"
+        kinds = dict.fromkeys(kind for now, then in pairs for kind in now.hashes.changes(then.hashes))
+        return " and ".join(kinds) or None
 
 
 def write_outcome(folder: Path, outcome: Outcome) -> None:
@@ -40,79 +66,61 @@ def write_outcome(folder: Path, outcome: Outcome) -> None:
 @dataclass(frozen=True)
 class SweepFolder:
     path: Path
-    accuracy: float
-    engine: str
-    entries: list[Entry]
+    request: Request
 
     @classmethod
-    def open(cls, path: Path) -> Self:
+    def open(cls, path: Path, new_hashes: Mapping[str, str] | None = None) -> Self:
+        """`new_hashes` translates the hashes that an earlier release gave the scenarios."""
         try:
             stored = json.loads((path / SWEEP).read_bytes())
-            if (version := stored["format"]) == _FORMAT:
-                return cls(path, float(stored["accuracy"]), stored["engine"], [Entry(**run) for run in stored["runs"]])
-        except (OSError, ValueError, KeyError, TypeError):
+            if (version := stored["format"]) <= _FORMAT:
+                return cls(path, msgspec.convert(upgrade.sweep(stored, new_hashes or {}), Request))
+        except (OSError, ValueError, KeyError, TypeError, msgspec.ValidationError):
             raise InputError(f"{path / SWEEP} is damaged. Restore it, or sweep afresh with another --out.") from None
-        raise InputError(f"{path} has format {version}, and this qdpd reads format {_FORMAT}. Upgrade qdpd.")
+        raise InputError(f"{path} has format {version}, and this qdpd reads up to format {_FORMAT}. Upgrade qdpd.")
 
     @classmethod
     def claim(
-        cls,
-        out: Path | None,
-        name: str,
-        accuracy: float,
-        engine: str,
-        entries: Sequence[Entry],
-        notice: Callable[[str], None],
+        cls, out: Path | None, request: Request, new_hashes: Mapping[str, str], notice: Callable[[str], None]
     ) -> Self:
-        """The folder in which this same sweep was begun, or else a new one."""
-        if out and (out / SWEEP).is_file():
-            earlier = cls.open(out)
-            if change := earlier._change(accuracy, engine, entries):
+        """Returns the folder in which this same sweep was begun, or else a new one."""
+        if out:
+            begun = [cls.open(out, new_hashes)] if (out / SWEEP).is_file() else []
+        else:
+            begun = cls._unfinished(request.name, new_hashes)
+        same = next((folder for folder in begun if not request.change_since(folder.request)), None)
+        if begun and not same:
+            change = request.change_since(begun[0].request)
+            if out:
                 raise InputError(
                     f"{out} holds a sweep whose {change} changed since, and nothing is ever overwritten. "
                     "Undo the change to go on there, or choose another --out."
                 )
-            return earlier._relabelled(entries)
-        unfinished = [] if out else cls._unfinished(name)
-        for earlier in unfinished:
-            if not earlier._change(accuracy, engine, entries):
-                return earlier._relabelled(entries)
-        if unfinished:
-            change = unfinished[0]._change(accuracy, engine, entries)
-            notice(f"Not going on with {unfinished[0].path}, whose {change} changed since. It is kept as it is.")
-        path = claim_folder(out, f"{name}-sweep", SWEEP)
-        asked = {"format": _FORMAT, "name": name, "accuracy": accuracy, "engine": engine}
-        write_atomically(path / SWEEP, json_text({**asked, "runs": list(map(asdict, entries))}).encode())
-        return cls(path, accuracy, engine, list(entries))
-
-    def _relabelled(self, entries: Sequence[Entry]) -> Self:
-        """A label changes no run, so it may be mended afterwards."""
-        if [each.label for each in entries] != [each.label for each in self.entries]:
-            asked = json.loads((self.path / SWEEP).read_bytes()) | {"runs": list(map(asdict, entries))}
-            write_atomically(self.path / SWEEP, json_text(asked).encode())
-        return replace(self, entries=list(entries))
+            notice(f"Not going on with {begun[0].path}, whose {change} changed since. It is kept as it is.")
+        path = same.path if same else claim_folder(out, f"{request.name}-sweep", SWEEP)
+        if not same or same.request != request:
+            write_atomically(path / SWEEP, json_text(msgspec.to_builtins(request)).encode())
+        return cls(path, request)
 
     @classmethod
-    def _unfinished(cls, name: str) -> list[Self]:
-        """This scenario's sweeps under runs/ that broke off, the latest first."""
+    def _unfinished(cls, name: str, new_hashes: Mapping[str, str]) -> list[Self]:
+        """This scenario's sweeps under runs/ that broke off and are not running, the latest first."""
         found = []
         for file in sorted(Path("runs").glob(f"*-sweep-*/{SWEEP}"), reverse=True):
-            with suppress(ValueError, OSError, KeyError):  # An InputError is a ValueError.
-                if json.loads(file.read_bytes())["name"] == name and (sweep := cls.open(file.parent)).pending():
-                    with sweep.locked():
-                        found.append(sweep)
+            with suppress(InputError, OSError):
+                folder = cls.open(file.parent, new_hashes)
+                if folder.request.name == name and folder.pending():
+                    with folder.locked():
+                        found.append(folder)
         return found
 
-    def _change(self, accuracy: float, engine: str, entries: Sequence[Entry]) -> str | None:
-        if [(each.name, each.repeat) for each in entries] != [(each.name, each.repeat) for each in self.entries]:
-            return "list of runs"
-        if (accuracy, engine) != (self.accuracy, self.engine):
-            return "--accuracy" if accuracy != self.accuracy else "--engine"
-        if [each.trials for each in entries] != [each.trials for each in self.entries]:
-            return "--tune or --trials"
-        pairs = zip(entries, self.entries, strict=True)
-        kinds = {kind: None for now, then in pairs for kind in now.hashes if now.hashes[kind] != then.hashes.get(kind)}
-        return " and ".join(kinds) or None
+    @property
+    def entries(self) -> list[Entry]:
+        return self.request.runs
+
+    @property
+    def accuracy(self) -> float:
+        return self.request.accuracy
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -128,12 +136,15 @@ class SweepFolder:
         return self.path / "runs" / "-".join(filter(None, (number, words, repeat)))
 
     def outcome(self, index: int) -> Outcome | None:
-        """None until the run has ended."""
+        """Returns None until the run has ended."""
         entry, folder = self.entries[index], self.run_path(index)
         try:
             stored = Outcome.from_dict(json.loads((folder / ROW).read_bytes()))
         except (OSError, ValueError, KeyError, TypeError):
             return None
+        if stored.curve and stored.curve.resent_bits is None:
+            with suppress(InputError):  # Without its logs, the run's total stays unknown.
+                stored = with_resent_bits(stored, SavedRun(folder))
         return stored.renamed(
             name=entry.name, repeat=entry.repeat, settings=entry.settings, folder=str(folder), label=entry.label
         )

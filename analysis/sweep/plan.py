@@ -1,56 +1,141 @@
-"""From cases, varied keys and repeats to a list of runs. All that can be refused is refused here."""
+"""Turns a scenario's `[sweep]`, its `[[case]]` tables, the varied keys and the repeats into a list of runs.
 
-import hashlib
+All bad input is refused here, before the first run starts.
+"""
+
 import inspect
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
 
-import cloudpickle
-import msgspec
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...coordinator.engines.memory import MemoryEngine
 from ...coordinator.setup import set_up
 from ...protocol.errors import InputError, RunError, suggestion
-from ...protocol.serialization import dumps
 from ...scenarios.ignored import ignored_keys
 from ...scenarios.inputs import PART_KEYS, Inputs, load_inputs
 from ...scenarios.links import faults_of
-from ...scenarios.loading import BUNDLED, Source, as_tables, event_tables, parse_value, split_setting
-from ...scenarios.problem_keys import held_out_share
-from ...scenarios.schema import TABLES
+from ...scenarios.loading import BUNDLED, Source, dotted, parse_value, split_setting
 from ...scenarios.validation import check_nesting
-from .cases import cases_of
+from ...store.problem_hash import Fingerprint
+from ...store.upgrade import earlier_scenario_hash
 from .folder import Entry
+from .rows import DEFAULT_ACCURACY
+from .tables import MATHS
 
 MOST_RUNS = 10_000
 _LEAST_TOLERANCE = 1e-14
 """Below this, rounding could keep the stop rule from ever being met."""
 _SEEDED = ("network", "problem", "algorithm")
-_ALWAYS_HASHED = {
-    "network": "weight seed",
-    "problem": "start split l2 standardize intercept delta seed",
-    "algorithm": "period gain dual_start step_size penalty relaxation smoothing lookahead seed",
-    "quantizer": "levels step decay packing",
-    "stop": "rounds tolerance check_every timeout",
-    "link": "shared",
-}
-"""Release 0.1 hashed these even at their defaults. Later keys count only when set, so that its sweeps can go on."""
 _PIECES = re.compile(r"""(?<!\w)(?:"(?:\\.|[^"\\])*"|'[^']*')|.""", re.DOTALL)
+_SWEEP_KEYS = {"accuracy": float, "repeats": int, "vary": dict, "tune": bool}
+_CASE_KEYS = {"label": str, "vary": dict, "tune": bool}
+_TYPE_NAMES = {float: "a number", int: "a whole number", dict: "a table of lists", bool: "true or false", str: "text"}
+
+
+@dataclass(frozen=True)
+class Case:
+    source: Source
+    label: str = ""
+    """What figures and LaTeX show in place of its name. Between dollar signs it holds mathematics."""
+    vary: dict[str, Any] = field(default_factory=dict)
+    tune: bool = True
+
+
+def _check_label(label: str) -> None:
+    from matplotlib.mathtext import MathTextParser
+
+    if "$" in MATHS.sub("", label):
+        raise InputError("its label has a $ that is not closed.")
+    try:
+        for maths in MATHS.findall(label):
+            MathTextParser("path").parse(maths)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"its label cannot be drawn: {str(error).strip().splitlines()[-1]}.") from None
+
+
+def _case(source: Source, given: dict[str, Any]) -> Case:
+    own = {key: given[key] for key in _CASE_KEYS if key in given}
+    for key, value in own.items():
+        if not isinstance(value, _CASE_KEYS[key]):
+            raise InputError(f"{key} must be {_TYPE_NAMES[_CASE_KEYS[key]]}.")
+    if "label" in own:
+        _check_label(own["label"])
+    rest = {key: value for key, value in given.items() if key not in (*own, "name")}
+    tables = {key: value for key, value in rest.items() if "." not in key and isinstance(value, dict)}
+    values = dotted(tables) | {key: value for key, value in rest.items() if key not in tables}
+    merged = source.with_values({key: value for key, value in values.items() if key not in source.overridden})
+    vary = {key: value for key, value in _dotted_keys(own.pop("vary", {})).items() if key not in source.overridden}
+    # Its paths start at the file's folder, like the rest of the file's.
+    return Case(replace(merged, overridden=source.overridden, cases=()), vary=vary, **own)
+
+
+def _cases_of(source: Source) -> dict[str, Case]:
+    """Returns the cases by name. A case overrides the file, and `--set` overrides both."""
+    cases = {}
+    for number, given in enumerate(source.cases, 1):
+        name = given.get("name")
+        if not isinstance(name, str) or not name.strip() or name in cases:
+            raise InputError(f'{source.file}: [[case]] {number} needs a name of its own, as in name = "two levels".')
+        try:
+            cases[name] = _case(source, given)
+        except InputError as error:
+            raise InputError(f"{source.file}, case {name!r}: {error}") from None
+    return cases or {"": Case(source)}
+
+
+class Settings(NamedTuple):
+    vary: dict[str, Any]
+    repeats: int
+    accuracy: float
+    tune: bool
+
+
+def _dotted_keys(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Without quotes, TOML reads link.loss as a table within a table."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            flat |= {f"{key}.{inner}": leaf for inner, leaf in _dotted_keys(value).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def settings_of(
+    source: Source, vary: Mapping[str, Any], repeats: int | None, accuracy: float | None, tune: bool
+) -> Settings:
+    """Fills in what the caller left open from the scenario's `[sweep]`."""
+    given = source.sweep
+    for key, value in given.items():
+        if key not in _SWEEP_KEYS:
+            raise InputError(f"{source.file}: Unknown key sweep.{key}. {suggestion(key, _SWEEP_KEYS)}")
+        if type(value) not in (_SWEEP_KEYS[key], int if key == "accuracy" else None):
+            expected = _TYPE_NAMES[_SWEEP_KEYS[key]]
+            raise InputError(f"{source.file}: sweep.{key} is {value!r:.60}, and must be {expected}.")
+    own = {key: values for key, values in _dotted_keys(given.get("vary", {})).items() if key not in source.overridden}
+    return Settings(
+        own | dict(vary),
+        given.get("repeats", 1) if repeats is None else repeats,
+        given.get("accuracy", DEFAULT_ACCURACY) if accuracy is None else accuracy,
+        tune or given.get("tune", False),
+    )
 
 
 @dataclass(frozen=True)
 class Job:
     entry: Entry
     source: Source
+    earlier_hash: str
+    """The hash by which an earlier release knew this scenario."""
 
 
 def parse_vary(options: Iterable[str]) -> dict[str, list[Any]]:
@@ -76,26 +161,28 @@ def parse_vary(options: Iterable[str]) -> dict[str, list[Any]]:
     return vary
 
 
-def _plain(value: Any, place: int) -> Any:
+def _shown(key: str, value: Any, place: int) -> Any:
     """What a table can show of a value. An object goes by its name, or else by its place in the list."""
     value = value.item() if isinstance(value, np.generic) else value
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
-    small = isinstance(value, np.ndarray) and value.size <= 100
-    try:
-        return json.loads(json.dumps(value.tolist() if small else value, allow_nan=False))
-    except (TypeError, ValueError):
-        name = getattr(value, "__name__", None) or getattr(value, "name", None)
-        return f"{name if isinstance(name, str) and name else type(value).__name__} #{place}"
+    # A table of data is never shown, since it may have columns that the run ignores.
+    is_file_list = isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
+    if key not in ("problem.data", "problem.test") or isinstance(value, str | float | int | None) or is_file_list:
+        is_small_array = isinstance(value, np.ndarray) and value.size <= 100
+        with suppress(TypeError, ValueError):
+            return json.loads(json.dumps(value.tolist() if is_small_array else value, allow_nan=False))
+    name = getattr(value, "__name__", None) or getattr(value, "name", None)
+    return f"{name if isinstance(name, str) and name else type(value).__name__} #{place}"
 
 
 def _choices(key: str, values: Any) -> list[tuple[Any, Any]]:
-    """Each value, and how it is shown."""
+    """Pairs each value of a varied key with what tables show of it."""
     if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
         raise InputError(f"vary[{key!r}] must be a list of values, such as [2, 4, 16].")
     values = list(values)
     for value in values:
         check_nesting(key, value)
-    choices = [(value, _plain(value, place)) for place, value in enumerate(values, 1)]
+    choices = [(value, _shown(key, value, place)) for place, value in enumerate(values, 1)]
     if not choices or len({json.dumps(shown) for _, shown in choices}) < len(choices):
         raise InputError(f"{key} is varied over {'the same value twice' if choices else 'nothing'}. List each once.")
     return choices
@@ -111,9 +198,9 @@ class _Variant(NamedTuple):
 
 def _variants(source: Source, vary: Mapping[str, Any], repeats: int, ignored: dict[str, None]) -> Iterator[_Variant]:
     """Adds a warning to `ignored` for each varied key that would only give the same run again."""
-    cases, common = cases_of(source), {key: _choices(key, values) for key, values in vary.items()}
+    cases, common = _cases_of(source), {key: _choices(key, values) for key, values in vary.items()}
     grids = {
-        name: {key: _choices(key, each) for key, each in case.vary.items()} | common for name, case in cases.items()
+        name: {key: _choices(key, values) for key, values in case.vary.items()} | common for name, case in cases.items()
     }
     if (count := sum(prod(map(len, grid.values())) for grid in grids.values()) * repeats) > MOST_RUNS:
         raise InputError(f"That is {count:,} runs, and a sweep holds at most {MOST_RUNS:,}. Vary fewer values.")
@@ -121,16 +208,16 @@ def _variants(source: Source, vary: Mapping[str, Any], repeats: int, ignored: di
         grid, seen = grids[name], set()
         ends = [key.rpartition(".")[2] for key in grid]
         short = {key: end if ends.count(end) == 1 else key for key, end in zip(grid, ends, strict=True)}
-        for chosen in (dict(zip(grid, each, strict=True)) for each in product(*grid.values())):
+        for chosen in (dict(zip(grid, values, strict=True)) for values in product(*grid.values())):
             variant, unused = case.source.with_values({key: value for key, (value, _) in chosen.items()}), {}
             with suppress(InputError):  # It is refused later, under its name.
                 unused = {key: part for key, part in ignored_keys(variant) if key in chosen}
             ignored |= dict.fromkeys(
                 f"{part} ignores {key}, so it is run once and not for each value." for key, part in unused.items()
             )
-            shown = {key: each for key, (_, each) in chosen.items() if key not in unused}
+            shown = {key: text for key, (_, text) in chosen.items() if key not in unused}
             words = [
-                f"{short[key]}={each if isinstance(each, str) else json.dumps(each)}" for key, each in shown.items()
+                f"{short[key]}={text if isinstance(text, str) else json.dumps(text)}" for key, text in shown.items()
             ]
             if unused and tuple(words) in seen:
                 continue
@@ -142,7 +229,7 @@ def _variants(source: Source, vary: Mapping[str, Any], repeats: int, ignored: di
 def plan_jobs(
     source: Source, vary: Mapping[str, Any], repeats: int, accuracy: float, trials: int
 ) -> tuple[list[Job], list[str]]:
-    """And warnings."""
+    """Returns a job for each run, and warnings about varied keys that have no effect."""
     if not isinstance(repeats, int | np.integer) or repeats < 1:
         raise InputError(f"--repeats is {repeats}, and must be a whole number from 1.")
     if both := [key for key in vary if key in source.overridden]:
@@ -165,8 +252,9 @@ def plan_jobs(
                 inputs = load_inputs(seeded)
                 if not repeat:
                     _try_set_up(inputs)
-                hashes = input_hashes(inputs) | {"Python objects": _object_hash(inputs)}
-                jobs.append(Job(Entry(name, repeat, settings, hashes, label, trials * tune), seeded))
+                fingerprint = Fingerprint.of(inputs, with_objects=True)
+                entry = Entry(name, repeat, settings, fingerprint, label, trials if tune else 0)
+                jobs.append(Job(entry, seeded, earlier_scenario_hash(inputs)))
         except InputError as error:
             raise InputError(f"In the run {name!r}: {error}") from None
     return jobs, list(ignored)
@@ -185,7 +273,7 @@ def _try_set_up(inputs: Inputs) -> None:
             accepted = inspect.signature(inputs.plugins.find(part)).parameters
         except (TypeError, ValueError):
             continue
-        takes_any = "params" in accepted or any(each.kind == each.VAR_KEYWORD for each in accepted.values())
+        takes_any = "params" in accepted or any(slot.kind == slot.VAR_KEYWORD for slot in accepted.values())
         if not takes_any and (unknown := [key for key in part.params if key not in accepted]):
             table, _, params = PART_KEYS[kind]
             raise InputError(f"{part.name} takes no {table}.{params}.{unknown[0]}. {suggestion(unknown[0], accepted)}")
@@ -196,41 +284,3 @@ def _try_set_up(inputs: Inputs) -> None:
                 set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)
         except RunError:  # The run itself will fail so, and be a row.
             pass
-
-
-def _hash(parts: Sequence[Any]) -> str:
-    digest = hashlib.sha256()
-    for part in parts:
-        digest.update(dumps(part))
-    return digest.hexdigest()
-
-
-def input_hashes(inputs: Inputs) -> dict[str, str]:
-    """Of what was read, so that moving a file or editing a comment in the scenario changes nothing."""
-    tables, graph = as_tables(inputs.scenario), inputs.graph
-    for table, key, *_ in (*PART_KEYS.values(), ("problem", "data"), ("network", "topology")):
-        tables[table].pop(key, None)
-    if not held_out_share(inputs.scenario.problem):
-        tables["problem"].pop("test", None)
-    for name, declared in TABLES.items():
-        for field in msgspec.structs.fields(declared):
-            if field.name not in _ALWAYS_HASHED[name].split() and field.default == tables[name].get(field.name):
-                tables[name].pop(field.name, None)
-    tables |= event_tables(inputs.scenario)
-    read = [*(inputs.shares or ()), *filter(None, [inputs.test])]
-    shares = [[*rows.arrays, list(rows.columns), list(rows.labels)] for rows in read]
-    return {
-        "scenario": _hash([json.dumps([tables, [part.name for part in inputs.parts.values()]], sort_keys=True)]),
-        "data": _hash(shares),
-        "graph": _hash([list(inputs.names), graph.arcs, graph.weights]),
-        "plug-in files": _hash([part.sha256 or "" for part in inputs.parts.values()]),
-    }
-
-
-def _object_hash(inputs: Inputs) -> str:
-    """Equal only if the objects surely are. In a new Python session they may differ although the code does not."""
-    try:
-        return _hash([cloudpickle.dumps(each) for each in inputs.plugins.objects.values()])
-    except Exception as error:
-        names = " or ".join(inputs.plugins.objects)
-        raise InputError(f"{names} cannot be sent to another process ({error}). Put it in a file.") from None

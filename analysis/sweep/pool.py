@@ -87,8 +87,8 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_here(tasks: Sequence[Task], finished: Callable[[], None]) -> None:
-    workers = [Worker() for _ in range(min(_cores(), len(tasks)))]
+def run_here(tasks: Sequence[Task], finished: Callable[[], None], jobs: int | None) -> None:
+    workers = [Worker() for _ in range(min(jobs or _cores(), len(tasks)))]
     idle: SimpleQueue[Worker] = SimpleQueue()
     for worker in workers:
         idle.put(worker)

@@ -1,13 +1,15 @@
-"""What a comparison keeps of each run: one row of figures, and its error curve."""
+"""What a comparison keeps of each run (one row of figures, and its curves), and which plots it offers."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ...agent.plugins.loading import Plugins
+from ...protocol.arrays import Floats
+from ...protocol.errors import InputError
 from ...protocol.serialization import Record
-from ..accuracy import cost_of
+from ..accuracy import cost_of, resent_shares
 from ..history import read_history, spread
 from ..objective import CURVES, SCORED_ROUNDS, scores_over
 from ..saved import SavedRun
@@ -16,6 +18,33 @@ from ..wire_formula import formula_wire_bytes
 DEFAULT_ACCURACY = 1e-6
 _CURVE_POINTS = 600
 _FROM_THE_SUMMARY = "status", "message", "rounds", "relative_error", "digest", *CURVES, "test_metric"
+SHOWN, AGAINST = ("error", "gap", "objective", "test"), ("rounds", "bits", "wire", "time", "gradients")
+
+
+class Plot(NamedTuple):
+    show: str
+    against: str
+
+    @property
+    def file_name(self) -> str:
+        return f"{self.show}-against-{self.against}"
+
+
+DEFAULT_PLOTS = tuple(Plot("error", against) for against in AGAINST[:3])
+
+
+def checked_plot(show: str, against: str) -> Plot:
+    if show not in SHOWN:
+        raise InputError(f"Cannot plot {show!r}. Choose from: {', '.join(SHOWN)}.")
+    if against not in AGAINST:
+        raise InputError(f"Cannot plot against {against!r}. Choose from: {', '.join(AGAINST)}.")
+    return Plot(show, against)
+
+
+def parse_plot(text: str) -> Plot:
+    """Reads a `--plot` such as gap:gradients. A single word means the error against it."""
+    show, _, against = text.rpartition(":")
+    return checked_plot(show or "error", against)
 
 
 @dataclass(frozen=True)
@@ -35,7 +64,7 @@ class Row(Record):
     reached: bool = False
     rounds_to_accuracy: int | None = None
     code_bits_to_accuracy: float | None = None
-    """Sent by the mean agent."""
+    """Sent by the mean agent, with each frame counted once."""
     wire_bytes_to_accuracy: int | None = None
     """On all links, by the kernel's counts. None with the memory engine."""
     formula_wire_bytes_to_accuracy: int | None = None
@@ -55,6 +84,9 @@ class Row(Record):
     objective_gap: float | None = None
     test: float | None = None
     test_metric: str | None = None
+    resent_bits_to_accuracy: float | None = None
+    total_bits_to_accuracy: float | None = None
+    """The code bits, the resent bits and the tuning bits. The figures plot this total."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +105,13 @@ class Curve:
     objective_gap: list[float | None] = field(default_factory=list)
     objective: list[float | None] = field(default_factory=list)
     test: list[float | None] = field(default_factory=list)
-    """These three are for `gap_rounds`."""
+    """The gap, the objective and the test score have an entry for each of `gap_rounds`."""
+    resent_bits: list[float] | None = None
+
+    @property
+    def total_bits(self) -> Floats:
+        """At each of `rounds`. NaN if the retransmissions are not known."""
+        return np.array(self.code_bits) + np.array(self.resent_bits, float) + (self.tuning_bits or 0.0)
 
 
 @dataclass(frozen=True)
@@ -132,4 +170,17 @@ def measure(run: SavedRun, accuracy: float, plugins: Plugins | None = None, **id
         objective=[each.objective for each in scores.values()],
         test=[each.test for each in scores.values()],
     )
-    return Outcome(Row(**known), curve)
+    return with_resent_bits(Outcome(Row(**known), curve), run)
+
+
+def with_resent_bits(outcome: Outcome, run: SavedRun) -> Outcome:
+    """Adds the retransmissions, which the run's wire log counts, to its row and its curve."""
+    row, curve = outcome.row, outcome.curve
+    assert curve
+    with run.reading():
+        *shares, at_accuracy = resent_shares(run, [*curve.rounds, row.rounds_to_accuracy or 0]).tolist()
+    if (bits := row.code_bits_to_accuracy) is not None:
+        resent = bits * at_accuracy
+        total = bits + resent + (row.tuning_bits or 0)
+        row = replace(row, resent_bits_to_accuracy=resent, total_bits_to_accuracy=total)
+    return Outcome(row, replace(curve, resent_bits=np.multiply(curve.code_bits, shares).tolist()))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
 from operator import attrgetter
 from pathlib import Path
@@ -13,12 +14,10 @@ from ...protocol.errors import InputError
 from ...scenarios.loading import Source
 from ...store.folder import json_text
 from ..accuracy import check_accuracy
-from .defaults import settings_of
-from .folder import SweepFolder
-from .plan import plan_jobs
-from .plots import Plot
+from .folder import Request, SweepFolder
+from .plan import plan_jobs, settings_of
 from .pool import run_here
-from .rows import Outcome, Row
+from .rows import Outcome, Plot, Row
 from .tables import by_name, check_spread, csv_text, latex_text
 from .tuning import DEFAULT_TRIALS
 from .worker import Task
@@ -77,39 +76,43 @@ def run_sweep(
     out: Path | None,
     engine: str,
     dask: str | None,
+    jobs: int | None,
     notice: Callable[[str], None],
     progress: Callable[[int, int], None],
 ) -> SweepResult:
-    """`progress` is told how many runs have ended, and how many there are."""
+    """At most `jobs` runs go on at once. `progress` is told how many have ended, and how many there are."""
     vary, repeats, accuracy, tune = settings_of(source, vary, repeats, accuracy, tune)
     check_accuracy(accuracy)
     RunOptions(engine=engine)
     check_spread(spread)
-    jobs, warnings = plan_jobs(source, vary, repeats, accuracy, _trials(tune, trials))
+    if jobs is not None and not (isinstance(jobs, int) and jobs >= 1):
+        raise InputError(f"--jobs is {jobs}, and must be a whole number from 1.")
+    runs, warnings = plan_jobs(source, vary, repeats, accuracy, _trials(tune, trials))
     with ExitStack() as stack:
+        perform: Callable[[Sequence[Task], Callable[[], None], int | None], None] = run_here
         if dask:
             from .cluster import open_cluster, run_on_cluster
 
-            client = stack.enter_context(open_cluster(dask, jobs))
-        folder = SweepFolder.claim(out, source.name, accuracy, engine, [job.entry for job in jobs], notice)
+            perform = partial(run_on_cluster, stack.enter_context(open_cluster(dask, runs)))
+        request = Request(source.name, float(accuracy), engine, [run.entry for run in runs])
+        new_hashes = {run.earlier_hash: run.entry.hashes.scenario for run in runs}
+        folder = SweepFolder.claim(out, request, new_hashes, notice)
         stack.enter_context(folder.locked())
         tasks = [
-            Task(jobs[i].source, folder.run_path(i), engine, accuracy, jobs[i].entry.hashes, jobs[i].entry.trials)
+            Task(runs[i].source, folder.run_path(i), engine, accuracy, runs[i].entry.hashes, runs[i].entry.trials)
             for i in folder.pending()
         ]
         if (folder.path / "runs").exists():
-            notice(f"Going on in {folder.path}, where {len(jobs) - len(tasks)} of {len(jobs)} runs have ended.")
-        done = count(len(jobs) - len(tasks))
+            notice(f"Going on in {folder.path}, where {len(runs) - len(tasks)} of {len(runs)} runs have ended.")
+        done = count(len(runs) - len(tasks))
 
         def finished() -> None:
-            progress(next(done), len(jobs))
+            progress(next(done), len(runs))
 
         try:
             finished()
-            if tasks and dask:
-                run_on_cluster(client, tasks, finished)
-            elif tasks:
-                run_here(tasks, finished)
+            if tasks:
+                perform(tasks, finished, jobs)
             result = SweepResult(folder.path, accuracy, folder.outcomes(), False, [*warnings, *_untuned(folder)])
             _write_results(result, plots, spread)
         except KeyboardInterrupt:
@@ -120,14 +123,12 @@ def run_sweep(
 def _trials(tune: bool, trials: int | None) -> int:
     if trials is not None and not (tune and isinstance(trials, int) and trials >= 2):
         raise InputError(f"--trials is {trials}. It goes with --tune, and must be a whole number from 2.")
-    return (trials or DEFAULT_TRIALS) * bool(tune)
+    return (trials or DEFAULT_TRIALS) if tune else 0
 
 
 def _untuned(folder: SweepFolder) -> list[str]:
     pairs = zip(folder.entries, folder.outcomes(), strict=True)
-    names = dict.fromkeys(
-        entry.name for entry, each in pairs if entry.trials and each.row.rounds and not each.row.tuned
-    )
+    names = dict.fromkeys(entry.name for entry, run in pairs if entry.trials and run.row.rounds and not run.row.tuned)
     return [f"{name} was not tuned: it leaves no parameter at auto, or its optimum is not known." for name in names]
 
 

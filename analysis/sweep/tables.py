@@ -13,14 +13,17 @@ from typing import Any
 
 from ...protocol.display import NOTHING, number
 from ...protocol.errors import InputError
-from .cases import MATHS
 from .rows import Row
 
+MATHS = re.compile(r"(\$[^$]+\$)")
+"""The part of a label that is mathematics."""
 _COSTS = {
     "rounds_to_accuracy": "rounds",
     "seconds_to_accuracy": "seconds",
-    "code_bits_to_accuracy": "code bits an agent",
+    "code_bits_to_accuracy": "code bits per agent",
+    "resent_bits_to_accuracy": "resent bits",
     "tuning_bits": "tuning bits",
+    "total_bits_to_accuracy": "total bits",
     "gradients_to_accuracy": "gradients",
     "wire_bytes_to_accuracy": "wire bytes",
     "formula_wire_bytes_to_accuracy": "wire bytes (formula)",
@@ -81,29 +84,32 @@ def summary_table(rows: Sequence[Row], spread: str = "range") -> list[list[str]]
     """A header, and a line for each name. Repeats are summed up over those that reached the accuracy."""
     costs = [key for key in _COSTS if key in _ALWAYS or any(row[key] is not None for row in rows)]
     costs = [key for key in costs if key != "seconds_to_accuracy" or any(row.keeps_time for row in rows)]
+    costs = [key for key in costs if key != "resent_bits_to_accuracy" or any(row[key] for row in rows)]
     is_tuned = any(row.tuned for row in rows)
     metrics = list(dict.fromkeys(row.test_metric for row in rows if row.test_metric))
     shows_gap = any(row.objective_gap is not None and not row.reached for row in rows)
     scores = {"objective_gap": "last gap"} if shows_gap else {}
     scores |= {"test": f"test {' or '.join(metrics)}"} if metrics else {}
     header = ["run", "status", "reached", *(_COSTS[key] for key in costs), "last error", *scores.values()]
-    table = [header + ["tuned to"] * is_tuned]
+    table = [[*header, "tuned to"] if is_tuned else header]
     for name, group in by_name(rows).items():
         statuses, reached = Counter(row.status for row in group), sum(row.reached for row in group)
         status = ", ".join(f"{count} {word}" if len(statuses) > 1 else word for word, count in statuses.items())
-        verdict = f"{reached} of {len(group)}" if len(group) > 1 else ("no", "yes")[reached]
+        verdict = f"{reached} of {len(group)}" if len(group) > 1 else "yes" if reached else "no"
         errors = [row.relative_error for row in group if row.relative_error is not None]
         if not (errors or reached) and any(row.status == "converged" for row in group):
             verdict = "no optimum known"
         spent = (_middle([row[key] for row in group], _shown, spread) for key in costs)
         table.append([name, status, verdict, *spent, number(median(errors), 2) if errors else NOTHING])
         table[-1] += [_middle([row[key] for row in group], _SCORES[key], spread) for key in scores]
-        table[-1] += [_tuned(group)] * is_tuned
+        if is_tuned:
+            table[-1].append(_tuned(group))
     return table
 
 
 def explanation(rows: Sequence[Row], accuracy: float, spread: str = "range") -> str:
     text = f"Counted until the relative error stays below {accuracy:g}. Wire bytes are for all links."
+    text += " Total bits are per agent, and are what the figures plot."
     if standardizing := [row.standardizing_bits for row in rows if row.standardizing_bits]:
         text += f" Each agent also sends {_middle(standardizing, _shown, 'range')} bits to standardize."
     if any(row.tuned for row in rows):

@@ -26,9 +26,9 @@ from ...protocol.errors import InputError, QdpdError
 from ...scenarios.inputs import load_inputs
 from ...scenarios.loading import Source
 from ...store.folder import CHECKPOINT
+from ...store.problem_hash import Fingerprint
 from ..saved import SavedRun
 from .folder import write_outcome
-from .plan import input_hashes
 from .rows import Outcome, Row, measure
 from .tuning import free_keys, tuned_values, values_of
 
@@ -42,7 +42,7 @@ class Task:
     folder: Path
     engine: str
     accuracy: float
-    hashes: dict[str, str]
+    hashes: Fingerprint
     trials: int = 0
     """For `--tune`."""
 
@@ -56,7 +56,7 @@ def _perform(task: Task) -> Outcome:
         inputs = load_inputs(task.source)
     except InputError as error:
         raise InputsChanged(f"An input changed while the sweep ran. {error}") from None
-    if changed := [kind for kind, now in input_hashes(inputs).items() if task.hashes.get(kind, now) != now]:
+    if changed := Fingerprint.of(inputs).changes(task.hashes):
         raise InputsChanged(f"The {' and '.join(changed)} changed while the sweep ran.")
     options = RunOptions(task.folder, task.engine)
     if (task.folder / CHECKPOINT).exists():
