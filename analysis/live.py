@@ -9,10 +9,10 @@ import numpy as np
 
 from ..protocol.errors import PeerError
 from ..protocol.serialization import checked
-from ..store.bodies import Epoch, Header, Rollback, Samples
+from ..store.bodies import Epoch, Header, Samples
 from ..store.folder import TRACE_LOG, WIRE_LOG
+from ..store.logs import MAGIC, Kind, Rollback, heads, read_record
 from ..store.packets import PacketCounts
-from ..store.records import MAGIC, Kind, heads, read_record
 from ..store.waits import slow_links
 from ..store.window import Window
 from ..store.wire_log import WireLog

@@ -17,11 +17,9 @@ from ..scenarios.schema import Scenario
 from ..store.answer import Optimum, errors, optimum_at
 from ..store.bodies import Header
 from ..store.folder import SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder
-from ..store.locks import is_being_written
-from ..store.logs import LogReader
-from ..store.replay import replay
+from ..store.logs import LogReader, is_being_written
 from ..store.summary import DamagedSummary, Ending, Summary, bare_summary, read_summary, summarize
-from ..store.wire_log import WireLog
+from ..store.wire_log import WireLog, replay
 from .trace import Sample, Trace, read_trace, samples
 
 

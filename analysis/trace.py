@@ -12,8 +12,7 @@ from ..protocol.plan import Plan
 from ..protocol.serialization import Record, checked
 from ..store.answer import disagreement, of_present
 from ..store.bodies import Samples
-from ..store.logs import LogReader
-from ..store.records import Kind
+from ..store.logs import Kind, LogReader
 
 
 class Sample(NamedTuple):

@@ -15,12 +15,11 @@ from ..protocol.frames import COUNT_MODULUS, count_of
 from ..protocol.stream import StreamCoder, is_link_up
 from ..store.bodies import Epoch
 from ..store.crosscheck import Crosscheck, Mismatch
-from ..store.logs import LogReader
-from ..store.records import Head
-from ..store.replay import replay
+from ..store.logs import Head, LogReader
 from ..store.streams import LoggedFrame, RunStreams, taken_frames
 from ..store.summary import DamagedSummary, read_summary
 from ..store.window import Window
+from ..store.wire_log import replay
 from .saved import SavedRun
 from .trace import Sample, samples
 from .verify_summary import check_against_logs

@@ -1,7 +1,6 @@
 """Holds summary.json against the logs: its totals against the frames, and its answer against the trace."""
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,12 @@ from ..protocol.errors import PeerError, QdpdError
 from ..protocol.serialization import checked
 from ..scenarios.schema import keys_of
 from ..scenarios.whole import all_costs
-from ..store.replay import Totals, stored_checkpoint
+from ..store import upgrade
+from ..store.folder import stored_checkpoint
 from ..store.summary import Ending, Summary, counted_traffic, counted_work, with_answer
 from ..store.tally import Tally
 from ..store.unchanged import is_the_problem_of
+from ..store.wire_log import Totals
 from .saved import SavedRun
 from .trace import Sample
 
@@ -44,11 +45,12 @@ def check_against_logs(run: SavedRun, stored: Summary, tally: Tally, totals: Tot
     ending = Ending(stored.status, "", x=final.x, answer=final.stepped, residual=final.residual, optimum=run.optimum)
     plain = stored.as_json()
     outputs = checkpoint.outputs if checkpoint.round == tally.rounds else None
-    if outputs := outputs or _outputs_in_format_1(run, final.x):
+    is_recomputed = not outputs
+    if outputs := outputs or _recomputed_outputs(run, final.x):
         kind = cost_kind(run.folder.parts["problem"])
         keys = keys_of(run.scenario.problem, kind.parameters) | run.header.plan.timeline.at(final.round).keys
         sections = kind.summarize(outputs, final.present, checked(keys, kind.parameters))
-        if run.folder.format == 1:  # Its summaries lack the keys that were added since, and those of a failed run.
+        if is_recomputed:  # The run may have failed before it had any outputs, or have had fewer kinds of them.
             sections = {
                 name: {key: value for key, value in section.items() if key in plain[name]}
                 for name, section in sections.items()
@@ -58,17 +60,16 @@ def check_against_logs(run: SavedRun, stored: Summary, tally: Tally, totals: Tot
     _compare("", with_answer(stored, ending, run.header).as_json(), plain)
 
 
-def _outputs_in_format_1(run: SavedRun, x: Floats) -> list[Outputs] | None:
-    """Its checkpoint has none, so they are worked out again. None if the folder lacks the table that was run."""
+def _recomputed_outputs(run: SavedRun, x: Floats) -> list[Outputs] | None:
+    """Works out the outputs where the checkpoint has none. Returns None if the folder lacks the table that was run."""
     header, kind = run.header, cost_kind(run.folder.parts["problem"])
-    if run.folder.format > 1 or not kind.columns or any(header.private):
+    if not kind.columns or any(header.private):
         return None
     with suppress(QdpdError):
         inputs = run.stored_inputs()
         if inputs.shares and is_the_problem_of(header, inputs):
-            # Such a run read no optional columns.
-            shares = [replace(share, features=share.features[:, : len(kind.columns)]) for share in inputs.shares]
-            return [cost.outputs(own) for cost, own in zip(all_costs(replace(inputs, shares=shares)), x, strict=True)]
+            costs = all_costs(upgrade.inputs_as_read(header, inputs))
+            return [cost.outputs(own) for cost, own in zip(costs, x, strict=True)]
     return None
 
 

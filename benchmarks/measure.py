@@ -5,7 +5,6 @@ python benchmarks/measure.py [--pairs N] [NAME ...]
 
 import argparse
 import importlib.util
-import os
 import resource
 import shutil
 import statistics
@@ -18,7 +17,6 @@ from contextlib import chdir
 from functools import partial
 from pathlib import Path
 from typing import TypeAlias
-from unittest.mock import patch
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -29,7 +27,6 @@ from timing import (
     Finished,
     bare_ring,
     execute,
-    first_release,
     ring_keys,
     run,
     run_command,
@@ -164,18 +161,6 @@ def arrays() -> Figures:
     return figures
 
 
-def regressions() -> Figures:
-    figures, keys = {}, {"network__agents": 120, "stop__rounds": 500, "stop__tolerance": 0}
-    for cost, scenario in (("least squares", "diabetes"), ("logistic", "cancer")):
-        ours = run(scenario, "memory", **keys)
-        with patch.dict(os.environ, PYTHONPATH=str(first_release())):
-            released = run(scenario, "memory", **keys)
-        if ours.summary["digest"] != released.summary["digest"]:
-            sys.exit(f"{scenario} sent other codes than in release 0.1, so the two times are not of the same work.")
-        figures[f"{cost}, 120 agents, speed against release 0.1"] = released.round_seconds / ours.round_seconds
-    return figures
-
-
 def long_run() -> Figures:
     peaks, errors = [], []
     for rounds in (100_000, 1_000_000):
@@ -248,7 +233,6 @@ MEASURES = {
         packing,
         in_memory,
         arrays,
-        regressions,
         long_run,
         reports,
         realtime,

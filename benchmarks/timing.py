@@ -7,7 +7,6 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,6 @@ import psutil
 
 HERE = Path(__file__).resolve().parent
 QDPD = [sys.executable, "-P", "-m", "qdpd"]
-FIRST_RELEASE = "98807b4"
 
 
 @dataclass(frozen=True)
@@ -76,15 +74,6 @@ def wide_scenario(dimension: int) -> Path:
 
 def bare_ring(agents: int, rounds: int) -> Finished:
     return execute(sys.executable, HERE / "bare_ring.py", agents, rounds)
-
-
-@cache
-def first_release() -> Path:
-    """Installs release 0.1, from this clone's history, under the current folder. Returns what PYTHONPATH must hold."""
-    archive, site = Path("release.tar").resolve(), Path("release").resolve()
-    execute("git", "-C", HERE.parent, "archive", "--prefix=qdpd/", "--output", archive, FIRST_RELEASE)
-    execute(sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", site, archive)
-    return site
 
 
 def watch_ring(agents: int) -> tuple[float, float]:

@@ -34,7 +34,7 @@ def watch(
     from ..analysis.live import LiveRun
     from ..analysis.saved import SavedRun
     from ..store.folder import WIRE_LOG, json_text
-    from ..store.locks import is_being_written
+    from ..store.logs import is_being_written
 
     _wait_for_start(run)
     saved, live, shown = SavedRun(run), LiveRun(run), None

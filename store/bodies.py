@@ -13,7 +13,7 @@ from ..protocol.plan import Plan, TermSpec
 from ..protocol.rows import Features
 from ..protocol.serialization import Count
 from ..scenarios.graphs import Graph
-from .records import FORMAT_VERSION
+from .logs import FORMAT_VERSION
 
 Endpoint: TypeAlias = tuple[Count, Count, str, Count]
 """A link's sender and receiver, and the host and port at which the sender listens."""
@@ -99,13 +99,6 @@ class Epoch(Struct, frozen=True):
     def has_timed_links(self) -> bool:
         """False for the plain memory engine, whose times tell only of the order in which it computes."""
         return bool(self.links) or self.is_simulated
-
-
-class Rollback(Struct, frozen=True):
-    """Voids the windows and samples from byte `offset` of its own file up to itself."""
-
-    round: Count
-    offset: Count
 
 
 class ControlCounts(Struct, frozen=True):

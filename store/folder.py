@@ -1,5 +1,6 @@
 """The run folder: how it is made and opened, and the names of its files."""
 
+import io
 import itertools
 import json
 import math
@@ -21,7 +22,8 @@ from ..protocol.plan import Part
 from ..protocol.quantizers import RANGES
 from ..protocol.serialization import checked
 from ..scenarios.storing import INPUTS
-from .records import FORMAT_VERSION
+from .bodies import Checkpoint
+from .logs import FORMAT_VERSION, heads, read_record
 
 MANIFEST, SCENARIO, SUMMARY = "run.json", "scenario.toml", "summary.json"
 WIRE_LOG, TRACE_LOG, CHECKPOINT = "wire.log", "trace.log", "checkpoint.bin"
@@ -78,7 +80,6 @@ class RunFolder:
     parts: dict[str, Part]
     was_there: bool = False
     """Whether the user had made the folder, empty."""
-    format: int = FORMAT_VERSION
 
     @classmethod
     def create(cls, out: Path | None, name: str, parts: dict[str, Part]) -> Self:
@@ -104,7 +105,7 @@ class RunFolder:
             if version in range(1, FORMAT_VERSION + 1):
                 parts = {table: checked(manifest["parts"][table], Part) for table in _BUILT_IN}
                 parts |= {"term": checked(manifest["parts"]["term"], Part)} if "term" in manifest["parts"] else {}
-                return cls(path, str(manifest["name"]), parts, format=version)._known()
+                return cls(path, str(manifest["name"]), parts)._known()
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, RecursionError, PeerError):
@@ -128,7 +129,7 @@ class RunFolder:
         write_atomically(self.path / name, text.encode())
 
     def remove_drafts(self) -> None:
-        """Those that a crash left."""
+        """Removes the temporary files that a crash left."""
         for name in (CHECKPOINT, MANIFEST, SCENARIO, SUMMARY):
             remove_drafts(self.path / name)
 
@@ -140,3 +141,17 @@ class RunFolder:
             shutil.rmtree(self.path / INPUTS, ignore_errors=True)
             if not self.was_there:
                 self.path.rmdir()
+
+
+def stored_checkpoint(folder: Path) -> Checkpoint:
+    """Reads the checkpoint. If there is none, or it is torn, that of round 0 is returned."""
+    try:
+        data = (folder / CHECKPOINT).read_bytes()
+        file = io.BytesIO(data)
+        body = read_record(file, next(heads(file, len(data))))
+    except (OSError, PeerError, StopIteration):
+        return Checkpoint()
+    try:
+        return checked(body, Checkpoint)
+    except PeerError:
+        raise another_version(folder, "this one cannot read its checkpoint") from None

@@ -10,15 +10,13 @@ from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, PeerError
 from ..protocol.files import write_atomically
 from ..protocol.logs import PacketLog
-from .bodies import Checkpoint, ControlCounts, Epoch, Header, Rollback, Samples, Snapshot, TermSteps
-from .folder import CHECKPOINT, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder
-from .logs import LogReader, LogWriter
+from .bodies import Checkpoint, ControlCounts, Epoch, Header, Samples, Snapshot, TermSteps
+from .folder import CHECKPOINT, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder, stored_checkpoint
+from .logs import MAGIC, Kind, LogReader, LogWriter, Rollback, pack_record
 from .packets import PacketCounts
-from .records import MAGIC, Kind, pack_record
-from .replay import Totals, replay, stored_checkpoint
 from .tally import Tally
 from .window import Window
-from .wire_log import WireLog
+from .wire_log import Totals, WireLog, replay
 
 
 def _spent(tally: Tally) -> tuple[int, int]:
@@ -34,7 +32,7 @@ class Recorder:
         self.header: Header | None = None
         self.checkpoint, self.totals = Checkpoint(), Totals()
         self.tally: Tally
-        """There once the header is."""
+        """It exists once the header has been written or read."""
         self.last: Snapshot | None = None
         self._earlier_control = ControlCounts()
         self._repair: Callable[[], None] | None = None
@@ -51,6 +49,7 @@ class Recorder:
         return self._repair is None
 
     def take_over(self) -> None:
+        """Makes the changes to the folder that `reopen` put off."""
         if self._repair:
             self._repair()
             self._repair = None
@@ -142,7 +141,7 @@ class Recorder:
         self.totals.packets[counts.epoch] = counts
 
     def note_control(self, counts: ControlCounts) -> None:
-        """Those of this process, which add to those before a resume."""
+        """Records this process's control traffic, added to that from before a resume."""
         earlier = self._earlier_control
         known = [each.bytes for each in (earlier, counts) if each.bytes is not None]
         self.totals.control = ControlCounts(sum(known) if known else None, earlier.refused + counts.refused)
@@ -150,7 +149,7 @@ class Recorder:
             self._wire.append(Kind.CONTROL, self.totals.control)
 
     def save(self, checkpoint: Checkpoint) -> None:
-        """Adds how far the logs reach. It is complete only once all that it builds on is on the disk."""
+        """Stores a checkpoint with the sizes of the logs, which are synced first so that it never points past them."""
         self._wire.sync()
         self._trace.sync()
         checkpoint = replace(

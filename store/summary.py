@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import MISSING, dataclass, field, fields
+from functools import partial
 from typing import Annotated, Any, Self
 
 import msgspec
@@ -18,14 +19,14 @@ from ..protocol.serialization import Count, Record, checked
 from ..scenarios.answer_tables import Dispatch, Model
 from ..scenarios.features import in_original_units
 from ..scenarios.scores import Scores
+from . import upgrade
 from .answer import Optimum, answer_of, disagreement, errors, of_present
 from .bodies import Header
 from .folder import SUMMARY, RunFolder
+from .logs import FORMAT_VERSION
 from .packets import on_medium
-from .records import FORMAT_VERSION
-from .replay import Totals, replay
 from .tally import Tally
-from .wire_log import WireLog
+from .wire_log import Totals, WireLog, replay
 
 STATUSES = (
     "converged", "inaccurate", "round-limit", "time-limit", "saturated", "diverged", "failed", "interrupted", "running",
@@ -298,7 +299,10 @@ def read_summary(folder: RunFolder, wire: WireLog) -> Summary | None:
     """Reads a folder's summary.json. There is none while the run goes on, or after a crash."""
     path = folder.path / SUMMARY
     try:
-        return Summary.from_json(_upgraded(checked(json.loads(path.read_bytes()), dict[str, Any]), wire))
+        plain, header = checked(json.loads(path.read_bytes()), dict[str, Any]), None
+        with suppress(PeerError):  # Verification reports a damaged log.
+            header = wire.header
+        return Summary.from_json(upgrade.summary(plain, header, _NO_TRAFFIC, partial(_recounted_resent_bytes, wire)))
     except FileNotFoundError:
         return None
     except (OSError, ValueError, RecursionError, PeerError) as error:
@@ -306,23 +310,9 @@ def read_summary(folder: RunFolder, wire: WireLog) -> Summary | None:
         raise DamagedSummary(f"{path} is damaged: {cause}. Delete it, or have `qdpd resume` write it again.") from None
 
 
-def _upgraded(plain: dict[str, Any], wire: WireLog) -> dict[str, Any]:
-    """Upgrades the traffic of a summary of release 0.1, which is known by its lack of `duplicate_bytes_total`.
-
-    Its `resent_bytes_total` held only the duplicates, its counts were null if the run ended in set-up, and in format 1
-    it did not count packets.
-    """
-    stored = plain.get("traffic")
-    if not isinstance(stored, dict) or "duplicate_bytes_total" in stored:
-        return plain
-    traffic = {"packets_sent": 0, "packets_lost": 0} if plain.get("rounds") else dict(_NO_TRAFFIC)
-    traffic |= {key: value for key, value in stored.items() if value is not None}
-    traffic["duplicate_bytes_total"] = traffic.get("resent_bytes_total", 0)
-    with suppress(PeerError):  # Verification reports a damaged log.
-        if header := wire.header:
-            if any(epoch.overhead for epoch in wire.epochs()):
-                traffic["resent_bytes_total"] = counted_traffic(header, *replay(wire))["resent_bytes_total"]
-            if stored.get("packets_sent") is None:
-                frames = header.plan.layout.frames_before(checked(plain.get("rounds"), int))
-                traffic["packets_sent"] = frames * len(header.arcs)
-    return plain | {"traffic": traffic}
+def _recounted_resent_bytes(wire: WireLog) -> int | None:
+    """Counts them from the log. Returns None if no link could lose a packet, or if the log is damaged."""
+    with suppress(PeerError):
+        if wire.header and any(epoch.overhead for epoch in wire.epochs()):
+            return int(counted_traffic(wire.header, *replay(wire))["resent_bytes_total"])
+    return None

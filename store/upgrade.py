@@ -1,4 +1,4 @@
-"""Upgrades what earlier releases wrote, as it is opened. No other module knows how an older format differs.
+"""Upgrades what earlier releases wrote, as it is opened. No other module looks at the number of a format.
 
 | Written in | What differs |
 |---|---|
@@ -11,9 +11,9 @@ Nothing is rewritten on the disk. A resumed run appends records of the present f
 """
 
 import json
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +31,8 @@ from ..scenarios.loading import event_tables
 from ..scenarios.private_rows import key_name
 from ..scenarios.schema import TABLES
 from .bodies import Header
-from .logs import LogReader
+from .logs import Head, Kind, LogReader, read_body
 from .problem_hash import hash_of, problem_hash, problem_keys, set_keys
-from .records import Head, Kind, read_body
 from .window import Window
 
 _HEADER_1, _AGENT_WINDOW = 1, 3
@@ -136,6 +135,37 @@ def unchecked_window(log: LogReader, damaged: Head) -> Window | None:
     return None
 
 
+def summary(
+    plain: dict[str, Any],
+    header: Header | None,
+    no_traffic: Mapping[str, Any],
+    recount_resent: Callable[[], int | None],
+) -> dict[str, Any]:
+    """Upgrades the traffic in a summary of format 1 or 2, which is known by its lack of `duplicate_bytes_total`.
+
+    Its `resent_bytes_total` held only the duplicates, its counts were null if the run ended in set-up, and in format 1
+    it did not count packets.
+    """
+    stored = plain.get("traffic")
+    if not isinstance(stored, dict) or "duplicate_bytes_total" in stored:
+        return plain
+    traffic = {"packets_sent": 0, "packets_lost": 0} if plain.get("rounds") else dict(no_traffic)
+    traffic |= {key: value for key, value in stored.items() if value is not None}
+    traffic["duplicate_bytes_total"] = traffic.get("resent_bytes_total", 0)
+    if (resent := recount_resent()) is not None:
+        traffic["resent_bytes_total"] = resent
+    if header and stored.get("packets_sent") is None:
+        traffic["packets_sent"] = header.plan.layout.frames_before(checked(plain.get("rounds"), int)) * len(header.arcs)
+    return plain | {"traffic": traffic}
+
+
+def inputs_as_read(header: Header, inputs: Inputs) -> Inputs:
+    """Leaves out the optional columns of the agents' parameters, if the run is of format 1 and so did not read them."""
+    if header.format > 1 or not (width := len(inputs.cost_kind.columns)) or not inputs.shares:
+        return inputs
+    return replace(inputs, shares=[replace(share, features=share.features[:, :width]) for share in inputs.shares])
+
+
 def unbound_keys(header: Header) -> Container[str]:
     """The keys for which the header's value need not be the scenario's, because the run did not use them."""
     is_users_method = header.format == 1 and header.plan.algorithm.sha256
@@ -158,8 +188,8 @@ def problem_hash_for(header: Header, inputs: Inputs) -> str:
     }
     # A key of a later release was at its default then. If it is set now, the hash must differ.
     later = {key: value for key, value in problem_keys(inputs.scenario).items() if key not in hashed}
-    width = len(inputs.cost_kind.columns) or None
-    return hash_of([hashed | later, *([share.as_dense()[:, :width], share.target] for share in inputs.shares or ())])
+    shares = inputs_as_read(header, inputs).shares or ()
+    return hash_of([hashed | later, *([share.as_dense(), share.target] for share in shares)])
 
 
 def has_plain_row_hashes(private: Iterable[str | None]) -> bool:

@@ -1,16 +1,19 @@
-"""Streams the wire log's records, and checks that they fit its header."""
+"""Reads the wire log's records, checks that they fit its header, and recounts a run from them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from ..protocol.errors import InputError, PeerError
 from ..protocol.serialization import checked
 from . import upgrade
 from .bodies import ControlCounts, Epoch, Header
-from .logs import LogReader
-from .packets import PacketCounts
-from .records import Head, Kind
+from .logs import Head, Kind, LogReader
+from .packets import PacketCounts, PacketTotals
+from .tally import Tally
 from .window import Window
 
 PER_LINK, TIMELINE = "per-link", "timeline"
@@ -80,3 +83,49 @@ class WireLog(LogReader):
     def damaged_window(self, damaged: Head) -> Window | None:
         """The window that a record belongs to, read in spite of its checksum, so that the damage can be located."""
         return upgrade.unchecked_window(self, damaged)
+
+
+@dataclass
+class Totals:
+    """What a log says besides its surviving windows. No rollback changes these."""
+
+    epochs: list[Epoch] = field(default_factory=list)
+    discarded_bytes: int = 0
+    control: ControlCounts = field(default_factory=ControlCounts)
+    packets: dict[int, PacketCounts] = field(default_factory=dict)
+    """The last counts of each epoch, keyed by its number."""
+
+    def packets_by_epoch(self) -> list[tuple[Epoch, PacketTotals]]:
+        return [(epoch, self.packets[epoch.epoch].totals) for epoch in self.epochs if epoch.epoch in self.packets]
+
+
+def replay(
+    log: WireLog,
+    until: float = np.inf,
+    visit: Callable[[Window], None] | None = None,
+    on_epoch: Callable[[Epoch], None] | None = None,
+) -> tuple[Tally, Totals]:
+    """Recounts a log. Windows past round `until` count as discarded; `visit` sees the others."""
+    assert log.header
+    tally, totals = Tally(log.header), Totals()
+    for event in log.events():
+        match event:
+            case Epoch():
+                totals.epochs.append(event)
+                if on_epoch:
+                    on_epoch(event)
+            case ControlCounts():
+                totals.control = event
+            case PacketCounts():
+                totals.packets[event.epoch] = event
+            case Voided():
+                totals.discarded_bytes += event.link_bytes
+            case Window() if event.end > until:
+                totals.discarded_bytes += int(event.delivered.sizes.sum())
+            case Window():
+                if not totals.epochs:
+                    raise PeerError("a window comes before any epoch")
+                if visit:
+                    visit(event)
+                tally.add(totals.epochs[-1], event)
+    return tally, totals

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from scipy.sparse import random_array
 from support import ROOT, qdpd_json, settings
+from support import qdpd as command
 
 import qdpd
 
@@ -96,6 +97,16 @@ def holds_a_secret(path):
 
 def run(problem, network=RING, **more):
     return qdpd.run(network=network, problem=problem, stop=SHORT, engine="memory", **more)
+
+
+@pytest.mark.slow
+def test_a_sweep_its_report_and_a_plan_hold_nothing_that_the_run_left_out():
+    problem = PROBLEMS["test file"]()
+    qdpd.sweep(network=RING, problem=problem, stop=SHORT, vary={"quantizer.levels": [4, 16]}, out="sweep")
+    command("report", "sweep", next(Path("sweep/runs").iterdir()), "--out", "report")
+    qdpd.plan(network=RING, problem=PROBLEMS["generators"]()).save("units.json")
+    qdpd.plan(network=RING, problem=PROBLEMS["workbook"]()).save("rows.json")
+    assert not any(map(holds_a_secret, ["sweep", "report", "units.json", "rows.json"]))
 
 
 @pytest.mark.parametrize("kind", PROBLEMS)

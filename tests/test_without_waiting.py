@@ -20,8 +20,7 @@ from support import qdpd_json, settings, wait_until
 
 import qdpd
 from qdpd.protocol.serialization import checked
-from qdpd.store.logs import LogWriter
-from qdpd.store.records import Kind
+from qdpd.store.logs import Kind, LogWriter
 from qdpd.store.window import Window
 from qdpd.store.wire_log import WireLog
 

@@ -11,7 +11,7 @@ from ...protocol.errors import InputError
 from ...protocol.packets import WHOLE_FRAME_BYTES
 from ...store.bodies import Epoch
 from ...store.packets import PacketTotals
-from ...store.replay import replay
+from ...store.wire_log import replay
 from ..saved import SavedRun
 from .packets import Datagram, End, datagrams
 
