@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..agent.costs.terms import Term
 from ..agent.kinds import method_kind
 from ..agent.numerics.curvature import forms_hessians
-from ..protocol import control_codec
+from ..protocol import control
 from ..protocol.arrays import Floats
 from ..protocol.control import (
     Assign,
@@ -83,7 +83,7 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[S
 
 def _bits(messages: Sequence[Control]) -> int:
     """As they cross the control plane in a first epoch, without what ZeroMQ and TCP add."""
-    return 8 * sum(len(control_codec.encode(message, 1)) for message in messages)
+    return 8 * sum(len(control.encode(message, 1)) for message in messages)
 
 
 def set_up_again(engine: Engine, inputs: Inputs, header: Header, agents: list[int]) -> None:

@@ -1,4 +1,6 @@
-"""The control plane's messages: msgpack maps with a `kind`, an `epoch`, and the fields of the classes here.
+"""The control plane between the coordinator and its agents: its messages, their encoding, and its timeouts.
+
+Each message is a msgpack map with a `kind`, an `epoch`, and the fields of one of the classes here.
 
     coordinator asks    agent answers    the agent is then
                         Hello            NEW
@@ -22,11 +24,15 @@ an agent's loop is alive, and whom it waits for. A `Ping` finds out whether a co
 agent send no pulses, and `Wake` calls for them again.
 """
 
-from typing import TypeAlias
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeAlias, cast, get_args
 
 from msgspec import Struct
+from msgspec.structs import replace
 
+from . import serialization
 from .arrays import Flags, Floats
+from .errors import PeerError
 from .frames import Channels
 from .link_spec import LinkSpec
 from .logs import AgentLog, Connection, PacketLog
@@ -39,6 +45,13 @@ PROTOCOL_VERSION = 4
 MAX_MESSAGE_BYTES = 2**30
 MAX_GREETING_BYTES = 2**16
 """The limit for a peer that has not yet shown the token."""
+IDLE_SECONDS = 20.0
+"""A pulse or a keepalive this often costs under 100 bit/s."""
+_JOINING_BITS = 80_000
+"""An upper bound on one agent's handshakes and set-up messages, with the retransmissions of a full channel."""
+_PULSE_BITS = 2000
+"""The weight of one pulse with CURVE, its headers and its ACK."""
+_PULSES_PER_SECOND = 100
 
 Address: TypeAlias = tuple[str, Count]
 
@@ -61,7 +74,7 @@ class CheckToken(Control, frozen=True):
 class Hello(Control, frozen=True):
     proof: bytes
     instance: bytes
-    """Random, and the same for as long as the process lives."""
+    """A random value that stays the same for as long as the process lives."""
     agent: Count | None
     process: Process
     reached: str
@@ -79,7 +92,7 @@ class Hello(Control, frozen=True):
 
 
 class Columns(Control, frozen=True):
-    """What standardization needs."""
+    """An agent's column names and moments, from which the coordinator standardizes all agents' rows alike."""
 
     columns: list[str]
     indexed: bool
@@ -102,14 +115,14 @@ class Sizes(Control, frozen=True, omit_defaults=True):
     of: tuple[float, float, float]
     """‖∇f‖ at the start; m_i; and a lower bound on the curvature."""
     curvature: Curvature | None = None
-    """At the start, if it was asked for."""
+    """The gradient and Hessian at the start, if they were asked for."""
     flat: bool = False
     """x is a scalar, and the cost is linear over some stretch."""
     noise: float = 0.0
     """The gradient's relative error, if that is more than float64's."""
     varies: bool = False
     ramp: tuple[float, float, float] | None = None
-    """Of a generator: the range of its output, and its least and greatest marginal cost."""
+    """For a generator, the range of its output, and its least and greatest marginal cost."""
     kinks: bool = False
     sampled: bool = False
     quadratic: bool = False
@@ -135,7 +148,7 @@ class Linked(Control, frozen=True):
 class ClockReading(Control, frozen=True):
     time: float
     connections: list[Connection]
-    """What the handshakes weighed."""
+    """The connections' totals before round 0, which are the bytes of their handshakes."""
 
 
 class Report(Control, frozen=True):
@@ -198,7 +211,7 @@ class Failure(Control, frozen=True):
 class Welcome(Control, frozen=True):
     agents: Count
     degree: Count
-    """The greatest."""
+    """The greatest number of neighbours that an agent has."""
     problem: ProblemSpec
     plugins: dict[str, str]
     """Each part's name, by its file's hash."""
@@ -241,10 +254,10 @@ class Prepare(Control, frozen=True):
     plan: Plan
     neighbourhood: Neighbourhood
     state: bytes | None
-    """From the checkpoint; None to start at round 0."""
+    """The agent's state from the checkpoint, or None to start at round 0."""
     round: Count = 0
     restarted: list[Count] = []
-    """Without waiting: the agents whose states are older than that round."""
+    """If agents do not wait, this lists those whose states are older than that round."""
 
 
 class Bind(Control, frozen=True):
@@ -253,12 +266,12 @@ class Bind(Control, frozen=True):
     """Whether other machines take part."""
     encrypted: bool
     ports: tuple[Count, Count]
-    """A range, for an agent that has none of its own. Empty for any port."""
+    """The range of ports for an agent that was given none of its own. An empty range means any port."""
 
 
 class Connect(Control, frozen=True):
     addresses: dict[Count, Address]
-    """Of each neighbour."""
+    """Where this agent finds each neighbour."""
     own_addresses: dict[Count, Address]
     """Where each neighbour looks for this agent."""
     timeout: float
@@ -273,13 +286,13 @@ class Hold(Struct, frozen=True):
 
     until: Count
     every: Count
-    patience: float
-    """After waiting so many seconds for one round, it sends pulses all the same."""
+    timeout: float
+    """After waiting this many seconds for one round, the agent sends pulses all the same."""
 
 
 class Go(Control, frozen=True):
     period: float | None
-    """None runs as fast as the links allow."""
+    """With None, rounds run as fast as the links allow."""
     origin: float
     """When the first round starts, by the agent's own clock."""
     elapsed: float
@@ -341,3 +354,69 @@ FromCoordinator: TypeAlias = (
     Welcome | Refuse | Assign | Standardize | Describe | Prepare | Bind | Connect | ReadClock | Go
     | Grant | TakeProbe | Multiply | Halt | Cut | Save | Ping | Rest | Wake | Dismiss
 )  # fmt: skip
+
+# msgspec caches its analysis of one class, but analyzes a union again for each message.
+_FROM_AGENT, _FROM_COORDINATOR = (
+    {kind.__struct_config__.tag: kind for kind in get_args(kinds)} for kinds in (FromAgent, FromCoordinator)
+)
+
+
+class VersionMismatch(PeerError):
+    """The peer speaks another version."""
+
+
+def encode(message: Control, epoch: int = 0) -> bytes:
+    return serialization.encode(replace(message, epoch=epoch))
+
+
+def from_agent(data: bytes) -> FromAgent:
+    """Decodes untrusted bytes. Raises PeerError unless every field has the right type."""
+    return cast(FromAgent, _decode(data, FromAgent, _FROM_AGENT))
+
+
+def from_coordinator(data: bytes) -> FromCoordinator:
+    return cast(FromCoordinator, _decode(data, FromCoordinator, _FROM_COORDINATOR))
+
+
+def _decode(data: bytes, kinds: Any, by_tag: dict[str, Any]) -> object:
+    plain = serialization.loads(data)
+    version = plain.get("version") if isinstance(plain, dict) else None
+    if type(version) is int and 0 <= version < 2**63 and version != PROTOCOL_VERSION:
+        raise VersionMismatch(
+            f"The agent speaks protocol version {version} and the coordinator version {PROTOCOL_VERSION}. "
+            "Install the same release of qdpd on both."
+        )
+    tag = plain.get("kind") if isinstance(plain, dict) else None
+    return serialization.checked(plain, by_tag.get(tag, kinds) if isinstance(tag, str) else kinds)
+
+
+def prepare_decoders() -> None:
+    """Has msgspec analyze each request's class now. Done before a fork, this saves a third of each agent's start."""
+    for kind in _FROM_COORDINATOR.values():
+        with suppress(PeerError):
+            serialization.checked({}, kind)
+
+
+def crowd_seconds(agents: int) -> float:
+    """Returns the least time between an agent's pulses. At one per second, a thousand agents would fill a core."""
+    return min(IDLE_SECONDS, max(1.0, agents / _PULSES_PER_SECOND))
+
+
+class ControlTiming(NamedTuple):
+    """The control plane's timeouts, which follow the rate of the link that it may have to share."""
+
+    rate: float | None = None
+    """The bit/s that one agent can count on, or None on a fast network."""
+
+    def seconds(self, bits: float) -> float:
+        return bits / self.rate if self.rate else 0.0
+
+    @property
+    def slack(self) -> float:
+        """How much longer any wait for the other side may take."""
+        return self.seconds(_JOINING_BITS)
+
+    def pulse_seconds(self, agents: int = 1, period: float | None = None) -> float:
+        """Pulses take at most 2% of the link. In real time they need not be more frequent than rounds."""
+        one_percent = 100 * self.seconds(_PULSE_BITS)
+        return max(crowd_seconds(agents), min(IDLE_SECONDS, max(one_percent, period or 0.0)), one_percent / 2)

@@ -7,7 +7,7 @@ import zlib
 from dataclasses import dataclass, field
 from typing import Self
 
-from .control_timing import ControlTiming
+from .control import ControlTiming
 from .errors import InputError, PeerError
 from .serialization import dumps, loads
 

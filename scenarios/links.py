@@ -2,7 +2,7 @@
 
 from math import ceil
 
-from ..protocol.control_timing import ControlTiming
+from ..protocol.control import ControlTiming
 from ..protocol.errors import InputError
 from ..protocol.link_spec import Faults, LinkSpec
 from ..protocol.plan import Plan

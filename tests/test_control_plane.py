@@ -11,8 +11,8 @@ from lan_support import Meeting, capturing, epochs, local_run, make_lan
 from support import qdpd, qdpd_json, settings, wait_until
 
 from qdpd import check, run
-from qdpd.agent.runtime.pulses import Pulses
-from qdpd.protocol.control_timing import ControlTiming
+from qdpd.agent.runtime.control_client import Pulses
+from qdpd.protocol.control import ControlTiming
 
 AFTER = settings(link__telemetry="after")
 
@@ -28,7 +28,7 @@ def test_pulses_wait_for_a_request_and_for_trouble():
     assert not pulses.is_due(100.0, 0.0, 0)
     pulses.wake()
     assert pulses.is_due(100.0, 98.9, 0) and not pulses.is_due(100.0, 99.1, 0)
-    pulses.start_rounds(0.1, patience=30.0, origin=100.0)
+    pulses.start_rounds(0.1, silence_timeout=30.0, origin=100.0)
     assert [pulses.is_due(now, 0.0, k) for now, k in ((101, 0), (129, 1), (158, 1), (160, 1))] == [0, 0, 0, 1]
     for rate in (100, 1600, 9600):
         assert 2000 / ControlTiming(rate).pulse_seconds() <= min(100, 0.02 * rate)

@@ -15,7 +15,7 @@ from lan_support import Meeting, local_run
 
 from qdpd.agent.plugins.loading import Plugins
 from qdpd.agent.runtime.launch import Launch
-from qdpd.protocol import control, control_codec
+from qdpd.protocol import control
 from qdpd.protocol.errors import InputError, PeerError
 from qdpd.protocol.frames import FrameCodec, Layout, count_of
 from qdpd.protocol.logs import AgentLog, Connection, LinkLog
@@ -26,7 +26,7 @@ from qdpd.protocol.tokens import Token
 from qdpd.store.window import Window
 
 TOKEN = Token(("127.0.0.1",), 5555, bytes(range(32)), None)
-HELLO = loads(control_codec.encode(Launch(TOKEN, "127.0.0.1", Plugins()).hello(1)))
+HELLO = loads(control.encode(Launch(TOKEN, "127.0.0.1", Plugins()).hello(1)))
 LINK, CONNECTION = LinkLog(1, 2, 2, 0, 0, 0, 0, bytes(8)), Connection(1, 0, "127.0.0.1", 7, 4, 0, 2, 2, 264)
 LOG = AgentLog(0, 2, b"ab", b"", 0.0, bytes(8), b"", [1], 0, [LINK], [CONNECTION], 0)
 WINDOW = loads(encode(Window.of([LOG])))
@@ -65,10 +65,10 @@ def damaged(draw, data):
 @settings(max_examples=300)
 @given(st.binary(max_size=40) | damaged(dumps(HELLO)) | with_changes(HELLO).map(dumps) | values.map(dumps))
 def test_control_messages(data):
-    for read in (control_codec.from_agent, control_codec.from_coordinator):
+    for read in (control.from_agent, control.from_coordinator):
         with suppress(PeerError):
             message = read(data)
-            assert control_codec.encode(read(control_codec.encode(message))) == control_codec.encode(message)
+            assert control.encode(read(control.encode(message))) == control.encode(message)
             if isinstance(message, control.Hello):
                 assert all(isinstance(each, str) for each in (*message.plugins, message.reached, message.process.host))
                 assert message.agent is None or 0 <= message.agent < 2**63
@@ -141,8 +141,8 @@ def test_bad_control_messages_are_counted_and_harm_nothing(commands):
         [dumps({**HELLO, "version": ENORMOUS})],
         [dumps({**HELLO, "agent": "one"})],
         [dumps({**HELLO, "padding": bytes(10**6), "proof": meeting.token.derive("proof")})],
-        [control_codec.encode(control.Dismiss(0, ""))],
-        [control_codec.encode(control.Failure("stop", True))],
+        [control.encode(control.Dismiss(0, ""))],
+        [control.encode(control.Failure("stop", True))],
         [dumps(HELLO)],
     ]
     with zmq.Context() as context, context.socket(zmq.DEALER) as client:
@@ -150,7 +150,7 @@ def test_bad_control_messages_are_counted_and_harm_nothing(commands):
         client.connect(f"tcp://127.0.0.1:{port}")
         for parts in bad:
             client.send_multipart(parts)
-        assert control_codec.from_coordinator(client.recv()).stale_token
+        assert control.from_coordinator(client.recv()).stale_token
 
         # ZMTP's greeting and READY, and then the length of a message that is over the limit.
         with socket.create_connection(("127.0.0.1", port), timeout=30) as oversized:

@@ -16,7 +16,7 @@ from support import qdpd, qdpd_json, settings, wait_until
 from qdpd.coordinator.control.addresses import parse_listen, parse_ports, publisher_host, token_hosts
 from qdpd.coordinator.hosts.joining import agent_numbers
 from qdpd.coordinator.hosts.token_check import check_token
-from qdpd.protocol import control_codec
+from qdpd.protocol import control
 from qdpd.protocol.errors import InputError, RunError
 from qdpd.protocol.serialization import dumps
 from qdpd.protocol.tokens import Token
@@ -89,7 +89,7 @@ def test_mistakes_are_named_and_the_run_goes_on(commands):
         newer.linger, newer.rcvtimeo = 0, 30_000
         newer.connect(f"tcp://127.0.0.1:{token.port}")
         newer.send(dumps({"kind": "knock", "version": 99, "news": "unknown here"}))
-        answer = control_codec.from_coordinator(newer.recv())
+        answer = control.from_coordinator(newer.recv())
     assert "agent speaks protocol version 99 and the coordinator version 3" in answer.text
 
     rest = commands.qdpd("agent", text, "--count", 3)

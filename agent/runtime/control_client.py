@@ -1,4 +1,4 @@
-"""An agent's connection to the coordinator, and the watchdog that ends the process when that is gone."""
+"""An agent's connection to the coordinator, its watchdog, and the timing of its pulses (heartbeats)."""
 
 import os
 import socket
@@ -11,9 +11,8 @@ from typing import NoReturn
 
 import zmq
 
-from ...protocol import control, control_codec
-from ...protocol.control import Control, FromCoordinator, Ping
-from ...protocol.control_timing import IDLE_SECONDS
+from ...protocol import control
+from ...protocol.control import IDLE_SECONDS, Control, ControlTiming, FromCoordinator, Ping
 from ...protocol.errors import PeerError
 from ...protocol.tokens import Token
 from ..links.sockets import (
@@ -29,12 +28,12 @@ from ..links.sockets import (
 from .launch import ORPHANED
 
 _GIVE_UP_SECONDS = 11.0
-"""After the coordinator was last heard. With the time to notice, an orphan is gone within 15 s."""
+"""An agent exits this long after it last heard a coordinator that has gone, so an orphan ends within 15 s."""
 _LEAST_REDIAL_SECONDS = 2.0
 
 
 def dial(context: Context, token: Token, host: str, events: int) -> tuple[Socket, Monitor]:
-    """A DEALER to the coordinator, and a monitor of these events on it."""
+    """Connects a DEALER socket to the coordinator. Returns it with a monitor of these events."""
     dealer = open_socket(context, zmq.DEALER, control.MAX_MESSAGE_BYTES, token.timing.slack)
     dealer.tcp_keepalive_idle = int(min(IDLE_SECONDS + token.timing.slack, MOST_SLACK_SECONDS))
     dealer.sndhwm = dealer.rcvhwm = 0
@@ -48,11 +47,13 @@ def dial(context: Context, token: Token, host: str, events: int) -> tuple[Socket
 
 
 def _parent() -> int:
-    """It changes when the fork helper dies. On Windows it never would."""
+    """Returns the parent's process ID, which changes when the fork helper dies. On Windows it never changes."""
     return 0 if sys.platform == "win32" else os.getppid()
 
 
 class ControlClient:
+    """Sends and receives an agent's control messages. A thread calls `leave` if the coordinator has gone."""
+
     def __init__(self, context: Context, token: Token, host: str, leave: Callable[[int, str], NoReturn]) -> None:
         events = zmq.EVENT_CONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
         self._socket, monitor = dial(context, token, host, events)
@@ -86,7 +87,7 @@ class ControlClient:
             same.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, is_on)
 
     def send(self, message: Control, epoch: int) -> None:
-        self._socket.send(control_codec.encode(message, epoch))
+        self._socket.send(control.encode(message, epoch))
         self.last_sent = time.monotonic()
 
     def receive(self, wait_ms: int) -> FromCoordinator | None:
@@ -94,6 +95,42 @@ class ControlClient:
             return None
         self._last_heard = time.monotonic()
         try:
-            return control_codec.from_coordinator(self._socket.recv())
+            return control.from_coordinator(self._socket.recv())
         except PeerError:
             return Ping()
+
+
+class Pulses:
+    """Decides when an agent tells the coordinator that it is alive. It reads no clock: the time is an argument.
+
+    No pulse is sent while the agent waits for others to join, nor while it holds its reports and its rounds go on.
+    """
+
+    def __init__(self, timing: ControlTiming) -> None:
+        self._timing, self._is_resting = timing, True
+        self.agents = 1
+        """The number of agents in the run, once that is known."""
+        self._period: float | None = None
+        self._silence_timeout: float | None = None
+        self._round, self._since = -1, 0.0
+
+    def rest(self) -> None:
+        self._is_resting, self._silence_timeout, self._period = True, None, None
+
+    def wake(self) -> None:
+        self._is_resting = False
+
+    def start_rounds(self, period: float | None, silence_timeout: float | None, origin: float) -> None:
+        """With `silence_timeout`, the agent stays silent until a round has taken that long."""
+        self._period, self._silence_timeout = period, silence_timeout
+        self._round, self._since = -1, origin
+
+    def end_silence(self) -> None:
+        self._silence_timeout = None
+
+    def is_due(self, now: float, last_sent: float, round_number: int) -> bool:
+        if round_number != self._round:
+            self._round, self._since = round_number, max(now, self._since)
+        is_silent = self._silence_timeout is not None and now < self._since + self._silence_timeout
+        is_time = now > last_sent + self._timing.pulse_seconds(self.agents, self._period)
+        return is_time and not (self._is_resting or is_silent)

@@ -14,7 +14,7 @@ import socket
 import sys
 from typing import NoReturn
 
-from ...protocol.control_codec import study_requests
+from ...protocol.control import prepare_decoders
 from .child import Parent, run_agent
 from .events import Broken, Exited, Ready
 from .launch import Launch
@@ -36,7 +36,7 @@ def serve(pair: socket.socket) -> None:
     alarm.setblocking(False)
     signal.set_wakeup_fd(alarm.fileno(), warn_on_full_buffer=False)
     signal.signal(signal.SIGCHLD, lambda *_: None)
-    study_requests()
+    prepare_decoders()
     gc.freeze()  # A collection in a child would touch, and so copy, every shared page.
     parent.tell(Ready())
 

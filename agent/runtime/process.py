@@ -1,8 +1,12 @@
-"""An agent process's main loop: it does what the coordinator asks, in the order of phases.py."""
+"""An agent process's main loop: it does what the coordinator asks, in the order that protocol/control.py describes."""
 
+import os
+import sys
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
+from enum import IntEnum
 from typing import NoReturn
 
 import numpy as np
@@ -17,6 +21,7 @@ from ...protocol.control import (
     Connect,
     Control,
     Cut,
+    Describe,
     Dismiss,
     Failure,
     Go,
@@ -24,6 +29,8 @@ from ...protocol.control import (
     Halt,
     Halted,
     Linked,
+    Multiply,
+    Prepare,
     Pulse,
     ReadClock,
     Refuse,
@@ -31,24 +38,51 @@ from ...protocol.control import (
     Rest,
     Save,
     Saved,
+    Standardize,
+    TakeProbe,
     Wake,
+    crowd_seconds,
 )
-from ...protocol.control_timing import crowd_seconds
 from ...protocol.errors import InputError, QdpdError, RunError
 from ..links import MEDIA
 from ..links.link import Framing, IpAddress, Link, LinkSetup
 from ..links.sockets import agent_context
-from .control_client import ControlClient
+from .control_client import ControlClient, Pulses
 from .launch import REFUSED, Launch
-from .phases import ORDER, AgentPhase
-from .pulses import Pulses
 from .responder import Responder
 from .rounds import Rounds
-from .scheduling import run_flat_out
 
 _WAIT_SECONDS = 0.1
 """How long a wait for a neighbour lasts before the agent does its chores."""
 _LONGEST_WAIT_SECONDS, _LOSSY_IDLE_SECONDS, _PROGRESS_SECONDS = 1.0, 0.005, 0.5
+_AGENTS_PER_CORE = 4
+"""With fewer, one core could get far more agents than another, which costs more than pinning them saves."""
+
+
+class AgentPhase(IntEnum):
+    """How far an agent has come through the coordinator's requests."""
+
+    NEW = 0
+    ASSIGNED = 1
+    SURVEYED = 2
+    PREPARED = 3
+    BOUND = 4
+    LINKED = 5
+    RUNNING = 6
+
+
+ORDER: dict[type[Control], tuple[AgentPhase, AgentPhase]] = {
+    Assign: (AgentPhase.NEW, AgentPhase.ASSIGNED),
+    Standardize: (AgentPhase.ASSIGNED, AgentPhase.SURVEYED),
+    Describe: (AgentPhase.SURVEYED, AgentPhase.SURVEYED),
+    Prepare: (AgentPhase.SURVEYED, AgentPhase.PREPARED),
+    Bind: (AgentPhase.PREPARED, AgentPhase.BOUND),
+    Connect: (AgentPhase.BOUND, AgentPhase.LINKED),
+    ReadClock: (AgentPhase.LINKED, AgentPhase.LINKED),
+    Go: (AgentPhase.LINKED, AgentPhase.RUNNING),
+    **dict.fromkeys((Grant, TakeProbe, Multiply, Halt, Cut, Save), (AgentPhase.RUNNING, AgentPhase.RUNNING)),
+}
+"""For each request: the phase that an agent must have reached, and the one that it is in afterwards."""
 
 
 class _Superseded(Exception):
@@ -56,10 +90,12 @@ class _Superseded(Exception):
 
 
 class AgentProcess:
+    """Takes the coordinator's requests from a queue, and keeps its connections alive while it works on them."""
+
     _link: Link
-    """From the phase BOUND on."""
+    """It exists from the phase BOUND on."""
     _rounds: Rounds
-    """In the phase RUNNING."""
+    """It exists in the phase RUNNING."""
 
     def __init__(
         self,
@@ -100,7 +136,7 @@ class AgentProcess:
                 )
 
     def _idle(self) -> None:
-        if self._phase != AgentPhase.RUNNING:  # There are no repeats to serve, and a thousand processes should sleep.
+        if self._phase != AgentPhase.RUNNING:  # No frame can be requested, and a thousand processes should sleep.
             self._listen(crowd_seconds(self._pulses.agents))
         elif self._rounds.loses_packets:
             self._rounds.idle(_LOSSY_IDLE_SECONDS)
@@ -195,7 +231,7 @@ class AgentProcess:
             self._pulses.wake()
             self._pulses.end_silence()
         if isinstance(message, Halt):  # A Go that is still in the queue must stay.
-            self._queue, self._is_superseded = deque(each for each in self._queue if type(each) is not Grant), True
+            self._queue, self._is_superseded = deque(item for item in self._queue if type(item) is not Grant), True
         if isinstance(message, Rest) or type(message) in ORDER:
             self._queue.append(message)
 
@@ -258,7 +294,7 @@ class AgentProcess:
         node, plugins, hold = self._responder.node, self._launch.plugins, request.hold
         self._rounds = Rounds(self._responder, self._link, request, self._chores)
         self._chore_seconds, agents = _WAIT_SECONDS, node.plan.agents
-        self._pulses.start_rounds(request.period, hold.patience if hold else None, request.origin)
+        self._pulses.start_rounds(request.period, hold.timeout if hold else None, request.origin)
         if hold and not self._queue:
             self._held = []
             self._client.keep_alive(False)
@@ -271,4 +307,22 @@ class AgentProcess:
             self._chore_seconds = min(max(_WAIT_SECONDS, agents / 250), _LONGEST_WAIT_SECONDS)
             # A user's code may be uneven, or use threads of its own.
             is_even = request.is_local and not (plugins.files or plugins.objects)
-            run_flat_out((node.agent - 0.5) / agents if is_even else None, agents)
+            _tune_scheduler((node.agent - 0.5) / agents if is_even else None, agents)
+
+
+def _tune_scheduler(place: float | None, agents: int) -> None:
+    """Gives Linux hints for agents that run flat out and outnumber the cores.
+
+    Most of a small round is spent switching between processes. Batch scheduling lets an agent finish its round before
+    one that it woke takes over, and keeping neighbours on one core saves waking another. `place` is this agent's
+    position among all, from 0 to 1, and chooses its core. With None it may run on any core.
+    """
+    if sys.platform != "linux":
+        return
+    with suppress(OSError):  # A container may forbid it.
+        cores = sorted(os.sched_getaffinity(os.getppid()))
+        for thread in map(int, os.listdir("/proc/self/task")):
+            if os.sched_getscheduler(thread) == os.SCHED_OTHER:
+                os.sched_setscheduler(thread, os.SCHED_BATCH, os.sched_param(0))
+            if place is not None and agents >= _AGENTS_PER_CORE * len(cores):
+                os.sched_setaffinity(thread, {cores[int(place * len(cores))]})

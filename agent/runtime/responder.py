@@ -36,7 +36,7 @@ from ..telemetry.survey import survey
 
 
 class Responder:
-    """Each handler needs those before it, in the order of phases.py."""
+    """Each handler needs those before it, in the order that protocol/control.py describes."""
 
     def __init__(self, plugins: Plugins, private_rows: Rows | None = None) -> None:
         self._plugins, self._private_rows = plugins, private_rows

@@ -23,6 +23,8 @@ class _Window(NamedTuple):
 
 
 class Rewinder:
+    """Keeps saved states and journals of the last windows, to rebuild the node at any of their rounds."""
+
     def __init__(self, responder: Responder, is_held: bool = False) -> None:
         """`is_held` if all windows are granted at once, and not two at a time."""
         self._responder, self._is_held = responder, is_held
@@ -63,7 +65,7 @@ class Rewinder:
 
     @property
     def reached(self) -> int:
-        """After a halt: the round before which it has finished all."""
+        """The number of rounds that the agent had finished when it was halted."""
         return self._responder.node.round
 
 
@@ -75,7 +77,7 @@ class Skipper(Rewinder):
         assert isinstance(responder.node, AsynchronousNode)
         self._node = responder.node
         self._journals: dict[int, Journal] = {}
-        """By their first rounds: that of its last waking, and those since."""
+        """The journals of the window of the node's last tick and of later windows, keyed by their first rounds."""
 
     def open_window(self, end: int) -> Journal:
         last = max((start for start in self._journals if start < self._node.worked_until), default=0)

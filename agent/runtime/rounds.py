@@ -18,6 +18,8 @@ from .rewind import Rewinder, Skipper
 
 
 class Rounds:
+    """Runs the windows that the coordinator grants: it moves packets between the node and the link, and reports."""
+
     def __init__(self, responder: Responder, link: Link, go: Go, chores: Callable[[int | None], float]) -> None:
         """`chores` is told whom the agent is waiting for, if anyone. It returns when it should be called next."""
         self._responder, self._link, self._chores = responder, link, chores
@@ -49,7 +51,7 @@ class Rounds:
         return monotonic()
 
     def _run_flat_out(self, until: int) -> None:
-        """With no timer to heed, a round takes the least work."""
+        """Runs rounds on a reliable link with no clock to follow, which takes the least work per round."""
         node, link = self._responder.node, self._link
         send, receive, awaited, wait = node.send, node.receive, node.awaited, link.setup.wait
         while node.round < until:
@@ -78,7 +80,7 @@ class Rounds:
         node, link = self._responder.node, self._link
         turn = link.next_turn(node.next_time, now)
         is_due, arrivals = turn is not None and turn <= now, []
-        # What came while the agent was busy may make an ask needless, or be newer than what it has.
+        # What came while the agent was busy may make a retransmit request needless, or be newer than what it has.
         if node.awaited or not is_due or not self._waits:
             arrivals = self._poll(deadline if turn is None else min(turn, deadline))
         for data, arrived, sender in arrivals:
@@ -95,7 +97,7 @@ class Rounds:
         return delayed.take(monotonic())
 
     def idle(self, seconds: float) -> None:
-        """Between windows, on a link that loses packets: a neighbour may still lack this agent's last frames."""
+        """Answers retransmit requests between windows, since a neighbour may still lack this agent's last frames."""
         now = monotonic()
         if not self._is_halted:
             self._send_or_receive(now, now + seconds)
@@ -104,7 +106,7 @@ class Rounds:
             self._linked.deliver(data, arrived, sender)
 
     def last_packets(self) -> PacketLog | None:
-        """At the run's end. What is only delayed is not lost."""
+        """Returns the packet counts at the run's end. Packets that are only delayed do not count as lost."""
         if self.loses_packets:
             self._is_halted = True
             self.idle(0.0)

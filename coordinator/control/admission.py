@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 
-from ...protocol import control_codec
+from ...protocol import control
 from ...protocol.control import CheckToken, Control, Failure, Hello, Ping, Pulse, Wake, Welcome
 from ...protocol.errors import InputError, RunError
 from ...scenarios.inputs import Inputs
@@ -16,7 +16,7 @@ from .liveness import Liveness
 from .roster import Peer, Roster
 from .server import WAIT_SECONDS, ControlServer, Incoming
 
-_PING = control_codec.encode(Ping())
+_PING = control.encode(Ping())
 _MOST_REFUSALS = 3
 """Of an agent that we start ourselves. One may be by chance, while a dead one still holds its number."""
 _PING_SECONDS = 0.5
@@ -104,7 +104,7 @@ class Admission:
             degree, problem, link = int(inputs.graph.degrees.max()), inputs.problem_specs([1])[0], inputs.scenario.link
             wants_plain_hashes = has_plain_row_hashes(self.roster.private or ())
             welcome = Welcome(self.roster.size, degree, problem, code, link.medium, link.rate, wants_plain_hashes)
-            server.send(incoming.identity, control_codec.encode(welcome))
+            server.send(incoming.identity, control.encode(welcome))
 
     def _admit(self, incoming: Incoming, hello: Hello) -> None:
         server, roster = self._server, self.roster
@@ -140,7 +140,7 @@ class Admission:
             self.liveness.check(now)
 
     def broadcast(self, message: Control) -> None:
-        data = control_codec.encode(message, self.epoch)
+        data = control.encode(message, self.epoch)
         for peer in list(self.roster.by_agent.values()):
             self.send(peer, data)
 

@@ -10,10 +10,8 @@ import zmq
 
 from ...agent.links.kernel_counts import KernelCounts
 from ...agent.links.sockets import Authenticator, Monitor, encrypt_server, open_socket
-from ...protocol import control, control_codec
-from ...protocol.control import FromAgent, Hello, Refuse
-from ...protocol.control_codec import VersionMismatch
-from ...protocol.control_timing import ControlTiming
+from ...protocol import control
+from ...protocol.control import ControlTiming, FromAgent, Hello, Refuse, VersionMismatch
 from ...protocol.errors import InputError, PeerError
 from ...protocol.tokens import Token
 from .addresses import is_loopback, token_hosts
@@ -77,7 +75,7 @@ class ControlServer:
             # Decoding can take many times a message's size, so strangers get little of it.
             if len(body) > control.MAX_GREETING_BYTES and identity not in self._admitted:
                 raise PeerError("a stranger's message is too long")
-            message = control_codec.from_agent(body.bytes)
+            message = control.from_agent(body.bytes)
         except PeerError as error:
             self.refused += 1
             if isinstance(error, VersionMismatch):
@@ -103,7 +101,7 @@ class ControlServer:
         return True
 
     def refuse(self, identity: bytes, text: str, stale_token: bool = False) -> None:
-        self.send(identity, control_codec.encode(Refuse(text, stale_token)))
+        self.send(identity, control.encode(Refuse(text, stale_token)))
 
     def hang_ups(self) -> list[int]:
         """Descriptors of the connections closed since the last call: by the peer, or for a bad key or size."""

@@ -12,7 +12,7 @@ from ...agent.clock import Clock
 from ...agent.links import MEDIA
 from ...agent.links.link import Framing
 from ...agent.numerics.curvature import DENSE_DIMENSION
-from ...protocol import control_codec
+from ...protocol import control
 from ...protocol.control import (
     Address,
     Bind,
@@ -148,7 +148,7 @@ class ProcessEngine:
         return [cast(Answer, queue.popleft()) for queue in queues]
 
     def _send(self, agent: int, message: Control) -> None:
-        self._admission.send(self._roster.by_agent[agent], control_codec.encode(message, self._admission.epoch))
+        self._admission.send(self._roster.by_agent[agent], control.encode(message, self._admission.epoch))
 
     def _broadcast(self, message: Control) -> None:
         self._admission.broadcast(message)
@@ -287,7 +287,7 @@ class ProcessEngine:
         return ControlCounts(self._server.payload_bytes(), self._admission.refused)
 
     def close(self, code: int, text: str) -> None:
-        dismissal = control_codec.encode(Dismiss(code, text))
+        dismissal = control.encode(Dismiss(code, text))
         try:
             for identity in self._roster.by_identity:
                 self._server.send(identity, dismissal)

@@ -10,7 +10,7 @@ import zmq
 
 from ...agent.links.sockets import Context
 from ...agent.runtime.control_client import dial
-from ...protocol import control_codec
+from ...protocol import control
 from ...protocol.control import CheckToken, Refuse, Welcome
 from ...protocol.errors import InputError, PeerError, QdpdError, RunError
 from ...protocol.tokens import Token
@@ -104,7 +104,7 @@ def _attempt(
     poller, refused = zmq.Poller(), set()
     try:
         for dealer, monitor in connections.values():
-            dealer.send(control_codec.encode(CheckToken(token.derive("proof"))))
+            dealer.send(control.encode(CheckToken(token.derive("proof"))))
             poller.register(dealer, zmq.POLLIN)
             poller.register(monitor.reader, zmq.POLLIN)
         while time.monotonic() < until and wanted(token):
@@ -112,7 +112,7 @@ def _attempt(
             for host, (dealer, monitor) in connections.items():
                 if dealer in ready:
                     with suppress(PeerError):
-                        answer = control_codec.from_coordinator(dealer.recv())
+                        answer = control.from_coordinator(dealer.recv())
                         if isinstance(answer, Welcome) or (isinstance(answer, Refuse) and not answer.stale_token):
                             return host, answer
                     raise _StaleToken(token)
