@@ -17,8 +17,8 @@ import qdpd
 from qdpd.agent.costs.pieces import ThreePieces
 from qdpd.agent.numerics.integrator import Integrator
 from qdpd.agent.stacked.closed_forms import StackedPieces
+from qdpd.agent.stacked.iterative import StackedRegressions
 from qdpd.agent.stacked.nodes import StackedNodes
-from qdpd.agent.stacked.regressions import StackedRegressions
 from qdpd.protocol.errors import PeerError
 from qdpd.protocol.frame_rows import FrameRows
 from qdpd.protocol.frames import FrameCodec, Layout

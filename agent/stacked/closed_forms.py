@@ -34,29 +34,29 @@ class ClosedForms(ABC):
 
 
 class StackedPieces(ClosedForms):
-    """The arithmetic of `ThreePieces`, in its order."""
+    """Does the arithmetic of `ThreePieces`, in the same order."""
 
     def __init__(self, costs: list[ThreePieces]) -> None:
         super().__init__(len(costs))
         self._costs, self._first = costs, 3 * np.arange(len(costs))[:, None]
         pieces = [
             piece
-            for each in costs
+            for cost in costs
             for piece in (
-                (each.low, each.at_low, each.slopes[0], -inf, each.low),
-                (each.low, each.at_low, each.slopes[1], each.low, each.high),
-                (each.high, each.at_high, each.slopes[2], each.high, inf),
+                (cost.low, cost.at_low, cost.slopes[0], -inf, cost.low),
+                (cost.low, cost.at_low, cost.slopes[1], cost.low, cost.high),
+                (cost.high, cost.at_high, cost.slopes[2], cost.high, inf),
             )
         ]
         self._pieces = np.array(pieces).T.copy()
-        """Of each piece of each agent: a place, the gradient there, its slope, and the piece's two ends."""
+        """It has a column for each piece of each agent: a point, the gradient there, its slope, and the two ends."""
         self._low, self._high = (self._pieces[0, first::3, None].copy() for first in (0, 2))
         self._with_reach = lru_cache(1)(self._add_reach)
         self._unchanged: tuple[Floats | None, float, tuple[Floats, ...]] = None, 0.0, ()
         """The end, span and pieces of the last flow in which no agent left its piece. Most flows start there."""
 
     def _add_reach(self, span: float) -> Floats:
-        """How far a velocity of 1 carries x. NumPy's expm1 may differ from Python's in the last bit."""
+        """Adds a row that says how far a velocity of 1 carries x. NumPy's expm1 could differ in the last bit."""
         reach = [-expm1(-slope * span) / slope if slope else span for slope in self._pieces[2].tolist()]
         return np.vstack([self._pieces, reach])
 
@@ -97,7 +97,7 @@ def times_each(matrices: Floats, vectors: Floats) -> Floats:
 
 
 class StackedSquares(ClosedForms):
-    """The arithmetic of `SmallLeastSquares`. NumPy hands each agent's product to the same BLAS routine."""
+    """Does the arithmetic of `SmallLeastSquares`. NumPy hands each agent's product to the same BLAS routine."""
 
     def __init__(self, costs: list[SmallLeastSquares]) -> None:
         super().__init__(len(costs))

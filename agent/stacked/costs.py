@@ -15,14 +15,13 @@ from ..costs.logistic import Logistic
 from ..costs.pieces import ThreePieces
 from ..costs.regression import Regression
 from .closed_forms import StackedPieces, StackedSquares
-from .each_cost import EachCost
-from .regressions import StackedRegressions, by_rows
+from .iterative import EachCost, StackedRegressions, by_rows
 
 StackedCost = EachCost | StackedPieces | StackedSquares
 
 _TRIED_ROWS = 24
 _MOST_CELLS = 20_000
-"""Of an agent's table. The products of a larger one hide Python's cost, and a stack would only double the memory."""
+"""The largest table that is stacked. With a larger one Python's overhead is slight, and a copy only costs memory."""
 _LEAST_MEAN_GROUP = 3
 
 
@@ -47,13 +46,13 @@ def stacked_cost(costs: Sequence[Cost], plan: Plan) -> StackedCost:
     tables = [cost for cost in plain if _is_small_regression(cost)]
     if len(tables) == len(costs) and _LEAST_MEAN_GROUP * len(groups := by_rows(tables)) <= len(costs):
         samples = ([tables[group[0]]] * _TRIED_ROWS for group in groups)
-        if all(_rounds_alike(StackedRegressions(each, plan), each, plan) for each in samples):
+        if all(_rounds_alike(StackedRegressions(sample, plan), sample, plan) for sample in samples):
             return StackedRegressions(tables, plan)
     return EachCost(costs, plan)
 
 
 def _rounds_alike(stacked: StackedCost, costs: Sequence[Cost], plan: Plan) -> bool:
-    """NumPy does not promise that a stack of products rounds as single ones do, so this machine is tried."""
+    """Tries whether a stack of products rounds as single ones do on this machine. NumPy does not promise that."""
     x, drive = plan.quantizer_setup.scale * np.random.default_rng(0).normal(size=(2, len(costs), plan.dimension))
     span = 1 / (costs[0].smoothness or 1.0)  # Short enough never to be stiff.
 
@@ -62,6 +61,6 @@ def _rounds_alike(stacked: StackedCost, costs: Sequence[Cost], plan: Plan) -> bo
         arrays = [end, cost.exact_gradients(x[None])]
         if not isinstance(stacked, EachCost):  # Its proximal steps are stacked too.
             arrays.append(cost.proximal(x, 1.0, x))
-        return [*(each.tobytes() for each in arrays), *filter(None, memory or ())]
+        return [*(array.tobytes() for array in arrays), *filter(None, memory or ())]
 
     return results(stacked) == results(EachCost(costs, plan))

@@ -1,8 +1,9 @@
 """Does for all agents at once what a `LockStepNode` does for one, with the same method and range.
 
-Theory of operation. Every vector is an array with a row for each agent. On a perfect link all who hear an agent decode
-the same values, so its stream is decoded once. The method takes itself for agent 0, whose k-th neighbour is every
-agent's k-th. An agent with fewer has itself in that place, at weight 0, which adds exactly nothing to a sum.
+Every vector is an array with a row for each agent. On a perfect link all of a stream's receivers decode the same
+values, so it is decoded once. One instance of the method steps everybody. It sees itself as agent 0, whose k-th
+neighbour holds the rows of every agent's k-th neighbour. An agent with fewer neighbours has itself in that place, with
+weight 0, which adds exactly nothing to a sum.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,22 +28,22 @@ from .costs import stacked_cost
 from .states import by_channel, by_exchange, stack_dicts, stack_range, unstack_dict, unstack_range
 
 _MOST_VALUES = 4096
-"""That an agent sends in a round. With more, its own arrays are long enough to hide Python's cost."""
+"""If an agent sends more values than this per round, its own arrays are long enough to hide Python's overhead."""
 _FEWEST_ON_FLOATS = 5
 _MOST_PADDING, _SMALL_TABLE = 10, 4_000_000
-"""One agent with very many neighbours would make the table of them mostly padding."""
+"""These limit the table of neighbours, which one agent with very many would fill mostly with padding."""
 
 
 class NeedsNodes(Exception):
-    """Some agent has diverged or lost its range. From there on agents differ in what they do, which takes nodes."""
+    """An agent has diverged or saturated. From then on the agents do different things, so nodes must take over."""
 
 
 class Exchange(NamedTuple):
     x: Floats
     values: dict[str, Floats]
-    """All channels, before quantization."""
+    """The values of all channels, before quantization."""
     codes: Integers
-    """Indexed by the channels that were sent, the agent and the coordinate."""
+    """It is indexed by the channel, among those that were sent; then by the agent; and then by the coordinate."""
     outside: Flags
 
 
@@ -52,7 +53,7 @@ class Position(NamedTuple):
     round: int
     state: dict[str, Any]
     ranges: list[Any]
-    """For each exchange of this round. Its channels are stacked too, so that one call codes them all."""
+    """The range's state for each exchange of this round. Channels are stacked too, so that one call encodes all."""
     decoded: dict[str, Floats]
 
 
@@ -65,11 +66,11 @@ class _AllNeighbourhoods(Neighbourhood, frozen=True):
 
 
 def can_stack(plan: Plan, near: Sequence[Neighbourhood], costs: Sequence[Cost]) -> bool:
-    """Whether the parts allow it, and it is the quicker way."""
+    """Tells whether the method, range and costs can run as arrays, and whether that is quicker than nodes."""
     parts_allow = method_kind(plan.algorithm).accepts_rows and range_kind(plan.quantizer).accepts_rows
     if not (parts_allow and holds_only_codes(plan.layout)) or plan.timeline or any(cost.has_kinks for cost in costs):
         return False
-    degrees = [len(each.weights) for each in near]
+    degrees = [len(agent.weights) for agent in near]
     is_even = max(degrees) * plan.agents * plan.dimension <= max(
         _MOST_PADDING * sum(degrees) * plan.dimension, _SMALL_TABLE
     )
@@ -79,19 +80,19 @@ def can_stack(plan: Plan, near: Sequence[Neighbourhood], costs: Sequence[Cost]) 
 
 
 def _side_by_side(near: Sequence[Neighbourhood]) -> tuple[Integers, Neighbourhood]:
-    """For each k, the row of every agent's k-th neighbour; and the weights."""
-    places = np.array([place for each in near for place in range(len(each.weights))])
-    owners = np.repeat(np.arange(len(near)), [len(each.weights) for each in near])
+    """Returns for each k the row of every agent's k-th neighbour, and a neighbourhood whose weights are columns."""
+    places = np.array([place for agent in near for place in range(len(agent.weights))])
+    owners = np.repeat(np.arange(len(near)), [len(agent.weights) for agent in near])
     rows = np.tile(np.arange(len(near)), (places.max() + 1, 1))
-    rows[places, owners] = [neighbour - 1 for each in near for neighbour in each.weights]
+    rows[places, owners] = [neighbour - 1 for agent in near for neighbour in agent.weights]
 
     def columns(of: Callable[[Neighbourhood], dict[int, float]]) -> dict[int, Any]:
         table = np.zeros((*rows.shape, 1))
-        table[places, owners, 0] = [of(each)[neighbour] for each in near for neighbour in each.weights]
+        table[places, owners, 0] = [of(agent)[neighbour] for agent in near for neighbour in agent.weights]
         return dict(enumerate(table, 1))
 
-    weights, mixing = columns(lambda each: each.weights), columns(lambda each: each.mixing)
-    return rows, _AllNeighbourhoods(0, weights, mixing, {}, None, np.array([[each.degree] for each in near]))
+    weights, mixing = columns(lambda agent: agent.weights), columns(lambda agent: agent.mixing)
+    return rows, _AllNeighbourhoods(0, weights, mixing, {}, None, np.array([[agent.degree] for agent in near]))
 
 
 class StackedNodes:
@@ -117,7 +118,7 @@ class StackedNodes:
         return cast(dict[str, Floats], self._method.send(self.position.state))
 
     def run_round(self) -> list[Exchange]:
-        """If it raises, `position` is as it was."""
+        """Runs one round, and returns its exchanges. If it raises, `position` is unchanged."""
         (round_number, state, before, decoded), layout, quantizer = self.position, self.plan.layout, self._quantizer
         self._inbox[0] = decoded = dict(decoded)
         exchanges, ranges = [], []
@@ -147,15 +148,15 @@ class StackedNodes:
     def _check_range(self, held: Any, values: Floats, outside: Flags) -> None:
         for row in np.flatnonzero(outside.any(axis=(0, 2))).tolist():
             for channel, own in enumerate(values[:, row]):
-                if self._quantizer.has_lost(tuple(each[channel, row] for each in held), own):
+                if self._quantizer.has_lost(tuple(part[channel, row] for part in held), own):
                     raise NeedsNodes
 
     def save(self) -> list[bytes]:
-        """What each agent's node would save."""
+        """Returns what each agent's node would save."""
         (round_number, state, stacked, decoded), layout = self.position, self.plan.layout
         ranges = by_channel(stacked, layout.later_rounds if round_number else layout.first_round)
         form = self.plan.agents, self._on_floats
-        own_ranges = zip(*(unstack_range(each, *form) for each in ranges.values()), strict=True)
+        own_ranges = zip(*(unstack_range(held, *form) for held in ranges.values()), strict=True)
         streams = [
             SavedStream(dict(zip(ranges, states, strict=True)), values)
             for states, values in zip(own_ranges, unstack_dict(decoded, *form), strict=True)
@@ -169,14 +170,14 @@ class StackedNodes:
         return saved
 
     def restore(self, states: Sequence[bytes]) -> None:
-        """Raises NeedsNodes for states of another form too. The nodes then say what is wrong with them."""
+        """Continues from saved states. If they are unusual or malformed it raises NeedsNodes, and nodes judge them."""
         try:
             saved = [decode(data, SavedNode) for data in states]
             own = [checked(node.streams[0], SavedStream) for node in saved]
             state = stack_dicts([node.state for node in saved])
             ranges = {name: stack_range([stream.states[name] for stream in own]) for name in self.plan.layout.sizes}
             decoded = stack_dicts([stream.values for stream in own])
-            is_plain = all(each.round and each.lost is None and each.diverged is None for each in saved)
+            is_plain = all(node.round and node.lost is None and node.diverged is None for node in saved)
             if not (
                 is_plain
                 and state.keys() == self.position.state.keys()
@@ -186,4 +187,4 @@ class StackedNodes:
         except (PeerError, ValueError, TypeError, LookupError, AttributeError):
             raise NeedsNodes from None
         self.position = Position(saved[0].round, state, by_exchange(ranges, self.plan.layout.later_rounds), decoded)
-        self.cost.work = [(each.gradients, each.hessians) for each in saved]
+        self.cost.work = [(node.gradients, node.hessians) for node in saved]

@@ -1,4 +1,4 @@
-"""Turns the agents' states, as a checkpoint holds them, into one state of arrays; and back."""
+"""Converts between the agents' separate states, as a checkpoint holds them, and one state of arrays."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,7 +23,7 @@ def unstack(value: Any, agents: int, on_floats: bool) -> Sequence[Any]:
 
 
 def stack_dicts(dicts: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    return {key: stack([each[key] for each in dicts]) for key in dicts[0]}
+    return {key: stack([state[key] for state in dicts]) for key in dicts[0]}
 
 
 def unstack_dict(stacked: dict[str, Any], agents: int, on_floats: bool) -> list[dict[str, Any]]:
@@ -42,7 +42,7 @@ def unstack_range(state: tuple[Any, ...] | None, agents: int, on_floats: bool) -
 
 
 def by_channel(ranges: Sequence[Any], exchanges: list[list[str]]) -> dict[str, Any]:
-    """From a range's state for each exchange, in which the channels are stacked."""
+    """Splits a range's state for each exchange, in which the channels are stacked, into one for each channel."""
     return {
         name: state and tuple(value[place] if isinstance(value, np.ndarray) else value for value in state)
         for state, names in zip(ranges, exchanges, strict=True)
