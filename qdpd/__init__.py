@@ -16,7 +16,7 @@ __path__ = extend_path(__path__, __name__)
 
 _HOMES = {
     "run": "._run",
-    "load": "._run",
+    "load": "._load",
     "Run": "._run",
     "check": "._check",
     "sweep": "._sweep",
@@ -51,8 +51,9 @@ __all__ = [
 
 if TYPE_CHECKING:
     from ._check import check
+    from ._load import load
     from ._plan import plan
-    from ._run import Run, load, run
+    from ._run import Run, run
     from ._sweep import sweep
     from .agent.plugins.protocols import Algorithm, AlgorithmSetup, Cost, Quantizer
     from .agent.standalone.nodes import Node

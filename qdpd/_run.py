@@ -1,9 +1,9 @@
-"""`qdpd.run`, `qdpd.load`, and the Run that both return."""
+"""`qdpd.run`, and the Run that it returns."""
 
 import logging
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -14,7 +14,6 @@ from .agent.plugins.loading import Plugins
 from .analysis import accuracy, events, frames, ledger, verify
 from .analysis.objective import curves, scores_over
 from .analysis.saved import SavedRun
-from .analysis.sweep.folder import SWEEP
 from .analysis.trace import Trace
 from .coordinator import runner
 from .coordinator.options import Observer, RunOptions
@@ -136,15 +135,3 @@ def run(
     saved = SavedRun(result.folder.resolve())
     saved.summary = result.summary
     return Run(saved, result.plugins)
-
-
-def load(folder: PathLike, *, plugins: Iterable[PathLike] = ()) -> Any:
-    """Opens a run's folder as a Run, or a sweep's as what `qdpd.sweep` returns.
-
-    `plugins` are the files of your own code, needed only to decode frames and to trace the objective.
-    """
-    if Path(folder, SWEEP).is_file():
-        from ._sweep import load_sweep  # Which builds on this module.
-
-        return load_sweep(Path(folder).resolve())
-    return Run(SavedRun(Path(folder).resolve()), Plugins.from_files(plugins))

@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 import pytest
@@ -21,6 +22,26 @@ def test_a_folder_imports_only_those_below_it(folder):
             if isinstance(node, ast.ImportFrom) and node.level:
                 target = [*resolve_name("." * node.level + (node.module or ""), package).split("."), ""][1]
                 assert LAYERS.index(target if target in LAYERS else "qdpd") >= LAYERS.index(folder), path
+
+
+def module_name(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    return ".".join(parts if parts[0] == "qdpd" else ["qdpd", *parts]).removesuffix(".__init__")
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions, and those that are only for type checking, count too."""
+    modules = {module_name(path): path for folder in LAYERS for path in (ROOT / folder).rglob("*.py")}
+    imports = {name: set() for name in modules}
+    for name, path in modules.items():
+        package = name if path.name == "__init__.py" else name.rpartition(".")[0]
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                source = resolve_name("." * node.level + (node.module or ""), package)
+                members = [f"{source}.{alias.name}" for alias in node.names]
+                imports[name] |= {member if member in modules else source for member in members} & modules.keys()
+    assert "qdpd.protocol.stream" in imports["qdpd.agent.node"]
+    TopologicalSorter(imports).prepare()  # Raises CycleError, which lists the files.
 
 
 def third_party_imports(code):
