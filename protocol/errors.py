@@ -1,4 +1,4 @@
-"""Whose fault it is. Each message is complete: it names the cause and the fix."""
+"""The exceptions, divided by whose fault they are. Each message is complete: it names the cause and the fix."""
 
 import difflib
 from collections.abc import Iterable
@@ -29,7 +29,7 @@ class PeerError(QdpdError):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence with the nearest right spelling, or else the choices."""
+    """Returns a sentence that offers the nearest known spelling, or else lists the choices."""
     choices = {choice.casefold(): choice for choice in known}
     nearest = difflib.get_close_matches(word.strip().casefold(), choices, n=1)
     if nearest:

@@ -172,7 +172,7 @@ class FrameCodec:
         self._side = struct.Struct(f">{layout.side_floats}f")
         self._flags = len(channels) if layout.may_be_silent else 0
         side_bits = 8 * self._side.size * len(channels)
-        index_bits = sum(each.most_bits for each in self._indices)
+        index_bits = sum(codec.most_bits for codec in self._indices)
         self.most_code_bits = self._flags + side_bits + index_bits + self._packing.most_bits(sum(self._sizes))
         self.most_bytes = (COUNT_BITS + self.most_code_bits + 7) // 8
         self.has_fixed_length = self._packing.has_fixed_length and not (self._flags or (self._indices and not counts))

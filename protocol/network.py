@@ -10,14 +10,14 @@ from .serialization import Count
 
 
 class Stage(Struct, frozen=True):
-    """The problem as it stands from one round on: the sum of all events so far. Agents are numbered from 1."""
+    """The problem as it stands from one round on, after all events so far. Agents are numbered from 1."""
 
     round: Count = 0
     keys: Keys = {}
     """The cost's keys that have changed, such as `demand`."""
     absent: list[Count] = []
     cut: list[tuple[Count, Count]] = []
-    """(sender, receiver) for each arc."""
+    """The arcs that are cut, each as (sender, receiver)."""
     label: str = ""
     """What happened in that round, in words."""
 
@@ -25,7 +25,7 @@ class Stage(Struct, frozen=True):
         return not (sender in self.absent or receiver in self.absent or (sender, receiver) in self.cut)
 
     def present(self, agents: int) -> list[int]:
-        """Numbered from 0."""
+        """Returns the indices, from 0, of the agents that take part."""
         absent = set(self.absent)
         return [index for index in range(agents) if index + 1 not in absent]
 
@@ -35,7 +35,7 @@ _UNCHANGED = Stage()
 
 class Timeline(Struct, frozen=True):
     stages: list[Stage] = []
-    """In the order of their rounds."""
+    """The stages, in the order of their rounds."""
     varies: bool = False
     """A user's cost changes with time."""
 
@@ -61,15 +61,15 @@ class Network(Struct, frozen=True):
     availability: float = 1.0
     seed: Count = 0
     speeds: list[float] = []
-    """Each agent's wakings in a period; empty if all are 1."""
+    """Each agent's ticks per period. It is empty if all have one."""
     patience: float = 0.0
-    """Without waiting: after so many rounds with no acknowledgement, a link counts as cut until the next one."""
+    """The timeout of agents that do not wait: after so many rounds with no acknowledgement, a link counts as cut."""
 
     def speed(self, agent: int) -> float:
         return self.speeds[agent - 1] if self.speeds else 1.0
 
     def is_up(self, sender: int, receiver: int, round_number: int) -> bool:
-        """Both ends work this out alike, and so both know."""
+        """Tells whether a link that is only sometimes available is up. Both ends draw the same random number."""
         if self.availability >= 1:
             return True
         ends = (sender, receiver) if self.is_directed else sorted((sender, receiver))

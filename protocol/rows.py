@@ -64,7 +64,7 @@ class Rows:
 
     @property
     def arrays(self) -> list[NDArray[Any]]:
-        """All its numbers."""
+        """All the arrays that hold its numbers."""
         return [self.features, self.target, *(vars(self.sparse).values() if self.sparse else ())]
 
     def each_of(self, choices: Iterable[Integers]) -> Iterator[Self]:
@@ -78,7 +78,7 @@ class Rows:
 
 
 class Features(Struct, frozen=True):
-    """All agents' columns. A cost sees (value − mean)·factor."""
+    """The columns that all agents share, and their standardization. A cost sees (value − mean)·factor."""
 
     names: list[str]
     mean: Floats

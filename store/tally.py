@@ -117,13 +117,13 @@ class Tally:
 
     @property
     def wire_bytes(self) -> int:
-        return sum(each.wire_bytes for each in self.connections.values())
+        return sum(connection.wire_bytes for connection in self.connections.values())
 
     def traffic(self) -> dict[str, Any]:
         """Returns those keys of a summary's `traffic` that follow from the windows."""
         sent = SentTotals(*self._sent.sum(axis=0).tolist())
         received = ReceivedTotals(*self._received.sum(axis=0).tolist())
-        payload = sum(each.bytes_in for each in self.connections.values())
+        payload = sum(connection.bytes_in for connection in self.connections.values())
         return {
             "formula_bits": formula_bits(self.plan),
             "code_bits": sent.code_bits / (self.plan.agents * self.rounds) if self.rounds else 0.0,

@@ -237,9 +237,9 @@ def _sent(logs: Sequence[AgentLog]) -> Sent:
     even = [len(log.data) // count if count else 1 for log, count in zip(logs, counts, strict=True)]
     sizes, clipped = _column(even[:1]), _column([])
     if len(set(even)) > 1 or any(log.sizes for log in logs):
-        each = zip(logs, counts, even, strict=True)
+        by_agent = zip(logs, counts, even, strict=True)
         sizes = np.concatenate(
-            [np.frombuffer(log.sizes, "<u4") if log.sizes else _column([size] * n) for log, n, size in each]
+            [np.frombuffer(log.sizes, "<u4") if log.sizes else _column([size] * n) for log, n, size in by_agent]
         )
     if any(log.clipped for log in logs):
         clipped = np.frombuffer(b"".join(log.clipped or bytes(len(log.offsets)) for log in logs), "<u4")

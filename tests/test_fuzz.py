@@ -75,8 +75,8 @@ def test_control_messages(data):
 
 
 def assert_whole(window):
+    assert b"".join(frame for frames in window.stream_frames() for frame in frames) == window.sent.data
     for agent in range(1, len(window.sent.frames) + 1):
-        assert b"".join(window.frames(agent)) == window.data(agent)
         assert len(window.frames(agent)) == len(window.times(agent)) == window.sent.frames[agent - 1]
     assert len(window.clipped_by_agent) == len(window.sent.frames)
 

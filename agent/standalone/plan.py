@@ -27,14 +27,14 @@ class Contents(Struct, frozen=True, eq=False, kw_only=True, forbid_unknown_field
     qdpd_plan: Count = PLAN_VERSION
     plan: protocol.Plan
     patience: float
-    """Seconds after which a node that waits asks for a frame."""
+    """After this many seconds, a node that is waiting for a frame sends a retransmit request."""
     names: list[str]
     neighbourhoods: list[Neighbourhood]
     problems: list[ProblemSpec]
     features: Features | None
     positions: list[list[Count]]
     rows: list[Rows] | None
-    """None if the costs are private, or have no table."""
+    """Each agent's rows. It is None if the costs are private or have no table."""
 
     def __post_init__(self) -> None:
         lists = self.names, self.neighbourhoods, self.problems, self.positions, self.rows or self.names
@@ -58,7 +58,7 @@ class Plan:
         self.agents: int = plan.agents
         self.dimension: int = plan.dimension
         self.period: float = plan.period
-        """Seconds."""
+        """The length of a round, in seconds."""
         self.names: list[str] = list(contents.names)
 
     def __repr__(self) -> str:
@@ -72,7 +72,7 @@ class Plan:
         return hashlib.sha256(_encode([self._contents.plan, self._contents.neighbourhoods])).digest()
 
     def save(self, path: str | os.PathLike[str], *, private: bool = False) -> None:
-        """Writes it as JSON. With `private`, the agents' rows are left out, and each node must be given its cost."""
+        """Writes the plan as JSON. With `private`, the rows are left out, and each node must be given its cost."""
         contents = msgspec.structs.replace(self._contents, rows=None) if private else self._contents
         try:
             write_atomically(Path(path), _encode(contents) + b"\n")
@@ -81,7 +81,7 @@ class Plan:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, plugins: Iterable[str | os.PathLike[str]] = ()) -> Self:
-        """`plugins` are the files of your own code, which a plan names and never holds."""
+        """Reads a saved plan. `plugins` are the files of your own code, which a plan names and never holds."""
         again = "Make one with `qdpd plan`."
         try:
             data = Path(path).read_bytes().removeprefix(b"\xef\xbb\xbf")

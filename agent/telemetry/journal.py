@@ -56,7 +56,7 @@ class Journal:
         """Starts listening to the node, for the rounds from its present one up to `end`."""
         self.start, self._cost, node.listener = node.round, node.cost, self
         self._sent: dict[StreamCoder, list[Any]] = {delivery.encoder: [] for delivery in node.outgoing}
-        self._taken: dict[StreamCoder, list[Any]] = {each.decoders[j]: [] for j, each in node.incoming.items()}
+        self._taken: dict[StreamCoder, list[Any]] = {via.decoders[j]: [] for j, via in node.incoming.items()}
         """Like `_sent`, this has a row of the fields of `_Frames` for each frame."""
         self._began: dict[int, float] = {}
         self._late: set[int] = set()

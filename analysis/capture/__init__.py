@@ -1,1 +1,1 @@
-"""Holds a ledger against a packet capture."""
+"""Compares a run's ledger with a packet capture."""

@@ -1,4 +1,4 @@
-"""Holds a run's ledger against a packet capture, link by link. docs/lan.md explains the figures."""
+"""Compares a run's ledger with a packet capture, link by link. docs/lan.md explains the figures."""
 
 from array import array
 from collections import defaultdict, deque
@@ -13,12 +13,12 @@ from dpkt import tcp
 from ...protocol.errors import InputError
 from ..saved import SavedRun
 from .datagrams import compare_datagrams
-from .packets import End, segments
+from .packets import INCOMPLETE, End, segments
 from .streams import Connection, FrameCheck
 
 WIRE_TOLERANCE = 0.02
 _LAST_ACK_BYTES = 2 * 66
-"""ACKs that were still to come when the ledger took its last count."""
+"""This allows for the ACKs that were still to come when the ledger took its last count."""
 _RAN_TO_THE_END = ("converged", "inaccurate", "round-limit", "saturated", "diverged")
 
 
@@ -35,7 +35,7 @@ class _Watched:
 
 
 def compare(run: SavedRun, ledger: dict[str, Any], path: Path) -> dict[str, Any]:
-    """Connections that the capture does not show at all are left out of both sides."""
+    """Compares the two. Connections that the capture does not show at all are left out of both sides."""
     if ledger["medium"] == "udp":
         return compare_datagrams(run, path)
     watched = _watch(run, ledger)
@@ -44,12 +44,12 @@ def compare(run: SavedRun, ledger: dict[str, Any], path: Path) -> dict[str, Any]
             f"{run.path} has no kernel counts to compare with a capture. Run it with --engine processes, on Linux."
         )
     _follow(watched, path)
-    for before, each in pairwise(watched):
-        each.follows_unseen = each.frames is before.frames and not before.seen
+    for before, watch in pairwise(watched):
+        watch.follows_unseen = watch.frames is before.frames and not before.seen
     by_arc = defaultdict(list)
-    for each in watched:
-        if each.seen:
-            by_arc[each.arc].append(each)
+    for watch in watched:
+        if watch.seen:
+            by_arc[watch.arc].append(watch)
     if not by_arc:
         host, port = _ends(watched[0])[0]
         raise InputError(
@@ -79,9 +79,9 @@ def _watch(run: SavedRun, ledger: dict[str, Any]) -> list[_Watched]:
     with run.reading():
         epochs = {epoch.epoch: epoch for epoch in run.wire.epochs()}
         bare = {
-            number: each
-            for number, each in epochs.items()
-            if not (each.encrypted or each.overhead or each.is_addressed)
+            number: epoch
+            for number, epoch in epochs.items()
+            if not (epoch.encrypted or epoch.overhead or epoch.is_addressed)
         }
         if bare:
             for window in run.wire.windows():
@@ -91,7 +91,7 @@ def _watch(run: SavedRun, ledger: dict[str, Any]) -> list[_Watched]:
         raise InputError(f"{run.path} ran over {other.pop()}, which no packet capture shows. Leave out --pcap.")
     status = run.summary.status
     whole = status in _RAN_TO_THE_END or (status == "time-limit" and not run.summary.realtime)
-    # With made-up loss, repeats may follow the last count.
+    # With injected loss, retransmissions may follow the last count.
     whole = whole and not any(epoch.overhead for epoch in epochs.values())
     watched = []
     for link in ledger["links"]:
@@ -108,15 +108,15 @@ def _watch(run: SavedRun, ledger: dict[str, Any]) -> list[_Watched]:
     return watched
 
 
-def _ends(each: _Watched) -> tuple[End, End]:
-    counted = each.counted
+def _ends(watch: _Watched) -> tuple[End, End]:
+    counted = watch.counted
     return (counted["from_host"], counted["from_port"]), (counted["to_host"], counted["to_port"])
 
 
 def _follow(watched: list[_Watched], path: Path) -> None:
     queues: dict[tuple[End, End], deque[_Watched]] = {}
-    for each in watched:
-        queues.setdefault(_ends(each), deque()).append(each)
+    for watch in watched:
+        queues.setdefault(_ends(watch), deque()).append(watch)
     for segment in segments(path):
         down = queues.get((segment.source, segment.destination))
         if not (queue := down or queues.get((segment.destination, segment.source))):
@@ -131,19 +131,20 @@ def _follow(watched: list[_Watched], path: Path) -> None:
 
 
 def _link(run: SavedRun, arc: tuple[int, int], connections: list[_Watched]) -> dict[str, Any]:
-    captured = [each.captured for each in connections]
-    payload, wire = (sum(each.counted[key] for each in connections) for key in ("tcp_payload_bytes", "wire_bytes"))
+    captured = [watch.captured for watch in connections]
+    payload, wire = (sum(watch.counted[key] for watch in connections) for key in ("tcp_payload_bytes", "wire_bytes"))
     seen_payload, seen_wire = sum(c.payload_bytes() for c in captured), sum(c.wire_bytes for c in captured)
-    resent = sum(each.resent_wire_bytes for each in captured)
+    resent = sum(seen.resent_wire_bytes for seen in captured)
     # Frames can be read only from whole, plain streams.
-    readable = all(each.down.messages for each in captured) and not any(each.follows_unseen for each in connections)
-    checks = list(dict.fromkeys(each.frames for each in connections if each.frames and readable))
+    readable = all(seen.down.messages for seen in captured) and not any(watch.follows_unseen for watch in connections)
+    checks = list(dict.fromkeys(watch.frames for watch in connections if watch.frames and readable))
     differences = [check.first_difference for check in checks if check.first_difference is not None]
     slack = max(WIRE_TOLERANCE * seen_wire, _LAST_ACK_BYTES * len(connections))
     problem = None
     if seen_payload != payload:
         problem = f"the capture holds {seen_payload:,} bytes of TCP payload, and the ledger {payload:,}"
-        problem += ". The capture may have begun late, ended early or dropped packets" * (seen_payload < payload)
+        if seen_payload < payload:
+            problem += INCOMPLETE
     elif differences:
         problem = f"the captured frame of round {_round_of(run, min(differences))} is not the one in the wire log"
     # The ledger counts at the receiver, which sees a retransmission's headers only if the first copy came too.
@@ -157,8 +158,8 @@ def _link(run: SavedRun, arc: tuple[int, int], connections: list[_Watched]) -> d
         "wire_bytes": {"ledger": wire, "capture": seen_wire},
         "frames_equal": sum(check.equal for check in checks) if checks else None,
         "retransmitted_bytes": resent,
-        "later_bytes": sum(each.later_wire_bytes for each in captured),
-        "repeated_packets": sum(each.repeated_packets for each in captured),
+        "later_bytes": sum(seen.later_wire_bytes for seen in captured),
+        "repeated_packets": sum(seen.repeated_packets for seen in captured),
     }
 
 

@@ -1,4 +1,4 @@
-"""Holds the ledger of a run over UDP against a packet capture, link by link. docs/links.md explains the figures."""
+"""Compares the ledger of a run over UDP with a packet capture, link by link. docs/links.md explains the figures."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -8,21 +8,22 @@ import numpy as np
 
 from ...agent.links.udp import HEAD, PLAIN_TAG_BYTES
 from ...protocol.errors import InputError
+from ...protocol.frames import COUNT_MODULUS, count_of
 from ...protocol.packets import WHOLE_FRAME_BYTES
 from ...store.bodies import Epoch
 from ...store.packets import PacketTotals
 from ...store.wire_log import replay
 from ..saved import SavedRun
-from .packets import Datagram, End, datagrams
+from .packets import INCOMPLETE, Datagram, End, datagrams
 
 _Key = tuple[int, int, int]
-"""Epoch, sender and receiver."""
+"""A link within one epoch, as (epoch, sender, receiver)."""
 
 
 def compare_datagrams(run: SavedRun, path: Path) -> dict[str, Any]:
     with run.reading():
         tally, totals = replay(run.wire)
-    counted = [(epoch, each) for epoch, each in totals.packets_by_epoch() if epoch.counts_wire]
+    counted = [(epoch, tallied) for epoch, tallied in totals.packets_by_epoch() if epoch.counts_wire]
     if not counted:
         raise InputError(f"{run.path} has no datagrams to compare with a capture. Run it with --engine processes.")
     seen, repeated = _sort([epoch for epoch, _ in counted], path)
@@ -35,7 +36,9 @@ def compare_datagrams(run: SavedRun, path: Path) -> dict[str, Any]:
     links = []
     for place, (sender, receiver) in enumerate((run.header.arcs + 1).tolist()):
         parts = [
-            (epoch, each, seen[key]) for epoch, each in counted if (key := (epoch.epoch, sender, receiver)) in seen
+            (epoch, tallied, seen[key])
+            for epoch, tallied in counted
+            if (key := (epoch.epoch, sender, receiver)) in seen
         ]
         if parts:
             first = run.header.plan.layout.frames_before
@@ -64,13 +67,13 @@ def compare_datagrams(run: SavedRun, path: Path) -> dict[str, Any]:
 
 
 def _sort(epochs: list[Epoch], path: Path) -> tuple[dict[_Key, dict[int, Datagram]], int]:
-    """Each link's datagrams by counter; and how many were seen again, as on another interface.
+    """Returns each link's datagrams keyed by counter, and how many were seen twice, as on a second interface.
 
     Epochs may use the same ports. Then a counter that comes again with other bytes starts the next.
     """
     keys: defaultdict[tuple[End, int], list[_Key]] = defaultdict(list)
     for epoch in epochs:
-        for receiver, sender, host, port in epoch.links:  # Where an agent listens, its neighbour sends to.
+        for receiver, sender, host, port in epoch.links:  # A neighbour sends to where the agent listens.
             keys[(host, port), sender].append((epoch.epoch, sender, receiver))
     seen: dict[_Key, dict[int, Datagram]] = {}
     repeated = 0
@@ -87,14 +90,14 @@ def _sort(epochs: list[Epoch], path: Path) -> tuple[dict[_Key, dict[int, Datagra
 
 
 def _frames(found: dict[int, Datagram], logged: list[bytes], first: int) -> tuple[int, bool] | None:
-    """How many of the log's frames the datagrams hold, and whether one holds another. None if they were cut short."""
+    """Returns how many logged frames the datagrams hold, and whether one differs; or None if they are truncated."""
     newest, equal = first, set[int]()
     for counter in sorted(found):
         if len(found[counter].payload) < found[counter].length:
             return None
         frame = found[counter].payload[HEAD.size + 1 : -PLAIN_TAG_BYTES]
         # Of the four numbers that its count allows, a frame in lock-step has the one nearest to the last.
-        number = newest - 1 + ((frame[0] >> 6 if frame else 0) - newest + 1) % 4
+        number = newest - 1 + ((count_of(frame) if frame else 0) - newest + 1) % COUNT_MODULUS
         if number < len(logged) and logged[number] != frame:
             return len(equal), True
         newest = max(newest, number)
@@ -108,21 +111,22 @@ def _link(
     last: Epoch,
     checks: list[tuple[int, bool] | None],
 ) -> dict[str, Any]:
-    """A capture may lie before or after the losses. So it must hold what arrived, and no more than was sent."""
-    counts = [(each.sent[place], each.lost[place], each.sent_bytes[place]) for _, each, _ in parts]
+    """A capture may be taken before or after the losses. So it must hold what arrived, and no more than was sent."""
+    counts = [(tallied.sent[place], tallied.lost[place], tallied.sent_bytes[place]) for _, tallied, _ in parts]
     sent, lost, wire = np.sum(counts, axis=0).tolist()
     arrived = sent - lost
     # An epoch that was cut off went on past its last count.
     kept = [
         datagram
-        for epoch, each, found in parts
+        for epoch, tallied, found in parts
         for counter, datagram in found.items()
-        if counter <= each.sent[place] or epoch is last
+        if counter <= tallied.sent[place] or epoch is last
     ]
     captured, weight, problem = len(kept), sum(datagram.wire_bytes for datagram in kept), None
     if not arrived <= captured <= sent:
         problem = f"the capture holds {captured:,} datagrams, and the ledger has {sent:,} sent and {arrived:,} arrived"
-        problem += ". The capture may have begun late, ended early or dropped packets" * (captured < arrived)
+        if captured < arrived:
+            problem += INCOMPLETE
     elif weight > wire or (captured == sent and weight != wire):
         problem = f"the capture weighs {weight:,} bytes, and the ledger says {wire:,}"
     elif any(check and check[1] for check in checks):

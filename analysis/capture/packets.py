@@ -1,4 +1,4 @@
-"""Streams a pcap or pcapng file's TCP segments or UDP datagrams. Lengths come from headers, at any snap length."""
+"""Reads a pcap or pcapng file's TCP segments or UDP datagrams. Lengths come from headers, at any snap length."""
 
 import gzip
 import socket
@@ -16,6 +16,8 @@ from ...protocol.errors import InputError
 
 End: TypeAlias = tuple[str, int]
 
+INCOMPLETE = ". The capture may have begun late, ended early or dropped packets"
+"""This ends the message about a capture that holds less than the ledger."""
 _ETHERNET, _VLAN_TAGS = 1, (b"\x81\x00", b"\x88\xa8")
 _LINK_HEADER_BYTES = {
     _ETHERNET: 14,
@@ -34,13 +36,13 @@ class Segment(NamedTuple):
     sequence: int
     flags: int
     length: int
-    """Of the payload as it was sent. `payload` is shorter if the snap length cut it."""
+    """The payload's length as it was sent. `payload` is shorter if the snap length cut it."""
     payload: bytes
     header_bytes: int
-    """With an Ethernet header, whatever the capture's link type."""
+    """It includes an Ethernet header, whatever the capture's link type."""
     options: bytes
     fingerprint: bytes
-    """The same on every interface that a packet crosses, and different in a retransmission."""
+    """It is the same on every interface that a packet crosses, and differs in a retransmission."""
 
 
 class Datagram(NamedTuple):
@@ -48,7 +50,7 @@ class Datagram(NamedTuple):
     length: int
     payload: bytes
     wire_bytes: int
-    """With an Ethernet header, whatever the capture's link type."""
+    """It includes an Ethernet header, whatever the capture's link type."""
 
 
 def segments(path: Path) -> Iterator[Segment]:

@@ -14,11 +14,11 @@ _SEQUENCE_SPACE = 2**32
 _REMEMBERED_PACKETS = 256
 _MOST_WAITING_SEGMENTS = 10_000
 _GREETING_BYTES, _LONG, _COMMAND = 64, 2, 4
-"""From ZMTP 3, ZeroMQ's wire protocol."""
+"""The greeting's length and two flag bits of ZMTP 3, which is ZeroMQ's wire protocol."""
 
 
 class FrameCheck:
-    """Takes one link's frames in one epoch, by the rule that its receiver used, and holds them against the log."""
+    """Compares one link's frames of one epoch with the log. It skips duplicates as the receiver did."""
 
     def __init__(self, logged: Sequence[int], first: int) -> None:
         """`logged` has the CRC-32 of each of the sender's frames."""
@@ -62,11 +62,11 @@ class Messages:
 
 
 class Direction:
-    """One direction's payload, put in order. Each byte counts once, however often it was sent."""
+    """Puts one direction's payload in order. Each byte counts once, however often it was sent."""
 
     def __init__(self, messages: Messages | None = None) -> None:
         self.messages = messages
-        """Dropped as soon as a byte is missing."""
+        """It becomes None as soon as a byte is missing from the capture."""
         self.origin: int | None = None
         self.payload_bytes = self.reached = 0
         self._waiting: list[tuple[int, int, bytes]] = []
