@@ -39,14 +39,14 @@ class Utility:
 
 
 class Kinked(Pull):
-    """The pull plus ‖x‖₁/2."""
+    """The pull plus 1.9·‖x‖₁."""
 
     def gradient(self, x):
-        return x - self.home + np.sign(x) / 2
+        return x - self.home + 1.9 * np.sign(x)
 
     def proximal(self, point, penalty):
         free = self.home + penalty * point
-        return np.sign(free) * np.maximum(np.abs(free) - 0.5, 0) / (1 + penalty)
+        return np.sign(free) * np.maximum(np.abs(free) - 1.9, 0) / (1 + penalty)
 
 
 def run(method, **problem):
@@ -67,7 +67,7 @@ def test_the_advice_keeps_the_limit():
     assert (done.status, list(done.x)) == ("converged", pytest.approx([1, 1]))
 
 
-@pytest.mark.parametrize(("cost", "optimum"), [(Pull, 3.0), (Utility, 2.0), (Kinked, 2.5)])
+@pytest.mark.parametrize(("cost", "optimum"), [(Pull, 3.0), (Utility, 2.0), (Kinked, 1.1)])
 def test_a_true_proximal_step_is_accepted_at_a_wall_and_at_a_kink(cost, optimum):
     done = run("admm", cost=cost, start=1.0)
     assert (done.status, done.x[0]) == ("converged", pytest.approx(optimum))

@@ -170,10 +170,10 @@ class UserCost(NamedCost[Parameters]):
                 step = self._wrong_proximal_step(point, penalty)
             if step is not None:
                 shown = [np.array2string(vector, precision=4, threshold=6, separator=", ") for vector in (point, step)]
-                raise UserCodeError(
-                    f"the cost's proximal() disagrees with its gradient(): proximal({shown[0]}, {penalty:.4g}) gave "
+                raise InputError(
+                    f"The cost's proximal() disagrees with its gradient(): proximal({shown[0]}, {penalty:.4g}) gave "
                     f"{shown[1]}, where gradient(x) + penalty·(x − point) is not 0. Correct it or remove it. Put a "
-                    "limit on x in problem.lower and problem.upper, and any other constraint in problem.term"
+                    "limit on x in problem.lower and problem.upper, and any other constraint in problem.term."
                 )
 
     def _wrong_proximal_step(self, point: Floats, penalty: float) -> Floats | None:
@@ -189,4 +189,4 @@ class UserCost(NamedCost[Parameters]):
             return None
         # At a kink or a steep wall, the slope is not 0 but turns uphill at once.
         nearby = step + downhill / size * _PROXIMAL_TOLERANCE * (float(np.linalg.norm(step)) or size / penalty)
-        return step if slope(nearby) @ downhill > 0 else None
+        return step if slope(nearby) @ downhill < 0 else None
