@@ -23,7 +23,7 @@ COLUMNS = (
 
 
 class Interval(NamedTuple):
-    """One window. Each array has an entry for each of the header's arcs."""
+    """The traffic of one window of rounds. Each array has an entry for each of the header's arcs."""
 
     start: int
     end: int
@@ -32,11 +32,11 @@ class Interval(NamedTuple):
     frames: int
     frame_bits: Integers
     wire_bits: Integers | None
-    """Without a bus's start and stop bits. None if they were not measured."""
+    """The bits on the wire, without a bus's start and stop bits. None if they were not measured."""
     sent: Integers
     lost: Integers
     waits: Floats | None
-    """Summed over the frames."""
+    """The seconds that the receiver waited, summed over the frames."""
     late_rounds: int
     shares_packets: bool
 
@@ -45,12 +45,12 @@ class Interval(NamedTuple):
         return max(self.ended - self.began, 1e-9)
 
     def in_all(self, arcs: Integers, bits: Integers) -> float:
-        """The rate of the whole medium."""
+        """Returns the bit rate of the whole medium, on which a shared packet counts once."""
         return on_medium(arcs, bits, self.shares_packets) / self.seconds
 
 
 class Intervals:
-    """Takes a wire log's events in order. The counts in them are running totals, so it keeps the last."""
+    """Turns a wire log's events, taken in order, into intervals. The log has running totals, which it subtracts."""
 
     def __init__(self, header: Header) -> None:
         self._streams = RunStreams(header)
@@ -83,8 +83,8 @@ class Intervals:
     def _wire_bytes(self, epoch: Epoch, window: Window) -> Integers | None:
         if epoch.counts_wire and self._counted:
             return self._gain("wire", self._counted.totals.sent_bytes)
-        for receiver, each in window.connections.rows():
-            self._connections[each.sender, receiver, each.serial] = each.wire_bytes
+        for receiver, connection in window.connections.rows():
+            self._connections[connection.sender, receiver, connection.serial] = connection.wire_bytes
         if not self._connections:
             return None
         totals = Counter[tuple[int, int]]()
@@ -132,20 +132,20 @@ def intervals(run: SavedRun) -> Iterator[Interval]:
 
 
 def bandwidth_rows(run: SavedRun) -> Iterator[tuple[object, ...]]:
-    """One for each window and link, in the order of `COLUMNS`."""
+    """Yields a row for each window and link, in the order of `COLUMNS`."""
     arcs = (run.header.arcs + 1).tolist()
-    for each in intervals(run):
+    for window in intervals(run):
         for place, arc in enumerate(arcs):
             yield (
-                each.start,
-                each.end,
-                round(each.began, 6),
-                round(each.ended, 6),
+                window.start,
+                window.end,
+                round(window.began, 6),
+                round(window.ended, 6),
                 *arc,
-                round(float(each.frame_bits[place]) / each.seconds, 3),
-                None if each.wire_bits is None else round(float(each.wire_bits[place]) / each.seconds, 3),
-                int(each.sent[place]),
-                int(each.lost[place]),
-                None if each.waits is None else round(float(each.waits[place]) / each.frames, 6),
-                each.late_rounds,
+                round(float(window.frame_bits[place]) / window.seconds, 3),
+                None if window.wire_bits is None else round(float(window.wire_bits[place]) / window.seconds, 3),
+                int(window.sent[place]),
+                int(window.lost[place]),
+                None if window.waits is None else round(float(window.waits[place]) / window.frames, 6),
+                window.late_rounds,
             )

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
 from ..protocol.errors import PeerError
 from ..protocol.serialization import checked
@@ -26,7 +27,37 @@ _EVENTS: dict[int, type[Epoch | PacketCounts | Window]] = {
 }
 
 
+class LinkState(Struct, frozen=True, kw_only=True, rename={"sender": "from", "receiver": "to"}):
+    """What one link carried in the last few seconds. A figure that was not measured is None."""
+
+    sender: int
+    receiver: int
+    frame_bits_per_second: float
+    wire_bits_per_second: float | None
+    wait_seconds: float | None
+    """How long the receiver waited for the mean frame."""
+    loss: float
+    is_slow: bool
+    """Whether this link holds the others up."""
+
+
+class LiveState(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """One line of `qdpd watch --json`."""
+
+    round: int
+    seconds: float
+    epochs: int
+    residual: float | None
+    late_rounds: int
+    links: list[LinkState]
+    status: str
+    message: str | None = None
+    """How the run ended, once it has."""
+
+
 class _Tail:
+    """Reads the records that have been appended to a log since the last call."""
+
     def __init__(self, path: Path) -> None:
         self._path, self._offset = path, len(MAGIC)
 
@@ -49,12 +80,12 @@ class LiveRun:
         self.header: Header | None = None
         self._recent: deque[Interval] = deque(maxlen=_MOST_RECENT)
         self._late: dict[int, int] = {}
-        """By each window's first round, where it had any."""
+        """The number of late rounds in each window that had any, keyed by the window's first round."""
         self._residuals: list[tuple[int, float]] = []
         self._round, self._epochs, self._seconds = 0, 0, 0.0
 
     def look(self) -> None:
-        """Raises PeerError for a log that makes no sense."""
+        """Reads what is new in the logs. Raises PeerError if they are damaged."""
         if self.header is None:
             self.header = WireLog(self._folder / WIRE_LOG).header
             if self.header is None:
@@ -74,14 +105,15 @@ class LiveRun:
 
     def _add(self, interval: Interval) -> None:
         self._round, self._seconds = interval.end, interval.ended
-        self._late |= {interval.start: interval.late_rounds} if interval.late_rounds else {}
+        if interval.late_rounds:
+            self._late[interval.start] = interval.late_rounds
         self._recent.append(interval)
         while len(self._recent) > 1 and self._recent[1].began < interval.ended - _RECENT_SECONDS:
             self._recent.popleft()
 
     def _add_residuals(self, samples: Samples) -> None:
         """Rounds that come again after a rollback take the place of the old ones."""
-        kept = [each for each in self._residuals if each[0] < min(samples.rounds, default=0)]
+        kept = [(k, value) for k, value in self._residuals if k < min(samples.rounds, default=0)]
         kept += zip(samples.rounds, samples.residual.tolist(), strict=False)
         if len(kept) > _MOST_RESIDUALS:
             places = np.searchsorted([k for k, _ in kept], np.linspace(0, kept[-1][0], _MOST_RESIDUALS // 2))
@@ -89,44 +121,43 @@ class LiveRun:
         self._residuals = kept
 
     def residuals(self, count: int) -> list[float]:
-        """At this many evenly spaced rounds, from the first to the last."""
+        """Returns the residual at `count` evenly spaced rounds, from the first to the last."""
         if not self._residuals:
             return []
         rounds, values = np.array(self._residuals).T
         return [float(values[place]) for place in np.searchsorted(rounds, np.linspace(0, rounds[-1], count))]
 
-    def state(self) -> dict[str, Any]:
-        """The links' figures are those of the last few seconds."""
-        return {
-            "round": self._round,
-            "seconds": self._seconds,
-            "epochs": self._epochs,
-            "residual": self._residuals[-1][1] if self._residuals else None,
-            "late_rounds": sum(self._late.values()),
-            "links": self._links(),
-        }
+    def state(self) -> LiveState:
+        return LiveState(
+            round=self._round,
+            seconds=self._seconds,
+            epochs=self._epochs,
+            residual=self._residuals[-1][1] if self._residuals else None,
+            late_rounds=sum(self._late.values()),
+            links=self._links(),
+            status="running",
+        )
 
-    def _links(self) -> list[dict[str, Any]]:
+    def _links(self) -> list[LinkState]:
         if not (self.header and (recent := self._recent)):
             return []
-        seconds, frames = sum(each.seconds for each in recent), sum(each.frames for each in recent)
+        seconds, frames = sum(window.seconds for window in recent), sum(window.frames for window in recent)
 
-        def total(columns: list[Any]) -> Any:
+        def total(field: str) -> Any:
+            columns = [getattr(window, field) for window in recent]
             return None if any(column is None for column in columns) else np.sum(columns, axis=0)
 
-        bits, wire = total([each.frame_bits for each in recent]), total([each.wire_bits for each in recent])
-        sent, lost = total([each.sent for each in recent]), total([each.lost for each in recent])
-        waits = total([each.waits for each in recent])
+        bits, wire, sent, lost, waits = map(total, ("frame_bits", "wire_bits", "sent", "lost", "waits"))
         slow = [] if waits is None or not self.header.plan.network.waits else slow_links(waits, frames, seconds)
         return [
-            {
-                "from": sender,
-                "to": receiver,
-                "frame_bits_per_second": float(bits[place] / seconds),
-                "wire_bits_per_second": None if wire is None else float(wire[place] / seconds),
-                "wait_seconds": None if waits is None else float(waits[place] / frames),
-                "loss": float(min(1.0, lost[place] / max(1, sent[place]))),
-                "is_slow": place in slow,
-            }
+            LinkState(
+                sender=sender,
+                receiver=receiver,
+                frame_bits_per_second=float(bits[place] / seconds),
+                wire_bits_per_second=None if wire is None else float(wire[place] / seconds),
+                wait_seconds=None if waits is None else float(waits[place] / frames),
+                loss=float(min(1.0, lost[place] / max(1, sent[place]))),
+                is_slow=place in slow,
+            )
             for place, (sender, receiver) in enumerate((self.header.arcs + 1).tolist())
         ]

@@ -9,7 +9,7 @@ from ..protocol.display import Column, Fact, Table, cut, number, size
 from ..scenarios.answer_tables import Solution, dispatch_tables, model_tables, plain_tables
 from ..scenarios.text import counted, listing
 from ..store.summary import Summary
-from .events import SETTLED_ERROR
+from .history import SETTLED_ERROR, Settling
 
 _LONGEST_EVENT = 120
 _FAR_OFF = 1e-2
@@ -124,8 +124,8 @@ def _answer_warning(summary: Summary) -> str:
     return f"The stop rule has not confirmed convergence. These values have a relative error of {error:.2g}."
 
 
-def events_table(events: list[dict[str, Any]]) -> Table:
-    """Shows the result of `event_rows`. The events are numbered as in the figures."""
+def events_table(events: list[Settling]) -> Table:
+    """Shows how the run settled after each event. The events are numbered as in the figures."""
     lead = (
         f"After an event, the run has settled once its relative error stays below {SETTLED_ERROR:g} until the next.\n"
         "Errors are against the problem as it then stands."
@@ -134,10 +134,10 @@ def events_table(events: list[dict[str, Any]]) -> Table:
     columns += [Column("rounds to settle"), Column("seconds to settle", 3)]
     rows = []
     for place, event in enumerate(events, 1):
-        peak, rounds = event["peak_relative_error"], event["settling_rounds"]
+        peak, rounds = event.peak_relative_error, event.settling_rounds
         settling = "not settled" if rounds is None and peak is not None else rounds
-        seconds = event["settling_seconds"]
-        rows.append((f"{place}. {cut(event['event'], _LONGEST_EVENT)}", event["round"], peak, settling, seconds))
+        seconds = event.settling_seconds
+        rows.append((f"{place}. {cut(event.event, _LONGEST_EVENT)}", event.round, peak, settling, seconds))
     return Table("Events", columns, rows, lead=lead, complete_in="the output of `qdpd inspect --json`")
 
 

@@ -24,6 +24,8 @@ from .trace import Sample, Trace, read_trace, samples
 
 
 class SavedRun:
+    """Every analysis starts from this. Each file is read when it is first needed."""
+
     def __init__(self, path: Path) -> None:
         self.path, self.folder = path, RunFolder.open(path)
         self._is_running = is_being_written(path / WIRE_LOG)
@@ -31,7 +33,7 @@ class SavedRun:
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """Turns any damage that is met into one message."""
+        """Reports any damage that the block meets in the logs as one InputError."""
         try:
             yield
         except (PeerError, KeyError, IndexError) as error:
@@ -47,11 +49,11 @@ class SavedRun:
 
     @cached_property
     def scenario(self) -> Scenario:
-        """With every "auto" resolved. Nothing that it names is loaded."""
+        """The scenario with every "auto" resolved. The files that it names are not loaded."""
         return open_source(self.path / SCENARIO).scenario()
 
     def stored_inputs(self, *, remote: bool = False, plugins: Plugins | None = None) -> Inputs:
-        """Read afresh from the folder. With `remote`, data may be missing. Code comes from `plugins` alone."""
+        """Loads the folder's inputs. With `remote`, data may be missing. Users' code comes only from `plugins`."""
         source = open_source(self.path / SCENARIO)
         return load_inputs(source, remote=remote, known_parts=self.folder.parts, plugins=plugins)
 
@@ -85,7 +87,8 @@ class SavedRun:
         for last in deque(samples(self.trace_log, header.plan, tally.rounds), maxlen=1):
             ending.x, ending.residual, ending.answer = last.x, last.residual, last.stepped
             ending.message += f" The states are those of round {last.round:,}."
-        ending.message += "" if self._is_running else " `qdpd resume` goes on."
+        if not self._is_running:
+            ending.message += " `qdpd resume` goes on."
         if (optimum := self.scenario.problem.optimum) is not None:
             ending.optimum = np.zeros(header.plan.dimension) + optimum
         return summarize(ending, header, tally, totals)
@@ -96,15 +99,19 @@ class SavedRun:
 
     @cached_property
     def optima(self) -> list[Optimum]:
-        """Over the run. There is only one, unless the problem changes."""
+        """The optimum of each stage of the run. There is only one, unless the problem changes."""
         if self.summary.optima:
             return self.summary.optima
         timeline, rounds = self.header.plan.timeline, self.summary.rounds
         since = rounds if timeline.varies else timeline.at(rounds).round
         return [] if self.summary.optimum is None else [Optimum(since, rounds + 1, self.summary.optimum)]
 
+    def samples(self) -> Iterator[Sample]:
+        """Streams the traced rounds, in order."""
+        return samples(self.trace_log, self.header.plan, self.summary.rounds)
+
     def errors(self, sample: Sample) -> tuple[float, float]:
-        """Stacked and relative, against the problem as it then stood. NaN if its optimum is not known."""
+        """Returns the stacked and the relative error against that round's optimum, or NaN if it is not known."""
         if (optimum := optimum_at(self.optima, sample.round)) is None:
             return np.nan, np.nan
         error, relative = errors(sample.present, optimum)
@@ -112,7 +119,7 @@ class SavedRun:
 
     @cached_property
     def trace(self) -> Trace:
-        """Without the objective, which takes the costs."""
+        """The trace without the objective and the test score, which need the costs."""
         return self.trace_with(dict)
 
     def trace_with(self, scores: Callable[[], dict[str, Floats | None]]) -> Trace:

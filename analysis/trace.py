@@ -1,4 +1,4 @@
-"""The state trace: every round at first, and ever fewer as a run grows long."""
+"""Reads the trace of the agents' states, which has every round at first, and ever fewer as a run grows long."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -16,6 +16,8 @@ from ..store.logs import Kind, LogReader
 
 
 class Sample(NamedTuple):
+    """The agents' states at one traced round. The bits and gradients are the mean agent's, so far."""
+
     round: int
     x: Floats
     sent: dict[str, Floats]
@@ -25,7 +27,7 @@ class Sample(NamedTuple):
     """The rows of `x` of the agents that take part in this round."""
     gradients: float | None
     stepped: Floats | None
-    """With a term, the answer."""
+    """The answer of a problem with a regularizer, which is one proximal step from the agents' mean."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ class Trace(Record):
     disagreement: Floats
     """max_i ‖x_i − x̄‖."""
     residual: Floats
-    """‖Σ ∇f_i(x_i)‖; or with a term, Σ m_i times the length of its step."""
+    """‖Σ ∇f_i(x_i)‖; or with a regularizer, Σ m_i times the length of its proximal step."""
     code_bits: Floats
     """Sent so far by the mean agent: counted at the end of each window, and interpolated within it."""
     _scores: Callable[[], dict[str, Floats | None]] = field(repr=False)
@@ -67,27 +69,27 @@ class Trace(Record):
 
 
 def samples(log: LogReader, plan: Plan, rounds: int) -> Iterator[Sample]:
+    """Streams the samples up to round `rounds`, without those that a rollback made void."""
     edges = np.cumsum(list(plan.layout.sizes.values()))[:-1]
     for head, plain in log.records(Kind.SAMPLES):
-        if log.survives(head):
-            body = checked(plain, Samples)
-            for index, round_number in enumerate(body.rounds):
-                x, sent = body.x[index], body.sent[index]
-                vectors = np.split(np.hstack([x, sent]) if body.repeats_x else sent, edges, axis=1)
-                if round_number <= rounds:
-                    by_name = dict(zip(plan.layout.sizes, vectors, strict=True))
-                    bits = float(body.code_bits[index]) / plan.agents
-                    work = None if body.gradients is None else float(body.gradients[index]) / plan.agents
-                    yield Sample(
-                        round_number,
-                        x,
-                        by_name,
-                        float(body.residual[index]),
-                        bits,
-                        of_present(x, plan, round_number),
-                        work,
-                        None if body.answers is None else body.answers[index],
-                    )
+        if not log.survives(head):
+            continue
+        body = checked(plain, Samples)
+        for index, round_number in enumerate(body.rounds):
+            if round_number > rounds:
+                continue
+            x, sent = body.x[index], body.sent[index]
+            vectors = np.split(np.hstack([x, sent]) if body.repeats_x else sent, edges, axis=1)
+            yield Sample(
+                round=round_number,
+                x=x,
+                sent=dict(zip(plan.layout.sizes, vectors, strict=True)),
+                residual=float(body.residual[index]),
+                code_bits=float(body.code_bits[index]) / plan.agents,
+                present=of_present(x, plan, round_number),
+                gradients=None if body.gradients is None else float(body.gradients[index]) / plan.agents,
+                stepped=None if body.answers is None else body.answers[index],
+            )
 
 
 def read_trace(
@@ -97,6 +99,7 @@ def read_trace(
     errors: Callable[[Sample], tuple[float, float]],
     scores: Callable[[], dict[str, Floats | None]],
 ) -> Trace:
+    """Reads the whole trace into arrays. `scores` is called only if the objective or the test score is asked for."""
     most = len(plan.traced_rounds(0, rounds)) + 1
     x = np.empty((most, plan.agents, plan.dimension))
     sent = {name: np.empty((most, plan.agents, size)) for name, size in plan.layout.sizes.items()}
@@ -115,14 +118,14 @@ def read_trace(
     numbers, error, relative, spread, residual, bits = columns[:, :count]
     is_unknown = np.isnan(relative).all()
     return Trace(
-        numbers.astype(np.int64),
-        numbers * plan.period,
-        x[:count],
-        {name: vectors[:count] for name, vectors in sent.items()},
-        None if is_unknown else error,
-        None if is_unknown else relative,
-        spread,
-        residual,
-        bits,
-        cache(scores),
+        rounds=numbers.astype(np.int64),
+        time=numbers * plan.period,
+        x=x[:count],
+        sent={name: vectors[:count] for name, vectors in sent.items()},
+        error=None if is_unknown else error,
+        relative_error=None if is_unknown else relative,
+        disagreement=spread,
+        residual=residual,
+        code_bits=bits,
+        _scores=cache(scores),
     )

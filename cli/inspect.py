@@ -24,6 +24,7 @@ from .terminal import reader_has_gone, say, show_facts, show_table, warn
 if TYPE_CHECKING:
     from ..agent.plugins.loading import Plugins
     from ..analysis.frames import Frame
+    from ..analysis.history import Settling
     from ..analysis.ledger import Ledger
     from ..analysis.saved import SavedRun
     from ..protocol.frames import Layout
@@ -105,8 +106,10 @@ def _show_ledger(
     run: "SavedRun", plugins: "Plugins", as_json: bool, verifies: bool, accuracy: float | None, pcap: Path | None
 ) -> int:
     """Prints the summary, the ledger and the results of the checks. Returns the exit code."""
+    from msgspec.structs import asdict
+
     from ..analysis.accuracy import check_accuracy, cost_of
-    from ..analysis.events import event_rows
+    from ..analysis.history import settling_after_events
     from ..analysis.ledger import count_ledger
     from ..analysis.verify import verify
     from ..store.folder import json_text
@@ -130,8 +133,9 @@ def _show_ledger(
     ledger = count_ledger(run) if summary.rounds or pcap else None
     if ledger and as_json:
         found["ledger"] = ledger.as_json()
-    if summary.rounds and (events := event_rows(run)):
-        found["events"] = events
+    events = settling_after_events(run) if summary.rounds else []
+    if events:
+        found["events"] = list(map(asdict, events))
     if accuracy is not None:
         found["accuracy"] = cost_of(run, accuracy)
     if pcap and ledger:
@@ -141,18 +145,18 @@ def _show_ledger(
     if as_json:
         print(json_text({**summary.as_json(), "folder": str(run.path), **found}))
     else:
-        _print_ledger(run, ledger, found)
+        _print_ledger(run, ledger, events, found)
     return FAILED if pcap and not found["pcap"]["ok"] else 0
 
 
-def _print_ledger(run: "SavedRun", ledger: "Ledger | None", found: dict[str, Any]) -> None:
+def _print_ledger(run: "SavedRun", ledger: "Ledger | None", events: list["Settling"], found: dict[str, Any]) -> None:
     from ..analysis import ledger_tables
     from ..analysis.run_tables import accuracy_sentence, events_table
 
     summary = run.summary
     say(summary.message)
     show_result(summary)
-    _show_tables(events_table(found.get("events", [])))
+    _show_tables(events_table(events))
     if ledger:
         _show_tables(ledger_tables.layers_table(ledger), ledger_tables.parts_table(ledger))
         if (others := ledger_tables.other_counts(ledger, summary.traffic)).rows:

@@ -8,17 +8,17 @@ import time
 from contextlib import redirect_stdout
 from math import isfinite, log10
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from ..protocol.display import number
+from ..protocol.display import Column, Table
 from ..protocol.errors import InputError, PeerError
 from . import options
-from .terminal import reader_has_gone, say, table
+from .terminal import reader_has_gone, say, show_table
 
 if TYPE_CHECKING:
-    from ..analysis.live import LiveRun
+    from ..analysis.live import LinkState, LiveRun, LiveState
 
 _BLOCKS, _CHART_ROWS, _CHART_COLUMNS, _OTHER_ROWS = " ▁▂▃▄▅▆▇█", 4, 60, 12
 _START_SECONDS = 5.0
@@ -31,6 +31,8 @@ def watch(
     as_json: Annotated[bool, Option("--json", help="Print one line of JSON for each new window.")] = False,
 ) -> None:
     """Follow a live run: its residual, late rounds, and each link's rate, wait and loss."""
+    import msgspec
+
     from ..analysis.live import LiveRun
     from ..analysis.saved import SavedRun
     from ..store.folder import WIRE_LOG, json_text
@@ -46,12 +48,12 @@ def watch(
             live.look()
         except PeerError as error:
             raise InputError(f"{run} is damaged: {error}. `qdpd inspect --verify` says where.") from None
-        state = live.state() | {"status": "running"}
+        state = live.state()
         if not is_running:
             summary = SavedRun(run).summary
-            state |= {"status": summary.status, "message": summary.message, "round": summary.rounds}
+            state = msgspec.structs.replace(state, status=summary.status, message=summary.message, round=summary.rounds)
         if state != shown and as_json:
-            print(json.dumps(json.loads(json_text(state))), flush=True)
+            print(json.dumps(json.loads(json_text(msgspec.to_builtins(state)))), flush=True)
         elif state != shown:
             print(clear + _screen(saved.folder.name, live, state, is_terminal), flush=True)
         if not is_running:
@@ -81,30 +83,41 @@ def _chart(residuals: list[float]) -> None:
     say(f"  {'':>6}  residual, from round 0 until now")
 
 
-def _link_row(link: dict[str, Any]) -> tuple[str, ...]:
-    wait = link["wait_seconds"]
-    rates = (number(link[f"{layer}_bits_per_second"]) for layer in ("frame", "wire"))
-    slow = "holds the others up" if link["is_slow"] else ""
-    return f"{link['from']}:{link['to']}", *rates, number(wait and 1000 * wait, 3), f"{link['loss']:.1%}", slow
+def _links_table(links: list["LinkState"], most: int) -> Table:
+    """Lists every link or, if there are more than `most`, those with the longest waits."""
+    title = ""
+    if len(links) > most:
+        title = f"The {most} of {len(links):,} links with the longest waits:"
+        links = sorted(links, key=lambda link: (-(link.wait_seconds or 0), -link.loss))[:most]
+    columns = [Column("link", is_text=True), Column("frame bit/s"), Column("wire bit/s"), Column("wait, ms", 3)]
+    rows = [
+        (
+            f"{link.sender}:{link.receiver}",
+            link.frame_bits_per_second,
+            link.wire_bits_per_second,
+            link.wait_seconds and 1000 * link.wait_seconds,
+            f"{link.loss:.1%}",
+            "holds the others up" if link.is_slow else "",
+        )
+        for link in links
+    ]
+    return Table(title, [*columns, Column("loss"), Column("", is_text=True)], rows)
 
 
-def _screen(name: str, live: "LiveRun", state: dict[str, Any], is_terminal: bool) -> str:
+def _screen(name: str, live: "LiveRun", state: "LiveState", is_terminal: bool) -> str:
     columns, lines = shutil.get_terminal_size()
     most = max(4, lines - _OTHER_ROWS) if is_terminal else 24
     with redirect_stdout(io.StringIO()) as screen:
-        residual = "" if state["residual"] is None else f", residual {state['residual']:.2g}"
+        residual = "" if state.residual is None else f", residual {state.residual:.2g}"
         say(
-            f"{name}: {state['status']}, round {state['round']:,} at {state['seconds']:.1f} s{residual}, "
-            f"{state['late_rounds']:,} late rounds"
+            f"{name}: {state.status}, round {state.round:,} at {state.seconds:.1f} s{residual}, "
+            f"{state.late_rounds:,} late rounds"
         )
-        if not state["round"] and state["status"] == "running":
+        if not state.round and state.status == "running":
             say("  No window of rounds has been reported yet.")
         _chart(live.residuals(max(10, min(_CHART_COLUMNS, columns - 12))))
-        if links := state["links"]:
-            if len(links) > most:
-                links = sorted(links, key=lambda link: (-(link["wait_seconds"] or 0), -link["loss"]))[:most]
-                say(f"The {most} of {len(state['links']):,} links with the longest waits:")
-            table([("link", "frame bit/s", "wire bit/s", "wait, ms", "loss", ""), *map(_link_row, links)], left=(0, 5))
-        if "message" in state:
-            say(state["message"])
+        if state.links:
+            show_table(_links_table(state.links, most), most)
+        if state.message is not None:
+            say(state.message)
     return screen.getvalue()

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from msgspec.structs import asdict
 
 from .agent.plugins.loading import Plugins
-from .analysis import accuracy, events, frames, ledger, verify
-from .analysis.objective import curves, scores_over
+from .analysis import accuracy, frames, ledger, verify
+from .analysis.history import curves, scores_over, settling_after_events
 from .analysis.saved import SavedRun
 from .analysis.trace import Trace
 from .coordinator import runner
@@ -79,7 +80,7 @@ class Run:
 
     def events(self) -> list[dict[str, Any]]:
         """Each event, and how long the run took to settle after it, as in `qdpd inspect --json`."""
-        return events.event_rows(self._saved)
+        return list(map(asdict, settling_after_events(self._saved)))
 
     def ledger(self) -> dict[str, Any]:
         """Every bit, in total, by agent and by link, as in `qdpd inspect --json`."""

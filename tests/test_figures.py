@@ -20,10 +20,10 @@ from matplotlib.text import Text
 
 import qdpd
 from qdpd.agent.plugins.loading import Plugins
-from qdpd.analysis.figures import fonts, saving
-from qdpd.analysis.figures.names import captions, shortened, width
+from qdpd.analysis.figures import saving
+from qdpd.analysis.figures import text as fonts
 from qdpd.analysis.figures.style import PANEL_WIDTH, SMALL
-from qdpd.analysis.numerals import compact, compact_name
+from qdpd.analysis.figures.text import captions, compact, compact_name, shortened, width
 from qdpd.analysis.paper.reproduce import reproduce
 from qdpd.analysis.report.page import write_report
 from qdpd.protocol.display import number

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 from matplotlib.figure import Figure
+from msgspec import to_builtins
 from report_support import QUIET, short
 from support import qdpd as command
 
@@ -58,7 +59,7 @@ def test_memory_and_the_slider_do_not_grow_with_the_rounds():
         excerpt = Excerpt(saved, Plugins())
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-        data = slider_data(saved, read_history(saved, excerpt.by_round), excerpt, 30_000)
+        data = to_builtins(slider_data(saved, read_history(saved, excerpt.by_round), excerpt, 30_000))
         assert len(json.dumps(data, separators=(",", ":"))) < 40_000 and data["stops"][-1][0] > 0.99 * rounds
     assert peaks[1] < 1.5 * peaks[0]
 

@@ -10,8 +10,7 @@ import pytest
 from support import QDPD, qdpd, wait_until
 
 from qdpd import check
-from qdpd.analysis.paper.claims import claims
-from qdpd.analysis.paper.evidence import Evidence
+from qdpd.analysis.paper.claims import Evidence, claims
 from qdpd.analysis.saved import SavedRun
 
 FAILING = {"printed-decay", "message-bits", "theorem-1-example", "lower-bound"}

@@ -12,8 +12,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..saved import SavedRun
 from .excerpt import NOT_SENT, OPENING_ROUNDS, Excerpt
-from .names import agent_captions, captions
-from .style import COLOURS, SMALL, canvas, legend, log_scale, positive, rounds_axis, settles_early
+from .style import COLOURS, SMALL, canvas, legend, log_scale, positive, rounds_axis, settles_early, title
+from .text import agent_captions, captions
 
 _SILENT = "#B8B8B8"
 _MOST_LEVELS_IN_FULL = 10**6
@@ -25,11 +25,11 @@ def symbol(excerpt: Excerpt, vector: str) -> str:
 
 
 def _first_entry(excerpt: Excerpt, vector: str) -> str:
-    return symbol(excerpt, vector) + "[1]" * (excerpt.layout.sizes[vector] > 1)
+    return symbol(excerpt, vector) + ("[1]" if excerpt.layout.sizes[vector] > 1 else "")
 
 
 def _rows(run: SavedRun, excerpt: Excerpt) -> list[list[Callable[[Axes], None]]]:
-    """What draws each panel, row by row."""
+    """Returns the functions that draw the panels, row by row."""
     if excerpt.is_float:
         return [[partial(_draw_float_bits, excerpt=excerpt)]]
     has_range = any(
@@ -40,7 +40,7 @@ def _rows(run: SavedRun, excerpt: Excerpt) -> list[list[Callable[[Axes], None]]]
     )
     return [
         [partial(_draw_opening, run=run, excerpt=excerpt, vector=vector) for vector in list(excerpt.layout.sizes)[:2]],
-        [partial(draw, excerpt=excerpt) for draw in (_draw_shares, _draw_reach)[: 1 + has_range]],
+        [partial(draw, excerpt=excerpt) for draw in ([_draw_shares, _draw_reach] if has_range else [_draw_shares])],
     ]
 
 
@@ -57,7 +57,7 @@ def codes_figure(run: SavedRun, excerpt: Excerpt) -> Figure:
 
 
 def codes_panels(run: SavedRun, excerpt: Excerpt) -> list[Figure]:
-    """Each panel as a figure of its own, so that a narrow page can stack them."""
+    """Draws each panel as a figure of its own, so that a narrow page can stack them."""
     figures = []
     for row in _rows(run, excerpt):
         for draw in row:
@@ -94,10 +94,10 @@ def _draw_opening(axes: Axes, run: SavedRun, excerpt: Excerpt, vector: str) -> N
     bar = axes.figure.colorbar(
         image, ticks=MaxNLocator(6, integer=True), pad=0.02, extend="both" if reach < centre else "neither"
     )
-    bar.set_label(label + " (grey: silent)" * bool(np.isnan(codes).any()), fontsize=9)
+    bar.set_label(f"{label} (grey: silent)" if np.isnan(codes).any() else label, fontsize=9)
     bar.ax.tick_params(labelsize=SMALL)
     axes.set_yticks(range(len(excerpt.agents)), agent_captions(run, excerpt.agents, 12), size=SMALL)
-    axes.set_title(f"Codes of {_first_entry(excerpt, vector)} in the first {rounds} rounds", loc="left", fontsize=10)
+    title(axes, f"Codes of {_first_entry(excerpt, vector)} in the first {rounds} rounds")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.set(xlabel="round", ylabel="agent")
     axes.grid(False)
@@ -111,7 +111,7 @@ def _draw_shares(axes: Axes, excerpt: Excerpt) -> None:
     bar.set_label("share of the codes sent", fontsize=9)
     bar.ax.tick_params(labelsize=SMALL)
     axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.set_title("Share of each code over the run", loc="left", fontsize=10)
+    title(axes, "Share of each code over the run")
     axes.set_ylabel("code")
     axes.grid(False)
     rounds_axis(axes, excerpt.rounds)
@@ -123,21 +123,21 @@ def _draw_reach(axes: Axes, excerpt: Excerpt) -> None:
         sent = [
             [own.vectors[vector] for own in agents if vector in own.vectors] for agents in excerpt.by_round.values()
         ]
-        reaches = [[each.reach for each in group if each.reach is not None] for group in sent]
+        reaches = [[own.reach for own in group if own.reach is not None] for group in sent]
         curves[vector] = np.array([np.median(group) if group else np.nan for group in reaches])
     log_scale(axes, list(curves.values()))
     for (vector, reach), colour, dashes in zip(curves.items(), COLOURS, ("-", "--") * 4, strict=False):
         axes.plot(
             list(excerpt.by_round), positive(reach), dashes, color=colour, linewidth=1.2, label=symbol(excerpt, vector)
         )
-    axes.set_title("The range", loc="left", fontsize=10)
+    title(axes, "The range")
     axes.set_ylabel("half its width (median)")
     rounds_axis(axes, excerpt.rounds, logarithmic=settles_early(list(excerpt.by_round), next(iter(curves.values()))))
     legend(axes)
 
 
 def _draw_float_bits(axes: Axes, excerpt: Excerpt) -> None:
-    """A float64 has no levels. Its leading bits settle as the run converges, and are sent again all the same."""
+    """Draws the bits of a float64. The leading ones settle as the run converges, but are sent all the same."""
     spoken = (name for agents in excerpt.by_round.values() for name in agents[0].vectors)
     vector = next(spoken, next(iter(excerpt.layout.sizes)))
     rounds = [k for k, agents in excerpt.by_round.items() if vector in agents[0].vectors]
@@ -150,6 +150,6 @@ def _draw_float_bits(axes: Axes, excerpt: Excerpt) -> None:
     axes.figure.colorbar(mesh, ticks=[0, 1], pad=0.02).set_label("the bit's value", fontsize=9)
     axes.set_yticks([0.5, 6.5, 38], ["sign", "exponent", "fraction"])
     axes.set(ylim=(64, 0), ylabel="bit of the float64")
-    axes.set_title(f"The 64 bits of the first agent's {_first_entry(excerpt, vector)}", loc="left", fontsize=10)
+    title(axes, f"The 64 bits of the first agent's {_first_entry(excerpt, vector)}")
     axes.grid(False)
     rounds_axis(axes, excerpt.rounds)

@@ -1,4 +1,4 @@
-"""A run's states and its error."""
+"""The figures of a run's progress: its states, its error, its objective and its held-out score."""
 
 from typing import Any
 
@@ -7,17 +7,18 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..history import History, coordinate_names, read_history
+from ...scenarios.scores import Scores
+from ..history import History, coordinate_names, curves, read_history
 from ..saved import SavedRun
-from .names import agent_captions, captions
-from .style import COLOURS, INK, SMALL, canvas, legend, log_scale, positive, rounds_axis, settles_early
+from .style import COLOURS, INK, SMALL, canvas, legend, log_scale, positive, rounds_axis, settles_early, title
+from .text import agent_captions, captions
 
 _LEAST_GAP = 0.05
-"""Between two events' numbers, as a share of the run."""
+"""The least distance between two events' numbers, as a share of the run."""
 
 
 def _draw_states(axes: Axes, run: SavedRun, history: History) -> None:
-    """With one coordinate, a colour for each agent. With more, a colour for each coordinate."""
+    """Draws the states, with a colour per agent if x has one coordinate, and otherwise a colour per coordinate."""
     plan, rounds, names = run.header.plan, list(history.states), coordinate_names(run)
     shown = len(history.agents)
     x = np.array([state.x for state in history.states.values()]).reshape(len(rounds), shown, len(names))
@@ -34,17 +35,17 @@ def _draw_states(axes: Axes, run: SavedRun, history: History) -> None:
             label = "" if place else name
             axes.plot(rounds, x[:, place, index], color=COLOURS[index], linewidth=0.8, alpha=0.75, label=label)
     if plan.timeline and run.optima:
-        steps = [k for each in run.optima for k in (each.round, each.until - 1)]
+        steps = [k for stage in run.optima for k in (stage.round, stage.until - 1)]
         for index in range(len(names)):
-            values = np.repeat([each.optimum[index] for each in run.optima], 2)
+            values = np.repeat([stage.optimum[index] for stage in run.optima], 2)
             axes.plot(steps, values, ":", color=INK, linewidth=0.9, label="" if index else "optimum")
     elif run.optimum is not None:
         for index, value in enumerate(run.optimum[: len(names)]):
             axes.axhline(value, color=INK, linestyle=":", linewidth=0.9, label="" if index else "optimum")
-    left_out = [f"{shown} of {plan.agents:,} agents"] * (shown < plan.agents)
-    left_out += [f"{len(names)} of {plan.dimension:,} coordinates"] * (len(names) < plan.dimension)
-    axes.set_title("States" + (" ({})".format(",\n".join(left_out)) if left_out else ""), loc="left", fontsize=10)
-    axes.set_ylabel("state $x_i$" + ", in standardized units" * run.is_standardized)
+    counts = ((shown, plan.agents, "agents"), (len(names), plan.dimension, "coordinates"))
+    partial = ",\n".join(f"{drawn} of {whole:,} {what}" for drawn, whole, what in counts if drawn < whole)
+    title(axes, f"States ({partial})" if partial else "States")
+    axes.set_ylabel("state $x_i$, in standardized units" if run.is_standardized else "state $x_i$")
     rounds_axis(axes, run.summary.rounds, logarithmic=not plan.timeline)
     _mark_events(axes, run)
     look = {"handlelength": 1.2, "handletextpad": 0.5, "labelspacing": 0.2, "borderpad": 0}
@@ -52,7 +53,7 @@ def _draw_states(axes: Axes, run: SavedRun, history: History) -> None:
 
 
 def _mark_events(axes: Axes, run: SavedRun) -> None:
-    """They are numbered as in the report's table of events."""
+    """Marks each event with a line, numbered as in the report's table of events."""
     stages = [stage for stage in run.header.plan.timeline.stages if stage.round <= run.summary.rounds]
     look: dict[str, Any] = {"color": COLOURS[1], "linewidth": 0.8, "linestyles": "--", "zorder": 1}
     if stages:
@@ -86,9 +87,8 @@ def _draw_error(axes: Axes, run: SavedRun, history: History) -> None:
         start = np.flatnonzero(np.isfinite(shown))[0]
         for (label, rate), dashes in zip(_slopes(run).items(), ("--", ":"), strict=False):
             line = shown[start] * np.exp(np.clip(-rate * (rounds - rounds[start]), -200, 200))
-            axes.plot(rounds, line, dashes, color=COLOURS[1], linewidth=1.2, label=f"{label}, {rate:.3g} a round")
-    title = "Error" if history.error is not None else "Progress (the optimum is not known)"
-    axes.set_title(title, loc="left", fontsize=10)
+            axes.plot(rounds, line, dashes, color=COLOURS[1], linewidth=1.2, label=f"{label}, {rate:.3g} per round")
+    title(axes, "Error" if history.error is not None else "Progress (the optimum is not known)")
     axes.set_ylabel("distance, in the units of $x$" if history.error is not None else "norm")
     rounds_axis(axes, run.summary.rounds, logarithmic=not run.header.plan.timeline and settles_early(rounds, first))
     _mark_events(axes, run)
@@ -98,6 +98,7 @@ def _draw_error(axes: Axes, run: SavedRun, history: History) -> None:
 
 
 def _slopes(run: SavedRun) -> dict[str, float]:
+    """Returns the rates of convergence that theory predicts, keyed by their labels in the legend."""
     from ..theory.prediction import rates_of
 
     predicted, effective = rates_of(run)
@@ -120,9 +121,32 @@ def error_figure(run: SavedRun, history: History) -> Figure:
 
 
 def overview(run: SavedRun) -> Figure:
-    """The states and the error, side by side."""
+    """Draws the states and the error side by side."""
     history = read_history(run)
     figure, (left, right) = canvas(2, 10.0, 3.7)
     _draw_states(left, run, history)
     _draw_error(right, run, history)
     return figure
+
+
+def score_figures(run: SavedRun, scores: dict[int, Scores]) -> dict[str, Figure]:
+    """Draws whichever of the objective's gap and the test score are known. Without a gap, it draws the objective."""
+    known, rounds, figures = curves(scores), np.array(list(scores)), {}
+    gap = known["objective_gap"]
+    objective = ("", known["objective"]) if gap is None else ("above the optimum's", gap)
+    panels = {
+        "objective": ("Objective", *objective),
+        "test": ("On the held-out rows", run.summary.test_metric or "", known["test"]),
+    }
+    for name, (heading, label, values) in panels.items():
+        if values is not None:
+            figures[name], (axes,) = canvas()
+            if values is gap:
+                log_scale(axes, [values])
+            axes.plot(rounds, positive(values) if values is gap else values, color=COLOURS[0], linewidth=1.3)
+            title(axes, heading)
+            axes.set_ylabel(label)
+            if label == "accuracy":
+                axes.set_ylim(top=min(axes.get_ylim()[1], 1.005))
+            rounds_axis(axes, run.summary.rounds, logarithmic=values is not gap and not run.header.plan.timeline)
+    return figures

@@ -20,7 +20,7 @@ from ..saved import SavedRun
 OPENING_ROUNDS = 100
 MOST_BITS = 4096
 NOT_SENT = -1
-"""In place of the code of a coordinate that a sparse message left out."""
+"""Stands for the code of a coordinate that a sparse message left out."""
 _LATER_ROUNDS = 500
 _TIME_BINS, _CODE_BINS, _COUNTED_ROUNDS = 60, 96, 3000
 
@@ -32,7 +32,7 @@ class Sent(NamedTuple):
     decoded: Floats | None
     centre: Floats | None
     reach: Floats | None
-    """From the centre to the outermost level."""
+    """The distance from the centre to the outermost level."""
 
 
 @dataclass
@@ -42,11 +42,11 @@ class AgentRound:
     frames: list[tuple[str, int]] = field(default_factory=list)
     """The first code bits, as `packed_bits` gives them, and how many there are in all."""
     vectors: dict[str, Sent] = field(default_factory=dict)
-    """Silent ones are left out."""
+    """The vectors that were sent, keyed by name. A silent vector has no entry."""
 
 
 def packed_bits(frame: bytes, code_bits: int) -> str:
-    """The first code bits in base64, after a 1 that marks where they start."""
+    """Returns a frame's first code bits in base64, after a 1 that marks where they start."""
     count, head = min(code_bits, MOST_BITS), frame[: MOST_BITS // 8 + 1]
     bits = int.from_bytes(head) >> (8 * len(head) - COUNT_BITS - count) & ((1 << count) - 1)
     return b64encode((1 << count | bits).to_bytes(count // 8 + 1)).decode().rstrip("=")

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from ...protocol.errors import InputError, RunError
 from ...protocol.files import write_all_or_none
 from ...store.upgrade import is_earlier_output
-from .fonts import add_spare_fonts
+from .text import add_spare_fonts
 
 _WRITTEN = ".qdpd-written.sha256"
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ...protocol.arrays import Floats, Integers
 from ...protocol.display import number
-from .fonts import add_spare_fonts
+from .text import add_spare_fonts
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C")
 """Okabe and Ito's palette, which stays distinct with colour blindness; with grey for its yellow."""
@@ -24,7 +24,7 @@ _DASHES, _MARKERS = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (2,
 
 
 class NotebookFigure(Figure):
-    """Shows as a cell's last value, though pyplot was never imported. Finds fonts wherever it is drawn."""
+    """A figure that a notebook displays without pyplot, and that finds spare fonts whenever it is drawn."""
 
     def draw(self, renderer: RendererBase) -> None:
         add_spare_fonts(self)
@@ -48,7 +48,7 @@ def canvas(panels: int = 1, width: float = PANEL_WIDTH, height: float = 3.3) -> 
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """No two of the first 55 have the same dashes and marker, so they need no colour to be told apart."""
+    """Returns the look of a line. The first 55 all differ in dashes or marker, so they need no colour."""
     look = {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.2}
     return look | {
         "marker": _MARKERS[index % len(_MARKERS)],
@@ -58,7 +58,7 @@ def line_style(index: int) -> dict[str, Any]:
 
 
 def positive(values: Floats) -> Floats:
-    """What a log scale can show. The rest leaves a gap."""
+    """Replaces what a log scale cannot show with NaN, which leaves a gap."""
     return np.where((values > 1e-200) & (values < 1e200), values, np.nan)
 
 
@@ -79,10 +79,14 @@ def rounds_axis(axes: Axes, rounds: float, logarithmic: bool = False) -> None:
 
 
 def settles_early(rounds: Sequence[int] | Integers, values: Floats) -> bool:
-    """Whether a fall is over so soon that a linear axis would hide it."""
+    """Tells whether the values fall so early that a linear axis of rounds would hide it."""
     if not len(values) or not values[0] > 1e3 * (floor := values[len(values) // 2 :].max()):
         return False
     return bool(rounds[int(np.argmax(values <= 10 * floor))] < rounds[-1] / 20)
+
+
+def title(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="left", fontsize=10)
 
 
 def legend(axes: Axes, **options: Any) -> None:

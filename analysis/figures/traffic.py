@@ -1,4 +1,4 @@
-"""The ledger as bars, and the graph with the traffic on its links."""
+"""The figures of a run's traffic: the ledger, the bits on each link, the bit rate over time, and the waits."""
 
 import textwrap
 from itertools import combinations, islice
@@ -16,19 +16,21 @@ from matplotlib.text import Text
 from matplotlib.ticker import LogLocator
 
 from ...protocol.display import number
+from ..bandwidth import intervals
 from ..ledger import Ledger, LinkEntry
 from ..ledger_tables import label as label_of
 from ..saved import SavedRun
-from .names import agent_captions, width
-from .style import COLOURS, INK, SMALL, canvas
+from .style import COLOURS, INK, SMALL, canvas, legend, title
+from .text import agent_captions, width
 
 _MOST_NODES, _MOST_NAMED_NODES, _MOST_LABELLED_ARCS = 150, 40, 40
 _WIDEST_NODE, _KEY_WIDTH = 5, 24
 _LAYER_COLOURS = {"entropy": COLOURS[5], "codes": COLOURS[0], "frame": COLOURS[0]}
+_MOST_STEPS, _MOST_BARS = 200, 12
 
 
 def ledger_figure(counts: Ledger, formula_wire_bits: float | None) -> Figure:
-    """Measured bars are solid, and a formula's are hatched."""
+    """Draws the ledger's layers as bars: solid if measured, and hatched if given by a formula."""
     layers = counts.layers
     bars = [
         (label_of(counts, layer), rates.bits_per_round, _LAYER_COLOURS.get(layer, COLOURS[1]), layer == "formula")
@@ -57,7 +59,7 @@ def ledger_figure(counts: Ledger, formula_wire_bits: float | None) -> Figure:
 
 
 def graph_figure(run: SavedRun, links: list[LinkEntry]) -> Figure:
-    """Each half of an edge shows what the agent at that end sends."""
+    """Draws the graph. Each half of an edge shows what the agent at that end sends."""
     names, rounds = run.header.names, run.summary.rounds
     measured = bool(links) and all(link.wire_bytes is not None for link in links)
     bits = {
@@ -102,8 +104,8 @@ def graph_figure(run: SavedRun, links: list[LinkEntry]) -> Figure:
         nodes.append(_write(axes, places[node], label, "white", box))
     dots = np.array(list(places.values()))
     axes.scatter(dots[:, 0], dots[:, 1], s=14, color=COLOURS[0], zorder=2.5)
-    part = f"\n(the {len(graph)} agents nearest agent 1, of {len(names):,})" * (len(graph) < len(names))
-    axes.set_title(f"Traffic on each link{part}", loc="left", fontsize=10)
+    part = f"\n(the {len(graph)} agents nearest agent 1, of {len(names):,})" if len(graph) < len(names) else ""
+    title(axes, f"Traffic on each link{part}")
     axes.set_aspect("equal", "datalim")
     axes.margins(0.09)
     axes.set_axis_off()
@@ -111,13 +113,13 @@ def graph_figure(run: SavedRun, links: list[LinkEntry]) -> Figure:
         look: dict[str, Any] = {"fontsize": SMALL, "frameon": False, "handlelength": 0, "labelspacing": 0.25}
         figure.legend([Line2D([], [], linestyle="") for _ in key], key, loc="outside lower center", ncols=2, **look)
     if amounts and _collide(figure, amounts + nodes):
-        for text in amounts:  # The colours still tell.
+        for text in amounts:  # The colours still show the amounts.
             text.remove()
     return figure
 
 
 def _node_labels(run: SavedRun, agents: list[int]) -> tuple[dict[int, str], list[str]]:
-    """What each node shows; and a key to the numbers, if the names do not fit on the nodes."""
+    """Returns each node's label, and a key to the numbers if the names do not fit on the nodes."""
     if len(agents) > _MOST_NAMED_NODES:
         return {}, []
     names = agent_captions(run, agents, _KEY_WIDTH)
@@ -135,3 +137,47 @@ def _write(axes: Axes, place: Any, text: str, colour: str, box: dict[str, Any]) 
 def _collide(figure: Figure, texts: list[Text]) -> bool:
     figure.draw_without_rendering()
     return any(one.overlaps(other) for one, other in combinations([text.get_window_extent() for text in texts], 2))
+
+
+def bandwidth_figure(run: SavedRun) -> Figure:
+    """Draws the whole medium's bit rate over time, with the windows merged into at most `_MOST_STEPS` steps."""
+    arcs, stride = run.header.arcs, run.summary.rounds / _MOST_STEPS
+    steps = np.zeros((_MOST_STEPS + 1, 3))  # Seconds, frame bits, wire bits.
+    for window in intervals(run):
+        rates = [
+            window.in_all(arcs, bits) if bits is not None else np.nan for bits in (window.frame_bits, window.wire_bits)
+        ]
+        steps[min(int(window.start / stride), _MOST_STEPS)] += window.seconds * np.array([1.0, *rates])
+    steps = steps[steps[:, 0] > 0]
+    figure, (axes,) = canvas(height=2.9)
+    edges, rates_by_step = np.append(0.0, steps[:, 0].cumsum()), steps[:, 1:] / steps[:, :1]
+    for rates_of_layer, name, colour in zip(rates_by_step.T, ("frames", "wire"), COLOURS, strict=False):
+        if np.isfinite(rates_of_layer).any():
+            axes.stairs(rates_of_layer, edges, baseline=None, label=name, color=colour, linewidth=1.6)
+    is_simulated = run.summary.seconds.simulated is not None
+    axes.set(xlabel="simulated seconds" if is_simulated else "seconds", ylabel="bit/s, all links together")
+    axes.set_xlim(0, edges[-1] or 1)
+    axes.set_ylim(0, 1.35 * np.nanmax(rates_by_step, initial=0.0) or 1)
+    axes.locator_params(nbins=5)
+    axes.yaxis.set_major_formatter(lambda value, _: number(value, 3))
+    legend(axes, ncols=2)
+    return figure
+
+
+def waits_figure(links: list[LinkEntry]) -> Figure | None:
+    """Draws the longest waits. Returns None if no link's times were measured or simulated."""
+    timed = [
+        (f"{link.sender} to {link.receiver}", link.wait_seconds) for link in links if link.wait_seconds is not None
+    ]
+    if not (shown := sorted(timed, key=lambda pair: -pair[1])[:_MOST_BARS]):
+        return None
+    figure, (axes,) = canvas(height=2.9)
+    waits = [1000 * seconds for _, seconds in shown]
+    axes.barh([name for name, _ in shown], waits, 0.7, color=COLOURS[0])
+    axes.invert_yaxis()
+    axes.grid(False, axis="y")
+    axes.locator_params(axis="x", nbins=5)
+    axes.set_xlim(0, 1.05 * waits[0] or 1)
+    which = f"the {len(shown)} slowest links" if len(timed) > len(shown) else "link"
+    axes.set(xlabel="wait for each frame, in milliseconds", ylabel=which)
+    return figure

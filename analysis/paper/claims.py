@@ -1,28 +1,78 @@
-"""Each claim of the paper, held against runs. A verdict is always worked out from the measurement beside it."""
+"""Compares each claim of the paper with runs. A verdict is always worked out from the measurement beside it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import nan
+from typing import Any
 
 import numpy as np
 
+from ...protocol.arrays import Floats
+from ...protocol.errors import RunError
 from ..saved import SavedRun
 from ..theory.theorems import least_bandwidths
-from .evidence import (
-    Evidence,
-    clipped_codes,
-    code_rate,
-    error_of,
-    fitted_rate,
-    performance,
-    promised_error,
-    wire_bits,
-)
 
+J_EXPONENT = 0.01
+"""The exponent in the paper's J(t), per second."""
 _EXACT = 1e-6
 _STRAIGHT = 0.98
-"""The least R² of a linear rate."""
+"""The least R² at which convergence counts as linear."""
 _SLIGHT = 0.1
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The runs and the reports of `qdpd check` that the claims and the figures rest on."""
+
+    example_check: dict[str, Any]
+    theorem_check: dict[str, Any]
+    example: SavedRun
+    unquantized: SavedRun
+    as_printed: SavedRun
+    fixed: SavedRun
+    theorem_1: SavedRun
+    theorem_2: SavedRun
+    """The run of `theorem_1` again, with only the levels that Theorem 2's proof counts."""
+    by_code_rate: dict[int, SavedRun]
+
+
+def error_of(run: SavedRun) -> Floats:
+    if run.trace.error is None:
+        raise RunError(f"{run.path} has no optimum to measure its error against.")
+    return run.trace.error
+
+
+def performance(run: SavedRun) -> Floats:
+    """Returns the paper's performance index J(t) at each traced round."""
+    return np.exp(J_EXPONENT * run.trace.time) * error_of(run)
+
+
+def fitted_rate(run: SavedRun) -> tuple[float, float]:
+    """Fits a line to −ln(error) after the first tenth of the run. Returns its slope per second, and its R²."""
+    late = run.trace.time >= run.trace.time[-1] / 10
+    time, logs = run.trace.time[late], np.log(error_of(run)[late])
+    return -float(np.polyfit(time, logs, 1)[0]), float(np.corrcoef(time, logs)[0, 1] ** 2)
+
+
+def code_rate(run: SavedRun) -> float:
+    """Returns the counted code bits per agent and second."""
+    return float(run.summary.traffic.code_bits / run.header.plan.period)
+
+
+def wire_bits(run: SavedRun) -> float | None:
+    """Returns the bits per link and round that the kernel counted, if it did."""
+    total = run.summary.traffic.wire_bytes_total
+    return None if total is None else float(8 * total / (run.summary.rounds * run.summary.links))
+
+
+def clipped_codes(run: SavedRun) -> int:
+    return sum(int(window.sent.clipped.sum()) for window in run.wire.windows())
+
+
+def promised_error(theorem: dict[str, Any], time: Floats) -> Floats:
+    """Returns the bound on ‖z − z*‖ that follows from Theorem 1's bounds on V."""
+    spread = (theorem["m_f"] + 6 * theorem["sigma_N"]) / (3 * theorem["sigma_N"])
+    return np.asarray(theorem["M0"] * spread**0.5 * np.exp(-theorem["eta"] / 2 * time))
 
 
 @dataclass(frozen=True)

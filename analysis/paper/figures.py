@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from ..figures.style import COLOURS, new_figure
 from ..frames import frames
 from ..saved import SavedRun
-from .evidence import J_EXPONENT, Evidence, code_rate, error_of, fitted_rate, performance
+from .claims import J_EXPONENT, Evidence, code_rate, error_of, fitted_rate, performance
 
 _BLUE, _RED, _GREEN = COLOURS[:3]
 _GREY = COLOURS[-1]
@@ -28,7 +28,7 @@ def _finish(figure: Figure, legend_size: int = 8) -> Figure:
 
 
 def quantization_scheme(evidence: Evidence) -> Figure:
-    """One agent's x in a few rounds: the range about the last decoded value, its levels, and the frame sent."""
+    """Draws one agent's x in a few rounds: the range about the last decoded value, its levels, and the frame sent."""
     run, figure = evidence.example, new_figure(7.0, 3.2)
     axes, top = figure.subplots(), run.header.plan.layout.levels - 1
     for frame in frames(run, _SHOWN_AGENT, _SHOWN_ROUNDS, _SHOWN_ROUNDS.stop):

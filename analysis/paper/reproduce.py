@@ -15,8 +15,7 @@ from ...store.folder import claim_folder, json_text
 from ..figures.saving import save_figures
 from ..saved import SavedRun
 from ..theory.check import check
-from .claims import Claim, claims
-from .evidence import Evidence
+from .claims import Claim, Evidence, claims
 from .figures import FIGURES
 
 CODE_RATES = (1, 10, 100, 1000, 10_000)
@@ -38,7 +37,7 @@ def reproduce(out: Path | None, engine: str, tell: Callable[[str], None]) -> tup
 
 
 def _bundled(name: str) -> Source:
-    """By path, since a file of that name in the working folder would come first."""
+    """Opens a bundled scenario by its path, since by name a file in the working folder would come first."""
     return open_source(BUNDLED / f"{name}.toml")
 
 

@@ -5,33 +5,30 @@ import io
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
+from msgspec import Struct, to_builtins
 from msgspec.structs import replace
 from PIL import Image
 
 from ...agent.plugins.loading import OBJECT, Plugins, missing_plugin
-from ...protocol.display import Column, Name, Table, cut, number
+from ...protocol.display import Column, Fact, Facts, Name, Table, cut, number
 from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...scenarios.loading import as_tables
 from ...scenarios.pacing import medium_of
 from ...scenarios.text import counted
 from ...store.folder import MANIFEST, SCENARIO
-from ..events import event_rows
-from ..figures.bandwidth import bandwidth_figure, waits_figure
+from ...store.summary import Summary
 from ..figures.codes import codes_figure, codes_panels
-from ..figures.convergence import error_figure, states_figure
+from ..figures.convergence import error_figure, score_figures, states_figure
 from ..figures.excerpt import Excerpt
-from ..figures.names import shortened
 from ..figures.saving import figure_files, rendered, write_together
-from ..figures.scores import score_figures
-from ..figures.traffic import graph_figure, ledger_figure
-from ..history import read_history, spread
+from ..figures.text import compact, compact_name, shortened
+from ..figures.traffic import bandwidth_figure, graph_figure, ledger_figure, waits_figure
+from ..history import SCORED_ROUNDS, read_history, scores_over, settling_after_events, spread
 from ..ledger import count_ledger
 from ..ledger_tables import layers_table, other_counts, parts_table
-from ..numerals import compact, compact_name
-from ..objective import SCORED_ROUNDS, scores_over
 from ..run_tables import answer_tables, events_table, run_facts
 from ..saved import SavedRun
 from ..sweep.figures import Comparison, table_lines
@@ -41,7 +38,7 @@ from ..sweep.tables import explanation, summary_table
 from ..wire_formula import formula_wire_bytes
 from .destination import FIGURES, PAGE, destination
 from .problems import differences
-from .slider import slider_data
+from .slider import Slider, slider_data
 
 MOST_DETAILED = 8
 _SLIDER_BYTES = 2_000_000
@@ -58,6 +55,46 @@ class Report(NamedTuple):
     """The lines of a warning that the runs solve different problems. It is empty if they can be compared."""
 
 
+class _Comparison(Struct, frozen=True, kw_only=True):
+    """The section that compares several runs. Images are data URLs."""
+
+    table: Table
+    images: dict[str, str]
+    costs: str | None
+    failures: list[str]
+    doubts: list[str]
+    left_out: bool
+    """Whether there are more runs than the page describes one by one."""
+
+
+class _Rounds(Struct, frozen=True, kw_only=True):
+    """The sections about a run that has done at least one round."""
+
+    description: str
+    facts: list[Fact]
+    answer: list[Table]
+    ledger: list[Table]
+    other_counts: Facts
+    settings: Table
+    images: dict[str, str]
+    codes: list[str]
+    slider: Slider
+    undecoded: bool
+    """Whether the quantizer is a user's, and its code was not given."""
+    plugin: str | None
+    """The file of that quantizer, if it came from one."""
+
+
+class _Article(Struct, frozen=True):
+    """One run on the page."""
+
+    name: str
+    line: int | None
+    """Its line in the comparison's table."""
+    summary: Summary
+    rounds: _Rounds | None
+
+
 def write_report(paths: Sequence[Path], out: Path | None, plugins: Plugins) -> Report:
     """Writes the page and the figures for these run folders and sweeps. No file is replaced until all are whole."""
     paths = list({path.resolve(): path for path in paths}.values())
@@ -71,19 +108,17 @@ def write_report(paths: Sequence[Path], out: Path | None, plugins: Plugins) -> R
         unlike = differences({compact_name(name): run for name, run in runs.items()})
         warning = [_UNLIKE, *unlike] if unlike else []
         title = ", ".join(path.resolve().name for path in paths)
-        page: dict[str, Any] = {"title": title, "comparison": None, "warning": warning, "runs": []}
-        files: dict[Path, bytes] = {}
-        if outcomes is not None:
-            page["comparison"], files = _compare(outcomes, runs, accuracy, folder / FIGURES)
-        lines = table_lines(outcomes or ())
+        comparison, files = (None, {}) if outcomes is None else _compare(outcomes, runs, accuracy, folder / FIGURES)
+        lines, articles = table_lines(outcomes or ()), []
         detailed = list(runs.items())[:MOST_DETAILED]
         for place, (name, run) in enumerate(detailed, 1):
             prefix = "" if outcomes is None else f"{place}-{re.sub(r'[^A-Za-z0-9]+', '-', name)[:40].strip('-')}-"
             with run.reading():
-                described, figures = _describe(run, plugins, folder / FIGURES, prefix, _SLIDER_BYTES // len(detailed))
-            page["runs"].append(described | {"name": compact_name(name), "line": lines.get(name)})
+                rounds, figures = _describe(run, plugins, folder / FIGURES, prefix, _SLIDER_BYTES // len(detailed))
+            articles.append(_Article(compact_name(name), lines.get(name), run.summary, rounds))
             files |= figures
-        write_together(files | {folder / PAGE: _render(page).encode(errors="replace")})
+        page = _template().render(title=title, warning=warning, comparison=comparison, runs=articles)
+        write_together(files | {folder / PAGE: page.encode(errors="replace")})
     return Report(folder / PAGE, warning)
 
 
@@ -119,7 +154,7 @@ def _gather(paths: Sequence[Path]) -> tuple[list[Outcome] | None, dict[str, Save
 
 def _compare(
     outcomes: list[Outcome], runs: dict[str, SavedRun], accuracy: float, folder: Path
-) -> tuple[dict[str, Any], dict[Path, bytes]]:
+) -> tuple[_Comparison, dict[Path, bytes]]:
     """Returns the comparison's part of the page, and its figures' files."""
     rows, comparison = [outcome.row for outcome in outcomes], Comparison(outcomes, accuracy)
     header, *lines = summary_table(rows)
@@ -127,30 +162,24 @@ def _compare(
     failures = dict.fromkeys(f"{row.name} failed: {row.message}" for row in rows if row.status == "failed")
     doubts = [f"{name}: {doubt}" for name, run in runs.items() if (doubt := run.summary.doubt)]
     columns = [Column(heading, is_text=index < 3) for index, heading in enumerate(header)]
-    part = {
-        "table": Table("", columns, numbered, notes=[explanation(rows, accuracy)]),
-        "images": {plot.against: _embedded(rendered(comparison.panel(plot), "png")) for plot in DEFAULT_PLOTS},
-        "costs": (costs := comparison.costs()) and _embedded(rendered(costs, "png")),
-        "failures": list(map(compact, failures))[:_MOST_REMARKS],
-        "doubts": list(map(compact, doubts))[:_MOST_REMARKS],
-        "left_out": len(runs) > MOST_DETAILED,
-    }
+    part = _Comparison(
+        table=Table("", columns, numbered, notes=[explanation(rows, accuracy)]),
+        images={plot.against: _embedded(rendered(comparison.panel(plot), "png")) for plot in DEFAULT_PLOTS},
+        costs=_embedded(rendered(costs, "png")) if (costs := comparison.costs()) else None,
+        failures=list(map(compact, failures))[:_MOST_REMARKS],
+        doubts=list(map(compact, doubts))[:_MOST_REMARKS],
+        left_out=len(runs) > MOST_DETAILED,
+    )
     return part, figure_files(comparison.figures(), folder)
 
 
 def _describe(
     run: SavedRun, plugins: Plugins, folder: Path, prefix: str, budget: int
-) -> tuple[dict[str, Any], dict[Path, bytes]]:
+) -> tuple[_Rounds | None, dict[Path, bytes]]:
     """Returns a run's part of the page, and its figures' files."""
     summary = run.summary
-    part = {
-        "status": summary.status,
-        "message": compact(summary.message),
-        "doubt": compact(summary.doubt or ""),
-        "has_rounds": bool(summary.rounds),
-    }
     if not summary.rounds:
-        return part, {}
+        return None, {}
     excerpt, counts, links = Excerpt(run, plugins), count_ledger(run), len(run.header.arcs)
     history, traffic = read_history(run, excerpt.by_round), summary.traffic
     wire = traffic.wire_bytes_total or formula_wire_bytes(run, summary.rounds, traffic.link_bytes_total)
@@ -170,21 +199,19 @@ def _describe(
     files = figure_files({prefix + key: figure for key, figure in saved.items()}, folder)
     quantizer = run.header.plan.quantizer
     answer = answer_tables(summary, is_standardized=run.is_standardized, has_regularizer=bool(run.header.term))
-    part |= {
-        "description": _description(run),
-        "facts": run_facts(summary, wire),
-        "has_optimum": summary.optimum is not None,
-        "answer": [events_table(event_rows(run)), *answer],
-        "ledger": [layers_table(counts), parts_table(counts)],
-        "other_counts": other_counts(counts, summary.traffic),
-        "settings": _settings_table(run),
-        "images": {key: _embedded(files[folder / f"{prefix}{key}.png"]) for key in shown},
-        "codes": [_embedded(rendered(panel, "png")) for panel in codes_panels(run, excerpt)],
-        "slider": slider_data(run, history, excerpt, budget),
-        "agents": run.header.plan.agents,
-        "undecoded": not excerpt.is_decoded,
-        "plugin": quantizer.sha256 != OBJECT and quantizer.name.rpartition(":")[0],
-    }
+    part = _Rounds(
+        description=_description(run),
+        facts=run_facts(summary, wire),
+        answer=[events_table(settling_after_events(run)), *answer],
+        ledger=[layers_table(counts), parts_table(counts)],
+        other_counts=other_counts(counts, summary.traffic),
+        settings=_settings_table(run),
+        images={key: _embedded(files[folder / f"{prefix}{key}.png"]) for key in shown},
+        codes=[_embedded(rendered(panel, "png")) for panel in codes_panels(run, excerpt)],
+        slider=slider_data(run, history, excerpt, budget),
+        undecoded=not excerpt.is_decoded,
+        plugin=None if quantizer.sha256 == OBJECT else quantizer.name.rpartition(":")[0],
+    )
     return part, files
 
 
@@ -239,7 +266,7 @@ def _page_headings(table: Table) -> list[str]:
     return shortened([column.heading for column in table.columns], _LONGEST_NAME)
 
 
-def _render(page: dict[str, Any]) -> str:
+def _template() -> Template:
     templates = Environment(
         loader=FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,
@@ -248,5 +275,6 @@ def _render(page: dict[str, Any]) -> str:
         lstrip_blocks=True,
     )
     templates.globals |= {"page_rows": _page_rows, "page_headings": _page_headings}
-    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    return templates.get_template("report.html").render(page)
+    templates.filters["compact"] = compact
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "default": to_builtins}
+    return templates.get_template("report.html")

@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -17,26 +16,25 @@ from ...protocol.parameters import Keys
 from ...protocol.rows import Rows
 from ...scenarios.schema import keys_of
 from ...scenarios.tables.samples import stacked
-from ..figures.names import shortened
-from ..numerals import compact
+from ..figures.text import compact, shortened
 from ..saved import SavedRun
 
 _MOST_PROBLEMS, _MOST_NAMES = 5, 3
 _SAME_OPTIMUM, _SAME_ANSWER = 1e-6, 1e-3
-"""Relative. An answer is less exact than a central solve."""
+"""The relative distances within which two optima, or two less exact answers, count as the same."""
 
 
 @dataclass(frozen=True)
 class _Problem:
     run: SavedRun
-    keys: dict[str, Any]
-    """Those that this cost reads."""
+    keys: Keys
+    """The scenario's keys that this cost reads."""
     rows: bytes | None
-    """A hash. None if the folder does not hold the rows."""
+    """The hash of the rows, or None if the folder does not hold them."""
 
 
 def differences(runs: Mapping[str, SavedRun]) -> list[str]:
-    """A sentence for each problem that is not the first run's."""
+    """Returns a sentence for each way in which runs differ from the first run's problem."""
     started = {name: run for name, run in runs.items() if run.summary.rounds}
     if len(started) < 2:
         return []
@@ -56,15 +54,17 @@ def differences(runs: Mapping[str, SavedRun]) -> list[str]:
             groups.setdefault(", ".join(found), []).append(name)
     lines = [f"{_subject(names)} from {first} in {what}." for what, names in groups.items()]
     more = len(lines) - _MOST_PROBLEMS
-    return lines[:_MOST_PROBLEMS] + [f"There are {more:,} more such differences."] * (more > 0)
+    return [*lines[:_MOST_PROBLEMS], f"There are {more:,} more such differences."] if more > 0 else lines
 
 
 def _subject(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMES
-    return "; ".join(names[:_MOST_NAMES]) + f" and {more:,} more" * (more > 0) + " differ" + "s" * (len(names) == 1)
+    listed, more = "; ".join(names[:_MOST_NAMES]), len(names) - _MOST_NAMES
+    if more > 0:
+        listed += f" and {more:,} more"
+    return f"{listed} differs" if len(names) == 1 else f"{listed} differ"
 
 
-def _keys(run: SavedRun) -> dict[str, Any]:
+def _keys(run: SavedRun) -> Keys:
     problem, cost, has_samples = run.scenario.problem, run.folder.parts["problem"], bool(run.header.features)
     keys = keys_of(problem, cost_kind(cost).parameters)
     keys |= {"standardize": problem.standardize, "intercept": problem.intercept} if has_samples else {}
@@ -83,7 +83,7 @@ def _stored_rows(run: SavedRun) -> bytes | None:
 
 
 def _hash(shares: list[Rows], any_column_order: bool) -> bytes:
-    """The same in whatever order, and with whichever agents, the rows lie."""
+    """Hashes the rows so that neither their order nor the way they are dealt to agents matters."""
     if any(share.sparse for share in shares):
         whole = stacked(shares)
         matrix = whole.as_sparse()
@@ -127,8 +127,8 @@ def _compare(one: _Problem, other: _Problem) -> list[str]:
 
 
 def _changes(run: SavedRun) -> list[tuple[int, Keys, set[int]]]:
-    """The stages that change the problem. One that only cuts or mends a link changes just the graph."""
-    stages = [(each.round, each.keys, set(each.absent)) for each in (Stage(), *run.header.plan.timeline.stages)]
+    """Lists the stages that change the problem. One that only cuts or mends a link changes just the graph."""
+    stages = [(stage.round, stage.keys, set(stage.absent)) for stage in (Stage(), *run.header.plan.timeline.stages)]
     return [now for before, now in pairwise(stages) if now[1:] != before[1:]]
 
 
@@ -138,7 +138,7 @@ def _cost_name(problem: _Problem) -> str:
 
 
 def _moments_differ(one: SavedRun, other: SavedRun) -> bool:
-    """What the log keeps of rows that stayed with their agents."""
+    """Compares the columns' means and scales, which are all that the log keeps of private rows."""
     ours, theirs = one.header.features, other.header.features
     if not (ours and theirs):
         return bool(ours) != bool(theirs)
@@ -146,8 +146,8 @@ def _moments_differ(one: SavedRun, other: SavedRun) -> bool:
         return True
     if one.scenario.problem.standardize != other.scenario.problem.standardize:
         return False
-    means = [np.sort(each.mean * each.factor) for each in (ours, theirs)]
-    factors = [np.sort(each.factor) for each in (ours, theirs)]
+    means = [np.sort(features.mean * features.factor) for features in (ours, theirs)]
+    factors = [np.sort(features.factor) for features in (ours, theirs)]
     return not (np.allclose(means[0], means[1], 1e-6, 1e-9) and np.allclose(factors[0], factors[1], 1e-6, 0))
 
 

@@ -7,16 +7,32 @@ from math import isfinite
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
 from ...protocol.quoting import quoted
 from ...protocol.stream import Coding, StreamCoder
 from ...store.streams import RunStreams
 from ..figures.excerpt import MOST_BITS, NOT_SENT, AgentRound, Excerpt, Sent, packed_bits
-from ..figures.names import shortened
+from ..figures.text import shortened
 from ..history import MOST_COORDINATES, History, State, coordinate_names, spread
 from ..saved import SavedRun
 
 _MOST_VECTORS = 4
+
+
+class Slider(Struct, frozen=True, kw_only=True):
+    """What report.js reads to show a run round by round."""
+
+    rounds: int
+    command: str
+    """The command that lists the rounds that the page does not hold."""
+    bits: str
+    agents: list[tuple[int, str]]
+    coordinates: list[str]
+    vectors: list[str]
+    levels: int | None
+    stops: list[list[Any]]
+    """The round, its relative error and the agents' cells, for each stop. Lists take less room than objects."""
 
 
 def _short(value: Any, digits: int = 9) -> float | None:
@@ -24,7 +40,7 @@ def _short(value: Any, digits: int = 9) -> float | None:
 
 
 def _cell(sent: Sent, index: int, value: float | None, is_float: bool) -> list[Any]:
-    """Code, decoded value, centre, reach, and where the value lay: from −1 to 1 within the range."""
+    """Returns the code, the decoded value, the centre, the reach, and the value's place in the range, from −1 to 1."""
     decoded, centre, reach = (None if column is None else float(column[index]) for column in sent[1:])
     place = (value - centre) / reach if value is not None and centre is not None and reach else None
     code = None if is_float or sent.codes[index] == NOT_SENT else int(sent.codes[index])
@@ -41,9 +57,9 @@ def _agent(own: AgentRound, place: int, state: State | None, vectors: list[str],
 
 
 def _bits_by_round(run: SavedRun, excerpt: Excerpt, most_bytes: int) -> str:
-    """Without decoded values, a whole run often fits. This goes from round 0 as far as it does.
+    """Returns the code bits from round 0 on, as far as they fit. Without decoded values, a whole run often does.
 
-    Semicolons part the rounds, spaces the agents, and commas their frames.
+    Semicolons separate the rounds, spaces the agents, and commas their frames.
     """
     if excerpt.schedule.most_bytes > MOST_BITS // 8 or excerpt.layout.is_per_link:
         return ""
@@ -70,7 +86,7 @@ def _rounds_as_text(run: SavedRun, excerpt: Excerpt) -> Iterator[str]:
             yield " ".join(map(",".join, texts.values()))
 
 
-def slider_data(run: SavedRun, history: History, excerpt: Excerpt, most_bytes: int) -> dict[str, Any]:
+def slider_data(run: SavedRun, history: History, excerpt: Excerpt, most_bytes: int) -> Slider:
     vectors = list(excerpt.layout.sizes)[:_MOST_VECTORS]
 
     def stop(k: int) -> list[Any]:
@@ -83,13 +99,13 @@ def slider_data(run: SavedRun, history: History, excerpt: Excerpt, most_bytes: i
     most = max(4, int((most_bytes - len(bits)) / size))
     traced = [k for k in rounds if k in history.states]
     names = shortened([run.header.names[agent] for agent in excerpt.agents], 40)
-    return {
-        "rounds": excerpt.rounds,
-        "command": f"qdpd inspect {quoted(str(run.path.resolve()))} --format jsonl --rounds",
-        "bits": bits,
-        "agents": [[agent + 1, name] for agent, name in zip(excerpt.agents, names, strict=True)],
-        "coordinates": shortened(coordinate_names(run), 40),
-        "vectors": vectors,
-        "levels": None if excerpt.is_float else excerpt.layout.levels,
-        "stops": [stop(k) for k in spread(rounds if len(rounds) <= most else traced or rounds, most)],
-    }
+    return Slider(
+        rounds=excerpt.rounds,
+        command=f"qdpd inspect {quoted(str(run.path.resolve()))} --format jsonl --rounds",
+        bits=bits,
+        agents=[(agent + 1, name) for agent, name in zip(excerpt.agents, names, strict=True)],
+        coordinates=shortened(coordinate_names(run), 40),
+        vectors=vectors,
+        levels=None if excerpt.is_float else excerpt.layout.levels,
+        stops=[stop(k) for k in spread(rounds if len(rounds) <= most else traced or rounds, most)],
+    )

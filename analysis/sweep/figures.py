@@ -16,9 +16,8 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from ...protocol.arrays import Floats
 from ...protocol.display import number
-from ..figures.names import captions, width
 from ..figures.style import INK, PANEL_WIDTH, SMALL, canvas, line_style, log_scale, positive, rounds_axis
-from ..numerals import compact_name
+from ..figures.text import captions, compact_name, width
 from .rows import DEFAULT_PLOTS, Curve, Outcome, Plot, Row
 
 COLUMN_WIDTH = 3.5

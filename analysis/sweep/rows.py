@@ -10,8 +10,7 @@ from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.serialization import Record
 from ..accuracy import cost_of, resent_shares
-from ..history import read_history, spread
-from ..objective import CURVES, SCORED_ROUNDS, scores_over
+from ..history import CURVES, SCORED_ROUNDS, read_history, scores_over, spread
 from ..saved import SavedRun
 from ..wire_formula import formula_wire_bytes
 

@@ -1,0 +1,155 @@
+"""Prepares users' text for figures and pages: shortens names and long numbers, and finds fonts for their letters.
+
+Names are shortened in such a way that they can still be told apart.
+"""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from decimal import Decimal
+from functools import cache
+
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, fontManager, get_font
+from matplotlib.text import Text
+
+from ..saved import SavedRun
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_CONTEXT = 8
+"""The most letters that are kept of a word's shared start or end."""
+_LARGE = r"(?:[1-9]\d{9,}|[1-9]\d{0,2}(?:,\d{3}){3,})(?:\.\d+)?(?![\w/\\-]|\.\w)"
+_ALONE, _ASSIGNED = re.compile(rf"(?<![^\s=(\[])-?{_LARGE}"), re.compile(rf"(?<==)-?{_LARGE}")
+_FALSE_LETTERS = ("Last Resort", "LastResort", ".LastResort", "cm", "STIXNonUni", "STIXSize")
+"""Fonts that draw a box, or some other sign, in a letter's place."""
+
+
+def width(text: str) -> int:
+    """Returns the width in letters, of which a Japanese or Chinese one takes the room of two."""
+    return len(text) + sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
+
+
+def shortened(names: Sequence[str], most: int) -> list[str]:
+    """Cuts the middle out of names wider than `most`. Names that would then look alike lose what they share instead."""
+    short = [_ends(name, most) for name in names]
+    alike = defaultdict(list)
+    for place, text in enumerate(short):
+        alike[text].append(place)
+    for places in alike.values():
+        group = [names[place] for place in places]
+        if len(set(group)) > 1 and (cores := _cores(group, min(_CONTEXT, most // 4))) != group:
+            for place, core in zip(places, shortened(cores, most), strict=True):
+                short[place] = core
+    return short
+
+
+def _ends(name: str, most: int) -> str:
+    if width(name[: most + 1]) <= most:
+        return name
+    head, tail = name[: most // 2], name[len(name) - (most - 1) // 2 :]
+    while width(head) > most // 2:
+        head = head[:-1]
+    while width(tail) > (most - 1) // 2:
+        tail = tail[1:]
+    return f"{head}…{tail}"
+
+
+def _cores(names: list[str], context: int) -> list[str]:
+    """Removes the start and the end that all names share, but for `context` letters."""
+
+    def spare(shared: str) -> int:
+        """Returns how many shared letters to remove. The cut is made between words where that costs little."""
+        word = len(re.split(r"[\W_]", shared[-context - 1 :])[-1])
+        count = len(shared) - min(word, context)
+        return count if count > 1 else 0
+
+    start = spare(_shared_start(names))
+    end = spare(_shared_start([name[start:][::-1] for name in names]))
+    return [f"{'…' if start else ''}{name[start : len(name) - end]}{'…' if end else ''}" for name in names]
+
+
+def _shared_start(names: list[str]) -> str:
+    first, last = min(names), max(names)
+    return first[: next((at for at, letter in enumerate(first) if letter != last[at]), len(first))]
+
+
+def captions(names: Sequence[str], most: int, numbers: Sequence[int] = (), numbered: bool = False) -> list[str]:
+    """Returns names as matplotlib can draw them. If any is changed or repeated, all get their numbers in front."""
+    drawn = shortened([_drawable(name) for name in names], most)
+    looks = {unicodedata.normalize("NFKC", text) for text in drawn}
+    if numbered or drawn != list(names) or len(looks) < len(names):
+        pairs = zip(numbers or range(1, len(names) + 1), drawn, strict=True)
+        drawn = [f"#{number} {text}" if text.strip("… ") else f"#{number}" for number, text in pairs]
+    # Dollar signs would start mathematics, and a legend leaves out what starts with an underscore.
+    return [re.sub("^_", " _", text).replace("$", r"\$") for text in drawn]
+
+
+def agent_captions(run: SavedRun, agents: Sequence[int], most: int, numbered: bool = False) -> list[str]:
+    """Returns the captions of these agents, which are numbered from 0."""
+    return captions([run.header.names[agent] for agent in agents], most, [agent + 1 for agent in agents], numbered)
+
+
+def _drawable(name: str) -> str:
+    """Replaces the letters that no font has, which would be drawn as boxes, with an ellipsis."""
+    text = " ".join(_CONTROL.sub(" ", name).split())
+    return re.sub("…+", "…", "".join(letter if can_draw(letter) else "…" for letter in text))
+
+
+def _with_exponent(match: re.Match[str]) -> str:
+    mantissa, _, exponent = f"{Decimal(match[0].replace(',', '')):e}".partition("e")
+    return f"{mantissa.rstrip('0').rstrip('.')}e{int(exponent):+03}"
+
+
+def compact(text: str) -> str:
+    """Writes the large numbers in a text with an exponent, losing no digit. Those in a word or a path stay."""
+    return _ALONE.sub(_with_exponent, text)
+
+
+def compact_name(name: str) -> str:
+    """Compacts only the values that a sweep varied, since other digits in a run's name may be a date."""
+    return _ASSIGNED.sub(_with_exponent, name)
+
+
+@cache
+def _letters(path: str) -> frozenset[int]:
+    try:
+        font = get_font(path)
+        return frozenset(font.get_charmap() if font.scalable else ())
+    except (OSError, RuntimeError):  # Removed since matplotlib listed it, or made of bitmaps.
+        return frozenset()
+
+
+def _families() -> list[str]:
+    upright = {font.name for font in fontManager.ttflist if font.style == "normal" and font.weight == 400}
+    usable = (name for name in upright if not name.startswith(_FALSE_LETTERS))
+    return sorted(usable, key=lambda name: ("Sans" not in name and "Gothic" not in name, "JP" not in name, name))
+
+
+@cache
+def _spare_family(letter: str) -> str | None:
+    return next((name for name in _families() if ord(letter) in _letters(_path(name))), None)
+
+
+@cache
+def _path(family: str) -> str:
+    return findfont(FontProperties(family=[family], style="normal", weight=400))
+
+
+def _is_usual(letter: str) -> bool:
+    return letter.isascii() or ord(letter) in _letters(findfont(FontProperties()))
+
+
+def can_draw(letter: str) -> bool:
+    return _is_usual(letter) or _spare_family(letter) is not None
+
+
+def add_spare_fonts(figure: Figure) -> set[str]:
+    """Gives each text the fonts that its letters need, and returns their files."""
+    used = set()
+    for text in figure.findobj(Text):
+        spare = {_spare_family(letter) for letter in text.get_text() if not _is_usual(letter)}
+        if families := sorted(filter(None, spare)):
+            text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *families])))
+            used |= set(map(_path, families))
+    return used
