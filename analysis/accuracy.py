@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from math import isfinite
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import asdict
 
 from ..protocol.arrays import Floats
 from ..protocol.errors import InputError
@@ -13,24 +15,33 @@ from ..store.packets import PacketCounts, on_medium
 from ..store.tally import Tally
 from ..store.window import Window
 from .saved import SavedRun
-from .trace import samples
 
-_COSTS = (
-    "round",
-    "earliest_round",
-    "code_bits_per_agent",
-    "resent_bits_per_agent",
-    "total_bits_per_agent",
-    "code_bits_total",
-    "link_bytes_total",
-    "wire_bytes_total",
-    "seconds",
-    "wall_seconds",
-    "tuning_bits",
-    "standardizing_bits",
-    "gradients",
-)
-"""The keys of `cost_of` that are None if the accuracy was not reached."""
+
+class CostToAccuracy(Struct, frozen=True, kw_only=True):
+    """What a run had spent when its relative error fell below an accuracy for good."""
+
+    round: int
+    earliest_round: int
+    """The crossing lies between this round and `round`, since not every round is traced."""
+    code_bits_per_agent: float
+    resent_bits_per_agent: float
+    total_bits_per_agent: float
+    """The code bits, the resent bits and the set-up traffic for the parameters."""
+    code_bits_total: int
+    link_bytes_total: int
+    wire_bytes_total: int | None
+    seconds: float
+    """The rounds times the period."""
+    wall_seconds: float
+    tuning_bits: float | None
+    standardizing_bits: float | None
+    gradients: float | None
+
+
+def cost_as_json(accuracy: float, cost: CostToAccuracy | None) -> dict[str, object]:
+    """Has every key, which is null if the accuracy was not reached."""
+    values = asdict(cost) if cost else dict.fromkeys(CostToAccuracy.__struct_fields__)
+    return {"accuracy": accuracy, "reached": cost is not None, **values}
 
 
 class _Part(NamedTuple):
@@ -48,10 +59,10 @@ def check_accuracy(accuracy: float) -> None:
 
 
 def crossing(run: SavedRun, accuracy: float) -> int | None:
-    """The first traced round from which the relative error stays below `accuracy`."""
+    """Returns the first traced round from which the relative error stays below `accuracy`."""
     first = None
     if run.optimum is not None:
-        for sample in samples(run.trace_log, run.header.plan, run.summary.rounds):
+        for sample in run.samples():
             error = run.errors(sample)[1]
             if error >= accuracy:
                 first = None
@@ -60,16 +71,17 @@ def crossing(run: SavedRun, accuracy: float) -> int | None:
     return first
 
 
-def cost_of(run: SavedRun, accuracy: float) -> dict[str, Any]:
-    """Codes and frames are counted to the round. The kernel counts by windows, so its figure is interpolated."""
+def cost_of(run: SavedRun, accuracy: float) -> CostToAccuracy | None:
+    """Returns None if the accuracy was not reached.
+
+    Codes and frames are counted to the round. The kernel counts once per window, so its figure is interpolated.
+    """
     check_accuracy(accuracy)
     with run.reading():
         reached = crossing(run, accuracy)
         if reached is None:
-            return {"accuracy": accuracy, "reached": False, **dict.fromkeys(_COSTS)}
-        gradients = next(
-            each.gradients for each in samples(run.trace_log, run.header.plan, reached) if each.round == reached
-        )
+            return None
+        gradients = next(sample.gradients for sample in run.samples() if sample.round == reached)
         plan, tally, seconds = run.header.plan, Tally(run.header), run.summary.seconds
         whole_run = seconds.simulated or seconds.rounds
         rest = _Part(0, 0, 0.0, whole_run if reached else 0.0)
@@ -83,23 +95,21 @@ def cost_of(run: SavedRun, accuracy: float) -> dict[str, Any]:
     wire = round(counted or tally.wire_bytes + rest.wire_bytes) if measured else None
     code_bits = (tally.code_bits + rest.code_bits) / plan.agents
     resent_bits = code_bits * float(resent_shares(run, [reached])[0])
-    return {
-        "accuracy": accuracy,
-        "reached": True,
-        "round": reached,
-        "earliest_round": max(plan.traced_rounds(0, reached), default=-1) + 1,
-        "code_bits_per_agent": code_bits,
-        "resent_bits_per_agent": resent_bits,
-        "total_bits_per_agent": code_bits + resent_bits + (run.header.tuning_bits or 0),
-        "code_bits_total": tally.code_bits + rest.code_bits,
-        "link_bytes_total": tally.traffic()["link_bytes_total"] + rest.link_bytes,
-        "wire_bytes_total": wire,
-        "seconds": reached * plan.period,
-        "wall_seconds": rest.time,
-        "tuning_bits": run.header.tuning_bits,
-        "standardizing_bits": run.header.standardizing_bits,
-        "gradients": gradients if run.header.counts_work else None,
-    }
+    return CostToAccuracy(
+        round=reached,
+        earliest_round=max(plan.traced_rounds(0, reached), default=-1) + 1,
+        code_bits_per_agent=code_bits,
+        resent_bits_per_agent=resent_bits,
+        total_bits_per_agent=code_bits + resent_bits + (run.header.tuning_bits or 0),
+        code_bits_total=tally.code_bits + rest.code_bits,
+        link_bytes_total=tally.traffic()["link_bytes_total"] + rest.link_bytes,
+        wire_bytes_total=wire,
+        seconds=reached * plan.period,
+        wall_seconds=rest.time,
+        tuning_bits=run.header.tuning_bits,
+        standardizing_bits=run.header.standardizing_bits,
+        gradients=gradients if run.header.counts_work else None,
+    )
 
 
 def resent_shares(run: SavedRun, rounds: Sequence[int]) -> Floats:

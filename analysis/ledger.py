@@ -138,10 +138,6 @@ class Ledger(Struct, kw_only=True):
         return dict(msgspec.to_builtins(self))
 
 
-def ledger(run: SavedRun) -> dict[str, Any]:
-    return count_ledger(run).as_json()
-
-
 def count_ledger(run: SavedRun) -> Ledger:
     header, plan, scan = run.header, run.header.plan, _scan(run)
     tally, last, seconds = scan.tally, scan.last_epoch, run.summary.seconds

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..agent.links import MEDIA
 from ..protocol.display import Column, Fact, Table, cut, number, size
@@ -10,6 +10,9 @@ from ..scenarios.answer_tables import Solution, dispatch_tables, model_tables, p
 from ..scenarios.text import counted, listing
 from ..store.summary import Summary
 from .history import SETTLED_ERROR, Settling
+
+if TYPE_CHECKING:
+    from .accuracy import CostToAccuracy
 
 _LONGEST_EVENT = 120
 _FAR_OFF = 1e-2
@@ -141,22 +144,22 @@ def events_table(events: list[Settling]) -> Table:
     return Table("Events", columns, rows, lead=lead, complete_in="the output of `qdpd inspect --json`")
 
 
-def accuracy_sentence(cost: dict[str, Any], final_error: float | None) -> str:
+def accuracy_sentence(accuracy: float, cost: "CostToAccuracy | None", final_error: float | None) -> str:
     """Puts the result of `cost_of` into words."""
-    target = f"A relative error of {cost['accuracy']:g}"
+    target = f"A relative error of {accuracy:g}"
     if final_error is None:
         return f"{target} cannot be judged, since the optimum is not known. Set problem.optimum."
-    if not cost["reached"]:
+    if cost is None:
         return f"{target} was not reached: the run ended at {final_error:.2g}."
-    first, known = cost["earliest_round"], cost["round"]
+    first, known = cost.earliest_round, cost.round
     when = f"at round {known:,}" if first == known else f"between rounds {first:,} and {known:,}. Up to the latter"
-    wire = "not measured" if cost["wire_bytes_total"] is None else f"{size(cost['wire_bytes_total'])} in all"
-    resent = f" and {number(cost['resent_bits_per_agent'])} resent" if cost["resent_bits_per_agent"] else ""
+    wire = "not measured" if cost.wire_bytes_total is None else f"{size(cost.wire_bytes_total)} in all"
+    resent = f" and {number(cost.resent_bits_per_agent)} resent" if cost.resent_bits_per_agent else ""
     set_up = ""
-    if cost["tuning_bits"] is not None:
-        set_up = f", after {_set_up_bits(cost['tuning_bits'], cost['standardizing_bits'])}"
+    if cost.tuning_bits is not None:
+        set_up = f", after {_set_up_bits(cost.tuning_bits, cost.standardizing_bits)}"
     return (
-        f"{target} was reached for good {when}: {number(cost['code_bits_per_agent'])} code bits "
-        f"per agent{resent}{set_up}; on the wire, {wire}; {number(cost['seconds'])} s at the period T, "
-        f"{cost['wall_seconds']:.2f} s by the clock."
+        f"{target} was reached for good {when}: {number(cost.code_bits_per_agent)} code bits "
+        f"per agent{resent}{set_up}; on the wire, {wire}; {number(cost.seconds)} s at the period T, "
+        f"{cost.wall_seconds:.2f} s by the clock."
     )

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 from itertools import islice
-from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
 from ..agent.build import build_coding
 from ..agent.kinds import method_kind
@@ -27,7 +27,16 @@ from .verify_summary import check_against_logs
 _UNUSED_RNG = np.random.default_rng(0)
 
 
-def verify(run: SavedRun, plugins: Plugins) -> dict[str, Any]:
+class Verification(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """The verdict on a run folder. The counts of what was checked are given only if all is well."""
+
+    ok: bool
+    frames: int | None = None
+    traced_rounds: int | None = None
+    problem: str | None
+
+
+def verify(run: SavedRun, plugins: Plugins) -> Verification:
     """Checks a run folder. It reports only the first fault, since every later decoded value builds on that."""
     try:
         stored = read_summary(run.folder, run.wire)
@@ -36,19 +45,17 @@ def verify(run: SavedRun, plugins: Plugins) -> dict[str, Any]:
         if run.wire.header is None:
             if stored and stored.rounds:
                 raise PeerError(f"{run.wire.path.name} is missing or empty")
-            return {"ok": True, "frames": 0, "traced_rounds": 0, "problem": None}
+            return Verification(ok=True, frames=0, traced_rounds=0, problem=None)
         checker = _StreamChecker(run, plugins, finished=stored is not None)
         tally, totals = replay(run.wire, visit=checker.check, on_epoch=checker.start_epoch)
         if stored:
             checker.finish(stored.status)
             check_against_logs(run, stored, tally, totals, checker.final_sample())
     except (PeerError, DamagedSummary, KeyError, IndexError, TypeError) as error:
-        return {
-            "ok": False,
-            "problem": str(error).rstrip(".") if isinstance(error, QdpdError) else f"a record is malformed ({error!r})",
-        }
+        problem = str(error).rstrip(".") if isinstance(error, QdpdError) else f"a record is malformed ({error!r})"
+        return Verification(ok=False, problem=problem)
     frames = sum(sent.frames for sent in tally.sent)
-    return {"ok": True, "frames": frames, "traced_rounds": checker.traced, "problem": None}
+    return Verification(ok=True, frames=int(frames), traced_rounds=checker.traced, problem=None)
 
 
 def _check_records(run: SavedRun, log: LogReader, finished: bool) -> None:

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from ..coordinator.exit_codes import FAILED, INTERRUPTED
 from ..protocol.quoting import quoted
 from . import options
-from .terminal import as_argument, say, sweep_progress, table, warn
+from .terminal import as_argument, say, show_table, sweep_progress, warn
 
 
 def sweep(
@@ -49,7 +49,7 @@ def sweep(
     from ..analysis.sweep.plan import parse_vary
     from ..analysis.sweep.rows import parse_plot
     from ..analysis.sweep.runner import run_sweep
-    from ..analysis.sweep.tables import explanation, summary_table
+    from ..analysis.sweep.tables import comparison_table
     from ..store.folder import json_text
 
     source = options.source_of(scenario, settings)
@@ -75,8 +75,7 @@ def sweep(
     if as_json:
         print(json_text(facts))
     else:
-        table(summary_table(result.rows, spread), left=(0, 1, 2))
-        say(explanation(result.rows, result.accuracy, spread))
+        show_table(comparison_table(result.rows, result.accuracy, spread), len(result.rows))
     for warning in result.warnings:
         warn(f"Warning: {warning}")
     if result.interrupted:

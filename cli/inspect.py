@@ -9,7 +9,7 @@ from contextlib import redirect_stdout, suppress
 from dataclasses import fields
 from itertools import chain, islice, takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TextIO
+from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 from typer import Option
@@ -24,10 +24,11 @@ from .terminal import reader_has_gone, say, show_facts, show_table, warn
 if TYPE_CHECKING:
     from ..agent.plugins.loading import Plugins
     from ..analysis.frames import Frame
-    from ..analysis.history import Settling
     from ..analysis.ledger import Ledger
     from ..analysis.saved import SavedRun
+    from ..analysis.verify import Verification
     from ..protocol.frames import Layout
+    from ..store.summary import Traffic
 
 _FRAME_LINE = "{:>7} {:>5} {:>2} {:>10}  {:<6} {:<15} {:<9} {:<24} {}"
 _MOST_VALUES, _MOST_CHARACTERS = 6, 64
@@ -66,7 +67,7 @@ def inspect(
         _write_bandwidth(saved, sys.stdout)
         return
     if not (lists_frames or style != "table"):
-        raise typer.Exit(_show_ledger(saved, plugins, as_json, verify, accuracy, pcap))
+        raise typer.Exit(_inspect_run(saved, plugins, as_json, verify, accuracy, pcap))
     if verify or pcap or accuracy is not None:
         raise InputError("--verify, --accuracy and --pcap go with the ledger. Run them without --frames.")
     ends = _parse_link(link) if link else None
@@ -102,80 +103,92 @@ def _parse_rounds(text: str) -> range:
     return wanted
 
 
-def _show_ledger(
+def _inspect_run(
     run: "SavedRun", plugins: "Plugins", as_json: bool, verifies: bool, accuracy: float | None, pcap: Path | None
 ) -> int:
     """Prints the summary, the ledger and the results of the checks. Returns the exit code."""
-    from msgspec.structs import asdict
+    from msgspec import to_builtins
 
-    from ..analysis.accuracy import check_accuracy, cost_of
+    from ..analysis.accuracy import check_accuracy, cost_as_json, cost_of
     from ..analysis.history import settling_after_events
     from ..analysis.ledger import count_ledger
-    from ..analysis.verify import verify
+    from ..analysis.ledger_tables import capture_table
+    from ..analysis.run_tables import accuracy_sentence, events_table
     from ..store.folder import json_text
-    from ..store.summary import read_summary
 
-    found: dict[str, Any] = {}
     if accuracy is not None:
         check_accuracy(accuracy)
-    if verifies:
-        with redirect_stdout(sys.stderr):  # A user's quantizer may print.
-            found["verify"] = verify(run, plugins)
-        if not found["verify"]["ok"]:
-            warn(f"Verification failed: {found['verify']['problem']}.")
-            if as_json:
-                with suppress(InputError):  # It may be the summary that is damaged.
-                    if stored := read_summary(run.folder, run.wire):
-                        found = stored.as_json() | found
-                print(json_text(found))
-            return FAILED
-    summary = run.summary
+    verification = _verify(run, plugins, as_json) if verifies else None
+    summary, capture = run.summary, None
     ledger = count_ledger(run) if summary.rounds or pcap else None
-    if ledger and as_json:
-        found["ledger"] = ledger.as_json()
     events = settling_after_events(run) if summary.rounds else []
-    if events:
-        found["events"] = list(map(asdict, events))
-    if accuracy is not None:
-        found["accuracy"] = cost_of(run, accuracy)
+    cost = cost_of(run, accuracy) if accuracy else None
     if pcap and ledger:
         from ..analysis.capture.comparison import compare
 
-        found["pcap"] = compare(run, ledger.as_json(), pcap)
+        capture = compare(run, ledger.as_json(), pcap)
+    code = FAILED if capture and not capture["ok"] else 0
     if as_json:
+        sections = {
+            "verify": to_builtins(verification),
+            "ledger": ledger and ledger.as_json(),
+            "events": to_builtins(events),
+            "accuracy": accuracy and cost_as_json(accuracy, cost),
+            "pcap": capture,
+        }
+        found = {name: section for name, section in sections.items() if section}
         print(json_text({**summary.as_json(), "folder": str(run.path), **found}))
-    else:
-        _print_ledger(run, ledger, events, found)
-    return FAILED if pcap and not found["pcap"]["ok"] else 0
-
-
-def _print_ledger(run: "SavedRun", ledger: "Ledger | None", events: list["Settling"], found: dict[str, Any]) -> None:
-    from ..analysis import ledger_tables
-    from ..analysis.run_tables import accuracy_sentence, events_table
-
-    summary = run.summary
+        return code
     say(summary.message)
     show_result(summary)
     _show_tables(events_table(events))
     if ledger:
-        _show_tables(ledger_tables.layers_table(ledger), ledger_tables.parts_table(ledger))
-        if (others := ledger_tables.other_counts(ledger, summary.traffic)).rows:
-            say()
-            show_facts(others)
-        _show_tables(ledger_tables.agents_table(ledger), ledger_tables.links_table(ledger))
-    if cost := found.get("accuracy"):
-        say("\n" + accuracy_sentence(cost, summary.relative_error))
-    if capture := found.get("pcap"):
-        _show_tables(ledger_tables.capture_table(capture))
+        _show_ledger(ledger, summary.traffic)
+    if accuracy:
+        say("\n" + accuracy_sentence(accuracy, cost, summary.relative_error))
+    if capture:
+        _show_tables(capture_table(capture))
         if capture["ok"]:
             say("The capture agrees with the ledger.")
         else:
             warn(f"The capture differs from the ledger. {capture['problem']}")
-    if checked := found.get("verify"):
+    if verification:
         say(
-            f"\nVerified: {checked['frames']:,} frames decode afresh, "
+            f"\nVerified: {verification.frames:,} frames decode afresh, "
             "and match the receivers' counts, the trace, the digest and the answer."
         )
+    return code
+
+
+def _verify(run: "SavedRun", plugins: "Plugins", as_json: bool) -> "Verification":
+    """Verifies the folder, and ends the command if that fails."""
+    from msgspec import to_builtins
+
+    from ..analysis.verify import verify
+    from ..store.folder import json_text
+    from ..store.summary import read_summary
+
+    with redirect_stdout(sys.stderr):  # A user's quantizer may print.
+        verification = verify(run, plugins)
+    if verification.ok:
+        return verification
+    warn(f"Verification failed: {verification.problem}.")
+    if as_json:
+        stored = None
+        with suppress(InputError):  # It may be the summary that is damaged.
+            stored = read_summary(run.folder, run.wire)
+        print(json_text({**(stored.as_json() if stored else {}), "verify": to_builtins(verification)}))
+    raise typer.Exit(FAILED)
+
+
+def _show_ledger(ledger: "Ledger", traffic: "Traffic") -> None:
+    from ..analysis.ledger_tables import agents_table, layers_table, links_table, other_counts, parts_table
+
+    _show_tables(layers_table(ledger), parts_table(ledger))
+    if (others := other_counts(ledger, traffic)).rows:
+        say()
+        show_facts(others)
+    _show_tables(agents_table(ledger), links_table(ledger))
 
 
 def _show_tables(*tables: Table) -> None:

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TextIO
 
-from ..protocol.display import Facts, Table, number
+from ..protocol.display import Facts, Table, aligned, number
 
 if TYPE_CHECKING:
     from ..coordinator.options import Observer
@@ -41,11 +41,8 @@ def warn(text: str) -> None:
 
 def table(rows: Iterable[Sequence[object]], left: Iterable[int] = (0,), indent: int = 2) -> None:
     """Prints rows in columns, which are aligned on the right unless they are listed in `left`."""
-    cells = [[printable(cell).replace("\n", " ") for cell in row] for row in rows]
-    widths, left = [max(map(len, column)) for column in zip(*cells, strict=True)], set(left)
-    for row in cells:
-        padded = (cell.ljust(widths[i]) if i in left else cell.rjust(widths[i]) for i, cell in enumerate(row))
-        print(" " * indent + "  ".join(padded).rstrip())
+    for line in aligned(rows, set(left)):
+        say(" " * indent + line)
 
 
 def show_facts(facts: Facts) -> None:
@@ -57,18 +54,7 @@ def show_facts(facts: Facts) -> None:
 
 
 def show_table(content: Table, most_rows: int = 200) -> None:
-    """Prints the first `most_rows` rows, without the detail columns."""
-    shown = [index for index, column in enumerate(content.columns) if not column.is_detail]
-    explanations = [content.columns[index].explanation for index in shown]
-    for line in (content.title, content.lead, *explanations, content.warning and f"Warning: {content.warning}"):
-        if line:
-            say(line)
-    rows = [[column.heading for column in content.columns], *content.formatted_rows(most_rows)]
-    left = [place for place, index in enumerate(shown) if content.columns[index].is_text]
-    table([[row[index] for index in shown] for row in rows], left)
-    for note in (content.omitted_rows_note(most_rows), *content.notes):
-        if note:
-            say(f"  {note}")
+    say(content.as_text(most_rows))
 
 
 @contextmanager

@@ -4,7 +4,7 @@ A result is built once as a `Table` or as `Facts`. The terminal (`cli/terminal.p
 (`analysis/report/templates/report.html`) each know how to show those two, and nothing about what is in them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from math import isfinite
 from typing import TypeAlias
@@ -32,6 +32,14 @@ def size(count: float | None) -> str:
 def cut(text: str, most: int) -> str:
     """Shortens a text to `most` characters, the last of which is then an ellipsis."""
     return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def aligned(rows: Iterable[Sequence[object]], left: Container[int] = (0,)) -> list[str]:
+    """Sets rows in columns, which are aligned on the right unless they are listed in `left`."""
+    cells = [[str(cell).replace("\n", " ") for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    padded = ([(str.ljust if i in left else str.rjust)(cell, widths[i]) for i, cell in enumerate(row)] for row in cells)
+    return ["  ".join(row).rstrip() for row in padded]
 
 
 @dataclass(frozen=True)
@@ -89,6 +97,17 @@ class Table:
         return [
             [column.format(cell) for column, cell in zip(self.columns, row, strict=True)] for row in self.rows[:most]
         ]
+
+    def as_text(self, most: int) -> str:
+        """Renders the first `most` rows as plain text, without the detail columns."""
+        shown = [index for index, column in enumerate(self.columns) if not column.is_detail]
+        explanations = [self.columns[index].explanation for index in shown]
+        above = [self.title, self.lead, *explanations, self.warning and f"Warning: {self.warning}"]
+        rows = [[column.heading for column in self.columns], *self.formatted_rows(most)]
+        left = [place for place, index in enumerate(shown) if self.columns[index].is_text]
+        body = aligned(([row[index] for index in shown] for row in rows), left)
+        below = filter(None, (self.omitted_rows_note(most), *self.notes))
+        return "\n".join([*filter(None, above), *(f"  {line}" for line in (*body, *below))])
 
     def omitted_rows_note(self, most: int) -> str:
         """Returns the sentence to show under the first `most` rows, or nothing if there are no more."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from msgspec.structs import asdict
+from msgspec import to_builtins
 
 from .agent.plugins.loading import Plugins
 from .analysis import accuracy, frames, ledger, verify
@@ -80,19 +80,19 @@ class Run:
 
     def events(self) -> list[dict[str, Any]]:
         """Each event, and how long the run took to settle after it, as in `qdpd inspect --json`."""
-        return list(map(asdict, settling_after_events(self._saved)))
+        return list(to_builtins(settling_after_events(self._saved)))
 
     def ledger(self) -> dict[str, Any]:
         """Every bit, in total, by agent and by link, as in `qdpd inspect --json`."""
-        return ledger.ledger(self._saved)
+        return ledger.count_ledger(self._saved).as_json()
 
     def cost_of(self, relative_error: float) -> dict[str, Any]:
         """The round, bits, bytes and time at which the relative error fell below this for good."""
-        return accuracy.cost_of(self._saved, relative_error)
+        return accuracy.cost_as_json(relative_error, accuracy.cost_of(self._saved, relative_error))
 
     def verify(self) -> dict[str, Any]:
         """Decodes the log afresh. The result has `ok`, and the `problem` if there is one."""
-        return verify.verify(self._saved, self._plugins)
+        return dict(to_builtins(verify.verify(self._saved, self._plugins)))
 
     def plot(self) -> "Figure":
         """The states and the error, as a matplotlib figure."""

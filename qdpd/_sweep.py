@@ -11,7 +11,7 @@ from ._run import Events, PathLike, Table, source_of
 from .analysis.sweep.folder import SweepFolder
 from .analysis.sweep.rows import DEFAULT_PLOTS, Row, checked_plot
 from .analysis.sweep.runner import SweepResult, run_sweep
-from .analysis.sweep.tables import check_spread, explanation, summary_table
+from .analysis.sweep.tables import check_spread, comparison_table
 from .protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -34,10 +34,7 @@ class Sweep:
     def table(self, spread: str = "range") -> str:
         """As the command prints it. With "deviation", repeats give the mean ± the standard deviation."""
         check_spread(spread)
-        lines = summary_table(self.rows, spread)
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        table = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-        return "\n".join([*table, explanation(self.rows, self.accuracy, spread)])
+        return comparison_table(self.rows, self.accuracy, spread).as_text(len(self.rows))
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"

@@ -14,7 +14,7 @@ from lan_support import Meeting, capturing, epochs, make_lan
 from support import Commands, qdpd, qdpd_json, settings, wait_until
 
 from qdpd.analysis.capture.comparison import compare
-from qdpd.analysis.ledger import ledger
+from qdpd.analysis.ledger import count_ledger
 from qdpd.analysis.saved import SavedRun
 from qdpd.protocol.errors import InputError
 
@@ -41,7 +41,7 @@ def recorded(tmp_path_factory):
 
 def compared(recorded, path):
     run = SavedRun(recorded[0] / "run")
-    return compare(run, ledger(run), Path(path))
+    return compare(run, count_ledger(run).as_json(), Path(path))
 
 
 def rewritten(packets, link_type=1):

@@ -24,6 +24,7 @@ from qdpd.analysis.saved import SavedRun
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
+@pytest.mark.slow
 def test_a_users_quantizer_is_decoded_only_with_its_own_file():
     Path("quiet.py").write_text(QUIET)
     run = short("dispatch", "run", quantizer={"range": "quiet.py:Quiet"})
@@ -33,19 +34,16 @@ def test_a_users_quantizer_is_decoded_only_with_its_own_file():
     for vectors, frame in zip(shown, run.frames(), strict=True):
         assert "x" not in vectors or vectors["x"].decoded[0] == frame.decoded[0]
     Path("other.py").write_text(QUIET + "\n# edited")
-    with pytest.raises(qdpd.InputError, match="the copies differ"):
-        write_report([run.folder], None, Plugins.from_files(["other.py"]))
+    assert "the copies differ" in command("report", "run", "--plugin", "other.py", code=2).stderr
 
 
+@pytest.mark.slow
 def test_bad_folders_are_refused_and_nothing_is_overwritten():
-    run = short("dispatch", "run")
-    with pytest.raises(qdpd.InputError, match="missing does not exist"):
-        write_report([run.folder, Path("missing")], None, Plugins())
+    short("dispatch", "run")
+    assert "missing does not exist" in command("report", "run", "missing", code=2).stderr
     Path("report.html").write_text("mine")
-    with pytest.raises(qdpd.InputError, match="not written by qdpd"):
-        write_report([run.folder], Path(), Plugins())
-    with pytest.raises(qdpd.InputError, match="Cannot write"):
-        write_report([run.folder], Path("report.html"), Plugins())
+    assert "not written by qdpd" in command("report", "run", "--out", ".", code=2).stderr
+    assert "Cannot write" in command("report", "run", "--out", "report.html", code=2).stderr
     assert sorted(os.listdir()) == ["report.html", "run"] and Path("report.html").read_text() == "mine"
 
 

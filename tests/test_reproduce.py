@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from support import QDPD, qdpd, wait_until
 
-from qdpd import check
+from qdpd import check, load
 from qdpd.analysis.paper.claims import Evidence, claims
 from qdpd.analysis.saved import SavedRun
 
@@ -54,8 +54,8 @@ def test_by_default_the_runs_are_over_sockets(commands):
     wait_until(Path("out/runs/paper/checkpoint.bin").exists)
     command.terminate()
     command.ends_with(130)
-    summary = SavedRun(Path("out/runs/paper")).summary
-    assert (summary.engine, len(set(summary.pids))) == ("processes", 12)
+    summary = load("out/runs/paper").summary
+    assert (summary["engine"], len(set(summary["pids"]))) == ("processes", 12)
 
 
 def test_nothing_is_overwritten():

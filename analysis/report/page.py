@@ -1,6 +1,7 @@
 """`qdpd report`: one page that needs no network, and its figures as PDF and PNG."""
 
 import base64
+import dataclasses
 import io
 import re
 from collections.abc import Sequence
@@ -34,7 +35,7 @@ from ..saved import SavedRun
 from ..sweep.figures import Comparison, table_lines
 from ..sweep.folder import SWEEP, SweepFolder
 from ..sweep.rows import DEFAULT_ACCURACY, DEFAULT_PLOTS, Outcome, measure
-from ..sweep.tables import explanation, summary_table
+from ..sweep.tables import comparison_table
 from ..wire_formula import formula_wire_bytes
 from .destination import FIGURES, PAGE, destination
 from .problems import differences
@@ -157,13 +158,12 @@ def _compare(
 ) -> tuple[_Comparison, dict[Path, bytes]]:
     """Returns the comparison's part of the page, and its figures' files."""
     rows, comparison = [outcome.row for outcome in outcomes], Comparison(outcomes, accuracy)
-    header, *lines = summary_table(rows)
-    numbered = [[f"#{place} {compact_name(name)}", *rest] for place, (name, *rest) in enumerate(lines, 1)]
+    table = comparison_table(rows, accuracy)
+    numbered = [[f"#{place} {compact_name(str(name))}", *rest] for place, (name, *rest) in enumerate(table.rows, 1)]
     failures = dict.fromkeys(f"{row.name} failed: {row.message}" for row in rows if row.status == "failed")
     doubts = [f"{name}: {doubt}" for name, run in runs.items() if (doubt := run.summary.doubt)]
-    columns = [Column(heading, is_text=index < 3) for index, heading in enumerate(header)]
     part = _Comparison(
-        table=Table("", columns, numbered, notes=[explanation(rows, accuracy)]),
+        table=dataclasses.replace(table, rows=numbered),
         images={plot.against: _embedded(rendered(comparison.panel(plot), "png")) for plot in DEFAULT_PLOTS},
         costs=_embedded(rendered(costs, "png")) if (costs := comparison.costs()) else None,
         failures=list(map(compact, failures))[:_MOST_REMARKS],

@@ -136,18 +136,18 @@ def measure(run: SavedRun, accuracy: float, plugins: Plugins | None = None, **id
     simulated = summary.seconds.simulated
     keeps_time = summary.keeps_time
     known |= {"keeps_time": keeps_time} | {key: traffic[key] for key in ("tuning_bits", "standardizing_bits")}
-    if cost["reached"]:
-        measured = cost["wire_bytes_total"]
+    if cost:
+        measured = cost.wire_bytes_total
         known |= {
             "reached": True,
-            "rounds_to_accuracy": cost["round"],
-            "code_bits_to_accuracy": cost["code_bits_per_agent"],
+            "rounds_to_accuracy": cost.round,
+            "code_bits_to_accuracy": cost.code_bits_per_agent,
             "wire_bytes_to_accuracy": measured,
-            "seconds_to_accuracy": cost["wall_seconds" if keeps_time else "seconds"],
-            "gradients_to_accuracy": cost["gradients"],
+            "seconds_to_accuracy": cost.wall_seconds if keeps_time else cost.seconds,
+            "gradients_to_accuracy": cost.gradients,
         }
         if measured is None:
-            known["formula_wire_bytes_to_accuracy"] = formula_wire_bytes(run, cost["round"], cost["link_bytes_total"])
+            known["formula_wire_bytes_to_accuracy"] = formula_wire_bytes(run, cost.round, cost.link_bytes_total)
     history = read_history(run)
     if not len(history.rounds):
         return Outcome(Row(**known))

@@ -11,7 +11,7 @@ from functools import partial
 from statistics import fmean, median, stdev
 from typing import Any
 
-from ...protocol.display import NOTHING, number
+from ...protocol.display import NOTHING, Column, Table, number
 from ...protocol.errors import InputError
 from .rows import Row
 
@@ -105,6 +105,13 @@ def summary_table(rows: Sequence[Row], spread: str = "range") -> list[list[str]]
         if is_tuned:
             table[-1].append(_tuned(group))
     return table
+
+
+def comparison_table(rows: Sequence[Row], accuracy: float, spread: str = "range") -> Table:
+    """Builds the table that the command prints, `Sweep.table` returns and the report page shows."""
+    header, *lines = summary_table(rows, spread)
+    columns = [Column(heading, is_text=index < 3) for index, heading in enumerate(header)]
+    return Table("", columns, lines, notes=[explanation(rows, accuracy, spread)])
 
 
 def explanation(rows: Sequence[Row], accuracy: float, spread: str = "range") -> str:
