@@ -1,4 +1,4 @@
-"""An agent's own part of the problem: from its rows, or its user's code, to a cost and a start."""
+"""An agent's own part of the problem: from its rows or its user's code to a cost, a regularizer and a start."""
 
 from dataclasses import dataclass
 
@@ -7,15 +7,16 @@ import numpy as np
 from ..protocol.arrays import Floats
 from ..protocol.control import Columns
 from ..protocol.errors import InputError
-from ..protocol.plan import ProblemSpec
+from ..protocol.plan import ProblemSpec, TermSpec
 from ..protocol.rows import Features, Rows
 from ..protocol.serialization import checked
 from .costs.base import Cost, Share
 from .costs.design import SMALL_CELLS, DenseDesign, standardized
+from .costs.terms import Separable, Term
 from .kinds import cost_kind
 from .plugins.loading import Plugins
 from .plugins.user_cost import UserCost, make_cost
-from .shared_term import make_term
+from .plugins.user_term import UserTerm
 
 _MOST_DENSE_CELLS = 250_000_000
 
@@ -28,7 +29,7 @@ class LocalProblem:
     rows: Rows | None
 
     def columns(self) -> Columns:
-        """A table of parameters is not standardized, so tells nothing."""
+        """Reports the columns and their moments. A row of parameters is not standardized, so it reports nothing."""
         rows = self.rows
         if rows is None or cost_kind(self.spec.cost).columns:
             return Columns([], False, [], 0, np.zeros(0), np.zeros(0))
@@ -36,7 +37,7 @@ class LocalProblem:
         return Columns(list(rows.columns), rows.indexed, list(rows.labels), len(rows.features), mean, m2)
 
     def cost(self, features: Features | None, positions: list[int], plugins: Plugins) -> Cost:
-        """`features` is the coordinator's answer to everyone's columns."""
+        """Builds the cost. `features` is the standardization that the coordinator made of all agents' columns."""
         if self.spec.cost.sha256:
             cost = self._users_cost(features, positions, plugins)
         else:
@@ -49,7 +50,7 @@ class LocalProblem:
         return cost
 
     def built_in_cost(self, features: Features | None, positions: list[int]) -> Cost:
-        """With no `features`, on the agent's row of parameters."""
+        """Builds the cost on the agent's samples or, without `features`, on its row of parameters."""
         assert self.rows is not None
         kind, rows, spec = cost_kind(self.spec.cost), self.rows, self.spec
         if features is None:
@@ -122,3 +123,41 @@ def _target(rows: Rows, features: Features) -> Floats:
     numbers = {label: float(place) for place, label in enumerate(features.labels)}
     own = np.array([numbers[label] for label in rows.labels])[rows.target.astype(np.int64)]
     return own if features.outputs > 1 else 2 * own - 1
+
+
+def make_term(spec: TermSpec, features: Features | None, n: int, plugins: Plugins) -> Term:
+    """Builds the whole regularizer. For a table's linear model, bounds are in its units and intercepts are free."""
+    if spec.own:
+        return UserTerm.of(spec.own, plugins)
+    if not is_linear_model(spec, features, n):
+        return Separable(np.full(n, spec.l1), *bounds(spec, n))
+    assert features
+    lower, upper = (in_standard_units(side, features) for side in bounds(spec, len(features.names)))
+
+    def laid_out(weights: Floats, intercept: float) -> Floats:
+        return np.tile(np.append(weights, [intercept] * spec.intercept), features.outputs)
+
+    return Separable(laid_out(np.full(len(lower), spec.l1), 0.0), laid_out(lower, -np.inf), laid_out(upper, np.inf))
+
+
+def is_linear_model(spec: TermSpec, features: Features | None, n: int) -> bool:
+    """Tells whether x is one weight per column, and an intercept. A user's cost may lay out x in its own way."""
+    return features is not None and n == features.outputs * (len(features.names) + spec.intercept)
+
+
+def in_standard_units(weights: Floats, features: Features) -> Floats:
+    """A constant column has no say in the fit, and its coordinate is held at 0."""
+    return np.divide(weights, features.factor, out=np.zeros(len(weights)), where=features.factor > 0)
+
+
+def bounds(spec: TermSpec, weights: int) -> tuple[Floats, Floats]:
+    """Returns the lower and the upper bounds, in the units in which they were given."""
+    filled = []
+    for key, given, missing in (("lower", spec.lower, -np.inf), ("upper", spec.upper, np.inf)):
+        if len(given) not in (1, weights):
+            raise InputError(
+                f"problem.{key} has {len(given):,} values, for {weights:,} weights. Give one number, or one for each "
+                "weight. The intercept takes none."
+            )
+        filled.append(np.zeros(weights) + [missing if bound is None else bound for bound in given])
+    return filled[0], filled[1]

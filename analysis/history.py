@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 from ..agent.plugins.loading import Plugins
 from ..protocol.arrays import Floats, Integers
 from ..protocol.errors import InputError
-from ..scenarios.scores import Scorer, Scores
-from ..store.answer import answer_of, disagreement, optimum_at
+from ..scenarios.problems.answer import Scores, disagreement, optimum_at
+from ..scenarios.problems.base import Problem
 from ..store.unchanged import is_the_problem_of
 from .saved import SavedRun
 
@@ -110,28 +110,25 @@ def coordinate_names(run: SavedRun) -> list[str]:
     return names[: min(dimension, MOST_COORDINATES)]
 
 
-def _scorer(run: SavedRun, plugins: Plugins) -> Scorer | None:
+def _stored_problem(run: SavedRun, plugins: Plugins) -> Problem | None:
     """Returns None if the folder no longer holds the table that was run."""
-    header, parts = run.header, run.folder.parts
     with suppress(InputError):
         inputs = run.stored_inputs(remote=True, plugins=plugins)
-        has_code = all(plugins.has(parts[kind]) for kind in ("problem", "term") if kind in parts)
-        if is_the_problem_of(header, inputs):
-            return Scorer(inputs, header.plan, header.features, has_code and not any(header.private))
+        if is_the_problem_of(run.header, inputs):
+            return inputs.problem.after_set_up(run.header)
     return None
 
 
 def scores_over(run: SavedRun, plugins: Plugins, rounds: Container[int] | None = None) -> dict[int, Scores]:
     """Scores the answer at these traced rounds, or at all. A user's cost counts only if it is among the `plugins`."""
     with run.reading(), threadpool_limits(1), np.errstate(all="ignore"):
-        if (scorer := _scorer(run, plugins)) is None:
+        if (problem := _stored_problem(run, plugins)) is None:
             return {}
-        scores = {}
-        for sample in run.samples():
-            if rounds is None or sample.round in rounds:
-                answer = answer_of(sample.present, sample.stepped)
-                scores[sample.round] = scorer.at(answer, sample.round, optimum_at(run.optima, sample.round))
-        return scores
+        return {
+            sample.round: problem.scores(sample.answer, sample.round, optimum_at(run.optima, sample.round))
+            for sample in run.samples()
+            if rounds is None or sample.round in rounds
+        }
 
 
 def curves(scores: dict[int, Scores]) -> dict[str, Floats | None]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from ..agent.links import MEDIA
 from ..protocol.display import Column, Fact, Table, cut, number, size
-from ..scenarios.answer_tables import Solution, dispatch_tables, model_tables, plain_tables
+from ..scenarios.problems.answer import Solution
 from ..scenarios.text import counted, listing
 from ..store.summary import Summary
 from .history import SETTLED_ERROR, Settling
@@ -40,7 +40,7 @@ def _accuracy_facts(summary: Summary) -> Iterator[Fact]:
         if summary.objective is None:
             yield Fact("objective", "not known", gap)
         else:
-            yield Fact("objective", number(summary.objective, 9), gap, "as a dual value" if summary.dispatch else "")
+            yield Fact("objective", number(summary.objective, 9), gap, summary.kind.objective_note)
     if summary.test is not None:
         yield Fact(
             "test",
@@ -105,12 +105,7 @@ def answer_tables(summary: Summary, *, is_standardized: bool = False, has_regula
         is_standardized=is_standardized,
         has_regularizer=has_regularizer,
     )
-    if summary.dispatch:
-        first, *others = dispatch_tables(solution, summary.dispatch)
-    elif summary.model:
-        first, *others = model_tables(solution, summary.model)
-    else:
-        first, *others = plain_tables(solution)
+    first, *others = summary.kind.tables(solution, summary.section)
     return [replace(first, warning=f"{_answer_warning(summary)} {first.warning}".strip()), *others]
 
 

@@ -13,8 +13,10 @@ from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, PeerError
 from ..scenarios.inputs import Inputs, load_inputs
 from ..scenarios.loading import open_source
+from ..scenarios.problems import stated_problem
+from ..scenarios.problems.answer import FinalState, Optimum, errors, optimum_at
+from ..scenarios.problems.base import Problem
 from ..scenarios.schema import Scenario
-from ..store.answer import Optimum, errors, optimum_at
 from ..store.bodies import Header
 from ..store.folder import SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder
 from ..store.logs import LogReader, is_being_written
@@ -52,6 +54,11 @@ class SavedRun:
         """The scenario with every "auto" resolved. The files that it names are not loaded."""
         return open_source(self.path / SCENARIO).scenario()
 
+    @cached_property
+    def problem(self) -> Problem:
+        """The problem as the scenario and the header state it, without its data."""
+        return stated_problem(self.scenario.problem, self.folder.parts).after_set_up(self.header)
+
     def stored_inputs(self, *, remote: bool = False, plugins: Plugins | None = None) -> Inputs:
         """Loads the folder's inputs. With `remote`, data may be missing. Users' code comes only from `plugins`."""
         source = open_source(self.path / SCENARIO)
@@ -85,12 +92,12 @@ class SavedRun:
         if totals.epochs and totals.epochs[-1].is_simulated:
             ending.simulated, ending.seconds = ending.seconds, 0.0
         for last in deque(samples(self.trace_log, header.plan, tally.rounds), maxlen=1):
-            ending.x, ending.residual, ending.answer = last.x, last.residual, last.stepped
+            ending.final = FinalState(header.plan, last.round, last.x, last.stepped)
+            ending.residual, ending.section = last.residual, self.problem.answer(ending.final)
             ending.message += f" The states are those of round {last.round:,}."
         if not self._is_running:
             ending.message += " `qdpd resume` goes on."
-        if (optimum := self.scenario.problem.optimum) is not None:
-            ending.optimum = np.zeros(header.plan.dimension) + optimum
+        ending.optimum = self.problem.stated_optimum
         return summarize(ending, header, tally, totals)
 
     @property

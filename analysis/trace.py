@@ -10,7 +10,7 @@ import numpy as np
 from ..protocol.arrays import Floats, Integers
 from ..protocol.plan import Plan
 from ..protocol.serialization import Record, checked
-from ..store.answer import disagreement, of_present
+from ..scenarios.problems.answer import disagreement
 from ..store.bodies import Samples
 from ..store.logs import Kind, LogReader
 
@@ -27,7 +27,12 @@ class Sample(NamedTuple):
     """The rows of `x` of the agents that take part in this round."""
     gradients: float | None
     stepped: Floats | None
-    """The answer of a problem with a regularizer, which is one proximal step from the agents' mean."""
+    """The answer, if it is not the agents' mean."""
+
+    @property
+    def answer(self) -> Floats:
+        answer: Floats = self.present.mean(axis=0) if self.stepped is None else self.stepped
+        return answer
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +91,7 @@ def samples(log: LogReader, plan: Plan, rounds: int) -> Iterator[Sample]:
                 sent=dict(zip(plan.layout.sizes, vectors, strict=True)),
                 residual=float(body.residual[index]),
                 code_bits=float(body.code_bits[index]) / plan.agents,
-                present=of_present(x, plan, round_number),
+                present=plan.present(x, round_number),
                 gradients=None if body.gradients is None else float(body.gradients[index]) / plan.agents,
                 stepped=None if body.answers is None else body.answers[index],
             )

@@ -7,13 +7,10 @@ import numpy as np
 from msgspec.structs import asdict
 
 from ..agent.costs.base import Outputs
-from ..agent.kinds import cost_kind
 from ..coordinator.stop.rule import StopHistory
 from ..protocol.arrays import Floats
 from ..protocol.errors import PeerError, QdpdError
-from ..protocol.serialization import checked
-from ..scenarios.schema import keys_of
-from ..scenarios.whole import all_costs
+from ..scenarios.problems.answer import FinalState
 from ..store import upgrade
 from ..store.folder import stored_checkpoint
 from ..store.summary import Ending, Summary, counted_traffic, counted_work, with_answer
@@ -42,33 +39,28 @@ def check_against_logs(run: SavedRun, stored: Summary, tally: Tally, totals: Tot
         return
     if final.x.tolist() != stored.x_agents:
         raise PeerError("the trace's last states are not the summary's x_agents")
-    ending = Ending(stored.status, "", x=final.x, answer=final.stepped, residual=final.residual, optimum=run.optimum)
-    plain = stored.as_json()
     outputs = checkpoint.outputs if checkpoint.round == tally.rounds else None
     is_recomputed = not outputs
-    if outputs := outputs or _recomputed_outputs(run, final.x):
-        kind = cost_kind(run.folder.parts["problem"])
-        keys = keys_of(run.scenario.problem, kind.parameters) | run.header.plan.timeline.at(final.round).keys
-        sections = kind.summarize(outputs, final.present, checked(keys, kind.parameters))
-        if is_recomputed:  # The run may have failed before it had any outputs, or have had fewer kinds of them.
-            sections = {
-                name: {key: value for key, value in section.items() if key in plain[name]}
-                for name, section in sections.items()
-                if plain.get(name)
-            }
-        ending.cost_keys = sections
-    _compare("", with_answer(stored, ending, run.header).as_json(), plain)
+    outputs = outputs or _recomputed_outputs(run, final.x) or []
+    state = FinalState(run.header.plan, final.round, final.x, final.stepped, outputs)
+    ending = Ending(stored.status, "", final=state, residual=final.residual, optimum=run.optimum)
+    # A run may have failed before it had any outputs, and then it has no section.
+    ending.section = None if is_recomputed and outputs and not stored.section else run.problem.answer(state)
+    expected, plain = with_answer(stored, ending).as_json(), stored.as_json()
+    if ending.section and stored.section:  # What needs the input files, or is newer than the folder, is None in one.
+        key = stored.kind.section_key
+        expected[key] = {name: value for name, value in expected[key].items() if None not in (value, plain[key][name])}
+    _compare("", expected, plain)
 
 
 def _recomputed_outputs(run: SavedRun, x: Floats) -> list[Outputs] | None:
     """Works out the outputs where the checkpoint has none. Returns None if the folder lacks the table that was run."""
-    header, kind = run.header, cost_kind(run.folder.parts["problem"])
-    if not kind.columns or any(header.private):
+    if not run.problem.cost_kind.columns or any(run.header.private):
         return None
     with suppress(QdpdError):
         inputs = run.stored_inputs()
-        if inputs.shares and is_the_problem_of(header, inputs):
-            costs = all_costs(upgrade.inputs_as_read(header, inputs))
+        if inputs.problem.shares and is_the_problem_of(run.header, inputs):
+            costs = upgrade.problem_as_read(run.header, inputs.problem).costs_and_features[0]
             return [cost.outputs(own) for cost, own in zip(costs, x, strict=True)]
     return None
 

@@ -1,6 +1,6 @@
 """A run's wire bytes where they were not measured: its real frames, and by formula what the medium would add."""
 
-from ..scenarios.pacing import medium_of, wire_bytes
+from ..agent.links.link import Framing
 from ..store.packets import PacketCounts
 from .saved import SavedRun
 
@@ -13,7 +13,7 @@ def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:
     frames = plan.layout.frames_before(rounds)
     if not (frames and links):
         return 0
-    copies = medium_of(run.scenario).copies(plan.agents, links)
+    copies = run.scenario.medium.copies(plan.agents, links)
     first_time = frames * copies * _frame_on_wire(run, link_bytes / (frames * links))
     return round(first_time * (_repeat_factor(run) if run.summary.traffic.packets_lost else 1))
 
@@ -28,7 +28,8 @@ def _wire_bytes_by_link(run: SavedRun) -> float:
 
 def _frame_on_wire(run: SavedRun, frame_bytes: float) -> float:
     encrypted = next((epoch.encrypted for epoch in run.wire.epochs()), False)
-    return wire_bytes(run.scenario, run.header.plan.layout, frame_bytes, encrypted)
+    framing = Framing.of(run.header.plan.layout, run.header.plan.agents, encrypted)
+    return run.scenario.medium.frame_wire_bytes(frame_bytes, framing, run.scenario.link)
 
 
 def _repeat_factor(run: SavedRun) -> float:

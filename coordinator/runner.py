@@ -2,30 +2,20 @@
 
 import time
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from msgspec import structs, to_builtins
+from msgspec import structs
 from threadpoolctl import threadpool_limits
 
-from ..agent.costs.base import Outputs
 from ..agent.plugins.loading import Plugins
-from ..agent.problem import LocalProblem
-from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, RunError, UserCodeError
-from ..protocol.serialization import checked
-from ..scenarios.central import find_optimum
-from ..scenarios.inputs import Inputs, load_inputs
-from ..scenarios.loading import Source, changed
-from ..scenarios.matpower.case import Case
-from ..scenarios.matpower.dispatch import describe_overloads, find_overloads
+from ..scenarios.inputs import Inputs, load_inputs, scenario_text
+from ..scenarios.loading import Source
+from ..scenarios.problems.answer import FinalState, errors
 from ..scenarios.schema import Scenario
-from ..scenarios.scores import Scorer, Scores
-from ..scenarios.storing import scenario_text, store_inputs
-from ..scenarios.tables import node_order
-from ..store.answer import answer_of, errors, of_present
 from ..store.bodies import Header, Snapshot
 from ..store.folder import CHECKPOINT, SCENARIO, SUMMARY, RunFolder, json_text
 from ..store.recorder import Recorder
@@ -35,11 +25,9 @@ from .engines.opening import open_engine
 from .exit_codes import BAD_INPUT, FAILED, INTERRUPTED, exit_code
 from .hosts.capacity import check_states
 from .interrupts import Interrupts
-from .optima import optima_over_time
 from .options import RunOptions
 from .session import Session
 from .stop.outcomes import Evidence, outcome
-from .term_steps import SharedTerm
 
 
 @dataclass(frozen=True)
@@ -60,7 +48,7 @@ def start(source: Source, options: RunOptions) -> Result:
         try:
             try:
                 recorder = Recorder(folder)
-                stored = store_inputs(inputs, folder.path)
+                stored = inputs.store(folder.path)
                 folder.write(SCENARIO, scenario_text(inputs.scenario, stored))
             except OSError as error:
                 raise InputError(f"Cannot write to {folder.path}: {error.strerror}. Choose another --out.") from None
@@ -157,72 +145,43 @@ def _conclude(
     ending: Ending, session: Session, header: Header, last: Snapshot, inputs: Inputs, interrupts: Interrupts
 ) -> None:
     """Fills in the answer, how far it is from the optimum, and the verdict."""
-    plan, given = header.plan, inputs.scenario.problem.optimum
-    ending.x, ending.residual, ending.answer = last.x, last.residual, last.answer
-    x = of_present(last.x, plan, last.round)
-    if session.outputs:
-        params = checked(inputs.cost_keys | plan.timeline.at(last.round).keys, inputs.cost_kind.parameters)
-        ending.cost_keys = inputs.cost_kind.summarize(session.outputs, x, params)
-    # The central solve needs all rows; and a cost that has just failed or hung is best left alone.
-    has_own_code = inputs.parts["problem"].sha256 or "term" in inputs.parts
-    may_be_broken = has_own_code and ending.status in ("failed", "interrupted")
-    can_solve = not (any(header.private) or may_be_broken or session.history.not_convex)
+    problem, plan = session.problem, header.plan
+    final = ending.final = FinalState(plan, last.round, last.x, last.answer, session.outputs)
+    ending.residual, ending.section = last.residual, problem.answer(final)
+    # A user's cost that has just failed or hung is best left alone.
+    may_be_broken = problem.has_user_code and ending.status in ("failed", "interrupted")
+    can_solve = problem.is_at_hand and not (may_be_broken or session.history.not_convex)
+    stated = ending.optimum = problem.stated_optimum
+    is_disputed = stated is not None and errors(final.present, stated)[1] > inputs.scenario.stop.tolerance
     solved, solve_failed = None, False
     with suppress(KeyboardInterrupt), interrupts.unshielded():
-        ending.optimum = None if given is None else np.zeros(plan.dimension) + given
-        tolerance = inputs.scenario.stop.tolerance
-        is_disputed = ending.optimum is not None and errors(x, ending.optimum)[1] > tolerance
-        if can_solve and (given is None or (is_disputed and ending.status == "converged")):
-            near = np.zeros(plan.dimension) if ending.status == "diverged" else answer_of(x, last.answer)
-            unstated = replace(inputs, scenario=changed(inputs.scenario, problem={"optimum": None}))
-            solved = find_optimum(unstated, near, plan.quantizer_setup.scale, header.smoothness, plan, last.round)
-            if given is None:
+        if can_solve and (stated is None or (is_disputed and ending.status == "converged")):
+            near = np.zeros(plan.dimension) if ending.status == "diverged" else final.answer
+            solved = problem.optimum(near, last.round)
+            if stated is None:
                 ending.optimum, solve_failed = solved, solved is None
-        if can_solve or given is not None:
-            ending.optima = optima_over_time(inputs, header, last.round, ending.optimum)
+        if can_solve or stated is not None:
+            ending.optima = problem.optima(last.round, ending.optimum)
     if last.round and not may_be_broken:
         with suppress(KeyboardInterrupt, UserCodeError), interrupts.unshielded(), np.errstate(all="ignore"):
-            ending.scores = _scores(inputs, header, last, ending.optimum, session.outputs)
-    origins = []
-    if ending.status == "time-limit":
-        specs = enumerate(inputs.problem_specs(range(1, plan.agents + 1)), 1)
-        origins = [LocalProblem(agent, plan.agents, spec, None).start(plan.dimension) for agent, spec in specs]
+            ending.scores = problem.scores(final.answer, last.round, ending.optimum, final.outputs_of_present)
+            if any(header.private):
+                objective = problem.objective_from_tangents(final, last.gradient_sum)
+                ending.scores = ending.scores._replace(objective=objective)
+    starts = list(problem.starts(plan.dimension)) if ending.status == "time-limit" else []
     evidence = Evidence(
         inputs=inputs,
         header=header,
         history=session.history,
         rounds=last.round,
-        x=x,
-        origins=origins + [np.array(earlier.optimum) for earlier in ending.optima],
+        x=final.present,
+        origins=starts + [np.array(earlier.optimum) for earlier in ending.optima],
         found=session.optimality,
         optimum=ending.optimum,
         solved=solved,
         solve_failed=solve_failed,
-        shortfall=inputs.cost_kind.shortfall(ending.cost_keys) if ending.cost_keys else None,
+        shortfall=ending.section and problem.shortfall(ending.section),
     )
     ending.status, ending.message, ending.exit_code, ending.doubt = outcome(ending.status, evidence, ending.message)
-    if inputs.case and ending.cost_keys:
-        _add_overloads(ending, inputs.case, inputs.names)
-
-
-def _add_overloads(ending: Ending, case: Case, names: tuple[str, ...]) -> None:
-    """Names the lines that a dispatch overloads, in its summary and its message."""
-    dispatch = ending.cost_keys["dispatch"]
-    units = node_order([unit.name for unit in case.generators], names, case.source)
-    power = [output for _, output in sorted(zip(units, dispatch["power"], strict=True))]
-    overloads = find_overloads(case, power, dispatch["demand"])
-    dispatch["overloads"] = to_builtins(overloads)
-    if overloads:
-        ending.message = f"{ending.message} {describe_overloads(overloads)}"
-
-
-def _scores(inputs: Inputs, header: Header, last: Snapshot, optimum: Floats | None, outputs: list[Outputs]) -> Scores:
-    plan, is_private = header.plan, any(header.private)
-    answer = answer_of(of_present(last.x, plan, last.round), last.answer)
-    present = [outputs[index] for index in plan.timeline.at(last.round).present(plan.agents)] if outputs else []
-    scorer = Scorer(inputs, plan, header.features, not is_private)
-    scores = scorer.at(answer, last.round, optimum, present)
-    if not is_private:
-        return scores
-    term = SharedTerm(header, inputs.plugins).at(last.round)
-    return scores._replace(objective=scorer.from_tangents(answer, present, last.gradient_sum, term))
+    if ending.section and (remark := problem.remark(ending.section)):
+        ending.message = f"{ending.message} {remark}"

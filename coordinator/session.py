@@ -3,14 +3,15 @@
 import time
 from collections import Counter
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from ..protocol.errors import RunError
-from ..scenarios.events import change_notices
 from ..scenarios.inputs import Inputs
-from ..scenarios.links import check_held_reports, faults_of, held_reports_notice
 from ..scenarios.optimality import Optimality
+from ..scenarios.planning import check_held_reports, plan_notices
+from ..scenarios.problems.base import Problem
 from ..scenarios.schema import Scenario
 from ..store.bodies import Epoch, Header, Snapshot
 from ..store.recorder import Recorder
@@ -22,7 +23,6 @@ from .phases import TRANSITIONS, Event, Phase
 from .setup import prepare_agents, probe_agents, set_up, set_up_again
 from .stop.advice import noise_notice, sampling_notices
 from .stop.rule import StopHistory, StopRule, Timing
-from .term_steps import SharedTerm
 from .windows import Windows
 
 _CRASHES_AT_ONE_POINT, _DEATHS_AT_ONE_POINT = 3, 8
@@ -33,7 +33,6 @@ class Session:
     stop: StopRule
     """From the first LINKING on."""
     _windows: Windows
-    _term: SharedTerm
     _loss: AgentLost
 
     def __init__(
@@ -108,6 +107,11 @@ class Session:
         assert self._recorder.header
         return self._recorder.header
 
+    @cached_property
+    def problem(self) -> Problem:
+        """The problem, once set-up is over."""
+        return self._inputs.problem.after_set_up(self._header)
+
     def _check_time(self) -> None:
         if self._interrupts.since or (self._deadline and self._engine.now() > self._deadline):
             raise CutShort
@@ -131,14 +135,16 @@ class Session:
 
     def _set_up_first(self) -> Event:
         self.scenario, header, survey = set_up(self._engine, self._inputs, [agent.private for agent in self.agents])
-        if self._inputs.shares is not None and (own := [n for n, each in enumerate(self.agents, 1) if each.private]):
+        if self._inputs.problem.shares is not None and (
+            own := [n for n, each in enumerate(self.agents, 1) if each.private]
+        ):
             self._options.observer.notice(
                 f"The rows that these agents bring replace their shares of problem.data: {spans(own)}. "
                 "So the optimum and the error are not known."
             )
         if survey.noise.any():
             self._options.observer.notice(noise_notice(int(survey.noise.argmax()) + 1, float(survey.noise.max())))
-        for notice in (*change_notices(self.scenario, header.plan), *sampling_notices(self.scenario, header.plan)):
+        for notice in sampling_notices(self.scenario, header.plan):
             self._options.observer.notice(notice)
         self._on_plan(self.scenario, header)
         unsent = np.zeros((header.plan.agents, 0))
@@ -161,7 +167,6 @@ class Session:
         restarted = checkpoint.restarted
         if plan.network.is_directed and not plan.network.waits and not (engine.is_simulated and checkpoint.in_flight):
             restarted = list(range(1, plan.agents + 1))  # Frames that were on their way are gone, and none may be.
-        self._term = SharedTerm(header, self._inputs.plugins)
         prepare_agents(engine, header, checkpoint, restarted)
         processes, link = [agent.process for agent in self.agents], self.scenario.link
         epoch = Epoch(
@@ -177,10 +182,10 @@ class Session:
             is_addressed=plan.layout.is_per_link,
             restarted=restarted,
         )
-        check_held_reports(self.scenario, plan.period)
-        if self.started is None and (notice := held_reports_notice(self.scenario, plan.period)):
+        check_held_reports(self.scenario, plan)
+        for notice in plan_notices(self.scenario, plan) if self.started is None else ():
             self._options.observer.notice(notice)
-        if self.started is None and limits.seconds and faults_of(link) and not (realtime or engine.is_simulated):
+        if self.started is None and limits.seconds and link.faults and not (realtime or engine.is_simulated):
             self._options.observer.notice(
                 "stop.seconds counts rounds times the period here, so the time that loss and delay cost is left out. "
                 "To count it, use --realtime or --engine memory."
@@ -190,7 +195,7 @@ class Session:
         self.stop = StopRule(limits, self.history, timing, plan.quantizer_setup.scale, header.smoothness)
         is_paced = realtime or engine.is_simulated
         clock = engine.start(checkpoint, plan.period if is_paced else None, self.stop.limit)
-        self._windows = Windows(engine, recorder, self.stop, clock, self._options.observer, self._term)
+        self._windows = Windows(engine, recorder, self.stop, clock, self._options.observer, self.problem)
         self.started = self.started or time.monotonic() + clock.due(checkpoint.round) - engine.now()
         engine.on_wait = self._while_running
         if is_paced and limits.seconds and plan.network.waits:  # Otherwise rounds keep time, and their limit is enough.
@@ -212,7 +217,7 @@ class Session:
             self.stop.withdraw()
         elif self.stop.wants_probe(now) or (is_last and self._needs_estimate(now)):
             header, negligible = self._header, self.stop.negligible
-            self.optimality = probe_agents(self._engine, header, negligible, now, self._term.at(now), is_last)
+            self.optimality = probe_agents(self._engine, header, negligible, now, self.problem.term_at(now), is_last)
             with np.errstate(all="ignore"):
                 self.stop.confirm(now, self.optimality)
         return Event.GO_ON if self.stop.next_end(now) else Event.DONE

@@ -32,14 +32,12 @@ from ..protocol.errors import RunError
 from ..protocol.frames import Channels
 from ..protocol.parameters import Keys
 from ..protocol.rows import Features
-from ..scenarios.features import reduce_moments
 from ..scenarios.graphs.neighbourhoods import neighbourhoods
 from ..scenarios.inputs import Inputs
 from ..scenarios.limits import MAX_DIMENSION
 from ..scenarios.optimality import HessianProducts, Optimality
 from ..scenarios.planning import make_plan, wants_hessians
 from ..scenarios.schema import Scenario
-from ..scenarios.scores import cost_on_test_rows
 from ..scenarios.survey import Survey
 from ..store.bodies import Checkpoint, Header
 from ..store.problem_hash import problem_hash
@@ -53,8 +51,7 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[S
     """Gives the agents their rows, and works out the plan from what they measure."""
     everyone = range(1, inputs.graph.size + 1)
     columns = _assign(engine, inputs, everyone, private)
-    features, positions = reduce_moments(inputs, columns)
-    cost_on_test_rows(inputs, features)  # So that a table that does not fit is refused before round 0.
+    features, positions = inputs.problem.standardization(columns)
     sizes = _standardize(engine, everyone, features, positions, wants_hessians(inputs))
     described: list[Described] = []
 
@@ -65,7 +62,7 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[S
     scenario, plan, survey = make_plan(inputs, sizes, ask_channels)
     header = Header(
         plan,
-        list(inputs.names),
+        list(inputs.problem.names),
         inputs.graph.arcs,
         inputs.graph.weights * float(scenario.network.weight),
         features,
@@ -76,7 +73,7 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[S
         requires=[PER_LINK] * plan.layout.is_per_link + [TIMELINE] * bool(plan.timeline),
         tuning_bits=_bits([*sizes, *described]) / plan.agents,
         standardizing_bits=_bits(columns) / plan.agents if features and scenario.problem.standardize else 0.0,
-        term=inputs.term,
+        term=inputs.problem.term_spec,
     )
     return scenario, header, survey
 
@@ -134,8 +131,8 @@ def _require(agent: int, shape: tuple[int, ...], **arrays: NDArray[Any] | None) 
 
 def _assign(engine: Engine, inputs: Inputs, agents: Sequence[int], private: Sequence[str | None]) -> list[Columns]:
     requests = {}
-    for agent, spec in zip(agents, inputs.problem_specs(agents), strict=True):
-        rows = inputs.shares[agent - 1] if inputs.shares and not private[agent - 1] else None
+    for agent, spec in zip(agents, inputs.problem.specs(agents), strict=True):
+        rows = inputs.problem.shares[agent - 1] if inputs.problem.shares and not private[agent - 1] else None
         requests[agent] = Assign(agent, inputs.graph.size, spec, rows)
     answers = engine.ask(requests, Columns)
     for agent, answer in zip(agents, answers, strict=True):

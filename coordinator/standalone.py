@@ -17,7 +17,7 @@ from .setup import set_up
 def make_standalone_plan(source: Source, notice: Callable[[str], None]) -> Plan:
     inputs = load_inputs(source, remote=True)
     agents, link = inputs.graph.size, inputs.scenario.link
-    if inputs.awaits_rows:
+    if inputs.problem.awaits_rows:
         raise InputError(
             "problem.data is missing, and the parameters follow from it. A table that is only like the real one "
             "will do: each node can then be given its own cost."
@@ -36,9 +36,9 @@ def make_standalone_plan(source: Source, notice: Callable[[str], None]) -> Plan:
         patience=header.plan.period * (2.0 if link.rate else 0.5) + 2 * (link.delay + link.jitter),
         names=header.names,
         neighbourhoods=neighbourhoods(header.graph, method_kind(header.plan.algorithm).needs.turns),
-        problems=inputs.problem_specs(range(1, agents + 1)),
+        problems=inputs.problem.specs(),
         features=header.features,
         positions=header.positions,
-        rows=inputs.shares,
+        rows=inputs.problem.shares,
     )
     return Plan(contents, inputs.plugins)

@@ -16,7 +16,7 @@ from ..protocol.control import Report, Saved
 from ..protocol.errors import PeerError, RunError
 from ..protocol.logs import PacketLog
 from ..protocol.serialization import encode
-from ..store.answer import of_present
+from ..scenarios.problems.base import Problem
 from ..store.bodies import Checkpoint
 from ..store.crosscheck import Crosscheck, Mismatch
 from ..store.recorder import Recorder
@@ -26,7 +26,6 @@ from .engines.base import AgentLost, Engine, Gathered, Reports
 from .options import Observer
 from .reports import gather, stand_in
 from .stop.rule import StopRule
-from .term_steps import SharedTerm
 
 _GRANT_AHEAD_SECONDS = 0.25
 _CHECKPOINT_SECONDS = 1.0
@@ -44,9 +43,9 @@ def _reading_frames() -> Iterator[None]:
 
 class Windows:
     def __init__(
-        self, engine: Engine, recorder: Recorder, stop: StopRule, clock: Clock, observer: Observer, term: SharedTerm
+        self, engine: Engine, recorder: Recorder, stop: StopRule, clock: Clock, observer: Observer, problem: Problem
     ) -> None:
-        self._term = term
+        self._problem = problem
         self._engine, self._recorder, self._stop, self._observer = engine, recorder, stop, observer
         self._plan = recorder.tally.plan
         epoch = recorder.totals.epochs[-1]
@@ -167,8 +166,10 @@ class Windows:
             if link := self._altered_link(window):
                 how = f"took a damaged packet from agent {link[0]}, which had passed its check"
                 raise AgentLost(link[1], how, False, "Mend the link, or lower stop.check_every.")
-            x = of_present(found.x[-1], self._plan, end)
-            steps = self._term.steps([*self._plan.traced_rounds(window.start, end), end], found.x, found.gradient_sums)
+            x = self._plan.present(found.x[-1], end)
+            steps = self._problem.residual(
+                [*self._plan.traced_rounds(window.start, end), end], found.x, found.gradient_sums
+            )
             self._stop.judge(end, x, (steps.mappings if steps else found.gradient_sums)[-1], found.diverged, found.lost)
             if found.absent:
                 self._stop.withdraw()

@@ -5,6 +5,7 @@ from typing import Any
 
 from msgspec import Struct, field
 
+from .arrays import Floats
 from .frames import Layout
 from .network import Network, Timeline
 from .parameters import Keys
@@ -26,6 +27,10 @@ class Part:
     """The keyword arguments for a user's code."""
     sha256: str | None = None
     """The hash of the user's file. It is "object" for a Python object, and None for a built-in part."""
+
+    @property
+    def is_users(self) -> bool:
+        return self.sha256 is not None
 
 
 class TermSpec(Struct, frozen=True):
@@ -119,6 +124,16 @@ class Plan(Struct, frozen=True, eq=False):
     @property
     def is_sampled(self) -> bool:
         return self.sample_seed is not None
+
+    @property
+    def scale(self) -> float:
+        """S_0, the problem's scale."""
+        return self.quantizer_setup.scale
+
+    def present(self, x: Floats, round_number: int) -> Floats:
+        """Returns the rows of x that belong to the agents that take part in this round."""
+        stage = self.timeline.at(round_number)
+        return x[stage.present(self.agents)] if stage.absent else x
 
     @property
     def sent_values(self) -> int:

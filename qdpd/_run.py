@@ -20,7 +20,8 @@ from .coordinator import runner
 from .coordinator.options import Observer, RunOptions
 from .protocol.arrays import Floats
 from .scenarios.loading import Source, open_source
-from .scenarios.schema import EVENT, TABLES
+from .scenarios.schema import EVENT
+from .scenarios.validation import TABLES
 from .store.summary import Traffic
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from ..agent.costs.base import AnyCost
 from ..protocol.errors import InputError
 from ..protocol.rows import Compressed, Rows
 from ..protocol.serialization import Count
-from .schema import Columns, Problem
+from .schema import Columns, ProblemKeys
 from .tables import SPLITS, Dataset, RawCopyOptions, TableOptions, read_dataset, read_parameters, read_test
 from .tables.arrays import read_arrays
 from .text import Notice, locate
@@ -37,7 +37,7 @@ class _Description(msgspec.Struct, frozen=True):
     sizes: tuple[Count, ...]
 
 
-def table_options(problem: Problem) -> TableOptions:
+def table_options(problem: ProblemKeys) -> TableOptions:
     return options_from_keys({key.name: getattr(problem, key.name) for key in fields(TableOptions)})
 
 
@@ -51,7 +51,7 @@ def options_from_keys(keys: dict[str, Any]) -> TableOptions:
     return TableOptions(**keys)
 
 
-def read_data(problem: Problem, base: Path, cost: type[AnyCost], notice: Notice, *, in_run_folder: bool) -> Dataset:
+def read_data(problem: ProblemKeys, base: Path, cost: type[AnyCost], notice: Notice, *, in_run_folder: bool) -> Dataset:
     """Reads `problem.data`: samples, or a row of parameters for each agent if that is what the cost takes."""
     if _is_stored(problem.data):
         return _load(locate(problem.data, base), problem, cost)
@@ -68,13 +68,15 @@ def read_data(problem: Problem, base: Path, cost: type[AnyCost], notice: Notice,
     return Dataset(rows, owners=names)
 
 
-def read_test_table(problem: Problem, base: Path, cost: type[AnyCost], notice: Notice, *, in_run_folder: bool) -> Rows:
+def read_test_table(
+    problem: ProblemKeys, base: Path, cost: type[AnyCost], notice: Notice, *, in_run_folder: bool
+) -> Rows:
     if _is_stored(problem.test):
         return _load(locate(problem.test, base), problem, cost).rows
     return read_test(problem.test, base, _options(problem, in_run_folder), problem.split, cost.most_classes, notice)
 
 
-def store_dataset(dataset: Dataset, problem: Problem, cost: type[AnyCost], path: Path) -> None:
+def store_dataset(dataset: Dataset, problem: ProblemKeys, cost: type[AnyCost], path: Path) -> None:
     rows = dataset.rows
     description = _Description(
         read_with=_reading_keys(problem, cost),
@@ -90,7 +92,7 @@ def store_dataset(dataset: Dataset, problem: Problem, cost: type[AnyCost], path:
     np.savez(path, **arrays, **(vars(rows.sparse) if rows.sparse else {}))
 
 
-def _options(problem: Problem, in_run_folder: bool) -> TableOptions:
+def _options(problem: ProblemKeys, in_run_folder: bool) -> TableOptions:
     """A run folder that holds the user's own file is from an earlier release, whose rules of reading apply to it."""
     options = table_options(problem)
     return RawCopyOptions(**asdict(options)) if in_run_folder else options
@@ -100,7 +102,7 @@ def _is_stored(data: object) -> bool:
     return isinstance(data, str | os.PathLike) and os.fspath(data).endswith(STORED_SUFFIX)
 
 
-def _reading_keys(problem: Problem, cost: type[AnyCost]) -> dict[str, Any]:
+def _reading_keys(problem: ProblemKeys, cost: type[AnyCost]) -> dict[str, Any]:
     """The keys of `[problem]` that decide which cells are read, and as what. Those that are not set are left out."""
     keys = asdict(table_options(problem))
     keys["split"] = None if problem.split in SPLITS else problem.split
@@ -109,7 +111,7 @@ def _reading_keys(problem: Problem, cost: type[AnyCost]) -> dict[str, Any]:
     return msgspec.json.decode(msgspec.json.encode(set_keys), type=dict[str, Any])
 
 
-def _load(path: Path, problem: Problem, cost: type[AnyCost]) -> Dataset:
+def _load(path: Path, problem: ProblemKeys, cost: type[AnyCost]) -> Dataset:
     arrays = read_arrays(open_file(path))
     try:
         description = msgspec.json.decode(arrays["description"].tobytes(), type=_Description)

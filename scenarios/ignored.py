@@ -11,7 +11,9 @@ from ..agent.costs import COSTS
 from ..protocol.quantizers import RANGES
 from .auto import quantizer_defaults
 from .loading import Source
-from .schema import TABLES, Scenario
+from .problems import PROBLEMS
+from .schema import Scenario
+from .validation import TABLES
 
 
 def _declared(kinds: dict[str, Any]) -> set[str]:
@@ -31,13 +33,17 @@ def ignored_keys(source: Source) -> Iterator[tuple[str, str]]:
         names["quantizer"] = quantizer_defaults(scenario, ALGORITHMS[names["algorithm"]]).get(
             "range", names.get("quantizer")
         )
-    if names.get("problem") not in COSTS:
-        yield from ((f"problem.{key}", "Your own cost") for key in sorted(_declared(COSTS)))
-    kinds: dict[str, dict[str, Any]] = {"algorithm": ALGORITHMS, "quantizer": RANGES, "problem": COSTS}
+    cost, problem_keys = names.get("problem", ""), _declared(COSTS) | _declared(PROBLEMS)
+    if problem := PROBLEMS.get(cost):
+        problem_keys -= set(problem.parameters.__struct_fields__)
+    if built_in := COSTS.get((problem and problem.built_on) or cost):
+        problem_keys -= set(built_in.parameters.__struct_fields__)
+        problem_keys |= {"concentration"} if scenario.problem.split != "dirichlet" else set()
+    yield from ((f"problem.{key}", cost if built_in else "Your own cost") for key in sorted(problem_keys))
+    kinds: dict[str, dict[str, Any]] = {"algorithm": ALGORITHMS, "quantizer": RANGES}
     for table, name in names.items():
-        if kind := kinds[table].get(name):
+        if kind := kinds.get(table, {}).get(name):
             unused = _declared(kinds[table]) - set(kind.parameters.__struct_fields__)
-            unused |= {"concentration"} if table == "problem" and scenario.problem.split != "dirichlet" else set()
             if table == "quantizer":
                 unused |= {"decay"} if not kind.shrinks else set()
                 unused |= {"pace"} if not kind.uses_pace() else set()

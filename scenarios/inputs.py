@@ -1,42 +1,35 @@
-"""Reads all that a scenario names: its graph, its table and its users' code."""
+"""Reads and checks all that a scenario names: its graph, its data and its user's code.
 
-import os
+This happens once. The result is immutable, and it is all that the coordinator knows of the scenario.
+"""
+
 import re
-from collections.abc import Collection, Iterable
-from dataclasses import asdict, dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-import numpy as np
+import tomli_w
 
 from ..agent.algorithms import ALGORITHMS
 from ..agent.costs import COSTS
-from ..agent.costs.base import AnyCost
-from ..agent.kinds import cost_kind, method_kind
+from ..agent.kinds import method_kind
 from ..agent.plugins.loading import OBJECT, Plugins
 from ..protocol.errors import InputError, suggestion
-from ..protocol.frames import Streams
-from ..protocol.network import Timeline
-from ..protocol.parameters import Keys
-from ..protocol.plan import Part, ProblemSpec, TermSpec
+from ..protocol.frames import Layout, Streams
+from ..protocol.network import Network, Timeline
+from ..protocol.plan import Part
 from ..protocol.quantizers import RANGES
-from ..protocol.rows import Rows
-from ..protocol.serialization import checked
-from .abilities import check_abilities
 from .auto import quantizer_defaults
-from .datasets import read_data, read_test_table, table_options
-from .events import make_timeline
-from .graphs import Graph, build_graph, generator_name
-from .graphs.graph import numbered
+from .budget import Budget
+from .combinations import Combination, check_combination, risks
+from .graphs import Graph, build_graph, generator_name, store_graph
 from .ignored import ignored_notices
-from .limits import MAX_DIMENSION, MAX_STATE_VALUES
-from .links import link_defaults
-from .loading import BUNDLED, Source, changed
-from .matpower.case import Case, open_case
-from .matpower.dispatch import dispatch_notices, generator_rows
-from .network import check_network, streams_of
-from .problem_keys import check_problem_keys, held_out_share, term_spec
-from .schema import Problem, Scenario, keys_of
-from .tables import Dataset, deal_and_hold_out, node_order
+from .loading import BUNDLED, Source, as_tables, changed, event_tables
+from .problems import PROBLEMS, stated_problem
+from .problems.base import Problem, Reading
+from .problems.events import make_timeline
+from .schema import Scenario
 
 PART_KEYS = {
     "problem": ("problem", "cost", "params"),
@@ -47,70 +40,71 @@ PART_KEYS = {
 """For each part: its table, the key that names it, and the key of its keywords."""
 _GRAPH_KEYS = ("seed", "rows", "probability", "radius", "degree", "header", "weight_from", "directed")
 _BUNDLED_PREFIX = "bundled:"
+INPUTS = "inputs"
+"""The subfolder of a run folder that holds the copies of its graph and its data."""
+_MOST_LOSSES_IN_A_ROW = 60
+"""So many packets in a row are never lost by chance."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Inputs:
     source: Source
     scenario: Scenario
     graph: Graph
-    shares: list[Rows] | None
-    """Each agent's rows; None if there is no table, or if it stays with the agents."""
-    names: tuple[str, ...]
+    problem: Problem
+    timeline: Timeline
     parts: dict[str, Part]
-    """As in PART_KEYS. There is a "term" only if the scenario names one."""
+    """The cost, the method and the range, keyed as in PART_KEYS. There is a "term" only if the scenario names one."""
     plugins: Plugins
-    notices: tuple[str, ...] = ()
+    notices: tuple[str, ...]
     """What the readers left out or had to judge, for the user to see."""
-    timeline: Timeline = field(default_factory=Timeline)
-    test: Rows | None = None
-    """The rows that are held out here. Those that private tables hold out stay with their agents."""
-    dataset: Dataset | None = None
-    """`problem.data` before it was dealt, for the copy in the run folder."""
-    case: Case | None = None
-    """The power grid, if `problem.data` is a MATPOWER case."""
-
-    @property
-    def term(self) -> TermSpec | None:
-        return term_spec(self.scenario.problem, self.parts.get("term"))
-
-    @property
-    def awaits_rows(self) -> bool:
-        """Whether the cost is a built-in one, whose rows the agents must bring."""
-        return self.shares is None and not self.parts["problem"].sha256
 
     @property
     def streams(self) -> Streams:
-        return streams_of(self.scenario, self.graph, self.timeline, self.parts["algorithm"])
+        scenario, graph = self.scenario, self.graph
+        if not scenario.waits and not graph.is_directed:
+            return "acknowledged"
+        changes = scenario.network.availability < 1 or self.timeline.changes_graph
+        is_per_link = graph.is_directed or changes or method_kind(self.parts["algorithm"]).needs.per_link
+        return "sequential" if is_per_link and graph.size > 1 else "broadcast"
 
-    @property
-    def cost_kind(self) -> type[AnyCost]:
-        return cost_kind(self.parts["problem"])
+    def network(self, period: float) -> Network:
+        """Returns what the agents are told of the network."""
+        network, link, speeds = self.scenario.network, self.scenario.link, self.scenario.speeds
+        tries = _MOST_LOSSES_IN_A_ROW * link.burst / (1 - link.loss) / min(1.0, *speeds) / network.availability
+        return Network(
+            self.scenario.waits,
+            self.graph.is_directed,
+            network.availability,
+            network.seed if network.availability < 1 else 0,
+            [] if set(speeds) == {1.0} else speeds,
+            0.0 if self.scenario.waits else round(tries + 2 * (link.delay + link.jitter) / period),
+        )
 
-    @property
-    def cost_keys(self) -> Keys:
-        return keys_of(self.scenario.problem, self.cost_kind.parameters)
+    def budget(self, layout: Layout) -> Budget:
+        return Budget(self.scenario, self.graph, layout)
 
-    @property
-    def cost_params(self) -> Any:
-        return checked(self.cost_keys, self.cost_kind.parameters)
+    def store(self, folder: Path) -> dict[str, dict[str, Any]]:
+        """Copies the graph and the data into a folder, and returns the keys that name the copies. No code is copied."""
+        (copies := folder / INPUTS).mkdir()
+        keys: dict[str, dict[str, Any]] = {"network": {}, "algorithm": {}, "quantizer": {}}
+        keys["problem"] = {key: f"{INPUTS}/{name}" for key, name in self.problem.store(copies).items()}
+        if not generator_name(self.scenario.network.topology):
+            # The copy is the graph as it was read, so the keys that say how to read the original do not apply to it.
+            copy = f"{INPUTS}/{store_graph(self.graph, copies)}"
+            keys["network"] = {"topology": copy, "header": None, "weight_from": None}
+        for kind, part in self.parts.items():
+            table, key, _ = PART_KEYS[kind]
+            if part.sha256 == OBJECT:
+                keys[table][key] = OBJECT
+            elif part.sha256:
+                keys[table][key] = f"{self.plugins.files[part.sha256]}:{part.name.rpartition(':')[2]}"
+        return keys
 
-    def problem_specs(self, agents: Iterable[int]) -> list[ProblemSpec]:
-        """What each of these agents is told of `[problem]`."""
-        problem, size, start = self.scenario.problem, self.graph.size, self.scenario.problem.start
-        source = os.fspath(problem.data) if isinstance(problem.data, str | os.PathLike) else "The data"
-        common = self.parts["problem"], self.cost_keys, problem.standardize, problem.intercept, problem.seed, source
-        most, table = min(MAX_DIMENSION, MAX_STATE_VALUES // size), asdict(table_options(problem))
-        more = self.term, problem.batch, held_out_share(problem)
-        is_by_agent = isinstance(start, list) and len(start) == size
-        specs = []
-        for agent in agents:
-            own: Any = start
-            if isinstance(start, list) and is_by_agent and (self.cost_kind.columns or isinstance(start[0], list)):
-                own = start[agent - 1]
-            implied = len(own) if isinstance(own, list) and (own is not start or not is_by_agent) else 1
-            specs.append(ProblemSpec(*common, own, problem.dimension or implied, most, table, *more))
-        return specs
+
+def scenario_text(scenario: Scenario, stored: dict[str, dict[str, Any]]) -> str:
+    """Returns the scenario as TOML, with the keys that `Inputs.store` returned."""
+    return tomli_w.dumps(as_tables(changed(scenario, **stored)) | event_tables(scenario))
 
 
 def load_inputs(
@@ -123,77 +117,57 @@ def load_inputs(
     if isinstance(data := scenario.problem.data, str) and data.startswith(_BUNDLED_PREFIX):
         scenario = changed(scenario, problem={"data": str(BUNDLED / data.removeprefix(_BUNDLED_PREFIX))})
     parts = known_parts or {
-        "problem": _part(source, scenario, "problem", COSTS, plugins),
+        "problem": _part(source, scenario, "problem", COSTS | PROBLEMS, plugins),
         "algorithm": method,
         "quantizer": _part(source, scenario, "quantizer", RANGES, plugins),
         **({} if scenario.problem.term is None else {"term": _part(source, scenario, "term", (), plugins)}),
     }
-    problem, network, kind = scenario.problem, scenario.network, cost_kind(parts["problem"])
-    if problem.data is None and not parts["problem"].sha256 and not remote:
+    problem, network = stated_problem(scenario.problem, parts, plugins), scenario.network
+    if problem.keys.data is None and not problem.part.is_users and not remote:
         raise InputError(
-            f'problem.data is missing, and {problem.cost!r} needs a table: data = "table.csv". '
+            f'problem.data is missing, and {problem.part.name!r} needs a table: data = "table.csv". '
             "If the agents bring their own rows, start it with `qdpd coordinator SCENARIO --listen HOST:PORT`."
         )
-    keys = keys_of(problem, kind.parameters)
-    params = checked(keys, kind.parameters)
-    check_problem_keys(problem, parts["problem"], kind)
-    check_abilities(scenario, method)
-
-    shares, dataset, table, test, agents = None, None, None, None, network.agents
-    names: tuple[str, ...] = ()
+    check_combination(Combination(scenario, problem, method))
     notices = list(ignored_notices(source))
-    base = source.base("problem.data", problem.data)
-    case = open_case(problem.data, base) if problem.cost == "dispatch" else None
-    if case:
-        if problem.ignore:
-            raise InputError(f"problem.ignore is for tables, and {case.source} is a MATPOWER case. Remove it.")
-        demands = [keys["demand"], *(event.demand for event in scenario.event)]
-        rows = generator_rows(case, [demand for demand in demands if demand is not None])
-        dataset = Dataset(rows, owners=tuple(unit.name for unit in case.generators))
-        notices += dispatch_notices(case)
-    elif problem.data is not None:
-        dataset = read_data(problem, base, kind, notices.append, in_run_folder=known_parts is not None)
-    if dataset and kind.columns:
-        table, names = dataset.rows, dataset.owners
-        shares = [Rows(row[None, :], table.columns, table.target) for row in table.features]
-        if agents is None and generator_name(network.topology):
-            agents = len(shares)
-    shape = {key: getattr(network, key) for key in _GRAPH_KEYS}
-    graph = build_graph(network.topology, source.base("network.topology", network.topology), agents=agents, **shape)
-    notices += graph.notices
-    if shares is not None and table is not None:
-        order = node_order(names, graph.names, "The names in problem.data") if names else []
-        _check_rows(problem, len(shares), graph.size)
-        kind.check_table(table, params)
-        for key, implied in kind.implied_keys(table).items():
-            if (given := keys[key]) not in (None, implied):
-                notices.append(f"problem.{key} = {given:g} replaces the table's own, which is {implied:g}.")
-        if order:
-            shares, names = [shares[index] for index in order], tuple(names[index] for index in order)
-            table = table.only(np.array(order))
-    elif dataset:
-        shares, test = deal_and_hold_out(
-            dataset,
-            split=problem.split,
-            agents=graph.size,
-            seed=problem.seed,
-            nodes=graph.names,
-            concentration=problem.concentration,
-            share=held_out_share(problem),
-        )
-    if problem.test is not None and not held_out_share(problem):
-        base = source.base("problem.test", problem.test)
-        test = read_test_table(problem, base, kind, notices.append, in_run_folder=known_parts is not None)
-    _check_start(problem, graph.size)
-    scenario = changed(scenario, network={"agents": graph.size}, link=link_defaults(scenario, graph.size))
-    names = names if names and graph.names == numbered(graph.size) else graph.names
-    timeline, more = make_timeline(scenario.event, graph, names, kind, keys, table)
-    notices += [*more, *check_network(scenario, graph, timeline, method)]
-    return Inputs(source, scenario, graph, shares, names, parts, plugins, tuple(notices), timeline, test, dataset, case)
+
+    def folder_of(key: str) -> Path:
+        return source.base(f"problem.{key}", getattr(scenario.problem, key))
+
+    def graph_for(rows: int | None) -> Graph:
+        agents = network.agents or (rows if generator_name(network.topology) else None)
+        shape = {key: getattr(network, key) for key in _GRAPH_KEYS}
+        graph = build_graph(network.topology, source.base("network.topology", network.topology), agents=agents, **shape)
+        notices.extend(graph.notices)
+        return graph
+
+    reading = Reading(
+        folder_of=folder_of,
+        graph_for=graph_for,
+        events=scenario.event,
+        notice=notices.append,
+        in_run_folder=known_parts is not None,
+    )
+    problem, graph = problem.read(reading)
+    _check_lengths(scenario, graph.size)
+    timeline = make_timeline(scenario.event, graph, problem, notices.append)
+    rate = scenario.link.rate or scenario.medium.default_rate
+    scenario = changed(scenario, network={"agents": graph.size}, link={"rate": rate})
+    check_combination(combination := Combination(scenario, problem, method, graph))
+    return Inputs(
+        source=source,
+        scenario=scenario,
+        graph=graph,
+        problem=problem,
+        timeline=timeline,
+        parts=parts,
+        plugins=plugins,
+        notices=(*notices, *risks(combination)),
+    )
 
 
 def named_part(scenario: Scenario, kind: str) -> tuple[Any, dict[str, Any]]:
-    """What the scenario gives for one of PART_KEYS, and the keywords."""
+    """Returns what the scenario gives for one of PART_KEYS, and the keywords."""
     table, key, params = PART_KEYS[kind]
     return getattr(getattr(scenario, table), key), getattr(getattr(scenario, table), params)
 
@@ -221,17 +195,12 @@ def _part(source: Source, scenario: Scenario, kind: str, built_in: Collection[st
     return part
 
 
-def _check_rows(problem: Problem, rows: int, agents: int) -> None:
-    if rows != agents:
-        raise InputError(
-            f"problem.data has {rows} rows for {agents} agents, and {problem.cost!r} needs one row "
-            "each. Change the table or network.agents."
-        )
-
-
-def _check_start(problem: Problem, agents: int) -> None:
-    if not isinstance(problem.start, list):
-        return
-    lists = sum(isinstance(item, list) for item in problem.start)
-    if lists and not lists == len(problem.start) == agents:
-        raise InputError(f"problem.start has {lists} lists, and needs one for each of the {agents} agents.")
+def _check_lengths(scenario: Scenario, agents: int) -> None:
+    """Checks the keys that may have a value for each agent."""
+    start, speeds = scenario.problem.start, scenario.network.speeds
+    if isinstance(start, list):
+        lists = sum(isinstance(item, list) for item in start)
+        if lists and not lists == len(start) == agents:
+            raise InputError(f"problem.start has {lists} lists, and needs one for each of the {agents} agents.")
+    if isinstance(speeds, list) and len(speeds) != agents:
+        raise InputError(f"network.speeds has {len(speeds)} values. Give one, or one for each of {agents}.")

@@ -11,9 +11,9 @@ from typing import Any, Self
 import msgspec
 
 from ..protocol.errors import InputError, suggestion
-from .schema import EVENT, TABLES, Scenario
+from .schema import EVENT, Scenario
 from .text import read_text
-from .validation import MAX_NESTING, check_nesting, too_deep, validate
+from .validation import MAX_NESTING, TABLES, check_nesting, too_deep, validate
 
 BUNDLED = Path(__file__).parent / "bundled"
 

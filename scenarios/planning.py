@@ -1,6 +1,6 @@
 """Turns a scenario and the agents' summaries into the plan: every "auto" gets its number here."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from math import exp
 from operator import attrgetter
@@ -16,16 +16,16 @@ from ..protocol.parameters import Keys
 from ..protocol.plan import Plan
 from ..protocol.quantizers.base import FLOAT64_LEVELS, QuantizerSetup
 from ..protocol.serialization import checked
-from .abilities import check_abilities
 from .auto import choose
 from .auto.context import Context
 from .auto.curvature import CurvatureEstimate
+from .combinations import Combination, check_combination
 from .inputs import Inputs
 from .loading import changed
-from .network import network_of
-from .pacing import choose_period, round_cost
-from .schema import Scenario, keys_of
+from .schema import Scenario, Stop, keys_of
 from .survey import Survey
+
+_MOST_HELD_WINDOWS = 100_000
 
 AskChannels: TypeAlias = Callable[[Keys, float, float], Channels]
 """Asks the agents what a user's method sends, given its tuning, the edges' weight and the problem's scale."""
@@ -47,11 +47,11 @@ def wants_hessians(inputs: Inputs) -> bool:
 
 def make_plan(inputs: Inputs, reports: Sequence[Sizes], ask_channels: AskChannels) -> tuple[Scenario, Plan, Survey]:
     scenario, parts = inputs.scenario, inputs.parts
-    survey = Survey(inputs.graph, inputs.problem_specs(range(1, inputs.graph.size + 1)), reports)
-    check_abilities(scenario, parts["algorithm"], reports)
+    survey = Survey(inputs.graph, inputs.problem.specs(), reports)
+    check_combination(Combination(scenario, inputs.problem, parts["algorithm"], inputs.graph, reports))
     _check_optimum(scenario, survey.dimension)
     method, quantizer = method_kind(parts["algorithm"]), range_kind(parts["quantizer"])
-    levels = method.levels(survey.dimension, inputs.term is not None)
+    levels = method.levels(survey.dimension, inputs.problem.term_spec is not None)
     if levels and inputs.source.tables.get("quantizer", {}).get("levels") is None:
         scenario = changed(scenario, quantizer={"levels": levels})
     given, range_keys = (
@@ -64,7 +64,7 @@ def make_plan(inputs: Inputs, reports: Sequence[Sizes], ask_channels: AskChannel
     context = Context(
         scenario=scenario,
         survey=survey,
-        curvature=CurvatureEstimate(survey, inputs.cost_kind, scenario.problem),
+        curvature=CurvatureEstimate(survey, inputs.problem.cost_kind, scenario.problem),
         range=quantizer,
         given=given,
         period=scenario.algorithm.period,
@@ -97,12 +97,12 @@ def make_plan(inputs: Inputs, reports: Sequence[Sizes], ask_channels: AskChannel
         {name: count for name, n in channels.sizes.items() if (count := quantizer.codes_sent(range_params, n))} or None,
     )
 
-    frame_bytes = round_cost(scenario, layout, encrypted=False).frame_bytes
+    frame_bytes = inputs.budget(layout).frame_bytes
     if frame_bytes * scenario.stop.check_every > MAX_MESSAGE_BYTES // 2:
         most = max(1, MAX_MESSAGE_BYTES // 2 // frame_bytes)
         raise InputError(f"A window of frames this large is too much to report. Set stop.check_every = {most}.")
     # A budget sets the period from the frames' size, and a parameter such as QDPD's gain must follow it.
-    if (period := choose_period(scenario, layout, inputs.graph)) != context.period:
+    if (period := inputs.budget(layout).period) != context.period:
         tuning = given | choose(replace(context, period=period), method).choice.keys
     resolved = changed(
         scenario,
@@ -122,9 +122,9 @@ def make_plan(inputs: Inputs, reports: Sequence[Sizes], ask_channels: AskChannel
         layout,
         scenario.algorithm.seed,
         timeline,
-        network_of(scenario, inputs.graph, period),
+        inputs.network(period),
         scenario.problem.seed if survey.is_sampled else None,
-        not (inputs.term or survey.has_kinks or survey.is_sampled),
+        not (inputs.problem.term_spec or survey.has_kinks or survey.is_sampled),
     )
     return resolved, plan, survey
 
@@ -133,3 +133,43 @@ def _check_optimum(scenario: Scenario, dimension: int) -> None:
     optimum = scenario.problem.optimum
     if isinstance(optimum, list) and len(optimum) != dimension:
         raise InputError(f"problem.optimum has {len(optimum)} values, and x has {dimension}. Correct or remove it.")
+
+
+def check_held_reports(scenario: Scenario, plan: Plan) -> None:
+    """Refuses a run whose agents would have to keep too many reports until its end."""
+    windows = scenario.stop.rounds_allowed(plan.period) // scenario.stop.check_every
+    if scenario.link.telemetry == "after" and windows > _MOST_HELD_WINDOWS:
+        raise InputError(
+            f'With link.telemetry = "after", each agent would keep {windows:,} reports, and the limit is '
+            f"{_MOST_HELD_WINDOWS:,}. Lower stop.rounds or stop.seconds, or raise stop.check_every."
+        )
+
+
+def plan_notices(scenario: Scenario, plan: Plan) -> Iterator[str]:
+    """Yields what would make a run end too soon, go on too long, or fail to follow a problem that changes."""
+    timeline, stop, rounds = plan.timeline, scenario.stop, scenario.stop.rounds_allowed(plan.period)
+    has_default_length = stop.seconds is None and stop.rounds == Stop().rounds
+    if timeline.stages and timeline.last_round >= rounds:
+        key = "stop.rounds" if rounds == stop.rounds else "stop.seconds"
+        yield f"{key} ends the run at round {rounds:,}, before its last event, at {timeline.last_round:,}, can act."
+    if has_default_length and scenario.runs_to_its_limit(timeline):
+        yield (
+            f"The cost may change at any time, so the run takes all {rounds:,} rounds. To end sooner, set "
+            "stop.seconds, or mark the last change with an [[event]] that has only a round."
+        )
+    if has_default_length and scenario.link.telemetry == "after":
+        yield (
+            f'With link.telemetry = "after" the run cannot stop early, so it takes all {rounds:,} rounds '
+            f"({rounds * plan.period:,.0f} s in real time). Set stop.rounds or stop.seconds."
+        )
+    if advice := range_advice(plan):
+        yield advice
+
+
+def range_advice(plan: Plan) -> str | None:
+    if plan.timeline and (plan.quantizer.sha256 or not range_kind(plan.quantizer).zooms_out):
+        return (
+            f"To follow a change, the range must be able to grow again. If {plan.quantizer.name} cannot, set "
+            'quantizer.range = "tracking".'
+        )
+    return None

@@ -1,22 +1,22 @@
 """A scenario's tables and keys, with their types and defaults. docs/scenario-keys.md explains each.
 
-The keys that belong to one method, cost or range are declared in that part's own file, and added here.
+The keys that belong to one method, cost or range are declared in that part's own file. validation.py adds them.
 """
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypeVar, cast
+from math import floor, inf
+from numbers import Real
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
 import msgspec
 from msgspec import Meta, Struct, field
 
-from ..agent.algorithms import ALGORITHMS
-from ..agent.costs import COSTS
 from ..agent.links import MEDIA
-from ..agent.plugins.user_method import UserMethod
+from ..agent.links.medium import Medium
 from ..protocol.errors import InputError
+from ..protocol.link_spec import Faults
+from ..protocol.network import Timeline
 from ..protocol.packing import PACKINGS
 from ..protocol.parameters import Finite, NonNegative, Parameters, Positive
-from ..protocol.quantizers import RANGES
 from .limits import MAX_AGENTS, MAX_DIMENSION
 
 Count: TypeAlias = Annotated[int, Meta(ge=1, le=2**53)]
@@ -57,7 +57,7 @@ class Network(Table, kw_only=True, frozen=True):
     speeds: Speed | list[Speed] = 1.0
 
 
-class Problem(Table, kw_only=True, frozen=True):
+class ProblemKeys(Table, kw_only=True, frozen=True):
     cost: Any
     data: Any = None
     start: Finite | list[Finite | list[Finite]] | Literal["random"] = 0.0
@@ -86,6 +86,23 @@ class Problem(Table, kw_only=True, frozen=True):
     seed: Seed = 0
     params: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def regularizer_keys(self) -> list[str]:
+        """The keys that are set, of those that add a term without a gradient."""
+        keys = {"l1": self.l1 or None, "lower": self.lower, "upper": self.upper, "term": self.term}
+        return [f"problem.{key}" for key, value in keys.items() if value is not None]
+
+    @property
+    def bounds(self) -> tuple[list[float], list[float]]:
+        """The lower and the upper bounds. Each list has one number, or one for each weight."""
+        lower, upper = -inf if self.lower is None else self.lower, inf if self.upper is None else self.upper
+        return lower if isinstance(lower, list) else [lower], upper if isinstance(upper, list) else [upper]
+
+    @property
+    def held_out_share(self) -> float:
+        """The share of the rows that is kept for the test. It is 0 if `test` is a table, or is not set."""
+        return float(self.test) if isinstance(self.test, Real) else 0.0
+
 
 class Algorithm(Table, kw_only=True, frozen=True):
     name: Any = "qdpd"
@@ -112,6 +129,14 @@ class Stop(Table, kw_only=True, frozen=True):
     check_every: Annotated[int, Meta(ge=1, le=100_000)] = 50
     timeout: Annotated[float, Meta(gt=0, le=1e9)] = 60.0
 
+    def rounds_in_time(self, period: float) -> int | None:
+        """Returns the rounds that fit in `seconds`. The allowance keeps 0.3 s at 0.1 s from being two rounds."""
+        return None if self.seconds is None else floor(self.seconds / period + 1e-9)
+
+    def rounds_allowed(self, period: float) -> int:
+        timed = self.rounds_in_time(period)
+        return self.rounds if timed is None else min(self.rounds, timed)
+
 
 class Link(Table, kw_only=True, frozen=True):
     medium: MediumName = "zeromq"
@@ -127,6 +152,10 @@ class Link(Table, kw_only=True, frozen=True):
     telemetry: Literal["live", "after"] = "live"
     overhead_bytes: Annotated[float, Meta(ge=0, le=1e9)] | None = None
 
+    @property
+    def faults(self) -> Faults:
+        return Faults(self.loss, self.burst, self.delay, self.jitter, self.seed)
+
 
 class Event(Table, kw_only=True, frozen=True):
     round: Annotated[int, Meta(ge=0, le=2**53)]
@@ -139,24 +168,31 @@ class Event(Table, kw_only=True, frozen=True):
 
 class Scenario(Table, kw_only=True, frozen=True):
     network: Network
-    problem: Problem
+    problem: ProblemKeys
     algorithm: Algorithm
     quantizer: Quantizer
     stop: Stop
     link: Link
     event: list[Event] = []
 
+    @property
+    def medium(self) -> Medium[Any]:
+        return MEDIA[self.link.medium]
 
-T = TypeVar("T", bound=Table)
+    @property
+    def waits(self) -> bool:
+        """Whether the agents run in lock-step. A lone agent always does, since it has nobody to wait for."""
+        return self.link.wait or self.network.agents == 1
 
+    @property
+    def speeds(self) -> list[float]:
+        """How many rounds each agent does in one period."""
+        speeds = self.network.speeds
+        return speeds if isinstance(speeds, list) else [speeds] * (self.network.agents or 1)
 
-def _with_keys_of(parts: Iterable[type[Parameters]], table: type[T], blank: Any, blank_type: Any) -> type[T]:
-    """A key with no default of its own may be left `blank`. Parts that share a key must declare it alike."""
-    keys = {}
-    for key in (key for part in parts for key in msgspec.structs.fields(part)):
-        keys[key.name] = (key.type | blank_type, blank) if key.required else (key.type, key.default)
-    fields = [(name, *declared) for name, declared in keys.items()]
-    return cast(type[T], msgspec.defstruct(table.__name__, fields, bases=(table,), kw_only=True, frozen=True))
+    def runs_to_its_limit(self, timeline: Timeline) -> bool:
+        """Tells whether the cost may change at any time. Only an event can mark its last change, if no time is set."""
+        return timeline.varies and (self.stop.seconds is not None or not timeline.stages)
 
 
 def keys_of(table: Table, parameters: type[Parameters]) -> dict[str, Any]:
@@ -167,17 +203,7 @@ def keys_of(table: Table, parameters: type[Parameters]) -> dict[str, Any]:
             described = msgspec.inspect.type_info(key.type)
             extra = described.extra_json_schema if isinstance(described, msgspec.inspect.Metadata) else None
             meaning = (extra or {}).get("description", "a value")
-            raise InputError(f"{type(table).__name__.lower()}.{key.name} is missing. Give {meaning}.")
+            raise InputError(
+                f"{type(table).__name__.removesuffix('Keys').lower()}.{key.name} is missing. Give {meaning}."
+            )
     return {name: values[name] for name in parameters.__struct_fields__}
-
-
-TABLES: dict[str, type[Table]] = {
-    "network": Network,
-    "problem": _with_keys_of((cost.parameters for cost in COSTS.values()), Problem, None, None),
-    "algorithm": _with_keys_of(
-        [*(each.parameters for each in ALGORITHMS.values()), UserMethod.parameters], Algorithm, "auto", Auto
-    ),
-    "quantizer": _with_keys_of((each.parameters for each in RANGES.values()), Quantizer, None, None),
-    "stop": Stop,
-    "link": Link,
-}

@@ -1,17 +1,51 @@
-"""Holds a scenario's tables to the schema. Each refusal names the key and says what it takes."""
+"""Checks a scenario's tables against the schema. Each refusal names the key and says what it takes."""
 
 import difflib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
-from typing import Any, cast
+from itertools import cycle
+from numbers import Real
+from typing import Any, TypeVar, cast
 
 import msgspec
 import numpy as np
 from msgspec import inspect
 
+from ..agent.algorithms import ALGORITHMS
+from ..agent.costs import COSTS
+from ..agent.plugins.user_method import UserMethod
 from ..protocol.errors import InputError, suggestion
-from .schema import EVENT, TABLES, Event, Scenario, Table
+from ..protocol.parameters import Parameters
+from ..protocol.quantizers import RANGES
+from .problems import PROBLEMS
+from .schema import EVENT, Algorithm, Auto, Event, Link, Network, ProblemKeys, Quantizer, Scenario, Stop, Table
+
+T = TypeVar("T", bound=Table)
+
+
+def _with_keys_of(parts: Iterable[type[Parameters]], table: type[T], blank: Any, blank_type: Any) -> type[T]:
+    """Adds the parts' keys to a table. A key with no default may be left `blank`. Parts declare a shared key alike."""
+    keys = {}
+    for key in (key for part in parts for key in msgspec.structs.fields(part)):
+        keys[key.name] = (key.type | blank_type, blank) if key.required else (key.type, key.default)
+    fields = [(name, *declared) for name, declared in keys.items()]
+    return cast(type[T], msgspec.defstruct(table.__name__, fields, bases=(table,), kw_only=True, frozen=True))
+
+
+TABLES: dict[str, type[Table]] = {
+    "network": Network,
+    "problem": _with_keys_of(
+        (kind.parameters for kind in (*COSTS.values(), *PROBLEMS.values())), ProblemKeys, None, None
+    ),
+    "algorithm": _with_keys_of(
+        [*(kind.parameters for kind in ALGORITHMS.values()), UserMethod.parameters], Algorithm, "auto", Auto
+    ),
+    "quantizer": _with_keys_of((kind.parameters for kind in RANGES.values()), Quantizer, None, None),
+    "stop": Stop,
+    "link": Link,
+}
+"""The type of each table, with the keys of all built-in parts."""
 
 _NEEDED = {
     "network.topology": 'topology = "ring" with agents = 12, or a graph file',
@@ -27,7 +61,7 @@ def too_deep(what: object) -> InputError:
 
 
 def check_nesting(what: object, value: object) -> None:
-    """Level by level, since recursion is what a deep value breaks."""
+    """Refuses a value that nests too deeply. It goes level by level, because such a value would break recursion."""
     level = [value]
     for _ in range(MAX_NESTING + 1):
         holders = {id(each): each for each in level if isinstance(each, dict | list | tuple)}.values()
@@ -46,7 +80,27 @@ def validate(tables: Mapping[str, Any]) -> Scenario:
         if not isinstance(content, Mapping):
             raise InputError(f"{name} must be a table of keys, as in [{name}].")
     checked: dict[str, Any] = {name: _table(name, tables.get(name, {})) for name in TABLES}
+    _check_problem(checked["problem"])
     return Scenario(**checked, event=_events(tables.get(EVENT, [])))
+
+
+def _check_problem(keys: ProblemKeys) -> None:
+    """Checks the values of `[problem]` that their types alone do not cover."""
+    if isinstance(keys.test, Real) and not 0 < keys.held_out_share < 1:
+        raise InputError(f"problem.test is {keys.test}. Give a share between 0 and 1, such as 0.2, or a file.")
+    lower, upper = keys.bounds
+    if not (lower and upper) or (len(lower) != len(upper) and 1 not in (len(lower), len(upper))):
+        raise InputError(
+            f"problem.lower has {len(lower)} values and problem.upper {len(upper)}. Give each one number, or one for "
+            "each weight."
+        )
+    for weight, low, high in zip(range(1, max(len(lower), len(upper)) + 1), cycle(lower), cycle(upper)):
+        if not (low <= high and low < 1e100 and high > -1e100):
+            which = f" for weight {weight}" if len(lower) + len(upper) > 2 else ""
+            raise InputError(
+                f"problem.lower is {low:g} and problem.upper {high:g}{which}, which leaves no value. "
+                "Keep lower ≤ upper; -inf and inf leave a side open."
+            )
 
 
 def _events(given: object) -> list[Event]:
@@ -88,7 +142,7 @@ def _table(name: str, content: Mapping[str, Any]) -> Table:
 
 
 def _plain(key: str, value: Any) -> Any:
-    """Python's own numbers, lists and dicts, which a TOML file can hold."""
+    """Converts a value to Python's own numbers, lists and dicts, which a TOML file can hold."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Mapping):

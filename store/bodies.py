@@ -13,6 +13,7 @@ from ..protocol.plan import Plan, TermSpec
 from ..protocol.rows import Features
 from ..protocol.serialization import Count
 from ..scenarios.graphs import Graph
+from ..scenarios.problems.answer import Residual
 from .logs import FORMAT_VERSION
 
 Endpoint: TypeAlias = tuple[Count, Count, str, Count]
@@ -106,16 +107,6 @@ class ControlCounts(Struct, frozen=True):
     refused: Count = 0
 
 
-class TermSteps(Struct, frozen=True):
-    """With a term: in each of some rounds, the answer, and what stands in for the sum of the gradients."""
-
-    answers: Floats
-    mappings: Floats
-
-    def part(self, rounds: slice) -> "TermSteps":
-        return TermSteps(self.answers[rounds], self.mappings[rounds])
-
-
 class Snapshot(Struct, frozen=True):
     """All agents at the start of one round."""
 
@@ -123,7 +114,7 @@ class Snapshot(Struct, frozen=True):
     x: Floats
     gradient_sum: Floats
     sent: Floats
-    step: TermSteps | None = None
+    step: Residual | None = None
 
     @property
     def answer(self) -> Floats | None:
@@ -149,7 +140,7 @@ class Samples(Struct, frozen=True):
 
     @classmethod
     def of(
-        cls, rounds: list[int], x: Floats, gradient_sums: Floats, sent: Floats, spent: Floats, steps: TermSteps | None
+        cls, rounds: list[int], x: Floats, gradient_sums: Floats, sent: Floats, spent: Floats, steps: Residual | None
     ) -> "Samples":
         """`spent` has two rows: all agents' code bits so far, and their gradients."""
         repeats_x = np.array_equal(sent[:, :, : x.shape[2]], x)

@@ -21,7 +21,7 @@ from ..protocol.files import remove_drafts, write_atomically
 from ..protocol.plan import Part
 from ..protocol.quantizers import RANGES
 from ..protocol.serialization import checked
-from ..scenarios.storing import INPUTS
+from ..scenarios.inputs import INPUTS
 from .bodies import Checkpoint
 from .logs import FORMAT_VERSION, heads, read_record
 

@@ -17,9 +17,9 @@ from ..protocol.errors import InputError
 from ..protocol.serialization import dumps
 from ..scenarios.inputs import PART_KEYS, Inputs
 from ..scenarios.loading import event_tables
-from ..scenarios.problem_keys import held_out_share
-from ..scenarios.schema import TABLES, Scenario
+from ..scenarios.schema import Scenario
 from ..scenarios.tables import TableOptions
+from ..scenarios.validation import TABLES
 
 _NAMES_OF_INPUTS = {(table, key) for table, key, _ in PART_KEYS.values()} | {
     ("problem", "data"),
@@ -34,7 +34,7 @@ def set_keys(scenario: Scenario, table: str) -> dict[str, Any]:
     """The keys of one table that differ from their defaults, in order, without those that name files or objects."""
     values = msgspec.structs.asdict(getattr(scenario, table))
     if table == "problem":
-        values["test"] = held_out_share(scenario.problem) or None
+        values["test"] = scenario.problem.held_out_share or None
     defaults = {key.name: key.default for key in msgspec.structs.fields(TABLES[table])}
     return {
         key: value
@@ -58,7 +58,7 @@ def hash_of(parts: Iterable[Any]) -> str:
 def problem_hash(inputs: Inputs) -> str:
     """Identifies the cost, its keys and each agent's rows. Private rows are no part of it."""
     problem = [asdict(inputs.parts["problem"]), problem_keys(inputs.scenario)]
-    return hash_of([problem, *(share.arrays for share in inputs.shares or ())])
+    return hash_of([problem, *(share.arrays for share in inputs.problem.shares or ())])
 
 
 class Fingerprint(msgspec.Struct, frozen=True):
@@ -75,11 +75,11 @@ class Fingerprint(msgspec.Struct, frozen=True):
         """Python objects are hashed only on request, since they may pickle differently in another process."""
         scenario, graph = inputs.source.scenario(), inputs.graph
         tables = {table: set_keys(scenario, table) for table in TABLES} | event_tables(scenario)
-        rows = [*(inputs.shares or ()), *filter(None, [inputs.test])]
+        rows = [*(inputs.problem.shares or ()), *filter(None, [inputs.problem.test])]
         return cls(
             scenario=hash_of([json.dumps([tables, [part.name for part in inputs.parts.values()]], sort_keys=True)]),
             data=hash_of([*share.arrays, list(share.columns), list(share.labels)] for share in rows),
-            graph=hash_of([list(inputs.names), graph.arcs, graph.weights]),
+            graph=hash_of([list(inputs.problem.names), graph.arcs, graph.weights]),
             code=hash_of(part.sha256 or "" for part in inputs.parts.values()),
             objects=_hash_of_objects(inputs) if with_objects else "",
         )

@@ -10,7 +10,8 @@ from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, PeerError
 from ..protocol.files import write_atomically
 from ..protocol.logs import PacketLog
-from .bodies import Checkpoint, ControlCounts, Epoch, Header, Samples, Snapshot, TermSteps
+from ..scenarios.problems.answer import Residual
+from .bodies import Checkpoint, ControlCounts, Epoch, Header, Samples, Snapshot
 from .folder import CHECKPOINT, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder, stored_checkpoint
 from .logs import MAGIC, Kind, LogReader, LogWriter, Rollback, pack_record
 from .packets import PacketCounts
@@ -117,7 +118,7 @@ class Recorder:
         self._wire.append(Kind.EPOCH, epoch)
         self.totals.epochs.append(epoch)
 
-    def add(self, window: Window, x: Floats, gradient_sums: Floats, sent: Floats, steps: TermSteps | None) -> None:
+    def add(self, window: Window, x: Floats, gradient_sums: Floats, sent: Floats, steps: Residual | None) -> None:
         """The arrays have an entry for each traced round, and one for the window's end."""
         tally, before = self.tally.copy(), _spent(self.tally)
         tally.add(self.totals.epochs[-1], window)

@@ -16,11 +16,10 @@ from ..protocol.arrays import Floats
 from ..protocol.control import Process
 from ..protocol.errors import InputError, PeerError
 from ..protocol.serialization import Count, Record, checked
-from ..scenarios.answer_tables import Dispatch, Model
-from ..scenarios.features import in_original_units
-from ..scenarios.scores import Scores
+from ..scenarios.problems import KINDS
+from ..scenarios.problems.answer import FinalState, Optimum, Scores, disagreement, errors
+from ..scenarios.problems.base import Problem
 from . import upgrade
-from .answer import Optimum, answer_of, disagreement, errors, of_present
 from .bodies import Header
 from .folder import SUMMARY, RunFolder
 from .logs import FORMAT_VERSION
@@ -31,7 +30,7 @@ from .wire_log import Totals, WireLog, replay
 STATUSES = (
     "converged", "inaccurate", "round-limit", "time-limit", "saturated", "diverged", "failed", "interrupted", "running",
 )  # fmt: skip
-_OMITTED_IF_NONE = ("absent", "optima", "model", "dispatch")
+_OMITTED_IF_NONE = ("absent", "optima")
 
 
 class DamagedSummary(InputError):
@@ -127,17 +126,20 @@ class Summary(Struct, frozen=True, kw_only=True):
     platforms: list[str] = []
     absent: list[int] | None = None
     optima: list[Optimum] | None = None
-    model: Model | None = None
-    dispatch: Dispatch | None = None
+    section: Any = None
+    """The answer in the problem's own terms. In JSON it has its kind's key, such as `model` or `dispatch`."""
     other_keys: dict[str, object] = {}
-    """Keys that have no field here, such as those of a user's cost. In JSON they stand beside the others."""
+    """Keys that this version does not know. In JSON they stand beside the others."""
 
     @classmethod
     def from_json(cls, plain: Mapping[str, object]) -> Self:
         """Raises PeerError, which names the key, if a value has the wrong type or does not fit the others."""
-        others = {key: value for key, value in plain.items() if key not in cls.__struct_fields__}
+        kind = next((kind for kind in KINDS if plain.get(kind.section_key) is not None), Problem)
+        others = {key: value for key, value in plain.items() if key not in (*cls.__struct_fields__, kind.section_key)}
+        holder = msgspec.defstruct("Section", [(kind.section_key, kind.section_type)] if kind.section_key else [])
         try:
-            summary = msgspec.convert({**plain, "other_keys": others}, cls)
+            section = getattr(msgspec.convert(plain, holder), kind.section_key, None)
+            summary = msgspec.convert({**plain, "section": section, "other_keys": others}, cls)
         except msgspec.ValidationError as error:
             raise PeerError(str(error).replace("`$.", "`").replace("`", "'")) from None
         if key := summary._inconsistent_key():
@@ -147,14 +149,14 @@ class Summary(Struct, frozen=True, kw_only=True):
     def as_json(self) -> dict[str, Any]:
         plain = _as_builtins(self) | {"traffic": _as_builtins(dict(self.traffic))}
         plain |= plain.pop("other_keys")
+        if section := plain.pop("section"):
+            plain[self.kind.section_key] = section
         return {key: value for key, value in plain.items() if value is not None or key not in _OMITTED_IF_NONE}
 
-    def with_sections(self, sections: Mapping[str, object]) -> Self:
-        """Adds the keys that a kind of problem contributes, such as `dispatch`."""
-        types = {key.name: key.type for key in msgspec.structs.fields(self)}
-        known = {key: checked(_as_builtins(value), types[key]) for key, value in sections.items() if key in types}
-        others = {key: value for key, value in sections.items() if key not in types}
-        return replace(self, **known, other_keys=self.other_keys | others)
+    @property
+    def kind(self) -> type[Problem]:
+        """The kind of problem, as far as its section tells."""
+        return next((kind for kind in KINDS if type(self.section) is kind.section_type), Problem)
 
     @property
     def keeps_time(self) -> bool:
@@ -177,7 +179,7 @@ class Summary(Struct, frozen=True, kw_only=True):
             "medium": self.medium in (None, *MEDIA),
             "packets_lost": traffic.packets_lost <= traffic.packets_sent,
             "links": self.links > 0 or not traffic.wire_bytes_total,
-            "dispatch": self.dispatch is None or len(self.dispatch.power) == agents,
+            self.kind.section_key: self.kind.section_fits(self.section, agents),
         }
         return next((key for key, holds in fits.items() if not holds), None)
 
@@ -197,16 +199,14 @@ class Ending:
     seconds: float = 0.0
     simulated: float | None = None
     """How long the run would take in real time, if that was simulated."""
-    x: Floats | None = None
-    answer: Floats | None = None
-    """The answer of a problem with a regularizer. Without one, the answer is the mean of `x`."""
+    final: FinalState | None = None
     scores: Scores = field(default_factory=Scores)
     residual: float | None = None
     optimum: Floats | None = None
     optima: list[Optimum] = field(default_factory=list)
     """The optimum of each stage, if the problem changes during the run."""
-    cost_keys: dict[str, Any] = field(default_factory=dict)
-    """What the cost adds to a summary, such as `dispatch`."""
+    section: Any = None
+    """The answer in the problem's own terms."""
     doubt: str | None = None
     """What speaks against the answer, or keeps it from being checked."""
     exit_code: int | None = None
@@ -255,22 +255,19 @@ def summarize(ending: Ending, header: Header, tally: Tally, totals: Totals) -> S
     )
     if plan.timeline:
         summary = replace(summary, absent=list(plan.timeline.at(tally.rounds).absent), optima=ending.optima)
-    return with_answer(summary, ending, header)
+    return with_answer(summary, ending)
 
 
-def with_answer(summary: Summary, ending: Ending, header: Header) -> Summary:
+def with_answer(summary: Summary, ending: Ending) -> Summary:
     """Sets the keys that follow from the agents' last states."""
-    summary = replace(summary, residual=ending.residual, error=None, relative_error=None)
-    if ending.x is not None:
-        x = of_present(ending.x, header.plan, summary.rounds)
-        answer = answer_of(x, ending.answer)
-        summary = replace(summary, x=answer.tolist(), x_agents=ending.x.tolist(), disagreement=float(disagreement(x)))
-        if header.features:
-            summary = replace(summary, model=Model(**in_original_units(answer, header.features, header.term)))
+    summary = replace(summary, residual=ending.residual, error=None, relative_error=None, section=ending.section)
+    if final := ending.final:
+        spread = float(disagreement(final.present))
+        summary = replace(summary, x=final.answer.tolist(), x_agents=final.x.tolist(), disagreement=spread)
         if ending.optimum is not None:
-            error, relative = map(float, errors(x, ending.optimum))
+            error, relative = map(float, errors(final.present, ending.optimum))
             summary = replace(summary, optimum=ending.optimum.tolist(), error=error, relative_error=relative)
-    return summary.with_sections(ending.cost_keys)
+    return summary
 
 
 def counted_traffic(header: Header, tally: Tally, totals: Totals) -> dict[str, Any]:

@@ -11,8 +11,6 @@ from ..agent.kinds import method_kind, range_kind
 from ..protocol.errors import InputError
 from ..protocol.quantizers.base import FLOAT64_LEVELS
 from ..scenarios.inputs import PART_KEYS, Inputs, named_part
-from ..scenarios.network import network_of
-from ..scenarios.pacing import choose_period
 from ..scenarios.schema import keys_of
 from . import upgrade
 from .bodies import Epoch, Header
@@ -74,9 +72,9 @@ def _edited_settings(inputs: Inputs, header: Header) -> Iterator[str]:
     if inputs.timeline.stages != plan.timeline.stages:
         yield "[[event]]"
     # The patience follows from the made-up faults, which may change.
-    if replace(network_of(scenario, graph, plan.period), patience=plan.network.patience) != plan.network:
+    if replace(inputs.network(plan.period), patience=plan.network.patience) != plan.network:
         yield "link.wait, or network.availability, speeds or seed,"
-    paced = choose_period(scenario, plan.layout, header.graph)
+    paced = inputs.budget(plan.layout).period
     pairs: dict[str, tuple[object, object]] = {
         "algorithm.period": (algorithm.period, plan.period),
         "algorithm.code_rate or [link]": (paced, plan.period),

@@ -29,7 +29,8 @@ from ..protocol.serialization import Count, checked, decode
 from ..scenarios.inputs import Inputs
 from ..scenarios.loading import event_tables
 from ..scenarios.private_rows import key_name
-from ..scenarios.schema import TABLES
+from ..scenarios.problems.base import Problem
+from ..scenarios.validation import TABLES
 from .bodies import Header
 from .logs import Head, Kind, LogReader, read_body
 from .problem_hash import hash_of, problem_hash, problem_keys, set_keys
@@ -159,11 +160,11 @@ def summary(
     return plain | {"traffic": traffic}
 
 
-def inputs_as_read(header: Header, inputs: Inputs) -> Inputs:
+def problem_as_read(header: Header, problem: Problem) -> Problem:
     """Leaves out the optional columns of the agents' parameters, if the run is of format 1 and so did not read them."""
-    if header.format > 1 or not (width := len(inputs.cost_kind.columns)) or not inputs.shares:
-        return inputs
-    return replace(inputs, shares=[replace(share, features=share.features[:, :width]) for share in inputs.shares])
+    if header.format > 1 or not (width := len(problem.cost_kind.columns)) or not problem.shares:
+        return problem
+    return replace(problem, shares=[replace(share, features=share.features[:, :width]) for share in problem.shares])
 
 
 def unbound_keys(header: Header) -> Container[str]:
@@ -176,7 +177,7 @@ def problem_hash_for(header: Header, inputs: Inputs) -> str:
     """The hash by the header's own rule. Format 1 hashed a fixed list of keys, and the columns that it read."""
     if header.format > 1:
         return problem_hash(inputs)
-    values, (spec,) = msgspec.structs.asdict(inputs.scenario.problem), inputs.problem_specs([1])
+    values, (spec,) = msgspec.structs.asdict(inputs.scenario.problem), inputs.problem.specs([1])
     hashed = {
         **{key: values[key] for key in _HASHED_IN_FORMAT_1},
         "cost": asdict(spec.cost),
@@ -188,7 +189,7 @@ def problem_hash_for(header: Header, inputs: Inputs) -> str:
     }
     # A key of a later release was at its default then. If it is set now, the hash must differ.
     later = {key: value for key, value in problem_keys(inputs.scenario).items() if key not in hashed}
-    shares = inputs_as_read(header, inputs).shares or ()
+    shares = problem_as_read(header, inputs.problem).shares or ()
     return hash_of([hashed | later, *([share.as_dense(), share.target] for share in shares)])
 
 

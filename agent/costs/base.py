@@ -1,7 +1,6 @@
 """What a cost is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
@@ -9,7 +8,6 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.parameters import Keys, Parameters
-from ...protocol.rows import Rows
 from ..numerics.curvature import Map, hessian_product
 from ..numerics.noise import Noise
 from .design import DenseDesign, Design
@@ -172,30 +170,6 @@ class NamedCost(Cost, Generic[P]):
     def build(cls, share: Share, params: P) -> Cost:
         """A cost with several forms chooses one here."""
         return cls(share, params)
-
-    @classmethod
-    def implied_keys(cls, table: Rows) -> Keys:
-        """What the agents' rows of parameters say of the keys that the scenario leaves out."""
-        return {}
-
-    @classmethod
-    def check_table(cls, table: Rows, params: P) -> None:
-        """Raises InputError if the agents' rows of parameters, taken together, allow no optimum."""
-
-    @classmethod
-    def summarize(cls, outputs: Sequence[Outputs], x: Floats, params: P) -> dict[str, Any]:
-        """Its own keys of summary.json, from every agent's outputs and x."""
-        return {}
-
-    @classmethod
-    def shortfall(cls, sections: dict[str, Any]) -> str | None:
-        """Says in the problem's own terms how far off an unfinished run is, given what `summarize` returned."""
-        return None
-
-    @classmethod
-    def infeasibility(cls, least: float, greatest: float) -> str | None:
-        """Explains why there is no optimum, if the range of the summed gradient shows that."""
-        return None
 
     @classmethod
     def advice_if_growing(cls, params: P) -> str | None:

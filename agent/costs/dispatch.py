@@ -5,24 +5,19 @@
 C is c2·P² + c1·P + c0, plus the line through its points if it has any. The loads sum to the demand.
 """
 
-from collections.abc import Sequence
 from itertools import count, pairwise, takewhile
-from math import fsum, inf, isclose, nextafter
-from typing import Any
-
-import numpy as np
+from math import inf, isclose, nextafter
 
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.parameters import Finite, Keys, Parameters
-from ...protocol.rows import Rows
 from ...protocol.serialization import checked
 from .base import Outputs, Share
 from .pieces import ThreePieces
 from .piecewise import Piecewise
 from .supply import SupplyCurve
 
-_NO_DEMAND = "problem.demand is missing. Give the total that the generators must make, or the table a column `load`."
+NO_DEMAND = "problem.demand is missing. Give the total that the generators must make, or the table a column `load`."
 _ROUNDED_SLOPE = 1e-6
 """Points on one straight line, once written in a file, may seem to bend down by this share of its slope."""
 
@@ -48,10 +43,6 @@ def _lines(row: dict[str, float]) -> list[tuple[float, float, float]]:
             )
         lines.append((p, cost, max(slope, before)))
     return lines or [(0.0, 0.0, 0.0)]
-
-
-def _total_load(table: Rows) -> float | None:
-    return fsum(table.features[:, table.columns.index("load")]) if "load" in table.columns else None
 
 
 class Generator(Piecewise[Params]):
@@ -101,25 +92,8 @@ class Generator(Piecewise[Params]):
         demand = keys.get("demand", self.params.demand)
         load = keys.get("load", self._own_load if demand is None else checked(demand, float) / agents)
         if load is None:
-            raise InputError(_NO_DEMAND)
+            raise InputError(NO_DEMAND)
         return checked(load, float)
-
-    @classmethod
-    def implied_keys(cls, table: Rows) -> Keys:
-        return {} if (load := _total_load(table)) is None else {"demand": load}
-
-    @classmethod
-    def check_table(cls, table: Rows, params: Params) -> None:
-        what, demand = "problem.demand is", params.demand
-        if demand is None:
-            what, demand = "The loads sum to", _total_load(table)
-        if demand is None:
-            raise InputError(_NO_DEMAND)
-        least, most = table.features[:, 2:4].sum(axis=0).tolist()
-        rounding = 1e-14 * float(np.abs(table.features[:, 2:4]).sum())
-        if least <= most and not least - rounding <= demand <= most + rounding:
-            which = "generators" if table.features[:, :4].any(axis=1).all() else "generators in service"
-            raise InputError(f"{what} {demand:g}, but the {which} make {least:g} to {most:g}.")
 
     def change(self, keys: Keys, agents: int) -> None:
         self._load = self._load_under(keys, agents)
@@ -142,24 +116,3 @@ class Generator(Piecewise[Params]):
     def outputs(self, x: Floats) -> Outputs:
         power = self._power(x.item())
         return {"power": power, "cost": self._cost(power), "load": self._load}
-
-    @classmethod
-    def summarize(cls, outputs: Sequence[Outputs], x: Floats, params: Params) -> dict[str, Any]:
-        power, cost = (np.array([output[key] for output in outputs], float) for key in ("power", "cost"))
-        demand = fsum(output["load"] for output in outputs) if params.demand is None else params.demand
-        totals = {"total_power": float(power.sum()), "total_cost": float(cost.sum()), "demand": demand}
-        return {"dispatch": {"price": float(x.mean(axis=0)[0]), "power": power.tolist(), **totals}}
-
-    @classmethod
-    def shortfall(cls, sections: dict[str, Any]) -> str:
-        made, demand = sections["dispatch"]["total_power"], sections["dispatch"]["demand"]
-        side = "short of" if made < demand else "more than"
-        return f"The generators make {abs(made - demand):.3g} {side} the demand of {demand:g}."
-
-    @classmethod
-    def infeasibility(cls, least: float, greatest: float) -> str | None:
-        if greatest < 0:
-            return f"The demand cannot be met: at full output the generators are {-greatest:g} short of it."
-        if least > 0:
-            return f"The demand cannot be met: at their least output the generators exceed it by {least:g}."
-        return None

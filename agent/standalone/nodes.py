@@ -25,8 +25,7 @@ from ..costs.base import Cost
 from ..kinds import cost_kind, method_kind
 from ..node import Node as AgentNode
 from ..plugins.user_cost import UserCost
-from ..problem import LocalProblem
-from ..shared_term import make_term
+from ..problem import LocalProblem, make_term
 from .plan import Contents, Plan
 
 _MOST_ROUNDS_BACK = 100

@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...scenarios.scores import Scores
+from ...scenarios.problems.answer import Scores
 from ..history import History, coordinate_names, curves, read_history
 from ..saved import SavedRun
 from .style import COLOURS, INK, SMALL, canvas, legend, log_scale, positive, rounds_axis, settles_early, title

@@ -17,7 +17,6 @@ from ...agent.plugins.loading import OBJECT, Plugins, missing_plugin
 from ...protocol.display import Column, Fact, Facts, Name, Table, cut, number
 from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...scenarios.loading import as_tables
-from ...scenarios.pacing import medium_of
 from ...scenarios.text import counted
 from ...store.folder import MANIFEST, SCENARIO
 from ...store.summary import Summary
@@ -217,7 +216,7 @@ def _describe(
 
 def _description(run: SavedRun) -> str:
     """Returns the line under a run's title: its method, quantizer and network."""
-    plan, medium, engine = run.header.plan, medium_of(run.scenario), run.summary.engine
+    plan, medium, engine = run.header.plan, run.scenario.medium, run.summary.engine
     levels = f"{number(plan.layout.levels)} levels, {plan.quantizer.name} range"
     parts = [
         plan.algorithm.name,

@@ -76,7 +76,7 @@ def _keys(run: SavedRun) -> Keys:
 
 def _stored_rows(run: SavedRun) -> bytes | None:
     try:
-        shares = run.stored_inputs(remote=True).shares
+        shares = run.stored_inputs(remote=True).problem.shares
     except InputError:
         return None
     return _hash(shares, any_column_order=bool(run.header.features)) if shares else b""

@@ -13,9 +13,8 @@ from typing import Any
 from ...agent.plugins.loading import Plugins
 from ...coordinator.hosts.dask_cluster import connect
 from ...protocol.errors import InputError, RunError
-from ...scenarios.inputs import load_inputs
+from ...scenarios.inputs import load_inputs, scenario_text
 from ...scenarios.loading import Source, open_source
-from ...scenarios.storing import scenario_text, store_inputs
 from ...store.folder import SCENARIO
 from ...store.problem_hash import Fingerprint
 from .folder import ROW, write_outcome
@@ -96,7 +95,7 @@ def _with_inputs(task: Task) -> tuple[Task, dict[str, bytes]]:
     if changed := Fingerprint.of(inputs).changes(task.hashes):
         raise RunError(f"The {' and '.join(changed)} changed while the sweep ran. Undo that and sweep again to go on.")
     with tempfile.TemporaryDirectory() as scratch:
-        text = scenario_text(inputs.scenario, store_inputs(inputs, Path(scratch)))
+        text = scenario_text(inputs.scenario, inputs.store(Path(scratch)))
         files = _pack(Path(scratch)) | {SCENARIO: text.encode()}
     return replace(task, source=Source(task.source.name), hashes=Fingerprint("", "", "", task.hashes.code)), files
 

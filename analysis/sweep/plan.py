@@ -22,7 +22,6 @@ from ...coordinator.setup import set_up
 from ...protocol.errors import InputError, RunError, suggestion
 from ...scenarios.ignored import ignored_keys
 from ...scenarios.inputs import PART_KEYS, Inputs, load_inputs
-from ...scenarios.links import faults_of
 from ...scenarios.loading import BUNDLED, Source, dotted, parse_value, split_setting
 from ...scenarios.validation import check_nesting
 from ...store.problem_hash import Fingerprint
@@ -247,7 +246,7 @@ def plan_jobs(
                 )
             for repeat in range(repeats):
                 seeds = {f"{table}.seed": getattr(scenario, table).seed + repeat for table in _SEEDED}
-                seeds |= {"link.seed": scenario.link.seed + repeat} if faults_of(scenario.link) else {}
+                seeds |= {"link.seed": scenario.link.seed + repeat} if scenario.link.faults else {}
                 seeded = variant.with_values(seeds) if repeat else variant
                 inputs = load_inputs(seeded)
                 if not repeat:

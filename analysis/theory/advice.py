@@ -8,8 +8,7 @@ import numpy as np
 
 from ...coordinator.stop.advice import SLOW_ROUNDS, noise_notice, quicker_method, sampling_notices
 from ...protocol.frames import Schedule
-from ...scenarios.events import change_notices
-from ...scenarios.links import faults_of, held_reports_notice
+from ...scenarios.planning import plan_notices
 from .prediction import why_no_rate
 from .study import Study
 
@@ -23,14 +22,14 @@ def warnings(study: Study, report: dict[str, Any]) -> list[str]:
         *_of_the_range(study, report),
         *_of_time(study, report),
         *_of_the_link(study, report),
-        *change_notices(study.scenario, study.plan),
+        *plan_notices(study.scenario, study.plan),
         *sampling_notices(study.scenario, study.plan),
     ]
 
 
 def _of_the_problem(study: Study) -> Iterator[str]:
     if study.header and study.optimum is None:
-        advice = study.inputs.cost_kind.advice_if_growing(study.inputs.cost_params)
+        advice = study.inputs.problem.advice_if_growing()
         yield "No optimum was found, so no rate is predicted. " + (
             advice or "The cost may have no minimum. If you know one, set problem.optimum."
         )
@@ -107,14 +106,12 @@ def _telemetry(study: Study, wire: dict[str, Any]) -> Iterator[str]:
 def _of_the_link(study: Study, report: dict[str, Any]) -> Iterator[str]:
     if study.scenario.link.shared:
         yield from _telemetry(study, report["wire_formula"])
-    if notice := held_reports_notice(study.scenario, study.plan.period):
-        yield notice
 
 
 def _link_notes(study: Study, report: dict[str, Any]) -> Iterator[str]:
     if not study.scenario.link.shared:  # Links of their own seldom lead to the coordinator.
         yield from _telemetry(study, report["wire_formula"])
-    if faults_of(study.scenario.link):
+    if study.scenario.link.faults:
         yield "Times and rates are those of a perfect link. `qdpd run --engine memory` simulates the made-up faults."
 
 
@@ -131,7 +128,7 @@ def _notes(study: Study) -> Iterator[str]:
             "problem.data is not set, so the rows are taken to stay with the agents of `qdpd coordinator`. "
             "m_f, κ, the rates, the rounds and the automatic parameters need them: set problem.data to a sample."
         )
-        if not study.inputs.cost_kind.columns:
+        if not study.inputs.problem.cost_kind.columns:
             yield f"Bits are for x of dimension {plan.dimension}. Set problem.dimension to the features plus 1."
         if study.spectrum is None:
             yield "At network.weight = 1, σ_2 is {:.4g} and σ_N is {:.4g}.".format(*study.survey.spectrum)

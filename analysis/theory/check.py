@@ -10,9 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from ...protocol.errors import InputError
 from ...scenarios.auto.quadratic_model import safe_decay
-from ...scenarios.links import rounds_allowed, telemetry_bytes
 from ...scenarios.loading import Source
-from ...scenarios.pacing import channel_bits, medium_of, round_cost, speeds_of
 from ...scenarios.schema import Algorithm
 from ...store.folder import json_text
 from .advice import notes, warnings
@@ -134,17 +132,18 @@ def _parameters(study: Study) -> dict[str, Any]:
 def _wire(study: Study) -> dict[str, Any]:
     """Rates are in bit/s on the channel that `link.rate` describes."""
     scenario, plan, graph = study.scenario, study.plan, study.inputs.graph
-    link, medium = scenario.link, medium_of(scenario)
-    code_bits = round_cost(scenario, plan.layout, False).code_bits
-    plain, encrypted = (channel_bits(scenario, plan.layout, graph, each) / plan.period for each in (False, True))
+    link, medium = scenario.link, scenario.medium
+    budget = study.inputs.budget(plan.layout)
+    code_bits = budget.code_bits
+    plain, encrypted = (budget.channel_bits(each) / plan.period for each in (False, True))
     reporters = graph.size if link.shared is True else 1
     window = scenario.stop.check_every * plan.period
-    telemetry = reporters * 8 * telemetry_bytes(scenario, plan, int(graph.degrees.max())) / window
+    telemetry = reporters * 8 * budget.telemetry_bytes(plan.dimension) / window
     # A run of one window reports only when it is over.
-    is_short = rounds_allowed(scenario, plan.period) <= scenario.stop.check_every
+    is_short = scenario.stop.rounds_allowed(plan.period) <= scenario.stop.check_every
     return {
         "code_bits": code_bits,
-        "code_rate": code_bits * max(speeds_of(scenario)) / plan.period,
+        "code_rate": code_bits * max(scenario.speeds) / plan.period,
         "medium": link.medium,
         "shared": medium.sharing(link),
         "plain_rate": plain,
@@ -174,7 +173,7 @@ def _budget(study: Study, needed: int | None) -> dict[str, Any] | None:
     if not (scenario.algorithm.code_rate or scenario.link.rate or stop.seconds):
         return None
     period, error = study.plan.period, None
-    rounds = rounds_allowed(scenario, period)
+    rounds = scenario.stop.rounds_allowed(period)
     if study.distance and study.optimum is not None and not study.outruns:
         error = study.distance(min(rounds, needed or rounds)) / max(1.0, float(np.linalg.norm(study.optimum)))
     return {"period": period, "rounds": rounds, "relative_error": error}

@@ -13,9 +13,7 @@ from ...coordinator.stop.advice import paper_span
 from ...protocol.arrays import Floats
 from ...protocol.errors import QdpdError
 from ...protocol.plan import Plan
-from ...scenarios.central import find_optimum
 from ...scenarios.graphs import extreme_eigenvalues
-from ...scenarios.whole import all_costs
 from ...store.bodies import Header
 from ..linearization.baselines import MOST_VALUES, baseline_rate
 from ..linearization.hessians import linearize
@@ -119,11 +117,11 @@ def rates_of(run: SavedRun) -> tuple[float | None, float | None]:
             inputs, optimum = run.stored_inputs(), run.optimum
             if optimum is None:
                 near = np.array(run.summary.x or np.zeros(plan.dimension))
-                optimum = find_optimum(inputs, near, plan.quantizer_setup.scale, header.smoothness)
+                optimum = inputs.problem.after_set_up(header).optimum(near)
             if optimum is None:
                 return None, None
             spectrum = extreme_eigenvalues(plan.agents, header.arcs, header.weights)
-            rate = Prediction(header, all_costs(inputs), optimum, spectrum).rate
+            rate = Prediction(header, inputs.problem.costs_and_features[0], optimum, spectrum).rate
         return rate, effective_rate(plan, rate)
     except (QdpdError, OSError, ValueError, LookupError, ArithmeticError):  # Its inputs are gone or were edited.
         return None, None

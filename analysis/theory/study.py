@@ -21,14 +21,12 @@ from ...protocol.frames import Channels
 from ...protocol.parameters import Keys
 from ...protocol.plan import Plan
 from ...protocol.quantizers.base import AnyRange
-from ...scenarios.central import find_optimum
 from ...scenarios.graphs.neighbourhoods import neighbourhoods
 from ...scenarios.inputs import Inputs, load_inputs
 from ...scenarios.loading import Source
 from ...scenarios.planning import make_plan
 from ...scenarios.schema import Scenario, keys_of
 from ...scenarios.survey import Survey
-from ...scenarios.whole import all_costs
 from ...store.bodies import Header
 from .prediction import Prediction, effective_rate
 
@@ -75,11 +73,13 @@ class Study:
     def optimum(self) -> Floats | None:
         if self.header is None:
             return None
-        return find_optimum(self.inputs, self.survey.starts.mean(axis=0), self.survey.scale, self.header.smoothness)
+        problem = self.inputs.problem.after_set_up(self.header)
+        stated = problem.stated_optimum
+        return problem.optimum(self.survey.starts.mean(axis=0)) if stated is None else stated
 
     @cached_property
     def _costs(self) -> list[Cost]:
-        return all_costs(self.inputs)
+        return self.inputs.problem.costs_and_features[0]
 
     @cached_property
     def gradients(self) -> Floats:
@@ -153,7 +153,7 @@ class _UnitQuadratic(Cost):
 
 def _plan_without_rows(inputs: Inputs) -> tuple[Scenario, Plan, Survey]:
     scenario, optimum = inputs.scenario, inputs.scenario.problem.optimum
-    ones = np.ones(len(optimum) if isinstance(optimum, list) else inputs.problem_specs([1])[0].dimension)
+    ones = np.ones(len(optimum) if isinstance(optimum, list) else inputs.problem.specs([1])[0].dimension)
 
     def ask_channels(tuning: Keys, weight: float, scale: float) -> Channels:
         near = neighbourhoods(inputs.graph, with_turns=True)[0]

@@ -101,7 +101,7 @@ class Admission:
         else:
             self._own_hang_ups += 1
             code = {part.sha256: part.name for part in inputs.parts.values() if part.sha256}
-            degree, problem, link = int(inputs.graph.degrees.max()), inputs.problem_specs([1])[0], inputs.scenario.link
+            degree, problem, link = int(inputs.graph.degrees.max()), inputs.problem.specs([1])[0], inputs.scenario.link
             wants_plain_hashes = has_plain_row_hashes(self.roster.private or ())
             welcome = Welcome(self.roster.size, degree, problem, code, link.medium, link.rate, wants_plain_hashes)
             server.send(incoming.identity, control.encode(welcome))

@@ -8,7 +8,6 @@ from itertools import groupby
 from ...agent.plugins.loading import OBJECT, missing_plugin
 from ...protocol.control import Control, Hello
 from ...scenarios.inputs import Inputs
-from ...scenarios.pacing import medium_of
 from ...scenarios.private_rows import key_name
 
 NO_DEVICE = "On this run's medium, each agent needs a device of its own: add --device PORT."
@@ -73,7 +72,7 @@ class Roster:
         for part in self._inputs.parts.values():
             if part.sha256 not in (None, OBJECT) and part.sha256 not in hello.plugins:
                 return str(missing_plugin(part.name.rpartition(":")[0], part.sha256, bool(hello.plugins)))
-        if medium_of(self._inputs.scenario).needs_device and not hello.has_device:
+        if self._inputs.scenario.medium.needs_device and not hello.has_device:
             return NO_DEVICE
         if self.private is not None:
             places = [agent] if agent else self.missing() if any(self.private) else [1]
@@ -87,7 +86,7 @@ class Roster:
                     )
                 fix = "Give the same --id and --data as before" if any(expected) else "Leave out --data"
                 return f"{who} began this run with other rows. {fix}."
-        elif private is None and self._inputs.awaits_rows:
+        elif private is None and self._inputs.problem.awaits_rows:
             return "The scenario has no problem.data, so each agent brings its own: add --id I --data FILE."
         return None
 

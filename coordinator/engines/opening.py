@@ -5,13 +5,11 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from ...agent.runtime.launch import Launch
+from ...protocol.control import ControlTiming
 from ...protocol.errors import InputError
 from ...protocol.quoting import quoted
 from ...protocol.tokens import Token
 from ...scenarios.inputs import Inputs
-from ...scenarios.links import control_timing, faults_of
-from ...scenarios.network import waits
-from ...scenarios.pacing import medium_of
 from ...store.folder import write_atomically
 from ..control.addresses import LOOPBACK, parse_listen
 from ..control.server import ControlServer
@@ -36,9 +34,9 @@ def open_engine(inputs: Inputs, options: RunOptions) -> Engine:
 
 def _in_memory(inputs: Inputs, realtime: bool) -> Engine:
     scenario = inputs.scenario
-    if not waits(scenario):
+    if not scenario.waits:
         return AsynchronousSimulation(inputs, realtime)
-    is_perfect = medium_of(scenario).is_reliable and not faults_of(scenario.link) and inputs.streams == "broadcast"
+    is_perfect = scenario.medium.is_reliable and not scenario.link.faults and inputs.streams == "broadcast"
     if not is_perfect:
         return SimulatedEngine(inputs, realtime)
     wants_nodes = realtime or os.environ.get("QDPD_STEP") == "nodes"
@@ -46,7 +44,7 @@ def _in_memory(inputs: Inputs, realtime: bool) -> Engine:
 
 
 def _as_processes(inputs: Inputs, options: RunOptions) -> Engine:
-    agents, link, medium = inputs.graph.size, inputs.scenario.link, medium_of(inputs.scenario)
+    agents, link, medium = inputs.graph.size, inputs.scenario.link, inputs.scenario.medium
     if medium.needs_device and options.dask:
         raise InputError("Dask's workers have no devices. Use `qdpd coordinator`, and `qdpd agent --device`.")
     if options.is_local:
@@ -66,7 +64,7 @@ def _as_processes(inputs: Inputs, options: RunOptions) -> Engine:
             cluster = DaskCluster(options.dask)
             on_failure.callback(cluster.close)
         host, port = parse_listen(options.listen) if options.listen else (cluster.route if cluster else LOOPBACK, 0)
-        server = ControlServer(host, port, options.advertise, control_timing(inputs.scenario, agents))
+        server = ControlServer(host, port, options.advertise, _control_timing(inputs))
         on_failure.callback(server.close)
         launcher: Launcher | None = cluster
         if cluster:
@@ -78,7 +76,7 @@ def _as_processes(inputs: Inputs, options: RunOptions) -> Engine:
         else:
             _announce(server, inputs, options)
         on_failure.pop_all()
-    return (ProcessEngine if waits(inputs.scenario) else AsynchronousProcesses)(
+    return (ProcessEngine if inputs.scenario.waits else AsynchronousProcesses)(
         inputs, server, launcher, options, resources
     )
 
@@ -96,9 +94,9 @@ def _is_replaceable(path: Path) -> bool:
 
 
 def _announce(server: ControlServer, inputs: Inputs, options: RunOptions) -> None:
-    brings_rows = inputs.awaits_rows
+    brings_rows = inputs.problem.awaits_rows
     rest = "--id I --data FILE" if brings_rows else "--count K"
-    if medium_of(inputs.scenario).needs_device:
+    if inputs.scenario.medium.needs_device:
         rest = f"{rest} --device PORT".removeprefix("--count K ")
     rest += "".join(f" --plugin {quoted(path.name)}" for path in inputs.plugins.files.values())
     token, notice = server.token, options.observer.notice
@@ -115,3 +113,11 @@ def _announce(server: ControlServer, inputs: Inputs, options: RunOptions) -> Non
         raise InputError(f"Cannot write --token-file {options.token_file}: {error.strerror}.") from None
     file = quoted(str(options.token_file))
     notice(f"Listening on {where}. On each machine run: qdpd agent --token-file {file} {rest}")
+
+
+def _control_timing(inputs: Inputs) -> ControlTiming:
+    """The control plane may cross the same slow links as the frames, unless those are not an IP network."""
+    link = inputs.scenario.link
+    if link.rate is None or inputs.scenario.medium.needs_device:
+        return ControlTiming()
+    return ControlTiming(link.rate / (inputs.graph.size if link.shared is True else 1))

@@ -36,9 +36,9 @@ from ...protocol.control import (
     Wake,
 )
 from ...protocol.errors import RunError
+from ...scenarios.budget import Budget
 from ...scenarios.graphs import Graph
 from ...scenarios.inputs import Inputs
-from ...scenarios.links import link_spec, telemetry_bytes
 from ...store.bodies import Checkpoint, ControlCounts, Epoch, Header
 from ..control.addresses import own_addresses, publisher_host
 from ..control.admission import Admission
@@ -68,8 +68,8 @@ class ProcessEngine:
         """With no `launcher`, the agents are started by hand, and join."""
         self._devices = devices
         self._timing, self._holds_reports = server.token.timing, inputs.scenario.link.telemetry == "after"
-        widest = max((len(share.columns) for share in inputs.shares or ()), default=0)
-        rows = max((sum(array.nbytes for array in share.arrays) for share in inputs.shares or ()), default=0)
+        widest = max((len(share.columns) for share in inputs.problem.shares or ()), default=0)
+        rows = max((sum(array.nbytes for array in share.arrays) for share in inputs.problem.shares or ()), default=0)
         self._largest_message = rows + 8.0 * min(widest, DENSE_DIMENSION) ** 2
         """In bytes: an agent's rows and its Hessian, or later its report."""
         self.encrypts_links = server.exposed and not options.plain_links
@@ -163,9 +163,9 @@ class ProcessEngine:
 
     def link(self, header: Header, epoch: Epoch) -> Epoch:
         graph, plan, medium = header.graph, header.plan, MEDIA[self._scenario.link.medium]
-        self._plan, self._spec = plan, link_spec(self._scenario, plan, graph)
+        self._plan, self._spec = plan, Budget(self._scenario, graph, plan.layout).link_spec
         self._patience = medium.timeout(self._spec)
-        report = telemetry_bytes(self._scenario, plan, int(graph.degrees.max()))
+        report = Budget(self._scenario, graph, plan.layout).telemetry_bytes(plan.dimension)
         self._largest_message = max(self._largest_message, report)
         where = self._connect(graph)
         handshakes = {

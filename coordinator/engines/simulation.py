@@ -24,8 +24,8 @@ from ...agent.telemetry.meter import Meter
 from ...protocol.control import Report, Saved
 from ...protocol.delivery import Carrier
 from ...protocol.errors import RunError
+from ...scenarios.budget import Budget
 from ...scenarios.inputs import Inputs
-from ...scenarios.links import link_spec
 from ...store.bodies import Checkpoint, Epoch, Header
 from .memory import MemoryEngine, blame
 
@@ -62,7 +62,10 @@ class SimulatedEngine(MemoryEngine):
 
     def link(self, header: Header, epoch: Epoch) -> Epoch:
         link, plan, medium = self._scenario.link, header.plan, MEDIA[self._scenario.link.medium]
-        spec, framing = link_spec(self._scenario, plan, header.graph), Framing.of(plan.layout, plan.agents, True)
+        spec, framing = (
+            Budget(self._scenario, header.graph, plan.layout).link_spec,
+            Framing.of(plan.layout, plan.agents, True),
+        )
 
         def join(agent: int, responder: Responder) -> SimulatedAgent:
             setup = LinkSetup(b"", 0, agent, framing, spec)

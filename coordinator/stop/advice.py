@@ -20,10 +20,10 @@ from ...protocol.arrays import Floats
 from ...protocol.plan import Plan
 from ...protocol.quantizers.learned import MOST_DENSE_DIMENSION
 from ...protocol.serialization import checked
-from ...scenarios.events import range_advice
 from ...scenarios.graphs import extreme_eigenvalues
 from ...scenarios.inputs import Inputs
 from ...scenarios.optimality import FLOAT32_NOISE, Optimality
+from ...scenarios.planning import range_advice
 from ...scenarios.schema import Scenario
 from ...store.bodies import Header
 from .rule import StopHistory
@@ -208,7 +208,7 @@ def _joined(*sentences: str | None) -> str:
 
 
 def _infeasible(run: Diagnosis) -> str | None:
-    return run.inputs.cost_kind.infeasibility(*run.found.gradient_range)
+    return run.inputs.problem.infeasibility(*run.found.gradient_range)
 
 
 def _noisy_gradient(run: Diagnosis) -> str | None:
@@ -277,8 +277,8 @@ def _start_on_linear_stretch(run: Diagnosis) -> str | None:
 def standardizing_advice(inputs: Inputs) -> str | None:
     """Standardizing changes what a penalty means, and it centres the columns, which only an intercept can undo."""
     problem = inputs.scenario.problem
-    is_penalized = inputs.cost_keys.get("l2") or problem.l1 or problem.term is not None
-    if problem.standardize or not inputs.cost_kind.metric or is_penalized or not problem.intercept:
+    is_penalized = inputs.problem.cost_keys.get("l2") or problem.l1 or problem.term is not None
+    if problem.standardize or not inputs.problem.cost_kind.metric or is_penalized or not problem.intercept:
         return None
     return "The columns differ widely in size or lie far from 0. Set problem.standardize = true."
 
@@ -303,7 +303,7 @@ def _no_optimum(run: Diagnosis) -> str | None:
     progress = run.history.progress
     has_grown = progress and np.linalg.norm(progress[0][1]) < 0.98 * np.linalg.norm(run.found.x[0])
     if has_grown and run.known_error is None:
-        return run.inputs.cost_kind.advice_if_growing(run.inputs.cost_params)
+        return run.inputs.problem.advice_if_growing()
     return None
 
 

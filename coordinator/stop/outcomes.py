@@ -13,7 +13,7 @@ import numpy as np
 from ...protocol.arrays import Floats
 from ...scenarios.inputs import Inputs
 from ...scenarios.optimality import FLOAT32_NOISE, Optimality
-from ...store.answer import errors
+from ...scenarios.problems.answer import errors
 from ...store.bodies import Header
 from ..exit_codes import NOT_CONVERGED, exit_code
 from .advice import (
@@ -132,7 +132,7 @@ def _out_of_time(run: Evidence) -> tuple[str, int]:
     sentences = [f"Ran {run.rounds:,} rounds in the {seconds:g} s allowed{_how_far(run)}.", run.shortfall]
     if later := [stage.round for stage in plan.timeline.stages if stage.round > run.rounds]:
         sentences.append(f"The event at round {later[0]:,} had not come.")
-    fault = run.inputs.cost_kind.infeasibility(*run.found.gradient_range) if run.found else None
+    fault = run.inputs.problem.infeasibility(*run.found.gradient_range) if run.found else None
     if not run.rounds:
         fault = f"No round finished, and one takes {plan.period:.3g} s or more. Raise stop.seconds."
     elif not fault and (reference := run.reference) is not None and run.is_far_from(reference):

@@ -13,9 +13,7 @@ from msgspec import Struct
 from ...protocol.arrays import Floats
 from ...protocol.plan import Plan
 from ...protocol.serialization import decode
-from ...scenarios.events import runs_to_its_limit
 from ...scenarios.optimality import ROUNDING, Optimality
-from ...scenarios.pacing import rounds_in
 from ...scenarios.schema import Scenario, Stop
 from ...store.bodies import Checkpoint
 
@@ -76,7 +74,7 @@ class Timing(Struct, frozen=True):
     @classmethod
     def of(cls, scenario: Scenario, plan: Plan) -> Self:
         reports_late = scenario.link.telemetry == "after"
-        return cls(plan.period, plan.timeline.last_round, runs_to_its_limit(scenario, plan), reports_late)
+        return cls(plan.period, plan.timeline.last_round, scenario.runs_to_its_limit(plan.timeline), reports_late)
 
 
 class StopRule:
@@ -86,8 +84,8 @@ class StopRule:
         """`scale` is the problem's scale S₀, and `smoothness` is Σ m_i."""
         self._stop, self.history, self._timing = stop, history, timing
         self._scale, self._smoothness = scale, smoothness
-        timed = stop.rounds + 1 if stop.seconds is None else rounds_in(stop.seconds, timing.period)
-        self.limit, self._at_limit = min((stop.rounds, "round-limit"), (timed, "time-limit"))
+        self.limit = stop.rounds_allowed(timing.period)
+        self._at_limit = "round-limit" if self.limit == stop.rounds else "time-limit"
         self._first_claim = self.limit - self.limit % stop.check_every if timing.runs_to_limit else 0
         if history.tolerance != stop.tolerance or history.decided < self._first_claim:
             history.verdict = None if history.verdict == "converged" else history.verdict

@@ -7,7 +7,6 @@ from ...protocol.frames import Streams
 from ...protocol.network import Timeline
 from ...protocol.parameters import Keys
 from ...protocol.quantizers.base import AnyRange
-from ..problem_keys import term_keys
 from ..schema import Scenario
 from ..survey import Survey
 from .curvature import CurvatureEstimate
@@ -63,7 +62,7 @@ class Context:
 
     @property
     def is_smooth(self) -> bool:
-        return not (self.survey.has_kinks or term_keys(self.scenario.problem))
+        return not (self.survey.has_kinks or self.scenario.problem.regularizer_keys)
 
     @property
     def levels(self) -> int | None:

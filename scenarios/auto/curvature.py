@@ -11,7 +11,7 @@ import numpy as np
 from ...agent.costs.base import AnyCost
 from ...agent.costs.regression import OnSamples
 from ...protocol.arrays import Floats
-from ..schema import Problem
+from ..schema import ProblemKeys
 from ..survey import Survey
 
 _KINKED_SHARE = 0.1
@@ -20,7 +20,7 @@ _REMAINING_SHARE = 0.05
 """The share of its curvature at the start that a cost which is not quadratic is assumed to keep, at the least."""
 
 
-def _ridge_floor(cost: type[AnyCost], problem: Problem, agents: int) -> float:
+def _ridge_floor(cost: type[AnyCost], problem: ProblemKeys, agents: int) -> float:
     """Returns the least curvature that `problem.l2` lets us expect. The intercept has only that of the loss."""
     if not issubclass(cost, OnSamples):
         return 0.0
@@ -30,7 +30,7 @@ def _ridge_floor(cost: type[AnyCost], problem: Problem, agents: int) -> float:
 
 
 class CurvatureEstimate:
-    def __init__(self, survey: Survey, cost: type[AnyCost], problem: Problem) -> None:
+    def __init__(self, survey: Survey, cost: type[AnyCost], problem: ProblemKeys) -> None:
         self._survey, self._trend = survey, cost.curvature
         self._is_quadratic = cost.curvature == "constant" or survey.is_quadratic
         self.m = survey.mean_smoothness

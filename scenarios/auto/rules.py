@@ -21,7 +21,6 @@ from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.parameters import Keys
 from ..graphs import Graph, extreme_eigenvalues, two_groups
-from ..network import waits
 from .context import Choice, Context, pick
 from .quadratic_model import uniform_qdpd_rate
 
@@ -198,7 +197,7 @@ def push_pull(context: Context) -> Choice:
     scenario, graph, smoothness = context.scenario, context.survey.graph, context.survey.smoothness
     steepest, gamma = float(smoothness.max()) or 1.0, pick(context.given["relaxation"], 0.5 * context.sparsity_factor)
     # A link that is down, or that loses its frame, mixes nothing in that round.
-    mixing = min(gamma, 1.0) * scenario.network.availability * (1.0 if waits(scenario) else 1 - scenario.link.loss)
+    mixing = min(gamma, 1.0) * scenario.network.availability * (1.0 if scenario.waits else 1 - scenario.link.loss)
     relative_step = 0.2 * mixing  # This is stable on any graph whose links go both ways.
     if context.given["step_size"] == "auto" and graph.size <= _MAX_PUSH_PULL_AGENTS:
         relative_step = _largest_push_pull_step(graph, mixing, smoothness)

@@ -1,31 +1,26 @@
-"""From a scenario's `[[event]]` tables to its timeline. Every stage must leave a problem that can be solved."""
+"""Turns a scenario's `[[event]]` tables into its timeline. Every stage must leave a problem that can be solved."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import groupby
 
 import numpy as np
 from msgspec.structs import replace
 
-from ..agent.costs.base import AnyCost
-from ..agent.kinds import range_kind
-from ..protocol.errors import InputError, suggestion
-from ..protocol.network import Stage, Timeline
-from ..protocol.parameters import Keys
-from ..protocol.plan import Plan
-from ..protocol.rows import Rows
-from ..protocol.serialization import checked
-from .graphs import Graph
-from .graphs.graph import component_labels
-from .links import rounds_allowed
-from .schema import Event, Scenario, Stop
-from .text import listing
+from ...protocol.errors import InputError, suggestion
+from ...protocol.network import Stage, Timeline
+from ...protocol.parameters import Keys
+from ..graphs import Graph
+from ..graphs.graph import component_labels
+from ..schema import Event
+from ..text import Notice, listing
+from .base import Problem
 
 
 class _Changes:
     """The sum of the events so far."""
 
-    def __init__(self, graph: Graph, cost: type[AnyCost], names: Sequence[str]) -> None:
-        self._graph, self._cost, self._names = graph, cost, list(names)
+    def __init__(self, graph: Graph, names: Sequence[str]) -> None:
+        self._graph, self._names = graph, list(names)
         self._arcs = set(map(tuple, (graph.arcs + 1).tolist()))
         self.keys: Keys = {}
         self.absent: set[int] = set()
@@ -53,8 +48,6 @@ class _Changes:
         """Returns what happened, in words."""
         words = []
         if event.demand is not None:
-            if "demand" not in self._cost.measured:
-                raise InputError('only problem.cost = "dispatch" has a demand. Remove it.')
             self.keys = self.keys | {"demand": event.demand}
             words.append(f"demand {event.demand:g}")
         for agent in map(self._agent, event.leave):
@@ -84,65 +77,29 @@ class _Changes:
 
 
 def is_split(graph: Graph, stage: Stage) -> bool:
-    """Whether some agents that are there cannot hear from the others, even through neighbours."""
+    """Tells whether some agents that are present cannot hear from the others, even through neighbours."""
     kept = np.array([stage.has_arc(i, j) for i, j in (graph.arcs + 1).tolist()], bool)
     return len(set(component_labels(graph.size, graph.arcs[kept], True)[stage.present(graph.size)].tolist())) > 1
 
 
-def make_timeline(
-    events: Sequence[Event], graph: Graph, names: Sequence[str], cost: type[AnyCost], keys: Keys, table: Rows | None
-) -> tuple[Timeline, list[str]]:
-    """And notices. `table` holds the agents' rows of parameters, if the cost has such and they are at hand."""
-    changes, stages, notices = _Changes(graph, cost, names), list[Stage](), []
-    implied = {key: value for key, value in cost.implied_keys(table).items() if keys[key] is None} if table else {}
+def make_timeline(events: Sequence[Event], graph: Graph, problem: Problem, notice: Notice) -> Timeline:
+    changes, stages = _Changes(graph, problem.names), list[Stage]()
     for when, group in groupby(sorted(events, key=lambda event: event.round), lambda event: event.round):
         try:
             label = ", ".join(word for event in group for word in changes.apply(event)) or "a mark"
-            # What those that have left were to supply is shared out among the others.
-            kept = implied if changes.absent else {}
-            stages.append(stage := Stage(when, kept | changes.keys, sorted(changes.absent), sorted(changes.cut), label))
-            if not (present := stage.present(graph.size)):
+            stage = Stage(when, changes.keys, sorted(changes.absent), sorted(changes.cut), label)
+            if not stage.present(graph.size):
                 raise InputError("no agent is left. Keep at least one.")
-            if table is not None:
-                cost.check_table(table.only(np.array(present)), checked(keys | stage.keys, cost.parameters))
+            stages.append(replace(stage, keys=problem.stage_keys(stage)))
         except InputError as error:
             raise InputError(
                 f"The [[event]] at round {when:,}: {str(error).replace('problem.demand', 'the demand')}"
             ) from None
         if (stage.absent or stage.cut) and is_split(graph, stage):
-            notices.append(f"From round {when:,} the graph is split, and its parts cannot agree until it is mended.")
+            notice(f"From round {when:,} the graph is split, and its parts cannot agree until it is mended.")
     if stages and is_split(graph, stages[-1]):
         raise InputError(
             f"After the last [[event]], at round {stages[-1].round:,}, the graph is split, so the agents can never "
             "agree. Add an event that mends it, or let the agents that are cut off leave."
         )
-    return Timeline(stages), notices
-
-
-def runs_to_its_limit(scenario: Scenario, plan: Plan) -> bool:
-    """Tells whether the cost may change at any time. Only an event can mark its last change, if no time is set."""
-    return plan.timeline.varies and (scenario.stop.seconds is not None or not plan.timeline.stages)
-
-
-def change_notices(scenario: Scenario, plan: Plan) -> Iterator[str]:
-    """What would keep a run from following a problem that changes."""
-    timeline, stop, rounds = plan.timeline, scenario.stop, rounds_allowed(scenario, plan.period)
-    if timeline.stages and timeline.last_round >= rounds:
-        key = "stop.rounds" if rounds == stop.rounds else "stop.seconds"
-        yield f"{key} ends the run at round {rounds:,}, before its last event, at {timeline.last_round:,}, can act."
-    if runs_to_its_limit(scenario, plan) and stop == replace(stop, rounds=Stop().rounds, seconds=None):
-        yield (
-            f"The cost may change at any time, so the run takes all {rounds:,} rounds. To end sooner, set "
-            "stop.seconds, or mark the last change with an [[event]] that has only a round."
-        )
-    if timeline and (advice := range_advice(plan)):
-        yield advice
-
-
-def range_advice(plan: Plan) -> str | None:
-    if plan.timeline and (plan.quantizer.sha256 or not range_kind(plan.quantizer).zooms_out):
-        return (
-            f"To follow a change, the range must be able to grow again. If {plan.quantizer.name} cannot, set "
-            'quantizer.range = "tracking".'
-        )
-    return None
+    return Timeline(stages)

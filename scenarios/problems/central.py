@@ -1,58 +1,79 @@
 """Solves the whole problem in one place, to measure errors against. No algorithm or stop rule sees this."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
-from ..agent.costs.base import Cost
-from ..agent.costs.regression import Regression
-from ..agent.costs.terms import Term
-from ..agent.numerics import composite, newton
-from ..agent.numerics.curvature import Map
-from ..agent.telemetry.probe import probe
-from ..protocol.arrays import Floats
-from ..protocol.errors import NotFinite, QdpdError
-from ..protocol.plan import Plan
-from .inputs import Inputs
-from .loading import changed
-from .optimality import HessianProducts, Optimality
-from .whole import Whole, all_costs, costs_and_features
+from ...agent.costs.base import Cost
+from ...agent.costs.changing import ChangingCost
+from ...agent.costs.terms import Term
+from ...agent.numerics import composite, newton
+from ...agent.telemetry.probe import probe
+from ...protocol.arrays import Floats
+from ...protocol.errors import NotFinite
+from ...protocol.plan import Plan
+from ..optimality import HessianProducts, Optimality
 
 _DAMPINGS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-10, 1e-10)
 """Penalties of successive proximal steps, relative to Σ m_i."""
 _EXACT, _LOOSE = 1e-13, 1e-9
 """Relative errors: the one aimed for, and the worst that still counts as an optimum."""
 _MOST_POLISHING_STEPS, _MOST_PRODUCTS = 25, 2000
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_CLEAR_GAP = 1e-9
+"""A difference of two values is used only above this share of them."""
 
 
-def find_optimum(
-    inputs: Inputs, near: Floats, scale: float, smoothness: float, plan: Plan | None = None, round_number: int = 0
-) -> Floats | None:
-    """`problem.optimum`, or else a minimizer: where there are many, one beside `near`. None if none is found.
+class Whole:
+    """The sum of the agents' costs."""
 
-    With a `plan`, it is that of the problem as it stands in this round.
-    """
-    given = inputs.scenario.problem.optimum
-    if given is not None:
-        return np.zeros(len(near)) + given
-    try:
-        with np.errstate(all="ignore"):
-            problem = inputs.scenario.problem
-            is_raw = problem.intercept and not problem.standardize
-            if issubclass(inputs.cost_kind, Regression) and is_raw and not inputs.term:
-                return _solve_standardized(inputs, near, plan, round_number)
-            return _solve(Whole.at(all_costs(inputs), plan, round_number), near, scale, smoothness)
-    except (QdpdError, np.linalg.LinAlgError, ValueError):
-        return None
+    def __init__(self, costs: list[Cost]) -> None:
+        self.costs = costs
+        self.noise = sum(cost.noise.size for cost in costs)
+        self.has_hessian = all(cost.has_hessian for cost in costs)
+        self.term = costs[0].term and costs[0].term.times(len(costs))
+
+    @classmethod
+    def at(cls, costs: list[Cost], plan: Plan, round_number: int | None) -> Self:
+        """Changes the costs to what they are in this round, and sums those of the agents that are present."""
+        if round_number is None or not plan.timeline:
+            return cls(costs)
+        present = plan.timeline.at(round_number).present(plan.agents)
+        return cls([ChangingCost(costs[i], plan.timeline, plan.period, plan.agents).at(round_number) for i in present])
+
+    def gradient(self, x: Floats) -> Floats:
+        return sum((cost.gradient(x) for cost in self.costs), np.zeros(len(x)))
+
+    def hessian(self, x: Floats) -> Floats:
+        return sum((cost.hessian(x) for cost in self.costs), np.zeros((len(x), len(x))))
+
+    def value(self, x: Floats) -> float | None:
+        values = [*(cost.value(x) for cost in self.costs), self.term.value(x) if self.term else 0.0]
+        return None if None in values else float(np.sum(np.array(values, float)))
+
+    def gap(self, x: Floats, optimum: Floats, values: tuple[float | None, float | None]) -> float | None:
+        """How far the cost at x lies above that at the optimum, given both `values` if they are known.
+
+        Where they are close or unknown, the gradient is integrated between the two points, so that no digits cancel.
+        """
+        here, least = values
+        if here is not None and least is not None and here - least > _CLEAR_GAP * max(abs(here), abs(least)):
+            return here - least
+        if (rise := self.term.rise(optimum, x) if self.term else 0.0) is None:
+            return None
+        way = x - optimum
+        slopes = [float(self.gradient(optimum + (node + 1) / 2 * way) @ way) for node in _NODES]
+        return max(0.0, float(_WEIGHTS @ slopes) / 2 + rise)
 
 
-def _solve(whole: Whole, near: Floats, scale: float, smoothness: float) -> Floats | None:
+def minimize(whole: Whole, near: Floats, scale: float, smoothness: float) -> Floats | None:
+    """Returns a minimizer, beside `near` if there are many, or None if no point passes the test of optimality."""
     if any(cost.has_kinks for cost in whole.costs):
         return _bisect(whole, near, scale)
     if whole.term:
         return _solve_with_term(whole, whole.term, near, scale, smoothness)
-    return _polish(whole, _minimize(whole, near, scale, smoothness), scale)
+    return _polish(whole, _damped_newton(whole, near, scale, smoothness), scale)
 
 
 def _bisect(whole: Whole, near: Floats, scale: float) -> Floats | None:
@@ -107,50 +128,7 @@ def _damped_step(whole: Whole, term: Term, start: Floats, penalty: float) -> Flo
     )
 
 
-def _solve_standardized(inputs: Inputs, near: Floats, plan: Plan | None, round_number: int) -> Floats | None:
-    """A raw column that lies far from 0 nearly repeats the intercept's, and no gradient can tell the two apart."""
-    l2 = inputs.cost_params.l2
-    costs, features = costs_and_features(
-        replace(inputs, scenario=changed(inputs.scenario, problem={"standardize": True, "l2": 0.0}))
-    )
-    assert features
-    costs = Whole.at(costs, plan, round_number).costs
-    l2 *= len(costs) / inputs.graph.size  # Each agent holds an equal share of the penalty.
-    mean, factor = features.mean, features.factor
-    weights = np.where((factor == 0) & (l2 > 0), 0.0, near[:-1])  # The penalty alone decides a constant column's.
-    start = np.append(
-        np.divide(weights, factor, out=np.zeros_like(factor), where=factor > 0), near[-1] + weights @ mean
-    )
-    smoothness = sum(cost.smoothness or 0.0 for cost in costs)
-    found = _solve(
-        Whole([*costs, _Ridge(np.append(l2 * factor**2, 0.0))]), start, float(np.linalg.norm(start)) or 1.0, smoothness
-    )
-    if found is None:
-        return None
-    weights = np.where(factor > 0, found[:-1] * factor, weights)
-    return np.append(weights, found[-1] - weights @ mean)
-
-
-class _Ridge(Cost):
-    has_hessian = True
-
-    def __init__(self, penalties: Floats) -> None:
-        self._penalties = penalties
-
-    def gradient(self, x: Floats) -> Floats:
-        return self._penalties * x
-
-    def hessian(self, x: Floats) -> Floats:
-        return np.diag(self._penalties)
-
-    def hessian_diagonal(self, x: Floats) -> Floats:
-        return self._penalties
-
-    def hessian_product(self, x: Floats, scale: float) -> Map:
-        return lambda direction: self._penalties * direction
-
-
-def _minimize(whole: Whole, x: Floats, scale: float, smoothness: float) -> Floats:
+def _damped_newton(whole: Whole, x: Floats, scale: float, smoothness: float) -> Floats:
     """Ever less damped steps, which end at the minimizer beside x if the problem is well scaled."""
     hessian, wide = whole.hessian if whole.has_hessian else None, max(c.noise.probing_scale(scale) for c in whole.costs)
     for damping in _DAMPINGS:

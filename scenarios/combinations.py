@@ -1,0 +1,217 @@
+"""Which combinations of method, problem, graph and link work. Every refusal of a combination is a row here.
+
+A scenario is checked three times, as more becomes known: from its keys alone, so that most refusals come before any
+file is read; once the graph is read; and once the agents have described their costs.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ..agent.algorithms import ALGORITHMS
+from ..agent.algorithms.base import Needs
+from ..agent.kinds import method_kind
+from ..agent.links.medium import Medium
+from ..protocol.control import Sizes
+from ..protocol.errors import InputError
+from ..protocol.plan import Part
+from .graphs import Graph
+from .problems.base import Problem
+from .schema import Link, ProblemKeys, Scenario
+
+
+@dataclass(frozen=True)
+class Combination:
+    """What is known of a run so far. A property that returns text names the cause, and is empty if there is none."""
+
+    scenario: Scenario
+    problem: Problem
+    method: Part
+    graph: Graph | None = None
+    costs: Sequence[Sizes] = ()
+
+    @property
+    def keys(self) -> ProblemKeys:
+        return self.scenario.problem
+
+    @property
+    def link(self) -> Link:
+        return self.scenario.link
+
+    @property
+    def medium(self) -> Medium[Any]:
+        return self.scenario.medium
+
+    @property
+    def agents(self) -> int:
+        return self.graph.size if self.graph else self.scenario.network.agents or 0
+
+    @property
+    def is_directed(self) -> bool:
+        return self.graph is not None and self.graph.is_directed
+
+    @property
+    def regularizer(self) -> str:
+        return next(iter(self.keys.regularizer_keys), "")
+
+    @property
+    def nonsmooth(self) -> str:
+        has_kinks = any(cost.kinks for cost in self.costs)
+        return self.regularizer or ("a generator whose cost is linear" if has_kinks else "")
+
+    @property
+    def sampling(self) -> str:
+        if self.keys.batch:
+            return "problem.batch"
+        return "your cost's sample_gradient" if any(cost.sampled for cost in self.costs) else ""
+
+    @property
+    def graph_change(self) -> str:
+        if self.scenario.network.availability < 1:
+            return "network.availability"
+        return "an [[event]]" if any(event.leave or event.cut for event in self.scenario.event) else ""
+
+
+class Conflict(NamedTuple):
+    """Keys that do not go together. The message is a template, in which `run` is the Combination."""
+
+    arises: Callable[[Combination], object]
+    message: str
+
+
+class Requirement(NamedTuple):
+    """What a problem or a network asks of the method. A message goes on to name the methods that would do."""
+
+    arises: Callable[[Combination], object]
+    is_met_by: Callable[[Needs], bool]
+    message: str
+    is_only_a_risk: bool = False
+
+
+CONFLICTS = (
+    Conflict(
+        lambda run: run.regularizer and run.problem.cost_kind.columns,
+        "{run.regularizer} is for the regression costs and your own, not for {run.problem.part.name!r}. Remove it.",
+    ),
+    Conflict(
+        lambda run: run.keys.term is not None and len(run.keys.regularizer_keys) > 1,
+        "{run.regularizer} cannot be added to problem.term: the proximal step of a sum does not follow from those of "
+        "its parts. Build it into your term.",
+    ),
+    Conflict(
+        lambda run: run.keys.term_params and run.keys.term is None,
+        "problem.term_params is for problem.term, which is not set. Set it, or remove these.",
+    ),
+    Conflict(
+        lambda run: run.keys.batch and run.problem.part.is_users,
+        "problem.batch is for the built-in costs on samples. Give your cost a method sample_gradient(x, rng) instead.",
+    ),
+    Conflict(
+        lambda run: run.keys.batch and not run.problem.cost_kind.metric,
+        "problem.batch is for the built-in costs on samples. Remove it.",
+    ),
+    Conflict(
+        lambda run: run.keys.test is not None and not run.problem.cost_kind.metric,
+        "problem.test is for the built-in costs on samples, and {run.problem.part.name} predicts nothing. Remove it.",
+    ),
+    Conflict(
+        lambda run: run.nonsmooth and run.sampling and not run.method.is_users,
+        "No built-in method takes both {run.nonsmooth} and {run.sampling}. Remove one of them.",
+    ),
+    Conflict(
+        lambda run: run.link.wait and run.graph and set(run.scenario.speeds) != {1.0},
+        "network.speeds is for agents that do not wait for each other. Set link.wait = false.",
+    ),
+    Conflict(
+        lambda run: run.link.guard and not run.medium.takes_turns,
+        'link.guard is the rest between turns on a bus. Remove it, or set link.medium = "serial".',
+    ),
+    Conflict(
+        lambda run: run.medium.most_agents and run.agents > run.medium.most_agents,
+        "At most {run.medium.most_agents} agents can run {run.medium.place}, and there are {run.agents:,}. "
+        "Change link.medium.",
+    ),
+    Conflict(
+        lambda run: run.scenario.algorithm.code_rate and run.medium.default_rate,
+        "link.rate sets the period {run.medium.place}. Remove algorithm.code_rate.",
+    ),
+    Conflict(
+        lambda run: run.scenario.algorithm.code_rate and run.link.rate,
+        "algorithm.code_rate and link.rate would both set the period. Keep one of them.",
+    ),
+    Conflict(
+        lambda run: run.is_directed and run.link.loss,
+        "A one-way link can carry no acknowledgement, so it must lose nothing. Remove link.loss. For links that the "
+        "sender knows to be down, there is network.availability.",
+    ),
+    Conflict(
+        lambda run: run.is_directed and not run.medium.is_reliable,
+        'A one-way link can carry no acknowledgement, so it must lose nothing. Set link.medium = "zeromq". For links '
+        "that the sender knows to be down, there is network.availability.",
+    ),
+)
+
+REQUIREMENTS = (
+    Requirement(
+        lambda run: run.nonsmooth,
+        lambda method: not method.gradients_only,
+        "{run.method.name} takes only gradients, and {run.nonsmooth} has none.",
+    ),
+    Requirement(
+        lambda run: run.sampling,
+        lambda method: method.gradients_only,
+        "{run.method.name} cannot work with the noise of {run.sampling}.",
+    ),
+    Requirement(
+        lambda run: run.is_directed,
+        lambda method: not method.symmetric_graph,
+        "{run.method.name} needs links both ways, and the graph is directed.",
+    ),
+    Requirement(
+        lambda run: run.graph and run.graph_change,
+        lambda method: not method.fixed_graph,
+        "{run.method.name} needs a fixed graph, and {run.graph_change} changes it.",
+    ),
+    Requirement(
+        lambda run: not run.scenario.waits,
+        lambda method: not method.lock_step,
+        "{run.method.name} is not known to work without waiting, and may stall off the optimum or diverge.",
+        is_only_a_risk=True,
+    ),
+)
+
+
+def check_combination(run: Combination) -> None:
+    """Raises InputError for a combination that cannot run. What a user's method can do is for its author to judge."""
+    for conflict in CONFLICTS:
+        if conflict.arises(run):
+            raise InputError(conflict.message.format(run=run))
+    for requirement in _unmet(run):
+        if not requirement.is_only_a_risk:
+            able = _methods_that_meet(run) or _methods_that_meet(run, ignoring_risks=True)
+            fix = f"Set algorithm.name = {able}." if able else 'Use links both ways, and "qdpd".'
+            raise InputError(f"{requirement.message.format(run=run)} {fix}")
+
+
+def risks(run: Combination) -> Iterator[str]:
+    """Yields a notice for each combination that will run, but is likely to miss the optimum."""
+    for requirement in _unmet(run):
+        able = _methods_that_meet(run)
+        yield requirement.message.format(run=run) + (f" {able} would reach it." if able else "")
+    if run.method.is_users and (run.graph_change or run.is_directed):
+        yield (
+            f"The graph is directed or changes, and {run.method.name} will miss the optimum unless it allows for that. "
+            "`inbox.senders` lists the neighbours that count, and `inbox.ages` tells how old their values are."
+        )
+
+
+def _unmet(run: Combination) -> list[Requirement]:
+    needs = method_kind(run.method).needs
+    return [row for row in REQUIREMENTS if not run.method.is_users and row.arises(run) and not row.is_met_by(needs)]
+
+
+def _methods_that_meet(run: Combination, ignoring_risks: bool = False) -> str:
+    """Lists the built-in methods that meet all of the run's requirements. It is empty if there is none."""
+    rows = [row for row in REQUIREMENTS if row.arises(run) and not (ignoring_risks and row.is_only_a_risk)]
+    names = [f'"{name}"' for name, method in ALGORITHMS.items() if all(row.is_met_by(method.needs) for row in rows)]
+    return " or ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))

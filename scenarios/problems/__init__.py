@@ -1,0 +1,28 @@
+"""The kinds of problem. base.py describes what a kind provides."""
+
+from collections.abc import Mapping
+
+from ...agent.kinds import cost_kind
+from ...agent.plugins.loading import Plugins
+from ...protocol.plan import Part
+from ..schema import ProblemKeys
+from .base import Problem, RowPerAgent
+from .dispatch import Dispatch
+from .fit import Fit
+
+PROBLEMS: dict[str, type[Problem]] = {
+    "dispatch": Dispatch,
+}
+"""The values of `problem.cost` that have a kind of their own."""
+KINDS: tuple[type[Problem], ...] = (*PROBLEMS.values(), Fit)
+"""The kinds that may add a section to summary.json."""
+
+
+def stated_problem(keys: ProblemKeys, parts: Mapping[str, Part], plugins: Plugins | None = None) -> Problem:
+    """Returns the problem that a scenario's keys state, before any data is read.
+
+    A cost with no kind of its own takes either a row of parameters for each agent, or samples.
+    """
+    cost = parts["problem"]
+    kind = PROBLEMS.get(cost.name) or (RowPerAgent if cost_kind(cost).columns else Fit)
+    return kind(keys=keys, part=cost, own_term=parts.get("term"), plugins=plugins or Plugins())

@@ -1,0 +1,390 @@
+"""A `Problem` holds all that differs between a regression, a dispatch and any other kind of problem.
+
+It reads the data, gives each agent its part, and turns the agents' final states into an answer. The base class is
+plain consensus: all agents seek the same x, and that x is the answer. A problem is immutable, and passes through three
+stages, each of which returns a new object:
+
+1. As constructed, it knows the keys of `[problem]`. That is enough to describe a saved run.
+2. After `read`, it also has the graph and the agents' rows.
+3. After `after_set_up`, it also has the plan and the standardization, and can judge the agents' states.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property, partial
+from itertools import pairwise
+from math import isfinite
+from pathlib import Path
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+from msgspec import Struct
+
+from ...agent.costs.base import AnyCost, Cost, Outputs
+from ...agent.costs.terms import Term
+from ...agent.kinds import cost_kind
+from ...agent.plugins.loading import Plugins
+from ...agent.problem import LocalProblem, make_term
+from ...protocol.arrays import Floats
+from ...protocol.control import Columns
+from ...protocol.display import Table
+from ...protocol.errors import InputError, QdpdError, UserCodeError
+from ...protocol.network import Stage
+from ...protocol.parameters import Keys, Parameters
+from ...protocol.plan import Part, Plan, ProblemSpec, TermSpec
+from ...protocol.rows import Features, Rows
+from ...protocol.serialization import checked
+from ..datasets import STORED_SUFFIX, read_data, store_dataset, table_options
+from ..graphs import Graph
+from ..graphs.graph import numbered
+from ..limits import MAX_DIMENSION, MAX_STATE_VALUES
+from ..schema import Event, ProblemKeys, keys_of
+from ..tables import Dataset, node_order
+from ..text import Notice
+from .answer import FinalState, Optimum, Residual, Scores, Solution, plain_tables
+from .central import Whole, minimize
+
+_MOST_SOLVES, _MOST_SOLVED_VALUES = 200, 2_000_000
+"""Limits on the central solves of a cost that changes with time."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """What `Problem.read` needs besides the keys of `[problem]`."""
+
+    folder_of: Callable[[str], Path]
+    """Returns the folder in which a relative path starts, given its key, such as "data"."""
+    graph_for: Callable[[int | None], Graph]
+    """Builds the scenario's graph. The argument is the number of agents, if the data implies one."""
+    events: Sequence[Event]
+    notice: Notice
+    in_run_folder: bool
+
+    def data(self, problem: "Problem") -> Dataset:
+        """Reads `problem.data` as the problem's cost takes it: as samples, or as a row of parameters per agent."""
+        folder = self.folder_of("data")
+        return read_data(problem.keys, folder, problem.cost_kind, self.notice, in_run_folder=self.in_run_folder)
+
+
+class SetUp(Protocol):
+    """What a run decided before round 0. The header of its wire log is one."""
+
+    @property
+    def plan(self) -> Plan: ...
+    @property
+    def features(self) -> Features | None: ...
+    @property
+    def smoothness(self) -> float: ...
+    @property
+    def private(self) -> Sequence[object]: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    parameters: ClassVar[type[Parameters]] = Parameters
+    """The keys that this kind adds to `[problem]`, besides those of its cost."""
+    built_on: ClassVar[str | None] = None
+    """The built-in cost that the agents run, if that is not the one that `problem.cost` names."""
+    section_key: ClassVar[str] = ""
+    section_type: ClassVar[type[Struct]] = Struct
+    """The key and the type of what `answer` adds to summary.json."""
+    objective_note: ClassVar[str] = ""
+    """What to print after the objective, where it could be misread."""
+
+    keys: ProblemKeys
+    part: Part
+    """What `problem.cost` names."""
+    own_term: Part | None = None
+    plugins: Plugins = field(default_factory=Plugins)
+
+    names: tuple[str, ...] = ()
+    """The agents' names."""
+    shares: list[Rows] | None = None
+    """Each agent's rows. It is None if there is no table, or if the rows stay with the agents."""
+    test: Rows | None = None
+    """The rows that are held out here. Those that private tables hold out stay with their agents."""
+    dataset: Dataset | None = None
+    """`problem.data` before it was dealt, for the copy in the run folder."""
+
+    set_up: SetUp | None = None
+
+    # What the keys say.
+
+    @property
+    def cost(self) -> Part:
+        return Part(self.built_on, {}) if self.built_on else self.part
+
+    @property
+    def cost_kind(self) -> type[AnyCost]:
+        return cost_kind(self.cost)
+
+    @property
+    def cost_keys(self) -> Keys:
+        return keys_of(self.keys, self.cost_kind.parameters)
+
+    @property
+    def cost_params(self) -> Any:
+        return checked(self.cost_keys, self.cost_kind.parameters)
+
+    @property
+    def params(self) -> Any:
+        """The values of this kind's own `parameters`."""
+        return checked(keys_of(self.keys, self.parameters), self.parameters)
+
+    @property
+    def has_user_code(self) -> bool:
+        return self.part.is_users or self.own_term is not None
+
+    @property
+    def awaits_rows(self) -> bool:
+        """Whether the cost is a built-in one whose rows the agents must bring."""
+        return self.shares is None and not self.part.is_users
+
+    @property
+    def term_spec(self) -> TermSpec | None:
+        """The regularizer: the l1 penalty and the bounds, or `problem.term`."""
+        if not self.keys.regularizer_keys:
+            return None
+        lower, upper = ([bound if isfinite(bound) else None for bound in side] for side in self.keys.bounds)
+        return TermSpec(self.keys.l1, lower, upper, self.keys.intercept, self.own_term)
+
+    # Reading.
+
+    def read(self, reading: Reading) -> tuple[Self, Graph]:
+        """Reads the data, and deals it to the agents of the graph."""
+        graph = reading.graph_for(None)
+        return replace(self, names=graph.names), graph
+
+    def stage_keys(self, stage: Stage) -> Keys:
+        """Returns the cost's keys after some events. Raises InputError if the problem then has no solution."""
+        if stage.keys:
+            raise InputError('only problem.cost = "dispatch" has a demand. Remove it.')
+        return {}
+
+    def store(self, folder: Path) -> dict[str, str]:
+        """Writes a copy of the data into a folder. Returns the copies' file names, by the key that should name each."""
+        if not self.dataset:
+            return {}
+        store_dataset(self.dataset, self.keys, self.cost_kind, folder / f"data{STORED_SUFFIX}")
+        return {"data": f"data{STORED_SUFFIX}"}
+
+    # Each agent's part.
+
+    @property
+    def agents(self) -> int:
+        return len(self.names)
+
+    def specs(self, agents: Iterable[int] | None = None) -> list[ProblemSpec]:
+        """Returns what these agents, or all, are told of `[problem]`."""
+        keys, start = self.keys, self.keys.start
+        spec = partial(
+            ProblemSpec,
+            cost=self.cost,
+            keys=self.cost_keys,
+            standardize=keys.standardize,
+            intercept=keys.intercept,
+            seed=keys.seed,
+            source=os.fspath(keys.data) if isinstance(keys.data, str | os.PathLike) else "The data",
+            most_dimension=min(MAX_DIMENSION, MAX_STATE_VALUES // self.agents),
+            table=asdict(table_options(keys)),
+            term=self.term_spec,
+            batch=keys.batch,
+            held_out=keys.held_out_share,
+        )
+        agents = range(1, self.agents + 1) if agents is None else agents
+        if not isinstance(start, list):
+            return [spec(start=start, dimension=keys.dimension or 1) for _ in agents]
+        if len(start) != self.agents:
+            return [spec(start=start, dimension=keys.dimension or len(start)) for _ in agents]
+        if not (self.cost_kind.columns or isinstance(start[0], list)):
+            # It has a number for each agent, or for each coordinate. The cost's dimension will tell which.
+            return [spec(start=start, dimension=keys.dimension or 1) for _ in agents]
+        starts: list[Any] = [start[agent - 1] for agent in agents]
+        return [spec(start=own, dimension=keys.dimension or int(np.size(own))) for own in starts]
+
+    def local_problems(self) -> list[LocalProblem]:
+        """Returns each agent's part, as that agent holds it."""
+        return [
+            LocalProblem(agent, self.agents, spec, self.shares[agent - 1] if self.shares else None)
+            for agent, spec in enumerate(self.specs(), 1)
+        ]
+
+    def starts(self, dimension: int) -> Floats:
+        """Returns each agent's x in round 0. The scenario gives these, so no agent has to send its own."""
+        return np.array([local.start(dimension) for local in self.local_problems()])
+
+    def standardization(self, reports: Sequence[Columns]) -> tuple[Features | None, list[list[int]]]:
+        """Combines the agents' reports of their columns. Returns what all are told, and where each one's columns go."""
+        return None, [[] for _ in reports]
+
+    def after_set_up(self, set_up: SetUp) -> Self:
+        return replace(self, set_up=set_up)
+
+    # Judging the agents' states. The stop rule may use only `term_at` and `residual`.
+
+    @property
+    def _decided(self) -> SetUp:
+        assert self.set_up, "after_set_up comes first"
+        return self.set_up
+
+    @cached_property
+    def _term(self) -> Term | None:
+        spec, decided = self.term_spec, self._decided
+        return make_term(spec, decided.features, decided.plan.dimension, self.plugins) if spec else None
+
+    def term_at(self, round_number: int) -> Term | None:
+        """Returns the regularizer in this round. An agent that has left takes its share along."""
+        plan = self._decided.plan
+        absent = len(plan.timeline.at(round_number).absent)
+        return self._term.times(1 - absent / plan.agents) if self._term and absent else self._term
+
+    def residual(self, rounds: Sequence[int], x: Floats, gradient_sums: Floats) -> Residual | None:
+        """Returns None if the answer is the agents' mean, and the residual is the sum of their gradients.
+
+        With a regularizer, the answer is one proximal gradient step from the mean, so that its zeros are exact.
+        """
+        if self._term is None:
+            return None
+        plan, step = self._decided.plan, 1 / self._decided.smoothness
+        answers, mappings = np.empty((2, *gradient_sums.shape))
+        for index, (round_number, gradient) in enumerate(zip(rounds, gradient_sums, strict=True)):
+            term, mean = self.term_at(round_number) or self._term, plan.present(x[index], round_number).mean(axis=0)
+            answers[index] = term.proximal(mean - step * gradient, step)
+            mappings[index] = term.mapping(mean, gradient, step)
+        return Residual(answers, mappings)
+
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether all rows and all user's code are in this process, as a central solve needs."""
+        code = filter(None, (self.part, self.own_term))
+        return not any(self._decided.private) and all(map(self.plugins.has, code))
+
+    @cached_property
+    def costs_and_features(self) -> tuple[list[Cost], Features | None]:
+        """Builds every agent's cost in this process, by the same steps as a run's set-up."""
+        parts = self.local_problems()
+        features, positions = self.standardization([local.columns() for local in parts])
+        costs = [local.cost(features, own, self.plugins) for local, own in zip(parts, positions, strict=True)]
+        return costs, features
+
+    def whole(self, round_number: int | None) -> Whole:
+        """Returns the sum of the costs in this round or, for None, before any event."""
+        return Whole.at(self.costs_and_features[0], self._decided.plan, round_number)
+
+    @property
+    def stated_optimum(self) -> Floats | None:
+        """`problem.optimum`, as a vector."""
+        return None if self.keys.optimum is None else np.zeros(self._decided.plan.dimension) + self.keys.optimum
+
+    def optimum(self, near: Floats, round_number: int | None = None) -> Floats | None:
+        """Solves the problem centrally. Of many minimizers it finds one beside `near`. It returns None if it fails."""
+        try:
+            with np.errstate(all="ignore"):
+                return self._solve(near, round_number)
+        except (QdpdError, np.linalg.LinAlgError, ValueError):
+            return None
+
+    def _solve(self, near: Floats, round_number: int | None) -> Floats | None:
+        return minimize(self.whole(round_number), near, self._decided.plan.scale, self._decided.smoothness)
+
+    def optima(self, rounds: int, last: Floats | None) -> list[Optimum]:
+        """Returns the optimum in each stage of a problem that changes, given the `last` one.
+
+        A cost that changes with time is solved in some of the traced rounds.
+        """
+        plan = self._decided.plan
+        if not plan.timeline:
+            return []
+        if plan.timeline.varies:
+            most = max(2, min(_MOST_SOLVES, _MOST_SOLVED_VALUES // (plan.agents * plan.dimension)))
+            traced = plan.traced_rounds(0, rounds)
+            *earlier, final = [(k, k + 1) for k in (*traced[:: len(traced) // most + 1], rounds)]
+        else:
+            starts = sorted({0, *(stage.round for stage in plan.timeline.stages if stage.round <= rounds)})
+            *earlier, final = pairwise([*starts, rounds + 1])
+        optima = [] if last is None else [Optimum(*final, last.tolist())]
+        near = np.zeros(plan.dimension) if last is None else last
+        for first, until in reversed(earlier if self.is_at_hand else []):
+            if (found := self.optimum(near, first)) is not None:
+                near = found
+                optima.append(Optimum(first, until, found.tolist()))
+        return optima[::-1]
+
+    def scores(self, x: Floats, round_number: int, optimum: Floats | None, outputs: Sequence[Outputs] = ()) -> Scores:
+        """Returns the objective at x, and how far it is above the optimum's. `outputs` are what the agents reported."""
+        if not self.is_at_hand:
+            return Scores()
+        try:
+            whole = self.whole(round_number)
+            value = whole.value(x)
+            gap = None if optimum is None else whole.gap(x, optimum, (value, whole.value(optimum)))
+        except UserCodeError:  # The line from x to the optimum may leave the cost's domain.
+            return Scores()
+        return Scores(None if value is None else self.cost_kind.objective_sign * value + 0.0, gap)
+
+    def objective_from_tangents(self, final: FinalState, gradient_sum: Floats) -> float | None:
+        """Estimates the objective without the rows, from each cost's tangent at its agent's own x. It is a bit low."""
+        term, outputs = self.term_at(final.round), final.outputs_of_present
+        regularizer = term.value(final.answer) if term else 0.0
+        if regularizer is None or not (outputs and all("tangent" in output for output in outputs)):
+            return None
+        tangents = sum(output["tangent"] for output in outputs) + float(gradient_sum @ final.answer)
+        return self.cost_kind.objective_sign * (tangents + regularizer)
+
+    # The answer, in the problem's own terms.
+
+    def answer(self, final: FinalState) -> Any:
+        """Returns this kind's section of summary.json, or None. It must work before `read` too, for a saved run."""
+        return None
+
+    @classmethod
+    def section_fits(cls, section: Any, agents: int) -> bool:
+        """Tells whether a section that was read from a file can be that of a run with so many agents."""
+        return True
+
+    @classmethod
+    def tables(cls, solution: Solution, section: Any) -> list[Table]:
+        """Returns the answer's tables, which both the terminal and the report page show."""
+        return plain_tables(solution)
+
+    def remark(self, section: Any) -> str | None:
+        """Returns a sentence that a user must read before acting on the answer."""
+        return None
+
+    def shortfall(self, section: Any) -> str | None:
+        """Says how far off an unfinished run is."""
+        return None
+
+    def advice_if_growing(self) -> str | None:
+        """Explains why x may grow without end."""
+        return self.cost_kind.advice_if_growing(self.cost_params)
+
+    def infeasibility(self, least: float, greatest: float) -> str | None:
+        """Explains why there is no optimum, if the least and greatest value of the summed gradient show that."""
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowPerAgent(Problem):
+    """A problem whose table has one row of parameters for each agent."""
+
+    def read(self, reading: Reading) -> tuple[Self, Graph]:
+        if self.keys.data is None:
+            return super().read(reading)
+        return self.deal(reading.data(self), reading)
+
+    def deal(self, dataset: Dataset, reading: Reading) -> tuple[Self, Graph]:
+        """Gives each agent its row: by name if the rows and the graph's nodes have names, and otherwise in order."""
+        table, names = dataset.rows, dataset.owners
+        graph = reading.graph_for(len(table.features))
+        order = node_order(names, graph.names, "The names in problem.data") if names else []
+        if len(table.features) != graph.size:
+            raise InputError(
+                f"problem.data has {len(table.features)} rows for {graph.size} agents, and {self.keys.cost!r} needs "
+                "one row each. Change the table or network.agents."
+            )
+        order = order or list(range(graph.size))
+        shares = [Rows(table.features[row][None, :], table.columns, table.target) for row in order]
+        names = tuple(names[row] for row in order) if names and graph.names == numbered(graph.size) else graph.names
+        return replace(self, names=names, shares=shares, dataset=dataset), graph
