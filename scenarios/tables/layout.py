@@ -62,10 +62,14 @@ class _Layout:
         sample = sheet.rows[:SAMPLE_ROWS]
         self.length = usual(len(row.cells) for row in sample)
         self.has_numbers = len(sample) == 1 or any(is_number(cell) for row in sample for cell in row.cells)
+        self.starts_with_numbers = all(is_number(row.cells[0]) for row in sample[len(sample) // 2 :])
         self.marked: list[int] = []
         self.comments: list[int] = []
+        # The header is first sought among the rows with no comment mark, since no row above it is data.
+        self.header, start = self._find_header(sample)
         rows = sorted([*sheet.rows, *filter(self._is_marked_data, sheet.comments)])
-        self.header, start = self._find_header(rows[:SAMPLE_ROWS])
+        if self.marked:
+            self.header, start = self._find_header(rows[:SAMPLE_ROWS])
         self.titles = [row.line for row in rows[:start] if not self.header or row.line != self.header.line]
         self.body = rows[start:]
         if not self.body:
@@ -107,11 +111,14 @@ class _Layout:
 
     def _is_marked_data(self, row: Row) -> bool:
         """Whether a row that starts with a comment mark has the table's shape, as one with the id #102 does."""
+        first = row.cells[0].lstrip("#%/ ")
         is_data = (
             len(row.cells) == self.length
+            and (self.header is None or row.line > self.header.line)
             and row.filled > 1
             and (any(map(is_number, row.cells[1:])) or not self.has_numbers)
-            and not (self.sheet.delimiter == " " and not row.cells[0].strip("#%/"))
+            and (first != "" or self.sheet.delimiter != " ")
+            and not (self.starts_with_numbers and " " in row.cells[0] and not is_number(first))
             and not self.options.is_raw_copy
         )
         (self.marked if is_data else self.comments).append(row.line)
@@ -143,7 +150,8 @@ class _Layout:
         candidates = [at for at in range(first_data + 1) if could_be_header(rows[at])]
         if self.options.header is False:
             return None, top
-        if _counts_columns(rows[top]) and not candidates:
+        if not candidates and (counters := [at for at in range(top, first_data + 1) if _counts_columns(rows[at])]):
+            top = counters[0]
             if rows[top].cells[0] and self.options.header is None and not self.options.is_raw_copy:
                 raise self._ask(rows[top], "0, 1, 2, … could be data, or the columns' names as pandas writes them")
             is_numbered = "".join(rows[top].cells).isdecimal()
@@ -210,14 +218,10 @@ class _Layout:
         import pandas as pd
 
         delimiter, first, sample = self.sheet.delimiter, self.body[0].line, self.body[:SAMPLE_ROWS]
-        start = 0
-        for _ in range(first - 1):
-            start = text.index("\n", start) + 1
-        content = text[start:].encode()
         if len(delimiter.encode()) > 1:
-            content, separator = content.replace(delimiter.encode(), STAND_IN.encode()), STAND_IN
+            content, separator = text.replace(delimiter, STAND_IN), STAND_IN
         else:
-            separator = r"\s+" if delimiter == " " else delimiter
+            content, separator = text, r"\s+" if delimiter == " " else delimiter
         mark = self.options.decimal or evident_mark(cell for row in sample for cell in row.cells)
         positions = range(max(self.width, *(len(row.cells) for row in self.body)) + 1)
         numeric = [at for at in positions if any(is_number(cell) for row in sample for cell in row.cells[at : at + 1])]
@@ -225,7 +229,7 @@ class _Layout:
         try:
             with warnings.catch_warnings(action="ignore"):  # It warns of a column that mixes numbers and text.
                 frame = pd.read_csv(
-                    io.BytesIO(content),
+                    _TextStream(content, first),
                     sep=separator,
                     names=list(positions),
                     # Until the mark is known, a number that has one stays text, for `Table` to judge.
@@ -293,6 +297,21 @@ class _Layout:
         if self.sheet.delimiter == "," and any(map(is_number, cells)):
             return cells == [str(row + 1) for row in range(len(cells))]
         return could_be_index(column) and len(set(cells)) == len(cells)
+
+
+class _TextStream(io.StringIO):
+    """Reads a string from the given line on. `io.StringIO` itself would copy it, at four bytes for each character."""
+
+    def __init__(self, text: str, line: int) -> None:
+        super().__init__()
+        self._text, self._position = text, 0
+        for _ in range(line - 1):
+            self._position = text.index("\n", self._position) + 1
+
+    def read(self, size: int | None = -1) -> str:
+        start = self._position
+        self._position = len(self._text) if size is None or size < 0 else start + size
+        return self._text[start : self._position]
 
 
 def some_rows(lines: Sequence[int] | Integers) -> str:

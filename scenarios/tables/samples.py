@@ -152,6 +152,8 @@ def _dense_dataset(
     labels = {*roles.categorical, *([roles.target] if classes else []), *([] if roles.owner is None else [roles.owner])}
     used, source = sorted({*roles.features, roles.target, *labels}), table.source
     table.check_saved(used)
+    if classes == 2 and _count_values(table, roles.target) > 2:  # Beside two classes, NA cannot be a third.
+        table = replace(table, na_is_gap={*table.na_is_gap, roles.target})
     _check_text(table, roles, classes)
     if gaps := Gaps(table, used, labels):
         if options.missing != "drop" or gaps.rows.all():
@@ -330,7 +332,8 @@ def _find_classes(table: Table, roles: _Roles, labels: list[str], most: int) -> 
 
 
 def _count_values(table: Table, position: int) -> int:
-    return len(set(compress(table.cells(position), ~table.gaps(position, as_labels=True))))
+    column, filled = table.columns[position], ~table.gaps(position, as_labels=True)
+    return len(set(compress(column, filled)) if isinstance(column, list) else np.unique(column[filled]))
 
 
 def _aligned(shares: list[Rows], most: int, encoded: bool) -> list[Rows]:

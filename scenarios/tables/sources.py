@@ -76,7 +76,7 @@ def load_table(part: object, options: TableOptions, agent: int | None = None) ->
         table = _bundled_table(part)
     else:
         table = object_table("problem.data" if agent is None else f"problem.data of agent {agent}", part)
-    return replace(table, decimal=options.decimal, na_is_text=not options.is_raw_copy)
+    return replace(table, decimal=options.decimal, na_is_gap=range(len(table.columns)) if options.is_raw_copy else ())
 
 
 def binary_format(file: File) -> str | None:

@@ -74,7 +74,7 @@ class RawCopyOptions(TableOptions):
     """For the unchanged copy of a user's file that older run folders keep, which must give the rows that were run.
 
     Those runs skipped every row with a comment mark, read hidden rows, fitted a column `rownames`, kept single quotes
-    in names, took NA for a gap in text too, took a first row 0, 1, 2, … for names, and let LIBSVM indices be unsorted.
+    in names, took NA for a gap in text too, and took a first row 0, 1, 2, … for names.
     """
 
     is_raw_copy = True
@@ -119,8 +119,8 @@ class Table:
     other_cells: Sequence[str] = ()
     """Cells that are no longer in `columns` as text, but still show the decimal mark."""
     notices: tuple[str, ...] = ()
-    na_is_text: bool = True
-    """Whether NA is a label in a column of text, as the region is beside EU and APAC."""
+    na_is_gap: Collection[int] = ()
+    """The columns of text in which NA is a gap. In any other it is a label, as the region is beside EU and APAC."""
 
     def __post_init__(self) -> None:
         if not len(self.lines) or not len(self.columns):
@@ -249,7 +249,7 @@ class Table:
         gaps = set(filter(is_missing if as_labels else is_gap, distinct))
         if as_labels:
             gaps.discard("-")  # A minus sign is a fair name for a class.
-            if self.na_is_text and gaps and not all(is_number(unquoted(cell)) for cell in distinct - gaps):
+            if gaps and position not in self.na_is_gap and not all(is_number(unquoted(x)) for x in distinct - gaps):
                 gaps = {cell for cell in gaps if cell.casefold() != "na"}
         return np.fromiter(map(gaps.__contains__, column), bool, len(column))
 
