@@ -11,6 +11,7 @@ import pytest
 import scipy.io
 import tomli_w
 from files_support import load, refusal, write
+from lan_support import Meeting
 from support import qdpd as command
 from support import qdpd_json, settings
 
@@ -135,7 +136,7 @@ def test_na_among_numbers_or_beside_two_classes_is_a_gap():
 def test_single_quotes_are_no_part_of_a_name(count):
     rows = samples(count)
     data = write(text([f"'{name}'" for name in NAMES], rows, "\t"))
-    assert read(data, target="cost")[:2] == (rows, NAMES[:2])
+    assert read(data, target="cost")[:2] == read(data, target="'cost'")[:2] == (rows, NAMES[:2])
 
 
 def test_a_known_format_with_no_reader_is_named():
@@ -164,6 +165,18 @@ def test_libsvm_indices_may_come_in_any_order_and_a_fault_names_its_row():
     assert read(write("\n".join(lines)))[0] == [[0, 4, *[0] * 7, 0.5, 1]] * 40
     for row, fault in (3, "1 2:x"), (17, "1 2:1 2:3"), (42, "1 2"):
         assert f"t.csv, row {row}: " in refusal(read, write("\n".join([*lines[: row - 1], fault, *lines[row:]])))
+
+
+@pytest.mark.slow
+def test_agents_that_bring_no_rows_import_no_reader(commands, monkeypatch):
+    problem = {"cost": "least-squares", "data": write(text(NAMES, samples(LONG)))}
+    write(tomli_w.dumps({"network": {"topology": "ring", "agents": 3}, "problem": problem}), "s.toml")
+    meeting = Meeting(commands, "coordinator", "s.toml")
+    Path("broken").mkdir()
+    for name in "pandas", "sklearn", "pyarrow", "openpyxl":
+        write("raise SystemExit(9)", f"broken/{name}.py")
+    monkeypatch.setenv("PYTHONPATH", str(Path("broken").resolve()))
+    assert meeting.result(meeting.join("--count", 3))["status"] == "converged"
 
 
 def earlier_forms():

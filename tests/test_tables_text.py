@@ -198,7 +198,7 @@ here = pathlib.Path()
 ring = graphs.build_graph("ring", here, agents=3)
 graphs.store_graph(ring, here), graphs.extreme_eigenvalues(3, ring.arcs, ring.weights)
 tables.read_samples("t.csv", here, tables.TableOptions(), classes=0)
-assert not {"networkx", "scipy", "sklearn", "openpyxl"} & set(sys.modules)
+assert not {"networkx", "scipy", "sklearn", "openpyxl", "pandas", "pyarrow"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 

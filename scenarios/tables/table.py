@@ -171,10 +171,10 @@ class Table:
         return rest.with_notice(told).without_index()
 
     def matches(self, name: str) -> list[int]:
-        """The columns with exactly this name, or else those whose names differ from it only in case and spacing."""
+        """The columns with exactly this name, or else those that differ from it only in case, spaces or quotes."""
         exact = [position for position, own in enumerate(self.names) if own == name]
-        key = name_key(name)
-        return exact or [position for position, own in enumerate(self.names) if name_key(own) == key]
+        key = name_key(name.strip("'"))
+        return exact or [position for position, own in enumerate(self.names) if name_key(own.strip("'")) == key]
 
     def advice_on(self, unknown: str) -> str:
         names = [name.strip() for name in unknown.strip("[]").split(",")]
