@@ -82,15 +82,12 @@ def rounds(folder="run"):
     return max((window.end for window in WireLog(Path(folder, "wire.log")).windows()), default=0)
 
 
-_AGENT_MODULES = {"qdpd.agent.runtime.forkserver", "qdpd.agent.runtime.spawned"}
-
-
 def leftovers():
     """The fork helpers and agents that were started from this test's folder."""
     found = []
     for process in psutil.process_iter():
         with suppress(psutil.Error):
-            if process.cwd() == os.getcwd() and _AGENT_MODULES & set(process.cmdline()):
+            if process.cwd() == os.getcwd() and "qdpd.agent.runtime.child" in process.cmdline():
                 found.append(process)
     return found
 

@@ -62,9 +62,7 @@ def third_party_imports(code):
 
 
 def test_an_agent_imports_five_libraries():
-    imported = third_party_imports("import qdpd.agent.runtime.forkserver") - {
-        "typing_extensions"
-    }  # msgspec's, if there.
+    imported = third_party_imports("import qdpd.agent.runtime.child") - {"typing_extensions"}  # msgspec's, if there.
     assert imported == {"zmq", "numpy", "msgpack", "msgspec", "bitarray"}
 
 

@@ -1,29 +1,100 @@
-"""What a process does with the pipes from the qdpd command that started it. Nobody else can write to them."""
+"""What a qdpd command and its child processes say to each other, over pipes that nobody else can write to.
 
+The parent sends pickles on the child's standard input. The child answers on its standard output with events, each as
+one line of JSON. When its standard input closes, however the parent ended, the child ends too. The parent's side is
+coordinator/hosts/supervisor.py.
+"""
+
+import io
+import json
 import linecache
 import os
 import pickle
 import sys
-from typing import BinaryIO
+from contextlib import suppress
+from typing import TypeAlias
+
+import msgspec
 
 
-def take_pipes() -> tuple[BinaryIO, int]:
-    """Moves standard input and output out of reach of a user's code, which may read or print. Returns both."""
-    pipe, answers = os.fdopen(os.dup(0), "rb"), os.dup(1)
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
-    return pipe, answers
+class _Event(msgspec.Struct, frozen=True, tag=True):
+    pass
+
+
+class Started(_Event, frozen=True):
+    """Gives the child's process ID. In a Windows venv, the process that the parent started is only a stub."""
+
+    pid: int
+
+
+class Ready(_Event, frozen=True):
+    """The child has dealt with all that it was sent, and takes more."""
+
+
+class Broken(_Event, frozen=True):
+    """The child cannot do its work, and another would fail in the same way."""
+
+    text: str
+
+
+class Progress(_Event, frozen=True):
+    agent: int
+    round: int
+
+
+class Left(_Event, frozen=True):
+    """An agent is about to exit of its own accord."""
+
+    pid: int
+    code: int
+    text: str
+
+
+class Exited(_Event, frozen=True):
+    """A process has ended. The supervisor reports this of its children, and the fork helper of its agents."""
+
+    agent: int | None
+    pid: int
+    code: int
+
+
+Event: TypeAlias = Started | Ready | Broken | Progress | Left | Exited
+
+
+def parse_event(line: bytes) -> Event | None:
+    """Returns None for a line that the child's death cut short, or that Python printed as it started."""
+    try:
+        event: Event = msgspec.convert(json.loads(line), Event)
+    except (ValueError, msgspec.ValidationError):
+        return None
+    return event
 
 
 def with_context(pickled: bytes, has_objects: bool) -> bytes:
-    """With what a user's objects need: the import path, and the source of notebook cells, which messages quote."""
+    """Adds what a user's objects need: the import path, and the source of notebook cells, which messages quote."""
     cells = {name: entry for name, entry in list(linecache.cache.items()) if has_objects and entry[1:2] == (None,)}
     return pickle.dumps((sys.path, cells, pickled))
 
 
-def read_with_context(pipe: BinaryIO) -> bytes:
-    """Prepares this process for the pickle that it returns."""
-    path, cells, pickled = pickle.load(pipe)
-    sys.path += [entry for entry in path if entry not in sys.path]
-    linecache.cache.update(cells)
-    return bytes(pickled)
+class Parent:
+    """A child's end of the pipes. It moves them out of reach of a user's code, which may read or print."""
+
+    def __init__(self) -> None:
+        self.requests, self._answers = os.fdopen(os.dup(0), "rb"), os.dup(1)
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        os.dup2(2, 1)
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(line_buffering=True)
+        self.tell(Started(os.getpid()))
+
+    def receive(self) -> bytes:
+        """Returns the next pickle, and prepares this process to load it. Raises EOFError if the pipe has closed."""
+        path, cells, pickled = pickle.load(self.requests)
+        sys.path += [entry for entry in path if entry not in sys.path]
+        linecache.cache.update(cells)
+        return bytes(pickled)
+
+    def tell(self, event: Event) -> None:
+        # Unlike msgspec's JSON, the standard library's tolerates the lone surrogates in a file's odd name.
+        with suppress(OSError):
+            os.write(self._answers, json.dumps(msgspec.to_builtins(event)).encode() + b"\n")

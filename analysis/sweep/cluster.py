@@ -4,7 +4,6 @@ import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +18,7 @@ from ...store.folder import SCENARIO
 from ...store.problem_hash import Fingerprint
 from .folder import ROW, write_outcome
 from .plan import Job
-from .pool import Worker
+from .pool import run_here
 from .rows import Outcome, Row
 from .worker import Task
 
@@ -70,21 +69,16 @@ def _qdpd_sweep_run(packed: tuple[Task, dict[str, bytes]]) -> dict[str, bytes]:
     from distributed import get_worker
 
     host: Any = get_worker()
-    key, (task, files), worker = host.get_current_task(), packed, Worker()
-    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(1) as thread:
+    key, (task, files) = host.get_current_task(), packed
+
+    def is_wanted() -> bool:
+        return (known := host.state.tasks.get(key)) is not None and known.state != "cancelled"
+
+    with tempfile.TemporaryDirectory() as scratch:
         _unpack(files, Path(scratch))
         source = replace(open_source(Path(scratch, SCENARIO)), name=task.source.name)
-        work = thread.submit(worker.perform, replace(task, source=source, folder=Path(scratch, "run")))
         try:
-            while not wait([work], 0.2).done:
-                if (known := host.state.tasks.get(key)) is None or known.state == "cancelled":
-                    break
-        finally:
-            worker.stop()
-            worker.wait()
-            worker.kill()
-        try:
-            work.result()
+            run_here([replace(task, source=source, folder=Path(scratch, "run"))], lambda: None, 1, is_wanted)
         except RunError as error:
             return {"problem": str(error).encode()}
         return _pack(Path(scratch, "run"))

@@ -1,10 +1,9 @@
 """The process in which a sweep's runs take place: `python -m qdpd.analysis.sweep.worker`.
 
-It talks only to the process that started it. Tasks come as pickles on its standard input, and it answers each
-with one line of JSON. When that pipe closes, however its parent ended, it saves the run and exits.
+It takes tasks from its parent as agent/runtime/pipes.py describes, and answers each with `Ready` or `Broken`. When the
+pipe closes, however the parent ended, it saves the run and exits.
 """
 
-import json
 import os
 import pickle
 import shutil
@@ -15,9 +14,9 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 from queue import SimpleQueue
-from typing import BinaryIO, NoReturn
+from typing import NoReturn
 
-from ...agent.runtime.pipes import read_with_context, take_pipes
+from ...agent.runtime.pipes import Broken, Parent, Ready
 from ...coordinator import runner
 from ...coordinator.interrupts import GRACE_SECONDS
 from ...coordinator.options import RunOptions
@@ -91,10 +90,10 @@ def _answer(payload: bytes) -> str | None:
     return None
 
 
-def _listen(pipe: BinaryIO, tasks: SimpleQueue[bytes]) -> NoReturn:
+def _listen(parent: Parent, tasks: SimpleQueue[bytes]) -> NoReturn:
     try:
         while True:
-            tasks.put(read_with_context(pipe))
+            tasks.put(parent.receive())
     finally:
         if hasattr(signal, "pthread_kill"):
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
@@ -105,11 +104,11 @@ def _listen(pipe: BinaryIO, tasks: SimpleQueue[bytes]) -> NoReturn:
 
 
 def serve() -> NoReturn:
-    pipe, answers = take_pipes()
+    parent = Parent()
     signal.signal(signal.SIGINT, signal.default_int_handler)
     tasks: SimpleQueue[bytes] = SimpleQueue()
     try:
-        threading.Thread(target=_listen, args=(pipe, tasks), daemon=True).start()
+        threading.Thread(target=_listen, args=(parent, tasks), daemon=True).start()
         while True:
             try:
                 answer = _answer(tasks.get())
@@ -118,7 +117,7 @@ def serve() -> NoReturn:
                     f"Cannot write to {error.filename or 'the sweep'}: {error.strerror}. Make room, and sweep again."
                 )
             sys.stdout.flush()
-            os.write(answers, json.dumps(answer).encode() + b"\n")
+            parent.tell(Broken(answer) if answer else Ready())
     except (KeyboardInterrupt, BrokenPipeError):
         os._exit(130)
     except BaseException:

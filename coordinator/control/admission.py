@@ -10,7 +10,7 @@ from ...scenarios.inputs import Inputs
 from ...store.upgrade import has_plain_row_hashes
 from ..engines.base import AgentLost
 from ..exit_codes import BAD_INPUT
-from ..hosts.launching import Exit, Launcher
+from ..hosts.launchers import Exit, Launcher
 from ..options import Observer
 from .liveness import Liveness
 from .roster import Peer, Roster

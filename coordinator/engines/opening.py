@@ -14,8 +14,7 @@ from ...store.folder import write_atomically
 from ..control.addresses import LOOPBACK, parse_listen
 from ..control.server import ControlServer
 from ..hosts.capacity import allow_files, check_processes
-from ..hosts.launching import Launcher
-from ..hosts.local import launcher_kind
+from ..hosts.launchers import Launcher, launcher_kind
 from ..options import RunOptions
 from .arrays import ArrayEngine
 from .asynchronous_processes import AsynchronousProcesses
@@ -54,7 +53,7 @@ def _as_processes(inputs: Inputs, options: RunOptions) -> Engine:
     elif inputs.plugins.objects:
         names = " and ".join(inputs.plugins.objects)
         raise InputError(f"Code never travels to other machines. Put {names} in a file, as file.py:name.")
-    allow_files(agents, int(inputs.graph.degrees.max()), connected=agents, started=agents * options.is_local)
+    allow_files(agents, int(inputs.graph.degrees.max()), connected=agents, started=agents if options.is_local else 0)
 
     with ExitStack() as on_failure:
         cluster, resources = None, on_failure.enter_context(ExitStack())

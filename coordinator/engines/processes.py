@@ -45,7 +45,7 @@ from ..control.admission import Admission
 from ..control.liveness import OWN_STALL_SECONDS, Liveness
 from ..control.roster import Peer, spans
 from ..control.server import WAIT_SECONDS, ControlServer
-from ..hosts.launching import Launcher
+from ..hosts.launchers import Launcher
 from ..options import RunOptions
 from .base import AgentInfo, AgentLost, Answer
 

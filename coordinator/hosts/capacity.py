@@ -8,14 +8,14 @@ import psutil
 
 from ...protocol.errors import InputError
 from ...protocol.plan import Plan
-from .local import launcher_kind
+from .launchers import launcher_kind
 
 _LINK_BYTES = 1e5
 _THREADS_PER_AGENT = 5
 _MOST_CONNECTIONS = 25_000
 """About the number of ports that a system gives to outgoing connections."""
 _SPARE_FILES = 100
-_FILES_FOR_A_NEIGHBOUR = 6 if sys.platform == "linux" else 9
+_FILES_PER_NEIGHBOUR = 6 if sys.platform == "linux" else 9
 """Without Linux's eventfd, each ZeroMQ socket signals over a pair of descriptors."""
 _REMEDY = "Use --engine memory, or spread the agents over more hosts with `qdpd coordinator`."
 
@@ -31,14 +31,17 @@ def _memory() -> float:
 
 
 def allow_files(agents: int, degree: int, connected: int, started: int) -> None:
-    """Raises the soft limit of open files, which agents inherit. Of them, so many connect to and are started by us."""
+    """Raises the soft limit of open files, which agents inherit.
+
+    `connected` is the number of agents that connect to this process, and `started` the number that it starts.
+    """
     try:
         import resource
     except ImportError:
         return
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     needed = (
-        max(2 * connected + launcher_kind().files_for_each * started, _FILES_FOR_A_NEIGHBOUR * degree) + _SPARE_FILES
+        max(2 * connected + launcher_kind().files_per_agent * started, _FILES_PER_NEIGHBOUR * degree) + _SPARE_FILES
     )
     if hard != resource.RLIM_INFINITY and needed > hard:
         raise InputError(f"{agents:,} agents need {needed:,} open files, and `ulimit -Hn` is {hard:,}. {_REMEDY}")
@@ -58,7 +61,7 @@ def check_processes(agents: int, links: int) -> None:
 
 
 def check_states(plan: Plan, links: int) -> None:
-    """Each end of each link keeps a few copies of every vector sent."""
+    """Refuses states that would not fit in memory. Each end of a link keeps a few copies of every vector sent."""
     needed = (plan.agents + links) * plan.sent_values * 8 * 6
     if needed > _memory():
         raise InputError(

@@ -9,7 +9,7 @@ from ...protocol.errors import InputError, RunError
 from ...protocol.tokens import Token
 from ..control.addresses import LOOPBACK, is_loopback, resolve
 from .joining import JoinOptions, join
-from .launching import Exit
+from .launchers import Exit
 
 _CONNECT_SECONDS = 10
 

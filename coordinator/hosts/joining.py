@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,25 +19,25 @@ from ...protocol.rows import Rows
 from ...scenarios.private_rows import disclosure, fingerprint, machine_key, read_private_rows
 from ...store.upgrade import plain_row_hashes
 from ..control.addresses import advertised
-from ..control.roster import NO_DEVICE, no_such_agent
+from ..control.roster import NO_DEVICE, no_such_agent, spans
 from ..exit_codes import BAD_INPUT
 from .capacity import allow_files, check_processes
-from .launching import LocalLauncher
-from .local import launcher_kind
-from .progress import AgentProgress
+from .launchers import LocalLauncher, launcher_kind
 from .token_check import check_token
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
 _SLURM_SPECIAL_STEPS = 0xFFFFFFF0
-"""From here up are the numbers of the batch script and the interactive shell."""
+"""Slurm gives step numbers from here up to the batch script and the interactive shell."""
 _STRAGGLER_SECONDS = 2.0
 _RESTART_PAUSE_SECONDS = 0.1
+_TERMINAL_SECONDS, _PIPE_SECONDS = 0.5, 5.0
+"""How often progress is shown on a terminal, and in a pipe."""
 
 
 @dataclass(frozen=True)
 class JoinOptions:
     numbers: Sequence[int | None]
-    """One for each agent to start; None takes any free place."""
+    """The number of each agent to start. None takes any free place."""
     key_file: Path
     """Holds the secret with which private rows are fingerprinted."""
     data: str | None = None
@@ -50,7 +51,7 @@ class JoinOptions:
 
 
 def agent_numbers(first: int | None, count: int, environment: Mapping[str, str] = os.environ) -> list[int | None]:
-    """From --id, or else from the rank that mpirun or srun gives each task."""
+    """Returns the numbers of this command's agents: from --id, or else from the rank that mpirun or srun gave it."""
     ranks = {name: environment[name] for name in _RANK_VARIABLES if environment.get(name, "").isdecimal()}
     # A batch script, or salloc's shell, has rank 0 too, for every command in it. Only srun's tasks are in a step.
     step = environment.get("SLURM_STEP_ID") or environment.get("SLURM_STEPID", "")
@@ -162,7 +163,8 @@ def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]
         launcher.close()
 
 
-def _supervise(launcher: LocalLauncher, progress: AgentProgress, notice: Callable[[str], None]) -> int:
+def _supervise(launcher: LocalLauncher, progress: "AgentProgress", notice: Callable[[str], None]) -> int:
+    """Restarts agents that die, until all have left of their own accord. Returns the highest exit code."""
     code, said, deadline = 0, {""}, float("inf")
     while launcher.running and time.monotonic() < deadline:
         exits = launcher.exits(wait=0.2)
@@ -183,3 +185,28 @@ def _supervise(launcher: LocalLauncher, progress: AgentProgress, notice: Callabl
             if ended.code != BAD_INPUT:  # The run is over for all, even for one that hangs.
                 deadline = min(deadline, time.monotonic() + _STRAGGLER_SECONDS)
     return code
+
+
+class AgentProgress:
+    """Shows the agents' round: on a terminal as one line that rewrites itself, in a pipe as a line now and then."""
+
+    def __init__(self) -> None:
+        self._is_terminal = sys.stdout.isatty()
+        self._last: tuple[float, int] | None = None
+
+    def show(self, rounds: Mapping[int, int]) -> None:
+        now, pause = time.monotonic(), _TERMINAL_SECONDS if self._is_terminal else _PIPE_SECONDS
+        if not rounds or (self._last and now < self._last[0] + pause):
+            return
+        reached, rate = min(rounds.values()), ""
+        if self._last and reached >= self._last[1]:
+            gained = (reached - self._last[1]) / (now - self._last[0])
+            rate = f", {gained:,.{0 if gained >= 10 else 1}f} a second" if gained else ", waiting"
+        self._last = now, reached
+        line = f"{'Agents' if len(rounds) > 1 else 'Agent'} {spans(sorted(rounds))}: round {reached:,}{rate}"
+        print(f"\r\x1b[K{line}" if self._is_terminal else line, end="" if self._is_terminal else "\n", flush=True)
+
+    def end_line(self) -> None:
+        if self._is_terminal and self._last:
+            print(flush=True)
+            self._last = None
