@@ -89,19 +89,19 @@ def test_private_rows_are_held_to_the_same_promise(commands):
     assert float(re.search(r"an estimated relative error of ([\d.]*\d)", summary["message"])[1]) > 0.1
 
 
-@pytest.mark.parametrize("stated", [{}, {"optimum": [5e9, 2.0, -5e9]}])
+@pytest.mark.parametrize("stated", [{}, {"optimum": [2.0**51, 2.0, -(2.0**51)]}])
 def test_an_answer_that_the_central_solve_contradicts_is_inaccurate(stated):
     rng = np.random.default_rng(0)
     ticks, other = np.arange(60.0), rng.normal(size=60)
-    features = np.column_stack([1 + 1e-10 * ticks, other])
+    features = np.column_stack([1 + 2.0**-52 * ticks, other])
     problem = {"cost": "least-squares", "data": (features, 0.5 * ticks + 2 * other), "standardize": False}
     with pytest.warns(RuntimeWarning, match="Do not trust"):
-        result = run(problem=problem | stated)
+        result = run(problem=problem | stated, stop={"rounds": 1000})
     assert (result.status, result.summary["exit_code"]) == ("inaccurate", 3)
     assert qdpd.load(result.folder).verify()["problem"] is None
     assert "problem.standardize = true" in result.message
     model = run(problem=problem | {"standardize": True}).summary["model"]
-    assert model["weights"] == pytest.approx([5e9, 2], rel=1e-5)
+    assert model["weights"] == pytest.approx([2.0**51, 2], rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -24,6 +24,7 @@ from ...scenarios.graphs import extreme_eigenvalues
 from ...scenarios.inputs import Inputs
 from ...scenarios.optimality import FLOAT32_NOISE, Optimality
 from ...scenarios.planning import range_advice
+from ...scenarios.problems.answer import errors
 from ...scenarios.schema import Scenario
 from ...store.bodies import Header
 from .rule import StopHistory
@@ -39,15 +40,20 @@ _FOR_SAMPLING = (
     "Set stop.tolerance = 0 and choose stop.rounds. With algorithm.step_decay = 0.01 it comes nearer over time."
 )
 _BADLY_SCALED, _ILL_CONDITIONED = 1e4, 1e3
-_ENOUGH_LEVELS = 16
+_ENOUGH_LEVELS, _LEVELS_AT_KINKS = 16, 4
 
 
 def quicker_method(plan: Plan) -> str | None:
     """Names the method that usually needs the fewest rounds, if this run could use it."""
     if plan.layout.is_per_link or plan.is_sampled or plan.algorithm.name == _RECOMMENDED:
         return None
-    # A range that shrinks at a set rate would hold any method to that rate.
-    too = ', with quantizer.range = "auto",' if range_kind(plan.quantizer).shrinks else ""
+    # A range or a number of levels that was chosen for this method may slow the other down, or make it diverge.
+    settings = []
+    if plan.quantizer.name not in ("adaptive", "pooled", "tracking", "none"):
+        settings.append('quantizer.range = "auto"')
+    if not plan.is_smooth and plan.layout.levels < _LEVELS_AT_KINKS:
+        settings.append(f"quantizer.levels = {_LEVELS_AT_KINKS}")
+    too = f", with {' and '.join(settings)}," if settings else ""
     return f'algorithm.name = "{_RECOMMENDED}"{too} usually needs far fewer rounds and bits.'
 
 
@@ -72,18 +78,31 @@ def stability_advice(header: Header) -> str | None:
     )
 
 
-def parameter_advice(scenario: Scenario, plan: Plan) -> str | None:
+def divergence_advice(scenario: Scenario, plan: Plan) -> str | None:
     """Advises on a run that diverges or oscillates. `scenario` is as the user gave it, with "auto" unresolved."""
-    if not plan.network.waits and method_kind(plan.algorithm).needs.lock_step:
-        return f'{plan.algorithm.name} is made for agents that wait for each other. Set algorithm.name = "edge-admm".'
+    if advice := _network_advice(plan):
+        return advice
     required = [key.name for key in fields(method_kind(plan.algorithm).parameters) if key.required]
     keys = ["network.weight", *(f"algorithm.{key}" for key in required), "quantizer.step", "quantizer.decay"]
     if given := [f'{key} = "auto"' for key in keys if attrgetter(key)(scenario) != "auto"]:
         return f"A parameter that was set by hand may be the cause. Set {' and '.join(given)}."
-    if plan.algorithm.sha256 or plan.quantizer.sha256:
+    is_quantized = plan.quantizer.name != "none"
+    if is_quantized and (plan.algorithm.sha256 or plan.quantizer.sha256):
         return 'To tell whether the method or the quantizer is at fault, try quantizer.range = "none".'
-    if 1 < plan.layout.levels < _ENOUGH_LEVELS:
+    if is_quantized and plan.layout.levels < _ENOUGH_LEVELS:
         return f"The quantizer may be too coarse for this method. Set quantizer.levels = {_ENOUGH_LEVELS}."
+    return quicker_method(plan)
+
+
+def _network_advice(plan: Plan) -> str | None:
+    """Names a method that suits the network, if this run's may not."""
+    if plan.algorithm.sha256 and plan.network.is_directed:
+        return 'Your method may not allow for one-way links. Compare it with algorithm.name = "push-pull".'
+    if not plan.network.waits and method_kind(plan.algorithm).needs.lock_step:
+        name = "Your method" if plan.algorithm.sha256 else plan.algorithm.name
+        return f'{name} is made for agents that wait for each other. Set algorithm.name = "edge-admm".'
+    if plan.algorithm.sha256 and plan.layout.is_per_link:
+        return 'Your method may not allow for links that change. Compare it with algorithm.name = "edge-admm".'
     return None
 
 
@@ -111,8 +130,8 @@ class Diagnosis:
     history: StopHistory
     rounds: int
     found: Optimality
-    known_error: float | None
-    """The relative error by the central solve, if that found an optimum."""
+    optimum: Floats | None
+    """The central solve's optimum or `problem.optimum`, if there is one."""
 
     @property
     def plan(self) -> Plan:
@@ -129,7 +148,17 @@ class Diagnosis:
 
     @property
     def is_farther_than_it_seems(self) -> bool:
-        return self.known_error is not None and self.known_error > 100 * max(self.error, self.tolerance)
+        return self.optimum is not None and errors(self.found.x, self.optimum)[1] > 100 * max(
+            self.error, self.tolerance
+        )
+
+    @property
+    def is_nearly_quadratic(self) -> bool:
+        """Tells whether a Newton step goes most of the way. If not, the present rate of convergence will not last."""
+        if self.optimum is None:
+            return True
+        left = np.linalg.norm(self.found.estimate - self.optimum)
+        return bool(left <= 0.5 * np.linalg.norm(self.found.x - self.optimum, axis=1).max())
 
     @property
     def is_flat(self) -> bool:
@@ -146,12 +175,14 @@ class Diagnosis:
         """Returns whether the run is slow or has stalled, the cause if one is found, and the remedy."""
         if explanation := self._first(_EXPLANATIONS):
             return explanation
+        if self._is_diverging():
+            return _joined("It is diverging.", divergence_advice(self.inputs.scenario, self.plan))
         cause, quicker, pace = self._first(_CAUSES), quicker_method(self.plan), self._pace()
         if pace is None:
             return _joined(cause, MORE, None if cause else quicker)
         rate, is_steady = pace
         needed = self.rounds + max(0.0, log(self.error / self.tolerance)) / rate if rate > 0 else inf
-        if needed <= _MOST_ROUNDS and is_steady:
+        if needed <= _MOST_ROUNDS and is_steady and self.is_nearly_quadratic:
             promise = f"It is slow but steady, and needs roughly {ceil(1.5 * needed / 100) * 100:,} rounds."
             return _joined(promise, MORE, cause or quicker)
         if needed <= _MOST_ROUNDS and rate * self.rounds >= 1:
@@ -159,7 +190,7 @@ class Diagnosis:
         if self._is_creeping():
             return _joined("It is creeping over a stretch where the cost hardly curves.", cause or quicker or MORE)
         if self._may_rest_at_a_kink() and not cause:
-            return _joined("The states may rest at a kink of the cost for long, and then move on.", MORE, quicker)
+            return _joined("The states may rest at a kink of the cost for long, and then move on.", quicker or MORE)
         return _joined("It has stalled, and more rounds will not help.", cause or self._first(_METHOD_FAULTS))
 
     def _first(self, rules: Iterable["Rule"]) -> str | None:
@@ -186,6 +217,18 @@ class Diagnosis:
         earlier = log(at_first / at_second) / (second - first)
         lately = log(at_second / self.error) / (self.rounds - second)
         return min(lately, log(at_first / self.error) / (self.rounds - first)), earlier > 0 and lately > 0.75 * earlier
+
+    def _is_diverging(self) -> bool:
+        """Tells whether the states are still growing, and are far beyond both the start and the optimum."""
+        found, progress = self.found, self.history.progress
+        if not progress:
+            return False
+        _, mean_then, disagreement_then, _ = progress[0]
+        size_then = np.linalg.norm(np.abs(mean_then) + disagreement_then)
+        size = np.linalg.norm(np.abs(found.mean) + found.disagreement)
+        goal = found.estimate if self.optimum is None else self.optimum
+        expected = np.linalg.norm(goal) if np.isfinite(goal).all() else size_then
+        return bool(size > 1.2 * size_then and size > 30 * max(expected, self.plan.quantizer_setup.scale))
 
     def _is_creeping(self) -> bool:
         """Tells whether x̄ has kept moving in one direction, by more than 2% of its size."""
@@ -247,12 +290,6 @@ def _tracking(run: Diagnosis) -> str | None:
     return None
 
 
-def _needs_lock_step(run: Diagnosis) -> str | None:
-    if not run.plan.network.waits and method_kind(run.plan.algorithm).needs.lock_step:
-        return parameter_advice(run.inputs.scenario, run.plan)
-    return None
-
-
 def _start_sets_scale(run: Diagnosis) -> bool:
     start = run.inputs.scenario.problem.start
     starts = start if isinstance(start, list) else [1.0 if start == "random" else start]
@@ -302,7 +339,7 @@ def _stiff_agent(run: Diagnosis) -> str | None:
 def _no_optimum(run: Diagnosis) -> str | None:
     progress = run.history.progress
     has_grown = progress and np.linalg.norm(progress[0][1]) < 0.98 * np.linalg.norm(run.found.x[0])
-    if has_grown and run.known_error is None:
+    if has_grown and run.optimum is None:
         return run.inputs.problem.advice_if_growing()
     return None
 
@@ -330,16 +367,9 @@ def _ill_conditioned(run: Diagnosis) -> str | None:
 def _ignores_kinks(run: Diagnosis) -> str | None:
     if run.plan.algorithm.sha256 and not run.plan.is_smooth:
         return (
-            f"{run.plan.algorithm.name} must take `cost.proximal` or `cost.flow`, or apply `cost.term_proximal`: a "
+            "Your method must take `cost.proximal` or `cost.flow`, or apply `cost.term_proximal`: a "
             "gradient alone knows nothing of kinks and bounds."
         )
-    return None
-
-
-def _ignores_network(run: Diagnosis) -> str | None:
-    if run.plan.algorithm.sha256 and run.plan.layout.is_per_link:
-        name = run.plan.algorithm.name
-        return f'{name} may not allow for this network. Compare it with algorithm.name = "push-pull".'
     return None
 
 
@@ -363,7 +393,7 @@ _EXPLANATIONS: tuple[Rule, ...] = (
 )
 """Each of these is the whole story, whatever the run's rate of convergence."""
 _CAUSES: tuple[Rule, ...] = (
-    _needs_lock_step,
+    lambda run: _network_advice(run.plan),
     _start_hides_answer,
     _raw_columns,
     _start_on_linear_stretch,
@@ -377,9 +407,7 @@ _METHOD_FAULTS: tuple[Rule, ...] = (
     lambda run: range_advice(run.plan),
     lambda run: stability_advice(run.header),
     _ignores_kinks,
-    _ignores_network,
     _inexact,
-    lambda run: parameter_advice(run.inputs.scenario, run.plan),
-    lambda run: quicker_method(run.plan),
+    lambda run: divergence_advice(run.inputs.scenario, run.plan),
 )
 """What stalls a run whose problem is not at fault."""

@@ -20,7 +20,7 @@ from .advice import (
     MORE,
     SLOW_ROUNDS,
     Diagnosis,
-    parameter_advice,
+    divergence_advice,
     quicker_method,
     stability_advice,
     standardizing_advice,
@@ -158,7 +158,7 @@ def _saturated(run: Evidence) -> str:
 def _diverged(run: Evidence) -> str:
     assert run.history.culprit
     when, agent = run.history.culprit
-    remedy = parameter_advice(run.inputs.scenario, run.header.plan) or quicker_method(run.header.plan) or ""
+    remedy = divergence_advice(run.inputs.scenario, run.header.plan) or ""
     return f"Diverged: by round {when} agent {agent}'s state had grown far past the problem's scale. {remedy}".rstrip()
 
 
@@ -168,7 +168,7 @@ def _out_of_rounds(run: Evidence) -> str:
     if run.rounds <= (last_event := run.header.plan.timeline.last_round):
         return f"Not converged: the run ended at round {run.rounds:,}, and its last event is at {last_event:,}. {MORE}"
     assert run.found is not None
-    diagnosis = Diagnosis(run.inputs, run.header, run.history, run.rounds, run.found, run.error)
+    diagnosis = Diagnosis(run.inputs, run.header, run.history, run.rounds, run.found, run.optimum)
     return f"Not converged after {run.rounds:,} rounds{_how_far(run)}. {diagnosis.text()}"
 
 
