@@ -19,8 +19,7 @@ from ..protocol.retransmission import Retransmitting, RetransmittingPieces
 from ..protocol.serialization import checked
 from ..protocol.stream import Coding, Stream, StreamCoder, streams_from
 from .algorithms.base import AnyMethod, LocalCost
-from .costs.base import Cost
-from .costs.changing import ChangingCost
+from .costs.base import ChangingCost, Cost
 from .costs.local import OnArrays, OnFloats
 from .kinds import method_kind, range_kind
 from .node import AsynchronousNode, LockStepNode, Node, NodeParts

@@ -26,7 +26,7 @@ from ..protocol.serialization import Count, SavedState, checked, decode, dumps
 from ..protocol.stream import Coding, SavedStream, StreamCoder, is_link_up
 from .algorithms.base import AnyMethod, Inbox, Values
 from .clock import EARLY, FLAT_OUT
-from .costs.changing import ChangingCost
+from .costs.base import ChangingCost
 from .costs.local import Counting
 
 

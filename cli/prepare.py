@@ -38,7 +38,7 @@ def plan(
     as_json: options.AsJson = False,
 ) -> None:
     """Fix a scenario's parameters in a file, for qdpd.Node in your own program."""
-    from ..coordinator.standalone import make_standalone_plan
+    from ..coordinator.runner import make_standalone_plan
 
     source = options.source_of(scenario, settings)
     out = out or Path(f"{source.name}.plan.json")

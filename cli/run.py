@@ -99,8 +99,8 @@ def resume(
     from ..agent.plugins.loading import Plugins
     from ..coordinator.control.addresses import parse_ports
     from ..coordinator.options import RunOptions
-    from ..coordinator.resume import resume as go_on
-    from ..coordinator.resume import usual_engine
+    from ..coordinator.runner import resume as go_on
+    from ..coordinator.runner import usual_engine
     from ..scenarios.loading import parse_settings
 
     values, plugins = parse_settings(settings or ()), Plugins.from_files(plugin_files or ())

@@ -1,33 +1,43 @@
-"""Starts a run, and closes it properly however it ends."""
+"""The coordinator's entry points: start a run, resume one, or only plan one for nodes that run by themselves."""
 
 import time
+from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 from msgspec import structs
 from threadpoolctl import threadpool_limits
 
+from ..agent.kinds import method_kind
 from ..agent.plugins.loading import Plugins
-from ..protocol.errors import InputError, RunError, UserCodeError
+from ..agent.standalone.plan import Contents, Plan
+from ..protocol.errors import InputError, PeerError, RunError, UserCodeError
+from ..scenarios.graphs.neighbourhoods import neighbourhoods
 from ..scenarios.inputs import Inputs, load_inputs, scenario_text
-from ..scenarios.loading import Source
+from ..scenarios.loading import Source, open_source
 from ..scenarios.problems.answer import FinalState, errors
-from ..scenarios.schema import Scenario
+from ..scenarios.schema import Scenario, Stop
 from ..store.bodies import Header, Snapshot
-from ..store.folder import CHECKPOINT, SCENARIO, SUMMARY, RunFolder, json_text
+from ..store.folder import CHECKPOINT, SCENARIO, SUMMARY, WIRE_LOG, RunFolder, another_version, json_text
 from ..store.recorder import Recorder
-from ..store.summary import Ending, Summary, bare_summary, summarize
+from ..store.summary import DamagedSummary, Ending, Summary, bare_summary, read_summary, summarize
+from ..store.unchanged import MAY_CHANGE, WHAT_MAY_CHANGE, check_unchanged
+from ..store.wire_log import WireLog
 from .engines.base import CutShort, Engine
+from .engines.memory import MemoryEngine
 from .engines.opening import open_engine
 from .exit_codes import BAD_INPUT, FAILED, INTERRUPTED, exit_code
 from .hosts.capacity import check_states
 from .interrupts import Interrupts
 from .options import RunOptions
 from .session import Session
+from .setup import set_up
 from .stop.outcomes import Evidence, outcome
+from .stop.rule import StopHistory
 
 
 @dataclass(frozen=True)
@@ -72,7 +82,7 @@ def run_session(
     began: float,
     stored: dict[str, dict[str, Any]],
 ) -> Result:
-    """`began` is when the command started. `stored` has the scenario's keys that now name copies in the folder."""
+    """Runs and closes a session. `began` is when the command started, and `stored` is from `Inputs.store`."""
 
     def on_plan(scenario: Scenario, header: Header) -> None:
         if options.is_local:
@@ -185,3 +195,94 @@ def _conclude(
     ending.status, ending.message, ending.exit_code, ending.doubt = outcome(ending.status, evidence, ending.message)
     if ending.section and (remark := problem.remark(ending.section)):
         ending.message = f"{ending.message} {remark}"
+
+
+def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: RunOptions) -> Result:
+    """Goes on with a run from its last checkpoint, unless its folder was edited or it has ended."""
+    began, folder = time.monotonic(), RunFolder.open(path)
+    if fixed := [key for key in settings if key not in MAY_CHANGE]:
+        raise InputError(f"{fixed[0]} cannot change within a run. {WHAT_MAY_CHANGE}")
+    before = open_source(path / SCENARIO)
+    source = before.with_values(settings)
+    inputs = load_inputs(source, remote=bool(options.listen), known_parts=folder.parts, plugins=plugins)
+    stop = inputs.scenario.stop
+    for part in folder.parts.values():
+        if part.sha256:
+            plugins.find(part)
+    try:
+        recorder = Recorder(folder)
+    except OSError as error:
+        raise InputError(f"Cannot write to {path}: {error.strerror}. Resume a copy of it.") from None
+    with closing(recorder):
+        recorder.reopen(lambda: folder.write(SCENARIO, tomli_w.dumps(source.tables)))
+        check_unchanged(inputs, WireLog(path / WIRE_LOG))
+        try:
+            history = StopHistory.of(recorder.checkpoint)
+        except PeerError:
+            raise another_version(path, "this one cannot read its checkpoint") from None
+        summary, done = None, recorder.checkpoint.round
+        with suppress(DamagedSummary):
+            summary = read_summary(folder, WireLog(path / WIRE_LOG))
+        finished = summary and summary.status not in ("failed", "interrupted", "running") and recorder.is_intact
+        if summary and finished and stop == before.scenario().stop and _has_ended(summary, stop, recorder, history):
+            options.observer.notice(f"{path} has ended already. To go on, raise a limit with --set stop.KEY=VALUE.")
+            return Result(path, summary, summary.exit_code or exit_code(summary.status, stop.tolerance), plugins)
+        if stop.rounds < done:
+            raise InputError(f"stop.rounds is {stop.rounds:,}, and {path} has run {done:,} already. Give more.")
+        if recorder.header and any(recorder.header.private) and not options.listen:
+            raise InputError("This run's rows stay with its agents. Resume it with --listen HOST:PORT.")
+        options.observer.notice(f"Going on from round {done:,}.")
+        if any(epoch.engine != options.engine for epoch in recorder.totals.epochs):
+            options.observer.notice("The engine changes, so the wire's bytes will be of the rounds run as processes.")
+        with Interrupts() as interrupts:
+            return run_session(inputs, folder, recorder, options, interrupts, began, {})
+
+
+def usual_engine(path: Path) -> str:
+    """Returns the engine to resume with. A simulated run stays so, since its seconds are not a clock's."""
+    with suppress(PeerError, OSError):
+        if any(epoch.is_simulated for epoch in WireLog(path / WIRE_LOG).epochs()[-1:]):
+            return "memory"
+    return "processes"
+
+
+def _has_ended(summary: Summary, stop: Stop, recorder: Recorder, history: StopHistory) -> bool:
+    """Returns False if a limit or the tolerance was changed in scenario.toml itself."""
+    done, seconds = recorder.checkpoint.round, recorder.checkpoint.seconds
+    if summary.status == "time-limit":
+        timed = seconds if summary.keeps_time or not summary.period else (done + 1) * summary.period
+        if stop.seconds is None or stop.seconds > timed:
+            return False
+    has_room = summary.status == "round-limit" and stop.rounds != done
+    return not has_room and history.tolerance == stop.tolerance
+
+
+def make_standalone_plan(source: Source, notice: Callable[[str], None]) -> Plan:
+    """Does a run's set-up in this process, and keeps what it decided for nodes that have no coordinator."""
+    inputs = load_inputs(source, remote=True)
+    agents, link = inputs.graph.size, inputs.scenario.link
+    if inputs.problem.awaits_rows:
+        raise InputError(
+            "problem.data is missing, and the parameters follow from it. A table that is only like the real one "
+            "will do: each node can then be given its own cost."
+        )
+    if inputs.graph.is_directed:
+        raise InputError(
+            "A node's transport may lose packets, and a one-way link cannot say so. Give a graph with links both ways."
+        )
+    for text in inputs.notices:
+        notice(text)
+    with threadpool_limits(1):
+        header = set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)[1]
+    contents = Contents(
+        plan=header.plan,
+        # With a rate, a round's packets fill the period. Without, a retransmission should still come within it.
+        patience=header.plan.period * (2.0 if link.rate else 0.5) + 2 * (link.delay + link.jitter),
+        names=header.names,
+        neighbourhoods=neighbourhoods(header.graph, method_kind(header.plan.algorithm).needs.turns),
+        problems=inputs.problem.specs(),
+        features=header.features,
+        positions=header.positions,
+        rows=inputs.problem.shares,
+    )
+    return Plan(contents, inputs.plugins)

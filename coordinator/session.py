@@ -31,7 +31,7 @@ _CRASHES_AT_ONE_POINT, _DEATHS_AT_ONE_POINT = 3, 8
 
 class Session:
     stop: StopRule
-    """From the first LINKING on."""
+    """It is set from the first LINKING on."""
     _windows: Windows
     _loss: AgentLost
 
@@ -48,12 +48,12 @@ class Session:
         self._interrupts, self._on_plan = interrupts, on_plan
         self._epoch = max((record.epoch for record in recorder.totals.epochs), default=0)
         self._instances: list[bytes] = []
-        """For each agent, the process that has been set up as it."""
+        """The identity of the process that was set up as each agent."""
         self._deadline: float | None = None
         self._absent_since: float | None = None
         self._was_interrupted = False
         self._whole_round = 0
-        """That of the last checkpoint to which every agent gave its state."""
+        """The round of the last checkpoint to which every agent gave its state."""
         self._deaths, self._crashes = Counter[tuple[int, int]](), Counter[tuple[int, int]]()
         self.scenario = inputs.scenario
         self.agents: list[AgentInfo] = []

@@ -79,12 +79,12 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[S
 
 
 def _bits(messages: Sequence[Control]) -> int:
-    """As they cross the control plane in a first epoch, without what ZeroMQ and TCP add."""
+    """Returns the messages' size on the control plane in a first epoch, without what ZeroMQ and TCP add."""
     return 8 * sum(len(control.encode(message, 1)) for message in messages)
 
 
 def set_up_again(engine: Engine, inputs: Inputs, header: Header, agents: list[int]) -> None:
-    """A process that takes an agent's place is told what was decided at first, so nothing can differ."""
+    """Sets up processes that replace agents. They are told what was decided at first, so nothing can differ."""
     _assign(engine, inputs, agents, header.private)
     _standardize(engine, agents, header.features, header.positions)
 
@@ -160,7 +160,7 @@ def _describe(engine: Engine, inputs: Inputs, tuning: Keys, weight: float, scale
 
 
 def _common_channels(answers: list[Described]) -> Channels:
-    """What a user's method sends. It must be the same at every agent, but for which channels each withholds."""
+    """Returns what a user's method sends. That must be the same at every agent, apart from what it withholds."""
     first = answers[0].channels
     for agent, answer in enumerate(answers, 1):
         if answer.channels.sizes != first.sizes:

@@ -4,7 +4,7 @@ import logging
 
 from ._run import Events, PathLike, Table, source_of
 from .agent.standalone.plan import Plan
-from .coordinator.standalone import make_standalone_plan
+from .coordinator.runner import make_standalone_plan
 
 
 def plan(

@@ -1,4 +1,4 @@
-"""Which keys a run does not read, so that none that a user sets is passed over in silence."""
+"""Finds the keys that a run does not read, so that none that a user sets is ignored in silence."""
 
 from collections.abc import Iterator
 from operator import attrgetter
@@ -21,7 +21,7 @@ def _declared(kinds: dict[str, Any]) -> set[str]:
 
 
 def ignored_keys(source: Source) -> Iterator[tuple[str, str]]:
-    """Each key that a part of this run does not read, and that part's name."""
+    """Yields each key that a part of this run does not read, with that part's name."""
     scenario = source.scenario()
     names = {
         "algorithm": scenario.algorithm.name,
@@ -57,7 +57,7 @@ def _is_set(scenario: Scenario, key: str) -> bool:
 
 
 def ignored_notices(source: Source) -> Iterator[str]:
-    """A file may hold the keys of several methods, so those count only if they were set for this run alone."""
+    """Yields a notice for each ignored key. A file may hold several methods' keys, so those count only with --set."""
     scenario = source.scenario()
     for key, part in ignored_keys(source):
         if (key.startswith("problem.") or key in source.overridden) and _is_set(scenario, key):

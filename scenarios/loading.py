@@ -1,4 +1,4 @@
-"""From a file, a bundled name, `--set` or keywords to a scenario; and from a scenario back to TOML."""
+"""Turns a file, a bundled name, `--set` or keywords into a scenario, and a scenario back into TOML tables."""
 
 import os
 import re
@@ -35,7 +35,7 @@ class Source:
     """What `qdpd sweep` does with it, unless told otherwise."""
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
-        """Keys are dotted, as in `quantizer.levels` or `problem.params.width`."""
+        """Returns a copy with these values. Keys are dotted, as in `quantizer.levels` or `problem.params.width`."""
         tables = dict(self.tables)
         for key, value in values.items():
             *parents, last = key.split(".")
@@ -56,7 +56,10 @@ class Source:
         return self.with_values(dotted(tables))
 
     def base(self, key: str, value: object) -> Path:
-        """Where a relative path starts: the file's folder; for a value set from outside, here if it is here."""
+        """Returns the folder in which a relative path starts.
+
+        That is the scenario file's folder. For a value from outside the file, the current folder is tried first.
+        """
         folder = self.file.parent if self.file else Path()
         if key not in self.overridden:
             return folder
@@ -135,7 +138,7 @@ def open_source(scenario: str | os.PathLike[str] | None) -> Source:
 
 
 def parse_value(key: str, text: str) -> Any:
-    """A value that is not TOML is a string."""
+    """Parses the value of `--set`. Text that is not valid TOML is taken as a string."""
     text = re.sub(r"^\s*([+-]?)(?=\.\d+(e[+-]?\d+)?\s*$)", r"\g<1>0", text)  # TOML has no .5, but people write it.
     try:
         value = tomllib.loads(f"value = {text}")["value"]
@@ -160,7 +163,7 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
 
 
 def as_tables(scenario: Scenario) -> dict[str, dict[str, Any]]:
-    """Without the keys that hold nothing, which TOML cannot write."""
+    """Returns the scenario's tables without the keys that hold nothing, which TOML cannot write."""
     tables = {name: msgspec.structs.asdict(getattr(scenario, name)) for name in TABLES}
     return {
         name: {key: value for key, value in table.items() if value is not None and value != {}}
@@ -169,7 +172,7 @@ def as_tables(scenario: Scenario) -> dict[str, dict[str, Any]]:
 
 
 def event_tables(scenario: Scenario) -> dict[str, Any]:
-    """What `as_tables` leaves out."""
+    """Returns the `[[event]]` tables, which `as_tables` leaves out."""
     events = [msgspec.structs.asdict(event) for event in scenario.event]
     tables = [{key: value for key, value in event.items() if value not in (None, [])} for event in events]
     return {EVENT: tables} if tables else {}

@@ -36,7 +36,7 @@ def _uses_pace(inputs: Inputs) -> bool:
 
 
 def wants_hessians(inputs: Inputs) -> bool:
-    """Whether any "auto" that the run will use depends on them. If not, an agent's set-up is a few numbers."""
+    """Tells whether any "auto" needs the agents' Hessians. If none does, each agent reports only a few numbers."""
     keys, part = list(method_kind(inputs.parts["algorithm"]).needs.hessians_for), inputs.parts["quantizer"]
     if keys and inputs.graph.size == 1:  # With no graph to go by, every key follows from the cost.
         return True

@@ -196,7 +196,7 @@ class Scenario(Table, kw_only=True, frozen=True):
 
 
 def keys_of(table: Table, parameters: type[Parameters]) -> dict[str, Any]:
-    """A table's values for the keys that one part declares."""
+    """Returns a table's values for the keys that one part declares."""
     values = msgspec.structs.asdict(table)
     for key in msgspec.structs.fields(parameters):
         if key.required and values[key.name] is None:

@@ -17,7 +17,7 @@ from support import qdpd as command
 import qdpd
 from qdpd.agent.plugins.loading import Plugins
 from qdpd.coordinator.options import RunOptions
-from qdpd.coordinator.resume import resume as resume_run
+from qdpd.coordinator.runner import resume as resume_run
 from qdpd.protocol.serialization import dumps, loads
 from qdpd.store.logs import MAGIC, Kind, pack_record
 

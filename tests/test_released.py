@@ -12,7 +12,7 @@ from support import qdpd_json
 import qdpd
 from qdpd.agent.plugins.loading import Plugins
 from qdpd.coordinator.options import RunOptions
-from qdpd.coordinator.resume import resume as resume_run
+from qdpd.coordinator.runner import resume as resume_run
 
 PINS = json.loads((FIXTURES / "pins.json").read_text())
 CASES = cases()

@@ -21,7 +21,7 @@ from support import qdpd, qdpd_json
 from qdpd import InputError, load
 from qdpd.agent.plugins.loading import Plugins
 from qdpd.coordinator.options import Observer, RunOptions
-from qdpd.coordinator.resume import resume as resume_run
+from qdpd.coordinator.runner import resume as resume_run
 
 DAMAGE = {
     "cut short": lambda data: data[:-3],

@@ -1,11 +1,8 @@
 """The built-in values of `problem.cost`."""
 
 from .base import AnyCost
-from .dead_zone import DeadZone
-from .dispatch import Generator
-from .huber import Huber
-from .least_squares import LeastSquares
-from .logistic import Logistic
+from .regression import Huber, LeastSquares, Logistic
+from .scalar import DeadZone, Generator
 from .softmax import Softmax
 
 COSTS: dict[str, type[AnyCost]] = {

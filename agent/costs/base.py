@@ -1,4 +1,4 @@
-"""What a cost is."""
+"""The base classes of all costs, and the wrapper that applies events and time to a cost."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -7,12 +7,12 @@ from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 import numpy as np
 
 from ...protocol.arrays import Floats
+from ...protocol.network import Stage, Timeline
 from ...protocol.parameters import Keys, Parameters
 from ..numerics.curvature import Map, hessian_product
 from ..numerics.noise import Noise
 from .design import DenseDesign, Design
-from .pieces import ThreePieces
-from .supply import SupplyCurve
+from .pieces import SupplyCurve, ThreePieces
 from .terms import Term
 
 P = TypeVar("P", bound=Parameters)
@@ -25,14 +25,14 @@ class Share:
     """An agent's part of a problem that is given as a table."""
 
     features: Design
-    """Aligned, standardized and with the intercept's column; or the one row of a table of parameters."""
+    """The standardized samples with the intercept's column, or the agent's one row of parameters."""
     target: Floats
     """Two classes are ±1, and more are numbered from 0."""
     total_rows: int
     agents: int
     intercept: bool
     columns: tuple[str, ...] = ()
-    """Of a table of parameters."""
+    """The names of the parameters, if it is a row of parameters."""
     outputs: int = 1
     batch: int | None = None
 
@@ -43,7 +43,7 @@ class Share:
 
 
 class Cost(ABC):
-    """One agent's convex f_i, with a Lipschitz gradient. What it does not give is worked out from gradients."""
+    """One agent's convex cost f_i. Whatever a subclass does not give is worked out from its gradient."""
 
     dimension: int
     has_hessian = False
@@ -55,23 +55,23 @@ class Cost(ABC):
     constant_hessian: Floats | None = None
     """Set if the cost is quadratic, and small enough to hold that."""
     varies = False
-    """It changes with time."""
+    """Whether it changes with time."""
     measured: ClassVar[tuple[str, ...]] = ()
-    """The keys that `change` takes. Events may set those that are also its parameters."""
+    """The keys that `change` accepts."""
     term: Term | None = None
-    """This agent's share of the term that all have in common. The methods below leave it out."""
+    """This agent's share of the regularizer. The methods below leave it out."""
     has_kinks = False
-    """x is a scalar, and the gradient jumps. At a jump it is what the last proximal step chose."""
+    """Whether the gradient jumps. At a jump, it has the value that the last proximal step chose."""
     ramp: tuple[float, float, float] | None = None
-    """If x is a scalar and the gradient is bounded: by how much that rises, and from which x to which."""
+    """For a generator: how far its output can rise, and the prices at which the rise starts and ends."""
     is_convex = True
     """False once the cost has been seen to curve downwards."""
     is_sampled = False
-    """Methods take `sample_gradient` for its gradient."""
+    """Whether methods should use `sample_gradient` in place of the gradient."""
 
     @property
     def chosen(self) -> float | None:
-        """All that the cost remembers of a run, for a checkpoint to hold."""
+        """The output that the last proximal step chose at a kink. It is all that a checkpoint needs of a cost."""
         return self.on_floats.chosen if self.on_floats else None
 
     @chosen.setter
@@ -98,18 +98,18 @@ class Cost(ABC):
     def gradient(self, x: Floats) -> Floats: ...
 
     def sample_gradient(self, x: Floats, rng: np.random.Generator) -> Floats:
-        """Right on average."""
+        """Returns an unbiased estimate of the gradient."""
         return self.gradient(x)
 
     def value(self, x: Floats) -> float | None:
-        """f_i(x), if it is known. Only results use it."""
+        """Returns f_i(x), if it is known. Only results use it."""
         return None
 
     def add_term(self, term: Term) -> None:
         self.term = term
 
     def hessian(self, x: Floats) -> Floats:
-        """Only if `has_hessian`."""
+        """Only a cost that sets `has_hessian` implements this."""
         raise NotImplementedError
 
     def hessian_diagonal(self, x: Floats) -> Floats | None:
@@ -123,25 +123,25 @@ class Cost(ABC):
         """Looks for negative curvature around x. Only a user's cost can have any."""
 
     def flow(self, x: Floats, drive: Floats, span: float) -> Floats | None:
-        """x after following dx/dt = −∇f(x) − drive for `span`, if there is a closed form."""
+        """Returns x after following dx/dt = −∇f(x) − drive for `span`, if that has a closed form."""
         return None
 
     def proximal(self, point: Floats, penalty: float) -> Floats | None:
-        """argmin f(x) + (penalty/2)·‖x − point‖², if there is a closed form."""
+        """Returns argmin f(x) + (penalty/2)·‖x − point‖², if that has a closed form."""
         return None
 
     def change(self, keys: Keys, agents: int) -> None:  # noqa: B027
-        """From now on these keys differ from the scenario's, and so many agents take part."""
+        """Applies the keys that now differ from the scenario's, and the number of agents that now take part."""
 
     def set_time(self, seconds: float) -> None:  # noqa: B027
-        """Only if it `varies`."""
+        """Tells a cost that `varies` the time."""
 
     def outputs(self, x: Floats) -> Outputs:
-        """What this agent does at x, for the result."""
+        """Returns what this agent does at x, such as a generator's output, for the result."""
         return {}
 
     def score(self, x: Floats) -> float:
-        """The sum over its rows of its kind's `metric`."""
+        """Returns the sum of its class's `metric` over its rows."""
         raise NotImplementedError
 
 
@@ -151,14 +151,14 @@ class NamedCost(Cost, Generic[P]):
     parameters: ClassVar[type[Parameters]] = Parameters
     """The class P, whose fields are its keys in `[problem]`."""
     columns: ClassVar[tuple[str, ...]] = ()
-    """Set if its table holds one row of parameters for each agent; empty if it holds samples."""
+    """The columns of a table with one row of parameters per agent. It is empty if the table holds samples."""
     optional_columns: ClassVar[tuple[str, ...]] = ()
     most_classes: ClassVar[int] = 0
-    """0 if its target is a number."""
+    """The most classes that it can tell apart, or 0 if its target is a number."""
     metric: ClassVar[str | None] = None
-    """What it measures on held-out rows, if it can."""
+    """The name of the score that it gives held-out rows, if it can score them."""
     objective_sign: ClassVar[float] = 1.0
-    """−1 for a dual problem, whose result is given in the terms of the primal."""
+    """It is −1 for a dual problem, whose objective is reported as that of the primal."""
     curvature: ClassVar[Literal["constant", "falling", "unknown"]] = "unknown"
     """How its curvature changes on the way to the optimum. The automatic parameters go by this."""
 
@@ -168,7 +168,7 @@ class NamedCost(Cost, Generic[P]):
 
     @classmethod
     def build(cls, share: Share, params: P) -> Cost:
-        """A cost with several forms chooses one here."""
+        """Builds the cost. A cost with several implementations chooses one here."""
         return cls(share, params)
 
     @classmethod
@@ -178,3 +178,37 @@ class NamedCost(Cost, Generic[P]):
 
 
 AnyCost: TypeAlias = NamedCost[Any]
+
+
+class ChangingCost:
+    """Keeps a cost as it is in a given round: after the events so far, and at that round's time."""
+
+    def __init__(self, cost: Cost, timeline: Timeline, period: float, agents: int) -> None:
+        self._cost, self._timeline, self._period, self._agents = cost, timeline, period, agents
+        self._round: int | None = None
+        self._stage: Stage | None = None
+        self._given: Keys = {}
+
+    @property
+    def chosen(self) -> float | None:
+        return self._cost.chosen
+
+    def at(self, round_number: int) -> Cost:
+        if self._timeline and round_number != self._round:
+            self._round, stage = round_number, self._timeline.at(round_number)
+            if self._timeline.varies:
+                self._cost.set_time(round_number * self._period)
+            if stage is not self._stage:
+                self._given = self._given if self._stage is None or stage.keys == self._stage.keys else {}
+                self._stage = stage
+                self._change(stage)
+        return self._cost
+
+    def give(self, keys: Keys, round_number: int) -> None:
+        """Sets measured values. They hold until others are given, or an event changes the cost's keys."""
+        self.at(round_number)
+        self._given = keys
+        self._change(self._timeline.at(round_number))
+
+    def _change(self, stage: Stage) -> None:
+        self._cost.change(stage.keys | self._given, self._agents - len(stage.absent))

@@ -21,17 +21,17 @@ class DenseDesign:
         self.matrix, self.shape = matrix, matrix.shape
 
     def times(self, x: Floats) -> Floats:
-        """X·x, for a vector or a matrix."""
+        """Returns X·x, for a vector or a matrix x."""
         product: Floats = self.matrix.dot(x)
         return product
 
     def back(self, v: Floats) -> Floats:
-        """v·X, for a vector or a matrix."""
+        """Returns v·X, for a vector or a matrix v."""
         product: Floats = v.dot(self.matrix)
         return product
 
     def gram(self, weights: Floats) -> Floats:
-        """Xᵀ·diag(weights)·X."""
+        """Returns Xᵀ·diag(weights)·X."""
         return self.matrix.T * weights @ self.matrix
 
     def gram_diagonal(self, weights: Floats) -> Floats:
@@ -50,7 +50,7 @@ class DenseDesign:
 
 
 class SparseDesign:
-    """X is a sparse matrix, less the same `offset` in every row. So centring fills nothing in."""
+    """X is a sparse matrix minus the same `offset` in every row, so that centring leaves it sparse."""
 
     def __init__(self, matrix: SparseMatrix, offset: Floats) -> None:
         self._matrix, self._transposed, self._offset, self.shape = matrix, matrix.T, offset, matrix.shape
@@ -96,7 +96,7 @@ Design: TypeAlias = DenseDesign | SparseDesign
 
 
 def standardized(rows: Rows, features: Features, positions: list[int], intercept: bool, may_be_sparse: bool) -> Design:
-    """The choice goes by the whole table's size, so it is the same whether the rows were dealt or are private."""
+    """Builds X. The whole table's size decides if it is sparse, so dealt and private rows get the same form."""
     count, width = len(rows.target), len(features.mean)
     is_large = features.rows * width > SMALL_CELLS
     if may_be_sparse and is_large and (rows.sparse or rows.indexed) and rows.non_zeros < _MOST_DENSITY * count * width:

@@ -1,6 +1,6 @@
-"""Gives any cost a flow and a proximal step: its own closed forms, or else general methods. It counts the work.
+"""Gives any cost a flow and a proximal step, from its closed forms or by general methods, and counts the work.
 
-Both include the agent's share of the term that has no gradient, if there is one.
+Both include the agent's share of the regularizer, if there is one.
 """
 
 from collections.abc import Sequence
@@ -15,13 +15,13 @@ from .terms import Term
 
 
 class Counting:
-    """A closed form counts as one gradient."""
+    """Counts evaluations. A closed form counts as one gradient."""
 
     gradients = hessians = 0
 
 
 class OnArrays(Counting):
-    """What a method may ask of its agent's cost."""
+    """A cost as a method sees it, on NumPy arrays. `LocalCost` describes the methods."""
 
     def __init__(self, cost: Cost, scale: float, seed: Sequence[int] = ()) -> None:
         self._cost, self._scale, self._seed = cost, cost.noise.probing_scale(scale), seed
@@ -34,7 +34,7 @@ class OnArrays(Counting):
         return self._cost.gradient(x)
 
     def term_proximal(self, point: Floats, step: float) -> Floats:
-        """argmin h(x)/N + ‖x − point‖²/(2·step), for the l1 penalty and bounds, or `problem.term`."""
+        """Returns argmin h(x)/N + ‖x − point‖²/(2·step), for the regularizer h."""
         return point if self._cost.term is None else self._cost.term.proximal(point, step)
 
     def _hessian(self, x: Floats) -> Floats:
@@ -42,7 +42,6 @@ class OnArrays(Counting):
         return self._cost.hessian(x)
 
     def flow(self, x: Floats, drive: Floats, span: float, memory: Memory | None = None) -> tuple[Floats, Memory | None]:
-        """x after following dx/dt = −∇f(x) − drive for `span`; and the `memory` to pass next time."""
         if self._cost.term:  # One implicit step. The smooth flow and then the term's step would rest at a wrong point.
             return self.tilted_proximal(x, drive, 1 / span, x), None
         if (end := self._cost.flow(x, drive, span)) is not None:
@@ -51,7 +50,6 @@ class OnArrays(Counting):
         return self._integrator.flow(x, drive, span, memory or FRESH)
 
     def proximal(self, point: Floats, penalty: float, guess: Floats) -> Floats:
-        """argmin f(x) + (penalty/2)·‖x − point‖², sought from `guess`."""
         cost = self._cost
         if cost.term:
             return self.tilted_proximal(point, 0 * point, penalty, guess)
@@ -62,7 +60,7 @@ class OnArrays(Counting):
         return newton.proximal(self.gradient, hessian, point, penalty, guess, self._scale, cost.noise.size)
 
     def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Vector, guess: Floats) -> Floats:
-        """argmin f(x) + tilt·x + ½·(x − point)ᵀ·penalty·(x − point), for a number or a positive definite matrix."""
+        """Returns argmin f(x) + tilt·x + ½·(x − point)ᵀ·penalty·(x − point). The penalty is a number or a matrix."""
         if self._cost.term:
             return self._with_term(self._cost.term, point, tilt, penalty, guess)
         if not isinstance(penalty, np.ndarray):
@@ -98,7 +96,7 @@ class OnArrays(Counting):
 
 
 class OnFloats(Counting):
-    """The same, for a scalar cost on plain floats. Its closed forms need no `memory` and no `guess`."""
+    """A scalar cost as a method sees it, on plain floats. Its closed forms need no `memory` and no `guess`."""
 
     def __init__(self, pieces: Scalar) -> None:
         self._pieces = pieces

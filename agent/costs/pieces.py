@@ -1,5 +1,6 @@
-"""Scalar costs whose gradient is linear on each of three pieces, so that their flows have closed forms."""
+"""Scalar gradients that are piecewise linear, on plain floats. Their flows and proximal steps have closed forms."""
 
+from bisect import bisect_left, bisect_right
 from itertools import pairwise
 from math import expm1, inf, log1p
 
@@ -34,7 +35,7 @@ class ThreePieces:
         return self.slopes[(x > self.low) + (x >= self.high)]
 
     def flow(self, x: float, drive: float, span: float) -> tuple[float, None]:
-        """Relax exponentially within a piece; on reaching its edge, go on in the next."""
+        """Relaxes exponentially within a piece, and goes on in the next on reaching its edge."""
         low, high = self.low, self.high
         while True:
             velocity = -self.gradient(x) - drive
@@ -57,3 +58,72 @@ class ThreePieces:
             return self.high - above / (self.slopes[2] + penalty)
         below = self.at_low + penalty * (self.low - point)
         return self.low - below / (self.slopes[below < 0] + penalty)
+
+
+_SAME_PRICE = 1e-13
+_KINK_WIDTH = 1e-3
+"""For the stop rule, a step in the output counts as a ramp over this share of the price."""
+
+
+class SupplyCurve:
+    """A generator's output against the price: a rising line through corners. The gradient is output minus load.
+
+    A piece is vertical where the marginal cost is constant. There the price does not fix the output, and the one that
+    counts is what the last proximal step chose.
+    """
+
+    has_flat_piece = True
+
+    def __init__(self, corners: list[tuple[float, float]], load: float) -> None:
+        self._prices, self._outputs = [price for price, _ in corners], [output for _, output in corners]
+        self._load = load
+        self.chosen: float | None = None
+        self.low, self.high = self._prices[0], self._prices[-1]
+        self.slopes = (0.0, *((q - p) / (b - a) for (a, p), (b, q) in pairwise(corners) if b > a))
+
+    def shift_to(self, at_low: float) -> None:
+        self._load = self._outputs[0] - at_low
+
+    def _output_before(self, corner: int, x: float) -> float:
+        prices, outputs = self._prices, self._outputs
+        if corner in (0, len(prices)):
+            return outputs[max(corner - 1, 0)]
+        share = (x - prices[corner - 1]) / (prices[corner] - prices[corner - 1])
+        return outputs[corner - 1] + share * (outputs[corner] - outputs[corner - 1])
+
+    def _around(self, x: float, width: float) -> tuple[float, float]:
+        below, above = x - width, x + width
+        least = self._output_before(bisect_left(self._prices, below), below)
+        return least, self._output_before(bisect_right(self._prices, above), above)
+
+    def output(self, x: float) -> float:
+        least, most = self._around(x, _SAME_PRICE * abs(x))
+        return least if self.chosen is None else min(max(self.chosen, least), most)
+
+    def gradient(self, x: float) -> float:
+        return self.output(x) - self._load
+
+    def hessian(self, x: float) -> float:
+        narrow, size = 1e-9 * abs(x), max(abs(x), 1.0)
+        least, most = self._around(x, narrow)
+        if bisect_left(self._prices, x - narrow) == bisect_right(self._prices, x + narrow):
+            return (most - least) / (2 * narrow or 1.0)
+        return (most - least) / (_KINK_WIDTH * size)
+
+    def proximal(self, point: float, penalty: float) -> float:
+        """Finds the place on the curve where output − load + penalty·(price − point) is 0."""
+        prices, outputs = self._prices, self._outputs
+        excess = [
+            output - self._load + penalty * (price - point) for price, output in zip(prices, outputs, strict=True)
+        ]
+        after = bisect_left(excess, 0.0)
+        if after in (0, len(excess)):
+            self.chosen = outputs[max(after - 1, 0)]
+            return point + (self._load - self.chosen) / penalty
+        share = excess[after - 1] / (excess[after - 1] - excess[after])
+        self.chosen = outputs[after - 1] + share * (outputs[after] - outputs[after - 1])
+        return prices[after - 1] + share * (prices[after] - prices[after - 1])
+
+    def flow(self, x: float, drive: float, span: float) -> tuple[float, None]:
+        """Takes one implicit step. The exact flow would stop at a kink, and leave the output undecided."""
+        return self.proximal(x - span * drive, 1 / span), None

@@ -1,16 +1,16 @@
-"""What the regressions share: f_i(w) = (1/m)·Σ_own rows loss + (l2/2N)·‖w‖², the intercept not penalized."""
+"""Regressions: f_i(w) = (1/m)·Σ loss over the agent's rows + (l2/2N)·‖w‖². The intercept is not penalized."""
 
 from abc import abstractmethod
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import inf
 from typing import ClassVar, TypeVar
 
 import numpy as np
 
 from ...protocol.arrays import Floats
-from ...protocol.parameters import NonNegative, Parameters
+from ...protocol.parameters import NonNegative, Parameters, Positive
 from ..numerics.curvature import Map, extreme_curvatures
-from .base import NamedCost, Share
+from .base import Cost, NamedCost, Share
 from .design import Design
 
 
@@ -39,11 +39,11 @@ class OnSamples(NamedCost[P]):
 
     @abstractmethod
     def loss(self, x: Floats) -> float:
-        """Summed over the agent's rows."""
+        """Returns the loss, summed over the agent's rows."""
 
     @abstractmethod
     def gradient_on(self, features: Design, target: Floats, weight: float, x: Floats) -> Floats:
-        """With these rows, each of this weight, in place of the agent's."""
+        """Returns the gradient on these rows in place of the agent's, each with this weight."""
 
     def value(self, x: Floats) -> float:
         return self.weight * self.loss(x) + float(self.penalty @ x**2) / 2
@@ -75,7 +75,7 @@ class OnSamples(NamedCost[P]):
 
 
 class Regression(OnSamples[P]):
-    """One prediction for each row."""
+    """A cost that makes one prediction for each row."""
 
     metric = "mean squared error"
 
@@ -84,11 +84,11 @@ class Regression(OnSamples[P]):
 
     @abstractmethod
     def slopes(self, predictions: Floats, target: Floats) -> Floats:
-        """Each row's first derivative of the loss."""
+        """Returns the loss's first derivative for each row."""
 
     @abstractmethod
     def bends(self, predictions: Floats) -> Floats:
-        """Each row's second derivative of the loss."""
+        """Returns the loss's second derivative for each row."""
 
     def loss(self, x: Floats) -> float:
         return float(self.losses(self.features.times(x)).sum())
@@ -108,3 +108,114 @@ class Regression(OnSamples[P]):
 
     def score(self, x: Floats) -> float:
         return float(((self.features.times(x) - self.target) ** 2).sum())
+
+
+_CLOSED_FORM_DIMENSION = 500
+"""Above this, n×n matrices cost more than integrating with gradients."""
+_CLOSED_FORM_VALUES = 20_000_000
+"""The most values in all agents' n×n matrices together, since all may share a machine."""
+
+
+class LeastSquares(Regression[RegressionParams]):
+    """The loss is ½r², for the residual r."""
+
+    curvature = "constant"
+
+    @classmethod
+    def build(cls, share: Share, params: RegressionParams) -> Cost:
+        n = share.features.shape[1]
+        small = n <= _CLOSED_FORM_DIMENSION and share.agents * n * n <= _CLOSED_FORM_VALUES
+        return (SmallLeastSquares if small else LeastSquares)(share, params)
+
+    def losses(self, predictions: Floats) -> Floats:
+        return (predictions - self.target) ** 2 / 2
+
+    def slopes(self, predictions: Floats, target: Floats) -> Floats:
+        return predictions - target
+
+    def bends(self, predictions: Floats) -> Floats:
+        return np.ones_like(predictions)
+
+
+class SmallLeastSquares(LeastSquares):
+    """The Hessian H is constant, so one eigendecomposition gives the flow and the proximal step in closed form."""
+
+    def __init__(self, share: Share, params: RegressionParams) -> None:
+        super().__init__(share, params)
+        zeros = np.zeros(self.dimension)
+        self.matrix, self.at_zero = self.hessian(zeros), super().gradient(zeros)
+        self.constant_hessian = self.matrix
+        self.response = lru_cache(1)(self._response)
+
+    @cached_property
+    def modes(self) -> tuple[Floats, Floats]:
+        curvatures, directions = np.linalg.eigh(self.matrix)
+        return np.maximum(curvatures, np.finfo(float).tiny ** 0.5), directions
+
+    def _response(self, span: float) -> Floats:
+        """Returns ∫ e^(−Ht) dt from 0 to `span`."""
+        curvatures, directions = self.modes
+        return directions * (-np.expm1(-curvatures * span) / curvatures) @ directions.T
+
+    def gradient(self, x: Floats) -> Floats:
+        gradient: Floats = self.matrix.dot(x) + self.at_zero
+        return gradient
+
+    def flow(self, x: Floats, drive: Floats, span: float) -> Floats:
+        end: Floats = x - self.response(span).dot(self.gradient(x) + drive)
+        return end
+
+    def proximal(self, point: Floats, penalty: float) -> Floats:
+        curvatures, directions = self.modes
+        return point - directions @ (self.gradient(point) @ directions / (curvatures + penalty))
+
+
+class Logistic(Regression[RegressionParams]):
+    """The loss is log(1 + e^(−y·p)) for a label y = ±1. Its derivatives use tanh, which cannot overflow."""
+
+    most_classes, metric, steepest = 2, "accuracy", 0.25
+    curvature = "falling"  # As the fit sharpens, only the penalty holds it up.
+
+    def losses(self, predictions: Floats) -> Floats:
+        losses: Floats = np.logaddexp(0.0, -self.target * predictions)
+        return losses
+
+    def slopes(self, predictions: Floats, target: Floats) -> Floats:
+        slopes: Floats = 0.5 * (np.tanh(0.5 * predictions) - target)
+        return slopes
+
+    def bends(self, predictions: Floats) -> Floats:
+        bends: Floats = 0.25 * (1 - np.tanh(0.5 * predictions) ** 2)
+        return bends
+
+    def score(self, x: Floats) -> float:
+        return float(((self.features.times(x) > 0) == (self.target > 0)).sum())
+
+    @classmethod
+    def advice_if_growing(cls, params: RegressionParams) -> str | None:
+        if params.l2:
+            return None
+        return (
+            "If the classes are separable, no weights are optimal, and they keep growing. With problem.l2 = 0.01 "
+            "the problem is a different one, which has an optimum."
+        )
+
+
+class HuberParams(RegressionParams, frozen=True):
+    delta: Positive = 1.0
+
+
+class Huber(Regression[HuberParams]):
+    """The loss is ½r² for |r| ≤ δ, and δ(|r| − δ/2) beyond."""
+
+    parameters = HuberParams
+
+    def losses(self, predictions: Floats) -> Floats:
+        slopes = self.slopes(predictions, self.target)
+        return slopes * (predictions - self.target - slopes / 2)
+
+    def slopes(self, predictions: Floats, target: Floats) -> Floats:
+        return np.minimum(np.maximum(predictions - target, -self.params.delta), self.params.delta)
+
+    def bends(self, predictions: Floats) -> Floats:
+        return (np.abs(predictions - self.target) <= self.params.delta).astype(np.float64)

@@ -12,8 +12,7 @@ from ...protocol.arrays import Flags, Floats
 from ..numerics.curvature import Map
 from .base import Cost, Share
 from .design import Design
-from .logistic import Logistic
-from .regression import OnSamples, RegressionParams
+from .regression import Logistic, OnSamples, RegressionParams
 from .terms import Term
 
 
@@ -35,7 +34,7 @@ class Softmax(OnSamples[RegressionParams]):
 
     @cached_property
     def _pinning(self) -> Floats:
-        """For each column: about as stiff as the loss is near its minimum, in that column's own units."""
+        """The penalty on the models' sum, for each column. It is about as stiff as the loss near its minimum."""
         squares = self.features.gram_diagonal(np.full(self._rows, self.weight))
         pinning: Floats = self._is_pinned * 0.1 * squares / self._classes**2
         return pinning
@@ -45,10 +44,10 @@ class Softmax(OnSamples[RegressionParams]):
         shifted: Floats = scores - scores.max(axis=1, keepdims=True)
         return shifted
 
-    def _chances(self, features: Design, x: Floats) -> Floats:
+    def _probabilities(self, features: Design, x: Floats) -> Floats:
         weights = np.exp(self._scores(features, x))
-        chances: Floats = weights / weights.sum(axis=1, keepdims=True)
-        return chances
+        probabilities: Floats = weights / weights.sum(axis=1, keepdims=True)
+        return probabilities
 
     def loss(self, x: Floats) -> float:
         scores = self._scores(self.features, x)
@@ -56,33 +55,33 @@ class Softmax(OnSamples[RegressionParams]):
         return float((np.log(np.exp(scores).sum(axis=1)) - own).sum())
 
     def gradient_on(self, features: Design, target: Floats, weight: float, x: Floats) -> Floats:
-        slopes = self._chances(features, x)
+        slopes = self._probabilities(features, x)
         slopes[np.arange(len(target)), target.astype(int)] -= 1
         by_class = weight * features.back(slopes.T) + self._pinning * x.reshape(self._classes, -1).sum(axis=0)
         gradient: Floats = by_class.ravel() + self.penalty * x
         return gradient
 
     def hessian(self, x: Floats) -> Floats:
-        chances, width = self._chances(self.features, x).T, self.features.shape[1]
+        probabilities, width = self._probabilities(self.features, x).T, self.features.shape[1]
         blocks, pinning = np.empty((self._classes, width, self._classes, width)), np.diag(self._pinning)
-        for k, own in enumerate(chances):
+        for k, own in enumerate(probabilities):
             for j in range(k + 1):
-                bends = self.weight * own * ((j == k) - chances[j])
+                bends = self.weight * own * ((j == k) - probabilities[j])
                 blocks[k, :, j] = blocks[j, :, k] = self.features.gram(bends) + pinning
         return blocks.reshape(self.dimension, -1) + np.diag(self.penalty)
 
     def hessian_diagonal(self, x: Floats) -> Floats:
-        bends = (self.weight * own * (1 - own) for own in self._chances(self.features, x).T)
-        diagonal: Floats = np.concatenate([self.features.gram_diagonal(each) + self._pinning for each in bends])
+        bends = (self.weight * own * (1 - own) for own in self._probabilities(self.features, x).T)
+        diagonal: Floats = np.concatenate([self.features.gram_diagonal(row) + self._pinning for row in bends])
         return diagonal + self.penalty
 
     def hessian_product(self, x: Floats, scale: float) -> Map:
-        chances = self._chances(self.features, x)
+        probabilities = self._probabilities(self.features, x)
 
         def product(direction: Floats) -> Floats:
             by_class = direction.reshape(self._classes, -1)
-            moves = chances * self.features.times(by_class.T)
-            moves -= chances * moves.sum(axis=1, keepdims=True)
+            moves = probabilities * self.features.times(by_class.T)
+            moves -= probabilities * moves.sum(axis=1, keepdims=True)
             image = self.weight * self.features.back(moves.T) + self._pinning * by_class.sum(axis=0)
             return np.asarray(image.ravel() + self.penalty * direction)
 

@@ -1,4 +1,4 @@
-"""The term h that all agents share, and that has no gradient: an l1 penalty and bounds, or a user's own.
+"""The regularizer h, which has no gradient: an l1 penalty and bounds, or a user's `problem.term`.
 
 The whole cost is Σ f_i + h, and each agent holds h/N.
 """
@@ -15,25 +15,25 @@ from ...protocol.arrays import Flags, Floats, Vector
 class Term(ABC):
     @abstractmethod
     def proximal(self, point: Floats, step: float) -> Floats:
-        """argmin h(x) + ‖x − point‖²/(2·step)."""
+        """Returns argmin h(x) + ‖x − point‖²/(2·step)."""
 
     @abstractmethod
     def times(self, share: float) -> Self: ...
 
     @abstractmethod
     def value(self, x: Floats) -> float | None:
-        """At an x that `proximal` gave. None if it is not known."""
+        """Returns h at an x that `proximal` gave, or None if that is not known."""
 
     @abstractmethod
     def ignores(self, n: int) -> Flags:
-        """The coordinates on which it surely does not depend."""
+        """Marks the coordinates on which h certainly does not depend."""
 
     def rise(self, start: Floats, end: Floats) -> float | None:
         low, high = self.value(start), self.value(end)
         return None if low is None or high is None else high - low
 
     def mapping(self, x: Floats, gradient: Floats, step: float) -> Floats:
-        """What stands in for the gradient of the whole cost: it is 0 at the optimum, and nowhere else."""
+        """Returns the gradient mapping of the whole cost, which is 0 at the optimum and nowhere else."""
         return (x - self.proximal(x - step * gradient, step)) / step
 
 
@@ -74,7 +74,7 @@ class Separable(Term):
         return float(self.l1 @ (np.abs(end) - np.abs(start)))
 
     def mapping(self, x: Floats, gradient: Floats, step: Vector) -> Floats:
-        """In a form in which no digits cancel."""
+        """Returns the gradient mapping, in a form in which no digits cancel."""
         shrunk = np.clip(x / step, gradient - self.l1, gradient + self.l1)
         mapped: Floats = np.clip(shrunk, (x - self.upper) / step, (x - self.lower) / step)
         return mapped

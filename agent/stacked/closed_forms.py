@@ -7,8 +7,8 @@ from math import expm1, inf
 import numpy as np
 
 from ...protocol.arrays import Floats, Vector
-from ..costs.least_squares import SmallLeastSquares
 from ..costs.pieces import ThreePieces
+from ..costs.regression import SmallLeastSquares
 
 
 class ClosedForms(ABC):

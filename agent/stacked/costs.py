@@ -9,11 +9,8 @@ import numpy as np
 from ...protocol.plan import Plan
 from ..costs.base import Cost
 from ..costs.design import DenseDesign
-from ..costs.huber import Huber
-from ..costs.least_squares import SmallLeastSquares
-from ..costs.logistic import Logistic
 from ..costs.pieces import ThreePieces
-from ..costs.regression import Regression
+from ..costs.regression import Huber, Logistic, Regression, SmallLeastSquares
 from .closed_forms import StackedPieces, StackedSquares
 from .iterative import EachCost, StackedRegressions, by_rows
 

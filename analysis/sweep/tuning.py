@@ -19,7 +19,7 @@ import msgspec
 from ...agent.kinds import method_kind, range_kind
 from ...coordinator import runner
 from ...coordinator.options import RunOptions
-from ...coordinator.resume import resume
+from ...coordinator.runner import resume
 from ...protocol.errors import InputError
 from ...scenarios.inputs import Inputs
 from ...scenarios.loading import Source

@@ -20,7 +20,7 @@ from ...agent.runtime.pipes import Broken, Parent, Ready
 from ...coordinator import runner
 from ...coordinator.interrupts import GRACE_SECONDS
 from ...coordinator.options import RunOptions
-from ...coordinator.resume import resume
+from ...coordinator.runner import resume
 from ...protocol.errors import InputError, QdpdError
 from ...scenarios.inputs import load_inputs
 from ...scenarios.loading import Source

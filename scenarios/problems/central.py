@@ -5,8 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ...agent.costs.base import Cost
-from ...agent.costs.changing import ChangingCost
+from ...agent.costs.base import ChangingCost, Cost
 from ...agent.costs.terms import Term
 from ...agent.numerics import composite, newton
 from ...agent.telemetry.probe import probe
@@ -18,7 +17,7 @@ from ..optimality import HessianProducts, Optimality
 _DAMPINGS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-10, 1e-10)
 """Penalties of successive proximal steps, relative to Σ m_i."""
 _EXACT, _LOOSE = 1e-13, 1e-9
-"""Relative errors: the one aimed for, and the worst that still counts as an optimum."""
+"""The relative error to aim for, and the worst one that still counts as an optimum."""
 _MOST_POLISHING_STEPS, _MOST_PRODUCTS = 25, 2000
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _CLEAR_GAP = 1e-9
@@ -53,7 +52,7 @@ class Whole:
         return None if None in values else float(np.sum(np.array(values, float)))
 
     def gap(self, x: Floats, optimum: Floats, values: tuple[float | None, float | None]) -> float | None:
-        """How far the cost at x lies above that at the optimum, given both `values` if they are known.
+        """Returns how far the cost at x lies above that at the optimum, given both `values` if they are known.
 
         Where they are close or unknown, the gradient is integrated between the two points, so that no digits cancel.
         """
@@ -77,7 +76,7 @@ def minimize(whole: Whole, near: Floats, scale: float, smoothness: float) -> Flo
 
 
 def _bisect(whole: Whole, near: Floats, scale: float) -> Floats | None:
-    """For a scalar whose gradient jumps: the nearest place at which the sum is 0, or changes its sign."""
+    """Solves for a scalar whose gradient jumps: finds the nearest x at which the sum is 0 or changes its sign."""
 
     def sign(x: Floats) -> float:
         slopes = np.array([cost.gradient(x)[0] for cost in whole.costs])
@@ -129,7 +128,7 @@ def _damped_step(whole: Whole, term: Term, start: Floats, penalty: float) -> Flo
 
 
 def _damped_newton(whole: Whole, x: Floats, scale: float, smoothness: float) -> Floats:
-    """Ever less damped steps, which end at the minimizer beside x if the problem is well scaled."""
+    """Takes proximal steps with ever less damping. If the problem is well scaled, they end at a minimizer near x."""
     hessian, wide = whole.hessian if whole.has_hessian else None, max(c.noise.probing_scale(scale) for c in whole.costs)
     for damping in _DAMPINGS:
         before, x = x, newton.proximal(whole.gradient, hessian, x, damping * smoothness, x, wide, whole.noise)
@@ -163,13 +162,13 @@ def _polish(whole: Whole, x: Floats, scale: float) -> Floats | None:
 
 
 def _only_flattens(whole: Whole, x: Floats, found: Optimality) -> bool:
-    """Whether a smooth cost falls all the way out along the ray through x, as it does for separable classes."""
+    """Tells whether a smooth cost falls all along the ray through x, as it does for separable classes."""
     is_flat = len(x) > 1 and not found.magnitude.any()
     return is_flat and bool(whole.gradient(0 * x) @ x < 0) and not whole.gradient(1e3 * x).any()
 
 
 def _brackets(whole: Whole, x: Floats) -> bool:
-    """On a very steep piece no float balances the gradients, but their sum changes sign."""
+    """Tells whether the gradient changes its sign at x. On a very steep piece, no float makes it 0."""
     return bool(whole.gradient(x - _EXACT * abs(x))[0] <= 0 <= whole.gradient(x + _EXACT * abs(x))[0])
 
 

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from msgspec import Struct
 
-from ...agent.costs.dispatch import NO_DEMAND, Params
+from ...agent.costs.scalar import NO_DEMAND, Params
 from ...protocol.display import Column, Table, number
 from ...protocol.errors import InputError
 from ...protocol.network import Stage

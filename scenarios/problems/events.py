@@ -45,7 +45,7 @@ class _Changes:
         return {(sender, receiver)} if self._graph.is_directed else {(sender, receiver), (receiver, sender)}
 
     def apply(self, event: Event) -> list[str]:
-        """Returns what happened, in words."""
+        """Applies an event, and returns what happened in words."""
         words = []
         if event.demand is not None:
             self.keys = self.keys | {"demand": event.demand}

@@ -1,21 +1,60 @@
-"""Economic dispatch, by its dual. x is the price, at which a generator with cost C(P) makes
-
-    P(x) = argmax x·P − C(P) within its limits,   and   ∇f_i(x) = P(x) − load_i.
-
-C is c2·P² + c1·P + c0, plus the line through its points if it has any. The loads sum to the demand.
-"""
+"""The scalar costs: the paper's dead zone, and a generator. Each has a form on plain floats, which does the work."""
 
 from itertools import count, pairwise, takewhile
 from math import inf, isclose, nextafter
+
+import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.parameters import Finite, Keys, Parameters
 from ...protocol.serialization import checked
-from .base import Outputs, Share
-from .pieces import ThreePieces
-from .piecewise import Piecewise
-from .supply import SupplyCurve
+from .base import NamedCost, Outputs, P, Scalar, Share
+from .pieces import SupplyCurve, ThreePieces
+
+
+class Piecewise(NamedCost[P]):
+    dimension = 1
+    has_hessian = True
+    on_floats: Scalar
+
+    @property
+    def smoothness(self) -> float:
+        return max(self.on_floats.slopes)
+
+    @property
+    def convexity(self) -> float:
+        return 0.0
+
+    def gradient(self, x: Floats) -> Floats:
+        return np.array([self.on_floats.gradient(x.item())])
+
+    def hessian(self, x: Floats) -> Floats:
+        return np.array([[self.on_floats.hessian(x.item())]])
+
+    def flow(self, x: Floats, drive: Floats, span: float) -> Floats:
+        return np.array([self.on_floats.flow(x.item(), drive.item(), span)[0]])
+
+    def proximal(self, point: Floats, penalty: float) -> Floats:
+        return np.array([self.on_floats.proximal(point.item(), penalty)])
+
+
+class DeadZone(Piecewise[Parameters]):
+    """The paper's cost: a(x − b)² for x ≥ b, c(x + d)² for x ≤ −d, and 0 between."""
+
+    columns = ("a", "b", "c", "d")
+    on_floats: ThreePieces
+
+    def __init__(self, share: Share, params: Parameters) -> None:
+        super().__init__(share, params)
+        a, b, c, d = share.row.values()
+        if a < 0 or c < 0 or b < -d:
+            raise InputError(f"a={a:g}, b={b:g}, c={c:g}, d={d:g} is not convex. Keep a ≥ 0, c ≥ 0 and −d ≤ b.")
+        self.on_floats = ThreePieces(low=-d, high=b, at_low=0.0, slopes=(2 * c, 0.0, 2 * a))
+
+    def value(self, x: Floats) -> float:
+        return self.on_floats.integral(self.on_floats.low, x.item())
+
 
 NO_DEMAND = "problem.demand is missing. Give the total that the generators must make, or the table a column `load`."
 _ROUNDED_SLOPE = 1e-6
@@ -27,7 +66,7 @@ class Params(Parameters, frozen=True):
 
 
 def _lines(row: dict[str, float]) -> list[tuple[float, float, float]]:
-    """The output, the cost and the slope at the start of each straight piece. The last point may be repeated."""
+    """Returns the output, the cost and the slope at the start of each straight piece. The last point may repeat."""
     numbers = takewhile(lambda number: f"p{number}" in row, count(1))
     lines: list[tuple[float, float, float]] = []
     for (p, cost), (q, then) in pairwise((row[f"p{number}"], row[f"cost{number}"]) for number in numbers):
@@ -46,7 +85,13 @@ def _lines(row: dict[str, float]) -> list[tuple[float, float, float]]:
 
 
 class Generator(Piecewise[Params]):
-    """The row of a generator out of service comes as zeros, but for its load."""
+    """A generator in the dual of economic dispatch. x is the price, at which a generator with the cost C(P) makes
+
+        P(x) = argmax x·P − C(P) within its limits,   and   ∇f_i(x) = P(x) − load_i.
+
+    C is c2·P² + c1·P + c0, plus the line through its points if it has any. The loads sum to the demand. The row of a
+    generator that is out of service is all zeros, except for its load.
+    """
 
     parameters, measured, objective_sign = Params, ("demand", "load"), -1.0
     columns, optional_columns = ("c2", "c1", "pmin", "pmax"), ("c0", "status", "load", "points")
@@ -78,7 +123,7 @@ class Generator(Piecewise[Params]):
         return self.pmin - self._load - rounding, self.pmax - self._load + rounding
 
     def _corners(self) -> list[tuple[float, float]]:
-        """The marginal cost and the output at both ends of each piece. The outer pieces go on past their points."""
+        """Returns the marginal cost and the output at both ends of each piece. The outer pieces have no end."""
         ends = [-inf, *(output for output, *_ in self._lines[1:]), inf]
         return [
             (self.c1 + slope + 2 * self.c2 * output, output)
