@@ -29,6 +29,11 @@ ADDITIONS = {  # The file that it becomes, its table's file, and its entry there
     "staircase": ("protocol/quantizers/staircase.py", "protocol/quantizers/__init__.py", '"staircase": Staircase'),
     "datagrams": ("agent/links/datagrams.py", "agent/links/__init__.py", '"datagrams": Datagrams()'),
     "can": ("agent/links/can.py", "agent/links/__init__.py", '"can": Can()'),
+    "trilateration": (
+        "scenarios/problems/trilateration.py",
+        "scenarios/problems/__init__.py",
+        '"trilateration": Trilateration',
+    ),
 }
 
 
@@ -69,6 +74,22 @@ def test_a_new_cost_gets_its_own_key(extended):
     Path("s.toml").write_text(f'[network]\ntopology = "ring"\nagents = 3\n[problem]\n{problem}\n')
     best = minimize_scalar(lambda w: np.log(np.cosh((w - target) / 4)).sum(), bracket=(0, 9), tol=1e-12).x
     assert qdpd_json("run", "s.toml", "--engine", "memory", **extended)["x"] == pytest.approx([best], rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_new_kind_of_problem_reads_its_own_file_and_gives_its_own_answer(extended):
+    target, places = np.array([3.0, -2.0]), [(0, 0), (10, 0), (0, 10), (10, 12), (-4, 5)]
+    rows = [f"{east},{north},{np.hypot(*(target - (east, north))) / 340}" for east, north in places]
+    Path("beacons.csv").write_text("\n".join(["east,north,seconds", *rows]))
+    problem = 'cost = "trilateration"\ndata = "beacons.csv"\nwave_speed = 340'
+    Path("s.toml").write_text(f'[network]\ntopology = "ring"\n[problem]\n{problem}\n[stop]\nrounds = 50\n')
+    assert "The target" in qdpd("run", "s.toml", "--out", "run", code=3, **extended).stdout
+    Path("beacons.csv").unlink()
+    summary = qdpd_json("resume", "run", *settings(stop__rounds=50_000), "--engine", "memory", **extended)
+    assert summary["position"] == pytest.approx({"east": 3.0, "north": -2.0}, rel=1e-6)
+    assert qdpd_json("inspect", "run", "--verify", **extended)["verify"]["ok"]
+    qdpd("report", "run", "--out", "page", **extended)
+    assert "The target" in Path("page/report.html").read_text("utf-8")
 
 
 @pytest.mark.slow
