@@ -16,7 +16,7 @@ from ..agent.kinds import method_kind
 from ..agent.plugins.loading import Plugins
 from ..agent.standalone.plan import Contents, Plan
 from ..protocol.errors import InputError, PeerError, RunError, UserCodeError
-from ..scenarios.graphs.neighbourhoods import neighbourhoods
+from ..scenarios.graphs import neighbourhoods
 from ..scenarios.inputs import Inputs, load_inputs, scenario_text
 from ..scenarios.loading import Source, open_source
 from ..scenarios.problems.answer import FinalState, errors

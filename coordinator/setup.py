@@ -32,7 +32,7 @@ from ..protocol.errors import RunError
 from ..protocol.frames import Channels
 from ..protocol.parameters import Keys
 from ..protocol.rows import Features
-from ..scenarios.graphs.neighbourhoods import neighbourhoods
+from ..scenarios.graphs import neighbourhoods
 from ..scenarios.inputs import Inputs
 from ..scenarios.limits import MAX_DIMENSION
 from ..scenarios.optimality import HessianProducts, Optimality

@@ -97,7 +97,7 @@ def test_edges_that_only_look_like_counts():
 @pytest.mark.parametrize("top", ["5", "5 nodes", "4 nodes 9 edges", "5 5 3"])
 def test_a_count_that_is_wrong(top):
     assert "have 4 nodes and 3 edges" in refusal(read, f"{top}\n{BODY}")
-    assert edges(read(f"#{top}\n{BODY}")) == PATH
+    assert edges(read(f"# {top}\n{BODY}")) == PATH
 
 
 def test_a_count_of_nodes_that_have_no_edge_is_pointed_out():
@@ -262,7 +262,8 @@ def test_matrix_market_as_others_write_it(text):
         ("coordinate pattern symmetric\n2 2 1\n2 1 7\n", "row 3.*real has a weight"),
         ("coordinate pattern symmetric\n2 2 1\n0 1\n", "row 3.*from 1 to 2"),
         ("coordinate pattern symmetric\n3 3 1\n2 1\n", "not connected"),
-        ("coordinate real symmetric\n2 2 1\n2 1 x\n", "row 3, column 3"),
+        ("coordinate real symmetric\n2 2 1\n2 1 x\n", "row 3: '2 1 x' is no entry"),
+        ("coordinate real symmetric\n2 2 1\n2 1 1,5\n", "row 3.*decimal point"),
     ],
 )
 def test_matrix_market_faults(text, words):
@@ -275,3 +276,128 @@ def test_weights_that_are_formulas_with_no_saved_value():
     book.active.append(["a", "b", "=1+1"])
     book.save("net.xlsx")
     assert "no saved value" in refusal(make, "net.xlsx")
+
+
+def links(graph):
+    return {(graph.names[start], graph.names[end]): weight for start, end, weight in edges(graph)}
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["name,bus0,bus1", "id,node1,node2", "line,fbus,tbus", "key,u,v", "id,node,neighbour", "# id,from,to", ",a,b"],
+)
+def test_the_ends_are_found_by_name(header):
+    graph = read(f"{header}\n1,2,3\n2,3,4\n3,4,5\n4,5,1\n")
+    assert links(graph) == {("2", "3"): 1, ("3", "4"): 1, ("4", "5"): 1, ("1", "5"): 1}
+
+
+@pytest.mark.parametrize("header", ["id,left,right", "name,bus,km", "edge,first,second", "a,b,cost1,cost2"])
+def test_ends_that_no_name_shows_are_asked_for(header):
+    rows = [",".join(str(row + at) for at in range(header.count(",") + 1)) for row in range(7)]
+    assert "Call them source and target" in refusal(read, "\n".join([header, *rows]))
+
+
+@pytest.mark.parametrize("header", ["source,target,timestamp", "# source,target,timestamp", "u,v,timestamp"])
+def test_a_third_column_with_another_name_is_no_weight(header):
+    text = f"{header}\n1,2,1700000000\n2,3,1700000060\n3,4,1700000120\n4,1,1700000180\n"
+    graph = read(text)
+    assert np.linalg.eigvalsh(graph.laplacian().toarray())[1] == pytest.approx(2)
+    assert links(read(text, **advice(graph.notices[0])[0]))["1", "2"] == 1700000000
+
+
+@pytest.mark.parametrize("header", ["", "source,target\n", "source,target,\n", "a,b,Weight\n", "0,1,2\n"])
+def test_a_third_column_with_no_name_is_the_weight(header):
+    graph = read(f"{header}p,q,5\nq,r,7\n", header=bool(header))
+    assert links(graph) == {("p", "q"): 5, ("q", "r"): 7}
+
+
+def test_a_node_may_be_called_source():
+    assert links(read("source,target\nsource,a\na,sink\n")) == {("a", "sink"): 1, ("a", "source"): 1}
+
+
+@pytest.mark.parametrize(
+    ("text", "weight"),
+    [
+        ("5 5\n5 2\n1 3\n2 4\n3 5\n4 1\n", 1),
+        ("% a ring\n5 5 001\n5 2 2 2\n1 2 3 2\n% half way\n2 2 4 2\n3 2 5 2\n4 2 1 2\n", 2),
+        ("5 5 10\n9 5 2\n9 1 3\n9 2 4\n9 3 5\n9 4 1\n", 1),
+    ],
+)
+def test_a_metis_file_is_read_by_its_name_or_named_in_a_refusal(text, weight):
+    assert links(read(text, "ring.graph")) == dict.fromkeys(links(make("ring", 5)), weight)
+    assert "METIS" in refusal(read, text, "ring.txt")
+
+
+def test_an_edge_list_that_also_fits_metis():
+    text = "5 5\n5 2\n1 3\n2 4\n3 5\n4 1\n"
+    graph = read(text, **advice(refusal(read, text))[0])
+    assert set(links(graph)) == {("2", "5"), ("1", "3"), ("2", "4"), ("3", "5"), ("1", "4")}
+
+
+def test_no_graph_in_a_file_is_dropped():
+    inner = '<graph edgedefault="undirected"><edge source="a" target="c"/></graph>'
+    whole = graphml("", "")
+    nested = whole.replace('<node id="c"/>', f'<node id="c">{inner}</node>')
+    for text in nested, whole.replace("</graphml>", f"{inner}</graphml>"):
+        assert "holds 2 graphs" in refusal(read, text)
+    assert edges(read(whole.replace("</graphml>", f"<!-- {inner} --></graphml>"))) == PATH[:2]
+    assert "more than one graph" in refusal(read, "graph [ node [ id 0 ] ]\ngraph [ node [ id 1 ] ]")
+
+
+def test_titles_and_comments_are_counted():
+    notices = read("Our network\n# one\na,b\n#a,c\nb,c\n").notices
+    assert notices == ("net: skipped 1 row (1) as titles.", "net: skipped 2 rows (2, 4) as comments.")
+
+
+def test_a_node_that_starts_like_a_comment_is_asked_about():
+    assert "row 2 could be a comment or an edge" in refusal(read, "a,b\n#102,b\n")
+    assert read('a,b\n"#102",b\n').size == 3
+
+
+def test_a_parquet_file():
+    nx.to_pandas_edgelist(nx.path_graph(4)).to_parquet("net.parquet")
+    assert edges(make("net.parquet")) == PATH
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Makes a file of a few hundred rows take the path of a long one."""
+    monkeypatch.setattr("qdpd.scenarios.graphs.layout._HEAD_SIZE", 200)
+    monkeypatch.setattr("qdpd.scenarios.graphs.layout._BLOCK_SIZE", 500)
+
+
+@pytest.mark.parametrize(
+    ("top", "row"),
+    [
+        ("", "{0} {1} {2}"),
+        ("301 300\n", "  {0}\t{1}  {2} # a note"),
+        ("Title\nfrom;to;weight\n", "{0} ; {1};{3};"),
+        (",source,target,weight,note\n", '{0},{0},{1},{2},"two,\nlines,"'),
+        ("", "{0} {1} {{'km': 3, 'weight': {2}}}\n\n# a note"),
+        ("", ",{0},{1},{2}"),
+    ],
+)
+def test_a_long_list_is_read_like_a_short_one(small_blocks, top, row):
+    rows = [row.format(node, node + 1, f"{node + 1}.5", f"{node + 1},5") for node in range(300)]
+    assert edges(read(top + "\n".join(rows))) == [(node, node + 1, node + 1.5) for node in range(300)]
+
+
+@pytest.mark.parametrize("bad", ["7", "7,8,1,1", "7,8,1,,1", ",8,1", "7,8,x", "7,8,-1", "7,8,", '"7,8,1', "#x,8,1"])
+def test_a_fault_far_down_a_list_is_named_by_its_row(small_blocks, bad):
+    rows = [f"{node},{node + 1},1" for node in range(300)]
+    rows.insert(249, bad)
+    assert "row 250" in refusal(read, "\n".join(rows))
+
+
+def test_an_edge_that_looks_like_a_header_is_not_lost(small_blocks):
+    text = "hub,x\n" + "".join(f"{node},{node + 1}\n" for node in range(300)) + "hub,0\n"
+    assert "could be an edge" in refusal(read, text)
+    assert read(text, header=False).size == 303
+
+
+@pytest.mark.slow
+def test_a_list_just_over_the_limit_is_refused():
+    with open("net.csv", "w") as file:
+        for node in range(3164):
+            file.writelines(f"{node},{other}\n" for other in range(node))
+    assert "5,003,866 edges, and the limit is 5,000,000" in refusal(make, "net.csv")

@@ -15,8 +15,7 @@ from ...agent.kinds import method_kind
 from ...protocol.arrays import Floats
 from ...protocol.plan import Plan
 from ...protocol.serialization import checked
-from ...scenarios.graphs import Graph
-from ...scenarios.graphs.neighbourhoods import neighbourhoods
+from ...scenarios.graphs import Graph, neighbourhoods
 from .hessians import Side
 from .loop import slowest_rate
 

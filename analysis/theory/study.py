@@ -21,7 +21,7 @@ from ...protocol.frames import Channels
 from ...protocol.parameters import Keys
 from ...protocol.plan import Plan
 from ...protocol.quantizers.base import AnyRange
-from ...scenarios.graphs.neighbourhoods import neighbourhoods
+from ...scenarios.graphs import neighbourhoods
 from ...scenarios.inputs import Inputs, load_inputs
 from ...scenarios.loading import Source
 from ...scenarios.planning import make_plan

@@ -16,8 +16,7 @@ from ...protocol.arrays import Floats
 from ...protocol.parameters import Keys
 from ...protocol.quantizers.base import AnyRange
 from ...protocol.serialization import checked
-from ..graphs import Graph
-from ..graphs.neighbourhoods import neighbourhoods
+from ..graphs import Graph, neighbourhoods
 
 MAX_VALUES = 500
 """The largest number of agents times dimension for which the model is quick enough."""

@@ -1,10 +1,18 @@
 """The network: generated, or read from a file or a Python object."""
 
 from .build import build_graph
+from .formats import store_graph
 from .generators import GENERATORS, generator_name
-from .graph import Graph
-from .groups import two_groups
-from .markup import store_graph
+from .graph import Graph, neighbourhoods, two_groups
 from .spectrum import extreme_eigenvalues
 
-__all__ = ["GENERATORS", "Graph", "build_graph", "extreme_eigenvalues", "generator_name", "store_graph", "two_groups"]
+__all__ = [
+    "GENERATORS",
+    "Graph",
+    "build_graph",
+    "extreme_eigenvalues",
+    "generator_name",
+    "neighbourhoods",
+    "store_graph",
+    "two_groups",
+]

@@ -1,8 +1,7 @@
-"""Turn `network.topology` into a graph."""
+"""Turns `network.topology` into a graph."""
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +10,18 @@ import numpy as np
 from ...protocol.errors import InputError, suggestion
 from ..matpower.case import is_case, read_case
 from ..matpower.dispatch import regions
-from ..tables.arrays import read_arrays
-from ..tables.cells import SAMPLE_ROWS, Row, Sheet, cell_text, is_number, usual, without_empty_columns
+from ..tables.arrays import parquet_table, read_arrays
+from ..tables.cells import Row, Sheet, cell_text
 from ..tables.sources import MATRIX_MARKET, binary_format
 from ..tables.workbook import check_saved, read_workbook
 from ..text import locate
 from ..unpacking import File, open_file
-from .adjacency import from_matrix, read_adjacency
-from .counts import can_only_count, read_below_counts
-from .edge_list import has_edge_header, read_edges
+from .checks import GraphOptions
+from .edge_list import read_edges
+from .formats import GML_START, from_matrix, from_networkx, read_gml, read_graphml, read_matrix_market, read_metis
 from .generators import GENERATORS, Shape, generate, generator_name
 from .graph import Graph, check_limits, from_edges
-from .markup import GML_START, from_networkx, read_gml, read_graphml
-from .matrix_market import read_matrix_market
-from .notation import edge_sheet
-from .options import GraphOptions
-from .weights import pick_weights
+from .layout import read_sheet, read_text
 
 _KEY = "network.topology"
 
@@ -45,7 +40,7 @@ def build_graph(
     weight_from: str | None = None,
     directed: bool = False,
 ) -> Graph:
-    """A generated topology by name, or the graph in a file or a Python object."""
+    """Generate a topology by its name, or read the graph in a file or a Python object."""
     if name := generator_name(topology):
         if agents is None:
             raise InputError(f"The topology {name!r} needs a number of agents. Set network.agents.")
@@ -87,12 +82,17 @@ def _read_file(file: File, options: GraphOptions) -> Graph:
         case "workbook":
             sheet = read_workbook(file, None, "Keep only the graph's sheet.")
             check_saved(sheet)
-            return _from_sheet(sheet, options, from_file=True)
+            return read_sheet(sheet, options, from_file=True)
         case "numpy":
             arrays = list(read_arrays(file).values())
             if len(arrays) != 1:
                 raise InputError(f"{file} holds {len(arrays)} arrays. Save one dense array with numpy.save.")
             return _from_object(source, arrays[0], options)
+        case "parquet":
+            table = parquet_table(file)
+            check_limits(source, 0, len(table.lines) / 2)
+            rows = zip(*map(table.cells, range(len(table.header))), strict=True)
+            return read_sheet(_to_sheet(source, [table.header, *rows]), options, from_file=True)
     text = file.text()
     if is_case(file, text):
         case = read_case(source, text)
@@ -105,46 +105,17 @@ def _read_file(file: File, options: GraphOptions) -> Graph:
         return read_gml(source, text, options)
     if suffix in (".dot", ".gv", ".gexf", ".net", ".adjlist"):
         raise InputError(f"{file}: qdpd does not read {suffix} files. Save it as GraphML or an edge list.")
-    check_limits(source, 0, text.count("\n") / 2)  # each edge may be listed in both directions
+    check_limits(source, 0, text.count("\n") / 2)  # Each edge may be listed in both directions.
     if MATRIX_MARKET.match(text):
         return read_matrix_market(source, text, options.directed)
-    sheet, is_weighted = edge_sheet(source, text, options.weight_from)
-    options = replace(options, weight_from=None) if is_weighted else options
-    return _from_sheet(sheet, options, from_file=True, may_be_matrix=not is_weighted)
-
-
-def _from_sheet(sheet: Sheet, options: GraphOptions, *, from_file: bool, may_be_matrix: bool = True) -> Graph:
-    if not sheet.rows:
-        raise InputError(f"{sheet.source} has no edges. Add some, or name another topology.")
-    rows = without_empty_columns(sheet.rows[_count_titles(sheet) if from_file else 0 :])
-    may_count, top = from_file, rows[0].cells[: rows[0].extent]
-    # A header of counts or other numbers names no column.
-    if options.header and len(rows) > 1 and (can_only_count(rows[0]) or all(map(is_number, top))):
-        options = replace(options, header=None)
-        if not can_only_count(rows[0]):
-            rows, may_count = rows[1:], False
-
-    def read(rows: list[Row]) -> Graph:
-        matrix = read_adjacency(sheet, rows, options.directed) if may_be_matrix and not has_edge_header(rows) else None
-        return matrix or read_edges(sheet, rows, options, from_file=from_file)
-
-    graph = read_below_counts(sheet, rows, options, read) if may_count else read(rows)
-    return graph.with_notice(*sheet.notices)
-
-
-def _count_titles(sheet: Sheet) -> int:
-    """Leading rows that are narrower or wider than the table, and mention none of its nodes."""
-    rows = sheet.rows
-    width = usual(row.extent for row in rows[:SAMPLE_ROWS])
-    for index, row in enumerate(rows[:-1]):
-        first = next(filter(None, row.cells))
-        is_narrow = (row.filled == 1 and row.extent < width) or row.filled < width - 1
-        is_phrase = sheet.delimiter == " " and row.extent > width
-        if is_number(first) or can_only_count(row) or not (is_narrow or is_phrase):
-            return index
-        if any(first in other.cells[:2] for other in rows[index + 1 :]):
-            return index
-    return len(rows) - 1
+    if options.header is None and (graph := read_metis(source, text)):
+        if suffix in (".graph", ".metis"):
+            return graph
+        raise InputError(
+            f"{file} fits the METIS format, in which each row lists one node's neighbours. If it is that, end its name "
+            "in .graph. If it is an edge list, set network.header = true, or false if its first row is an edge."
+        )
+    return read_text(source, text, options)
 
 
 def _from_object(source: str, topology: Any, options: GraphOptions) -> Graph:
@@ -155,7 +126,7 @@ def _from_object(source: str, topology: Any, options: GraphOptions) -> Graph:
     if hasattr(topology, "tocoo"):
         return from_matrix(source, topology, options.directed)
     if hasattr(topology, "iloc") and hasattr(topology, "columns"):
-        return _from_sheet(_to_sheet(source, _frame_rows(topology)), options, from_file=False)
+        return read_sheet(_to_sheet(source, _frame_rows(topology)), options, from_file=False)
     if isinstance(topology, np.ndarray):
         if topology.ndim == 2 and topology.shape[1] > 3:
             return from_matrix(source, topology, options.directed)
@@ -169,24 +140,9 @@ def _from_object(source: str, topology: Any, options: GraphOptions) -> Graph:
     items = list(topology)
     check_limits(source, 0, len(items) / 2)
     sheet = _to_sheet(source, items)
-    if any(isinstance(item, tuple | list) and isinstance(item[-1], Mapping) for item in items):
-        return _from_attributed_edges(sheet, items, options)
     if items and all(isinstance(item, tuple) and len(item) in (2, 3) for item in items):
-        return read_edges(sheet, sheet.rows, options, from_file=False)
-    return _from_sheet(sheet, options, from_file=False)
-
-
-def _from_attributed_edges(sheet: Sheet, items: list[Any], options: GraphOptions) -> Graph:
-    """Edges as networkx lists them: (start, end, {"weight": 2})."""
-    given = {
-        index: item[-1]
-        for index, item in enumerate(items)
-        if isinstance(item, tuple | list) and isinstance(item[-1], Mapping)
-    }
-    weights, notices = pick_weights(sheet.source, list(given.values()), options.weight_from)
-    for index, weight in zip(given, weights, strict=True):
-        sheet.rows[index].cells[-1] = weight
-    return read_edges(sheet, sheet.rows, replace(options, weight_from=None), from_file=False).with_notice(*notices)
+        return read_edges(sheet, sheet.rows, options, lambda width: ()).graph(from_file=False)
+    return read_sheet(sheet, options, from_file=False)
 
 
 def _frame_rows(frame: Any) -> list[list[Any]]:
@@ -201,9 +157,16 @@ def _to_sheet(source: str, items: list[Any]) -> Sheet:
     rows = []
     for line, item in enumerate(items, 1):
         if np.iterable(item) and not isinstance(item, str | bytes | Mapping):
-            cells = [cell_text(cell) for cell in item]
+            cells = [_cell(value) for value in item]
             if any(cells):
                 rows.append(Row(line, cells))
                 continue
         raise InputError(f"{source}, row {line}: {item!r:.60} is not an edge. Write it as a pair of nodes.")
     return Sheet(source, rows)
+
+
+def _cell(value: object) -> str:
+    """An edge's attributes, as in (start, end, {"weight": 2}), become the cell that networkx writes for them."""
+    if isinstance(value, Mapping):
+        return str({str(name): cell_text(given) for name, given in value.items()})
+    return cell_text(value)

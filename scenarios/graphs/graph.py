@@ -1,8 +1,6 @@
-"""The network, as directed arcs, and the checks that every network passes."""
+"""The network as weighted arcs, and the part of it that each agent is told of."""
 
-import re
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,14 +9,11 @@ import numpy as np
 
 from ...protocol.arrays import Floats, Integers
 from ...protocol.errors import InputError
+from ...protocol.plan import Neighbourhood
 from ..limits import MAX_AGENTS, MAX_EDGES
-from ..text import counted, listing
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_ONE_WAY = "To keep it one-way, set network.directed = true."
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +22,9 @@ class Graph:
     arcs: Integers
     """Sorted (sender, receiver) pairs, numbered from 0, with each edge in both directions unless it is one-way."""
     weights: Floats
-    """One for each arc."""
+    """The weight of each arc."""
     notices: tuple[str, ...] = ()
-    """What its reader left out or had to judge."""
+    """Sentences on what the reader of its file left out or had to judge."""
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -62,21 +57,21 @@ class Graph:
         return from_edges(self.names, self.arcs, self.weights) if self.is_directed else self
 
     def receivers(self) -> list[list[int]]:
-        """For each sender, in ascending order."""
+        """Return the receivers of each sender, in ascending order."""
         return [part.tolist() for part in np.split(self.arcs[:, 1], np.cumsum(self.out_degrees)[:-1])]
 
     def with_notice(self, *texts: str) -> "Graph":
         return replace(self, notices=(*self.notices, *texts))
 
     def neighbours(self) -> list[dict[int, float]]:
-        """For each receiver, the weight of each sender, in ascending order of senders."""
+        """Return each receiver's senders, in ascending order, with the weights of their arcs."""
         senders: list[dict[int, float]] = [{} for _ in self.names]
         for (sender, receiver), weight in zip(self.arcs.tolist(), self.weights.tolist(), strict=True):
             senders[receiver][sender] = weight
         return senders
 
     def tiers(self) -> list[list[int]]:
-        """The agents by their distance from the first."""
+        """Group the agents by their distance from the first agent."""
         neighbours, seen, tiers = self.neighbours(), {0}, [[0]]
         while further := sorted({other for agent in tiers[-1] for other in neighbours[agent]} - seen):
             seen.update(further)
@@ -115,14 +110,12 @@ def numbered(size: int) -> tuple[str, ...]:
 
 
 def from_edges(names: Sequence[str], edges: Integers, weights: Floats) -> Graph:
-    """The graph of valid edges, of which some may be repeated or reversed."""
-    both = np.concatenate([edges, edges[:, ::-1]])
-    _, kept = np.unique(both[:, 0] * len(names) + both[:, 1], return_index=True)
-    return Graph(tuple(names), both[kept], np.concatenate([weights, weights])[kept])
+    """Return the undirected graph of these edges, of which some may be repeated or reversed."""
+    return from_arcs(names, np.concatenate([edges, edges[:, ::-1]]), np.concatenate([weights, weights]))
 
 
 def from_arcs(names: Sequence[str], arcs: Integers, weights: Floats) -> Graph:
-    """The same for one-way links."""
+    """Return the graph of these one-way links, of which some may be repeated."""
     _, kept = np.unique(arcs[:, 0] * len(names) + arcs[:, 1], return_index=True)
     return Graph(tuple(names), arcs[kept], weights[kept])
 
@@ -135,92 +128,31 @@ def component_labels(size: int, edges: Integers, are_arcs: bool = False) -> Inte
     return connected_components(adjacency, are_arcs, "strong")[1].astype(np.int64)
 
 
-def checked_graph(
-    source: str,
-    names: Sequence[str],
-    pairs: Sequence[tuple[int, int]] | Integers,
-    values: Sequence[float] | Floats,
-    *,
-    directed: bool,
-    one_way: bool,
-    lines: Sequence[int] | None = None,
-    arc_fix: str = "Add it, or give an undirected graph.",
-) -> Graph:
-    """A user's graph. If `directed`, each pair is one arc; and with `one_way` it need have no reverse.
-
-    `lines` gives each pair's row in the file.
-    """
-    one_way = one_way and directed
-    edges, weights = np.array(pairs, dtype=np.int64).reshape(-1, 2), np.array(values, dtype=np.float64)
-    _check_names(source, names)
-    # A self-loop adds as much to a node's degree as to the adjacency matrix, so the Laplacian is the same without it.
-    is_loop = edges[:, 0] == edges[:, 1]
-    looped, kept = [names[node] for node in np.unique(edges[is_loop, 0]).tolist()], np.flatnonzero(~is_loop)
-    edges, weights = edges[kept], weights[kept]
-
-    def describe(edge: int) -> str:
-        place = source if lines is None else f"{source}, row {lines[kept[edge]]}"
-        return f"{place}: the edge from {names[edges[edge, 0]]!r} to {names[edges[edge, 1]]!r}"
-
-    for edge in np.flatnonzero(~(np.isfinite(weights) & (weights > 0))).tolist():
-        fix = "Make it positive, or remove it."
-        if looped and (weights < 0).all():
-            fix = "If this is a Laplacian, give its negative."
-        raise InputError(f"{describe(edge)} has weight {weights[edge]:g}. {fix}")
-    if one_way:
-        _check_repeats(edges[:, 0] * len(names) + edges[:, 1], weights, "Give each arc one weight.", describe)
-    else:
-        _check_symmetry(len(names), edges, weights, arc_fix if directed else None, describe)
-    graph = (from_arcs if one_way else from_edges)(names, edges, weights)
-    check_limits(source, graph.size, len(graph.arcs) // 2)
-    _check_connected(source, graph)
-    if looped:
-        loops = f"{counted(len(looped), 'self-loop')}, at {listing(looped, 5)}"
-        return graph.with_notice(f"{source}: ignored {loops}. Self-loops do not change the Laplacian.")
-    return graph
+def two_groups(graph: Graph) -> list[int]:
+    """Split the agents into groups 0 and 1, which take turns. Few links lie inside a group, and none if bipartite."""
+    graph = graph.undirected()
+    neighbours = graph.neighbours()
+    groups = {agent: distance % 2 for distance, tier in enumerate(graph.tiers()) for agent in tier}
+    moved = True
+    while moved:  # Each move adds links between the groups, so this ends.
+        moved = False
+        for agent, near in enumerate(neighbours):
+            if 2 * sum(groups[other] == groups[agent] for other in near) > len(near):
+                groups[agent], moved = 1 - groups[agent], True
+    return [groups[agent] for agent in range(graph.size)]
 
 
-def _check_names(source: str, names: Sequence[str]) -> None:
-    if not names:
-        raise InputError(f"{source} has no nodes. Add some, or name another topology.")
-    check_limits(source, len(names), 0)
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise InputError(f"{source} has {count} nodes called {name!r}. Rename them.")
-        if _NOT_IN_XML.search(name):
-            raise InputError(f"{source}: the name {name!r} holds a control character. Remove it.")
-
-
-def _check_repeats(keys: Integers, weights: Floats, fix: str, describe: Callable[[int], str]) -> None:
-    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-    earlier = weights[first[group]]
-    for edge in np.flatnonzero(weights != earlier).tolist():
-        raise InputError(
-            f"{describe(edge)} has weight {weights[edge]}, but the same two agents are also joined with "
-            f"weight {earlier[edge]}. {fix}"
+def neighbourhoods(graph: Graph, with_turns: bool) -> list[Neighbourhood]:
+    """Cut the graph into what each agent is told of it."""
+    turns, mixing = two_groups(graph) if with_turns else [], graph.metropolis().neighbours()
+    receivers = graph.receivers() if graph.is_directed else None
+    return [
+        Neighbourhood(
+            index + 1,
+            {j + 1: weight for j, weight in near.items()},
+            {j + 1: weight for j, weight in mixing[index].items()},
+            {j + 1: turns[j] for j in (index, *near)} if turns else {},
+            [j + 1 for j in receivers[index]] if receivers else None,
         )
-
-
-def _check_symmetry(
-    size: int, edges: Integers, weights: Floats, arc_fix: str | None, describe: Callable[[int], str]
-) -> None:
-    """`arc_fix` is set if each pair is one arc."""
-    keys = edges.min(axis=1) * size + edges.max(axis=1)
-    _check_repeats(keys, weights, "Links are undirected: give each one weight.", describe)
-    if arc_fix:
-        senders, receivers = edges.T
-        for edge in np.flatnonzero(~np.isin(receivers * size + senders, senders * size + receivers)).tolist():
-            raise InputError(f"{describe(edge)} has no reverse, so the graph is directed. {arc_fix} {_ONE_WAY}")
-
-
-def _check_connected(source: str, graph: Graph) -> None:
-    parts: dict[int, list[str]] = {}
-    for name, label in zip(graph.names, component_labels(graph.size, graph.arcs, True).tolist(), strict=True):
-        parts.setdefault(label, []).append(name)
-    if len(parts) > 1:
-        shown = "; ".join(f"[{listing(part, 5)}]" for part in sorted(parts.values(), key=len)[:5])
-        how = "strongly connected: not every agent can reach every other" if graph.is_directed else "connected"
-        raise InputError(
-            f"{source} is not {how}. It has {len(parts)} parts: {shown}{'; …' * (len(parts) > 5)}. "
-            "Add edges that join them."
-        )
+        for index, near in enumerate(graph.neighbours())
+    ]
