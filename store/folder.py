@@ -22,12 +22,13 @@ from ..protocol.plan import Part
 from ..protocol.quantizers import RANGES
 from ..protocol.serialization import checked
 from ..scenarios.inputs import INPUTS
+from ..scenarios.problems import PROBLEMS
 from .bodies import Checkpoint
 from .logs import FORMAT_VERSION, heads, read_record
 
 MANIFEST, SCENARIO, SUMMARY = "run.json", "scenario.toml", "summary.json"
 WIRE_LOG, TRACE_LOG, CHECKPOINT = "wire.log", "trace.log", "checkpoint.bin"
-_BUILT_IN: dict[str, Container[str]] = {"problem": COSTS, "algorithm": ALGORITHMS, "quantizer": RANGES}
+_BUILT_IN: dict[str, Container[str]] = {"problem": {*COSTS, *PROBLEMS}, "algorithm": ALGORITHMS, "quantizer": RANGES}
 
 
 def another_version(path: Path, why: str) -> InputError:
