@@ -52,6 +52,13 @@ class Plugins:
             part.name in self.objects if part.sha256 == OBJECT else part.sha256 in self.files
         )
 
+    def needs_rows(self, cost: Part) -> bool:
+        """Returns whether a cost needs a table. A built-in one does, and so does a factory that requires `features`."""
+        if cost.sha256 is None:
+            return True
+        features = _argument(self.find(cost), "features")
+        return features is not None and features.default is features.empty and "features" not in cost.params
+
     def find(self, part: Part) -> Any:
         if part.sha256 == OBJECT:
             if part.name not in self.objects:
@@ -96,12 +103,16 @@ def _module(path: Path, sha256: str) -> ModuleType:
     return sys.modules[name]
 
 
+def _argument(function: Any, name: str) -> inspect.Parameter | None:
+    try:
+        return inspect.signature(function).parameters.get(name)
+    except (TypeError, ValueError):  # Some callables have no signature.
+        return None
+
+
 def construct(part: Part, factory: Callable[..., Any], *args: Any, **given: Any) -> Any:
     """Calls a user's factory, with its `params` as keywords, or as one dict if it has such an argument."""
-    try:
-        argument = inspect.signature(factory).parameters.get("params")
-    except (TypeError, ValueError):  # Some callables have no signature.
-        argument = None
+    argument = _argument(factory, "params")
     wants_dict = argument is not None and argument.kind != argument.VAR_KEYWORD and "params" not in part.params
     params = {"params": dict(part.params)} if wants_dict else part.params
     return call(part.name, factory, *args, **given, **params)

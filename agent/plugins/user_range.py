@@ -21,7 +21,7 @@ State: TypeAlias = tuple[int, Any]
 
 
 class UserRange(Range[Parameters, State]):
-    is_repeatable = False
+    is_repeatable = is_predictable = False
 
     def __init__(self, setup: QuantizerSetup, part: Part, plugins: Plugins) -> None:
         super().__init__(setup, Parameters())

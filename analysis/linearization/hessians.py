@@ -10,7 +10,7 @@ from ...agent.numerics.curvature import DENSE_DIMENSION
 from ...protocol.arrays import Floats
 
 _MOST_VALUES = 4_000_000
-"""In all agents' Hessians together. Past this, only some directions of x are kept."""
+"""The limit on the entries of all agents' Hessians together. Above it, only some directions of x are kept."""
 _MOST_DIMENSION = 500
 _KEPT_DIRECTIONS = 16
 _LANCZOS_STEPS = 60
@@ -24,9 +24,9 @@ class Side:
     hessians: Floats
     """Indexed by agent and two directions. Directions in which every cost is flat are left out."""
     flat: int
-    """How many those are."""
+    """The number of flat directions."""
     directions: Floats
-    """Those that remain, as rows in the coordinates of x."""
+    """The directions that remain, as rows in the coordinates of x."""
 
 
 @dataclass(frozen=True)
@@ -40,16 +40,18 @@ class Linearization:
 
 
 class _Prober:
-    def __init__(self, costs: Sequence[Cost], optimum: Floats, scale: float) -> None:
+    """Measures curvature near the optimum. A `zoom` above 1 looks that many times closer, with more noise."""
+
+    def __init__(self, costs: Sequence[Cost], optimum: Floats, scale: float, zoom: float) -> None:
         self.costs, self.dimension = costs, len(optimum)
         small = self.dimension <= DENSE_DIMENSION
         self.has_hessians = small and all(cost.has_hessian for cost in costs)
         resolution = max(max(cost.resolution, cost.noise.relative) for cost in costs)
-        self.reach = resolution**0.45 * max(float(np.abs(optimum).max()), scale / 100)
-        self.noise = 1e-13 if self.has_hessians else 10 * resolution**0.55
+        self.reach = resolution**0.45 / zoom * max(float(np.abs(optimum).max()), scale / 100)
+        self.noise = 1e-13 if self.has_hessians else 10 * zoom * resolution**0.55
 
     def times(self, cost: Cost, x: Floats, directions: Floats) -> Floats:
-        """H(x)·v for each row v."""
+        """Returns H(x)·v for each row v."""
         if self.has_hessians:
             return np.asarray(directions @ cost.hessian(x))
         lengths = self.reach / np.abs(directions).max(axis=1, keepdims=True)
@@ -63,7 +65,7 @@ class _Prober:
         return total / len(self.costs)
 
     def extreme_directions(self, x: Floats, count: int) -> Floats:
-        """Rows: the flattest and the steepest directions of the mean Hessian."""
+        """Returns the flattest and the steepest directions of the mean Hessian, as rows."""
         if self.dimension <= DENSE_DIMENSION:
             values, vectors = np.linalg.eigh(self.mean_times(x, np.eye(self.dimension)))
             directions = vectors.T[values >= self.noise * values[-1]]
@@ -97,13 +99,30 @@ class _Prober:
         return np.asarray((blocks + blocks.transpose(0, 2, 1)) / 2)
 
     def rises(self, optimum: Floats, move: Floats, curvature: float) -> bool:
-        """Whether the whole cost rises on both sides of the optimum."""
+        """Returns whether the whole cost rises on both sides of the optimum."""
         slopes = [sum(cost.gradient(optimum + way) @ way for cost in self.costs) for way in (move, -move)]
         return bool(min(slopes) > 100 * self.noise * curvature * len(self.costs) * (move @ move))
 
 
 def linearize(costs: Sequence[Cost], optimum: Floats, scale: float, mean_smoothness: float) -> Linearization:
-    prober, n = _Prober(costs, optimum, scale), len(optimum)
+    """Finds the Hessians on both sides of the optimum.
+
+    The curved region round an optimum may be far smaller than x itself, as for a Huber loss on prices. It then looks
+    like a kink, or like no curvature at all. So a closer look must confirm either finding.
+    """
+    model = _linearize(_Prober(costs, optimum, scale, 1.0), optimum, scale, mean_smoothness)
+    if costs[0].on_floats is not None:  # A built-in piecewise cost has true kinks.
+        return model
+    for zoom in (1e2, 1e4) if model.is_degenerate else (1e2,) if len(model.sides) == 2 else ():
+        closer = _linearize(_Prober(costs, optimum, scale, zoom), optimum, scale, mean_smoothness)
+        flat = max(side.flat for side in model.sides)
+        if len(closer.sides) == 1 and not closer.is_degenerate and closer.sides[0].flat < max(flat, 1):
+            return closer
+    return model
+
+
+def _linearize(prober: _Prober, optimum: Floats, scale: float, mean_smoothness: float) -> Linearization:
+    costs, n = prober.costs, len(optimum)
     affordable = max(2, int((_MOST_VALUES / len(costs)) ** 0.5))
     is_reduced = n > min(affordable, _MOST_DIMENSION)
     above, below = optimum + 10 * prober.reach, optimum - 10 * prober.reach

@@ -1,6 +1,6 @@
-"""A scalar optimum on a kink, near the edge of stability.
+"""Finds QDPD's rate for a scalar optimum that lies on a kink, near the edge of stability.
 
-There the slowest mode swings across the kink every few rounds, and neither side's Hessian gives its rate. The
+There the slowest mode oscillates across the kink every few rounds, and neither side's Hessian gives its rate. The
 round map is still homogeneous, so the power method does.
 """
 
@@ -10,8 +10,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ...protocol.arrays import Floats
+from ...scenarios.auto.quadratic_model import flow_gains
 from .hessians import Side
-from .loop import Coupling, Loop, pushes
+from .loop import Coupling, Loop
 
 _MOST_AGENTS = 2000
 _RATE_ITERATIONS = 6000
@@ -29,13 +30,13 @@ class Kink:
         return len(sides) == 2 and scalar and 1 < len(sides[0].hessians) <= _MOST_AGENTS
 
     def rate(self, span: float, loops: Sequence[Loop], slower_side: float) -> float:
-        creeping = min(loop.creeping_rate(span) for loop in loops)
-        if creeping <= slower_side or slower_side < -1 or span * self._sigma_n < 0.5:
+        slow_modes = min(loop.slow_mode_rate(span) for loop in loops)
+        if slow_modes <= slower_side or slower_side < -1 or span * self._sigma_n < 0.5:
             return slower_side
-        return min(creeping, self._iterated_rate(span, _RATE_ITERATIONS))
+        return min(slow_modes, self._iterated_rate(span, _RATE_ITERATIONS))
 
     def longest_span(self, low: float, high: float) -> float:
-        """Between the limits of the two sides."""
+        """Returns the α·T at which stability ends, which lies between the limits of the two sides."""
         try:
             return float(brentq(self._iterated_rate, low, high, (_SEARCH_ITERATIONS,), xtol=1e-300, rtol=3e-4))
         except ValueError:
@@ -43,11 +44,11 @@ class Kink:
 
     def _flow(self, x: Floats, drive: Floats, span: float) -> Floats:
         here, there = np.where(x > 0, self._above, self._below), np.where(x > 0, self._below, self._above)
-        end = x - pushes(here, span) * (here * x + drive)
+        end = x - flow_gains(here, span) * (here * x + drive)
         if (crosses := (end > 0) != (x > 0)).any():
             here, drive = here[crosses], drive[crosses]
             arrival = np.log1p(here * x[crosses] / drive) / here
-            end[crosses] = np.nan_to_num(-drive * pushes(there[crosses], span - arrival))
+            end[crosses] = np.nan_to_num(-drive * flow_gains(there[crosses], span - arrival))
         return end
 
     def _iterated_rate(self, span: float, iterations: int) -> float:

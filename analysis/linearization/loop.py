@@ -4,7 +4,7 @@
 
 A mode with eigenvalue δ of A has the rate −ln|1 + δ|. The conserved Σ λ_i is no mode. Small loops are solved
 densely. Large ones use Arnoldi's method: on A⁻¹ for slow modes, which needs solves with 𝓛 alone, and on a
-polynomial in A for the swinging modes that turn unstable.
+polynomial in A for the oscillating modes that turn unstable.
 """
 
 from collections.abc import Callable
@@ -18,44 +18,29 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import ArpackError, LinearOperator, cg, eigs, eigsh, splu
 
 from ...protocol.arrays import Floats
+from ...scenarios.auto.quadratic_model import flow_gains, slowest_rate, uniform_qdpd_rate
 from ...scenarios.graphs import Graph
 from .hessians import Side
 
 Map: TypeAlias = Callable[[Floats], Floats]
 
-FASTEST_RATE = 36.0
-"""All of float64's digits in one round."""
 _DENSE_STATES = 800
 _DENSE_SEARCH_STATES = 200
 _SEARCH_VALUES = 200_000
 _FACTOR_OPERATIONS = 1e10
 _LOST_IN_ROUNDING = 1e-11
-_SWING = 0.3
+_OSCILLATING = 0.3
 """A mode that turns unstable has |δ| of about 1 or more."""
 _FILTER_ROUNDS = 12
 _ARNOLDI_WORK = 4e8
-"""Hessian values times products: a few seconds."""
+"""The limit on Hessian entries times matrix products, which comes to a few seconds."""
 
 
 class _TooSlow(Exception):
     """An iteration has used up its share of the work."""
 
 
-def slowest_rate(changes: Any) -> float:
-    """The least −ln|1 + δ|, with no loss of digits for a tiny δ."""
-    growth = float(np.max(2 * np.real(changes) + np.abs(changes) ** 2, initial=-1.0))
-    if not np.isfinite(growth):
-        return -np.inf
-    return min(-float(np.log1p(growth)) / 2, FASTEST_RATE) if growth > -1 else FASTEST_RATE
-
-
-def pushes(curvatures: Floats, span: float | Floats) -> Floats:
-    """P for each curvature."""
-    decays = np.maximum(curvatures * span, 1e-100)
-    return np.asarray(span * -np.expm1(-decays) / decays)
-
-
-def _each(blocks: Floats, x: Floats) -> Floats:
+def _per_agent(blocks: Floats, x: Floats) -> Floats:
     return np.asarray(np.einsum("irc,ic->ir", blocks, x))
 
 
@@ -68,7 +53,7 @@ class Coupling:
 
     @cached_property
     def _factors(self) -> Any:
-        """None for a large well-knit graph, whose factors would be dense but on which iteration is quick."""
+        """The LU factors, or None for a large, well-connected graph, on which iteration is quicker."""
         place = np.argsort(reverse_cuthill_mckee(self.matrix, symmetric_mode=True))
         widths = np.zeros(self.size)
         np.maximum.at(widths, self._arcs[:, 0], place[self._arcs[:, 0]] - place[self._arcs[:, 1]])
@@ -78,17 +63,19 @@ class Coupling:
         return splu(grounded, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
     def solve(self, target: Floats) -> Floats:
-        """𝓛⁺·target."""
+        """Returns 𝓛⁺·target, where 𝓛⁺ is the pseudo-inverse."""
         target, found = target - target.mean(axis=0), np.zeros_like(target)
         if self.size > 1 and self._factors:
             found[1:] = self._factors.solve(target[1:])
         elif self.size > 1:
             jacobi = diags_array(1 / self.matrix.diagonal())
-            found = np.column_stack([cg(self.matrix, each, rtol=1e-8, M=jacobi)[0] for each in target.T])
+            found = np.column_stack([cg(self.matrix, column, rtol=1e-8, M=jacobi)[0] for column in target.T])
         return np.asarray(found - found.mean(axis=0))
 
 
 class Loop:
+    """QDPD's linearized round, with the Hessians of one side of the optimum."""
+
     def __init__(self, coupling: Coupling, side: Side) -> None:
         self._coupling, self._side, self._hessians = coupling, side, side.hessians
         self._shape = (2, *side.hessians.shape[:2])
@@ -99,7 +86,7 @@ class Loop:
         """Set once an iteration has given up, and the mean Hessian's modes have stood in."""
 
     def rate(self, span: float) -> float:
-        """Per round; negative if the loop is unstable."""
+        """Returns the rate per round, which is negative if the loop is unstable."""
         rate = self._uniform_rate(span, np.zeros(min(self._side.flat, 1)))
         if self._states <= _DENSE_STATES:
             direct = slowest_rate(self._decomposed(span)[0])
@@ -111,22 +98,25 @@ class Loop:
         try:
             rate = min(rate, slowest_rate(self._slow_modes(span)))
             near_the_edge = span * self._coupling.sigma_n > 0.9
-            return min(rate, slowest_rate(self._swinging_modes(span))) if near_the_edge else rate
+            return min(rate, slowest_rate(self._oscillating_modes(span))) if near_the_edge else rate
         except (_TooSlow, ArpackError):
             self.is_estimate = True
             mean = np.linalg.eigvalsh(self._hessians.mean(axis=0))
             return min(rate, span * float(mean[0]), self._uniform_rate(span, mean))
 
-    def creeping_rate(self, span: float) -> float:
-        """Of the modes that change slowly from round to round, and so stay on one side of a kink."""
+    def slow_mode_rate(self, span: float) -> float:
+        """Returns the rate of the modes that change slowly, and so stay on one side of a kink."""
         try:
             modes = self._decomposed(span)[0] if self._states <= _DENSE_STATES else self._slow_modes(span)
         except (_TooSlow, ArpackError):
             return self.rate(span)
-        return slowest_rate(modes[np.abs(modes) <= _SWING])
+        return slowest_rate(modes[np.abs(modes) <= _OSCILLATING])
 
     def course(self, span: float, offsets: Floats, gradients: Floats) -> Callable[[float], float] | None:
-        """max_i ‖x_i − x*‖ by round, from each x_i(0) − x* and ∇f_i(x*). None for a large loop."""
+        """Returns max_i ‖x_i − x*‖ as a function of the round, or None if the loop is too large.
+
+        `offsets` holds each x_i(0) − x*, and `gradients` each ∇f_i(x*).
+        """
         if not 0 < self._states <= _DENSE_STATES:
             return None
         (changes, modes), directions = self._decomposed(span), self._side.directions
@@ -140,7 +130,7 @@ class Loop:
         return distance
 
     def longest_span(self) -> tuple[float, bool]:
-        """Where stability first ends, and whether that was found. If not, the bound 1/σ_N, which always holds."""
+        """Returns the α·T at which stability ends and True, or else the safe bound 1/σ_N and False."""
         safe = 1 / self._coupling.sigma_n
         if self._side.flat:
             return safe, True
@@ -149,9 +139,9 @@ class Loop:
 
         def margin(span: float) -> float:
             if self._states > _DENSE_SEARCH_STATES:
-                return slowest_rate(self._swinging_modes(span))
+                return slowest_rate(self._oscillating_modes(span))
             modes = np.linalg.eigvals(self._matrix(span))
-            return slowest_rate(modes[np.abs(modes) > _SWING])
+            return slowest_rate(modes[np.abs(modes) > _OSCILLATING])
 
         try:
             low, high = 0.999 * safe, 1.1 * safe
@@ -162,7 +152,7 @@ class Loop:
             return safe, False
 
     def kappa(self) -> float:
-        """1 over the least nonzero singular value of the Jacobian of the paper's F: a lower bound on κ."""
+        """Returns a lower bound on κ: 1 over the least nonzero singular value of the Jacobian of the paper's F."""
         sigma_2, golden = self._coupling.sigma_2, (1 + 5**0.5) / 2
         flat = golden / sigma_2 if self._side.flat and sigma_2 else 0.0
         if not self._states:
@@ -178,17 +168,10 @@ class Loop:
         return max(flat, float(np.abs(largest).max()))
 
     def _uniform_rate(self, span: float, curvatures: Floats) -> float:
-        """Of the modes at σ_2 and σ_N, if all agents had the same Hessian."""
-        blocks = [
-            [[-push * (h + sigma), -push * sigma], [span * sigma, 0.0]]
-            for h, push in zip(curvatures, pushes(curvatures, span), strict=True)
-            for sigma in (self._coupling.sigma_2, self._coupling.sigma_n)
-            if sigma
-        ]
-        return slowest_rate(np.linalg.eigvals(np.reshape(blocks, (-1, 2, 2))))
+        return uniform_qdpd_rate(span, curvatures, (self._coupling.sigma_2, self._coupling.sigma_n))
 
     def _response(self, span: float, power: int = 1) -> Floats:
-        scaled = self._directions * pushes(self._curvatures, span)[:, None, :] ** power
+        scaled = self._directions * flow_gains(self._curvatures, span)[:, None, :] ** power
         return np.asarray(scaled @ self._directions.transpose(0, 2, 1))
 
     def _forward(self, span: float) -> Map:
@@ -197,7 +180,7 @@ class Loop:
         def change(z: Floats) -> Floats:
             x, dual = z.reshape(self._shape)
             pull = laplacian @ x
-            primal = -_each(response, _each(self._hessians, x) + pull + laplacian @ dual)
+            primal = -_per_agent(response, _per_agent(self._hessians, x) + pull + laplacian @ dual)
             return np.concatenate([primal, span * pull - dual.mean(axis=0)]).ravel()  # Σ λ_i is given δ = −1.
 
         return change
@@ -207,9 +190,9 @@ class Loop:
 
         def solve(z: Floats) -> Floats:
             primal, dual = z.reshape(self._shape)
-            force, x = _each(inverse_response, primal), coupling.solve(dual) / span
-            x -= total @ (force + _each(self._hessians, x)).sum(axis=0)
-            rest = force + _each(self._hessians, x) + coupling.matrix @ x
+            force, x = _per_agent(inverse_response, primal), coupling.solve(dual) / span
+            x -= total @ (force + _per_agent(self._hessians, x)).sum(axis=0)
+            rest = force + _per_agent(self._hessians, x) + coupling.matrix @ x
             return np.concatenate([x, -coupling.solve(rest)]).ravel()
 
         return solve
@@ -225,7 +208,7 @@ class Loop:
         inverse = self._operator(self._inverse(self._response(span, -1), span), 3)
         return 1 / eigs(inverse, 4, v0=self._start(), ncv=24, tol=2e-3, return_eigenvectors=False)
 
-    def _swinging_modes(self, span: float) -> Any:
+    def _oscillating_modes(self, span: float) -> Any:
         change = self._forward(span)
 
         def filtered(z: Floats) -> Floats:

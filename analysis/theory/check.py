@@ -1,11 +1,12 @@
-"""What a scenario should do, worked out with no rounds. Every figure here is a formula's, not a measurement."""
+"""Predicts what a scenario will do, without running it. Every figure comes from a model, and none is measured."""
 
 import json
 from math import ceil
 from typing import Any
 
 import numpy as np
-from msgspec.structs import asdict
+from msgspec import to_builtins
+from msgspec.structs import asdict, replace
 from threadpoolctl import threadpool_limits
 
 from ...protocol.errors import InputError
@@ -14,67 +15,71 @@ from ...scenarios.loading import Source
 from ...scenarios.schema import Algorithm
 from ...store.folder import json_text
 from .advice import notes, warnings
+from .report import Budget, CheckReport, WireFormula
 from .study import Study, study_of
-from .theorems import Constants, theorem_1, theorem_2
+from .theorems import Constants, Theorem1, theorem_1, theorem_2
 
 _MOST_ROUNDS = 1e18
 
 
 def check(source: Source) -> dict[str, Any]:
+    """Returns what `qdpd check --json` prints."""
+    return as_json_object(check_report(source))
+
+
+def as_json_object(report: CheckReport) -> dict[str, Any]:
+    """Converts a report to plain Python values, with None for each number that is not finite."""
+    plain: dict[str, Any] = json.loads(json_text(to_builtins(report, enc_hook=np.generic.item)))
+    return plain
+
+
+def check_report(source: Source) -> CheckReport:
     with threadpool_limits(1), np.errstate(all="ignore"):
         study = study_of(source)
         try:
-            report = _report(study)
+            return _report(study)
         except (ArithmeticError, np.linalg.LinAlgError):
             raise InputError(
                 "network.weight, algorithm.gain and the costs' curvature are too far apart in size for float64. "
                 'Set the first two to "auto".'
             ) from None
-    plain: dict[str, Any] = json.loads(json_text(report))
-    return plain
 
 
-def _report(study: Study) -> dict[str, Any]:
+def _report(study: Study) -> CheckReport:
     sigma_2, sigma_n = study.spectrum or (None, None)
     longest, is_limit = _longest_period(study)
     rounds, wire, kappa = _rounds_to_converge(study), _wire(study), _kappa(study)
     first = _theorem_1(study, kappa)
-    report = {
-        "agents": study.plan.agents,
-        "dimension": study.plan.dimension,
-        "algorithm": study.plan.algorithm.name,
-        "sigma_2": sigma_2,
-        "sigma_N": sigma_n,
-        "m_f": float(study.survey.smoothness.sum()) if study.header and not study.survey.has_kinks else None,
-        "kappa": kappa,
-        "stable": _stable(study),
-        "period": study.plan.period,
-        "longest_stable_period": longest,
-        "longest_is_limit": is_limit,
-        "largest_safe_decay": study.rate and float(f"{safe_decay(study.rate):.3g}"),
-        "predicted_rate": study.rate,
-        "effective_rate": study.effective_rate,
-        "predicted_rounds": rounds,
-        "predicted_code_bits": rounds and rounds * wire["code_bits"],
-        "tuning_bits": study.header and study.header.tuning_bits,
-        "standardizing_bits": study.header and study.header.standardizing_bits,
-        "parameters": _parameters(study),
-        "wire_formula": wire,
-        "budget": _budget(study, rounds),
-        "theorem_1": first,
-        "theorem_2": first and theorem_2(first),
-    }
-    return report | {"warnings": warnings(study, report), "notes": notes(study, report)}
-
-
-def _stable(study: Study) -> bool | None:
-    if study.loop_gain is not None and study.loop_gain < 1:
-        return True
-    return study.prediction.stable if study.prediction else None
+    report = CheckReport(
+        agents=study.plan.agents,
+        dimension=study.plan.dimension,
+        algorithm=study.plan.algorithm.name,
+        sigma_2=sigma_2,
+        sigma_N=sigma_n,
+        m_f=float(study.survey.smoothness.sum()) if study.header and not study.survey.has_kinks else None,
+        kappa=kappa,
+        stable=study.stable,
+        period=study.plan.period,
+        longest_stable_period=longest,
+        longest_is_limit=is_limit,
+        largest_safe_decay=study.rate and float(f"{safe_decay(study.rate):.3g}"),
+        predicted_rate=study.rate,
+        effective_rate=study.effective_rate,
+        predicted_rounds=rounds,
+        predicted_code_bits=rounds and rounds * wire.code_bits,
+        tuning_bits=study.header.tuning_bits if study.header else None,
+        standardizing_bits=study.header.standardizing_bits if study.header else None,
+        parameters=_parameters(study),
+        wire_formula=wire,
+        budget=_budget(study, rounds),
+        theorem_1=first,
+        theorem_2=theorem_2(first) if first else None,
+    )
+    return replace(report, warnings=warnings(study, report), notes=notes(study, report))
 
 
 def _longest_period(study: Study) -> tuple[float | None, bool]:
-    """At the scenario's gain."""
+    """Returns QDPD's longest stable period at the scenario's gain, and whether it is the limit or a safe bound."""
     period = study.plan.period
     if not (study.loop_gain and study.span):
         return None, False
@@ -85,30 +90,28 @@ def _longest_period(study: Study) -> tuple[float | None, bool]:
 
 
 def _kappa(study: Study) -> float | None:
-    """A lower bound, which is κ itself for quadratic costs."""
+    """Returns a lower bound on the paper's κ, which is κ itself for quadratic costs."""
     if study.header is None or study.spectrum is None or not study.plan.is_smooth:
         return None
     bounds = [study.plan.agents / study.header.smoothness, 1 / study.spectrum[0] if study.spectrum[0] else 0.0]
     return max(*bounds, study.prediction.kappa() if study.prediction else 0.0)
 
 
-def _theorem_1(study: Study, kappa: float | None) -> dict[str, Any] | None:
+def _theorem_1(study: Study, kappa: float | None) -> Theorem1 | None:
     plan, optimum = study.plan, study.optimum
     if not study.span or plan.agents == 1 or kappa is None or study.header is None or study.spectrum is None:
         return None
     sizes: list[Any] = [float(np.abs(study.survey.starts).max()), None, None]
     if optimum is not None and study.prediction:
         sizes[1:] = float(np.abs(optimum).max()), float(np.abs(study.gradients).max())
-    result = theorem_1(Constants(plan.agents, plan.dimension, *study.spectrum, study.header.smoothness, kappa, *sizes))
-    if result["settings"]:
-        result["settings"] = {"network.weight": study.scenario.network.weight} | result["settings"]
-    return result
+    constants = Constants(plan.agents, plan.dimension, *study.spectrum, study.header.smoothness, kappa, *sizes)
+    return theorem_1(constants, float(study.scenario.network.weight))
 
 
-def _parameters(study: Study) -> dict[str, Any]:
-    """What the run would use. With private rows, None for what depends on them."""
+def _parameters(study: Study) -> dict[str, object]:
+    """Returns the values that the run would use. Those that depend on private rows are None."""
     scenario, plan = study.scenario if study.header else study.inputs.scenario, study.plan
-    resolved, given = (asdict(each.algorithm) for each in (study.scenario, study.inputs.scenario))
+    resolved, given = asdict(study.scenario.algorithm), asdict(study.inputs.scenario.algorithm)
     numbers = [
         key for key, value in resolved.items() if key not in Algorithm.__struct_fields__ and type(value) is float
     ]
@@ -129,30 +132,27 @@ def _parameters(study: Study) -> dict[str, Any]:
     return {key: None if value == "auto" else value for key, value in values.items()}
 
 
-def _wire(study: Study) -> dict[str, Any]:
-    """Rates are in bit/s on the channel that `link.rate` describes."""
+def _wire(study: Study) -> WireFormula:
     scenario, plan, graph = study.scenario, study.plan, study.inputs.graph
     link, medium = scenario.link, scenario.medium
     budget = study.inputs.budget(plan.layout)
     code_bits = budget.code_bits
-    plain, encrypted = (budget.channel_bits(each) / plan.period for each in (False, True))
+    plain, encrypted = (budget.channel_bits(secure) / plan.period for secure in (False, True))
     reporters = graph.size if link.shared is True else 1
     window = scenario.stop.check_every * plan.period
     telemetry = reporters * 8 * budget.telemetry_bytes(plan.dimension) / window
     # A run of one window reports only when it is over.
     is_short = scenario.stop.rounds_allowed(plan.period) <= scenario.stop.check_every
-    return {
-        "code_bits": code_bits,
-        "code_rate": code_bits * max(scenario.speeds) / plan.period,
-        "medium": link.medium,
-        "shared": medium.sharing(link),
-        "plain_rate": plain,
-        "encrypted_rate": encrypted,
-        "telemetry_rate": telemetry,
-        "telemetry_fits": None
-        if medium.needs_device or not link.rate
-        else is_short or encrypted + telemetry <= link.rate,
-    }
+    return WireFormula(
+        code_bits=code_bits,
+        code_rate=code_bits * max(scenario.speeds) / plan.period,
+        medium=link.medium,
+        shared=medium.sharing(link),
+        plain_rate=plain,
+        encrypted_rate=encrypted,
+        telemetry_rate=telemetry,
+        telemetry_fits=None if medium.needs_device or not link.rate else is_short or encrypted + telemetry <= link.rate,
+    )
 
 
 def _rounds_to_converge(study: Study) -> int | None:
@@ -168,7 +168,7 @@ def _rounds_to_converge(study: Study) -> int | None:
     return (max(2, ceil(rounds / stop.check_every)) + 1) * stop.check_every
 
 
-def _budget(study: Study, needed: int | None) -> dict[str, Any] | None:
+def _budget(study: Study, needed: int | None) -> Budget | None:
     scenario, stop = study.scenario, study.scenario.stop
     if not (scenario.algorithm.code_rate or scenario.link.rate or stop.seconds):
         return None
@@ -176,4 +176,4 @@ def _budget(study: Study, needed: int | None) -> dict[str, Any] | None:
     rounds = scenario.stop.rounds_allowed(period)
     if study.distance and study.optimum is not None and not study.outruns:
         error = study.distance(min(rounds, needed or rounds)) / max(1.0, float(np.linalg.norm(study.optimum)))
-    return {"period": period, "rounds": rounds, "relative_error": error}
+    return Budget(period=period, rounds=rounds, relative_error=error)

@@ -7,15 +7,17 @@ from math import exp, log
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ...agent.build import build_range
 from ...agent.costs.base import Cost
 from ...agent.kinds import method_kind, range_kind
+from ...agent.plugins.loading import Plugins
 from ...coordinator.stop.advice import paper_span
 from ...protocol.arrays import Floats
 from ...protocol.errors import QdpdError
 from ...protocol.plan import Plan
+from ...scenarios.auto.quadratic_model import MAX_VALUES, QuadraticModel
 from ...scenarios.graphs import extreme_eigenvalues
 from ...store.bodies import Header
-from ..linearization.baselines import MOST_VALUES, baseline_rate
 from ..linearization.hessians import linearize
 from ..linearization.kink import Kink
 from ..linearization.loop import Coupling, Loop
@@ -23,10 +25,8 @@ from ..saved import SavedRun
 
 
 def why_no_rate(plan: Plan) -> str | None:
-    """What rules out a prediction, whatever the costs."""
+    """Returns the reason, if any, why no rate can be predicted whatever the costs are."""
     name, method = plan.algorithm.name, method_kind(plan.algorithm)
-    if plan.algorithm.sha256:
-        return "No rate is predicted for your own algorithm. Run it to measure one."
     if plan.layout.is_per_link or plan.timeline:
         return "No rate is predicted where each link has its own frames, or the problem changes. Run it to measure one."
     if not plan.is_smooth or plan.tuning.get("step_decay"):
@@ -35,14 +35,14 @@ def why_no_rate(plan: Plan) -> str | None:
         return f"{name.upper()} reaches only a neighbourhood of the optimum, so it has no rate."
     if method.rate_model is None:
         return f"No rate is predicted for {name}. Run it to measure one."
-    if method.rate_model == "jacobian" and plan.agents * plan.dimension > MOST_VALUES:
-        return f"A rate for {name} is predicted only while agents times dimension is at most {MOST_VALUES}."
+    if method.rate_model == "jacobian" and plan.agents * plan.dimension > MAX_VALUES:
+        return f"A rate for {name} is predicted only while agents times dimension is at most {MAX_VALUES}."
     return None
 
 
 def effective_rate(plan: Plan, predicted: float | None) -> float | None:
-    """What a quantized run should show. A shrinking range sets the pace, and a fixed one stops all progress."""
-    if predicted is None or plan.quantizer.sha256:
+    """Returns the quantized run's rate. A shrinking range sets the pace, and a fixed one stops all progress."""
+    if predicted is None or not range_kind(plan.quantizer).is_predictable:
         return None
     quantizer = range_kind(plan.quantizer)
     if quantizer.is_fixed():
@@ -51,10 +51,14 @@ def effective_rate(plan: Plan, predicted: float | None) -> float | None:
 
 
 class Prediction:
+    """What the costs' Hessians at the optimum say about a run."""
+
     def __init__(self, header: Header, costs: Sequence[Cost], optimum: Floats, spectrum: tuple[float, float]) -> None:
-        self._header, self._plan, self._span = header, header.plan, paper_span(header.plan)
-        self.model = linearize(costs, optimum, header.plan.quantizer_setup.scale, header.smoothness / len(costs))
+        plan = header.plan
+        self._plan, self._span = plan, paper_span(plan)
+        self.model = linearize(costs, optimum, plan.quantizer_setup.scale, header.smoothness / len(costs))
         coupling = Coupling(header.graph, *spectrum)
+        self._method = QuadraticModel(method_kind(plan.algorithm), plan.tuning, plan.period, header.graph)
         self._loops = [Loop(coupling, side) for side in self.model.sides]
         self._kink = Kink(coupling, self.model.sides) if Kink.fits(self.model.sides) else None
 
@@ -62,7 +66,23 @@ class Prediction:
     def _side_rates(self) -> list[float]:
         if self._span:
             return [loop.rate(self._span) for loop in self._loops]
-        return [baseline_rate(self._plan, self._header.graph, side) for side in self.model.sides]
+        # All flat directions behave alike, so one stands for them all.
+        return [
+            self._method.rate(np.pad(side.hessians, [(0, 0), *[(0, min(side.flat, 1))] * 2]), side.flat > 0)
+            for side in self.model.sides
+        ]
+
+    def rounding_diverges(self, starts: Floats, optimum: Floats, gradients: Floats) -> bool:
+        """Returns whether the loop is stable with exact values, but diverges with the scenario's quantizer."""
+        plan, kind = self._plan, range_kind(self._plan.quantizer)
+        can_diverge = kind.is_predictable and kind.zooms_out and not kind.is_exact
+        if not can_diverge or not self.stable or plan.agents * plan.dimension > MAX_VALUES:
+            return False
+        quantizer = build_range(plan.quantizer, plan.quantizer_keys, plan.quantizer_setup, Plugins())
+        return all(
+            self._method.diverges_with(quantizer, hessians, starts=starts, optimum=optimum, gradients=gradients)
+            for hessians in (side.directions.T @ side.hessians @ side.directions for side in self.model.sides)
+        )
 
     @cached_property
     def _signed_rate(self) -> float | None:
@@ -74,6 +94,7 @@ class Prediction:
 
     @property
     def stable(self) -> bool | None:
+        """Whether an unquantized run converges."""
         return None if self._signed_rate is None else self._signed_rate > 0
 
     @property
@@ -88,14 +109,14 @@ class Prediction:
         return max(loop.kappa() for loop in self._loops)
 
     def longest_span(self) -> tuple[float, bool]:
-        """Of QDPD's α·T, and whether it is the very limit and not just a safe bound."""
+        """Returns QDPD's longest stable α·T, and whether that is the limit itself and not just a safe bound."""
         spans, found = zip(*(loop.longest_span() for loop in self._loops), strict=True)
         if self._kink and all(found):
             return self._kink.longest_span(min(spans), max(spans)), True
         return min(spans), all(found) and not self.model.is_reduced
 
     def course(self, offsets: Floats, gradients: Floats) -> Callable[[float], float]:
-        """Roughly max_i ‖x_i − x*‖ by round in a stable run, from each x_i(0) − x* and ∇f_i(x*)."""
+        """Estimates max_i ‖x_i − x*‖ as a function of the round, from each x_i(0) − x* and ∇f_i(x*)."""
         rate, plan = self.rate, self._plan
         assert rate is not None
         if self._span and rate == min(self._side_rates) and not self.model.is_reduced:
@@ -108,10 +129,10 @@ class Prediction:
 
 
 def rates_of(run: SavedRun) -> tuple[float | None, float | None]:
-    """The predicted and the effective rate. None if unstable, or if it would take a user's code or private rows."""
+    """Returns the predicted and the effective rate, if the run is stable and its folder holds all they need."""
     try:
         header, plan = run.header, run.header.plan
-        if run.folder.parts["problem"].sha256 or any(header.private) or why_no_rate(plan):
+        if not Plugins().has(run.folder.parts["problem"]) or any(header.private) or why_no_rate(plan):
             return None, None
         with threadpool_limits(1), np.errstate(all="ignore"):
             inputs, optimum = run.stored_inputs(), run.optimum

@@ -1,13 +1,14 @@
-"""A scenario's set-up with no rounds, and all that can be learnt of it in one place."""
+"""A scenario's set-up with no rounds, with the quantities that `check` derives from it, each computed once."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from math import log
 from typing import Any
 
 import numpy as np
 
+from ...agent.algorithms.base import AnyMethod
 from ...agent.build import describe_user_method
 from ...agent.costs.base import Cost
 from ...agent.kinds import method_kind, range_kind
@@ -21,6 +22,7 @@ from ...protocol.frames import Channels
 from ...protocol.parameters import Keys
 from ...protocol.plan import Plan
 from ...protocol.quantizers.base import AnyRange
+from ...protocol.serialization import checked
 from ...scenarios.graphs import neighbourhoods
 from ...scenarios.inputs import Inputs, load_inputs
 from ...scenarios.loading import Source
@@ -30,22 +32,26 @@ from ...scenarios.survey import Survey
 from ...store.bodies import Header
 from .prediction import Prediction, effective_rate
 
-_ROUNDING = 2.0**-52
+_ROUNDING, _MOST_HALVINGS = 2.0**-52, 50
 
 
 @dataclass(frozen=True)
 class Study:
     inputs: Inputs
     scenario: Scenario
-    """With every "auto" resolved."""
+    """The scenario with every "auto" resolved."""
     plan: Plan
     survey: Survey
     header: Header | None
-    """None if the rows stay with the agents. The plan then tells only of frames."""
+    """None if the rows stay with the agents. Only the plan's frame layout is then meaningful."""
 
     @property
     def span(self) -> float | None:
         return paper_span(self.plan)
+
+    @property
+    def method(self) -> type[AnyMethod]:
+        return method_kind(self.plan.algorithm)
 
     @property
     def range(self) -> type[AnyRange]:
@@ -54,7 +60,7 @@ class Study:
     @property
     def given(self) -> dict[str, Any]:
         """The method's keys, as the user left them."""
-        return keys_of(self.inputs.scenario.algorithm, method_kind(self.plan.algorithm).parameters)
+        return keys_of(self.inputs.scenario.algorithm, self.method.parameters)
 
     @property
     def spectrum(self) -> tuple[float, float] | None:
@@ -98,13 +104,27 @@ class Study:
         except RunError:  # The cost is not defined on both sides of its optimum.
             return None
 
+    @cached_property
+    def rounding_diverges(self) -> bool:
+        if self.prediction is None or self.optimum is None:
+            return False
+        return self.prediction.rounding_diverges(self.survey.starts, self.optimum, self.gradients)
+
+    @property
+    def stable(self) -> bool | None:
+        if self.rounding_diverges:
+            return False
+        if self.loop_gain is not None and self.loop_gain < 1:
+            return True
+        return self.prediction.stable if self.prediction else None
+
     @property
     def rate(self) -> float | None:
         return self.prediction.rate if self.prediction else None
 
     @property
     def effective_rate(self) -> float | None:
-        return effective_rate(self.plan, self.rate)
+        return None if self.rounding_diverges else effective_rate(self.plan, self.rate)
 
     @property
     def outruns(self) -> bool:
@@ -113,32 +133,48 @@ class Study:
 
     @cached_property
     def distance(self) -> Callable[[float], float] | None:
-        """Roughly max_i ‖x_i − x*‖ by round: the unquantized course, or the rounding of the range if greater."""
+        """An estimate of max_i ‖x_i − x*‖ as a function of the round.
+
+        It is the course of an unquantized run, or the range's rounding error where that is greater.
+        """
         if self.prediction is None or self.optimum is None or self.effective_rate is None:
             return None
         course = self.prediction.course(self.survey.starts - self.optimum, self.gradients)
         setup = self.plan.quantizer_setup
         noise = 0.0 if self.range.zooms_out else setup.step * self.plan.dimension**0.5 / 4
         shrink, floor = setup.shrink if self.range.shrinks else 1.0, 16 * _ROUNDING * self.survey.scale
-        return lambda rounds: max(course(rounds), noise * shrink**rounds, floor)
+        delay = self.approach_rounds
+        return lambda rounds: max(course(max(rounds - delay, 0.0)), noise * shrink**rounds, floor)
 
+    def _mean_step(self) -> float:
+        """Returns roughly how far the agents' mean moves in a round, per unit of their mean gradient."""
+        tuning, coupling = self.plan.tuning, float(self.scenario.network.weight) * float(self.survey.strengths.mean())
+        if "penalty" in tuning:
+            return 1 / (checked(tuning["penalty"], float) * (coupling or 1.0))
+        return self.span or checked(tuning["step_size"], float)
 
-def _is_private(inputs: Inputs) -> bool:
-    """No table is named, and the cost needs one."""
-    part = inputs.parts["problem"]
-    if inputs.scenario.problem.data is not None or part.sha256 is None:
-        return inputs.scenario.problem.data is None
-    try:
-        features = inspect.signature(inputs.plugins.find(part)).parameters.get("features")
-    except (TypeError, ValueError):
-        return False
-    return features is not None and features.default is features.empty and "features" not in part.params
+    @cached_property
+    def approach_rounds(self) -> float:
+        """An estimate of the extra rounds that pass before the linear rate holds, on a straight way from the start.
+
+        They matter where the gradient stops growing with the distance, as that of a Huber loss does.
+        """
+        if (optimum := self.optimum) is None or (rate := self.rate) is None:
+            return 0.0
+        offset, extra = self.survey.starts.mean(axis=0) - optimum, 0.0
+        for _ in range(_MOST_HALVINGS):
+            slope = float(np.mean([cost.gradient(optimum + offset) @ offset for cost in self._costs]))
+            rate_here = self._mean_step() * slope / (float(offset @ offset) or 1.0)
+            if not 0 < rate_here < rate / 2:
+                break
+            offset, extra = offset / 2, extra + log(2) * (1 / rate_here - 1 / rate)
+        return extra
 
 
 def study_of(source: Source) -> Study:
     inputs = load_inputs(source, remote=True)
     agents = inputs.graph.size
-    if not _is_private(inputs):
+    if inputs.scenario.problem.data is not None or not inputs.plugins.needs_rows(inputs.parts["problem"]):
         scenario, header, survey = set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)
         return Study(inputs, scenario, header.plan, survey, header)
     return Study(inputs, *_plan_without_rows(inputs), None)

@@ -94,6 +94,8 @@ class Range(ABC, Generic[P, S]):
 
     # What the automatic parameters and the advice go by.
     is_exact = False
+    is_predictable = True
+    """The attributes below describe it, so `check` can predict its effect. That is not so for a user's quantizer."""
     zooms_out = True
     """It can grow again. One that cannot needs more caution."""
     shrinks = False

@@ -1,4 +1,4 @@
-"""Runs a built-in method's own code on quadratic costs whose optimum is 0, to learn how fast it converges.
+"""Runs a built-in method's own code on quadratic costs, to learn how fast it converges.
 
 The automatic decay uses this with the Hessians at the start, and `qdpd check` with those at the optimum. A rate r means
 that the error falls as e^(−r·k) in round k, so a negative rate means that the method is unstable.
@@ -63,20 +63,20 @@ def safe_decay(rate: float) -> float:
 
 
 class _QuadraticCost:
-    """The cost ½·xᵀHx. In place of a vector x, it also takes a matrix whose columns are such vectors."""
+    """The cost ½·xᵀHx + tilt·x. In place of a vector x, it also takes a matrix whose columns are such vectors."""
 
-    def __init__(self, hessian: Floats) -> None:
-        self._hessian = hessian
+    def __init__(self, hessian: Floats, tilt: Floats) -> None:
+        self._hessian, self._tilt = hessian, tilt
         self._curvatures, self._axes = np.linalg.eigh(hessian)
 
     def _scaled(self, factors: Floats, vector: Floats) -> Floats:
         return np.asarray(self._axes * factors @ (self._axes.T @ vector))
 
     def gradient(self, x: Floats) -> Floats:
-        return self._hessian @ x
+        return self._hessian @ x + self._tilt
 
     def proximal(self, point: Floats, penalty: float, guess: Floats) -> Floats:
-        return self._scaled(penalty / (self._curvatures + penalty), point)
+        return self._scaled(1 / (self._curvatures + penalty), penalty * point - self._tilt)
 
     def flow(self, x: Floats, drive: Floats, span: float, memory: None) -> tuple[Floats, None]:
         return x - self._scaled(flow_gains(self._curvatures, span), self.gradient(x) + drive), None
@@ -98,7 +98,7 @@ class QuadraticModel:
         On quadratic costs a round is linear. The methods use only + − × ÷, so one round on states that hold a part of
         the identity matrix in place of each vector gives the whole Jacobian.
         """
-        agents, n = self._agents(self.method.unquantized(), hessians), hessians.shape[1]
+        agents, n = self._agents(self.method.unquantized(), hessians, np.zeros(len(hessians))), hessians.shape[1]
         states = [agent.init(np.zeros((n, 1))) for agent in agents]
         size, rows = n * sum(len(_vector_keys(state)) for state in states), count(0, n)
         states = [state | {key: np.eye(n, size, next(rows)) for key in _vector_keys(state)} for state in states]
@@ -112,14 +112,18 @@ class QuadraticModel:
         moving = changes[np.argsort(np.abs(changes))][n:]
         return slowest_rate(moving[np.abs(moving) > _CONSERVED] if has_flat_direction or len(agents) == 1 else moving)
 
-    def diverges_with(self, quantizer: AnyRange, hessians: Floats) -> bool:
-        """Returns whether rounding errors feed on themselves, so that the error grows from a seeded random start.
+    def diverges_with(
+        self, quantizer: AnyRange, hessians: Floats, *, starts: Floats, optimum: Floats, gradients: Floats
+    ) -> bool:
+        """Returns whether a short quantized run diverges, on costs with these Hessians and gradients at the optimum.
 
         A range that follows the values makes errors in proportion to their changes. A loop that is stable without
         rounding may amplify those errors into ever larger changes, and no eigenvalue shows that.
         """
-        agents, rng, n = self._agents(self.method, hessians), np.random.default_rng(0), hessians.shape[1]
-        states = [agent.init(quantizer.setup.scale * rng.standard_normal(n)) for agent in agents]
+        agents = self._agents(self.method, hessians, gradients - hessians @ optimum)
+        states = [agent.init(start) for agent, start in zip(agents, starts, strict=True)]
+        rng, n = np.random.default_rng(0), len(optimum)
+        scale = max(quantizer.setup.scale, float(np.abs(starts - optimum).max()))
         exchanges, decoded = _exchanges(agents[0], n), [Values() for _ in agents]
         ranges = [{name: quantizer.init(np.zeros(n)) for names in exchanges for name in names} for _ in agents]
         errors = []
@@ -131,17 +135,17 @@ class QuadraticModel:
                         message = quantizer.encode(own_ranges[name], values[name], rng)
                         own[name], own_ranges[name] = quantizer.decode(own_ranges[name], message)
                 states = _step(agents, states, decoded)
-            errors.append(float(np.abs([state["x"] for state in states]).max()) / quantizer.setup.scale)
-            if not 1e-4 < errors[-1] < 1e6:
-                return not errors[-1] <= 1e-4
+            errors.append(float(np.abs([state["x"] - optimum for state in states]).max()) / scale)
+            if not 1e-6 < errors[-1] < 1e6:
+                return not errors[-1] <= 1e-6
         quarter = len(errors) // 4
-        return max(errors[-quarter:]) > 3 * max(errors[: 2 * quarter])
+        return max(errors[-quarter:]) > 3 * max(1.0, *errors[: 2 * quarter])
 
-    def _agents(self, method: type[AnyMethod], hessians: Floats) -> list[AnyMethod]:
-        params = checked(self.tuning, method.parameters)
+    def _agents(self, method: type[AnyMethod], hessians: Floats, tilts: Floats) -> list[AnyMethod]:
+        params, costs = checked(self.tuning, method.parameters), map(_QuadraticCost, hessians, tilts)
         return [
-            method.build(params, near, cast(LocalCost, _QuadraticCost(hessian)), self.period)
-            for near, hessian in zip(neighbourhoods(self.graph, method.needs.turns), hessians, strict=True)
+            method.build(params, near, cast(LocalCost, cost), self.period)
+            for near, cost in zip(neighbourhoods(self.graph, method.needs.turns), costs, strict=True)
         ]
 
 
