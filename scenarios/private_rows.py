@@ -114,13 +114,16 @@ def machine_key(path: Path) -> bytes:
     """The secret with which this user fingerprints private rows. It is made on first use, and is never sent."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        if not path.exists() or path.stat().st_size < _KEY_BYTES:
+        if not path.exists() or not path.stat().st_size:
             # Commands that start at the same moment each append, and all of them then read the same first bytes.
             with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
                 file.write(os.urandom(_KEY_BYTES))
-        return path.read_bytes()[:_KEY_BYTES]
+        content = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot keep a key in {path}: {error.strerror}. Name another --key-file.") from None
+    if len(content) % _KEY_BYTES:
+        raise InputError(f"{path} is not a key that qdpd made. Give --key-file a copy of one, or a new name.")
+    return content[:_KEY_BYTES]
 
 
 def fingerprint(rows: Rows, key: bytes) -> str:

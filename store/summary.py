@@ -294,11 +294,11 @@ def counted_work(header: Header, tally: Tally) -> Work:
 
 def read_summary(folder: RunFolder, wire: WireLog) -> Summary | None:
     """Reads a folder's summary.json. There is none while the run goes on, or after a crash."""
-    path = folder.path / SUMMARY
+    path, header = folder.path / SUMMARY, None
+    with suppress(PeerError):  # Verification reports a damaged log.
+        header = wire.header
     try:
-        plain, header = checked(json.loads(path.read_bytes()), dict[str, Any]), None
-        with suppress(PeerError):  # Verification reports a damaged log.
-            header = wire.header
+        plain = checked(json.loads(path.read_bytes()), dict[str, Any])
         return Summary.from_json(upgrade.summary(plain, header, _NO_TRAFFIC, partial(_recounted_resent_bytes, wire)))
     except FileNotFoundError:
         return None

@@ -170,6 +170,9 @@ def test_even_the_right_guess_at_the_rows_matches_no_hash_in_the_folder_without_
     Path("first.key.run").rename("run")
     again = Meeting(commands, "resume", "run", *settings(stop__rounds=10))
     assert "began this run with another key" in again.join(*own, "--key-file", "second.key").ends_with(2).err
+    Path("notes").write_text("mine")
+    assert "is not a key" in again.join(*own, "--key-file", "notes").ends_with(2).err
+    assert Path("notes").read_text() == "mine"
     assert again.result(again.join(*own, "--key-file", "first.key"))["rounds"] == 10
 
 
