@@ -110,7 +110,8 @@ class Curve:
     @property
     def total_bits(self) -> Floats:
         """At each of `rounds`. NaN if the retransmissions are not known."""
-        return np.array(self.code_bits) + np.array(self.resent_bits, float) + (self.tuning_bits or 0.0)
+        total: Floats = np.array(self.code_bits) + np.array(self.resent_bits, float) + (self.tuning_bits or 0.0)
+        return total
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from pathlib import Path
 from ...agent.runtime.launch import Launch
 from ...protocol.control import ControlTiming
 from ...protocol.errors import InputError
+from ...protocol.files import write_atomically
 from ...protocol.quoting import quoted
 from ...protocol.tokens import Token
 from ...scenarios.inputs import Inputs
-from ...store.folder import write_atomically
 from ..control.addresses import LOOPBACK, parse_listen
 from ..control.server import ControlServer
 from ..hosts.capacity import allow_files, check_processes

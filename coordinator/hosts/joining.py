@@ -38,9 +38,9 @@ _TERMINAL_SECONDS, _PIPE_SECONDS = 0.5, 5.0
 class JoinOptions:
     numbers: Sequence[int | None]
     """The number of each agent to start. None takes any free place."""
-    key_file: Path
-    """Holds the secret with which private rows are fingerprinted."""
     data: str | None = None
+    key_file: Path | None = None
+    """Holds the secret with which the rows in `data` are fingerprinted. It must be given with them."""
     allows_disclosure: bool = False
     plugins: Sequence[Path] = ()
     ports: range | None = None
@@ -116,7 +116,8 @@ def _own_rows(path: Path, agent: int, welcome: Welcome, options: JoinOptions, no
     return rows
 
 
-def _fingerprints(rows: Rows, welcome: Welcome, key_file: Path) -> list[str]:
+def _fingerprints(rows: Rows, welcome: Welcome, key_file: Path | None) -> list[str]:
+    assert key_file
     return plain_row_hashes(rows) if welcome.wants_plain_hashes else [fingerprint(rows, machine_key(key_file))]
 
 
