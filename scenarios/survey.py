@@ -14,7 +14,7 @@ from .graphs import Graph, extreme_eigenvalues
 
 
 def _supply(ramps: list[tuple[float, float, float]]) -> tuple[float | None, float]:
-    """Also the greatest size of a marginal cost. Units with a fixed output have no say in either."""
+    """Returns the mean slope of supply, and the largest marginal cost. Units with a fixed output are left out."""
     if not (free := [ramp for ramp in ramps if ramp[0] > 0]):
         return None, 0.0
     rises, lows, highs = zip(*free, strict=True)
@@ -23,6 +23,8 @@ def _supply(ramps: list[tuple[float, float, float]]) -> tuple[float | None, floa
 
 
 class Survey:
+    """The graph, and what each agent has reported of its cost at the start."""
+
     def __init__(self, graph: Graph, specs: Sequence[ProblemSpec], reports: Sequence[Sizes]) -> None:
         self.graph, self.dimension = graph, reports[0].n
         if odd := [agent for agent, report in enumerate(reports) if report.n != self.dimension]:
@@ -32,11 +34,12 @@ class Survey:
             )
         problems = (LocalProblem(agent, graph.size, spec, None) for agent, spec in enumerate(specs, 1))
         self.starts: Floats = np.array([problem.start(self.dimension) for problem in problems])
-        """The scenario gives these, so no agent need send its own."""
+        """Each agent's first x. The scenario gives these, so no agent sends its own."""
         slopes, smoothness, convexity = np.array([report.of for report in reports]).T.copy()
-        self.has_kinks, self.is_sampled = any(each.kinks for each in reports), any(each.sampled for each in reports)
+        self.has_kinks = any(report.kinks for report in reports)
+        self.is_sampled = any(report.sampled for report in reports)
         self.supply_slope, highest_price = _supply([report.ramp for report in reports if report.ramp])
-        """For generators: the mean one's output per unit of price, over the span of all marginal costs."""
+        """The mean generator's output per unit of price, over the span of all marginal costs."""
         if self.has_kinks and self.supply_slope:  # A linear cost has no m_i, so this stands in for all.
             smoothness[:], convexity[:] = self.supply_slope, 0.0
         self.smoothness: Floats = smoothness
@@ -50,14 +53,14 @@ class Survey:
         """Each gradient's relative error, where that is more than float64's."""
         curvatures = [report.curvature for report in reports if report.curvature]
         is_whole = len(curvatures) == len(reports) and not self.has_kinks
-        self.gradients: Floats | None = np.array([each.gradient for each in curvatures]) if is_whole else None
-        self.hessians: Floats | None = np.array([each.hessian for each in curvatures]) if is_whole else None
-        """At the starts. Both are None for large n, and where no rule needs them."""
+        self.gradients: Floats | None = np.array([start.gradient for start in curvatures]) if is_whole else None
+        self.hessians: Floats | None = np.array([start.hessian for start in curvatures]) if is_whole else None
+        """The gradients and Hessians at the starts. Both are None for large n, and where no rule needs them."""
         self.mean_smoothness = float(self.smoothness.mean()) or 1.0
         with np.errstate(all="ignore"):
             reach = highest_price if self.has_kinks else slopes.max() / self.mean_smoothness
             self.scale = float(max(np.linalg.norm(self.starts, axis=1).max(), reach)) or 1.0
-        """S_0, which makes every rule free of units."""
+        """S_0, the size of the problem in the units of x. It makes every tuning rule independent of units."""
         if self.mean_smoothness < 0:
             raise InputError(
                 f"Agent {self.smoothness.argmin() + 1}'s cost curves downwards, so it is not convex. "

@@ -1,1 +1,1 @@
-"""Users' code: loaded, checked, and adapted once to what the built-in costs, ranges and methods are."""
+"""Loads users' code, and wraps it in the interfaces of the built-in costs, regularizers, ranges and methods."""

@@ -30,6 +30,7 @@ def _is_ours(frame: FrameType) -> bool:
 
 
 def call(what: str, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
+    """Calls a user's function. `what` names it in the message of any error."""
     try:
         return function(*args, **keywords)
     except UserCodeError:
@@ -67,7 +68,7 @@ def _returning_line(function: Callable[..., Any], args: tuple[Any, ...]) -> str:
 def checked(
     value: Any, shape: tuple[int, ...], what: str, function: Callable[..., Any], args: tuple[Any, ...]
 ) -> Floats:
-    """A finite float64 copy of what `function(*args)` returned."""
+    """Returns a float64 copy of the value of `function(*args)`, which must be finite and have this shape."""
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError):
@@ -96,7 +97,7 @@ def whole_number(value: Any, what: str, least: int, most: int) -> int:
 
 
 def plain_state(state: T, what: str) -> T:
-    """A named tuple would work until a checkpoint gave it back as a list."""
+    """Refuses a state that holds a named tuple, which a checkpoint would give back as a list."""
     if hasattr(state, "_fields"):
         raise UserCodeError(f"{what} gave a {type(state).__name__}, which a checkpoint cannot hold. Use a dict")
     if isinstance(state, dict | list | tuple):

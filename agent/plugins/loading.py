@@ -30,10 +30,12 @@ def _source(path: Path) -> tuple[bytes, str]:
 
 @dataclass
 class Plugins:
+    """The users' code that this process may run."""
+
     files: dict[str, Path] = field(default_factory=dict)
-    """By hash."""
+    """The users' files, keyed by their hash."""
     objects: dict[str, Any] = field(default_factory=dict)
-    """By the part's name."""
+    """The users' Python objects, keyed by the name of the part."""
 
     @classmethod
     def from_files(cls, paths: Iterable[str | os.PathLike[str]]) -> Self:
@@ -54,7 +56,7 @@ class Plugins:
 
     def needs_rows(self, cost: Part) -> bool:
         """Returns whether a cost needs a table. A built-in one does, and so does a factory that requires `features`."""
-        if cost.sha256 is None:
+        if not cost.is_users:
             return True
         features = _argument(self.find(cost), "features")
         return features is not None and features.default is features.empty and "features" not in cost.params

@@ -42,13 +42,13 @@ class Quantizer(Protocol):
     """
 
     def init(self, zeros: Any, /) -> Any:
-        """The state before round 0, for a vector shaped like `zeros`."""
+        """Returns the state before round 0, for a vector shaped like `zeros`."""
 
     def encode(self, state: Any, values: Any, rng: np.random.Generator, /) -> Message | None:
-        """Choose the codes. This must not change `state`."""
+        """Chooses the codes. This must not change `state`."""
 
     def decode(self, state: Any, message: Message | None, /) -> tuple[Any, Any]:
-        """The decoded values and the next state."""
+        """Returns the decoded values and the next state."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class AlgorithmSetup:
     mixing: Mapping[int, float]
     """The Metropolis weights W_ij = 1/(1 + max(d_i, d_j))."""
     turns: Mapping[int, int]
-    """0 or 1, for this agent and each neighbour: two groups with few links inside either."""
+    """The group, 0 or 1, of this agent and of each neighbour. Few links lie inside a group."""
     tuning: Tuning
     receivers: Sequence[int] = ()
     """The agents that it sends to. On a directed graph they differ from those in `weights`, which it hears."""
@@ -100,13 +100,13 @@ class Algorithm(Protocol):
     """
 
     def init(self, x: Any, /) -> Any:
-        """The state before round 0."""
+        """Returns the state before round 0."""
 
     def send(self, state: Any, /) -> dict[str, Any]:
-        """The vectors to broadcast, by name. This must not change `state`."""
+        """Returns the vectors to broadcast, by name. This must not change `state`."""
 
     def receive(self, state: Any, inbox: Mapping[int, Mapping[str, Any]], /) -> Any:
-        """The next state. `inbox` has each sender's latest decoded vectors, the agent's own too.
+        """Returns the next state. `inbox` has each sender's latest decoded vectors, the agent's own too.
 
         `inbox.ages[sender]` is how many steps ago they came: 0 if they are fresh, and infinite until the first come.
         `inbox.senders` lists the neighbours that have not left, been cut off, or fallen silent.

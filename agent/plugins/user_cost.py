@@ -1,4 +1,4 @@
-"""A user's cost, behind checks that the built-in ones need not pay for."""
+"""Adapts a user's cost to the interface of the built-in ones, and checks every value that it returns."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -24,7 +24,7 @@ _PROXIMAL_TOLERANCE = 1e-2
 
 
 def make_cost(part: Part, plugins: Plugins, agent: int, agents: int, table: dict[str, Any]) -> Any:
-    """The user's own object: one of a list, the one that was given, or what a factory makes."""
+    """Returns this agent's cost: an item of a list, the one object that was given, or what a factory makes."""
     source = plugins.find(part)
     if isinstance(source, list | tuple):
         if len(source) != agents:

@@ -1,4 +1,4 @@
-"""A user's algorithm, behind checks that the built-in ones need not pay for."""
+"""Adapts a user's algorithm to the interface of the built-in ones, and checks every value that it returns."""
 
 from typing import Annotated, Any, Literal, cast
 
@@ -20,7 +20,7 @@ from .protocols import AlgorithmSetup, Tuning
 
 
 class Params(Parameters, frozen=True):
-    """Those of all the methods in release 0.1, as `Tuning` hands them on."""
+    """The keys that a user's algorithm receives through `Tuning`."""
 
     gain: Positive
     step_size: Positive

@@ -1,4 +1,4 @@
-"""A user's quantizer, behind checks that the built-in ones need not pay for."""
+"""Adapts a user's quantizer to the interface of the built-in ones, and checks every value that it returns."""
 
 from contextlib import suppress
 from copy import deepcopy
@@ -74,7 +74,7 @@ class UserRange(Range[Parameters, State]):
         raise UserCodeError(f"the quantizer's encode() must give `indices` that are distinct, and from 0 to {n - 1}")
 
     def shows_indices(self, n: int) -> bool:
-        """Frames must have room for them from the start. So it is tried, unless it has said `sends_indices` itself."""
+        """Tries a few messages, unless it sets `sends_indices`. Frames need room for indices from the start."""
         if hasattr(self._inner, "sends_indices"):
             return bool(self._inner.sends_indices)
         rng = np.random.default_rng(0)

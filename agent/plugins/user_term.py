@@ -1,4 +1,4 @@
-"""A user's term, as `problem.term` names it: a proximal step, and perhaps a value."""
+"""Adapts the user's regularizer that `problem.term` names. It has a proximal step, and perhaps a value."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ class UserTerm(Term):
 
     @classmethod
     def of(cls, part: Part, plugins: Plugins) -> Self:
-        """From a class, an object, or the step itself as a function."""
+        """Builds it from a class, an object, or a function that is the proximal step itself."""
         source = plugins.find(part)
         if not isinstance(source, type) and not hasattr(source, "proximal"):
             return cls(partial(source, **part.params), None)

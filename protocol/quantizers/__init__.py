@@ -1,14 +1,13 @@
 """The built-in values of `quantizer.range`."""
 
-from .adaptive import Adaptive
+from .adaptive import Adaptive, Tracking
 from .base import AnyRange
 from .exact import Exact
-from .geometric import Fixed, Geometric
 from .learned import Learned
 from .norm import Norm
 from .pooled import Pooled
 from .sparse import RandK, TopK
-from .tracking import Tracking
+from .uniform import Fixed, Geometric
 
 RANGES: dict[str, type[AnyRange]] = {
     "adaptive": Adaptive,

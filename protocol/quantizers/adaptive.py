@@ -1,7 +1,7 @@
 """`range = "adaptive"`: each coordinate's step follows from its own past codes, so nothing extra is sent.
 
-After Jayant's speech coders. A code in the inner half shrinks the step. A run of equal outermost codes grows
-it, and faster the longer the run lasts; so clipping is how this range zooms out, and is no fault. With 2 or 3
+The idea is that of Jayant's speech coders. A code in the inner half shrinks the step. A run of equal outermost codes
+grows it, and faster the longer the run lasts; so clipping is how this range zooms out, and is no fault. With 2 or 3
 levels a short run is mere rounding noise, and still shrinks the step. The factors were found by experiment.
 """
 
@@ -19,15 +19,15 @@ from .uniform import Uniform
 
 _INNER_FACTOR = 0.89
 _OUTER_FACTORS: dict[int, tuple[float, tuple[float, ...]]] = {
-    # By levels: after the opposite outermost code; after runs of 1 to 5.
+    # For each number of levels: the factor after the opposite outermost code, and those after runs of 1 to 5.
     2: (0.92, (1.0, 0.95, 1.1, 1.45, 1.6)),
     3: (0.92, (0.95, 1.1, 1.5, 1.5, 1.6)),
     4: (1.2, (1.1, 1.3, 1.4, 1.6, 1.6)),
 }
-_KINDS = 5  # Of code: the lowest, a low one, one in the inner half, a high one, the highest.
+_KINDS = 5  # A code is the lowest, a low one, one in the inner half, a high one, or the highest.
 
 _Tables: TypeAlias = tuple[Callable[[Any], Any], Any, Any]
-"""A code's kind; and by row and kind, the factor and the next row. Lists for plain floats, arrays for arrays."""
+"""A function that gives a code's kind, and the tables of factors and of next rows, both indexed by row plus kind."""
 State: TypeAlias = tuple[Vector, Vector, Codes]
 
 
@@ -37,7 +37,7 @@ class Adaptive(Uniform[Parameters, State]):
     accepts_rows = True
     noisy_loop_gains: ClassVar[Mapping[int, float]] = {2: 0.55, 3: 0.8}
     later_factors: ClassVar[tuple[float, ...]] = ()
-    """After runs of 6 and more."""
+    """The factors after runs of 6 and more."""
 
     def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
         super().__init__(setup, params)
@@ -71,3 +71,13 @@ class Adaptive(Uniform[Parameters, State]):
         decoded, entry = centre + (codes - self.half) * step, memory + kind_of(codes)
         step = self.floored(step * factors[entry], decoded)
         return decoded, (decoded if self.recentres else centre, step, following[entry])
+
+
+class Tracking(Adaptive):
+    """`range = "tracking"`: the adaptive range, made to grow quickly after a long time at rest.
+
+    A run that has converged leaves its steps at the size of rounding errors, and `adaptive` takes some 70 rounds to
+    zoom out from there. This range grows faster once a run of outermost codes is too long to be chance.
+    """
+
+    later_factors = (4.0,)

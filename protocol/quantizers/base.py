@@ -1,4 +1,4 @@
-"""What a range is: a rule that turns a vector into codes and back."""
+"""The base class of every range. A range is a rule that turns a vector into codes and back."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -64,11 +64,11 @@ class QuantizerSetup:
     scale: float
     """S_0, the size of the problem in the units of x."""
     pace: float = 0.0
-    """The rate per round that the algorithm is expected to reach, if it is fast; else 0."""
+    """The rate per round that the algorithm is expected to reach, or 0 if it is not a fast one."""
     differences: bool = False
     """The algorithm sends differences, so the range stays centred on zero."""
     seed: int = 0
-    """`algorithm.seed`, for what sender and receivers must draw alike."""
+    """The value of `algorithm.seed`, for random draws that the sender and its receivers must share."""
 
 
 class Range(ABC, Generic[P, S]):
@@ -92,79 +92,79 @@ class Range(ABC, Generic[P, S]):
     is_repeatable = True
     """`encode` always chooses the same codes, so `--verify` can choose them again."""
 
-    # What the automatic parameters and the advice go by.
+    # The automatic parameters and the advice depend on the following attributes.
     is_exact = False
     is_predictable = True
     """The attributes below describe it, so `check` can predict its effect. That is not so for a user's quantizer."""
     zooms_out = True
-    """It can grow again. One that cannot needs more caution."""
+    """Its step can grow again. A range that cannot gets more cautious parameters."""
     shrinks = False
     """Its step falls by `shrink` each round, and so sets the run's pace."""
     rounds_at_random = False
-    """Without bias, and so with much noise."""
+    """Its rounding is random, which removes the bias but adds much noise."""
     skips_at_random = False
     """It leaves coordinates out, however far they have moved."""
     keeps_pace = False
     """It follows a fast method closely enough for over-relaxation."""
     noisy_loop_gains: ClassVar[Mapping[int, float]] = {}
-    """By levels: the α·T·σ_N above which its rounding noise tends to feed on itself in QDPD."""
+    """For each number of levels, the α·T·σ_N above which QDPD tends to amplify its rounding noise."""
 
     def __init__(self, setup: QuantizerSetup, params: P) -> None:
         self.setup, self.params, self.levels = setup, params, setup.levels
 
     @classmethod
     def uses_pace(cls) -> bool:
-        """Its codes depend on the set-up's `pace`."""
+        """Returns whether its codes depend on the set-up's `pace`."""
         return cls.keeps_pace and not cls.is_exact
 
     @classmethod
     def is_fixed(cls) -> bool:
-        """Its step never changes, so a run reaches only a neighbourhood of the optimum."""
+        """Returns whether its step never changes, so that a run reaches only a neighbourhood of the optimum."""
         return not (cls.zooms_out or cls.shrinks)
 
     @classmethod
     def codes_sent(cls, params: P, n: int) -> int | None:
-        """For a range that always sends this many of n coordinates."""
+        """Returns how many of n coordinates each message holds, or None unless it always leaves some out."""
         return None
 
     def shows_indices(self, n: int) -> bool:
-        """Whether its messages may have `indices`."""
+        """Returns whether its messages may have `indices`."""
         return False
 
     def indices(self, state: S, message: Message) -> NDArray[Any] | None:
-        """The coordinates that a message holds, if not all. For listings."""
+        """Returns the coordinates that a message holds, or None if it holds all."""
         return message.indices
 
     @abstractmethod
     def init(self, zeros: Vector) -> S:
-        """The state before round 0, for a vector shaped like `zeros`."""
+        """Returns the state before round 0, for a vector shaped like `zeros`."""
 
     @abstractmethod
     def encode(self, state: S, values: Vector, rng: np.random.Generator) -> Message | None:
         """Chooses the codes. This must not change `state`."""
 
     def encode_rows(self, state: S, values: Floats) -> tuple[Integers, Flags]:
-        """The codes, and which coordinates lay outside the range. Only if it `accepts_rows`."""
+        """Returns the codes, and which coordinates were clipped. Only a range that `accepts_rows` has this."""
         raise NotImplementedError
 
     @abstractmethod
     def decode(self, state: S, message: Message | None) -> tuple[Vector, S]:
-        """The decoded values and the next state."""
+        """Returns the decoded values and the next state."""
 
     def copied(self, state: S) -> S:
-        """A state from which to decode, if this one must stay as it is."""
+        """Returns a state that can be decoded from without changing this one."""
         return state
 
     def has_lost(self, state: S, values: Vector) -> bool:
-        """Asked after a clipped frame. True ends the run as saturated."""
+        """Returns whether the range can never reach `values` again. It is asked after a clipped frame."""
         return False
 
     def step(self, state: S) -> Vector | None:
-        """The distance between levels for each code, if the state alone gives it. For listings."""
+        """Returns the distance between levels for each code, if the state alone gives it."""
         return None
 
     def extent(self, state: S, message: Message) -> tuple[Vector, Vector] | None:
-        """The centre of the levels for this message, and how far they reach either way. For figures."""
+        """Returns the centre of the levels for this message, and how far they reach either way."""
         return None
 
 

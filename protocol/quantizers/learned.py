@@ -28,17 +28,17 @@ _VOTES = {  # From this many levels: base, size, lag1 and lag2, as in pooled.py.
     8: (0.68, 1.3, 0.2, 0.0),
 }
 _POOLING, _WIDE_POOLING = 0.75, 0.5
-"""The mean vote's share. For large n it is less, or many resting coordinates would outvote one that lags."""
+"""The mean vote's share of each factor. It is less for large n, where resting coordinates would outvote the others."""
 _MOMENTUM = 0.2
 _LEAN_NOW, _LEAN_LATELY = 0.0215, 0.025
-"""Each is divided by √n."""
+"""How far rows lean together when their codes agree now, or agreed lately. Each is divided by √n."""
 
 State: TypeAlias = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
-"""q′, q′ − q″, B or its diagonal, the last two codes as u in [−1, 1], and their running mean."""
+"""The state is q′, q′ − q″, B or its diagonal, the last two codes as u in [−1, 1], and the codes' running mean."""
 
 
 def _combined(weights: Floats, steps: Floats) -> Floats:
-    """Row by row, since a BLAS product may round differently on another machine."""
+    """Adds the weighted rows in order, since a BLAS product may round differently on another machine."""
     total: Floats = weights * steps if steps.ndim == 1 else np.add.reduce(weights[:, None] * steps)
     return total
 

@@ -26,7 +26,7 @@ _FINEST = 1023
 """u is kept as a whole number up to this, so that the sum of votes is exact in any order, on any machine."""
 
 State: TypeAlias = tuple[Vector, Vector, Codes, Codes]
-"""c, l, u′ and u″."""
+"""The state is c, l, u′ and u″."""
 
 
 class Pooled(Uniform[Parameters, State]):

@@ -25,7 +25,7 @@ class Params(Parameters, frozen=True):
 
 
 def kept(keep: int | None, n: int) -> int:
-    """By default a tenth."""
+    """Returns how many of n coordinates are sent, which is a tenth by default."""
     return min(keep or -(-n // 10), n)
 
 
@@ -44,7 +44,7 @@ class Sparse(Range[Params, State]):
         return np.asarray(zeros), 0
 
     def _nearest(self, chosen: Floats) -> tuple[Integers, tuple[float]]:
-        """With the scale that fits them best, so that a message never leaves more error than it found."""
+        """Returns the nearest codes and their least-squares scale, so that a message never increases the error."""
         radius = float(np.abs(chosen).max()) or 1.0
         codes = np.clip(np.floor((chosen / radius + 1) * self.half + 0.5), 0, 2 * self.half)
         u = codes / self.half - 1
@@ -59,7 +59,7 @@ class Sparse(Range[Params, State]):
 
 
 class TopK(Sparse):
-    """Those of the greatest size. Their indices are sent."""
+    """Sends the coordinates that have changed most, with their indices."""
 
     def shows_indices(self, n: int) -> bool:
         return True
@@ -75,7 +75,7 @@ class TopK(Sparse):
 
 
 class RandK(Sparse):
-    """Drawn from the seed and the count, which both ends know. So the indices cost nothing."""
+    """Sends random coordinates. Both ends draw them from the seed and the count, so the indices cost nothing."""
 
     skips_at_random = True
 

@@ -1,15 +1,18 @@
-"""Equally spaced levels around the previous decoded value c, with L = levels − 1 and step l:
+"""The uniform quantizer, and the two ranges whose step ignores the codes: `geometric` and `fixed`.
 
-code = clip(floor((s − c)/l + L/2 + 0.5), 0, L)        q = c + (code − L/2)·l
+The levels are equally spaced around the previous decoded value c. With L = levels − 1 and the step l:
+
+    code = clip(floor((s − c)/l + L/2 + 0.5), 0, L)        q = c + (code − L/2)·l
 """
 
 from functools import lru_cache
 from math import floor
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from ..arrays import Flags, Floats, Integers, Vector
+from ..parameters import Parameters
 from .base import Message, P, QuantizerSetup, Range
 
 RESOLUTION = 2.0**-52
@@ -47,6 +50,7 @@ class Uniform(Range[P, S]):
         return codes.astype(np.int64), codes != nearest
 
     def floored(self, step: Vector, decoded: Vector) -> Vector:
+        """Returns the step, raised if need be to the least that float64 can resolve."""
         if type(step) is float and type(decoded) is float:
             return max(step, 4 * RESOLUTION * abs(decoded), self.least_step)
         floored: Floats = np.maximum(step, np.maximum(4 * RESOLUTION * np.abs(decoded), self.least_step))
@@ -57,3 +61,45 @@ class Uniform(Range[P, S]):
 
     def extent(self, state: S, message: Message) -> tuple[Vector, Vector]:
         return state[0], self.half * state[1]
+
+
+GeometricState: TypeAlias = tuple[Vector, Vector]
+
+
+class Geometric(Uniform[Parameters, GeometricState]):
+    """The paper's range, whose step in round k is l(k) = step·e^(−decay·k)."""
+
+    zooms_out, shrinks, accepts_rows = False, True, True
+
+    def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
+        super().__init__(setup, params)
+        self.shrink = setup.shrink if self.shrinks else 1.0
+
+    def init(self, zeros: Vector) -> GeometricState:
+        return zeros, self.setup.step
+
+    def decode(self, state: GeometricState, message: Message | None) -> tuple[Vector, GeometricState]:
+        assert message is not None
+        centre, step = state
+        decoded = centre + (message[0] - self.half) * step
+        step = step * self.shrink
+        if not isinstance(decoded, float):
+            step = self.floored(
+                step, decoded if decoded.shape[-1] == 1 else np.abs(decoded).max(axis=-1, keepdims=True)
+            )
+        elif step < self.least_step or step < 4 * RESOLUTION * abs(decoded):  # This test spares a slow call.
+            step = self.floored(step, decoded)
+        return decoded, (decoded if self.recentres else centre, step)
+
+    def has_lost(self, state: GeometricState, values: Vector) -> bool:
+        """Returns whether `values` lie beyond all the distance that the shrinking range can still travel."""
+        centre, step = state
+        if self.shrink >= 1 or not self.recentres:
+            return False
+        return bool(np.max(np.abs(values - centre)) > self.half * step / (1 - self.shrink))
+
+
+class Fixed(Geometric):
+    """A constant step, which shows what the shrinking is needed for."""
+
+    shrinks = False
