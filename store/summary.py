@@ -274,16 +274,18 @@ def counted_traffic(header: Header, tally: Tally, totals: Totals) -> dict[str, A
     """Returns the fields of `Traffic` that the log of the data plane determines."""
     traffic, counted = tally.traffic(), totals.packets_by_epoch()
     if on_wire := [
-        on_medium(header.arcs, each.sent_bytes, epoch.shares_packets) for epoch, each in counted if epoch.counts_wire
+        on_medium(header.arcs, packets.sent_bytes, epoch.shares_packets)
+        for epoch, packets in counted
+        if epoch.counts_wire
     ]:
         traffic["wire_bytes_total"] = sum(on_wire)
-    repeated = sum(on_medium(header.arcs, each.repeat_bytes, epoch.shares_packets) for epoch, each in counted)
+    repeated = sum(on_medium(header.arcs, packets.repeat_bytes, epoch.shares_packets) for epoch, packets in counted)
     return traffic | {
         "resent_bytes_total": int(tally.sure_resent.sum()) + repeated,
         "tuning_bits": header.tuning_bits,
         "standardizing_bits": header.standardizing_bits,
-        "packets_sent": int(tally.sure_packets.sum()) + sum(int(each.sent.sum()) for _, each in counted),
-        "packets_lost": sum(int(each.lost.sum()) for _, each in counted),
+        "packets_sent": int(tally.sure_packets.sum()) + sum(int(packets.sent.sum()) for _, packets in counted),
+        "packets_lost": sum(int(packets.lost.sum()) for _, packets in counted),
     }
 
 

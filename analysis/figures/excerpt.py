@@ -117,7 +117,7 @@ class Excerpt:
                     codes = np.full(size, NOT_SENT)
                     codes[indices] = message.codes
                 extent = quantizer and quantizer.extent(before[name], message)
-                centre, reach = (_first(each, size) for each in extent) if extent else (None, None)
+                centre, reach = (_first(values, size) for values in extent) if extent else (None, None)
                 decoded = _first(coder.values[name], size) if quantizer else None
                 own.vectors[name] = Sent(_first(codes, size), decoded, centre, reach)
         return messages

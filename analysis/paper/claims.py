@@ -104,10 +104,10 @@ def _is_exact(run: SavedRun, within: float = _EXACT) -> bool:
 
 def _example(evidence: Evidence) -> Iterator[Claim]:
     run, printed, fixed = evidence.example, evidence.as_printed, evidence.fixed
-    for key, each in (("printed-decay", printed), ("exact-optimum", run)):
-        decay = f"{each.scenario.quantizer.decay}, " + ("as printed" if each is printed else "ours")
+    for key, subject in (("printed-decay", printed), ("exact-optimum", run)):
+        decay = f"{subject.scenario.quantizer.decay}, " + ("as printed" if subject is printed else "ours")
         text = f"QDPD reaches the exact optimum (decay {decay})"
-        yield Claim(key, "Example", text, _ending(each), _error(each), _is_exact(each))
+        yield Claim(key, "Example", text, _ending(subject), _error(subject), _is_exact(subject))
 
     x = run.summary.x[0] if run.summary.x else nan
     yield Claim("optimum", "Example", "x* lies in [0, 1]", f"the agents end at {x:.2g}", x, -_EXACT < x < 1 + _EXACT)
