@@ -1,4 +1,4 @@
-"""What it cost a run to reach an accuracy and keep it."""
+"""What it cost a run to reach an accuracy and keep it; and a formula for the wire's bytes where none were measured."""
 
 from collections.abc import Sequence
 from math import isfinite
@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import asdict
 
+from ..agent.links.link import Framing
 from ..protocol.arrays import Floats
 from ..protocol.errors import InputError
 from ..store.bodies import Epoch
@@ -144,3 +145,36 @@ def _part_of_window(tally: Tally, epoch: Epoch, window: Window, until: int) -> _
     after.add(epoch, window)
     wire = (after.wire_bytes - tally.wire_bytes) * (until - window.start) / (window.end - window.start)
     return _Part(bits, size, wire, tally.streams.start_time(window, until))
+
+
+def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:
+    """Adds the medium's overhead, by formula, to the real bytes of these rounds' frames."""
+    plan, links = run.header.plan, len(run.header.arcs)
+    if plan.layout.is_per_link:
+        return round(_wire_bytes_by_link(run) * rounds / max(1, run.summary.rounds))
+    frames = plan.layout.frames_before(rounds)
+    if not (frames and links):
+        return 0
+    copies = run.scenario.medium.copies(plan.agents, links)
+    first_time = frames * copies * _frame_on_wire(run, link_bytes / (frames * links))
+    return round(first_time * (_repeat_factor(run) if run.summary.traffic.packets_lost else 1))
+
+
+def _wire_bytes_by_link(run: SavedRun) -> float:
+    """Estimates the wire's bytes for a whole run with per-link frames. A lost frame was sent all the same."""
+    frames = size = 0
+    for window in run.wire.windows():
+        frames, size = frames + int(window.sent.frames.sum()), size + len(window.sent.data)
+    return frames * _frame_on_wire(run, size / frames) * max(1.0, _repeat_factor(run)) if frames else 0.0
+
+
+def _frame_on_wire(run: SavedRun, frame_bytes: float) -> float:
+    encrypted = next((epoch.encrypted for epoch in run.wire.epochs()), False)
+    framing = Framing.of(run.header.plan.layout, run.header.plan.agents, encrypted)
+    return run.scenario.medium.frame_wire_bytes(frame_bytes, framing, run.scenario.link)
+
+
+def _repeat_factor(run: SavedRun) -> float:
+    """Returns the number of all packets divided by that of first transmissions."""
+    last = {event.epoch: event.totals for event in run.wire.events() if isinstance(event, PacketCounts)}.values()
+    return sum(int(epoch.sent.sum()) for epoch in last) / max(1, sum(int(epoch.first.sum()) for epoch in last))

@@ -18,9 +18,9 @@ _HOMES = {
     "run": "._run",
     "load": "._load",
     "Run": "._run",
-    "check": "._check",
+    "check": "._run",
     "sweep": "._sweep",
-    "plan": "._plan",
+    "plan": "._run",
     "Plan": ".agent.standalone.plan",
     "Node": ".agent.standalone.nodes",
     "InputError": ".protocol.errors",
@@ -50,10 +50,8 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from ._check import check
     from ._load import load
-    from ._plan import plan
-    from ._run import Run, run
+    from ._run import Run, check, plan, run
     from ._sweep import sweep
     from .agent.plugins.protocols import Algorithm, AlgorithmSetup, Cost, Quantizer
     from .agent.standalone.nodes import Node

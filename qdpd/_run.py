@@ -1,4 +1,4 @@
-"""`qdpd.run`, and the Run that it returns."""
+"""`qdpd.run` and the Run that it returns; and `qdpd.check` and `qdpd.plan`, which take the same arguments."""
 
 import logging
 import os
@@ -12,6 +12,7 @@ import numpy as np
 from msgspec import to_builtins
 
 from .agent.plugins.loading import Plugins
+from .agent.standalone.plan import Plan
 from .analysis import accuracy, frames, ledger, verify
 from .analysis.history import curves, scores_over, settling_after_events
 from .analysis.saved import SavedRun
@@ -137,3 +138,42 @@ def run(
     saved = SavedRun(result.folder.resolve())
     saved.summary = result.summary
     return Run(saved, result.plugins)
+
+
+def check(
+    scenario: PathLike | None = None,
+    *,
+    network: Table = None,
+    problem: Table = None,
+    algorithm: Table = None,
+    quantizer: Table = None,
+    stop: Table = None,
+    link: Table = None,
+    event: Events = None,
+) -> dict[str, Any]:
+    """Predicts what `qdpd.run` would do with these arguments. It runs no rounds and writes nothing.
+
+    Returns what `qdpd check --json` prints. What cannot be known is None, and `notes` or `warnings` says why.
+    """
+    from .analysis.theory.check import check as check_source  # It loads SciPy, which a run may not need.
+
+    return check_source(source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event))
+
+
+def plan(
+    scenario: PathLike | None = None,
+    *,
+    network: Table = None,
+    problem: Table = None,
+    algorithm: Table = None,
+    quantizer: Table = None,
+    stop: Table = None,
+    link: Table = None,
+    event: Events = None,
+) -> Plan:
+    """Fixes every parameter of a scenario, as `qdpd.run` would, for `qdpd.Node`. It runs no rounds.
+
+    With `link={"wait": False}`, the nodes will not wait for each other. Bad input raises InputError.
+    """
+    source = source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event)
+    return runner.make_standalone_plan(source, logging.getLogger("qdpd").warning)

@@ -20,6 +20,7 @@ from ...scenarios.loading import as_tables
 from ...scenarios.text import counted
 from ...store.folder import MANIFEST, SCENARIO
 from ...store.summary import Summary
+from ..accuracy import formula_wire_bytes
 from ..figures.codes import codes_figure, codes_panels
 from ..figures.convergence import error_figure, score_figures, states_figure
 from ..figures.excerpt import Excerpt
@@ -35,7 +36,6 @@ from ..sweep.figures import Comparison, table_lines
 from ..sweep.folder import SWEEP, SweepFolder
 from ..sweep.rows import DEFAULT_ACCURACY, DEFAULT_PLOTS, Outcome, measure
 from ..sweep.tables import comparison_table
-from ..wire_formula import formula_wire_bytes
 from .destination import FIGURES, PAGE, destination
 from .problems import differences
 from .slider import Slider, slider_data

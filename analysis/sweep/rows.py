@@ -9,10 +9,9 @@ from ...agent.plugins.loading import Plugins
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.serialization import Record
-from ..accuracy import cost_of, resent_shares
+from ..accuracy import cost_of, formula_wire_bytes, resent_shares
 from ..history import CURVES, SCORED_ROUNDS, read_history, scores_over, spread
 from ..saved import SavedRun
-from ..wire_formula import formula_wire_bytes
 
 DEFAULT_ACCURACY = 1e-6
 _CURVE_POINTS = 600
