@@ -1,100 +1,178 @@
-"""The memory engine where the parts allow all agents to be stepped as arrays. Otherwise it runs nodes."""
+"""The memory engine's fast path, on which all agents are stepped at once as rows of arrays.
+
+agent/stacked does the arithmetic. This module runs it a window at a time, and records the same frames, counts and
+samples that single nodes would report.
+"""
 
 import time
-from collections.abc import Mapping
-from typing import cast
+import zlib
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 
-from ...agent.plugins.loading import Plugins
+from ...agent.clock import Clock
 from ...agent.runtime.responder import Responder
-from ...agent.stacked.nodes import NeedsNodes, StackedNodes, can_stack
+from ...agent.stacked.nodes import Exchange, NeedsNodes, StackedNodes, can_stack
 from ...protocol.arrays import Floats
-from ...protocol.control import Control, Saved, TakeProbe
-from ...store.bodies import Epoch, Header
-from .array_journal import ArrayJournal, WindowConstants
-from .base import Answer, Reports
-from .memory import MemoryEngine
+from ...protocol.frame_rows import MOST_CODES_AT_ONCE, FrameRows, Octets
+from ...protocol.frames import COUNT_MODULUS
+from ...store.bodies import Header, by_receiver
+from ...store.window import Column, Connections, Delivered, Sent, Window
+from .base import Gathered
 
 _POLL_SECONDS = 0.05
-"""Between looks for Ctrl-C."""
+"""How often a window is interrupted to look for Ctrl-C."""
 
 
-class ArrayEngine(MemoryEngine):
-    """It runs flat out, and never in real time."""
+class ArrayRounds:
+    """Runs one epoch's windows on stacked nodes. It runs flat out, and never in real time."""
 
-    def __init__(self, agents: int, plugins: Plugins) -> None:
-        super().__init__(agents, plugins)
-        self._stacked: StackedNodes | None = None
+    journal: "ArrayJournal"
+    """The record of the window that was run last."""
 
-    def link(self, header: Header, epoch: Epoch) -> Epoch:
-        self._header, self._stacked, responders = header, None, self._responders.values()
-        near, costs = [each.prepared.neighbourhood for each in responders], [each.cost for each in responders]
-        if not can_stack(header.plan, near, costs):
-            return super().link(header, epoch)
+    def __init__(self, header: Header, nodes: StackedNodes) -> None:
+        self.nodes, self._constants = nodes, WindowConstants(header)
+
+    @classmethod
+    def if_possible(cls, header: Header, responders: Sequence[Responder]) -> Self | None:
+        """Stacks the prepared agents. Returns None if their parts or their states need single nodes."""
+        neighbourhoods = [responder.prepared.neighbourhood for responder in responders]
+        costs = [responder.cost for responder in responders]
+        if not can_stack(header.plan, neighbourhoods, costs):
+            return None
+        starts = np.array([responder.start for responder in responders])
         with np.errstate(all="ignore"):
-            stacked = StackedNodes(header.plan, near, costs, np.array([each.start for each in responders]))
+            nodes = StackedNodes(header.plan, neighbourhoods, costs, starts)
         try:
-            if any(states := [each.prepared.state or b"" for each in responders]):
-                stacked.restore(states)
+            if any(states := [responder.prepared.state or b"" for responder in responders]):
+                nodes.restore(states)
         except NeedsNodes:
-            return super().link(header, epoch)
-        self._stacked, self._constants = stacked, WindowConstants(header)
-        return epoch
+            return None
+        return cls(header, nodes)
 
-    def collect(self, start: int, end: int) -> Reports:
-        if (stacked := self._stacked) is None:
-            return super().collect(start, end)
-        (until, checkpoint), before = self._grants[0], (stacked.position, stacked.cost.work)
-        self._journal = journal = ArrayJournal(stacked, self._constants, until)
-        next_poll = 0.0
+    def run_window(self, end: int, clock: Clock, on_wait: Callable[[], None]) -> bool:
+        """Runs up to round `end`. If single nodes must take over, it returns False, back at the window's start."""
+        nodes, next_poll = self.nodes, 0.0
+        before = nodes.position, nodes.cost.work
+        self.journal = journal = ArrayJournal(nodes, self._constants, end)
         try:
             with np.errstate(all="ignore"):
-                for _ in range(start, until):
+                for _ in range(nodes.position.round, end):
                     if (now := time.monotonic()) > next_poll:
-                        self.on_wait()
+                        on_wait()
                         next_poll = now + _POLL_SECONDS
-                    journal.add(stacked.run_round(), self._clock.run_time(now))
+                    journal.add(nodes.run_round(), clock.run_time(now))
         except NeedsNodes:
-            (stacked.position, stacked.cost.work), self._stacked = before, None
-            self._make_nodes(self._header, dict(enumerate(stacked.save(), 1)) if start else {})
-            return super().collect(start, end)
-        self._grants.popleft()
-        return journal.gathered(checkpoint)
+            nodes.position, nodes.cost.work = before
+            return False
+        return True
 
-    def halt(self) -> int:
-        if self._stacked is None:
-            return super().halt()
-        self._grants.clear()
-        return self._stacked.position.round
-
-    def cut(self, start: int, end: int) -> Reports:
-        if self._stacked is None:
-            return super().cut(start, end)
-        return self._journal.gathered(checkpoint=False) if end > start else []
-
-    def _x(self, agent: int) -> Floats:
-        assert self._stacked
-        x: Floats = self._stacked.position.state["x"][agent - 1].copy()
+    def x(self, agent: int) -> Floats:
+        x: Floats = self.nodes.position.state["x"][agent - 1].copy()
         return x
 
-    def ask(self, requests: Mapping[int, Control], answer: type[Answer]) -> list[Answer]:
-        if self._stacked is None or not all(isinstance(each, TakeProbe) for each in requests.values()):
-            return super().ask(requests, answer)
 
-        def probe(agent: int, responder: Responder) -> Answer:
-            return cast(Answer, responder.probe_at(self._x(agent), cast(TakeProbe, requests[agent]).negligible))
+class WindowConstants:
+    """What all windows of a run have in common."""
 
-        self.on_wait()
-        return self._each(requests, probe)
+    def __init__(self, header: Header) -> None:
+        layout = header.plan.layout
+        self.first, self.later = (
+            [FrameRows(layout, names) for names in frames] for frames in (layout.first_round, layout.later_rounds)
+        )
+        self.senders, self.receivers = np.ascontiguousarray((header.arcs[by_receiver(header.arcs)] + 1).T, np.uint32)
+        self.no_connections = Connections(np.zeros(0, np.uint32), [], np.zeros((0, 8), np.uint64))
 
-    def save(self) -> list[Saved]:
-        if self._stacked is None:
-            return super().save()
-        states = self._stacked.save()
 
-        def saved(agent: int, responder: Responder) -> Saved:
-            x = self._x(agent)
-            return Saved(states[agent - 1], responder.cost.outputs(x) | responder.scores_at(x))
+def _crcs(rows: Octets | Floats) -> Column:
+    data, size = rows.tobytes(), rows[0].nbytes
+    return np.array([zlib.crc32(data[start : start + size]) for start in range(0, len(data), size)], np.uint32)
 
-        return self._each(self._responders, saved)
+
+class ArrayJournal:
+    """Records one window of stacked nodes. It packs many rounds' codes into frames at a time."""
+
+    def __init__(self, nodes: StackedNodes, constants: WindowConstants, end: int) -> None:
+        self._nodes, self._constants, self._plan = nodes, constants, nodes.plan
+        self._start = self._packed = self._round = nodes.position.round
+        self._traced = set(self._plan.traced_rounds(self._start, end))
+        self._stride = max(1, MOST_CODES_AT_ONCE // (self._plan.agents * self._plan.sent_values))
+        self._unpacked: list[list[Exchange]] = []
+        self._data: list[Octets] = []
+        self._clipped: list[Column] = []
+        """This and `_data` are lists of blocks, each of which has a row per agent."""
+        self._sizes: list[int] = []
+        self._times: list[float] = []
+        self._x: list[Floats] = []
+        self._sent: list[dict[str, Floats]] = []
+
+    def add(self, exchanges: list[Exchange], now: float) -> None:
+        if self._round in self._traced:
+            self._x.append(exchanges[0].x)
+            self._sent.append(exchanges[0].values if len(exchanges) == 1 else self._as_sent(exchanges))
+        self._times += [now] * len(exchanges)
+        self._unpacked.append(exchanges)
+        self._round += 1
+        if len(self._unpacked) == self._stride or self._round == 1:  # Round 0 may have other frames.
+            self._pack()
+
+    def _as_sent(self, exchanges: list[Exchange]) -> dict[str, Floats]:
+        layout = self._plan.layout
+        pairs = zip(layout.later_rounds if self._round else layout.first_round, exchanges, strict=True)
+        return exchanges[0].values | {name: exchange.values[name] for names, exchange in pairs for name in names}
+
+    def _pack(self) -> None:
+        rounds, agents, frames, clipped = len(self._unpacked), self._plan.agents, [], []
+        codecs = self._constants.later if self._packed else self._constants.first
+        numbers = self._plan.layout.frames_before(self._packed) + len(codecs) * np.arange(rounds)
+        for place, (codec, sent) in enumerate(zip(codecs, zip(*self._unpacked, strict=True), strict=True)):
+            codes = np.array([exchange.codes for exchange in sent]).swapaxes(1, 2).reshape(rounds * agents, -1)
+            frames.append(codec.write(np.repeat((numbers + place) % COUNT_MODULUS, agents), codes))
+            outside = np.array([exchange.outside for exchange in sent]).view(np.uint8)
+            clipped.append(np.einsum("rcan->ar", outside, dtype=np.uint32))
+        self._data.append(np.hstack(frames).reshape(rounds, agents, -1).swapaxes(0, 1).reshape(agents, -1))
+        self._clipped.append(np.stack(clipped, axis=2).reshape(agents, -1))
+        self._sizes += [codec.size for codec in codecs] * rounds
+        self._unpacked, self._packed = [], self._round
+
+    def gathered(self, checkpoint: bool) -> Gathered:
+        nodes = self._nodes
+        x, sent = np.array([*self._x, nodes.position.state["x"]]), [*self._sent, nodes.values]
+        values = np.concatenate([np.array([sample[name] for sample in sent]) for name in sent[0]], axis=2)
+        with np.errstate(all="ignore"):
+            gradient_sums = nodes.cost.exact_gradients(x).sum(axis=1)
+        return Gathered(self._window(), x, gradient_sums, values, states=nodes.save() if checkpoint else None)
+
+    def _window(self) -> Window:
+        if self._unpacked:
+            self._pack()
+        senders, receivers = self._constants.senders, self._constants.receivers
+        agents, count, links = self._plan.agents, len(self._sizes), len(senders)
+        data, clipped, decoded = np.hstack(self._data), np.hstack(self._clipped), self._nodes.position.decoded
+        decoded_crcs = _crcs(np.hstack([decoded[name] for name in self._plan.layout.sizes], dtype="<f8"))
+        sizes, offsets = np.array(self._sizes, np.uint32), (np.array(self._times) - self._times[0]).astype(np.float32)
+        sent = Sent(
+            frames=np.full(agents, count, np.uint32),
+            origins=np.full(agents, self._times[0]),
+            decoded_crcs=decoded_crcs,
+            strangers=np.zeros(agents, np.uint32),
+            data=data.tobytes(),
+            sizes=sizes[:1] if len(set(self._sizes)) == 1 else np.tile(sizes, agents),
+            offsets=np.tile(offsets, agents),
+            clipped=clipped.ravel()[: None if clipped.any() else 0],
+        )
+        delivered = Delivered(
+            senders=senders,
+            receivers=receivers,
+            frames=np.full(links, count, np.uint32),
+            sizes=np.full(links, data.shape[1], np.uint64),
+            frames_crcs=_crcs(data)[senders - 1],
+            decoded_crcs=decoded_crcs[senders - 1],
+            resent_bytes=np.zeros(links, np.uint64),
+            refused=np.zeros(links, np.uint32),
+            offsets=np.tile(offsets, links),
+        )
+        gradients, hessians = map(sum, zip(*self._nodes.cost.work, strict=True))
+        connections, late = self._constants.no_connections, np.zeros((0, 2), np.uint64)
+        return Window(self._start, self._round, sent, delivered, connections, late, work=(gradients, hessians))

@@ -20,7 +20,7 @@ class AgentLost(Exception):
         super().__init__(f"Agent {agent} {how}" if agent else f"The process that starts the agents {how}")
         self.agent, self.by_itself = agent, by_itself
         self.advice = advice or "Look at its cost's code, and at its machine's memory."
-        """For when it keeps happening."""
+        """What the user is told to do if the loss keeps happening."""
 
 
 class AgentsBack(Exception):
@@ -47,18 +47,20 @@ class Gathered(NamedTuple):
     """Indexed by sample, agent and coordinate. The last sample is at the window's end; the others are traced."""
     gradient_sums: Floats
     sent: Floats
-    lost: tuple[int, int] | None
+    lost: tuple[int, int] | None = None
     """The first (round, agent) at which a range lost its state."""
-    diverged: tuple[int, int] | None
-    states: list[bytes] | None
-    absent: Sequence[int]
+    diverged: tuple[int, int] | None = None
+    states: list[bytes] | None = None
+    absent: Sequence[int] = ()
 
 
 Reports: TypeAlias = Sequence[Report | None] | Gathered
-"""An engine that has all agents in arrays gives them gathered."""
+"""Each agent's report, with None for an absent one; or, from arrays, all reports already gathered."""
 
 
 class Engine(Protocol):
+    """Runs the agents: `ProcessEngine` behind sockets, `MemoryEngine` and `SimulatedEngine` in this process."""
+
     name: str
     is_simulated: bool
     encrypts_links: bool
@@ -82,15 +84,16 @@ class Engine(Protocol):
         """Connects neighbours, and adds what it knows of the links to the epoch's record."""
 
     def now(self) -> float:
-        """By the clock that `start` returns."""
+        """Returns the time on the clock that `start` returns, which may be simulated."""
 
     def start(self, checkpoint: Checkpoint, period: float | None, limit: int) -> Clock:
-        """No grant will go beyond round `limit`."""
+        """Starts the clock at the checkpoint. No grant will go beyond round `limit`."""
 
-    def grant(self, until: int, checkpoint: bool) -> None: ...
+    def grant(self, until: int, checkpoint: bool) -> None:
+        """Lets the agents run up to round `until`. With `checkpoint`, their reports include their states."""
 
     def collect(self, start: int, end: int) -> Reports:
-        """The reports of this window, the oldest that was granted."""
+        """Waits for the reports of this window, which is the oldest that was granted."""
 
     def halt(self) -> int:
         """Stops all agents. Returns the round to end at: in lock-step, the last that all have finished."""
@@ -99,10 +102,10 @@ class Engine(Protocol):
         """After a halt, brings all agents to `end`. Returns their reports from `start`, if that is any rounds."""
 
     def save(self) -> Sequence[Saved | None]:
-        """At the epoch's end."""
+        """Returns each agent's state and outputs at the epoch's end."""
 
     def in_flight(self) -> bytes | None:
-        """What a checkpoint must hold of the links, if anything."""
+        """Returns the state of the links, if a checkpoint must hold it."""
 
     def idle(self, seconds: float) -> None: ...
 

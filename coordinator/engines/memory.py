@@ -1,4 +1,8 @@
-"""The memory engine: the same nodes and the same bytes as over sockets, in this one process."""
+"""The memory engine on a perfect link: the same agents and the same bytes as over sockets, in this one process.
+
+Where the run's parts allow it, all agents are stepped at once by arrays.py. Otherwise single nodes pass their frames
+to each other, in an order that suits the processor's cache.
+"""
 
 import gc
 import time
@@ -14,15 +18,16 @@ from ...agent.plugins.loading import Plugins
 from ...agent.runtime.launch import this_process
 from ...agent.runtime.responder import Responder
 from ...agent.telemetry.journal import Journal
-from ...protocol.control import Control, Report, Save, Saved
+from ...protocol.control import Control, Report, Save, Saved, TakeProbe
 from ...protocol.errors import RunError
 from ...store.bodies import Checkpoint, ControlCounts, Epoch, Header
+from .arrays import ArrayRounds
 from .base import AgentInfo, AgentLost, Answer, Reports
 
 T = TypeVar("T")
 
 _SWEEP_SECONDS = 1.0
-"""Ctrl-C is seen only between sweeps."""
+"""A sweep over the nodes takes about this long at most, since Ctrl-C is seen only between sweeps."""
 _MOST_SWEEP_ROUNDS = 10
 _ONE_TIER_AGENTS = 64
 
@@ -32,9 +37,13 @@ def blame(agent: int, error: RunError) -> RunError:
 
 
 class MemoryEngine:
+    """Implements `Engine` by calling each agent's `Responder` directly."""
+
     name, encrypts_links, is_simulated = "memory", False, False
 
-    def __init__(self, agents: int, plugins: Plugins) -> None:
+    def __init__(self, agents: int, plugins: Plugins, allows_arrays: bool = False) -> None:
+        self._allows_arrays = allows_arrays
+        self._arrays: ArrayRounds | None = None
         self.on_wait: Callable[[], None] = lambda: None
         self.absent: Mapping[int, AgentLost] = {}
         self._responders = {agent: Responder(plugins) for agent in range(1, agents + 1)}
@@ -57,14 +66,23 @@ class MemoryEngine:
 
     def ask(self, requests: Mapping[int, Control], answer: type[Answer]) -> list[Answer]:
         self.on_wait()
-        return self._each(requests, lambda agent, responder: cast(Answer, responder.answer(requests[agent])))
+        return self._each(requests, lambda agent, responder: cast(Answer, self._answer(agent, requests[agent])))
+
+    def _answer(self, agent: int, request: Control) -> Control:
+        if self._arrays and isinstance(request, TakeProbe):
+            return self._responders[agent].probe_at(self._arrays.x(agent), request.negligible)
+        return self._responders[agent].answer(request)
 
     def link(self, header: Header, epoch: Epoch) -> Epoch:
-        self._make_nodes(header, {})
+        self._header, self._arrays = header, None
+        if self._allows_arrays:
+            self._arrays = ArrayRounds.if_possible(header, list(self._responders.values()))
+        if not self._arrays:
+            self._make_nodes({})
         return epoch
 
-    def _make_nodes(self, header: Header, states: Mapping[int, bytes]) -> None:
-        graph = header.graph
+    def _make_nodes(self, states: Mapping[int, bytes]) -> None:
+        graph = self._header.graph
         self._each(self._responders, lambda agent, responder: responder.make_node(state=states.get(agent)))
         tiers = graph.tiers() if graph.size > _ONE_TIER_AGENTS else [list(range(graph.size))]
         self._tiers = [[self._responders[index + 1].node for index in tier] for tier in tiers]
@@ -82,7 +100,17 @@ class MemoryEngine:
         self._grants.append((until, checkpoint))
 
     def collect(self, start: int, end: int) -> Reports:
-        (until, checkpoint), node, clock = self._grants.popleft(), self._responders[1].node, self._clock
+        until, checkpoint = self._grants.popleft()
+        if arrays := self._arrays:
+            if arrays.run_window(until, self._clock, self.on_wait):
+                return arrays.journal.gathered(checkpoint)
+            self._arrays = None
+            self._make_nodes(dict(enumerate(arrays.nodes.save(), 1)) if start else {})
+        self._run_nodes(until)
+        return self._reports(checkpoint)
+
+    def _run_nodes(self, until: int) -> None:
+        node, clock = self._responders[1].node, self._clock
         self._journals = [responder.open_window(until) for responder in self._responders.values()]
         with np.errstate(all="ignore"):
             while (start := node.round) < until:
@@ -96,10 +124,9 @@ class MemoryEngine:
                 elif clock.is_late(start, now):
                     for journal in self._journals:
                         journal.ended_late(start)
-        return self._reports(checkpoint)
 
     def _sweep(self, exchanges: int) -> None:
-        """Takes every node this many exchanges on.
+        """Advances every node by this many exchanges.
 
         In each step a node receives its neighbours' last packets, and sends its next. Its neighbours are at most one
         tier away, so the steps can pass over the tiers as a wave. The few tiers under it then stay in the
@@ -126,13 +153,23 @@ class MemoryEngine:
 
     def halt(self) -> int:
         self._grants.clear()
-        return self._responders[1].node.round
+        return self._arrays.nodes.position.round if self._arrays else self._responders[1].node.round
 
     def cut(self, start: int, end: int) -> Reports:
-        return self._reports(checkpoint=False) if end > start else []
+        if end <= start:
+            return []
+        return self._arrays.journal.gathered(checkpoint=False) if self._arrays else self._reports(checkpoint=False)
 
     def save(self) -> list[Saved]:
-        return self.ask(dict.fromkeys(self._responders, Save()), Saved)
+        if not (arrays := self._arrays):
+            return self.ask(dict.fromkeys(self._responders, Save()), Saved)
+        states = arrays.nodes.save()
+
+        def saved(agent: int, responder: Responder) -> Saved:
+            x = arrays.x(agent)
+            return Saved(states[agent - 1], responder.cost.outputs(x) | responder.scores_at(x))
+
+        return self._each(self._responders, saved)
 
     def in_flight(self) -> bytes | None:
         return None
@@ -148,7 +185,7 @@ class MemoryEngine:
         return ControlCounts()
 
     def close(self, code: int, text: str) -> None:
-        self._responders, self._journals, self._tiers = {}, [], []
+        self._responders, self._journals, self._tiers, self._arrays = {}, [], [], None
         gc.set_threshold(*self._thresholds)
 
 

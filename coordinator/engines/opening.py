@@ -16,9 +16,6 @@ from ..control.server import ControlServer
 from ..hosts.capacity import allow_files, check_processes
 from ..hosts.launchers import Launcher, launcher_kind
 from ..options import RunOptions
-from .arrays import ArrayEngine
-from .asynchronous_processes import AsynchronousProcesses
-from .asynchronous_simulation import AsynchronousSimulation
 from .base import Engine
 from .memory import MemoryEngine
 from .processes import ProcessEngine
@@ -33,13 +30,11 @@ def open_engine(inputs: Inputs, options: RunOptions) -> Engine:
 
 def _in_memory(inputs: Inputs, realtime: bool) -> Engine:
     scenario = inputs.scenario
-    if not scenario.waits:
-        return AsynchronousSimulation(inputs, realtime)
     is_perfect = scenario.medium.is_reliable and not scenario.link.faults and inputs.streams == "broadcast"
-    if not is_perfect:
+    if not (is_perfect and scenario.waits):
         return SimulatedEngine(inputs, realtime)
-    wants_nodes = realtime or os.environ.get("QDPD_STEP") == "nodes"
-    return (MemoryEngine if wants_nodes else ArrayEngine)(inputs.graph.size, inputs.plugins)
+    allows_arrays = not realtime and os.environ.get("QDPD_STEP") != "nodes"
+    return MemoryEngine(inputs.graph.size, inputs.plugins, allows_arrays)
 
 
 def _as_processes(inputs: Inputs, options: RunOptions) -> Engine:
@@ -75,13 +70,11 @@ def _as_processes(inputs: Inputs, options: RunOptions) -> Engine:
         else:
             _announce(server, inputs, options)
         on_failure.pop_all()
-    return (ProcessEngine if inputs.scenario.waits else AsynchronousProcesses)(
-        inputs, server, launcher, options, resources
-    )
+    return ProcessEngine(inputs, server, launcher, options, resources)
 
 
 def _is_replaceable(path: Path) -> bool:
-    """An old token or an empty file is; a folder, a device, or a file that was named by mistake is not."""
+    """Only an old token or an empty file may be overwritten, and not a file that was named by mistake."""
     if not path.is_file() or path.stat().st_size > _MOST_TOKEN_BYTES:
         return not path.exists()
     try:
@@ -93,6 +86,7 @@ def _is_replaceable(path: Path) -> bool:
 
 
 def _announce(server: ControlServer, inputs: Inputs, options: RunOptions) -> None:
+    """Writes the token file, if there is one, and prints the command with which agents join."""
     brings_rows = inputs.problem.awaits_rows
     rest = "--id I --data FILE" if brings_rows else "--count K"
     if inputs.scenario.medium.needs_device:

@@ -1,8 +1,13 @@
-"""The `processes` engine: agents behind sockets, on this machine or on others."""
+"""The `processes` engine: agents behind sockets, on this machine or on others.
+
+In lock-step, the loss of an agent ends the epoch. Agents that do not wait for each other do not wait for a dead one
+either: it is noted as absent, and the rounds go on without it until a new process has taken its place.
+"""
 
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from itertools import product
 from math import ceil, inf
 from typing import cast
 
@@ -47,19 +52,21 @@ from ..control.roster import Peer, spans
 from ..control.server import WAIT_SECONDS, ControlServer
 from ..hosts.launchers import Launcher
 from ..options import RunOptions
-from .base import AgentInfo, AgentLost, Answer
+from .base import AgentInfo, AgentLost, AgentsBack, Answer
 
 _LINK_SECONDS, _START_SECONDS = 15.0, 20.0
 _START_BITS = 9000
-"""The messages that start an agent's rounds, with their headers, and half as much again."""
+"""The weight of the messages that start an agent's rounds, with their headers and a margin of 50%."""
 _CLOCK_BATCHES, _CLOCK_READINGS = 32, 2
-_PATIENT_ASKS = 20
-"""A link that loses packets is not taken for broken before it has been asked so many times."""
+_LEAST_REQUESTS = 20
+"""A link that loses packets does not count as broken until this many retransmit requests have gone unanswered."""
 _SETTLING_SHARE = 0.25
 """A slow channel still carries the handshakes' last ACKs for a while, and round 0 must not queue behind them."""
 
 
 class ProcessEngine:
+    """Implements `Engine` by sending control messages to agent processes."""
+
     name, is_simulated = "processes", False
 
     def __init__(
@@ -71,7 +78,7 @@ class ProcessEngine:
         widest = max((len(share.columns) for share in inputs.problem.shares or ()), default=0)
         rows = max((sum(array.nbytes for array in share.arrays) for share in inputs.problem.shares or ()), default=0)
         self._largest_message = rows + 8.0 * min(widest, DENSE_DIMENSION) ** 2
-        """In bytes: an agent's rows and its Hessian, or later its report."""
+        """The bytes of the longest control message: an agent's rows and its Hessian, or later its report."""
         self.encrypts_links = server.exposed and not options.plain_links
         self.on_wait: Callable[[], None] = lambda: None
         self.absent: dict[int, AgentLost] = {}
@@ -80,6 +87,10 @@ class ProcessEngine:
         self._roster = self._admission.roster
         self._everyone = range(1, inputs.graph.size + 1)
         self._settling, self._were_all_here = 0.0, False
+        self._peers: dict[int, Peer] = {}
+        """The processes with which this epoch began."""
+        self._runs_freely = self._is_halted = False
+        """The first is set once rounds have begun in which agents do not wait for each other."""
 
     def _wait(self) -> None:
         self.on_wait()
@@ -87,6 +98,7 @@ class ProcessEngine:
 
     def assemble(self, epoch: int, private: list[str | None] | None) -> list[AgentInfo]:
         admission, roster = self._admission, self._roster
+        self.absent, self._runs_freely, self._is_halted = {}, False, False
         admission.epoch, admission.liveness, roster.private = epoch, None, private
         rests = self._were_all_here and not self._launcher  # It may be long until someone starts the missing agent.
         if rests:
@@ -99,7 +111,7 @@ class ProcessEngine:
                     self._launcher.ensure(roster.missing())
                 elif shown != (shown := roster.describe()):
                     self._options.observer.notice(shown)
-                self._check_patience(waited)
+                self._check_join_timeout(waited)
             self._wait()
         if shown:
             self._options.observer.notice(roster.describe())
@@ -108,13 +120,15 @@ class ProcessEngine:
         admission.liveness = Liveness(roster.size, timeout, time.monotonic(), self._options.observer.notice)
         self._allow(self._timing.pulse_seconds(roster.size))
         self._server.note_connections()
-        for peer in roster.by_agent.values():
+        self._peers = {agent: roster.by_agent[agent] for agent in self._everyone}
+        for peer in self._peers.values():
             peer.answers.clear()
         if rests:
             admission.broadcast(Wake())
-        return [self._info(roster.by_agent[agent]) for agent in self._everyone]
+        return [self._info(peer) for peer in self._peers.values()]
 
     def _allow(self, pulse_seconds: float, more: float = 0.0) -> None:
+        """Tells the liveness check how much longer than usual an agent may go unheard."""
         assert self._admission.liveness
         slow = self._timing.slack + self._timing.seconds(2 * 8 * self._largest_message)
         self._admission.liveness.allowance = 2.5 * (pulse_seconds - 1) + slow + more
@@ -125,7 +139,7 @@ class ProcessEngine:
         process = replace(hello.process, host=peer.place) if self._server.exposed else hello.process
         return AgentInfo(process, hello.instance, hello.private)
 
-    def _check_patience(self, waited: float) -> None:
+    def _check_join_timeout(self, waited: float) -> None:
         roster, timeout = self._roster, self._scenario.stop.timeout + 2 * self._timing.slack
         if self._launcher:
             allowed = max(timeout, _START_SECONDS + roster.size / 5)
@@ -140,23 +154,55 @@ class ProcessEngine:
                 f"After {allowed:g} s, {roster.describe()} Start them with `qdpd agent`, or allow longer with {option}."
             )
 
-    def _answers(self, agents: Iterable[int], kind: type[Answer]) -> list[Answer]:
-        queues = [self._roster.by_agent[agent].answers[kind] for agent in agents]
+    def _send(self, agent: int, message: Control) -> None:
+        self._admission.send(self._peers[agent], control.encode(message, self._admission.epoch))
+
+    def ask(self, requests: Mapping[int, Control], answer: type[Answer]) -> list[Answer]:
+        for agent, request in requests.items():
+            self._send(agent, request)
+        queues = [self._peers[agent].answers[answer] for agent in requests]
         for queue in queues:
             while not queue:
                 self._wait()
         return [cast(Answer, queue.popleft()) for queue in queues]
 
-    def _send(self, agent: int, message: Control) -> None:
-        self._admission.send(self._roster.by_agent[agent], control.encode(message, self._admission.epoch))
+    def _note_loss(self, loss: AgentLost, liveness: Liveness | None) -> None:
+        """Marks the agents that have gone as absent, if the others can go on. Otherwise it raises the loss again."""
+        gone = [agent for agent, peer in self._peers.items() if self._roster.by_agent.get(agent) is not peer]
+        if not (self._runs_freely and liveness and loss.agent and 0 < len(gone) < len(self._peers)):
+            raise loss
+        self._admission.liveness = liveness  # The admission drops it at each loss.
+        for agent in gone:
+            if agent not in self.absent:
+                liveness.forget(agent)
+                self.absent[agent] = loss if agent == loss.agent else AgentLost(agent, "died", by_itself=False)
+                self._options.observer.notice(f"{self.absent[agent]}. The others go on without it.")
 
-    def _broadcast(self, message: Control) -> None:
-        self._admission.broadcast(message)
+    def _tell_present(self, message: Control, agents: Sequence[int]) -> None:
+        """Sends a message to those of these agents that are not absent."""
+        data, liveness = control.encode(message, self._admission.epoch), self._admission.liveness
+        for agent in agents:
+            try:
+                if agent not in self.absent:
+                    self._admission.send(self._peers[agent], data)
+            except AgentLost as loss:
+                self._note_loss(loss, liveness)
 
-    def ask(self, requests: Mapping[int, Control], answer: type[Answer]) -> list[Answer]:
-        for agent, request in requests.items():
-            self._send(agent, request)
-        return self._answers(requests, answer)
+    def _hear_present(self, kind: type[Answer]) -> list[Answer | None]:
+        """Waits for an answer from each agent that is not absent, and meanwhile restarts those that are."""
+        queues, liveness = [peer.answers[kind] for peer in self._peers.values()], self._admission.liveness
+        for agent, queue in enumerate(queues, 1):
+            while not (queue or agent in self.absent):
+                try:
+                    self._wait()
+                except AgentLost as loss:
+                    self._note_loss(loss, liveness)
+                if self.absent and not self._is_halted:
+                    if not (missing := self._roster.missing()):
+                        raise AgentsBack
+                    if self._launcher:
+                        self._launcher.ensure(missing)
+        return [cast(Answer, queue.popleft()) if queue else None for queue in queues]
 
     def now(self) -> float:
         return time.monotonic()
@@ -164,14 +210,14 @@ class ProcessEngine:
     def link(self, header: Header, epoch: Epoch) -> Epoch:
         graph, plan, medium = header.graph, header.plan, MEDIA[self._scenario.link.medium]
         self._plan, self._spec = plan, Budget(self._scenario, graph, plan.layout).link_spec
-        self._patience = medium.timeout(self._spec)
+        self._frame_timeout = medium.timeout(self._spec)
         report = Budget(self._scenario, graph, plan.layout).telemetry_bytes(plan.dimension)
         self._largest_message = max(self._largest_message, report)
         where = self._connect(graph)
         handshakes = {
-            (each.sender, receiver): (each.bytes_in, each.wire_bytes)
+            (connection.sender, receiver): (connection.bytes_in, connection.wire_bytes)
             for receiver, reading in enumerate(self._read_clocks(), 1)
-            for each in reading.connections
+            for connection in reading.connections
         }
         framing = Framing.of(plan.layout, plan.agents, self.encrypts_links)
         return replace(
@@ -190,7 +236,7 @@ class ProcessEngine:
         batch = ceil(len(everyone) / _CLOCK_BATCHES) if exposed else len(everyone)
         self._offsets, quickest = dict.fromkeys(everyone, 0.0), dict.fromkeys(everyone, inf)
         readings: dict[int, ClockReading] = {}
-        for first in [*range(0, len(everyone), batch)] * (_CLOCK_READINGS if exposed else 1):
+        for _, first in product(range(_CLOCK_READINGS if exposed else 1), range(0, len(everyone), batch)):
             agents, asked = everyone[first : first + batch], time.monotonic()
             readings |= dict(zip(agents, self.ask(dict.fromkeys(agents, ReadClock()), ClockReading), strict=True))
             trip = time.monotonic() - asked
@@ -201,10 +247,9 @@ class ProcessEngine:
 
     def _connect(self, graph: Graph) -> dict[tuple[int, int], Address]:
         given = self._options.ports or range(0)
-        self._admission.broadcast(
-            Bind(self._spec, self._server.exposed, self.encrypts_links, (given.start, given.stop))
-        )
-        where = self._addresses(graph, [answer.port for answer in self._answers(self._everyone, Bound)])
+        bind = Bind(self._spec, self._server.exposed, self.encrypts_links, (given.start, given.stop))
+        ports = [answer.port for answer in self.ask(dict.fromkeys(self._everyone, bind), Bound)]
+        where = self._addresses(graph, ports)
         slack = self._spec.slack + self._timing.slack
         timeout = min(_LINK_SECONDS, max(2.0, self._scenario.stop.timeout)) + graph.size / 20 + slack
         requests = {
@@ -219,7 +264,7 @@ class ProcessEngine:
         return where
 
     def _addresses(self, graph: Graph, ports: list[int]) -> dict[tuple[int, int], Address]:
-        """By (sender, receiver): where the receiver finds the sender."""
+        """Returns the address at which each receiver finds each sender, keyed by (sender, receiver)."""
         peers, ours = self._roster.by_agent, set(own_addresses()) if self._server.exposed else set()
         where = {}
         for sender, receiver in (graph.arcs + 1).tolist():
@@ -237,42 +282,49 @@ class ProcessEngine:
         clock = Clock(time.monotonic() + delay, first_round, period, elapsed)
         stop, liveness = self._scenario.stop, self._admission.liveness
         assert liveness
-        liveness.period = max(period or 0.0, _PATIENT_ASKS * self._patience)
+        liveness.period = max(period or 0.0, _LEAST_REQUESTS * self._frame_timeout)
         self._allow(self._timing.pulse_seconds(len(self._everyone), period), self._spec.round_seconds)
         hold = Hold(limit, stop.check_every, stop.timeout / 2 + liveness.period) if self._holds_reports else None
         if hold:
-            longest = max(self._plan.period, self._patience)
+            longest = max(self._plan.period, self._frame_timeout)
             liveness.silent_until = clock.origin + 2 * (limit - first_round) * longest + stop.timeout
         is_local = self._options.is_local
         for agent, offset in self._offsets.items():
             self._send(agent, Go(period, clock.origin + offset, elapsed, is_local, hold))
+        self._runs_freely = not self._plan.network.waits
         return clock
 
     def grant(self, until: int, checkpoint: bool) -> None:
         if not self._holds_reports:
-            self._broadcast(Grant(until, checkpoint))
+            self._tell_present(Grant(until, checkpoint), self._everyone)
 
     def collect(self, start: int, end: int) -> Sequence[Report | None]:
+        if self._is_halted and self._runs_freely:  # Agents that are behind skip ahead to the window's end.
+            return self.cut(start, end)
         self.on_wait()
-        return self._answers(self._everyone, Report)
-
-    def _send_halt(self) -> None:
-        if liveness := self._admission.liveness:
-            liveness.silent_until = None
-        self._broadcast(Halt())
+        return self._hear_present(Report)
 
     def halt(self) -> int:
-        self._send_halt()
-        return min(answer.round for answer in self._answers(self._everyone, Halted))
+        self._is_halted = True
+        if liveness := self._admission.liveness:
+            liveness.silent_until = None
+        self._tell_present(Halt(), self._everyone)
+        rounds = [answer.round for answer in self._hear_present(Halted) if answer]
+        return max(rounds) if self._runs_freely else min(rounds)
 
     def cut(self, start: int, end: int) -> Sequence[Report | None]:
-        for peer in self._roster.by_agent.values():
-            peer.answers[Report].clear()
-        self._admission.broadcast(Cut(start, end))
-        return self._answers(self._everyone, Report) if end > start else []
+        for agent, peer in self._peers.items():
+            queue = peer.answers[Report]
+            # An agent that does not wait has no state to take back, so a report of these very rounds will do.
+            if not (self._runs_freely and queue and cast(Report, queue[0]).log.end == end):
+                queue.clear()
+                self._tell_present(Cut(start, end), [agent])
+        return self._hear_present(Report) if end > start else []
 
     def save(self) -> Sequence[Saved | None]:
-        return self.ask(dict.fromkeys(self._everyone, Save()), Saved)
+        self._is_halted = True
+        self._tell_present(Save(), self._everyone)
+        return self._hear_present(Saved)
 
     def in_flight(self) -> bytes | None:
         return None
