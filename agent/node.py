@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..protocol.arrays import Floats, Vector
-from ..protocol.delivery import Delivery, Packet, Received
+from ..protocol.delivery import Delivery, Packet
 from ..protocol.errors import PeerError, UserCodeError
 from ..protocol.packets import Checked
 from ..protocol.plan import DIVERGED_AT, Plan
@@ -44,7 +44,7 @@ class Listener(Protocol):
 
     def sent(self, round_number: int, encoder: StreamCoder, frame: bytes, clipped: int, now: float) -> None: ...
 
-    def took(self, round_number: int, decoder: StreamCoder, received: Received) -> None: ...
+    def took(self, round_number: int, decoder: StreamCoder, frame: bytes, arrived: float) -> None: ...
 
     def dropped(self, sender: int | None, size: int, is_duplicate: bool) -> None: ...
 
@@ -96,6 +96,13 @@ class SavedAsynchronousLinks(SavedLinks, frozen=True):
 
 class Node(ABC):
     """What both kinds of node share: the method's state, the streams, and the inbox that is made from them."""
+
+    # Without slots, CPython looks attributes up more slowly on an object that has more than 30.
+    __slots__ = (
+        "_bound", "_broadcasts", "_coding", "_has_timeline", "_heard_at", "_method", "_on_floats", "_own", "_rng",
+        "_sent_to", "_state", "_steps", "_timeout", "agent", "awaited", "clock", "cost", "deliveries", "diverged",
+        "incoming", "limit", "listener", "lost", "outgoing", "plan", "work",
+    )  # fmt: skip
 
     round: int
     """How many rounds it has finished."""
@@ -199,26 +206,24 @@ class Node(ABC):
         delivery = self.incoming.get(neighbour)
         return not delivery or delivery.silence(self._steps) < self._timeout
 
-    def _send_frames(self, common: Values, now: float) -> list[Packet]:
-        """Sends a frame on each stream whose link is up. `common` is for those that get no values of their own."""
-        method, round_number, packets, decoded = self._method, self.round, [], None
+    def _send_frame(self, delivery: Delivery, values: Values, now: float) -> list[Packet]:
+        packets, frame, clipped = delivery.send(values, self._method.withheld, self._rng, now, self._steps)
+        if clipped and self.lost is None and delivery.encoder.has_saturated:
+            self.lost = self.round
+        if frame and self.listener:
+            self.listener.sent(self.round, delivery.encoder, frame, clipped, now)
+        return packets
+
+    def _send_on_links(self, common: Values, now: float) -> list[Packet]:
+        """Sends a frame on each link that is up. `common` is for those that get no values of their own."""
+        round_number, packets, decoded = self.round, [], None
         for delivery in self.outgoing:
-            values, encoder = common, delivery.encoder
-            if not self._broadcasts:
-                if not is_link_up(self.plan, self.agent, receiver := delivery.neighbours[0], round_number):
-                    continue
-                values = method.send_to(self._state, receiver) or common
-            more, frame, clipped = delivery.send(values, method.withheld, self._rng, now, self._steps)
-            packets += more
-            if frame:
-                if not decoded and encoder.stream.layout is self.plan.layout:
+            encoder, before = delivery.encoder, delivery.encoder.number
+            if is_link_up(self.plan, self.agent, receiver := delivery.neighbours[0], round_number):
+                packets += self._send_frame(delivery, self._method.send_to(self._state, receiver) or common, now)
+                if not decoded and encoder.number > before and encoder.stream.layout is self.plan.layout:
                     decoded = encoder.values
-                if clipped and self.lost is None and encoder.has_saturated:
-                    self.lost = round_number
-                if self.listener:
-                    self.listener.sent(round_number, encoder, frame, clipped, now)
-        if not self._broadcasts:
-            self._own = {**common, **(decoded or {})}
+        self._own = {**common, **(decoded or {})}
         return packets
 
     def _take(self, sender: int) -> bool:
@@ -228,7 +233,7 @@ class Node(ABC):
             return False
         self._heard_at[sender] = self._steps
         if self.listener:
-            self.listener.took(self.round, delivery.decoders[sender], received)
+            self.listener.took(self.round, delivery.decoders[sender], *received)
         return True
 
     def _dropped(self, sender: int | None, size: int, is_duplicate: bool) -> None:
@@ -328,10 +333,12 @@ class LockStepNode(Node):
     3. steps the method, as soon as the last of those frames is in.
     """
 
+    __slots__ = ("_broadcast_inbox", "_exchange", "_exchanges", "_inputs", "round")
+
     def __init__(self, parts: NodeParts) -> None:
         super().__init__(parts)
         self.round, self._exchange, self._exchanges = 0, 0, self.plan.layout.first_round
-        self._queues = [(sender, delivery.queues[sender]) for sender, delivery in self.incoming.items()]
+        self._inputs = {j: (delivery.queues[j], delivery.decoders[j]) for j, delivery in self.incoming.items()}
         # The coders update their values in place, so a node that broadcasts needs only this one inbox.
         values = {coder.stream.sender: coder.values for coder in self._broadcast_coders()}
         self._broadcast_inbox = Inbox.in_lock_step(values, list(self.incoming))
@@ -363,8 +370,11 @@ class LockStepNode(Node):
             self.listener.continued(round_number, self._exchanges[exchange], values)
         elif self.listener:
             self.listener.began(round_number, self._state["x"], values, now)
-        packets = self._send_frames(values, now)
-        for sender, queue in self._queues:
+        if self._broadcasts:
+            packets = self._send_frame(self.deliveries[0], values, now)
+        else:
+            packets = self._send_on_links(values, now)
+        for sender, (queue, _) in self._inputs.items():
             is_up = self._broadcasts or is_link_up(self.plan, sender, self.agent, round_number)
             if is_up and not (queue and self._take(sender)):
                 awaited.append(sender)
@@ -373,14 +383,24 @@ class LockStepNode(Node):
         return packets
 
     def receive(self, data: bytes, now: float, sender: int | None = None) -> None:
-        if sender in self.incoming:  # The usual case needs no routing.
-            sender = self.incoming[sender].receive(data, sender, now)
-        else:
-            sender = self.deliver(data, now, sender)
-        if sender in self.awaited and self._take(sender):
-            self.awaited.remove(sender)
-            if not self.awaited:
-                self._step()
+        # This is the busiest path of a run, so it decodes the frame itself and does not call `_take`.
+        delivery = None if sender is None else self.incoming.get(sender)
+        sender = delivery.receive(data, sender, now) if delivery else self.deliver(data, now, sender)
+        if sender is None or sender not in (awaited := self.awaited):
+            return
+        queue, decoder = self._inputs[sender]
+        frame, arrived = queue.popleft()
+        try:
+            decoder.read(frame)
+        except PeerError:
+            self.incoming[sender].refuse(sender, frame)
+            return
+        self._heard_at[sender] = self._steps
+        if self.listener:
+            self.listener.took(self.round, decoder, frame, arrived)
+        awaited.remove(sender)
+        if not awaited:
+            self._step()
 
     def _step(self) -> None:
         if self._broadcasts:
@@ -457,7 +477,7 @@ class AsynchronousNode(Node):
         values = self.values
         if self.listener:
             self.listener.began(round_number, self.iterate, values, now)
-        packets = self._send_frames(values, now)
+        packets = self._send_on_links(values, now)
         self._tick, self._steps = tick + 1, self._steps + 1
         return packets
 

@@ -107,11 +107,11 @@ class Delivery(ABC):
         try:
             self.decoders[sender].read(received[0])
         except PeerError:
-            self._refuse(sender, received[0])
+            self.refuse(sender, received[0])
             return None
         return received
 
-    def _refuse(self, sender: int, frame: bytes) -> None:
+    def refuse(self, sender: int, frame: bytes) -> None:
         """Drops a malformed frame, and any later ones, which cannot be decoded without it."""
         self.queues[sender].clear()
         self.on_drop(sender, len(frame), False)
@@ -167,10 +167,9 @@ class InOrder(Delivery):
         return [(self.neighbours, frame)], frame, clipped
 
     def receive(self, data: bytes, sender: int | None, now: float) -> int | None:
-        if sender is None or sender not in self.queues or not 0 < len(data) <= self._most_bytes:
+        if sender is None or (queue := self.queues.get(sender)) is None or not 0 < len(data) <= self._most_bytes:
             self.on_drop(sender, len(data), False)
             return None
-        queue = self.queues[sender]
         if behind := (self.decoders[sender].number + len(queue) - (data[0] >> _COUNT_SHIFT)) % COUNT_MODULUS:
             self.on_drop(sender, len(data), behind <= 2)
             return None

@@ -143,8 +143,8 @@ class Retransmitting(Delivery):
             self._early[sender] = frame, now
         return None
 
-    def _refuse(self, sender: int, frame: bytes) -> None:
-        super()._refuse(sender, frame)
+    def refuse(self, sender: int, frame: bytes) -> None:
+        super().refuse(sender, frame)
         self._missing.append(sender)
 
     def _lengthen_timeout(self, duplicate: Opened, now: float) -> None:

@@ -5,15 +5,15 @@ import zlib
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Sequence
-from itertools import chain
+from functools import reduce
 from math import inf
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...protocol.arrays import Floats, Vector
 from ...protocol.control import Report
-from ...protocol.delivery import Received
 from ...protocol.logs import AgentLog, Connection, LinkLog, LinkNumbers
 from ...protocol.stream import StreamCoder
 from ..algorithms.base import Values
@@ -36,6 +36,9 @@ class _Frames(NamedTuple):
         width = len(cls._fields)
         stop = width * bisect_left(rows[::width], end)
         return cls(*[rows[column:stop:width] for column in range(width)])
+
+    def followed_by(self, other: "_Frames") -> "_Frames":
+        return _Frames(*map(add, self, other))
 
 
 def _offsets(times: Sequence[float], origin: float) -> bytes:
@@ -68,6 +71,8 @@ class Journal:
         self._x: list[Vector] = []
         self._values: list[Vector] = []
         self._chosen: list[float | None] = []
+        self._cost_changes = bool(node.plan.timeline) or node.cost.at(node.round).has_kinks
+        """If not, the gradient at a traced x depends neither on the round nor on what the cost chose at a kink."""
 
     def began(self, round_number: int, x: Vector, values: Values, now: float) -> None:
         self._began[round_number] = now
@@ -88,14 +93,15 @@ class Journal:
     def _trace(self, x: Vector, values: Values) -> None:
         self._last_traced, self._next_traced = self._next_traced, next(self._untraced, inf)
         self._x.append(x)
-        self._chosen.append(self._cost.chosen)
         self._values += values.values()
+        if self._cost_changes:
+            self._chosen.append(self._cost.chosen)
 
     def sent(self, round_number: int, encoder: StreamCoder, frame: bytes, clipped: int, now: float) -> None:
         self._sent[encoder].extend((round_number, encoder.number, encoder.lag, frame, now, clipped))
 
-    def took(self, round_number: int, decoder: StreamCoder, received: Received) -> None:
-        self._taken[decoder].extend((round_number, decoder.number, decoder.lag, received[0], received[1], 0))
+    def took(self, round_number: int, decoder: StreamCoder, frame: bytes, arrived: float) -> None:
+        self._taken[decoder].extend((round_number, decoder.number, decoder.lag, frame, arrived, 0))
 
     def dropped(self, sender: int | None, size: int, is_duplicate: bool) -> None:
         if is_duplicate:
@@ -151,7 +157,7 @@ class Journal:
                 offsets=_offsets(frames.times, origin),
             )
             links.append(link)
-        whole = _Frames(*(list(chain.from_iterable(columns)) for columns in zip(*sent, strict=True)))
+        whole = reduce(_Frames.followed_by, sent)
         # The frames of a broadcast follow from the layout, so its log can be shorter.
         numbers = self._numbers(node, sent, taken) if node.plan.layout.is_per_link else None
         sizes = list(map(len, whole.data))
@@ -205,7 +211,7 @@ class Journal:
             node.cost.at(round_number).chosen = chosen
             return 0 * point if node.agent in node.plan.timeline.at(round_number).absent else gradient(point)
 
-        if node.plan.timeline or cost.has_kinks:
+        if self._cost_changes:
             rounds, chosen = [*self._traced[:count], node.round], [*self._chosen[:count], cost.chosen]
             gradients = list(map(gradient_in_round, rounds, x, chosen))
         else:
