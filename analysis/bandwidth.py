@@ -10,8 +10,7 @@ from ..protocol.arrays import Floats, Integers
 from ..protocol.errors import PeerError
 from ..store.bodies import Epoch, Header, by_receiver
 from ..store.packets import PacketCounts, on_medium
-from ..store.streams import RunStreams
-from ..store.waits import link_waits
+from ..store.streams import RunStreams, link_waits
 from ..store.window import Window
 from ..store.wire_log import Event
 from .saved import SavedRun

@@ -16,9 +16,8 @@ from msgspec import Struct, field
 from ..protocol.logs import Connection
 from ..protocol.stream import Coding
 from ..store.bodies import Epoch, Header, by_receiver
-from ..store.streams import RunStreams
+from ..store.streams import RunStreams, link_waits, slow_links
 from ..store.tally import LinkTotals, Tally, formula_bits
-from ..store.waits import link_waits, slow_links
 from ..store.window import Window
 from ..store.wire_log import Totals, replay
 from .entropy import Entropy

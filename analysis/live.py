@@ -14,7 +14,7 @@ from ..store.bodies import Epoch, Header, Samples
 from ..store.folder import TRACE_LOG, WIRE_LOG
 from ..store.logs import MAGIC, Kind, Rollback, heads, read_record
 from ..store.packets import PacketCounts
-from ..store.waits import slow_links
+from ..store.streams import slow_links
 from ..store.window import Window
 from ..store.wire_log import WireLog
 from .bandwidth import Interval, Intervals

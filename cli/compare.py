@@ -9,7 +9,7 @@ import typer
 from typer import Argument, Option
 
 from ..coordinator.exit_codes import FAILED, INTERRUPTED
-from ..protocol.quoting import quoted
+from ..protocol.display import quoted
 from . import options
 from .terminal import as_argument, say, show_table, sweep_progress, warn
 

@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 from typer import Argument, Option
 
-from ..protocol.display import Fact, Facts
+from ..protocol.display import Fact, Facts, command_line, quoted
 from ..protocol.errors import InputError
-from ..protocol.quoting import command_line, quoted
 from . import options
 from .terminal import as_argument, run_progress, say, show_facts, show_table, warn
 

@@ -34,8 +34,8 @@ from . import serialization
 from .arrays import Flags, Floats
 from .errors import PeerError
 from .frames import Channels
-from .link_spec import LinkSpec
 from .logs import AgentLog, Connection, PacketLog
+from .network import LinkSpec
 from .parameters import Keys
 from .plan import Neighbourhood, Part, Plan, ProblemSpec
 from .rows import Features, Rows

@@ -1,9 +1,12 @@
-"""Results as people read them: tables of plain values, and the formats of numbers.
+"""Results as people read them: tables of plain values, the formats of numbers, and commands quoted for a shell.
 
 A result is built once as a `Table` or as `Facts`. The terminal (`cli/terminal.py`) and the report page
 (`analysis/report/templates/report.html`) each know how to show those two, and nothing about what is in them.
 """
 
+import re
+import shlex
+import sys
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from math import isfinite
@@ -140,3 +143,18 @@ class Facts:
     rows: Sequence[Fact]
     notes: Sequence[str] = ()
     """Sentences that follow the rows."""
+
+
+def for_powershell(word: str) -> str:
+    """Quotes a word for PowerShell, which takes curly quotes for straight ones. A plain path stays bare, for cmd."""
+    if re.fullmatch(r"[\w+=:./\\-]+", word):
+        return word
+    return "'" + re.sub("['\u2018-\u201b]", r"\g<0>\g<0>", word) + "'"
+
+
+def quoted(word: str) -> str:
+    return for_powershell(word) if sys.platform == "win32" else shlex.quote(word)
+
+
+def command_line(words: Iterable[str]) -> str:
+    return " ".join(map(quoted, words))

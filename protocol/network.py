@@ -1,4 +1,4 @@
-"""How the problem and the graph change over a run, and how agents keep time. Every agent is told the same."""
+"""What every agent is told about the network: how it changes over a run, how agents keep time, and its medium."""
 
 from bisect import bisect_right
 
@@ -74,3 +74,29 @@ class Network(Struct, frozen=True):
             return True
         ends = (sender, receiver) if self.is_directed else sorted((sender, receiver))
         return uniform(f"{self.seed} {ends[0]} {ends[1]}", round_number) < self.availability
+
+
+class Faults(Struct, frozen=True):
+    """The faults that are injected on each directed link."""
+
+    loss: float = 0.0
+    burst: float = 1.0
+    delay: float = 0.0
+    jitter: float = 0.0
+    seed: Count = 0
+
+    def __bool__(self) -> bool:
+        return bool(self.loss or self.delay or self.jitter)
+
+
+class LinkSpec(Struct, frozen=True):
+    """What agents are told of the scenario's `[link]`."""
+
+    medium: str = "zeromq"
+    rate: float | None = None
+    guard: float = 0.0
+    faults: Faults = Faults()
+    round_seconds: float = 0.0
+    """How long one round's packets occupy the channel, by formula; 0 if the rate is not known."""
+    slack: float = 0.0
+    """How many seconds longer handshakes may take, because the rate is low."""

@@ -7,7 +7,7 @@ from math import ceil
 from ..agent.links.link import Framing
 from ..agent.links.medium import RoundTraffic
 from ..protocol.frames import Layout, Schedule
-from ..protocol.link_spec import LinkSpec
+from ..protocol.network import LinkSpec
 from .graphs import Graph
 from .schema import LEAST_PERIOD, Scenario
 

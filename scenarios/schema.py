@@ -13,8 +13,7 @@ from msgspec import Meta, Struct, field
 from ..agent.links import MEDIA
 from ..agent.links.medium import Medium
 from ..protocol.errors import InputError
-from ..protocol.link_spec import Faults
-from ..protocol.network import Timeline
+from ..protocol.network import Faults, Timeline
 from ..protocol.packing import PACKINGS
 from ..protocol.parameters import Finite, NonNegative, Parameters, Positive
 from .limits import MAX_AGENTS, MAX_DIMENSION

@@ -1,4 +1,4 @@
-"""Splits the wire log's windows into the frames of each stream.
+"""Splits the wire log's windows into the frames of each stream, and works out how long each link made agents wait.
 
 A window stores broadcasts compactly. Their rounds and numbers follow from the layout, and what a receiver took is only
 a count and a checksum, since it must equal what was sent. If each link is a stream of its own, the window lists every
@@ -103,7 +103,7 @@ def taken_frames(window: Window) -> FrameTable | None:
     )
 
 
-def travel_times(window: Window) -> Floats | None:
+def _travel_times(window: Window) -> Floats | None:
     """Returns each link's mean seconds from sending to arrival, over the frames that did both within this window.
 
     Links are in the order of `window.delivered`. The result is None unless the window lists each link's frames.
@@ -183,3 +183,27 @@ class RunStreams:
         in_round = np.flatnonzero(sent.rounds == round_number)
         _, firsts = np.unique(sent.streams[in_round], return_index=True)
         return float(sent.times[in_round[firsts]].max()) if firsts.size and self.plan.network.waits else on_time
+
+
+def link_waits(window: Window) -> Floats | None:
+    """Returns each link's seconds of waiting, summed over the window's frames; or None if no times were logged.
+
+    A frame's wait runs from when both ends had sent theirs until it came. So an agent that sends late, because it
+    was kept waiting itself, adds nothing to its links' waits, and only the slow link stands out.
+    """
+    if (trips := _travel_times(window)) is not None:
+        return trips * window.exchanges
+    sent, links, agents = window.sent, window.delivered, len(window.sent.frames)
+    frames = int(sent.frames[0])
+    if not links.offsets.size or (sent.frames != frames).any() or (links.frames != frames).any():
+        return None
+    left = sent.origins[:, None] + sent.offsets.reshape(agents, frames)
+    came = sent.origins[links.receivers - 1, None] + links.offsets.reshape(-1, frames)
+    waits: Floats = np.maximum(came - np.maximum(left[links.senders - 1], left[links.receivers - 1]), 0.0).sum(axis=1)
+    return waits
+
+
+def slow_links(waits: Floats, frames: int, seconds: float) -> list[int]:
+    """Returns the indices of the links whose waits stand out and took a good part of `seconds`, the slowest first."""
+    least = max(3 * float(np.median(waits)), 0.3 * seconds, 0.005 * frames) if len(waits) else 0.0
+    return [place for place in np.argsort(-waits).tolist() if waits[place] > least]

@@ -9,7 +9,7 @@ from lan_support import Meeting, local_run
 from support import qdpd as command
 
 import qdpd
-from qdpd.protocol.quoting import for_powershell
+from qdpd.protocol.display import for_powershell
 
 
 @pytest.fixture(autouse=True)

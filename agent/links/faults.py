@@ -4,7 +4,7 @@ import heapq
 from itertools import count
 
 from ...protocol.chance import uniform
-from ...protocol.link_spec import Faults
+from ...protocol.network import Faults
 from .link import Arrival
 
 

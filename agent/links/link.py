@@ -19,8 +19,8 @@ from ...protocol.control import Address
 from ...protocol.delivery import Packet
 from ...protocol.errors import InputError
 from ...protocol.frames import Layout, Schedule, Streams
-from ...protocol.link_spec import LinkSpec
 from ...protocol.logs import Connection
+from ...protocol.network import LinkSpec
 from ...protocol.tokens import derive_key
 
 Arrival: TypeAlias = tuple[bytes, float, int | None]

@@ -15,8 +15,8 @@ from typing import ClassVar, Generic, Literal, NamedTuple, Protocol, TypeAlias, 
 
 from ...protocol.arrays import Integers
 from ...protocol.delivery import Carrier, Packet, Timing
-from ...protocol.link_spec import LinkSpec
 from ...protocol.logs import Overhead
+from ...protocol.network import LinkSpec
 from ...protocol.packets import ACKNOWLEDGEMENT_BYTES, PIECE_HEADER_BYTES, WHOLE_FRAME_BYTES, Checked, Flagged
 from .link import Framing, Link, LinkSetup
 

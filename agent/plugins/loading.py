@@ -10,9 +10,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, Self
 
+from ...protocol.display import quoted
 from ...protocol.errors import InputError, UserCodeError, suggestion
 from ...protocol.plan import Part
-from ...protocol.quoting import quoted
 from .guards import call
 
 OBJECT = "object"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from msgspec import Struct
 
-from ...protocol.quoting import quoted
+from ...protocol.display import quoted
 from ...protocol.stream import Coding, StreamCoder
 from ...store.streams import RunStreams
 from ..figures.excerpt import MOST_BITS, NOT_SENT, AgentRound, Excerpt, Sent, packed_bits

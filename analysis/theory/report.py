@@ -4,8 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from msgspec import Struct
 
-from ...protocol.display import Fact, Facts, number
-from ...protocol.quoting import command_line
+from ...protocol.display import Fact, Facts, command_line, number
 from .theorems import Condition, Theorem1, Theorem2
 
 _PLACES = {True: "on the shared channel", "agent": "on the busiest agent's radio", False: "on each link, each way"}

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...protocol.arrays import Floats
-from ...store.waits import link_waits, slow_links
+from ...store.streams import link_waits, slow_links
 from ...store.window import Window
 
 _SLOW_FRAME_SECONDS = 0.01

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from ...agent.runtime.launch import Launch
 from ...protocol.control import ControlTiming
+from ...protocol.display import quoted
 from ...protocol.errors import InputError
 from ...protocol.files import write_atomically
-from ...protocol.quoting import quoted
 from ...protocol.tokens import Token
 from ...scenarios.inputs import Inputs
 from ..control.addresses import LOOPBACK, parse_listen
