@@ -193,8 +193,8 @@ def test_a_listener_hears_every_frame_and_changes_nothing():
             self.frames.append(frame)
             return "an answer that nobody reads"
 
-        def took(self, round_number, decoder, received):
-            self.heard.append((decoder.stream.sender, received[0]))
+        def took(self, round_number, decoder, frame, arrived):
+            self.heard.append((decoder.stream.sender, frame))
 
     nodes = make_nodes(ROUNDS)
     for node in nodes.values():
