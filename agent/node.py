@@ -12,7 +12,7 @@ Between rounds, `save` returns all that is needed to continue from there, in thi
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
-from math import floor, inf
+from math import ceil, floor, inf
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -448,6 +448,11 @@ class AsynchronousNode(Node):
     def round(self) -> int:  # type: ignore[override]
         return min(self.limit, max(self._skipped_to, self._round_of(self._tick)))
 
+    @property
+    def _next_tick(self) -> int:
+        """A restored state may be older than the clock's first round. The ticks before that round are left out."""
+        return max(self._tick, ceil((self.clock.first_round - EARLY) * self._speed))
+
     def skip_to(self, round_number: int) -> None:
         """Gives up the rounds before this one, which count as late."""
         if self.listener:
@@ -457,12 +462,12 @@ class AsynchronousNode(Node):
 
     @property
     def next_time(self) -> float | None:
-        return None if self.round >= self.limit else self.clock.due(self._tick / self._speed)
+        return None if self.round >= self.limit else self.clock.due(self._next_tick / self._speed)
 
     def send(self, now: float) -> list[Packet]:
-        if self.round >= self.limit or not self.clock.has_come(self._tick / self._speed, now):
+        if self.round >= self.limit or not self.clock.has_come(self._next_tick / self._speed, now):
             return []
-        tick = max(self._tick, floor((self.clock.rounds_at(now) + EARLY) * self._speed))
+        tick = max(self._next_tick, floor((self.clock.rounds_at(now) + EARLY) * self._speed))
         self.skip_to(min(self.limit, max(self.round, self._round_of(tick))))
         if (round_number := self.round) >= self.limit:
             return []
