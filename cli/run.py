@@ -36,7 +36,7 @@ def run(
     as_json: options.AsJson = False,
 ) -> None:
     """Run a scenario, with a process for each agent."""
-    from ..coordinator.control.addresses import parse_ports
+    from ..coordinator.control.server import parse_ports
     from ..coordinator.options import RunOptions
     from ..coordinator.runner import start
 
@@ -60,7 +60,7 @@ def coordinator(
     as_json: options.AsJson = False,
 ) -> None:
     """Run a scenario with agents that join from other machines."""
-    from ..coordinator.control.addresses import parse_ports
+    from ..coordinator.control.server import parse_ports
     from ..coordinator.options import RunOptions
     from ..coordinator.runner import start
 
@@ -96,7 +96,7 @@ def resume(
 ) -> None:
     """Go on from a run's last checkpoint. --set may change stop.rounds and the like."""
     from ..agent.plugins.loading import Plugins
-    from ..coordinator.control.addresses import parse_ports
+    from ..coordinator.control.server import parse_ports
     from ..coordinator.options import RunOptions
     from ..coordinator.runner import resume as go_on
     from ..coordinator.runner import usual_engine
@@ -147,7 +147,7 @@ def agent(
     ] = None,
 ) -> None:
     """Start agents on this machine, and join a coordinator."""
-    from ..coordinator.control.addresses import parse_ports
+    from ..coordinator.control.server import parse_ports
     from ..coordinator.hosts.joining import JoinOptions, agent_numbers, join
 
     source = token or token_file

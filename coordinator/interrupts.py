@@ -11,11 +11,11 @@ from typing import Any, Self
 GRACE_SECONDS = 3.0
 """How long agents get to stop in order. After twice that, or a second Ctrl-C, nothing is waited for."""
 ECHO_SECONDS = 0.3
-"""`timeout`, `sudo` and `uv run` pass on a signal that the whole group has had already."""
+"""A second signal within this time is ignored: `timeout`, `sudo` and `uv run` pass on one that we have had."""
 
 
 def stop_signals() -> list[signal.Signals]:
-    """SIGINT is always one, though a shell starts background jobs with it ignored. `nohup` is obeyed."""
+    """Returns the signals that stop a run. SIGINT does even in a background job, but SIGHUP not under `nohup`."""
     signals = [signal.SIGINT, signal.SIGTERM]
     if sys.platform == "win32":
         signals.append(signal.SIGBREAK)
@@ -25,7 +25,7 @@ def stop_signals() -> list[signal.Signals]:
 
 
 def interrupt_later(seconds: float) -> threading.Timer:
-    """Only a signal to the main thread itself wakes it from a system call."""
+    """Sends SIGINT after a delay. It goes to the main thread, since only that wakes it from a system call."""
     if sys.platform != "win32":
         timer = threading.Timer(seconds, signal.pthread_kill, [threading.main_thread().ident, signal.SIGINT])
     else:
@@ -36,6 +36,8 @@ def interrupt_later(seconds: float) -> threading.Timer:
 
 
 class Interrupts:
+    """While it is entered, a first signal only sets `since`, and a second raises KeyboardInterrupt."""
+
     def __init__(self) -> None:
         self.since: float | None = None
         self._before: dict[signal.Signals, Any] = {}
@@ -44,7 +46,7 @@ class Interrupts:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            self._before = {each: signal.signal(each, self._handle) for each in stop_signals()}
+            self._before = {number: signal.signal(number, self._handle) for number in stop_signals()}
         return self
 
     def _handle(self, *_: object) -> None:
@@ -56,12 +58,12 @@ class Interrupts:
             raise KeyboardInterrupt
 
     def shield(self) -> None:
-        """The run is being closed, and no further signal may cut that short."""
+        """Keeps further signals from interrupting the closing of the run."""
         self._may_raise = False
 
     @contextmanager
     def unshielded(self) -> Iterator[None]:
-        """For a part of the closing that may take long, and can be left out."""
+        """Lets a signal interrupt a part of the closing that may take long, and can be left out."""
         self._may_raise = True
         try:
             yield
@@ -72,5 +74,5 @@ class Interrupts:
         self.shield()
         if self._second_interrupt:
             self._second_interrupt.cancel()
-        for each, handler in self._before.items():
-            signal.signal(each, signal.SIG_DFL if handler is None else handler)
+        for number, handler in self._before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

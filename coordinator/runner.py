@@ -31,7 +31,7 @@ from .engines.base import CutShort, Engine
 from .engines.memory import MemoryEngine
 from .engines.opening import open_engine
 from .exit_codes import BAD_INPUT, FAILED, INTERRUPTED, exit_code
-from .hosts.capacity import check_states
+from .hosts.launchers import check_states
 from .interrupts import Interrupts
 from .options import RunOptions
 from .session import Session

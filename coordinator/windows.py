@@ -7,30 +7,34 @@ for each other are granted more as the clock goes on, so that one agent's late r
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+
+import numpy as np
+from msgspec.structs import replace
 
 from ..agent.clock import Clock
 from ..agent.links import MEDIA
+from ..protocol.arrays import Floats
 from ..protocol.control import Report, Saved
 from ..protocol.errors import PeerError, RunError
-from ..protocol.logs import PacketLog
+from ..protocol.logs import AgentLog, LinkLog, LinkNumbers, PacketLog
+from ..protocol.plan import Plan
 from ..protocol.serialization import encode
 from ..scenarios.problems.base import Problem
-from ..store.bodies import Checkpoint
+from ..store.bodies import Checkpoint, Header, Snapshot
 from ..store.crosscheck import Crosscheck, Mismatch
 from ..store.recorder import Recorder
 from ..store.window import Window
-from .control.laggards import Laggards
+from .control.liveness import Laggards
 from .engines.base import AgentLost, Engine, Gathered, Reports
 from .options import Observer
-from .reports import gather, stand_in
 from .stop.rule import StopRule
 
 _GRANT_AHEAD_SECONDS = 0.25
 _CHECKPOINT_SECONDS = 1.0
 _CHECKPOINT_SHARE = 0.02
-"""Of the run's time, at most, goes to writing checkpoints."""
+"""At most this share of the run's time goes to writing checkpoints."""
 
 
 @contextmanager
@@ -42,6 +46,8 @@ def _reading_frames() -> Iterator[None]:
 
 
 class Windows:
+    """Keeps the agents supplied with grants, and passes each window's reports to the stop rule and the recorder."""
+
     def __init__(
         self, engine: Engine, recorder: Recorder, stop: StopRule, clock: Clock, observer: Observer, problem: Problem
     ) -> None:
@@ -57,14 +63,14 @@ class Windows:
         may_disagree = epoch.links if is_per_link else epoch.overhead is not None
         self._crosscheck = Crosscheck(recorder.tally.streams) if may_disagree else None
         self._packets: dict[int, PacketLog | None] = {}
-        """Each agent's last counts."""
+        """Each agent's latest packet counts."""
         self._granted: deque[int] = deque()
         self._next_checkpoint = 0.0
         self.clock, self.seconds = clock, clock.elapsed
         self._show()
 
     def run(self) -> None:
-        """Grants run out at the limit, after a verdict, and where the stop rule wants the agents probed."""
+        """Runs windows until the stop rule grants no more: at the limit, after a verdict, or for a probe."""
         self._grant(self._recorder.rounds)
         while self._granted:
             self._take(self._granted[0], self._next_granted, grants_more=True)
@@ -75,7 +81,7 @@ class Windows:
         return reports
 
     def keep_time(self) -> None:
-        """Called while the engine waits."""
+        """While the engine waits, grants another window to processes that do not wait and are about to run out."""
         granted = self._granted
         if granted and not (self._plan.network.waits or self._engine.is_simulated):
             is_near_end = self._engine.now() + _GRANT_AHEAD_SECONDS > self.clock.due(granted[-1] - 1)
@@ -98,9 +104,9 @@ class Windows:
         """An agent that has died keeps its last checkpoint's state. Returns the outputs, if all gave theirs."""
         earlier = self._recorder.checkpoint.states or [b""] * len(saved)
         self._note_packets(self._recorder.rounds, saved)
-        outputs = [each.outputs for each in saved if each] if all(saved) else []
-        states = [each.state if each else state for each, state in zip(saved, earlier, strict=True)]
-        self._save(states, outputs or None, [agent for agent, each in enumerate(saved, 1) if not each])
+        outputs = [answer.outputs for answer in saved if answer] if all(saved) else []
+        states = [answer.state if answer else state for answer, state in zip(saved, earlier, strict=True)]
+        self._save(states, outputs or None, [agent for agent, answer in enumerate(saved, 1) if not answer])
         return outputs
 
     def _save(self, states: list[bytes], outputs: list[dict[str, float]] | None, restarted: list[int]) -> None:
@@ -117,7 +123,7 @@ class Windows:
         self._recorder.save(checkpoint)
 
     def _note_packets(self, end: int, answers: Sequence[Report | Saved | None]) -> None:
-        self._packets |= {agent: each.packets for agent, each in enumerate(answers) if each}
+        self._packets |= {agent: answer.packets for agent, answer in enumerate(answers) if answer}
         if any(self._packets.values()):
             degrees = enumerate(self._header.graph.degrees.tolist())
             logs = [self._packets.get(agent) or PacketLog([(0, 0, 0, 0)] * d, [0] * d) for agent, d in degrees]
@@ -153,8 +159,9 @@ class Windows:
             return reports
         start, last = self._recorder.rounds, self._recorder.last
         assert last
-        absent, began = [i for i, each in enumerate(reports, 1) if not each], self.clock.run_time(self.clock.due(start))
-        whole = [each or stand_in(self._header, i, start, end, last, began) for i, each in enumerate(reports, 1)]
+        absent = [i for i, report in enumerate(reports, 1) if not report]
+        began = self.clock.run_time(self.clock.due(start))
+        whole = [report or stand_in(self._header, i, start, end, last, began) for i, report in enumerate(reports, 1)]
         with _reading_frames():
             found = gather(self._plan, start, end, whole, absent)
             self._note_packets(end, reports)
@@ -191,3 +198,60 @@ class Windows:
         if state := self._recorder.last:
             bits = self._recorder.tally.code_bits / self._plan.agents
             self._observer.progress(state.round, self._stop.limit, state.residual, bits)
+
+
+def gather(plan: Plan, start: int, end: int, reports: Sequence[Report], absent: Sequence[int]) -> Gathered:
+    """Puts all agents' reports side by side. Raises PeerError if their logs do not fit together."""
+    n = plan.dimension
+    shape = len(plan.traced_rounds(start, end)) + 1, 2 * n + plan.sent_values
+    for agent, report in enumerate(reports, 1):
+        if (report.log.start, report.log.end, report.samples.shape) != (start, end, shape):
+            raise AgentLost(agent, "sent a malformed report (it is not the window that was granted)")
+
+    def stacked(columns: slice) -> Floats:
+        return np.concatenate([report.samples[:, None, columns] for report in reports], axis=1)
+
+    gradient_sums = stacked(np.s_[n : 2 * n]).sum(axis=1)
+    states = [report.state for report in reports if report.state is not None]
+    gradients, hessians = map(sum, zip(*(report.work or (0, 0) for report in reports), strict=True))
+    return Gathered(
+        replace(Window.of([report.log for report in reports], absent), work=None if absent else (gradients, hessians)),
+        stacked(np.s_[:n]),
+        gradient_sums,
+        stacked(np.s_[2 * n :]),
+        lost=_first(report.lost for report in reports),
+        diverged=_first(report.diverged for report in reports),
+        states=states if len(states) == len(reports) else None,
+        absent=absent,
+    )
+
+
+def stand_in(header: Header, agent: int, start: int, end: int, last: Snapshot, time: float) -> Report:
+    """Makes the report of an agent that has died while the others go on: it sent nothing, and did not move."""
+    plan, arcs = header.plan, header.arcs + 1
+    senders, receivers = arcs[arcs[:, 1] == agent, 0].tolist(), int((arcs[:, 0] == agent).sum())
+    links = [LinkLog(sender, 0, 0, 0, 0, 0, 0, b"") for sender in senders]
+    numbers = LinkNumbers([(0, 0, 0, 0)] * receivers, [(0, 0)] * len(senders), b"", b"", b"")
+    row = np.zeros(2 * plan.dimension + plan.sent_values)
+    row[: plan.dimension] = last.x[agent - 1]
+    samples = np.tile(row, (len(plan.traced_rounds(start, end)) + 1, 1))
+    log = AgentLog(
+        start,
+        end,
+        data=b"",
+        sizes=b"",
+        time=time,
+        offsets=b"",
+        clipped=b"",
+        late=[],
+        decoded_crc=0,
+        links=links,
+        connections=[],
+        strangers=0,
+        numbers=numbers,
+    )
+    return Report(log, samples, lost=None, diverged=None, state=None)
+
+
+def _first(rounds: Iterable[int | None]) -> tuple[int, int] | None:
+    return min(((when, agent) for agent, when in enumerate(rounds, 1) if when is not None), default=None)

@@ -14,7 +14,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from lan_support import Meeting, local_run
 
 from qdpd.agent.plugins.loading import Plugins
-from qdpd.agent.runtime.launch import Launch
+from qdpd.agent.runtime.pipes import Launch
 from qdpd.protocol import control
 from qdpd.protocol.errors import InputError, PeerError
 from qdpd.protocol.frames import FrameCodec, Layout, count_of

@@ -13,9 +13,8 @@ import zmq
 from lan_support import Meeting, local_run
 from support import qdpd, qdpd_json, settings, wait_until
 
-from qdpd.coordinator.control.addresses import parse_listen, parse_ports, publisher_host, token_hosts
-from qdpd.coordinator.hosts.joining import agent_numbers
-from qdpd.coordinator.hosts.token_check import check_token
+from qdpd.coordinator.control.server import parse_listen, parse_ports, publisher_host, token_hosts
+from qdpd.coordinator.hosts.joining import agent_numbers, check_token
 from qdpd.protocol import control
 from qdpd.protocol.errors import InputError, RunError
 from qdpd.protocol.serialization import dumps

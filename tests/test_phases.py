@@ -2,7 +2,7 @@
 
 import networkx as nx
 
-from qdpd.coordinator.phases import TRANSITIONS, Event, Phase
+from qdpd.coordinator.session import TRANSITIONS, Event, Phase
 
 GRAPH = nx.DiGraph((phase, following) for (phase, _), following in TRANSITIONS.items())
 

@@ -5,7 +5,7 @@ from faults_support import assert_none_left, contents, scenario, undisturbed
 from support import qdpd, zeromq_link
 
 from qdpd.coordinator import runner
-from qdpd.coordinator.control.roster import Roster
+from qdpd.coordinator.control.admission import Roster
 from qdpd.coordinator.engines.base import AgentLost
 from qdpd.coordinator.engines.processes import ProcessEngine
 from qdpd.coordinator.options import RunOptions

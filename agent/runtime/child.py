@@ -19,8 +19,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from ...protocol.control import prepare_decoders
-from .launch import CRASH, Launch
-from .pipes import Broken, Exited, Left, Parent, Progress, Ready
+from .pipes import CRASH, Broken, Exited, Launch, Left, Parent, Progress, Ready
 from .process import AgentProcess
 
 _SWITCH_SECONDS = 0.1

@@ -25,7 +25,7 @@ from ..links.sockets import (
     is_readable,
     open_socket,
 )
-from .launch import ORPHANED
+from .pipes import ORPHANED
 
 _GIVE_UP_SECONDS = 11.0
 """An agent exits this long after it last heard a coordinator that has gone, so an orphan ends within 15 s."""

@@ -48,7 +48,7 @@ from ..links import MEDIA
 from ..links.link import Framing, IpAddress, Link, LinkSetup
 from ..links.sockets import agent_context
 from .control_client import ControlClient, Pulses
-from .launch import REFUSED, Launch
+from .pipes import REFUSED, Launch
 from .responder import Responder
 from .rounds import Rounds
 

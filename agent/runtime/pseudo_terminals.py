@@ -12,7 +12,7 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 
 from ...protocol.errors import InputError
 
@@ -20,31 +20,23 @@ _DELIVERY_SECONDS = 0.004
 """A long packet is handed on in parts, so that the others can hear that the line is busy."""
 
 
-class PseudoBus:
-    def __init__(self, ports: int, baud: float) -> None:
-        if not hasattr(os, "openpty"):
-            raise InputError(
-                "This system has no pseudo-terminals for a bus. Use --engine memory, which simulates one; or real "
-                "ports, with `qdpd coordinator` and `qdpd agent --device`."
-            )
-        command = [sys.executable, "-P", "-m", __name__, str(ports), str(baud)]
-        pipe = subprocess.PIPE
-        self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, start_new_session=True)
-        assert self._process.stdout
-        self.devices = self._process.stdout.readline().split()
-        if len(self.devices) != ports:
-            self.close()
-            raise InputError(f"This system cannot make {ports} pseudo-terminals for a bus. Use --engine memory.")
-
-    def close(self) -> None:
-        self._process.kill()
-        self._process.communicate()
-
-
 @contextmanager
 def pseudo_terminal_bus(ports: int, baud: float) -> Iterator[list[str]]:
-    with closing(PseudoBus(ports, baud)) as bus:
-        yield bus.devices
+    """Runs the bus in a child process, and gives the names of its ports."""
+    if not hasattr(os, "openpty"):
+        raise InputError(
+            "This system has no pseudo-terminals for a bus. Use --engine memory, which simulates one; or real "
+            "ports, with `qdpd coordinator` and `qdpd agent --device`."
+        )
+    command, pipe = [sys.executable, "-P", "-m", __name__, str(ports), str(baud)], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, start_new_session=True) as process:
+        try:
+            assert process.stdout
+            if len(devices := process.stdout.readline().split()) != ports:
+                raise InputError(f"This system cannot make {ports} pseudo-terminals for a bus. Use --engine memory.")
+            yield devices
+        finally:
+            process.kill()
 
 
 def _carry(queued: dict[int, bytearray], count: int, ends: list[int]) -> None:

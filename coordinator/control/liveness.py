@@ -1,16 +1,26 @@
-"""Tells a slow agent from a hung one, and both from a broken link. Time is an argument."""
+"""Tells a slow agent from a hung one, and both from a slow or broken link. It reads no clock."""
 
 from collections import Counter
 from collections.abc import Callable
 
+import numpy as np
+
+from ...protocol.arrays import Floats
 from ...protocol.errors import RunError
+from ...store.streams import link_waits, slow_links
+from ...store.window import Window
 
 OWN_STALL_SECONDS = 2.0
-"""A longer gap between two looks means that this process was stopped, which is no agent's fault."""
+"""A longer gap between two checks means that this process was stopped, which is no agent's fault."""
 _BLAMES = 4
+_SLOW_FRAME_SECONDS = 0.01
+_SLOW_FRAMES, _SLOW_SECONDS = 20, 1.0
+_MOST_NAMED_LINKS = 4
 
 
 class Liveness:
+    """Follows the agents' pulses, and fails the run if an agent or a link has been silent for too long."""
+
     def __init__(self, agents: int, timeout: float, now: float, notice: Callable[[str], None]) -> None:
         self._timeout, self._notice = timeout, notice
         # Hundreds of processes on a few cores each go unheard for a while.
@@ -44,7 +54,7 @@ class Liveness:
         return True
 
     def forget(self, agent: int) -> None:
-        """It has died, and the others go on."""
+        """Stops watching an agent that has died while the others go on."""
         self._heard.pop(agent, None)
         self._pulses.pop(agent, None)
 
@@ -62,7 +72,7 @@ class Liveness:
         if round_number != self._pulses.get(agent, (None,))[0]:
             self._progressed = now
         self._pulses[agent] = round_number, waiting_for
-        # One that is further on has sent the frame, and then the link is at fault.
+        # A neighbour that is further on has sent the frame, and then the link is at fault.
         theirs = self._pulses.get(waiting_for or 0)
         is_overdue = now >= self._progressed + self.period
         if waiting_for and is_overdue and theirs and theirs[1] is None and theirs[0] <= round_number:
@@ -100,3 +110,55 @@ class Liveness:
                 f"The link from agent {sender} to agent {receiver} has carried nothing for {self._timeout:g} s, "
                 f"at round {round_number}. Mend the network and use `qdpd resume`, or raise stop.timeout."
             )
+
+
+class Laggards:
+    """Names a link or an agent that holds the others up, though never for long enough to count as silent."""
+
+    def __init__(self, notice: Callable[[str], None], takes_turns: bool) -> None:
+        """Where agents take turns, the last to send is not slow."""
+        self._notice, self._takes_turns, self._named = notice, takes_turns, set[object]()
+        self._agent, self._frames, self._seconds = 0, 0, 0.0
+        self._waits: Floats | float = 0.0
+        self._link_frames, self._link_seconds = 0, 0.0
+
+    def _name(self, culprit: object, text: str) -> None:
+        if culprit not in self._named:
+            self._named.add(culprit)
+            self._notice(text)
+
+    def judge(self, window: Window) -> None:
+        first = window.times(1)
+        if first[-1] - first[0] < _SLOW_FRAME_SECONDS * (len(first) - 1) or (waits := link_waits(window)) is None:
+            self._agent = 0
+            return
+        self._judge_links(window, waits)
+        if not self._takes_turns:
+            self._judge_agents(window, waits)
+
+    def _judge_links(self, window: Window, waits: Floats) -> None:
+        first, links = window.times(1), window.delivered
+        self._waits, self._link_frames = waits + self._waits, self._link_frames + len(first)
+        self._link_seconds += float(first[-1] - first[0])
+        for place in slow_links(self._waits, self._link_frames, self._link_seconds)[:_MOST_NAMED_LINKS]:
+            if self._waits[place] >= _SLOW_SECONDS and self._link_frames >= _SLOW_FRAMES:
+                sender, receiver = int(links.senders[place]), int(links.receivers[place])
+                wait, usual = self._waits[place] / self._link_frames, np.median(self._waits) / self._link_frames
+                self._name(
+                    (sender, receiver),
+                    f"The link from agent {sender} to agent {receiver} is slow: each frame takes {wait:.2g} s, "
+                    f"and on the median link {usual:.2g} s.",
+                )
+
+    def _judge_agents(self, window: Window, waits: Floats) -> None:
+        times = np.array([window.times(agent) for agent in range(1, len(window.sent.frames) + 1)])
+        agent, frames = int(times.mean(axis=1).argmax()) + 1, times.shape[1]
+        lag = float(np.median(times[agent - 1] - np.delete(times, agent - 1, axis=0).max(axis=0)))
+        if waits[window.delivered.receivers == agent].max(initial=0.0) > lag * frames / 2:
+            lag = 0.0  # It is last because a link keeps it waiting.
+        if agent != self._agent or lag < _SLOW_FRAME_SECONDS:
+            self._agent, self._frames, self._seconds = agent, 0, 0.0
+        if lag >= _SLOW_FRAME_SECONDS:
+            self._frames, self._seconds = self._frames + frames, self._seconds + lag * frames
+        if self._frames >= _SLOW_FRAMES and self._seconds >= _SLOW_SECONDS:
+            self._name(agent, f"Agent {agent} is slow: the others wait {lag:.2g} s for each of its frames.")

@@ -1,11 +1,15 @@
-"""The coordinator's socket. What comes out of it is well formed; all else is counted and dropped."""
+"""The coordinator's socket, the addresses at which it listens, and those at which agents find each other."""
 
 import errno
 import hmac
+import ipaddress
+import logging
 import os
+import socket
 from dataclasses import replace
 from typing import NamedTuple
 
+import psutil
 import zmq
 
 from ...agent.links.kernel_counts import KernelCounts
@@ -14,13 +18,84 @@ from ...protocol import control
 from ...protocol.control import ControlTiming, FromAgent, Hello, Refuse, VersionMismatch
 from ...protocol.errors import InputError, PeerError
 from ...protocol.tokens import Token
-from .addresses import is_loopback, token_hosts
 
+LOOPBACK, EVERYWHERE = "127.0.0.1", "0.0.0.0"
+_BROADCAST = "255.255.255.255"
+_MOST_TOKEN_HOSTS = 6
 WAIT_SECONDS = 0.05
 """The longest that `receive` blocks."""
 _MORE_AT_ONCE = int(zmq.SNDMORE | zmq.NOBLOCK)
 _LINGER_MS = 1500
 """How long the last messages may take to leave."""
+
+
+def is_loopback(address: str) -> bool:
+    return ipaddress.ip_address(address).is_loopback
+
+
+def resolve(host: str, option: str) -> str:
+    try:
+        return socket.gethostbyname(host)
+    except (OSError, ValueError, TypeError):
+        raise InputError(f"{option}: {host!r} is not an IPv4 address or a name that resolves to one.") from None
+
+
+def parse_listen(text: str) -> tuple[str, int]:
+    host, colon, port = text.rpartition(":")
+    if not colon or not port.isdecimal() or int(port) > 65535:
+        raise InputError(f"--listen {text} is not HOST:PORT. Write it as --listen 0.0.0.0:5555.")
+    address = EVERYWHERE if host in ("", "*") else resolve(host, "--listen")
+    if is_loopback(address) and host not in (address, "localhost"):  # As Debian resolves a machine's own name.
+        logging.getLogger("qdpd").warning(
+            f"--listen {host} is {address} here, which no other machine can reach. For a LAN, write 0.0.0.0:{port}."
+        )
+    return address, int(port)
+
+
+def parse_ports(text: str | None) -> range | None:
+    if text is None:
+        return None
+    first, _, last = text.partition(":")
+    if not (first.isdecimal() and last.isdecimal() and 0 < int(first) <= int(last) <= 65535):
+        raise InputError(f"--ports {text} is not a range of ports. Write it as --ports 7000:7011.")
+    return range(int(first), int(last) + 1)
+
+
+def advertised(host: str, remote_peers: bool) -> str:
+    address = resolve(host, "--advertise")
+    unusable = address in (EVERYWHERE, _BROADCAST) or ipaddress.ip_address(address).is_multicast
+    if unusable or (remote_peers and is_loopback(address)):
+        raise InputError(f"--advertise {host} is no address that another machine can reach. Give this one's own.")
+    return address
+
+
+def own_addresses() -> list[str]:
+    """This machine's IPv4 addresses on interfaces that are up, loopback left out."""
+    up = {name for name, state in psutil.net_if_stats().items() if state.isup}
+    return [
+        entry.address
+        for name, entries in psutil.net_if_addrs().items()
+        for entry in entries
+        if name in up and entry.family == socket.AF_INET and not is_loopback(entry.address)
+    ]
+
+
+def token_hosts(listen: str, advertise: str | None) -> tuple[str, ...]:
+    if advertise:
+        address = advertised(advertise, not is_loopback(listen))
+        if is_loopback(listen) and not is_loopback(address):
+            raise InputError(f"--listen {listen} is loopback, so nothing would answer at {address}. Use 0.0.0.0.")
+        return (address,)
+    if listen != EVERYWHERE:
+        return (listen,)
+    return tuple(own_addresses()[:_MOST_TOKEN_HOSTS]) or (LOOPBACK,)
+
+
+def publisher_host(advertise: str | None, seen_from: str, ours: set[str], subscriber_reached: str) -> str:
+    """An agent on the coordinator's machine is found wherever its neighbour finds the coordinator."""
+    if advertise:
+        return advertise
+    return subscriber_reached if is_loopback(seen_from) or seen_from in ours else seen_from
 
 
 class Incoming(NamedTuple):
@@ -29,10 +104,12 @@ class Incoming(NamedTuple):
     address: str = ""
     """Where a hello came from."""
     descriptor: int = -1
-    """Of its connection."""
+    """The descriptor of a hello's connection."""
 
 
 class ControlServer:
+    """A ROUTER socket that hands on only well-formed messages. All else is counted and dropped."""
+
     def __init__(self, host: str, port: int, advertise: str | None, timing: ControlTiming) -> None:
         self.exposed = not is_loopback(host)
         hosts = token_hosts(host, advertise)
@@ -88,11 +165,11 @@ class ControlServer:
         return Incoming(identity, message, str(body.get("Peer-Address")), int(body.get(zmq.SRCFD)))
 
     def accepts(self, proof: bytes) -> bool:
-        """Whether it comes from this run's token."""
+        """Says whether the proof was derived from this run's token."""
         return hmac.compare_digest(proof, self._proof)
 
     def send(self, identity: bytes, data: bytes) -> bool:
-        """False if that connection is gone."""
+        """Sends to one peer. Returns False if its connection is gone."""
         try:
             self._router.send(identity, _MORE_AT_ONCE)
         except zmq.ZMQError:
@@ -108,7 +185,7 @@ class ControlServer:
         return [descriptor for _, descriptor in self._monitor.events()]
 
     def note_connections(self) -> None:
-        """Picks up new ones while the kernel still has their counts."""
+        """Picks up new connections while the kernel still has their counts."""
         self._counts.look()
 
     def payload_bytes(self) -> int | None:

@@ -15,7 +15,7 @@ import numpy as np
 from ...agent.clock import Clock
 from ...agent.node import Node
 from ...agent.plugins.loading import Plugins
-from ...agent.runtime.launch import this_process
+from ...agent.runtime.pipes import this_process
 from ...agent.runtime.responder import Responder
 from ...agent.telemetry.journal import Journal
 from ...protocol.control import Control, Report, Save, Saved, TakeProbe

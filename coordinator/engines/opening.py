@@ -4,17 +4,15 @@ import os
 from contextlib import ExitStack
 from pathlib import Path
 
-from ...agent.runtime.launch import Launch
+from ...agent.runtime.pipes import Launch
 from ...protocol.control import ControlTiming
 from ...protocol.display import quoted
 from ...protocol.errors import InputError
 from ...protocol.files import write_atomically
 from ...protocol.tokens import Token
 from ...scenarios.inputs import Inputs
-from ..control.addresses import LOOPBACK, parse_listen
-from ..control.server import ControlServer
-from ..hosts.capacity import allow_files, check_processes
-from ..hosts.launchers import Launcher, launcher_kind
+from ..control.server import LOOPBACK, ControlServer, parse_listen
+from ..hosts.launchers import Launcher, allow_files, check_processes, launcher_kind
 from ..options import RunOptions
 from .base import Engine
 from .memory import MemoryEngine

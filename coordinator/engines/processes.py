@@ -45,11 +45,9 @@ from ...scenarios.budget import Budget
 from ...scenarios.graphs import Graph
 from ...scenarios.inputs import Inputs
 from ...store.bodies import Checkpoint, ControlCounts, Epoch, Header
-from ..control.addresses import own_addresses, publisher_host
-from ..control.admission import Admission
+from ..control.admission import Admission, Peer, spans
 from ..control.liveness import OWN_STALL_SECONDS, Liveness
-from ..control.roster import Peer, spans
-from ..control.server import WAIT_SECONDS, ControlServer
+from ..control.server import WAIT_SECONDS, ControlServer, own_addresses, publisher_host
 from ..hosts.launchers import Launcher
 from ..options import RunOptions
 from .base import AgentInfo, AgentLost, AgentsBack, Answer

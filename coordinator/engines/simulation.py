@@ -27,7 +27,7 @@ from ...agent.links.link import Framing, LinkSetup
 from ...agent.links.medium import Channels
 from ...agent.node import AsynchronousNode
 from ...agent.runtime.responder import Responder
-from ...agent.runtime.rewind import Rewinder
+from ...agent.runtime.rounds import Rewinder
 from ...agent.telemetry.journal import Journal
 from ...agent.telemetry.meter import Meter
 from ...protocol.control import Report, Saved

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...protocol.errors import InputError, RunError
 from ...protocol.tokens import Token
-from ..control.addresses import LOOPBACK, is_loopback, resolve
+from ..control.server import LOOPBACK, is_loopback, resolve
 from .joining import JoinOptions, join
 from .launchers import Exit
 
