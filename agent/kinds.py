@@ -13,12 +13,12 @@ from .plugins.user_range import UserRange
 
 
 def cost_kind(part: Part) -> type[AnyCost]:
-    return UserCost if part.sha256 else COSTS[part.name]
+    return UserCost if part.is_users else COSTS[part.name]
 
 
 def method_kind(part: Part) -> type[AnyMethod]:
-    return UserMethod if part.sha256 else ALGORITHMS[part.name]
+    return UserMethod if part.is_users else ALGORITHMS[part.name]
 
 
 def range_kind(part: Part) -> type[AnyRange]:
-    return UserRange if part.sha256 else RANGES[part.name]
+    return UserRange if part.is_users else RANGES[part.name]

@@ -15,8 +15,7 @@ from .costs.design import SMALL_CELLS, DenseDesign, standardized
 from .costs.terms import Separable, Term
 from .kinds import cost_kind
 from .plugins.loading import Plugins
-from .plugins.user_cost import UserCost, make_cost
-from .plugins.user_term import UserTerm
+from .plugins.user_cost import UserCost, UserTerm, make_cost
 
 _MOST_DENSE_CELLS = 250_000_000
 

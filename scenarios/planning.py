@@ -17,8 +17,7 @@ from ..protocol.plan import Plan
 from ..protocol.quantizers.base import FLOAT64_LEVELS, QuantizerSetup
 from ..protocol.serialization import checked
 from .auto import choose
-from .auto.context import Context
-from .auto.curvature import CurvatureEstimate
+from .auto.context import Context, CurvatureEstimate
 from .combinations import Combination, check_combination
 from .inputs import Inputs
 from .loading import changed
@@ -32,7 +31,8 @@ AskChannels: TypeAlias = Callable[[Keys, float, float], Channels]
 
 
 def _uses_pace(inputs: Inputs) -> bool:
-    return bool(inputs.parts["quantizer"].sha256) or range_kind(inputs.parts["quantizer"]).uses_pace()
+    kind = range_kind(inputs.parts["quantizer"])
+    return kind.uses_pace() or not kind.is_predictable
 
 
 def wants_hessians(inputs: Inputs) -> bool:
@@ -41,7 +41,7 @@ def wants_hessians(inputs: Inputs) -> bool:
     if keys and inputs.graph.size == 1:  # With no graph to go by, every key follows from the cost.
         return True
     keys = [key for key in keys if key != "quantizer.pace" or _uses_pace(inputs)]
-    keys += ["quantizer.decay"] if part.sha256 or range_kind(part).shrinks else []
+    keys += ["quantizer.decay"] if range_kind(part).shrinks or not range_kind(part).is_predictable else []
     return any(attrgetter(key)(inputs.scenario) == "auto" for key in keys)
 
 

@@ -11,8 +11,8 @@ from support import qdpd as command
 from support import qdpd_json, settings
 
 import qdpd
-from qdpd.analysis.linearization import loop as linearization_loop
 from qdpd.analysis.saved import SavedRun
+from qdpd.analysis.theory import loop as linearization_loop
 from qdpd.analysis.theory.prediction import rates_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

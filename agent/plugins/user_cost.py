@@ -1,17 +1,20 @@
-"""Adapts a user's cost to the interface of the built-in ones, and checks every value that it returns."""
+"""Adapts a user's cost and regularizer to the interfaces of the built-in ones, and checks every value they return."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from ...protocol.arrays import Floats
+from ...protocol.arrays import Flags, Floats
 from ...protocol.errors import InputError, UserCodeError
 from ...protocol.parameters import Parameters
 from ...protocol.plan import Part
 from ..costs.base import NamedCost
+from ..costs.terms import Term
 from ..numerics.curvature import ConvexityWatch, Map, conjugate_gradients, hessian_product, random_direction
 from ..numerics.noise import measure_noise
 from .guards import call, checked, require_methods, whole_number
@@ -190,3 +193,39 @@ class UserCost(NamedCost[Parameters]):
         # At a kink or a steep wall, the slope is not 0 but turns uphill at once.
         nearby = step + downhill / size * _PROXIMAL_TOLERANCE * (float(np.linalg.norm(step)) or size / penalty)
         return step if slope(nearby) @ downhill < 0 else None
+
+
+@dataclass(frozen=True)
+class UserTerm(Term):
+    """The regularizer that `problem.term` names. It has a proximal step, and perhaps a value."""
+
+    _proximal: Callable[..., Any]
+    _value: Callable[..., Any] | None
+    _share: float = 1.0
+
+    @classmethod
+    def of(cls, part: Part, plugins: Plugins) -> Self:
+        """Builds it from a class, an object, or a function that is the proximal step itself."""
+        source = plugins.find(part)
+        if not isinstance(source, type) and not hasattr(source, "proximal"):
+            return cls(partial(source, **part.params), None)
+        made = construct(part, source) if isinstance(source, type) else source
+        require_methods(made, "term", "proximal")
+        return cls(made.proximal, getattr(made, "value", None))
+
+    def proximal(self, point: Floats, step: float) -> Floats:
+        what, own = "the term's proximal()", self._share * step
+        result = call(what, self._proximal, point.copy(), own)
+        return checked(result, point.shape, what, self._proximal, (point.copy(), own))
+
+    def times(self, share: float) -> Self:
+        return replace(self, _share=share * self._share)
+
+    def value(self, x: Floats) -> float | None:
+        if self._value is None:
+            return None
+        what = "the term's value()"
+        return self._share * float(checked(call(what, self._value, x.copy()), (), what, self._value, (x.copy(),)))
+
+    def ignores(self, n: int) -> Flags:
+        return np.zeros(n, bool)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from math import log
 
 import numpy as np
+from msgspec.structs import fields
 
 from ...coordinator.stop.advice import SLOW_ROUNDS, noise_notice, quicker_method, sampling_notices
 from ...protocol.frames import Schedule
@@ -18,7 +19,6 @@ from .study import Study
 _FAST_RATE, _SLOW_RATE = 0.02, 0.005
 _HOPELESS_ROUNDS = 100_000
 """A run that needs more rounds than this is advised to change its method, and not to wait."""
-_TUNED_KEYS = "gain", "step_size", "penalty", "relaxation", "smoothing", "stretch", "lookahead"
 
 
 def warnings(study: Study, report: CheckReport) -> list[str]:
@@ -51,8 +51,8 @@ def _problem_warnings(study: Study) -> Iterator[str]:
 
 def _automatic_keys(study: Study) -> str:
     """Advises to leave to the tuning rule whichever of the method's parameters the user has set."""
-    numbers = [key for key, value in study.given.items() if type(value) is float and key in _TUNED_KEYS]
-    return " and ".join(f'algorithm.{key} = "auto"' for key in numbers)
+    tuned = [field.name for field in fields(study.method.parameters) if field.required]
+    return " and ".join(f'algorithm.{key} = "auto"' for key in tuned if study.given[key] != "auto")
 
 
 def _stability_warnings(study: Study, report: CheckReport) -> Iterator[str]:

@@ -18,10 +18,9 @@ from ...protocol.plan import Plan
 from ...scenarios.auto.quadratic_model import MAX_VALUES, QuadraticModel
 from ...scenarios.graphs import extreme_eigenvalues
 from ...store.bodies import Header
-from ..linearization.hessians import linearize
-from ..linearization.kink import Kink
-from ..linearization.loop import Coupling, Loop
 from ..saved import SavedRun
+from .hessians import linearize
+from .loop import Coupling, Kink, Loop
 
 
 def why_no_rate(plan: Plan) -> str | None:

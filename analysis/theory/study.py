@@ -147,11 +147,11 @@ class Study:
         return lambda rounds: max(course(max(rounds - delay, 0.0)), noise * shrink**rounds, floor)
 
     def _mean_step(self) -> float:
-        """Returns roughly how far the agents' mean moves in a round, per unit of their mean gradient."""
+        """Returns roughly how far the agents' mean moves in a round, per unit of their mean gradient, or 0."""
         tuning, coupling = self.plan.tuning, float(self.scenario.network.weight) * float(self.survey.strengths.mean())
         if "penalty" in tuning:
             return 1 / (checked(tuning["penalty"], float) * (coupling or 1.0))
-        return self.span or checked(tuning["step_size"], float)
+        return self.span or checked(tuning.get("step_size", 0.0), float)
 
     @cached_property
     def approach_rounds(self) -> float:

@@ -4,9 +4,8 @@ from .adaptive import Adaptive, Tracking
 from .base import AnyRange
 from .exact import Exact
 from .learned import Learned
-from .norm import Norm
 from .pooled import Pooled
-from .sparse import RandK, TopK
+from .scaled import Norm, RandK, TopK
 from .uniform import Fixed, Geometric
 
 RANGES: dict[str, type[AnyRange]] = {

@@ -1,6 +1,6 @@
 """Gives every "auto" key a number, from what the agents report at set-up and never from the optimum or a trial run.
 
-curvature.py estimates the costs' curvature, rules.py has a tuning rule for each method, and this file adds the
+context.py estimates the costs' curvature, rules.py has a tuning rule for each method, and this file adds the
 quantizer's first step and its decay.
 """
 

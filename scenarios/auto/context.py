@@ -1,15 +1,118 @@
-"""What a tuning rule is given, and what it returns."""
+"""What a tuning rule is given, including an estimate of the costs' curvature, and what it returns."""
 
 from dataclasses import dataclass, field
+from math import sqrt
 from typing import Any, Literal
 
+import numpy as np
+
+from ...agent.costs.base import AnyCost
+from ...agent.costs.regression import OnSamples
+from ...protocol.arrays import Floats
 from ...protocol.frames import Streams
 from ...protocol.network import Timeline
 from ...protocol.parameters import Keys
 from ...protocol.quantizers.base import AnyRange
-from ..schema import Scenario
+from ..schema import ProblemKeys, Scenario
 from ..survey import Survey
-from .curvature import CurvatureEstimate
+
+_KINKED_SHARE = 0.1
+"""The ratio of μ to m that is assumed for generators with linear costs."""
+_REMAINING_SHARE = 0.05
+"""The share of its curvature at the start that a cost which is not quadratic is assumed to keep, at the least."""
+
+
+def _ridge_floor(cost: type[AnyCost], problem: ProblemKeys, agents: int) -> float:
+    """Returns the least curvature that `problem.l2` lets us expect. The intercept has only that of the loss."""
+    if not issubclass(cost, OnSamples):
+        return 0.0
+    ridge: float = getattr(problem, "l2", 0.0)
+    of_intercept = cost.steepest * (1.0 if cost.curvature == "constant" else _REMAINING_SHARE)
+    return (min(ridge, of_intercept) if problem.intercept else ridge) / agents
+
+
+class CurvatureEstimate:
+    """Estimates the curvature that a run will meet, from what the agents report of their starts.
+
+    All curvatures are those of the mean agent, not of the sum. μ is the least curvature and h the greatest. The
+    constants were found by experiment.
+    """
+
+    def __init__(self, survey: Survey, cost: type[AnyCost], problem: ProblemKeys) -> None:
+        self._survey, self._trend = survey, cost.curvature
+        self._is_quadratic = cost.curvature == "constant" or survey.is_quadratic
+        self.m = survey.mean_smoothness
+        """The mean of the agents' Lipschitz constants m_i."""
+        self._floor = max(float(survey.convexity.mean()), _ridge_floor(cost, problem, survey.graph.size))
+        self._least, self._greatest = self._floor, self.m
+        self._trace: float | None = None
+        self.constant_hessians: Floats | None = None
+        """If the costs are quadratic, each agent's Hessian, restricted to the directions in which x can move."""
+        if survey.hessians is not None and survey.gradients is not None:
+            values, directions = np.linalg.eigh(survey.hessians.mean(axis=0))
+            # Along a constant or repeated column nothing ever moves, so that direction must not count as slow.
+            force = np.abs(survey.gradients @ directions).max(axis=0)
+            force += self.m * np.abs(survey.starts @ directions).max(axis=0)
+            moves = force >= 1e-10 * force.max()
+            self._least = max(float(values[moves][0]), 0.0)
+            self._greatest, self._trace = float(values[-1]) or self.m, float(values.sum())
+            if self._is_quadratic and (curved := directions[:, values > 1e-10 * self.m]).size:
+                self.constant_hessians = curved.T @ survey.hessians @ curved
+        # Where the start is flat, a stand-in takes the place of the least curvature there.
+        self._mu = self._least if self._least > 1e-10 * self.m else self._floor or 2e-4 * self.m
+
+    def geometric_mean(self) -> float:
+        """Returns √(μ·h), for the least and the greatest curvature that the run is expected to meet."""
+        agents = self._survey.graph.size
+        if self._trend == "constant":
+            return sqrt(self._mu * self._greatest)
+        if self._survey.has_kinks:
+            return sqrt(_KINKED_SHARE) * self.m
+        if self._survey.is_piecewise:  # The start says little about the optimum.
+            if self._least > 0 and not self._agents_conflict():  # They share a dead zone, whose edge one agent holds.
+                return max(self._floor, self.m * max(0.15 / agents, 0.01))
+            return max(self._floor, self.m * min(max(3 / agents, 0.05), 1.0))  # A few agents end on a slope.
+        mu, share = self._mu, 0.5
+        if self._trend == "falling":
+            mu, share = min(max(10 * self._floor, mu / 16), mu), 0.1
+        return sqrt(mu * (self._floor + share * (self.m - self._floor)))
+
+    def _agents_conflict(self) -> bool:
+        """Returns whether the agents' Newton steps on a scalar x show that no single point suits them all."""
+        survey = self._survey
+        if survey.hessians is None or survey.gradients is None:
+            return False
+        x, gradient, curvature = survey.starts[:, 0], survey.gradients[:, 0], survey.hessians[:, 0, 0]
+        target = x - gradient / np.maximum(np.where(curvature > 0, curvature, survey.smoothness), 1e-200)
+        gap = target[gradient < 0].max(initial=-np.inf) - target[gradient > 0].min(initial=np.inf)
+        return bool(gap > 1e-9 * np.abs(x).max())
+
+    def pessimistic_mu(self) -> float:
+        """Returns a low estimate of μ, for a geometric range, which must never shrink faster than the error."""
+        smoothness = self._survey.smoothness
+        if self._is_quadratic:
+            return self._mu
+        if self._survey.is_piecewise:  # At the optimum, the flattest agent may be the only one with any curvature.
+            flattest = float(smoothness[smoothness > 0].min(initial=self.m)) / len(smoothness)
+            return max(self._floor, flattest * (0.1 if self._least > 0 else 1))
+        return max(min(self._floor, 0.5 * self._mu), _REMAINING_SHARE * self._mu)
+
+    def for_admm(self) -> tuple[float, float]:
+        """Returns μ and h. ADMM solves each agent's problem exactly, so h is a typical curvature, not the greatest."""
+        n = self._survey.dimension
+        if self._survey.has_kinks:
+            return _KINKED_SHARE * self.m, self.m
+        if self._trend == "constant" or self._trace is None:
+            mu, h = self._least, self._greatest
+        elif self._trace < 0.1 * self.m:  # A start on a flat piece says nothing about the optimum.
+            h = self.m / sqrt(n)
+            mu = max(self._floor, 0.1 * h)
+        else:
+            mu = max(self._floor, self._least / 2) if self._floor else self._least / 10
+            h = max(self._trace, self.m) / n
+        mu = mu if mu > 1e-9 * self.m else 0.01 * h
+        return mu, max(h, mu)
+
 
 _TOP_K_SLOPE, _RAND_K_SLOPE = 1.5, 0.4
 """Where few coordinates are sent, `sparsity_factor` is their share times this. Both were found by experiment."""

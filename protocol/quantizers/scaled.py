@@ -1,10 +1,4 @@
-"""`range = "top-k"` and `"rand-k"`: only `keep` coordinates of d = s − c are sent, with one float32 as their scale r.
-
-    q_k = c_k + (code − L/2)·r/(L/2)  for those, and  q_k = c_k  for the others
-
-The centre c is the previous decoded value, so what is left out is sent later. For an algorithm that sends differences
-it is zero.
-"""
+"""The ranges that send their scale with each message, as a float32: `top-k`, `rand-k` and `norm`."""
 
 from typing import Annotated, TypeAlias
 
@@ -30,6 +24,14 @@ def kept(keep: int | None, n: int) -> int:
 
 
 class Sparse(Range[Params, State]):
+    """Sends only `keep` coordinates of d = s − c, with their scale r.
+
+        q_k = c_k + (code − L/2)·r/(L/2)  for those, and  q_k = c_k  for the others
+
+    The centre c is the previous decoded value, so what is left out is sent later. For an algorithm that sends
+    differences it is zero.
+    """
+
     parameters, side_floats, is_repeatable = Params, 1, False
 
     def __init__(self, setup: QuantizerSetup, params: Params) -> None:
@@ -90,3 +92,40 @@ class RandK(Sparse):
     def decode(self, state: State, message: Message | None) -> tuple[Vector, State]:
         assert message is not None
         return self._decoded(state, message, self.indices(state))
+
+
+class Norm(Range[Parameters, Vector]):
+    """`range = "norm"`: unbiased stochastic rounding of d = s − c, scaled by r = ‖d‖∞, sent as a float32.
+
+        code = floor((d/r + 1)·L/2 + u),  u uniform on [0, 1)        q = c + (code − L/2)·r/(L/2)
+
+    Source: QSGD (Alistarh et al., 2017), with the ∞-norm that LEAD uses. The state is the centre c: the
+    previous decoded value, or zero for an algorithm that sends differences.
+    """
+
+    side_floats = 1
+    is_repeatable, rounds_at_random = False, True
+
+    def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
+        super().__init__(setup, params)
+        self.top = setup.levels - 1
+        self.half = self.top / 2
+        self.recentres = not setup.differences
+
+    def init(self, zeros: Vector) -> Vector:
+        return zeros
+
+    def encode(self, state: Vector, values: Vector, rng: np.random.Generator) -> Message:
+        difference = np.asarray(values - state)
+        # Rounded up, so that no coordinate lies outside the radius that the receiver reads.
+        radius = float(np.float32(min(float(np.abs(difference).max()) * (1 + 2**-23), MOST_SIDE)))
+        position = (difference / (radius or 1.0) + 1) * self.half + rng.random(len(difference))
+        return Message(np.clip(np.floor(position), 0, self.top).astype(np.int64), (radius,))
+
+    def decode(self, state: Vector, message: Message | None) -> tuple[Vector, Vector]:
+        assert message is not None
+        decoded = state + (message.codes - self.half) * (message.side[0] / self.half)
+        return decoded, decoded if self.recentres else state
+
+    def extent(self, state: Vector, message: Message) -> tuple[Vector, Vector]:
+        return state, message.side[0]

@@ -1,1 +1,0 @@
-"""The costs and the round map near the optimum."""
