@@ -178,7 +178,7 @@ def test_the_promised_rounds_suffice():
 
 
 def test_more_rounds_alone_get_past_a_kink():
-    tables, right = posed(linear_generators(202), 600, algorithm={"name": "edge-admm"})
+    tables, right = posed(linear_generators(204), 500, link={"wait": False})
     first = run(tables)
     assert first.status == "round-limit" and "Raise stop.rounds" in first.message
     second = run(followed(first.message, tables))
@@ -246,7 +246,9 @@ def test_huber_on_prices_is_sent_to_a_method_that_solves_it_as_posed():
 def test_a_penalty_is_advised_only_where_there_is_no_optimum():
     labels = FEATURES[:, 0] > 0
     tables = {"problem": {"cost": "logistic", "data": (FEATURES, labels)}, "stop": {"rounds": 600}}
-    assert "the problem is a different one" in run(tables).message
+    message = run(tables).message
+    assert "the problem is a different one" in message and not re.search("needs roughly|relative error of", message)
+    assert run(followed(message, tables)).status == "converged"
     labels[np.abs(FEATURES[:, 0]).argsort()[9]] ^= True  # Now the classes overlap, just.
     first = run(tables)
     assert first.status == "round-limit" and "l2" not in first.message

@@ -74,6 +74,31 @@ def test_more_coordinates_than_rows_converge_to_one_of_the_many_optima(own):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("n", "engine"), [(250, "processes"), (3000, "memory")])
+@pytest.mark.parametrize(("separation", "status"), [(1.0, "converged"), (1e-5, "round-limit")])
+def test_the_promise_holds_for_an_own_cost_of_any_size(n, engine, separation, status):
+    weights = np.r_[5, -3, np.random.default_rng(0).normal(size=n - 2)]
+
+    def gradient(x):  # This is least squares on the identity matrix, but for a first row of (1, 1) and a short second.
+        off = x - weights
+        return np.r_[off[0] + off[1], off[0] + (1 + separation**2) * off[1], off[2:]]
+
+    problem = {"cost": lambda agent: gradient, "dimension": n}
+    result = run(engine=engine, problem=problem, algorithm={"name": "nids"}, stop={"rounds": 600})
+    assert result.status == status
+    assert (np.abs(result.x_agents - weights).max() < 1e-7) == (status == "converged")
+
+
+@pytest.mark.slow
+def test_l1_among_many_coordinates_converges_to_the_soft_threshold():
+    weights = np.random.default_rng(0).normal(size=3000)
+    problem = {"cost": lambda agent: lambda x: x - weights, "dimension": 3000, "l1": 0.3}
+    result = run(problem=problem, algorithm={"name": "admm"})
+    assert result.status == "converged"
+    assert result.x == pytest.approx(np.sign(weights) * np.maximum(np.abs(weights) - 0.1, 0), abs=1e-7)
+
+
+@pytest.mark.slow
 def test_private_rows_are_held_to_the_same_promise(commands):
     features, weights = wide_table(1e-5)
     table = np.column_stack([features, features @ weights])
@@ -122,6 +147,28 @@ def test_timestamps_in_a_large_sparse_table_keep_their_weight():
     target = 0.5 * ticks + 2 * features[:, 2]
     result = run(problem={"cost": "least-squares", "data": (csr_array(features), target)}, algorithm={"name": "nids"})
     assert result.summary["model"]["weights"][:3] == [pytest.approx(0.5, rel=1e-6), 0, pytest.approx(2, rel=1e-6)]
+
+
+def test_timestamps_count_in_held_out_rows():
+    rng = np.random.default_rng(0)
+    ticks, other = np.arange(80.0), rng.normal(size=80)
+    features, target = np.column_stack([1.7e15 + ticks, other]), 0.5 * ticks + 2 * other
+    tables = {"data": (features[:60], target[:60]), "test": (features[60:], target[60:] + 3)}
+    summary = run(problem={"cost": "least-squares", **tables}).summary
+    assert summary["test"] == pytest.approx(3**2, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_timestamps_keep_their_weight_if_each_private_agent_has_only_one_value(commands):
+    rng = np.random.default_rng(0)
+    for agent, tick in enumerate((0, 1, 5), 1):
+        other = rng.normal(size=20)
+        table = np.column_stack([np.full(20, 1.7e15 + tick), other, 0.5 * tick + 2 * other])
+        np.savetxt(f"rows-{agent}.csv", table, delimiter=",", fmt="%.17g")
+    Path("s.toml").write_text('[network]\ntopology = "ring"\nagents = 3\n[problem]\ncost = "least-squares"\n')
+    commands.qdpd("agent", "--token-file", "token", "--id", 1, "--count", 3, "--data", "rows-{id}.csv")
+    summary = qdpd_json("coordinator", "s.toml", "--listen", "127.0.0.1:0", "--token-file", "token")
+    assert summary["model"]["weights"] == pytest.approx([0.5, 2], rel=1e-6)
 
 
 class Late:

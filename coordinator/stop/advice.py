@@ -153,10 +153,10 @@ class Diagnosis:
         )
 
     @property
-    def is_nearly_quadratic(self) -> bool:
-        """Tells whether a Newton step goes most of the way. If not, the present rate of convergence will not last."""
+    def is_predictable(self) -> bool:
+        """Tells whether the present rate will last. That takes an optimum which a Newton step nearly reaches."""
         if self.optimum is None:
-            return True
+            return any(self.header.private) and not _no_optimum(self)
         left = np.linalg.norm(self.found.estimate - self.optimum)
         return bool(left <= 0.5 * np.linalg.norm(self.found.x - self.optimum, axis=1).max())
 
@@ -182,7 +182,7 @@ class Diagnosis:
             return _joined(cause, MORE, None if cause else quicker)
         rate, is_steady = pace
         needed = self.rounds + max(0.0, log(self.error / self.tolerance)) / rate if rate > 0 else inf
-        if needed <= _MOST_ROUNDS and is_steady and self.is_nearly_quadratic:
+        if needed <= _MOST_ROUNDS and is_steady and self.is_predictable:
             promise = f"It is slow but steady, and needs roughly {ceil(1.5 * needed / 100) * 100:,} rounds."
             return _joined(promise, MORE, cause or quicker)
         if needed <= _MOST_ROUNDS and rate * self.rounds >= 1:

@@ -76,7 +76,8 @@ class Evidence:
     @property
     def reference(self) -> Floats | None:
         """The optimum, or else the agents' own estimate of it."""
-        if self.optimum is None and self.found and self.found.has_estimate and not self.history.not_convex:
+        has_one_optimum = not (self.history.not_convex or self.solve_failed)
+        if self.optimum is None and has_one_optimum and self.found and self.found.has_estimate:
             return self.found.estimate
         return self.optimum
 
