@@ -406,3 +406,18 @@ def test_no_flows_are_claimed_while_the_demand_is_missed():
     Path("case.m").write_text(TRIANGLE)
     run = solve("qdpd", network={"topology": "case.m"}, cost="dispatch", data="case.m", more=for_rounds(1))
     assert run.summary["dispatch"]["overloads"] is None
+
+
+def test_a_straight_cost_that_was_rounded_is_convex():
+    """The third unit's slope is 7.3117, so it makes its 50. The others make 80 and 20, at the price 13.2."""
+    table = "c2,c1,pmin,pmax,p1,cost1,p2,cost2,p3,cost3,p4,cost4\n0.02,10,0,100,,,,,,,,\n0.03,12,0,100,,,,,,,,\n"
+    line = "0,0,40,50,40,322.468,43.33333,346.84033,46.66667,371.21267,50,395.585\n"
+    assert totals(on_table(table + line, demand=150))[:2] == pytest.approx([13.2, 1575.585], rel=1e-6)
+    with pytest.raises(qdpd.InputError, match="not convex"):
+        on_table(table + line.replace("346.84033", "346.84133"), demand=150)
+
+
+@slow
+def test_penalties_keep_up_with_a_price_that_leaves_a_kink():
+    """With penalties that freeze whenever the price moves again, this takes over 400 rounds."""
+    assert on_grid(PGLIB / "pglib_opf_case24_ieee_rts.m.gz").rounds <= 400

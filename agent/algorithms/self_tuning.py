@@ -20,6 +20,8 @@ from .base import Inbox, Iterate, Needs
 
 _RESIDUAL_SHARE, _A, _POWER = 0.36, 0.37, 0.085
 """The constants of the update in `updated_penalty`."""
+_SCALAR_RESIDUAL_SHARE = 1.5
+"""Replaces _RESIDUAL_SHARE where n is 1."""
 _MAX_ACTIVITY, _FORGETTING = 100.0, 2.0
 """C is frozen while the edge is this many times as active as at its calmest; and how fast that level is forgotten."""
 _ROUNDING = 1e-13
@@ -66,15 +68,21 @@ def updated_penalty(edge: EdgePenalty, middle: Floats, rounds: int, first: float
 
     ADMM converges with any fixed C, so every safeguard freezes C: while the edge is far more active than it has been,
     once it moves only by rounding error, and at the bounds on C's size and condition number.
+
+    Where n is 1, activity freezes nothing. A price that has rested at a kink and then leaves it makes every edge
+    active, and that is just when the penalties that were learnt at the kink must change.
     """
-    penalty, u, r = edge["C"], middle - edge["middle"], _RESIDUAL_SHARE * edge["apart"]
+    n = len(middle)
+    share = _SCALAR_RESIDUAL_SHARE if n == 1 else _RESIDUAL_SHARE
+    penalty, u, r = edge["C"], middle - edge["middle"], share * edge["apart"]
     c_u, c_r = np.dot(penalty, u), np.dot(penalty, r)
     moved, apart = float(u @ c_u), float(r @ c_r)
     activity = (moved + apart) / rounds**2
     calmest = min(_FORGETTING * edge["calmest"], activity or inf)
     is_rounding = not (np.abs(u) + np.abs(r)).max() > _ROUNDING * rounds * np.abs(middle).max()
-    if 0 < activity <= _MAX_ACTIVITY * calmest and not is_rounding:
-        balance, n = apart / moved if moved > 0 else inf, len(middle)
+    is_calm = n == 1 or activity <= _MAX_ACTIVITY * calmest
+    if activity > 0 and is_calm and not is_rounding:
+        balance = apart / moved if moved > 0 else inf
         if _is_matrix(n):
             turned = penalty + (_A / (1 - _A) * np.outer(c_r, c_r) - _A * np.outer(c_u, c_u)) / (moved + apart)
             size = float(np.trace(turned)) / n

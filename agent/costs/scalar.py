@@ -1,5 +1,7 @@
 """The scalar costs: the paper's dead zone, and a generator. Each has a form on plain floats, which does the work."""
 
+from collections.abc import Iterable
+from decimal import Decimal
 from itertools import count, pairwise, takewhile
 from math import inf, isclose, nextafter
 
@@ -57,29 +59,41 @@ class DeadZone(Piecewise[Parameters]):
 
 
 NO_DEMAND = "problem.demand is missing. Give the total that the generators must make, or the table a column `load`."
-_ROUNDED_SLOPE = 1e-6
-"""Points on one straight line, once written in a file, may seem to bend down by this share of its slope."""
+_LEAST_BEND, _MOST_BEND = 1e-6, 1e-3
+"""Bounds on the share by which a slope may fall through rounding. The upper one keeps round numbers exact."""
 
 
 class Params(Parameters, frozen=True):
     demand: Finite | None = None
 
 
+def _last_digit(values: Iterable[float]) -> float:
+    """Return the value of the last decimal place that any of these numbers is written with."""
+    return min(10.0 ** int(Decimal(repr(float(value))).as_tuple().exponent) for value in values)
+
+
 def _lines(row: dict[str, float]) -> list[tuple[float, float, float]]:
-    """Returns the output, the cost and the slope at the start of each straight piece. The last point may repeat."""
+    """Return the output, the cost and the slope at the start of each straight piece. The last point may be repeated.
+
+    Points on one straight line may seem to bend down once they are rounded, and are then taken as straight.
+    """
     numbers = takewhile(lambda number: f"p{number}" in row, count(1))
+    points = [(row[f"p{number}"], row[f"cost{number}"]) for number in numbers]
     lines: list[tuple[float, float, float]] = []
-    for (p, cost), (q, then) in pairwise((row[f"p{number}"], row[f"cost{number}"]) for number in numbers):
+    for (p, cost), (q, then) in pairwise(points):
         if (p, cost) == (q, then):
             continue
         if q <= p:
             raise InputError(f"the cost's points go from the output {p:g} to {q:g}. List them by rising output.")
         slope, before = (then - cost) / (q - p), lines[-1][2] if lines else -inf
-        if slope < before - _ROUNDED_SLOPE * abs(before):
-            raise InputError(
-                f"the piecewise-linear cost is not convex: at the output {p:g} its slope falls from {before:.7g} to "
-                f"{slope:.7g}. Remove that point."
-            )
+        if slope < before - _LEAST_BEND * abs(before):
+            output_step, cost_step = map(_last_digit, zip(*points, strict=True))
+            rounding = (cost_step + abs(before) * output_step) * (1 / (q - p) + 1 / (p - lines[-1][0]))
+            if before - slope > min(rounding, _MOST_BEND * abs(before)):
+                raise InputError(
+                    f"the piecewise-linear cost is not convex: at the output {p:g} its slope falls from {before:.7g} "
+                    f"to {slope:.7g}. Remove that point."
+                )
         lines.append((p, cost, max(slope, before)))
     return lines or [(0.0, 0.0, 0.0)]
 
