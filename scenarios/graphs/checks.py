@@ -129,6 +129,8 @@ def _check_names(source: str, names: Sequence[str]) -> None:
 
 
 def _check_repeats(keys: Integers, weights: Floats, fix: str, describe: Callable[[int], str]) -> None:
+    if (weights == weights[:1]).all():
+        return
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     earlier = weights[first[group]]
     for edge in np.flatnonzero(weights != earlier).tolist():

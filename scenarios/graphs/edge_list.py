@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from itertools import chain, count, permutations
 from typing import Any, NamedTuple
 
@@ -68,6 +69,7 @@ class EdgeList:
     options: GraphOptions
     header: list[str]
     """Has a name for each column, which may be empty."""
+    end_columns: tuple[int, int]
     weight_column: int | None
     spellings: list[str]
     ends: Integers
@@ -101,18 +103,16 @@ class EdgeList:
         source, written = self.sheet.source, {place: str(self.spellings[place]) for place in self._used()}
         for place, name in written.items():
             if is_missing(name) and name != "NA":  # NA abbreviates several places.
-                line = self.lines[(self.ends == place).any(axis=1).argmax()]
-                raise InputError(f"{source}, row {line}: {name!r} is not a node's name. Fill it in, or delete the row.")
+                row, side = np.argwhere(self.ends == place)[0]
+                cell = f"{source}, row {self.lines[row]}, column {self.end_columns[side] + 1}"
+                raise InputError(f"{cell}: {name!r} is not a node's name. Fill it in, or delete the row.")
         numbers = {place: canonical(name) for place, name in written.items()}
         if all(name.removeprefix("-").isdecimal() for name in numbers.values()):
             written = numbers
-        names = sort_labels(written.values())
-        seen: dict[str, str] = {}
-        for name in names if from_file else ():
-            if (other := seen.setdefault(name_key(name).rstrip(".,;"), name)) != name:
-                raise InputError(
-                    f"{source}: {other!r} and {name!r} could be one node or two. Spell them alike, or rename one."
-                )
+            names = sorted(set(numbers.values()), key=Decimal)
+        else:
+            names = sort_labels(written.values())
+            _check_spellings(source, names if from_file else [])
         node = {name: index for index, name in enumerate(names)}
         position = np.zeros(len(self.spellings), np.int64)
         position[list(written)] = [node[name] for name in written.values()]
@@ -122,7 +122,7 @@ class EdgeList:
         source, column, cells, notices = self.sheet.source, self.weight_column, self.weights, list[str]()
         if np.strings.startswith(cells, "{").any():  # networkx writes each edge's attributes as {'weight': 2}.
             attributes = [
-                dict(_ATTRIBUTE.findall(cell)) if cell[:1] in "{" else {"weight": cell} for cell in cells.tolist()
+                dict(_ATTRIBUTE.findall(cell)) if cell[:1] in ("{", "") else {"weight": cell} for cell in cells.tolist()
             ]
             picked, notices = pick_weights(source, attributes, self.options.weight_from)
             cells = np.array(picked, _TEXT)
@@ -136,6 +136,15 @@ class EdgeList:
         columns: list[Column] = [[] for _ in self.header]
         columns[column] = [cell.strip() for cell in cells.tolist()]
         return weight_table(self.sheet, self.header, columns, self.lines.tolist()).numbers([column]).ravel(), notices
+
+
+def _check_spellings(source: str, names: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for name in names:
+        if (other := seen.setdefault(name_key(name).rstrip(".,;"), name)) != name:
+            raise InputError(
+                f"{source}: {other!r} and {name!r} could be one node or two. Spell them alike, or rename one."
+            )
 
 
 def read_edges(
@@ -176,6 +185,7 @@ def read_edges(
         sheet=sheet,
         options=options,
         header=header,
+        end_columns=(start, end),
         weight_column=weight,
         spellings=spellings,
         ends=np.concatenate(ends, dtype=np.int64),
