@@ -163,6 +163,7 @@ def test_parquet():
 def test_libsvm_indices_may_come_in_any_order_and_a_fault_names_its_row():
     lines = ["# made by hand", "", *["1 qid:3 10:0.5 2:4 # a note"] * 40]
     assert read(write("\n".join(lines)))[0] == [[0, 4, *[0] * 7, 0.5, 1]] * 40
+    assert read(write("no 2:0,5 1:3\nyes 1:1\n"), cost="logistic", decimal=",")[0] == [[3, 0.5, 0], [1, 0, 1]]
     for row, fault in (3, "1 2:x"), (17, "1 2:1 2:3"), (42, "1 2"):
         assert f"t.csv, row {row}: " in refusal(read, write("\n".join([*lines[: row - 1], fault, *lines[row:]])))
 

@@ -68,7 +68,7 @@ PACKERS = {
 @pytest.mark.parametrize("packing", PACKERS)
 def test_every_format_in_every_packing(packing):
     for suffix, content in contents().items():
-        rows = load(write(PACKERS[packing](content), f"t.{suffix}.{packing}")).shares[0]
+        rows = load(write(PACKERS[packing](content), f"t.{suffix}.{packing}")).problem.shares[0]
         assert (rows.features.tolist(), rows.target.tolist()) == ([[1], [3]], [2, 5]), suffix
 
 
@@ -82,7 +82,7 @@ def test_every_format_in_every_packing(packing):
     ids=["system files", "a folder", "joined parts"],
 )
 def test_archives_as_systems_write_them(name, content):
-    assert load(write(content, name)).shares[0].target.tolist() == [2, 5]
+    assert load(write(content, name)).problem.shares[0].target.tolist() == [2, 5]
 
 
 @pytest.mark.parametrize(
@@ -126,7 +126,7 @@ def test_archives_that_cannot_be_read(content, words):
 def test_a_bomb_is_refused_and_never_held(packing, monkeypatch):
     monkeypatch.setattr(unpacking, "MAX_FILE_BYTES", 2**24)
     monkeypatch.setattr(unpacking, "_KEPT_BYTES", 4)
-    assert load(write(PACKERS[packing](CSV), f"t.{packing}")).shares[0].target.tolist() == [2, 5]
+    assert load(write(PACKERS[packing](CSV), f"t.{packing}")).problem.shares[0].target.tolist() == [2, 5]
     name = write(PACKERS[packing](bytes(2**24 + 1)), f"t.{packing}")
     tracemalloc.start()
     try:
@@ -141,7 +141,7 @@ def test_damage_is_refused_or_harmless(tmp_path_factory, packing, place, flip):
     content = bytearray(PACKERS[packing](CSV))
     content[place % len(content)] ^= flip
     with suppress(InputError):
-        rows = load(write(bytes(content), str(tmp_path_factory.getbasetemp() / f"t.{packing}"))).shares[0]
+        rows = load(write(bytes(content), str(tmp_path_factory.getbasetemp() / f"t.{packing}"))).problem.shares[0]
         assert rows.target.tolist() == [2, 5]
 
 

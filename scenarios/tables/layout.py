@@ -106,7 +106,7 @@ class _Layout:
             for line in doubtful.tolist():
                 self._check_row(Row(line, split_line(written[line - 1], self.sheet.delimiter)))
         table = Table(self.sheet.source, [], columns[: self.width], lines)
-        table = table if counts.all() else table.only_rows(counts > 0)
+        table = table if counts.all() else table.only_rows(np.asarray(counts > 0))
         return self._assemble([table.columns[position] for position in range(self.width)], table.lines)
 
     def _is_marked_data(self, row: Row) -> bool:
@@ -226,9 +226,10 @@ class _Layout:
         positions = range(max(self.width, *(len(row.cells) for row in self.body)) + 1)
         numeric = [at for at in positions if any(is_number(cell) for row in sample for cell in row.cells[at : at + 1])]
         texts = [at for at in range(self.width) if at not in numeric]
+        gaps: dict[Any, list[str]] = {at: [""] for at in positions if at not in texts}
         try:
             with warnings.catch_warnings(action="ignore"):  # It warns of a column that mixes numbers and text.
-                frame = pd.read_csv(
+                frame: Any = pd.read_csv(
                     _TextStream(content, first),
                     sep=separator,
                     names=list(positions),
@@ -236,7 +237,7 @@ class _Layout:
                     decimal=mark or ("." if delimiter == "," else "\x02"),
                     dtype=dict.fromkeys(texts, object),
                     keep_default_na=False,
-                    na_values={at: [""] for at in positions if at not in texts},
+                    na_values=gaps,
                     skip_blank_lines=False,
                     skipinitialspace=True,
                 )
