@@ -25,7 +25,7 @@ TEXT_FIRST = "p,1.5,2\nq,2.5,3\np,3.5,5\nq,4,4\n"
 
 
 def rows_of(content, name="t.csv", **problem):
-    return load(write(content, name), **problem).shares[0]
+    return load(write(content, name), **problem).problem.shares[0]
 
 
 @pytest.mark.parametrize(
@@ -50,11 +50,14 @@ def test_a_doubt_about_spaces_is_told_and_settled():
     phones = "555 1234\t1\t2\n555 9876\t3\t4\n"
     (notice,) = load(write(phones)).notices
     settled = load("t.csv", ignore=1, **advice(notice)[0])
-    assert (settled.shares[0].features.tolist(), settled.notices) == ([[1], [3]], ())
+    assert (settled.problem.shares[0].features.tolist(), settled.notices) == ([[1], [3]], ())
     assert load(write("phone\ta\ty\n" + phones), ignore="phone").notices == ()
     grouped = load(write("130 250\t1\n165 350\t2\n"))
-    assert grouped.shares[0].features.tolist() == [[130250], [165350]]
-    assert load("t.csv", **advice(grouped.notices[0])[0]).shares[0].features.tolist() == [[130, 250], [165, 350]]
+    assert grouped.problem.shares[0].features.tolist() == [[130250], [165350]]
+    assert load("t.csv", **advice(grouped.notices[0])[0]).problem.shares[0].features.tolist() == [
+        [130, 250],
+        [165, 350],
+    ]
 
 
 def test_numbers_that_share_a_cell():
@@ -81,16 +84,19 @@ def test_gaps_are_counted_by_column_and_skipped_on_request():
     assert "4 of 6 rows (3 in column 'b', 1 in column 'y')" in message
     drop, ignore = advice(message)
     dropped = load("t.csv", **drop)
-    assert (dropped.shares[0].features.tolist(), dropped.shares[0].target.tolist()) == ([[4, 1], [6, 3]], [4, 1])
+    assert (dropped.problem.shares[0].features.tolist(), dropped.problem.shares[0].target.tolist()) == (
+        [[4, 1], [6, 3]],
+        [4, 1],
+    )
     assert "skipped 4 of 6 rows" in dropped.notices[0]
-    assert load("t.csv", **drop, **ignore).shares[0].target.tolist() == [2, 3, 5, 4, 1]
+    assert load("t.csv", **drop, **ignore).problem.shares[0].target.tolist() == [2, 3, 5, 4, 1]
     assert "less the 4 rows that problem.missing skipped, has 2 rows" in refusal(load, "t.csv", agents=3, **drop)
 
 
 def test_gaps_in_every_row_are_not_met_with_drop():
     for keys in {}, {"missing": "drop"}:
         (fix,) = advice(refusal(rows_of, "a,b,y\n1,,2\n3,NA,4\n", **keys))
-        assert load("t.csv", **keys, **fix).shares[0].features.tolist() == [[1], [3]]
+        assert load("t.csv", **keys, **fix).problem.shares[0].features.tolist() == [[1], [3]]
 
 
 @pytest.mark.parametrize(
@@ -144,7 +150,7 @@ def test_a_table_with_no_numbers_keeps_its_first_row():
     keys, body = {"cost": "logistic", "categorical": [1, 2]}, "x,s,e\nb,s,p\nx,y,p\nb,y,e\n"
     assert len(rows_of(body, **keys).target) == len(rows_of("cap,skin,kind\n" + body, **keys).target) == 4
     assert "problem.header" in refusal(rows_of, "x,skin,kind\n" + body, **keys)
-    assert len(load("t.csv", header=True, **keys).shares[0].target) == 4
+    assert len(load("t.csv", header=True, **keys).problem.shares[0].target) == 4
 
 
 @pytest.mark.parametrize(
@@ -261,7 +267,7 @@ def test_several_labels_in_a_libsvm_row(name, labels):
 
 def test_a_libsvm_column_is_ignored_by_its_index():
     files = [write("1 0:1 1:2 2:3\n", "a.svm"), write("2 1:4 2:5\n", "b.svm")]
-    assert [rows.features.tolist() for rows in load(files, 2, ignore=1).shares] == [[[1, 3]], [[0, 5]]]
+    assert [rows.features.tolist() for rows in load(files, 2, ignore=1).problem.shares] == [[[1, 3]], [[0, 5]]]
 
 
 def workbook(rows, saved=None):
@@ -296,9 +302,9 @@ def test_formulas_with_no_saved_value(rows, place, saved):
 
 def test_formulas_that_do_no_harm():
     rows = [["a", "y", "f"], [1, 2, "=A2"], [3, 4, "=A3"]]
-    assert load(workbook(rows), ignore="f").shares[0].columns == ("a",)
-    assert load(workbook(rows, b"><f>1</f><v>7</v>")).shares[0].features.tolist() == [[1, 7], [3, 7]]
+    assert load(workbook(rows), ignore="f").problem.shares[0].columns == ("a",)
+    assert load(workbook(rows, b"><f>1</f><v>7</v>")).problem.shares[0].features.tolist() == [[1, 7], [3, 7]]
     empty_text = workbook([[1, 2, "=1"], [3, 4, "=1"]], b' t="str"><f>""</f><v></v>')
-    assert load(empty_text).shares[0].target.tolist() == [2, 4]
+    assert load(empty_text).problem.shares[0].target.tolist() == [2, 4]
     Path("t.xlsx").write_bytes(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(512))
     assert "password" in refusal(load, "t.xlsx")

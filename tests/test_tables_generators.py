@@ -19,7 +19,7 @@ def with_column(name, first, second):
 
 
 def rows_of(data, **keys):
-    shares = load(data, None, **{"cost": "dispatch", "demand": 100, **keys}).shares
+    shares = load(data, None, **{"cost": "dispatch", "demand": 100, **keys}).problem.shares
     return [share.features[0].tolist() for share in shares]
 
 

@@ -53,7 +53,7 @@ def assert_fits(rows, data, **problem):
 def read(data, **problem):
     """The rows with their target last, the features' names, and the notices."""
     inputs = load(data, **problem)
-    (rows,) = inputs.shares
+    (rows,) = inputs.problem.shares
     return np.column_stack([rows.features, rows.target]).tolist(), list(rows.columns), " ".join(inputs.notices)
 
 
