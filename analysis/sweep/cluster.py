@@ -18,9 +18,8 @@ from ...store.folder import SCENARIO
 from ...store.problem_hash import Fingerprint
 from .folder import ROW, write_outcome
 from .plan import Job
-from .pool import run_here
 from .rows import Outcome, Row
-from .worker import Task
+from .worker import Task, run_here
 
 _NO_WORKER_SECONDS = 60
 

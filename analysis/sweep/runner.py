@@ -16,11 +16,10 @@ from ...store.folder import json_text
 from ..accuracy import check_accuracy
 from .folder import Request, SweepFolder
 from .plan import plan_jobs, settings_of
-from .pool import run_here
 from .rows import Outcome, Plot, Row
 from .tables import by_name, check_spread, csv_text, latex_text
 from .tuning import DEFAULT_TRIALS
-from .worker import Task
+from .worker import Task, run_here
 
 
 @dataclass(frozen=True)

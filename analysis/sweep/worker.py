@@ -1,7 +1,8 @@
-"""The process in which a sweep's runs take place: `python -m qdpd.analysis.sweep.worker`.
+"""Performs a sweep's runs in worker processes, so that the death of one costs only its run.
 
-It takes tasks from its parent as agent/runtime/pipes.py describes, and answers each with `Ready` or `Broken`. When the
-pipe closes, however the parent ended, it saves the run and exits.
+`run_here` starts the workers as `python -m qdpd.analysis.sweep.worker`. Each takes tasks from its parent as
+agent/runtime/pipes.py describes, and answers with `Ready` or `Broken`. When the pipe closes, however the parent ended,
+the worker saves its run and exits.
 """
 
 import os
@@ -11,17 +12,22 @@ import signal
 import sys
 import threading
 import time
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from queue import SimpleQueue
 from typing import NoReturn
 
-from ...agent.runtime.pipes import Broken, Parent, Ready
+import cloudpickle
+
+from ...agent.runtime.pipes import Broken, Exited, Parent, Ready, with_context
 from ...coordinator import runner
+from ...coordinator.hosts.supervisor import Child, Supervisor, describe_exit
 from ...coordinator.interrupts import GRACE_SECONDS
 from ...coordinator.options import RunOptions
 from ...coordinator.runner import resume
-from ...protocol.errors import InputError, QdpdError
+from ...protocol.errors import InputError, QdpdError, RunError
 from ...scenarios.inputs import load_inputs
 from ...scenarios.loading import Source
 from ...store.folder import CHECKPOINT
@@ -32,7 +38,8 @@ from .rows import Outcome, Row, measure
 from .tuning import free_keys, tuned_values, values_of
 
 _TRIALS = "trial"
-STOP_SECONDS = 2 * GRACE_SECONDS + 1
+_POLL_SECONDS = 0.2
+_STOP_SECONDS = 2 * GRACE_SECONDS + 1
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,7 @@ class Task:
     accuracy: float
     hashes: Fingerprint
     trials: int = 0
-    """For `--tune`."""
+    """How many trials `--tune` has for it, or 0."""
 
 
 class InputsChanged(Exception):
@@ -99,7 +106,7 @@ def _listen(parent: Parent, tasks: SimpleQueue[bytes]) -> NoReturn:
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
         else:
             signal.raise_signal(signal.SIGINT)
-        time.sleep(STOP_SECONDS)
+        time.sleep(_STOP_SECONDS)
         os._exit(1)
 
 
@@ -123,6 +130,44 @@ def serve() -> NoReturn:
     except BaseException:
         sys.excepthook(*sys.exc_info())
         os._exit(1)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _message(task: Task) -> bytes:
+    return with_context(cloudpickle.dumps(task), has_objects=True)
+
+
+def run_here(
+    tasks: Sequence[Task], finished: Callable[[], None], jobs: int | None, is_wanted: Callable[[], bool] = lambda: True
+) -> None:
+    """Leaves a row in each task's folder, and calls `finished` after each.
+
+    After an error, a Ctrl-C, or once `is_wanted` returns false, the runs in progress are stopped and saved.
+    """
+    supervisor, waiting, busy = Supervisor(), deque(tasks), dict[Child, Task]()
+    try:
+        while (waiting or busy) and is_wanted():
+            while waiting and len(busy) < (jobs or _cores()):
+                task = waiting.popleft()
+                busy[supervisor.start(["qdpd.analysis.sweep.worker"], _message(task))] = task
+            for worker, event in supervisor.events(_POLL_SECONDS):
+                if isinstance(event, Broken):
+                    raise RunError(event.text)
+                if worker not in busy:
+                    continue
+                task = busy.pop(worker)
+                if isinstance(event, Exited):
+                    died = Row("", message=f"The run's process {describe_exit(event.code)}.")
+                    write_outcome(task.folder, Outcome(died))
+                elif waiting:
+                    busy[worker] = waiting.popleft()
+                    worker.send(_message(busy[worker]))
+                finished()
+    finally:
+        supervisor.close(_STOP_SECONDS)
 
 
 if __name__ == "__main__":
