@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 from msgspec import Struct, field
 
+from ..agent.links import MEDIA
 from ..protocol.logs import Connection
 from ..protocol.stream import Coding
 from ..store.bodies import Epoch, Header, by_receiver
@@ -145,7 +146,7 @@ def count_ledger(run: SavedRun) -> Ledger:
         rounds=tally.rounds,
         seconds=max(tally.rounds * plan.period, taken),
         wall_seconds=seconds.rounds if run.summary.realtime else None,
-        is_bus=bool(last and last.is_bus),
+        bits_per_byte=MEDIA[last.medium].bits_per_byte if last else 8,
     )
     links, (bits_by_agent, bits_by_link) = _link_entries(header, tally, scan.totals), _message_bits(header, scan)
     outgoing: defaultdict[int, list[LinkEntry]] = defaultdict(list)
@@ -182,7 +183,7 @@ def count_ledger(run: SavedRun) -> Ledger:
         per_link=plan.layout.is_per_link,
         layers=clock.layers(mean_bits, distinct, divisor=len(distinct) or 1),
         parts={part: _total(link.parts[part] for link in distinct) for part in parts},
-        start_and_stop_bits=2 * wire if clock.is_bus and wire else None,
+        start_and_stop_bits=(clock.bits_per_byte - 8) * wire if clock.bits_per_byte > 8 and wire else None,
         agents=agents,
         links=links,
         slow_links=[[links[place].sender, links[place].receiver] for place in slow],
@@ -259,7 +260,7 @@ class _Clock:
     rounds: int
     seconds: float
     wall_seconds: float | None
-    is_bus: bool
+    bits_per_byte: int
 
     def rates(self, bits: float | None, handshake_bits: float = 0.0) -> Rates | None:
         if bits is None or not self.rounds:
@@ -276,8 +277,8 @@ class _Clock:
         layers: Layers = {layer: self.rates(bits) for layer, bits in message.items()}
         layers["tcp_payload"] = self.rates(payload, factor * sum(link.handshake_bytes.tcp_payload for link in links))
         layers["wire"] = self.rates(wire, factor * sum(link.handshake_bytes.wire for link in links))
-        if self.is_bus:
-            layers["line"] = self.rates(_scaled(wire, 10 / 8))
+        if self.bits_per_byte > 8:
+            layers["line"] = self.rates(_scaled(wire, self.bits_per_byte / 8))
         return layers
 
 
@@ -318,8 +319,9 @@ def _connections(tally: Tally, totals: Totals) -> defaultdict[_Arc, list[Connect
     """Returns each link's connections as the kernel counted them, or else the sender's address in each epoch."""
     senders: defaultdict[_Arc, dict[int, ConnectionEntry]] = defaultdict(dict)
     for epoch in totals.epochs:
-        for sender, receiver, host, port in () if epoch.is_bus else epoch.links:
-            senders[sender, receiver][epoch.epoch] = ConnectionEntry(epoch.epoch, host, port)
+        for sender, receiver, host, port in epoch.links:
+            if port:  # A link that is not over IP has none.
+                senders[sender, receiver][epoch.epoch] = ConnectionEntry(epoch.epoch, host, port)
     connections: defaultdict[_Arc, list[ConnectionEntry]] = defaultdict(list)
     for (number, receiver, _), count in tally.connections.items():
         entry = msgspec.structs.replace(

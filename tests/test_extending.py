@@ -138,6 +138,7 @@ def test_a_new_shared_medium_gives_the_same_digest_and_a_ledger_that_adds_up(ext
     found = qdpd_json("inspect", "run", "--verify", **extended)
     parts = {part: size for part, size in found["ledger"]["parts"].items() if size}
     assert found["verify"]["ok"] and parts["resent"] == summary["traffic"]["resent_bytes_total"]
+    assert found["ledger"]["start_and_stop_bits"] is None  # Those are a serial line's.
     if engine == "processes":
         assert sum(parts.values()) == pytest.approx(summary["traffic"]["wire_bytes_total"])
     if name == "broadcast":  # A frame of one byte in 11 of CAN's, once for all neighbours.
