@@ -140,7 +140,9 @@ class _StreamChecker:
         is_fast = network.speed(sender) > 1
         for round_number, number, base, data, _, _ in frames:
             # The trace has a round's first tick, which writes no frame if too many are unacknowledged.
-            is_later_tick = is_fast and (round_number == last_round or coder.lag >= MOST_UNACKNOWLEDGED)
+            # Even a slow agent may tick twice in the first round after a restart.
+            has_ticked = round_number == last_round and not network.waits
+            is_later_tick = has_ticked or (is_fast and coder.lag >= MOST_UNACKNOWLEDGED)
             try:
                 if self._links_change and not all(is_link_up(self._plan, sender, j, round_number) for j in receivers):
                     raise PeerError("a frame was sent while the link was down")
