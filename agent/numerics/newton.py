@@ -31,13 +31,12 @@ def proximal(
         return gradient(x) + penalty * (x - point)
 
     x, slope = guess, residual(guess)
-    direction: Floats
     enough = max(1e-9 * float(np.linalg.norm(slope)), 4 * noise)
     for _ in range(_MOST_STEPS):
         if np.linalg.norm(slope) <= enough:
             break
         if hessian is not None and len(x) <= DENSE_DIMENSION:
-            direction = -np.linalg.solve(hessian(x) + penalty * np.eye(len(x)), slope)
+            direction = np.asarray(-np.linalg.solve(hessian(x) + penalty * np.eye(len(x)), slope), np.float64)
         else:
             direction = _newton_direction(hessian_product(gradient, x, scale), penalty, slope)
         if np.linalg.norm(direction) <= 1e-14 * np.linalg.norm(x):  # What is left is rounding.

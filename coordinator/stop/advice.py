@@ -148,9 +148,9 @@ class Diagnosis:
 
     @property
     def is_farther_than_it_seems(self) -> bool:
-        return self.optimum is not None and errors(self.found.x, self.optimum)[1] > 100 * max(
-            self.error, self.tolerance
-        )
+        if self.optimum is None:
+            return False
+        return float(errors(self.found.x, self.optimum)[1]) > 100 * max(self.error, self.tolerance)
 
     @property
     def is_predictable(self) -> bool:
@@ -227,7 +227,7 @@ class Diagnosis:
         size_then = np.linalg.norm(np.abs(mean_then) + disagreement_then)
         size = np.linalg.norm(np.abs(found.mean) + found.disagreement)
         goal = found.estimate if self.optimum is None else self.optimum
-        expected = np.linalg.norm(goal) if np.isfinite(goal).all() else size_then
+        expected = float(np.linalg.norm(goal) if np.isfinite(goal).all() else size_then)
         return bool(size > 1.2 * size_then and size > 30 * max(expected, self.plan.quantizer_setup.scale))
 
     def _is_creeping(self) -> bool:
