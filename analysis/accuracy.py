@@ -1,8 +1,12 @@
-"""What it cost a run to reach an accuracy and keep it; and a formula for the wire's bytes where none were measured."""
+"""When a run reached an accuracy for good and what that cost, and how it settled after each event.
 
+Where the wire's bytes were not measured, a formula gives them.
+"""
+
+from collections import defaultdict
 from collections.abc import Sequence
-from math import isfinite
-from typing import NamedTuple
+from itertools import takewhile
+from math import isfinite, isnan
 
 import numpy as np
 from msgspec import Struct
@@ -14,8 +18,9 @@ from ..protocol.errors import InputError
 from ..store.bodies import Epoch
 from ..store.packets import PacketCounts, on_medium
 from ..store.tally import Tally
-from ..store.window import Window
 from .saved import SavedRun
+
+SETTLED_ERROR = 1e-3
 
 
 class CostToAccuracy(Struct, frozen=True, kw_only=True):
@@ -45,31 +50,61 @@ def cost_as_json(accuracy: float, cost: CostToAccuracy | None) -> dict[str, obje
     return {"accuracy": accuracy, "reached": cost is not None, **values}
 
 
-class _Part(NamedTuple):
-    """What was sent from a window's start to some round within it, and that round's time."""
-
-    code_bits: int
-    link_bytes: int
-    wire_bytes: float
-    time: float
-
-
 def check_accuracy(accuracy: float) -> None:
     if not (isfinite(accuracy) and accuracy > 0):
         raise InputError(f"--accuracy is {accuracy}, and must be above 0, such as 1e-6.")
 
 
+def _errors(run: SavedRun) -> list[tuple[int, float]]:
+    """Returns the round and the relative error, for each traced round whose optimum is known."""
+    with run.reading():
+        errors = [(sample.round, run.errors(sample)[1]) for sample in run.samples()]
+    return [(k, error) for k, error in errors if not isnan(error)]
+
+
+def _first_below_for_good(errors: list[tuple[int, float]], accuracy: float) -> int | None:
+    return min((k for k, _ in takewhile(lambda entry: entry[1] < accuracy, reversed(errors))), default=None)
+
+
 def crossing(run: SavedRun, accuracy: float) -> int | None:
     """Returns the first traced round from which the relative error stays below `accuracy`."""
-    first = None
-    if run.optimum is not None:
-        for sample in run.samples():
-            error = run.errors(sample)[1]
-            if error >= accuracy:
-                first = None
-            elif first is None and error < accuracy:
-                first = sample.round
-    return first
+    return None if run.optimum is None else _first_below_for_good(_errors(run), accuracy)
+
+
+class Settling(Struct, frozen=True, kw_only=True):
+    """An event, and how the run recovered from it.
+
+    A figure is None if the run did not settle, if it ended first, or if the optimum is not known.
+    """
+
+    round: int
+    seconds: float
+    event: str
+    peak_relative_error: float | None
+    settling_rounds: int | None
+    settling_seconds: float | None
+
+
+def settling_after_events(run: SavedRun) -> list[Settling]:
+    """A run has settled once its relative error stays below `SETTLED_ERROR` until the next event, or the end."""
+    plan, events = run.header.plan, []
+    by_stage = defaultdict(list)
+    for k, error in _errors(run) if plan.timeline.stages else ():
+        by_stage[plan.timeline.at(k).round].append((k, error))
+    for stage in plan.timeline.stages:
+        settled = _first_below_for_good(by_stage[stage.round], SETTLED_ERROR)
+        taken = None if settled is None else settled - stage.round
+        events.append(
+            Settling(
+                round=stage.round,
+                seconds=stage.round * plan.period,
+                event=stage.label,
+                peak_relative_error=max((error for _, error in by_stage[stage.round]), default=None),
+                settling_rounds=taken,
+                settling_seconds=taken and taken * plan.period,
+            )
+        )
+    return events
 
 
 def cost_of(run: SavedRun, accuracy: float) -> CostToAccuracy | None:
@@ -78,38 +113,38 @@ def cost_of(run: SavedRun, accuracy: float) -> CostToAccuracy | None:
     Codes and frames are counted to the round. The kernel counts once per window, so its figure is interpolated.
     """
     check_accuracy(accuracy)
+    if (reached := crossing(run, accuracy)) is None:
+        return None
+    header, tally, seconds = run.header, Tally(run.header), run.summary.seconds
+    bits, link_bytes, wire = 0, 0, 0.0
+    wall_seconds = (seconds.simulated or seconds.rounds) if reached else 0.0
     with run.reading():
-        reached = crossing(run, accuracy)
-        if reached is None:
-            return None
         gradients = next(sample.gradients for sample in run.samples() if sample.round == reached)
-        plan, tally, seconds = run.header.plan, Tally(run.header), run.summary.seconds
-        whole_run = seconds.simulated or seconds.rounds
-        rest = _Part(0, 0, 0.0, whole_run if reached else 0.0)
         for epoch, window in run.wire.windows_by_epoch():
-            if window.end > reached:
-                rest = _part_of_window(tally, epoch, window, reached)
+            if window.end > reached:  # Only a part of this window counts.
+                bits, link_bytes = tally.code_bits_until(window, reached), tally.streams.received_bytes(window, reached)
+                wall_seconds, after = tally.streams.start_time(window, reached), tally.copy()
+                after.add(epoch, window)
+                wire = (after.wire_bytes - tally.wire_bytes) * (reached - window.start) / (window.end - window.start)
                 break
             tally.add(epoch, window)
-    measured = run.summary.traffic.wire_bytes_total is not None
-    counted = float(_packet_bytes(run, [reached], only_wire=True).sum())
-    wire = round(counted or tally.wire_bytes + rest.wire_bytes) if measured else None
-    code_bits = (tally.code_bits + rest.code_bits) / plan.agents
+    wire = float(_packet_bytes(run, [reached], only_wire=True).sum()) or tally.wire_bytes + wire
+    code_bits = (tally.code_bits + bits) / header.plan.agents
     resent_bits = code_bits * float(resent_shares(run, [reached])[0])
     return CostToAccuracy(
         round=reached,
-        earliest_round=max(plan.traced_rounds(0, reached), default=-1) + 1,
+        earliest_round=max(header.plan.traced_rounds(0, reached), default=-1) + 1,
         code_bits_per_agent=code_bits,
         resent_bits_per_agent=resent_bits,
-        total_bits_per_agent=code_bits + resent_bits + (run.header.tuning_bits or 0),
-        code_bits_total=tally.code_bits + rest.code_bits,
-        link_bytes_total=tally.traffic()["link_bytes_total"] + rest.link_bytes,
-        wire_bytes_total=wire,
-        seconds=reached * plan.period,
-        wall_seconds=rest.time,
-        tuning_bits=run.header.tuning_bits,
-        standardizing_bits=run.header.standardizing_bits,
-        gradients=gradients if run.header.counts_work else None,
+        total_bits_per_agent=code_bits + resent_bits + (header.tuning_bits or 0),
+        code_bits_total=tally.code_bits + bits,
+        link_bytes_total=tally.traffic()["link_bytes_total"] + link_bytes,
+        wire_bytes_total=None if run.summary.traffic.wire_bytes_total is None else round(wire),
+        seconds=reached * header.plan.period,
+        wall_seconds=wall_seconds,
+        tuning_bits=header.tuning_bits,
+        standardizing_bits=header.standardizing_bits,
+        gradients=gradients if header.counts_work else None,
     )
 
 
@@ -137,14 +172,6 @@ def _packet_bytes(run: SavedRun, rounds: Sequence[int], *, only_wire: bool) -> F
             total += np.outer(so_far - before, ((until - start) / (event.round - start)).clip(0, 1))
             start, before = event.round, so_far
     return total
-
-
-def _part_of_window(tally: Tally, epoch: Epoch, window: Window, until: int) -> _Part:
-    bits, size = tally.code_bits_until(window, until), tally.streams.received_bytes(window, until)
-    after = tally.copy()
-    after.add(epoch, window)
-    wire = (after.wire_bytes - tally.wire_bytes) * (until - window.start) / (window.end - window.start)
-    return _Part(bits, size, wire, tally.streams.start_time(window, until))
 
 
 def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:

@@ -2,17 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from ..agent.links import MEDIA
 from ..protocol.display import Column, Fact, Table, cut, number, size
 from ..scenarios.problems.answer import Solution
 from ..scenarios.text import counted, listing
 from ..store.summary import Summary
-from .history import SETTLED_ERROR, Settling
-
-if TYPE_CHECKING:
-    from .accuracy import CostToAccuracy
+from .accuracy import SETTLED_ERROR, CostToAccuracy, Settling
 
 _LONGEST_EVENT = 120
 _FAR_OFF = 1e-2
@@ -139,7 +135,7 @@ def events_table(events: list[Settling]) -> Table:
     return Table("Events", columns, rows, lead=lead, complete_in="the output of `qdpd inspect --json`")
 
 
-def accuracy_sentence(accuracy: float, cost: "CostToAccuracy | None", final_error: float | None) -> str:
+def accuracy_sentence(accuracy: float, cost: CostToAccuracy | None, final_error: float | None) -> str:
     """Puts the result of `cost_of` into words."""
     target = f"A relative error of {accuracy:g}"
     if final_error is None:

@@ -1,28 +1,74 @@
 """A run folder, opened for reading: finished, crashed or still running."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..agent.plugins.loading import Plugins
 from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, PeerError
+from ..protocol.plan import Plan
+from ..protocol.serialization import checked
 from ..scenarios.inputs import Inputs, load_inputs
 from ..scenarios.loading import open_source
 from ..scenarios.problems import stated_problem
 from ..scenarios.problems.answer import FinalState, Optimum, errors, optimum_at
 from ..scenarios.problems.base import Problem
 from ..scenarios.schema import Scenario
-from ..store.bodies import Header
+from ..store.bodies import Header, Samples
 from ..store.folder import SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder
-from ..store.logs import LogReader, is_being_written
+from ..store.logs import Kind, LogReader, is_being_written
 from ..store.summary import DamagedSummary, Ending, Summary, bare_summary, read_summary, summarize
 from ..store.wire_log import WireLog, replay
-from .trace import Sample, Trace, read_trace, samples
+
+
+class Sample(NamedTuple):
+    """The agents' states at one traced round. The bits and gradients are the mean agent's, so far."""
+
+    round: int
+    x: Floats
+    sent: dict[str, Floats]
+    residual: float
+    code_bits: float
+    present: Floats
+    """The rows of `x` of the agents that take part in this round."""
+    gradients: float | None
+    stepped: Floats | None
+    """The answer, if it is not the agents' mean."""
+
+    @property
+    def answer(self) -> Floats:
+        answer: Floats = self.present.mean(axis=0) if self.stepped is None else self.stepped
+        return answer
+
+
+def samples(log: LogReader, plan: Plan, rounds: int) -> Iterator[Sample]:
+    """Streams the samples up to round `rounds`, without those that a rollback made void."""
+    edges = np.cumsum(list(plan.layout.sizes.values()))[:-1]
+    for head, plain in log.records(Kind.SAMPLES):
+        if not log.survives(head):
+            continue
+        body = checked(plain, Samples)
+        for index, round_number in enumerate(body.rounds):
+            if round_number > rounds:
+                continue
+            x, sent = body.x[index], body.sent[index]
+            vectors = np.split(np.hstack([x, sent]) if body.repeats_x else sent, edges, axis=1)
+            yield Sample(
+                round=round_number,
+                x=x,
+                sent=dict(zip(plan.layout.sizes, vectors, strict=True)),
+                residual=float(body.residual[index]),
+                code_bits=float(body.code_bits[index]) / plan.agents,
+                present=plan.present(x, round_number),
+                gradients=None if body.gradients is None else float(body.gradients[index]) / plan.agents,
+                stepped=None if body.answers is None else body.answers[index],
+            )
 
 
 class SavedRun:
@@ -123,12 +169,3 @@ class SavedRun:
             return np.nan, np.nan
         error, relative = errors(sample.present, optimum)
         return float(error), float(relative)
-
-    @cached_property
-    def trace(self) -> Trace:
-        """The trace without the objective and the test score, which need the costs."""
-        return self.trace_with(dict)
-
-    def trace_with(self, scores: Callable[[], dict[str, Floats | None]]) -> Trace:
-        with self.reading():
-            return read_trace(self.trace_log, self.header.plan, self.summary.rounds, self.errors, scores)

@@ -1,51 +1,37 @@
-"""Reads the trace of the agents' states, which has every round at first, and ever fewer as a run grows long."""
+"""How a run progressed, as read from its trace: the errors, the states and the objective over the rounds.
 
-from collections.abc import Callable, Iterator
+The trace has every round at first, and ever fewer as a run grows long. It is streamed, so that only `read_trace` needs
+memory that grows with the number of agents and with the dimension.
+"""
+
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from ..agent.plugins.loading import Plugins
 from ..protocol.arrays import Floats, Integers
-from ..protocol.plan import Plan
-from ..protocol.serialization import Record, checked
-from ..scenarios.problems.answer import disagreement
-from ..store.bodies import Samples
-from ..store.logs import Kind, LogReader
+from ..protocol.errors import InputError
+from ..protocol.serialization import Record
+from ..scenarios.problems.answer import Scores, disagreement, optimum_at
+from ..store.unchanged import is_the_problem_of
+from .saved import Sample, SavedRun
 
-
-class Sample(NamedTuple):
-    """The agents' states at one traced round. The bits and gradients are the mean agent's, so far."""
-
-    round: int
-    x: Floats
-    sent: dict[str, Floats]
-    residual: float
-    code_bits: float
-    present: Floats
-    """The rows of `x` of the agents that take part in this round."""
-    gradients: float | None
-    stepped: Floats | None
-    """The answer, if it is not the agents' mean."""
-
-    @property
-    def answer(self) -> Floats:
-        answer: Floats = self.present.mean(axis=0) if self.stepped is None else self.stepped
-        return answer
+MOST_AGENTS, MOST_COORDINATES, _DRAWN_STATES = 16, 6, 1200
+SCORED_ROUNDS = 60
+"""How many rounds are scored for a figure."""
 
 
 @dataclass(frozen=True, eq=False)
-class Trace(Record):
+class Curves(Record):
     """Arrays with one entry for each traced round. The last entry is the run's end."""
 
     rounds: Integers
     time: Floats
     """Rounds times the period T."""
-    x: Floats
-    """Indexed by entry, agent and coordinate."""
-    sent: dict[str, Floats]
-    """Each broadcast vector before it was quantized, such as "lambda"; indexed like `x`."""
     error: Floats | None
     """‖x − x*‖ over all agents stacked. None if x* is not known; NaN in a round for which it is not."""
     relative_error: Floats | None
@@ -56,81 +42,146 @@ class Trace(Record):
     """‖Σ ∇f_i(x_i)‖; or with a regularizer, Σ m_i times the length of its proximal step."""
     code_bits: Floats
     """Sent so far by the mean agent: counted at the end of each window, and interpolated within it."""
-    _scores: Callable[[], dict[str, Floats | None]] = field(repr=False)
+    gradients: Floats
+    """The mean agent's gradient evaluations so far, or NaN if they were not counted."""
+
+    def solved(self) -> "Curves":
+        """Leaves out the rounds without an optimum. A cost that changes with time is not solved in every round."""
+        kept = slice(None) if self.relative_error is None else ~np.isnan(self.relative_error)
+        return Curves(**{name: None if values is None else values[kept] for name, values in self.items()})  # type: ignore[arg-type]
+
+
+def read_curves(run: SavedRun, visit: Callable[[Sample], None] | None = None) -> Curves:
+    """Reads the trace once, and shows each sample to `visit`."""
+    rows = []
+    with run.reading(), np.errstate(all="ignore"):
+        for sample in run.samples():
+            apart = disagreement(sample.present)
+            rows.append((sample.round, *run.errors(sample), apart, sample.residual, sample.code_bits, sample.gradients))
+            if visit:
+                visit(sample)
+    rounds, error, relative, *others = np.array(rows, np.float64).reshape(-1, 7).T
+    errors = (None, None) if np.isnan(relative).all() else (error, relative)
+    return Curves(rounds.astype(np.int64), rounds * run.header.plan.period, *errors, *others)
+
+
+@dataclass(frozen=True, eq=False)
+class Trace(Curves):
+    """The curves, and every agent's state in each traced round."""
+
+    x: Floats
+    """Indexed by entry, agent and coordinate."""
+    sent: dict[str, Floats]
+    """Each broadcast vector before it was quantized, such as "lambda"; indexed like `x`."""
+    _scores: Callable[[], dict[int, Scores]] = field(repr=False)
 
     @property
     def objective(self) -> Floats | None:
         """The whole cost at the answer of each round. This and the next two are worked out when first asked for."""
-        return self._scores().get("objective")
+        return score_curve(self._scores(), "objective")
 
     @property
     def objective_gap(self) -> Floats | None:
-        return self._scores().get("objective_gap")
+        return score_curve(self._scores(), "objective_gap")
 
     @property
     def test(self) -> Floats | None:
         """The accuracy or the mean squared error on the held-out rows."""
-        return self._scores().get("test")
+        return score_curve(self._scores(), "test")
 
 
-def samples(log: LogReader, plan: Plan, rounds: int) -> Iterator[Sample]:
-    """Streams the samples up to round `rounds`, without those that a rollback made void."""
-    edges = np.cumsum(list(plan.layout.sizes.values()))[:-1]
-    for head, plain in log.records(Kind.SAMPLES):
-        if not log.survives(head):
-            continue
-        body = checked(plain, Samples)
-        for index, round_number in enumerate(body.rounds):
-            if round_number > rounds:
-                continue
-            x, sent = body.x[index], body.sent[index]
-            vectors = np.split(np.hstack([x, sent]) if body.repeats_x else sent, edges, axis=1)
-            yield Sample(
-                round=round_number,
-                x=x,
-                sent=dict(zip(plan.layout.sizes, vectors, strict=True)),
-                residual=float(body.residual[index]),
-                code_bits=float(body.code_bits[index]) / plan.agents,
-                present=plan.present(x, round_number),
-                gradients=None if body.gradients is None else float(body.gradients[index]) / plan.agents,
-                stepped=None if body.answers is None else body.answers[index],
-            )
-
-
-def read_trace(
-    log: LogReader,
-    plan: Plan,
-    rounds: int,
-    errors: Callable[[Sample], tuple[float, float]],
-    scores: Callable[[], dict[str, Floats | None]],
-) -> Trace:
-    """Reads the whole trace into arrays. `scores` is called only if the objective or the test score is asked for."""
-    most = len(plan.traced_rounds(0, rounds)) + 1
+def read_trace(run: SavedRun, plugins: Plugins) -> Trace:
+    plan, count = run.header.plan, 0
+    most = len(plan.traced_rounds(0, run.summary.rounds)) + 1
     x = np.empty((most, plan.agents, plan.dimension))
     sent = {name: np.empty((most, plan.agents, size)) for name, size in plan.layout.sizes.items()}
-    columns, count = np.empty((6, most)), 0
-    for count, sample in zip(range(1, most + 1), samples(log, plan, rounds), strict=False):
-        x[count - 1] = sample.x
+
+    def keep(sample: Sample) -> None:
+        nonlocal count
+        x[count] = sample.x
         for name, vectors in sample.sent.items():
-            sent[name][count - 1] = vectors
-        columns[:, count - 1] = (
-            sample.round,
-            *errors(sample),
-            disagreement(sample.present),
-            sample.residual,
-            sample.code_bits,
-        )
-    numbers, error, relative, spread, residual, bits = columns[:, :count]
-    is_unknown = np.isnan(relative).all()
-    return Trace(
-        rounds=numbers.astype(np.int64),
-        time=numbers * plan.period,
-        x=x[:count],
-        sent={name: vectors[:count] for name, vectors in sent.items()},
-        error=None if is_unknown else error,
-        relative_error=None if is_unknown else relative,
-        disagreement=spread,
-        residual=residual,
-        code_bits=bits,
-        _scores=cache(scores),
-    )
+            sent[name][count] = vectors
+        count += 1
+
+    curves = read_curves(run, keep)
+    sent = {name: vectors[:count] for name, vectors in sent.items()}
+    return Trace(**curves, x=x[:count], sent=sent, _scores=cache(lambda: scores_over(run, plugins)))
+
+
+def scores_over(run: SavedRun, plugins: Plugins, rounds: Container[int] | None = None) -> dict[int, Scores]:
+    """Scores the answer at these traced rounds, or at all.
+
+    There are no scores if the folder no longer holds the table that was run, or a user's cost is not among `plugins`.
+    """
+    with run.reading(), threadpool_limits(1), np.errstate(all="ignore"):
+        try:
+            inputs = run.stored_inputs(remote=True, plugins=plugins)
+            if not is_the_problem_of(run.header, inputs):
+                return {}
+            problem = inputs.problem.after_set_up(run.header)
+        except InputError:
+            return {}
+        return {
+            sample.round: problem.scores(sample.answer, sample.round, optimum_at(run.optima, sample.round))
+            for sample in run.samples()
+            if rounds is None or sample.round in rounds
+        }
+
+
+def score_curve(scores: dict[int, Scores], name: str) -> Floats | None:
+    """Returns one of the scores as an array, with NaN where it is not known; or None if it never is."""
+    values = np.array([getattr(score, name) for score in scores.values()], float)
+    return None if np.isnan(values).all() else values
+
+
+def spread(values: Sequence[int], most: int) -> list[int]:
+    """Picks at most `most` of these ascending rounds: half evenly spaced, and half crowded towards the start."""
+    if len(values) <= most:
+        return list(values)
+    targets = np.concatenate([np.linspace(values[0], values[-1], most // 2), np.geomspace(1, values[-1], most // 2)])
+    places = np.searchsorted(values, np.round(targets)).clip(max=len(values) - 1)
+    return [values[place] for place in np.unique(places).tolist()]
+
+
+class State(NamedTuple):
+    """The shown agents' first coordinates at the start of a round."""
+
+    x: Floats
+    sent: dict[str, Floats]
+    relative_error: float
+
+
+class History:
+    """What a figure or a page shows of the trace: the curves, and a few agents' states in some of the rounds."""
+
+    def __init__(self, run: SavedRun, also: Container[int] = ()) -> None:
+        plan, rounds = run.header.plan, run.summary.rounds
+        self.agents, self.coordinates = shown_agents(run), _coordinate_names(run)
+        self.states: dict[int, State] = {}
+        """The states of enough rounds to draw them, and of those in `also`, keyed by round."""
+        drawn, shown = set(spread([*plan.traced_rounds(0, rounds), rounds], _DRAWN_STATES)), self.agents
+
+        def keep(sample: Sample) -> None:
+            if sample.round in drawn or sample.round in also:
+                sent = {name: vectors[shown, :MOST_COORDINATES] for name, vectors in sample.sent.items()}
+                self.states[sample.round] = State(sample.x[shown, :MOST_COORDINATES], sent, run.errors(sample)[1])
+
+        self.curves = read_curves(run, keep).solved()
+
+
+def shown_agents(run: SavedRun) -> list[int]:
+    """Picks a few evenly spaced agents, numbered from 0."""
+    agents = run.header.plan.agents
+    return [round(place) for place in np.linspace(0, agents - 1, min(agents, MOST_AGENTS)).tolist()]
+
+
+def _coordinate_names(run: SavedRun) -> list[str]:
+    """Names the first coordinates of x, after the table's columns where there is one."""
+    dimension, features = run.header.plan.dimension, run.header.features
+    names = [*features.names[:MOST_COORDINATES], "intercept"] if features else []
+    if features and features.outputs > 1:
+        columns = [*features.names[:MOST_COORDINATES], "intercept"][: dimension // features.outputs]
+        names = [f"{column}, for {label}" for label in features.labels[:MOST_COORDINATES] for column in columns]
+    elif not features or not 0 <= dimension - len(features.names) <= 1:
+        names = ["x"] if dimension == 1 else [f"x[{index}]" for index in range(1, MOST_COORDINATES + 1)]
+    return names[: min(dimension, MOST_COORDINATES)]

@@ -20,8 +20,7 @@ from ..store.streams import LoggedFrame, RunStreams, taken_frames
 from ..store.summary import DamagedSummary, read_summary
 from ..store.window import Window
 from ..store.wire_log import replay
-from .saved import SavedRun
-from .trace import Sample, samples
+from .saved import Sample, SavedRun, samples
 from .verify_summary import check_against_logs
 
 _UNUSED_RNG = np.random.default_rng(0)

@@ -17,8 +17,7 @@ from ..store.summary import Ending, Summary, counted_traffic, counted_work, with
 from ..store.tally import Tally
 from ..store.unchanged import is_the_problem_of
 from ..store.wire_log import Totals
-from .saved import SavedRun
-from .trace import Sample
+from .saved import Sample, SavedRun
 
 
 def check_against_logs(run: SavedRun, stored: Summary, tally: Tally, totals: Totals, final: Sample | None) -> None:

@@ -95,8 +95,7 @@ def report(
 ) -> None:
     """Write one HTML page that needs no network, and figures as PDF and PNG."""
     from ..agent.plugins.loading import Plugins
-    from ..analysis.report.destination import FIGURES
-    from ..analysis.report.page import write_report
+    from ..analysis.report.page import FIGURES, write_report
 
     page, warning = write_report(runs, out, Plugins.from_files(plugin_files or ()))
     if warning:

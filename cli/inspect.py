@@ -109,8 +109,7 @@ def _inspect_run(
     """Prints the summary, the ledger and the results of the checks. Returns the exit code."""
     from msgspec import to_builtins
 
-    from ..analysis.accuracy import check_accuracy, cost_as_json, cost_of
-    from ..analysis.history import settling_after_events
+    from ..analysis.accuracy import check_accuracy, cost_as_json, cost_of, settling_after_events
     from ..analysis.ledger import count_ledger
     from ..analysis.ledger_tables import capture_table
     from ..analysis.run_tables import accuracy_sentence, events_table

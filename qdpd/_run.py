@@ -14,9 +14,8 @@ from msgspec import to_builtins
 from .agent.plugins.loading import Plugins
 from .agent.standalone.plan import Plan
 from .analysis import accuracy, frames, ledger, verify
-from .analysis.history import curves, scores_over, settling_after_events
 from .analysis.saved import SavedRun
-from .analysis.trace import Trace
+from .analysis.trace import Trace, read_trace
 from .coordinator import runner
 from .coordinator.options import Observer, RunOptions
 from .protocol.arrays import Floats
@@ -70,7 +69,7 @@ class Run:
     @cached_property
     def trace(self) -> Trace:
         """States and errors over the rounds, as arrays."""
-        return self._saved.trace_with(lambda: curves(scores_over(self._saved, self._plugins)))
+        return read_trace(self._saved, self._plugins)
 
     def frames(
         self, agent: int | None = None, link: tuple[int, int] | None = None, rounds: range | None = None
@@ -82,7 +81,7 @@ class Run:
 
     def events(self) -> list[dict[str, Any]]:
         """Each event, and how long the run took to settle after it, as in `qdpd inspect --json`."""
-        return list(to_builtins(settling_after_events(self._saved)))
+        return list(to_builtins(accuracy.settling_after_events(self._saved)))
 
     def ledger(self) -> dict[str, Any]:
         """Every bit, in total, by agent and by link, as in `qdpd inspect --json`."""

@@ -16,10 +16,9 @@ from support import qdpd as command
 import qdpd
 from qdpd.agent.plugins.loading import Plugins
 from qdpd.analysis.figures.excerpt import Excerpt
-from qdpd.analysis.history import read_history
 from qdpd.analysis.report.page import write_report
-from qdpd.analysis.report.slider import slider_data
 from qdpd.analysis.saved import SavedRun
+from qdpd.analysis.trace import History
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -28,7 +27,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_users_quantizer_is_decoded_only_with_its_own_file():
     Path("quiet.py").write_text(QUIET)
     run = short("dispatch", "run", quantizer={"range": "quiet.py:Quiet"})
-    excerpt = Excerpt(SavedRun(run.folder), Plugins.from_files(["quiet.py"]))
+    excerpt = Excerpt(SavedRun(run.folder), Plugins.from_files(["quiet.py"]), 30_000)
     shown = [excerpt.by_round[frame.round][frame.agent - 1].vectors for frame in run.frames()]
     assert {len(vectors) for vectors in shown} == {0, 1, 2}
     for vectors, frame in zip(shown, run.frames(), strict=True):
@@ -54,10 +53,10 @@ def test_memory_and_the_slider_do_not_grow_with_the_rounds():
     for rounds in (4000, 24000):
         saved = SavedRun(qdpd.run(engine="memory", stop={"rounds": rounds, "tolerance": 0}, **pair).folder)
         tracemalloc.start()
-        excerpt = Excerpt(saved, Plugins())
+        excerpt = Excerpt(saved, Plugins(), 30_000)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-        data = to_builtins(slider_data(saved, read_history(saved, excerpt.by_round), excerpt, 30_000))
+        data = to_builtins(excerpt.slider(History(saved, excerpt.by_round)))
         assert len(json.dumps(data, separators=(",", ":"))) < 40_000 and data["stops"][-1][0] > 0.99 * rounds
     assert peaks[1] < 1.5 * peaks[0]
 

@@ -9,9 +9,10 @@ from pathlib import Path
 import pytest
 from support import QDPD, qdpd, wait_until
 
-from qdpd import check, load
-from qdpd.analysis.paper.claims import Evidence, claims
-from qdpd.analysis.saved import SavedRun
+from qdpd import load
+from qdpd.analysis.paper.claims import Evidence, PaperRun, claims
+from qdpd.analysis.theory.check import check_report
+from qdpd.scenarios.loading import open_source
 
 FAILING = {"printed-decay", "message-bits", "theorem-1-example", "lower-bound"}
 
@@ -34,14 +35,23 @@ def test_figures_tables_and_verdicts():
         assert [row["measured"] for row in csv.DictReader(file)] == [row["measured"] for row in rows.values()]
     assert (out / "claims.md").read_text("utf-8").count("**no**") == done.stdout.count("FAILS") == len(FAILING)
 
-    runs = {path.name: SavedRun(path) for path in (out / "runs").iterdir()}
+    runs = {path.name: PaperRun(path) for path in (out / "runs").iterdir()}
     by_code_rate = {rate: runs[f"code-rate-{rate}"] for rate in (1, 10, 100, 1000, 10_000)}
     assert len({run.summary.digest for run in by_code_rate.values()}) == 1
     assert by_code_rate[10].summary.period == pytest.approx(1.3)
 
     # Given other runs, the verdicts turn.
-    names = ("paper", "unquantized", "paper-as-printed", "fixed-range", "theorem-1", "theorem-2")
-    evidence = Evidence(check("paper"), check("theorem-1"), *(runs[name] for name in names), by_code_rate)
+    evidence = Evidence(
+        theorem_for_example=check_report(open_source("paper")).theorem_1,
+        theorem=check_report(open_source("theorem-1")).theorem_1,
+        example=runs["paper"],
+        unquantized=runs["unquantized"],
+        as_printed=runs["paper-as-printed"],
+        fixed=runs["fixed-range"],
+        theorem_1=runs["theorem-1"],
+        theorem_2=runs["theorem-2"],
+        by_code_rate=by_code_rate,
+    )
     swapped = replace(evidence, example=evidence.fixed, as_printed=evidence.example, theorem_1=evidence.as_printed)
     turned = {claim.key for claim in claims(swapped) if claim.holds != rows[claim.key]["holds"]}
     assert turned >= {"printed-decay", "exact-optimum", "linear-rate", "slight-impact", "fixed-range"}

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...scenarios.problems.answer import Scores
-from ..history import History, coordinate_names, curves, read_history
 from ..saved import SavedRun
-from .style import COLOURS, INK, SMALL, canvas, legend, log_scale, positive, rounds_axis, settles_early, title
+from ..trace import Curves, History, score_curve
+from .style import COLOURS, INK, SMALL, canvas, legend, log_scale, panel, positive, rounds_axis, settles_early, title
 from .text import agent_captions, captions
 
 _LEAST_GAP = 0.05
@@ -19,7 +19,7 @@ _LEAST_GAP = 0.05
 
 def _draw_states(axes: Axes, run: SavedRun, history: History) -> None:
     """Draws the states, with a colour per agent if x has one coordinate, and otherwise a colour per coordinate."""
-    plan, rounds, names = run.header.plan, list(history.states), coordinate_names(run)
+    plan, rounds, names = run.header.plan, list(history.states), history.coordinates
     shown = len(history.agents)
     x = np.array([state.x for state in history.states.values()]).reshape(len(rounds), shown, len(names))
     x = np.where(np.abs(x) < 1e200, x, np.nan)
@@ -68,18 +68,18 @@ def _mark_events(axes: Axes, run: SavedRun) -> None:
             last = stage.round
 
 
-def _draw_error(axes: Axes, run: SavedRun, history: History) -> None:
-    rounds = history.rounds
-    curves = {r"disagreement $\mathrm{max}_i\,\Vert x_i-\bar x\Vert$": history.disagreement}
-    if history.error is None:
-        curves[r"residual $\Vert\Sigma_i \nabla f_i(x_i)\Vert$"] = history.residual
+def _draw_error(axes: Axes, run: SavedRun, known: Curves) -> None:
+    rounds = known.rounds
+    curves = {r"disagreement $\mathrm{max}_i\,\Vert x_i-\bar x\Vert$": known.disagreement}
+    if known.error is None:
+        curves[r"residual $\Vert\Sigma_i \nabla f_i(x_i)\Vert$"] = known.residual
     else:
-        curves = {r"error $\Vert x-x^*\Vert$": history.error, **curves}
+        curves = {r"error $\Vert x-x^*\Vert$": known.error, **curves}
     if run.header.plan.agents == 1:
-        curves = {label: values for label, values in curves.items() if values is not history.disagreement}
+        curves = {label: values for label, values in curves.items() if values is not known.disagreement}
     log_scale(axes, list(curves.values()))
     for index, (label, values) in enumerate(curves.items()):
-        minor = index and history.error is not None
+        minor = index and known.error is not None
         colour, width = ("#A9B4BD", 0.7) if minor else (COLOURS[2 * index], 1.3)
         axes.plot(rounds, positive(values), color=colour, linewidth=width, label=label, zorder=3 - index / 2)
     first = next(iter(curves.values()))
@@ -88,13 +88,13 @@ def _draw_error(axes: Axes, run: SavedRun, history: History) -> None:
         for (label, rate), dashes in zip(_slopes(run).items(), ("--", ":"), strict=False):
             line = shown[start] * np.exp(np.clip(-rate * (rounds - rounds[start]), -200, 200))
             axes.plot(rounds, line, dashes, color=COLOURS[1], linewidth=1.2, label=f"{label}, {rate:.3g} per round")
-    title(axes, "Error" if history.error is not None else "Progress (the optimum is not known)")
-    axes.set_ylabel("distance, in the units of $x$" if history.error is not None else "norm")
+    title(axes, "Error" if known.error is not None else "Progress (the optimum is not known)")
+    axes.set_ylabel("distance, in the units of $x$" if known.error is not None else "norm")
     rounds_axis(axes, run.summary.rounds, logarithmic=not run.header.plan.timeline and settles_early(rounds, first))
     _mark_events(axes, run)
     low, high = axes.get_ylim()
     corner = "lower right" if len(first) and first[-1] > low**0.4 * high**0.6 else "upper right"
-    legend(axes, loc="best" if history.error is None or run.header.plan.timeline else corner)
+    legend(axes, loc="best" if known.error is None or run.header.plan.timeline else corner)
 
 
 def _slopes(run: SavedRun) -> dict[str, float]:
@@ -108,45 +108,31 @@ def _slopes(run: SavedRun) -> dict[str, float]:
     return slopes
 
 
-def states_figure(run: SavedRun, history: History) -> Figure:
-    figure, (axes,) = canvas()
-    _draw_states(axes, run, history)
-    return figure
+def _draw_score(axes: Axes, run: SavedRun, scores: dict[int, Scores], name: str) -> None:
+    """Draws the "objective", the "objective_gap" or the "test" score."""
+    values, is_gap = np.array([getattr(score, name) for score in scores.values()], float), name == "objective_gap"
+    if is_gap:
+        log_scale(axes, [values])
+    axes.plot(list(scores), positive(values) if is_gap else values, color=COLOURS[0], linewidth=1.3)
+    title(axes, "On the held-out rows" if name == "test" else "Objective")
+    axes.set_ylabel({"objective_gap": "above the optimum's", "test": run.summary.test_metric}.get(name) or "")
+    if axes.get_ylabel() == "accuracy":
+        axes.set_ylim(top=min(axes.get_ylim()[1], 1.005))
+    rounds_axis(axes, run.summary.rounds, logarithmic=not is_gap and not run.header.plan.timeline)
 
 
-def error_figure(run: SavedRun, history: History) -> Figure:
-    figure, (axes,) = canvas()
-    _draw_error(axes, run, history)
-    return figure
+def progress_figures(run: SavedRun, history: History, scores: dict[int, Scores]) -> dict[str, Figure]:
+    """Draws the states, the error and the scores that are known. The objective's gap takes its place, if known."""
+    figures = {"states": panel(_draw_states, run, history), "error": panel(_draw_error, run, history.curves)}
+    known = [name for name in ("objective", "objective_gap", "test") if score_curve(scores, name) is not None]
+    drawn = {name.removesuffix("_gap"): name for name in known}
+    return figures | {key: panel(_draw_score, run, scores, name) for key, name in drawn.items()}
 
 
 def overview(run: SavedRun) -> Figure:
     """Draws the states and the error side by side."""
-    history = read_history(run)
+    history = History(run)
     figure, (left, right) = canvas(2, 10.0, 3.7)
     _draw_states(left, run, history)
-    _draw_error(right, run, history)
+    _draw_error(right, run, history.curves)
     return figure
-
-
-def score_figures(run: SavedRun, scores: dict[int, Scores]) -> dict[str, Figure]:
-    """Draws whichever of the objective's gap and the test score are known. Without a gap, it draws the objective."""
-    known, rounds, figures = curves(scores), np.array(list(scores)), {}
-    gap = known["objective_gap"]
-    objective = ("", known["objective"]) if gap is None else ("above the optimum's", gap)
-    panels = {
-        "objective": ("Objective", *objective),
-        "test": ("On the held-out rows", run.summary.test_metric or "", known["test"]),
-    }
-    for name, (heading, label, values) in panels.items():
-        if values is not None:
-            figures[name], (axes,) = canvas()
-            if values is gap:
-                log_scale(axes, [values])
-            axes.plot(rounds, positive(values) if values is gap else values, color=COLOURS[0], linewidth=1.3)
-            title(axes, heading)
-            axes.set_ylabel(label)
-            if label == "accuracy":
-                axes.set_ylim(top=min(axes.get_ylim()[1], 1.005))
-            rounds_axis(axes, run.summary.rounds, logarithmic=values is not gap and not run.header.plan.timeline)
-    return figures

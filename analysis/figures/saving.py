@@ -39,10 +39,6 @@ def figure_files(figures: Mapping[str, Figure], folder: Path) -> dict[Path, byte
     }
 
 
-def save_figures(figures: Mapping[str, Figure], folder: Path) -> None:
-    write_together(figure_files(figures, folder))
-
-
 def write_together(files: Mapping[Path, bytes]) -> None:
     """Writes all of the files or none, so that a full disk spoils neither them nor earlier ones."""
     folder = Path(os.path.commonpath([path.parent for path in files]))

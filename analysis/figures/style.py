@@ -1,12 +1,13 @@
 """One look for every figure. pyplot is not used, so no window ever opens."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -37,7 +38,7 @@ class NotebookFigure(Figure):
 
 
 def canvas(panels: int = 1, width: float = PANEL_WIDTH, height: float = 3.3) -> tuple[Figure, list[Axes]]:
-    figure = new_figure(width, height)
+    figure = NotebookFigure(figsize=(width, height), layout="constrained")
     row = [figure.add_subplot(1, panels, place) for place in range(1, panels + 1)]
     for axes in row:
         axes.spines[["top", "right"]].set_visible(False)
@@ -45,6 +46,20 @@ def canvas(panels: int = 1, width: float = PANEL_WIDTH, height: float = 3.3) -> 
         axes.grid(color=FAINT, linewidth=0.6)
         axes.set_axisbelow(True)
     return figure, row
+
+
+def panel(draw: Callable[..., None], *shown: object, height: float = 3.3) -> Figure:
+    """Returns a figure of one panel, which `draw(axes, *shown)` fills."""
+    figure, (axes,) = canvas(height=height)
+    draw(axes, *shown)
+    return figure
+
+
+def colour_bar(axes: Axes, colours: ScalarMappable, label: str, pad: float = 0.02, **options: Any) -> None:
+    bar = axes.figure.colorbar(colours, ax=axes, pad=pad, **options)
+    bar.set_label(label, fontsize=9)
+    bar.ax.tick_params(labelsize=SMALL)
+    axes.grid(False)
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -92,7 +107,3 @@ def title(axes: Axes, text: str) -> None:
 def legend(axes: Axes, **options: Any) -> None:
     if axes.get_legend_handles_labels()[0]:
         axes.legend(**{"fontsize": SMALL, "edgecolor": "none", "framealpha": 0.85, "loc": "upper right"} | options)
-
-
-def new_figure(width: float, height: float) -> Figure:
-    return NotebookFigure(figsize=(width, height), layout="constrained")

@@ -20,7 +20,7 @@ from ..bandwidth import intervals
 from ..ledger import Ledger, LinkEntry
 from ..ledger_tables import label as label_of
 from ..saved import SavedRun
-from .style import COLOURS, INK, SMALL, canvas, legend, title
+from .style import COLOURS, INK, SMALL, canvas, colour_bar, legend, panel, title
 from .text import agent_captions, width
 
 _MOST_NODES, _MOST_NAMED_NODES, _MOST_LABELLED_ARCS = 150, 40, 40
@@ -29,7 +29,19 @@ _LAYER_COLOURS = {"entropy": COLOURS[5], "codes": COLOURS[0], "frame": COLOURS[0
 _MOST_STEPS, _MOST_BARS = 200, 12
 
 
-def ledger_figure(counts: Ledger, formula_wire_bits: float | None) -> Figure:
+def traffic_figures(run: SavedRun, ledger: Ledger, wire_bytes: int) -> dict[str, Figure]:
+    """Draws all that applies to the run. `wire_bytes` is shown as a formula's value if the wire was not measured."""
+    copies = run.header.plan.agents if ledger.is_one_broadcast else len(ledger.links)
+    wire_bits = 8 * wire_bytes / (copies * ledger.rounds) if ledger.links and ledger.rounds else None
+    figures = {"ledger": _ledger_figure(ledger, wire_bits), "graph": _graph_figure(run, ledger.links)}
+    if ledger.links:
+        figures["bandwidth"] = panel(_draw_bandwidth, run, height=2.9)
+    if timed := [link for link in ledger.links if link.wait_seconds is not None]:
+        figures["waits"] = panel(_draw_waits, timed, height=2.9)
+    return figures
+
+
+def _ledger_figure(counts: Ledger, formula_wire_bits: float | None) -> Figure:
     """Draws the ledger's layers as bars: solid if measured, and hatched if given by a formula."""
     layers = counts.layers
     bars = [
@@ -58,7 +70,7 @@ def ledger_figure(counts: Ledger, formula_wire_bits: float | None) -> Figure:
     return figure
 
 
-def graph_figure(run: SavedRun, links: list[LinkEntry]) -> Figure:
+def _graph_figure(run: SavedRun, links: list[LinkEntry]) -> Figure:
     """Draws the graph. Each half of an edge shows what the agent at that end sends."""
     names, rounds = run.header.names, run.summary.rounds
     measured = bool(links) and all(link.wire_bytes is not None for link in links)
@@ -91,9 +103,8 @@ def graph_figure(run: SavedRun, links: list[LinkEntry]) -> Figure:
             arrow = {"arrowstyle": "-|>", "color": INK, "linewidth": 0.7, "shrinkA": 0, "shrinkB": 8}
             (x, y), (x_from, y_from) = places[receiver], (places[sender] + places[receiver]) / 2
             axes.annotate("", (x, y), (x_from, y_from), arrowprops=arrow)
-        bar = figure.colorbar(lines, ax=axes, shrink=0.7, aspect=28)
-        bar.set_label("wire bits per round" if measured else "frame bits per round (wire not measured)", size=9)
-        bar.ax.tick_params(labelsize=SMALL)
+        meaning = "wire bits per round" if measured else "frame bits per round (wire not measured)"
+        colour_bar(axes, lines, meaning, shrink=0.7, aspect=28, pad=0.05)
     amounts, nodes = [], []
     for sender, receiver in arcs if len(arcs) <= _MOST_LABELLED_ARCS else ():
         place = 0.66 * places[sender] + 0.34 * places[receiver]
@@ -139,7 +150,7 @@ def _collide(figure: Figure, texts: list[Text]) -> bool:
     return any(one.overlaps(other) for one, other in combinations([text.get_window_extent() for text in texts], 2))
 
 
-def bandwidth_figure(run: SavedRun) -> Figure:
+def _draw_bandwidth(axes: Axes, run: SavedRun) -> None:
     """Draws the whole medium's bit rate over time, with the windows merged into at most `_MOST_STEPS` steps."""
     arcs, stride = run.header.arcs, run.summary.rounds / _MOST_STEPS
     steps = np.zeros((_MOST_STEPS + 1, 3))  # Seconds, frame bits, wire bits.
@@ -149,7 +160,6 @@ def bandwidth_figure(run: SavedRun) -> Figure:
         ]
         steps[min(int(window.start / stride), _MOST_STEPS)] += window.seconds * np.array([1.0, *rates])
     steps = steps[steps[:, 0] > 0]
-    figure, (axes,) = canvas(height=2.9)
     edges, rates_by_step = np.append(0.0, steps[:, 0].cumsum()), steps[:, 1:] / steps[:, :1]
     for rates_of_layer, name, colour in zip(rates_by_step.T, ("frames", "wire"), COLOURS, strict=False):
         if np.isfinite(rates_of_layer).any():
@@ -161,23 +171,15 @@ def bandwidth_figure(run: SavedRun) -> Figure:
     axes.locator_params(nbins=5)
     axes.yaxis.set_major_formatter(lambda value, _: number(value, 3))
     legend(axes, ncols=2)
-    return figure
 
 
-def waits_figure(links: list[LinkEntry]) -> Figure | None:
-    """Draws the longest waits. Returns None if no link's times were measured or simulated."""
-    timed = [
-        (f"{link.sender} to {link.receiver}", link.wait_seconds) for link in links if link.wait_seconds is not None
-    ]
-    if not (shown := sorted(timed, key=lambda pair: -pair[1])[:_MOST_BARS]):
-        return None
-    figure, (axes,) = canvas(height=2.9)
-    waits = [1000 * seconds for _, seconds in shown]
-    axes.barh([name for name, _ in shown], waits, 0.7, color=COLOURS[0])
+def _draw_waits(axes: Axes, timed: list[LinkEntry]) -> None:
+    shown = sorted(timed, key=lambda link: -(link.wait_seconds or 0))[:_MOST_BARS]
+    waits = [1000 * (link.wait_seconds or 0) for link in shown]
+    axes.barh([f"{link.sender} to {link.receiver}" for link in shown], waits, 0.7, color=COLOURS[0])
     axes.invert_yaxis()
     axes.grid(False, axis="y")
     axes.locator_params(axis="x", nbins=5)
     axes.set_xlim(0, 1.05 * waits[0] or 1)
     which = f"the {len(shown)} slowest links" if len(timed) > len(shown) else "link"
     axes.set(xlabel="wait for each frame, in milliseconds", ylabel=which)
-    return figure

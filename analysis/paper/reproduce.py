@@ -1,22 +1,29 @@
-"""Runs the paper's example and theorems over sockets, and writes its figures and the table of its claims."""
+"""`qdpd reproduce`: runs the paper's example and theorems, and writes the table of its claims and its figures.
+
+The figures are the paper's three, redrawn from runs; then one on its printed decay, and one on bandwidth.
+"""
 
 import csv
 from collections.abc import Callable
-from dataclasses import asdict, astuple, fields
 from math import ceil, exp, sqrt
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ...coordinator.options import Observer, RunOptions
 from ...coordinator.runner import start
 from ...protocol.errors import RunError
 from ...scenarios.loading import BUNDLED, Source, open_source
 from ...store.folder import claim_folder, json_text
-from ..figures.saving import save_figures
-from ..saved import SavedRun
-from ..theory.check import check
-from .claims import Claim, Evidence, claims
-from .figures import FIGURES
+from ..figures.saving import figure_files, write_together
+from ..figures.style import COLOURS
+from ..frames import frames
+from ..theory.check import check_report
+from .claims import J_EXPONENT, Claim, Evidence, PaperRun, claims
 
 CODE_RATES = (1, 10, 100, 1000, 10_000)
 """In bit/s. The first lies below the paper's printed lower bound."""
@@ -32,7 +39,14 @@ def reproduce(out: Path | None, engine: str, tell: Callable[[str], None]) -> tup
     table = claims(evidence)
     _write_table(folder, table)
     tell("Drawing the figures")
-    save_figures({name: draw(evidence) for name, draw in FIGURES.items()}, folder)
+    figures = {
+        "fig1-quantization": _quantization_scheme(evidence),
+        "fig2-trajectories": _trajectories(evidence),
+        "fig3-errors": _errors(evidence),
+        "printed-decay": _printed_decay(evidence),
+        "bandwidth": _bandwidth(evidence),
+    }
+    write_together(figure_files(figures, folder))
     return folder, table
 
 
@@ -42,7 +56,7 @@ def _bundled(name: str) -> Source:
 
 
 def _gather(folder: Path, engine: str, tell: Callable[[str], None]) -> Evidence:
-    def run(name: str, scenario: str, values: dict[str, Any] | None = None) -> SavedRun:
+    def run(name: str, scenario: str, values: dict[str, Any] | None = None) -> PaperRun:
         tell(f"Running {name}")
         source = _bundled(scenario).with_values(values or {})
         result = start(source, RunOptions(folder / name, engine, observer=Observer(tell)))
@@ -50,22 +64,23 @@ def _gather(folder: Path, engine: str, tell: Callable[[str], None]) -> Evidence:
             raise KeyboardInterrupt
         if result.summary.status == "failed":
             raise RunError(f"{result.folder}: {result.summary.message}")
-        return SavedRun(result.folder)
+        return PaperRun(result.folder)
 
-    example, theorem = (check(_bundled(name)) for name in ("paper", "theorem-1"))
-    given = theorem["theorem_1"]
+    for_example, theorem = (check_report(_bundled(name)).theorem_1 for name in ("paper", "theorem-1"))
+    if not (for_example and theorem and theorem.T and theorem.settings):
+        raise RunError("Theorem 1 cannot be evaluated for the bundled scenarios. Install qdpd again.")
     # Theorem 2's proof counts only the levels that are needed after the start.
-    growth = exp((given["eta"] / 2 + sqrt((3 + sqrt(5)) / 2) * given["sigma_N"]) * given["T"])
-    few_levels = 1 + ceil(sqrt(2 * given["N"] * given["n"]) / given["c2"] * growth)
+    growth = exp((theorem.eta / 2 + sqrt((3 + sqrt(5)) / 2) * theorem.sigma_N) * theorem.T)
+    few_levels = 1 + ceil(sqrt(2 * theorem.N * theorem.n) / theorem.c2 * growth)
     return Evidence(
-        example_check=example,
-        theorem_check=theorem,
+        theorem_for_example=for_example,
+        theorem=theorem,
         example=run("paper", "paper"),
         unquantized=run("unquantized", "paper", {"quantizer.range": "none"}),
         as_printed=run("paper-as-printed", "paper-as-printed"),
         fixed=run("fixed-range", "paper", {"quantizer.range": "fixed", "stop.rounds": 2000}),
-        theorem_1=run("theorem-1", "theorem-1", given["settings"]),
-        theorem_2=run("theorem-2", "theorem-1", given["settings"] | {"quantizer.levels": few_levels}),
+        theorem_1=run("theorem-1", "theorem-1", theorem.settings),
+        theorem_2=run("theorem-2", "theorem-1", theorem.settings | {"quantizer.levels": few_levels}),
         by_code_rate={b: run(f"code-rate-{b}", "paper", _HIGHER_GAIN | {"algorithm.code_rate": b}) for b in CODE_RATES},
     )
 
@@ -74,6 +89,120 @@ def _write_table(folder: Path, table: list[Claim]) -> None:
     lines = ["| Where | Claim | Measured | Holds |", "|---|---|---|---|"]
     lines += [f"| {row.where} | {row.claim} | {row.measured} | {'yes' if row.holds else '**no**'} |" for row in table]
     (folder / _TABLE).write_text("\n".join(lines).replace("x*", r"x\*") + "\n", "utf-8")
-    (folder / "claims.json").write_text(json_text([asdict(row) for row in table]) + "\n", "utf-8")
+    (folder / "claims.json").write_text(json_text([row._asdict() for row in table]) + "\n", "utf-8")
     with (folder / "claims.csv").open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows([[field.name for field in fields(Claim)], *map(astuple, table)])
+        csv.writer(file).writerows([Claim._fields, *table])
+
+
+_BLUE, _RED, _GREEN = COLOURS[:3]
+_GREY = COLOURS[-1]
+_TIME, _ERROR = "time $t$ (s)", r"$\Vert \mathbf{x}(t) - \mathbf{x}^* \Vert$"
+_SHOWN_AGENT, _SHOWN_ROUNDS = 2, range(1, 5)
+
+
+def _figure(height: float) -> Figure:
+    return Figure(figsize=(7.0, height), layout="constrained")
+
+
+def _finish(figure: Figure, legend_size: int = 8) -> Figure:
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.minorticks_off()
+        if axes.get_legend_handles_labels()[0] and not figure.legends:
+            axes.legend(frameon=False, fontsize=legend_size)
+    return figure
+
+
+def _quantization_scheme(evidence: Evidence) -> Figure:
+    """Draws one agent's x in a few rounds: the range about the last decoded value, its levels, and the frame sent."""
+    run, figure = evidence.example, _figure(3.2)
+    axes, top = figure.subplots(), run.header.plan.layout.levels - 1
+    for frame in frames(run, _SHOWN_AGENT, _SHOWN_ROUNDS, _SHOWN_ROUNDS.stop):
+        assert frame.decoded
+        assert frame.step
+        k, code, decoded = frame.round, frame.codes[0], frame.decoded[0]
+        levels = decoded + (np.arange(top + 1) - code) * frame.step[0]
+        marks = [
+            *axes.plot(levels, np.full(top + 1, k), "|-", color=_GREY, linewidth=0.6, markersize=5),
+            *axes.plot(levels.mean(), k + 0.17, "^", color=_GREEN, markersize=5),
+            *axes.plot(run.trace.x[k, _SHOWN_AGENT - 1, 0], k - 0.17, "v", color=_RED, markersize=5),
+            *axes.plot(decoded, k, "o", color=_BLUE, markersize=4),
+        ]
+        for end, text in ((0, "0"), (top, f"$L$ = {top}")):
+            axes.text(levels[end], k - 0.12, text, ha="center", fontsize=7)
+        axes.text(decoded + 1.5, k - 0.14, f"code {code}", color=_BLUE, fontsize=8)
+        axes.text(1.02, k, frame.bits, transform=axes.get_yaxis_transform(), family="monospace", size=8, va="center")
+    axes.text(1.02, 0.98, r"bits sent ($x$ and $\lambda$)", transform=axes.transAxes, size=8, va="top")
+    axes.set(xlabel=f"$x_{_SHOWN_AGENT}$", ylabel="round $k$", yticks=list(_SHOWN_ROUNDS))
+    axes.set_ylim(_SHOWN_ROUNDS.stop - 0.5, _SHOWN_ROUNDS.start - 0.6)
+    labels = ["levels, $l(k)$ apart", "centre: the last decoded value", "state $x(kT)$", "decoded value $q(kT)$"]
+    figure.legend(marks, labels, loc="outside upper center", ncols=4, frameon=False, fontsize=8)
+    return _finish(figure)
+
+
+def _trajectories(evidence: Evidence) -> Figure:
+    trace, figure = evidence.example.trace, _figure(4.7)
+    grid = figure.subplots(2, 2)
+    agents = trace.x.shape[1]
+    colours = colormaps["turbo"](np.linspace(0.03, 0.97, agents))
+    for row, label, states in zip(grid, ("$x_i(t)$", r"$\lambda_i(t)$"), (trace.x, trace.sent["lambda"]), strict=True):
+        for axes, (first, last), width in zip(row, ((0, 10), (10, 160)), (0.9, 0.4), strict=True):
+            shown = (first <= trace.time) & (trace.time <= last)
+            axes.set_prop_cycle(color=colours)
+            axes.plot(trace.time[shown], states[shown, :, 0], linewidth=width)
+            axes.set(xlim=(first, last), xlabel=_TIME, ylabel=label)
+    names = [str(agent) for agent in range(1, agents + 1)]
+    figure.legend(grid[0, 0].lines, names, title="agent $i$", loc="outside right center", frameon=False, fontsize=8)
+    return _finish(figure)
+
+
+def _errors(evidence: Evidence) -> Figure:
+    figure = _figure(3.0)
+    left, right = figure.subplots(1, 2)
+    levels = evidence.example.header.plan.layout.levels
+    for run, colour, label in (
+        (evidence.example, _BLUE, f"QDPD, {levels} levels"),
+        (evidence.unquantized, _RED, "no quantization"),
+    ):
+        left.semilogy(run.trace.time, run.error, color=colour, linewidth=1, label=label)
+        right.semilogy(run.trace.time, run.performance, color=colour, linewidth=1, label=label)
+    left.set(xlabel=_TIME, ylabel=_ERROR)
+    right.set(xlabel=_TIME, ylabel=f"$J(t) = e^{{{J_EXPONENT}t}}$ {_ERROR}")
+    return _finish(figure)
+
+
+def _draw_range(axes: Axes, run: PaperRun, rounds: int, colour: str, label: str) -> None:
+    plan, rows = run.header.plan, list(frames(run, rounds=range(1, rounds), last=rounds))
+    half, numbers = (plan.layout.levels - 1) / 2, np.array([row.round for row in rows[:: plan.agents]])
+    decoded = np.array([row.decoded for row in rows]).reshape(len(numbers), plan.agents, -1)
+    states = np.concatenate(list(run.trace.sent.values()), axis=2)[numbers]
+    steps = np.array([row.step for row in rows[:: plan.agents]])[:, 0]
+    axes.semilogy(numbers, half * steps, "--", color=colour, linewidth=1, label=f"half the range, {label}")
+    farthest = np.abs(states[1:] - decoded[:-1]).max(axis=(1, 2))
+    axes.semilogy(numbers[1:], farthest, color=colour, linewidth=1, label=f"farthest state, {label}")
+
+
+def _printed_decay(evidence: Evidence) -> Figure:
+    figure, rounds = _figure(3.0), evidence.as_printed.summary.rounds
+    left, right = figure.subplots(1, 2)
+    for run, colour in ((evidence.example, _BLUE), (evidence.as_printed, _RED)):
+        label = f"decay {run.scenario.quantizer.decay}"
+        _draw_range(left, run, rounds, colour, label)
+        right.plot(run.trace.rounds[:rounds], run.error[:rounds], color=colour, linewidth=1, label=label)
+    left.set(xlabel="round $k$", ylabel="distance from the range's centre")
+    right.set(xlabel="round $k$", ylabel=_ERROR, ylim=(0, None))
+    return _finish(figure, 7)
+
+
+def _bandwidth(evidence: Evidence) -> Figure:
+    figure, runs = _figure(3.2), evidence.by_code_rate
+    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
+    bandwidths, rates = [run.code_rate for run in runs.values()], [run.fitted_rate()[0] for run in runs.values()]
+    right.loglog(bandwidths, rates, color=_GREY, linewidth=1)
+    for (budget, run), colour, *point in zip(runs.items(), COLOURS, bandwidths, rates, strict=False):
+        left.loglog(run.trace.time[1:], run.error[1:], color=colour, linewidth=1, label=f"{budget:,} bit/s")
+        right.plot(*point, "o", color=colour)
+    left.set(xlabel="time $t = kT$ (s)", ylabel=_ERROR)
+    right.set(xlabel="code bits a second, $B$", ylabel=r"measured rate $\ln \gamma$ (1/s)", xticks=list(runs))
+    figure.legend(loc="outside upper center", ncols=len(runs), frameon=False, fontsize=8)
+    return _finish(figure)

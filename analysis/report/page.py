@@ -2,32 +2,36 @@
 
 import base64
 import dataclasses
+import errno
 import io
+import os
 import re
-from collections.abc import Sequence
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
-from msgspec import Struct, to_builtins
+from msgspec import to_builtins
 from msgspec.structs import replace
 from PIL import Image
 
 from ...agent.plugins.loading import OBJECT, Plugins, missing_plugin
-from ...protocol.display import Column, Fact, Facts, Name, Table, cut, number
+from ...protocol.display import Column, Name, Table, cut, number
+from ...protocol.errors import InputError
 from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...scenarios.loading import as_tables
 from ...scenarios.text import counted
-from ...store.folder import MANIFEST, SCENARIO
+from ...store.folder import MANIFEST, SCENARIO, claim_folder
 from ...store.summary import Summary
-from ..accuracy import formula_wire_bytes
-from ..figures.codes import codes_figure, codes_panels
-from ..figures.convergence import error_figure, score_figures, states_figure
+from ..accuracy import formula_wire_bytes, settling_after_events
+from ..figures.codes import codes_figures
+from ..figures.convergence import progress_figures
 from ..figures.excerpt import Excerpt
-from ..figures.saving import figure_files, rendered, write_together
+from ..figures.saving import check_replaceable, figure_files, rendered, unwritten, write_together
 from ..figures.text import compact, compact_name, shortened
-from ..figures.traffic import bandwidth_figure, graph_figure, ledger_figure, waits_figure
-from ..history import SCORED_ROUNDS, read_history, scores_over, settling_after_events, spread
+from ..figures.traffic import traffic_figures
 from ..ledger import count_ledger
 from ..ledger_tables import layers_table, other_counts, parts_table
 from ..run_tables import answer_tables, events_table, run_facts
@@ -36,10 +40,10 @@ from ..sweep.figures import Comparison, table_lines
 from ..sweep.folder import SWEEP, SweepFolder
 from ..sweep.rows import DEFAULT_ACCURACY, DEFAULT_PLOTS, Outcome, measure
 from ..sweep.tables import comparison_table
-from .destination import FIGURES, PAGE, destination
+from ..trace import SCORED_ROUNDS, History, scores_over, spread
 from .problems import differences
-from .slider import Slider, slider_data
 
+PAGE, FIGURES = "report.html", "report-figures"
 MOST_DETAILED = 8
 _SLIDER_BYTES = 2_000_000
 _MOST_REMARKS = 20
@@ -55,37 +59,46 @@ class Report(NamedTuple):
     """The lines of a warning that the runs solve different problems. It is empty if they can be compared."""
 
 
-class _Comparison(Struct, frozen=True, kw_only=True):
-    """The section that compares several runs. Images are data URLs."""
+class _Comparison:
+    """The section that compares several runs. Images are data URLs, and `files` are the figures to save."""
 
-    table: Table
-    images: dict[str, str]
-    costs: str | None
-    failures: list[str]
-    doubts: list[str]
-    left_out: bool
-    """Whether there are more runs than the page describes one by one."""
-
-
-class _Rounds(Struct, frozen=True, kw_only=True):
-    """The sections about a run that has done at least one round."""
-
-    description: str
-    facts: list[Fact]
-    answer: list[Table]
-    ledger: list[Table]
-    other_counts: Facts
-    settings: Table
-    images: dict[str, str]
-    codes: list[str]
-    slider: Slider
-    undecoded: bool
-    """Whether the quantizer is a user's, and its code was not given."""
-    plugin: str | None
-    """The file of that quantizer, if it came from one."""
+    def __init__(self, outcomes: list[Outcome], runs: dict[str, SavedRun], accuracy: float, folder: Path) -> None:
+        rows, drawn = [outcome.row for outcome in outcomes], Comparison(outcomes, accuracy)
+        table = comparison_table(rows, accuracy)
+        lines = [[f"#{place} {compact_name(str(name))}", *rest] for place, (name, *rest) in enumerate(table.rows, 1)]
+        self.table = dataclasses.replace(table, rows=lines)
+        self.images = {plot.against: _embedded(rendered(drawn.panel(plot), "png")) for plot in DEFAULT_PLOTS}
+        self.costs = _embedded(rendered(costs, "png")) if (costs := drawn.costs()) else None
+        failures = dict.fromkeys(f"{row.name} failed: {row.message}" for row in rows if row.status == "failed")
+        doubts = [f"{name}: {run.summary.doubt}" for name, run in runs.items() if run.summary.doubt]
+        self.failures, self.doubts = (list(map(compact, texts))[:_MOST_REMARKS] for texts in (failures, doubts))
+        self.left_out = len(runs) > MOST_DETAILED
+        self.files = figure_files(drawn.figures(), folder)
 
 
-class _Article(Struct, frozen=True):
+class _Rounds:
+    """The sections about a run that has done at least one round. Images and `files` are as in `_Comparison`."""
+
+    def __init__(self, run: SavedRun, plugins: Plugins, folder: Path, prefix: str, slider_bytes: int) -> None:
+        summary, quantizer = run.summary, run.header.plan.quantizer
+        excerpt, ledger, traffic = Excerpt(run, plugins, slider_bytes), count_ledger(run), summary.traffic
+        history = History(run, excerpt.by_round)
+        wire = traffic.wire_bytes_total or formula_wire_bytes(run, summary.rounds, traffic.link_bytes_total)
+        scores = scores_over(run, plugins, set(spread(history.curves.rounds.tolist(), SCORED_ROUNDS)))
+        shown = progress_figures(run, history, scores) | traffic_figures(run, ledger, wire)
+        codes, panels = codes_figures(excerpt)
+        self.files = figure_files({prefix + key: figure for key, figure in (shown | {"codes": codes}).items()}, folder)
+        self.images = {key: _embedded(self.files[folder / f"{prefix}{key}.png"]) for key in shown}
+        self.codes = [_embedded(rendered(panel, "png")) for panel in panels]
+        self.description, self.settings, self.facts = _description(run), _settings_table(run), run_facts(summary, wire)
+        answer = answer_tables(summary, is_standardized=run.is_standardized, has_regularizer=bool(run.header.term))
+        self.answer = [events_table(settling_after_events(run)), *answer]
+        self.ledger, self.other_counts = [layers_table(ledger), parts_table(ledger)], other_counts(ledger, traffic)
+        self.slider, self.undecoded = excerpt.slider(history), excerpt.quantizer is None
+        self.plugin = None if quantizer.sha256 == OBJECT else quantizer.name.rpartition(":")[0]
+
+
+class _Article(NamedTuple):
     """One run on the page."""
 
     name: str
@@ -104,22 +117,57 @@ def write_report(paths: Sequence[Path], out: Path | None, plugins: Plugins) -> R
         known = {part.sha256 for run in runs.values() for part in run.folder.parts.values()}
         if not known >= set(plugins.files):
             raise missing_plugin(wanted[code].name.rpartition(":")[0], code, True)
-    with destination(paths, out) as folder:
+    with _destination(paths, out) as folder:
         unlike = differences({compact_name(name): run for name, run in runs.items()})
         warning = [_UNLIKE, *unlike] if unlike else []
         title = ", ".join(path.resolve().name for path in paths)
-        comparison, files = (None, {}) if outcomes is None else _compare(outcomes, runs, accuracy, folder / FIGURES)
-        lines, articles = table_lines(outcomes or ()), []
+        comparison = None if outcomes is None else _Comparison(outcomes, runs, accuracy, folder / FIGURES)
+        files, lines, articles = comparison.files if comparison else {}, table_lines(outcomes or ()), []
         detailed = list(runs.items())[:MOST_DETAILED]
         for place, (name, run) in enumerate(detailed, 1):
-            prefix = "" if outcomes is None else f"{place}-{re.sub(r'[^A-Za-z0-9]+', '-', name)[:40].strip('-')}-"
-            with run.reading():
-                rounds, figures = _describe(run, plugins, folder / FIGURES, prefix, _SLIDER_BYTES // len(detailed))
+            prefix = f"{place}-{re.sub(r'[^A-Za-z0-9]+', '-', name)[:40].strip('-')}-" if comparison else ""
+            rounds = None
+            if run.summary.rounds:
+                with run.reading():
+                    rounds = _Rounds(run, plugins, folder / FIGURES, prefix, _SLIDER_BYTES // len(detailed))
+                files |= rounds.files
             articles.append(_Article(compact_name(name), lines.get(name), run.summary, rounds))
-            files |= figures
         page = _template().render(title=title, warning=warning, comparison=comparison, runs=articles)
         write_together(files | {folder / PAGE: page.encode(errors="replace")})
     return Report(folder / PAGE, warning)
+
+
+@contextmanager
+def _destination(paths: Sequence[Path], out: Path | None) -> Iterator[Path]:
+    """Prepares the report's folder before anything is drawn. A report that fails leaves nothing of its own there."""
+    is_new = out is None and len(paths) > 1
+    folder = Path("runs") if is_new else out or paths[0]
+    with ExitStack() as undo:
+        try:
+            if is_new:
+                folder = claim_folder(None, "report", PAGE)
+                undo.callback(shutil.rmtree, folder, ignore_errors=True)
+            for path in (*reversed(folder.parents), folder, folder / FIGURES):
+                if not os.path.lexists(path):
+                    undo.callback(_remove_if_empty, path)
+            check_replaceable([folder / PAGE], folder)
+            (folder / FIGURES).mkdir(parents=True, exist_ok=True)
+            if not all(os.access(path, os.W_OK) for path in (folder, folder / FIGURES)):
+                raise PermissionError(errno.EACCES, "it is read-only")
+        except (OSError, InputError) as error:
+            cause = error if isinstance(error, OSError) else error.__context__
+            if isinstance(cause, OSError) and cause.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise unwritten(folder, cause) from None
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out.") from None
+        yield folder
+        undo.pop_all()
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def _gather(paths: Sequence[Path]) -> tuple[list[Outcome] | None, dict[str, SavedRun], float]:
@@ -150,68 +198,6 @@ def _gather(paths: Sequence[Path]) -> tuple[list[Outcome] | None, dict[str, Save
                 if outcome.row.status == "failed":  # Only the sweep knows that a run's process died.
                     run.summary = replace(run.summary, status="failed", message=outcome.row.message)
     return outcomes, runs, accuracy
-
-
-def _compare(
-    outcomes: list[Outcome], runs: dict[str, SavedRun], accuracy: float, folder: Path
-) -> tuple[_Comparison, dict[Path, bytes]]:
-    """Returns the comparison's part of the page, and its figures' files."""
-    rows, comparison = [outcome.row for outcome in outcomes], Comparison(outcomes, accuracy)
-    table = comparison_table(rows, accuracy)
-    numbered = [[f"#{place} {compact_name(str(name))}", *rest] for place, (name, *rest) in enumerate(table.rows, 1)]
-    failures = dict.fromkeys(f"{row.name} failed: {row.message}" for row in rows if row.status == "failed")
-    doubts = [f"{name}: {doubt}" for name, run in runs.items() if (doubt := run.summary.doubt)]
-    part = _Comparison(
-        table=dataclasses.replace(table, rows=numbered),
-        images={plot.against: _embedded(rendered(comparison.panel(plot), "png")) for plot in DEFAULT_PLOTS},
-        costs=_embedded(rendered(costs, "png")) if (costs := comparison.costs()) else None,
-        failures=list(map(compact, failures))[:_MOST_REMARKS],
-        doubts=list(map(compact, doubts))[:_MOST_REMARKS],
-        left_out=len(runs) > MOST_DETAILED,
-    )
-    return part, figure_files(comparison.figures(), folder)
-
-
-def _describe(
-    run: SavedRun, plugins: Plugins, folder: Path, prefix: str, budget: int
-) -> tuple[_Rounds | None, dict[Path, bytes]]:
-    """Returns a run's part of the page, and its figures' files."""
-    summary = run.summary
-    if not summary.rounds:
-        return None, {}
-    excerpt, counts, links = Excerpt(run, plugins), count_ledger(run), len(run.header.arcs)
-    history, traffic = read_history(run, excerpt.by_round), summary.traffic
-    wire = traffic.wire_bytes_total or formula_wire_bytes(run, summary.rounds, traffic.link_bytes_total)
-    copies = run.header.plan.agents if counts.is_one_broadcast else links
-    shown = {
-        "states": states_figure(run, history),
-        "error": error_figure(run, history),
-        "ledger": ledger_figure(counts, 8 * wire / (copies * summary.rounds) if links else None),
-        "graph": graph_figure(run, counts.links),
-    }
-    shown |= score_figures(run, scores_over(run, plugins, set(spread(history.rounds.tolist(), SCORED_ROUNDS))))
-    if links:
-        shown["bandwidth"] = bandwidth_figure(run)
-    if waits := waits_figure(counts.links):
-        shown["waits"] = waits
-    saved = shown | {"codes": codes_figure(run, excerpt)}
-    files = figure_files({prefix + key: figure for key, figure in saved.items()}, folder)
-    quantizer = run.header.plan.quantizer
-    answer = answer_tables(summary, is_standardized=run.is_standardized, has_regularizer=bool(run.header.term))
-    part = _Rounds(
-        description=_description(run),
-        facts=run_facts(summary, wire),
-        answer=[events_table(settling_after_events(run)), *answer],
-        ledger=[layers_table(counts), parts_table(counts)],
-        other_counts=other_counts(counts, summary.traffic),
-        settings=_settings_table(run),
-        images={key: _embedded(files[folder / f"{prefix}{key}.png"]) for key in shown},
-        codes=[_embedded(rendered(panel, "png")) for panel in codes_panels(run, excerpt)],
-        slider=slider_data(run, history, excerpt, budget),
-        undecoded=not excerpt.is_decoded,
-        plugin=None if quantizer.sha256 == OBJECT else quantizer.name.rpartition(":")[0],
-    )
-    return part, files
 
 
 def _description(run: SavedRun) -> str:

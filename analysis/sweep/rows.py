@@ -10,12 +10,22 @@ from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.serialization import Record
 from ..accuracy import cost_of, formula_wire_bytes, resent_shares
-from ..history import CURVES, SCORED_ROUNDS, read_history, scores_over, spread
 from ..saved import SavedRun
+from ..trace import SCORED_ROUNDS, read_curves, scores_over, spread
 
 DEFAULT_ACCURACY = 1e-6
 _CURVE_POINTS = 600
-_FROM_THE_SUMMARY = "status", "message", "rounds", "relative_error", "digest", *CURVES, "test_metric"
+_FROM_THE_SUMMARY = (
+    "status",
+    "message",
+    "rounds",
+    "relative_error",
+    "digest",
+    "objective",
+    "objective_gap",
+    "test",
+    "test_metric",
+)
 SHOWN, AGAINST = ("error", "gap", "objective", "test"), ("rounds", "bits", "wire", "time", "gradients")
 
 
@@ -148,22 +158,22 @@ def measure(run: SavedRun, accuracy: float, plugins: Plugins | None = None, **id
         }
         if measured is None:
             known["formula_wire_bytes_to_accuracy"] = formula_wire_bytes(run, cost.round, cost.link_bytes_total)
-    history = read_history(run)
-    if not len(history.rounds):
+    curves = read_curves(run).solved()
+    if not len(curves.rounds):
         return Outcome(Row(**known))
-    kept = np.searchsorted(history.rounds, spread(history.rounds.tolist(), _CURVE_POINTS))
-    scores = scores_over(run, plugins, set(spread(history.rounds.tolist(), SCORED_ROUNDS))) if plugins else {}
+    kept = np.searchsorted(curves.rounds, spread(curves.rounds.tolist(), _CURVE_POINTS))
+    scores = scores_over(run, plugins, set(spread(curves.rounds.tolist(), SCORED_ROUNDS))) if plugins else {}
     seconds = (simulated or summary.seconds.rounds) if keeps_time else summary.rounds * run.header.plan.period
     curve = Curve(
-        rounds=history.rounds[kept].tolist(),
-        code_bits=history.code_bits[kept].tolist(),
-        relative_error=None if history.relative_error is None else history.relative_error[kept].tolist(),
-        residual=history.residual[kept].tolist(),
+        rounds=curves.rounds[kept].tolist(),
+        code_bits=curves.code_bits[kept].tolist(),
+        relative_error=None if curves.relative_error is None else curves.relative_error[kept].tolist(),
+        residual=curves.residual[kept].tolist(),
         wire_bytes=traffic.wire_bytes_total,
         formula_wire_bytes=formula_wire_bytes(run, summary.rounds, traffic.link_bytes_total),
         seconds=seconds,
         tuning_bits=traffic.tuning_bits,
-        gradients=None if summary.work.gradients is None else history.gradients[kept].tolist(),
+        gradients=None if summary.work.gradients is None else curves.gradients[kept].tolist(),
         gap_rounds=list(scores),
         objective_gap=[each.objective_gap for each in scores.values()],
         objective=[each.objective for each in scores.values()],

@@ -26,7 +26,6 @@ from ...scenarios.loading import Source
 from ...scenarios.schema import Scenario, keys_of
 from ..accuracy import crossing
 from ..saved import SavedRun
-from ..trace import samples
 
 DEFAULT_TRIALS = 30
 _FIRST_ROUNDS, _MOST_ROUNDS = 1500, 5000
@@ -75,7 +74,7 @@ class _Trials:
             return _Trial(inf, run if run.summary.rounds else None)
         if (reached := crossing(run, self._accuracy)) is not None:
             return _Trial(reached, run)
-        errors = [run.errors(each)[1] for each in samples(run.trace_log, run.header.plan, run.summary.rounds)]
+        errors = [run.errors(sample)[1] for sample in run.samples()]
         first, last = max(errors[0], 1.0), max(errors[-len(errors) // 20 :])
         is_gaining = self._accuracy < last < first
         return _Trial(run.summary.rounds * log(first / self._accuracy) / log(first / last) if is_gaining else inf, run)
