@@ -145,7 +145,7 @@ def read_matrix_market(source: str, text: str, one_way: bool) -> Graph:
         raise InputError(f"{source}, {place}: nodes are numbered from 1 to {size:,}. Correct the row.") from None
     matrix.eliminate_zeros()
     fix = "Add it; or, if the file holds one triangle, write symmetric for general in its first row."
-    pairs = np.column_stack(matrix.coords)
+    pairs = np.column_stack(matrix.coords).astype(np.int64)
     return checked_graph(source, numbered(size), pairs, matrix.data, directed=True, one_way=one_way, arc_fix=fix)
 
 

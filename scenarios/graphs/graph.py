@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -50,7 +51,7 @@ class Graph:
     @cached_property
     def is_directed(self) -> bool:
         """Whether some arc lacks a reverse of the same weight."""
-        order = np.lexsort(self.arcs.T)
+        order = np.argsort(self.arcs[:, 1] * self.size + self.arcs[:, 0])
         return not (np.array_equal(self.arcs[order, ::-1], self.arcs) and (self.weights[order] == self.weights).all())
 
     def undirected(self) -> "Graph":
@@ -63,12 +64,11 @@ class Graph:
     def with_notice(self, *texts: str) -> "Graph":
         return replace(self, notices=(*self.notices, *texts))
 
-    def neighbours(self) -> list[dict[int, float]]:
-        """Return each receiver's senders, in ascending order, with the weights of their arcs."""
-        senders: list[dict[int, float]] = [{} for _ in self.names]
-        for (sender, receiver), weight in zip(self.arcs.tolist(), self.weights.tolist(), strict=True):
-            senders[receiver][sender] = weight
-        return senders
+    def neighbours(self, first: int = 0) -> list[dict[int, float]]:
+        """Return each receiver's senders with their weights. The senders ascend, and are numbered from `first`."""
+        order = np.argsort(self.arcs[:, 1] * self.size + self.arcs[:, 0])
+        arcs = zip((self.arcs[order, 0] + first).tolist(), self.weights[order].tolist(), strict=True)
+        return [dict(islice(arcs, degree)) for degree in self.degrees.tolist()]
 
     def tiers(self) -> list[list[int]]:
         """Group the agents by their distance from the first agent."""
@@ -144,15 +144,15 @@ def two_groups(graph: Graph) -> list[int]:
 
 def neighbourhoods(graph: Graph, with_turns: bool) -> list[Neighbourhood]:
     """Cut the graph into what each agent is told of it."""
-    turns, mixing = two_groups(graph) if with_turns else [], graph.metropolis().neighbours()
+    turns, mixing = two_groups(graph) if with_turns else [], graph.metropolis().neighbours(first=1)
     receivers = graph.receivers() if graph.is_directed else None
     return [
         Neighbourhood(
             index + 1,
-            {j + 1: weight for j, weight in near.items()},
-            {j + 1: weight for j, weight in mixing[index].items()},
-            {j + 1: turns[j] for j in (index, *near)} if turns else {},
+            near,
+            mixing[index],
+            {j: turns[j - 1] for j in (index + 1, *near)} if turns else {},
             [j + 1 for j in receivers[index]] if receivers else None,
         )
-        for index, near in enumerate(graph.neighbours())
+        for index, near in enumerate(graph.neighbours(first=1))
     ]

@@ -1,6 +1,7 @@
 """Turns a scenario's `[[event]]` tables into its timeline. Every stage must leave a problem that can be solved."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
@@ -21,10 +22,13 @@ class _Changes:
 
     def __init__(self, graph: Graph, names: Sequence[str]) -> None:
         self._graph, self._names = graph, list(names)
-        self._arcs = set(map(tuple, (graph.arcs + 1).tolist()))
         self.keys: Keys = {}
         self.absent: set[int] = set()
         self.cut: set[tuple[int, int]] = set()
+
+    @cached_property
+    def _arcs(self) -> set[tuple[int, ...]]:
+        return set(map(tuple, (self._graph.arcs + 1).tolist()))
 
     def _agent(self, given: int | str) -> int:
         if isinstance(given, str):
