@@ -421,3 +421,11 @@ def test_a_straight_cost_that_was_rounded_is_convex():
 def test_penalties_keep_up_with_a_price_that_leaves_a_kink():
     """With penalties that freeze whenever the price moves again, this takes over 400 rounds."""
     assert on_grid(PGLIB / "pglib_opf_case24_ieee_rts.m.gz").rounds <= 400
+
+
+def test_the_penalties_do_not_depend_on_the_unit_of_the_weights():
+    table = {"c2": [0.01, 0.02, 0.03], "c1": [8, 9, 7], "pmin": [0] * 3, "pmax": [90] * 3}
+    networks = [{"topology": [(1, 2, weight), (2, 3, weight)], "weight": 1} for weight in (1, 2**31)]
+    keys = {"cost": "dispatch", "data": table, "demand": 100}
+    small, large = (solved("self-tuning-admm", network=network, **keys) for network in networks)
+    assert large.rounds <= small.rounds <= 300

@@ -59,7 +59,7 @@ def _is_update_due(now: int, last: int, n: int) -> bool:
 
 
 def updated_penalty(edge: EdgePenalty, middle: Floats, rounds: int, first: float) -> EdgePenalty:
-    """Updates C from what the edge did in the last `rounds` rounds. `first` is the scenario's first penalty.
+    """Updates C from what the edge did in the last `rounds` rounds. `first` is the edge's first penalty.
 
     Let u be how far the midpoint has moved, and r a share of the summed differences. Ends that move together are held
     back by the penalty, and ends that stay apart need a stronger one. With U = uᵀCu and R = rᵀCr:
@@ -143,7 +143,10 @@ class SelfTuningADMM(AlternatingMethod[PenaltyParams, State]):
         v = state["v"] + self.params.relaxation * pull()
         if turns % 2 == 0 and _is_update_due(turns // 2, learnt_at, len(zeros)):
             rounds, learnt_at, first = turns // 2 - learnt_at, turns // 2, self.params.penalty
-            edges = {j: updated_penalty(edge, (own + q[j]) / 2, rounds, first) for j, edge in edges.items()}
+            edges = {
+                j: updated_penalty(edge, (own + q[j]) / 2, rounds, first * self.near.weights[j])
+                for j, edge in edges.items()
+            }
         return self._before_turn(
             {"x": state["x"], "v": v, "turns": turns, "learnt_at": learnt_at, "edges": edges}, own, pull()
         )
