@@ -8,7 +8,7 @@ from ..protocol.display import Column, Fact, Table, cut, number, size
 from ..scenarios.problems.answer import Solution
 from ..scenarios.text import counted, listing
 from ..store.summary import Summary
-from .accuracy import SETTLED_ERROR, CostToAccuracy, Settling
+from .traffic.accuracy import SETTLED_ERROR, CostToAccuracy, Settling
 
 _LONGEST_EVENT = 120
 _FAR_OFF = 1e-2

@@ -1,7 +1,8 @@
-"""`qdpd inspect`: a run's ledger with the checks that were asked for, or its frames, or its bandwidth over time."""
+"""What `qdpd inspect` prints: a run's ledger with the checks that were asked for, or its frames, or its bandwidth."""
 
 import csv
 import json
+import re
 import sys
 import tempfile
 from collections.abc import Iterable
@@ -9,111 +10,56 @@ from contextlib import redirect_stdout, suppress
 from dataclasses import fields
 from itertools import chain, islice, takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TextIO
+from typing import TextIO
 
 import typer
-from typer import Option
+from msgspec import to_builtins
 
+from ..agent.plugins.loading import Plugins
+from ..analysis.frames import Frame, FrameOnLink, frame_kind, sender_of
+from ..analysis.frames import frames as read_frames
+from ..analysis.run_tables import accuracy_sentence, events_table
+from ..analysis.saved import SavedRun
+from ..analysis.traffic.accuracy import check_accuracy, cost_as_json, cost_of, settling_after_events
+from ..analysis.traffic.bandwidth import COLUMNS, bandwidth_rows
+from ..analysis.traffic.ledger import count_ledger
+from ..analysis.traffic.tables import agents_table, layers_table, links_table, other_counts, parts_table
+from ..analysis.verify import Verification, verify
 from ..coordinator.exit_codes import FAILED
 from ..protocol.display import Table, cut
 from ..protocol.errors import InputError
-from . import options
+from ..protocol.frames import Layout
+from ..store.folder import json_text
+from ..store.summary import read_summary
 from .run import show_result
 from .terminal import reader_has_gone, say, show_facts, show_table, warn
-
-if TYPE_CHECKING:
-    from ..agent.plugins.loading import Plugins
-    from ..analysis.frames import Frame
-    from ..analysis.ledger import Ledger
-    from ..analysis.saved import SavedRun
-    from ..analysis.verify import Verification
-    from ..protocol.frames import Layout
-    from ..store.summary import Traffic
 
 _FRAME_LINE = "{:>7} {:>5} {:>2} {:>10}  {:<6} {:<15} {:<9} {:<24} {}"
 _MOST_VALUES, _MOST_CHARACTERS = 6, 64
 
 
-def inspect(
-    run: options.RunPath,
-    as_json: options.AsJson = False,
-    verify: Annotated[bool, Option("--verify", help="Decode the whole log afresh, and check it.")] = False,
-    accuracy: Annotated[
-        float | None, Option("--accuracy", metavar="E", help="Say what reaching this relative error cost.")
-    ] = None,
-    pcap: Annotated[Path | None, Option("--pcap", metavar="FILE", help="Compare with a packet capture.")] = None,
-    bandwidth: Annotated[
-        bool, Option("--bandwidth", help="Print each link's rate, wait and loss over time, as CSV.")
-    ] = False,
-    frames: Annotated[bool, Option("--frames", help="List the frames instead of the ledger.")] = False,
-    agent: Annotated[int | None, Option("--agent", metavar="I", help="Only this agent's frames.")] = None,
-    link: Annotated[str | None, Option("--link", metavar="FROM:TO", help="Only this link's frames.")] = None,
-    rounds: Annotated[
-        str | None, Option("--rounds", metavar="A:B", help="Only rounds from A up to, but not including, B.")
-    ] = None,
-    style: Annotated[str, Option("--format", metavar="table|csv|jsonl", help="Of the frames.")] = "table",
-    plugin_files: options.PluginFiles = None,
-) -> None:
-    """Show what crossed the wire: the ledger, or each frame."""
-    from ..agent.plugins.loading import Plugins
-    from ..analysis import frames as listing
-    from ..analysis.saved import SavedRun
-
-    saved, plugins = SavedRun(run), Plugins.from_files(plugin_files or ())
-    lists_frames = bool(frames or link or rounds or agent is not None)
-    if bandwidth:
-        if lists_frames or verify or pcap or as_json or accuracy is not None or style == "jsonl":
-            raise InputError("--bandwidth prints one CSV table. Run it without the other options.")
-        _write_bandwidth(saved, sys.stdout)
-        return
-    if not (lists_frames or style != "table"):
-        raise typer.Exit(_inspect_run(saved, plugins, as_json, verify, accuracy, pcap))
-    if verify or pcap or accuracy is not None:
-        raise InputError("--verify, --accuracy and --pcap go with the ledger. Run them without --frames.")
-    ends = _parse_link(link) if link else None
-    wanted = _parse_rounds(rounds) if rounds else range(sys.maxsize)
-    sender = listing.sender_of(saved, agent, ends)
-    rows = listing.frames(saved, sender, wanted, wanted.stop - 1, plugins, ends and ends[1])
-    out = sys.stdout
-    with redirect_stdout(sys.stderr):  # A user's quantizer may print.
-        _write_frames(rows, "json" if as_json else style, out, saved.header.plan.layout)
-
-
-def _split_pair(text: str, option: str, example: str) -> tuple[str, str, str]:
-    """Splits "A:B" at its colon. Either number may be missing, and so may the colon."""
-    first, colon, second = text.partition(":")
-    if not all(part.isdecimal() for part in (first, second) if part):
-        raise InputError(f"{option} {text} is not understood. Write it as {option} {example}.")
-    return first, colon, second
-
-
 def _parse_link(text: str) -> tuple[int, int]:
-    sender, _, receiver = _split_pair(text, "--link", "3:4")
-    if not (sender and receiver):
+    if not (match := re.fullmatch(r"(\d*):?(\d*)", text)):
+        raise InputError(f"--link {text} is not understood. Write it as --link 3:4.")
+    if not (match[1] and match[2]):
         raise InputError(f"--link {text} needs both ends. Write it as --link 3:4.")
-    return int(sender), int(receiver)
+    return int(match[1]), int(match[2])
 
 
 def _parse_rounds(text: str) -> range:
-    first, colon, second = _split_pair(text, "--rounds", "0:10")
-    start = int(first or 0)
-    wanted = range(start, int(second or sys.maxsize) if colon else start + 1)
+    if not (match := re.fullmatch(r"(\d*)(:(\d*))?", text)):
+        raise InputError(f"--rounds {text} is not understood. Write it as --rounds 0:10.")
+    start = int(match[1] or 0)
+    wanted = range(start, int(match[3] or sys.maxsize) if match[2] else start + 1)
     if not wanted:
         raise InputError(f"--rounds {text} holds no round, since B is left out. Write {start}:{start + 1}.")
     return wanted
 
 
-def _inspect_run(
-    run: "SavedRun", plugins: "Plugins", as_json: bool, verifies: bool, accuracy: float | None, pcap: Path | None
+def show_run(
+    run: SavedRun, plugins: Plugins, as_json: bool, verifies: bool, accuracy: float | None, pcap: Path | None
 ) -> int:
     """Prints the summary, the ledger and the results of the checks. Returns the exit code."""
-    from msgspec import to_builtins
-
-    from ..analysis.accuracy import check_accuracy, cost_as_json, cost_of, settling_after_events
-    from ..analysis.ledger import count_ledger
-    from ..analysis.ledger_tables import capture_table
-    from ..analysis.run_tables import accuracy_sentence, events_table
-    from ..store.folder import json_text
 
     if accuracy is not None:
         check_accuracy(accuracy)
@@ -125,15 +71,15 @@ def _inspect_run(
     if pcap and ledger:
         from ..analysis.capture.comparison import compare
 
-        capture = compare(run, ledger.as_json(), pcap)
-    code = FAILED if capture and not capture["ok"] else 0
+        capture = compare(run, ledger, pcap)
+    code = FAILED if capture and not capture.ok else 0
     if as_json:
         sections = {
             "verify": to_builtins(verification),
             "ledger": ledger and ledger.as_json(),
             "events": to_builtins(events),
             "accuracy": accuracy and cost_as_json(accuracy, cost),
-            "pcap": capture,
+            "pcap": to_builtins(capture),
         }
         found = {name: section for name, section in sections.items() if section}
         print(json_text({**summary.as_json(), "folder": str(run.path), **found}))
@@ -142,15 +88,19 @@ def _inspect_run(
     show_result(summary)
     _show_tables(events_table(events))
     if ledger:
-        _show_ledger(ledger, summary.traffic)
+        _show_tables(layers_table(ledger), parts_table(ledger))
+        if (others := other_counts(ledger, summary.traffic)).rows:
+            say()
+            show_facts(others)
+        _show_tables(agents_table(ledger), links_table(ledger))
     if accuracy:
         say("\n" + accuracy_sentence(accuracy, cost, summary.relative_error))
     if capture:
-        _show_tables(capture_table(capture))
-        if capture["ok"]:
+        _show_tables(capture.table())
+        if capture.ok:
             say("The capture agrees with the ledger.")
         else:
-            warn(f"The capture differs from the ledger. {capture['problem']}")
+            warn(f"The capture differs from the ledger. {capture.problem}")
     if verification:
         say(
             f"\nVerified: {verification.frames:,} frames decode afresh, "
@@ -159,13 +109,8 @@ def _inspect_run(
     return code
 
 
-def _verify(run: "SavedRun", plugins: "Plugins", as_json: bool) -> "Verification":
+def _verify(run: SavedRun, plugins: Plugins, as_json: bool) -> Verification:
     """Verifies the folder, and ends the command if that fails."""
-    from msgspec import to_builtins
-
-    from ..analysis.verify import verify
-    from ..store.folder import json_text
-    from ..store.summary import read_summary
 
     with redirect_stdout(sys.stderr):  # A user's quantizer may print.
         verification = verify(run, plugins)
@@ -180,16 +125,6 @@ def _verify(run: "SavedRun", plugins: "Plugins", as_json: bool) -> "Verification
     raise typer.Exit(FAILED)
 
 
-def _show_ledger(ledger: "Ledger", traffic: "Traffic") -> None:
-    from ..analysis.ledger_tables import agents_table, layers_table, links_table, other_counts, parts_table
-
-    _show_tables(layers_table(ledger), parts_table(ledger))
-    if (others := other_counts(ledger, traffic)).rows:
-        say()
-        show_facts(others)
-    _show_tables(agents_table(ledger), links_table(ledger))
-
-
 def _show_tables(*tables: Table) -> None:
     for table in tables:
         if table.rows:
@@ -197,11 +132,17 @@ def _show_tables(*tables: Table) -> None:
             show_table(table)
 
 
-def _write_frames(frames: Iterable["Frame"], style: str, out: TextIO, layout: "Layout") -> None:
-    """Prints each frame as it is read, so that memory does not grow with the log."""
-    from ..analysis.frames import FrameOnLink, frame_kind
+def list_frames(
+    run: SavedRun, plugins: Plugins, agent: int | None, link: str | None, rounds: str | None, style: str
+) -> None:
+    ends, wanted, out = _parse_link(link) if link else None, _parse_rounds(rounds or ":"), sys.stdout
+    found = read_frames(run, sender_of(run, agent, ends), wanted, wanted.stop - 1, plugins, ends and ends[1])
+    with redirect_stdout(sys.stderr):  # A user's quantizer may print.
+        _write_frames(takewhile(lambda _: not reader_has_gone(out), found), style, out, run.header.plan.layout)
 
-    frames = takewhile(lambda _: not reader_has_gone(out), frames)
+
+def _write_frames(frames: Iterable[Frame], style: str, out: TextIO, layout: Layout) -> None:
+    """Prints each frame as it is read, so that memory does not grow with the log."""
     if style == "table":
         whose = "link" if layout.is_per_link else "agent"
         print(_FRAME_LINE.format("round", whose, "ex", "time", "hex", "bits", "codes", "decoded", "clipped"), file=out)
@@ -237,9 +178,8 @@ def _first_values(values: list[float] | list[int] | None, style: str) -> str:
     return f"{shown} …" if len(values) > _MOST_VALUES else shown
 
 
-def _write_bandwidth(run: "SavedRun", out: TextIO) -> None:
-    from ..analysis.bandwidth import COLUMNS, bandwidth_rows
+def write_bandwidth(run: SavedRun) -> None:
 
-    rows = takewhile(lambda _: not reader_has_gone(out), bandwidth_rows(run))
+    rows = takewhile(lambda _: not reader_has_gone(sys.stdout), bandwidth_rows(run))
     first = list(islice(rows, 1))  # The first row is read ahead, so that an unreadable run prints no header.
-    csv.writer(out, lineterminator="\n").writerows(chain([COLUMNS], first, rows))
+    csv.writer(sys.stdout, lineterminator="\n").writerows(chain([COLUMNS], first, rows))

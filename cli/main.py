@@ -12,7 +12,7 @@ import typer
 
 from ..coordinator.exit_codes import BAD_INPUT, FAILED, INTERRUPTED
 from ..protocol.errors import InputError, QdpdError
-from . import check, compare, inspect, prepare, run, watch
+from . import prepare, results, run
 from .terminal import warn
 
 app = typer.Typer(
@@ -24,14 +24,14 @@ app = typer.Typer(
 )
 for _command in (
     run.run,
-    inspect.inspect,
-    watch.watch,
-    compare.report,
+    results.inspect,
+    results.watch,
+    results.report,
     prepare.scenarios,
-    check.check,
-    compare.sweep,
+    prepare.check,
+    results.sweep,
     prepare.plan,
-    compare.reproduce,
+    results.reproduce,
     run.coordinator,
     run.agent,
     run.resume,

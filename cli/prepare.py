@@ -1,4 +1,7 @@
-"""The commands that come before a run: `scenarios` lists those to start from, and `plan` fixes one for `qdpd.Node`."""
+"""The commands that come before a run.
+
+`scenarios` lists those to start from, `check` predicts what one will do, and `plan` fixes one for `qdpd.Node`.
+"""
 
 import json
 import os
@@ -11,7 +14,7 @@ from typer import Argument, Option
 
 from ..protocol.errors import InputError, suggestion
 from . import options
-from .terminal import say, table, warn
+from .terminal import as_argument, say, show_facts, table, warn
 
 
 def scenarios(name: Annotated[str | None, Argument(metavar="[NAME]", help="Print this one.")] = None) -> None:
@@ -61,3 +64,26 @@ def _check_replaceable(path: Path) -> None:
             return
     if os.path.lexists(path):
         raise InputError(f"{path} exists and is not a plan. Name a new file with --out.")
+
+
+def check(scenario: options.ScenarioName, settings: options.Settings = None, as_json: options.AsJson = False) -> None:
+    """Predict a scenario's stability, rate and bits, with no run."""
+    from ..analysis.theory.check import as_json_object, check_report
+    from ..analysis.theory.report import report_tables
+
+    source = options.source_of(scenario, settings)
+    with redirect_stdout(sys.stderr):  # Whatever a user's code prints must not mix with our output.
+        report = check_report(source)
+    if as_json:
+        print(json.dumps(as_json_object(report), indent=1))
+        return
+    set_options = [word for setting in settings or [] for word in ("--set", setting)]
+    for facts in report_tables(report, ["qdpd", "run", as_argument(scenario), *set_options]):
+        show_facts(facts)
+        say()
+    for note in report.notes:
+        say(f"Note: {note}")
+    for warning in report.warnings:
+        say(f"Warning: {warning}")
+    if not report.warnings:
+        say("No warnings.")

@@ -5,9 +5,9 @@ import signal
 import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NoReturn
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 from typer import Argument, Option
@@ -36,13 +36,10 @@ def run(
     as_json: options.AsJson = False,
 ) -> None:
     """Run a scenario, with a process for each agent."""
-    from ..coordinator.control.server import parse_ports
-    from ..coordinator.options import RunOptions
     from ..coordinator.runner import start
 
-    source = options.source_of(scenario, settings)
-    run_options = RunOptions(out=out, engine=engine, realtime=realtime, ports=parse_ports(ports), dask=dask)
-    _run_and_print(lambda how: start(source, how), run_options, as_json)
+    begin = partial(start, options.source_of(scenario, settings))
+    _run_and_print(begin, as_json, ports, out=out, engine=engine, realtime=realtime, dask=dask)
 
 
 def coordinator(
@@ -60,23 +57,21 @@ def coordinator(
     as_json: options.AsJson = False,
 ) -> None:
     """Run a scenario with agents that join from other machines."""
-    from ..coordinator.control.server import parse_ports
-    from ..coordinator.options import RunOptions
     from ..coordinator.runner import start
 
-    source = options.source_of(scenario, settings)
-    run_options = RunOptions(
+    _run_and_print(
+        partial(start, options.source_of(scenario, settings)),
+        as_json,
+        ports,
         out=out,
         engine=engine,
         realtime=realtime,
-        ports=parse_ports(ports),
         listen=listen,
         advertise=advertise,
         token_file=token_file,
         plain_links=plain_links,
         join_timeout=join_timeout,
     )
-    _run_and_print(lambda how: start(source, how), run_options, as_json)
 
 
 def resume(
@@ -96,17 +91,15 @@ def resume(
 ) -> None:
     """Go on from a run's last checkpoint. --set may change stop.rounds and the like."""
     from ..agent.plugins.loading import Plugins
-    from ..coordinator.control.server import parse_ports
-    from ..coordinator.options import RunOptions
-    from ..coordinator.runner import resume as go_on
-    from ..coordinator.runner import usual_engine
+    from ..coordinator import runner
     from ..scenarios.loading import parse_settings
 
-    values, plugins = parse_settings(settings or ()), Plugins.from_files(plugin_files or ())
-    run_options = RunOptions(
-        engine=engine or ("processes" if listen or dask else usual_engine(run)),
+    _run_and_print(
+        partial(runner.resume, run, parse_settings(settings or ()), Plugins.from_files(plugin_files or ())),
+        as_json,
+        ports,
+        engine=engine or ("processes" if listen or dask else runner.usual_engine(run)),
         realtime=realtime,
-        ports=parse_ports(ports),
         dask=dask,
         listen=listen,
         advertise=advertise,
@@ -114,7 +107,6 @@ def resume(
         plain_links=plain_links,
         join_timeout=join_timeout,
     )
-    _run_and_print(lambda how: go_on(run, values, plugins, how), run_options, as_json)
 
 
 def agent(
@@ -170,13 +162,21 @@ def agent(
     raise typer.Exit(join(source, how, warn))
 
 
-def _run_and_print(start: Callable[["RunOptions"], "Result"], how: "RunOptions", as_json: bool) -> NoReturn:
-    """Runs with a progress bar, prints the result and the next step, and exits with the run's code."""
+def _run_and_print(
+    start: Callable[["RunOptions"], "Result"], as_json: bool, ports: str | None, **given: Any
+) -> NoReturn:
+    """Runs with a progress bar, prints the result and the next step, and exits with the run's code.
+
+    The keywords are those of `RunOptions`.
+    """
+    from ..coordinator.control.server import parse_ports
+    from ..coordinator.options import RunOptions
     from ..store.folder import json_text
 
     # Whatever a user's code prints must not mix with our output.
     with run_progress() as observer, redirect_stdout(sys.stderr):
-        result = start(replace(how, observer=observer))
+        how = RunOptions(ports=parse_ports(ports), observer=observer, **given)
+        result = start(how)
     # The run is on the disk. A further Ctrl-C would only add a second verdict to the one that follows.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)

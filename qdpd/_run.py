@@ -13,9 +13,10 @@ from msgspec import to_builtins
 
 from .agent.plugins.loading import Plugins
 from .agent.standalone.plan import Plan
-from .analysis import accuracy, frames, ledger, verify
+from .analysis import frames, verify
 from .analysis.saved import SavedRun
 from .analysis.trace import Trace, read_trace
+from .analysis.traffic import accuracy, ledger
 from .coordinator import runner
 from .coordinator.options import Observer, RunOptions
 from .protocol.arrays import Floats

@@ -11,11 +11,12 @@ import dpkt
 import pytest
 from dpkt import pcapng
 from lan_support import Meeting, capturing, epochs, make_lan
+from msgspec import to_builtins
 from support import Commands, qdpd, qdpd_json, settings, wait_until
 
 from qdpd.analysis.capture.comparison import compare
-from qdpd.analysis.ledger import count_ledger
 from qdpd.analysis.saved import SavedRun
+from qdpd.analysis.traffic.ledger import count_ledger
 from qdpd.protocol.errors import InputError
 
 ROUNDS, LINKS = 200, 12
@@ -41,7 +42,7 @@ def recorded(tmp_path_factory):
 
 def compared(recorded, path):
     run = SavedRun(recorded[0] / "run")
-    return compare(run, count_ledger(run).as_json(), Path(path))
+    return to_builtins(compare(run, count_ledger(run), Path(path)))
 
 
 def rewritten(packets, link_type=1):

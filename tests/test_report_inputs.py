@@ -15,7 +15,7 @@ from support import qdpd as command
 
 import qdpd
 from qdpd.agent.plugins.loading import Plugins
-from qdpd.analysis.figures.excerpt import Excerpt
+from qdpd.analysis.figures.codes import Excerpt
 from qdpd.analysis.report.page import write_report
 from qdpd.analysis.saved import SavedRun
 from qdpd.analysis.trace import History

@@ -1,8 +1,18 @@
-"""The codes over time: the first rounds one by one, the whole run by share, and the range that they stand for."""
+"""The codes over time: the first rounds one by one, the whole run by share, and the range that they stand for.
 
-from collections.abc import Callable
+One pass over the wire log keeps a few hundred rounds of a few agents. The figures draw them, and the report's slider
+shows them round by round.
+"""
+
+import json
+from base64 import b64encode
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import cycle
+from math import isfinite
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -10,9 +20,18 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
+from msgspec import Struct
 
-from ...protocol.arrays import Floats
-from .excerpt import NOT_SENT, OPENING_ROUNDS, Excerpt
+from ...agent.build import build_coding
+from ...agent.plugins.loading import Plugins
+from ...protocol.arrays import Floats, Integers
+from ...protocol.display import quoted
+from ...protocol.frames import COUNT_BITS, Messages
+from ...protocol.quantizers.base import FLOAT64_LEVELS
+from ...protocol.stream import StreamCoder
+from ...store.streams import LoggedFrame, RunStreams
+from ..saved import SavedRun
+from ..trace import MOST_COORDINATES, History, State, shown_agents, spread
 from .style import (
     COLOURS,
     SMALL,
@@ -26,7 +45,185 @@ from .style import (
     settles_early,
     title,
 )
-from .text import agent_captions, captions
+from .text import agent_captions, captions, shortened
+
+OPENING_ROUNDS = 100
+MOST_BITS = 4096
+NOT_SENT = -1
+"""Stands for the code of a coordinate that a sparse message left out."""
+_LATER_ROUNDS, _MOST_VECTORS = 500, 4
+_TIME_BINS, _CODE_BINS, _COUNTED_ROUNDS = 60, 96, 3000
+
+
+class Sent(NamedTuple):
+    """A vector's first coordinates in one frame. What cannot be known is None."""
+
+    codes: Integers
+    decoded: Floats | None
+    centre: Floats | None
+    reach: Floats | None
+    """The distance from the centre to the outermost level."""
+
+
+@dataclass
+class AgentRound:
+    """All that one agent sent in one round."""
+
+    frames: list[tuple[str, int]] = field(default_factory=list)
+    """The first code bits, as `_packed_bits` gives them, and how many there are in all."""
+    vectors: dict[str, Sent] = field(default_factory=dict)
+    """The vectors that were sent, keyed by name. A silent vector has no entry."""
+
+
+def _packed_bits(frame: bytes, code_bits: int) -> str:
+    """Returns a frame's first code bits in base64, after a 1 that marks where they start."""
+    count, head = min(code_bits, MOST_BITS), frame[: MOST_BITS // 8 + 1]
+    bits = int.from_bytes(head) >> (8 * len(head) - COUNT_BITS - count) & ((1 << count) - 1)
+    return b64encode((1 << count | bits).to_bytes(count // 8 + 1)).decode().rstrip("=")
+
+
+def _first(values: Any, size: int) -> Any:
+    return np.broadcast_to(values, size)[:MOST_COORDINATES].copy()
+
+
+class Excerpt:
+    def __init__(self, run: SavedRun, plugins: Plugins, page_bytes: int) -> None:
+        self.run, self._page_bytes = run, page_bytes
+        plan, self.rounds = run.header.plan, run.summary.rounds
+        self.layout, self.agents = plan.layout, shown_agents(run)
+        self.is_float = plan.layout.levels == FLOAT64_LEVELS
+        coding, streams = build_coding(plan, plugins), RunStreams(run.header)
+        self.quantizer = coding.quantizer
+        """None if it is a user's, and its code was not given."""
+        kept = {*range(min(self.rounds, OPENING_ROUNDS)), *spread(plan.traced_rounds(0, self.rounds), _LATER_ROUNDS)}
+        self.by_round = {k: [AgentRound() for _ in self.agents] for k in sorted(kept)}
+        """For each round that is kept, an entry for each of `agents`."""
+        self.counts = np.zeros((min(plan.layout.levels, _CODE_BINS), min(self.rounds, _TIME_BINS)))
+        """How often each code was sent, over time. A long run is sampled."""
+        self._stride = self.rounds // _COUNTED_ROUNDS | 1  # Odd, since codes often alternate.
+        self._bits = bytearray()
+        """The code bits from round 0 on, as far as they fit. A semicolon ends a round, and a space parts its agents."""
+        self._has_room = coding.schedule(plan.layout).most_bytes <= MOST_BITS // 8 and not plan.layout.is_per_link
+        shown = [streams.first_of_agent[agent] for agent in self.agents]
+        coders = [StreamCoder(streams.all[index], coding) for index in shown]
+        with run.reading(), np.errstate(all="ignore"):
+            for window in run.wire.windows():
+                sent = streams.sent(window)
+                bits = [self._follow(sent.of(shown[place]), place, coder) for place, coder in enumerate(coders)]
+                for k in range(window.start, min(window.end, self.rounds)) if self._has_room else ():
+                    line = " ".join(",".join(own[k]) for own in bits) + ";"
+                    self._has_room &= len(self._bits) + len(line) <= page_bytes // 2
+                    if self._has_room:
+                        self._bits += line.encode()
+
+    def _follow(self, frames: Iterable[LoggedFrame], place: int, coder: StreamCoder) -> defaultdict[int, list[str]]:
+        """Reads a window of an agent's first stream, and returns the bits of each round while there is room for them.
+
+        If the agent sent in several ticks of a round, only the first is kept.
+        """
+        counted, bits = [], defaultdict(list)
+        for k, number, base, data, _, _ in frames:
+            if k >= self.rounds or (self.is_float and k not in self.by_round and not self._has_room):
+                continue
+            if self.is_float:  # A float does not depend on the frames that were skipped.
+                coder.restore(coder.save(), number - 1)
+            else:
+                coder.seek(number, base)
+            if k in self.by_round and len((own := self.by_round[k][place]).frames) == coder.codec.exchange:
+                messages, code_bits = self._keep(own, data, coder)
+            else:
+                messages, code_bits, _ = coder.read(data)
+            if self._has_room:
+                bits[k].append(_packed_bits(data, code_bits))
+            if not self.is_float and k % self._stride == 0:
+                counted += [(k, np.ravel(message.codes)) for message in messages if message]
+        if counted:
+            rounds, codes = zip(*counted, strict=True)
+            height, width = self.counts.shape
+            columns = np.repeat(rounds, list(map(len, codes))) * width // self.rounds
+            rows = np.concatenate(codes) * height // self.layout.levels
+            self.counts += np.bincount(rows * width + columns, minlength=self.counts.size).reshape(height, width)
+        return bits
+
+    def _keep(self, own: AgentRound, frame: bytes, coder: StreamCoder) -> tuple[Messages, int]:
+        codec, before = coder.codec, dict(coder.states)
+        messages, code_bits, _ = coder.read(frame)
+        own.frames.append((_packed_bits(frame, code_bits), code_bits))
+        for name, message in zip(codec.channels, messages, strict=True):
+            if message:
+                size, quantizer = coder.stream.layout.sizes[name], self.quantizer
+                codes = message.codes
+                indices = quantizer.indices(before[name], message) if quantizer else message.indices
+                if indices is not None:
+                    codes = np.full(size, NOT_SENT)
+                    codes[indices] = message.codes
+                extent = quantizer and quantizer.extent(before[name], message)
+                centre, reach = (_first(values, size) for values in extent) if extent else (None, None)
+                decoded = _first(coder.values[name], size) if quantizer else None
+                own.vectors[name] = Sent(_first(codes, size), decoded, centre, reach)
+        return messages, code_bits
+
+    def slider(self, history: History) -> "Slider":
+        """Returns as many of the kept rounds as fit in the page's share of bytes."""
+        vectors = list(self.layout.sizes)[:_MOST_VECTORS]
+
+        def stop(k: int) -> list[Any]:
+            state = history.states.get(k)
+            agents = [_agent(own, place, state, vectors, self.is_float) for place, own in enumerate(self.by_round[k])]
+            return [k, state and _short(state.relative_error, 3), agents]
+
+        rounds = list(self.by_round)
+        size = np.mean([len(json.dumps(stop(k), separators=(",", ":"))) for k in spread(rounds, 8)])
+        most = max(4, int((self._page_bytes - len(self._bits)) / size))
+        traced = [k for k in rounds if k in history.states]
+        names = shortened([self.run.header.names[agent] for agent in self.agents], 40)
+        return Slider(
+            rounds=self.rounds,
+            command=f"qdpd inspect {quoted(str(self.run.path.resolve()))} --format jsonl --rounds",
+            bits=self._bits[:-1].decode(),
+            agents=[(agent + 1, name) for agent, name in zip(self.agents, names, strict=True)],
+            coordinates=shortened(history.coordinates, 40),
+            vectors=vectors,
+            levels=None if self.is_float else self.layout.levels,
+            stops=[stop(k) for k in spread(rounds if len(rounds) <= most else traced or rounds, most)],
+        )
+
+
+class Slider(Struct, frozen=True, kw_only=True):
+    """What report.js reads to show a run round by round."""
+
+    rounds: int
+    command: str
+    """The command that lists the rounds that the page does not hold."""
+    bits: str
+    agents: list[tuple[int, str]]
+    coordinates: list[str]
+    vectors: list[str]
+    levels: int | None
+    stops: list[list[Any]]
+    """The round, its relative error and the agents' cells, for each stop. Lists take less room than objects."""
+
+
+def _short(value: Any, digits: int = 9) -> float | None:
+    return float(f"{value:.{digits}g}") if value is not None and isfinite(value) else None
+
+
+def _cell(sent: Sent, index: int, value: float | None, is_float: bool) -> list[Any]:
+    """Returns the code, the decoded value, the centre, the reach, and the value's place in the range, from −1 to 1."""
+    decoded, centre, reach = (None if column is None else float(column[index]) for column in sent[1:])
+    place = (value - centre) / reach if value is not None and centre is not None and reach else None
+    code = None if is_float or sent.codes[index] == NOT_SENT else int(sent.codes[index])
+    return [code, _short(decoded), _short(centre, 6), _short(reach, 3), _short(place, 3)]
+
+
+def _agent(own: AgentRound, place: int, state: State | None, vectors: list[str], is_float: bool) -> list[Any]:
+    cells: list[Any] = []
+    for name in vectors:
+        sent = own.vectors.get(name)
+        values = state.sent[name][place].tolist() if state else [None] * MOST_COORDINATES
+        cells.append(sent and [_cell(sent, index, values[index], is_float) for index in range(len(sent.codes))])
+    return [state and [_short(value) for value in state.x[place]], cells, own.frames]
+
 
 _SILENT = "#B8B8B8"
 _MOST_LEVELS_IN_FULL = 10**6

@@ -16,10 +16,11 @@ from matplotlib.text import Text
 from matplotlib.ticker import LogLocator
 
 from ...protocol.display import number
-from ..bandwidth import intervals
-from ..ledger import Ledger, LinkEntry
-from ..ledger_tables import label as label_of
+from ...store.packets import on_medium
 from ..saved import SavedRun
+from ..traffic.bandwidth import intervals
+from ..traffic.ledger import Ledger, LinkEntry
+from ..traffic.tables import label as label_of
 from .style import COLOURS, INK, SMALL, canvas, colour_bar, legend, panel, title
 from .text import agent_captions, width
 
@@ -155,10 +156,9 @@ def _draw_bandwidth(axes: Axes, run: SavedRun) -> None:
     arcs, stride = run.header.arcs, run.summary.rounds / _MOST_STEPS
     steps = np.zeros((_MOST_STEPS + 1, 3))  # Seconds, frame bits, wire bits.
     for window in intervals(run):
-        rates = [
-            window.in_all(arcs, bits) if bits is not None else np.nan for bits in (window.frame_bits, window.wire_bits)
-        ]
-        steps[min(int(window.start / stride), _MOST_STEPS)] += window.seconds * np.array([1.0, *rates])
+        layers = window.frame_bits, window.wire_bits
+        bits = [np.nan if layer is None else on_medium(arcs, layer, window.shares_packets) for layer in layers]
+        steps[min(int(window.start / stride), _MOST_STEPS)] += window.seconds, *bits
     steps = steps[steps[:, 0] > 0]
     edges, rates_by_step = np.append(0.0, steps[:, 0].cumsum()), steps[:, 1:] / steps[:, :1]
     for rates_of_layer, name, colour in zip(rates_by_step.T, ("frames", "wire"), COLOURS, strict=False):

@@ -25,15 +25,11 @@ from ...scenarios.loading import as_tables
 from ...scenarios.text import counted
 from ...store.folder import MANIFEST, SCENARIO, claim_folder
 from ...store.summary import Summary
-from ..accuracy import formula_wire_bytes, settling_after_events
-from ..figures.codes import codes_figures
+from ..figures.codes import Excerpt, codes_figures
 from ..figures.convergence import progress_figures
-from ..figures.excerpt import Excerpt
 from ..figures.saving import check_replaceable, figure_files, rendered, unwritten, write_together
 from ..figures.text import compact, compact_name, shortened
 from ..figures.traffic import traffic_figures
-from ..ledger import count_ledger
-from ..ledger_tables import layers_table, other_counts, parts_table
 from ..run_tables import answer_tables, events_table, run_facts
 from ..saved import SavedRun
 from ..sweep.figures import Comparison, table_lines
@@ -41,6 +37,9 @@ from ..sweep.folder import SWEEP, SweepFolder
 from ..sweep.rows import DEFAULT_ACCURACY, DEFAULT_PLOTS, Outcome, measure
 from ..sweep.tables import comparison_table
 from ..trace import SCORED_ROUNDS, History, scores_over, spread
+from ..traffic.accuracy import formula_wire_bytes, settling_after_events
+from ..traffic.ledger import count_ledger
+from ..traffic.tables import layers_table, other_counts, parts_table
 from .problems import differences
 
 PAGE, FIGURES = "report.html", "report-figures"

@@ -9,9 +9,9 @@ from ...agent.plugins.loading import Plugins
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.serialization import Record
-from ..accuracy import cost_of, formula_wire_bytes, resent_shares
 from ..saved import SavedRun
 from ..trace import SCORED_ROUNDS, read_curves, scores_over, spread
+from ..traffic.accuracy import cost_of, formula_wire_bytes, resent_shares
 
 DEFAULT_ACCURACY = 1e-6
 _CURVE_POINTS = 600

@@ -13,7 +13,7 @@ from ...coordinator.options import RunOptions
 from ...protocol.errors import InputError
 from ...scenarios.loading import Source
 from ...store.folder import json_text
-from ..accuracy import check_accuracy
+from ..traffic.accuracy import check_accuracy
 from .folder import Request, SweepFolder
 from .plan import plan_jobs, settings_of
 from .rows import Outcome, Plot, Row

@@ -24,8 +24,8 @@ from ...protocol.errors import InputError
 from ...scenarios.inputs import Inputs
 from ...scenarios.loading import Source
 from ...scenarios.schema import Scenario, keys_of
-from ..accuracy import crossing
 from ..saved import SavedRun
+from ..traffic.accuracy import crossing
 
 DEFAULT_TRIALS = 30
 _FIRST_ROUNDS, _MOST_ROUNDS = 1500, 5000

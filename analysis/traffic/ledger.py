@@ -6,23 +6,22 @@ encoded field names are the keys of `ledger` in `qdpd inspect --json`.
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import msgspec
 import numpy as np
 from msgspec import Struct, field
 
-from ..agent.links import MEDIA
-from ..protocol.logs import Connection
-from ..protocol.stream import Coding
-from ..store.bodies import Epoch, Header, by_receiver
-from ..store.streams import RunStreams, link_waits, slow_links
-from ..store.tally import LinkTotals, Tally, formula_bits
-from ..store.window import Window
-from ..store.wire_log import Totals, replay
-from .entropy import Entropy
-from .saved import SavedRun
+from ...agent.links import MEDIA
+from ...protocol.logs import Connection
+from ...protocol.stream import Coding
+from ...store.bodies import Header, by_receiver
+from ...store.streams import RunStreams, link_waits, slow_links
+from ...store.tally import LinkTotals, SentTotals, Tally, formula_bits
+from ...store.window import Window
+from ...store.wire_log import Totals, replay
+from ..entropy import Entropy
+from ..saved import SavedRun
 
 Layer: TypeAlias = Literal["formula", "entropy", "codes", "frame", "tcp_payload", "wire", "line"]
 """The ways to weigh one message. Only a serial bus has the layer "line"."""
@@ -139,20 +138,16 @@ class Ledger(Struct, kw_only=True):
 
 
 def count_ledger(run: SavedRun) -> Ledger:
-    header, plan, scan = run.header, run.header.plan, _scan(run)
-    tally, last, seconds = scan.tally, scan.last_epoch, run.summary.seconds
-    taken = (seconds.simulated or seconds.rounds) if last and last.has_timed_links else 0.0
-    clock = _Clock(
-        rounds=tally.rounds,
-        seconds=max(tally.rounds * plan.period, taken),
-        wall_seconds=seconds.rounds if run.summary.realtime else None,
-        bits_per_byte=MEDIA[last.medium].bits_per_byte if last else 8,
-    )
-    links, (bits_by_agent, bits_by_link) = _link_entries(header, tally, scan.totals), _message_bits(header, scan)
+    scan, header, plan = _Scan(run), run.header, run.header.plan
+    tally, last = scan.tally, scan.last_epoch
+    links = _link_entries(header, tally, scan.totals)
+    by_link = map(scan.message_bits, tally.sent_by_link, (scan.entropy_bits[stream] for stream in scan.streams.of_arc))
+    by_agent = map(scan.message_bits, tally.sent, map(_total, scan.streams.by_agent(scan.entropy_bits)))
+    bits_by_link, bits_by_agent = list(by_link), list(by_agent)
     outgoing: defaultdict[int, list[LinkEntry]] = defaultdict(list)
-    for link, wait, bits in zip(links, scan.waits, bits_by_link, strict=True):
+    for link, wait, bits in zip(links, scan.waits.tolist(), bits_by_link, strict=True):
         link.wait_seconds = wait / scan.timed_frames if scan.timed_frames else None
-        link.rates = clock.layers(bits, [link])
+        link.rates = scan.layers(bits, [link])
         outgoing[link.sender].append(link)
     # On a bus, all of an agent's links hold the same packets, and the medium carries those once.
     carried = {agent: own[:1] if last and last.shares_packets else own for agent, own in outgoing.items()}
@@ -164,26 +159,26 @@ def count_ledger(run: SavedRun) -> Ledger:
             **(msgspec.structs.asdict(last.agents[index]) if last else {}),
             links=len(outgoing[index + 1]),
             **sent._asdict(),
-            silent_frames=scan.silent_frames[index],
-            rates=clock.layers(bits_by_agent[index], carried.get(index + 1, [])),
+            silent_frames=sum(entropy.silent_frames() for entropy in entropies),
+            rates=scan.layers(bits_by_agent[index], carried.get(index + 1, [])),
         )
-        for index, sent in enumerate(tally.sent)
+        for index, (sent, entropies) in enumerate(zip(tally.sent, scan.streams.by_agent(scan.entropies), strict=True))
     ]
     messages = bits_by_link if plan.layout.is_per_link else bits_by_agent
     mean_bits = {layer: _scaled(_total(bits[layer] for bits in messages), 1 / len(messages)) for layer in messages[0]}
-    slow = slow_links(np.array(scan.waits), scan.timed_frames, taken) if plan.network.waits else []
+    slow = slow_links(scan.waits, scan.timed_frames, scan.timed_seconds) if plan.network.waits else []
     wire = _total(link.wire_bytes for link in distinct)
     parts = list(links[0].parts) if links else _RELIABLE_PARTS
     return Ledger(
         rounds=tally.rounds,
         period=plan.period,
-        seconds=clock.seconds,
-        wall_seconds=clock.wall_seconds,
+        seconds=scan.seconds,
+        wall_seconds=scan.wall_seconds,
         medium=last.medium if last else "zeromq",
         per_link=plan.layout.is_per_link,
-        layers=clock.layers(mean_bits, distinct, divisor=len(distinct) or 1),
+        layers=scan.layers(mean_bits, distinct, divisor=len(distinct) or 1),
         parts={part: _total(link.parts[part] for link in distinct) for part in parts},
-        start_and_stop_bits=(clock.bits_per_byte - 8) * wire if clock.bits_per_byte > 8 and wire else None,
+        start_and_stop_bits=(scan.bits_per_byte - 8) * (wire or 0) or None,
         agents=agents,
         links=links,
         slow_links=[[links[place].sender, links[place].receiver] for place in slow],
@@ -203,82 +198,54 @@ def _scaled(value: float | None, factor: float) -> float | None:
     return None if value is None else factor * value
 
 
-class _Scan(NamedTuple):
-    """All that the ledger needs of the wire log."""
+class _Scan:
+    """One pass over the wire log, and the run's clock, which turns its bits into rates."""
 
-    tally: Tally
-    totals: Totals
-    last_epoch: Epoch | None
-    silent_frames: list[int]
-    entropy_bits: list[float | None]
-    """It has an entry for each stream."""
-    waits: list[float]
-    """For each of the header's arcs, the sum of the waits of `timed_frames` frames."""
-    timed_frames: int
+    def __init__(self, run: SavedRun) -> None:
+        self.streams, self._arcs, coding = RunStreams(run.header), run.header.arcs, Coding(None, False, {})
+        self.entropies = [Entropy(coding.schedule(stream.layout)) for stream in self.streams.all]
+        self.waits, self.timed_frames = np.zeros(len(self._arcs)), 0
+        """For each of the header's arcs, the sum of the waits of `timed_frames` frames."""
+        with run.reading():
+            self.last_epoch = last = next(reversed(run.wire.epochs()), None)
+            self._is_timed = bool(last and last.has_timed_links)
+            self.tally, self.totals = replay(run.wire, visit=self._add)
+            self.entropy_bits = [entropy.total_bits() if self.tally.rounds else None for entropy in self.entropies]
+        seconds, self._formula = run.summary.seconds, _scaled(formula_bits(run.header.plan), self.tally.rounds)
+        self.timed_seconds = (seconds.simulated or seconds.rounds) if self._is_timed else 0.0
+        self.seconds = max(self.tally.rounds * run.header.plan.period, self.timed_seconds)
+        self.wall_seconds = seconds.rounds if run.summary.realtime else None
+        self.bits_per_byte = MEDIA[last.medium].bits_per_byte if last else 8
 
-
-def _scan(run: SavedRun) -> _Scan:
-    arcs, streams, coding = run.header.arcs, RunStreams(run.header), Coding(None, False, {})
-    entropies = [Entropy(coding.schedule(stream.layout)) for stream in streams.all]
-    waits, timed_frames = np.zeros(len(arcs)), 0
-
-    def visit(window: Window) -> None:
-        nonlocal timed_frames
-        streams.check(window)
-        for entropy, frames in zip(entropies, window.stream_frames(), strict=True):
+    def _add(self, window: Window) -> None:
+        self.streams.check(window)
+        for entropy, frames in zip(self.entropies, window.stream_frames(), strict=True):
             entropy.add(frames)
-        if last and last.has_timed_links and (found := link_waits(window)) is not None and len(found) == len(waits):
-            waits[by_receiver(arcs)] += found
-            timed_frames += window.exchanges
+        if self._is_timed and (waits := link_waits(window)) is not None and len(waits) == len(self._arcs):
+            self.waits[by_receiver(self._arcs)] += waits
+            self.timed_frames += window.exchanges
 
-    with run.reading():
-        last = next(reversed(run.wire.epochs()), None)
-        tally, totals = replay(run.wire, visit=visit)
-        entropy_bits = [entropy.total_bits() if tally.rounds else None for entropy in entropies]
-    silent_frames = [sum(entropy.silent_frames() for entropy in own) for own in streams.by_agent(entropies)]
-    return _Scan(tally, totals, last, silent_frames, entropy_bits, waits.tolist(), timed_frames)
+    def message_bits(self, sent: SentTotals | LinkTotals, entropy: float | None) -> _Bits:
+        """Returns the whole run's bits of an agent or a link, in the layers up to the frame."""
+        return {"formula": self._formula, "entropy": entropy, "codes": sent.code_bits, "frame": 8 * sent.bytes}
 
-
-def _message_bits(header: Header, scan: _Scan) -> tuple[list[_Bits], list[_Bits]]:
-    """Returns the whole run's bits in the layers up to the frame: for each agent, and for each link."""
-    tally, formula = scan.tally, _scaled(formula_bits(header.plan), scan.tally.rounds)
-    by_agent: list[_Bits] = [
-        {"formula": formula, "entropy": _total(entropies), "codes": sent.code_bits, "frame": 8 * sent.bytes}
-        for sent, entropies in zip(tally.sent, tally.streams.by_agent(scan.entropy_bits), strict=True)
-    ]
-    by_link: list[_Bits] = [
-        {"formula": formula, "entropy": scan.entropy_bits[stream], "codes": sent.code_bits, "frame": 8 * sent.bytes}
-        for sent, stream in zip(tally.sent_by_link, tally.streams.of_arc.tolist(), strict=True)
-    ]
-    return by_agent, by_link
-
-
-@dataclass(frozen=True)
-class _Clock:
-    """Turns a whole run's bits into rates."""
-
-    rounds: int
-    seconds: float
-    wall_seconds: float | None
-    bits_per_byte: int
-
-    def rates(self, bits: float | None, handshake_bits: float = 0.0) -> Rates | None:
-        if bits is None or not self.rounds:
+    def _rates(self, bits: float | None, handshake_bits: float = 0.0) -> Rates | None:
+        if bits is None or not self.tally.rounds:
             return None
         in_rounds = bits - handshake_bits
         by_wall_clock = in_rounds / self.wall_seconds if self.wall_seconds else None
-        return Rates(bits / self.rounds, in_rounds / self.seconds, by_wall_clock)
+        return Rates(bits / self.tally.rounds, in_rounds / self.seconds, by_wall_clock)
 
     def layers(self, message: _Bits, links: list[LinkEntry], divisor: int = 1) -> Layers:
         """Returns the rates of a message, followed by what these links carried together, divided by `divisor`."""
         factor = 8 / divisor
         payload = _scaled(_total(link.tcp_payload_bytes for link in links), factor)
         wire = _scaled(_total(link.wire_bytes for link in links), factor)
-        layers: Layers = {layer: self.rates(bits) for layer, bits in message.items()}
-        layers["tcp_payload"] = self.rates(payload, factor * sum(link.handshake_bytes.tcp_payload for link in links))
-        layers["wire"] = self.rates(wire, factor * sum(link.handshake_bytes.wire for link in links))
+        layers: Layers = {layer: self._rates(bits) for layer, bits in message.items()}
+        layers["tcp_payload"] = self._rates(payload, factor * sum(link.handshake_bytes.tcp_payload for link in links))
+        layers["wire"] = self._rates(wire, factor * sum(link.handshake_bytes.wire for link in links))
         if self.bits_per_byte > 8:
-            layers["line"] = self.rates(_scaled(wire, self.bits_per_byte / 8))
+            layers["line"] = self._rates(_scaled(wire, self.bits_per_byte / 8))
         return layers
 
 
@@ -353,13 +320,7 @@ def _packet_counts(header: Header, totals: Totals) -> list[Counter[str]]:
     counts = [Counter[str]() for _ in header.arcs]
     for epoch, packets in totals.packets_by_epoch():
         assert epoch.overhead is not None
-        columns = {
-            "first_bytes": packets.first_bytes,
-            "repeats": packets.repeats,
-            "repeat_bytes": packets.repeat_bytes,
-            "sent": packets.sent,
-            "lost": packets.lost,
-        }
+        columns = {name: getattr(packets, name) for name in ("first_bytes", "repeats", "repeat_bytes", "sent", "lost")}
         columns |= {name: packets.first * size for name, size in epoch.overhead._asdict().items()}
         if epoch.counts_wire:
             columns["wire"] = packets.sent_bytes

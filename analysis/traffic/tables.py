@@ -1,10 +1,9 @@
 """The ledger as tables, which `qdpd inspect` prints and the report page shows."""
 
 from statistics import median
-from typing import Any
 
-from ..protocol.display import NOTHING, Cell, Column, Fact, Facts, Table
-from ..store.summary import Traffic
+from ...protocol.display import NOTHING, Cell, Column, Fact, Facts, Table
+from ...store.summary import Traffic
 from .ledger import Layer, Layers, Ledger, LinkEntry, Part
 
 _LABELS: dict[Layer | Part, str] = {
@@ -33,7 +32,7 @@ _LABELS_WITHOUT_ZEROMQ: dict[Layer | Part, str] = _LABELS | {
 }
 _HEADINGS: dict[Layer, str] = {"codes": "codes", "frame": "frame", "tcp_payload": "TCP", "wire": "wire", "line": "line"}
 _MOST_SLOW_LINKS = 4
-_JSON = "the output of --json"
+IN_JSON = "the output of --json"
 
 
 def label(ledger: Ledger, key: Layer | Part) -> str:
@@ -137,7 +136,7 @@ def agents_table(ledger: Ledger) -> Table:
         title += " (all its outgoing links)"
     elif not ledger.is_one_broadcast:
         title += " (past the frame: all its outgoing links)"
-    return Table(title, columns, rows, complete_in=_JSON)
+    return Table(title, columns, rows, complete_in=IN_JSON)
 
 
 def links_table(ledger: Ledger) -> Table:
@@ -158,7 +157,7 @@ def links_table(ledger: Ledger) -> Table:
         )
         for link in ledger.links
     ]
-    return Table("By link, in bits per round", columns, rows, complete_in=_JSON)
+    return Table("By link, in bits per round", columns, rows, complete_in=IN_JSON)
 
 
 def _addresses(link: LinkEntry) -> str | None:
@@ -170,36 +169,3 @@ def _addresses(link: LinkEntry) -> str | None:
     if last.to_host is not None:
         text += f" > {last.to_host}:{last.to_port}"
     return f"{text} (and {len(earlier)} before)" if earlier else text
-
-
-def capture_table(found: dict[str, Any]) -> Table:
-    """Sets the ledger beside a packet capture: all links together, and then each, with those that differ first."""
-    counted = "datagrams sent" if "packets" in found else "TCP payload bytes"
-    headings = counted, "captured", "wire bytes", "captured", "difference", "equal frames"
-    links = sorted(found["links"], key=lambda link: not link["problem"])
-    rows = [_capture_row("all", found), *(_capture_row(f"{link['from']}:{link['to']}", link) for link in links)]
-    set_apart = {
-        "retransmitted_bytes": "bytes of TCP retransmissions, within the captured wire bytes",
-        "later_bytes": "bytes after the ledger's last count, such as closing packets, left out",
-        "repeated_packets": "packets seen again on another interface, left out",
-    }
-    notes = [f"{found[key]:,} {meaning}." for key, meaning in set_apart.items() if found.get(key)]
-    if (packets := found.get("packets")) and packets["arrived"] < packets["ledger"]:
-        arrived = packets["arrived"]
-        notes.append(f"{arrived:,} datagrams arrived. A capture past the place of the losses holds only those.")
-    if any(link["frames_equal"] is None for link in links):
-        notes.append("Frames are compared only on plain links (--plain-links), captured whole from their start.")
-    title = f"Against the capture, which holds {found['links_seen']:,} of {found['links_in_run']:,} links"
-    columns = [Column("link", is_text=True), *map(Column, headings), Column("", is_text=True)]
-    return Table(title, columns, rows, notes=notes, complete_in=_JSON)
-
-
-def _capture_row(name: str, counts: dict[str, Any]) -> tuple[Cell, ...]:
-    payload, wire = counts.get("packets") or counts["tcp_payload_bytes"], counts["wire_bytes"]
-    return (
-        name,
-        *(pair[side] for pair in (payload, wire) for side in ("ledger", "capture")),
-        f"{wire['ledger'] / wire['capture'] - 1:+.1%}" if wire["capture"] else None,
-        counts["frames_equal"] or None,
-        "differs" if counts["problem"] else "agrees",
-    )

@@ -1,4 +1,4 @@
-"""The commands that draw figures and compare runs: `sweep`, `report` and `reproduce`."""
+"""The commands about results: `inspect`, `watch`, `report`, `sweep` and `reproduce`."""
 
 import sys
 from contextlib import redirect_stdout
@@ -10,8 +10,59 @@ from typer import Argument, Option
 
 from ..coordinator.exit_codes import FAILED, INTERRUPTED
 from ..protocol.display import quoted
+from ..protocol.errors import InputError
 from . import options
 from .terminal import as_argument, say, show_table, sweep_progress, warn
+
+
+def inspect(
+    run: options.RunPath,
+    as_json: options.AsJson = False,
+    verify: Annotated[bool, Option("--verify", help="Decode the whole log afresh, and check it.")] = False,
+    accuracy: Annotated[
+        float | None, Option("--accuracy", metavar="E", help="Say what reaching this relative error cost.")
+    ] = None,
+    pcap: Annotated[Path | None, Option("--pcap", metavar="FILE", help="Compare with a packet capture.")] = None,
+    bandwidth: Annotated[
+        bool, Option("--bandwidth", help="Print each link's rate, wait and loss over time, as CSV.")
+    ] = False,
+    frames: Annotated[bool, Option("--frames", help="List the frames instead of the ledger.")] = False,
+    agent: Annotated[int | None, Option("--agent", metavar="I", help="Only this agent's frames.")] = None,
+    link: Annotated[str | None, Option("--link", metavar="FROM:TO", help="Only this link's frames.")] = None,
+    rounds: Annotated[
+        str | None, Option("--rounds", metavar="A:B", help="Only rounds from A up to, but not including, B.")
+    ] = None,
+    style: Annotated[str, Option("--format", metavar="table|csv|jsonl", help="Of the frames.")] = "table",
+    plugin_files: options.PluginFiles = None,
+) -> None:
+    """Show what crossed the wire: the ledger, or each frame."""
+    from ..agent.plugins.loading import Plugins
+    from ..analysis.saved import SavedRun
+    from .inspect import list_frames, show_run, write_bandwidth
+
+    saved, plugins = SavedRun(run), Plugins.from_files(plugin_files or ())
+    lists_frames, checks = frames or link or rounds or agent is not None, verify or pcap or accuracy is not None
+    if bandwidth:
+        if lists_frames or checks or as_json or style == "jsonl":
+            raise InputError("--bandwidth prints one CSV table. Run it without the other options.")
+        write_bandwidth(saved)
+    elif not lists_frames and style == "table":
+        raise typer.Exit(show_run(saved, plugins, as_json, verify, accuracy, pcap))
+    elif checks:
+        raise InputError("--verify, --accuracy and --pcap go with the ledger. Run them without --frames.")
+    else:
+        list_frames(saved, plugins, agent, link, rounds, "json" if as_json else style)
+
+
+def watch(
+    run: options.RunPath,
+    every: Annotated[float, Option("--every", metavar="SECONDS", min=0.05, max=3600, help="Between looks.")] = 1.0,
+    as_json: Annotated[bool, Option("--json", help="Print one line of JSON for each new window.")] = False,
+) -> None:
+    """Follow a live run: its residual, late rounds, and each link's rate, wait and loss."""
+    from .watch import follow
+
+    follow(run, every, as_json)
 
 
 def sweep(

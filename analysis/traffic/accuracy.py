@@ -12,13 +12,13 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from ..agent.links.link import Framing
-from ..protocol.arrays import Floats
-from ..protocol.errors import InputError
-from ..store.bodies import Epoch
-from ..store.packets import PacketCounts, on_medium
-from ..store.tally import Tally
-from .saved import SavedRun
+from ...agent.links.link import Framing
+from ...protocol.arrays import Floats
+from ...protocol.errors import InputError
+from ...store.bodies import Epoch
+from ...store.packets import PacketCounts, on_medium
+from ...store.tally import Tally
+from ..saved import SavedRun
 
 SETTLED_ERROR = 1e-3
 

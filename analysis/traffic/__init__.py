@@ -1,0 +1,1 @@
+"""What a run sent: in all, over time, and up to an accuracy."""

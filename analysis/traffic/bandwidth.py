@@ -1,0 +1,294 @@
+"""Traffic over time: what each link carried in each window of rounds, and how long it kept its receiver waiting.
+
+It is read from a saved run, or from one that is still being written.
+"""
+
+from collections import Counter, deque
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from msgspec import Struct
+
+from ...protocol.arrays import Floats, Integers
+from ...protocol.errors import PeerError
+from ...protocol.serialization import checked
+from ...store.bodies import Epoch, Header, Samples, by_receiver
+from ...store.folder import TRACE_LOG, WIRE_LOG
+from ...store.logs import MAGIC, Kind, Rollback, heads, read_record
+from ...store.packets import PacketCounts
+from ...store.streams import RunStreams, link_waits, slow_links
+from ...store.window import Window
+from ...store.wire_log import Event, WireLog
+from ..saved import SavedRun
+
+COLUMNS = (
+    "start_round", "end_round", "start_seconds", "end_seconds", "from", "to",
+    "frame_bits_per_second", "wire_bits_per_second", "packets_sent", "packets_lost", "wait_seconds", "late_rounds",
+)  # fmt: skip
+
+
+class Interval(NamedTuple):
+    """The traffic of one window of rounds. Each array has an entry for each of the header's arcs."""
+
+    start: int
+    end: int
+    began: float
+    ended: float
+    frames: int
+    frame_bits: Integers
+    wire_bits: Integers | None
+    """The bits on the wire, without a bus's start and stop bits. None if they were not measured."""
+    sent: Integers
+    lost: Integers
+    waits: Floats | None
+    """The seconds that the receiver waited, summed over the frames."""
+    late_rounds: int
+    shares_packets: bool
+
+    @property
+    def seconds(self) -> float:
+        return max(self.ended - self.began, 1e-9)
+
+
+class Intervals:
+    """Turns a wire log's events, taken in order, into intervals. The log has running totals, which it subtracts."""
+
+    def __init__(self, header: Header) -> None:
+        self._streams = RunStreams(header)
+        self._arcs, self._period = header.arcs, header.plan.period
+        self._in_arc_order = np.argsort(by_receiver(header.arcs))
+        self._epoch: Epoch | None = None
+
+    def _start(self, epoch: Epoch) -> None:
+        self._epoch, zeros = epoch, np.zeros(len(self._arcs), np.int64)
+        self._counted: PacketCounts | None = None
+        self._connections: dict[tuple[int, int, int], int] = {}
+        self._before = {"sent": zeros, "lost": zeros, "wire": zeros + ([wire for _, wire in epoch.handshakes] or 0)}
+        self._origin: float | None = None
+        self._ended = 0.0
+
+    def take(self, event: Event) -> Interval | None:
+        match event:
+            case Epoch():
+                self._start(event)
+            case PacketCounts():
+                self._counted = event
+            case Window():
+                return self._interval(event)
+        return None
+
+    def _gain(self, name: str, total: Integers) -> Integers:
+        gain, self._before[name] = np.maximum(total - self._before[name], 0), np.maximum(total, self._before[name])
+        return gain
+
+    def _wire_bytes(self, epoch: Epoch, window: Window) -> Integers | None:
+        if epoch.counts_wire and self._counted:
+            return self._gain("wire", self._counted.totals.sent_bytes)
+        for receiver, connection in window.connections.rows():
+            self._connections[connection.sender, receiver, connection.serial] = connection.wire_bytes
+        if not self._connections:
+            return None
+        totals = Counter[tuple[int, int]]()
+        for (sender, receiver, _), count in self._connections.items():
+            totals[sender - 1, receiver - 1] += count
+        return self._gain("wire", np.array([totals[i, j] for i, j in self._arcs.tolist()]))
+
+    def _interval(self, window: Window) -> Interval:
+        epoch, links, order = self._epoch, window.delivered, self._in_arc_order
+        self._streams.check(window)
+        if epoch is None:
+            raise PeerError("a window comes before any epoch")
+        if self._origin is None:
+            self._origin = self._ended = float(window.sent.origins.min())
+        began = self._ended
+        last = np.repeat(window.sent.origins, window.sent.frames) + window.sent.offsets
+        if links.offsets.size:
+            last = np.repeat(window.sent.origins[links.receivers - 1], links.frames) + links.offsets
+        due = self._origin + (window.end - epoch.round) * self._period * (epoch.realtime or epoch.is_simulated)
+        self._ended = max(float(last.max(initial=0.0)), due, began)
+        sent, lost = links.frames[order].astype(np.int64), np.zeros(len(order), np.int64)
+        if self._counted:
+            sent, lost = self._gain("sent", self._counted.totals.sent), self._gain("lost", self._counted.totals.lost)
+        wire, waits = self._wire_bytes(epoch, window), link_waits(window) if epoch.has_timed_links else None
+        return Interval(
+            window.start,
+            window.end,
+            began,
+            self._ended,
+            window.exchanges,
+            8 * window.bytes_by_stream[self._streams.of_arc],
+            None if wire is None else 8 * wire,
+            sent,
+            lost,
+            None if waits is None else waits[order],
+            len(set(window.late[:, 1].tolist())),
+            epoch.shares_packets,
+        )
+
+
+def intervals(run: SavedRun) -> Iterator[Interval]:
+    series = Intervals(run.header)
+    with run.reading():
+        yield from filter(None, (series.take(event) for event in run.wire.events()))
+
+
+def bandwidth_rows(run: SavedRun) -> Iterator[tuple[object, ...]]:
+    """Yields a row for each window and link, in the order of `COLUMNS`."""
+    arcs = (run.header.arcs + 1).tolist()
+    for window in intervals(run):
+        for place, arc in enumerate(arcs):
+            yield (
+                window.start,
+                window.end,
+                round(window.began, 6),
+                round(window.ended, 6),
+                *arc,
+                round(float(window.frame_bits[place]) / window.seconds, 3),
+                None if window.wire_bits is None else round(float(window.wire_bits[place]) / window.seconds, 3),
+                int(window.sent[place]),
+                int(window.lost[place]),
+                None if window.waits is None else round(float(window.waits[place]) / window.frames, 6),
+                window.late_rounds,
+            )
+
+
+_RECENT_SECONDS, _MOST_RECENT, _MOST_RESIDUALS = 3.0, 200, 2000
+_EVENTS: dict[int, type[Epoch | PacketCounts | Window]] = {
+    Kind.EPOCH: Epoch,
+    Kind.PACKETS: PacketCounts,
+    Kind.WINDOW: Window,
+}
+
+
+class LinkState(Struct, frozen=True, kw_only=True, rename={"sender": "from", "receiver": "to"}):
+    """What one link carried in the last few seconds. A figure that was not measured is None."""
+
+    sender: int
+    receiver: int
+    frame_bits_per_second: float
+    wire_bits_per_second: float | None
+    wait_seconds: float | None
+    """How long the receiver waited for the mean frame."""
+    loss: float
+    is_slow: bool
+    """Whether this link holds the others up."""
+
+
+class LiveState(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """One line of `qdpd watch --json`."""
+
+    round: int
+    seconds: float
+    epochs: int
+    residual: float | None
+    late_rounds: int
+    links: list[LinkState]
+    status: str
+    message: str | None = None
+    """How the run ended, once it has."""
+
+
+class LiveRun:
+    """Follows a run folder while it is being written. Each look reads only the records that are new."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._read_up_to = folder, dict.fromkeys((WIRE_LOG, TRACE_LOG), len(MAGIC))
+        self.header: Header | None = None
+        self._recent: deque[Interval] = deque(maxlen=_MOST_RECENT)
+        self._late: dict[int, int] = {}
+        """The number of late rounds in each window that had any, keyed by the window's first round."""
+        self._residuals: list[tuple[int, float]] = []
+        self._round, self._epochs, self._seconds = 0, 0, 0.0
+
+    def look(self) -> None:
+        """Reads what is new in the logs. Raises PeerError if they are damaged."""
+        if self.header is None:
+            self.header = WireLog(self._folder / WIRE_LOG).header
+            if self.header is None:
+                return
+            self._intervals = Intervals(self.header)
+        for kind, body in self._new_records(WIRE_LOG):
+            if kind == Kind.ROLLBACK:
+                self._round = checked(body, Rollback).round
+                self._late = {start: count for start, count in self._late.items() if start < self._round}
+                self._recent.clear()
+            elif kind in _EVENTS and (interval := self._intervals.take(checked(body, _EVENTS[kind]))):
+                self._add(interval)
+            self._epochs += kind == Kind.EPOCH
+        for kind, body in self._new_records(TRACE_LOG):
+            if kind == Kind.SAMPLES:
+                self._add_residuals(checked(body, Samples))
+
+    def _new_records(self, log: str) -> Iterator[tuple[int, Any]]:
+        path = self._folder / log
+        size = path.stat().st_size if path.is_file() else 0
+        if size > self._read_up_to[log]:
+            with path.open("rb") as file:
+                for head in heads(file, size, self._read_up_to[log]):
+                    try:
+                        body = read_record(file, head)
+                    except PeerError:  # It is still being written.
+                        return
+                    self._read_up_to[log] = head.end
+                    yield head.kind, body
+
+    def _add(self, interval: Interval) -> None:
+        self._round, self._seconds = interval.end, interval.ended
+        if interval.late_rounds:
+            self._late[interval.start] = interval.late_rounds
+        self._recent.append(interval)
+        while len(self._recent) > 1 and self._recent[1].began < interval.ended - _RECENT_SECONDS:
+            self._recent.popleft()
+
+    def _add_residuals(self, samples: Samples) -> None:
+        """Rounds that come again after a rollback take the place of the old ones."""
+        kept = [(k, value) for k, value in self._residuals if k < min(samples.rounds, default=0)]
+        kept += zip(samples.rounds, samples.residual.tolist(), strict=False)
+        if len(kept) > _MOST_RESIDUALS:
+            places = np.searchsorted([k for k, _ in kept], np.linspace(0, kept[-1][0], _MOST_RESIDUALS // 2))
+            kept = [kept[place] for place in np.unique(places).tolist()]
+        self._residuals = kept
+
+    def residuals(self, count: int) -> list[float]:
+        """Returns the residual at `count` evenly spaced rounds, from the first to the last."""
+        if not self._residuals:
+            return []
+        rounds, values = np.array(self._residuals).T
+        return [float(values[place]) for place in np.searchsorted(rounds, np.linspace(0, rounds[-1], count))]
+
+    def state(self) -> LiveState:
+        return LiveState(
+            round=self._round,
+            seconds=self._seconds,
+            epochs=self._epochs,
+            residual=self._residuals[-1][1] if self._residuals else None,
+            late_rounds=sum(self._late.values()),
+            links=self._links(),
+            status="running",
+        )
+
+    def _links(self) -> list[LinkState]:
+        if not (self.header and (recent := self._recent)):
+            return []
+        seconds, frames = sum(window.seconds for window in recent), sum(window.frames for window in recent)
+
+        def total(field: str) -> Any:
+            columns = [getattr(window, field) for window in recent]
+            return None if any(column is None for column in columns) else np.sum(columns, axis=0)
+
+        bits, wire, sent, lost, waits = map(total, ("frame_bits", "wire_bits", "sent", "lost", "waits"))
+        slow = [] if waits is None or not self.header.plan.network.waits else slow_links(waits, frames, seconds)
+        return [
+            LinkState(
+                sender=sender,
+                receiver=receiver,
+                frame_bits_per_second=float(bits[place] / seconds),
+                wire_bits_per_second=None if wire is None else float(wire[place] / seconds),
+                wait_seconds=None if waits is None else float(waits[place] / frames),
+                loss=float(min(1.0, lost[place] / max(1, sent[place]))),
+                is_slow=place in slow,
+            )
+            for place, (sender, receiver) in enumerate((self.header.arcs + 1).tolist())
+        ]
