@@ -2,30 +2,29 @@
 
 Each message is a msgpack map with a `kind`, an `epoch`, and the fields of one of the classes here.
 
-    coordinator asks    agent answers    the agent is then
-                        Hello            NEW
-    Assign              Columns          ASSIGNED       ┐
-    Standardize         Sizes            SURVEYED       │ set-up, once for each process
-    Describe            Described                       ┘ only for a user's method
-    Prepare             Prepared         PREPARED       ┐
-    Bind                Bound            BOUND          │ once in each epoch
-    Connect             Linked           LINKED         │
-    ReadClock           ClockReading                    │
-    Go                                   RUNNING        ┘
-    Grant               Report                            once for each window
-    TakeProbe           Probe                             to confirm that the run has converged
-    Multiply            Product                           after a probe, where n is too large to send a Hessian
-    Halt, Cut           Halted, Report                    to end in the middle of a window
+    coordinator asks    agent answers
+                        Hello
+    Assign              Columns          ┐
+    Standardize         Sizes            │ set-up, once for each process
+    Describe            Described        ┘ only for a user's method
+    Prepare             Prepared         ┐
+    Bind                Bound            │
+    Connect             Linked           │ once in each epoch
+    ReadClock           ClockReading     │
+    Go                                   ┘
+    Grant               Report           once for each window
+    TakeProbe           Probe            to confirm that the run has converged
+    Multiply            Product          after a probe, where n is too large to send a Hessian
+    Halt, Cut           Halted, Report   to end in the middle of a window
     Save                Saved
     Dismiss
 
-A `CheckToken` asks, before any agent starts, whether a token is good and how to read private data. A `Pulse` says that
-an agent's loop is alive, and whom it waits for. A `Ping` finds out whether a connection still stands. `Rest` has an
-agent send no pulses, and `Wake` calls for them again.
+A `CheckToken` asks, before any agent starts, whether a token is good and how to read private data. The first message
+of a new epoch makes an agent drop its links, and whatever it was doing.
 """
 
 from contextlib import suppress
-from typing import Any, NamedTuple, TypeAlias, cast, get_args
+from typing import NamedTuple, TypeAlias, TypeVar
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -60,18 +59,26 @@ class Control(Struct, frozen=True, kw_only=True, tag_field="kind", tag=str.lower
     epoch: Count = 0
 
 
+class FromAgent(Control, frozen=True):
+    """A message that an agent may send."""
+
+
+class FromCoordinator(Control, frozen=True):
+    """A message that the coordinator may send."""
+
+
 class Process(Struct, frozen=True):
     pid: Count
     host: str
     platform: str
 
 
-class CheckToken(Control, frozen=True):
+class CheckToken(FromAgent, frozen=True):
     proof: bytes
     version: Count = PROTOCOL_VERSION
 
 
-class Hello(Control, frozen=True):
+class Hello(FromAgent, frozen=True):
     proof: bytes
     instance: bytes
     """A random value that stays the same for as long as the process lives."""
@@ -80,10 +87,8 @@ class Hello(Control, frozen=True):
     reached: str
     """The address at which it found the coordinator."""
     advertise: str | None
-    plugins: list[str]
     fingerprints: list[str]
     """Of the rows that stay with it. There is one, unless the coordinator asked for plain hashes."""
-    has_device: bool = False
     version: Count = PROTOCOL_VERSION
 
     @property
@@ -91,7 +96,7 @@ class Hello(Control, frozen=True):
         return self.fingerprints[0] if self.fingerprints else None
 
 
-class Columns(Control, frozen=True):
+class Columns(FromAgent, frozen=True):
     """An agent's column names and moments, from which the coordinator standardizes all agents' rows alike."""
 
     columns: list[str]
@@ -108,7 +113,7 @@ class Curvature(Struct, frozen=True, array_like=True):
     hessian: Floats
 
 
-class Sizes(Control, frozen=True, omit_defaults=True):
+class Sizes(FromAgent, frozen=True, omit_defaults=True):
     """All that the coordinator learns of a cost at set-up. Every bit of it is counted, so its keys are short."""
 
     n: Count
@@ -129,29 +134,29 @@ class Sizes(Control, frozen=True, omit_defaults=True):
     """The cost does not declare itself quadratic, but its Hessian at the start explained its gradient elsewhere."""
 
 
-class Described(Control, frozen=True):
+class Described(FromAgent, frozen=True):
     channels: Channels
 
 
-class Prepared(Control, frozen=True):
+class Prepared(FromAgent, frozen=True):
     pass
 
 
-class Bound(Control, frozen=True):
+class Bound(FromAgent, frozen=True):
     port: Count
 
 
-class Linked(Control, frozen=True):
+class Linked(FromAgent, frozen=True):
     pass
 
 
-class ClockReading(Control, frozen=True):
+class ClockReading(FromAgent, frozen=True):
     time: float
     connections: list[Connection]
     """The connections' totals before round 0, which are the bytes of their handshakes."""
 
 
-class Report(Control, frozen=True):
+class Report(FromAgent, frozen=True):
     log: AgentLog
     samples: Floats
     """A row for each traced round and one for the window's end: x, ∇f(x), and the vectors sent."""
@@ -163,7 +168,7 @@ class Report(Control, frozen=True):
     """The gradients and Hessians that its method has taken since round 0."""
 
 
-class Probe(Control, frozen=True):
+class Probe(FromAgent, frozen=True):
     """An agent's measurements of its own cost, around its own x."""
 
     x: Floats
@@ -184,31 +189,33 @@ class Probe(Control, frozen=True):
     """The gradient's least and greatest value, if x is a scalar and the gradient is bounded."""
 
 
-class Product(Control, frozen=True):
+class Product(FromAgent, frozen=True):
     vector: Floats
 
 
-class Halted(Control, frozen=True):
+class Halted(FromAgent, frozen=True):
     round: Count
 
 
-class Saved(Control, frozen=True):
+class Saved(FromAgent, frozen=True):
     state: bytes
     outputs: dict[str, float]
     packets: PacketLog | None = None
 
 
-class Pulse(Control, frozen=True):
+class Pulse(FromAgent, frozen=True):
+    """A heartbeat."""
+
     round: Count
     waiting_for: Count | None
 
 
-class Failure(Control, frozen=True):
+class Failure(FromAgent, frozen=True):
     text: str
     bad_input: bool
 
 
-class Welcome(Control, frozen=True):
+class Welcome(FromCoordinator, frozen=True):
     agents: Count
     degree: Count
     """The greatest number of neighbours that an agent has."""
@@ -221,28 +228,28 @@ class Welcome(Control, frozen=True):
     """Set when an earlier release began the run, and knew private rows by hashes without a key."""
 
 
-class Refuse(Control, frozen=True):
+class Refuse(FromCoordinator, frozen=True):
     """Its form never changes, so that any two releases can tell each other that they differ."""
 
     text: str
     stale_token: bool
 
 
-class Assign(Control, frozen=True):
+class Assign(FromCoordinator, frozen=True):
     agent: Count
     agents: Count
     problem: ProblemSpec
     rows: Rows | None
 
 
-class Standardize(Control, frozen=True):
+class Standardize(FromCoordinator, frozen=True):
     features: Features | None
     positions: list[Count]
     """Where each of the agent's own columns goes."""
     wants_hessian: bool = False
 
 
-class Describe(Control, frozen=True):
+class Describe(FromCoordinator, frozen=True):
     algorithm: Part
     tuning: Keys
     period: float
@@ -250,7 +257,7 @@ class Describe(Control, frozen=True):
     neighbourhood: Neighbourhood
 
 
-class Prepare(Control, frozen=True):
+class Prepare(FromCoordinator, frozen=True):
     plan: Plan
     neighbourhood: Neighbourhood
     state: bytes | None
@@ -260,7 +267,7 @@ class Prepare(Control, frozen=True):
     """If agents do not wait, this lists those whose states are older than that round."""
 
 
-class Bind(Control, frozen=True):
+class Bind(FromCoordinator, frozen=True):
     link: LinkSpec
     exposed: bool
     """Whether other machines take part."""
@@ -269,7 +276,7 @@ class Bind(Control, frozen=True):
     """The range of ports for an agent that was given none of its own. An empty range means any port."""
 
 
-class Connect(Control, frozen=True):
+class Connect(FromCoordinator, frozen=True):
     addresses: dict[Count, Address]
     """Where this agent finds each neighbour."""
     own_addresses: dict[Count, Address]
@@ -277,7 +284,7 @@ class Connect(Control, frozen=True):
     timeout: float
 
 
-class ReadClock(Control, frozen=True):
+class ReadClock(FromCoordinator, frozen=True):
     pass
 
 
@@ -290,7 +297,7 @@ class Hold(Struct, frozen=True):
     """After waiting this many seconds for one round, the agent sends pulses all the same."""
 
 
-class Go(Control, frozen=True):
+class Go(FromCoordinator, frozen=True):
     period: float | None
     """With None, rounds run as fast as the links allow."""
     origin: float
@@ -301,64 +308,50 @@ class Go(Control, frozen=True):
     hold: Hold | None = None
 
 
-class Grant(Control, frozen=True):
+class Grant(FromCoordinator, frozen=True):
     until: Count
     checkpoint: bool
 
 
-class TakeProbe(Control, frozen=True):
+class TakeProbe(FromCoordinator, frozen=True):
     negligible: float
 
 
-class Multiply(Control, frozen=True):
+class Multiply(FromCoordinator, frozen=True):
     """Asks for the product of this vector with the agent's Hessian, at the x of its last probe."""
 
     vector: Floats
 
 
-class Halt(Control, frozen=True):
+class Halt(FromCoordinator, frozen=True):
     pass
 
 
-class Cut(Control, frozen=True):
+class Cut(FromCoordinator, frozen=True):
     start: Count
     round: Count
 
 
-class Save(Control, frozen=True):
+class Save(FromCoordinator, frozen=True):
     pass
 
 
-class Ping(Control, frozen=True):
-    pass
+class Ping(FromCoordinator, frozen=True):
+    """Asks for nothing. It finds out whether a connection still stands, or announces an epoch."""
 
 
-class Wake(Control, frozen=True):
-    pass
+class Wake(FromCoordinator, frozen=True):
+    """Asks for pulses, as every request does."""
 
 
-class Rest(Control, frozen=True):
-    pass
-
-
-class Dismiss(Control, frozen=True):
+class Dismiss(FromCoordinator, frozen=True):
     code: Count
     text: str
 
 
-FromAgent: TypeAlias = (
-    CheckToken | Hello | Columns | Sizes | Described | Prepared | Bound | Linked | ClockReading
-    | Report | Probe | Product | Halted | Saved | Pulse | Failure
-)  # fmt: skip
-FromCoordinator: TypeAlias = (
-    Welcome | Refuse | Assign | Standardize | Describe | Prepare | Bind | Connect | ReadClock | Go
-    | Grant | TakeProbe | Multiply | Halt | Cut | Save | Ping | Rest | Wake | Dismiss
-)  # fmt: skip
-
-# msgspec caches its analysis of one class, but analyzes a union again for each message.
-_FROM_AGENT, _FROM_COORDINATOR = (
-    {kind.__struct_config__.tag: kind for kind in get_args(kinds)} for kinds in (FromAgent, FromCoordinator)
-)
+# msgspec caches its analysis of one class, but would analyze a union again for each message.
+_KINDS = {kind.__struct_config__.tag: kind for kind in (*FromAgent.__subclasses__(), *FromCoordinator.__subclasses__())}
+Side = TypeVar("Side", FromAgent, FromCoordinator)
 
 
 class VersionMismatch(PeerError):
@@ -369,30 +362,23 @@ def encode(message: Control, epoch: int = 0) -> bytes:
     return serialization.encode(replace(message, epoch=epoch))
 
 
-def from_agent(data: bytes) -> FromAgent:
-    """Decodes untrusted bytes. Raises PeerError unless every field has the right type."""
-    return cast(FromAgent, _decode(data, FromAgent, _FROM_AGENT))
-
-
-def from_coordinator(data: bytes) -> FromCoordinator:
-    return cast(FromCoordinator, _decode(data, FromCoordinator, _FROM_COORDINATOR))
-
-
-def _decode(data: bytes, kinds: Any, by_tag: dict[str, Any]) -> object:
+def decode(data: bytes, side: type[Side]) -> Side:
+    """Decodes untrusted bytes. Raises PeerError unless they are a message of that side, with the right types."""
     plain = serialization.loads(data)
-    version = plain.get("version") if isinstance(plain, dict) else None
+    version, tag = (plain.get("version"), plain.get("kind")) if isinstance(plain, dict) else (None, None)
     if type(version) is int and 0 <= version < 2**63 and version != PROTOCOL_VERSION:
         raise VersionMismatch(
             f"The agent speaks protocol version {version} and the coordinator version {PROTOCOL_VERSION}. "
             "Install the same release of qdpd on both."
         )
-    tag = plain.get("kind") if isinstance(plain, dict) else None
-    return serialization.checked(plain, by_tag.get(tag, kinds) if isinstance(tag, str) else kinds)
+    if not (isinstance(tag, str) and tag in _KINDS and issubclass(kind := _KINDS[tag], side)):
+        raise PeerError("not a control message")
+    return serialization.checked(plain, kind)
 
 
 def prepare_decoders() -> None:
     """Has msgspec analyze each request's class now. Done before a fork, this saves a third of each agent's start."""
-    for kind in _FROM_COORDINATOR.values():
+    for kind in FromCoordinator.__subclasses__():
         with suppress(PeerError):
             serialization.checked({}, kind)
 

@@ -26,9 +26,9 @@ def lan():
 def test_pulses_wait_for_a_request_and_for_trouble():
     pulses = Pulses(ControlTiming())
     assert not pulses.is_due(100.0, 0.0, 0)
-    pulses.wake()
+    pulses.silence = 0.0
     assert pulses.is_due(100.0, 98.9, 0) and not pulses.is_due(100.0, 99.1, 0)
-    pulses.start_rounds(0.1, silence_timeout=30.0, origin=100.0)
+    pulses.period, pulses.silence, pulses.round_began = 0.1, 30.0, 100.0
     assert [pulses.is_due(now, 0.0, k) for now, k in ((101, 0), (129, 1), (158, 1), (160, 1))] == [0, 0, 0, 1]
     for rate in (100, 1600, 9600):
         assert 2000 / ControlTiming(rate).pulse_seconds() <= min(100, 0.02 * rate)
@@ -38,7 +38,7 @@ def test_pulses_wait_for_a_request_and_for_trouble():
 def test_a_crowd_sends_rarer_pulses(agents, seconds):
     pulses = Pulses(ControlTiming())
     pulses.agents = agents
-    pulses.wake()
+    pulses.silence = 0.0
     assert pulses.is_due(seconds + 0.1, 0.0, 0) and not pulses.is_due(seconds - 0.1, 0.0, 0)
 
 

@@ -2,6 +2,7 @@
 
 import socket
 from contextlib import suppress
+from functools import partial
 
 import msgpack
 import msgspec
@@ -65,12 +66,14 @@ def damaged(draw, data):
 @settings(max_examples=300)
 @given(st.binary(max_size=40) | damaged(dumps(HELLO)) | with_changes(HELLO).map(dumps) | values.map(dumps))
 def test_control_messages(data):
-    for read in (control.from_agent, control.from_coordinator):
+    for read in (partial(control.decode, side=side) for side in (control.FromAgent, control.FromCoordinator)):
         with suppress(PeerError):
             message = read(data)
             assert control.encode(read(control.encode(message))) == control.encode(message)
             if isinstance(message, control.Hello):
-                assert all(isinstance(each, str) for each in (*message.plugins, message.reached, message.process.host))
+                assert all(
+                    isinstance(each, str) for each in (*message.fingerprints, message.reached, message.process.host)
+                )
                 assert message.agent is None or 0 <= message.agent < 2**63
 
 
@@ -150,7 +153,7 @@ def test_bad_control_messages_are_counted_and_harm_nothing(commands):
         client.connect(f"tcp://127.0.0.1:{port}")
         for parts in bad:
             client.send_multipart(parts)
-        assert control.from_coordinator(client.recv()).stale_token
+        assert control.decode(client.recv(), control.FromCoordinator).stale_token
 
         # ZMTP's greeting and READY, and then the length of a message that is over the limit.
         with socket.create_connection(("127.0.0.1", port), timeout=30) as oversized:

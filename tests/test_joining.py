@@ -88,7 +88,7 @@ def test_mistakes_are_named_and_the_run_goes_on(commands):
         newer.linger, newer.rcvtimeo = 0, 30_000
         newer.connect(f"tcp://127.0.0.1:{token.port}")
         newer.send(dumps({"kind": "knock", "version": 99, "news": "unknown here"}))
-        answer = control.from_coordinator(newer.recv())
+        answer = control.decode(newer.recv(), control.FromCoordinator)
     assert f"agent speaks protocol version 99 and the coordinator version {control.PROTOCOL_VERSION}" in answer.text
 
     rest = commands.qdpd("agent", text, "--count", 3)

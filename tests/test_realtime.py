@@ -13,7 +13,7 @@ from support import QDPD, qdpd, qdpd_json
 from qdpd import load, run
 from qdpd.agent.clock import Clock
 from qdpd.coordinator import session, windows
-from qdpd.coordinator.engines import memory
+from qdpd.coordinator.engines import base, memory
 
 ENGINES = ["processes", "memory"]
 
@@ -33,7 +33,7 @@ def test_the_clock_reckons_every_round_from_its_origin():
 def test_sleeps_that_overshoot_cause_no_drift(monkeypatch):
     now = [100.0]
     careless = SimpleNamespace(monotonic=lambda: now[0], sleep=lambda seconds: now.append(now.pop() + seconds + 0.001))
-    for module in (memory, session, windows):
+    for module in (base, memory, session, windows):
         monkeypatch.setattr(module, "time", careless)
     scenario(algorithm={"period": 0.002}, stop={"rounds": 500})
     summary = run("s.toml", out="run", engine="memory", realtime=True).summary

@@ -129,13 +129,13 @@ def test_a_slow_run_and_check_name_it():
 
 
 def test_set_up_bits_are_those_of_the_messages_that_came(monkeypatch):
-    sizes, decode = {control.Columns: [], control.Sizes: []}, control.from_agent
+    sizes, decode = {control.Columns: [], control.Sizes: []}, control.decode
 
-    def weigh(data):
-        sizes.get(type(message := decode(data)), []).append(8 * len(data))
+    def weigh(data, side):
+        sizes.get(type(message := decode(data, side)), []).append(8 * len(data))
         return message
 
-    monkeypatch.setattr(control, "from_agent", weigh)
+    monkeypatch.setattr(control, "decode", weigh)
     done = run("qdpd", "diabetes", "processes", network={"agents": 3}, stop={"rounds": 1})
     assert [np.mean(each) for each in sizes.values()] == [done.traffic.standardizing_bits, done.traffic.tuning_bits]
     assert done.traffic.tuning_bits > 64 * 11 * 11 and done.verify()["ok"]

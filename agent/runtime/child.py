@@ -1,8 +1,8 @@
-"""The program that runs agents: `python -m qdpd.agent.runtime.child fork`, or `... spawn NUMBER`.
+"""The program that runs agents: `python -m qdpd.agent.runtime.child METHOD NUMBERS`, with a JSON list of numbers.
 
-It first reads a `Launch` from its parent, as pipes.py describes. With `spawn` it then becomes that one agent. With
-`fork` it becomes the fork helper, which forks an agent for each number that it is sent. The helper is a clean,
-single-threaded process with NumPy loaded, so a fork is safe, quick, and shares most of its memory.
+It first reads a `Launch` from its parent, as pipes.py describes. With the method `spawn` it then becomes the one agent.
+With `fork` it becomes the fork helper, which forks those agents, and later any that it is asked for. The helper is a
+clean, single-threaded process with NumPy loaded, so a fork is safe, quick, and shares most of its memory.
 """
 
 import gc
@@ -19,28 +19,18 @@ from contextlib import suppress
 from typing import NoReturn
 
 from ...protocol.control import prepare_decoders
-from .pipes import CRASH, Broken, Exited, Launch, Left, Parent, Progress, Ready
+from .pipes import Broken, Exited, Launch, Parent
 from .process import AgentProcess
-
-_SWITCH_SECONDS = 0.1
 
 
 def _run_agent(parent: Parent, launch: Launch, number: int | None) -> NoReturn:
-    def leave(code: int, text: str) -> NoReturn:
-        parent.tell(Left(os.getpid(), code, text))
-        with suppress(Exception):
-            sys.stdout.flush()
-        os._exit(code)
-
-    def show(agent: int, round_number: int) -> None:
-        parent.tell(Progress(agent, round_number))
-
     # A thread that waits for the GIL wakes this often. With many agents per core, the holder may not run for seconds.
-    sys.setswitchinterval(_SWITCH_SECONDS)
+    sys.setswitchinterval(0.1)
     try:
-        AgentProcess(launch, number, leave, show).run()
+        AgentProcess(parent, launch, number).run()
     except BaseException:
-        leave(CRASH, f"Agent {number} hit a fault in qdpd itself. Please report it:\n{traceback.format_exc()}")
+        parent.tell(Broken(f"Agent {number} hit a fault in qdpd itself. Please report it:\n{traceback.format_exc()}"))
+    os._exit(1)
 
 
 def _end_with(parent: Parent) -> NoReturn:
@@ -49,40 +39,32 @@ def _end_with(parent: Parent) -> NoReturn:
     os._exit(1)
 
 
-def _fork_agent(parent: Parent, launch: Launch, number: int | None) -> int:
-    if pid := os.fork():
-        return pid
-    signal.set_wakeup_fd(-1)
-    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-    _run_agent(parent, launch, number)
-
-
-def _serve_forks(parent: Parent, launch: Launch) -> None:
-    """Takes lines that each hold a JSON list of agents' numbers. When the pipe closes, it ends all its agents."""
+def _serve_forks(parent: Parent, launch: Launch, numbers: list[int | None]) -> None:
+    """Each further request is a line with one number. When the pipe closes, the helper ends all its agents."""
     wakeup, alarm = socket.socketpair()
     alarm.setblocking(False)
     signal.set_wakeup_fd(alarm.fileno(), warn_on_full_buffer=False)
     signal.signal(signal.SIGCHLD, lambda *_: None)
     prepare_decoders()
     gc.freeze()  # A collection in a child would touch, and so copy, every shared page.
-    parent.tell(Ready())
-
     children: dict[int, int | None] = {}
-    requests, pending = parent.requests.fileno(), b""
+    requests = os.fdopen(parent.requests.fileno(), "rb", buffering=0, closefd=False)  # `select` sees no buffer.
     try:
         while True:
-            readable = select.select([requests, wakeup.fileno()], [], [])[0]
-            if wakeup.fileno() in readable:
+            while numbers:
+                if not (pid := os.fork()):
+                    signal.set_wakeup_fd(-1)
+                    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+                    _run_agent(parent, launch, numbers[0])
+                children[pid] = numbers.pop(0)
+            if wakeup.fileno() in select.select([requests.fileno(), wakeup.fileno()], [], [])[0]:
                 wakeup.recv(4096)
-            while children and (ended := os.waitpid(-1, os.WNOHANG))[0]:
-                code = os.waitstatus_to_exitcode(ended[1])
-                parent.tell(Exited(children.pop(ended[0], None), ended[0], code))
-            if requests in readable:
-                if not (received := os.read(requests, 65536)):
-                    return
-                *lines, pending = (pending + received).split(b"\n")
-                for number in (number for line in lines for number in json.loads(line)):
-                    children[_fork_agent(parent, launch, number)] = number
+                while children and (ended := os.waitpid(-1, os.WNOHANG))[0]:
+                    parent.tell(Exited(children.pop(ended[0]), ended[0], os.waitstatus_to_exitcode(ended[1])))
+            elif line := requests.readline():
+                numbers.append(json.loads(line))
+            else:
+                return
     except OSError as error:
         parent.tell(Broken(f"Cannot start an agent: {error.strerror}. Use --engine memory."))
     finally:
@@ -92,7 +74,7 @@ def _serve_forks(parent: Parent, launch: Launch) -> None:
             os.waitpid(pid, 0)
 
 
-def main(method: str, number: str = "null") -> None:
+def main(method: str, numbers: list[int | None]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent = Parent()
     try:
@@ -101,11 +83,11 @@ def main(method: str, number: str = "null") -> None:
         parent.tell(Broken(f"Your objects could not be rebuilt in an agent process ({error!r}). Use engine='memory'."))
         return
     if method == "fork":
-        _serve_forks(parent, launch)
+        _serve_forks(parent, launch, numbers)
     else:
         threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
-        _run_agent(parent, launch, json.loads(number))
+        _run_agent(parent, launch, numbers[0])
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[1], json.loads(sys.argv[2]))

@@ -11,6 +11,7 @@ import linecache
 import os
 import pickle
 import platform
+import signal
 import socket
 import sys
 import sysconfig
@@ -25,11 +26,6 @@ from ...protocol.control import Hello, Process
 from ...protocol.rows import Rows
 from ...protocol.tokens import Token
 from ..plugins.loading import Plugins
-
-CRASH = 70
-"""The exit code of an agent that has hit a fault in qdpd itself."""
-REFUSED, ORPHANED = 2, 4
-"""The exit codes of an agent that the coordinator turned away, and of one whose coordinator is gone."""
 
 
 @dataclass(frozen=True)
@@ -57,9 +53,7 @@ class Launch:
             this_process(),
             self.host,
             self.advertise,
-            list(self.plugins.files),
             self.fingerprints.get(agent or 0, []),
-            agent in self.devices,
         )
 
 
@@ -72,12 +66,6 @@ def this_process() -> Process:
 
 class _Event(msgspec.Struct, frozen=True, tag=True):
     pass
-
-
-class Started(_Event, frozen=True):
-    """Gives the child's process ID. In a Windows venv, the process that the parent started is only a stub."""
-
-    pid: int
 
 
 class Ready(_Event, frozen=True):
@@ -95,23 +83,28 @@ class Progress(_Event, frozen=True):
     round: int
 
 
-class Left(_Event, frozen=True):
-    """An agent is about to exit of its own accord."""
-
-    pid: int
-    code: int
-    text: str
-
-
 class Exited(_Event, frozen=True):
     """A process has ended. The supervisor reports this of its children, and the fork helper of its agents."""
 
     agent: int | None
     pid: int
+    """It is 0 if the fork helper died, and took the agent with it."""
     code: int
+    text: str | None = None
+    """An agent that leaves of its own accord reports that itself, with the reason."""
+
+    @property
+    def by_itself(self) -> bool:
+        """False for the signals with which people and schedulers end a process."""
+        return self.code not in (-9, -signal.SIGTERM)
+
+    def describe(self) -> str:
+        if self.code >= 0:
+            return f"exited with code {self.code}"
+        return f"was killed by {signal.Signals(-self.code).name if -self.code in set(signal.Signals) else -self.code}"
 
 
-Event: TypeAlias = Started | Ready | Broken | Progress | Left | Exited
+Event: TypeAlias = Ready | Broken | Progress | Exited
 
 
 def parse_event(line: bytes) -> Event | None:
@@ -138,7 +131,6 @@ class Parent:
         os.dup2(2, 1)
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(line_buffering=True)
-        self.tell(Started(os.getpid()))
 
     def receive(self) -> bytes:
         """Returns the next pickle, and prepares this process to load it. Raises EOFError if the pipe has closed."""

@@ -4,51 +4,21 @@ import os
 import sys
 import time
 from collections import deque
-from collections.abc import Callable
 from contextlib import suppress
-from enum import IntEnum
+from math import inf
 from typing import NoReturn
 
 import numpy as np
 import zmq
 from msgspec.structs import replace
 
-from ...protocol.control import (
-    Assign,
-    Bind,
-    Bound,
-    ClockReading,
-    Connect,
-    Control,
-    Cut,
-    Describe,
-    Dismiss,
-    Failure,
-    Go,
-    Grant,
-    Halt,
-    Halted,
-    Linked,
-    Multiply,
-    Prepare,
-    Pulse,
-    ReadClock,
-    Refuse,
-    Report,
-    Rest,
-    Save,
-    Saved,
-    Standardize,
-    TakeProbe,
-    Wake,
-    crowd_seconds,
-)
+from ...protocol import control
+from ...protocol.control import Control, Grant, Report
 from ...protocol.errors import InputError, QdpdError, RunError
 from ..links import MEDIA
 from ..links.link import Framing, IpAddress, Link, LinkSetup
-from ..links.sockets import agent_context
 from .control_client import ControlClient, Pulses
-from .pipes import REFUSED, Launch
+from .pipes import Exited, Launch, Parent, Progress
 from .responder import Responder
 from .rounds import Rounds
 
@@ -57,32 +27,8 @@ _WAIT_SECONDS = 0.1
 _LONGEST_WAIT_SECONDS, _LOSSY_IDLE_SECONDS, _PROGRESS_SECONDS = 1.0, 0.005, 0.5
 _AGENTS_PER_CORE = 4
 """With fewer, one core could get far more agents than another, which costs more than pinning them saves."""
-
-
-class AgentPhase(IntEnum):
-    """How far an agent has come through the coordinator's requests."""
-
-    NEW = 0
-    ASSIGNED = 1
-    SURVEYED = 2
-    PREPARED = 3
-    BOUND = 4
-    LINKED = 5
-    RUNNING = 6
-
-
-ORDER: dict[type[Control], tuple[AgentPhase, AgentPhase]] = {
-    Assign: (AgentPhase.NEW, AgentPhase.ASSIGNED),
-    Standardize: (AgentPhase.ASSIGNED, AgentPhase.SURVEYED),
-    Describe: (AgentPhase.SURVEYED, AgentPhase.SURVEYED),
-    Prepare: (AgentPhase.SURVEYED, AgentPhase.PREPARED),
-    Bind: (AgentPhase.PREPARED, AgentPhase.BOUND),
-    Connect: (AgentPhase.BOUND, AgentPhase.LINKED),
-    ReadClock: (AgentPhase.LINKED, AgentPhase.LINKED),
-    Go: (AgentPhase.LINKED, AgentPhase.RUNNING),
-    **dict.fromkeys((Grant, TakeProbe, Multiply, Halt, Cut, Save), (AgentPhase.RUNNING, AgentPhase.RUNNING)),
-}
-"""For each request: the phase that an agent must have reached, and the one that it is in afterwards."""
+_REFUSED, _ORPHANED = 2, 4
+"""The exit codes of an agent that the coordinator turned away, and of one whose coordinator is gone."""
 
 
 class _Superseded(Exception):
@@ -92,25 +38,18 @@ class _Superseded(Exception):
 class AgentProcess:
     """Takes the coordinator's requests from a queue, and keeps its connections alive while it works on them."""
 
-    _link: Link
-    """It exists from the phase BOUND on."""
-    _rounds: Rounds
-    """It exists in the phase RUNNING."""
-
-    def __init__(
-        self,
-        launch: Launch,
-        number: int | None,
-        leave: Callable[[int, str], NoReturn],
-        show: Callable[[int, int], None],
-    ) -> None:
-        """`show` is told the agent's number and round, if the launch asks for that."""
-        self._launch, self._leave, self._show = launch, leave, show
-        self._client = ControlClient(agent_context(launch.token.secret), launch.token, launch.host, leave)
+    def __init__(self, parent: Parent, launch: Launch, number: int | None) -> None:
+        self._parent, self._launch, self._hello, self._hellos = parent, launch, launch.hello(number), 0
+        gone = (
+            f"The coordinator at {launch.host}:{launch.token.port} is gone. "
+            "Start it again with `qdpd resume RUN --listen HOST:PORT`, and then the agents."
+        )
+        self._client = ControlClient(launch.token, launch.host, lambda: self._exit(_ORPHANED, gone))
         self._responder = Responder(launch.plugins, launch.private_rows.get(number or 0))
-        self._hello, self._hellos = launch.hello(number), 0
         self._pulses = Pulses(launch.token.timing)
-        self._phase, self._epoch, self._is_superseded = AgentPhase.NEW, 0, False
+        self._epoch, self._is_superseded, self._has_failed = 0, False, False
+        self._link: Link | None = None
+        self._rounds: Rounds | None = None
         self._queue: deque[Control] = deque()
         self._held: list[Report] | None = None
         """The reports so far, while they are kept until the rounds are over."""
@@ -121,27 +60,37 @@ class AgentProcess:
         while True:
             try:
                 self._listen(0.0)
-                if self._queue:
-                    self._handle(self._queue.popleft())
-                else:
+                self._is_superseded = False
+                if not self._queue:
                     self._idle()
+                elif reply := self._answer(self._queue.popleft()):
+                    self._send(reply)
             except _Superseded:
                 continue
             except (QdpdError, MemoryError, zmq.ZMQError, OSError) as error:
-                self._queue.clear()
-                self._release_reports()
                 self._leave_epoch()
-                self._client.send(
-                    Failure(str(error) or "it ran out of memory", isinstance(error, InputError)), self._epoch
-                )
+                self._has_failed = True
+                self._send(control.Failure(str(error) or "it ran out of memory", isinstance(error, InputError)))
+
+    def _exit(self, code: int, text: str) -> NoReturn:
+        with suppress(Exception):
+            sys.stdout.flush()
+        self._parent.tell(Exited(self._hello.agent, os.getpid(), code, text))
+        os._exit(code)
+
+    def _send(self, message: Control) -> None:
+        if isinstance(message, Report) and self._held is not None:
+            self._held.append(message)
+        else:
+            self._client.send(message, self._epoch)
 
     def _idle(self) -> None:
-        if self._phase != AgentPhase.RUNNING:  # No frame can be requested, and a thousand processes should sleep.
-            self._listen(crowd_seconds(self._pulses.agents))
+        if not self._rounds:  # No frame can be requested, and a thousand processes should sleep.
+            self._listen(control.crowd_seconds(self._pulses.agents))
         elif self._rounds.loses_packets:
             self._rounds.idle(_LOSSY_IDLE_SECONDS)
         else:
-            self._listen(self._link.setup.wait)
+            self._listen(self._rounds.link.setup.wait)
         if self._held is not None and not self._queue:
             node = self._responder.node
             if time.monotonic() >= node.clock.due(node.round):  # Until then, others' last frames may be on their way.
@@ -151,60 +100,43 @@ class AgentProcess:
     def _release_reports(self) -> None:
         held, self._held = self._held, None
         if held is not None:
-            self._pulses.end_silence()
+            self._pulses.silence = 0.0
             self._client.keep_alive(True)
             for report in held:
-                self._client.send(report, self._epoch)
+                self._send(report)
 
     def _leave_epoch(self) -> None:
-        if self._phase >= AgentPhase.BOUND:
+        self._queue.clear()
+        self._release_reports()
+        if self._link:
             self._link.close()
-        self._phase = min(self._phase, AgentPhase.SURVEYED)
-
-    def _handle(self, request: Control) -> None:
-        self._is_superseded = False
-        if isinstance(request, Rest):
-            self._leave_epoch()
-            return
-        needed, following = ORDER[type(request)]
-        self._pulses.wake()
-        if self._phase < needed:
-            raise RunError(f"it was sent {type(request).__name__} before it was {needed.name.lower()}")
-        if self._phase >= AgentPhase.BOUND > needed:  # A new epoch, whose links are fresh.
-            self._leave_epoch()
-        self._phase = needed
-        reply = self._answer(request)
-        self._phase = following
-        if isinstance(reply, Report) and self._held is not None:
-            self._held.append(reply)
-        elif reply:
-            self._client.send(reply, request.epoch)
+        self._link = self._rounds = self._pulses.period = None
 
     def _answer(self, request: Control) -> Control | None:
+        link, rounds = self._link, self._rounds
         match request:
-            case Assign():
+            case Grant() if rounds:
+                return rounds.run_window(request)
+            case control.Assign():
                 self._pulses.agents = request.agents
-            case Bind():
-                return self._bind(request)
-            case Connect():
-                return self._connect(request)
-            case ReadClock():
-                connections = self._link.connections()
-                return ClockReading(time.monotonic(), connections)
-            case Go():
-                self._go(request)
+            case control.Bind():
+                self._link = self._open_link(request)
+                return control.Bound(self._link.port)
+            case control.Connect() if link:
+                self._connect(link, request)
+                return control.Linked()
+            case control.ReadClock() if link:
+                return control.ClockReading(connections=link.connections(), time=time.monotonic())
+            case control.Go() if link:
+                self._go(link, request)
                 return None
-            case Grant():
-                return self._rounds.run_window(request)
-            case Halt():
+            case control.Halt() if rounds:
                 self._release_reports()
-                return Halted(self._rounds.halt())
-            case Cut():
-                return self._rounds.cut(request)
-            case Save():
-                saved = self._responder.answer(request)
-                assert isinstance(saved, Saved)
-                return replace(saved, packets=self._rounds.last_packets())
+                return control.Halted(rounds.halt())
+            case control.Cut() if rounds:
+                return rounds.cut(request)
+            case control.Save() if rounds:
+                return replace(self._responder.answer(request), packets=rounds.last_packets())
         return self._responder.answer(request)
 
     def _listen(self, seconds: float) -> None:
@@ -214,36 +146,31 @@ class AgentProcess:
         wait_ms = int(1000 * seconds)
         while message := self._client.receive(wait_ms):
             wait_ms = 0
-            if isinstance(message, Dismiss | Refuse):
-                self._leave(message.code if isinstance(message, Dismiss) else REFUSED, message.text)
-            if message.epoch >= self._epoch:
-                self._take(message)
-
-    def _take(self, message: Control) -> None:
-        if message.epoch > self._epoch:
-            self._epoch, self._is_superseded = message.epoch, True
-            self._queue.clear()
-            if self._held:  # The old epoch's reports are of no use.
-                self._held.clear()
-            self._release_reports()
-            self._pulses.rest()
-        if isinstance(message, Wake):
-            self._pulses.wake()
-            self._pulses.end_silence()
-        if isinstance(message, Halt):  # A Go that is still in the queue must stay.
-            self._queue, self._is_superseded = deque(item for item in self._queue if type(item) is not Grant), True
-        if isinstance(message, Rest) or type(message) in ORDER:
-            self._queue.append(message)
+            if isinstance(message, control.Dismiss | control.Refuse):
+                self._exit(message.code if isinstance(message, control.Dismiss) else _REFUSED, message.text)
+            if message.epoch > self._epoch:
+                if self._held:  # The old epoch's reports are of no use.
+                    self._held.clear()
+                self._leave_epoch()
+                self._epoch, self._is_superseded, self._has_failed = message.epoch, True, False
+                self._pulses.silence = inf
+            if message.epoch < self._epoch or self._has_failed or isinstance(message, control.Ping):
+                continue
+            self._pulses.silence = 0.0
+            if isinstance(message, control.Halt):  # A Go that is still in the queue must stay.
+                self._queue, self._is_superseded = deque(item for item in self._queue if type(item) is not Grant), True
+            if not isinstance(message, control.Wake):
+                self._queue.append(message)
 
     def _stay_alive(self, waiting_for: int | None) -> None:
-        if self._phase >= AgentPhase.BOUND:
+        if self._link:
             self._link.serve()
-        now, round_number = time.monotonic(), self._responder.node.round if self._phase >= AgentPhase.LINKED else 0
+        now, round_number = time.monotonic(), self._responder.node.round if self._rounds else 0
         if self._pulses.is_due(now, self._client.last_sent, round_number):
-            self._client.send(Pulse(round_number, waiting_for), self._epoch)
-        if self._launch.shows_progress and self._phase == AgentPhase.RUNNING and now > self._next_shown:
+            self._send(control.Pulse(round_number, waiting_for))
+        if self._launch.shows_progress and self._rounds and now > self._next_shown:
             self._next_shown = now + _PROGRESS_SECONDS
-            self._show(self._responder.node.agent, round_number)
+            self._parent.tell(Progress(self._responder.node.agent, round_number))
 
     def _chores(self, waiting_for: int | None) -> float:
         self._listen(0.0)
@@ -252,25 +179,16 @@ class AgentProcess:
         self._stay_alive(waiting_for)
         return time.monotonic() + self._chore_seconds
 
-    def _bind(self, request: Bind) -> Bound:
-        plan, launch = self._responder.prepared.plan, self._launch
-        setup = LinkSetup(
-            launch.token.secret,
-            self._epoch,
-            self._responder.prepared.neighbourhood.agent,
-            Framing.of(plan.layout, plan.agents, request.encrypted),
-            request.link,
-            # With many processes on a few cores a round takes long, and its waits are no sign of trouble.
-            wait=min(max(_WAIT_SECONDS, plan.agents / 2000), 0.5),
-            receivers=self._responder.prepared.neighbourhood.receivers,
-        )
-        medium = MEDIA[request.link.medium]
+    def _open_link(self, request: control.Bind) -> Link:
+        plan, near, launch = self._responder.prepared.plan, self._responder.prepared.neighbourhood, self._launch
+        framing, medium = Framing.of(plan.layout, plan.agents, request.encrypted), MEDIA[request.link.medium]
+        # With many processes on a few cores a round takes long, and its waits are no sign of trouble.
+        wait = min(max(_WAIT_SECONDS, plan.agents / 2000), 0.5)
+        setup = LinkSetup(launch.token.secret, self._epoch, near.agent, framing, request.link, wait, near.receivers)
         ip_address = IpAddress("0.0.0.0" if request.exposed else "127.0.0.1", launch.ports or range(*request.ports))
-        self._link = medium.open(launch.devices[self._hello.agent] if medium.needs_device else ip_address, setup)
-        return Bound(self._link.port)
+        return medium.open(launch.devices[self._hello.agent] if medium.needs_device else ip_address, setup)
 
-    def _connect(self, request: Connect) -> Linked:
-        link = self._link
+    def _connect(self, link: Link, request: control.Connect) -> None:
         link.connect(request.addresses, request.timeout)
         self._responder.make_node(MEDIA[link.setup.spec.medium].carrier(link.setup, link.mtu_shortfall))
         # Counted in waits, so that time in which this process was stopped is not held against a neighbour.
@@ -288,21 +206,18 @@ class AgentProcess:
                     f"{request.timeout:.0f} s. Open that port (--ports fixes the range), or give the right "
                     "address with --advertise."
                 )
-        return Linked()
 
-    def _go(self, request: Go) -> None:
+    def _go(self, link: Link, request: control.Go) -> None:
         node, plugins, hold = self._responder.node, self._launch.plugins, request.hold
-        self._rounds = Rounds(self._responder, self._link, request, self._chores)
+        self._rounds = Rounds(self._responder, link, request, self._chores)
         self._chore_seconds, agents = _WAIT_SECONDS, node.plan.agents
-        self._pulses.start_rounds(request.period, hold.timeout if hold else None, request.origin)
+        self._pulses.period, self._pulses.round_began = request.period, request.origin
         if hold and not self._queue:
-            self._held = []
+            self._held, self._pulses.silence = [], hold.timeout
             self._client.keep_alive(False)
             ends = range(node.round - node.round % hold.every + hold.every, hold.until + hold.every, hold.every)
-            self._queue += (
-                Grant(min(end, hold.until), False, epoch=self._epoch) for end in ends if node.round < hold.until
-            )
-        if not self._link.is_timed:
+            self._queue += (Grant(min(end, hold.until), False) for end in ends if node.round < hold.until)
+        if not link.is_timed:
             # In a crowd each agent gets few rounds a second, and chores would outweigh them.
             self._chore_seconds = min(max(_WAIT_SECONDS, agents / 250), _LONGEST_WAIT_SECONDS)
             # A user's code may be uneven, or use threads of its own.

@@ -120,7 +120,7 @@ class Rounds:
 
     def __init__(self, responder: Responder, link: Link, go: Go, chores: Callable[[int | None], float]) -> None:
         """`chores` is told whom the agent is waiting for, if anyone. It returns when it should be called next."""
-        self._responder, self._link, self._chores = responder, link, chores
+        self._responder, self.link, self._chores = responder, link, chores
         node, faults = responder.node, link.setup.spec.faults
         self._linked = node
         """A halt replaces the responder's node, and this one goes on counting packets."""
@@ -137,7 +137,7 @@ class Rounds:
 
     def run_window(self, grant: Grant) -> Report:
         journal = self._rewinder.open_window(grant.until)
-        if self._link.is_timed:
+        if self.link.is_timed:
             self._run_timed(grant.until, journal)
         else:
             self._run_flat_out(grant.until)
@@ -150,7 +150,7 @@ class Rounds:
 
     def _run_flat_out(self, until: int) -> None:
         """Runs rounds on a reliable link with no clock to follow, which takes the least work per round."""
-        node, link = self._responder.node, self._link
+        node, link = self._responder.node, self.link
         send, receive, awaited, wait = node.send, node.receive, node.awaited, link.setup.wait
         while node.round < until:
             if (now := monotonic()) > self._next_chores and node.is_between_rounds:
@@ -164,7 +164,7 @@ class Rounds:
                     self._chores(awaited[0])
 
     def _run_timed(self, until: int, journal: Journal) -> None:
-        node, wait = self._responder.node, self._link.setup.wait
+        node, wait = self._responder.node, self.link.setup.wait
         while (round_number := node.round) < until:
             if (now := monotonic()) > self._next_chores and node.is_between_rounds:
                 now = self._between_rounds(now)
@@ -175,7 +175,7 @@ class Rounds:
                 journal.ended_late(round_number)
 
     def _send_or_receive(self, now: float, deadline: float) -> None:
-        node, link = self._responder.node, self._link
+        node, link = self._responder.node, self.link
         turn = link.next_turn(node.next_time, now)
         is_due, arrivals = turn is not None and turn <= now, []
         # What came while the agent was busy may make a retransmit request needless, or be newer than what it has.
@@ -188,7 +188,7 @@ class Rounds:
             self._meter.sent(packets, link.send(packets))
 
     def _poll(self, deadline: float) -> list[Arrival]:
-        link, delayed, awaited = self._link, self._delayed, self._linked.awaited
+        link, delayed, awaited = self.link, self._delayed, self._linked.awaited
         if delayed is None:
             return link.poll(deadline, awaited)
         delayed.put(link.poll(min(deadline, delayed.next_time), awaited))
@@ -221,7 +221,7 @@ class Rounds:
         return self._report(journal, again=True) if journal and request.round > request.start else None
 
     def _report(self, journal: Journal, checkpoint: bool = False, again: bool = False) -> Report:
-        link, responder = self._link, self._responder
+        link, responder = self.link, self._responder
         strangers, link.strangers = link.strangers, 0
         counts = link.connections(again)
         report = journal.report(responder.node, self._time_shift, checkpoint, counts, strangers)

@@ -23,7 +23,7 @@ import cloudpickle
 
 from ...agent.runtime.pipes import Broken, Exited, Parent, Ready, with_context
 from ...coordinator import runner
-from ...coordinator.hosts.supervisor import Child, Supervisor, describe_exit
+from ...coordinator.hosts.supervisor import Child, Supervisor
 from ...coordinator.interrupts import GRACE_SECONDS
 from ...coordinator.options import RunOptions
 from ...coordinator.runner import resume
@@ -160,7 +160,7 @@ def run_here(
                     continue
                 task = busy.pop(worker)
                 if isinstance(event, Exited):
-                    died = Row("", message=f"The run's process {describe_exit(event.code)}.")
+                    died = Row("", message=f"The run's process {event.describe()}.")
                     write_outcome(task.folder, Outcome(died))
                 elif waiting:
                     busy[worker] = waiting.popleft()

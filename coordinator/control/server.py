@@ -1,11 +1,11 @@
 """The coordinator's socket, the addresses at which it listens, and those at which agents find each other."""
 
 import errno
-import hmac
 import ipaddress
 import logging
 import os
 import socket
+from collections.abc import Container
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ import zmq
 from ...agent.links.kernel_counts import KernelCounts
 from ...agent.links.sockets import Authenticator, Monitor, encrypt_server, open_socket
 from ...protocol import control
-from ...protocol.control import ControlTiming, FromAgent, Hello, Refuse, VersionMismatch
+from ...protocol.control import ControlTiming, FromAgent, Refuse, VersionMismatch
 from ...protocol.errors import InputError, PeerError
 from ...protocol.tokens import Token
 
@@ -101,10 +101,8 @@ def publisher_host(advertise: str | None, seen_from: str, ours: set[str], subscr
 class Incoming(NamedTuple):
     identity: bytes
     message: FromAgent
-    address: str = ""
-    """Where a hello came from."""
-    descriptor: int = -1
-    """The descriptor of a hello's connection."""
+    frame: zmq.Frame
+    """It knows the address and the descriptor of the connection."""
 
 
 class ControlServer:
@@ -124,10 +122,9 @@ class ControlServer:
             Authenticator(self._context, unbound.secret)
             encrypt_server(router, secret)
         self._monitor = Monitor(self._context, router, zmq.EVENT_DISCONNECTED)
-        self._counts = KernelCounts(lambda local, _: 0 if local[1] == self.token.port else None)
+        self.counts = KernelCounts(lambda local, _: 0 if local[1] == self.token.port else None)
         self._bytes: dict[int, int] = {}
         self.refused = 0
-        self._proof, self._admitted = unbound.derive("proof"), set[bytes]()
         try:
             router.bind(f"tcp://{host}:{port or '*'}")
         except zmq.ZMQError as error:
@@ -138,7 +135,7 @@ class ControlServer:
         port = int(router.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
         self.token = replace(unbound, port=port)
 
-    def receive(self) -> Incoming | None:
+    def receive(self, admitted: Container[bytes]) -> Incoming | None:
         try:
             identity = self._router.recv()
         except zmq.Again:
@@ -150,23 +147,14 @@ class ControlServer:
             if part is not body:
                 raise PeerError("a control message has one part")
             # Decoding can take many times a message's size, so strangers get little of it.
-            if len(body) > control.MAX_GREETING_BYTES and identity not in self._admitted:
+            if len(body) > control.MAX_GREETING_BYTES and identity not in admitted:
                 raise PeerError("a stranger's message is too long")
-            message = control.from_agent(body.bytes)
+            return Incoming(identity, control.decode(body.bytes, FromAgent), body)
         except PeerError as error:
             self.refused += 1
             if isinstance(error, VersionMismatch):
                 self.refuse(identity, str(error))
             return None
-        if not isinstance(message, Hello):
-            return Incoming(identity, message)
-        if self.accepts(message.proof):
-            self._admitted.add(identity)
-        return Incoming(identity, message, str(body.get("Peer-Address")), int(body.get(zmq.SRCFD)))
-
-    def accepts(self, proof: bytes) -> bool:
-        """Says whether the proof was derived from this run's token."""
-        return hmac.compare_digest(proof, self._proof)
 
     def send(self, identity: bytes, data: bytes) -> bool:
         """Sends to one peer. Returns False if its connection is gone."""
@@ -184,16 +172,12 @@ class ControlServer:
         """Descriptors of the connections closed since the last call: by the peer, or for a bad key or size."""
         return [descriptor for _, descriptor in self._monitor.events()]
 
-    def note_connections(self) -> None:
-        """Picks up new connections while the kernel still has their counts."""
-        self._counts.look()
-
     def payload_bytes(self) -> int | None:
-        self._bytes |= {each.serial: each.bytes_in + each.bytes_out for each in self._counts.read()}
+        self._bytes |= {each.serial: each.bytes_in + each.bytes_out for each in self.counts.read()}
         return sum(self._bytes.values()) or None
 
     def close(self) -> None:
-        self._counts.close()
+        self.counts.close()
         self._monitor.close()
         self._router.close(_LINGER_MS)
         self._context.term()

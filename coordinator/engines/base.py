@@ -1,7 +1,9 @@
 """What a session needs of its agents, whichever engine runs them."""
 
+import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 from ...agent.clock import Clock
 from ...protocol.arrays import Floats
@@ -58,58 +60,71 @@ Reports: TypeAlias = Sequence[Report | None] | Gathered
 """Each agent's report, with None for an absent one; or, from arrays, all reports already gathered."""
 
 
-class Engine(Protocol):
+class Engine(ABC):
     """Runs the agents: `ProcessEngine` behind sockets, `MemoryEngine` and `SimulatedEngine` in this process."""
 
     name: str
-    is_simulated: bool
-    encrypts_links: bool
-    on_wait: Callable[[], None]
-    """Called whenever the engine waits. It raises CutShort to end the wait."""
+    is_simulated = encrypts_links = False
 
-    @property
-    def absent(self) -> Mapping[int, AgentLost]:
+    def __init__(self) -> None:
+        self.on_wait: Callable[[], None] = lambda: None
+        """It is called whenever the engine waits, and raises CutShort to end the wait."""
+        self.absent: dict[int, AgentLost] = {}
         """The agents that have died while the others go on. None stands for their answers."""
 
+    @abstractmethod
     def assemble(self, epoch: int, private: list[str | None] | None) -> list[AgentInfo]:
         """Starts an epoch, once every agent is there.
 
         `private` holds the hashes of the rows that agents must bring, once set-up has fixed them.
         """
 
+    @abstractmethod
     def ask(self, requests: Mapping[int, Control], answer: type[Answer]) -> list[Answer]:
         """Sends each agent its request, and returns the answers in the same order."""
 
+    @abstractmethod
     def link(self, header: Header, epoch: Epoch) -> Epoch:
         """Connects neighbours, and adds what it knows of the links to the epoch's record."""
 
     def now(self) -> float:
         """Returns the time on the clock that `start` returns, which may be simulated."""
+        return time.monotonic()
 
+    @abstractmethod
     def start(self, checkpoint: Checkpoint, period: float | None, limit: int) -> Clock:
         """Starts the clock at the checkpoint. No grant will go beyond round `limit`."""
 
+    @abstractmethod
     def grant(self, until: int, checkpoint: bool) -> None:
         """Lets the agents run up to round `until`. With `checkpoint`, their reports include their states."""
 
+    @abstractmethod
     def collect(self, start: int, end: int) -> Reports:
         """Waits for the reports of this window, which is the oldest that was granted."""
 
+    @abstractmethod
     def halt(self) -> int:
         """Stops all agents. Returns the round to end at: in lock-step, the last that all have finished."""
 
+    @abstractmethod
     def cut(self, start: int, end: int) -> Reports:
         """After a halt, brings all agents to `end`. Returns their reports from `start`, if that is any rounds."""
 
+    @abstractmethod
     def save(self) -> Sequence[Saved | None]:
         """Returns each agent's state and outputs at the epoch's end."""
 
     def in_flight(self) -> bytes | None:
         """Returns the state of the links, if a checkpoint must hold it."""
+        return None
 
+    @abstractmethod
     def idle(self, seconds: float) -> None: ...
 
-    def control_counts(self) -> ControlCounts: ...
+    def control_counts(self) -> ControlCounts:
+        return ControlCounts()
 
+    @abstractmethod
     def close(self, code: int, text: str) -> None:
         """Dismisses the agents with this exit code, and leaves no process behind."""

@@ -20,9 +20,9 @@ from ...agent.runtime.responder import Responder
 from ...agent.telemetry.journal import Journal
 from ...protocol.control import Control, Report, Save, Saved, TakeProbe
 from ...protocol.errors import RunError
-from ...store.bodies import Checkpoint, ControlCounts, Epoch, Header
+from ...store.bodies import Checkpoint, Epoch, Header
 from .arrays import ArrayRounds
-from .base import AgentInfo, AgentLost, Answer, Reports
+from .base import AgentInfo, Answer, Engine, Reports
 
 T = TypeVar("T")
 
@@ -36,16 +36,15 @@ def blame(agent: int, error: RunError) -> RunError:
     return RunError(f"Agent {agent}: {error}")
 
 
-class MemoryEngine:
-    """Implements `Engine` by calling each agent's `Responder` directly."""
+class MemoryEngine(Engine):
+    """Calls each agent's `Responder` directly."""
 
-    name, encrypts_links, is_simulated = "memory", False, False
+    name = "memory"
 
     def __init__(self, agents: int, plugins: Plugins, allows_arrays: bool = False) -> None:
+        super().__init__()
         self._allows_arrays = allows_arrays
         self._arrays: ArrayRounds | None = None
-        self.on_wait: Callable[[], None] = lambda: None
-        self.absent: Mapping[int, AgentLost] = {}
         self._responders = {agent: Responder(plugins) for agent in range(1, agents + 1)}
         self._journals: list[Journal] = []
         self._grants: deque[tuple[int, bool]] = deque()
@@ -86,9 +85,6 @@ class MemoryEngine:
         self._each(self._responders, lambda agent, responder: responder.make_node(state=states.get(agent)))
         tiers = graph.tiers() if graph.size > _ONE_TIER_AGENTS else [list(range(graph.size))]
         self._tiers = [[self._responders[index + 1].node for index in tier] for tier in tiers]
-
-    def now(self) -> float:
-        return time.monotonic()
 
     def start(self, checkpoint: Checkpoint, period: float | None, limit: int) -> Clock:
         # Every agent's objects are live, and at the usual threshold the collector would walk them again and again.
@@ -171,18 +167,12 @@ class MemoryEngine:
 
         return self._each(self._responders, saved)
 
-    def in_flight(self) -> bytes | None:
-        return None
-
     def idle(self, seconds: float) -> None:
         until = time.monotonic() + seconds
         self.on_wait()
         while (left := until - time.monotonic()) > 0:
             time.sleep(min(left, 0.05))
             self.on_wait()
-
-    def control_counts(self) -> ControlCounts:
-        return ControlCounts()
 
     def close(self, code: int, text: str) -> None:
         self._responders, self._journals, self._tiers, self._arrays = {}, [], [], None

@@ -1,7 +1,7 @@
 """Chooses where the agents run, and opens that engine."""
 
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from ...agent.runtime.pipes import Launch
@@ -12,7 +12,7 @@ from ...protocol.files import write_atomically
 from ...protocol.tokens import Token
 from ...scenarios.inputs import Inputs
 from ..control.server import LOOPBACK, ControlServer, parse_listen
-from ..hosts.launchers import Launcher, allow_files, check_processes, launcher_kind
+from ..hosts.launchers import Launcher, LocalLauncher, allow_files, check_processes
 from ..options import RunOptions
 from .base import Engine
 from .memory import MemoryEngine
@@ -23,11 +23,9 @@ _MOST_TOKEN_BYTES = 1024
 
 
 def open_engine(inputs: Inputs, options: RunOptions) -> Engine:
-    return _in_memory(inputs, options.realtime) if options.engine == "memory" else _as_processes(inputs, options)
-
-
-def _in_memory(inputs: Inputs, realtime: bool) -> Engine:
-    scenario = inputs.scenario
+    if options.engine == "processes":
+        return _as_processes(inputs, options)
+    scenario, realtime = inputs.scenario, options.realtime
     is_perfect = scenario.medium.is_reliable and not scenario.link.faults and inputs.streams == "broadcast"
     if not (is_perfect and scenario.waits):
         return SimulatedEngine(inputs, realtime)
@@ -40,21 +38,19 @@ def _as_processes(inputs: Inputs, options: RunOptions) -> Engine:
     if medium.needs_device and options.dask:
         raise InputError("Dask's workers have no devices. Use `qdpd coordinator`, and `qdpd agent --device`.")
     if options.is_local:
-        if options.ports and len(options.ports) < agents:
-            raise InputError(f"--ports holds {len(options.ports)} ports, and {agents} agents need one each.")
-        check_processes(agents, len(inputs.graph.arcs))
+        check_processes(agents, len(inputs.graph.arcs), options.ports)
     elif inputs.plugins.objects:
         names = " and ".join(inputs.plugins.objects)
         raise InputError(f"Code never travels to other machines. Put {names} in a file, as file.py:name.")
     allow_files(agents, int(inputs.graph.degrees.max()), connected=agents, started=agents if options.is_local else 0)
 
     with ExitStack() as on_failure:
-        cluster, resources = None, on_failure.enter_context(ExitStack())
+        cluster, hosts = None, on_failure.enter_context(ExitStack())
         if options.dask:
             from ..hosts.dask_cluster import DaskCluster
 
             cluster = DaskCluster(options.dask)
-            on_failure.callback(cluster.close)
+            hosts.callback(cluster.close)
         host, port = parse_listen(options.listen) if options.listen else (cluster.route if cluster else LOOPBACK, 0)
         server = ControlServer(host, port, options.advertise, _control_timing(inputs))
         on_failure.callback(server.close)
@@ -62,13 +58,13 @@ def _as_processes(inputs: Inputs, options: RunOptions) -> Engine:
         if cluster:
             cluster.prepare(server.token, agents, list(inputs.plugins.files.values()), options.ports)
         elif options.is_local:
-            devices = resources.enter_context(medium.local_devices(agents, link.rate))
+            devices = hosts.enter_context(medium.local_devices(agents, link.rate))
             launch = Launch(server.token, LOOPBACK, inputs.plugins, options.ports, devices=dict(enumerate(devices, 1)))
-            launcher = launcher_kind()(launch)
+            launcher = hosts.enter_context(closing(LocalLauncher(launch)))
         else:
             _announce(server, inputs, options)
         on_failure.pop_all()
-    return ProcessEngine(inputs, server, launcher, options, resources)
+    return ProcessEngine(inputs, server, launcher, options, hosts)
 
 
 def _is_replaceable(path: Path) -> bool:

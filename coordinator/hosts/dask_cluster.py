@@ -5,11 +5,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ...agent.runtime.pipes import Exited
 from ...protocol.errors import InputError, RunError
 from ...protocol.tokens import Token
 from ..control.server import LOOPBACK, is_loopback, resolve
 from .joining import JoinOptions, join
-from .launchers import Exit
 
 _CONNECT_SECONDS = 10
 
@@ -38,16 +38,6 @@ def connect(address: str) -> Any:
     return client
 
 
-def _host_agents(token: str, options: JoinOptions) -> str:
-    """Runs on a worker for the whole run, outside its pool of threads. Returns its notices."""
-    from distributed import secede
-
-    secede()  # type: ignore[no-untyped-call]
-    said: list[str] = []
-    join(token, options, said.append)
-    return " ".join(said)
-
-
 class DaskCluster:
     def __init__(self, address: str) -> None:
         self._client = connect(address)
@@ -73,7 +63,7 @@ class DaskCluster:
     def ensure(self, agents: Iterable[int]) -> None:
         """Each worker's task restarts its own agents."""
 
-    def exits(self) -> list[Exit]:
+    def exits(self) -> list[Exited]:
         for future in self._futures:
             if future.done():
                 try:
@@ -95,6 +85,12 @@ def _task(token: Token, options: JoinOptions) -> Callable[[], str]:
     text = token.text()
 
     def qdpd_agents() -> str:
-        return _host_agents(text, options)
+        """Runs on a worker for the whole run, outside its pool of threads. Returns its notices."""
+        from distributed import secede
+
+        secede()  # type: ignore[no-untyped-call]
+        said: list[str] = []
+        join(text, options, said.append)
+        return " ".join(said)
 
     return qdpd_agents

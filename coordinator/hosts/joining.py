@@ -27,10 +27,10 @@ from ...protocol.tokens import Token
 from ...scenarios.private_rows import disclosure, fingerprint, machine_key, read_private_rows
 from ...scenarios.text import read_text
 from ...store.upgrade import plain_row_hashes
-from ..control.admission import NO_DEVICE, no_such_agent, spans
+from ..control.admission import no_such_agent, spans
 from ..control.server import advertised
 from ..exit_codes import BAD_INPUT
-from .launchers import LocalLauncher, allow_files, check_processes, launcher_kind
+from .launchers import LocalLauncher, allow_files, check_processes
 
 TOKEN_SECONDS, TOKEN_FILE_SECONDS = 20.0, 120.0
 """A token is printed only once the coordinator listens. A token file may be yet to come, or an old one."""
@@ -138,7 +138,7 @@ def _attempt(
             for host, (dealer, monitor) in connections.items():
                 if dealer in ready:
                     with suppress(PeerError):
-                        answer = control.from_coordinator(dealer.recv())
+                        answer = control.decode(dealer.recv(), control.FromCoordinator)
                         if isinstance(answer, Welcome) or (isinstance(answer, Refuse) and not answer.stale_token):
                             return host, answer
                     raise _StaleToken(token)
@@ -216,7 +216,7 @@ def _check_devices(devices: Mapping[int | None, str], welcome: Welcome) -> None:
             f'This run is {medium.place}. Leave out --device, or set link.medium = "serial" at the coordinator.'
         )
     if medium.needs_device and not devices:
-        raise InputError(NO_DEVICE)
+        raise InputError("On this run's medium, each agent needs a device of its own: add --device PORT.")
     for device in devices.values():
         medium.check_address(device, welcome.rate)
 
@@ -248,9 +248,7 @@ def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]
     devices = _devices(options)
     if options.advertise:
         advertised(options.advertise, remote_peers=False)
-    if options.ports and len(options.ports) < count:
-        raise InputError(f"--ports holds {len(options.ports)} ports, and {count} agents need one each.")
-    check_processes(count, 2 * count)
+    check_processes(count, 2 * count, options.ports)
     token, host, welcome = check_token(source, options.timeout, notice)
     size, last = welcome.agents, options.numbers[-1]
     if count > size:
@@ -275,7 +273,7 @@ def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]
         devices=devices,
         shows_progress=options.shows_progress,
     )
-    launcher = launcher_kind()(launch)
+    launcher = LocalLauncher(launch)
     progress = AgentProgress()
     try:
         launcher.start(options.numbers)

@@ -15,7 +15,7 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, TypeAlias
 
-from ...agent.runtime.pipes import Event, Exited, Started, parse_event
+from ...agent.runtime.pipes import Event, Exited, parse_event
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -28,12 +28,6 @@ if sys.platform == "win32":
     _OWN_GROUP = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
 
 ChildEvent: TypeAlias = tuple["Child", Event]
-
-
-def describe_exit(code: int) -> str:
-    if code >= 0:
-        return f"exited with code {code}"
-    return f"was killed by {signal.Signals(-code).name if -code in set(signal.Signals) else -code}"
 
 
 class Child:
@@ -51,7 +45,7 @@ class Child:
         self.thread.start()
 
     def send(self, message: bytes) -> None:
-        """Writes to a child that has said `Ready`. If it has died since, its `Exited` event says so."""
+        """Writes to a child that has reported an event. If it has died since, its `Exited` event says so."""
         assert self.process.stdin
         with suppress(OSError, ValueError):
             self.process.stdin.write(message)
@@ -63,17 +57,21 @@ class Child:
         with suppress(OSError):
             self.process.stdin.close()
 
+    def kill(self) -> None:
+        """Kills the child, and any agents that it has forked."""
+        if sys.platform == "win32":
+            self.process.kill()
+        elif self.thread.is_alive():  # Otherwise all are gone, and another process may have the number by now.
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self.process.pid, signal.SIGKILL)
+
     def _follow(self, first_message: bytes, events: "SimpleQueue[ChildEvent]") -> None:
         assert self.process.stdout
         self.send(first_message)
-        pid = self.process.pid
         with self.process.stdout as lines:
-            for event in map(parse_event, lines):
-                if isinstance(event, Started):
-                    pid = event.pid
-                elif event:
-                    events.put((self, event))
-        events.put((self, Exited(None, pid, self.process.wait())))
+            for event in filter(None, map(parse_event, lines)):
+                events.put((self, event))
+        events.put((self, Exited(None, self.process.pid, self.process.wait())))
         self.hang_up()
 
 
@@ -98,22 +96,16 @@ class Supervisor:
                 events.append(self._events.get(timeout=0 if events else wait))
         return events
 
-    def wait(self, seconds: float) -> None:
-        """Waits until all children have ended, or the time is up."""
-        deadline = time.monotonic() + seconds
-        for child in self._children:
-            child.thread.join(max(0.0, deadline - time.monotonic()))
-
-    def close(self, grace: float = 0.0) -> None:
+    def close(self, grace: float) -> None:
         """Asks all children to end, and kills those left after `grace` seconds, or at once after a Ctrl-C."""
+        deadline = time.monotonic() + grace
         try:
-            if grace:
-                for child in self._children:
-                    child.hang_up()
-                self.wait(grace)
+            for child in self._children:
+                child.hang_up()
+            for child in self._children:
+                child.thread.join(max(0.0, deadline - time.monotonic()))
         finally:
-            children, self._children, self._events = self._children, [], SimpleQueue()
-            for child in children:
-                child.process.kill()
-            for child in children:
+            for child in self._children:
+                child.kill()
+            for child in self._children:
                 child.process.wait()
