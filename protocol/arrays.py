@@ -1,5 +1,6 @@
-"""Names for the array types that every layer uses."""
+"""Names for the array types that every layer uses, and the norm of a vector."""
 
+from math import sqrt
 from typing import TypeAlias
 
 import numpy as np
@@ -13,3 +14,8 @@ Flags: TypeAlias = NDArray[np.bool_]
 # arithmetic of the paper's whole round, and + − × ÷ read the same for both. agent/build.py decides which is used.
 Vector: TypeAlias = float | Floats
 Codes: TypeAlias = int | Integers
+
+
+def norm(vector: Floats) -> float:
+    """Returns the Euclidean norm. For a short vector this is several times as fast as `numpy.linalg.norm`."""
+    return sqrt(vector.dot(vector))

@@ -16,9 +16,9 @@ from math import inf
 import numpy as np
 
 from ..agent.costs.terms import Separable, Term
-from ..agent.numerics.composite import accelerated, quadratic_minimum
 from ..agent.numerics.curvature import conjugate_gradients
-from ..protocol.arrays import Flags, Floats
+from ..agent.numerics.proximal import accelerated, quadratic_minimum
+from ..protocol.arrays import Flags, Floats, norm
 from ..protocol.control import Probe
 
 ROUNDING = 1e-13
@@ -50,10 +50,6 @@ def _ratio(top: Floats, bottom: Floats) -> Floats:
     """Divides, and takes 0/0 for 0."""
     with np.errstate(all="ignore"):
         return np.where(top == 0, 0.0, top / bottom)
-
-
-def _norm(vector: Floats) -> float:
-    return float(np.linalg.norm(vector))
 
 
 class Optimality:
@@ -147,9 +143,9 @@ class Optimality:
         point = self.mean
         for _ in range(_MOST_PASSES):
             point = accelerated(gradient, term, point, float((self.diagonal + damping).max()))
-            rounding = 100 * self._resolution * (_norm(self.magnitude) + _norm(point) / self._step)
-            self.is_solved = _norm(term.mapping(point, gradient(point), self._step)) <= rounding
-            if self.is_solved or _norm(point - self.mean) > self._products.enough * _norm(self.mean):
+            rounding = 100 * self._resolution * (norm(self.magnitude) + norm(point) / self._step)
+            self.is_solved = norm(term.mapping(point, gradient(point), self._step)) <= rounding
+            if self.is_solved or norm(point - self.mean) > self._products.enough * norm(self.mean):
                 break
         return point
 
@@ -159,7 +155,7 @@ class Optimality:
         if curved.any():
             root = np.sqrt(self.diagonal[curved])
             # Rounding in the gradient is no reason to move. Along a flat direction, it would look like a long way.
-            rounding = 4 * self._resolution * _norm(self.magnitude[curved] / root)
+            rounding = 4 * self._resolution * norm(self.magnitude[curved] / root)
             solve = self._solve_dense if self._is_dense else self._solve_by_products
             scaled_step, uncertainty = solve(slope[curved] / root, curved, rounding)
             self._uncertainty = np.full(len(slope), inf)
@@ -185,13 +181,13 @@ class Optimality:
             vector[curved] = scaled / root
             return np.asarray(self._times(vector)[curved] / root)
 
-        size = _norm(root * np.maximum(np.abs(self.mean), np.minimum(self._spread, 1.0))[curved])
-        solution, residual, curvatures = np.zeros(len(slope)), _norm(slope), [1.0]
+        size = norm(root * np.maximum(np.abs(self.mean), np.minimum(self._spread, 1.0))[curved])
+        solution, residual, curvatures = np.zeros(len(slope)), norm(slope), [1.0]
         if residual > 10 * rounding:
             for step in islice(conjugate_gradients(product, slope, _EPSILON), self._products.limit):
                 solution, residual = step.solution, step.residual
                 curvatures.append(max(step.curvature, _EPSILON))
-                if residual <= 10 * rounding or step.curvature <= 0 or _norm(solution) > self._products.enough * size:
+                if residual <= 10 * rounding or step.curvature <= 0 or norm(solution) > self._products.enough * size:
                     break
         self.is_solved, self.condition = residual <= 10 * rounding, max(curvatures) / min(curvatures)
         return solution, np.full(len(slope), 10 * rounding / min(curvatures))
@@ -232,7 +228,7 @@ class Optimality:
         """Returns the relative distance to `estimate`, in the plain or the scaled norm, whichever is greater."""
         errors = np.abs(mean - self.estimate) + disagreement
         sizes, root = np.maximum(np.abs(self.estimate), np.minimum(self._spread, 1.0)), np.sqrt(self.diagonal)
-        tops, bottoms = (np.array([_norm(vector), _norm(root * vector)]) for vector in (errors, sizes))
+        tops, bottoms = (np.array([norm(vector), norm(root * vector)]) for vector in (errors, sizes))
         return float(_ratio(tops, bottoms).max())
 
     @cached_property

@@ -16,7 +16,7 @@ from support import qdpd_json
 
 import qdpd
 from qdpd.agent.costs.terms import Separable
-from qdpd.agent.numerics.composite import quadratic_minimum
+from qdpd.agent.numerics.proximal import quadratic_minimum
 
 slow = pytest.mark.slow
 X, Y = load_diabetes(return_X_y=True, scaled=False)

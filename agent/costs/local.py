@@ -8,10 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...protocol.arrays import Floats, Vector
-from ..numerics import composite, newton
 from ..numerics.integrator import FRESH, Integrator, Memory
+from ..numerics.proximal import newton, with_term
 from .base import Cost, Scalar
-from .terms import Term
 
 
 class Counting:
@@ -57,15 +56,18 @@ class OnArrays(Counting):
             self.gradients += 1
             return closed
         hessian = self._hessian if cost.has_hessian else None
-        return newton.proximal(self.gradient, hessian, point, penalty, guess, self._scale, cost.noise.size)
+        return newton(self.gradient, hessian, point, penalty, guess, self._scale, cost.noise.size)
 
     def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Vector, guess: Floats) -> Floats:
         """Returns argmin f(x) + tilt·x + ½·(x − point)ᵀ·penalty·(x − point). The penalty is a number or a matrix."""
-        if self._cost.term:
-            return self._with_term(self._cost.term, point, tilt, penalty, guess)
+        constant = self._cost.constant_hessian
+        if term := self._cost.term:
+            own = self._hessian if constant is None else lambda _: constant
+            known = own if self._cost.has_hessian else None
+            return with_term(lambda x: self.gradient(x) + tilt, known, term, point, penalty, guess)
         if not isinstance(penalty, np.ndarray):
             return self.proximal(point - tilt / penalty, penalty, guess)
-        if (constant := self._cost.constant_hessian) is not None:
+        if constant is not None:
             return point - np.linalg.solve(constant + penalty, self.gradient(point) + tilt)
         # In the coordinates z, with x = to_x·z, the penalty is 1. That also conditions the problem well.
         to_z = np.linalg.cholesky(penalty).T
@@ -80,19 +82,7 @@ class OnArrays(Counting):
         stretch = float(np.linalg.norm(to_x))
         known = hessian if self._cost.has_hessian else None
         noise = self._cost.noise.size * stretch
-        return to_x @ newton.proximal(gradient, known, to_z @ point, 1.0, to_z @ guess, self._scale / stretch, noise)
-
-    def _with_term(self, term: Term, point: Floats, tilt: Floats, penalty: Vector, guess: Floats) -> Floats:
-        def gradient(x: Floats) -> Floats:
-            slope: Floats = self.gradient(x) + tilt + np.dot(penalty, x - point)
-            return slope
-
-        def hessian(x: Floats) -> Floats:
-            own = self._hessian(x) if self._cost.constant_hessian is None else self._cost.constant_hessian
-            return own + (penalty if np.ndim(penalty) else penalty * np.eye(len(x)))
-
-        typical = float(np.diagonal(penalty).min() if np.ndim(penalty) else penalty)
-        return composite.minimize(gradient, hessian if self._cost.has_hessian else None, term, guess, typical)
+        return to_x @ newton(gradient, known, to_z @ point, 1.0, to_z @ guess, self._scale / stretch, noise)
 
 
 class OnFloats(Counting):

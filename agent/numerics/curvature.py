@@ -1,12 +1,12 @@
 """Learns a cost's curvature from its gradients alone."""
 
 from collections.abc import Callable, Iterator
-from math import inf, sqrt
+from math import inf
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...protocol.arrays import Floats
+from ...protocol.arrays import Floats, norm
 from ...protocol.errors import NotFinite
 
 Map: TypeAlias = Callable[[Floats], Floats]
@@ -26,10 +26,10 @@ def forms_hessians(dimension: int, agents: int) -> bool:
 
 def hessian_product(gradient: Map, x: Floats, scale: float) -> Map:
     """Returns v ↦ H(x)·v by central differences, which take the mean of the two sides of a kink."""
-    reach = RELATIVE_PROBE * max(scale, float(np.linalg.norm(x)))
+    reach = RELATIVE_PROBE * max(scale, norm(x))
 
     def product(direction: Floats) -> Floats:
-        length = reach / (float(np.linalg.norm(direction)) or 1.0)
+        length = reach / (norm(direction) or 1.0)
         return (gradient(x + length * direction) - gradient(x - length * direction)) / (2 * length)
 
     return product
@@ -46,13 +46,13 @@ def extreme_curvatures(product: Map, dimension: int) -> tuple[float, float]:
         values = np.linalg.eigvalsh(dense(product, dimension))
         return float(values[0]), float(values[-1])
     current = np.random.default_rng(0).standard_normal(dimension)
-    current /= np.linalg.norm(current)
+    current /= norm(current)
     previous, diagonal, beside = np.zeros(dimension), [], [0.0]
     for _ in range(_LANCZOS_STEPS):
         following = product(current) - beside[-1] * previous
         diagonal.append(float(following @ current))
         following -= diagonal[-1] * current
-        beside.append(float(np.linalg.norm(following)))
+        beside.append(norm(following))
         if beside[-1] <= 1e-6 * max(map(abs, diagonal)):
             break
         previous, current = current, following / beside[-1]
@@ -110,7 +110,7 @@ def secants(gradient: Map, x: Floats, scale: float, least_width: float) -> list[
     If x is a minimum, the line is a diagonal, and it is followed both ways until the cost rises.
     """
     at_start = gradient(x)
-    slope = float(np.linalg.norm(at_start))
+    slope = norm(at_start)
     diagonal = np.ones_like(x) / len(x) ** 0.5
     # A scalar's gradient is cheap, and fine steps find even a narrow dead zone.
     distances = (scale * 2.0 ** np.arange(-10, 31, 1 / 8 if len(x) == 1 else 1)).tolist()
@@ -146,12 +146,12 @@ class ConvexityWatch:
         self._anchor = None
 
     def see(self, x: Floats, gradient: Floats, resolution: float) -> None:
-        size = sqrt(gradient.dot(gradient))
+        size = norm(gradient)
         self._first_size = self._first_size or size
         if self._anchor is not None:
             move, change = x - self._anchor[0], gradient - self._anchor[1]
-            moved, changed = sqrt(move.dot(move)), sqrt(change.dot(change))
-            cancelled = self._first_size + size + self._steepest * sqrt(x.dot(x))
+            moved, changed = norm(move), norm(change)
+            cancelled = self._first_size + size + self._steepest * norm(x)
             error = 100 * self.noise + max(1e-8, 100 * resolution) * cancelled
             if not moved or changed <= 10 * error:  # The anchor stays until a change stands clear of rounding.
                 return

@@ -5,12 +5,11 @@ a whole round takes. When its steps become too many the flow is stiff, and SciPy
 """
 
 import warnings
-from math import sqrt
 from typing import TypeAlias
 
 import numpy as np
 
-from ...protocol.arrays import Floats
+from ...protocol.arrays import Floats, norm
 from ...protocol.errors import NotFinite, RunError
 from .curvature import Map
 
@@ -38,10 +37,6 @@ ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 5
 Memory: TypeAlias = tuple[float, int]
 """The step to try next, and the rounds left before explicit steps are tried again."""
 FRESH: Memory = (0.0, 0)
-
-
-def _norm(vector: Floats) -> float:
-    return sqrt(vector.dot(vector))
 
 
 def growth(excess: float) -> float:
@@ -75,7 +70,7 @@ class Integrator:
         """Goes as far as the budget of steps allows. Returns x, the time left and the next step."""
         slopes = np.empty((7, len(x)))
         slopes[0] = self._gradient(x) + drive
-        size, push, moved, overshoots = self._scale + _norm(x), _norm(drive), 0.0, 0
+        size, push, moved, overshoots = self._scale + norm(x), norm(drive), 0.0, 0
         for _ in range(step_budget(len(x))):
             h = left if left < 1.1 * step else step
             try:
@@ -88,9 +83,9 @@ class Integrator:
                 if overshoots > _MOST_OVERSHOOTS:
                     raise
                 continue
-            distance = _norm(change)
+            distance = norm(change)
             allowed = TOLERANCE * (moved + distance) + self._rounding * (size + h * push) + h * self._noise
-            excess = h * _norm(ERROR.dot(slopes)) / allowed
+            excess = h * norm(ERROR.dot(slopes)) / allowed
             proposal = h * growth(excess)
             if not excess <= 1:
                 step = proposal
@@ -104,7 +99,7 @@ class Integrator:
     def _stiff(self, x: Floats, drive: Floats, span: float) -> Floats:
         from scipy.integrate import odeint
 
-        size = self._scale + _norm(x)
+        size = self._scale + norm(x)
         with warnings.catch_warnings(action="ignore"):
             path, outcome = odeint(
                 lambda change, _: -self._gradient(x + change) - drive,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...protocol.arrays import Floats
+from ...protocol.arrays import Floats, norm
 from ...protocol.errors import UserCodeError
 from .curvature import RELATIVE_PROBE, Map
 
@@ -37,12 +37,8 @@ class Noise(NamedTuple):
         return max(scale, self.width / RELATIVE_PROBE)
 
 
-def _length(vector: Floats) -> float:
-    return float(np.linalg.norm(vector))
-
-
 def measure_noise(gradient: Map, start: Floats) -> Noise:
-    scale = _length(start) or 1.0
+    scale = norm(start) or 1.0
     direction = np.random.default_rng(0).uniform(0.5, 1.0, len(start)) / len(start) ** 0.5
     # The line avoids the start, which is often a kink, a zero of the gradient, or a number that float32 holds exactly.
     base = start + 0.01 * scale * direction
@@ -52,14 +48,14 @@ def measure_noise(gradient: Map, start: Floats) -> Noise:
     is_throughout: list[bool] = []
     try:
         repeats = np.array([gradient(base) for _ in range(4)])
-        magnitude, randomness = _length(repeats[0]), _length((repeats - repeats[0]).std(axis=0, ddof=1))
+        magnitude, randomness = norm(repeats[0]), norm((repeats - repeats[0]).std(axis=0, ddof=1))
         for spacing in (scale * 10.0 ** np.arange(-9, 10)).tolist() if magnitude else ():
             values = np.array([gradient(base + step * spacing * direction) for step in range(_POINTS)])
             spacings.append(spacing)
             differences = np.linalg.norm(np.diff(values, 4, axis=0), axis=1) / _FOURTH_DIFFERENCE_GAIN
-            errors.append(_length(differences) / len(differences) ** 0.5)
-            is_throughout.append(_length(differences[-4:]) > 0.1 * _length(differences))
-            changes.append(_length(values[-1] - values[0]))
+            errors.append(norm(differences) / len(differences) ** 0.5)
+            is_throughout.append(norm(differences[-4:]) > 0.1 * norm(differences))
+            changes.append(norm(values[-1] - values[0]))
             if changes[-1] > max(0.3 * magnitude, 30 * randomness):
                 break
     except UserCodeError:  # The line has left the cost's domain, where the run need never go.

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...agent.costs.base import ChangingCost, Cost
 from ...agent.costs.terms import Term
-from ...agent.numerics import composite, newton
+from ...agent.numerics.proximal import newton, with_term
 from ...agent.telemetry.probe import probe
-from ...protocol.arrays import Floats
+from ...protocol.arrays import Floats, norm
 from ...protocol.errors import NotFinite
 from ...protocol.plan import Plan
 from ..optimality import HessianProducts, Optimality
@@ -102,7 +102,7 @@ def _optimality(whole: Whole, x: Floats, scale: float, smoothness: float = 1.0) 
 
 def _solve_with_term(whole: Whole, term: Term, x: Floats, scale: float, smoothness: float) -> Floats | None:
     for damping in _DAMPINGS:
-        x = _damped_step(whole, term, x, damping * smoothness)
+        x = with_term(whole.gradient, whole.hessian if whole.has_hessian else None, term, x, damping * smoothness, x)
         found = _optimality(whole, x, scale, smoothness)
         if found.is_within(_EXACT):
             return x
@@ -114,28 +114,15 @@ def _solve_with_term(whole: Whole, term: Term, x: Floats, scale: float, smoothne
     return x if found.is_within(max(_LOOSE, 10 * found.noise)) else None
 
 
-def _damped_step(whole: Whole, term: Term, start: Floats, penalty: float) -> Floats:
-    def hessian(x: Floats) -> Floats:
-        return whole.hessian(x) + penalty * np.eye(len(x))
-
-    return composite.minimize(
-        lambda x: whole.gradient(x) + penalty * (x - start),
-        hessian if whole.has_hessian else None,
-        term,
-        start,
-        penalty,
-    )
-
-
 def _damped_newton(whole: Whole, x: Floats, scale: float, smoothness: float) -> Floats:
     """Takes proximal steps with ever less damping. If the problem is well scaled, they end at a minimizer near x."""
     hessian, wide = whole.hessian if whole.has_hessian else None, max(c.noise.probing_scale(scale) for c in whole.costs)
     for damping in _DAMPINGS:
-        before, x = x, newton.proximal(whole.gradient, hessian, x, damping * smoothness, x, wide, whole.noise)
-        size = max(scale, float(np.linalg.norm(x)))
+        before, x = x, newton(whole.gradient, hessian, x, damping * smoothness, x, wide, whole.noise)
+        size = max(scale, norm(x))
         # Once the gradient is rounding, a step with little damping would only wander along flat directions.
-        is_rounding = np.linalg.norm(whole.gradient(x)) <= max(4e-16 * smoothness * size, 4 * whole.noise)
-        if is_rounding and np.linalg.norm(x - before) <= 1e-6 * size:
+        is_rounding = norm(whole.gradient(x)) <= max(4e-16 * smoothness * size, 4 * whole.noise)
+        if is_rounding and norm(x - before) <= 1e-6 * size:
             break
     return x
 
@@ -152,7 +139,7 @@ def _polish(whole: Whole, x: Floats, scale: float) -> Floats | None:
         direction = found.estimate - x
         if not found.has_estimate or not direction.any():
             direction = -found.gradient * (np.isinf(direction) | (not direction.any()))
-            direction *= (np.linalg.norm(x) or scale) / np.linalg.norm(direction)
+            direction *= (norm(x) or scale) / norm(direction)
         before, x = x, x + _line_minimum(whole, x, direction) * direction
         if not np.isfinite(x).all():
             return None
