@@ -16,44 +16,36 @@ from .schema import Scenario
 from .validation import TABLES
 
 
-def _declared(kinds: dict[str, Any]) -> set[str]:
-    return {key for kind in kinds.values() for key in kind.parameters.__struct_fields__}
+def _declared(*kinds: Any) -> set[str]:
+    return {key for kind in kinds if kind for key in kind.parameters.__struct_fields__}
 
 
 def ignored_keys(source: Source) -> Iterator[tuple[str, str]]:
     """Yields each key that a part of this run does not read, with that part's name."""
     scenario = source.scenario()
-    names = {
-        "algorithm": scenario.algorithm.name,
-        "quantizer": scenario.quantizer.range,
-        "problem": scenario.problem.cost,
-    }
-    names = {table: name for table, name in names.items() if isinstance(name, str)}
-    if names.get("algorithm") in ALGORITHMS:
-        names["quantizer"] = quantizer_defaults(scenario, ALGORITHMS[names["algorithm"]]).get(
-            "range", names.get("quantizer")
-        )
-    cost, problem_keys = names.get("problem", ""), _declared(COSTS) | _declared(PROBLEMS)
-    if problem := PROBLEMS.get(cost):
-        problem_keys -= set(problem.parameters.__struct_fields__)
-    if built_in := COSTS.get((problem and problem.built_on) or cost):
-        problem_keys -= set(built_in.parameters.__struct_fields__)
-        problem_keys |= {"concentration"} if scenario.problem.split != "dirichlet" else set()
-    yield from ((f"problem.{key}", cost if built_in else "Your own cost") for key in sorted(problem_keys))
-    kinds: dict[str, dict[str, Any]] = {"algorithm": ALGORITHMS, "quantizer": RANGES}
-    for table, name in names.items():
-        if kind := kinds.get(table, {}).get(name):
-            unused = _declared(kinds[table]) - set(kind.parameters.__struct_fields__)
-            if table == "quantizer":
-                unused |= {"decay"} if not kind.shrinks else set()
-                unused |= {"pace"} if not kind.uses_pace() else set()
-                unused |= {"levels", "step", "packing"} if kind.is_exact else set()
-            yield from ((f"{table}.{key}", name) for key in sorted(unused) if key in TABLES[table].__struct_fields__)
+    given = scenario.problem.cost, scenario.algorithm.name, scenario.quantizer.range
+    cost, method, range_name = (name if isinstance(name, str) else "" for name in given)
+    problem = PROBLEMS.get(cost)
+    built_in = COSTS.get((problem and problem.built_on) or cost)
+    unused = _declared(*COSTS.values(), *PROBLEMS.values()) - _declared(problem, built_in)
+    if built_in and scenario.problem.split != "dirichlet":
+        unused.add("concentration")
+    yield from ((f"problem.{key}", cost if built_in else "Your own cost") for key in sorted(unused))
+    if method in ALGORITHMS:
+        unused = _declared(*ALGORITHMS.values()) - _declared(ALGORITHMS[method])
+        yield from ((f"algorithm.{key}", method) for key in sorted(unused))
+        range_name = quantizer_defaults(scenario, ALGORITHMS[method]).get("range", range_name)
+    if kind := RANGES.get(range_name):
+        reads = {"decay": kind.shrinks, "pace": kind.uses_pace()}
+        reads |= dict.fromkeys(("levels", "step", "packing"), not kind.is_exact)
+        unused = _declared(*RANGES.values()) - _declared(kind) | {key for key, is_read in reads.items() if not is_read}
+        yield from ((f"quantizer.{key}", range_name) for key in sorted(unused))
 
 
 def _is_set(scenario: Scenario, key: str) -> bool:
     table, _, name = key.partition(".")
-    return bool(attrgetter(key)(scenario) != next(each.default for each in fields(TABLES[table]) if each.name == name))
+    defaults = {field.name: field.default for field in fields(TABLES[table])}
+    return bool(attrgetter(key)(scenario) != defaults[name])
 
 
 def ignored_notices(source: Source) -> Iterator[str]:

@@ -1,9 +1,10 @@
 """Tells whether runs solve the same problem. The method, the graph, the start and the split are no part of it."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.network import Stage
 from ...protocol.parameters import Keys
-from ...protocol.rows import Rows
 from ...scenarios.schema import keys_of
 from ...scenarios.tables.samples import stacked
 from ..figures.text import compact, shortened
@@ -24,11 +24,8 @@ _SAME_OPTIMUM, _SAME_ANSWER = 1e-6, 1e-3
 """The relative distances within which two optima, or two less exact answers, count as the same."""
 
 
-@dataclass(frozen=True)
-class _Problem:
+class _Problem(NamedTuple):
     run: SavedRun
-    keys: Keys
-    """The scenario's keys that this cost reads."""
     rows: bytes | None
     """The hash of the rows, or None if the folder does not hold them."""
 
@@ -38,20 +35,17 @@ def differences(runs: Mapping[str, SavedRun]) -> list[str]:
     started = {name: run for name, run in runs.items() if run.summary.rounds}
     if len(started) < 2:
         return []
-    hashes: dict[str, bytes | None] = {}
-    problems = {}
+    hashes, problems = dict[str, bytes | None](), {}
     for name, run in zip(shortened(list(started), 80), started.values(), strict=True):
-        if any(run.header.private):
-            problems[name] = _Problem(run, _keys(run), None)
-            continue
-        if hashes.get(known := run.header.problem_hash) is None:  # A sweep's table is read once.
-            hashes[known] = _stored_rows(run)
-        problems[name] = _Problem(run, _keys(run), hashes[known])
+        is_private, known = any(run.header.private), run.header.problem_hash
+        if not is_private and hashes.get(known) is None:  # A sweep's table is read once.
+            hashes[known] = _hash_of_rows(run)
+        problems[name] = _Problem(run, None if is_private else hashes[known])
     (first, reference), *others = problems.items()
-    groups: dict[str, list[str]] = {}
+    groups = defaultdict(list)
     for name, problem in others:
         if found := _compare(problem, reference):
-            groups.setdefault(", ".join(found), []).append(name)
+            groups[", ".join(found)].append(name)
     lines = [f"{_subject(names)} from {first} in {what}." for what, names in groups.items()]
     more = len(lines) - _MOST_PROBLEMS
     return [*lines[:_MOST_PROBLEMS], f"There are {more:,} more such differences."] if more > 0 else lines
@@ -65,6 +59,7 @@ def _subject(names: list[str]) -> str:
 
 
 def _keys(run: SavedRun) -> Keys:
+    """Returns the scenario's keys that this run's cost reads."""
     problem, cost, has_samples = run.scenario.problem, run.folder.parts["problem"], bool(run.header.features)
     keys = keys_of(problem, cost_kind(cost).parameters)
     keys |= {"standardize": problem.standardize, "intercept": problem.intercept} if has_samples else {}
@@ -74,16 +69,14 @@ def _keys(run: SavedRun) -> Keys:
     return keys | {f"params.{key}": value for key, value in cost.params.items()}
 
 
-def _stored_rows(run: SavedRun) -> bytes | None:
+def _hash_of_rows(run: SavedRun) -> bytes | None:
+    """Hashes the stored rows so that neither their order nor the way they are dealt to agents matters."""
     try:
         shares = run.stored_inputs(remote=True).problem.shares
     except InputError:
         return None
-    return _hash(shares, any_column_order=bool(run.header.features)) if shares else b""
-
-
-def _hash(shares: list[Rows], any_column_order: bool) -> bytes:
-    """Hashes the rows so that neither their order nor the way they are dealt to agents matters."""
+    if not shares:
+        return b""
     if any(share.sparse for share in shares):
         whole = stacked(shares)
         matrix = whole.as_sparse()
@@ -91,7 +84,7 @@ def _hash(shares: list[Rows], any_column_order: bool) -> bytes:
         lines = (np.concatenate([matrix.indices[a:b], matrix.data[a:b], [target]]) for (a, b), target in rows)
         return hashlib.sha256(b"".join(sorted(map(_digest, lines)))).digest()
     table = np.concatenate([share.features for share in shares]) + 0.0  # Makes −0 into 0.
-    if any_column_order:
+    if run.header.features:  # The order of a fit's columns does not matter either.
         order = sorted(range(table.shape[1]), key=lambda column: _digest(np.sort(table[:, column])))
         table = np.column_stack([table[:, order], np.concatenate([share.target for share in shares]) + 0.0])
     return hashlib.sha256(b"".join(sorted(map(_digest, table)))).digest()
@@ -106,14 +99,15 @@ def _compare(one: _Problem, other: _Problem) -> list[str]:
     found = []
     # Not by the file's name, which may have changed.
     if len({(part.name.rpartition(":")[2], bool(part.sha256)) for part in (cost, other_cost)}) > 1:
-        found.append(f"problem.cost ({_cost_name(one)} against {_cost_name(other)})")
+        names = ["a Python object" if part.sha256 == OBJECT else part.name for part in (cost, other_cost)]
+        found.append("problem.cost ({} against {})".format(*names))
     elif cost.sha256 != other_cost.sha256:
         found.append("the cost's code")
+    ours, theirs = _keys(one.run), _keys(other.run)
     # Keys that only one of two costs reads would add nothing.
-    keys = [key for key in one.keys if key in other.keys] if found else list(one.keys | other.keys)
-    for key in keys:
-        values = [compact(str(problem.keys.get(key, "unset"))) for problem in (one, other)]
-        if one.keys.get(key) != other.keys.get(key):
+    for key in [key for key in ours if key in theirs] if found else ours | theirs:
+        if ours.get(key) != theirs.get(key):
+            values = [compact(str(keys.get(key, "unset"))) for keys in (ours, theirs)]
             found.append("problem.{} ({} against {})".format(key, *shortened(values, 40)))
     if _changes(one.run) != _changes(other.run):
         found.append("the events")
@@ -130,11 +124,6 @@ def _changes(run: SavedRun) -> list[tuple[int, Keys, set[int]]]:
     """Lists the stages that change the problem. One that only cuts or mends a link changes just the graph."""
     stages = [(stage.round, stage.keys, set(stage.absent)) for stage in (Stage(), *run.header.plan.timeline.stages)]
     return [now for before, now in pairwise(stages) if now[1:] != before[1:]]
-
-
-def _cost_name(problem: _Problem) -> str:
-    cost = problem.run.folder.parts["problem"]
-    return "a Python object" if cost.sha256 == OBJECT else cost.name
 
 
 def _moments_differ(one: SavedRun, other: SavedRun) -> bool:

@@ -1,22 +1,21 @@
 """Explains why a run has not converged, and which setting would get it there.
 
 All advice leaves the problem as it was posed. None changes the estimator, unless the problem has no optimum at all.
-The tables at the end are tried in order, and the first entry that applies gives the text.
+The generators at the end yield what applies to a run, best first, and only the first of each is told.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil, inf, log
 from operator import attrgetter
-from typing import TypeAlias
 
 import numpy as np
 from msgspec.structs import fields
 
 from ...agent.algorithms.qdpd import span_of
 from ...agent.kinds import method_kind, range_kind
-from ...protocol.arrays import Floats
+from ...protocol.arrays import Floats, norm
 from ...protocol.plan import Plan
 from ...protocol.quantizers.learned import MOST_DENSE_DIMENSION
 from ...protocol.serialization import checked
@@ -106,6 +105,15 @@ def _network_advice(plan: Plan) -> str | None:
     return None
 
 
+def standardizing_advice(inputs: Inputs) -> str | None:
+    """Standardizing changes what a penalty means, and it centres the columns, which only an intercept can undo."""
+    problem = inputs.scenario.problem
+    is_penalized = inputs.problem.cost_keys.get("l2") or problem.l1 or problem.term is not None
+    if problem.standardize or not inputs.problem.cost_kind.metric or is_penalized or not problem.intercept:
+        return None
+    return "The columns differ widely in size or lie far from 0. Set problem.standardize = true."
+
+
 def noise_notice(agent: int, noise: float) -> str:
     cause = "as float32 is" if noise <= FLOAT32_NOISE else "as if it were random or rounded"
     return (
@@ -157,27 +165,16 @@ class Diagnosis:
         """Tells whether the present rate will last. That takes an optimum which a Newton step nearly reaches."""
         if self.optimum is None:
             return any(self.header.private) and not _no_optimum(self)
-        left = np.linalg.norm(self.found.estimate - self.optimum)
+        left = norm(self.found.estimate - self.optimum)
         return bool(left <= 0.5 * np.linalg.norm(self.found.x - self.optimum, axis=1).max())
-
-    @property
-    def is_flat(self) -> bool:
-        """Tells whether the cost curves far less here than it can."""
-        return bool(self.found.diagonal.sum() < 1e-2 * self.found.smoothness.sum())
-
-    @property
-    def unevenness(self) -> float:
-        """The ratio of the greatest to the least curvature along a coordinate."""
-        curvatures = self.found.diagonal[self.found.diagonal > 0]
-        return float(curvatures.max(initial=0.0) / curvatures.min(initial=inf))
 
     def text(self) -> str:
         """Returns whether the run is slow or has stalled, the cause if one is found, and the remedy."""
-        if explanation := self._first(_EXPLANATIONS):
+        if explanation := _first(_explanations(self)):
             return explanation
         if self._is_diverging():
             return _joined("It is diverging.", divergence_advice(self.inputs.scenario, self.plan))
-        cause, quicker, pace = self._first(_CAUSES), quicker_method(self.plan), self._pace()
+        cause, quicker, pace = _first(_causes(self)), quicker_method(self.plan), self._pace()
         if pace is None:
             return _joined(cause, MORE, None if cause else quicker)
         rate, is_steady = pace
@@ -191,10 +188,7 @@ class Diagnosis:
             return _joined("It is creeping over a stretch where the cost hardly curves.", cause or quicker or MORE)
         if self._may_rest_at_a_kink() and not cause:
             return _joined("The states may rest at a kink of the cost for long, and then move on.", quicker or MORE)
-        return _joined("It has stalled, and more rounds will not help.", cause or self._first(_METHOD_FAULTS))
-
-    def _first(self, rules: Iterable["Rule"]) -> str | None:
-        return next(filter(None, (rule(self) for rule in rules)), None)
+        return _joined("It has stalled, and more rounds will not help.", cause or _first(_method_faults(self)))
 
     def _distance(self, mean: Floats, disagreement: Floats, gradient: Floats) -> float:
         found = self.found
@@ -202,9 +196,9 @@ class Diagnosis:
             return max(found.distance(mean, disagreement), 1e-300)
         if found.has_estimate:  # The optimum is 0, beside which no error is small.
             size = min(self.plan.quantizer_setup.scale, 1.0)
-            return max(float(np.linalg.norm(np.abs(mean) + disagreement)) / size, 1e-300)
+            return max(norm(np.abs(mean) + disagreement) / size, 1e-300)
         imbalance = np.max(np.abs(gradient) / np.maximum(found.magnitude, 1e-300))
-        return float(max(imbalance, np.linalg.norm(disagreement) / (np.linalg.norm(mean) or 1.0), 1e-300))
+        return float(max(imbalance, norm(disagreement) / (norm(mean) or 1.0), 1e-300))
 
     def _pace(self) -> tuple[float, bool] | None:
         """Returns the recent rate per round and whether it has kept up, or None if it is too early to tell."""
@@ -224,17 +218,17 @@ class Diagnosis:
         if not progress:
             return False
         _, mean_then, disagreement_then, _ = progress[0]
-        size_then = np.linalg.norm(np.abs(mean_then) + disagreement_then)
-        size = np.linalg.norm(np.abs(found.mean) + found.disagreement)
+        size_then = norm(np.abs(mean_then) + disagreement_then)
+        size = norm(np.abs(found.mean) + found.disagreement)
         goal = found.estimate if self.optimum is None else self.optimum
-        expected = float(np.linalg.norm(goal) if np.isfinite(goal).all() else size_then)
-        return bool(size > 1.2 * size_then and size > 30 * max(expected, self.plan.quantizer_setup.scale))
+        expected = norm(goal) if np.isfinite(goal).all() else size_then
+        return size > 1.2 * size_then and size > 30 * max(expected, self.plan.quantizer_setup.scale)
 
     def _is_creeping(self) -> bool:
         """Tells whether x̄ has kept moving in one direction, by more than 2% of its size."""
         path = [mean for _, mean, *_ in self.history.progress] + [self.found.mean]
-        whole, steps = np.linalg.norm(path[-1] - path[0]), np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
-        return bool(whole > max(0.02 * np.linalg.norm(path[-1]), 0.95 * steps))
+        whole, steps = norm(path[-1] - path[0]), np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
+        return bool(whole > max(0.02 * norm(path[-1]), 0.95 * steps))
 
     def _may_rest_at_a_kink(self) -> bool:
         """While x rests at a kink, the dual variables go on changing, which the stop rule does not see."""
@@ -243,171 +237,92 @@ class Diagnosis:
         return is_exact and not plan.is_smooth and not range_advice(plan)
 
 
-Rule: TypeAlias = Callable[[Diagnosis], str | None]
-
-
 def _joined(*sentences: str | None) -> str:
     return " ".join(filter(None, sentences))
 
 
-def _infeasible(run: Diagnosis) -> str | None:
-    return run.inputs.problem.infeasibility(*run.found.gradient_range)
+def _first(advice: Iterable[str | None]) -> str | None:
+    return next(filter(None, advice), None)
 
 
-def _noisy_gradient(run: Diagnosis) -> str | None:
-    noise = run.found.noise
-    if noise > run.tolerance / 30 and (run.error < 1e4 * noise or noise > FLOAT32_NOISE):
-        return noise_notice(run.found.noisiest, noise)
-    return None
-
-
-def _beyond_float64(run: Diagnosis) -> str | None:
-    is_at_rounding = run.tolerance < run.error < 1e-12 or run.error <= run.tolerance < 1e-14
-    if is_at_rounding and not run.is_farther_than_it_seems:
-        return "The states agree as closely as float64 allows. Set stop.tolerance = 1e-11."
-    return None
-
-
-def _nearly_done(run: Diagnosis) -> str | None:
-    if run.found.is_within(run.tolerance) and not run.is_farther_than_it_seems:
-        return f"It seems to be there, but has not stood still for long enough to be sure. {MORE}"
-    return None
-
-
-def _sampled(run: Diagnosis) -> str | None:
-    return f"Sampled gradients keep it away from the optimum. {_FOR_SAMPLING}" if run.plan.is_sampled else None
-
-
-def _decaying_step(run: Diagnosis) -> str | None:
+def _explanations(run: Diagnosis) -> Iterator[str | None]:
+    """Yields findings that are the whole story, whatever the run's rate of convergence."""
+    found, error, tolerance = run.found, run.error, run.tolerance
+    yield run.inputs.problem.infeasibility(*found.gradient_range)
+    if found.noise > tolerance / 30 and (error < 1e4 * found.noise or found.noise > FLOAT32_NOISE):
+        yield noise_notice(found.noisiest, found.noise)
+    if not run.is_farther_than_it_seems:
+        if tolerance < error < 1e-12 or error <= tolerance < 1e-14:
+            yield "The states agree as closely as float64 allows. Set stop.tolerance = 1e-11."
+        if found.is_within(tolerance):
+            yield f"It seems to be there, but has not stood still for long enough to be sure. {MORE}"
+    if run.plan.is_sampled:
+        yield f"Sampled gradients keep it away from the optimum. {_FOR_SAMPLING}"
     if run.plan.tuning.get("step_decay"):
-        return "A falling step size only slows a run whose gradients are exact. Set algorithm.step_decay = 0."
-    return None
-
-
-def _tracking(run: Diagnosis) -> str | None:
+        yield "A falling step size only slows a run whose gradients are exact. Set algorithm.step_decay = 0."
     if run.plan.timeline.varies:
-        return "The cost changes with time, and the run tracks it. Set stop.tolerance = 0 to expect no more."
-    return None
+        yield "The cost changes with time, and the run tracks it. Set stop.tolerance = 0 to expect no more."
 
 
-def _start_sets_scale(run: Diagnosis) -> bool:
-    start = run.inputs.scenario.problem.start
+def _causes(run: Diagnosis) -> Iterator[str | None]:
+    """Yields what makes a run slow in the way that its problem was stated."""
+    found, plan, start = run.found, run.plan, run.inputs.scenario.problem.start
+    scale, quicker = plan.quantizer_setup.scale, quicker_method(plan)
+    yield _network_advice(plan)
+
     starts = start if isinstance(start, list) else [1.0 if start == "random" else start]
-    return max(float(np.abs(own).max()) for own in starts) > 1e-3 * run.plan.quantizer_setup.scale
+    start_sets_scale = max(float(np.abs(own).max()) for own in starts) > 1e-3 * scale
+    size = norm(found.estimate if found.has_estimate else found.mean) or 1.0
+    if start_sets_scale and found.disagreement.max() < 1e-12 * scale and 1e-14 * scale > run.tolerance * size:
+        yield "The start is so far from the answer that float64 cannot resolve both. Set problem.start = 0."
 
+    curvatures = found.diagonal[found.diagonal > 0]
+    unevenness = curvatures.max(initial=0.0) / curvatures.min(initial=inf)
+    if unevenness * found.condition > _BADLY_SCALED or run.is_farther_than_it_seems:
+        yield standardizing_advice(run.inputs)
 
-def _start_hides_answer(run: Diagnosis) -> str | None:
-    found, scale = run.found, run.plan.quantizer_setup.scale
-    size = float(np.linalg.norm(found.estimate if found.has_estimate else found.mean)) or 1.0
-    if _start_sets_scale(run) and found.disagreement.max() < 1e-12 * scale and 1e-14 * scale > run.tolerance * size:
-        return "The start is so far from the answer that float64 cannot resolve both. Set problem.start = 0."
-    return None
-
-
-def _start_on_linear_stretch(run: Diagnosis) -> str | None:
-    is_far = run.plan.quantizer_setup.scale > 30 and (run.header.features or not run.found.has_estimate)
-    if _start_sets_scale(run) and run.is_flat and is_far:
-        return "The start is far out, where the cost is nearly linear. Set problem.start = 0."
-    return None
-
-
-def standardizing_advice(inputs: Inputs) -> str | None:
-    """Standardizing changes what a penalty means, and it centres the columns, which only an intercept can undo."""
-    problem = inputs.scenario.problem
-    is_penalized = inputs.problem.cost_keys.get("l2") or problem.l1 or problem.term is not None
-    if problem.standardize or not inputs.problem.cost_kind.metric or is_penalized or not problem.intercept:
-        return None
-    return "The columns differ widely in size or lie far from 0. Set problem.standardize = true."
-
-
-def _raw_columns(run: Diagnosis) -> str | None:
-    is_badly_scaled = run.unevenness * run.found.condition > _BADLY_SCALED or run.is_farther_than_it_seems
-    return standardizing_advice(run.inputs) if is_badly_scaled else None
-
-
-def _stiff_agent(run: Diagnosis) -> str | None:
-    found = run.found
-    if not (found.stiff_agents and run.plan.is_smooth and (quicker := quicker_method(run.plan))):
-        return None
-    others = np.delete(found.smoothness, np.array(found.stiff_agents) - 1)
-    return (
-        f"Agent {found.smoothness.argmax() + 1}'s cost is {found.smoothness.max() / others.mean():.0e} times as stiff "
-        f"as the others, which misleads the automatic parameters. {quicker}"
-    )
+    is_flat = found.diagonal.sum() < 1e-2 * found.smoothness.sum()
+    if start_sets_scale and is_flat and scale > 30 and (run.header.features or not found.has_estimate):
+        yield "The start is far out, where the cost is nearly linear. Set problem.start = 0."
+    if found.stiff_agents and plan.is_smooth and quicker:
+        ratio = found.smoothness.max() / np.delete(found.smoothness, np.array(found.stiff_agents) - 1).mean()
+        yield (
+            f"Agent {found.smoothness.argmax() + 1}'s cost is {ratio:.0e} times as stiff as the others, which misleads "
+            f"the automatic parameters. {quicker}"
+        )
+    yield _no_optimum(run)
+    if unevenness > _BADLY_SCALED**1.5 or (found.diagonal.any() and not found.has_estimate):
+        yield (
+            "The cost curves far more along one coordinate than along another. "
+            "Give the coordinates units in which they are alike in size."
+        )
+    if found.condition > _ILL_CONDITIONED:
+        learns_curvature = plan.dimension <= MOST_DENSE_DIMENSION
+        yield _joined(
+            f"The cost is nearly flat in some direction (condition number {found.condition:.0e}), as when columns "
+            "nearly repeat each other.",
+            quicker if learns_curvature else "With this many coordinates, that slows every method.",
+        )
 
 
 def _no_optimum(run: Diagnosis) -> str | None:
     progress = run.history.progress
-    has_grown = progress and np.linalg.norm(progress[0][1]) < 0.98 * np.linalg.norm(run.found.x[0])
-    if has_grown and run.optimum is None:
-        return run.inputs.problem.advice_if_growing()
-    return None
+    has_grown = progress and norm(progress[0][1]) < 0.98 * norm(run.found.x[0])
+    return run.inputs.problem.advice_if_growing() if has_grown and run.optimum is None else None
 
 
-def _uneven_coordinates(run: Diagnosis) -> str | None:
-    if run.unevenness > _BADLY_SCALED**1.5 or (run.found.diagonal.any() and not run.found.has_estimate):
-        return (
-            "The cost curves far more along one coordinate than along another. "
-            "Give the coordinates units in which they are alike in size."
-        )
-    return None
-
-
-def _ill_conditioned(run: Diagnosis) -> str | None:
-    if run.found.condition <= _ILL_CONDITIONED:
-        return None
-    learns_curvature = run.plan.dimension <= MOST_DENSE_DIMENSION
-    return _joined(
-        f"The cost is nearly flat in some direction (condition number {run.found.condition:.0e}), as when columns "
-        "nearly repeat each other.",
-        quicker_method(run.plan) if learns_curvature else "With this many coordinates, that slows every method.",
-    )
-
-
-def _ignores_kinks(run: Diagnosis) -> str | None:
-    if run.plan.algorithm.sha256 and not run.plan.is_smooth:
-        return (
+def _method_faults(run: Diagnosis) -> Iterator[str | None]:
+    """Yields what stalls a run whose problem is not at fault."""
+    plan = run.plan
+    yield range_advice(plan)
+    yield stability_advice(run.header)
+    if plan.algorithm.sha256 and not plan.is_smooth:
+        yield (
             "Your method must take `cost.proximal` or `cost.flow`, or apply `cost.term_proximal`: a "
             "gradient alone knows nothing of kinks and bounds."
         )
-    return None
-
-
-def _inexact(run: Diagnosis) -> str | None:
-    if range_kind(run.plan.quantizer).is_fixed():
-        return 'A fixed range reaches only a neighbourhood of the optimum. Set quantizer.range = "adaptive".'
-    if not method_kind(run.plan.algorithm).reaches_optimum and run.error < 1:
-        name = run.plan.algorithm.name.upper()
-        return f'{name} reaches only a neighbourhood of the optimum. Set algorithm.name = "lead".'
-    return None
-
-
-_EXPLANATIONS: tuple[Rule, ...] = (
-    _infeasible,
-    _noisy_gradient,
-    _beyond_float64,
-    _nearly_done,
-    _sampled,
-    _decaying_step,
-    _tracking,
-)
-"""Each of these is the whole story, whatever the run's rate of convergence."""
-_CAUSES: tuple[Rule, ...] = (
-    lambda run: _network_advice(run.plan),
-    _start_hides_answer,
-    _raw_columns,
-    _start_on_linear_stretch,
-    _stiff_agent,
-    _no_optimum,
-    _uneven_coordinates,
-    _ill_conditioned,
-)
-"""What makes a run slow, in the way that the problem was stated."""
-_METHOD_FAULTS: tuple[Rule, ...] = (
-    lambda run: range_advice(run.plan),
-    lambda run: stability_advice(run.header),
-    _ignores_kinks,
-    _inexact,
-    lambda run: divergence_advice(run.inputs.scenario, run.plan),
-)
-"""What stalls a run whose problem is not at fault."""
+    if range_kind(plan.quantizer).is_fixed():
+        yield 'A fixed range reaches only a neighbourhood of the optimum. Set quantizer.range = "adaptive".'
+    if not method_kind(plan.algorithm).reaches_optimum and run.error < 1:
+        yield f'{plan.algorithm.name.upper()} reaches only a neighbourhood of the optimum. Set algorithm.name = "lead".'
+    yield divergence_advice(run.inputs.scenario, plan)
