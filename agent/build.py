@@ -9,7 +9,7 @@ from typing import cast
 from ..protocol.acknowledged import Acknowledged
 from ..protocol.arrays import Floats
 from ..protocol.control import Describe
-from ..protocol.delivery import Buffered, Carrier, Delivery, InOrder
+from ..protocol.delivery import Buffered, Carrier, Delivery
 from ..protocol.frames import Channels
 from ..protocol.packets import Checked, Flagged, Restartable
 from ..protocol.parameters import Keys
@@ -22,7 +22,7 @@ from .algorithms.base import AnyMethod, LocalCost
 from .costs.base import ChangingCost, Cost
 from .costs.local import OnArrays, OnFloats
 from .kinds import method_kind, range_kind
-from .node import AsynchronousNode, LockStepNode, Node, NodeParts
+from .node import AsynchronousNode, LockStepNode, Node
 from .plugins.loading import Plugins
 from .plugins.user_method import UserMethod
 from .plugins.user_range import UserRange
@@ -71,7 +71,7 @@ def build_delivery(plan: Plan, stream: Stream, coding: Coding, carrier: Carrier)
         return RetransmittingPieces(encoder, decoders, envelope, carrier.timing, carrier.piece_bytes)
     if carrier.timing:
         return Retransmitting(encoder, decoders, envelope, carrier.timing)
-    return (InOrder if plan.network.waits else Buffered)(encoder, decoders)
+    return (Delivery if plan.network.waits else Buffered)(encoder, decoders)
 
 
 def build_node(
@@ -94,8 +94,8 @@ def build_node(
     changing = ChangingCost(cost, plan.timeline, plan.period, plan.agents)
     streams = streams_from(plan, near.agent, sorted({*near.weights, *near.outgoing}))
     deliveries = [build_delivery(plan, stream, coding, carrier or Carrier()) for stream in streams]
-    parts = NodeParts(plan, coding, deliveries, method, changing, local, start.item() if on_floats else start)
-    return LockStepNode(parts) if plan.network.waits else AsynchronousNode(parts)
+    node = LockStepNode if plan.network.waits else AsynchronousNode
+    return node(plan, coding, deliveries, method, changing, local, start.item() if on_floats else start)
 
 
 def describe_user_method(request: Describe, cost: Cost, start: Floats, plugins: Plugins) -> Channels:

@@ -13,13 +13,14 @@ Between rounds, `save` returns all that is needed to continue from there, in thi
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from math import ceil, floor, inf
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..protocol.arrays import Floats, Vector
 from ..protocol.delivery import Delivery, Packet
 from ..protocol.errors import PeerError, UserCodeError
+from ..protocol.frames import COUNT_MODULUS, COUNT_SHIFT
 from ..protocol.packets import Checked
 from ..protocol.plan import DIVERGED_AT, Plan
 from ..protocol.serialization import Count, SavedState, checked, decode, dumps
@@ -33,11 +34,8 @@ from .costs.local import Counting
 class Listener(Protocol):
     """Is told what a node does. It cannot affect the node, and must not change what it is shown."""
 
-    def began(self, round_number: int, x: Vector, values: Values, now: float) -> None:
-        """The node is about to send this round's first frames, from this state."""
-
-    def continued(self, round_number: int, channels: Sequence[str], values: Values) -> None:
-        """The node is about to send these channels, in a later exchange of the round."""
+    def sending(self, round_number: int, x: Vector, values: Values, later: Sequence[str], now: float) -> None:
+        """The node is about to send from this state. `later` names the channels, unless this starts a round."""
 
     def idled(self, until: int, x: Vector, values: Values) -> None:
         """The node stayed in this state, without sending, from its last step up to round `until`."""
@@ -49,18 +47,6 @@ class Listener(Protocol):
     def dropped(self, sender: int | None, size: int, is_duplicate: bool) -> None: ...
 
     def ended_late(self, round_number: int) -> None: ...
-
-
-class NodeParts(NamedTuple):
-    """What build.py assembles for a node."""
-
-    plan: Plan
-    coding: Coding
-    deliveries: list[Delivery]
-    method: AnyMethod
-    cost: ChangingCost
-    work: Counting
-    start: Vector
 
 
 class SavedNode(SavedState, frozen=True):
@@ -88,10 +74,7 @@ class SavedLinks(SavedState, frozen=True):
     steps: Count
     heard_at: dict[int, int]
     own: dict[str, Any]
-
-
-class SavedAsynchronousLinks(SavedLinks, frozen=True):
-    tick: Count
+    tick: Count = 0
 
 
 class Node(ABC):
@@ -99,18 +82,27 @@ class Node(ABC):
 
     # Without slots, CPython looks attributes up more slowly on an object that has more than 30.
     __slots__ = (
-        "_bound", "_broadcasts", "_coding", "_has_timeline", "_heard_at", "_method", "_on_floats", "_own", "_rng",
-        "_sent_to", "_state", "_steps", "_timeout", "agent", "awaited", "clock", "cost", "deliveries", "diverged",
-        "incoming", "limit", "listener", "lost", "outgoing", "plan", "work",
+        "_bound", "_broadcast_inbox", "_coding", "_has_timeline", "_heard_at", "_method", "_on_floats",
+        "_own", "_rng", "_sent_to", "_state", "_steps", "_tick", "_timeout", "agent", "awaited", "clock", "cost",
+        "deliveries", "diverged", "incoming", "limit", "listener", "lost", "outgoing", "plan", "work",
     )  # fmt: skip
 
     round: int
     """How many rounds it has finished."""
 
-    def __init__(self, parts: NodeParts) -> None:
-        self.plan, self._coding, self.deliveries, self._method, self.cost, self.work, start = parts
-        near = self._method.near
-        self.agent, self._on_floats = near.agent, self._coding.on_floats
+    def __init__(
+        self,
+        plan: Plan,
+        coding: Coding,
+        deliveries: list[Delivery],
+        method: AnyMethod,
+        cost: ChangingCost,
+        work: Counting,
+        start: Vector,
+    ) -> None:
+        self.plan, self.deliveries, self.cost, self.work = plan, deliveries, cost, work
+        self._coding, self._on_floats, self._method, near = coding, coding.on_floats, method, method.near
+        self.agent = near.agent
         self.clock = FLAT_OUT
         """Says when each round is due."""
         self.limit = 2**63
@@ -128,7 +120,8 @@ class Node(ABC):
         self._has_timeline = bool(self.plan.timeline)
         self.cost.at(0).chosen = None
         self._state = self._method.init(start)
-        self._steps = 0
+        self._steps = self._tick = 0
+        """How often the method has stepped; and, if the node does not wait, its next tick, counted from round 0."""
 
         by_neighbour = {other: delivery for delivery in self.deliveries for other in delivery.neighbours}
         self.incoming = {sender: by_neighbour[sender] for sender in near.weights}
@@ -138,14 +131,23 @@ class Node(ABC):
         self._sent_to = {receiver: by_neighbour[receiver].encoder.values for receiver in near.outgoing}
         for delivery in self.deliveries:
             delivery.on_drop = self._dropped
-        self._broadcasts = not self.plan.layout.is_per_link
-        """If so, every link is always up, and nothing about the links needs working out in each round."""
+        self._broadcast_inbox: Inbox | None = None
+        """A broadcast's links are always up, and its coders update their values in place, so one inbox is enough."""
+        if not plan.layout.is_per_link:
+            values = {coder.stream.sender: coder.values for coder in deliveries[0].coders}
+            self._broadcast_inbox = Inbox.in_lock_step(values, list(self.incoming))
+            self._broadcast_inbox.sent_to = self._sent_to
         self._heard_at: dict[int, int] = {}
         """The step at which each sender's last frame was decoded."""
-        self._own: Values = {} if self._broadcasts else self.values
+        self._own: Values = {} if self._broadcast_inbox else self.values
         """The agent's own entry in its inbox: what it last sent on its first full-length link, as decoded."""
         self._timeout = self.plan.network.patience * self.plan.network.speed(self.agent) or inf
         """After this many steps of silence, a link counts as cut."""
+        self._start_at(0)
+
+    @abstractmethod
+    def _start_at(self, round_number: int) -> None:
+        """Puts a new or restored node at the start of this round."""
 
     @property
     @abstractmethod
@@ -207,22 +209,26 @@ class Node(ABC):
         return not delivery or delivery.silence(self._steps) < self._timeout
 
     def _send_frame(self, delivery: Delivery, values: Values, now: float) -> list[Packet]:
-        packets, frame, clipped = delivery.send(values, self._method.withheld, self._rng, now, self._steps)
-        if clipped and self.lost is None and delivery.encoder.has_saturated:
+        encoder = delivery.encoder
+        frame, clipped = encoder.write(values, self._method.withheld, self._rng)
+        if clipped and self.lost is None and encoder.has_saturated:
             self.lost = self.round
-        if frame and self.listener:
-            self.listener.sent(self.round, delivery.encoder, frame, clipped, now)
-        return packets
+        if self.listener:
+            self.listener.sent(self.round, encoder, frame, clipped, now)
+        return delivery.send(frame, now)
 
     def _send_on_links(self, common: Values, now: float) -> list[Packet]:
         """Sends a frame on each link that is up. `common` is for those that get no values of their own."""
         round_number, packets, decoded = self.round, [], None
         for delivery in self.outgoing:
-            encoder, before = delivery.encoder, delivery.encoder.number
-            if is_link_up(self.plan, self.agent, receiver := delivery.neighbours[0], round_number):
-                packets += self._send_frame(delivery, self._method.send_to(self._state, receiver) or common, now)
-                if not decoded and encoder.number > before and encoder.stream.layout is self.plan.layout:
-                    decoded = encoder.values
+            if not is_link_up(self.plan, self.agent, receiver := delivery.neighbours[0], round_number):
+                continue
+            if not delivery.prepare(self._steps):
+                packets += delivery.retransmissions(now)
+                continue
+            packets += self._send_frame(delivery, self._method.send_to(self._state, receiver) or common, now)
+            if not decoded and delivery.encoder.stream.layout is self.plan.layout:
+                decoded = delivery.encoder.values
         self._own = {**common, **(decoded or {})}
         return packets
 
@@ -275,10 +281,16 @@ class Node(ABC):
 
     def save(self) -> bytes:
         assert self.is_between_rounds and self._coding.quantizer
+        streams: object
+        if self._broadcast_inbox:
+            streams = [coder.save() for coder in self.deliveries[0].coders]
+        else:
+            deliveries, heard_at = [via.save() for via in self.deliveries], dict(sorted(self._heard_at.items()))
+            streams = SavedLinks(deliveries, self._steps, heard_at, dict(self._own), self._tick)
         saved = SavedNode(
             self.round,
             self._state,
-            self._save_streams(),
+            streams,
             generator=None if self._coding.quantizer.is_repeatable else self._rng.bit_generator.state,
             lost=self.lost,
             diverged=self.diverged,
@@ -303,23 +315,19 @@ class Node(ABC):
             if saved.generator is not None:
                 self._rng.bit_generator.state = saved.generator
             self._restore_streams(saved.streams, saved.round)
+            self._start_at(saved.round)
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             raise PeerError(f"not a state of this node ({error})") from None
 
-    @abstractmethod
-    def _save_streams(self) -> list[SavedStream] | SavedLinks: ...
-
-    @abstractmethod
-    def _restore_streams(self, saved: Any, round_number: int) -> None: ...
-
-    def _save_links(self) -> SavedLinks:
-        deliveries = [delivery.save() for delivery in self.deliveries]
-        return SavedLinks(deliveries, self._steps, dict(sorted(self._heard_at.items())), dict(self._own))
-
-    def _restore_links(self, saved: SavedLinks) -> None:
-        self._steps, self._heard_at, self._own = saved.steps, saved.heard_at, saved.own
-        for delivery, state in zip(self.deliveries, saved.deliveries, strict=True):
-            delivery.restore(state)
+    def _restore_streams(self, saved: Any, round_number: int) -> None:
+        if self._broadcast_inbox:
+            for coder, state in zip(self.deliveries[0].coders, checked(saved, list[SavedStream]), strict=True):
+                coder.restore(state, self.plan.layout.frames_before(round_number))
+            return
+        links = checked(saved, SavedLinks)
+        self._steps, self._heard_at, self._own, self._tick = links.steps, links.heard_at, links.own, links.tick
+        for delivery, plain in zip(self.deliveries, links.deliveries, strict=True):
+            delivery.restore(plain)
 
     def rejoin(self, round_number: int, restarted: Collection[int]) -> None:  # noqa: B027
         """Joins an epoch that starts at this round, in which the `restarted` agents have older states than the rest."""
@@ -333,19 +341,15 @@ class LockStepNode(Node):
     3. steps the method, as soon as the last of those frames is in.
     """
 
-    __slots__ = ("_broadcast_inbox", "_exchange", "_exchanges", "_inputs", "round")
+    __slots__ = ("_bare_decoders", "_exchange", "_exchanges", "_queues", "round")
 
-    def __init__(self, parts: NodeParts) -> None:
-        super().__init__(parts)
-        self.round, self._exchange, self._exchanges = 0, 0, self.plan.layout.first_round
-        self._inputs = {j: (delivery.queues[j], delivery.decoders[j]) for j, delivery in self.incoming.items()}
-        # The coders update their values in place, so a node that broadcasts needs only this one inbox.
-        values = {coder.stream.sender: coder.values for coder in self._broadcast_coders()}
-        self._broadcast_inbox = Inbox.in_lock_step(values, list(self.incoming))
-        self._broadcast_inbox.sent_to = self._sent_to
-
-    def _broadcast_coders(self) -> list[StreamCoder]:
-        return [self.deliveries[0].encoder, *self.deliveries[0].decoders.values()]
+    def _start_at(self, round_number: int) -> None:
+        self.round, self._exchange = round_number, 0
+        self._exchanges = self.plan.layout.later_rounds if round_number else self.plan.layout.first_round
+        self._queues = [(j, delivery.queues[j]) for j, delivery in self.incoming.items()]
+        self._bare_decoders: dict[int | None, StreamCoder] = {
+            j: delivery.decoders[j] for j, delivery in self.incoming.items() if type(delivery) is Delivery
+        }
 
     @property
     def is_between_rounds(self) -> bool:
@@ -366,16 +370,13 @@ class LockStepNode(Node):
         if awaited or (not exchange and (is_early or round_number >= self.limit)):
             return [packet for delivery in self.deliveries for packet in delivery.retransmissions(now)]
         values = self._method.send(self._state)
-        if self.listener and exchange:
-            self.listener.continued(round_number, self._exchanges[exchange], values)
-        elif self.listener:
-            self.listener.began(round_number, self._state["x"], values, now)
-        if self._broadcasts:
-            packets = self._send_frame(self.deliveries[0], values, now)
-        else:
-            packets = self._send_on_links(values, now)
-        for sender, (queue, _) in self._inputs.items():
-            is_up = self._broadcasts or is_link_up(self.plan, sender, self.agent, round_number)
+        if self.listener:
+            later = self._exchanges[exchange] if exchange else ()
+            self.listener.sending(round_number, self._state["x"], values, later, now)
+        broadcasts = self._broadcast_inbox is not None
+        packets = self._send_frame(self.deliveries[0], values, now) if broadcasts else self._send_on_links(values, now)
+        for sender, queue in self._queues:
+            is_up = broadcasts or is_link_up(self.plan, sender, self.agent, round_number)
             if is_up and not (queue and self._take(sender)):
                 awaited.append(sender)
         if not awaited:
@@ -383,27 +384,25 @@ class LockStepNode(Node):
         return packets
 
     def receive(self, data: bytes, now: float, sender: int | None = None) -> None:
-        # This is the busiest path of a run, so it decodes the frame itself and does not call `_take`.
-        delivery = None if sender is None else self.incoming.get(sender)
-        sender = delivery.receive(data, sender, now) if delivery else self.deliver(data, now, sender)
-        if sender is None or sender not in (awaited := self.awaited):
+        awaited, decoder = self.awaited, self._bare_decoders.get(sender)
+        if decoder and sender in awaited and data and data[0] >> COUNT_SHIFT == decoder.number % COUNT_MODULUS:
+            # This is the busiest path of a run. A bare frame that is due need not pass through its delivery's queue.
+            try:
+                decoder.read(data)
+            except PeerError:
+                self._dropped(sender, len(data), False)
+                return
+            self._heard_at[sender] = self._steps
+            if self.listener:
+                self.listener.took(self.round, decoder, data, now)
+        elif (sender := self.deliver(data, now, sender)) not in awaited or not self._take(sender):
             return
-        queue, decoder = self._inputs[sender]
-        frame, arrived = queue.popleft()
-        try:
-            decoder.read(frame)
-        except PeerError:
-            self.incoming[sender].refuse(sender, frame)
-            return
-        self._heard_at[sender] = self._steps
-        if self.listener:
-            self.listener.took(self.round, decoder, frame, arrived)
         awaited.remove(sender)
         if not awaited:
             self._step()
 
     def _step(self) -> None:
-        if self._broadcasts:
+        if self._broadcast_inbox is not None:
             self._step_method(self._broadcast_inbox)
         elif self._is_present:
             self._step_method(self._current_inbox(self.round + 1))
@@ -411,18 +410,6 @@ class LockStepNode(Node):
         if self._exchange == len(self._exchanges):
             self.round = self._steps = self.round + 1
             self._exchange, self._exchanges = 0, self.plan.layout.later_rounds
-
-    def _save_streams(self) -> list[SavedStream] | SavedLinks:
-        return [coder.save() for coder in self._broadcast_coders()] if self._broadcasts else self._save_links()
-
-    def _restore_streams(self, saved: Any, round_number: int) -> None:
-        layout = self.plan.layout
-        self.round, self._exchanges = round_number, layout.later_rounds if round_number else layout.first_round
-        if self._broadcasts:
-            for coder, state in zip(self._broadcast_coders(), checked(saved, list[SavedStream]), strict=True):
-                coder.restore(state, layout.frames_before(round_number))
-        else:
-            self._restore_links(checked(saved, SavedLinks))
 
 
 class AsynchronousNode(Node):
@@ -432,14 +419,11 @@ class AsynchronousNode(Node):
     slept through is left out, and that round counts as late.
     """
 
-    def __init__(self, parts: NodeParts) -> None:
-        super().__init__(parts)
-        self._speed = self.plan.network.speed(self.agent)
-        self._tick = 0
-        """The next tick, counted from round 0."""
-        self._skipped_to = 0
-        self.worked_until = 0
-        """The round after that of its last tick."""
+    worked_until = 0
+    """The round after that of its last tick."""
+
+    def _start_at(self, round_number: int) -> None:
+        self._speed, self._skipped_to = self.plan.network.speed(self.agent), round_number
 
     def _round_of(self, tick: int) -> int:
         return floor(tick / self._speed + EARLY)
@@ -481,18 +465,10 @@ class AsynchronousNode(Node):
             self._step_method(self._current_inbox(round_number))
         values = self.values
         if self.listener:
-            self.listener.began(round_number, self.iterate, values, now)
+            self.listener.sending(round_number, self.iterate, values, (), now)
         packets = self._send_on_links(values, now)
         self._tick, self._steps = tick + 1, self._steps + 1
         return packets
-
-    def _save_streams(self) -> SavedAsynchronousLinks:
-        links = self._save_links()
-        return SavedAsynchronousLinks(links.deliveries, links.steps, links.heard_at, links.own, self._tick)
-
-    def _restore_streams(self, saved: Any, round_number: int) -> None:
-        self._restore_links(links := checked(saved, SavedAsynchronousLinks))
-        self._tick, self._skipped_to = links.tick, round_number
 
     def rejoin(self, round_number: int, restarted: Collection[int]) -> None:
         self.limit = self._skipped_to = self.worked_until = round_number

@@ -53,9 +53,9 @@ class Entropy:
     def _count_pending(self) -> None:
         codes = defaultdict(list)
         for (codec, state, frame), times in self._pending.items():
-            messages = codec.read(state, frame).messages
-            self._silent_frames += 0 if any(messages) else times
-            for name, message in zip(codec.channels, messages, strict=True):
+            unpacked = codec.read(state, frame)
+            self._silent_frames += 0 if any(unpacked.messages) else times
+            for name, message in unpacked.by_channel:
                 self._spoken[name][message is not None] += times
                 if message and message.indices is not None:
                     n, k = self._schedule.layout.sizes[name], len(message.indices)

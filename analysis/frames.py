@@ -124,8 +124,8 @@ def _decode(kind: type[Frame], coder: StreamCoder, quantizer: AnyRange | None, f
     """Reads the coder's next frame, and describes it."""
     codec, before, data = coder.codec, dict(coder.states), frame.data
     steps = [quantizer.step(before[name]) if quantizer else None for name in codec.channels]
-    messages, code_bits, _ = coder.read(data)
-    spoken = {name: message for name, message in zip(codec.channels, messages, strict=True) if message}
+    unpacked = coder.read(data)
+    spoken, code_bits = unpacked.spoken, unpacked.code_bits
     more: dict[str, Any] = {}
     if issubclass(kind, FrameOnLink):
         more |= {"receiver": coder.stream.receivers[0], "number": frame.number, "base": frame.base}

@@ -160,14 +160,11 @@ class _StreamChecker:
         quantizer, codec = self._coding.quantizer, coder.codec
         if not (quantizer and quantizer.is_repeatable):
             return
-        for name, message in zip(codec.channels, codec.read(coder.packing, frame).messages, strict=True):
-            if message:
-                value = sample.sent[name][coder.stream.sender - 1]
-                again = quantizer.encode(
-                    coder.states[name], value.item() if self._coding.on_floats else value, _UNUSED_RNG
-                )
-                if not again or not np.array_equal(again.codes, message.codes):
-                    raise PeerError(f"the codes of {name} are not those of the traced state")
+        for name, message in codec.read(coder.packing, frame).spoken.items():
+            value = sample.sent[name][coder.stream.sender - 1]
+            again = quantizer.encode(coder.states[name], value.item() if self._coding.on_floats else value, _UNUSED_RNG)
+            if not again or not np.array_equal(again.codes, message.codes):
+                raise PeerError(f"the codes of {name} are not those of the traced state")
 
     def _decode_taken(self, link: int, stream: int, frames: Iterable[LoggedFrame]) -> int:
         """Returns the checksum of the values that the link's receiver must hold after these frames."""

@@ -5,13 +5,11 @@ against the last frame that the other end has acknowledged. Every packet says wh
 base, and which of the other end's frames was decoded last. The receiver decodes only the newest frame that has arrived.
 """
 
-from collections.abc import Container, Mapping
 from typing import Any
 
-import numpy as np
+from msgspec.structs import asdict
 
-from .arrays import Vector
-from .delivery import Delivery, Packet, Received, Retransmission, SavedLink, Sending
+from .delivery import Delivery, Packet, Received, Retransmission, SavedLink
 from .errors import PeerError
 from .packets import ACKNOWLEDGEMENT_BYTES, PIECE_HEADER_BYTES, Envelope, Piece, Reassembly, split
 from .serialization import Count, SavedState, checked
@@ -31,17 +29,6 @@ class NumberedFrame(SavedState, frozen=True):
     data: bytes
 
 
-class SavedProgress(SavedState, frozen=True):
-    """The counters of `Acknowledged`, under the same names."""
-
-    base: Count
-    acknowledged: Count
-    newest: Count
-    round_trip: int | float | None
-    first_step: Count | None
-    confirmed_at: Count
-
-
 class SavedAcknowledgedLink(SavedLink, frozen=True):
     written: dict[int, tuple[SavedStream, Count]]
     """For each frame from the base on: the encoder's state after it, and the step at which it was last sent."""
@@ -51,7 +38,8 @@ class SavedAcknowledgedLink(SavedLink, frozen=True):
     pending: tuple[NumberedFrame, float] | None
     pieces: dict[int, bytes]
     """The newest frame's pieces so far, keyed by their headers."""
-    progress: SavedProgress
+    progress: tuple[Count, Count, Count, int | float | None, Count | None, Count]
+    """The base, the acknowledged and the newest number; the round trip; and the first and the confirmed step."""
 
 
 def _piece_header(piece: Piece) -> int:
@@ -87,28 +75,30 @@ class Acknowledged(Delivery):
         self._confirmed_at = 0
         """The step at which the base last moved, which showed that the link works in both directions."""
 
-    def send(
-        self, values: Mapping[str, Vector], withheld: Container[str], rng: np.random.Generator, now: float, step: int
-    ) -> Sending:
-        encoder, frame, clipped = self.encoder, None, 0
+    def prepare(self, step: int) -> bool:
+        number = self.encoder.number
         if self._first_step is None:
             self._first_step = self._confirmed_at = step
-        if encoder.number - self._base < MOST_UNACKNOWLEDGED:
-            encoder.seek(encoder.number + 1, self._base)
-            frame, clipped = encoder.write(values, withheld, rng)
-            self._last = NumberedFrame(encoder.number, self._base, frame)
-        last, self._sent_at[encoder.number] = self._last, step
-        head = bytes([last.number % _MODULUS, self._decoder.number % _MODULUS, last.number - last.base])
-        packets: list[Packet] = [
-            (self.neighbours, self._envelope.wrap(last.number, False, head + part)) for part in self._parts(last.data)
-        ]
-        return (packets if frame else list(map(Retransmission, packets))), frame, clipped
+        if has_room := number - self._base < MOST_UNACKNOWLEDGED:
+            number += 1
+            self.encoder.seek(number, self._base)
+        self._sent_at[number] = step
+        return has_room
 
-    def _parts(self, frame: bytes) -> list[bytes]:
-        if not self._piece_bytes:
-            return [frame]
-        pieces = split(frame, self._piece_bytes)
-        return [_piece_header(piece).to_bytes(PIECE_HEADER_BYTES) + piece.data for piece in pieces]
+    def send(self, frame: bytes, now: float) -> list[Packet]:
+        self._last = NumberedFrame(self.encoder.number, self._base, frame)
+        return self._packets(self._last)
+
+    def retransmissions(self, now: float) -> list[Packet]:
+        return list(map(Retransmission, self._packets(self._last)))
+
+    def _packets(self, frame: NumberedFrame) -> list[Packet]:
+        head = bytes([frame.number % _MODULUS, self._decoder.number % _MODULUS, frame.number - frame.base])
+        parts = [frame.data]
+        if self._piece_bytes:
+            pieces = split(frame.data, self._piece_bytes)
+            parts = [_piece_header(piece).to_bytes(PIECE_HEADER_BYTES) + piece.data for piece in pieces]
+        return [(self.neighbours, self._envelope.wrap(frame.number, False, head + part)) for part in parts]
 
     def _whole_number(self, body: bytes) -> int:
         return self.newest + (body[0] - self.newest + _MODULUS // 2) % _MODULUS - _MODULUS // 2
@@ -126,9 +116,7 @@ class Acknowledged(Delivery):
         if (acknowledged := self.acknowledged + (body[1] - self.acknowledged) % _MODULUS) <= self.encoder.number:
             self.acknowledged = acknowledged
         if number > self.newest:
-            self.newest = number
-            if self._piece_bytes:
-                self._partial = Reassembly()
+            self.newest, self._partial = number, Reassembly()
         if number <= (self._pending[0].number if self._pending else self._decoder.number):
             self.on_drop(sender, len(data), True)
         elif frame := self._completed_frame(body[ACKNOWLEDGEMENT_BYTES:]):
@@ -175,32 +163,26 @@ class Acknowledged(Delivery):
         return 0 if self._first_step is None else step - self._confirmed_at
 
     def save(self) -> SavedAcknowledgedLink:
-        link, written, decoded = super().save(), self.encoder.bases, self._decoder.bases
+        written, decoded = self.encoder.bases, self._decoder.bases
+        numbers = self._base, self.acknowledged, self.newest
         assert written and decoded
         return SavedAcknowledgedLink(
-            link.outgoing,
-            link.incoming,
-            link.sent,
-            link.taken,
+            **asdict(super().save()),
             written={number: (written[number], step) for number, step in self._sent_at.items()},
             decoded=decoded,
             last=self._last,
             pending=self._pending,
             pieces={_piece_header(piece): piece.data for piece in self._partial.pieces.values()},
-            progress=SavedProgress(
-                self._base, self.acknowledged, self.newest, self._round_trip, self._first_step, self._confirmed_at
-            ),
+            progress=(*numbers, self._round_trip, self._first_step, self._confirmed_at),
         )
 
     def restore(self, saved: Any) -> None:
+        super().restore(saved)
         link = checked(saved, SavedAcknowledgedLink)
-        self._restore_coders(link)
         self.encoder.bases = {number: state for number, (state, _) in link.written.items()}
         self._sent_at = {number: step for number, (_, step) in link.written.items()}
         self._decoder.bases, self._last, self._pending = link.decoded, link.last, link.pending
         for header, data in link.pieces.items():
             self._partial.add(_read_piece(header, data))
-        progress = link.progress
-        self._base, self.acknowledged, self.newest = progress.base, progress.acknowledged, progress.newest
-        self._round_trip, self._first_step = progress.round_trip, progress.first_step
-        self._confirmed_at = progress.confirmed_at
+        self._base, self.acknowledged, self.newest = link.progress[:3]
+        self._round_trip, self._first_step, self._confirmed_at = link.progress[3:]

@@ -4,33 +4,27 @@ A delivery serves one stream that an agent sends, and the streams that come back
 agent that broadcasts has one delivery, and an agent whose links are separate streams has one for each neighbour. Which
 kind it is depends on the medium, and on whether the agents wait for each other:
 
-    InOrder           the medium neither loses nor reorders packets, so a packet is a bare frame
+    Delivery          the medium neither loses nor reorders packets, so a packet is a bare frame
     Retransmitting    the medium may lose packets, and agents wait until every frame has arrived (retransmission.py)
     Acknowledged      agents do not wait, and the next frame replaces a lost one (acknowledged.py)
 """
 
-from abc import ABC, abstractmethod
 from collections import Counter, deque
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
+from msgspec.structs import asdict
 
-from .arrays import Vector
 from .errors import PeerError
-from .frames import COUNT_BITS, COUNT_MODULUS
+from .frames import COUNT_MODULUS, COUNT_SHIFT
 from .serialization import Count, SavedState, checked
 from .stream import SavedStream, StreamCoder
 
 Packet: TypeAlias = tuple[Sequence[int], bytes]
 """The numbers of the agents that a packet is for, and its bytes."""
-Sending: TypeAlias = tuple[list[Packet], bytes | None, int]
-"""The packets to send; the new frame, if they hold one; and how many of its coordinates were clipped."""
 Received: TypeAlias = tuple[bytes, float]
 """A frame, and the time at which it arrived."""
-
-_COUNT_SHIFT = 8 - COUNT_BITS
 
 
 class Retransmission(tuple[Sequence[int], bytes]):
@@ -73,7 +67,12 @@ class SavedLink(SavedState, frozen=True):
     taken: Count
 
 
-class Delivery(ABC):
+class Delivery:
+    """Sends bare frames over a medium that neither loses nor reorders them. Its subclasses serve other media.
+
+    After a reconnection such a medium may replay a sender's last two frames. Their 2-bit counts give them away.
+    """
+
     def __init__(self, encoder: StreamCoder, decoders: dict[int, StreamCoder]) -> None:
         """`decoders` has an entry for each receiver of the encoder's stream."""
         self.encoder, self.decoders, self.neighbours = encoder, decoders, encoder.stream.receivers
@@ -86,18 +85,29 @@ class Delivery(ABC):
         """The last frame that the neighbour has acknowledged, and its newest that was heard of; 0 if not tracked."""
         self._most_bytes = max((decoder.schedule.most_bytes for decoder in decoders.values()), default=0)
 
-    @abstractmethod
-    def send(
-        self, values: Mapping[str, Vector], withheld: Container[str], rng: np.random.Generator, now: float, step: int
-    ) -> Sending:
-        """Encodes the values as the next frame. `step` counts the steps that the agent's method has taken."""
+    @property
+    def coders(self) -> list[StreamCoder]:
+        return [self.encoder, *self.decoders.values()]
 
-    @abstractmethod
+    def prepare(self, step: int) -> bool:
+        """Readies a link's encoder for this step. If it returns False, `retransmissions` is sent instead."""
+        return True
+
+    def send(self, frame: bytes, now: float) -> list[Packet]:
+        """Returns the packets for the frame that the encoder has just written."""
+        return [(self.neighbours, frame)]
+
     def receive(self, data: bytes, sender: int | None, now: float) -> int | None:
-        """Accepts any packet. If that makes a frame ready for `take`, returns whose it is.
-
-        `sender` is None unless the medium knows it.
-        """
+        """Accepts any packet, and its sender if the medium knows it. If a frame is then ready, returns whose it is."""
+        if sender not in self.queues or not data or len(data) > self._most_bytes:
+            self.on_drop(sender, len(data), False)
+            return None
+        queue = self.queues[sender]
+        if behind := (self.decoders[sender].number + len(queue) - (data[0] >> COUNT_SHIFT)) % COUNT_MODULUS:
+            self.on_drop(sender, len(data), behind <= 2)
+            return None
+        queue.append((data, now))
+        return sender
 
     def take(self, sender: int, step: int) -> Received | None:
         """Decodes the sender's next frame, and returns it. Returns None if none has arrived, or it was malformed."""
@@ -134,10 +144,10 @@ class Delivery(ABC):
 
     def reset(self) -> None:
         """Goes back to before the first frame. The neighbours must do the same."""
-        self.encoder.reset()
-        for sender, decoder in self.decoders.items():
-            decoder.reset()
-            self.queues[sender].clear()
+        for coder in self.coders:
+            coder.reset()
+        for queue in self.queues.values():
+            queue.clear()
 
     def save(self) -> SavedLink:
         """Returns the state of a delivery that serves one neighbour."""
@@ -145,53 +155,25 @@ class Delivery(ABC):
         return SavedLink(self.encoder.save(), decoder.save(), self.encoder.number, decoder.number)
 
     def restore(self, saved: Any) -> None:
-        """Takes what `save` gave, as plain data."""
-        self._restore_coders(checked(saved, SavedLink))
-
-    def _restore_coders(self, saved: SavedLink) -> None:
-        (decoder,) = self.decoders.values()
-        self.encoder.restore(saved.outgoing, saved.sent)
-        decoder.restore(saved.incoming, saved.taken)
-
-
-class InOrder(Delivery):
-    """Sends bare frames over a medium that neither loses nor reorders them.
-
-    After a reconnection such a medium may replay a sender's last two frames. Their 2-bit counts give them away.
-    """
-
-    def send(
-        self, values: Mapping[str, Vector], withheld: Container[str], rng: np.random.Generator, now: float, step: int
-    ) -> Sending:
-        frame, clipped = self.encoder.write(values, withheld, rng)
-        return [(self.neighbours, frame)], frame, clipped
-
-    def receive(self, data: bytes, sender: int | None, now: float) -> int | None:
-        if sender is None or (queue := self.queues.get(sender)) is None or not 0 < len(data) <= self._most_bytes:
-            self.on_drop(sender, len(data), False)
-            return None
-        if behind := (self.decoders[sender].number + len(queue) - (data[0] >> _COUNT_SHIFT)) % COUNT_MODULUS:
-            self.on_drop(sender, len(data), behind <= 2)
-            return None
-        queue.append((data, now))
-        return sender
+        """Takes what `save` gave, as plain data. A subclass adds its own fields after those of `SavedLink`."""
+        link, (decoder,) = checked(saved[: len(SavedLink.__struct_fields__)], SavedLink), self.decoders.values()
+        self.encoder.restore(link.outgoing, link.sent)
+        decoder.restore(link.incoming, link.taken)
 
 
 class SavedBufferedLink(SavedLink, frozen=True):
     queue: list[Received]
 
 
-class Buffered(InOrder):
+class Buffered(Delivery):
     """Serves agents that do not wait, whose checkpoints must hold the frames that are not yet decoded.
 
     In lock-step those frames belong to rounds after the checkpoint, and so are sent again.
     """
 
     def save(self) -> SavedBufferedLink:
-        link, (queue,) = super().save(), self.queues.values()
-        return SavedBufferedLink(link.outgoing, link.incoming, link.sent, link.taken, list(queue))
+        return SavedBufferedLink(**asdict(super().save()), queue=list(self.queues[self.neighbours[0]]))
 
     def restore(self, saved: Any) -> None:
-        link, (queue,) = checked(saved, SavedBufferedLink), self.queues.values()
-        self._restore_coders(link)
-        queue.extend(link.queue)
+        super().restore(saved)
+        self.queues[self.neighbours[0]].extend(checked(saved, SavedBufferedLink).queue)

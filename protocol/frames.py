@@ -9,13 +9,14 @@ back; stream.py follows the frames of one sender.
 
 import math
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, Literal, NamedTuple, Self, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 from bitarray import bitarray
+from msgspec import Struct
 
 from .arrays import Integers
 from .errors import PeerError, UserCodeError
@@ -23,10 +24,9 @@ from .packing import PACKINGS, Fixed, Memoryless
 from .quantizers.base import FLOAT64_LEVELS, Message
 
 COUNT_BITS = 2
-COUNT_MODULUS = 1 << COUNT_BITS
+COUNT_MODULUS, COUNT_SHIFT = 1 << COUNT_BITS, 8 - COUNT_BITS
 HEADER_FIELDS = [("count", COUNT_BITS)]
 """The name and width of each field that precedes the code bits. The wire log's header records this list."""
-_SILENT_IN_DIGEST = b"\xff" * 8
 _MEMO_ENTRIES = 2048
 _MEMO_FRAME_BYTES = 8
 
@@ -41,7 +41,7 @@ coded against the previous one ("sequential") or against the last that the recei
 
 def count_of(frame: bytes) -> int:
     """Returns the frame's count: how many frames came before it in its stream, modulo 4."""
-    return frame[0] >> (8 - COUNT_BITS)
+    return frame[0] >> COUNT_SHIFT
 
 
 @dataclass(frozen=True)
@@ -95,17 +95,26 @@ class Layout:
         return round_number and len(self.first_round) + (round_number - 1) * len(self.later_rounds)
 
 
-class Unpacked(NamedTuple):
-    """The contents of one frame. A silent channel's message is None."""
+class Unpacked(Struct, frozen=True, gc=False):
+    """The contents of one frame."""
 
     messages: Messages
+    """A silent channel's message is None."""
+    by_channel: tuple[tuple[str, Message | None], ...]
+    """The same, each after its channel's name. Pairing them only once makes the decoding of cached frames quicker."""
     code_bits: int
     """All bits but the count and the padding, so flags, side floats and indices are included."""
     state: bytes
     """The packing's state after this frame."""
 
+    @property
+    def spoken(self) -> dict[str, Message]:
+        return {name: message for name, message in self.by_channel if message}
 
-def _in_digest(message: Message) -> bytes:
+
+def _in_digest(message: Message | None) -> bytes:
+    if message is None:
+        return b"\xff" * 8
     indices = b"" if message.indices is None else np.asarray(message.indices, "<i8").tobytes()
     return np.array(message.side, "<f4").tobytes() + indices + np.asarray(message.codes, "<i8").tobytes()
 
@@ -180,15 +189,9 @@ class FrameCodec:
         self.remembers = not (isinstance(self._packing, Memoryless) or layout.is_per_link)
         """Whether the packing's state carries over to the next frame. On a link's own stream it starts afresh."""
         # Small frames repeat endlessly, and looking one up is many times quicker than reading it.
-        small = self.most_bytes <= _MEMO_FRAME_BYTES
-        memo: Callable[[Any], Any] = lru_cache(_MEMO_ENTRIES)
-        self.write: Callable[[bytes, int, Messages], tuple[bytes, bytes]] = self._write
-        self.read: Callable[[bytes, bytes], Unpacked] = self._read
-        self.canonical: Callable[[bytes, bytes], tuple[bytes, int, bytes]] = self._canonical
-        if small:
-            self.read, self.canonical = memo(self._read), memo(self._canonical)
-        if small and on_floats:
-            self.write = memo(self._write)
+        entries = _MEMO_ENTRIES if self.most_bytes <= _MEMO_FRAME_BYTES else 0
+        self.read, self.canonical = lru_cache(entries)(self._read), lru_cache(entries)(self._canonical)
+        self.write = lru_cache(entries if on_floats else 0)(self._write)
 
     def _write(self, state: bytes, count: int, messages: Messages) -> tuple[bytes, bytes]:
         bits = bitarray(format(count, f"0{COUNT_BITS}b"))
@@ -196,9 +199,7 @@ class FrameCodec:
         if self._flags:
             bits.extend(message is not None for message in messages)
         if self._side.size:
-            side = bitarray()
-            side.frombytes(b"".join(self._side.pack(*message.side) for message in spoken))
-            bits += side
+            bits.frombytes(b"".join(self._side.pack(*message.side) for message in spoken))
         for index_codec, message in zip(self._indices, messages, strict=False):
             bits += index_codec.write(message.indices) if message else bitarray()
         if not (self._indices or self._on_floats) and any(message.indices is not None for message in spoken):
@@ -245,13 +246,13 @@ class FrameCodec:
                 raise PeerError("the frame holds a float that is not finite")
             messages.append(Message(int(codes[0]) if self._on_floats else codes[:size], side, 0, indices.get(place)))
             codes = codes[size:]
-        return Unpacked(tuple(messages), end - COUNT_BITS, state if self.remembers else b"")
+        by_channel = tuple(zip(self.channels, messages, strict=True))
+        return Unpacked(tuple(messages), by_channel, end - COUNT_BITS, state if self.remembers else b"")
 
     def _canonical(self, state: bytes, frame: bytes) -> tuple[bytes, int, bytes]:
         """Returns the frame as the digest takes it, whatever the packing; its code bits; and the next state."""
-        messages, code_bits, state = self._read(state, frame)
-        parts = [_SILENT_IN_DIGEST if message is None else _in_digest(message) for message in messages]
-        return b"".join(parts), code_bits, state
+        unpacked = self._read(state, frame)
+        return b"".join(map(_in_digest, unpacked.messages)), unpacked.code_bits, unpacked.state
 
 
 class Schedule:

@@ -12,7 +12,7 @@ import secrets
 import struct
 import zlib
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 WHOLE_FRAME_BYTES = 64
 """If a run's frames can be longer than this, all of them are split into pieces."""
@@ -35,13 +35,6 @@ class Opened(NamedTuple):
     body: bytes
 
 
-class Envelope(Protocol):
-    def wrap(self, number: int, is_request: bool, body: bytes) -> bytes: ...
-
-    def open(self, data: bytes, sender: int | None, numbering: Numbering) -> Opened | None:
-        """Returns None if the packet is damaged, stale or from another run."""
-
-
 class Flagged:
     """Adds only the flag, as one byte. The medium must keep order, refuse damaged packets and name their senders."""
 
@@ -51,6 +44,7 @@ class Flagged:
         return bytes([is_request]) + body
 
     def open(self, data: bytes, sender: int | None, numbering: Numbering) -> Opened | None:
+        """Returns None if the packet is malformed."""
         if len(data) < 2 or data[0] > 1 or sender is None:
             return None
         return Opened(sender, numbering(data[1:]), bool(data[0]), data[1:])
@@ -94,11 +88,14 @@ class Checked:
         return self._seal(is_request, number.to_bytes(8, signed=True), body)
 
     def open(self, data: bytes, sender: int | None, numbering: Numbering) -> Opened | None:
+        """Returns None if the packet is damaged, stale or from another run."""
         claimed, is_request, body = self._unseal(data)
         if not (body and self._is_intact(data, (number := numbering(body)).to_bytes(8, signed=True))):
             return None
         return Opened(claimed, number, is_request, body)
 
+
+Envelope: TypeAlias = Flagged | Checked
 
 _HANDSHAKE = struct.Struct(">III")
 """The sender's session number, the receiver's as far as the sender knows it, and the frame's whole number."""

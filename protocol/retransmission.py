@@ -11,13 +11,10 @@ direction. If frames are split into pieces, a request lists the missing pieces i
 
 import random
 from collections import deque
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import count
 
-import numpy as np
-
-from .arrays import Vector
-from .delivery import Delivery, Packet, Received, Retransmission, Sending, Timing
+from .delivery import Delivery, Packet, Received, Retransmission, Timing
 from .frames import COUNT_BITS, COUNT_MODULUS, count_of
 from .packets import PIECE_HEADER_BYTES, Envelope, Opened, Piece, Reassembly, split
 from .stream import StreamCoder
@@ -64,11 +61,8 @@ class Retransmitting(Delivery):
         """Returns the frame if this packet completes it."""
         return opened.body
 
-    def send(
-        self, values: Mapping[str, Vector], withheld: Container[str], rng: np.random.Generator, now: float, step: int
-    ) -> Sending:
-        number = self.encoder.number
-        frame, clipped = self.encoder.write(values, withheld, rng)
+    def send(self, frame: bytes, now: float) -> list[Packet]:
+        number = self.encoder.number - 1
         self._recent[number] = self._bodies(number, frame)
         self._recent.pop(number - 2, None)
         for sender in self.neighbours:
@@ -80,7 +74,7 @@ class Retransmitting(Delivery):
         self._timeout = max(self._timing.timeout, _SHORTER * self._timeout)
         self._start_timer(now)
         fresh = [(self.neighbours, self._envelope.wrap(number, False, body)) for body in self._recent[number]]
-        return [*self._answers(), *fresh], frame, clipped
+        return [*self._answers(), *fresh]
 
     def _start_timer(self, now: float) -> None:
         """The wait is stretched at random, so that two agents whose packets collided do not collide again."""

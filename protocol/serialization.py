@@ -5,8 +5,8 @@ code. A Struct is written under its fields' encoded names. To rename a field wit
 name as `msgspec.field(name="old")`.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any, TypeAlias, TypeVar, get_args
 
@@ -62,35 +62,15 @@ def _extend(value: object) -> object:
         return msgpack.ExtType._make((_ARRAY, content))  # Its constructor's checks cost more than a small array.
     if isinstance(value, SavedState):
         return msgspec.structs.astuple(value)
-    if isinstance(value, np.integer | np.floating | np.bool_):
-        return value.item()
     if isinstance(value, int):
         return msgpack.ExtType(_LONG_INTEGER, value.to_bytes(value.bit_length() // 8 + 1, signed=True))
+    return _number(value)
+
+
+def _number(value: object) -> object:
+    if isinstance(value, np.integer | np.floating | np.bool_):
+        return value.item()
     raise TypeError(f"a {type(value).__name__} is not a number, text, an array, or a list or dict of those")
-
-
-@cache
-def _defaults(kind: type[msgspec.Struct]) -> dict[str, object]:
-    return {field.encode_name: field.default for field in msgspec.structs.fields(kind)}
-
-
-def _is_default(value: object, default: object) -> bool:
-    return type(value) is type(default) and value == default
-
-
-def _extend_with_records(value: object) -> object:
-    if is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in fields(value)}
-    if not isinstance(value, msgspec.Struct):
-        return _extend(value)
-    config, values = value.__struct_config__, msgspec.structs.astuple(value)
-    if config.array_like:
-        return values
-    named = dict(zip(value.__struct_encode_fields__, values, strict=True))
-    if config.omit_defaults:
-        defaults = _defaults(type(value))
-        named = {name: item for name, item in named.items() if not _is_default(item, defaults[name])}
-    return named | ({config.tag_field: config.tag} if config.tag_field else {})
 
 
 def _extension(code: int, data: bytes) -> object:
@@ -102,14 +82,10 @@ def _extension(code: int, data: bytes) -> object:
     return np.frombuffer(content, dtype).reshape(shape).copy()
 
 
-def _pack(value: object, default: Callable[[object], object]) -> bytes:
-    packed: bytes = msgpack.Packer(default=default, buf_size=_BUFFER_BYTES).pack(value)
-    return packed
-
-
 def dumps(value: object) -> bytes:
     """Encodes plain data and saved states. Any other object raises TypeError, since `loads` could not restore it."""
-    return _pack(value, _extend)
+    packed: bytes = msgpack.Packer(default=_extend, buf_size=_BUFFER_BYTES).pack(value)
+    return packed
 
 
 def loads(data: bytes) -> Any:
@@ -122,7 +98,7 @@ def loads(data: bytes) -> Any:
 
 def encode(record: object) -> bytes:
     """Encodes a Struct or a dataclass, which `decode` restores."""
-    return _pack(record, _extend_with_records)
+    return dumps(msgspec.to_builtins(record, builtin_types=(bytes, np.ndarray), enc_hook=_number))
 
 
 @cache

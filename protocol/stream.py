@@ -17,7 +17,7 @@ import numpy as np
 
 from .arrays import Vector
 from .errors import PeerError
-from .frames import COUNT_MODULUS, Layout, Messages, Schedule, Unpacked
+from .frames import COUNT_MODULUS, Layout, Schedule, Unpacked
 from .plan import Plan
 from .quantizers.base import AnyRange
 from .serialization import SavedState
@@ -106,40 +106,41 @@ class StreamCoder:
         self, values: Mapping[str, Vector], withheld: Container[str], rng: np.random.Generator
     ) -> tuple[bytes, int]:
         """Encodes the next frame. Returns it, and how many coordinates lay outside the range."""
-        codec, quantizer, states, encoded, clipped = self.codec, self._quantizer, self.states, [], 0
+        codec, quantizer, states, messages, clipped = self.codec, self._quantizer, self.states, [], 0
         assert quantizer
         for name in codec.channels:
             message = None if name in withheld else quantizer.encode(states[name], values[name], rng)
-            encoded.append(message)
-            if message:
+            messages.append(message)
+            if message is not None:
                 clipped += message[2]
-        messages = tuple(encoded)
-        frame, self.packing = codec.write(self.packing, self.number % COUNT_MODULUS, messages)
-        self._advance(messages)
+            elif not quantizer.may_be_silent:
+                continue
+            self.values[name], states[name] = quantizer.decode(states[name], message)
+        frame, self.packing = codec.write(self.packing, self.number % COUNT_MODULUS, tuple(messages))
         if clipped and not self.has_saturated:
             self.has_saturated = any(quantizer.has_lost(states[name], values[name]) for name in codec.channels)
+        self.codec, self.number = codec.following, self.number + 1
+        if self.bases:
+            self._keep_base(self.bases)
         return frame, clipped
 
     def read(self, frame: bytes) -> Unpacked:
         """Decodes the next frame. A malformed one raises PeerError, and changes nothing."""
-        unpacked = self.codec.read(self.packing, frame)
-        self.packing = unpacked[2]
-        self._advance(unpacked[0])
+        codec, quantizer, states = self.codec, self._quantizer, self.states
+        unpacked = codec.read(self.packing, frame)
+        if quantizer:
+            for name, message in unpacked.by_channel:
+                if message is not None or quantizer.may_be_silent:
+                    self.values[name], states[name] = quantizer.decode(states[name], message)
+        self.codec, self.number, self.packing = codec.following, self.number + 1, unpacked.state
+        if self.bases:
+            self._keep_base(self.bases)
         return unpacked
 
-    def _advance(self, messages: Messages) -> None:
-        codec = self.codec
-        if quantizer := self._quantizer:
-            states, values = self.states, self.values
-            for name, message in zip(codec.channels, messages):  # noqa: B905 (a keyword would slow every round)
-                if message or quantizer.may_be_silent:
-                    values[name], states[name] = quantizer.decode(states[name], message)
-        self.codec = codec.following
-        self.number += 1
-        if bases := self.bases:
-            bases[self.number] = self.save()
-            while (oldest := next(iter(bases))) < self.number - self.lag:  # No later frame has an earlier base.
-                del bases[oldest]
+    def _keep_base(self, bases: dict[int, SavedStream]) -> None:
+        bases[self.number] = self.save()
+        while (oldest := next(iter(bases))) < self.number - self.lag:  # No later frame has an earlier base.
+            del bases[oldest]
 
     def seek(self, number: int, base: int) -> None:
         """Prepares to write or read the frame with this number and base. Raises PeerError if that base is not held."""

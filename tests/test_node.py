@@ -186,7 +186,7 @@ def test_a_listener_hears_every_frame_and_changes_nothing():
         def __init__(self):
             self.frames, self.heard = [], []
 
-        def began(self, round_number, x, values, now):
+        def sending(self, round_number, x, values, later, now):
             return "an answer that nobody reads"
 
         def sent(self, round_number, encoder, frame, clipped, now):

@@ -94,7 +94,7 @@ def test_no_packet_that_passes_a_links_check_makes_the_delivery_raise(packets, i
     for key in (None, b""):
         carrier = Carrier(Timing(1.0), key, 2 if in_pieces else None)
         delivery = build_delivery(plan, Stream(1, (2,), plan.layout), coding, carrier)
-        delivery.send(values, (), np.random.default_rng(0), 0.0, 0)
+        delivery.send(delivery.encoder.write(values, (), np.random.default_rng(0))[0], 0.0)
         for now, (is_request, body, sender) in enumerate(packets):
             ready = delivery.receive(bytes([is_request]) + body, sender, now)
             assert ready is None or (ready == 2 and delivery.queues[2][-1][0])

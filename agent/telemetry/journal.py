@@ -1,12 +1,12 @@
 """The journal, which listens to a node for one window of rounds and then makes the agent's report of that window."""
 
 import struct
+import sys
 import zlib
 from bisect import bisect_left
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import reduce
-from math import inf
 from operator import add
 from typing import Any, NamedTuple
 
@@ -63,35 +63,33 @@ class Journal:
         """Like `_sent`, this has a row of the fields of `_Frames` for each frame."""
         self._began: dict[int, float] = {}
         self._late: set[int] = set()
-        self._duplicate_bytes, self._refused = Counter[int | None](), Counter[int | None]()
+        self._duplicate_bytes: defaultdict[int | None, int] = defaultdict(int)
+        self._refused: defaultdict[int | None, int] = defaultdict(int)
 
-        self._traced = node.plan.traced_rounds(self.start, end)
-        self._untraced = iter(self._traced)
-        self._last_traced, self._next_traced = -inf, next(self._untraced, inf)
+        self._traced = [*node.plan.traced_rounds(self.start, end), sys.maxsize]
+        """The rounds to trace, and then one that never comes."""
         self._x: list[Vector] = []
         self._values: list[Vector] = []
         self._chosen: list[float | None] = []
         self._cost_changes = bool(node.plan.timeline) or node.cost.at(node.round).has_kinks
         """If not, the gradient at a traced x depends neither on the round nor on what the cost chose at a kink."""
 
-    def began(self, round_number: int, x: Vector, values: Values, now: float) -> None:
-        self._began[round_number] = now
-        if round_number == self._next_traced:
-            self._trace(x, values)
-
-    def continued(self, round_number: int, channels: Sequence[str], values: Values) -> None:
+    def sending(self, round_number: int, x: Vector, values: Values, later: Sequence[str], now: float) -> None:
         """The trace has x as the round starts, but each channel as it is when it is sent."""
-        if round_number == self._last_traced:
+        if not later:
+            self._began[round_number] = now
+            if round_number == self._traced[len(self._x)]:
+                self._trace(x, values)
+        elif self._x and round_number == self._traced[len(self._x) - 1]:
             for place, name in enumerate(values, -len(values)):
-                if name in channels:
+                if name in later:
                     self._values[place] = values[name]
 
     def idled(self, until: int, x: Vector, values: Values) -> None:
-        while self._next_traced < until:
+        while self._traced[len(self._x)] < until:
             self._trace(x, values)
 
     def _trace(self, x: Vector, values: Values) -> None:
-        self._last_traced, self._next_traced = self._next_traced, next(self._untraced, inf)
         self._x.append(x)
         self._values += values.values()
         if self._cost_changes:

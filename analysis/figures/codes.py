@@ -26,7 +26,7 @@ from ...agent.build import build_coding
 from ...agent.plugins.loading import Plugins
 from ...protocol.arrays import Floats, Integers
 from ...protocol.display import quoted
-from ...protocol.frames import COUNT_BITS, Messages
+from ...protocol.frames import COUNT_BITS, Unpacked
 from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...protocol.stream import StreamCoder
 from ...store.streams import LoggedFrame, RunStreams
@@ -130,13 +130,13 @@ class Excerpt:
             else:
                 coder.seek(number, base)
             if k in self.by_round and len((own := self.by_round[k][place]).frames) == coder.codec.exchange:
-                messages, code_bits = self._keep(own, data, coder)
+                unpacked = self._keep(own, data, coder)
             else:
-                messages, code_bits, _ = coder.read(data)
+                unpacked = coder.read(data)
             if self._has_room:
-                bits[k].append(_packed_bits(data, code_bits))
+                bits[k].append(_packed_bits(data, unpacked.code_bits))
             if not self.is_float and k % self._stride == 0:
-                counted += [(k, np.ravel(message.codes)) for message in messages if message]
+                counted += [(k, np.ravel(message.codes)) for message in unpacked.messages if message]
         if counted:
             rounds, codes = zip(*counted, strict=True)
             height, width = self.counts.shape
@@ -145,23 +145,22 @@ class Excerpt:
             self.counts += np.bincount(rows * width + columns, minlength=self.counts.size).reshape(height, width)
         return bits
 
-    def _keep(self, own: AgentRound, frame: bytes, coder: StreamCoder) -> tuple[Messages, int]:
-        codec, before = coder.codec, dict(coder.states)
-        messages, code_bits, _ = coder.read(frame)
-        own.frames.append((_packed_bits(frame, code_bits), code_bits))
-        for name, message in zip(codec.channels, messages, strict=True):
-            if message:
-                size, quantizer = coder.stream.layout.sizes[name], self.quantizer
-                codes = message.codes
-                indices = quantizer.indices(before[name], message) if quantizer else message.indices
-                if indices is not None:
-                    codes = np.full(size, NOT_SENT)
-                    codes[indices] = message.codes
-                extent = quantizer and quantizer.extent(before[name], message)
-                centre, reach = (_first(values, size) for values in extent) if extent else (None, None)
-                decoded = _first(coder.values[name], size) if quantizer else None
-                own.vectors[name] = Sent(_first(codes, size), decoded, centre, reach)
-        return messages, code_bits
+    def _keep(self, own: AgentRound, frame: bytes, coder: StreamCoder) -> Unpacked:
+        before = dict(coder.states)
+        unpacked = coder.read(frame)
+        own.frames.append((_packed_bits(frame, unpacked.code_bits), unpacked.code_bits))
+        for name, message in unpacked.spoken.items():
+            size, quantizer = coder.stream.layout.sizes[name], self.quantizer
+            codes = message.codes
+            indices = quantizer.indices(before[name], message) if quantizer else message.indices
+            if indices is not None:
+                codes = np.full(size, NOT_SENT)
+                codes[indices] = message.codes
+            extent = quantizer and quantizer.extent(before[name], message)
+            centre, reach = (_first(values, size) for values in extent) if extent else (None, None)
+            decoded = _first(coder.values[name], size) if quantizer else None
+            own.vectors[name] = Sent(_first(codes, size), decoded, centre, reach)
+        return unpacked
 
     def slider(self, history: History) -> "Slider":
         """Returns as many of the kept rounds as fit in the page's share of bytes."""
