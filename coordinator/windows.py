@@ -7,8 +7,7 @@ for each other are granted more as the clock goes on, so that one agent's late r
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from msgspec.structs import replace
@@ -35,14 +34,6 @@ _GRANT_AHEAD_SECONDS = 0.25
 _CHECKPOINT_SECONDS = 1.0
 _CHECKPOINT_SHARE = 0.02
 """At most this share of the run's time goes to writing checkpoints."""
-
-
-@contextmanager
-def _reading_frames() -> Iterator[None]:
-    try:
-        yield
-    except PeerError as error:
-        raise RunError(f"An agent reported frames that cannot be read: {error}.") from None
 
 
 class Windows:
@@ -73,12 +64,7 @@ class Windows:
         """Runs windows until the stop rule grants no more: at the limit, after a verdict, or for a probe."""
         self._grant(self._recorder.rounds)
         while self._granted:
-            self._take(self._granted[0], self._next_granted, grants_more=True)
-
-    def _next_granted(self, start: int, end: int) -> Reports:
-        reports = self._engine.collect(start, end)
-        self._granted.popleft()
-        return reports
+            self._take(self._granted[0], self._engine.collect)
 
     def keep_time(self) -> None:
         """While the engine waits, grants another window to processes that do not wait and are about to run out."""
@@ -140,10 +126,16 @@ class Windows:
             self._engine.grant(end, checkpoint)
             self._granted.append(end)
 
-    def _take(self, end: int, collect: Callable[[int, int], Reports], grants_more: bool = False) -> None:
+    def _take(self, end: int, collect: Callable[[int, int], Reports]) -> None:
         recorder = self._recorder
-        # No name holds the reports or the samples. For large n they are big, and so each is freed once it is used.
-        window, states = self._record(self._gather(end, collect(recorder.rounds, end)), grants_more)
+        try:
+            # No name holds the reports or the samples. For large n they are big, and so each is freed once it is used.
+            window, states = self._record(self._gather(end, collect(recorder.rounds, end)))
+        except Mismatch as error:
+            how = f"took a damaged packet from agent {error.sender}, which had passed its check"
+            raise AgentLost(error.receiver, how, False, "Mend the link, or lower stop.check_every.") from None
+        except PeerError as error:
+            raise RunError(f"An agent reported frames that cannot be read: {error}.") from None
         if states and (not self._crosscheck or self._crosscheck.is_consistent):
             began = time.monotonic()
             recorder.note_control(self._engine.control_counts())
@@ -162,37 +154,25 @@ class Windows:
         absent = [i for i, report in enumerate(reports, 1) if not report]
         began = self.clock.run_time(self.clock.due(start))
         whole = [report or stand_in(self._header, i, start, end, last, began) for i, report in enumerate(reports, 1)]
-        with _reading_frames():
-            found = gather(self._plan, start, end, whole, absent)
-            self._note_packets(end, reports)
+        found = _side_by_side(self._plan, start, end, whole, absent)
+        self._note_packets(end, reports)
         return found
 
-    def _record(self, found: Gathered, grants_more: bool) -> tuple[Window, list[bytes] | None]:
+    def _record(self, found: Gathered) -> tuple[Window, list[bytes] | None]:
         window, end = found.window, found.window.end
-        with _reading_frames():
-            if link := self._altered_link(window):
-                how = f"took a damaged packet from agent {link[0]}, which had passed its check"
-                raise AgentLost(link[1], how, False, "Mend the link, or lower stop.check_every.")
-            x = self._plan.present(found.x[-1], end)
-            steps = self._problem.residual(
-                [*self._plan.traced_rounds(window.start, end), end], found.x, found.gradient_sums
-            )
-            self._stop.judge(end, x, (steps.mappings if steps else found.gradient_sums)[-1], found.diverged, found.lost)
-            if found.absent:
-                self._stop.withdraw()
-            if grants_more:
-                self._grant(end)
-                self.note_time()
-            self._recorder.add(window, found.x, found.gradient_sums, found.sent, steps)
+        if self._crosscheck:
+            self._crosscheck.add(window)
+        x, sampled = self._plan.present(found.x[-1], end), [*self._plan.traced_rounds(window.start, end), end]
+        steps = self._problem.residual(sampled, found.x, found.gradient_sums)
+        self._stop.judge(end, x, (steps.mappings if steps else found.gradient_sums)[-1], found.diverged, found.lost)
+        if found.absent:
+            self._stop.withdraw()
+        if self._granted:  # A halt has withdrawn all grants.
+            self._granted.popleft()
+            self._grant(end)
+            self.note_time()
+        self._recorder.add(window, found.x, found.gradient_sums, found.sent, steps)
         return window, found.states
-
-    def _altered_link(self, window: Window) -> tuple[int, int] | None:
-        try:
-            if self._crosscheck:
-                self._crosscheck.add(window)
-        except Mismatch as error:
-            return error.sender, error.receiver
-        return None
 
     def _show(self) -> None:
         if state := self._recorder.last:
@@ -200,7 +180,7 @@ class Windows:
             self._observer.progress(state.round, self._stop.limit, state.residual, bits)
 
 
-def gather(plan: Plan, start: int, end: int, reports: Sequence[Report], absent: Sequence[int]) -> Gathered:
+def _side_by_side(plan: Plan, start: int, end: int, reports: Sequence[Report], absent: Sequence[int]) -> Gathered:
     """Puts all agents' reports side by side. Raises PeerError if their logs do not fit together."""
     n = plan.dimension
     shape = len(plan.traced_rounds(start, end)) + 1, 2 * n + plan.sent_values

@@ -1,6 +1,7 @@
 """What every agent is told about the network: how it changes over a run, how agents keep time, and its medium."""
 
 from bisect import bisect_right
+from typing import Literal
 
 from msgspec import Struct
 
@@ -94,6 +95,8 @@ class LinkSpec(Struct, frozen=True):
 
     medium: str = "zeromq"
     rate: float | None = None
+    shared: bool | Literal["agent"] = False
+    overhead_bytes: float | None = None
     guard: float = 0.0
     faults: Faults = Faults()
     round_seconds: float = 0.0

@@ -45,7 +45,7 @@ class Token:
             if zlib.crc32(checked[:-4]).to_bytes(4) != checked[-4:]:
                 raise ValueError("checksum")
             hosts, port, secret, server_key, *rate = loads(checked[:-4])
-            if not (hosts and port in range(65536) and isinstance(secret, bytes) and all(each > 0 for each in rate)):
+            if not (hosts and port in range(65536) and isinstance(secret, bytes) and all(bits > 0 for bits in rate)):
                 raise ValueError("fields")
             addresses = tuple(str(ipaddress.IPv4Address(host)) for host in hosts)
             return cls(addresses, port, secret, server_key, ControlTiming(*rate))

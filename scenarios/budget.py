@@ -5,12 +5,13 @@ from functools import cached_property
 from math import ceil
 
 from ..agent.links.link import Framing
-from ..agent.links.medium import RoundTraffic
 from ..protocol.frames import Layout, Schedule
 from ..protocol.network import LinkSpec
 from .graphs import Graph
 from .schema import LEAST_PERIOD, Scenario
 
+_HEADROOM = 1.05
+"""A channel is never planned to be full, so that the rounds can catch up after a delayed packet."""
 _HANDSHAKE_BITS = 40_000
 """More than a link's TCP and CURVE handshakes weigh, with the retransmissions that a full channel brings."""
 _WINDOW_BYTES, _WINDOW_LINK_BYTES = 300, 60
@@ -41,14 +42,36 @@ class Budget:
         """The bits of those frames that are codes."""
         return sum(codec.most_code_bits for codec in Schedule(self.layout).later)
 
-    def _traffic(self, encrypted: bool = True) -> RoundTraffic:
-        """A budget allows for encryption whether it is used or not, so a scenario has one period here and on a LAN."""
-        framing = Framing.of(self.layout, self.graph.size, encrypted)
-        return RoundTraffic(framing, self._frame_bytes, self.graph.out_degrees, self.scenario.speeds)
+    @property
+    def _copies(self) -> float:
+        """How many packets cross the busiest channel for each frame of a round."""
+        medium, shared, speeds = self.scenario.medium, self.scenario.link.shared, self.scenario.speeds
+        by_agent = self.graph.out_degrees * speeds
+        if not by_agent.any():
+            return 0
+        if shared is True or medium.is_bus:
+            links = float(by_agent.sum())
+            return links if self.layout.is_per_link else medium.copies(self.graph.size, links)
+        return float(by_agent.max() if shared == "agent" else max(speeds))
 
     def channel_bits(self, encrypted: bool) -> float:
         """Returns the bits that one round puts on the busiest channel."""
-        return self.scenario.medium.channel_bits(self._traffic(encrypted), self.scenario.link)
+        medium, overhead = self.scenario.medium, self.scenario.link.overhead_bytes
+        framing = Framing.of(self.layout, self.graph.size, encrypted)
+        one_copy = sum(medium.frame_wire_bytes(size, framing, overhead) for size in self._frame_bytes)
+        return medium.bits_per_byte * one_copy * self._copies
+
+    @property
+    def _round_seconds(self) -> float:
+        """How long one round occupies the busiest channel, or 0 if there is no `link.rate` or no link.
+
+        It allows for encryption whether that is used or not, so that a scenario has one period here and on a LAN.
+        """
+        link = self.scenario.link
+        if not (link.rate and self._copies):
+            return 0.0
+        turns = sum(self.scenario.speeds) * len(self._frame_bytes)
+        return self.channel_bits(encrypted=True) / link.rate + turns * self.scenario.medium.turn_seconds(link.guard)
 
     @property
     def period(self) -> float:
@@ -56,17 +79,23 @@ class Budget:
         scenario = self.scenario
         if code_rate := scenario.algorithm.code_rate:
             return max(self.code_bits * max(scenario.speeds) / code_rate, LEAST_PERIOD)
-        fitted = scenario.medium.period(self._traffic(), scenario.link) if scenario.link.rate else 0.0
+        fitted = _HEADROOM * self._round_seconds
         return max(fitted, LEAST_PERIOD) if fitted else scenario.algorithm.period
 
     @property
     def link_spec(self) -> LinkSpec:
         """What the agents are told of their links."""
-        link, medium, traffic = self.scenario.link, self.scenario.medium, self._traffic()
-        slack = 0.0
-        if link.rate and medium.is_reliable:
-            slack = _HANDSHAKE_BITS * medium.channel_copies(traffic, link) / link.rate
-        return LinkSpec(link.medium, link.rate, link.guard, link.faults, medium.round_seconds(traffic, link), slack)
+        link = self.scenario.link
+        return LinkSpec(
+            link.medium,
+            link.rate,
+            link.shared,
+            link.overhead_bytes,
+            link.guard,
+            link.faults,
+            round_seconds=self._round_seconds,
+            slack=_HANDSHAKE_BITS * self._copies / link.rate if link.rate and self.scenario.medium.is_reliable else 0.0,
+        )
 
     def telemetry_bytes(self, dimension: int) -> float:
         """Returns the busiest agent's grant and report for a window whose rounds are all traced, with TCP and CURVE."""

@@ -1,7 +1,7 @@
 """Media on which all agents share one line, so that a packet is sent once and heard by all.
 
 On a `Bus` the hardware decides who may send, as CAN's arbitration does. On a `TurnTakingBus`, such as RS-485, the
-agents decide that among themselves by the rule of `Turns`. Both come with their budgets and their simulations.
+agents decide that among themselves by the rule of `Turns`.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,8 +9,9 @@ from contextlib import AbstractContextManager
 
 from ...protocol.delivery import Packet
 from ...protocol.errors import InputError
+from ...protocol.network import LinkSpec
 from .link import Framing
-from .medium import HEADROOM, Channels, LinkKeys, Medium, RoundTraffic, Sharing
+from .medium import Channels, Medium
 
 _TURNAROUND_SECONDS = 0.0007
 """The time that a budget allows an agent between hearing its cue and sending. It was measured on pseudo-terminals."""
@@ -30,22 +31,8 @@ class Bus(Medium[str]):
             "`qdpd coordinator` and `qdpd agent --device`."
         )
 
-    def sharing(self, link: LinkKeys) -> Sharing:
-        return True
-
-    def copies(self, agents: int, links: int) -> int:
+    def copies(self, agents: int, links: float) -> float:
         return agents
-
-    def channel_copies(self, traffic: RoundTraffic, link: LinkKeys) -> float:
-        if traffic.out_degrees.any() and not traffic.framing.is_addressed:
-            return len(traffic.out_degrees)
-        return super().channel_copies(traffic, link)
-
-    def period(self, traffic: RoundTraffic, link: LinkKeys) -> float:
-        return HEADROOM * self.round_seconds(traffic, link)
-
-    def simulate(self, link: LinkKeys, framing: Framing) -> Channels:
-        return _SharedChannel(self, link, framing)
 
     @property
     def place(self) -> str:
@@ -53,15 +40,6 @@ class Bus(Medium[str]):
 
     def round_share(self, wire_bytes: float, agents: int, links: int) -> tuple[float, str]:
         return wire_bytes / agents, "bytes per agent"
-
-
-class _SharedChannel(Channels):
-    """A simulated bus, on which packets go out in the order in which they became ready."""
-
-    def carry(self, sender: int, packets: Sequence[Packet], now: float) -> Iterator[tuple[float, int, bytes]]:
-        for receivers, data in packets:
-            arrival = self._occupy((0, 0), data, now)
-            yield from ((arrival, receiver, data) for receiver in receivers)
 
 
 class Turns:
@@ -113,19 +91,17 @@ class TurnTakingBus(Bus):
     takes_turns = True
     least_timeout = 0.0
 
-    def round_seconds(self, traffic: RoundTraffic, link: LinkKeys) -> float:
-        if not (sending := super().round_seconds(traffic, link)):
-            return 0.0
-        return sending + sum(traffic.speeds) * len(traffic.frame_bytes) * (link.guard + _TURNAROUND_SECONDS)
+    def turn_seconds(self, guard: float) -> float:
+        return guard + _TURNAROUND_SECONDS
 
-    def simulate(self, link: LinkKeys, framing: Framing) -> Channels:
-        return _TurnTakingChannel(self, link, framing)
+    def simulate(self, spec: LinkSpec, framing: Framing) -> Channels:
+        return _TurnTakingChannel(self, spec, framing)
 
 
 class _TurnTakingChannel(Channels):
     """A simulated bus whose agents follow the same `Turns` as on a real one, and never miss their cue."""
 
-    def __init__(self, medium: TurnTakingBus, link: LinkKeys, framing: Framing) -> None:
+    def __init__(self, medium: TurnTakingBus, link: LinkSpec, framing: Framing) -> None:
         super().__init__(medium, link, framing)
         assert link.rate
         agents, byte_seconds = framing.agents, medium.bits_per_byte / link.rate

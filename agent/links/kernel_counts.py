@@ -43,7 +43,8 @@ class KernelCounts:
         """`identify(local, peer)` gives the agent at the other end, or None if the connection is not ours."""
         self._identify = identify
         self._held: dict[int, _Held] = {}
-        self._ended: list[Connection] = []
+        self.ended: list[Connection] = []
+        """The last totals of the connections that have closed."""
         self._serial = 0
 
     def look(self) -> None:
@@ -61,7 +62,7 @@ class KernelCounts:
                     still_open.add(status.st_ino)
         for inode in self._held.keys() - still_open:
             held = self._held.pop(inode)
-            self._ended += _count(held)
+            self.ended += _count(held)
             held.duplicate.close()
 
     def _hold(self, descriptor: int) -> None:
@@ -78,9 +79,8 @@ class KernelCounts:
                 self._held[inode] = _Held(duplicate, sender, self._serial, duplicate.getsockname())
 
     def read(self) -> list[Connection]:
-        """Returns the running totals of the open connections, and the last totals of those that have just closed."""
-        ended, self._ended = self._ended, []
-        return ended + [count for held in self._held.values() for count in _count(held)]
+        """Returns the totals of the connections in `ended`, and of those that are open."""
+        return self.ended + [count for held in self._held.values() for count in _count(held)]
 
     def close(self) -> None:
         while self._held:

@@ -146,10 +146,9 @@ class Link(ABC):
     def serve(self, seconds: float = 0.0) -> None:  # noqa: B027
         """Does any housekeeping, such as answering a handshake, and waits for up to `seconds` for some to do."""
 
-    def connections(self, again: bool = False) -> list[Connection]:
+    def connections(self) -> list[Connection]:
         """Returns a reliable link's running totals for the ledger, if it counts any. It is first asked before round 0.
 
-        A connection that has closed is listed once more, with its last totals. A halt may discard the last two
-        reports, so with `again` the connections of the last two calls are listed too.
+        A connection that has closed must be listed three more times, since a halt may discard the last two reports.
         """
         return []

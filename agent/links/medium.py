@@ -1,8 +1,8 @@
 """A medium is a kind of network, such as TCP, datagrams or a bus. All that differs between them is declared here.
 
-A `Medium` opens links, weighs packets, finds the period that fits a rate, simulates itself, and says in plain
-attributes what it supports. Budgets, the simulation and the ledger all take a packet's weight from it, so they agree.
-The base class describes point-to-point links; bus.py has the subclass for a line that all agents share.
+A `Medium` opens links, weighs packets, simulates itself, and says in plain attributes what it supports. Budgets, the
+simulation and the ledger all take a packet's weight from it, so they agree. The base class describes point-to-point
+links; bus.py has the subclass for a line that all agents share.
 """
 
 from abc import ABC, abstractmethod
@@ -11,9 +11,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from math import ceil
 from operator import add
-from typing import ClassVar, Generic, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
-from ...protocol.arrays import Integers
 from ...protocol.delivery import Carrier, Packet, Timing
 from ...protocol.logs import Overhead
 from ...protocol.network import LinkSpec
@@ -21,35 +20,6 @@ from ...protocol.packets import ACKNOWLEDGEMENT_BYTES, PIECE_HEADER_BYTES, WHOLE
 from .link import Framing, Link, LinkSetup
 
 AddressT = TypeVar("AddressT")
-Sharing: TypeAlias = bool | Literal["agent"]
-"""A value of `link.shared`: a channel for each link, one for each agent, or one for all."""
-
-HEADROOM = 1.05
-"""A channel is never planned to be full, so that the rounds can catch up after a delayed packet."""
-
-
-class LinkKeys(Protocol):
-    """The keys of a scenario's `[link]` table that budgets and simulations read."""
-
-    @property
-    def rate(self) -> float | None: ...
-    @property
-    def shared(self) -> Sharing: ...
-    @property
-    def guard(self) -> float: ...
-    @property
-    def overhead_bytes(self) -> float | None: ...
-
-
-class RoundTraffic(NamedTuple):
-    """What the agents send in one round, by formula. Frames of varying length count at their longest."""
-
-    framing: Framing
-    frame_bytes: Sequence[int]
-    """The length of each of the frames that one agent sends to one neighbour."""
-    out_degrees: Integers
-    speeds: Sequence[float]
-    """How many rounds each agent does in one period."""
 
 
 class Medium(ABC, Generic[AddressT]):
@@ -66,7 +36,7 @@ class Medium(ABC, Generic[AddressT]):
     is_broadcast: ClassVar[bool] = False
     """Every neighbour gets every packet, unless packets are addressed."""
     is_bus: ClassVar[bool] = False
-    """It carries a broadcast once for all neighbours. This is recorded in the wire log."""
+    """It carries a broadcast once for all neighbours. All links share its `link.rate`."""
     takes_turns: ClassVar[bool] = False
     """Agents send one after another, with a rest of `link.guard` between them."""
     bits_per_byte: ClassVar[int] = 8
@@ -107,10 +77,10 @@ class Medium(ABC, Generic[AddressT]):
         """Returns what one packet weighs on its way to one neighbour, by formula."""
         return packet_bytes + sum(self.overhead(framing))
 
-    def frame_wire_bytes(self, frame_bytes: float, framing: Framing, link: LinkKeys) -> float:
-        """Returns what one frame weighs on its way to one neighbour, by formula, without injected loss."""
-        if link.overhead_bytes is not None:
-            return frame_bytes + link.overhead_bytes
+    def frame_wire_bytes(self, frame_bytes: float, framing: Framing, overhead_bytes: float | None) -> float:
+        """Returns what one frame weighs on its way to one neighbour: by formula, or with `link.overhead_bytes`."""
+        if overhead_bytes is not None:
+            return frame_bytes + overhead_bytes
         pieces = ceil(frame_bytes / self.piece_bytes) if self._splits_frames(framing) else 1
         envelope = sum(self._envelope(framing)) if self.loses_packets(LinkSpec(), framing) else 0
         return pieces * self.wire_bytes(frame_bytes / pieces + envelope, framing)
@@ -161,37 +131,16 @@ class Medium(ABC, Generic[AddressT]):
 
     # Budgets.
 
-    def sharing(self, link: LinkKeys) -> Sharing:
-        """Returns which links share one channel of `link.rate`."""
-        return link.shared
-
-    def copies(self, agents: int, links: int) -> int:
+    def copies(self, agents: int, links: float) -> float:
         """Returns how many packets cross the medium when every agent broadcasts one."""
         return links
 
-    def channel_copies(self, traffic: RoundTraffic, link: LinkKeys) -> float:
-        """Returns how many packets cross the busiest channel for each frame of a round."""
-        if not traffic.out_degrees.any():
-            return 0
-        by_agent = traffic.out_degrees * traffic.speeds
-        return float({True: by_agent.sum(), "agent": by_agent.max(), False: max(traffic.speeds)}[self.sharing(link)])
+    def turn_seconds(self, guard: float) -> float:
+        """Returns how long the channel stands idle before each agent's frame."""
+        return 0.0
 
-    def channel_bits(self, traffic: RoundTraffic, link: LinkKeys) -> float:
-        """Returns the bits that cross the busiest channel in one round."""
-        one_copy = sum(self.frame_wire_bytes(size, traffic.framing, link) for size in traffic.frame_bytes)
-        return self.bits_per_byte * one_copy * self.channel_copies(traffic, link)
-
-    def round_seconds(self, traffic: RoundTraffic, link: LinkKeys) -> float:
-        """Returns how long one round occupies the busiest channel, or 0 if there is no `link.rate`."""
-        return self.channel_bits(traffic, link) / link.rate if link.rate else 0.0
-
-    def period(self, traffic: RoundTraffic, link: LinkKeys) -> float:
-        """Returns the shortest period that fits `link.rate`, or 0 if there is no rate or no link."""
-        # HEADROOM * round_seconds would round differently, and the period's last bit reaches the codes.
-        return HEADROOM * self.channel_bits(traffic, link) / link.rate if link.rate else 0.0
-
-    def simulate(self, link: LinkKeys, framing: Framing) -> "Channels":
-        return Channels(self, link, framing)
+    def simulate(self, spec: LinkSpec, framing: Framing) -> "Channels":
+        return Channels(self, spec, framing)
 
     # Words for results.
 
@@ -211,7 +160,7 @@ class Medium(ABC, Generic[AddressT]):
 class Channels:
     """A medium in simulated time. Each packet queues for the channel of its link, of its sender, or of all."""
 
-    def __init__(self, medium: Medium[AddressT], link: LinkKeys, framing: Framing) -> None:
+    def __init__(self, medium: Medium[AddressT], link: LinkSpec, framing: Framing) -> None:
         self._medium, self._link, self._framing = medium, link, framing
         self._free_at = defaultdict[tuple[int, int], float](float)
 
@@ -239,6 +188,10 @@ class Channels:
     def carry(self, sender: int, packets: Sequence[Packet], now: float) -> Iterator[tuple[float, int, bytes]]:
         """Yields the arrival time, the receiver and the packet for each copy, before any fault is injected."""
         for receivers, data in packets:
+            if self._medium.is_bus:
+                arrival = self._occupy((0, 0), data, now)
+                yield from ((arrival, receiver, data) for receiver in receivers)
+                continue
             for receiver in receivers:
                 channel = {True: (0, 0), "agent": (sender, 0), False: (sender, receiver)}[self._link.shared]
                 yield self._occupy(channel, data, now), receiver, data

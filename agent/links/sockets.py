@@ -51,55 +51,44 @@ def key_pair(secret: bytes, purpose: str) -> tuple[bytes, bytes]:
     return zmq.curve_public(private), private
 
 
-def encrypt_client(socket: Socket, secret: bytes, server_public: bytes) -> None:
-    socket.curve_publickey, socket.curve_secretkey = key_pair(secret, "member")
-    socket.curve_serverkey = server_public
-
-
 def _password(secret: bytes) -> bytes:
     return derive_key(secret, "plain link")[:8].hex().encode()
 
 
-def send_password(socket: Socket, secret: bytes) -> None:
-    """Authenticates a connection that is not encrypted. This adds bytes only to its handshake."""
-    socket.plain_username, socket.plain_password = b"q", _password(secret)
+def authenticate(socket: Socket, secret: bytes, server_key: bytes | None) -> None:
+    """Makes a client show that it knows the secret. With no key it sends a password, and nothing is encrypted."""
+    if server_key:
+        socket.curve_publickey, socket.curve_secretkey = key_pair(secret, "member")
+        socket.curve_serverkey = server_key
+    else:
+        socket.plain_username, socket.plain_password = b"q", _password(secret)
 
 
-def require_password(socket: Socket) -> None:
-    socket.plain_server = True
-    _require_authentication(socket)
-
-
-def encrypt_server(socket: Socket, private_key: bytes) -> None:
-    socket.curve_server, socket.curve_secretkey = True, private_key
-    _require_authentication(socket)
-
-
-def _require_authentication(socket: Socket) -> None:
-    # Without these two, libzmq lets everyone in when no Authenticator answers.
+def require_authentication(socket: Socket, private_key: bytes | None) -> None:
+    if private_key:
+        socket.curve_server, socket.curve_secretkey = True, private_key
+    else:
+        socket.plain_server = True
+    # Without these two, libzmq lets everyone in when no authenticator answers.
     socket.zap_domain = b"qdpd"
     socket.set(zmq.ZAP_ENFORCE_DOMAIN, 1)
 
 
-class Authenticator:
+def start_authenticator(context: Context, secret: bytes) -> None:
     """Admits only peers that know the run's secret. pyzmq's own authenticator would load asyncio in each agent."""
+    credentials = {b"PLAIN": _password(secret), b"CURVE": z85.decode(key_pair(secret, "member")[0])}
+    socket = context.socket(zmq.REP)
+    socket.linger = 0
+    socket.bind("inproc://zeromq.zap.01")
 
-    def __init__(self, context: Context, secret: bytes) -> None:
-        self._credentials = {b"PLAIN": _password(secret), b"CURVE": z85.decode(key_pair(secret, "member")[0])}
-        self._socket = context.socket(zmq.REP)
-        self._socket.linger = 0
-        self._socket.bind("inproc://zeromq.zap.01")
-        threading.Thread(target=self._serve, daemon=True).start()
-
-    def _serve(self) -> None:
-        with self._socket, suppress(zmq.ContextTerminated):
+    def serve() -> None:
+        with socket, suppress(zmq.ContextTerminated):
             while True:
-                version, request, _, _, _, mechanism, *shown = self._socket.recv_multipart()
-                is_known = mechanism in self._credentials and hmac.compare_digest(
-                    shown[-1], self._credentials[mechanism]
-                )
-                verdict = b"200" if is_known else b"400"
-                self._socket.send_multipart([version, request, verdict, b"", b"", b""])
+                version, request, _, _, _, mechanism, *shown = socket.recv_multipart()
+                is_known = mechanism in credentials and hmac.compare_digest(shown[-1], credentials[mechanism])
+                socket.send_multipart([version, request, b"200" if is_known else b"400", b"", b"", b""])
+
+    threading.Thread(target=serve, daemon=True).start()
 
 
 @cache
@@ -107,7 +96,7 @@ def agent_context(secret: bytes) -> Context:
     """Returns the one context of an agent's process, which its links and its control connection share."""
     context = zmq.Context()
     context.set(zmq.MAX_SOCKETS, context.get(zmq.SOCKET_LIMIT))
-    Authenticator(context, secret)
+    start_authenticator(context, secret)
     return context
 
 

@@ -23,22 +23,11 @@ import zmq.backend
 from ...protocol.control import Address
 from ...protocol.delivery import Packet
 from ...protocol.logs import Connection
+from . import sockets
 from .kernel_counts import KernelCounts
 from .link import Arrival, Framing, IpAddress, Link, LinkSetup
 from .medium import Medium
-from .sockets import (
-    Context,
-    Monitor,
-    Socket,
-    agent_context,
-    encrypt_client,
-    encrypt_server,
-    is_readable,
-    key_pair,
-    open_socket,
-    require_password,
-    send_password,
-)
+from .sockets import Context, Monitor, Socket, is_readable, open_socket
 
 _SUBSCRIBE = b"\x01"
 _MOST_REQUESTS = 1000
@@ -114,17 +103,13 @@ class Dialler:
 class ZeroMQLink(Link):
     def __init__(self, address: IpAddress, setup: LinkSetup) -> None:
         super().__init__(setup)
-        self._context = agent_context(setup.secret)
-        self._server_key: bytes | None
-        self._server_key, private = key_pair(setup.secret, "publisher") if setup.framing.encrypted else (None, b"")
+        self._context, is_encrypted = sockets.agent_context(setup.secret), setup.framing.encrypted
+        self._server_key, private = sockets.key_pair(setup.secret, "publisher") if is_encrypted else (b"", b"")
         self.publisher = open_socket(self._context, zmq.XPUB, 0, setup.spec.slack)
         self._publish = MethodType(zmq.backend.Socket.send, self.publisher)
         """Skips pyzmq's wrapper, which only handles options that are not used here."""
         self.publisher.xpub_verbose = self.publisher.xpub_manual = 1
-        if setup.framing.encrypted:
-            encrypt_server(self.publisher, private)
-        else:
-            require_password(self.publisher)
+        sockets.require_authentication(self.publisher, private)
         self._hang_ups = Monitor(self._context, self.publisher, zmq.EVENT_DISCONNECTED)
         self._tagged = Counter[int]()
         """The descriptors of connections that have shown a tag."""
@@ -140,7 +125,8 @@ class ZeroMQLink(Link):
         """The neighbour whose frame is overdue, and since when."""
         self._is_slow, self._quick_polls = False, 0
         self._slow_seconds = max(_SLOW_SECONDS, _TURN_SECONDS * setup.framing.agents)
-        self._latest: deque[list[Connection]] = deque(maxlen=2)
+        self._listed = deque([0], maxlen=3)
+        """How many connections had closed at each of the last three calls of `connections`."""
         self._counts = KernelCounts(lambda _, peer: self._senders.get(peer))
         address.bind(setup.agent, lambda port: self.publisher.bind(f"tcp://{address.host}:{port or '*'}"), zmq.ZMQError)
         self.port = int(self.publisher.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
@@ -158,10 +144,7 @@ class ZeroMQLink(Link):
         for neighbour, (host, port) in addresses.items():
             subscriber = open_socket(self._context, zmq.SUB, setup.framing.most_bytes, setup.spec.slack)
             subscriber.rcvtimeo = int(1000 * setup.wait)
-            if self._server_key:
-                encrypt_client(subscriber, setup.secret, self._server_key)
-            else:
-                send_password(subscriber, setup.secret)
+            sockets.authenticate(subscriber, setup.secret, self._server_key)
             subscriber.subscribe(b"")
             subscriber.subscribe(self._tag(neighbour, setup.agent))
             self.subscribers[neighbour], self._receive[neighbour] = subscriber, subscriber.recv
@@ -257,12 +240,11 @@ class ZeroMQLink(Link):
         if sum(dialler.has_changed() for dialler in self._diallers.values()):
             self._counts.look()
 
-    def connections(self, again: bool = False) -> list[Connection]:
-        if not self._latest:
-            self._counts.look()
-        earlier = [count for counts in self._latest for count in counts] if again else []
-        self._latest.append(self._counts.read())
-        return list({count.serial: count for count in earlier + self._latest[-1]}.values())
+    def connections(self) -> list[Connection]:
+        self._look_for_connections()
+        counts = self._counts.read()[self._listed[0] :]
+        self._listed.append(len(self._counts.ended))
+        return counts
 
     def close(self) -> None:
         self._counts.close()

@@ -30,7 +30,7 @@ def dial(context: Context, token: Token, host: str, events: int) -> tuple[Socket
     if token.server_key:
         # Not on loopback, where no peer can vanish, and this would fire on a coordinator that is only stopped.
         dealer.tcp_maxrt = int(1000 * min(sockets.DEAD_PEER_SECONDS + 2 * token.timing.slack, 1e6))
-        sockets.encrypt_client(dealer, token.secret, token.server_key)
+        sockets.authenticate(dealer, token.secret, token.server_key)
     monitor = Monitor(context, dealer, events)
     dealer.connect(f"tcp://{host}:{token.port}")
     return dealer, monitor

@@ -93,7 +93,7 @@ class Skipper(Rewinder):
     def open_window(self, end: int) -> Journal:
         last = max((start for start in self._journals if start < self._node.worked_until), default=0)
         journal = self._responder.open_window(end)
-        self._journals = {start: each for start, each in self._journals.items() if start >= last}
+        self._journals = {start: kept for start, kept in self._journals.items() if start >= last}
         self._journals[journal.start] = journal
         return journal
 
@@ -218,11 +218,10 @@ class Rounds:
 
     def cut(self, request: Cut) -> Report | None:
         journal = self._rewinder.rewind(request.round, request.start)
-        return self._report(journal, again=True) if journal and request.round > request.start else None
+        return self._report(journal) if journal and request.round > request.start else None
 
-    def _report(self, journal: Journal, checkpoint: bool = False, again: bool = False) -> Report:
+    def _report(self, journal: Journal, checkpoint: bool = False) -> Report:
         link, responder = self.link, self._responder
         strangers, link.strangers = link.strangers, 0
-        counts = link.connections(again)
-        report = journal.report(responder.node, self._time_shift, checkpoint, counts, strangers)
+        report = journal.report(responder.node, self._time_shift, checkpoint, link.connections(), strangers)
         return replace(report, packets=self._meter.log())

@@ -147,7 +147,7 @@ def _wire(study: Study) -> WireFormula:
         code_bits=code_bits,
         code_rate=code_bits * max(scenario.speeds) / plan.period,
         medium=link.medium,
-        shared=medium.sharing(link),
+        shared=medium.is_bus or link.shared,
         plain_rate=plain,
         encrypted_rate=encrypted,
         telemetry_rate=telemetry,

@@ -198,7 +198,7 @@ def _wire_bytes_by_link(run: SavedRun) -> float:
 def _frame_on_wire(run: SavedRun, frame_bytes: float) -> float:
     encrypted = next((epoch.encrypted for epoch in run.wire.epochs()), False)
     framing = Framing.of(run.header.plan.layout, run.header.plan.agents, encrypted)
-    return run.scenario.medium.frame_wire_bytes(frame_bytes, framing, run.scenario.link)
+    return run.scenario.medium.frame_wire_bytes(frame_bytes, framing, run.scenario.link.overhead_bytes)
 
 
 def _repeat_factor(run: SavedRun) -> float:

@@ -89,7 +89,7 @@ class Roster:
             return "The agent gave an address that is not IPv4."
         if self.private is not None:
             places = [agent] if agent else self.missing() if any(self.private) else [1]
-            expected = [self.private[each - 1] for each in places]
+            expected = [self.private[place - 1] for place in places]
             if set(expected).isdisjoint(hello.fingerprints or [None]):
                 who = f"Agent {agent}" if agent else "The missing agent"
                 if private and agent and expected[0] and key_name(private) != key_name(expected[0]):
@@ -111,10 +111,10 @@ class Roster:
         # Processes without an --id get their numbers only when all are here, so that none takes the --id of one
         # that joins later. Those on one machine get consecutive numbers, which in a ring makes them neighbours.
         if len(self.by_identity) == self.size:
-            waiting = [each for each in self.by_identity.values() if not each.agent]
-            waiting.sort(key=lambda each: (each.address, each.hello.process.pid))
-            for agent, each in zip(self.missing(), waiting, strict=True):
-                each.agent, self.by_agent[agent] = agent, each
+            waiting = [other for other in self.by_identity.values() if not other.agent]
+            waiting.sort(key=lambda other: (other.address, other.hello.process.pid))
+            for agent, other in zip(self.missing(), waiting, strict=True):
+                other.agent, self.by_agent[agent] = agent, other
 
     def remove(self, peer: Peer) -> None:
         del self.by_identity[peer.identity], self.by_instance[peer.hello.instance]

@@ -13,7 +13,7 @@ import psutil
 import zmq
 
 from ...agent.links.kernel_counts import KernelCounts
-from ...agent.links.sockets import Authenticator, Monitor, encrypt_server, open_socket
+from ...agent.links.sockets import Monitor, open_socket, require_authentication, start_authenticator
 from ...protocol import control
 from ...protocol.control import ControlTiming, FromAgent, Refuse, VersionMismatch
 from ...protocol.errors import InputError, PeerError
@@ -119,11 +119,10 @@ class ControlServer:
         router.router_mandatory, router.backlog, router.rcvtimeo = 1, 4096, round(1000 * WAIT_SECONDS)
         router.sndhwm = 0
         if self.exposed:
-            Authenticator(self._context, unbound.secret)
-            encrypt_server(router, secret)
+            start_authenticator(self._context, unbound.secret)
+            require_authentication(router, secret)
         self._monitor = Monitor(self._context, router, zmq.EVENT_DISCONNECTED)
         self.counts = KernelCounts(lambda local, _: 0 if local[1] == self.token.port else None)
-        self._bytes: dict[int, int] = {}
         self.refused = 0
         try:
             router.bind(f"tcp://{host}:{port or '*'}")
@@ -171,10 +170,6 @@ class ControlServer:
     def hang_ups(self) -> list[int]:
         """Descriptors of the connections closed since the last call: by the peer, or for a bad key or size."""
         return [descriptor for _, descriptor in self._monitor.events()]
-
-    def payload_bytes(self) -> int | None:
-        self._bytes |= {each.serial: each.bytes_in + each.bytes_out for each in self.counts.read()}
-        return sum(self._bytes.values()) or None
 
     def close(self) -> None:
         self.counts.close()

@@ -32,7 +32,10 @@ class ArrayRounds:
     """The record of the window that was run last."""
 
     def __init__(self, header: Header, nodes: StackedNodes) -> None:
-        self.nodes, self._constants = nodes, WindowConstants(header)
+        self.nodes, layout = nodes, header.plan.layout
+        self.first_codecs = [FrameRows(layout, names) for names in layout.first_round]
+        self.later_codecs = [FrameRows(layout, names) for names in layout.later_rounds]
+        self.senders, self.receivers = np.ascontiguousarray((header.arcs[by_receiver(header.arcs)] + 1).T, np.uint32)
 
     @classmethod
     def if_possible(cls, header: Header, responders: Sequence[Responder]) -> Self | None:
@@ -55,7 +58,7 @@ class ArrayRounds:
         """Runs up to round `end`. If single nodes must take over, it returns False, back at the window's start."""
         nodes, next_poll = self.nodes, 0.0
         before = nodes.position, nodes.cost.work
-        self.journal = journal = ArrayJournal(nodes, self._constants, end)
+        self.journal = journal = ArrayJournal(self, end)
         try:
             with np.errstate(all="ignore"):
                 for _ in range(nodes.position.round, end):
@@ -73,18 +76,6 @@ class ArrayRounds:
         return x
 
 
-class WindowConstants:
-    """What all windows of a run have in common."""
-
-    def __init__(self, header: Header) -> None:
-        layout = header.plan.layout
-        self.first, self.later = (
-            [FrameRows(layout, names) for names in frames] for frames in (layout.first_round, layout.later_rounds)
-        )
-        self.senders, self.receivers = np.ascontiguousarray((header.arcs[by_receiver(header.arcs)] + 1).T, np.uint32)
-        self.no_connections = Connections(np.zeros(0, np.uint32), [], np.zeros((0, 8), np.uint64))
-
-
 def _crcs(rows: Octets | Floats) -> Column:
     data, size = rows.tobytes(), rows[0].nbytes
     return np.array([zlib.crc32(data[start : start + size]) for start in range(0, len(data), size)], np.uint32)
@@ -93,9 +84,9 @@ def _crcs(rows: Octets | Floats) -> Column:
 class ArrayJournal:
     """Records one window of stacked nodes. It packs many rounds' codes into frames at a time."""
 
-    def __init__(self, nodes: StackedNodes, constants: WindowConstants, end: int) -> None:
-        self._nodes, self._constants, self._plan = nodes, constants, nodes.plan
-        self._start = self._packed = self._round = nodes.position.round
+    def __init__(self, rounds: ArrayRounds, end: int) -> None:
+        self._rounds, self._nodes, self._plan = rounds, rounds.nodes, rounds.nodes.plan
+        self._start = self._packed = self._round = self._nodes.position.round
         self._traced = set(self._plan.traced_rounds(self._start, end))
         self._stride = max(1, MOST_CODES_AT_ONCE // (self._plan.agents * self._plan.sent_values))
         self._unpacked: list[list[Exchange]] = []
@@ -124,7 +115,7 @@ class ArrayJournal:
 
     def _pack(self) -> None:
         rounds, agents, frames, clipped = len(self._unpacked), self._plan.agents, [], []
-        codecs = self._constants.later if self._packed else self._constants.first
+        codecs = self._rounds.later_codecs if self._packed else self._rounds.first_codecs
         numbers = self._plan.layout.frames_before(self._packed) + len(codecs) * np.arange(rounds)
         for place, (codec, sent) in enumerate(zip(codecs, zip(*self._unpacked, strict=True), strict=True)):
             codes = np.array([exchange.codes for exchange in sent]).swapaxes(1, 2).reshape(rounds * agents, -1)
@@ -147,7 +138,7 @@ class ArrayJournal:
     def _window(self) -> Window:
         if self._unpacked:
             self._pack()
-        senders, receivers = self._constants.senders, self._constants.receivers
+        senders, receivers = self._rounds.senders, self._rounds.receivers
         agents, count, links = self._plan.agents, len(self._sizes), len(senders)
         data, clipped, decoded = np.hstack(self._data), np.hstack(self._clipped), self._nodes.position.decoded
         decoded_crcs = _crcs(np.hstack([decoded[name] for name in self._plan.layout.sizes], dtype="<f8"))
@@ -174,5 +165,6 @@ class ArrayJournal:
             offsets=np.tile(offsets, links),
         )
         gradients, hessians = map(sum, zip(*self._nodes.cost.work, strict=True))
-        connections, late = self._constants.no_connections, np.zeros((0, 2), np.uint64)
+        connections = Connections(np.zeros(0, np.uint32), [], np.zeros((0, 8), np.uint64))
+        late = np.zeros((0, 2), np.uint64)
         return Window(self._start, self._round, sent, delivered, connections, late, work=(gradients, hessians))

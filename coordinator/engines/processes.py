@@ -273,7 +273,8 @@ class ProcessEngine(Engine):
         time.sleep(max(0.0, until - time.monotonic()))
 
     def control_counts(self) -> ControlCounts:
-        return ControlCounts(self._server.payload_bytes(), self._admission.refused)
+        payload = sum(connection.bytes_in + connection.bytes_out for connection in self._server.counts.read())
+        return ControlCounts(payload or None, self._admission.refused)
 
     def close(self, code: int, text: str) -> None:
         dismissal = control.encode(control.Dismiss(code, text))

@@ -21,7 +21,6 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ...agent.clock import EARLY, Clock
-from ...agent.links import MEDIA
 from ...agent.links.faults import FaultyLink
 from ...agent.links.link import Framing, LinkSetup
 from ...agent.links.medium import Channels
@@ -125,21 +124,18 @@ class SimulatedEngine(MemoryEngine):
         return self._now
 
     def link(self, header: Header, epoch: Epoch) -> Epoch:
-        link, plan, medium = self._scenario.link, header.plan, MEDIA[self._scenario.link.medium]
+        plan, medium = header.plan, self._scenario.medium
         spec = Budget(self._scenario, header.graph, plan.layout).link_spec
         framing = Framing.of(plan.layout, plan.agents, encrypted=True)
-
-        def join(agent: int, responder: Responder) -> SimulatedAgent:
-            setup = LinkSetup(b"", 0, agent, framing, spec)
-            return SimulatedAgent(responder, medium.carrier(setup))
-
-        self._agents = dict(enumerate(self._each(self._responders, join), 1))
+        carrier = medium.carrier(LinkSetup(b"", 0, 0, framing, spec))
+        agents = self._each(self._responders, lambda _, responder: SimulatedAgent(responder, carrier))
+        self._agents = dict(enumerate(agents, 1))
         self._waits = plan.network.waits
         arcs = (header.arcs + 1).tolist()
         # Without waiting the faults decide the codes, so they must go on from a checkpoint as if there had been none.
         since = epoch.round if self._waits else 0
         faults = {(i, j): FaultyLink(spec.faults, f"{since} {j} {i}") for i, j in arcs}
-        self._network = SimulatedNetwork(medium.simulate(link, framing), faults, plan)
+        self._network = SimulatedNetwork(medium.simulate(spec, framing), faults, plan)
         # Packets take the time of encrypted ones, as budgets do, but are counted like those of a run on one machine.
         plain = framing._replace(encrypted=False)
         overhead, self._added_bytes = medium.packet_overhead(spec, plain), sum(medium.overhead(plain))
