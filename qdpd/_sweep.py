@@ -56,7 +56,7 @@ class Sweep:
 
 def load_sweep(path: Path) -> Sweep:
     folder = SweepFolder.open(path)
-    return Sweep(SweepResult(path, folder.accuracy, folder.outcomes(), bool(folder.pending())))
+    return Sweep(SweepResult(path, folder.request.accuracy, folder.outcomes()))
 
 
 def sweep(

@@ -52,7 +52,6 @@ _NEEDED = {
     "problem.cost": 'cost = "least-squares" with data = "table.csv"',
     "event.round": "round = 1000",
 }
-_KINDS = TABLES | {EVENT: Event}
 MAX_NESTING = 32
 
 
@@ -76,10 +75,10 @@ def validate(tables: Mapping[str, Any]) -> Scenario:
         if name == EVENT:
             continue
         if name not in TABLES:
-            raise InputError(f"Unknown table [{name}]. {_elsewhere(name) or suggestion(str(name), _KINDS)}")
+            raise InputError(f"Unknown table [{name}]. {_elsewhere(name) or suggestion(str(name), [*TABLES, EVENT])}")
         if not isinstance(content, Mapping):
             raise InputError(f"{name} must be a table of keys, as in [{name}].")
-    checked: dict[str, Any] = {name: _table(name, tables.get(name, {})) for name in TABLES}
+    checked: dict[str, Any] = {name: checked_table(name, kind, tables.get(name, {})) for name, kind in TABLES.items()}
     _check_problem(checked["problem"])
     return Scenario(**checked, event=_events(tables.get(EVENT, [])))
 
@@ -109,27 +108,27 @@ def _events(given: object) -> list[Event]:
     events = []
     for number, content in enumerate(given, 1):
         try:
-            events.append(cast(Event, _table(EVENT, content)))
+            events.append(checked_table(EVENT, Event, content))
         except InputError as error:
             raise InputError(f"In [[event]] {number}: {error}") from None
     return events
 
 
 @cache
-def _types(name: str) -> dict[str, Any]:
-    return {field.name: field.type for field in msgspec.structs.fields(_KINDS[name])}
+def _types(kind: type[Table]) -> dict[str, Any]:
+    return {field.name: field.type for field in msgspec.structs.fields(kind)}
 
 
 def _elsewhere(key: str) -> str:
-    homes = [f"[{name}]" for name in TABLES if key in _types(name)]
+    homes = [f"[{name}]" for name, kind in TABLES.items() if key in kind.__struct_fields__]
     return f"The key {key!r} belongs under {' or '.join(homes)}." if homes else ""
 
 
-def _table(name: str, content: Mapping[str, Any]) -> Table:
-    types, values = _types(name), {}
+def checked_table(name: str, kind: type[T], content: Mapping[str, Any]) -> T:
+    types, values = _types(kind), {}
     for key, value in content.items():
         if key not in types:
-            hint = (name != EVENT and _elsewhere(key)) or suggestion(str(key), types)
+            hint = (name in TABLES and _elsewhere(key)) or suggestion(str(key), types)
             raise InputError(f"Unknown key {name}.{key}. {hint}")
         check_nesting(f"{name}.{key}", value)
         if value is not None:
@@ -138,7 +137,7 @@ def _table(name: str, content: Mapping[str, Any]) -> Table:
         table, _, needed = key.partition(".")
         if table == name and needed not in values:
             raise InputError(f"{key} is missing. Under [{name}] write, for example, {example}.")
-    return _KINDS[name](**values)
+    return kind(**values)
 
 
 def _plain(key: str, value: Any) -> Any:

@@ -95,7 +95,7 @@ algorithm.name = "nids"
     [
         ("[[case]]\nname = \"a\"\nlabel = '$\\input{x}$'", {}, "case 'a': its label cannot be drawn"),
         ('[[case]]\nname = "a"\nlabel = "5 $"', {}, "not closed"),
-        ('[[case]]\nname = "a"\nvary = 3', {}, "vary must be a table"),
+        ('[[case]]\nname = "a"\nvary = 3', {}, "case.vary is 3, and must be a table"),
         ("[sweep]\naccurcy = 1", {}, "Unknown key sweep.accurcy"),
         ("", {"trials": 5}, "goes with --tune"),
         ("", {"spread": "std"}, "range, deviation"),

@@ -28,6 +28,7 @@ from ...store.summary import Summary
 from ..figures.codes import Excerpt, codes_figures
 from ..figures.convergence import progress_figures
 from ..figures.saving import check_replaceable, figure_files, rendered, unwritten, write_together
+from ..figures.style import PANEL_WIDTH
 from ..figures.text import compact, compact_name, shortened
 from ..figures.traffic import traffic_figures
 from ..run_tables import answer_tables, events_table, run_facts
@@ -66,7 +67,8 @@ class _Comparison:
         table = comparison_table(rows, accuracy)
         lines = [[f"#{place} {compact_name(str(name))}", *rest] for place, (name, *rest) in enumerate(table.rows, 1)]
         self.table = dataclasses.replace(table, rows=lines)
-        self.images = {plot.against: _embedded(rendered(drawn.panel(plot), "png")) for plot in DEFAULT_PLOTS}
+        panels = {plot: drawn.figure(plot, inches=PANEL_WIDTH) for plot in DEFAULT_PLOTS}
+        self.images = {plot.against: _embedded(rendered(figure, "png")) for plot, figure in panels.items()}
         self.costs = _embedded(rendered(costs, "png")) if (costs := drawn.costs()) else None
         failures = dict.fromkeys(f"{row.name} failed: {row.message}" for row in rows if row.status == "failed")
         doubts = [f"{name}: {run.summary.doubt}" for name, run in runs.items() if run.summary.doubt]
@@ -177,7 +179,7 @@ def _gather(paths: Sequence[Path]) -> tuple[list[Outcome] | None, dict[str, Save
     names = short if len(set(short.values())) == len(paths) else {path: str(path) for path in paths}
     if len(paths) == 1 and plain:
         return None, {names[paths[0]]: plain[paths[0]]}, DEFAULT_ACCURACY
-    accuracy = max((sweep.accuracy for sweep in sweeps.values()), default=DEFAULT_ACCURACY)
+    accuracy = max((sweep.request.accuracy for sweep in sweeps.values()), default=DEFAULT_ACCURACY)
     outcomes, runs = [], {}
     for path in paths:
         if path in plain:
@@ -188,7 +190,7 @@ def _gather(paths: Sequence[Path]) -> tuple[list[Outcome] | None, dict[str, Save
             name = outcome.row.name if len(paths) == 1 else f"{names[path]}: {outcome.row.name}"
             folder = Path(outcome.row.folder)
             run = SavedRun(folder) if (folder / MANIFEST).is_file() else None
-            if run and outcome.curve and sweeps[path].accuracy != accuracy:
+            if run and outcome.curve and sweeps[path].request.accuracy != accuracy:
                 identity = {key: outcome.row[key] for key in ("repeat", "settings", "label", "tuned")}
                 outcome = measure(run, accuracy, name=name, **identity)
             outcomes.append(outcome.renamed(name=name))

@@ -16,9 +16,8 @@ from ...scenarios.inputs import load_inputs, scenario_text
 from ...scenarios.loading import Source, open_source
 from ...store.folder import SCENARIO
 from ...store.problem_hash import Fingerprint
-from .folder import ROW, write_outcome
+from .folder import ROW, write_failure
 from .plan import Job
-from .rows import Outcome, Row
 from .worker import Task, run_here
 
 _NO_WORKER_SECONDS = 60
@@ -63,12 +62,12 @@ def open_cluster(address: str, jobs: Sequence[Job]) -> Iterator[Any]:
         yield client
 
 
-def _qdpd_sweep_run(packed: tuple[Task, dict[str, bytes]]) -> dict[str, bytes]:
-    """Runs on a worker, in a process of its own, which stops when the sweep no longer waits for it."""
+def _run_on_worker(task: Task, files: dict[str, bytes]) -> dict[str, bytes]:
+    """Runs the task in a process of its own, which stops when the sweep no longer waits for it."""
     from distributed import get_worker
 
     host: Any = get_worker()
-    key, (task, files) = host.get_current_task(), packed
+    key = host.get_current_task()
 
     def is_wanted() -> bool:
         return (known := host.state.tasks.get(key)) is not None and known.state != "cancelled"
@@ -83,22 +82,16 @@ def _qdpd_sweep_run(packed: tuple[Task, dict[str, bytes]]) -> dict[str, bytes]:
         return _pack(Path(scratch, "run"))
 
 
-def _with_inputs(task: Task) -> tuple[Task, dict[str, bytes]]:
-    inputs = load_inputs(task.source)
-    if changed := Fingerprint.of(inputs).changes(task.hashes):
-        raise RunError(f"The {' and '.join(changed)} changed while the sweep ran. Undo that and sweep again to go on.")
+def _submit(client: Any, task: Task) -> Any:
+    """Sends the task with its inputs, as a closure, since Dask would search plain arguments for its own keys."""
+    inputs = task.unchanged_inputs()
     with tempfile.TemporaryDirectory() as scratch:
         text = scenario_text(inputs.scenario, inputs.store(Path(scratch)))
         files = _pack(Path(scratch)) | {SCENARIO: text.encode()}
-    return replace(task, source=Source(task.source.name), hashes=Fingerprint("", "", "", task.hashes.code)), files
-
-
-def _submit(client: Any, task: Task) -> Any:
-    """A closure, since Dask would search plain arguments for its own keys."""
-    packed = _with_inputs(task)
+    bare = replace(task, source=Source(task.source.name), hashes=Fingerprint("", "", "", task.hashes.code))
 
     def qdpd_sweep_run() -> dict[str, bytes]:
-        return _qdpd_sweep_run(packed)
+        return _run_on_worker(bare, files)
 
     return client.submit(qdpd_sweep_run, pure=False)
 
@@ -109,7 +102,7 @@ def _collect(future: Any, task: Task) -> None:
     try:
         files = future.result()
     except KilledWorker:
-        write_outcome(task.folder, Outcome(Row("", message="Each Dask worker that took the run died.")))
+        write_failure(task.folder, "Each Dask worker that took the run died.")
         return
     except Exception as error:
         raise RunError(f"The Dask cluster broke off ({error!r}). Sweep again to go on.") from None

@@ -12,17 +12,18 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ...protocol.arrays import Floats
 from ...protocol.display import number
-from ..figures.style import INK, PANEL_WIDTH, SMALL, canvas, line_style, log_scale, positive, rounds_axis
+from ..figures.style import INK, SMALL, canvas, line_style, log_scale, positive, rounds_axis
 from ..figures.text import captions, compact_name, width
 from .rows import DEFAULT_PLOTS, Curve, Outcome, Plot, Row
 
 COLUMN_WIDTH = 3.5
 """Inches."""
-_MOST_LABELS, _MOST_CASES, _LETTERS_PER_INCH, _MARKS = 20, 14, 5.4, 5
+_MOST_LABELS, _LETTERS_PER_INCH, _MARKS = 20, 10.8, 5
 
 
 def _legend_labels(labels: Mapping[str, str], most: int, numbers: Sequence[int] = ()) -> list[str]:
@@ -36,6 +37,28 @@ def _legend_labels(labels: Mapping[str, str], most: int, numbers: Sequence[int] 
 def table_lines(outcomes: Sequence[Outcome]) -> dict[str, int]:
     """Each run's line in the table. A legend goes by it where a name does not fit."""
     return {name: line for line, name in enumerate(dict.fromkeys(outcome.row.name for outcome in outcomes), 1)}
+
+
+def _figure(panels: int, inches: float, labels: Sequence[str]) -> tuple[Figure, list[Axes]]:
+    """Returns a row of panels, each `inches` wide, above a legend in which the nth label has the nth line style."""
+    shown = labels[:_MOST_LABELS]
+    fitting = int(_LETTERS_PER_INCH * inches * panels / (max(map(width, shown), default=0) + 3))
+    columns = max(1, min(2 * panels, fitting))
+    lines = ceil(min(len(labels), _MOST_LABELS + 2) / columns)
+    figure, row = canvas(panels, inches * panels, 1.7 + 0.28 * inches + 0.17 * lines)
+    if shown:
+        handles = [Line2D([], [], **line_style(index)) for index in range(len(shown))]
+        title = f"the first {_MOST_LABELS} of {len(labels)}" if len(labels) > _MOST_LABELS else None
+        look: dict[str, Any] = {"fontsize": SMALL, "frameon": False, "handlelength": 3, "labelspacing": 0.35}
+        figure.legend(handles, shown, loc="outside lower center", ncols=columns, title=title, **look)
+    return figure, row
+
+
+def _draw_band(axes: Axes, index: int, x: Floats, bands: Floats, **options: Any) -> None:
+    """Draws the median of some repeats as a line, and their extremes as a band."""
+    (least, middle, most), style = bands, line_style(index)
+    axes.plot(x, middle, **style, **options)
+    axes.fill_between(x, least, most, color=style["color"], alpha=0.18, linewidth=0)
 
 
 class Comparison:
@@ -53,58 +76,59 @@ class Comparison:
         self._labels = _legend_labels(
             {name: given[name] for name in self._groups}, 40, [lines[name] for name in self._groups]
         )
-        self._curves = [curve for group in self._groups.values() for curve in group]
+        curves = [curve for group in self._groups.values() for curve in group]
+        self._is_measured = all(curve.wire_bytes is not None for curve in curves)
+        self._has_set_up = all(curve.tuning_bits is not None for curve in curves)
 
     def figures(self, more: Sequence[Plot] = ()) -> dict[str, Figure]:
         """Returns the default figures and `more`, by file name."""
-        figures = {plot.file_name: self.panel(plot, COLUMN_WIDTH) for plot in dict.fromkeys([*DEFAULT_PLOTS, *more])}
+        figures = {plot.file_name: self.figure(plot) for plot in dict.fromkeys([*DEFAULT_PLOTS, *more])}
         return figures | ({"costs": costs} if (costs := self.costs()) else {})
 
-    def costs(self) -> Figure | None:
-        """Draws the cost of the accuracy against the varied number, if exactly one was varied."""
-        key = _varied_number(self._rows)
-        return _costs_figure(self._rows, key, self._accuracy) if key else None
-
-    def figure(self, *plots: Plot) -> Figure:
+    def figure(self, *plots: Plot, inches: float = COLUMN_WIDTH) -> Figure:
         """Draws these plots side by side."""
-        if len(plots) == 1:
-            return self.panel(plots[0], COLUMN_WIDTH)
-        figure, panels = canvas(len(plots), 3.4 + COLUMN_WIDTH * len(plots), 3.9)
+        figure, panels = _figure(len(plots), inches, self._labels)
         for axes, plot in zip(panels, plots, strict=True):
             self._draw_panel(axes, plot)
-        self._add_legend(figure, "outside right upper")
         return figure
 
-    def panel(self, plot: Plot, inches: float = PANEL_WIDTH) -> Figure:
-        """Draws one plot, with its legend below it."""
-        columns = 2 if all(width(label) <= _LETTERS_PER_INCH * inches - 3 for label in self._labels) else 1
-        lines = ceil(min(len(self._groups), _MOST_LABELS + 2) / columns)
-        figure, (axes,) = canvas(1, inches, 1.7 + 0.28 * inches + 0.17 * lines)
-        self._draw_panel(axes, plot)
-        self._add_legend(figure, "outside lower center", columns)
+    def costs(self) -> Figure | None:
+        """Draws the cost of the accuracy against the varied key, if that is one number and some run got there."""
+        rows, reached = self._rows, [row for row in self._rows if row.reached]
+        keys = {key for row in rows for key in row.settings}
+        if len(keys) != 1 or not reached:
+            return None
+        (key,) = keys
+        values = [row.settings.get(key) for row in rows]
+        if not all(type(value) in (int, float) for value in values) or len(set(values)) < 2:
+            return None
+        cases, given = defaultdict(list), dict[str, str]()
+        for row in rows:
+            # A name ends with the varied value, which follows a case and a comma, or a sweep's name and a colon.
+            case = row.name.rpartition(" ")[0][:-1] or "all runs"
+            cases[case].append(row)
+            given.setdefault(case, row.label.rpartition(", ")[0])
+        time = "seconds" if any(row.keeps_time for row in reached) else "rounds"
+        is_measured = all(row.wire_bytes_to_accuracy is not None for row in reached)
+        wire = "wire_bytes" if is_measured else "formula_wire_bytes"
+        costs = {time: time, "total_bits": "total bits per agent", wire: _wire_label(is_measured)}
+        figure, panels = _figure(len(costs), COLUMN_WIDTH, labels := _legend_labels(given, 30))
+        for axes, (cost, label) in zip(panels, costs.items(), strict=True):
+            _draw_costs(axes, dict(zip(labels[:_MOST_LABELS], cases.values(), strict=False)), key, cost)
+            axes.set(xlabel=captions([key], 40)[0], ylabel=label)
+        title = f"To a relative error of {self._accuracy:g}. A point needs all its repeats to get there."
+        figure.suptitle(title, fontsize=10)
         return figure
-
-    def _add_legend(self, figure: Figure, place: str, columns: int = 1) -> None:
-        lines, labels = figure.axes[0].get_legend_handles_labels()
-        if lines:
-            title = f"the first {_MOST_LABELS} of {len(lines)}" if len(lines) > _MOST_LABELS else None
-            look: dict[str, Any] = {"loc": place, "ncols": columns, "fontsize": SMALL, "frameon": False, "title": title}
-            figure.legend(lines[:_MOST_LABELS], labels[:_MOST_LABELS], handlelength=3, labelspacing=0.35, **look)
 
     def _spent(self, curve: Curve, against: str) -> Floats:
-        """What was spent up to each of the curve's rounds. Wire bytes and time are spread evenly over them."""
+        """Returns what was spent up to each round, or NaN. Wire bytes and time are spread evenly over the rounds."""
         if against == "bits":
-            return curve.total_bits
+            return np.array(curve.code_bits) + np.array(curve.resent_bits, float) + (curve.tuning_bits or 0.0)
         if against == "gradients":
             return np.array(curve.gradients or np.full(len(curve.rounds), np.nan), float)
         wire = curve.wire_bytes if self._is_measured else curve.formula_wire_bytes
         total = {"rounds": curve.rounds[-1], "wire": wire, "time": curve.seconds}[against]
-        each = np.nan if total is None else total / max(curve.rounds[-1], 1)
-        return np.array([each * k for k in curve.rounds], float)
-
-    @property
-    def _is_measured(self) -> bool:
-        return all(curve.wire_bytes is not None for curve in self._curves)
+        return np.array(curve.rounds) * (np.nan if total is None else total / max(curve.rounds[-1], 1))
 
     def _points(self, curve: Curve, plot: Plot) -> tuple[Floats, Floats]:
         spent = self._spent(curve, plot.against)
@@ -112,8 +136,7 @@ class Comparison:
             scores = {"gap": curve.objective_gap, "objective": curve.objective, "test": curve.test}[plot.show]
             values = np.array(scores, float)
             known = np.flatnonzero(np.isfinite(values))
-            rounds: Floats = np.array([curve.gap_rounds[each] for each in known], float)
-            return np.interp(rounds, curve.rounds, spent), values[known]
+            return np.interp(np.array(curve.gap_rounds)[known], curve.rounds, spent), values[known]
         return spent, np.array(curve.relative_error if self._has_errors else curve.residual, float)
 
     def _draw_panel(self, axes: Axes, plot: Plot) -> None:
@@ -144,11 +167,10 @@ class Comparison:
         if against == "rounds" and max(ends) <= 20 * min(ends):
             rounds_axis(axes, max(ends))
             return
-        is_tuned = all(curve.tuning_bits is not None for curve in self._curves)
         label = {
             "rounds": "round",
-            "bits": "total bits per agent" if is_tuned else "bits per agent (set-up not known)",
-            "wire": f"wire bytes on all links ({'measured' if self._is_measured else 'formula'})",
+            "bits": "total bits per agent" if self._has_set_up else "bits per agent (set-up not known)",
+            "wire": _wire_label(self._is_measured),
             "time": "seconds",
             "gradients": "gradients per agent",
         }
@@ -162,81 +184,35 @@ class Comparison:
         # A repeat that ended sooner keeps its last error.
         drawn = [np.interp(x, spent, np.log(y.clip(1e-199)) if is_log else y) for spent, y in group]
         bands = np.quantile(drawn, (0, 0.5, 1), axis=0)
-        least, middle, most = map(positive, np.exp(bands)) if is_log else bands
         # Markers go where the curve falls, and are staggered so that two lines alike show both.
         height = np.nan_to_num(bands[1]).clip(-37, 37) if is_log else -np.abs(bands[1] - bands[1, 0])
         fall = np.maximum.accumulate(-height)
         shares = (np.arange(_MARKS) + 0.3 + 0.37 * index % 0.7) / _MARKS
         marked = np.searchsorted(fall, fall[0] + shares * (fall[-1] - fall[0])).clip(max=len(x) - 1).tolist()
-        style = line_style(index)
-        axes.plot(x, middle, label=self._labels[index], markevery=[*marked, len(x) - 1], **style)
-        if len(group) > 1:
-            axes.fill_between(x, least, most, color=style["color"], alpha=0.18, linewidth=0)
+        shown = positive(np.exp(bands)) if is_log else bands
+        _draw_band(axes, index, x, shown, label=self._labels[index], markevery=[*marked, len(x) - 1])
 
 
-def _varied_number(rows: Sequence[Row]) -> str | None:
-    """The key, if only one was varied, over numbers, and some run reached the accuracy."""
-    keys = {key for row in rows for key in row.settings}
-    if len(keys) != 1 or not any(row.reached for row in rows):
-        return None
-    (key,) = keys
-    values = [row.settings.get(key) for row in rows]
-    return key if all(type(value) in (int, float) for value in values) and len(set(values)) > 1 else None
+def _wire_label(is_measured: bool) -> str:
+    return f"wire bytes on all links ({'measured' if is_measured else 'formula'})"
 
 
-def _panels(rows: Sequence[Row]) -> dict[str, str]:
-    reached = [row for row in rows if row.reached]
-    is_timed = any(row.keeps_time for row in reached)
-    is_measured = all(row.wire_bytes_to_accuracy is not None for row in reached)
-    return {
-        **({"seconds_to_accuracy": "seconds"} if is_timed else {"rounds_to_accuracy": "rounds"}),
-        "total_bits_to_accuracy": "total bits per agent",
-        **(
-            {"wire_bytes_to_accuracy": "wire bytes on all links (measured)"}
-            if is_measured
-            else {"formula_wire_bytes_to_accuracy": "wire bytes on all links (formula)"}
-        ),
-    }
-
-
-def _case_of(row: Row) -> str:
-    """Its name without the varied value. A report on several sweeps puts each sweep's name and a colon first."""
-    return row.name.rpartition(" ")[0][:-1] or "all runs"
-
-
-def _costs_figure(rows: Sequence[Row], key: str, accuracy: float) -> Figure:
-    cases: defaultdict[str, defaultdict[float, list[Row]]] = defaultdict(lambda: defaultdict(list))
-    for row in rows:
-        cases[_case_of(row)][row.settings[key]].append(row)
-    panels, shown = _panels(rows), dict(list(cases.items())[:_MOST_CASES])
-    figure, all_axes = canvas(len(panels), 10.5, 3.7)
-    for axes, (cost, label) in zip(all_axes, panels.items(), strict=True):
-        _draw_costs(axes, shown, cost)
-        axes.set(xlabel=captions([key], 40)[0], ylabel=label)
-    figure.suptitle(f"To a relative error of {accuracy:g}. A point needs all its repeats to get there.", fontsize=10)
-    figure.legend(
-        *all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=SMALL, frameon=False
-    )
-    return figure
-
-
-def _draw_costs(axes: Axes, cases: dict[str, defaultdict[float, list[Row]]], cost: str) -> None:
-    medians = []
-    given = {name: next(iter(runs.values()))[0].label.rpartition(", ")[0] for name, runs in cases.items()}
-    for index, (label, runs) in enumerate(zip(_legend_labels(given, 30), cases.values(), strict=True)):
-        values, style = sorted(runs), line_style(index)
-        spent = [np.array([row[cost] for row in runs[value]], float) for value in values]
-        least, middle, most = np.array([np.quantile(each, (0, 0.5, 1)) for each in spent]).T
-        axes.plot(values, middle, label=label, **style)
-        axes.fill_between(values, least, most, color=style["color"], alpha=0.18, linewidth=0)
-        medians += [least, most]
-    log_scale(axes, medians)
+def _draw_costs(axes: Axes, cases: dict[str, list[Row]], key: str, cost: str) -> None:
+    drawn = []
+    for index, (label, rows) in enumerate(cases.items()):
+        spent = defaultdict(list)
+        for row in sorted(rows, key=lambda row: row.settings[key]):
+            spent[row.settings[key]].append(row[f"{cost}_to_accuracy"])
+        bands = np.array([np.quantile(np.array(repeats, float), (0, 0.5, 1)) for repeats in spent.values()]).T
+        _draw_band(axes, index, np.array(list(spent), float), bands, label=label)
+        drawn += list(bands)
+    log_scale(axes, drawn)
     low, high = axes.get_ylim()
     axes.set_ylim(3 * low, high / 3)
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e4 * low else (1,)))
     axes.yaxis.set_major_formatter(lambda value, _: number(value, 3))
     axes.tick_params(axis="y", which="minor", labelleft=False)
-    ticks = sorted({value for runs in cases.values() for value in runs})
+    ticks = sorted({row.settings[key] for rows in cases.values() for row in rows})
     if ticks[0] > 0 and ticks[-1] > 20 * ticks[0]:
         axes.set_xscale("log")
     if len(ticks) <= 6:

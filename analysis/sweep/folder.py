@@ -4,13 +4,15 @@ import json
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import asdict
 
+from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.files import write_atomically
 from ...store import upgrade
@@ -18,7 +20,8 @@ from ...store.folder import claim_folder, json_text
 from ...store.logs import LogWriter
 from ...store.problem_hash import Fingerprint
 from ..saved import SavedRun
-from .rows import Outcome, Row, with_resent_bits
+from ..traffic.accuracy import resent_shares
+from .rows import Outcome, Row
 
 SWEEP, ROW, _LOCK = "sweep.json", "row.json", ".lock"
 _FORMAT = 2
@@ -60,7 +63,34 @@ class Request(Struct, frozen=True):
 
 def write_outcome(folder: Path, outcome: Outcome) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    write_atomically(folder / ROW, json_text(asdict(outcome)).encode())
+    content = {"row": asdict(outcome.row), "curve": outcome.curve and asdict(outcome.curve)}
+    write_atomically(folder / ROW, json_text(content).encode())
+
+
+def write_failure(folder: Path, message: str) -> None:
+    write_outcome(folder, Outcome(Row("", message=message)))
+
+
+def sweep_row(stored: dict[str, Any], resent_shares: Callable[[list[int]], Floats]) -> dict[str, Any]:
+    """Adds the resent bits to a row.json of format 1. `resent_shares` counts them in the run's wire log."""
+    row, curve = stored["row"], stored["curve"]
+    if not curve or "resent_bits" in curve:
+        return stored
+    with suppress(InputError):  # Without its logs, the run's total stays unknown.
+        shares = resent_shares([*curve["rounds"], row["rounds_to_accuracy"] or 0])
+        curve["resent_bits"] = (curve["code_bits"] * shares[:-1]).tolist()
+        if (bits := row["code_bits_to_accuracy"]) is not None:
+            row["resent_bits_to_accuracy"] = resent = bits * float(shares[-1])
+            row["total_bits_to_accuracy"] = bits + resent + (row.get("tuning_bits") or 0)
+    return stored
+
+
+def _read_outcome(folder: Path) -> Outcome:
+    try:
+        stored = json.loads((folder / ROW).read_bytes())
+        return msgspec.convert(sweep_row(stored, lambda at: resent_shares(SavedRun(folder), at)), Outcome)
+    except (OSError, ValueError, KeyError, TypeError, msgspec.ValidationError):
+        return Outcome(Row("", status="interrupted"))
 
 
 @dataclass(frozen=True)
@@ -114,14 +144,6 @@ class SweepFolder:
                         found.append(folder)
         return found
 
-    @property
-    def entries(self) -> list[Entry]:
-        return self.request.runs
-
-    @property
-    def accuracy(self) -> float:
-        return self.request.accuracy
-
     @contextmanager
     def locked(self) -> Iterator[None]:
         with closing(LogWriter(self.path / _LOCK)) as file:
@@ -129,32 +151,20 @@ class SweepFolder:
             yield
 
     def run_path(self, index: int) -> Path:
-        entry = self.entries[index]
-        words = re.sub(r"[^A-Za-z0-9]+", "-", entry.name).strip("-")[:60]
-        repeat = f"repeat-{entry.repeat}" if self.entries[-1].repeat else ""
-        number = f"{index + 1:0{len(str(len(self.entries)))}}"
+        entries = self.request.runs
+        words = re.sub(r"[^A-Za-z0-9]+", "-", entries[index].name).strip("-")[:60]
+        repeat = f"repeat-{entries[index].repeat}" if entries[-1].repeat else ""
+        number = f"{index + 1:0{len(str(len(entries)))}}"
         return self.path / "runs" / "-".join(filter(None, (number, words, repeat)))
 
-    def outcome(self, index: int) -> Outcome | None:
-        """Returns None until the run has ended."""
-        entry, folder = self.entries[index], self.run_path(index)
-        try:
-            stored = Outcome.from_dict(json.loads((folder / ROW).read_bytes()))
-        except (OSError, ValueError, KeyError, TypeError):
-            return None
-        if stored.curve and stored.curve.resent_bits is None:
-            with suppress(InputError):  # Without its logs, the run's total stays unknown.
-                stored = with_resent_bits(stored, SavedRun(folder))
-        return stored.renamed(
-            name=entry.name, repeat=entry.repeat, settings=entry.settings, folder=str(folder), label=entry.label
-        )
+    def outcomes(self) -> list[Outcome]:
+        """Returns one for each run. A run that has not ended has the status "interrupted"."""
+        outcomes = []
+        for index, run in enumerate(self.request.runs):
+            folder = self.run_path(index)
+            identity = {"name": run.name, "repeat": run.repeat, "settings": run.settings, "label": run.label}
+            outcomes.append(_read_outcome(folder).renamed(**identity, folder=str(folder)))
+        return outcomes
 
     def pending(self) -> list[int]:
-        return [index for index in range(len(self.entries)) if self.outcome(index) is None]
-
-    def outcomes(self) -> list[Outcome]:
-        return [
-            self.outcome(index)
-            or Outcome(Row(entry.name, entry.repeat, entry.settings, "interrupted", folder=str(self.run_path(index))))
-            for index, entry in enumerate(self.entries)
-        ]
+        return [index for index, outcome in enumerate(self.outcomes()) if outcome.row.status == "interrupted"]

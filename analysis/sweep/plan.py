@@ -9,12 +9,13 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import field, structs
 from threadpoolctl import threadpool_limits
 
 from ...coordinator.engines.memory import MemoryEngine
@@ -23,7 +24,8 @@ from ...protocol.errors import InputError, RunError, suggestion
 from ...scenarios.ignored import ignored_keys
 from ...scenarios.inputs import PART_KEYS, Inputs, load_inputs
 from ...scenarios.loading import BUNDLED, Source, dotted, parse_value, split_setting
-from ...scenarios.validation import check_nesting
+from ...scenarios.schema import Table
+from ...scenarios.validation import check_nesting, checked_table
 from ...store.problem_hash import Fingerprint
 from ...store.upgrade import earlier_scenario_hash
 from .folder import Entry
@@ -35,18 +37,56 @@ _LEAST_TOLERANCE = 1e-14
 """Below this, rounding could keep the stop rule from ever being met."""
 _SEEDED = ("network", "problem", "algorithm")
 _PIECES = re.compile(r"""(?<!\w)(?:"(?:\\.|[^"\\])*"|'[^']*')|.""", re.DOTALL)
-_SWEEP_KEYS = {"accuracy": float, "repeats": int, "vary": dict, "tune": bool}
-_CASE_KEYS = {"label": str, "vary": dict, "tune": bool}
-_TYPE_NAMES = {float: "a number", int: "a whole number", dict: "a table of lists", bool: "true or false", str: "text"}
 
 
-@dataclass(frozen=True)
-class Case:
-    source: Source
+class Settings(Table, kw_only=True, frozen=True):
+    """A scenario's `[sweep]` table."""
+
+    accuracy: float = DEFAULT_ACCURACY
+    repeats: int = 1
+    vary: dict[str, Any] = field(default_factory=dict)
+    tune: bool = False
+
+
+class _Case(Table, kw_only=True, frozen=True):
+    """The keys that are a `[[case]]` table's own. Its other keys override the scenario's."""
+
+    name: str = ""
     label: str = ""
     """What figures and LaTeX show in place of its name. Between dollar signs it holds mathematics."""
     vary: dict[str, Any] = field(default_factory=dict)
     tune: bool = True
+
+
+class Job(NamedTuple):
+    entry: Entry
+    source: Source
+    earlier_hash: str
+    """The hash by which an earlier release knew this scenario."""
+
+
+def settings_of(source: Source) -> Settings:
+    try:
+        settings = checked_table("sweep", Settings, source.sweep)
+    except InputError as error:
+        raise InputError(f"{source.file}: {error}") from None
+    return structs.replace(settings, vary=_not_set(source, _dotted_keys(settings.vary)))
+
+
+def _dotted_keys(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Flattens a `vary` table. Without quotes, TOML reads link.loss as a table within a table."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            flat |= {f"{key}.{inner}": leaf for inner, leaf in _dotted_keys(value).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def _not_set(source: Source, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Leaves out the keys that `--set` gave, since it overrides the file."""
+    return {key: value for key, value in values.items() if key not in source.overridden}
 
 
 def _check_label(label: str) -> None:
@@ -61,24 +101,20 @@ def _check_label(label: str) -> None:
         raise InputError(f"its label cannot be drawn: {str(error).strip().splitlines()[-1]}.") from None
 
 
-def _case(source: Source, given: dict[str, Any]) -> Case:
-    own = {key: given[key] for key in _CASE_KEYS if key in given}
-    for key, value in own.items():
-        if not isinstance(value, _CASE_KEYS[key]):
-            raise InputError(f"{key} must be {_TYPE_NAMES[_CASE_KEYS[key]]}.")
-    if "label" in own:
-        _check_label(own["label"])
-    rest = {key: value for key, value in given.items() if key not in (*own, "name")}
+def _case(source: Source, given: dict[str, Any]) -> tuple[_Case, Source]:
+    case = checked_table("case", _Case, {key: given.get(key) for key in _Case.__struct_fields__})
+    if case.label:
+        _check_label(case.label)
+    rest = {key: value for key, value in given.items() if key not in _Case.__struct_fields__}
     tables = {key: value for key, value in rest.items() if "." not in key and isinstance(value, dict)}
     values = dotted(tables) | {key: value for key, value in rest.items() if key not in tables}
-    merged = source.with_values({key: value for key, value in values.items() if key not in source.overridden})
-    vary = {key: value for key, value in _dotted_keys(own.pop("vary", {})).items() if key not in source.overridden}
-    # Its paths start at the file's folder, like the rest of the file's.
-    return Case(replace(merged, overridden=source.overridden, cases=()), vary=vary, **own)
+    # A case's keys do not count as overridden, so its paths start at the file's folder.
+    merged = replace(source.with_values(_not_set(source, values)), overridden=source.overridden, cases=())
+    return structs.replace(case, vary=_not_set(source, _dotted_keys(case.vary))), merged
 
 
-def _cases_of(source: Source) -> dict[str, Case]:
-    """Returns the cases by name. A case overrides the file, and `--set` overrides both."""
+def _cases_of(source: Source) -> list[tuple[_Case, Source]]:
+    """Returns each case with its scenario. A file without cases is one case without a name."""
     cases = {}
     for number, given in enumerate(source.cases, 1):
         name = given.get("name")
@@ -88,53 +124,7 @@ def _cases_of(source: Source) -> dict[str, Case]:
             cases[name] = _case(source, given)
         except InputError as error:
             raise InputError(f"{source.file}, case {name!r}: {error}") from None
-    return cases or {"": Case(source)}
-
-
-class Settings(NamedTuple):
-    vary: dict[str, Any]
-    repeats: int
-    accuracy: float
-    tune: bool
-
-
-def _dotted_keys(table: Mapping[str, Any]) -> dict[str, Any]:
-    """Without quotes, TOML reads link.loss as a table within a table."""
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        if isinstance(value, dict):
-            flat |= {f"{key}.{inner}": leaf for inner, leaf in _dotted_keys(value).items()}
-        else:
-            flat[key] = value
-    return flat
-
-
-def settings_of(
-    source: Source, vary: Mapping[str, Any], repeats: int | None, accuracy: float | None, tune: bool
-) -> Settings:
-    """Fills in what the caller left open from the scenario's `[sweep]`."""
-    given = source.sweep
-    for key, value in given.items():
-        if key not in _SWEEP_KEYS:
-            raise InputError(f"{source.file}: Unknown key sweep.{key}. {suggestion(key, _SWEEP_KEYS)}")
-        if type(value) not in (_SWEEP_KEYS[key], int if key == "accuracy" else None):
-            expected = _TYPE_NAMES[_SWEEP_KEYS[key]]
-            raise InputError(f"{source.file}: sweep.{key} is {value!r:.60}, and must be {expected}.")
-    own = {key: values for key, values in _dotted_keys(given.get("vary", {})).items() if key not in source.overridden}
-    return Settings(
-        own | dict(vary),
-        given.get("repeats", 1) if repeats is None else repeats,
-        given.get("accuracy", DEFAULT_ACCURACY) if accuracy is None else accuracy,
-        tune or given.get("tune", False),
-    )
-
-
-@dataclass(frozen=True)
-class Job:
-    entry: Entry
-    source: Source
-    earlier_hash: str
-    """The hash by which an earlier release knew this scenario."""
+    return list(cases.values()) or [(_Case(), source)]
 
 
 def parse_vary(options: Iterable[str]) -> dict[str, list[Any]]:
@@ -187,44 +177,6 @@ def _choices(key: str, values: Any) -> list[tuple[Any, Any]]:
     return choices
 
 
-class _Variant(NamedTuple):
-    name: str
-    settings: dict[str, Any]
-    source: Source
-    label: str
-    tune: bool
-
-
-def _variants(source: Source, vary: Mapping[str, Any], repeats: int, ignored: dict[str, None]) -> Iterator[_Variant]:
-    """Adds a warning to `ignored` for each varied key that would only give the same run again."""
-    cases, common = _cases_of(source), {key: _choices(key, values) for key, values in vary.items()}
-    grids = {
-        name: {key: _choices(key, values) for key, values in case.vary.items()} | common for name, case in cases.items()
-    }
-    if (count := sum(prod(map(len, grid.values())) for grid in grids.values()) * repeats) > MOST_RUNS:
-        raise InputError(f"That is {count:,} runs, and a sweep holds at most {MOST_RUNS:,}. Vary fewer values.")
-    for name, case in cases.items():
-        grid, seen = grids[name], set()
-        ends = [key.rpartition(".")[2] for key in grid]
-        short = {key: end if ends.count(end) == 1 else key for key, end in zip(grid, ends, strict=True)}
-        for chosen in (dict(zip(grid, values, strict=True)) for values in product(*grid.values())):
-            variant, unused = case.source.with_values({key: value for key, (value, _) in chosen.items()}), {}
-            with suppress(InputError):  # It is refused later, under its name.
-                unused = {key: part for key, part in ignored_keys(variant) if key in chosen}
-            ignored |= dict.fromkeys(
-                f"{part} ignores {key}, so it is run once and not for each value." for key, part in unused.items()
-            )
-            shown = {key: text for key, (_, text) in chosen.items() if key not in unused}
-            words = [
-                f"{short[key]}={text if isinstance(text, str) else json.dumps(text)}" for key, text in shown.items()
-            ]
-            if unused and tuple(words) in seen:
-                continue
-            seen.add(tuple(words))
-            label = case.label and ", ".join([case.label, *(word.replace("$", "") for word in words)])
-            yield _Variant(", ".join(filter(None, (name, *words))) or source.name, shown, variant, label, case.tune)
-
-
 def plan_jobs(
     source: Source, vary: Mapping[str, Any], repeats: int, accuracy: float, trials: int
 ) -> tuple[list[Job], list[str]]:
@@ -233,35 +185,61 @@ def plan_jobs(
         raise InputError(f"--repeats is {repeats}, and must be a whole number from 1.")
     if both := [key for key in vary if key in source.overridden]:
         raise InputError(f"{both[0]} is both set and varied. Keep one of the two.")
-    ignored: dict[str, None] = {}
-    jobs, variants = [], list(_variants(source, vary, repeats, ignored))
-    if len({variant.name for variant in variants}) < len(variants):
+    cases, common = _cases_of(source), {key: _choices(key, values) for key, values in vary.items()}
+    grids = [{key: _choices(key, values) for key, values in case.vary.items()} | common for case, _ in cases]
+    if (count := sum(prod(map(len, grid.values())) for grid in grids) * repeats) > MOST_RUNS:
+        raise InputError(f"That is {count:,} runs, and a sweep holds at most {MOST_RUNS:,}. Vary fewer values.")
+    jobs, warnings = list[Job](), list[str]()
+    for (case, base), grid in zip(cases, grids, strict=True):
+        for words, settings, variant in _variants(base, grid, warnings):
+            name = ", ".join(filter(None, (case.name, *words))) or source.name
+            label = case.label and ", ".join([case.label, *(word.replace("$", "") for word in words)])
+            try:
+                for repeat, inputs in enumerate(_repeats(variant, repeats, accuracy)):
+                    hashes = Fingerprint.of(inputs, with_objects=True)
+                    entry = Entry(name, repeat, settings, hashes, label, trials if case.tune else 0)
+                    jobs.append(Job(entry, inputs.source, earlier_scenario_hash(inputs)))
+            except InputError as error:
+                raise InputError(f"In the run {name!r}: {error}") from None
+    if len({job.entry.name for job in jobs}) * repeats < len(jobs):
         raise InputError("Two runs would have the same name. Give each case and each varied value once.")
-    for name, settings, variant, label, tune in variants:
-        try:
-            scenario = variant.scenario()
-            if not _sets_tolerance(variant):
-                variant = variant.with_values(
-                    {"stop.tolerance": min(scenario.stop.tolerance, max(accuracy / 100, _LEAST_TOLERANCE))}
-                )
-            for repeat in range(repeats):
-                seeds = {f"{table}.seed": getattr(scenario, table).seed + repeat for table in _SEEDED}
-                seeds |= {"link.seed": scenario.link.seed + repeat} if scenario.link.faults else {}
-                seeded = variant.with_values(seeds) if repeat else variant
-                inputs = load_inputs(seeded)
-                if not repeat:
-                    _try_set_up(inputs)
-                fingerprint = Fingerprint.of(inputs, with_objects=True)
-                entry = Entry(name, repeat, settings, fingerprint, label, trials if tune else 0)
-                jobs.append(Job(entry, seeded, earlier_scenario_hash(inputs)))
-        except InputError as error:
-            raise InputError(f"In the run {name!r}: {error}") from None
-    return jobs, list(ignored)
+    return jobs, list(dict.fromkeys(warnings))
 
 
-def _sets_tolerance(source: Source) -> bool:
-    bundled = source.file is not None and source.file.parent == BUNDLED
-    return "stop.tolerance" in source.overridden or ("tolerance" in source.tables.get("stop", {}) and not bundled)
+def _variants(
+    source: Source, grid: dict[str, list[tuple[Any, Any]]], warnings: list[str]
+) -> Iterator[tuple[list[str], dict[str, Any], Source]]:
+    """Yields each point of the grid: the words of its name, its settings as shown, and its scenario.
+
+    A point that differs from an earlier one only in keys that the run ignores is left out, with a warning.
+    """
+    ends, seen = [key.rpartition(".")[2] for key in grid], set()
+    short = {key: end if ends.count(end) == 1 else key for key, end in zip(grid, ends, strict=True)}
+    for chosen in (dict(zip(grid, values, strict=True)) for values in product(*grid.values())):
+        variant, unused = source.with_values({key: value for key, (value, _) in chosen.items()}), {}
+        with suppress(InputError):  # It is refused later, under its name.
+            unused = {key: part for key, part in ignored_keys(variant) if key in chosen}
+        warnings += [f"{part} ignores {key}, so it is run once and not for each value." for key, part in unused.items()]
+        shown = {key: text for key, (_, text) in chosen.items() if key not in unused}
+        words = [f"{short[key]}={text if isinstance(text, str) else json.dumps(text)}" for key, text in shown.items()]
+        if not (unused and tuple(words) in seen):
+            seen.add(tuple(words))
+            yield words, shown, variant
+
+
+def _repeats(source: Source, repeats: int, accuracy: float) -> Iterator[Inputs]:
+    """Yields the checked inputs of each repeat. A tolerance that the user has not set is lowered to suit `accuracy`."""
+    scenario, is_bundled = source.scenario(), source.file is not None and source.file.parent == BUNDLED
+    if "stop.tolerance" not in source.overridden and (is_bundled or "tolerance" not in source.tables.get("stop", {})):
+        tolerance = min(scenario.stop.tolerance, max(accuracy / 100, _LEAST_TOLERANCE))
+        source = source.with_values({"stop.tolerance": tolerance})
+    first = load_inputs(source)
+    _try_set_up(first)
+    yield first
+    seeded = [*_SEEDED, "link"] if scenario.link.faults else _SEEDED
+    for repeat in range(1, repeats):
+        seeds = {f"{table}.seed": getattr(scenario, table).seed + repeat for table in seeded}
+        yield load_inputs(source.with_values(seeds))
 
 
 def _try_set_up(inputs: Inputs) -> None:
@@ -278,8 +256,5 @@ def _try_set_up(inputs: Inputs) -> None:
             raise InputError(f"{part.name} takes no {table}.{params}.{unknown[0]}. {suggestion(unknown[0], accepted)}")
     if not own:
         agents = inputs.graph.size
-        try:
-            with threadpool_limits(1):
-                set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)
-        except RunError:  # The run itself will fail so, and be a row.
-            pass
+        with suppress(RunError), threadpool_limits(1):  # The run itself will fail in the same way, and be a row.
+            set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)

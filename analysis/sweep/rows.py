@@ -1,31 +1,23 @@
 """What a comparison keeps of each run (one row of figures, and its curves), and which plots it offers."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from abc import ABCMeta
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import Struct, StructMeta
+from msgspec.structs import replace
 
 from ...agent.plugins.loading import Plugins
-from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
-from ...protocol.serialization import Record
 from ..saved import SavedRun
 from ..trace import SCORED_ROUNDS, read_curves, scores_over, spread
 from ..traffic.accuracy import cost_of, formula_wire_bytes, resent_shares
 
 DEFAULT_ACCURACY = 1e-6
 _CURVE_POINTS = 600
-_FROM_THE_SUMMARY = (
-    "status",
-    "message",
-    "rounds",
-    "relative_error",
-    "digest",
-    "objective",
-    "objective_gap",
-    "test",
-    "test_metric",
-)
+_FROM_THE_SUMMARY = ("status", "message", "rounds", "relative_error", "digest")
+_SCORES = ("objective", "objective_gap", "test", "test_metric")
 SHOWN, AGAINST = ("error", "gap", "objective", "test"), ("rounds", "bits", "wire", "time", "gradients")
 
 
@@ -55,14 +47,20 @@ def parse_plot(text: str) -> Plot:
     return checked_plot(show or "error", against)
 
 
-@dataclass(frozen=True)
-class Row(Record):
-    """One run. The figures `…_to_accuracy` are None unless it `reached` the accuracy and kept it."""
+class _AbstractStructMeta(StructMeta, ABCMeta):
+    """Lets a Struct inherit from an abstract base class."""
+
+
+class Row(Struct, Mapping[str, Any], frozen=True, metaclass=_AbstractStructMeta):
+    """One run. The figures `…_to_accuracy` are None unless it `reached` the accuracy and kept it.
+
+    Its fields also read as keys, so that `pandas.DataFrame` takes a list of rows.
+    """
 
     name: str
     """The case, and the values that were varied."""
     repeat: int = 0
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, Any] = {}
     """The varied keys and their values."""
     status: str = "failed"
     message: str = ""
@@ -85,7 +83,7 @@ class Row(Record):
     tuning_bits: float | None = None
     standardizing_bits: float | None = None
     gradients_to_accuracy: float | None = None
-    tuned: dict[str, float] = field(default_factory=dict)
+    tuned: dict[str, float] = {}
     """The values that `--tune` found."""
     label: str = ""
     objective: float | None = None
@@ -96,100 +94,100 @@ class Row(Record):
     total_bits_to_accuracy: float | None = None
     """The code bits, the resent bits and the tuning bits. The figures plot this total."""
 
+    def __getitem__(self, key: str) -> Any:
+        if key not in self.__struct_fields__:
+            raise KeyError(key)
+        return getattr(self, key)
 
-@dataclass(frozen=True)
-class Curve:
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.__struct_fields__)
+
+    def __len__(self) -> int:
+        return len(self.__struct_fields__)
+
+
+class Curve(Struct, frozen=True, kw_only=True):
+    """A run's course. The three scores have an entry for each of `gap_rounds`, and the other lists for `rounds`."""
+
     rounds: list[int]
     code_bits: list[float]
+    resent_bits: list[float] | None = None
     relative_error: list[float | None] | None
     residual: list[float | None]
+    gradients: list[float | None] | None = None
     wire_bytes: int | None
-    """Of the whole run, as measured."""
+    """The whole run's, as measured."""
     formula_wire_bytes: int
     seconds: float | None = None
     tuning_bits: float | None = None
-    gradients: list[float] | None = None
-    gap_rounds: list[int] = field(default_factory=list)
-    objective_gap: list[float | None] = field(default_factory=list)
-    objective: list[float | None] = field(default_factory=list)
-    test: list[float | None] = field(default_factory=list)
-    """The gap, the objective and the test score have an entry for each of `gap_rounds`."""
-    resent_bits: list[float] | None = None
-
-    @property
-    def total_bits(self) -> Floats:
-        """At each of `rounds`. NaN if the retransmissions are not known."""
-        total: Floats = np.array(self.code_bits) + np.array(self.resent_bits, float) + (self.tuning_bits or 0.0)
-        return total
+    gap_rounds: list[int] = []
+    objective_gap: list[float | None] = []
+    objective: list[float | None] = []
+    test: list[float | None] = []
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(Struct, frozen=True):
+    """The content of a run's row.json."""
+
     row: Row
     curve: Curve | None = None
 
-    def renamed(self, **identity: Any) -> Self:
-        return replace(self, row=replace(self.row, **identity))
-
-    @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> Self:
-        return cls(Row(**data["row"]), data["curve"] and Curve(**data["curve"]))
+    def renamed(self, **identity: Any) -> "Outcome":
+        return Outcome(replace(self.row, **identity), self.curve)
 
 
 def measure(run: SavedRun, accuracy: float, plugins: Plugins | None = None, **identity: Any) -> Outcome:
     """`identity` holds what the run cannot know of itself, such as its name. With `plugins`, the curve has scores."""
     summary = run.summary
-    known = identity | {key: getattr(summary, key) for key in _FROM_THE_SUMMARY}
+    row = Row(**identity, **{key: getattr(summary, key) for key in _FROM_THE_SUMMARY + _SCORES})
     if not summary.rounds:
-        return Outcome(Row(**known))
-    cost, traffic = cost_of(run, accuracy), summary.traffic
-    simulated = summary.seconds.simulated
-    keeps_time = summary.keeps_time
-    known |= {"keeps_time": keeps_time} | {key: traffic[key] for key in ("tuning_bits", "standardizing_bits")}
-    if cost:
-        measured = cost.wire_bytes_total
-        known |= {
-            "reached": True,
-            "rounds_to_accuracy": cost.round,
-            "code_bits_to_accuracy": cost.code_bits_per_agent,
-            "wire_bytes_to_accuracy": measured,
-            "seconds_to_accuracy": cost.wall_seconds if keeps_time else cost.seconds,
-            "gradients_to_accuracy": cost.gradients,
-        }
-        if measured is None:
-            known["formula_wire_bytes_to_accuracy"] = formula_wire_bytes(run, cost.round, cost.link_bytes_total)
-    curves = read_curves(run).solved()
-    if not len(curves.rounds):
-        return Outcome(Row(**known))
-    kept = np.searchsorted(curves.rounds, spread(curves.rounds.tolist(), _CURVE_POINTS))
-    scores = scores_over(run, plugins, set(spread(curves.rounds.tolist(), SCORED_ROUNDS))) if plugins else {}
-    seconds = (simulated or summary.seconds.rounds) if keeps_time else summary.rounds * run.header.plan.period
-    curve = Curve(
-        rounds=curves.rounds[kept].tolist(),
+        return Outcome(row)
+    traffic = summary.traffic
+    row = replace(
+        row,
+        keeps_time=summary.keeps_time,
+        tuning_bits=traffic.tuning_bits,
+        standardizing_bits=traffic.standardizing_bits,
+    )
+    if cost := cost_of(run, accuracy):
+        is_measured = cost.wire_bytes_total is not None
+        by_formula = None if is_measured else formula_wire_bytes(run, cost.round, cost.link_bytes_total)
+        row = replace(
+            row,
+            reached=True,
+            rounds_to_accuracy=cost.round,
+            code_bits_to_accuracy=cost.code_bits_per_agent,
+            resent_bits_to_accuracy=cost.resent_bits_per_agent,
+            total_bits_to_accuracy=cost.total_bits_per_agent,
+            wire_bytes_to_accuracy=cost.wire_bytes_total,
+            formula_wire_bytes_to_accuracy=by_formula,
+            seconds_to_accuracy=cost.wall_seconds if summary.keeps_time else cost.seconds,
+            gradients_to_accuracy=cost.gradients,
+        )
+    return Outcome(row, _curve(run, plugins))
+
+
+def _curve(run: SavedRun, plugins: Plugins | None) -> Curve | None:
+    summary, curves = run.summary, read_curves(run).solved()
+    if not (traced := curves.rounds.tolist()):
+        return None
+    rounds = spread(traced, _CURVE_POINTS)
+    kept = np.searchsorted(traced, rounds)
+    scores = scores_over(run, plugins, set(spread(traced, SCORED_ROUNDS))) if plugins else {}
+    timed = summary.seconds.simulated or summary.seconds.rounds
+    return Curve(
+        rounds=rounds,
         code_bits=curves.code_bits[kept].tolist(),
+        resent_bits=(curves.code_bits[kept] * resent_shares(run, rounds)).tolist(),
         relative_error=None if curves.relative_error is None else curves.relative_error[kept].tolist(),
         residual=curves.residual[kept].tolist(),
-        wire_bytes=traffic.wire_bytes_total,
-        formula_wire_bytes=formula_wire_bytes(run, summary.rounds, traffic.link_bytes_total),
-        seconds=seconds,
-        tuning_bits=traffic.tuning_bits,
         gradients=None if summary.work.gradients is None else curves.gradients[kept].tolist(),
+        wire_bytes=summary.traffic.wire_bytes_total,
+        formula_wire_bytes=formula_wire_bytes(run, summary.rounds, summary.traffic.link_bytes_total),
+        seconds=timed if summary.keeps_time else summary.rounds * run.header.plan.period,
+        tuning_bits=summary.traffic.tuning_bits,
         gap_rounds=list(scores),
-        objective_gap=[each.objective_gap for each in scores.values()],
-        objective=[each.objective for each in scores.values()],
-        test=[each.test for each in scores.values()],
+        objective_gap=[score.objective_gap for score in scores.values()],
+        objective=[score.objective for score in scores.values()],
+        test=[score.test for score in scores.values()],
     )
-    return with_resent_bits(Outcome(Row(**known), curve), run)
-
-
-def with_resent_bits(outcome: Outcome, run: SavedRun) -> Outcome:
-    """Adds the retransmissions, which the run's wire log counts, to its row and its curve."""
-    row, curve = outcome.row, outcome.curve
-    assert curve
-    with run.reading():
-        *shares, at_accuracy = resent_shares(run, [*curve.rounds, row.rounds_to_accuracy or 0]).tolist()
-    if (bits := row.code_bits_to_accuracy) is not None:
-        resent = bits * at_accuracy
-        total = bits + resent + (row.tuning_bits or 0)
-        row = replace(row, resent_bits_to_accuracy=resent, total_bits_to_accuracy=total)
-    return Outcome(row, replace(curve, resent_bits=np.multiply(curve.code_bits, shares).tolist()))

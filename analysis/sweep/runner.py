@@ -27,7 +27,7 @@ class SweepResult:
     folder: Path
     accuracy: float
     outcomes: list[Outcome]
-    interrupted: bool
+    interrupted: bool = False
     planning_warnings: Sequence[str] = ()
 
     @property
@@ -80,13 +80,18 @@ def run_sweep(
     progress: Callable[[int, int], None],
 ) -> SweepResult:
     """At most `jobs` runs go on at once. `progress` is told how many have ended, and how many there are."""
-    vary, repeats, accuracy, tune = settings_of(source, vary, repeats, accuracy, tune)
+    own = settings_of(source)
+    repeats, accuracy = own.repeats if repeats is None else repeats, own.accuracy if accuracy is None else accuracy
+    tune = tune or own.tune
     check_accuracy(accuracy)
     RunOptions(engine=engine)
     check_spread(spread)
     if jobs is not None and not (isinstance(jobs, int) and jobs >= 1):
         raise InputError(f"--jobs is {jobs}, and must be a whole number from 1.")
-    runs, warnings = plan_jobs(source, vary, repeats, accuracy, _trials(tune, trials))
+    if trials is not None and not (tune and isinstance(trials, int) and trials >= 2):
+        raise InputError(f"--trials is {trials}. It goes with --tune, and must be a whole number from 2.")
+    trials = (trials or DEFAULT_TRIALS) if tune else 0
+    runs, warnings = plan_jobs(source, own.vary | dict(vary), repeats, accuracy, trials)
     with ExitStack() as stack:
         perform: Callable[[Sequence[Task], Callable[[], None], int | None], None] = run_here
         if dask:
@@ -112,21 +117,16 @@ def run_sweep(
             finished()
             if tasks:
                 perform(tasks, finished, jobs)
-            result = SweepResult(folder.path, accuracy, folder.outcomes(), False, [*warnings, *_untuned(folder)])
+            outcomes = folder.outcomes()
+            result = SweepResult(folder.path, accuracy, outcomes, False, warnings + _untuned(request, outcomes))
             _write_results(result, plots, spread)
         except KeyboardInterrupt:
             result = SweepResult(folder.path, accuracy, folder.outcomes(), True, warnings)
     return result
 
 
-def _trials(tune: bool, trials: int | None) -> int:
-    if trials is not None and not (tune and isinstance(trials, int) and trials >= 2):
-        raise InputError(f"--trials is {trials}. It goes with --tune, and must be a whole number from 2.")
-    return (trials or DEFAULT_TRIALS) if tune else 0
-
-
-def _untuned(folder: SweepFolder) -> list[str]:
-    pairs = zip(folder.entries, folder.outcomes(), strict=True)
+def _untuned(request: Request, outcomes: list[Outcome]) -> list[str]:
+    pairs = zip(request.runs, outcomes, strict=True)
     names = dict.fromkeys(entry.name for entry, run in pairs if entry.trials and run.row.rounds and not run.row.tuned)
     return [f"{name} was not tuned: it leaves no parameter at auto, or its optimum is not known." for name in names]
 

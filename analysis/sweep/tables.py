@@ -6,7 +6,6 @@ import json
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import fields
 from functools import partial
 from statistics import fmean, median, stdev
 from typing import Any
@@ -28,7 +27,6 @@ _COSTS = {
     "wire_bytes_to_accuracy": "wire bytes",
     "formula_wire_bytes_to_accuracy": "wire bytes (formula)",
 }
-_SCORES = {"objective_gap": partial(number, digits=2), "test": partial(number, digits=4)}
 _SPREADS = {"range": "the median and the extremes", "deviation": "the mean ± the standard deviation"}
 _ALWAYS = ("rounds_to_accuracy", "code_bits_to_accuracy")
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
@@ -80,31 +78,46 @@ def _shown(value: float) -> str:
     return number(round(value) if value >= 100 or float(value).is_integer() else float(f"{value:.3g}"))
 
 
+def _status(group: Sequence[Row]) -> str:
+    statuses = Counter(row.status for row in group)
+    return ", ".join(f"{count} {word}" if len(statuses) > 1 else word for word, count in statuses.items())
+
+
+def _reached(group: Sequence[Row]) -> str:
+    count, has_errors = sum(row.reached for row in group), any(row.relative_error is not None for row in group)
+    if not (has_errors or count) and any(row.status == "converged" for row in group):
+        return "no optimum known"
+    if len(group) > 1:
+        return f"{count} of {len(group)}"
+    return "yes" if count else "no"
+
+
+def _last_error(group: Sequence[Row]) -> str:
+    errors = [row.relative_error for row in group if row.relative_error is not None]
+    return number(median(errors), 2) if errors else NOTHING
+
+
 def summary_table(rows: Sequence[Row], spread: str = "range") -> list[list[str]]:
-    """A header, and a line for each name. Repeats are summed up over those that reached the accuracy."""
-    costs = [key for key in _COSTS if key in _ALWAYS or any(row[key] is not None for row in rows)]
-    costs = [key for key in costs if key != "seconds_to_accuracy" or any(row.keeps_time for row in rows)]
-    costs = [key for key in costs if key != "resent_bits_to_accuracy" or any(row[key] for row in rows)]
-    is_tuned = any(row.tuned for row in rows)
-    metrics = list(dict.fromkeys(row.test_metric for row in rows if row.test_metric))
-    shows_gap = any(row.objective_gap is not None and not row.reached for row in rows)
-    scores = {"objective_gap": "last gap"} if shows_gap else {}
-    scores |= {"test": f"test {' or '.join(metrics)}"} if metrics else {}
-    header = ["run", "status", "reached", *(_COSTS[key] for key in costs), "last error", *scores.values()]
-    table = [[*header, "tuned to"] if is_tuned else header]
-    for name, group in by_name(rows).items():
-        statuses, reached = Counter(row.status for row in group), sum(row.reached for row in group)
-        status = ", ".join(f"{count} {word}" if len(statuses) > 1 else word for word, count in statuses.items())
-        verdict = f"{reached} of {len(group)}" if len(group) > 1 else "yes" if reached else "no"
-        errors = [row.relative_error for row in group if row.relative_error is not None]
-        if not (errors or reached) and any(row.status == "converged" for row in group):
-            verdict = "no optimum known"
-        spent = (_middle([row[key] for row in group], _shown, spread) for key in costs)
-        table.append([name, status, verdict, *spent, number(median(errors), 2) if errors else NOTHING])
-        table[-1] += [_middle([row[key] for row in group], _SCORES[key], spread) for key in scores]
-        if is_tuned:
-            table[-1].append(_tuned(group))
-    return table
+    """Returns a header, and a line for each name. Repeats are summed up over those that reached the accuracy."""
+
+    def column(key: str, show: Callable[[float], str] = _shown) -> Callable[[Sequence[Row]], str]:
+        return lambda group: _middle([row[key] for row in group], show, spread)
+
+    shown = {key for key in _COSTS if key in _ALWAYS or any(row[key] is not None for row in rows)}
+    if not any(row.keeps_time for row in rows):
+        shown.discard("seconds_to_accuracy")
+    if not any(row.resent_bits_to_accuracy for row in rows):
+        shown.discard("resent_bits_to_accuracy")
+    costs = {heading: column(key) for key, heading in _COSTS.items() if key in shown}
+    columns = {"status": _status, "reached": _reached, **costs, "last error": _last_error}
+    if any(row.objective_gap is not None and not row.reached for row in rows):
+        columns["last gap"] = column("objective_gap", partial(number, digits=2))
+    if metrics := dict.fromkeys(row.test_metric for row in rows if row.test_metric):
+        columns[f"test {' or '.join(metrics)}"] = column("test", partial(number, digits=4))
+    if any(row.tuned for row in rows):
+        columns["tuned to"] = _tuned
+    lines = [[name, *(cell(group) for cell in columns.values())] for name, group in by_name(rows).items()]
+    return [["run", *columns], *lines]
 
 
 def comparison_table(rows: Sequence[Row], accuracy: float, spread: str = "range") -> Table:
@@ -137,9 +150,9 @@ def _csv_cell(value: Any) -> Any:
 def csv_text(rows: Sequence[Row]) -> str:
     """A line for each run, with a column for each varied key."""
     varied = list(dict.fromkeys(key for row in rows for key in row.settings))
-    name, repeat, _, *rest = (field.name for field in fields(Row))
-    lines = [[name, repeat, *varied, *rest]]
-    lines += [[row.name, row.repeat, *map(row.settings.get, varied), *(row[key] for key in rest)] for row in rows]  # type: ignore[list-item]
+    name, repeat, _, *rest = Row.__struct_fields__
+    keys = [name, repeat, *varied, *rest]
+    lines = [keys, *([(row.settings if key in varied else row).get(key) for key in keys] for row in rows)]
     text = io.StringIO()
     csv.writer(text).writerows(map(_csv_cell, line) for line in lines)
     return text.getvalue()

@@ -1,25 +1,23 @@
 """`--tune`: searches one run's free parameters for the fewest rounds to the accuracy.
 
-Theory of operation. A pattern search in the logarithms, from the automatic values. It tries one direction at a time,
+It is a pattern search in the logarithms, from the automatic values. It tries one direction at a time,
 goes on while that helps, and shortens the step when neither way does. Every run gets the same number of trials. A
 trial is given little more than the best rounds so far, and is dropped after a third of those if it is far behind.
 Unlike a run, the search does go by the optimum.
 """
 
 import shutil
-from dataclasses import dataclass
 from itertools import cycle
 from math import ceil, inf, log
 from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
 from ...agent.kinds import method_kind, range_kind
 from ...coordinator import runner
 from ...coordinator.options import RunOptions
-from ...coordinator.runner import resume
 from ...protocol.errors import InputError
 from ...scenarios.inputs import Inputs
 from ...scenarios.loading import Source
@@ -38,7 +36,7 @@ _SHARES = (_DAMPING, "algorithm.smoothing", "algorithm.gain", "quantizer.pace")
 
 
 def free_keys(inputs: Inputs) -> list[str]:
-    """Those that the run uses, and that the scenario leaves at "auto"."""
+    """Returns the keys that the run uses, and that the scenario leaves at "auto"."""
     scenario = inputs.scenario
     method, quantizer = method_kind(inputs.parts["algorithm"]), range_kind(inputs.parts["quantizer"])
     required = {field.name for field in msgspec.structs.fields(method.parameters) if field.required}
@@ -55,10 +53,9 @@ def values_of(scenario: Scenario, keys: list[str]) -> dict[str, float]:
     return {key: attrgetter(key)(scenario) for key in keys}
 
 
-@dataclass(frozen=True)
-class _Trial:
+class _Trial(NamedTuple):
     rounds: float
-    """To the accuracy: as counted, or as its pace so far suggests."""
+    """The rounds to the accuracy, as counted or as its pace so far suggests."""
     run: SavedRun | None = None
 
 
@@ -91,11 +88,11 @@ class _Trials:
         goes_on = trial.run and trial.run.summary.status == "round-limit"
         if not goes_on or (trial.rounds > _HOPELESS * best and not self._inputs.timeline):
             return trial
-        return self._judged(resume(self._folder, {"stop.rounds": most}, self._inputs.plugins, options))
+        return self._judged(runner.resume(self._folder, {"stop.rounds": most}, self._inputs.plugins, options))
 
 
 def tuned_values(inputs: Inputs, accuracy: float, trials: int, folder: Path) -> dict[str, float]:
-    """The best that were found. `folder` is for the trials, and is removed."""
+    """Returns the best values that were found. `folder` is for the trials, and is removed."""
     if not (keys := free_keys(inputs)):
         return {}
     try:
@@ -107,7 +104,7 @@ def tuned_values(inputs: Inputs, accuracy: float, trials: int, folder: Path) -> 
 def _moved(values: dict[str, float], key: str, factor: float) -> dict[str, float]:
     """QDPD is stable by the product of its weight and gain, so the gain makes up for the weight."""
     factors = {key: factor} | ({"algorithm.gain": 1 / factor} if key == "network.weight" else {})
-    return values | {name: float(f"{values[name] * each:.4g}") for name, each in factors.items() if name in values}
+    return values | {name: float(f"{values[name] * by:.4g}") for name, by in factors.items() if name in values}
 
 
 def _search(source: Source, keys: list[str], left: int, trials: _Trials) -> dict[str, float]:

@@ -26,20 +26,26 @@ from ...coordinator import runner
 from ...coordinator.hosts.supervisor import Child, Supervisor
 from ...coordinator.interrupts import GRACE_SECONDS
 from ...coordinator.options import RunOptions
-from ...coordinator.runner import resume
 from ...protocol.errors import InputError, QdpdError, RunError
-from ...scenarios.inputs import load_inputs
+from ...scenarios.inputs import Inputs, load_inputs
 from ...scenarios.loading import Source
 from ...store.folder import CHECKPOINT
 from ...store.problem_hash import Fingerprint
 from ..saved import SavedRun
-from .folder import write_outcome
-from .rows import Outcome, Row, measure
+from .folder import write_failure, write_outcome
+from .rows import Outcome, measure
 from .tuning import free_keys, tuned_values, values_of
 
 _TRIALS = "trial"
 _POLL_SECONDS = 0.2
 _STOP_SECONDS = 2 * GRACE_SECONDS + 1
+
+
+class InputsChanged(RunError):
+    """Ends the whole sweep, since rows from before and after an edit must not end up in one table."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause} Undo that and sweep again to go on.")
 
 
 @dataclass(frozen=True)
@@ -52,21 +58,21 @@ class Task:
     trials: int = 0
     """How many trials `--tune` has for it, or 0."""
 
-
-class InputsChanged(Exception):
-    """Rows from before and after an edit must not end up in one table."""
+    def unchanged_inputs(self) -> Inputs:
+        try:
+            inputs = load_inputs(self.source)
+        except InputError as error:
+            raise InputsChanged(f"An input changed while the sweep ran. {error}") from None
+        if changed := Fingerprint.of(inputs).changes(self.hashes):
+            raise InputsChanged(f"The {' and '.join(changed)} changed while the sweep ran.")
+        return inputs
 
 
 def _perform(task: Task) -> Outcome:
-    try:
-        inputs = load_inputs(task.source)
-    except InputError as error:
-        raise InputsChanged(f"An input changed while the sweep ran. {error}") from None
-    if changed := Fingerprint.of(inputs).changes(task.hashes):
-        raise InputsChanged(f"The {' and '.join(changed)} changed while the sweep ran.")
+    inputs = task.unchanged_inputs()
     options = RunOptions(task.folder, task.engine)
     if (task.folder / CHECKPOINT).exists():
-        result = resume(task.folder, {}, inputs.plugins, options)
+        result = runner.resume(task.folder, {}, inputs.plugins, options)
     else:
         shutil.rmtree(task.folder, ignore_errors=True)
         tuned = tuned_values(inputs, task.accuracy, task.trials, task.folder / _TRIALS) if task.trials else {}
@@ -81,23 +87,23 @@ def _perform(task: Task) -> Outcome:
     return measure(run, task.accuracy, plugins, name="", tuned=found)
 
 
-def _answer(payload: bytes) -> str | None:
-    """None once the row is written; or why the whole sweep must stop."""
+def _answer(payload: bytes) -> Ready | Broken:
+    """Performs a task and writes its row. `Broken` says why the whole sweep must stop."""
     try:
         task: Task = pickle.loads(payload)
     except Exception as error:
-        return f"Your objects could not be rebuilt in another process ({error!r}). Put them in a file."
+        return Broken(f"Your objects could not be rebuilt in another process ({error!r}). Put them in a file.")
     try:
-        outcome = _perform(task)
+        write_outcome(task.folder, _perform(task))
     except InputsChanged as error:
-        return f"{error} Undo that and sweep again to go on."
+        return Broken(str(error))
     except (QdpdError, MemoryError) as error:
-        outcome = Outcome(Row("", message=str(error) or "Out of memory."))
-    write_outcome(task.folder, outcome)
-    return None
+        write_failure(task.folder, str(error) or "Out of memory.")
+    return Ready()
 
 
 def _listen(parent: Parent, tasks: SimpleQueue[bytes]) -> NoReturn:
+    """Queues the tasks. Once the pipe closes, it interrupts the run, and gives it time to save itself."""
     try:
         while True:
             tasks.put(parent.receive())
@@ -120,11 +126,10 @@ def serve() -> NoReturn:
             try:
                 answer = _answer(tasks.get())
             except OSError as error:
-                answer = (
-                    f"Cannot write to {error.filename or 'the sweep'}: {error.strerror}. Make room, and sweep again."
-                )
+                place = error.filename or "the sweep"
+                answer = Broken(f"Cannot write to {place}: {error.strerror}. Make room, and sweep again.")
             sys.stdout.flush()
-            parent.tell(Broken(answer) if answer else Ready())
+            parent.tell(answer)
     except (KeyboardInterrupt, BrokenPipeError):
         os._exit(130)
     except BaseException:
@@ -160,8 +165,7 @@ def run_here(
                     continue
                 task = busy.pop(worker)
                 if isinstance(event, Exited):
-                    died = Row("", message=f"The run's process {event.describe()}.")
-                    write_outcome(task.folder, Outcome(died))
+                    write_failure(task.folder, f"The run's process {event.describe()}.")
                 elif waiting:
                     busy[worker] = waiting.popleft()
                     worker.send(_message(busy[worker]))

@@ -150,7 +150,8 @@ def cost_of(run: SavedRun, accuracy: float) -> CostToAccuracy | None:
 
 def resent_shares(run: SavedRun, rounds: Sequence[int]) -> Floats:
     """Up to each of these rounds: the bytes of retransmitted packets, over those of packets sent for the first time."""
-    first, repeated = _packet_bytes(run, rounds, only_wire=False)
+    with run.reading():
+        first, repeated = _packet_bytes(run, rounds, only_wire=False)
     shares: Floats = repeated / np.maximum(first, 1)
     return shares
 
