@@ -2,7 +2,6 @@
 
 import json
 import os
-import time
 import tracemalloc
 from functools import partial
 from pathlib import Path
@@ -88,15 +87,21 @@ def test_a_report_replaces_only_the_files_that_it_wrote():
 
 
 @pytest.mark.slow
-def test_a_report_from_before_the_list_of_files_is_replaced_but_not_a_figure_saved_later():
+def test_files_that_are_on_no_list_are_kept_and_named_however_much_they_look_like_a_report():
     short("dispatch", "run")
     write_report([Path("run")], None, Plugins())
     Path("run/.qdpd-written.sha256").unlink()
-    write_report([Path("run")], None, Plugins())
-    Path("run/.qdpd-written.sha256").unlink()
-    os.utime("run/report-figures/error.pdf", (time.time() + 300,) * 2)
-    with pytest.raises(qdpd.InputError, match=r"error\.pdf was not written by qdpd"):
+    before = files_in("run")
+    with pytest.raises(qdpd.InputError, match=r"report\.html was not written by qdpd"):
         write_report([Path("run")], None, Plugins())
+    assert files_in("run") == before
+    Path("run/report.html").unlink()
+    with pytest.raises(qdpd.InputError) as refusal:
+        write_report([Path("run")], None, Plugins())
+    figures = list(Path("run/report-figures").iterdir())
+    assert figures and all(str(path) in str(refusal.value) for path in figures)
+    Path("run/report-figures").rename("earlier")
+    assert write_report([Path("run")], None, Plugins()).page.exists()
 
 
 @pytest.mark.slow

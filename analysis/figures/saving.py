@@ -16,7 +16,6 @@ from matplotlib.figure import Figure
 
 from ...protocol.errors import InputError, RunError
 from ...protocol.files import write_all_or_none
-from ...store.upgrade import is_earlier_output
 from .text import add_spare_fonts
 
 _WRITTEN = ".qdpd-written.sha256"
@@ -55,18 +54,19 @@ def write_together(files: Mapping[Path, bytes]) -> None:
 
 def check_replaceable(paths: Iterable[Path], folder: Path) -> None:
     """Refuses if any of these paths in `folder` holds something that qdpd did not write, or that was edited since."""
-    entries = _listed(folder)
-    listed = {path for path, _ in entries}
+    entries, kept = _listed(folder), []
     for path in filter(os.path.lexists, paths):
         if path.is_dir():
             raise RunError(f"Cannot write {path}, since a folder has that name. Move it away.")
-        is_listed = (path, _digest_on_disk(path)) in entries
         is_empty = path.is_file() and not path.stat().st_size
-        if not (is_listed or is_empty or is_earlier_output(path, folder, listed)):
-            raise InputError(
-                f"{path} was not written by qdpd, or has been changed since, so it is kept and nothing was written. "
-                "Move it away and give the command again, or choose another --out."
-            )
+        if not is_empty and (path, _digest_on_disk(path)) not in entries:
+            kept.append(str(path))
+    if kept:
+        others = f" The same goes for {', '.join(kept[1:])}." if kept[1:] else ""
+        raise InputError(
+            f"{kept[0]} was not written by qdpd 0.2 or later, or has been changed since, so it is kept and nothing "
+            f"was written. Move it away and give the command again, or choose another --out.{others}"
+        )
 
 
 def _listed(folder: Path) -> set[tuple[Path, str]]:
