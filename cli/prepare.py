@@ -12,9 +12,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ..protocol.display import aligned
 from ..protocol.errors import InputError, suggestion
 from . import options
-from .terminal import as_argument, say, show_facts, table, warn
+from .terminal import as_argument, say, show_facts, warn
 
 
 def scenarios(name: Annotated[str | None, Argument(metavar="[NAME]", help="Print this one.")] = None) -> None:
@@ -23,7 +24,8 @@ def scenarios(name: Annotated[str | None, Argument(metavar="[NAME]", help="Print
 
     texts = {stem: (BUNDLED / f"{stem}.toml").read_text("utf-8") for stem in bundled_names()}
     if name is None:
-        table([(stem, text.partition("\n")[0].lstrip("# ")) for stem, text in texts.items()], (0, 1), indent=0)
+        headlines = [(stem, text.partition("\n")[0].lstrip("# ")) for stem, text in texts.items()]
+        say("\n".join(aligned(headlines, left=(0, 1))))
     elif name not in texts:
         raise InputError(f"No bundled scenario is called {name!r}. {suggestion(name, texts)}")
     else:

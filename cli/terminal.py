@@ -9,7 +9,7 @@ import os
 import re
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -39,18 +39,11 @@ def warn(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def table(rows: Iterable[Sequence[object]], left: Iterable[int] = (0,), indent: int = 2) -> None:
-    """Prints rows in columns, which are aligned on the right unless they are listed in `left`."""
-    for line in aligned(rows, set(left)):
-        say(" " * indent + line)
-
-
 def show_facts(facts: Facts) -> None:
     if facts.title:
         say(facts.title)
-    table([(fact.label, fact.text) for fact in facts.rows], (0, 1))
-    for note in facts.notes:
-        say(f"  {note}")
+    for line in (*aligned([(fact.label, fact.text) for fact in facts.rows], left=(0, 1)), *facts.notes):
+        say(f"  {line}")
 
 
 def show_table(content: Table, most_rows: int = 200) -> None:

@@ -26,14 +26,12 @@ def _draw_states(axes: Axes, run: SavedRun, history: History) -> None:
     for row, k in zip(x, rounds, strict=True):
         row[np.isin(np.add(history.agents, 1), plan.timeline.at(k).absent)] = np.nan
     palette = COLOURS[:shown] if shown <= 7 else colormaps["turbo"](np.linspace(0.04, 0.96, shown))
-    labels = agent_captions(run, history.agents, 14) if plan.dimension == 1 else captions(names, 16)
-    for place in range(shown):
-        if plan.dimension == 1:
-            axes.plot(rounds, x[:, place, 0], color=palette[place], linewidth=1.1, label=labels[place])
-            continue
-        for index, name in enumerate(labels):
-            label = "" if place else name
-            axes.plot(rounds, x[:, place, index], color=COLOURS[index], linewidth=0.8, alpha=0.75, label=label)
+    if plan.dimension == 1:
+        for line, colour, label in zip(x[:, :, 0].T, palette, agent_captions(run, history.agents, 14), strict=True):
+            axes.plot(rounds, line, color=colour, linewidth=1.1, label=label)
+    else:
+        for index, label in enumerate(captions(names, 16)):
+            axes.plot(rounds, x[:, :, index], color=COLOURS[index], linewidth=0.8, alpha=0.75)[0].set_label(label)
     if plan.timeline and run.optima:
         steps = [k for stage in run.optima for k in (stage.round, stage.until - 1)]
         for index in range(len(names)):

@@ -93,7 +93,7 @@ def agent_captions(run: SavedRun, agents: Sequence[int], most: int, numbered: bo
 def _drawable(name: str) -> str:
     """Replaces the letters that no font has, which would be drawn as boxes, with an ellipsis."""
     text = " ".join(_CONTROL.sub(" ", name).split())
-    return re.sub("…+", "…", "".join(letter if can_draw(letter) else "…" for letter in text))
+    return re.sub("…+", "…", "".join(letter if _is_usual(letter) or _spare_family(letter) else "…" for letter in text))
 
 
 def _with_exponent(match: re.Match[str]) -> str:
@@ -120,15 +120,13 @@ def _letters(path: str) -> frozenset[int]:
         return frozenset()
 
 
-def _families() -> list[str]:
-    upright = {font.name for font in fontManager.ttflist if font.style == "normal" and font.weight == 400}
-    usable = (name for name in upright if not name.startswith(_FALSE_LETTERS))
-    return sorted(usable, key=lambda name: ("Sans" not in name and "Gothic" not in name, "JP" not in name, name))
-
-
 @cache
 def _spare_family(letter: str) -> str | None:
-    return next((name for name in _families() if ord(letter) in _letters(_path(name))), None)
+    """Finds an upright font that has the letter. Sans-serif ones come first, and Japanese ones among those."""
+    upright = {font.name for font in fontManager.ttflist if font.style == "normal" and font.weight == 400}
+    usable = [name for name in upright if not name.startswith(_FALSE_LETTERS)]
+    usable.sort(key=lambda name: ("Sans" not in name and "Gothic" not in name, "JP" not in name, name))
+    return next((name for name in usable if ord(letter) in _letters(_path(name))), None)
 
 
 @cache
@@ -138,10 +136,6 @@ def _path(family: str) -> str:
 
 def _is_usual(letter: str) -> bool:
     return letter.isascii() or ord(letter) in _letters(findfont(FontProperties()))
-
-
-def can_draw(letter: str) -> bool:
-    return _is_usual(letter) or _spare_family(letter) is not None
 
 
 def add_spare_fonts(figure: Figure) -> set[str]:

@@ -111,10 +111,10 @@ def _example(evidence: Evidence) -> Iterator[Claim]:
     yield Claim("dual-sum", "Proposition 1", "Σ λ_i is constant", f"it moves by {drift:.2g}", drift, drift < 1e-9)
 
     (rate, fit), plain = run.fitted_rate(), evidence.unquantized.fitted_rate()[0]
-    measured = f"the error falls by {rate:.4f} a second, R² = {fit:.3f}"
+    measured = f"the error falls by {rate:.4f} per second, R² = {fit:.3f}"
     yield Claim("linear-rate", "Fig. 3", "Convergence is linear", measured, rate, rate > 0 and fit > _STRAIGHT)
 
-    measured = f"{rate / plain:.1%} of the unquantized {plain:.4f} a second"
+    measured = f"{rate / plain:.1%} of the unquantized {plain:.4f} per second"
     text = "Quantization changes the rate little"
     yield Claim("slight-impact", "Fig. 3", text, measured, rate / plain, abs(rate / plain - 1) < _SLIGHT)
 
@@ -143,7 +143,7 @@ def _bits(evidence: Evidence) -> Iterator[Claim]:
 
     floats, wires = plain.summary.traffic.code_bits, (_wire_bits(run.summary), _wire_bits(plain.summary))
     wire = "{:,.0f} against {:,.0f}".format(*wires) if all(wires) else "not measured"
-    measured = f"{bits:.4g} code bits a round against {floats:.4g}; on the wire, {wire}"
+    measured = f"{bits:.4g} code bits per round against {floats:.4g}; on the wire, {wire}"
     yield Claim("fewer-bits", "Algorithm 1", "Quantization saves bandwidth", measured, floats / bits, bits < floats)
 
 
@@ -160,7 +160,7 @@ def _theorem_1(evidence: Evidence) -> Iterator[Claim]:
     yield Claim("theorem-1-range", "Theorem 1", text, measured, clipped, clipped == 0)
 
     share = run.share_of_bound(given)
-    measured = f"{run.fitted_rate()[0]:.3g} a second for η/2 = {given.eta / 2:.3g}; at most {share:.2%} of its bound"
+    measured = f"{run.fitted_rate()[0]:.3g} per second for η/2 = {given.eta / 2:.3g}; at most {share:.2%} of its bound"
     text = "Where it applies, the error falls as e^(−ηt/2)"
     yield Claim("theorem-1-rate", "Theorem 1", text, measured, share, share <= 1 and run.is_exact())
 
@@ -180,7 +180,7 @@ def _theorem_2(evidence: Evidence) -> Iterator[Claim]:
 
     run, bound = evidence.theorem_2, theorem_2(evidence.theorem).upper_bound or nan
     used, rate = run.code_rate / run.header.plan.sent_values, run.fitted_rate()[0]
-    measured = f"{used:,.0f} bit/s a coordinate give {rate:.3g} a second; the formula allows {bound:,.0f}"
+    measured = f"{used:,.0f} bit/s per coordinate give {rate:.3g} per second; the formula allows {bound:,.0f}"
     text = "C_0·ln γ + C_1 bit/s are enough for the rate γ"
     holds = used <= bound and run.share_of_bound(evidence.theorem) <= 1 and run.is_exact()
     yield Claim("upper-bound", "Theorem 2", text, measured, used, holds)

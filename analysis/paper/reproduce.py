@@ -203,6 +203,6 @@ def _bandwidth(evidence: Evidence) -> Figure:
         left.loglog(run.trace.time[1:], run.error[1:], color=colour, linewidth=1, label=f"{budget:,} bit/s")
         right.plot(*point, "o", color=colour)
     left.set(xlabel="time $t = kT$ (s)", ylabel=_ERROR)
-    right.set(xlabel="code bits a second, $B$", ylabel=r"measured rate $\ln \gamma$ (1/s)", xticks=list(runs))
+    right.set(xlabel="code bits per second, $B$", ylabel=r"measured rate $\ln \gamma$ (1/s)", xticks=list(runs))
     figure.legend(loc="outside upper center", ncols=len(runs), frameon=False, fontsize=8)
     return _finish(figure)

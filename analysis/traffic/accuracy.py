@@ -177,29 +177,19 @@ def _packet_bytes(run: SavedRun, rounds: Sequence[int], *, only_wire: bool) -> F
 
 def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:
     """Adds the medium's overhead, by formula, to the real bytes of these rounds' frames."""
-    plan, links = run.header.plan, len(run.header.arcs)
-    if plan.layout.is_per_link:
-        return round(_wire_bytes_by_link(run) * rounds / max(1, run.summary.rounds))
-    frames = plan.layout.frames_before(rounds)
+    plan, links, medium = run.header.plan, len(run.header.arcs), run.scenario.medium
+    frames: float = plan.layout.frames_before(rounds) * medium.copies(plan.agents, links)
+    frame_bytes = link_bytes / max(1, plan.layout.frames_before(rounds) * links)
+    if plan.layout.is_per_link:  # A lost frame was sent all the same, so the senders' logs count.
+        sent = [(int(window.sent.frames.sum()), len(window.sent.data)) for window in run.wire.windows()]
+        count, size = sum(count for count, _ in sent), sum(size for _, size in sent)
+        frames, frame_bytes = count * rounds / max(1, run.summary.rounds), size / max(1, count)
     if not (frames and links):
         return 0
-    copies = run.scenario.medium.copies(plan.agents, links)
-    first_time = frames * copies * _frame_on_wire(run, link_bytes / (frames * links))
-    return round(first_time * (_repeat_factor(run) if run.summary.traffic.packets_lost else 1))
-
-
-def _wire_bytes_by_link(run: SavedRun) -> float:
-    """Estimates the wire's bytes for a whole run with per-link frames. A lost frame was sent all the same."""
-    frames = size = 0
-    for window in run.wire.windows():
-        frames, size = frames + int(window.sent.frames.sum()), size + len(window.sent.data)
-    return frames * _frame_on_wire(run, size / frames) * max(1.0, _repeat_factor(run)) if frames else 0.0
-
-
-def _frame_on_wire(run: SavedRun, frame_bytes: float) -> float:
-    encrypted = next((epoch.encrypted for epoch in run.wire.epochs()), False)
-    framing = Framing.of(run.header.plan.layout, run.header.plan.agents, encrypted)
-    return run.scenario.medium.frame_wire_bytes(frame_bytes, framing, run.scenario.link.overhead_bytes)
+    if plan.layout.is_per_link or run.summary.traffic.packets_lost:
+        frames *= max(1.0, _repeat_factor(run))
+    framing = Framing.of(plan.layout, plan.agents, next((epoch.encrypted for epoch in run.wire.epochs()), False))
+    return round(frames * medium.frame_wire_bytes(frame_bytes, framing, run.scenario.link.overhead_bytes))
 
 
 def _repeat_factor(run: SavedRun) -> float:
