@@ -90,9 +90,7 @@ def _draw_error(axes: Axes, run: SavedRun, known: Curves) -> None:
     axes.set_ylabel("distance, in the units of $x$" if known.error is not None else "norm")
     rounds_axis(axes, run.summary.rounds, logarithmic=not run.header.plan.timeline and settles_early(rounds, first))
     _mark_events(axes, run)
-    low, high = axes.get_ylim()
-    corner = "lower right" if len(first) and first[-1] > low**0.4 * high**0.6 else "upper right"
-    legend(axes, loc="best" if known.error is None or run.header.plan.timeline else corner)
+    legend(axes, loc="best")
 
 
 def _slopes(run: SavedRun) -> dict[str, float]:
