@@ -1,9 +1,9 @@
-"""The sampling clock. Time is an argument, so it is tested without sleeping."""
+"""The sampling clock, which says when each round is due. It never reads the time itself."""
 
 from dataclasses import dataclass
 
 EARLY = 1e-7
-"""In rounds. A driver that adds up periods may be this much too early, by rounding."""
+"""A caller that adds up periods may be this many rounds too early, through rounding."""
 
 
 @dataclass(frozen=True)
@@ -12,7 +12,7 @@ class Clock:
     """When the epoch's first round starts, on this host's monotonic clock."""
     first_round: int
     period: float | None
-    """None runs as fast as the links allow."""
+    """If None, rounds run as fast as the links allow."""
     elapsed: float
     """Seconds of the run before this epoch."""
 

@@ -1,27 +1,37 @@
 """`--verify`: decodes a whole log afresh, and compares it with the receivers' counts, the trace and the summary."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import asdict
 
 from ..agent.build import build_coding
+from ..agent.costs.base import Outputs
 from ..agent.kinds import method_kind
 from ..agent.plugins.loading import Plugins
+from ..coordinator.stop.rule import StopHistory
 from ..protocol.acknowledged import MOST_UNACKNOWLEDGED
+from ..protocol.arrays import Floats
 from ..protocol.errors import PeerError, QdpdError
 from ..protocol.frames import COUNT_MODULUS, count_of
 from ..protocol.stream import StreamCoder, is_link_up
+from ..scenarios.problems.answer import FinalState
+from ..store import upgrade
 from ..store.bodies import Epoch
 from ..store.crosscheck import Crosscheck, Mismatch
-from ..store.logs import Head, LogReader
+from ..store.folder import stored_checkpoint
+from ..store.logs import Entry, LogReader
 from ..store.streams import LoggedFrame, RunStreams, taken_frames
-from ..store.summary import DamagedSummary, read_summary
+from ..store.summary import DamagedSummary, Ending, Summary, counted_traffic, counted_work, read_summary, with_answer
+from ..store.tally import Tally
+from ..store.unchanged import is_the_problem_of
 from ..store.window import Window
-from ..store.wire_log import replay
+from ..store.wire_log import Totals, replay
 from .saved import Sample, SavedRun, samples
-from .verify_summary import check_against_logs
 
 _UNUSED_RNG = np.random.default_rng(0)
 
@@ -48,8 +58,9 @@ def verify(run: SavedRun, plugins: Plugins) -> Verification:
         checker = _StreamChecker(run, plugins, finished=stored is not None)
         tally, totals = replay(run.wire, visit=checker.check, on_epoch=checker.start_epoch)
         if stored:
-            checker.finish(stored.status)
-            check_against_logs(run, stored, tally, totals, checker.final_sample())
+            if stored.status not in ("failed", "interrupted"):  # A run that broke off may lack its last frames.
+                checker.crosscheck.finish()
+            _check_summary(run, stored, tally, totals, next(checker.samples, None))
     except (PeerError, DamagedSummary, KeyError, IndexError, TypeError) as error:
         problem = str(error).rstrip(".") if isinstance(error, QdpdError) else f"a record is malformed ({error!r})"
         return Verification(ok=False, problem=problem)
@@ -60,21 +71,19 @@ def verify(run: SavedRun, plugins: Plugins) -> Verification:
 def _check_records(run: SavedRun, log: LogReader, finished: bool) -> None:
     """Checks every record's checksum. A torn last record is allowed only if the run crashed."""
     try:
-        intact = log.intact_size() if log.size else 0
+        intact, damaged = log.intact_part()
     except PeerError as error:
         raise PeerError(f"{log.path.name}: {error}") from None
-    if intact == log.size:
-        return
-    head = next((head for head in log.heads() if head.offset >= intact), None)
-    if finished or (head and not log.is_torn(head)):
-        what = "fails its checksum" if head else "is cut short"
-        where = _locate(run, head) if head and log is run.wire else ""
-        raise PeerError(f"{log.path.name}: the record at byte {head.offset if head else intact} {what}{where}")
+    if damaged and (finished or not log.is_torn(damaged)):
+        where = _locate(run, damaged) if log is run.wire else ""
+        raise PeerError(f"{log.path.name}: the record at byte {damaged.offset} fails its checksum{where}")
+    if finished and intact < log.size:
+        raise PeerError(f"{log.path.name}: the record at byte {intact} is cut short")
 
 
-def _locate(run: SavedRun, damaged: Head) -> str:
+def _locate(run: SavedRun, damaged: Entry) -> str:
     """Says which rounds a damaged record holds, or which frame and bit is wrong if the receivers' counts show it."""
-    window = run.wire.damaged_window(damaged)
+    window = upgrade.unchecked_window(run.wire, damaged)
     if window is None:
         return ""
     try:
@@ -94,7 +103,7 @@ class _StreamChecker:
         if self._plan.quantizer.sha256:
             plugins.find(self._plan.quantizer)
         self._coding, self._streams = build_coding(self._plan, plugins), RunStreams(run.header)
-        self._crosscheck = Crosscheck(self._streams)
+        self.crosscheck = Crosscheck(self._streams)
         self._senders = [StreamCoder(stream, self._coding) for stream in self._streams.all]
         self._receivers: dict[int, StreamCoder] = {}
         """The receivers' decoders, keyed by link. They are made when first needed."""
@@ -103,17 +112,17 @@ class _StreamChecker:
         traced = self._streams.first_of_agent if differ else range(len(self._senders))
         self._traced_streams = {index for index in traced if self._streams.all[index].layout is self._plan.layout}
         self._links_change = self._plan.network.availability < 1 or self._plan.timeline.changes_graph
-        self._samples = samples(run.trace_log, self._plan, 2**63)
+        self.samples = samples(run.trace_log, self._plan, 2**63)
         self.traced = 0
 
     def start_epoch(self, epoch: Epoch) -> None:
-        self._crosscheck.restart(epoch.restarted)
+        self.crosscheck.restart(epoch.restarted)
         for coder in (*self._senders, *self._receivers.values()):
             if not {coder.stream.sender, *coder.stream.receivers}.isdisjoint(epoch.restarted):
                 coder.reset()
 
     def check(self, window: Window) -> None:
-        self._crosscheck.add(window)
+        self.crosscheck.add(window)
         traced, sent = self._traced_states(window), self._streams.sent(window)
         for index, coder in enumerate(self._senders):
             self._decode_sent(coder, sent.of(index), traced if index in self._traced_streams else {})
@@ -128,7 +137,7 @@ class _StreamChecker:
 
     def _traced_states(self, window: Window) -> dict[int, Sample]:
         expected = self._plan.traced_rounds(window.start, window.end)
-        traced = {sample.round: sample for sample in islice(self._samples, len(expected))}
+        traced = {sample.round: sample for sample in islice(self.samples, len(expected))}
         if list(traced) != expected and (self._finished or traced):
             raise PeerError(f"the trace lacks the states of rounds {window.start} to {window.end - 1}")
         self.traced += len(traced)
@@ -179,15 +188,69 @@ class _StreamChecker:
                 raise PeerError(f"{coder.stream.name}, round {frame.round}: {error}") from None
         return coder.checksum()
 
-    def finish(self, status: str) -> None:
-        if status not in ("failed", "interrupted"):  # A run that broke off may lack its last frames.
-            self._crosscheck.finish()
-
-    def final_sample(self) -> Sample | None:
-        return next(self._samples, None)
-
 
 def _compare_decoded(window: Window, coder: StreamCoder, holder: int, is_equal: bool) -> None:
     if not is_equal and holder not in window.absent:
         where = f"{coder.stream.name}, rounds {window.start} to {window.end - 1}"
         raise PeerError(f"{where}: its frames decode to other values than agent {holder} held")
+
+
+def _check_summary(run: SavedRun, stored: Summary, tally: Tally, totals: Totals, final: Sample | None) -> None:
+    """Compares summary.json with the logs: its totals with the frames, and its answer with the trace."""
+    if tally.rounds != stored.rounds:
+        raise PeerError(f"the log ends at round {tally.rounds}, and the run had {stored.rounds}")
+    if tally.digest != stored.digest:
+        raise PeerError("the log's digest is not the summary's")
+    for key, value in counted_traffic(run.header, tally, totals).items():
+        if key != "formula_bits" and stored.traffic[key] != value:
+            raise PeerError(f"the log gives traffic.{key} = {value}, and the summary {stored.traffic[key]}")
+    _compare("work", asdict(counted_work(run.header, tally)), asdict(stored.work))
+    checkpoint = stored_checkpoint(run.path)
+    if stored.status == "converged" and checkpoint.round and StopHistory.of(checkpoint).verdict != "converged":
+        raise PeerError("the summary's status is converged, and the checkpoint's stop rule had not been met")
+    if final is None:
+        if stored.rounds and stored.status != "failed":  # A full disk may have had no room for it.
+            raise PeerError("the trace lacks the last states")
+        return
+    if final.x.tolist() != stored.x_agents:
+        raise PeerError("the trace's last states are not the summary's x_agents")
+    outputs = checkpoint.outputs if checkpoint.round == tally.rounds else None
+    is_recomputed = not outputs
+    outputs = outputs or _recomputed_outputs(run, final.x) or []
+    state = FinalState(run.header.plan, final.round, final.x, final.stepped, outputs)
+    ending = Ending(stored.status, "", final=state, residual=final.residual, optimum=run.optimum)
+    # A run may have failed before it had any outputs, and then it has no section.
+    ending.section = None if is_recomputed and outputs and not stored.section else run.problem.answer(state)
+    expected, plain = with_answer(stored, ending).as_json(), stored.as_json()
+    if ending.section and stored.section:  # What needs the input files, or is newer than the folder, is None in one.
+        key = stored.kind.section_key
+        expected[key] = {name: value for name, value in expected[key].items() if None not in (value, plain[key][name])}
+    _compare("", expected, plain)
+
+
+def _recomputed_outputs(run: SavedRun, x: Floats) -> list[Outputs] | None:
+    """Works out the outputs where the checkpoint has none. Returns None if the folder lacks the table that was run."""
+    if not run.problem.cost_kind.columns or any(run.header.private):
+        return None
+    with suppress(QdpdError):
+        inputs = run.stored_inputs()
+        if inputs.problem.shares and is_the_problem_of(run.header, inputs):
+            costs = upgrade.problem_as_read(run.header, inputs.problem).costs_and_features[0]
+            return [cost.outputs(own) for cost, own in zip(costs, x, strict=True)]
+    return None
+
+
+def _compare(path: str, expected: Any, stored: Any) -> None:
+    if isinstance(expected, dict) and isinstance(stored, dict):
+        for key, value in expected.items():
+            _compare(f"{path}.{key}".lstrip("."), value, stored.get(key))
+    elif isinstance(expected, list) and isinstance(stored, list) and len(expected) == len(stored):
+        for index, pair in enumerate(zip(expected, stored, strict=True)):
+            _compare(f"{path}[{index}]", *pair)
+    elif expected != stored:
+        # Sums may round differently on another machine; and JSON holds null for what is not finite.
+        is_number = isinstance(expected, float)
+        if not (
+            is_number and (np.isclose(expected, stored, 1e-9, 0) if stored is not None else not np.isfinite(expected))
+        ):
+            raise PeerError(f"the trace gives {path} = {expected!r:.60}, and the summary {stored!r:.60}")

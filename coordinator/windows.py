@@ -210,26 +210,12 @@ def stand_in(header: Header, agent: int, start: int, end: int, last: Snapshot, t
     """Makes the report of an agent that has died while the others go on: it sent nothing, and did not move."""
     plan, arcs = header.plan, header.arcs + 1
     senders, receivers = arcs[arcs[:, 1] == agent, 0].tolist(), int((arcs[:, 0] == agent).sum())
-    links = [LinkLog(sender, 0, 0, 0, 0, 0, 0, b"") for sender in senders]
-    numbers = LinkNumbers([(0, 0, 0, 0)] * receivers, [(0, 0)] * len(senders), b"", b"", b"")
+    links = [LinkLog(sender) for sender in senders]
+    numbers = LinkNumbers([(0, 0, 0, 0)] * receivers, [(0, 0)] * len(senders))
     row = np.zeros(2 * plan.dimension + plan.sent_values)
     row[: plan.dimension] = last.x[agent - 1]
     samples = np.tile(row, (len(plan.traced_rounds(start, end)) + 1, 1))
-    log = AgentLog(
-        start,
-        end,
-        data=b"",
-        sizes=b"",
-        time=time,
-        offsets=b"",
-        clipped=b"",
-        late=[],
-        decoded_crc=0,
-        links=links,
-        connections=[],
-        strangers=0,
-        numbers=numbers,
-    )
+    log = AgentLog(start, end, time, links=links, numbers=numbers)
     return Report(log, samples, lost=None, diverged=None, state=None)
 
 

@@ -21,12 +21,6 @@ MOST_CODES_AT_ONCE = 2**17
 _MOST_WORDS = 128
 
 
-def holds_only_codes(layout: Layout) -> bool:
-    """Tells whether every frame is a broadcast that holds nothing but codes, and has its exchange's fixed length."""
-    has_more = layout.side_floats or layout.may_be_silent or layout.has_indices or layout.codes_sent
-    return not (has_more or layout.is_per_link) and PACKINGS[layout.packing](layout.levels).has_fixed_length
-
-
 def _put(lanes: _Lanes, start: int, bits: int, number: _Lanes) -> None:
     lane, over = start // 64, start % 64 + bits - 64
     lanes[lane] |= number >> over if over > 0 else number << -over
@@ -58,7 +52,7 @@ class FrameRows:
     @classmethod
     def for_reading(cls, layout: Layout, exchanges: list[list[str]]) -> list[Self] | None:
         """Returns a codec for each exchange, or None if reading in rows is not possible or would be no quicker."""
-        codecs = [cls(layout, channels) for channels in exchanges] if holds_only_codes(layout) else []
+        codecs = [cls(layout, channels) for channels in exchanges] if layout.holds_only_codes else []
         return codecs if codecs and all(codec._words for codec in codecs) else None
 
     def write(self, counts: Integers, codes: Integers) -> Octets:

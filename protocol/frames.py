@@ -84,6 +84,12 @@ class Layout:
     def is_per_link(self) -> bool:
         return self.streams != "broadcast"
 
+    @property
+    def holds_only_codes(self) -> bool:
+        """Whether every frame is a broadcast that holds nothing but codes, and has its exchange's fixed length."""
+        has_more = self.side_floats or self.may_be_silent or self.has_indices or self.codes_sent
+        return not (has_more or self.is_per_link) and PACKINGS[self.packing](self.levels).has_fixed_length
+
     def fits_within(self, other: "Layout") -> bool:
         """Tells whether this layout differs from the other only in that some of its vectors are shorter."""
         is_alike = replace(self, sizes=other.sizes, codes_sent=other.codes_sent) == other

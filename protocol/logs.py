@@ -11,15 +11,15 @@ class LinkLog(Struct, frozen=True, array_like=True):
     """What the receiving end of a link counted."""
 
     sender: Count
-    frames: Count
-    size: Count
-    frames_crc: Count
-    decoded_crc: Count
-    resent_bytes: Count
+    frames: Count = 0
+    size: Count = 0
+    frames_crc: Count = 0
+    decoded_crc: Count = 0
+    resent_bytes: Count = 0
     """The bytes of duplicates, which were dropped."""
-    refused: Count
+    refused: Count = 0
     """How many packets were malformed."""
-    offsets: bytes
+    offsets: bytes = b""
     """When each frame was delivered, as float32 seconds after the receiver's `time`."""
 
 
@@ -68,11 +68,11 @@ class LinkNumbers(Struct, frozen=True, array_like=True):
     """For each receiver: the frames sent, the decoded values' checksum, the last number sent and acknowledged."""
     incoming: list[tuple[Count, Count]]
     """For each sender: the number of the last frame decoded, and of the newest heard of."""
-    sent: bytes
+    sent: bytes = b""
     """It has a row for each frame: its round, counted from the window's first; its number; and its base."""
-    taken: bytes
+    taken: bytes = b""
     """It has such a row for each frame that was decoded, ordered by sender, with the frame's length added."""
-    taken_data: bytes
+    taken_data: bytes = b""
 
 
 class AgentLog(Struct, frozen=True, array_like=True):
@@ -80,19 +80,19 @@ class AgentLog(Struct, frozen=True, array_like=True):
 
     start: Count
     end: Count
-    data: bytes
-    """The frames that it sent, end to end, ordered by stream."""
-    sizes: bytes
-    """Each frame's length as uint32. It may be empty if all are equal."""
     time: float
-    offsets: bytes
+    data: bytes = b""
+    """The frames that it sent, end to end, ordered by stream."""
+    sizes: bytes = b""
+    """Each frame's length as uint32. It may be empty if all are equal."""
+    offsets: bytes = b""
     """Each frame's time after `time`, as float32 seconds."""
-    clipped: bytes
+    clipped: bytes = b""
     """How many coordinates of each frame were clipped, as uint32. It may be empty if none were."""
-    late: list[Count]
-    decoded_crc: Count
-    links: list[LinkLog]
-    connections: list[Connection]
-    strangers: Count
+    late: list[Count] = []
+    decoded_crc: Count = 0
+    links: list[LinkLog] = []
+    connections: list[Connection] = []
+    strangers: Count = 0
     """How many packets and connections came from no neighbour."""
     numbers: LinkNumbers | None = None

@@ -1,14 +1,17 @@
 """The bodies of a run folder's records. docs/formats.md explains each; a window's is in window.py."""
 
-from typing import TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from msgspec import Struct, field
+from numpy.typing import NDArray
 
 from ..protocol.arrays import Floats, Integers
 from ..protocol.control import Process
+from ..protocol.errors import PeerError
 from ..protocol.frames import HEADER_FIELDS
-from ..protocol.logs import Overhead
+from ..protocol.logs import Overhead, PacketLog
 from ..protocol.plan import Plan, TermSpec
 from ..protocol.rows import Features
 from ..protocol.serialization import Count
@@ -21,7 +24,7 @@ Endpoint: TypeAlias = tuple[Count, Count, str, Count]
 
 
 def by_receiver(arcs: Integers) -> Integers:
-    """The arcs' places in the order in which a window lists its links: by receiver, and then by sender."""
+    """Returns the arcs' indices in the order in which a window lists its links: by receiver, then by sender."""
     return np.lexsort(arcs.T)
 
 
@@ -32,11 +35,11 @@ class Header(Struct, frozen=True, eq=False):
     names: list[str]
     arcs: Integers
     weights: Floats
-    """With `network.weight` applied."""
+    """The arcs' weights, multiplied by `network.weight`."""
     features: Features | None
     positions: list[list[Count]]
     smoothness: float
-    """Σ m_i."""
+    """The sum of the agents' smoothness constants, Σ m_i."""
     private: list[str | None]
     """The fingerprint of each agent's rows, if they stay with it."""
     problem_hash: str
@@ -75,25 +78,25 @@ class Epoch(Struct, frozen=True):
     agents: list[Process]
     links: list[Endpoint]
     transport: str = "tcp"
-    """That of the medium; empty for the memory engine."""
+    """The medium's transport. It is empty for the memory engine."""
     medium: str = "zeromq"
     is_bus: bool = False
     is_simulated: bool = False
-    """Its times are those of a simulated clock."""
+    """Whether the epoch's times are those of a simulated clock."""
     overhead: Overhead | None = None
-    """Of each packet that the counts of packets weigh. None if the links cannot lose any, and there are no counts."""
+    """The bytes that each packet adds to its frame. None if no packet can be lost, so that none are counted."""
     counts_wire: bool = False
-    """Those counts are of all that the medium carried. Otherwise that is in the windows' `connections`, if anywhere."""
+    """Whether the packet counts cover all that the medium carried. If not, the windows' `connections` may."""
     handshakes: list[tuple[Count, Count]] = []
     """For each of `links`: its payload and its wire bytes before round 0."""
     is_addressed: bool = False
-    """Each packet is for one neighbour alone."""
+    """Whether each packet is for one neighbour alone."""
     restarted: list[Count] = []
     """The agents whose links number their frames afresh."""
 
     @property
     def shares_packets(self) -> bool:
-        """All of an agent's links are one broadcast, which the medium carries once."""
+        """Whether all of an agent's links are one broadcast, which the medium carries once."""
         return self.is_bus and not self.is_addressed
 
     @property
@@ -126,12 +129,12 @@ class Snapshot(Struct, frozen=True):
 
 
 class Samples(Struct, frozen=True):
-    """Arrays are indexed by traced round first."""
+    """The states in some traced rounds. The first index of each array is the round's position in `rounds`."""
 
     rounds: list[Count]
     x: Floats
     repeats_x: bool
-    """The first vector sent is x itself, and is left out of `sent`."""
+    """Whether the first vector sent is x itself, and so is left out of `sent`."""
     sent: Floats
     residual: Floats
     code_bits: Floats
@@ -150,7 +153,7 @@ class Samples(Struct, frozen=True):
 
 
 class Checkpoint(Struct, frozen=True, forbid_unknown_fields=True):
-    """Every part of it is needed to go on, so one with a field that is not known here is refused."""
+    """A run's state between two windows. All of it is needed to continue, so an unknown field is refused."""
 
     round: Count = 0
     wire_size: Count = 0
@@ -161,8 +164,64 @@ class Checkpoint(Struct, frozen=True, forbid_unknown_fields=True):
     last: Snapshot | None = None
     seconds: float = 0.0
     outputs: list[dict[str, float]] | None = None
-    """Each agent's, at the run's end."""
+    """Each agent's outputs. They are stored only at the run's end."""
     restarted: list[Count] = []
-    """Without waiting: the agents that had died, and whose states are therefore older."""
+    """If agents do not wait, those that had died, and whose states are therefore older."""
     in_flight: bytes | None = None
-    """Without waiting, in simulated time: the links' states, and the packets on them."""
+    """If agents do not wait and time is simulated, the links' states and the packets on them."""
+
+
+class PacketTotals(NamedTuple):
+    """Each field has an entry for each of the header's arcs."""
+
+    first: Integers
+    """Packets sent for the first time."""
+    first_bytes: Integers
+    repeats: Integers
+    repeat_bytes: Integers
+    arrived: Integers
+
+    @property
+    def sent(self) -> Integers:
+        return self.first + self.repeats
+
+    @property
+    def sent_bytes(self) -> Integers:
+        return self.first_bytes + self.repeat_bytes
+
+    @property
+    def lost(self) -> Integers:
+        """The two ends count at slightly different moments, so a few more may have come than were known as sent."""
+        lost: Integers = np.maximum(self.sent - self.arrived, 0)
+        return lost
+
+
+class PacketCounts(Struct, frozen=True):
+    """The packets on links that may lose them, as running totals since the epoch began. No rollback voids these."""
+
+    epoch: Count
+    round: Count
+    counts: NDArray[np.int64]
+    """It has a row for each arc, with the fields of `PacketTotals`."""
+
+    def __post_init__(self) -> None:
+        if self.counts.shape[1:] != (len(PacketTotals._fields),) or (self.counts < 0).any():
+            raise ValueError("the counts of packets do not add up")
+
+    @classmethod
+    def of(cls, epoch: int, round_number: int, arcs: Integers, logs: Sequence[PacketLog]) -> Self:
+        sent, arrived = [row for log in logs for row in log.sent], [count for log in logs for count in log.arrived]
+        if not len(sent) == len(arrived) == len(arcs):
+            raise PeerError("the counts of packets are not one for each link")
+        counts = np.zeros((len(arcs), len(PacketTotals._fields)), np.int64)
+        counts[:, :-1], counts[by_receiver(arcs), -1] = np.reshape(sent, (-1, 4)), arrived
+        return cls(epoch, round_number, counts)
+
+    @property
+    def totals(self) -> PacketTotals:
+        return PacketTotals(*self.counts.T)
+
+
+def on_medium(arcs: Integers, by_arc: Integers, shares_packets: bool) -> int:
+    """Sums over all links. Where an agent's links share their packets, as on a bus, only one of them counts."""
+    return int(by_arc[np.unique(arcs[:, 0], return_index=True)[1]].sum() if shares_packets else by_arc.sum())

@@ -20,11 +20,11 @@ from ..protocol.errors import InputError, PeerError
 from ..protocol.files import remove_drafts, write_atomically
 from ..protocol.plan import Part
 from ..protocol.quantizers import RANGES
-from ..protocol.serialization import checked
+from ..protocol.serialization import checked, decode
 from ..scenarios.inputs import INPUTS
 from ..scenarios.problems import PROBLEMS
 from .bodies import Checkpoint
-from .logs import FORMAT_VERSION, heads, read_record
+from .logs import FORMAT_VERSION, entries
 
 MANIFEST, SCENARIO, SUMMARY = "run.json", "scenario.toml", "summary.json"
 WIRE_LOG, TRACE_LOG, CHECKPOINT = "wire.log", "trace.log", "checkpoint.bin"
@@ -148,11 +148,10 @@ def stored_checkpoint(folder: Path) -> Checkpoint:
     """Reads the checkpoint. If there is none, or it is torn, that of round 0 is returned."""
     try:
         data = (folder / CHECKPOINT).read_bytes()
-        file = io.BytesIO(data)
-        body = read_record(file, next(heads(file, len(data))))
+        entry = next(entries(io.BytesIO(data), len(data)))
     except (OSError, PeerError, StopIteration):
         return Checkpoint()
     try:
-        return checked(body, Checkpoint)
+        return decode(entry.data, Checkpoint) if entry.is_intact else Checkpoint()
     except PeerError:
         raise another_version(folder, "this one cannot read its checkpoint") from None

@@ -40,7 +40,6 @@ class Kind(IntEnum):
     PACKETS = 10
 
 
-_VOIDABLE = (Kind.WINDOW, Kind.SAMPLES)
 _READER_SECONDS = 0.25
 """A reader holds the lock for a moment, to learn whether the run is going."""
 
@@ -52,17 +51,15 @@ class Rollback(Struct, frozen=True):
     offset: Count
 
 
-class Head(NamedTuple):
-    """Where a record starts, and what its first nine bytes say."""
+class Entry(NamedTuple):
+    """A record as it lies in its file, from byte `offset` up to `end`."""
 
     offset: int
-    length: int
-    crc: int
+    end: int
     kind: int
-
-    @property
-    def end(self) -> int:
-        return self.offset + _HEAD.size + self.length
+    data: bytes
+    is_intact: bool
+    """Whether the data matches its checksum."""
 
 
 def pack_record(kind: Kind, body: object) -> bytes:
@@ -70,33 +67,20 @@ def pack_record(kind: Kind, body: object) -> bytes:
     return _HEAD.pack(len(data), zlib.crc32(data, kind), kind) + data
 
 
-def heads(file: BinaryIO, size: int, offset: int = len(MAGIC)) -> Iterator[Head]:
-    """The records that lie whole within `size` bytes. A crash may leave a torn one after them."""
-    file.seek(0)
+def entries(file: BinaryIO, size: int, *kinds: int, offset: int = len(MAGIC)) -> Iterator[Entry]:
+    """Yields the records of these kinds, or of all, that lie whole within `size` bytes."""
     if file.read(len(MAGIC)) != MAGIC:
         raise PeerError("it does not start as a qdpd log does")
     while offset + _HEAD.size <= size:
         file.seek(offset)
-        head = Head(offset, *_HEAD.unpack(file.read(_HEAD.size)))
+        length, crc, kind = _HEAD.unpack(file.read(_HEAD.size))
         # No record is empty, but a file system may leave zeros where a crash cut a write short.
-        if head.end > size or not head.length:
+        if (end := offset + _HEAD.size + length) > size or not length:
             return
-        yield head
-        offset = head.end
-
-
-def read_body(file: BinaryIO, head: Head) -> tuple[bytes, bool]:
-    """The record's bytes, and whether they match its checksum."""
-    file.seek(head.offset + _HEAD.size)
-    data = file.read(head.length)
-    return data, zlib.crc32(data, head.kind) == head.crc
-
-
-def read_record(file: BinaryIO, head: Head) -> Any:
-    data, intact = read_body(file, head)
-    if not intact:
-        raise PeerError(f"the record at byte {head.offset} fails its checksum")
-    return loads(data)
+        if kind in kinds or not kinds:
+            data = file.read(length)
+            yield Entry(offset, end, kind, data, zlib.crc32(data, kind) == crc)
+        offset = end
 
 
 if sys.platform == "win32":
@@ -181,46 +165,37 @@ class LogReader:
         self.path = path
         self.size = path.stat().st_size if path.is_file() else 0
 
-    def heads(self) -> Iterator[Head]:
-        if self.size > len(MAGIC):
+    def entries(self, *kinds: int, offset: int = len(MAGIC)) -> Iterator[Entry]:
+        if self.size > offset:
             with self.path.open("rb") as file:
-                yield from heads(file, self.size)
+                yield from entries(file, self.size, *kinds, offset=offset)
+
+    def records(self, *kinds: int, offset: int = len(MAGIC)) -> Iterator[tuple[Entry, Any]]:
+        """Yields the records of these kinds with their bodies, voided ones too. A torn end is left out."""
+        for entry in self.entries(*kinds, offset=offset):
+            if not entry.is_intact and self.is_torn(entry):
+                return
+            if not entry.is_intact:
+                raise PeerError(f"the record at byte {entry.offset} fails its checksum")
+            yield entry, loads(entry.data)
 
     @cached_property
     def _voids(self) -> list[range]:
-        return [range(checked(body, Rollback).offset, head.offset) for head, body in self.records(Kind.ROLLBACK)]
+        return [range(checked(body, Rollback).offset, entry.offset) for entry, body in self.records(Kind.ROLLBACK)]
 
-    def survives(self, head: Head) -> bool:
-        """Whether no later rollback voids this record."""
-        return head.kind not in _VOIDABLE or not any(head.offset in void for void in self._voids)
+    def survives(self, entry: Entry) -> bool:
+        """Tells whether no later rollback voids this window or these samples."""
+        return not any(entry.offset in void for void in self._voids)
 
-    def records(self, *kinds: int) -> Iterator[tuple[Head, Any]]:
-        """Yields the records of these kinds, voided ones too. A torn record at the end is left out."""
-        if self.size:
-            with self.path.open("rb") as file:
-                for head in self.heads():
-                    if head.kind in kinds:
-                        try:
-                            body = read_record(file, head)
-                        except PeerError:
-                            if self.is_torn(head):
-                                return
-                            raise
-                        yield head, body
+    def is_torn(self, damaged: Entry) -> bool:
+        """Tells whether no intact record follows, as when a crash cuts a write short."""
+        return not any(later.is_intact for later in self.entries(offset=damaged.end))
 
-    def is_torn(self, head: Head) -> bool:
-        """Whether neither this record nor any after it is intact, as when a crash cuts a write short."""
-        with self.path.open("rb") as file:
-            return not any(read_body(file, later)[1] for later in self.heads() if later.offset >= head.offset)
-
-    def intact_size(self) -> int:
-        """Returns the offset of the first torn or damaged record, or else the end of the last one."""
-        if not self.size:
-            return 0
+    def intact_part(self) -> tuple[int, Entry | None]:
+        """Returns how many bytes at the start are intact records, and the damaged record after them, if it is whole."""
         size = 0
-        with self.path.open("rb") as file:
-            for head in self.heads():
-                if not read_body(file, head)[1]:
-                    break
-                size = head.end
-        return size
+        for entry in self.entries():
+            if not entry.is_intact:
+                return size, entry
+            size = entry.end
+        return size, None

@@ -11,10 +11,9 @@ from ..protocol.errors import InputError, PeerError
 from ..protocol.files import write_atomically
 from ..protocol.logs import PacketLog
 from ..scenarios.problems.answer import Residual
-from .bodies import Checkpoint, ControlCounts, Epoch, Header, Samples, Snapshot
+from .bodies import Checkpoint, ControlCounts, Epoch, Header, PacketCounts, Samples, Snapshot
 from .folder import CHECKPOINT, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder, stored_checkpoint
 from .logs import MAGIC, Kind, LogReader, LogWriter, Rollback, pack_record
-from .packets import PacketCounts
 from .tally import Tally
 from .window import Window
 from .wire_log import Totals, WireLog, replay
@@ -82,11 +81,10 @@ class Recorder:
         wire, trace = WireLog(self._folder.path / WIRE_LOG), LogReader(self._folder.path / TRACE_LOG)
         found, checkpoint = (wire.size, trace.size), stored_checkpoint(self._folder.path)
         try:
-            intact = wire.intact_size()
-            damaged = next((head for head in wire.heads() if head.offset >= intact), None)
+            intact, damaged = wire.intact_part()
             if damaged and intact < checkpoint.wire_size and not wire.is_torn(damaged):
                 raise PeerError(f"the record at byte {intact} is damaged")
-            wire.size, trace.size = intact, trace.intact_size()
+            wire.size, trace.size = intact, trace.intact_part()[0]
             if wire.header:
                 self.tally, self.totals = replay(wire, checkpoint.round)
             if not wire.header or self.tally.rounds < checkpoint.round or trace.size < checkpoint.trace_size:

@@ -67,25 +67,6 @@ class FrameTable:
         return ((stream, next(frames[stream])) for stream in owners[np.isin(owners, list(frames))].tolist())
 
 
-def _sent_table(window: Window, rounds: Integers, numbers: Integers, bases: Integers) -> FrameTable:
-    sent = window.sent
-    return FrameTable(
-        first_frames=boundaries(window.frames_by_stream),
-        first_bytes=window.byte_boundaries,
-        data=sent.data,
-        rounds=rounds,
-        numbers=numbers,
-        bases=bases,
-        times=np.repeat(sent.origins, sent.frames) + sent.offsets,
-        clipped=sent.clipped.astype(np.int64) if sent.clipped.size else np.zeros(len(rounds), np.int64),
-    )
-
-
-def _sent_on_links(window: Window, listed: ByLink) -> FrameTable:
-    rounds, numbers, bases = listed.sent.astype(np.int64).T
-    return _sent_table(window, window.start + rounds, numbers, bases)
-
-
 def taken_frames(window: Window) -> FrameTable | None:
     """Returns what the receivers decoded, by link of `window.delivered`; or None if that is just what was sent."""
     if not (listed := window.by_link):
@@ -98,24 +79,21 @@ def taken_frames(window: Window) -> FrameTable | None:
         rounds=window.start + rounds,
         numbers=numbers,
         bases=bases,
-        times=np.repeat(window.sent.origins[links.receivers - 1], links.frames) + links.offsets,
+        times=window.arrival_times,
         clipped=np.zeros(len(rounds), np.int64),
     )
 
 
-def _travel_times(window: Window) -> Floats | None:
-    """Returns each link's mean seconds from sending to arrival, over the frames that did both within this window.
-
-    Links are in the order of `window.delivered`. The result is None unless the window lists each link's frames.
-    """
-    if not (window.by_link and (taken := taken_frames(window))):
-        return None
-    links, sent, means = window.delivered, _sent_on_links(window, window.by_link), []
-    for link, stream in enumerate(np.argsort(np.lexsort((links.receivers, links.senders))).tolist()):
-        left = {frame.number: frame.time for frame in sent.of(stream)}
-        trips = [max(0.0, round(f.time - left[f.number], 6)) for f in taken.of(link) if f.number in left]
-        means.append(sum(trips) / max(1, len(trips)))
-    return np.array(means)
+def _travel_times(window: Window, listed: ByLink) -> Floats:
+    """Returns each link's mean seconds from sending to arrival, over the frames that did both within this window."""
+    links, count = window.delivered, len(listed.incoming)
+    # A frame is known at both ends by its link's index in `delivered`, and its number.
+    sent_on = np.repeat(np.lexsort((links.receivers, links.senders)), window.frames_by_stream)
+    taken_on = np.repeat(np.arange(count), links.frames)
+    keys = sent_on << 32 | listed.sent[:, 1], taken_on << 32 | listed.taken[:, 1]
+    _, sent, taken = np.intersect1d(*keys, return_indices=True)
+    trips = np.maximum(window.arrival_times[taken] - window.send_times[sent], 0.0).round(6)
+    return np.bincount(sent_on[sent], trips, count) / np.maximum(np.bincount(sent_on[sent], minlength=count), 1)
 
 
 class RunStreams:
@@ -162,11 +140,23 @@ class RunStreams:
         """Returns the frames that were sent on each stream. Raises PeerError if the window is not of this run."""
         self.check(window)
         if window.by_link:
-            return _sent_on_links(window, window.by_link)
-        layout, rounds = self.plan.layout, np.arange(window.start, window.end)
-        rounds = np.repeat(rounds, np.where(rounds, len(layout.later_rounds), len(layout.first_round)))
-        bases = np.tile(layout.frames_before(window.start) + np.arange(len(rounds)), len(self.all))
-        return _sent_table(window, np.tile(rounds, len(self.all)), bases + 1, bases)
+            rounds, numbers, bases = window.by_link.sent.astype(np.int64).T
+            rounds = window.start + rounds
+        else:
+            layout, rounds = self.plan.layout, np.arange(window.start, window.end)
+            rounds = np.repeat(rounds, np.where(rounds, len(layout.later_rounds), len(layout.first_round)))
+            bases = np.tile(layout.frames_before(window.start) + np.arange(len(rounds)), len(self.all))
+            rounds, numbers = np.tile(rounds, len(self.all)), bases + 1
+        return FrameTable(
+            first_frames=boundaries(window.frames_by_stream),
+            first_bytes=window.byte_boundaries,
+            data=window.sent.data,
+            rounds=rounds,
+            numbers=numbers,
+            bases=bases,
+            times=window.send_times,
+            clipped=window.sent.clipped.astype(np.int64) if window.sent.clipped.size else np.zeros_like(rounds),
+        )
 
     def received_bytes(self, window: Window, until: int) -> int:
         """Returns the bytes of the frames that all receivers took in this window before round `until`."""
@@ -191,14 +181,12 @@ def link_waits(window: Window) -> Floats | None:
     A frame's wait runs from when both ends had sent theirs until it came. So an agent that sends late, because it
     was kept waiting itself, adds nothing to its links' waits, and only the slow link stands out.
     """
-    if (trips := _travel_times(window)) is not None:
-        return trips * window.exchanges
-    sent, links, agents = window.sent, window.delivered, len(window.sent.frames)
-    frames = int(sent.frames[0])
+    if window.by_link:
+        return _travel_times(window, window.by_link) * window.exchanges
+    sent, links, frames = window.sent, window.delivered, window.exchanges
     if not links.offsets.size or (sent.frames != frames).any() or (links.frames != frames).any():
         return None
-    left = sent.origins[:, None] + sent.offsets.reshape(agents, frames)
-    came = sent.origins[links.receivers - 1, None] + links.offsets.reshape(-1, frames)
+    left, came = window.send_times.reshape(-1, frames), window.arrival_times.reshape(-1, frames)
     waits: Floats = np.maximum(came - np.maximum(left[links.senders - 1], left[links.receivers - 1]), 0.0).sum(axis=1)
     return waits
 

@@ -20,10 +20,9 @@ from ..scenarios.problems import KINDS
 from ..scenarios.problems.answer import FinalState, Optimum, Scores, disagreement, errors
 from ..scenarios.problems.base import Problem
 from . import upgrade
-from .bodies import Header
+from .bodies import Header, on_medium
 from .folder import SUMMARY, RunFolder
 from .logs import FORMAT_VERSION
-from .packets import on_medium
 from .tally import Tally
 from .wire_log import Totals, WireLog, replay
 

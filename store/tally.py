@@ -1,20 +1,88 @@
 """Running totals over the wire log's windows: the digest, and every count that the ledger shows."""
 
 import copy
-from math import log2
+import hashlib
+from math import inf, log2
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..agent.kinds import method_kind, range_kind
-from ..protocol.frames import Schedule
+from ..protocol.frame_rows import FrameRows, read_rounds
 from ..protocol.logs import Connection
 from ..protocol.plan import Plan
 from ..protocol.quantizers.uniform import Uniform
+from ..protocol.stream import Coding
 from .bodies import Epoch, Header
-from .digest import Digest
 from .streams import RunStreams
 from .window import Window
+
+_FRAMES_AT_ONCE = 2**16
+"""This bounds the memory that a window of a very large graph takes as Python objects."""
+
+
+class Digest:
+    """The SHA-256 hash of all codes, ordered by round, then stream, then frame. docs/formats.md defines it.
+
+    It takes the codes and not the bytes, so that no packing changes it. Reading them also yields the code bits.
+    """
+
+    def __init__(self, streams: RunStreams) -> None:
+        self._streams, self._hash, layout = streams, hashlib.sha256(), streams.plan.layout
+        self._rows = [FrameRows.for_reading(layout, names) for names in (layout.first_round, layout.later_rounds)]
+        coding = Coding(None, False, {})
+        self._schedules = [coding.schedule(stream.layout) for stream in streams.all]
+        self._packings = [b""] * len(streams.all)
+        """The packing's state for each stream's next frame."""
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin._hash, twin._packings = self._hash.copy(), list(self._packings)
+        return twin
+
+    def hexdigest(self) -> str:
+        return self._hash.hexdigest()
+
+    def add(self, window: Window) -> list[int]:
+        """Hashes the next window, and returns each stream's code bits in it. Raises PeerError if it is malformed."""
+        self._streams.check(window)
+        return self._add_rows(window) or self.add_until(window, inf)
+
+    def add_until(self, window: Window, until: float) -> list[int]:
+        """Does the same for the window's rounds before `until`, one frame at a time."""
+        sent, packings, update = self._streams.sent(window), self._packings, self._hash.update
+        order = np.argsort(sent.rounds, kind="stable")[: np.count_nonzero(sent.rounds < until)]
+        before = self._streams.plan.layout.frames_before(window.start)
+        codecs = [schedule.codec_after(before) for schedule in self._schedules]
+        bits, data = [0] * len(codecs), sent.data
+        frames = np.column_stack([sent.streams, sent.first_bytes[:-1], sent.first_bytes[1:]])[order]
+        for first in range(0, len(frames), _FRAMES_AT_ONCE):
+            for stream, begin, end in zip(*frames[first : first + _FRAMES_AT_ONCE].T.tolist(), strict=True):
+                codec = codecs[stream]
+                codes, code_bits, packings[stream] = codec.canonical(packings[stream], data[begin:end])
+                update(codes)
+                bits[stream] += code_bits
+                codecs[stream] = codec.following
+        return bits
+
+    def _add_rows(self, window: Window) -> list[int] | None:
+        """The quick way, on arrays. Returns None if it does not apply or a frame is malformed, and changes nothing."""
+        (first, later), sent, agents = self._rows, window.sent, self._streams.plan.agents
+        if not (first and later):
+            return None
+        opening = int(window.start == 0)
+        parts = [(first, opening), (later, window.end - window.start - opening)]
+        sizes = [codec.size for exchanges, rounds in parts for codec in exchanges * rounds]
+        if not (sent.sizes.reshape(agents if sent.sizes.size > 1 else 1, -1) == sizes).all():
+            return None
+        data, hashed = np.frombuffer(sent.data, np.uint8).reshape(agents, -1), self._hash.copy()
+        for (exchanges, rounds), own in zip(parts, np.hsplit(data, [sum(sizes[: opening * len(first)])]), strict=True):
+            for codes in read_rounds(exchanges, own, rounds):
+                if codes is None:
+                    return None
+                hashed.update(np.ascontiguousarray(codes, "<i8").data)
+        self._hash = hashed
+        return [sum(rounds * codec.code_bits for exchanges, rounds in parts for codec in exchanges)] * agents
 
 
 class SentTotals(NamedTuple):
@@ -44,22 +112,20 @@ class Tally:
     """Adds up windows. `add` replaces its arrays and never alters them, so a copy is cheap."""
 
     def __init__(self, header: Header) -> None:
-        self.plan, self.schedule = header.plan, Schedule(header.plan.layout)
-        self.streams = RunStreams(header)
+        self.plan, self.streams = header.plan, RunStreams(header)
         self._digest = Digest(self.streams)
         self.rounds = self.late_rounds = 0
         self.seconds, self.work = 0.0, (0, 0)
-        self._arcs = self.streams.links
-        """The links in a window's order, which is by receiver and then by sender."""
+        links = len(self.streams.links)
         self._sent = np.zeros((self.plan.agents, len(SentTotals._fields)), np.int64)
-        self._received = np.zeros((len(self._arcs), len(ReceivedTotals._fields)), np.int64)
+        self._received = np.zeros((links, len(ReceivedTotals._fields)), np.int64)
         self._by_stream = np.zeros((len(self.streams.all), len(LinkTotals._fields)), np.int64)
         self.connections: dict[tuple[int, int, int], Connection] = {}
         """Each connection's latest totals, keyed by (epoch, receiver, serial)."""
         self.is_tcp = True
-        self.sure_packets = np.zeros(len(self._arcs), np.int64)
+        self.sure_packets = np.zeros(links, np.int64)
         """The packets that each link delivered in epochs when it could lose none. There each frame is one packet."""
-        self.sure_resent = np.zeros(len(self._arcs), np.int64)
+        self.sure_resent = np.zeros(links, np.int64)
         """The bytes that such links sent again after a cut. Only their receivers count those."""
 
     def copy(self) -> Self:
@@ -108,7 +174,7 @@ class Tally:
     @property
     def received(self) -> dict[tuple[int, int], ReceivedTotals]:
         """What each link delivered, keyed by (sender, receiver)."""
-        rows = zip(self._arcs.tolist(), self._received.tolist(), strict=True)
+        rows = zip(self.streams.links.tolist(), self._received.tolist(), strict=True)
         return {(sender, receiver): ReceivedTotals(*row) for (sender, receiver), row in rows}
 
     @property

@@ -32,7 +32,7 @@ from ..scenarios.private_rows import key_name
 from ..scenarios.problems.base import Problem
 from ..scenarios.validation import TABLES
 from .bodies import Header
-from .logs import Head, Kind, LogReader, read_body
+from .logs import Entry, Kind, LogReader
 from .problem_hash import hash_of, problem_hash, problem_keys, set_keys
 from .window import Window
 
@@ -71,18 +71,18 @@ class _AgentWindow(Struct, frozen=True):
     strangers: Count
 
     def upgraded(self) -> AgentLog:
-        links = [LinkLog(*link, b"") for link in self.links]
+        links = [LinkLog(*link) for link in self.links]
         connections = [
             Connection(*each[:8], each[8] * (each[6] + each[7]) + _SYN_OPTION_BYTES) for each in self.connections
         ]
-        sent = self.data, self.sizes, self.time, self.offsets, self.clipped, self.late, self.decoded_crc
+        sent = self.time, self.data, self.sizes, self.offsets, self.clipped, self.late, self.decoded_crc
         return AgentLog(self.start, self.end, *sent, links, connections, self.strangers)
 
 
 def first_header(log: LogReader) -> Any:
-    """The body of the log's header in the present format, or None if it has none."""
-    for head, body in log.records(Kind.HEADER, _HEADER_1):
-        return _header_from_format_1(body) if head.kind == _HEADER_1 else body
+    """Returns the body of the log's header in the present format, or None if it has none."""
+    for entry, body in log.records(Kind.HEADER, _HEADER_1):
+        return _header_from_format_1(body) if entry.kind == _HEADER_1 else body
     return None
 
 
@@ -99,39 +99,34 @@ def _header_from_format_1(body: Any) -> Any:
         raise PeerError("its header is not a qdpd header") from None
 
 
-def wire_records(log: LogReader, agents: int, *kinds: Kind) -> Iterator[tuple[Head, Any]]:
-    """The log's records of these kinds, with the agents' records of format 1 joined into windows."""
+def wire_records(log: LogReader, agents: int, *kinds: Kind) -> Iterator[tuple[Entry, Any]]:
+    """Yields the log's records of these kinds, with the agents' records of format 1 joined into windows."""
     pending: list[AgentLog] = []
-    for head, body in log.records(*kinds, _AGENT_WINDOW):
-        if head.kind != _AGENT_WINDOW:
-            yield head, body
+    for entry, body in log.records(*kinds, _AGENT_WINDOW):
+        if entry.kind != _AGENT_WINDOW:
+            yield entry, body
             continue
-        record, head = checked(body, _AgentWindow), head._replace(kind=Kind.WINDOW)
-        if not log.survives(head):  # A crash may have left only some agents' records, so these are not joined.
-            yield head, Window.of([record.upgraded()])
+        record, entry = checked(body, _AgentWindow), entry._replace(kind=Kind.WINDOW)
+        if not log.survives(entry):  # A crash may have left only some agents' records, so these are not joined.
+            yield entry, Window.of([record.upgraded()])
             continue
         start = pending[0].start if pending else record.start
         if (record.agent, record.start) != (len(pending) + 1, start):
             raise PeerError(f"agent {len(pending) + 1}'s frames from round {start} on are missing")
         pending.append(record.upgraded())
         if len(pending) == agents:
-            yield head, Window.of(pending)
+            yield entry, Window.of(pending)
             pending = []
 
 
-def unchecked_window(log: LogReader, damaged: Head) -> Window | None:
-    """The window that a record belongs to, read in spite of its checksum, so that the damage can be located."""
-    with suppress(PeerError), log.path.open("rb") as file:
+def unchecked_window(log: LogReader, damaged: Entry) -> Window | None:
+    """Reads the window that a record belongs to in spite of its checksum, so that the damage can be located."""
+    with suppress(PeerError):
         if damaged.kind != _AGENT_WINDOW:
-            return decode(read_body(file, damaged)[0], Window)
-        start, logs = decode(read_body(file, damaged)[0], _AgentWindow).start, []
-        for head in log.heads():
-            if head.kind == _AGENT_WINDOW and log.survives(head._replace(kind=Kind.WINDOW)):
-                record = decode(read_body(file, head)[0], _AgentWindow)
-                if record.start > start:
-                    break
-                if record.start == start:
-                    logs.append(record.upgraded())
+            return decode(damaged.data, Window)
+        start = decode(damaged.data, _AgentWindow).start
+        records = (decode(entry.data, _AgentWindow) for entry in log.entries(_AGENT_WINDOW) if log.survives(entry))
+        logs = [record.upgraded() for record in records if record.start == start]
         return Window.of(logs) if logs else None
     return None
 
@@ -168,13 +163,13 @@ def problem_as_read(header: Header, problem: Problem) -> Problem:
 
 
 def unbound_keys(header: Header) -> Container[str]:
-    """The keys for which the header's value need not be the scenario's, because the run did not use them."""
+    """Returns the keys that the run did not use, whose values in the header need not be the scenario's."""
     is_users_method = header.format == 1 and header.plan.algorithm.sha256
     return ("algorithm.smoothing", "algorithm.lookahead") if is_users_method else ()
 
 
 def problem_hash_for(header: Header, inputs: Inputs) -> str:
-    """The hash by the header's own rule. Format 1 hashed a fixed list of keys, and the columns that it read."""
+    """Hashes the problem by the rule of the header's format. Format 1 hashed fixed keys, and the columns it read."""
     if header.format > 1:
         return problem_hash(inputs)
     values, (spec,) = msgspec.structs.asdict(inputs.scenario.problem), inputs.problem.specs([1])
@@ -199,7 +194,7 @@ def has_plain_row_hashes(private: Iterable[str | None]) -> bool:
 
 
 def plain_row_hashes(rows: Rows) -> list[str]:
-    """The hashes by which formats 2 and 1 knew private rows. They are sent only to resume such a run."""
+    """Returns the hashes by which formats 2 and 1 knew private rows. They are sent only to resume such a run."""
     fields = asdict(rows)
     return [hash_of([fields]), hash_of([{key: value for key, value in fields.items() if key != "sparse"}])]
 

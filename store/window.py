@@ -3,18 +3,19 @@
 The records here hold columns, and check that those fit together. store/streams.py splits a window into frames.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import astuple
 from numpy.typing import NDArray
 
 from ..protocol.arrays import Floats, Integers
 from ..protocol.errors import PeerError
-from ..protocol.logs import AgentLog, Connection, LinkNumbers
+from ..protocol.logs import AgentLog, Connection
 from ..protocol.serialization import Count
 
 Column: TypeAlias = NDArray[np.uint32]
@@ -114,17 +115,6 @@ class ByLink(Struct, frozen=True):
     absent: list[Count] = []
     """The agents that had died, and so gave no report."""
 
-    @classmethod
-    def of(cls, logs: Sequence[LinkNumbers], absent: Sequence[int]) -> Self:
-        return cls(
-            np.array([row for log in logs for row in log.outgoing], np.uint32).reshape(-1, 4),
-            np.array([row for log in logs for row in log.incoming], np.uint32).reshape(-1, 2),
-            np.frombuffer(b"".join(log.sent for log in logs), "<u4").reshape(-1, 3),
-            np.frombuffer(b"".join(log.taken for log in logs), "<u4").reshape(-1, 4),
-            b"".join(log.taken_data for log in logs),
-            list(absent),
-        )
-
     def fits(self, sent: int, taken: Column, rounds: int) -> bool:
         """Tells whether the tables agree with the number of frames sent, those taken on each link, and the rounds."""
         shapes = self.outgoing.shape, self.incoming.shape, self.sent.shape, self.taken.shape
@@ -161,9 +151,9 @@ class Window(Struct, frozen=True, dict=True):
     def of(cls, logs: Sequence[AgentLog], absent: Sequence[int] = ()) -> Self:
         """Joins the logs of all agents, in order. Raises PeerError if they do not fit together."""
         try:
-            parts = _sent(logs), _delivered(logs), _connections(logs), _late(logs)
-            numbers = [log.numbers for log in logs if log.numbers]
-            return cls(logs[0].start, logs[0].end, *parts, ByLink.of(numbers, absent) if numbers else None)
+            late = _table([(agent, k) for agent, log in enumerate(logs, 1) for k in log.late], 2, np.uint64)
+            parts = _sent(logs), _delivered(logs), _connections(logs), late, _by_link(logs, absent)
+            return cls(logs[0].start, logs[0].end, *parts)
         except (ValueError, OverflowError) as error:
             raise PeerError(str(error)) from None
 
@@ -177,11 +167,6 @@ class Window(Struct, frozen=True, dict=True):
         """Where each frame starts in `sent.data`, and then where the last one ends."""
         return boundaries(np.broadcast_to(self.sent.sizes, self.sent.offsets.shape))
 
-    def frames(self, agent: int) -> list[bytes]:
-        """Returns the frames that an agent sent, on all its streams."""
-        first, stop, data = self._first_frames[agent - 1], self._first_frames[agent], self.sent.data
-        return [data[begin:end] for begin, end in pairwise(self.byte_boundaries[first : stop + 1].tolist())]
-
     def stream_frames(self) -> Iterator[list[bytes]]:
         """Yields the frames of each stream in turn."""
         data = self.sent.data
@@ -189,10 +174,21 @@ class Window(Struct, frozen=True, dict=True):
             yield [data[begin:end] for begin, end in pairwise(self.byte_boundaries[first : stop + 1].tolist())]
 
     def times(self, agent: int) -> Floats:
-        """Returns when the agent sent each of those frames."""
+        """Returns when the agent sent each of its frames, on all its streams."""
         offsets = self.sent.offsets[self._first_frames[agent - 1] : self._first_frames[agent]]
         times: Floats = self.sent.origins[agent - 1] + offsets.astype(np.float64)
         return times
+
+    @property
+    def send_times(self) -> Floats:
+        """When each frame of `sent` was sent, in seconds of the run."""
+        return np.repeat(self.sent.origins, self.sent.frames) + self.sent.offsets
+
+    @property
+    def arrival_times(self) -> Floats:
+        """When each frame of `delivered` arrived. It may be asked for only if the times were logged."""
+        links = self.delivered
+        return np.repeat(self.sent.origins[links.receivers - 1], links.frames) + links.offsets
 
     @property
     def clipped_by_agent(self) -> Integers:
@@ -231,54 +227,61 @@ def _column(values: Sequence[object]) -> Column:
     return np.array(values, np.uint32)
 
 
+def _table(rows: Sequence[Sequence[int]], width: int, kind: type[np.integer] = np.uint32) -> NDArray[Any]:
+    return np.array(rows, kind).reshape(-1, width)
+
+
+def _joined(packed: Iterable[bytes], dtype: str = "<u4") -> NDArray[Any]:
+    return np.frombuffer(b"".join(packed), dtype)
+
+
 def _sent(logs: Sequence[AgentLog]) -> Sent:
     counts = [len(log.offsets) // 4 for log in logs]
-    _require(all(counts) or logs[0].numbers, "frames")
-    even = [len(log.data) // count if count else 1 for log, count in zip(logs, counts, strict=True)]
-    sizes, clipped = _column(even[:1]), _column([])
-    if len(set(even)) > 1 or any(log.sizes for log in logs):
-        by_agent = zip(logs, counts, even, strict=True)
-        sizes = np.concatenate(
-            [np.frombuffer(log.sizes, "<u4") if log.sizes else _column([size] * n) for log, n, size in by_agent]
-        )
-    if any(log.clipped for log in logs):
-        clipped = np.frombuffer(b"".join(log.clipped or bytes(len(log.offsets)) for log in logs), "<u4")
+    sizes = _joined(
+        log.sizes or n * (len(log.data) // n).to_bytes(4, "little") for log, n in zip(logs, counts, strict=True) if n
+    )
+    clipped = _joined(log.clipped or bytes(len(log.offsets)) for log in logs)
     return Sent(
-        _column(counts),
-        np.array([log.time for log in logs]),
-        _column([log.decoded_crc for log in logs]),
-        _column([log.strangers for log in logs]),
-        b"".join(log.data for log in logs),
-        sizes,
-        np.frombuffer(b"".join(log.offsets for log in logs), "<f4"),
-        clipped,
+        frames=_column(counts),
+        origins=np.array([log.time for log in logs]),
+        decoded_crcs=_column([log.decoded_crc for log in logs]),
+        strangers=_column([log.strangers for log in logs]),
+        data=b"".join(log.data for log in logs),
+        sizes=sizes[:1] if (sizes == sizes[:1]).all() else sizes,
+        offsets=_joined((log.offsets for log in logs), "<f4"),
+        clipped=clipped if clipped.any() else clipped[:0],
     )
 
 
 def _delivered(logs: Sequence[AgentLog]) -> Delivered:
     links = [link for log in logs for link in log.links]
     return Delivered(
-        _column([link.sender for link in links]),
-        _column([agent for agent, log in enumerate(logs, 1) for _ in log.links]),
-        _column([link.frames for link in links]),
-        np.array([link.size for link in links], np.uint64),
-        _column([link.frames_crc for link in links]),
-        _column([link.decoded_crc for link in links]),
-        np.array([link.resent_bytes for link in links], np.uint64),
-        _column([link.refused for link in links]),
-        np.frombuffer(b"".join(link.offsets for link in links), "<f4"),
+        senders=_column([link.sender for link in links]),
+        receivers=_column([agent for agent, log in enumerate(logs, 1) for _ in log.links]),
+        frames=_column([link.frames for link in links]),
+        sizes=np.array([link.size for link in links], np.uint64),
+        frames_crcs=_column([link.frames_crc for link in links]),
+        decoded_crcs=_column([link.decoded_crc for link in links]),
+        resent_bytes=np.array([link.resent_bytes for link in links], np.uint64),
+        refused=_column([link.refused for link in links]),
+        offsets=_joined((link.offsets for link in links), "<f4"),
     )
 
 
 def _connections(logs: Sequence[AgentLog]) -> Connections:
-    every = [connection for log in logs for connection in log.connections]
-    counts = [
-        (c.sender, c.serial, c.port, c.bytes_in, c.bytes_out, c.packets_in, c.packets_out, c.header_bytes)
-        for c in every
-    ]
+    rows = [astuple(connection) for log in logs for connection in log.connections]
     receivers = _column([agent for agent, log in enumerate(logs, 1) for _ in log.connections])
-    return Connections(receivers, [c.host for c in every], np.array(counts, np.uint64).reshape(-1, 8))
+    return Connections(receivers, [row[2] for row in rows], _table([row[:2] + row[3:] for row in rows], 8, np.uint64))
 
 
-def _late(logs: Sequence[AgentLog]) -> WideColumn:
-    return np.array([(agent, k) for agent, log in enumerate(logs, 1) for k in log.late], np.uint64).reshape(-1, 2)
+def _by_link(logs: Sequence[AgentLog], absent: Sequence[int]) -> ByLink | None:
+    if not (numbers := [log.numbers for log in logs if log.numbers]):
+        return None
+    return ByLink(
+        outgoing=_table([row for own in numbers for row in own.outgoing], 4),
+        incoming=_table([row for own in numbers for row in own.incoming], 2),
+        sent=_joined(own.sent for own in numbers).reshape(-1, 3),
+        taken=_joined(own.taken for own in numbers).reshape(-1, 4),
+        taken_data=b"".join(own.taken_data for own in numbers),
+        absent=list(absent),
+    )

@@ -3,16 +3,15 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..protocol.errors import InputError, PeerError
 from ..protocol.serialization import checked
 from . import upgrade
-from .bodies import ControlCounts, Epoch, Header
-from .logs import Head, Kind, LogReader
-from .packets import PacketCounts, PacketTotals
+from .bodies import ControlCounts, Epoch, Header, PacketCounts, PacketTotals
+from .logs import Kind, LogReader
 from .tally import Tally
 from .window import Window
 
@@ -28,6 +27,12 @@ class Voided(NamedTuple):
 
 
 Event: TypeAlias = Epoch | Window | Voided | ControlCounts | PacketCounts
+EVENTS: dict[int, type[Any]] = {
+    Kind.EPOCH: Epoch,
+    Kind.WINDOW: Window,
+    Kind.CONTROL: ControlCounts,
+    Kind.PACKETS: PacketCounts,
+}
 
 
 class WireLog(LogReader):
@@ -47,42 +52,31 @@ class WireLog(LogReader):
     def events(self) -> Iterator[Event]:
         if self.header is None:
             return
-        agents, reached = self.header.plan.agents, 0
-        for head, body in upgrade.wire_records(self, agents, Kind.EPOCH, Kind.CONTROL, Kind.PACKETS, Kind.WINDOW):
-            if head.kind == Kind.EPOCH:
-                yield checked(body, Epoch)
-            elif head.kind == Kind.CONTROL:
-                yield checked(body, ControlCounts)
-            elif head.kind == Kind.PACKETS:
-                if len((packets := checked(body, PacketCounts)).counts) != len(self.header.arcs):
-                    raise PeerError("the counts of packets are not one for each link")
-                yield packets
-            else:
-                window = checked(body, Window)
-                if not self.survives(head):
-                    yield Voided(int(window.delivered.sizes.sum()))
-                    continue
-                if (window.start, len(window.sent.frames)) != (reached, agents):
+        agents, reached, has_epoch = self.header.plan.agents, 0, False
+        for entry, body in upgrade.wire_records(self, agents, *EVENTS):
+            event: Event = checked(body, EVENTS[entry.kind])
+            has_epoch |= isinstance(event, Epoch)
+            if isinstance(event, PacketCounts) and len(event.counts) != len(self.header.arcs):
+                raise PeerError("the counts of packets are not one for each link")
+            if isinstance(event, Window) and not self.survives(entry):
+                event = Voided(int(event.delivered.sizes.sum()))
+            elif isinstance(event, Window):
+                if not has_epoch:
+                    raise PeerError("a window comes before any epoch")
+                if (event.start, len(event.sent.frames)) != (reached, agents):
                     raise PeerError(f"the frames from round {reached} on are missing")
-                yield window
-                reached = window.end
+                reached = event.end
+            yield event
 
     def windows(self) -> Iterator[Window]:
         return (event for event in self.events() if isinstance(event, Window))
 
     def windows_by_epoch(self) -> Iterator[tuple[Epoch, Window]]:
-        epoch = None
         for event in self.events():
             if isinstance(event, Epoch):
                 epoch = event
             elif isinstance(event, Window):
-                if epoch is None:
-                    raise PeerError("a window comes before any epoch")
                 yield epoch, event
-
-    def damaged_window(self, damaged: Head) -> Window | None:
-        """The window that a record belongs to, read in spite of its checksum, so that the damage can be located."""
-        return upgrade.unchecked_window(self, damaged)
 
 
 @dataclass
@@ -123,8 +117,6 @@ def replay(
             case Window() if event.end > until:
                 totals.discarded_bytes += int(event.delivered.sizes.sum())
             case Window():
-                if not totals.epochs:
-                    raise PeerError("a window comes before any epoch")
                 if visit:
                     visit(event)
                 tally.add(totals.epochs[-1], event)

@@ -16,8 +16,7 @@ from support import qdpd_json
 import qdpd
 from qdpd.agent.costs.pieces import ThreePieces
 from qdpd.agent.numerics.integrator import Integrator
-from qdpd.agent.stacked.closed_forms import StackedPieces
-from qdpd.agent.stacked.iterative import StackedRegressions
+from qdpd.agent.stacked.costs import StackedPieces, StackedRegressions
 from qdpd.agent.stacked.nodes import StackedNodes
 from qdpd.protocol.errors import PeerError
 from qdpd.protocol.frame_rows import FrameRows

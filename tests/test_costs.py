@@ -11,7 +11,7 @@ from qdpd.agent.costs.design import DenseDesign
 from qdpd.agent.costs.local import OnArrays
 from qdpd.agent.numerics.curvature import extreme_curvatures
 from qdpd.agent.plugins.user_cost import UserCost
-from qdpd.agent.telemetry.survey import survey
+from qdpd.agent.telemetry.measurements import survey
 from qdpd.protocol.serialization import checked
 
 LOSSES = {

@@ -29,7 +29,7 @@ from qdpd.store.window import Window
 TOKEN = Token(("127.0.0.1",), 5555, bytes(range(32)), None)
 HELLO = loads(control.encode(Launch(TOKEN, "127.0.0.1", Plugins()).hello(1)))
 LINK, CONNECTION = LinkLog(1, 2, 2, 0, 0, 0, 0, bytes(8)), Connection(1, 0, "127.0.0.1", 7, 4, 0, 2, 2, 264)
-LOG = AgentLog(0, 2, b"ab", b"", 0.0, bytes(8), b"", [1], 0, [LINK], [CONNECTION], 0)
+LOG = AgentLog(0, 2, 0.0, b"ab", b"", bytes(8), b"", [1], 0, [LINK], [CONNECTION], 0)
 WINDOW = loads(encode(Window.of([LOG])))
 ENORMOUS = 10**5000
 
@@ -79,8 +79,8 @@ def test_control_messages(data):
 
 def assert_whole(window):
     assert b"".join(frame for frames in window.stream_frames() for frame in frames) == window.sent.data
-    for agent in range(1, len(window.sent.frames) + 1):
-        assert len(window.frames(agent)) == len(window.times(agent)) == window.sent.frames[agent - 1]
+    for agent, frames in enumerate(window.stream_frames(), 1):
+        assert len(frames) == len(window.times(agent)) == window.sent.frames[agent - 1]
     assert len(window.clipped_by_agent) == len(window.sent.frames)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from qdpd.agent.plugins.user_cost import UserCost
-from qdpd.agent.telemetry.probe import probe
+from qdpd.agent.telemetry.measurements import probe
 from qdpd.coordinator.stop.rule import StopHistory, StopRule, Timing
 from qdpd.protocol.serialization import decode, encode
 from qdpd.scenarios.optimality import HessianProducts, Optimality

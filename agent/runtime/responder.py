@@ -31,8 +31,7 @@ from ..held_out import split_own
 from ..plugins.loading import Plugins
 from ..problem import LocalProblem
 from ..telemetry.journal import Journal
-from ..telemetry.probe import probe
-from ..telemetry.survey import survey
+from ..telemetry.measurements import probe, survey
 
 
 class Responder:

@@ -14,8 +14,7 @@ from ..links import MEDIA
 from ..links.faults import DelayLine
 from ..links.link import Arrival, Link
 from ..node import AsynchronousNode
-from ..telemetry.journal import Journal
-from ..telemetry.meter import Meter
+from ..telemetry.journal import Journal, Meter
 from .responder import Responder
 
 _MARK_SECONDS = 0.1

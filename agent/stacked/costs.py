@@ -1,18 +1,319 @@
-"""Joins all agents' costs into one, in the quickest form that gives each agent's own results to the bit."""
+"""All agents' costs as one cost, on an array with a row for each agent.
 
-from collections.abc import Sequence
+`stacked_cost` picks the quickest form that gives each agent's own results to the bit:
+
+    StackedPieces, StackedSquares    costs whose flows and proximal steps have closed forms
+    StackedRegressions               small logistic and Huber regressions, integrated as numerics/integrator.py does
+    EachCost                         any costs, called one by one
+"""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, lru_cache, partial
 from itertools import cycle, islice
-from typing import Any, TypeGuard
+from math import expm1, inf
+from typing import Any, NamedTuple, TypeGuard, TypeVar, cast
 
 import numpy as np
 
+from ...protocol.arrays import Flags, Floats, Integers, Vector
+from ...protocol.errors import RunError
 from ...protocol.plan import Plan
 from ..costs.base import Cost
 from ..costs.design import DenseDesign
+from ..costs.local import OnArrays
 from ..costs.pieces import ThreePieces
 from ..costs.regression import Huber, Logistic, Regression, SmallLeastSquares
-from .closed_forms import StackedPieces, StackedSquares
-from .iterative import EachCost, StackedRegressions, by_rows
+from ..numerics.curvature import Map
+from ..numerics.integrator import ERROR, FRESH, STAGES, TOLERANCE, growth, step_budget
+
+
+class ClosedForms(ABC):
+    """Each closed form counts as one gradient, so all agents have done the same work."""
+
+    def __init__(self, agents: int) -> None:
+        self._agents, self.gradients = agents, 0
+
+    @property
+    def work(self) -> list[tuple[int, int]]:
+        return [(self.gradients, 0)] * self._agents
+
+    @work.setter
+    def work(self, counts: list[tuple[int, int]]) -> None:
+        self.gradients = counts[0][0]
+
+    @abstractmethod
+    def exact_gradients(self, samples: Floats) -> Floats: ...
+
+    def gradient(self, x: Floats) -> Floats:
+        self.gradients += 1
+        return self.exact_gradients(x)
+
+
+class StackedPieces(ClosedForms):
+    """Does the arithmetic of `ThreePieces`, in the same order."""
+
+    def __init__(self, costs: list[ThreePieces]) -> None:
+        super().__init__(len(costs))
+        self._costs, self._first = costs, 3 * np.arange(len(costs))[:, None]
+        pieces = [
+            piece
+            for cost in costs
+            for piece in (
+                (cost.low, cost.at_low, cost.slopes[0], -inf, cost.low),
+                (cost.low, cost.at_low, cost.slopes[1], cost.low, cost.high),
+                (cost.high, cost.at_high, cost.slopes[2], cost.high, inf),
+            )
+        ]
+        self._pieces = np.array(pieces).T.copy()
+        """It has a column for each piece of each agent: a point, the gradient there, its slope, and the two ends."""
+        self._low, self._high = (self._pieces[0, first::3, None].copy() for first in (0, 2))
+        self._with_reach = lru_cache(1)(self._add_reach)
+        self._unchanged: tuple[Floats | None, float, tuple[Floats, ...]] = None, 0.0, ()
+        """The end, span and pieces of the last flow in which no agent left its piece. Most flows start there."""
+
+    def _add_reach(self, span: float) -> Floats:
+        """Adds a row that says how far a velocity of 1 carries x. NumPy's expm1 could differ in the last bit."""
+        reach = [-expm1(-slope * span) / slope if slope else span for slope in self._pieces[2].tolist()]
+        return np.vstack([self._pieces, reach])
+
+    def _at(self, table: Floats, x: Floats) -> Floats:
+        return table.take(self._first + (x > self._low) + (x >= self._high), axis=1)
+
+    def exact_gradients(self, samples: Floats) -> Floats:
+        place, there, slope = self._at(self._pieces[:3], samples)
+        gradients: Floats = there + slope * (samples - place)
+        return gradients
+
+    def flow(self, x: Floats, drive: Floats, span: float, memory: object) -> tuple[Floats, None]:
+        self.gradients += 1
+        last_end, last_span, pieces = self._unchanged
+        if x is not last_end or span != last_span:
+            pieces = tuple(self._at(self._with_reach(span), x))
+        place, there, slope, low, high, reach = pieces
+        end = x - (there + slope * (x - place) + drive) * reach
+        if (leaving := ((end <= low) | (end >= high)).nonzero()[0]).size:
+            starts = zip(leaving.tolist(), x.take(leaving).tolist(), drive.take(leaving).tolist(), strict=True)
+            end.put(leaving, [self._costs[index].flow(start, push, span)[0] for index, start, push in starts])
+        else:
+            self._unchanged = end, span, pieces
+        return end, None
+
+    def proximal(self, point: Floats, penalty: Vector, guess: object) -> Floats:
+        self.gradients += 1
+        (at_low, _, at_high), slopes = self._pieces[1:3].reshape(2, -1, 3, 1).swapaxes(1, 2)
+        above, below = at_high + penalty * (self._high - point), at_low + penalty * (self._low - point)
+        lower = self._low - below / (np.where(below < 0, slopes[1], slopes[0]) + penalty)
+        x: Floats = np.where(above <= 0, self._high - above / (slopes[2] + penalty), lower)
+        return x
+
+
+def times_each(matrices: Floats, vectors: Floats) -> Floats:
+    products: Floats = np.matmul(matrices, vectors[..., None])[..., 0]
+    return products
+
+
+class StackedSquares(ClosedForms):
+    """Does the arithmetic of `SmallLeastSquares`. NumPy hands each agent's product to the same BLAS routine."""
+
+    def __init__(self, costs: list[SmallLeastSquares]) -> None:
+        super().__init__(len(costs))
+        self._costs, self._at_zero = costs, np.array([cost.at_zero for cost in costs])
+        self._matrices = np.array([cost.matrix for cost in costs])
+        self._responses = lru_cache(1)(lambda span: np.array([cost.response(span) for cost in costs]))
+
+    @cached_property
+    def _modes(self) -> tuple[Floats, Floats]:
+        return np.array([cost.modes[0] for cost in self._costs]), np.array([cost.modes[1] for cost in self._costs])
+
+    def exact_gradients(self, samples: Floats) -> Floats:
+        return times_each(self._matrices, samples) + self._at_zero
+
+    def flow(self, x: Floats, drive: Floats, span: float, memory: object) -> tuple[Floats, None]:
+        return x - times_each(self._responses(span), self.gradient(x) + drive), None
+
+    def proximal(self, point: Floats, penalty: Vector, guess: object) -> Floats:
+        curvatures, directions = self._modes
+        along = np.matmul(self.gradient(point)[:, None], directions)[:, 0]
+        return point - times_each(directions, along / (curvatures + penalty))
+
+
+T = TypeVar("T")
+_FEW = 0.05
+"""When no more than this share of the agents is still integrating, they are quicker one by one."""
+
+
+def _each_row(work: Callable[[int], T], rows: Iterable[int]) -> list[T]:
+    results: list[T] = []
+    try:
+        for row in rows:
+            results.append(work(row))
+    except RunError as error:
+        raise RunError(f"Agent {row + 1}: {error}") from error
+    return results
+
+
+class EachCost:
+    """Calls the costs one by one. Each gets a copy of its row, since BLAS's rounding can depend on the alignment."""
+
+    def __init__(self, costs: Sequence[Cost], plan: Plan) -> None:
+        scale, seed = plan.quantizer_setup.scale, plan.sample_seed or 0
+        self._costs, self._rows = costs, range(len(costs))
+        self._locals = [OnArrays(cost, scale, [seed, agent]) for agent, cost in enumerate(costs, 1)]
+
+    @property
+    def gradients(self) -> int:
+        """The gradients per agent. Only gradient methods read this, and in those all agents take equally many."""
+        return self._locals[0].gradients
+
+    @property
+    def work(self) -> list[tuple[int, int]]:
+        """How many gradients and Hessians each agent has computed."""
+        return [(local.gradients, local.hessians) for local in self._locals]
+
+    @work.setter
+    def work(self, counts: list[tuple[int, int]]) -> None:
+        for local, count in zip(self._locals, counts, strict=True):
+            local.gradients, local.hessians = count
+
+    def exact_gradients(self, samples: Floats) -> Floats:
+        """Returns the gradients for the trace, at several points per agent. They are not counted as work."""
+        return np.array([_each_row(partial(self._exact_gradient, x), self._rows) for x in samples])
+
+    def _exact_gradient(self, x: Floats, row: int) -> Floats:
+        return self._costs[row].gradient(x[row].copy())
+
+    def gradient(self, x: Floats) -> Floats:
+        return np.array(_each_row(lambda row: self._locals[row].gradient(x[row].copy()), self._rows))
+
+    def flow(self, x: Floats, drive: Floats, span: float, memory: list[Any] | None) -> tuple[Floats, list[Any]]:
+        ends = self._flows(self._rows, x, drive, span, memory or [None] * len(x))
+        return np.array([end for end, _ in ends]), [kept for _, kept in ends]
+
+    def _flows(
+        self, rows: Iterable[int], x: Floats, drive: Floats, span: float, memory: list[Any]
+    ) -> list[tuple[Floats, Any]]:
+        return _each_row(lambda row: self._locals[row].flow(x[row].copy(), drive[row].copy(), span, memory[row]), rows)
+
+    def proximal(self, point: Floats, penalty: Vector, guess: Floats) -> Floats:
+        penalties = np.broadcast_to(penalty, (len(point), 1)).ravel().tolist()
+
+        def step(row: int) -> Floats:
+            return self._locals[row].proximal(point[row].copy(), penalties[row], guess[row].copy())
+
+        return np.array(_each_row(step, self._rows))
+
+
+class Flows(NamedTuple):
+    """The result of `explicit_flows`. Only the rows that are `done` are valid."""
+
+    done: Flags
+    x: Floats
+    next_steps: Floats
+    gradients: Integers
+
+
+def _norms(rows: Floats) -> Floats:
+    norms: Floats = np.sqrt(np.vecdot(rows, rows))
+    return norms
+
+
+def explicit_flows(
+    gradient: Map, x: Floats, drive: Floats, span: float, steps: Floats, going: Flags, scale: float, resolution: float
+) -> Flows:
+    """Integrates one period for the agents that are `going`, given a gradient with no noise.
+
+    Each agent keeps its own step size. One that has reached the period's end stands still while the others go on.
+    """
+    agents, n = x.shape
+    slopes = np.empty((agents, len(ERROR), n))
+    slopes[:, 0] = gradient(x) + drive
+    size, push, moved, left = scale + _norms(x), _norms(drive), np.zeros(agents), np.full(agents, span)
+    done, tries = np.zeros(agents, bool), np.zeros(agents, np.int64)
+    for _ in range(step_budget(n)):
+        if np.count_nonzero(going) <= _FEW * agents:
+            break
+        h = np.where(left < 1.1 * steps, left, steps)
+        for stage, weights in enumerate(STAGES, 1):
+            change = h[:, None] * np.matmul(weights, slopes[:, :stage])
+            np.add(gradient(x - change), drive, out=slopes[:, stage])
+        distance = _norms(change)
+        allowed = TOLERANCE * (moved + distance) + 4 * resolution * (size + h * push)
+        excess = h * _norms(np.matmul(ERROR, slopes)) / allowed
+        proposal = h * [growth(ratio) for ratio in excess.tolist()]  # NumPy's powers may differ in the last bit.
+        taken = going & (excess <= 1)
+        ends = taken & (h == left)
+        steps = np.where(going, np.where(ends & (h < steps), np.maximum(steps, proposal), proposal), steps)
+        x = np.where(taken[:, None], x - change, x)
+        np.copyto(slopes[:, 0], slopes[:, -1], where=taken[:, None])
+        moved, left = np.where(taken, moved + distance, moved), np.where(taken, left - h, left)
+        tries, done, going = tries + going, done | ends, going & ~ends
+    return Flows(done, x, steps, 1 + len(STAGES) * tries)
+
+
+class _StackedDesign(DenseDesign):
+    """The stacked tables of some agents that have equally many rows."""
+
+    def times(self, x: Floats) -> Floats:
+        return times_each(self.matrix, x)
+
+    def back(self, v: Floats) -> Floats:
+        products: Floats = np.matmul(v[..., None, :], self.matrix)[..., 0, :]
+        return products
+
+
+def by_rows(costs: Sequence[Regression[Any]]) -> list[list[int]]:
+    """Groups the agents by their number of rows, since padding a table would change how its sums round."""
+    groups = defaultdict(list)
+    for index, cost in enumerate(costs):
+        groups[len(cost.target)].append(index)
+    return list(groups.values())
+
+
+class StackedRegressions(EachCost):
+    def __init__(self, costs: Sequence[Regression[Any]], plan: Plan) -> None:
+        super().__init__(costs, plan)
+        self._any, self._scale = costs[0], plan.quantizer_setup.scale
+        """Any agent's cost serves for the loss, since the agents differ only in their tables."""
+        self._groups = [
+            (
+                np.array(group),
+                _StackedDesign(np.array([cast(DenseDesign, costs[index].features).matrix for index in group])),
+                np.array([costs[index].target for index in group]),
+            )
+            for group in by_rows(costs)
+        ]
+
+    def exact_gradients(self, samples: Floats) -> Floats:
+        cost, gradients = self._any, np.empty_like(samples)
+        for group, design, targets in self._groups:
+            gradients[..., group, :] = cost.gradient_on(design, targets, cost.weight, samples.take(group, axis=-2))
+        return gradients
+
+    def gradient(self, x: Floats) -> Floats:
+        for local in self._locals:
+            local.gradients += 1
+        return self.exact_gradients(x)
+
+    def flow(self, x: Floats, drive: Floats, span: float, memory: list[Any] | None) -> tuple[Floats, list[Any]]:
+        memory = memory or [FRESH] * len(x)
+        steps, is_explicit = (
+            np.array([step or span for step, _ in memory]),
+            np.array([not stiff for _, stiff in memory]),
+        )
+        done, ends, steps, counts = explicit_flows(
+            self.exact_gradients, x, drive, span, steps, is_explicit, self._scale, self._any.resolution
+        )
+        for local, count in zip(self._locals, (counts * done).tolist(), strict=True):
+            local.gradients += count
+        kept: list[Any] = [(step, 0) for step in steps.tolist()]
+        if rest := np.flatnonzero(~done).tolist():  # These agents start the period again, one by one.
+            ends = ends.copy()
+            for row, flow in zip(rest, self._flows(rest, x, drive, span, memory), strict=True):
+                ends[row], kept[row] = flow
+        return ends, kept
+
 
 StackedCost = EachCost | StackedPieces | StackedSquares
 

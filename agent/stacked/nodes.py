@@ -4,6 +4,8 @@ Every vector is an array with a row for each agent. On a perfect link all of a s
 values, so it is decoded once. One instance of the method steps everybody. It sees itself as agent 0, whose k-th
 neighbour holds the rows of every agent's k-th neighbour. An agent with fewer neighbours has itself in that place, with
 weight 0, which adds exactly nothing to a sum.
+
+A checkpoint holds the agents' separate states, as nodes save them. The functions at the end convert between the two.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +15,6 @@ import numpy as np
 
 from ...protocol.arrays import Flags, Floats, Integers
 from ...protocol.errors import PeerError
-from ...protocol.frame_rows import holds_only_codes
 from ...protocol.plan import DIVERGED_AT, Neighbourhood, Plan
 from ...protocol.quantizers.base import Message
 from ...protocol.serialization import checked, decode, dumps
@@ -25,7 +26,6 @@ from ..kinds import method_kind, range_kind
 from ..node import SavedNode
 from ..plugins.loading import Plugins
 from .costs import stacked_cost
-from .states import by_channel, by_exchange, stack_dicts, stack_range, unstack_dict, unstack_range
 
 _MOST_VALUES = 4096
 """If an agent sends more values than this per round, its own arrays are long enough to hide Python's overhead."""
@@ -68,7 +68,7 @@ class _AllNeighbourhoods(Neighbourhood, frozen=True):
 def can_stack(plan: Plan, near: Sequence[Neighbourhood], costs: Sequence[Cost]) -> bool:
     """Tells whether the method, range and costs can run as arrays, and whether that is quicker than nodes."""
     parts_allow = method_kind(plan.algorithm).accepts_rows and range_kind(plan.quantizer).accepts_rows
-    if not (parts_allow and holds_only_codes(plan.layout)) or plan.timeline or any(cost.has_kinks for cost in costs):
+    if not (parts_allow and plan.layout.holds_only_codes) or plan.timeline or any(cost.has_kinks for cost in costs):
         return False
     degrees = [len(agent.weights) for agent in near]
     is_even = max(degrees) * plan.agents * plan.dimension <= max(
@@ -141,7 +141,7 @@ class StackedNodes:
             if not (np.vdot(x, x) < self._bound or (x * x).sum(axis=1).max() < self._bound):
                 raise NeedsNodes
         if not round_number:
-            ranges = by_exchange(by_channel(ranges, layout.first_round), layout.later_rounds)
+            ranges = _by_exchange(_by_channel(ranges, layout.first_round), layout.later_rounds)
         self.position = Position(round_number + 1, state, ranges, decoded)
         return exchanges
 
@@ -154,16 +154,16 @@ class StackedNodes:
     def save(self) -> list[bytes]:
         """Returns what each agent's node would save."""
         (round_number, state, stacked, decoded), layout = self.position, self.plan.layout
-        ranges = by_channel(stacked, layout.later_rounds if round_number else layout.first_round)
+        ranges = _by_channel(stacked, layout.later_rounds if round_number else layout.first_round)
         form = self.plan.agents, self._on_floats
-        own_ranges = zip(*(unstack_range(held, *form) for held in ranges.values()), strict=True)
+        own_ranges = zip(*(_unstack_range(held, *form) for held in ranges.values()), strict=True)
         streams = [
             SavedStream(dict(zip(ranges, states, strict=True)), values)
-            for states, values in zip(own_ranges, unstack_dict(decoded, *form), strict=True)
+            for states, values in zip(own_ranges, _unstack_dict(decoded, *form), strict=True)
         ]
         saved = []
         for near, own, (gradients, hessians) in zip(
-            self._near, unstack_dict(state, *form), self.cost.work, strict=True
+            self._near, _unstack_dict(state, *form), self.cost.work, strict=True
         ):
             links = [streams[agent - 1] for agent in (near.agent, *near.weights)]
             saved.append(dumps(SavedNode(round_number, own, links, gradients=gradients, hessians=hessians)))
@@ -174,9 +174,9 @@ class StackedNodes:
         try:
             saved = [decode(data, SavedNode) for data in states]
             own = [checked(node.streams[0], SavedStream) for node in saved]
-            state = stack_dicts([node.state for node in saved])
-            ranges = {name: stack_range([stream.states[name] for stream in own]) for name in self.plan.layout.sizes}
-            decoded = stack_dicts([stream.values for stream in own])
+            state = _stack_dicts([node.state for node in saved])
+            ranges = {name: _stack_range([stream.states[name] for stream in own]) for name in self.plan.layout.sizes}
+            decoded = _stack_dicts([stream.values for stream in own])
             is_plain = all(node.round and node.lost is None and node.diverged is None for node in saved)
             if not (
                 is_plain
@@ -186,5 +186,56 @@ class StackedNodes:
                 raise NeedsNodes
         except (PeerError, ValueError, TypeError, LookupError, AttributeError):
             raise NeedsNodes from None
-        self.position = Position(saved[0].round, state, by_exchange(ranges, self.plan.layout.later_rounds), decoded)
+        self.position = Position(saved[0].round, state, _by_exchange(ranges, self.plan.layout.later_rounds), decoded)
         self.cost.work = [(node.gradients, node.hessians) for node in saved]
+
+
+def _stack(values: Sequence[Any]) -> Any:
+    """Numbers and vectors become the rows of an array. Anything else, such as a flow's memory, stays a list."""
+    if all(value is None for value in values):
+        return None
+    if all(isinstance(value, int | float | np.ndarray) for value in values):
+        return np.array(values).reshape(len(values), -1)
+    return list(values)
+
+
+def _unstack(value: Any, agents: int, on_floats: bool) -> Sequence[Any]:
+    if isinstance(value, np.ndarray):
+        rows: Sequence[Any] = value.ravel().tolist() if on_floats else list(value)
+        return rows
+    return value if isinstance(value, list) else [value] * agents
+
+
+def _stack_dicts(dicts: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    return {key: _stack([state[key] for state in dicts]) for key in dicts[0]}
+
+
+def _unstack_dict(stacked: dict[str, Any], agents: int, on_floats: bool) -> list[dict[str, Any]]:
+    columns = [_unstack(value, agents, on_floats) for value in stacked.values()]
+    return [dict(zip(stacked, row, strict=True)) for row in zip(*columns, strict=True)] or [{}] * agents
+
+
+def _stack_range(states: Sequence[Sequence[Any] | None]) -> tuple[Any, ...] | None:
+    return None if states[0] is None else tuple(map(_stack, zip(*filter(None, states), strict=True)))
+
+
+def _unstack_range(state: tuple[Any, ...] | None, agents: int, on_floats: bool) -> list[Any]:
+    if state is None:
+        return [None] * agents
+    return list(zip(*(_unstack(value, agents, on_floats) for value in state), strict=True))
+
+
+def _by_channel(ranges: Sequence[Any], exchanges: list[list[str]]) -> dict[str, Any]:
+    """Splits a range's state for each exchange, in which the channels are stacked, into one for each channel."""
+    return {
+        name: state and tuple(value[place] if isinstance(value, np.ndarray) else value for value in state)
+        for state, names in zip(ranges, exchanges, strict=True)
+        for place, name in enumerate(names)
+    }
+
+
+def _by_exchange(ranges: dict[str, Any], exchanges: list[list[str]]) -> list[Any]:
+    def joined(*values: Any) -> Any:
+        return np.array(values) if isinstance(values[0], np.ndarray) else values[0]
+
+    return [ranges[names[0]] and tuple(map(joined, *(ranges[name] for name in names))) for names in exchanges]

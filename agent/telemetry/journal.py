@@ -1,20 +1,20 @@
-"""The journal, which listens to a node for one window of rounds and then makes the agent's report of that window."""
+"""The journal, which listens to a node for one window and makes the agent's report; and the meter of its packets."""
 
 import struct
 import sys
 import zlib
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from functools import reduce
-from operator import add
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...protocol.arrays import Floats, Vector
 from ...protocol.control import Report
-from ...protocol.logs import AgentLog, Connection, LinkLog, LinkNumbers
+from ...protocol.delivery import Packet, Retransmission
+from ...protocol.logs import AgentLog, Connection, LinkLog, LinkNumbers, PacketLog
 from ...protocol.stream import StreamCoder
 from ..algorithms.base import Values
 from ..node import Node
@@ -36,9 +36,6 @@ class _Frames(NamedTuple):
         width = len(cls._fields)
         stop = width * bisect_left(rows[::width], end)
         return cls(*[rows[column:stop:width] for column in range(width)])
-
-    def followed_by(self, other: "_Frames") -> "_Frames":
-        return _Frames(*map(add, self, other))
 
 
 def _offsets(times: Sequence[float], origin: float) -> bytes:
@@ -155,7 +152,7 @@ class Journal:
                 offsets=_offsets(frames.times, origin),
             )
             links.append(link)
-        whole = reduce(_Frames.followed_by, sent)
+        whole = _Frames(*(list(chain(*column)) for column in zip(*sent, strict=True)))
         # The frames of a broadcast follow from the layout, so its log can be shorter.
         numbers = self._numbers(node, sent, taken) if node.plan.layout.is_per_link else None
         sizes = list(map(len, whole.data))
@@ -163,10 +160,10 @@ class Journal:
             start,
             end,
             data=b"".join(whole.data),
-            sizes=_uint32(sizes) if numbers or len(set(sizes)) > 1 else b"",
+            sizes=_uint32(sizes) if len(set(sizes)) > 1 else b"",
             time=origin + time_shift,
             offsets=_offsets(whole.times, origin),
-            clipped=_uint32(whole.clipped) if numbers or any(whole.clipped) else b"",
+            clipped=_uint32(whole.clipped) if any(whole.clipped) else b"",
             late=sorted(late for late in self._late if start <= late < end),
             decoded_crc=0 if numbers else node.outgoing[0].encoder.checksum(),
             links=links,
@@ -218,3 +215,26 @@ class Journal:
             width = len(last_values)
             return np.array([x, gradients, *(values[place::width] for place in range(width))]).T
         return np.concatenate([np.concatenate(part).reshape(len(x), -1) for part in (x, gradients, values)], axis=1)
+
+
+class Meter:
+    """Counts one agent's packets over an epoch, on a medium that may lose them."""
+
+    def __init__(self, node: Node, neighbours: Iterable[int], loses_packets: bool) -> None:
+        self._node, self._loses_packets = node, loses_packets
+        self._sent = {neighbour: [0, 0, 0, 0] for neighbour in neighbours}
+        """For each neighbour, a row of `PacketLog.sent`."""
+
+    def sent(self, packets: Sequence[Packet], sizes: Sequence[int]) -> None:
+        """Counts packets, each of which took that many bytes on the medium."""
+        for packet, size in zip(packets, sizes, strict=True):
+            column = 2 if isinstance(packet, Retransmission) else 0
+            for receiver in packet[0]:
+                self._sent[receiver][column] += 1
+                self._sent[receiver][column + 1] += size
+
+    def log(self) -> PacketLog | None:
+        if not self._loses_packets:
+            return None
+        sent, incoming = [(a, b, c, d) for a, b, c, d in self._sent.values()], self._node.incoming
+        return PacketLog(sent, [incoming[neighbour].arrived[neighbour] for neighbour in self._sent])

@@ -18,10 +18,9 @@ from msgspec.structs import replace
 from ...agent.links.udp import HEAD, PLAIN_TAG_BYTES
 from ...protocol.display import Cell, Column, Table
 from ...protocol.errors import InputError
-from ...protocol.frames import COUNT_MODULUS, count_of
+from ...protocol.frames import COUNT_MODULUS, Schedule, count_of
 from ...protocol.packets import WHOLE_FRAME_BYTES
-from ...store.bodies import Epoch
-from ...store.packets import PacketTotals
+from ...store.bodies import Epoch, PacketTotals
 from ...store.wire_log import replay
 from ..saved import SavedRun
 from ..traffic.ledger import ConnectionEntry, Ledger
@@ -163,8 +162,8 @@ def _watch(run: SavedRun, ledger: Ledger) -> list[_Watched]:
         }
         if bare:
             for window in run.wire.windows():
-                for agent in range(1, run.header.plan.agents + 1):
-                    logged[agent].extend(map(crc32, window.frames(agent)))
+                for agent, frames in enumerate(window.stream_frames(), 1):
+                    logged[agent].extend(map(crc32, frames))
     if other := {epoch.transport for epoch in epochs.values() if epoch.links} - {"tcp"}:
         raise InputError(f"{run.path} ran over {other.pop()}, which no packet capture shows. Leave out --pcap.")
     status = run.summary.status
@@ -254,17 +253,17 @@ _Key = tuple[int, int, int]
 
 def _compare_datagrams(run: SavedRun, path: Path) -> Comparison:
     with run.reading():
-        tally, totals = replay(run.wire)
+        _, totals = replay(run.wire)
     counted = [(epoch, tallied) for epoch, tallied in totals.packets_by_epoch() if epoch.counts_wire]
     if not counted:
         raise InputError(f"{run.path} has no datagrams to compare with a capture. Run it with --engine processes.")
     seen, repeated = _sort([epoch for epoch, _ in counted], path)
-    is_readable = not any(epoch.encrypted for epoch, _ in counted) and tally.schedule.most_bytes <= WHOLE_FRAME_BYTES
-    is_readable &= not run.header.plan.layout.is_per_link
+    is_whole = Schedule(run.header.plan.layout).most_bytes <= WHOLE_FRAME_BYTES
+    is_readable = is_whole and not any(epoch.encrypted or epoch.is_addressed for epoch, _ in counted)
     frames: defaultdict[int, list[bytes]] = defaultdict(list)
     for window in run.wire.windows() if is_readable else ():
-        for agent in range(1, run.header.plan.agents + 1):
-            frames[agent] += window.frames(agent)
+        for agent, own in enumerate(window.stream_frames(), 1):
+            frames[agent] += own
     links = []
     for place, (sender, receiver) in enumerate((run.header.arcs + 1).tolist()):
         parts = [

@@ -15,8 +15,7 @@ from msgspec.structs import asdict
 from ...agent.links.link import Framing
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
-from ...store.bodies import Epoch
-from ...store.packets import PacketCounts, on_medium
+from ...store.bodies import Epoch, PacketCounts, on_medium
 from ...store.tally import Tally
 from ..saved import SavedRun
 

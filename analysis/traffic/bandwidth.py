@@ -14,13 +14,12 @@ from msgspec import Struct
 from ...protocol.arrays import Floats, Integers
 from ...protocol.errors import PeerError
 from ...protocol.serialization import checked
-from ...store.bodies import Epoch, Header, Samples, by_receiver
+from ...store.bodies import Epoch, Header, PacketCounts, Samples, by_receiver
 from ...store.folder import TRACE_LOG, WIRE_LOG
-from ...store.logs import MAGIC, Kind, Rollback, heads, read_record
-from ...store.packets import PacketCounts
+from ...store.logs import MAGIC, Kind, LogReader, Rollback
 from ...store.streams import RunStreams, link_waits, slow_links
 from ...store.window import Window
-from ...store.wire_log import Event, WireLog
+from ...store.wire_log import EVENTS, Event, WireLog
 from ..saved import SavedRun
 
 COLUMNS = (
@@ -103,9 +102,7 @@ class Intervals:
         if self._origin is None:
             self._origin = self._ended = float(window.sent.origins.min())
         began = self._ended
-        last = np.repeat(window.sent.origins, window.sent.frames) + window.sent.offsets
-        if links.offsets.size:
-            last = np.repeat(window.sent.origins[links.receivers - 1], links.frames) + links.offsets
+        last = window.arrival_times if links.offsets.size else window.send_times
         due = self._origin + (window.end - epoch.round) * self._period * (epoch.realtime or epoch.is_simulated)
         self._ended = max(float(last.max(initial=0.0)), due, began)
         sent, lost = links.frames[order].astype(np.int64), np.zeros(len(order), np.int64)
@@ -155,11 +152,6 @@ def bandwidth_rows(run: SavedRun) -> Iterator[tuple[object, ...]]:
 
 
 _RECENT_SECONDS, _MOST_RECENT, _MOST_RESIDUALS = 3.0, 200, 2000
-_EVENTS: dict[int, type[Epoch | PacketCounts | Window]] = {
-    Kind.EPOCH: Epoch,
-    Kind.PACKETS: PacketCounts,
-    Kind.WINDOW: Window,
-}
 
 
 class LinkState(Struct, frozen=True, kw_only=True, rename={"sender": "from", "receiver": "to"}):
@@ -214,7 +206,7 @@ class LiveRun:
                 self._round = checked(body, Rollback).round
                 self._late = {start: count for start, count in self._late.items() if start < self._round}
                 self._recent.clear()
-            elif kind in _EVENTS and (interval := self._intervals.take(checked(body, _EVENTS[kind]))):
+            elif kind in EVENTS and (interval := self._intervals.take(checked(body, EVENTS[kind]))):
                 self._add(interval)
             self._epochs += kind == Kind.EPOCH
         for kind, body in self._new_records(TRACE_LOG):
@@ -222,17 +214,9 @@ class LiveRun:
                 self._add_residuals(checked(body, Samples))
 
     def _new_records(self, log: str) -> Iterator[tuple[int, Any]]:
-        path = self._folder / log
-        size = path.stat().st_size if path.is_file() else 0
-        if size > self._read_up_to[log]:
-            with path.open("rb") as file:
-                for head in heads(file, size, self._read_up_to[log]):
-                    try:
-                        body = read_record(file, head)
-                    except PeerError:  # It is still being written.
-                        return
-                    self._read_up_to[log] = head.end
-                    yield head.kind, body
+        for entry, body in LogReader(self._folder / log).records(offset=self._read_up_to[log]):
+            self._read_up_to[log] = entry.end
+            yield entry.kind, body
 
     def _add(self, interval: Interval) -> None:
         self._round, self._seconds = interval.end, interval.ended

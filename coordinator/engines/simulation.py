@@ -27,8 +27,7 @@ from ...agent.links.medium import Channels
 from ...agent.node import AsynchronousNode
 from ...agent.runtime.responder import Responder
 from ...agent.runtime.rounds import Rewinder
-from ...agent.telemetry.journal import Journal
-from ...agent.telemetry.meter import Meter
+from ...agent.telemetry.journal import Journal, Meter
 from ...protocol.control import Report, Saved
 from ...protocol.delivery import Carrier, Packet
 from ...protocol.errors import InputError, PeerError, RunError

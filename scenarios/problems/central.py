@@ -8,7 +8,7 @@ import numpy as np
 from ...agent.costs.base import ChangingCost, Cost
 from ...agent.costs.terms import Term
 from ...agent.numerics.proximal import newton, with_term
-from ...agent.telemetry.probe import probe
+from ...agent.telemetry.measurements import probe
 from ...protocol.arrays import Floats, norm
 from ...protocol.errors import NotFinite
 from ...protocol.plan import Plan
