@@ -39,9 +39,8 @@ from ..scenarios.optimality import HessianProducts, Optimality
 from ..scenarios.planning import make_plan, wants_hessians
 from ..scenarios.schema import Scenario
 from ..scenarios.survey import Survey
-from ..store.bodies import Checkpoint, Header
+from ..store.bodies import ADDITIONS, Checkpoint, Header
 from ..store.problem_hash import problem_hash
-from ..store.wire_log import PER_LINK, TIMELINE
 from .engines.base import AgentLost, Engine
 
 _LEAST_PRODUCTS = 500
@@ -70,7 +69,7 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[S
         survey.mean_smoothness * plan.agents,
         private,
         problem_hash(inputs),
-        requires=[PER_LINK] * plan.layout.is_per_link + [TIMELINE] * bool(plan.timeline),
+        requires=[name for name, is_needed in ADDITIONS.items() if is_needed(plan)],
         tuning_bits=_bits([*sizes, *described]) / plan.agents,
         standardizing_bits=_bits(columns) / plan.agents if features and scenario.problem.standardize else 0.0,
         term=inputs.problem.term_spec,

@@ -1,6 +1,6 @@
 """The bodies of a run folder's records. docs/formats.md explains each; a window's is in window.py."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -21,6 +21,11 @@ from .logs import FORMAT_VERSION
 
 Endpoint: TypeAlias = tuple[Count, Count, str, Count]
 """A link's sender and receiver, and the host and port at which the sender listens."""
+ADDITIONS: dict[str, Callable[[Plan], bool]] = {
+    "per-link": lambda plan: plan.layout.is_per_link,
+    "timeline": lambda plan: bool(plan.timeline),
+}
+"""The additions to the format that this release knows, each with the test of whether a plan needs it."""
 
 
 def by_receiver(arcs: Integers) -> Integers:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..agent.kinds import method_kind, range_kind
+from ..protocol.arrays import Integers
 from ..protocol.frame_rows import FrameRows, read_rounds
 from ..protocol.logs import Connection
 from ..protocol.plan import Plan
@@ -108,6 +109,10 @@ class ReceivedTotals(NamedTuple):
     refused: int
 
 
+def _plus(totals: Integers, *columns: object) -> Integers:
+    return totals + np.array(columns, np.int64).T
+
+
 class Tally:
     """Adds up windows. `add` replaces its arrays and never alters them, so a copy is cheap."""
 
@@ -117,7 +122,8 @@ class Tally:
         self.rounds = self.late_rounds = 0
         self.seconds, self.work = 0.0, (0, 0)
         links = len(self.streams.links)
-        self._sent = np.zeros((self.plan.agents, len(SentTotals._fields)), np.int64)
+        self._by_agent = np.zeros((self.plan.agents, 3), np.int64)
+        """Each agent's clipped coordinates, late rounds and strangers."""
         self._received = np.zeros((links, len(ReceivedTotals._fields)), np.int64)
         self._by_stream = np.zeros((len(self.streams.all), len(LinkTotals._fields)), np.int64)
         self.connections: dict[tuple[int, int, int], Connection] = {}
@@ -135,15 +141,11 @@ class Tally:
 
     def add(self, epoch: Epoch, window: Window) -> None:
         end, sent, links, agents = window.end, window.sent, window.delivered, self.plan.agents
-        bits, sizes = self._digest.add(window), window.bytes_by_stream
-        self._by_stream = self._by_stream + np.array([window.frames_by_stream, sizes, bits], np.int64).T
-        sums = np.add.reduceat(np.array([sizes, bits]), self.streams.first_of_agent, axis=1)
+        bits = self._digest.add(window)
         late = np.bincount(window.late[:, 0].astype(np.int64), minlength=agents + 1)[1:]
-        by_agent = sent.frames, *sums, window.clipped_by_agent, late, sent.strangers
-        self._sent = self._sent + np.array(by_agent, np.int64).T
-        self._received = (
-            self._received + np.array([links.frames, links.sizes, links.resent_bytes, links.refused], np.int64).T
-        )
+        self._by_stream = _plus(self._by_stream, window.frames_by_stream, window.bytes_by_stream, bits)
+        self._by_agent = _plus(self._by_agent, window.clipped_by_agent, late, sent.strangers)
+        self._received = _plus(self._received, links.frames, links.sizes, links.resent_bytes, links.refused)
         if epoch.overhead is None:
             self.sure_packets = self.sure_packets + links.frames
             self.sure_resent = self.sure_resent + links.resent_bytes.astype(np.int64)
@@ -167,6 +169,10 @@ class Tally:
         return [SentTotals(*row) for row in self._sent.tolist()]
 
     @property
+    def _sent(self) -> Integers:
+        return np.hstack([np.add.reduceat(self._by_stream, self.streams.first_of_agent), self._by_agent])
+
+    @property
     def sent_by_link(self) -> list[LinkTotals]:
         """What was sent on each of the header's arcs. A broadcast counts on each of its links."""
         return [LinkTotals(*row) for row in self._by_stream[self.streams.of_arc].tolist()]
@@ -179,7 +185,7 @@ class Tally:
 
     @property
     def code_bits(self) -> int:
-        return int(self._sent[:, SentTotals._fields.index("code_bits")].sum())
+        return int(self._by_stream[:, LinkTotals._fields.index("code_bits")].sum())
 
     @property
     def wire_bytes(self) -> int:

@@ -17,13 +17,12 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import msgspec
-from msgspec import Struct
+from msgspec import structs
 
 from ..agent.algorithms import ALGORITHMS
 from ..agent.plugins.user_method import UserMethod
 from ..protocol.errors import PeerError
-from ..protocol.logs import AgentLog, Connection, LinkLog
+from ..protocol.logs import AgentLog
 from ..protocol.rows import Rows
 from ..protocol.serialization import Count, checked, decode
 from ..scenarios.inputs import Inputs
@@ -52,31 +51,18 @@ _WRITING_SECONDS = 60
 """The files of one report or sweep were all written within this time."""
 
 
-class _AgentWindow(Struct, frozen=True):
+class _AgentWindow(AgentLog, frozen=True, array_like=False):
     """In format 1, a window is one such record for each agent in turn."""
 
-    agent: Count
-    start: Count
-    end: Count
-    data: bytes
-    sizes: bytes
-    time: float
-    offsets: bytes
-    clipped: bytes
-    late: list[Count]
-    decoded_crc: Count
-    links: list[tuple[Count, Count, Count, Count, Count, Count, Count]]
-    connections: list[tuple[Count, Count, str, Count, Count, Count, Count, Count, Count]]
-    """The last number is the header bytes of one TCP segment."""
-    strangers: Count
+    agent: Count = 0
 
     def upgraded(self) -> AgentLog:
-        links = [LinkLog(*link) for link in self.links]
+        """Its connections give the header bytes of one TCP segment, and not the total."""
         connections = [
-            Connection(*each[:8], each[8] * (each[6] + each[7]) + _SYN_OPTION_BYTES) for each in self.connections
+            structs.replace(one, header_bytes=one.header_bytes * (one.packets_in + one.packets_out) + _SYN_OPTION_BYTES)
+            for one in self.connections
         ]
-        sent = self.time, self.data, self.sizes, self.offsets, self.clipped, self.late, self.decoded_crc
-        return AgentLog(self.start, self.end, *sent, links, connections, self.strangers)
+        return structs.replace(self, connections=connections)
 
 
 def first_header(log: LogReader) -> Any:
@@ -172,7 +158,7 @@ def problem_hash_for(header: Header, inputs: Inputs) -> str:
     """Hashes the problem by the rule of the header's format. Format 1 hashed fixed keys, and the columns it read."""
     if header.format > 1:
         return problem_hash(inputs)
-    values, (spec,) = msgspec.structs.asdict(inputs.scenario.problem), inputs.problem.specs([1])
+    values, (spec,) = structs.asdict(inputs.scenario.problem), inputs.problem.specs([1])
     hashed = {
         **{key: values[key] for key in _HASHED_IN_FORMAT_1},
         "cost": asdict(spec.cost),

@@ -10,14 +10,10 @@ import numpy as np
 from ..protocol.errors import InputError, PeerError
 from ..protocol.serialization import checked
 from . import upgrade
-from .bodies import ControlCounts, Epoch, Header, PacketCounts, PacketTotals
+from .bodies import ADDITIONS, ControlCounts, Epoch, Header, PacketCounts, PacketTotals
 from .logs import Kind, LogReader
 from .tally import Tally
 from .window import Window
-
-PER_LINK, TIMELINE = "per-link", "timeline"
-_KNOWN_ADDITIONS = frozenset({PER_LINK, TIMELINE})
-"""What this release can read of a header's `requires`."""
 
 
 class Voided(NamedTuple):
@@ -42,7 +38,7 @@ class WireLog(LogReader):
         if (body := upgrade.first_header(self)) is None:
             return None
         required = body.get("requires") if isinstance(body, dict) else None
-        if unknown := sorted(set(checked(required or [], list[str])) - _KNOWN_ADDITIONS):
+        if unknown := sorted(set(checked(required or [], list[str])) - ADDITIONS.keys()):
             raise InputError(f"{self.path.parent} uses {unknown[0]!r}, which this qdpd cannot read. Upgrade qdpd.")
         return checked(body, Header)
 

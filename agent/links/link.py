@@ -21,6 +21,7 @@ from ...protocol.errors import InputError
 from ...protocol.frames import Layout, Schedule, Streams
 from ...protocol.logs import Connection
 from ...protocol.network import LinkSpec
+from ...protocol.packets import ACKNOWLEDGEMENT_BYTES
 from ...protocol.tokens import derive_key
 
 Arrival: TypeAlias = tuple[bytes, float, int | None]
@@ -44,6 +45,11 @@ class Framing(NamedTuple):
     def is_addressed(self) -> bool:
         """Whether each packet is for a single neighbour."""
         return self.streams != "broadcast"
+
+    @property
+    def acknowledgement_bytes(self) -> int:
+        """What each packet spends on acknowledging the other end's frames. It is 0 unless agents do not wait."""
+        return ACKNOWLEDGEMENT_BYTES if self.streams == "acknowledged" else 0
 
     @classmethod
     def of(cls, layout: Layout, agents: int, encrypted: bool) -> Self:

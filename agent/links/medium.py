@@ -16,7 +16,7 @@ from typing import ClassVar, Generic, TypeVar
 from ...protocol.delivery import Carrier, Packet, Timing
 from ...protocol.logs import Overhead
 from ...protocol.network import LinkSpec
-from ...protocol.packets import ACKNOWLEDGEMENT_BYTES, PIECE_HEADER_BYTES, WHOLE_FRAME_BYTES, Checked, Flagged
+from ...protocol.packets import PIECE_HEADER_BYTES, WHOLE_FRAME_BYTES, Checked, Flagged
 from .link import Framing, Link, LinkSetup
 
 AddressT = TypeVar("AddressT")
@@ -93,9 +93,7 @@ class Medium(ABC, Generic[AddressT]):
 
     def _envelope(self, framing: Framing) -> Overhead:
         """Returns what the node wraps around a frame, or a piece of one, when packets may be lost."""
-        inner = PIECE_HEADER_BYTES if self._splits_frames(framing) else 0
-        if framing.streams == "acknowledged":
-            inner += ACKNOWLEDGEMENT_BYTES
+        inner = framing.acknowledgement_bytes + (PIECE_HEADER_BYTES if self._splits_frames(framing) else 0)
         if self.is_reliable or self.keeps_order:
             return Overhead(Flagged.HEAD_BYTES + inner)
         return Overhead(Checked.head_bytes(framing.agents) + inner, Checked.CHECK_BYTES)
@@ -104,7 +102,7 @@ class Medium(ABC, Generic[AddressT]):
 
     def loses_packets(self, spec: LinkSpec, framing: Framing) -> bool:
         """Even a reliable medium does if agents do not wait, because a slow receiver takes only the newest frame."""
-        return not self.is_reliable or spec.faults.loss > 0 or framing.streams == "acknowledged"
+        return not self.is_reliable or spec.faults.loss > 0 or framing.acknowledgement_bytes > 0
 
     def timeout(self, spec: LinkSpec) -> float:
         """Returns the seconds after which a node requests a missing frame again."""

@@ -25,7 +25,7 @@ from ...protocol.control import Address
 from ...protocol.delivery import Packet
 from ...protocol.errors import InputError, RunError
 from ...protocol.logs import Overhead
-from ...protocol.packets import ACKNOWLEDGEMENT_BYTES, PIECE_HEADER_BYTES
+from ...protocol.packets import PIECE_HEADER_BYTES
 from ..runtime.pseudo_terminals import pseudo_terminal_bus
 from .bus import Turns, TurnTakingBus
 from .link import Arrival, Framing, Link, LinkSetup
@@ -95,8 +95,7 @@ class BusFraming:
         self._longest = PIECE_HEADER_BYTES + Serial.piece_bytes if is_split else framing.most_bytes
         if framing.is_addressed:
             self._longest += 1
-        if framing.streams == "acknowledged":
-            self._longest += ACKNOWLEDGEMENT_BYTES
+        self._longest += framing.acknowledgement_bytes
         # Appending zeros spreads the words apart, so that a damaged byte in a packet cannot turn one into another.
         self._words = {
             meaning: self._crc(index.to_bytes(2) + bytes(128), 0)

@@ -21,7 +21,6 @@ from ...protocol.control import Address
 from ...protocol.delivery import Packet
 from ...protocol.errors import RunError
 from ...protocol.logs import Overhead
-from ...protocol.packets import ACKNOWLEDGEMENT_BYTES
 from .link import Arrival, Framing, IpAddress, Link, LinkSetup
 from .medium import Medium
 
@@ -47,7 +46,7 @@ class Udp(Medium[IpAddress]):
         return Overhead(HEAD.size, tag, _ETHERNET_BYTES + _IP_AND_UDP_BYTES)
 
     def piece_size(self, framing: Framing) -> int:
-        return self.piece_bytes - (ACKNOWLEDGEMENT_BYTES if framing.streams == "acknowledged" else 0)
+        return self.piece_bytes - framing.acknowledgement_bytes
 
 
 class Plain:
