@@ -9,7 +9,7 @@ back; stream.py follows the frames of one sender.
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Literal, Self, TypeAlias
@@ -197,6 +197,7 @@ class FrameCodec:
         # Small frames repeat endlessly, and looking one up is many times quicker than reading it.
         entries = _MEMO_ENTRIES if self.most_bytes <= _MEMO_FRAME_BYTES else 0
         self.read, self.canonical = lru_cache(entries)(self._read), lru_cache(entries)(self._canonical)
+        self.write: Callable[[bytes, int, Messages], tuple[bytes, bytes]]
         self.write = lru_cache(entries if on_floats else 0)(self._write)
 
     def _write(self, state: bytes, count: int, messages: Messages) -> tuple[bytes, bytes]:

@@ -5,7 +5,6 @@
 | Run folders of format 1 | The header, the windows, the problem's hash, and which columns of a table were read |
 | Run folders of formats 1 and 2 | Some keys of the summary, and private rows that were hashed without a key |
 | Sweeps of format 1 | The scenario's hash |
-| Reports and sweeps of those releases | No list says which files they wrote |
 
 Nothing is rewritten on the disk. A resumed run appends records of the present format to its old ones.
 """
@@ -14,7 +13,6 @@ import json
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 from msgspec import structs
@@ -47,8 +45,6 @@ _ALWAYS_HASHED_IN_SWEEPS = {
     "stop": "rounds tolerance check_every timeout",
     "link": "shared",
 }
-_WRITING_SECONDS = 60
-"""The files of one report or sweep were all written within this time."""
 
 
 class _AgentWindow(AgentLog, frozen=True, array_like=False):
@@ -85,7 +81,7 @@ def _header_from_format_1(body: Any) -> Any:
         raise PeerError("its header is not a qdpd header") from None
 
 
-def wire_records(log: LogReader, agents: int, *kinds: Kind) -> Iterator[tuple[Entry, Any]]:
+def wire_records(log: LogReader, agents: int, *kinds: int) -> Iterator[tuple[Entry, Any]]:
     """Yields the log's records of these kinds, with the agents' records of format 1 joined into windows."""
     pending: list[AgentLog] = []
     for entry, body in log.records(*kinds, _AGENT_WINDOW):
@@ -201,21 +197,3 @@ def sweep(stored: dict[str, Any], new_hashes: Mapping[str, str]) -> dict[str, An
         for hashes in (run["hashes"] for run in stored["runs"]):
             hashes["scenario"] = new_hashes.get(hashes["scenario"], hashes["scenario"])
     return stored
-
-
-def is_earlier_output(path: Path, folder: Path, listed: Container[Path]) -> bool:
-    """Whether a report or a sweep in `folder` wrote this file before they kept a list of their files.
-
-    That is so if it dates from the same minute as such a page or table, which is known by its content.
-    """
-    marks = {"report.html": b'<meta name="generator" content="qdpd">', "table.json": b'"rounds_to_accuracy"'}
-    mark = b"Matplotlib" if path.suffix in (".png", ".pdf") else marks.get(path.name, b"reached")
-    name = "report.html" if path.name == "report.html" or path.parent != folder else "table.json"
-    with suppress(OSError):
-        return (
-            (main := folder / name) not in listed
-            and marks[name] in main.read_bytes()
-            and mark in path.read_bytes()
-            and abs(path.stat().st_mtime - main.stat().st_mtime) < _WRITING_SECONDS
-        )
-    return False

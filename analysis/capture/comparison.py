@@ -162,8 +162,8 @@ def _watch(run: SavedRun, ledger: Ledger) -> list[_Watched]:
         }
         if bare:
             for window in run.wire.windows():
-                for agent, frames in enumerate(window.stream_frames(), 1):
-                    logged[agent].extend(map(crc32, frames))
+                for agent, own in enumerate(window.stream_frames(), 1):
+                    logged[agent].extend(map(crc32, own))
     if other := {epoch.transport for epoch in epochs.values() if epoch.links} - {"tcp"}:
         raise InputError(f"{run.path} ran over {other.pop()}, which no packet capture shows. Leave out --pcap.")
     status = run.summary.status
