@@ -118,6 +118,12 @@ CONFLICTS = (
         lambda run: run.nonsmooth and run.sampling and not run.method.is_users,
         "No built-in method takes both {run.nonsmooth} and {run.sampling}. Remove one of them.",
     ),
+    # This waits for the costs, which only a new run describes. So a run folder with this pair still opens and resumes.
+    Conflict(
+        lambda run: run.costs and run.method.name == "self-tuning-admm" and run.scenario.quantizer.range == "geometric",
+        "self-tuning-admm changes its pace as it learns, so a geometric range loses its state, even at a small decay. "
+        'Set quantizer.range = "auto", or algorithm.name = "alternating-admm".',
+    ),
     Conflict(
         lambda run: run.link.wait and run.graph and set(run.scenario.speeds) != {1.0},
         "network.speeds is for agents that do not wait for each other. Set link.wait = false.",

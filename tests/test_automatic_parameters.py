@@ -5,8 +5,10 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy.optimize import root
+from support import qdpd_json
 
 import qdpd
+from qdpd.scenarios import combinations
 
 METHODS = [
     "qdpd",
@@ -140,26 +142,41 @@ def test_on_quadratic_costs_the_automatic_decay_is_near_the_largest_safe_one(cos
     assert solve(problem, optimum, **tables).rounds < 25 / report["largest_safe_decay"] + 100
 
 
-def decay_seeds():
-    yield from range(3)
-    known = pytest.mark.xfail(strict=True, reason="self-tuning-admm often saturates a geometric range, even a slow one")
-    for seed in range(3, 72):
-        yield pytest.param(seed, marks=[pytest.mark.slow, known] if seed in (7, 43, 61) else [pytest.mark.slow])
-
-
-@pytest.mark.parametrize("seed", list(decay_seeds()))
+@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 72))])
 def test_the_automatic_decay_never_saturates(seed):
     rng = np.random.default_rng(seed)
     costs = [least_squares, uneven_quadratics, one_flat_agent, heavy_ridge, logistic, huber]
     agents = int(rng.integers(3, 7))
     problem, optimum = costs[rng.integers(6)](rng, agents)
+    method = METHODS[seed % 9] if seed % 2 else "qdpd"
     solve(
         problem | {"start": [0.0, "random"][rng.integers(2)]},
         optimum,
         network={"topology": SHAPES[rng.integers(7)], "agents": agents, "seed": seed},
-        algorithm={"name": METHODS[seed % 9] if seed % 2 else "qdpd"},
+        algorithm={"name": "alternating-admm" if method == "self-tuning-admm" else method},
         quantizer={"range": "geometric", "levels": rng.choice([2, 3, 4, 8, 16, 68])},
     )
+
+
+LEARNING_ON_A_SCHEDULE = {"algorithm": {"name": "self-tuning-admm"}, "quantizer": {"range": "geometric"}}
+
+
+@pytest.mark.parametrize("fix", [{"quantizer": {"range": "auto"}}, {"algorithm": {"name": "alternating-admm"}}])
+def test_self_tuning_admm_refuses_a_geometric_range_and_either_fix_converges(fix):
+    problem, optimum = least_squares(np.random.default_rng(0))
+    tables = LEARNING_ON_A_SCHEDULE | {"network": {"topology": "ring", "agents": AGENTS}}
+    with pytest.raises(qdpd.InputError, match='quantizer.range = "auto", or algorithm.name = "alternating-admm"'):
+        solve(problem, optimum, **tables)
+    solve(problem, optimum, **tables | fix)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Not converged")
+def test_a_run_from_before_that_refusal_still_resumes(monkeypatch):
+    monkeypatch.setattr(combinations, "CONFLICTS", ())
+    run = qdpd.run("dispatch", engine="memory", stop={"rounds": 20}, **LEARNING_ON_A_SCHEDULE)
+    resumed = qdpd_json("resume", run.folder, "--engine", "memory", "--set", "stop.rounds=40", code=3)
+    assert resumed["rounds"] == 40
 
 
 def test_a_cost_that_is_quadratic_only_near_the_start_gets_a_cautious_decay():
