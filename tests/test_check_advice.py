@@ -87,6 +87,90 @@ def test_a_tolerance_that_is_out_of_reach_is_reached_once_it_is_raised():
     assert_solves_the_pulls(follow(PULLS | {"stop": {"tolerance": 1e-20}}, "out of reach"))
 
 
+def with_loop_gain(tables, loop_gain):
+    """On a ring of six, σ_N is 4 times the weight."""
+    network = tables["network"] | {"weight": 1.0}
+    return tables | {"network": network, "algorithm": {"period": 1.0, "gain": loop_gain / 4}}
+
+
+@pytest.mark.slow
+def test_a_loop_that_may_be_unstable_is_mended_by_each_of_the_three_remedies():
+    """A bound on x leaves `check` with no rate, so it can go only by α·T·σ_N."""
+    bounded = PULLS | {"problem": {"cost": Pull, "lower": -1e3}, "quantizer": {"range": "none"}}
+    tables = with_loop_gain(bounded, 2.0) | {"stop": {"rounds": 2000}}
+    assert qdpd.run(**tables, engine="memory").status != "converged"
+    assert_solves_the_pulls(follow(tables, "may be unstable"))
+    limits = re.search(r"gain must be below (\S+), or the period below (\S+)\.", warning(tables, "may be unstable"))
+    for key, limit in zip(("gain", "period"), limits.groups(), strict=True):
+        mended = changed(tables, {("algorithm", key): 0.95 * float(limit)})
+        assert_solves_the_pulls(qdpd.run(**mended, engine="memory"))
+
+
+class WidePull(Pull):
+    """With six agents, this is too large for the trial that `check` makes with the quantizer."""
+
+    dimension = 90
+
+    def __init__(self, agent):
+        self.home = agent * np.linspace(1, 2, 90)
+
+
+@pytest.mark.slow
+def test_a_loop_that_rounding_noise_may_upset_is_mended_by_either_remedy():
+    wide = PULLS | {"problem": {"cost": WidePull}, "quantizer": {"levels": 2}, "stop": {"rounds": 1000}}
+    tables = with_loop_gain(wide, 0.9)
+    assert qdpd.run(**tables, engine="memory").status != "converged"
+    assert "raise quantizer.levels" in warning(tables, "rounding noise")
+    more_levels = changed(tables, {("quantizer", "levels"): 16})
+    for run in (follow(tables, "rounding noise"), qdpd.run(**more_levels, engine="memory")):
+        assert (run.status, run.x) == ("converged", pytest.approx(WidePull(3.5).home, abs=1e-4))
+
+
+def test_more_levels_mend_automatic_parameters_that_rounding_upsets():
+    tables = PULLS | {
+        "algorithm": {"name": "nids"},
+        "quantizer": {"range": "norm", "levels": 2},
+        "stop": {"rounds": 600},
+    }
+    assert warning(tables, "rounding errors").endswith("Raise quantizer.levels.")
+    assert qdpd.run(**tables, engine="memory").status != "converged"
+    assert_solves_the_pulls(qdpd.run(**changed(tables, {("quantizer", "levels"): 16}), engine="memory"))
+
+
+@pytest.mark.parametrize(
+    ("slow", "words", "quicker"),
+    [
+        ({"algorithm": {"period": 20.0}}, "shorten the period", {("algorithm", "period"): 0.01}),
+        ({"algorithm": {"code_rate": 0.1}}, "raise algorithm.code_rate", {("algorithm", "code_rate"): 1000}),
+        ({"link": {"rate": 10}}, "raise link.rate", {("link", "rate"): 1_000_000}),
+    ],
+)
+def test_a_time_too_short_for_one_round_is_mended_by_more_time_or_quicker_rounds(slow, words, quicker):
+    tables = PULLS | slow | {"stop": {"seconds": 10}}
+    assert warning(tables, "Not one round").endswith(f"Raise it, or {words}.")
+    for remedy in (quicker, {("stop", "seconds"): 1e6}):
+        assert_solves_the_pulls(qdpd.run(**changed(tables, remedy), engine="memory"))
+
+
+def test_telemetry_that_would_not_fit_is_held_until_the_end():
+    tables = PULLS | {"link": {"rate": 9600, "shared": True}, "stop": {"rounds": 600}}
+    mended = changed(tables, settings_in(warning(tables, "Live telemetry")))
+    assert mended["link"]["telemetry"] == "after"
+    assert qdpd.check(**mended)["warnings"] == []
+    assert_solves_the_pulls(qdpd.run(**mended, engine="memory"))
+
+
+@pytest.mark.slow
+def test_a_noisy_gradient_reaches_the_tolerance_that_is_advised():
+    def cost(agent):
+        return lambda x: Pull(agent).gradient(x).astype(np.float32)
+
+    tables = PULLS | {"problem": {"cost": cost, "dimension": 2}}
+    tolerance = settings_in(warning(tables, "is noisy"))["stop", "tolerance"]
+    run = follow(tables | {"stop": {"rounds": 2000}}, "is noisy")
+    assert (run.status, list(run.x)) == ("converged", pytest.approx([7, 1], abs=10 * tolerance))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", ["ring", "star", "complete"])
 @pytest.mark.parametrize("relaxation", [0.3, 0.6, 1.0])
