@@ -23,9 +23,8 @@ from .costs.base import ChangingCost, Cost
 from .costs.local import OnArrays, OnFloats
 from .kinds import method_kind, range_kind
 from .node import AsynchronousNode, LockStepNode, Node
+from .plugins.adapters import UserMethod, UserRange
 from .plugins.loading import Plugins
-from .plugins.user_method import UserMethod
-from .plugins.user_range import UserRange
 
 
 def build_range(part: Part, keys: Keys, setup: QuantizerSetup, plugins: Plugins) -> AnyRange:

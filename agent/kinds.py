@@ -7,9 +7,8 @@ from .algorithms import ALGORITHMS
 from .algorithms.base import AnyMethod
 from .costs import COSTS
 from .costs.base import AnyCost
+from .plugins.adapters import UserMethod, UserRange
 from .plugins.user_cost import UserCost
-from .plugins.user_method import UserMethod
-from .plugins.user_range import UserRange
 
 
 def cost_kind(part: Part) -> type[AnyCost]:

@@ -32,13 +32,13 @@ from ..protocol.errors import RunError
 from ..protocol.frames import Channels
 from ..protocol.parameters import Keys
 from ..protocol.rows import Features
+from ..scenarios.auto.context import Survey
 from ..scenarios.graphs import neighbourhoods
 from ..scenarios.inputs import Inputs
 from ..scenarios.limits import MAX_DIMENSION
 from ..scenarios.optimality import HessianProducts, Optimality
 from ..scenarios.planning import make_plan, wants_hessians
 from ..scenarios.schema import Scenario
-from ..scenarios.survey import Survey
 from ..store.bodies import ADDITIONS, Checkpoint, Header
 from ..store.problem_hash import problem_hash
 from .engines.base import AgentLost, Engine

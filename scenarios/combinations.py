@@ -43,6 +43,10 @@ class Combination:
         return self.scenario.medium
 
     @property
+    def needs(self) -> Needs:
+        return method_kind(self.method).needs
+
+    @property
     def agents(self) -> int:
         return self.graph.size if self.graph else self.scenario.network.agents or 0
 
@@ -115,7 +119,7 @@ CONFLICTS = (
         "problem.test is for the built-in costs on samples, and {run.problem.part.name} predicts nothing. Remove it.",
     ),
     Conflict(
-        lambda run: run.nonsmooth and run.sampling and not run.method.is_users,
+        lambda run: run.nonsmooth and run.sampling and run.needs.are_known,
         "No built-in method takes both {run.nonsmooth} and {run.sampling}. Remove one of them.",
     ),
     # This waits for the costs, which only a new run describes. So a run folder with this pair still opens and resumes.
@@ -204,7 +208,7 @@ def risks(run: Combination) -> Iterator[str]:
     for requirement in _unmet(run):
         able = _methods_that_meet(run)
         yield requirement.message.format(run=run) + (f" {able} would reach it." if able else "")
-    if run.method.is_users and (run.graph_change or run.is_directed):
+    if not run.needs.are_known and (run.graph_change or run.is_directed):
         yield (
             f"The graph is directed or changes, and {run.method.name} will miss the optimum unless it allows for that. "
             "`inbox.senders` lists the neighbours that count, and `inbox.ages` tells how old their values are."
@@ -212,8 +216,7 @@ def risks(run: Combination) -> Iterator[str]:
 
 
 def _unmet(run: Combination) -> list[Requirement]:
-    needs = method_kind(run.method).needs
-    return [row for row in REQUIREMENTS if not run.method.is_users and row.arises(run) and not row.is_met_by(needs)]
+    return [row for row in REQUIREMENTS if run.needs.are_known and row.arises(run) and not row.is_met_by(run.needs)]
 
 
 def _methods_that_meet(run: Combination, ignoring_risks: bool = False) -> str:

@@ -9,7 +9,7 @@ from msgspec.structs import fields
 from ..agent.algorithms import ALGORITHMS
 from ..agent.costs import COSTS
 from ..protocol.quantizers import RANGES
-from .auto import quantizer_defaults
+from .auto.rules import quantizer_defaults
 from .loading import Source
 from .problems import PROBLEMS
 from .schema import Scenario

@@ -20,7 +20,7 @@ from ..protocol.frames import Layout, Streams
 from ..protocol.network import Network, Timeline
 from ..protocol.plan import Part
 from ..protocol.quantizers import RANGES
-from .auto import quantizer_defaults
+from .auto.rules import quantizer_defaults
 from .budget import Budget
 from .combinations import Combination, check_combination, risks
 from .graphs import Graph, build_graph, generator_name, store_graph

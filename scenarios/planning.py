@@ -16,13 +16,12 @@ from ..protocol.parameters import Keys
 from ..protocol.plan import Plan
 from ..protocol.quantizers.base import FLOAT64_LEVELS, QuantizerSetup
 from ..protocol.serialization import checked
-from .auto import choose
-from .auto.context import Context, CurvatureEstimate
+from .auto.context import Context, CurvatureEstimate, Survey
+from .auto.rules import choose
 from .combinations import Combination, check_combination
 from .inputs import Inputs
 from .loading import changed
 from .schema import Scenario, Stop, keys_of
-from .survey import Survey
 
 _MOST_HELD_WINDOWS = 100_000
 
@@ -167,7 +166,8 @@ def plan_notices(scenario: Scenario, plan: Plan) -> Iterator[str]:
 
 
 def range_advice(plan: Plan) -> str | None:
-    if plan.timeline and (plan.quantizer.sha256 or not range_kind(plan.quantizer).zooms_out):
+    kind = range_kind(plan.quantizer)
+    if plan.timeline and not (kind.is_predictable and kind.zooms_out):
         return (
             f"To follow a change, the range must be able to grow again. If {plan.quantizer.name} cannot, set "
             'quantizer.range = "tracking".'

@@ -14,7 +14,7 @@ from msgspec import inspect
 
 from ..agent.algorithms import ALGORITHMS
 from ..agent.costs import COSTS
-from ..agent.plugins.user_method import UserMethod
+from ..agent.plugins.adapters import UserMethod
 from ..protocol.errors import InputError, suggestion
 from ..protocol.parameters import Parameters
 from ..protocol.quantizers import RANGES

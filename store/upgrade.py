@@ -18,7 +18,7 @@ from typing import Any
 from msgspec import structs
 
 from ..agent.algorithms import ALGORITHMS
-from ..agent.plugins.user_method import UserMethod
+from ..agent.plugins.adapters import UserMethod
 from ..protocol.errors import PeerError
 from ..protocol.logs import AgentLog
 from ..protocol.rows import Rows

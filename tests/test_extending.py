@@ -20,7 +20,7 @@ from support import ROOT, qdpd, qdpd_json, settings
 
 from qdpd.agent.algorithms import ALGORITHMS
 from qdpd.agent.costs import COSTS
-from qdpd.agent.plugins.user_method import UserMethod
+from qdpd.agent.plugins.adapters import UserMethod
 from qdpd.protocol.quantizers import RANGES
 
 ADDITIONS = {  # The file that it becomes, its table's file, and its entry there.

@@ -47,10 +47,6 @@ class ADMM(Method[PenaltyParams, ADMMState]):
         super().__init__(params, near, cost, period)
         self.degree = near.degree
 
-    @classmethod
-    def channels(cls, params: PenaltyParams, n: int) -> Channels:
-        return Channels.of(n, "x")
-
     def _solve(self, x: Vector, u: Vector, v: Vector) -> ADMMState:
         rho = 2 * self.params.penalty * self.degree
         return {"x": self.cost.proximal(u - v / rho, rho, x), "u": u, "v": v}
@@ -83,6 +79,7 @@ class EdgeADMM(Method[PenaltyParams, EdgeState]):
     z_j until it is restored.
     """
 
+    sends = ("z",)
     parameters, pace_key = PenaltyParams, "relaxation"
     needs = Needs(
         range="pooled",
@@ -91,10 +88,6 @@ class EdgeADMM(Method[PenaltyParams, EdgeState]):
         lock_step=False,
         fixed_graph=False,
     )
-
-    @classmethod
-    def channels(cls, params: PenaltyParams, n: int) -> Channels:
-        return Channels.of(n, "z")
 
     def _solve(self, x: Vector, z: dict[int, Vector], neighbours: list[int]) -> EdgeState:
         weights = self.near.weights

@@ -90,6 +90,8 @@ class Needs:
     """No agent or link may drop out."""
     symmetric_graph: bool = True
     """Every link must go both ways."""
+    are_known: bool = True
+    """False for a user's method. Its author must judge what it can do, so no combination is refused for it."""
 
 
 class Method(ABC, Generic[P, S]):
@@ -97,6 +99,10 @@ class Method(ABC, Generic[P, S]):
 
     parameters: ClassVar[type[Parameters]] = Parameters
     """The class P, whose fields are its keys in `[algorithm]`."""
+    sends: ClassVar[tuple[str, ...]] = ("x",)
+    """The names of the vectors in its one frame per round. A method with other frames overrides `channels`."""
+    sends_differences: ClassVar[bool] = False
+    """Its vectors tend to zero, so the range stays centred there."""
     needs: ClassVar[Needs] = Needs()
     pace_key: ClassVar[str | None] = None
     """The key to lower when a run oscillates or diverges."""
@@ -123,9 +129,9 @@ class Method(ABC, Generic[P, S]):
         return cls(params, near, cost, period)
 
     @classmethod
-    @abstractmethod
     def channels(cls, params: P, n: int) -> Channels | None:
         """Returns what it sends when x has n coordinates. A user's method returns None, and the agents are asked."""
+        return Channels.of(n, *cls.sends, are_differences=cls.sends_differences)
 
     @classmethod
     def levels(cls, n: int, has_term: bool) -> int | None:

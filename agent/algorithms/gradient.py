@@ -8,7 +8,6 @@ from math import inf
 from typing import Literal, TypeVar
 
 from ...protocol.arrays import Vector
-from ...protocol.frames import Channels
 from ...protocol.parameters import Fraction, NonNegative, Parameters, Positive
 from ...protocol.plan import Neighbourhood
 from .base import AnyMethod, Inbox, Iterate, LocalCost, Method, Needs, S, Values, disagreement
@@ -56,11 +55,8 @@ class GradientTracking(GradientMethod[StepParams, TrackingState]):
     γ = 1 is the published method.
     """
 
+    sends = ("x", "tracker")
     parameters, rate_model, accepts_rows = StepParams, "jacobian", True
-
-    @classmethod
-    def channels(cls, params: StepParams, n: int) -> Channels:
-        return Channels.of(n, "x", "tracker")
 
     def init(self, x: Vector) -> TrackingState:
         descent = self.params.step_size * self.gradient(x)
@@ -94,11 +90,8 @@ class NIDS(GradientMethod[StepParams, NIDSState]):
     γ = 1 is the published method. A coarse quantizer needs a smaller γ.
     """
 
+    sends = ("y",)
     parameters, rate_model, accepts_rows = StepParams, "jacobian", True
-
-    @classmethod
-    def channels(cls, params: StepParams, n: int) -> Channels:
-        return Channels.of(n, "y")
 
     def _state_at(self, x: Vector, eta_d: Vector) -> NIDSState:
         return {"x": x, "descended": x - self.params.step_size * self.gradient(x), "eta_d": eta_d}
@@ -135,6 +128,7 @@ class LEAD(GradientMethod[LEADParams, LEADState]):
     agent rebuilds every neighbour's H from its codes, because a running sum W·H would drift by rounding.
     """
 
+    sends, sends_differences = ("y-h",), True
     parameters, rate_model = LEADParams, "jacobian"
     needs = Needs(range="norm", gradients_only=True)
 
@@ -142,10 +136,6 @@ class LEAD(GradientMethod[LEADParams, LEADState]):
         super().__init__(params, near, cost, period)
         self._stretch = 1.0 if params.stretch == "auto" else params.stretch
         self._nids = NIDS(params, near, cost, period)
-
-    @classmethod
-    def channels(cls, params: LEADParams, n: int) -> Channels:
-        return Channels.of(n, "y-h", are_differences=True)
 
     @classmethod
     def unquantized(cls) -> type[AnyMethod]:
@@ -182,12 +172,9 @@ class CHOCO(GradientMethod[CHOCOParams, CHOCOState]):
     η, it reaches only a neighbourhood of the optimum.
     """
 
+    sends, sends_differences = ("change",), True
     parameters, reaches_optimum = CHOCOParams, False
     needs = Needs(range="norm", gradients_only=True)
-
-    @classmethod
-    def channels(cls, params: CHOCOParams, n: int) -> Channels:
-        return Channels.of(n, "change", are_differences=True)
 
     def init(self, x: Vector) -> CHOCOState:
         return {"x": x, "copies": {j: {"x": x - x} for j in (self.agent, *self.near.mixing)}}
@@ -219,12 +206,9 @@ class PushPull(GradientMethod[StepParams, PushPullState]):
     a lost frame nor rounding can make the y_i drift away from the gradients that they track.
     """
 
+    sends = ("x", "sum")
     parameters = StepParams
     needs = Needs(gradients_only=True, per_link=True, lock_step=False, fixed_graph=False, symmetric_graph=False)
-
-    @classmethod
-    def channels(cls, params: StepParams, n: int) -> Channels:
-        return Channels.of(n, "x", "sum")
 
     def init(self, x: Vector) -> PushPullState:
         gradient, receivers = self.gradient(x), self.near.outgoing

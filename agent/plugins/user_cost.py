@@ -17,8 +17,7 @@ from ..costs.base import NamedCost
 from ..costs.terms import Term
 from ..numerics.curvature import ConvexityWatch, Map, conjugate_gradients, hessian_product, random_direction
 from ..numerics.noise import measure_noise
-from .guards import call, checked, require_methods, whole_number
-from .loading import Plugins, construct
+from .loading import Plugins, call, checked, construct, require_methods, whole_number
 
 _OPTIONAL = "hessian", "flow", "proximal", "set_time", "value", "sample_gradient"
 _CONVEXITY_STEPS = 20

@@ -23,12 +23,12 @@ from ...protocol.parameters import Keys
 from ...protocol.plan import Plan
 from ...protocol.quantizers.base import AnyRange
 from ...protocol.serialization import checked
+from ...scenarios.auto.context import Survey
 from ...scenarios.graphs import neighbourhoods
 from ...scenarios.inputs import Inputs, load_inputs
 from ...scenarios.loading import Source
 from ...scenarios.planning import make_plan
 from ...scenarios.schema import Scenario, keys_of
-from ...scenarios.survey import Survey
 from ...store.bodies import Header
 from .prediction import Prediction, effective_rate
 

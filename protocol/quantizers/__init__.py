@@ -1,12 +1,10 @@
 """The built-in values of `quantizer.range`."""
 
-from .adaptive import Adaptive, Tracking
+from .adaptive import Adaptive, Pooled, Tracking
 from .base import AnyRange
-from .exact import Exact
 from .learned import Learned
-from .pooled import Pooled
 from .scaled import Norm, RandK, TopK
-from .uniform import Fixed, Geometric
+from .uniform import Exact, Fixed, Geometric
 
 RANGES: dict[str, type[AnyRange]] = {
     "adaptive": Adaptive,

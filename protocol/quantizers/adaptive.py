@@ -1,9 +1,4 @@
-"""`range = "adaptive"`: each coordinate's step follows from its own past codes, so nothing extra is sent.
-
-The idea is that of Jayant's speech coders. A code in the inner half shrinks the step. A run of equal outermost codes
-grows it, and faster the longer the run lasts; so clipping is how this range zooms out, and is no fault. With 2 or 3
-levels a short run is mere rounding noise, and still shrinks the step. The factors were found by experiment.
-"""
+"""The uniform ranges whose step follows from past codes, so nothing extra is sent. Constants come from experiment."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Mapping
@@ -28,11 +23,16 @@ _KINDS = 5  # A code is the lowest, a low one, one in the inner half, a high one
 
 _Tables: TypeAlias = tuple[Callable[[Any], Any], Any, Any]
 """A function that gives a code's kind, and the tables of factors and of next rows, both indexed by row plus kind."""
-State: TypeAlias = tuple[Vector, Vector, Codes]
+AdaptiveState: TypeAlias = tuple[Vector, Vector, Codes]
 
 
-class Adaptive(Uniform[Parameters, State]):
-    """The state is (c, l, memory). The memory is a row of the tables: the signed length of the run."""
+class Adaptive(Uniform[Parameters, AdaptiveState]):
+    """`range = "adaptive"`: each coordinate's step follows from its own past codes, as in Jayant's speech coders.
+
+    A code in the inner half shrinks the step. A run of equal outermost codes grows it, and faster the longer the run
+    lasts; so clipping is how this range zooms out, and is no fault. With 2 or 3 levels a short run is mere rounding
+    noise, and still shrinks the step. The state is c, l and a row of the tables, which gives the run's signed length.
+    """
 
     accepts_rows = True
     noisy_loop_gains: ClassVar[Mapping[int, float]] = {2: 0.55, 3: 0.8}
@@ -61,10 +61,10 @@ class Adaptive(Uniform[Parameters, State]):
     def _row(self, run: int) -> int:
         return _KINDS * (run + self._longest)
 
-    def init(self, zeros: Vector) -> State:
+    def init(self, zeros: Vector) -> AdaptiveState:
         return zeros, zeros + self.setup.step, self._row(0)
 
-    def decode(self, state: State, message: Message | None) -> tuple[Vector, State]:
+    def decode(self, state: AdaptiveState, message: Message | None) -> tuple[Vector, AdaptiveState]:
         assert message is not None
         (centre, step, memory), codes = state, message.codes
         kind_of, factors, following = self._for_floats if type(codes) is int else self._for_arrays
@@ -81,3 +81,53 @@ class Tracking(Adaptive):
     """
 
     later_factors = (4.0,)
+
+
+_VOTES = {  # From this many levels: base, then size, lag1 and lag2 in hundredths.
+    2: (1.03, 0, 25, 11),
+    3: (0.82, 28, 28, 4),
+    4: (0.745, 47, 32, 6),
+    8: (0.68, 130, 20, 0),
+}
+_FINEST = 1023
+"""u is kept as a whole number up to this, so that the sum of votes is exact in any order, on any machine."""
+
+PooledState: TypeAlias = tuple[Vector, Vector, Codes, Codes]
+
+
+class Pooled(Uniform[Parameters, PooledState]):
+    """`range = "pooled"`: an adaptive range in which the coordinates of a vector vote on the step together.
+
+    With u in [−1, 1] a coordinate's code, and u′ and u″ its two codes before, the coordinate votes for the factor
+
+        base + size·u² + lag1·u·u′ + lag2·u·u″
+
+    Large codes and repeated signs mean that the decoded value lags, so the step grows. Half of each coordinate's
+    factor is the vector's mean vote, which removes most jitter; half is its own, so that a lone straggler can catch
+    up. This suits methods that converge fast, such as ADMM. The state is c, l, u′ and u″.
+    """
+
+    keeps_pace = accepts_rows = True
+
+    def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
+        super().__init__(setup, params)
+        base, self._size, self._lag1, self._lag2 = _VOTES[max(key for key in _VOTES if key <= setup.levels)]
+        # A fast method is held back by how fast the step shrinks. The cap leaves room to grow.
+        self._base = base - 0.5 * min(setup.pace, 0.3)
+        self._unit = min(self.top, _FINEST)
+        self._weight = 1 / (200 * self._unit * self._unit)
+
+    def init(self, zeros: Vector) -> PooledState:
+        return zeros, zeros + self.setup.step, 0, 0
+
+    def decode(self, state: PooledState, message: Message | None) -> tuple[Vector, PooledState]:
+        assert message is not None
+        (centre, step, last, before), codes = state, message.codes
+        decoded = centre + (codes - self.half) * step
+        u = 2 * codes - self.top
+        if self._unit < self.top:
+            u = u * self._unit // self.top
+        votes = u * (self._size * u + self._lag1 * last + self._lag2 * before)
+        mean = votes if isinstance(votes, int) else votes.sum(axis=-1, keepdims=True) / votes.shape[-1]
+        step = self.floored(step * (self._base + (votes + mean) * self._weight), decoded)
+        return decoded, (decoded if self.recentres else centre, step, u, last)

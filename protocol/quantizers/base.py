@@ -110,7 +110,12 @@ class Range(ABC, Generic[P, S]):
     """For each number of levels, the α·T·σ_N above which QDPD tends to amplify its rounding noise."""
 
     def __init__(self, setup: QuantizerSetup, params: P) -> None:
-        self.setup, self.params, self.levels = setup, params, setup.levels
+        self.setup, self.params, self.levels = setup, params, FLOAT64_LEVELS if self.is_exact else setup.levels
+        self.top = setup.levels - 1
+        """L, the highest code."""
+        self.half = self.top / 2
+        self.recentres = not setup.differences
+        """The levels are centred on the previous decoded value, and not on zero."""
 
     @classmethod
     def uses_pace(cls) -> bool:

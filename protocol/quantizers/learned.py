@@ -21,7 +21,7 @@ from .uniform import RESOLUTION
 
 MOST_DENSE_DIMENSION = 128
 """Above this, n×n matrices take too long to learn, and to solve with in each round."""
-_VOTES = {  # From this many levels: base, size, lag1 and lag2, as in pooled.py.
+_VOTES = {  # From this many levels: base, size, lag1 and lag2, as for `pooled`.
     2: (1.02, 0.0, 0.35, 0.12),
     3: (0.82, 0.28, 0.28, 0.04),
     4: (0.745, 0.47, 0.32, 0.06),
@@ -48,7 +48,6 @@ class Learned(Range[Parameters, State]):
 
     def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
         super().__init__(setup, params)
-        self.half = (setup.levels - 1) / 2
         self._votes = _VOTES[max(key for key in _VOTES if key <= setup.levels)]
 
     def init(self, zeros: Vector) -> State:
@@ -64,7 +63,7 @@ class Learned(Range[Parameters, State]):
         except np.linalg.LinAlgError:
             position = np.linalg.lstsq(steps.T, offset)[0]
         nearest = np.floor(np.nan_to_num(position) + self.half + 0.5)
-        codes = np.clip(nearest, 0.0, 2 * self.half)
+        codes = np.clip(nearest, 0.0, self.top)
         return Message(codes.astype(np.int64), (), int(np.count_nonzero(codes != nearest)))
 
     def decode(self, state: State, message: Message | None) -> tuple[Vector, State]:

@@ -8,7 +8,7 @@ from msgspec import Meta
 from ..arrays import Floats, Integers, Vector
 from ..chance import shuffled_keys
 from ..parameters import Parameters
-from .base import MOST_SIDE, Message, QuantizerSetup, Range
+from .base import MOST_SIDE, Message, Range
 
 State: TypeAlias = tuple[Floats, int]
 """The centre, and how many messages have been sent."""
@@ -16,11 +16,6 @@ State: TypeAlias = tuple[Floats, int]
 
 class Params(Parameters, frozen=True):
     keep: Annotated[int, Meta(ge=1, le=2**53)] | None = None
-
-
-def kept(keep: int | None, n: int) -> int:
-    """Returns how many of n coordinates are sent, which is a tenth by default."""
-    return min(keep or -(-n // 10), n)
 
 
 class Sparse(Range[Params, State]):
@@ -34,13 +29,10 @@ class Sparse(Range[Params, State]):
 
     parameters, side_floats, is_repeatable = Params, 1, False
 
-    def __init__(self, setup: QuantizerSetup, params: Params) -> None:
-        super().__init__(setup, params)
-        self.half = (setup.levels - 1) / 2
-
     @classmethod
     def codes_sent(cls, params: Params, n: int) -> int:
-        return kept(params.keep, n)
+        """It is a tenth by default."""
+        return min(params.keep or -(-n // 10), n)
 
     def init(self, zeros: Vector) -> State:
         return np.asarray(zeros), 0
@@ -48,7 +40,7 @@ class Sparse(Range[Params, State]):
     def _nearest(self, chosen: Floats) -> tuple[Integers, tuple[float]]:
         """Returns the nearest codes and their least-squares scale, so that a message never increases the error."""
         radius = float(np.abs(chosen).max()) or 1.0
-        codes = np.clip(np.floor((chosen / radius + 1) * self.half + 0.5), 0, 2 * self.half)
+        codes = np.clip(np.floor((chosen / radius + 1) * self.half + 0.5), 0, self.top)
         u = codes / self.half - 1
         fitted = float((u * chosen).sum()) / (float((u * u).sum()) or 1.0)
         return codes.astype(np.int64), (float(np.float32(min(fitted, MOST_SIDE))),)
@@ -57,7 +49,7 @@ class Sparse(Range[Params, State]):
         centre, count = state
         decoded = centre.copy()
         decoded[indices] += (message.codes - self.half) * (message.side[0] / self.half)
-        return decoded, (centre if self.setup.differences else decoded, count + 1)
+        return decoded, (decoded if self.recentres else centre, count + 1)
 
 
 class TopK(Sparse):
@@ -68,7 +60,8 @@ class TopK(Sparse):
 
     def encode(self, state: State, values: Vector, rng: np.random.Generator) -> Message:
         difference = values - state[0]
-        indices = np.sort(np.argsort(-np.abs(difference), kind="stable")[: kept(self.params.keep, len(difference))])
+        count = self.codes_sent(self.params, len(difference))
+        indices = np.sort(np.argsort(-np.abs(difference), kind="stable")[:count])
         return Message(*self._nearest(difference[indices]), indices=indices)
 
     def decode(self, state: State, message: Message | None) -> tuple[Vector, State]:
@@ -83,7 +76,7 @@ class RandK(Sparse):
 
     def indices(self, state: State, message: Message | None = None) -> Integers:
         n = len(state[0])
-        count = kept(self.params.keep, n)
+        count = self.codes_sent(self.params, n)
         return np.sort(np.argpartition(shuffled_keys(self.setup.seed, state[1], n), count - 1)[:count])
 
     def encode(self, state: State, values: Vector, rng: np.random.Generator) -> Message:
@@ -105,12 +98,6 @@ class Norm(Range[Parameters, Vector]):
 
     side_floats = 1
     is_repeatable, rounds_at_random = False, True
-
-    def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
-        super().__init__(setup, params)
-        self.top = setup.levels - 1
-        self.half = self.top / 2
-        self.recentres = not setup.differences
 
     def init(self, zeros: Vector) -> Vector:
         return zeros

@@ -1,10 +1,11 @@
-"""The uniform quantizer, and the two ranges whose step ignores the codes: `geometric` and `fixed`.
+"""The uniform quantizer, and the ranges that ignore the codes: `geometric`, `fixed` and the unquantized `none`.
 
 The levels are equally spaced around the previous decoded value c. With L = levels − 1 and the step l:
 
     code = clip(floor((s − c)/l + L/2 + 0.5), 0, L)        q = c + (code − L/2)·l
 """
 
+import struct
 from functools import lru_cache
 from math import floor
 from typing import Any, TypeAlias, TypeVar
@@ -32,10 +33,7 @@ class Uniform(Range[P, S]):
 
     def __init__(self, setup: QuantizerSetup, params: P) -> None:
         super().__init__(setup, params)
-        self.top = setup.levels - 1
-        self.half = self.top / 2
         self.least_step = RESOLUTION * setup.scale
-        self.recentres = not setup.differences
 
     def encode(self, state: S, values: Vector, rng: np.random.Generator) -> Message:
         if type(values) is not float:
@@ -103,3 +101,29 @@ class Fixed(Geometric):
     """A constant step, which shows what the shrinking is needed for."""
 
     shrinks = False
+
+
+_FLOAT, _INTEGER = struct.Struct("d"), struct.Struct("q")
+
+
+class Exact(Range[Parameters, None]):
+    """`range = "none"`: each value crosses the wire as a float64, and its code is its bit pattern."""
+
+    accepts_floats = accepts_rows = is_exact = keeps_pace = True
+
+    def init(self, zeros: Vector) -> None:
+        return None
+
+    def encode(self, state: None, values: Vector, rng: np.random.Generator) -> Message:
+        if type(values) is float:
+            return Message(_INTEGER.unpack(_FLOAT.pack(values))[0])
+        return Message(np.array(values, np.float64).view(np.int64))
+
+    def encode_rows(self, state: None, values: Floats) -> tuple[Integers, Flags]:
+        return values.copy().view(np.int64), np.zeros(values.shape, bool)
+
+    def decode(self, state: None, message: Message | None) -> tuple[Vector, None]:
+        assert message is not None
+        if isinstance(message.codes, int):
+            return _FLOAT.unpack(_INTEGER.pack(message.codes))[0], None
+        return message.codes.view(np.float64), None
