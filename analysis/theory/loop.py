@@ -27,6 +27,7 @@ Map: TypeAlias = Callable[[Floats], Floats]
 _DENSE_STATES = 800
 _DENSE_SEARCH_STATES = 200
 _SEARCH_VALUES = 200_000
+"""With more matrix entries in a round than this, the search for the longest stable period takes too long."""
 _FACTOR_OPERATIONS = 1e10
 _LOST_IN_ROUNDING = 1e-11
 _OSCILLATING = 0.3
@@ -69,7 +70,7 @@ class Coupling:
             found[1:] = self._factors.solve(target[1:])
         elif self.size > 1:
             jacobi = diags_array(1 / self.matrix.diagonal())
-            found = np.column_stack([cg(self.matrix, column, rtol=1e-8, M=jacobi)[0] for column in target.T])
+            found = np.column_stack([cg(self.matrix, column, rtol=1e-6, M=jacobi)[0] for column in target.T])
         return np.asarray(found - found.mean(axis=0))
 
 
@@ -80,6 +81,7 @@ class Loop:
         self._coupling, self._side, self._hessians = coupling, side, side.hessians
         self._shape = (2, *side.hessians.shape[:2])
         self._states = int(np.prod(self._shape))
+        self._entries = side.hessians.size + coupling.matrix.nnz * self._shape[2]
         self._curvatures, self._directions = np.linalg.eigh(side.hessians)
         self._decomposed = lru_cache(1)(self._decompose)
         self.is_estimate = False
@@ -134,7 +136,7 @@ class Loop:
         safe = 1 / self._coupling.sigma_n
         if self._side.flat:
             return safe, True
-        if self._hessians.size > _SEARCH_VALUES:
+        if self._entries > _SEARCH_VALUES:
             return safe, False
 
         def margin(span: float) -> float:
@@ -223,8 +225,7 @@ class Loop:
         return np.random.default_rng(0).standard_normal(self._states)
 
     def _operator(self, apply: Map, effort: int) -> Any:
-        work = effort * (self._hessians.size + self._coupling.matrix.nnz * self._shape[2])
-        allowed = iter(range(min(2000, max(30, int(_ARNOLDI_WORK / work)))))
+        allowed = iter(range(min(2000, max(30, int(_ARNOLDI_WORK / (effort * self._entries))))))
 
         def product(z: Any) -> Any:
             if next(allowed, None) is None:
