@@ -12,43 +12,35 @@ from ..protocol.control import Describe
 from ..protocol.delivery import Buffered, Carrier, Delivery
 from ..protocol.frames import Channels
 from ..protocol.packets import Checked, Flagged, Restartable
-from ..protocol.parameters import Keys
-from ..protocol.plan import Neighbourhood, Part, Plan
-from ..protocol.quantizers.base import AnyRange, QuantizerSetup
+from ..protocol.plan import Neighbourhood, Plan
+from ..protocol.quantizers.base import AnyRange
 from ..protocol.retransmission import Retransmitting, RetransmittingPieces
-from ..protocol.serialization import checked
 from ..protocol.stream import Coding, Stream, StreamCoder, streams_from
-from .algorithms.base import AnyMethod, LocalCost
+from .algorithms.base import LocalCost
 from .costs.base import ChangingCost, Cost
 from .costs.local import OnArrays, OnFloats
-from .kinds import method_kind, range_kind
+from .kinds import build_method, build_range, method_kind, range_kind
 from .node import AsynchronousNode, LockStepNode, Node
-from .plugins.adapters import UserMethod, UserRange
+from .plugins.adapters import UserMethod
 from .plugins.loading import Plugins
 
 
-def build_range(part: Part, keys: Keys, setup: QuantizerSetup, plugins: Plugins) -> AnyRange:
-    if part.sha256:
-        return UserRange(setup, part, plugins)
-    kind = range_kind(part)
-    return kind(setup, checked(keys, kind.parameters))
+def _range_if_here(plan: Plan, plugins: Plugins) -> AnyRange | None:
+    part = plan.quantizer
+    return build_range(part, plan.quantizer_keys, plan.quantizer_setup, plugins) if plugins.has(part) else None
 
 
 @lru_cache(2)
 def _shared(plan: Plan, on_floats: bool) -> Coding:
     """Returns what the nodes in one process share: the caches of frames, and a built-in range, which is stateless."""
-    part = plan.quantizer
-    quantizer = None if part.sha256 else build_range(part, plan.quantizer_keys, plan.quantizer_setup, Plugins())
-    return Coding(quantizer, on_floats, {})
+    return Coding(_range_if_here(plan, Plugins()), on_floats, {})
 
 
 def build_coding(plan: Plan, plugins: Plugins, allows_floats: bool = True) -> Coding:
     """If the range is a user's, and is not among the `plugins`, the result reads codes without decoding them."""
     is_scalar = set(plan.layout.sizes.values()) == {1}
     coding = _shared(plan, allows_floats and is_scalar and range_kind(plan.quantizer).accepts_floats)
-    if coding.quantizer is None and plugins.has(plan.quantizer):
-        return coding._replace(quantizer=UserRange(plan.quantizer_setup, plan.quantizer, plugins))
-    return coding
+    return coding if coding.quantizer else coding._replace(quantizer=_range_if_here(plan, plugins))
 
 
 def build_delivery(plan: Plan, stream: Stream, coding: Coding, carrier: Carrier) -> Delivery:
@@ -78,18 +70,13 @@ def build_node(
 ) -> Node:
     """The default `carrier` is a link that neither loses nor reorders."""
     kind = method_kind(plan.algorithm)
-    if plan.quantizer.sha256:
-        plugins.find(plan.quantizer)
+    plugins.require(plan.quantizer)
     coding = build_coding(plan, plugins, allows_floats=cost.on_floats is not None and kind.accepts_floats)
     on_arrays = OnArrays(cost, plan.quantizer_setup.scale, [plan.sample_seed or 0, near.agent])
     on_floats = coding.on_floats
     local = OnFloats(cost.on_floats) if on_floats and cost.on_floats else on_arrays
-    method: AnyMethod
-    if plan.algorithm.sha256:
-        method = UserMethod(plan.algorithm, plan.tuning, near, on_arrays, plan.period, plugins)
-    else:
-        # Each form of the cost takes one kind of vector, and this node will have only that kind.
-        method = kind.build(checked(plan.tuning, kind.parameters), near, cast(LocalCost, local), plan.period)
+    # Each form of the cost takes one kind of vector, and this node will have only that kind.
+    method = build_method(plan, near, cast(LocalCost, local), plugins)
     changing = ChangingCost(cost, plan.timeline, plan.period, plan.agents)
     streams = streams_from(plan, near.agent, sorted({*near.weights, *near.outgoing}))
     deliveries = [build_delivery(plan, stream, coding, carrier or Carrier()) for stream in streams]

@@ -1,13 +1,19 @@
-"""The class behind each part that a plan names. A user's code has one class for each kind, which adapts it."""
+"""The class behind each part that a plan names, and how to build it. An adapter stands for a user's code."""
 
-from ..protocol.plan import Part
+from typing import cast
+
+from ..protocol.parameters import Keys
+from ..protocol.plan import Neighbourhood, Part, Plan
 from ..protocol.quantizers import RANGES
-from ..protocol.quantizers.base import AnyRange
+from ..protocol.quantizers.base import AnyRange, QuantizerSetup
+from ..protocol.serialization import checked
 from .algorithms import ALGORITHMS
-from .algorithms.base import AnyMethod
+from .algorithms.base import AnyMethod, LocalCost
 from .costs import COSTS
 from .costs.base import AnyCost
+from .costs.local import OnArrays
 from .plugins.adapters import UserMethod, UserRange
+from .plugins.loading import Plugins
 from .plugins.user_cost import UserCost
 
 
@@ -21,3 +27,15 @@ def method_kind(part: Part) -> type[AnyMethod]:
 
 def range_kind(part: Part) -> type[AnyRange]:
     return UserRange if part.is_users else RANGES[part.name]
+
+
+def build_method(plan: Plan, near: Neighbourhood, cost: LocalCost, plugins: Plugins) -> AnyMethod:
+    if (kind := method_kind(plan.algorithm)) is UserMethod:
+        return UserMethod(plan.algorithm, plan.tuning, near, cast(OnArrays, cost), plan.period, plugins)
+    return kind.build(checked(plan.tuning, kind.parameters), near, cost, plan.period)
+
+
+def build_range(part: Part, keys: Keys, setup: QuantizerSetup, plugins: Plugins) -> AnyRange:
+    if (kind := range_kind(part)) is UserRange:
+        return UserRange(setup, part, plugins)
+    return kind(setup, checked(keys, kind.parameters))

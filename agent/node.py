@@ -309,7 +309,7 @@ class Node(ABC):
             saved = decode(data, SavedNode)
             self.lost, self.diverged, self.cost.at(0).chosen = saved.lost, saved.diverged, saved.chosen
             self.work.gradients, self.work.hessians = saved.gradients, saved.hessians
-            if self.plan.algorithm.sha256 is None and saved.state.keys() != self._state.keys():
+            if self._method.needs.are_known and saved.state.keys() != self._state.keys():
                 raise ValueError("other keys")
             self._state = saved.state
             if saved.generator is not None:

@@ -100,8 +100,7 @@ class _StreamChecker:
 
     def __init__(self, run: SavedRun, plugins: Plugins, finished: bool) -> None:
         self._plan, self._finished = run.header.plan, finished
-        if self._plan.quantizer.sha256:
-            plugins.find(self._plan.quantizer)
+        plugins.require(self._plan.quantizer)
         self._coding, self._streams = build_coding(self._plan, plugins), RunStreams(run.header)
         self.crosscheck = Crosscheck(self._streams)
         self._senders = [StreamCoder(stream, self._coding) for stream in self._streams.all]

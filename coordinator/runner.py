@@ -206,9 +206,7 @@ def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: R
     source = before.with_values(settings)
     inputs = load_inputs(source, remote=bool(options.listen), known_parts=folder.parts, plugins=plugins)
     stop = inputs.scenario.stop
-    for part in folder.parts.values():
-        if part.sha256:
-            plugins.find(part)
+    plugins.require(*folder.parts.values())
     try:
         recorder = Recorder(folder)
     except OSError as error:

@@ -6,8 +6,7 @@ from math import exp
 from operator import attrgetter
 from typing import TypeAlias
 
-from ..agent.build import build_range
-from ..agent.kinds import method_kind, range_kind
+from ..agent.kinds import build_range, method_kind, range_kind
 from ..protocol.control import MAX_MESSAGE_BYTES, Sizes
 from ..protocol.errors import InputError
 from ..protocol.frames import Channels, Layout

@@ -165,7 +165,7 @@ LEARNING_ON_A_SCHEDULE = {"algorithm": {"name": "self-tuning-admm"}, "quantizer"
 def test_self_tuning_admm_refuses_a_geometric_range_and_either_fix_converges(fix):
     problem, optimum = least_squares(np.random.default_rng(0))
     tables = LEARNING_ON_A_SCHEDULE | {"network": {"topology": "ring", "agents": AGENTS}}
-    with pytest.raises(qdpd.InputError, match='quantizer.range = "auto", or algorithm.name = "alternating-admm"'):
+    with pytest.raises(qdpd.InputError, match=r'quantizer.range = "auto", or algorithm.name = "alternating-admm"'):
         solve(problem, optimum, **tables)
     solve(problem, optimum, **tables | fix)
 

@@ -161,9 +161,10 @@ def test_telemetry_that_would_not_fit_is_held_until_the_end():
 
 
 @pytest.mark.slow
-def test_a_noisy_gradient_reaches_the_tolerance_that_is_advised():
+@pytest.mark.parametrize("spoil", [np.float32, lambda gradient: gradient.round(4)], ids=["float32", "rounded"])
+def test_a_noisy_gradient_reaches_the_tolerance_that_is_advised(spoil):
     def cost(agent):
-        return lambda x: Pull(agent).gradient(x).astype(np.float32)
+        return lambda x: spoil(Pull(agent).gradient(x))
 
     tables = PULLS | {"problem": {"cost": cost, "dimension": 2}}
     tolerance = settings_in(warning(tables, "is noisy"))["stop", "tolerance"]

@@ -27,7 +27,7 @@ def warnings(study: Study, report: CheckReport) -> list[str]:
         *_stability_warnings(study, report),
         *_range_warnings(study, report),
         *_time_warnings(study, report),
-        *_link_warnings(study, report),
+        *(_telemetry(study, report.wire_formula) if study.scenario.link.shared else ()),
         *plan_notices(study.scenario, study.plan),
         *sampling_notices(study.scenario, study.plan),
     ]
@@ -133,25 +133,19 @@ def _telemetry(study: Study, wire: WireFormula) -> Iterator[str]:
         )
 
 
-def _link_warnings(study: Study, report: CheckReport) -> Iterator[str]:
-    if study.scenario.link.shared:
-        yield from _telemetry(study, report.wire_formula)
-
-
-def _link_notes(study: Study, report: CheckReport) -> Iterator[str]:
-    if not study.scenario.link.shared:  # Links of their own seldom lead to the coordinator.
+def notes(study: Study, report: CheckReport) -> Iterator[str]:
+    yield from study.inputs.notices
+    yield from _model_notes(study)
+    if not study.scenario.link.shared:  # Links of their own seldom lead to the coordinator, so this is no warning.
         yield from _telemetry(study, report.wire_formula)
     if study.scenario.link.faults:
         yield "Times and rates are those of a perfect link. `qdpd run --engine memory` simulates the injected faults."
-
-
-def notes(study: Study, report: CheckReport) -> list[str]:
     is_slow = (report.predicted_rounds or 0) > SLOW_ROUNDS or (study.rate or 1.0) < _SLOW_RATE
-    quicker = [f"This run is slow. {text}"] if is_slow and (text := quicker_method(study.plan)) else []
-    return [*study.inputs.notices, *_notes(study), *_link_notes(study, report), *quicker]
+    if is_slow and (method := quicker_method(study.plan)):
+        yield f"This run is slow. {method}"
 
 
-def _notes(study: Study) -> Iterator[str]:
+def _model_notes(study: Study) -> Iterator[str]:
     plan, prediction = study.plan, study.prediction
     if study.header is None:
         yield (

@@ -75,7 +75,7 @@ def _report(study: Study) -> CheckReport:
         theorem_1=first,
         theorem_2=theorem_2(first) if first else None,
     )
-    return replace(report, warnings=warnings(study, report), notes=notes(study, report))
+    return replace(report, warnings=warnings(study, report), notes=list(notes(study, report)))
 
 
 def _longest_period(study: Study) -> tuple[float | None, bool]:

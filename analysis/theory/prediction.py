@@ -7,9 +7,8 @@ from math import exp, log
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ...agent.build import build_range
 from ...agent.costs.base import Cost
-from ...agent.kinds import method_kind, range_kind
+from ...agent.kinds import build_range, method_kind, range_kind
 from ...agent.plugins.loading import Plugins
 from ...coordinator.stop.advice import paper_span
 from ...protocol.arrays import Floats

@@ -77,6 +77,11 @@ def stability_advice(header: Header) -> str | None:
     )
 
 
+def _is_understood(plan: Plan) -> bool:
+    """Returns whether it is known how both the method and the range behave, which is not so for a user's."""
+    return method_kind(plan.algorithm).needs.are_known and range_kind(plan.quantizer).is_predictable
+
+
 def divergence_advice(scenario: Scenario, plan: Plan) -> str | None:
     """Advises on a run that diverges or oscillates. `scenario` is as the user gave it, with "auto" unresolved."""
     if advice := _network_advice(plan):
@@ -86,7 +91,7 @@ def divergence_advice(scenario: Scenario, plan: Plan) -> str | None:
     if given := [f'{key} = "auto"' for key in keys if attrgetter(key)(scenario) != "auto"]:
         return f"A parameter that was set by hand may be the cause. Set {' and '.join(given)}."
     is_quantized = plan.quantizer.name != "none"
-    if is_quantized and (plan.algorithm.sha256 or plan.quantizer.sha256):
+    if is_quantized and not _is_understood(plan):
         return 'To tell whether the method or the quantizer is at fault, try quantizer.range = "none".'
     if is_quantized and plan.layout.levels < _ENOUGH_LEVELS:
         return f"The quantizer may be too coarse for this method. Set quantizer.levels = {_ENOUGH_LEVELS}."
@@ -95,12 +100,13 @@ def divergence_advice(scenario: Scenario, plan: Plan) -> str | None:
 
 def _network_advice(plan: Plan) -> str | None:
     """Names a method that suits the network, if this run's may not."""
-    if plan.algorithm.sha256 and plan.network.is_directed:
+    needs = method_kind(plan.algorithm).needs
+    if not needs.are_known and plan.network.is_directed:
         return 'Your method may not allow for one-way links. Compare it with algorithm.name = "push-pull".'
-    if not plan.network.waits and method_kind(plan.algorithm).needs.lock_step:
-        name = "Your method" if plan.algorithm.sha256 else plan.algorithm.name
+    if not plan.network.waits and needs.lock_step:
+        name = plan.algorithm.name if needs.are_known else "Your method"
         return f'{name} is made for agents that wait for each other. Set algorithm.name = "edge-admm".'
-    if plan.algorithm.sha256 and plan.layout.is_per_link:
+    if not needs.are_known and plan.layout.is_per_link:
         return 'Your method may not allow for links that change. Compare it with algorithm.name = "edge-admm".'
     return None
 
@@ -115,11 +121,13 @@ def standardizing_advice(inputs: Inputs) -> str | None:
 
 
 def noise_notice(agent: int, noise: float) -> str:
-    cause = "as float32 is" if noise <= FLOAT32_NOISE else "as if it were random or rounded"
+    cause, method = "as float32 is", ""
+    if noise > FLOAT32_NOISE:  # A flow or a proximal step cannot be solved with so rough a gradient.
+        cause, method = "as if it were random or rounded", ', with a gradient method such as algorithm.name = "nids"'
     return (
         f"Agent {agent}'s gradient is noisy, by about {noise:.0e} of its size, {cause}. The answer can be no more "
         "exact than that. Compute it in float64 and without randomness, "
-        f"or set stop.tolerance = {min(0.1, 10.0 ** ceil(np.log10(30 * noise))):g}."
+        f"or set stop.tolerance = {min(0.1, 10.0 ** ceil(np.log10(30 * noise))):g}{method}."
     )
 
 
@@ -233,7 +241,7 @@ class Diagnosis:
     def _may_rest_at_a_kink(self) -> bool:
         """While x rests at a kink, the dual variables go on changing, which the stop rule does not see."""
         plan = self.plan
-        is_exact = not (plan.algorithm.sha256 or plan.quantizer.sha256 or range_kind(plan.quantizer).is_fixed())
+        is_exact = _is_understood(plan) and not range_kind(plan.quantizer).is_fixed()
         return is_exact and not plan.is_smooth and not range_advice(plan)
 
 
@@ -316,7 +324,7 @@ def _method_faults(run: Diagnosis) -> Iterator[str | None]:
     plan = run.plan
     yield range_advice(plan)
     yield stability_advice(run.header)
-    if plan.algorithm.sha256 and not plan.is_smooth:
+    if not (plan.is_smooth or method_kind(plan.algorithm).needs.are_known):
         yield (
             "Your method must take `cost.proximal` or `cost.flow`, or apply `cost.term_proximal`: a "
             "gradient alone knows nothing of kinks and bounds."
