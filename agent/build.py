@@ -6,16 +6,16 @@ Two choices are made here and nowhere else: whether vectors are plain floats, an
 from functools import lru_cache
 from typing import cast
 
-from ..protocol.acknowledged import Acknowledged
 from ..protocol.arrays import Floats
-from ..protocol.control import Describe
-from ..protocol.delivery import Buffered, Carrier, Delivery
-from ..protocol.frames import Channels
-from ..protocol.packets import Checked, Flagged, Restartable
+from ..protocol.coding.frames import Channels
+from ..protocol.coding.stream import Coding, Stream, StreamCoder, streams_from
+from ..protocol.control.messages import Describe
+from ..protocol.delivery.acknowledged import Acknowledged
+from ..protocol.delivery.base import Buffered, Carrier, Delivery
+from ..protocol.delivery.packets import Checked, Flagged, Restartable
+from ..protocol.delivery.retransmission import Retransmitting, RetransmittingPieces
 from ..protocol.plan import Neighbourhood, Plan
 from ..protocol.quantizers.base import AnyRange
-from ..protocol.retransmission import Retransmitting, RetransmittingPieces
-from ..protocol.stream import Coding, Stream, StreamCoder, streams_from
 from .algorithms.base import LocalCost
 from .costs.base import ChangingCost, Cost
 from .costs.local import OnArrays, OnFloats

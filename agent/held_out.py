@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..protocol.arrays import Flags
-from ..protocol.rows import Rows
+from ..protocol.control.rows import Rows
 
 _PURPOSE = 7
 """Keeps this draw apart from those of a random split or start, which have the same seed."""

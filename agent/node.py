@@ -2,7 +2,7 @@
 
 Every engine, and `qdpd.Node` in a user's program, drives a node in the same way: call `send` at `next_time` or later,
 put the packets on a link, and hand whatever arrives to `receive`. The node runs the method, and its deliveries
-(protocol/delivery.py) turn the method's values into packets and back. The plan decides which of two kinds it is:
+(protocol/delivery/base.py) turn the method's values into packets and back. The plan decides which of two kinds it is:
 
     LockStepNode        steps once every neighbour's frame has arrived. This is the paper's way, and the default.
     AsynchronousNode    steps on its own clock, with whatever has arrived
@@ -18,13 +18,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..protocol.arrays import Floats, Vector
-from ..protocol.delivery import Delivery, Packet
+from ..protocol.coding.frames import COUNT_MODULUS, COUNT_SHIFT
+from ..protocol.coding.stream import Coding, SavedStream, StreamCoder, is_link_up
+from ..protocol.delivery.base import Delivery, Packet
+from ..protocol.delivery.packets import Checked
 from ..protocol.errors import PeerError, UserCodeError
-from ..protocol.frames import COUNT_MODULUS, COUNT_SHIFT
-from ..protocol.packets import Checked
 from ..protocol.plan import DIVERGED_AT, Plan
 from ..protocol.serialization import Count, SavedState, checked, decode, dumps
-from ..protocol.stream import Coding, SavedStream, StreamCoder, is_link_up
 from .algorithms.base import AnyMethod, Inbox, Values
 from .clock import EARLY, FLAT_OUT
 from .costs.base import ChangingCost

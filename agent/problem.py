@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..protocol.arrays import Floats
-from ..protocol.control import Columns
+from ..protocol.control.messages import Columns
+from ..protocol.control.rows import Features, Rows
 from ..protocol.errors import InputError
 from ..protocol.plan import ProblemSpec, TermSpec
-from ..protocol.rows import Features, Rows
 from ..protocol.serialization import checked
 from .costs.base import Cost, Share
 from .costs.design import SMALL_CELLS, DenseDesign, standardized

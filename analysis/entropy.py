@@ -6,7 +6,7 @@ from math import lgamma, log, log2
 
 import numpy as np
 
-from ..protocol.frames import FrameCodec, Schedule
+from ..protocol.coding.frames import FrameCodec, Schedule
 
 _MOST_LEVELS = 2**20
 """With more, few codes ever repeat, and their frequencies mean nothing."""

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..agent.build import build_coding
 from ..agent.plugins.loading import Plugins
+from ..protocol.coding.frames import COUNT_BITS, Layout
+from ..protocol.coding.stream import StreamCoder
 from ..protocol.errors import InputError
-from ..protocol.frames import COUNT_BITS, Layout
 from ..protocol.quantizers.base import AnyRange
 from ..protocol.serialization import Record
-from ..protocol.stream import StreamCoder
-from ..store.streams import LoggedFrame, RunStreams
+from ..store.traffic.streams import LoggedFrame, RunStreams
 from .saved import SavedRun
 
 

@@ -20,11 +20,11 @@ from ..scenarios.problems import stated_problem
 from ..scenarios.problems.answer import FinalState, Optimum, errors, optimum_at
 from ..scenarios.problems.base import Problem
 from ..scenarios.schema import Scenario
-from ..store.bodies import Header, Samples
 from ..store.folder import SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder
-from ..store.logs import Kind, LogReader, is_being_written
+from ..store.log.bodies import Header, Samples
+from ..store.log.records import Kind, LogReader, is_being_written
+from ..store.log.wire_log import WireLog, replay
 from ..store.summary import DamagedSummary, Ending, Summary, bare_summary, read_summary, summarize
-from ..store.wire_log import WireLog, replay
 
 
 class Sample(NamedTuple):

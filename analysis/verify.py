@@ -14,23 +14,23 @@ from ..agent.costs.base import Outputs
 from ..agent.kinds import method_kind
 from ..agent.plugins.loading import Plugins
 from ..coordinator.stop.rule import StopHistory
-from ..protocol.acknowledged import MOST_UNACKNOWLEDGED
 from ..protocol.arrays import Floats
+from ..protocol.coding.frames import COUNT_MODULUS, count_of
+from ..protocol.coding.stream import StreamCoder, is_link_up
+from ..protocol.delivery.acknowledged import MOST_UNACKNOWLEDGED
 from ..protocol.errors import PeerError, QdpdError
-from ..protocol.frames import COUNT_MODULUS, count_of
-from ..protocol.stream import StreamCoder, is_link_up
 from ..scenarios.problems.answer import FinalState
 from ..store import upgrade
-from ..store.bodies import Epoch
-from ..store.crosscheck import Crosscheck, Mismatch
 from ..store.folder import stored_checkpoint
-from ..store.logs import Entry, LogReader
-from ..store.streams import LoggedFrame, RunStreams, taken_frames
+from ..store.identity.unchanged import is_the_problem_of
+from ..store.log.bodies import Epoch
+from ..store.log.records import Entry, LogReader
+from ..store.log.window import Window
+from ..store.log.wire_log import Totals, replay
 from ..store.summary import DamagedSummary, Ending, Summary, counted_traffic, counted_work, read_summary, with_answer
-from ..store.tally import Tally
-from ..store.unchanged import is_the_problem_of
-from ..store.window import Window
-from ..store.wire_log import Totals, replay
+from ..store.traffic.crosscheck import Crosscheck, Mismatch
+from ..store.traffic.streams import LoggedFrame, RunStreams, taken_frames
+from ..store.traffic.tally import Tally
 from .saved import Sample, SavedRun, samples
 
 _UNUSED_RNG = np.random.default_rng(0)

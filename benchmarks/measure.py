@@ -35,7 +35,7 @@ from timing import (
 )
 
 from qdpd import load
-from qdpd.protocol.packing import PACKINGS
+from qdpd.protocol.coding.packing import PACKINGS
 
 Figures: TypeAlias = dict[str, float]
 

@@ -23,7 +23,7 @@ from typing import Any
 
 import psutil
 
-from qdpd.store.wire_log import WireLog
+from qdpd.store.log.wire_log import WireLog
 
 QDPD = [sys.executable, "-P", "-m", "qdpd"]
 # The range shrinks so slowly that the codes never settle, and a wrong state would show however late it came.

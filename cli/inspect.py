@@ -26,9 +26,9 @@ from ..analysis.traffic.ledger import count_ledger
 from ..analysis.traffic.tables import agents_table, layers_table, links_table, other_counts, parts_table
 from ..analysis.verify import Verification, verify
 from ..coordinator.exit_codes import FAILED
+from ..protocol.coding.frames import Layout
 from ..protocol.display import Table, cut
 from ..protocol.errors import InputError
-from ..protocol.frames import Layout
 from ..store.folder import json_text
 from ..store.summary import read_summary
 from .run import show_result

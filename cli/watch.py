@@ -14,7 +14,7 @@ from ..analysis.saved import SavedRun
 from ..analysis.traffic.bandwidth import LinkState, LiveRun, LiveState
 from ..protocol.display import Column, Table
 from ..store.folder import SCENARIO, WIRE_LOG
-from ..store.logs import is_being_written
+from ..store.log.records import is_being_written
 from .terminal import printable, reader_has_gone
 
 _BLOCKS, _CHART_ROWS, _CHART_COLUMNS, _OTHER_ROWS = " ▁▂▃▄▅▆▇█", 4, 60, 12

@@ -21,12 +21,12 @@ from ..scenarios.inputs import Inputs, load_inputs, scenario_text
 from ..scenarios.loading import Source, open_source
 from ..scenarios.problems.answer import FinalState, errors
 from ..scenarios.schema import Scenario, Stop
-from ..store.bodies import Header, Snapshot
 from ..store.folder import CHECKPOINT, SCENARIO, SUMMARY, WIRE_LOG, RunFolder, another_version, json_text
+from ..store.identity.unchanged import MAY_CHANGE, WHAT_MAY_CHANGE, check_unchanged
+from ..store.log.bodies import Header, Snapshot
+from ..store.log.wire_log import WireLog
 from ..store.recorder import Recorder
 from ..store.summary import DamagedSummary, Ending, Summary, bare_summary, read_summary, summarize
-from ..store.unchanged import MAY_CHANGE, WHAT_MAY_CHANGE, check_unchanged
-from ..store.wire_log import WireLog
 from .engines.base import CutShort, Engine
 from .engines.memory import MemoryEngine
 from .engines.opening import open_engine

@@ -24,7 +24,7 @@ from ..scenarios.optimality import Optimality
 from ..scenarios.planning import check_held_reports, plan_notices
 from ..scenarios.problems.base import Problem
 from ..scenarios.schema import Scenario
-from ..store.bodies import Epoch, Header, Snapshot
+from ..store.log.bodies import Epoch, Header, Snapshot
 from ..store.recorder import Recorder
 from .control.admission import spans
 from .engines.base import AgentInfo, AgentLost, AgentsBack, CutShort, Engine

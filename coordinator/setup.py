@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from ..agent.costs.terms import Term
 from ..agent.kinds import method_kind
 from ..agent.numerics.curvature import forms_hessians
-from ..protocol import control
 from ..protocol.arrays import Floats
-from ..protocol.control import (
+from ..protocol.coding.frames import Channels
+from ..protocol.control import messages as control
+from ..protocol.control.messages import (
     Assign,
     Columns,
     Control,
@@ -28,10 +29,9 @@ from ..protocol.control import (
     Standardize,
     TakeProbe,
 )
+from ..protocol.control.rows import Features
 from ..protocol.errors import RunError
-from ..protocol.frames import Channels
 from ..protocol.parameters import Keys
-from ..protocol.rows import Features
 from ..scenarios.auto.context import Survey
 from ..scenarios.graphs import neighbourhoods
 from ..scenarios.inputs import Inputs
@@ -39,8 +39,8 @@ from ..scenarios.limits import MAX_DIMENSION
 from ..scenarios.optimality import HessianProducts, Optimality
 from ..scenarios.planning import make_plan, wants_hessians
 from ..scenarios.schema import Scenario
-from ..store.bodies import ADDITIONS, Checkpoint, Header
-from ..store.problem_hash import problem_hash
+from ..store.identity.problem_hash import problem_hash
+from ..store.log.bodies import ADDITIONS, Checkpoint, Header
 from .engines.base import AgentLost, Engine
 
 _LEAST_PRODUCTS = 500

@@ -15,16 +15,16 @@ from msgspec.structs import replace
 from ..agent.clock import Clock
 from ..agent.links import MEDIA
 from ..protocol.arrays import Floats
-from ..protocol.control import Report, Saved
+from ..protocol.control.logs import AgentLog, LinkLog, LinkNumbers, PacketLog
+from ..protocol.control.messages import Report, Saved
 from ..protocol.errors import PeerError, RunError
-from ..protocol.logs import AgentLog, LinkLog, LinkNumbers, PacketLog
 from ..protocol.plan import Plan
 from ..protocol.serialization import encode
 from ..scenarios.problems.base import Problem
-from ..store.bodies import Checkpoint, Header, Snapshot
-from ..store.crosscheck import Crosscheck, Mismatch
+from ..store.log.bodies import Checkpoint, Header, Snapshot
+from ..store.log.window import Window
 from ..store.recorder import Recorder
-from ..store.window import Window
+from ..store.traffic.crosscheck import Crosscheck, Mismatch
 from .control.liveness import Laggards
 from .engines.base import AgentLost, Engine, Gathered, Reports
 from .options import Observer

@@ -5,8 +5,8 @@ from functools import cached_property
 from math import ceil
 
 from ..agent.links.link import Framing
-from ..protocol.frames import Layout, Schedule
-from ..protocol.network import LinkSpec
+from ..protocol.coding.frames import Layout, Schedule
+from ..protocol.plan import LinkSpec
 from .graphs import Graph
 from .schema import LEAST_PERIOD, Scenario
 

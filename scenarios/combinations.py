@@ -12,7 +12,7 @@ from ..agent.algorithms import ALGORITHMS
 from ..agent.algorithms.base import Needs
 from ..agent.kinds import method_kind
 from ..agent.links.medium import Medium
-from ..protocol.control import Sizes
+from ..protocol.control.messages import Sizes
 from ..protocol.errors import InputError
 from ..protocol.plan import Part
 from .graphs import Graph

@@ -13,8 +13,8 @@ import msgspec
 import numpy as np
 
 from ..agent.costs.base import AnyCost
+from ..protocol.control.rows import Compressed, Rows
 from ..protocol.errors import InputError
-from ..protocol.rows import Compressed, Rows
 from ..protocol.serialization import Count
 from .schema import Columns, ProblemKeys
 from .tables import SPLITS, Dataset, RawCopyOptions, TableOptions, read_dataset, read_parameters, read_test

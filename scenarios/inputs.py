@@ -15,10 +15,9 @@ from ..agent.algorithms import ALGORITHMS
 from ..agent.costs import COSTS
 from ..agent.kinds import method_kind
 from ..agent.plugins.loading import OBJECT, Plugins
+from ..protocol.coding.frames import Layout, Streams
 from ..protocol.errors import InputError, suggestion
-from ..protocol.frames import Layout, Streams
-from ..protocol.network import Network, Timeline
-from ..protocol.plan import Part
+from ..protocol.plan import Network, Part, Timeline
 from ..protocol.quantizers import RANGES
 from .auto.rules import quantizer_defaults
 from .budget import Budget

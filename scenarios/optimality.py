@@ -19,7 +19,7 @@ from ..agent.costs.terms import Separable, Term
 from ..agent.numerics.curvature import conjugate_gradients
 from ..agent.numerics.proximal import accelerated, quadratic_minimum
 from ..protocol.arrays import Flags, Floats, norm
-from ..protocol.control import Probe
+from ..protocol.control.messages import Probe
 
 ROUNDING = 1e-13
 """No relative error below this is asked for, since a long run's rounding errors add up to about this much."""

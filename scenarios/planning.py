@@ -7,12 +7,11 @@ from operator import attrgetter
 from typing import TypeAlias
 
 from ..agent.kinds import build_range, method_kind, range_kind
-from ..protocol.control import MAX_MESSAGE_BYTES, Sizes
+from ..protocol.coding.frames import Channels, Layout
+from ..protocol.control.messages import MAX_MESSAGE_BYTES, Sizes
 from ..protocol.errors import InputError
-from ..protocol.frames import Channels, Layout
-from ..protocol.network import Timeline
 from ..protocol.parameters import Keys
-from ..protocol.plan import Plan
+from ..protocol.plan import Plan, Timeline
 from ..protocol.quantizers.base import FLOAT64_LEVELS, QuantizerSetup
 from ..protocol.serialization import checked
 from .auto.context import Context, CurvatureEstimate, Survey

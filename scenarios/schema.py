@@ -12,10 +12,10 @@ from msgspec import Meta, Struct, field
 
 from ..agent.links import MEDIA
 from ..agent.links.medium import Medium
+from ..protocol.coding.packing import PACKINGS
 from ..protocol.errors import InputError
-from ..protocol.network import Faults, Timeline
-from ..protocol.packing import PACKINGS
 from ..protocol.parameters import Finite, NonNegative, Parameters, Positive
+from ..protocol.plan import Faults, Timeline
 from .limits import MAX_AGENTS, MAX_DIMENSION
 
 Count: TypeAlias = Annotated[int, Meta(ge=1, le=2**53)]

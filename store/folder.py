@@ -23,8 +23,8 @@ from ..protocol.quantizers import RANGES
 from ..protocol.serialization import checked, decode
 from ..scenarios.inputs import INPUTS
 from ..scenarios.problems import PROBLEMS
-from .bodies import Checkpoint
-from .logs import FORMAT_VERSION, entries
+from .log.bodies import Checkpoint
+from .log.records import FORMAT_VERSION, entries
 
 MANIFEST, SCENARIO, SUMMARY = "run.json", "scenario.toml", "summary.json"
 WIRE_LOG, TRACE_LOG, CHECKPOINT = "wire.log", "trace.log", "checkpoint.bin"

@@ -7,16 +7,16 @@ import numpy as np
 from msgspec.structs import replace
 
 from ..protocol.arrays import Floats
+from ..protocol.control.logs import PacketLog
 from ..protocol.errors import InputError, PeerError
 from ..protocol.files import write_atomically
-from ..protocol.logs import PacketLog
 from ..scenarios.problems.answer import Residual
-from .bodies import Checkpoint, ControlCounts, Epoch, Header, PacketCounts, Samples, Snapshot
 from .folder import CHECKPOINT, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder, stored_checkpoint
-from .logs import MAGIC, Kind, LogReader, LogWriter, Rollback, pack_record
-from .tally import Tally
-from .window import Window
-from .wire_log import Totals, WireLog, replay
+from .log.bodies import Checkpoint, ControlCounts, Epoch, Header, PacketCounts, Samples, Snapshot
+from .log.records import MAGIC, Kind, LogReader, LogWriter, Rollback, pack_record
+from .log.window import Window
+from .log.wire_log import Totals, WireLog, replay
+from .traffic.tally import Tally
 
 
 def _spent(tally: Tally) -> tuple[int, int]:

@@ -13,18 +13,18 @@ from msgspec.structs import replace
 
 from ..agent.links import MEDIA
 from ..protocol.arrays import Floats
-from ..protocol.control import Process
+from ..protocol.control.messages import Process
 from ..protocol.errors import InputError, PeerError
 from ..protocol.serialization import Count, Record, checked
 from ..scenarios.problems import KINDS
 from ..scenarios.problems.answer import FinalState, Optimum, Scores, disagreement, errors
 from ..scenarios.problems.base import Problem
 from . import upgrade
-from .bodies import Header, on_medium
 from .folder import SUMMARY, RunFolder
-from .logs import FORMAT_VERSION
-from .tally import Tally
-from .wire_log import Totals, WireLog, replay
+from .log.bodies import Header, on_medium
+from .log.records import FORMAT_VERSION
+from .log.wire_log import Totals, WireLog, replay
+from .traffic.tally import Tally
 
 STATUSES = (
     "converged", "inaccurate", "round-limit", "time-limit", "saturated", "diverged", "failed", "interrupted", "running",

@@ -19,19 +19,19 @@ from msgspec import structs
 
 from ..agent.algorithms import ALGORITHMS
 from ..agent.plugins.adapters import UserMethod
+from ..protocol.control.logs import AgentLog
+from ..protocol.control.rows import Rows
 from ..protocol.errors import PeerError
-from ..protocol.logs import AgentLog
-from ..protocol.rows import Rows
 from ..protocol.serialization import Count, checked, decode
 from ..scenarios.inputs import Inputs
 from ..scenarios.loading import event_tables
 from ..scenarios.private_rows import key_name
 from ..scenarios.problems.base import Problem
 from ..scenarios.validation import TABLES
-from .bodies import Header
-from .logs import Entry, Kind, LogReader
-from .problem_hash import hash_of, problem_hash, problem_keys, set_keys
-from .window import Window
+from .identity.problem_hash import hash_of, problem_hash, problem_keys, set_keys
+from .log.bodies import Header
+from .log.records import Entry, Kind, LogReader
+from .log.window import Window
 
 _HEADER_1, _AGENT_WINDOW = 1, 3
 """The kinds of record that only format 1 has."""

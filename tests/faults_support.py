@@ -17,7 +17,7 @@ import tomli_w
 from support import is_running, qdpd_json, wait_until
 
 import qdpd
-from qdpd.store.wire_log import WireLog
+from qdpd.store.log.wire_log import WireLog
 
 ENDLESS = 10**8
 COST = '''

@@ -14,8 +14,8 @@ from tempfile import TemporaryDirectory
 import pytest
 from support import qdpd_json, wait_until
 
-from qdpd.protocol.tokens import Token
-from qdpd.store.wire_log import WireLog
+from qdpd.protocol.control.tokens import Token
+from qdpd.store.log.wire_log import WireLog
 
 
 def need(*tools):

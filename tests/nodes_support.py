@@ -6,10 +6,10 @@ from itertools import count
 from qdpd.agent.runtime.responder import Responder
 from qdpd.coordinator.engines.memory import MemoryEngine
 from qdpd.coordinator.setup import prepare_agents, set_up
-from qdpd.protocol.delivery import Carrier, Timing
+from qdpd.protocol.delivery.base import Carrier, Timing
 from qdpd.scenarios.inputs import load_inputs
 from qdpd.scenarios.loading import open_source
-from qdpd.store.bodies import Checkpoint
+from qdpd.store.log.bodies import Checkpoint
 
 
 def responders(scenario="dispatch", **tables) -> list[Responder]:

@@ -18,11 +18,11 @@ from qdpd.agent.costs.pieces import ThreePieces
 from qdpd.agent.numerics.integrator import Integrator
 from qdpd.agent.stacked.costs import StackedPieces, StackedRegressions
 from qdpd.agent.stacked.nodes import StackedNodes
+from qdpd.protocol.coding.frame_rows import FrameRows
+from qdpd.protocol.coding.frames import FrameCodec, Layout
 from qdpd.protocol.errors import PeerError
-from qdpd.protocol.frame_rows import FrameRows
-from qdpd.protocol.frames import FrameCodec, Layout
 from qdpd.protocol.quantizers.base import FLOAT64_LEVELS, Message
-from qdpd.store.wire_log import WireLog
+from qdpd.store.log.wire_log import WireLog
 
 METHODS, RANGES = ["qdpd", "admm", "nids", "gradient-tracking"], ["adaptive", "pooled", "geometric", "none"]
 UNEVEN = nx.Graph([(1, 2, {"weight": 0.3}), (2, 3, {"weight": 1.7}), (2, 4), (4, 5, {"weight": 0.1}), (5, 6), (2, 6)])

@@ -12,7 +12,7 @@ from support import qdpd, qdpd_json, settings, wait_until
 
 from qdpd import check, run
 from qdpd.agent.runtime.control_client import Pulses
-from qdpd.protocol.control import ControlTiming
+from qdpd.protocol.control.messages import ControlTiming
 
 AFTER = settings(link__telemetry="after")
 

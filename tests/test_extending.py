@@ -47,7 +47,7 @@ def extended(tmp_path_factory):
         shutil.copy(ROOT / f"tests/extensions/{name}.py", package / file)
         text = (package / table).read_text("utf-8").replace("\n}", f"\n    {entry},\n}}")
         (package / table).write_text(f"from .{name} import {entry.split()[-1].rstrip('()')}\n{text}", "utf-8")
-    for file, name in (("scenarios/auto/rules.py", "extra_rule"), ("protocol/packing.py", "changes")):
+    for file, name in (("scenarios/auto/rules.py", "extra_rule"), ("protocol/coding/packing.py", "changes")):
         with (package / file).open("a", encoding="utf-8") as grown:
             grown.write((ROOT / f"tests/extensions/{name}.txt").read_text("utf-8"))
     return {"env": os.environ | {"PYTHONPATH": os.pathsep.join([str(package.parent), *filter(None, sys.path)])}}

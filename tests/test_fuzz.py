@@ -16,15 +16,15 @@ from lan_support import Meeting, local_run
 
 from qdpd.agent.plugins.loading import Plugins
 from qdpd.agent.runtime.pipes import Launch
-from qdpd.protocol import control
+from qdpd.protocol.coding.frames import FrameCodec, Layout, count_of
+from qdpd.protocol.coding.packing import PACKINGS
+from qdpd.protocol.control import messages as control
+from qdpd.protocol.control.logs import AgentLog, Connection, LinkLog
+from qdpd.protocol.control.tokens import Token
 from qdpd.protocol.errors import InputError, PeerError
-from qdpd.protocol.frames import FrameCodec, Layout, count_of
-from qdpd.protocol.logs import AgentLog, Connection, LinkLog
-from qdpd.protocol.packing import PACKINGS
 from qdpd.protocol.quantizers.base import FLOAT64_LEVELS
 from qdpd.protocol.serialization import decode, dumps, encode, loads
-from qdpd.protocol.tokens import Token
-from qdpd.store.window import Window
+from qdpd.store.log.window import Window
 
 TOKEN = Token(("127.0.0.1",), 5555, bytes(range(32)), None)
 HELLO = loads(control.encode(Launch(TOKEN, "127.0.0.1", Plugins()).hello(1)))

@@ -15,10 +15,10 @@ from support import qdpd, qdpd_json, settings, wait_until
 
 from qdpd.coordinator.control.server import parse_listen, parse_ports, publisher_host, token_hosts
 from qdpd.coordinator.hosts.joining import agent_numbers, check_token
-from qdpd.protocol import control
+from qdpd.protocol.control import messages as control
+from qdpd.protocol.control.tokens import Token
 from qdpd.protocol.errors import InputError, RunError
 from qdpd.protocol.serialization import dumps
-from qdpd.protocol.tokens import Token
 
 PLUGIN = """
 from pathlib import Path

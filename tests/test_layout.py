@@ -40,7 +40,7 @@ def test_no_files_import_each_other_in_a_circle():
                 source = resolve_name("." * node.level + (node.module or ""), package)
                 members = [f"{source}.{alias.name}" for alias in node.names]
                 imports[name] |= {member if member in modules else source for member in members} & modules.keys()
-    assert "qdpd.protocol.stream" in imports["qdpd.agent.node"]
+    assert "qdpd.protocol.coding.stream" in imports["qdpd.agent.node"]
     TopologicalSorter(imports).prepare()  # Raises CycleError, which lists the files.
 
 

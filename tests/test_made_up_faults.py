@@ -13,7 +13,7 @@ from support import qdpd_json, settings
 import qdpd
 from qdpd.agent.algorithms import ALGORITHMS
 from qdpd.agent.links.faults import FaultyLink
-from qdpd.protocol.network import Faults
+from qdpd.protocol.plan import Faults
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 MEDIA = ["zeromq", "udp", "serial"]

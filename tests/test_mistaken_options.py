@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from support import qdpd
 
-from qdpd.protocol.tokens import Token
+from qdpd.protocol.control.tokens import Token
 
 LISTEN = "coordinator", "dispatch", "--listen", "127.0.0.1:0", "--join-timeout", 0.1, "--token-file", "file"
 

@@ -11,7 +11,7 @@ from reference import DISPATCH_PRICE, TIE_FREE_X, UNQUANTIZED_X
 
 from qdpd.agent.algorithms import ALGORITHMS
 from qdpd.agent.clock import Clock
-from qdpd.protocol.delivery import Carrier, Timing
+from qdpd.protocol.delivery.base import Carrier, Timing
 from qdpd.protocol.errors import PeerError
 
 ROUNDS = 12

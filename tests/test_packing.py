@@ -7,9 +7,9 @@ from bitarray import bitarray
 from hypothesis import given
 from hypothesis import strategies as st
 
+from qdpd.protocol.coding.frames import FrameCodec, Layout, count_of
+from qdpd.protocol.coding.packing import PACKINGS
 from qdpd.protocol.errors import PeerError
-from qdpd.protocol.frames import FrameCodec, Layout, count_of
-from qdpd.protocol.packing import PACKINGS
 from qdpd.protocol.quantizers.base import Message
 
 packings = st.sampled_from(sorted(PACKINGS))

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qdpd.protocol.frames import Layout
+from qdpd.protocol.coding.frames import Layout
+from qdpd.protocol.coding.stream import Coding, SavedStream, Stream, StreamCoder
 from qdpd.protocol.quantizers import RANGES
 from qdpd.protocol.quantizers.base import QuantizerSetup
 from qdpd.protocol.serialization import decode, dumps
-from qdpd.protocol.stream import Coding, SavedStream, Stream, StreamCoder
 
 LEVELS = st.sampled_from([2, 3, 4, 5, 8, 16, 68, 5000, 2**40])
 

@@ -19,7 +19,7 @@ from qdpd.agent.plugins.loading import Plugins
 from qdpd.coordinator.options import RunOptions
 from qdpd.coordinator.runner import resume as resume_run
 from qdpd.protocol.serialization import dumps, loads
-from qdpd.store.logs import MAGIC, Kind, pack_record
+from qdpd.store.log.records import MAGIC, Kind, pack_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 SHORT = {"stop": {"rounds": 120}, "engine": "memory", "out": "run"}

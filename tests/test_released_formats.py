@@ -10,7 +10,7 @@ from support import ROOT, qdpd_json, settings
 from support import qdpd as command
 
 import qdpd
-from qdpd.store.logs import FORMAT_VERSION
+from qdpd.store.log.records import FORMAT_VERSION
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from support import qdpd as command
 
 import qdpd
 from qdpd.agent.algorithms.self_tuning import first_penalty, updated_penalty
-from qdpd.protocol import control
+from qdpd.protocol.control import messages as control
 
 NAME, STRICT = "self-tuning-admm", {"tolerance": 1e-9}
 

@@ -8,8 +8,8 @@ from networks_support import assert_right, run
 from support import qdpd as command
 
 import qdpd
+from qdpd.protocol.coding.frames import FrameCodec, Layout
 from qdpd.protocol.errors import PeerError
-from qdpd.protocol.frames import FrameCodec, Layout
 
 RNG = np.random.default_rng(0)
 FEATURES = RNG.normal(size=(120, 12))

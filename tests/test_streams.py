@@ -12,7 +12,7 @@ from support import qdpd_json
 import qdpd
 from qdpd.agent.algorithms import ALGORITHMS
 from qdpd.agent.algorithms.gradient import PushPull
-from qdpd.protocol.frames import Channels
+from qdpd.protocol.coding.frames import Channels
 from qdpd.scenarios import planning
 
 AGENTS, ROUNDS, LEVELS = 4, 400, 16

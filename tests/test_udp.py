@@ -18,8 +18,8 @@ from qdpd.agent.build import build_coding, build_delivery
 from qdpd.agent.links.link import Framing, IpAddress, LinkSetup
 from qdpd.agent.links.udp import UdpLink
 from qdpd.agent.plugins.loading import Plugins
-from qdpd.protocol.delivery import Carrier, Timing
-from qdpd.protocol.stream import Stream
+from qdpd.protocol.coding.stream import Stream
+from qdpd.protocol.delivery.base import Carrier, Timing
 
 UDP = settings(link__medium="udp")
 

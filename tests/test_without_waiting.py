@@ -20,9 +20,9 @@ from support import qdpd_json, settings, wait_until
 
 import qdpd
 from qdpd.protocol.serialization import checked
-from qdpd.store.logs import Kind, LogWriter
-from qdpd.store.window import Window
-from qdpd.store.wire_log import WireLog
+from qdpd.store.log.records import Kind, LogWriter
+from qdpd.store.log.window import Window
+from qdpd.store.log.wire_log import WireLog
 
 NO_WAIT, LOSSY = {"wait": False}, {"wait": False, "loss": 0.3}
 PROBLEMS = [("dispatch", None), pytest.param("diabetes", DIABETES_OPTIMUM, marks=pytest.mark.slow)]

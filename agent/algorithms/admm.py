@@ -9,7 +9,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from ...protocol.arrays import Vector
-from ...protocol.frames import Channels
+from ...protocol.coding.frames import Channels
 from ...protocol.parameters import Parameters, Positive
 from ...protocol.plan import Neighbourhood
 from .base import Inbox, Iterate, LocalCost, Method, Needs, P, S, Values, disagreement

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Literal, Protocol, Self, TypeAlias, TypedDict, TypeVar
 
 from ...protocol.arrays import Floats, Vector
-from ...protocol.frames import Channels
+from ...protocol.coding.frames import Channels
 from ...protocol.parameters import Parameters
 from ...protocol.plan import Neighbourhood
 from ..numerics.integrator import Memory

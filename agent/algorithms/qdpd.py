@@ -9,7 +9,7 @@ from math import inf
 from typing import Literal, TypedDict
 
 from ...protocol.arrays import Vector
-from ...protocol.frames import Channels
+from ...protocol.coding.frames import Channels
 from ...protocol.parameters import Parameters, Positive
 from ...protocol.plan import Neighbourhood
 from ..numerics.integrator import Memory

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 import numpy as np
 
 from ...protocol.arrays import Floats
-from ...protocol.network import Stage, Timeline
 from ...protocol.parameters import Keys, Parameters
+from ...protocol.plan import Stage, Timeline
 from ..numerics.curvature import Map, hessian_product
 from ..numerics.noise import Noise
 from .design import DenseDesign, Design

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 import numpy as np
 
 from ...protocol.arrays import Floats, Integers
-from ...protocol.rows import Features, Rows, SparseMatrix
+from ...protocol.control.rows import Features, Rows, SparseMatrix
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator

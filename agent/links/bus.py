@@ -7,9 +7,9 @@ agents decide that among themselves by the rule of `Turns`.
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 
-from ...protocol.delivery import Packet
+from ...protocol.delivery.base import Packet
 from ...protocol.errors import InputError
-from ...protocol.network import LinkSpec
+from ...protocol.plan import LinkSpec
 from .link import Framing
 from .medium import Channels, Medium
 

@@ -3,8 +3,8 @@
 import heapq
 from itertools import count
 
-from ...protocol.chance import uniform
-from ...protocol.network import Faults
+from ...protocol.coding.chance import uniform
+from ...protocol.plan import Faults
 from .link import Arrival
 
 

@@ -14,8 +14,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-from ...protocol.control import Address
-from ...protocol.logs import Connection
+from ...protocol.control.logs import Connection
+from ...protocol.control.messages import Address
 
 _DESCRIPTORS = "/proc/self/fd"
 # From struct tcp_info: state, options, bytes_received, segs_out, segs_in, bytes_sent.

@@ -15,14 +15,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self, TypeAlias
 
-from ...protocol.control import Address
-from ...protocol.delivery import Packet
+from ...protocol.coding.frames import Layout, Schedule, Streams
+from ...protocol.control.logs import Connection
+from ...protocol.control.messages import Address
+from ...protocol.control.tokens import derive_key
+from ...protocol.delivery.base import Packet
+from ...protocol.delivery.packets import ACKNOWLEDGEMENT_BYTES
 from ...protocol.errors import InputError
-from ...protocol.frames import Layout, Schedule, Streams
-from ...protocol.logs import Connection
-from ...protocol.network import LinkSpec
-from ...protocol.packets import ACKNOWLEDGEMENT_BYTES
-from ...protocol.tokens import derive_key
+from ...protocol.plan import LinkSpec
 
 Arrival: TypeAlias = tuple[bytes, float, int | None]
 """A packet, the time at which it arrived, and its sender. A medium that keeps order must know the sender."""

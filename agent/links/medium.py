@@ -13,10 +13,10 @@ from math import ceil
 from operator import add
 from typing import ClassVar, Generic, TypeVar
 
-from ...protocol.delivery import Carrier, Packet, Timing
-from ...protocol.logs import Overhead
-from ...protocol.network import LinkSpec
-from ...protocol.packets import PIECE_HEADER_BYTES, WHOLE_FRAME_BYTES, Checked, Flagged
+from ...protocol.control.logs import Overhead
+from ...protocol.delivery.base import Carrier, Packet, Timing
+from ...protocol.delivery.packets import PIECE_HEADER_BYTES, WHOLE_FRAME_BYTES, Checked, Flagged
+from ...protocol.plan import LinkSpec
 from .link import Framing, Link, LinkSetup
 
 AddressT = TypeVar("AddressT")

@@ -21,11 +21,11 @@ from contextlib import AbstractContextManager, suppress
 from itertools import product
 from typing import Any, NamedTuple
 
-from ...protocol.control import Address
-from ...protocol.delivery import Packet
+from ...protocol.control.logs import Overhead
+from ...protocol.control.messages import Address
+from ...protocol.delivery.base import Packet
+from ...protocol.delivery.packets import PIECE_HEADER_BYTES
 from ...protocol.errors import InputError, RunError
-from ...protocol.logs import Overhead
-from ...protocol.packets import PIECE_HEADER_BYTES
 from ..runtime.pseudo_terminals import pseudo_terminal_bus
 from .bus import Turns, TurnTakingBus
 from .link import Arrival, Framing, Link, LinkSetup

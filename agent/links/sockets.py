@@ -12,7 +12,7 @@ from typing import TypeAlias
 import zmq
 from zmq.utils import z85
 
-from ...protocol.tokens import derive_key
+from ...protocol.control.tokens import derive_key
 
 Context: TypeAlias = "zmq.Context[zmq.Socket[bytes]]"
 Socket: TypeAlias = "zmq.Socket[bytes]"

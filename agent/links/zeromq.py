@@ -20,9 +20,9 @@ from typing import Any
 import zmq
 import zmq.backend
 
-from ...protocol.control import Address
-from ...protocol.delivery import Packet
-from ...protocol.logs import Connection
+from ...protocol.control.logs import Connection
+from ...protocol.control.messages import Address
+from ...protocol.delivery.base import Packet
 from . import sockets
 from .kernel_counts import KernelCounts
 from .link import Arrival, Framing, IpAddress, Link, LinkSetup

@@ -9,8 +9,8 @@ from msgspec import Meta
 
 from ...protocol import serialization
 from ...protocol.arrays import Floats, Integers, Vector
+from ...protocol.coding.frames import Channels
 from ...protocol.errors import UserCodeError
-from ...protocol.frames import Channels
 from ...protocol.parameters import Fraction, Keys, Parameters, Positive
 from ...protocol.plan import Neighbourhood, Part
 from ...protocol.quantizers.base import Message, QuantizerSetup, Range

@@ -18,7 +18,7 @@ import traceback
 from contextlib import suppress
 from typing import NoReturn
 
-from ...protocol.control import prepare_decoders
+from ...protocol.control.messages import prepare_decoders
 from .pipes import Broken, Exited, Launch, Parent
 from .process import AgentProcess
 

@@ -10,10 +10,10 @@ from typing import NoReturn
 
 import zmq
 
-from ...protocol import control
-from ...protocol.control import IDLE_SECONDS, Control, ControlTiming, FromCoordinator, Ping
+from ...protocol.control import messages as control
+from ...protocol.control.messages import IDLE_SECONDS, Control, ControlTiming, FromCoordinator, Ping
+from ...protocol.control.tokens import Token
 from ...protocol.errors import PeerError
-from ...protocol.tokens import Token
 from ..links import sockets
 from ..links.sockets import Context, Monitor, Socket
 

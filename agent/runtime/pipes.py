@@ -22,9 +22,9 @@ from typing import TypeAlias
 import msgspec
 import numpy as np
 
-from ...protocol.control import Hello, Process
-from ...protocol.rows import Rows
-from ...protocol.tokens import Token
+from ...protocol.control.messages import Hello, Process
+from ...protocol.control.rows import Rows
+from ...protocol.control.tokens import Token
 from ..plugins.loading import Plugins
 
 

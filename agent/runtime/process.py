@@ -1,4 +1,4 @@
-"""An agent process's main loop: it does what the coordinator asks, in the order that protocol/control.py describes."""
+"""An agent process's main loop, which does what the coordinator asks. protocol/control/messages.py gives the order."""
 
 import os
 import sys
@@ -12,8 +12,8 @@ import numpy as np
 import zmq
 from msgspec.structs import replace
 
-from ...protocol import control
-from ...protocol.control import Control, Grant, Report
+from ...protocol.control import messages as control
+from ...protocol.control.messages import Control, Grant, Report
 from ...protocol.errors import InputError, QdpdError, RunError
 from ..links import MEDIA
 from ..links.link import Framing, IpAddress, Link, LinkSetup

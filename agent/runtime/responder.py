@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...protocol.arrays import Floats
-from ...protocol.control import (
+from ...protocol.control.messages import (
     Assign,
     Columns,
     Control,
@@ -22,9 +22,9 @@ from ...protocol.control import (
     Standardize,
     TakeProbe,
 )
-from ...protocol.delivery import Carrier
+from ...protocol.control.rows import Rows
+from ...protocol.delivery.base import Carrier
 from ...protocol.errors import InputError, PeerError
-from ...protocol.rows import Rows
 from ..build import build_node, describe_user_method
 from ..costs.base import Outputs
 from ..held_out import split_own
@@ -35,7 +35,7 @@ from ..telemetry.measurements import probe, survey
 
 
 class Responder:
-    """Each handler needs those before it, in the order that protocol/control.py describes."""
+    """Each handler needs those before it, in the order that protocol/control/messages.py describes."""
 
     def __init__(self, plugins: Plugins, private_rows: Rows | None = None) -> None:
         self._plugins, self._private_rows = plugins, private_rows

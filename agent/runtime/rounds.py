@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from ...protocol.control import Cut, Go, Grant, Report
-from ...protocol.logs import PacketLog
+from ...protocol.control.logs import PacketLog
+from ...protocol.control.messages import Cut, Go, Grant, Report
 from ..clock import Clock
 from ..links import MEDIA
 from ..links.faults import DelayLine

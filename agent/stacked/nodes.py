@@ -14,11 +14,11 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ...protocol.arrays import Flags, Floats, Integers
+from ...protocol.coding.stream import SavedStream
 from ...protocol.errors import PeerError
 from ...protocol.plan import DIVERGED_AT, Neighbourhood, Plan
 from ...protocol.quantizers.base import Message
 from ...protocol.serialization import checked, decode, dumps
-from ...protocol.stream import SavedStream
 from ..algorithms.base import Inbox, LocalCost
 from ..build import build_coding
 from ..costs.base import Cost

@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...protocol.arrays import Floats
-from ...protocol.delivery import Carrier, Packet, Timing
+from ...protocol.control.rows import Rows
+from ...protocol.delivery.base import Carrier, Packet, Timing
 from ...protocol.errors import InputError, PeerError
-from ...protocol.network import Timeline
-from ...protocol.rows import Rows
+from ...protocol.plan import Timeline
 from ..build import build_node
 from ..clock import Clock
 from ..costs.base import Cost

@@ -13,10 +13,10 @@ from msgspec import Struct
 
 from ...protocol import plan as protocol
 from ...protocol.arrays import Integers
+from ...protocol.control.rows import Features, Rows
 from ...protocol.errors import InputError
 from ...protocol.files import write_atomically
 from ...protocol.plan import Neighbourhood, ProblemSpec
-from ...protocol.rows import Features, Rows
 from ...protocol.serialization import Count
 from ..plugins.loading import Plugins
 

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...protocol.arrays import Floats, Vector
-from ...protocol.control import Report
-from ...protocol.delivery import Packet, Retransmission
-from ...protocol.logs import AgentLog, Connection, LinkLog, LinkNumbers, PacketLog
-from ...protocol.stream import StreamCoder
+from ...protocol.coding.stream import StreamCoder
+from ...protocol.control.logs import AgentLog, Connection, LinkLog, LinkNumbers, PacketLog
+from ...protocol.control.messages import Report
+from ...protocol.delivery.base import Packet, Retransmission
 from ..algorithms.base import Values
 from ..node import Node
 

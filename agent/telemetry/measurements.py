@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from ...protocol.arrays import Floats
-from ...protocol.control import Curvature, Probe, Sizes
+from ...protocol.control.messages import Curvature, Probe, Sizes
 from ...protocol.errors import UserCodeError
 from ..costs.base import Cost
 from ..numerics.curvature import (

@@ -16,12 +16,12 @@ from msgspec import UNSET, Struct, UnsetType, field
 from msgspec.structs import replace
 
 from ...agent.links.udp import HEAD, PLAIN_TAG_BYTES
+from ...protocol.coding.frames import COUNT_MODULUS, Schedule, count_of
+from ...protocol.delivery.packets import WHOLE_FRAME_BYTES
 from ...protocol.display import Cell, Column, Table
 from ...protocol.errors import InputError
-from ...protocol.frames import COUNT_MODULUS, Schedule, count_of
-from ...protocol.packets import WHOLE_FRAME_BYTES
-from ...store.bodies import Epoch, PacketTotals
-from ...store.wire_log import replay
+from ...store.log.bodies import Epoch, PacketTotals
+from ...store.log.wire_log import replay
 from ..saved import SavedRun
 from ..traffic.ledger import ConnectionEntry, Ledger
 from ..traffic.tables import IN_JSON

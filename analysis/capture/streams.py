@@ -7,7 +7,7 @@ from zlib import crc32
 
 from dpkt import tcp
 
-from ...protocol.frames import COUNT_MODULUS, count_of
+from ...protocol.coding.frames import COUNT_MODULUS, count_of
 from .packets import Segment
 
 _SEQUENCE_SPACE = 2**32

@@ -25,11 +25,11 @@ from msgspec import Struct
 from ...agent.build import build_coding
 from ...agent.plugins.loading import Plugins
 from ...protocol.arrays import Floats, Integers
+from ...protocol.coding.frames import COUNT_BITS, Unpacked
+from ...protocol.coding.stream import StreamCoder
 from ...protocol.display import quoted
-from ...protocol.frames import COUNT_BITS, Unpacked
 from ...protocol.quantizers.base import FLOAT64_LEVELS
-from ...protocol.stream import StreamCoder
-from ...store.streams import LoggedFrame, RunStreams
+from ...store.traffic.streams import LoggedFrame, RunStreams
 from ..saved import SavedRun
 from ..trace import MOST_COORDINATES, History, State, shown_agents, spread
 from .style import (

@@ -16,7 +16,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import LogLocator
 
 from ...protocol.display import number
-from ...store.bodies import on_medium
+from ...store.log.bodies import on_medium
 from ..saved import SavedRun
 from ..traffic.bandwidth import intervals
 from ..traffic.ledger import Ledger, LinkEntry

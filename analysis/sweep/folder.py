@@ -17,8 +17,8 @@ from ...protocol.errors import InputError
 from ...protocol.files import write_atomically
 from ...store import upgrade
 from ...store.folder import claim_folder, json_text
-from ...store.logs import LogWriter
-from ...store.problem_hash import Fingerprint
+from ...store.identity.problem_hash import Fingerprint
+from ...store.log.records import LogWriter
 from ..saved import SavedRun
 from ..traffic.accuracy import resent_shares
 from .rows import Outcome, Row

@@ -26,7 +26,7 @@ from ...scenarios.inputs import PART_KEYS, Inputs, load_inputs
 from ...scenarios.loading import BUNDLED, Source, dotted, parse_value, split_setting
 from ...scenarios.schema import Table
 from ...scenarios.validation import check_nesting, checked_table
-from ...store.problem_hash import Fingerprint
+from ...store.identity.problem_hash import Fingerprint
 from ...store.upgrade import earlier_scenario_hash
 from .folder import Entry
 from .rows import DEFAULT_ACCURACY

@@ -30,7 +30,7 @@ from ...protocol.errors import InputError, QdpdError, RunError
 from ...scenarios.inputs import Inputs, load_inputs
 from ...scenarios.loading import Source
 from ...store.folder import CHECKPOINT
-from ...store.problem_hash import Fingerprint
+from ...store.identity.problem_hash import Fingerprint
 from ..saved import SavedRun
 from .folder import write_failure, write_outcome
 from .rows import Outcome, measure

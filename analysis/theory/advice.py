@@ -10,7 +10,7 @@ import numpy as np
 from msgspec.structs import fields
 
 from ...coordinator.stop.advice import SLOW_ROUNDS, noise_notice, quicker_method, sampling_notices
-from ...protocol.frames import Schedule
+from ...protocol.coding.frames import Schedule
 from ...scenarios.planning import plan_notices
 from .prediction import why_no_rate
 from .report import CheckReport, WireFormula

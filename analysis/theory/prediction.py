@@ -16,7 +16,7 @@ from ...protocol.errors import QdpdError
 from ...protocol.plan import Plan
 from ...scenarios.auto.quadratic_model import MAX_VALUES, QuadraticModel
 from ...scenarios.graphs import extreme_eigenvalues
-from ...store.bodies import Header
+from ...store.log.bodies import Header
 from ..saved import SavedRun
 from .hessians import linearize
 from .loop import Coupling, Kink, Loop

@@ -16,9 +16,9 @@ from ...coordinator.engines.memory import MemoryEngine
 from ...coordinator.setup import set_up
 from ...coordinator.stop.advice import paper_span
 from ...protocol.arrays import Floats
-from ...protocol.control import Curvature, Describe, Sizes
+from ...protocol.coding.frames import Channels
+from ...protocol.control.messages import Curvature, Describe, Sizes
 from ...protocol.errors import RunError
-from ...protocol.frames import Channels
 from ...protocol.parameters import Keys
 from ...protocol.plan import Plan
 from ...protocol.quantizers.base import AnyRange
@@ -29,7 +29,7 @@ from ...scenarios.inputs import Inputs, load_inputs
 from ...scenarios.loading import Source
 from ...scenarios.planning import make_plan
 from ...scenarios.schema import Scenario, keys_of
-from ...store.bodies import Header
+from ...store.log.bodies import Header
 from .prediction import Prediction, effective_rate
 
 _ROUNDING, _MOST_HALVINGS = 2.0**-52, 50

@@ -15,8 +15,8 @@ from msgspec.structs import asdict
 from ...agent.links.link import Framing
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
-from ...store.bodies import Epoch, PacketCounts, on_medium
-from ...store.tally import Tally
+from ...store.log.bodies import Epoch, PacketCounts, on_medium
+from ...store.traffic.tally import Tally
 from ..saved import SavedRun
 
 SETTLED_ERROR = 1e-3

@@ -14,12 +14,12 @@ from msgspec import Struct
 from ...protocol.arrays import Floats, Integers
 from ...protocol.errors import PeerError
 from ...protocol.serialization import checked
-from ...store.bodies import Epoch, Header, PacketCounts, Samples, by_receiver
 from ...store.folder import TRACE_LOG, WIRE_LOG
-from ...store.logs import MAGIC, Kind, LogReader, Rollback
-from ...store.streams import RunStreams, link_waits, slow_links
-from ...store.window import Window
-from ...store.wire_log import EVENTS, Event, WireLog
+from ...store.log.bodies import Epoch, Header, PacketCounts, Samples, by_receiver
+from ...store.log.records import MAGIC, Kind, LogReader, Rollback
+from ...store.log.window import Window
+from ...store.log.wire_log import EVENTS, Event, WireLog
+from ...store.traffic.streams import RunStreams, link_waits, slow_links
 from ..saved import SavedRun
 
 COLUMNS = (

@@ -13,13 +13,13 @@ import numpy as np
 from msgspec import Struct, field
 
 from ...agent.links import MEDIA
-from ...protocol.logs import Connection
-from ...protocol.stream import Coding
-from ...store.bodies import Header, by_receiver
-from ...store.streams import RunStreams, link_waits, slow_links
-from ...store.tally import LinkTotals, SentTotals, Tally, formula_bits
-from ...store.window import Window
-from ...store.wire_log import Totals, replay
+from ...protocol.coding.stream import Coding
+from ...protocol.control.logs import Connection
+from ...store.log.bodies import Header, by_receiver
+from ...store.log.window import Window
+from ...store.log.wire_log import Totals, replay
+from ...store.traffic.streams import RunStreams, link_waits, slow_links
+from ...store.traffic.tally import LinkTotals, SentTotals, Tally, formula_bits
 from ..entropy import Entropy
 from ..saved import SavedRun
 

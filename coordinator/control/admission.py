@@ -10,8 +10,8 @@ from itertools import groupby
 
 import zmq
 
-from ...protocol import control
-from ...protocol.control import CheckToken, Control, Failure, Hello, Ping, Pulse, Wake, Welcome
+from ...protocol.control import messages as control
+from ...protocol.control.messages import CheckToken, Control, Failure, Hello, Ping, Pulse, Wake, Welcome
 from ...protocol.errors import InputError, RunError
 from ...scenarios.inputs import Inputs
 from ...scenarios.private_rows import key_name

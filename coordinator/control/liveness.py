@@ -7,8 +7,8 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.errors import RunError
-from ...store.streams import link_waits, slow_links
-from ...store.window import Window
+from ...store.log.window import Window
+from ...store.traffic.streams import link_waits, slow_links
 
 OWN_STALL_SECONDS = 2.0
 """A longer gap between two checks means that this process was stopped, which is no agent's fault."""

@@ -14,10 +14,10 @@ import zmq
 
 from ...agent.links.kernel_counts import KernelCounts
 from ...agent.links.sockets import Monitor, open_socket, require_authentication, start_authenticator
-from ...protocol import control
-from ...protocol.control import ControlTiming, FromAgent, Refuse, VersionMismatch
+from ...protocol.control import messages as control
+from ...protocol.control.messages import ControlTiming, FromAgent, Refuse, VersionMismatch
+from ...protocol.control.tokens import Token
 from ...protocol.errors import InputError, PeerError
-from ...protocol.tokens import Token
 
 LOOPBACK, EVERYWHERE = "127.0.0.1", "0.0.0.0"
 _BROADCAST = "255.255.255.255"

@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 from ...agent.clock import Clock
 from ...protocol.arrays import Floats
-from ...protocol.control import Control, Process, Report, Saved
-from ...store.bodies import Checkpoint, ControlCounts, Epoch, Header
-from ...store.window import Window
+from ...protocol.control.messages import Control, Process, Report, Saved
+from ...store.log.bodies import Checkpoint, ControlCounts, Epoch, Header
+from ...store.log.window import Window
 
 Answer = TypeVar("Answer", bound=Control)
 

@@ -18,9 +18,9 @@ from ...agent.plugins.loading import Plugins
 from ...agent.runtime.pipes import this_process
 from ...agent.runtime.responder import Responder
 from ...agent.telemetry.journal import Journal
-from ...protocol.control import Control, Report, Save, Saved, TakeProbe
+from ...protocol.control.messages import Control, Report, Save, Saved, TakeProbe
 from ...protocol.errors import RunError
-from ...store.bodies import Checkpoint, Epoch, Header
+from ...store.log.bodies import Checkpoint, Epoch, Header
 from .arrays import ArrayRounds
 from .base import AgentInfo, Answer, Engine, Reports
 

@@ -5,11 +5,11 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from ...agent.runtime.pipes import Launch
-from ...protocol.control import ControlTiming
+from ...protocol.control.messages import ControlTiming
+from ...protocol.control.tokens import Token
 from ...protocol.display import quoted
 from ...protocol.errors import InputError
 from ...protocol.files import write_atomically
-from ...protocol.tokens import Token
 from ...scenarios.inputs import Inputs
 from ..control.server import LOOPBACK, ControlServer, parse_listen
 from ..hosts.launchers import Launcher, LocalLauncher, allow_files, check_processes

@@ -16,13 +16,13 @@ from msgspec.structs import replace
 from ...agent.clock import Clock
 from ...agent.links.link import Framing
 from ...agent.numerics.curvature import DENSE_DIMENSION
-from ...protocol import control
-from ...protocol.control import Control, Report
+from ...protocol.control import messages as control
+from ...protocol.control.messages import Control, Report
 from ...protocol.errors import RunError
 from ...scenarios.budget import Budget
 from ...scenarios.graphs import Graph
 from ...scenarios.inputs import Inputs
-from ...store.bodies import Checkpoint, ControlCounts, Epoch, Header
+from ...store.log.bodies import Checkpoint, ControlCounts, Epoch, Header
 from ..control.admission import Admission, Peer, spans
 from ..control.liveness import OWN_STALL_SECONDS, Liveness
 from ..control.server import WAIT_SECONDS, ControlServer, own_addresses, publisher_host

@@ -28,14 +28,14 @@ from ...agent.node import AsynchronousNode
 from ...agent.runtime.responder import Responder
 from ...agent.runtime.rounds import Rewinder
 from ...agent.telemetry.journal import Journal, Meter
-from ...protocol.control import Report, Saved
-from ...protocol.delivery import Carrier, Packet
+from ...protocol.control.messages import Report, Saved
+from ...protocol.delivery.base import Carrier, Packet
 from ...protocol.errors import InputError, PeerError, RunError
 from ...protocol.plan import Plan
 from ...protocol.serialization import decode, encode
 from ...scenarios.budget import Budget
 from ...scenarios.inputs import Inputs
-from ...store.bodies import Checkpoint, Epoch, Header
+from ...store.log.bodies import Checkpoint, Epoch, Header
 from .memory import MemoryEngine, blame
 
 _LAG = 1e-6

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ...agent.runtime.pipes import Exited
+from ...protocol.control.tokens import Token
 from ...protocol.errors import InputError, RunError
-from ...protocol.tokens import Token
 from ..control.server import LOOPBACK, is_loopback, resolve
 from .joining import JoinOptions, join
 

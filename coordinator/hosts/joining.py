@@ -19,11 +19,11 @@ from ...agent.plugins.loading import Plugins, missing_plugin
 from ...agent.problem import LocalProblem
 from ...agent.runtime.control_client import dial
 from ...agent.runtime.pipes import Launch
-from ...protocol import control
-from ...protocol.control import CheckToken, Refuse, Welcome
+from ...protocol.control import messages as control
+from ...protocol.control.messages import CheckToken, Refuse, Welcome
+from ...protocol.control.rows import Rows
+from ...protocol.control.tokens import Token
 from ...protocol.errors import InputError, PeerError, QdpdError, RunError
-from ...protocol.rows import Rows
-from ...protocol.tokens import Token
 from ...scenarios.private_rows import disclosure, fingerprint, machine_key, read_private_rows
 from ...scenarios.text import read_text
 from ...store.upgrade import plain_row_hashes

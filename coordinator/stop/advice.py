@@ -25,7 +25,7 @@ from ...scenarios.optimality import FLOAT32_NOISE, Optimality
 from ...scenarios.planning import range_advice
 from ...scenarios.problems.answer import errors
 from ...scenarios.schema import Scenario
-from ...store.bodies import Header
+from ...store.log.bodies import Header
 from .rule import StopHistory
 
 MORE = "Raise stop.rounds: `qdpd resume RUN --set stop.rounds=N` goes on from here."

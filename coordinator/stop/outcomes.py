@@ -14,7 +14,7 @@ from ...protocol.arrays import Floats
 from ...scenarios.inputs import Inputs
 from ...scenarios.optimality import FLOAT32_NOISE, Optimality
 from ...scenarios.problems.answer import errors
-from ...store.bodies import Header
+from ...store.log.bodies import Header
 from ..exit_codes import NOT_CONVERGED, exit_code
 from .advice import (
     MORE,

@@ -15,7 +15,7 @@ from ...protocol.plan import Plan
 from ...protocol.serialization import decode
 from ...scenarios.optimality import ROUNDING, Optimality
 from ...scenarios.schema import Scenario, Stop
-from ...store.bodies import Checkpoint
+from ...store.log.bodies import Checkpoint
 
 _HISTORY_SPACING = 200
 """Past means are kept 1/200 of the run apart, so that their number does not grow with the run."""

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Meta
 
 from ..arrays import Floats, Integers, Vector
-from ..chance import shuffled_keys
+from ..coding.chance import shuffled_keys
 from ..parameters import Parameters
 from .base import MOST_SIDE, Message, Range
 

@@ -12,12 +12,11 @@ from ...agent.costs.base import AnyCost
 from ...agent.costs.regression import OnSamples
 from ...agent.problem import LocalProblem
 from ...protocol.arrays import Floats
-from ...protocol.control import Sizes
+from ...protocol.coding.frames import Streams
+from ...protocol.control.messages import Sizes
 from ...protocol.errors import InputError
-from ...protocol.frames import Streams
-from ...protocol.network import Timeline
 from ...protocol.parameters import Keys
-from ...protocol.plan import ProblemSpec
+from ...protocol.plan import ProblemSpec, Timeline
 from ...protocol.quantizers.base import AnyRange
 from ..graphs import Graph, extreme_eigenvalues
 from ..schema import ProblemKeys, Scenario

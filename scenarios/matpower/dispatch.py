@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
+from ...protocol.control.rows import Rows
 from ...protocol.errors import InputError
-from ...protocol.rows import Rows
 from ..text import counted, listing
 from .case import Case, Generator
 from .network import DcNetwork

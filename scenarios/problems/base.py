@@ -27,13 +27,12 @@ from ...agent.kinds import cost_kind
 from ...agent.plugins.loading import Plugins
 from ...agent.problem import LocalProblem, make_term
 from ...protocol.arrays import Floats
-from ...protocol.control import Columns
+from ...protocol.control.messages import Columns
+from ...protocol.control.rows import Features, Rows
 from ...protocol.display import Table
 from ...protocol.errors import InputError, QdpdError, UserCodeError
-from ...protocol.network import Stage
 from ...protocol.parameters import Keys, Parameters
-from ...protocol.plan import Part, Plan, ProblemSpec, TermSpec
-from ...protocol.rows import Features, Rows
+from ...protocol.plan import Part, Plan, ProblemSpec, Stage, TermSpec
 from ...protocol.serialization import checked
 from ..datasets import STORED_SUFFIX, read_data, store_dataset, table_options
 from ..graphs import Graph

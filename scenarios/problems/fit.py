@@ -19,10 +19,10 @@ from ...agent.costs.regression import Regression
 from ...agent.numerics.curvature import Map
 from ...agent.problem import LocalProblem, bounds, in_standard_units, is_linear_model, summing_origin
 from ...protocol.arrays import Floats
-from ...protocol.control import Columns
+from ...protocol.control.messages import Columns
+from ...protocol.control.rows import Features, Rows
 from ...protocol.display import Cell, Column, Name, Table
 from ...protocol.errors import InputError
-from ...protocol.rows import Features, Rows
 from ..datasets import STORED_SUFFIX, read_test_table, store_dataset
 from ..graphs import Graph
 from ..tables import Dataset, align_columns, deal_and_hold_out, matched, merge_labels

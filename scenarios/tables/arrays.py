@@ -9,8 +9,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...protocol.control.rows import SparseMatrix
 from ...protocol.errors import InputError
-from ...protocol.rows import SparseMatrix
 from ..limits import MAX_TABLE_CELLS
 from ..text import listing
 from ..unpacking import File, check_unpacked_size

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...agent.held_out import held_out, split_own
 from ...protocol.arrays import Floats, Integers
+from ...protocol.control.rows import Rows
 from ...protocol.errors import InputError
-from ...protocol.rows import Rows
 from ..text import counted, listing
 from .cells import sort_labels
 from .samples import Dataset, stacked

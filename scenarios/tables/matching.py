@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...protocol.control.rows import Features, Rows
 from ...protocol.errors import InputError
-from ...protocol.rows import Features, Rows
 from ..text import listing
 from .cells import canonical, sort_labels, unquoted
 from .table import are_unnamed, name_key

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ...protocol.arrays import Flags, Floats
+from ...protocol.control.rows import Rows
 from ...protocol.errors import InputError
-from ...protocol.rows import Rows
 from ..text import Notice, discard, listing
 from .cells import canonical, is_gap, is_number, unquoted
 from .layout import some_rows

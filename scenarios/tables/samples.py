@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from ...protocol.arrays import Floats
+from ...protocol.control.rows import Rows, SparseMatrix
 from ...protocol.errors import InputError, suggestion
-from ...protocol.rows import Rows, SparseMatrix
 from ..limits import MAX_TABLE_CELLS
 from ..text import Notice, counted, discard, listing
 from .cells import is_number, sort_labels

@@ -13,8 +13,8 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 
 from ...protocol.arrays import Flags, Floats, Integers
+from ...protocol.control.rows import SparseMatrix
 from ...protocol.errors import InputError, suggestion
-from ...protocol.rows import SparseMatrix
 from ..limits import MAX_DIMENSION, MAX_TABLE_CELLS
 from ..text import counted
 from .cells import (

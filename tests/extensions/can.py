@@ -13,9 +13,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ...protocol.control import Address
-from ...protocol.delivery import Packet
-from ...protocol.logs import Overhead
+from ...protocol.control.logs import Overhead
+from ...protocol.control.messages import Address
+from ...protocol.delivery.base import Packet
 from .bus import Bus
 from .link import Arrival, Framing, Link, LinkSetup
 

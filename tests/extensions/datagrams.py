@@ -6,10 +6,10 @@ import socket
 import time
 from collections.abc import Mapping, Sequence
 
-from ...protocol.control import Address
-from ...protocol.delivery import Packet
+from ...protocol.control.logs import Overhead
+from ...protocol.control.messages import Address
+from ...protocol.delivery.base import Packet
 from ...protocol.errors import InputError
-from ...protocol.logs import Overhead
 from .link import Arrival, Framing, IpAddress, Link, LinkSetup
 from .medium import Medium
 

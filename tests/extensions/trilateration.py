@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from msgspec import Struct
 
+from ...protocol.control.rows import Rows
 from ...protocol.display import Column, Table
 from ...protocol.parameters import Parameters, Positive
-from ...protocol.rows import Rows
 from .fit import Fit
 
 

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..agent.kinds import method_kind, range_kind
-from ..protocol.arrays import Integers
-from ..protocol.frame_rows import FrameRows, read_rounds
-from ..protocol.logs import Connection
-from ..protocol.plan import Plan
-from ..protocol.quantizers.uniform import Uniform
-from ..protocol.stream import Coding
-from .bodies import Epoch, Header
+from ...agent.kinds import method_kind, range_kind
+from ...protocol.arrays import Integers
+from ...protocol.coding.frame_rows import FrameRows, read_rounds
+from ...protocol.coding.stream import Coding
+from ...protocol.control.logs import Connection
+from ...protocol.plan import Plan
+from ...protocol.quantizers.uniform import Uniform
+from ..log.bodies import Epoch, Header
+from ..log.window import Window
 from .streams import RunStreams
-from .window import Window
 
 _FRAMES_AT_ONCE = 2**16
 """This bounds the memory that a window of a very large graph takes as Python objects."""

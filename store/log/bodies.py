@@ -7,17 +7,17 @@ import numpy as np
 from msgspec import Struct, field
 from numpy.typing import NDArray
 
-from ..protocol.arrays import Floats, Integers
-from ..protocol.control import Process
-from ..protocol.errors import PeerError
-from ..protocol.frames import HEADER_FIELDS
-from ..protocol.logs import Overhead, PacketLog
-from ..protocol.plan import Plan, TermSpec
-from ..protocol.rows import Features
-from ..protocol.serialization import Count
-from ..scenarios.graphs import Graph
-from ..scenarios.problems.answer import Residual
-from .logs import FORMAT_VERSION
+from ...protocol.arrays import Floats, Integers
+from ...protocol.coding.frames import HEADER_FIELDS
+from ...protocol.control.logs import Overhead, PacketLog
+from ...protocol.control.messages import Process
+from ...protocol.control.rows import Features
+from ...protocol.errors import PeerError
+from ...protocol.plan import Plan, TermSpec
+from ...protocol.serialization import Count
+from ...scenarios.graphs import Graph
+from ...scenarios.problems.answer import Residual
+from .records import FORMAT_VERSION
 
 Endpoint: TypeAlias = tuple[Count, Count, str, Count]
 """A link's sender and receiver, and the host and port at which the sender listens."""

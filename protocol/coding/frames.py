@@ -18,10 +18,10 @@ import numpy as np
 from bitarray import bitarray
 from msgspec import Struct
 
-from .arrays import Integers
-from .errors import PeerError, UserCodeError
+from ..arrays import Integers
+from ..errors import PeerError, UserCodeError
+from ..quantizers.base import FLOAT64_LEVELS, Message
 from .packing import PACKINGS, Fixed, Memoryless
-from .quantizers.base import FLOAT64_LEVELS, Message
 
 COUNT_BITS = 2
 COUNT_MODULUS, COUNT_SHIFT = 1 << COUNT_BITS, 8 - COUNT_BITS

@@ -11,9 +11,9 @@ import numpy as np
 from bitarray import bitarray
 from bitarray.util import ba2int, int2ba
 
+from ..arrays import Integers
+from ..errors import PeerError
 from .arithmetic import ENDING_BITS, MOST_DECISION_BITS, Decoder, Encoder, even_probabilities
-from .arrays import Integers
-from .errors import PeerError
 
 SINGLE_INTEGER_CODES = 128
 """`radix` writes up to this many codes as one integer. More go in blocks, since long integers take quadratic time."""

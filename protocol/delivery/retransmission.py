@@ -14,10 +14,10 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from itertools import count
 
-from .delivery import Delivery, Packet, Received, Retransmission, Timing
-from .frames import COUNT_BITS, COUNT_MODULUS, count_of
+from ..coding.frames import COUNT_BITS, COUNT_MODULUS, count_of
+from ..coding.stream import StreamCoder
+from .base import Delivery, Packet, Received, Retransmission, Timing
 from .packets import PIECE_HEADER_BYTES, Envelope, Opened, Piece, Reassembly, split
-from .stream import StreamCoder
 
 _INDEX_BITS = 8 * PIECE_HEADER_BYTES - COUNT_BITS - 1
 _AGENT_BYTES, _MOST_REQUESTED = 3, 256

@@ -7,10 +7,10 @@ from typing import Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Integers
+from ..arrays import Integers
+from ..quantizers.base import FLOAT64_LEVELS, Message
 from .frames import COUNT_BITS, FrameCodec, Layout
 from .packing import PACKINGS, Word
-from .quantizers.base import FLOAT64_LEVELS, Message
 
 Octets: TypeAlias = NDArray[np.uint8]
 _Lanes: TypeAlias = NDArray[np.uint64]

@@ -9,7 +9,7 @@ from array import array
 
 from bitarray import bitarray
 
-from .errors import PeerError
+from ..errors import PeerError
 
 _ONE, _LEAST, _RATE = 1 << 16, 1 << 10, 5
 MOST_DECISION_BITS = 7

@@ -19,8 +19,8 @@ from typing import IO, Any, BinaryIO, NamedTuple
 
 from msgspec import Struct
 
-from ..protocol.errors import InputError, PeerError
-from ..protocol.serialization import Count, checked, encode, loads
+from ...protocol.errors import InputError, PeerError
+from ...protocol.serialization import Count, checked, encode, loads
 
 MAGIC = b"qdpd log\n"
 FORMAT_VERSION = 3

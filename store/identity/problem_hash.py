@@ -13,13 +13,13 @@ from typing import Any, Self
 import cloudpickle
 import msgspec
 
-from ..protocol.errors import InputError
-from ..protocol.serialization import dumps
-from ..scenarios.inputs import PART_KEYS, Inputs
-from ..scenarios.loading import event_tables
-from ..scenarios.schema import Scenario
-from ..scenarios.tables import TableOptions
-from ..scenarios.validation import TABLES
+from ...protocol.errors import InputError
+from ...protocol.serialization import dumps
+from ...scenarios.inputs import PART_KEYS, Inputs
+from ...scenarios.loading import event_tables
+from ...scenarios.schema import Scenario
+from ...scenarios.tables import TableOptions
+from ...scenarios.validation import TABLES
 
 _NAMES_OF_INPUTS = {(table, key) for table, key, _ in PART_KEYS.values()} | {
     ("problem", "data"),

@@ -7,9 +7,9 @@ import zlib
 from dataclasses import dataclass, field
 from typing import Self
 
-from .control import ControlTiming
-from .errors import InputError, PeerError
-from .serialization import dumps, loads
+from ..errors import InputError, PeerError
+from ..serialization import dumps, loads
+from .messages import ControlTiming
 
 _PREFIX = "qdpd_"
 

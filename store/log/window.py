@@ -1,6 +1,6 @@
 """One window of rounds as the wire log stores it: what every agent sent, and what each link delivered and when.
 
-The records here hold columns, and check that those fit together. store/streams.py splits a window into frames.
+The records here hold columns, and check that those fit together. store/traffic/streams.py splits a window into frames.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,10 +13,10 @@ from msgspec import Struct
 from msgspec.structs import astuple
 from numpy.typing import NDArray
 
-from ..protocol.arrays import Floats, Integers
-from ..protocol.errors import PeerError
-from ..protocol.logs import AgentLog, Connection
-from ..protocol.serialization import Count
+from ...protocol.arrays import Floats, Integers
+from ...protocol.control.logs import AgentLog, Connection
+from ...protocol.errors import PeerError
+from ...protocol.serialization import Count
 
 Column: TypeAlias = NDArray[np.uint32]
 WideColumn: TypeAlias = NDArray[np.uint64]

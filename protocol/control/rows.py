@@ -8,8 +8,8 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from .arrays import Floats, Integers
-from .serialization import Count
+from ..arrays import Floats, Integers
+from ..serialization import Count
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

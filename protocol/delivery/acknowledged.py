@@ -9,11 +9,11 @@ from typing import Any
 
 from msgspec.structs import asdict
 
-from .delivery import Delivery, Packet, Received, Retransmission, SavedLink
-from .errors import PeerError
+from ..coding.stream import SavedStream, StreamCoder
+from ..errors import PeerError
+from ..serialization import Count, SavedState, checked
+from .base import Delivery, Packet, Received, Retransmission, SavedLink
 from .packets import ACKNOWLEDGEMENT_BYTES, PIECE_HEADER_BYTES, Envelope, Piece, Reassembly, split
-from .serialization import Count, SavedState, checked
-from .stream import SavedStream, StreamCoder
 
 _MODULUS = 256
 MOST_UNACKNOWLEDGED = 127

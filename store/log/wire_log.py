@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..protocol.errors import InputError, PeerError
-from ..protocol.serialization import checked
-from . import upgrade
+from ...protocol.errors import InputError, PeerError
+from ...protocol.serialization import checked
+from .. import upgrade
+from ..traffic.tally import Tally
 from .bodies import ADDITIONS, ControlCounts, Epoch, Header, PacketCounts, PacketTotals
-from .logs import Kind, LogReader
-from .tally import Tally
+from .records import Kind, LogReader
 from .window import Window
 
 

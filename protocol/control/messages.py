@@ -29,16 +29,15 @@ from typing import NamedTuple, TypeAlias, TypeVar
 from msgspec import Struct
 from msgspec.structs import replace
 
-from . import serialization
-from .arrays import Flags, Floats
-from .errors import PeerError
-from .frames import Channels
+from .. import serialization
+from ..arrays import Flags, Floats
+from ..coding.frames import Channels
+from ..errors import PeerError
+from ..parameters import Keys
+from ..plan import LinkSpec, Neighbourhood, Part, Plan, ProblemSpec
+from ..serialization import Count
 from .logs import AgentLog, Connection, PacketLog
-from .network import LinkSpec
-from .parameters import Keys
-from .plan import Neighbourhood, Part, Plan, ProblemSpec
 from .rows import Features, Rows
-from .serialization import Count
 
 PROTOCOL_VERSION = 4
 MAX_MESSAGE_BYTES = 2**30

@@ -16,10 +16,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 from msgspec.structs import asdict
 
-from .errors import PeerError
-from .frames import COUNT_MODULUS, COUNT_SHIFT
-from .serialization import Count, SavedState, checked
-from .stream import SavedStream, StreamCoder
+from ..coding.frames import COUNT_MODULUS, COUNT_SHIFT
+from ..coding.stream import SavedStream, StreamCoder
+from ..errors import PeerError
+from ..serialization import Count, SavedState, checked
 
 Packet: TypeAlias = tuple[Sequence[int], bytes]
 """The numbers of the agents that a packet is for, and its bytes."""

@@ -13,11 +13,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..protocol.arrays import Floats, Integers
-from ..protocol.errors import PeerError
-from ..protocol.stream import Stream, streams_from
-from .bodies import Header, by_receiver
-from .window import ByLink, Window, boundaries
+from ...protocol.arrays import Floats, Integers
+from ...protocol.coding.stream import Stream, streams_from
+from ...protocol.errors import PeerError
+from ..log.bodies import Header, by_receiver
+from ..log.window import ByLink, Window, boundaries
 
 T = TypeVar("T")
 

@@ -7,15 +7,15 @@ from math import exp, isclose
 import numpy as np
 from msgspec.structs import replace
 
-from ..agent.kinds import method_kind, range_kind
-from ..protocol.errors import InputError
-from ..protocol.quantizers.base import FLOAT64_LEVELS
-from ..scenarios.inputs import PART_KEYS, Inputs, named_part
-from ..scenarios.schema import keys_of
-from . import upgrade
-from .bodies import Epoch, Header
-from .window import Window
-from .wire_log import WireLog
+from ...agent.kinds import method_kind, range_kind
+from ...protocol.errors import InputError
+from ...protocol.quantizers.base import FLOAT64_LEVELS
+from ...scenarios.inputs import PART_KEYS, Inputs, named_part
+from ...scenarios.schema import keys_of
+from .. import upgrade
+from ..log.bodies import Epoch, Header
+from ..log.window import Window
+from ..log.wire_log import WireLog
 
 MAY_CHANGE = {
     *(f"stop.{key}" for key in ("rounds", "tolerance", "seconds", "timeout")),

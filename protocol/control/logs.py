@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from .serialization import Count
+from ..serialization import Count
 
 
 class LinkLog(Struct, frozen=True, array_like=True):

@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Vector
-from .errors import PeerError
+from ..arrays import Vector
+from ..errors import PeerError
+from ..plan import Plan
+from ..quantizers.base import AnyRange
+from ..serialization import SavedState
 from .frames import COUNT_MODULUS, Layout, Schedule, Unpacked
-from .plan import Plan
-from .quantizers.base import AnyRange
-from .serialization import SavedState
 
 _FLOAT = struct.Struct("<d").pack
 

@@ -10,9 +10,9 @@ import zlib
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from ..protocol.errors import PeerError
+from ...protocol.errors import PeerError
+from ..log.window import Window
 from .streams import FrameTable, LoggedFrame, RunStreams, taken_frames
-from .window import Window
 
 _MOST_SEARCHED_BYTES = 8192
 

@@ -1,0 +1,1 @@
+"""How codes become bits: packings, frames, and the streams of frames that agents send."""
