@@ -58,7 +58,7 @@ class Child:
             self.process.stdin.close()
 
     def kill(self) -> None:
-        """Kills the child, and any agents that it has forked."""
+        """Kills the child's whole group, with any agents that it has forked and any processes that they started."""
         if sys.platform == "win32":
             self.process.kill()
         elif self.thread.is_alive():  # Otherwise all are gone, and another process may have the number by now.
@@ -71,7 +71,9 @@ class Child:
         with self.process.stdout as lines:
             for event in filter(None, map(parse_event, lines)):
                 events.put((self, event))
-        events.put((self, Exited(None, self.process.pid, self.process.wait())))
+        code = self.process.wait()
+        self.kill()
+        events.put((self, Exited(None, self.process.pid, code)))
         self.hang_up()
 
 

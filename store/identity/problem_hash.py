@@ -10,7 +10,6 @@ from collections.abc import Iterable
 from dataclasses import asdict, fields
 from typing import Any, Self
 
-import cloudpickle
 import msgspec
 
 from ...protocol.errors import InputError
@@ -91,6 +90,8 @@ class Fingerprint(msgspec.Struct, frozen=True):
 
 
 def _hash_of_objects(inputs: Inputs) -> str:
+    import cloudpickle  # Only a sweep needs it.
+
     try:
         return hash_of(cloudpickle.dumps(value) for value in inputs.plugins.objects.values())
     except Exception as error:
