@@ -135,7 +135,8 @@ def test_the_arithmetic_code_reads_back_frame_after_frame(levels, n, seed):
         spread = levels if k > 140 else 0.3
         codes = np.clip(levels // 2 + rng.normal(0, spread, (2, n)).round(), 0, levels - 1).astype(np.int64)
         frame, written = ours.write(written, 0, tuple(map(qdpd.Message, codes)))
-        messages, _, read = ours.read(read, frame)
+        unpacked = ours.read(read, frame)
+        messages, read = unpacked.messages, unpacked.state
         assert [each.codes.tolist() for each in messages] == codes.tolist() and len(frame) <= ours.most_bytes
 
 

@@ -197,8 +197,7 @@ class FrameCodec:
         # Small frames repeat endlessly, and looking one up is many times quicker than reading it.
         entries = _MEMO_ENTRIES if self.most_bytes <= _MEMO_FRAME_BYTES else 0
         self.read, self.canonical = lru_cache(entries)(self._read), lru_cache(entries)(self._canonical)
-        self.write: Callable[[bytes, int, Messages], tuple[bytes, bytes]]
-        self.write = lru_cache(entries if on_floats else 0)(self._write)
+        self.write: Callable[..., tuple[bytes, bytes]] = lru_cache(entries if on_floats else 0)(self._write)
 
     def _write(self, state: bytes, count: int, messages: Messages) -> tuple[bytes, bytes]:
         bits = bitarray(format(count, f"0{COUNT_BITS}b"))
