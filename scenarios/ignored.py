@@ -34,7 +34,7 @@ def ignored_keys(source: Source) -> Iterator[tuple[str, str]]:
     if method in ALGORITHMS:
         unused = _declared(*ALGORITHMS.values()) - _declared(ALGORITHMS[method])
         yield from ((f"algorithm.{key}", method) for key in sorted(unused))
-        range_name = quantizer_defaults(scenario, ALGORITHMS[method]).get("range", range_name)
+        range_name = str(quantizer_defaults(scenario, ALGORITHMS[method]).get("range", range_name))
     if kind := RANGES.get(range_name):
         reads = {"decay": kind.shrinks, "pace": kind.uses_pace()}
         reads |= dict.fromkeys(("levels", "step", "packing"), not kind.is_exact)

@@ -4,7 +4,7 @@
 |---|---|
 | Run folders of format 1 | The header, the windows, the problem's hash, and which columns of a table were read |
 | Run folders of formats 1 and 2 | Some keys of the summary, and private rows that were hashed without a key |
-| Sweeps of format 1 | The scenario's hash |
+| Sweeps of format 1 | The scenario's hash, and rows without the resent bits |
 
 Nothing is rewritten on the disk. A resumed run appends records of the present format to its old ones.
 """
@@ -19,9 +19,10 @@ from msgspec import structs
 
 from ..agent.algorithms import ALGORITHMS
 from ..agent.plugins.adapters import UserMethod
+from ..protocol.arrays import Floats
 from ..protocol.control.logs import AgentLog
 from ..protocol.control.rows import Rows
-from ..protocol.errors import PeerError
+from ..protocol.errors import InputError, PeerError
 from ..protocol.serialization import Count, checked, decode
 from ..scenarios.inputs import Inputs
 from ..scenarios.loading import event_tables
@@ -196,4 +197,18 @@ def sweep(stored: dict[str, Any], new_hashes: Mapping[str, str]) -> dict[str, An
     if stored["format"] == 1:
         for hashes in (run["hashes"] for run in stored["runs"]):
             hashes["scenario"] = new_hashes.get(hashes["scenario"], hashes["scenario"])
+    return stored
+
+
+def sweep_row(stored: dict[str, Any], resent_shares: Callable[[list[int]], Floats]) -> dict[str, Any]:
+    """Adds the resent bits to a row.json of format 1. `resent_shares` counts them in the run's wire log."""
+    row, curve = stored["row"], stored["curve"]
+    if not curve or "resent_bits" in curve:
+        return stored
+    with suppress(InputError):  # Without its logs, the run's total stays unknown.
+        shares = resent_shares([*curve["rounds"], row["rounds_to_accuracy"] or 0])
+        curve["resent_bits"] = (curve["code_bits"] * shares[:-1]).tolist()
+        if (bits := row["code_bits_to_accuracy"]) is not None:
+            row["resent_bits_to_accuracy"] = resent = bits * float(shares[-1])
+            row["total_bits_to_accuracy"] = bits + resent + (row.get("tuning_bits") or 0)
     return stored

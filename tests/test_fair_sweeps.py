@@ -30,7 +30,7 @@ def test_the_search_nears_a_grids_best_within_its_budget_and_cuts_hopeless_trial
 
     def spy(self, source, best):
         trial = judged(self, source, best)
-        lengths.append((trial.run.summary["rounds"], best))
+        lengths.append((trial.run.summary.rounds, best))
         return trial
 
     monkeypatch.setattr(tuning._Trials, "run", spy)

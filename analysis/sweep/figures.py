@@ -123,12 +123,14 @@ class Comparison:
     def _spent(self, curve: Curve, against: str) -> Floats:
         """Returns what was spent up to each round, or NaN. Wire bytes and time are spread evenly over the rounds."""
         if against == "bits":
-            return np.array(curve.code_bits) + np.array(curve.resent_bits, float) + (curve.tuning_bits or 0.0)
+            bits: Floats = np.array(curve.code_bits) + np.array(curve.resent_bits, float) + (curve.tuning_bits or 0.0)
+            return bits
         if against == "gradients":
             return np.array(curve.gradients or np.full(len(curve.rounds), np.nan), float)
         wire = curve.wire_bytes if self._is_measured else curve.formula_wire_bytes
         total = {"rounds": curve.rounds[-1], "wire": wire, "time": curve.seconds}[against]
-        return np.array(curve.rounds) * (np.nan if total is None else total / max(curve.rounds[-1], 1))
+        per_round: float = np.nan if total is None else total / max(curve.rounds[-1], 1)
+        return per_round * np.array(curve.rounds, np.float64)
 
     def _points(self, curve: Curve, plot: Plot) -> tuple[Floats, Floats]:
         spent = self._spent(curve, plot.against)

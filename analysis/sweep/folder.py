@@ -12,7 +12,6 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.files import write_atomically
 from ...store import upgrade
@@ -71,24 +70,10 @@ def write_failure(folder: Path, message: str) -> None:
     write_outcome(folder, Outcome(Row("", message=message)))
 
 
-def sweep_row(stored: dict[str, Any], resent_shares: Callable[[list[int]], Floats]) -> dict[str, Any]:
-    """Adds the resent bits to a row.json of format 1. `resent_shares` counts them in the run's wire log."""
-    row, curve = stored["row"], stored["curve"]
-    if not curve or "resent_bits" in curve:
-        return stored
-    with suppress(InputError):  # Without its logs, the run's total stays unknown.
-        shares = resent_shares([*curve["rounds"], row["rounds_to_accuracy"] or 0])
-        curve["resent_bits"] = (curve["code_bits"] * shares[:-1]).tolist()
-        if (bits := row["code_bits_to_accuracy"]) is not None:
-            row["resent_bits_to_accuracy"] = resent = bits * float(shares[-1])
-            row["total_bits_to_accuracy"] = bits + resent + (row.get("tuning_bits") or 0)
-    return stored
-
-
 def _read_outcome(folder: Path) -> Outcome:
     try:
         stored = json.loads((folder / ROW).read_bytes())
-        return msgspec.convert(sweep_row(stored, lambda at: resent_shares(SavedRun(folder), at)), Outcome)
+        return msgspec.convert(upgrade.sweep_row(stored, lambda at: resent_shares(SavedRun(folder), at)), Outcome)
     except (OSError, ValueError, KeyError, TypeError, msgspec.ValidationError):
         return Outcome(Row("", status="interrupted"))
 

@@ -151,8 +151,8 @@ def csv_text(rows: Sequence[Row]) -> str:
     """A line for each run, with a column for each varied key."""
     varied = list(dict.fromkeys(key for row in rows for key in row.settings))
     name, repeat, _, *rest = Row.__struct_fields__
-    keys = [name, repeat, *varied, *rest]
-    lines = [keys, *([(row.settings if key in varied else row).get(key) for key in keys] for row in rows)]
+    lines: list[list[Any]] = [[name, repeat, *varied, *rest]]
+    lines += [[row.name, row.repeat, *map(row.settings.get, varied), *map(row.get, rest)] for row in rows]
     text = io.StringIO()
     csv.writer(text).writerows(map(_csv_cell, line) for line in lines)
     return text.getvalue()
