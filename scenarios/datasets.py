@@ -58,6 +58,8 @@ def read_data(problem: ProblemKeys, base: Path, cost: type[AnyCost], notice: Not
     options = _options(problem, in_run_folder)
     if not cost.columns:
         return read_dataset(problem.data, base, options, cost.most_classes, problem.split, notice)
+    if options == TableOptions() and (rows := _bundled_rows(problem.data, base, cost)):
+        return Dataset(rows)
     try:
         rows, names = read_parameters(problem.data, base, options, cost.columns, cost.optional_columns, notice=notice)
     except InputError:
@@ -90,6 +92,15 @@ def store_dataset(dataset: Dataset, problem: ProblemKeys, cost: type[AnyCost], p
     arrays: dict[str, Any] = {"features": rows.features, "target": rows.target}
     arrays["description"] = np.frombuffer(msgspec.json.encode(description), np.uint8)
     np.savez(path, **arrays, **(vars(rows.sparse) if rows.sparse else {}))
+
+
+def _bundled_rows(data: object, base: Path, cost: type[AnyCost]) -> Rows | None:
+    """The package's own tables are plain numbers, and reading them must not wait for pandas to be imported."""
+    if not isinstance(data, str) or (path := locate(data, base)) not in Path(__file__).parent.glob("bundled/*.csv"):
+        return None
+    header, *lines = path.read_text().splitlines()
+    names = tuple(header.split(","))
+    return Rows(np.loadtxt(lines, delimiter=","), names, np.empty(0)) if names == tuple(cost.columns) else None
 
 
 def _options(problem: ProblemKeys, in_run_folder: bool) -> TableOptions:

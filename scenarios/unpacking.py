@@ -3,6 +3,8 @@
 import io
 import re
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO
@@ -35,10 +37,6 @@ class File:
     def suffix(self) -> str:
         return PurePosixPath(self.name).suffix.casefold()
 
-    @property
-    def size(self) -> int:
-        return self.path.stat().st_size if self.unpacked is None else len(self.unpacked)
-
     def head(self) -> bytes:
         return read_bytes(self.path, 512) if self.unpacked is None else self.unpacked[:512]
 
@@ -57,16 +55,21 @@ def open_file(path: Path) -> File:
             raise InputError(f"{path}: qdpd does not read {file.suffix} files. Unpack it, and name the file inside.")
         if file.suffix not in _PACKED_SUFFIXES:
             return file
-        try:
+        fix = f"Download or pack it again. If it is unpacked already, take {file.suffix} off its name."
+        with refusing(f"{path} is damaged or cut short, or is not a {file.suffix} file", fix):
             file = _unpack(file)
-        except InputError:
-            raise
-        except Exception as error:  # Each format has its own exceptions for damage.
-            raise InputError(
-                f"{path} is damaged or cut short, or is not a {file.suffix} file ({error}). Download or pack it "
-                f"again. If it is unpacked already, take {file.suffix} off its name."
-            ) from None
     raise InputError(f"{path} is packed over {_MOST_LAYERS} times. Unpack it, and name the file inside.")
+
+
+@contextmanager
+def refusing(fault: str, fix: str) -> Iterator[None]:
+    """Turns whatever a library raises into a refusal, since none has one exception for a damaged file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{fault} ({error}). {fix}") from None
 
 
 def check_unpacked_size(file: File, size: int) -> None:

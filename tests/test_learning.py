@@ -118,7 +118,10 @@ def test_a_test_file_is_matched_by_name_and_may_lack_a_class():
     Path("fit.csv").write_text("a,b,label\n0,0,no\n1,0,no\n5,1,yes\n6,0,yes\n")
     Path("test.csv").write_text("label,B,a\nyes,0,7\nyes,1,6\nyes,0,-1\nyes,0,9\n")
     assert solved(agents=2, cost="logistic", data="fit.csv", test="test.csv", l2=0.1).test == 0.75
-    for text, words in (("a,label\n1,no\n", "differ in the column"), ("a,b,label\n1,1,maybe\n", "the class 'maybe'")):
+    for text, words in (
+        ("a,label\n1,no\n", "problem.test lacks the column 'b'"),
+        ("a,b,label\n1,1,maybe\n", "the class 'maybe'"),
+    ):
         Path("test.csv").write_text(text)
         with pytest.raises(qdpd.InputError, match=words):
             solve(agents=2, cost="logistic", data="fit.csv", test="test.csv")

@@ -18,7 +18,7 @@ from support import qdpd_json, settings
 import qdpd
 
 SHORT, LONG = 12, 900
-"""Numbers of rows: the first is split in Python, and the second by pandas."""
+"""Numbers of rows: the second goes on beyond the rows that settle the layout."""
 NAMES = ["hours", "staff", "cost"]
 
 

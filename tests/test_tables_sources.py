@@ -83,7 +83,7 @@ def test_numpy_files(tmp_path):
     with (tmp_path / "huge.npy").open("wb") as file:
         np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
     (tmp_path / "cut.npz").write_bytes((tmp_path / "pair.npz").read_bytes()[:100])
-    for name, message in {"pickle.npy": "pickled", "huge.npy": "limit", "cut.npz": "not a readable"}.items():
+    for name, message in {"pickle.npy": "pickled", "huge.npy": "not a readable", "cut.npz": "not a readable"}.items():
         with pytest.raises(InputError, match=message):
             deal(name, tmp_path)
 

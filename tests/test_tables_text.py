@@ -189,16 +189,14 @@ def test_paths_that_are_not_files(tmp_path):
         read_text(tmp_path)
 
 
-def test_a_ring_and_a_csv_need_no_heavy_library(tmp_path):
-    (tmp_path / "t.csv").write_bytes(CLEAN.encode())
-    script = """
+@pytest.mark.parametrize("scenario", ["paper", "dispatch"])
+def test_a_bundled_scenario_needs_no_heavy_library(tmp_path, scenario):
+    script = f"""
 import sys, pathlib
-from qdpd.scenarios import graphs, tables
-here = pathlib.Path()
-ring = graphs.build_graph("ring", here, agents=3)
-graphs.store_graph(ring, here), graphs.extreme_eigenvalues(3, ring.arcs, ring.weights)
-tables.read_samples("t.csv", here, tables.TableOptions(), classes=0)
-assert not {"networkx", "scipy", "sklearn", "openpyxl", "pandas", "pyarrow"} & set(sys.modules)
+from qdpd.scenarios import graphs, inputs, loading
+ring = inputs.load_inputs(loading.open_source({scenario!r})).graph
+graphs.store_graph(ring, pathlib.Path()), graphs.extreme_eigenvalues(ring.size, ring.arcs, ring.weights)
+assert not {{"networkx", "scipy", "sklearn", "openpyxl", "pandas", "pyarrow"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 

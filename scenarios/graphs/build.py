@@ -13,7 +13,7 @@ from ..matpower.dispatch import regions
 from ..tables.arrays import parquet_table, read_arrays
 from ..tables.cells import Row, Sheet, cell_text
 from ..tables.sources import MATRIX_MARKET, binary_format
-from ..tables.workbook import check_saved, read_workbook
+from ..tables.workbook import read_workbook
 from ..text import locate
 from ..unpacking import File, open_file
 from .checks import GraphOptions
@@ -80,9 +80,9 @@ def _read_file(file: File, options: GraphOptions) -> Graph:
     source, suffix = str(file), file.suffix
     match binary_format(file):
         case "workbook":
-            sheet = read_workbook(file, None, "Keep only the graph's sheet.")
-            check_saved(sheet)
-            return read_sheet(sheet, options, from_file=True)
+            worksheet = read_workbook(file, None, "Keep only the graph's sheet.")
+            worksheet.check_saved()
+            return read_sheet(worksheet.sheet, options, from_file=True)
         case "numpy":
             arrays = list(read_arrays(file).values())
             if len(arrays) != 1:
@@ -90,7 +90,7 @@ def _read_file(file: File, options: GraphOptions) -> Graph:
             return _from_object(source, arrays[0], options)
         case "parquet":
             table = parquet_table(file)
-            check_limits(source, 0, len(table.lines) / 2)
+            check_limits(source, 0, len(table.frame) / 2)
             rows = zip(*map(table.cells, range(len(table.header))), strict=True)
             return read_sheet(_to_sheet(source, [table.header, *rows]), options, from_file=True)
     text = file.text()

@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from ...protocol.arrays import Floats, Integers
 from ...protocol.errors import InputError
 from ..limits import MAX_AGENTS, MAX_EDGES
+from ..tables.arrays import columns_table
 from ..tables.cells import Row, Sheet, canonical, is_missing, is_number, sort_labels, usual
-from ..tables.table import Column, Table, name_key
+from ..tables.table import Table, name_key
 from ..text import counted, listing
 from .checks import GraphOptions, checked_graph, no_such_weight, pick_weights, unused_weights
 from .graph import Graph, check_limits
@@ -54,11 +55,11 @@ def _not_an_edge(source: str, row: Row) -> InputError:
     )
 
 
-def weight_table(sheet: Sheet, header: Sequence[str], columns: Sequence[Column], lines: Sequence[int]) -> Table:
+def weight_table(sheet: Sheet, header: Sequence[str], columns: Sequence[list[str]], lines: Sequence[int]) -> Table:
     """Return a table whose messages suit a graph file."""
     fix = "Write weights with no thousands separator, and not with exactly three decimals."
-    semicolons = sheet.delimiter == ";"
-    return Table(sheet.source, header, columns, lines, semicolons=semicolons, decimal_fix=fix, text_fix="Correct it.")
+    table = columns_table(sheet.source, header, columns, lines).with_marks(None, semicolons=sheet.delimiter == ";")
+    return replace(table, decimal_fix=fix, text_fix="Correct it.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,8 +134,7 @@ class EdgeList:
         if self.sheet.delimiter != ";":  # Between semicolons, 1.234 may be a whole number.
             with suppress(ValueError):
                 return cells.astype(np.float64), notices
-        columns: list[Column] = [[] for _ in self.header]
-        columns[column] = [cell.strip() for cell in cells.tolist()]
+        columns = [cells.tolist() if at == column else [""] * len(cells) for at in range(len(self.header))]
         return weight_table(self.sheet, self.header, columns, self.lines.tolist()).numbers([column]).ravel(), notices
 
 

@@ -29,7 +29,7 @@ from ..tables.cells import (
     without_empty_columns,
 )
 from ..tables.layout import some_rows
-from ..tables.table import Column, name_key
+from ..tables.table import name_key
 from ..text import counted, listing
 from .checks import GraphOptions, checked_graph
 from .edge_list import Block, EdgeList, count_edges, names_ends, read_edges, to_block, weight_table
@@ -253,7 +253,7 @@ def _read_matrix(sheet: Sheet, rows: list[Row], one_way: bool) -> Graph | None:
     """Return None if the rows do not have the shape of an adjacency matrix."""
 
     def read(body: list[Row], header: Sequence[str], names: Sequence[str], order: Sequence[int]) -> Graph:
-        columns: list[Column] = [[row.cells[at] if at < len(row.cells) else "" for row in body] for at in range(width)]
+        columns = [[row.cells[at] if at < len(row.cells) else "" for row in body] for at in range(width)]
         matrix = weight_table(sheet, header, columns, [row.line for row in body]).numbers(order)
         pairs = np.argwhere(matrix)
         lines = [body[start].line for start in pairs[:, 0]]

@@ -2,20 +2,19 @@
 
 import math
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
+from numpy.lib.format import read_array
 from numpy.typing import NDArray
 
-from ...protocol.control.rows import SparseMatrix
 from ...protocol.errors import InputError
-from ..limits import MAX_TABLE_CELLS
 from ..text import listing
-from ..unpacking import File, check_unpacked_size
-from .cells import Exact, cell_text
-from .table import Column, SparseColumns, Table, check_size, check_sparse_size, stays_sparse
+from ..unpacking import File, check_unpacked_size, refusing
+from .cells import cell_text
+from .table import Frame, Table, check_size, check_sparse_size, tidy
 
 _FEATURE_KEYS = ("x", "data", "features", "a")
 _TARGET_KEYS = ("y", "target", "targets", "label", "labels", "b")
@@ -46,62 +45,46 @@ def is_pair(data: Any) -> bool:
 
 def object_table(source: str, data: Any) -> Table:
     """The table in an array, a sparse matrix, an (X, y) pair, a dict of columns, a list of rows or a data frame."""
+    import pandas as pd
+
     if is_pair(data):
         return _pair_table(source, data[0], data[1])
-    if hasattr(data, "tocsr") and len(data.shape) == 2:
-        if stays_sparse(data.shape[0], data.shape[1], data.nnz):
-            columns = SparseColumns(_compressed(source, data))
-            return Table(source, [""] * len(columns), columns, range(1, data.shape[0] + 1))
-    elif isinstance(data, Mapping):
+    if hasattr(data, "tocsr"):
+        return _sparse_table(source, data)
+    if isinstance(data, Mapping):
         return _mapping_table(source, data)
-    if hasattr(data, "column_names"):
-        return _mapping_table(source, {name: data[name] for name in data.column_names})
-    if hasattr(data, "columns"):
-        return _frame_table(source, data)
-    if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
-        names = dict.fromkeys(name for row in data for name in row)
-        return _mapping_table(source, {name: [row.get(name) for row in data] for name in names})
-    matrix = _as_array(source, data)
-    if matrix.dtype.names:
-        return _mapping_table(source, {name: matrix[name] for name in matrix.dtype.names})
-    if matrix.ndim not in (1, 2):
-        found = f"an array of shape {matrix.shape}" if matrix.ndim else f"of type {type(data).__name__}"
+    if hasattr(data, "to_pandas"):  # polars and pyarrow
+        data = data.to_pandas()
+    if dimensions(data) not in (1, 2) and not isinstance(data, list):
+        found = f"an array of shape {np.shape(data)}" if dimensions(data) else f"of type {type(data).__name__}"
         raise InputError(f"{source} is {found}. Give a file, a 2-D array, (X, y), a dict of columns or a data frame.")
-    vectors = list(matrix.T) if matrix.ndim == 2 else [matrix]
-    return _table(source, [""] * len(vectors), vectors)
+    if isinstance(data, list | tuple):
+        if len({len(row) if dimensions(row) else -1 for row in data if not isinstance(row, Mapping)}) > 1:
+            raise InputError(f"{source} has rows of different lengths. Give every row every column.")
+    else:
+        check_size(source, len(data), math.prod(np.shape(data)[1:]))
+    return _frame_table(source, pd.DataFrame(list(data) if isinstance(data, tuple) else _native(data)))
 
 
 def parquet_table(file: File) -> Table:
-    import pyarrow.parquet
+    from pyarrow.parquet import ParquetFile
 
-    try:
-        with file.open() as content:
-            stored = pyarrow.parquet.ParquetFile(content)
-            check_size(str(file), stored.metadata.num_rows, stored.metadata.num_columns)
-            frame = stored.read().to_pandas()
-    except InputError:
-        raise
-    except (pyarrow.ArrowException, OSError, ValueError, KeyError) as error:
-        raise InputError(f"{file} is not a readable Parquet file ({error}). Save it again.") from None
-    return _frame_table(str(file), frame)
+    with refusing(f"{file} is not a readable Parquet file", "Save it again."), file.open() as content:
+        stored = ParquetFile(content)
+        check_size(str(file), stored.metadata.num_rows, stored.metadata.num_columns)
+        return _frame_table(str(file), stored.read().to_pandas())
 
 
 def read_arrays(file: File) -> dict[str, NDArray[Any]]:
     """The arrays of a .npz file by name, or that of a .npy file. Nothing is ever unpickled."""
-    try:
-        with file.open() as content:
-            if not file.head().startswith(b"PK"):
-                return {"": _read_array(file, content, file.size)}
-            with zipfile.ZipFile(content) as archive:
-                check_unpacked_size(file, sum(member.file_size for member in archive.infolist()))
-                return {
-                    member.filename.removesuffix(".npy"): _read_array(file, archive.open(member), member.file_size)
-                    for member in archive.infolist()
-                }
-    except InputError:
-        raise
-    except Exception as error:  # NumPy and zipfile have no one exception for a damaged file.
-        raise InputError(f"{file} is not a readable NumPy file ({error}). Save it again.") from None
+    fix = "Save it again, with numbers or strings and no pickled objects."
+    with refusing(f"{file} is not a readable NumPy file", fix), file.open() as content:
+        if not file.head().startswith(b"PK"):
+            return {"": read_array(content, allow_pickle=False)}
+        archive = zipfile.ZipFile(content)
+        check_unpacked_size(file, sum(member.file_size for member in archive.infolist()))
+        names = archive.namelist()
+        return {name.removesuffix(".npy"): read_array(archive.open(name), allow_pickle=False) for name in names}
 
 
 def numpy_table(file: File) -> Table:
@@ -113,16 +96,13 @@ def numpy_table(file: File) -> Table:
         return object_table(str(file), next(iter(arrays.values())) if len(arrays) == 1 else arrays)
     try:
         numbers, texts = iter(arrays["numbers"]), iter(arrays["texts"].tolist())
-        columns: list[Column] = [next(texts if is_text else numbers) for is_text in arrays["is_text"]]
-        whole = columns if matrix is None else SparseColumns(_compressed(str(file), matrix), tuple(columns))
-        return Table(
-            str(file),
-            arrays[_STORED_HEADER].tolist(),
-            whole,
-            range(1, len(whole[0]) + 1),
-            target=next(iter(arrays["target"].tolist()), None),
-            row_names=tuple(arrays["row_names"].tolist()),
-        )
+        columns = [next(texts if is_text else numbers) for is_text in arrays["is_text"]]
+        header, target = arrays[_STORED_HEADER].tolist(), next(iter(arrays["target"].tolist()), None)
+        if matrix is None:
+            table = columns_table(str(file), header, columns)
+        else:
+            table = object_table(str(file), (matrix, columns[0]) if columns else matrix)
+        return replace(table, header=header, target=target, row_names=tuple(arrays["row_names"].tolist()))
     except (KeyError, IndexError, StopIteration):
         raise InputError(f"{file} is an incomplete copy of a table. Use the original data.") from None
 
@@ -131,105 +111,69 @@ def _sparse_matrix(file: File, arrays: dict[str, NDArray[Any]]) -> Any:
     """Reads what `scipy.sparse.save_npz` writes, and checks its indices before any product trusts them."""
     from scipy.sparse import load_npz
 
-    try:
+    with refusing(f"{file} is not a readable sparse matrix", "Save it again with save_npz."), file.open() as content:
         rows, columns = map(int, arrays["shape"])
         check_sparse_size(str(file), rows, columns, arrays["data"].size)
-        with file.open() as content:
-            matrix: Any = load_npz(content)
+        matrix: Any = load_npz(content)
         if hasattr(matrix, "check_format"):
             matrix.check_format()
-    except InputError:
-        raise
-    except Exception as error:  # SciPy has no one exception for a damaged file.
-        raise InputError(f"{file} is not a readable sparse matrix ({error}). Save it again with save_npz.") from None
-    return matrix
+        return matrix
 
 
-def _read_array(file: File, stream: IO[bytes], size: int) -> NDArray[Any]:
-    """Checks the header first, since NumPy allocates whatever it claims."""
-    formats = np.lib.format
-    is_first_version = formats.read_magic(stream) == (1, 0)
-    read_header = formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
-    shape, _, dtype = read_header(stream)
-    if dtype.hasobject:
-        raise InputError(f"{file} holds pickled objects, which can run code. Save numbers or strings.")
-    if math.prod(shape) > MAX_TABLE_CELLS:
-        raise InputError(f"{file} has shape {shape}, past the limit of {MAX_TABLE_CELLS:,} cells. Use less.")
-    if math.prod(shape) * dtype.itemsize > size:
-        raise InputError(f"{file} is too short for its shape {shape}. Save or copy it again.")
-    stream.seek(0)
-    return formats.read_array(stream, allow_pickle=False)
+def columns_table(source: str, header: Sequence[str], columns: Sequence[Any], lines: Any = None) -> Table:
+    """The columns are joined by position, whatever index they have."""
+    import pandas as pd
 
-
-def _compressed(source: str, data: Any) -> SparseMatrix:
-    """Copies a matrix in any of SciPy's formats into the CSR format."""
-    from scipy.sparse import csr_array
-
-    check_sparse_size(source, data.shape[0], data.shape[1], data.nnz)
-    if data.dtype.kind not in "biuf":
-        raise InputError(f"{source} holds values of type {data.dtype}. Give real numbers.")
-    matrix: SparseMatrix = csr_array(data, dtype=np.float64, copy=True)
-    matrix.sum_duplicates()
-    return matrix
-
-
-def _as_array(source: str, data: Any) -> NDArray[Any]:
-    shape = tuple(getattr(data, "shape", ()))
-    if shape:
-        check_size(source, shape[0], int(np.prod(shape[1:], dtype=object)))
-    if hasattr(data, "toarray"):
-        return np.asarray(data.toarray())
-    if isinstance(data, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(data), np.array(None), data.data)
-    try:
-        array = np.asarray(data)
-        # NumPy would turn the numbers in a mixed list into text.
-        return np.array(data, dtype=object) if array.dtype.kind in "US" and not shape else array
-    except (ValueError, TypeError):
-        raise InputError(f"{source} has rows of different lengths. Give every row every column.") from None
-
-
-def _table(source: str, header: list[str], values: list[Any]) -> Table:
-    check_size(source, len(values[0]) if values and dimensions(values[0]) else 0, len(values))
-    columns = [_column(source, name, column) for name, column in zip(header, values, strict=True)]
     for name, column in zip(header, columns, strict=True):
+        if dimensions(column) != 1:
+            raise InputError(
+                f"{source}: column {name!r} has {dimensions(column)} dimensions. Give it one value per row."
+            )
         if len(column) != len(columns[0]):
             raise InputError(
                 f"{source}: column {name!r} has {len(column)} rows, but {header[0]!r} has "
                 f"{len(columns[0])}. Make them equally long."
             )
-    return Table(source, header, columns, range(1, len(columns[0]) + 1 if columns else 1))
+        check_size(source, len(column), len(columns))
+    series = (pd.Series(_native(column)).reset_index(drop=True) for column in columns)
+    return Table(source, header, tidy(pd.DataFrame(dict(enumerate(series)), copy=False), lines))
 
 
-def _column(source: str, name: str, values: Any) -> Column:
-    array = _as_array(source, values)
-    if array.ndim != 1:
-        raise InputError(f"{source}: column {name!r} has shape {array.shape}. Give it one value per row.")
-    if array.dtype.kind in "biuf":
-        return array.astype(np.float64, copy=False)
-    cells = [cell_text(value) for value in (array.astype(str) if array.dtype.kind in "mM" else array)]
-    if all(isinstance(cell, Exact) for cell in cells):
-        return np.array(cells, dtype=np.float64)
-    return cells
+def _native(values: Any) -> Any:
+    """pandas takes no array with another machine's byte order."""
+    return values.astype(values.dtype.newbyteorder("="), copy=False) if isinstance(values, np.ndarray) else values
+
+
+def _sparse_table(source: str, data: Any) -> Table:
+    import pandas as pd
+    from scipy.sparse import csr_array
+
+    if data.dtype.kind not in "biuf":
+        raise InputError(f"{source} holds values of type {data.dtype}. Give real numbers.")
+    if data.ndim != 2:
+        return object_table(source, data.toarray())
+    check_sparse_size(source, data.shape[0], data.shape[1], data.nnz)
+    matrix = csr_array(data, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    return Table(source, [""] * data.shape[1], pd.DataFrame(index=range(1, data.shape[0] + 1)), matrix)
 
 
 def _pair_table(source: str, features: Any, target: Any) -> Table:
     left, right = object_table(source, features), object_table(source, target)
-    if len(right.columns) != 1 or len(left.lines) != len(right.lines):
+    if len(right.header) != 1 or len(left.frame) != len(right.frame):
         raise InputError(
-            f"{source}: X has {len(left.lines)} rows, but y has {len(right.lines)} rows and "
-            f"{len(right.columns)} column(s). Give y one value for each row of X."
+            f"{source}: X has {len(left.frame)} rows, but y has {len(right.frame)} rows and "
+            f"{len(right.header)} column(s). Give y one value for each row of X."
         )
-    own, last = left.columns, right.columns[0]
-    columns = replace(own, others=(last,)) if isinstance(own, SparseColumns) else [*own, last]
-    return replace(left, header=[*left.header, "target"], columns=columns, target=len(left.columns))
+    frame = left.frame.join(right.column(0).rename(len(left.header)))
+    return replace(left, header=[*left.header, "target"], frame=frame, target=len(left.header))
 
 
 def _mapping_table(source: str, data: Mapping[Any, Any]) -> Table:
     keys = {str(key).casefold(): key for key in data}
     matrices = [key for key in _FEATURE_KEYS if key in keys and dimensions(data[keys[key]]) == 2]
     if not matrices:
-        return _table(source, [cell_text(key) for key in data], list(data.values())).without_index()
+        return columns_table(source, [cell_text(key) for key in data], list(data.values())).without_index()
     targets = [key for key in _TARGET_KEYS if key in keys]
     if len(matrices) != 1 or len(targets) != 1:
         raise InputError(f"{source} holds {listing(list(keys))}. Give it one matrix X and one vector y.")
@@ -238,12 +182,10 @@ def _mapping_table(source: str, data: Mapping[Any, Any]) -> Table:
     return replace(table, header=[*names, "target"]) if len(names) == table.target else table
 
 
-def _frame_table(source: str, frame: Any) -> Table:
-    labels = list(frame.columns)
-    if not hasattr(frame, "iloc"):
-        return _mapping_table(source, {label: frame[label] for label in labels})
+def _frame_table(source: str, frame: Frame) -> Table:
+    labels: list[Any] = list(frame.columns)
     header = [""] * len(labels) if labels == list(range(len(labels))) else [str(x).strip() for x in labels]
-    table = _table(source, header, [frame.iloc[:, position] for position in range(len(labels))])
+    table = Table(source, header, tidy(frame))
     if all(isinstance(name, str) for name in frame.index):
         table = replace(table, row_names=tuple(frame.index))
     if names := [str(name) for name in frame.index.names if name is not None]:

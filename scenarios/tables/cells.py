@@ -6,9 +6,10 @@ import numbers
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -35,14 +36,6 @@ _GROUPED = {
 _MISSING = re.compile(r"(?i:|n/?a|<na>|nat|null|\?|-+|[+-]?(nan|inf|infinity))|#(N/A|NV|NAME\?|[A-Z/0]+!)")
 _QUOTED = re.compile(r"""[bu=]?\\?['"`´‘’‚“”„«»‹›](.+?)\\?['"`´‘’“”«»‹›]|\[([^,]+)\]""")
 _COMMENT = re.compile(COMMENT_MARK)
-
-
-class Exact(str):
-    """A cell that was stored as a number, so that no decimal mark applies to it."""
-
-
-class Unsaved(Exact):
-    """A formula with no saved value. It passes for a number, so that its row and column stay in the table."""
 
 
 class Row(NamedTuple):
@@ -75,20 +68,44 @@ class Sheet:
     notices: tuple[str, ...] = ()
 
 
-def split_lines(source: str, lines: Sequence[str], delimiter: str | None = None) -> Sheet:
-    """Splits the lines of a text file into cells. A delimiter of " " stands for any run of spaces and tabs."""
-    lines = [unicodedata.normalize("NFC", line) for line in lines]
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[;,\s]*', lines[0], re.IGNORECASE)):
-        lines[0], delimiter = "", delimiter or declared[1]
-    content = ["" if is_comment(line) else line for line in lines]
-    doubt = ""
+class Marks(NamedTuple):
+    """How a table writes its numbers."""
+
+    decimal: str = "."
+    doubtful: str = ","
+    """The marks that nothing in the table explains, in a cell like 1,234."""
+
+    def doubts(self, cell: str) -> bool:
+        return any(mark in cell for mark in self.doubtful) and is_ambiguous(cell)
+
+    def value(self, cell: str | float) -> float:
+        """The cell's number, or NaN if it has none for certain."""
+        if not isinstance(cell, str):
+            return cell
+        value = parse_number(cell, self.decimal)
+        return math.nan if value is None or self.doubts(cell) else value
+
+
+def split_lines(source: str, lines: Iterable[str], delimiter: str | None = None, most: int | None = None) -> Sheet:
+    """Splits lines into cells, until it has `most` rows. A delimiter of " " stands for any run of spaces and tabs."""
+    rest = (unicodedata.normalize("NFC", line) for line in lines)
+    head, comments, doubt = list(islice(rest, 10 * SAMPLE_ROWS)), [], ""
+    if head and (declared := re.fullmatch(r'"?sep=(.)"?[;,\s]*', head[0], re.IGNORECASE)):
+        head[0], delimiter = "", delimiter or declared[1]
     if not delimiter:
-        delimiter, doubt = _find_delimiter([line for line in content[: 10 * SAMPLE_ROWS] if line.strip()])
+        delimiter, doubt = _find_delimiter([line for line in head if line.strip() and not is_comment(line)])
+
+    def without_comments() -> Iterator[str]:
+        for number, line in enumerate(chain(head, rest), 1):
+            if is_comment(line):
+                comments.append(Row(number, split_line(line, delimiter)))
+                line = ""
+            yield line
+
     try:
-        rows = _split(content, delimiter)
+        rows = list(islice(_split(without_comments(), delimiter), most))
     except csv.Error as error:
         raise InputError(f"{source}, {error}. Close or remove the quotation mark.") from None
-    comments = [Row(number, split_line(line, delimiter)) for number, line in enumerate(lines, 1) if is_comment(line)]
     return Sheet(source, rows, comments, delimiter, (f"{source}: {doubt}.",) if doubt else ())
 
 
@@ -117,24 +134,24 @@ def without_empty_columns(rows: list[Row]) -> list[Row]:
     return [Row(row.line, row.cells[margin:]) for row in rows] if margin else rows
 
 
-def _split(lines: Sequence[str], delimiter: str) -> list[Row]:
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     if len(delimiter) > 1:
-        marked = _split([line.replace(delimiter, STAND_IN) for line in lines], STAND_IN)
-        return [Row(row.line, [cell.replace(STAND_IN, delimiter) for cell in row.cells]) for row in marked]
+        for row in _split((line.replace(delimiter, STAND_IN) for line in lines), STAND_IN):
+            yield Row(row.line, [cell.replace(STAND_IN, delimiter) for cell in row.cells])
+        return
     if delimiter == " ":
-        lines = [line.replace("\t", " ").strip() for line in lines]
+        lines = (line.replace("\t", " ").strip() for line in lines)
     # An unclosed quotation mark swallows the rest of the file, and this last line with it.
-    reader = csv.reader((line + "\n" for line in (*lines, _END)), delimiter=delimiter, skipinitialspace=True)
-    rows: list[Row] = []
+    reader = csv.reader((line + "\n" for line in chain(lines, [_END])), delimiter=delimiter, skipinitialspace=True)
     line = 1
     with suppress(csv.Error):
         for raw in reader:
             if raw == [_END]:
-                return rows
+                return
             if raw and _END in raw[-1]:
                 break
             if any(cells := list(map(str.strip, raw))):
-                rows.append(Row(line, cells))
+                yield Row(line, cells)
             line = reader.line_num + 1
     raise csv.Error(f"row {line}: a cell does not end")
 
@@ -169,13 +186,11 @@ def _find_delimiter(lines: Sequence[str]) -> tuple[str, str]:
 def cell_text(value: object) -> str:
     """A spreadsheet's or Python's value as a cell."""
     if isinstance(value, str):
-        return value if isinstance(value, Exact) else value.strip()
-    if isinstance(value, float):
-        return Exact(float(value))
+        return value.strip()
     if isinstance(value, np.bool_ | numbers.Integral):
-        return Exact(int(value))
+        return str(int(value))
     if isinstance(value, numbers.Real):
-        return Exact(float(value))
+        return str(float(value))
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
     return "" if value is None else str(value).strip()
@@ -183,7 +198,6 @@ def cell_text(value: object) -> str:
 
 def parse_number(cell: str, mark: str) -> float | None:
     """The finite value of a cell whose decimal mark is `mark`, or None."""
-    mark = "." if isinstance(cell, Exact) else mark
     if not cell.isascii():
         cell = cell.translate(_TYPOGRAPHY)
     if not _PLAIN[mark].fullmatch(cell):
@@ -231,6 +245,18 @@ def evident_mark(cells: Iterable[str]) -> str | None:
             if len(marks) == 1:
                 by_grouping = marks[0]
     return by_grouping
+
+
+def find_marks(cells: Sequence[str], decimal: str | None, semicolons: bool = False) -> Marks:
+    """The marks that the cells show, unless the user set `decimal`. Between semicolons, 1.234 is often an integer."""
+    if decimal:
+        return Marks(decimal, "")
+    if (mark := evident_mark(cells)) is None:
+        return Marks(".", ".," if semicolons else ",")
+    other = _OTHER[mark]
+    # A cell like 1,234.5 proves that the other mark groups thousands.
+    is_proven = any(other in cell and parse_number(cell, other) is None and is_number(cell) for cell in cells)
+    return Marks(mark, "" if is_proven else other)
 
 
 def canonical(cell: str, mark: str = ".") -> str:

@@ -1,6 +1,6 @@
 """Finds the table in a text file or a worksheet: tells its titles, comments, header and data apart.
 
-The first rows settle the layout. If a text file goes on beyond them, pandas reads its data.
+The first rows settle the layout, and pandas reads the data.
 """
 
 import io
@@ -8,15 +8,12 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from ...protocol.arrays import Integers
 from ...protocol.errors import InputError
 from ..text import counted
 from .cells import (
-    COMMENT_MARK,
     SAMPLE_ROWS,
     STAND_IN,
     Row,
@@ -24,105 +21,171 @@ from .cells import (
     canonical,
     cell_text,
     evident_mark,
+    is_comment,
     is_missing,
     is_number,
     split_line,
     split_lines,
     usual,
 )
-from .table import Column, Table, TableOptions, check_size, could_be_index
+from .table import Column, Frame, Table, TableOptions, check_size, could_be_index, tidy
 
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
-# Matches the first lines, up to twice SAMPLE_ROWS that are no comments, and on to the end of any quoted cell.
-_HEAD = re.compile(
-    rf'(?:(?:{COMMENT_MARK}.*\n|[\s,;]*\n){{0,{SAMPLE_ROWS}}}+(?:[^"\n]++|(?<!\w)"[^"]*+"|")*+\n){{{2 * SAMPLE_ROWS}}}'
-)
 
 
 def text_table(source: str, text: str, options: TableOptions) -> Table:
     """The table in a delimited text file."""
-    head = _HEAD.match(text)
-    sheet = split_lines(source, (head[0] if head else text).split("\n"), options.separator)
-    if not head or not sheet.rows:
-        return _Layout(sheet, options).table()
-    return _Layout(sheet, options).long_table(text)
+    text = unicodedata.normalize("NFC", text)
+    lazy_lines = (line[0] for line in re.finditer("^.*", text, re.MULTILINE))
+    sheet = split_lines(source, lazy_lines, options.separator, most=2 * SAMPLE_ROWS)
+    layout, marked = Layout(sheet, options), []
+    if any(mark in text for mark in "#%/"):
+        lines = text.split("\n")
+        marked = [Row(at, split_line(line, sheet.delimiter)) for at, line in enumerate(lines, 1) if is_comment(line)]
+        for row in marked:
+            if not layout.is_data(row):
+                lines[row.line - 1] = ""
+        text = "\n".join(lines)
+    check_size(source, text.count("\n"), layout.width)
+    try:
+        frame = _parse(text, layout)
+    except ValueError as error:
+        layout.check_rows(split_lines(source, text.split("\n"), sheet.delimiter).rows)
+        raise InputError(f"{source}: {str(error).strip()}. Give every row the same cells.") from None
+    # pandas pads a short row, so the rows that may be too short or too long are looked at as they are written.
+    filled = _filled(frame)
+    counts = filled.sum(axis=1)
+    is_short = ~filled[layout.width - 1] & (counts > 0 if sheet.delimiter == " " else counts == 1)
+    if len(doubtful := frame.index[is_short | filled.iloc[:, layout.width :].any(axis=1)]):
+        lines = text.split("\n")
+        layout.check_rows([Row(line, split_line(lines[line - 1], sheet.delimiter)) for line in doubtful])
+    return layout.table(frame, marked, layout.sample)
 
 
-def sheet_table(sheet: Sheet, options: TableOptions) -> Table:
-    return _Layout(sheet, options).table()
+def _parse(text: str, layout: "Layout") -> Frame:
+    """All lines from the first row of data on, empty ones too, with a spare column for rows that are too long."""
+    import pandas as pd
+
+    delimiter, first = layout.sheet.delimiter, layout.body[0].line
+    separator = STAND_IN if len(delimiter.encode()) > 1 else delimiter
+    stream = io.BytesIO(text.replace(delimiter, separator).encode())
+    for _ in range(first - 1):
+        stream.readline()
+    positions = range(max(layout.width, *(len(row.cells) for row in layout.body)) + 1)
+    samples = {at: [row.cells[at] for row in layout.body if at < len(row.cells)] for at in range(layout.width)}
+    mark = layout.options.decimal or evident_mark(layout.sample)
+    with stream, warnings.catch_warnings(action="ignore"):  # It warns of a column that mixes numbers and text.
+        frame = pd.read_csv(
+            stream,
+            sep=r"\s+" if separator == " " else separator,
+            names=list(positions),
+            # Until the mark is known, a number that has one stays text, for `Table` to judge.
+            decimal=mark or ("." if delimiter == "," else "\x02"),
+            dtype={at: object for at, cells in samples.items() if _are_labels(cells)},
+            keep_default_na=False,
+            na_values=[""],
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    if separator != delimiter:
+        frame = frame.replace(STAND_IN, delimiter, regex=True)
+    if first + len(frame) > text.count("\n") + (not text.endswith("\n")):
+        return tidy(frame, range(first, first + len(frame)))
+    # Some quoted cells hold line breaks.
+    heights = 1 + frame.select_dtypes(exclude="number").map(lambda cell: str(cell).count("\n")).sum(axis=1)
+    return tidy(frame, (first + heights.cumsum() - heights).to_numpy(np.int64))
 
 
-class _Layout:
-    """What the rows of a sheet are: `titles`, a `header` or none, the `body` of data, and `comments` among them."""
+class Layout:
+    """What the first rows of a sheet are: `titles`, a `header` or none, and the `body` of data."""
 
     def __init__(self, sheet: Sheet, options: TableOptions) -> None:
         if not sheet.rows:
             raise InputError(f"{sheet.source} has no rows of data. Add some, or name another table.")
         self.sheet, self.options = sheet, options
-        sample = sheet.rows[:SAMPLE_ROWS]
-        self.length = usual(len(row.cells) for row in sample)
-        self.has_numbers = len(sample) == 1 or any(is_number(cell) for row in sample for cell in row.cells)
-        self.starts_with_numbers = all(is_number(row.cells[0]) for row in sample[len(sample) // 2 :])
-        self.marked: list[int] = []
-        self.comments: list[int] = []
+        top = sheet.rows[:SAMPLE_ROWS]
+        self._length = usual(len(row.cells) for row in top)
+        self._has_numbers = len(top) == 1 or any(is_number(cell) for row in top for cell in row.cells)
+        self._starts_with_numbers = all(is_number(row.cells[0]) for row in top[len(top) // 2 :])
         # The header is first sought among the rows with no comment mark, since no row above it is data.
-        self.header, start = self._find_header(sample)
-        rows = sorted([*sheet.rows, *filter(self._is_marked_data, sheet.comments)])
-        if self.marked:
-            self.header, start = self._find_header(rows[:SAMPLE_ROWS])
+        plain_header = self._find_header(top)[0]
+        self._preamble = plain_header.line if plain_header else 0
+        rows = sorted([*sheet.rows, *filter(self.is_data, sheet.comments)])
+        self.header, start = self._find_header(rows[:SAMPLE_ROWS])
         self.titles = [row.line for row in rows[:start] if not self.header or row.line != self.header.line]
         self.body = rows[start:]
         if not self.body:
             raise InputError(f"{sheet.source} has a header, but no rows of data. Add some.")
+        self.sample = [cell for row in self.body[:SAMPLE_ROWS] for cell in row.cells]
         self.width = usual(row.extent for row in self.body)
         if self.header:
             self.width = max(self.width, self.header.extent)
         elif len({len(row.cells) for row in self.body}) == 1:  # The last column may be mostly gaps.
             self.width = max(row.extent for row in self.body)
 
-    def table(self) -> Table:
-        """The table of a sheet that holds all its rows."""
-        for row in self.body:
-            if len(row.cells) != self.width:
-                self._check_row(row)
-                row.cells[:] = (row.cells + [""] * self.width)[: self.width]
-        columns: list[Column] = [list(cells) for cells in zip(*(row.cells for row in self.body), strict=True)]
-        return self._assemble(columns, [row.line for row in self.body])
-
-    def long_table(self, text: str) -> Table:
-        """The table in `text`, of which the sheet holds only the first rows."""
-        text = self._without_comments(unicodedata.normalize("NFC", text))
-        line_count = text.count("\n") + (not text.endswith("\n"))
-        check_size(self.sheet.source, line_count, self.width)
-        columns, lines = self._parse(text, line_count)
-        filled = [
-            np.array(column, object) != "" if isinstance(column, list) else ~np.isnan(column) for column in columns
-        ]
-        counts = np.sum(filled, axis=0, dtype=np.int32)
-        # pandas pads a short row, so the rows that may be too short or too long are looked at as they are written.
-        may_be_short = ~filled[self.width - 1] & (counts > 0 if self.sheet.delimiter == " " else counts == 1)
-        if len(doubtful := lines[may_be_short | np.any(filled[self.width :], axis=0)]):
-            written = text.split("\n")
-            for line in doubtful.tolist():
-                self._check_row(Row(line, split_line(written[line - 1], self.sheet.delimiter)))
-        table = Table(self.sheet.source, [], columns[: self.width], lines)
-        table = table if counts.all() else table.only_rows(np.asarray(counts > 0))
-        return self._assemble([table.columns[position] for position in range(self.width)], table.lines)
-
-    def _is_marked_data(self, row: Row) -> bool:
+    def is_data(self, marked: Row) -> bool:
         """Whether a row that starts with a comment mark has the table's shape, as one with the id #102 does."""
-        first = row.cells[0].lstrip("#%/ ")
-        is_data = (
-            len(row.cells) == self.length
-            and (self.header is None or row.line > self.header.line)
-            and row.filled > 1
-            and (any(map(is_number, row.cells[1:])) or not self.has_numbers)
+        first = marked.cells[0].lstrip("#%/ ")
+        return (
+            len(marked.cells) == self._length
+            and marked.line > self._preamble
+            and marked.filled > 1
+            and (any(map(is_number, marked.cells[1:])) or not self._has_numbers)
             and (first != "" or self.sheet.delimiter != " ")
-            and not (self.starts_with_numbers and " " in row.cells[0] and not is_number(first))
+            and not (self._starts_with_numbers and " " in marked.cells[0] and not is_number(first))
             and not self.options.is_raw_copy
         )
-        (self.marked if is_data else self.comments).append(row.line)
-        return is_data
+
+    def check_rows(self, rows: list[Row]) -> None:
+        """Refuses a row that is too long. A short one has gaps at its end, unless spaces hide where they are."""
+        by_spaces = self.sheet.delimiter == " "
+        for row in rows:
+            is_long = row.extent > self.width
+            is_short = len(row.cells) < self.width and (by_spaces or row.filled == 1)
+            if row.line >= self.body[0].line and (is_long or is_short):
+                quotes = " Put text that holds spaces in double quotes." if by_spaces and is_long else ""
+                raise InputError(
+                    f"{self.sheet.source}, row {row.line}, column {min(row.extent, self.width) + 1}: the row has "
+                    f"{counted(row.extent, 'cell')}, and the table has {self.width} columns. Correct the row, or "
+                    f"start it with # if it is a note.{quotes}"
+                )
+
+    def table(self, frame: Frame, marked: list[Row], sample: Sequence[str]) -> Table:
+        """Names the columns of the data in `frame`, and tells what became of the titles and the `marked` rows."""
+        source, filled = self.sheet.source, _filled(frame)
+        frame = frame[filled.any(axis=1)]
+        names = self._names(frame[0])
+        kept = [at for at in range(self.width) if names[at] or filled[at].any()]
+        frame = frame[kept].set_axis(range(len(kept)), axis=1)
+        table = Table(source, [names[at] for at in kept], frame, notices=self.sheet.notices)
+        if cell_text(frame.iat[-1, 0]).casefold().rstrip(":") in _SUMMARIES:
+            raise InputError(f"{source}, row {frame.index[-1]}: this row sums up the others. Delete it.")
+        if self.titles:
+            table = table.with_notice(f"skipped {some_rows(self.titles)} above the table, as titles.")
+        marked = [row for row in marked if not self.header or row.line != self.header.line]
+        if comments := [row.line for row in marked if not self.is_data(row)]:
+            table = table.with_notice(f"skipped {some_rows(comments)} as comments.")
+        if data := [row.line for row in marked if row.line in frame.index]:
+            table = table.with_notice(
+                f"read {some_rows(data)} as data, since a row with the table's shape is no comment, whatever it "
+                "starts with. To leave such a row out, delete it."
+            )
+        return table.with_marks(self.options.decimal, sample, self.sheet.delimiter == ";").without_index()
+
+    def _names(self, first_column: Column) -> list[str]:
+        if not self.header:
+            return [""] * self.width
+        names = [" ".join(cell.split()) for cell in self.header.cells]
+        if not self.options.is_raw_copy:
+            names = [re.sub("^' ?([^']*?) ?'$", r"\1", name) for name in names]
+        if self.header.extent == len(names) == self.width - 1 and self._holds_row_names(first_column):
+            names.insert(0, "")
+        if len(names) < self.width:
+            raise InputError(
+                f"{self.sheet.source}, row {self.header.line}: the header has {len(names)} names, but the rows have "
+                f"{self.width} cells. Name every column. With decimal commas, separate cells by semicolons."
+            )
+        return names
 
     def _find_header(self, rows: list[Row]) -> tuple[Row | None, int]:
         """The header, and the place in `rows` at which the data starts."""
@@ -172,8 +235,7 @@ class _Layout:
             start -= 1
         if any(is_wide(row) and row.filled > 1 and is_number(row.cells[0]) for row in rows[:start]):
             return None, 0
-        is_marked = rows[start].line in self.marked
-        return self._uncommented(rows[start]) if is_marked else rows[start], start + 1
+        return self._uncommented(rows[start]) if rows[start] in self.sheet.comments else rows[start], start + 1
 
     def _count_titles(self, rows: list[Row], width: int) -> int:
         """The number of leading rows that are one piece of text."""
@@ -191,106 +253,6 @@ class _Layout:
     def _ask(self, row: Row, doubt: str) -> InputError:
         return InputError(f"{self.sheet.source}, row {row.line}: {doubt}. Set problem.header to true or false.")
 
-    def _check_row(self, row: Row) -> None:
-        """Refuses a row that is too long. A short one has gaps at its end, unless spaces hide where they are."""
-        by_spaces, is_long = self.sheet.delimiter == " ", row.extent > self.width
-        if is_long or (len(row.cells) < self.width and (by_spaces or row.filled == 1)):
-            quotes = " Put text that holds spaces in double quotes." if by_spaces and is_long else ""
-            raise InputError(
-                f"{self.sheet.source}, row {row.line}, column {min(row.extent, self.width) + 1}: the row has "
-                f"{counted(row.extent, 'cell')}, and the table has {self.width} columns. Correct the row, or start it "
-                f"with # if it is a note.{quotes}"
-            )
-
-    def _without_comments(self, text: str) -> str:
-        """Empties the lines that are comments, and counts those of the whole text in place of the sheet's."""
-        if not any(mark in text for mark in "#%/"):
-            return text
-        self.marked, self.comments, lines = [], [], text.split("\n")
-        is_marked = re.compile(COMMENT_MARK).match
-        for index, line in enumerate(lines):
-            if is_marked(line) and not self._is_marked_data(Row(index + 1, split_line(line, self.sheet.delimiter))):
-                lines[index] = ""
-        return "\n".join(lines)
-
-    def _parse(self, text: str, line_count: int) -> tuple[list[Column], Integers]:
-        """The columns of the data and some spare ones, with a row for each empty line too; and each row's line."""
-        import pandas as pd
-
-        delimiter, first, sample = self.sheet.delimiter, self.body[0].line, self.body[:SAMPLE_ROWS]
-        if len(delimiter.encode()) > 1:
-            content, separator = text.replace(delimiter, STAND_IN), STAND_IN
-        else:
-            content, separator = text, r"\s+" if delimiter == " " else delimiter
-        mark = self.options.decimal or evident_mark(cell for row in sample for cell in row.cells)
-        positions = range(max(self.width, *(len(row.cells) for row in self.body)) + 1)
-        numeric = [at for at in positions if any(is_number(cell) for row in sample for cell in row.cells[at : at + 1])]
-        texts = [at for at in range(self.width) if at not in numeric]
-        gaps: dict[Any, list[str]] = {at: [""] for at in positions if at not in texts}
-        try:
-            with warnings.catch_warnings(action="ignore"):  # It warns of a column that mixes numbers and text.
-                frame: Any = pd.read_csv(
-                    _TextStream(content, first),
-                    sep=separator,
-                    names=list(positions),
-                    # Until the mark is known, a number that has one stays text, for `Table` to judge.
-                    decimal=mark or ("." if delimiter == "," else "\x02"),
-                    dtype=dict.fromkeys(texts, object),
-                    keep_default_na=False,
-                    na_values=gaps,
-                    skip_blank_lines=False,
-                    skipinitialspace=True,
-                )
-        except pd.errors.ParserError as error:
-            # pandas counts records and not lines, so the faulty row is found by splitting them.
-            for row in split_lines(self.sheet.source, text.split("\n"), delimiter).rows:
-                if row.line >= first:
-                    self._check_row(row)
-            raise InputError(f"{self.sheet.source}: {str(error).strip()}. Give every row the same cells.") from None
-        columns = [_column(frame.pop(at).to_numpy(), delimiter) for at in positions]
-        lines = np.arange(first, first + len(columns[0]))
-        if lines[-1] < line_count:  # Some quoted cells hold line breaks.
-            for column in (column for column in columns if isinstance(column, list)):
-                lines[1:] += np.cumsum([cell.count("\n") for cell in column[:-1]], dtype=np.int64)
-        return columns, lines
-
-    def _assemble(self, columns: list[Column], lines: Sequence[int] | Integers) -> Table:
-        source, header = self.sheet.source, self.header
-        names = [self._name(cell) for cell in header.cells] if header else [""] * self.width
-        if header and header.extent == len(names) == self.width - 1 and self._holds_row_names(columns[0]):
-            names.insert(0, "")
-        if header and len(names) < self.width:
-            raise InputError(
-                f"{source}, row {header.line}: the header has {len(names)} names, but the rows have "
-                f"{self.width} cells. Name every column. With decimal commas, separate cells by semicolons."
-            )
-        kept = [at for at, column in enumerate(columns) if names[at] or not isinstance(column, list) or any(column)]
-        if cell_text(columns[kept[0]][-1]).casefold().rstrip(":") in _SUMMARIES:
-            raise InputError(f"{source}, row {lines[-1]}: this row sums up the others. Delete it.")
-        table = Table(
-            source,
-            [names[at] for at in kept],
-            [columns[at] for at in kept],
-            lines,
-            semicolons=self.sheet.delimiter == ";",
-            other_cells=[cell for row in self.body[:SAMPLE_ROWS] for cell in row.cells],
-            notices=self.sheet.notices,
-        )
-        if self.titles:
-            table = table.with_notice(f"skipped {some_rows(self.titles)} above the table, as titles.")
-        if comments := [line for line in self.comments if not header or line != header.line]:
-            table = table.with_notice(f"skipped {some_rows(comments)} as comments.")
-        if marked := [line for line in self.marked if line >= lines[0]]:
-            table = table.with_notice(
-                f"read {some_rows(marked)} as data, since a row with the table's shape is no comment, whatever it "
-                "starts with. To leave such a row out, delete it."
-            )
-        return table.without_index()
-
-    def _name(self, cell: str) -> str:
-        name = " ".join(cell.split())
-        return name[1:-1].strip() if re.fullmatch("'[^']*'", name) and not self.options.is_raw_copy else name
-
     def _holds_row_names(self, column: Column) -> bool:
         """Whether this is the first column that R leaves out of its header."""
         cells = [canonical(cell_text(cell)) for cell in column]
@@ -300,34 +262,18 @@ class _Layout:
         return could_be_index(column) and len(set(cells)) == len(cells)
 
 
-class _TextStream(io.StringIO):
-    """Reads a string from the given line on. `io.StringIO` itself would copy it, at four bytes for each character."""
-
-    def __init__(self, text: str, line: int) -> None:
-        super().__init__()
-        self._text, self._position = text, 0
-        for _ in range(line - 1):
-            self._position = text.index("\n", self._position) + 1
-
-    def read(self, size: int | None = -1) -> str:
-        start = self._position
-        self._position = len(self._text) if size is None or size < 0 else start + size
-        return self._text[start : self._position]
-
-
-def some_rows(lines: Sequence[int] | Integers) -> str:
+def some_rows(lines: Sequence[int]) -> str:
     """A count of rows with the first few line numbers, for a notice: "2 rows (3, 6)"."""
     return f"{counted(len(lines), 'row')} ({', '.join(map(str, lines[:5]))}{', …' if len(lines) > 5 else ''})"
 
 
-def _column(values: Any, delimiter: str) -> Column:
-    """One of pandas' columns. Whole numbers that a float cannot hold stay text, since they may be labels."""
-    if values.dtype.kind == "f" or (values.dtype.kind == "i" and np.abs(values).max() < 2**53):
-        return np.asarray(values, np.float64)
-    cells = ["" if value != value else cell_text(value) for value in values.tolist()]
-    if len(delimiter.encode()) > 1:
-        return [cell.replace(STAND_IN, delimiter) if STAND_IN in cell else cell for cell in cells]
-    return cells
+def _filled(frame: Frame) -> Frame:
+    return frame.notna() & frame.ne("")
+
+
+def _are_labels(cells: list[str]) -> bool:
+    """Whether a column starts with no number, or with identifiers that are too long for a float."""
+    return not any(map(is_number, cells)) or any(len(cell) > 15 and cell.isdecimal() for cell in cells)
 
 
 def _is_twin(upper: Row, lower: Row) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from ...protocol.errors import InputError
 from ..limits import MAX_DIMENSION
 from .cells import parse_number
-from .table import Column, SparseColumns, Table, TableOptions, check_size, check_sparse_size, stays_sparse
+from .table import Table, TableOptions, check_sparse_size, tidy
 
 _ROW = re.compile(r"\s*[^\s:;]+(\s+qid:\S+)?(\s+-?\d+:[^\s:;]*)+\s*")
 # A date, a time and commas have the same shape: "2024-05-01 10:30,1,2".
@@ -25,6 +25,8 @@ def looks_like_libsvm(text: str) -> bool:
 
 def libsvm_table(source: str, text: str, options: TableOptions) -> Table:
     """A column for each index up to the highest, named by the index as it is written, and then the label."""
+    import pandas as pd
+
     parsed = _parse(text.encode(), options)
     matrix, labels = _parse_tidied(source, text, options) if isinstance(parsed, str) else parsed
     if not matrix.nnz:
@@ -32,14 +34,9 @@ def libsvm_table(source: str, text: str, options: TableOptions) -> Table:
     first = min(int(matrix.indices.min()), 1) if options.index_base is None else options.index_base
     header = [*map(str, range(first, matrix.shape[1])), "label"]
     matrix = matrix[:, first:]
-    columns: list[Column] | SparseColumns = SparseColumns(matrix, (labels,))
-    if stays_sparse(len(labels), matrix.shape[1], matrix.nnz):
-        check_sparse_size(source, len(labels), matrix.shape[1], matrix.nnz)
-    else:
-        check_size(source, len(labels), matrix.shape[1])
-        columns = [*matrix.toarray().T, labels]
-    lines = np.fromiter((line for line, _ in _rows(text)), np.int64)
-    return Table(source, header, columns, lines, len(header) - 1, indexed=True)
+    check_sparse_size(source, len(labels), matrix.shape[1], matrix.nnz)
+    frame = tidy(pd.DataFrame(labels), np.fromiter((line for line, _ in _rows(text)), np.int64))
+    return Table(source, header, frame.set_axis([matrix.shape[1]], axis=1), matrix, matrix.shape[1], indexed=True)
 
 
 def _rows(text: str) -> Iterator[tuple[int, str]]:
@@ -48,7 +45,7 @@ def _rows(text: str) -> Iterator[tuple[int, str]]:
     return ((number, row) for number, line in lines if (row := line[0].strip()))
 
 
-def _parse_tidied(source: str, text: str, options: TableOptions) -> tuple[Any, Column]:
+def _parse_tidied(source: str, text: str, options: TableOptions) -> tuple[Any, Any]:
     """Reads what scikit-learn does not: labels that are text, decimal commas, and indices out of order."""
     lines, labels, rows = [], [], []
     for line, row in _rows(text):
@@ -78,7 +75,7 @@ def _check_label(place: str, label: str, options: TableOptions) -> None:
         )
 
 
-def _parse(content: bytes, options: TableOptions) -> tuple[Any, Column] | str:
+def _parse(content: bytes, options: TableOptions) -> tuple[Any, Any] | str:
     """The matrix, with a column for the index 0 too, and the labels; or else a sentence on what is wrong."""
     from scipy.sparse import csr_array
     from sklearn.datasets import load_svmlight_file

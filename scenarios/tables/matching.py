@@ -6,8 +6,6 @@ It works from names alone, since the agents' files may be on different machines.
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from ...protocol.control.rows import Features, Rows
 from ...protocol.errors import InputError
 from ..text import listing
@@ -42,29 +40,31 @@ def merge_labels(labels: Sequence[Sequence[str]], most: int = 2) -> tuple[str, .
 
 
 def align_columns(
-    columns: Sequence[Sequence[str]], indexed: Sequence[bool], encoded: bool = False
+    columns: Sequence[Sequence[str]], indexed: Sequence[bool], encoded: bool = False, owners: Sequence[str] = ()
 ) -> tuple[tuple[str, ...], list[list[int]]]:
     """The common feature names, and for each agent the position in them of each of its columns.
 
-    If `encoded`, some names are a column's categories, of which each agent may have seen different ones.
+    If `encoded`, some names are a column's categories, of which each agent may have seen different ones. `owners` are
+    what messages call the tables, if they are not the agents'.
     """
     if encoded:
-        return _align_categories(columns, indexed)
+        return _align_categories(columns, indexed, owners)
     if all(indexed):
         return _align_indices([[int(name) for name in names] for names in columns])
+    owners = owners or [f"Agent {number}" for number in range(1, len(columns) + 1)]
     named = [not sparse and not are_unnamed(names) for names, sparse in zip(columns, indexed, strict=True)]
     model = named.index(True) if any(named) else list(indexed).index(False)
     common = tuple(columns[model])
     positions = []
-    for agent, names in enumerate(columns):
-        if named[agent] and tuple(names) != common:
-            positions.append(_match_names(names, common, agent + 1, model + 1))
+    for names, is_named, owner in zip(columns, named, owners, strict=True):
+        if is_named and tuple(names) != common:
+            positions.append(_match_names(names, common, owner, owners[model].lower()))
         elif len(names) == len(common):
             positions.append(list(range(len(names))))
         else:
             raise InputError(
-                f"Agent {agent + 1} has {len(names)} feature columns, but agent {model + 1} has "
-                f"{len(common)}: {listing(common)}. Give every agent the same columns."
+                f"{owner} has {len(names)} feature columns, but {owners[model].lower()} has "
+                f"{len(common)}: {listing(common)}. Give every table the same columns."
             )
     return common, positions
 
@@ -76,44 +76,22 @@ def matched(test: Rows, features: Features, encoded: bool) -> tuple[Rows, list[i
             f"problem.test has the class {unknown[0]!r}, and problem.data only {listing(features.labels)}. "
             "Spell each class alike in both."
         )
-    names = features.names
-    if test.indexed and all(name.isdecimal() for name in names):
-        # As between agents' files, one may count from 0 and the other from 1.
-        fitted, tested = align_columns([names, test.columns], [True, True])[1]
-        feature = {common: place for place, common in enumerate(fitted)}
-        places = [feature.get(common, -1) for common in tested]
-    elif are_unnamed(test.columns) or are_unnamed(names) or test.indexed:
-        if len(test.columns) != len(names):
-            raise InputError(
-                f"problem.test has {len(test.columns):,} feature columns, and problem.data {len(names):,}. "
-                "Give both the same columns."
-            )
-        places = list(range(len(names)))
-    else:
-        # A category must be spelt exactly, and other names need not be.
-        exact = {name: place for place, name in enumerate(names)}
-        loose = {name_key(name): place for name, place in exact.items() if JOIN not in name}
-        places = [exact.get(name, loose.get(name_key(name), -1)) for name in test.columns]
-        ours, theirs = (
-            {name_key(name.partition(JOIN)[0] if encoded else name) for name in side} for side in (names, test.columns)
-        )
-        if ours != theirs:
-            raise InputError(
-                f"problem.test and problem.data differ in the column {listing(sorted(ours ^ theirs))}. Give both the "
-                "same columns."
-            )
-    kept = np.flatnonzero(np.array(places) >= 0)
+    indexed = [test.indexed and all(map(str.isdecimal, features.names)), test.indexed]
+    owners = ["problem.data", "problem.test"]
+    fitted, tested = align_columns([features.names, test.columns], indexed, encoded, owners)[1]
+    feature = {common: place for place, common in enumerate(fitted)}
+    kept = [at for at, common in enumerate(tested) if common in feature]
     matrix = test.as_sparse()[:, kept] if test.sparse else test.features[:, kept]
-    columns = tuple(test.columns[at] for at in kept.tolist())
-    return replace(test, columns=columns).with_matrix(matrix), [place for place in places if place >= 0]
+    columns = tuple(test.columns[at] for at in kept)
+    return replace(test, columns=columns).with_matrix(matrix), [feature[tested[at]] for at in kept]
 
 
 def _align_categories(
-    columns: Sequence[Sequence[str]], indexed: Sequence[bool]
+    columns: Sequence[Sequence[str]], indexed: Sequence[bool], owners: Sequence[str]
 ) -> tuple[tuple[str, ...], list[list[int]]]:
     parted = [[name.partition(JOIN) for name in names] for names in columns]
     own_stems = [list(dict.fromkeys(stem for stem, _, _ in names)) for names in parted]
-    stems, places = align_columns(own_stems, indexed)
+    stems, places = align_columns(own_stems, indexed, owners=owners)
     keys = []
     categories: list[set[str]] = [set() for _ in stems]
     for names, own, own_places in zip(parted, own_stems, places, strict=True):
@@ -145,7 +123,7 @@ def _align_indices(indices: list[list[int]]) -> tuple[tuple[str, ...], list[list
     return tuple(map(str, common)), [[position[index] for index in own] for own in indices]
 
 
-def _match_names(names: Sequence[str], common: Sequence[str], agent: int, model: int) -> list[int]:
+def _match_names(names: Sequence[str], common: Sequence[str], owner: str, model: str) -> list[int]:
     keys, common_keys = list(map(name_key, names)), list(map(name_key, common))
     if len(set(keys)) < len(keys) or len(set(common_keys)) < len(common_keys):  # "x" beside "X"
         keys, common_keys = list(names), list(common)
@@ -156,7 +134,7 @@ def _match_names(names: Sequence[str], common: Sequence[str], agent: int, model:
         faults = [f"lacks the column {listing(lacking)}"] if lacking else []
         faults += [f"has the extra column {listing(extra)}"] if extra else []
         raise InputError(
-            f"Agent {agent} {' and '.join(faults)}, compared with agent {model}. Give every agent the same "
+            f"{owner} {' and '.join(faults)}, compared with {model}. Give every table the same "
             "columns; problem.target names the target, and problem.ignore leaves columns out."
         )
     return [position[key] for key in keys]

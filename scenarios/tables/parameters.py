@@ -14,14 +14,15 @@ from ..text import Notice, discard, listing
 from .cells import canonical, is_gap, is_number, unquoted
 from .layout import some_rows
 from .sources import find_parts, load_tables
-from .table import Gaps, SparseColumns, Table, TableOptions, are_unnamed, name_key
+from .table import Frame, Gaps, Table, TableOptions, are_unnamed, name_key, stays_sparse
 
 _IN_NAMES = ("inservice", "online", "on", "active", "enabled", "available", "committed", "running", "operating")
 _OUT_NAMES = ("outofservice", "offline", "off", "inactive", "disabled", "unavailable", "outage", "retired")
 _SERVICE_NAMES = ("status", "genstatus", "generatorstatus", "unitstatus", "stat", "onoff", *_IN_NAMES, *_OUT_NAMES)
 _ANSWERS = dict.fromkeys(("1", "true", "t", "yes", "y"), True) | dict.fromkeys(("0", "false", "f", "no", "n"), False)
 _STATES = dict.fromkeys((*_IN_NAMES, "in"), True) | dict.fromkeys((*_OUT_NAMES, "out", "notinservice"), False)
-_POINT_NAME = re.compile(r"(?:(p|x|mw)|cost|f|y)([0-9]{1,4})")
+_POINT_SPELLING = re.compile(r"(?:(p|x|mw)|cost|f|y)([0-9]{1,4})")
+_POINT_NAME = r"^(?:p|cost)[0-9]+$"
 _NAME_COLUMNS = ("name", "id", "agent", "node", "generator", "unit", "i", "rownames")
 _STATUS, _LOAD, _POINTS = "status", "load", "points"
 _SPELLINGS = {
@@ -48,65 +49,41 @@ def read_parameters(
     "points" stands for the columns p1, cost1, p2, cost2, … of a piecewise-linear cost. The other optional columns are
     returned only if they hold something other than zeros. With `others_allowed`, unknown columns are passed over.
     """
+    import pandas as pd
+
     if options.categorical:
         raise InputError("problem.categorical is for tables of samples, and this cost takes parameters. Remove it.")
-    amounts = [*columns, *(name for name in optional if name not in (_STATUS, _LOAD, _POINTS))]
-    blocks, loads, curves = [], list[float](), []
-    names: list[str] = []
+    frames, names = [], list[str]()
     for table, own in load_tables(find_parts(data, base)[0], options, notice, private):
-        if isinstance(table.columns, SparseColumns):
+        if table.matrix is not None and stays_sparse(*table.matrix.shape, table.matrix.nnz):
             raise InputError(f"{table.source} is a large sparse table. This cost takes one row per agent.")
         table = replace(table, text_fix="Correct it.")
         ignored = table.find_all(own.ignore, "problem.ignore")
-        available = [position for position in range(len(table.columns)) if position not in ignored]
-        points = _find_points(table, available) if _POINTS in optional and not others_allowed else []
-        needed = _needed(table, columns, bool(points)) if _POINTS in optional else columns
-        found = dict(zip(needed, _find_columns(table, needed, available), strict=True))
-        found |= _find_optional(table, [name for name in optional if name != _POINTS], available)
-        others = [position for position in available if position not in (*found.values(), *points)]
-        table.check_saved(list(found.values()) if others_allowed else available)
+        available = [position for position in range(len(table.header)) if position not in ignored]
+        found = _find_columns(table, columns, optional, available)
+        others = [position for position in available if position not in found.values()]
         if not others_allowed:
+            table.check_saved(available)
             _refuse_unknown(table, others, ignored, [*columns, *(name for name in optional if name != _POINTS)])
-        serving = np.ones(len(table.lines), dtype=bool)
-        if _STATUS in found:
-            ignore = f"problem.ignore = {table.key([*ignored, found[_STATUS]])}"
-            serving[:] = _in_service(table, found[_STATUS], ignore)
-        block = np.zeros((len(serving), len(amounts)))
-        if serving.any():
-            places = [place for place, name in enumerate(amounts) if name in found]
-            positions = [found[amounts[place]] for place in places]
-            block[np.flatnonzero(serving)[:, None], places] = _numbers(table.only_rows(serving), positions, options)
-        if not serving.all():
-            idle = some_rows(table.only_rows(~serving).lines)
-            notice(f"{table.source}: out of service, in {idle}. Such an agent makes nothing, but relays.")
-        blocks.append(block)
-        loads += _numbers(table, [found[_LOAD]], options).tolist() if _LOAD in found else []
-        curves += _read_points(table, points, serving)
+        frames.append(_read_values(table, found, own, notice))
         names += _row_names(table, others)
-    values = np.concatenate(blocks)
-    width = len(amounts) if values[:, len(columns) :].any() else len(columns)
-    if 0 < len(loads) < len(values):
+    if len({_LOAD in frame for frame in frames}) > 1:
         raise InputError("Only some of the tables of problem.data have a column `load`. Give it to all, or to none.")
-    point_names, point_values = _padded(curves)
-    whole = np.hstack([values[:, :width], np.reshape(loads, (len(values), -1)), point_values])
-    parameters = Rows(whole, (*amounts[:width], *([_LOAD] if loads else []), *point_names), np.empty(0))
-    return parameters, tuple(names) if len(names) == len(values) else ()
+    whole = pd.concat(frames, ignore_index=True)
+    points = whole.filter(regex=_POINT_NAME).dropna(axis=1, how="all")
+    for kind in "^p", "^cost":  # A row with fewer points than the others repeats its last.
+        whole.update(points.filter(regex=kind).ffill(axis=1))
+    extras = [name for name in optional if name not in (_STATUS, _LOAD, _POINTS)]
+    has_extras = whole.filter(extras).any(axis=None)
+    kept = (*columns, *(extras if has_extras else ()), *whole.filter([_LOAD]).columns, *points.columns)
+    values = np.ascontiguousarray(whole.reindex(columns=kept).fillna(0), np.float64)
+    return Rows(values, kept, np.empty(0)), tuple(names) if len(names) == len(values) else ()
 
 
-def _needed(table: Table, columns: Sequence[str], has_points: bool) -> list[str]:
-    """A table with a header may leave out c2; and c1 too, if its costs are given by points."""
-    spare, named = ("c2", "c1") if has_points else ("c2",), set(map(_bare_name, table.names))
-    return [name for name in columns if name in named or name not in spare or not any(table.header)]
-
-
-def _numbers(table: Table, positions: list[int], options: TableOptions) -> Floats:
-    if gaps := Gaps(table, positions):
-        why = " Each row is an agent, so problem.missing skips none." if options.missing else ""
-        raise gaps.refusal(f"Fill them in.{why}")
-    return table.numbers(positions)
-
-
-def _find_columns(table: Table, columns: Sequence[str], available: list[int]) -> list[int]:
+def _find_columns(
+    table: Table, columns: Sequence[str], optional: Sequence[str], available: list[int]
+) -> dict[str, int]:
+    """The position of each column that the table has. Its points are called p1, cost1, and so on."""
     if are_unnamed(table.names):
         if len(available) != len(columns):
             available = [position for position in available if not table.is_text(position)]
@@ -115,27 +92,15 @@ def _find_columns(table: Table, columns: Sequence[str], available: list[int]) ->
                 f"{table.source} has no header and {len(available)} columns of numbers. "
                 f"Give it exactly the columns {', '.join(columns)}, or a header that names them."
             )
-        return available
-    positions = []
-    for name in columns:
-        found = [position for position in available if _bare_name(table.names[position]) == _bare_name(name)]
-        if len(found) > 1:
-            found = table.matches(name)
-        if not found and table.matches(name):
-            raise InputError(f"{table.source}: the cost needs the column {name!r}. Take it out of problem.ignore.")
-        if len(found) != 1:
-            raise InputError(
-                f"{table.source} needs one column {name!r}, but its columns are {listing(table.names)}. "
-                f"Give it the header {', '.join(columns)}."
-            )
-        positions.append(found[0])
-    return positions
-
-
-def _find_optional(table: Table, optional: Sequence[str], available: list[int]) -> dict[str, int]:
-    found = {}
-    for name in optional:
-        called = [at for at in available if _bare_name(table.names[at]) in _SPELLINGS.get(name, (name,))]
+        return dict(zip(columns, available, strict=True))
+    found, spare = {}, [*optional]
+    if _POINTS in optional:  # A generator may lack c2; and c1 too, if its cost is given by points.
+        found = _find_points(table, available)
+        spare += ["c2", "c1"] if found else ["c2"]
+    for name in *columns, *(name for name in optional if name != _POINTS):
+        called = [at for at in available if _bare_name(table.names[at]) in _SPELLINGS.get(name, [_bare_name(name)])]
+        if len(called) > 1 and name in columns:
+            called = table.matches(name) or called
         if len(called) > 1:
             raise InputError(
                 f"{table.source}: the columns {listing([table.names[at] for at in called])} could each be "
@@ -143,7 +108,40 @@ def _find_optional(table: Table, optional: Sequence[str], available: list[int]) 
             )
         if called:
             found[name] = called[0]
+        elif name in columns and table.matches(name):
+            raise InputError(f"{table.source}: the cost needs the column {name!r}. Take it out of problem.ignore.")
+        elif name not in spare:
+            raise InputError(
+                f"{table.source} needs one column {name!r}, but its columns are {listing(table.names)}. "
+                f"Give it the header {', '.join(columns)}."
+            )
     return found
+
+
+def _read_values(table: Table, found: dict[str, int], options: TableOptions, notice: Notice) -> Frame:
+    """The numbers of the `found` columns. A row that is out of service has none but its load."""
+    import pandas as pd
+
+    def numbers(rows: Table, names: list[str]) -> Frame:
+        positions = [found[name] for name in names]
+        if (gaps := Gaps(rows, positions)).counts:
+            why = " Each row is an agent, so problem.missing skips none." if options.missing else ""
+            raise gaps.refusal(f"Fill them in.{why}")
+        return pd.DataFrame(rows.numbers(positions), rows.frame.index, names)
+
+    serving = _in_service(table, found[_STATUS], options) if _STATUS in found else np.ones(len(table.frame), bool)
+    if idle := table.frame.index[~serving].tolist():
+        notice(f"{table.source}: out of service, in {some_rows(idle)}. Such an agent makes nothing, but relays.")
+    points = [name for name in found if re.search(_POINT_NAME, name)]
+    parts = [numbers(table, [_LOAD] if _LOAD in found else [])]
+    if serving.any():
+        parts += [numbers(table.only_rows(serving), [name for name in found if name not in (_STATUS, _LOAD, *points)])]
+    for name in points:
+        if (filled := serving & ~table.gaps(found[name])).any():
+            parts += [numbers(table.only_rows(filled), [name])]
+    values = pd.concat(parts, axis=1)
+    _check_points(table, values.reindex(columns=points).to_numpy(np.float64), [found[name] for name in points])
+    return values
 
 
 def _refuse_unknown(table: Table, others: list[int], ignored: list[int], known: Sequence[str]) -> None:
@@ -177,20 +175,20 @@ def _row_names(table: Table, others: list[int]) -> Sequence[str]:
     return table.row_names
 
 
-def _in_service(table: Table, position: int, ignore: str) -> list[bool]:
-    """For each row, whether its generator is in service. `ignore` is the setting that would leave the column out."""
+def _in_service(table: Table, position: int, options: TableOptions) -> Flags:
     inverted = _bare_name(table.names[position]) in _OUT_NAMES
     # "on" under "outage" could mean either.
     meanings = {word: not value for word, value in _ANSWERS.items()} if inverted else _ANSWERS | _STATES
     words = _words(table, position)
     for row, word in enumerate(words):
         if word not in meanings:
+            ignore = table.key([*table.find_all(options.ignore, "problem.ignore"), position])
             raise InputError(
                 f"{table.place(row, position)}: {table.cells(position)[row][:40]!r} does not say whether "
                 f"the generator is in service. Write {int(not inverted)} if it is and {int(inverted)} if not, or "
-                f"leave the column out with {ignore}."
+                f"leave the column out with problem.ignore = {ignore}."
             )
-    return [meanings[word] for word in words]
+    return np.array([meanings[word] for word in words])
 
 
 def _holds_switches(table: Table, position: int) -> bool:
@@ -200,28 +198,22 @@ def _holds_switches(table: Table, position: int) -> bool:
 
 
 def _words(table: Table, position: int) -> list[str]:
-    cells = (canonical(unquoted(cell), table.mark) for cell in table.cells(position))
+    cells = (canonical(unquoted(cell), table.marks.decimal) for cell in table.cells(position))
     return [_bare_name(cell.replace("-", "")) if cell[:1].isalpha() else cell for cell in cells]
 
 
-def _find_points(table: Table, available: list[int]) -> list[int]:
+def _find_points(table: Table, available: list[int]) -> dict[str, int]:
     """The columns of each point's output and then of its cost, in the order of the points' numbers."""
-    matches = ((_POINT_NAME.fullmatch(_bare_name(table.names[position])), position) for position in available)
+    matches = ((_POINT_SPELLING.fullmatch(_bare_name(table.names[position])), position) for position in available)
     found = sorted((int(match[2]), not match[1], position) for match, position in matches if match)
     numbers = sorted({number for number, *_ in found})
     if [entry[:2] for entry in found] != [(number, is_cost) for number in numbers for is_cost in (False, True)]:
-        return []  # They are something else, and are refused as any unknown column is.
-    return [position for *_, position in found]
+        return {}  # They are something else, and are refused as any unknown column is.
+    return {f"{'cost' if is_cost else 'p'}{numbers.index(number) + 1}": at for number, is_cost, at in found}
 
 
-def _read_points(table: Table, positions: list[int], serving: Flags) -> list[list[float]]:
-    """Each row's points. A row with fewer points than the others, or none, leaves their cells empty."""
-    cells = np.full((len(serving), len(positions)), np.nan)
-    for place, position in enumerate(positions):
-        filled = serving & ~table.gaps(position)
-        if filled.any():
-            cells[filled, place] = table.only_rows(filled).numbers([position]).ravel()
-    curves = []
+def _check_points(table: Table, cells: Floats, positions: list[int]) -> None:
+    """A row with fewer points than the others, or none, leaves their cells empty."""
     for row, own in enumerate(cells):
         given = ~np.isnan(own)
         count = int(given.sum())
@@ -230,16 +222,6 @@ def _read_points(table: Table, positions: list[int], serving: Flags) -> list[lis
                 f"{table.place(row, positions[int(given.argmin())])}: the cost's points are incomplete. Give at least "
                 "two, each with its output and its cost, and leave empty only the last cells."
             )
-        curves.append(own[:count].tolist())
-    return curves
-
-
-def _padded(curves: list[list[float]]) -> tuple[list[str], Floats]:
-    """The columns' names, and a matrix in which each row's last point is repeated. A row with none has zeros."""
-    points = max(map(len, curves)) // 2
-    names = [f"{name}{number}" for number in range(1, points + 1) for name in ("p", "cost")]
-    rows = [curve + (curve[-2:] or [0.0, 0.0]) * (points - len(curve) // 2) for curve in curves]
-    return names, np.array(rows).reshape(len(curves), len(names))
 
 
 def _bare_name(name: str) -> str:

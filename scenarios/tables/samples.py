@@ -6,7 +6,6 @@ Throughout, `classes` is the most classes that the target may have, and 0 if the
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,7 @@ from ..text import Notice, counted, discard, listing
 from .cells import is_number, sort_labels
 from .matching import JOIN, align_columns, merge_labels, sort_classes
 from .sources import find_parts, load_table, load_tables
-from .table import Gaps, SparseColumns, Table, TableOptions, check_size, check_sparse_size, name_key, stays_sparse
+from .table import Column, Gaps, Table, TableOptions, check_size, check_sparse_size, name_key, stays_sparse
 
 SPLITS = ("order", "random", "sorted", "dirichlet", "files")
 _TARGET_NAMES = ("target", "label", "y", "class")
@@ -50,8 +49,6 @@ class _Roles:
     categorical: list[int]
     """Those of the features that are encoded one-hot."""
     ignored: list[int]
-    owner: int | None
-    """The column by which rows are dealt."""
 
 
 def read_samples(
@@ -120,42 +117,13 @@ def _splits_by_column(table: Table, split: str) -> bool:
 
 def _to_dataset(table: Table, options: TableOptions, classes: int, owner: int | None, notice: Notice) -> Dataset:
     roles = _find_roles(table, options, owner, notice)
-    if not isinstance(table.columns, SparseColumns):
-        return _dense_dataset(table, roles, options, classes, notice)[0]
-    matrix = table.columns.matrix
-    if roles.categorical:
-        raise InputError(f"{table.source} is sparse, and its features are numbers. Remove problem.categorical.")
-    if roles.features[-1] >= matrix.shape[1]:
-        raise InputError(f"{table.source} is sparse, and its y cannot be a feature. Remove problem.target.")
-    # Only the target, the owners and the features with gaps are filled in, and they are judged as in any table.
-    gappy = np.intersect1d(matrix.indices[~np.isfinite(matrix.data)], roles.features).tolist()
-    if len(gappy) * len(table.lines) > MAX_TABLE_CELLS:
-        raise InputError(f"{table.source}: {len(gappy):,} columns hold NaN or infinity. Fill them in.")
-    positions = [*gappy, roles.target, *([] if owner is None else [owner])]
-    narrow = replace(
-        table, header=[table.names[at] for at in positions], columns=[table.columns[at] for at in positions]
-    )
-    own_roles = _Roles(len(gappy), list(range(len(gappy))), [], [], None if owner is None else len(gappy) + 1)
-    dataset, kept = _dense_dataset(narrow, own_roles, options, classes, notice)
-    if len(kept.lines) < len(table.lines):
-        matrix = matrix[np.flatnonzero(np.isin(table.lines, kept.lines))]
-    if len(roles.features) < matrix.shape[1]:
-        matrix = matrix[:, roles.features]
-    rows = replace(dataset.rows, columns=tuple(table.names[at] for at in roles.features))
-    return replace(dataset, rows=rows.with_matrix(matrix))
-
-
-def _dense_dataset(
-    table: Table, roles: _Roles, options: TableOptions, classes: int, notice: Notice
-) -> tuple[Dataset, Table]:
-    """Also returns the table of the rows that were kept."""
-    labels = {*roles.categorical, *([roles.target] if classes else []), *([] if roles.owner is None else [roles.owner])}
-    used, source = sorted({*roles.features, roles.target, *labels}), table.source
+    labels = {*roles.categorical, *([roles.target] if classes else []), *([] if owner is None else [owner])}
+    used, source = {*roles.features, roles.target, *labels}, table.source
     table.check_saved(used)
     if classes == 2 and _count_values(table, roles.target) > 2:  # Beside two classes, NA cannot be a third.
         table = replace(table, na_is_gap={*table.na_is_gap, roles.target})
     _check_text(table, roles, classes)
-    if gaps := Gaps(table, used, labels):
+    if (gaps := Gaps(table, used, labels)).counts:
         if options.missing != "drop" or gaps.rows.all():
             raise gaps.refusal(_gap_fix(table, roles, gaps))
         notice(f"{source}: skipped {gaps}, which have gaps.")
@@ -167,15 +135,14 @@ def _dense_dataset(
     matrix, names = _encode(table, roles.features, {position: texts[position] for position in roles.categorical})
     if classes:
         found = _find_classes(table, roles, texts[roles.target], classes)
-        numbers = {label: float(place) for place, label in enumerate(found)}
-        target = np.array([numbers[label] for label in texts[roles.target]])
+        target = texts[roles.target].map({label: place for place, label in enumerate(found)}).to_numpy(np.float64)
     else:
         fix = "Correct it, or name another column with problem.target."
         found, target = [], replace(table, text_fix=fix).numbers([roles.target]).ravel()
-    rows = Rows(matrix, names, target, tuple(found), table.indexed)
-    if roles.owner is None:
-        return Dataset(rows, source), table
-    return Dataset(rows, source, tuple(texts[roles.owner]), table.names[roles.owner]), table
+    rows = Rows(np.empty((0, 0)), names, target, tuple(found), table.indexed).with_matrix(matrix)
+    if owner is None:
+        return Dataset(rows, source)
+    return Dataset(rows, source, tuple(texts[owner].tolist()), table.names[owner])
 
 
 def _find_roles(table: Table, options: TableOptions, owner: int | None, notice: Notice) -> _Roles:
@@ -194,14 +161,14 @@ def _find_roles(table: Table, options: TableOptions, owner: int | None, notice: 
     ):
         notice(f"{table.source}: took 1 column, {table.names[0]!r}, for R's row index. If it is a feature, rename it.")
         left_out.add(0)
-    used = [position for position in range(len(table.columns)) if position not in left_out]
+    used = [position for position in range(len(table.header)) if position not in left_out]
     if target is None and (free := [position for position in used if position not in categorical]):
         called = [position for position in free if name_key(table.names[position]) in _TARGET_NAMES]
         target = called[0] if len(called) == 1 else free[-1]
     features = [position for position in used if position != target]
     if target is None or not features:
         fix = "Name the mark between its cells with problem.delimiter."
-        if len(table.columns) > 1:
+        if len(table.header) > 1:
             fix = "Leave a column for each: check problem.ignore, problem.categorical and problem.split."
         raise InputError(
             f"{table.source} needs a feature and a target, but has only the columns {listing(table.names)}. {fix}"
@@ -214,7 +181,7 @@ def _find_roles(table: Table, options: TableOptions, owner: int | None, notice: 
     for name, count in Counter(table.names[at] for at in (used if table.target is None else features)).items():
         if count > 1:
             raise InputError(f"{table.source} has {count} columns called {name!r}. Rename them.")
-    return _Roles(target, features, categorical, ignored, owner)
+    return _Roles(target, features, categorical, ignored)
 
 
 def _check_text(table: Table, roles: _Roles, classes: int) -> None:
@@ -253,16 +220,17 @@ def _gap_fix(table: Table, roles: _Roles, gaps: Gaps) -> str:
     fixes = ["Fill them in"]
     if not gaps.rows.all():
         fixes.append('skip those rows with problem.missing = "drop"')
-    if gaps.worst_column in roles.features and len(roles.features) > 1:
-        fixes.append(f"leave a column out with problem.ignore = {table.key([*roles.ignored, gaps.worst_column])}")
-    elif gaps.worst_column == roles.target and gaps.rows.all():
+    worst = max(gaps.counts, key=gaps.counts.__getitem__)
+    if worst in roles.features and len(roles.features) > 1:
+        fixes.append(f"leave a column out with problem.ignore = {table.key([*roles.ignored, worst])}")
+    elif worst == roles.target and gaps.rows.all():
         fixes.append("name another column with problem.target")
     return ", or ".join(fixes) + "."
 
 
-def _tell_doubtful_labels(table: Table, position: int, labels: list[str], is_feature: bool, notice: Notice) -> None:
+def _tell_doubtful_labels(table: Table, position: int, labels: Column, is_feature: bool, notice: Notice) -> None:
     """Tells of a label NA, which may be meant as a gap, and of categories that differ only in case or a full stop."""
-    where, counts, seen = table.column_name(position), Counter(labels), dict[str, str]()
+    where, counts, seen = table.column_name(position), Counter(labels.tolist()), dict[str, str]()
     if count := sum(count for label, count in counts.items() if label.casefold() == "na"):
         notice(
             f"{table.source}: NA is read as text in {counted(count, 'row')} of {where}, which holds other text. "
@@ -277,24 +245,36 @@ def _tell_doubtful_labels(table: Table, position: int, labels: list[str], is_fea
             break
 
 
-def _encode(table: Table, features: list[int], labels: dict[int, list[str]]) -> tuple[Floats, tuple[str, ...]]:
+def _encode(
+    table: Table, features: list[int], labels: dict[int, Column]
+) -> tuple["Floats | SparseMatrix", tuple[str, ...]]:
     """The matrix of features, and their names. Each of the columns in `labels` becomes a feature for each category."""
+    if (sparse := table.matrix) is not None:
+        is_large = stays_sparse(*sparse.shape, sparse.nnz)
+        if not labels and features[-1] < sparse.shape[1]:
+            sparse = sparse[:, features] if len(features) < sparse.shape[1] else sparse
+            check_size(table.source, 0 if is_large else len(table.frame), len(features))
+            return sparse if is_large else sparse.toarray(), tuple(table.names[position] for position in features)
+        if is_large and labels:
+            raise InputError(f"{table.source} is sparse, and its features are numbers. Remove problem.categorical.")
+        if is_large:
+            raise InputError(f"{table.source} is sparse, and its y cannot be a feature. Remove problem.target.")
     if not labels:
         return table.numbers(features), tuple(table.names[position] for position in features)
-    categories = {position: sort_labels(labels[position]) for position in labels}
+    categories = {position: sort_labels(labels[position].unique()) for position in labels}
     width = len(features) - len(labels) + sum(map(len, categories.values()))
-    if width * len(table.lines) > MAX_TABLE_CELLS:
+    if width * len(table.frame) > MAX_TABLE_CELLS:
         widest = max(categories, key=lambda position: len(categories[position]))
         raise InputError(
             f"{table.source}: {table.column_name(widest)} has {len(categories[widest]):,} categories, which take the "
             f"table past the limit of {MAX_TABLE_CELLS:,} cells. Move it from problem.categorical to problem.ignore."
         )
-    matrix = np.zeros((len(table.lines), width))
+    matrix = np.zeros((len(table.frame), width))
     names: list[str] = []
     for position in features:
         if position in labels:
             place = {category: index for index, category in enumerate(categories[position], len(names))}
-            matrix[np.arange(len(matrix)), [place[label] for label in labels[position]]] = 1.0
+            matrix[np.arange(len(matrix)), labels[position].map(place).to_numpy()] = 1.0
             names += [f"{table.names[position]}{JOIN}{category}" for category in place]
         else:
             matrix[:, len(names)] = table.numbers([position]).ravel()
@@ -305,11 +285,11 @@ def _encode(table: Table, features: list[int], labels: dict[int, list[str]]) -> 
     return matrix, tuple(names)
 
 
-def _find_classes(table: Table, roles: _Roles, labels: list[str], most: int) -> list[str]:
-    classes = sort_classes(set(labels))
+def _find_classes(table: Table, roles: _Roles, labels: Column, most: int) -> list[str]:
+    classes = sort_classes(labels.unique())
     are_amounts = len(classes) > max(_FEW_CLASSES, len(labels) / 3) and all(map(is_number, classes))
     if len(classes) > most == 2:
-        third, fix = list(dict.fromkeys(labels))[2], "Keep two classes."
+        third, fix = labels.unique()[2], "Keep two classes."
         if not table.indexed:
             others = [at for at in roles.features if at not in roles.categorical and _count_values(table, at) == 2]
             fix = "Name another column with problem.target, or keep two classes."
@@ -319,7 +299,7 @@ def _find_classes(table: Table, roles: _Roles, labels: list[str], most: int) -> 
         if not are_amounts and len(classes) < len(labels):
             fix = f'For all of them, set problem.cost = "softmax". {fix}'
         raise InputError(
-            f"{table.place(labels.index(third), roles.target)}: {third[:40]!r} is a third class. This cost "
+            f"{table.place(labels.tolist().index(third), roles.target)}: {third[:40]!r} is a third class. This cost "
             f"needs two, but the column has {len(classes)}: {listing(classes)}. {fix}"
         )
     if len(classes) > most or are_amounts:
@@ -332,8 +312,7 @@ def _find_classes(table: Table, roles: _Roles, labels: list[str], most: int) -> 
 
 
 def _count_values(table: Table, position: int) -> int:
-    column, filled = table.columns[position], ~table.gaps(position, as_labels=True)
-    return len(set(compress(column, filled)) if isinstance(column, list) else np.unique(column[filled]))
+    return table.column(position)[~table.gaps(position, as_labels=True)].nunique()
 
 
 def _aligned(shares: list[Rows], most: int, encoded: bool) -> list[Rows]:

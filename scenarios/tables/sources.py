@@ -12,10 +12,10 @@ from ..matpower.case import is_case
 from ..text import Notice, locate, natural_key
 from ..unpacking import File, open_file
 from .arrays import dimensions, is_pair, numpy_table, object_table, parquet_table
-from .layout import sheet_table, text_table
+from .layout import text_table
 from .libsvm import libsvm_table, looks_like_libsvm
 from .table import Table, TableOptions, check_size
-from .workbook import check_saved, read_workbook
+from .workbook import workbook_table
 
 MATRIX_MARKET = re.compile(r"\s*%+\s*MatrixMarket\b", re.IGNORECASE)
 _ARFF = re.compile(r"^@relation\s.*^@attribute\s", re.IGNORECASE | re.MULTILINE | re.DOTALL)
@@ -75,8 +75,9 @@ def load_table(part: object, options: TableOptions, agent: int | None = None) ->
     elif isinstance(part, str):
         table = _bundled_table(part)
     else:
-        table = object_table("problem.data" if agent is None else f"problem.data of agent {agent}", part)
-    return replace(table, decimal=options.decimal, na_is_gap=range(len(table.columns)) if options.is_raw_copy else ())
+        source = "problem.data" if agent is None else f"problem.data of agent {agent}"
+        table = object_table(source, part).with_marks(options.decimal)
+    return replace(table, na_is_gap=range(len(table.header))) if options.is_raw_copy else table
 
 
 def binary_format(file: File) -> str | None:
@@ -106,11 +107,11 @@ def _is_table(item: object) -> bool:
 def _file_table(file: File, options: TableOptions) -> Table:
     match binary_format(file):
         case "numpy":
-            return numpy_table(file)
+            return numpy_table(file).with_marks(options.decimal)
         case "parquet":
-            return parquet_table(file)
+            return parquet_table(file).with_marks(options.decimal)
         case "workbook":
-            return _workbook_table(file, options)
+            return workbook_table(file, options)
     text = file.text()
     if is_case(file, text):
         raise InputError(
@@ -127,17 +128,8 @@ def _file_table(file: File, options: TableOptions) -> Table:
     if file.suffix in (".libsvm", ".svm", ".svmlight") or (
         options.separator in (None, " ") and looks_like_libsvm(text)
     ):
-        return libsvm_table(str(file), text, options)
+        return libsvm_table(str(file), text, options).with_marks(options.decimal)
     return text_table(str(file), text, options)
-
-
-def _workbook_table(file: File, options: TableOptions) -> Table:
-    sheet = read_workbook(file, options.sheet, with_hidden_rows=options.is_raw_copy)
-    try:
-        return sheet_table(sheet, options)
-    except InputError:
-        check_saved(sheet)  # A formula with no value is the likelier cause.
-        raise
 
 
 def _bundled_table(source: str) -> Table:

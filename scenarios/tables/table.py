@@ -1,38 +1,35 @@
-"""A table of any origin, whose columns become numbers or labels on request, and the options for reading one."""
+"""A table of any origin as a data frame, whose columns become numbers or labels on request; and its options.
+
+pandas is imported only where a frame is made, so that a process which reads no table never loads it.
+"""
 
 import json
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, compress
-from typing import ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...protocol.arrays import Flags, Floats, Integers
+from ...protocol.arrays import Flags, Floats
 from ...protocol.control.rows import SparseMatrix
 from ...protocol.errors import InputError, suggestion
 from ..limits import MAX_DIMENSION, MAX_TABLE_CELLS
 from ..text import counted
-from .cells import (
-    Unsaved,
-    are_several_numbers,
-    canonical,
-    cell_text,
-    evident_mark,
-    is_ambiguous,
-    is_gap,
-    is_missing,
-    is_number,
-    parse_number,
-    unquoted,
-)
+from .cells import Marks, are_several_numbers, canonical, cell_text, find_marks, is_gap, is_missing, is_number, unquoted
 
-Column: TypeAlias = Floats | list[str]
+if TYPE_CHECKING:
+    import pandas as pd
 
+Frame: TypeAlias = "pd.DataFrame"
+Column: TypeAlias = "pd.Series[Any]"
+
+UNSAVED = "=\x01"
+"""The cell of a formula that has no saved value. No workbook can hold this text."""
 # A shell and `--set` make a tab or a lone space hard to type.
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _MOST_SPARSE_ROWS = 50_000_000
@@ -81,91 +78,77 @@ class RawCopyOptions(TableOptions):
 
 
 @dataclass(frozen=True)
-class SparseColumns:
-    """The columns of a sparse matrix, and then some others. A column is filled in only when it is asked for."""
-
-    matrix: SparseMatrix
-    others: tuple[Column, ...] = ()
-
-    def __len__(self) -> int:
-        return self.matrix.shape[1] + len(self.others)
-
-    def __getitem__(self, position: int) -> Column:
-        if position >= self.matrix.shape[1]:
-            return self.others[position - self.matrix.shape[1]]
-        return self.matrix[:, [position]].toarray().ravel()
-
-
-@dataclass(frozen=True)
 class Table:
-    """Named columns of equal length. Each holds numbers already, or cells of text that are converted on request."""
-
     source: str
     header: Sequence[str]
     """The columns' names, with an empty string for a column that has none."""
-    columns: Sequence[Column] | SparseColumns
-    lines: Sequence[int] | Integers
-    """Each row's number, for messages."""
+    frame: Frame
+    """Is indexed by line number and by column position. A column has numbers, or cells as `tidy` leaves them."""
+    matrix: "SparseMatrix | None" = None
+    """The first columns of a sparse table, which are not in `frame`."""
     target: int | None = None
     """The target column, if the format tells which it is."""
     row_names: tuple[str, ...] = ()
     indexed: bool = False
     """Whether the names are a LIBSVM file's indices."""
-    decimal: str | None = None
-    semicolons: bool = False
-    """Whether semicolons separate the cells. Such files often come from places where 1.234 is an integer."""
+    marks: Marks = field(default_factory=Marks)
     decimal_fix: str = 'Set problem.decimal to "." or ",".'
     text_fix: str = "Correct it, leave the column out with problem.ignore, or encode it with problem.categorical."
-    other_cells: Sequence[str] = ()
-    """Cells that are no longer in `columns` as text, but still show the decimal mark."""
     notices: tuple[str, ...] = ()
     na_is_gap: Collection[int] = ()
     """The columns of text in which NA is a gap. In any other it is a label, as the region is beside EU and APAC."""
 
     def __post_init__(self) -> None:
-        if not len(self.lines) or not len(self.columns):
+        if not len(self.frame) or not self.header:
             raise InputError(f"{self.source} has no rows of data. Add some, or name another table.")
 
     @cached_property
     def names(self) -> list[str]:
         return [name or f"column {position + 1}" for position, name in enumerate(self.header)]
 
+    @cached_property
+    def with_text(self) -> set[int]:
+        """The columns in which some cell is not stored as a number."""
+        return set(np.asarray(self.frame.columns)[self.frame.dtypes == "object"].tolist())
+
+    def column(self, position: int) -> Column:
+        if self.matrix is None or position >= self.matrix.shape[1]:
+            return self.frame[position]
+        return self.frame.assign(filled=self.matrix[:, [position]].toarray().ravel())["filled"]
+
     def column_name(self, position: int) -> str:
         return f"column {self.header[position]!r}" if self.header[position] else self.names[position]
 
     def place(self, row: int, column: int) -> str:
-        return f"{self.source}, row {self.lines[row]}, {self.column_name(column)}"
+        return f"{self.source}, row {self.frame.index[row]}, {self.column_name(column)}"
 
     def key(self, positions: Sequence[int]) -> str:
         """The value, in TOML, by which a scenario names these columns."""
         names = [self.header[at] if len(self.matches(self.header[at])) == 1 else at + 1 for at in positions]
         return json.dumps(names[0] if len(names) == 1 else names, ensure_ascii=False)
 
-    def with_notice(self, text: str) -> "Table":
+    def with_notice(self, text: str) -> Self:
         return replace(self, notices=(*self.notices, f"{self.source}: {text}"))
 
-    def only_rows(self, kept: Flags) -> "Table":
-        columns = [self.columns[position] for position in range(len(self.columns))]
-        dropped = (compress(column, ~kept) for column in columns if isinstance(column, list))
-        return replace(
-            self,
-            columns=[list(compress(column, kept)) if isinstance(column, list) else column[kept] for column in columns],
-            lines=np.asarray(self.lines)[kept],
-            row_names=tuple(compress(self.row_names, kept)),
-            other_cells=[*self.other_cells, *chain(*dropped)],
-        )
+    def with_marks(self, decimal: str | None, sample: Sequence[str] = (), semicolons: bool = False) -> Self:
+        """Settles the decimal mark from the table's text, and from a `sample` of cells as they were written."""
+        texts = [cell for at in sorted(self.with_text) for cell in self.frame[at].unique() if isinstance(cell, str)]
+        return replace(self, marks=find_marks([*sample, *texts], decimal, semicolons))
 
-    def without_index(self) -> "Table":
+    def only_rows(self, kept: Flags) -> Self:
+        matrix = None if self.matrix is None else self.matrix[np.flatnonzero(kept)]
+        return replace(self, frame=self.frame[kept], matrix=matrix, row_names=())
+
+    def without_index(self) -> Self:
         """Drops the row labels that pandas and R write as a first column with no name."""
-        name, first = self.header[0], self.columns[0]
-        is_unnamed = name in ("", "#") or name.startswith("Unnamed: 0")
-        if not (is_unnamed and any(self.header[1:]) and could_be_index(first)):
+        is_unnamed = self.header[0] in ("", "#") or self.header[0].startswith("Unnamed: 0")
+        if not (is_unnamed and any(self.header[1:]) and could_be_index(self.frame[0])):
             return self
         rest = replace(
             self,
             header=self.header[1:],
-            columns=[self.columns[position] for position in range(1, len(self.columns))],
-            row_names=tuple(first) if self.is_text(0) else self.row_names,
+            frame=self.frame.drop(columns=0).set_axis(range(len(self.header) - 1), axis=1),
+            row_names=tuple(self.cells(0)) if self.is_text(0) else self.row_names,
         )
         told = "took 1 column, the first, for the row index, since it has no name. If it holds data, give it one."
         return rest.with_notice(told).without_index()
@@ -191,76 +174,71 @@ class Table:
             raise InputError(f"{self.source} has several columns {name!r}. Give {option} a column's number.")
         if isinstance(name, str) and not (name.strip().isdecimal() and len(name) < 10):
             raise InputError(f"{option}: {self.source} has no column {name!r}. {self.advice_on(name)}")
-        if not 1 <= int(name) <= len(self.columns):
-            raise InputError(f"{option} is {name}, but {self.source} has columns 1 to {len(self.columns)}.")
+        if not 1 <= int(name) <= len(self.header):
+            raise InputError(f"{option} is {name}, but {self.source} has columns 1 to {len(self.header)}.")
         return int(name) - 1
 
     def find_all(self, names: Sequence[str | int], option: str) -> list[int]:
         """The positions of several columns. In a LIBSVM file, a number is an index as the file writes it."""
         return sorted({self.find(str(name) if self.indexed else name, option) for name in names})
 
-    def check_saved(self, positions: Sequence[int]) -> None:
+    def check_saved(self, positions: Collection[int]) -> None:
         """Refuses formulas that have no saved value."""
-        for position in positions:
-            column = self.columns[position]
-            if isinstance(column, list) and Unsaved in (kinds := list(map(type, column))):
-                raise unsaved_formula(self.place(kinds.index(Unsaved), position))
+        for position in sorted(self.with_text.intersection(positions)):
+            if (unsaved := self.frame[position].to_numpy() == UNSAVED).any():
+                raise unsaved_formula(self.place(int(unsaved.argmax()), position))
 
     def cells(self, position: int) -> list[str]:
-        column = self.columns[position]
-        return column if isinstance(column, list) else list(map(cell_text, column.tolist()))
+        return list(map(cell_text, self.column(position).tolist()))
 
     def is_text(self, position: int) -> bool:
-        column = self.columns[position]
-        return isinstance(column, list) and not any(map(is_number, dict.fromkeys(column)))
+        return position in self.with_text and not any(map(is_number, map(cell_text, self.frame[position].unique())))
 
     def numbers(self, positions: Sequence[int]) -> Floats:
         """These columns as a C-contiguous matrix of finite numbers."""
-        matrix = np.empty((len(self.lines), len(positions)))
+        matrix = np.empty((len(self.frame), len(positions)))
         for place, position in enumerate(positions):
-            column = self.columns[position]
-            if isinstance(column, list):
-                matrix[:, place] = [self._number(row, position, cell) for row, cell in enumerate(column)]
-            elif np.isfinite(column).all():
-                matrix[:, place] = column
-            else:
-                raise self.bad_cell(int(np.isfinite(column).argmin()), position)
+            column = self.column(position)
+            values = _each(column, self.marks.value, float) if position in self.with_text else column.to_numpy()
+            if not (is_finite := np.isfinite(values)).all():
+                raise self.bad_cell(int(is_finite.argmin()), position)
+            matrix[:, place] = values
         return matrix
 
-    def labels(self, position: int) -> list[str]:
-        """A column as canonical labels."""
-        if (gaps := self.gaps(position, as_labels=True)).any():
-            raise self.bad_cell(int(gaps.argmax()), position)
-        column = self.columns[position]
-        cells = column if isinstance(column, list) else column.tolist()
-        spelling = {cell: canonical(cell_text(cell), self.mark) for cell in dict.fromkeys(cells)}
-        # '1' beside 1 is one label.
-        inside = {label: canonical(unquoted(label), self.mark) for label in set(spelling.values())}
+    def labels(self, position: int) -> Column:
+        """A column with one spelling for each label. '1' beside 1 is one label."""
+        column, mark = self.column(position), self.marks.decimal
+        spelling = {
+            cell: canonical(cell_text(cell), mark if isinstance(cell, str) else ".") for cell in column.unique()
+        }
+        inside = {label: canonical(unquoted(label), mark) for label in set(spelling.values())}
         counts = Counter(inside.values())
-        spelling = {cell: inside[label] if counts[inside[label]] > 1 else label for cell, label in spelling.items()}
-        return [spelling[cell] for cell in cells]
+        return column.map({cell: inside[own] if counts[inside[own]] > 1 else own for cell, own in spelling.items()})
 
     def gaps(self, position: int, as_labels: bool = False) -> Flags:
         """For each row, whether the column has no value there."""
-        column = self.columns[position]
-        if not isinstance(column, list):
-            return ~np.isfinite(column)
-        distinct = set(column)
-        gaps = set(filter(is_missing if as_labels else is_gap, distinct))
+        column = self.column(position)
+        if position not in self.with_text:
+            return np.asarray(~np.isfinite(column))
+        texts = {cell for cell in column.unique() if isinstance(cell, str)}
+        gaps = set(filter(is_missing if as_labels else is_gap, texts))
         if as_labels:
             gaps.discard("-")  # A minus sign is a fair name for a class.
-            if gaps and position not in self.na_is_gap and not all(is_number(unquoted(x)) for x in distinct - gaps):
+            if gaps and position not in self.na_is_gap and not all(is_number(unquoted(x)) for x in texts - gaps):
                 gaps = {cell for cell in gaps if cell.casefold() != "na"}
-        return np.fromiter(map(gaps.__contains__, column), bool, len(column))
+        return column.isin(gaps).to_numpy()
 
     def bad_cell(self, row: int, position: int, text_fix: str | None = None) -> InputError:
         """The refusal of a cell that should have been a number."""
-        cell, fix = cell_text(self.columns[position][row]), text_fix or self.text_fix
+        cell, fix = cell_text(self.column(position).iloc[row]), text_fix or self.text_fix
         has_keys = "problem." in self.text_fix
         if is_missing(cell):
             fault = f"{_gap_fault(cell)}. Fill it in, or delete the row."
+        elif self.marks.doubts(cell):
+            whole, fraction = cell.replace(",", "").replace(".", ""), cell.replace(",", ".")
+            fault = f"{cell!r} could be {whole} or the decimal {fraction}. {self.decimal_fix}"
         elif is_number(cell):
-            fault = f"{cell!r} does not fit the table's decimal mark, {self.mark!r}. Use one mark throughout."
+            fault = f"{cell!r} does not fit the table's decimal mark, {self.marks.decimal!r}. Use one mark throughout."
             fault += f" {self.decimal_fix}"
         elif is_number(unquoted(cell)):
             fault = f"{cell[:60]!r} is not a number, for the marks around it. Remove them."
@@ -277,67 +255,71 @@ class Table:
                 fault += " If this row names the columns, set problem.header = true."
         return InputError(f"{self.place(row, position)}: {fault}")
 
-    @property
-    def mark(self) -> str:
-        """The decimal mark."""
-        return self._evident_mark or "."
-
-    @cached_property
-    def _evident_mark(self) -> str | None:
-        return self.decimal or evident_mark(self._text_cells())
-
-    @cached_property
-    def _doubtful_marks(self) -> str:
-        """The marks that nothing in the table explains, in a cell like 1,234."""
-        if self._evident_mark is None:
-            return ".," if self.semicolons else ","
-        other = "," if self.mark == "." else "."
-        # A cell like 1,234.5 proves that the other mark groups thousands.
-        proofs = (cell for cell in self._text_cells() if other in cell and parse_number(cell, other) is None)
-        return "" if self.decimal or any(map(is_number, proofs)) else other
-
-    def _text_cells(self) -> Iterator[str]:
-        columns = self.columns.others if isinstance(self.columns, SparseColumns) else self.columns
-        return chain(self.other_cells, *(column for column in columns if isinstance(column, list)))
-
-    def _number(self, row: int, position: int, cell: str) -> float:
-        value = parse_number(cell, self.mark)
-        if value is None:
-            raise self.bad_cell(row, position)
-        if any(mark in cell for mark in self._doubtful_marks) and is_ambiguous(cell):
-            whole, fraction = cell.replace(",", "").replace(".", ""), cell.replace(",", ".")
-            raise InputError(
-                f"{self.place(row, position)}: {cell!r} could be {whole} or the decimal {fraction}. {self.decimal_fix}"
-            )
-        return value
-
 
 class Gaps:
     """The cells with no value in some of a table's columns, of which `labels` hold classes or categories."""
 
-    def __init__(self, table: Table, positions: Sequence[int], labels: Collection[int] = ()) -> None:
-        self._table = table
-        masks = ((position, table.gaps(position, position in labels)) for position in positions)
-        self._masks = {position: mask for position, mask in masks if mask.any()}
-        self.rows: Flags = np.any([np.zeros(len(table.lines), bool), *self._masks.values()], axis=0)
+    def __init__(self, table: Table, positions: Collection[int], labels: Collection[int] = ()) -> None:
+        import pandas as pd
 
-    def __bool__(self) -> bool:
-        return bool(self._masks)
+        # A table may have millions of columns, so only those that can have gaps are looked at one by one.
+        is_finite = np.isfinite(table.frame.select_dtypes("number")).all()
+        suspects = table.with_text.union(is_finite.index[~is_finite])
+        if table.matrix is not None:
+            suspects.update(table.matrix.indices[~np.isfinite(table.matrix.data)].tolist())
+        suspects.intersection_update(positions)
+        if len(suspects) * len(table.frame) > MAX_TABLE_CELLS:
+            raise InputError(f"{table.source}: {len(suspects):,} columns hold NaN or infinity. Fill them in.")
+        self._table = table
+        self._cells = pd.DataFrame({at: table.gaps(at, at in labels) for at in sorted(suspects)}, table.frame.index)
+        self.rows: Flags = self._cells.any(axis=1).to_numpy()
+        self.counts: dict[Any, int] = {at: count for at, count in self._cells.sum().items() if count}
+        """The number of gaps in each column that has some."""
 
     def __str__(self) -> str:
-        counts = [f"{mask.sum():,} in {self._table.column_name(position)}" for position, mask in self._masks.items()]
+        counts = [f"{count:,} in {self._table.column_name(position)}" for position, count in self.counts.items()]
         shown = ", ".join(counts[:12]) + (f", and more in {len(counts) - 12:,} others" if len(counts) > 12 else "")
         return f"{self.rows.sum():,} of {counted(len(self.rows), 'row')} ({shown})"
 
-    @property
-    def worst_column(self) -> int:
-        return max(self._masks, key=lambda position: int(self._masks[position].sum()))
-
     def refusal(self, fix: str) -> InputError:
         row = int(self.rows.argmax())
-        position = next(position for position, mask in self._masks.items() if mask[row])
-        fault = _gap_fault(cell_text(self._table.columns[position][row]))
+        position = int(self._cells.iloc[row].idxmax())
+        fault = _gap_fault(cell_text(self._table.column(position).iloc[row]))
         return InputError(f"{self._table.place(row, position)}: {fault}. There are gaps in {self}. {fix}")
+
+
+def tidy(frame: Frame, lines: Any = None) -> Frame:
+    """The frame as a `Table` keeps it. Its rows are numbered from 1, unless `lines` are given."""
+    import pandas as pd
+
+    frame = frame.set_axis(range(frame.shape[1]), axis=1)
+    frame.index = pd.Index(range(1, len(frame) + 1) if lines is None else lines)
+    if all(dtype in (np.float64, np.int64) for dtype in frame.dtypes):
+        return frame
+    columns = {}
+    for position, column in frame.items():
+        if column.dtype.kind not in "biuf":
+            column = pd.Series(_each(column, _tidy_cell, object), frame.index, object)
+        if column.dtype != np.int64 and not (column.dtype == object and str in map(type, column)):
+            column = column.astype(np.float64)
+        columns[position] = column
+    return pd.DataFrame(columns, copy=False)
+
+
+def _tidy_cell(value: Any) -> str | float:
+    """A finite float, or text without spaces around it. An integer too long for a float may be a label, and is text."""
+    if not isinstance(value, int | float | np.integer | np.floating | np.bool_):
+        return cell_text(value)
+    if abs(value) < (np.inf if isinstance(value, float) else 2**53):
+        return float(value)
+    return cell_text(value) if value == value else ""
+
+
+def _each(column: Column, judge: Callable[[Any], Any], dtype: type) -> NDArray[Any]:
+    """Applies `judge` to every cell, with one call for each distinct value."""
+    codes, distinct = column.factorize()
+    # The code of a missing value is -1.
+    return np.array([*map(judge, distinct.tolist()), judge("")], dtype)[codes]
 
 
 def name_key(name: str) -> str:
@@ -352,9 +334,11 @@ def are_unnamed(names: Sequence[str]) -> bool:
 
 def could_be_index(column: Column) -> bool:
     """Row labels are text or whole numbers. Fractions are data."""
-    if not isinstance(column, list):
-        return bool((column == np.round(column)).all())
-    return not any(("." in cell or "," in cell) and is_number(cell) for cell in column)
+    if column.dtype != object:
+        return bool((column == column.round()).all())
+    return not any(
+        re.search("[.,]", cell) and is_number(cell) if isinstance(cell, str) else cell % 1 for cell in column
+    )
 
 
 def stays_sparse(rows: int, columns: int, non_zeros: int) -> bool:
@@ -386,6 +370,4 @@ def unsaved_formula(place: str) -> InputError:
 
 
 def _gap_fault(cell: str) -> str:
-    if cell == "nan":  # This is how an array holds a gap.
-        return "the cell has no value"
-    return f"{cell!r} is not a usable value" if cell else "the cell is empty"
+    return "the cell is empty or NaN" if cell in ("", "nan") else f"{cell!r} is not a usable value"

@@ -4,14 +4,14 @@ import re
 import warnings
 import zipfile
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...protocol.errors import InputError, suggestion
 from ..text import counted, listing
-from ..unpacking import File, check_unpacked_size
-from .cells import SAMPLE_ROWS, Row, Sheet, Unsaved, cell_text, is_comment, is_number
-from .layout import some_rows
-from .table import check_size, name_key, unsaved_formula
+from ..unpacking import File, check_unpacked_size, refusing
+from .cells import SAMPLE_ROWS, Row, Sheet, cell_text, is_comment, is_number
+from .layout import Layout, some_rows
+from .table import UNSAVED, Frame, Table, TableOptions, check_size, name_key, tidy, unsaved_formula
 
 _COMPOUND_FILE = b"\xd0\xcf\x11\xe0"
 
@@ -26,30 +26,56 @@ class _Unseen:
     """The row and the column of each formula that no spreadsheet program has worked out."""
 
 
+class Worksheet(NamedTuple):
+    sheet: Sheet
+    """The cells as text. A formula with no saved value passes for 0, so that its row and column stay in the table."""
+    frame: Frame
+    """The cells as they are stored, by row number."""
+    unsaved: list[tuple[int, int]]
+
+    def check_saved(self) -> None:
+        """Refuses a sheet that has a formula with no saved value anywhere."""
+        if self.unsaved:
+            row, column = min(self.unsaved)
+            raise unsaved_formula(f"{self.sheet.source}, row {row}, column {column}")
+
+
+def workbook_table(file: File, options: TableOptions) -> Table:
+    worksheet = read_workbook(file, options.sheet, with_hidden_rows=options.is_raw_copy)
+    try:
+        layout = Layout(worksheet.sheet, options)
+        layout.check_rows(layout.body)
+        lines = [row.line for row in layout.body]
+        return layout.table(tidy(worksheet.frame.loc[lines], lines), worksheet.sheet.comments, ())
+    except InputError:
+        worksheet.check_saved()  # A formula with no value is the likelier cause.
+        raise
+
+
 def read_workbook(
     file: File, wanted: str | None, fix: str = "Name one with problem.sheet.", *, with_hidden_rows: bool = False
-) -> Sheet:
+) -> Worksheet:
     """The sheet called `wanted`, or else the only visible one that holds a table."""
     import pandas as pd
 
     if file.head().startswith(_COMPOUND_FILE):
         raise InputError(f"{file} has a password, or is an old .xls file. Save it as .xlsx with no password.")
-    try:
-        # openpyxl warns about styles, which do not matter here.
-        with file.open() as content, zipfile.ZipFile(content) as archive, warnings.catch_warnings(action="ignore"):
-            check_unpacked_size(file, sum(member.file_size for member in archive.infolist()))
-            excel: Any = pd.ExcelFile(content, engine="openpyxl")
-            titles = [sheet.title for sheet in excel.book.worksheets if sheet.sheet_state == "visible"]
-            if wanted is not None:
-                titles = [title for title in excel.sheet_names if name_key(title) == name_key(wanted)]
-                if not titles:
-                    hint = suggestion(wanted, excel.sheet_names)
-                    raise InputError(f"problem.sheet: {file} has no sheet {wanted!r}. {hint}")
-            sheets = {title: _read_sheet(file, excel, archive, title, with_hidden_rows) for title in titles}
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl has no one exception for a damaged file.
-        raise InputError(f"{file} is not a readable workbook ({error}). Save it as .xlsx or CSV.") from None
+    with (
+        refusing(f"{file} is not a readable workbook", "Save it as .xlsx or CSV."),
+        warnings.catch_warnings(action="ignore"),  # openpyxl warns about styles, which do not matter here.
+        file.open() as content,
+    ):
+        archive = zipfile.ZipFile(content)
+        check_unpacked_size(file, sum(member.file_size for member in archive.infolist()))
+        excel: Any = pd.ExcelFile(content, engine="openpyxl")
+        titles = [sheet.title for sheet in excel.book.worksheets if sheet.sheet_state == "visible"]
+        if wanted is not None:
+            titles = [title for title in excel.sheet_names if name_key(title) == name_key(wanted)]
+            if not titles:
+                hint = suggestion(wanted, excel.sheet_names)
+                raise InputError(f"problem.sheet: {file} has no sheet {wanted!r}. {hint}")
+        worksheets = {title: _read_sheet(file, excel, archive, title, with_hidden_rows) for title in titles}
+    sheets = {title: worksheet.sheet for title, worksheet in worksheets.items()}
     tables = [title for title, sheet in sheets.items() if _holds_numbers(sheet)]
     tables = tables or [title for title, sheet in sheets.items() if sheet.rows] or titles[:1]
     if len(tables) != 1:
@@ -60,16 +86,8 @@ def read_workbook(
     ]
     if others and wanted is None:
         told = f"{file}: skipped {counted(len(others), 'sheet')}, hidden or without numbers: {listing(others)}."
-        return replace(sheet, notices=(told, *sheet.notices))
-    return sheet
-
-
-def check_saved(sheet: Sheet) -> None:
-    """Refuses a sheet that has a formula with no saved value anywhere."""
-    for row in sheet.rows:
-        for column, cell in enumerate(row.cells, 1):
-            if isinstance(cell, Unsaved):
-                raise unsaved_formula(f"{sheet.source}, row {row.line}, column {column}")
+        sheet = replace(sheet, notices=(told, *sheet.notices))
+    return worksheets[tables[0]]._replace(sheet=sheet)
 
 
 def _holds_numbers(sheet: Sheet) -> bool:
@@ -77,21 +95,21 @@ def _holds_numbers(sheet: Sheet) -> bool:
     return sum(sum(map(is_number, row.cells)) for row in rows if row.filled > 1) > 1
 
 
-def _read_sheet(file: File, excel: Any, archive: zipfile.ZipFile, title: str, with_hidden_rows: bool) -> Sheet:
+def _read_sheet(file: File, excel: Any, archive: zipfile.ZipFile, title: str, with_hidden_rows: bool) -> Worksheet:
     from openpyxl.utils import get_column_letter
 
     source = f"{file}, sheet {title!r}"
     unseen = _scan(source, archive, vars(excel.book[title])["_worksheet_path"])
-    frame = excel.parse(title, header=None, dtype=object, na_filter=False)
-    if unseen.unsaved:  # pandas leaves out the last rows and columns if they look empty.
-        height, width = map(max, zip(frame.shape, *unseen.unsaved, strict=True))
-        frame = frame.reindex(index=range(height), columns=range(width), fill_value="").astype(object)
-    values, rows, comments, hidden = frame.to_numpy().tolist(), list[Row](), list[Row](), list[int]()
-    del frame
+    frame = excel.parse(title, header=None, dtype=object, na_filter=False).fillna("#N/A")  # Errors are read as NaN.
+    # pandas leaves out the last rows and columns if they look empty.
+    height, width = map(max, zip(frame.shape, (0, 0), *unseen.unsaved, strict=True))
+    frame = frame.reindex(index=range(height), columns=range(width), fill_value="").astype(object)
+    frame.index += 1
     for line, column in unseen.unsaved:
-        values[line - 1][column - 1] = Unsaved("0.0")
-    for line, cells in enumerate(values, 1):
-        cells[:] = map(cell_text, cells)
+        frame.at[line, column - 1] = UNSAVED
+    rows, comments, hidden = list[Row](), list[Row](), list[int]()
+    for line, *values in frame.itertuples(name=None):
+        cells = ["0.0" if value is UNSAVED else cell_text(value) for value in values]
         if any(cells) and line in unseen.hidden_rows and not with_hidden_rows:
             hidden.append(line)
         elif any(cells):
@@ -104,7 +122,8 @@ def _read_sheet(file: File, excel: Any, archive: zipfile.ZipFile, title: str, wi
     ]:
         letters = listing([get_column_letter(at) for at in columns])
         notices.append(f"{source}: {counted(len(columns), 'hidden column')} ({letters}) will be read like any other.")
-    return Sheet(source, rows, comments, notices=tuple(notices))
+    unsaved = [cell for cell in unseen.unsaved if cell[0] not in unseen.hidden_rows]
+    return Worksheet(Sheet(source, rows, comments, notices=tuple(notices)), frame, unsaved)
 
 
 def _scan(source: str, archive: zipfile.ZipFile, sheet_path: str) -> _Unseen:
