@@ -188,6 +188,7 @@ def earlier_forms():
         "hash": lambda: (text(["tag", *NAMES], tagged), text(["tag", *NAMES], [*tagged, ["#9", 5, 5, 900]])),
         "numbered": lambda: (text([], rows), text([0, 1, 2], rows)),
         "gap": lambda: (text(["tag", *NAMES], tagged), text(["tag", *NAMES], [*tagged, ["NA", 5, 5, 900]])),
+        "zero": lambda: (text(NAMES, [*rows, ["-0.0", 1, 2]]), text(NAMES, [*rows, ["-0", 1, 2]])),
         "hidden": lambda: (text(NAMES, rows), Path(workbook(rows, hidden_rows=[4])).read_bytes()),
         "rownames": lambda: (text(["id", *NAMES[1:]], rows), text(["rownames", *NAMES[1:]], rows)),
     }
@@ -200,6 +201,7 @@ def earlier_forms():
         ("hash", {"ignore": "tag"}),
         ("numbered", {}),
         ("gap", {"categorical": "tag", "missing": "drop", "l2": 1.0}),
+        ("zero", {}),
         ("hidden", {}),
         ("rownames", {}),
     ],

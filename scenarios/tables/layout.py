@@ -5,9 +5,8 @@ The first rows settle the layout, and pandas reads the data.
 
 import io
 import re
-import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -33,47 +32,50 @@ from .table import Column, Frame, Table, TableOptions, check_size, could_be_inde
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
-def text_table(source: str, text: str, options: TableOptions) -> Table:
-    """The table in a delimited text file."""
-    text = unicodedata.normalize("NFC", text)
-    lazy_lines = (line[0] for line in re.finditer("^.*", text, re.MULTILINE))
-    sheet = split_lines(source, lazy_lines, options.separator, most=2 * SAMPLE_ROWS)
-    layout, marked = Layout(sheet, options), []
-    if any(mark in text for mark in "#%/"):
-        lines = text.split("\n")
-        marked = [Row(at, split_line(line, sheet.delimiter)) for at, line in enumerate(lines, 1) if is_comment(line)]
-        for row in marked:
-            if not layout.is_data(row):
-                lines[row.line - 1] = ""
-        text = "\n".join(lines)
-    check_size(source, text.count("\n"), layout.width)
+def text_table(source: str, content: bytes, options: TableOptions) -> Table:
+    """The table in a delimited text, which is encoded as UTF-8."""
+    sheet = split_lines(source, _lines(content), options.separator, most=2 * SAMPLE_ROWS)
+    layout, delimiter, marked = Layout(sheet, options), sheet.delimiter, []
+    if any(mark in content for mark in b"#%/"):
+        numbered = enumerate(_lines(content), 1)
+        marked = [Row(number, split_line(line, delimiter)) for number, line in numbered if is_comment(line)]
+    if comments := {row.line for row in marked if not layout.is_data(row)}:
+        numbered_bytes = enumerate(io.BytesIO(content), 1)
+        content = b"".join(b"\n" if number in comments else line for number, line in numbered_bytes)
+    check_size(source, content.count(b"\n"), layout.width)
     try:
-        frame = _parse(text, layout)
+        frame = _parse(content, layout)
     except ValueError as error:
-        layout.check_rows(split_lines(source, text.split("\n"), sheet.delimiter).rows)
+        layout.check_rows(split_lines(source, _lines(content), delimiter).rows)
         raise InputError(f"{source}: {str(error).strip()}. Give every row the same cells.") from None
     # pandas pads a short row, so the rows that may be too short or too long are looked at as they are written.
     filled = _filled(frame)
-    counts = filled.sum(axis=1)
-    is_short = ~filled[layout.width - 1] & (counts > 0 if sheet.delimiter == " " else counts == 1)
-    if len(doubtful := frame.index[is_short | filled.iloc[:, layout.width :].any(axis=1)]):
-        lines = text.split("\n")
-        layout.check_rows([Row(line, split_line(lines[line - 1], sheet.delimiter)) for line in doubtful])
+    counts = filled.to_numpy().sum(axis=1)
+    is_short = ~filled[layout.width - 1] & (counts > 0 if delimiter == " " else counts == 1)
+    if doubtful := set(frame.index[is_short | filled.iloc[:, layout.width :].any(axis=1)]):
+        numbered = enumerate(_lines(content), 1)
+        layout.check_rows([Row(number, split_line(line, delimiter)) for number, line in numbered if number in doubtful])
     return layout.table(frame, marked, layout.sample)
 
 
-def _parse(text: str, layout: "Layout") -> Frame:
+def _lines(content: bytes) -> Iterator[str]:
+    return (line.decode().removesuffix("\n") for line in io.BytesIO(content))
+
+
+def _parse(content: bytes, layout: "Layout") -> Frame:
     """All lines from the first row of data on, empty ones too, with a spare column for rows that are too long."""
     import pandas as pd
 
     delimiter, first = layout.sheet.delimiter, layout.body[0].line
     separator = STAND_IN if len(delimiter.encode()) > 1 else delimiter
-    stream = io.BytesIO(text.replace(delimiter, separator).encode())
+    stream = io.BytesIO(content if separator == delimiter else content.replace(delimiter.encode(), STAND_IN.encode()))
     for _ in range(first - 1):
         stream.readline()
     positions = range(max(layout.width, *(len(row.cells) for row in layout.body)) + 1)
     samples = {at: [row.cells[at] for row in layout.body if at < len(row.cells)] for at in range(layout.width)}
     mark = layout.options.decimal or evident_mark(layout.sample)
+    # pandas reads the integer -0 as 0, which would change the hash of the rows that an older run folder holds.
+    has_minus_zero = layout.options.is_raw_copy and re.search(f"-0+(?![0-9{mark or '.'}])".encode(), content)
     with stream, warnings.catch_warnings(action="ignore"):  # It warns of a column that mixes numbers and text.
         frame = pd.read_csv(
             stream,
@@ -81,7 +83,7 @@ def _parse(text: str, layout: "Layout") -> Frame:
             names=list(positions),
             # Until the mark is known, a number that has one stays text, for `Table` to judge.
             decimal=mark or ("." if delimiter == "," else "\x02"),
-            dtype={at: object for at, cells in samples.items() if _are_labels(cells)},
+            dtype={at: object for at, cells in samples.items() if has_minus_zero or _are_labels(cells)},
             keep_default_na=False,
             na_values=[""],
             skip_blank_lines=False,
@@ -89,11 +91,35 @@ def _parse(text: str, layout: "Layout") -> Frame:
         )
     if separator != delimiter:
         frame = frame.replace(STAND_IN, delimiter, regex=True)
-    if first + len(frame) > text.count("\n") + (not text.endswith("\n")):
+    if first + len(frame) > content.count(b"\n") + (not content.endswith(b"\n")):
         return tidy(frame, range(first, first + len(frame)))
     # Some quoted cells hold line breaks.
     heights = 1 + frame.select_dtypes(exclude="number").map(lambda cell: str(cell).count("\n")).sum(axis=1)
     return tidy(frame, (first + heights.cumsum() - heights).to_numpy(np.int64))
+
+
+class _Shape:
+    """What most of the rows look like: their `width`, the `numeric` columns, and the rows that are surely `data`."""
+
+    def __init__(self, rows: list[Row]) -> None:
+        divided = [row for row in rows if row.filled > 1] or rows
+        self.width, self._filled = usual(row.extent for row in divided), usual(row.filled for row in divided)
+        full = [row.cells for row in rows if row.extent == self.width][-20:]
+        self.numeric = [at for at in range(self.width) if 2 * sum(is_number(own[at]) for own in full) >= len(full)]
+        self.data = [row for row in rows if self.numeric and all(map(is_number, self._amounts(row)))]
+
+    def is_wide(self, row: Row) -> bool:
+        has_index = not row.cells[0] and row.extent == self.width
+        return has_index or row.filled >= max(self._filled - 1, min(self._filled, 2))
+
+    def could_name(self, row: Row) -> bool:
+        """A first row of data may lack all its numbers, but it is likely to share a class with a later row."""
+        amounts = self._amounts(row)
+        is_data = any(map(is_number, amounts)) or all(map(is_missing, amounts)) or _recurring(row, self.data) > 0
+        return self.is_wide(row) and not (self.numeric and is_data)
+
+    def _amounts(self, row: Row) -> list[str]:
+        return [row.cells[at] if at < len(row.cells) else "" for at in self.numeric]
 
 
 class Layout:
@@ -153,7 +179,7 @@ class Layout:
     def table(self, frame: Frame, marked: list[Row], sample: Sequence[str]) -> Table:
         """Names the columns of the data in `frame`, and tells what became of the titles and the `marked` rows."""
         source, filled = self.sheet.source, _filled(frame)
-        frame = frame[filled.any(axis=1)]
+        frame = frame[filled.to_numpy().any(axis=1)]
         names = self._names(frame[0])
         kept = [at for at in range(self.width) if names[at] or filled[at].any()]
         frame = frame[kept].set_axis(range(len(kept)), axis=1)
@@ -189,53 +215,40 @@ class Layout:
 
     def _find_header(self, rows: list[Row]) -> tuple[Row | None, int]:
         """The header, and the place in `rows` at which the data starts."""
-        divided = [row for row in rows if row.filled > 1] or rows
-        width, filled = usual(row.extent for row in divided), usual(row.filled for row in divided)
-        full = [row for row in rows if row.extent == width][-20:]
-        numeric = [at for at in range(width) if 2 * sum(is_number(row.cells[at]) for row in full) >= len(full)]
-
-        def amounts(row: Row) -> list[str]:
-            return [row.cells[at] if at < len(row.cells) else "" for at in numeric]
-
-        def is_wide(row: Row) -> bool:
-            return row.filled >= max(filled - 1, min(filled, 2)) or (not row.cells[0] and row.extent == width)
-
-        def could_be_header(row: Row) -> bool:
-            # A first row of data may lack all its numbers, but it is likely to share a class with a later row.
-            is_damaged_data = all(map(is_missing, amounts(row))) or _recurring(row, data) > 0
-            return is_wide(row) and not (numeric and (is_damaged_data or any(map(is_number, amounts(row)))))
-
-        data = [row for row in rows if numeric and all(map(is_number, amounts(row)))]
-        first_data = rows.index(data[0]) if data else len(rows) - 1
-        above = [self._uncommented(row) for row in self.sheet.comments if row.line < rows[first_data].line]
-        comment = next((row for row in above[-1:] if row.extent == width and could_be_header(row)), None)
-        top = self._count_titles(rows[:first_data], width)
-        candidates = [at for at in range(first_data + 1) if could_be_header(rows[at])]
-        if self.options.header is False:
+        shape, wanted = _Shape(rows), self.options.header
+        first_data = rows.index(shape.data[0]) if shape.data else len(rows) - 1
+        top = self._count_titles(rows[:first_data], shape.width)
+        if wanted is False:
             return None, top
+        above = [self._uncommented(row) for row in self.sheet.comments if row.line < rows[first_data].line]
+        comment = next((row for row in above[-1:] if row.extent == shape.width and shape.could_name(row)), None)
+        candidates = [at for at in range(first_data + 1) if shape.could_name(rows[at])]
         if not candidates and (counters := [at for at in range(top, first_data + 1) if _counts_columns(rows[at])]):
-            top = counters[0]
-            if rows[top].cells[0] and self.options.header is None and not self.options.is_raw_copy:
-                raise self._ask(rows[top], "0, 1, 2, … could be data, or the columns' names as pandas writes them")
-            is_numbered = "".join(rows[top].cells).isdecimal()
-            names = [f"column {int(cell) + 1}" if cell and is_numbered else cell for cell in rows[top].cells]
-            return Row(rows[top].line, names), top + 1
-        if self.options.header and not candidates and not (comment and first_data == 0):
-            candidates = [at for at, row in enumerate(rows) if is_wide(row)][:1]
+            return self._numbered(rows[counters[0]]), counters[0] + 1
+        if wanted and not candidates and not (comment and first_data == 0):
+            candidates = [at for at, row in enumerate(rows) if shape.is_wide(row)][:1]
         if not candidates:
             return comment, top
-        start = candidates[-1] if numeric else candidates[0]
+        start = candidates[-1] if shape.numeric else candidates[0]
         # In a table with no numbers, the categories of a row of data come again, and the names in a header do not.
-        if not numeric and self.options.header is None and (again := _recurring(rows[start], rows[start + 1 :])):
+        if not shape.numeric and wanted is None and (again := _recurring(rows[start], rows[start + 1 :])):
             if 2 * again <= rows[start].filled:
                 raise self._ask(rows[start], "this could be data, or the columns' names")
             return comment, start
         # Of two rows that both look like a header, the second holds units or bad data, and must not pass unseen.
         while start - 1 in candidates and _is_twin(rows[start - 1], rows[start]):
             start -= 1
-        if any(is_wide(row) and row.filled > 1 and is_number(row.cells[0]) for row in rows[:start]):
+        if any(shape.is_wide(row) and row.filled > 1 and is_number(row.cells[0]) for row in rows[:start]):
             return None, 0
         return self._uncommented(rows[start]) if rows[start] in self.sheet.comments else rows[start], start + 1
+
+    def _numbered(self, row: Row) -> Row:
+        """The header that a row 0, 1, 2, … stands for."""
+        if row.cells[0] and self.options.header is None and not self.options.is_raw_copy:
+            raise self._ask(row, "0, 1, 2, … could be data, or the columns' names as pandas writes them")
+        if not "".join(row.cells).isdecimal():
+            return row
+        return Row(row.line, [cell and f"column {int(cell) + 1}" for cell in row.cells])
 
     def _count_titles(self, rows: list[Row], width: int) -> int:
         """The number of leading rows that are one piece of text."""

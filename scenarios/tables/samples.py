@@ -90,9 +90,7 @@ def read_test(data: object, base: Path, options: TableOptions, split: str, class
     """Reads `problem.test`, which may have or lack the columns that are ignored or that deal the rows."""
     try:
         first = load_table(find_parts(data, base)[0][0], options)
-        names = [
-            name for name in options.ignore if first.matches(str(name)) or (str(name).isdecimal() and not first.indexed)
-        ]
+        names = [name for name in options.ignore if not first.lacks(name)]
         if _splits_by_column(first, split):
             encoded = first.find_all(options.categorical, "problem.categorical")
             names += [first.names[at] for at in first.matches(split.removeprefix("column:")) if at not in encoded]
@@ -135,7 +133,7 @@ def _to_dataset(table: Table, options: TableOptions, classes: int, owner: int | 
     matrix, names = _encode(table, roles.features, {position: texts[position] for position in roles.categorical})
     if classes:
         found = _find_classes(table, roles, texts[roles.target], classes)
-        target = texts[roles.target].map({label: place for place, label in enumerate(found)}).to_numpy(np.float64)
+        target = texts[roles.target].map({label: place for place, label in enumerate(found)}).to_numpy(float)
     else:
         fix = "Correct it, or name another column with problem.target."
         found, target = [], replace(table, text_fix=fix).numbers([roles.target]).ravel()
@@ -249,16 +247,18 @@ def _encode(
     table: Table, features: list[int], labels: dict[int, Column]
 ) -> tuple["Floats | SparseMatrix", tuple[str, ...]]:
     """The matrix of features, and their names. Each of the columns in `labels` becomes a feature for each category."""
+    import pandas as pd
+
     if (sparse := table.matrix) is not None:
         is_large = stays_sparse(*sparse.shape, sparse.nnz)
+        if not is_large:
+            check_size(table.source, *sparse.shape)
         if not labels and features[-1] < sparse.shape[1]:
             sparse = sparse[:, features] if len(features) < sparse.shape[1] else sparse
-            check_size(table.source, 0 if is_large else len(table.frame), len(features))
             return sparse if is_large else sparse.toarray(), tuple(table.names[position] for position in features)
-        if is_large and labels:
-            raise InputError(f"{table.source} is sparse, and its features are numbers. Remove problem.categorical.")
         if is_large:
-            raise InputError(f"{table.source} is sparse, and its y cannot be a feature. Remove problem.target.")
+            key = "categorical" if labels else "target"
+            raise InputError(f"{table.source} is sparse, so its features are the numbers in X. Remove problem.{key}.")
     if not labels:
         return table.numbers(features), tuple(table.names[position] for position in features)
     categories = {position: sort_labels(labels[position].unique()) for position in labels}
@@ -269,20 +269,16 @@ def _encode(
             f"{table.source}: {table.column_name(widest)} has {len(categories[widest]):,} categories, which take the "
             f"table past the limit of {MAX_TABLE_CELLS:,} cells. Move it from problem.categorical to problem.ignore."
         )
-    matrix = np.zeros((len(table.frame), width))
-    names: list[str] = []
-    for position in features:
-        if position in labels:
-            place = {category: index for index, category in enumerate(categories[position], len(names))}
-            matrix[np.arange(len(matrix)), labels[position].map(place).to_numpy()] = 1.0
-            names += [f"{table.names[position]}{JOIN}{category}" for category in place]
-        else:
-            matrix[:, len(names)] = table.numbers([position]).ravel()
-            names.append(table.names[position])
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise InputError(f"{table.source}: the column {twice!r} has the name of another's category. Rename it.")
-    return matrix, tuple(names)
+    blocks = [
+        pd.get_dummies(pd.Categorical(labels[at], categories[at]), prefix=table.names[at], prefix_sep=JOIN)
+        if at in labels
+        else pd.DataFrame(table.numbers([at]), columns=[table.names[at]])
+        for at in features
+    ]
+    whole = pd.concat(blocks, axis=1)
+    if len(twice := whole.columns[whole.columns.duplicated()]):
+        raise InputError(f"{table.source}: the column {twice[0]!r} has the name of another's category. Rename it.")
+    return np.ascontiguousarray(whole.to_numpy(float)), tuple(whole.columns)
 
 
 def _find_classes(table: Table, roles: _Roles, labels: Column, most: int) -> list[str]:

@@ -3,8 +3,10 @@
 import glob
 import os
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import filterfalse
 from pathlib import Path
 
 from ...protocol.errors import InputError, suggestion
@@ -49,24 +51,16 @@ def load_tables(
     A `private` table is read without the other agents' tables, so a name that it lacks gets only a notice.
     """
     tables = [load_table(part, options, agent if len(parts) > 1 else None) for agent, part in enumerate(parts, 1)]
-
-    def lacks(table: Table, name: str | int) -> bool:
-        is_name = table.indexed or (isinstance(name, str) and not name.strip().isdecimal())
-        return is_name and not table.matches(str(name))
-
     for table in tables:
         for text in table.notices:
             notice(text)
     for name in options.ignore:
-        if all(lacks(table, name) for table in tables):
+        if all(table.lacks(name) for table in tables):
             absent = f"problem.ignore: {tables[0].source} has no column {name!r}."
             if not private:
                 raise InputError(f"{absent} {tables[0].advice_on(str(name))}")
             notice(f"{absent} Check the spelling, unless only other agents have it.")
-    return [
-        (replace(table, notices=()), replace(options, ignore=tuple(n for n in options.ignore if not lacks(table, n))))
-        for table in tables
-    ]
+    return [(table, replace(options, ignore=tuple(filterfalse(table.lacks, options.ignore)))) for table in tables]
 
 
 def load_table(part: object, options: TableOptions, agent: int | None = None) -> Table:
@@ -129,7 +123,9 @@ def _file_table(file: File, options: TableOptions) -> Table:
         options.separator in (None, " ") and looks_like_libsvm(text)
     ):
         return libsvm_table(str(file), text, options).with_marks(options.decimal)
-    return text_table(str(file), text, options)
+    content = unicodedata.normalize("NFC", text).encode()
+    del text  # A long file must not be held twice while it is parsed.
+    return text_table(str(file), content, options)
 
 
 def _bundled_table(source: str) -> Table:

@@ -4,16 +4,16 @@ pandas is imported only where a frame is made, so that a process which reads no 
 """
 
 import json
+import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...protocol.arrays import Flags, Floats
 from ...protocol.control.rows import SparseMatrix
@@ -83,7 +83,7 @@ class Table:
     header: Sequence[str]
     """The columns' names, with an empty string for a column that has none."""
     frame: Frame
-    """Is indexed by line number and by column position. A column has numbers, or cells as `tidy` leaves them."""
+    """Is indexed by line number and by column position. A column with any text is categorical: see `tidy`."""
     matrix: "SparseMatrix | None" = None
     """The first columns of a sparse table, which are not in `frame`."""
     target: int | None = None
@@ -109,7 +109,7 @@ class Table:
     @cached_property
     def with_text(self) -> set[int]:
         """The columns in which some cell is not stored as a number."""
-        return set(np.asarray(self.frame.columns)[self.frame.dtypes == "object"].tolist())
+        return set(np.asarray(self.frame.columns)[self.frame.dtypes == "category"].tolist())
 
     def column(self, position: int) -> Column:
         if self.matrix is None or position >= self.matrix.shape[1]:
@@ -153,6 +153,11 @@ class Table:
         told = "took 1 column, the first, for the row index, since it has no name. If it holds data, give it one."
         return rest.with_notice(told).without_index()
 
+    def lacks(self, name: str | int) -> bool:
+        """Whether this is a name, or a LIBSVM index, that the table does not have."""
+        is_name = self.indexed or (isinstance(name, str) and not name.strip().isdecimal())
+        return is_name and not self.matches(str(name))
+
     def matches(self, name: str) -> list[int]:
         """The columns with exactly this name, or else those that differ from it only in case, spaces or quotes."""
         exact = [position for position, own in enumerate(self.names) if own == name]
@@ -185,7 +190,7 @@ class Table:
     def check_saved(self, positions: Collection[int]) -> None:
         """Refuses formulas that have no saved value."""
         for position in sorted(self.with_text.intersection(positions)):
-            if (unsaved := self.frame[position].to_numpy() == UNSAVED).any():
+            if (unsaved := (self.frame[position] == UNSAVED).to_numpy()).any():
                 raise unsaved_formula(self.place(int(unsaved.argmax()), position))
 
     def cells(self, position: int) -> list[str]:
@@ -199,7 +204,10 @@ class Table:
         matrix = np.empty((len(self.frame), len(positions)))
         for place, position in enumerate(positions):
             column = self.column(position)
-            values = _each(column, self.marks.value, float) if position in self.with_text else column.to_numpy()
+            if position in self.with_text:
+                values = np.array([self.marks.value(cell) for cell in column.cat.categories])[column.cat.codes]
+            else:
+                values = column.to_numpy()
             if not (is_finite := np.isfinite(values)).all():
                 raise self.bad_cell(int(is_finite.argmin()), position)
             matrix[:, place] = values
@@ -263,7 +271,7 @@ class Gaps:
         import pandas as pd
 
         # A table may have millions of columns, so only those that can have gaps are looked at one by one.
-        is_finite = np.isfinite(table.frame.select_dtypes("number")).all()
+        is_finite: Any = np.isfinite(table.frame.select_dtypes("number")).all()
         suspects = table.with_text.union(is_finite.index[~is_finite])
         if table.matrix is not None:
             suspects.update(table.matrix.indices[~np.isfinite(table.matrix.data)].tolist())
@@ -283,7 +291,7 @@ class Gaps:
 
     def refusal(self, fix: str) -> InputError:
         row = int(self.rows.argmax())
-        position = int(self._cells.iloc[row].idxmax())
+        position = next(position for position in self.counts if self._cells[position].iloc[row])
         fault = _gap_fault(cell_text(self._table.column(position).iloc[row]))
         return InputError(f"{self._table.place(row, position)}: {fault}. There are gaps in {self}. {fix}")
 
@@ -296,30 +304,28 @@ def tidy(frame: Frame, lines: Any = None) -> Frame:
     frame.index = pd.Index(range(1, len(frame) + 1) if lines is None else lines)
     if all(dtype in (np.float64, np.int64) for dtype in frame.dtypes):
         return frame
-    columns = {}
-    for position, column in frame.items():
-        if column.dtype.kind not in "biuf":
-            column = pd.Series(_each(column, _tidy_cell, object), frame.index, object)
-        if column.dtype != np.int64 and not (column.dtype == object and str in map(type, column)):
-            column = column.astype(np.float64)
-        columns[position] = column
-    return pd.DataFrame(columns, copy=False)
+    return pd.DataFrame({position: _tidy_column(column) for position, column in frame.items()}, frame.index, copy=False)
+
+
+def _tidy_column(column: Column) -> Any:
+    """Numbers, or else categories, so that each distinct cell is judged only once."""
+    import pandas as pd
+
+    if column.dtype.kind in "biuf":
+        return column if column.dtype == np.int64 else column.astype(np.float64)
+    codes, distinct = column.factorize()
+    cells = pd.Index([*map(_tidy_cell, distinct.tolist()), ""], object)  # A missing value has the code -1.
+    merged, categories = cells.factorize()
+    tidied = pd.Categorical.from_codes(merged[codes], categories).remove_unused_categories()
+    return tidied if str in map(type, tidied.categories) else np.asarray(tidied, np.float64)
 
 
 def _tidy_cell(value: Any) -> str | float:
     """A finite float, or text without spaces around it. An integer too long for a float may be a label, and is text."""
-    if not isinstance(value, int | float | np.integer | np.floating | np.bool_):
-        return cell_text(value)
-    if abs(value) < (np.inf if isinstance(value, float) else 2**53):
-        return float(value)
-    return cell_text(value) if value == value else ""
-
-
-def _each(column: Column, judge: Callable[[Any], Any], dtype: type) -> NDArray[Any]:
-    """Applies `judge` to every cell, with one call for each distinct value."""
-    codes, distinct = column.factorize()
-    # The code of a missing value is -1.
-    return np.array([*map(judge, distinct.tolist()), judge("")], dtype)[codes]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else cell_text(value)
+    is_numeric = isinstance(value, int | np.integer | np.floating | np.bool_)
+    return float(value) if is_numeric and -(2**53) < value < 2**53 else cell_text(value)
 
 
 def name_key(name: str) -> str:
@@ -334,7 +340,7 @@ def are_unnamed(names: Sequence[str]) -> bool:
 
 def could_be_index(column: Column) -> bool:
     """Row labels are text or whole numbers. Fractions are data."""
-    if column.dtype != object:
+    if column.dtype != "category":
         return bool((column == column.round()).all())
     return not any(
         re.search("[.,]", cell) and is_number(cell) if isinstance(cell, str) else cell % 1 for cell in column
