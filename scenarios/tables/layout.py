@@ -179,7 +179,7 @@ class Layout:
     def table(self, frame: Frame, marked: list[Row], sample: Sequence[str]) -> Table:
         """Names the columns of the data in `frame`, and tells what became of the titles and the `marked` rows."""
         source, filled = self.sheet.source, _filled(frame)
-        frame = frame[filled.to_numpy().any(axis=1)]
+        frame = frame.loc[np.asarray(filled.to_numpy().any(axis=1))]
         names = self._names(frame[0])
         kept = [at for at in range(self.width) if names[at] or filled[at].any()]
         frame = frame[kept].set_axis(range(len(kept)), axis=1)

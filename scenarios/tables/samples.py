@@ -133,7 +133,8 @@ def _to_dataset(table: Table, options: TableOptions, classes: int, owner: int | 
     matrix, names = _encode(table, roles.features, {position: texts[position] for position in roles.categorical})
     if classes:
         found = _find_classes(table, roles, texts[roles.target], classes)
-        target = texts[roles.target].map({label: place for place, label in enumerate(found)}).to_numpy(float)
+        places = {label: place for place, label in enumerate(found)}
+        target = np.array(texts[roles.target].map(places), np.float64)
     else:
         fix = "Correct it, or name another column with problem.target."
         found, target = [], replace(table, text_fix=fix).numbers([roles.target]).ravel()

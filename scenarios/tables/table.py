@@ -314,7 +314,7 @@ def _tidy_column(column: Column) -> Any:
     if column.dtype.kind in "biuf":
         return column if column.dtype == np.int64 else column.astype(np.float64)
     codes, distinct = column.factorize()
-    cells = pd.Index([*map(_tidy_cell, distinct.tolist()), ""], object)  # A missing value has the code -1.
+    cells: Any = pd.Index([*map(_tidy_cell, distinct.tolist()), ""], dtype="object")  # A gap has the code -1.
     merged, categories = cells.factorize()
     tidied = pd.Categorical.from_codes(merged[codes], categories).remove_unused_categories()
     return tidied if str in map(type, tidied.categories) else np.asarray(tidied, np.float64)
