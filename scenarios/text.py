@@ -4,10 +4,9 @@ import math
 import re
 import stat
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeAlias
-
-import charset_normalizer
 
 from ..protocol.errors import InputError, suggestion
 from .limits import MAX_FILE_BYTES
@@ -62,12 +61,21 @@ def read_text(path: Path) -> str:
     return decode_text(str(path), read_bytes(path))
 
 
+def _decoded(raw: bytes) -> str | None:
+    """Valid UTF-8 comes first, since the library would rank "Â°C" above "°C". Its import also takes 3 MB."""
+    if b"\x00" not in raw:
+        with suppress(UnicodeDecodeError):
+            return raw.decode()
+    import charset_normalizer
+
+    best = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf).best()
+    return None if best is None else str(best)
+
+
 def decode_text(source: str, raw: bytes) -> str:
     """The text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, with every line ending as a newline."""
-    readings = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf)
-    # The library ranks readings by how much they look like prose, which would put "Â°C" above the valid UTF-8 "°C".
-    best = min(readings, key=lambda reading: reading.encoding != "utf_8" or b"\x00" in raw, default=None)
-    if best is None or "\x00" in (text := str(best)) or _CONTROL.search(text, 0, 65536):
+    text = _decoded(raw)
+    if text is None or "\x00" in text or _CONTROL.search(text, 0, 65536):
         raise InputError(
             f"{source} is not a text file. Save it as text, in UTF-8. If it is packed, end its name in .gz, .zip "
             "or the like."
