@@ -91,7 +91,8 @@ def test_a_count_that_could_be_one_more_edge():
 def test_edges_that_only_look_like_counts():
     assert (edges(read("2 1\n3 2\n")), read("2 1\n3 2\n").notices) == (PATH[:2], ())
     assert "2 parts" in refusal(read, "1 2\n3 5\n")
-    assert "taken as the numbers" in read("3 2\n7 8\n8 9\n").notices[0]
+    assert read("3 2\n7 8\n8 9\n").names == ("7", "8", "9")
+    assert read("5 3\n1 2\n2 3\n3 4\n").size == 5
 
 
 @pytest.mark.parametrize("top", ["5", "5 nodes", "4 nodes 9 edges", "5 5 3"])
@@ -100,9 +101,9 @@ def test_a_count_that_is_wrong(top):
     assert edges(read(f"# {top}\n{BODY}")) == PATH
 
 
-def test_a_count_of_nodes_that_have_no_edge_is_pointed_out():
-    (notice,) = read("7 3\n" + BODY).notices
-    assert read("7 3\n" + BODY, **advice(notice)[0]).notices == ()
+def test_a_count_of_nodes_that_have_no_edge_is_asked_about():
+    (fix,) = advice(refusal(read, "7 3\n" + BODY))
+    assert [read("7 3\n" + BODY, **keys).size for keys in (fix, {"header": False})] == [4, 5]
 
 
 @given(st.integers(2, 7), st.integers(0, 999), st.integers(0, 1), st.booleans())
@@ -144,8 +145,7 @@ def test_self_loops_are_left_out_with_a_notice(save):
         ("0 0 1\n0 1 5\n1 2 7\n", [(0, 1, 5), (1, 2, 7)]),
         (".75 .25\n.25 .75\n", [(0, 1, 0.25)]),
         (".5 .25 .25\n.25 .5 .25\n.25 .25 .5\n", [(0, 1, 0.25), (0, 2, 0.25), (1, 2, 0.25)]),
-        ("3 1 1\n1 3 1\n1 1 3\n", [(0, 1, 1), (0, 2, 1), (1, 2, 1)]),
-        ("a b c\n1 1 2\n1 2 3\n2 3 1\n", [(0, 1, 1), (0, 2, 2), (1, 2, 3)]),
+        ("1,3,2\n1,0,2,0\n3,2,0,1\n2,0,1,0\n", [(0, 1, 2), (1, 2, 1)]),
         ("source target weight\n1 1 2\n1 2 3\n2 3 1\n", [(0, 1, 3), (1, 2, 1)]),
     ],
 )
@@ -154,7 +154,8 @@ def test_small_squares_with_self_loops(text, expected):
 
 
 def test_squares_that_are_refused():
-    assert "matrix or three edges" in refusal(read, "1 1 2\n1 2 3\n2 3 1\n")
+    for text in "1 1 2\n1 2 3\n2 3 1\n", "3 1 1\n1 3 1\n1 1 3\n", "a b c\n1 1 2\n1 2 3\n2 3 1\n":
+        assert "matrix or three edges" in refusal(read, text)
     assert "one weight" in refusal(read, ".5 .5 0\n.2 .6 .2\n0 .5 .5\n")
     laplacian = np.eye(4) - MIXING
     assert "Laplacian, give its negative" in refusal(make, laplacian)
@@ -223,8 +224,8 @@ def test_nodes_that_are_tuples(grid, data, delimiter):
     assert found == {(frozenset(map(str, edge)), 2 if data else 1) for edge in grid.edges}
 
 
-def test_edges_as_python_prints_them():
-    assert edges(read("(0, 1)\n(1, 2),\n(2, 3)\n")) == edges(read("(0, 1, {})\n(1, 2, {})\n(2, 3, {})\n")) == PATH
+def test_brackets_that_are_no_tuples_of_nodes():
+    assert "row 1: an edge is two names" in refusal(read, "(0, 1)\n(1, 2)\n")
     assert read("Frankfurt (Oder),Halle (Saale)\n").names == ("Frankfurt (Oder)", "Halle (Saale)")
 
 
@@ -257,10 +258,12 @@ def test_matrix_market_as_others_write_it(text):
         ("coordinate real general\n", "does not state its size"),
         ("coordinate real general\n2 3 0\n", "square"),
         ("coordinate real general\n999999999 999999999 1\n1 2 1\n", "limit"),
-        ("array real general\n99999 99999\n1\n", "but 1 follow"),
+        ("array real general\n99999 99999\n1\n", "too short for"),
+        ("coordinate pattern symmetric\n3 3 3\n2 1\n3 2\n", "true size"),
+        ("coordinate pattern symmetric\n3 3 1\n2 1\n3 2\n", "true size"),
         ("coordinate pattern general\n2 2 1\n2 1\n", "write symmetric for general"),
         ("coordinate pattern symmetric\n2 2 1\n2 1 7\n", "row 3.*real has a weight"),
-        ("coordinate pattern symmetric\n2 2 1\n0 1\n", "row 3.*from 1 to 2"),
+        ("coordinate pattern symmetric\n2 2 1\n0 1\n", "row 3.*from 1"),
         ("coordinate pattern symmetric\n3 3 1\n2 1\n", "not connected"),
         ("coordinate real symmetric\n2 2 1\n2 1 x\n", "row 3: '2 1 x' is no entry"),
         ("coordinate real symmetric\n2 2 1\n2 1 1,5\n", "row 3.*decimal point"),
@@ -305,7 +308,7 @@ def test_a_third_column_with_another_name_is_no_weight(header):
     assert links(read(text, **advice(graph.notices[0])[0]))["1", "2"] == 1700000000
 
 
-@pytest.mark.parametrize("header", ["", "source,target\n", "source,target,\n", "a,b,Weight\n", "0,1,2\n"])
+@pytest.mark.parametrize("header", ["", "source,target\n", "source,target,\n", "a,b,Weight\n", "u,v,w\n", "0,1,2\n"])
 def test_a_third_column_with_no_name_is_the_weight(header):
     graph = read(f"{header}p,q,5\nq,r,7\n", header=bool(header))
     assert links(graph) == {("p", "q"): 5, ("q", "r"): 7}
@@ -316,16 +319,16 @@ def test_a_node_may_be_called_source():
 
 
 @pytest.mark.parametrize(
-    ("text", "weight"),
+    "text",
     [
-        ("5 5\n5 2\n1 3\n2 4\n3 5\n4 1\n", 1),
-        ("% a ring\n5 5 001\n5 2 2 2\n1 2 3 2\n% half way\n2 2 4 2\n3 2 5 2\n4 2 1 2\n", 2),
-        ("5 5 10\n9 5 2\n9 1 3\n9 2 4\n9 3 5\n9 4 1\n", 1),
+        "5 5\n5 2\n1 3\n2 4\n3 5\n4 1\n",
+        "% a ring\n5 5 001\n5 2 2 2\n1 2 3 2\n% half way\n2 2 4 2\n3 2 5 2\n4 2 1 2\n",
+        "5 5 10\n9 5 2\n9 1 3\n9 2 4\n9 3 5\n9 4 1\n",
+        "4 3\n2 3 4\n1\n1\n1\n",
     ],
 )
-def test_a_metis_file_is_read_by_its_name_or_named_in_a_refusal(text, weight):
-    assert links(read(text, "ring.graph")) == dict.fromkeys(links(make("ring", 5)), weight)
-    assert "METIS" in refusal(read, text, "ring.txt")
+def test_a_metis_file_is_named_in_a_refusal(text):
+    assert "fits the METIS format" in refusal(read, text, "ring.graph")
 
 
 def test_an_edge_list_that_also_fits_metis():
@@ -362,8 +365,7 @@ def test_a_parquet_file():
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Makes a file of a few hundred rows take the path of a long one."""
-    monkeypatch.setattr("qdpd.scenarios.graphs.layout._HEAD_SIZE", 200)
-    monkeypatch.setattr("qdpd.scenarios.graphs.layout._BLOCK_SIZE", 500)
+    monkeypatch.setattr("qdpd.scenarios.graphs.cells._SHORT", 200)
 
 
 @pytest.mark.parametrize(
@@ -391,8 +393,7 @@ def test_a_fault_far_down_a_list_is_named_by_its_row(small_blocks, bad):
 
 def test_an_edge_that_looks_like_a_header_is_not_lost(small_blocks):
     text = "hub,x\n" + "".join(f"{node},{node + 1}\n" for node in range(300)) + "hub,0\n"
-    assert "could be an edge" in refusal(read, text)
-    assert read(text, header=False).size == 303
+    assert read(text).size == read(text, header=False).size == 303
 
 
 @pytest.mark.slow

@@ -134,6 +134,11 @@ def test_processes_verify_and_resume_agree_on_a_case():
         ("mpc.bus_name", "mpc = scale_load(2, mpc);\nmpc.bus_name", "line 32: .* is code"),
         ("mpc.bus_name", "for k = 1:5\nmpc.bus(k, 3) = 1;\nend\nmpc.bus_name", "line 32: .* is code"),
         ("mpc.bus_name", "if nargin\nmpc.bus(1, 3) = 1;\nend\nmpc.bus_name", "line 32: .* is code"),
+        ("mpc.bus_name", "if 0\nelse\nmpc.bus(1, 3) = 1;\nend\nmpc.bus_name", "line 33: 'else' is code"),
+        ("mpc.bus_name", "mpc.bus(1, 3) = 2^3^2;\nmpc.bus_name", "line 32: .* is code"),
+        ("mpc.bus_name", "mpc.bus(1:2, 3) = 1;\nmpc.bus_name", "line 32: .* is code"),
+        ("mpc.bus_name", "mpc.bus(0, 3) = 1;\nmpc.bus_name", "line 32: .* is code"),
+        ("2 1 60 0", "2 1 60 - 2", "line 6: .* is code"),
         ("mpc.bus_name", "system('touch ran');\nmpc.bus_name", "is code"),
         ("2 1 60 0", "2 1 60 -2 0", "line 6, in mpc.bus: it has 5 values, and the first row has 4"),
         ("2 1 60 0", "2 1 60.5.5", "line 6: .* is code"),
@@ -177,11 +182,12 @@ def on_text(text, **keys):
         ),
         ("define_constants; pf = 0.8;\nmpc.bus(:, PD) = mpc.bus(:, PD) * sin(acos(pf));", [30, 30]),
         ("kv = mpc.bus(1, 10); base = mpc.baseMVA;\nmpc.bus(:, 3) = mpc.bus(:, 3) / (kv^2 / base) * 529;", [50, 50]),
-        ("mpc.bus(end, 3) = -2^2 + 2^-1 * 8 / 2 / 2 - 1 - 1;", [50, -5]),
-        ("mpc.bus(1:2, 3) = [1 - 2; 6/sqrt(4)] .* [2; 1d1];", [-2, 30]),
-        ("mpc.bus(1, 2:3) = [3 -2];", [-2, 50]),
-        ("on = 0;\nif on\n for k = 1:2\n  disp(k)\n end\n mpc.bus(1, 3) = 1;\nelse\n mpc.bus(2, 3) = 2;\nend", [50, 2]),
-        ("if 1, mpc.bus(1, 3) = 1; return; end\nmpc.bus(2, 3) = 2;", [1, 50]),
+        ("mpc.bus(2, 3) = -2^2 + 2^-1 * 8 / 2 / 2 - 1 - 1;", [50, -5]),
+        ("loads = [-1; 6/sqrt(4)]; mpc.bus([1 2], 3) = 2 .* loads;", [-2, 6]),
+        ("mpc.bus(1, [2 3]) = [3 -2];", [-2, 50]),
+        ("on = 0;\nif on\n for k = 1:2\n  disp(k)\n end\n mpc.bus(1, 3) = 1;\nend\nmpc.bus(2, 3) = 2;", [50, 2]),
+        ("if 1\n mpc.bus(1, 3) = 1; return; end\nmpc.bus(2, 3) = 2;", [1, 50]),
+        ("%{\n%{\n%}\nmpc.bus(1, 3) = 1;\n%}\nmpc.bus(2, 3) = 2;", [50, 2]),
     ],
 )
 def test_arithmetic_on_a_case_follows_matlab(code, loads):
@@ -213,7 +219,7 @@ def test_only_the_returned_case_counts_and_the_rest_is_told(text, notice, caplog
 def test_scripts_and_cases_of_version_1_are_read():
     script = TWO_BUSES.partition("\n")[2]
     first_version = "function [baseMVA, bus, gen, branch, gencost] = two\n" + script.replace("mpc.", "")
-    for text in (script, script.replace("mpc", "grid"), first_version):
+    for text in (script, first_version):
         assert read_case("two.m", text) == read_case("two.m", TWO_BUSES)
 
 
@@ -223,8 +229,8 @@ def test_scripts_and_cases_of_version_1_are_read():
         ("mpc.gen(1, 9) = Inf;", {}, 20, [50, 50]),
         ("mpc.gen(1, 9) = Inf;", {"demand": 10_100}, 2010, [10_000, 100]),
         ("mpc.gen(1, 9) = Inf;", {"more": {"event": [{"round": 50, "demand": 2100}]}}, 410, [2000, 100]),
-        ("mpc.gen(1, 9) = Inf; mpc.gencost(1, 5:6) = [0 14];", {}, 14, [80, 20]),
-        ("mpc.gen(:, 9:10) = [Inf -Inf; Inf -Inf]; mpc.gencost(2, 6) = 1010;", {}, 520, [2550, -2450]),
+        ("mpc.gen(1, 9) = Inf; mpc.gencost(1, [5 6]) = [0 14];", {}, 14, [80, 20]),
+        ("mpc.gen(:, 9) = Inf; mpc.gen(:, 10) = -Inf; mpc.gencost(2, 6) = 1010;", {}, 520, [2550, -2450]),
     ],
 )
 def test_infinite_limits_never_bind(code, keys, price, power):
@@ -234,7 +240,10 @@ def test_infinite_limits_never_bind(code, keys, price, power):
 
 def test_unlimited_trade_between_linear_units_is_refused():
     with pytest.raises(qdpd.InputError, match="no minimum, since G1 bus 1 can make any amount for less than G2 bus 2"):
-        on_text(TWO_BUSES + "mpc.gen(:, 9:10) = [Inf 0; 0 -Inf]; mpc.gencost(:, 5:6) = [0 10; 0 11];")
+        on_text(
+            TWO_BUSES
+            + "mpc.gen(1, 9) = Inf; mpc.gen(2, [9 10]) = [0 -Inf];\nmpc.gencost = [2 0 0 2 10 0; 2 0 0 2 11 0];"
+        )
 
 
 def test_a_mat_file_is_named_with_the_way_out():

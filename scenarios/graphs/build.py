@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,69 +12,44 @@ from ...protocol.errors import InputError, suggestion
 from ..matpower.case import is_case, read_case
 from ..matpower.dispatch import regions
 from ..tables.arrays import parquet_table, read_arrays
-from ..tables.cells import Row, Sheet, cell_text
+from ..tables.cells import Row, cell_text
 from ..tables.sources import MATRIX_MARKET, binary_format
 from ..tables.workbook import read_workbook
 from ..text import locate
 from ..unpacking import File, open_file
+from .cells import Cells, from_rows, from_text
 from .checks import GraphOptions
 from .edge_list import read_edges
-from .formats import GML_START, from_matrix, from_networkx, read_gml, read_graphml, read_matrix_market, read_metis
-from .generators import GENERATORS, Shape, generate, generator_name
+from .formats import GML_START, from_matrix, from_networkx, read_gml, read_graphml, read_matrix_market
+from .generators import GENERATORS, generate, generator_name
 from .graph import Graph, check_limits, from_edges
-from .layout import read_sheet, read_text
+from .layout import read_cells, read_file_cells
 
 _KEY = "network.topology"
 
 
-def build_graph(
-    topology: object,
-    base: Path,
-    *,
-    agents: int | None,
-    seed: int = 0,
-    rows: int | None = None,
-    probability: float | None = None,
-    radius: float | None = None,
-    degree: int | None = None,
-    header: bool | None = None,
-    weight_from: str | None = None,
-    directed: bool = False,
-) -> Graph:
-    """Generate a topology by its name, or read the graph in a file or a Python object."""
+def build_graph(topology: object, base: Path, **keys: Any) -> Graph:
+    """Generate a topology by its name, or read the graph in a file or an object. The keys are `GraphOptions`."""
+    options = GraphOptions(**keys)
     if name := generator_name(topology):
-        if agents is None:
-            raise InputError(f"The topology {name!r} needs a number of agents. Set network.agents.")
-        graph = generate(name, Shape(agents, seed, rows, probability, radius, degree))
-        return _one_way(name, graph) if directed else graph
+        return generate(name, options)
     if isinstance(topology, str):
         is_path = set(topology) & set("./\\") or (topology.strip() and os.path.exists(locate(topology, base)))
         if not is_path:
             raise InputError(
                 f"{_KEY} is {topology!r}, which is neither a topology nor a file. " + suggestion(topology, GENERATORS)
             )
-    options = GraphOptions(agents, header, weight_from, directed)
     if isinstance(topology, str | os.PathLike):
         path = locate(os.fspath(topology), base)
         source, graph = str(path), _read_file(open_file(path), options)
     else:
         source, graph = _KEY, _from_object(_KEY, topology, options)
-    if agents is not None and agents != graph.size:
+    if options.agents not in (None, graph.size):
         raise InputError(
-            f"network.agents is {agents}, but {source} has {graph.size} nodes. "
+            f"network.agents is {options.agents}, but {source} has {graph.size} nodes. "
             f"Remove network.agents, or set it to {graph.size}."
         )
     return graph
-
-
-def _one_way(name: str, graph: Graph) -> Graph:
-    if name != "ring":
-        raise InputError(
-            f'network.directed is set, and the topology {name!r} has no one-way form. Use "ring", a file or a '
-            "networkx.DiGraph."
-        )
-    kept = (graph.arcs[:, 0] + 1) % graph.size == graph.arcs[:, 1]
-    return Graph(graph.names, graph.arcs[kept], graph.weights[kept])
 
 
 def _read_file(file: File, options: GraphOptions) -> Graph:
@@ -82,7 +58,9 @@ def _read_file(file: File, options: GraphOptions) -> Graph:
         case "workbook":
             worksheet = read_workbook(file, None, "Keep only the graph's sheet.")
             worksheet.check_saved()
-            return read_sheet(worksheet.sheet, options, from_file=True)
+            sheet = worksheet.sheet
+            cells = replace(from_rows(sheet.source, sheet.rows), comments=sheet.comments)
+            return read_file_cells(cells, options).with_notice(*sheet.notices)
         case "numpy":
             arrays = list(read_arrays(file).values())
             if len(arrays) != 1:
@@ -92,7 +70,7 @@ def _read_file(file: File, options: GraphOptions) -> Graph:
             table = parquet_table(file)
             check_limits(source, 0, len(table.frame) / 2)
             rows = zip(*map(table.cells, range(len(table.header))), strict=True)
-            return read_sheet(_to_sheet(source, [table.header, *rows]), options, from_file=True)
+            return read_cells(_to_cells(source, [table.header, *rows]), options)
     text = file.text()
     if is_case(file, text):
         case = read_case(source, text)
@@ -107,15 +85,8 @@ def _read_file(file: File, options: GraphOptions) -> Graph:
         raise InputError(f"{file}: qdpd does not read {suffix} files. Save it as GraphML or an edge list.")
     check_limits(source, 0, text.count("\n") / 2)  # Each edge may be listed in both directions.
     if MATRIX_MARKET.match(text):
-        return read_matrix_market(source, text, options.directed)
-    if options.header is None and (graph := read_metis(source, text)):
-        if suffix in (".graph", ".metis"):
-            return graph
-        raise InputError(
-            f"{file} fits the METIS format, in which each row lists one node's neighbours. If it is that, end its name "
-            "in .graph. If it is an edge list, set network.header = true, or false if its first row is an edge."
-        )
-    return read_text(source, text, options)
+        return read_matrix_market(source, text, options)
+    return read_file_cells(from_text(source, text), options)
 
 
 def _from_object(source: str, topology: Any, options: GraphOptions) -> Graph:
@@ -124,12 +95,12 @@ def _from_object(source: str, topology: Any, options: GraphOptions) -> Graph:
     if hasattr(topology, "is_directed") and hasattr(topology, "edges"):
         return from_networkx(source, topology, options)
     if hasattr(topology, "tocoo"):
-        return from_matrix(source, topology, options.directed)
+        return from_matrix(source, topology, options)
     if hasattr(topology, "iloc") and hasattr(topology, "columns"):
-        return read_sheet(_to_sheet(source, _frame_rows(topology)), options, from_file=False)
+        return read_cells(_to_cells(source, _frame_rows(topology)), options)
     if isinstance(topology, np.ndarray):
         if topology.ndim == 2 and topology.shape[1] > 3:
-            return from_matrix(source, topology, options.directed)
+            return from_matrix(source, topology, options)
         check_limits(source, 0, topology.size / 6)
         topology = topology.tolist()
     if not isinstance(topology, Iterable) or isinstance(topology, Mapping | bytes):
@@ -139,10 +110,8 @@ def _from_object(source: str, topology: Any, options: GraphOptions) -> Graph:
         )
     items = list(topology)
     check_limits(source, 0, len(items) / 2)
-    sheet = _to_sheet(source, items)
-    if items and all(isinstance(item, tuple) and len(item) in (2, 3) for item in items):
-        return read_edges(sheet, sheet.rows, options, lambda width: ()).graph(from_file=False)
-    return read_sheet(sheet, options, from_file=False)
+    are_edges = items and all(isinstance(item, tuple) and len(item) in (2, 3) for item in items)
+    return (read_edges if are_edges else read_cells)(_to_cells(source, items), options)
 
 
 def _frame_rows(frame: Any) -> list[list[Any]]:
@@ -153,16 +122,14 @@ def _frame_rows(frame: Any) -> list[list[Any]]:
     return rows if counted else [labels, *rows]
 
 
-def _to_sheet(source: str, items: list[Any]) -> Sheet:
+def _to_cells(source: str, items: list[Any]) -> Cells:
     rows = []
     for line, item in enumerate(items, 1):
-        if np.iterable(item) and not isinstance(item, str | bytes | Mapping):
-            cells = [_cell(value) for value in item]
-            if any(cells):
-                rows.append(Row(line, cells))
-                continue
-        raise InputError(f"{source}, row {line}: {item!r:.60} is not an edge. Write it as a pair of nodes.")
-    return Sheet(source, rows)
+        is_row = np.iterable(item) and not isinstance(item, str | bytes | Mapping)
+        rows.append(Row(line, [_cell(value) for value in item] if is_row else []))
+        if not rows[-1].filled:
+            raise InputError(f"{source}, row {line}: {item!r:.60} is not an edge. Write it as a pair of nodes.")
+    return from_rows(source, rows)
 
 
 def _cell(value: object) -> str:

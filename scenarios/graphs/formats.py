@@ -1,4 +1,4 @@
-"""Graphs in formats that say what they hold: GML, GraphML, Matrix Market, METIS, and networkx's and SciPy's objects."""
+"""Graphs in formats that say what they hold: GML, GraphML, Matrix Market, and networkx's and SciPy's objects."""
 
 import io
 import re
@@ -11,9 +11,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...protocol.errors import InputError
-from ..limits import MAX_AGENTS
-from ..tables.cells import cell_text, is_ambiguous, parse_number
-from .checks import GraphOptions, checked_graph, pick_weights
+from ..tables.cells import cell_text
+from .checks import GraphOptions, attribute_weights, checked_graph
 from .graph import Graph, check_limits, numbered
 
 GML_START = re.compile(r"^\s*graph\s*\[", re.MULTILINE)
@@ -24,7 +23,6 @@ _MATRIX_KIND = re.compile(
     r"matrix (coordinate|array(?! pattern)) (real|double|integer|pattern) (general|symmetric|hermitian)"
 )
 _REAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_METIS_HEADER = re.compile(r"(?:%.*\n|\s)*+([0-9]{1,9})[ \t]+([0-9]{1,9})(?:[ \t]+([01]{1,3})(?:[ \t]+([0-9]))?)? *\n")
 
 
 def read_gml(source: str, text: str, options: GraphOptions) -> Graph:
@@ -67,23 +65,12 @@ def from_networkx(source: str, graph: Any, options: GraphOptions, names: list[st
     names = names or [str(node) for node in graph]
     position = {node: place for place, node in enumerate(graph)}
     edges, defaults = list(graph.edges(data=True)), graph.graph.get("edge_default", {})
-    attributes = [defaults | own if defaults else own for *_, own in edges]
-    cells, notices = pick_weights(source, attributes, options.weight_from)
-    pairs, weights = [], []
-    for (start, end, _), cell in zip(edges, cells, strict=True):
-        weight = 1.0 if start == end else parse_number(cell, ".")
-        if weight is None or ("," in cell and is_ambiguous(cell) and start != end):
-            raise InputError(
-                f"{source}: the edge from {names[position[start]]!r} to {names[position[end]]!r} has weight "
-                f"{cell!r}. Make it a positive number."
-            )
-        pairs.append((position[start], position[end]))
-        weights.append(weight)
-    found = checked_graph(source, names, pairs, weights, directed=graph.is_directed(), one_way=options.directed)
-    return found.with_notice(*notices)
+    weights, notices = attribute_weights(source, [defaults | own for *_, own in edges], options.weight_from)
+    pairs = np.array([(position[start], position[end]) for start, end, _ in edges], np.int64).reshape(-1, 2)
+    return checked_graph(source, names, pairs, weights, options, are_arcs=graph.is_directed()).with_notice(*notices)
 
 
-def from_matrix(source: str, matrix: Any, one_way: bool) -> Graph:
+def from_matrix(source: str, matrix: Any, options: GraphOptions) -> Graph:
     """Read a square array, dense or sparse, in which 0 means no edge."""
     from scipy.sparse import coo_array
 
@@ -97,12 +84,12 @@ def from_matrix(source: str, matrix: Any, one_way: bool) -> Graph:
     entries.sum_duplicates()
     entries.eliminate_zeros()
     pairs = np.column_stack(entries.coords).astype(np.int64)
-    return checked_graph(source, numbered(size), pairs, entries.data, directed=True, one_way=one_way)
+    return checked_graph(source, numbered(size), pairs, entries.data, options, are_arcs=True)
 
 
-def read_matrix_market(source: str, text: str, one_way: bool) -> Graph:
-    """Check the file's shape, and let SciPy read it. By itself, SciPy would take 1,5 for 1 and skip a third number."""
-    from scipy.io import mmread
+def read_matrix_market(source: str, text: str, options: GraphOptions) -> Graph:
+    """Check the entries' form, and let SciPy read them. By itself, it would take 1,5 for 1 and skip a third number."""
+    from scipy.io import mminfo, mmread
     from scipy.sparse import coo_array
 
     banner = " ".join(text.lstrip().partition("\n")[0].casefold().partition("matrixmarket")[2].split())
@@ -111,71 +98,35 @@ def read_matrix_market(source: str, text: str, one_way: bool) -> Graph:
             f"{source} is a Matrix Market {banner[:80]!r}, which is no undirected graph. "
             "Save a real, integer or pattern matrix that is general or symmetric."
         )
-    is_sparse, has_values, is_symmetric = kind[1] == "coordinate", kind[2] != "pattern", kind[3] != "general"
-    body = re.sub(r"[%#].*", "", text) + "\n"
-    sizes = re.match(rf"\s*(?:[0-9]{{1,18}}\b[ \t]*){{{3 if is_sparse else 2}}}\n", body)
-    if not sizes:
-        wanted = "rows, columns and entries" if is_sparse else "rows and columns"
-        raise InputError(f"{source} does not state its size. Put the numbers of {wanted} above the entries.")
-    size, columns, *stated = map(int, sizes[0].split())
-    if size != columns:
-        raise InputError(f"{source} is a {size:,} × {columns:,} matrix. Give a square adjacency matrix.")
-    entries = stated[0] if is_sparse else size * (size + 1) // 2 if is_symmetric else size**2
-    check_limits(source, size, 0)
-    entry = r"[0-9]+[ \t]+[0-9]+" if is_sparse else _REAL
-    if is_sparse and has_values:
-        entry += rf"[ \t]+{_REAL}"
+    body, nodes = re.sub(r"[%#].*|\+", "", text) + "\n", r"[0-9]+[ \t]+[0-9]+"
+    entry = _REAL if kind[1] == "array" else nodes if kind[2] == "pattern" else rf"{nodes}[ \t]+{_REAL}"
+    if not (sizes := re.match(rf"\s*{nodes}.*\n", body)):
+        raise InputError(f"{source} does not state its size. Put the numbers of rows, columns and entries on top.")
     if bad := re.compile(rf"^(?![ \t]*(?:{entry}[ \t]*)?$).+", re.MULTILINE).search(body, sizes.end()):
         line = body.count("\n", 0, bad.start()) + 1
         raise InputError(
             f"{source}, row {line}: {bad[0][:60]!r} is no entry of a {banner!r}. Correct it, or the first row: real "
             "has a weight with a decimal point, and pattern has none."
         )
-    if (found := sum(1 for _ in re.finditer(r"\S.*", body)) - 1) != entries:
-        raise InputError(
-            f"{source}: the matrix should have {entries:,} entries, but {found:,} follow. Correct its size, or copy "
-            "the file again if it was cut short."
-        )
-    plain = f"{kind[1]} {'real' if has_values else 'pattern'} {'symmetric' if is_symmetric else 'general'}"
+    content = f"%%MatrixMarket {banner.replace('integer', 'real')}{body}".encode()
     try:
+        size, columns, entries, *_ = mminfo(io.BytesIO(content))
+        check_limits(source, size, 0)
+        if size != columns:
+            raise InputError(f"{source} is a {size:,} × {columns:,} matrix. Give a square adjacency matrix.")
+        if entries > len(body):  # SciPy would first set memory aside for them all.
+            raise InputError(f"{source} is too short for {entries:,} entries. Correct its size, or copy it again.")
         with threadpool_limits(1):
-            matrix = coo_array(mmread(io.BytesIO(f"%%MatrixMarket matrix {plain}{body.replace('+', '')}".encode())))
-    except (ValueError, OverflowError) as error:  # After the checks above, only a node's number can be wrong.
-        place = str(error).partition(":")[0].replace("Line", "row")
-        raise InputError(f"{source}, {place}: nodes are numbered from 1 to {size:,}. Correct the row.") from None
+            matrix = coo_array(mmread(io.BytesIO(content)))
+    except InputError:
+        raise
+    except (ValueError, OverflowError) as error:
+        fault = str(error).replace("Line", "row").rstrip(".")
+        raise InputError(f"{source}: {fault}. Number the nodes from 1, and state the matrix's true size.") from None
     matrix.eliminate_zeros()
     fix = "Add it; or, if the file holds one triangle, write symmetric for general in its first row."
     pairs = np.column_stack(matrix.coords).astype(np.int64)
-    return checked_graph(source, numbered(size), pairs, matrix.data, directed=True, one_way=one_way, arc_fix=fix)
-
-
-def read_metis(source: str, text: str) -> Graph | None:
-    """Read METIS's format, in which line i below the counts lists the neighbours of node i.
-
-    Return None if the text does not fit it exactly, with each edge in the lines of both its ends.
-    """
-    if not (header := _METIS_HEADER.match(text)) or not 1 < (size := int(header[1])) <= MAX_AGENTS:
-        return None
-    body = re.sub(r"\n%.*", "", text[header.end() - 1 :]).strip()
-    if body.count("\n") + 1 != size or not re.fullmatch(r"(?:[0-9]{1,18}+(?:\s++|\Z))*+", body):
-        return None
-    check_limits(source, size, int(header[2]))
-    has_sizes, has_loads, has_weights = map(int, (header[3] or "").zfill(3))
-    skipped, step = has_sizes + has_loads * int(header[4] or 1), 1 + has_weights
-    lines = [np.array(line.split()[skipped:], np.int64) for line in body.split("\n")]
-    values = np.concatenate(lines)
-    if len(values) != 2 * step * int(header[2]) or any(len(line) % step for line in lines):
-        return None
-    starts, ends = np.repeat(np.arange(size), [len(line) // step for line in lines]), values[::step] - 1
-    if (starts == ends).any() or ends.min(initial=0) < 0 or ends.max(initial=0) >= size:
-        return None
-    if not np.array_equal(np.sort(starts * size + ends), np.sort(ends * size + starts)):
-        return None
-    weights = values[1::2].astype(np.float64) if has_weights else np.ones(len(ends))
-    graph = checked_graph(
-        source, numbered(size), np.column_stack([starts, ends]), weights, directed=True, one_way=False
-    )
-    return graph.with_notice(f"{source}: ignored the sizes and weights of its {size:,} nodes.") if skipped else graph
+    return checked_graph(source, numbered(size), pairs, matrix.data, options, are_arcs=True, arc_fix=fix)
 
 
 def store_graph(graph: Graph, folder: Path) -> str:
@@ -212,15 +163,11 @@ def _spelled_out(key: re.Match[str]) -> str:
     return tag.replace("key", f"key{added}", 1)
 
 
-def _attribute(attributes: dict[Any, Any], name: str, default: object) -> object:
-    return next((value for key, value in attributes.items() if str(key).casefold() == name), default)
-
-
 def _labels(graph: Any) -> list[str]:
-    """Each node's label, with its id added where maps of real networks repeat a label."""
-    labels = {
-        node: cell_text(_attribute(attributes, "label", _attribute(attributes, "name", ""))) or str(node)
-        for node, attributes in graph.nodes(data=True)
-    }
+    """Return each node's label, with its id added where maps of real networks repeat a label."""
+    labels = {}
+    for node, attributes in graph.nodes(data=True):
+        named = {str(key).casefold(): value for key, value in attributes.items()}
+        labels[node] = cell_text(named.get("label", named.get("name"))) or str(node)
     counts = Counter(labels.values())
     return [label if counts[label] == 1 else f"{label} ({node})" for node, label in labels.items()]

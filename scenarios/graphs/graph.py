@@ -83,15 +83,11 @@ class Graph:
         return Graph(self.names, self.arcs, 1 / (1 + self.degrees[self.arcs].max(axis=1)))
 
     def laplacian(self) -> "csr_array[np.float64]":
-        return sparse_laplacian(self.size, self.arcs, self.weights)
+        from scipy.sparse import csr_array
 
-
-def sparse_laplacian(size: int, arcs: Integers, weights: Floats) -> "csr_array[np.float64]":
-    from scipy.sparse import csr_array
-
-    senders, receivers = arcs.T
-    places = (np.concatenate([receivers, receivers]), np.concatenate([senders, receivers]))
-    return csr_array((np.concatenate([-weights, weights]), places), shape=(size, size))
+        senders, receivers = self.arcs.T
+        places = (np.concatenate([receivers, receivers]), np.concatenate([senders, receivers]))
+        return csr_array((np.concatenate([-self.weights, self.weights]), places), shape=(self.size, self.size))
 
 
 def check_limits(source: str, agents: int, edges: float) -> None:

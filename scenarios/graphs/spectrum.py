@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...protocol.arrays import Floats, Integers
-from .graph import sparse_laplacian
+from .graph import Graph, numbered
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -35,17 +35,13 @@ def _sparse_extremes(size: int, arcs: Integers, weights: Floats) -> tuple[float,
     """Well-knit graphs converge by products alone. Stringy ones do not, but they factorize cheaply."""
     from scipy.sparse import csr_array, eye_array
 
-    laplacian = sparse_laplacian(size, arcs, weights)
-
-    def multiply(vector: Floats) -> Floats:
-        return np.asarray(laplacian @ vector)
-
-    negated, converged = _largest_eigenvalue(lambda vector: -multiply(vector), size)
+    laplacian = Graph(numbered(size), arcs, weights).laplacian()
+    negated, converged = _largest_eigenvalue(lambda vector: -np.asarray(laplacian @ vector), size)
     second = -negated
     if not converged:
         solve = _factorize(laplacian[1:, 1:])  # grounding one node removes the eigenvalue 0
         second = 1 / _largest_eigenvalue(lambda vector: np.append(0.0, solve(vector[1:])), size)[0]
-    largest, converged = _largest_eigenvalue(multiply, size)
+    largest, converged = _largest_eigenvalue(lambda vector: np.asarray(laplacian @ vector), size)
     if not converged:
         bound = float(laplacian.diagonal()[arcs].sum(axis=1).max()) * (1 + 1e-10)  # Anderson and Morley
         solve = _factorize(csr_array(bound * eye_array(size) - laplacian))
@@ -57,17 +53,13 @@ def _factorize(matrix: "csr_array[np.float64]") -> Callable[[Floats], Floats]:
     from scipy.sparse.linalg import splu
 
     factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-
-    def solve(vector: Floats) -> Floats:
-        return np.asarray(factors.solve(vector), dtype=np.float64)
-
-    return solve
+    return lambda vector: np.asarray(factors.solve(vector), np.float64)
 
 
 def _largest_eigenvalue(apply: Callable[[Floats], Floats], size: int) -> tuple[float, bool]:
     """Lanczos iteration on vectors that sum to zero, and whether it converged.
 
-    ARPACK would do, except that on a star it restarts from a random vector that older SciPy cannot seed.
+    ARPACK takes two to four times as long, and on a star restarts from a random vector that older SciPy cannot seed.
     """
     from scipy.linalg import eigh_tridiagonal
 

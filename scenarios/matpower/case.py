@@ -195,8 +195,8 @@ def read_case(source: str, text: str) -> Case:
 
 
 def _rows(source: str, name: str, matrix: Variable) -> Iterator[_Row]:
-    for index, values in enumerate(matrix.numbers().tolist()):
-        row = _Row(f"{source}, line {matrix.line_of(index)}, in mpc.{name}", values)
+    for values, line in zip(matrix.numbers().tolist(), matrix.row_lines, strict=True):
+        row = _Row(f"{source}, line {line}, in mpc.{name}", values)
         if len(values) < _LEAST_COLUMNS[name]:
             raise row.fault(f"it has {len(values)} values, and needs {_LEAST_COLUMNS[name]} or more. Correct it.")
         yield row

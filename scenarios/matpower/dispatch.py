@@ -163,7 +163,7 @@ def find_overloads(case: Case, power: Sequence[float], demand: float) -> list[Ov
     for unit, output in zip(case.generators, power, strict=True):
         if unit.in_service:
             injections[network.position[unit.bus]] += output
-    if (angles := network.angles(network.with_dc_lines(injections))) is None:
+    if (flows := network.flows(injections)) is None:
         return None
     overloads = [
         Overload(
@@ -174,7 +174,7 @@ def find_overloads(case: Case, power: Sequence[float], demand: float) -> list[Ov
             rating=branch.rating,
             loading=abs(flow) / branch.rating,
         )
-        for branch, flow in zip(case.branches, network.flows(angles).tolist(), strict=True)
+        for branch, flow in zip(case.branches, flows.tolist(), strict=True)
         if abs(flow) > _OVERLOADED * branch.rating
     ]
     return sorted(overloads, key=lambda overload: -overload.loading)

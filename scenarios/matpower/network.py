@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...protocol.arrays import Floats, Integers
+from ...protocol.arrays import Floats
 from .case import Branch, Case, DcLine
 
 if TYPE_CHECKING:
@@ -21,19 +21,10 @@ _LEAST_REACTANCE = 1e-9
 
 class DcNetwork:
     def __init__(self, case: Case) -> None:
-        from scipy.sparse.csgraph import connected_components
-
         self.case = case
         self.position = {bus.number: index for index, bus in enumerate(case.buses)}
-        """Maps a bus's number to its place in the arrays."""
         self.incidence = self._incidence(case.branches)
         """Has a row for each branch, with 1 at the bus that it leaves and -1 at the bus that it enters."""
-        reactances = np.array([line.reactance * line.tap or _LEAST_REACTANCE for line in case.branches])
-        self.susceptance: Floats = case.base_mva / reactances
-        self.shift: Floats = np.radians([line.shift for line in case.branches])
-        links = abs(self.incidence)
-        self.island: Integers = connected_components(links.T @ links, directed=False)[1].astype(np.int64)
-        """Numbers each bus by its island. No branch joins two islands, though a DC line may."""
 
     def _incidence(self, lines: Sequence[Branch | DcLine]) -> "csr_array[np.float64]":
         from scipy.sparse import csr_array
@@ -42,41 +33,35 @@ class DcNetwork:
         places = np.repeat(np.arange(len(lines)), 2), np.array(ends, np.int64)
         return csr_array((np.tile([1.0, -1.0], len(lines)), places), shape=(len(lines), len(self.position)))
 
-    @property
-    def references(self) -> Integers:
-        """The bus whose angle is 0 in each island: the case's reference bus, or else the island's first."""
-        references_first = np.argsort([not bus.is_reference for bus in self.case.buses], kind="stable")
-        return references_first[np.unique(self.island[references_first], return_index=True)[1]]
+    def flows(self, injections: Floats) -> Floats | None:
+        """Return each branch's flow, for the net power that enters at each bus.
 
-    def flows(self, angles: Floats) -> Floats:
-        return np.asarray(self.susceptance * (self.incidence @ angles - self.shift))
-
-    def angles(self, injections: Floats) -> Floats | None:
-        """Solve the power flow for the net power that enters at each bus. The reference buses make up any imbalance.
-
-        Return None if there is no single solution, which happens when negative reactances cancel the others.
+        DC lines keep to their schedules, unless they must balance the islands. Each island's reference bus, or else its
+        first, makes up any imbalance. Return None if negative reactances cancel the others.
         """
         from scipy.sparse import csr_array, diags_array
+        from scipy.sparse.csgraph import connected_components
         from scipy.sparse.linalg import splu
 
-        angles = np.zeros(len(injections))
-        free = np.delete(np.arange(len(injections)), self.references)
-        laplacian = csr_array(self.incidence.T @ diags_array(self.susceptance) @ self.incidence)
+        case, incidence = self.case, self.incidence
+        islands, island = connected_components(abs(incidence).T @ abs(incidence), directed=False)
+        transfers = -self._incidence(case.dc_lines).T.toarray()
+        injections = injections + transfers @ np.array([line.scheduled for line in case.dc_lines])
+        for line in case.dc_lines:
+            injections[self.position[line.to_bus]] -= line.fixed_loss + line.loss_rate * line.scheduled
+        between_islands = np.zeros((islands, len(case.dc_lines)))
+        np.add.at(between_islands, island, transfers)
+        injections -= transfers @ np.linalg.lstsq(between_islands, np.bincount(island, injections))[0]
+
+        susceptance = case.base_mva / np.array(
+            [line.reactance * line.tap or _LEAST_REACTANCE for line in case.branches]
+        )
+        shifted = susceptance * np.radians([line.shift for line in case.branches])
+        references_first = np.argsort([not bus.is_reference for bus in case.buses], kind="stable")
+        free = np.delete(references_first, np.unique(island[references_first], return_index=True)[1])
+        laplacian = csr_array(incidence.T @ diags_array(susceptance) @ incidence)
         try:
-            factors = splu(laplacian[free][:, free].tocsc())
+            angles = splu(laplacian[free][:, free].tocsc()).solve((injections + incidence.T @ shifted)[free])
         except RuntimeError:
             return None
-        angles[free] = factors.solve((injections + self.incidence.T @ (self.susceptance * self.shift))[free])
-        return angles
-
-    def with_dc_lines(self, injections: Floats) -> Floats:
-        """Add what the DC lines move. They keep to their schedules, unless they must balance the islands."""
-        lines = self.case.dc_lines
-        transfers = -self._incidence(lines).T.toarray()
-        injections = injections + transfers @ np.array([line.scheduled for line in lines])
-        for line in lines:
-            injections[self.position[line.to_bus]] -= line.fixed_loss + line.loss_rate * line.scheduled
-        between_islands = np.zeros((len(self.references), len(lines)))
-        np.add.at(between_islands, self.island, transfers)
-        surplus = np.bincount(self.island, injections)
-        return np.asarray(injections - transfers @ np.linalg.lstsq(between_islands, surplus, rcond=None)[0])
+        return np.asarray(susceptance * (incidence[:, free] @ angles) - shifted)
