@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from ..agent.links import MEDIA
 from ..protocol.display import Column, Fact, Table, cut, number, size
+from ..scenarios.files.text import counted, listing
 from ..scenarios.problems.answer import Solution
-from ..scenarios.text import counted, listing
 from ..store.summary import Summary
 from .traffic.accuracy import SETTLED_ERROR, CostToAccuracy, Settling
 

@@ -20,9 +20,9 @@ import numpy as np
 
 from ..protocol.errors import RunError
 from ..scenarios.inputs import Inputs
-from ..scenarios.optimality import Optimality
 from ..scenarios.planning import check_held_reports, plan_notices
 from ..scenarios.problems.base import Problem
+from ..scenarios.problems.optimality import Optimality
 from ..scenarios.schema import Scenario
 from ..store.log.bodies import Epoch, Header, Snapshot
 from ..store.recorder import Recorder

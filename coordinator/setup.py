@@ -35,10 +35,9 @@ from ..protocol.parameters import Keys
 from ..scenarios.auto.context import Survey
 from ..scenarios.graphs import neighbourhoods
 from ..scenarios.inputs import Inputs
-from ..scenarios.limits import MAX_DIMENSION
-from ..scenarios.optimality import HessianProducts, Optimality
 from ..scenarios.planning import make_plan, wants_hessians
-from ..scenarios.schema import Scenario
+from ..scenarios.problems.optimality import HessianProducts, Optimality
+from ..scenarios.schema import MAX_DIMENSION, Scenario
 from ..store.identity.problem_hash import problem_hash
 from ..store.log.bodies import ADDITIONS, Checkpoint, Header
 from .engines.base import AgentLost, Engine

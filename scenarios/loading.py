@@ -11,8 +11,8 @@ from typing import Any, Self
 import msgspec
 
 from ..protocol.errors import InputError, suggestion
+from .files.text import read_text
 from .schema import EVENT, Scenario
-from .text import read_text
 from .validation import MAX_NESTING, TABLES, check_nesting, too_deep, validate
 
 BUNDLED = Path(__file__).parent / "bundled"

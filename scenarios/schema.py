@@ -16,7 +16,15 @@ from ..protocol.coding.packing import PACKINGS
 from ..protocol.errors import InputError
 from ..protocol.parameters import Finite, NonNegative, Parameters, Positive
 from ..protocol.plan import Faults, Timeline
-from .limits import MAX_AGENTS, MAX_DIMENSION
+
+# Sizes past which a scenario is refused, before anything is allocated.
+MAX_AGENTS = 100_000
+MAX_EDGES = 5_000_000
+MAX_DIMENSION = 5_000_000
+MAX_STATE_VALUES = 200_000_000
+"""Agents times dimension."""
+MAX_TABLE_CELLS = 250_000_000
+MAX_FILE_BYTES = 2**31
 
 Count: TypeAlias = Annotated[int, Meta(ge=1, le=2**53)]
 Seed: TypeAlias = Annotated[int, Meta(ge=0, le=2**53)]

@@ -7,7 +7,7 @@ from qdpd.agent.plugins.user_cost import UserCost
 from qdpd.agent.telemetry.measurements import probe
 from qdpd.coordinator.stop.rule import StopHistory, StopRule, Timing
 from qdpd.protocol.serialization import decode, encode
-from qdpd.scenarios.optimality import HessianProducts, Optimality
+from qdpd.scenarios.problems.optimality import HessianProducts, Optimality
 from qdpd.scenarios.schema import Stop
 
 OPTIMUM = 2.0

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qdpd.protocol.errors import InputError
+from qdpd.scenarios.files.text import read_text
 from qdpd.scenarios.tables import TableOptions, read_parameters, read_samples
-from qdpd.scenarios.text import read_text
 
 CLEAN = "größe,dose,y\n0.5,1200,3\n-1.25,34,0.1\n2,5,-7\n"
 BODY = CLEAN.partition("\n")[2]

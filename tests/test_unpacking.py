@@ -21,7 +21,7 @@ from support import qdpd_json, settings
 
 import qdpd
 from qdpd.protocol.errors import InputError
-from qdpd.scenarios import unpacking
+from qdpd.scenarios.files import unpacking
 
 CSV = b"a,y\n1,2\n3,5\n"
 

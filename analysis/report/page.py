@@ -21,8 +21,8 @@ from ...agent.plugins.loading import OBJECT, Plugins, missing_plugin
 from ...protocol.display import Column, Name, Table, cut, number
 from ...protocol.errors import InputError
 from ...protocol.quantizers.base import FLOAT64_LEVELS
+from ...scenarios.files.text import counted
 from ...scenarios.loading import as_tables
-from ...scenarios.text import counted
 from ...store.folder import MANIFEST, SCENARIO, claim_folder
 from ...store.summary import Summary
 from ..figures.codes import Excerpt, codes_figures

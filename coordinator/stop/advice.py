@@ -21,9 +21,9 @@ from ...protocol.quantizers.learned import MOST_DENSE_DIMENSION
 from ...protocol.serialization import checked
 from ...scenarios.graphs import extreme_eigenvalues
 from ...scenarios.inputs import Inputs
-from ...scenarios.optimality import FLOAT32_NOISE, Optimality
 from ...scenarios.planning import range_advice
 from ...scenarios.problems.answer import errors
+from ...scenarios.problems.optimality import FLOAT32_NOISE, Optimality
 from ...scenarios.schema import Scenario
 from ...store.log.bodies import Header
 from .rule import StopHistory

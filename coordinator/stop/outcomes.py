@@ -12,8 +12,8 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ...scenarios.inputs import Inputs
-from ...scenarios.optimality import FLOAT32_NOISE, Optimality
 from ...scenarios.problems.answer import errors
+from ...scenarios.problems.optimality import FLOAT32_NOISE, Optimality
 from ...store.log.bodies import Header
 from ..exit_codes import NOT_CONVERGED, exit_code
 from .advice import (

@@ -13,7 +13,7 @@ from msgspec import Struct
 from ...protocol.arrays import Floats
 from ...protocol.plan import Plan
 from ...protocol.serialization import decode
-from ...scenarios.optimality import ROUNDING, Optimality
+from ...scenarios.problems.optimality import ROUNDING, Optimality
 from ...scenarios.schema import Scenario, Stop
 from ...store.log.bodies import Checkpoint
 

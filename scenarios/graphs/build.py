@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ...protocol.errors import InputError, suggestion
+from ..files.text import locate
+from ..files.unpacking import File, open_file
 from ..matpower.case import is_case, read_case
 from ..matpower.dispatch import regions
 from ..tables.arrays import parquet_table, read_arrays
 from ..tables.cells import Row, cell_text
 from ..tables.sources import MATRIX_MARKET, binary_format
 from ..tables.workbook import read_workbook
-from ..text import locate
-from ..unpacking import File, open_file
 from .cells import Cells, from_rows, from_text
 from .checks import GraphOptions
 from .edge_list import read_edges

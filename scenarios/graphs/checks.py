@@ -11,9 +11,9 @@ import numpy as np
 
 from ...protocol.arrays import Floats, Integers
 from ...protocol.errors import InputError, suggestion
+from ..files.text import counted, listing
 from ..tables.cells import cell_text, is_number
 from ..tables.table import name_key
-from ..text import counted, listing
 from .graph import Graph, check_limits, component_labels, from_arcs, from_edges
 
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...protocol.arrays import Integers
 from ...protocol.errors import InputError
+from ..files.text import counted, listing
 from ..tables.cells import canonical, is_missing, is_number, sort_labels, usual
 from ..tables.table import name_key
-from ..text import counted, listing
 from .cells import HEAD_ROWS, Cells, not_an_edge
 from .checks import GraphOptions, attribute_weights, checked_graph, find_weight
 from .graph import Graph, check_limits

@@ -11,7 +11,7 @@ import numpy as np
 from ...protocol.arrays import Floats, Integers
 from ...protocol.errors import InputError
 from ...protocol.plan import Neighbourhood
-from ..limits import MAX_AGENTS, MAX_EDGES
+from ..schema import MAX_AGENTS, MAX_EDGES
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...protocol.errors import InputError
+from ..files.text import counted
 from ..tables.cells import canonical, is_number, usual
 from ..tables.layout import some_rows
 from ..tables.table import name_key
-from ..text import counted
 from .cells import HEAD_ROWS, Cells
 from .checks import GraphOptions, checked_graph
 from .edge_list import is_surely_header, read_edges

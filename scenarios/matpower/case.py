@@ -12,8 +12,8 @@ from pathlib import Path
 
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
-from ..text import counted, listing, locate
-from ..unpacking import File, open_file
+from ..files.text import counted, listing, locate
+from ..files.unpacking import File, open_file
 from .matlab import Variable, read_fields
 
 _FIELD = re.compile(r"^[ \t]*\w+\.(bus|gen|gencost|branch|baseMVA)[ \t]*=", re.MULTILINE)

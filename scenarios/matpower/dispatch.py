@@ -11,7 +11,7 @@ from msgspec import Struct
 
 from ...protocol.control.rows import Rows
 from ...protocol.errors import InputError
-from ..text import counted, listing
+from ..files.text import counted, listing
 from .case import Case, Generator
 from .network import DcNetwork
 

@@ -34,13 +34,12 @@ from ...protocol.errors import InputError, QdpdError, UserCodeError
 from ...protocol.parameters import Keys, Parameters
 from ...protocol.plan import Part, Plan, ProblemSpec, Stage, TermSpec
 from ...protocol.serialization import checked
-from ..datasets import STORED_SUFFIX, read_data, store_dataset, table_options
+from ..files.datasets import STORED_SUFFIX, read_data, store_dataset, table_options
+from ..files.text import Notice
 from ..graphs import Graph
 from ..graphs.graph import numbered
-from ..limits import MAX_DIMENSION, MAX_STATE_VALUES
-from ..schema import Event, ProblemKeys, keys_of
+from ..schema import MAX_DIMENSION, MAX_STATE_VALUES, Event, ProblemKeys, keys_of
 from ..tables import Dataset, node_order
-from ..text import Notice
 from .answer import FinalState, Optimum, Residual, Scores, Solution, plain_tables
 from .central import Whole, minimize
 

@@ -12,7 +12,7 @@ from ...agent.telemetry.measurements import probe
 from ...protocol.arrays import Floats, norm
 from ...protocol.errors import NotFinite
 from ...protocol.plan import Plan
-from ..optimality import HessianProducts, Optimality
+from .optimality import HessianProducts, Optimality
 
 _DAMPINGS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-10, 1e-10)
 """Penalties of successive proximal steps, relative to Σ m_i."""

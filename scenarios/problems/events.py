@@ -10,10 +10,10 @@ from msgspec.structs import replace
 from ...protocol.errors import InputError, suggestion
 from ...protocol.parameters import Keys
 from ...protocol.plan import Stage, Timeline
+from ..files.text import Notice, listing
 from ..graphs import Graph
 from ..graphs.graph import component_labels
 from ..schema import Event
-from ..text import Notice, listing
 from .base import Problem
 
 

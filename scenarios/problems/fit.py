@@ -23,7 +23,7 @@ from ...protocol.control.messages import Columns
 from ...protocol.control.rows import Features, Rows
 from ...protocol.display import Cell, Column, Name, Table
 from ...protocol.errors import InputError
-from ..datasets import STORED_SUFFIX, read_test_table, store_dataset
+from ..files.datasets import STORED_SUFFIX, read_test_table, store_dataset
 from ..graphs import Graph
 from ..tables import Dataset, align_columns, deal_and_hold_out, matched, merge_labels
 from .answer import FinalState, Scores, Solution, agents_table, plain_tables

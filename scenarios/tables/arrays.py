@@ -11,8 +11,8 @@ from numpy.lib.format import read_array
 from numpy.typing import NDArray
 
 from ...protocol.errors import InputError
-from ..text import listing
-from ..unpacking import File, check_unpacked_size, refusing
+from ..files.text import listing
+from ..files.unpacking import File, check_unpacked_size, refusing
 from .cells import cell_text
 from .table import Frame, Table, check_size, check_sparse_size, tidy
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...protocol.errors import InputError
-from ..text import natural_key
+from ..files.text import natural_key
 
 SAMPLE_ROWS = 200
 """How many rows are looked at to find a file's delimiter and header."""

@@ -8,7 +8,7 @@ from ...agent.held_out import held_out, split_own
 from ...protocol.arrays import Floats, Integers
 from ...protocol.control.rows import Rows
 from ...protocol.errors import InputError
-from ..text import counted, listing
+from ..files.text import counted, listing
 from .cells import sort_labels
 from .samples import Dataset, stacked
 from .table import name_key

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...protocol.errors import InputError
-from ..text import counted
+from ..files.text import counted
 from .cells import (
     SAMPLE_ROWS,
     STAND_IN,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...protocol.errors import InputError
-from ..limits import MAX_DIMENSION
+from ..schema import MAX_DIMENSION
 from .cells import parse_number
 from .table import Table, TableOptions, check_sparse_size, tidy
 

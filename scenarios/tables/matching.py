@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from ...protocol.control.rows import Features, Rows
 from ...protocol.errors import InputError
-from ..text import listing
+from ..files.text import listing
 from .cells import canonical, sort_labels, unquoted
 from .table import are_unnamed, name_key
 

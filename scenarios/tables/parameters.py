@@ -10,7 +10,7 @@ import numpy as np
 from ...protocol.arrays import Flags, Floats
 from ...protocol.control.rows import Rows
 from ...protocol.errors import InputError
-from ..text import Notice, discard, listing
+from ..files.text import Notice, discard, listing
 from .cells import canonical, is_gap, is_number, unquoted
 from .layout import some_rows
 from .sources import find_parts, load_tables

@@ -13,8 +13,8 @@ import numpy as np
 from ...protocol.arrays import Floats
 from ...protocol.control.rows import Rows, SparseMatrix
 from ...protocol.errors import InputError, suggestion
-from ..limits import MAX_TABLE_CELLS
-from ..text import Notice, counted, discard, listing
+from ..files.text import Notice, counted, discard, listing
+from ..schema import MAX_TABLE_CELLS
 from .cells import is_number, sort_labels
 from .matching import JOIN, align_columns, merge_labels, sort_classes
 from .sources import find_parts, load_table, load_tables

@@ -10,9 +10,9 @@ from itertools import filterfalse
 from pathlib import Path
 
 from ...protocol.errors import InputError, suggestion
+from ..files.text import Notice, locate, natural_key
+from ..files.unpacking import File, open_file
 from ..matpower.case import is_case
-from ..text import Notice, locate, natural_key
-from ..unpacking import File, open_file
 from .arrays import dimensions, is_pair, numpy_table, object_table, parquet_table
 from .layout import text_table
 from .libsvm import libsvm_table, looks_like_libsvm

@@ -18,8 +18,8 @@ import numpy as np
 from ...protocol.arrays import Flags, Floats
 from ...protocol.control.rows import SparseMatrix
 from ...protocol.errors import InputError, suggestion
-from ..limits import MAX_DIMENSION, MAX_TABLE_CELLS
-from ..text import counted
+from ..files.text import counted
+from ..schema import MAX_DIMENSION, MAX_TABLE_CELLS
 from .cells import Marks, are_several_numbers, canonical, cell_text, find_marks, is_gap, is_missing, is_number, unquoted
 
 if TYPE_CHECKING:

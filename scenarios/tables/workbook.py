@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from ...protocol.errors import InputError, suggestion
-from ..text import counted, listing
-from ..unpacking import File, check_unpacked_size, refusing
+from ..files.text import counted, listing
+from ..files.unpacking import File, check_unpacked_size, refusing
 from .cells import SAMPLE_ROWS, Row, Sheet, cell_text, is_comment, is_number
 from .layout import Layout, some_rows
 from .table import UNSAVED, Frame, Table, TableOptions, check_size, name_key, tidy, unsaved_formula

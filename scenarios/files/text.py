@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeAlias
 
-from ..protocol.errors import InputError, suggestion
-from .limits import MAX_FILE_BYTES
+from ...protocol.errors import InputError, suggestion
+from ..schema import MAX_FILE_BYTES
 
 _ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")

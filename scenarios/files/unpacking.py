@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from ..protocol.errors import InputError
-from .limits import MAX_FILE_BYTES
+from ...protocol.errors import InputError
+from ..schema import MAX_FILE_BYTES
 from .text import check_file, decode_text, listing, read_bytes
 
 _COMPRESSIONS = {".gz": "gzip", ".tgz": "gzip", ".bz2": "bz2", ".xz": "xz"}

@@ -15,11 +15,11 @@ from math import inf
 
 import numpy as np
 
-from ..agent.costs.terms import Separable, Term
-from ..agent.numerics.curvature import conjugate_gradients
-from ..agent.numerics.proximal import accelerated, quadratic_minimum
-from ..protocol.arrays import Flags, Floats, norm
-from ..protocol.control.messages import Probe
+from ...agent.costs.terms import Separable, Term
+from ...agent.numerics.curvature import conjugate_gradients
+from ...agent.numerics.proximal import accelerated, quadratic_minimum
+from ...protocol.arrays import Flags, Floats, norm
+from ...protocol.control.messages import Probe
 
 ROUNDING = 1e-13
 """No relative error below this is asked for, since a long run's rounding errors add up to about this much."""

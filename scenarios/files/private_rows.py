@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from ..agent.held_out import split_own
-from ..agent.kinds import cost_kind
-from ..protocol.arrays import Floats
-from ..protocol.control.rows import Rows
-from ..protocol.errors import InputError
-from ..protocol.plan import ProblemSpec
-from ..protocol.serialization import dumps
+from ...agent.held_out import split_own
+from ...agent.kinds import cost_kind
+from ...protocol.arrays import Floats
+from ...protocol.control.rows import Rows
+from ...protocol.errors import InputError
+from ...protocol.plan import ProblemSpec
+from ...protocol.serialization import dumps
+from ..tables import read_parameters, read_samples
 from .datasets import options_from_keys
-from .tables import read_parameters, read_samples
 from .text import Notice, counted, discard
 
 LEAST_ROWS = 10

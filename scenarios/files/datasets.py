@@ -12,13 +12,13 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from ..agent.costs.base import AnyCost
-from ..protocol.control.rows import Compressed, Rows
-from ..protocol.errors import InputError
-from ..protocol.serialization import Count
-from .schema import Columns, ProblemKeys
-from .tables import SPLITS, Dataset, RawCopyOptions, TableOptions, read_dataset, read_parameters, read_test
-from .tables.arrays import read_arrays
+from ...agent.costs.base import AnyCost
+from ...protocol.control.rows import Compressed, Rows
+from ...protocol.errors import InputError
+from ...protocol.serialization import Count
+from ..schema import Columns, ProblemKeys
+from ..tables import SPLITS, Dataset, RawCopyOptions, TableOptions, read_dataset, read_parameters, read_test
+from ..tables.arrays import read_arrays
 from .text import Notice, locate
 from .unpacking import open_file
 
