@@ -118,6 +118,7 @@ class Comparison:
             axes.set(xlabel=captions([key], 40)[0], ylabel=label)
         title = f"To a relative error of {self._accuracy:g}. A point needs all its repeats to get there."
         figure.suptitle(title, fontsize=10)
+        figure.set_figheight(figure.get_figheight() + 0.7)  # The title and the long labels need the room.
         return figure
 
     def _spent(self, curve: Curve, against: str) -> Floats:
