@@ -36,7 +36,10 @@ def _with_keys_of(parts: Iterable[type[Parameters]], table: type[T], blank: Any,
 TABLES: dict[str, type[Table]] = {
     "network": Network,
     "problem": _with_keys_of(
-        (kind.parameters for kind in (*COSTS.values(), *PROBLEMS.values())), ProblemKeys, None, None
+        [kind.parameters for kind in COSTS.values()] + [kind.parameters for kind in PROBLEMS.values()],
+        ProblemKeys,
+        None,
+        None,
     ),
     "algorithm": _with_keys_of(
         [*(kind.parameters for kind in ALGORITHMS.values()), UserMethod.parameters], Algorithm, "auto", Auto
