@@ -294,7 +294,9 @@ def test_the_ends_are_found_by_name(header):
     assert links(graph) == {("2", "3"): 1, ("3", "4"): 1, ("4", "5"): 1, ("1", "5"): 1}
 
 
-@pytest.mark.parametrize("header", ["id,left,right", "name,bus,km", "edge,first,second", "a,b,cost1,cost2"])
+@pytest.mark.parametrize(
+    "header", ["id,left,right", "name,bus,km", "edge,first,second", "a,b,cost1,cost2", "source,weight"]
+)
 def test_ends_that_no_name_shows_are_asked_for(header):
     rows = [",".join(str(row + at) for at in range(header.count(",") + 1)) for row in range(7)]
     assert "Call them source and target" in refusal(read, "\n".join([header, *rows]))

@@ -105,7 +105,7 @@ def _is_header(top: list[str], below: Cells) -> bool:
 
 def _find_ends(source: str, header: list[str], weight_from: str | None) -> list[int]:
     """Return the columns of the two ends. Position counts only where no name could say otherwise."""
-    if not any(header) or len(header) == 2:
+    if not any(header) or (len(header) == 2 and weight_from not in header):
         return named_ends(header) or [0, 1]
     not_ends = ("", "unnamed: 0", name_key(weight_from or ""))
     ends = named_ends(header) or [at for at, name in enumerate(header) if name_key(name) not in not_ends]
