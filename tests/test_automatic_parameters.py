@@ -93,8 +93,9 @@ def huber(rng, agents=AGENTS):
     return regression(rng, agents, "huber", 0.05)
 
 
-def solve(problem, optimum, **tables):
-    run = qdpd.run(problem=problem, engine="memory", stop={"rounds": 20_000, "tolerance": 1e-6}, **tables)
+def solve(problem, optimum, check_every=50, **tables):
+    stop = {"rounds": 20_000, "tolerance": 1e-6, "check_every": check_every}
+    run = qdpd.run(problem=problem, engine="memory", stop=stop, **tables)
     assert run.status == "converged"
     assert np.linalg.norm(run.x_agents - optimum, axis=1).max() < 1e-5 * np.linalg.norm(optimum)
     return run
@@ -111,9 +112,10 @@ def grid():
 
 @pytest.mark.parametrize(("method", "shape", "cost"), list(grid()))
 def test_every_method_converges_on_every_shape_of_graph(method, shape, cost):
+    """These runs are short, so windows of the usual length would be a third of their rounds."""
     seed = SHAPES.index(shape)
     network = {"topology": shape, "agents": AGENTS, "seed": seed}
-    solve(*cost(np.random.default_rng(seed)), network=network, algorithm={"name": method})
+    solve(*cost(np.random.default_rng(seed)), check_every=15, network=network, algorithm={"name": method})
 
 
 @pytest.mark.slow
