@@ -6,10 +6,13 @@ Two choices are made here and nowhere else: whether vectors are plain floats, an
 from functools import lru_cache
 from typing import cast
 
+from msgspec import structs
+
 from ..protocol.arrays import Floats
 from ..protocol.coding.frames import Channels
 from ..protocol.coding.stream import Coding, Stream, StreamCoder, streams_from
 from ..protocol.control.messages import Describe
+from ..protocol.couplings import Couplings
 from ..protocol.delivery.acknowledged import Acknowledged
 from ..protocol.delivery.base import Buffered, Carrier, Delivery
 from ..protocol.delivery.packets import Checked, Flagged, Restartable
@@ -18,6 +21,7 @@ from ..protocol.plan import Neighbourhood, Plan
 from ..protocol.quantizers.base import AnyRange
 from .algorithms.base import LocalCost
 from .costs.base import ChangingCost, Cost
+from .costs.conic import ConicCost
 from .costs.local import OnArrays, OnFloats
 from .kinds import build_method, build_range, method_kind, range_kind
 from .node import AsynchronousNode, LockStepNode, Node
@@ -71,6 +75,11 @@ def build_node(
     """The default `carrier` is a link that neither loses nor reorders."""
     kind = method_kind(plan.algorithm)
     plugins.require(plan.quantizer)
+    if isinstance(cost, ConicCost):
+        cost.join(plan.couplings, near.agent)
+        whole = Couplings(plan.couplings)
+        shared = {j: whole.shared(near.agent, j).tolist() for j in near.weights} if plan.link_layouts else {}
+        near = structs.replace(near, is_price=cost.is_price.tolist(), shared=shared)
     coding = build_coding(plan, plugins, allows_floats=cost.on_floats is not None and kind.accepts_floats)
     on_arrays = OnArrays(cost, plan.quantizer_setup.scale, [plan.sample_seed or 0, near.agent])
     on_floats = coding.on_floats

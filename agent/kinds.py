@@ -11,6 +11,7 @@ from .algorithms import ALGORITHMS
 from .algorithms.base import AnyMethod, LocalCost
 from .costs import COSTS
 from .costs.base import AnyCost
+from .costs.conic import PROGRAM, ConicCost
 from .costs.local import OnArrays
 from .plugins.adapters import UserMethod, UserRange
 from .plugins.loading import Plugins
@@ -18,7 +19,7 @@ from .plugins.user_cost import UserCost
 
 
 def cost_kind(part: Part) -> type[AnyCost]:
-    return UserCost if part.is_users else COSTS[part.name]
+    return UserCost if part.is_users else (COSTS | {PROGRAM: ConicCost})[part.name]
 
 
 def method_kind(part: Part) -> type[AnyMethod]:

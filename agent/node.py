@@ -63,7 +63,7 @@ class SavedNode(SavedState, frozen=True):
     diverged: int | None = None
     gradients: Count = 0
     hessians: Count = 0
-    chosen: float | None = None
+    chosen: Any = None
     """The subgradient that the cost last chose at a kink."""
 
 

@@ -11,10 +11,12 @@ from ..protocol.errors import InputError
 from ..protocol.plan import ProblemSpec, TermSpec
 from ..protocol.serialization import checked
 from .costs.base import Cost, Share
+from .costs.conic import PROGRAM, ConicCost, TableModel
 from .costs.design import SMALL_CELLS, DenseDesign, standardized
 from .costs.terms import Separable, Term
 from .kinds import cost_kind
 from .plugins.loading import Plugins
+from .plugins.local import CvxpyModel, Local
 from .plugins.user_cost import UserCost, UserTerm, make_cost
 
 _MOST_DENSE_CELLS = 250_000_000
@@ -30,7 +32,7 @@ class LocalProblem:
     def columns(self) -> Columns:
         """Reports the columns and their moments. A row of parameters is not standardized, so it reports nothing."""
         rows = self.rows
-        if rows is None or cost_kind(self.spec.cost).columns:
+        if rows is None or cost_kind(self.spec.cost).columns or self.spec.cost.name == PROGRAM:
             return Columns([], False, [], 0, np.zeros(0), np.zeros(0))
         mean, m2 = _moments(rows) if self.spec.standardize else np.zeros((2, len(rows.columns)))
         return Columns(list(rows.columns), rows.indexed, list(rows.labels), len(rows.features), mean, m2)
@@ -39,6 +41,8 @@ class LocalProblem:
         """Builds the cost. `features` is the standardization that the coordinator made of all agents' columns."""
         if self.spec.cost.sha256:
             cost = self._users_cost(features, positions, plugins)
+        elif self.spec.cost.name == PROGRAM and self.rows:
+            cost = conic_cost(self.rows, self.agent)
         else:
             try:
                 cost = self.built_in_cost(features, positions)
@@ -71,7 +75,10 @@ class LocalProblem:
                 )
             design = standardized(self.rows, features, positions, self.spec.intercept, accepts_sparse)
             table, dimension = {"features": design.for_a_user(), "target": self.rows.target}, design.shape[1]
-        cost = UserCost(make_cost(self.spec.cost, plugins, self.agent, self.agents, table), dimension)
+        made = make_cost(self.spec.cost, plugins, self.agent, self.agents, table)
+        if isinstance(made, Local):
+            return conic_cost(made, self.agent)
+        cost = UserCost(made, dimension)
         if cost.dimension <= self.spec.most_dimension:
             cost.measure_noise(self.start(cost.dimension))
         return cost
@@ -89,6 +96,14 @@ class LocalProblem:
                 f"{dimension}. Give one number, one for each coordinate, or a list for each agent."
             )
         return np.zeros(dimension) + start
+
+
+def conic_cost(source: Local | Rows, agent: int) -> ConicCost:
+    """Builds the cost of an agent in a coupled problem, from a user's model or from a program's table."""
+    try:
+        return ConicCost(CvxpyModel(source) if isinstance(source, Local) else TableModel(source))
+    except InputError as error:
+        raise InputError(f"Agent {agent}: {error}") from None
 
 
 def _moments(rows: Rows) -> tuple[Floats, Floats]:

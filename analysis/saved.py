@@ -103,12 +103,16 @@ class SavedRun:
     @cached_property
     def problem(self) -> Problem:
         """The problem as the scenario and the header state it, without its data."""
-        return stated_problem(self.scenario.problem, self.folder.parts).after_set_up(self.header)
+        return stated_problem(
+            self.scenario.problem, self.folder.parts, Plugins(), self.header.plan.couplings
+        ).after_set_up(self.header)
 
     def stored_inputs(self, *, remote: bool = False, plugins: Plugins | None = None) -> Inputs:
         """Loads the folder's inputs. With `remote`, data may be missing. Users' code comes only from `plugins`."""
         source = open_source(self.path / SCENARIO)
-        return load_inputs(source, remote=remote, known_parts=self.folder.parts, plugins=plugins)
+        return load_inputs(
+            source, remote=remote, known_parts=self.folder.parts, plugins=plugins, couplings=self.header.plan.couplings
+        )
 
     @property
     def is_standardized(self) -> bool:

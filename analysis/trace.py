@@ -179,7 +179,9 @@ def _coordinate_names(run: SavedRun) -> list[str]:
     """Names the first coordinates of x, after the table's columns where there is one."""
     dimension, features = run.header.plan.dimension, run.header.features
     names = [*features.names[:MOST_COORDINATES], "intercept"] if features else []
-    if features and features.outputs > 1:
+    if couplings := run.header.plan.couplings:
+        names = [f"{item.name}[{index + 1}]" for item in couplings for index in range(item.length)]
+    elif features and features.outputs > 1:
         columns = [*features.names[:MOST_COORDINATES], "intercept"][: dimension // features.outputs]
         names = [f"{column}, for {label}" for label in features.labels[:MOST_COORDINATES] for column in columns]
     elif not features or not 0 <= dimension - len(features.names) <= 1:

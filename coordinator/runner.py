@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +15,14 @@ from threadpoolctl import threadpool_limits
 from ..agent.kinds import method_kind
 from ..agent.plugins.loading import Plugins
 from ..agent.standalone.plan import Contents, Plan
+from ..protocol.couplings import Coupling
 from ..protocol.errors import InputError, PeerError, RunError, UserCodeError
 from ..scenarios.graphs import neighbourhoods
 from ..scenarios.inputs import Inputs, load_inputs, scenario_text
 from ..scenarios.loading import Source, open_source
 from ..scenarios.problems.answer import FinalState, errors
 from ..scenarios.schema import Scenario, Stop
-from ..store.folder import CHECKPOINT, SCENARIO, SUMMARY, WIRE_LOG, RunFolder, another_version, json_text
+from ..store.folder import CHECKPOINT, SCENARIO, SUMMARY, WIRE_LOG, RunFolder, another_version, csv_text, json_text
 from ..store.identity.unchanged import MAY_CHANGE, WHAT_MAY_CHANGE, check_unchanged
 from ..store.log.bodies import Header, Snapshot
 from ..store.log.wire_log import WireLog
@@ -84,10 +85,11 @@ def run_session(
 ) -> Result:
     """Runs and closes a session. `began` is when the command started, and `stored` is from `Inputs.store`."""
 
-    def on_plan(scenario: Scenario, header: Header) -> None:
+    def on_plan(planned: Inputs, scenario: Scenario, header: Header) -> None:
         if options.is_local:
             check_states(header.plan, len(header.arcs))
         recorder.take_over()
+        replace(folder, parts=planned.parts).write_manifest()
         folder.write(SCENARIO, scenario_text(scenario, stored))
 
     # One BLAS thread here as in the agents, or sums would round differently between the engines. The recorder
@@ -99,10 +101,12 @@ def run_session(
         ending.startup = (session.started or time.monotonic()) - began
         if engine.is_simulated:
             ending.simulated, ending.seconds = ending.seconds, time.monotonic() - began - ending.startup
-        ending.exit_code = exit_code(ending.status, inputs.scenario.stop.tolerance)
-        summary = _summary(ending, session, recorder, inputs, interrupts)
+        ending.exit_code = exit_code(ending.status, session.scenario.stop.tolerance)
+        summary = _summary(ending, session, recorder, session.inputs, interrupts)
         try:
             if recorder.has_written:
+                for name, rows in session.problem.files(summary.section).items() if summary.section else ():
+                    folder.write(name, csv_text(rows))
                 folder.write(SUMMARY, json_text(summary.as_json()))
         except OSError as error:
             summary = structs.replace(summary, status="failed", message=_cannot_write(folder, error), exit_code=FAILED)
@@ -156,11 +160,13 @@ def _conclude(
 ) -> None:
     """Fills in the answer, how far it is from the optimum, and the verdict."""
     problem, plan = session.problem, header.plan
-    final = ending.final = FinalState(plan, last.round, last.x, last.answer, session.outputs)
+    final = ending.final = FinalState(plan, last.round, last.x, last.answer, session.outputs, session.solutions)
     ending.residual, ending.section = last.residual, problem.answer(final)
     # A user's cost that has just failed or hung is best left alone.
     may_be_broken = problem.has_user_code and ending.status in ("failed", "interrupted")
-    can_solve = problem.is_at_hand and not (may_be_broken or session.history.not_convex)
+    is_private = any(solution.variables is None for solution in final.solutions)
+    is_pointless = session.history.not_convex or ending.status == "infeasible"
+    can_solve = problem.is_at_hand and not (may_be_broken or is_private or is_pointless)
     stated = ending.optimum = problem.stated_optimum
     is_disputed = stated is not None and errors(final.present, stated)[1] > inputs.scenario.stop.tolerance
     solved, solve_failed = None, False
@@ -175,7 +181,7 @@ def _conclude(
     if last.round and not may_be_broken:
         with suppress(KeyboardInterrupt, UserCodeError), interrupts.unshielded(), np.errstate(all="ignore"):
             ending.scores = problem.scores(final.answer, last.round, ending.optimum, final.outputs_of_present)
-            if any(header.private):
+            if ending.scores.objective is None and any(header.private):
                 objective = problem.objective_from_tangents(final, last.gradient_sum)
                 ending.scores = ending.scores._replace(objective=objective)
     starts = list(problem.starts(plan.dimension)) if ending.status == "time-limit" else []
@@ -188,13 +194,14 @@ def _conclude(
         origins=starts + [np.array(earlier.optimum) for earlier in ending.optima],
         found=session.optimality,
         optimum=ending.optimum,
-        solved=solved,
+        distance=None if solved is None or ending.status != "converged" else problem.distance(final, solved),
         solve_failed=solve_failed,
         shortfall=ending.section and problem.shortfall(ending.section),
     )
     ending.status, ending.message, ending.exit_code, ending.doubt = outcome(ending.status, evidence, ending.message)
-    if ending.section and (remark := problem.remark(ending.section)):
-        ending.message = f"{ending.message} {remark}"
+    if ending.section:
+        headline = problem.headline(ending.section) if ending.status == "converged" else None
+        ending.message = " ".join(filter(None, (headline, ending.message, problem.remark(ending.section))))
 
 
 def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: RunOptions) -> Result:
@@ -204,7 +211,11 @@ def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: R
         raise InputError(f"{fixed[0]} cannot change within a run. {WHAT_MAY_CHANGE}")
     before = open_source(path / SCENARIO)
     source = before.with_values(settings)
-    inputs = load_inputs(source, remote=bool(options.listen), known_parts=folder.parts, plugins=plugins)
+    couplings: list[Coupling] = []
+    with suppress(PeerError, OSError):  # The recorder reports a damaged log.
+        couplings = header.plan.couplings if (header := WireLog(path / WIRE_LOG).header) else []
+    remote = bool(options.listen)
+    inputs = load_inputs(source, remote=remote, known_parts=folder.parts, plugins=plugins, couplings=couplings)
     stop = inputs.scenario.stop
     plugins.require(*folder.parts.values())
     try:
@@ -271,7 +282,10 @@ def make_standalone_plan(source: Source, notice: Callable[[str], None]) -> Plan:
     for text in inputs.notices:
         notice(text)
     with threadpool_limits(1):
-        header = set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)[1]
+        inputs, _, header, _ = set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)
+    tracking = source.with_defaults([("quantizer.range", "tracking")])
+    if header.plan.couplings and inputs.problem.part.is_users and tracking != source:
+        return make_standalone_plan(tracking, notice)  # Its parameters may change, so the range must grow quickly.
     contents = Contents(
         plan=header.plan,
         # With a rate, a round's packets fill the period. Without, a retransmission should still come within it.

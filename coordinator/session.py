@@ -18,6 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..protocol.couplings import LocalSolution
 from ..protocol.errors import RunError
 from ..scenarios.inputs import Inputs
 from ..scenarios.planning import check_held_reports, plan_notices
@@ -30,8 +31,9 @@ from .control.admission import spans
 from .engines.base import AgentInfo, AgentLost, AgentsBack, CutShort, Engine
 from .interrupts import GRACE_SECONDS, Interrupts
 from .options import RunOptions
-from .setup import prepare_agents, probe_agents, set_up, set_up_again
+from .setup import prepare_agents, set_up, set_up_again
 from .stop.advice import noise_notice, sampling_notices
+from .stop.coupled import CoupledStopRule, local_solutions
 from .stop.rule import StopHistory, StopRule, Timing
 from .windows import Windows
 
@@ -107,9 +109,9 @@ class Session:
         recorder: Recorder,
         options: RunOptions,
         interrupts: Interrupts,
-        on_plan: Callable[[Scenario, Header], None],
+        on_plan: Callable[[Inputs, Scenario, Header], None],
     ) -> None:
-        self._inputs, self._engine, self._recorder, self._options = inputs, engine, recorder, options
+        self.inputs, self._engine, self._recorder, self._options = inputs, engine, recorder, options
         self._interrupts, self._on_plan = interrupts, on_plan
         self._epoch = max((record.epoch for record in recorder.totals.epochs), default=0)
         self._instances: list[bytes] = []
@@ -123,6 +125,7 @@ class Session:
         self.scenario = inputs.scenario
         self.agents: list[AgentInfo] = []
         self.outputs: list[dict[str, float]] = []
+        self.solutions: list[LocalSolution] = []
         self.optimality: Optimality | None = None
         """What the agents measured, if they were probed at the last round."""
         self.history = StopHistory()
@@ -175,7 +178,7 @@ class Session:
     @cached_property
     def problem(self) -> Problem:
         """The problem, once set-up is over."""
-        return self._inputs.problem.after_set_up(self._header)
+        return self.inputs.problem.after_set_up(self._header)
 
     def _check_time(self) -> None:
         if self._interrupts.since or (self._deadline and self._engine.now() > self._deadline):
@@ -199,8 +202,9 @@ class Session:
         return Event.HAS_PLAN if header else Event.DONE
 
     def _set_up_first(self) -> Event:
-        self.scenario, header, survey = set_up(self._engine, self._inputs, [agent.private for agent in self.agents])
-        if self._inputs.problem.shares is not None and (
+        private = [agent.private for agent in self.agents]
+        self.inputs, self.scenario, header, survey = set_up(self._engine, self.inputs, private)
+        if self.inputs.problem.shares is not None and (
             own := [n for n, each in enumerate(self.agents, 1) if each.private]
         ):
             self._options.observer.notice(
@@ -211,7 +215,7 @@ class Session:
             self._options.observer.notice(noise_notice(int(survey.noise.argmax()) + 1, float(survey.noise.max())))
         for notice in sampling_notices(self.scenario, header.plan):
             self._options.observer.notice(notice)
-        self._on_plan(self.scenario, header)
+        self._on_plan(self.inputs, self.scenario, header)
         unsent = np.zeros((header.plan.agents, 0))
         gradients = survey.starts * np.nan if survey.gradients is None else survey.gradients
         self._recorder.begin(header, Snapshot(0, survey.starts, gradients.sum(axis=0), unsent))
@@ -221,7 +225,7 @@ class Session:
     def _rejoin(self) -> Event:
         present = [agent.instance for agent in self.agents]
         new = [index + 1 for index, instance in enumerate(present) if self._instances[index : index + 1] != [instance]]
-        set_up_again(self._engine, self._inputs, self._header, new)
+        set_up_again(self._engine, self.inputs, self._header, new)
         self._instances = present
         return Event.DONE
 
@@ -257,7 +261,8 @@ class Session:
             )
         recorder.start_epoch(engine.link(header, epoch))
         self.history, timing = StopHistory.of(checkpoint), Timing.of(self.scenario, plan)
-        self.stop = StopRule(limits, self.history, timing, plan.quantizer_setup.scale, header.smoothness)
+        rule = CoupledStopRule if plan.couplings else StopRule
+        self.stop = rule(limits, self.history, timing, plan.quantizer_setup.scale, header.smoothness)
         is_paced = realtime or engine.is_simulated
         clock = engine.start(checkpoint, plan.period if is_paced else None, self.stop.limit)
         self._windows = Windows(engine, recorder, self.stop, clock, self._options.observer, self.problem)
@@ -281,10 +286,7 @@ class Session:
         if self._engine.absent:
             self.stop.withdraw()
         elif self.stop.wants_probe(now) or (is_last and self._needs_estimate(now)):
-            header, negligible = self._header, self.stop.negligible
-            self.optimality = probe_agents(self._engine, header, negligible, now, self.problem.term_at(now), is_last)
-            with np.errstate(all="ignore"):
-                self.stop.confirm(now, self.optimality)
+            self.optimality = self.stop.probe(self._engine, self._header, self.problem, now, is_last)
         return Event.GO_ON if self.stop.next_end(now) else Event.DONE
 
     def _wait_out(self) -> Event:
@@ -303,6 +305,8 @@ class Session:
 
     def _save(self) -> Event:
         self._engine.on_wait = self._check_grace
+        if self._header.plan.couplings:
+            self.solutions = local_solutions(self._engine, self._header.plan, is_final=True)
         saved = self._engine.save()
         seen = (agent for agent, answer in enumerate(saved, 1) if answer and "not_convex" in answer.outputs)
         self.history.not_convex = self.history.not_convex or next(seen, None)

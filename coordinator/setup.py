@@ -30,12 +30,13 @@ from ..protocol.control.messages import (
     TakeProbe,
 )
 from ..protocol.control.rows import Features
-from ..protocol.errors import RunError
+from ..protocol.errors import InputError, RunError
 from ..protocol.parameters import Keys
 from ..scenarios.auto.context import Survey
 from ..scenarios.graphs import neighbourhoods
-from ..scenarios.inputs import Inputs
+from ..scenarios.inputs import NO_TOPOLOGY, Inputs, load_inputs
 from ..scenarios.planning import make_plan, wants_hessians
+from ..scenarios.problems.coupled import merge_couplings
 from ..scenarios.problems.optimality import HessianProducts, Optimality
 from ..scenarios.schema import MAX_DIMENSION, Scenario
 from ..store.identity.problem_hash import problem_hash
@@ -45,12 +46,20 @@ from .engines.base import AgentLost, Engine
 _LEAST_PRODUCTS = 500
 
 
-def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[Scenario, Header, Survey]:
-    """Gives the agents their rows, and works out the plan from what they measure."""
+def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[Inputs, Scenario, Header, Survey]:
+    """Gives the agents their rows, and works out the plan from what they measure.
+
+    It returns the inputs too, since a user's models may turn out to be coupled, which changes the method and the graph.
+    """
     everyone = range(1, inputs.graph.size + 1)
     columns = _assign(engine, inputs, everyone, private)
     features, positions = inputs.problem.standardization(columns)
     sizes = _standardize(engine, everyone, features, positions, wants_hessians(inputs))
+    if any(size.couplings for size in sizes) and not inputs.problem.couplings:
+        couplings = merge_couplings([size.couplings for size in sizes])
+        inputs = load_inputs(inputs.source, remote=True, plugins=inputs.plugins, couplings=couplings)
+    if inputs.scenario.network.topology is None and not inputs.problem.couplings:
+        raise InputError(NO_TOPOLOGY)
     described: list[Described] = []
 
     def ask_channels(tuning: Keys, weight: float, scale: float) -> Channels:
@@ -73,7 +82,7 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[S
         standardizing_bits=_bits(columns) / plan.agents if features and scenario.problem.standardize else 0.0,
         term=inputs.problem.term_spec,
     )
-    return scenario, header, survey
+    return inputs, scenario, header, survey
 
 
 def _bits(messages: Sequence[Control]) -> int:

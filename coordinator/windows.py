@@ -162,6 +162,7 @@ class Windows:
         window, end = found.window, found.window.end
         if self._crosscheck:
             self._crosscheck.add(window)
+        found.x[:] = self._problem.complete(found.x)
         x, sampled = self._plan.present(found.x[-1], end), [*self._plan.traced_rounds(window.start, end), end]
         steps = self._problem.residual(sampled, found.x, found.gradient_sums)
         self._stop.judge(end, x, (steps.mappings if steps else found.gradient_sums)[-1], found.diverged, found.lost)

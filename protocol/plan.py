@@ -5,6 +5,7 @@ medium, its problem and its neighbours.
 """
 
 from bisect import bisect_right
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -13,6 +14,7 @@ from msgspec import Struct, field
 from .arrays import Floats
 from .coding.chance import uniform
 from .coding.frames import Layout
+from .couplings import Coupling
 from .parameters import Keys
 from .quantizers.base import QuantizerSetup
 from .serialization import Count
@@ -179,6 +181,10 @@ class Neighbourhood(Struct, frozen=True):
     """The group, 0 or 1, of this agent and each neighbour. It is empty unless the method's agents take turns."""
     receivers: list[Count] | None = None
     """On a directed graph, the agents that it sends to. The other fields then list the agents that it hears."""
+    is_price: list[bool] = []
+    """In a coupled problem, whether each of the agent's coordinates is a price or an agreed value."""
+    shared: dict[Count, list[Count]] = {}
+    """The places, among the agent's coordinates, of those on each link. It is empty if all links carry all of x."""
 
     @property
     def degree(self) -> float:
@@ -212,6 +218,8 @@ class Plan(Struct, frozen=True, eq=False):
     """False with a regularizer, a kink or sampled gradients, none of which the theory covers."""
     link_layouts: dict[Count, dict[Count, Layout]] = {}
     """The layouts of the links that carry shorter vectors than `layout` says, keyed by sender and then by receiver."""
+    couplings: list[Coupling] = []
+    """The names of a coupled problem. It is empty if the agents simply agree on x."""
 
     def __post_init__(self) -> None:
         for sender, layouts in self.link_layouts.items():
@@ -221,6 +229,10 @@ class Plan(Struct, frozen=True, eq=False):
 
     def layout_of(self, sender: int, receiver: int) -> Layout:
         return self.link_layouts.get(sender, {}).get(receiver, self.layout)
+
+    @property
+    def widest_layout(self) -> Layout:
+        return widest_layout(self.layout, self.link_layouts if self.couplings else {})
 
     @property
     def is_sampled(self) -> bool:
@@ -257,6 +269,12 @@ class Plan(Struct, frozen=True, eq=False):
             for origin, until in zip(origins, [*origins[1:], end], strict=True)
             for later in traced_rounds(dense, max(start, origin) - origin, until - origin)
         ]
+
+
+def widest_layout(whole: Layout, link_layouts: Mapping[int, Mapping[int, Layout]]) -> Layout:
+    """Returns the layout of the longest frames on any link, which is what a budget must allow for."""
+    layouts = [layout for by_receiver in link_layouts.values() for layout in by_receiver.values()]
+    return max(layouts, key=lambda layout: sum(layout.sizes.values()), default=whole)
 
 
 def traced_rounds(dense: int, start: int, end: int) -> list[int]:

@@ -24,6 +24,7 @@ _HOMES = {
     "Plan": ".agent.standalone.plan",
     "Node": ".agent.standalone.nodes",
     "InputError": ".protocol.errors",
+    "Local": ".agent.plugins.local",
     "Cost": ".agent.plugins.protocols",
     "Quantizer": ".agent.plugins.protocols",
     "QuantizerSetup": ".protocol.quantizers.base",
@@ -36,6 +37,7 @@ __all__ = [
     "AlgorithmSetup",
     "Cost",
     "InputError",
+    "Local",
     "Message",
     "Node",
     "Plan",
@@ -53,6 +55,7 @@ if TYPE_CHECKING:
     from ._load import load
     from ._run import Run, check, plan, run
     from ._sweep import sweep
+    from .agent.plugins.local import Local
     from .agent.plugins.protocols import Algorithm, AlgorithmSetup, Cost, Quantizer
     from .agent.standalone.nodes import Node
     from .agent.standalone.plan import Plan

@@ -56,6 +56,12 @@ class Run:
         self.objective_gap: float | None = summary.objective_gap
         self.test: float | None = summary.test
         """The accuracy or the mean squared error on the held-out rows."""
+        self.violation: float | None = getattr(summary.section, "violation", None)
+        """The most by which a coupling is missed. This and the next two are for coupled problems."""
+        self.prices: dict[str, Floats] = _arrays(getattr(summary.section, "prices", None))
+        variables = enumerate(getattr(summary.section, "variables", ()), 1)
+        self.variables: dict[int, dict[str, Floats]] = {agent: _arrays(own) for agent, own in variables}
+        """Each agent's variables by name, keyed by its number."""
         self.digest: str | None = summary.digest
         self.traffic: Traffic = summary.traffic
 
@@ -101,6 +107,10 @@ class Run:
         from .analysis.figures.convergence import overview
 
         return overview(self._saved)
+
+
+def _arrays(lists: Mapping[str, Any] | None) -> dict[str, Floats]:
+    return {name: np.array(value, np.float64) for name, value in (lists or {}).items()}
 
 
 def source_of(scenario: PathLike | None, *tables: Table, event: Events) -> Source:

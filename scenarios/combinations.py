@@ -70,6 +70,21 @@ class Combination:
         return "your cost's sample_gradient" if any(cost.sampled for cost in self.costs) else ""
 
     @property
+    def beyond_coupled(self) -> str:
+        """The first key that is set, of those that a coupled problem does not take."""
+        network = self.scenario.network
+        is_set = {
+            self.regularizer: self.regularizer,
+            "problem.start": self.keys.start != 0,
+            "problem.optimum": self.keys.optimum is not None,
+            "[[event]]": self.scenario.event,
+            "link.wait = false": not self.link.wait,
+            "network.availability": network.availability < 1,
+            "a directed graph": self.is_directed,
+        }
+        return next((key for key, value in is_set.items() if value), "")
+
+    @property
     def graph_change(self) -> str:
         if self.scenario.network.availability < 1:
             return "network.availability"
@@ -93,6 +108,14 @@ class Requirement(NamedTuple):
 
 
 CONFLICTS = (
+    Conflict(
+        lambda run: run.problem.couplings and run.beyond_coupled,
+        "A coupled problem does not take {run.beyond_coupled}. Remove it.",
+    ),
+    Conflict(
+        lambda run: run.problem.couplings and run.method.is_users,
+        'A coupled problem does not take your own algorithm. Set algorithm.name = "self-tuning-admm" or "qdpd".',
+    ),
     Conflict(
         lambda run: run.regularizer and run.problem.cost_kind.columns,
         "{run.regularizer} is for the regression costs and your own, not for {run.problem.part.name!r}. Remove it.",
@@ -162,6 +185,11 @@ CONFLICTS = (
 )
 
 REQUIREMENTS = (
+    Requirement(
+        lambda run: run.problem.couplings,
+        lambda method: not method.consensus,
+        "{run.method.name} cannot solve a coupled problem.",
+    ),
     Requirement(
         lambda run: run.nonsmooth,
         lambda method: not method.gradients_only,

@@ -4,18 +4,20 @@ This happens once. The result is immutable, and it is all that the coordinator k
 """
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import tomli_w
+from msgspec.structs import replace
 
 from ..agent.algorithms import ALGORITHMS
 from ..agent.costs import COSTS
 from ..agent.kinds import method_kind
 from ..agent.plugins.loading import OBJECT, Plugins
 from ..protocol.coding.frames import Layout, Streams
+from ..protocol.couplings import Coupling
 from ..protocol.errors import InputError, suggestion
 from ..protocol.plan import Network, Part, Timeline
 from ..protocol.quantizers import RANGES
@@ -27,6 +29,7 @@ from .ignored import ignored_notices
 from .loading import BUNDLED, Source, as_tables, changed, event_tables
 from .problems import PROBLEMS, stated_problem
 from .problems.base import Problem, Reading
+from .problems.coupled import linking_graph
 from .problems.events import make_timeline
 from .schema import Scenario
 
@@ -41,6 +44,10 @@ _GRAPH_KEYS = ("seed", "rows", "probability", "radius", "degree", "header", "wei
 _BUNDLED_PREFIX = "bundled:"
 INPUTS = "inputs"
 """The subfolder of a run folder that holds the copies of its graph and its data."""
+NO_TOPOLOGY = (
+    'network.topology is missing. Under [network] write, for example, topology = "ring" with agents = 12, '
+    "or a graph file."
+)
 _MOST_LOSSES_IN_A_ROW = 60
 """So many packets in a row are never lost by chance."""
 
@@ -65,6 +72,7 @@ class Inputs:
             return "acknowledged"
         changes = scenario.network.availability < 1 or self.timeline.changes_graph
         is_per_link = graph.is_directed or changes or method_kind(self.parts["algorithm"]).needs.per_link
+        is_per_link |= any(len(item.holders) < graph.size for item in self.problem.couplings)
         return "sequential" if is_per_link and graph.size > 1 else "broadcast"
 
     def network(self, period: float) -> Network:
@@ -88,7 +96,7 @@ class Inputs:
         (copies := folder / INPUTS).mkdir()
         keys: dict[str, dict[str, Any]] = {"network": {}, "algorithm": {}, "quantizer": {}}
         keys["problem"] = {key: f"{INPUTS}/{name}" for key, name in self.problem.store(copies).items()}
-        if not generator_name(self.scenario.network.topology):
+        if (topology := self.scenario.network.topology) is not None and not generator_name(topology):
             # The copy is the graph as it was read, so the keys that say how to read the original do not apply to it.
             copy = f"{INPUTS}/{store_graph(self.graph, copies)}"
             keys["network"] = {"topology": copy, "header": None, "weight_from": None}
@@ -107,21 +115,33 @@ def scenario_text(scenario: Scenario, stored: dict[str, dict[str, Any]]) -> str:
 
 
 def load_inputs(
-    source: Source, *, remote: bool = False, known_parts: dict[str, Part] | None = None, plugins: Plugins | None = None
+    source: Source,
+    *,
+    remote: bool = False,
+    known_parts: dict[str, Part] | None = None,
+    plugins: Plugins | None = None,
+    couplings: Sequence[Coupling] = (),
 ) -> Inputs:
-    """With `remote`, data may stay with the agents. With `known_parts`, code comes from `plugins` alone."""
+    """With `remote`, data may stay with the agents. With `known_parts`, code comes from `plugins` alone.
+
+    `couplings` are the names that a user's models share, once a run's set-up has shown them.
+    """
     scenario, plugins = source.scenario(), plugins or Plugins()
-    method = known_parts["algorithm"] if known_parts else _part(source, scenario, "algorithm", ALGORITHMS, plugins)
-    scenario = changed(scenario, quantizer=quantizer_defaults(scenario, method_kind(method)))
-    if isinstance(data := scenario.problem.data, str) and data.startswith(_BUNDLED_PREFIX):
-        scenario = changed(scenario, problem={"data": str(BUNDLED / data.removeprefix(_BUNDLED_PREFIX))})
-    parts = known_parts or {
-        "problem": _part(source, scenario, "problem", COSTS | PROBLEMS, plugins),
-        "algorithm": method,
-        "quantizer": _part(source, scenario, "quantizer", RANGES, plugins),
-        **({} if scenario.problem.term is None else {"term": _part(source, scenario, "term", (), plugins)}),
-    }
-    problem, network = stated_problem(scenario.problem, parts, plugins), scenario.network
+    keys = scenario.problem
+    if isinstance(keys.data, str) and keys.data.startswith(_BUNDLED_PREFIX):
+        keys = replace(keys, data=str(BUNDLED / keys.data.removeprefix(_BUNDLED_PREFIX)))
+    parts = dict(known_parts or {"problem": _part(source, scenario, "problem", {*COSTS, *PROBLEMS}, plugins)})
+    if keys.term is not None and not known_parts:
+        parts["term"] = _part(source, scenario, "term", (), plugins)
+    problem = stated_problem(keys, parts, plugins, couplings)
+    if problem.defaults:
+        scenario = (source := source.with_defaults(problem.defaults)).scenario()
+    method = parts["algorithm"] = parts.get("algorithm") or _part(source, scenario, "algorithm", ALGORITHMS, plugins)
+    scenario = changed(replace(scenario, problem=keys), quantizer=quantizer_defaults(scenario, method_kind(method)))
+    parts["quantizer"] = parts.get("quantizer") or _part(source, scenario, "quantizer", RANGES, plugins)
+    parts, network = {kind: parts[kind] for kind in PART_KEYS if kind in parts}, scenario.network
+    if network.topology is None and not (problem.defaults or (problem.part.is_users and network.agents)):
+        raise InputError(NO_TOPOLOGY)
     if problem.keys.data is None and not problem.part.is_users and not remote:
         raise InputError(
             f'problem.data is missing, and {problem.part.name!r} needs a table: data = "table.csv". '
@@ -134,20 +154,25 @@ def load_inputs(
         return source.base(f"problem.{key}", getattr(scenario.problem, key))
 
     def graph_for(rows: int | None) -> Graph:
-        agents = network.agents or (rows if generator_name(network.topology) else None)
+        # Until the couplings give the links, a star stands in, since it has the greatest degree that there can be.
+        topology = "star" if network.topology is None else network.topology
+        agents = network.agents or (rows if generator_name(topology) else None)
         shape = {key: getattr(network, key) for key in _GRAPH_KEYS}
-        graph = build_graph(network.topology, source.base("network.topology", network.topology), agents=agents, **shape)
+        graph = build_graph(topology, source.base("network.topology", topology), agents=agents, **shape)
         notices.extend(graph.notices)
         return graph
 
     reading = Reading(
         folder_of=folder_of,
         graph_for=graph_for,
+        agents=network.agents,
         events=scenario.event,
         notice=notices.append,
         in_run_folder=known_parts is not None,
     )
     problem, graph = problem.read(reading)
+    if problem.couplings and not graph.is_directed:
+        graph = linking_graph(problem.couplings, graph, network.topology is not None)
     _check_lengths(scenario, graph.size)
     timeline = make_timeline(scenario.event, graph, problem, notices.append)
     rate = scenario.link.rate or scenario.medium.default_rate

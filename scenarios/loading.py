@@ -52,6 +52,12 @@ class Source:
             table[last] = value
         return replace(self, tables=tables, overridden=self.overridden | set(values))
 
+    def with_defaults(self, values: Iterable[tuple[str, object]]) -> Self:
+        """Returns a copy with these values for the dotted keys that it does not set."""
+        given = dotted(self.tables)
+        unset = {key: value for key, value in values if given.get(key) is None}
+        return replace(self.with_values(unset), overridden=self.overridden)
+
     def with_tables(self, tables: Mapping[str, Any]) -> Self:
         return self.with_values(dotted(tables))
 

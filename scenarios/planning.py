@@ -1,17 +1,21 @@
 """Turns a scenario and the agents' summaries into the plan: every "auto" gets its number here."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from math import exp
 from operator import attrgetter
 from typing import TypeAlias
 
+from msgspec import structs
+
 from ..agent.kinds import build_range, method_kind, range_kind
 from ..protocol.coding.frames import Channels, Layout
 from ..protocol.control.messages import MAX_MESSAGE_BYTES, Sizes
+from ..protocol.couplings import Couplings
 from ..protocol.errors import InputError
 from ..protocol.parameters import Keys
-from ..protocol.plan import Plan, Timeline
+from ..protocol.plan import Plan, Timeline, widest_layout
 from ..protocol.quantizers.base import FLOAT64_LEVELS, QuantizerSetup
 from ..protocol.serialization import checked
 from .auto.context import Context, CurvatureEstimate, Survey
@@ -43,12 +47,14 @@ def wants_hessians(inputs: Inputs) -> bool:
 
 
 def make_plan(inputs: Inputs, reports: Sequence[Sizes], ask_channels: AskChannels) -> tuple[Scenario, Plan, Survey]:
-    scenario, parts = inputs.scenario, inputs.parts
+    scenario, parts, couplings = inputs.scenario, inputs.parts, list(inputs.problem.couplings)
+    if couplings:  # Each agent has reported only its own part of x.
+        reports = [structs.replace(report, n=sum(item.length for item in couplings)) for report in reports]
     survey = Survey(inputs.graph, inputs.problem.specs(), reports)
     check_combination(Combination(scenario, inputs.problem, parts["algorithm"], inputs.graph, reports))
     _check_optimum(scenario, survey.dimension)
     method, quantizer = method_kind(parts["algorithm"]), range_kind(parts["quantizer"])
-    levels = method.levels(survey.dimension, inputs.problem.term_spec is not None)
+    levels = method.levels(survey.dimension, bool(inputs.problem.term_spec or couplings))
     if levels and inputs.source.tables.get("quantizer", {}).get("levels") is None:
         scenario = changed(scenario, quantizer={"levels": levels})
     given, range_keys = (
@@ -74,32 +80,41 @@ def make_plan(inputs: Inputs, reports: Sequence[Sizes], ask_channels: AskChannel
     tuning = given | choice.keys
     channels = method.channels(checked(tuning, method.parameters), survey.dimension)
     channels = channels or ask_channels(tuning, choice.weight, survey.scale)
-    if streams != "broadcast":  # A link's frame holds all channels.
+    if streams != "broadcast" and not (couplings and method.needs.turns):  # A link's frame holds all channels.
         channels = replace(channels, first_round=[list(channels.sizes)], later_rounds=[list(channels.sizes)])
     pace, seed = choice.pace if scenario.quantizer.pace == "auto" else scenario.quantizer.pace, scenario.algorithm.seed
     setup = QuantizerSetup(
         scenario.quantizer.levels, step, exp(-decay), survey.scale, pace, channels.are_differences, seed
     )
     coder = build_range(parts["quantizer"], range_keys, setup, inputs.plugins)
-    layout = Layout(
-        channels.sizes,
-        channels.first_round,
-        channels.later_rounds,
-        coder.levels,
-        "fixed" if coder.levels == FLOAT64_LEVELS else scenario.quantizer.packing,
-        coder.side_floats,
-        coder.may_be_silent or channels.may_be_withheld,
-        streams,
-        any(map(coder.shows_indices, set(channels.sizes.values()))),
-        {name: count for name, n in channels.sizes.items() if (count := quantizer.codes_sent(range_params, n))} or None,
-    )
 
-    frame_bytes = inputs.budget(layout).frame_bytes
+    def layout_of(sizes: dict[str, int]) -> Layout:
+        counts = {name: count for name, n in sizes.items() if (count := quantizer.codes_sent(range_params, n))}
+        return Layout(
+            sizes=sizes,
+            first_round=channels.first_round,
+            later_rounds=channels.later_rounds,
+            levels=coder.levels,
+            packing="fixed" if coder.levels == FLOAT64_LEVELS else scenario.quantizer.packing,
+            side_floats=coder.side_floats,
+            may_be_silent=coder.may_be_silent or channels.may_be_withheld,
+            streams=streams,
+            has_indices=any(map(coder.shows_indices, set(channels.sizes.values()))),
+            codes_sent=counts or None,
+        )
+
+    layout, link_layouts = layout_of(channels.sizes), defaultdict[int, dict[int, Layout]](dict)
+    if couplings and layout.is_per_link:
+        whole = Couplings(couplings)
+        for sender, receiver in (inputs.graph.arcs + 1).tolist():
+            link_layouts[sender][receiver] = layout_of(dict.fromkeys(layout.sizes, len(whole.shared(sender, receiver))))
+    budget = inputs.budget(widest_layout(layout, link_layouts))
+    frame_bytes = budget.frame_bytes
     if frame_bytes * scenario.stop.check_every > MAX_MESSAGE_BYTES // 2:
         most = max(1, MAX_MESSAGE_BYTES // 2 // frame_bytes)
         raise InputError(f"A window of frames this large is too much to report. Set stop.check_every = {most}.")
     # A budget sets the period from the frames' size, and a parameter such as QDPD's gain must follow it.
-    if (period := inputs.budget(layout).period) != context.period:
+    if (period := budget.period) != context.period:
         tuning = given | choose(replace(context, period=period), method).choice.keys
     resolved = changed(
         scenario,
@@ -108,20 +123,22 @@ def make_plan(inputs: Inputs, reports: Sequence[Sizes], ask_channels: AskChannel
         quantizer={"step": step, "decay": decay} | ({"pace": pace} if _uses_pace(inputs) else {}),
     )
     plan = Plan(
-        inputs.graph.size,
-        survey.dimension,
-        period,
-        parts["algorithm"],
-        tuning,
-        parts["quantizer"],
-        range_keys,
-        setup,
-        layout,
-        scenario.algorithm.seed,
-        timeline,
-        inputs.network(period),
-        scenario.problem.seed if survey.is_sampled else None,
-        not (inputs.problem.term_spec or survey.has_kinks or survey.is_sampled),
+        agents=inputs.graph.size,
+        dimension=survey.dimension,
+        period=period,
+        algorithm=parts["algorithm"],
+        tuning=tuning,
+        quantizer=parts["quantizer"],
+        quantizer_keys=range_keys,
+        quantizer_setup=setup,
+        layout=layout,
+        seed=scenario.algorithm.seed,
+        timeline=timeline,
+        network=inputs.network(period),
+        sample_seed=scenario.problem.seed if survey.is_sampled else None,
+        is_smooth=not (inputs.problem.term_spec or survey.has_kinks or survey.is_sampled),
+        link_layouts=dict(link_layouts),
+        couplings=couplings,
     )
     return resolved, plan, survey
 

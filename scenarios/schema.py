@@ -49,7 +49,7 @@ class Table(Struct, kw_only=True, frozen=True):
 
 
 class Network(Table, kw_only=True, frozen=True):
-    topology: Any
+    topology: Any = None
     agents: Annotated[int, Meta(ge=1, le=MAX_AGENTS)] | None = None
     weight: Positive | Auto = "auto"
     seed: Seed = 0

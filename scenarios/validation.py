@@ -51,7 +51,6 @@ TABLES: dict[str, type[Table]] = {
 """The type of each table, with the keys of all built-in parts."""
 
 _NEEDED = {
-    "network.topology": 'topology = "ring" with agents = 12, or a graph file',
     "problem.cost": 'cost = "least-squares" with data = "table.csv"',
     "event.round": "round = 1000",
 }

@@ -1,5 +1,6 @@
 """The run folder: how it is made and opened, and the names of its files."""
 
+import csv
 import io
 import itertools
 import json
@@ -8,11 +9,14 @@ import os
 import re
 import shutil
 import time
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
+
+from msgspec import Struct
+from msgspec.structs import astuple
 
 from ..agent.algorithms import ALGORITHMS
 from ..agent.costs import COSTS
@@ -51,6 +55,12 @@ def json_text(value: object) -> str:
         return json.dumps(value, indent=1, allow_nan=False)
     except ValueError:
         return json.dumps(_finite(value), indent=1)
+
+
+def csv_text(rows: Sequence[Struct]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([*(row.__struct_fields__ for row in rows[:1]), *map(astuple, rows)])
+    return text.getvalue()
 
 
 def _fresh_names(name: str) -> Iterator[Path]:

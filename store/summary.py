@@ -27,7 +27,8 @@ from .log.wire_log import Totals, WireLog, replay
 from .traffic.tally import Tally
 
 STATUSES = (
-    "converged", "inaccurate", "round-limit", "time-limit", "saturated", "diverged", "failed", "interrupted", "running",
+    "converged", "inaccurate", "infeasible", "round-limit", "time-limit", "saturated", "diverged",
+    "failed", "interrupted", "running",
 )  # fmt: skip
 _OMITTED_IF_NONE = ("absent", "optima")
 

@@ -15,7 +15,7 @@ from qdpd.store.log.bodies import Checkpoint
 def responders(scenario="dispatch", **tables) -> list[Responder]:
     inputs = load_inputs(open_source(scenario).with_tables(tables))
     engine = MemoryEngine(inputs.graph.size, inputs.plugins)
-    prepare_agents(engine, set_up(engine, inputs, [None] * inputs.graph.size)[1], Checkpoint())
+    prepare_agents(engine, set_up(engine, inputs, [None] * inputs.graph.size)[2], Checkpoint())
     return list(engine._responders.values())
 
 

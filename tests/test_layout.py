@@ -72,6 +72,6 @@ def test_help_imports_nothing_heavy():
 
 
 def test_the_public_names_are_all_there():
-    classes = "Algorithm AlgorithmSetup Cost InputError Message Node Plan Quantizer QuantizerSetup Run"
+    classes = "Algorithm AlgorithmSetup Cost InputError Local Message Node Plan Quantizer QuantizerSetup Run"
     assert qdpd.__all__ == [*classes.split(), "check", "load", "plan", "run", "sweep"]
     assert all(getattr(qdpd, name).__doc__ for name in qdpd.__all__)

@@ -116,7 +116,7 @@ def test_both_ends_learn_the_same_penalty_which_stays_positive_definite_and_boun
     for _ in range(150):
         middle, apart = rng.normal(size=(2, n)) * np.geomspace(1, 1e-9, n) * 10.0 ** rng.integers(-9, 9, (2, 1))
         ends = [
-            updated_penalty(end | {"apart": sign * apart}, middle, 3, 1.0)
+            updated_penalty(end | {"apart": sign * apart}, middle, 3, 1.0, 0.085)
             for end, sign in zip(ends, (1, -1), strict=True)
         ]
         values = np.linalg.eigvalsh(np.atleast_2d(ends[0]["C"]))

@@ -92,6 +92,8 @@ class Needs:
     """Every link must go both ways."""
     are_known: bool = True
     """False for a user's method. Its author must judge what it can do, so no combination is refused for it."""
+    consensus: bool = True
+    """Every agent must hold all of x, so it cannot solve a coupled problem."""
 
 
 class Method(ABC, Generic[P, S]):

@@ -8,6 +8,8 @@ integrate from kT to (k+1)T with the decoded values q held:
 from math import inf
 from typing import Literal, TypedDict
 
+import numpy as np
+
 from ...protocol.arrays import Vector
 from ...protocol.coding.frames import Channels
 from ...protocol.parameters import Parameters, Positive
@@ -31,7 +33,7 @@ def span_of(gain: float, period: float) -> float:
 
 class QDPD(Method[Params, State]):
     parameters, pace_key, rate_model, accepts_rows = Params, "gain", "paper", True
-    needs = Needs(hessians_for=("network.weight",), lock_step=False, fixed_graph=False)
+    needs = Needs(hessians_for=("network.weight",), lock_step=False, fixed_graph=False, consensus=False)
 
     def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:
         super().__init__(params, near, cost, period)
@@ -39,6 +41,8 @@ class QDPD(Method[Params, State]):
 
     @classmethod
     def build(cls, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> "QDPD":
+        if near.shared:
+            return CoupledQDPD(params, near, cost, period)
         return (ExactQDPD if params.own_state == "exact" else cls)(params, near, cost, period)
 
     @classmethod
@@ -52,13 +56,29 @@ class QDPD(Method[Params, State]):
     def send(self, state: State) -> Values:
         return {"x": state["x"], "lambda": state["lambda"]}
 
+    def laplacian(self, inbox: Inbox, name: str) -> Vector:
+        return disagreement(self.agent, inbox, name, self.near.weights)
+
     def step(self, state: State, inbox: Inbox) -> State:
-        lx = disagreement(self.agent, inbox, "x", self.near.weights)
+        lx = self.laplacian(inbox, "x")
         if "lambda" not in inbox[self.agent]:  # The paper's start: λ_i(0) follows from the first x codes.
             return {**state, "lambda": lx}
-        drive = lx + disagreement(self.agent, inbox, "lambda", self.near.weights)
+        drive = lx + self.laplacian(inbox, "lambda")
         x, memory = self.cost.flow(state["x"], drive, self.alpha_t, state["integrator"])
         return {"x": x, "lambda": state["lambda"] + self.alpha_t * lx, "integrator": memory}
+
+
+class CoupledQDPD(QDPD):
+    """For a coupled problem, in which each link carries only some of the agent's coordinates."""
+
+    def send_to(self, state: State, receiver: int) -> Values:
+        return {name: np.asarray(value)[self.near.shared[receiver]] for name, value in self.send(state).items()}
+
+    def laplacian(self, inbox: Inbox, name: str) -> Vector:
+        total = np.zeros(len(self.near.is_price))
+        for j, places in self.near.shared.items():
+            total[places] += self.near.weights[j] * (inbox.sent_to[j][name] - inbox[j][name])
+        return total
 
 
 class ExactQDPD(QDPD):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
-from ...protocol.arrays import Floats
+from ...protocol.arrays import Floats, Vector
 from ...protocol.parameters import Keys, Parameters
 from ...protocol.plan import Stage, Timeline
 from ..numerics.curvature import Map, hessian_product
@@ -128,6 +128,10 @@ class Cost(ABC):
 
     def proximal(self, point: Floats, penalty: float) -> Floats | None:
         """Returns argmin f(x) + (penalty/2)·‖x − point‖², if that has a closed form."""
+        return None
+
+    def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Vector) -> Floats | None:
+        """Returns the proximal step of f(x) + tilt·x, whose penalty may be a matrix, if it has its own way to that."""
         return None
 
     def change(self, keys: Keys, agents: int) -> None:  # noqa: B027

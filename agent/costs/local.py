@@ -60,6 +60,9 @@ class OnArrays(Counting):
 
     def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Vector, guess: Floats) -> Floats:
         """Returns argmin f(x) + tilt·x + ½·(x − point)ᵀ·penalty·(x − point). The penalty is a number or a matrix."""
+        if (step := self._cost.tilted_proximal(point, tilt, penalty)) is not None:
+            self.gradients += 1
+            return step
         constant = self._cost.constant_hessian
         if term := self._cost.term:
             own = self._hessian if constant is None else lambda _: constant

@@ -18,6 +18,7 @@ from ..costs.terms import Term
 from ..numerics.curvature import ConvexityWatch, Map, conjugate_gradients, hessian_product, random_direction
 from ..numerics.noise import measure_noise
 from .loading import Plugins, call, checked, construct, require_methods, whole_number
+from .local import Local
 
 _OPTIONAL = "hessian", "flow", "proximal", "set_time", "value", "sample_gradient"
 _CONVEXITY_STEPS = 20
@@ -32,7 +33,7 @@ def make_cost(part: Part, plugins: Plugins, agent: int, agents: int, table: dict
         if len(source) != agents:
             raise InputError(f"problem.cost lists {len(source)} costs for {agents} agents.")
         return source[agent - 1]
-    if hasattr(source, "gradient") and not isinstance(source, type):
+    if isinstance(source, Local) or (hasattr(source, "gradient") and not isinstance(source, type)):
         return source
     return construct(part, source, agent, **table)
 

@@ -44,6 +44,8 @@ class Launch:
     shows_progress: bool = False
     fingerprints: dict[int, list[str]] = field(default_factory=dict)
     """The fingerprints of each agent's private rows."""
+    keeps_variables: bool = False
+    """Each agent prints the variables of a user's model at the end, and does not send them to the coordinator."""
 
     def hello(self, agent: int | None) -> Hello:
         return Hello(

@@ -1,5 +1,6 @@
 """An agent process's main loop, which does what the coordinator asks. protocol/control/messages.py gives the order."""
 
+import json
 import os
 import sys
 import time
@@ -12,6 +13,7 @@ import numpy as np
 import zmq
 from msgspec.structs import replace
 
+from ...protocol.arrays import Floats
 from ...protocol.control import messages as control
 from ...protocol.control.messages import Control, Grant, Report
 from ...protocol.errors import InputError, QdpdError, RunError
@@ -46,6 +48,7 @@ class AgentProcess:
         )
         self._client = ControlClient(launch.token, launch.host, lambda: self._exit(_ORPHANED, gone))
         self._responder = Responder(launch.plugins, launch.private_rows.get(number or 0))
+        self._responder.keep_variables = _print_variables if launch.keeps_variables else None
         self._pulses = Pulses(launch.token.timing)
         self._epoch, self._is_superseded, self._has_failed = 0, False, False
         self._link: Link | None = None
@@ -241,3 +244,7 @@ def _tune_scheduler(place: float | None, agents: int) -> None:
                 os.sched_setscheduler(thread, os.SCHED_BATCH, os.sched_param(0))
             if place is not None and agents >= _AGENTS_PER_CORE * len(cores):
                 os.sched_setaffinity(thread, {cores[int(place * len(cores))]})
+
+
+def _print_variables(agent: int, variables: dict[str, Floats]) -> None:
+    print(json.dumps({"agent": agent, "variables": variables}, default=np.ndarray.tolist), flush=True)

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from msgspec import structs
+
 from ...protocol.arrays import Floats
 from ...protocol.control.messages import (
     Assign,
@@ -11,6 +13,8 @@ from ...protocol.control.messages import (
     Control,
     Describe,
     Described,
+    Examine,
+    Examined,
     Multiply,
     Prepare,
     Prepared,
@@ -27,6 +31,7 @@ from ...protocol.delivery.base import Carrier
 from ...protocol.errors import InputError, PeerError
 from ..build import build_node, describe_user_method
 from ..costs.base import Outputs
+from ..costs.conic import ConicCost
 from ..held_out import split_own
 from ..plugins.loading import Plugins
 from ..problem import LocalProblem
@@ -40,6 +45,8 @@ class Responder:
     def __init__(self, plugins: Plugins, private_rows: Rows | None = None) -> None:
         self._plugins, self._private_rows = plugins, private_rows
         self.agent: int | None = None
+        self.keep_variables: Callable[[int, dict[str, Floats]], None] | None = None
+        """If set, a user's model gives its final variables to this, and the coordinator does not get them."""
 
     def answer(self, request: Control) -> Control:
         return _HANDLERS[type(request)](self, request)
@@ -64,6 +71,8 @@ class Responder:
         if self._test_rows and len(self._test_rows.target):
             self._test = replace(problem, rows=self._test_rows).built_in_cost(request.features, request.positions)
         self.start = problem.start(self.cost.dimension)
+        if isinstance(self.cost, ConicCost):
+            return Sizes(self.cost.dimension, (1.0, 1.0, 0.0), kinks=True, couplings=self.cost.couplings)
         sizes = survey(self.cost, self.start, problem.agents, request.wants_hessian)
         self._smoothness = sizes.of[1]
         return sizes
@@ -108,6 +117,17 @@ class Responder:
     def _multiply(self, request: Multiply) -> Product:
         return Product(self._hessian_product(request.vector))
 
+    def _examine(self, request: Examine) -> Examined:
+        if not isinstance(self.cost, ConicCost):
+            raise PeerError("this agent's problem is not a coupled one")
+        solution = self.cost.solution(self.node.x)
+        if request.is_final and self.keep_variables and self._problem.spec.cost.is_users:
+            self.keep_variables(self._problem.agent, solution.variables or {})
+        elif request.is_final:
+            return Examined(solution)
+        support = 0.0 if request.direction is None else self.cost.support(request.direction, solution.values)
+        return Examined(structs.replace(solution, variables=None), support)
+
     def _save(self, request: Save) -> Saved:
         return Saved(self.node.save(), self.node.outputs() | self.scores_at(self.node.x))
 
@@ -128,5 +148,6 @@ _HANDLERS: dict[type[Control], Callable[[Responder, Any], Control]] = {
     Prepare: Responder._prepare,
     TakeProbe: Responder._probe,
     Multiply: Responder._multiply,
+    Examine: Responder._examine,
     Save: Responder._save,
 }

@@ -92,7 +92,7 @@ def _side_by_side(near: Sequence[Neighbourhood]) -> tuple[Integers, Neighbourhoo
         return dict(enumerate(table, 1))
 
     weights, mixing = columns(lambda agent: agent.weights), columns(lambda agent: agent.mixing)
-    return rows, _AllNeighbourhoods(0, weights, mixing, {}, None, np.array([[agent.degree] for agent in near]))
+    return rows, _AllNeighbourhoods(0, weights, mixing, {}, degrees=np.array([[agent.degree] for agent in near]))
 
 
 class StackedNodes:

@@ -22,10 +22,12 @@ from ...protocol.plan import Timeline
 from ..build import build_node
 from ..clock import Clock
 from ..costs.base import Cost
+from ..costs.conic import ConicCost
 from ..kinds import cost_kind, method_kind
 from ..node import Node as AgentNode
+from ..plugins.local import Local
 from ..plugins.user_cost import UserCost
-from ..problem import LocalProblem, make_term
+from ..problem import LocalProblem, conic_cost, make_term
 from .plan import Contents, Plan
 
 _MOST_ROUNDS_BACK = 100
@@ -102,6 +104,18 @@ class Node:
         return self._node.outputs().get("power")
 
     @property
+    def variables(self) -> dict[str, Floats]:
+        """The variables of a `qdpd.Local` by name. Reading this also sets the `value` of each in the CVXPY model."""
+        cost = self._node.cost.at(self.round)
+        return (cost.solution(self.x).variables or {}) if isinstance(cost, ConicCost) else {}
+
+    @property
+    def prices(self) -> dict[str, Floats]:
+        """This node's own prices for the `balance` and `limit` names of its `qdpd.Local`."""
+        cost = self._node.cost.at(self.round)
+        return cost.prices(self.x) if isinstance(cost, ConicCost) else {}
+
+    @property
     def neighbours(self) -> list[int]:
         """The neighbours whose values count now."""
         return self._node.neighbours
@@ -128,7 +142,11 @@ def _build(plan: Plan, agent: int, given: Any) -> AgentNode:
         needs = method_kind(contents.plan.algorithm).needs
         if cost.has_kinks and needs.gradients_only:
             raise InputError("The cost is linear, and the plan's method takes only gradients. Plan again with qdpd.")
-        if cost.dimension != plan.dimension:
+        if isinstance(cost, ConicCost) != bool(contents.plan.couplings):
+            raise InputError(
+                "Either the plan or the cost is that of a coupled problem, and the other is not. Plan again."
+            )
+        if cost.dimension != plan.dimension and not contents.plan.couplings:
             raise InputError(f"The cost has dimension {cost.dimension}, and the plan {plan.dimension}. Plan again.")
         own = msgspec.structs.replace(contents.plan, timeline=Timeline(contents.plan.timeline.stages, cost.varies))
         carrier = Carrier(Timing(contents.patience, may_duplicate=True), plan._key, may_restart=True)
@@ -151,6 +169,8 @@ def _cost(plan: Plan, problem: LocalProblem, given: Any) -> Cost:
             raise InputError(
                 f"The cost that was given: {str(error).partition(f'row {problem.agent}: ')[2] or error}"
             ) from None
+    if isinstance(given, Local):
+        return conic_cost(given, problem.agent)
     if given is not None:
         if any(stage.keys for stage in contents.plan.timeline.stages):
             raise InputError("The plan's events change the demand, which your own cost cannot be told. Remove them.")

@@ -15,6 +15,7 @@ from ...protocol.arrays import Floats, Vector
 from ...protocol.coding.stream import StreamCoder
 from ...protocol.control.logs import AgentLog, Connection, LinkLog, LinkNumbers, PacketLog
 from ...protocol.control.messages import Report
+from ...protocol.couplings import Couplings
 from ...protocol.delivery.base import Packet, Retransmission
 from ..algorithms.base import Values
 from ..node import Node
@@ -214,7 +215,13 @@ class Journal:
         if on_floats:  # Each NumPy call would cost more than all these numbers.
             width = len(last_values)
             return np.array([x, gradients, *(values[place::width] for place in range(width))]).T
-        return np.concatenate([np.concatenate(part).reshape(len(x), -1) for part in (x, gradients, values)], axis=1)
+        rows = np.concatenate([np.concatenate(part).reshape(len(x), -1) for part in (x, gradients, values)], axis=1)
+        if not node.plan.couplings:
+            return rows
+        held = np.tile(Couplings(node.plan.couplings).held_by(node.agent), 2 + len(last_values))
+        padded = np.zeros((len(rows), len(held)))  # The trace has all of x for every agent.
+        padded[:, held] = rows
+        return padded
 
 
 class Meter:

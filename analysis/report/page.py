@@ -23,12 +23,14 @@ from ...protocol.errors import InputError
 from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...scenarios.files.text import counted
 from ...scenarios.loading import as_tables
+from ...scenarios.problems.power_flow import PowerFlowAnswer
 from ...store.folder import MANIFEST, SCENARIO, claim_folder
 from ...store.summary import Summary
 from ..figures.codes import Excerpt, codes_figures
 from ..figures.convergence import progress_figures
+from ..figures.grid import draw_grid
 from ..figures.saving import check_replaceable, figure_files, rendered, unwritten, write_together
-from ..figures.style import PANEL_WIDTH
+from ..figures.style import PANEL_WIDTH, panel
 from ..figures.text import compact, compact_name, shortened
 from ..figures.traffic import traffic_figures
 from ..run_tables import answer_tables, events_table, run_facts
@@ -87,10 +89,12 @@ class _Rounds:
         wire = traffic.wire_bytes_total or formula_wire_bytes(run, summary.rounds, traffic.link_bytes_total)
         scores = scores_over(run, plugins, set(spread(history.curves.rounds.tolist(), SCORED_ROUNDS)))
         shown = progress_figures(run, history, scores) | traffic_figures(run, ledger, wire)
+        if isinstance(summary.section, PowerFlowAnswer):
+            shown["grid"] = panel(draw_grid, summary.section, height=4.6)
         codes, panels = codes_figures(excerpt)
         self.files = figure_files({prefix + key: figure for key, figure in (shown | {"codes": codes}).items()}, folder)
         self.images = {key: _embedded(self.files[folder / f"{prefix}{key}.png"]) for key in shown}
-        self.codes = [_embedded(rendered(panel, "png")) for panel in panels]
+        self.codes = [_embedded(rendered(figure, "png")) for figure in panels]
         self.description, self.settings, self.facts = _description(run), _settings_table(run), run_facts(summary, wire)
         answer = answer_tables(summary, is_standardized=run.is_standardized, has_regularizer=bool(run.header.term))
         self.answer = [events_table(settling_after_events(run)), *answer]

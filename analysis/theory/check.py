@@ -135,7 +135,7 @@ def _parameters(study: Study) -> dict[str, object]:
 def _wire(study: Study) -> WireFormula:
     scenario, plan, graph = study.scenario, study.plan, study.inputs.graph
     link, medium = scenario.link, scenario.medium
-    budget = study.inputs.budget(plan.layout)
+    budget = study.inputs.budget(plan.widest_layout)
     code_bits = budget.code_bits
     plain, encrypted = (budget.channel_bits(secure) / plan.period for secure in (False, True))
     reporters = graph.size if link.shared is True else 1

@@ -175,7 +175,7 @@ def study_of(source: Source) -> Study:
     inputs = load_inputs(source, remote=True)
     agents = inputs.graph.size
     if inputs.scenario.problem.data is not None or not inputs.plugins.needs_rows(inputs.parts["problem"]):
-        scenario, header, survey = set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)
+        inputs, scenario, header, survey = set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)
         return Study(inputs, scenario, header.plan, survey, header)
     return Study(inputs, *_plan_without_rows(inputs), None)
 

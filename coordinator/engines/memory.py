@@ -19,6 +19,7 @@ from ...agent.runtime.pipes import this_process
 from ...agent.runtime.responder import Responder
 from ...agent.telemetry.journal import Journal
 from ...protocol.control.messages import Control, Report, Save, Saved, TakeProbe
+from ...protocol.delivery.base import Packet
 from ...protocol.errors import RunError
 from ...store.log.bodies import Checkpoint, Epoch, Header
 from .arrays import ArrayRounds
@@ -129,7 +130,7 @@ class MemoryEngine(Engine):
         processor's cache, however large the graph. The order changes no result.
         """
         tiers, node = self._tiers, self._tiers[0][0]
-        sent: list[dict[int, bytes]] = [{} for _ in range(exchanges)]
+        sent: list[dict[int, list[Packet]]] = [{} for _ in range(exchanges)]
         try:
             for wave in range(len(tiers) + exchanges):
                 for step in range(max(0, wave + 1 - len(tiers)), min(wave, exchanges) + 1):
@@ -137,7 +138,7 @@ class MemoryEngine(Engine):
                     for node in tiers[wave - step]:
                         _receive_all(node, arrived, now)
                         if step < exchanges:
-                            sent[step][node.agent] = node.send(now)[0][1]
+                            sent[step][node.agent] = node.send(now)
         except RunError as error:
             raise blame(node.agent, error) from error
 
@@ -179,8 +180,10 @@ class MemoryEngine(Engine):
         gc.set_threshold(*self._thresholds)
 
 
-def _receive_all(node: Node, packets: Mapping[int, bytes], now: float) -> None:
+def _receive_all(node: Node, packets: Mapping[int, list[Packet]], now: float) -> None:
     for sender in node.awaited[:]:
-        node.receive(packets[sender], now, sender)
+        for receivers, data in (sent := packets[sender]):
+            if len(sent) == 1 or node.agent in receivers:
+                node.receive(data, now, sender)
     if node.awaited:
         raise RunError(f"agent {node.awaited[0]} sent a frame that cannot be read")

@@ -26,7 +26,8 @@ def open_engine(inputs: Inputs, options: RunOptions) -> Engine:
     if options.engine == "processes":
         return _as_processes(inputs, options)
     scenario, realtime = inputs.scenario, options.realtime
-    is_perfect = scenario.medium.is_reliable and not scenario.link.faults and inputs.streams == "broadcast"
+    has_fixed_streams = inputs.streams == "broadcast" or inputs.problem.couplings
+    is_perfect = scenario.medium.is_reliable and not scenario.link.faults and has_fixed_streams
     if not (is_perfect and scenario.waits):
         return SimulatedEngine(inputs, realtime)
     allows_arrays = not realtime and os.environ.get("QDPD_STEP") != "nodes"

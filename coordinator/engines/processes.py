@@ -160,7 +160,7 @@ class ProcessEngine(Engine):
 
     def link(self, header: Header, epoch: Epoch) -> Epoch:
         plan, medium = header.plan, self._scenario.medium
-        budget = Budget(self._scenario, header.graph, plan.layout)
+        budget = Budget(self._scenario, header.graph, plan.widest_layout)
         self._plan, self._spec = plan, budget.link_spec
         self._largest_message = max(self._largest_message, budget.telemetry_bytes(plan.dimension))
         where = self._connect(header.graph)

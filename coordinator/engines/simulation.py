@@ -124,7 +124,7 @@ class SimulatedEngine(MemoryEngine):
 
     def link(self, header: Header, epoch: Epoch) -> Epoch:
         plan, medium = header.plan, self._scenario.medium
-        spec = Budget(self._scenario, header.graph, plan.layout).link_spec
+        spec = Budget(self._scenario, header.graph, plan.widest_layout).link_spec
         framing = Framing.of(plan.layout, plan.agents, encrypted=True)
         carrier = medium.carrier(LinkSetup(b"", 0, 0, framing, spec))
         agents = self._each(self._responders, lambda _, responder: SimulatedAgent(responder, carrier))

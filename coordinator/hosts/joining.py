@@ -272,6 +272,7 @@ def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]
         fingerprints={number: _fingerprints(own, welcome, options.key_file) for number, own in rows.items()},
         devices=devices,
         shows_progress=options.shows_progress,
+        keeps_variables=True,
     )
     launcher = LocalLauncher(launch)
     progress = AgentProgress()

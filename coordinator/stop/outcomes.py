@@ -55,8 +55,8 @@ class Evidence:
     """What the agents measured in the last round, if they were probed."""
     optimum: Floats | None
     """The central solve's optimum, or `problem.optimum`."""
-    solved: Floats | None
-    """The central solve's optimum."""
+    distance: float | None
+    """How far a converged run ended from the central solve's optimum, in the measure of `stop.tolerance`."""
     solve_failed: bool
     shortfall: str | None
     """How far off the answer is, in the problem's own terms."""
@@ -81,9 +81,8 @@ class Evidence:
             return self.found.estimate
         return self.optimum
 
-    def is_far_from(self, optimum: Floats | None) -> bool:
-        allowed = max(_CONTRADICTION * self.tolerance, 1e-11, 1e3 * self.noise)
-        return optimum is not None and not _relative_error(self.x, optimum) <= allowed
+    def is_far(self, distance: float | None) -> bool:
+        return distance is not None and not distance <= max(_CONTRADICTION * self.tolerance, 1e-11, 1e3 * self.noise)
 
 
 def _relative_error(x: Floats, optimum: Floats) -> float:
@@ -94,7 +93,7 @@ def outcome(status: str, run: Evidence, message: str = "") -> Outcome:
     """`status` is the stop rule's. A run that failed or was interrupted comes with its own `message`."""
     code = exit_code(status, run.tolerance)
     with np.errstate(all="ignore"):
-        if status == "converged" and run.is_far_from(run.solved):
+        if status == "converged" and run.is_far(run.distance):
             return _inaccurate(run)
         if status == "time-limit":
             message, code = _out_of_time(run)
@@ -118,10 +117,9 @@ def _converged(run: Evidence) -> str:
 
 
 def _inaccurate(run: Evidence) -> Outcome:
-    assert run.solved is not None
     message = f"Inaccurate after {run.rounds:,} rounds: the states have settled, but not at the optimum."
     doubt = (
-        f"Do not trust this answer: the central solve finds the optimum {_relative_error(run.x, run.solved):.2g} "
+        f"Do not trust this answer: the central solve finds the optimum {run.distance:.2g} "
         "(relative) away, along a direction too flat for float64 gradients to show."
     )
     return Outcome("inaccurate", message, NOT_CONVERGED, f"{doubt} {standardizing_advice(run.inputs) or ''}".rstrip())
@@ -136,7 +134,7 @@ def _out_of_time(run: Evidence) -> tuple[str, int]:
     fault = run.inputs.problem.infeasibility(*run.found.gradient_range) if run.found else None
     if not run.rounds:
         fault = f"No round finished, and one takes {plan.period:.3g} s or more. Raise stop.seconds."
-    elif not fault and (reference := run.reference) is not None and run.is_far_from(reference):
+    elif not fault and (reference := run.reference) is not None and run.is_far(_relative_error(run.x, reference)):
         at_first = max((_relative_error(origin, reference) for origin in run.origins), default=inf)
         if not _relative_error(run.x, reference) <= at_first:
             remedy = stability_advice(run.header) or "Raise stop.seconds."
@@ -168,12 +166,23 @@ def _out_of_rounds(run: Evidence) -> str:
         return f"Ran the {run.rounds:,} rounds asked for."
     if run.rounds <= (last_event := run.header.plan.timeline.last_round):
         return f"Not converged: the run ended at round {run.rounds:,}, and its last event is at {last_event:,}. {MORE}"
-    assert run.found is not None
+    if run.found is None:
+        return f"Not converged after {run.rounds:,} rounds. {run.shortfall} {MORE}"
     diagnosis = Diagnosis(run.inputs, run.header, run.history, run.rounds, run.found, run.optimum)
     return f"Not converged after {run.rounds:,} rounds{_how_far(run)}. {diagnosis.text()}"
 
 
-_MESSAGES = {"converged": _converged, "saturated": _saturated, "diverged": _diverged, "round-limit": _out_of_rounds}
+def _infeasible(run: Evidence) -> str:
+    return f"Infeasible: the agents' own constraints do not allow all couplings to be met. {run.shortfall}"
+
+
+_MESSAGES = {
+    "infeasible": _infeasible,
+    "converged": _converged,
+    "saturated": _saturated,
+    "diverged": _diverged,
+    "round-limit": _out_of_rounds,
+}
 
 
 def _doubt(status: str, run: Evidence) -> str | None:
@@ -187,7 +196,7 @@ def _doubt(status: str, run: Evidence) -> str | None:
     if status == "converged" and run.noise > run.tolerance:
         digits = "float32's digits allow" if run.noise <= FLOAT32_NOISE else "its noise allows"
         return f"A gradient is good to only {run.noise:.0e}, so the answer is as exact as {digits}, and no more."
-    if status == "converged" and run.is_far_from(run.optimum):
+    if status == "converged" and run.inputs.problem.keys.optimum is not None and run.is_far(run.error):
         return (
             f"The answer lies {run.error:.2g} (relative) from problem.optimum, far beyond stop.tolerance. "
             "Check that value; the cost may also have several optima."

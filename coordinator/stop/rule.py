@@ -13,16 +13,19 @@ from msgspec import Struct
 from ...protocol.arrays import Floats
 from ...protocol.plan import Plan
 from ...protocol.serialization import decode
+from ...scenarios.problems.base import Problem
 from ...scenarios.problems.optimality import ROUNDING, Optimality
 from ...scenarios.schema import Scenario, Stop
-from ...store.log.bodies import Checkpoint
+from ...store.log.bodies import Checkpoint, Header
+from ..engines.base import Engine
+from ..setup import probe_agents
 
 _HISTORY_SPACING = 200
 """Past means are kept 1/200 of the run apart, so that their number does not grow with the run."""
 _MILESTONE_RATIO, _MILESTONES = 1.3, 4
-_SLACK = 10
+SLACK = 10
 """The test of movement allows an error of this many tolerances, so the probe does too."""
-_RETRY_RATIO, _EARLY_RETRY_RATIO = 1.1, 1.02
+RETRY_RATIO, _EARLY_RETRY_RATIO = 1.1, 1.02
 _MOST_OVERTIME = 3
 """A run that is accurate at round k has reached the limit of float64 by this multiple of k."""
 _LOW_CURVATURE = 1e-3
@@ -54,6 +57,8 @@ class StopHistory(Struct):
     """No early probe comes before this round. It is None once a probe has found no stiff agent."""
     not_convex: int | None = None
     """An agent that has seen its cost curve downwards."""
+    multipliers: Floats | None = None
+    """Each agent's multipliers at the last test of a coupled problem's feasibility."""
 
     @classmethod
     def of(cls, checkpoint: Checkpoint) -> Self:
@@ -95,7 +100,7 @@ class StopRule:
     @property
     def negligible(self) -> float:
         """A probe may treat a coordinate as 0 if it is below this share of the largest one."""
-        return _SLACK * self._stop.tolerance
+        return SLACK * self._stop.tolerance
 
     def next_end(self, granted: int) -> int | None:
         """Returns the last round of the next window, or None if the run must end or be probed first.
@@ -139,7 +144,7 @@ class StopRule:
         mean, may_claim = x.mean(axis=0), now >= max(history.next_claim, self._first_claim)
         if self._has_settled(now, x, mean, gradient) and may_claim and not history.verdict:
             history.verdict, history.decided = "converged", now
-        elif not (history.verdict or history.early_probe) and self._may_have_crept_there(now, mean, gradient):
+        elif not (history.verdict or history.early_probe) and self._deserves_early_probe(now, mean, gradient):
             history.early_probe = now + every
         if not history.progress or now >= _MILESTONE_RATIO * history.progress[-1][0]:
             milestone = now, mean, np.abs(x - mean).max(axis=0), gradient.copy()
@@ -153,6 +158,13 @@ class StopRule:
             not history.verdict and (now >= (history.early_probe or now + 1) or at_round_limit)
         )
 
+    def probe(self, engine: Engine, header: Header, problem: Problem, now: int, is_last: bool) -> Optimality | None:
+        """Has the idle agents measure their costs, and judges the result. It returns what advice can be based on."""
+        found = probe_agents(engine, header, self.negligible, now, problem.term_at(now), is_last)
+        with np.errstate(all="ignore"):
+            self.confirm(now, found)
+        return found
+
     def confirm(self, now: int, found: Optimality) -> None:
         """Upholds or drops the claim of convergence, given the agents' probes."""
         history, tolerance, every = self.history, self._stop.tolerance, self._stop.check_every
@@ -163,12 +175,12 @@ class StopRule:
                 history.verdict, history.decided = "converged", now - every
         if history.verdict != "converged":
             return
-        is_accurate = found.is_within(tolerance, _SLACK)
+        is_accurate = found.is_within(tolerance, SLACK)
         has_waited = now >= _MOST_OVERTIME * (history.accurate_since or now)
         self._upheld = is_accurate and (has_waited or found.resolves_each_coordinate(tolerance))
         # A probe that a limit brought forward changes no state, so that resuming does not move the run's end.
         if not self._upheld and now >= history.decided + every:
-            history.verdict, history.next_claim = None, int(_RETRY_RATIO * now)
+            history.verdict, history.next_claim = None, int(RETRY_RATIO * now)
             history.accurate_since = (history.accurate_since or now) if is_accurate else None
 
     def _has_settled(self, now: int, x: Floats, mean: Floats, gradient: Floats) -> bool:
@@ -183,14 +195,14 @@ class StopRule:
             del means[0]
         allowed = self._stop.tolerance * scale
         if size > allowed:  # After a far start S_0 dwarfs the answer, which is then judged by its own size.
-            allowed = min(allowed, max(_SLACK * self._stop.tolerance * size, ROUNDING * scale))
+            allowed = min(allowed, max(SLACK * self._stop.tolerance * size, ROUNDING * scale))
         settled = bool(means) and means[0][0] <= 0.9 * now and np.linalg.norm(gradient) / self._smoothness < allowed
         settled = settled and np.linalg.norm(x - means[0][1], axis=1).max() < allowed
         if not means or now - means[-1][0] >= now / _HISTORY_SPACING:
             means.append((now, mean))
         return bool(settled)
 
-    def _may_have_crept_there(self, now: int, mean: Floats, gradient: Floats) -> bool:
+    def _deserves_early_probe(self, now: int, mean: Floats, gradient: Floats) -> bool:
         """Tells whether a very slow run is worth probing early, which saves waiting for a tenth of its rounds.
 
         The secant from an earlier round gives the curvature along the path, and from that the remaining distance.

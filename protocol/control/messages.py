@@ -15,6 +15,7 @@ Each message is a msgpack map with a `kind`, an `epoch`, and the fields of one o
     Grant               Report           once for each window
     TakeProbe           Probe            to confirm that the run has converged
     Multiply            Product          after a probe, where n is too large to send a Hessian
+    Examine             Examined         in place of a probe, for a coupled problem
     Halt, Cut           Halted, Report   to end in the middle of a window
     Save                Saved
     Dismiss
@@ -32,6 +33,7 @@ from msgspec.structs import replace
 from .. import serialization
 from ..arrays import Flags, Floats
 from ..coding.frames import Channels
+from ..couplings import Coupling, LocalSolution
 from ..errors import PeerError
 from ..parameters import Keys
 from ..plan import LinkSpec, Neighbourhood, Part, Plan, ProblemSpec
@@ -131,6 +133,8 @@ class Sizes(FromAgent, frozen=True, omit_defaults=True):
     sampled: bool = False
     quadratic: bool = False
     """The cost does not declare itself quadratic, but its Hessian at the start explained its gradient elsewhere."""
+    couplings: list[Coupling] = []
+    """The names that its model shares with others, if it is part of a coupled problem."""
 
 
 class Described(FromAgent, frozen=True):
@@ -190,6 +194,12 @@ class Probe(FromAgent, frozen=True):
 
 class Product(FromAgent, frozen=True):
     vector: Floats
+
+
+class Examined(FromAgent, frozen=True):
+    solution: LocalSolution
+    support: float = 0.0
+    """The least product of `Examine.direction` with the coupled expressions that the model's constraints allow."""
 
 
 class Halted(FromAgent, frozen=True):
@@ -320,6 +330,14 @@ class Multiply(FromCoordinator, frozen=True):
     """Asks for the product of this vector with the agent's Hessian, at the x of its last probe."""
 
     vector: Floats
+
+
+class Examine(FromCoordinator, frozen=True):
+    """Asks an agent of a coupled problem what its model does at its present x."""
+
+    direction: Floats | None = None
+    is_final: bool = False
+    """The run is over, so the answer should include the model's variables."""
 
 
 class Halt(FromCoordinator, frozen=True):

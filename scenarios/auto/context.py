@@ -36,6 +36,7 @@ class Survey:
 
     def __init__(self, graph: Graph, specs: Sequence[ProblemSpec], reports: Sequence[Sizes]) -> None:
         self.graph, self.dimension = graph, reports[0].n
+        self.is_coupled = bool(reports[0].couplings)
         if odd := [agent for agent, report in enumerate(reports) if report.n != self.dimension]:
             raise InputError(
                 f"Agent {odd[0] + 1}'s cost has dimension {reports[odd[0]].n} and agent 1's has {self.dimension}. "

@@ -278,6 +278,8 @@ def self_tuning_admm(context: Context) -> Choice:
         )
     survey = context.survey
     penalty = (0.0135 if survey.dimension > 1 else 0.3) * (survey.supply_slope or survey.mean_smoothness)
+    if survey.is_coupled:  # Its x is scaled to suit this penalty.
+        penalty = 1.0
     if survey.graph.size > 1:
         penalty /= context.weight * float(survey.graph.weights.mean())
     relaxation = (0.4 if context.levels == 2 else 0.5) * context.sparsity_factor

@@ -14,6 +14,7 @@ from msgspec import Struct
 
 from ...agent.costs.base import Outputs
 from ...protocol.arrays import Floats
+from ...protocol.couplings import LocalSolution
 from ...protocol.display import Column, Name, Table
 from ...protocol.plan import Plan
 
@@ -75,6 +76,8 @@ class FinalState:
     """The answer, if it is not the agents' mean."""
     outputs: Sequence[Outputs] = ()
     """What each agent reported of its cost. It is empty if any agent could not."""
+    solutions: Sequence[LocalSolution] = ()
+    """What each agent's model does, in a coupled problem."""
 
     @property
     def present(self) -> Floats:

@@ -29,6 +29,7 @@ from ...agent.problem import LocalProblem, make_term
 from ...protocol.arrays import Floats
 from ...protocol.control.messages import Columns
 from ...protocol.control.rows import Features, Rows
+from ...protocol.couplings import Coupling
 from ...protocol.display import Table
 from ...protocol.errors import InputError, QdpdError, UserCodeError
 from ...protocol.parameters import Keys, Parameters
@@ -40,7 +41,7 @@ from ..graphs import Graph
 from ..graphs.graph import numbered
 from ..schema import MAX_DIMENSION, MAX_STATE_VALUES, Event, ProblemKeys, keys_of
 from ..tables import Dataset, node_order
-from .answer import FinalState, Optimum, Residual, Scores, Solution, plain_tables
+from .answer import FinalState, Optimum, Residual, Scores, Solution, errors, plain_tables
 from .central import Whole, minimize
 
 _MOST_SOLVES, _MOST_SOLVED_VALUES = 200, 2_000_000
@@ -55,6 +56,8 @@ class Reading:
     """Returns the folder in which a relative path starts, given its key, such as "data"."""
     graph_for: Callable[[int | None], Graph]
     """Builds the scenario's graph. The argument is the number of agents, if the data implies one."""
+    agents: int | None
+    """`network.agents`."""
     events: Sequence[Event]
     notice: Notice
     in_run_folder: bool
@@ -87,6 +90,8 @@ class Problem:
     section_key: ClassVar[str] = ""
     section_type: ClassVar[type[Struct]] = Struct
     """The key and the type of what `answer` adds to summary.json."""
+    defaults: ClassVar[tuple[tuple[str, object], ...]] = ()
+    """The scenario keys that have another default for this kind, and their values."""
     objective_note: ClassVar[str] = ""
     """What to print after the objective, where it could be misread."""
 
@@ -95,6 +100,8 @@ class Problem:
     """What `problem.cost` names."""
     own_term: Part | None = None
     plugins: Plugins = field(default_factory=Plugins)
+    couplings: Sequence[Coupling] = ()
+    """The names that the agents' models share, if they do not simply agree on x."""
 
     names: tuple[str, ...] = ()
     """The agents' names."""
@@ -237,6 +244,10 @@ class Problem:
         absent = len(plan.timeline.at(round_number).absent)
         return self._term.times(1 - absent / plan.agents) if self._term and absent else self._term
 
+    def complete(self, x: Floats) -> Floats:
+        """Fills in the coordinates of the agents' reported x that they do not hold. Here every agent holds all."""
+        return x
+
     def residual(self, rounds: Sequence[int], x: Floats, gradient_sums: Floats) -> Residual | None:
         """Returns None if the answer is the agents' mean, and the residual is the sum of their gradients.
 
@@ -285,6 +296,10 @@ class Problem:
 
     def _solve(self, near: Floats, round_number: int | None) -> Floats | None:
         return minimize(self.whole(round_number), near, self._decided.plan.scale, self._decided.smoothness)
+
+    def distance(self, final: FinalState, optimum: Floats) -> float:
+        """Returns how far the agents ended from the optimum, in the measure that `stop.tolerance` bounds."""
+        return float(errors(final.present, optimum)[1])
 
     def optima(self, rounds: int, last: Floats | None) -> list[Optimum]:
         """Returns the optimum in each stage of a problem that changes, given the `last` one.
@@ -345,6 +360,14 @@ class Problem:
     def tables(cls, solution: Solution, section: Any) -> list[Table]:
         """Returns the answer's tables, which both the terminal and the report page show."""
         return plain_tables(solution)
+
+    def files(self, section: Any) -> dict[str, list[Struct]]:
+        """Returns the CSV files to write into the run folder, each as its rows."""
+        return {}
+
+    def headline(self, section: Any) -> str | None:
+        """Returns the sentences with which the result of a converged run starts."""
+        return None
 
     def remark(self, section: Any) -> str | None:
         """Returns a sentence that a user must read before acting on the answer."""

@@ -121,7 +121,11 @@ class Dispatch(RowPerAgent):
         )
 
     def remark(self, section: DispatchAnswer) -> str | None:
-        return describe_overloads(section.overloads) if section.overloads else None
+        return (
+            f'{describe_overloads(section.overloads)} problem.cost = "power-flow" keeps to them.'
+            if section.overloads
+            else None
+        )
 
     def shortfall(self, section: DispatchAnswer) -> str | None:
         made, demand = section.total_power, section.demand or 0.0

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import msgspec
 import numpy as np
@@ -65,7 +65,8 @@ class Model(Struct):
 
 @dataclass(frozen=True, kw_only=True)
 class Fit(Problem):
-    section_key, section_type = "model", Model
+    section_key = "model"
+    section_type: ClassVar[type[Struct]] = Model
 
     def read(self, reading: Reading) -> tuple[Self, Graph]:
         keys, kind, dataset, shares, test = self.keys, self.cost_kind, None, None, None
@@ -162,7 +163,7 @@ class Fit(Problem):
         weights = np.where(factor > 0, found[:-1] * factor, weights)
         return np.append(weights, found[-1] - weights @ mean)
 
-    def answer(self, final: FinalState) -> Model | None:
+    def answer(self, final: FinalState) -> Any:
         """Returns the model as it applies to the table's own numbers."""
         if not (features := self._decided.features):
             return None
@@ -180,7 +181,7 @@ class Fit(Problem):
         return Model(features.names, fitted, intercept, features.labels)
 
     @classmethod
-    def tables(cls, solution: Solution, section: Model) -> list[Table]:
+    def tables(cls, solution: Solution, section: Any) -> list[Table]:
         return _model_tables(solution, section)
 
 

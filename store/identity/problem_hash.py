@@ -25,7 +25,14 @@ _NAMES_OF_INPUTS = {(table, key) for table, key, _ in PART_KEYS.values()} | {
     ("network", "topology"),
 }
 """These keys name code, a table or a graph. What they name is hashed in their place."""
-_NOT_IN_THE_PROBLEM = {"params", "term_params", "split", "optimum", *(option.name for option in fields(TableOptions))}
+_NOT_IN_THE_PROBLEM = {
+    "params",
+    "term_params",
+    "split",
+    "areas",
+    "optimum",
+    *(option.name for option in fields(TableOptions)),
+}
 """The keywords are known with their code, and the table keys by the rows as dealt. The optimum moves no state."""
 
 

@@ -74,7 +74,7 @@ def _edited_settings(inputs: Inputs, header: Header) -> Iterator[str]:
     # The patience follows from the made-up faults, which may change.
     if replace(inputs.network(plan.period), patience=plan.network.patience) != plan.network:
         yield "link.wait, or network.availability, speeds or seed,"
-    paced = inputs.budget(plan.layout).period
+    paced = inputs.budget(plan.widest_layout).period
     pairs: dict[str, tuple[object, object]] = {
         "algorithm.period": (algorithm.period, plan.period),
         "algorithm.code_rate or [link]": (paced, plan.period),

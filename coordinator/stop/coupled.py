@@ -1,0 +1,66 @@
+"""The stop rule for coupled problems, which goes by the couplings' violation and the duality gap.
+
+It also recognizes couplings that cannot be met. The multipliers then grow without end, and the direction d of their
+growth proves it: if Σ_i min d_i·y_i > 0, where each agent's expressions y_i are free within its own constraints, then
+no choice of them meets the couplings. A price that merely has far to climb fails that test.
+"""
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.control.messages import Examine, Examined
+from ...protocol.couplings import Couplings, LocalSolution
+from ...protocol.plan import Plan
+from ...scenarios.problems.base import Problem
+from ...scenarios.problems.coupled import Feasibility
+from ...store.log.bodies import Header
+from ..engines.base import AgentLost, Engine
+from .rule import RETRY_RATIO, SLACK, StopRule
+
+_FIRST_TEST, _TEST_RATIO = 50, 1.5
+"""The rounds at which feasibility is tested: the first, and the ratio of each to the one before."""
+
+
+def local_solutions(engine: Engine, plan: Plan, is_final: bool = False) -> list[LocalSolution]:
+    """Asks the agents what their models do at their present x. Only the final answer includes their variables."""
+    answers = engine.ask(dict.fromkeys(range(1, plan.agents + 1), Examine(is_final=is_final)), Examined)
+    whole = Couplings(plan.couplings)
+    for agent, answer in enumerate(answers, 1):
+        if {answer.solution.values.shape, answer.solution.multipliers.shape} != {(whole.held_by(agent).sum(),)}:
+            raise AgentLost(agent, "sent a malformed solution")
+    return [answer.solution for answer in answers]
+
+
+class CoupledStopRule(StopRule):
+    def _has_settled(self, now: int, x: Floats, mean: Floats, gradient: Floats) -> bool:
+        """x has no units. A large penalty magnifies quantization noise in the subgradients, so they get leeway."""
+        allowed = self._stop.tolerance * max(1.0, float(np.abs(mean).max()))
+        return bool(np.abs(x - mean).max() < 3 * allowed and np.abs(gradient).max() < 100 * allowed)
+
+    def _deserves_early_probe(self, now: int, mean: Floats, gradient: Floats) -> bool:
+        return self._stop.tolerance > 0 and now >= max(_FIRST_TEST, self.history.next_early_probe or 0)
+
+    def probe(self, engine: Engine, header: Header, problem: Problem, now: int, is_last: bool) -> None:
+        history, every = self.history, self._stop.check_every
+        found = Feasibility(header.plan.couplings, local_solutions(engine, header.plan))
+        if history.early_probe and now >= history.early_probe:
+            history.early_probe, history.next_early_probe = None, int(_TEST_RATIO * now)
+            if history.multipliers is not None and _proves_infeasible(engine, found, history.multipliers):
+                history.verdict, history.decided = "infeasible", now - every
+            history.multipliers = found.multipliers
+        if history.verdict == "converged":
+            self._upheld = found.is_within(SLACK * self._stop.tolerance)
+            if not self._upheld and now >= history.decided + every:
+                history.verdict, history.next_claim = None, int(RETRY_RATIO * now)
+
+
+def _proves_infeasible(engine: Engine, found: Feasibility, earlier: Floats) -> bool:
+    growth = found.multipliers - earlier
+    growth = np.where(found.whole.is_limit, np.maximum(growth, 0.0), growth)
+    if not (size := np.abs(growth).max()) or found.relative_violations.max() < 1e-5:
+        return False
+    direction = growth / size
+    requests = {
+        agent: Examine(own[held]) for agent, (own, held) in enumerate(zip(direction, found.held, strict=True), 1)
+    }
+    return sum(answer.support for answer in engine.ask(requests, Examined)) > 1e-5

@@ -1,0 +1,192 @@
+"""DC optimal power flow, split into areas. Each area gets a quadratic program, as the table that `TableModel` reads.
+
+An area's variables are its generators' outputs, its buses' angles, and the flow on each line that touches it. The two
+areas at the ends of a tie line agree on its flow and on the angle at its midpoint, so neither needs the other's buses.
+No area fixes a reference angle. Powers are per unit, and costs are divided by an estimate of the price.
+
+Two areas do not compare their midpoint angles directly. They compare them multiplied by the loop admittance of their
+tie lines, which turns a mismatch of angles into the circulating flow that it would drive. Without that, a loop of
+short lines would be enforced so weakly that a run would take thousands of rounds.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from math import isfinite, radians
+
+import numpy as np
+
+from ...protocol.arrays import Floats
+from ...protocol.control.rows import Rows
+from .case import Branch, Case, DcLine, Generator
+from .network import DcNetwork
+
+_LEAST_REACTANCE = 1e-5
+
+
+class _Table:
+    """Collects a program's variables and rows."""
+
+    def __init__(self) -> None:
+        self.columns: list[str] = []
+        self._rows: list[tuple[str, Mapping[int, float], float]] = []
+
+    def variable(self, name: str, least: float = -np.inf, most: float = np.inf) -> int:
+        self.columns.append(name)
+        index = len(self.columns) - 1
+        if least == most:
+            self.row("=", {index: 1.0}, most)
+        else:
+            for sign, bound in ((1.0, most), (-1.0, least)):
+                if isfinite(bound):
+                    self.row("<=", {index: sign}, sign * bound)
+        return index
+
+    def row(self, label: str, entries: Mapping[int, float], target: float = 0.0) -> None:
+        self._rows.append((label, entries, target))
+
+    def as_rows(self) -> Rows:
+        from scipy.sparse import csr_array
+
+        labels, entries, targets = zip(*self._rows, strict=True)
+        starts = np.cumsum([0, *map(len, entries)])
+        values, columns = [value for row in entries for value in row.values()], [key for row in entries for key in row]
+        matrix = csr_array((values, columns, starts), shape=(len(labels), len(self.columns)), dtype=np.float64)
+        return Rows(np.zeros(0), tuple(self.columns), np.array(targets), labels).with_matrix(matrix)
+
+
+class Areas:
+    """A case whose buses are divided into areas, which are numbered from 0."""
+
+    def __init__(self, case: Case, area_of: Mapping[int, int]) -> None:
+        self.case, self.area_of, self.count = case, area_of, max(area_of.values()) + 1
+        self.price_unit = _merit_order_price(case)
+        reactances = np.array([max(abs(line.reactance * line.tap), _LEAST_REACTANCE) for line in case.branches])
+        self.angle_unit = float(np.median(reactances)) if case.branches else 1.0
+        """The angle, in radians, that a variable of 1 stands for."""
+        self._ties: defaultdict[tuple[int, ...], list[int]] = defaultdict(list)
+        """The places in `case.branches` of the lines between each two areas."""
+        for place, line in enumerate(case.branches):
+            if len(pair := tuple(sorted(set(self.areas_at(line))))) == 2:
+                self._ties[pair].append(place)
+        self._loops = _loop_admittances(case, self.angle_unit / reactances, list(self._ties.values()))
+
+    def areas_at(self, line: Branch | DcLine) -> tuple[int, int]:
+        return self.area_of[line.from_bus], self.area_of[line.to_bus]
+
+    def program(self, area: int) -> Rows:
+        case, table, base = self.case, _Table(), self.case.base_mva
+        buses = [bus for bus in case.buses if self.area_of[bus.number] == area]
+        angle = {bus.number: table.variable("angle") for bus in buses}
+        entering: defaultdict[int, defaultdict[int, float]] = defaultdict(lambda: defaultdict(float))
+        taken = defaultdict(float, {bus.number: (bus.load + bus.shunt) / base for bus in buses})
+        for unit in case.generators:
+            if unit.in_service and unit.bus in angle:
+                entering[unit.bus][self._add_generator(table, unit)] = 1.0
+        midpoints: dict[int, tuple[dict[int, float], float]] = {}
+        for place, line in enumerate(case.branches):
+            if area in self.areas_at(line):
+                flow, midpoints[place] = self._add_branch(table, line, angle)
+                entering[line.from_bus][flow] -= 1.0
+                entering[line.to_bus][flow] += 1.0
+        for (pair, ties), loops in zip(self._ties.items(), self._loops, strict=True):
+            for weights in loops.tolist() if area in pair else ():
+                entries, constant = defaultdict[int, float](float), 0.0
+                for weight, (terms, offset) in zip(weights, map(midpoints.__getitem__, ties), strict=True):
+                    constant += weight * offset
+                    for variable, value in terms.items():
+                        entries[variable] += weight * value
+                table.row(f"agree angles of areas {pair[0] + 1} and {pair[1] + 1}", entries, constant)
+        for number, link in enumerate(case.dc_lines, 1):
+            if area in (ends := self.areas_at(link)):
+                flow = table.variable("dc flow", link.pmin / base, link.pmax / base)
+                entering[link.from_bus][flow] -= 1.0
+                entering[link.to_bus][flow] += 1 - link.loss_rate
+                taken[link.to_bus] += link.fixed_loss / base
+                if ends[0] != ends[1]:
+                    table.row(f"agree DC line {number}", {flow: 1.0})
+        for bus in angle:
+            table.row("= price", entering[bus], taken[bus])
+        return table.as_rows()
+
+    def _add_generator(self, table: _Table, unit: Generator) -> int:
+        base, cost = self.case.base_mva, unit.cost
+        power, scale = table.variable("power", unit.pmin / base, unit.pmax / base), self.price_unit * base
+        table.row("cost", {power: cost.c1 * base / scale}, cost.c0 / scale)
+        table.row("curvature", {power: 2 * cost.c2 * base**2 / scale})
+        if lines := [(p, at, (then - at) / (q - p)) for (p, at), (q, then) in pairwise(cost.points) if q > p]:
+            above = table.variable("piecewise cost")
+            table.row("cost", {above: 1.0})
+            for output, value, slope in lines:
+                table.row("<=", {power: slope * base / scale, above: -1.0}, (slope * output - value) / scale)
+        return power
+
+    def _add_branch(
+        self, table: _Table, line: Branch, angle: Mapping[int, int]
+    ) -> tuple[int, tuple[dict[int, float], float]]:
+        """Adds a line's flow. Returns its variable, and the midpoint's angle as a linear expression and a constant."""
+        reactance, shift = line.reactance * line.tap, radians(line.shift)
+        least, most = -line.rating / self.case.base_mva, line.rating / self.case.base_mva
+        if reactance:
+            low, high = sorted((radians(limit) - shift) / reactance for limit in (line.angle_min, line.angle_max))
+            least, most = max(least, low), min(most, high)
+        flow = table.variable("flow", least, most)
+        drop, shift = reactance / self.angle_unit, shift / self.angle_unit
+        own, sign = (angle[line.from_bus], 1.0) if line.from_bus in angle else (angle[line.to_bus], -1.0)
+        if len(set(self.areas_at(line))) == 2:
+            table.row(f"agree line {line.number}", {flow: 1.0})
+        else:  # θ_from − θ_to = reactance·flow + shift
+            ends = {own: 1.0, angle[line.to_bus]: -1.0} if line.from_bus != line.to_bus else {}
+            table.row("=", {**ends, flow: -drop}, shift)
+        return flow, ({own: 1.0, flow: -sign * drop / 2}, -sign * shift / 2)
+
+
+def _loop_admittances(case: Case, susceptances: Floats, groups: Sequence[list[int]]) -> list[Floats]:
+    """For each group of lines, returns the flows on them that a unit shift of each one's angle would drive."""
+    from scipy.sparse import csr_array, diags_array, eye_array
+    from scipy.sparse.linalg import splu
+
+    incidence = DcNetwork(case).incidence
+    weighted = csr_array(diags_array(susceptances) @ incidence)
+    laplacian = splu((incidence.T @ weighted + 1e-10 * eye_array(len(case.buses))).tocsc())
+    matrices = []
+    for group in groups:
+        rows = weighted[group].toarray()
+        values, vectors = np.linalg.eigh(np.diag(susceptances[group]) - rows @ laplacian.solve(rows.T))
+        # Where the lines are all that joins two parts of the grid, shifting them all alike drives no flow.
+        is_loop = values > 1e-5
+        least = float(values[is_loop].min(initial=1.0))
+        matrix = (vectors * np.where(is_loop, values, least)) @ vectors.T
+        step = 2.0 ** np.floor(np.log2(least / 100))  # Rounding gives every machine the same program.
+        matrices.append(np.round(matrix / step) * step + 0.0)
+    return matrices
+
+
+def _merit_order_price(case: Case) -> float:
+    """Returns the marginal cost of the last generator that is needed if the cheapest run first, or else 1."""
+    units = sorted((unit for unit in case.generators if unit.pmax > unit.pmin), key=_marginal_cost)
+    needed = sum(bus.load for bus in case.buses) - sum(max(unit.pmin, 0.0) for unit in case.generators)
+    for unit in units:
+        needed -= unit.pmax - max(unit.pmin, 0.0)
+        if (needed <= 0 or unit is units[-1]) and _marginal_cost(unit):
+            return abs(_marginal_cost(unit))
+    return 1.0
+
+
+def _marginal_cost(unit: Generator) -> float:
+    """Returns the slope of a generator's cost, averaged over its range."""
+    cost, middle = unit.cost, (unit.pmin + unit.pmax) / 2
+    (first, at_first), (last, at_last) = (cost.points[0], cost.points[-1]) if cost.points else ((0, 0), (0, 0))
+    slope = (at_last - at_first) / (last - first) if last > first else 0.0
+    return cost.c1 + slope + (2 * cost.c2 * middle if isfinite(middle) else 0.0)
+
+
+def partition(case: Case, count: int) -> dict[int, int]:
+    """Divides the buses into this many areas with few lines between them."""
+    import networkx as nx
+
+    grid: nx.Graph[int] = nx.Graph()
+    grid.add_nodes_from(bus.number for bus in case.buses)
+    grid.add_edges_from((line.from_bus, line.to_bus) for lines in (case.branches, case.dc_lines) for line in lines)
+    communities = nx.community.greedy_modularity_communities(grid, cutoff=count, best_n=count)
+    return {bus: area for area, buses in enumerate(sorted(communities, key=min)) for bus in buses}

@@ -1,0 +1,277 @@
+"""Coupled problems: each agent has its own convex model, and named expressions tie the models together.
+
+protocol/couplings.py defines x for these, and agent/costs/conic.py an agent's local step.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any, ClassVar
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from ...agent.costs.base import Outputs
+from ...agent.costs.conic import ConicCost, Model, Program
+from ...protocol.arrays import Flags, Floats
+from ...protocol.couplings import Coupling, Couplings, LocalSolution, by_name
+from ...protocol.display import Column, Table, number
+from ...protocol.errors import InputError
+from ..graphs import Graph
+from ..graphs.graph import component_labels, from_edges
+from .answer import FinalState, Scores, Solution
+from .fit import Fit
+
+_CENTRAL_PENALTY, _CENTRAL_STEPS = 1e-2, 30
+_EXACT, _LOOSE = 1e-10, 1e-7
+"""The central solve's subgradient: the one to aim for, and the largest that still counts as an optimum."""
+_MOST_SHOWN = 6
+
+
+def merge_couplings(reports: Sequence[Sequence[Coupling]]) -> list[Coupling]:
+    """Combines the names that each agent reports, and checks that the agents mean the same by them."""
+    by_name: defaultdict[str, dict[int, Coupling]] = defaultdict(dict)
+    for agent, report in enumerate(reports, 1):
+        if not report:
+            raise InputError(f"Agent {agent}'s cost is no qdpd.Local, and others' are. Give every agent one.")
+        for item in report:
+            by_name[item.name][agent] = item
+    merged = []
+    for name, held in sorted(by_name.items()):
+        (first, item), *others = held.items()
+        if not others:
+            raise InputError(
+                f"Only agent {first} has the name {name!r}. Check its spelling, or make it a constraint of that model."
+            )
+        for agent, other in others:
+            if (other.kind, other.shape) != (item.kind, item.shape):
+                raise InputError(
+                    f"Agent {agent} gives {name!r} as `{other.kind}` with the shape {other.shape}, and agent {first} "
+                    f"as `{item.kind}` with {item.shape}. Make them the same."
+                )
+        size, curvature = max(own.size for own in held.values()), max(own.curvature for own in held.values())
+        merged.append(Coupling(name, item.kind, item.shape, size or 1.0, curvature, tuple(held)))
+    cost = max(item.curvature * item.size**2 for item in merged)
+    return [_with_usable_curvature(item, cost or 1.0) for item in merged]
+
+
+def _with_usable_curvature(item: Coupling, cost: float) -> Coupling:
+    """Weighs a name like the dearest one, whose `cost` is given, if the models by themselves hardly depend on it.
+
+    That is usual for a price, since a limit often binds only because of the other couplings.
+    """
+    least = (1e-12 if item.kind == "agree" else 0.1) * cost / item.size**2
+    return item if item.curvature >= least else msgspec.structs.replace(item, curvature=cost / item.size**2)
+
+
+def linking_graph(couplings: Sequence[Coupling], graph: Graph, is_given: bool) -> Graph:
+    """Returns the links whose ends share a name: those of the scenario's graph if it is given, and otherwise all."""
+    if not is_given:
+        pairs = np.array(sorted({pair for item in couplings for pair in combinations(item.holders, 2)})) - 1
+        graph = from_edges(graph.names, pairs, np.ones(len(pairs)))
+    is_used = np.zeros(len(graph.arcs), bool)
+    for item in couplings:
+        holders = np.array(item.holders) - 1
+        is_used |= (between := np.isin(graph.arcs, holders).all(axis=1))
+        labels = component_labels(graph.size, graph.arcs[between])[holders]
+        if len(apart := holders[labels != labels[0]]):
+            raise InputError(
+                f"Agents {item.holders[0]} and {apart[0] + 1} both have {item.name!r}, but no path of agents that have "
+                "it joins them. Add a link, or leave out network.topology."
+            )
+    labels = component_labels(graph.size, graph.arcs[is_used])
+    if len(apart := np.flatnonzero(labels != labels[0])):
+        raise InputError(f"No chain of names ties agent {apart[0] + 1} to agent 1. Run each group as its own problem.")
+    return Graph(graph.names, graph.arcs[is_used], graph.weights[is_used])
+
+
+class Feasibility:
+    """How well the agents' solutions meet the couplings, and how far their cost may be from the least.
+
+    The stop rule may use this, since it comes from the agents alone.
+    """
+
+    def __init__(self, couplings: Sequence[Coupling], solutions: Sequence[LocalSolution]) -> None:
+        self.whole = whole = Couplings(couplings)
+        self.held: Flags = np.array([whole.held_by(agent) for agent in range(1, len(solutions) + 1)])
+        self.values, multipliers = np.zeros((2, *self.held.shape))
+        self.values[self.held] = np.concatenate([solution.values for solution in solutions])
+        multipliers[self.held] = np.concatenate([solution.multipliers for solution in solutions])
+        self.mean_values, mean = (array.sum(axis=0) / self.held.sum(axis=0) for array in (self.values, multipliers))
+        self.prices = np.where(whole.is_limit, np.maximum(mean, 0.0), mean)
+        self.multipliers = np.where(whole.is_price, self.prices, multipliers - mean) * self.held
+        """Each agent's multipliers, made consistent: all pay one price, and those of an agreed value add up to 0."""
+        total, deviations = self.values.sum(axis=0), (self.values - self.mean_values) * self.held
+        unmet = np.where(whole.is_limit, np.maximum(total, 0.0), np.abs(total))
+        self.violations: Floats = np.where(whole.is_price, unmet, np.abs(deviations).max(axis=0))
+        self.dual_residual = float(np.abs(np.where(whole.is_price, multipliers - mean, mean) * self.held).max())
+        """How far the agents' own multipliers are from those."""
+        self.dual_residual /= max(1.0, float(np.abs(multipliers).max()))
+        self.objective = sum(solution.objective for solution in solutions)
+        # Each agent has minimized its own part of the Lagrangian, which differs from the objective by these terms.
+        paid = multipliers * np.where(whole.is_price, self.values, deviations) / whole.units
+        self.gap = whole.cost_unit * abs(float(paid.sum()))
+        self.cost_size = max(whole.cost_unit, sum(abs(solution.objective) for solution in solutions))
+
+    @property
+    def relative_violations(self) -> Floats:
+        return np.asarray(self.violations / np.maximum(self.whole.sizes, np.abs(self.values).max(axis=0)))
+
+    @property
+    def worst(self) -> str:
+        return self.whole.items[int(self.whole.owner[self.relative_violations.argmax()])].name
+
+    def is_within(self, tolerance: float) -> bool:
+        return max(self.relative_violations.max(), self.dual_residual, self.gap / self.cost_size) <= tolerance
+
+
+class CoupledAnswer(Struct, kw_only=True):
+    """The key `coupled` of summary.json. Arrays are nested lists."""
+
+    violation: float | None
+    """The most by which any entry of a coupling is missed, in its own units."""
+    worst: str
+    """The name that is missed by the largest share of its size."""
+    violations: dict[str, float | None]
+    prices: dict[str, Any]
+    agreed: dict[str, Any]
+    variables: list[dict[str, Any] | None]
+    """Each agent's variables by name, or None if they stayed on its machine."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coupled(Fit):
+    """A user's models may be given rows of a table, as any user's cost may."""
+
+    section_key = "coupled"
+    section_type: ClassVar[type[Struct]] = CoupledAnswer
+    defaults = (("algorithm.name", "self-tuning-admm"), ("stop.tolerance", 1e-7), ("stop.check_every", 10))
+
+    @cached_property
+    def _held(self) -> Flags:
+        whole = Couplings(self.couplings)
+        return np.array([whole.held_by(agent) for agent in range(1, self._decided.plan.agents + 1)])
+
+    @property
+    def cost_factor(self) -> float:
+        """What the models' objectives are multiplied by in the result."""
+        return 1.0
+
+    def complete(self, x: Floats) -> Floats:
+        """Gives each agent the holders' mean for the coordinates that it does not hold."""
+        return np.where(self._held, x, x.sum(axis=-2, keepdims=True) / self._held.sum(axis=0))
+
+    @cached_property
+    def _central(self) -> ConicCost:
+        models = [cost.model for cost in self.costs_and_features[0] if isinstance(cost, ConicCost)]
+        central = ConicCost(_JointModel(models, self.couplings))
+        central.join([msgspec.structs.replace(item, holders=(1,)) for item in self.couplings], 1)
+        return central
+
+    def _solve(self, near: Floats, round_number: int | None) -> Floats | None:
+        """Takes long proximal steps of all models as one. Prices often are not unique, and these end beside `near`."""
+        for _ in range(_CENTRAL_STEPS):
+            before, near = near, self._central.tilted_proximal(near, 0 * near, _CENTRAL_PENALTY)
+            if (slope := _CENTRAL_PENALTY * np.abs(near - before).max()) <= _EXACT:
+                break
+        return near if slope <= _LOOSE else None
+
+    def scores(self, x: Floats, round_number: int, optimum: Floats | None, outputs: Sequence[Outputs] = ()) -> Scores:
+        """x alone does not give the objective, so it is known only where the agents have reported it."""
+        if not outputs:
+            return Scores()
+        objective = sum(output["objective"] for output in outputs)
+        gap = None if optimum is None else self.cost_factor * abs(objective - self._central.solution(optimum).objective)
+        return Scores(self.cost_factor * objective, gap)
+
+    def distance(self, final: FinalState, optimum: Floats) -> float:
+        """The promise of `converged` is about the cost, which may hardly depend on some coordinates of x."""
+        found = Feasibility(self.couplings, final.solutions)
+        return abs(found.objective - self._central.solution(optimum).objective) / found.cost_size
+
+    def answer(self, final: FinalState) -> Any:
+        if not final.solutions:
+            return None
+        found = Feasibility(self.couplings, final.solutions)
+        whole, kinds = found.whole, {item.name: item.kind for item in self.couplings}
+        prices = by_name(self.couplings, found.prices * whole.cost_unit / whole.units)
+        return CoupledAnswer(
+            violation=float(found.violations.max()),
+            worst=found.worst,
+            violations={name: float(part.max()) for name, part in by_name(self.couplings, found.violations).items()},
+            prices={name: part.tolist() for name, part in prices.items() if kinds[name] != "agree"},
+            agreed={
+                name: v.tolist()
+                for name, v in by_name(self.couplings, found.mean_values).items()
+                if kinds[name] == "agree"
+            },
+            variables=[own.variables and {k: v.tolist() for k, v in own.variables.items()} for own in final.solutions],
+        )
+
+    def shortfall(self, section: Any) -> str | None:
+        return f"The worst coupling is {section.worst!r}, which is missed by {section.violations[section.worst]:.3g}."
+
+    @classmethod
+    def tables(cls, solution: Solution, section: Any) -> list[Table]:
+        shown = [(name, "price", value) for name, value in section.prices.items()]
+        shown += [(name, "agreed value", value) for name, value in section.agreed.items()]
+        columns = [Column("name", is_text=True), Column("", is_text=True), Column("entries", is_text=True)]
+        rows = [(name, what, _entries(value), section.violations[name]) for name, what, value in shown]
+        variables = [
+            (agent, name, _entries(value))
+            for agent, own in zip(solution.agents(), section.variables, strict=True)
+            for name, value in ({"": None} if own is None else own).items()
+        ]
+        return [
+            Table("Couplings", [*columns, Column("violation", 2)], rows),
+            Table("Variables", [Column("agent", is_text=True), columns[0], columns[2]], variables),
+        ]
+
+
+def _entries(value: Any) -> str:
+    if value is None:
+        return "kept on the agent's machine"
+    entries = np.array(value, float).ravel()
+    entries = np.where(np.abs(entries) < 1e-6 * np.abs(entries).max(), 0.0, entries)
+    more = f", … {len(entries):,} in all" if len(entries) > _MOST_SHOWN else ""
+    return ", ".join(number(entry, 5) for entry in entries[:_MOST_SHOWN].tolist()) + more
+
+
+class _JointModel(Model):
+    """All agents' models as one, for the central solve. Its expressions are the agreed values and the sums."""
+
+    def __init__(self, models: Sequence[Model], couplings: Sequence[Coupling]) -> None:
+        import clarabel
+        from scipy import sparse
+
+        self._models, self.couplings, whole = models, list(couplings), Couplings(couplings)
+        parts = self._parts = [model.program() for model in models]
+        expressions = sparse.block_diag([part.S for part in parts], format="csr")
+        offsets = np.concatenate([part.offset for part in parts])
+        places = np.concatenate([np.flatnonzero(whole.held_by(agent)) for agent in range(1, len(models) + 1)])
+        first = np.unique(places, return_index=True)[1][places]
+        counts = whole.is_price[places] | (first == np.arange(len(places)))
+        summing = sparse.csr_array((counts * 1.0, (places, np.arange(len(places)))))
+        copies = np.flatnonzero(~counts)  # Each of these must equal its first holder's value.
+        constraints = sparse.block_diag([part.A for part in parts], format="csr")
+        self._program = Program(
+            P=sparse.block_diag([part.P for part in parts], format="csr"),
+            q=np.concatenate([part.q for part in parts]),
+            A=sparse.vstack([constraints, expressions[copies] - expressions[first[copies]]], format="csr"),
+            b=np.concatenate([*(part.b for part in parts), offsets[first[copies]] - offsets[copies]]),
+            cones=[*(cone for part in parts for cone in part.cones), clarabel.ZeroConeT(len(copies))],
+            S=summing @ expressions,
+            offset=summing @ offsets,
+        )
+
+    def program(self) -> Program:
+        return self._program
+
+    def interpret(self, u: Floats, duals: Floats) -> tuple[float, Floats, dict[str, Floats]]:
+        variables = np.split(u, np.cumsum([len(part.q) for part in self._parts]))
+        multipliers = np.split(duals, np.cumsum([len(part.b) for part in self._parts]))
+        parts = zip(self._models, variables, multipliers, strict=False)
+        return sum(model.interpret(*own)[0] for model, *own in parts), self._program.S @ u + self._program.offset, {}
