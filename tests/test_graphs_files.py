@@ -153,6 +153,13 @@ def test_small_squares_with_self_loops(text, expected):
     assert edges(read(text)) == expected
 
 
+def test_a_matrix_below_three_numbers_is_asked_about():
+    text = "2 1 3\n0 1 0\n1 0 4\n0 4 0\n"
+    assert advice(refusal(read, text))[0] == {"header": True}
+    graph = read(text, header=True)
+    assert (graph.names, sorted(graph.weights)) == (("2", "1", "3"), [1, 1, 4, 4])
+
+
 def test_squares_that_are_refused():
     for text in "1 1 2\n1 2 3\n2 3 1\n", "3 1 1\n1 3 1\n1 1 3\n", "a b c\n1 1 2\n1 2 3\n2 3 1\n":
         assert "matrix or three edges" in refusal(read, text)

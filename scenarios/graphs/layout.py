@@ -70,7 +70,8 @@ def _read_counted(cells: Cells, options: GraphOptions) -> Graph | None:
         fits = {len(below), len(below) / 2} & set(numbers)  # Each edge may be listed in both directions.
         if not is_surely_header(below.row(0)) and not (fits and len(numbers) != len(below.row(-1))):
             if options.header:
-                return read_cells(below, replace(options, header=None))
+                named = _read_matrix(cells, options) if len(numbers) == len(below) else None
+                return named or read_cells(below, replace(options, header=None))
             return _count_or_edge(numbers, cells, options) if fits else None
         if len(numbers) == len(below) and (matrix := _usable(cells, options)):  # The numbers name its columns.
             return matrix
@@ -146,6 +147,13 @@ def _read_matrix(cells: Cells, options: GraphOptions) -> Graph | None:
         return None
     side = [cell.strip() for cell in cells.values[:, 0]]
     is_header = len(set(top) - {""}) == width and (width > 3 or not any(map(is_number, top)))
+    if len(cells) - 1 == len(set(top)) == width == 3 and not is_header and _holds_weights(cells.below(1), [0, 1, 2]):
+        if options.header is None:
+            raise InputError(
+                f"{cells.source} could be an adjacency matrix below its nodes' numbers, or four edges. Set "
+                "network.header = true for the matrix, or false for the edges."
+            )
+        is_header = options.header
     columns = _columns_by_name(top, cells.below(1)) if len(cells) == width > 1 else []
     if is_named := bool(columns):
         names, cells = side[1:], cells.below(1)
