@@ -2,11 +2,10 @@
 
 from typing import cast
 
-from ..protocol.parameters import Keys
 from ..protocol.plan import Neighbourhood, Part, Plan
 from ..protocol.quantizers import RANGES
 from ..protocol.quantizers.base import AnyRange, QuantizerSetup
-from ..protocol.serialization import checked
+from ..protocol.serialization import Keys, checked
 from .algorithms import ALGORITHMS
 from .algorithms.base import AnyMethod, LocalCost
 from .costs import COSTS

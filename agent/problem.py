@@ -1,10 +1,12 @@
 """An agent's own part of the problem: from its rows or its user's code to a cost, a regularizer and a start."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..protocol.arrays import Floats
+from ..protocol.arrays import Flags, Floats
 from ..protocol.control.messages import Columns
 from ..protocol.control.rows import Features, Rows
 from ..protocol.errors import InputError
@@ -175,3 +177,24 @@ def bounds(spec: TermSpec, weights: int) -> tuple[Floats, Floats]:
             )
         filled.append(np.zeros(weights) + [missing if bound is None else bound for bound in given])
     return filled[0], filled[1]
+
+
+_PURPOSE = 7
+"""Keeps this draw apart from those of a random split or start, which have the same seed."""
+
+
+def held_out(rows: Rows, share: float, seed: int, agent: int = 0, groups: Sequence[ArrayLike] = ()) -> Flags:
+    """One row of each class stays, as does one for each value of each of the `groups`."""
+    count = len(rows.target)
+    order, may_go = np.random.default_rng([seed, agent, _PURPOSE]).permutation(count), np.ones(count, bool)
+    for values in (rows.target if rows.labels else np.zeros(count), *groups):
+        may_go[np.unique(np.asarray(values)[order], return_index=True)[1]] = False
+    held = np.zeros(count, bool)
+    held[order[may_go][::-1][: round(share * count)]] = True
+    return held
+
+
+def split_own(rows: Rows, share: float, seed: int, agent: int) -> tuple[Rows, Rows]:
+    """An agent's own table, as the rows to fit and those to test."""
+    held = held_out(rows, share, seed, agent)
+    return rows.only(np.flatnonzero(~held)), rows.only(np.flatnonzero(held))

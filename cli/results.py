@@ -156,7 +156,7 @@ def report(
 
 def reproduce(out: options.Out = None, engine: options.Engine = "processes") -> None:
     """Redraw the paper's figures, and test each of its claims."""
-    from ..analysis.paper.reproduce import reproduce as reproduce_paper
+    from ..analysis.paper import reproduce as reproduce_paper
 
     folder, claims = reproduce_paper(out, engine, warn)
     for row in claims:

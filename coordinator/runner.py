@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from ..agent.kinds import method_kind
 from ..agent.plugins.loading import Plugins
-from ..agent.standalone.plan import Contents, Plan
+from ..agent.standalone import Contents, Plan
 from ..protocol.couplings import Coupling
 from ..protocol.errors import InputError, PeerError, RunError, UserCodeError
 from ..scenarios.graphs import neighbourhoods

@@ -31,7 +31,7 @@ from ..protocol.control.messages import (
 )
 from ..protocol.control.rows import Features
 from ..protocol.errors import InputError, RunError
-from ..protocol.parameters import Keys
+from ..protocol.serialization import Keys
 from ..scenarios.auto.context import Survey
 from ..scenarios.graphs import neighbourhoods
 from ..scenarios.inputs import NO_TOPOLOGY, Inputs, load_inputs

@@ -15,9 +15,8 @@ from .arrays import Floats
 from .coding.chance import uniform
 from .coding.frames import Layout
 from .couplings import Coupling
-from .parameters import Keys
 from .quantizers.base import QuantizerSetup
-from .serialization import Count
+from .serialization import Count, Keys
 
 
 class Stage(Struct, frozen=True):

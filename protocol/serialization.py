@@ -13,6 +13,7 @@ from typing import Annotated, Any, TypeAlias, TypeVar, get_args
 import msgpack
 import msgspec
 import numpy as np
+from msgspec import Meta, Struct
 
 from .errors import PeerError
 
@@ -125,3 +126,19 @@ def checked(plain: object, kind: type[T]) -> T:
 def decode(data: bytes, kind: type[T]) -> T:
     """Decodes a record of this type. Raises PeerError if the bytes hold anything else."""
     return checked(loads(data), kind)
+
+
+Positive: TypeAlias = Annotated[float, Meta(gt=0, le=1e300)]
+NonNegative: TypeAlias = Annotated[float, Meta(ge=0, le=1e300)]
+Finite: TypeAlias = Annotated[float, Meta(ge=-1e300, le=1e300)]
+Fraction: TypeAlias = Annotated[float, Meta(gt=0, le=1)]
+
+Keys: TypeAlias = dict[str, bool | int | float | str | list[float] | None]
+"""The values of a part's parameters, as plans and messages carry them."""
+
+
+class Parameters(Struct, frozen=True, kw_only=True):
+    """Each field becomes a key of the part's table in a scenario, with the field's type and default.
+
+    With no default, a method's key is "auto", and its tuning rule gives the value. A cost's or range's must be given.
+    """

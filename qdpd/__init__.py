@@ -21,8 +21,8 @@ _HOMES = {
     "check": "._run",
     "sweep": "._sweep",
     "plan": "._run",
-    "Plan": ".agent.standalone.plan",
-    "Node": ".agent.standalone.nodes",
+    "Plan": ".agent.standalone",
+    "Node": ".agent.standalone",
     "InputError": ".protocol.errors",
     "Local": ".agent.plugins.local",
     "Cost": ".agent.plugins.protocols",
@@ -57,8 +57,7 @@ if TYPE_CHECKING:
     from ._sweep import sweep
     from .agent.plugins.local import Local
     from .agent.plugins.protocols import Algorithm, AlgorithmSetup, Cost, Quantizer
-    from .agent.standalone.nodes import Node
-    from .agent.standalone.plan import Plan
+    from .agent.standalone import Node, Plan
     from .protocol.errors import InputError
     from .protocol.quantizers.base import Message, QuantizerSetup
 else:

@@ -12,7 +12,7 @@ import numpy as np
 from msgspec import to_builtins
 
 from .agent.plugins.loading import Plugins
-from .agent.standalone.plan import Plan
+from .agent.standalone import Plan
 from .analysis import frames, verify
 from .analysis.saved import SavedRun
 from .analysis.trace import Trace, read_trace

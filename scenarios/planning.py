@@ -14,10 +14,9 @@ from ..protocol.coding.frames import Channels, Layout
 from ..protocol.control.messages import MAX_MESSAGE_BYTES, Sizes
 from ..protocol.couplings import Couplings
 from ..protocol.errors import InputError
-from ..protocol.parameters import Keys
 from ..protocol.plan import Plan, Timeline, widest_layout
 from ..protocol.quantizers.base import FLOAT64_LEVELS, QuantizerSetup
-from ..protocol.serialization import checked
+from ..protocol.serialization import Keys, checked
 from .auto.context import Context, CurvatureEstimate, Survey
 from .auto.rules import choose
 from .combinations import Combination, check_combination

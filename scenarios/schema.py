@@ -14,8 +14,8 @@ from ..agent.links import MEDIA
 from ..agent.links.medium import Medium
 from ..protocol.coding.packing import PACKINGS
 from ..protocol.errors import InputError
-from ..protocol.parameters import Finite, NonNegative, Parameters, Positive
 from ..protocol.plan import Faults, Timeline
+from ..protocol.serialization import Finite, NonNegative, Parameters, Positive
 
 # Sizes past which a scenario is refused, before anything is allocated.
 MAX_AGENTS = 100_000

@@ -16,8 +16,8 @@ from ..agent.algorithms import ALGORITHMS
 from ..agent.costs import COSTS
 from ..agent.plugins.adapters import UserMethod
 from ..protocol.errors import InputError, suggestion
-from ..protocol.parameters import Parameters
 from ..protocol.quantizers import RANGES
+from ..protocol.serialization import Parameters
 from .problems import PROBLEMS
 from .schema import EVENT, Algorithm, Auto, Event, Link, Network, ProblemKeys, Quantizer, Scenario, Stop, Table
 

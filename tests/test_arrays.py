@@ -18,8 +18,7 @@ from qdpd.agent.costs.pieces import ThreePieces
 from qdpd.agent.numerics.integrator import Integrator
 from qdpd.agent.stacked.costs import StackedPieces, StackedRegressions
 from qdpd.agent.stacked.nodes import StackedNodes
-from qdpd.protocol.coding.frame_rows import FrameRows
-from qdpd.protocol.coding.frames import FrameCodec, Layout
+from qdpd.protocol.coding.frames import FrameCodec, FrameRows, Layout
 from qdpd.protocol.errors import PeerError
 from qdpd.protocol.quantizers.base import FLOAT64_LEVELS, Message
 from qdpd.store.log.wire_log import WireLog

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qdpd.agent.links.bus import Turns
 from qdpd.agent.links.link import Framing
+from qdpd.agent.links.medium import Turns
 from qdpd.agent.links.serial import BusFraming, Heard
 
 KEY = b"\x12\x34\x56\x78"

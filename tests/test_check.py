@@ -13,7 +13,7 @@ from support import qdpd_json, settings
 import qdpd
 from qdpd.analysis.saved import SavedRun
 from qdpd.analysis.theory import loop as linearization_loop
-from qdpd.analysis.theory.prediction import rates_of
+from qdpd.analysis.theory.study import rates_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

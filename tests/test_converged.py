@@ -11,7 +11,7 @@ from support import ROOT
 from support import qdpd as command
 
 import qdpd
-from qdpd.agent.numerics.noise import measure_noise
+from qdpd.agent.numerics.curvature import measure_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 CASES = ROOT / "tests/fixtures/scaling"

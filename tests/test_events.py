@@ -14,9 +14,9 @@ from support import qdpd as command
 from support import qdpd_json, settings
 
 import qdpd
-from qdpd.protocol.parameters import Parameters
 from qdpd.protocol.quantizers import RANGES
 from qdpd.protocol.quantizers.base import QuantizerSetup
+from qdpd.protocol.serialization import Parameters
 
 STEP = [{"round": 1000, "demand": 320}]
 

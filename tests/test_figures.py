@@ -24,7 +24,7 @@ from qdpd.analysis.figures import saving
 from qdpd.analysis.figures import text as fonts
 from qdpd.analysis.figures.style import PANEL_WIDTH, SMALL
 from qdpd.analysis.figures.text import captions, compact, compact_name, shortened, width
-from qdpd.analysis.paper.reproduce import reproduce
+from qdpd.analysis.paper import reproduce
 from qdpd.analysis.report.page import write_report
 from qdpd.protocol.display import number
 from qdpd.protocol.errors import RunError

@@ -10,8 +10,8 @@ from msgspec import Meta
 
 from ...protocol.arrays import Vector
 from ...protocol.coding.frames import Channels
-from ...protocol.parameters import Parameters, Positive
 from ...protocol.plan import Neighbourhood
+from ...protocol.serialization import Parameters, Positive
 from .base import Inbox, Iterate, LocalCost, Method, Needs, P, S, Values, disagreement
 
 GROUP_CHANNELS = ("first", "second")

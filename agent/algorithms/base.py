@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Generic, Literal, Protocol, Self, TypeAlias, T
 
 from ...protocol.arrays import Floats, Vector
 from ...protocol.coding.frames import Channels
-from ...protocol.parameters import Parameters
 from ...protocol.plan import Neighbourhood
+from ...protocol.serialization import Parameters
 from ..numerics.integrator import Memory
 
 Values: TypeAlias = dict[str, Vector]

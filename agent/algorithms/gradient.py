@@ -8,8 +8,8 @@ from math import inf
 from typing import Literal, TypeVar
 
 from ...protocol.arrays import Vector
-from ...protocol.parameters import Fraction, NonNegative, Parameters, Positive
 from ...protocol.plan import Neighbourhood
+from ...protocol.serialization import Fraction, NonNegative, Parameters, Positive
 from .base import AnyMethod, Inbox, Iterate, LocalCost, Method, Needs, S, Values, disagreement
 
 

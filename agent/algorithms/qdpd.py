@@ -12,8 +12,8 @@ import numpy as np
 
 from ...protocol.arrays import Vector
 from ...protocol.coding.frames import Channels
-from ...protocol.parameters import Parameters, Positive
 from ...protocol.plan import Neighbourhood
+from ...protocol.serialization import Parameters, Positive
 from ..numerics.integrator import Memory
 from .base import Inbox, LocalCost, Method, Needs, Values, disagreement
 

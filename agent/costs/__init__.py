@@ -1,9 +1,8 @@
 """The built-in values of `problem.cost`."""
 
 from .base import AnyCost
-from .regression import Huber, LeastSquares, Logistic
+from .regression import Huber, LeastSquares, Logistic, Softmax
 from .scalar import DeadZone, Generator
-from .softmax import Softmax
 
 COSTS: dict[str, type[AnyCost]] = {
     "dead-zone": DeadZone,

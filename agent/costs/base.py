@@ -7,10 +7,9 @@ from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 import numpy as np
 
 from ...protocol.arrays import Floats, Vector
-from ...protocol.parameters import Keys, Parameters
 from ...protocol.plan import Stage, Timeline
-from ..numerics.curvature import Map, hessian_product
-from ..numerics.noise import Noise
+from ...protocol.serialization import Keys, Parameters
+from ..numerics.curvature import Map, Noise, hessian_product
 from .design import DenseDesign, Design
 from .pieces import SupplyCurve, ThreePieces
 from .terms import Term

@@ -21,7 +21,7 @@ from ...protocol.arrays import Flags, Floats, Vector
 from ...protocol.control.rows import Rows, SparseMatrix
 from ...protocol.couplings import Coupling, Couplings, LocalSolution, by_name
 from ...protocol.errors import InputError
-from ...protocol.parameters import Parameters
+from ...protocol.serialization import Parameters
 from .base import NamedCost, Outputs
 
 if TYPE_CHECKING:

@@ -9,8 +9,7 @@ import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
-from ...protocol.parameters import Finite, Keys, Parameters
-from ...protocol.serialization import checked
+from ...protocol.serialization import Finite, Keys, Parameters, checked
 from .base import NamedCost, Outputs, P, Scalar, Share
 from .pieces import SupplyCurve, ThreePieces
 

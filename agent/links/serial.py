@@ -27,8 +27,8 @@ from ...protocol.delivery.base import Packet
 from ...protocol.delivery.packets import PIECE_HEADER_BYTES
 from ...protocol.errors import InputError, RunError
 from ..runtime.pseudo_terminals import pseudo_terminal_bus
-from .bus import Turns, TurnTakingBus
 from .link import Arrival, Framing, Link, LinkSetup
+from .medium import Turns, TurnTakingBus
 
 _SHORT_CHECK_AGENTS, _SHORT_CHECK_FRAME_BYTES = 16, 16
 _RS485_PREFIX = "rs485://"

@@ -11,9 +11,9 @@ from ...protocol import serialization
 from ...protocol.arrays import Floats, Integers, Vector
 from ...protocol.coding.frames import Channels
 from ...protocol.errors import UserCodeError
-from ...protocol.parameters import Fraction, Keys, Parameters, Positive
 from ...protocol.plan import Neighbourhood, Part
 from ...protocol.quantizers.base import Message, QuantizerSetup, Range
+from ...protocol.serialization import Fraction, Keys, Parameters, Positive
 from ..algorithms import qdpd
 from ..algorithms.base import Inbox, Iterate, LocalCost, Method, Needs, Values
 from ..costs.local import OnArrays

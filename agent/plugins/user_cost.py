@@ -11,12 +11,18 @@ import numpy as np
 
 from ...protocol.arrays import Flags, Floats
 from ...protocol.errors import InputError, UserCodeError
-from ...protocol.parameters import Parameters
 from ...protocol.plan import Part
+from ...protocol.serialization import Parameters
 from ..costs.base import NamedCost
 from ..costs.terms import Term
-from ..numerics.curvature import ConvexityWatch, Map, conjugate_gradients, hessian_product, random_direction
-from ..numerics.noise import measure_noise
+from ..numerics.curvature import (
+    ConvexityWatch,
+    Map,
+    conjugate_gradients,
+    hessian_product,
+    measure_noise,
+    random_direction,
+)
 from .loading import Plugins, call, checked, construct, require_methods, whole_number
 from .local import Local
 

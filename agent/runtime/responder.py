@@ -32,9 +32,8 @@ from ...protocol.errors import InputError, PeerError
 from ..build import build_node, describe_user_method
 from ..costs.base import Outputs
 from ..costs.conic import ConicCost
-from ..held_out import split_own
 from ..plugins.loading import Plugins
-from ..problem import LocalProblem
+from ..problem import LocalProblem, split_own
 from ..telemetry.journal import Journal
 from ..telemetry.measurements import probe, survey
 

@@ -25,8 +25,7 @@ from ...store.log.wire_log import replay
 from ..saved import SavedRun
 from ..traffic.ledger import ConnectionEntry, Ledger
 from ..traffic.tables import IN_JSON
-from .packets import INCOMPLETE, Datagram, End, datagrams, segments
-from .streams import Connection, FrameCheck
+from .packets import INCOMPLETE, Connection, Datagram, End, FrameCheck, datagrams, segments
 
 WIRE_TOLERANCE = 0.02
 _LAST_ACK_BYTES = 2 * 66

@@ -95,7 +95,7 @@ def _draw_error(axes: Axes, run: SavedRun, known: Curves) -> None:
 
 def _slopes(run: SavedRun) -> dict[str, float]:
     """Returns the rates of convergence that theory predicts, keyed by their labels in the legend."""
-    from ..theory.prediction import rates_of
+    from ..theory.study import rates_of
 
     predicted, effective = rates_of(run)
     slopes = {} if predicted is None else {"predicted rate": predicted}

@@ -12,8 +12,8 @@ from ...agent.kinds import cost_kind
 from ...agent.plugins.loading import OBJECT
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
-from ...protocol.parameters import Keys
 from ...protocol.plan import Stage
+from ...protocol.serialization import Keys
 from ...scenarios.schema import keys_of
 from ...scenarios.tables.samples import stacked
 from ..figures.text import compact, shortened

@@ -21,8 +21,7 @@ from threadpoolctl import threadpool_limits
 from ...coordinator.engines.memory import MemoryEngine
 from ...coordinator.setup import set_up
 from ...protocol.errors import InputError, RunError, suggestion
-from ...scenarios.ignored import ignored_keys
-from ...scenarios.inputs import PART_KEYS, Inputs, load_inputs
+from ...scenarios.inputs import PART_KEYS, Inputs, ignored_keys, load_inputs
 from ...scenarios.loading import BUNDLED, Source, dotted, parse_value, split_setting
 from ...scenarios.schema import Table
 from ...scenarios.validation import check_nesting, checked_table

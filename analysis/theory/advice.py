@@ -12,9 +12,8 @@ from msgspec.structs import fields
 from ...coordinator.stop.advice import SLOW_ROUNDS, noise_notice, quicker_method, sampling_notices
 from ...protocol.coding.frames import Schedule
 from ...scenarios.planning import plan_notices
-from .prediction import why_no_rate
 from .report import CheckReport, WireFormula
-from .study import Study
+from .study import Study, why_no_rate
 
 _FAST_RATE, _SLOW_RATE = 0.02, 0.005
 _HOPELESS_ROUNDS = 100_000

@@ -15,8 +15,7 @@ from ...agent.clock import Clock
 from ...agent.runtime.responder import Responder
 from ...agent.stacked.nodes import Exchange, NeedsNodes, StackedNodes, can_stack
 from ...protocol.arrays import Floats
-from ...protocol.coding.frame_rows import MOST_CODES_AT_ONCE, FrameRows, Octets
-from ...protocol.coding.frames import COUNT_MODULUS
+from ...protocol.coding.frames import COUNT_MODULUS, MOST_CODES_AT_ONCE, FrameRows, Octets
 from ...store.log.bodies import Header, by_receiver
 from ...store.log.window import Column, Connections, Delivered, Sent, Window
 from .base import Gathered

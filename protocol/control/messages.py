@@ -35,9 +35,8 @@ from ..arrays import Flags, Floats
 from ..coding.frames import Channels
 from ..couplings import Coupling, LocalSolution
 from ..errors import PeerError
-from ..parameters import Keys
 from ..plan import LinkSpec, Neighbourhood, Part, Plan, ProblemSpec
-from ..serialization import Count
+from ..serialization import Count, Keys
 from .logs import AgentLog, Connection, PacketLog
 from .rows import Features, Rows
 

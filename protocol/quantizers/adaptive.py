@@ -8,7 +8,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 
 from ..arrays import Codes, Vector
-from ..parameters import Parameters
+from ..serialization import Parameters
 from .base import Message, QuantizerSetup
 from .uniform import Uniform
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Flags, Floats, Integers, Vector
-from ..parameters import Parameters
+from ..serialization import Parameters
 
 FLOAT64_LEVELS = 2**64
 """The `levels` of unquantized values, whose codes are their bit patterns."""

@@ -15,7 +15,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..arrays import Floats, Vector
-from ..parameters import Parameters
+from ..serialization import Parameters
 from .base import Message, QuantizerSetup, Range
 from .uniform import RESOLUTION
 

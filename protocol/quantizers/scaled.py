@@ -7,7 +7,7 @@ from msgspec import Meta
 
 from ..arrays import Floats, Integers, Vector
 from ..coding.chance import shuffled_keys
-from ..parameters import Parameters
+from ..serialization import Parameters
 from .base import MOST_SIDE, Message, Range
 
 State: TypeAlias = tuple[Floats, int]

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from ..arrays import Flags, Floats, Integers, Vector
-from ..parameters import Parameters
+from ..serialization import Parameters
 from .base import Message, P, QuantizerSetup, Range
 
 RESOLUTION = 2.0**-52

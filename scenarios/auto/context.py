@@ -15,9 +15,9 @@ from ...protocol.arrays import Floats
 from ...protocol.coding.frames import Streams
 from ...protocol.control.messages import Sizes
 from ...protocol.errors import InputError
-from ...protocol.parameters import Keys
 from ...protocol.plan import ProblemSpec, Timeline
 from ...protocol.quantizers.base import AnyRange
+from ...protocol.serialization import Keys
 from ..graphs import Graph, extreme_eigenvalues
 from ..schema import ProblemKeys, Scenario
 

@@ -13,9 +13,8 @@ import numpy as np
 
 from ...agent.algorithms.base import AnyMethod, Inbox, LocalCost, Values
 from ...protocol.arrays import Floats
-from ...protocol.parameters import Keys
 from ...protocol.quantizers.base import AnyRange
-from ...protocol.serialization import checked
+from ...protocol.serialization import Keys, checked
 from ..graphs import Graph, neighbourhoods
 
 MAX_VALUES = 500

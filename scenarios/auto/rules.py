@@ -19,7 +19,7 @@ from ...agent.algorithms.self_tuning import SelfTuningADMM
 from ...agent.plugins.adapters import UserMethod
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
-from ...protocol.parameters import Keys
+from ...protocol.serialization import Keys
 from ..graphs import Graph, extreme_eigenvalues, two_groups
 from ..schema import Scenario
 from .context import Choice, Context, pick

@@ -32,9 +32,8 @@ from ...protocol.control.rows import Features, Rows
 from ...protocol.couplings import Coupling
 from ...protocol.display import Table
 from ...protocol.errors import InputError, QdpdError, UserCodeError
-from ...protocol.parameters import Keys, Parameters
 from ...protocol.plan import Part, Plan, ProblemSpec, Stage, TermSpec
-from ...protocol.serialization import checked
+from ...protocol.serialization import Keys, Parameters, checked
 from ..files.datasets import STORED_SUFFIX, read_data, store_dataset, table_options
 from ..files.text import Notice
 from ..graphs import Graph

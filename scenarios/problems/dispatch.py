@@ -12,9 +12,8 @@ from msgspec import Struct
 from ...agent.costs.scalar import NO_DEMAND, Params
 from ...protocol.display import Column, Table, number
 from ...protocol.errors import InputError
-from ...protocol.parameters import Keys
 from ...protocol.plan import Stage
-from ...protocol.serialization import checked
+from ...protocol.serialization import Keys, checked
 from ..graphs import Graph
 from ..matpower.case import Case, open_case
 from ..matpower.dispatch import Overload, describe_overloads, dispatch_notices, find_overloads, generator_rows

@@ -8,8 +8,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from ...protocol.errors import InputError, suggestion
-from ...protocol.parameters import Keys
 from ...protocol.plan import Stage, Timeline
+from ...protocol.serialization import Keys
 from ..files.text import Notice, listing
 from ..graphs import Graph
 from ..graphs.graph import component_labels

@@ -10,7 +10,7 @@ from msgspec import Meta, Struct
 from ...agent.costs.conic import PROGRAM, TableModel
 from ...protocol.display import Column, Table, number
 from ...protocol.errors import InputError
-from ...protocol.parameters import Parameters
+from ...protocol.serialization import Parameters
 from ..files.text import counted, listing
 from ..graphs import Graph
 from ..matpower.areas import Areas, partition

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...agent.held_out import held_out, split_own
+from ...agent.problem import held_out, split_own
 from ...protocol.arrays import Floats, Integers
 from ...protocol.control.rows import Rows
 from ...protocol.errors import InputError

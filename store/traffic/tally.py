@@ -9,7 +9,7 @@ import numpy as np
 
 from ...agent.kinds import method_kind, range_kind
 from ...protocol.arrays import Integers
-from ...protocol.coding.frame_rows import FrameRows, read_rounds
+from ...protocol.coding.frames import FrameRows, read_rounds
 from ...protocol.coding.stream import Coding
 from ...protocol.control.logs import Connection
 from ...protocol.plan import Plan

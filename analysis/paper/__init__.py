@@ -1,1 +1,0 @@
-"""Redraws the paper's figures and tests its claims."""
