@@ -48,7 +48,7 @@ def survey(cost: Cost, start: Floats, agents: int, wants_hessian: bool) -> Sizes
         of=(slope, float(smoothness), float(convexity or 0.0)),
         curvature=curvature,
         flat=flat,
-        noise=cost.noise.relative,
+        noise=cost.noise.relative or None,
         varies=cost.varies,
         ramp=cost.ramp,
         kinks=cost.has_kinks,

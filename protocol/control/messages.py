@@ -123,7 +123,7 @@ class Sizes(FromAgent, frozen=True, omit_defaults=True):
     """The gradient and Hessian at the start, if they were asked for."""
     flat: bool = False
     """x is a scalar, and the cost is linear over some stretch."""
-    noise: float = 0.0
+    noise: float | None = None
     """The gradient's relative error, if that is more than float64's."""
     varies: bool = False
     ramp: tuple[float, float, float] | None = None

@@ -59,7 +59,7 @@ class Survey:
         """x is a scalar, and some cost is linear over a stretch: a dead zone, or a generator at its limit."""
         self.is_quadratic = all(report.quadratic for report in reports)
         """Every agent found by probing that its user's cost is quadratic."""
-        self.noise: Floats = np.array([report.noise for report in reports])
+        self.noise: Floats = np.array([report.noise or 0.0 for report in reports])
         """Each gradient's relative error, where that is more than float64's."""
         curvatures = [report.curvature for report in reports if report.curvature]
         is_whole = len(curvatures) == len(reports) and not self.has_kinks

@@ -96,7 +96,7 @@ def store_dataset(dataset: Dataset, problem: ProblemKeys, cost: type[AnyCost], p
 
 def _bundled_rows(data: object, base: Path, cost: type[AnyCost]) -> Rows | None:
     """The package's own tables are plain numbers, and reading them must not wait for pandas to be imported."""
-    if not isinstance(data, str) or (path := locate(data, base)) not in Path(__file__).parent.glob("bundled/*.csv"):
+    if not isinstance(data, str) or (path := locate(data, base)) not in Path(__file__).parents[1].glob("bundled/*.csv"):
         return None
     header, *lines = path.read_text().splitlines()
     names = tuple(header.split(","))
