@@ -81,7 +81,7 @@ def build_node(
         shared = {j: whole.shared(near.agent, j).tolist() for j in near.weights} if plan.link_layouts else {}
         near = structs.replace(near, is_price=cost.is_price.tolist(), shared=shared)
     coding = build_coding(plan, plugins, allows_floats=cost.on_floats is not None and kind.accepts_floats)
-    on_arrays = OnArrays(cost, plan.quantizer_setup.scale, [plan.sample_seed or 0, near.agent])
+    on_arrays = OnArrays(cost, plan.scale, [plan.sample_seed or 0, near.agent])
     on_floats = coding.on_floats
     local = OnFloats(cost.on_floats) if on_floats and cost.on_floats else on_arrays
     # Each form of the cost takes one kind of vector, and this node will have only that kind.

@@ -17,7 +17,7 @@ class Clock:
     """Seconds of the run before this epoch."""
 
     def due(self, round_number: float) -> float:
-        """Every start is reckoned from the origin, so errors do not add up."""
+        """Returns when a round starts. It is computed from the origin, so that rounding errors do not add up."""
         return self.origin + (round_number - self.first_round) * (self.period or 0.0)
 
     def has_come(self, round_number: float, now: float) -> bool:

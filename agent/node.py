@@ -32,10 +32,10 @@ from .costs.local import Counting
 
 
 class Listener(Protocol):
-    """Is told what a node does. It cannot affect the node, and must not change what it is shown."""
+    """An observer of a node. It cannot affect the node, and must not modify the values that it is passed."""
 
     def sending(self, round_number: int, x: Vector, values: Values, later: Sequence[str], now: float) -> None:
-        """The node is about to send from this state. `later` names the channels, unless this starts a round."""
+        """The node is about to send. `later` has the exchange's channels, and is empty in a round's first exchange."""
 
     def idled(self, until: int, x: Vector, values: Values) -> None:
         """The node stayed in this state, without sending, from its last step up to round `until`."""
@@ -111,12 +111,12 @@ class Node(ABC):
         self.awaited: list[int] = []
         """The neighbours whose frames it is waiting for. The list is updated in place."""
         self.lost: int | None = None
-        """The round in which a range lost the state for good."""
+        """The round in which a range saturated: it fell so far behind the values that it can never catch up."""
         self.diverged: int | None = None
         """The round in which x passed the divergence bound. The node has not stepped since."""
 
         self._rng = np.random.default_rng([self.plan.seed, self.agent])
-        self._bound = (DIVERGED_AT * self.plan.quantizer_setup.scale) ** 2
+        self._bound = (DIVERGED_AT * self.plan.scale) ** 2
         self._has_timeline = bool(self.plan.timeline)
         self.cost.at(0).chosen = None
         self._state = self._method.init(start)
@@ -420,7 +420,7 @@ class AsynchronousNode(Node):
     """
 
     worked_until = 0
-    """The round after that of its last tick."""
+    """One more than the round of its last tick."""
 
     def _start_at(self, round_number: int) -> None:
         self._speed, self._skipped_to = self.plan.network.speed(self.agent), round_number

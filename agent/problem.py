@@ -41,7 +41,7 @@ class LocalProblem:
 
     def cost(self, features: Features | None, positions: list[int], plugins: Plugins) -> Cost:
         """Builds the cost. `features` is the standardization that the coordinator made of all agents' columns."""
-        if self.spec.cost.sha256:
+        if self.spec.cost.is_users:
             cost = self._users_cost(features, positions, plugins)
         elif self.spec.cost.name == PROGRAM and self.rows:
             cost = conic_cost(self.rows, self.agent)
@@ -62,7 +62,9 @@ class LocalProblem:
             share = Share(DenseDesign(rows.features), rows.target, self.agents, self.agents, False, rows.columns)
         else:
             design, target = standardized(rows, features, positions, spec.intercept, True), _target(rows, features)
-            share = Share(design, target, features.rows, self.agents, spec.intercept, (), features.outputs, spec.batch)
+            share = Share(
+                design, target, features.rows, self.agents, spec.intercept, outputs=features.outputs, batch=spec.batch
+            )
         return kind.build(share, checked(spec.keys, kind.parameters))
 
     def _users_cost(self, features: Features | None, positions: list[int], plugins: Plugins) -> Cost:
@@ -151,7 +153,7 @@ def make_term(spec: TermSpec, features: Features | None, n: int, plugins: Plugin
     lower, upper = (in_standard_units(side, features) for side in bounds(spec, len(features.names)))
 
     def laid_out(weights: Floats, intercept: float) -> Floats:
-        return np.tile(np.append(weights, [intercept] * spec.intercept), features.outputs)
+        return np.tile(np.append(weights, intercept) if spec.intercept else weights, features.outputs)
 
     return Separable(laid_out(np.full(len(lower), spec.l1), 0.0), laid_out(lower, -np.inf), laid_out(upper, np.inf))
 
@@ -162,7 +164,7 @@ def is_linear_model(spec: TermSpec, features: Features | None, n: int) -> bool:
 
 
 def in_standard_units(weights: Floats, features: Features) -> Floats:
-    """A constant column has no say in the fit, and its coordinate is held at 0."""
+    """Converts weights from the table's units. A constant column cannot affect the fit, so its weight is 0."""
     return np.divide(weights, features.factor, out=np.zeros(len(weights)), where=features.factor > 0)
 
 
@@ -179,14 +181,14 @@ def bounds(spec: TermSpec, weights: int) -> tuple[Floats, Floats]:
     return filled[0], filled[1]
 
 
-_PURPOSE = 7
+_HELD_OUT_STREAM = 7
 """Keeps this draw apart from those of a random split or start, which have the same seed."""
 
 
 def held_out(rows: Rows, share: float, seed: int, agent: int = 0, groups: Sequence[ArrayLike] = ()) -> Flags:
-    """One row of each class stays, as does one for each value of each of the `groups`."""
+    """Marks the rows to hold out for testing. Each class, and each value in `groups`, keeps one row for fitting."""
     count = len(rows.target)
-    order, may_go = np.random.default_rng([seed, agent, _PURPOSE]).permutation(count), np.ones(count, bool)
+    order, may_go = np.random.default_rng([seed, agent, _HELD_OUT_STREAM]).permutation(count), np.ones(count, bool)
     for values in (rows.target if rows.labels else np.zeros(count), *groups):
         may_go[np.unique(np.asarray(values)[order], return_index=True)[1]] = False
     held = np.zeros(count, bool)
@@ -195,6 +197,6 @@ def held_out(rows: Rows, share: float, seed: int, agent: int = 0, groups: Sequen
 
 
 def split_own(rows: Rows, share: float, seed: int, agent: int) -> tuple[Rows, Rows]:
-    """An agent's own table, as the rows to fit and those to test."""
+    """Splits an agent's private table into the rows for fitting and the rows for testing."""
     held = held_out(rows, share, seed, agent)
     return rows.only(np.flatnonzero(~held)), rows.only(np.flatnonzero(held))

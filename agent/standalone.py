@@ -57,7 +57,7 @@ class Contents(Struct, frozen=True, eq=False, kw_only=True, forbid_unknown_field
 
     def __post_init__(self) -> None:
         lists = self.names, self.neighbourhoods, self.problems, self.positions, self.rows or self.names
-        if any(len(each) != self.plan.agents for each in lists):
+        if any(len(items) != self.plan.agents for items in lists):
             raise ValueError("its lists are not one for each agent")
 
 
@@ -223,9 +223,8 @@ def _build(plan: Plan, agent: int, given: Any) -> AgentNode:
     if isinstance(agent, bool) or not isinstance(agent, Integral) or not 1 <= agent <= plan.agents:
         raise InputError(f"agent is {agent!r}. Give a number: this plan has agents 1 to {plan.agents}.")
     contents, index = plan._contents, int(agent) - 1
-    problem = LocalProblem(
-        index + 1, plan.agents, contents.problems[index], (contents.rows and contents.rows[index]) or None
-    )
+    rows = contents.rows[index] if contents.rows else None
+    problem = LocalProblem(index + 1, plan.agents, contents.problems[index], rows)
     try:
         cost = _cost(plan, problem, given)
         needs = method_kind(contents.plan.algorithm).needs
@@ -239,9 +238,8 @@ def _build(plan: Plan, agent: int, given: Any) -> AgentNode:
             raise InputError(f"The cost has dimension {cost.dimension}, and the plan {plan.dimension}. Plan again.")
         own = msgspec.structs.replace(contents.plan, timeline=Timeline(contents.plan.timeline.stages, cost.varies))
         carrier = Carrier(Timing(contents.patience, may_duplicate=True), plan._key, may_restart=True)
-        return build_node(
-            own, contents.neighbourhoods[index], cost, problem.start(cost.dimension), plan._plugins, carrier
-        )
+        start = problem.start(cost.dimension)
+        return build_node(own, contents.neighbourhoods[index], cost, start, plan._plugins, carrier)
     except (PeerError, KeyError) as error:
         raise InputError(
             f"The plan was edited, or needs a later qdpd: {error}. Make it again with `qdpd plan`."
@@ -254,10 +252,9 @@ def _cost(plan: Plan, problem: LocalProblem, given: Any) -> Cost:
         rows, positions = _rows(contents, problem, given)
         try:
             return replace(problem, rows=rows).cost(contents.features, positions, plan._plugins)
-        except InputError as error:  # It names the table's row, and here there is none.
-            raise InputError(
-                f"The cost that was given: {str(error).partition(f'row {problem.agent}: ')[2] or error}"
-            ) from None
+        except InputError as error:  # The message names a table's row, and this cost has no table.
+            cause = str(error).partition(f"row {problem.agent}: ")[2] or error
+            raise InputError(f"The cost that was given: {cause}") from None
     if isinstance(given, Local):
         return conic_cost(given, problem.agent)
     if given is not None:

@@ -1,1 +1,1 @@
-"""Values and bytes: quantizers, packings, frames, delivery and typed messages. No sockets."""
+"""How values become bytes: quantizers, packings, frames, delivery and typed messages. It opens no socket."""

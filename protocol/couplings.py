@@ -23,7 +23,7 @@ Kind = Literal["agree", "balance", "limit"]
 
 
 class Coupling(Struct, frozen=True, omit_defaults=True):
-    """One name, as an agent reports it or, with its `holders`, as the plan has it."""
+    """A named expression that agents share. An agent reports it without `holders`, and the plan adds them."""
 
     name: str
     kind: Kind

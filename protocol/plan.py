@@ -20,7 +20,7 @@ from .serialization import Count, Keys
 
 
 class Stage(Struct, frozen=True):
-    """The problem as it stands from one round on, after all events so far. Agents are numbered from 1."""
+    """The state of the problem from one round on, after all events so far. Agents are numbered from 1."""
 
     round: Count = 0
     keys: Keys = {}

@@ -41,7 +41,7 @@ class Inbox(dict[int, Mapping[str, Vector]]):
 
 
 class Iterate(TypedDict):
-    """The base of a method's state, which holds all that changes as numbers, vectors, and lists or dicts of those."""
+    """The base class of a method's state. It holds all that changes, as numbers, vectors, lists and dicts."""
 
     x: Vector
 
@@ -132,7 +132,7 @@ class Method(ABC, Generic[P, S]):
 
     @classmethod
     def channels(cls, params: P, n: int) -> Channels | None:
-        """Returns what it sends when x has n coordinates. A user's method returns None, and the agents are asked."""
+        """Returns the channels for an x of length n. A user's method returns None, and the agents find them out."""
         return Channels.of(n, *cls.sends, are_differences=cls.sends_differences)
 
     @classmethod

@@ -69,7 +69,7 @@ class QDPD(Method[Params, State]):
 
 
 class CoupledQDPD(QDPD):
-    """For a coupled problem, in which each link carries only some of the agent's coordinates."""
+    """The variant for a coupled problem, in which each link carries only some of the agent's coordinates."""
 
     def send_to(self, state: State, receiver: int) -> Values:
         return {name: np.asarray(value)[self.near.shared[receiver]] for name, value in self.send(state).items()}

@@ -25,7 +25,7 @@ _RESIDUAL_SHARE, _A, _POWER = 0.36, 0.37, 0.085
 _SCALAR_RESIDUAL_SHARE = 1.5
 """Replaces _RESIDUAL_SHARE where n is 1."""
 _MAX_ACTIVITY, _FORGETTING = 100.0, 2.0
-"""C is frozen while the edge is this many times as active as at its calmest; and how fast that level is forgotten."""
+"""C is frozen while an edge's activity exceeds its `calmest` by the first factor. `calmest` may rise by the second."""
 _ROUNDING = 1e-13
 """A relative movement below this is taken for rounding error."""
 _MIN_SIZE, _MAX_SIZE = 1e-9, 1e6
@@ -62,7 +62,7 @@ def first_penalty(size: float, zeros: Floats) -> EdgePenalty:
 
 
 def _is_update_due(now: int, last: int, n: int) -> bool:
-    """Updates grow ever rarer, so that C settles. A matrix has far more to learn than a number, and gets more."""
+    """Updates grow ever rarer, so that C settles. A matrix has more to learn, so it is updated more often."""
     return now - last >= (max(3, last / 96) if _is_matrix(n) else max(8, last / 8))
 
 
@@ -102,7 +102,7 @@ def updated_penalty(edge: EdgePenalty, middle: Floats, rounds: int, first: float
 
 
 def _for_coupled_problem(edge: EdgePenalty, is_price: Flags, first: float) -> EdgePenalty:
-    """Bounds C's eigenvalues, and parts prices from agreed values, without which the local step would not be convex."""
+    """Bounds C's eigenvalues. It also decouples prices from agreed values, which keeps the local step convex."""
     least, most = (first * bound for bound in _COUPLED_RANGE)
     if not isinstance(penalty := edge["C"], np.ndarray):
         return {**edge, "C": min(max(penalty, least), most)}

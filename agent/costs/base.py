@@ -52,7 +52,7 @@ class Cost(ABC):
     on_floats: Scalar | None = None
     """The same cost on plain floats, if it has such a form."""
     constant_hessian: Floats | None = None
-    """Set if the cost is quadratic, and small enough to hold that."""
+    """The Hessian, if the cost is quadratic and n is small enough to store it."""
     varies = False
     """Whether it changes with time."""
     measured: ClassVar[tuple[str, ...]] = ()
@@ -80,7 +80,7 @@ class Cost(ABC):
 
     @property
     def smoothness(self) -> float | None:
-        """m_i, the gradient's Lipschitz constant."""
+        """The gradient's Lipschitz constant m_i, if it is known."""
         return None
 
     @property
@@ -115,7 +115,7 @@ class Cost(ABC):
         return None
 
     def hessian_product(self, x: Floats, scale: float) -> Map:
-        """Returns v ↦ H(x)·v. By default it comes from differences of gradients, which `scale` sizes."""
+        """Returns v ↦ H(x)·v. By default it uses finite differences, whose width is proportional to `scale`."""
         return hessian_product(self.gradient, x, self.noise.probing_scale(scale))
 
     def test_convexity(self, x: Floats) -> None:  # noqa: B027
@@ -130,14 +130,14 @@ class Cost(ABC):
         return None
 
     def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Vector) -> Floats | None:
-        """Returns the proximal step of f(x) + tilt·x, whose penalty may be a matrix, if it has its own way to that."""
+        """Returns the proximal step of f(x) + tilt·x, if it has a solver for that. The penalty may be a matrix."""
         return None
 
     def change(self, keys: Keys, agents: int) -> None:  # noqa: B027
         """Applies the keys that now differ from the scenario's, and the number of agents that now take part."""
 
     def set_time(self, seconds: float) -> None:  # noqa: B027
-        """Tells a cost that `varies` the time."""
+        """Sets the time, for a cost that `varies` with it."""
 
     def outputs(self, x: Floats) -> Outputs:
         """Returns what this agent does at x, such as a generator's output, for the result."""

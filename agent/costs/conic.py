@@ -31,7 +31,7 @@ PROGRAM = "program"
 """The name of the cost whose rows are a `TableModel`. Only a kind of problem can choose it."""
 _TOLERANCE = 1e-11
 _TABLE_PENALTY = 0.3
-"""The first penalty for a table's program, whose maker has scaled it so that its values and slopes are about 1."""
+"""The first penalty for a `TableModel`, which is built so that its values and slopes are about 1."""
 _PENALTIES = 4.0 ** np.arange(-20, 21)
 """The penalties that are tried in order to measure an expression."""
 
@@ -167,7 +167,7 @@ def _expressions_of(solution: Any, n: int) -> Floats:
 
 
 class ConicCost(NamedCost[Parameters]):
-    """The gradient is the subgradient that the last proximal step chose, as it is at a generator's kink."""
+    """A conic program as a cost. As at a generator's kink, its gradient is what the last proximal step chose."""
 
     has_kinks = True
     chosen: Any = None
@@ -192,7 +192,7 @@ class ConicCost(NamedCost[Parameters]):
         return [_measured(item, solver, alone, owner == index) for index, item in enumerate(items)]
 
     def join(self, couplings: Sequence[Coupling], agent: int) -> None:
-        """Takes on the units that all agents share."""
+        """Adopts the units that all agents share. Raises InputError if the model's names are not the plan's."""
         whole = Couplings(couplings)
         planned = {item.name: (item.kind, item.shape) for item in couplings if agent in item.holders}
         if planned != {item.name: (item.kind, item.shape) for item in self.model.couplings}:
@@ -272,5 +272,5 @@ def _measured(item: Coupling, solver: Solver, alone: Floats, own: Flags) -> Coup
             break
     # An expression that its constraints hold in place, or that moves for free, says nothing of the cost.
     below = [index for index, move in enumerate(moves) if move < moves[-1] / 2]
-    is_telling = moves[-1] > 0.01 and below[-1] > 0
-    return replace(item, size=size, curvature=float(_PENALTIES[below[-1]]) if is_telling else 0.0)
+    shows_curvature = moves[-1] > 0.01 and below[-1] > 0
+    return replace(item, size=size, curvature=float(_PENALTIES[below[-1]]) if shows_curvature else 0.0)

@@ -41,7 +41,7 @@ class OnArrays(Counting):
         return self._cost.hessian(x)
 
     def flow(self, x: Floats, drive: Floats, span: float, memory: Memory | None = None) -> tuple[Floats, Memory | None]:
-        if self._cost.term:  # One implicit step. The smooth flow and then the term's step would rest at a wrong point.
+        if self._cost.term:  # One implicit step, since a flow followed by a proximal step has a wrong fixed point.
             return self.tilted_proximal(x, drive, 1 / span, x), None
         if (end := self._cost.flow(x, drive, span)) is not None:
             self.gradients += 1

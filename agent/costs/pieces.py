@@ -25,9 +25,8 @@ class ThreePieces:
         return self.at_low + self.slopes[x > self.low] * (x - self.low)
 
     def integral(self, start: float, end: float) -> float:
-        places = sorted(
-            {start, end, *(edge for edge in (self.low, self.high) if min(start, end) < edge < max(start, end))}
-        )
+        edges = [edge for edge in (self.low, self.high) if min(start, end) < edge < max(start, end)]
+        places = sorted({start, end, *edges})
         area = sum((b - a) * self.gradient((a + b) / 2) for a, b in pairwise(places))
         return area if end >= start else -area
 
@@ -35,7 +34,7 @@ class ThreePieces:
         return self.slopes[(x > self.low) + (x >= self.high)]
 
     def flow(self, x: float, drive: float, span: float) -> tuple[float, None]:
-        """Relaxes exponentially within a piece, and goes on in the next on reaching its edge."""
+        """Within a piece x decays exponentially. On reaching the piece's edge, it continues in the next one."""
         low, high = self.low, self.high
         while True:
             velocity = -self.gradient(x) - drive
@@ -112,10 +111,8 @@ class SupplyCurve:
 
     def proximal(self, point: float, penalty: float) -> float:
         """Finds the place on the curve where output − load + penalty·(price − point) is 0."""
-        prices, outputs = self._prices, self._outputs
-        excess = [
-            output - self._load + penalty * (price - point) for price, output in zip(prices, outputs, strict=True)
-        ]
+        prices, outputs, load = self._prices, self._outputs, self._load
+        excess = [output - load + penalty * (price - point) for price, output in zip(prices, outputs, strict=True)]
         after = bisect_left(excess, 0.0)
         if after in (0, len(excess)):
             self.chosen = outputs[max(after - 1, 0)]

@@ -175,7 +175,7 @@ class Logistic(Regression[RegressionParams]):
     """The loss is log(1 + e^(−y·p)) for a label y = ±1. Its derivatives use tanh, which cannot overflow."""
 
     most_classes, metric, steepest = 2, "accuracy", 0.25
-    curvature = "falling"  # As the fit sharpens, only the penalty holds it up.
+    curvature = "falling"  # As the predictions grow confident, only the l2 penalty's curvature remains.
 
     def losses(self, predictions: Floats) -> Floats:
         losses: Floats = np.logaddexp(0.0, -self.target * predictions)

@@ -67,12 +67,12 @@ class Params(Parameters, frozen=True):
 
 
 def _last_digit(values: Iterable[float]) -> float:
-    """Return the value of the last decimal place that any of these numbers is written with."""
+    """Returns the value of the last decimal place that any of these numbers is written with."""
     return min(10.0 ** int(Decimal(repr(float(value))).as_tuple().exponent) for value in values)
 
 
 def _lines(row: dict[str, float]) -> list[tuple[float, float, float]]:
-    """Return the output, the cost and the slope at the start of each straight piece. The last point may be repeated.
+    """Returns the output, the cost and the slope at the start of each straight piece. The last point may be repeated.
 
     Points on one straight line may seem to bend down once they are rounded, and are then taken as straight.
     """

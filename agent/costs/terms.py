@@ -38,7 +38,7 @@ class Term(ABC):
 
 
 class Face(NamedTuple):
-    """The box around a point within which a separable term is linear. It is a single value where the point is held."""
+    """The box around a point in which a separable term is linear. It has no width at a bound or a kink."""
 
     low: Floats
     high: Floats

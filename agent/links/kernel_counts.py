@@ -48,7 +48,7 @@ class KernelCounts:
         self._serial = 0
 
     def look(self) -> None:
-        """Picks up new connections, and lets go of those that libzmq has closed."""
+        """Starts following new connections, and releases those that libzmq has closed."""
         if not AVAILABLE:
             return
         duplicates = {held.duplicate.fileno() for held in self._held.values()}
@@ -96,5 +96,6 @@ def _count(held: _Held) -> list[Connection]:
     if bytes_in <= 0:  # Some sandboxes answer with zeros.
         return []
     header = _HEADER_BYTES + _TIMESTAMP_BYTES * (options & _TIMESTAMPS)
-    counts = (bytes_in, bytes_out, segments_in, segments_out, header * (segments_in + segments_out) + _SYN_OPTION_BYTES)
-    return [Connection(held.sender, held.serial, *held.local, *counts)]
+    counts = {"bytes_in": bytes_in, "bytes_out": bytes_out, "packets_in": segments_in, "packets_out": segments_out}
+    header_bytes = header * (segments_in + segments_out) + _SYN_OPTION_BYTES
+    return [Connection(held.sender, held.serial, *held.local, **counts, header_bytes=header_bytes)]

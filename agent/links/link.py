@@ -150,7 +150,7 @@ class Link(ABC):
     def close(self) -> None: ...
 
     def serve(self, seconds: float = 0.0) -> None:  # noqa: B027
-        """Does any housekeeping, such as answering a handshake, and waits for up to `seconds` for some to do."""
+        """Does any housekeeping, such as answering a handshake. It may wait for up to `seconds` for such work."""
 
     def connections(self) -> list[Connection]:
         """Returns a reliable link's running totals for the ledger, if it counts any. It is first asked before round 0.

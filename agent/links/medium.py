@@ -1,7 +1,7 @@
 """A medium is a kind of network, such as TCP, datagrams or a bus. All that differs between them is declared here.
 
-A `Medium` opens links, weighs packets, simulates itself, and says in plain attributes what it supports. Budgets, the
-simulation and the ledger all take a packet's weight from it, so they agree. The base class describes point-to-point
+A `Medium` opens links, sizes packets, simulates itself, and says in plain attributes what it supports. Budgets, the
+simulation and the ledger all take a packet's size from it, so they agree. The base class describes point-to-point
 links. On a `Bus` all agents share one line, and the hardware decides who may send, as CAN's arbitration does. On a
 `TurnTakingBus`, such as RS-485, the agents decide that among themselves by the rule of `Turns`.
 """
@@ -45,7 +45,7 @@ class Medium(ABC, Generic[AddressT]):
     whole_frame_bytes: ClassVar[int] = WHOLE_FRAME_BYTES
     """If a run's frames can be longer than this, an unreliable medium carries all of them in pieces."""
     piece_bytes: ClassVar[int] = 1200
-    """The most of a long frame that one packet holds."""
+    """The most bytes of a long frame that one packet holds."""
     least_timeout: ClassVar[float] = 0.01
     """The seconds after which a frame is overdue, besides the time that packets are known to take."""
     queued_rounds: ClassVar[int] = 2
@@ -56,7 +56,7 @@ class Medium(ABC, Generic[AddressT]):
     """Each agent needs `--device`. Dask cannot place such agents, and the control plane takes another network."""
     most_agents: ClassVar[int | None] = None
     default_rate: ClassVar[float | None] = None
-    """If it has one, then `link.rate` always sets the period, and `algorithm.code_rate` cannot."""
+    """If this is set, `link.rate` always sets the period, and `algorithm.code_rate` cannot."""
 
     @abstractmethod
     def open(self, address: AddressT, setup: LinkSetup) -> Link:
@@ -69,18 +69,18 @@ class Medium(ABC, Generic[AddressT]):
         """Makes a virtual device for each agent of a run on one machine, if the medium needs devices."""
         return nullcontext(())
 
-    # The weight of a packet.
+    # The size of a packet on the wire.
 
     def overhead(self, framing: Framing) -> Overhead:
         """Returns what the medium adds to each packet, as far as the sender can count it."""
         return Overhead()
 
     def wire_bytes(self, packet_bytes: float, framing: Framing) -> float:
-        """Returns what one packet weighs on its way to one neighbour, by formula."""
+        """Returns the wire bytes of one packet to one neighbour, by formula."""
         return packet_bytes + sum(self.overhead(framing))
 
     def frame_wire_bytes(self, frame_bytes: float, framing: Framing, overhead_bytes: float | None) -> float:
-        """Returns what one frame weighs on its way to one neighbour: by formula, or with `link.overhead_bytes`."""
+        """Returns the wire bytes of one frame to one neighbour: by formula, or with `link.overhead_bytes`."""
         if overhead_bytes is not None:
             return frame_bytes + overhead_bytes
         pieces = ceil(frame_bytes / self.piece_bytes) if self._splits_frames(framing) else 1
@@ -103,7 +103,7 @@ class Medium(ABC, Generic[AddressT]):
     # What a node must know of it.
 
     def loses_packets(self, spec: LinkSpec, framing: Framing) -> bool:
-        """Even a reliable medium does if agents do not wait, because a slow receiver takes only the newest frame."""
+        """A reliable medium loses packets too if agents do not wait, since a receiver takes only the newest frame."""
         return not self.is_reliable or spec.faults.loss > 0 or framing.acknowledgement_bytes > 0
 
     def timeout(self, spec: LinkSpec) -> float:
@@ -142,7 +142,7 @@ class Medium(ABC, Generic[AddressT]):
     def simulate(self, spec: LinkSpec, framing: Framing) -> "Channels":
         return Channels(self, spec, framing)
 
-    # Words for results.
+    # How results describe it.
 
     uncounted: ClassVar[str] = ""
     """A clause that follows a count of wire bytes, and names what the count leaves out."""
@@ -205,7 +205,7 @@ class Channels:
 
 
 _TURNAROUND_SECONDS = 0.0007
-"""The time that a budget allows an agent between hearing its cue and sending. It was measured on pseudo-terminals."""
+"""The time that a budget allows an agent between hearing the last one and sending, as measured on pseudo-terminals."""
 _LATENCY_SECONDS = 0.02
 """A USB adapter holds bytes back for up to 16 ms."""
 

@@ -109,7 +109,7 @@ class BusFraming:
         self._is_in_step = True
 
     def wrap(self, sender: int, packet: bytes, goes_on: bool) -> bytes:
-        checked = bytes([len(packet) - 1] * self._length_bytes) + packet[1:]
+        checked = bytes([len(packet) - 1]) + packet[1:] if self._length_bytes else packet[1:]
         check = self._crc(checked, self._seed) ^ self._words[sender, packet[0], goes_on]
         return checked + check.to_bytes(self._check_bytes)
 

@@ -22,7 +22,7 @@ _SERIALS = count()
 _READABLE = int(zmq.POLLIN)
 DEAD_PEER_SECONDS, _HANDSHAKE_SECONDS = 10, 30
 MOST_SLACK_SECONDS = 30_000
-"""Linux takes no longer keepalive time."""
+"""Linux accepts no keepalive time much above this."""
 
 
 def open_socket(context: Context, kind: int, most_bytes: int, slack: float = 0.0) -> Socket:

@@ -64,8 +64,6 @@ class Plain:
 
 
 class Encrypted:
-    """Encrypts and authenticates datagrams."""
-
     def __init__(self, key: bytes) -> None:
         # cryptography is imported here, so that agents on other media start without it.
         from cryptography.exceptions import InvalidTag

@@ -149,12 +149,11 @@ class ZeroMQLink(Link):
             subscriber.subscribe(self._tag(neighbour, setup.agent))
             self.subscribers[neighbour], self._receive[neighbour] = subscriber, subscriber.recv
             self._senders[host, port] = neighbour
-            self._diallers[neighbour] = Dialler(
-                self._context, subscriber, f"tcp://{host}:{port}", timeout, setup.spec.slack
-            )
+            endpoint = f"tcp://{host}:{port}"
+            self._diallers[neighbour] = Dialler(self._context, subscriber, endpoint, timeout, setup.spec.slack)
 
     def send(self, packets: Sequence[Packet]) -> Sequence[int]:
-        """The sizes leave out what TCP adds, which the kernel counts."""
+        """The returned sizes leave out TCP's overhead, which the kernel counts."""
         sizes = []
         for receivers, data in packets:
             topic = self._topic(receivers[0]) if self._topic_bytes else b""
@@ -236,7 +235,7 @@ class ZeroMQLink(Link):
                 self.strangers += 1
 
     def _look_for_connections(self) -> None:
-        """Picks up new ones while the kernel still has their counts."""
+        """Follows new TCP connections, so that their counts can be read before the kernel discards them."""
         if sum(dialler.has_changed() for dialler in self._diallers.values()):
             self._counts.look()
 

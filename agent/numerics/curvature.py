@@ -53,16 +53,16 @@ def extreme_curvatures(product: Map, dimension: int) -> tuple[float, float]:
         return float(values[0]), float(values[-1])
     current = np.random.default_rng(0).standard_normal(dimension)
     current /= norm(current)
-    previous, diagonal, beside = np.zeros(dimension), [], [0.0]
+    previous, diagonal, off_diagonal = np.zeros(dimension), [], [0.0]
     for _ in range(_LANCZOS_STEPS):
-        following = product(current) - beside[-1] * previous
+        following = product(current) - off_diagonal[-1] * previous
         diagonal.append(float(following @ current))
         following -= diagonal[-1] * current
-        beside.append(norm(following))
-        if beside[-1] <= 1e-6 * max(map(abs, diagonal)):
+        off_diagonal.append(norm(following))
+        if off_diagonal[-1] <= 1e-6 * max(map(abs, diagonal)):
             break
-        previous, current = current, following / beside[-1]
-    values = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
+        previous, current = current, following / off_diagonal[-1]
+    values = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(off_diagonal[1:-1], -1))
     return float(values[0]), float(values[-1])
 
 
@@ -184,7 +184,7 @@ class Noise(NamedTuple):
     relative: float = 0.0
     """The size divided by the gradient's norm near the start."""
     width: float = 0.0
-    """How far apart two points must be for their gradients to tell the curvature."""
+    """How far apart two points must be for their gradients to reveal the curvature despite the noise."""
 
     def probing_scale(self, scale: float) -> float:
         """Returns a scale for `hessian_product` at which its differences stand out from the noise."""

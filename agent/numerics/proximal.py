@@ -147,8 +147,8 @@ def accelerated(gradient: Map, term: Term, guess: Floats, curvature: float) -> F
         except NotFinite:  # The step is too long for the cost's domain.
             steepest *= 4
             continue
-        if (met := norm(there - slope) / length) > steepest:
-            steepest = 1.2 * met
+        if (secant := norm(there - slope) / length) > steepest:
+            steepest = 1.2 * secant
             continue
         enough = enough or _REDUCTION * steepest * length
         count = 0 if way @ (end - x) < 0 else count + 1

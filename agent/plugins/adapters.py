@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, TypeAlias, cast
 
 import numpy as np
 from msgspec import Meta
+from msgspec.structs import asdict
 
 from ...protocol import serialization
 from ...protocol.arrays import Floats, Integers, Vector
@@ -48,8 +49,9 @@ class UserMethod(Method[Params, Iterate]):
     ) -> None:
         params = serialization.checked(tuning, Params)
         super().__init__(params, near, cast(LocalCost, cost), period)
-        numbers = params.step_size, params.penalty, params.relaxation, params.smoothing, params.lookahead
-        given = Tuning(period, qdpd.span_of(params.gain, period), params.dual_start, *numbers)
+        keys = asdict(params)
+        span = qdpd.span_of(keys.pop("gain"), period)
+        given = Tuning(period, span, **keys)
         setup = AlgorithmSetup(near.agent, cost, near.weights, near.mixing, near.turns, given, near.outgoing)
         self._inner = construct(part, plugins.find(part), setup)
         require_methods(self._inner, "algorithm", "init", "send", "receive")
@@ -70,9 +72,8 @@ class UserMethod(Method[Params, Iterate]):
                 raise UserCodeError(
                     f"the algorithm's exchanges must name each vector of send() once, such as {[list(sizes)]}"
                 )
-        return Channels(
-            sizes, first, later, bool(getattr(inner, "sends_differences", False)), hasattr(inner, "withholds")
-        )
+        are_differences = bool(getattr(inner, "sends_differences", False))
+        return Channels(sizes, first, later, are_differences, may_be_withheld=hasattr(inner, "withholds"))
 
     def _next_state(self, name: str, size: int, *args: Any) -> Iterate:
         what, method = f"the algorithm's {name}()", getattr(self._inner, name)
@@ -141,9 +142,8 @@ class UserRange(Range[Parameters, State]):
         codes = checked(message.codes, (state[0] if indices is None else len(indices),), what, method, args)
         if codes.min(initial=0) < 0 or codes.max(initial=0) >= self.levels or (codes % 1).any():
             raise UserCodeError(f"{what} gave a code that is not a whole number from 0 to {self.levels - 1}")
-        side = checked(
-            message.side, (self.side_floats,), f"{what}, for `side_floats` {self.side_floats},", method, args
-        )
+        what_side = f"{what}, for `side_floats` {self.side_floats},"
+        side = checked(message.side, (self.side_floats,), what_side, method, args)
         # The sender must decode what its neighbours will read, which is a float32.
         side = checked(side.astype(np.float32), side.shape, f"{what}, as a float32,", method, args)
         clipped = whole_number(message.clipped, f"`clipped` from {what}", 0, state[0])
@@ -161,11 +161,11 @@ class UserRange(Range[Parameters, State]):
         raise UserCodeError(f"the quantizer's encode() must give `indices` that are distinct, and from 0 to {n - 1}")
 
     def shows_indices(self, n: int) -> bool:
-        """Tries a few messages, unless it sets `sends_indices`. Frames need room for indices from the start."""
+        """Encodes a few trial vectors, unless the quantizer sets `sends_indices`. The layout must know in advance."""
         if hasattr(self._inner, "sends_indices"):
             return bool(self._inner.sends_indices)
         rng = np.random.default_rng(0)
-        with suppress(UserCodeError), np.errstate(all="ignore"):  # An agent will meet that, and say where.
+        with suppress(UserCodeError), np.errstate(all="ignore"):  # An agent will hit the same error, and report it.
             state = self.init(np.zeros(n))
             for _ in range(_TRIAL_MESSAGES):
                 message = self.encode(state, self.setup.scale * rng.standard_normal(n), rng)

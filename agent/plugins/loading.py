@@ -26,7 +26,7 @@ from ...protocol.errors import InputError, NotFinite, UserCodeError, suggestion
 from ...protocol.plan import Part
 
 OBJECT = "object"
-"""Stands for the hash of a Python object, which has no file."""
+"""The placeholder for the hash of a Python object, which has no file."""
 
 
 def _source(path: Path) -> tuple[bytes, str]:
@@ -60,9 +60,9 @@ class Plugins:
         return sha256
 
     def has(self, part: Part) -> bool:
-        return part.sha256 is None or (
-            part.name in self.objects if part.sha256 == OBJECT else part.sha256 in self.files
-        )
+        if part.sha256 == OBJECT:
+            return part.name in self.objects
+        return part.sha256 is None or part.sha256 in self.files
 
     def require(self, *parts: Part) -> None:
         """Raises InputError unless the code of every part is here."""

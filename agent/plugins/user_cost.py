@@ -62,7 +62,7 @@ def _probe_points(x: Floats, distance: float) -> Iterator[Floats]:
 
 class UserCost(NamedCost[Parameters]):
     def __init__(self, cost: Any, dimension: int) -> None:
-        """`cost` is an object with `gradient`, or the gradient itself. Its own `dimension` comes first."""
+        """`cost` is an object with `gradient`, or the gradient itself. If it has a `dimension`, that one is used."""
         if isinstance(cost, int | float | np.number | np.ndarray):
             raise UserCodeError(
                 "the cost is a number or an array, and has no method gradient(). What problem.cost names is called "
@@ -72,7 +72,7 @@ class UserCost(NamedCost[Parameters]):
             require_methods(cost, "cost", "gradient")
         self.dimension = whole_number(getattr(cost, "dimension", dimension), "the cost's dimension", 1, 2**53)
         found = {name: getattr(cost, name, None) for name in _OPTIONAL}
-        self._methods: dict[str, Callable[..., Any]] = {name: each for name, each in found.items() if callable(each)}
+        self._methods: dict[str, Callable[..., Any]] = {name: item for name, item in found.items() if callable(item)}
         self._methods["gradient"] = getattr(cost, "gradient", cost)
         self.has_hessian = "hessian" in self._methods
         self.is_sampled = "sample_gradient" in self._methods
@@ -125,7 +125,7 @@ class UserCost(NamedCost[Parameters]):
         return product
 
     def test_convexity(self, x: Floats) -> None:
-        """Conjugate gradients soon step along a direction of negative curvature, where the watch then sees it."""
+        """Runs conjugate gradients, which soon find any negative curvature. `ConvexityWatch` then detects it."""
         product = hessian_product(self.gradient, x, self.noise.probing_scale(1e3 * (float(np.linalg.norm(x)) or 1.0)))
         steps = conjugate_gradients(product, random_direction(np.random.default_rng(0), len(x)), 1e-100)
         with suppress(UserCodeError), np.errstate(all="ignore"):

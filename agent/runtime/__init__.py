@@ -1,1 +1,1 @@
-"""An agent's process: its loop, and its talk with the coordinator."""
+"""An agent's process: its main loop, and its connection to the coordinator."""

@@ -44,7 +44,7 @@ class ControlClient:
         self._socket, monitor = dial(sockets.agent_context(token.secret), token, host, events)
         self._give_up_seconds, self._descriptor = _GIVE_UP_SECONDS + token.timing.slack, -1
         self.connections = 0
-        """Rises when a broken connection is made anew, and the agent must say hello again."""
+        """How many times it has connected. After each reconnection, the agent must send `Hello` again."""
         self.last_sent = self._last_heard = time.monotonic()
         threading.Thread(target=self._watch, args=(monitor, give_up), daemon=True).start()
 
@@ -62,7 +62,7 @@ class ControlClient:
         give_up()
 
     def keep_alive(self, is_on: bool) -> None:
-        """Switches TCP's probes. libzmq sets its own option only as a connection opens."""
+        """Turns TCP keepalive on or off for the open connection. libzmq's own option affects only new ones."""
         with suppress(OSError, ValueError), socket.fromfd(self._descriptor, socket.AF_INET, socket.SOCK_STREAM) as same:
             same.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, is_on)
 

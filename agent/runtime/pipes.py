@@ -34,7 +34,7 @@ class Launch:
 
     token: Token
     host: str
-    """The one of the token's hosts that this machine reaches."""
+    """The coordinator's address: whichever of the token's hosts this machine can reach."""
     plugins: Plugins
     ports: range | None = None
     advertise: str | None = None
@@ -48,15 +48,9 @@ class Launch:
     """Each agent prints the variables of a user's model at the end, and does not send them to the coordinator."""
 
     def hello(self, agent: int | None) -> Hello:
-        return Hello(
-            self.token.derive("proof"),
-            os.urandom(8),
-            agent,
-            this_process(),
-            self.host,
-            self.advertise,
-            self.fingerprints.get(agent or 0, []),
-        )
+        proof, instance = self.token.derive("proof"), os.urandom(8)
+        fingerprints = self.fingerprints.get(agent or 0, [])
+        return Hello(proof, instance, agent, this_process(), self.host, self.advertise, fingerprints)
 
 
 def this_process() -> Process:
@@ -71,7 +65,7 @@ class _Event(msgspec.Struct, frozen=True, tag=True):
 
 
 class Ready(_Event, frozen=True):
-    """The child has dealt with all that it was sent, and takes more."""
+    """The child has finished all requests so far, and is ready for more."""
 
 
 class Broken(_Event, frozen=True):

@@ -25,16 +25,16 @@ from .responder import Responder
 from .rounds import Rounds
 
 _WAIT_SECONDS = 0.1
-"""How long a wait for a neighbour lasts before the agent does its chores."""
+"""How long the agent waits for a neighbour before it does its housekeeping: control messages and heartbeats."""
 _LONGEST_WAIT_SECONDS, _LOSSY_IDLE_SECONDS, _PROGRESS_SECONDS = 1.0, 0.005, 0.5
 _AGENTS_PER_CORE = 4
-"""With fewer, one core could get far more agents than another, which costs more than pinning them saves."""
+"""The fewest agents per core that are pinned to cores. With fewer, the uneven load costs more than pinning saves."""
 _REFUSED, _ORPHANED = 2, 4
 """The exit codes of an agent that the coordinator turned away, and of one whose coordinator is gone."""
 
 
 class _Superseded(Exception):
-    """A halt or a new epoch has ended the work in hand."""
+    """Raised to abandon the current request, because a halt or a new epoch has arrived."""
 
 
 class AgentProcess:
@@ -55,11 +55,11 @@ class AgentProcess:
         self._rounds: Rounds | None = None
         self._queue: deque[Control] = deque()
         self._held: list[Report] | None = None
-        """The reports so far, while they are kept until the rounds are over."""
-        self._chore_seconds, self._next_shown = _WAIT_SECONDS, 0.0
+        """The reports that are held back until the last round. It is None if reports are sent at once."""
+        self._housekeeping_seconds, self._next_progress = _WAIT_SECONDS, 0.0
 
     def run(self) -> NoReturn:
-        np.seterr(all="ignore")  # Whatever matters is caught, and named, where it lands.
+        np.seterr(all="ignore")  # Values that are not finite are checked for where they matter.
         while True:
             try:
                 self._listen(0.0)
@@ -171,16 +171,16 @@ class AgentProcess:
         now, round_number = time.monotonic(), self._responder.node.round if self._rounds else 0
         if self._pulses.is_due(now, self._client.last_sent, round_number):
             self._send(control.Pulse(round_number, waiting_for))
-        if self._launch.shows_progress and self._rounds and now > self._next_shown:
-            self._next_shown = now + _PROGRESS_SECONDS
+        if self._launch.shows_progress and self._rounds and now > self._next_progress:
+            self._next_progress = now + _PROGRESS_SECONDS
             self._parent.tell(Progress(self._responder.node.agent, round_number))
 
-    def _chores(self, waiting_for: int | None) -> float:
+    def _housekeeping(self, waiting_for: int | None) -> float:
         self._listen(0.0)
         if self._is_superseded:
             raise _Superseded
         self._stay_alive(waiting_for)
-        return time.monotonic() + self._chore_seconds
+        return time.monotonic() + self._housekeeping_seconds
 
     def _open_link(self, request: control.Bind) -> Link:
         plan, near, launch = self._responder.prepared.plan, self._responder.prepared.neighbourhood, self._launch
@@ -194,12 +194,12 @@ class AgentProcess:
     def _connect(self, link: Link, request: control.Connect) -> None:
         link.connect(request.addresses, request.timeout)
         self._responder.make_node(MEDIA[link.setup.spec.medium].carrier(link.setup, link.mtu_shortfall))
-        # Counted in waits, so that time in which this process was stopped is not held against a neighbour.
+        # Each wait counts only up to a limit, so that a pause of this process cannot make a neighbour time out.
         waited = 0.0
         while link.unreached:
             began = time.monotonic()
             link.serve(link.setup.wait)
-            self._chores(None)
+            self._housekeeping(None)
             waited += min(time.monotonic() - began, _LONGEST_WAIT_SECONDS)
             if link.unreached and waited > request.timeout:
                 neighbour = min(link.unreached)
@@ -212,8 +212,8 @@ class AgentProcess:
 
     def _go(self, link: Link, request: control.Go) -> None:
         node, plugins, hold = self._responder.node, self._launch.plugins, request.hold
-        self._rounds = Rounds(self._responder, link, request, self._chores)
-        self._chore_seconds, agents = _WAIT_SECONDS, node.plan.agents
+        self._rounds = Rounds(self._responder, link, request, self._housekeeping)
+        self._housekeeping_seconds, agents = _WAIT_SECONDS, node.plan.agents
         self._pulses.period, self._pulses.round_began = request.period, request.origin
         if hold and not self._queue:
             self._held, self._pulses.silence = [], hold.timeout
@@ -221,9 +221,9 @@ class AgentProcess:
             ends = range(node.round - node.round % hold.every + hold.every, hold.until + hold.every, hold.every)
             self._queue += (Grant(min(end, hold.until), False) for end in ends if node.round < hold.until)
         if not link.is_timed:
-            # In a crowd each agent gets few rounds a second, and chores would outweigh them.
-            self._chore_seconds = min(max(_WAIT_SECONDS, agents / 250), _LONGEST_WAIT_SECONDS)
-            # A user's code may be uneven, or use threads of its own.
+            # With many agents each runs few rounds per second, and frequent housekeeping would outweigh them.
+            self._housekeeping_seconds = min(max(_WAIT_SECONDS, agents / 250), _LONGEST_WAIT_SECONDS)
+            # Agents with a user's code are not pinned, since it may load them unevenly or use threads of its own.
             is_even = request.is_local and not (plugins.files or plugins.objects)
             _tune_scheduler((node.agent - 0.5) / agents if is_even else None, agents)
 

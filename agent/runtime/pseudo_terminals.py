@@ -40,7 +40,7 @@ def pseudo_terminal_bus(ports: int, baud: float) -> Iterator[list[str]]:
 
 
 def _carry(queued: dict[int, bytearray], count: int, ends: list[int]) -> None:
-    """Moves the line on by this many bytes."""
+    """Transmits the next `count` bytes on the line."""
     heard = defaultdict[int, bytearray](bytearray)
     while count and queued:
         length = min(count, *map(len, queued.values()))
@@ -85,5 +85,5 @@ def serve(ports: int, baud: float) -> None:
 
 
 if __name__ == "__main__":
-    with suppress(OSError, ImportError):  # The command that started this says so.
+    with suppress(OSError, ImportError):  # The parent reports the failure, since it gets no names.
         serve(int(sys.argv[1]), float(sys.argv[2]))

@@ -17,58 +17,59 @@ from ..node import AsynchronousNode
 from ..telemetry.journal import Journal, Meter
 from .responder import Responder
 
-_MARK_SECONDS = 0.1
-_MOST_MARKS, _MOST_MARK_BYTES = 32, 2**25
+_SNAPSHOT_SECONDS = 0.1
+_MOST_SNAPSHOTS, _MOST_SNAPSHOT_BYTES = 32, 2**25
+_Housekeeping = Callable[[int | None], float]
 
 
-class _Mark(NamedTuple):
+class _Snapshot(NamedTuple):
     round: int
     saved: bytes
 
 
 class _Window(NamedTuple):
     journal: Journal
-    first: _Mark
-    later: deque[_Mark]
+    first: _Snapshot
+    later: deque[_Snapshot]
 
 
 class Rewinder:
-    """Keeps saved states and journals of the last windows, to rebuild the node at any of their rounds."""
+    """Keeps recent snapshots and journals, so that after a halt the node can be rebuilt at an earlier round."""
 
     def __init__(self, responder: Responder, is_held: bool = False) -> None:
-        """`is_held` if all windows are granted at once, and not two at a time."""
+        """`is_held` means that all windows are granted at once, and not two at a time."""
         self._responder, self._is_held = responder, is_held
         self._windows: deque[_Window] = deque()
 
     def open_window(self, end: int) -> Journal:
         node, journal = self._responder.node, self._responder.open_window(end)
-        first = _Mark(node.round, node.save())
-        most = max(1, min(_MOST_MARKS, _MOST_MARK_BYTES // len(first.saved)))
+        first = _Snapshot(node.round, node.save())
+        most = max(1, min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_BYTES // len(first.saved)))
         self._windows.append(_Window(journal, first, deque(maxlen=most)))
-        # No agent is more rounds behind than it is hops away, nor more windows than have been granted at once.
+        # Another agent lags by at most one round per hop, and by at most the windows that are granted at once.
         while len(self._windows) > 2 and (
             not self._is_held or self._windows[1].first.round < node.round - node.plan.agents
         ):
             self._windows.popleft()
         return journal
 
-    def mark(self, now: float) -> None:
-        """Saves the state between two rounds, now and then, so that slow rounds need not be played again."""
+    def take_snapshot(self, now: float) -> None:
+        """Takes a snapshot if enough time has passed since the last, so that a rewind need not replay slow rounds."""
         node, (journal, first, later) = self._responder.node, self._windows[-1]
         since = journal.time_of((later[-1] if later else first).round)
-        if since is not None and now - since >= max(_MARK_SECONDS, node.plan.agents / 50):
-            later.append(_Mark(node.round, node.save()))
+        if since is not None and now - since >= max(_SNAPSHOT_SECONDS, node.plan.agents / 50):
+            later.append(_Snapshot(node.round, node.save()))
 
     def rewind(self, round_number: int, window_start: int) -> Journal | None:
-        """Replaces the node by one at this round, fed the frames that the old one took. Returns that window's journal.
+        """Rebuilds the node at this round, by replaying the frames that it received since a snapshot.
 
-        None means that it never began that window, and so is there already.
+        Returns the window's journal, or None if the node never began that window and so needs no rewinding.
         """
         window = next((past for past in self._windows if past.journal.start == window_start), None)
         if window is None:
             return None
-        mark = max(mark for mark in (window.first, *window.later) if mark.round <= round_number)
-        self._responder.make_node(state=mark.saved)
+        latest = max(snapshot for snapshot in (window.first, *window.later) if snapshot.round <= round_number)
+        self._responder.make_node(state=latest.saved)
         self._responder.node.limit = round_number
         window.journal.replay(self._responder.node, round_number)
         return window.journal
@@ -80,7 +81,7 @@ class Rewinder:
 
 
 class Skipper(Rewinder):
-    """Agents that do not wait cannot go back, and need not. All skip ahead to the round that the first has reached."""
+    """Replaces rewinding for agents that do not wait. After a halt, all skip ahead to the furthest one's round."""
 
     def __init__(self, responder: Responder) -> None:
         super().__init__(responder)
@@ -96,7 +97,7 @@ class Skipper(Rewinder):
         self._journals[journal.start] = journal
         return journal
 
-    def mark(self, now: float) -> None:
+    def take_snapshot(self, now: float) -> None:
         """There is no state to go back to."""
 
     def rewind(self, round_number: int, window_start: int) -> Journal | None:
@@ -105,7 +106,7 @@ class Skipper(Rewinder):
             node.limit = window_start
             node.skip_to(window_start)
             self.open_window(round_number)
-        node.limit, node.listener = round_number, None  # Rounds that a halt cuts off are not late.
+        node.limit, node.listener = round_number, None  # Rounds that a halt skips do not count as late.
         node.skip_to(round_number)
         return self._journals[window_start]
 
@@ -117,12 +118,12 @@ class Skipper(Rewinder):
 class Rounds:
     """Runs the windows that the coordinator grants: it moves packets between the node and the link, and reports."""
 
-    def __init__(self, responder: Responder, link: Link, go: Go, chores: Callable[[int | None], float]) -> None:
-        """`chores` is told whom the agent is waiting for, if anyone. It returns when it should be called next."""
-        self._responder, self.link, self._chores = responder, link, chores
+    def __init__(self, responder: Responder, link: Link, go: Go, housekeeping: _Housekeeping) -> None:
+        """`housekeeping` takes the neighbour that is awaited, if any, and returns when it should next be called."""
+        self._responder, self.link, self._housekeeping = responder, link, housekeeping
         node, faults = responder.node, link.setup.spec.faults
-        self._linked = node
-        """A halt replaces the responder's node, and this one goes on counting packets."""
+        self._original_node = node
+        """The original node. It keeps counting packets after a halt has replaced the responder's node."""
         self._waits = node.plan.network.waits
         self.loses_packets = MEDIA[link.setup.spec.medium].loses_packets(link.setup.spec, link.setup.framing)
         node.clock = clock = Clock(go.origin, node.round, go.period, go.elapsed)
@@ -130,7 +131,7 @@ class Rounds:
         self._time_shift = clock.run_time(0.0)
         self._meter = Meter(node, responder.prepared.neighbourhood.outgoing, self.loses_packets)
         self._delayed = DelayLine(faults, f"{link.setup.epoch} {node.round} {node.agent}") if faults else None
-        self._next_chores = 0.0
+        self._housekeeping_at = 0.0
         self._is_halted = False
         link.is_timed = bool(self.loses_packets or faults or clock.period)
 
@@ -143,8 +144,8 @@ class Rounds:
         return self._report(journal, grant.checkpoint)
 
     def _between_rounds(self, now: float) -> float:
-        self._rewinder.mark(now)
-        self._next_chores = self._chores(None)
+        self._rewinder.take_snapshot(now)
+        self._housekeeping_at = self._housekeeping(None)
         return monotonic()
 
     def _run_flat_out(self, until: int) -> None:
@@ -152,23 +153,24 @@ class Rounds:
         node, link = self._responder.node, self.link
         send, receive, awaited, wait = node.send, node.receive, node.awaited, link.setup.wait
         while node.round < until:
-            if (now := monotonic()) > self._next_chores and node.is_between_rounds:
+            if (now := monotonic()) > self._housekeeping_at and node.is_between_rounds:
                 now = self._between_rounds(now)
             link.send(send(now))
             if awaited:
                 arrivals = link.poll(now + wait, awaited)
                 for data, arrived, sender in arrivals:
                     receive(data, arrived, sender)
-                if awaited and (not arrivals or now > self._next_chores + wait):
-                    self._chores(awaited[0])
+                if awaited and (not arrivals or now > self._housekeeping_at + wait):
+                    self._housekeeping(awaited[0])
 
     def _run_timed(self, until: int, journal: Journal) -> None:
         node, wait = self._responder.node, self.link.setup.wait
         while (round_number := node.round) < until:
-            if (now := monotonic()) > self._next_chores and node.is_between_rounds:
+            if (now := monotonic()) > self._housekeeping_at and node.is_between_rounds:
                 now = self._between_rounds(now)
-            elif now > self._next_chores + wait:
-                self._next_chores, now = self._chores(node.awaited[0] if node.awaited else None) - wait, monotonic()
+            elif now > self._housekeeping_at + wait:
+                self._housekeeping_at = self._housekeeping(node.awaited[0] if node.awaited else None) - wait
+                now = monotonic()
             self._send_or_receive(now, now + wait)
             if self._waits and node.round > round_number and node.clock.is_late(round_number, monotonic()):
                 journal.ended_late(round_number)
@@ -187,7 +189,7 @@ class Rounds:
             self._meter.sent(packets, link.send(packets))
 
     def _poll(self, deadline: float) -> list[Arrival]:
-        link, delayed, awaited = self.link, self._delayed, self._linked.awaited
+        link, delayed, awaited = self.link, self._delayed, self._original_node.awaited
         if delayed is None:
             return link.poll(deadline, awaited)
         delayed.put(link.poll(min(deadline, delayed.next_time), awaited))
@@ -200,7 +202,7 @@ class Rounds:
             self._send_or_receive(now, now + seconds)
             return
         for data, arrived, sender in self._poll(now + seconds):  # They are only counted.
-            self._linked.deliver(data, arrived, sender)
+            self._original_node.deliver(data, arrived, sender)
 
     def last_packets(self) -> PacketLog | None:
         """Returns the packet counts at the run's end. Packets that are only delayed do not count as lost."""
@@ -208,7 +210,7 @@ class Rounds:
             self._is_halted = True
             self.idle(0.0)
             for data, arrived, sender in self._delayed.take(float("inf")) if self._delayed else ():
-                self._linked.deliver(data, arrived, sender)
+                self._original_node.deliver(data, arrived, sender)
         return self._meter.log()
 
     def halt(self) -> int:

@@ -71,7 +71,7 @@ class StackedPieces(ClosedForms):
         self._low, self._high = (self._pieces[0, first::3, None].copy() for first in (0, 2))
         self._with_reach = lru_cache(1)(self._add_reach)
         self._unchanged: tuple[Floats | None, float, tuple[Floats, ...]] = None, 0.0, ()
-        """The end, span and pieces of the last flow in which no agent left its piece. Most flows start there."""
+        """The end, span and pieces of the last flow in which no agent left its piece. The next flow can reuse them."""
 
     def _add_reach(self, span: float) -> Floats:
         """Adds a row that says how far a velocity of 1 carries x. NumPy's expm1 could differ in the last bit."""
@@ -140,7 +140,7 @@ class StackedSquares(ClosedForms):
 
 
 T = TypeVar("T")
-_FEW = 0.05
+_LEAST_STACKED_SHARE = 0.05
 """When no more than this share of the agents is still integrating, they are quicker one by one."""
 
 
@@ -158,7 +158,7 @@ class EachCost:
     """Calls the costs one by one. Each gets a copy of its row, since BLAS's rounding can depend on the alignment."""
 
     def __init__(self, costs: Sequence[Cost], plan: Plan) -> None:
-        scale, seed = plan.quantizer_setup.scale, plan.sample_seed or 0
+        scale, seed = plan.scale, plan.sample_seed or 0
         self._costs, self._rows = costs, range(len(costs))
         self._locals = [OnArrays(cost, scale, [seed, agent]) for agent, cost in enumerate(costs, 1)]
 
@@ -232,7 +232,7 @@ def explicit_flows(
     size, push, moved, left = scale + _norms(x), _norms(drive), np.zeros(agents), np.full(agents, span)
     done, tries = np.zeros(agents, bool), np.zeros(agents, np.int64)
     for _ in range(step_budget(n)):
-        if np.count_nonzero(going) <= _FEW * agents:
+        if np.count_nonzero(going) <= _LEAST_STACKED_SHARE * agents:
             break
         h = np.where(left < 1.1 * steps, left, steps)
         for stage, weights in enumerate(STAGES, 1):
@@ -274,8 +274,8 @@ def by_rows(costs: Sequence[Regression[Any]]) -> list[list[int]]:
 class StackedRegressions(EachCost):
     def __init__(self, costs: Sequence[Regression[Any]], plan: Plan) -> None:
         super().__init__(costs, plan)
-        self._any, self._scale = costs[0], plan.quantizer_setup.scale
-        """Any agent's cost serves for the loss, since the agents differ only in their tables."""
+        self._first_cost, self._scale = costs[0], plan.scale
+        """One agent's cost supplies the loss for all, since the agents differ only in their tables."""
         self._groups = [
             (
                 np.array(group),
@@ -286,7 +286,7 @@ class StackedRegressions(EachCost):
         ]
 
     def exact_gradients(self, samples: Floats) -> Floats:
-        cost, gradients = self._any, np.empty_like(samples)
+        cost, gradients = self._first_cost, np.empty_like(samples)
         for group, design, targets in self._groups:
             gradients[..., group, :] = cost.gradient_on(design, targets, cost.weight, samples.take(group, axis=-2))
         return gradients
@@ -298,12 +298,11 @@ class StackedRegressions(EachCost):
 
     def flow(self, x: Floats, drive: Floats, span: float, memory: list[Any] | None) -> tuple[Floats, list[Any]]:
         memory = memory or [FRESH] * len(x)
-        steps, is_explicit = (
-            np.array([step or span for step, _ in memory]),
-            np.array([not stiff for _, stiff in memory]),
-        )
+        steps = np.array([step or span for step, _ in memory])
+        is_explicit = np.array([not stiff for _, stiff in memory])
+        resolution = self._first_cost.resolution
         done, ends, steps, counts = explicit_flows(
-            self.exact_gradients, x, drive, span, steps, is_explicit, self._scale, self._any.resolution
+            self.exact_gradients, x, drive, span, steps, is_explicit, scale=self._scale, resolution=resolution
         )
         for local, count in zip(self._locals, (counts * done).tolist(), strict=True):
             local.gradients += count
@@ -324,11 +323,9 @@ _LEAST_MEAN_GROUP = 3
 
 
 def _is_small_regression(cost: Cost) -> TypeGuard[Regression[Any]]:
-    return (
-        isinstance(cost, Logistic | Huber)
-        and isinstance(cost.features, DenseDesign)
-        and cost.features.matrix.size <= _MOST_CELLS
-    )
+    if not isinstance(cost, Logistic | Huber):
+        return False
+    return isinstance(cost.features, DenseDesign) and cost.features.matrix.size <= _MOST_CELLS
 
 
 def stacked_cost(costs: Sequence[Cost], plan: Plan) -> StackedCost:
@@ -350,8 +347,8 @@ def stacked_cost(costs: Sequence[Cost], plan: Plan) -> StackedCost:
 
 
 def _rounds_alike(stacked: StackedCost, costs: Sequence[Cost], plan: Plan) -> bool:
-    """Tries whether a stack of products rounds as single ones do on this machine. NumPy does not promise that."""
-    x, drive = plan.quantizer_setup.scale * np.random.default_rng(0).normal(size=(2, len(costs), plan.dimension))
+    """Tests whether stacked products round exactly as single ones do on this machine. NumPy does not promise it."""
+    x, drive = plan.scale * np.random.default_rng(0).normal(size=(2, len(costs), plan.dimension))
     span = 1 / (costs[0].smoothness or 1.0)  # Short enough never to be stiff.
 
     def results(cost: StackedCost) -> list[object]:

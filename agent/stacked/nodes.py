@@ -22,7 +22,7 @@ from ...protocol.serialization import checked, decode, dumps
 from ..algorithms.base import Inbox, LocalCost
 from ..build import build_coding
 from ..costs.base import Cost
-from ..kinds import method_kind, range_kind
+from ..kinds import build_method, method_kind, range_kind
 from ..node import SavedNode
 from ..plugins.loading import Plugins
 from .costs import stacked_cost
@@ -31,7 +31,7 @@ _MOST_VALUES = 4096
 """If an agent sends more values than this per round, its own arrays are long enough to hide Python's overhead."""
 _FEWEST_ON_FLOATS = 5
 _MOST_PADDING, _SMALL_TABLE = 10, 4_000_000
-"""These limit the table of neighbours, which one agent with very many would fill mostly with padding."""
+"""Limits on the padded table of neighbours. One agent of very high degree would make it mostly padding."""
 
 
 class NeedsNodes(Exception):
@@ -48,7 +48,7 @@ class Exchange(NamedTuple):
 
 
 class Position(NamedTuple):
-    """All that changes in a round. Nothing in it is ever altered, so keeping one costs nothing."""
+    """The state of all agents between two rounds. It is never modified, so it can be kept without a copy."""
 
     round: int
     state: dict[str, Any]
@@ -71,12 +71,11 @@ def can_stack(plan: Plan, near: Sequence[Neighbourhood], costs: Sequence[Cost]) 
     if not (parts_allow and plan.layout.holds_only_codes) or plan.timeline or any(cost.has_kinks for cost in costs):
         return False
     degrees = [len(agent.weights) for agent in near]
-    is_even = max(degrees) * plan.agents * plan.dimension <= max(
-        _MOST_PADDING * sum(degrees) * plan.dimension, _SMALL_TABLE
-    )
+    padded = max(degrees) * plan.agents
+    has_little_padding = padded <= _MOST_PADDING * sum(degrees) or padded * plan.dimension <= _SMALL_TABLE
     fewest = _FEWEST_ON_FLOATS if costs[0].on_floats else 2
-    is_alike = set(plan.layout.sizes.values()) == {plan.dimension}
-    return is_even and is_alike and plan.agents >= fewest and plan.sent_values <= _MOST_VALUES
+    has_equal_sizes = set(plan.layout.sizes.values()) == {plan.dimension}
+    return has_little_padding and has_equal_sizes and plan.agents >= fewest and plan.sent_values <= _MOST_VALUES
 
 
 def _side_by_side(near: Sequence[Neighbourhood]) -> tuple[Integers, Neighbourhood]:
@@ -100,14 +99,12 @@ class StackedNodes:
         self.plan, self._near, self.cost = plan, near, stacked_cost(costs, plan)
         quantizer, on_floats, _ = build_coding(plan, Plugins(), allows_floats=costs[0].on_floats is not None)
         assert quantizer
-        self._quantizer, self._on_floats, kind = quantizer, on_floats, method_kind(plan.algorithm)
+        self._quantizer, self._on_floats = quantizer, on_floats
         self._neighbours, everyone = _side_by_side(near)
-        self._method = kind.build(
-            checked(plan.tuning, kind.parameters), everyone, cast(LocalCost, self.cost), plan.period
-        )
+        self._method = build_method(plan, everyone, cast(LocalCost, self.cost), Plugins())
         self._heard: list[dict[str, Floats]] = [{} for _ in everyone.weights]
         self._inbox = Inbox.in_lock_step({0: {}} | dict(enumerate(self._heard, 1)), list(everyone.weights))
-        self._bound = (DIVERGED_AT * plan.quantizer_setup.scale) ** 2 / 2
+        self._bound = (DIVERGED_AT * plan.scale) ** 2 / 2
         """Half of the node's divergence bound, so that rounding cannot hide a diverged agent."""
         ranges = [quantizer.init(np.zeros((len(names), *starts.shape))) for names in plan.layout.first_round]
         self.position = Position(0, self._method.init(starts), ranges, {})
@@ -161,16 +158,14 @@ class StackedNodes:
             SavedStream(dict(zip(ranges, states, strict=True)), values)
             for states, values in zip(own_ranges, _unstack_dict(decoded, *form), strict=True)
         ]
-        saved = []
-        for near, own, (gradients, hessians) in zip(
-            self._near, _unstack_dict(state, *form), self.cost.work, strict=True
-        ):
+        saved, own_states = [], _unstack_dict(state, *form)
+        for near, own, (gradients, hessians) in zip(self._near, own_states, self.cost.work, strict=True):
             links = [streams[agent - 1] for agent in (near.agent, *near.weights)]
             saved.append(dumps(SavedNode(round_number, own, links, gradients=gradients, hessians=hessians)))
         return saved
 
     def restore(self, states: Sequence[bytes]) -> None:
-        """Continues from saved states. If they are unusual or malformed it raises NeedsNodes, and nodes judge them."""
+        """Continues from saved states. If they are unusual or malformed it raises NeedsNodes, so nodes handle them."""
         try:
             saved = [decode(data, SavedNode) for data in states]
             own = [checked(node.streams[0], SavedStream) for node in saved]
@@ -178,11 +173,8 @@ class StackedNodes:
             ranges = {name: _stack_range([stream.states[name] for stream in own]) for name in self.plan.layout.sizes}
             decoded = _stack_dicts([stream.values for stream in own])
             is_plain = all(node.round and node.lost is None and node.diverged is None for node in saved)
-            if not (
-                is_plain
-                and state.keys() == self.position.state.keys()
-                and state["x"].shape == self.position.state["x"].shape
-            ):
+            expected = self.position.state
+            if not (is_plain and state.keys() == expected.keys() and state["x"].shape == expected["x"].shape):
                 raise NeedsNodes
         except (PeerError, ValueError, TypeError, LookupError, AttributeError):
             raise NeedsNodes from None

@@ -1,1 +1,1 @@
-"""What an agent notes and measures for the coordinator. None of it can affect a run."""
+"""What an agent records and measures for the coordinator. None of it can affect a run."""

@@ -65,15 +65,15 @@ class Journal:
         self._refused: defaultdict[int | None, int] = defaultdict(int)
 
         self._traced = [*node.plan.traced_rounds(self.start, end), sys.maxsize]
-        """The rounds to trace, and then one that never comes."""
+        """The rounds to trace, followed by a sentinel that is never reached."""
         self._x: list[Vector] = []
         self._values: list[Vector] = []
         self._chosen: list[float | None] = []
         self._cost_changes = bool(node.plan.timeline) or node.cost.at(node.round).has_kinks
-        """If not, the gradient at a traced x depends neither on the round nor on what the cost chose at a kink."""
+        """Whether the gradient at a traced x can depend on the round, or on what the cost chose at a kink."""
 
     def sending(self, round_number: int, x: Vector, values: Values, later: Sequence[str], now: float) -> None:
-        """The trace has x as the round starts, but each channel as it is when it is sent."""
+        """Records x as it is when the round starts, and each channel as it is when it is sent."""
         if not later:
             self._began[round_number] = now
             if round_number == self._traced[len(self._x)]:
@@ -113,7 +113,7 @@ class Journal:
         return self._began.get(round_number)
 
     def replay(self, node: Node, end: int) -> None:
-        """Takes another lock-step node from its present round up to `end`, with the frames that were heard here."""
+        """Advances another lock-step node to round `end`, by feeding it the frames that this journal recorded."""
         for decoder, rows in self._taken.items():
             taken = _Frames.before(end, rows)
             for frame in taken.data[bisect_left(taken.rounds, node.round) :]:
@@ -233,7 +233,7 @@ class Meter:
         """For each neighbour, a row of `PacketLog.sent`."""
 
     def sent(self, packets: Sequence[Packet], sizes: Sequence[int]) -> None:
-        """Counts packets, each of which took that many bytes on the medium."""
+        """Counts packets. `sizes` has the bytes that each took on the medium."""
         for packet, size in zip(packets, sizes, strict=True):
             column = 2 if isinstance(packet, Retransmission) else 0
             for receiver in packet[0]:

@@ -32,8 +32,8 @@ def survey(cost: Cost, start: Floats, agents: int, wants_hessian: bool) -> Sizes
     if smoothness is None or (convexity is None and hessian is None):
         least, greatest = extreme_curvatures(product if hessian is None else hessian.dot, n)
         if smoothness is None:
-            met = secants(cost.gradient, start, scale, cost.noise.width)
-            smoothness, flat = max([greatest, *met]), n == 1 and 0.0 in met
+            along_descent = secants(cost.gradient, start, scale, cost.noise.width)
+            smoothness, flat = max([greatest, *along_descent]), n == 1 and 0.0 in along_descent
         if convexity is None and hessian is None:
             convexity = max(least, 0.0)
     cost.test_convexity(start)
@@ -63,7 +63,7 @@ _DIRECTIONS = 3
 
 
 def probe(cost: Cost, x: Floats, negligible: float, scale: float, smoothness: float, agents: int) -> Probe:
-    """Measures the cost at x. A coordinate below `negligible` times the largest may be on its way to 0."""
+    """Measures the cost at x, and again with zeros for the coordinates below `negligible` times the largest."""
     gradient, sensitivity = cost.gradient(x), _sensitivity(cost.gradient, x)
     snapped = np.where(np.abs(x) <= negligible * max(float(np.abs(x).max()), min(scale, 1.0)), 0.0, x)
     snapped_gradient = gradient
@@ -110,7 +110,7 @@ def _sensitivity(gradient: Map, x: Floats) -> Floats:
 
 
 def _differenced_hessian(gradient: Map, x: Floats, scale: float, rounding: Floats, least_width: float) -> Floats:
-    """Each coordinate is moved in proportion to its own size, and further if that is lost in rounding."""
+    """Estimates the Hessian by central differences, with wider steps where rounding would hide narrow ones."""
     columns = np.zeros((len(x), len(x)))
     for k, axis in enumerate(np.eye(len(x))):
         for size in sorted({abs(x[k]), float(np.abs(x).max()), max(scale, abs(x[k]))} - {0.0}):

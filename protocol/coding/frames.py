@@ -109,7 +109,7 @@ class Unpacked(Struct, frozen=True, gc=False):
     messages: Messages
     """A silent channel's message is None."""
     by_channel: tuple[tuple[str, Message | None], ...]
-    """The same, each after its channel's name. Pairing them only once makes the decoding of cached frames quicker."""
+    """Pairs of a channel's name and its message. Pairing them only once makes cached frames quicker to decode."""
     code_bits: int
     """All bits but the count and the padding, so flags, side floats and indices are included."""
     state: bytes
@@ -258,7 +258,7 @@ class FrameCodec:
         return Unpacked(tuple(messages), by_channel, end - COUNT_BITS, state if self.remembers else b"")
 
     def _canonical(self, state: bytes, frame: bytes) -> tuple[bytes, int, bytes]:
-        """Returns the frame as the digest takes it, whatever the packing; its code bits; and the next state."""
+        """Returns the bytes that the digest hashes, which no packing affects; the code bits; and the next state."""
         unpacked = self._read(state, frame)
         return b"".join(map(_in_digest, unpacked.messages)), unpacked.code_bits, unpacked.state
 

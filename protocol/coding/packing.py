@@ -106,10 +106,6 @@ class Decoder(Coder):
         return self._used
 
 
-def even_probabilities(count: int) -> "array[int]":
-    return array("H", [_ONE // 2] * count)
-
-
 SINGLE_INTEGER_CODES = 128
 """`radix` writes up to this many codes as one integer. More go in blocks, since long integers take quadratic time."""
 
@@ -190,7 +186,7 @@ def _write_words(words: Integers, width: int) -> bitarray:
 
 
 def _read_words(bits: bitarray, count: int, width: int) -> Integers:
-    """Words of 64 bits come back as their bit patterns, so may be negative."""
+    """Words of 64 bits are returned as their bit patterns, so they may be negative."""
     size = _container(width)
     octets = np.frombuffer(_take(bits, count * width).tobytes(), np.uint8)
     if width < size:
@@ -363,12 +359,11 @@ class Arithmetic(Packing):
 
     def _load_state(self, state: bytes, count: int) -> tuple["array[int]", list[int]]:
         """Returns the probabilities, and for each code the index of the first one that applies to it."""
-        probabilities = array("H", state[: 2 * self._size]) if state else even_probabilities(self._size)
+        probabilities = array("H", state[: 2 * self._size]) if state else array("H", [_ONE // 2] * self._size)
         before = state[2 * self._size :] if len(state) == 2 * self._size + count else bytes(count)
         places = range(count) if count <= self.PLACES else [0] * count
-        return probabilities, [
-            (place * self.CONTEXTS + rank) * self._questions for place, rank in zip(places, before, strict=True)
-        ]
+        contexts = (place * self.CONTEXTS + rank for place, rank in zip(places, before, strict=True))
+        return probabilities, [context * self._questions for context in contexts]
 
     def _dump_state(self, probabilities: "array[int]", ranks: list[int]) -> bytes:
         return probabilities.tobytes() + bytes(min(rank, self.CONTEXTS - 1) for rank in ranks)

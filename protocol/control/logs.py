@@ -28,10 +28,10 @@ class Connection(Struct, frozen=True, array_like=True):
 
     sender: Count
     serial: Count
-    """Counts the receiver's connections, since a link that is cut comes back as a new one."""
+    """The connection's number at the receiver. A link that was cut comes back with a new one."""
     host: str
     port: Count
-    """With `host`, the receiver's own end."""
+    """`host` and `port` are the address of the receiver's end."""
     bytes_in: Count
     bytes_out: Count
     packets_in: Count
@@ -57,7 +57,7 @@ class PacketLog(Struct, frozen=True, array_like=True):
     """Running totals over an epoch, with an entry for each neighbour. Only a link that may lose packets has them."""
 
     sent: list[tuple[Count, Count, Count, Count]]
-    """Each row has the packets sent for the first time, their bytes on the medium, the retransmissions, and theirs."""
+    """Each row has four counts: new packets, their bytes on the medium, retransmissions, and their bytes."""
     arrived: list[Count]
 
 

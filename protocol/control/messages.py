@@ -43,13 +43,13 @@ from .rows import Features, Rows
 PROTOCOL_VERSION = 4
 MAX_MESSAGE_BYTES = 2**30
 MAX_GREETING_BYTES = 2**16
-"""The limit for a peer that has not yet shown the token."""
+"""The largest message from a peer that has not yet shown the token."""
 IDLE_SECONDS = 20.0
 """A pulse or a keepalive this often costs under 100 bit/s."""
 _JOINING_BITS = 80_000
 """An upper bound on one agent's handshakes and set-up messages, with the retransmissions of a full channel."""
 _PULSE_BITS = 2000
-"""The weight of one pulse with CURVE, its headers and its ACK."""
+"""The size of one pulse on the wire, with CURVE, its headers and its ACK."""
 _PULSES_PER_SECOND = 100
 
 Address: TypeAlias = tuple[str, Count]
@@ -88,7 +88,7 @@ class Hello(FromAgent, frozen=True):
     """The address at which it found the coordinator."""
     advertise: str | None
     fingerprints: list[str]
-    """Of the rows that stay with it. There is one, unless the coordinator asked for plain hashes."""
+    """The fingerprints of its private rows. There is one, unless the coordinator asked for plain hashes."""
     version: Count = PROTOCOL_VERSION
 
     @property
@@ -176,11 +176,11 @@ class Probe(FromAgent, frozen=True):
     x: Floats
     gradient: Floats
     sensitivity: Floats
-    """How much each coordinate of the gradient changes when x changes by a share of itself, over that share."""
+    """An estimate of |H|·|x|: how much each coordinate of the gradient changes per relative change of x."""
     zeroed: Flags
     """The coordinates of x that are negligibly small."""
     zeroed_gradient: Floats
-    """The gradient with those set to 0."""
+    """The gradient at x with those coordinates set to 0."""
     hessian: Floats
     """The whole matrix, or for large n its diagonal."""
     is_exact: bool
@@ -237,7 +237,7 @@ class Welcome(FromCoordinator, frozen=True):
 
 
 class Refuse(FromCoordinator, frozen=True):
-    """Its form never changes, so that any two releases can tell each other that they differ."""
+    """Turns an agent away. Its fields never change, so that any two releases can report a version mismatch."""
 
     text: str
     stale_token: bool
@@ -357,7 +357,7 @@ class Ping(FromCoordinator, frozen=True):
 
 
 class Wake(FromCoordinator, frozen=True):
-    """Asks for pulses, as every request does."""
+    """Makes the agent start sending pulses. Every other request does that too."""
 
 
 class Dismiss(FromCoordinator, frozen=True):

@@ -64,7 +64,6 @@ class Rows:
 
     @property
     def arrays(self) -> list[NDArray[Any]]:
-        """All the arrays that hold its numbers."""
         return [self.features, self.target, *(vars(self.sparse).values() if self.sparse else ())]
 
     def each_of(self, choices: Iterable[Integers]) -> Iterator[Self]:

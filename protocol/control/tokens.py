@@ -27,7 +27,7 @@ class Token:
     server_key: bytes | None = field(repr=False)
     """The coordinator's public CURVE key. None on loopback, where nothing is encrypted."""
     timing: ControlTiming = field(default_factory=ControlTiming)
-    """Here, since the very first handshake may cross a slow link."""
+    """The token carries the timeouts, because even the first handshake may cross a slow link."""
 
     def derive(self, purpose: str) -> bytes:
         return derive_key(self.secret, purpose)

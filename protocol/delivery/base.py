@@ -82,7 +82,7 @@ class Delivery:
         """How many intact packets came from each neighbour. It is kept only where packets may be lost."""
         self.on_drop: Callable[[int | None, int, bool], None] = lambda sender, size, is_duplicate: None
         self.acknowledged = self.newest = 0
-        """The last frame that the neighbour has acknowledged, and its newest that was heard of; 0 if not tracked."""
+        """The numbers of the last frame that the neighbour acknowledged, and of its newest frame; 0 if not tracked."""
         self._most_bytes = max((decoder.schedule.most_bytes for decoder in decoders.values()), default=0)
 
     @property
@@ -90,7 +90,7 @@ class Delivery:
         return [self.encoder, *self.decoders.values()]
 
     def prepare(self, step: int) -> bool:
-        """Readies a link's encoder for this step. If it returns False, `retransmissions` is sent instead."""
+        """Prepares the encoder for this step. If it returns False, the node sends only `retransmissions`."""
         return True
 
     def send(self, frame: bytes, now: float) -> list[Packet]:

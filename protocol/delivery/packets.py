@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeAlias
 WHOLE_FRAME_BYTES = 64
 """If a run's frames can be longer than this, all of them are split into pieces."""
 PIECE_HEADER_BYTES = 3
-"""These hold the piece's index and whether it is the last; and in lock-step also the frame's count."""
+"""A piece's header holds its index and whether it is the last. In lock-step it also holds the frame's count."""
 ACKNOWLEDGEMENT_BYTES = 3
 """In an acknowledged stream these start the body: the frame's number, the acknowledgement, and the base's distance."""
 

@@ -37,7 +37,7 @@ class Adaptive(Uniform[Parameters, AdaptiveState]):
     accepts_rows = True
     noisy_loop_gains: ClassVar[Mapping[int, float]] = {2: 0.55, 3: 0.8}
     later_factors: ClassVar[tuple[float, ...]] = ()
-    """The factors after runs of 6 and more."""
+    """The step's factors after runs of 6 or more equal outermost codes."""
 
     def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
         super().__init__(setup, params)

@@ -79,7 +79,7 @@ class Range(ABC, Generic[P, S]):
     """
 
     parameters: ClassVar[type[Parameters]] = Parameters
-    """Its own keys in `[quantizer]`, besides those in the set-up."""
+    """The class P, whose fields are its keys in `[quantizer]`, besides those in `QuantizerSetup`."""
 
     side_floats = 0
     may_be_silent = False
@@ -95,7 +95,7 @@ class Range(ABC, Generic[P, S]):
     # The automatic parameters and the advice depend on the following attributes.
     is_exact = False
     is_predictable = True
-    """The attributes below describe it, so `check` can predict its effect. That is not so for a user's quantizer."""
+    """The attributes below are known, so `check` can predict its effect. For a user's quantizer they are not."""
     zooms_out = True
     """Its step can grow again. A range that cannot gets more cautious parameters."""
     shrinks = False
@@ -129,7 +129,7 @@ class Range(ABC, Generic[P, S]):
 
     @classmethod
     def codes_sent(cls, params: P, n: int) -> int | None:
-        """Returns how many of n coordinates each message holds, or None unless it always leaves some out."""
+        """Returns how many of n coordinates each message holds, if the range is a sparse one with a fixed count."""
         return None
 
     def shows_indices(self, n: int) -> bool:

@@ -83,9 +83,8 @@ class Learned(Range[Parameters, State]):
             kept = (1 - u * lean - lag * lately)[:, None] * steps
             steps = kept + lean[:, None] * taken + lag[:, None] * _combined(lately, steps)
             steps *= np.maximum(factors, least / np.abs(steps).max(axis=1))[:, None]
-        if self.setup.differences:
-            return decoded, (centre, 0 * move, steps, u, last, (lately + u) / 2)
-        return decoded, (decoded, move, steps, u, last, (lately + u) / 2)
+        centre, move = (decoded, move) if self.recentres else (centre, 0 * move)
+        return decoded, (centre, move, steps, u, last, (lately + u) / 2)
 
     def extent(self, state: State, message: Message) -> tuple[Vector, Vector]:
         centre, move, steps, *_ = state

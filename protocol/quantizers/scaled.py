@@ -31,7 +31,7 @@ class Sparse(Range[Params, State]):
 
     @classmethod
     def codes_sent(cls, params: Params, n: int) -> int:
-        """It is a tenth by default."""
+        """By default it sends a tenth of the coordinates, rounded up."""
         return min(params.keep or -(-n // 10), n)
 
     def init(self, zeros: Vector) -> State:

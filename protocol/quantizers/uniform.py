@@ -82,9 +82,8 @@ class Geometric(Uniform[Parameters, GeometricState]):
         decoded = centre + (message[0] - self.half) * step
         step = step * self.shrink
         if not isinstance(decoded, float):
-            step = self.floored(
-                step, decoded if decoded.shape[-1] == 1 else np.abs(decoded).max(axis=-1, keepdims=True)
-            )
+            largest = decoded if decoded.shape[-1] == 1 else np.abs(decoded).max(axis=-1, keepdims=True)
+            step = self.floored(step, largest)
         elif step < self.least_step or step < 4 * RESOLUTION * abs(decoded):  # This test spares a slow call.
             step = self.floored(step, decoded)
         return decoded, (decoded if self.recentres else centre, step)
@@ -98,7 +97,7 @@ class Geometric(Uniform[Parameters, GeometricState]):
 
 
 class Fixed(Geometric):
-    """A constant step, which shows what the shrinking is needed for."""
+    """A range with a constant step. It serves to show why the step must shrink."""
 
     shrinks = False
 
