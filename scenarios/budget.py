@@ -13,16 +13,16 @@ from .schema import LEAST_PERIOD, Scenario
 _HEADROOM = 1.05
 """A channel is never planned to be full, so that the rounds can catch up after a delayed packet."""
 _HANDSHAKE_BITS = 40_000
-"""More than a link's TCP and CURVE handshakes weigh, with the retransmissions that a full channel brings."""
+"""An upper bound on a link's TCP and CURVE handshakes, including retransmissions on a full channel."""
 _WINDOW_BYTES, _WINDOW_LINK_BYTES = 300, 60
-"""What a grant and a report hold besides their rounds: once, and for each neighbour."""
+"""The fixed bytes of a window's grant and report, and the bytes that each neighbour adds."""
 _NUMBERED_FRAME_BYTES = 22
 _SEGMENT_BYTES, _SEGMENT_HEADER_BYTES = 1448, 132
 
 
 @dataclass(frozen=True)
 class Budget:
-    """Frames of varying length count at their longest."""
+    """The load that a run puts on its links. A frame of varying length counts at its longest."""
 
     scenario: Scenario
     graph: Graph
@@ -34,7 +34,7 @@ class Budget:
 
     @property
     def frame_bytes(self) -> int:
-        """What one agent sends on one link in one round."""
+        """The bytes that one agent sends on one link in one round."""
         return sum(self._frame_bytes)
 
     @property

@@ -70,7 +70,7 @@ class Combination:
         return "your cost's sample_gradient" if any(cost.sampled for cost in self.costs) else ""
 
     @property
-    def beyond_coupled(self) -> str:
+    def unsupported_if_coupled(self) -> str:
         """The first key that is set, of those that a coupled problem does not take."""
         network = self.scenario.network
         is_set = {
@@ -109,8 +109,8 @@ class Requirement(NamedTuple):
 
 CONFLICTS = (
     Conflict(
-        lambda run: run.problem.couplings and run.beyond_coupled,
-        "A coupled problem does not take {run.beyond_coupled}. Remove it.",
+        lambda run: run.problem.couplings and run.unsupported_if_coupled,
+        "A coupled problem does not take {run.unsupported_if_coupled}. Remove it.",
     ),
     Conflict(
         lambda run: run.problem.couplings and run.method.is_users,
@@ -145,7 +145,7 @@ CONFLICTS = (
         lambda run: run.nonsmooth and run.sampling and run.needs.are_known,
         "No built-in method takes both {run.nonsmooth} and {run.sampling}. Remove one of them.",
     ),
-    # This waits for the costs, which only a new run describes. So a run folder with this pair still opens and resumes.
+    # Only a new run has `costs`, so a saved run with this combination still opens and resumes.
     Conflict(
         lambda run: run.costs and run.method.name == "self-tuning-admm" and run.scenario.quantizer.range == "geometric",
         "self-tuning-admm changes its pace as it learns, so a geometric range loses its state, even at a small decay. "

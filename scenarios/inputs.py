@@ -50,7 +50,7 @@ NO_TOPOLOGY = (
     "or a graph file."
 )
 _MOST_LOSSES_IN_A_ROW = 60
-"""So many packets in a row are never lost by chance."""
+"""Chance alone never loses this many packets in a row."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,7 +123,7 @@ def load_inputs(
     plugins: Plugins | None = None,
     couplings: Sequence[Coupling] = (),
 ) -> Inputs:
-    """With `remote`, data may stay with the agents. With `known_parts`, code comes from `plugins` alone.
+    """With `remote`, the data may stay with the agents. `known_parts` are a saved run's, whose code is in `plugins`.
 
     `couplings` are the names that a user's models share, once a run's set-up has shown them.
     """

@@ -77,8 +77,8 @@ class Source:
         try:
             return validate(self.tables)
         except InputError as error:
-            ours = self.file is None or any(key in str(error) for key in self.overridden)
-            raise InputError(f"{error}" if ours else f"{self.file}: {error}") from None
+            is_outside_file = self.file is None or any(key in str(error) for key in self.overridden)
+            raise InputError(f"{error}" if is_outside_file else f"{self.file}: {error}") from None
 
 
 def dotted(tables: Mapping[str, Any]) -> dict[str, Any]:

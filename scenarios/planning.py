@@ -56,11 +56,9 @@ def make_plan(inputs: Inputs, reports: Sequence[Sizes], ask_channels: AskChannel
     levels = method.levels(survey.dimension, bool(inputs.problem.term_spec or couplings))
     if levels and inputs.source.tables.get("quantizer", {}).get("levels") is None:
         scenario = changed(scenario, quantizer={"levels": levels})
-    given, range_keys = (
-        keys_of(scenario.algorithm, method.parameters),
-        keys_of(scenario.quantizer, quantizer.parameters),
-    )
-    timeline = Timeline(inputs.timeline.stages, any(each.varies for each in reports))
+    given = keys_of(scenario.algorithm, method.parameters)
+    range_keys = keys_of(scenario.quantizer, quantizer.parameters)
+    timeline = Timeline(inputs.timeline.stages, any(report.varies for report in reports))
     streams = inputs.streams
     range_params = checked(range_keys, quantizer.parameters)
     context = Context(

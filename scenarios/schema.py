@@ -40,7 +40,7 @@ else:
     PackingName, MediumName = Literal[(*PACKINGS, "auto")], Literal[tuple(MEDIA)]
 
 EVENT = "event"
-"""The one table that comes as a list."""
+"""The name of the only table that a scenario may repeat, as `[[event]]`."""
 DEFAULT_PERIOD, LEAST_PERIOD = 0.05, 1e-9
 
 
@@ -95,7 +95,7 @@ class ProblemKeys(Table, kw_only=True, frozen=True):
 
     @property
     def regularizer_keys(self) -> list[str]:
-        """The keys that are set, of those that add a term without a gradient."""
+        """The keys that are set and that add a non-smooth regularizer."""
         keys = {"l1": self.l1 or None, "lower": self.lower, "upper": self.upper, "term": self.term}
         return [f"problem.{key}" for key, value in keys.items() if value is not None]
 
@@ -136,13 +136,9 @@ class Stop(Table, kw_only=True, frozen=True):
     check_every: Annotated[int, Meta(ge=1, le=100_000)] = 50
     timeout: Annotated[float, Meta(gt=0, le=1e9)] = 60.0
 
-    def rounds_in_time(self, period: float) -> int | None:
-        """Returns the rounds that fit in `seconds`. The allowance keeps 0.3 s at 0.1 s from being two rounds."""
-        return None if self.seconds is None else floor(self.seconds / period + 1e-9)
-
     def rounds_allowed(self, period: float) -> int:
-        timed = self.rounds_in_time(period)
-        return self.rounds if timed is None else min(self.rounds, timed)
+        """Applies both limits. The 1e-9 keeps 0.3 s at a period of 0.1 s from being rounded down to two rounds."""
+        return self.rounds if self.seconds is None else min(self.rounds, floor(self.seconds / period + 1e-9))
 
 
 class Link(Table, kw_only=True, frozen=True):

@@ -33,14 +33,10 @@ def _with_keys_of(parts: Iterable[type[Parameters]], table: type[T], blank: Any,
     return cast(type[T], msgspec.defstruct(table.__name__, fields, bases=(table,), kw_only=True, frozen=True))
 
 
+_PROBLEM_PARTS = [kind.parameters for kind in COSTS.values()] + [kind.parameters for kind in PROBLEMS.values()]
 TABLES: dict[str, type[Table]] = {
     "network": Network,
-    "problem": _with_keys_of(
-        [kind.parameters for kind in COSTS.values()] + [kind.parameters for kind in PROBLEMS.values()],
-        ProblemKeys,
-        None,
-        None,
-    ),
+    "problem": _with_keys_of(_PROBLEM_PARTS, ProblemKeys, None, None),
     "algorithm": _with_keys_of(
         [*(kind.parameters for kind in ALGORITHMS.values()), UserMethod.parameters], Algorithm, "auto", Auto
     ),
@@ -62,13 +58,13 @@ def too_deep(what: object) -> InputError:
 
 
 def check_nesting(what: object, value: object) -> None:
-    """Refuses a value that nests too deeply. It goes level by level, because such a value would break recursion."""
+    """Refuses a value that nests too deeply. It iterates, because such a value would overflow the stack."""
     level = [value]
     for _ in range(MAX_NESTING + 1):
-        holders = {id(each): each for each in level if isinstance(each, dict | list | tuple)}.values()
-        if not holders:
+        containers = {id(item): item for item in level if isinstance(item, dict | list | tuple)}.values()
+        if not containers:
             return
-        level = [item for each in holders for item in (each.values() if isinstance(each, dict) else each)]
+        level = [item for parent in containers for item in (parent.values() if isinstance(parent, dict) else parent)]
     raise too_deep(what)
 
 
@@ -105,7 +101,7 @@ def _check_problem(keys: ProblemKeys) -> None:
 
 
 def _events(given: object) -> list[Event]:
-    if not isinstance(given, list | tuple) or not all(isinstance(each, Mapping) for each in given):
+    if not isinstance(given, list | tuple) or not all(isinstance(table, Mapping) for table in given):
         raise InputError("event must be a list of tables. Write each under its own [[event]], with two brackets.")
     events = []
     for number, content in enumerate(given, 1):
@@ -160,7 +156,7 @@ def _plain(key: str, value: Any) -> Any:
 def _convert(key: str, value: Any, expected: Any) -> Any:
     value, info = _plain(key, value), inspect.type_info(expected)
     options = info.types if isinstance(info, inspect.UnionType) else (info,)
-    options = tuple(each.type if isinstance(each, inspect.Metadata) else each for each in options)
+    options = tuple(option.type if isinstance(option, inspect.Metadata) else option for option in options)
     if isinstance(value, float) and value.is_integer() and isinstance(options[0], inspect.IntType):
         value = int(value)  # As in rounds = 1e6.
     try:
@@ -182,9 +178,9 @@ def _describe(info: inspect.Type) -> str:
                 text += f" above {info.gt:g}"
             elif info.ge is not None and info.ge > -1e299:
                 text += f" from {info.ge:g}"
-            return text + (
-                f" up to {info.le:,.{0 if info.le >= 1 else 2}f}" if info.le is not None and info.le < 1e16 else ""
-            )
+            if info.le is not None and info.le < 1e16:
+                text += f" up to {info.le:,.{0 if info.le >= 1 else 2}f}"
+            return text
         case inspect.LiteralType():
             return " or ".join(map(repr, info.values))
         case inspect.ListType(item_type=inspect.TupleType()):
@@ -192,6 +188,6 @@ def _describe(info: inspect.Type) -> str:
         case inspect.ListType(item_type=inspect.FloatType(le=float(most))) if most < 1e16:
             return "a list of such numbers"
         case inspect.ListType():
-            takes_text = any(isinstance(each, inspect.StrType) for each in getattr(info.item_type, "types", ()))
+            takes_text = any(isinstance(option, inspect.StrType) for option in getattr(info.item_type, "types", ()))
             return "a list of " + ("names or numbers" if takes_text else "finite numbers")
     return {inspect.BoolType: "true or false", inspect.StrType: "text", inspect.DictType: "a table"}.get(type(info), "")

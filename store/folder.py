@@ -50,7 +50,7 @@ def _finite(value: Any) -> Any:
 
 
 def json_text(value: object) -> str:
-    """Strict JSON: a number that is not finite becomes null."""
+    """Returns strict JSON, in which a number that is not finite is null."""
     try:
         return json.dumps(value, indent=1, allow_nan=False)
     except ValueError:
@@ -69,7 +69,7 @@ def _fresh_names(name: str) -> Iterator[Path]:
 
 
 def claim_folder(out: Path | None, name: str, marker: str) -> Path:
-    """An empty folder, made ours by creating `marker` in it, so that two commands cannot both take it."""
+    """Returns an empty folder, after creating `marker` in it so that two commands cannot both take it."""
     for path in [out] if out else _fresh_names(name):
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -90,7 +90,7 @@ class RunFolder:
     name: str
     parts: dict[str, Part]
     was_there: bool = False
-    """Whether the user had made the folder, empty."""
+    """Whether the folder existed, empty, before the run."""
 
     @classmethod
     def create(cls, out: Path | None, name: str, parts: dict[str, Part]) -> Self:
@@ -126,7 +126,7 @@ class RunFolder:
         )
 
     def _known(self) -> Self:
-        """A later release may have built-in parts that this one lacks."""
+        """Refuses a run that uses a built-in part which only a later release has."""
         for table, part in self.parts.items():
             if not part.sha256 and part.name not in _BUILT_IN.get(table, ()):
                 raise another_version(self.path, f"this one has no {part.name!r}")

@@ -1,4 +1,4 @@
-"""Writes a run's logs and checkpoints, and takes them back to the last checkpoint."""
+"""Writes a run's logs and checkpoints, and rolls them back to the last checkpoint."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -56,7 +56,7 @@ class Recorder:
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
-        """A full disk or a second Ctrl-C must leave the two logs and the tally in step."""
+        """Keeps the two logs and the tally consistent if a full disk or a second Ctrl-C interrupts a write."""
         sizes, before = (self._wire.size, self._trace.size), (self.tally, self.last)
         try:
             yield
@@ -123,9 +123,9 @@ class Recorder:
         with self._all_or_nothing():
             self._wire.append(Kind.WINDOW, window)
             if traced := tally.plan.traced_rounds(window.start, window.end):
-                # Frames within a window are near enough one length for a figure's axis.
+                # Interpolation is exact enough for a figure, since a window's frames have similar lengths.
                 ends = zip(before, _spent(tally), strict=True)
-                spent = np.array([np.interp(traced, (window.start, window.end), each) for each in ends])
+                spent = np.array([np.interp(traced, (window.start, window.end), pair) for pair in ends])
                 self._trace.append(
                     Kind.SAMPLES,
                     Samples.of(traced, x[:-1], gradient_sums[:-1], sent[:-1], spent, steps and steps.part(slice(-1))),
@@ -142,7 +142,7 @@ class Recorder:
     def note_control(self, counts: ControlCounts) -> None:
         """Records this process's control traffic, added to that from before a resume."""
         earlier = self._earlier_control
-        known = [each.bytes for each in (earlier, counts) if each.bytes is not None]
+        known = [part.bytes for part in (earlier, counts) if part.bytes is not None]
         self.totals.control = ControlCounts(sum(known) if known else None, earlier.refused + counts.refused)
         if self.header and self.has_written:
             self._wire.append(Kind.CONTROL, self.totals.control)
@@ -176,7 +176,7 @@ class Recorder:
         self.totals.discarded_bytes += before - self.tally.traffic()["link_bytes_total"]
 
     def end_trace(self) -> None:
-        """The last state follows the checkpoint, so that a resumed run drops it."""
+        """Traces the final state. It is written after the checkpoint, so that a resumed run drops it."""
         if (last := self.last) and last.round and self.has_written:
             spent = np.array(_spent(self.tally), np.float64)[:, None]
             samples = Samples.of([last.round], last.x[None], last.gradient_sum[None], last.sent[None], spent, last.step)

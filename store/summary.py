@@ -51,7 +51,7 @@ class Traffic(Record):
     """The frames as received, on all links."""
     tcp_payload_bytes_total: Count | None = None
     wire_bytes_total: Count | None = None
-    """What a packet capture would weigh, with headers and ACKs."""
+    """The size that a packet capture would show, with headers and ACKs."""
     control_bytes_total: Count | None = None
     resent_bytes_total: Count
     """Retransmissions and the requests for them, as sent. It equals the ledger's part `resent`."""
@@ -273,12 +273,8 @@ def with_answer(summary: Summary, ending: Ending) -> Summary:
 def counted_traffic(header: Header, tally: Tally, totals: Totals) -> dict[str, Any]:
     """Returns the fields of `Traffic` that the log of the data plane determines."""
     traffic, counted = tally.traffic(), totals.packets_by_epoch()
-    if on_wire := [
-        on_medium(header.arcs, packets.sent_bytes, epoch.shares_packets)
-        for epoch, packets in counted
-        if epoch.counts_wire
-    ]:
-        traffic["wire_bytes_total"] = sum(on_wire)
+    if complete := [(packets.sent_bytes, epoch.shares_packets) for epoch, packets in counted if epoch.counts_wire]:
+        traffic["wire_bytes_total"] = sum(on_medium(header.arcs, sizes, is_shared) for sizes, is_shared in complete)
     repeated = sum(on_medium(header.arcs, packets.repeat_bytes, epoch.shares_packets) for epoch, packets in counted)
     return traffic | {
         "resent_bytes_total": int(tally.sure_resent.sum()) + repeated,
@@ -310,7 +306,7 @@ def read_summary(folder: RunFolder, wire: WireLog) -> Summary | None:
 
 
 def _recounted_resent_bytes(wire: WireLog) -> int | None:
-    """Counts them from the log. Returns None if no link could lose a packet, or if the log is damaged."""
+    """Counts the resent bytes in the log. Returns None if no link could lose a packet, or if the log is damaged."""
     with suppress(PeerError):
         if wire.header and any(epoch.overhead for epoch in wire.epochs()):
             return int(counted_traffic(wire.header, *replay(wire))["resent_bytes_total"])

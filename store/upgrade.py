@@ -54,10 +54,10 @@ class _AgentWindow(AgentLog, frozen=True, array_like=False):
     agent: Count = 0
 
     def upgraded(self) -> AgentLog:
-        """Its connections give the header bytes of one TCP segment, and not the total."""
+        """Format 1 gives a connection's header bytes per TCP segment, and the present format their total."""
         connections = [
-            structs.replace(one, header_bytes=one.header_bytes * (one.packets_in + one.packets_out) + _SYN_OPTION_BYTES)
-            for one in self.connections
+            structs.replace(old, header_bytes=old.header_bytes * (old.packets_in + old.packets_out) + _SYN_OPTION_BYTES)
+            for old in self.connections
         ]
         return structs.replace(self, connections=connections)
 
@@ -70,7 +70,7 @@ def first_header(log: LogReader) -> Any:
 
 
 def _header_from_format_1(body: Any) -> Any:
-    """Its plan has one `tuning` for all methods, with the period in it, and QDPD's α·T in place of the gain."""
+    """In format 1, a plan has one `tuning` for all methods, which holds the period, and α·T in place of the gain."""
     try:
         plan = body["plan"]
         old, part = plan["tuning"], plan["algorithm"]
@@ -172,7 +172,7 @@ def problem_hash_for(header: Header, inputs: Inputs) -> str:
 
 
 def has_plain_row_hashes(private: Iterable[str | None]) -> bool:
-    """Whether a run began in format 1 or 2, which knew private rows by a hash without a key."""
+    """Tells whether a run began in format 1 or 2, which knew private rows by a hash without a key."""
     return any(fingerprint and not key_name(fingerprint) for fingerprint in private)
 
 
@@ -193,7 +193,7 @@ def earlier_scenario_hash(inputs: Inputs) -> str:
 
 
 def sweep(stored: dict[str, Any], new_hashes: Mapping[str, str]) -> dict[str, Any]:
-    """The content of a sweep.json, with each `earlier_scenario_hash` replaced as `new_hashes` says."""
+    """Returns the content of a sweep.json, with each `earlier_scenario_hash` replaced as `new_hashes` says."""
     if stored["format"] == 1:
         for hashes in (run["hashes"] for run in stored["runs"]):
             hashes["scenario"] = new_hashes.get(hashes["scenario"], hashes["scenario"])

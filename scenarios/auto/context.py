@@ -56,9 +56,9 @@ class Survey:
         """Each agent's m_i: the Lipschitz constant of its gradient."""
         self.convexity: Floats = convexity
         self.is_piecewise = any(report.flat for report in reports)
-        """x is a scalar, and some cost is linear over a stretch: a dead zone, or a generator at its limit."""
+        """Whether x is a scalar and some cost is linear over a stretch, as in a dead zone or at a generator's limit."""
         self.is_quadratic = all(report.quadratic for report in reports)
-        """Every agent found by probing that its user's cost is quadratic."""
+        """Whether every agent found, by probing, that the user's cost is quadratic."""
         self.noise: Floats = np.array([report.noise or 0.0 for report in reports])
         """Each gradient's relative error, where that is more than float64's."""
         curvatures = [report.curvature for report in reports if report.curvature]

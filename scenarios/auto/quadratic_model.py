@@ -24,7 +24,7 @@ MAX_RATE = 36.0
 _CONSERVED = 1e-7
 """A mode whose eigenvalue is this close to 1 is taken for a conserved quantity."""
 _TRIAL_ROUNDS, _MIN_TRIAL_ROUNDS, _TRIAL_STEPS = 300, 40, 10_000
-"""The rounds of a trial with a quantizer. With many agents they are cut, so that all agents take so many steps."""
+"""A quantized trial's most and fewest rounds, and the total of agent steps that shortens it on a large graph."""
 
 
 def slowest_rate(changes: Any) -> float:

@@ -73,7 +73,7 @@ def _weight_and_gain(context: Context) -> Choice:
     if gain != "auto":
         span = span_of(gain, context.scenario.algorithm.period)
     disagreement_rate = uniform_qdpd_rate(span, np.array([mu, curvature.m]), (weight * sigma_2, weight * sigma_n))
-    # The gain keeps three more digits than `span_of` does, so that it gives back exactly this span.
+    # The gain keeps three more digits than `span_of` does, so that `span_of` returns exactly this span.
     keys: Keys = {"gain": float(f"{span / context.period:.15g}")}
     first_move = span * float(context.survey.smoothness.max())
     return Choice(weight, min(span * mu, disagreement_rate), keys, first_move=first_move)
@@ -341,9 +341,9 @@ def choose(context: Context, method: type[AnyMethod]) -> Automatic:
 
 
 def _first_step(context: Context, choice: Choice) -> float:
-    """An adaptive range corrects its first step within a few rounds. A geometric one never can.
+    """Returns the quantizer's first step, which an adaptive range soon corrects and a geometric one never can.
 
-    So its first levels must cover the start and a round's movement. Spare room costs it only a logarithm in rounds.
+    So a geometric range must cover the start and a round's movement. Spare room adds only logarithmically many rounds.
     """
     levels, scale = context.scenario.quantizer.levels, context.survey.scale
     return 8 * scale * max(1.0, choice.first_move) / (levels - 1) if context.range.shrinks else scale / levels

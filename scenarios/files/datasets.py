@@ -104,7 +104,7 @@ def _bundled_rows(data: object, base: Path, cost: type[AnyCost]) -> Rows | None:
 
 
 def _options(problem: ProblemKeys, in_run_folder: bool) -> TableOptions:
-    """A run folder that holds the user's own file is from an earlier release, whose rules of reading apply to it."""
+    """A run folder with a raw copy of the user's file is from an earlier release, and is read by its rules."""
     options = table_options(problem)
     return RawCopyOptions(**asdict(options)) if in_run_folder else options
 
@@ -114,7 +114,7 @@ def _is_stored(data: object) -> bool:
 
 
 def _reading_keys(problem: ProblemKeys, cost: type[AnyCost]) -> dict[str, Any]:
-    """The keys of `[problem]` that decide which cells are read, and as what. Those that are not set are left out."""
+    """Returns the keys of `[problem]` that are set, and that decide which cells are read and how."""
     keys = asdict(table_options(problem))
     keys["split"] = None if problem.split in SPLITS else problem.split
     keys["cost"] = cost.columns or ("classes" if cost.most_classes else "numbers")

@@ -23,7 +23,7 @@ from .datasets import options_from_keys
 from .text import Notice, counted, discard
 
 LEAST_ROWS = 10
-"""A margin, and no proof. Gradients at many points reveal more of a few rows than their sums of products do."""
+"""This is a safety margin, not a proof: gradients at many points reveal more of a few rows than their Gram matrix."""
 _MOST_LEVERAGE = 1 - 1e-4
 """Above this leverage, the sums of products give a row to within a hundredth of the spread of the other rows."""
 _MOST_COLUMNS = 1000
@@ -64,7 +64,7 @@ def disclosure(rows: Rows, spec: ProblemSpec, agent: int) -> str | None:
 
 
 def _distinct_rows(rows: Rows) -> tuple[Any, list[str]]:
-    """The matrix whose sums of products an agent reveals, with each row once, and a phrase for each of its columns.
+    """Returns the table whose Gram matrix an agent reveals, without repeated rows, and a phrase for each column.
 
     It holds the features, the target or an indicator of each class, and a column of ones. It is dense or sparse, as the
     rows are.
@@ -92,7 +92,7 @@ def _column_sizes(table: Any) -> Floats:
 
 
 def _leverages(table: Any) -> Floats:
-    """The diagonal of the hat matrix Z(ZᵀZ)⁺Zᵀ, for a table Z whose last column is all ones.
+    """Returns the diagonal of the hat matrix Z(ZᵀZ)⁺Zᵀ, for a table Z whose last column is all ones.
 
     A row's leverage is 1 if some combination v of the columns is 1 in that row and 0 in all others. Then ZᵀZv is the
     row itself.
@@ -111,7 +111,7 @@ def _leverages(table: Any) -> Floats:
 
 
 def machine_key(path: Path) -> bytes:
-    """The secret with which this user fingerprints private rows. It is made on first use, and is never sent."""
+    """Returns the secret with which this user fingerprints private rows. It is made on first use, and is never sent."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         if not path.exists() or not path.stat().st_size:
@@ -127,11 +127,11 @@ def machine_key(path: Path) -> bytes:
 
 
 def fingerprint(rows: Rows, key: bytes) -> str:
-    """A name for the key, a colon, and an HMAC of the rows. Without the key, no guess can be tested against it."""
+    """Returns the key's name, a colon, and an HMAC of the rows. Without the key, no guess can be tested against it."""
     name = hmac.digest(key, b"name", "sha256").hex()[:8]
     return f"{name}:{hmac.digest(key, dumps(asdict(rows)), 'sha256').hex()}"
 
 
 def key_name(fingerprint: str | None) -> str:
-    """Returns the name of the key with which it was made, or an empty string if there was none."""
+    """Returns the name of the key that made this fingerprint, or an empty string if it has none."""
     return (fingerprint or "").rpartition(":")[0]

@@ -1,4 +1,4 @@
-"""Finds input files, decodes their text, and words the names and counts that messages give."""
+"""Finds input files, decodes their text, and formats names and counts for messages."""
 
 import math
 import re
@@ -19,19 +19,19 @@ Notice: TypeAlias = Callable[[str], None]
 
 
 def discard(text: str) -> None:
-    """The `Notice` of a caller that shows none."""
+    """Serves as the `Notice` of a caller that shows no notices."""
 
 
 def locate(name: str | Path, base: Path) -> Path:
-    """The path of a file that a scenario in the folder `base` names."""
+    """Returns the path of a file that a scenario in the folder `base` names."""
     try:
         return base / Path(name).expanduser()
-    except RuntimeError:  # "~$book.xlsx" names no user's home
+    except RuntimeError:  # A name such as "~$book.xlsx" is no user's home folder.
         return base / name
 
 
 def check_file(path: Path) -> None:
-    """Refuse anything but a regular file within the size limit."""
+    """Refuses anything but a regular file within the size limit."""
     try:
         status = path.stat()
     except FileNotFoundError:
@@ -62,7 +62,7 @@ def read_text(path: Path) -> str:
 
 
 def _decoded(raw: bytes) -> str | None:
-    """Valid UTF-8 comes first, since the library would rank "Â°C" above "°C". Its import also takes 3 MB."""
+    """Tries UTF-8 first, since charset_normalizer would rank "Â°C" above "°C", and takes 3 MB to import."""
     if b"\x00" not in raw:
         with suppress(UnicodeDecodeError):
             return raw.decode()
@@ -73,7 +73,7 @@ def _decoded(raw: bytes) -> str | None:
 
 
 def decode_text(source: str, raw: bytes) -> str:
-    """The text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, with every line ending as a newline."""
+    """Returns the text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, with every line ending as a newline."""
     text = _decoded(raw)
     if text is None or "\x00" in text or _CONTROL.search(text, 0, 65536):
         raise InputError(
@@ -94,13 +94,13 @@ def natural_key(name: str) -> tuple[list[str | tuple[int, str]], str]:
 
 
 def listing(names: Sequence[str], most: int = 8) -> str:
-    """The first few names, for a message."""
+    """Returns the first few names, for a message."""
     shown = ", ".join(repr(name[:40]) for name in names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
 def counted(count: int, noun: str) -> str:
-    """A count with its noun, such as "1 row" or "1,200 rows"."""
+    """Returns a count with its noun, such as "1 row" or "1,200 rows"."""
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 

@@ -63,7 +63,7 @@ def open_file(path: Path) -> File:
 
 @contextmanager
 def refusing(fault: str, fix: str) -> Iterator[None]:
-    """Turns whatever a library raises into a refusal, since none has one exception for a damaged file."""
+    """Turns any exception into an InputError, since the libraries raise many kinds for a damaged file."""
     try:
         yield
     except InputError:

@@ -29,7 +29,7 @@ _KEY = "network.topology"
 
 
 def build_graph(topology: object, base: Path, **keys: Any) -> Graph:
-    """Generate a topology by its name, or read the graph in a file or an object. The keys are `GraphOptions`."""
+    """Generates a topology by its name, or reads the graph in a file or an object. The keys are `GraphOptions`."""
     options = GraphOptions(**keys)
     if name := generator_name(topology):
         return generate(name, options)

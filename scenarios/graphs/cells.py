@@ -19,7 +19,7 @@ from ..tables.cells import COMMENT_MARK, Row, evident_mark, is_ambiguous, parse_
 HEAD_ROWS = 200
 """This many rows show a file's layout."""
 _SHORT = 2**17
-"""A text of up to this many characters is read sooner than pandas is imported."""
+"""A text of up to this many characters is split in less time than it takes to import pandas."""
 _COMMENT = re.compile(rf"^({COMMENT_MARK}.*)", re.MULTILINE)
 _DIMACS = re.compile(r"^p +[a-z]+ +(\d+) +(\d+) *$", re.MULTILINE)
 _TUPLE = r"\((?=[-\d'(])(?=[^()\n]*[,(])(?:[^()\n\"]|\([^()\n\"]*\))*\)"
@@ -45,7 +45,7 @@ class Cells:
         return replace(self, lines=self.lines[count:], values=self.values[count:])
 
     def row(self, index: int) -> list[str]:
-        """Return a row's cells up to the last that holds something."""
+        """Returns a row's cells up to the last that holds something."""
         cells = [cell.strip() for cell in self.values[index]]
         return cells[: Row(0, cells).extent]
 
@@ -95,7 +95,7 @@ def from_text(source: str, text: str) -> Cells:
 
 
 def _without_comments(text: str) -> tuple[str, list[tuple[int, str]]]:
-    """Return the text with its rows of comments emptied, and those rows with their numbers."""
+    """Returns the text with its rows of comments emptied, and those rows with their numbers."""
     parts = _COMMENT.split(text) if any(mark in text for mark in "#%/") else [text]
     breaks = accumulate(part.count("\n") for part in parts[::2])
     return "".join(parts[::2]), [(count + 1, row) for count, row in zip(breaks, parts[1::2], strict=False)]

@@ -36,7 +36,7 @@ class GraphOptions:
 
 
 def find_weight(source: str, examples: Mapping[str, object], weight_from: str | None) -> tuple[str | None, list[str]]:
-    """Return the column or attribute that holds the weights, and any notice. `examples` has one value of each."""
+    """Returns the column or attribute that holds the weights, and any notice. `examples` has one value of each."""
     for name in examples:
         if name_key(name) == name_key(weight_from or "weight"):
             return name, []
@@ -54,7 +54,7 @@ def find_weight(source: str, examples: Mapping[str, object], weight_from: str | 
 
 
 def attribute_weights(source: str, edges: list[dict[Any, Any]], weight_from: str | None) -> tuple[Floats, list[str]]:
-    """Find each edge's weight among its attributes, or take 1. Return the weights, and any notice."""
+    """Finds each edge's weight among its attributes, or takes 1. Returns the weights, and any notice."""
     examples = {str(name): value for attributes in edges for name, value in attributes.items()}
     chosen, notices = find_weight(source, examples, weight_from)
     spellings = {name for name in examples if chosen and name_key(name) == name_key(chosen)}
@@ -81,7 +81,7 @@ def checked_graph(
     lines: Integers | None = None,
     arc_fix: str = "Add it, or give an undirected graph.",
 ) -> Graph:
-    """Return a user's graph, or refuse it. `lines` gives each pair's row in the file.
+    """Returns a user's graph, or refuses it. `lines` gives each pair's row in the file.
 
     If the pairs `are_arcs`, each needs a reverse of the same weight, unless the user set `network.directed`.
     """

@@ -56,20 +56,20 @@ def read_edges(cells: Cells, options: GraphOptions) -> Graph:
 
 
 def named_ends(header: Sequence[str]) -> list[int]:
-    """Return the columns whose names say that they hold an edge's start and its end, if there are such."""
+    """Returns the columns whose names say that they hold an edge's start and its end, if there are such."""
     words = [re.sub(r"[\W_]", "", name.casefold()) for name in header[:50]]
     pairs = permutations(range(len(words)), 2)
     return next(([start, end] for start, end in pairs if _ENDS.fullmatch(f"{words[start]},{words[end]}")), [])
 
 
 def is_surely_header(row: Sequence[str]) -> bool:
-    """Names such as bus0 and bus1 may also be those of nodes, but these are not."""
+    """Tells whether the row has names that no node would have. Names such as bus0 and bus1 could be nodes'."""
     names = set(map(name_key, row))
     return names >= {"source", "target"} or names >= {"from", "to"}
 
 
 def _split_header(cells: Cells, has_header: bool | None) -> tuple[list[str], Cells]:
-    """Return a name for each column, which may be empty, and the rows of edges."""
+    """Returns a name for each column, which may be empty, and the rows of edges."""
     header = cells.row(0)
     if _is_header(header, cells.below(1)) if has_header is None else has_header:
         cells = cells.below(1)
@@ -104,7 +104,7 @@ def _is_header(top: list[str], below: Cells) -> bool:
 
 
 def _find_ends(source: str, header: list[str], weight_from: str | None) -> list[int]:
-    """Return the columns of the two ends. Position counts only where no name could say otherwise."""
+    """Returns the columns of the two ends. Position counts only where no name could say otherwise."""
     if not any(header) or (len(header) == 2 and weight_from not in header):
         return named_ends(header) or [0, 1]
     not_ends = ("", "unnamed: 0", name_key(weight_from or ""))
@@ -118,7 +118,7 @@ def _find_ends(source: str, header: list[str], weight_from: str | None) -> list[
 
 
 def _number_nodes(cells: Cells, ends: list[int]) -> tuple[list[str], Integers]:
-    """Return the nodes' names in order, and each row's two nodes."""
+    """Returns the nodes' names in order, and each row's two nodes."""
     columns = [cells.values[:, at] for at in ends]
     name_of = {cell: cell.strip() for cell in dict.fromkeys(columns[0]) | dict.fromkeys(columns[1])}
     for cell, name in name_of.items():
@@ -143,7 +143,7 @@ def _number_nodes(cells: Cells, ends: list[int]) -> tuple[list[str], Integers]:
 
 
 def _check_comments(cells: Cells, nodes: set[str], ends: list[int]) -> None:
-    """Refuse a row such as "#102,7", which may be an edge of the node #102. With a node 102, it is commented out."""
+    """Refuses a row such as "#102,7", which may be an edge of the node #102. With a node 102, it is commented out."""
     width = len(cells.row(-1))
     for row in cells.comments:
         if row.extent == width and (marked := re.fullmatch(r"[#%]([^\s#%].*)", row.cells[0])):

@@ -71,7 +71,7 @@ def from_networkx(source: str, graph: Any, options: GraphOptions, names: list[st
 
 
 def from_matrix(source: str, matrix: Any, options: GraphOptions) -> Graph:
-    """Read a square array, dense or sparse, in which 0 means no edge."""
+    """Reads a square array, dense or sparse, in which 0 means no edge."""
     from scipy.sparse import coo_array
 
     size = matrix.shape[0]
@@ -88,7 +88,7 @@ def from_matrix(source: str, matrix: Any, options: GraphOptions) -> Graph:
 
 
 def read_matrix_market(source: str, text: str, options: GraphOptions) -> Graph:
-    """Check the entries' form, and let SciPy read them. By itself, it would take 1,5 for 1 and skip a third number."""
+    """Checks the entries' form, then lets SciPy read them. SciPy alone would take 1,5 for 1 and skip a third number."""
     from scipy.io import mminfo, mmread
     from scipy.sparse import coo_array
 
@@ -130,7 +130,7 @@ def read_matrix_market(source: str, text: str, options: GraphOptions) -> Graph:
 
 
 def store_graph(graph: Graph, folder: Path) -> str:
-    """Write the graph as GraphML, and return the file's name. A small run need not import networkx."""
+    """Writes the graph as GraphML, and returns the file's name. It avoids networkx, which is slow to import."""
     from xml.sax.saxutils import quoteattr
 
     names = [quoteattr(name) for name in graph.names]
@@ -153,7 +153,7 @@ def store_graph(graph: Graph, folder: Path) -> str:
 
 
 def _spelled_out(key: re.Match[str]) -> str:
-    """Give a GraphML key what the standard leaves optional and networkx needs: a name, and `for` to see a default."""
+    """Adds the attributes `attr.name` and `for` to a GraphML key. They are optional, but networkx needs them."""
     tag = re.sub(r"""\sfor\s*=\s*["']all["']""", "", key[0])
     added = "" if re.search(r"\sfor\s*=", tag) else ' for="edge"'
     if not re.search(r"\s(attr\.name|yfiles\.type)\s*=", tag) and (
@@ -164,7 +164,7 @@ def _spelled_out(key: re.Match[str]) -> str:
 
 
 def _labels(graph: Any) -> list[str]:
-    """Return each node's label, with its id added where maps of real networks repeat a label."""
+    """Returns each node's label, with its id added where maps of real networks repeat a label."""
     labels = {}
     for node, attributes in graph.nodes(data=True):
         named = {str(key).casefold(): value for key, value in attributes.items()}

@@ -14,7 +14,7 @@ _SOURCE = "The network"
 
 
 def generator_name(topology: object) -> str | None:
-    """The one of GENERATORS that `network.topology` names, however it is spelt."""
+    """Returns the one of GENERATORS that `network.topology` names, however it is spelt."""
     name = topology.strip().casefold().replace("_", "-").replace(" ", "-") if isinstance(topology, str) else None
     return name if name in GENERATORS else None
 
@@ -55,7 +55,7 @@ def _star(agents: int, options: GraphOptions) -> Integers:
 
 
 def _grid(agents: int, options: GraphOptions) -> Integers:
-    """Numbered row by row. Where the rows cannot be equal, the lower ones are one shorter."""
+    """Numbers the agents row by row. Where the rows cannot be equal, the lower ones are one shorter."""
     count = math.isqrt(agents) if options.rows is None else options.rows
     _require(1 <= count <= agents, "rows", count, f"a number from 1 to {agents}")
     rows = np.array_split(np.arange(agents), count)
@@ -70,7 +70,7 @@ def _complete(agents: int, options: GraphOptions) -> Integers:
 
 
 def _random(agents: int, options: GraphOptions) -> Integers:
-    """Erdős–Rényi, by default at twice the probability at which it becomes connected."""
+    """Draws an Erdős–Rényi graph, by default at twice the probability at which it becomes connected."""
     probability = 2 * math.log(agents) / agents if options.probability is None else options.probability
     pairs = math.comb(agents, 2)
     check_limits(_SOURCE, agents, pairs * probability)
@@ -83,7 +83,7 @@ def _random(agents: int, options: GraphOptions) -> Integers:
 
 
 def _geometric(agents: int, options: GraphOptions) -> Integers:
-    """Points in the unit square, joined within `radius` and along their shortest spanning tree."""
+    """Draws points in the unit square, and joins them within `radius` and along their minimum spanning tree."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import minimum_spanning_tree
     from scipy.spatial import Delaunay, KDTree
@@ -101,7 +101,7 @@ def _geometric(agents: int, options: GraphOptions) -> Integers:
 
 
 def _small_world(agents: int, options: GraphOptions) -> Integers:
-    """Watts–Strogatz: a ring with `degree` neighbours each, whose edges are moved at random."""
+    """Draws a Watts–Strogatz graph: a ring with `degree` neighbours per agent, whose edges are rewired at random."""
     import networkx
 
     degree = 4 if options.degree is None else options.degree
@@ -115,7 +115,7 @@ def _small_world(agents: int, options: GraphOptions) -> Integers:
 
 
 def _join_parts(agents: int, edges: Integers, generator: np.random.Generator) -> Integers:
-    """Add the fewest edges that connect the graph. Drawing again could take for ever."""
+    """Adds the fewest edges that connect the graph. Drawing again could take for ever."""
     shuffled = generator.permutation(agents)
     _, first = np.unique(component_labels(agents, edges)[shuffled], return_index=True)
     representatives = shuffled[np.sort(first)]

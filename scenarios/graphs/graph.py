@@ -58,20 +58,20 @@ class Graph:
         return from_edges(self.names, self.arcs, self.weights) if self.is_directed else self
 
     def receivers(self) -> list[list[int]]:
-        """Return the receivers of each sender, in ascending order."""
+        """Returns the receivers of each sender, in ascending order."""
         return [part.tolist() for part in np.split(self.arcs[:, 1], np.cumsum(self.out_degrees)[:-1])]
 
     def with_notice(self, *texts: str) -> "Graph":
         return replace(self, notices=(*self.notices, *texts))
 
     def neighbours(self, first: int = 0) -> list[dict[int, float]]:
-        """Return each receiver's senders with their weights. The senders ascend, and are numbered from `first`."""
+        """Returns each receiver's senders with their weights. The senders ascend, and are numbered from `first`."""
         order = np.argsort(self.arcs[:, 1] * self.size + self.arcs[:, 0])
         arcs = zip((self.arcs[order, 0] + first).tolist(), self.weights[order].tolist(), strict=True)
         return [dict(islice(arcs, degree)) for degree in self.degrees.tolist()]
 
     def tiers(self) -> list[list[int]]:
-        """Group the agents by their distance from the first agent."""
+        """Groups the agents by their distance from the first agent."""
         neighbours, seen, tiers = self.neighbours(), {0}, [[0]]
         while further := sorted({other for agent in tiers[-1] for other in neighbours[agent]} - seen):
             seen.update(further)
@@ -79,7 +79,7 @@ class Graph:
         return tiers
 
     def metropolis(self) -> "Graph":
-        """The same links, with the mixing weights W_ij = 1/(1 + max(d_i, d_j))."""
+        """Returns the same links, with the mixing weights W_ij = 1/(1 + max(d_i, d_j))."""
         return Graph(self.names, self.arcs, 1 / (1 + self.degrees[self.arcs].max(axis=1)))
 
     def laplacian(self) -> "csr_array[np.float64]":
@@ -101,17 +101,17 @@ def check_limits(source: str, agents: int, edges: float) -> None:
 
 
 def numbered(size: int) -> tuple[str, ...]:
-    """The names of agents that have no others."""
+    """Returns the names of agents that have no others."""
     return tuple(str(agent + 1) for agent in range(size))
 
 
 def from_edges(names: Sequence[str], edges: Integers, weights: Floats) -> Graph:
-    """Return the undirected graph of these edges, of which some may be repeated or reversed."""
+    """Returns the undirected graph of these edges, of which some may be repeated or reversed."""
     return from_arcs(names, np.concatenate([edges, edges[:, ::-1]]), np.concatenate([weights, weights]))
 
 
 def from_arcs(names: Sequence[str], arcs: Integers, weights: Floats) -> Graph:
-    """Return the graph of these one-way links, of which some may be repeated."""
+    """Returns the graph of these one-way links, of which some may be repeated."""
     _, kept = np.unique(arcs[:, 0] * len(names) + arcs[:, 1], return_index=True)
     return Graph(tuple(names), arcs[kept], weights[kept])
 
@@ -125,7 +125,7 @@ def component_labels(size: int, edges: Integers, are_arcs: bool = False) -> Inte
 
 
 def two_groups(graph: Graph) -> list[int]:
-    """Split the agents into groups 0 and 1, which take turns. Few links lie inside a group, and none if bipartite."""
+    """Splits the agents into groups 0 and 1, which take turns. Few links lie inside a group, and none if bipartite."""
     graph = graph.undirected()
     neighbours = graph.neighbours()
     groups = {agent: distance % 2 for distance, tier in enumerate(graph.tiers()) for agent in tier}
@@ -139,7 +139,7 @@ def two_groups(graph: Graph) -> list[int]:
 
 
 def neighbourhoods(graph: Graph, with_turns: bool) -> list[Neighbourhood]:
-    """Cut the graph into what each agent is told of it."""
+    """Returns the part of the graph that each agent is told of."""
     turns, mixing = two_groups(graph) if with_turns else [], graph.metropolis().neighbours(first=1)
     receivers = graph.receivers() if graph.is_directed else None
     return [

@@ -22,7 +22,7 @@ _COUNT = re.compile(rf"\d{{1,9}}|(?:\d{{1,9}} {_NOUN}\W*|{_NOUN}\W*\d{{1,9}}\W*)
 
 
 def read_file_cells(cells: Cells, options: GraphOptions) -> Graph:
-    """Read the cells of a text file or a worksheet, which may start with titles and counts."""
+    """Reads the cells of a text file or a worksheet, which may start with titles and counts."""
     titles = cells.lines[: _count_titles(cells)].tolist()
     cells = cells.below(len(titles))
     if cells:
@@ -44,7 +44,7 @@ def read_cells(cells: Cells, options: GraphOptions) -> Graph:
 
 
 def _count_titles(cells: Cells) -> int:
-    """Count the leading rows that are narrower or wider than the table, and mention none of its nodes."""
+    """Counts the leading rows that are narrower or wider than the table, and mention none of its nodes."""
     rows = [cells.row(index) for index in range(len(cells))[:HEAD_ROWS]]
     for index, row in enumerate(rows[:-1]):
         words, width = list(filter(None, row)), usual(map(len, rows))
@@ -58,7 +58,7 @@ def _count_titles(cells: Cells) -> int:
 
 
 def _read_counted(cells: Cells, options: GraphOptions) -> Graph | None:
-    """Read the rows below a count of the nodes and edges. Return None if the first row is no such count."""
+    """Reads the rows below a count of the nodes and edges. Returns None if the first row is no such count."""
     top, below = " ".join(cells.row(0)), cells.below(1)
     if _COUNT.fullmatch(top):
         if len(below) > 1 and _COUNT.fullmatch(second := " ".join(below.row(0))):  # The edges may have their own row.
@@ -73,7 +73,7 @@ def _read_counted(cells: Cells, options: GraphOptions) -> Graph | None:
                 named = _read_matrix(cells, options) if len(numbers) == len(below) else None
                 return named or read_cells(below, replace(options, header=None))
             return _count_or_edge(numbers, cells, options) if fits else None
-        if len(numbers) == len(below) and (matrix := _usable(cells, options)):  # The numbers name its columns.
+        if len(numbers) == len(below) and (matrix := _try_to_read(cells, options)):  # The numbers name its columns.
             return matrix
     else:
         return None
@@ -81,9 +81,9 @@ def _read_counted(cells: Cells, options: GraphOptions) -> Graph | None:
 
 
 def _count_or_edge(numbers: list[int], cells: Cells, options: GraphOptions) -> Graph | None:
-    """Read a list whose first row may be "n m", "m n" or "n n m", for n nodes and m edges. Ask if it is an edge too."""
+    """Reads a list whose first row may be "n m", "m n" or "n n m", for n nodes and m edges. It refuses to guess."""
     top, listed = " ".join(cells.row(0)), len(cells) - 1
-    if len(set(numbers[:-1])) > 1 or not (without := _usable(cells.below(1), options)):
+    if len(set(numbers[:-1])) > 1 or not (without := _try_to_read(cells.below(1), options)):
         return None
     size, edges = without.size, (listed, len(without.arcs) / 2)
     # A larger n would count nodes that have no edge. If it is larger by one, the row is likelier a leaf's edge.
@@ -91,7 +91,7 @@ def _count_or_edge(numbers: list[int], cells: Cells, options: GraphOptions) -> G
     edges_first = numbers[0] in edges and numbers[1:] == [size] and listed > 2
     if not (nodes_first or edges_first):
         return None
-    if not (whole := _usable(cells, options)):
+    if not (whole := _try_to_read(cells, options)):
         return _check_count(top, cells, without, listed)
     if whole == without:
         return without
@@ -107,7 +107,7 @@ def _count_or_edge(numbers: list[int], cells: Cells, options: GraphOptions) -> G
     )
 
 
-def _usable(cells: Cells, options: GraphOptions) -> Graph | None:
+def _try_to_read(cells: Cells, options: GraphOptions) -> Graph | None:
     with suppress(InputError):
         return read_cells(cells, options)
     return None
@@ -127,7 +127,7 @@ def _refuse_metis(top: list[int], below: Cells) -> None:
 
 
 def _check_count(count: str, cells: Cells, graph: Graph, listed: int) -> Graph:
-    """Refuse a graph of another size than its file states, since nodes without edges would go unseen."""
+    """Refuses a graph of another size than its file states, since nodes without edges would go unseen."""
     place, numbers = f"{cells.source}, row {cells.lines[0]}: {count!r}", list(map(int, re.findall(r"\d+", count)))
     edges = len(graph.undirected().arcs) // 2
     if numbers != [graph.size] and numbers in ([edges], [listed]):
@@ -141,7 +141,7 @@ def _check_count(count: str, cells: Cells, graph: Graph, listed: int) -> Graph:
 
 
 def _read_matrix(cells: Cells, options: GraphOptions) -> Graph | None:
-    """Return None if the cells do not have the shape of an adjacency matrix. Names may head its rows and columns."""
+    """Returns None if the cells do not have the shape of an adjacency matrix. Names may head its rows and columns."""
     top, width = cells.row(0), max(len(cells.row(index)) for index in range(len(cells))[:HEAD_ROWS])
     if abs(len(cells) - width) > 1 or is_surely_header(top):
         return None
@@ -174,7 +174,7 @@ def _read_matrix(cells: Cells, options: GraphOptions) -> Graph | None:
 
 
 def _columns_by_name(top: list[str], below: Cells) -> list[int]:
-    """Return the column of each row's name, if the top row has the same names, after a corner cell or none."""
+    """Returns the column of each row's name, if the top row has the same names, after a corner cell or none."""
     rows = [name_key(canonical(cell.strip())) for cell in below.values[:, 0]]
     columns = {name_key(canonical(cell)): at for at, cell in enumerate(top[-len(rows) :], 1)}
     # With a number in the corner, the top row may as well be an edge or a row of weights.
@@ -185,7 +185,7 @@ def _columns_by_name(top: list[str], below: Cells) -> list[int]:
 
 
 def _holds_weights(cells: Cells, columns: list[int]) -> bool:
-    """Whether a square of cells is a matrix. With up to three columns, it could also be a list of edges."""
+    """Tells whether a square of cells is a matrix. With up to three columns, it could also be a list of edges."""
     size, corner = len(columns), cells.values[:20, columns[:3]]
     are_numbers = [is_number(cell.strip()) for cell in corner.flat]
     if size > 3 or not all(are_numbers):

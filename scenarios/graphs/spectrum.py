@@ -15,11 +15,11 @@ if TYPE_CHECKING:
 _DENSE_SIZE = 400
 _MOST_STEPS = 1500
 _TOLERANCE = 1e-7
-"""On the residual. The eigenvalue's own error is about the square of that."""
+"""The tolerance on the relative residual. The eigenvalue's own error is about its square."""
 
 
 def extreme_eigenvalues(size: int, arcs: Integers, weights: Floats) -> tuple[float, float]:
-    """σ_2 and σ_N of a connected graph's weighted Laplacian; the same bits on every call."""
+    """Returns σ_2 and σ_N of a connected graph's weighted Laplacian. Every call gives the same bits."""
     if size == 1:
         return 0.0, 0.0
     if size > _DENSE_SIZE:
@@ -32,18 +32,18 @@ def extreme_eigenvalues(size: int, arcs: Integers, weights: Floats) -> tuple[flo
 
 
 def _sparse_extremes(size: int, arcs: Integers, weights: Floats) -> tuple[float, float]:
-    """Well-knit graphs converge by products alone. Stringy ones do not, but they factorize cheaply."""
+    """Plain Lanczos converges on well-connected graphs. Path-like ones need shift-invert, but factorize cheaply."""
     from scipy.sparse import csr_array, eye_array
 
     laplacian = Graph(numbered(size), arcs, weights).laplacian()
     negated, converged = _largest_eigenvalue(lambda vector: -np.asarray(laplacian @ vector), size)
     second = -negated
     if not converged:
-        solve = _factorize(laplacian[1:, 1:])  # grounding one node removes the eigenvalue 0
+        solve = _factorize(laplacian[1:, 1:])  # Grounding one node removes the eigenvalue 0.
         second = 1 / _largest_eigenvalue(lambda vector: np.append(0.0, solve(vector[1:])), size)[0]
     largest, converged = _largest_eigenvalue(lambda vector: np.asarray(laplacian @ vector), size)
     if not converged:
-        bound = float(laplacian.diagonal()[arcs].sum(axis=1).max()) * (1 + 1e-10)  # Anderson and Morley
+        bound = float(laplacian.diagonal()[arcs].sum(axis=1).max()) * (1 + 1e-10)  # The Anderson–Morley bound.
         solve = _factorize(csr_array(bound * eye_array(size) - laplacian))
         largest = bound - 1 / _largest_eigenvalue(solve, size)[0]
     return second, largest
@@ -57,7 +57,7 @@ def _factorize(matrix: "csr_array[np.float64]") -> Callable[[Floats], Floats]:
 
 
 def _largest_eigenvalue(apply: Callable[[Floats], Floats], size: int) -> tuple[float, bool]:
-    """Lanczos iteration on vectors that sum to zero, and whether it converged.
+    """Runs Lanczos iteration on vectors that sum to zero. Returns the eigenvalue, and whether it converged.
 
     ARPACK takes two to four times as long, and on a star restarts from a random vector that older SciPy cannot seed.
     """
@@ -68,7 +68,7 @@ def _largest_eigenvalue(apply: Callable[[Floats], Floats], size: int) -> tuple[f
     vector /= np.sqrt((vector * vector).sum())
     previous = np.zeros(size)
     diagonal: list[float] = []
-    beside: list[float] = []
+    off_diagonal: list[float] = []
     value = norm = 0.0
     for step in range(_MOST_STEPS):
         image = apply(vector) - norm * previous
@@ -78,10 +78,10 @@ def _largest_eigenvalue(apply: Callable[[Floats], Floats], size: int) -> tuple[f
         image -= image.mean()
         norm = float(np.sqrt((image * image).sum()))
         if step < 20 or step % 20 == 19 or norm <= _TOLERANCE * abs(value):
-            values, vectors = eigh_tridiagonal(diagonal, beside, select="i", select_range=(step, step))
+            values, vectors = eigh_tridiagonal(diagonal, off_diagonal, select="i", select_range=(step, step))
             value = float(values[0])
             if norm * abs(vectors[-1, 0]) <= _TOLERANCE * abs(value):
                 return value, True
-        beside.append(norm)
+        off_diagonal.append(norm)
         previous, vector = vector, image / norm
     return value, False

@@ -11,7 +11,6 @@ short lines would be enforced so weakly that a run would take thousands of round
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from math import isfinite, radians
 
 import numpy as np
@@ -24,8 +23,8 @@ from .network import DcNetwork
 _LEAST_REACTANCE = 1e-5
 
 
-class _Table:
-    """Collects a program's variables and rows."""
+class _ProgramBuilder:
+    """Collects a quadratic program's variables and its rows, labelled as `TableModel` expects."""
 
     def __init__(self) -> None:
         self.columns: list[str] = []
@@ -65,7 +64,7 @@ class Areas:
         self.angle_unit = float(np.median(reactances)) if case.branches else 1.0
         """The angle, in radians, that a variable of 1 stands for."""
         self._ties: defaultdict[tuple[int, ...], list[int]] = defaultdict(list)
-        """The places in `case.branches` of the lines between each two areas."""
+        """The tie lines of each pair of areas, as indices into `case.branches`."""
         for place, line in enumerate(case.branches):
             if len(pair := tuple(sorted(set(self.areas_at(line))))) == 2:
                 self._ties[pair].append(place)
@@ -75,20 +74,21 @@ class Areas:
         return self.area_of[line.from_bus], self.area_of[line.to_bus]
 
     def program(self, area: int) -> Rows:
-        case, table, base = self.case, _Table(), self.case.base_mva
+        case, table, base = self.case, _ProgramBuilder(), self.case.base_mva
         buses = [bus for bus in case.buses if self.area_of[bus.number] == area]
         angle = {bus.number: table.variable("angle") for bus in buses}
-        entering: defaultdict[int, defaultdict[int, float]] = defaultdict(lambda: defaultdict(float))
-        taken = defaultdict(float, {bus.number: (bus.load + bus.shunt) / base for bus in buses})
+        # At each bus, the sum of coefficient·variable in `injections` must equal the fixed demand.
+        injections: defaultdict[int, defaultdict[int, float]] = defaultdict(lambda: defaultdict(float))
+        demand = defaultdict(float, {bus.number: (bus.load + bus.shunt) / base for bus in buses})
         for unit in case.generators:
             if unit.in_service and unit.bus in angle:
-                entering[unit.bus][self._add_generator(table, unit)] = 1.0
+                injections[unit.bus][self._add_generator(table, unit)] = 1.0
         midpoints: dict[int, tuple[dict[int, float], float]] = {}
         for place, line in enumerate(case.branches):
             if area in self.areas_at(line):
                 flow, midpoints[place] = self._add_branch(table, line, angle)
-                entering[line.from_bus][flow] -= 1.0
-                entering[line.to_bus][flow] += 1.0
+                injections[line.from_bus][flow] -= 1.0
+                injections[line.to_bus][flow] += 1.0
         for (pair, ties), loops in zip(self._ties.items(), self._loops, strict=True):
             for weights in loops.tolist() if area in pair else ():
                 entries, constant = defaultdict[int, float](float), 0.0
@@ -100,29 +100,29 @@ class Areas:
         for number, link in enumerate(case.dc_lines, 1):
             if area in (ends := self.areas_at(link)):
                 flow = table.variable("dc flow", link.pmin / base, link.pmax / base)
-                entering[link.from_bus][flow] -= 1.0
-                entering[link.to_bus][flow] += 1 - link.loss_rate
-                taken[link.to_bus] += link.fixed_loss / base
+                injections[link.from_bus][flow] -= 1.0
+                injections[link.to_bus][flow] += 1 - link.loss_rate
+                demand[link.to_bus] += link.fixed_loss / base
                 if ends[0] != ends[1]:
                     table.row(f"agree DC line {number}", {flow: 1.0})
         for bus in angle:
-            table.row("= price", entering[bus], taken[bus])
+            table.row("= price", injections[bus], demand[bus])
         return table.as_rows()
 
-    def _add_generator(self, table: _Table, unit: Generator) -> int:
+    def _add_generator(self, table: _ProgramBuilder, unit: Generator) -> int:
         base, cost = self.case.base_mva, unit.cost
         power, scale = table.variable("power", unit.pmin / base, unit.pmax / base), self.price_unit * base
         table.row("cost", {power: cost.c1 * base / scale}, cost.c0 / scale)
         table.row("curvature", {power: 2 * cost.c2 * base**2 / scale})
-        if lines := [(p, at, (then - at) / (q - p)) for (p, at), (q, then) in pairwise(cost.points) if q > p]:
-            above = table.variable("piecewise cost")
-            table.row("cost", {above: 1.0})
-            for output, value, slope in lines:
-                table.row("<=", {power: slope * base / scale, above: -1.0}, (slope * output - value) / scale)
+        if segments := cost.segments:
+            epigraph = table.variable("piecewise cost")
+            table.row("cost", {epigraph: 1.0})
+            for output, value, slope in segments:
+                table.row("<=", {power: slope * base / scale, epigraph: -1.0}, (slope * output - value) / scale)
         return power
 
     def _add_branch(
-        self, table: _Table, line: Branch, angle: Mapping[int, int]
+        self, table: _ProgramBuilder, line: Branch, angle: Mapping[int, int]
     ) -> tuple[int, tuple[dict[int, float], float]]:
         """Adds a line's flow. Returns its variable, and the midpoint's angle as a linear expression and a constant."""
         reactance, shift = line.reactance * line.tap, radians(line.shift)
@@ -163,7 +163,7 @@ def _loop_admittances(case: Case, susceptances: Floats, groups: Sequence[list[in
 
 
 def _merit_order_price(case: Case) -> float:
-    """Returns the marginal cost of the last generator that is needed if the cheapest run first, or else 1."""
+    """Estimates the price: the marginal cost of the last generator needed in merit order, or 1 if that is 0."""
     units = sorted((unit for unit in case.generators if unit.pmax > unit.pmin), key=_marginal_cost)
     needed = sum(bus.load for bus in case.buses) - sum(max(unit.pmin, 0.0) for unit in case.generators)
     for unit in units:

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from math import inf, isfinite
 from pathlib import Path
 
@@ -43,10 +44,15 @@ class Cost:
     c0: float = 0.0
     points: tuple[tuple[float, float], ...] = ()
 
+    @property
+    def segments(self) -> list[tuple[float, float, float]]:
+        """The output and the cost at which each linear piece starts, and its slope."""
+        return [(p, cost, (next_cost - cost) / (q - p)) for (p, cost), (q, next_cost) in pairwise(self.points) if q > p]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Generator:
-    """One that is out of service has no cost, and both of its limits are 0. Others may have infinite limits."""
+    """A generator that is out of service has no cost, and both its limits are 0. Others' may be infinite."""
 
     name: str
     bus: int
@@ -76,7 +82,7 @@ class Branch:
 
 @dataclass(frozen=True, kw_only=True)
 class DcLine:
-    """It takes a power P from one bus, and delivers P − fixed_loss − loss_rate·P to the other."""
+    """A DC line takes a power P from one bus, and delivers P − fixed_loss − loss_rate·P to the other."""
 
     from_bus: int
     to_bus: int
@@ -103,7 +109,7 @@ class Case:
     """Sentences on the parts of the file that were not used."""
 
     def as_text(self) -> str:
-        """Return a case file with the same numbers, and with none of the original's comments, names or code."""
+        """Returns a case file with the same numbers, and with none of the original's comments, names or code."""
         lines = ["function mpc = data", "mpc.version = '2';", f"mpc.baseMVA = {self.base_mva!r};"]
         for name, matrix in self.matrices.items():
             lines += [f"mpc.{name} = [", *("\t".join(map(repr, row)) + ";" for row in matrix.tolist()), "];"]
@@ -115,7 +121,7 @@ def is_case(file: File, text: str) -> bool:
 
 
 def open_case(data: object, base: Path) -> Case | None:
-    """Read the case that `problem.data` names. Return None if it names anything else."""
+    """Reads the case that `problem.data` names. Returns None if it names anything else."""
     if not isinstance(data, str | os.PathLike) or not os.path.isfile(path := locate(os.fspath(data), base)):
         return None
     file = open_file(path)
@@ -126,7 +132,7 @@ def open_case(data: object, base: Path) -> Case | None:
         )
     try:
         text = file.text()
-    except InputError:  # It may be a workbook or an array, which the table reader will tell.
+    except InputError:  # It may be a workbook or an array, and the table reader will find out.
         return None
     return read_case(str(file), text) if is_case(file, text) else None
 
@@ -142,7 +148,7 @@ class _Row:
         return InputError(f"{self.place}: {text}")
 
     def number(self, column: int, *, default: float = 0.0, may_be: tuple[float, ...] = ()) -> float:
-        """Return a finite number or one of the infinities in `may_be`, or the default if the matrix is narrower."""
+        """Returns a finite number or one of the infinities in `may_be`, or the default if the matrix is narrower."""
         value = self.values[column - 1] if column <= len(self.values) else default
         if not isfinite(value) and value not in may_be:
             raise self.fault(f"column {column} is {value}. Give a finite number.")
@@ -172,7 +178,7 @@ def read_case(source: str, text: str) -> Case:
                 f"{source}, line {fields[name].line}: mpc.{name} adds a user-defined cost, which dispatch cannot "
                 "take. Remove it."
             )
-    is_live: dict[int, bool] = {}  # For each bus, whether it is not isolated.
+    is_live: dict[int, bool] = {}  # A bus is live unless its type says that it is isolated.
     for row in rows["bus"]:
         if (number := row.integer(1)) in is_live:
             raise row.fault(f"bus {number} is listed twice. Keep one.")

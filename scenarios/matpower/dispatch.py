@@ -16,9 +16,9 @@ from .case import Case, Generator
 from .network import DcNetwork
 
 _BALANCED = 1e-3
-"""Flows are worked out only if the generators meet the demand to within this share of the power that is moved."""
+"""Flows are computed only if the generators meet the demand to within this share of their total output."""
 _OVERLOADED = 1 + 1e-4
-"""The loading above which a line is named. A line at its rating may seem a little over it, by the run's error."""
+"""A line is reported above this loading, since the run's error may put one at its rating slightly over it."""
 _MOST_NAMED = 5
 
 
@@ -66,7 +66,7 @@ def regions(case: Case) -> Regions:
             "service, or give those buses the type 4."
         )
     units_at: defaultdict[int, list[int]] = defaultdict(list)
-    for index, unit in enumerate(case.generators):  # One that is cut off makes nothing, but must still be reached.
+    for index, unit in enumerate(case.generators):  # An isolated generator is idle, but still needs a neighbour.
         units_at[unit.bus if unit.bus in islands[0] else supplied[0]].append(index)
     cells = nx.voronoi_cells(grid.subgraph(islands[0]).copy(), set(units_at))
     centre = {bus: own for own, cell in cells.items() for bus in cell}
@@ -80,7 +80,7 @@ def regions(case: Case) -> Regions:
 
 
 def generator_rows(case: Case, demands: Sequence[float]) -> Rows:
-    """Return a row of parameters for each generator, laid out as `read_parameters` does for a table.
+    """Returns a row of parameters for each generator, laid out as `read_parameters` does for a table.
 
     `demands` are those that the scenario sets in place of the case's own.
     """
@@ -111,7 +111,7 @@ def dispatch_notices(case: Case) -> list[str]:
 
 
 def _output_bound(case: Case, demands: Sequence[float]) -> float:
-    """Return an output that no generator reaches at the optimum. It stands in for infinite limits.
+    """Returns an output that no generator reaches at the optimum. It stands in for infinite limits.
 
     Some feasible dispatch keeps every output within `feasible`. The optimum goes further only where an unlimited
     producer sells to an unlimited consumer, and that trade stops once their marginal costs meet.
@@ -136,17 +136,17 @@ def _output_bound(case: Case, demands: Sequence[float]) -> float:
 
 
 def _marginal_costs(unit: Generator, output: float) -> tuple[float, float]:
-    """Return bounds on the marginal cost between the outputs -output and +output."""
+    """Returns bounds on the marginal cost between the outputs -output and +output."""
     cost = unit.cost
-    slopes = [(then - now) / (q - p) for (p, now), (q, then) in pairwise(cost.points) if q > p] or [0.0]
+    slopes = [slope for _, _, slope in cost.segments] or [0.0]
     rise = 2 * cost.c2 * output if cost.c2 else 0.0
     return cost.c1 + min(slopes) - rise, cost.c1 + max(slopes) + rise
 
 
 def find_overloads(case: Case, power: Sequence[float], demand: float) -> list[Overload] | None:
-    """Return the branches that these outputs overload, the worst first. `power` is in the case's order.
+    """Returns the branches that these outputs overload, the worst first. `power` is in the case's order.
 
-    A demand other than the case's own scales every load alike. Return None if the flows are not defined: the outputs
+    A demand other than the case's own scales every load alike. Returns None if the flows are not defined: the outputs
     do not meet the demand, there are no loads to scale, or negative reactances cancel the others.
     """
     loads = np.array([bus.load for bus in case.buses])
@@ -181,7 +181,6 @@ def find_overloads(case: Case, power: Sequence[float], demand: float) -> list[Ov
 
 
 def describe_overloads(overloads: Sequence[Overload]) -> str:
-    """Return the sentence for a run's message."""
     named = [f"{line.name} at {line.loading:.1%} of its rating" for line in overloads[:_MOST_NAMED]]
     if len(overloads) > _MOST_NAMED:
         named.append(f"and {len(overloads) - _MOST_NAMED:,} more")

@@ -49,9 +49,9 @@ class Variable:
 
 
 def read_fields(source: str, text: str) -> tuple[dict[str, Variable], list[int]]:
-    """Return the fields of the struct that the file returns, and the lines of statements that had no effect on it."""
+    """Returns the fields of the struct that the file returns, and the lines of statements that had no effect on it."""
     reader, skipped = _Reader(source, text), []
-    depth, has_returned = 0, False  # `depth` counts the open blocks, from an `if` that is not taken inwards.
+    depth, has_returned = 0, False  # `depth` counts the open blocks that are being skipped.
     for number, match in enumerate(_STATEMENT.finditer(_without_comments(text))):
         reader.move_to(match.start())
         statement, keyword = match[0].rstrip(), re.split(r"\W", match[0][:20])[0]
@@ -78,7 +78,7 @@ def read_fields(source: str, text: str) -> tuple[dict[str, Variable], list[int]]
 
 
 def _without_comments(text: str) -> str:
-    """Replace comments, line continuations and the contents of strings by spaces, so that no position changes."""
+    """Replaces comments, line continuations and the contents of strings by spaces, so that no position changes."""
     lines, depth = [], 0
     for line in text.split("\n"):
         depth += line.strip() in ("%{", "#{")
@@ -128,14 +128,14 @@ class _Reader:
             self.variables[name] = Variable(self.line, error, [])
 
     def matrix(self, name: str, code: str, start: int) -> Variable:
-        """Read a matrix that is written out from `start` on. Rows of `gencost` may be short, and then end in NaN."""
+        """Reads a matrix that is written out from `start` on. Rows of `gencost` may be short, and then end in NaN."""
         line, rows, lines = self.line, list[list[float]](), []
         for row in re.finditer(r"[^\s;][^;\n]*", code[1:-1]):
             self.move_to(start + 1 + row.start())
             cells = row[0].replace(",", " ").split()
             try:
                 rows.append(list(map(float, cells)))
-            except ValueError:  # A cell may be such as 12/sqrt(3).
+            except ValueError:  # A cell may be an expression, such as 12/sqrt(3).
                 rows.append(self.evaluate(f"[{','.join(cells)}]").ravel().tolist())
             lines.append(self.line)
             if len(cells) != len(rows[0]) and not name.endswith("gencost"):
@@ -159,7 +159,7 @@ class _Reader:
 
     @contextmanager
     def parsed(self, code: str) -> Iterator[ast.expr]:
-        """Parse an expression as Python, with `...` for MATLAB's `:`. Any fault in working it out is a refusal."""
+        """Parses an expression as Python, with `...` for MATLAB's `:`. Any error in evaluating it is refused."""
         code = re.sub(r"\[.*?\]", lambda found: re.sub(r"(?<=[\w.)])\s+(?=[+-]?[\w.(])", ",", found[0]), code)
         python = re.sub(r"\.(?=[*/^])", "", code).replace("^", "**").replace(":", "...")
         try:
@@ -195,7 +195,7 @@ class _Reader:
         raise self.refusal()
 
     def part(self, whole: Floats, subscripts: list[ast.expr]) -> tuple[Integers, ...]:
-        """Return the index of the rows and columns that two subscripts name."""
+        """Returns the index of the rows and columns that two subscripts name."""
         places = []
         for node, size in zip(subscripts, whole.shape, strict=True):
             numbers = np.arange(1, size + 1)

@@ -34,10 +34,10 @@ class DcNetwork:
         return csr_array((np.tile([1.0, -1.0], len(lines)), places), shape=(len(lines), len(self.position)))
 
     def flows(self, injections: Floats) -> Floats | None:
-        """Return each branch's flow, for the net power that enters at each bus.
+        """Returns each branch's flow, for the net power that enters at each bus.
 
         DC lines keep to their schedules, unless they must balance the islands. Each island's reference bus, or else its
-        first, makes up any imbalance. Return None if negative reactances cancel the others.
+        first, makes up any imbalance. Returns None if negative reactances cancel the others.
         """
         from scipy.sparse import csr_array, diags_array
         from scipy.sparse.csgraph import connected_components

@@ -20,7 +20,7 @@ from ...protocol.plan import Plan
 
 
 class Residual(Struct, frozen=True):
-    """For each of some rounds, the answer, and a vector that is 0 only at an optimum."""
+    """The answer in each of some rounds, and the proximal gradient mapping there, which is 0 only at an optimum."""
 
     answers: Floats
     mappings: Floats
@@ -30,7 +30,7 @@ class Residual(Struct, frozen=True):
 
 
 class Optimum(Struct, frozen=True):
-    """The optimum of a problem that changes, from round `round` up to, but not in, round `until`."""
+    """The optimum of a changing problem, which holds in the rounds from `round` to `until` − 1."""
 
     round: int
     until: int
@@ -77,7 +77,7 @@ class FinalState:
     outputs: Sequence[Outputs] = ()
     """What each agent reported of its cost. It is empty if any agent could not."""
     solutions: Sequence[LocalSolution] = ()
-    """What each agent's model does, in a coupled problem."""
+    """Each agent's solution of its own model, in a coupled problem."""
 
     @property
     def present(self) -> Floats:

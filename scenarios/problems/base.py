@@ -219,7 +219,7 @@ class Problem:
         return np.array([local.start(dimension) for local in self.local_problems()])
 
     def standardization(self, reports: Sequence[Columns]) -> tuple[Features | None, list[list[int]]]:
-        """Combines the agents' reports of their columns. Returns what all are told, and where each one's columns go."""
+        """Combines the agents' reports of their columns. Returns the shared features, and each agent's positions."""
         return None, [[] for _ in reports]
 
     def after_set_up(self, set_up: SetUp) -> Self:
@@ -238,7 +238,7 @@ class Problem:
         return make_term(spec, decided.features, decided.plan.dimension, self.plugins) if spec else None
 
     def term_at(self, round_number: int) -> Term | None:
-        """Returns the regularizer in this round. An agent that has left takes its share along."""
+        """Returns the regularizer in this round, less the shares of the agents that have left."""
         plan = self._decided.plan
         absent = len(plan.timeline.at(round_number).absent)
         return self._term.times(1 - absent / plan.agents) if self._term and absent else self._term
@@ -264,7 +264,7 @@ class Problem:
 
     @property
     def is_at_hand(self) -> bool:
-        """Whether all rows and all user's code are in this process, as a central solve needs."""
+        """Whether all rows and all of the user's code are in this process, as a central solve needs."""
         code = filter(None, (self.part, self.own_term))
         return not any(self._decided.private) and all(map(self.plugins.has, code))
 
@@ -286,7 +286,7 @@ class Problem:
         return None if self.keys.optimum is None else np.zeros(self._decided.plan.dimension) + self.keys.optimum
 
     def optimum(self, near: Floats, round_number: int | None = None) -> Floats | None:
-        """Solves the problem centrally. Of many minimizers it finds one beside `near`. It returns None if it fails."""
+        """Solves the problem centrally, or returns None. Among many minimizers, it finds one close to `near`."""
         try:
             with np.errstate(all="ignore"):
                 return self._solve(near, round_number)
@@ -336,7 +336,7 @@ class Problem:
         return Scores(None if value is None else self.cost_kind.objective_sign * value + 0.0, gap)
 
     def objective_from_tangents(self, final: FinalState, gradient_sum: Floats) -> float | None:
-        """Estimates the objective without the rows, from each cost's tangent at its agent's own x. It is a bit low."""
+        """Estimates the objective from below without the rows, by each cost's tangent at its agent's own x."""
         term, outputs = self.term_at(final.round), final.outputs_of_present
         regularizer = term.value(final.answer) if term else 0.0
         if regularizer is None or not (outputs and all("tangent" in output for output in outputs)):

@@ -21,7 +21,7 @@ _EXACT, _LOOSE = 1e-13, 1e-9
 _MOST_POLISHING_STEPS, _MOST_PRODUCTS = 25, 2000
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _CLEAR_GAP = 1e-9
-"""A difference of two values is used only above this share of them."""
+"""Two objective values are subtracted only if they differ by more than this share of their size."""
 
 
 class Whole:
@@ -61,13 +61,13 @@ class Whole:
             return here - least
         if (rise := self.term.rise(optimum, x) if self.term else 0.0) is None:
             return None
-        way = x - optimum
-        slopes = [float(self.gradient(optimum + (node + 1) / 2 * way) @ way) for node in _NODES]
+        chord = x - optimum
+        slopes = [float(self.gradient(optimum + (node + 1) / 2 * chord) @ chord) for node in _NODES]
         return max(0.0, float(_WEIGHTS @ slopes) / 2 + rise)
 
 
 def minimize(whole: Whole, near: Floats, scale: float, smoothness: float) -> Floats | None:
-    """Returns a minimizer, beside `near` if there are many, or None if no point passes the test of optimality."""
+    """Returns a minimizer, close to `near` if there are many, or None if no point passes the optimality test."""
     if any(cost.has_kinks for cost in whole.costs):
         return _bisect(whole, near, scale)
     if whole.term:
@@ -120,7 +120,7 @@ def _damped_newton(whole: Whole, x: Floats, scale: float, smoothness: float) -> 
     for damping in _DAMPINGS:
         before, x = x, newton(whole.gradient, hessian, x, damping * smoothness, x, wide, whole.noise)
         size = max(scale, norm(x))
-        # Once the gradient is rounding, a step with little damping would only wander along flat directions.
+        # Once the gradient is only rounding error, a weakly damped step would wander along flat directions.
         is_rounding = norm(whole.gradient(x)) <= max(4e-16 * smoothness * size, 4 * whole.noise)
         if is_rounding and norm(x - before) <= 1e-6 * size:
             break
@@ -128,7 +128,7 @@ def _damped_newton(whole: Whole, x: Floats, scale: float, smoothness: float) -> 
 
 
 def _polish(whole: Whole, x: Floats, scale: float) -> Floats | None:
-    """Takes Newton steps that no scaling can slow, until x passes a strict test. None if it never does."""
+    """Takes scale-invariant Newton steps until x passes a strict optimality test. Returns None if it never does."""
     for _ in range(_MOST_POLISHING_STEPS):
         found = _optimality(whole, x, scale)
         if found.noise:  # No step can do better than the first solve.

@@ -27,20 +27,20 @@ from .fit import Fit
 
 _CENTRAL_PENALTY, _CENTRAL_STEPS = 1e-2, 30
 _EXACT, _LOOSE = 1e-10, 1e-7
-"""The central solve's subgradient: the one to aim for, and the largest that still counts as an optimum."""
+"""The central solve aims for a subgradient below the first, and accepts one below the second."""
 _MOST_SHOWN = 6
 
 
 def merge_couplings(reports: Sequence[Sequence[Coupling]]) -> list[Coupling]:
     """Combines the names that each agent reports, and checks that the agents mean the same by them."""
-    by_name: defaultdict[str, dict[int, Coupling]] = defaultdict(dict)
+    holders: defaultdict[str, dict[int, Coupling]] = defaultdict(dict)
     for agent, report in enumerate(reports, 1):
         if not report:
             raise InputError(f"Agent {agent}'s cost is no qdpd.Local, and others' are. Give every agent one.")
         for item in report:
-            by_name[item.name][agent] = item
+            holders[item.name][agent] = item
     merged = []
-    for name, held in sorted(by_name.items()):
+    for name, held in sorted(holders.items()):
         (first, item), *others = held.items()
         if not others:
             raise InputError(
@@ -59,16 +59,16 @@ def merge_couplings(reports: Sequence[Sequence[Coupling]]) -> list[Coupling]:
 
 
 def _with_usable_curvature(item: Coupling, cost: float) -> Coupling:
-    """Weighs a name like the dearest one, whose `cost` is given, if the models by themselves hardly depend on it.
+    """Raises a negligible curvature until curvature·size² equals `cost`, which is the largest over all names.
 
-    That is usual for a price, since a limit often binds only because of the other couplings.
+    A price's curvature is often negligible, since a limit may bind only because of the other couplings.
     """
     least = (1e-12 if item.kind == "agree" else 0.1) * cost / item.size**2
     return item if item.curvature >= least else msgspec.structs.replace(item, curvature=cost / item.size**2)
 
 
 def linking_graph(couplings: Sequence[Coupling], graph: Graph, is_given: bool) -> Graph:
-    """Returns the links whose ends share a name: those of the scenario's graph if it is given, and otherwise all."""
+    """Keeps the graph's links whose ends share a name. If no graph `is_given`, it links all who share one."""
     if not is_given:
         pairs = np.array(sorted({pair for item in couplings for pair in combinations(item.holders, 2)})) - 1
         graph = from_edges(graph.names, pairs, np.ones(len(pairs)))
@@ -107,9 +107,9 @@ class Feasibility:
         total, deviations = self.values.sum(axis=0), (self.values - self.mean_values) * self.held
         unmet = np.where(whole.is_limit, np.maximum(total, 0.0), np.abs(total))
         self.violations: Floats = np.where(whole.is_price, unmet, np.abs(deviations).max(axis=0))
-        self.dual_residual = float(np.abs(np.where(whole.is_price, multipliers - mean, mean) * self.held).max())
-        """How far the agents' own multipliers are from those."""
-        self.dual_residual /= max(1.0, float(np.abs(multipliers).max()))
+        inconsistency = float(np.abs(np.where(whole.is_price, multipliers - mean, mean) * self.held).max())
+        self.dual_residual = inconsistency / max(1.0, float(np.abs(multipliers).max()))
+        """The largest relative difference between the agents' own multipliers and the consistent ones."""
         self.objective = sum(solution.objective for solution in solutions)
         # Each agent has minimized its own part of the Lagrangian, which differs from the objective by these terms.
         paid = multipliers * np.where(whole.is_price, self.values, deviations) / whole.units
@@ -157,7 +157,7 @@ class Coupled(Fit):
 
     @property
     def cost_factor(self) -> float:
-        """What the models' objectives are multiplied by in the result."""
+        """The factor that converts the models' objectives into the units of the result."""
         return 1.0
 
     def complete(self, x: Floats) -> Floats:
@@ -172,7 +172,7 @@ class Coupled(Fit):
         return central
 
     def _solve(self, near: Floats, round_number: int | None) -> Floats | None:
-        """Takes long proximal steps of all models as one. Prices often are not unique, and these end beside `near`."""
+        """Takes long proximal steps on the joint model. Where prices are not unique, it finds some close to `near`."""
         for _ in range(_CENTRAL_STEPS):
             before, near = near, self._central.tilted_proximal(near, 0 * near, _CENTRAL_PENALTY)
             if (slope := _CENTRAL_PENALTY * np.abs(near - before).max()) <= _EXACT:
@@ -188,7 +188,7 @@ class Coupled(Fit):
         return Scores(self.cost_factor * objective, gap)
 
     def distance(self, final: FinalState, optimum: Floats) -> float:
-        """The promise of `converged` is about the cost, which may hardly depend on some coordinates of x."""
+        """Returns the relative error of the cost, since the cost may hardly depend on some coordinates of x."""
         found = Feasibility(self.couplings, final.solutions)
         return abs(found.objective - self._central.solution(optimum).objective) / found.cost_size
 
@@ -198,16 +198,13 @@ class Coupled(Fit):
         found = Feasibility(self.couplings, final.solutions)
         whole, kinds = found.whole, {item.name: item.kind for item in self.couplings}
         prices = by_name(self.couplings, found.prices * whole.cost_unit / whole.units)
+        means = by_name(self.couplings, found.mean_values)
         return CoupledAnswer(
             violation=float(found.violations.max()),
             worst=found.worst,
             violations={name: float(part.max()) for name, part in by_name(self.couplings, found.violations).items()},
             prices={name: part.tolist() for name, part in prices.items() if kinds[name] != "agree"},
-            agreed={
-                name: v.tolist()
-                for name, v in by_name(self.couplings, found.mean_values).items()
-                if kinds[name] == "agree"
-            },
+            agreed={name: part.tolist() for name, part in means.items() if kinds[name] == "agree"},
             variables=[own.variables and {k: v.tolist() for k, v in own.variables.items()} for own in final.solutions],
         )
 
@@ -253,9 +250,9 @@ class _JointModel(Model):
         offsets = np.concatenate([part.offset for part in parts])
         places = np.concatenate([np.flatnonzero(whole.held_by(agent)) for agent in range(1, len(models) + 1)])
         first = np.unique(places, return_index=True)[1][places]
-        counts = whole.is_price[places] | (first == np.arange(len(places)))
-        summing = sparse.csr_array((counts * 1.0, (places, np.arange(len(places)))))
-        copies = np.flatnonzero(~counts)  # Each of these must equal its first holder's value.
+        is_summed = whole.is_price[places] | (first == np.arange(len(places)))
+        summing = sparse.csr_array((is_summed.astype(float), (places, np.arange(len(places)))))
+        copies = np.flatnonzero(~is_summed)  # Each of these must equal its first holder's value.
         constraints = sparse.block_diag([part.A for part in parts], format="csr")
         self._program = Program(
             P=sparse.block_diag([part.P for part in parts], format="csr"),

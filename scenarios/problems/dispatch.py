@@ -120,11 +120,9 @@ class Dispatch(RowPerAgent):
         )
 
     def remark(self, section: DispatchAnswer) -> str | None:
-        return (
-            f'{describe_overloads(section.overloads)} problem.cost = "power-flow" keeps to them.'
-            if section.overloads
-            else None
-        )
+        if not section.overloads:
+            return None
+        return f'{describe_overloads(section.overloads)} problem.cost = "power-flow" keeps to them.'
 
     def shortfall(self, section: DispatchAnswer) -> str | None:
         made, demand = section.total_power, section.demand or 0.0

@@ -18,7 +18,7 @@ from .base import Problem
 
 
 class _Changes:
-    """The sum of the events so far."""
+    """The combined effect of the events so far."""
 
     def __init__(self, graph: Graph, names: Sequence[str]) -> None:
         self._graph, self._names = graph, list(names)

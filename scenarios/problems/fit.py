@@ -153,7 +153,7 @@ class Fit(Problem):
         assert features
         l2 = self.cost_params.l2 * (len(costs) / self.agents)  # Each agent holds an equal share of the penalty.
         mean, factor = features.mean, features.factor
-        weights = np.where((factor == 0) & (l2 > 0), 0.0, near[:-1])  # The penalty alone decides a constant column's.
+        weights = np.where((factor == 0) & (l2 > 0), 0.0, near[:-1])  # The penalty zeroes a constant column's weight.
         scaled = np.divide(weights, factor, out=np.zeros_like(factor), where=factor > 0)
         start = np.append(scaled, near[-1] + weights @ mean)
         whole = Whole([*costs, _Ridge(np.append(l2 * factor**2, 0.0))])

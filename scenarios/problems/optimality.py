@@ -43,7 +43,7 @@ class HessianProducts:
     limit: int
     """The most products that one solve may take."""
     enough: float = inf
-    """A solve ends as soon as its step is this long, relative to x. The agents are then clearly not there yet."""
+    """A solve ends once its step is this long relative to x, since the agents are then clearly far from the optimum."""
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
@@ -63,8 +63,8 @@ class Optimality:
         self.x: Floats = np.array([probe.x for probe in probes])
         self.mean: Floats = self.x.mean(axis=0)
         self._slope: Floats = np.sum([probe.gradient for probe in probes], axis=0)
-        self._conflict: Floats = np.sum([np.abs(probe.gradient) for probe in probes], axis=0)
-        self.magnitude: Floats = self._conflict + np.sum([probe.sensitivity for probe in probes], axis=0)
+        self._absolute_sum: Floats = np.sum([np.abs(probe.gradient) for probe in probes], axis=0)
+        self.magnitude: Floats = self._absolute_sum + np.sum([probe.sensitivity for probe in probes], axis=0)
         """For each coordinate, the size of the terms that cancel in the sum of the gradients."""
         self.noise = max(probe.noise for probe in probes)
         self.noisiest = int(np.argmax([probe.noise for probe in probes])) + 1
@@ -83,19 +83,18 @@ class Optimality:
         is_finite = np.isfinite(self._hessian).all() and np.isfinite(self.magnitude).all()
         self.estimate: Floats = self._newton_point() if is_finite else np.full(len(self.mean), inf)
         """Where one Newton step leads. It is infinite in a coordinate that slopes and does not curve."""
-        self.gradient = self._mapped(self.mean, self._slope)
+        self.gradient = self._gradient_mapping(self.mean, self._slope)
         """The sum of the gradients, or with a regularizer the gradient mapping."""
         if isinstance(term, Separable):
             self.magnitude = self.magnitude + term.l1
 
-    def _mapped(self, x: Floats, gradient: Floats) -> Floats:
+    def _gradient_mapping(self, x: Floats, gradient: Floats) -> Floats:
         if isinstance(self._term, Separable):
             steps = np.divide(1.0, self.diagonal, out=np.full(len(x), self._step), where=self.diagonal > 0)
             return self._term.mapping(x, gradient, steps)
         return self._term.mapping(x, gradient, self._step) if self._term else gradient
 
-    def _times(self, vector: Floats) -> Floats:
-        """Multiplies a vector by the summed Hessian."""
+    def _hessian_times(self, vector: Floats) -> Floats:
         return self._hessian @ vector if self._is_dense else self._products.multiply([vector] * len(self.x))
 
     def _newton_point(self) -> Floats:
@@ -121,7 +120,7 @@ class Optimality:
             point, face = self._minimum_on_face(term, slope, guess), term.face(guess)
             if not (self.is_solved and np.isfinite(point).all()):
                 break
-            guess = term.proximal(point - steps * (slope + self._times(point - mean)), steps)
+            guess = term.proximal(point - steps * (slope + self._hessian_times(point - mean)), steps)
             if all(map(np.array_equal, face, term.face(guess))):
                 break
         return point
@@ -130,7 +129,7 @@ class Optimality:
         """Holds the coordinates of `guess` that are at a kink or a bound, and takes a Newton step in the others."""
         face = term.face(guess)
         free = face.low < face.high
-        slope = np.where(free, slope + face.slope + self._times(np.where(free, 0.0, guess - self.mean)), 0.0)
+        slope = np.where(free, slope + face.slope + self._hessian_times(np.where(free, 0.0, guess - self.mean)), 0.0)
         point: Floats = np.clip(self.mean - self._newton_step(slope, free), face.low, face.high)
         return point
 
@@ -138,7 +137,7 @@ class Optimality:
         """A user's regularizer has only a proximal step, so the model is minimized by a first-order method."""
 
         def gradient(x: Floats) -> Floats:
-            return slope + self._times(x - self.mean) + damping * (x - self.mean)
+            return slope + self._hessian_times(x - self.mean) + damping * (x - self.mean)
 
         point = self.mean
         for _ in range(_MOST_PASSES):
@@ -154,7 +153,7 @@ class Optimality:
         step = np.where(np.abs(slope) > 450 * self._resolution * self.magnitude, np.copysign(inf, slope), 0.0)
         if curved.any():
             root = np.sqrt(self.diagonal[curved])
-            # Rounding in the gradient is no reason to move. Along a flat direction, it would look like a long way.
+            # The gradient's rounding error is ignored, since along a flat direction it would give a long step.
             rounding = 4 * self._resolution * norm(self.magnitude[curved] / root)
             solve = self._solve_dense if self._is_dense else self._solve_by_products
             scaled_step, uncertainty = solve(slope[curved] / root, curved, rounding)
@@ -179,7 +178,7 @@ class Optimality:
         def product(scaled: Floats) -> Floats:
             vector = np.zeros(len(curved))
             vector[curved] = scaled / root
-            return np.asarray(self._times(vector)[curved] / root)
+            return np.asarray(self._hessian_times(vector)[curved] / root)
 
         size = norm(root * np.maximum(np.abs(self.mean), np.minimum(self._spread, 1.0))[curved])
         solution, residual, curvatures = np.zeros(len(slope)), norm(slope), [1.0]
@@ -196,23 +195,24 @@ class Optimality:
     def imbalance(self) -> float:
         """The share of the gradients that does not cancel, in the worst coordinate."""
         left = np.abs(self.gradient)
-        # No relative figure falls while a coordinate nears an optimum of exactly 0. So it may be judged at 0.
+        # A relative error never falls as a coordinate nears an optimum of exactly 0, so it is also tested at 0.
         zeroed = np.all([probe.zeroed for probe in self._probes], axis=0)
         there = np.where(zeroed, 0.0, self.mean)
-        at_zero = np.abs(self._mapped(there, np.sum([probe.zeroed_gradient for probe in self._probes], axis=0)))
+        gradient_there = np.sum([probe.zeroed_gradient for probe in self._probes], axis=0)
+        at_zero = np.abs(self._gradient_mapping(there, gradient_there))
         return float(_ratio(np.where(zeroed, np.minimum(left, at_zero), left), self.magnitude).max())
 
     @cached_property
     def _is_at_the_origin(self) -> bool:
         gradients = np.array([probe.zeroed_gradient for probe in self._probes])
-        left = self._mapped(np.zeros_like(self._slope), gradients.sum(axis=0))
+        left = self._gradient_mapping(np.zeros_like(self._slope), gradients.sum(axis=0))
         balanced = np.abs(left) <= ROUNDING * np.abs(gradients).sum(axis=0)
         return bool(balanced.all()) and all(probe.zeroed.all() for probe in self._probes)
 
     @cached_property
     def _spread(self) -> Floats:
         """For each coordinate, about how far apart the agents' own optima lie."""
-        return np.where(self.diagonal > 0, _ratio(self._conflict, self.diagonal), 0.0)
+        return np.where(self.diagonal > 0, _ratio(self._absolute_sum, self.diagonal), 0.0)
 
     @property
     def has_estimate(self) -> bool:

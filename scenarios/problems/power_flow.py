@@ -14,13 +14,13 @@ from ...protocol.serialization import Parameters
 from ..files.text import counted, listing
 from ..graphs import Graph
 from ..matpower.areas import Areas, partition
-from ..matpower.case import Case, open_case
+from ..matpower.case import Branch, Case, DcLine, open_case
 from ..tables import TableOptions, read_parameters
 from .answer import FinalState, Solution
 from .base import Reading
 from .coupled import Coupled, Feasibility, merge_couplings
 
-_USUAL_AREAS, _MOST_NAMED = 3, 5
+_DEFAULT_AREAS, _MOST_NAMED = 3, 5
 _CONGESTED = 1 - 1e-5
 
 
@@ -57,7 +57,7 @@ class PowerFlowAnswer(Struct, kw_only=True):
 
     total_cost: float
     violation: float
-    """The most by which an area differs from the mean of both ends of a tie line."""
+    """The most by which an area's flow on a tie line, or its weighted angle, differs from both areas' mean."""
     worst: str
     generators: list[GeneratorResult]
     buses: list[BusResult]
@@ -106,7 +106,7 @@ class PowerFlow(Coupled):
                 raise InputError(f"{given} gives no area for the buses {listing(missing)}. List every bus.")
             labels = {bus: listed[bus] for bus in labels}
         elif given or len(set(labels.values())) == 1:
-            count = given or reading.agents or min(_USUAL_AREAS, len(labels))
+            count = given or reading.agents or min(_DEFAULT_AREAS, len(labels))
             if count > len(labels):
                 raise InputError(f"{case.source} has {len(labels)} buses, too few for {count} areas. Ask for fewer.")
             labels = dict(partition(case, count))
@@ -136,39 +136,23 @@ class PowerFlow(Coupled):
         for area, solution in enumerate(final.solutions):
             values.update({(area, name): iter(array.tolist()) for name, array in (solution.variables or {}).items()})
 
-        def flow(name: str, *ends: int) -> float:
-            reported = [next(values[area, name]) for area in set(ends)]
+        def next_megawatts(name: str, *holders: int) -> float:
+            """Takes the next entry of this variable from each of these areas, and returns their mean."""
+            reported = [next(values[area, name]) for area in set(holders)]
             return float(base * sum(reported) / len(reported))
 
-        generators = [
-            GeneratorResult(
-                unit.name,
-                unit.bus,
-                area_of.get(unit.bus, 0) + 1,
-                flow("power", area_of[unit.bus]) if unit.in_service else 0.0,
-            )
-            for unit in case.generators
-        ]
-        buses = [
-            BusResult(
-                bus.number,
-                area_of[bus.number] + 1,
-                bus.load,
-                areas.price_unit * next(values[area_of[bus.number], "price"]),
-            )
-            for bus in case.buses
-        ]
-        lines = []
+        generators, buses, lines = [], [], []
+        for unit in case.generators:
+            power = next_megawatts("power", area_of[unit.bus]) if unit.in_service else 0.0
+            generators.append(GeneratorResult(unit.name, unit.bus, area_of.get(unit.bus, 0) + 1, power))
+        for bus in case.buses:
+            price = areas.price_unit * next(values[area_of[bus.number], "price"])
+            buses.append(BusResult(bus.number, area_of[bus.number] + 1, bus.load, price))
         for line in case.branches:
-            power, rating = flow("flow", *areas.areas_at(line)), line.rating if line.rating < float("inf") else None
-            lines.append(
-                LineResult(line.number, line.from_bus, line.to_bus, power, rating, rating and abs(power) / rating)
-            )
+            lines.append(_line_result(line.number, line, next_megawatts("flow", *areas.areas_at(line)), line.rating))
         for link in case.dc_lines:
-            power = flow("dc flow", *areas.areas_at(link))
-            limit = abs(link.pmax if power >= 0 else link.pmin)
-            rating = limit if 0 < limit < float("inf") else None
-            lines.append(LineResult(None, link.from_bus, link.to_bus, power, rating, rating and abs(power) / rating))
+            power = next_megawatts("dc flow", *areas.areas_at(link))
+            lines.append(_line_result(None, link, power, abs(link.pmax if power >= 0 else link.pmin)))
         found = Feasibility(self.couplings, final.solutions)
         return PowerFlowAnswer(
             total_cost=self.cost_factor * found.objective,
@@ -196,23 +180,18 @@ class PowerFlow(Coupled):
 
     @classmethod
     def tables(cls, solution: Solution, section: PowerFlowAnswer) -> list[Table]:
-        def table(title: str, columns: list[Column], rows: list[Any], file: str, is_detail: bool = True) -> Table:
-            return Table(title, columns, rows, is_detail=is_detail, complete_in=file)
+        flows = [(line.from_bus, line.to_bus, line.flow, line.rating) for line in section.congested]
+        outputs = [(unit.name, unit.area, round(unit.power, 5) + 0.0) for unit in section.generators]
+        prices = [(bus.bus, bus.area, bus.load, bus.price) for bus in section.buses]
+        line_columns = [Column("from bus"), Column("to bus"), Column("flow, MW", 6), Column("rating", 6)]
+        generator_columns = [Column("generator", is_text=True), Column("area"), Column("output, MW", 7)]
+        bus_columns = [Column("bus"), Column("area"), Column("load, MW", 6), Column("price", 7)]
+        congested = Table("Congested lines", line_columns, flows, complete_in="lines.csv")
+        generators = Table("Generators", generator_columns, outputs, complete_in="generators.csv")
+        buses = Table("Buses", bus_columns, prices, complete_in="buses.csv", is_detail=True)
+        return [congested, generators, buses] if flows else [generators, buses]
 
-        ends = [Column("from bus"), Column("to bus"), Column("flow, MW", 6), Column("rating", 6)]
-        congested = [(line.from_bus, line.to_bus, line.flow, line.rating) for line in section.congested]
-        units = [(unit.name, unit.area, round(unit.power, 5) + 0.0) for unit in section.generators]
-        buses = [(bus.bus, bus.area, bus.load, bus.price) for bus in section.buses]
-        return [
-            *([table("Congested lines", ends, congested, "lines.csv", False)] if congested else []),
-            table(
-                "Generators",
-                [Column("generator", is_text=True), Column("area"), Column("output, MW", 7)],
-                units,
-                "generators.csv",
-                False,
-            ),
-            table(
-                "Buses", [Column("bus"), Column("area"), Column("load, MW", 6), Column("price", 7)], buses, "buses.csv"
-            ),
-        ]
+
+def _line_result(branch: int | None, line: Branch | DcLine, flow: float, limit: float) -> LineResult:
+    rating = limit if 0 < limit < float("inf") else None
+    return LineResult(branch, line.from_bus, line.to_bus, flow, rating, rating and abs(flow) / rating)

@@ -34,7 +34,7 @@ def dimensions(value: Any) -> int:
 
 
 def is_pair(data: Any) -> bool:
-    """Whether `data` is (X, y), as opposed to two rows or two agents' tables."""
+    """Tells whether `data` is (X, y), as opposed to two rows or two agents' tables."""
     if not isinstance(data, tuple | list) or len(data) != 2:
         return False
     features, target = data
@@ -44,7 +44,7 @@ def is_pair(data: Any) -> bool:
 
 
 def object_table(source: str, data: Any) -> Table:
-    """The table in an array, a sparse matrix, an (X, y) pair, a dict of columns, a list of rows or a data frame."""
+    """Reads an array, a sparse matrix, an (X, y) pair, a dict of columns, a list of rows or a data frame."""
     import pandas as pd
 
     if is_pair(data):
@@ -76,7 +76,7 @@ def parquet_table(file: File) -> Table:
 
 
 def read_arrays(file: File) -> dict[str, NDArray[Any]]:
-    """The arrays of a .npz file by name, or that of a .npy file. Nothing is ever unpickled."""
+    """Returns the arrays of a .npz file by name, or that of a .npy file. Nothing is ever unpickled."""
     fix = "Save it again, with numbers or strings and no pickled objects."
     with refusing(f"{file} is not a readable NumPy file", fix), file.open() as content:
         if not file.head().startswith(b"PK"):
@@ -140,7 +140,7 @@ def columns_table(source: str, header: Sequence[str], columns: Sequence[Any], li
 
 
 def _native(values: Any) -> Any:
-    """pandas takes no array with another machine's byte order."""
+    """Converts an array to this machine's byte order, which pandas requires."""
     return values.astype(values.dtype.newbyteorder("="), copy=False) if isinstance(values, np.ndarray) else values
 
 
@@ -189,6 +189,6 @@ def _frame_table(source: str, frame: Frame) -> Table:
     if all(isinstance(name, str) for name in frame.index):
         table = replace(table, row_names=tuple(frame.index))
     if names := [str(name) for name in frame.index.names if name is not None]:
-        told = f"the row index, {listing(names)}, is not among the columns. To use it, call reset_index() first."
-        table = table.with_notice(told)
+        notice = f"the row index, {listing(names)}, is not among the columns. To use it, call reset_index() first."
+        table = table.with_notice(notice)
     return table.without_index()

@@ -73,13 +73,13 @@ class Marks(NamedTuple):
 
     decimal: str = "."
     doubtful: str = ","
-    """The marks that nothing in the table explains, in a cell like 1,234."""
+    """The marks that make a cell like 1,234 ambiguous, since no other cell shows what they mean."""
 
     def doubts(self, cell: str) -> bool:
         return any(mark in cell for mark in self.doubtful) and is_ambiguous(cell)
 
     def value(self, cell: str | float) -> float:
-        """The cell's number, or NaN if it has none for certain."""
+        """Returns the cell's number, or NaN if it has none for certain."""
         if not isinstance(cell, str):
             return cell
         value = parse_number(cell, self.decimal)
@@ -110,7 +110,7 @@ def split_lines(source: str, lines: Iterable[str], delimiter: str | None = None,
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
-    """The cells of one line. If it leaves a quotation mark open, its quotation marks are dropped."""
+    """Returns the cells of one line. If it leaves a quotation mark open, its quotation marks are dropped."""
     for text in line, line.replace('"', ""):
         with suppress(csv.Error):
             return next((row.cells for row in _split([text], delimiter)), [""])
@@ -122,16 +122,8 @@ def is_comment(line: str) -> bool:
 
 
 def usual(counts: Iterable[int]) -> int:
-    """The most common count. Of equally common ones it is the last, since titles come first."""
+    """Returns the most common count. Of equally common ones it is the last, since titles come first."""
     return Counter(reversed(list(counts))).most_common(1)[0][0]
-
-
-def without_empty_columns(rows: list[Row]) -> list[Row]:
-    """Drops the margin to the left of a table."""
-    margin = 0
-    while rows and not any(row.cells[margin] for row in rows):
-        margin += 1
-    return [Row(row.line, row.cells[margin:]) for row in rows] if margin else rows
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
@@ -157,7 +149,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 
 def _find_delimiter(lines: Sequence[str]) -> tuple[str, str]:
-    """The delimiter that leaves the most digits in cells that are numbers, and any doubt about that choice."""
+    """Returns the delimiter that leaves the most digits in cells that are numbers, and any doubt about that choice."""
     sample = [line[:2000] for line in lines[:SAMPLE_ROWS]]
     outside_quotes = re.sub(r'(?<!\S)"[^"]*"(?!\S)', "", "\n".join(sample))
     marks = [mark for mark in "\t;|," if mark in outside_quotes]
@@ -184,7 +176,7 @@ def _find_delimiter(lines: Sequence[str]) -> tuple[str, str]:
 
 
 def cell_text(value: object) -> str:
-    """A spreadsheet's or Python's value as a cell."""
+    """Returns a spreadsheet's or Python's value as a cell."""
     if isinstance(value, str):
         return value.strip()
     if isinstance(value, np.bool_ | numbers.Integral):
@@ -197,7 +189,7 @@ def cell_text(value: object) -> str:
 
 
 def parse_number(cell: str, mark: str) -> float | None:
-    """The finite value of a cell whose decimal mark is `mark`, or None."""
+    """Returns the finite value of a cell whose decimal mark is `mark`, or None."""
     if not cell.isascii():
         cell = cell.translate(_TYPOGRAPHY)
     if not _PLAIN[mark].fullmatch(cell):
@@ -214,17 +206,17 @@ def is_number(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    """Whether the cell is empty, or holds a program's word for "no value"."""
+    """Tells whether the cell is empty, or holds a program's word for "no value"."""
     return bool(_MISSING.fullmatch(cell))
 
 
 def is_gap(cell: str) -> bool:
-    """Whether the cell stands for no value in a column of numbers. The further words are fair names for a class."""
+    """Tells whether the cell is a gap in a column of numbers. It accepts more words, which could name a class."""
     return is_missing(cell) or cell.casefold() in ("none", "missing", "unknown", ".")
 
 
 def is_ambiguous(cell: str) -> bool:
-    """Whether the decimal mark decides the value, as in 1,234."""
+    """Tells whether the decimal mark decides the value, as in 1,234."""
     point, comma = parse_number(cell, "."), parse_number(cell, ",")
     return point is not None and comma is not None and point != comma
 
@@ -235,7 +227,7 @@ def are_several_numbers(cell: str) -> bool:
 
 
 def evident_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark of the first cell that can be read in only one way."""
+    """Returns the decimal mark of the first cell that can be read in only one way."""
     by_grouping = None  # This is weaker evidence, since 192.168.100.200 is no number.
     for cell in cells:
         if "," in cell or "." in cell:
@@ -248,7 +240,7 @@ def evident_mark(cells: Iterable[str]) -> str | None:
 
 
 def find_marks(cells: Sequence[str], decimal: str | None, semicolons: bool = False) -> Marks:
-    """The marks that the cells show, unless the user set `decimal`. Between semicolons, 1.234 is often an integer."""
+    """Infers the marks from the cells, unless `decimal` is set. Between semicolons, 1.234 is often an integer."""
     if decimal:
         return Marks(decimal, "")
     if (mark := evident_mark(cells)) is None:
@@ -260,7 +252,7 @@ def find_marks(cells: Sequence[str], decimal: str | None, semicolons: bool = Fal
 
 
 def canonical(cell: str, mark: str = ".") -> str:
-    """One spelling for each label: "+1", "1.0" and "1" are all "1"."""
+    """Returns one spelling for each label: "+1", "1.0" and "1" are all "1"."""
     if cell.isascii() and cell.isdigit():  # A long identifier would not survive as a float.
         return cell.lstrip("0") or "0"
     value = parse_number(cell, mark)
@@ -270,14 +262,14 @@ def canonical(cell: str, mark: str = ".") -> str:
 
 
 def unquoted(cell: str) -> str:
-    """What is inside the marks that Weka, Python and word processors put around a value: '1', b'1', [1]."""
+    """Strips the marks that Weka, Python and word processors put around a value, as in '1', b'1' and [1]."""
     while len(cell) < 200 and (quoted := _QUOTED.fullmatch(cell)):
         cell = (quoted[1] or quoted[2]).strip()
     return cell
 
 
 def sort_labels(labels: Iterable[str]) -> list[str]:
-    """The distinct canonical labels: by value if all are numbers, else in natural order."""
+    """Returns the distinct canonical labels: by value if all are numbers, else in natural order."""
     ordered = sorted(set(labels), key=natural_key)
     if all(_PLAIN["."].fullmatch(label) for label in ordered):
         ordered.sort(key=float)

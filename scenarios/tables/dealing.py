@@ -27,7 +27,7 @@ def deal_and_hold_out(
     concentration: float = 1.0,
     share: float = 0.0,
 ) -> tuple[list[Rows], Rows | None]:
-    """Each agent's rows, all with the same columns and labels; and the `share` of the rows that is held out."""
+    """Returns each agent's rows, all with the same columns and labels, and the `share` that is held out."""
     rows = dataset.rows
     if dataset.sizes or split == "files":
         sizes = dataset.sizes or (len(rows.target),)
@@ -64,7 +64,7 @@ def deal_and_hold_out(
 
 
 def node_order(labels: Sequence[str], nodes: Sequence[str], where: str) -> list[int]:
-    """For each of the graph's nodes, the label with its name; or the one in its place, if the names are unrelated."""
+    """Returns the index of each node's label: the one with its name, or in its place if the names are unrelated."""
     place = {name_key(label): index for index, label in enumerate(labels)}
     keys = [name_key(node) for node in nodes]
     if sorted(keys) == sorted(place) and len(place) == len(labels):

@@ -33,7 +33,7 @@ _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
 def text_table(source: str, content: bytes, options: TableOptions) -> Table:
-    """The table in a delimited text, which is encoded as UTF-8."""
+    """Returns the table in a delimited text, which is encoded as UTF-8."""
     sheet = split_lines(source, _lines(content), options.separator, most=2 * SAMPLE_ROWS)
     layout, delimiter, marked = Layout(sheet, options), sheet.delimiter, []
     if any(mark in content for mark in b"#%/"):
@@ -63,7 +63,7 @@ def _lines(content: bytes) -> Iterator[str]:
 
 
 def _parse(content: bytes, layout: "Layout") -> Frame:
-    """All lines from the first row of data on, empty ones too, with a spare column for rows that are too long."""
+    """Parses all lines from the first row of data on, even empty ones, with a spare column to catch long rows."""
     import pandas as pd
 
     delimiter, first = layout.sheet.delimiter, layout.body[0].line
@@ -113,7 +113,7 @@ class _Shape:
         return has_index or row.filled >= max(self._filled - 1, min(self._filled, 2))
 
     def could_name(self, row: Row) -> bool:
-        """A first row of data may lack all its numbers, but it is likely to share a class with a later row."""
+        """Tells whether the row could be the header. A data row with no numbers tends to share a later row's class."""
         amounts = self._amounts(row)
         is_data = any(map(is_number, amounts)) or all(map(is_missing, amounts)) or _recurring(row, self.data) > 0
         return self.is_wide(row) and not (self.numeric and is_data)
@@ -130,12 +130,12 @@ class Layout:
             raise InputError(f"{sheet.source} has no rows of data. Add some, or name another table.")
         self.sheet, self.options = sheet, options
         top = sheet.rows[:SAMPLE_ROWS]
-        self._length = usual(len(row.cells) for row in top)
+        self._cells_per_row = usual(len(row.cells) for row in top)
         self._has_numbers = len(top) == 1 or any(is_number(cell) for row in top for cell in row.cells)
         self._starts_with_numbers = all(is_number(row.cells[0]) for row in top[len(top) // 2 :])
         # The header is first sought among the rows with no comment mark, since no row above it is data.
         plain_header = self._find_header(top)[0]
-        self._preamble = plain_header.line if plain_header else 0
+        self._header_line = plain_header.line if plain_header else 0
         rows = sorted([*sheet.rows, *filter(self.is_data, sheet.comments)])
         self.header, start = self._find_header(rows[:SAMPLE_ROWS])
         self.titles = [row.line for row in rows[:start] if not self.header or row.line != self.header.line]
@@ -150,11 +150,11 @@ class Layout:
             self.width = max(row.extent for row in self.body)
 
     def is_data(self, marked: Row) -> bool:
-        """Whether a row that starts with a comment mark has the table's shape, as one with the id #102 does."""
+        """Tells whether a row that starts with a comment mark has the table's shape, as one with the id #102 does."""
         first = marked.cells[0].lstrip("#%/ ")
         return (
-            len(marked.cells) == self._length
-            and marked.line > self._preamble
+            len(marked.cells) == self._cells_per_row
+            and marked.line > self._header_line
             and marked.filled > 1
             and (any(map(is_number, marked.cells[1:])) or not self._has_numbers)
             and (first != "" or self.sheet.delimiter != " ")
@@ -214,7 +214,7 @@ class Layout:
         return names
 
     def _find_header(self, rows: list[Row]) -> tuple[Row | None, int]:
-        """The header, and the place in `rows` at which the data starts."""
+        """Returns the header, and the place in `rows` at which the data starts."""
         shape, wanted = _Shape(rows), self.options.header
         first_data = rows.index(shape.data[0]) if shape.data else len(rows) - 1
         top = self._count_titles(rows[:first_data], shape.width)
@@ -243,7 +243,7 @@ class Layout:
         return self._uncommented(rows[start]) if rows[start] in self.sheet.comments else rows[start], start + 1
 
     def _numbered(self, row: Row) -> Row:
-        """The header that a row 0, 1, 2, … stands for."""
+        """Returns the header that a row 0, 1, 2, … stands for."""
         if row.cells[0] and self.options.header is None and not self.options.is_raw_copy:
             raise self._ask(row, "0, 1, 2, … could be data, or the columns' names as pandas writes them")
         if not "".join(row.cells).isdecimal():
@@ -251,7 +251,7 @@ class Layout:
         return Row(row.line, [cell and f"column {int(cell) + 1}" for cell in row.cells])
 
     def _count_titles(self, rows: list[Row], width: int) -> int:
-        """The number of leading rows that are one piece of text."""
+        """Returns the number of leading rows that are one piece of text."""
         for index, row in enumerate(rows):
             is_words = self.sheet.delimiter == " " and 2 * sum(map(is_number, row.cells)) < row.filled
             is_title = row.filled == 1 or (is_words and row.extent != width)
@@ -267,7 +267,7 @@ class Layout:
         return InputError(f"{self.sheet.source}, row {row.line}: {doubt}. Set problem.header to true or false.")
 
     def _holds_row_names(self, column: Column) -> bool:
-        """Whether this is the first column that R leaves out of its header."""
+        """Tells whether this is the first column that R leaves out of its header."""
         cells = [canonical(cell_text(cell)) for cell in column]
         # An unquoted decimal comma also makes every row one cell longer than the header.
         if self.sheet.delimiter == "," and any(map(is_number, cells)):
@@ -276,7 +276,7 @@ class Layout:
 
 
 def some_rows(lines: Sequence[int]) -> str:
-    """A count of rows with the first few line numbers, for a notice: "2 rows (3, 6)"."""
+    """Returns a count of rows with the first few line numbers, for a notice: "2 rows (3, 6)"."""
     return f"{counted(len(lines), 'row')} ({', '.join(map(str, lines[:5]))}{', …' if len(lines) > 5 else ''})"
 
 
@@ -285,7 +285,7 @@ def _filled(frame: Frame) -> Frame:
 
 
 def _are_labels(cells: list[str]) -> bool:
-    """Whether a column starts with no number, or with identifiers that are too long for a float."""
+    """Tells whether a column starts with no number, or with identifiers that are too long for a float."""
     return not any(map(is_number, cells)) or any(len(cell) > 15 and cell.isdecimal() for cell in cells)
 
 
@@ -294,13 +294,13 @@ def _is_twin(upper: Row, lower: Row) -> bool:
 
 
 def _recurring(row: Row, others: list[Row]) -> int:
-    """How many of a row's texts come again in the same column of the other rows."""
+    """Counts a row's texts that occur again in the same column of the other rows."""
     texts = [(at, cell) for at, cell in enumerate(row.cells) if cell and not is_number(cell)]
     return sum(any(other.cells[at : at + 1] == [cell] for other in others) for at, cell in texts)
 
 
 def _counts_columns(row: Row) -> bool:
-    """Whether the row is pandas' default header 0, 1, 2, …, perhaps with a named column at either end."""
+    """Tells whether the row is pandas' default header 0, 1, 2, …, perhaps with a named column at either end."""
     digits = [cell for cell in row.cells if is_number(cell)]
     least = 2 if row.cells[0] == "" or len(digits) == len(row.cells) else 3
     is_whole = not any(map(is_missing, row.cells[1 : row.extent]))

@@ -24,7 +24,7 @@ def looks_like_libsvm(text: str) -> bool:
 
 
 def libsvm_table(source: str, text: str, options: TableOptions) -> Table:
-    """A column for each index up to the highest, named by the index as it is written, and then the label."""
+    """Returns a table with a column for each index up to the highest, named as in the file, and then the label."""
     import pandas as pd
 
     parsed = _parse(text.encode(), options)
@@ -40,7 +40,7 @@ def libsvm_table(source: str, text: str, options: TableOptions) -> Table:
 
 
 def _rows(text: str) -> Iterator[tuple[int, str]]:
-    """The number and the text of each line that holds more than a comment."""
+    """Returns the number and the text of each line that holds more than a comment."""
     lines = enumerate(re.finditer("^[^#\n]*", text, re.MULTILINE), 1)
     return ((number, row) for number, line in lines if (row := line[0].strip()))
 
@@ -76,7 +76,7 @@ def _check_label(place: str, label: str, options: TableOptions) -> None:
 
 
 def _parse(content: bytes, options: TableOptions) -> tuple[Any, Any] | str:
-    """The matrix, with a column for the index 0 too, and the labels; or else a sentence on what is wrong."""
+    """Returns the matrix, whose first column is index 0, and the labels. On failure it returns a message."""
     from scipy.sparse import csr_array
     from sklearn.datasets import load_svmlight_file
 

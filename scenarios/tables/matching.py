@@ -18,7 +18,7 @@ _SIGNS = {"-": "-1", "−": "-1", "+": "1"}
 
 
 def sort_classes(labels: Iterable[str]) -> list[str]:
-    """The distinct labels as they are spelt, in the order of what stands inside any quotation marks."""
+    """Returns the distinct labels as they are spelt, in the order of what stands inside any quotation marks."""
     inside = {label: canonical(unquoted(label)) for label in labels}
     if _SIGNS.keys() >= set(inside.values()):
         inside = {label: _SIGNS[sign] for label, sign in inside.items()}
@@ -27,7 +27,7 @@ def sort_classes(labels: Iterable[str]) -> list[str]:
 
 
 def merge_labels(labels: Sequence[Sequence[str]], most: int = 2) -> tuple[str, ...]:
-    """The classes over all agents, in sorted order. Of two, the last is +1."""
+    """Returns the classes over all agents, in sorted order. Of two, the last is +1."""
     classes = sort_classes(canonical(label) for own in labels for label in own)
     if not 2 <= len(classes) <= most or len({canonical(unquoted(label)) for label in classes}) != len(classes):
         more = ' For more classes, set problem.cost = "softmax".' if len(classes) > most == 2 else ""
@@ -42,7 +42,7 @@ def merge_labels(labels: Sequence[Sequence[str]], most: int = 2) -> tuple[str, .
 def align_columns(
     columns: Sequence[Sequence[str]], indexed: Sequence[bool], encoded: bool = False, owners: Sequence[str] = ()
 ) -> tuple[tuple[str, ...], list[list[int]]]:
-    """The common feature names, and for each agent the position in them of each of its columns.
+    """Returns the common feature names, and for each agent the position in them of each of its columns.
 
     If `encoded`, some names are a column's categories, of which each agent may have seen different ones. `owners` are
     what messages call the tables, if they are not the agents'.
@@ -70,7 +70,7 @@ def align_columns(
 
 
 def matched(test: Rows, features: Features, encoded: bool) -> tuple[Rows, list[int]]:
-    """The test rows without the indices and categories that no agent has, and the feature that each column is."""
+    """Drops the test rows' indices and categories that no agent has. Also returns each column's feature index."""
     if unknown := [label for label in test.labels if label not in features.labels]:
         raise InputError(
             f"problem.test has the class {unknown[0]!r}, and problem.data only {listing(features.labels)}. "
@@ -125,7 +125,7 @@ def _align_indices(indices: list[list[int]]) -> tuple[tuple[str, ...], list[list
 
 def _match_names(names: Sequence[str], common: Sequence[str], owner: str, model: str) -> list[int]:
     keys, common_keys = list(map(name_key, names)), list(map(name_key, common))
-    if len(set(keys)) < len(keys) or len(set(common_keys)) < len(common_keys):  # "x" beside "X"
+    if len(set(keys)) < len(keys) or len(set(common_keys)) < len(common_keys):  # Some differ only as "x" and "X" do.
         keys, common_keys = list(names), list(common)
     position, present = {key: place for place, key in enumerate(common_keys)}, set(keys)
     extra = [name for name, key in zip(names, keys, strict=True) if key not in position]

@@ -43,7 +43,7 @@ def read_parameters(
     private: bool = False,
     others_allowed: bool = False,
 ) -> tuple[Rows, tuple[str, ...]]:
-    """The `columns` in the order asked, and the rows' names if the table has any.
+    """Returns the `columns` in the order asked, and the rows' names if the table has any.
 
     Among the `optional` columns, "status" turns a row that is out of service into zeros, except for its "load", and
     "points" stands for the columns p1, cost1, p2, cost2, … of a piecewise-linear cost. The other optional columns are
@@ -83,7 +83,7 @@ def read_parameters(
 def _find_columns(
     table: Table, columns: Sequence[str], optional: Sequence[str], available: list[int]
 ) -> dict[str, int]:
-    """The position of each column that the table has. Its points are called p1, cost1, and so on."""
+    """Returns the position of each column that the table has. Its points are called p1, cost1, and so on."""
     if are_unnamed(table.names):
         if len(available) != len(columns):
             available = [position for position in available if not table.is_text(position)]
@@ -119,7 +119,7 @@ def _find_columns(
 
 
 def _read_values(table: Table, found: dict[str, int], options: TableOptions, notice: Notice) -> Frame:
-    """The numbers of the `found` columns. A row that is out of service has none but its load."""
+    """Returns the numbers of the `found` columns. A row that is out of service has none but its load."""
     import pandas as pd
 
     def numbers(rows: Table, names: list[str]) -> Frame:
@@ -192,7 +192,7 @@ def _in_service(table: Table, position: int, options: TableOptions) -> Flags:
 
 
 def _holds_switches(table: Table, position: int) -> bool:
-    """Whether a column is all yes and no, or on and off; or calls some generator offline."""
+    """Tells whether a column is all yes and no, or on and off; or calls some generator offline."""
     words = {word for word in _words(table, position) if not is_gap(word)}
     return bool(words) and (words <= {*_ANSWERS, *_STATES} or not words.isdisjoint(_OUT_NAMES))
 
@@ -203,7 +203,7 @@ def _words(table: Table, position: int) -> list[str]:
 
 
 def _find_points(table: Table, available: list[int]) -> dict[str, int]:
-    """The columns of each point's output and then of its cost, in the order of the points' numbers."""
+    """Returns the columns of each point's output and then of its cost, in the order of the points' numbers."""
     matches = ((_POINT_SPELLING.fullmatch(_bare_name(table.names[position])), position) for position in available)
     found = sorted((int(match[2]), not match[1], position) for match, position in matches if match)
     numbers = sorted({number for number, *_ in found})

@@ -1,6 +1,6 @@
 """Turns a table of samples into features and a target: the columns' roles, gaps, categories and classes.
 
-Throughout, `classes` is the most classes that the target may have, and 0 if the target is a number.
+Throughout, `classes` is the largest number of classes that the target may have, or 0 if the target is a number.
 """
 
 from collections import Counter
@@ -129,7 +129,7 @@ def _to_dataset(table: Table, options: TableOptions, classes: int, owner: int | 
         table = table.only_rows(~gaps.rows)
     texts = {position: table.labels(position) for position in sorted(labels)}
     for position, column in texts.items():
-        _tell_doubtful_labels(table, position, column, position in roles.categorical, notice)
+        _note_doubtful_labels(table, position, column, position in roles.categorical, notice)
     matrix, names = _encode(table, roles.features, {position: texts[position] for position in roles.categorical})
     if classes:
         found = _find_classes(table, roles, texts[roles.target], classes)
@@ -227,8 +227,8 @@ def _gap_fix(table: Table, roles: _Roles, gaps: Gaps) -> str:
     return ", or ".join(fixes) + "."
 
 
-def _tell_doubtful_labels(table: Table, position: int, labels: Column, is_feature: bool, notice: Notice) -> None:
-    """Tells of a label NA, which may be meant as a gap, and of categories that differ only in case or a full stop."""
+def _note_doubtful_labels(table: Table, position: int, labels: Column, is_feature: bool, notice: Notice) -> None:
+    """Gives notice of a label NA, which may mean a gap, and of categories that differ only in case or punctuation."""
     where, counts, seen = table.column_name(position), Counter(labels.tolist()), dict[str, str]()
     if count := sum(count for label, count in counts.items() if label.casefold() == "na"):
         notice(
@@ -247,7 +247,7 @@ def _tell_doubtful_labels(table: Table, position: int, labels: Column, is_featur
 def _encode(
     table: Table, features: list[int], labels: dict[int, Column]
 ) -> tuple["Floats | SparseMatrix", tuple[str, ...]]:
-    """The matrix of features, and their names. Each of the columns in `labels` becomes a feature for each category."""
+    """Returns the matrix of features, and their names. The columns in `labels` are encoded one-hot."""
     import pandas as pd
 
     if (sparse := table.matrix) is not None:
@@ -313,7 +313,7 @@ def _count_values(table: Table, position: int) -> int:
 
 
 def _aligned(shares: list[Rows], most: int, encoded: bool) -> list[Rows]:
-    """The agents' rows, each with the features and the classes of all of them."""
+    """Returns the agents' rows, each with the features and the classes of all of them."""
     indexed = [share.indexed for share in shares]
     names, positions = align_columns([share.columns for share in shares], indexed, encoded)
     size, non_zeros = (sum(len(share.target) for share in shares), len(names)), sum(share.non_zeros for share in shares)

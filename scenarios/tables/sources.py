@@ -26,7 +26,7 @@ _UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".feather", ".pkl", ".h
 
 
 def find_parts(data: object, base: Path) -> tuple[list[object], bool]:
-    """The tables that `data` names, with files as paths, and whether there is one for each agent."""
+    """Returns the tables that `data` names, with files as paths, and whether there is one for each agent."""
     if isinstance(data, str) and data.startswith("sklearn:"):
         return [data], False
     if isinstance(data, str | os.PathLike):
@@ -46,7 +46,7 @@ def find_parts(data: object, base: Path) -> tuple[list[object], bool]:
 def load_tables(
     parts: Sequence[object], options: TableOptions, notice: Notice, private: bool = False
 ) -> list[tuple[Table, TableOptions]]:
-    """Each table, with the options that apply to it: `ignore` may name a column that only some tables have.
+    """Returns each table, with the options that apply to it: `ignore` may name a column that only some tables have.
 
     A `private` table is read without the other agents' tables, so a name that it lacks gets only a notice.
     """
@@ -75,7 +75,7 @@ def load_table(part: object, options: TableOptions, agent: int | None = None) ->
 
 
 def binary_format(file: File) -> str | None:
-    """One of "numpy", "parquet" and "workbook", or None for text. A known format that has no reader is refused."""
+    """Returns "numpy", "parquet" or "workbook", or None for text. A known format that has no reader is refused."""
     suffix, start = file.suffix, file.head()[:256]
     is_zip, is_binary = start.startswith(b"PK\x03\x04"), b"\x00" in start and not start.startswith(b"\xff\xfe")
     if suffix in (".npy", ".npz") or start.startswith(b"\x93NUMPY") or (is_zip and b".npy" in start):
@@ -93,7 +93,7 @@ def binary_format(file: File) -> str | None:
 
 
 def _is_table(item: object) -> bool:
-    if isinstance(item, Mapping):  # a dict of single values is a row
+    if isinstance(item, Mapping):  # A dict of single values is a row.
         return any(dimensions(value) for value in item.values())
     return isinstance(item, str | os.PathLike) or dimensions(item) >= 2
 

@@ -40,7 +40,7 @@ class TableOptions:
     """Each field is the scenario key `problem.<name>`. None leaves the choice to the reader."""
 
     target: str | int | None = None
-    """A column's name, or its number from 1; as are the items of `ignore` and `categorical`."""
+    """A column's name, or its number from 1. The items of `ignore` and `categorical` take the same form."""
     ignore: tuple[str | int, ...] = ()
     decimal: str | None = None
     header: bool | None = None
@@ -83,7 +83,7 @@ class Table:
     header: Sequence[str]
     """The columns' names, with an empty string for a column that has none."""
     frame: Frame
-    """Is indexed by line number and by column position. A column with any text is categorical: see `tidy`."""
+    """Its rows are indexed by line number, and its columns by position. `tidy` makes text columns categorical."""
     matrix: "SparseMatrix | None" = None
     """The first columns of a sparse table, which are not in `frame`."""
     target: int | None = None
@@ -96,7 +96,7 @@ class Table:
     text_fix: str = "Correct it, leave the column out with problem.ignore, or encode it with problem.categorical."
     notices: tuple[str, ...] = ()
     na_is_gap: Collection[int] = ()
-    """The columns of text in which NA is a gap. In any other it is a label, as the region is beside EU and APAC."""
+    """The columns of text in which NA is a gap. Elsewhere it is a label, such as a region beside EU and APAC."""
 
     def __post_init__(self) -> None:
         if not len(self.frame) or not self.header:
@@ -123,7 +123,7 @@ class Table:
         return f"{self.source}, row {self.frame.index[row]}, {self.column_name(column)}"
 
     def key(self, positions: Sequence[int]) -> str:
-        """The value, in TOML, by which a scenario names these columns."""
+        """Returns the value, in TOML, by which a scenario names these columns."""
         names = [self.header[at] if len(self.matches(self.header[at])) == 1 else at + 1 for at in positions]
         return json.dumps(names[0] if len(names) == 1 else names, ensure_ascii=False)
 
@@ -150,16 +150,16 @@ class Table:
             frame=self.frame.drop(columns=0).set_axis(range(len(self.header) - 1), axis=1),
             row_names=tuple(self.cells(0)) if self.is_text(0) else self.row_names,
         )
-        told = "took 1 column, the first, for the row index, since it has no name. If it holds data, give it one."
-        return rest.with_notice(told).without_index()
+        notice = "took 1 column, the first, for the row index, since it has no name. If it holds data, give it one."
+        return rest.with_notice(notice).without_index()
 
     def lacks(self, name: str | int) -> bool:
-        """Whether this is a name, or a LIBSVM index, that the table does not have."""
+        """Tells whether this is a name, or a LIBSVM index, that the table does not have."""
         is_name = self.indexed or (isinstance(name, str) and not name.strip().isdecimal())
         return is_name and not self.matches(str(name))
 
     def matches(self, name: str) -> list[int]:
-        """The columns with exactly this name, or else those that differ from it only in case, spaces or quotes."""
+        """Returns the columns with exactly this name, or else those that differ only in case, spaces or quotes."""
         exact = [position for position, own in enumerate(self.names) if own == name]
         key = name_key(name.strip("'"))
         return exact or [position for position, own in enumerate(self.names) if name_key(own.strip("'")) == key]
@@ -171,7 +171,7 @@ class Table:
         return suggestion(unknown, self.names)
 
     def find(self, name: str | int, option: str) -> int:
-        """The position of the column that `option` gives by name, or by number from 1."""
+        """Returns the position of the column that `option` gives by name, or by number from 1."""
         found = self.matches(name) if isinstance(name, str) else []
         if len(found) == 1:
             return found[0]
@@ -184,7 +184,7 @@ class Table:
         return int(name) - 1
 
     def find_all(self, names: Sequence[str | int], option: str) -> list[int]:
-        """The positions of several columns. In a LIBSVM file, a number is an index as the file writes it."""
+        """Returns the positions of several columns. In a LIBSVM file, a number is an index as the file writes it."""
         return sorted({self.find(str(name) if self.indexed else name, option) for name in names})
 
     def check_saved(self, positions: Collection[int]) -> None:
@@ -200,7 +200,7 @@ class Table:
         return position in self.with_text and not any(map(is_number, map(cell_text, self.frame[position].unique())))
 
     def numbers(self, positions: Sequence[int]) -> Floats:
-        """These columns as a C-contiguous matrix of finite numbers."""
+        """Returns these columns as a C-contiguous matrix of finite numbers."""
         matrix = np.empty((len(self.frame), len(positions)))
         for place, position in enumerate(positions):
             column = self.column(position)
@@ -214,7 +214,7 @@ class Table:
         return matrix
 
     def labels(self, position: int) -> Column:
-        """A column with one spelling for each label. '1' beside 1 is one label."""
+        """Returns a column with one spelling for each label. '1' beside 1 is one label."""
         column, mark = self.column(position), self.marks.decimal
         spelling = {
             cell: canonical(cell_text(cell), mark if isinstance(cell, str) else ".") for cell in column.unique()
@@ -224,20 +224,20 @@ class Table:
         return column.map({cell: inside[own] if counts[inside[own]] > 1 else own for cell, own in spelling.items()})
 
     def gaps(self, position: int, as_labels: bool = False) -> Flags:
-        """For each row, whether the column has no value there."""
+        """Tells for each row whether the column has no value there."""
         column = self.column(position)
         if position not in self.with_text:
             return np.asarray(~np.isfinite(column))
         texts = {cell for cell in column.unique() if isinstance(cell, str)}
         gaps = set(filter(is_missing if as_labels else is_gap, texts))
         if as_labels:
-            gaps.discard("-")  # A minus sign is a fair name for a class.
+            gaps.discard("-")  # A minus sign can name a class.
             if gaps and position not in self.na_is_gap and not all(is_number(unquoted(x)) for x in texts - gaps):
                 gaps = {cell for cell in gaps if cell.casefold() != "na"}
         return column.isin(gaps).to_numpy()
 
     def bad_cell(self, row: int, position: int, text_fix: str | None = None) -> InputError:
-        """The refusal of a cell that should have been a number."""
+        """Returns the refusal of a cell that should have been a number."""
         cell, fix = cell_text(self.column(position).iloc[row]), text_fix or self.text_fix
         has_keys = "problem." in self.text_fix
         if is_missing(cell):
@@ -297,7 +297,7 @@ class Gaps:
 
 
 def tidy(frame: Frame, lines: Any = None) -> Frame:
-    """The frame as a `Table` keeps it. Its rows are numbered from 1, unless `lines` are given."""
+    """Returns the frame as a `Table` keeps it. Its rows are numbered from 1, unless `lines` are given."""
     import pandas as pd
 
     frame = frame.set_axis(range(frame.shape[1]), axis=1)
@@ -308,7 +308,7 @@ def tidy(frame: Frame, lines: Any = None) -> Frame:
 
 
 def _tidy_column(column: Column) -> Any:
-    """Numbers, or else categories, so that each distinct cell is judged only once."""
+    """Returns the column as numbers, or else as categories, so that each distinct cell is parsed only once."""
     import pandas as pd
 
     if column.dtype.kind in "biuf":
@@ -321,7 +321,7 @@ def _tidy_column(column: Column) -> Any:
 
 
 def _tidy_cell(value: Any) -> str | float:
-    """A finite float, or text without spaces around it. An integer too long for a float may be a label, and is text."""
+    """Returns a finite float or stripped text. An integer too long for a float may be a label, and becomes text."""
     if isinstance(value, float):
         return value if math.isfinite(value) else cell_text(value)
     is_numeric = isinstance(value, int | np.integer | np.floating | np.bool_)
@@ -329,17 +329,17 @@ def _tidy_cell(value: Any) -> str | float:
 
 
 def name_key(name: str) -> str:
-    """A key that is equal for names that differ only in letter case, spacing or Unicode form."""
+    """Returns a key that is equal for names that differ only in letter case, spacing or Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
 def are_unnamed(names: Sequence[str]) -> bool:
-    """Whether these are the names that columns get without a header."""
+    """Tells whether these are the names that columns get without a header."""
     return all(re.fullmatch(r"column \d+", name) for name in names)
 
 
 def could_be_index(column: Column) -> bool:
-    """Row labels are text or whole numbers. Fractions are data."""
+    """Tells whether the column holds only text or whole numbers, as row labels do."""
     if column.dtype != "category":
         return bool((column == column.round()).all())
     return not any(
@@ -348,7 +348,7 @@ def could_be_index(column: Column) -> bool:
 
 
 def stays_sparse(rows: int, columns: int, non_zeros: int) -> bool:
-    """Small tables are quicker dense, and so are those with few zeros."""
+    """Tells whether to keep a table sparse. Small tables, and those with few zeros, are quicker dense."""
     return rows * columns > 1_000_000 and non_zeros < 0.1 * rows * columns
 
 

@@ -55,7 +55,7 @@ def workbook_table(file: File, options: TableOptions) -> Table:
 def read_workbook(
     file: File, wanted: str | None, fix: str = "Name one with problem.sheet.", *, with_hidden_rows: bool = False
 ) -> Worksheet:
-    """The sheet called `wanted`, or else the only visible one that holds a table."""
+    """Returns the sheet called `wanted`, or else the only visible one that holds a table."""
     import pandas as pd
 
     if file.head().startswith(_COMPOUND_FILE):
@@ -85,8 +85,8 @@ def read_workbook(
         title for title in excel.sheet_names if title not in tables and (title not in sheets or sheets[title].rows)
     ]
     if others and wanted is None:
-        told = f"{file}: skipped {counted(len(others), 'sheet')}, hidden or without numbers: {listing(others)}."
-        sheet = replace(sheet, notices=(told, *sheet.notices))
+        notice = f"{file}: skipped {counted(len(others), 'sheet')}, hidden or without numbers: {listing(others)}."
+        sheet = replace(sheet, notices=(notice, *sheet.notices))
     return worksheets[tables[0]]._replace(sheet=sheet)
 
 
@@ -155,7 +155,7 @@ def _scan(source: str, archive: zipfile.ZipFile, sheet_path: str) -> _Unseen:
                 value = element.findtext("{*}v")
                 if value == "0":
                     zeros.append((row, column))
-                # A formula may well have come to the empty text.
+                # A formula's saved value may be the empty string.
                 elif value or element.find("{*}is") is not None or (value == "" and element.get("t") == "str"):
                     has_results = True
                 else:

@@ -33,11 +33,11 @@ _NOT_IN_THE_PROBLEM = {
     "optimum",
     *(option.name for option in fields(TableOptions)),
 }
-"""The keywords are known with their code, and the table keys by the rows as dealt. The optimum moves no state."""
+"""These keys are not hashed: keywords count with their code, table keys through the rows, and the optimum never."""
 
 
 def set_keys(scenario: Scenario, table: str) -> dict[str, Any]:
-    """The keys of one table that differ from their defaults, in order, without those that name files or objects."""
+    """Returns a table's keys that differ from their defaults, in order, without those that name files or objects."""
     values = msgspec.structs.asdict(getattr(scenario, table))
     if table == "problem":
         values["test"] = scenario.problem.held_out_share or None
@@ -50,7 +50,7 @@ def set_keys(scenario: Scenario, table: str) -> dict[str, Any]:
 
 
 def problem_keys(scenario: Scenario) -> dict[str, Any]:
-    """The keys of `[problem]` that are set, and that decide a run together with its code and its rows."""
+    """Returns the keys of `[problem]` that are set, and that decide a run together with its code and its rows."""
     return {key: value for key, value in set_keys(scenario, "problem").items() if key not in _NOT_IN_THE_PROBLEM}
 
 
@@ -91,7 +91,7 @@ class Fingerprint(msgspec.Struct, frozen=True):
         )
 
     def changes(self, earlier: Self) -> list[str]:
-        """The kinds of input that differ. A hash that either side lacks is not compared."""
+        """Returns the kinds of input that differ. A hash that either side lacks is not compared."""
         now, then = msgspec.to_builtins(self), msgspec.to_builtins(earlier)
         return [kind for kind in now if now[kind] and then[kind] and now[kind] != then[kind]]
 

@@ -25,7 +25,7 @@ WHAT_MAY_CHANGE = "Only stop.rounds, tolerance, seconds and timeout can, and the
 
 
 def is_the_problem_of(header: Header, inputs: Inputs) -> bool:
-    """Whether these inputs have the cost, the keys and the rows with which the run began."""
+    """Tells whether these inputs have the cost, the keys and the rows with which the run began."""
     return header.problem_hash == upgrade.problem_hash_for(header, inputs)
 
 
@@ -53,7 +53,7 @@ def _edited_parts(inputs: Inputs) -> Iterator[str]:
 
 
 def _edited_settings(inputs: Inputs, header: Header) -> Iterator[str]:
-    scenario, graph, plan = inputs.scenario, inputs.graph, header.plan
+    scenario, graph, plan, weight = inputs.scenario, inputs.graph, header.plan, inputs.scenario.network.weight
     algorithm, quantizer, setup = scenario.algorithm, scenario.quantizer, plan.quantizer_setup
 
     def equal(given: object, used: object) -> bool:
@@ -65,13 +65,11 @@ def _edited_settings(inputs: Inputs, header: Header) -> Iterator[str]:
         yield "network.agents"
     elif not np.array_equal(graph.arcs, header.arcs):
         yield "network.topology, or a key or file that shapes it,"
-    elif (weight := scenario.network.weight) != "auto" and not np.allclose(
-        graph.weights * weight, header.weights, 1e-11, 0
-    ):
+    elif weight != "auto" and not np.allclose(graph.weights * weight, header.weights, rtol=1e-11, atol=0):
         yield "network.weight, or a weight in the graph's file,"
     if inputs.timeline.stages != plan.timeline.stages:
         yield "[[event]]"
-    # The patience follows from the made-up faults, which may change.
+    # The timeout, `patience`, follows from the injected faults, which may change.
     if replace(inputs.network(plan.period), patience=plan.network.patience) != plan.network:
         yield "link.wait, or network.availability, speeds or seed,"
     paced = inputs.budget(plan.widest_layout).period

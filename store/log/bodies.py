@@ -54,7 +54,7 @@ class Header(Struct, frozen=True, eq=False):
     """Additions to this format that change what the log means. A reader must refuse one that it does not know."""
     tuning_bits: float | None = None
     standardizing_bits: float | None = None
-    """What the mean agent sent at set-up. None if the run did not count them."""
+    """With `tuning_bits`, the set-up traffic per agent. Both are None if the run did not count it."""
     term: TermSpec | None = None
 
     def __post_init__(self) -> None:
@@ -116,7 +116,7 @@ class ControlCounts(Struct, frozen=True):
 
 
 class Snapshot(Struct, frozen=True):
-    """All agents at the start of one round."""
+    """The state of all agents at the start of one round."""
 
     round: Count
     x: Floats
@@ -154,7 +154,8 @@ class Samples(Struct, frozen=True):
         repeats_x = np.array_equal(sent[:, :, : x.shape[2]], x)
         rest = sent[:, :, x.shape[2] :] if repeats_x else sent
         residual = np.linalg.norm(steps.mappings if steps else gradient_sums, axis=1)
-        return cls(rounds, x, repeats_x, rest, residual, spent[0], spent[1], steps.answers if steps else None)
+        answers = steps.answers if steps else None
+        return cls(rounds, x, repeats_x, rest, residual, code_bits=spent[0], gradients=spent[1], answers=answers)
 
 
 class Checkpoint(Struct, frozen=True, forbid_unknown_fields=True):
@@ -196,7 +197,7 @@ class PacketTotals(NamedTuple):
 
     @property
     def lost(self) -> Integers:
-        """The two ends count at slightly different moments, so a few more may have come than were known as sent."""
+        """It is clipped at 0, since a receiver counts slightly later and may have more than its sender reported."""
         lost: Integers = np.maximum(self.sent - self.arrived, 0)
         return lost
 

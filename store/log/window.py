@@ -25,7 +25,7 @@ _MOST_ROUNDS = 100_000
 
 
 def boundaries(lengths: NDArray[np.integer]) -> Integers:
-    """Returns where each of some consecutive runs of these lengths starts, and then where the last one ends."""
+    """Returns the cumulative sums of the lengths from 0: where each piece starts, and then where the last ends."""
     found = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, dtype=np.int64, out=found[1:])
     return found
@@ -80,7 +80,7 @@ class Delivered(Struct, frozen=True):
 
     def __post_init__(self) -> None:
         columns = self.receivers, self.frames, self.sizes, self.frames_crcs, self.decoded_crcs, self.resent_bytes
-        _require(all(one.shape == (len(self.senders),) for one in (self.senders, self.refused, *columns)), "links")
+        _require(all(array.shape == (len(self.senders),) for array in (self.senders, self.refused, *columns)), "links")
         _require(self.offsets.shape in ((0,), (self.frames.sum(),)), "deliveries")
 
 
@@ -93,9 +93,8 @@ class Connections(Struct, frozen=True):
     """Each row has the numeric fields of a `Connection`, in order."""
 
     def __post_init__(self) -> None:
-        _require(
-            self.receivers.shape == (len(self.hosts),) and self.counts.shape == (len(self.hosts), 8), "connections"
-        )
+        count = len(self.hosts)
+        _require(self.receivers.shape == (count,) and self.counts.shape == (count, 8), "connections")
 
     def rows(self) -> list[tuple[int, Connection]]:
         listed = zip(self.receivers.tolist(), self.hosts, self.counts.tolist(), strict=True)
@@ -136,7 +135,7 @@ class Window(Struct, frozen=True, dict=True):
     """It has a row (agent, round) for each round that an agent ended late."""
     by_link: ByLink | None = None
     work: tuple[Count, Count] | None = None
-    """How many gradients and Hessians all agents have taken since round 0."""
+    """How many gradients and Hessians all agents have evaluated since round 0."""
 
     def __post_init__(self) -> None:
         agents, links = len(self.sent.frames), self.delivered

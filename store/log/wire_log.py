@@ -17,7 +17,7 @@ from .window import Window
 
 
 class Voided(NamedTuple):
-    """Frames that a rollback took back."""
+    """Stands for a window that a rollback has voided."""
 
     link_bytes: int
 
@@ -34,7 +34,7 @@ EVENTS: dict[int, type[Any]] = {
 class WireLog(LogReader):
     @cached_property
     def header(self) -> Header | None:
-        """None if the run ended during set-up."""
+        """The log's first record, or None if the run ended during set-up."""
         if (body := upgrade.first_header(self)) is None:
             return None
         required = body.get("requires") if isinstance(body, dict) else None

@@ -2,8 +2,8 @@
 
 A receiver of a broadcast reports only a count and a checksum, which must match the sender's frames of the same window.
 Where each link is a stream of its own, both ends list their frames. If agents do not wait, a frame may be taken in a
-later window than it was sent in, or by clocks that differ in an earlier one. So each end's entries are kept until the
-other end's log has come as far.
+later window than it was sent in, or even in an earlier one if their clocks differ. So each end's entries are kept until
+the other end's log has caught up.
 """
 
 import zlib
@@ -39,7 +39,7 @@ class _OpenEntries:
     """Frames that were sent, and whose base is not yet in the receiver's log."""
     first_sent: int | None = None
     first_taken: int | None = None
-    """With `first_sent`, the lowest number that this check has seen in the logs. It cannot judge earlier frames."""
+    """This and `first_sent` are the lowest frame numbers that the check has seen. It cannot judge earlier frames."""
 
     def add(self, sent: list[LoggedFrame], taken: list[LoggedFrame], last_sent: int, last_taken: int) -> str | None:
         """Takes one window's entries, and returns what is wrong with them, if anything."""
@@ -100,9 +100,8 @@ class Crosscheck:
         table, links = taken or sent, window.delivered
         firsts, starts = table.first_frames.tolist(), table.first_bytes[table.first_frames].tolist()
         counted = zip(links.frames.tolist(), links.sizes.tolist(), links.frames_crcs.tolist(), strict=True)
-        for link, ((sender, receiver, stream), (frames, size, crc)) in enumerate(
-            zip(self._links, counted, strict=True)
-        ):
+        for link, (frames, size, crc) in enumerate(counted):
+            sender, receiver, stream = self._links[link]
             place = link if taken else stream
             count, data = firsts[place + 1] - firsts[place], table.data[starts[place] : starts[place + 1]]
             if (count, len(data), zlib.crc32(data)) == (frames, size, crc):

@@ -186,9 +186,9 @@ def link_waits(window: Window) -> Floats | None:
     sent, links, frames = window.sent, window.delivered, window.exchanges
     if not links.offsets.size or (sent.frames != frames).any() or (links.frames != frames).any():
         return None
-    left, came = window.send_times.reshape(-1, frames), window.arrival_times.reshape(-1, frames)
-    waits: Floats = np.maximum(came - np.maximum(left[links.senders - 1], left[links.receivers - 1]), 0.0).sum(axis=1)
-    return waits
+    departures, arrivals = window.send_times.reshape(-1, frames), window.arrival_times.reshape(-1, frames)
+    both_sent = np.maximum(departures[links.senders - 1], departures[links.receivers - 1])
+    return np.asarray(np.maximum(arrivals - both_sent, 0.0).sum(axis=1))
 
 
 def slow_links(waits: Floats, frames: int, seconds: float) -> list[int]:

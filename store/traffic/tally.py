@@ -67,17 +67,19 @@ class Digest:
         return bits
 
     def _add_rows(self, window: Window) -> list[int] | None:
-        """The quick way, on arrays. Returns None if it does not apply or a frame is malformed, and changes nothing."""
+        """Hashes the window as arrays, which is quicker. If it cannot, it changes nothing and returns None."""
         (first, later), sent, agents = self._rows, window.sent, self._streams.plan.agents
         if not (first and later):
             return None
-        opening = int(window.start == 0)
-        parts = [(first, opening), (later, window.end - window.start - opening)]
+        first_rounds = int(window.start == 0)
+        parts = [(first, first_rounds), (later, window.end - window.start - first_rounds)]
         sizes = [codec.size for exchanges, rounds in parts for codec in exchanges * rounds]
         if not (sent.sizes.reshape(agents if sent.sizes.size > 1 else 1, -1) == sizes).all():
             return None
         data, hashed = np.frombuffer(sent.data, np.uint8).reshape(agents, -1), self._hash.copy()
-        for (exchanges, rounds), own in zip(parts, np.hsplit(data, [sum(sizes[: opening * len(first)])]), strict=True):
+        for (exchanges, rounds), own in zip(
+            parts, np.hsplit(data, [sum(sizes[: first_rounds * len(first)])]), strict=True
+        ):
             for codes in read_rounds(exchanges, own, rounds):
                 if codes is None:
                     return None
@@ -123,7 +125,7 @@ class Tally:
         self.seconds, self.work = 0.0, (0, 0)
         links = len(self.streams.links)
         self._by_agent = np.zeros((self.plan.agents, 3), np.int64)
-        """Each agent's clipped coordinates, late rounds and strangers."""
+        """Each agent's clipped coordinates, late rounds, and refused connections or packets from strangers."""
         self._received = np.zeros((links, len(ReceivedTotals._fields)), np.int64)
         self._by_stream = np.zeros((len(self.streams.all), len(LinkTotals._fields)), np.int64)
         self.connections: dict[tuple[int, int, int], Connection] = {}
