@@ -9,7 +9,7 @@ import numpy as np
 from ..protocol.coding.frames import FrameCodec, Schedule
 
 _MOST_LEVELS = 2**20
-"""With more, few codes ever repeat, and their frequencies mean nothing."""
+"""With more levels than this, few codes ever repeat, and their frequencies mean nothing."""
 _MOST_PENDING_BYTES = 20_000
 
 
@@ -29,7 +29,7 @@ class Entropy:
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
         self._pending = Counter[tuple[FrameCodec, bytes, bytes]]()
-        """How often each frame came, by its codec and the packing's state before it."""
+        """How often each frame occurred, keyed by its codec, the packing's state before it, and its bytes."""
         self._codec, self._packing = schedule.first[0], b""
         self._codes: defaultdict[str, Counter[int]] = defaultdict(Counter)
         self._silent_frames, self._index_bits = 0, 0.0
@@ -77,5 +77,5 @@ class Entropy:
             return None
         self._count_pending()
         side = sum(32 * layout.side_floats * spoken[True] for spoken in self._spoken.values())
-        counts = [list(each.values()) for table in (self._codes, self._spoken) for each in table.values()]
+        counts = [counter.values() for counter in (*self._codes.values(), *self._spoken.values())]
         return side + self._index_bits + sum(map(_total_bits, counts))

@@ -30,12 +30,12 @@ class Frame(Record):
     hex: str
     """The frame as sent."""
     bits: str
-    """Its code bits: all but the count and the padding."""
+    """The frame's code bits, without the frame count and the padding."""
     codes: list[int]
     """Empty in a silent frame. For float64, the bit patterns."""
     side: list[float]
     decoded: list[float] | None
-    """What the neighbours hold after this frame. None if it needs a user's quantizer that was not given."""
+    """The values that the neighbours decode from this frame. None if a user's quantizer is needed and not given."""
     step: list[float] | None
     """The distance between levels that each code was chosen with. None for ranges that have none."""
     clipped: int

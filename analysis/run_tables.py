@@ -38,10 +38,8 @@ def _accuracy_facts(summary: Summary) -> Iterator[Fact]:
         else:
             yield Fact("objective", number(summary.objective, 9), gap, summary.kind.objective_note)
     if summary.test is not None:
-        yield Fact(
-            "test",
-            f"{summary.test_metric} {number(summary.test, 6)} on {number(summary.test_rows)} held-out rows",
-        )
+        score = f"{summary.test_metric} {number(summary.test, 6)}"
+        yield Fact("test", f"{score} on {number(summary.test_rows)} held-out rows")
     if summary.absent:
         yield Fact("agents gone", listing(list(map(str, summary.absent))), "left out of the answer")
 
@@ -136,7 +134,6 @@ def events_table(events: list[Settling]) -> Table:
 
 
 def accuracy_sentence(accuracy: float, cost: CostToAccuracy | None, final_error: float | None) -> str:
-    """Puts the result of `cost_of` into words."""
     target = f"A relative error of {accuracy:g}"
     if final_error is None:
         return f"{target} cannot be judged, since the optimum is not known. Set problem.optimum."

@@ -28,7 +28,7 @@ from ..store.summary import DamagedSummary, Ending, Summary, bare_summary, read_
 
 
 class Sample(NamedTuple):
-    """The agents' states at one traced round. The bits and gradients are the mean agent's, so far."""
+    """The agents' states at one traced round. The bits and gradients are running totals per agent."""
 
     round: int
     x: Floats
@@ -48,7 +48,7 @@ class Sample(NamedTuple):
 
 
 def samples(log: LogReader, plan: Plan, rounds: int) -> Iterator[Sample]:
-    """Streams the samples up to round `rounds`, without those that a rollback made void."""
+    """Streams the samples up to round `rounds`, without those that were rolled back."""
     edges = np.cumsum(list(plan.layout.sizes.values()))[:-1]
     for head, plain in log.records(Kind.SAMPLES):
         if not log.survives(head):
@@ -72,7 +72,7 @@ def samples(log: LogReader, plan: Plan, rounds: int) -> Iterator[Sample]:
 
 
 class SavedRun:
-    """Every analysis starts from this. Each file is read when it is first needed."""
+    """A run folder. Each of its files is read when it is first needed."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.folder = path, RunFolder.open(path)
@@ -103,9 +103,8 @@ class SavedRun:
     @cached_property
     def problem(self) -> Problem:
         """The problem as the scenario and the header state it, without its data."""
-        return stated_problem(
-            self.scenario.problem, self.folder.parts, Plugins(), self.header.plan.couplings
-        ).after_set_up(self.header)
+        stated = stated_problem(self.scenario.problem, self.folder.parts, Plugins(), self.header.plan.couplings)
+        return stated.after_set_up(self.header)
 
     def stored_inputs(self, *, remote: bool = False, plugins: Plugins | None = None) -> Inputs:
         """Loads the folder's inputs. With `remote`, data may be missing. Users' code comes only from `plugins`."""

@@ -41,9 +41,9 @@ class Curves(Record):
     residual: Floats
     """‖Σ ∇f_i(x_i)‖; or with a regularizer, Σ m_i times the length of its proximal step."""
     code_bits: Floats
-    """Sent so far by the mean agent: counted at the end of each window, and interpolated within it."""
+    """The code bits sent so far, per agent: counted at the end of each window, and interpolated within it."""
     gradients: Floats
-    """The mean agent's gradient evaluations so far, or NaN if they were not counted."""
+    """The gradient evaluations so far, per agent, or NaN if they were not counted."""
 
     def solved(self) -> "Curves":
         """Leaves out the rounds without an optimum. A cost that changes with time is not solved in every round."""

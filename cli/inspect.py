@@ -144,8 +144,9 @@ def list_frames(
 def _write_frames(frames: Iterable[Frame], style: str, out: TextIO, layout: Layout) -> None:
     """Prints each frame as it is read, so that memory does not grow with the log."""
     if style == "table":
-        whose = "link" if layout.is_per_link else "agent"
-        print(_FRAME_LINE.format("round", whose, "ex", "time", "hex", "bits", "codes", "decoded", "clipped"), file=out)
+        stream = "link" if layout.is_per_link else "agent"
+        headings = "round", stream, "ex", "time", "hex", "bits", "codes", "decoded", "clipped"
+        print(_FRAME_LINE.format(*headings), file=out)
         for frame in frames:
             who = f"{frame.agent}:{frame.receiver}" if isinstance(frame, FrameOnLink) else frame.agent
             sent = cut(frame.hex, _MOST_CHARACTERS), cut(frame.bits, _MOST_CHARACTERS)

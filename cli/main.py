@@ -87,7 +87,7 @@ def main() -> None:
     except OSError as error:
         _stop(FAILED, f"Error: {error.filename or 'the system'}: {error.strerror}.")
     except Exception as error:
-        # Some releases of Typer bring their own copy of Click, so its usage errors are known by their shape.
+        # Some releases of Typer bring their own copy of Click, so usage errors are recognized by this method.
         if not hasattr(error, "format_message"):
             raise
         usage = error.format_message()

@@ -177,7 +177,7 @@ def _run_and_print(
     with run_progress() as observer, redirect_stdout(sys.stderr):
         how = RunOptions(ports=parse_ports(ports), observer=observer, **given)
         result = start(how)
-    # The run is on the disk. A further Ctrl-C would only add a second verdict to the one that follows.
+    # The run is on the disk. Another Ctrl-C would only print "Interrupted" after its real result.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     summary, folder = result.summary, quoted(as_argument(result.folder))

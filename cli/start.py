@@ -17,7 +17,7 @@ def _is_importing(frame: FrameType | None) -> bool:
 
 
 class _Handler:
-    """Raises KeyboardInterrupt once. It waits for an import to end, which would swallow the exception or change it."""
+    """Raises KeyboardInterrupt once, but not during an import, which could swallow the exception or change it."""
 
     def __init__(self) -> None:
         self._first: float | None = None

@@ -1,6 +1,6 @@
-"""What the commands print: text, tables and progress bars, on streams that cannot change how a command ends.
+"""Prints the commands' text, tables and progress bars. A closed output stream does not change the exit code.
 
-Text from users' files is stripped of control characters, so that it cannot steer the terminal.
+Control characters are removed from users' text, so that it cannot send escape sequences to the terminal.
 """
 
 import errno
@@ -64,7 +64,7 @@ def run_progress() -> Iterator["Observer"]:
     columns = (BarColumn(20), TextColumn("{task.description}", markup=False))
     bar = Progress(*columns, console=Console(stderr=True, soft_wrap=True), transient=True, auto_refresh=False)
     task = bar.add_task("", visible=False)
-    drawn: list[float] = []
+    drawn: list[float] = []  # The time and the code bits at the last redraw.
 
     def draw(round_number: int, limit: int, residual: float, code_bits: float) -> None:
         now = time.monotonic()

@@ -9,13 +9,13 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 GRACE_SECONDS = 3.0
-"""How long agents get to stop in order. After twice that, or a second Ctrl-C, nothing is waited for."""
+"""How long agents get to stop cleanly. After twice that, or a second Ctrl-C, the run ends without them."""
 ECHO_SECONDS = 0.3
-"""A second signal within this time is ignored: `timeout`, `sudo` and `uv run` pass on one that we have had."""
+"""A second signal within this time is ignored, since `timeout`, `sudo` and `uv run` forward a duplicate."""
 
 
 def stop_signals() -> list[signal.Signals]:
-    """Returns the signals that stop a run. SIGINT does even in a background job, but SIGHUP not under `nohup`."""
+    """Returns the signals that stop a run. SIGINT does so even in a background job. SIGHUP does not under `nohup`."""
     signals = [signal.SIGINT, signal.SIGTERM]
     if sys.platform == "win32":
         signals.append(signal.SIGBREAK)

@@ -1,4 +1,4 @@
-"""How to run a scenario, and whom to tell of its progress. None of this changes its digest."""
+"""Options for how a scenario is run and its progress is reported. None of them changes the run's digest."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -162,7 +162,7 @@ def _conclude(
     problem, plan = session.problem, header.plan
     final = ending.final = FinalState(plan, last.round, last.x, last.answer, session.outputs, session.solutions)
     ending.residual, ending.section = last.residual, problem.answer(final)
-    # A user's cost that has just failed or hung is best left alone.
+    # A user's cost that may have just failed or hung is not called again.
     may_be_broken = problem.has_user_code and ending.status in ("failed", "interrupted")
     is_private = any(solution.variables is None for solution in final.solutions)
     is_pointless = session.history.not_convex or ending.status == "infeasible"
@@ -256,7 +256,7 @@ def usual_engine(path: Path) -> str:
 
 
 def _has_ended(summary: Summary, stop: Stop, recorder: Recorder, history: StopHistory) -> bool:
-    """Returns False if a limit or the tolerance was changed in scenario.toml itself."""
+    """Tells whether the run is still over. It is not if a limit or the tolerance was edited in scenario.toml."""
     done, seconds = recorder.checkpoint.round, recorder.checkpoint.seconds
     if summary.status == "time-limit":
         timed = seconds if summary.keeps_time or not summary.period else (done + 1) * summary.period

@@ -32,20 +32,20 @@ from .engines.base import AgentInfo, AgentLost, AgentsBack, CutShort, Engine
 from .interrupts import GRACE_SECONDS, Interrupts
 from .options import RunOptions
 from .setup import prepare_agents, set_up, set_up_again
-from .stop.advice import noise_notice, sampling_notices
+from .stop.advice import noise_notices, sampling_notices
 from .stop.coupled import CoupledStopRule, local_solutions
 from .stop.rule import StopHistory, StopRule, Timing
 from .windows import Windows
 
 _CRASHES_AT_ONE_POINT, _DEATHS_AT_ONE_POINT = 3, 8
-"""A kill from outside may hit the same agent at the same point by chance. One for lack of memory always does."""
+"""These limits are per agent and round. Outside kills may recur by chance, but those for lack of memory always do."""
 
 
 class Phase(Enum):
     ASSEMBLING = auto()
     """Waiting until every agent is there."""
     SETTING_UP = auto()
-    """Agents get their rows and measure their costs, and the plan follows. Once in a run."""
+    """Agents get their rows and measure their costs, from which the plan is made. This happens once per run."""
     REJOINING = auto()
     """Each new process is told what set-up decided."""
     LINKING = auto()
@@ -53,9 +53,9 @@ class Phase(Enum):
     RUNNING = auto()
     """Windows of rounds are granted and recorded, until the stop rule grants no more."""
     PROBING = auto()
-    """The agents stand still, and the stop rule may have them measure their costs."""
+    """The agents pause, and the stop rule may have them measure their costs."""
     WAITING_OUT = auto()
-    """In real time, the last round's flow runs on to the end of its period."""
+    """In real time, the run waits for the last round's period to end."""
     HALTING = auto()
     SAVING = auto()
     RECOVERING = auto()
@@ -112,14 +112,14 @@ class Session:
         on_plan: Callable[[Inputs, Scenario, Header], None],
     ) -> None:
         self.inputs, self._engine, self._recorder, self._options = inputs, engine, recorder, options
-        self._interrupts, self._on_plan = interrupts, on_plan
+        self._interrupts, self._on_plan, self._notice = interrupts, on_plan, options.observer.notice
         self._epoch = max((record.epoch for record in recorder.totals.epochs), default=0)
         self._instances: list[bytes] = []
         """The identity of the process that was set up as each agent."""
         self._deadline: float | None = None
         self._absent_since: float | None = None
         self._was_interrupted = False
-        self._whole_round = 0
+        self._complete_round = 0
         """The round of the last checkpoint to which every agent gave its state."""
         self._deaths, self._crashes = Counter[tuple[int, int]](), Counter[tuple[int, int]]()
         self.scenario = inputs.scenario
@@ -133,7 +133,7 @@ class Session:
         """When this session's first round began, on the monotonic clock."""
 
     def run(self) -> str:
-        """Returns the status. Raises RunError if the run failed, and CutShort if it could not stop in order."""
+        """Returns the status. Raises RunError if the run failed, and CutShort if it could not stop cleanly."""
         work = {
             Phase.ASSEMBLING: self._assemble,
             Phase.SETTING_UP: self._set_up_first,
@@ -204,17 +204,14 @@ class Session:
     def _set_up_first(self) -> Event:
         private = [agent.private for agent in self.agents]
         self.inputs, self.scenario, header, survey = set_up(self._engine, self.inputs, private)
-        if self.inputs.problem.shares is not None and (
-            own := [n for n, each in enumerate(self.agents, 1) if each.private]
-        ):
-            self._options.observer.notice(
-                f"The rows that these agents bring replace their shares of problem.data: {spans(own)}. "
+        with_own_rows = [agent for agent, fingerprint in enumerate(private, 1) if fingerprint]
+        if with_own_rows and self.inputs.problem.shares is not None:
+            self._notice(
+                f"The rows that these agents bring replace their shares of problem.data: {spans(with_own_rows)}. "
                 "So the optimum and the error are not known."
             )
-        if survey.noise.any():
-            self._options.observer.notice(noise_notice(int(survey.noise.argmax()) + 1, float(survey.noise.max())))
-        for notice in sampling_notices(self.scenario, header.plan):
-            self._options.observer.notice(notice)
+        for notice in (*noise_notices(survey.noise), *sampling_notices(self.scenario, header.plan)):
+            self._notice(notice)
         self._on_plan(self.inputs, self.scenario, header)
         unsent = np.zeros((header.plan.agents, 0))
         gradients = survey.starts * np.nan if survey.gradients is None else survey.gradients
@@ -235,7 +232,7 @@ class Session:
         realtime = self._options.realtime or not (plan.network.waits or engine.is_simulated)
         restarted = checkpoint.restarted
         if plan.network.is_directed and not plan.network.waits and not (engine.is_simulated and checkpoint.in_flight):
-            restarted = list(range(1, plan.agents + 1))  # Frames that were on their way are gone, and none may be.
+            restarted = list(range(1, plan.agents + 1))  # One-way links cannot recover the frames lost in flight.
         prepare_agents(engine, header, checkpoint, restarted)
         processes, link = [agent.process for agent in self.agents], self.scenario.link
         epoch = Epoch(
@@ -253,9 +250,9 @@ class Session:
         )
         check_held_reports(self.scenario, plan)
         for notice in plan_notices(self.scenario, plan) if self.started is None else ():
-            self._options.observer.notice(notice)
+            self._notice(notice)
         if self.started is None and limits.seconds and link.faults and not (realtime or engine.is_simulated):
-            self._options.observer.notice(
+            self._notice(
                 "stop.seconds counts rounds times the period here, so the time that loss and delay cost is left out. "
                 "To count it, use --realtime or --engine memory."
             )
@@ -315,13 +312,13 @@ class Session:
 
     def _regroup(self) -> Event:
         self._engine.on_wait = self._check_grace
-        if not self._recorder.checkpoint.restarted:  # Else it has died again before any checkpoint of its own.
-            self._whole_round = self._recorder.checkpoint.round
+        if not self._recorder.checkpoint.restarted:  # Otherwise it died again before its next checkpoint.
+            self._complete_round = self._recorder.checkpoint.round
         self._windows.halt(None)
         self._windows.save_at_end(self._engine.save())
         for loss in self._engine.absent.values():
-            self._count_death(loss, self._whole_round)
-            self._options.observer.notice(f"Agent {loss.agent} is back, with its state of round {self._whole_round}.")
+            self._count_death(loss, self._complete_round)
+            self._notice(f"Agent {loss.agent} is back, with its state of round {self._complete_round}.")
         return Event.DONE
 
     def _count_death(self, loss: AgentLost, when: int) -> None:
@@ -337,5 +334,5 @@ class Session:
         loss, recorder = self._loss, self._recorder
         self._count_death(loss, recorder.rounds)
         recorder.roll_back()
-        self._options.observer.notice(f"{loss}. All go back to round {recorder.checkpoint.round}.")
+        self._notice(f"{loss}. All go back to round {recorder.checkpoint.round}.")
         return Event.DONE

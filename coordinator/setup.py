@@ -68,15 +68,15 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[I
 
     scenario, plan, survey = make_plan(inputs, sizes, ask_channels)
     header = Header(
-        plan,
-        list(inputs.problem.names),
-        inputs.graph.arcs,
-        inputs.graph.weights * float(scenario.network.weight),
-        features,
-        positions,
-        survey.mean_smoothness * plan.agents,
-        private,
-        problem_hash(inputs),
+        plan=plan,
+        names=list(inputs.problem.names),
+        arcs=inputs.graph.arcs,
+        weights=inputs.graph.weights * float(scenario.network.weight),
+        features=features,
+        positions=positions,
+        smoothness=survey.mean_smoothness * plan.agents,
+        private=private,
+        problem_hash=problem_hash(inputs),
         requires=[name for name, is_needed in ADDITIONS.items() if is_needed(plan)],
         tuning_bits=_bits([*sizes, *described]) / plan.agents,
         standardizing_bits=_bits(columns) / plan.agents if features and scenario.problem.standardize else 0.0,
@@ -100,8 +100,8 @@ def prepare_agents(engine: Engine, header: Header, checkpoint: Checkpoint, resta
     near = neighbourhoods(header.graph, method_kind(header.plan.algorithm).needs.turns)
     states = checkpoint.states or [b""] * len(near)
     requests = {
-        each.agent: Prepare(header.plan, each, state or None, checkpoint.round, list(restarted))
-        for each, state in zip(near, states, strict=True)
+        local.agent: Prepare(header.plan, local, state or None, checkpoint.round, list(restarted))
+        for local, state in zip(near, states, strict=True)
     }
     engine.ask(requests, Prepared)
 
@@ -163,7 +163,7 @@ def _standardize(
 def _describe(engine: Engine, inputs: Inputs, tuning: Keys, weight: float, scale: float) -> list[Described]:
     near = neighbourhoods(replace(inputs.graph, weights=inputs.graph.weights * weight), with_turns=True)
     method, period = inputs.parts["algorithm"], inputs.scenario.algorithm.period
-    return engine.ask({each.agent: Describe(method, tuning, period, scale, each) for each in near}, Described)
+    return engine.ask({local.agent: Describe(method, tuning, period, scale, local) for local in near}, Described)
 
 
 def _common_channels(answers: list[Described]) -> Channels:

@@ -68,17 +68,16 @@ class Windows:
 
     def keep_time(self) -> None:
         """While the engine waits, grants another window to processes that do not wait and are about to run out."""
-        granted = self._granted
-        if granted and not (self._plan.network.waits or self._engine.is_simulated):
-            is_near_end = self._engine.now() + _GRANT_AHEAD_SECONDS > self.clock.due(granted[-1] - 1)
-            self._grant(granted[-1], len(granted) + is_near_end)
+        granted, runs_freely = self._granted, not (self._plan.network.waits or self._engine.is_simulated)
+        if granted and runs_freely and self._engine.now() + _GRANT_AHEAD_SECONDS > self.clock.due(granted[-1] - 1):
+            self._grant(granted[-1], len(granted) + 1)
 
     def halt(self, deadline: float | None) -> None:
         """Records all rounds up to the last that every agent has finished, and leaves the agents there."""
         engine, recorder = self._engine, self._recorder
         self._granted.clear()
         self.note_time()
-        if engine.is_simulated and deadline:  # Its clock leaps from event to event.
+        if engine.is_simulated and deadline:  # Its clock may have jumped past the deadline.
             self.seconds = min(self.seconds, self.clock.run_time(deadline))
         reached = engine.halt()
         while recorder.rounds < (end := self._stop.window_end(recorder.rounds)) <= reached:
@@ -87,7 +86,7 @@ class Windows:
             self._take(reached, lambda start, end: reports)
 
     def save_at_end(self, saved: Sequence[Saved | None]) -> list[dict[str, float]]:
-        """An agent that has died keeps its last checkpoint's state. Returns the outputs, if all gave theirs."""
+        """Writes a checkpoint, in which a dead agent keeps its old state. Returns the outputs, if none is dead."""
         earlier = self._recorder.checkpoint.states or [b""] * len(saved)
         self._note_packets(self._recorder.rounds, saved)
         outputs = [answer.outputs for answer in saved if answer] if all(saved) else []
@@ -129,7 +128,7 @@ class Windows:
     def _take(self, end: int, collect: Callable[[int, int], Reports]) -> None:
         recorder = self._recorder
         try:
-            # No name holds the reports or the samples. For large n they are big, and so each is freed once it is used.
+            # The calls are nested so that the reports and samples, which are big for large n, are freed once used.
             window, states = self._record(self._gather(end, collect(recorder.rounds, end)))
         except Mismatch as error:
             how = f"took a damaged packet from agent {error.sender}, which had passed its check"
@@ -154,7 +153,7 @@ class Windows:
         absent = [i for i, report in enumerate(reports, 1) if not report]
         began = self.clock.run_time(self.clock.due(start))
         whole = [report or stand_in(self._header, i, start, end, last, began) for i, report in enumerate(reports, 1)]
-        found = _side_by_side(self._plan, start, end, whole, absent)
+        found = _stack_reports(self._plan, start, end, whole, absent)
         self._note_packets(end, reports)
         return found
 
@@ -181,8 +180,8 @@ class Windows:
             self._observer.progress(state.round, self._stop.limit, state.residual, bits)
 
 
-def _side_by_side(plan: Plan, start: int, end: int, reports: Sequence[Report], absent: Sequence[int]) -> Gathered:
-    """Puts all agents' reports side by side. Raises PeerError if their logs do not fit together."""
+def _stack_reports(plan: Plan, start: int, end: int, reports: Sequence[Report], absent: Sequence[int]) -> Gathered:
+    """Stacks all agents' reports into arrays. Raises PeerError if their logs do not fit together."""
     n = plan.dimension
     shape = len(plan.traced_rounds(start, end)) + 1, 2 * n + plan.sent_values
     for agent, report in enumerate(reports, 1):

@@ -41,12 +41,14 @@ class Run:
         summary = saved.summary
         self.folder: Path = saved.path
         self.status: str = summary.status
-        """converged, inaccurate, round-limit, time-limit, saturated, diverged, failed, interrupted or running."""
+        """One of converged, inaccurate, infeasible, round-limit, time-limit, saturated, diverged, failed,
+        interrupted and running.
+        """
         self.message: str = summary.message
-        """What happened; and, if it did not converge, which key to change."""
+        """What happened and, if the run did not converge, which key to change."""
         self.rounds: int = summary.rounds
         self.x: Floats = np.array(summary.x or [], np.float64)
-        """The mean of the agents' x. With `l1`, bounds or a term it is one step from there, so its zeros are exact."""
+        """The mean of the agents' x. With a regularizer, one proximal step follows, so that its zeros are exact."""
         self.x_agents: Floats = np.array(summary.x_agents or [], np.float64)
         self.error: float | None = summary.error
         self.relative_error: float | None = summary.relative_error
@@ -57,7 +59,7 @@ class Run:
         self.test: float | None = summary.test
         """The accuracy or the mean squared error on the held-out rows."""
         self.violation: float | None = getattr(summary.section, "violation", None)
-        """The most by which a coupling is missed. This and the next two are for coupled problems."""
+        """The largest violation of a coupling. This and the next two are for coupled problems."""
         self.prices: dict[str, Floats] = _arrays(getattr(summary.section, "prices", None))
         variables = enumerate(getattr(summary.section, "variables", ()), 1)
         self.variables: dict[int, dict[str, Floats]] = {agent: _arrays(own) for agent, own in variables}
@@ -165,9 +167,10 @@ def check(
 
     Returns what `qdpd check --json` prints. What cannot be known is None, and `notes` or `warnings` says why.
     """
-    from .analysis.theory.check import check as check_source  # It loads SciPy, which a run may not need.
+    from .analysis.theory.check import as_json_object, check_report  # It loads SciPy, which a run may not need.
 
-    return check_source(source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event))
+    source = source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event)
+    return as_json_object(check_report(source))
 
 
 def plan(

@@ -50,7 +50,7 @@ class Sweep:
         """
         from .analysis.sweep.figures import Comparison
 
-        plots = [checked_plot(show, each) for each in against or [plot.against for plot in DEFAULT_PLOTS]]
+        plots = [checked_plot(show, axis) for axis in against or [plot.against for plot in DEFAULT_PLOTS]]
         return Comparison(self._result.outcomes, self.accuracy).figure(*plots)
 
 
@@ -89,7 +89,7 @@ def sweep(
     wire bytes. Unless the scenario's `[sweep]` says otherwise, `repeats` is 1 and `accuracy` 1e-6.
     `dask` is the address of a Dask scheduler whose workers take the runs. At most `jobs` runs go on at once.
 
-    With `tune`, each run's free parameters are first searched, in so many `trials`.
+    With `tune`, each run's free parameters are first searched, in that many `trials`.
 
     Bad input raises InputError before anything runs. A run that fails is kept as a row, with a warning. After an
     interrupt, the same call goes on where it stopped.

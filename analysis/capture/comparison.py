@@ -34,12 +34,12 @@ _RAN_TO_THE_END = ("converged", "inaccurate", "round-limit", "saturated", "diver
 
 
 class Counts(Struct, frozen=True):
-    """One quantity, as the ledger has it and as the capture does."""
+    """One quantity, as counted by the ledger and by the capture."""
 
     ledger: int
     capture: int
     arrived: int | UnsetType = UNSET
-    """Of the datagrams that the ledger has as sent."""
+    """How many of the datagrams that the ledger has as sent were received."""
 
     def __add__(self, other: "Counts") -> "Counts":
         arrived = self.arrived if self.arrived is UNSET else self.arrived + (other.arrived or 0)
@@ -47,7 +47,7 @@ class Counts(Struct, frozen=True):
 
 
 class _Compared(Struct, frozen=True, kw_only=True):
-    """What does not apply to the run's medium is unset, and is left out of the JSON."""
+    """The counts that are compared. One that does not apply to the run's medium is unset, and left out of the JSON."""
 
     problem: str | None
     tcp_payload_bytes: Counts | UnsetType = UNSET
@@ -126,7 +126,7 @@ class _Watched:
 
 
 def compare(run: SavedRun, ledger: Ledger, path: Path) -> Comparison:
-    """Compares the two. Connections that the capture does not show at all are left out of both sides."""
+    """Connections that the capture does not show at all are left out of both sides."""
     if ledger.medium == "udp":
         return _compare_datagrams(run, path)
     watched = _watch(run, ledger)
@@ -313,7 +313,7 @@ def _frames(found: dict[int, Datagram], logged: list[bytes], first: int) -> tupl
         if len(found[counter].payload) < found[counter].length:
             return None
         frame = found[counter].payload[HEAD.size + 1 : -PLAIN_TAG_BYTES]
-        # Of the four numbers that its count allows, a frame in lock-step has the one nearest to the last.
+        # A frame carries its number modulo 4. In lock-step, the full number is the one nearest to the last.
         number = newest - 1 + ((count_of(frame) if frame else 0) - newest + 1) % COUNT_MODULUS
         if number < len(logged) and logged[number] != frame:
             return len(equal), True
@@ -329,7 +329,7 @@ def _datagram_link(
     last: Epoch,
     checks: list[tuple[int, bool] | None],
 ) -> ComparedLink:
-    """A capture may be taken before or after the losses. So it must hold what arrived, and no more than was sent."""
+    """Checks that the capture holds all that arrived and no more than was sent, since losses may precede it or not."""
     counts = [(tallied.sent[place], tallied.lost[place], tallied.sent_bytes[place]) for _, tallied, _ in parts]
     sent, lost, wire = np.sum(counts, axis=0).tolist()
     arrived = sent - lost

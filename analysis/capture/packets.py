@@ -103,7 +103,7 @@ def _pcap(file: IO[bytes]) -> Iterator[tuple[int, bytes]]:
 
 
 def _pcapng(file: IO[bytes]) -> Iterator[tuple[int, bytes]]:
-    """dpkt's own reader takes the first interface's link type for all, so its blocks are walked here."""
+    """Reads a pcapng file block by block, since dpkt's reader assumes one link type for all interfaces."""
     link_types: list[int] = []
     little = True
     while len(head := file.read(12)) == 12:
@@ -135,18 +135,18 @@ def _ipv4(link_type: int, packet: bytes) -> Any:
 def _segment(ip: Any) -> Segment:
     tcp = ip.data
     headers = 4 * (ip.hl + tcp.off)
-    # A network card that cuts segments itself may leave the length at 0.
+    # With segmentation offload, the length may be left at 0.
     length = ip.len - headers if ip.len else len(tcp.data)
     return Segment(
-        (socket.inet_ntoa(ip.src), tcp.sport),
-        (socket.inet_ntoa(ip.dst), tcp.dport),
-        tcp.seq,
-        tcp.flags,
-        max(0, length),
-        tcp.data,
-        _LINK_HEADER_BYTES[_ETHERNET] + headers,
-        tcp.opts,
-        struct.pack("!HHIIH", ip.id, ip.len, tcp.seq, tcp.ack, tcp.flags) + tcp.opts,
+        source=(socket.inet_ntoa(ip.src), tcp.sport),
+        destination=(socket.inet_ntoa(ip.dst), tcp.dport),
+        sequence=tcp.seq,
+        flags=tcp.flags,
+        length=max(0, length),
+        payload=tcp.data,
+        header_bytes=_LINK_HEADER_BYTES[_ETHERNET] + headers,
+        options=tcp.opts,
+        fingerprint=struct.pack("!HHIIH", ip.id, ip.len, tcp.seq, tcp.ack, tcp.flags) + tcp.opts,
     )
 
 
@@ -181,7 +181,7 @@ class FrameCheck:
 
 
 class Messages:
-    """Cuts a plain ZMTP stream into its messages."""
+    """Splits an unencrypted ZMTP stream into its messages."""
 
     def __init__(self, take: Callable[[bytes], None]) -> None:
         self._take, self._unread, self._start = take, bytearray(), _GREETING_BYTES
@@ -262,7 +262,7 @@ class Connection:
         if segment.flags & tcp.TH_SYN:
             self._note_segment_size(segment.options)
         offset, before = direction.offset(segment), direction.reached
-        # The kernel hands a capture several segments as one packet, where the network card cuts or joins them.
+        # With segmentation or receive offload, one captured packet stands for several segments on the wire.
         pieces = max(1, ceil(segment.length / max(1, self._segment_bytes - len(segment.options))))
         weight = segment.length + pieces * segment.header_bytes
         beyond = downstream and self._limit is not None and segment.length > 0 and offset >= self._limit

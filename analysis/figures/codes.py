@@ -70,7 +70,7 @@ class AgentRound:
     """All that one agent sent in one round."""
 
     frames: list[tuple[str, int]] = field(default_factory=list)
-    """The first code bits, as `_packed_bits` gives them, and how many there are in all."""
+    """Each frame's first code bits, as `_packed_bits` gives them, and its total number of code bits."""
     vectors: dict[str, Sent] = field(default_factory=dict)
     """The vectors that were sent, keyed by name. A silent vector has no entry."""
 
@@ -94,7 +94,7 @@ class Excerpt:
         self.is_float = plan.layout.levels == FLOAT64_LEVELS
         coding, streams = build_coding(plan, plugins), RunStreams(run.header)
         self.quantizer = coding.quantizer
-        """None if it is a user's, and its code was not given."""
+        """It is None for a user's quantizer whose code was not given."""
         kept = {*range(min(self.rounds, OPENING_ROUNDS)), *spread(plan.traced_rounds(0, self.rounds), _LATER_ROUNDS)}
         self.by_round = {k: [AgentRound() for _ in self.agents] for k in sorted(kept)}
         """For each round that is kept, an entry for each of `agents`."""
@@ -102,7 +102,7 @@ class Excerpt:
         """How often each code was sent, over time. A long run is sampled."""
         self._stride = self.rounds // _COUNTED_ROUNDS | 1  # Odd, since codes often alternate.
         self._bits = bytearray()
-        """The code bits from round 0 on, as far as they fit. A semicolon ends a round, and a space parts its agents."""
+        """The code bits from round 0 on, as far as they fit. Semicolons separate rounds, and spaces agents."""
         self._has_room = coding.schedule(plan.layout).most_bytes <= MOST_BITS // 8 and not plan.layout.is_per_link
         shown = [streams.first_of_agent[agent] for agent in self.agents]
         coders = [StreamCoder(streams.all[index], coding) for index in shown]

@@ -55,9 +55,8 @@ def _mark_events(axes: Axes, run: SavedRun) -> None:
     stages = [stage for stage in run.header.plan.timeline.stages if stage.round <= run.summary.rounds]
     look: dict[str, Any] = {"color": COLOURS[1], "linewidth": 0.8, "linestyles": "--", "zorder": 1}
     if stages:
-        axes.vlines(
-            [stage.round for stage in stages], 0, 1, transform=axes.get_xaxis_transform(), label="event", **look
-        )
+        rounds = [stage.round for stage in stages]
+        axes.vlines(rounds, 0, 1, transform=axes.get_xaxis_transform(), label="event", **look)
     last = -np.inf
     for number, stage in enumerate(stages, 1):
         if stage.round - last > _LEAST_GAP * run.summary.rounds:
@@ -126,7 +125,6 @@ def progress_figures(run: SavedRun, history: History, scores: dict[int, Scores])
 
 
 def overview(run: SavedRun) -> Figure:
-    """Draws the states and the error side by side."""
     history = History(run)
     figure, (left, right) = canvas(2, 10.0, 3.7)
     _draw_states(left, run, history)

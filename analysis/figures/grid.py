@@ -9,7 +9,7 @@ from ...scenarios.problems.power_flow import LineResult, PowerFlowAnswer
 from .style import COLOURS, INK, SMALL, colour_bar
 
 _MOST_LABELS, _MOST_SPRINGS = 40, 3000
-"""Up to so many buses, each shows its number, and springs place them. A case file gives no coordinates."""
+"""The most buses that are labelled, and the most that get a spring layout. A case file has no coordinates."""
 _MARKERS = "osD^vpPXh<>*"
 
 

@@ -22,13 +22,13 @@ _WRITTEN = ".qdpd-written.sha256"
 
 
 def rendered(figure: Figure, kind: str) -> bytes:
-    """A "png", or a "pdf" with embedded TrueType fonts, as journals ask."""
+    """Renders a "png", or a "pdf" with embedded TrueType fonts, as journals require."""
     # Other kinds of font may hold PostScript outlines, which a PDF cannot embed as TrueType.
     truetype = all(path.lower().endswith(".ttf") for path in add_spare_fonts(figure))
     file = io.BytesIO()
     with rc_context({"pdf.fonttype": 42 if truetype else 3}):
         figure.savefig(file, format=kind, dpi=200)
-    figure.set_layout_engine("none")  # The layout is found once, and takes as long as a drawing.
+    figure.set_layout_engine("none")  # The layout takes as long as drawing, so it is not computed again.
     return file.getvalue()
 
 
@@ -42,7 +42,7 @@ def write_together(files: Mapping[Path, bytes]) -> None:
     """Writes all of the files or none, so that a full disk spoils neither them nor earlier ones."""
     folder = Path(os.path.commonpath([path.parent for path in files]))
     check_replaceable(files, folder)
-    # The list takes its place first, and keeps the old content too, in case the process dies before the rest follow.
+    # The list is written first, and keeps the old hashes too, in case the process dies before the files are written.
     entries = {(path, digest) for path, digest in _listed(folder) if _digest_on_disk(path) == digest}
     entries |= {(path, hashlib.sha256(content).hexdigest()) for path, content in files.items()}
     lines = "".join(f"{digest}  {path.relative_to(folder).as_posix()}\n" for path, digest in sorted(entries))

@@ -1,4 +1,4 @@
-"""One look for every figure. pyplot is not used, so no window ever opens."""
+"""The style that all figures share. pyplot is not used, so no window ever opens."""
 
 import io
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from ...protocol.display import number
 from .text import add_spare_fonts
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C")
-"""Okabe and Ito's palette, which stays distinct with colour blindness; with grey for its yellow."""
+"""Okabe and Ito's palette for colour-blind readers, with grey in place of its yellow."""
 INK, FAINT = "#333333", "#E6E6E6"
 PANEL_WIDTH, SMALL = 5.0, 8.5
 """In inches and points: a figure this wide, with no smaller text, can still be read in a narrow window."""
@@ -25,7 +25,7 @@ _DASHES, _MARKERS = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (2,
 
 
 class NotebookFigure(Figure):
-    """A figure that a notebook displays without pyplot, and that finds spare fonts whenever it is drawn."""
+    """A figure that a notebook displays without pyplot, and that adds fallback fonts whenever it is drawn."""
 
     def draw(self, renderer: RendererBase) -> None:
         add_spare_fonts(self)

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from decimal import Decimal
 from functools import cache
+from os.path import commonprefix
 
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, fontManager, get_font
@@ -22,7 +23,7 @@ _CONTEXT = 8
 _LARGE = r"(?:[1-9]\d{9,}|[1-9]\d{0,2}(?:,\d{3}){3,})(?:\.\d+)?(?![\w/\\-]|\.\w)"
 _ALONE, _ASSIGNED = re.compile(rf"(?<![^\s=(\[])-?{_LARGE}"), re.compile(rf"(?<==)-?{_LARGE}")
 _FALSE_LETTERS = ("Last Resort", "LastResort", ".LastResort", "cm", "STIXNonUni", "STIXSize")
-"""Fonts that draw a box, or some other sign, in a letter's place."""
+"""Fonts that draw a box, or some other symbol, in place of a letter."""
 
 
 def width(text: str) -> int:
@@ -56,7 +57,7 @@ def _ends(name: str, most: int) -> str:
 
 
 def _cores(names: list[str], context: int) -> list[str]:
-    """Removes the start and the end that all names share, but for `context` letters."""
+    """Removes the prefix and the suffix that all names share, except for `context` letters."""
 
     def spare(shared: str) -> int:
         """Returns how many shared letters to remove. The cut is made between words where that costs little."""
@@ -64,14 +65,9 @@ def _cores(names: list[str], context: int) -> list[str]:
         count = len(shared) - min(word, context)
         return count if count > 1 else 0
 
-    start = spare(_shared_start(names))
-    end = spare(_shared_start([name[start:][::-1] for name in names]))
+    start = spare(commonprefix(names))  # noqa: RUF071
+    end = spare(commonprefix([name[start:][::-1] for name in names]))  # noqa: RUF071
     return [f"{'…' if start else ''}{name[start : len(name) - end]}{'…' if end else ''}" for name in names]
-
-
-def _shared_start(names: list[str]) -> str:
-    first, last = min(names), max(names)
-    return first[: next((at for at, letter in enumerate(first) if letter != last[at]), len(first))]
 
 
 def captions(names: Sequence[str], most: int, numbers: Sequence[int] = (), numbered: bool = False) -> list[str]:

@@ -235,7 +235,7 @@ def _embedded(png: bytes) -> str:
     with Image.open(io.BytesIO(png)) as image:
         whole = image.convert("RGB")
     small = whole.quantize(_WHITE, Image.Quantize.FASTOCTREE)
-    # The background gets an entry of its own: shared with near-whites, it would show as a tint.
+    # Pure white gets its own palette entry. If it shared one with near-whites, the background would be tinted.
     small.putpalette(bytes(small.getpalette() or ()).ljust(3 * _WHITE, b"\0")[: 3 * _WHITE] + b"\xff\xff\xff")
     small.paste(_WHITE, mask=whole.convert("L").point(lambda level: 255 if level == 255 else 0))
     packed = io.BytesIO()

@@ -83,7 +83,7 @@ def _hash_of_rows(run: SavedRun) -> bytes | None:
         rows = zip(pairwise(matrix.indptr.tolist()), whole.target.tolist(), strict=True)
         lines = (np.concatenate([matrix.indices[a:b], matrix.data[a:b], [target]]) for (a, b), target in rows)
         return hashlib.sha256(b"".join(sorted(map(_digest, lines)))).digest()
-    table = np.concatenate([share.features for share in shares]) + 0.0  # Makes −0 into 0.
+    table = np.concatenate([share.features for share in shares]) + 0.0  # This turns −0 into 0.
     if run.header.features:  # The order of a fit's columns does not matter either.
         order = sorted(range(table.shape[1]), key=lambda column: _digest(np.sort(table[:, column])))
         table = np.column_stack([table[:, order], np.concatenate([share.target for share in shares]) + 0.0])
@@ -97,7 +97,7 @@ def _digest(values: Floats) -> bytes:
 def _compare(one: _Problem, other: _Problem) -> list[str]:
     cost, other_cost = one.run.folder.parts["problem"], other.run.folder.parts["problem"]
     found = []
-    # Not by the file's name, which may have changed.
+    # Costs are compared by their function's name, since the file may have been renamed.
     if len({(part.name.rpartition(":")[2], bool(part.sha256)) for part in (cost, other_cost)}) > 1:
         names = ["a Python object" if part.sha256 == OBJECT else part.name for part in (cost, other_cost)]
         found.append("problem.cost ({} against {})".format(*names))

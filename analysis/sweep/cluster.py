@@ -28,7 +28,7 @@ def _pack(folder: Path) -> dict[str, bytes]:
 
 
 def _unpack(files: dict[str, bytes], folder: Path) -> None:
-    """The row comes last, since it marks the run as done."""
+    """Writes the files. row.json comes last, since it marks the run as done."""
     for name in sorted(files, key=lambda name: name == ROW):
         if not (path := folder / name).resolve().is_relative_to(folder.resolve()):
             raise RunError(f"A Dask worker sent a file named {name!r}, which is no part of a run.")
@@ -37,13 +37,13 @@ def _unpack(files: dict[str, bytes], folder: Path) -> None:
 
 
 def _lacking(files: dict[str, str]) -> list[str]:
-    """Runs on a worker: which of these files, by hash, it has no copy of at the same path."""
+    """Runs on a worker. Returns the paths at which it has no file with the given hash."""
     return [path for code, path in files.items() if not Path(path).is_file() or Plugins().add_file(Path(path)) != code]
 
 
 @contextmanager
 def open_cluster(address: str, jobs: Sequence[Job]) -> Iterator[Any]:
-    """A client, once every worker is known to have qdpd and the user's code."""
+    """Yields a Dask client, once every worker is known to have qdpd and the user's code."""
     files: dict[str, str] = {}
     for job in {job.entry.hashes.code: job for job in jobs}.values():
         plugins = load_inputs(job.source).plugins
@@ -113,7 +113,7 @@ def _collect(future: Any, task: Task) -> None:
 
 
 def run_on_cluster(client: Any, tasks: Sequence[Task], finished: Callable[[], None], jobs: int | None) -> None:
-    """Only a few more tasks are out than there are threads, since each holds a copy of the data."""
+    """Submits at most two tasks per worker thread at a time, since each holds a copy of the data."""
     waiting, running, last_seen = list(reversed(tasks)), dict[Any, Task](), time.monotonic()
     while waiting or running:
         threads = 0
@@ -124,8 +124,8 @@ def run_on_cluster(client: Any, tasks: Sequence[Task], finished: Callable[[], No
         elif time.monotonic() > last_seen + _NO_WORKER_SECONDS:
             raise RunError(f"The Dask cluster has had no worker for {_NO_WORKER_SECONDS} s. Sweep again to go on.")
         while waiting and len(running) < min(2 * threads, jobs or len(tasks)):
-            running[_submit(client, waiting[-1])] = waiting[-1]
-            waiting.pop()
+            task = waiting.pop()
+            running[_submit(client, task)] = task
         time.sleep(0.1)
         for future in [future for future in running if future.done()]:
             _collect(future, running.pop(future))

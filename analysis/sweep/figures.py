@@ -22,12 +22,12 @@ from ..figures.text import captions, compact_name, width
 from .rows import DEFAULT_PLOTS, Curve, Outcome, Plot, Row
 
 COLUMN_WIDTH = 3.5
-"""Inches."""
+"""A journal column's width, in inches."""
 _MOST_LABELS, _LETTERS_PER_INCH, _MARKS = 20, 10.8, 5
 
 
 def _legend_labels(labels: Mapping[str, str], most: int, numbers: Sequence[int] = ()) -> list[str]:
-    """What a legend calls each run: its label, which may hold mathematics, or else its name as plain text."""
+    """Returns each run's legend entry: its label, which may hold mathematics, or else its name as plain text."""
     plain = captions(list(map(compact_name, labels)), most, numbers)
     # Matplotlib hides a label that starts with an underscore.
     given = [f" {label}" if label.startswith("_") else label for label in labels.values()]
@@ -35,7 +35,7 @@ def _legend_labels(labels: Mapping[str, str], most: int, numbers: Sequence[int] 
 
 
 def table_lines(outcomes: Sequence[Outcome]) -> dict[str, int]:
-    """Each run's line in the table. A legend goes by it where a name does not fit."""
+    """Returns each run's line number in the table. A legend shows it where a name does not fit."""
     return {name: line for line, name in enumerate(dict.fromkeys(outcome.row.name for outcome in outcomes), 1)}
 
 
@@ -65,7 +65,7 @@ class Comparison:
     def __init__(self, outcomes: Sequence[Outcome], accuracy: float) -> None:
         self._accuracy, self._rows = accuracy, [outcome.row for outcome in outcomes]
         drawn = [(outcome.row, outcome.curve) for outcome in outcomes if outcome.curve]
-        # A run that broke off has no optimum, and must not take the errors of the others away.
+        # A failed or interrupted run has no optimum, which must not keep the others' errors from being drawn.
         ended = [curve for row, curve in drawn if row.status not in ("failed", "interrupted")]
         self._has_errors = all(curve.relative_error for curve in ended or [curve for _, curve in drawn])
         self._groups: defaultdict[str, list[Curve]] = defaultdict(list)
@@ -187,7 +187,7 @@ class Comparison:
         # A repeat that ended sooner keeps its last error.
         drawn = [np.interp(x, spent, np.log(y.clip(1e-199)) if is_log else y) for spent, y in group]
         bands = np.quantile(drawn, (0, 0.5, 1), axis=0)
-        # Markers go where the curve falls, and are staggered so that two lines alike show both.
+        # Markers go where the curve falls, and are staggered so that overlapping lines both show.
         height = np.nan_to_num(bands[1]).clip(-37, 37) if is_log else -np.abs(bands[1] - bands[1, 0])
         fall = np.maximum.accumulate(-height)
         shares = (np.arange(_MARKS) + 0.3 + 0.37 * index % 0.7) / _MARKS

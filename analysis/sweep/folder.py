@@ -1,4 +1,4 @@
-"""A sweep's folder: what was asked, a run folder for each run, and in each of those its row once it has ended."""
+"""A sweep's folder. It holds the request and a folder per run, in which row.json is written when the run ends."""
 
 import json
 import re
@@ -48,7 +48,7 @@ class Request(Struct, frozen=True):
     format: int = _FORMAT
 
     def change_since(self, earlier: "Request") -> str | None:
-        """Names what differs, if anything does that decides a run. A label does not, so it may be corrected later."""
+        """Names any change that affects the runs. Labels do not count, so they may be corrected later."""
         if [(run.name, run.repeat) for run in self.runs] != [(run.name, run.repeat) for run in earlier.runs]:
             return "list of runs"
         if (self.accuracy, self.engine) != (earlier.accuracy, earlier.engine):
@@ -119,7 +119,7 @@ class SweepFolder:
 
     @classmethod
     def _unfinished(cls, name: str, new_hashes: Mapping[str, str]) -> list[Self]:
-        """This scenario's sweeps under runs/ that broke off and are not running, the latest first."""
+        """Returns this scenario's unfinished sweeps under runs/ that are not running, the latest first."""
         found = []
         for file in sorted(Path("runs").glob(f"*-sweep-*/{SWEEP}"), reverse=True):
             with suppress(InputError, OSError):
@@ -143,7 +143,7 @@ class SweepFolder:
         return self.path / "runs" / "-".join(filter(None, (number, words, repeat)))
 
     def outcomes(self) -> list[Outcome]:
-        """Returns one for each run. A run that has not ended has the status "interrupted"."""
+        """Returns every run's outcome. A run that has not ended has the status "interrupted"."""
         outcomes = []
         for index, run in enumerate(self.request.runs):
             folder = self.run_path(index)

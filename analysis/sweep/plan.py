@@ -127,7 +127,7 @@ def _cases_of(source: Source) -> list[tuple[_Case, Source]]:
 
 
 def parse_vary(options: Iterable[str]) -> dict[str, list[Any]]:
-    """Commas inside brackets, braces or quotes belong to a value."""
+    """Parses the `--vary` options. Commas inside brackets, braces or quotes belong to a value."""
     vary: dict[str, list[Any]] = {}
     for option in options:
         if "=" not in option:
@@ -150,7 +150,7 @@ def parse_vary(options: Iterable[str]) -> dict[str, list[Any]]:
 
 
 def _shown(key: str, value: Any, place: int) -> Any:
-    """What a table can show of a value. An object goes by its name, or else by its place in the list."""
+    """Returns a value as tables show it. An object is shown by its name or type, and its place in the list."""
     value = value.item() if isinstance(value, np.generic) else value
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
     # A table of data is never shown, since it may have columns that the run ignores.
@@ -242,7 +242,7 @@ def _repeats(source: Source, repeats: int, accuracy: float) -> Iterator[Inputs]:
 
 
 def _try_set_up(inputs: Inputs) -> None:
-    """Some values prove bad only at set-up. A user's code is not called here, where a crash would end the sweep."""
+    """Finds values that fail only at set-up. A user's code is not called, since a crash here would end the sweep."""
     own = {kind: part for kind, part in inputs.parts.items() if part.sha256}
     for kind, part in own.items():
         try:

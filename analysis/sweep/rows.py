@@ -65,16 +65,16 @@ class Row(Struct, Mapping[str, Any], frozen=True, metaclass=_AbstractStructMeta)
     status: str = "failed"
     message: str = ""
     rounds: int = 0
-    """All that were run."""
+    """The number of rounds that were run in all."""
     relative_error: float | None = None
     reached: bool = False
     rounds_to_accuracy: int | None = None
     code_bits_to_accuracy: float | None = None
-    """Sent by the mean agent, with each frame counted once."""
+    """The mean per agent, with each frame counted once."""
     wire_bytes_to_accuracy: int | None = None
     """On all links, by the kernel's counts. None with the memory engine."""
     formula_wire_bytes_to_accuracy: int | None = None
-    """With the memory engine: the real frames, and by formula what the medium adds, and the repeats."""
+    """For the memory engine: the frames' real bytes, plus the medium's overhead and retransmissions by formula."""
     digest: str | None = None
     folder: str = ""
     seconds_to_accuracy: float | None = None
@@ -107,7 +107,7 @@ class Row(Struct, Mapping[str, Any], frozen=True, metaclass=_AbstractStructMeta)
 
 
 class Curve(Struct, frozen=True, kw_only=True):
-    """A run's course. The three scores have an entry for each of `gap_rounds`, and the other lists for `rounds`."""
+    """A run's history. The three scores have an entry per item of `gap_rounds`, and the other lists of `rounds`."""
 
     rounds: list[int]
     code_bits: list[float]
@@ -116,7 +116,7 @@ class Curve(Struct, frozen=True, kw_only=True):
     residual: list[float | None]
     gradients: list[float | None] | None = None
     wire_bytes: int | None
-    """The whole run's, as measured."""
+    """The measured wire bytes of the whole run."""
     formula_wire_bytes: int
     seconds: float | None = None
     tuning_bits: float | None = None
@@ -137,7 +137,7 @@ class Outcome(Struct, frozen=True):
 
 
 def measure(run: SavedRun, accuracy: float, plugins: Plugins | None = None, **identity: Any) -> Outcome:
-    """`identity` holds what the run cannot know of itself, such as its name. With `plugins`, the curve has scores."""
+    """Builds a run's outcome. `identity` holds fields such as its name. With `plugins`, the curve has scores."""
     summary = run.summary
     row = Row(**identity, **{key: getattr(summary, key) for key in _FROM_THE_SUMMARY + _SCORES})
     if not summary.rounds:

@@ -1,4 +1,4 @@
-"""A comparison as a table: for people, and as CSV and LaTeX. Users' names stay text in each."""
+"""Formats a comparison as a table for the terminal, as CSV and as LaTeX. Users' names are escaped in each."""
 
 import csv
 import io
@@ -68,7 +68,7 @@ def check_spread(spread: str) -> None:
 
 
 def _tuned(group: Sequence[Row]) -> str:
-    """Each repeat is tuned by itself, and these are the medians."""
+    """Shows the medians of the tuned values, since each repeat has its own parameter search."""
     keys = dict.fromkeys(key for row in group for key in row.tuned)
     middles = {key.partition(".")[2]: median(row.tuned[key] for row in group if key in row.tuned) for key in keys}
     return ", ".join(f"{key}={value:.3g}" for key, value in middles.items()) or NOTHING
@@ -142,13 +142,13 @@ def explanation(rows: Sequence[Row], accuracy: float, spread: str = "range") -> 
 
 
 def _csv_cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+    """Escapes text that starts like a formula, which a spreadsheet would evaluate."""
     value = json.dumps(value) if isinstance(value, list | dict) else value
     return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value) else value
 
 
 def csv_text(rows: Sequence[Row]) -> str:
-    """A line for each run, with a column for each varied key."""
+    """Returns a line per run, with a column per varied key."""
     varied = list(dict.fromkeys(key for row in rows for key in row.settings))
     name, repeat, _, *rest = Row.__struct_fields__
     lines: list[list[Any]] = [[name, repeat, *varied, *rest]]
@@ -163,7 +163,7 @@ def _as_latex(text: str) -> str:
 
 
 def latex_text(rows: Sequence[Row], accuracy: float, spread: str = "range") -> str:
-    """A bare tabular, which needs no package. Only the mathematics in a case's label goes in as it is."""
+    """Returns a tabular that needs no package. Only the mathematics in a case's label is left unescaped."""
     cells = [list(map(_as_latex, line)) for line in summary_table(rows, spread)]
     for line, (first, *_) in zip(cells[1:], by_name(rows).values(), strict=True):
         pieces = enumerate(MATHS.split(first.label))

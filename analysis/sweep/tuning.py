@@ -3,7 +3,7 @@
 It is a pattern search in the logarithms, from the automatic values. It tries one direction at a time,
 goes on while that helps, and shortens the step when neither way does. Every run gets the same number of trials. A
 trial is given little more than the best rounds so far, and is dropped after a third of those if it is far behind.
-Unlike a run, the search does go by the optimum.
+Unlike a run, the search does use the optimum.
 """
 
 import shutil
@@ -28,9 +28,9 @@ from ..traffic.accuracy import crossing
 DEFAULT_TRIALS = 30
 _FIRST_ROUNDS, _MOST_ROUNDS = 1500, 5000
 _ROOM, _HOPELESS = 1.2, 4.0
-"""Times the best rounds so far: what a trial is given, and the estimate at which it is dropped."""
+"""Multiples of the best round count so far: a trial's limit, and the estimate above which it is dropped."""
 _WIDE, _NARROW, _FINEST = 4.0, 1.4, 1.03
-"""The first step's factor for a key that is a size, and for one that is a share; and the least worth a trial."""
+"""The initial step factors for keys that are magnitudes and that are fractions, and the least worth a trial."""
 _DAMPING = "algorithm.relaxation"
 _SHARES = (_DAMPING, "algorithm.smoothing", "algorithm.gain", "quantizer.pace")
 
@@ -42,7 +42,7 @@ def free_keys(inputs: Inputs) -> list[str]:
     required = {field.name for field in msgspec.structs.fields(method.parameters) if field.required}
     given = keys_of(scenario.algorithm, method.parameters)
     values: dict[str, Any] = {f"algorithm.{key}": value for key, value in given.items() if key in required}
-    if "network.weight" in method.needs.hessians_for:  # The other methods' own keys do all that the weight could.
+    if "network.weight" in method.needs.hessians_for:  # In other methods, the weight duplicates their own keys.
         values = {"network.weight": scenario.network.weight} | values
     values |= {"quantizer.decay": scenario.quantizer.decay} if quantizer.shrinks else {}
     values |= {"quantizer.pace": scenario.quantizer.pace} if quantizer.uses_pace() else {}
@@ -102,7 +102,7 @@ def tuned_values(inputs: Inputs, accuracy: float, trials: int, folder: Path) -> 
 
 
 def _moved(values: dict[str, float], key: str, factor: float) -> dict[str, float]:
-    """QDPD is stable by the product of its weight and gain, so the gain makes up for the weight."""
+    """Scales one key. QDPD's stability depends on weight times gain, so the gain is scaled against the weight."""
     factors = {key: factor} | ({"algorithm.gain": 1 / factor} if key == "network.weight" else {})
     return values | {name: float(f"{values[name] * by:.4g}") for name, by in factors.items() if name in values}
 

@@ -24,7 +24,7 @@ import cloudpickle
 from ...agent.runtime.pipes import Broken, Exited, Parent, Ready, with_context
 from ...coordinator import runner
 from ...coordinator.hosts.supervisor import Child, Supervisor
-from ...coordinator.interrupts import GRACE_SECONDS
+from ...coordinator.interrupts import GRACE_SECONDS, interrupt_later
 from ...coordinator.options import RunOptions
 from ...protocol.errors import InputError, QdpdError, RunError
 from ...scenarios.inputs import Inputs, load_inputs
@@ -81,8 +81,7 @@ def _perform(task: Task) -> Outcome:
         raise KeyboardInterrupt
     run = SavedRun(task.folder)
     run.summary = result.summary
-    is_sound = run.summary.optimum is not None
-    found = values_of(run.scenario, free_keys(inputs)) if task.trials and is_sound else {}
+    found = values_of(run.scenario, free_keys(inputs)) if task.trials and run.optimum is not None else {}
     plugins = None if result.summary.status == "failed" else inputs.plugins
     return measure(run, task.accuracy, plugins, name="", tuned=found)
 
@@ -108,10 +107,7 @@ def _listen(parent: Parent, tasks: SimpleQueue[bytes]) -> NoReturn:
         while True:
             tasks.put(parent.receive())
     finally:
-        if hasattr(signal, "pthread_kill"):
-            signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
-        else:
-            signal.raise_signal(signal.SIGINT)
+        interrupt_later(0)
         time.sleep(_STOP_SECONDS)
         os._exit(1)
 

@@ -9,7 +9,7 @@ from math import log
 import numpy as np
 from msgspec.structs import fields
 
-from ...coordinator.stop.advice import SLOW_ROUNDS, noise_notice, quicker_method, sampling_notices
+from ...coordinator.stop.advice import SLOW_ROUNDS, noise_notices, quicker_method, sampling_notices
 from ...protocol.coding.frames import Schedule
 from ...scenarios.planning import plan_notices
 from .report import CheckReport, WireFormula
@@ -38,8 +38,7 @@ def _problem_warnings(study: Study) -> Iterator[str]:
         yield "No optimum was found, so no rate is predicted. " + (
             advice or "The cost may have no minimum. If you know one, set problem.optimum."
         )
-    if study.survey.noise.any():
-        yield noise_notice(int(study.survey.noise.argmax()) + 1, float(study.survey.noise.max()))
+    yield from noise_notices(study.survey.noise)
     if study.prediction and study.prediction.model.is_degenerate:
         looser = " Set stop.tolerance = 0.001." if study.scenario.stop.tolerance < 1e-3 else ""
         yield (
@@ -49,7 +48,7 @@ def _problem_warnings(study: Study) -> Iterator[str]:
 
 
 def _automatic_keys(study: Study) -> str:
-    """Advises to leave to the tuning rule whichever of the method's parameters the user has set."""
+    """Lists the method's parameters that the user has set, each written as `key = "auto"`."""
     tuned = [field.name for field in fields(study.method.parameters) if field.required]
     return " and ".join(f'algorithm.{key} = "auto"' for key in tuned if study.given[key] != "auto")
 
@@ -81,7 +80,7 @@ def _range_warnings(study: Study, report: CheckReport) -> Iterator[str]:
     setup, kind, decay = study.plan.quantizer_setup, study.range, float(study.scenario.quantizer.decay)
     if kind.is_fixed() or (kind.shrinks and setup.shrink == 1):
         yield 'A fixed range reaches only a neighbourhood of the optimum. Set quantizer.range = "adaptive".'
-    elif study.outruns and study.rate:
+    elif study.shrinks_too_fast and study.rate:
         # The range starts with room to spare, which may last to the end of the run.
         needed = min(study.scenario.stop.rounds, -log(max(study.scenario.stop.tolerance, 1e-16)) / study.rate)
         certain = (decay - study.rate) * needed > log(setup.levels / study.rate)
@@ -118,7 +117,7 @@ def _time_warnings(study: Study, report: CheckReport) -> Iterator[str]:
         if needed > _HOPELESS_ROUNDS and (method := quicker_method(study.plan)):
             remedy = method
         yield f"Too few rounds: converging takes about {needed:,}, and {limit} allows {fit:,}. {remedy}"
-    elif study.distance and not needed and stop.tolerance and study.effective_rate and not study.outruns:
+    elif study.distance and not needed and stop.tolerance and study.effective_rate and not study.shrinks_too_fast:
         remedy = "Set stop.tolerance = 1e-12." if stop.tolerance < 1e-12 else quicker_method(study.plan) or "Raise it."
         yield f"A tolerance of {stop.tolerance:g} is out of reach, for float64 or at so slow a rate. {remedy}"
 
@@ -135,7 +134,7 @@ def _telemetry(study: Study, wire: WireFormula) -> Iterator[str]:
 def notes(study: Study, report: CheckReport) -> Iterator[str]:
     yield from study.inputs.notices
     yield from _model_notes(study)
-    if not study.scenario.link.shared:  # Links of their own seldom lead to the coordinator, so this is no warning.
+    if not study.scenario.link.shared:  # The coordinator is seldom reached over a point-to-point link.
         yield from _telemetry(study, report.wire_formula)
     if study.scenario.link.faults:
         yield "Times and rates are those of a perfect link. `qdpd run --engine memory` simulates the injected faults."

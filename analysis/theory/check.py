@@ -22,11 +22,6 @@ from .theorems import Constants, Theorem1, theorem_1, theorem_2
 _MOST_ROUNDS = 1e18
 
 
-def check(source: Source) -> dict[str, Any]:
-    """Returns what `qdpd check --json` prints."""
-    return as_json_object(check_report(source))
-
-
 def as_json_object(report: CheckReport) -> dict[str, Any]:
     """Converts a report to plain Python values, with None for each number that is not finite."""
     plain: dict[str, Any] = json.loads(json_text(to_builtins(report, enc_hook=np.generic.item)))
@@ -101,10 +96,17 @@ def _theorem_1(study: Study, kappa: float | None) -> Theorem1 | None:
     plan, optimum = study.plan, study.optimum
     if not study.span or plan.agents == 1 or kappa is None or study.header is None or study.spectrum is None:
         return None
-    sizes: list[Any] = [float(np.abs(study.survey.starts).max()), None, None]
-    if optimum is not None and study.prediction:
-        sizes[1:] = float(np.abs(optimum).max()), float(np.abs(study.gradients).max())
-    constants = Constants(plan.agents, plan.dimension, *study.spectrum, study.header.smoothness, kappa, *sizes)
+    constants = Constants(
+        N=plan.agents,
+        n=plan.dimension,
+        sigma_2=study.spectrum[0],
+        sigma_N=study.spectrum[1],
+        m_f=study.header.smoothness,
+        kappa=kappa,
+        M=float(np.abs(study.survey.starts).max()),
+        M1=float(np.abs(optimum).max()) if optimum is not None and study.prediction else None,
+        M2=float(np.abs(study.gradients).max()) if optimum is not None and study.prediction else None,
+    )
     return theorem_1(constants, float(study.scenario.network.weight))
 
 
@@ -125,9 +127,9 @@ def _parameters(study: Study) -> dict[str, object]:
     if not study.range.is_exact:
         quantizer = scenario.quantizer
         values |= {"quantizer.levels": quantizer.levels, "quantizer.packing": quantizer.packing}
-        values |= {"quantizer.step": quantizer.step} | (
-            {"quantizer.decay": quantizer.decay} if study.range.shrinks else {}
-        )
+        values["quantizer.step"] = quantizer.step
+        if study.range.shrinks:
+            values["quantizer.decay"] = quantizer.decay
         values |= {f"quantizer.{key}": value for key, value in plan.quantizer_keys.items()}
     return {key: None if value == "auto" else value for key, value in values.items()}
 
@@ -156,9 +158,9 @@ def _wire(study: Study) -> WireFormula:
 
 
 def _rounds_to_converge(study: Study) -> int | None:
-    """The stop rule compares with the states of a tenth of the run ago, and one more window follows its verdict."""
+    """Predicts the run's length. The stop rule compares with round 0.9·k, and one more window follows its verdict."""
     distance, stop, optimum = study.distance, study.scenario.stop, study.optimum
-    if distance is None or optimum is None or not stop.tolerance or study.outruns:
+    if distance is None or optimum is None or not stop.tolerance or study.shrinks_too_fast:
         return None
     allowed, rounds = stop.tolerance * max(study.survey.scale, float(np.linalg.norm(optimum))), 1.0
     if distance(_MOST_ROUNDS) > allowed:
@@ -174,6 +176,6 @@ def _budget(study: Study, needed: int | None) -> Budget | None:
         return None
     period, error = study.plan.period, None
     rounds = scenario.stop.rounds_allowed(period)
-    if study.distance and study.optimum is not None and not study.outruns:
+    if study.distance and study.optimum is not None and not study.shrinks_too_fast:
         error = study.distance(min(rounds, needed or rounds)) / max(1.0, float(np.linalg.norm(study.optimum)))
     return Budget(period=period, rounds=rounds, relative_error=error)

@@ -19,7 +19,7 @@ _LANCZOS_VALUES = 20_000_000
 
 @dataclass(frozen=True)
 class Side:
-    """The costs as quadratics, just to one side of the optimum."""
+    """The quadratic approximation of each cost on one side of the optimum."""
 
     hessians: Floats
     """Indexed by agent and two directions. Directions in which every cost is flat are left out."""
@@ -91,7 +91,7 @@ class _Prober:
             if np.linalg.norm(following) <= 100 * self.noise * np.abs(projected).max():
                 break
         vectors = np.linalg.eigh(projected[:done, :done])[1]
-        # A direction with no part in the start came in by rounding.
+        # A direction that is orthogonal to the starting vector is an artefact of rounding.
         return np.asarray(vectors.T[np.abs(vectors[0]) > 100 * self.noise**1.5] @ known)
 
     def hessians(self, x: Floats, directions: Floats) -> Floats:
@@ -113,7 +113,9 @@ def linearize(costs: Sequence[Cost], optimum: Floats, scale: float, mean_smoothn
     model = _linearize(_Prober(costs, optimum, scale, 1.0), optimum, scale, mean_smoothness)
     if costs[0].on_floats is not None:  # A built-in piecewise cost has true kinks.
         return model
-    for zoom in (1e2, 1e4) if model.is_degenerate else (1e2,) if len(model.sides) == 2 else ():
+    if len(model.sides) == 1 and not model.is_degenerate:
+        return model
+    for zoom in (1e2, 1e4) if model.is_degenerate else (1e2,):
         closer = _linearize(_Prober(costs, optimum, scale, zoom), optimum, scale, mean_smoothness)
         flat = max(side.flat for side in model.sides)
         if len(closer.sides) == 1 and not closer.is_degenerate and closer.sides[0].flat < max(flat, 1):

@@ -45,8 +45,8 @@ def _per_agent(blocks: Floats, x: Floats) -> Floats:
     return np.asarray(np.einsum("irc,ic->ir", blocks, x))
 
 
-class Coupling:
-    """The weighted Laplacian 𝓛."""
+class Laplacian:
+    """The weighted Laplacian 𝓛, its extreme eigenvalues, and solves with it."""
 
     def __init__(self, graph: Graph, sigma_2: float, sigma_n: float) -> None:
         self.matrix, self.size, self.sigma_2, self.sigma_n = graph.laplacian(), graph.size, sigma_2, sigma_n
@@ -77,15 +77,15 @@ class Coupling:
 class Loop:
     """QDPD's linearized round, with the Hessians of one side of the optimum."""
 
-    def __init__(self, coupling: Coupling, side: Side) -> None:
-        self._coupling, self._side, self._hessians = coupling, side, side.hessians
+    def __init__(self, laplacian: Laplacian, side: Side) -> None:
+        self._laplacian, self._side, self._hessians = laplacian, side, side.hessians
         self._shape = (2, *side.hessians.shape[:2])
         self._states = int(np.prod(self._shape))
-        self._entries = side.hessians.size + coupling.matrix.nnz * self._shape[2]
+        self._entries = side.hessians.size + laplacian.matrix.nnz * self._shape[2]
         self._curvatures, self._directions = np.linalg.eigh(side.hessians)
         self._decomposed = lru_cache(1)(self._decompose)
         self.is_estimate = False
-        """Set once an iteration has given up, and the mean Hessian's modes have stood in."""
+        """Set once an iteration has given up, and the mean Hessian's modes have been used in its place."""
 
     def rate(self, span: float) -> float:
         """Returns the rate per round, which is negative if the loop is unstable."""
@@ -99,7 +99,7 @@ class Loop:
             return min(rate, direct)
         try:
             rate = min(rate, slowest_rate(self._slow_modes(span)))
-            near_the_edge = span * self._coupling.sigma_n > 0.9
+            near_the_edge = span * self._laplacian.sigma_n > 0.9
             return min(rate, slowest_rate(self._oscillating_modes(span))) if near_the_edge else rate
         except (_TooSlow, ArpackError):
             self.is_estimate = True
@@ -122,7 +122,7 @@ class Loop:
         if not 0 < self._states <= _DENSE_STATES:
             return None
         (changes, modes), directions = self._decomposed(span), self._side.directions
-        start = np.concatenate([offsets @ directions.T, self._coupling.solve(gradients @ directions.T)])
+        start = np.concatenate([offsets @ directions.T, self._laplacian.solve(gradients @ directions.T)])
         parts = modes[: self._states // 2] * np.linalg.solve(modes, start.ravel())
 
         def distance(rounds: float) -> float:
@@ -133,7 +133,7 @@ class Loop:
 
     def longest_span(self) -> tuple[float, bool]:
         """Returns the α·T at which stability ends and True, or else the safe bound 1/σ_N and False."""
-        safe = 1 / self._coupling.sigma_n
+        safe = 1 / self._laplacian.sigma_n
         if self._side.flat:
             return safe, True
         if self._entries > _SEARCH_VALUES:
@@ -155,12 +155,12 @@ class Loop:
 
     def kappa(self) -> float:
         """Returns a lower bound on κ: 1 over the least nonzero singular value of the Jacobian of the paper's F."""
-        sigma_2, golden = self._coupling.sigma_2, (1 + 5**0.5) / 2
+        sigma_2, golden = self._laplacian.sigma_2, (1 + 5**0.5) / 2
         flat = golden / sigma_2 if self._side.flat and sigma_2 else 0.0
         if not self._states:
             return flat
         identity = np.broadcast_to(np.eye(self._shape[2]), self._hessians.shape)
-        inverse = self._inverse(identity, -1.0)  # With the sign of the λ rows turned, the Jacobian is symmetric.
+        inverse = self._inverse(identity, -1.0)  # With the λ rows negated, the Jacobian is symmetric.
         if self._states <= _DENSE_SEARCH_STATES:
             return max(flat, float(np.linalg.norm([inverse(axis) for axis in np.eye(self._states)], 2)))
         try:
@@ -170,14 +170,14 @@ class Loop:
         return max(flat, float(np.abs(largest).max()))
 
     def _uniform_rate(self, span: float, curvatures: Floats) -> float:
-        return uniform_qdpd_rate(span, curvatures, (self._coupling.sigma_2, self._coupling.sigma_n))
+        return uniform_qdpd_rate(span, curvatures, (self._laplacian.sigma_2, self._laplacian.sigma_n))
 
     def _response(self, span: float, power: int = 1) -> Floats:
         scaled = self._directions * flow_gains(self._curvatures, span)[:, None, :] ** power
         return np.asarray(scaled @ self._directions.transpose(0, 2, 1))
 
     def _forward(self, span: float) -> Map:
-        response, laplacian = self._response(span), self._coupling.matrix
+        response, laplacian = self._response(span), self._laplacian.matrix
 
         def change(z: Floats) -> Floats:
             x, dual = z.reshape(self._shape)
@@ -188,14 +188,14 @@ class Loop:
         return change
 
     def _inverse(self, inverse_response: Floats, span: float) -> Map:
-        coupling, total = self._coupling, np.linalg.inv(self._hessians.sum(axis=0))
+        laplacian, total = self._laplacian, np.linalg.inv(self._hessians.sum(axis=0))
 
         def solve(z: Floats) -> Floats:
             primal, dual = z.reshape(self._shape)
-            force, x = _per_agent(inverse_response, primal), coupling.solve(dual) / span
+            force, x = _per_agent(inverse_response, primal), laplacian.solve(dual) / span
             x -= total @ (force + _per_agent(self._hessians, x)).sum(axis=0)
-            rest = force + _per_agent(self._hessians, x) + coupling.matrix @ x
-            return np.concatenate([x, -coupling.solve(rest)]).ravel()
+            rest = force + _per_agent(self._hessians, x) + laplacian.matrix @ x
+            return np.concatenate([x, -laplacian.solve(rest)]).ravel()
 
         return solve
 
@@ -250,8 +250,8 @@ class Kink:
     round map is still homogeneous, so the power method does.
     """
 
-    def __init__(self, coupling: Coupling, sides: Sequence[Side]) -> None:
-        self._laplacian, self._sigma_n = coupling.matrix, coupling.sigma_n
+    def __init__(self, laplacian: Laplacian, sides: Sequence[Side]) -> None:
+        self._laplacian, self._sigma_n = laplacian.matrix, laplacian.sigma_n
         self._above, self._below = (np.maximum(side.hessians.ravel(), 1e-100) for side in sides)
 
     @staticmethod

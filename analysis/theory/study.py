@@ -34,7 +34,7 @@ from ...scenarios.schema import Scenario, keys_of
 from ...store.log.bodies import Header
 from ..saved import SavedRun
 from .hessians import linearize
-from .loop import Coupling, Kink, Loop
+from .loop import Kink, Laplacian, Loop
 
 
 def why_no_rate(plan: Plan) -> str | None:
@@ -64,16 +64,16 @@ def effective_rate(plan: Plan, predicted: float | None) -> float | None:
 
 
 class Prediction:
-    """What the costs' Hessians at the optimum say about a run."""
+    """Predicts a run's stability and rate from the costs' Hessians at the optimum."""
 
     def __init__(self, header: Header, costs: Sequence[Cost], optimum: Floats, spectrum: tuple[float, float]) -> None:
         plan = header.plan
         self._plan, self._span = plan, paper_span(plan)
         self.model = linearize(costs, optimum, plan.quantizer_setup.scale, header.smoothness / len(costs))
-        coupling = Coupling(header.graph, *spectrum)
+        laplacian = Laplacian(header.graph, *spectrum)
         self._method = QuadraticModel(method_kind(plan.algorithm), plan.tuning, plan.period, header.graph)
-        self._loops = [Loop(coupling, side) for side in self.model.sides]
-        self._kink = Kink(coupling, self.model.sides) if Kink.fits(self.model.sides) else None
+        self._loops = [Loop(laplacian, side) for side in self.model.sides]
+        self._kink = Kink(laplacian, self.model.sides) if Kink.fits(self.model.sides) else None
 
     @cached_property
     def _side_rates(self) -> list[float]:
@@ -256,7 +256,7 @@ class Study:
         return None if self.rounding_diverges else effective_rate(self.plan, self.rate)
 
     @property
-    def outruns(self) -> bool:
+    def shrinks_too_fast(self) -> bool:
         """Whether a geometric range shrinks faster than the error can."""
         return self.range.shrinks and float(self.scenario.quantizer.decay) > (self.rate or np.inf)
 
@@ -325,7 +325,6 @@ def _plan_without_rows(inputs: Inputs) -> tuple[Scenario, Plan, Survey]:
         request = Describe(inputs.parts["algorithm"], tuning, scenario.algorithm.period, scale, near)
         return describe_user_method(request, _UnitQuadratic(), ones, inputs.plugins)
 
-    sizes = Sizes(
-        len(ones), (float(np.linalg.norm(ones)), 1.0, 1.0), Curvature(ones, np.eye(1)) if len(ones) == 1 else None
-    )
+    curvature = Curvature(ones, np.eye(1)) if len(ones) == 1 else None
+    sizes = Sizes(len(ones), (float(np.linalg.norm(ones)), 1.0, 1.0), curvature)
     return make_plan(inputs, [sizes] * inputs.graph.size, ask_channels)

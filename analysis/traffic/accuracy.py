@@ -44,7 +44,7 @@ class CostToAccuracy(Struct, frozen=True, kw_only=True):
 
 
 def cost_as_json(accuracy: float, cost: CostToAccuracy | None) -> dict[str, object]:
-    """Has every key, which is null if the accuracy was not reached."""
+    """Returns every key. The values are null if the accuracy was not reached."""
     values = asdict(cost) if cost else dict.fromkeys(CostToAccuracy.__struct_fields__)
     return {"accuracy": accuracy, "reached": cost is not None, **values}
 
@@ -148,7 +148,7 @@ def cost_of(run: SavedRun, accuracy: float) -> CostToAccuracy | None:
 
 
 def resent_shares(run: SavedRun, rounds: Sequence[int]) -> Floats:
-    """Up to each of these rounds: the bytes of retransmitted packets, over those of packets sent for the first time."""
+    """Returns the ratio of retransmitted bytes to bytes sent for the first time, up to each of these rounds."""
     with run.reading():
         first, repeated = _packet_bytes(run, rounds, only_wire=False)
     shares: Floats = repeated / np.maximum(first, 1)

@@ -103,25 +103,26 @@ class Intervals:
             self._origin = self._ended = float(window.sent.origins.min())
         began = self._ended
         last = window.arrival_times if links.offsets.size else window.send_times
-        due = self._origin + (window.end - epoch.round) * self._period * (epoch.realtime or epoch.is_simulated)
+        period = self._period if epoch.realtime or epoch.is_simulated else 0.0
+        due = self._origin + (window.end - epoch.round) * period
         self._ended = max(float(last.max(initial=0.0)), due, began)
         sent, lost = links.frames[order].astype(np.int64), np.zeros(len(order), np.int64)
         if self._counted:
             sent, lost = self._gain("sent", self._counted.totals.sent), self._gain("lost", self._counted.totals.lost)
         wire, waits = self._wire_bytes(epoch, window), link_waits(window) if epoch.has_timed_links else None
         return Interval(
-            window.start,
-            window.end,
-            began,
-            self._ended,
-            window.exchanges,
-            8 * window.bytes_by_stream[self._streams.of_arc],
-            None if wire is None else 8 * wire,
-            sent,
-            lost,
-            None if waits is None else waits[order],
-            len(set(window.late[:, 1].tolist())),
-            epoch.shares_packets,
+            start=window.start,
+            end=window.end,
+            began=began,
+            ended=self._ended,
+            frames=window.exchanges,
+            frame_bits=8 * window.bytes_by_stream[self._streams.of_arc],
+            wire_bits=None if wire is None else 8 * wire,
+            sent=sent,
+            lost=lost,
+            waits=None if waits is None else waits[order],
+            late_rounds=len(set(window.late[:, 1].tolist())),
+            shares_packets=epoch.shares_packets,
         )
 
 
@@ -162,7 +163,7 @@ class LinkState(Struct, frozen=True, kw_only=True, rename={"sender": "from", "re
     frame_bits_per_second: float
     wire_bits_per_second: float | None
     wait_seconds: float | None
-    """How long the receiver waited for the mean frame."""
+    """The receiver's mean wait per frame."""
     loss: float
     is_slow: bool
     """Whether this link holds the others up."""

@@ -24,7 +24,7 @@ from ..entropy import Entropy
 from ..saved import SavedRun
 
 Layer: TypeAlias = Literal["formula", "entropy", "codes", "frame", "tcp_payload", "wire", "line"]
-"""The ways to weigh one message. Only a serial bus has the layer "line"."""
+"""The layers at which a message's size is counted. Only a serial bus has the layer "line"."""
 Part: TypeAlias = Literal[
     "codes", "frame_overhead", "header", "check", "resent", "discarded", "zeromq", "subscriptions", "headers"
 ]
@@ -85,7 +85,7 @@ class LinkEntry(Struct, kw_only=True):
     parts: dict[Part, float | None]
     connections: list[ConnectionEntry]
     wait_seconds: float | None = None
-    """How long the mean frame kept the receiver waiting."""
+    """The receiver's mean wait per frame."""
     rates: Layers = {}
 
 
@@ -105,7 +105,7 @@ class AgentEntry(Struct, kw_only=True):
     """The packets that it refused because they came from no neighbour."""
     silent_frames: int
     rates: Layers
-    """From the TCP payload on, these are sums over all of its outgoing links."""
+    """For the layers from the TCP payload outwards, these are sums over all of the agent's outgoing links."""
 
 
 class Ledger(Struct, kw_only=True):
@@ -117,7 +117,7 @@ class Ledger(Struct, kw_only=True):
     medium: str
     per_link: bool
     layers: Layers
-    """The mean message on the mean link."""
+    """The size of one message on one link, averaged over all of both."""
     parts: dict[Part, float | None]
     """The bytes of all links and all rounds."""
     start_and_stop_bits: int | None

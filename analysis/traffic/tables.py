@@ -54,7 +54,7 @@ def _per_second(layers: Layers, layer: Layer) -> float | None:
 
 
 def layers_table(ledger: Ledger) -> Table:
-    """Follows the mean message from the paper's formula out to the wire."""
+    """Shows a message's mean size at each layer, from the paper's formula to the wire."""
     pace = f"T = {ledger.period:.4g} s"
     if ledger.seconds > 1.01 * ledger.rounds * ledger.period:
         pace = f"{ledger.seconds / ledger.rounds:.4g} s per round"
@@ -98,7 +98,7 @@ def parts_table(ledger: Ledger) -> Table:
 
 
 def other_counts(ledger: Ledger, traffic: Traffic) -> Facts:
-    """Lists what is no part of the wire's total, where there is any."""
+    """Lists the counts that are not part of the wire's total, where they apply."""
     can_lose = "check" in ledger.parts
     counts = {
         "start and stop bits": ledger.start_and_stop_bits,

@@ -1,4 +1,4 @@
-"""Keeps track of which process is which agent: admits or refuses each, files its answers, and notices its loss."""
+"""Keeps track of which process is which agent: admits or refuses it, queues its answers, and notices its loss."""
 
 import hmac
 import ipaddress
@@ -24,7 +24,7 @@ from .liveness import Liveness
 from .server import WAIT_SECONDS, ControlServer, Incoming
 
 _MOST_REFUSALS = 3
-"""An agent that we start may be refused this often. It can happen by chance, while a dead one holds its number."""
+"""An agent that we start may be refused this often, since a dead process may still hold its number."""
 _PING_SECONDS = 0.5
 """libzmq reports a closed connection a little before it stops accepting messages for it."""
 
@@ -88,8 +88,8 @@ class Roster:
         if not all(map(_is_address, [hello.reached, hello.advertise or hello.reached])):
             return "The agent gave an address that is not IPv4."
         if self.private is not None:
-            places = [agent] if agent else self.missing() if any(self.private) else [1]
-            expected = [self.private[place - 1] for place in places]
+            candidates = [agent] if agent else self.missing()
+            expected = [self.private[number - 1] for number in candidates] if any(self.private) else [None]
             if set(expected).isdisjoint(hello.fingerprints or [None]):
                 who = f"Agent {agent}" if agent else "The missing agent"
                 if private and agent and expected[0] and key_name(private) != key_name(expected[0]):
@@ -150,11 +150,11 @@ class Admission:
         self.losses: list[AgentLost] = []
         self._next_tick = 0.0
         self._hung_up: dict[int, float] = {}
-        """For each descriptor that has just closed, the time until which a peer that has it is pinged."""
+        """Maps each descriptor that has just closed to the time until which its peer is pinged."""
         self._greeted: set[int | None] = set()
         self._turned_away = Counter[int | None]()
         self._strangers = 0
-        """The number of closed connections, less those that had shown the token."""
+        """The number of closed connections, minus those that had shown the token."""
 
     @property
     def refused(self) -> int:
@@ -221,7 +221,7 @@ class Admission:
 
     def _admit(self, newcomer: Peer) -> None:
         roster, hello = self.roster, newcomer.hello
-        # The newcomer may be here before the news that its predecessor is gone.
+        # A process may reconnect before its old connection is reported as closed.
         if hello.instance in roster.by_instance:
             self._remove(roster.by_instance[hello.instance])
         self.send(roster.in_the_way_of(hello), Ping())

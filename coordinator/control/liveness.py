@@ -1,4 +1,4 @@
-"""Tells a slow agent from a hung one, and both from a slow or broken link. It reads no clock."""
+"""Distinguishes a slow agent from a hung one, and both from a slow or broken link. Callers pass in the time."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -13,17 +13,18 @@ from ...store.traffic.streams import link_waits, slow_links
 OWN_STALL_SECONDS = 2.0
 """A longer gap between two checks means that this process was stopped, which is no agent's fault."""
 _BLAMES = 4
+"""An agent is reported as slow once this many of its neighbours' pulses say that they wait for it."""
 _SLOW_FRAME_SECONDS = 0.01
 _SLOW_FRAMES, _SLOW_SECONDS = 20, 1.0
 _MOST_NAMED_LINKS = 4
 
 
 class Liveness:
-    """Follows the agents' pulses, and fails the run if an agent or a link has been silent for too long."""
+    """Follows the agents' pulses (heartbeats), and fails the run if an agent or a link is silent for too long."""
 
     def __init__(self, agents: int, timeout: float, now: float, notice: Callable[[str], None]) -> None:
         self._timeout, self._notice = timeout, notice
-        # Hundreds of processes on a few cores each go unheard for a while.
+        # With hundreds of processes on a few cores, any of them may be silent for a while.
         self._least_quiet = 2.5 + agents / 50
         self._most_blames = _BLAMES + agents // 25
         self._heard = dict.fromkeys(range(1, agents + 1), now)
@@ -46,7 +47,7 @@ class Liveness:
         self._heard, self._progressed = dict.fromkeys(self._heard, now), now
 
     def ends_silence(self, now: float) -> bool:
-        """Whether the agents must be called on to send pulses: one is stuck, or their rounds are long overdue."""
+        """Tells whether to ask silent agents for pulses, because one is stuck or their rounds are long overdue."""
         if self.silent_until is None or now < self.silent_until:
             return False
         self.silent_until = None
@@ -72,7 +73,7 @@ class Liveness:
         if round_number != self._pulses.get(agent, (None,))[0]:
             self._progressed = now
         self._pulses[agent] = round_number, waiting_for
-        # A neighbour that is further on has sent the frame, and then the link is at fault.
+        # A neighbour that is in a later round has already sent the frame, so the link is at fault.
         theirs = self._pulses.get(waiting_for or 0)
         is_overdue = now >= self._progressed + self.period
         if waiting_for and is_overdue and theirs and theirs[1] is None and theirs[0] <= round_number:
@@ -113,10 +114,10 @@ class Liveness:
 
 
 class Laggards:
-    """Names a link or an agent that holds the others up, though never for long enough to count as silent."""
+    """Reports a link or an agent that delays the others, but never for long enough to time out."""
 
     def __init__(self, notice: Callable[[str], None], takes_turns: bool) -> None:
-        """Where agents take turns, the last to send is not slow."""
+        """With `takes_turns`, as on a bus, one agent always sends last, so only links are judged."""
         self._notice, self._takes_turns, self._named = notice, takes_turns, set[object]()
         self._agent, self._frames, self._seconds = 0, 0, 0.0
         self._waits: Floats | float = 0.0

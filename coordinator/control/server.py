@@ -45,7 +45,7 @@ def parse_listen(text: str) -> tuple[str, int]:
     if not colon or not port.isdecimal() or int(port) > 65535:
         raise InputError(f"--listen {text} is not HOST:PORT. Write it as --listen 0.0.0.0:5555.")
     address = EVERYWHERE if host in ("", "*") else resolve(host, "--listen")
-    if is_loopback(address) and host not in (address, "localhost"):  # As Debian resolves a machine's own name.
+    if is_loopback(address) and host not in (address, "localhost"):  # Debian maps its host name to loopback.
         logging.getLogger("qdpd").warning(
             f"--listen {host} is {address} here, which no other machine can reach. For a LAN, write 0.0.0.0:{port}."
         )
@@ -70,7 +70,7 @@ def advertised(host: str, remote_peers: bool) -> str:
 
 
 def own_addresses() -> list[str]:
-    """This machine's IPv4 addresses on interfaces that are up, loopback left out."""
+    """Returns this machine's IPv4 addresses on interfaces that are up, without loopback."""
     up = {name for name, state in psutil.net_if_stats().items() if state.isup}
     return [
         entry.address
@@ -92,7 +92,7 @@ def token_hosts(listen: str, advertise: str | None) -> tuple[str, ...]:
 
 
 def publisher_host(advertise: str | None, seen_from: str, ours: set[str], subscriber_reached: str) -> str:
-    """An agent on the coordinator's machine is found wherever its neighbour finds the coordinator."""
+    """Returns an agent's address. One on the coordinator's machine has that at which its neighbour reached us."""
     if advertise:
         return advertise
     return subscriber_reached if is_loopback(seen_from) or seen_from in ours else seen_from
@@ -102,11 +102,11 @@ class Incoming(NamedTuple):
     identity: bytes
     message: FromAgent
     frame: zmq.Frame
-    """It knows the address and the descriptor of the connection."""
+    """It carries the address and the file descriptor of the connection."""
 
 
 class ControlServer:
-    """A ROUTER socket that hands on only well-formed messages. All else is counted and dropped."""
+    """A ROUTER socket that passes on only well-formed messages. Others are counted and dropped."""
 
     def __init__(self, host: str, port: int, advertise: str | None, timing: ControlTiming) -> None:
         self.exposed = not is_loopback(host)
@@ -145,7 +145,7 @@ class ControlServer:
         try:
             if part is not body:
                 raise PeerError("a control message has one part")
-            # Decoding can take many times a message's size, so strangers get little of it.
+            # Decoding can take many times a message's size, so unknown peers may send only short ones.
             if len(body) > control.MAX_GREETING_BYTES and identity not in admitted:
                 raise PeerError("a stranger's message is too long")
             return Incoming(identity, control.decode(body.bytes, FromAgent), body)
@@ -168,7 +168,7 @@ class ControlServer:
         self.send(identity, control.encode(Refuse(text, stale_token)))
 
     def hang_ups(self) -> list[int]:
-        """Descriptors of the connections closed since the last call: by the peer, or for a bad key or size."""
+        """Returns the descriptors closed since the last call: by the peer, or because of a bad key or message size."""
         return [descriptor for _, descriptor in self._monitor.events()]
 
     def close(self) -> None:

@@ -25,7 +25,7 @@ _POLL_SECONDS = 0.05
 
 
 class ArrayRounds:
-    """Runs one epoch's windows on stacked nodes. It runs flat out, and never in real time."""
+    """Runs one epoch's windows on stacked nodes, at full speed and never in real time."""
 
     journal: "ArrayJournal"
     """The record of the window that was run last."""
@@ -54,7 +54,7 @@ class ArrayRounds:
         return cls(header, nodes)
 
     def run_window(self, end: int, clock: Clock, on_wait: Callable[[], None]) -> bool:
-        """Runs up to round `end`. If single nodes must take over, it returns False, back at the window's start."""
+        """Runs up to round `end`. If single nodes must take over, it rewinds the window and returns False."""
         nodes, next_poll = self.nodes, 0.0
         before = nodes.position, nodes.cost.work
         self.journal = journal = ArrayJournal(self, end)

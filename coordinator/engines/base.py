@@ -15,7 +15,7 @@ Answer = TypeVar("Answer", bound=Control)
 
 
 class AgentLost(Exception):
-    """An agent died, or broke the protocol. Everyone goes back to the last checkpoint."""
+    """An agent died, or broke the protocol. All agents roll back to the last checkpoint."""
 
     def __init__(self, agent: int, how: str, by_itself: bool = True, advice: str = "") -> None:
         """Agent 0 is the fork helper. `by_itself` is false if it may have been killed or cut off from outside."""
@@ -26,7 +26,7 @@ class AgentLost(Exception):
 
 
 class AgentsBack(Exception):
-    """New processes have come for all the agents without which the others went on."""
+    """Every agent that died while the others went on has been replaced by a new process."""
 
 
 class CutShort(Exception):
@@ -36,13 +36,13 @@ class CutShort(Exception):
 class AgentInfo(NamedTuple):
     process: Process
     instance: bytes
-    """Tells a process from one that has taken its place."""
+    """A unique value that distinguishes a process from its replacement."""
     private: str | None
-    """The hash of rows that stay with it."""
+    """The hash of its private rows, if it has any."""
 
 
 class Gathered(NamedTuple):
-    """All agents' reports of one window, side by side."""
+    """All agents' reports of one window, stacked into arrays."""
 
     window: Window
     x: Floats
@@ -50,7 +50,7 @@ class Gathered(NamedTuple):
     gradient_sums: Floats
     sent: Floats
     lost: tuple[int, int] | None = None
-    """The first (round, agent) at which a range lost its state."""
+    """The first (round, agent) at which a quantizer saturated: its range could no longer reach the state."""
     diverged: tuple[int, int] | None = None
     states: list[bytes] | None = None
     absent: Sequence[int] = ()
@@ -70,7 +70,7 @@ class Engine(ABC):
         self.on_wait: Callable[[], None] = lambda: None
         """It is called whenever the engine waits, and raises CutShort to end the wait."""
         self.absent: dict[int, AgentLost] = {}
-        """The agents that have died while the others go on. None stands for their answers."""
+        """The agents that have died while the others go on. Their answers are None."""
 
     @abstractmethod
     def assemble(self, epoch: int, private: list[str | None] | None) -> list[AgentInfo]:

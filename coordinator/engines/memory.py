@@ -33,7 +33,7 @@ _MOST_SWEEP_ROUNDS = 10
 _ONE_TIER_AGENTS = 64
 
 
-def blame(agent: int, error: RunError) -> RunError:
+def agent_error(agent: int, error: RunError) -> RunError:
     return RunError(f"Agent {agent}: {error}")
 
 
@@ -61,7 +61,7 @@ class MemoryEngine(Engine):
                 try:
                     answers.append(do(agent, self._responders[agent]))
                 except RunError as error:
-                    raise blame(agent, error) from error
+                    raise agent_error(agent, error) from error
         return answers
 
     def ask(self, requests: Mapping[int, Control], answer: type[Answer]) -> list[Answer]:
@@ -88,7 +88,7 @@ class MemoryEngine(Engine):
         self._tiers = [[self._responders[index + 1].node for index in tier] for tier in tiers]
 
     def start(self, checkpoint: Checkpoint, period: float | None, limit: int) -> Clock:
-        # Every agent's objects are live, and at the usual threshold the collector would walk them again and again.
+        # At its usual threshold, the garbage collector would scan every agent's live objects again and again.
         gc.set_threshold(self._thresholds[0] and max(self._thresholds[0], 200 * len(self._responders)))
         self._clock = Clock(time.monotonic(), checkpoint.round, period, checkpoint.seconds)
         return self._clock
@@ -125,9 +125,9 @@ class MemoryEngine(Engine):
     def _sweep(self, exchanges: int) -> None:
         """Advances every node by this many exchanges.
 
-        In each step a node receives its neighbours' last packets, and sends its next. Its neighbours are at most one
-        tier away, so the steps can pass over the tiers as a wave. The few tiers under it then stay in the
-        processor's cache, however large the graph. The order changes no result.
+        In each step a node receives its neighbours' last packets, and sends its next. The nodes are grouped in
+        tiers such that neighbours are at most one tier apart, so the steps can pass over the tiers as a wavefront.
+        Only a few tiers are active at a time, and they stay in the processor's cache. The order changes no result.
         """
         tiers, node = self._tiers, self._tiers[0][0]
         sent: list[dict[int, list[Packet]]] = [{} for _ in range(exchanges)]
@@ -140,7 +140,7 @@ class MemoryEngine(Engine):
                         if step < exchanges:
                             sent[step][node.agent] = node.send(now)
         except RunError as error:
-            raise blame(node.agent, error) from error
+            raise agent_error(node.agent, error) from error
 
     def _reports(self, checkpoint: bool) -> list[Report]:
         def report(agent: int, responder: Responder) -> Report:

@@ -32,7 +32,7 @@ from .base import AgentInfo, AgentsBack, Answer, Engine
 
 _LINK_SECONDS, _START_SECONDS = 15.0, 20.0
 _START_BITS = 9000
-"""The weight of the messages that start an agent's rounds, with their headers and a margin of 50%."""
+"""The size of the messages that start an agent's rounds, with their headers and a margin of 50%."""
 _CLOCK_BATCHES, _CLOCK_READINGS = 32, 2
 _LEAST_REQUESTS = 20
 """A link that loses packets does not count as broken until this many retransmit requests have gone unanswered."""
@@ -64,7 +64,7 @@ class ProcessEngine(Engine):
         self._peers: dict[int, Peer] = {}
         """The processes with which this epoch began. It is empty until all have been here once."""
         self._runs_freely = self._is_halted = False
-        """The first is set once rounds have begun in which agents do not wait for each other."""
+        """`_runs_freely` is set once agents that do not wait for each other have begun their rounds."""
 
     def _wait(self, tolerates_losses: bool = False) -> None:
         """Serves the control socket. If agents are lost, it raises AgentLost or notes them as absent."""
@@ -75,7 +75,7 @@ class ProcessEngine(Engine):
         self._admission.losses = []
         gone = {*self.absent, *(loss.agent for loss in losses)}
         if not tolerates_losses or 0 in gone or len(gone) == len(self._peers):
-            raise max(losses, key=lambda loss: loss.by_itself)  # Of several, the death that nobody ordered is named.
+            raise max(losses, key=lambda loss: loss.by_itself)  # A crash is reported in preference to a kill.
         for loss in losses:
             if self.absent.setdefault(loss.agent, loss) is loss:
                 self._liveness.forget(loss.agent)
@@ -180,16 +180,15 @@ class ProcessEngine(Engine):
         )
 
     def _read_clocks(self) -> list[control.ClockReading]:
-        """Finds how far each agent's clock is from ours, to half a round trip. On loopback there is only one clock."""
+        """Measures each agent's clock offset, to within half a round trip. On loopback there is only one clock."""
         exposed, everyone = self._server.exposed, self._everyone
         batch = ceil(len(everyone) / _CLOCK_BATCHES) if exposed else len(everyone)
         self._offsets, quickest = dict.fromkeys(everyone, 0.0), dict.fromkeys(everyone, inf)
         readings: dict[int, control.ClockReading] = {}
         for _, first in product(range(_CLOCK_READINGS if exposed else 1), range(0, len(everyone), batch)):
             agents, asked = everyone[first : first + batch], time.monotonic()
-            readings |= dict(
-                zip(agents, self.ask(dict.fromkeys(agents, control.ReadClock()), control.ClockReading), strict=True)
-            )
+            answers = self.ask(dict.fromkeys(agents, control.ReadClock()), control.ClockReading)
+            readings.update(zip(agents, answers, strict=True))
             trip = time.monotonic() - asked
             for agent in agents:
                 if exposed and trip < quickest[agent]:
@@ -225,10 +224,9 @@ class ProcessEngine(Engine):
         stop, liveness, frame_timeout = self._scenario.stop, self._liveness, self._scenario.medium.timeout(self._spec)
         liveness.period = max(period or 0.0, _LEAST_REQUESTS * frame_timeout)
         liveness.allowance = self._allowance(period) + self._spec.round_seconds
-        hold = (
-            control.Hold(limit, stop.check_every, stop.timeout / 2 + liveness.period) if self._holds_reports else None
-        )
-        if hold:
+        hold = None
+        if self._holds_reports:
+            hold = control.Hold(limit, stop.check_every, stop.timeout / 2 + liveness.period)
             longest = max(self._plan.period, frame_timeout)
             liveness.silent_until = clock.origin + 2 * (limit - checkpoint.round) * longest + stop.timeout
         for agent, offset in self._offsets.items():
@@ -255,7 +253,7 @@ class ProcessEngine(Engine):
     def cut(self, start: int, end: int) -> Sequence[Report | None]:
         for agent, peer in self._peers.items():
             queue = peer.answers[Report]
-            # An agent that does not wait has no state to take back, so a report of these very rounds will do.
+            # An agent that does not wait cannot rewind, so a queued report of exactly these rounds is used.
             if not (self._runs_freely and queue and cast(Report, queue[0]).log.end == end):
                 queue.clear()
                 self._tell([agent], control.Cut(start, end))

@@ -4,7 +4,7 @@ The same nodes send the same packets as in a `--realtime` run, and a queue of ev
 is the arrival of a packet, or a tick at which an agent may send. Computing takes no time.
 
 In lock-step, each agent goes on to its next window as soon as it has ended one, as a process does. If agents do not
-wait, timing decides the codes, so it must repeat to the last bit. Then every time is reckoned from round 0, ties are
+wait, timing decides the codes, so it must repeat to the last bit. Then every time is counted from round 0, ties are
 broken by the agents' numbers, a window ends at one instant for all, and a checkpoint holds the packets in flight.
 """
 
@@ -36,10 +36,10 @@ from ...protocol.serialization import decode, encode
 from ...scenarios.budget import Budget
 from ...scenarios.inputs import Inputs
 from ...store.log.bodies import Checkpoint, Epoch, Header
-from .memory import MemoryEngine, blame
+from .memory import MemoryEngine, agent_error
 
 _LAG = 1e-6
-"""If agents do not wait, every trip takes this share of a period more, so that an arrival cannot tie with a tick."""
+"""If agents do not wait, each packet is delayed by this share of a period, so that it cannot tie with a tick."""
 
 
 class _InFlight(Struct):
@@ -131,11 +131,11 @@ class SimulatedEngine(MemoryEngine):
         self._agents = dict(enumerate(agents, 1))
         self._waits = plan.network.waits
         arcs = (header.arcs + 1).tolist()
-        # Without waiting the faults decide the codes, so they must go on from a checkpoint as if there had been none.
+        # If agents do not wait, the faults decide the codes, so a resumed run must continue the same random sequence.
         since = epoch.round if self._waits else 0
         faults = {(i, j): FaultyLink(spec.faults, f"{since} {j} {i}") for i, j in arcs}
         self._network = SimulatedNetwork(medium.simulate(spec, framing), faults, plan)
-        # Packets take the time of encrypted ones, as budgets do, but are counted like those of a run on one machine.
+        # Packets are timed as encrypted ones, as in `Budget`, but counted as plain ones, as in a run on one machine.
         plain = framing._replace(encrypted=False)
         overhead, self._added_bytes = medium.packet_overhead(spec, plain), sum(medium.overhead(plain))
         return replace(epoch, is_bus=medium.is_bus, is_simulated=True, overhead=overhead)
@@ -195,7 +195,7 @@ class SimulatedEngine(MemoryEngine):
             if self._waits:
                 self._follow_grants(agent, round_before)
         except RunError as error:
-            raise blame(number, error) from error
+            raise agent_error(number, error) from error
         if not sender:
             self._schedule(network.channels.affected_by(number))
         elif self._waits:

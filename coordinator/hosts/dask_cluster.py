@@ -15,7 +15,7 @@ _CONNECT_SECONDS = 10
 
 
 def connect(address: str) -> Any:
-    """A Dask client for a cluster that has at least one worker."""
+    """Returns a Dask client, once the cluster has at least one worker."""
     try:
         import distributed
     except ImportError:
@@ -48,11 +48,11 @@ class DaskCluster:
         hosts = [resolve(get_address_host(worker), "--dask") for worker in self._workers]
         remote = [host for host in hosts if not is_loopback(host)]
         self.route: str = get_ip(remote[0]) if remote else LOOPBACK  # type: ignore[no-untyped-call]
-        """This machine's address on the way to the workers."""
+        """The address at which the workers can reach this machine."""
         self._futures: list[Any] = []
 
     def prepare(self, token: Token, agents: int, plugins: list[Path], ports: range | None) -> None:
-        """Gives each worker a run of consecutive agents. If a worker dies, Dask moves its task to another."""
+        """Gives each worker a block of consecutive agents. If a worker dies, Dask moves its task to another."""
         edges = [1 + agents * index // len(self._workers) for index in range(len(self._workers) + 1)]
         for worker, first, beyond in zip(self._workers, edges, edges[1:], strict=False):
             if beyond > first:
@@ -81,7 +81,7 @@ class DaskCluster:
 
 
 def _task(token: Token, options: JoinOptions) -> Callable[[], str]:
-    """A closure, because Dask prints the arguments of a task that fails, and the token is a secret."""
+    """Wraps the token in a closure, because it is a secret and Dask prints the arguments of a task that fails."""
     text = token.text()
 
     def qdpd_agents() -> str:

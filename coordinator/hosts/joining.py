@@ -33,7 +33,7 @@ from ..exit_codes import BAD_INPUT
 from .launchers import LocalLauncher, allow_files, check_processes
 
 TOKEN_SECONDS, TOKEN_FILE_SECONDS = 20.0, 120.0
-"""A token is printed only once the coordinator listens. A token file may be yet to come, or an old one."""
+"""The default timeouts. A printed token is valid at once, but a token file may be missing or stale at first."""
 _ATTEMPT_SECONDS, _PAUSE_SECONDS, _QUIET_SECONDS, _REFUSALS = 8.0, 0.1, 2.0, 3
 _HANDSHAKE_FAILED = (
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
@@ -145,7 +145,8 @@ def _attempt(
                 if monitor.reader in ready:
                     poller.unregister(monitor.reader)
                     refused.add(host)
-                    until = min(until, time.monotonic() + (len(refused) < len(connections)))
+                    grace = 1.0 if len(refused) < len(connections) else 0.0  # Another address may still answer.
+                    until = min(until, time.monotonic() + grace)
         if refused:
             raise _StaleToken(token)
         return None
@@ -222,7 +223,7 @@ def _check_devices(devices: Mapping[int | None, str], welcome: Welcome) -> None:
 
 
 def _own_rows(path: Path, agent: int, welcome: Welcome, options: JoinOptions, notice: Callable[[str], None]) -> Rows:
-    """Bad rows are refused on this machine, since the message describes them and must not travel."""
+    """Reads an agent's private rows. They are checked here, since an error message may quote them."""
     rows = read_private_rows(path, welcome.problem, notice)
     if cost_kind(welcome.problem.cost).columns:
         try:
@@ -286,7 +287,7 @@ def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]
 
 def _supervise(launcher: LocalLauncher, progress: "AgentProgress", notice: Callable[[str], None]) -> int:
     """Restarts agents that die, until all have left of their own accord. Returns the highest exit code."""
-    code, said, deadline = 0, {""}, float("inf")
+    code, reported, deadline = 0, {""}, float("inf")
     while launcher.running and time.monotonic() < deadline:
         exits = launcher.exits(wait=0.2)
         progress.show({} if exits or deadline < float("inf") else launcher.rounds)
@@ -299,9 +300,9 @@ def _supervise(launcher: LocalLauncher, progress: "AgentProgress", notice: Calla
                     launcher.start([ended.agent])
                 continue
             code = max(code, ended.code)
-            # Agents that leave for one cause differ only in their numbers.
-            if (cause := re.sub(r"\d+", "", ended.text)) not in said:
-                said.add(cause)
+            # Messages that differ only in their numbers have the same cause, and are shown once.
+            if (cause := re.sub(r"\d+", "", ended.text)) not in reported:
+                reported.add(cause)
                 notice(ended.text)
             if ended.code != BAD_INPUT:  # The run is over for all, even for one that hangs.
                 deadline = min(deadline, time.monotonic() + _STRAGGLER_SECONDS)

@@ -1,4 +1,4 @@
-"""Starts Python child processes, hears from them, and leaves none behind.
+"""Starts Python child processes, receives their events, and leaves none behind.
 
 The fork helper, spawned agents and a sweep's workers all run under a `Supervisor`, on this machine and on Dask's
 workers alike. agent/runtime/pipes.py has the children's side. multiprocessing would import the user's script again,
@@ -23,7 +23,7 @@ _ONE_THREAD = dict.fromkeys(
 _KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
 """Without these, glibc hands each large temporary vector back to the kernel, and faults it in again."""
 _OWN_GROUP: dict[str, Any] = {"start_new_session": True}
-"""A child in a process group of its own does not get the terminal's Ctrl-C, so its parent can stop it in order."""
+"""A child in a process group of its own does not get the terminal's Ctrl-C, so its parent can stop it cleanly."""
 if sys.platform == "win32":
     _OWN_GROUP = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
 

@@ -1,7 +1,7 @@
 """Explains why a run has not converged, and which setting would get it there.
 
 All advice leaves the problem as it was posed. None changes the estimator, unless the problem has no optimum at all.
-The generators at the end yield what applies to a run, best first, and only the first of each is told.
+The generators at the end yield what applies to a run, best first, and only the first of each is shown.
 """
 
 from collections.abc import Iterable, Iterator
@@ -112,7 +112,7 @@ def _network_advice(plan: Plan) -> str | None:
 
 
 def standardizing_advice(inputs: Inputs) -> str | None:
-    """Standardizing changes what a penalty means, and it centres the columns, which only an intercept can undo."""
+    """Advises standardizing, unless it would change the problem: with a penalty, or with no intercept."""
     problem = inputs.scenario.problem
     is_penalized = inputs.problem.cost_keys.get("l2") or problem.l1 or problem.term is not None
     if problem.standardize or not inputs.problem.cost_kind.metric or is_penalized or not problem.intercept:
@@ -129,6 +129,11 @@ def noise_notice(agent: int, noise: float) -> str:
         "exact than that. Compute it in float64 and without randomness, "
         f"or set stop.tolerance = {min(0.1, 10.0 ** ceil(np.log10(30 * noise))):g}{method}."
     )
+
+
+def noise_notices(noise: Floats) -> list[str]:
+    """Warns of the noisiest gradient, given each agent's noise as measured at set-up."""
+    return [noise_notice(int(noise.argmax()) + 1, float(noise.max()))] if noise.any() else []
 
 
 def sampling_notices(scenario: Scenario, plan: Plan) -> list[str]:
@@ -170,7 +175,7 @@ class Diagnosis:
 
     @property
     def is_predictable(self) -> bool:
-        """Tells whether the present rate will last. That takes an optimum which a Newton step nearly reaches."""
+        """Tells whether the present rate will last, which it does if one Newton step nearly reaches the optimum."""
         if self.optimum is None:
             return any(self.header.private) and not _no_optimum(self)
         left = norm(self.found.estimate - self.optimum)
@@ -202,7 +207,7 @@ class Diagnosis:
         found = self.found
         if found.has_estimate and np.any(found.estimate):
             return max(found.distance(mean, disagreement), 1e-300)
-        if found.has_estimate:  # The optimum is 0, beside which no error is small.
+        if found.has_estimate:  # The optimum is 0, so a relative error has no meaning.
             size = min(self.plan.quantizer_setup.scale, 1.0)
             return max(norm(np.abs(mean) + disagreement) / size, 1e-300)
         imbalance = np.max(np.abs(gradient) / np.maximum(found.magnitude, 1e-300))
@@ -254,7 +259,7 @@ def _first(advice: Iterable[str | None]) -> str | None:
 
 
 def _explanations(run: Diagnosis) -> Iterator[str | None]:
-    """Yields findings that are the whole story, whatever the run's rate of convergence."""
+    """Yields findings that explain the outcome by themselves, whatever the rate of convergence."""
     found, error, tolerance = run.found, run.error, run.tolerance
     yield run.inputs.problem.infeasibility(*found.gradient_range)
     if found.noise > tolerance / 30 and (error < 1e4 * found.noise or found.noise > FLOAT32_NOISE):
@@ -273,7 +278,7 @@ def _explanations(run: Diagnosis) -> Iterator[str | None]:
 
 
 def _causes(run: Diagnosis) -> Iterator[str | None]:
-    """Yields what makes a run slow in the way that its problem was stated."""
+    """Yields causes of slow convergence that lie in how the problem was stated."""
     found, plan, start = run.found, run.plan, run.inputs.scenario.problem.start
     scale, quicker = plan.quantizer_setup.scale, quicker_method(plan)
     yield _network_advice(plan)
@@ -320,7 +325,7 @@ def _no_optimum(run: Diagnosis) -> str | None:
 
 
 def _method_faults(run: Diagnosis) -> Iterator[str | None]:
-    """Yields what stalls a run whose problem is not at fault."""
+    """Yields causes of a stall that lie in the method or the quantizer."""
     plan = run.plan
     yield range_advice(plan)
     yield stability_advice(run.header)

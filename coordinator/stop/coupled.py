@@ -18,11 +18,11 @@ from ..engines.base import AgentLost, Engine
 from .rule import RETRY_RATIO, SLACK, StopRule
 
 _FIRST_TEST, _TEST_RATIO = 50, 1.5
-"""The rounds at which feasibility is tested: the first, and the ratio of each to the one before."""
+"""The first round at which feasibility is tested, and the factor by which that round grows after each test."""
 
 
 def local_solutions(engine: Engine, plan: Plan, is_final: bool = False) -> list[LocalSolution]:
-    """Asks the agents what their models do at their present x. Only the final answer includes their variables."""
+    """Asks each agent for its model's solution at its present x. Only the final answer includes the variables."""
     answers = engine.ask(dict.fromkeys(range(1, plan.agents + 1), Examine(is_final=is_final)), Examined)
     whole = Couplings(plan.couplings)
     for agent, answer in enumerate(answers, 1):
@@ -33,8 +33,8 @@ def local_solutions(engine: Engine, plan: Plan, is_final: bool = False) -> list[
 
 class CoupledStopRule(StopRule):
     def _has_settled(self, now: int, x: Floats, mean: Floats, gradient: Floats) -> bool:
-        """x has no units. A large penalty magnifies quantization noise in the subgradients, so they get leeway."""
-        allowed = self._stop.tolerance * max(1.0, float(np.abs(mean).max()))
+        """Tests consensus and the subgradients' sum. A large penalty magnifies the sum's noise, so it gets leeway."""
+        allowed = self._stop.tolerance * max(1.0, float(np.abs(mean).max()))  # x is dimensionless here.
         return bool(np.abs(x - mean).max() < 3 * allowed and np.abs(gradient).max() < 100 * allowed)
 
     def _deserves_early_probe(self, now: int, mean: Floats, gradient: Floats) -> bool:

@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
     message: str
     exit_code: int
     doubt: str | None
-    """What speaks against the answer, or keeps it from being checked."""
+    """A reason to distrust the answer, or why it could not be checked."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,7 +126,7 @@ def _inaccurate(run: Evidence) -> Outcome:
 
 
 def _out_of_time(run: Evidence) -> tuple[str, int]:
-    """Running out of time is what was asked for, unless the run has achieved nothing."""
+    """Returns the message and the exit code. The time limit counts as success, unless the run achieved nothing."""
     plan, seconds = run.header.plan, run.inputs.scenario.stop.seconds
     sentences = [f"Ran {run.rounds:,} rounds in the {seconds:g} s allowed{_how_far(run)}.", run.shortfall]
     if later := [stage.round for stage in plan.timeline.stages if stage.round > run.rounds]:

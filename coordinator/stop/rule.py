@@ -24,7 +24,7 @@ _HISTORY_SPACING = 200
 """Past means are kept 1/200 of the run apart, so that their number does not grow with the run."""
 _MILESTONE_RATIO, _MILESTONES = 1.3, 4
 SLACK = 10
-"""The test of movement allows an error of this many tolerances, so the probe does too."""
+"""`_has_settled` allows an error of this many tolerances, so the probe does too."""
 RETRY_RATIO, _EARLY_RETRY_RATIO = 1.1, 1.02
 _MOST_OVERTIME = 3
 """A run that is accurate at round k has reached the limit of float64 by this multiple of k."""
@@ -178,7 +178,7 @@ class StopRule:
         is_accurate = found.is_within(tolerance, SLACK)
         has_waited = now >= _MOST_OVERTIME * (history.accurate_since or now)
         self._upheld = is_accurate and (has_waited or found.resolves_each_coordinate(tolerance))
-        # A probe that a limit brought forward changes no state, so that resuming does not move the run's end.
+        # A probe that comes early because of a limit changes no state, so that a resumed run ends at the same round.
         if not self._upheld and now >= history.decided + every:
             history.verdict, history.next_claim = None, int(RETRY_RATIO * now)
             history.accurate_since = (history.accurate_since or now) if is_accurate else None
@@ -194,7 +194,7 @@ class StopRule:
         while len(means) > 1 and means[1][0] <= 0.9 * now:
             del means[0]
         allowed = self._stop.tolerance * scale
-        if size > allowed:  # After a far start S_0 dwarfs the answer, which is then judged by its own size.
+        if size > allowed:  # After a distant start, S₀ is far larger than the answer, so use the latter's size.
             allowed = min(allowed, max(SLACK * self._stop.tolerance * size, ROUNDING * scale))
         settled = bool(means) and means[0][0] <= 0.9 * now and np.linalg.norm(gradient) / self._smoothness < allowed
         settled = settled and np.linalg.norm(x - means[0][1], axis=1).max() < allowed
