@@ -29,7 +29,7 @@ from .graphs import Graph, build_graph, generator_name, store_graph
 from .loading import BUNDLED, Source, as_tables, changed, event_tables
 from .problems import PROBLEMS, stated_problem
 from .problems.base import Problem, Reading
-from .problems.coupled import linking_graph
+from .problems.coupled import Coupled, linking_graph
 from .problems.events import make_timeline
 from .schema import Scenario
 from .validation import TABLES
@@ -141,7 +141,8 @@ def load_inputs(
     scenario = changed(replace(scenario, problem=keys), quantizer=quantizer_defaults(scenario, method_kind(method)))
     parts["quantizer"] = parts.get("quantizer") or _part(source, scenario, "quantizer", RANGES, plugins)
     parts, network = {kind: parts[kind] for kind in PART_KEYS if kind in parts}, scenario.network
-    if network.topology is None and not (problem.defaults or (problem.part.is_users and network.agents)):
+    may_be_coupled = isinstance(problem, Coupled) or (problem.part.is_users and network.agents)
+    if network.topology is None and (network.directed or not may_be_coupled):
         raise InputError(NO_TOPOLOGY)
     if problem.keys.data is None and not problem.part.is_users and not remote:
         raise InputError(

@@ -153,6 +153,22 @@ def test_a_load_that_the_lines_cannot_carry_is_infeasible():
 
 
 @pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("40 600 80 1600", "40 900 80 1600", "G2 bus 3: the piecewise-linear cost is not convex"),
+        ("40 600 80 1600", "80 600 40 1600", "List them by rising output"),
+        ("3 0.04 30", "3 -0.04 30", "G3 bus 5: keep the cost's quadratic coefficient"),
+        ("250 10", "5 10", "PMIN ≤ PMAX"),
+    ],
+)
+def test_a_cost_that_is_not_convex_is_refused(old, new, message):
+    case = Path(small_case())
+    case.write_text(case.read_text().replace(old, new))
+    with pytest.raises(qdpd.InputError, match=message):
+        solve(case)
+
+
+@pytest.mark.parametrize(
     ("tables", "message"),
     [
         ({"problem": {"data": "areas.csv"}}, "needs a MATPOWER case"),

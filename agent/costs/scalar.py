@@ -1,6 +1,6 @@
 """The scalar costs: the paper's dead zone, and a generator. Each has a form on plain floats, which does the work."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from itertools import count, pairwise, takewhile
 from math import inf, isclose, nextafter
@@ -71,13 +71,11 @@ def _last_digit(values: Iterable[float]) -> float:
     return min(10.0 ** int(Decimal(repr(float(value))).as_tuple().exponent) for value in values)
 
 
-def _lines(row: dict[str, float]) -> list[tuple[float, float, float]]:
+def convex_lines(points: Sequence[tuple[float, float]]) -> list[tuple[float, float, float]]:
     """Returns the output, the cost and the slope at the start of each straight piece. The last point may be repeated.
 
     Points on one straight line may seem to bend down once they are rounded, and are then taken as straight.
     """
-    numbers = takewhile(lambda number: f"p{number}" in row, count(1))
-    points = [(row[f"p{number}"], row[f"cost{number}"]) for number in numbers]
     lines: list[tuple[float, float, float]] = []
     for (p, cost), (q, then) in pairwise(points):
         if (p, cost) == (q, then):
@@ -113,7 +111,9 @@ class Generator(Piecewise[Params]):
         super().__init__(share, params)
         row = share.row
         c2, c1, pmin, pmax = self.c2, self.c1, self.pmin, self.pmax = [row[name] for name in self.columns]
-        self.c0, self._own_load, self._lines = row.get("c0", 0.0), row.get("load"), _lines(row)
+        numbers = takewhile(lambda number: f"p{number}" in row, count(1))
+        self._lines = convex_lines([(row[f"p{number}"], row[f"cost{number}"]) for number in numbers])
+        self.c0, self._own_load = row.get("c0", 0.0), row.get("load")
         if c2 < 0 or pmin > pmax:
             raise InputError(f"c2={c2:g}, pmin={pmin:g}, pmax={pmax:g}: keep c2 ≥ 0 and pmin ≤ pmax.")
         self._load = self._load_under({}, share.agents)

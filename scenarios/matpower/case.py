@@ -175,7 +175,7 @@ def read_case(source: str, text: str) -> Case:
     for name in _USER_COST_FIELDS:
         if name in fields and (isinstance(value := fields[name].value, InputError) or value.size):
             raise InputError(
-                f"{source}, line {fields[name].line}: mpc.{name} adds a user-defined cost, which dispatch cannot "
+                f"{source}, line {fields[name].line}: mpc.{name} adds a user-defined cost, which qdpd cannot "
                 "take. Remove it."
             )
     is_live: dict[int, bool] = {}  # A bus is live unless its type says that it is isolated.

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from math import comb
 from typing import Any, ClassVar
 
 import msgspec
@@ -21,7 +22,7 @@ from ...protocol.couplings import Coupling, Couplings, LocalSolution, by_name
 from ...protocol.display import Column, Table, number
 from ...protocol.errors import InputError
 from ..graphs import Graph
-from ..graphs.graph import component_labels, from_edges
+from ..graphs.graph import check_limits, component_labels, from_edges
 from .answer import FinalState, Scores, Solution
 from .fit import Fit
 
@@ -61,7 +62,8 @@ def merge_couplings(reports: Sequence[Sequence[Coupling]]) -> list[Coupling]:
 def _with_usable_curvature(item: Coupling, cost: float) -> Coupling:
     """Raises a negligible curvature until curvature·size² equals `cost`, which is the largest over all names.
 
-    A price's curvature is often negligible, since a limit may bind only because of the other couplings.
+    A limit may bind only because of the other couplings, so a price's curvature is often measured too low. The method
+    recovers from too high a value for a price, and from too low a value for an agreed one, but not the other way round.
     """
     least = (1e-12 if item.kind == "agree" else 0.1) * cost / item.size**2
     return item if item.curvature >= least else msgspec.structs.replace(item, curvature=cost / item.size**2)
@@ -70,6 +72,8 @@ def _with_usable_curvature(item: Coupling, cost: float) -> Coupling:
 def linking_graph(couplings: Sequence[Coupling], graph: Graph, is_given: bool) -> Graph:
     """Keeps the graph's links whose ends share a name. If no graph `is_given`, it links all who share one."""
     if not is_given:
+        links = sum(comb(len(item.holders), 2) for item in couplings)
+        check_limits("Without network.topology, the graph of agents that share a name", graph.size, links)
         pairs = np.array(sorted({pair for item in couplings for pair in combinations(item.holders, 2)})) - 1
         graph = from_edges(graph.names, pairs, np.ones(len(pairs)))
     is_used = np.zeros(len(graph.arcs), bool)
@@ -120,9 +124,8 @@ class Feasibility:
     def relative_violations(self) -> Floats:
         return np.asarray(self.violations / np.maximum(self.whole.sizes, np.abs(self.values).max(axis=0)))
 
-    @property
-    def worst(self) -> str:
-        return self.whole.items[int(self.whole.owner[self.relative_violations.argmax()])].name
+    def name_at(self, coordinate: np.integer[Any]) -> str:
+        return self.whole.items[int(self.whole.owner[coordinate])].name
 
     def is_within(self, tolerance: float) -> bool:
         return max(self.relative_violations.max(), self.dual_residual, self.gap / self.cost_size) <= tolerance
@@ -201,7 +204,7 @@ class Coupled(Fit):
         means = by_name(self.couplings, found.mean_values)
         return CoupledAnswer(
             violation=float(found.violations.max()),
-            worst=found.worst,
+            worst=found.name_at(found.relative_violations.argmax()),
             violations={name: float(part.max()) for name, part in by_name(self.couplings, found.violations).items()},
             prices={name: part.tolist() for name, part in prices.items() if kinds[name] != "agree"},
             agreed={name: part.tolist() for name, part in means.items() if kinds[name] == "agree"},

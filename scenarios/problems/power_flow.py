@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self
 from msgspec import Meta, Struct
 
 from ...agent.costs.conic import PROGRAM, TableModel
+from ...agent.costs.scalar import convex_lines
 from ...protocol.display import Column, Table, number
 from ...protocol.errors import InputError
 from ...protocol.serialization import Parameters
@@ -31,7 +32,8 @@ class Params(Parameters, frozen=True):
 class GeneratorResult(Struct):
     name: str
     bus: int
-    area: int
+    area: int | None
+    """It is None for a generator on an isolated bus."""
     power: float
 
 
@@ -80,6 +82,13 @@ class PowerFlow(Coupled):
             raise InputError('"power-flow" needs a MATPOWER case. Set problem.data to its .m file.')
         for text in case.notices:
             reading.notice(text)
+        for unit in case.generators:
+            try:
+                convex_lines(unit.cost.points)
+                if unit.cost.c2 < 0 or unit.pmin > unit.pmax:
+                    raise InputError("keep the cost's quadratic coefficient ≥ 0, and PMIN ≤ PMAX.")
+            except InputError as error:
+                raise InputError(f"{case.source}, {unit.name}: {error}") from None
         areas = Areas(case, self._area_of(case, reading))
         graph = reading.graph_for(areas.count)
         if graph.size != areas.count:
@@ -144,7 +153,8 @@ class PowerFlow(Coupled):
         generators, buses, lines = [], [], []
         for unit in case.generators:
             power = next_megawatts("power", area_of[unit.bus]) if unit.in_service else 0.0
-            generators.append(GeneratorResult(unit.name, unit.bus, area_of.get(unit.bus, 0) + 1, power))
+            own = area_of[unit.bus] + 1 if unit.bus in area_of else None
+            generators.append(GeneratorResult(unit.name, unit.bus, own, power))
         for bus in case.buses:
             price = areas.price_unit * next(values[area_of[bus.number], "price"])
             buses.append(BusResult(bus.number, area_of[bus.number] + 1, bus.load, price))
@@ -157,7 +167,7 @@ class PowerFlow(Coupled):
         return PowerFlowAnswer(
             total_cost=self.cost_factor * found.objective,
             violation=base * float(found.violations.max()),
-            worst=found.worst,
+            worst=found.name_at(found.violations.argmax()),
             generators=generators,
             buses=buses,
             lines=lines,

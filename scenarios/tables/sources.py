@@ -109,7 +109,8 @@ def _file_table(file: File, options: TableOptions) -> Table:
     text = file.text()
     if is_case(file, text):
         raise InputError(
-            f'{file} is a power grid, not a table of samples. Name it alone as problem.data, with cost = "dispatch".'
+            f'{file} is a power grid, not a table of samples. Name it alone as problem.data, with cost = "dispatch" '
+            'or "power-flow".'
         )
     if MATRIX_MARKET.match(text):
         raise InputError(f"{file} is a Matrix Market file, which qdpd reads only as a graph. Save it as CSV or .npy.")
