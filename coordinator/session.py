@@ -212,6 +212,7 @@ class Session:
             )
         for notice in (*noise_notices(survey.noise), *sampling_notices(self.scenario, header.plan)):
             self._notice(notice)
+        self._engine.follow(self.scenario)
         self._on_plan(self.inputs, self.scenario, header)
         unsent = np.zeros((header.plan.agents, 0))
         gradients = survey.starts * np.nan if survey.gradients is None else survey.gradients

@@ -34,7 +34,7 @@ from ..protocol.errors import InputError, RunError
 from ..protocol.serialization import Keys
 from ..scenarios.auto.context import Survey
 from ..scenarios.graphs import neighbourhoods
-from ..scenarios.inputs import NO_TOPOLOGY, Inputs, load_inputs
+from ..scenarios.inputs import NO_TOPOLOGY, Inputs
 from ..scenarios.planning import make_plan, wants_hessians
 from ..scenarios.problems.coupled import merge_couplings
 from ..scenarios.problems.optimality import HessianProducts, Optimality
@@ -56,8 +56,7 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[I
     features, positions = inputs.problem.standardization(columns)
     sizes = _standardize(engine, everyone, features, positions, wants_hessians(inputs))
     if any(size.couplings for size in sizes) and not inputs.problem.couplings:
-        couplings = merge_couplings([size.couplings for size in sizes])
-        inputs = load_inputs(inputs.source, remote=True, plugins=inputs.plugins, couplings=couplings)
+        inputs = inputs.with_couplings(merge_couplings([size.couplings for size in sizes]))
     if inputs.scenario.network.topology is None and not inputs.problem.couplings:
         raise InputError(NO_TOPOLOGY)
     described: list[Described] = []

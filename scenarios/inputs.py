@@ -65,6 +65,12 @@ class Inputs:
     plugins: Plugins
     notices: tuple[str, ...]
     """What the readers left out or had to judge, for the user to see."""
+    in_run_folder: bool
+
+    def with_couplings(self, couplings: Sequence[Coupling]) -> "Inputs":
+        """Loads the inputs again, now that set-up has shown the user's cost to be a coupled model."""
+        known = self.parts if self.in_run_folder else None
+        return load_inputs(self.source, remote=True, known_parts=known, plugins=self.plugins, couplings=couplings)
 
     @property
     def streams(self) -> Streams:
@@ -189,6 +195,7 @@ def load_inputs(
         parts=parts,
         plugins=plugins,
         notices=(*notices, *risks(combination)),
+        in_run_folder=reading.in_run_folder,
     )
 
 

@@ -98,6 +98,28 @@ def test_check_sweep_and_report_take_a_coupled_problem():
 
 
 @slow
+def test_a_sweep_tunes_the_method_that_the_models_get():
+    (row,) = qdpd_json("sweep", scenario("car"), "--tune", "--trials", 3, "--accuracy", "1e-4", "--out", "s")["rows"]
+    assert row["reached"] and "algorithm.penalty" in row["tuned"]
+
+
+@slow
+def test_reports_may_be_held_until_the_end():
+    run = solve(car, engine="processes", link={"telemetry": "after"}, stop={"rounds": 250})
+    assert run.objective == pytest.approx(central(car)[0], rel=1e-5) and run.status == "converged"
+
+
+@slow
+def test_a_tolerance_below_the_solvers_noise_ends_with_a_doubt():
+    with pytest.warns(RuntimeWarning, match="got no nearer than"):
+        run = solve(plant, stop={"tolerance": 1e-13})
+    assert (run.status, run.objective) == (
+        "converged",
+        pytest.approx(central(plant)[0], rel=2e-6),
+    ) and run.rounds < 3000
+
+
+@slow
 def test_models_in_a_plugin_file_keep_their_variables_on_their_machine(commands):
     meeting = Meeting(commands, "coordinator", scenario("robot", topology=None))
     agents = meeting.join("--count", 4, "--plugin", "models.py")

@@ -136,11 +136,20 @@ def test_it_resumes_on_each_medium_with_the_same_digest(link):
 
 
 @slow
+def test_a_sweep_over_the_areas_is_of_one_problem():
+    done = command("sweep", "grid", "--vary", "problem.areas=2,4", "--out", "sweep")
+    assert done.stdout.count("converged") == 2
+    assert "differ" not in command("report", "sweep").stderr + done.stderr
+
+
+@slow
 def test_areas_join_over_the_lan_without_cvxpy(commands, monkeypatch):
     Path("blocked/cvxpy").mkdir(parents=True)
     Path("blocked/cvxpy/__init__.py").write_text("raise SystemExit('cvxpy was imported')")
     monkeypatch.setenv("PYTHONPATH", str(Path("blocked").resolve()))
     meeting = Meeting(commands, "coordinator", "grid")
+    Path("rows.csv").write_text("a,b\n1,2\n")
+    assert "Leave out --data" in meeting.join("--id", 1, "--data", "rows.csv").ends_with(2).err
     summary = meeting.result(meeting.join("--count", 3))
     assert (summary["status"], summary["objective_gap"] < 0.02) == ("converged", True)
 

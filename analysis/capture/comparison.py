@@ -30,7 +30,7 @@ from .packets import INCOMPLETE, Connection, Datagram, End, FrameCheck, datagram
 WIRE_TOLERANCE = 0.02
 _LAST_ACK_BYTES = 2 * 66
 """This allows for the ACKs that were still to come when the ledger took its last count."""
-_RAN_TO_THE_END = ("converged", "inaccurate", "round-limit", "saturated", "diverged")
+_RAN_TO_THE_END = ("converged", "inaccurate", "infeasible", "round-limit", "saturated", "diverged")
 
 
 class Counts(Struct, frozen=True):

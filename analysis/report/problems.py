@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...agent.kinds import cost_kind
 from ...agent.plugins.loading import OBJECT
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.plan import Stage
 from ...protocol.serialization import Keys
-from ...scenarios.schema import keys_of
+from ...scenarios.problems.power_flow import PowerFlow
 from ...scenarios.tables.samples import stacked
 from ..figures.text import compact, shortened
 from ..saved import SavedRun
@@ -61,7 +60,7 @@ def _subject(names: list[str]) -> str:
 def _keys(run: SavedRun) -> Keys:
     """Returns the scenario's keys that this run's cost reads."""
     problem, cost, has_samples = run.scenario.problem, run.folder.parts["problem"], bool(run.header.features)
-    keys = keys_of(problem, cost_kind(cost).parameters)
+    keys = run.problem.cost_keys
     keys |= {"standardize": problem.standardize, "intercept": problem.intercept} if has_samples else {}
     keys |= {"l1": problem.l1, "lower": problem.lower, "upper": problem.upper}
     if term := run.folder.parts.get("term"):
@@ -72,10 +71,12 @@ def _keys(run: SavedRun) -> Keys:
 def _hash_of_rows(run: SavedRun) -> bytes | None:
     """Hashes the stored rows so that neither their order nor the way they are dealt to agents matters."""
     try:
-        shares = run.stored_inputs(remote=True).problem.shares
+        problem = run.stored_inputs(remote=True).problem
     except InputError:
         return None
-    if not shares:
+    if isinstance(problem, PowerFlow) and problem.areas:  # Its rows depend on how the grid is divided.
+        return problem.areas.case.as_text().encode()
+    if not (shares := problem.shares):
         return b""
     if any(share.sparse for share in shares):
         whole = stacked(shares)

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 from ...agent.clock import Clock
 from ...protocol.arrays import Floats
 from ...protocol.control.messages import Control, Process, Report, Saved
+from ...scenarios.schema import Scenario
 from ...store.log.bodies import Checkpoint, ControlCounts, Epoch, Header
 from ...store.log.window import Window
 
@@ -86,6 +87,9 @@ class Engine(ABC):
     @abstractmethod
     def link(self, header: Header, epoch: Epoch) -> Epoch:
         """Connects neighbours, and adds what it knows of the links to the epoch's record."""
+
+    def follow(self, scenario: Scenario) -> None:  # noqa: B027
+        """Takes the scenario as set-up has completed it, which may have other defaults than at first."""
 
     def now(self) -> float:
         """Returns the time on the clock that `start` returns, which may be simulated."""

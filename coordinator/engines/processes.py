@@ -22,6 +22,7 @@ from ...protocol.errors import RunError
 from ...scenarios.budget import Budget
 from ...scenarios.graphs import Graph
 from ...scenarios.inputs import Inputs
+from ...scenarios.schema import Scenario
 from ...store.log.bodies import Checkpoint, ControlCounts, Epoch, Header
 from ..control.admission import Admission, Peer, spans
 from ..control.liveness import OWN_STALL_SECONDS, Liveness
@@ -157,6 +158,9 @@ class ProcessEngine(Engine):
                     if self._launcher:
                         self._launcher.ensure(missing)
         return [cast(Answer, queue.popleft()) if queue else None for queue in queues]
+
+    def follow(self, scenario: Scenario) -> None:
+        self._scenario = scenario
 
     def link(self, header: Header, epoch: Epoch) -> Epoch:
         plan, medium = header.plan, self._scenario.medium

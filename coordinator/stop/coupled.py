@@ -15,8 +15,10 @@ from ...scenarios.problems.base import Problem
 from ...scenarios.problems.coupled import Feasibility
 from ...store.log.bodies import Header
 from ..engines.base import AgentLost, Engine
-from .rule import RETRY_RATIO, SLACK, StopRule
+from .rule import MOST_OVERTIME, RETRY_RATIO, SLACK, StopRule
 
+_REACHABLE = 1e-7
+"""The solver's noise may keep a run from a lower tolerance than this. It then ends once it has stalled."""
 _FIRST_TEST, _TEST_RATIO = 50, 1.5
 """The first round at which feasibility is tested, and the factor by which that round grows after each test."""
 
@@ -34,7 +36,9 @@ def local_solutions(engine: Engine, plan: Plan, is_final: bool = False) -> list[
 class CoupledStopRule(StopRule):
     def _has_settled(self, now: int, x: Floats, mean: Floats, gradient: Floats) -> bool:
         """Tests consensus and the subgradients' sum. A large penalty magnifies the sum's noise, so it gets leeway."""
-        allowed = self._stop.tolerance * max(1.0, float(np.abs(mean).max()))  # x is dimensionless here.
+        if not self._stop.tolerance:
+            return False
+        allowed = max(self._stop.tolerance, _REACHABLE) * max(1.0, float(np.abs(mean).max()))
         return bool(np.abs(x - mean).max() < 3 * allowed and np.abs(gradient).max() < 100 * allowed)
 
     def _deserves_early_probe(self, now: int, mean: Floats, gradient: Floats) -> bool:
@@ -49,9 +53,12 @@ class CoupledStopRule(StopRule):
                 history.verdict, history.decided = "infeasible", now - every
             history.multipliers = found.multipliers
         if history.verdict == "converged":
-            self._upheld = found.is_within(SLACK * self._stop.tolerance)
+            is_accurate, is_near = found.error <= SLACK * self._stop.tolerance, found.error <= SLACK * _REACHABLE
+            has_stalled = is_near and now >= MOST_OVERTIME * (history.accurate_since or now)
+            self._upheld, history.precision = is_accurate or has_stalled, None if is_accurate else found.error
             if not self._upheld and now >= history.decided + every:
                 history.verdict, history.next_claim = None, int(RETRY_RATIO * now)
+                history.accurate_since = history.accurate_since or (now if is_near else None)
 
 
 def _proves_infeasible(engine: Engine, found: Feasibility, earlier: Floats) -> bool:

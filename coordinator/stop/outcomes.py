@@ -120,7 +120,7 @@ def _inaccurate(run: Evidence) -> Outcome:
     message = f"Inaccurate after {run.rounds:,} rounds: the states have settled, but not at the optimum."
     doubt = (
         f"Do not trust this answer: the central solve finds the optimum {run.distance:.2g} "
-        "(relative) away, along a direction too flat for float64 gradients to show."
+        "(relative) away, along a direction too flat for the agents to measure."
     )
     return Outcome("inaccurate", message, NOT_CONVERGED, f"{doubt} {standardizing_advice(run.inputs) or ''}".rstrip())
 
@@ -191,6 +191,8 @@ def _doubt(status: str, run: Evidence) -> str | None:
             f"Agent {run.history.not_convex}'s cost is not convex, so this may be only a local optimum, and another "
             "problem.start may lead to a better one."
         )
+    if status == "converged" and (precision := run.history.precision):
+        return f"The agents' solver got no nearer than {precision:.0e}, so the answer is as exact as that, and no more."
     if run.solve_failed:
         return "The central solve found no optimum, so the error is not known. The cost may have no minimum."
     if status == "converged" and run.noise > run.tolerance:

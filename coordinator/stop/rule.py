@@ -26,7 +26,7 @@ _MILESTONE_RATIO, _MILESTONES = 1.3, 4
 SLACK = 10
 """`_has_settled` allows an error of this many tolerances, so the probe does too."""
 RETRY_RATIO, _EARLY_RETRY_RATIO = 1.1, 1.02
-_MOST_OVERTIME = 3
+MOST_OVERTIME = 3
 """A run that is accurate at round k has reached the limit of float64 by this multiple of k."""
 _LOW_CURVATURE = 1e-3
 """A curvature below this share of Σ m_i makes a run very slow."""
@@ -59,6 +59,8 @@ class StopHistory(Struct):
     """An agent that has seen its cost curve downwards."""
     multipliers: Floats | None = None
     """Each agent's multipliers at the last test of a coupled problem's feasibility."""
+    precision: float | None = None
+    """How exact a coupled problem's answer is, if the solver's noise kept it from the tolerance."""
 
     @classmethod
     def of(cls, checkpoint: Checkpoint) -> Self:
@@ -176,7 +178,7 @@ class StopRule:
         if history.verdict != "converged":
             return
         is_accurate = found.is_within(tolerance, SLACK)
-        has_waited = now >= _MOST_OVERTIME * (history.accurate_since or now)
+        has_waited = now >= MOST_OVERTIME * (history.accurate_since or now)
         self._upheld = is_accurate and (has_waited or found.resolves_each_coordinate(tolerance))
         # A probe that comes early because of a limit changes no state, so that a resumed run ends at the same round.
         if not self._upheld and now >= history.decided + every:

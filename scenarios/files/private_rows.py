@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ...agent.costs.conic import PROGRAM
 from ...agent.kinds import cost_kind
 from ...agent.problem import split_own
 from ...protocol.arrays import Floats
@@ -34,6 +35,8 @@ _KEY_BYTES = 32
 
 def read_private_rows(path: Path, spec: ProblemSpec, notice: Notice = discard) -> Rows:
     """Reads an agent's own table with the table keys of the coordinator's scenario."""
+    if spec.cost.name == PROGRAM:
+        raise InputError("In this run the coordinator gives each agent its part of the problem. Leave out --data.")
     kind, options = cost_kind(spec.cost), options_from_keys(spec.table)
     if not kind.columns:
         return read_samples(path, Path(), options, classes=kind.most_classes, notice=notice, private=True)

@@ -127,8 +127,10 @@ class Feasibility:
     def name_at(self, coordinate: np.integer[Any]) -> str:
         return self.whole.items[int(self.whole.owner[coordinate])].name
 
-    def is_within(self, tolerance: float) -> bool:
-        return max(self.relative_violations.max(), self.dual_residual, self.gap / self.cost_size) <= tolerance
+    @property
+    def error(self) -> float:
+        """The largest of the relative violation, dual residual and duality gap."""
+        return max(float(self.relative_violations.max()), self.dual_residual, self.gap / self.cost_size)
 
 
 class CoupledAnswer(Struct, kw_only=True):
@@ -210,6 +212,9 @@ class Coupled(Fit):
             agreed={name: part.tolist() for name, part in means.items() if kinds[name] == "agree"},
             variables=[own.variables and {k: v.tolist() for k, v in own.variables.items()} for own in final.solutions],
         )
+
+    def advice_if_growing(self) -> str | None:
+        return "The couplings may be impossible to meet. If so, a run ends as infeasible, and names the worst."
 
     def shortfall(self, section: Any) -> str | None:
         return f"The worst coupling is {section.worst!r}, which is missed by {section.violations[section.worst]:.3g}."
