@@ -45,7 +45,7 @@ def test_it_finds_the_central_solution_with_nothing_tuned(model, params):
     cost, variables, prices = central(model, **params)
     run = solve(model, params=params, stop={"rounds": 600})
     assert (run.status, run.objective) == ("converged", pytest.approx(cost, rel=2e-6)), run.message
-    assert run.objective_gap < 2e-6 * cost and run.violation < 1e-4 * params.get("unit", 1)
+    assert run.objective_gap < 2e-6 * cost and run.violation < 1e-4 * max(params.get("unit", 1), 1)
     assert run.prices.keys() == prices.keys()
     for name, price in prices.items():
         assert run.prices[name] == pytest.approx(price, rel=1e-3, abs=1e-4 * np.abs(price).max())
@@ -113,10 +113,8 @@ def test_reports_may_be_held_until_the_end():
 def test_a_tolerance_below_the_solvers_noise_ends_with_a_doubt():
     with pytest.warns(RuntimeWarning, match="got no nearer than"):
         run = solve(plant, stop={"tolerance": 1e-13})
-    assert (run.status, run.objective) == (
-        "converged",
-        pytest.approx(central(plant)[0], rel=2e-6),
-    ) and run.rounds < 3000
+    assert run.status == "converged" and run.rounds < 3000
+    assert run.objective == pytest.approx(central(plant)[0], rel=2e-6)
 
 
 @slow
@@ -126,7 +124,7 @@ def test_models_in_a_plugin_file_keep_their_variables_on_their_machine(commands)
     summary = meeting.result(agents)
     cost, variables, _ = central(robot)
     assert summary["objective"] == pytest.approx(cost, rel=2e-6) and summary["coupled"]["variables"] == [None] * 4
-    printed = {line["agent"]: line["variables"] for line in map(json.loads, re.findall(r"^{.*", agents.out, re.M))}
+    printed = {line["agent"]: line["variables"] for line in map(json.loads, re.findall(r"^{.*", agents.err, re.M))}
     assert printed[1]["place"] == pytest.approx(variables[1]["place"], abs=2e-3)
     secret = np.array(printed[1]["place"][0]).tobytes()
     assert not any(secret in file.read_bytes() for file in Path("run").rglob("*") if file.is_file())

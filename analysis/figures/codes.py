@@ -296,7 +296,7 @@ def _median_reach(excerpt: Excerpt, vector: str) -> Floats:
     """Returns the median half width of the vector's range in each kept round, or NaN where it is not known."""
     sent = ([own.vectors.get(vector) for own in agents] for agents in excerpt.by_round.values())
     reaches = ([own.reach for own in agents if own and own.reach is not None] for agents in sent)
-    return np.array([np.median(known) if known else np.nan for known in reaches])
+    return np.array([np.median(np.hstack(known)) if known else np.nan for known in reaches])
 
 
 def _draw_reach(axes: Axes, excerpt: Excerpt) -> None:

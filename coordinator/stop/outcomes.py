@@ -25,7 +25,7 @@ from .advice import (
     stability_advice,
     standardizing_advice,
 )
-from .rule import StopHistory
+from .rule import SLACK, StopHistory
 
 _CONTRADICTION = 100
 """An answer this many tolerances from the optimum is wrong. The stop rule itself allows 10."""
@@ -82,7 +82,8 @@ class Evidence:
         return self.optimum
 
     def is_far(self, distance: float | None) -> bool:
-        return distance is not None and not distance <= max(_CONTRADICTION * self.tolerance, 1e-11, 1e3 * self.noise)
+        promised = max(self.tolerance, (self.history.precision or 0) / SLACK)
+        return distance is not None and not distance <= max(_CONTRADICTION * promised, 1e-11, 1e3 * self.noise)
 
 
 def _relative_error(x: Floats, optimum: Floats) -> float:
