@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,18 +21,16 @@ from ..scenarios.graphs import neighbourhoods
 from ..scenarios.inputs import Inputs, load_inputs, scenario_text
 from ..scenarios.loading import Source, open_source
 from ..scenarios.problems.answer import FinalState, errors
-from ..scenarios.schema import Scenario, Stop
+from ..scenarios.schema import Stop
 from ..store.folder import CHECKPOINT, SCENARIO, SUMMARY, WIRE_LOG, RunFolder, another_version, csv_text, json_text
 from ..store.identity.unchanged import MAY_CHANGE, WHAT_MAY_CHANGE, check_unchanged
 from ..store.log.bodies import Header, Snapshot
 from ..store.log.wire_log import WireLog
 from ..store.recorder import Recorder
 from ..store.summary import DamagedSummary, Ending, Summary, bare_summary, read_summary, summarize
-from .engines.base import CutShort, Engine
+from .engines.base import CutShort
 from .engines.memory import MemoryEngine
-from .engines.opening import open_engine
 from .exit_codes import BAD_INPUT, FAILED, INTERRUPTED, exit_code
-from .hosts.launchers import check_states
 from .interrupts import Interrupts
 from .options import RunOptions
 from .session import Session
@@ -63,7 +61,7 @@ def start(source: Source, options: RunOptions) -> Result:
                 folder.write(SCENARIO, scenario_text(inputs.scenario, stored))
             except OSError as error:
                 raise InputError(f"Cannot write to {folder.path}: {error.strerror}. Choose another --out.") from None
-            return run_session(inputs, folder, recorder, options, interrupts, began, stored)
+            return _run_session(inputs, recorder, options, interrupts, began, stored)
         except (InputError, KeyboardInterrupt):
             if not (folder.path / CHECKPOINT).exists():
                 folder.discard()
@@ -74,35 +72,33 @@ def _cannot_write(folder: RunFolder, error: OSError) -> str:
     return f"Cannot write to {folder.path}: {error.strerror}. Make room, and go on with `qdpd resume`."
 
 
-def run_session(
+def _run_session(
     inputs: Inputs,
-    folder: RunFolder,
     recorder: Recorder,
     options: RunOptions,
     interrupts: Interrupts,
     began: float,
     stored: dict[str, dict[str, Any]],
 ) -> Result:
-    """Runs and closes a session. `began` is when the command started, and `stored` is from `Inputs.store`."""
-
-    def on_plan(planned: Inputs, scenario: Scenario, header: Header) -> None:
-        if options.is_local:
-            check_states(header.plan, len(header.arcs))
-        recorder.take_over()
-        replace(folder, parts=planned.parts).write_manifest()
-        folder.write(SCENARIO, scenario_text(scenario, stored))
-
+    """Runs a session, and writes its summary. `began` is when the command started; `stored` is from `Inputs.store`."""
+    folder = recorder.folder
     # One BLAS thread here as in the agents, or sums would round differently between the engines. The recorder
     # keeps the folder locked until the summary is in it.
     with closing(recorder), threadpool_limits(1):
-        engine = open_engine(inputs, options)
-        session = Session(inputs, engine, recorder, options, interrupts, on_plan)
-        ending = _run(session, engine, recorder, folder, interrupts)
+        session = Session(inputs, recorder, options, interrupts)
+        ending = _run_and_dismiss(session, stored)
+        ending.agents, ending.seconds = [agent.process for agent in session.agents], session.seconds
         ending.startup = (session.started or time.monotonic()) - began
-        if engine.is_simulated:
+        if session.engine.is_simulated:
             ending.simulated, ending.seconds = ending.seconds, time.monotonic() - began - ending.startup
-        ending.exit_code = exit_code(ending.status, session.scenario.stop.tolerance)
-        summary = _summary(ending, session, recorder, session.inputs, interrupts)
+        ending.exit_code = exit_code(ending.status, inputs.scenario.stop.tolerance)
+        if recorder.header and recorder.last:
+            _conclude(ending, session, recorder.header, recorder.last, session.inputs, interrupts)
+        if recorder.header:
+            ending.message = ending.message or "Ran no rounds."
+            summary = summarize(ending, recorder.header, recorder.tally, recorder.totals)
+        else:
+            summary = bare_summary(ending)
         try:
             if recorder.has_written:
                 for name, rows in session.problem.files(summary.section).items() if summary.section else ():
@@ -113,46 +109,32 @@ def run_session(
     return Result(folder.path, summary, summary.exit_code or 0, inputs.plugins)
 
 
-def _run(session: Session, engine: Engine, recorder: Recorder, folder: RunFolder, interrupts: Interrupts) -> Ending:
-    code, message = FAILED, "The coordinator hit a fault."
+def _run_and_dismiss(session: Session, stored: dict[str, dict[str, Any]]) -> Ending:
+    """Runs the session. However that ends, the agents are dismissed with the reason and its exit code."""
+    ending, recorder = Ending("failed", "The coordinator hit a fault.", exit_code=FAILED), session.recorder
     try:
         try:
-            try:
-                status = session.run()
-            finally:
-                interrupts.shield()
+            with session.interrupts.unshielded():
+                ending = Ending(session.run(stored), "", exit_code=0)
         except (CutShort, KeyboardInterrupt):
-            status = "interrupted"
+            message = "Interrupted. `qdpd resume` goes on from the last checkpoint."
+            ending = Ending("interrupted", message, exit_code=INTERRUPTED)
         except UserCodeError as error:
-            status, message = "failed", f"At set-up, before any agent ran it: {error}"
+            ending.message = f"At set-up, before any agent ran it: {error}"
         except RunError as error:
-            status, message = "failed", str(error)
+            ending.message = str(error)
         except OSError as error:
-            status, message = "failed", _cannot_write(folder, error)
+            ending.message = _cannot_write(recorder.folder, error)
         except InputError as error:
-            code, message = BAD_INPUT, str(error)
+            ending.message, ending.exit_code = str(error), BAD_INPUT
             raise
-        if status == "interrupted":
-            code, message = INTERRUPTED, "Interrupted. `qdpd resume` goes on from the last checkpoint."
-        elif status != "failed":
-            code, message = 0, ""
         with suppress(OSError):  # On a full disk the summary cannot be written either, and says so.
-            recorder.note_control(engine.control_counts())
+            recorder.note_control(session.engine.control_counts())
             recorder.end_trace()
     finally:
-        ending = f"The coordinator ended the run. {message}" if message else f"The run is over, as {status}."
-        engine.close(code, ending)
-    return Ending(status, message, [agent.process for agent in session.agents], seconds=session.seconds)
-
-
-def _summary(ending: Ending, session: Session, recorder: Recorder, inputs: Inputs, interrupts: Interrupts) -> Summary:
-    header, last = recorder.header, recorder.last
-    if header is None:
-        return bare_summary(ending)
-    if last is not None:
-        _conclude(ending, session, header, last, inputs, interrupts)
-    ending.message = ending.message or "Ran no rounds."
-    return summarize(ending, header, recorder.tally, recorder.totals)
+        why = f"The coordinator ended the run. {ending.message}"
+        session.engine.close(ending.exit_code or 0, why if ending.message else f"The run is over, as {ending.status}.")
+    return ending
 
 
 def _conclude(
@@ -244,7 +226,7 @@ def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: R
         if any(epoch.engine != options.engine for epoch in recorder.totals.epochs):
             options.observer.notice("The engine changes, so the wire's bytes will be of the rounds run as processes.")
         with Interrupts() as interrupts:
-            return run_session(inputs, folder, recorder, options, interrupts, began, {})
+            return _run_session(inputs, recorder, options, interrupts, began, {})
 
 
 def usual_engine(path: Path) -> str:

@@ -14,21 +14,7 @@ from ..agent.numerics.curvature import forms_hessians
 from ..protocol.arrays import Floats
 from ..protocol.coding.frames import Channels
 from ..protocol.control import messages as control
-from ..protocol.control.messages import (
-    Assign,
-    Columns,
-    Control,
-    Describe,
-    Described,
-    Multiply,
-    Prepare,
-    Prepared,
-    Probe,
-    Product,
-    Sizes,
-    Standardize,
-    TakeProbe,
-)
+from ..protocol.control.messages import Columns, Control, Described, Sizes
 from ..protocol.control.rows import Features
 from ..protocol.errors import InputError, RunError
 from ..protocol.serialization import Keys
@@ -99,10 +85,10 @@ def prepare_agents(engine: Engine, header: Header, checkpoint: Checkpoint, resta
     near = neighbourhoods(header.graph, method_kind(header.plan.algorithm).needs.turns)
     states = checkpoint.states or [b""] * len(near)
     requests = {
-        local.agent: Prepare(header.plan, local, state or None, checkpoint.round, list(restarted))
+        local.agent: control.Prepare(header.plan, local, state or None, checkpoint.round, list(restarted))
         for local, state in zip(near, states, strict=True)
     }
-    engine.ask(requests, Prepared)
+    engine.ask(requests, control.Done)
 
 
 def probe_agents(
@@ -111,14 +97,14 @@ def probe_agents(
     """Asks the agents how far they are from the optimum. Only the last probe measures a long distance in full."""
     plan, n = header.plan, header.plan.dimension
     agents = [index + 1 for index in plan.timeline.at(now).present(plan.agents)]
-    probes = engine.ask(dict.fromkeys(agents, TakeProbe(negligible)), Probe)
+    probes = engine.ask(dict.fromkeys(agents, control.TakeProbe(negligible)), control.Probe)
     for agent, probe in zip(agents, probes, strict=True):
         _require(agent, (n,), x=probe.x, gradient=probe.gradient, sensitivity=probe.sensitivity)
         _require(agent, (n,), zeroed=probe.zeroed, zeroed_gradient=probe.zeroed_gradient)
         _require(agent, (n, n) if forms_hessians(n, plan.agents) else (n,), hessian=probe.hessian)
 
     def multiply(vectors: Sequence[Floats]) -> Floats:
-        answers = engine.ask(dict(zip(agents, map(Multiply, vectors), strict=True)), Product)
+        answers = engine.ask(dict(zip(agents, map(control.Multiply, vectors), strict=True)), control.Product)
         for agent, answer in zip(agents, answers, strict=True):
             _require(agent, (n,), product=answer.vector)
         return sum((answer.vector for answer in answers), np.zeros(n))
@@ -139,7 +125,7 @@ def _assign(engine: Engine, inputs: Inputs, agents: Sequence[int], private: Sequ
     requests = {}
     for agent, spec in zip(agents, inputs.problem.specs(agents), strict=True):
         rows = inputs.problem.shares[agent - 1] if inputs.problem.shares and not private[agent - 1] else None
-        requests[agent] = Assign(agent, inputs.graph.size, spec, rows)
+        requests[agent] = control.Assign(agent, inputs.graph.size, spec, rows)
     answers = engine.ask(requests, Columns)
     for agent, answer in zip(agents, answers, strict=True):
         _require(agent, (len(answer.columns),), mean=answer.mean, m2=answer.m2)
@@ -149,7 +135,9 @@ def _assign(engine: Engine, inputs: Inputs, agents: Sequence[int], private: Sequ
 def _standardize(
     engine: Engine, agents: Sequence[int], features: Features | None, positions: list[list[int]], hessians: bool = False
 ) -> list[Sizes]:
-    answers = engine.ask({agent: Standardize(features, positions[agent - 1], hessians) for agent in agents}, Sizes)
+    answers = engine.ask(
+        {agent: control.Standardize(features, positions[agent - 1], hessians) for agent in agents}, Sizes
+    )
     for agent, answer in zip(agents, answers, strict=True):
         if not 0 < answer.n <= MAX_DIMENSION:
             raise AgentLost(agent, "sent a malformed dimension")
@@ -162,7 +150,9 @@ def _standardize(
 def _describe(engine: Engine, inputs: Inputs, tuning: Keys, weight: float, scale: float) -> list[Described]:
     near = neighbourhoods(replace(inputs.graph, weights=inputs.graph.weights * weight), with_turns=True)
     method, period = inputs.parts["algorithm"], inputs.scenario.algorithm.period
-    return engine.ask({local.agent: Describe(method, tuning, period, scale, local) for local in near}, Described)
+    return engine.ask(
+        {local.agent: control.Describe(method, tuning, period, scale, local) for local in near}, Described
+    )
 
 
 def _common_channels(answers: list[Described]) -> Channels:

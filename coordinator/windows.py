@@ -57,7 +57,7 @@ class Windows:
         """Each agent's latest packet counts."""
         self._granted: deque[int] = deque()
         self._next_checkpoint = 0.0
-        self.clock, self.seconds = clock, clock.elapsed
+        self._clock, self.seconds = clock, clock.elapsed
         self._show()
 
     def run(self) -> None:
@@ -69,24 +69,32 @@ class Windows:
     def keep_time(self) -> None:
         """While the engine waits, grants another window to processes that do not wait and are about to run out."""
         granted, runs_freely = self._granted, not (self._plan.network.waits or self._engine.is_simulated)
-        if granted and runs_freely and self._engine.now() + _GRANT_AHEAD_SECONDS > self.clock.due(granted[-1] - 1):
+        if granted and runs_freely and self._engine.now() + _GRANT_AHEAD_SECONDS > self._clock.due(granted[-1] - 1):
             self._grant(granted[-1], len(granted) + 1)
 
     def halt(self, deadline: float | None) -> None:
         """Records all rounds up to the last that every agent has finished, and leaves the agents there."""
         engine, recorder = self._engine, self._recorder
         self._granted.clear()
-        self.note_time()
+        self._note_time()
         if engine.is_simulated and deadline:  # Its clock may have jumped past the deadline.
-            self.seconds = min(self.seconds, self.clock.run_time(deadline))
+            self.seconds = min(self.seconds, self._clock.run_time(deadline))
         reached = engine.halt()
         while recorder.rounds < (end := self._stop.window_end(recorder.rounds)) <= reached:
             self._take(end, engine.collect)
         if reports := engine.cut(recorder.rounds, reached):
             self._take(reached, lambda start, end: reports)
 
-    def save_at_end(self, saved: Sequence[Saved | None]) -> list[dict[str, float]]:
+    def wait_out(self) -> None:
+        """In real time, waits for the last round's period to end."""
+        self._engine.idle(self._clock.due(self._recorder.rounds) - self._engine.now())
+        self._note_time()
+
+    def save_at_end(self) -> list[dict[str, float]]:
         """Writes a checkpoint, in which a dead agent keeps its old state. Returns the outputs, if none is dead."""
+        saved, history = self._engine.save(), self._stop.history
+        seen = (agent for agent, answer in enumerate(saved, 1) if answer and "not_convex" in answer.outputs)
+        history.not_convex = history.not_convex or next(seen, None)
         earlier = self._recorder.checkpoint.states or [b""] * len(saved)
         self._note_packets(self._recorder.rounds, saved)
         outputs = [answer.outputs for answer in saved if answer] if all(saved) else []
@@ -96,7 +104,7 @@ class Windows:
 
     def _save(self, states: list[bytes], outputs: list[dict[str, float]] | None, restarted: list[int]) -> None:
         # In real time the next round is not due yet, and after a rollback it must not start early.
-        due = self.clock.run_time(self.clock.due(self._recorder.rounds))
+        due = self._clock.run_time(self._clock.due(self._recorder.rounds))
         checkpoint = Checkpoint(
             states=states,
             stop=encode(self._stop.history),
@@ -114,8 +122,8 @@ class Windows:
             logs = [self._packets.get(agent) or PacketLog([(0, 0, 0, 0)] * d, [0] * d) for agent, d in degrees]
             self._recorder.note_packets(end, logs)
 
-    def note_time(self) -> None:
-        self.seconds = max(self.clock.elapsed, self.clock.run_time(self._engine.now()))
+    def _note_time(self) -> None:
+        self.seconds = max(self._clock.elapsed, self._clock.run_time(self._engine.now()))
 
     def _grant(self, reached: int, windows: int = 2) -> None:
         while len(self._granted) < windows and (end := self._stop.next_end(max(self._granted, default=reached))):
@@ -151,7 +159,7 @@ class Windows:
         start, last = self._recorder.rounds, self._recorder.last
         assert last
         absent = [i for i, report in enumerate(reports, 1) if not report]
-        began = self.clock.run_time(self.clock.due(start))
+        began = self._clock.run_time(self._clock.due(start))
         whole = [report or stand_in(self._header, i, start, end, last, began) for i, report in enumerate(reports, 1)]
         found = _stack_reports(self._plan, start, end, whole, absent)
         self._note_packets(end, reports)
@@ -170,7 +178,7 @@ class Windows:
         if self._granted:  # A halt has withdrawn all grants.
             self._granted.popleft()
             self._grant(end)
-            self.note_time()
+            self._note_time()
         self._recorder.add(window, found.x, found.gradient_sums, found.sent, steps)
         return window, found.states
 

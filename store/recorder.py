@@ -25,7 +25,7 @@ def _spent(tally: Tally) -> tuple[int, int]:
 
 class Recorder:
     def __init__(self, folder: RunFolder) -> None:
-        self._folder = folder
+        self.folder = folder
         self._wire = LogWriter(folder.path / WIRE_LOG)
         self._wire.lock()
         self._trace = LogWriter(folder.path / TRACE_LOG)
@@ -78,8 +78,8 @@ class Recorder:
 
         The folder is left as it is until the first epoch starts, so a resume that is refused changes nothing.
         """
-        wire, trace = WireLog(self._folder.path / WIRE_LOG), LogReader(self._folder.path / TRACE_LOG)
-        found, checkpoint = (wire.size, trace.size), stored_checkpoint(self._folder.path)
+        wire, trace = WireLog(self.folder.path / WIRE_LOG), LogReader(self.folder.path / TRACE_LOG)
+        found, checkpoint = (wire.size, trace.size), stored_checkpoint(self.folder.path)
         try:
             intact, damaged = wire.intact_part()
             if damaged and intact < checkpoint.wire_size and not wire.is_torn(damaged):
@@ -92,7 +92,7 @@ class Recorder:
                 if wire.header:
                     self.tally, self.totals = replay(wire, 0)
         except PeerError as error:
-            raise InputError(f"{self._folder.path} cannot be resumed: {error}. Run its scenario.toml afresh.") from None
+            raise InputError(f"{self.folder.path} cannot be resumed: {error}. Run its scenario.toml afresh.") from None
         self.is_intact &= found == (wire.size, trace.size) and checkpoint.round > 0
         self.checkpoint = replace(checkpoint, wire_size=min(checkpoint.wire_size, wire.size))
         self.header, self.last, self._earlier_control = wire.header, checkpoint.last, self.totals.control
@@ -100,10 +100,10 @@ class Recorder:
             self._checkpoint_tally = self.tally.copy()
 
         def repair() -> None:
-            self._folder.write_manifest()  # From here on it may hold records that an earlier release would pass over.
+            self.folder.write_manifest()  # From here on it may hold records that an earlier release would pass over.
             on_take_over()
-            (self._folder.path / SUMMARY).unlink(missing_ok=True)
-            self._folder.remove_drafts()
+            (self.folder.path / SUMMARY).unlink(missing_ok=True)
+            self.folder.remove_drafts()
             self._wire.truncate(wire.size)
             self._trace.truncate(trace.size)
             self._store(self.checkpoint)
@@ -158,7 +158,7 @@ class Recorder:
         self.checkpoint, self._checkpoint_tally = checkpoint, self.tally.copy()
 
     def _store(self, checkpoint: Checkpoint) -> None:
-        write_atomically(self._folder.path / CHECKPOINT, MAGIC + pack_record(Kind.CHECKPOINT, checkpoint))
+        write_atomically(self.folder.path / CHECKPOINT, MAGIC + pack_record(Kind.CHECKPOINT, checkpoint))
 
     def _void_the_rest(self) -> None:
         checkpoint = self.checkpoint

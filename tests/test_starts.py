@@ -1,14 +1,16 @@
 import json
+import re
 from pathlib import Path
 
-from faults_support import assert_none_left, contents, scenario, undisturbed
+import pytest
+from faults_support import assert_none_left, assert_unharmed, contents, scenario, undisturbed
 from support import qdpd, zeromq_link
 
 from qdpd.coordinator import runner
 from qdpd.coordinator.control.admission import Roster
 from qdpd.coordinator.engines.base import AgentLost
 from qdpd.coordinator.engines.processes import ProcessEngine
-from qdpd.coordinator.options import RunOptions
+from qdpd.coordinator.options import Observer, RunOptions
 from qdpd.scenarios.loading import open_source
 
 
@@ -28,6 +30,26 @@ def test_fifty_starts_on_fresh_sockets_lose_no_first_frame(monkeypatch):
     for log in (report.log for reports in firsts for report in reports):
         assert [(link.frames, link.resent_bytes, link.refused) for link in log.links] == [(3, 0, 0)] * 2
         assert len(log.connections) == 2
+
+
+@pytest.mark.slow
+def test_an_agent_may_be_lost_at_any_step_of_an_epoch(monkeypatch):
+    steps = ["assemble", "ask", "link", "start", "collect", "idle", "save"]
+
+    def fail_once(step):
+        def lose_an_agent(*_):
+            monkeypatch.setattr(ProcessEngine, step, working)
+            raise AgentLost(steps.index(step) + 1, f"is said to be lost in {step}")
+
+        working = getattr(ProcessEngine, step)
+        monkeypatch.setattr(ProcessEngine, step, lose_an_agent)
+
+    for step in steps:
+        fail_once(step)
+    notices, source = [], open_source(scenario(stop={"rounds": 30}))
+    summary = runner.start(source, RunOptions(Path("run"), observer=Observer(notices.append))).summary
+    assert re.findall(r"lost in (\w+)", " ".join(notices)) == steps
+    assert_unharmed(summary.as_json())
 
 
 def test_an_early_subscriber_is_served_and_one_of_an_earlier_epoch_is_not():

@@ -127,7 +127,7 @@ class AgentProcess:
                 return control.Bound(self._link.port)
             case control.Connect() if link:
                 self._connect(link, request)
-                return control.Linked()
+                return control.Done()
             case control.ReadClock() if link:
                 return control.ClockReading(connections=link.connections(), time=time.monotonic())
             case control.Go() if link:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from msgspec import structs
 
@@ -30,7 +29,26 @@ class Responder:
         """If set, a user's model gives its final variables to this, and the coordinator does not get them."""
 
     def answer(self, request: control.Control) -> control.Control:
-        return _HANDLERS[type(request)](self, request)
+        match request:
+            case control.Assign():
+                return self._assign(request)
+            case control.Standardize():
+                return self._standardize(request)
+            case control.Describe():
+                return control.Described(describe_user_method(request, self.cost, self.start, self._plugins))
+            case control.Prepare():
+                self.prepared = request
+                return control.Done()
+            case control.TakeProbe():
+                self.node.cost.at(self.node.round)  # This applies the events so far to `self.cost`.
+                return self.probe_at(self.node.x, request.negligible)
+            case control.Multiply():
+                return control.Product(self._hessian_product(request.vector))
+            case control.Examine() if isinstance(self.cost, ConicCost):
+                return self._examine(self.cost, request)
+            case control.Save():
+                return control.Saved(self.node.save(), self.node.outputs() | self.scores_at(self.node.x))
+        raise PeerError(f"the request {type(request).__name__} came out of turn")
 
     def _assign(self, request: control.Assign) -> control.Columns:
         self.agent = request.agent
@@ -58,13 +76,6 @@ class Responder:
         _, self._smoothness, _ = sizes.of
         return sizes
 
-    def _describe(self, request: control.Describe) -> control.Described:
-        return control.Described(describe_user_method(request, self.cost, self.start, self._plugins))
-
-    def _prepare(self, request: control.Prepare) -> control.Prepared:
-        self.prepared = request
-        return control.Prepared()
-
     def make_node(self, carrier: Carrier | None = None, state: bytes | None = None) -> None:
         """Builds `node`, and restores it to `state`, or else to the state at the epoch's start."""
         plan, state = self.prepared.plan, state or self.prepared.state
@@ -86,31 +97,19 @@ class Responder:
         self.node.limit = end
         return journal
 
-    def _probe(self, request: control.TakeProbe) -> control.Probe:
-        self.node.cost.at(self.node.round)  # This applies the events so far to `self.cost`.
-        return self.probe_at(self.node.x, request.negligible)
-
     def probe_at(self, x: Floats, negligible: float) -> control.Probe:
         plan = self.prepared.plan
         self._hessian_product = self.cost.hessian_product(x, plan.scale)
         return probe(self.cost, x, negligible, plan.scale, self._smoothness, plan.agents)
 
-    def _multiply(self, request: control.Multiply) -> control.Product:
-        return control.Product(self._hessian_product(request.vector))
-
-    def _examine(self, request: control.Examine) -> control.Examined:
-        if not isinstance(self.cost, ConicCost):
-            raise PeerError("this agent's problem is not a coupled one")
-        solution = self.cost.solution(self.node.x)
+    def _examine(self, cost: ConicCost, request: control.Examine) -> control.Examined:
+        solution = cost.solution(self.node.x)
         if request.is_final and self.keep_variables and self._problem.spec.cost.is_users:
             self.keep_variables(self._problem.agent, solution.variables or {})
         elif request.is_final:
             return control.Examined(solution)
-        support = 0.0 if request.direction is None else self.cost.support(request.direction, solution.values)
+        support = 0.0 if request.direction is None else cost.support(request.direction, solution.values)
         return control.Examined(structs.replace(solution, variables=None), support)
-
-    def _save(self, request: control.Save) -> control.Saved:
-        return control.Saved(self.node.save(), self.node.outputs() | self.scores_at(self.node.x))
 
     def scores_at(self, x: Floats) -> Outputs:
         """Returns the scores that the coordinator cannot compute if rows are private, each at the agent's own x."""
@@ -120,15 +119,3 @@ class Responder:
         if self._test and self._test_rows:
             scores |= {"test_sum": self._test.score(x), "test_rows": float(len(self._test_rows.target))}
         return scores
-
-
-_HANDLERS: dict[type[control.Control], Callable[[Responder, Any], control.Control]] = {
-    control.Assign: Responder._assign,
-    control.Standardize: Responder._standardize,
-    control.Describe: Responder._describe,
-    control.Prepare: Responder._prepare,
-    control.TakeProbe: Responder._probe,
-    control.Multiply: Responder._multiply,
-    control.Examine: Responder._examine,
-    control.Save: Responder._save,
-}

@@ -1,6 +1,5 @@
 """Keeps track of which process is which agent: admits or refuses it, queues its answers, and notices its loss."""
 
-import hmac
 import ipaddress
 import time
 from collections import Counter, defaultdict, deque
@@ -11,7 +10,7 @@ from itertools import groupby
 import zmq
 
 from ...protocol.control import messages as control
-from ...protocol.control.messages import CheckToken, Control, Failure, Hello, Ping, Pulse, Wake, Welcome
+from ...protocol.control.messages import Control, Failure, Hello, Ping, Pulse, Wake, Welcome
 from ...protocol.errors import InputError, RunError
 from ...scenarios.files.private_rows import key_name
 from ...scenarios.inputs import Inputs
@@ -56,24 +55,33 @@ def no_such_agent(agent: int, size: int) -> str:
     return f"There is no agent {agent}: this run has agents 1 to {size}. Change --id, or start fewer."
 
 
-class Roster:
-    """The processes that have been admitted, and their numbers."""
+def _is_address(text: str) -> bool:
+    try:
+        return not ipaddress.IPv4Address(text).is_unspecified
+    except ValueError:
+        return False
 
-    def __init__(self, inputs: Inputs) -> None:
-        self.size, self._inputs = inputs.graph.size, inputs
+
+class Roster:
+    """Serves the control socket: it admits and numbers processes, and notes the loss of each that the epoch needs."""
+
+    def __init__(self, server: ControlServer, inputs: Inputs, launcher: Launcher | None, observer: Observer) -> None:
+        self._server, self._inputs, self._launcher, self._observer = server, inputs, launcher, observer
+        self.size, self.epoch = inputs.graph.size, 0
         self.by_agent: dict[int, Peer] = {}
         self.by_identity: dict[bytes, Peer] = {}
-        self.by_instance: dict[bytes, Peer] = {}
         self.private: list[str | None] | None = None
+        self.liveness: Liveness | None = None
+        """It is set once every agent is there. Only then is a departure the loss of an agent."""
+        self.losses: list[AgentLost] = []
+        self._next_tick = 0.0
+        self._hung_up: dict[int, float] = {}
+        """Maps each descriptor that has just closed to the time until which its peer is pinged."""
+        self._greeted: set[int | None] = set()
+        self._turned_away = Counter[int | None]()
 
     def missing(self) -> list[int]:
         return [agent for agent in range(1, self.size + 1) if agent not in self.by_agent]
-
-    def in_the_way_of(self, hello: Hello) -> list[Peer]:
-        """Returns the peers whose presence would keep this newcomer out."""
-        if hello.agent and hello.agent in self.by_agent:
-            return [self.by_agent[hello.agent]]
-        return list(self.by_identity.values()) if len(self.by_identity) >= self.size else []
 
     def objection(self, hello: Hello) -> str | None:
         agent, private = hello.agent, hello.private
@@ -103,23 +111,6 @@ class Roster:
             return "The scenario has no problem.data, so each agent brings its own: add --id I --data FILE."
         return None
 
-    def admit(self, peer: Peer) -> None:
-        self.by_identity[peer.identity] = self.by_instance[peer.hello.instance] = peer
-        if peer.hello.agent:
-            peer.agent = peer.hello.agent
-            self.by_agent[peer.agent] = peer
-        # Processes without an --id get their numbers only when all are here, so that none takes the --id of one
-        # that joins later. Those on one machine get consecutive numbers, which in a ring makes them neighbours.
-        if len(self.by_identity) == self.size:
-            waiting = [other for other in self.by_identity.values() if not other.agent]
-            waiting.sort(key=lambda other: (other.address, other.hello.process.pid))
-            for agent, other in zip(self.missing(), waiting, strict=True):
-                other.agent, self.by_agent[agent] = agent, other
-
-    def remove(self, peer: Peer) -> None:
-        del self.by_identity[peer.identity], self.by_instance[peer.hello.instance]
-        self.by_agent.pop(peer.agent, None)
-
     def describe(self) -> str:
         hosts = Counter(peer.place for peer in self.by_identity.values())
         joined = ", ".join(f"{count} on {host}" for host, count in hosts.items())
@@ -130,40 +121,9 @@ class Roster:
             text += f" Missing: {spans(free)}." if short == len(free) else unnumbered
         return text
 
-
-def _is_address(text: str) -> bool:
-    try:
-        return not ipaddress.IPv4Address(text).is_unspecified
-    except ValueError:
-        return False
-
-
-class Admission:
-    """Serves the control socket, and notes the loss of each process that the epoch needs."""
-
-    def __init__(self, server: ControlServer, inputs: Inputs, launcher: Launcher | None, observer: Observer) -> None:
-        self._server, self._inputs, self._launcher = server, inputs, launcher
-        self.roster, self._observer = Roster(inputs), observer
-        self.epoch = 0
-        self.liveness: Liveness | None = None
-        """It is set once every agent is there. Only then is a departure the loss of an agent."""
-        self.losses: list[AgentLost] = []
-        self._next_tick = 0.0
-        self._hung_up: dict[int, float] = {}
-        """Maps each descriptor that has just closed to the time until which its peer is pinged."""
-        self._greeted: set[int | None] = set()
-        self._turned_away = Counter[int | None]()
-        self._strangers = 0
-        """The number of closed connections, minus those that had shown the token."""
-
-    @property
-    def refused(self) -> int:
-        """Malformed messages, and connections that closed without ever showing the token."""
-        return self._server.refused + max(0, self._strangers)
-
     def serve(self) -> None:
         """Handles one message, or waits a little for one."""
-        incoming, now = self._server.receive(self.roster.by_identity), time.monotonic()
+        incoming, now = self._server.receive(self.by_identity), time.monotonic()
         if incoming:
             self._handle(incoming, now)
         if now >= self._next_tick:
@@ -182,14 +142,11 @@ class Admission:
                 self._remove(peer)
 
     def _remove(self, peer: Peer, loss: AgentLost | None = None) -> None:
-        if peer.identity in self.roster.by_identity:
-            self.roster.remove(peer)
-            self._strangers -= 1
-            if self.liveness and peer.agent:
-                self.losses.append(loss or AgentLost(peer.agent, f"on {peer.place} died or lost its connection", False))
+        if self.by_identity.pop(peer.identity, None) and self.by_agent.pop(peer.agent, None) and self.liveness:
+            self.losses.append(loss or AgentLost(peer.agent, f"on {peer.place} died or lost its connection", False))
 
     def _handle(self, incoming: Incoming, now: float) -> None:
-        message, peer = incoming.message, self.roster.by_identity.get(incoming.identity)
+        message, peer = incoming.message, self.by_identity.get(incoming.identity)
         if peer is None:
             self._greet(incoming)
         elif self.liveness and isinstance(message, Pulse):
@@ -203,48 +160,53 @@ class Admission:
             peer.answers[type(message)].append(message)
 
     def _greet(self, incoming: Incoming) -> None:
-        server, inputs, (identity, message, frame) = self._server, self._inputs, incoming
-        if not isinstance(message, CheckToken | Hello):
-            server.refused += 1
-        elif not hmac.compare_digest(message.proof, server.token.derive("proof")):
-            server.refused += 1
-            server.refuse(identity, "The token is of another run.", stale_token=True)
-        elif isinstance(message, Hello):
+        inputs, (identity, message, frame) = self._inputs, incoming
+        if isinstance(message, Hello):
             self._admit(Peer(identity, message, str(frame.get("Peer-Address")), int(frame.get(zmq.SRCFD))))
-        else:
-            self._strangers -= 1
-            code = {part.sha256: part.name for part in inputs.parts.values() if part.sha256}
-            degree, problem, link = int(inputs.graph.degrees.max()), inputs.problem.specs([1])[0], inputs.scenario.link
-            wants_plain_hashes = has_plain_row_hashes(self.roster.private or ())
-            welcome = Welcome(self.roster.size, degree, problem, code, link.medium, link.rate, wants_plain_hashes)
-            server.send(identity, control.encode(welcome))
+            return
+        code = {part.sha256: part.name for part in inputs.parts.values() if part.sha256}
+        degree, problem, link = int(inputs.graph.degrees.max()), inputs.problem.specs([1])[0], inputs.scenario.link
+        wants_plain_hashes = has_plain_row_hashes(self.private or ())
+        welcome = Welcome(self.size, degree, problem, code, link.medium, link.rate, wants_plain_hashes)
+        self._server.send(identity, control.encode(welcome))
 
     def _admit(self, newcomer: Peer) -> None:
-        roster, hello = self.roster, newcomer.hello
+        hello, peers = newcomer.hello, self.by_identity.values()
         # A process may reconnect before its old connection is reported as closed.
-        if hello.instance in roster.by_instance:
-            self._remove(roster.by_instance[hello.instance])
-        self.send(roster.in_the_way_of(hello), Ping())
+        for earlier in [peer for peer in peers if peer.hello.instance == hello.instance]:
+            self._remove(earlier)
+        # A ping finds out whether those who would keep the newcomer out are still there.
+        if hello.agent and hello.agent in self.by_agent:
+            self.send([self.by_agent[hello.agent]], Ping())
+        elif len(peers) >= self.size:
+            self.send(peers, Ping())
         self._greeted.add(hello.agent)
-        if objection := roster.objection(hello):
-            self._strangers -= 1
+        if objection := self.objection(hello):
             self._server.refuse(newcomer.identity, objection)
             self._observer.notice(f"Turned away an agent from {newcomer.address}. {objection}")
-        else:
-            roster.admit(newcomer)
+            return
+        self.by_identity[newcomer.identity] = newcomer
+        if hello.agent:
+            newcomer.agent, self.by_agent[hello.agent] = hello.agent, newcomer
+        # Processes without an --id get their numbers only when all are here, so that none takes the --id of one
+        # that joins later. Those on one machine get consecutive numbers, which in a ring makes them neighbours.
+        if len(peers) == self.size:
+            waiting = [peer for peer in peers if not peer.agent]
+            waiting.sort(key=lambda peer: (peer.address, peer.hello.process.pid))
+            for agent, peer in zip(self.missing(), waiting, strict=True):
+                peer.agent, self.by_agent[agent] = agent, peer
 
     def _tick(self, now: float) -> None:
         self._check_exits()
         if hang_ups := self._server.hang_ups():
-            self._strangers += len(hang_ups)
             self._hung_up |= dict.fromkeys(hang_ups, now + _PING_SECONDS)
             self._server.counts.look()
         if self._hung_up:
             self._hung_up = {descriptor: until for descriptor, until in self._hung_up.items() if until > now}
-            self.send((peer for peer in self.roster.by_identity.values() if peer.descriptor in self._hung_up), Ping())
+            self.send((peer for peer in self.by_identity.values() if peer.descriptor in self._hung_up), Ping())
         if self.liveness and not self.losses:
             if self.liveness.ends_silence(now):
-                self.send(self.roster.by_agent.values(), Wake())
+                self.send(self.by_agent.values(), Wake())
             self.liveness.check(now)
 
     def _check_exits(self) -> None:
@@ -255,8 +217,8 @@ class Admission:
                 if self._turned_away[ended.agent] >= _MOST_REFUSALS:
                     raise RunError(f"Agent {ended.agent} was turned away. {ended.text}")
             loss = AgentLost((ended.agent or 0) if ended.pid else 0, ended.describe(), ended.by_itself)
-            if ended.agent in self.roster.by_agent:
-                self._remove(self.roster.by_agent[ended.agent], loss)
+            if ended.agent in self.by_agent:
+                self._remove(self.by_agent[ended.agent], loss)
             elif ended.pid and ended.agent not in self._greeted and not self.liveness:  # It died as it started.
                 self.losses.append(loss)
             self._greeted.discard(ended.agent)

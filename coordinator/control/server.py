@@ -1,10 +1,12 @@
 """The coordinator's socket, the addresses at which it listens, and those at which agents find each other."""
 
 import errno
+import hmac
 import ipaddress
 import logging
 import os
 import socket
+from collections import Counter
 from collections.abc import Container
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,7 +17,7 @@ import zmq
 from ...agent.links.kernel_counts import KernelCounts
 from ...agent.links.sockets import Monitor, open_socket, require_authentication, start_authenticator
 from ...protocol.control import messages as control
-from ...protocol.control.messages import ControlTiming, FromAgent, Refuse, VersionMismatch
+from ...protocol.control.messages import CheckToken, ControlTiming, FromAgent, Hello, Refuse, VersionMismatch
 from ...protocol.control.tokens import Token
 from ...protocol.errors import InputError, PeerError
 
@@ -106,7 +108,7 @@ class Incoming(NamedTuple):
 
 
 class ControlServer:
-    """A ROUTER socket that passes on only well-formed messages. Others are counted and dropped."""
+    """A ROUTER socket that passes on only well-formed messages from those who have shown the token."""
 
     def __init__(self, host: str, port: int, advertise: str | None, timing: ControlTiming) -> None:
         self.exposed = not is_loopback(host)
@@ -124,6 +126,9 @@ class ControlServer:
         self._monitor = Monitor(self._context, router, zmq.EVENT_DISCONNECTED)
         self.counts = KernelCounts(lambda local, _: 0 if local[1] == self.token.port else None)
         self.refused = 0
+        """Messages that were dropped, and connections that closed without ever showing the token."""
+        self._trusted = Counter[int]()
+        """The descriptors of connections that have shown it. One may be reused before its closing is reported."""
         try:
             router.bind(f"tcp://{host}:{port or '*'}")
         except zmq.ZMQError as error:
@@ -135,6 +140,7 @@ class ControlServer:
         self.token = replace(unbound, port=port)
 
     def receive(self, admitted: Container[bytes]) -> Incoming | None:
+        """Returns the next message. From a peer that is not admitted, that can only be a greeting with the token."""
         try:
             identity = self._router.recv()
         except zmq.Again:
@@ -143,17 +149,26 @@ class ControlServer:
         while part.more:
             part = self._router.recv(copy=False)
         try:
-            if part is not body:
-                raise PeerError("a control message has one part")
             # Decoding can take many times a message's size, so unknown peers may send only short ones.
-            if len(body) > control.MAX_GREETING_BYTES and identity not in admitted:
-                raise PeerError("a stranger's message is too long")
-            return Incoming(identity, control.decode(body.bytes, FromAgent), body)
+            if part is not body or (len(body) > control.MAX_GREETING_BYTES and identity not in admitted):
+                raise PeerError("a control message has one part, and a stranger's is short")
+            message = control.decode(body.bytes, FromAgent)
+            if identity not in admitted:
+                self._check_proof(identity, message)
+                self._trusted[int(body.get(zmq.SRCFD))] += 1
         except PeerError as error:
             self.refused += 1
             if isinstance(error, VersionMismatch):
                 self.refuse(identity, str(error))
             return None
+        return Incoming(identity, message, body)
+
+    def _check_proof(self, identity: bytes, message: FromAgent) -> None:
+        if not isinstance(message, CheckToken | Hello):
+            raise PeerError("a stranger did not greet")
+        if not hmac.compare_digest(message.proof, self.token.derive("proof")):
+            self.refuse(identity, "The token is of another run.", stale_token=True)
+            raise PeerError("a stranger has the wrong token")
 
     def send(self, identity: bytes, data: bytes) -> bool:
         """Sends to one peer. Returns False if its connection is gone."""
@@ -169,7 +184,11 @@ class ControlServer:
 
     def hang_ups(self) -> list[int]:
         """Returns the descriptors closed since the last call: by the peer, or because of a bad key or message size."""
-        return [descriptor for _, descriptor in self._monitor.events()]
+        closed = [descriptor for _, descriptor in self._monitor.events()]
+        for descriptor in closed:
+            self.refused += not self._trusted[descriptor]
+            self._trusted[descriptor] = max(0, self._trusted[descriptor] - 1)
+        return closed
 
     def close(self) -> None:
         self.counts.close()

@@ -65,7 +65,7 @@ class Engine(ABC):
     """Runs the agents: `ProcessEngine` behind sockets, `MemoryEngine` and `SimulatedEngine` in this process."""
 
     name: str
-    is_simulated = encrypts_links = False
+    is_simulated = False
 
     def __init__(self) -> None:
         self.on_wait: Callable[[], None] = lambda: None
@@ -85,11 +85,8 @@ class Engine(ABC):
         """Sends each agent its request, and returns the answers in the same order."""
 
     @abstractmethod
-    def link(self, header: Header, epoch: Epoch) -> Epoch:
+    def link(self, scenario: Scenario, header: Header, epoch: Epoch) -> Epoch:
         """Connects neighbours, and adds what it knows of the links to the epoch's record."""
-
-    def follow(self, scenario: Scenario) -> None:  # noqa: B027
-        """Takes the scenario as set-up has completed it, which may have other defaults than at first."""
 
     def now(self) -> float:
         """Returns the time on the clock that `start` returns, which may be simulated."""

@@ -21,6 +21,7 @@ from ...agent.telemetry.journal import Journal
 from ...protocol.control.messages import Control, Report, Save, Saved, TakeProbe
 from ...protocol.delivery.base import Packet
 from ...protocol.errors import RunError
+from ...scenarios.schema import Scenario
 from ...store.log.bodies import Checkpoint, Epoch, Header
 from .arrays import ArrayRounds
 from .base import AgentInfo, Answer, Engine, Reports
@@ -73,7 +74,7 @@ class MemoryEngine(Engine):
             return self._responders[agent].probe_at(self._arrays.x(agent), request.negligible)
         return self._responders[agent].answer(request)
 
-    def link(self, header: Header, epoch: Epoch) -> Epoch:
+    def link(self, scenario: Scenario, header: Header, epoch: Epoch) -> Epoch:
         self._header, self._arrays = header, None
         if self._allows_arrays:
             self._arrays = ArrayRounds.if_possible(header, list(self._responders.values()))

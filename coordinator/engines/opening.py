@@ -12,6 +12,7 @@ from ...protocol.errors import InputError
 from ...protocol.files import write_atomically
 from ...scenarios.inputs import Inputs
 from ..control.server import LOOPBACK, ControlServer, parse_listen
+from ..hosts.dask_cluster import DaskCluster
 from ..hosts.launchers import Launcher, LocalLauncher, allow_files, check_processes
 from ..options import RunOptions
 from .base import Engine
@@ -45,27 +46,23 @@ def _as_processes(inputs: Inputs, options: RunOptions) -> Engine:
         raise InputError(f"Code never travels to other machines. Put {names} in a file, as file.py:name.")
     allow_files(agents, int(inputs.graph.degrees.max()), connected=agents, started=agents if options.is_local else 0)
 
-    with ExitStack() as on_failure:
-        cluster, hosts = None, on_failure.enter_context(ExitStack())
-        if options.dask:
-            from ..hosts.dask_cluster import DaskCluster
-
-            cluster = DaskCluster(options.dask)
-            hosts.callback(cluster.close)
+    with ExitStack() as opened:
+        cluster = opened.enter_context(closing(DaskCluster(options.dask))) if options.dask else None
         host, port = parse_listen(options.listen) if options.listen else (cluster.route if cluster else LOOPBACK, 0)
-        server = ControlServer(host, port, options.advertise, _control_timing(inputs))
-        on_failure.callback(server.close)
+        # The control plane may cross the same slow links as the frames, unless those are not an IP network.
+        rate = None if medium.needs_device else link.rate
+        timing = ControlTiming(rate and rate / (agents if link.shared is True else 1))
+        server = opened.enter_context(closing(ControlServer(host, port, options.advertise, timing)))
         launcher: Launcher | None = cluster
         if cluster:
             cluster.prepare(server.token, agents, list(inputs.plugins.files.values()), options.ports)
         elif options.is_local:
-            devices = hosts.enter_context(medium.local_devices(agents, link.rate))
+            devices = opened.enter_context(medium.local_devices(agents, link.rate))
             launch = Launch(server.token, LOOPBACK, inputs.plugins, options.ports, devices=dict(enumerate(devices, 1)))
-            launcher = hosts.enter_context(closing(LocalLauncher(launch)))
+            launcher = opened.enter_context(closing(LocalLauncher(launch)))
         else:
             _announce(server, inputs, options)
-        on_failure.pop_all()
-    return ProcessEngine(inputs, server, launcher, options, hosts)
+        return ProcessEngine(inputs, server, launcher, options, opened.pop_all())
 
 
 def _is_replaceable(path: Path) -> bool:
@@ -101,11 +98,3 @@ def _announce(server: ControlServer, inputs: Inputs, options: RunOptions) -> Non
         raise InputError(f"Cannot write --token-file {options.token_file}: {error.strerror}.") from None
     file = quoted(str(options.token_file))
     notice(f"Listening on {where}. On each machine run: qdpd agent --token-file {file} {rest}")
-
-
-def _control_timing(inputs: Inputs) -> ControlTiming:
-    """The control plane may cross the same slow links as the frames, unless those are not an IP network."""
-    link = inputs.scenario.link
-    if link.rate is None or inputs.scenario.medium.needs_device:
-        return ControlTiming()
-    return ControlTiming(link.rate / (inputs.graph.size if link.shared is True else 1))

@@ -6,7 +6,7 @@ either: it is noted as absent, and the rounds go on without it until a new proce
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from itertools import product
 from math import ceil, inf
 from typing import cast
@@ -24,7 +24,7 @@ from ...scenarios.graphs import Graph
 from ...scenarios.inputs import Inputs
 from ...scenarios.schema import Scenario
 from ...store.log.bodies import Checkpoint, ControlCounts, Epoch, Header
-from ..control.admission import Admission, Peer, spans
+from ..control.admission import Peer, Roster, spans
 from ..control.liveness import OWN_STALL_SECONDS, Liveness
 from ..control.server import WAIT_SECONDS, ControlServer, own_addresses, publisher_host
 from ..hosts.launchers import Launcher
@@ -47,20 +47,19 @@ class ProcessEngine(Engine):
     name = "processes"
 
     def __init__(
-        self, inputs: Inputs, server: ControlServer, launcher: Launcher | None, options: RunOptions, hosts: ExitStack
+        self, inputs: Inputs, server: ControlServer, launcher: Launcher | None, options: RunOptions, opened: ExitStack
     ) -> None:
-        """With no `launcher`, the agents are started by hand, and join. Closing `hosts` ends those that it started."""
+        """With no `launcher`, the agents are started by hand, and join. Closing `opened` closes it and the server."""
         super().__init__()
         self._scenario, self._server, self._launcher, self._options = inputs.scenario, server, launcher, options
-        self._hosts, self._notice = hosts, options.observer.notice
+        self._opened, self._notice = opened, options.observer.notice
         self._timing, self._holds_reports = server.token.timing, inputs.scenario.link.telemetry == "after"
         widest = max((len(share.columns) for share in inputs.problem.shares or ()), default=0)
         rows = max((sum(array.nbytes for array in share.arrays) for share in inputs.problem.shares or ()), default=0)
         self._largest_message = rows + 8.0 * min(widest, DENSE_DIMENSION) ** 2
         """The bytes of the longest control message: an agent's rows and its Hessian, or later its report."""
-        self.encrypts_links = server.exposed and not options.plain_links
-        self._admission = Admission(server, inputs, launcher, options.observer)
-        self._roster = self._admission.roster
+        self._encrypts = server.exposed and not options.plain_links
+        self._roster = Roster(server, inputs, launcher, options.observer)
         self._everyone = range(1, inputs.graph.size + 1)
         self._peers: dict[int, Peer] = {}
         """The processes with which this epoch began. It is empty until all have been here once."""
@@ -70,10 +69,10 @@ class ProcessEngine(Engine):
     def _wait(self, tolerates_losses: bool = False) -> None:
         """Serves the control socket. If agents are lost, it raises AgentLost or notes them as absent."""
         self.on_wait()
-        self._admission.serve()
-        if not (losses := self._admission.losses):
+        self._roster.serve()
+        if not (losses := self._roster.losses):
             return
-        self._admission.losses = []
+        self._roster.losses = []
         gone = {*self.absent, *(loss.agent for loss in losses)}
         if not tolerates_losses or 0 in gone or len(gone) == len(self._peers):
             raise max(losses, key=lambda loss: loss.by_itself)  # A crash is reported in preference to a kill.
@@ -83,11 +82,11 @@ class ProcessEngine(Engine):
                 self._notice(f"{loss}. The others go on without it.")
 
     def assemble(self, epoch: int, private: list[str | None] | None) -> list[AgentInfo]:
-        admission, roster = self._admission, self._roster
+        roster = self._roster
         self.absent, self._runs_freely, self._is_halted = {}, False, False
-        admission.epoch, admission.liveness, admission.losses, roster.private = epoch, None, [], private
+        roster.epoch, roster.liveness, roster.losses, roster.private = epoch, None, [], private
         # In the new epoch agents send no pulses until they are woken. It may be long until the missing one is started.
-        admission.send(roster.by_agent.values(), control.Ping())
+        roster.send(roster.by_agent.values(), control.Ping())
         waited, shown, looked = 0.0, "", time.monotonic() - WAIT_SECONDS
         while len(roster.by_agent) < roster.size:
             if (now := time.monotonic()) >= looked + WAIT_SECONDS:
@@ -101,11 +100,11 @@ class ProcessEngine(Engine):
         if shown:
             self._notice(roster.describe())
         self._liveness = Liveness(roster.size, self._scenario.stop.timeout, time.monotonic(), self._notice)
-        admission.liveness, self._liveness.allowance = self._liveness, self._allowance(None)
+        roster.liveness, self._liveness.allowance = self._liveness, self._allowance(None)
         self._server.counts.look()
         is_first, self._peers = not self._peers, dict(sorted(roster.by_agent.items()))
         if not is_first:
-            admission.send(self._peers.values(), control.Wake())
+            roster.send(self._peers.values(), control.Wake())
         agents = []
         for peer in self._peers.values():
             peer.answers.clear()
@@ -135,7 +134,7 @@ class ProcessEngine(Engine):
             )
 
     def _tell(self, agents: Iterable[int], message: Control) -> None:
-        self._admission.send((self._peers[agent] for agent in agents if agent not in self.absent), message)
+        self._roster.send((self._peers[agent] for agent in agents if agent not in self.absent), message)
 
     def ask(self, requests: Mapping[int, Control], answer: type[Answer]) -> list[Answer]:
         for agent, request in requests.items():
@@ -159,12 +158,9 @@ class ProcessEngine(Engine):
                         self._launcher.ensure(missing)
         return [cast(Answer, queue.popleft()) if queue else None for queue in queues]
 
-    def follow(self, scenario: Scenario) -> None:
-        self._scenario = scenario
-
-    def link(self, header: Header, epoch: Epoch) -> Epoch:
-        plan, medium = header.plan, self._scenario.medium
-        budget = Budget(self._scenario, header.graph, plan.widest_layout)
+    def link(self, scenario: Scenario, header: Header, epoch: Epoch) -> Epoch:
+        self._scenario, plan, medium = scenario, header.plan, scenario.medium
+        budget = Budget(scenario, header.graph, plan.widest_layout)
         self._plan, self._spec = plan, budget.link_spec
         self._largest_message = max(self._largest_message, budget.telemetry_bytes(plan.dimension))
         where = self._connect(header.graph)
@@ -176,9 +172,10 @@ class ProcessEngine(Engine):
         return replace(
             epoch,
             links=[(*arc, *address) for arc, address in where.items()],
+            encrypted=self._encrypts,
             transport=medium.transport,
             is_bus=medium.is_bus,
-            overhead=medium.packet_overhead(self._spec, Framing.of(plan.layout, plan.agents, self.encrypts_links)),
+            overhead=medium.packet_overhead(self._spec, Framing.of(plan.layout, plan.agents, self._encrypts)),
             counts_wire=not medium.is_reliable,
             handshakes=[handshakes.get(arc, (0, 0)) for arc in where] if handshakes else [],
         )
@@ -202,7 +199,7 @@ class ProcessEngine(Engine):
     def _connect(self, graph: Graph) -> dict[tuple[int, int], control.Address]:
         """Returns the address at which each receiver finds each sender, keyed by (sender, receiver)."""
         given, ours = self._options.ports or range(0), set(own_addresses() if self._server.exposed else ())
-        bind = control.Bind(self._spec, self._server.exposed, self.encrypts_links, (given.start, given.stop))
+        bind = control.Bind(self._spec, self._server.exposed, self._encrypts, (given.start, given.stop))
         bound, where = self.ask(dict.fromkeys(self._everyone, bind), control.Bound), {}
         for sender, receiver in (graph.arcs + 1).tolist():
             publisher, reached = self._peers[sender], self._peers[receiver].hello.reached
@@ -217,7 +214,7 @@ class ProcessEngine(Engine):
             for agent, (near, receivers) in enumerate(zip(graph.neighbours(), graph.receivers(), strict=True), 1)
         }
         began = time.monotonic()
-        self.ask(requests, control.Linked)
+        self.ask(requests, control.Done)
         self._settling = _SETTLING_SHARE * (time.monotonic() - began)
         return where
 
@@ -276,10 +273,10 @@ class ProcessEngine(Engine):
 
     def control_counts(self) -> ControlCounts:
         payload = sum(connection.bytes_in + connection.bytes_out for connection in self._server.counts.read())
-        return ControlCounts(payload or None, self._admission.refused)
+        return ControlCounts(payload or None, self._server.refused)
 
     def close(self, code: int, text: str) -> None:
         dismissal = control.encode(control.Dismiss(code, text))
-        with self._hosts, closing(self._server):
+        with self._opened:
             for identity in self._roster.by_identity:
                 self._server.send(identity, dismissal)

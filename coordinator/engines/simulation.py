@@ -35,6 +35,7 @@ from ...protocol.plan import Plan
 from ...protocol.serialization import decode, encode
 from ...scenarios.budget import Budget
 from ...scenarios.inputs import Inputs
+from ...scenarios.schema import Scenario
 from ...store.log.bodies import Checkpoint, Epoch, Header
 from .memory import MemoryEngine, agent_error
 
@@ -117,14 +118,14 @@ class SimulatedEngine(MemoryEngine):
     def __init__(self, inputs: Inputs, realtime: bool) -> None:
         """With `realtime`, it also waits until each simulated moment has come."""
         super().__init__(inputs.graph.size, inputs.plugins)
-        self._scenario, self._realtime, self._now = inputs.scenario, realtime, 0.0
+        self._realtime, self._now = realtime, 0.0
 
     def now(self) -> float:
         return self._now
 
-    def link(self, header: Header, epoch: Epoch) -> Epoch:
-        plan, medium = header.plan, self._scenario.medium
-        spec = Budget(self._scenario, header.graph, plan.widest_layout).link_spec
+    def link(self, scenario: Scenario, header: Header, epoch: Epoch) -> Epoch:
+        plan, medium = header.plan, scenario.medium
+        spec = Budget(scenario, header.graph, plan.widest_layout).link_spec
         framing = Framing.of(plan.layout, plan.agents, encrypted=True)
         carrier = medium.carrier(LinkSetup(b"", 0, 0, framing, spec))
         agents = self._each(self._responders, lambda _, responder: SimulatedAgent(responder, carrier))

@@ -7,9 +7,9 @@ Each message is a msgpack map with a `kind`, an `epoch`, and the fields of one o
     Assign              Columns          ┐
     Standardize         Sizes            │ set-up, once for each process
     Describe            Described        ┘ only for a user's method
-    Prepare             Prepared         ┐
+    Prepare             Done             ┐
     Bind                Bound            │
-    Connect             Linked           │ once in each epoch
+    Connect             Done             │ once in each epoch
     ReadClock           ClockReading     │
     Go                                   ┘
     Grant               Report           once for each window
@@ -140,16 +140,12 @@ class Described(FromAgent, frozen=True):
     channels: Channels
 
 
-class Prepared(FromAgent, frozen=True):
-    pass
+class Done(FromAgent, frozen=True):
+    """Answers a request that needs no other answer."""
 
 
 class Bound(FromAgent, frozen=True):
     port: Count
-
-
-class Linked(FromAgent, frozen=True):
-    pass
 
 
 class ClockReading(FromAgent, frozen=True):
