@@ -2,35 +2,37 @@
 
 from array import array
 from collections import defaultdict, deque
-from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
+from math import inf
 from operator import add
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 from zlib import crc32
 
-import numpy as np
-from dpkt import tcp
+from dpkt import tcp, udp
 from msgspec import UNSET, Struct, UnsetType, field
 from msgspec.structs import replace
 
 from ...agent.links.udp import HEAD, PLAIN_TAG_BYTES
-from ...protocol.coding.frames import COUNT_MODULUS, Schedule, count_of
+from ...protocol.coding.frames import Schedule
 from ...protocol.delivery.packets import WHOLE_FRAME_BYTES
 from ...protocol.display import Cell, Column, Table
 from ...protocol.errors import InputError
-from ...store.log.bodies import Epoch, PacketTotals
+from ...store.log.bodies import Epoch
 from ...store.log.wire_log import replay
 from ..saved import SavedRun
 from ..traffic.ledger import ConnectionEntry, Ledger
 from ..traffic.tables import IN_JSON
-from .packets import INCOMPLETE, Connection, Datagram, End, FrameCheck, datagrams, segments
+from .packets import ETHERNET_BYTES, Connection, End, FrameCheck, read_packets
 
 WIRE_TOLERANCE = 0.02
 _LAST_ACK_BYTES = 2 * 66
 """This allows for the ACKs that were still to come when the ledger took its last count."""
+_INCOMPLETE = ". The capture may have begun late, ended early or dropped packets"
 _RAN_TO_THE_END = ("converged", "inaccurate", "infeasible", "round-limit", "saturated", "diverged")
+_Key = tuple[int, int, int]
+"""A link within one epoch, as (epoch, sender, receiver)."""
 
 
 class Counts(Struct, frozen=True):
@@ -113,126 +115,106 @@ def _row(name: str, found: _Compared) -> tuple[Cell, ...]:
     return name, *counts, difference, found.frames_equal or None, "differs" if found.problem else "agrees"
 
 
-@dataclass
-class _Watched:
-    arc: tuple[int, int]
-    counted: ConnectionEntry
-    """The ledger's entry for this connection."""
-    captured: Connection
-    frames: FrameCheck | None
-    seen: bool = False
-    follows_unseen: bool = False
-    """It took over from a connection that the capture lacks, so which frame comes first is not known."""
-
-
 def compare(run: SavedRun, ledger: Ledger, path: Path) -> Comparison:
-    """Connections that the capture does not show at all are left out of both sides."""
-    if ledger.medium == "udp":
-        return _compare_datagrams(run, path)
-    watched = _watch(run, ledger)
-    if not watched:
+    """Links and connections that the capture does not show at all are left out of both sides."""
+    with run.reading():
+        return _compare_datagrams(run, path) if ledger.medium == "udp" else _compare_connections(run, ledger, path)
+
+
+def _not_captured(path: Path, what: str, host: object, port: object) -> InputError:
+    return InputError(
+        f"{path} holds none of this run's {what} from {host}:{port}. "
+        "Capture during the run, on an interface that they cross, with a snap length of 96 or more."
+    )
+
+
+def _frame_checks(run: SavedRun, epochs: list[Epoch]) -> dict[_Key, FrameCheck]:
+    """Makes a check for each link in those of these epochs whose packets are plain broadcasts."""
+    epochs = [epoch for epoch in epochs if not (epoch.encrypted or epoch.is_addressed)]
+    logged = [array("I") for _ in run.header.names]
+    for window in run.wire.windows() if epochs else ():
+        for checksums, frames in zip(logged, window.stream_frames(), strict=True):
+            checksums.extend(map(crc32, frames))
+    first = run.header.plan.layout.frames_before
+    return {
+        (epoch.epoch, sender, receiver): FrameCheck(logged[sender - 1], first(epoch.round))
+        for epoch in epochs
+        for sender, receiver, *_ in epoch.links
+    }
+
+
+def _frame_problem(run: SavedRun, checks: list[FrameCheck]) -> str | None:
+    if not (differences := [check.first_difference for check in checks if check.first_difference is not None]):
+        return None
+    layout = run.header.plan.layout
+    round_number = max(0, 1 + (min(differences) - len(layout.first_round)) // len(layout.later_rounds))
+    return f"the captured frame of round {round_number} is not the one in the wire log"
+
+
+def _compare_connections(run: SavedRun, ledger: Ledger, path: Path) -> Comparison:
+    epochs, status = run.wire.epochs(), run.summary.status
+    if other := {epoch.transport for epoch in epochs if epoch.links} - {"tcp"}:
+        raise InputError(f"{run.path} ran over {other.pop()}, which no packet capture shows. Leave out --pcap.")
+    checks = _frame_checks(run, [epoch for epoch in epochs if not epoch.overhead])
+    counted_all = status in _RAN_TO_THE_END or (status == "time-limit" and not run.summary.realtime)
+    counted_all &= not any(epoch.overhead for epoch in epochs)  # Injected loss is repaired after the last count too.
+    by_arc: defaultdict[tuple[int, int], list[tuple[ConnectionEntry, Connection]]] = defaultdict(list)
+    by_ends: dict[tuple[object, object], deque[Connection]] = {}
+    for link in ledger.links:
+        for entry in (entry for entry in link.connections if entry.to_port):
+            is_last = counted_all and entry is link.connections[-1] and entry.epoch == epochs[-1].epoch
+            limit = inf if is_last else entry.tcp_payload_bytes or 0
+            captured = Connection(limit, checks.get((entry.epoch, link.sender, link.receiver)))
+            by_arc[link.sender, link.receiver].append((entry, captured))
+            ends = (entry.from_host, entry.from_port), (entry.to_host, entry.to_port)
+            by_ends.setdefault(ends, deque()).append(captured)
+    if not by_arc:
         raise InputError(
             f"{run.path} has no kernel counts to compare with a capture. Run it with --engine processes, on Linux."
         )
-    _follow(watched, path)
-    for before, watch in pairwise(watched):
-        watch.follows_unseen = watch.frames is before.frames and not before.seen
-    by_arc = defaultdict(list)
-    for watch in watched:
-        if watch.seen:
-            by_arc[watch.arc].append(watch)
-    if not by_arc:
-        host, port = _ends(watched[0])[0]
-        raise InputError(
-            f"{path} holds none of this run's links, such as the one from {host}:{port}. "
-            "Capture during the run, on an interface that they cross, with a snap length of 96 or more."
-        )
-    return Comparison.of([_link(run, arc, connections) for arc, connections in by_arc.items()], len(ledger.links))
-
-
-def _watch(run: SavedRun, ledger: Ledger) -> list[_Watched]:
-    logged: defaultdict[int, array[int]] = defaultdict(lambda: array("I"))
-    with run.reading():
-        epochs = {epoch.epoch: epoch for epoch in run.wire.epochs()}
-        bare = {
-            number: epoch
-            for number, epoch in epochs.items()
-            if not (epoch.encrypted or epoch.overhead or epoch.is_addressed)
-        }
-        if bare:
-            for window in run.wire.windows():
-                for agent, own in enumerate(window.stream_frames(), 1):
-                    logged[agent].extend(map(crc32, own))
-    if other := {epoch.transport for epoch in epochs.values() if epoch.links} - {"tcp"}:
-        raise InputError(f"{run.path} ran over {other.pop()}, which no packet capture shows. Leave out --pcap.")
-    status = run.summary.status
-    whole = status in _RAN_TO_THE_END or (status == "time-limit" and not run.summary.realtime)
-    # With injected loss, retransmissions may follow the last count.
-    whole = whole and not any(epoch.overhead for epoch in epochs.values())
-    watched = []
-    for link in ledger.links:
-        checks = {
-            number: FrameCheck(logged[link.sender], run.header.plan.layout.frames_before(epoch.round))
-            for number, epoch in bare.items()
-        }
-        for counted in link.connections:
-            if counted.to_port:
-                frames = checks.get(counted.epoch)
-                last = whole and counted is link.connections[-1] and counted.epoch == max(epochs)
-                captured = Connection(counted.tcp_payload_bytes or 0, not last, frames)
-                watched.append(_Watched((link.sender, link.receiver), counted, captured, frames))
-    return watched
-
-
-def _ends(watch: _Watched) -> tuple[End, End]:
-    counted = watch.counted
-    return (counted.from_host or "", counted.from_port or 0), (counted.to_host or "", counted.to_port or 0)
-
-
-def _follow(watched: list[_Watched], path: Path) -> None:
-    queues: dict[tuple[End, End], deque[_Watched]] = {}
-    for watch in watched:
-        queues.setdefault(_ends(watch), deque()).append(watch)
-    for segment in segments(path):
-        down = queues.get((segment.source, segment.destination))
-        if not (queue := down or queues.get((segment.destination, segment.source))):
-            continue
+    for source, destination, ip in read_packets(path, tcp.TCP):
+        downstream = by_ends.get((source, destination))
+        queue = downstream or by_ends.get((destination, source))
         # A SYN with a new number starts another connection between the same two ports.
-        opens = segment.flags & (tcp.TH_SYN | tcp.TH_ACK) == tcp.TH_SYN
-        if opens and queue[0].captured.up.origin not in (None, segment.sequence + 1):
+        opens = ip.data.flags & (tcp.TH_SYN | tcp.TH_ACK) == tcp.TH_SYN
+        if queue and opens and queue[0].origins.get(False) not in (None, ip.data.seq + 1):
             queue.popleft()
         if queue:
-            queue[0].seen = True
-            queue[0].captured.add(segment, downstream=bool(down))
+            queue[0].add(ip, from_sender=bool(downstream))
+    links = [_tcp_link(run, arc, pairs) for arc, pairs in by_arc.items() if any(seen.origins for _, seen in pairs)]
+    if not links:
+        entry, _ = next(iter(by_arc.values()))[0]
+        raise _not_captured(path, "links, such as the one", entry.from_host, entry.from_port)
+    return Comparison.of(links, len(ledger.links))
 
 
-def _link(run: SavedRun, arc: tuple[int, int], connections: list[_Watched]) -> ComparedLink:
-    captured = [watch.captured for watch in connections]
-    payload = sum(watch.counted.tcp_payload_bytes or 0 for watch in connections)
-    wire = sum(watch.counted.wire_bytes or 0 for watch in connections)
-    seen_payload, seen_wire = sum(c.payload_bytes() for c in captured), sum(c.wire_bytes for c in captured)
+def _tcp_link(run: SavedRun, arc: tuple[int, int], pairs: list[tuple[ConnectionEntry, Connection]]) -> ComparedLink:
+    """`pairs` has the ledger's entry and the capture's packets for each connection that the link has had."""
+    counted, captured = zip(*((entry, seen) for entry, seen in pairs if seen.origins), strict=True)
+    payload = Counts(sum(entry.tcp_payload_bytes for entry in counted), sum(seen.payload_bytes() for seen in captured))
+    wire = Counts(sum(entry.wire_bytes for entry in counted), sum(seen.wire_bytes for seen in captured))
     resent = sum(seen.resent_wire_bytes for seen in captured)
-    # Frames can be read only from whole, plain streams.
-    readable = all(seen.down.messages for seen in captured) and not any(watch.follows_unseen for watch in connections)
-    checks = list(dict.fromkeys(watch.frames for watch in connections if watch.frames and readable))
-    differences = [check.first_difference for check in checks if check.first_difference is not None]
-    slack = max(WIRE_TOLERANCE * seen_wire, _LAST_ACK_BYTES * len(connections))
-    problem = None
-    if seen_payload != payload:
-        problem = f"the capture holds {seen_payload:,} bytes of TCP payload, and the ledger {payload:,}"
-        if seen_payload < payload:
-            problem += INCOMPLETE
-    elif differences:
-        problem = f"the captured frame of round {_round_of(run, min(differences))} is not the one in the wire log"
+    # If a connection took over from one that the capture lacks, it is not known which frame comes first.
+    lacks_start = any(
+        seen.origins and not before.origins and seen.frames is before.frames
+        for (_, before), (_, seen) in pairwise(pairs)
+    )
+    is_readable = all(seen.is_whole for seen in captured) and not lacks_start
+    checks = list({seen.frames for seen in captured if is_readable})
+    slack = max(WIRE_TOLERANCE * wire.capture, _LAST_ACK_BYTES * len(captured))
+    problem = _frame_problem(run, checks)
+    if payload.capture != payload.ledger:
+        problem = f"the capture holds {payload.capture:,} bytes of TCP payload, and the ledger {payload.ledger:,}"
+        problem += _INCOMPLETE if payload.capture < payload.ledger else ""
     # The ledger counts at the receiver, which sees a retransmission's headers only if the first copy came too.
-    elif not seen_wire - resent - slack <= wire <= seen_wire + slack:
-        problem = f"the capture weighs {seen_wire:,} bytes, and the ledger says {wire:,}"
+    elif not (problem or wire.capture - resent - slack <= wire.ledger <= wire.capture + slack):
+        problem = f"the capture weighs {wire.capture:,} bytes, and the ledger says {wire.ledger:,}"
     return ComparedLink(
         sender=arc[0],
         receiver=arc[1],
         problem=problem,
-        tcp_payload_bytes=Counts(payload, seen_payload),
-        wire_bytes=Counts(wire, seen_wire),
+        tcp_payload_bytes=payload,
+        wire_bytes=wire,
         frames_equal=sum(check.equal for check in checks) if checks else None,
         retransmitted_bytes=resent,
         later_bytes=sum(seen.later_wire_bytes for seen in captured),
@@ -240,50 +222,50 @@ def _link(run: SavedRun, arc: tuple[int, int], connections: list[_Watched]) -> C
     )
 
 
-def _round_of(run: SavedRun, frame_number: int) -> int:
-    layout = run.header.plan.layout
-    later = frame_number - len(layout.first_round)
-    return 0 if later < 0 else 1 + later // len(layout.later_rounds)
-
-
-_Key = tuple[int, int, int]
-"""A link within one epoch, as (epoch, sender, receiver)."""
+class _Datagram(NamedTuple):
+    payload: bytes
+    is_whole: bool
+    wire_bytes: int
 
 
 def _compare_datagrams(run: SavedRun, path: Path) -> Comparison:
-    with run.reading():
-        _, totals = replay(run.wire)
-    counted = [(epoch, tallied) for epoch, tallied in totals.packets_by_epoch() if epoch.counts_wire]
-    if not counted:
+    _, totals = replay(run.wire)
+    if not (counted := [(epoch, counts) for epoch, counts in totals.packets_by_epoch() if epoch.counts_wire]):
         raise InputError(f"{run.path} has no datagrams to compare with a capture. Run it with --engine processes.")
-    seen, repeated = _sort([epoch for epoch, _ in counted], path)
-    is_whole = Schedule(run.header.plan.layout).most_bytes <= WHOLE_FRAME_BYTES
-    is_readable = is_whole and not any(epoch.encrypted or epoch.is_addressed for epoch, _ in counted)
-    frames: defaultdict[int, list[bytes]] = defaultdict(list)
-    for window in run.wire.windows() if is_readable else ():
-        for agent, own in enumerate(window.stream_frames(), 1):
-            frames[agent] += own
+    epochs = [epoch for epoch, _ in counted]
+    seen, repeated = _datagrams_by_link(epochs, path)
+    checks = _frame_checks(run, epochs if Schedule(run.header.plan.layout).most_bytes <= WHOLE_FRAME_BYTES else [])
     links = []
-    for place, (sender, receiver) in enumerate((run.header.arcs + 1).tolist()):
-        parts = [
-            (epoch, tallied, seen[key])
-            for epoch, tallied in counted
-            if (key := (epoch.epoch, sender, receiver)) in seen
-        ]
-        if parts:
-            first = run.header.plan.layout.frames_before
-            checks = [_frames(found, frames[sender], first(epoch.round)) for epoch, _, found in parts if is_readable]
-            links.append(_datagram_link(place, (sender, receiver), parts, totals.epochs[-1], checks))
+    for place, arc in enumerate(map(tuple, (run.header.arcs + 1).tolist())):
+        packets, wire, own_checks = Counts(0, 0, 0), Counts(0, 0), []
+        for epoch, counts in counted:
+            if not (found := seen.get(key := (epoch.epoch, *arc))):
+                continue
+            sent = int(counts.sent[place])
+            # An epoch that was cut off went on past its last count.
+            kept = [datagram for counter, datagram in found.items() if counter <= sent or epoch is totals.epochs[-1]]
+            packets += Counts(sent, len(kept), sent - int(counts.lost[place]))
+            wire += Counts(int(counts.sent_bytes[place]), sum(datagram.wire_bytes for datagram in kept))
+            if key in checks and all(datagram.is_whole for datagram in found.values()):
+                own_checks.append(checks[key])
+                for counter in sorted(found):
+                    checks[key].take(found[counter].payload[HEAD.size + 1 : -PLAIN_TAG_BYTES])
+        if packets.ledger or packets.capture:
+            link = ComparedLink(
+                sender=arc[0],
+                receiver=arc[1],
+                problem=_datagram_problem(packets, wire) or _frame_problem(run, own_checks),
+                packets=packets,
+                wire_bytes=wire,
+                frames_equal=sum(check.equal for check in own_checks) if own_checks else None,
+            )
+            links.append(link)
     if not links:
-        host, port = counted[0][0].links[0][2:]
-        raise InputError(
-            f"{path} holds none of this run's datagrams, such as those from {host}:{port}. "
-            "Capture during the run, on an interface that they cross, with a snap length of 96 or more."
-        )
+        raise _not_captured(path, "datagrams, such as those", *epochs[0].links[0][2:])
     return replace(Comparison.of(links, len(run.header.arcs)), repeated_packets=repeated)
 
 
-def _sort(epochs: list[Epoch], path: Path) -> tuple[dict[_Key, dict[int, Datagram]], int]:
+def _datagrams_by_link(epochs: list[Epoch], path: Path) -> tuple[dict[_Key, dict[int, _Datagram]], int]:
     """Returns each link's datagrams keyed by counter, and how many were seen twice, as on a second interface.
 
     Epochs may use the same ports. Then a counter that comes again with other bytes starts the next.
@@ -292,68 +274,27 @@ def _sort(epochs: list[Epoch], path: Path) -> tuple[dict[_Key, dict[int, Datagra
     for epoch in epochs:
         for receiver, sender, host, port in epoch.links:  # A neighbour sends to where the agent listens.
             keys[(host, port), sender].append((epoch.epoch, sender, receiver))
-    seen: dict[_Key, dict[int, Datagram]] = {}
+    seen: defaultdict[_Key, dict[int, _Datagram]] = defaultdict(dict)
     repeated = 0
-    for datagram in datagrams(path):
-        sender, counter = HEAD.unpack_from(datagram.payload.ljust(HEAD.size, b"\0"))
-        if not (queue := keys.get((datagram.destination, sender))):
+    for _, destination, ip in read_packets(path, udp.UDP):
+        payload, length = ip.data.data, ip.data.ulen
+        sender, counter = HEAD.unpack_from(payload.ljust(HEAD.size, b"\0"))
+        if not (queue := keys.get((destination, sender))):
             continue
-        if (earlier := seen.get(queue[0], {}).get(counter)) and earlier.payload != datagram.payload and queue[1:]:
+        if (earlier := seen[queue[0]].get(counter)) and earlier.payload != payload and queue[1:]:
             del queue[0]
-        found = seen.setdefault(queue[0], {})
-        repeated += counter in found
-        found.setdefault(counter, datagram)
+        repeated += counter in seen[queue[0]]
+        datagram = _Datagram(payload, len(ip.data) >= length, ETHERNET_BYTES + 4 * ip.hl + length)
+        seen[queue[0]].setdefault(counter, datagram)
     return seen, repeated
 
 
-def _frames(found: dict[int, Datagram], logged: list[bytes], first: int) -> tuple[int, bool] | None:
-    """Returns how many logged frames the datagrams hold, and whether one differs; or None if they are truncated."""
-    newest, equal = first, set[int]()
-    for counter in sorted(found):
-        if len(found[counter].payload) < found[counter].length:
-            return None
-        frame = found[counter].payload[HEAD.size + 1 : -PLAIN_TAG_BYTES]
-        # A frame carries its number modulo 4. In lock-step, the full number is the one nearest to the last.
-        number = newest - 1 + ((count_of(frame) if frame else 0) - newest + 1) % COUNT_MODULUS
-        if number < len(logged) and logged[number] != frame:
-            return len(equal), True
-        newest = max(newest, number)
-        equal |= {number} if number < len(logged) else set()
-    return len(equal), False
-
-
-def _datagram_link(
-    place: int,
-    arc: tuple[int, int],
-    parts: list[tuple[Epoch, PacketTotals, dict[int, Datagram]]],
-    last: Epoch,
-    checks: list[tuple[int, bool] | None],
-) -> ComparedLink:
-    """Checks that the capture holds all that arrived and no more than was sent, since losses may precede it or not."""
-    counts = [(tallied.sent[place], tallied.lost[place], tallied.sent_bytes[place]) for _, tallied, _ in parts]
-    sent, lost, wire = np.sum(counts, axis=0).tolist()
-    arrived = sent - lost
-    # An epoch that was cut off went on past its last count.
-    kept = [
-        datagram
-        for epoch, tallied, found in parts
-        for counter, datagram in found.items()
-        if counter <= tallied.sent[place] or epoch is last
-    ]
-    captured, weight, problem = len(kept), sum(datagram.wire_bytes for datagram in kept), None
+def _datagram_problem(packets: Counts, wire: Counts) -> str | None:
+    """The capture must hold all that arrived and no more than was sent, since losses may precede it or not."""
+    sent, captured, arrived = packets.ledger, packets.capture, packets.arrived or 0
     if not arrived <= captured <= sent:
         problem = f"the capture holds {captured:,} datagrams, and the ledger has {sent:,} sent and {arrived:,} arrived"
-        if captured < arrived:
-            problem += INCOMPLETE
-    elif weight > wire or (captured == sent and weight != wire):
-        problem = f"the capture weighs {weight:,} bytes, and the ledger says {wire:,}"
-    elif any(check and check[1] for check in checks):
-        problem = "a captured frame is not the one in the wire log"
-    return ComparedLink(
-        sender=arc[0],
-        receiver=arc[1],
-        problem=problem,
-        packets=Counts(sent, captured, arrived),
-        wire_bytes=Counts(wire, weight),
-        frames_equal=sum(check[0] for check in checks if check) if checks and all(checks) else None,
-    )
+        return problem + _INCOMPLETE if captured < arrived else problem
+    if wire.capture > wire.ledger or (captured == sent and wire.capture != wire.ledger):
+        return f"the capture weighs {wire.capture:,} bytes, and the ledger says {wire.ledger:,}"
+    return None

@@ -1,4 +1,4 @@
-"""Reads the TCP segments or UDP datagrams of a pcap or pcapng file, and follows one link's TCP connection through them.
+"""Reads the IP packets of a pcap or pcapng file, and follows one link's TCP connection through them.
 
 Lengths come from the packets' headers, so any snap length will do.
 """
@@ -8,11 +8,11 @@ import heapq
 import socket
 import struct
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from math import ceil
 from pathlib import Path
-from typing import IO, Any, NamedTuple, TypeAlias
+from typing import IO, Any, TypeAlias
 from zlib import crc32
 
 import dpkt
@@ -23,8 +23,6 @@ from ...protocol.errors import InputError
 
 End: TypeAlias = tuple[str, int]
 
-INCOMPLETE = ". The capture may have begun late, ended early or dropped packets"
-"""This ends the message about a capture that holds less than the ledger."""
 _ETHERNET, _VLAN_TAGS = 1, (b"\x81\x00", b"\x88\xa8")
 _LINK_HEADER_BYTES = {
     _ETHERNET: 14,
@@ -35,43 +33,16 @@ _LINK_HEADER_BYTES = {
 }
 _PCAPNG_MAGIC, _GZIP_MAGIC = b"\n\r\r\n", b"\x1f\x8b"
 _MOST_BLOCK_BYTES = 2**27
+ETHERNET_BYTES = _LINK_HEADER_BYTES[_ETHERNET]
+"""Every packet is weighed with an Ethernet header, whatever the capture's link type."""
+_SEQUENCE_SPACE = 2**32
+_REMEMBERED_PACKETS, _MOST_WAITING_SEGMENTS = 512, 10_000
+_GREETING_BYTES, _LONG, _COMMAND = 64, 2, 4
+"""The greeting's length and two flag bits of ZMTP 3, which is ZeroMQ's wire protocol."""
 
 
-class Segment(NamedTuple):
-    source: End
-    destination: End
-    sequence: int
-    flags: int
-    length: int
-    """The payload's length as it was sent. `payload` is shorter if the snap length cut it."""
-    payload: bytes
-    header_bytes: int
-    """It includes an Ethernet header, whatever the capture's link type."""
-    options: bytes
-    fingerprint: bytes
-    """It is the same on every interface that a packet crosses, and differs in a retransmission."""
-
-
-class Datagram(NamedTuple):
-    destination: End
-    length: int
-    payload: bytes
-    wire_bytes: int
-    """It includes an Ethernet header, whatever the capture's link type."""
-
-
-def segments(path: Path) -> Iterator[Segment]:
-    return (_segment(ip) for ip in _ip_packets(path) if isinstance(ip.data, dpkt.tcp.TCP))
-
-
-def datagrams(path: Path) -> Iterator[Datagram]:
-    for ip in _ip_packets(path):
-        if isinstance(udp := ip.data, dpkt.udp.UDP):
-            wire_bytes = _LINK_HEADER_BYTES[_ETHERNET] + 4 * ip.hl + udp.ulen
-            yield Datagram((socket.inet_ntoa(ip.dst), udp.dport), udp.ulen - 8, udp.data, wire_bytes)
-
-
-def _ip_packets(path: Path) -> Iterator[Any]:
+def read_packets(path: Path, protocol: Any) -> Iterator[tuple[End, End, Any]]:
+    """Yields the source, the destination and dpkt's IPv4 packet, for each that carries this protocol of dpkt's."""
     try:
         with path.open("rb") as raw:
             file: Any = gzip.open(raw) if raw.peek(2).startswith(_GZIP_MAGIC) else raw  # noqa: SIM115
@@ -83,8 +54,8 @@ def _ip_packets(path: Path) -> Iterator[Any]:
                         raise InputError(
                             f"{path} has link type {link_type}. Capture on Ethernet, on loopback, or with -i any."
                         )
-                    if (ip := _ipv4(link_type, packet)) is not None:
-                        yield ip
+                    if (ip := _ipv4(link_type, packet)) is not None and isinstance(inner := ip.data, protocol):
+                        yield (socket.inet_ntoa(ip.src), inner.sport), (socket.inet_ntoa(ip.dst), inner.dport), ip
     except InputError:
         raise
     except (ValueError, IndexError, OverflowError, struct.error, zlib.error, gzip.BadGzipFile, dpkt.Error):
@@ -132,156 +103,117 @@ def _ipv4(link_type: int, packet: bytes) -> Any:
     return ip if ip.v == 4 else None
 
 
-def _segment(ip: Any) -> Segment:
-    tcp = ip.data
-    headers = 4 * (ip.hl + tcp.off)
-    # With segmentation offload, the length may be left at 0.
-    length = ip.len - headers if ip.len else len(tcp.data)
-    return Segment(
-        source=(socket.inet_ntoa(ip.src), tcp.sport),
-        destination=(socket.inet_ntoa(ip.dst), tcp.dport),
-        sequence=tcp.seq,
-        flags=tcp.flags,
-        length=max(0, length),
-        payload=tcp.data,
-        header_bytes=_LINK_HEADER_BYTES[_ETHERNET] + headers,
-        options=tcp.opts,
-        fingerprint=struct.pack("!HHIIH", ip.id, ip.len, tcp.seq, tcp.ack, tcp.flags) + tcp.opts,
-    )
-
-
-_SEQUENCE_SPACE = 2**32
-_REMEMBERED_PACKETS = 256
-_MOST_WAITING_SEGMENTS = 10_000
-_GREETING_BYTES, _LONG, _COMMAND = 64, 2, 4
-"""The greeting's length and two flag bits of ZMTP 3, which is ZeroMQ's wire protocol."""
-
-
 class FrameCheck:
-    """Compares one link's frames of one epoch with the log. It skips duplicates as the receiver did."""
+    """Compares the frames that one link carried in one epoch with the log. A frame that was resent counts once."""
 
     def __init__(self, logged: Sequence[int], first: int) -> None:
-        """`logged` has the CRC-32 of each of the sender's frames."""
-        self._logged, self._due = logged, first
-        self.equal = 0
+        """`logged` has the CRC-32 of each of the sender's frames, and the epoch begins with that of index `first`."""
+        self._logged, self._newest, self._is_equal = logged, first, bytearray(len(logged))
         self.first_difference: int | None = None
 
+    @property
+    def equal(self) -> int:
+        return self._is_equal.count(True)
+
     def take(self, frame: bytes) -> None:
-        due = self._due
-        if due >= len(self._logged):  # Sent in a window that the run never recorded.
+        # A frame carries its index modulo 4. In lock-step, the full index is the one nearest to the newest.
+        index = self._newest - 1 + ((count_of(frame) if frame else 0) - self._newest + 1) % COUNT_MODULUS
+        self._newest = max(self._newest, index)
+        if index >= len(self._logged):  # It was sent in a window that the run never recorded.
             return
-        if frame and count_of(frame) == due % COUNT_MODULUS:
-            self._due += 1
-            right = crc32(frame) == self._logged[due]
-            self.equal += right
-        else:
-            right = crc32(frame) in self._logged[max(0, due - COUNT_MODULUS + 1) : due]
-        if not right and self.first_difference is None:
-            self.first_difference = due
-
-
-class Messages:
-    """Splits an unencrypted ZMTP stream into its messages."""
-
-    def __init__(self, take: Callable[[bytes], None]) -> None:
-        self._take, self._unread, self._start = take, bytearray(), _GREETING_BYTES
-
-    def feed(self, data: bytes) -> None:
-        unread = self._unread
-        unread += data
-        while len(unread) > self._start:
-            flags = unread[self._start]
-            body = self._start + (9 if flags & _LONG else 2)
-            end = body + int.from_bytes(unread[self._start + 1 : body])
-            if len(unread) < end:
-                return
-            if not flags & _COMMAND:
-                self._take(bytes(unread[body:end]))
-            del unread[:end]
-            self._start = 0
-
-
-class Direction:
-    """Puts one direction's payload in order. Each byte counts once, however often it was sent."""
-
-    def __init__(self, messages: Messages | None = None) -> None:
-        self.messages = messages
-        """It becomes None as soon as a byte is missing from the capture."""
-        self.origin: int | None = None
-        self.payload_bytes = self.reached = 0
-        self._waiting: list[tuple[int, int, bytes]] = []
-        self._recent: dict[bytes, None] = {}
-
-    def has_seen(self, segment: Segment) -> bool:
-        if segment.fingerprint in self._recent:
-            return True
-        self._recent[segment.fingerprint] = None
-        if len(self._recent) > _REMEMBERED_PACKETS:
-            del self._recent[next(iter(self._recent))]
-        return False
-
-    def offset(self, segment: Segment) -> int:
-        opens = bool(segment.flags & tcp.TH_SYN)
-        if self.origin is None:
-            self.origin, self.messages = segment.sequence + opens, self.messages if opens else None
-        ahead = segment.sequence + opens - self.origin - self.reached
-        return self.reached + (ahead + _SEQUENCE_SPACE // 2) % _SEQUENCE_SPACE - _SEQUENCE_SPACE // 2
-
-    def add(self, offset: int, segment: Segment) -> None:
-        if segment.length:
-            heapq.heappush(self._waiting, (offset, segment.length, segment.payload))
-            self.drain(_MOST_WAITING_SEGMENTS)
-
-    def drain(self, keep: int = 0) -> None:
-        """Takes what is next in order, and steps over a gap once more than `keep` segments wait behind it."""
-        while self._waiting and (self._waiting[0][0] <= self.reached or len(self._waiting) > keep):
-            offset, length, payload = heapq.heappop(self._waiting)
-            if (fresh := offset + length - max(offset, self.reached)) <= 0:
-                continue
-            if offset > self.reached or len(payload) < length:
-                self.messages = None
-            if self.messages:
-                self.messages.feed(payload[length - fresh :])
-            self.payload_bytes, self.reached = self.payload_bytes + fresh, offset + length
+        if crc32(frame) == self._logged[index]:
+            self._is_equal[index] = True
+        elif self.first_difference is None:
+            self.first_difference = index
 
 
 class Connection:
-    def __init__(self, counted: int, cut_short: bool, frames: FrameCheck | None) -> None:
-        """The ledger `counted` this much payload. If it was `cut_short`, more may have followed its last count."""
-        self.down, self.up = Direction(Messages(frames.take) if frames else None), Direction()
-        self._limit = counted if cut_short else None
-        self.wire_bytes = self.resent_wire_bytes = self.later_wire_bytes = self.repeated_packets = 0
-        self._ended = False
-        self._segment_bytes = 2**16
+    """Weighs one TCP connection, and puts its sender's payload in order, so that each byte of that counts once."""
 
-    def add(self, segment: Segment, downstream: bool) -> None:
-        direction = self.down if downstream else self.up
-        if direction.has_seen(segment):
+    def __init__(self, limit: float, frames: FrameCheck | None) -> None:
+        """Packets after the first `limit` bytes of payload came after the ledger's last count, and are set apart."""
+        self._limit, self.frames = limit, frames
+        self.is_whole = frames is not None
+        """Whether the capture has every byte so far, so that the frames can be read."""
+        self.wire_bytes = self.resent_wire_bytes = self.later_wire_bytes = self.repeated_packets = 0
+        self.origins: dict[bool, int] = {}
+        """The sequence number of the first byte from the sender (True) and from the receiver (False)."""
+        self._reached = {True: 0, False: 0}
+        self._payload_bytes, self._segment_bytes, self._has_ended = 0, 2**16, False
+        self._recent: dict[tuple[object, ...], None] = {}
+        self._waiting: list[tuple[int, int, bytes]] = []
+        self._unread, self._greeting_left = bytearray(), _GREETING_BYTES
+
+    def add(self, ip: Any, from_sender: bool) -> None:
+        segment, headers = ip.data, 4 * (ip.hl + ip.data.off)
+        # These are the same on every interface that a packet crosses, and differ in a retransmission.
+        if self._has_seen((from_sender, ip.id, ip.len, segment.seq, segment.ack, segment.flags, segment.opts)):
             self.repeated_packets += 1
             return
         if segment.flags & tcp.TH_SYN:
-            self._note_segment_size(segment.options)
-        offset, before = direction.offset(segment), direction.reached
-        # With segmentation or receive offload, one captured packet stands for several segments on the wire.
-        pieces = max(1, ceil(segment.length / max(1, self._segment_bytes - len(segment.options))))
-        weight = segment.length + pieces * segment.header_bytes
-        beyond = downstream and self._limit is not None and segment.length > 0 and offset >= self._limit
-        self._ended = self._ended or beyond or bool(segment.flags & (tcp.TH_FIN | tcp.TH_RST))
-        direction.add(offset, segment)
-        if self._ended:
+            self._note_segment_size(segment.opts)
+        # With offload, the length may be left at 0, and one captured packet stands for several on the wire.
+        length = max(0, ip.len - headers) if ip.len else len(segment.data)
+        pieces = max(1, ceil(length / max(1, self._segment_bytes - len(segment.opts))))
+        weight, offset = length + pieces * (ETHERNET_BYTES + headers), self._offset(segment, from_sender)
+        if segment.flags & (tcp.TH_FIN | tcp.TH_RST) or (from_sender and length and offset >= self._limit):
+            self._has_ended = True
+        if self._has_ended:
             self.later_wire_bytes += weight
-            return
-        self.wire_bytes += weight
-        if segment.length and offset < before:
-            self.resent_wire_bytes += weight
+        else:
+            self.wire_bytes += weight
+            self.resent_wire_bytes += weight if length and offset < self._reached[from_sender] else 0
+        if length and from_sender:
+            heapq.heappush(self._waiting, (offset, length, segment.data))
+            self._take_in_order(_MOST_WAITING_SEGMENTS)
+        elif length:
+            self._reached[False] = max(self._reached[False], offset + length)
+
+    def payload_bytes(self) -> int:
+        """Returns the sender's payload up to the limit, once all packets have been added."""
+        self._take_in_order(0)
+        return int(self._payload_bytes - max(0, self._reached[True] - self._limit))
+
+    def _has_seen(self, fingerprint: tuple[object, ...]) -> bool:
+        if fingerprint in self._recent:
+            return True
+        self._recent[fingerprint] = None
+        if len(self._recent) > _REMEMBERED_PACKETS:
+            del self._recent[next(iter(self._recent))]
+        return False
 
     def _note_segment_size(self, options: bytes) -> None:
         for option in tcp.parse_opts(options):
             if option and option[0] == tcp.TCP_OPT_MSS and len(option[1]) == 2:
                 self._segment_bytes = min(self._segment_bytes, int.from_bytes(option[1]))
 
-    def payload_bytes(self) -> int:
-        self.down.drain()
-        if self._limit is None:
-            return self.down.payload_bytes
-        return self.down.payload_bytes - max(0, self.down.reached - self._limit)
+    def _offset(self, segment: Any, from_sender: bool) -> int:
+        """Returns where a segment lies in its direction's stream, although sequence numbers wrap around."""
+        opens, reached = bool(segment.flags & tcp.TH_SYN), self._reached[from_sender]
+        if from_sender and from_sender not in self.origins and not opens:
+            self.is_whole = False
+        ahead: int = segment.seq + opens - self.origins.setdefault(from_sender, segment.seq + opens) - reached
+        return reached + (ahead + _SEQUENCE_SPACE // 2) % _SEQUENCE_SPACE - _SEQUENCE_SPACE // 2
+
+    def _take_in_order(self, most_waiting: int) -> None:
+        """Takes the sender's next segments, and steps over a gap once too many wait behind it."""
+        while self._waiting and (self._waiting[0][0] <= self._reached[True] or len(self._waiting) > most_waiting):
+            offset, length, payload = heapq.heappop(self._waiting)
+            if (fresh := offset + length - max(offset, self._reached[True])) <= 0:
+                continue
+            self.is_whole &= offset <= self._reached[True] and len(payload) >= length
+            self._payload_bytes, self._reached[True] = self._payload_bytes + fresh, offset + length
+            if self.frames and self.is_whole:
+                self._unread += payload[length - fresh :]
+                self._read_messages(self.frames)
+
+    def _read_messages(self, frames: FrameCheck) -> None:
+        unread = self._unread
+        while len(unread) > (start := self._greeting_left):
+            body = start + (9 if unread[start] & _LONG else 2)
+            if len(unread) < (end := body + int.from_bytes(unread[start + 1 : body])):
+                return
+            if not unread[start] & _COMMAND:
+                frames.take(bytes(unread[body:end]))
+            del unread[:end]
+            self._greeting_left = 0
