@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tomli_w
 from msgspec import structs
 from threadpoolctl import threadpool_limits
@@ -20,11 +19,9 @@ from ..protocol.errors import InputError, PeerError, RunError, UserCodeError
 from ..scenarios.graphs import neighbourhoods
 from ..scenarios.inputs import Inputs, load_inputs, scenario_text
 from ..scenarios.loading import Source, open_source
-from ..scenarios.problems.answer import FinalState, errors
 from ..scenarios.schema import Stop
 from ..store.folder import CHECKPOINT, SCENARIO, SUMMARY, WIRE_LOG, RunFolder, another_version, csv_text, json_text
 from ..store.identity.unchanged import MAY_CHANGE, WHAT_MAY_CHANGE, check_unchanged
-from ..store.log.bodies import Header, Snapshot
 from ..store.log.wire_log import WireLog
 from ..store.recorder import Recorder
 from ..store.summary import DamagedSummary, Ending, Summary, bare_summary, read_summary, summarize
@@ -35,7 +32,7 @@ from .interrupts import Interrupts
 from .options import RunOptions
 from .session import Session
 from .setup import set_up
-from .stop.outcomes import Evidence, outcome
+from .stop.outcomes import conclude
 from .stop.rule import StopHistory
 
 
@@ -92,8 +89,8 @@ def _run_session(
         if session.engine.is_simulated:
             ending.simulated, ending.seconds = ending.seconds, time.monotonic() - began - ending.startup
         ending.exit_code = exit_code(ending.status, inputs.scenario.stop.tolerance)
-        if recorder.header and recorder.last:
-            _conclude(ending, session, recorder.header, recorder.last, session.inputs, interrupts)
+        if recorder.last:
+            conclude(ending, session, recorder.last)
         if recorder.header:
             ending.message = ending.message or "Ran no rounds."
             summary = summarize(ending, recorder.header, recorder.tally, recorder.totals)
@@ -135,55 +132,6 @@ def _run_and_dismiss(session: Session, stored: dict[str, dict[str, Any]]) -> End
         why = f"The coordinator ended the run. {ending.message}"
         session.engine.close(ending.exit_code or 0, why if ending.message else f"The run is over, as {ending.status}.")
     return ending
-
-
-def _conclude(
-    ending: Ending, session: Session, header: Header, last: Snapshot, inputs: Inputs, interrupts: Interrupts
-) -> None:
-    """Fills in the answer, how far it is from the optimum, and the verdict."""
-    problem, plan = session.problem, header.plan
-    final = ending.final = FinalState(plan, last.round, last.x, last.answer, session.outputs, session.solutions)
-    ending.residual, ending.section = last.residual, problem.answer(final)
-    # A user's cost that may have just failed or hung is not called again.
-    may_be_broken = problem.has_user_code and ending.status in ("failed", "interrupted")
-    is_private = any(solution.variables is None for solution in final.solutions)
-    is_pointless = session.history.not_convex or ending.status == "infeasible"
-    can_solve = problem.is_at_hand and not (may_be_broken or is_private or is_pointless)
-    stated = ending.optimum = problem.stated_optimum
-    is_disputed = stated is not None and errors(final.present, stated)[1] > inputs.scenario.stop.tolerance
-    solved, solve_failed = None, False
-    with suppress(KeyboardInterrupt), interrupts.unshielded():
-        if can_solve and (stated is None or (is_disputed and ending.status == "converged")):
-            near = np.zeros(plan.dimension) if ending.status == "diverged" else final.answer
-            solved = problem.optimum(near, last.round)
-            if stated is None:
-                ending.optimum, solve_failed = solved, solved is None
-        if can_solve or stated is not None:
-            ending.optima = problem.optima(last.round, ending.optimum)
-    if last.round and not may_be_broken:
-        with suppress(KeyboardInterrupt, UserCodeError), interrupts.unshielded(), np.errstate(all="ignore"):
-            ending.scores = problem.scores(final.answer, last.round, ending.optimum, final.outputs_of_present)
-            if ending.scores.objective is None and any(header.private):
-                objective = problem.objective_from_tangents(final, last.gradient_sum)
-                ending.scores = ending.scores._replace(objective=objective)
-    starts = list(problem.starts(plan.dimension)) if ending.status == "time-limit" else []
-    evidence = Evidence(
-        inputs=inputs,
-        header=header,
-        history=session.history,
-        rounds=last.round,
-        x=final.present,
-        origins=starts + [np.array(earlier.optimum) for earlier in ending.optima],
-        found=session.optimality,
-        optimum=ending.optimum,
-        distance=None if solved is None or ending.status != "converged" else problem.distance(final, solved),
-        solve_failed=solve_failed,
-        shortfall=ending.section and problem.shortfall(ending.section),
-    )
-    ending.status, ending.message, ending.exit_code, ending.doubt = outcome(ending.status, evidence, ending.message)
-    if ending.section:
-        headline = problem.headline(ending.section) if ending.status == "converged" else None
-        ending.message = " ".join(filter(None, (headline, ending.message, problem.remark(ending.section))))
 
 
 def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: RunOptions) -> Result:

@@ -1,21 +1,22 @@
-"""Gives a run that has ended its final status, its message and its exit code.
+"""Gives a run that has ended its answer, its final status, its message and its exit code.
 
 This happens after the last round, so it may use the central solve's optimum, which no stop rule sees.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import suppress
 from math import inf
-from typing import NamedTuple
 
 import numpy as np
 
 from ...protocol.arrays import Floats
-from ...scenarios.inputs import Inputs
-from ...scenarios.problems.answer import errors
-from ...scenarios.problems.optimality import FLOAT32_NOISE, Optimality
-from ...store.log.bodies import Header
-from ..exit_codes import NOT_CONVERGED, exit_code
+from ...protocol.errors import UserCodeError
+from ...scenarios.problems.answer import FinalState, errors
+from ...scenarios.problems.base import Problem
+from ...scenarios.problems.optimality import FLOAT32_NOISE
+from ...store.log.bodies import Snapshot
+from ...store.summary import Ending
+from ..exit_codes import NOT_CONVERGED
+from ..session import Session
 from .advice import (
     MORE,
     SLOW_ROUNDS,
@@ -25,53 +26,27 @@ from .advice import (
     stability_advice,
     standardizing_advice,
 )
-from .rule import SLACK, StopHistory
+from .rule import SLACK
 
 _CONTRADICTION = 100
 """An answer this many tolerances from the optimum is wrong. The stop rule itself allows 10."""
 
 
-class Outcome(NamedTuple):
-    status: str
-    message: str
-    exit_code: int
-    doubt: str | None
-    """A reason to distrust the answer, or why it could not be checked."""
-
-
-@dataclass(frozen=True, kw_only=True)
 class Evidence:
     """All that is known of a run at its end."""
 
-    inputs: Inputs
-    header: Header
-    history: StopHistory
-    rounds: int
-    x: Floats
-    """The states of the agents that are present."""
-    origins: list[Floats]
-    """Where the agents started from: their first states, and each earlier optimum of a problem that changes."""
-    found: Optimality | None
-    """What the agents measured in the last round, if they were probed."""
-    optimum: Floats | None
-    """The central solve's optimum, or `problem.optimum`."""
-    distance: float | None
-    """How far a converged run ended from the central solve's optimum, in the measure of `stop.tolerance`."""
-    solve_failed: bool
-    shortfall: str | None
-    """How far off the answer is, in the problem's own terms."""
-
-    @property
-    def tolerance(self) -> float:
-        return self.inputs.scenario.stop.tolerance
-
-    @property
-    def noise(self) -> float:
-        return self.found.noise if self.found else 0.0
-
-    @cached_property
-    def error(self) -> float | None:
-        return None if self.optimum is None else _relative_error(self.x, self.optimum)
+    def __init__(self, session: Session, final: FinalState) -> None:
+        self.inputs, self.header, self.history = session.inputs, session.header, session.history
+        self.rounds, self.x, self.tolerance = final.round, final.present, session.inputs.scenario.stop.tolerance
+        self.found = session.optimality
+        self.noise = self.found.noise if self.found else 0.0
+        self.optimum = session.problem.stated_optimum
+        """`problem.optimum`, or else the central solve's."""
+        self.distance: float | None = None
+        """How far a converged run ended from the central solve's optimum, in the measure of `stop.tolerance`."""
+        self.solve_failed = False
+        self.shortfall: str | None = None
+        """How far off the answer is, in the problem's own terms."""
 
     @property
     def reference(self) -> Floats | None:
@@ -90,16 +65,53 @@ def _relative_error(x: Floats, optimum: Floats) -> float:
     return float(errors(np.atleast_2d(x), optimum)[1])
 
 
-def outcome(status: str, run: Evidence, message: str = "") -> Outcome:
-    """`status` is the stop rule's. A run that failed or was interrupted comes with its own `message`."""
-    code = exit_code(status, run.tolerance)
+def conclude(ending: Ending, session: Session, last: Snapshot) -> None:
+    """Fills in the ending. It comes with its status, and with a message if the run failed or was interrupted."""
+    problem, plan = session.problem, session.header.plan
+    final = ending.final = FinalState(plan, last.round, last.x, last.answer, session.outputs, session.solutions)
+    ending.residual, ending.section = last.residual, problem.answer(final)
+    run = Evidence(session, final)
+    run.shortfall = ending.section and problem.shortfall(ending.section)
+    # A user's cost that may have just failed or hung is not called again.
+    may_be_broken = problem.has_user_code and ending.status in ("failed", "interrupted")
+    is_private = any(solution.variables is None for solution in final.solutions)
+    is_pointless = run.history.not_convex or ending.status == "infeasible"
+    can_solve = problem.is_at_hand and not (may_be_broken or is_private or is_pointless)
+    with suppress(KeyboardInterrupt), session.interrupts.unshielded():
+        if can_solve:
+            _solve_centrally(run, problem, final, ending.status)
+        if can_solve or run.optimum is not None:
+            ending.optima = problem.optima(last.round, run.optimum)
+    ending.optimum = run.optimum
     with np.errstate(all="ignore"):
-        if status == "converged" and run.is_far(run.distance):
-            return _inaccurate(run)
-        if status == "time-limit":
-            message, code = _out_of_time(run)
-        message = message or _MESSAGES[status](run)
-    return Outcome(status, message, code, _doubt(status, run))
+        if last.round and not may_be_broken:
+            with suppress(KeyboardInterrupt, UserCodeError), session.interrupts.unshielded():
+                ending.scores = problem.scores(final.answer, last.round, run.optimum, final.outputs_of_present)
+                if ending.scores.objective is None and any(run.header.private):
+                    objective = problem.objective_from_tangents(final, last.gradient_sum)
+                    ending.scores = ending.scores._replace(objective=objective)
+        ending.doubt = _doubt(ending.status, run)
+        if run.is_far(run.distance):
+            _reject(ending, run)
+        elif ending.status == "time-limit":
+            origins = [*problem.starts(plan.dimension), *(np.array(earlier.optimum) for earlier in ending.optima)]
+            ending.message, ending.exit_code = _out_of_time(run, origins)
+        ending.message = ending.message or _MESSAGES[ending.status](run)
+    if ending.section:
+        headline = problem.headline(ending.section) if ending.status == "converged" else None
+        ending.message = " ".join(filter(None, (headline, ending.message, problem.remark(ending.section))))
+
+
+def _solve_centrally(run: Evidence, problem: Problem, final: FinalState, status: str) -> None:
+    """Finds the optimum, unless one was stated. That is checked only if a converged run disputes it."""
+    has_converged = status == "converged"
+    if run.optimum is not None and not (has_converged and _relative_error(run.x, run.optimum) > run.tolerance):
+        return
+    solved = problem.optimum(np.zeros(final.plan.dimension) if status == "diverged" else final.answer, final.round)
+    if run.optimum is None:
+        run.optimum, run.solve_failed = solved, solved is None
+    if has_converged and solved is not None:
+        run.distance = problem.distance(final, solved)
 
 
 def _how_far(run: Evidence) -> str:
@@ -117,17 +129,20 @@ def _converged(run: Evidence) -> str:
     return f"Converged in {run.rounds:,} rounds. {quicker or ''}".rstrip()
 
 
-def _inaccurate(run: Evidence) -> Outcome:
-    message = f"Inaccurate after {run.rounds:,} rounds: the states have settled, but not at the optimum."
-    doubt = (
-        f"Do not trust this answer: the central solve finds the optimum {run.distance:.2g} "
-        "(relative) away, along a direction too flat for the agents to measure."
-    )
-    return Outcome("inaccurate", message, NOT_CONVERGED, f"{doubt} {standardizing_advice(run.inputs) or ''}".rstrip())
+def _reject(ending: Ending, run: Evidence) -> None:
+    ending.status, ending.exit_code = "inaccurate", NOT_CONVERGED
+    ending.message = f"Inaccurate after {run.rounds:,} rounds: the states have settled, but not at the optimum."
+    ending.doubt = (
+        f"Do not trust this answer: the central solve finds the optimum {run.distance:.2g} (relative) away, "
+        f"along a direction too flat for the agents to measure. {standardizing_advice(run.inputs) or ''}"
+    ).rstrip()
 
 
-def _out_of_time(run: Evidence) -> tuple[str, int]:
-    """Returns the message and the exit code. The time limit counts as success, unless the run achieved nothing."""
+def _out_of_time(run: Evidence, origins: list[Floats]) -> tuple[str, int]:
+    """Returns the message and the exit code. The time limit counts as success, unless the run achieved nothing.
+
+    `origins` are where the agents started from: their first states, and each earlier optimum of a changing problem.
+    """
     plan, seconds = run.header.plan, run.inputs.scenario.stop.seconds
     sentences = [f"Ran {run.rounds:,} rounds in the {seconds:g} s allowed{_how_far(run)}.", run.shortfall]
     if later := [stage.round for stage in plan.timeline.stages if stage.round > run.rounds]:
@@ -136,7 +151,7 @@ def _out_of_time(run: Evidence) -> tuple[str, int]:
     if not run.rounds:
         fault = f"No round finished, and one takes {plan.period:.3g} s or more. Raise stop.seconds."
     elif not fault and (reference := run.reference) is not None and run.is_far(_relative_error(run.x, reference)):
-        at_first = max((_relative_error(origin, reference) for origin in run.origins), default=inf)
+        at_first = max((_relative_error(origin, reference) for origin in origins), default=inf)
         if not _relative_error(run.x, reference) <= at_first:
             remedy = stability_advice(run.header) or "Raise stop.seconds."
             fault = f"The error has grown, from {at_first:.2g} at the start. {remedy}"
@@ -199,9 +214,10 @@ def _doubt(status: str, run: Evidence) -> str | None:
     if status == "converged" and run.noise > run.tolerance:
         digits = "float32's digits allow" if run.noise <= FLOAT32_NOISE else "its noise allows"
         return f"A gradient is good to only {run.noise:.0e}, so the answer is as exact as {digits}, and no more."
-    if status == "converged" and run.inputs.problem.keys.optimum is not None and run.is_far(run.error):
+    error = None if run.optimum is None else _relative_error(run.x, run.optimum)
+    if status == "converged" and run.inputs.problem.keys.optimum is not None and run.is_far(error):
         return (
-            f"The answer lies {run.error:.2g} (relative) from problem.optimum, far beyond stop.tolerance. "
+            f"The answer lies {error:.2g} (relative) from problem.optimum, far beyond stop.tolerance. "
             "Check that value; the cost may also have several optima."
         )
     return None
