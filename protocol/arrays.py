@@ -1,4 +1,4 @@
-"""Names for the array types that every layer uses, and the norm of a vector."""
+"""Names for the array types that every layer uses, and a few operations on vectors."""
 
 from math import sqrt
 from typing import TypeAlias
@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
+Selection: TypeAlias = Integers | slice
+"""An index that picks some rows of an array."""
 
 # Where n = 1, a vector may be a plain float and its codes a plain int. NumPy's cost per call is several times the
 # arithmetic of the paper's whole round, and + − × ÷ read the same for both. agent/build.py decides which is used.
@@ -19,3 +21,14 @@ Codes: TypeAlias = int | Integers
 def norm(vector: Floats) -> float:
     """Returns the Euclidean norm. For a short vector this is several times as fast as `numpy.linalg.norm`."""
     return sqrt(vector.dot(vector))
+
+
+def times_each(matrices: Floats, vectors: Floats) -> Floats:
+    """Multiplies a vector by a matrix, or each row of `vectors` by its own matrix."""
+    products: Floats = np.matmul(matrices, vectors[..., None])[..., 0]
+    return products
+
+
+def solve_each(matrices: Floats, vectors: Floats) -> Floats:
+    """Solves one linear system, or one for each row of `vectors`."""
+    return np.asarray(np.linalg.solve(matrices, vectors[..., None])[..., 0], np.float64)

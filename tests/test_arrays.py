@@ -1,5 +1,6 @@
 """The memory engine steps all agents as arrays where it can. Every record is then that of the nodes."""
 
+import shutil
 import tempfile
 import warnings
 from itertools import product
@@ -11,14 +12,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import asdict
-from support import qdpd_json
+from reference import DISPATCH_PRICE
+from support import ROOT, qdpd_json
 
 import qdpd
 from qdpd.agent.costs.pieces import ThreePieces
 from qdpd.agent.numerics.integrator import Integrator
+from qdpd.agent.plugins.loading import Plugins
 from qdpd.agent.stacked.costs import StackedPieces, StackedRegressions
 from qdpd.agent.stacked.nodes import StackedNodes
-from qdpd.protocol.coding.frames import FrameCodec, FrameRows, Layout
+from qdpd.coordinator.options import RunOptions
+from qdpd.coordinator.runner import resume
+from qdpd.protocol.coding.frames import FrameCodec, Layout
+from qdpd.protocol.coding.rows import FrameRows
 from qdpd.protocol.errors import PeerError
 from qdpd.protocol.quantizers.base import FLOAT64_LEVELS, Message
 from qdpd.store.log.wire_log import WireLog
@@ -26,6 +32,13 @@ from qdpd.store.log.wire_log import WireLog
 METHODS, RANGES = ["qdpd", "admm", "nids", "gradient-tracking"], ["adaptive", "pooled", "geometric", "none"]
 UNEVEN = nx.Graph([(1, 2, {"weight": 0.3}), (2, 3, {"weight": 1.7}), (2, 4), (4, 5, {"weight": 0.1}), (5, 6), (2, 6)])
 X = np.random.default_rng(0).normal(size=(60, 4))
+SAME = "digest", "x_agents", "work"
+RELEASED = {
+    "dispatch-edge-admm": "efe9c1beaf",
+    "diabetes-self-tuning-admm": "bce625f204",
+    "diabetes-edge-admm": "b40190b19b",
+}
+"""The digest after 50 rounds in the release that wrote the first 20."""
 
 
 class Pull:
@@ -61,7 +74,7 @@ def record(done):
     windows = [
         [{key: np.asarray(value).tolist() for key, value in asdict(part).items() if key not in ("origins", "offsets")}]
         for window in WireLog(done.folder / "wire.log").windows()
-        for part in (window.sent, window.delivered)
+        for part in filter(None, (window.sent, window.delivered, window.by_link))
     ]
     trace = [each.tobytes() for each in (done.trace.x, done.trace.residual, *done.trace.sent.values())]
     return {key: value for key, value in done.summary.items() if key != "seconds"}, windows, trace
@@ -92,6 +105,34 @@ CASES = {
     "batches": samples("logistic", batch=3) | {"algorithm": {"name": "nids", "step_decay": 0.1}},
     "a user's cost": {"network": {"topology": "star", "agents": 3}, "problem": {"cost": Pull}},
 }
+KINKED = {
+    "network": {"topology": UNEVEN},
+    "problem": {
+        "cost": "dispatch",
+        "data": np.array(
+            [[0, 20, 0, 90], [0.02, 18, 5, 70], [0, 25, 0, 80], [0, 31, 10, 60], [0.1, 9, 0, 50], [0, 22, 0, 40]]
+        ),
+        "demand": 230,
+    },
+}
+TUNING, EDGE = ({"algorithm": {"name": name}} for name in ("self-tuning-admm", "edge-admm"))
+CASES |= {
+    "kinks qdpd": KINKED | {"algorithm": {"name": "qdpd"}},
+    "kinks admm": KINKED | {"algorithm": {"name": "admm"}},
+    "kinks self-tuning": KINKED | TUNING,
+    "kinks edge": KINKED | EDGE,
+    "dispatch self-tuning": {"scenario": "dispatch"} | TUNING,
+    "dispatch self-tuning none": {"scenario": "dispatch", "quantizer": {"range": "none"}} | TUNING,
+    "dispatch edge geometric": {"scenario": "dispatch", "quantizer": {"range": "geometric"}} | EDGE,
+    "least-squares self-tuning": samples("least-squares") | TUNING,
+    "least-squares self-tuning pooled": samples("least-squares") | {"quantizer": {"range": "pooled"}} | TUNING,
+    "least-squares edge": samples("least-squares") | EDGE,
+    "least-squares admm learned": samples("least-squares")
+    | {"algorithm": {"name": "admm"}, "quantizer": {"range": "learned"}},
+    "logistic self-tuning": samples("logistic") | TUNING,
+    "lasso self-tuning": samples("least-squares", l1=0.05) | TUNING,
+    "a user's cost, self-tuning": CASES["a user's cost"] | TUNING,
+}
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -106,8 +147,8 @@ def test_arrays_write_what_nodes_write(case, monkeypatch, rounds_as_arrays):
     [
         ("logistic", {}, False),
         ("logistic", {"name": "nids"}, False),
-        ("huber", {"gain": 200}, False),
-        ("huber", {"gain": 2e5}, True),
+        pytest.param("huber", {"gain": 200}, False, marks=pytest.mark.slow),
+        pytest.param("huber", {"gain": 2e5}, True, marks=pytest.mark.slow),
     ],
 )
 def test_stacked_regressions_take_each_agents_own_steps(cost, algorithm, has_stiff_agents, monkeypatch):
@@ -140,17 +181,52 @@ def test_other_parts_run_as_nodes(keys, rounds_as_arrays):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "case", ["paper", "dispatch admm pooled", "least-squares nids geometric", "logistic", "batches"]
+    "case",
+    [
+        *("paper", "dispatch admm pooled", "least-squares nids geometric", "logistic", "batches"),
+        *("kinks self-tuning", "least-squares self-tuning", "kinks edge"),
+    ],
 )
 def test_arrays_and_processes_go_on_from_each_others_checkpoints(case):
     folder = run(CASES[case], 1).folder
     for rounds, engine in ((30, "processes"), (55, "memory"), (70, "processes")):
         resumed = qdpd_json("resume", folder, "--engine", engine, "--set", f"stop.rounds={rounds}", code=3)
     whole = run(CASES[case], 70).summary
-    assert [resumed[key] for key in ("digest", "x_agents", "work")] == [
-        whole[key] for key in ("digest", "x_agents", "work")
-    ]
+    assert [resumed[key] for key in SAME] == [whole[key] for key in SAME]
     assert qdpd.load(Path(folder)).verify()["problem"] is None
+
+
+@pytest.mark.parametrize(
+    "case", ["kinks admm", "kinks self-tuning", "kinks edge", "least-squares self-tuning", "least-squares edge"]
+)
+def test_arrays_and_nodes_go_on_from_each_others_checkpoints(case, monkeypatch, rounds_as_arrays):
+    folder = run(CASES[case], 1).folder
+    for rounds, step in ((9, "nodes"), (19, "arrays"), (22, "nodes")):
+        monkeypatch.setenv("QDPD_STEP", step)
+        resumed = resume(folder, {"stop.rounds": rounds}, Plugins(), RunOptions(engine="memory")).summary.as_json()
+    assert rounds_as_arrays == [0, *range(9, 19)]
+    whole = run(CASES[case], 22).summary
+    assert [resumed[key] for key in SAME] == [whole[key] for key in SAME]
+
+
+@pytest.mark.parametrize("step", ["arrays", "nodes"])
+@pytest.mark.parametrize(("name", "digest"), RELEASED.items())
+def test_released_states_of_edges_resume_to_the_released_digest(name, digest, step, monkeypatch):
+    monkeypatch.setenv("QDPD_STEP", step)
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-2-edges.zip", ".")
+    resume(Path(name), {"stop.rounds": 50}, Plugins(), RunOptions(engine="memory"))
+    resumed = qdpd.load(name)
+    assert (resumed.digest[:10], resumed.verify()["problem"]) == (digest, None)
+
+
+@pytest.mark.parametrize("step", ["arrays", "nodes"])
+def test_released_scalar_penalties_resume_to_the_price(step, monkeypatch):
+    """Where n = 1 that release learnt by another rule, so its digest does not hold."""
+    monkeypatch.setenv("QDPD_STEP", step)
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-2-edges.zip", ".")
+    resume(folder := Path("dispatch-self-tuning-admm"), {"stop.rounds": 150}, Plugins(), RunOptions(engine="memory"))
+    resumed = qdpd.load(folder)
+    assert (resumed.x, resumed.verify()["problem"]) == (pytest.approx([DISPATCH_PRICE], rel=1e-6), None)
 
 
 @given(
@@ -166,7 +242,7 @@ def test_rows_of_frames_are_the_single_frames(levels, packing, count, seed):
     single, counts = FrameCodec(layout, ["x"]), np.arange(5) % 4
     frames = FrameRows(layout, ["x"]).write(counts, codes).copy()
     assert list(map(bytes, frames)) == [single.write(b"", k % 4, (Message(row),))[0] for k, row in enumerate(codes)]
-    for rows in FrameRows.for_reading(layout, [["x"]]) or ():
+    if (rows := FrameRows(layout, ["x"])).has_words:
         assert rows.read(frames).tolist() == codes.tolist()
         frames[0, rng.integers(frames.shape[1]) :] |= 255
         try:

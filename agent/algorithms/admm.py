@@ -6,6 +6,7 @@ weighted Laplacian, and q is the vector that an agent sent, as its receivers dec
 
 from typing import Annotated
 
+import numpy as np
 from msgspec import Meta
 
 from ...protocol.arrays import Vector
@@ -80,7 +81,7 @@ class EdgeADMM(Method[PenaltyParams, EdgeState]):
     """
 
     sends = ("z",)
-    parameters, pace_key = PenaltyParams, "relaxation"
+    parameters, pace_key, accepts_rows = PenaltyParams, "relaxation", True
     needs = Needs(
         range="pooled",
         hessians_for=("algorithm.penalty", "quantizer.pace"),
@@ -91,9 +92,9 @@ class EdgeADMM(Method[PenaltyParams, EdgeState]):
 
     def _solve(self, x: Vector, z: dict[int, Vector], neighbours: list[int]) -> EdgeState:
         weights = self.near.weights
-        degree = sum(weights[j] for j in neighbours)
+        degree = sum(weights[j] for j in neighbours) if neighbours else 1.0
         point = sum((weights[j] / degree * z[j] for j in neighbours), x - x) if neighbours else x
-        return {"x": self.cost.proximal(point, self.params.penalty * (degree or 1.0), x), "z": z}
+        return {"x": self.cost.proximal(point, self.params.penalty * degree, x), "z": z}
 
     def init(self, x: Vector) -> EdgeState:
         return self._solve(x, dict.fromkeys(self.near.weights, x), list(self.near.weights))
@@ -121,8 +122,8 @@ class AlternatingMethod(Method[P, S]):
     def __init__(self, params: P, near: Neighbourhood, cost: LocalCost, period: float) -> None:
         super().__init__(params, near, cost, period)
         self.group = near.turns[near.agent]
-        self.withheld = frozenset({GROUP_CHANNELS[1 - self.group]})
-        self.multiplicity = {j: 2 if near.turns[j] == self.group else 1 for j in near.weights}
+        self.withheld = frozenset(name for turn, name in enumerate(GROUP_CHANNELS) if np.all(self.group != turn))
+        self.multiplicity = {j: 1 + (near.turns[j] == self.group) for j in near.weights}
         """p_ij for each neighbour j. A neighbour in the same group moves at the same time, so it counts twice."""
 
     @classmethod
@@ -132,10 +133,6 @@ class AlternatingMethod(Method[P, S]):
 
     def send(self, state: S) -> Values:
         return dict.fromkeys(GROUP_CHANNELS, state["x"])
-
-    def latest(self, inbox: Inbox, zeros: Vector) -> dict[int, Vector]:
-        """Returns each sender's latest decoded x, or `zeros` if it has not had a turn yet."""
-        return {j: sent.get(GROUP_CHANNELS[self.near.turns[j]], zeros) for j, sent in inbox.items()}
 
 
 class AlternatingParams(PenaltyParams, frozen=True):
@@ -184,7 +181,8 @@ class AlternatingADMM(AlternatingMethod[AlternatingParams, AlternatingState]):
 
     def step(self, state: AlternatingState, inbox: Inbox) -> AlternatingState:
         x = state["x"]
-        q = self.latest(inbox, x - x)
+        # A sender that has not had a turn yet counts as being at 0.
+        q = {j: sent.get(GROUP_CHANNELS[self.near.turns[j]], x - x) for j, sent in inbox.items()}
         lq = sum((weight * (q[self.agent] - q[j]) for j, weight in self.near.weights.items()), x - x)
         v = state["v"] + self.params.relaxation * self.params.penalty * lq
         return self._before_turn(1 - state["turn"], x, v, q[self.agent], lq)

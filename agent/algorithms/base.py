@@ -22,7 +22,7 @@ class Inbox(dict[int, Mapping[str, Vector]]):
     """How many steps ago each sender's value arrived: 0 if it is fresh. Before a sender's first value, its age is
     infinite and the agent's own values stand in for it."""
     sent_to: Mapping[int, Mapping[str, Vector]]
-    """What the agent last sent to each receiver, as decoded. A method that sets `accepts_rows` cannot use this."""
+    """What the agent last sent to each receiver, as decoded. It is missing when all agents are stepped as rows."""
     senders: list[int]
     """The neighbours that the agent hears, without those that have left, are cut off, or have long been silent."""
     receivers: list[int]
@@ -117,7 +117,8 @@ class Method(ABC, Generic[P, S]):
     """It uses only + − × ÷ on vectors, so where n = 1 they may be plain floats."""
     accepts_rows: ClassVar[bool] = False
     """One instance can step all agents, whose vectors and weights are then the rows of arrays. For that it must also
-    treat all agents and neighbours alike, and keep in its state only vectors and the flow's memory."""
+    treat all agents and neighbours alike. Its state may hold arrays, the flow's memory, integers that all agents share,
+    and dicts of arrays that are keyed by neighbour."""
 
     withheld: frozenset[str] = frozenset()
     """The channels that this agent never sends."""

@@ -6,6 +6,8 @@
 Both ends of an edge learn C from decoded values that both hold, so learning costs no bits, and the set-up needs no
 Hessian. C is a matrix, or a single number where n is 1 or large. The method is ours. It and its constants were found by
 experiment, and it has no proof.
+
+Every array may have a leading axis with a row for each agent, so a single number is held as an array of length 1.
 """
 
 from collections.abc import Mapping
@@ -14,7 +16,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from ...protocol.arrays import Flags, Floats, Vector
+from ...protocol.arrays import Flags, Floats, Vector, times_each
 from ...protocol.plan import Neighbourhood
 from ...protocol.quantizers.learned import MOST_DENSE_DIMENSION
 from .admm import GROUP_CHANNELS, AlternatingMethod, PenaltyParams
@@ -43,12 +45,12 @@ changed, so that C must be learnt afresh; and the most rounds between updates, s
 class EdgePenalty(TypedDict):
     """What each end of an edge remembers in order to learn C."""
 
-    C: Vector
+    C: Floats
     middle: Floats
     """The midpoint of the two ends' decoded values at the last update of C."""
     apart: Floats
     """The difference between the two ends' decoded values, summed over the rounds since that update."""
-    calmest: float
+    calmest: Floats
     """The lowest activity seen lately, where activity is U + R divided by the squared number of rounds."""
 
 
@@ -56,9 +58,18 @@ def _is_matrix(n: int) -> bool:
     return 1 < n <= MOST_DENSE_DIMENSION
 
 
-def first_penalty(size: float, zeros: Floats) -> EdgePenalty:
-    penalty = size * np.eye(len(zeros)) if _is_matrix(len(zeros)) else size
-    return {"C": penalty, "middle": zeros, "apart": zeros, "calmest": inf}
+def _times(penalty: Floats, vector: Floats) -> Floats:
+    return times_each(penalty, vector) if _is_matrix(vector.shape[-1]) else penalty * vector
+
+
+def _scaled(factor: Vector, matrix: Floats) -> Floats:
+    return np.asarray(factor)[..., None] * matrix
+
+
+def first_penalty(size: Vector, zeros: Floats) -> EdgePenalty:
+    n, zero = zeros.shape[-1], np.zeros((*zeros.shape[:-1], 1))
+    penalty = _scaled(zero + size, np.eye(n)) if _is_matrix(n) else zero + size
+    return {"C": penalty, "middle": zeros, "apart": zeros, "calmest": zero + inf}
 
 
 def _is_update_due(now: int, last: int, n: int) -> bool:
@@ -66,7 +77,8 @@ def _is_update_due(now: int, last: int, n: int) -> bool:
     return now - last >= (max(3, last / 96) if _is_matrix(n) else max(8, last / 8))
 
 
-def updated_penalty(edge: EdgePenalty, middle: Floats, rounds: int, first: float, power: float) -> EdgePenalty:
+@np.errstate(all="ignore")
+def updated_penalty(edge: EdgePenalty, middle: Floats, rounds: int, first: Vector, power: float) -> EdgePenalty:
     """Updates C from what the edge did in the last `rounds` rounds. `first` is its first penalty, and `power` is p.
 
     Let u be how far the midpoint has moved, and r a share of the summed differences. Ends that move together are held
@@ -80,40 +92,51 @@ def updated_penalty(edge: EdgePenalty, middle: Floats, rounds: int, first: float
     Where n is 1, activity freezes nothing. A price that has rested at a kink and then leaves it makes every edge
     active, and that is just when the penalties that were learnt at the kink must change.
     """
-    n = len(middle)
+    n = middle.shape[-1]
     share = _SCALAR_RESIDUAL_SHARE if n == 1 else _RESIDUAL_SHARE
     penalty, u, r = edge["C"], middle - edge["middle"], share * edge["apart"]
-    c_u, c_r = np.dot(penalty, u), np.dot(penalty, r)
-    moved, apart = float(u @ c_u), float(r @ c_r)
-    activity = (moved + apart) / rounds**2
-    calmest = min(_FORGETTING * edge["calmest"], activity or inf)
-    is_rounding = not (np.abs(u) + np.abs(r)).max() > _ROUNDING * rounds * np.abs(middle).max()
-    is_calm = n == 1 or activity <= _MAX_ACTIVITY * calmest
-    if activity > 0 and is_calm and not is_rounding:
-        balance = apart / moved if moved > 0 else inf
-        if _is_matrix(n):
-            turned = penalty + (_A / (1 - _A) * np.outer(c_r, c_r) - _A * np.outer(c_u, c_u)) / (moved + apart)
-            size = float(np.trace(turned)) / n
-            shape, factor = turned / size + _MIN_EIGENVALUE * np.eye(n), max(balance, 0.0) ** power
-            penalty = _rescaled(size, factor, first) * shape
-        else:
-            penalty = _rescaled(float(penalty), balance ** (0.125 if n == 1 else 0.25), first)
-    return {"C": penalty, "middle": middle, "apart": 0 * r, "calmest": calmest}
+    c_u, c_r = _times(penalty, u), _times(penalty, r)
+    moved, apart = np.vecdot(u, c_u, keepdims=True), np.vecdot(r, c_r, keepdims=True)
+    total = moved + apart
+    activity = total / rounds**2
+    calmest = np.minimum(_FORGETTING * edge["calmest"], np.where(activity, activity, inf))
+    learns = (activity > 0) & (_largest(np.abs(u) + np.abs(r)) > _ROUNDING * rounds * _largest(np.abs(middle)))
+    if n > 1:
+        learns &= activity <= _MAX_ACTIVITY * calmest
+    balance = np.where(moved > 0, apart / moved, inf)
+    if _is_matrix(n):
+        stronger, weaker = c_r[..., None] * c_r[..., None, :], c_u[..., None] * c_u[..., None, :]
+        turned = penalty + (_A / (1 - _A) * stronger - _A * weaker) / total[..., None]
+        size = turned.trace(axis1=-2, axis2=-1)[..., None] / n
+        shape = turned / size[..., None] + _MIN_EIGENVALUE * np.eye(n)
+        learnt, learns = _scaled(_rescaled(size, balance, power, first), shape), learns[..., None]
+    else:
+        learnt = _rescaled(penalty, balance, 0.125 if n == 1 else 0.25, first)
+    return {"C": np.where(learns, learnt, penalty), "middle": middle, "apart": 0 * r, "calmest": calmest}
+
+
+def _largest(values: Floats) -> Floats:
+    largest: Floats = np.maximum.reduce(values, -1, keepdims=True)
+    return largest
+
+
+def _rescaled(size: Floats, balance: Floats, power: float, first: Vector) -> Floats:
+    """Returns size·balance^power, but no more than halved or doubled, and within the bounds on C's size."""
+    # NumPy's powers may differ in the last bit between a long array and a short one.
+    factors = [min(max(max(ratio, 0.0) ** power, 0.5), 2.0) for ratio in balance.ravel().tolist()]
+    wanted = size * np.array(factors).reshape(balance.shape)
+    bounded: Floats = np.minimum(np.maximum(wanted, _MIN_SIZE * first), _MAX_SIZE * first)
+    return bounded
 
 
 def _for_coupled_problem(edge: EdgePenalty, is_price: Flags, first: float) -> EdgePenalty:
     """Bounds C's eigenvalues. It also decouples prices from agreed values, which keeps the local step convex."""
     least, most = (first * bound for bound in _COUPLED_RANGE)
-    if not isinstance(penalty := edge["C"], np.ndarray):
-        return {**edge, "C": min(max(penalty, least), most)}
+    if not _is_matrix(len(is_price)):
+        return {**edge, "C": edge["C"].clip(least, most)}
     is_alike = is_price == is_price[:, None]
-    values, vectors = np.linalg.eigh(penalty * is_alike)
-    return {**edge, "C": (vectors * np.clip(values, least, most)) @ vectors.T * is_alike}
-
-
-def _rescaled(size: float, factor: float, first: float) -> float:
-    """Returns size·factor, but no more than halved or doubled, and within the bounds on C's size."""
-    return min(max(size * min(max(factor, 0.5), 2.0), _MIN_SIZE * first), _MAX_SIZE * first)
+    values, vectors = np.linalg.eigh(edge["C"] * is_alike)
+    return {**edge, "C": (vectors * values.clip(least, most)) @ vectors.T * is_alike}
 
 
 class State(Iterate):
@@ -127,13 +150,15 @@ class State(Iterate):
 
 
 class SelfTuningADMM(AlternatingMethod[PenaltyParams, State]):
-    parameters, pace_key, accepts_floats = PenaltyParams, "relaxation", False
+    parameters, pace_key, accepts_floats, accepts_rows = PenaltyParams, "relaxation", False, True
     needs = Needs(range="learned", turns=True, consensus=False)
 
     def __init__(self, params: PenaltyParams, near: Neighbourhood, cost: LocalCost, period: float) -> None:
         super().__init__(params, near, cost, period)
         self._places = {j: np.array(near.shared[j]) if near.shared else slice(None) for j in near.weights}
         """The coordinates that each link carries."""
+        self._penalty: tuple[int, Vector] | None = None
+        """The round in which the edges last learnt, and the penalty of the local step that follows from them."""
 
     @classmethod
     def levels(cls, n: int, has_term: bool) -> int:
@@ -143,29 +168,42 @@ class SelfTuningADMM(AlternatingMethod[PenaltyParams, State]):
     def send_to(self, state: State, receiver: int) -> Values:
         return dict.fromkeys(GROUP_CHANNELS, np.asarray(state["x"])[self._places[receiver]])
 
-    def _pull(self, edges: dict[int, EdgePenalty], gaps: dict[int, Floats], n: int) -> Floats:
+    def _pull(self, edges: dict[int, EdgePenalty], gaps: dict[int, Floats], x: Floats) -> Floats:
         """Returns Σ_j C_ij·gaps[j]."""
-        total = np.zeros(n)
+        total = np.zeros(x.shape)
         for j, gap in gaps.items():
-            total[self._places[j]] += np.dot(edges[j]["C"], gap)
+            total[self._places[j]] += _times(edges[j]["C"], gap)
         return total
+
+    def _total_penalty(self, edges: dict[int, EdgePenalty], x: Floats) -> Vector:
+        """Returns Σ_j p_ij·C_ij."""
+        n, weights = x.shape[-1], self.multiplicity
+        if self.near.shared:
+            total = np.zeros((n, n))
+            for j, places in self.near.shared.items():
+                matrix = edges[j]["C"] if _is_matrix(len(places)) else edges[j]["C"] * np.eye(len(places))
+                total[np.ix_(places, places)] += weights[j] * matrix
+            return total
+        if not edges:
+            return self.params.penalty
+        if _is_matrix(n):
+            return sum(_scaled(weights[j], edge["C"]) for j, edge in edges.items())
+        numbers = np.asarray(sum(weights[j] * edge["C"] for j, edge in edges.items()))
+        return numbers if x.ndim > 1 else float(numbers.item())
 
     def _before_turn(self, state: State, sent: dict[int, Floats], gaps: dict[int, Floats]) -> State:
         """`sent` has the agent's own q_i on each link, and `gaps` has q_i − q_j."""
-        if state["turns"] % 2 != self.group:
+        if GROUP_CHANNELS[state["turns"] % 2] in self.withheld:
             return state
-        x, edges, weights = np.asarray(state["x"]), state["edges"], self.multiplicity
-        penalty: Any
+        x, edges = np.asarray(state["x"]), state["edges"]
+        point = next(iter(sent.values()), x)
         if self.near.shared:  # Each link has its own q_i, so the proximal term is written around x.
-            point, penalty = x, np.zeros((len(x), len(x)))
-            gaps = {j: gap + weights[j] * (x[self._places[j]] - sent[j]) for j, gap in gaps.items()}
-            for j, places in self.near.shared.items():
-                penalty[np.ix_(places, places)] += weights[j] * np.dot(edges[j]["C"], np.eye(len(places)))
-        else:
-            point = next(iter(sent.values()), x)
-            penalty = sum(weights[j] * edge["C"] for j, edge in edges.items()) if edges else self.params.penalty
-        tilt = state["v"] + self._pull(edges, gaps, len(x))
-        return {**state, "x": self.cost.tilted_proximal(point, tilt, penalty, x)}
+            point = x
+            gaps = {j: gap + self.multiplicity[j] * (x[self._places[j]] - sent[j]) for j, gap in gaps.items()}
+        if not self._penalty or self._penalty[0] != state["learnt_at"]:
+            self._penalty = state["learnt_at"], self._total_penalty(edges, x)
+        tilt = state["v"] + self._pull(edges, gaps, x)
+        return {**state, "x": self.cost.tilted_proximal(point, tilt, self._penalty[1], x)}
 
     def init(self, x: Vector) -> State:
         sent = {j: np.asarray(x)[places] for j, places in self._places.items()}
@@ -174,31 +212,39 @@ class SelfTuningADMM(AlternatingMethod[PenaltyParams, State]):
         return self._before_turn(state, sent, {j: 0 * own for j, own in sent.items()})
 
     def step(self, state: State, inbox: Inbox) -> State:
-        turns, learnt_at, n = state["turns"] + 1, state["learnt_at"], len(state["v"])
+        turns, learnt_at, v = state["turns"] + 1, state["learnt_at"], state["v"]
 
-        def latest(values: Mapping[str, Vector], group: int, j: int) -> Floats:
-            """An agent that has not had a turn yet counts as being at 0."""
-            return np.asarray(values[GROUP_CHANNELS[group]]) if turns > group else 0 * state["edges"][j]["apart"]
+        def latest(values: Mapping[str, Vector], sender: int, like: Floats) -> Any:
+            """A sender that has not had a turn yet counts as being at 0, whatever stands in for it in the inbox."""
+            group, (first, second) = self.near.turns[sender], GROUP_CHANNELS
+            values = values if turns > 1 else {**values, second: 0 * like}
+            if isinstance(group, np.ndarray):  # Each row is another sender's.
+                return np.where(group, values[second], values[first])
+            return values[GROUP_CHANNELS[group]]
 
-        sent = {j: latest(inbox.sent_to[j], self.group, j) for j in self._places}
-        gaps = {j: own - latest(inbox[j], self.near.turns[j], j) for j, own in sent.items()}
+        if self.near.shared:
+            sent = {j: latest(inbox.sent_to[j], self.agent, edge["apart"]) for j, edge in state["edges"].items()}
+        else:
+            sent = dict.fromkeys(self._places, latest(inbox[self.agent], self.agent, v))
+        heard = {j: latest(inbox[j], j, edge["apart"]) for j, edge in state["edges"].items()}
+        gaps = {j: own - heard[j] for j, own in sent.items()}
         edges: dict[int, EdgePenalty] = {
             j: {**edge, "apart": edge["apart"] + gaps[j] / 2} for j, edge in state["edges"].items()
         }
-        v = state["v"] + self.params.relaxation * self._pull(edges, gaps, n)
+        v = v + self.params.relaxation * self._pull(edges, gaps, v)
         # Both ends of an edge must update it in the same round, so the schedule cannot depend on an agent's own n.
+        n = 2 if self.near.shared else v.shape[-1]
         is_overdue = bool(self.near.is_price) and turns // 2 - learnt_at >= _MOST_COUPLED_INTERVAL
-        if turns % 2 == 0 and (is_overdue or _is_update_due(turns // 2, learnt_at, 2 if self.near.shared else n)):
+        if turns % 2 == 0 and (is_overdue or _is_update_due(turns // 2, learnt_at, n)):
             rounds, learnt_at = turns // 2 - learnt_at, turns // 2
-            edges = {j: self._learn(j, edge, sent[j], inbox, rounds) for j, edge in edges.items()}
+            edges = {j: self._learn(j, edge, (sent[j] + heard[j]) / 2, rounds) for j, edge in edges.items()}
         return self._before_turn({**state, "v": v, "turns": turns, "learnt_at": learnt_at, "edges": edges}, sent, gaps)
 
-    def _learn(self, j: int, edge: EdgePenalty, own: Floats, inbox: Inbox, rounds: int) -> EdgePenalty:
+    def _learn(self, j: int, edge: EdgePenalty, middle: Floats, rounds: int) -> EdgePenalty:
         first = self.params.penalty * self.near.weights[j]
-        middle = (own + inbox[j][GROUP_CHANNELS[self.near.turns[j]]]) / 2
         if not self.near.is_price:
             return updated_penalty(edge, middle, rounds, first, _POWER)
-        learnt = updated_penalty(edge, middle, rounds, first, 0.0)
         if np.sum((middle - edge["middle"]) ** 2) / rounds**2 > _NEW_PROBLEM * max(edge["calmest"], _SOLVER_NOISE):
             return {**first_penalty(first, 0 * middle), "middle": middle}
+        learnt = updated_penalty(edge, middle, rounds, first, 0.0)
         return _for_coupled_problem(learnt, np.array(self.near.is_price)[self._places[j]], first)

@@ -3,6 +3,7 @@
 `stacked_cost` picks the quickest form that gives each agent's own results to the bit:
 
     StackedPieces, StackedSquares    costs whose flows and proximal steps have closed forms
+    StackedCurves                    scalar costs with kinks, called one by one on plain floats
     StackedRegressions               small logistic and Huber regressions, integrated as numerics/integrator.py does
     EachCost                         any costs, called one by one
 """
@@ -10,17 +11,17 @@
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from itertools import cycle, islice
 from math import expm1, inf
 from typing import Any, NamedTuple, TypeGuard, TypeVar, cast
 
 import numpy as np
 
-from ...protocol.arrays import Flags, Floats, Integers, Vector
+from ...protocol.arrays import Flags, Floats, Integers, Selection, Vector, solve_each, times_each
 from ...protocol.errors import RunError
 from ...protocol.plan import Plan
-from ..costs.base import Cost
+from ..costs.base import Cost, Scalar
 from ..costs.design import DenseDesign
 from ..costs.local import OnArrays
 from ..costs.pieces import ThreePieces
@@ -29,26 +30,81 @@ from ..numerics.curvature import Map
 from ..numerics.integrator import ERROR, FRESH, STAGES, TOLERANCE, growth, step_budget
 
 
-class ClosedForms(ABC):
-    """Each closed form counts as one gradient, so all agents have done the same work."""
+class Stacked:
+    movers: Integers
+    """The rows of the agents whose turn it is. Only they take a `tilted_proximal` step; the others keep their guess."""
+    chosen: list[float | None] | None = None
+    """What each agent's cost last chose at a kink, or None if there are no kinks."""
+
+
+class ClosedForms(Stacked, ABC):
+    """Each closed form counts as one gradient."""
 
     def __init__(self, agents: int) -> None:
-        self._agents, self.gradients = agents, 0
+        self.gradients, self._own_gradients = 0, np.zeros(agents, np.int64)
+        """The count that all agents share, and what each has done besides in its own turns."""
 
     @property
-    def work(self) -> list[tuple[int, int]]:
-        return [(self.gradients, 0)] * self._agents
+    def work(self) -> Integers:
+        return np.column_stack([self.gradients + self._own_gradients, 0 * self._own_gradients])
 
     @work.setter
-    def work(self, counts: list[tuple[int, int]]) -> None:
-        self.gradients = counts[0][0]
+    def work(self, counts: Integers) -> None:
+        self.gradients = int(counts[:, 0].min())
+        self._own_gradients = counts[:, 0] - self.gradients
 
     @abstractmethod
     def exact_gradients(self, samples: Floats) -> Floats: ...
 
+    @abstractmethod
+    def _proximal(self, rows: Selection, point: Floats, penalty: Vector) -> Floats:
+        """Takes the step for these agents. The arguments have only their rows."""
+
     def gradient(self, x: Floats) -> Floats:
         self.gradients += 1
         return self.exact_gradients(x)
+
+    def proximal(self, point: Floats, penalty: Vector, guess: object) -> Floats:
+        self.gradients += 1
+        return self._proximal(slice(None), point, penalty)
+
+    def _tilted(self, rows: Integers, point: Floats, tilt: Floats, penalty: Floats) -> Floats:
+        return self._proximal(rows, point - tilt / penalty, penalty)
+
+    def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Floats, guess: Floats) -> Floats:
+        rows, x = self.movers, guess.copy()
+        self._own_gradients[rows] += 1
+        x[rows] = self._tilted(rows, point[rows], tilt[rows], penalty[rows])
+        return x
+
+
+class StackedCurves(ClosedForms):
+    def __init__(self, costs: list[Scalar]) -> None:
+        super().__init__(len(costs))
+        self._costs = np.array(costs, object)
+        self.chosen = [None] * len(costs)
+
+    @property
+    def chosen(self) -> list[float | None] | None:
+        return [cost.chosen for cost in self._costs]
+
+    @chosen.setter
+    def chosen(self, outputs: list[float | None] | None) -> None:
+        for cost, output in zip(self._costs, outputs or (), strict=True):
+            cost.chosen = output
+
+    def exact_gradients(self, samples: Floats) -> Floats:
+        gradients = [cost.gradient(x) for cost, x in zip(cycle(self._costs), samples.ravel().tolist())]
+        return np.array(gradients).reshape(samples.shape)
+
+    def flow(self, x: Floats, drive: Floats, span: float, memory: object) -> tuple[Floats, None]:
+        self.gradients += 1
+        starts = zip(self._costs, x.ravel().tolist(), drive.ravel().tolist(), strict=True)
+        return np.array([cost.flow(start, push, span)[0] for cost, start, push in starts])[:, None], None
+
+    def _proximal(self, rows: Selection, point: Floats, penalty: Vector) -> Floats:
+        steps = zip(self._costs[rows], point.ravel().tolist(), np.ravel(penalty).tolist(), strict=True)
+        return np.array([cost.proximal(near, weight) for cost, near, weight in steps])[:, None]
 
 
 class StackedPieces(ClosedForms):
@@ -100,18 +156,13 @@ class StackedPieces(ClosedForms):
             self._unchanged = end, span, pieces
         return end, None
 
-    def proximal(self, point: Floats, penalty: Vector, guess: object) -> Floats:
-        self.gradients += 1
-        (at_low, _, at_high), slopes = self._pieces[1:3].reshape(2, -1, 3, 1).swapaxes(1, 2)
-        above, below = at_high + penalty * (self._high - point), at_low + penalty * (self._low - point)
-        lower = self._low - below / (np.where(below < 0, slopes[1], slopes[0]) + penalty)
-        x: Floats = np.where(above <= 0, self._high - above / (slopes[2] + penalty), lower)
+    def _proximal(self, rows: Selection, point: Floats, penalty: Vector) -> Floats:
+        (at_low, _, at_high), slopes = self._pieces[1:3].reshape(2, -1, 3, 1)[:, rows].swapaxes(1, 2)
+        low, high = self._low[rows], self._high[rows]
+        above, below = at_high + penalty * (high - point), at_low + penalty * (low - point)
+        lower = low - below / (np.where(below < 0, slopes[1], slopes[0]) + penalty)
+        x: Floats = np.where(above <= 0, high - above / (slopes[2] + penalty), lower)
         return x
-
-
-def times_each(matrices: Floats, vectors: Floats) -> Floats:
-    products: Floats = np.matmul(matrices, vectors[..., None])[..., 0]
-    return products
 
 
 class StackedSquares(ClosedForms):
@@ -133,10 +184,17 @@ class StackedSquares(ClosedForms):
     def flow(self, x: Floats, drive: Floats, span: float, memory: object) -> tuple[Floats, None]:
         return x - times_each(self._responses(span), self.gradient(x) + drive), None
 
-    def proximal(self, point: Floats, penalty: Vector, guess: object) -> Floats:
-        curvatures, directions = self._modes
-        along = np.matmul(self.gradient(point)[:, None], directions)[:, 0]
+    def _proximal(self, rows: Selection, point: Floats, penalty: Vector) -> Floats:
+        curvatures, directions = self._modes[0][rows], self._modes[1][rows]
+        gradients = times_each(self._matrices[rows], point) + self._at_zero[rows]
+        along = np.matmul(gradients[:, None], directions)[:, 0]
         return point - times_each(directions, along / (curvatures + penalty))
+
+    def _tilted(self, rows: Integers, point: Floats, tilt: Floats, penalty: Floats) -> Floats:
+        if penalty.ndim == point.ndim:
+            return super()._tilted(rows, point, tilt, penalty)
+        matrices = self._matrices[rows]
+        return point - solve_each(matrices + penalty, times_each(matrices, point) + self._at_zero[rows] + tilt)
 
 
 T = TypeVar("T")
@@ -154,7 +212,7 @@ def _each_row(work: Callable[[int], T], rows: Iterable[int]) -> list[T]:
     return results
 
 
-class EachCost:
+class EachCost(Stacked):
     """Calls the costs one by one. Each gets a copy of its row, since BLAS's rounding can depend on the alignment."""
 
     def __init__(self, costs: Sequence[Cost], plan: Plan) -> None:
@@ -168,13 +226,13 @@ class EachCost:
         return self._locals[0].gradients
 
     @property
-    def work(self) -> list[tuple[int, int]]:
+    def work(self) -> Integers:
         """How many gradients and Hessians each agent has computed."""
-        return [(local.gradients, local.hessians) for local in self._locals]
+        return np.array([(local.gradients, local.hessians) for local in self._locals])
 
     @work.setter
-    def work(self, counts: list[tuple[int, int]]) -> None:
-        for local, count in zip(self._locals, counts, strict=True):
+    def work(self, counts: Integers) -> None:
+        for local, count in zip(self._locals, counts.tolist(), strict=True):
             local.gradients, local.hessians = count
 
     def exact_gradients(self, samples: Floats) -> Floats:
@@ -203,6 +261,15 @@ class EachCost:
             return self._locals[row].proximal(point[row].copy(), penalties[row], guess[row].copy())
 
         return np.array(_each_row(step, self._rows))
+
+    def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Floats, guess: Floats) -> Floats:
+        def step(row: int) -> Floats:
+            own = penalty[row].copy() if penalty.ndim > point.ndim else penalty.item(row)
+            return self._locals[row].tilted_proximal(point[row].copy(), tilt[row].copy(), own, guess[row].copy())
+
+        x = guess.copy()
+        x[self.movers] = _each_row(step, self.movers.tolist())
+        return x
 
 
 class Flows(NamedTuple):
@@ -314,7 +381,7 @@ class StackedRegressions(EachCost):
         return ends, kept
 
 
-StackedCost = EachCost | StackedPieces | StackedSquares
+StackedCost = EachCost | StackedPieces | StackedCurves | StackedSquares
 
 _TRIED_ROWS = 24
 _MOST_CELLS = 20_000
@@ -332,6 +399,8 @@ def stacked_cost(costs: Sequence[Cost], plan: Plan) -> StackedCost:
     pieces = [cost.on_floats for cost in costs if isinstance(cost.on_floats, ThreePieces)]
     if len(pieces) == len(costs):
         return StackedPieces(pieces)
+    if len(scalars := [cost.on_floats for cost in costs if cost.on_floats]) == len(costs):
+        return StackedCurves(scalars)
     plain = [cost for cost in costs if not (cost.term or cost.is_sampled)]
     squares = [cost for cost in plain if type(cost) is SmallLeastSquares]
     if len(squares) == len(costs):
@@ -359,3 +428,17 @@ def _rounds_alike(stacked: StackedCost, costs: Sequence[Cost], plan: Plan) -> bo
         return [*(array.tobytes() for array in arrays), *filter(None, memory or ())]
 
     return results(stacked) == results(EachCost(costs, plan))
+
+
+@cache
+def matrices_round_alike(n: int) -> bool:
+    """Tests the same of the operations with which a method or a range learns n×n matrices."""
+    values = np.random.default_rng(0).normal(size=(_TRIED_ROWS, n + 1, n))
+    matrices, vectors = values[:, 1:].copy(), values[:, 0].copy()
+
+    def results(matrix: Floats, vector: Floats) -> Floats:
+        product, trace = times_each(matrix, vector), matrix.trace(axis1=-2, axis2=-1)[..., None]
+        return np.hstack([product, solve_each(matrix, vector), np.vecdot(vector, product, keepdims=True), trace])
+
+    singly = [results(matrix.copy(), vector.copy()) for matrix, vector in zip(matrices, vectors, strict=True)]
+    return np.array_equal(results(matrices, vectors), singly)

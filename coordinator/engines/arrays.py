@@ -15,9 +15,9 @@ from ...agent.clock import Clock
 from ...agent.runtime.responder import Responder
 from ...agent.stacked.nodes import Exchange, NeedsNodes, StackedNodes, can_stack
 from ...protocol.arrays import Floats
-from ...protocol.coding.frames import COUNT_MODULUS, MOST_CODES_AT_ONCE, FrameRows, Octets
+from ...protocol.coding.rows import MOST_CODES_AT_ONCE, Octets, RoundRows
 from ...store.log.bodies import Header, by_receiver
-from ...store.log.window import Column, Connections, Delivered, Sent, Window
+from ...store.log.window import ByLink, Column, Connections, Delivered, Sent, Window
 from .base import Gathered
 
 _POLL_SECONDS = 0.05
@@ -32,9 +32,12 @@ class ArrayRounds:
 
     def __init__(self, header: Header, nodes: StackedNodes) -> None:
         self.nodes, layout = nodes, header.plan.layout
-        self.first_codecs = [FrameRows(layout, names) for names in layout.first_round]
-        self.later_codecs = [FrameRows(layout, names) for names in layout.later_rounds]
-        self.senders, self.receivers = np.ascontiguousarray((header.arcs[by_receiver(header.arcs)] + 1).T, np.uint32)
+        self.first_codec = RoundRows(layout, layout.first_round)
+        self.later_codec = RoundRows(layout, layout.later_rounds)
+        order = by_receiver(header.arcs)
+        self.senders, self.receivers = np.ascontiguousarray((header.arcs[order] + 1).T, np.uint32)
+        self.of_link = order if layout.is_per_link else header.arcs[order, 0]
+        """The stream on each link. Like `senders` and `receivers`, it is in the order of a window's `delivered`."""
 
     @classmethod
     def if_possible(cls, header: Header, responders: Sequence[Responder]) -> Self | None:
@@ -64,7 +67,7 @@ class ArrayRounds:
                     if (now := time.monotonic()) > next_poll:
                         on_wait()
                         next_poll = now + _POLL_SECONDS
-                    journal.add(nodes.run_round(), clock.run_time(now))
+                    journal.add(nodes.position.chosen, nodes.run_round(), clock.run_time(now))
         except NeedsNodes:
             nodes.position, nodes.cost.work = before
             return False
@@ -87,18 +90,21 @@ class ArrayJournal:
         self._rounds, self._nodes, self._plan = rounds, rounds.nodes, rounds.nodes.plan
         self._start = self._packed = self._round = self._nodes.position.round
         self._traced = set(self._plan.traced_rounds(self._start, end))
-        self._stride = max(1, MOST_CODES_AT_ONCE // (self._plan.agents * self._plan.sent_values))
+        self._stride = max(1, MOST_CODES_AT_ONCE // (self._nodes.wiring.streams * self._plan.sent_values))
         self._unpacked: list[list[Exchange]] = []
         self._data: list[Octets] = []
+        self._sizes: list[Column] = []
         self._clipped: list[Column] = []
-        """This and `_data` are lists of blocks, each of which has a row per agent."""
-        self._sizes: list[int] = []
+        """This, `_data` and `_sizes` are lists of blocks, each of which has a row per stream."""
         self._times: list[float] = []
         self._x: list[Floats] = []
         self._sent: list[dict[str, Floats]] = []
+        self._chosen: list[list[float | None] | None] = []
 
-    def add(self, exchanges: list[Exchange], now: float) -> None:
+    def add(self, chosen: list[float | None] | None, exchanges: list[Exchange], now: float) -> None:
+        """`chosen` is as it was before the round."""
         if self._round in self._traced:
+            self._chosen.append(chosen)
             self._x.append(exchanges[0].x)
             self._sent.append(exchanges[0].values if len(exchanges) == 1 else self._as_sent(exchanges))
         self._times += [now] * len(exchanges)
@@ -113,17 +119,18 @@ class ArrayJournal:
         return exchanges[0].values | {name: exchange.values[name] for names, exchange in pairs for name in names}
 
     def _pack(self) -> None:
-        rounds, agents, frames, clipped = len(self._unpacked), self._plan.agents, [], []
-        codecs = self._rounds.later_codecs if self._packed else self._rounds.first_codecs
-        numbers = self._plan.layout.frames_before(self._packed) + len(codecs) * np.arange(rounds)
-        for place, (codec, sent) in enumerate(zip(codecs, zip(*self._unpacked, strict=True), strict=True)):
-            codes = np.array([exchange.codes for exchange in sent]).swapaxes(1, 2).reshape(rounds * agents, -1)
-            frames.append(codec.write(np.repeat((numbers + place) % COUNT_MODULUS, agents), codes))
-            outside = np.array([exchange.outside for exchange in sent]).view(np.uint8)
-            clipped.append(np.einsum("rcan->ar", outside, dtype=np.uint32))
-        self._data.append(np.hstack(frames).reshape(rounds, agents, -1).swapaxes(0, 1).reshape(agents, -1))
-        self._clipped.append(np.stack(clipped, axis=2).reshape(agents, -1))
-        self._sizes += [codec.size for codec in codecs] * rounds
+        rounds, wiring, codes = len(self._unpacked), self._nodes.wiring, []
+        codec = self._rounds.later_codec if self._packed else self._rounds.first_codec
+        clipped = np.zeros((wiring.streams, rounds, len(self._unpacked[0])), np.uint32)
+        for place, sent in enumerate(zip(*self._unpacked, strict=True)):
+            by_code = np.array([exchange.codes for exchange in sent]).transpose(1, 3, 0, 2)
+            codes.append(by_code.reshape(-1, *by_code.shape[2:]))
+            if (outside := np.array([exchange.outside for exchange in sent])).any():
+                clipped[wiring.speakers(place), :, place] = np.einsum("rcsn->sr", outside.view(np.uint8), dtype="u4")
+        frames_before = self._plan.layout.frames_before(self._packed)
+        self._data.append(codec.write(wiring.groups, wiring.streams, frames_before, codes))
+        self._sizes.append(codec.sizes(wiring.groups, wiring.streams, rounds))
+        self._clipped.append(clipped.reshape(wiring.streams, -1))
         self._unpacked, self._packed = [], self._round
 
     def gathered(self, checkpoint: bool) -> Gathered:
@@ -131,39 +138,61 @@ class ArrayJournal:
         x, sent = np.array([*self._x, nodes.position.state["x"]]), [*self._sent, nodes.values]
         values = np.concatenate([np.array([sample[name] for sample in sent]) for name in sent[0]], axis=2)
         with np.errstate(all="ignore"):
-            gradient_sums = nodes.cost.exact_gradients(x).sum(axis=1)
+            gradient_sums = nodes.gradient_sums(x, [*self._chosen, nodes.position.chosen])
         return Gathered(self._window(), x, gradient_sums, values, states=nodes.save() if checkpoint else None)
+
+    def _decoded_crcs(self) -> Column:
+        """Returns the checksum of each stream's decoded values, on the channels on which it speaks."""
+        layout, wiring, decoded = self._plan.layout, self._nodes.wiring, self._nodes.position.decoded
+        crcs = np.empty(wiring.streams, np.uint32)
+        channels = layout.later_rounds if layout.has_turns else [list(layout.sizes)]
+        for group, names in zip(wiring.groups, channels, strict=True):
+            crcs[group] = _crcs(np.hstack([decoded[name][group] for name in names], dtype="<f8"))
+        return crcs
 
     def _window(self) -> Window:
         if self._unpacked:
             self._pack()
-        senders, receivers = self._rounds.senders, self._rounds.receivers
-        agents, count, links = self._plan.agents, len(self._sizes), len(senders)
-        data, clipped, decoded = np.hstack(self._data), np.hstack(self._clipped), self._nodes.position.decoded
-        decoded_crcs = _crcs(np.hstack([decoded[name] for name in self._plan.layout.sizes], dtype="<f8"))
-        sizes, offsets = np.array(self._sizes, np.uint32), (np.array(self._times) - self._times[0]).astype(np.float32)
+        of_link, is_per_link = self._rounds.of_link, self._plan.layout.is_per_link
+        agents, count, links = self._plan.agents, len(self._times), len(of_link)
+        data, sizes, clipped = map(np.hstack, (self._data, self._sizes, self._clipped))
+        crcs, offsets = self._decoded_crcs(), (np.array(self._times) - self._times[0]).astype(np.float32)
+        streams_each = np.bincount(self._nodes.wiring.senders) if is_per_link else np.ones(agents)
         sent = Sent(
-            frames=np.full(agents, count, np.uint32),
+            frames=(count * streams_each).astype(np.uint32),
             origins=np.full(agents, self._times[0]),
-            decoded_crcs=decoded_crcs,
+            decoded_crcs=np.zeros(agents, np.uint32) if is_per_link else crcs,
             strangers=np.zeros(agents, np.uint32),
             data=data.tobytes(),
-            sizes=sizes[:1] if len(set(self._sizes)) == 1 else np.tile(sizes, agents),
-            offsets=np.tile(offsets, agents),
+            sizes=sizes.ravel()[: 1 if sizes.min() == sizes.max() else None],
+            offsets=np.tile(offsets, len(data)),
             clipped=clipped.ravel()[: None if clipped.any() else 0],
         )
         delivered = Delivered(
-            senders=senders,
-            receivers=receivers,
+            senders=self._rounds.senders,
+            receivers=self._rounds.receivers,
             frames=np.full(links, count, np.uint32),
             sizes=np.full(links, data.shape[1], np.uint64),
-            frames_crcs=_crcs(data)[senders - 1],
-            decoded_crcs=decoded_crcs[senders - 1],
+            frames_crcs=_crcs(data)[of_link],
+            decoded_crcs=crcs[of_link],
             resent_bytes=np.zeros(links, np.uint64),
             refused=np.zeros(links, np.uint32),
-            offsets=np.tile(offsets, links),
+            # A frame arrives as it is sent, so its arrival is logged only where the format requires it.
+            offsets=sent.offsets if is_per_link else offsets[:0],
         )
-        gradients, hessians = map(sum, zip(*self._nodes.cost.work, strict=True))
+        gradients, hessians = self._nodes.cost.work.sum(axis=0).tolist()
         connections = Connections(np.zeros(0, np.uint32), [], np.zeros((0, 8), np.uint64))
-        late = np.zeros((0, 2), np.uint64)
-        return Window(self._start, self._round, sent, delivered, connections, late, work=(gradients, hessians))
+        late, by_link = np.zeros((0, 2), np.uint64), self._by_link(data, sizes, crcs) if is_per_link else None
+        return Window(self._start, self._round, sent, delivered, connections, late, by_link, (gradients, hessians))
+
+    def _by_link(self, data: Octets, sizes: Column, crcs: Column) -> ByLink:
+        """Lists every frame at both ends of its link. Each is coded against the one before."""
+        (links, count), of_link = sizes.shape, self._rounds.of_link
+        befores = list(map(self._plan.layout.frames_before, range(self._start, self._round + 1)))
+        bases, last = np.arange(befores[0], befores[-1]), befores[-1]
+        rounds = np.repeat(np.arange(len(befores) - 1), np.diff(befores))
+        sent = np.tile(np.column_stack([rounds, bases + 1, bases]).astype(np.uint32), (links, 1))
+        outgoing = np.full((links, 4), (count, 0, last, 0), np.uint32)
+        outgoing[:, 1] = crcs
+        taken = np.column_stack([sent, sizes[of_link].ravel()])
+        return ByLink(outgoing, np.full((links, 2), (last, 0), np.uint32), sent, taken, data[of_link].tobytes())

@@ -27,7 +27,8 @@ def open_engine(inputs: Inputs, options: RunOptions) -> Engine:
     if options.engine == "processes":
         return _as_processes(inputs, options)
     scenario, realtime = inputs.scenario, options.realtime
-    has_fixed_streams = inputs.streams == "broadcast" or inputs.problem.couplings
+    links_go_down = scenario.network.availability < 1 or inputs.timeline.changes_graph
+    has_fixed_streams = inputs.streams == "broadcast" or not (links_go_down or inputs.graph.is_directed)
     is_perfect = scenario.medium.is_reliable and not scenario.link.faults and has_fixed_streams
     if not (is_perfect and scenario.waits):
         return SimulatedEngine(inputs, realtime)

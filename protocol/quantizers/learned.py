@@ -14,7 +14,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Floats, Vector
+from ..arrays import Flags, Floats, Integers, Vector, solve_each
 from ..serialization import Parameters
 from .base import Message, QuantizerSetup, Range
 from .uniform import RESOLUTION
@@ -39,11 +39,33 @@ State: TypeAlias = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
 
 def _combined(weights: Floats, steps: Floats) -> Floats:
     """Adds the weighted rows in order, since a BLAS product may round differently on another machine."""
-    total: Floats = weights * steps if steps.ndim == 1 else np.add.reduce(weights[:, None] * steps)
+    total: Floats = weights * steps if steps.ndim == weights.ndim else np.add.reduce(weights[..., None] * steps, -2)
     return total
 
 
+def _in_steps(offset: Floats, steps: Floats) -> Floats:
+    """Returns the weights with which the steps add up to `offset`."""
+    if steps.ndim == offset.ndim:
+        return offset / steps
+    try:
+        return solve_each(steps.mT, offset)
+    except np.linalg.LinAlgError:
+        if offset.ndim > 1:  # Only the senders whose B is singular get a least-squares solution.
+            return np.array(list(map(_in_steps, offset, steps)))
+        return np.asarray(np.linalg.lstsq(steps.T, offset)[0], np.float64)
+
+
+def _exact_sums(votes: Floats) -> Vector:
+    """Sums along the last axis with one rounding, so that the order cannot matter."""
+    if votes.ndim == 1:
+        return fsum(votes.tolist())
+    if votes.shape[-1] == 1:
+        return votes
+    return np.reshape(list(map(fsum, votes.reshape(-1, votes.shape[-1]).tolist())), (*votes.shape[:-1], 1))
+
+
 class Learned(Range[Parameters, State]):
+    accepts_rows = True
     is_repeatable = False  # The encoder solves with B, whose last bits differ between machines. Decoding is exact.
 
     def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
@@ -51,38 +73,41 @@ class Learned(Range[Parameters, State]):
         self._votes = _VOTES[max(key for key in _VOTES if key <= setup.levels)]
 
     def init(self, zeros: Vector) -> State:
-        zeros, n = np.asarray(zeros), np.size(zeros)
-        steps = self.setup.step * (np.eye(n) if 1 < n <= MOST_DENSE_DIMENSION else np.ones(n))
-        return zeros, zeros, steps, zeros, zeros, zeros
+        zeros = np.asarray(zeros)
+        n = zeros.shape[-1]
+        steps = zeros[..., None] + np.eye(n) if 1 < n <= MOST_DENSE_DIMENSION else zeros + 1
+        return zeros, zeros, self.setup.step * steps, zeros, zeros, zeros
+
+    def encode_rows(self, state: State, values: Floats) -> tuple[Integers, Flags]:
+        centre, move, steps = state[:3]
+        nearest = np.floor(_in_steps(values - centre - _MOMENTUM * move, steps) + self.half + 0.5)
+        codes = np.fmin(np.fmax(nearest, 0.0), self.top)  # These two also turn NaN into a valid code.
+        return codes.astype(np.int64), codes != nearest
 
     def encode(self, state: State, values: Vector, rng: np.random.Generator) -> Message:
-        centre, move, steps, *_ = state
-        offset = values - centre - _MOMENTUM * move
-        try:
-            position = offset / steps if steps.ndim == 1 else np.linalg.solve(steps.T, offset)
-        except np.linalg.LinAlgError:
-            position = np.linalg.lstsq(steps.T, offset)[0]
-        nearest = np.floor(np.nan_to_num(position) + self.half + 0.5)
-        codes = np.clip(nearest, 0.0, self.top)
-        return Message(codes.astype(np.int64), (), int(np.count_nonzero(codes != nearest)))
+        codes, outside = self.encode_rows(state, np.asarray(values))
+        return Message(codes, (), int(np.count_nonzero(outside)))
 
     def decode(self, state: State, message: Message | None) -> tuple[Vector, State]:
         assert message is not None
         (centre, move, steps, last, before, lately), (base, size, lag1, lag2) = state, self._votes
         u = (np.asarray(message.codes) - self.half) / self.half
-        taken, n = _combined(u, steps), len(u)
+        taken, n = _combined(u, steps), u.shape[-1]
         move = _MOMENTUM * move + self.half * taken
         decoded, votes = centre + move, u * (size * u + lag1 * last + lag2 * before)
         pooling = _WIDE_POOLING if n > MOST_DENSE_DIMENSION else _POOLING
-        factors = base + (1 - pooling) * votes + pooling * fsum(votes.tolist()) / n
-        least = RESOLUTION * max(4 * float(np.abs(decoded).max()), self.setup.scale)
-        if steps.ndim == 1:
+        factors = base + (1 - pooling) * votes + pooling * _exact_sums(votes) / n
+        largest = np.maximum.reduce(np.abs(decoded), -1, keepdims=u.ndim > 1, initial=self.setup.scale / 4)
+        least = 4 * RESOLUTION * largest
+        if steps.ndim == u.ndim:
             steps = np.maximum(factors * steps, least)
         else:
             lean, lag = (_LEAN_NOW * u + _LEAN_LATELY * lately) / sqrt(n), _LEAN_LATELY * u / sqrt(n)
-            kept = (1 - u * lean - lag * lately)[:, None] * steps
-            steps = kept + lean[:, None] * taken + lag[:, None] * _combined(lately, steps)
-            steps *= np.maximum(factors, least / np.abs(steps).max(axis=1))[:, None]
+            earlier = _combined(lately, steps)
+            steps = (1 - u * lean - lag * lately)[..., None] * steps
+            steps += lean[..., None] * taken[..., None, :]
+            steps += lag[..., None] * earlier[..., None, :]
+            steps *= np.maximum(factors, least / np.maximum.reduce(np.abs(steps), -1))[..., None]
         centre, move = (decoded, move) if self.recentres else (centre, 0 * move)
         return decoded, (centre, move, steps, u, last, (lately + u) / 2)
 

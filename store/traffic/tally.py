@@ -9,7 +9,7 @@ import numpy as np
 
 from ...agent.kinds import method_kind, range_kind
 from ...protocol.arrays import Integers
-from ...protocol.coding.frames import FrameRows, read_rounds
+from ...protocol.coding.rows import RoundRows
 from ...protocol.coding.stream import Coding
 from ...protocol.control.logs import Connection
 from ...protocol.plan import Plan
@@ -30,7 +30,8 @@ class Digest:
 
     def __init__(self, streams: RunStreams) -> None:
         self._streams, self._hash, layout = streams, hashlib.sha256(), streams.plan.layout
-        self._rows = [FrameRows.for_reading(layout, names) for names in (layout.first_round, layout.later_rounds)]
+        is_regular = layout.holds_only_codes and streams.plan.network.waits and not streams.plan.link_layouts
+        self._rows = [RoundRows(layout, names) for names in (layout.first_round, layout.later_rounds) if is_regular]
         coding = Coding(None, False, {})
         self._schedules = [coding.schedule(stream.layout) for stream in streams.all]
         self._packings = [b""] * len(streams.all)
@@ -68,24 +69,26 @@ class Digest:
 
     def _add_rows(self, window: Window) -> list[int] | None:
         """Hashes the window as arrays, which is quicker. If it cannot, it changes nothing and returns None."""
-        (first, later), sent, agents = self._rows, window.sent, self._streams.plan.agents
-        if not (first and later):
+        sent, count, layout = window.sent, len(self._streams.all), self._streams.plan.layout
+        if not (self._rows and all(codec.can_read for codec in self._rows)):
             return None
         first_rounds = int(window.start == 0)
-        parts = [(first, first_rounds), (later, window.end - window.start - first_rounds)]
-        sizes = [codec.size for exchanges, rounds in parts for codec in exchanges * rounds]
-        if not (sent.sizes.reshape(agents if sent.sizes.size > 1 else 1, -1) == sizes).all():
+        parts = list(zip(self._rows, (first_rounds, window.end - window.start - first_rounds), strict=True))
+        frames = layout.frames_before(window.end) - layout.frames_before(window.start)
+        length = sum(rounds * codec.size for codec, rounds in parts)
+        if (window.frames_by_stream != frames).any() or len(sent.data) != count * length:
             return None
-        data, hashed = np.frombuffer(sent.data, np.uint8).reshape(agents, -1), self._hash.copy()
-        for (exchanges, rounds), own in zip(
-            parts, np.hsplit(data, [sum(sizes[: first_rounds * len(first)])]), strict=True
-        ):
-            for codes in read_rounds(exchanges, own, rounds):
+        data, hashed = np.frombuffer(sent.data, np.uint8).reshape(count, length), self._hash.copy()
+        groups = self._rows[0].groups_of(data)
+        if (np.hstack([codec.sizes(groups, count, rounds) for codec, rounds in parts]).ravel() != sent.sizes).any():
+            return None
+        for codec, own in zip(self._rows, np.hsplit(data, [first_rounds * self._rows[0].size]), strict=True):
+            for codes in codec.read(groups, own):
                 if codes is None:
                     return None
-                hashed.update(np.ascontiguousarray(codes, "<i8").data)
+                hashed.update(codes.data)
         self._hash = hashed
-        return [sum(rounds * codec.code_bits for exchanges, rounds in parts for codec in exchanges)] * agents
+        return [sum(rounds * codec.code_bits for codec, rounds in parts)] * count
 
 
 class SentTotals(NamedTuple):
