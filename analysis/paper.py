@@ -5,8 +5,9 @@ then one on its printed decay, and one on bandwidth.
 """
 
 import csv
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, exp, nan, sqrt
 from pathlib import Path
@@ -21,7 +22,7 @@ from ..agent.plugins.loading import Plugins
 from ..coordinator.options import Observer, RunOptions
 from ..coordinator.runner import start
 from ..protocol.arrays import Floats
-from ..protocol.errors import RunError
+from ..protocol.errors import InputError, RunError
 from ..scenarios.loading import BUNDLED, Source, open_source
 from ..store.folder import claim_folder, json_text
 from ..store.summary import Summary
@@ -29,8 +30,13 @@ from .figures.saving import figure_files, write_together
 from .figures.style import COLOURS
 from .frames import frames
 from .saved import SavedRun
+from .sweep.figures import Comparison, bandwidth_figure
+from .sweep.rows import Outcome, fit_rate
+from .sweep.runner import run_sweep
+from .sweep.settings import Settings
 from .theory.check import check_report
-from .theory.theorems import Theorem1, least_bandwidths, theorem_2
+from .theory.report import CheckReport
+from .theory.theorems import Theorem1, Theorem2, free_constants, least_bandwidths
 from .trace import Trace, read_trace
 
 J_EXPONENT = 0.01
@@ -65,10 +71,7 @@ class PaperRun(SavedRun):
         return self.summary.traffic.code_bits / self.header.plan.period
 
     def fitted_rate(self) -> tuple[float, float]:
-        """Fits a line to −ln(error) after the first tenth of the run. Returns its slope per second, and its R²."""
-        late = self.trace.time >= self.trace.time[-1] / 10
-        time, logs = self.trace.time[late], np.log(self.error[late])
-        return -float(np.polyfit(time, logs, 1)[0]), float(np.corrcoef(time, logs)[0, 1] ** 2)
+        return fit_rate(self.trace.time, self.error)
 
     def is_exact(self, within: float = _EXACT) -> bool:
         return self.summary.status == "converged" and bool(self.error[-1] < within)
@@ -87,6 +90,7 @@ class Evidence:
     theorem_for_example: Theorem1
     theorem: Theorem1
     """Theorem 1 for the scenario `theorem-1`, which meets its conditions."""
+    bounds: Theorem2
     example: PaperRun
     unquantized: PaperRun
     as_printed: PaperRun
@@ -94,7 +98,9 @@ class Evidence:
     theorem_1: PaperRun
     theorem_2: PaperRun
     """The run of `theorem_1` again, with only the levels that Theorem 2's proof counts."""
-    by_code_rate: dict[int, PaperRun]
+    one_bit_per_second: PaperRun
+    bandwidths: dict[str, list[Outcome]]
+    """The runs of each scenario's sweep over bandwidths."""
 
 
 class Claim(NamedTuple):
@@ -183,51 +189,65 @@ def _theorem_1(evidence: Evidence) -> Iterator[Claim]:
 
 
 def _theorem_2(evidence: Evidence) -> Iterator[Claim]:
-    runs = list(evidence.by_code_rate.values())
-    bandwidths, (rates, fits) = [run.code_rate for run in runs], np.array([run.fitted_rate() for run in runs]).T
-    linear = sum(run.is_exact(1e-4) and bool(fit > _STRAIGHT) for run, fit in zip(runs, fits, strict=True))
-    measured = f"{linear} of {len(runs)} runs, from {bandwidths[0]:,.0f} to {bandwidths[-1]:,.0f} code bit/s"
-    text = "Any positive bandwidth gives linear convergence"
-    yield Claim("any-bandwidth", "Theorem 2", text, measured, linear, linear == len(runs))
+    slow, (slow_rate, fit) = evidence.one_bit_per_second, evidence.one_bit_per_second.fitted_rate()
+    example, heavy = ([outcome.row for outcome in evidence.bandwidths[name]] for name in _BIT_RATES)
+    least = min((row.bandwidth or nan for row in example if row.reached), default=nan)
+    gain = slow.header.plan.tuning["gain"]
+    measured = f"{slow.code_rate:.3g} bit/s do with the gain {gain:.2g}, R² = {fit:.3f}; the gain 1 needed {least:g}"
+    text = "Any positive bandwidth gives linear convergence, if the gain is small enough"
+    yield Claim("any-bandwidth", "Theorem 2", text, measured, slow_rate, slow.is_exact(1e-4) and fit > _STRAIGHT)
 
-    power = float(np.polyfit(np.log(bandwidths), np.log(rates), 1)[0])
-    measured = f"ln γ = {rates[0] / bandwidths[0]:.3g}·B^{power:.3f}, with time as rounds times T"
-    text = "The rate grows in step with the bandwidth"
-    yield Claim("rate-and-bandwidth", "Theorem 2", text, measured, power, abs(power - 1) < 0.02)
+    best = defaultdict[float | None, float](float)
+    for row in heavy:
+        best[row.bandwidth] = max(best[row.bandwidth], (row.fitted_rate or 0) / (row.guaranteed_rate or nan))
+    worst, most = min(best.values()), max(best.values())
+    measured = f"at {len(best)} bit rates, the best run of theorem-1 is {worst:.3g} to {most:.3g} times as fast"
+    text = "The bandwidth B buys at least the rate (B − C_1)/C_0"
+    yield Claim("rate-and-bandwidth", "Theorem 2", text, measured, worst, worst >= 1)
 
-    run, bound = evidence.theorem_2, theorem_2(evidence.theorem).upper_bound or nan
+    run, bound = evidence.theorem_2, evidence.bounds.upper_bound or nan
     used, rate = run.code_rate / run.header.plan.sent_values, run.fitted_rate()[0]
     measured = f"{used:,.0f} bit/s per coordinate give {rate:.3g} per second; the formula allows {bound:,.0f}"
     text = "C_0·ln γ + C_1 bit/s are enough for the rate γ"
     holds = used <= bound and run.share_of_bound(evidence.theorem) <= 1 and run.is_exact()
     yield Claim("upper-bound", "Theorem 2", text, measured, used, holds)
 
-    printed, corrected = least_bandwidths(float(rates[0]))
-    measured = f"{bandwidths[0]:.3g} bit/s were enough; the formula asks {printed:.3g}, and log2(γ) is {corrected:.2g}"
+    printed, corrected = least_bandwidths(slow_rate)
+    measured = f"{slow.code_rate:.3g} bit/s were enough; the formula asks {printed:.3g}, and log2(γ) is {corrected:.2g}"
     text = "The rate γ needs over γ·log2(e) bit/s"
-    yield Claim("lower-bound", "After Theorem 2", text, measured, bandwidths[0], bandwidths[0] > printed)
+    yield Claim("lower-bound", "After Theorem 2", text, measured, slow.code_rate, slow.code_rate > printed)
 
 
-CODE_RATES = (1, 10, 100, 1000, 10_000)
-"""In bit/s. The first lies below the paper's printed lower bound."""
 _HIGHER_GAIN = {"algorithm.gain": 4.0, "quantizer.decay": 0.0065, "stop.tolerance": 1e-6}
-"""The example with four times its α·T, so that each bandwidth takes a quarter of the rounds."""
+"""The example with four times its α·T, so that it takes a quarter of the rounds."""
+_BIT_RATES: dict[str, list[float]] = {"paper": [8, 16, 32, 64, 128], "theorem-1": [2000, 4000, 8000, 16_000, 32_000]}
+_RANGES = (
+    {"name": "the paper's range"},
+    {"name": "adaptive range", "quantizer": {"range": "adaptive", "step": "auto", "decay": "auto"}},
+)
+_BANDWIDTH_ACCURACY, _BANDWIDTH_ROUNDS = 1e-4, 6000
 _TABLE = "claims.md"
 
 
-def reproduce(out: Path | None, engine: str, tell: Callable[[str], None]) -> tuple[Path, list[Claim]]:
+def reproduce(
+    out: Path | None, engine: str, constants: dict[str, Any], tell: Callable[[str], None]
+) -> tuple[Path, list[Claim]]:
     RunOptions(engine=engine)  # Refuses an unknown engine before any folder is made.
+    reports = {name: check_report(_bundled(name), free_constants(constants)) for name in _BIT_RATES}
+    if not (reports["theorem-1"].theorem_1 and reports["theorem-1"].theorem_1.settings):
+        raise InputError("With these constants Theorem 1 gives no run of theorem-1. `qdpd check theorem-1` shows why.")
     folder = claim_folder(out, "reproduce", _TABLE)
-    evidence = _gather(folder / "runs", engine, tell)
+    evidence = _gather(folder / "runs", engine, reports, constants, tell)
     table = claims(evidence)
     _write_table(folder, table)
     tell("Drawing the figures")
+    sweeps = {name: Comparison(runs, _BANDWIDTH_ACCURACY) for name, runs in evidence.bandwidths.items()}
     figures = {
         "fig1-quantization": _quantization_scheme(evidence),
         "fig2-trajectories": _trajectories(evidence),
         "fig3-errors": _errors(evidence),
         "printed-decay": _printed_decay(evidence),
-        "bandwidth": _bandwidth(evidence),
+        "bandwidth": bandwidth_figure(sweeps),
     }
     write_together(figure_files(figures, folder))
     return folder, table
@@ -238,7 +258,9 @@ def _bundled(name: str) -> Source:
     return open_source(BUNDLED / f"{name}.toml")
 
 
-def _gather(folder: Path, engine: str, tell: Callable[[str], None]) -> Evidence:
+def _gather(
+    folder: Path, engine: str, reports: dict[str, CheckReport], constants: dict[str, Any], tell: Callable[[str], None]
+) -> Evidence:
     def run(name: str, scenario: str, values: dict[str, Any] | None = None) -> PaperRun:
         tell(f"Running {name}")
         source = _bundled(scenario).with_values(values or {})
@@ -249,22 +271,34 @@ def _gather(folder: Path, engine: str, tell: Callable[[str], None]) -> Evidence:
             raise RunError(f"{result.folder}: {result.summary.message}")
         return PaperRun(result.folder)
 
-    for_example, theorem = (check_report(_bundled(name)).theorem_1 for name in ("paper", "theorem-1"))
-    if not (for_example and theorem and theorem.T and theorem.settings):
-        raise RunError("Theorem 1 cannot be evaluated for the bundled scenarios. Install qdpd again.")
+    def sweep(name: str) -> list[Outcome]:
+        tell(f"Running {name} at {len(_BIT_RATES[name])} bit rates")
+        limits = {"stop.rounds": _BANDWIDTH_ROUNDS, "stop.tolerance": _BANDWIDTH_ACCURACY / 10}
+        source, out = replace(_bundled(name), cases=_RANGES).with_values(limits), folder / f"bandwidth-{name}"
+        settings = Settings(accuracy=_BANDWIDTH_ACCURACY, bandwidth=_BIT_RATES[name], constants=constants)
+        result = run_sweep(source, settings, out=out, engine="memory", notice=tell, writes_results=False)
+        if result.interrupted:
+            raise KeyboardInterrupt
+        return result.outcomes
+
+    for_example, theorem = (report.theorem_1 for report in reports.values())
+    bounds = reports["theorem-1"].theorem_2
+    assert for_example and bounds and theorem and theorem.T and theorem.settings
     # Theorem 2's proof counts only the levels that are needed after the start.
     growth = exp((theorem.eta / 2 + sqrt((3 + sqrt(5)) / 2) * theorem.sigma_N) * theorem.T)
     few_levels = 1 + ceil(sqrt(2 * theorem.N * theorem.n) / theorem.c2 * growth)
     return Evidence(
         theorem_for_example=for_example,
         theorem=theorem,
+        bounds=bounds,
         example=run("paper", "paper"),
         unquantized=run("unquantized", "paper", {"quantizer.range": "none"}),
         as_printed=run("paper-as-printed", "paper-as-printed"),
         fixed=run("fixed-range", "paper", {"quantizer.range": "fixed", "stop.rounds": 2000}),
         theorem_1=run("theorem-1", "theorem-1", theorem.settings),
         theorem_2=run("theorem-2", "theorem-1", theorem.settings | {"quantizer.levels": few_levels}),
-        by_code_rate={b: run(f"code-rate-{b}", "paper", _HIGHER_GAIN | {"algorithm.code_rate": b}) for b in CODE_RATES},
+        one_bit_per_second=run("code-rate-1", "paper", _HIGHER_GAIN | {"algorithm.code_rate": 1}),
+        bandwidths={name: sweep(name) for name in _BIT_RATES},
     )
 
 
@@ -375,17 +409,3 @@ def _printed_decay(evidence: Evidence) -> Figure:
     left.set(xlabel="round $k$", ylabel="distance from the range's centre")
     right.set(xlabel="round $k$", ylabel=_ERROR, ylim=(0, None))
     return _finish(figure, 7)
-
-
-def _bandwidth(evidence: Evidence) -> Figure:
-    figure, runs = _figure(3.2), evidence.by_code_rate
-    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-    bandwidths, rates = [run.code_rate for run in runs.values()], [run.fitted_rate()[0] for run in runs.values()]
-    right.loglog(bandwidths, rates, color=_GREY, linewidth=1)
-    for (budget, run), colour, *point in zip(runs.items(), COLOURS, bandwidths, rates, strict=False):
-        left.loglog(run.trace.time[1:], run.error[1:], color=colour, linewidth=1, label=f"{budget:,} bit/s")
-        right.plot(*point, "o", color=colour)
-    left.set(xlabel="time $t = kT$ (s)", ylabel=_ERROR)
-    right.set(xlabel="code bits per second, $B$", ylabel=r"measured rate $\ln \gamma$ (1/s)", xticks=list(runs))
-    figure.legend(loc="outside upper center", ncols=len(runs), frameon=False, fontsize=8)
-    return _finish(figure)

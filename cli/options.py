@@ -15,6 +15,10 @@ RunPath: TypeAlias = Annotated[Path, Argument(metavar="RUN", help="A run folder.
 Settings: TypeAlias = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key, as in quantizer.levels=2.")
 ]
+Constants: TypeAlias = Annotated[
+    list[str] | None,
+    Option("--constant", metavar="NAME=VALUE", help="Set c1, c2, beta, rho_0 or scale in the paper's theorems."),
+]
 Out: TypeAlias = Annotated[
     Path | None, Option("--out", metavar="DIR", help="Where to write. Default: a new folder under runs/.")
 ]
@@ -44,6 +48,13 @@ JoinTimeout: TypeAlias = Annotated[
     float, Option("--join-timeout", metavar="SECONDS", min=0.1, help="How long to wait for all agents.")
 ]
 LISTEN = Option("--listen", metavar="HOST:PORT", help="Where agents join. 0.0.0.0 is every interface.")
+
+
+def constants_of(constants: list[str] | None) -> dict[str, object]:
+    from ..scenarios.loading import parse_value
+
+    pairs = (constant.partition("=") for constant in constants or ())
+    return {name.strip(): parse_value(name, value) for name, _, value in pairs}
 
 
 def source_of(scenario: str, settings: list[str] | None) -> "Source":

@@ -88,7 +88,22 @@ def sweep(
             help="Also draw error, objective, gap or test against rounds, bits, wire, time or gradients.",
         ),
     ] = None,
-    spread: Annotated[str, Option("--spread", metavar="range|deviation", help="How tables sum up repeats.")] = "range",
+    bandwidth: Annotated[
+        str | None, Option("--bandwidth", metavar="A,B,C", help="Measure the rate of convergence at these code bit/s.")
+    ] = None,
+    constants: options.Constants = None,
+    spread: Annotated[str | None, Option("--spread", metavar="range|deviation", help="How to sum up repeats.")] = None,
+    scale: Annotated[str | None, Option("--scale", metavar="auto|linear|log", help="Of the horizontal axes.")] = None,
+    bits: Annotated[
+        str | None, Option("--bits", metavar="A,B", help="Count these of code, resent, setup and standardizing.")
+    ] = None,
+    labels: Annotated[
+        list[str] | None, Option("--label", metavar="NAME=TEXT", help="Label a run, a case, an axis or a column.")
+    ] = None,
+    columns: Annotated[
+        str | None, Option("--columns", metavar="A,B", help="The table's columns, such as rounds,bits,wire.")
+    ] = None,
+    caption: Annotated[str | None, Option("--caption", metavar="TEXT", help="The LaTeX table's caption.")] = None,
     settings: options.Settings = None,
     out: options.Out = None,
     engine: options.Engine = "memory",
@@ -97,36 +112,24 @@ def sweep(
     as_json: options.AsJson = False,
 ) -> None:
     """Compare settings, or a scenario's cases, on all cores."""
-    from ..analysis.sweep.plan import parse_vary
-    from ..analysis.sweep.rows import parse_plot
     from ..analysis.sweep.runner import run_sweep
+    from ..analysis.sweep.settings import parse_labels, parse_vary, settings_of
     from ..analysis.sweep.tables import comparison_table
     from ..store.folder import json_text
 
     source = options.source_of(scenario, settings)
+    given: dict[str, object] = {"vary": parse_vary(vary or ()), "repeats": repeats, "accuracy": accuracy, "jobs": jobs}
+    given |= {"tune": tune or None, "trials": trials, "plot": plots, "spread": spread, "scale": scale, "bits": bits}
+    given |= {"labels": parse_labels(labels or ()), "columns": columns, "caption": caption, "bandwidth": bandwidth}
+    asked = settings_of(source, given | {"constants": options.constants_of(constants)})
     # Whatever a user's code prints must not mix with our output.
     with sweep_progress() as progress, redirect_stdout(sys.stderr):
-        result = run_sweep(
-            source,
-            parse_vary(vary or ()),
-            repeats=repeats,
-            accuracy=accuracy,
-            tune=tune,
-            trials=trials,
-            plots=list(map(parse_plot, plots or ())),
-            spread=spread,
-            out=out,
-            engine=engine,
-            dask=dask,
-            jobs=jobs,
-            notice=warn,
-            progress=progress,
-        )
+        result = run_sweep(source, asked, out=out, engine=engine, dask=dask, notice=warn, progress=progress)
     facts = result.as_dict()
     if as_json:
         print(json_text(facts))
     else:
-        show_table(comparison_table(result.rows, result.accuracy, spread), len(result.rows))
+        show_table(comparison_table(result.rows, result.accuracy, asked), len(result.rows))
     for warning in result.warnings:
         warn(f"Warning: {warning}")
     if result.interrupted:
@@ -154,11 +157,13 @@ def report(
     say(f"Report:  {page}\nFigures: {page.with_name(FIGURES)}")
 
 
-def reproduce(out: options.Out = None, engine: options.Engine = "processes") -> None:
+def reproduce(
+    out: options.Out = None, engine: options.Engine = "processes", constants: options.Constants = None
+) -> None:
     """Redraw the paper's figures, and test each of its claims."""
     from ..analysis.paper import reproduce as reproduce_paper
 
-    folder, claims = reproduce_paper(out, engine, warn)
+    folder, claims = reproduce_paper(out, engine, options.constants_of(constants), warn)
     for row in claims:
         say(f"{'holds' if row.holds else 'FAILS'}  {row.where}: {row.claim}\n         {row.measured}")
     say(f"\n{sum(row.holds for row in claims)} of {len(claims)} claims hold. Figures, tables and runs are in {folder}")

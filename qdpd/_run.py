@@ -162,15 +162,18 @@ def check(
     stop: Table = None,
     link: Table = None,
     event: Events = None,
+    constants: Table = None,
 ) -> dict[str, Any]:
     """Predicts what `qdpd.run` would do with these arguments. It runs no rounds and writes nothing.
 
     Returns what `qdpd check --json` prints. What cannot be known is None, and `notes` or `warnings` says why.
+    `constants` sets the free constants of the paper's theorems, as in {"c1": 0.3}.
     """
     from .analysis.theory.check import as_json_object, check_report  # It loads SciPy, which a run may not need.
+    from .analysis.theory.theorems import free_constants
 
     source = source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event)
-    return as_json_object(check_report(source))
+    return as_json_object(check_report(source, free_constants(constants or {})))
 
 
 def plan(

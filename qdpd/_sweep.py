@@ -2,61 +2,88 @@
 
 import logging
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from ._run import Events, PathLike, Table, source_of
 from .analysis.sweep.folder import SweepFolder
-from .analysis.sweep.rows import DEFAULT_PLOTS, Row, checked_plot
+from .analysis.sweep.rows import Row
 from .analysis.sweep.runner import SweepResult, run_sweep
-from .analysis.sweep.tables import check_spread, comparison_table
+from .analysis.sweep.settings import DEFAULT_PLOTS, Plot, Style, settings_of
+from .analysis.sweep.tables import comparison_table, latex_text
 from .protocol.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Names: TypeAlias = str | Sequence[str] | None
+
 
 class Sweep:
     """A sweep's folder, which also holds its table as CSV, JSON and LaTeX, and its figures."""
 
-    def __init__(self, result: SweepResult, spread: str = "range") -> None:
-        self._result, self._spread = result, spread
+    def __init__(self, result: SweepResult) -> None:
+        self._result = result
         self.folder: Path = result.folder.resolve()
         self.accuracy: float = result.accuracy
         self.rows: list[Row] = result.rows
         """One for each run. Fields read as attributes or keys, and `qdpd.load(row.folder)` opens the run."""
 
     def __repr__(self) -> str:
-        return self.table(self._spread)
-
-    def table(self, spread: str = "range") -> str:
-        """As the command prints it. With "deviation", repeats give the mean ± the standard deviation."""
-        check_spread(spread)
-        return comparison_table(self.rows, self.accuracy, spread).as_text(len(self.rows))
+        return self.table()
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
 
+    def _style(self, **values: Any) -> Style:
+        style = self._result.style.changed(values, "")
+        style.check_labels([row.name for row in self.rows], (key for row in self.rows for key in row.settings))
+        return style
+
+    def table(self, spread: str | None = None, *, bits: Names = None, columns: Names = None) -> str:
+        """The table as the command prints it. The arguments are the command's options."""
+        style = self._style(spread=spread, bits=bits, columns=columns)
+        return comparison_table(self.rows, self.accuracy, style).as_text(len(self.rows))
+
+    def latex(
+        self,
+        spread: str | None = None,
+        *,
+        bits: Names = None,
+        columns: Names = None,
+        labels: Table = None,
+        caption: str | None = None,
+    ) -> str:
+        """The table in LaTeX, for the package booktabs."""
+        style = self._style(spread=spread, bits=bits, columns=columns, labels=labels, caption=caption)
+        return latex_text(self.rows, self.accuracy, style, self._result.name)
+
     def plot(
         self,
-        *against: Literal["rounds", "bits", "wire", "time", "gradients"],
+        *against: Literal["rounds", "bits", "wire", "time", "gradients", "bandwidth"],
         show: Literal["error", "objective", "gap", "test"] = "error",
+        scale: Literal["auto", "linear", "log"] | None = None,
+        bits: Names = None,
+        labels: Table = None,
     ) -> "Figure":
         """A matplotlib figure of what `show` names, against each of these. By default the first three.
 
-        With one, the figure is as wide as a journal's column.
+        With one, the figure is as wide as a journal's column. "bandwidth" alone draws the fitted rate against it.
         """
         from .analysis.sweep.figures import Comparison
 
-        plots = [checked_plot(show, axis) for axis in against or [plot.against for plot in DEFAULT_PLOTS]]
-        return Comparison(self._result.outcomes, self.accuracy).figure(*plots)
+        drawn = Comparison(self._result.outcomes, self.accuracy, self._style(scale=scale, bits=bits, labels=labels))
+        if against == ("bandwidth",):
+            return drawn.bandwidth()
+        axes = against or [plot.against for plot in DEFAULT_PLOTS]
+        return drawn.figure(*(Plot.parse(f"{show}:{axis}") for axis in axes))
 
 
 def load_sweep(path: Path) -> Sweep:
     folder = SweepFolder.open(path)
-    return Sweep(SweepResult(path, folder.request.accuracy, folder.outcomes()))
+    return Sweep(SweepResult(path, folder.request.name, folder.request.accuracy, folder.outcomes(), Style()))
 
 
 def sweep(
@@ -67,7 +94,9 @@ def sweep(
     accuracy: float | None = None,
     tune: bool = False,
     trials: int | None = None,
-    spread: str = "range",
+    spread: str | None = None,
+    bandwidth: Sequence[float] | None = None,
+    constants: Table = None,
     network: Table = None,
     problem: Table = None,
     algorithm: Table = None,
@@ -89,7 +118,8 @@ def sweep(
     wire bytes. Unless the scenario's `[sweep]` says otherwise, `repeats` is 1 and `accuracy` 1e-6.
     `dask` is the address of a Dask scheduler whose workers take the runs. At most `jobs` runs go on at once.
 
-    With `tune`, each run's free parameters are first searched, in that many `trials`.
+    With `tune`, each run's free parameters are first searched, in that many `trials`. `bandwidth` lists bit
+    rates at which to measure the rate of convergence, and `constants` are those of the paper's bound on it.
 
     Bad input raises InputError before anything runs. A run that fails is kept as a row, with a warning. After an
     interrupt, the same call goes on where it stopped.
@@ -97,19 +127,15 @@ def sweep(
     if vary is not None and not (isinstance(vary, Mapping) and all(isinstance(key, str) for key in vary)):
         raise InputError('vary must map keys to lists, as in vary={"quantizer.levels": [2, 4, 16]}.')
     log = logging.getLogger("qdpd")
+    source = source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event)
+    options = {"vary": vary, "repeats": repeats, "accuracy": accuracy, "tune": tune or None, "trials": trials}
+    options |= {"spread": spread, "bandwidth": bandwidth, "constants": constants, "jobs": jobs}
     result = run_sweep(
-        source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event),
-        vary or {},
-        repeats=repeats,
-        accuracy=accuracy,
-        tune=tune,
-        trials=trials,
-        plots=(),
-        spread=spread,
+        source,
+        settings_of(source, options),
         out=None if out is None else Path(out),
         engine=engine,
         dask=dask,
-        jobs=jobs,
         notice=log.warning,
         progress=lambda done, total: log.info("%d of %d runs have ended.", done, total),
     )
@@ -117,4 +143,4 @@ def sweep(
         raise KeyboardInterrupt(f"The sweep is saved in {result.folder}, and the same call goes on with it.")
     for warning in result.warnings:
         warnings.warn(warning, RuntimeWarning, stacklevel=2)
-    return Sweep(result, spread)
+    return Sweep(result)

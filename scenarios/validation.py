@@ -187,6 +187,8 @@ def _describe(info: inspect.Type) -> str:
             return "a list of pairs of agents, such as [[1, 2]]"
         case inspect.ListType(item_type=inspect.FloatType(le=float(most))) if most < 1e16:
             return "a list of such numbers"
+        case inspect.ListType(item_type=inspect.StrType()):
+            return "a list of names"
         case inspect.ListType():
             takes_text = any(isinstance(option, inspect.StrType) for option in getattr(info.item_type, "types", ()))
             return "a list of " + ("names or numbers" if takes_text else "finite numbers")

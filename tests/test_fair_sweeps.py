@@ -98,7 +98,11 @@ algorithm.name = "nids"
         ('[[case]]\nname = "a"\nvary = 3', {}, "case.vary is 3, and must be a table"),
         ("[sweep]\naccurcy = 1", {}, "Unknown key sweep.accurcy"),
         ("", {"trials": 5}, "goes with --tune"),
-        ("", {"spread": "std"}, "range, deviation"),
+        ("", {"spread": "std"}, "--spread is 'std', and must be 'deviation' or 'range'"),
+        ('[sweep]\nbits = ["cod"]', {}, "s.toml: Cannot count the bits 'cod'. Choose from: code"),
+        ('[sweep]\ncolumns = "rounds,bytes"', {}, "Cannot show the column 'bytes'"),
+        ("[sweep]\nlabels.bit = 'b'", {}, "no run, case, axis or column 'bit' to label. Did you mean 'bits'"),
+        ("[sweep]\ncaption = '$\\input{x}$'", {}, "The caption cannot be drawn"),
     ],
 )
 def test_a_bad_request_is_named_before_anything_runs(text, how, says):
@@ -142,3 +146,55 @@ def test_figures_fit_a_column_read_in_grey_and_show_the_true_gap():
     assert curve["objective_gap"] == pytest.approx(gaps, rel=1e-6, abs=1e-9)
     first = sweep.plot("bits").axes[0].lines[0].get_xdata()[0]
     assert first == sweep.rows[0].tuning_bits > 7000
+
+
+@pytest.mark.slow
+def test_the_axis_fits_the_data_and_the_user_chooses_scale_labels_bits_and_columns():
+    words = ("sweep", "dispatch", "--vary", "quantizer.levels=2,16", "--out", "out")
+    chosen = ("--bits", "code", "--columns", "bits,rounds", "--caption", "Levels & $L$", "--scale", "log")
+    command(*words, *chosen, "--label", "levels=2=One bit, $L=1$", "--label", "rounds=$k$")
+    sweep = qdpd.load("out")
+    two, sixteen = sweep.rows
+    assert Path("out/table.tex").read_text().splitlines()[1:] == [
+        r"\begin{table}",
+        r"\centering",
+        r"\caption{Levels \& $L$}",
+        r"\label{tab:dispatch}",
+        r"\begin{tabular}{lrr}",
+        r"\toprule",
+        r"run & code bits & $k$ \\",
+        r"\midrule",
+        rf"One bit, $L=1$ & {2 * two.rounds_to_accuracy:,} & {two.rounds_to_accuracy} \\",
+        rf"levels=16 & {8 * sixteen.rounds_to_accuracy:,} & {sixteen.rounds_to_accuracy} \\",
+        r"\bottomrule",
+        r"\end{tabular}",
+        r"\end{table}",
+    ]
+    assert r"\caption{Counted until the relative error stays below $10^{-6}$." in sweep.latex()
+
+    (axes,) = sweep.plot("bits").axes
+    assert (axes.get_xscale(), axes.get_xlim()[0]) == ("linear", two.tuning_bits)
+    assert sixteen.total_bits_to_accuracy < axes.get_xlim()[1] < 1.5 * sixteen.total_bits_to_accuracy
+    assert [(text.get_text(), text.xy[1]) for text in axes.texts] == [("accuracy", 1e-6)]
+    figure = sweep.plot("bits", scale="log", bits="code", labels={"error": "$e$", "levels=16": "Four bits"})
+    (axes,), legend = figure.axes, [text.get_text() for text in figure.legends[0].texts]
+    assert (axes.get_xscale(), axes.get_xlabel(), axes.get_ylabel()) == ("log", "code bits per agent", "$e$")
+    assert legend == ["levels=2", "Four bits"] and axes.lines[0].get_xdata()[-1] == 2 * two.rounds
+
+
+@pytest.mark.slow
+def test_the_bandwidth_figure_measures_a_failure_and_a_ceiling_beside_the_bound():
+    """All four agents have the curvature 400, so no bandwidth can beat the flow's own rate of 400 per second."""
+    how = {"quantizer": {"range": "adaptive", "step": "auto", "decay": "auto"}, "constants": {"rho_0": 3}}
+    sweep = qdpd.sweep("theorem-1", bandwidth=[500, 20_000, 80_000], vary={"quantizer.levels": [4, 16]}, **how)
+    theorem = qdpd.check("theorem-1", constants=how["constants"])["theorem_2"]
+    for row in sweep.rows:
+        run = qdpd.load(row.folder)
+        assert run.summary["period"] == pytest.approx(2 * np.log2(row.settings["quantizer.levels"]) / row.bandwidth)
+        assert row.reached == (row.bandwidth > 500) and (row.fitted_rate is not None) == row.reached
+        assert row.guaranteed_rate == pytest.approx((row.bandwidth / 2 - theorem["C1"]) / theorem["C0"])
+    assert len({row.digest for row in sweep.rows}) == 6 and (sweep.folder / "bandwidth.pdf").exists()
+    lines = {line.get_label(): line.get_ydata() for line in qdpd.load(sweep.folder).plot("bandwidth").axes[0].lines}
+    failed, *fitted = lines["best levels, as marked"]
+    assert np.isnan(failed) and fitted[1] == pytest.approx(400, rel=0.15) and fitted[0] > fitted[1] / 2
+    assert list(lines["Theorem 2's guarantee"]) == [row.guaranteed_rate for row in sweep.rows[:3]]

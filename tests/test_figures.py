@@ -142,8 +142,9 @@ def test_the_papers_figures_are_labelled_and_none_is_left_on_a_full_disk(drawn, 
         if news == "Drawing the figures":
             monkeypatch.setattr(os, "fsync", Mock(side_effect=[None] * 7 + [OSError(errno.ENOSPC, "No space")]))
 
+    monkeypatch.setattr("qdpd.analysis.paper._BIT_RATES", {"paper": [16], "theorem-1": [2000]})
     with pytest.raises(RunError, match="No space"):
-        reproduce(Path("out"), "memory", fill_the_disk)
+        reproduce(Path("out"), "memory", {}, fill_the_disk)
     assert sorted(os.listdir("out")) == ["claims.csv", "claims.json", "claims.md", "runs"]
     assert len(drawn) == 5
     for figure in drawn:

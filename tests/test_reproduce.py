@@ -11,7 +11,9 @@ from support import QDPD, qdpd, wait_until
 
 from qdpd import load
 from qdpd.analysis.paper import Evidence, PaperRun, claims
+from qdpd.analysis.sweep.folder import SweepFolder
 from qdpd.analysis.theory.check import check_report
+from qdpd.analysis.theory.theorems import FreeConstants
 from qdpd.scenarios.loading import open_source
 
 FAILING = {"printed-decay", "message-bits", "theorem-1-example", "lower-bound"}
@@ -35,27 +37,35 @@ def test_figures_tables_and_verdicts():
         assert [row["measured"] for row in csv.DictReader(file)] == [row["measured"] for row in rows.values()]
     assert (out / "claims.md").read_text("utf-8").count("**no**") == done.stdout.count("FAILS") == len(FAILING)
 
-    runs = {path.name: PaperRun(path) for path in (out / "runs").iterdir()}
-    by_code_rate = {rate: runs[f"code-rate-{rate}"] for rate in (1, 10, 100, 1000, 10_000)}
-    assert len({run.summary.digest for run in by_code_rate.values()}) == 1
-    assert by_code_rate[10].summary.period == pytest.approx(1.3)
+    runs = {path.name: PaperRun(path) for path in (out / "runs").iterdir() if "bandwidth" not in path.name}
+    assert runs["code-rate-1"].summary.period == pytest.approx(13)
+    sweeps = {name: SweepFolder.open(out / f"runs/bandwidth-{name}").outcomes() for name in ("paper", "theorem-1")}
+    example = [outcome.row for outcome in sweeps["paper"]]
+    assert not any(row.reached for row in example if row.bandwidth == 8)
+    for row in example:  # At the gain 1, no bandwidth beats the unquantized flow.
+        assert not row.reached or row.fitted_rate == pytest.approx(0.001736 / 0.05, rel=0.15)
 
     # Given other runs, the verdicts turn.
+    for_example, heavy = (check_report(open_source(name), FreeConstants()) for name in sweeps)
     evidence = Evidence(
-        theorem_for_example=check_report(open_source("paper")).theorem_1,
-        theorem=check_report(open_source("theorem-1")).theorem_1,
+        theorem_for_example=for_example.theorem_1,
+        theorem=heavy.theorem_1,
+        bounds=heavy.theorem_2,
         example=runs["paper"],
         unquantized=runs["unquantized"],
         as_printed=runs["paper-as-printed"],
         fixed=runs["fixed-range"],
         theorem_1=runs["theorem-1"],
         theorem_2=runs["theorem-2"],
-        by_code_rate=by_code_rate,
+        one_bit_per_second=runs["code-rate-1"],
+        bandwidths=sweeps,
     )
     swapped = replace(evidence, example=evidence.fixed, as_printed=evidence.example, theorem_1=evidence.as_printed)
+    too_slow = [outcome.renamed(fitted_rate=0.1) for outcome in sweeps["theorem-1"]]
+    swapped = replace(swapped, one_bit_per_second=evidence.fixed, bandwidths=sweeps | {"theorem-1": too_slow})
     turned = {claim.key for claim in claims(swapped) if claim.holds != rows[claim.key]["holds"]}
     assert turned >= {"printed-decay", "exact-optimum", "linear-rate", "slight-impact", "fixed-range"}
-    assert turned >= {"theorem-1-range", "theorem-1-rate"}
+    assert turned >= {"theorem-1-range", "theorem-1-rate", "any-bandwidth", "rate-and-bandwidth"}
 
 
 @pytest.mark.slow

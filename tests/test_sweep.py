@@ -16,9 +16,10 @@ from support import is_running, qdpd_json, wait_until
 from support import qdpd as command
 
 import qdpd
-from qdpd.analysis.sweep.plan import parse_vary, plan_jobs
+from qdpd.analysis.sweep.plan import plan_jobs
 from qdpd.analysis.sweep.rows import Row
-from qdpd.analysis.sweep.tables import csv_text, latex_text, summary_table
+from qdpd.analysis.sweep.settings import Settings, Style, parse_vary
+from qdpd.analysis.sweep.tables import comparison_table, csv_text, latex_text
 from qdpd.scenarios.loading import open_source
 
 PAIR = '[network]\ntopology = "path"\n[problem]\ncost = "dead-zone"\ndata = "pair.csv"\nstart = [5, -7]\n'
@@ -75,6 +76,11 @@ def test_vary_splits_only_at_the_outer_commas():
         ("dispatch", {"vary": {"network.topology": ["ring", "lost.gml"]}}, "lost.gml"),
         ("dispatch", {"vary": {"problem.optimum": [[1], [1, 2]]}}, "problem.optimum has 2 values"),
         ("dispatch", {"vary": {"stop.rounds": [5]}, "stop": {"rounds": 6}}, "both set and varied"),
+        ("dispatch", {"bandwidth": [10, 0]}, "--bandwidth"),
+        ("dispatch", {"bandwidth": [10], "link": {"rate": 9600}}, "would both set the period"),
+        ("dispatch", {"bandwidth": [10], "algorithm": {"code_rate": 5}}, "Keep one of the two"),
+        ("dispatch", {"bandwidth": [10], "constants": {"c3": 0.1}}, "Unknown key constants.c3"),
+        ("dispatch", {"constants": {"c1": 0.1}}, "goes with --bandwidth"),
         ("dispatch", {"repeats": 0}, "--repeats"),
         ("dispatch", {"repeats": 10**9}, "at most 10,000"),
         ("dispatch", {"accuracy": 0.0}, "--accuracy"),
@@ -94,7 +100,7 @@ def test_bad_input_is_refused_before_anything_runs(scenario, keywords, message):
 
 def test_the_bundled_comparison_tunes_nothing():
     cancer = open_source("cancer").tables
-    for job in plan_jobs(open_source("comparison"), {}, 1, 1e-8, 0)[0]:
+    for job in plan_jobs(open_source("comparison"), Settings())[0]:
         tables = job.source.tables
         assert {name: tables[name] for name in cancer} == cancer
         assert set(tables["algorithm"]) == {"name"} and set(tables.get("quantizer", ())) <= {"levels", "range"}
@@ -123,6 +129,17 @@ def test_cases_and_varied_keys_match_single_runs():
         assert [line["quantizer.levels"] for line in csv.DictReader(file)] == ["2", "4", "2", "4"]
     assert "wire bytes (formula)" in Path("out/table.tex").read_text()
     assert len(list(Path("out").glob("error-against-*.p[dn][fg]"))) == 6
+
+
+@pytest.mark.slow
+def test_several_jobs_give_the_rows_of_one():
+    write(pair_toml=PAIR, pair_csv=ROWS)
+    vary = {"quantizer.levels": [2, 16], "link.loss": [0, 0.1]}
+    one = qdpd.sweep("pair.toml", vary=vary, jobs=1).rows
+    three = qdpd_json("sweep", "pair.toml", "--vary", "quantizer.levels=2,16", "--vary", "link.loss=0,0.1", "--jobs", 3)
+    assert [row | {"folder": ""} for row in three["rows"]] == [dict(row) | {"folder": ""} for row in one]
+    assert len({pid for row in one for pid in qdpd.load(row.folder).summary["pids"]}) == 1
+    assert len({pid for row in three["rows"] for pid in qdpd.load(row["folder"]).summary["pids"]}) == 3
 
 
 @pytest.mark.slow
@@ -178,7 +195,7 @@ print(json.dumps([dict(row) for row in sweep.rows]))
 def test_an_interrupted_sweep_leaves_no_process_and_goes_on_only_with_the_same_inputs(commands):
     write(own_toml=OWN, own_py=BOWL, slow="")
     words = ("sweep", "own.toml", "--vary", "problem.params.centre=1,1000")
-    sweep = commands.qdpd(*words, "--json")
+    sweep = commands.qdpd(*words, "--jobs", "2", "--json")
     wait_until(lambda: Path("waiting").exists() and list(Path("runs").glob("*/runs/1-*/row.json")))
     workers = psutil.Process(sweep.pid).children(recursive=True)
     sweep.send_signal(signal.SIGINT)
@@ -221,9 +238,9 @@ def test_names_stay_text_in_csv_and_latex():
     rows = [Row("=1+1", settings={"a.b": "@x", "a.c": -2}), Row("[a]_b & 5% $\\input{x}#\n", message="-cmd")]
     first, second = csv.DictReader(io.StringIO(csv_text(rows)))
     assert (first["name"], first["a.b"], first["a.c"], second["message"]) == ("'=1+1", "'@x", "-2", "'-cmd")
-    assert r"{[}a{]}\_b \& 5\% \$\textbackslash{}input\{x\}\#  & failed" in latex_text(rows, 1e-6)
+    assert r"{[}a{]}\_b \& 5\% \$\textbackslash{}input\{x\}\#  & failed" in latex_text(rows, 1e-6, Style(), "a")
 
 
 def test_repeats_are_summed_up_by_median_and_extremes():
     rows = [Row("a", status="converged", reached=True, rounds_to_accuracy=n) for n in (10, 2000, 30)] + [Row("a")]
-    assert summary_table(rows)[1][:4] == ["a", "3 converged, 1 failed", "3 of 4", "30 (10–2,000)"]
+    assert comparison_table(rows, 1e-6).rows[0][:4] == ["a", "3 converged, 1 failed", "3 of 4", "30 (10–2,000)"]

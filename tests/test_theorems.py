@@ -79,3 +79,40 @@ def test_theorem_2s_bounds():
     assert theorem["lower_bound"] == pytest.approx(log2(exp(6.25)))
     assert theorem["proof_period"]["T"] > GIVES["T"]
     assert not theorem["proof_period"]["holds"]
+
+
+def test_the_free_constants_enter_as_printed():
+    chosen = ("--constant", "c1=0.2", "--constant", "c2=0.7", "--constant", "beta=0.25", "--constant", "rho_0=4")
+    report = qdpd_json("check", "theorem-1", *chosen)
+    first, second = report["theorem_1"], report["theorem_2"]
+    assert (first["eta"], first["c1"], first["c2"], second["rho_0"]) == pytest.approx((6.25, 0.2, 0.7, 4))
+    assert np.expm1(1.618034 * 800 * first["T"]) * np.expm1(3.125 * first["T"]) * first["rho"] == pytest.approx(0.2)
+    assert second["C1"] == pytest.approx((1.5 - log2(0.7)) * 1.4 / (first["rho"] * 4 * 6.25))
+    for bad, says in (({"c1": 0.6}, r"c1 \+ c2 < 1"), ({"rho_0": 1}, "above 1"), ({"bta": 0.1}, "Did you mean 'beta'")):
+        with pytest.raises(qdpd.InputError, match=says):
+            qdpd.check("theorem-1", constants=bad)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("scenario", "option"),
+    [
+        (("theorem-1", "--set", "network.weight=1"), "--set"),
+        (("theorem-1", "--set", "network.weight=1e5", "--set", "network.topology=path"), "--set"),
+        (("theorem-1", "--set", "network.weight=1", "--constant", "beta=0.99"), "--constant"),
+        (("dispatch",), "--constant"),
+    ],
+)
+def test_following_the_advice_makes_theorem_1_apply_and_its_run_never_clips(scenario, option):
+    advice = next(line for line in command("check", *scenario).stdout.splitlines() if ": add --" in line).split()[-2:]
+    assert advice[0] == option
+    text = command("check", *scenario, *advice).stdout
+    words = shlex.split(next(line for line in text.splitlines() if "qdpd run" in line))
+    summary = qdpd_json(*words[1:], "--engine", "memory", "--set", "stop.rounds=500", "--set", "stop.tolerance=0")
+    assert summary["rounds"] == 500 and not any(frame.clipped for frame in qdpd.load(summary["folder"]).frames())
+
+
+def test_where_no_weight_is_named_none_works():
+    assert qdpd.check("dispatch")["theorem_1"]["weight_needed"] is None
+    for weight in np.geomspace(0.1, 1e4, 6):
+        assert not qdpd.check("dispatch", network={"weight": weight})["theorem_1"]["holds"]

@@ -77,10 +77,10 @@ def positive(values: Floats) -> Floats:
     return np.where((values > 1e-200) & (values < 1e200), values, np.nan)
 
 
-def log_scale(axes: Axes, curves: Sequence[Floats]) -> None:
+def log_scale(axes: Axes, curves: Sequence[Floats], margin: float = 4.0) -> None:
     shown = positive(np.concatenate([np.zeros(0), *curves]))
     low, high = (np.nanmin(shown), np.nanmax(shown)) if np.isfinite(shown).any() else (1e-16, 1.0)
-    axes.set_ylim(low / 4, high * 4)
+    axes.set_ylim(low / margin, high * margin)
     axes.set_yscale("log")
 
 

@@ -37,7 +37,8 @@ from ..run_tables import answer_tables, events_table, run_facts
 from ..saved import SavedRun
 from ..sweep.figures import Comparison, table_lines
 from ..sweep.folder import SWEEP, SweepFolder
-from ..sweep.rows import DEFAULT_ACCURACY, DEFAULT_PLOTS, Outcome, measure
+from ..sweep.rows import DEFAULT_ACCURACY, Outcome, measure
+from ..sweep.settings import DEFAULT_PLOTS
 from ..sweep.tables import comparison_table
 from ..trace import SCORED_ROUNDS, History, scores_over, spread
 from ..traffic.accuracy import formula_wire_bytes, settling_after_events

@@ -1,37 +1,35 @@
-"""Draws a sweep: each run's error against what it spent, and the cost of the accuracy against a varied number.
+"""Draws a sweep: the error against what was spent, the cost against a varied number, and the rate against bandwidth.
 
 Repeats become a median and a band. A panel is as wide as a journal's column, and each line has its own dashes and
 marker, so that it can be read in grey.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from math import ceil
-from typing import Any
+from operator import itemgetter
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from ...protocol.arrays import Floats
 from ...protocol.display import number
-from ..figures.style import INK, SMALL, canvas, line_style, log_scale, positive, rounds_axis
+from ...protocol.errors import InputError
+from ..figures.style import COLOURS, INK, SMALL, canvas, line_style, log_scale, positive
 from ..figures.text import captions, compact_name, width
-from .rows import DEFAULT_PLOTS, Curve, Outcome, Plot, Row
+from .rows import CODE_RATE, LEVELS, Curve, Outcome, Row, series_of
+from .settings import DEFAULT_PLOTS, DEFAULT_STYLE, Plot, Style
 
 COLUMN_WIDTH = 3.5
 """A journal column's width, in inches."""
 _MOST_LABELS, _LETTERS_PER_INCH, _MARKS = 20, 10.8, 5
+_LINEAR_SPREAD = 12
+"""An axis is linear unless it would be this many times as long as its shortest curve."""
 
-
-def _legend_labels(labels: Mapping[str, str], most: int, numbers: Sequence[int] = ()) -> list[str]:
-    """Returns each run's legend entry: its label, which may hold mathematics, or else its name as plain text."""
-    plain = captions(list(map(compact_name, labels)), most, numbers)
-    # Matplotlib hides a label that starts with an underscore.
-    given = [f" {label}" if label.startswith("_") else label for label in labels.values()]
-    return [label or text for label, text in zip(given, plain, strict=True)]
+Points: TypeAlias = tuple[Floats, Floats]
 
 
 def table_lines(outcomes: Sequence[Outcome]) -> dict[str, int]:
@@ -39,19 +37,29 @@ def table_lines(outcomes: Sequence[Outcome]) -> dict[str, int]:
     return {name: line for line, name in enumerate(dict.fromkeys(outcome.row.name for outcome in outcomes), 1)}
 
 
-def _figure(panels: int, inches: float, labels: Sequence[str]) -> tuple[Figure, list[Axes]]:
-    """Returns a row of panels, each `inches` wide, above a legend in which the nth label has the nth line style."""
-    shown = labels[:_MOST_LABELS]
-    fitting = int(_LETTERS_PER_INCH * inches * panels / (max(map(width, shown), default=0) + 3))
-    columns = max(1, min(2 * panels, fitting))
-    lines = ceil(min(len(labels), _MOST_LABELS + 2) / columns)
-    figure, row = canvas(panels, inches * panels, 1.7 + 0.28 * inches + 0.17 * lines)
-    if shown:
-        handles = [Line2D([], [], **line_style(index)) for index in range(len(shown))]
-        title = f"the first {_MOST_LABELS} of {len(labels)}" if len(labels) > _MOST_LABELS else None
+def _legend_labels(labels: dict[str, str], most: int, numbers: Sequence[int] = ()) -> list[str]:
+    """Returns each line's legend entry: its label, which may hold mathematics, or else its name as plain text."""
+    plain = captions(list(map(compact_name, labels)), most, numbers)
+    # Matplotlib hides a label that starts with an underscore.
+    given = [f" {label}" if label.startswith("_") else label for label in labels.values()]
+    return [label or text for label, text in zip(given, plain, strict=True)]
+
+
+def _figure(panels: int, inches: float = COLUMN_WIDTH) -> tuple[Figure, list[Axes]]:
+    return canvas(panels, inches * panels, 1.7 + 0.28 * inches)
+
+
+def _with_legend(figure: Figure) -> Figure:
+    """Adds a legend of all labelled lines below the panels, and makes the figure taller to hold it."""
+    lines = {label: line for axes in figure.axes for line, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    if shown := list(lines)[:_MOST_LABELS]:
+        fitting = int(_LETTERS_PER_INCH * figure.get_figwidth() / (max(map(width, shown)) + 3))
+        columns = max(1, min(2 * len(figure.axes), fitting))
+        title = f"the first {_MOST_LABELS} of {len(lines)}" if len(lines) > _MOST_LABELS else None
         look: dict[str, Any] = {"fontsize": SMALL, "frameon": False, "handlelength": 3, "labelspacing": 0.35}
-        figure.legend(handles, shown, loc="outside lower center", ncols=columns, title=title, **look)
-    return figure, row
+        figure.legend(map(lines.get, shown), shown, loc="outside lower center", ncols=columns, title=title, **look)
+        figure.set_figheight(figure.get_figheight() + 0.17 * (ceil(len(shown) / columns) + bool(title)))
+    return figure
 
 
 def _draw_band(axes: Axes, index: int, x: Floats, bands: Floats, **options: Any) -> None:
@@ -61,36 +69,68 @@ def _draw_band(axes: Axes, index: int, x: Floats, bands: Floats, **options: Any)
     axes.fill_between(x, least, most, color=style["color"], alpha=0.18, linewidth=0)
 
 
+def _bands_by(rows: Iterable[Row], key: str, value: Callable[[Row], Any]) -> Points:
+    """Returns the values of a varied key, and at each the least, the median and the greatest `value`, or NaN."""
+    repeats = defaultdict(list)
+    for row in sorted(rows, key=lambda row: row.settings[key]):
+        repeats[row.settings[key]].append(value(row))
+    bands = [np.quantile(np.array(values, float), (0, 0.5, 1)) for values in repeats.values()]
+    return np.array(list(repeats), float), np.array(bands).T
+
+
 class Comparison:
-    def __init__(self, outcomes: Sequence[Outcome], accuracy: float) -> None:
-        self._accuracy, self._rows = accuracy, [outcome.row for outcome in outcomes]
+    def __init__(self, outcomes: Sequence[Outcome], accuracy: float, style: Style = DEFAULT_STYLE) -> None:
+        self._accuracy, self._style, self._rows = accuracy, style, [outcome.row for outcome in outcomes]
         drawn = [(outcome.row, outcome.curve) for outcome in outcomes if outcome.curve]
         # A failed or interrupted run has no optimum, which must not keep the others' errors from being drawn.
         ended = [curve for row, curve in drawn if row.status not in ("failed", "interrupted")]
         self._has_errors = all(curve.relative_error for curve in ended or [curve for _, curve in drawn])
-        self._groups: defaultdict[str, list[Curve]] = defaultdict(list)
+        self._groups: defaultdict[str, list[tuple[Row, Curve]]] = defaultdict(list)
         for row, curve in drawn:
             if curve.relative_error or not self._has_errors:
-                self._groups[row.name].append(curve)
-        lines, given = table_lines(outcomes), {row.name: row.label for row in self._rows}
-        self._labels = _legend_labels(
-            {name: given[name] for name in self._groups}, 40, [lines[name] for name in self._groups]
-        )
-        curves = [curve for group in self._groups.values() for curve in group]
+                self._groups[row.name].append((row, curve))
+        lines, given = table_lines(outcomes), {name: style.label_of(runs[0][0]) for name, runs in self._groups.items()}
+        self._labels = _legend_labels(given, 40, [lines[name] for name in given])
+        curves = [curve for group in self._groups.values() for _, curve in group]
         self._is_measured = all(curve.wire_bytes is not None for curve in curves)
-        self._has_set_up = all(curve.tuning_bits is not None for curve in curves)
+        lacks_set_up = "setup" in style.bits and any(curve.tuning_bits is None for curve in curves)
+        self._names: dict[str, str] = {
+            "rounds": "rounds",
+            "bits": "bits per agent (set-up not known)" if lacks_set_up else f"{style.bits_name} per agent",
+            "wire": f"wire bytes on all links ({'measured' if self._is_measured else 'formula'})",
+            "time": "seconds",
+            "gradients": "gradients per agent",
+            "error": "relative error" if self._has_errors else "residual (optimum unknown)",
+            "gap": "objective gap",
+            "objective": "objective",
+            "test": f"test {next((row.test_metric for row in self._rows if row.test_metric), 'score')}",
+            "bandwidth": "bandwidth per agent (code bit/s)",
+            "rate": r"fitted rate $\ln\gamma$ (1/s)",
+        } | style.labels
+        """What each axis is called."""
 
-    def figures(self, more: Sequence[Plot] = ()) -> dict[str, Figure]:
-        """Returns the default figures and `more`, by file name."""
-        figures = {plot.file_name: self.figure(plot) for plot in dict.fromkeys([*DEFAULT_PLOTS, *more])}
+    def figures(self, plots: Sequence[Plot] = DEFAULT_PLOTS) -> dict[str, Figure]:
+        """Returns these plots, and whichever other figures the runs allow, by file name."""
+        figures = {f"{plot.show}-against-{plot.against}": self.figure(plot) for plot in dict.fromkeys(plots)}
+        if any(row.bandwidth for row in self._rows):
+            figures["bandwidth"] = self.bandwidth()
         return figures | ({"costs": costs} if (costs := self.costs()) else {})
 
     def figure(self, *plots: Plot, inches: float = COLUMN_WIDTH) -> Figure:
         """Draws these plots side by side."""
-        figure, panels = _figure(len(plots), inches, self._labels)
+        figure, panels = _figure(len(plots), inches)
         for axes, plot in zip(panels, plots, strict=True):
             self._draw_panel(axes, plot)
-        return figure
+        return _with_legend(figure)
+
+    def _series(self, rows: Iterable[Row], *keys: str) -> dict[str, list[Row]]:
+        """Groups the runs that differ only in these keys, by their label in the legend."""
+        groups, given = defaultdict(list), {}
+        for row in rows:
+            name = series_of(row.name, keys) or "all runs"
+            groups[name].append(row)
+            given[name] = series_of(self._style.label_of(row), keys)
+        return dict(zip(_legend_labels(given, 30), groups.values(), strict=True))
 
     def costs(self) -> Figure | None:
         """Draws the cost of the accuracy against the varied key, if that is one number and some run got there."""
@@ -99,33 +139,71 @@ class Comparison:
         if len(keys) != 1 or not reached:
             return None
         (key,) = keys
-        values = [row.settings.get(key) for row in rows]
+        values: list[Any] = [row.settings.get(key) for row in rows]
         if not all(type(value) in (int, float) for value in values) or len(set(values)) < 2:
             return None
-        cases, given = defaultdict(list), dict[str, str]()
-        for row in rows:
-            # A name ends with the varied value, which follows a case and a comma, or a sweep's name and a colon.
-            case = row.name.rpartition(" ")[0][:-1] or "all runs"
-            cases[case].append(row)
-            given.setdefault(case, row.label.rpartition(", ")[0])
-        time = "seconds" if any(row.keeps_time for row in reached) else "rounds"
-        is_measured = all(row.wire_bytes_to_accuracy is not None for row in reached)
-        wire = "wire_bytes" if is_measured else "formula_wire_bytes"
-        costs = {time: time, "total_bits": "total bits per agent", wire: _wire_label(is_measured)}
-        figure, panels = _figure(len(costs), COLUMN_WIDTH, labels := _legend_labels(given, 30))
-        for axes, (cost, label) in zip(panels, costs.items(), strict=True):
-            _draw_costs(axes, dict(zip(labels[:_MOST_LABELS], cases.values(), strict=False)), key, cost)
-            axes.set(xlabel=captions([key], 40)[0], ylabel=label)
+        time, field = ("time", "seconds") if any(row.keeps_time for row in reached) else ("rounds", "rounds")
+        costs: dict[str, Callable[[Row], Any]] = {
+            time: itemgetter(f"{field}_to_accuracy"),
+            "bits": self._style.bits_to_accuracy,
+            "wire": itemgetter(f"{'' if self._is_measured else 'formula_'}wire_bytes_to_accuracy"),
+        }
+        figure, panels = _figure(len(costs))
+        for axes, (name, cost) in zip(panels, costs.items(), strict=True):
+            lines = {label: _bands_by(runs, key, cost) for label, runs in self._series(rows, key).items()}
+            for index, (label, (x, bands)) in enumerate(lines.items()):
+                _draw_band(axes, index, x, bands, label=label)
+            self._varied_axes(axes, values, [bands.ravel() for _, bands in lines.values()])
+            axes.set(xlabel=self._names.get(key) or captions([key], 40)[0], ylabel=self._names[name])
         title = f"To a relative error of {self._accuracy:g}. A point needs all its repeats to get there."
         figure.suptitle(title, fontsize=10)
         figure.set_figheight(figure.get_figheight() + 0.7)  # The title and the long labels need the room.
-        return figure
+        return _with_legend(figure)
 
-    def _spent(self, curve: Curve, against: str) -> Floats:
+    def bandwidth(self) -> Figure:
+        if not any(row.bandwidth for row in self._rows):
+            raise InputError("This sweep did not vary the bandwidth. Sweep again with bandwidth=[…], in bit/s.")
+        return bandwidth_figure({"": self})
+
+    def draw_bandwidth(self, axes: Axes) -> None:
+        """Draws the fitted rate against the bandwidth. Each line takes the best number of levels at each bit rate."""
+        rows = [row for row in self._rows if row.bandwidth]
+        for index, (label, runs) in enumerate(self._series(rows, LEVELS, CODE_RATE).items()):
+            _draw_best_levels(axes, index, runs, "best levels, as marked" if label == "all runs" else label)
+        bit_rates = np.unique([row.settings[CODE_RATE] for row in rows])
+        if per_bit := [row.fitted_rate / row.bandwidth for row in rows if row.fitted_rate and row.bandwidth]:
+            # Scaling the gain and the bit rate alike changes no code, so this line needs no more runs.
+            scaled = max(per_bit) * bit_rates
+            axes.plot(bit_rates, scaled, color=COLOURS[-1], linewidth=0.8, zorder=1, label="best run, rescaled in time")
+        # Where cases differ in their guarantee, the highest is the one to beat.
+        if bounds := dict(sorted((row.bandwidth, row.guaranteed_rate) for row in rows if row.guaranteed_rate)):
+            axes.plot(list(bounds), list(bounds.values()), "-.", color=INK, linewidth=1, label="Theorem 2's guarantee")
+        rates = [line.get_ydata() for line in axes.lines if line.get_transform() is axes.transData]
+        self._varied_axes(axes, bit_rates.tolist(), [np.array(values, float) for values in rates], margin=2.5)
+        axes.set(xlabel=self._names["bandwidth"], ylabel=self._names["rate"])
+
+    def _varied_axes(self, axes: Axes, values: Sequence[float], drawn: Sequence[Floats], margin: float = 1.3) -> None:
+        """Scales a panel whose horizontal axis is a varied key with these values."""
+        log_scale(axes, drawn, margin)
+        low, high = axes.get_ylim()
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+        axes.yaxis.set_major_formatter(lambda value, _: number(value, 3))
+        ticks = sorted(set(values))
+        if ticks[0] > 0 and self._is_log(ticks[-1] / ticks[0]):
+            axes.set_xscale("log")
+        if len(ticks) <= 6:
+            axes.set_xticks(ticks, [number(tick, 3) for tick in ticks])
+            axes.tick_params(axis="x", which="minor", bottom=False)
+        axes.tick_params(which="minor", labelleft=False, labelbottom=False)
+
+    def _is_log(self, spread: float) -> bool:
+        return spread > _LINEAR_SPREAD if self._style.scale == "auto" else self._style.scale == "log"
+
+    def _spent(self, row: Row, curve: Curve, against: str) -> Floats:
         """Returns what was spent up to each round, or NaN. Wire bytes and time are spread evenly over the rounds."""
         if against == "bits":
-            bits: Floats = np.array(curve.code_bits) + np.array(curve.resent_bits, float) + (curve.tuning_bits or 0.0)
-            return bits
+            code, resent = np.array(curve.code_bits), np.array(curve.resent_bits, float)
+            return np.asarray(self._style.counted_bits(row, code, resent))
         if against == "gradients":
             return np.array(curve.gradients or np.full(len(curve.rounds), np.nan), float)
         wire = curve.wire_bytes if self._is_measured else curve.formula_wire_bytes
@@ -133,8 +211,8 @@ class Comparison:
         per_round: float = np.nan if total is None else total / max(curve.rounds[-1], 1)
         return per_round * np.array(curve.rounds, np.float64)
 
-    def _points(self, curve: Curve, plot: Plot) -> tuple[Floats, Floats]:
-        spent = self._spent(curve, plot.against)
+    def _points(self, row: Row, curve: Curve, plot: Plot) -> Points:
+        spent = self._spent(row, curve, plot.against)
         if plot.show != "error":
             scores = {"gap": curve.objective_gap, "objective": curve.objective, "test": curve.test}[plot.show]
             values = np.array(scores, float)
@@ -143,81 +221,85 @@ class Comparison:
         return spent, np.array(curve.relative_error if self._has_errors else curve.residual, float)
 
     def _draw_panel(self, axes: Axes, plot: Plot) -> None:
-        groups = [[self._points(curve, plot) for curve in group] for group in self._groups.values()]
+        groups = [[self._points(row, curve, plot) for row, curve in group] for group in self._groups.values()]
         groups = [[(x, y) for x, y in group if len(x) and np.isfinite(x).all()] for group in groups]
+        curves = [points for group in groups for points in group]
         if is_log := plot.show in ("error", "gap"):
-            log_scale(axes, [y for group in groups for _, y in group])
+            log_scale(axes, [y for _, y in curves])
             axes.yaxis.set_major_locator(LogLocator(numticks=7))
-        self._set_x_axis(axes, plot.against, [float(x[-1]) for group in groups for x, _ in group if x[-1] > 0] or [1.0])
         for index, group in enumerate(groups):
             if group:
-                self._draw(axes, index, group, is_log)
-        names = {
-            "error": "relative error" if self._has_errors else "residual (optimum unknown)",
-            "gap": "objective gap",
-            "objective": "objective",
-            "test": f"test {next((row.test_metric for row in self._rows if row.test_metric), 'score')}",
-        }
-        axes.set_ylabel(names[plot.show] if plot.show == "error" or any(groups) else f"{names[plot.show]} (not known)")
+                _draw_repeats(axes, index, group, is_log, self._labels[index])
+        unknown = "" if plot.show == "error" or curves else " (not known)"
+        axes.set(xlabel=self._names[plot.against], ylabel=self._names[plot.show] + unknown)
         if self._has_errors and plot.show == "error":
-            axes.axhline(self._accuracy, color=INK, linestyle=":", linewidth=0.8)
-            # Neither a divergence nor a run that goes far past the accuracy may squeeze the rest.
+            self._mark_accuracy(axes, [y[0] for _, y in curves if y[0] > self._accuracy])
+        self._fit_x_axis(axes, curves, axes.get_ylim()[0] if is_log else -np.inf)
+
+    def _mark_accuracy(self, axes: Axes, starts: list[float]) -> None:
+        axes.axhline(self._accuracy, color=INK, linestyle=":", linewidth=0.8)
+        place: dict[str, Any] = {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points"}
+        axes.annotate("accuracy", (0, self._accuracy), (3, 2), size=SMALL, color=INK, **place)
+        if starts:  # Neither a divergence nor a run that goes far past the accuracy may squeeze the rest.
             low, high = axes.get_ylim()
-            if starts := [y[0] for group in groups for _, y in group if y[0] > self._accuracy]:
-                axes.set_ylim(min(max(low, self._accuracy / 1e2), self._accuracy / 4), min(high, 1e3 * max(starts)))
+            axes.set_ylim(min(max(low, self._accuracy / 1e2), self._accuracy / 4), min(high, 1e3 * max(starts)))
 
-    def _set_x_axis(self, axes: Axes, against: str, ends: list[float]) -> None:
-        if against == "rounds" and max(ends) <= 20 * min(ends):
-            rounds_axis(axes, max(ends))
-            return
-        label = {
-            "rounds": "round",
-            "bits": "total bits per agent" if self._has_set_up else "bits per agent (set-up not known)",
-            "wire": _wire_label(self._is_measured),
-            "time": "seconds",
-            "gradients": "gradients per agent",
-        }
-        axes.set(xlim=(min(ends) / 30, max(ends) * 1.3), xlabel=label[against])
-        axes.set_xscale("log")
-        axes.xaxis.set_major_locator(LogLocator(numticks=5))
-        axes.xaxis.set_minor_formatter(NullFormatter())
-
-    def _draw(self, axes: Axes, index: int, group: list[tuple[Floats, Floats]], is_log: bool) -> None:
-        x = max((x for x, _ in group), key=lambda values: float(values[-1]))
-        # A repeat that ended sooner keeps its last error.
-        drawn = [np.interp(x, spent, np.log(y.clip(1e-199)) if is_log else y) for spent, y in group]
-        bands = np.quantile(drawn, (0, 0.5, 1), axis=0)
-        # Markers go where the curve falls, and are staggered so that overlapping lines both show.
-        height = np.nan_to_num(bands[1]).clip(-37, 37) if is_log else -np.abs(bands[1] - bands[1, 0])
-        fall = np.maximum.accumulate(-height)
-        shares = (np.arange(_MARKS) + 0.3 + 0.37 * index % 0.7) / _MARKS
-        marked = np.searchsorted(fall, fall[0] + shares * (fall[-1] - fall[0])).clip(max=len(x) - 1).tolist()
-        shown = positive(np.exp(bands)) if is_log else bands
-        _draw_band(axes, index, x, shown, label=self._labels[index], markevery=[*marked, len(x) - 1])
+    def _fit_x_axis(self, axes: Axes, curves: Sequence[Points], floor: float) -> None:
+        """Fits the axis to the parts of the curves that lie above `floor`, since the rest is out of sight."""
+        spans = [(x[0], x[min(np.flatnonzero(y > floor).max(initial=0) + 1, len(x) - 1)]) for x, y in curves]
+        starts, ends = np.array([(start, end) for start, end in spans if end > start] or [(0.0, 1.0)]).T
+        first, last = starts.min(), ends.max()
+        if self._is_log((last - first) / (ends - starts).min()):
+            first = max(first, ends.min() / 30)
+            axes.set(xscale="log", xlim=(first, last * 1.3))
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if last < 30 * first else (1,), numticks=6))
+            axes.xaxis.set_minor_formatter(NullFormatter())
+        else:
+            axes.set_xlim(first, last + (last - first) / 30)
+            axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        if axes.get_xscale() == "linear" or last < 30 * first:
+            axes.xaxis.set_major_formatter(EngFormatter(sep="") if last >= 1e4 else "{x:,g}")
 
 
-def _wire_label(is_measured: bool) -> str:
-    return f"wire bytes on all links ({'measured' if is_measured else 'formula'})"
+def bandwidth_figure(sweeps: dict[str, Comparison]) -> Figure:
+    """Draws a panel for each of these sweeps, under its title."""
+    figure, panels = _figure(len(sweeps))
+    for axes, (title, sweep) in zip(panels, sweeps.items(), strict=True):
+        sweep.draw_bandwidth(axes)
+        axes.set_title(title, loc="left", fontsize=10)
+    figure.set_figheight(figure.get_figheight() + 0.4)
+    return _with_legend(figure)
 
 
-def _draw_costs(axes: Axes, cases: dict[str, list[Row]], key: str, cost: str) -> None:
-    drawn = []
-    for index, (label, rows) in enumerate(cases.items()):
-        spent = defaultdict(list)
-        for row in sorted(rows, key=lambda row: row.settings[key]):
-            spent[row.settings[key]].append(row[f"{cost}_to_accuracy"])
-        bands = np.array([np.quantile(np.array(repeats, float), (0, 0.5, 1)) for repeats in spent.values()]).T
-        _draw_band(axes, index, np.array(list(spent), float), bands, label=label)
-        drawn += list(bands)
-    log_scale(axes, drawn)
-    low, high = axes.get_ylim()
-    axes.set_ylim(3 * low, high / 3)
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e4 * low else (1,)))
-    axes.yaxis.set_major_formatter(lambda value, _: number(value, 3))
-    axes.tick_params(axis="y", which="minor", labelleft=False)
-    ticks = sorted({row.settings[key] for rows in cases.values() for row in rows})
-    if ticks[0] > 0 and ticks[-1] > 20 * ticks[0]:
-        axes.set_xscale("log")
-    if len(ticks) <= 6:
-        axes.set_xticks(ticks, [number(tick, 3) for tick in ticks])
-        axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+def _draw_best_levels(axes: Axes, index: int, rows: list[Row], label: str) -> None:
+    """Marks each point with its number of levels. Where no number reached the accuracy, a cross lies on the axis."""
+    by_levels = defaultdict(list)
+    for row in rows:
+        by_levels[row.settings.get(LEVELS, "")].append(row)
+    lines = [_bands_by(runs, CODE_RATE, itemgetter("fitted_rate")) for runs in by_levels.values()]
+    x, all_bands, colour = lines[0][0], np.array([bands for _, bands in lines]), line_style(index)["color"]
+    best = np.nan_to_num(all_bands[:, 1]).argmax(axis=0)
+    bands = all_bands[best, :, np.arange(len(x))].T
+    axes.plot(np.tile(x, len(lines)), all_bands[:, 1].ravel(), ".", color=colour, markersize=3, alpha=0.5)
+    _draw_band(axes, index, x, bands, label=label)
+    for levels, point in zip(np.array(list(by_levels))[best], zip(x, bands[1], strict=True), strict=True):
+        offset = (0, -11 if index % 2 else 5)
+        axes.annotate(levels, point, offset, textcoords="offset points", ha="center", size=SMALL, color=colour)
+    if len(missed := x[np.isnan(bands[1])]):
+        height = np.full(len(missed), 0.04 + 0.05 * index)
+        axes.plot(missed, height, "x", color=colour, markersize=5, transform=axes.get_xaxis_transform())
+        axes.plot([], [], "x", color=INK, markersize=5, label="accuracy not reached")
+
+
+def _draw_repeats(axes: Axes, index: int, group: list[Points], is_log: bool, label: str) -> None:
+    x = max((x for x, _ in group), key=lambda values: float(values[-1]))
+    # A repeat that ended sooner keeps its last error.
+    drawn = [np.interp(x, spent, np.log(y.clip(1e-199)) if is_log else y) for spent, y in group]
+    bands = np.quantile(drawn, (0, 0.5, 1), axis=0)
+    # Markers go where the curve falls, and are staggered so that overlapping lines both show.
+    height = np.nan_to_num(bands[1]).clip(-37, 37) if is_log else -np.abs(bands[1] - bands[1, 0])
+    fall = np.maximum.accumulate(-height)
+    shares = (np.arange(_MARKS) + 0.3 + 0.37 * index % 0.7) / _MARKS
+    marked = np.searchsorted(fall, fall[0] + shares * (fall[-1] - fall[0])).clip(max=len(x) - 1).tolist()
+    shown = positive(np.exp(bands)) if is_log else bands
+    _draw_band(axes, index, x, shown, label=label, markevery=[*marked, len(x) - 1])

@@ -36,6 +36,8 @@ class Entry(Struct, frozen=True):
     label: str = ""
     trials: int = 0
     """How many trials `--tune` has for it, or 0."""
+    bandwidth: float | None = None
+    guaranteed_rate: float | None = None
 
 
 class Request(Struct, frozen=True):
@@ -147,7 +149,7 @@ class SweepFolder:
         outcomes = []
         for index, run in enumerate(self.request.runs):
             folder = self.run_path(index)
-            identity = {"name": run.name, "repeat": run.repeat, "settings": run.settings, "label": run.label}
+            identity = {key: value for key, value in asdict(run).items() if key in Row.__struct_fields__}
             outcomes.append(_read_outcome(folder).renamed(**identity, folder=str(folder)))
         return outcomes
 

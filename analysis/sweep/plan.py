@@ -6,45 +6,36 @@ All bad input is refused here, before the first run starts.
 import inspect
 import json
 import os
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from msgspec import field, structs
-from threadpoolctl import threadpool_limits
+from msgspec import field
 
-from ...coordinator.engines.memory import MemoryEngine
-from ...coordinator.setup import set_up
-from ...protocol.errors import InputError, RunError, suggestion
+from ...protocol.errors import InputError, suggestion
 from ...scenarios.inputs import PART_KEYS, Inputs, ignored_keys, load_inputs
-from ...scenarios.loading import BUNDLED, Source, dotted, parse_value, split_setting
+from ...scenarios.loading import BUNDLED, Source, dotted
 from ...scenarios.schema import Table
 from ...scenarios.validation import check_nesting, checked_table
 from ...store.identity.problem_hash import Fingerprint
 from ...store.upgrade import earlier_scenario_hash
 from .folder import Entry
-from .rows import DEFAULT_ACCURACY
-from .tables import MATHS
+from .rows import CODE_RATE, LEVELS, series_of
+from .settings import Settings, check_label, varied_keys
+from .tuning import DEFAULT_TRIALS, after_set_up
 
 MOST_RUNS = 10_000
 _LEAST_TOLERANCE = 1e-14
 """Below this, rounding could keep the stop rule from ever being met."""
 _SEEDED = ("network", "problem", "algorithm")
-_PIECES = re.compile(r"""(?<!\w)(?:"(?:\\.|[^"\\])*"|'[^']*')|.""", re.DOTALL)
+_BANDWIDTH_LEVELS = (2, 4, 16, 256)
 
-
-class Settings(Table, kw_only=True, frozen=True):
-    """A scenario's `[sweep]` table."""
-
-    accuracy: float = DEFAULT_ACCURACY
-    repeats: int = 1
-    vary: dict[str, Any] = field(default_factory=dict)
-    tune: bool = False
+Grid: TypeAlias = dict[str, list[tuple[Any, Any]]]
+"""The values of each varied key, each paired with what tables show of it."""
 
 
 class _Case(Table, kw_only=True, frozen=True):
@@ -64,89 +55,37 @@ class Job(NamedTuple):
     """The hash by which an earlier release knew this scenario."""
 
 
-def settings_of(source: Source) -> Settings:
-    try:
-        settings = checked_table("sweep", Settings, source.sweep)
-    except InputError as error:
-        raise InputError(f"{source.file}: {error}") from None
-    return structs.replace(settings, vary=_not_set(source, _dotted_keys(settings.vary)))
-
-
-def _dotted_keys(table: Mapping[str, Any]) -> dict[str, Any]:
-    """Flattens a `vary` table. Without quotes, TOML reads link.loss as a table within a table."""
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        if isinstance(value, dict):
-            flat |= {f"{key}.{inner}": leaf for inner, leaf in _dotted_keys(value).items()}
-        else:
-            flat[key] = value
-    return flat
-
-
-def _not_set(source: Source, values: Mapping[str, Any]) -> dict[str, Any]:
-    """Leaves out the keys that `--set` gave, since it overrides the file."""
-    return {key: value for key, value in values.items() if key not in source.overridden}
-
-
-def _check_label(label: str) -> None:
-    from matplotlib.mathtext import MathTextParser
-
-    if "$" in MATHS.sub("", label):
-        raise InputError("its label has a $ that is not closed.")
-    try:
-        for maths in MATHS.findall(label):
-            MathTextParser("path").parse(maths)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"its label cannot be drawn: {str(error).strip().splitlines()[-1]}.") from None
-
-
-def _case(source: Source, given: dict[str, Any]) -> tuple[_Case, Source]:
+def _case(source: Source, given: dict[str, Any], settings: Settings) -> tuple[_Case, Source, Grid]:
     case = checked_table("case", _Case, {key: given.get(key) for key in _Case.__struct_fields__})
-    if case.label:
-        _check_label(case.label)
+    check_label(case.label, "its label")
     rest = {key: value for key, value in given.items() if key not in _Case.__struct_fields__}
     tables = {key: value for key, value in rest.items() if "." not in key and isinstance(value, dict)}
     values = dotted(tables) | {key: value for key, value in rest.items() if key not in tables}
+    vary = varied_keys(source, case.vary) | settings.vary
+    if settings.bandwidth:
+        if CODE_RATE in {*vary, *source.overridden}:
+            raise InputError(f"--bandwidth sets {CODE_RATE}. Keep one of the two.")
+        if LEVELS not in {*vary, *values, *source.overridden}:
+            vary[LEVELS] = _BANDWIDTH_LEVELS
+        vary[CODE_RATE] = [int(rate) if rate % 1 == 0 else rate for rate in settings.bandwidth]
     # A case's keys do not count as overridden, so its paths start at the file's folder.
-    merged = replace(source.with_values(_not_set(source, values)), overridden=source.overridden, cases=())
-    return structs.replace(case, vary=_not_set(source, _dotted_keys(case.vary))), merged
+    merged = source.with_values({key: value for key, value in values.items() if key not in source.overridden})
+    grid = {key: _choices(key, values) for key, values in vary.items()}
+    return case, replace(merged, overridden=source.overridden, cases=()), grid
 
 
-def _cases_of(source: Source) -> list[tuple[_Case, Source]]:
-    """Returns each case with its scenario. A file without cases is one case without a name."""
+def _cases_of(source: Source, settings: Settings) -> list[tuple[_Case, Source, Grid]]:
+    """Returns each case with its scenario and its grid. A file without cases is one case without a name."""
     cases = {}
     for number, given in enumerate(source.cases, 1):
         name = given.get("name")
         if not isinstance(name, str) or not name.strip() or name in cases:
             raise InputError(f'{source.file}: [[case]] {number} needs a name of its own, as in name = "two levels".')
         try:
-            cases[name] = _case(source, given)
+            cases[name] = _case(source, given, settings)
         except InputError as error:
             raise InputError(f"{source.file}, case {name!r}: {error}") from None
-    return list(cases.values()) or [(_Case(), source)]
-
-
-def parse_vary(options: Iterable[str]) -> dict[str, list[Any]]:
-    """Parses the `--vary` options. Commas inside brackets, braces or quotes belong to a value."""
-    vary: dict[str, list[Any]] = {}
-    for option in options:
-        if "=" not in option:
-            raise InputError(f"--vary {option} has no values. Write it as --vary quantizer.levels=2,4,16.")
-        key, text = split_setting(option, "--vary")
-        values, depth = [""], 0
-        for piece in _PIECES.findall(text):
-            depth += (piece in "[{") - (piece in "]}")
-            if piece == "," and not depth:
-                values.append("")
-            else:
-                values[-1] += piece
-        if depth or not all(value.strip() for value in values):
-            fault = "a bracket that is not closed" if depth else "an empty value"
-            raise InputError(f"--vary {option} has {fault}. Write it as KEY=A,B,C with no spaces, or quote it.")
-        if key in vary:
-            raise InputError(f"--vary {key} is given twice. List all its values in one.")
-        vary[key] = [parse_value(key, value) for value in values]
-    return vary
+    return list(cases.values()) or [_case(source, {}, settings)]
 
 
 def _shown(key: str, value: Any, place: int) -> Any:
@@ -164,7 +103,6 @@ def _shown(key: str, value: Any, place: int) -> Any:
 
 
 def _choices(key: str, values: Any) -> list[tuple[Any, Any]]:
-    """Pairs each value of a varied key with what tables show of it."""
     if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
         raise InputError(f"vary[{key!r}] must be a list of values, such as [2, 4, 16].")
     values = list(values)
@@ -176,38 +114,45 @@ def _choices(key: str, values: Any) -> list[tuple[Any, Any]]:
     return choices
 
 
-def plan_jobs(
-    source: Source, vary: Mapping[str, Any], repeats: int, accuracy: float, trials: int
-) -> tuple[list[Job], list[str]]:
+def plan_jobs(source: Source, settings: Settings) -> tuple[list[Job], list[str]]:
     """Returns a job for each run, and warnings about varied keys that have no effect."""
-    if not isinstance(repeats, int | np.integer) or repeats < 1:
-        raise InputError(f"--repeats is {repeats}, and must be a whole number from 1.")
-    if both := [key for key in vary if key in source.overridden]:
+    if both := [key for key in settings.vary if key in source.overridden]:
         raise InputError(f"{both[0]} is both set and varied. Keep one of the two.")
-    cases, common = _cases_of(source), {key: _choices(key, values) for key, values in vary.items()}
-    grids = [{key: _choices(key, values) for key, values in case.vary.items()} | common for case, _ in cases]
-    if (count := sum(prod(map(len, grid.values())) for grid in grids) * repeats) > MOST_RUNS:
+    cases, series = _cases_of(source, settings), {}
+    if (count := sum(prod(map(len, grid.values())) for *_, grid in cases) * settings.repeats) > MOST_RUNS:
         raise InputError(f"That is {count:,} runs, and a sweep holds at most {MOST_RUNS:,}. Vary fewer values.")
     jobs, warnings = list[Job](), list[str]()
-    for (case, base), grid in zip(cases, grids, strict=True):
-        for words, settings, variant in _variants(base, grid, warnings):
+    for case, base, grid in cases:
+        trials = (settings.trials or DEFAULT_TRIALS) if settings.tune and case.tune else 0
+        for words, shown, variant in _variants(base, grid, warnings):
             name = ", ".join(filter(None, (case.name, *words))) or source.name
             label = case.label and ", ".join([case.label, *(word.replace("$", "") for word in words)])
             try:
-                for repeat, inputs in enumerate(_repeats(variant, repeats, accuracy)):
+                for repeat, seeded in enumerate(_repeats(variant, settings)):
+                    bandwidth = guarantee = None
+                    if settings.bandwidth:
+                        from .bandwidth import Series  # It loads SciPy, which other sweeps may not need.
+
+                        if (key := (series_of(name), repeat)) not in series:
+                            series[key] = Series(seeded, base, settings)
+                        seeded, bandwidth = series[key].fitted(seeded), shown[CODE_RATE]
+                        guarantee = series[key].guaranteed_rate(bandwidth)
+                    inputs = load_inputs(seeded)
+                    if repeat == 0:
+                        _try_set_up(inputs)
                     hashes = Fingerprint.of(inputs, with_objects=True)
-                    entry = Entry(name, repeat, settings, hashes, label, trials if case.tune else 0)
+                    entry = Entry(name, repeat, shown, hashes, label, trials, bandwidth, guarantee)
                     jobs.append(Job(entry, inputs.source, earlier_scenario_hash(inputs)))
             except InputError as error:
                 raise InputError(f"In the run {name!r}: {error}") from None
-    if len({job.entry.name for job in jobs}) * repeats < len(jobs):
+    names = dict.fromkeys(job.entry.name for job in jobs)
+    if len(names) * settings.repeats < len(jobs):
         raise InputError("Two runs would have the same name. Give each case and each varied value once.")
+    settings.check_labels(names, (key for *_, grid in cases for key in grid))
     return jobs, list(dict.fromkeys(warnings))
 
 
-def _variants(
-    source: Source, grid: dict[str, list[tuple[Any, Any]]], warnings: list[str]
-) -> Iterator[tuple[list[str], dict[str, Any], Source]]:
+def _variants(source: Source, grid: Grid, warnings: list[str]) -> Iterator[tuple[list[str], dict[str, Any], Source]]:
     """Yields each point of the grid: the words of its name, its settings as shown, and its scenario.
 
     A point that differs from an earlier one only in keys that the run ignores is left out, with a warning.
@@ -226,19 +171,16 @@ def _variants(
             yield words, shown, variant
 
 
-def _repeats(source: Source, repeats: int, accuracy: float) -> Iterator[Inputs]:
-    """Yields the checked inputs of each repeat. A tolerance that the user has not set is lowered to suit `accuracy`."""
+def _repeats(source: Source, settings: Settings) -> Iterator[Source]:
+    """Yields the scenario of each repeat. A tolerance that the user has not set is lowered to suit the accuracy."""
     scenario, is_bundled = source.scenario(), source.file is not None and source.file.parent == BUNDLED
     if "stop.tolerance" not in source.overridden and (is_bundled or "tolerance" not in source.tables.get("stop", {})):
-        tolerance = min(scenario.stop.tolerance, max(accuracy / 100, _LEAST_TOLERANCE))
+        tolerance = min(scenario.stop.tolerance, max(settings.accuracy / 100, _LEAST_TOLERANCE))
         source = source.with_values({"stop.tolerance": tolerance})
-    first = load_inputs(source)
-    _try_set_up(first)
-    yield first
+    yield source
     seeded = [*_SEEDED, "link"] if scenario.link.faults else _SEEDED
-    for repeat in range(1, repeats):
-        seeds = {f"{table}.seed": getattr(scenario, table).seed + repeat for table in seeded}
-        yield load_inputs(source.with_values(seeds))
+    for repeat in range(1, settings.repeats):
+        yield source.with_values({f"{table}.seed": getattr(scenario, table).seed + repeat for table in seeded})
 
 
 def _try_set_up(inputs: Inputs) -> None:
@@ -254,6 +196,4 @@ def _try_set_up(inputs: Inputs) -> None:
             table, _, params = PART_KEYS[kind]
             raise InputError(f"{part.name} takes no {table}.{params}.{unknown[0]}. {suggestion(unknown[0], accepted)}")
     if not own:
-        agents = inputs.graph.size
-        with suppress(RunError), threadpool_limits(1):  # The run itself will fail in the same way, and be a row.
-            set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)
+        after_set_up(inputs)

@@ -1,50 +1,41 @@
-"""What a comparison keeps of each run (one row of figures, and its curves), and which plots it offers."""
+"""What a comparison keeps of each run: one row of figures, and its curves."""
 
+import re
 from abc import ABCMeta
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from math import isfinite, nan
+from typing import Any
 
 import numpy as np
 from msgspec import Struct, StructMeta
 from msgspec.structs import replace
 
 from ...agent.plugins.loading import Plugins
-from ...protocol.errors import InputError
+from ...protocol.arrays import Floats
 from ..saved import SavedRun
-from ..trace import SCORED_ROUNDS, read_curves, scores_over, spread
+from ..trace import SCORED_ROUNDS, Curves, read_curves, scores_over, spread
 from ..traffic.accuracy import cost_of, formula_wire_bytes, resent_shares
 
 DEFAULT_ACCURACY = 1e-6
 _CURVE_POINTS = 600
 _FROM_THE_SUMMARY = ("status", "message", "rounds", "relative_error", "digest")
 _SCORES = ("objective", "objective_gap", "test", "test_metric")
-SHOWN, AGAINST = ("error", "gap", "objective", "test"), ("rounds", "bits", "wire", "time", "gradients")
+LEVELS, CODE_RATE = "quantizer.levels", "algorithm.code_rate"
 
 
-class Plot(NamedTuple):
-    show: str
-    against: str
-
-    @property
-    def file_name(self) -> str:
-        return f"{self.show}-against-{self.against}"
+def series_of(name: str, keys: Sequence[str] = (LEVELS, CODE_RATE)) -> str:
+    """Removes the values of these keys from a run's name or label. What remains names its line in a figure."""
+    words = "|".join(re.escape(word) for key in keys for word in (key, key.rpartition(".")[2]))
+    return re.sub(rf"(^|[,:] )({words})=[^,]*", "", name).removeprefix(", ")
 
 
-DEFAULT_PLOTS = tuple(Plot("error", against) for against in AGAINST[:3])
-
-
-def checked_plot(show: str, against: str) -> Plot:
-    if show not in SHOWN:
-        raise InputError(f"Cannot plot {show!r}. Choose from: {', '.join(SHOWN)}.")
-    if against not in AGAINST:
-        raise InputError(f"Cannot plot against {against!r}. Choose from: {', '.join(AGAINST)}.")
-    return Plot(show, against)
-
-
-def parse_plot(text: str) -> Plot:
-    """Reads a `--plot` such as gap:gradients. A single word means the error against it."""
-    show, _, against = text.rpartition(":")
-    return checked_plot(show or "error", against)
+def fit_rate(time: Floats, error: Floats) -> tuple[float, float]:
+    """Fits a line to −ln(error) after the first tenth of the time. Returns its slope, and its R²."""
+    late = (time >= time[-1] / 10) & (error > 0)
+    if late.sum() < 3:
+        return nan, nan
+    time, logs = time[late], np.log(error[late])
+    return -float(np.polyfit(time, logs, 1)[0]), float(np.corrcoef(time, logs)[0, 1] ** 2)
 
 
 class _AbstractStructMeta(StructMeta, ABCMeta):
@@ -93,6 +84,12 @@ class Row(Struct, Mapping[str, Any], frozen=True, metaclass=_AbstractStructMeta)
     resent_bits_to_accuracy: float | None = None
     total_bits_to_accuracy: float | None = None
     """The code bits, the resent bits and the tuning bits. The figures plot this total."""
+    fitted_rate: float | None = None
+    """Up to the accuracy, the error fell as e^(−rate·t), where t is the rounds times the period."""
+    bandwidth: float | None = None
+    """The code bits per agent and second that `--bandwidth` allowed."""
+    guaranteed_rate: float | None = None
+    """The rate that the paper's Theorem 2 promises for that bandwidth, where it applies."""
 
     def __getitem__(self, key: str) -> Any:
         if key not in self.__struct_fields__:
@@ -142,7 +139,7 @@ def measure(run: SavedRun, accuracy: float, plugins: Plugins | None = None, **id
     row = Row(**identity, **{key: getattr(summary, key) for key in _FROM_THE_SUMMARY + _SCORES})
     if not summary.rounds:
         return Outcome(row)
-    traffic = summary.traffic
+    traffic, curves = summary.traffic, read_curves(run).solved()
     row = replace(
         row,
         keeps_time=summary.keeps_time,
@@ -152,9 +149,12 @@ def measure(run: SavedRun, accuracy: float, plugins: Plugins | None = None, **id
     if cost := cost_of(run, accuracy):
         is_measured = cost.wire_bytes_total is not None
         by_formula = None if is_measured else formula_wire_bytes(run, cost.round, cost.link_bytes_total)
+        before = curves.rounds <= cost.round
+        rate = nan if curves.relative_error is None else fit_rate(curves.time[before], curves.relative_error[before])[0]
         row = replace(
             row,
             reached=True,
+            fitted_rate=rate if isfinite(rate) else None,
             rounds_to_accuracy=cost.round,
             code_bits_to_accuracy=cost.code_bits_per_agent,
             resent_bits_to_accuracy=cost.resent_bits_per_agent,
@@ -164,11 +164,11 @@ def measure(run: SavedRun, accuracy: float, plugins: Plugins | None = None, **id
             seconds_to_accuracy=cost.wall_seconds if summary.keeps_time else cost.seconds,
             gradients_to_accuracy=cost.gradients,
         )
-    return Outcome(row, _curve(run, plugins))
+    return Outcome(row, _curve(run, curves, plugins))
 
 
-def _curve(run: SavedRun, plugins: Plugins | None) -> Curve | None:
-    summary, curves = run.summary, read_curves(run).solved()
+def _curve(run: SavedRun, curves: Curves, plugins: Plugins | None) -> Curve | None:
+    summary = run.summary
     if not (traced := curves.rounds.tolist()):
         return None
     rounds = spread(traced, _CURVE_POINTS)

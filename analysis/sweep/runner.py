@@ -1,6 +1,6 @@
 """A sweep from start to end: plan it, run what is not done yet, and write its tables and figures."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -10,25 +10,25 @@ from pathlib import Path
 from typing import Any
 
 from ...coordinator.options import RunOptions
-from ...protocol.errors import InputError
 from ...scenarios.loading import Source
 from ...store.folder import json_text
-from ..traffic.accuracy import check_accuracy
 from .folder import Request, SweepFolder
-from .plan import plan_jobs, settings_of
-from .rows import Outcome, Plot, Row
-from .tables import by_name, check_spread, csv_text, latex_text
-from .tuning import DEFAULT_TRIALS
+from .plan import plan_jobs
+from .rows import Outcome, Row
+from .settings import DEFAULT_PLOTS, Plot, Settings, Style
+from .tables import by_name, csv_text, latex_text
 from .worker import Task, run_here
 
 
 @dataclass(frozen=True)
 class SweepResult:
     folder: Path
+    name: str
     accuracy: float
     outcomes: list[Outcome]
-    interrupted: bool = False
+    style: Style
     planning_warnings: Sequence[str] = ()
+    interrupted: bool = False
 
     @property
     def rows(self) -> list[Row]:
@@ -64,41 +64,26 @@ class SweepResult:
 
 def run_sweep(
     source: Source,
-    vary: Mapping[str, Any],
+    settings: Settings,
     *,
-    repeats: int | None,
-    accuracy: float | None,
-    tune: bool,
-    trials: int | None,
-    plots: Sequence[Plot],
-    spread: str,
     out: Path | None,
     engine: str,
-    dask: str | None,
-    jobs: int | None,
     notice: Callable[[str], None],
-    progress: Callable[[int, int], None],
+    progress: Callable[[int, int], None] = lambda ended, total: None,
+    dask: str | None = None,
+    writes_results: bool = True,
 ) -> SweepResult:
-    """At most `jobs` runs go on at once. `progress` is told how many have ended, and how many there are."""
-    own = settings_of(source)
-    repeats, accuracy = own.repeats if repeats is None else repeats, own.accuracy if accuracy is None else accuracy
-    tune = tune or own.tune
-    check_accuracy(accuracy)
-    RunOptions(engine=engine)
-    check_spread(spread)
-    if jobs is not None and not (isinstance(jobs, int) and jobs >= 1):
-        raise InputError(f"--jobs is {jobs}, and must be a whole number from 1.")
-    if trials is not None and not (tune and isinstance(trials, int) and trials >= 2):
-        raise InputError(f"--trials is {trials}. It goes with --tune, and must be a whole number from 2.")
-    trials = (trials or DEFAULT_TRIALS) if tune else 0
-    runs, warnings = plan_jobs(source, own.vary | dict(vary), repeats, accuracy, trials)
+    """`progress` is told how many runs have ended, and how many there are."""
+    RunOptions(engine=engine)  # Refuses an unknown engine before any folder is made.
+    accuracy, plots = settings.accuracy, [*DEFAULT_PLOTS, *map(Plot.parse, settings.plot)]
+    runs, warnings = plan_jobs(source, settings)
     with ExitStack() as stack:
         perform: Callable[[Sequence[Task], Callable[[], None], int | None], None] = run_here
         if dask:
             from .cluster import open_cluster, run_on_cluster
 
             perform = partial(run_on_cluster, stack.enter_context(open_cluster(dask, runs)))
-        request = Request(source.name, float(accuracy), engine, [run.entry for run in runs])
+        request = Request(source.name, accuracy, engine, [run.entry for run in runs])
         new_hashes = {run.earlier_hash: run.entry.hashes.scenario for run in runs}
         folder = SweepFolder.claim(out, request, new_hashes, notice)
         stack.enter_context(folder.locked())
@@ -108,7 +93,7 @@ def run_sweep(
         ]
         if (folder.path / "runs").exists():
             notice(f"Going on in {folder.path}, where {len(runs) - len(tasks)} of {len(runs)} runs have ended.")
-        done = count(len(runs) - len(tasks))
+        done, result_of = count(len(runs) - len(tasks)), partial(SweepResult, folder.path, source.name, accuracy)
 
         def finished() -> None:
             progress(next(done), len(runs))
@@ -116,12 +101,13 @@ def run_sweep(
         try:
             finished()
             if tasks:
-                perform(tasks, finished, jobs)
+                perform(tasks, finished, settings.jobs)
             outcomes = folder.outcomes()
-            result = SweepResult(folder.path, accuracy, outcomes, False, warnings + _untuned(request, outcomes))
-            _write_results(result, plots, spread)
+            result = result_of(outcomes, settings, warnings + _untuned(request, outcomes))
+            if writes_results:
+                _write_results(result, plots)
         except KeyboardInterrupt:
-            result = SweepResult(folder.path, accuracy, folder.outcomes(), True, warnings)
+            result = result_of(folder.outcomes(), settings, warnings, interrupted=True)
     return result
 
 
@@ -131,14 +117,15 @@ def _untuned(request: Request, outcomes: list[Outcome]) -> list[str]:
     return [f"{name} was not tuned: it leaves no parameter at auto, or its optimum is not known." for name in names]
 
 
-def _write_results(result: SweepResult, plots: Sequence[Plot], spread: str) -> None:
+def _write_results(result: SweepResult, plots: Sequence[Plot]) -> None:
     from ..figures.saving import figure_files, write_together
     from .figures import Comparison
 
     tables = {
         "csv": csv_text(result.rows),
         "json": json_text(result.as_dict()),
-        "tex": latex_text(result.rows, result.accuracy, spread),
+        "tex": latex_text(result.rows, result.accuracy, result.style, result.name),
     }
     files = {result.folder / f"table.{kind}": text.encode(errors="replace") for kind, text in tables.items()}
-    write_together(files | figure_files(Comparison(result.outcomes, result.accuracy).figures(plots), result.folder))
+    figures = Comparison(result.outcomes, result.accuracy, result.style).figures(plots)
+    write_together(files | figure_files(figures, result.folder))

@@ -7,28 +7,17 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import itemgetter
 from statistics import fmean, median, stdev
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...protocol.display import NOTHING, Column, Table, number
-from ...protocol.errors import InputError
 from .rows import Row
+from .settings import BITS, DEFAULT_STYLE, MATHS, Style
 
-MATHS = re.compile(r"(\$[^$]+\$)")
-"""The part of a label that is mathematics."""
-_COSTS = {
-    "rounds_to_accuracy": "rounds",
-    "seconds_to_accuracy": "seconds",
-    "code_bits_to_accuracy": "code bits per agent",
-    "resent_bits_to_accuracy": "resent bits",
-    "tuning_bits": "tuning bits",
-    "total_bits_to_accuracy": "total bits",
-    "gradients_to_accuracy": "gradients",
-    "wire_bytes_to_accuracy": "wire bytes",
-    "formula_wire_bytes_to_accuracy": "wire bytes (formula)",
-}
 _SPREADS = {"range": "the median and the extremes", "deviation": "the mean ± the standard deviation"}
-_ALWAYS = ("rounds_to_accuracy", "code_bits_to_accuracy")
+_TEXT_COLUMNS = ("status", "reached")
+_EXPONENT = re.compile(r"\b(\d(?:\.\d+)?)e([+-]\d+)")
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -62,11 +51,6 @@ def _middle(values: list[Any], show: Callable[[float], str], spread: str) -> str
     return show(median(known)) + (f" ({least}{NOTHING}{most})" if least != most else "")
 
 
-def check_spread(spread: str) -> None:
-    if spread not in _SPREADS:
-        raise InputError(f"--spread is {spread!r}. Choose from: {', '.join(_SPREADS)}.")
-
-
 def _tuned(group: Sequence[Row]) -> str:
     """Shows the medians of the tuned values, since each repeat has its own parameter search."""
     keys = dict.fromkeys(key for row in group for key in row.tuned)
@@ -97,48 +81,83 @@ def _last_error(group: Sequence[Row]) -> str:
     return number(median(errors), 2) if errors else NOTHING
 
 
-def summary_table(rows: Sequence[Row], spread: str = "range") -> list[list[str]]:
-    """Returns a header, and a line for each name. Repeats are summed up over those that reached the accuracy."""
-
-    def column(key: str, show: Callable[[float], str] = _shown) -> Callable[[Sequence[Row]], str]:
-        return lambda group: _middle([row[key] for row in group], show, spread)
-
-    shown = {key for key in _COSTS if key in _ALWAYS or any(row[key] is not None for row in rows)}
-    if not any(row.keeps_time for row in rows):
-        shown.discard("seconds_to_accuracy")
-    if not any(row.resent_bits_to_accuracy for row in rows):
-        shown.discard("resent_bits_to_accuracy")
-    costs = {heading: column(key) for key, heading in _COSTS.items() if key in shown}
-    columns = {"status": _status, "reached": _reached, **costs, "last error": _last_error}
-    if any(row.objective_gap is not None and not row.reached for row in rows):
-        columns["last gap"] = column("objective_gap", partial(number, digits=2))
-    if metrics := dict.fromkeys(row.test_metric for row in rows if row.test_metric):
-        columns[f"test {' or '.join(metrics)}"] = column("test", partial(number, digits=4))
-    if any(row.tuned for row in rows):
-        columns["tuned to"] = _tuned
-    lines = [[name, *(cell(group) for cell in columns.values())] for name, group in by_name(rows).items()]
-    return [["run", *columns], *lines]
+class _Column(NamedTuple):
+    key: str
+    """Its name in `--columns` and `--label`."""
+    heading: str
+    cell: Callable[[Sequence[Row]], str]
+    """Formats the repeats of one setting."""
+    is_shown: bool
+    """Whether the table has it if the user chooses no columns."""
 
 
-def comparison_table(rows: Sequence[Row], accuracy: float, spread: str = "range") -> Table:
+def _columns(rows: Sequence[Row], style: Style) -> list[_Column]:
+    """Returns the columns that the user chose, or else those that say something about these runs."""
+
+    def numbers(
+        key: str, heading: str, value: Callable[[Row], Any], is_shown: bool = True, show: Callable[..., str] = _shown
+    ) -> _Column:
+        is_known = key in ("rounds", "code") or any(value(row) is not None for row in rows)
+        is_shown = is_shown and is_known
+        return _Column(key, heading, lambda group: _middle(list(map(value, group)), show, style.spread), is_shown)
+
+    def cost(name: str) -> Callable[[Row], Any]:
+        return itemgetter(f"{name}_to_accuracy")
+
+    wires = [numbers("wire", "wire bytes", cost("wire_bytes"))]
+    wires.append(numbers("wire", "wire bytes (formula)", cost("formula_wire_bytes")))
+    metrics = " or ".join(dict.fromkeys(row.test_metric for row in rows if row.test_metric))
+    stopped_short = any(row.objective_gap is not None and not row.reached for row in rows)
+    columns = [
+        _Column("status", "status", _status, True),
+        _Column("reached", "reached", _reached, True),
+        numbers("rounds", "rounds", cost("rounds")),
+        numbers("time", "seconds", cost("seconds"), any(row.keeps_time for row in rows)),
+        numbers("code", "code bits per agent", cost("code_bits")),
+        numbers("resent", "resent bits", cost("resent_bits"), any(map(cost("resent_bits"), rows))),
+        numbers("setup", "set-up bits", itemgetter("tuning_bits")),
+        numbers("standardizing", "standardizing bits", itemgetter("standardizing_bits"), "standardizing" in style.bits),
+        numbers("bits", style.bits_name, style.bits_to_accuracy, len(style.bits) > 1),
+        numbers("gradients", "gradients", cost("gradients")),
+        *([wire for wire in wires if wire.is_shown] or wires[:1]),
+        numbers("rate", "rate per second", itemgetter("fitted_rate"), any(row.bandwidth for row in rows)),
+        _Column("error", "last error", _last_error, True),
+        numbers("gap", "last gap", itemgetter("objective_gap"), stopped_short, partial(number, digits=2)),
+        numbers("test", f"test {metrics or 'score'}", itemgetter("test"), show=number),
+        _Column("tuned", "tuned to", _tuned, any(row.tuned for row in rows)),
+    ]
+    chosen = [column for key in style.columns for column in columns if column.key == key]
+    return chosen or [column for column in columns if column.is_shown]
+
+
+def comparison_table(rows: Sequence[Row], accuracy: float, style: Style = DEFAULT_STYLE) -> Table:
     """Builds the table that the command prints, `Sweep.table` returns and the report page shows."""
-    header, *lines = summary_table(rows, spread)
-    columns = [Column(heading, is_text=index < 3) for index, heading in enumerate(header)]
-    return Table("", columns, lines, notes=[explanation(rows, accuracy, spread)])
+    columns = _columns(rows, style)
+    headings = [Column(column.heading, is_text=column.key in _TEXT_COLUMNS) for column in columns]
+    lines = [[name, *(column.cell(group) for column in columns)] for name, group in by_name(rows).items()]
+    return Table("", [Column("run", is_text=True), *headings], lines, notes=[_notes(rows, accuracy, columns, style)])
 
 
-def explanation(rows: Sequence[Row], accuracy: float, spread: str = "range") -> str:
-    text = f"Counted until the relative error stays below {accuracy:g}. Wire bytes are for all links."
-    text += " Total bits are per agent, and are what the figures plot."
-    if standardizing := [row.standardizing_bits for row in rows if row.standardizing_bits]:
-        text += f" Each agent also sends {_middle(standardizing, _shown, 'range')} bits to standardize."
-    if any(row.tuned for row in rows):
-        text += " What the search itself spent is in no figure."
-    if len(by_name(rows)) < len(rows):
-        text += f" Repeats give {_SPREADS[spread]}."
-    if any(row.formula_wire_bytes_to_accuracy is not None for row in rows):
-        text += " The formula adds the medium's framing, headers and any ACKs to each real frame."
-    return text
+def _notes(rows: Sequence[Row], accuracy: float, columns: Sequence[_Column], style: Style) -> str:
+    """Says what a reader of these columns must know."""
+    keys, headings = {column.key for column in columns}, {column.heading for column in columns}
+    counted = " + ".join(name for kind, name in BITS.items() if kind in style.bits)
+    standardizing = _middle([row.standardizing_bits or None for row in rows], _shown, "range")
+    notes = {
+        f"Counted until the relative error stays below {accuracy:g}.": True,
+        "Bits are per agent.": keys & {"bits", *BITS},
+        f"Total bits are {counted} bits.": "total bits" in headings,
+        f"Each agent also sends {standardizing} bits to standardize the data.": (
+            standardizing != NOTHING and "standardizing" not in keys | set(style.bits)
+        ),
+        "Wire bytes are for all links.": "wire" in keys,
+        "The formula adds the medium's framing, headers and any ACKs to each real frame.": (
+            "wire bytes (formula)" in headings
+        ),
+        "What the parameter search spent is not counted.": any(row.tuned for row in rows),
+        f"Repeats give {_SPREADS[style.spread]}.": len(by_name(rows)) < len(rows),
+    }
+    return " ".join(note for note, applies in notes.items() if applies)
 
 
 def _csv_cell(value: Any) -> Any:
@@ -162,13 +181,44 @@ def _as_latex(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f]", " ", text).translate(str.maketrans(_LATEX))
 
 
-def latex_text(rows: Sequence[Row], accuracy: float, spread: str = "range") -> str:
-    """Returns a tabular that needs no package. Only the mathematics in a case's label is left unescaped."""
-    cells = [list(map(_as_latex, line)) for line in summary_table(rows, spread)]
-    for line, (first, *_) in zip(cells[1:], by_name(rows).values(), strict=True):
-        pieces = enumerate(MATHS.split(first.label))
-        line[0] = "".join(part if index % 2 else _as_latex(part) for index, part in pieces) or line[0]
-    header, *lines = (" & ".join(line) + r" \\" for line in cells)
-    opening = rf"\begin{{tabular}}{{lll{'r' * (header.count('&') - 2)}}}"
-    parts = [f"% {explanation(rows, accuracy, spread)}", opening, r"\hline", header, r"\hline", *lines, r"\hline"]
-    return "\n".join([*parts, r"\end{tabular}", ""])
+def _label_as_latex(label: str) -> str:
+    """Escapes all but the mathematics, which `check_label` has passed."""
+    return "".join(part if index % 2 else _as_latex(part) for index, part in enumerate(MATHS.split(label)))
+
+
+def _numbers_as_latex(text: str) -> str:
+    """Escapes the text, and sets numbers such as 1.5e-06 with a power of ten."""
+
+    def power(match: re.Match[str]) -> str:
+        factor = "" if match[1] == "1" else rf"{match[1]}\times"
+        return f"${factor}10^{{{int(match[2])}}}$"
+
+    return _EXPONENT.sub(power, _as_latex(text))
+
+
+def latex_text(rows: Sequence[Row], accuracy: float, style: Style, name: str) -> str:
+    """Returns a floating table for the package booktabs, with the label tab:`name`."""
+    columns = _columns(rows, style)
+    if not style.columns:  # A page is narrower than a terminal.
+        left_out = set(BITS) if any(column.key == "bits" for column in columns) else set()
+        left_out |= {"status", "reached", "error"} if all(row.reached for row in rows) else {"reached"}
+        columns = [column for column in columns if column.key not in left_out]
+    lines = [["run", *(_label_as_latex(style.labels.get(column.key, column.heading)) for column in columns)]]
+    for run, group in by_name(rows).items():
+        label = _label_as_latex(style.label_of(group[0])) or _as_latex(run)
+        lines.append([label, *(_numbers_as_latex(column.cell(group)) for column in columns)])
+    header, *body = (" & ".join(line) + r" \\" for line in lines)
+    caption = _label_as_latex(style.caption) or _numbers_as_latex(_notes(rows, accuracy, columns, style))
+    alignment = "".join("l" if column.key in _TEXT_COLUMNS else "r" for column in columns)
+    parts = [
+        r"% This table needs \usepackage{booktabs}.",
+        r"\begin{table}",
+        r"\centering",
+        rf"\caption{{{caption}}}",
+        rf"\label{{tab:{re.sub('[^A-Za-z0-9]+', '-', name)}}}",
+        rf"\begin{{tabular}}{{l{alignment}}}",
+        *(r"\toprule", header, r"\midrule", *body, r"\bottomrule"),
+        r"\end{tabular}",
+        r"\end{table}",
+    ]
+    return "\n".join(parts) + "\n"

@@ -7,6 +7,7 @@ Unlike a run, the search does use the optimum.
 """
 
 import shutil
+from contextlib import suppress
 from itertools import cycle
 from math import ceil, inf, log
 from operator import attrgetter
@@ -14,11 +15,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
+from threadpoolctl import threadpool_limits
 
 from ...agent.kinds import method_kind, range_kind
 from ...coordinator import runner
+from ...coordinator.engines.memory import MemoryEngine
 from ...coordinator.options import RunOptions
-from ...protocol.errors import InputError
+from ...coordinator.setup import set_up
+from ...protocol.errors import InputError, RunError
 from ...scenarios.inputs import Inputs
 from ...scenarios.loading import Source
 from ...scenarios.schema import Scenario, keys_of
@@ -33,6 +37,14 @@ _WIDE, _NARROW, _FINEST = 4.0, 1.4, 1.03
 """The initial step factors for keys that are magnitudes and that are fractions, and the least worth a trial."""
 _DAMPING = "algorithm.relaxation"
 _SHARES = (_DAMPING, "algorithm.smoothing", "algorithm.gain", "quantizer.pace")
+
+
+def after_set_up(inputs: Inputs) -> Inputs:
+    """Returns the inputs as set-up leaves them, since only that shows a coupled model, and so its method."""
+    agents = inputs.graph.size
+    with suppress(RunError), threadpool_limits(1):  # The run itself will fail in the same way, and be a row.
+        return set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)[0]
+    return inputs
 
 
 def free_keys(inputs: Inputs) -> list[str]:

@@ -14,7 +14,6 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from queue import SimpleQueue
@@ -24,11 +23,9 @@ import cloudpickle
 
 from ...agent.runtime.pipes import Broken, Exited, Parent, Ready, with_context
 from ...coordinator import runner
-from ...coordinator.engines.memory import MemoryEngine
 from ...coordinator.hosts.supervisor import Child, Supervisor
 from ...coordinator.interrupts import GRACE_SECONDS, interrupt_later
 from ...coordinator.options import RunOptions
-from ...coordinator.setup import set_up
 from ...protocol.errors import InputError, QdpdError, RunError
 from ...scenarios.inputs import Inputs, load_inputs
 from ...scenarios.loading import Source
@@ -37,7 +34,7 @@ from ...store.identity.problem_hash import Fingerprint
 from ..saved import SavedRun
 from .folder import write_failure, write_outcome
 from .rows import Outcome, measure
-from .tuning import free_keys, tuned_values, values_of
+from .tuning import after_set_up, free_keys, tuned_values, values_of
 
 _TRIALS = "trial"
 _POLL_SECONDS = 0.2
@@ -78,10 +75,8 @@ def _perform(task: Task) -> Outcome:
         result = runner.resume(task.folder, {}, inputs.plugins, options)
     else:
         shutil.rmtree(task.folder, ignore_errors=True)
-        if task.trials and inputs.problem.part.is_users:  # Only set-up shows a coupled model, and so its method.
-            agents = inputs.graph.size
-            with suppress(RunError):  # The run itself will fail in the same way, and be a row.
-                inputs = set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)[0]
+        if task.trials and inputs.problem.part.is_users:
+            inputs = after_set_up(inputs)
         tuned = tuned_values(inputs, task.accuracy, task.trials, task.folder / _TRIALS) if task.trials else {}
         result = runner.start(task.source.with_values(tuned), options)
     if result.summary.status == "interrupted":

@@ -1,12 +1,13 @@
 """Predicts what a scenario will do, without running it. Every figure comes from a model, and none is measured."""
 
 import json
-from math import ceil
+from math import ceil, exp, log
 from typing import Any
 
 import numpy as np
 from msgspec import to_builtins
 from msgspec.structs import asdict, replace
+from scipy.optimize import minimize_scalar
 from threadpoolctl import threadpool_limits
 
 from ...protocol.errors import InputError
@@ -17,7 +18,7 @@ from ...store.folder import json_text
 from .advice import notes, warnings
 from .report import Budget, CheckReport, WireFormula
 from .study import Study, study_of
-from .theorems import Constants, Theorem1, theorem_1, theorem_2
+from .theorems import Constants, FreeConstants, Theorem1, Theorem2, theorem_1, theorem_2
 
 _MOST_ROUNDS = 1e18
 
@@ -28,11 +29,11 @@ def as_json_object(report: CheckReport) -> dict[str, Any]:
     return plain
 
 
-def check_report(source: Source) -> CheckReport:
+def check_report(source: Source, free: FreeConstants) -> CheckReport:
     with threadpool_limits(1), np.errstate(all="ignore"):
         study = study_of(source)
         try:
-            return _report(study)
+            return _report(study, free)
         except (ArithmeticError, np.linalg.LinAlgError):
             raise InputError(
                 "network.weight, algorithm.gain and the costs' curvature are too far apart in size for float64. "
@@ -40,11 +41,11 @@ def check_report(source: Source) -> CheckReport:
             ) from None
 
 
-def _report(study: Study) -> CheckReport:
+def _report(study: Study, free: FreeConstants) -> CheckReport:
     sigma_2, sigma_n = study.spectrum or (None, None)
     longest, is_limit = _longest_period(study)
     rounds, wire, kappa = _rounds_to_converge(study), _wire(study), _kappa(study)
-    first = _theorem_1(study, kappa)
+    first, second = theorems_of(study, free)
     report = CheckReport(
         agents=study.plan.agents,
         dimension=study.plan.dimension,
@@ -68,7 +69,7 @@ def _report(study: Study) -> CheckReport:
         wire_formula=wire,
         budget=_budget(study, rounds),
         theorem_1=first,
-        theorem_2=theorem_2(first) if first else None,
+        theorem_2=second,
     )
     return replace(report, warnings=warnings(study, report), notes=list(notes(study, report)))
 
@@ -84,19 +85,21 @@ def _longest_period(study: Study) -> tuple[float | None, bool]:
     return period * span / study.span, is_limit
 
 
-def _kappa(study: Study) -> float | None:
-    """Returns a lower bound on the paper's κ, which is κ itself for quadratic costs."""
+def _kappa(study: Study, factor: float = 1.0) -> float | None:
+    """Returns a lower bound on the paper's κ, with `factor` times the weights. For quadratic costs it is κ itself."""
     if study.header is None or study.spectrum is None or not study.plan.is_smooth:
         return None
-    bounds = [study.plan.agents / study.header.smoothness, 1 / study.spectrum[0] if study.spectrum[0] else 0.0]
-    return max(*bounds, study.prediction.kappa() if study.prediction else 0.0)
+    sigma_2 = factor * study.spectrum[0]
+    bounds = [study.plan.agents / study.header.smoothness, 1 / sigma_2 if sigma_2 else 0.0]
+    return max(*bounds, study.prediction.kappa(factor) if study.prediction else 0.0)
 
 
-def _theorem_1(study: Study, kappa: float | None) -> Theorem1 | None:
-    plan, optimum = study.plan, study.optimum
-    if not study.span or plan.agents == 1 or kappa is None or study.header is None or study.spectrum is None:
-        return None
-    constants = Constants(
+def theorems_of(study: Study, free: FreeConstants) -> tuple[Theorem1, Theorem2] | tuple[None, None]:
+    """Evaluates the paper's theorems, if the scenario runs the paper's algorithm on smooth costs."""
+    plan, optimum, weight = study.plan, study.optimum, float(study.scenario.network.weight)
+    if not (study.span and plan.agents > 1 and study.header and study.spectrum and (kappa := _kappa(study))):
+        return None, None
+    problem = Constants(
         N=plan.agents,
         n=plan.dimension,
         sigma_2=study.spectrum[0],
@@ -107,7 +110,35 @@ def _theorem_1(study: Study, kappa: float | None) -> Theorem1 | None:
         M1=float(np.abs(optimum).max()) if optimum is not None and study.prediction else None,
         M2=float(np.abs(study.gradients).max()) if optimum is not None and study.prediction else None,
     )
-    return theorem_1(constants, float(study.scenario.network.weight))
+    first = theorem_1(problem, weight, free)
+    if not first.holds:
+        first = replace(first, weight_needed=_weight_needed(study, problem, free))
+    return first, theorem_2(first, free.rho_0)
+
+
+def _weight_needed(study: Study, problem: Constants, free: FreeConstants) -> float | None:
+    """Returns the `network.weight` with which Theorem 1's conditions hold best, or None if they hold with none.
+
+    They need 4κ²(m_f + 4σ_N) < scale. Light weights make κ large and heavy ones σ_N, so the best lies between.
+    """
+    weight = float(study.scenario.network.weight)
+
+    def evaluated(factor: float) -> Theorem1:
+        spectrum = {"sigma_2": factor * problem.sigma_2, "sigma_N": factor * problem.sigma_N}
+        return theorem_1(replace(problem, **spectrum, kappa=_kappa(study, factor)), factor * weight, free)
+
+    def excess(log_factor: float) -> float:
+        theorem = evaluated(exp(log_factor))
+        return theorem.kappa**2 * (theorem.m_f + 4 * theorem.sigma_N)
+
+    # These limits on the factor follow from κ ≥ 1/σ_2 and from κ ≥ N/m_f.
+    low = 16 * problem.sigma_N / (free.scale * problem.sigma_2**2)
+    high = (free.scale * (problem.m_f / problem.N) ** 2 / 4 - problem.m_f) / (4 * problem.sigma_N)
+    if low >= high:
+        return None
+    best = minimize_scalar(excess, bounds=(log(low), log(high)), options={"xatol": 0.01}).x
+    rounded = float(f"{weight * exp(best):.3g}")
+    return rounded if evaluated(rounded / weight).holds else None
 
 
 def _parameters(study: Study) -> dict[str, object]:

@@ -122,11 +122,22 @@ def _verdict(condition: Condition) -> str:
     return f"{'holds' if condition.holds else 'fails'}: {number(condition.left)} against {number(condition.right)}"
 
 
+def _remedy(theorem: Theorem1) -> list[str]:
+    if theorem.weight_needed:
+        return [f"They apply with other weights: add --set network.weight={theorem.weight_needed:g}"]
+    return [
+        "No scaling of the weights alone makes them apply, since the costs are too flat for this graph.",
+        f"Scaling the weights and the costs together does: add --constant scale={theorem.scale_needed:g}",
+    ]
+
+
 def _theorems(first: Theorem1, second: Theorem2, run_command: Sequence[str]) -> Iterator[Facts]:
     rows = [Fact(condition.inequality, _verdict(condition)) for condition in first.conditions]
-    rows.append(Fact("with", _named({"β": first.beta, "η": first.eta})))
+    chosen: dict[str, float | None] = {"c1": first.c1, "c2": first.c2, "β": first.beta, "scale": first.scale}
+    rows.append(Fact("with", _named(chosen | {"η": first.eta})))
     if (proof := second.proof_period) is None:
-        yield Facts("Theorems 1 and 2, as printed, do not apply: a square root in ρ or l(0) is not real", rows)
+        title = "Theorems 1 and 2, as printed, do not apply: a square root in ρ or l(0) is not real"
+        yield Facts(title, rows, _remedy(first))
         return
     rows.append(Fact("gives", _named({"ρ": first.rho, "T": first.T, "l(0)": first.l0, "L": first.L})))
     rows.append(Fact("promised rate", f"{number(second.ln_gamma)} per second"))
@@ -137,6 +148,7 @@ def _theorems(first: Theorem1, second: Theorem2, run_command: Sequence[str]) -> 
     bandwidths = [
         Fact("log2(L)/T", _shown(second.bandwidth)),
         Fact("C_0·ln γ + C_1", f"{number(second.upper_bound)}, with {_named({'C_0': second.C0, 'C_1': second.C1})}"),
+        Fact("with", _named({"ρ_0": second.rho_0})),
         Fact("least needed", f"log2(γ) = {number(second.lower_bound)}; printed as γ·log2(e) = {printed}"),
         Fact("its proof's T", f"{number(proof.T)} s, for which {proof.inequality} {_verdict(proof)}"),
     ]

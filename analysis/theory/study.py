@@ -1,8 +1,8 @@
 """A scenario's set-up with no rounds, and what `check` derives from it, such as the rate per round at the optimum."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from math import exp, log
 from typing import Any
 
@@ -70,7 +70,8 @@ class Prediction:
         plan = header.plan
         self._plan, self._span = plan, paper_span(plan)
         self.model = linearize(costs, optimum, plan.quantizer_setup.scale, header.smoothness / len(costs))
-        laplacian = Laplacian(header.graph, *spectrum)
+        self._laplacian = laplacian = Laplacian(header.graph, *spectrum)
+        self.kappa = cache(self._kappa)
         self._method = QuadraticModel(method_kind(plan.algorithm), plan.tuning, plan.period, header.graph)
         self._loops = [Loop(laplacian, side) for side in self.model.sides]
         self._kink = Kink(laplacian, self.model.sides) if Kink.fits(self.model.sides) else None
@@ -118,8 +119,10 @@ class Prediction:
     def is_estimate(self) -> bool:
         return self.model.is_reduced or any(loop.is_estimate for loop in self._loops)
 
-    def kappa(self) -> float:
-        return max(loop.kappa() for loop in self._loops)
+    def _kappa(self, factor: float) -> float:
+        """Returns κ with `factor` times the weights. Dividing the Hessians instead scales the whole Jacobian."""
+        sides = [replace(side, hessians=side.hessians / factor) for side in self.model.sides]
+        return max(Loop(self._laplacian, side).kappa() for side in sides) / factor
 
     def longest_span(self) -> tuple[float, bool]:
         """Returns QDPD's longest stable α·T, and whether that is the limit itself and not just a safe bound."""

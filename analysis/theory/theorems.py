@@ -1,16 +1,41 @@
-"""The paper's Theorems 1 and 2, as printed, for the gain α = 1 and λ(0) = 0. docs/departures.md lists misprints."""
+"""The paper's Theorems 1 and 2, as printed, for λ(0) = 0. docs/departures.md lists misprints."""
 
+from collections.abc import Mapping
 from math import ceil, e, exp, expm1, inf, log, log2, sqrt
+from typing import Annotated, Any, TypeAlias
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 from msgspec.structs import asdict, replace
 from scipy.optimize import brentq
 
+from ...protocol.errors import InputError
+from ...scenarios.schema import Table
+from ...scenarios.validation import checked_table
+
 _GOLDEN = sqrt((3 + sqrt(5)) / 2)
-_C1 = _C2 = 0.45
-_RHO_0 = 2.0
-"""The paper leaves these free, within c1 + c2 < 1 and ρ_0 > 1."""
 _MOST_LEVELS = 2**52
+_Share: TypeAlias = Annotated[float, Meta(ge=1e-6, le=0.99)]
+
+
+class FreeConstants(Table, kw_only=True, frozen=True):
+    """The constants that the theorems leave to the user."""
+
+    c1: _Share = 0.45
+    c2: _Share = 0.45
+    beta: _Share | None = None
+    """If it is not set, β is 1/2, or less where only that meets the conditions."""
+    rho_0: Annotated[float, Meta(gt=1, le=1e6)] = 2.0
+    scale: Annotated[float, Meta(ge=1e-6, le=1e15)] = 1.0
+    """A factor on all costs and all weights. A run gets the same effect from the gain α = scale."""
+
+
+def free_constants(given: Mapping[str, Any]) -> FreeConstants:
+    if not isinstance(given, Mapping):
+        raise InputError('constants must map names to numbers, as in constants={"c1": 0.3}.')
+    free = checked_table("constants", FreeConstants, given)
+    if free.c1 + free.c2 >= 1:
+        raise InputError(f"Theorem 1 needs c1 + c2 < 1, and they are {free.c1:g} and {free.c2:g}. Lower one of them.")
+    return free
 
 
 class Condition(Struct, frozen=True):
@@ -44,6 +69,12 @@ class Constants(Struct, frozen=True):
     M2: float | None
     """The greatest ‖∇f_i(x*)‖∞."""
 
+    def scaled(self, factor: float) -> "Constants":
+        """Returns the constants of the problem whose costs and weights are all `factor` times as large."""
+        spectrum = {"sigma_2": factor * self.sigma_2, "sigma_N": factor * self.sigma_N}
+        costs = {"m_f": factor * self.m_f, "M2": self.M2 and factor * self.M2}
+        return replace(self, **spectrum, **costs, kappa=self.kappa / factor)
+
 
 class Theorem1(Constants, frozen=True, kw_only=True):
     """The theorem's conditions and, where they hold, the longest period T with its first step l(0) and least L."""
@@ -51,8 +82,9 @@ class Theorem1(Constants, frozen=True, kw_only=True):
     holds: bool
     conditions: list[Condition]
     beta: float
-    c1: float = _C1
-    c2: float = _C2
+    c1: float
+    c2: float
+    scale: float
     eta: float
     rho: float | None = None
     T: float | None = None
@@ -61,6 +93,10 @@ class Theorem1(Constants, frozen=True, kw_only=True):
     L: int | None = None
     settings: dict[str, float | str] | None = None
     """The scenario keys that run these values, if a run can."""
+    weight_needed: float | None = None
+    """Where the conditions fail, a `network.weight` that meets them, if there is one."""
+    scale_needed: float | None = None
+    """Where the conditions fail, a factor on both the costs and the weights that meets them. There always is one."""
 
 
 class Theorem2(Struct, frozen=True, kw_only=True):
@@ -78,6 +114,10 @@ class Theorem2(Struct, frozen=True, kw_only=True):
     lower_bound: float | None = None
     proof_period: ProofPeriod | None = None
 
+    def guaranteed_rate(self, bandwidth: float) -> float | None:
+        """Returns the ln γ per second that the theorem promises for this bandwidth, with the gain chosen to suit."""
+        return (bandwidth - self.C1) / self.C0 if self.C0 and self.C1 and bandwidth > self.C1 else None
+
 
 def _beta(for_rho: float, for_step: float) -> float:
     """Returns 1/2, unless only a smaller β leaves both square roots real."""
@@ -90,11 +130,12 @@ def _sampling_side(period: float, sigma_n: float, eta: float, rho: float) -> flo
     return expm1(min(_GOLDEN * sigma_n * period, 300)) * expm1(min(eta * period / 2, 300)) * rho
 
 
-def theorem_1(given: Constants, weight: float) -> Theorem1:
+def theorem_1(problem: Constants, weight: float, free: FreeConstants) -> Theorem1:
     """Evaluates Theorem 1. `weight` is the `network.weight` to which the given eigenvalues belong."""
+    given, c1, c2 = problem.scaled(free.scale), free.c1, free.c2
     sigma, kappa, values = given.sigma_N, given.kappa, given.N * given.n
     four, six = given.m_f + 4 * sigma, given.m_f + 6 * sigma
-    beta = _beta(kappa * kappa * four, kappa * kappa * six)
+    beta = free.beta or _beta(kappa * kappa * four, kappa * kappa * six)
     eta = beta / (kappa * kappa * six)
     under_rho, under_step = kappa * kappa * (eta + 4) * four, kappa * kappa * (3 * eta + 4) * six
     conditions = [
@@ -102,12 +143,15 @@ def theorem_1(given: Constants, weight: float) -> Theorem1:
         Condition("κ²(3η + 4)(m_f + 6σ_N) < 3", under_step, 3.0, under_step < 3),
     ]
     holds = all(condition.holds for condition in conditions)
-    result = Theorem1(**asdict(given), holds=holds, conditions=conditions, beta=beta, eta=eta)
+    chosen: dict[str, Any] = {"c1": c1, "c2": c2, "scale": free.scale}
+    result = Theorem1(**asdict(given), holds=holds, conditions=conditions, beta=beta, eta=eta, **chosen)
     if not holds:
-        return result
+        # Scaling divides κ²·four and κ²·six, and leaves their ratio alone. Twice the least factor leaves a margin.
+        least = 4 * kappa * kappa * max(four / (1 - beta * four / six), six / (3 - 3 * beta))
+        return replace(result, scale_needed=float(f"{2 * least * free.scale:.1g}"))
     rho = sqrt(2) * (6 * sigma + 2 * given.m_f) * kappa * sqrt(four * (4 * sigma + 11))
     rho /= eta * sqrt(3 + sqrt(5)) * sqrt(sigma * (1 - under_rho))
-    period = brentq(lambda T: _sampling_side(T, sigma, eta, rho) - _C1, 0, 100 / sigma, xtol=1e-300, maxiter=500)
+    period = brentq(lambda T: _sampling_side(T, sigma, eta, rho) - c1, 0, 100 / sigma, xtol=1e-300, maxiter=500)
     result = replace(result, rho=rho, T=period)
     if given.M is None or given.M1 is None or given.M2 is None:
         return result
@@ -115,12 +159,12 @@ def theorem_1(given: Constants, weight: float) -> Theorem1:
     m_0 = sqrt(2) * root * given.M + (root / given.sigma_2 + root) * given.M1 + root * given.M2
     m_0 = m_0 or 1.0  # The M's are upper bounds, and a start at an optimum of 0 still needs a step.
     growth = exp(eta * period / 2 + _GOLDEN * sigma * period)
-    step = sqrt(2) * _C2 * m_0 / (kappa * sigma) * sqrt((3 - under_step) / (values * (12 * sigma + 33))) / growth
-    top = ceil(max(2 * m_0 / step, sqrt(2) * root / _C2 * growth))
+    step = sqrt(2) * c2 * m_0 / (kappa * sigma) * sqrt((3 - under_step) / (values * (12 * sigma + 33))) / growth
+    top = ceil(max(2 * m_0 / step, sqrt(2) * root / c2 * growth))
     settings: dict[str, float | str] = {
         "network.weight": weight,
         "algorithm.period": period,
-        "algorithm.gain": 1.0,
+        "algorithm.gain": free.scale,
         "algorithm.dual_start": "zero",
         "quantizer.range": "geometric",
         "quantizer.levels": top + 1,
@@ -136,26 +180,26 @@ def least_bandwidths(log_gamma: float) -> tuple[float, float]:
     return exp(log_gamma) * log2(e) if log_gamma < 700 else inf, log_gamma * log2(e)
 
 
-def theorem_2(first: Theorem1) -> Theorem2:
-    eta, sigma, rho = first.eta, first.sigma_N, first.rho
+def theorem_2(first: Theorem1, rho_0: float) -> Theorem2:
+    eta, sigma, rho, c1, c2 = first.eta, first.sigma_N, first.rho, first.c1, first.c2
     if rho is None or first.T is None:
         return Theorem2(holds=False, conditions=first.conditions)
-    log_gamma, bits = eta / 2, log2(2 * first.N * first.n) - 2 * log2(_C2)
-    pace = (sqrt(24 + 8 * sqrt(5)) * sigma + 2 * eta) / (eta * log(_RHO_0))
+    log_gamma, bits = eta / 2, log2(2 * first.N * first.n) - 2 * log2(c2)
+    pace = (sqrt(24 + 8 * sqrt(5)) * sigma + 2 * eta) / (eta * log(rho_0))
     c_0 = log2(e) * (1 + sqrt(6 + sqrt(5)) * sigma / eta) + pace * bits
-    c_1 = bits / 2 * 2 * _C2 / (rho * _RHO_0 * eta)
-    period = 1 / (pace / 2 * log_gamma + 2 * _C1 / (rho * _RHO_0 * eta))
+    c_1 = bits / 2 * 2 * c2 / (rho * rho_0 * eta)
+    period = 1 / (pace / 2 * log_gamma + 2 * c1 / (rho * rho_0 * eta))
     left, (as_printed, lower_bound) = _sampling_side(period, sigma, eta, rho), least_bandwidths(log_gamma)
     return Theorem2(
         holds=True,
         conditions=first.conditions,
         ln_gamma=log_gamma,
-        rho_0=_RHO_0,
+        rho_0=rho_0,
         C0=c_0,
         C1=c_1,
         upper_bound=c_0 * log_gamma + c_1,
         bandwidth=first.L and log2(first.L) / first.T,
         lower_bound_as_printed=as_printed,
         lower_bound=lower_bound,
-        proof_period=ProofPeriod("(e^(1.618·σ_N·T) − 1)(e^(ηT/2) − 1)·ρ < c1", left, _C1, left < _C1, period),
+        proof_period=ProofPeriod("(e^(1.618·σ_N·T) − 1)(e^(ηT/2) − 1)·ρ < c1", left, c1, left < c1, period),
     )
