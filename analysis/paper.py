@@ -190,10 +190,11 @@ def _theorem_1(evidence: Evidence) -> Iterator[Claim]:
 
 def _theorem_2(evidence: Evidence) -> Iterator[Claim]:
     slow, (slow_rate, fit) = evidence.one_bit_per_second, evidence.one_bit_per_second.fitted_rate()
-    example, heavy = ([outcome.row for outcome in evidence.bandwidths[name]] for name in _BIT_RATES)
+    sweeps = evidence.bandwidths.values()
+    example, heavy = ([run.row for run in runs if run.row.name.startswith(_OWN_RANGE)] for runs in sweeps)
     least = min((row.bandwidth or nan for row in example if row.reached), default=nan)
     gain = slow.header.plan.tuning["gain"]
-    measured = f"{slow.code_rate:.3g} bit/s do with the gain {gain:.2g}, R² = {fit:.3f}; the gain 1 needed {least:g}"
+    measured = f"R² = {fit:.3f} at {slow.code_rate:.3g} bit/s and the gain {gain:.2g}; the gain 1 took {least:g} bit/s"
     text = "Any positive bandwidth gives linear convergence, if the gain is small enough"
     yield Claim("any-bandwidth", "Theorem 2", text, measured, slow_rate, slow.is_exact(1e-4) and fit > _STRAIGHT)
 
@@ -221,9 +222,10 @@ def _theorem_2(evidence: Evidence) -> Iterator[Claim]:
 _HIGHER_GAIN = {"algorithm.gain": 4.0, "quantizer.decay": 0.0065, "stop.tolerance": 1e-6}
 """The example with four times its α·T, so that it takes a quarter of the rounds."""
 _BIT_RATES: dict[str, list[float]] = {"paper": [8, 16, 32, 64, 128], "theorem-1": [2000, 4000, 8000, 16_000, 32_000]}
+_OWN_RANGE = "the paper's range"
 _RANGES = (
-    {"name": "the paper's range"},
     {"name": "adaptive range", "quantizer": {"range": "adaptive", "step": "auto", "decay": "auto"}},
+    {"name": _OWN_RANGE},
 )
 _BANDWIDTH_ACCURACY, _BANDWIDTH_ROUNDS = 1e-4, 6000
 _TABLE = "claims.md"

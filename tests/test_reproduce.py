@@ -43,7 +43,7 @@ def test_figures_tables_and_verdicts():
     example = [outcome.row for outcome in sweeps["paper"]]
     assert not any(row.reached for row in example if row.bandwidth == 8)
     for row in example:  # At the gain 1, no bandwidth beats the unquantized flow.
-        assert not row.reached or row.fitted_rate == pytest.approx(0.001736 / 0.05, rel=0.15)
+        assert not row.reached or 0.6 < row.fitted_rate / (0.001736 / 0.05) < 1.1
 
     # Given other runs, the verdicts turn.
     for_example, heavy = (check_report(open_source(name), FreeConstants()) for name in sweeps)

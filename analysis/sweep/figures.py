@@ -45,6 +45,11 @@ def _legend_labels(labels: dict[str, str], most: int, numbers: Sequence[int] = (
     return [label or text for label, text in zip(given, plain, strict=True)]
 
 
+def _short(value: float) -> str:
+    """Writes a tick's value, such as 0.25, 500 or 16k."""
+    return EngFormatter(sep="").format_eng(value) if 1e3 <= abs(value) < 1e12 else f"{value:g}"
+
+
 def _figure(panels: int, inches: float = COLUMN_WIDTH) -> tuple[Figure, list[Axes]]:
     return canvas(panels, inches * panels, 1.7 + 0.28 * inches)
 
@@ -169,12 +174,17 @@ class Comparison:
         """Draws the fitted rate against the bandwidth. Each line takes the best number of levels at each bit rate."""
         rows = [row for row in self._rows if row.bandwidth]
         for index, (label, runs) in enumerate(self._series(rows, LEVELS, CODE_RATE).items()):
-            _draw_best_levels(axes, index, runs, "best levels, as marked" if label == "all runs" else label)
+            _draw_best_levels(axes, index, runs, "best run" if label == "all runs" else label)
+        keys = {r"$\mathsf{4}$": "its number of levels", ".": "other levels", "x": "accuracy not reached"}
+        for marker, label in keys.items():
+            axes.plot([], [], linestyle="", marker=marker, color=INK, markeredgewidth=0.6, label=label)
         bit_rates = np.unique([row.settings[CODE_RATE] for row in rows])
         if per_bit := [row.fitted_rate / row.bandwidth for row in rows if row.fitted_rate and row.bandwidth]:
             # Scaling the gain and the bit rate alike changes no code, so this line needs no more runs.
             scaled = max(per_bit) * bit_rates
-            axes.plot(bit_rates, scaled, color=COLOURS[-1], linewidth=0.8, zorder=1, label="best run, rescaled in time")
+            axes.plot(
+                bit_rates, scaled, color=COLOURS[-1], linewidth=0.8, zorder=1, label="best of all, rescaled in time"
+            )
         # Where cases differ in their guarantee, the highest is the one to beat.
         if bounds := dict(sorted((row.bandwidth, row.guaranteed_rate) for row in rows if row.guaranteed_rate)):
             axes.plot(list(bounds), list(bounds.values()), "-.", color=INK, linewidth=1, label="Theorem 2's guarantee")
@@ -192,7 +202,7 @@ class Comparison:
         if ticks[0] > 0 and self._is_log(ticks[-1] / ticks[0]):
             axes.set_xscale("log")
         if len(ticks) <= 6:
-            axes.set_xticks(ticks, [number(tick, 3) for tick in ticks])
+            axes.set_xticks(ticks, [_short(tick) for tick in ticks])
             axes.tick_params(axis="x", which="minor", bottom=False)
         axes.tick_params(which="minor", labelleft=False, labelbottom=False)
 
@@ -258,7 +268,7 @@ class Comparison:
             axes.set_xlim(first, last + (last - first) / 30)
             axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         if axes.get_xscale() == "linear" or last < 30 * first:
-            axes.xaxis.set_major_formatter(EngFormatter(sep="") if last >= 1e4 else "{x:,g}")
+            axes.xaxis.set_major_formatter(lambda value, _: _short(value))
 
 
 def bandwidth_figure(sweeps: dict[str, Comparison]) -> Figure:
@@ -285,10 +295,9 @@ def _draw_best_levels(axes: Axes, index: int, rows: list[Row], label: str) -> No
     for levels, point in zip(np.array(list(by_levels))[best], zip(x, bands[1], strict=True), strict=True):
         offset = (0, -11 if index % 2 else 5)
         axes.annotate(levels, point, offset, textcoords="offset points", ha="center", size=SMALL, color=colour)
-    if len(missed := x[np.isnan(bands[1])]):
-        height = np.full(len(missed), 0.04 + 0.05 * index)
-        axes.plot(missed, height, "x", color=colour, markersize=5, transform=axes.get_xaxis_transform())
-        axes.plot([], [], "x", color=INK, markersize=5, label="accuracy not reached")
+    missed = x[np.isnan(bands[1])]
+    height = np.full(len(missed), 0.04 + 0.05 * index)
+    axes.plot(missed, height, "x", color=colour, markersize=5, transform=axes.get_xaxis_transform())
 
 
 def _draw_repeats(axes: Axes, index: int, group: list[Points], is_log: bool, label: str) -> None:

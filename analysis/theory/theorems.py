@@ -9,7 +9,7 @@ from msgspec.structs import asdict, replace
 from scipy.optimize import brentq
 
 from ...protocol.errors import InputError
-from ...scenarios.schema import Table
+from ...scenarios.schema import LEAST_PERIOD, Table
 from ...scenarios.validation import checked_table
 
 _GOLDEN = sqrt((3 + sqrt(5)) / 2)
@@ -161,17 +161,18 @@ def theorem_1(problem: Constants, weight: float, free: FreeConstants) -> Theorem
     growth = exp(eta * period / 2 + _GOLDEN * sigma * period)
     step = sqrt(2) * c2 * m_0 / (kappa * sigma) * sqrt((3 - under_step) / (values * (12 * sigma + 33))) / growth
     top = ceil(max(2 * m_0 / step, sqrt(2) * root / c2 * growth))
+    slower = free.scale if period < LEAST_PERIOD else 1.0  # The codes depend only on the gain times the period.
     settings: dict[str, float | str] = {
         "network.weight": weight,
-        "algorithm.period": period,
-        "algorithm.gain": free.scale,
+        "algorithm.period": period * slower,
+        "algorithm.gain": free.scale / slower,
         "algorithm.dual_start": "zero",
         "quantizer.range": "geometric",
         "quantizer.levels": top + 1,
         "quantizer.step": step,
         "quantizer.decay": eta * period / 2,
     }
-    can_run = top < _MOST_LEVELS and period >= 1e-9
+    can_run = top < _MOST_LEVELS and period * slower >= LEAST_PERIOD
     return replace(result, M0=m_0, l0=step, L=top, settings=settings if can_run else None)
 
 
