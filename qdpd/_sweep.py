@@ -128,8 +128,8 @@ def sweep(
         raise InputError('vary must map keys to lists, as in vary={"quantizer.levels": [2, 4, 16]}.')
     log = logging.getLogger("qdpd")
     source = source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event)
-    options = {"vary": vary, "repeats": repeats, "accuracy": accuracy, "tune": tune or None, "trials": trials}
-    options |= {"spread": spread, "bandwidth": bandwidth, "constants": constants, "jobs": jobs}
+    options: dict[str, object] = {"vary": vary, "repeats": repeats, "accuracy": accuracy, "tune": tune or None}
+    options |= {"trials": trials, "spread": spread, "bandwidth": bandwidth, "constants": constants, "jobs": jobs}
     result = run_sweep(
         source,
         settings_of(source, options),

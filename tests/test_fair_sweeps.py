@@ -157,7 +157,7 @@ def test_the_axis_fits_the_data_and_the_user_chooses_scale_labels_bits_and_colum
     two, sixteen = sweep.rows
     assert Path("out/table.tex").read_text().splitlines()[1:] == [
         r"\begin{table}",
-        r"\centering",
+        r"\centering\small",
         r"\caption{Levels \& $L$}",
         r"\label{tab:dispatch}",
         r"\begin{tabular}{lrr}",

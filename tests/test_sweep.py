@@ -238,7 +238,7 @@ def test_names_stay_text_in_csv_and_latex():
     rows = [Row("=1+1", settings={"a.b": "@x", "a.c": -2}), Row("[a]_b & 5% $\\input{x}#\n", message="-cmd")]
     first, second = csv.DictReader(io.StringIO(csv_text(rows)))
     assert (first["name"], first["a.b"], first["a.c"], second["message"]) == ("'=1+1", "'@x", "-2", "'-cmd")
-    assert r"{[}a{]}\_b \& 5\% \$\textbackslash{}input\{x\}\#  & failed" in latex_text(rows, 1e-6, Style(), "a")
+    assert r"{[}a{]}\_b \& 5\% \$\textbackslash{}input\{x\}\#  & no" in latex_text(rows, 1e-6, Style(), "a")
 
 
 def test_repeats_are_summed_up_by_median_and_extremes():

@@ -62,7 +62,8 @@ def _with_legend(figure: Figure) -> Figure:
         columns = max(1, min(2 * len(figure.axes), fitting))
         title = f"the first {_MOST_LABELS} of {len(lines)}" if len(lines) > _MOST_LABELS else None
         look: dict[str, Any] = {"fontsize": SMALL, "frameon": False, "handlelength": 3, "labelspacing": 0.35}
-        figure.legend(map(lines.get, shown), shown, loc="outside lower center", ncols=columns, title=title, **look)
+        handles = [lines[label] for label in shown]
+        figure.legend(handles, shown, loc="outside lower center", ncols=columns, title=title, **look)
         figure.set_figheight(figure.get_figheight() + 0.17 * (ceil(len(shown) / columns) + bool(title)))
     return figure
 
@@ -186,7 +187,7 @@ class Comparison:
                 bit_rates, scaled, color=COLOURS[-1], linewidth=0.8, zorder=1, label="best of all, rescaled in time"
             )
         # Where cases differ in their guarantee, the highest is the one to beat.
-        if bounds := dict(sorted((row.bandwidth, row.guaranteed_rate) for row in rows if row.guaranteed_rate)):
+        if bounds := dict(sorted((row.bandwidth or 0, row.guaranteed_rate) for row in rows if row.guaranteed_rate)):
             axes.plot(list(bounds), list(bounds.values()), "-.", color=INK, linewidth=1, label="Theorem 2's guarantee")
         rates = [line.get_ydata() for line in axes.lines if line.get_transform() is axes.transData]
         self._varied_axes(axes, bit_rates.tolist(), [np.array(values, float) for values in rates], margin=2.5)

@@ -7,8 +7,9 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from msgspec import Meta, field, structs
 
 from ...protocol.errors import InputError, suggestion
+from ...protocol.serialization import Positive
 from ...scenarios.loading import Source, parse_value, split_setting
-from ...scenarios.schema import Count, Positive, Table
+from ...scenarios.schema import Count, Table
 from ...scenarios.validation import checked_table
 from .rows import DEFAULT_ACCURACY, Row
 

@@ -200,9 +200,9 @@ def latex_text(rows: Sequence[Row], accuracy: float, style: Style, name: str) ->
     """Returns a floating table for the package booktabs, with the label tab:`name`."""
     columns = _columns(rows, style)
     if not style.columns:  # A page is narrower than a terminal.
-        left_out = set(BITS) if any(column.key == "bits" for column in columns) else set()
-        left_out |= {"status", "reached", "error"} if all(row.reached for row in rows) else {"reached"}
-        columns = [column for column in columns if column.key not in left_out]
+        kept = {"rounds", "time", "bits" if len(style.bits) > 1 else style.bits[0], "wire", "rate", "test"}
+        kept |= set() if all(row.reached for row in rows) else {"reached"}
+        columns = [column for column in columns if column.key in kept]
     lines = [["run", *(_label_as_latex(style.labels.get(column.key, column.heading)) for column in columns)]]
     for run, group in by_name(rows).items():
         label = _label_as_latex(style.label_of(group[0])) or _as_latex(run)
@@ -213,7 +213,7 @@ def latex_text(rows: Sequence[Row], accuracy: float, style: Style, name: str) ->
     parts = [
         r"% This table needs \usepackage{booktabs}.",
         r"\begin{table}",
-        r"\centering",
+        r"\centering\small",
         rf"\caption{{{caption}}}",
         rf"\label{{tab:{re.sub('[^A-Za-z0-9]+', '-', name)}}}",
         rf"\begin{{tabular}}{{l{alignment}}}",
