@@ -7,27 +7,25 @@ then one on its printed decay, and one on bandwidth.
 import csv
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from itertools import product
 from math import ceil, exp, nan, sqrt
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..agent.plugins.loading import Plugins
 from ..coordinator.options import Observer, RunOptions
 from ..coordinator.runner import start
-from ..protocol.arrays import Floats
 from ..protocol.errors import InputError, RunError
 from ..scenarios.loading import BUNDLED, Source, open_source
 from ..store.folder import claim_folder, json_text
 from ..store.summary import Summary
 from .figures.saving import figure_files, write_together
-from .figures.style import COLOURS
+from .figures.style import COLOURS, canvas, legend
 from .frames import frames
 from .saved import SavedRun
 from .sweep.figures import Comparison, bandwidth_figure
@@ -35,8 +33,7 @@ from .sweep.rows import Outcome, fit_rate
 from .sweep.runner import run_sweep
 from .sweep.settings import Settings
 from .theory.check import check_report
-from .theory.report import CheckReport
-from .theory.theorems import Theorem1, Theorem2, free_constants, least_bandwidths
+from .theory.theorems import Theorem1, Theorem2, least_bandwidths
 from .trace import Trace, read_trace
 
 J_EXPONENT = 0.01
@@ -45,33 +42,29 @@ _EXACT = 1e-6
 _STRAIGHT = 0.98
 """The least R² at which convergence counts as linear."""
 _SLIGHT = 0.1
+_HIGHER_GAIN = {"algorithm.gain": 4.0, "quantizer.decay": 0.0065, "stop.tolerance": 1e-6}
+"""The example with four times its α·T, so that it takes a quarter of the rounds."""
+_BIT_RATES: dict[str, list[float]] = {"paper": [8, 16, 32, 64, 128], "theorem-1": [2000, 4000, 8000, 16_000, 32_000]}
+_OWN_RANGE = "the paper's range"
+_RANGES = (
+    {"name": "adaptive range", "quantizer": {"range": "adaptive", "step": "auto", "decay": "auto"}},
+    {"name": _OWN_RANGE},
+)
+_BANDWIDTH_ACCURACY, _BANDWIDTH_ROUNDS = 1e-4, 6000
+_TABLE = "claims.md"
 
 
 class PaperRun(SavedRun):
     """A run of one of the paper's scenarios, whose optimum is always known."""
 
-    @cached_property
-    def trace(self) -> Trace:
-        return read_trace(self, Plugins())
-
-    @property
-    def error(self) -> Floats:
-        if self.trace.error is None:
-            raise RunError(f"{self.path} has no optimum to measure its error against.")
-        return self.trace.error
-
-    @property
-    def performance(self) -> Floats:
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.trace = read_trace(self, Plugins())
+        self.error = np.asarray(self.trace.error, float)
+        self.performance = np.exp(J_EXPONENT * self.trace.time) * self.error
         """The paper's performance index J(t) at each traced round."""
-        return np.exp(J_EXPONENT * self.trace.time) * self.error
-
-    @property
-    def code_rate(self) -> float:
-        """The counted code bits per agent and second."""
-        return self.summary.traffic.code_bits / self.header.plan.period
-
-    def fitted_rate(self) -> tuple[float, float]:
-        return fit_rate(self.trace.time, self.error)
+        self.code_rate = self.summary.traffic.code_bits / self.header.plan.period
+        self.rate, self.r_squared = fit_rate(self.trace.time, self.error)
 
     def is_exact(self, within: float = _EXACT) -> bool:
         return self.summary.status == "converged" and bool(self.error[-1] < within)
@@ -83,22 +76,15 @@ class PaperRun(SavedRun):
         return float((self.error / bound).max())
 
 
-@dataclass(frozen=True, kw_only=True)
-class Evidence:
-    """The theorems, evaluated, and the runs that the claims and the figures rest on."""
+class Evidence(NamedTuple):
+    """What the claims and the figures rest on."""
 
-    theorem_for_example: Theorem1
+    for_example: Theorem1
     theorem: Theorem1
     """Theorem 1 for the scenario `theorem-1`, which meets its conditions."""
     bounds: Theorem2
-    example: PaperRun
-    unquantized: PaperRun
-    as_printed: PaperRun
-    fixed: PaperRun
-    theorem_1: PaperRun
-    theorem_2: PaperRun
-    """The run of `theorem_1` again, with only the levels that Theorem 2's proof counts."""
-    one_bit_per_second: PaperRun
+    runs: dict[str, PaperRun]
+    """The single runs, by the names of their folders."""
     bandwidths: dict[str, list[Outcome]]
     """The runs of each scenario's sweep over bandwidths."""
 
@@ -114,11 +100,11 @@ class Claim(NamedTuple):
 
 
 def claims(evidence: Evidence) -> list[Claim]:
-    return [*_example(evidence), *_bits(evidence), *_theorem_1(evidence), *_theorem_2(evidence)]
+    return [*_example(evidence.runs), *_bits(evidence.runs), *_theorem_1(evidence), *_theorem_2(evidence)]
 
 
-def _example(evidence: Evidence) -> Iterator[Claim]:
-    run, printed, fixed = evidence.example, evidence.as_printed, evidence.fixed
+def _example(runs: dict[str, PaperRun]) -> Iterator[Claim]:
+    run, printed, fixed = runs["paper"], runs["paper-as-printed"], runs["fixed-range"]
     for key, subject in (("printed-decay", printed), ("exact-optimum", run)):
         decay = f"{subject.scenario.quantizer.decay}, " + ("as printed" if subject is printed else "ours")
         text = f"QDPD reaches the exact optimum (decay {decay})"
@@ -133,7 +119,7 @@ def _example(evidence: Evidence) -> Iterator[Claim]:
     drift = float(np.abs(sums - sums[0]).max())
     yield Claim("dual-sum", "Proposition 1", "Σ λ_i is constant", f"it moves by {drift:.2g}", drift, drift < 1e-9)
 
-    (rate, fit), plain = run.fitted_rate(), evidence.unquantized.fitted_rate()[0]
+    rate, fit, plain = run.rate, run.r_squared, runs["unquantized"].rate
     measured = f"the error falls by {rate:.4f} per second, R² = {fit:.3f}"
     yield Claim("linear-rate", "Fig. 3", "Convergence is linear", measured, rate, rate > 0 and fit > _STRAIGHT)
 
@@ -158,8 +144,8 @@ def _wire_bits(summary: Summary) -> float:
     return 8 * (summary.traffic.wire_bytes_total or 0) / (summary.rounds * summary.links)
 
 
-def _bits(evidence: Evidence) -> Iterator[Claim]:
-    run, plain = evidence.example, evidence.unquantized
+def _bits(runs: dict[str, PaperRun]) -> Iterator[Claim]:
+    run, plain = runs["paper"], runs["unquantized"]
     bits, formula = run.summary.traffic.code_bits, run.summary.traffic.formula_bits or nan
     measured = f"{bits:.4g} code bits, against the formula's {formula:.4g}"
     yield Claim("message-bits", "Encoder", "A message takes 2n·log2(L) bits", measured, bits, bits <= formula)
@@ -171,7 +157,7 @@ def _bits(evidence: Evidence) -> Iterator[Claim]:
 
 
 def _theorem_1(evidence: Evidence) -> Iterator[Claim]:
-    example, given, run = evidence.theorem_for_example, evidence.theorem, evidence.theorem_1
+    example, given, run = evidence.for_example, evidence.theorem, evidence.runs["theorem-1"]
     worst = max(example.conditions, key=lambda condition: condition.left / condition.right)
     measured = f"it needs {worst.inequality}, and the left side is {worst.left:,.0f} (a formula)"
     text = "It gives T, l(0) and L for the example"
@@ -183,20 +169,19 @@ def _theorem_1(evidence: Evidence) -> Iterator[Claim]:
     yield Claim("theorem-1-range", "Theorem 1", text, measured, clipped, clipped == 0)
 
     share = run.share_of_bound(given)
-    measured = f"{run.fitted_rate()[0]:.3g} per second for η/2 = {given.eta / 2:.3g}; at most {share:.2%} of its bound"
+    measured = f"{run.rate:.3g} per second for η/2 = {given.eta / 2:.3g}; at most {share:.2%} of its bound"
     text = "Where it applies, the error falls as e^(−ηt/2)"
     yield Claim("theorem-1-rate", "Theorem 1", text, measured, share, share <= 1 and run.is_exact())
 
 
 def _theorem_2(evidence: Evidence) -> Iterator[Claim]:
-    slow, (slow_rate, fit) = evidence.one_bit_per_second, evidence.one_bit_per_second.fitted_rate()
-    sweeps = evidence.bandwidths.values()
+    slow, sweeps = evidence.runs["code-rate-1"], evidence.bandwidths.values()
     example, heavy = ([run.row for run in runs if run.row.name.startswith(_OWN_RANGE)] for runs in sweeps)
     least = min((row.bandwidth or nan for row in example if row.reached), default=nan)
-    gain = slow.header.plan.tuning["gain"]
+    gain, fit = slow.header.plan.tuning["gain"], slow.r_squared
     measured = f"R² = {fit:.3f} at {slow.code_rate:.3g} bit/s and the gain {gain:.2g}; the gain 1 took {least:g} bit/s"
     text = "Any positive bandwidth gives linear convergence, if the gain is small enough"
-    yield Claim("any-bandwidth", "Theorem 2", text, measured, slow_rate, slow.is_exact(1e-4) and fit > _STRAIGHT)
+    yield Claim("any-bandwidth", "Theorem 2", text, measured, slow.rate, slow.is_exact(1e-4) and fit > _STRAIGHT)
 
     best = defaultdict[float | None, float](float)
     for row in heavy:
@@ -206,102 +191,78 @@ def _theorem_2(evidence: Evidence) -> Iterator[Claim]:
     text = "The bandwidth B buys at least the rate (B − C_1)/C_0"
     yield Claim("rate-and-bandwidth", "Theorem 2", text, measured, worst, worst >= 1)
 
-    run, bound = evidence.theorem_2, evidence.bounds.upper_bound or nan
-    used, rate = run.code_rate / run.header.plan.sent_values, run.fitted_rate()[0]
+    run, bound = evidence.runs["theorem-2"], evidence.bounds.upper_bound or nan
+    used, rate = run.code_rate / run.header.plan.sent_values, run.rate
     measured = f"{used:,.0f} bit/s per coordinate give {rate:.3g} per second; the formula allows {bound:,.0f}"
     text = "C_0·ln γ + C_1 bit/s are enough for the rate γ"
     holds = used <= bound and run.share_of_bound(evidence.theorem) <= 1 and run.is_exact()
     yield Claim("upper-bound", "Theorem 2", text, measured, used, holds)
 
-    printed, corrected = least_bandwidths(slow_rate)
+    printed, corrected = least_bandwidths(slow.rate)
     measured = f"{slow.code_rate:.3g} bit/s were enough; the formula asks {printed:.3g}, and log2(γ) is {corrected:.2g}"
     text = "The rate γ needs over γ·log2(e) bit/s"
     yield Claim("lower-bound", "After Theorem 2", text, measured, slow.code_rate, slow.code_rate > printed)
-
-
-_HIGHER_GAIN = {"algorithm.gain": 4.0, "quantizer.decay": 0.0065, "stop.tolerance": 1e-6}
-"""The example with four times its α·T, so that it takes a quarter of the rounds."""
-_BIT_RATES: dict[str, list[float]] = {"paper": [8, 16, 32, 64, 128], "theorem-1": [2000, 4000, 8000, 16_000, 32_000]}
-_OWN_RANGE = "the paper's range"
-_RANGES = (
-    {"name": "adaptive range", "quantizer": {"range": "adaptive", "step": "auto", "decay": "auto"}},
-    {"name": _OWN_RANGE},
-)
-_BANDWIDTH_ACCURACY, _BANDWIDTH_ROUNDS = 1e-4, 6000
-_TABLE = "claims.md"
 
 
 def reproduce(
     out: Path | None, engine: str, constants: dict[str, Any], tell: Callable[[str], None]
 ) -> tuple[Path, list[Claim]]:
     RunOptions(engine=engine)  # Refuses an unknown engine before any folder is made.
-    reports = {name: check_report(_bundled(name), free_constants(constants)) for name in _BIT_RATES}
-    if not (reports["theorem-1"].theorem_1 and reports["theorem-1"].theorem_1.settings):
+    example, heavy = (check_report(_bundled(name), constants) for name in ("paper", "theorem-1"))
+    if not (example.theorem_1 and heavy.theorem_2 and (theorem := heavy.theorem_1) and theorem.settings):
         raise InputError("With these constants Theorem 1 gives no run of theorem-1. `qdpd check theorem-1` shows why.")
+    # Theorem 2's proof counts only the levels that are needed after the start.
+    growth = exp((theorem.eta / 2 + sqrt((3 + sqrt(5)) / 2) * theorem.sigma_N) * (theorem.T or nan))
+    few_levels = 1 + ceil(sqrt(2 * theorem.N * theorem.n) / theorem.c2 * growth)
+    sources = {
+        "paper": _bundled("paper"),
+        "unquantized": _bundled("paper", {"quantizer.range": "none"}),
+        "paper-as-printed": _bundled("paper-as-printed"),
+        "fixed-range": _bundled("paper", {"quantizer.range": "fixed", "stop.rounds": 2000}),
+        "theorem-1": _bundled("theorem-1", theorem.settings),
+        "theorem-2": _bundled("theorem-1", theorem.settings | {"quantizer.levels": few_levels}),
+        "code-rate-1": _bundled("paper", _HIGHER_GAIN | {"algorithm.code_rate": 1}),
+    }
     folder = claim_folder(out, "reproduce", _TABLE)
-    evidence = _gather(folder / "runs", engine, reports, constants, tell)
-    table = claims(evidence)
+    runs = {name: _run(source, folder / "runs" / name, engine, tell) for name, source in sources.items()}
+    sweeps = {name: _sweep(name, folder / "runs" / f"bandwidth-{name}", constants, tell) for name in _BIT_RATES}
+    table = claims(Evidence(example.theorem_1, theorem, heavy.theorem_2, runs, sweeps))
     _write_table(folder, table)
     tell("Drawing the figures")
-    sweeps = {name: Comparison(runs, _BANDWIDTH_ACCURACY) for name, runs in evidence.bandwidths.items()}
     figures = {
-        "fig1-quantization": _quantization_scheme(evidence),
-        "fig2-trajectories": _trajectories(evidence),
-        "fig3-errors": _errors(evidence),
-        "printed-decay": _printed_decay(evidence),
-        "bandwidth": bandwidth_figure(sweeps),
+        "fig1-quantization": _quantization_scheme(runs["paper"]),
+        "fig2-trajectories": _trajectories(runs["paper"].trace),
+        "fig3-errors": _errors(runs["paper"], runs["unquantized"]),
+        "printed-decay": _printed_decay(runs["paper"], runs["paper-as-printed"]),
+        "bandwidth": bandwidth_figure({name: Comparison(sweep, _BANDWIDTH_ACCURACY) for name, sweep in sweeps.items()}),
     }
     write_together(figure_files(figures, folder))
     return folder, table
 
 
-def _bundled(name: str) -> Source:
+def _bundled(name: str, values: dict[str, Any] | None = None) -> Source:
     """Opens a bundled scenario by its path, since by name a file in the working folder would come first."""
-    return open_source(BUNDLED / f"{name}.toml")
+    return open_source(BUNDLED / f"{name}.toml").with_values(values or {})
 
 
-def _gather(
-    folder: Path, engine: str, reports: dict[str, CheckReport], constants: dict[str, Any], tell: Callable[[str], None]
-) -> Evidence:
-    def run(name: str, scenario: str, values: dict[str, Any] | None = None) -> PaperRun:
-        tell(f"Running {name}")
-        source = _bundled(scenario).with_values(values or {})
-        result = start(source, RunOptions(folder / name, engine, observer=Observer(tell)))
-        if result.summary.status == "interrupted":
-            raise KeyboardInterrupt
-        if result.summary.status == "failed":
-            raise RunError(f"{result.folder}: {result.summary.message}")
-        return PaperRun(result.folder)
+def _run(source: Source, out: Path, engine: str, tell: Callable[[str], None]) -> PaperRun:
+    tell(f"Running {out.name}")
+    summary = start(source, RunOptions(out, engine, observer=Observer(tell))).summary
+    if summary.status == "interrupted":
+        raise KeyboardInterrupt
+    if summary.status == "failed":
+        raise RunError(f"{out}: {summary.message}")
+    return PaperRun(out)
 
-    def sweep(name: str) -> list[Outcome]:
-        tell(f"Running {name} at {len(_BIT_RATES[name])} bit rates")
-        limits = {"stop.rounds": _BANDWIDTH_ROUNDS, "stop.tolerance": _BANDWIDTH_ACCURACY / 10}
-        source, out = replace(_bundled(name), cases=_RANGES).with_values(limits), folder / f"bandwidth-{name}"
-        settings = Settings(accuracy=_BANDWIDTH_ACCURACY, bandwidth=_BIT_RATES[name], constants=constants)
-        result = run_sweep(source, settings, out=out, engine="memory", notice=tell, writes_results=False)
-        if result.interrupted:
-            raise KeyboardInterrupt
-        return result.outcomes
 
-    for_example, theorem = (report.theorem_1 for report in reports.values())
-    bounds = reports["theorem-1"].theorem_2
-    assert for_example and bounds and theorem and theorem.T and theorem.settings
-    # Theorem 2's proof counts only the levels that are needed after the start.
-    growth = exp((theorem.eta / 2 + sqrt((3 + sqrt(5)) / 2) * theorem.sigma_N) * theorem.T)
-    few_levels = 1 + ceil(sqrt(2 * theorem.N * theorem.n) / theorem.c2 * growth)
-    return Evidence(
-        theorem_for_example=for_example,
-        theorem=theorem,
-        bounds=bounds,
-        example=run("paper", "paper"),
-        unquantized=run("unquantized", "paper", {"quantizer.range": "none"}),
-        as_printed=run("paper-as-printed", "paper-as-printed"),
-        fixed=run("fixed-range", "paper", {"quantizer.range": "fixed", "stop.rounds": 2000}),
-        theorem_1=run("theorem-1", "theorem-1", theorem.settings),
-        theorem_2=run("theorem-2", "theorem-1", theorem.settings | {"quantizer.levels": few_levels}),
-        one_bit_per_second=run("code-rate-1", "paper", _HIGHER_GAIN | {"algorithm.code_rate": 1}),
-        bandwidths={name: sweep(name) for name in _BIT_RATES},
-    )
+def _sweep(name: str, out: Path, constants: dict[str, Any], tell: Callable[[str], None]) -> list[Outcome]:
+    tell(f"Running {out.name}")
+    source = _bundled(name, {"stop.rounds": _BANDWIDTH_ROUNDS, "stop.tolerance": _BANDWIDTH_ACCURACY / 10})
+    asked = Settings(accuracy=_BANDWIDTH_ACCURACY, bandwidth=_BIT_RATES[name], constants=constants)
+    result = run_sweep(replace(source, cases=_RANGES), asked, out=out, engine="memory", notice=tell, writes=False)
+    if result.interrupted:
+        raise KeyboardInterrupt
+    return result.outcomes
 
 
 def _write_table(folder: Path, table: list[Claim]) -> None:
@@ -316,29 +277,17 @@ def _write_table(folder: Path, table: list[Claim]) -> None:
 _BLUE, _RED, _GREEN = COLOURS[:3]
 _GREY = COLOURS[-1]
 _TIME, _ERROR = "time $t$ (s)", r"$\Vert \mathbf{x}(t) - \mathbf{x}^* \Vert$"
-_SHOWN_AGENT, _SHOWN_ROUNDS = 2, range(1, 5)
+_WIDTH, _SHOWN_AGENT, _SHOWN_ROUNDS = 7.0, 2, range(1, 5)
+_STRETCHES = (0, 10, 0.9), (10, 160, 0.4)
+"""The first and the last second of each panel of the trajectories, and the width of its lines."""
 
 
-def _figure(height: float) -> Figure:
-    return Figure(figsize=(7.0, height), layout="constrained")
-
-
-def _finish(figure: Figure, legend_size: int = 8) -> Figure:
-    for axes in figure.axes:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.minorticks_off()
-        if axes.get_legend_handles_labels()[0] and not figure.legends:
-            axes.legend(frameon=False, fontsize=legend_size)
-    return figure
-
-
-def _quantization_scheme(evidence: Evidence) -> Figure:
+def _quantization_scheme(run: PaperRun) -> Figure:
     """Draws one agent's x in a few rounds: the range about the last decoded value, its levels, and the frame sent."""
-    run, figure = evidence.example, _figure(3.2)
-    axes, top = figure.subplots(), run.header.plan.layout.levels - 1
+    (figure, (axes,)), top = canvas(1, _WIDTH, 3.2), run.header.plan.layout.levels - 1
+    axes.grid(False)
     for frame in frames(run, _SHOWN_AGENT, _SHOWN_ROUNDS, _SHOWN_ROUNDS.stop):
-        assert frame.decoded
-        assert frame.step
+        assert frame.decoded and frame.step
         k, code, decoded = frame.round, frame.codes[0], frame.decoded[0]
         levels = decoded + (np.arange(top + 1) - code) * frame.step[0]
         marks = [
@@ -356,58 +305,49 @@ def _quantization_scheme(evidence: Evidence) -> Figure:
     axes.set_ylim(_SHOWN_ROUNDS.stop - 0.5, _SHOWN_ROUNDS.start - 0.6)
     labels = ["levels, $l(k)$ apart", "centre: the last decoded value", "state $x(kT)$", "decoded value $q(kT)$"]
     figure.legend(marks, labels, loc="outside upper center", ncols=4, frameon=False, fontsize=8)
-    return _finish(figure)
+    return figure
 
 
-def _trajectories(evidence: Evidence) -> Figure:
-    trace, figure = evidence.example.trace, _figure(4.7)
-    grid = figure.subplots(2, 2)
-    agents = trace.x.shape[1]
-    colours = colormaps["turbo"](np.linspace(0.03, 0.97, agents))
-    for row, label, states in zip(grid, ("$x_i(t)$", r"$\lambda_i(t)$"), (trace.x, trace.sent["lambda"]), strict=True):
-        for axes, (first, last), width in zip(row, ((0, 10), (10, 160)), (0.9, 0.4), strict=True):
-            shown = (first <= trace.time) & (trace.time <= last)
-            axes.set_prop_cycle(color=colours)
-            axes.plot(trace.time[shown], states[shown, :, 0], linewidth=width)
-            axes.set(xlim=(first, last), xlabel=_TIME, ylabel=label)
+def _trajectories(trace: Trace) -> Figure:
+    (figure, panels), agents = canvas(2, _WIDTH, 4.7, rows=2), trace.x.shape[1]
+    states = {"$x_i(t)$": trace.x, r"$\lambda_i(t)$": trace.sent["lambda"]}
+    for axes, (label, (first, last, width)) in zip(panels, product(states, _STRETCHES), strict=True):
+        shown = (first <= trace.time) & (trace.time <= last)
+        axes.set_prop_cycle(color=colormaps["turbo"](np.linspace(0.03, 0.97, agents)))
+        axes.plot(trace.time[shown], states[label][shown, :, 0], linewidth=width)
+        axes.set(xlim=(first, last), xlabel=_TIME, ylabel=label)
     names = [str(agent) for agent in range(1, agents + 1)]
-    figure.legend(grid[0, 0].lines, names, title="agent $i$", loc="outside right center", frameon=False, fontsize=8)
-    return _finish(figure)
+    figure.legend(panels[0].lines, names, title="agent $i$", loc="outside right center", frameon=False, fontsize=8)
+    return figure
 
 
-def _errors(evidence: Evidence) -> Figure:
-    figure = _figure(3.0)
-    left, right = figure.subplots(1, 2)
-    levels = evidence.example.header.plan.layout.levels
-    for run, colour, label in (
-        (evidence.example, _BLUE, f"QDPD, {levels} levels"),
-        (evidence.unquantized, _RED, "no quantization"),
-    ):
+def _errors(example: PaperRun, unquantized: PaperRun) -> Figure:
+    figure, (left, right) = canvas(2, _WIDTH, 3.0)
+    labels = f"QDPD, {example.header.plan.layout.levels} levels", "no quantization"
+    for run, colour, label in zip((example, unquantized), COLOURS, labels, strict=False):
         left.semilogy(run.trace.time, run.error, color=colour, linewidth=1, label=label)
-        right.semilogy(run.trace.time, run.performance, color=colour, linewidth=1, label=label)
+        right.semilogy(run.trace.time, run.performance, color=colour, linewidth=1)
     left.set(xlabel=_TIME, ylabel=_ERROR)
     right.set(xlabel=_TIME, ylabel=f"$J(t) = e^{{{J_EXPONENT}t}}$ {_ERROR}")
-    return _finish(figure)
+    legend(left)
+    return figure
 
 
-def _draw_range(axes: Axes, run: PaperRun, rounds: int, colour: str, label: str) -> None:
-    plan, rows = run.header.plan, list(frames(run, rounds=range(1, rounds), last=rounds))
-    half, numbers = (plan.layout.levels - 1) / 2, np.array([row.round for row in rows[:: plan.agents]])
-    decoded = np.array([row.decoded for row in rows]).reshape(len(numbers), plan.agents, -1)
-    states = np.concatenate(list(run.trace.sent.values()), axis=2)[numbers]
-    steps = np.array([row.step for row in rows[:: plan.agents]])[:, 0]
-    axes.semilogy(numbers, half * steps, "--", color=colour, linewidth=1, label=f"half the range, {label}")
-    farthest = np.abs(states[1:] - decoded[:-1]).max(axis=(1, 2))
-    axes.semilogy(numbers[1:], farthest, color=colour, linewidth=1, label=f"farthest state, {label}")
-
-
-def _printed_decay(evidence: Evidence) -> Figure:
-    figure, rounds = _figure(3.0), evidence.as_printed.summary.rounds
-    left, right = figure.subplots(1, 2)
-    for run, colour in ((evidence.example, _BLUE), (evidence.as_printed, _RED)):
-        label = f"decay {run.scenario.quantizer.decay}"
-        _draw_range(left, run, rounds, colour, label)
-        right.plot(run.trace.rounds[:rounds], run.error[:rounds], color=colour, linewidth=1, label=label)
+def _printed_decay(example: PaperRun, as_printed: PaperRun) -> Figure:
+    """Draws how far the farthest state lies from its range's centre, against how far the range reaches."""
+    (figure, (left, right)), rounds = canvas(2, _WIDTH, 3.0), as_printed.summary.rounds
+    for run, colour in ((example, _BLUE), (as_printed, _RED)):
+        plan, rows = run.header.plan, list(frames(run, rounds=range(1, rounds), last=rounds))
+        decoded = np.array([row.decoded for row in rows]).reshape(rounds - 1, plan.agents, -1)
+        states = np.concatenate(list(run.trace.sent.values()), axis=2)[2:rounds]
+        reach = (plan.layout.levels - 1) / 2 * np.array([row.step for row in rows[:: plan.agents]])[:, 0]
+        look: dict[str, Any] = {"color": colour, "linewidth": 1}
+        left.semilogy(range(1, rounds), reach, "--", label="half the range" if run is example else "", **look)
+        farthest = np.abs(states - decoded[:-1]).max(axis=(1, 2))
+        left.semilogy(range(2, rounds), farthest, label="farthest state" if run is example else "", **look)
+        right.plot(run.error[:rounds], label=f"decay {run.scenario.quantizer.decay}", **look)
     left.set(xlabel="round $k$", ylabel="distance from the range's centre")
     right.set(xlabel="round $k$", ylabel=_ERROR, ylim=(0, None))
-    return _finish(figure, 7)
+    legend(left, loc="lower left")
+    legend(right)
+    return figure

@@ -77,11 +77,10 @@ def check(
     """Predict a scenario's stability, rate and bits, with no run."""
     from ..analysis.theory.check import as_json_object, check_report
     from ..analysis.theory.report import report_tables
-    from ..analysis.theory.theorems import free_constants
 
     source = options.source_of(scenario, settings)
     with redirect_stdout(sys.stderr):  # Whatever a user's code prints must not mix with our output.
-        report = check_report(source, free_constants(options.constants_of(constants)))
+        report = check_report(source, options.constants_of(constants))
     if as_json:
         print(json.dumps(as_json_object(report), indent=1))
         return

@@ -170,10 +170,9 @@ def check(
     `constants` sets the free constants of the paper's theorems, as in {"c1": 0.3}.
     """
     from .analysis.theory.check import as_json_object, check_report  # It loads SciPy, which a run may not need.
-    from .analysis.theory.theorems import free_constants
 
     source = source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event)
-    return as_json_object(check_report(source, free_constants(constants or {})))
+    return as_json_object(check_report(source, constants or {}))
 
 
 def plan(

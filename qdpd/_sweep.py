@@ -58,7 +58,7 @@ class Sweep:
     ) -> str:
         """The table in LaTeX, for the package booktabs."""
         style = self._style(spread=spread, bits=bits, columns=columns, labels=labels, caption=caption)
-        return latex_text(self.rows, self.accuracy, style, self._result.name)
+        return latex_text(self.rows, self.accuracy, style, self._result.request.name)
 
     def plot(
         self,
@@ -82,8 +82,7 @@ class Sweep:
 
 
 def load_sweep(path: Path) -> Sweep:
-    folder = SweepFolder.open(path)
-    return Sweep(SweepResult(path, folder.request.name, folder.request.accuracy, folder.outcomes(), Style()))
+    return Sweep(SweepResult(SweepFolder.open(path), Style()))
 
 
 def sweep(

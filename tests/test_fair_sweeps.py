@@ -26,14 +26,14 @@ def scenario(text):
 
 def test_the_search_nears_a_grids_best_within_its_budget_and_cuts_hopeless_trials_short(monkeypatch):
     fixed = {"algorithm": {"name": "nids", "relaxation": 1.0}, "quantizer": {"range": "none"}}
-    lengths, judged = [], tuning._Trials.run
+    lengths, judged = [], tuning._run_trial
 
-    def spy(self, source, best):
-        trial = judged(self, source, best)
-        lengths.append((trial.run.summary.rounds, best))
+    def spy(*arguments):
+        trial = judged(*arguments)
+        lengths.append((trial.run.summary.rounds, arguments[-1]))
         return trial
 
-    monkeypatch.setattr(tuning._Trials, "run", spy)
+    monkeypatch.setattr(tuning, "_run_trial", spy)
     found = tuning.tuned_values(load_inputs(open_source("dispatch").with_tables(fixed)), 1e-8, 9, Path("trial"))
 
     def rounds(step_size):

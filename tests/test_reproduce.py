@@ -3,7 +3,6 @@
 import csv
 import json
 import subprocess
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -13,7 +12,6 @@ from qdpd import load
 from qdpd.analysis.paper import Evidence, PaperRun, claims
 from qdpd.analysis.sweep.folder import SweepFolder
 from qdpd.analysis.theory.check import check_report
-from qdpd.analysis.theory.theorems import FreeConstants
 from qdpd.scenarios.loading import open_source
 
 FAILING = {"printed-decay", "message-bits", "theorem-1-example", "lower-bound"}
@@ -46,24 +44,12 @@ def test_figures_tables_and_verdicts():
         assert not row.reached or 0.6 < row.fitted_rate / (0.001736 / 0.05) < 1.1
 
     # Given other runs, the verdicts turn.
-    for_example, heavy = (check_report(open_source(name), FreeConstants()) for name in sweeps)
-    evidence = Evidence(
-        theorem_for_example=for_example.theorem_1,
-        theorem=heavy.theorem_1,
-        bounds=heavy.theorem_2,
-        example=runs["paper"],
-        unquantized=runs["unquantized"],
-        as_printed=runs["paper-as-printed"],
-        fixed=runs["fixed-range"],
-        theorem_1=runs["theorem-1"],
-        theorem_2=runs["theorem-2"],
-        one_bit_per_second=runs["code-rate-1"],
-        bandwidths=sweeps,
-    )
-    swapped = replace(evidence, example=evidence.fixed, as_printed=evidence.example, theorem_1=evidence.as_printed)
-    too_slow = [outcome.renamed(fitted_rate=0.1) for outcome in sweeps["theorem-1"]]
-    swapped = replace(swapped, one_bit_per_second=evidence.fixed, bandwidths=sweeps | {"theorem-1": too_slow})
-    turned = {claim.key for claim in claims(swapped) if claim.holds != rows[claim.key]["holds"]}
+    for_example, heavy = (check_report(open_source(name), {}) for name in sweeps)
+    swapped = runs | {"paper": runs["fixed-range"], "paper-as-printed": runs["paper"]}
+    swapped |= {"theorem-1": runs["paper-as-printed"], "code-rate-1": runs["fixed-range"]}
+    too_slow = {"theorem-1": [outcome.renamed(fitted_rate=0.1) for outcome in sweeps["theorem-1"]]}
+    evidence = Evidence(for_example.theorem_1, heavy.theorem_1, heavy.theorem_2, swapped, sweeps | too_slow)
+    turned = {claim.key for claim in claims(evidence) if claim.holds != rows[claim.key]["holds"]}
     assert turned >= {"printed-decay", "exact-optimum", "linear-rate", "slight-impact", "fixed-range"}
     assert turned >= {"theorem-1-range", "theorem-1-rate", "any-bandwidth", "rate-and-bandwidth"}
 

@@ -37,9 +37,11 @@ class NotebookFigure(Figure):
         return image.getvalue()
 
 
-def canvas(panels: int = 1, width: float = PANEL_WIDTH, height: float = 3.3) -> tuple[Figure, list[Axes]]:
+def canvas(
+    panels: int = 1, width: float = PANEL_WIDTH, height: float = 3.3, rows: int = 1
+) -> tuple[Figure, list[Axes]]:
     figure = NotebookFigure(figsize=(width, height), layout="constrained")
-    row = [figure.add_subplot(1, panels, place) for place in range(1, panels + 1)]
+    row = list(figure.subplots(rows, panels, squeeze=False).flat)
     for axes in row:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=9, color=INK)

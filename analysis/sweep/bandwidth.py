@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from ...scenarios.loading import Source, dotted
 from ..theory.check import theorems_of
-from ..theory.study import study_of
+from ..theory.study import Study
 from ..theory.theorems import free_constants
 from .rows import CODE_RATE, LEVELS
 from .settings import Settings
@@ -25,7 +25,7 @@ class Series:
         free = free_constants(settings.constants)
         middle = {CODE_RATE: median_low(settings.bandwidth), LEVELS: dotted(case.tables).get(LEVELS)}
         with threadpool_limits(1), np.errstate(all="ignore"):
-            self._study = study_of(first.with_values(middle))
+            self._study = Study(first.with_values(middle))
             self._theorem = theorems_of(self._study, free)[1]
 
     def guaranteed_rate(self, bit_rate: float) -> float | None:
@@ -36,7 +36,7 @@ class Series:
         """Gives a run the period that fits it. An automatic gain is held at its value for the middle bit rate."""
         scenario, middle = source.scenario(), self._study
         with threadpool_limits(1), np.errstate(all="ignore"):
-            period, quantizer = study_of(source).plan.period, scenario.quantizer
+            period, quantizer = Study(source).plan.period, scenario.quantizer
         values: dict[str, object] = {"algorithm.period": period}
         if middle.given.get("gain") == "auto":
             values["algorithm.gain"] = middle.plan.tuning["gain"]

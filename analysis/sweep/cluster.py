@@ -9,6 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from msgspec import structs
+
 from ...agent.plugins.loading import Plugins
 from ...coordinator.hosts.dask_cluster import connect
 from ...protocol.errors import InputError, RunError
@@ -88,7 +90,8 @@ def _submit(client: Any, task: Task) -> Any:
     with tempfile.TemporaryDirectory() as scratch:
         text = scenario_text(inputs.scenario, inputs.store(Path(scratch)))
         files = _pack(Path(scratch)) | {SCENARIO: text.encode()}
-    bare = replace(task, source=Source(task.source.name), hashes=Fingerprint("", "", "", task.hashes.code))
+    entry = structs.replace(task.entry, hashes=Fingerprint("", "", "", task.entry.hashes.code))
+    bare = replace(task, source=Source(task.source.name), entry=entry)
 
     def qdpd_sweep_run() -> dict[str, bytes]:
         return _run_on_worker(bare, files)

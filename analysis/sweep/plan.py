@@ -149,7 +149,7 @@ def plan_jobs(source: Source, settings: Settings) -> tuple[list[Job], list[str]]
     if len(names) * settings.repeats < len(jobs):
         raise InputError("Two runs would have the same name. Give each case and each varied value once.")
     settings.check_labels(names, (key for *_, grid in cases for key in grid))
-    return jobs, list(dict.fromkeys(warnings))
+    return jobs, warnings
 
 
 def _variants(source: Source, grid: Grid, warnings: list[str]) -> Iterator[tuple[list[str], dict[str, Any], Source]]:

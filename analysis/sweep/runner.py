@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import partial
 from itertools import count
 from operator import attrgetter
@@ -14,29 +13,28 @@ from ...scenarios.loading import Source
 from ...store.folder import json_text
 from .folder import Request, SweepFolder
 from .plan import plan_jobs
-from .rows import Outcome, Row
 from .settings import DEFAULT_PLOTS, Plot, Settings, Style
 from .tables import by_name, csv_text, latex_text
 from .worker import Task, run_here
 
 
-@dataclass(frozen=True)
 class SweepResult:
-    folder: Path
-    name: str
-    accuracy: float
-    outcomes: list[Outcome]
-    style: Style
-    planning_warnings: Sequence[str] = ()
-    interrupted: bool = False
+    """A sweep's folder, as it stands now."""
 
-    @property
-    def rows(self) -> list[Row]:
-        return [outcome.row for outcome in self.outcomes]
+    def __init__(
+        self, folder: SweepFolder, style: Style, notices: Sequence[str] = (), interrupted: bool = False
+    ) -> None:
+        self.folder, self.request, self.accuracy = folder.path, folder.request, folder.request.accuracy
+        self.style, self._notices, self.interrupted = style, notices, interrupted
+        self.outcomes = folder.outcomes()
+        self.rows = [outcome.row for outcome in self.outcomes]
 
     @property
     def warnings(self) -> list[str]:
-        groups, found = by_name(self.rows), []
+        groups, found = by_name(self.rows), list(self._notices)
+        for entry, row in zip(self.request.runs, self.rows, strict=True):
+            if entry.trials and row.rounds and not row.tuned:
+                found.append(f"{row.name} was not tuned: it leaves no parameter at auto, or its optimum is not known.")
         repeated = {name: rows for name, rows in groups.items() if len(rows) > 1 and all(row.rounds for row in rows)}
         course = attrgetter("digest", "seconds_to_accuracy", "formula_wire_bytes_to_accuracy")
         same = [name for name, rows in repeated.items() if len(set(map(course, rows))) == 1]
@@ -48,8 +46,8 @@ class SweepResult:
                 f"The repeats of {which} are all the same run, since nothing there is random. Seeds matter with "
                 'problem.start = "random", problem.split = "random", a random topology, the "norm" range or link.loss.'
             )
-        failures = dict.fromkeys(f"{row.name} failed: {row.message}" for row in self.rows if row.status == "failed")
-        return [*self.planning_warnings, *found, *failures]
+        found += [f"{row.name} failed: {row.message}" for row in self.rows if row.status == "failed"]
+        return list(dict.fromkeys(found))
 
     def as_dict(self) -> dict[str, Any]:
         failed = all(row.status == "failed" for row in self.rows)
@@ -61,6 +59,16 @@ class SweepResult:
             "warnings": self.warnings,
         }
 
+    def write(self, plots: Sequence[Plot]) -> None:
+        from ..figures.saving import figure_files, write_together
+        from .figures import Comparison
+
+        latex = latex_text(self.rows, self.accuracy, self.style, self.request.name)
+        tables = {"csv": csv_text(self.rows), "json": json_text(self.as_dict()), "tex": latex}
+        files = {self.folder / f"table.{kind}": text.encode(errors="replace") for kind, text in tables.items()}
+        figures = Comparison(self.outcomes, self.accuracy, self.style).figures(plots)
+        write_together(files | figure_files(figures, self.folder))
+
 
 def run_sweep(
     source: Source,
@@ -71,7 +79,7 @@ def run_sweep(
     notice: Callable[[str], None],
     progress: Callable[[int, int], None] = lambda ended, total: None,
     dask: str | None = None,
-    writes_results: bool = True,
+    writes: bool = True,
 ) -> SweepResult:
     """`progress` is told how many runs have ended, and how many there are."""
     RunOptions(engine=engine)  # Refuses an unknown engine before any folder is made.
@@ -87,45 +95,16 @@ def run_sweep(
         new_hashes = {run.earlier_hash: run.entry.hashes.scenario for run in runs}
         folder = SweepFolder.claim(out, request, new_hashes, notice)
         stack.enter_context(folder.locked())
-        tasks = [
-            Task(runs[i].source, folder.run_path(i), engine, accuracy, runs[i].entry.hashes, runs[i].entry.trials)
-            for i in folder.pending()
-        ]
+        tasks = [Task(runs[i].source, runs[i].entry, folder.run_path(i), engine, accuracy) for i in folder.pending()]
         if (folder.path / "runs").exists():
             notice(f"Going on in {folder.path}, where {len(runs) - len(tasks)} of {len(runs)} runs have ended.")
-        done, result_of = count(len(runs) - len(tasks)), partial(SweepResult, folder.path, source.name, accuracy)
-
-        def finished() -> None:
-            progress(next(done), len(runs))
-
+        ended = count(len(runs) - len(tasks))
         try:
-            finished()
-            if tasks:
-                perform(tasks, finished, settings.jobs)
-            outcomes = folder.outcomes()
-            result = result_of(outcomes, settings, warnings + _untuned(request, outcomes))
-            if writes_results:
-                _write_results(result, plots)
+            progress(next(ended), len(runs))
+            perform(tasks, lambda: progress(next(ended), len(runs)), settings.jobs)
+            result = SweepResult(folder, settings, warnings)
+            if writes:
+                result.write(plots)
         except KeyboardInterrupt:
-            result = result_of(folder.outcomes(), settings, warnings, interrupted=True)
+            result = SweepResult(folder, settings, warnings, interrupted=True)
     return result
-
-
-def _untuned(request: Request, outcomes: list[Outcome]) -> list[str]:
-    pairs = zip(request.runs, outcomes, strict=True)
-    names = dict.fromkeys(entry.name for entry, run in pairs if entry.trials and run.row.rounds and not run.row.tuned)
-    return [f"{name} was not tuned: it leaves no parameter at auto, or its optimum is not known." for name in names]
-
-
-def _write_results(result: SweepResult, plots: Sequence[Plot]) -> None:
-    from ..figures.saving import figure_files, write_together
-    from .figures import Comparison
-
-    tables = {
-        "csv": csv_text(result.rows),
-        "json": json_text(result.as_dict()),
-        "tex": latex_text(result.rows, result.accuracy, result.style, result.name),
-    }
-    files = {result.folder / f"table.{kind}": text.encode(errors="replace") for kind, text in tables.items()}
-    figures = Comparison(result.outcomes, result.accuracy, result.style).figures(plots)
-    write_together(files | figure_files(figures, result.folder))

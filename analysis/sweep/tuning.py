@@ -7,7 +7,9 @@ Unlike a run, the search does use the optimum.
 """
 
 import shutil
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from itertools import cycle
 from math import ceil, inf, log
 from operator import attrgetter
@@ -24,7 +26,6 @@ from ...coordinator.options import RunOptions
 from ...coordinator.setup import set_up
 from ...protocol.errors import InputError, RunError
 from ...scenarios.inputs import Inputs
-from ...scenarios.loading import Source
 from ...scenarios.schema import Scenario, keys_of
 from ..saved import SavedRun
 from ..traffic.accuracy import crossing
@@ -71,44 +72,41 @@ class _Trial(NamedTuple):
     run: SavedRun | None = None
 
 
-class _Trials:
-    def __init__(self, inputs: Inputs, accuracy: float, folder: Path) -> None:
-        self._inputs, self._accuracy, self._folder = inputs, accuracy, folder
+def _judged(result: runner.Result, accuracy: float) -> _Trial:
+    if result.summary.status == "interrupted":
+        raise KeyboardInterrupt
+    run = SavedRun(result.folder)
+    if result.summary.status in ("failed", "diverged", "saturated") or run.optimum is None:
+        return _Trial(inf, run if run.summary.rounds else None)
+    if (reached := crossing(run, accuracy)) is not None:
+        return _Trial(reached, run)
+    errors = [run.errors(sample)[1] for sample in run.samples()]
+    first, last = max(errors[0], 1.0), max(errors[-len(errors) // 20 :])
+    is_gaining = accuracy < last < first
+    return _Trial(run.summary.rounds * log(first / accuracy) / log(first / last) if is_gaining else inf, run)
 
-    def _judged(self, result: runner.Result) -> _Trial:
-        if result.summary.status == "interrupted":
-            raise KeyboardInterrupt
-        run = SavedRun(self._folder)
-        if result.summary.status in ("failed", "diverged", "saturated") or run.optimum is None:
-            return _Trial(inf, run if run.summary.rounds else None)
-        if (reached := crossing(run, self._accuracy)) is not None:
-            return _Trial(reached, run)
-        errors = [run.errors(sample)[1] for sample in run.samples()]
-        first, last = max(errors[0], 1.0), max(errors[-len(errors) // 20 :])
-        is_gaining = self._accuracy < last < first
-        return _Trial(run.summary.rounds * log(first / self._accuracy) / log(first / last) if is_gaining else inf, run)
 
-    def run(self, source: Source, best: float) -> _Trial:
-        stop, options = self._inputs.scenario.stop, RunOptions(self._folder, "memory")
-        most = _FIRST_ROUNDS if best == inf else min(ceil(_ROOM * best) + 1, _MOST_ROUNDS)
-        most = min(most + self._inputs.timeline.last_round, stop.rounds)
-        shutil.rmtree(self._folder, ignore_errors=True)
-        try:
-            trial = self._judged(runner.start(source.with_values({"stop.rounds": ceil(most / 3)}), options))
-        except InputError:  # The value is out of its key's bounds.
-            return _Trial(inf)
-        goes_on = trial.run and trial.run.summary.status == "round-limit"
-        if not goes_on or (trial.rounds > _HOPELESS * best and not self._inputs.timeline):
-            return trial
-        return self._judged(runner.resume(self._folder, {"stop.rounds": most}, self._inputs.plugins, options))
+def _run_trial(inputs: Inputs, accuracy: float, folder: Path, values: dict[str, float], best: float) -> _Trial:
+    most = _FIRST_ROUNDS if best == inf else min(ceil(_ROOM * best) + 1, _MOST_ROUNDS)
+    most, options = min(most + inputs.timeline.last_round, inputs.scenario.stop.rounds), RunOptions(folder, "memory")
+    shutil.rmtree(folder, ignore_errors=True)
+    try:
+        source = inputs.source.with_values(values | {"stop.rounds": ceil(most / 3)})
+        trial = _judged(runner.start(source, options), accuracy)
+    except InputError:  # The value is out of its key's bounds.
+        return _Trial(inf)
+    goes_on = trial.run and trial.run.summary.status == "round-limit"
+    if not goes_on or (trial.rounds > _HOPELESS * best and not inputs.timeline):
+        return trial
+    return _judged(runner.resume(folder, {"stop.rounds": most}, inputs.plugins, options), accuracy)
 
 
 def tuned_values(inputs: Inputs, accuracy: float, trials: int, folder: Path) -> dict[str, float]:
     """Returns the best values that were found. `folder` is for the trials, and is removed."""
-    if not (keys := free_keys(inputs)):
+    if not (trials and (keys := free_keys(inputs))):
         return {}
     try:
-        return _search(inputs.source, keys, trials, _Trials(inputs, accuracy, folder))
+        return _search(keys, trials, partial(_run_trial, inputs, accuracy, folder))
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 
@@ -119,8 +117,8 @@ def _moved(values: dict[str, float], key: str, factor: float) -> dict[str, float
     return values | {name: float(f"{values[name] * by:.4g}") for name, by in factors.items() if name in values}
 
 
-def _search(source: Source, keys: list[str], left: int, trials: _Trials) -> dict[str, float]:
-    first = trials.run(source, inf)
+def _search(keys: list[str], left: int, run: Callable[[dict[str, float], float], _Trial]) -> dict[str, float]:
+    first = run({}, inf)
     if first.run is None or first.run.optimum is None:
         return {}
     best, values = first.rounds, values_of(first.run.scenario, keys)
@@ -133,12 +131,13 @@ def _search(source: Source, keys: list[str], left: int, trials: _Trials) -> dict
         before = values
         for factor in (factors[key], 1 / factors[key]):
             while left > 0:
-                trial, left = trials.run(source.with_values(tried := _moved(values, key, factor)), best), left - 1
+                tried = _moved(values, key, factor)
+                trial, left = run(tried, best), left - 1
                 # Far from the accuracy, a longer step may be held back by a relaxation that is barely stable.
                 can_damp = key != _DAMPING and _DAMPING in values
                 if trial.rounds == inf and best > _MOST_ROUNDS and factor > 1 and left and can_damp:
                     tried = _moved(tried, _DAMPING, 1 / _NARROW)
-                    trial, left = trials.run(source.with_values(tried), best), left - 1
+                    trial, left = run(tried, best), left - 1
                 if not trial.rounds < best:
                     break
                 best, values = trial.rounds, tried

@@ -32,11 +32,11 @@ from ...scenarios.loading import Source
 from ...store.folder import CHECKPOINT
 from ...store.identity.problem_hash import Fingerprint
 from ..saved import SavedRun
-from .folder import write_failure, write_outcome
+from .folder import Entry, write_failure, write_outcome
 from .rows import Outcome, measure
 from .tuning import after_set_up, free_keys, tuned_values, values_of
 
-_TRIALS = "trial"
+_UNDO = "Undo that and sweep again to go on."
 _POLL_SECONDS = 0.2
 _STOP_SECONDS = 2 * GRACE_SECONDS + 1
 
@@ -44,46 +44,41 @@ _STOP_SECONDS = 2 * GRACE_SECONDS + 1
 class InputsChanged(RunError):
     """Ends the whole sweep, since rows from before and after an edit must not end up in one table."""
 
-    def __init__(self, cause: str) -> None:
-        super().__init__(f"{cause} Undo that and sweep again to go on.")
-
 
 @dataclass(frozen=True)
 class Task:
     source: Source
+    entry: Entry
     folder: Path
     engine: str
     accuracy: float
-    hashes: Fingerprint
-    trials: int = 0
-    """How many trials `--tune` has for it, or 0."""
 
     def unchanged_inputs(self) -> Inputs:
         try:
             inputs = load_inputs(self.source)
         except InputError as error:
-            raise InputsChanged(f"An input changed while the sweep ran. {error}") from None
-        if changed := Fingerprint.of(inputs).changes(self.hashes):
-            raise InputsChanged(f"The {' and '.join(changed)} changed while the sweep ran.")
+            raise InputsChanged(f"An input changed while the sweep ran. {error} {_UNDO}") from None
+        if changed := Fingerprint.of(inputs).changes(self.entry.hashes):
+            raise InputsChanged(f"The {' and '.join(changed)} changed while the sweep ran. {_UNDO}")
         return inputs
 
 
 def _perform(task: Task) -> Outcome:
-    inputs = task.unchanged_inputs()
+    inputs, trials = task.unchanged_inputs(), task.entry.trials
     options = RunOptions(task.folder, task.engine)
     if (task.folder / CHECKPOINT).exists():
         result = runner.resume(task.folder, {}, inputs.plugins, options)
     else:
         shutil.rmtree(task.folder, ignore_errors=True)
-        if task.trials and inputs.problem.part.is_users:
+        if trials and inputs.problem.part.is_users:
             inputs = after_set_up(inputs)
-        tuned = tuned_values(inputs, task.accuracy, task.trials, task.folder / _TRIALS) if task.trials else {}
+        tuned = tuned_values(inputs, task.accuracy, trials, task.folder / "trial")
         result = runner.start(task.source.with_values(tuned), options)
     if result.summary.status == "interrupted":
         raise KeyboardInterrupt
     run = SavedRun(task.folder)
     run.summary = result.summary
-    found = values_of(run.scenario, free_keys(inputs)) if task.trials and run.optimum is not None else {}
+    found = values_of(run.scenario, free_keys(inputs)) if trials and run.optimum is not None else {}
     plugins = None if result.summary.status == "failed" else inputs.plugins
     return measure(run, task.accuracy, plugins, name="", tuned=found)
 
@@ -135,10 +130,6 @@ def serve() -> NoReturn:
         os._exit(1)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _message(task: Task) -> bytes:
     return with_context(cloudpickle.dumps(task), has_objects=True)
 
@@ -151,9 +142,10 @@ def run_here(
     After an error, a Ctrl-C, or once `is_wanted` returns false, the runs in progress are stopped and saved.
     """
     supervisor, waiting, busy = Supervisor(), deque(tasks), dict[Child, Task]()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     try:
         while (waiting or busy) and is_wanted():
-            while waiting and len(busy) < (jobs or _cores()):
+            while waiting and len(busy) < (jobs or cores):
                 task = waiting.popleft()
                 busy[supervisor.start(["qdpd.analysis.sweep.worker"], _message(task))] = task
             for worker, event in supervisor.events(_POLL_SECONDS):

@@ -47,15 +47,10 @@ def _problem_warnings(study: Study) -> Iterator[str]:
         ).rstrip()
 
 
-def _automatic_keys(study: Study) -> str:
-    """Lists the method's parameters that the user has set, each written as `key = "auto"`."""
-    tuned = [field.name for field in fields(study.method.parameters) if field.required]
-    return " and ".join(f'algorithm.{key} = "auto"' for key in tuned if study.given[key] != "auto")
-
-
 def _stability_warnings(study: Study, report: CheckReport) -> Iterator[str]:
     gain, levels, longest = study.loop_gain, study.scenario.quantizer.levels, report.longest_stable_period
-    automatic = _automatic_keys(study)
+    tunable = [field.name for field in fields(study.method.parameters) if field.required]
+    automatic = " and ".join(f'algorithm.{key} = "auto"' for key in tunable if study.given[key] != "auto")
     if study.rounding_diverges:
         remedy = f"Set {automatic}." if automatic else "Raise quantizer.levels."
         yield f"With {levels} levels, rounding errors make {report.algorithm} unstable, and it will diverge. {remedy}"
@@ -117,7 +112,7 @@ def _time_warnings(study: Study, report: CheckReport) -> Iterator[str]:
         if needed > _HOPELESS_ROUNDS and (method := quicker_method(study.plan)):
             remedy = method
         yield f"Too few rounds: converging takes about {needed:,}, and {limit} allows {fit:,}. {remedy}"
-    elif study.distance and not needed and stop.tolerance and study.effective_rate and not study.shrinks_too_fast:
+    elif study.distance and not needed and stop.tolerance and study.effective_rate:
         remedy = "Set stop.tolerance = 1e-12." if stop.tolerance < 1e-12 else quicker_method(study.plan) or "Raise it."
         yield f"A tolerance of {stop.tolerance:g} is out of reach, for float64 or at so slow a rate. {remedy}"
 

@@ -1,6 +1,7 @@
 """Predicts what a scenario will do, without running it. Every figure comes from a model, and none is measured."""
 
 import json
+from collections.abc import Mapping
 from math import ceil, exp, log
 from typing import Any
 
@@ -17,21 +18,21 @@ from ...scenarios.schema import Algorithm
 from ...store.folder import json_text
 from .advice import notes, warnings
 from .report import Budget, CheckReport, WireFormula
-from .study import Study, study_of
-from .theorems import Constants, FreeConstants, Theorem1, Theorem2, theorem_1, theorem_2
+from .study import Study
+from .theorems import Constants, FreeConstants, Theorem1, Theorem2, free_constants, theorem_1, theorem_2
 
 _MOST_ROUNDS = 1e18
 
 
 def as_json_object(report: CheckReport) -> dict[str, Any]:
     """Converts a report to plain Python values, with None for each number that is not finite."""
-    plain: dict[str, Any] = json.loads(json_text(to_builtins(report, enc_hook=np.generic.item)))
-    return plain
+    return dict(json.loads(json_text(to_builtins(report, enc_hook=np.generic.item))))
 
 
-def check_report(source: Source, free: FreeConstants) -> CheckReport:
+def check_report(source: Source, constants: Mapping[str, Any]) -> CheckReport:
+    free = free_constants(constants)
     with threadpool_limits(1), np.errstate(all="ignore"):
-        study = study_of(source)
+        study = Study(source)
         try:
             return _report(study, free)
         except (ArithmeticError, np.linalg.LinAlgError):
@@ -44,7 +45,7 @@ def check_report(source: Source, free: FreeConstants) -> CheckReport:
 def _report(study: Study, free: FreeConstants) -> CheckReport:
     sigma_2, sigma_n = study.spectrum or (None, None)
     longest, is_limit = _longest_period(study)
-    rounds, wire, kappa = _rounds_to_converge(study), _wire(study), _kappa(study)
+    rounds, wire = _rounds_to_converge(study), _wire(study)
     first, second = theorems_of(study, free)
     report = CheckReport(
         agents=study.plan.agents,
@@ -53,7 +54,7 @@ def _report(study: Study, free: FreeConstants) -> CheckReport:
         sigma_2=sigma_2,
         sigma_N=sigma_n,
         m_f=float(study.survey.smoothness.sum()) if study.header and not study.survey.has_kinks else None,
-        kappa=kappa,
+        kappa=_kappa(study) if first is None else first.kappa * free.scale,
         stable=study.stable,
         period=study.plan.period,
         longest_stable_period=longest,
@@ -96,7 +97,7 @@ def _kappa(study: Study, factor: float = 1.0) -> float | None:
 
 def theorems_of(study: Study, free: FreeConstants) -> tuple[Theorem1, Theorem2] | tuple[None, None]:
     """Evaluates the paper's theorems, if the scenario runs the paper's algorithm on smooth costs."""
-    plan, optimum, weight = study.plan, study.optimum, float(study.scenario.network.weight)
+    plan, prediction = study.plan, study.prediction
     if not (study.span and plan.agents > 1 and study.header and study.spectrum and (kappa := _kappa(study))):
         return None, None
     problem = Constants(
@@ -107,10 +108,10 @@ def theorems_of(study: Study, free: FreeConstants) -> tuple[Theorem1, Theorem2] 
         m_f=study.header.smoothness,
         kappa=kappa,
         M=float(np.abs(study.survey.starts).max()),
-        M1=float(np.abs(optimum).max()) if optimum is not None and study.prediction else None,
-        M2=float(np.abs(study.gradients).max()) if optimum is not None and study.prediction else None,
+        M1=float(np.abs(prediction.optimum).max()) if prediction else None,
+        M2=float(np.abs(prediction.gradients).max()) if prediction else None,
     )
-    first = theorem_1(problem, weight, free)
+    first = theorem_1(problem, study.weight, free)
     if not first.holds:
         first = replace(first, weight_needed=_weight_needed(study, problem, free))
     return first, theorem_2(first, free.rho_0)
@@ -121,11 +122,10 @@ def _weight_needed(study: Study, problem: Constants, free: FreeConstants) -> flo
 
     They need 4κ²(m_f + 4σ_N) < scale. Light weights make κ large and heavy ones σ_N, so the best lies between.
     """
-    weight = float(study.scenario.network.weight)
 
     def evaluated(factor: float) -> Theorem1:
         spectrum = {"sigma_2": factor * problem.sigma_2, "sigma_N": factor * problem.sigma_N}
-        return theorem_1(replace(problem, **spectrum, kappa=_kappa(study, factor)), factor * weight, free)
+        return theorem_1(replace(problem, **spectrum, kappa=_kappa(study, factor)), factor * study.weight, free)
 
     def excess(log_factor: float) -> float:
         theorem = evaluated(exp(log_factor))
@@ -137,8 +137,8 @@ def _weight_needed(study: Study, problem: Constants, free: FreeConstants) -> flo
     if low >= high:
         return None
     best = minimize_scalar(excess, bounds=(log(low), log(high)), options={"xatol": 0.01}).x
-    rounded = float(f"{weight * exp(best):.3g}")
-    return rounded if evaluated(rounded / weight).holds else None
+    rounded = float(f"{study.weight * exp(best):.3g}")
+    return rounded if evaluated(rounded / study.weight).holds else None
 
 
 def _parameters(study: Study) -> dict[str, object]:
@@ -191,7 +191,7 @@ def _wire(study: Study) -> WireFormula:
 def _rounds_to_converge(study: Study) -> int | None:
     """Predicts the run's length. The stop rule compares with round 0.9·k, and one more window follows its verdict."""
     distance, stop, optimum = study.distance, study.scenario.stop, study.optimum
-    if distance is None or optimum is None or not stop.tolerance or study.shrinks_too_fast:
+    if distance is None or optimum is None or not stop.tolerance:
         return None
     allowed, rounds = stop.tolerance * max(study.survey.scale, float(np.linalg.norm(optimum))), 1.0
     if distance(_MOST_ROUNDS) > allowed:
@@ -207,6 +207,6 @@ def _budget(study: Study, needed: int | None) -> Budget | None:
         return None
     period, error = study.plan.period, None
     rounds = scenario.stop.rounds_allowed(period)
-    if study.distance and study.optimum is not None and not study.shrinks_too_fast:
+    if study.distance and study.optimum is not None:
         error = study.distance(min(rounds, needed or rounds)) / max(1.0, float(np.linalg.norm(study.optimum)))
     return Budget(period=period, rounds=rounds, relative_error=error)

@@ -1,15 +1,13 @@
 """A scenario's set-up with no rounds, and what `check` derives from it, such as the rate per round at the optimum."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from dataclasses import replace
+from functools import cached_property
 from math import exp, log
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ...agent.algorithms.base import AnyMethod
 from ...agent.build import describe_user_method
 from ...agent.costs.base import Cost
 from ...agent.kinds import build_range, method_kind, range_kind
@@ -22,7 +20,6 @@ from ...protocol.coding.frames import Channels
 from ...protocol.control.messages import Curvature, Describe, Sizes
 from ...protocol.errors import QdpdError, RunError
 from ...protocol.plan import Plan
-from ...protocol.quantizers.base import AnyRange
 from ...protocol.serialization import Keys, checked
 from ...scenarios.auto.context import Survey
 from ...scenarios.auto.quadratic_model import MAX_VALUES, QuadraticModel
@@ -35,6 +32,8 @@ from ...store.log.bodies import Header
 from ..saved import SavedRun
 from .hessians import linearize
 from .loop import Kink, Laplacian, Loop
+
+_ROUNDING, _MOST_HALVINGS = 2.0**-52, 50
 
 
 def why_no_rate(plan: Plan) -> str | None:
@@ -53,28 +52,23 @@ def why_no_rate(plan: Plan) -> str | None:
     return None
 
 
-def effective_rate(plan: Plan, predicted: float | None) -> float | None:
-    """Returns the quantized run's rate. A shrinking range sets the pace, and a fixed one stops all progress."""
-    if predicted is None or not range_kind(plan.quantizer).is_predictable:
-        return None
-    quantizer = range_kind(plan.quantizer)
-    if quantizer.is_fixed():
-        return 0.0
-    return min(predicted, round(abs(log(plan.quantizer_setup.shrink)), 15)) if quantizer.shrinks else predicted
-
-
 class Prediction:
     """Predicts a run's stability and rate from the costs' Hessians at the optimum."""
 
     def __init__(self, header: Header, costs: Sequence[Cost], optimum: Floats, spectrum: tuple[float, float]) -> None:
         plan = header.plan
-        self._plan, self._span = plan, paper_span(plan)
+        self._plan, self._span, self._range = plan, paper_span(plan), range_kind(plan.quantizer)
+        self.costs, self.optimum = costs, optimum
         self.model = linearize(costs, optimum, plan.quantizer_setup.scale, header.smoothness / len(costs))
-        self._laplacian = laplacian = Laplacian(header.graph, *spectrum)
-        self.kappa = cache(self._kappa)
+        self._laplacian = Laplacian(header.graph, *spectrum)
         self._method = QuadraticModel(method_kind(plan.algorithm), plan.tuning, plan.period, header.graph)
-        self._loops = [Loop(laplacian, side) for side in self.model.sides]
-        self._kink = Kink(laplacian, self.model.sides) if Kink.fits(self.model.sides) else None
+        self._loops = [Loop(self._laplacian, side) for side in self.model.sides]
+        self._kink = Kink(self._laplacian, self.model.sides) if Kink.fits(self.model.sides) else None
+
+    @cached_property
+    def gradients(self) -> Floats:
+        """Each ∇f_i(x*)."""
+        return np.array([cost.gradient(self.optimum) for cost in self.costs])
 
     @cached_property
     def _side_rates(self) -> list[float]:
@@ -86,43 +80,47 @@ class Prediction:
             for side in self.model.sides
         ]
 
-    def rounding_diverges(self, starts: Floats, optimum: Floats, gradients: Floats) -> bool:
-        """Returns whether the loop is stable with exact values, but diverges with the scenario's quantizer."""
-        plan, kind = self._plan, range_kind(self._plan.quantizer)
-        can_diverge = kind.is_predictable and kind.zooms_out and not kind.is_exact
-        if not can_diverge or not self.stable or plan.agents * plan.dimension > MAX_VALUES:
-            return False
-        quantizer = build_range(plan.quantizer, plan.quantizer_keys, plan.quantizer_setup, Plugins())
-        return all(
-            self._method.diverges_with(quantizer, hessians, starts=starts, optimum=optimum, gradients=gradients)
-            for hessians in (side.directions.T @ side.hessians @ side.directions for side in self.model.sides)
-        )
-
     @cached_property
-    def _signed_rate(self) -> float | None:
+    def signed_rate(self) -> float | None:
+        """The rate of an unquantized run, which is negative if that is unstable."""
         if why_no_rate(self._plan) or self.model.is_degenerate:
             return None
         if self._kink and self._span:
             return self._kink.rate(self._span, self._loops, min(self._side_rates))
         return min(self._side_rates)
 
-    @property
-    def stable(self) -> bool | None:
-        """Whether an unquantized run converges."""
-        return None if self._signed_rate is None else self._signed_rate > 0
+    def rates(self) -> tuple[float | None, float | None]:
+        """Returns a stable run's rate, unquantized and quantized. A shrinking range sets the pace of the second."""
+        if (rate := self.signed_rate) is None or rate <= 0:
+            return None, None
+        if not self._range.is_predictable:
+            return rate, None
+        if self._range.shrinks or self._range.is_fixed():
+            decay = round(abs(log(self._plan.quantizer_setup.shrink)), 15) if self._range.shrinks else 0.0
+            return rate, min(rate, decay)
+        return rate, rate
 
-    @property
-    def rate(self) -> float | None:
-        return self._signed_rate if self.stable else None
+    def rounding_diverges(self, starts: Floats) -> bool:
+        """Returns whether the loop is stable with exact values, but diverges with the scenario's quantizer."""
+        plan, kind = self._plan, self._range
+        can_diverge = kind.is_predictable and kind.zooms_out and not kind.is_exact
+        if not can_diverge or not self.rates()[0] or plan.agents * plan.dimension > MAX_VALUES:
+            return False
+        quantizer = build_range(plan.quantizer, plan.quantizer_keys, plan.quantizer_setup, Plugins())
+        where = {"starts": starts, "optimum": self.optimum, "gradients": self.gradients}
+        return all(
+            self._method.diverges_with(quantizer, side.directions.T @ side.hessians @ side.directions, **where)
+            for side in self.model.sides
+        )
 
     @property
     def is_estimate(self) -> bool:
         return self.model.is_reduced or any(loop.is_estimate for loop in self._loops)
 
-    def _kappa(self, factor: float) -> float:
+    def kappa(self, factor: float) -> float:
         """Returns κ with `factor` times the weights. Dividing the Hessians instead scales the whole Jacobian."""
-        sides = [replace(side, hessians=side.hessians / factor) for side in self.model.sides]
-        return max(Loop(self._laplacian, side).kappa() for side in sides) / factor
+        scaled = (Loop(self._laplacian, replace(side, hessians=side.hessians / factor)) for side in self.model.sides)
+        return max(loop.kappa() for loop in (self._loops if factor == 1 else scaled)) / factor
 
     def longest_span(self) -> tuple[float, bool]:
         """Returns QDPD's longest stable α·T, and whether that is the limit itself and not just a safe bound."""
@@ -131,13 +129,12 @@ class Prediction:
             return self._kink.longest_span(min(spans), max(spans)), True
         return min(spans), all(found) and not self.model.is_reduced
 
-    def course(self, offsets: Floats, gradients: Floats) -> Callable[[float], float]:
-        """Estimates max_i ‖x_i − x*‖ as a function of the round, from each x_i(0) − x* and ∇f_i(x*)."""
-        rate, plan = self.rate, self._plan
-        assert rate is not None
+    def course(self, starts: Floats, rate: float) -> Callable[[float], float]:
+        """Estimates max_i ‖x_i − x*‖ of an unquantized run with this rate, as a function of the round."""
+        offsets, plan = starts - self.optimum, self._plan
         if self._span and rate == min(self._side_rates) and not self.model.is_reduced:
             slower = self._side_rates.index(rate)
-            modal = self._loops[slower].course(self._span, offsets, gradients)
+            modal = self._loops[slower].course(self._span, offsets, self.gradients)
             if modal and not (self.model.sides[slower].flat and plan.dimension == 1):
                 return modal
         distance = float(np.linalg.norm(offsets, axis=1).max()) or plan.quantizer_setup.scale
@@ -158,54 +155,36 @@ def rates_of(run: SavedRun) -> tuple[float | None, float | None]:
             if optimum is None:
                 return None, None
             spectrum = extreme_eigenvalues(plan.agents, header.arcs, header.weights)
-            rate = Prediction(header, inputs.problem.costs_and_features[0], optimum, spectrum).rate
-        return rate, effective_rate(plan, rate)
+            return Prediction(header, inputs.problem.costs_and_features[0], optimum, spectrum).rates()
     except (QdpdError, OSError, ValueError, LookupError, ArithmeticError):  # Its inputs are gone or were edited.
         return None, None
 
 
-_ROUNDING, _MOST_HALVINGS = 2.0**-52, 50
-
-
-@dataclass(frozen=True)
 class Study:
-    inputs: Inputs
-    scenario: Scenario
-    """The scenario with every "auto" resolved."""
-    plan: Plan
-    survey: Survey
-    header: Header | None
-    """None if the rows stay with the agents. Only the plan's frame layout is then meaningful."""
+    """A scenario after its set-up. Whatever needs the optimum is worked out only when it is asked for."""
 
-    @property
-    def span(self) -> float | None:
-        return paper_span(self.plan)
-
-    @property
-    def method(self) -> type[AnyMethod]:
-        return method_kind(self.plan.algorithm)
-
-    @property
-    def range(self) -> type[AnyRange]:
-        return range_kind(self.plan.quantizer)
-
-    @property
-    def given(self) -> dict[str, Any]:
+    def __init__(self, source: Source) -> None:
+        inputs = load_inputs(source, remote=True)
+        self.header: Header | None = None
+        """None if the rows stay with the agents. Only the plan's frame layout is then meaningful."""
+        if inputs.scenario.problem.data is not None or not inputs.plugins.needs_rows(inputs.parts["problem"]):
+            engine = MemoryEngine(inputs.graph.size, inputs.plugins)
+            inputs, scenario, self.header, survey = set_up(engine, inputs, [None] * inputs.graph.size)
+            plan = self.header.plan
+        else:
+            scenario, plan, survey = _plan_without_rows(inputs)
+        self.inputs, self.plan, self.survey = inputs, plan, survey
+        self.scenario = scenario
+        """The scenario with every "auto" resolved."""
+        self.span, self.method, self.range = paper_span(plan), method_kind(plan.algorithm), range_kind(plan.quantizer)
+        self.given = keys_of(inputs.scenario.algorithm, self.method.parameters)
         """The method's keys, as the user left them."""
-        return keys_of(self.inputs.scenario.algorithm, self.method.parameters)
-
-    @property
-    def spectrum(self) -> tuple[float, float] | None:
+        self.weight = float(scenario.network.weight)
+        sigma_2, sigma_n = (self.weight * sigma for sigma in survey.spectrum)
+        self.spectrum = (sigma_2, sigma_n) if self.header or inputs.scenario.network.weight != "auto" else None
         """σ_2 and σ_N of the weighted Laplacian, if the weight is known."""
-        weight = (self.scenario if self.header else self.inputs.scenario).network.weight
-        return None if weight == "auto" else (weight * self.survey.spectrum[0], weight * self.survey.spectrum[1])
-
-    @property
-    def loop_gain(self) -> float | None:
+        self.loop_gain = self.span * sigma_n if self.span and (self.spectrum or self.given["gain"] == "auto") else None
         """α·T·σ_N. Below 1, QDPD's unquantized loop is stable whatever the costs."""
-        if not self.span or (self.spectrum is None and self.given["gain"] != "auto"):
-            return None
-        return self.span * float(self.scenario.network.weight) * self.survey.spectrum[1]
 
     @cached_property
     def optimum(self) -> Floats | None:
@@ -216,31 +195,19 @@ class Study:
         return problem.optimum(self.survey.starts.mean(axis=0)) if stated is None else stated
 
     @cached_property
-    def _costs(self) -> list[Cost]:
-        return self.inputs.problem.costs_and_features[0]
-
-    @cached_property
-    def gradients(self) -> Floats:
-        """Each ∇f_i(x*)."""
-        assert self.optimum is not None
-        return np.array([cost.gradient(self.optimum) for cost in self._costs])
-
-    @cached_property
     def prediction(self) -> Prediction | None:
         if self.header is None or self.optimum is None or self.spectrum is None:
             return None
         if self.plan.layout.is_per_link or not self.plan.is_smooth:
             return None
         try:
-            return Prediction(self.header, self._costs, self.optimum, self.spectrum)
+            return Prediction(self.header, self.inputs.problem.costs_and_features[0], self.optimum, self.spectrum)
         except RunError:  # The cost is not defined on both sides of its optimum.
             return None
 
     @cached_property
     def rounding_diverges(self) -> bool:
-        if self.prediction is None or self.optimum is None:
-            return False
-        return self.prediction.rounding_diverges(self.survey.starts, self.optimum, self.gradients)
+        return self.prediction is not None and self.prediction.rounding_diverges(self.survey.starts)
 
     @property
     def stable(self) -> bool | None:
@@ -248,15 +215,16 @@ class Study:
             return False
         if self.loop_gain is not None and self.loop_gain < 1:
             return True
-        return self.prediction.stable if self.prediction else None
+        rate = self.prediction.signed_rate if self.prediction else None
+        return None if rate is None else rate > 0
 
     @property
     def rate(self) -> float | None:
-        return self.prediction.rate if self.prediction else None
+        return self.prediction.rates()[0] if self.prediction else None
 
     @property
     def effective_rate(self) -> float | None:
-        return None if self.rounding_diverges else effective_rate(self.plan, self.rate)
+        return self.prediction.rates()[1] if self.prediction and not self.rounding_diverges else None
 
     @property
     def shrinks_too_fast(self) -> bool:
@@ -265,25 +233,17 @@ class Study:
 
     @cached_property
     def distance(self) -> Callable[[float], float] | None:
-        """An estimate of max_i ‖x_i − x*‖ as a function of the round.
+        """An estimate of max_i ‖x_i − x*‖ as a function of the round, unless the range will lose the state.
 
         It is the course of an unquantized run, or the range's rounding error where that is greater.
         """
-        if self.prediction is None or self.optimum is None or self.effective_rate is None:
+        if not (self.prediction and self.rate) or self.effective_rate is None or self.shrinks_too_fast:
             return None
-        course = self.prediction.course(self.survey.starts - self.optimum, self.gradients)
-        setup = self.plan.quantizer_setup
+        course, setup = self.prediction.course(self.survey.starts, self.rate), self.plan.quantizer_setup
         noise = 0.0 if self.range.zooms_out else setup.step * self.plan.dimension**0.5 / 4
         shrink, floor = setup.shrink if self.range.shrinks else 1.0, 16 * _ROUNDING * self.survey.scale
         delay = self.approach_rounds
         return lambda rounds: max(course(max(rounds - delay, 0.0)), noise * shrink**rounds, floor)
-
-    def _mean_step(self) -> float:
-        """Returns roughly how far the agents' mean moves in a round, per unit of their mean gradient, or 0."""
-        tuning, coupling = self.plan.tuning, float(self.scenario.network.weight) * float(self.survey.strengths.mean())
-        if "penalty" in tuning:
-            return 1 / (checked(tuning["penalty"], float) * (coupling or 1.0))
-        return self.span or checked(tuning.get("step_size", 0.0), float)
 
     @cached_property
     def approach_rounds(self) -> float:
@@ -291,25 +251,21 @@ class Study:
 
         They matter where the gradient stops growing with the distance, as that of a Huber loss does.
         """
-        if (optimum := self.optimum) is None or (rate := self.rate) is None:
+        if not (self.prediction and (rate := self.rate)):
             return 0.0
+        optimum, tuning = self.prediction.optimum, self.plan.tuning
+        # The step is roughly how far the agents' mean moves in a round, per unit of their mean gradient.
+        step = self.span or checked(tuning.get("step_size", 0.0), float)
+        if "penalty" in tuning:
+            step = 1 / (checked(tuning["penalty"], float) * (self.weight * float(self.survey.strengths.mean()) or 1.0))
         offset, extra = self.survey.starts.mean(axis=0) - optimum, 0.0
         for _ in range(_MOST_HALVINGS):
-            slope = float(np.mean([cost.gradient(optimum + offset) @ offset for cost in self._costs]))
-            rate_here = self._mean_step() * slope / (float(offset @ offset) or 1.0)
+            slope = float(np.mean([cost.gradient(optimum + offset) @ offset for cost in self.prediction.costs]))
+            rate_here = step * slope / (float(offset @ offset) or 1.0)
             if not 0 < rate_here < rate / 2:
                 break
             offset, extra = offset / 2, extra + log(2) * (1 / rate_here - 1 / rate)
         return extra
-
-
-def study_of(source: Source) -> Study:
-    inputs = load_inputs(source, remote=True)
-    agents = inputs.graph.size
-    if inputs.scenario.problem.data is not None or not inputs.plugins.needs_rows(inputs.parts["problem"]):
-        inputs, scenario, header, survey = set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)
-        return Study(inputs, scenario, header.plan, survey, header)
-    return Study(inputs, *_plan_without_rows(inputs), None)
 
 
 class _UnitQuadratic(Cost):
