@@ -32,7 +32,7 @@ def _accuracy_facts(summary: Summary) -> Iterator[Fact]:
         residual = f"residual {number(summary.residual, 2)}"
         yield Fact("disagreement", number(summary.disagreement, 2), residual, is_headline=not has_error)
     if summary.objective is not None or summary.objective_gap is not None:
-        gap = "" if summary.objective_gap is None else f"{number(summary.objective_gap, 2)} from the optimum's"
+        gap = "" if summary.objective_gap is None else f"optimality gap {number(summary.objective_gap, 2)}"
         if summary.objective is None:
             yield Fact("objective", "not known", gap)
         else:
@@ -68,7 +68,7 @@ def _traffic_facts(summary: Summary, formula_wire_bytes: int | None) -> Iterator
         medium = MEDIA[summary.medium or "zeromq"]
         amount, wire_unit = medium.round_share(wire / summary.rounds, agents, summary.links)
         per_round = f"{number(amount)} {wire_unit} {where}{medium.uncounted}"
-        in_all = f"{size(wire)} {where}, over all links"
+        in_all = f"{size(wire)} {where}, from all agents"
     unit = "code bits per agent, over all its links" if summary.per_link else "code bits per agent"
     yield Fact("each round", number(traffic.code_bits), per_round, unit, is_headline=True)
     yield Fact("in all", number(traffic.code_bits_total / agents), in_all, "code bits per agent", is_headline=True)
@@ -142,12 +142,12 @@ def accuracy_sentence(accuracy: float, cost: CostToAccuracy | None, final_error:
     first, known = cost.earliest_round, cost.round
     when = f"at round {known:,}" if first == known else f"between rounds {first:,} and {known:,}. Up to the latter"
     wire = "not measured" if cost.wire_bytes_total is None else f"{size(cost.wire_bytes_total)} in all"
-    resent = f" and {number(cost.resent_bits_per_agent)} resent" if cost.resent_bits_per_agent else ""
+    resent = f" and {number(cost.resent_bits_per_agent)} retransmitted" if cost.resent_bits_per_agent else ""
     set_up = ""
     if cost.tuning_bits is not None:
         set_up = f", after {_set_up_bits(cost.tuning_bits, cost.standardizing_bits)}"
     return (
         f"{target} was reached for good {when}: {number(cost.code_bits_per_agent)} code bits "
         f"per agent{resent}{set_up}; on the wire, {wire}; {number(cost.seconds)} s at the period T, "
-        f"{cost.wall_seconds:.2f} s by the clock."
+        f"{number(cost.wall_seconds)} s by the clock."
     )

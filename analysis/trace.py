@@ -180,7 +180,8 @@ def _coordinate_names(run: SavedRun) -> list[str]:
     dimension, features = run.header.plan.dimension, run.header.features
     names = [*features.names[:MOST_COORDINATES], "intercept"] if features else []
     if couplings := run.header.plan.couplings:
-        names = [f"{item.name}[{index + 1}]" for item in couplings for index in range(item.length)]
+        entries = ((item, index) for item in couplings for index in range(1, item.length + 1))
+        names = [f"{item.name}[{index}]" if item.length > 1 else item.name for item, index in entries]
     elif features and features.outputs > 1:
         columns = [*features.names[:MOST_COORDINATES], "intercept"][: dimension // features.outputs]
         names = [f"{column}, for {label}" for label in features.labels[:MOST_COORDINATES] for column in columns]

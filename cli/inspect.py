@@ -23,7 +23,7 @@ from ..analysis.saved import SavedRun
 from ..analysis.traffic.accuracy import check_accuracy, cost_as_json, cost_of, settling_after_events
 from ..analysis.traffic.bandwidth import COLUMNS, bandwidth_rows
 from ..analysis.traffic.ledger import count_ledger
-from ..analysis.traffic.tables import agents_table, layers_table, links_table, other_counts, parts_table
+from ..analysis.traffic.tables import Account, agents_table, links_table
 from ..analysis.verify import Verification, verify
 from ..coordinator.exit_codes import FAILED
 from ..protocol.coding.frames import Layout
@@ -32,7 +32,7 @@ from ..protocol.errors import InputError
 from ..store.folder import json_text
 from ..store.summary import read_summary
 from .run import show_result
-from .terminal import reader_has_gone, say, show_facts, show_table, warn
+from .terminal import reader_has_gone, say, show_table, warn
 
 _FRAME_LINE = "{:>7} {:>5} {:>2} {:>10}  {:<6} {:<15} {:<9} {:<24} {}"
 _MOST_VALUES, _MOST_CHARACTERS = 6, 64
@@ -88,11 +88,7 @@ def show_run(
     show_result(summary)
     _show_tables(events_table(events))
     if ledger:
-        _show_tables(layers_table(ledger), parts_table(ledger))
-        if (others := other_counts(ledger, summary.traffic)).rows:
-            say()
-            show_facts(others)
-        _show_tables(agents_table(ledger), links_table(ledger))
+        _show_tables(*Account(run, ledger).tables(), agents_table(ledger), links_table(ledger))
     if accuracy:
         say("\n" + accuracy_sentence(accuracy, cost, summary.relative_error))
     if capture:

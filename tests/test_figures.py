@@ -24,8 +24,12 @@ from qdpd.analysis.figures import saving
 from qdpd.analysis.figures import text as fonts
 from qdpd.analysis.figures.style import PANEL_WIDTH, SMALL
 from qdpd.analysis.figures.text import captions, compact, compact_name, shortened, width
+from qdpd.analysis.figures.traffic import traffic_figures
 from qdpd.analysis.paper import reproduce
 from qdpd.analysis.report.page import write_report
+from qdpd.analysis.saved import SavedRun
+from qdpd.analysis.traffic.ledger import count_ledger
+from qdpd.analysis.traffic.tables import Account
 from qdpd.protocol.display import number
 from qdpd.protocol.errors import RunError
 
@@ -85,7 +89,7 @@ def test_every_figure_of_a_report_is_labelled_and_has_no_long_number(drawn):
         short("dispatch", "diverged", algorithm={"gain": 500}, quantizer={"range": "none"}),
     ]
     write_report([run.folder for run in runs], Path("page"), Plugins())
-    assert len(drawn) == 6 + 11 + 8
+    assert len(drawn) == 6 + 10 + 7
     for figure in [*drawn, runs[1].plot()]:
         check(figure)
 
@@ -96,7 +100,7 @@ def test_names_can_be_told_apart_without_a_japanese_font(drawn, only_matplotlibs
     write_report([run.folder], None, Plugins())
     shown = [" ".join(text.get_text() for text in texts(figure)) for figure in drawn]
     naming = [words for words in shown if "#" in words]
-    assert len(naming) == 5  # The states, the graph, the codes, and two of the codes' panels.
+    assert len(naming) == 4  # The states, the graph, and the codes of x and of λ.
     for words in naming:
         assert all(word in words for word in ("#1 …Alder…", "#2 …Aspen…", "#3 …Alden…", "#4", "#5", "#6"))
         assert "東" not in words
@@ -149,6 +153,44 @@ def test_the_papers_figures_are_labelled_and_none_is_left_on_a_full_disk(drawn, 
     assert len(drawn) == 5
     for figure in drawn:
         check(figure)
+
+
+def traffic_of(run):
+    saved = SavedRun(run.folder)
+    return traffic_figures(Account(saved, count_ledger(saved)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("link", "engine", "packet_bytes", "copies", "clock"),
+    [
+        ({}, "memory", 135, 12, "one round per period of 0.05 s"),
+        ({"medium": "udp", "loss": 0.1}, "memory", 54, 12, "simulated"),
+        ({"medium": "serial", "loss": 0.1}, "memory", 3, 6, "simulated"),
+        ({"medium": "serial", "rate": 460800}, "processes", 3, 6, "wall clock"),
+    ],
+)
+def test_the_bit_rate_adds_up_to_the_wire_by_a_named_clock(link, engine, packet_bytes, copies, clock):
+    stop = {"rounds": 120, "tolerance": 0}
+    run = qdpd.run("dispatch", engine=engine, link=link, stop=stop, realtime=engine == "processes")
+    figures, is_bus = traffic_of(run), link.get("medium") == "serial"
+    (axes,), wire_bytes = figures["bandwidth"].axes, packet_bytes * copies * 120 + run.traffic.resent_bytes_total
+    (wire, edges, _), (frames, _, _) = (steps.get_data() for steps in axes.patches)
+    assert wire @ np.diff(edges) == pytest.approx((10 if is_bus else 8) * wire_bytes)
+    assert frames @ np.diff(edges) == pytest.approx(8 * copies * 120)
+    assert clock in axes.get_xlabel()
+    assert edges[-1] == pytest.approx(run.ledger()["seconds"], rel=0.02 if engine == "memory" else 0.2)
+    amounts = [text.get_text() for text in figures["graph"].axes[0].texts][:-6]
+    assert len(amounts) == copies
+    assert sum(float(text.replace(",", "")) for text in amounts) == pytest.approx(8 * wire_bytes / 120, rel=5e-3)
+
+
+@pytest.mark.slow
+def test_equal_times_are_equal_by_the_period_and_by_a_simulated_clock():
+    plain, simulated = (qdpd.run("dispatch", engine="memory", link=link) for link in ({}, {"medium": "udp"}))
+    for accuracy in (1e-3, 1e-6, 1e-8):
+        cost = plain.cost_of(accuracy)
+        assert cost["seconds"] == simulated.cost_of(accuracy)["wall_seconds"] == cost["round"] / 20
 
 
 @given(st.lists(st.text("ab- 東$_…\n", max_size=6), min_size=1, max_size=8), st.integers(0, 40), st.integers(12, 44))

@@ -115,7 +115,7 @@ def test_pglib_cases_have_pypowers_cost_and_prices(case, agents, cost, prices):
 @slow
 def test_the_command_leads_with_the_cost_and_writes_tables_and_a_map():
     text = command("run", "grid", "--out", "run").stdout
-    assert text.startswith("The total cost is 12,328.99") and "1 line at the rating (3–9). Prices range from" in text
+    assert text.startswith("The total cost is 12,328.99") and "Congested lines: 3–9. Prices range from" in text
     found = qdpd.load("run").summary["power_flow"]
     for name, key in ("generators", "power"), ("lines", "flow"), ("buses", "price"):
         with Path(f"run/{name}.csv").open() as file:

@@ -21,6 +21,8 @@ from qdpd.analysis.figures.style import PANEL_WIDTH, SMALL
 from qdpd.analysis.report import page as report_page
 from qdpd.analysis.report.page import write_report
 
+webdriver = pytest.importorskip("selenium.webdriver")
+Keys = webdriver.Keys
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 NAMES = [
@@ -38,7 +40,7 @@ FLAGS = (
 SLIDE = """
 const [run, stop] = [document.querySelectorAll("article")[arguments[0]], arguments[1]];
 const slider = run.querySelector("input");
-slider.value = stop < 0 ? slider.max : stop;
+slider.value = stop < 0 ? Number(slider.max) + 1 + stop : stop;
 slider.dispatchEvent(new Event("input"));
 const texts = (row, name) => [...row.querySelectorAll(name)].map((each) => each.textContent);
 const rows = [...run.querySelectorAll(".rounds tbody tr")].map((row) => ({
@@ -52,11 +54,39 @@ const cut = (each) => each.getBoundingClientRect().right > width || each.scrollW
 const shown = document.querySelectorAll("html, .scroll, figure, .rounds :is(table, td, th, .bits)");
 return [...shown].filter((each) => each.checkVisibility() && cut(each)).map((each) => each.outerHTML.slice(0, 80));
 """
+WRAPPED_NUMBERS = r"""
+const walker = document.createTreeWalker(document.querySelector("main"), NodeFilter.SHOW_TEXT);
+const [range, wrapped] = [document.createRange(), []];
+let seen = 0;
+while (walker.nextNode()) {
+  const text = walker.currentNode;
+  if (!text.parentElement.checkVisibility() || text.parentElement.closest(".bits, code")) continue;
+  for (const found of text.data.matchAll(/\d[\d,.]*\d(e[-+]\d+)?|\de[-+]\d+/g)) {
+    range.setStart(text, found.index);
+    range.setEnd(text, found.index + found[0].length);
+    const boxes = [...range.getClientRects()];
+    const cell = text.parentElement.closest("td, main").getBoundingClientRect();
+    if (boxes.some((box) => box.top !== boxes[0].top || box.right > cell.right + 1)) wrapped.push(found[0]);
+    seen += 1;
+  }
+}
+return [seen, wrapped];
+"""
+CLIPPED = """
+const [slider, counts] = [document.querySelector("[type=range]"), []];
+for (let stop = 0; stop < Number(slider.max); stop++) {
+  slider.value = stop;
+  slider.dispatchEvent(new Event("input"));
+  const rows = [...document.querySelectorAll(".rounds tbody tr")];
+  const marks = (bar) => bar.querySelectorAll(".clipped").length;
+  counts.push(rows.map((row) => [...row.querySelectorAll(".range")].map(marks)));
+}
+return counts;
+"""
 
 
 @pytest.fixture(scope="module")
 def browser(tmp_path_factory):
-    webdriver = pytest.importorskip("selenium.webdriver")
     if not (driver := shutil.which("chromedriver")):
         pytest.skip("needs chromedriver on PATH")
     options = webdriver.ChromeOptions()
@@ -81,8 +111,9 @@ def visit(browser, page):
 
 
 def check_slider(browser, place, run):
-    """At three stops, the bits are the log's and the states are the trace's."""
-    for stop in (0, 3, -1):
+    """At three stops, the bits are the log's and the states are the trace's. The slider's end is the run's."""
+    assert browser.execute_script(SLIDE, place, -1)[0] == run.rounds
+    for stop in (0, 3, -2):
         k, rows = browser.execute_script(SLIDE, place, stop)
         frames = list(run.frames(rounds=range(k, k + 1)))
         assert [bits for row in rows for bits in row["bits"]] == [frame.bits for frame in frames] != []
@@ -107,7 +138,7 @@ def test_page_of_a_run_shows_the_log_and_keeps_names_as_text(browser):
     centre, reach = map(float, rows[1]["cells"][2].split(" ± "))
     assert centre == pytest.approx(before.decoded[0], rel=1e-5)
     assert reach == pytest.approx(1.5 * now.step[0], rel=1e-2)
-    for name in ("states", "error", "codes", "ledger", "graph"):
+    for name in ("states", "error", "codes", "code-shares", "range", "ledger", "graph", "bandwidth"):
         assert Path(f"run/report-figures/{name}.pdf").read_bytes().startswith(b"%PDF")
         assert Path(f"run/report-figures/{name}.png").read_bytes().startswith(b"\x89PNG")
 
@@ -132,7 +163,7 @@ def test_page_of_several_odd_runs(browser):
 
     texts = visit(browser, "page/report.html")
     badges = browser.execute_script("return [...document.querySelectorAll('.status')].map((each) => each.textContent)")
-    assert badges == ["diverged", runs[1].status, "interrupted", "round-limit", "failed"]
+    assert badges == ["diverged", runs[1].status.replace("-", " "), "interrupted", "round limit", "failed"]
     for place, run in enumerate(runs[:4]):
         check_slider(browser, place, run)
     assert "<b>u</b>3" in texts[1] and "(intercept)5" in texts[1]
@@ -220,13 +251,25 @@ def test_any_round_can_be_typed_and_no_other_is_shown_in_its_place(browser, monk
     label, notice, bits = type_round(browser, f"{only_bits:,}")
     assert label == f"round {only_bits:,}" and "only the bits" in notice and bits == bits_of(run, only_bits)
 
-    label, notice, bits = type_round(browser, "4999")
-    assert (label, bits) == ("round 4,999", []) and "does not hold" in notice
-    assert follow(notice) == bits_of(run, 4999) != []
+    between = stops[-4] + 1
+    assert between not in stops and stops[-2:] == [4999, 5000]
+    label, notice, bits = type_round(browser, str(between))
+    assert (label, bits) == (f"round {between:,}", []) and "does not hold" in notice
+    assert follow(notice) == bits_of(run, between) != []
     browser.find_element("css selector", ".missing button").click()
-    assert texts(browser, ".bits") == bits_of(run, stops[-1])
+    assert texts(browser, ".bits") == bits_of(run, stops[-4])
 
-    for wrong in ("5000", "-1", "2.5", "1,2", "x"):
+    slider = browser.find_element("css selector", "[type=range]")
+    for key, nearest in ((Keys.LEFT, stops[-4]), (Keys.RIGHT, stops[-3]), (Keys.END + Keys.LEFT, 4999)):
+        type_round(browser, str(between))
+        slider.send_keys(key)
+        assert texts(browser, "output strong") == [f"round {nearest:,}"]
+        assert texts(browser, ".bits") == bits_of(run, nearest)
+    slider.send_keys(Keys.RIGHT, Keys.RIGHT)
+    assert texts(browser, "output")[0].startswith("round 5,000, relative error") and texts(browser, ".bits") == []
+    assert list(map(float, texts(browser, "td.state"))) == pytest.approx(run.trace.x[-1, :, 0], rel=1e-8)
+
+    for wrong in ("5001", "-1", "2.5", "1,2", "x"):
         label, notice, bits = type_round(browser, wrong)
         assert (label, bits) == ("", []) and "rounds 0 to 4,999" in notice
     assert browser.get_log("browser") == []
@@ -248,7 +291,7 @@ def test_large_numbers_have_an_exponent_and_a_doubt_stands_by_the_status(browser
     words = {"status": "running", "message": "Roughly 20,000,000,000,000 rounds.", "doubt": "It is <b>wrong</b>."}
     path.write_text(json.dumps(json.loads(path.read_text()) | words))
     report(browser, run)
-    assert texts(browser, "h1 span") == ["running", "in doubt"] and texts(browser, "h1 + .doubt") == [words["doubt"]]
+    assert texts(browser, "h1 > span") == ["running", "in doubt"] and texts(browser, "h1 + .doubt") == [words["doubt"]]
     browser.execute_script("document.querySelector('details').open = true")
     browser.execute_script("document.querySelectorAll('.bits').forEach((each) => each.remove())")
     text = texts(browser, "main")[0].replace(run.digest, "")
@@ -297,3 +340,71 @@ def test_different_problems_are_warned_of_in_the_terminal_and_on_the_page(browse
     visit(browser, "page/report.html")
     assert texts(browser, ".warning li") == [warning]
     assert texts(browser, "main")[0].partition("relative error")[2].startswith(" is max")
+
+
+def cells(browser, title):
+    """The rows of the table with this title, keyed by their first cells."""
+    (table,) = (table for table in texts(browser, ".table") if table.startswith(title))
+    rows = [line.split("\t") for line in table.splitlines() if "\t" in line]
+    return {name: [float(cell.replace(",", "").rstrip("%")) for cell in rest] for name, *rest in rows[1:]}
+
+
+@pytest.mark.slow
+def test_a_sweeps_page_explains_itself_wraps_no_number_and_keeps_its_tab(browser):
+    link = {"medium": "udp", "loss": 0.1}
+    methods = {"algorithm.name": ["qdpd", "alternating-admm"]}
+    qdpd.sweep("dispatch", vary=methods, link=link, repeats=2, accuracy=1e-2, stop={"rounds": 100}, out="sweep")
+    visit(browser, write_report([Path("sweep")], None, Plugins()).page)
+    opening = texts(browser, ".opening")[0]
+    assert all(words in opening for words in ("economic dispatch", "QDPD", "ADMM", "UDP links", "10% packet loss"))
+    explained = {"run", "rounds", *texts(browser, ".meanings dt")}
+    assert set(texts(browser, "#comparison th")) == explained
+    figures = texts(browser, "figure")
+    assert len(figures) > 20 and len(texts(browser, "figcaption > strong")) == len(figures) == len(
+        texts(browser, "img")
+    )
+
+    browser.find_elements("css selector", "nav button")[1].click()
+    browser.refresh()
+    assert [article.is_displayed() for article in browser.find_elements("tag name", "article")] == [False, True]
+    assert texts(browser, "article:not([hidden]) th.range") == ["range of x"]
+
+    browser.execute_script("document.querySelectorAll('details').forEach((details) => details.open = true)")
+    try:
+        for width in (*range(320, 960, 37), 500, 1024, 1366):
+            size = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+            browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+            seen, wrapped = browser.execute_script(WRAPPED_NUMBERS)
+            assert seen > 100 and wrapped == [], width
+            assert width < 500 or browser.execute_script(OUT_OF_VIEW) == [], width
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    assert browser.get_log("browser") == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scenario", ["paper", "dispatch"])
+def test_the_slider_marks_each_code_that_the_log_has_as_clipped(browser, scenario):
+    run = short(scenario, "run", 12)
+    report(browser, run)
+    marks, logged = np.array(browser.execute_script(CLIPPED)), np.zeros(run.trace.x[1:, :, 0].shape, int)
+    for frame in run.frames():
+        logged[frame.round, frame.agent - 1] += frame.clipped
+    assert np.array_equal(marks.sum(axis=2), logged)
+    if scenario == "paper":  # There λ has a frame of its own in round 0.
+        assert marks[0, :, 1].tolist() == [frame.clipped for frame in run.frames(rounds=range(1)) if frame.exchange]
+    assert marks[:, :, int(scenario == "paper")].any()
+
+
+@pytest.mark.slow
+def test_a_bus_says_so_and_its_ledger_agrees_with_the_headline(browser):
+    run = short("dispatch", "run", 40, link={"medium": "serial", "rate": 4800, "loss": 0.1})
+    report(browser, run)
+    assert "a simulated serial bus at 4,800 bit/s with injected 10% packet loss" in texts(browser, ".opening")[0]
+    wire = 3 * 6 * 40 + run.traffic.resent_bytes_total  # A packet has 3 bytes, and crosses the bus once.
+    *parts, total = (row[0] for row in cells(browser, "All agents").values())
+    assert sum(parts) == total == wire
+    *_, in_all, bus = texts(browser, ".headlines div")
+    assert f"{wire / 1000:.4g} kB on the wire" in in_all
+    share = 10 * wire / run.summary["seconds"]["simulated"] / 4800
+    assert f"{share:.0%} of 4,800 bit/s" in bus and f"{run.summary['late_rounds']} of 40 rounds were late" in bus

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import pytest
 from matplotlib.figure import Figure
-from msgspec import to_builtins
 from report_support import QUIET, short
 from support import qdpd as command
 
@@ -55,8 +54,8 @@ def test_memory_and_the_slider_do_not_grow_with_the_rounds():
         excerpt = Excerpt(saved, Plugins(), 30_000)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-        data = to_builtins(excerpt.slider(History(saved, excerpt.by_round)))
-        assert len(json.dumps(data, separators=(",", ":"))) < 40_000 and data["stops"][-1][0] > 0.99 * rounds
+        data = excerpt.slider(History(saved, excerpt.by_round))
+        assert len(json.dumps(data, separators=(",", ":"))) < 40_000 and data["stops"][-1][0] == rounds
     assert peaks[1] < 1.5 * peaks[0]
 
 

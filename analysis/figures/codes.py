@@ -7,9 +7,8 @@ shows them round by round.
 import json
 from base64 import b64encode
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import cycle
 from math import isfinite
 from typing import Any, NamedTuple
@@ -20,31 +19,21 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
-from msgspec import Struct
 
+from ...agent.algorithms.admm import GROUP_CHANNELS
 from ...agent.build import build_coding
 from ...agent.plugins.loading import Plugins
 from ...protocol.arrays import Floats, Integers
 from ...protocol.coding.frames import COUNT_BITS, Unpacked
-from ...protocol.coding.stream import StreamCoder
+from ...protocol.coding.stream import Stream, StreamCoder
+from ...protocol.couplings import Couplings
 from ...protocol.display import quoted
+from ...protocol.plan import Plan
 from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...store.traffic.streams import LoggedFrame, RunStreams
 from ..saved import SavedRun
 from ..trace import MOST_COORDINATES, History, State, shown_agents, spread
-from .style import (
-    COLOURS,
-    SMALL,
-    canvas,
-    colour_bar,
-    legend,
-    log_scale,
-    panel,
-    positive,
-    rounds_axis,
-    settles_early,
-    title,
-)
+from .style import COLOURS, SMALL, colour_bar, legend, log_scale, panel, positive, rounds_axis, settles_early, title
 from .text import agent_captions, captions, shortened
 
 OPENING_ROUNDS = 100
@@ -53,26 +42,42 @@ NOT_SENT = -1
 """Stands for the code of a coordinate that a sparse message left out."""
 _LATER_ROUNDS, _MOST_VECTORS = 500, 4
 _TIME_BINS, _CODE_BINS, _COUNTED_ROUNDS = 60, 96, 3000
+_SILENT = "#B8B8B8"
+_MOST_LEVELS_IN_FULL = 10**6
+_SYMBOLS = dict.fromkeys(GROUP_CHANNELS, "x") | {
+    "lambda": "λ",
+    "tracker": "mean gradient",
+    "y-h": "change in y",
+    "change": "change in x",
+    "sum": "gradient sum",
+}
+"""What a reader sees for the built-in methods' channels. An agent of an alternating method uses only one of the two."""
 
 
 class Sent(NamedTuple):
-    """A vector's first coordinates in one frame. What cannot be known is None."""
+    """A vector's first entries in one frame. What cannot be known is None."""
 
     codes: Integers
     decoded: Floats | None
     centre: Floats | None
     reach: Floats | None
     """The distance from the centre to the outermost level."""
+    traced_as: str | None
+    """The channel under which the trace has the values. It has only those of a round's first frame."""
+    clipped: int
+    """How many codes of the whole frame were clipped."""
+    outermost: int
+    """How many codes of the whole frame are the lowest or the highest."""
 
 
 @dataclass
 class AgentRound:
     """All that one agent sent in one round."""
 
-    frames: list[tuple[str, int]] = field(default_factory=list)
-    """Each frame's first code bits, as `_packed_bits` gives them, and its total number of code bits."""
+    frames: list[tuple[str, int, int]] = field(default_factory=list)
+    """Each frame's first code bits, as `_packed_bits` gives them, its number of code bits, and of clipped codes."""
     vectors: dict[str, Sent] = field(default_factory=dict)
-    """The vectors that were sent, keyed by name. A silent vector has no entry."""
+    """The vectors that were sent, keyed by symbol. A silent vector has no entry."""
 
 
 def _packed_bits(frame: bytes, code_bits: int) -> str:
@@ -86,6 +91,14 @@ def _first(values: Any, size: int) -> Any:
     return np.broadcast_to(values, size)[:MOST_COORDINATES].copy()
 
 
+def _entries_of(plan: Plan, stream: Stream) -> list[int]:
+    """Returns the coordinates of x that a stream's first codes stand for. In a coupled problem it carries only some."""
+    if not (plan.couplings and stream.receivers):
+        return list(range(MOST_COORDINATES))
+    held_by = Couplings(plan.couplings).held_by
+    return list(np.flatnonzero(held_by(stream.sender) & held_by(stream.receivers[0]))[:MOST_COORDINATES])
+
+
 class Excerpt:
     def __init__(self, run: SavedRun, plugins: Plugins, page_bytes: int) -> None:
         self.run, self._page_bytes = run, page_bytes
@@ -95,9 +108,12 @@ class Excerpt:
         coding, streams = build_coding(plan, plugins), RunStreams(run.header)
         self.quantizer = coding.quantizer
         """It is None for a user's quantizer whose code was not given."""
+        symbols = {"lambda": "λ"} if plan.algorithm.is_users else _SYMBOLS
+        self._symbols = {name: symbols.get(name, name) for name in plan.layout.sizes}
+        self.sizes = {self._symbols[name]: size for name, size in plan.layout.sizes.items()}
         kept = {*range(min(self.rounds, OPENING_ROUNDS)), *spread(plan.traced_rounds(0, self.rounds), _LATER_ROUNDS)}
-        self.by_round = {k: [AgentRound() for _ in self.agents] for k in sorted(kept)}
-        """For each round that is kept, an entry for each of `agents`."""
+        self.by_round = {k: [AgentRound() for _ in self.agents] for k in sorted({*kept, self.rounds - 1, self.rounds})}
+        """For each round that is kept, an entry for each of `agents`. The last is the run's end, with no frames."""
         self.counts = np.zeros((min(plan.layout.levels, _CODE_BINS), min(self.rounds, _TIME_BINS)))
         """How often each code was sent, over time. A long run is sampled."""
         self._stride = self.rounds // _COUNTED_ROUNDS | 1  # Odd, since codes often alternate.
@@ -106,6 +122,7 @@ class Excerpt:
         self._has_room = coding.schedule(plan.layout).most_bytes <= MOST_BITS // 8 and not plan.layout.is_per_link
         shown = [streams.first_of_agent[agent] for agent in self.agents]
         coders = [StreamCoder(streams.all[index], coding) for index in shown]
+        self._entries = [_entries_of(plan, coder.stream) for coder in coders]
         with run.reading(), np.errstate(all="ignore"):
             for window in run.wire.windows():
                 sent = streams.sent(window)
@@ -122,7 +139,7 @@ class Excerpt:
         If the agent sent in several ticks of a round, only the first is kept.
         """
         counted, bits = [], defaultdict(list)
-        for k, number, base, data, _, _ in frames:
+        for k, number, base, data, _, clipped in frames:
             if k >= self.rounds or (self.is_float and k not in self.by_round and not self._has_room):
                 continue
             if self.is_float:  # A float does not depend on the frames that were skipped.
@@ -130,7 +147,7 @@ class Excerpt:
             else:
                 coder.seek(number, base)
             if k in self.by_round and len((own := self.by_round[k][place]).frames) == coder.codec.exchange:
-                unpacked = self._keep(own, data, coder)
+                unpacked = self._keep(own, data, clipped, coder)
             else:
                 unpacked = coder.read(data)
             if self._has_room:
@@ -145,10 +162,12 @@ class Excerpt:
             self.counts += np.bincount(rows * width + columns, minlength=self.counts.size).reshape(height, width)
         return bits
 
-    def _keep(self, own: AgentRound, frame: bytes, coder: StreamCoder) -> Unpacked:
-        before = dict(coder.states)
+    def _keep(self, own: AgentRound, frame: bytes, clipped: int, coder: StreamCoder) -> Unpacked:
+        before, is_first = dict(coder.states), not coder.codec.exchange
         unpacked = coder.read(frame)
-        own.frames.append((_packed_bits(frame, unpacked.code_bits), unpacked.code_bits))
+        own.frames.append((_packed_bits(frame, unpacked.code_bits), unpacked.code_bits, clipped))
+        ends = (0, self.layout.levels - 1)
+        outermost = sum(int(np.isin(message.codes, ends).sum()) for message in unpacked.spoken.values() if clipped)
         for name, message in unpacked.spoken.items():
             size, quantizer = coder.stream.layout.sizes[name], self.quantizer
             codes = message.codes
@@ -159,99 +178,85 @@ class Excerpt:
             extent = quantizer and quantizer.extent(before[name], message)
             centre, reach = (_first(values, size) for values in extent) if extent else (None, None)
             decoded = _first(coder.values[name], size) if quantizer else None
-            own.vectors[name] = Sent(_first(codes, size), decoded, centre, reach)
+            sent = Sent(_first(codes, size), decoded, centre, reach, name if is_first else None, clipped, outermost)
+            own.vectors[self._symbols[name]] = sent
         return unpacked
 
-    def slider(self, history: History) -> "Slider":
-        """Returns as many of the kept rounds as fit in the page's share of bytes."""
-        vectors = list(self.layout.sizes)[:_MOST_VECTORS]
-
-        def stop(k: int) -> list[Any]:
-            state = history.states.get(k)
-            agents = [_agent(own, place, state, vectors, self.is_float) for place, own in enumerate(self.by_round[k])]
-            return [k, state and _short(state.relative_error, 3), agents]
-
+    def slider(self, history: History) -> dict[str, Any]:
+        """Returns what report.js reads: as many of the kept rounds as fit in the page's share of bytes."""
         rounds = list(self.by_round)
-        size = np.mean([len(json.dumps(stop(k), separators=(",", ":"))) for k in spread(rounds, 8)])
+        size = np.mean([len(json.dumps(self._stop(k, history), separators=(",", ":"))) for k in spread(rounds, 8)])
         most = max(4, int((self._page_bytes - len(self._bits)) / size))
         traced = [k for k in rounds if k in history.states]
+        stops = {*spread(rounds if len(rounds) <= most else traced or rounds, most), *rounds[-2:]}
         names = shortened([self.run.header.names[agent] for agent in self.agents], 40)
-        return Slider(
-            rounds=self.rounds,
-            command=f"qdpd inspect {quoted(str(self.run.path.resolve()))} --format jsonl --rounds",
-            bits=self._bits[:-1].decode(),
-            agents=[(agent + 1, name) for agent, name in zip(self.agents, names, strict=True)],
-            coordinates=shortened(history.coordinates, 40),
-            vectors=vectors,
-            levels=None if self.is_float else self.layout.levels,
-            stops=[stop(k) for k in spread(rounds if len(rounds) <= most else traced or rounds, most)],
-        )
+        return {
+            "rounds": self.rounds,
+            "command": f"qdpd inspect {quoted(str(self.run.path.resolve()))} --format jsonl --rounds",
+            "bits": self._bits[:-1].decode(),
+            "agents": [(agent + 1, name) for agent, name in zip(self.agents, names, strict=True)],
+            "coordinates": shortened(history.coordinates, 40),
+            "vectors": list(self.sizes)[:_MOST_VECTORS],
+            "levels": None if self.is_float else self.layout.levels,
+            "stops": [self._stop(k, history) for k in sorted(stops)],
+        }
 
+    def _stop(self, k: int, history: History) -> list[Any]:
+        """Returns the round, its relative error, and each agent's x, cells and frames, in lists to save room."""
+        state, agents = history.states.get(k), []
+        for place, own in enumerate(self.by_round[k]):
+            vectors = (own.vectors.get(symbol) for symbol in list(self.sizes)[:_MOST_VECTORS])
+            cells = [sent and self._cells(sent, place, state) for sent in vectors]
+            agents.append([state and [_short(value) for value in state.x[place]], cells, own.frames])
+        return [k, state and _short(state.relative_error, 3), agents]
 
-class Slider(Struct, frozen=True, kw_only=True):
-    """What report.js reads to show a run round by round."""
+    def _cells(self, sent: Sent, place: int, state: State | None) -> list[Any]:
+        """Returns a cell for each of the first coordinates of x, or None where the stream does not carry it.
 
-    rounds: int
-    command: str
-    """The command that lists the rounds that the page does not hold."""
-    bits: str
-    agents: list[tuple[int, str]]
-    coordinates: list[str]
-    vectors: list[str]
-    levels: int | None
-    stops: list[list[Any]]
-    """The round, its relative error and the agents' cells, for each stop. Lists take less room than objects."""
+        A cell has the code, the decoded value, the centre, the reach, the value's place in the range from −1 to 1,
+        and 1 if the code was clipped. The log counts only a whole frame's clipped codes, so those are found among the
+        outermost ones.
+        """
+        cells: list[Any] = [None] * MOST_COORDINATES
+        top, last = self.layout.levels - 1, 0
+        for index, (entry, code) in enumerate(zip(self._entries[place], sent.codes.tolist(), strict=False)):
+            if entry >= MOST_COORDINATES:
+                break
+            decoded, centre, reach = (None if column is None else float(column[index]) for column in sent[1:4])
+            where = None
+            if state and sent.traced_as and centre is not None and reach:
+                where = (float(state.sent[sent.traced_as][place, entry]) - centre) / reach
+            is_outside = sent.clipped == sent.outermost or abs(where or 0) > 1 + 1 / top
+            is_clipped = sent.clipped and code in (0, top) and is_outside
+            shown = None if self.is_float or code == NOT_SENT else code
+            numbers = _short(decoded), _short(centre, 6), _short(reach, 3), _short(where, 3)
+            cells[entry], last = [shown, *numbers, int(is_clipped)], entry
+        return cells[: last + 1]
 
 
 def _short(value: Any, digits: int = 9) -> float | None:
     return float(f"{value:.{digits}g}") if value is not None and isfinite(value) else None
 
 
-def _cell(sent: Sent, index: int, value: float | None, is_float: bool) -> list[Any]:
-    """Returns the code, the decoded value, the centre, the reach, and the value's place in the range, from −1 to 1."""
-    decoded, centre, reach = (None if column is None else float(column[index]) for column in sent[1:])
-    place = (value - centre) / reach if value is not None and centre is not None and reach else None
-    code = None if is_float or sent.codes[index] == NOT_SENT else int(sent.codes[index])
-    return [code, _short(decoded), _short(centre, 6), _short(reach, 3), _short(place, 3)]
+def _label(excerpt: Excerpt, symbol: str) -> str:
+    return captions(list(excerpt.sizes), 14)[list(excerpt.sizes).index(symbol)]
 
 
-def _agent(own: AgentRound, place: int, state: State | None, vectors: list[str], is_float: bool) -> list[Any]:
-    cells: list[Any] = []
-    for name in vectors:
-        sent = own.vectors.get(name)
-        values = state.sent[name][place].tolist() if state else [None] * MOST_COORDINATES
-        cells.append(sent and [_cell(sent, index, values[index], is_float) for index in range(len(sent.codes))])
-    return [state and [_short(value) for value in state.x[place]], cells, own.frames]
+def _first_entry(excerpt: Excerpt, symbol: str) -> str:
+    return _label(excerpt, symbol) + (" (first entry)" if excerpt.sizes[symbol] > 1 else "")
 
 
-_SILENT = "#B8B8B8"
-_MOST_LEVELS_IN_FULL = 10**6
-
-
-def _symbol(excerpt: Excerpt, vector: str) -> str:
-    names = ["λ" if name == "lambda" else name for name in excerpt.layout.sizes]
-    return captions(names, 14)[list(excerpt.layout.sizes).index(vector)]
-
-
-def _first_entry(excerpt: Excerpt, vector: str) -> str:
-    return _symbol(excerpt, vector) + ("[1]" if excerpt.layout.sizes[vector] > 1 else "")
-
-
-def codes_figures(excerpt: Excerpt) -> tuple[Figure, list[Figure]]:
-    """Returns all panels in one figure; and each as a figure of its own, so that a narrow page can stack them."""
-    rows: list[list[Callable[[Axes, Excerpt], None]]] = [[_draw_float_bits]]
-    if not excerpt.is_float:
-        rows = [[partial(_draw_opening, vector=vector) for vector in list(excerpt.layout.sizes)[:2]], [_draw_shares]]
-        if any(not np.isnan(_median_reach(excerpt, vector)).all() for vector in excerpt.layout.sizes):
-            rows[1].append(_draw_reach)
-    figure, panels = canvas(sum(map(len, rows)), 10.0, 3.1 * len(rows))
-    grid, unused = figure.add_gridspec(len(rows), 2), iter(panels)
-    for row, group in enumerate(rows):
-        for column, draw in enumerate(group):
-            axes = next(unused)
-            axes.set_subplotspec(grid[row, column] if len(group) == 2 else grid[row, :])
-            draw(axes, excerpt)
-    return figure, [panel(draw, excerpt, height=3.1) for group in rows for draw in group]
+def codes_figures(excerpt: Excerpt) -> dict[str, Figure]:
+    """Draws all that applies to the run, keyed by file name."""
+    if excerpt.is_float:
+        return {"codes": panel(_draw_float_bits, excerpt)}
+    openings = zip(("codes", "codes-2"), excerpt.sizes, strict=False)
+    figures = {name: panel(_draw_opening, excerpt, symbol) for name, symbol in openings}
+    figures["code-shares"] = panel(_draw_shares, excerpt)
+    reaches = {symbol: _median_reach(excerpt, symbol) for symbol in list(excerpt.sizes)[: len(COLOURS)]}
+    if not np.isnan(list(reaches.values())).all():
+        figures["range"] = panel(_draw_reach, excerpt, reaches)
+    return figures
 
 
 def _draw_opening(axes: Axes, excerpt: Excerpt, vector: str) -> None:
@@ -273,10 +278,10 @@ def _draw_opening(axes: Axes, excerpt: Excerpt, vector: str) -> None:
     image = axes.imshow(
         codes, scale, aspect="auto", interpolation="nearest", vmin=centre - reach - 0.5, vmax=centre + reach + 0.5
     )
-    label = f"{label} (grey: silent)" if np.isnan(codes).any() else label
+    label = f"{label} (grey: not sent)" if np.isnan(codes).any() else label
     colour_bar(axes, image, label, ticks=MaxNLocator(6, integer=True), extend="both" if reach < centre else "neither")
     axes.set_yticks(range(len(excerpt.agents)), agent_captions(excerpt.run, excerpt.agents, 12), size=SMALL)
-    title(axes, f"Codes of {_first_entry(excerpt, vector)} in the first {rounds} rounds")
+    title(axes, f"Codes of {_first_entry(excerpt, vector)} in rounds 0 to {rounds - 1}")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.set(xlabel="round", ylabel="agent")
 
@@ -299,22 +304,21 @@ def _median_reach(excerpt: Excerpt, vector: str) -> Floats:
     return np.array([np.median(np.hstack(known)) if known else np.nan for known in reaches])
 
 
-def _draw_reach(axes: Axes, excerpt: Excerpt) -> None:
+def _draw_reach(axes: Axes, excerpt: Excerpt, curves: dict[str, Floats]) -> None:
     rounds = list(excerpt.by_round)
-    curves = {vector: _median_reach(excerpt, vector) for vector in list(excerpt.layout.sizes)[: len(COLOURS)]}
     log_scale(axes, list(curves.values()))
     for (vector, reach), colour, dashes in zip(curves.items(), COLOURS, cycle(("-", "--")), strict=False):
-        axes.plot(rounds, positive(reach), dashes, color=colour, linewidth=1.2, label=_symbol(excerpt, vector))
-    title(axes, "The range")
-    axes.set_ylabel("half its width (median)")
-    rounds_axis(axes, excerpt.rounds, logarithmic=settles_early(rounds, next(iter(curves.values()))))
+        axes.plot(rounds, positive(reach), dashes, color=colour, linewidth=1.2, label=_label(excerpt, vector))
+    title(axes, "The quantizer's range")
+    axes.set_ylabel("half its width (median over the agents)")
+    rounds_axis(axes, excerpt.rounds, logarithmic=settles_early(rounds[:-1], next(iter(curves.values()))[:-1]))
     legend(axes)
 
 
 def _draw_float_bits(axes: Axes, excerpt: Excerpt) -> None:
     """Draws the bits of a float64. The leading ones settle as the run converges, but are sent all the same."""
     spoken = (name for agents in excerpt.by_round.values() for name in agents[0].vectors)
-    vector = next(spoken, next(iter(excerpt.layout.sizes)))
+    vector = next(spoken, next(iter(excerpt.sizes)))
     rounds = [k for k, agents in excerpt.by_round.items() if vector in agents[0].vectors]
     words = np.array([excerpt.by_round[k][0].vectors[vector].codes[0] for k in rounds], ">i8")
     bits = np.unpackbits(words.view(np.uint8)).reshape(-1, 64).T
@@ -325,5 +329,5 @@ def _draw_float_bits(axes: Axes, excerpt: Excerpt) -> None:
     colour_bar(axes, mesh, "the bit's value", ticks=[0, 1])
     axes.set_yticks([0.5, 6.5, 38], ["sign", "exponent", "fraction"])
     axes.set(ylim=(64, 0), ylabel="bit of the float64")
-    title(axes, f"The 64 bits of the first agent's {_first_entry(excerpt, vector)}")
+    title(axes, f"The 64 bits of agent 1's {_first_entry(excerpt, vector)}")
     rounds_axis(axes, excerpt.rounds)

@@ -30,7 +30,7 @@ def _draw_states(axes: Axes, run: SavedRun, history: History) -> None:
         for line, colour, label in zip(x[:, :, 0].T, palette, agent_captions(run, history.agents, 14), strict=True):
             axes.plot(rounds, line, color=colour, linewidth=1.1, label=label)
     else:
-        for index, label in enumerate(captions(names, 16)):
+        for index, label in enumerate(captions(names, 26)):
             axes.plot(rounds, x[:, :, index], color=COLOURS[index], linewidth=0.8, alpha=0.75)[0].set_label(label)
     if plan.timeline and run.optima:
         steps = [k for stage in run.optima for k in (stage.round, stage.until - 1)]
@@ -71,7 +71,7 @@ def _draw_error(axes: Axes, run: SavedRun, known: Curves) -> None:
     if known.error is None:
         curves[r"residual $\Vert\Sigma_i \nabla f_i(x_i)\Vert$"] = known.residual
     else:
-        curves = {r"error $\Vert x-x^*\Vert$": known.error, **curves}
+        curves = {r"absolute error $(\Sigma_i\,\Vert x_i-x^*\Vert^2)^{1/2}$": known.error, **curves}
     if run.header.plan.agents == 1:
         curves = {label: values for label, values in curves.items() if values is not known.disagreement}
     log_scale(axes, list(curves.values()))
@@ -85,7 +85,10 @@ def _draw_error(axes: Axes, run: SavedRun, known: Curves) -> None:
         for (label, rate), dashes in zip(_slopes(run).items(), ("--", ":"), strict=False):
             line = shown[start] * np.exp(np.clip(-rate * (rounds - rounds[start]), -200, 200))
             axes.plot(rounds, line, dashes, color=COLOURS[1], linewidth=1.2, label=f"{label}, {rate:.3g} per round")
-    title(axes, "Error" if known.error is not None else "Progress (the optimum is not known)")
+    title(
+        axes,
+        "Absolute error of all agents" if known.error is not None else "Progress (the optimum is not known)",
+    )
     axes.set_ylabel("distance, in the units of $x$" if known.error is not None else "norm")
     rounds_axis(axes, run.summary.rounds, logarithmic=not run.header.plan.timeline and settles_early(rounds, first))
     _mark_events(axes, run)

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from ...scenarios.problems.power_flow import LineResult, PowerFlowAnswer
-from .style import COLOURS, INK, SMALL, colour_bar
+from .style import COLOURS, INK, SMALL, colour_bar, title
 
 _MOST_LABELS, _MOST_SPRINGS = 40, 3000
 """The most buses that are labelled, and the most that get a spring layout. A case file has no coordinates."""
@@ -41,5 +41,6 @@ def draw_grid(axes: Axes, answer: PowerFlowAnswer) -> None:
     for bus in area_of if len(points) <= _MOST_LABELS else ():
         axes.annotate(str(bus), tuple(where[bus]), xytext=(5, 4), textcoords="offset points", fontsize=SMALL)
     colour_bar(axes, drawn, "price at the bus")
+    title(axes, "Prices and congested lines")
     axes.set_axis_off()
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize=SMALL)

@@ -1,7 +1,7 @@
 """The figures of a run's traffic: the ledger, the bits on each link, the bit rate over time, and the waits."""
 
 import textwrap
-from itertools import combinations, islice
+from itertools import combinations
 from typing import Any
 
 import networkx as nx
@@ -9,123 +9,117 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
-from matplotlib.ticker import LogLocator
 
 from ...protocol.display import number
 from ...store.log.bodies import on_medium
 from ..saved import SavedRun
 from ..traffic.bandwidth import intervals
-from ..traffic.ledger import Ledger, LinkEntry
-from ..traffic.tables import label as label_of
+from ..traffic.ledger import LinkEntry
+from ..traffic.tables import Account
 from .style import COLOURS, INK, SMALL, canvas, colour_bar, legend, panel, title
 from .text import agent_captions, width
 
-_MOST_NODES, _MOST_NAMED_NODES, _MOST_LABELLED_ARCS = 150, 40, 40
+_MOST_NODES, _MOST_NAMED_NODES, _MOST_AMOUNTS = 150, 40, 40
 _WIDEST_NODE, _KEY_WIDTH = 5, 24
-_LAYER_COLOURS = {"entropy": COLOURS[5], "codes": COLOURS[0], "frame": COLOURS[0]}
 _MOST_STEPS, _MOST_BARS = 200, 12
+_GREY = "#A9B4BD"
 
 
-def traffic_figures(run: SavedRun, ledger: Ledger, wire_bytes: int) -> dict[str, Figure]:
-    """Draws all that applies to the run. `wire_bytes` is shown as a formula's value if the wire was not measured."""
-    copies = run.header.plan.agents if ledger.is_one_broadcast else len(ledger.links)
-    wire_bits = 8 * wire_bytes / (copies * ledger.rounds) if ledger.links and ledger.rounds else None
-    figures = {"ledger": _ledger_figure(ledger, wire_bits), "graph": _graph_figure(run, ledger.links)}
-    if ledger.links:
-        figures["bandwidth"] = panel(_draw_bandwidth, run, height=2.9)
-    if timed := [link for link in ledger.links if link.wait_seconds is not None]:
-        figures["waits"] = panel(_draw_waits, timed, height=2.9)
+def traffic_figures(account: Account) -> dict[str, Figure]:
+    """Draws all that applies to the run, keyed by file name."""
+    links = account.ledger.links
+    figures = {"ledger": panel(_draw_layers, account), "graph": _graph_figure(account)}
+    if links:
+        figures["bandwidth"] = panel(_draw_bit_rate, account)
+    if timed := [link for link in links if link.wait_seconds is not None]:
+        figures["waits"] = panel(_draw_waits, timed)
     return figures
 
 
-def _ledger_figure(counts: Ledger, formula_wire_bits: float | None) -> Figure:
-    """Draws the ledger's layers as bars: solid if measured, and hatched if given by a formula."""
-    layers = counts.layers
-    bars = [
-        (label_of(counts, layer), rates.bits_per_round, _LAYER_COLOURS.get(layer, COLOURS[1]), layer == "formula")
-        for layer, rates in layers.items()
-        if rates
-    ]
-    if layers["wire"] is None and formula_wire_bits:
-        bars.append(("wire, by formula (not measured)", formula_wire_bits, COLOURS[1], True))
-    figure, (axes,) = canvas(height=0.9 + 0.38 * len(bars))
-    sizes = [bits for _, bits, _, _ in bars if bits > 0] or [1]
-    least = min(sizes) / 10
-    axes.set_xlim(least, max(sizes) * (max(sizes) / least) ** 0.22)
-    axes.set_xscale("log")
-    axes.xaxis.set_major_locator(LogLocator(numticks=5))
+def _draw_bars(axes: Axes, bars: dict[str, float]) -> list[Any]:
+    """Draws labelled bars from the top down, each with its value, and returns them."""
+    drawn = axes.barh([textwrap.fill(label, 22) for label in bars], list(bars.values()), 0.66, color=COLOURS[0])
+    axes.bar_label(drawn, list(map(number, bars.values())), padding=4, size=9)
+    axes.set(xlim=(0, 1.2 * max(bars.values()) or 1), ylim=(len(bars) - 0.5, -0.5))
+    axes.locator_params(axis="x", nbins=4)
     axes.xaxis.set_major_formatter(lambda value, _: number(value, 3))
-    axes.tick_params(axis="x", which="minor", labelbottom=False)
-    for place, (_, bits, colour, by_formula) in enumerate(bars):
-        look: dict[str, Any] = {"color": "white", "edgecolor": COLOURS[7], "hatch": "////"}
-        axes.barh(place, bits, 0.64, **(look if by_formula else {"color": colour}))
-        axes.annotate(number(bits), (max(bits, least), place), (4, 0), textcoords="offset points", va="center", size=9)
-    axes.set_yticks(range(len(bars)), [textwrap.fill(label, 20) for label, *_ in bars])
-    axes.invert_yaxis()
     axes.grid(False, axis="y")
-    axes.set(xlabel="bits per round, one agent on one link", ylabel="layer")
-    return figure
+    return list(drawn)
 
 
-def _graph_figure(run: SavedRun, links: list[LinkEntry]) -> Figure:
-    """Draws the graph. Each half of an edge shows what the agent at that end sends."""
-    names, rounds = run.header.names, run.summary.rounds
-    measured = bool(links) and all(link.wire_bytes is not None for link in links)
-    bits = {
-        (link.sender - 1, link.receiver - 1): 8 * ((link.wire_bytes or 0) if measured else link.bytes) / rounds
-        for link in links
+def _draw_layers(axes: Axes, account: Account) -> None:
+    sizes = {label: rates.bits_per_round for label, rates in account.layers().items()}
+    for label, bar in zip(sizes, _draw_bars(axes, sizes), strict=True):
+        if "formula" in label:
+            bar.set(facecolor="white", edgecolor=COLOURS[7], hatch="////")
+    title(axes, f"One agent's message on {'the bus' if account.ledger.is_one_broadcast else 'one link'}")
+    axes.set(xlabel="bits per round", ylabel="layer")
+
+
+def _draw_waits(axes: Axes, timed: list[LinkEntry]) -> None:
+    slowest = sorted(timed, key=lambda link: -(link.wait_seconds or 0))[:_MOST_BARS]
+    _draw_bars(axes, {f"{link.sender} to {link.receiver}": 1000 * (link.wait_seconds or 0) for link in slowest})
+    title(axes, f"Waits on the {_MOST_BARS} slowest links" if len(timed) > _MOST_BARS else "Waits on each link")
+    axes.set(xlabel="mean wait per message, in milliseconds", ylabel="link")
+
+
+def _bits_by_arc(account: Account) -> dict[tuple[int, int], float]:
+    """Returns each link's wire bits per round. What only a formula gives is spread in proportion to the rest."""
+    ledger = account.ledger
+    scale = 8 * account.wire_bytes / (sum(filter(None, ledger.parts.values())) or 1) / ledger.rounds
+    return {
+        (link.sender - 1, link.receiver - 1): scale * sum(filter(None, link.parts.values())) for link in ledger.links
     }
-    whole: nx.Graph[int] = nx.Graph(list(bits))
-    whole.add_node(0)
-    near = [0, *(node for _, node in islice(nx.bfs_edges(whole, 0), _MOST_NODES - 1))]
-    graph: nx.Graph[int] = nx.Graph()
-    graph.add_nodes_from(sorted(near))
-    arcs = [arc for arc in bits if arc[0] in graph and arc[1] in graph]
-    graph.add_edges_from(arcs)
+
+
+def _graph_figure(account: Account) -> Figure:
+    """Draws who sends to whom. An amount stands on the sender's half of a link or, on a bus, once by the sender."""
+    bits, agents = _bits_by_arc(account), len(account.ledger.agents)
+    whole: nx.Graph[int] = nx.Graph([(0, 0), *bits])
+    graph = whole.subgraph(list(nx.bfs_tree(whole, 0))[:_MOST_NODES])
+    arcs = [arc for arc in bits if graph.has_edge(*arc)]
     places = nx.kamada_kawai_layout(graph) if len(graph) > 2 else nx.circular_layout(graph)
-    labels, key = _node_labels(run, list(graph))
+    labels, key = _node_labels(account.run, sorted(graph))
     figure, (axes,) = canvas(height=4.2 + 0.09 * len(key))
-    if arcs:
-        values = np.array([bits[arc] for arc in arcs])
-        lines = LineCollection(
-            [(places[sender], (places[sender] + places[receiver]) / 2) for sender, receiver in arcs],
-            array=values,
-            cmap=ListedColormap(colormaps["YlOrBr"](np.linspace(0.25, 0.9, 64))),
-            norm=Normalize(0.9 * values.min(), 1.1 * values.max()),
-            linewidths=float(np.clip(25 / len(arcs) ** 0.5, 0.3, 4.5)),
-            rasterized=len(arcs) > 2000,
-        )
-        axes.add_collection(lines)
-        for sender, receiver in (arc for arc in arcs if arc[::-1] not in bits):  # A one-way link ends in an arrow.
+    halves = [(places[sender], (places[sender] + places[receiver]) / 2) for sender, receiver in arcs]
+    lines = LineCollection(halves, colors=_GREY, linewidths=float(np.clip(25 / (len(arcs) or 1) ** 0.5, 0.3, 4.5)))
+    axes.add_collection(lines)
+    lines.set_rasterized(len(arcs) > 2000)
+    for (sender, receiver), (_, middle) in zip(arcs, halves, strict=True):
+        if (receiver, sender) not in bits:  # A one-way link ends in an arrow.
             arrow = {"arrowstyle": "-|>", "color": INK, "linewidth": 0.7, "shrinkA": 0, "shrinkB": 8}
-            (x, y), (x_from, y_from) = places[receiver], (places[sender] + places[receiver]) / 2
-            axes.annotate("", (x, y), (x_from, y_from), arrowprops=arrow)
-        meaning = "wire bits per round" if measured else "frame bits per round (wire not measured)"
-        colour_bar(axes, lines, meaning, shrink=0.7, aspect=28, pad=0.05)
-    amounts, nodes = [], []
-    for sender, receiver in arcs if len(arcs) <= _MOST_LABELLED_ARCS else ():
-        place = 0.66 * places[sender] + 0.34 * places[receiver]
-        box = {"boxstyle": "round,pad=0.08", "color": "white", "alpha": 0.9}
-        amounts.append(_write(axes, place, number(bits[sender, receiver], 3), INK, box))
-    for node, label in labels.items():
-        box = {"boxstyle": "round,pad=0.25,rounding_size=0.6", "color": COLOURS[0]}
-        nodes.append(_write(axes, places[node], label, "white", box))
-    dots = np.array(list(places.values()))
-    axes.scatter(dots[:, 0], dots[:, 1], s=14, color=COLOURS[0], zorder=2.5)
-    part = f"\n(the {len(graph)} agents nearest agent 1, of {len(names):,})" if len(graph) < len(names) else ""
-    title(axes, f"Traffic on each link{part}")
-    axes.set_aspect("equal", "datalim")
-    axes.margins(0.09)
+            axes.annotate("", tuple(places[receiver]), tuple(middle), arrowprops=arrow)
+    heading = "Bits per round on each link"
+    amounts = {tuple(0.66 * places[arc[0]] + 0.34 * places[arc[1]]): bits[arc] for arc in arcs}
+    if account.ledger.is_one_broadcast:
+        heading = "Bits per round from each agent to the bus"
+        beside = {node: (x, y + np.copysign(0.16, y)) for node, (x, y) in places.items()}
+        amounts = {beside[arc[0]]: bits[arc] for arc in arcs}
+    least, most = min(amounts.values(), default=0.0), max(amounts.values(), default=0.0)
+    extremes = dict.fromkeys((number(least, 3), number(most, 3)))
+    heading += f": {' to '.join(extremes)}"
+    if len(extremes) > 1 and not account.ledger.is_one_broadcast:
+        lines.set(array=[bits[arc] for arc in arcs], clim=(0.9 * least, 1.1 * most), color=None)
+        lines.set_cmap(ListedColormap(colormaps["YlOrBr"](np.linspace(0.25, 0.9, 64))))
+        colour_bar(axes, lines, f"bits per round on the wire{account.by_formula}", shrink=0.7, aspect=28, pad=0.05)
+    legible = amounts if len(amounts) <= _MOST_AMOUNTS else {}
+    written = [_write(axes, place, number(amount, 3), INK, "white") for place, amount in legible.items()]
+    nodes = [_write(axes, places[node], label, "white", COLOURS[0]) for node, label in labels.items()]
+    axes.scatter(*np.array(list(places.values())).T, s=14, color=COLOURS[0], zorder=2.5)
+    if len(graph) < agents:
+        heading += f"\n(the {len(graph)} agents nearest agent 1, of {agents:,})"
+    title(axes, heading)
+    axes.set(xlim=(-1.25, 1.25), ylim=(-1.25, 1.25), aspect="equal")
     axes.set_axis_off()
     if key:
         look: dict[str, Any] = {"fontsize": SMALL, "frameon": False, "handlelength": 0, "labelspacing": 0.25}
         figure.legend([Line2D([], [], linestyle="") for _ in key], key, loc="outside lower center", ncols=2, **look)
-    if amounts and _collide(figure, amounts + nodes):
-        for text in amounts:  # The colours still show the amounts.
+    if written and _collide(figure, written + nodes):
+        for text in written:  # The colours or the title still show the amounts.
             text.remove()
     return figure
 
@@ -142,7 +136,8 @@ def _node_labels(run: SavedRun, agents: list[int]) -> tuple[dict[int, str], list
     return numbers, [line for line in key if line not in numbers.values()]
 
 
-def _write(axes: Axes, place: Any, text: str, colour: str, box: dict[str, Any]) -> Text:
+def _write(axes: Axes, place: Any, text: str, colour: str, background: str) -> Text:
+    box = {"boxstyle": "round,pad=0.2", "color": background}
     return axes.text(place[0], place[1], text, ha="center", va="center", size=SMALL, color=colour, bbox=box)
 
 
@@ -151,35 +146,27 @@ def _collide(figure: Figure, texts: list[Text]) -> bool:
     return any(one.overlaps(other) for one, other in combinations([text.get_window_extent() for text in texts], 2))
 
 
-def _draw_bandwidth(axes: Axes, run: SavedRun) -> None:
-    """Draws the whole medium's bit rate over time, with the windows merged into at most `_MOST_STEPS` steps."""
-    arcs, stride = run.header.arcs, run.summary.rounds / _MOST_STEPS
-    steps = np.zeros((_MOST_STEPS + 1, 3))  # Seconds, frame bits, wire bits.
+def _draw_bit_rate(axes: Axes, account: Account) -> None:
+    """Draws the whole medium's bit rate by the ledger's clock, with the windows merged into `_MOST_STEPS` steps."""
+    run, period = account.run, account.ledger.period
+    is_timed, steps = run.summary.keeps_time or account.keeps_own_pace, np.zeros((_MOST_STEPS, 3))
     for window in intervals(run):
-        layers = window.frame_bits, window.wire_bits
-        bits = [np.nan if layer is None else on_medium(arcs, layer, window.shares_packets) for layer in layers]
-        steps[min(int(window.start / stride), _MOST_STEPS)] += window.seconds, *bits
-    steps = steps[steps[:, 0] > 0]
-    edges, rates_by_step = np.append(0.0, steps[:, 0].cumsum()), steps[:, 1:] / steps[:, :1]
-    for rates_of_layer, name, colour in zip(rates_by_step.T, ("frames", "wire"), COLOURS, strict=False):
-        if np.isfinite(rates_of_layer).any():
-            axes.stairs(rates_of_layer, edges, baseline=None, label=name, color=colour, linewidth=1.6)
-    is_simulated = run.summary.seconds.simulated is not None
-    axes.set(xlabel="simulated seconds" if is_simulated else "seconds", ylabel="bit/s, all links together")
-    axes.set_xlim(0, edges[-1] or 1)
-    axes.set_ylim(0, 1.35 * np.nanmax(rates_by_step, initial=0.0) or 1)
+        layers = window.frame_bits, window.packet_bits if window.wire_bits is None else window.wire_bits
+        bits = [on_medium(run.header.arcs, layer, window.shares_packets) for layer in layers]
+        seconds = window.seconds if is_timed else period * (window.end - window.start)
+        steps[min(window.start * _MOST_STEPS // run.summary.rounds, _MOST_STEPS - 1)] += seconds, *bits
+    durations, frames, wire = steps[steps[:, 0] > 0].T
+    wire *= run.scenario.medium.bits_per_byte / 8 if account.is_measured else account.medium_bits / (wire.sum() or 1)
+    edges = np.append(0.0, durations.cumsum())
+    for totals, name, colour in (wire, f"on the wire{account.by_formula}", 1), (frames, "frames alone", 0):
+        label = f"{name} (mean {number(totals.sum() / (edges[-1] or 1))})"
+        axes.stairs(totals / durations, edges, baseline=None, label=label, color=COLOURS[colour], linewidth=1.6)
+    if account.bus_rate:
+        axes.axhline(account.bus_rate, color=INK, linestyle=":", linewidth=1, label="capacity of the bus")
+    clock = "seconds by the wall clock" if run.summary.seconds.simulated is None else "simulated seconds"
+    axes.set_xlabel(clock if is_timed else f"seconds, at one round per period of {number(period)} s")
+    axes.set(ylabel="bit/s", xlim=(0, edges[-1] or 1), ylim=(0, 1.4 * axes.get_ylim()[1]))
     axes.locator_params(nbins=5)
     axes.yaxis.set_major_formatter(lambda value, _: number(value, 3))
-    legend(axes, ncols=2)
-
-
-def _draw_waits(axes: Axes, timed: list[LinkEntry]) -> None:
-    shown = sorted(timed, key=lambda link: -(link.wait_seconds or 0))[:_MOST_BARS]
-    waits = [1000 * (link.wait_seconds or 0) for link in shown]
-    axes.barh([f"{link.sender} to {link.receiver}" for link in shown], waits, 0.7, color=COLOURS[0])
-    axes.invert_yaxis()
-    axes.grid(False, axis="y")
-    axes.locator_params(axis="x", nbins=5)
-    axes.set_xlim(0, 1.05 * waits[0] or 1)
-    which = f"the {len(shown)} slowest links" if len(timed) > len(shown) else "link"
-    axes.set(xlabel="wait for each frame, in milliseconds", ylabel=which)
+    title(axes, "Bit rate on the bus" if account.bus_rate else "Bit rate of all links together")
+    legend(axes)

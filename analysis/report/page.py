@@ -13,14 +13,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
-from msgspec import to_builtins
 from msgspec.structs import replace
 from PIL import Image
 
 from ...agent.plugins.loading import OBJECT, Plugins, missing_plugin
 from ...protocol.display import Column, Name, Table, cut, number
 from ...protocol.errors import InputError
-from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...scenarios.files.text import counted
 from ...scenarios.loading import as_tables
 from ...scenarios.problems.power_flow import PowerFlowAnswer
@@ -41,9 +39,10 @@ from ..sweep.rows import DEFAULT_ACCURACY, Outcome, measure
 from ..sweep.settings import DEFAULT_PLOTS
 from ..sweep.tables import comparison_table
 from ..trace import SCORED_ROUNDS, History, scores_over, spread
-from ..traffic.accuracy import formula_wire_bytes, settling_after_events
+from ..traffic.accuracy import settling_after_events
 from ..traffic.ledger import count_ledger
-from ..traffic.tables import layers_table, other_counts, parts_table
+from ..traffic.tables import Account
+from .description import describe
 from .problems import differences
 
 PAGE, FIGURES = "report.html", "report-figures"
@@ -69,10 +68,16 @@ class _Comparison:
         rows, drawn = [outcome.row for outcome in outcomes], Comparison(outcomes, accuracy)
         table = comparison_table(rows, accuracy)
         lines = [[f"#{place} {compact_name(str(name))}", *rest] for place, (name, *rest) in enumerate(table.rows, 1)]
-        self.table = dataclasses.replace(table, rows=lines)
-        panels = {plot: drawn.figure(plot, inches=PANEL_WIDTH) for plot in DEFAULT_PLOTS}
-        self.images = {plot.against: _embedded(rendered(figure, "png")) for plot, figure in panels.items()}
-        self.costs = _embedded(rendered(costs, "png")) if (costs := drawn.costs()) else None
+        self.table, self.accuracy, self.runs = dataclasses.replace(table, rows=lines), accuracy, len(rows)
+        self.descriptions = [describe(run) for run in runs.values() if run.summary.rounds]
+        self.varied = list(dict.fromkeys(key for row in rows for key in row.settings))
+        panels = {plot.against: drawn.figure(plot, inches=PANEL_WIDTH) for plot in DEFAULT_PLOTS}
+        for place, name in enumerate(("time", "bits", "wire")):  # Separate panels can be stacked on a narrow page.
+            if costs := drawn.costs(slice(place, place + 1), PANEL_WIDTH):
+                panels[f"cost in {name}"] = costs
+        if any(row.bandwidth for row in rows):
+            panels["bandwidth"] = drawn.bandwidth()
+        self.images = {name: _embedded(rendered(figure, "png")) for name, figure in panels.items()}
         failures = dict.fromkeys(f"{row.name} failed: {row.message}" for row in rows if row.status == "failed")
         doubts = [f"{name}: {run.summary.doubt}" for name, run in runs.items() if run.summary.doubt]
         self.failures, self.doubts = (list(map(compact, texts))[:_MOST_REMARKS] for texts in (failures, doubts))
@@ -85,21 +90,20 @@ class _Rounds:
 
     def __init__(self, run: SavedRun, plugins: Plugins, folder: Path, prefix: str, slider_bytes: int) -> None:
         summary, quantizer = run.summary, run.header.plan.quantizer
-        excerpt, ledger, traffic = Excerpt(run, plugins, slider_bytes), count_ledger(run), summary.traffic
+        excerpt, account = Excerpt(run, plugins, slider_bytes), Account(run, count_ledger(run))
         history = History(run, excerpt.by_round)
-        wire = traffic.wire_bytes_total or formula_wire_bytes(run, summary.rounds, traffic.link_bytes_total)
         scores = scores_over(run, plugins, set(spread(history.curves.rounds.tolist(), SCORED_ROUNDS)))
-        shown = progress_figures(run, history, scores) | traffic_figures(run, ledger, wire)
+        shown = progress_figures(run, history, scores) | codes_figures(excerpt) | traffic_figures(account)
         if isinstance(summary.section, PowerFlowAnswer):
             shown["grid"] = panel(draw_grid, summary.section, height=4.6)
-        codes, panels = codes_figures(excerpt)
-        self.files = figure_files({prefix + key: figure for key, figure in (shown | {"codes": codes}).items()}, folder)
+        self.files = figure_files({prefix + key: figure for key, figure in shown.items()}, folder)
         self.images = {key: _embedded(self.files[folder / f"{prefix}{key}.png"]) for key in shown}
-        self.codes = [_embedded(rendered(figure, "png")) for figure in panels]
-        self.description, self.settings, self.facts = _description(run), _settings_table(run), run_facts(summary, wire)
+        self.description, self.settings, self.plan = describe(run), _settings_table(run), run.header.plan
+        self.account, self.facts = account, run_facts(summary, account.wire_bytes)
+        if bus := account.bus_fact():
+            self.facts.append(bus)
         answer = answer_tables(summary, is_standardized=run.is_standardized, has_regularizer=bool(run.header.term))
         self.answer = [events_table(settling_after_events(run)), *answer]
-        self.ledger, self.other_counts = [layers_table(ledger), parts_table(ledger)], other_counts(ledger, traffic)
         self.slider, self.undecoded = excerpt.slider(history), excerpt.quantizer is None
         self.plugin = None if quantizer.sha256 == OBJECT else quantizer.name.rpartition(":")[0]
 
@@ -206,21 +210,6 @@ def _gather(paths: Sequence[Path]) -> tuple[list[Outcome] | None, dict[str, Save
     return outcomes, runs, accuracy
 
 
-def _description(run: SavedRun) -> str:
-    """Returns the line under a run's title: its method, quantizer and network."""
-    plan, medium, engine = run.header.plan, run.scenario.medium, run.summary.engine
-    levels = f"{number(plan.layout.levels)} levels, {plan.quantizer.name} range"
-    parts = [
-        plan.algorithm.name,
-        "float64" if plan.layout.levels == FLOAT64_LEVELS else levels,
-        f"{counted(plan.agents, 'agent')} {'in one process' if engine == 'memory' else medium.place}",
-        counted(len(run.header.arcs), "one-way link" if plan.network.is_directed else "link"),
-    ]
-    if not plan.network.waits:
-        parts.append("without waiting")
-    return " · ".join([*parts, f"n\u00a0=\u00a0{plan.dimension:,}"])
-
-
 def _settings_table(run: SavedRun) -> Table:
     rows = [
         (f"{name}.{key}", cut(compact(str(value)), _LONGEST_NAME))
@@ -228,7 +217,7 @@ def _settings_table(run: SavedRun) -> Table:
         for key, value in table.items()
     ]
     columns = [Column("key", is_text=True), Column("value", is_text=True)]
-    return Table("", columns, rows, notes=[f"Digest of all codes: {run.summary.digest}"], complete_in=SCENARIO)
+    return Table("", columns, rows, complete_in=SCENARIO)
 
 
 def _embedded(png: bytes) -> str:
@@ -262,10 +251,8 @@ def _template() -> Template:
         loader=FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,
         undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
     )
     templates.globals |= {"page_rows": _page_rows, "page_headings": _page_headings}
-    templates.filters["compact"] = compact
-    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "default": to_builtins}
+    templates.filters |= {"compact": compact, "number": number, "counted": counted}
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return templates.get_template("report.html")

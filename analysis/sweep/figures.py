@@ -138,7 +138,7 @@ class Comparison:
             given[name] = series_of(self._style.label_of(row), keys)
         return dict(zip(_legend_labels(given, 30), groups.values(), strict=True))
 
-    def costs(self) -> Figure | None:
+    def costs(self, which: slice = slice(None), inches: float = COLUMN_WIDTH) -> Figure | None:
         """Draws the cost of the accuracy against the varied key, if that is one number and some run got there."""
         rows, reached = self._rows, [row for row in self._rows if row.reached]
         keys = {key for row in rows for key in row.settings}
@@ -154,15 +154,15 @@ class Comparison:
             "bits": self._style.bits_to_accuracy,
             "wire": itemgetter(f"{'' if self._is_measured else 'formula_'}wire_bytes_to_accuracy"),
         }
-        figure, panels = _figure(len(costs))
-        for axes, (name, cost) in zip(panels, costs.items(), strict=True):
+        figure, panels = _figure(len(shown := list(costs.items())[which]), inches)
+        for axes, (name, cost) in zip(panels, shown, strict=True):
             lines = {label: _bands_by(runs, key, cost) for label, runs in self._series(rows, key).items()}
             for index, (label, (x, bands)) in enumerate(lines.items()):
                 _draw_band(axes, index, x, bands, label=label)
             self._varied_axes(axes, values, [bands.ravel() for _, bands in lines.values()])
             axes.set(xlabel=self._names.get(key) or captions([key], 40)[0], ylabel=self._names[name])
         title = f"To a relative error of {self._accuracy:g}. A point needs all its repeats to get there."
-        figure.suptitle(title, fontsize=10)
+        figure.suptitle(title, fontsize=10, wrap=True)
         figure.set_figheight(figure.get_figheight() + 0.7)  # The title and the long labels need the room.
         return _with_legend(figure)
 

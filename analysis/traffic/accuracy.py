@@ -139,12 +139,17 @@ def cost_of(run: SavedRun, accuracy: float) -> CostToAccuracy | None:
         code_bits_total=tally.code_bits + bits,
         link_bytes_total=tally.traffic()["link_bytes_total"] + link_bytes,
         wire_bytes_total=None if run.summary.traffic.wire_bytes_total is None else round(wire),
-        seconds=reached * header.plan.period,
-        wall_seconds=wall_seconds,
+        seconds=_rounded(reached * header.plan.period),
+        wall_seconds=_rounded(wall_seconds),
         tuning_bits=header.tuning_bits,
         standardizing_bits=header.standardizing_bits,
         gradients=gradients if header.counts_work else None,
     )
+
+
+def _rounded(seconds: float) -> float:
+    """Drops the noise of the log's float32 times, so that equal times from two clocks are equal."""
+    return float(f"{seconds:.6g}")
 
 
 def resent_shares(run: SavedRun, rounds: Sequence[int]) -> Floats:
@@ -166,10 +171,12 @@ def _packet_bytes(run: SavedRun, rounds: Sequence[int], *, only_wire: bool) -> F
     for event in run.wire.events():
         if isinstance(event, Epoch):
             epoch, start, before = event, event.round, np.zeros(2)
-        elif isinstance(event, PacketCounts) and epoch and event.round > start and (epoch.counts_wire or not only_wire):
+        elif isinstance(event, PacketCounts) and epoch and (epoch.counts_wire or not only_wire):
             by_arc = event.totals.first_bytes, event.totals.repeat_bytes
             so_far = np.array([on_medium(run.header.arcs, sizes, epoch.shares_packets) for sizes in by_arc], float)
-            total += np.outer(so_far - before, ((until - start) / (event.round - start)).clip(0, 1))
+            # A last count may repeat its round. It adds the retransmissions that were still under way.
+            share = np.interp(until, (min(start, event.round - 1), event.round), (0, 1))
+            total += np.outer(so_far - before, share)
             start, before = event.round, so_far
     return total
 
@@ -177,6 +184,9 @@ def _packet_bytes(run: SavedRun, rounds: Sequence[int], *, only_wire: bool) -> F
 def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:
     """Adds the medium's overhead, by formula, to the real bytes of these rounds' frames."""
     plan, links, medium = run.header.plan, len(run.header.arcs), run.scenario.medium
+    is_whole = not medium.is_reliable and run.scenario.link.overhead_bytes is None
+    if is_whole and (counted := _packet_bytes(run, [rounds], only_wire=False).sum()):
+        return round(counted)  # A simulation of such a medium counts each packet with all that the medium adds.
     frames: float = plan.layout.frames_before(rounds) * medium.copies(plan.agents, links)
     frame_bytes = link_bytes / max(1, plan.layout.frames_before(rounds) * links)
     if plan.layout.is_per_link:  # A lost frame was sent all the same, so the senders' logs count.

@@ -37,6 +37,8 @@ class Interval(NamedTuple):
     ended: float
     frames: int
     frame_bits: Integers
+    packet_bits: Integers
+    """The packets as the senders counted them, with retransmissions; or the frames, if no packet can be lost."""
     wire_bits: Integers | None
     """The bits on the wire, without a bus's start and stop bits. None if they were not measured."""
     sent: Integers
@@ -64,7 +66,8 @@ class Intervals:
         self._epoch, zeros = epoch, np.zeros(len(self._arcs), np.int64)
         self._counted: PacketCounts | None = None
         self._connections: dict[tuple[int, int, int], int] = {}
-        self._before = {"sent": zeros, "lost": zeros, "wire": zeros + ([wire for _, wire in epoch.handshakes] or 0)}
+        self._before = dict.fromkeys(("sent", "lost", "packets"), zeros)
+        self._before["wire"] = zeros + ([wire for _, wire in epoch.handshakes] or 0)
         self._origin: float | None = None
         self._ended = 0.0
 
@@ -82,9 +85,7 @@ class Intervals:
         gain, self._before[name] = np.maximum(total - self._before[name], 0), np.maximum(total, self._before[name])
         return gain
 
-    def _wire_bytes(self, epoch: Epoch, window: Window) -> Integers | None:
-        if epoch.counts_wire and self._counted:
-            return self._gain("wire", self._counted.totals.sent_bytes)
+    def _kernel_bytes(self, window: Window) -> Integers | None:
         for receiver, connection in window.connections.rows():
             self._connections[connection.sender, receiver, connection.serial] = connection.wire_bytes
         if not self._connections:
@@ -107,16 +108,20 @@ class Intervals:
         due = self._origin + (window.end - epoch.round) * period
         self._ended = max(float(last.max(initial=0.0)), due, began)
         sent, lost = links.frames[order].astype(np.int64), np.zeros(len(order), np.int64)
+        frames = packets = window.bytes_by_stream[self._streams.of_arc]
         if self._counted:
             sent, lost = self._gain("sent", self._counted.totals.sent), self._gain("lost", self._counted.totals.lost)
-        wire, waits = self._wire_bytes(epoch, window), link_waits(window) if epoch.has_timed_links else None
+            packets = self._gain("packets", self._counted.totals.sent_bytes)
+        wire = packets if epoch.counts_wire and self._counted else self._kernel_bytes(window)
+        waits = link_waits(window) if epoch.has_timed_links else None
         return Interval(
             start=window.start,
             end=window.end,
             began=began,
             ended=self._ended,
             frames=window.exchanges,
-            frame_bits=8 * window.bytes_by_stream[self._streams.of_arc],
+            frame_bits=8 * frames,
+            packet_bits=8 * packets,
             wire_bits=None if wire is None else 8 * wire,
             sent=sent,
             lost=lost,

@@ -2,129 +2,159 @@
 
 from statistics import median
 
-from ...protocol.display import NOTHING, Cell, Column, Fact, Facts, Table
-from ...store.summary import Traffic
-from .ledger import Layer, Layers, Ledger, LinkEntry, Part
+from ...protocol.display import Column, Fact, Table, number, size
+from ...scenarios.files.text import counted
+from ..saved import SavedRun
+from .accuracy import formula_wire_bytes
+from .ledger import Layer, Layers, Ledger, LinkEntry, Part, Rates
 
 _LABELS: dict[Layer | Part, str] = {
-    "formula": "paper's formula (not measured)",
+    "formula": "the QDPD paper's formula",
     "entropy": "entropy of the codes",
     "codes": "packed codes",
     "frame": "frame",
     "tcp_payload": "TCP payload",
-    "wire": "wire, with headers and ACKs",
-    "line": "line, with start and stop bits",
+    "wire": "on the wire",
+    "line": "with start and stop bits",
     "frame_overhead": "frame count and padding",
     "header": "packet headers",
     "check": "checksums",
-    "resent": "retransmitted frames",
+    "resent": "retransmissions and retransmit requests",
     "discarded": "frames of rounds that were rolled back",
-    "zeromq": "ZeroMQ framing, handshake and encryption",
-    "subscriptions": "handshake and subscriptions, upstream",
-    "headers": "Ethernet, IP and TCP headers, and ACKs",
-}
-_LABELS_WITHOUT_ZEROMQ: dict[Layer | Part, str] = _LABELS | {
-    "wire": "wire, with headers and retransmissions",
-    "resent": "retransmissions and requests for them",
-    "zeromq": "the medium's framing and handshake",
-    "subscriptions": "sent upstream",
-    "headers": "network headers",
+    "zeromq": "framing, handshake and encryption",
+    "subscriptions": "handshake in the other direction",
+    "headers": "network headers, and any ACKs",
 }
 _HEADINGS: dict[Layer, str] = {"codes": "codes", "frame": "frame", "tcp_payload": "TCP", "wire": "wire", "line": "line"}
 _MOST_SLOW_LINKS = 4
 IN_JSON = "the output of --json"
 
 
-def label(ledger: Ledger, key: Layer | Part) -> str:
-    """Returns the name of a layer or a part, as it applies to the run's medium."""
-    return (_LABELS if ledger.medium == "zeromq" else _LABELS_WITHOUT_ZEROMQ)[key]
+class Account:
+    """A run's ledger, with a formula's value wherever the wire was not measured.
+
+    Every table and figure of the traffic takes its total from here, so they agree.
+    """
+
+    def __init__(self, run: SavedRun, ledger: Ledger) -> None:
+        self.run, self.ledger, summary = run, ledger, run.summary
+        measured = summary.traffic.wire_bytes_total
+        self.is_measured = measured is not None
+        self.by_formula = "" if self.is_measured else ", by formula"
+        """What follows the label of a wire figure."""
+        self.wire_bytes = measured or formula_wire_bytes(run, summary.rounds, summary.traffic.link_bytes_total)
+        self.medium_bits = run.scenario.medium.bits_per_byte * self.wire_bytes
+        """The wire's bytes in bits, with a serial bus's start and stop bits."""
+        self.bus_rate = run.scenario.link.rate if run.scenario.medium.is_bus else None
+        self.keeps_own_pace = ledger.seconds > 1.01 * ledger.rounds * ledger.period
+        """Whether the rounds took longer than their period, so that rates go by the time that they really took."""
+
+    def layers(self) -> dict[str, Rates]:
+        """Returns the mean size of one message at each layer that is known, keyed by the layer's label."""
+        ledger = self.ledger
+        known = {_LABELS[layer]: rates for layer, rates in ledger.layers.items() if rates}
+        if not self.is_measured and self.wire_bytes:
+            copies = len(ledger.agents if ledger.is_one_broadcast else ledger.links)
+            outer: dict[Layer, float] = {"wire": 8 * self.wire_bytes / copies, "line": self.medium_bits / copies}
+            for layer, bits in outer.items():
+                if layer in ledger.layers:
+                    known[_LABELS[layer] + self.by_formula] = Rates(bits / ledger.rounds, bits / ledger.seconds, None)
+        return known
+
+    def bus_fact(self) -> Fact | None:
+        if not self.bus_rate:
+            return None
+        late = "no round counts as late, since the run did not keep to a clock"
+        if self.run.summary.keeps_time:
+            late = f"{self.run.summary.late_rounds:,} of {counted(self.ledger.rounds, 'round')} were late"
+        share = self.medium_bits / (self.bus_rate * self.ledger.seconds)
+        return Fact("bus in use", f"{share:.0%}", late, f"of {number(self.bus_rate)} bit/s", is_headline=True)
+
+    def tables(self) -> list[Table]:
+        return [self._layers_table(), self._parts_table(), self._other_counts()]
+
+    def _layers_table(self) -> Table:
+        ledger = self.ledger
+        columns = [Column("layer", is_text=True), Column("bits per round"), Column("bit/s")]
+        if ledger.wall_seconds and self.is_measured:
+            columns.append(Column("bit/s by the wall clock"))
+        rows = [
+            (label, rates.bits_per_round, rates.bits_per_second, rates.wall_bits_per_second)[: len(columns)]
+            for label, rates in self.layers().items()
+        ]
+        notes = [f"The bit/s are at one round per period of {number(ledger.period)} s."]
+        if self.keeps_own_pace:
+            notes = [f"The bit/s are at the {number(ledger.seconds / ledger.rounds)} s that a round took on average."]
+        if any(link.handshake_bytes.wire for link in ledger.links):
+            notes.append("The handshakes before round 0 count in the bits per round, and not in the bit/s.")
+        if ledger.layers["tcp_payload"] and not ledger.wall_seconds:
+            notes.append("TCP sends fewer acknowledgements (ACKs) at full speed. To size a link, use --realtime.")
+        waits = {(link.sender, link.receiver): link.wait_seconds or 0.0 for link in ledger.links}
+        for sender, receiver in ledger.slow_links[:_MOST_SLOW_LINKS]:
+            notes.append(
+                f"The link {sender}:{receiver} holds the others up: each frame takes {waits[sender, receiver]:.2g} s "
+                f"on it, and {median(waits.values()):.2g} s on the median link."
+            )
+        if bus := self.bus_fact():
+            notes.append(f"The bus had {bus.value} {bus.unit} in use, and {bus.remark}.")
+        where = "the bus" if ledger.is_one_broadcast else "one link"
+        return Table(f"One agent's message on {where} (the mean)", columns, rows, notes=notes)
+
+    def _parts_table(self) -> Table:
+        """Splits the wire's bytes into parts that add up. It has no rows if nothing was sent."""
+        parts, total = self.ledger.parts, self.wire_bytes
+        if not self.is_measured and self.run.scenario.link.overhead_bytes is not None:  # It replaces the medium's own.
+            parts = {"codes": parts["codes"], "frame_overhead": parts["frame_overhead"]}
+        counts = {_LABELS[part]: round(count) for part, count in parts.items() if count}
+        if not self.is_measured and total > sum(counts.values()) + 1:
+            counts["what the network adds, by formula"] = total - sum(counts.values())
+        counts[f"total on the wire{self.by_formula}"] = total
+        rows = [(name, count, f"{count / total:.1%}") for name, count in counts.items() if total]
+        once = "once, since all agents hear it" if self.ledger.is_one_broadcast else "once per link that it crosses"
+        columns = [Column("part", is_text=True), Column("bytes"), Column("share")]
+        note = f"That is {size(total)}. A message counts {once}."
+        return Table("All agents, all rounds", columns, rows, notes=[note])
+
+    def _other_counts(self) -> Table:
+        ledger, traffic = self.ledger, self.run.summary.traffic
+        can_lose = "check" in ledger.parts
+        counts = {
+            "start and stop bits": self.medium_bits - 8 * self.wire_bytes or None,
+            "packets sent, once per receiver": traffic.packets_sent if can_lose else None,
+            "packets lost": traffic.packets_lost if can_lose else None,
+            "bytes to and from the coordinator, which starts and stops the run": ledger.control_bytes,
+            "frame bytes discarded by rollbacks": ledger.discarded_bytes or None,
+            "malformed frames refused": traffic.refused_frames or None,
+            "control messages and connections refused": traffic.refused_messages or None,
+        }
+        rows = [(name, count) for name, count in counts.items() if count is not None]
+        return Table("Other counts", [Column("", is_text=True), Column("count")], rows)
 
 
-def _shown_layers(ledger: Ledger) -> list[Layer]:
-    has_tcp = ledger.medium == "zeromq" or ledger.layers["tcp_payload"]
-    return [layer for layer in ledger.layers if has_tcp or layer != "tcp_payload"]
+def _outer_layers(ledger: Ledger) -> list[Layer]:
+    """Returns the layers from the codes outwards that were measured."""
+    return [layer for layer in _HEADINGS if ledger.layers.get(layer)]
 
 
-def _per_round(layers: Layers, layer: Layer) -> float | None:
-    return rates.bits_per_round if (rates := layers[layer]) else None
+def _sizes(rates: Layers, layers: list[Layer]) -> list[float | None]:
+    """Returns the bits per round in each of these layers, and then the bit/s in the last."""
+    found = [rates[layer] for layer in layers]
+    return [*(known and known.bits_per_round for known in found), found[-1] and found[-1].bits_per_second]
 
 
-def _per_second(layers: Layers, layer: Layer) -> float | None:
-    return rates.bits_per_second if (rates := layers[layer]) else None
-
-
-def layers_table(ledger: Ledger) -> Table:
-    """Shows a message's mean size at each layer, from the paper's formula to the wire."""
-    pace = f"T = {ledger.period:.4g} s"
-    if ledger.seconds > 1.01 * ledger.rounds * ledger.period:
-        pace = f"{ledger.seconds / ledger.rounds:.4g} s per round"
-    columns = [Column("", is_text=True), Column("bits per round"), Column(f"bit/s at {pace}")]
-    if ledger.wall_seconds:
-        columns.append(Column("bit/s by the wall clock"))
-    rows = []
-    for layer in _shown_layers(ledger):
-        cells: list[Cell] = [NOTHING if layer in ("formula", "entropy") else "not measured", None, None]
-        if rates := ledger.layers[layer]:
-            cells = [rates.bits_per_round, rates.bits_per_second, rates.wall_bits_per_second]
-        rows.append([label(ledger, layer), *cells][: len(columns)])
-    where = "the bus" if ledger.is_one_broadcast else "one link"
-    return Table(f"One agent's message on {where} (the mean)", columns, rows, notes=_notes_on_layers(ledger))
-
-
-def _notes_on_layers(ledger: Ledger) -> list[str]:
-    notes = []
-    if any(link.handshake_bytes.wire for link in ledger.links):
-        notes.append("The handshakes before round 0 count in the bits per round, and not in the bit/s.")
-    if ledger.layers["tcp_payload"] and not ledger.wall_seconds:
-        notes.append("TCP sends fewer ACKs at full speed. To size a link, measure with --realtime.")
-    waits = {(link.sender, link.receiver): link.wait_seconds or 0.0 for link in ledger.links}
-    for sender, receiver in ledger.slow_links[:_MOST_SLOW_LINKS]:
-        notes.append(
-            f"The link {sender}:{receiver} holds the others up: each frame takes {waits[sender, receiver]:.2g} s on "
-            f"it, and {median(waits.values()):.2g} s on the median link."
-        )
-    return notes
-
-
-def parts_table(ledger: Ledger) -> Table:
-    """Splits the bytes of all links into parts that add up. It has no rows if nothing was sent."""
-    always = ("codes", "resent") if ledger.medium == "zeromq" else ("codes",)
-    known = {part: count for part, count in ledger.parts.items() if count is not None}
-    counts = {label(ledger, part): count for part, count in known.items() if count or part in always}
-    total = sum(counts.values())
-    counts["wire" if ledger.layers["wire"] else "packets (the wire was not measured)"] = total
-    rows = [(name, round(count), f"{count / total:.1%}") for name, count in counts.items() if total]
-    return Table("All links, all rounds", [Column("", is_text=True), Column("bytes"), Column("share")], rows)
-
-
-def other_counts(ledger: Ledger, traffic: Traffic) -> Facts:
-    """Lists the counts that are not part of the wire's total, where they apply."""
-    can_lose = "check" in ledger.parts
-    counts = {
-        "start and stop bits": ledger.start_and_stop_bits,
-        "packets sent, once for each receiver": traffic.packets_sent if can_lose else None,
-        "packets lost": traffic.packets_lost if can_lose else None,
-        "control plane, TCP payload in bytes": ledger.control_bytes,
-        "frame bytes discarded by rollbacks": ledger.discarded_bytes or None,
-        "malformed frames refused": traffic.refused_frames or None,
-        "control messages and connections refused": traffic.refused_messages or None,
-    }
-    return Facts("Apart from that", [Fact(name, f"{count:,}") for name, count in counts.items() if count is not None])
+def _size_columns(layers: list[Layer]) -> list[Column]:
+    return [*(Column(_HEADINGS.get(layer, layer)) for layer in layers), Column(f"{_HEADINGS[layers[-1]]} bit/s")]
 
 
 def agents_table(ledger: Ledger) -> Table:
-    layers = [layer for layer in _shown_layers(ledger) if layer in _HEADINGS]
-    headings = ["entropy", *(_HEADINGS[layer] for layer in layers), "code bit/s", f"{_HEADINGS[layers[-1]]} bit/s"]
-    columns = [Column("agent", is_text=True), Column("host", is_text=True)]
-    columns += map(Column, [*headings, "clipped", "silent", "late"])
+    layers: list[Layer] = ["entropy", *_outer_layers(ledger)]
+    columns = [Column("agent", is_text=True), Column("host", is_text=True), *_size_columns(layers)]
+    columns += [Column("clipped codes"), Column("silent frames"), Column("late rounds")]
     rows = [
         (
             entry.name if entry.name == str(entry.agent) else f"{entry.agent} {entry.name}",
             entry.host,
-            _per_round(entry.rates, "entropy"),
-            *(_per_round(entry.rates, layer) for layer in layers),
-            _per_second(entry.rates, "codes"),
-            _per_second(entry.rates, layers[-1]),
+            *_sizes(entry.rates, layers),
             entry.clipped,
             entry.silent_frames,
             entry.late_rounds,
@@ -132,24 +162,20 @@ def agents_table(ledger: Ledger) -> Table:
         for entry in ledger.agents
     ]
     title = "By agent, in bits per round"
-    if ledger.per_link:
-        title += " (all its outgoing links)"
-    elif not ledger.is_one_broadcast:
-        title += " (past the frame: all its outgoing links)"
+    if not ledger.is_one_broadcast:
+        title += f" ({'' if ledger.per_link else 'past the frame: '}all its outgoing links)"
     return Table(title, columns, rows, complete_in=IN_JSON)
 
 
 def links_table(ledger: Ledger) -> Table:
-    layers = [layer for layer in _shown_layers(ledger) if layer in _HEADINGS]
-    headings = ["frames", *(_HEADINGS[layer] for layer in layers), f"{_HEADINGS[layers[-1]]} bit/s", "resent B", "lost"]
-    columns = [Column("link", is_text=True), *map(Column, headings), Column("wait, ms", 3)]
-    columns.append(Column("sender > receiver", is_text=True))
+    layers = _outer_layers(ledger)
+    columns = [Column("link", is_text=True), Column("frames"), *_size_columns(layers), Column("retransmitted B")]
+    columns += [Column("lost"), Column("wait, ms", 3), Column("sender > receiver", is_text=True)]
     rows = [
         (
             f"{link.sender}:{link.receiver}",
             link.frames,
-            *(_per_round(link.rates, layer) for layer in layers),
-            _per_second(link.rates, layers[-1]),
+            *_sizes(link.rates, layers),
             link.resent_bytes,
             link.packets_lost,
             link.wait_seconds and 1000 * link.wait_seconds,
@@ -157,7 +183,8 @@ def links_table(ledger: Ledger) -> Table:
         )
         for link in ledger.links
     ]
-    return Table("By link, in bits per round", columns, rows, complete_in=IN_JSON)
+    notes = ["On the bus, all of an agent's links show the same broadcast."] if ledger.is_one_broadcast else []
+    return Table("By link, in bits per round", columns, rows, notes=notes, complete_in=IN_JSON)
 
 
 def _addresses(link: LinkEntry) -> str | None:

@@ -132,6 +132,6 @@ def agents_table(solution: Solution) -> Table:
     heading = "x" if len(solution.x) == 1 else "x[1]"
     if solution.is_standardized:
         heading += ", standardized"
-    columns = [Column("agent", is_text=True), Column(heading, 9), Column("from the answer", 2)]
+    columns = [Column("agent", is_text=True), Column(heading, 9), Column("distance from the answer", 2)]
     rows = [(name, x[0], dist(x, solution.x)) for name, x in zip(solution.agents(), solution.x_agents, strict=True)]
     return Table("Each agent", columns, rows, is_detail=True)

@@ -12,7 +12,7 @@ from ...agent.costs.scalar import convex_lines
 from ...protocol.display import Column, Table, number
 from ...protocol.errors import InputError
 from ...protocol.serialization import Parameters
-from ..files.text import counted, listing
+from ..files.text import listing
 from ..graphs import Graph
 from ..matpower.areas import Areas, partition
 from ..matpower.case import Branch, Case, DcLine, open_case
@@ -182,8 +182,8 @@ class PowerFlow(Coupled):
     def headline(self, section: PowerFlowAnswer) -> str:
         prices, congested = [bus.price for bus in section.buses], section.congested
         named = ", ".join(f"{line.from_bus}–{line.to_bus}" for line in congested[:_MOST_NAMED])
-        named += ", …" if len(congested) > _MOST_NAMED else ""
-        lines = f"{counted(len(congested), 'line')} at the rating ({named})" if congested else "No line is congested"
+        named += f", … {len(congested):,} in all" if len(congested) > _MOST_NAMED else ""
+        lines = f"Congested lines: {named}" if congested else "No line is congested"
         least, most = number(min(prices), 6), number(max(prices), 6)
         price = f"The price is {least} everywhere" if least == most else f"Prices range from {least} to {most}"
         return f"The total cost is {number(section.total_cost, 8)}. {lines}. {price}."

@@ -8,6 +8,17 @@ function element(tag, className, ...children) {
   return made;
 }
 
+// Browsers break a line inside 1e-12, and inside any number where room is short. So each gets a span that cannot break.
+const NUMBER = /(?<![\w.])([-−]?\d(?:[\d,.]{0,20}\d)?(?:e[-+]?\d+)?%?)(?!\w)/;
+function keepNumbersWhole(root) {
+  const walker = document.createTreeWalker(root, NodeFilter.SHOW_TEXT);
+  const texts = [];
+  while (walker.nextNode()) texts.push(walker.currentNode);
+  for (const text of texts.filter((found) => !found.parentElement.closest("script, option, .bits, .number"))) {
+    text.replaceWith(...text.data.split(NUMBER).map((part, index) => (index % 2 ? element("span", "number", part) : part)));
+  }
+}
+
 function show(value, digits = 9) {
   if (value === null || value === undefined) return "–";
   const plain = value === 0 || (Math.abs(value) >= 1e-3 && Math.abs(value) < 1e7);
@@ -27,20 +38,21 @@ function whole(count) {
 }
 
 function vectorCells(cells, coordinate, levels) {
-  if (!cells || !cells[coordinate]) {
-    return [element("td", "text range", element("small", "", cells ? "–" : "silent")), element("td", "code")];
-  }
-  const [code, decoded, centre, reach, place] = cells[coordinate];
+  if (!cells?.[coordinate]) return [element("td", "text range", element("small", "", "not sent")), element("td", "code")];
+  const [code, decoded, centre, reach, place, isClipped] = cells[coordinate];
   const range = element("td", "text range");
   if (reach === null) {
     range.append(element("small", "", decoded === null ? "not decoded" : `decoded as ${show(decoded)}`));
   } else {
-    const gauge = element("div", "gauge", marker("i", "", (2 * code) / (levels - 1) - 1));
-    if (place !== null) gauge.append(marker("b", Math.abs(place) > levels / (levels - 1) ? "clipped" : "", place));
+    const level = (2 * code) / (levels - 1) - 1;
+    const gauge = element("div", "gauge", marker("i", "", level));
+    if (isClipped) gauge.append(marker("b", "clipped", 2 * level));
+    else if (place !== null) gauge.append(marker("b", "", place));
     range.title = `decoded as ${show(decoded)}`;
     range.append(gauge, element("small", "", `${show(centre, 6)} ± ${show(reach, 3)}`));
   }
-  return [range, element("td", "code", code === null ? "–" : code < 1e9 ? String(code) : `≈${show(code, 4)}`)];
+  const text = code === null ? "–" : code < 1e9 ? String(code) : `≈${show(code, 4)}`;
+  return [range, element("td", isClipped ? "code clipped" : "code", text)];
 }
 
 // Base64, in which a leading 1 marks where the bits start.
@@ -51,10 +63,11 @@ function unpacked(text) {
 
 function bitsCell(frames) {
   const cell = element("td", "text sent");
-  const sizes = frames.map(([bits, count]) => {
+  const sizes = frames.map(([bits, count, clipped]) => {
     cell.append(element("span", "bits", bits));
     const part = bits.length < count ? `the first ${whole(bits.length)} of ` : "";
-    return `${part}${whole(count)} bit${count === 1 ? "" : "s"} in ${whole(Math.ceil((count + 2) / 8))} B`;
+    const size = `${part}${whole(count)} bit${count === 1 ? "" : "s"} in ${whole(Math.ceil((count + 2) / 8))} B`;
+    return clipped ? `${size} (${whole(clipped)} clipped)` : size;
   });
   cell.append(element("small", "", sizes.join(", then ")));
   return cell;
@@ -73,15 +86,16 @@ function startSlider(section) {
   const roundBits = data.bits ? data.bits.split(";") : [];
   const stops = data.stops.map(([round]) => round);
   const span = `rounds 0 to ${whole(data.rounds - 1)}`;
+  let shown = 0;
   slider.max = stops.length - 1;
   choice.append(...data.coordinates.map((name, index) => element("option", "", `#${index + 1} ${name}`)));
-  choice.hidden = data.coordinates.length < 2;
+  choice.parentElement.hidden = data.coordinates.length < 2;
   if (data.levels > 9999) table.style.setProperty("--code", "104px");
-  const bitsHeld = roundBits.length === data.rounds ? "every round" : `the first ${whole(roundBits.length)}`;
+  const bitsHeld = roundBits.length === data.rounds ? "every round" : `the first ${whole(roundBits.length)} rounds`;
   section.querySelector(".held").textContent =
-    stops.length === data.rounds
-      ? `The page holds all of ${span}.`
-      : `Of ${span}, the slider has ${whole(stops.length)}.` +
+    stops.length > data.rounds
+      ? ""
+      : `To keep the page small, the slider stops at ${whole(stops.length - 1)} of the ${whole(data.rounds)} rounds.` +
         (roundBits.length ? ` The page also holds the bits of ${bitsHeld}.` : "");
 
   function fill(headings, agents) {
@@ -103,9 +117,11 @@ function startSlider(section) {
     missing.append(text, element("code", "", `${data.command} ${round}:${round + 1}`));
   }
 
-  function offerNearest(round) {
-    for (const near of [stops.findLast((stop) => stop < round), stops.find((stop) => stop > round)]) {
-      if (near === undefined) continue;
+  const before = () => stops.findLast((stop) => stop < shown) ?? shown;
+  const after = () => stops.find((stop) => stop > shown) ?? shown;
+
+  function offerNearest() {
+    for (const near of [before(), after()]) {
       const button = element("button", "", `Show round ${whole(near)}`);
       button.addEventListener("click", () => go(near));
       missing.append(button);
@@ -114,18 +130,20 @@ function startSlider(section) {
 
   function drawStop([round, error, agents]) {
     if (error !== null) label.append(`, relative error ${show(error, 2)}`);
-    const headings = data.vectors.flatMap((name) => [
-      element("th", "text range", `${data.levels ? "range of " : ""}${name === "lambda" ? "λ" : name}`),
-      element("th", "code", "code"),
+    const vectors = round < data.rounds ? data.vectors : [];
+    if (round === data.rounds) label.append(". The run has ended, and these are its final values.");
+    const headings = vectors.flatMap((name) => [
+      element("th", "text range", data.levels ? `range of ${name}` : `${name} as sent`),
+      element("th", "code", data.levels ? "code" : ""),
     ]);
     const rows = agents.map(([x, cells, frames]) => [
       [
-        element("td", "state", x ? show(x[choice.selectedIndex]) : "not traced"),
-        ...cells.flatMap((vector) => vectorCells(vector, choice.selectedIndex, data.levels)),
+        element("td", "state", x ? show(x[choice.selectedIndex]) : "not recorded"),
+        ...vectors.flatMap((_, place) => vectorCells(cells[place], choice.selectedIndex, data.levels)),
       ],
-      frames.map(([text, count]) => [unpacked(text), count]),
+      frames.map(([text, ...counts]) => [unpacked(text), ...counts]),
     ]);
-    if (fill([element("th", "state", "state x"), ...headings], rows)) {
+    if (fill([element("th", "state", "x"), ...headings], rows)) {
       advise(round, "These frames are too long for the page to hold whole. This prints all their bits:");
     }
   }
@@ -137,21 +155,27 @@ function startSlider(section) {
   }
 
   // Shows the round that is typed or nothing, and never another in its place.
-  function draw() {
+  function drawTyped() {
     const round = typedRound(typed.value);
     for (const part of [label, missing, table.tHead, table.tBodies[0]]) part.replaceChildren();
-    if (round === null || round >= data.rounds) {
+    if (round === null || round > data.rounds) {
       missing.append(`${round === null ? "Type a whole number." : "There is no such round."} This run has ${span}.`);
       return;
     }
     const place = stops.findLastIndex((stop) => stop <= round);
+    shown = round;
     slider.value = place;
     slider.setAttribute("aria-valuetext", `round ${whole(round)}`);
     label.append(element("strong", "", `round ${whole(round)}`));
     if (stops[place] === round) return drawStop(data.stops[place]);
     if (round < roundBits.length) drawBits(round);
     else advise(round, "The page does not hold this round's frames, but the run's log does. This prints them:");
-    offerNearest(round);
+    offerNearest();
+  }
+
+  function draw() {
+    drawTyped();
+    keepNumbersWhole(section);
   }
 
   function go(round) {
@@ -167,35 +191,50 @@ function startSlider(section) {
   }
   play.addEventListener("click", () => {
     if (timer) return pause();
-    if (slider.value === slider.max) slider.value = 0;
+    if (shown === data.rounds) go(0);
     play.textContent = "Pause";
     timer = setInterval(() => {
-      slider.stepUp();
-      go(stops[slider.value]);
-      if (slider.value === slider.max) pause();
+      go(after());
+      if (shown === data.rounds) pause();
     }, 160);
   });
   slider.addEventListener("input", () => go(stops[slider.value]));
+  // A typed round may lie between two stops, and the slider's own step would then skip one of them.
+  slider.addEventListener("keydown", (event) => {
+    const next = { ArrowLeft: before, ArrowDown: before, ArrowRight: after, ArrowUp: after }[event.key];
+    if (!next) return;
+    event.preventDefault();
+    go(next());
+  });
   typed.addEventListener("focus", pause);
   typed.addEventListener("input", draw);
   choice.addEventListener("change", draw);
   go(stops[0]);
 }
 
+// The address holds the chosen tab, as in #run-2, so that a reload or a bookmark keeps it.
 function startTabs() {
   const tabs = [...document.querySelectorAll("nav button")];
   const runs = document.querySelectorAll("article");
-  function choose(chosen) {
+  function choose() {
+    const chosen = Math.max(0, tabs.findIndex((_, index) => location.hash === `#run-${index + 1}`));
     tabs.forEach((tab, index) => {
       tab.setAttribute("aria-pressed", index === chosen);
       runs[index].hidden = index !== chosen;
     });
   }
-  tabs.forEach((tab, index) => tab.addEventListener("click", () => choose(index)));
-  choose(0);
+  tabs.forEach((tab, index) =>
+    tab.addEventListener("click", () => {
+      location.replace(`#run-${index + 1}`);
+      choose();
+    }),
+  );
+  addEventListener("hashchange", choose);
+  choose();
 }
 
 document.querySelectorAll(".rounds").forEach(startSlider);
 startTabs();
+keepNumbersWhole(document.querySelector("main"));
 // Paper cannot be clicked.
-addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((each) => (each.open = true)));
+addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((details) => (details.open = true)));
