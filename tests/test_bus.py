@@ -2,6 +2,7 @@
 
 import binascii
 import socket
+import termios
 import threading
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from reference import DISPATCH_PRICE
 from support import qdpd, qdpd_json, settings
 
 from qdpd import load
+from qdpd.agent.links.serial import Port
+from qdpd.protocol.errors import InputError, RunError
 
 SERIAL = settings(link__medium="serial")
 FAST = settings(link__medium="serial", link__rate=115200)
@@ -69,7 +72,7 @@ def test_in_real_time_agents_speak_on_their_cue_and_keep_within_the_baud_rate():
     assert "no packet capture" in qdpd("inspect", "run", "--pcap", "any", code=2).stderr
 
 
-def test_overhead_bytes_make_room_for_an_adapters_latency_and_are_not_counted_as_sent():
+def test_overhead_bytes_lengthen_the_period_and_are_not_counted_as_sent():
     planned = settings(link__medium="serial", link__overhead_bytes=18)
     summary = qdpd_json("run", "dispatch", *planned, *rounds(10), "--out", "run")
     assert summary["period"] > 6 * (3 * 10 / 9600 + 0.016)
@@ -194,3 +197,40 @@ def test_a_pyserial_url_serves_as_a_port(commands):
         meeting, url = Meeting(commands, "coordinator", *run, *FAST), f"socket://127.0.0.1:{server.getsockname()[1]}"
         summary = meeting.result(*(meeting.join("--device", url) for _ in range(2)))
     assert summary["digest"] == local_run(*run)["digest"]
+
+
+def test_a_serial_server_that_is_down_is_refused_with_pyserials_cause():
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match=r"Connection refused\. Check that its server is up"):
+            Port(f"socket://127.0.0.1:{reserved.getsockname()[1]}", 9600)
+
+
+def test_a_busy_port_is_refused_with_pyserials_cause():
+    with Bus(), serial.Serial("bus1", exclusive=True), pytest.raises(InputError, match=r"busy.*exclusively lock"):
+        Port("bus1", 9600)
+
+
+def test_an_error_of_termios_gets_a_message(monkeypatch):
+    def fail(*_):
+        raise termios.error(5, "Input/output error")
+
+    with Bus():
+        port = Port("bus1", 9600)
+        monkeypatch.setattr(serial.Serial, "write", fail)  # With rs485://, a write calls termios.tcdrain.
+        with pytest.raises(RunError, match=r"stopped working.*Input/output error"):
+            port.write(b"abc")
+        port.close()
+        monkeypatch.setattr(termios, "tcsetattr", fail)
+        with pytest.raises(InputError, match="Cannot open --device bus2: Input/output error"):
+            Port("bus2", 9600)
+
+
+@pytest.mark.slow
+def test_a_noisy_line_is_reported_once_while_the_run_goes_on(commands):
+    with Bus(damage=0.15) as bus:
+        meeting, joined = on_bus(commands, "dispatch", *SERIAL, *rounds(300))
+        meeting.wait_for("The likely cause is noise")
+        bus.damage = 0.0
+        assert meeting.result(joined)["digest"] == local_run("dispatch", *rounds(300))["digest"]
+    assert meeting.coordinator.err.count("The likely cause is noise") == 1

@@ -2,14 +2,15 @@
 
 import binascii
 import random
+from itertools import product
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qdpd.agent.links.link import Framing
-from qdpd.agent.links.medium import Turns
 from qdpd.agent.links.serial import BusFraming, Heard
+from qdpd.agent.links.turns import Turns
 
 KEY = b"\x12\x34\x56\x78"
 FRAMINGS = st.sampled_from(
@@ -76,6 +77,27 @@ def test_few_damaged_packets_pass_the_short_check_and_none_of_another_run_does()
             passed += len(BusFraming(framing, KEY).feed((int.from_bytes(packet) ^ error << 8 * place).to_bytes(3)))
     assert passed <= 1
     assert BusFraming(framing, b"else").feed(packet) == []
+
+
+@given(FRAMINGS, st.integers(0, 2**32), st.sampled_from([b"\0", b"\xff"]))
+def test_a_stray_byte_after_each_turn_is_no_damage(framing, seed, stray):
+    bus, heard = BusFraming(framing, KEY), []
+    packets = [packet._replace(goes_on=False) for packet in some_packets(random.Random(seed), framing, 5)]
+    for packet in packets:
+        heard += bus.feed(bus.wrap(*packet) + stray)
+        assert bus.is_clear
+    assert (heard, bus.damaged) == (packets, 0)
+
+
+def test_a_stray_byte_that_would_pass_the_check_with_the_next_packets_start_does_not_hide_it():
+    framing, found = Framing(16, 1, True, False), 0
+    for sender, body in product(range(1, 17), range(256)):
+        bus, packet = BusFraming(framing, KEY), Heard(sender, bytes([0, body]), False)
+        if BusFraming(framing, KEY).feed(b"\xff" + bus.wrap(*packet)[:2]):
+            found += 1
+            bus.feed(2 * (bus.wrap(1, b"\0\1", False) + b"\xff"))
+            assert [heard for byte in bus.wrap(*packet) for heard in bus.feed(bytes([byte]))] == [packet]
+    assert found
 
 
 def test_agents_speak_in_order_and_a_silent_one_costs_a_slot():

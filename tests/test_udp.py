@@ -4,6 +4,7 @@ import socket
 import time
 from contextlib import ExitStack, closing
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from support import qdpd, qdpd_json, settings
 
 from qdpd import plan as make_plan
 from qdpd.agent.build import build_coding, build_delivery
+from qdpd.agent.links import udp
 from qdpd.agent.links.link import Framing, IpAddress, LinkSetup
 from qdpd.agent.links.udp import UdpLink
 from qdpd.agent.plugins.loading import Plugins
@@ -77,6 +79,30 @@ def test_no_bytes_are_taken_for_a_datagram(encrypted):
             assert link.taken(b"\0\1" * names_a_neighbour + data) == []
 
         refuses()
+
+
+@pytest.mark.parametrize("paced", [True, False])
+def test_pacing_gets_a_frame_of_800_kb_through_the_usual_receive_buffer(monkeypatch, paced):
+    """The sockets are real. The clock is simulated, and by it the receiver reads only every 20 ms."""
+    monkeypatch.setattr(udp, "_BUFFER_BYTES", 212_992 // 2)  # Linux doubles what it is asked for.
+    setups = [LinkSetup(bytes(32), 1, agent, Framing(2, 800_000, True, False)) for agent in (1, 2)]
+    pieces, taken = [index.to_bytes(2) * 725 for index in range(554)], []
+    clock = SimpleNamespace(now=1.0, read_at=1.0)
+
+    def wait(deadline):
+        clock.now = deadline if paced else clock.now + 1e9
+        if paced and clock.now >= clock.read_at + 0.02:
+            clock.read_at = clock.now
+            taken.extend(receiver.poll(0.0, ()))
+
+    with closing(UdpLink(IpAddress(), setups[0])) as sender, closing(UdpLink(IpAddress(), setups[1])) as receiver:
+        sender.connect({2: ("127.0.0.1", receiver.port)}, 1)
+        receiver.connect({1: ("127.0.0.1", sender.port)}, 1)
+        monkeypatch.setattr(udp, "time", SimpleNamespace(monotonic=lambda: clock.now))
+        monkeypatch.setattr(sender, "_receive", wait)
+        sender.send([([2], piece) for piece in pieces])
+        taken += receiver.poll(0.0, ())
+    assert ([packet for packet, _, _ in taken] == pieces) == paced
 
 
 @cache

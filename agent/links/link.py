@@ -123,6 +123,8 @@ class Link(ABC):
         """The number of packets or connections that were refused since the agent last reset this."""
         self.mtu_shortfall = 0
         """How many bytes shorter than usual a packet must be to reach every neighbour. `connect` may set it."""
+        self.warning: str | None = None
+        """While the medium loses much, a sentence for the user that names the likely cause."""
         self.is_timed = False
         """The agent sets this if `poll` must keep to its deadline, and give each packet's true arrival time."""
 

@@ -20,6 +20,7 @@ from ...protocol.delivery.packets import PIECE_HEADER_BYTES, WHOLE_FRAME_BYTES, 
 from ...protocol.errors import InputError
 from ...protocol.plan import LinkSpec
 from .link import Framing, Link, LinkSetup
+from .turns import Turns
 
 AddressT = TypeVar("AddressT")
 
@@ -206,8 +207,6 @@ class Channels:
 
 _TURNAROUND_SECONDS = 0.0007
 """The time that a budget allows an agent between hearing the last one and sending, as measured on pseudo-terminals."""
-_LATENCY_SECONDS = 0.02
-"""A USB adapter holds bytes back for up to 16 ms."""
 
 
 class Bus(Medium[str]):
@@ -231,49 +230,6 @@ class Bus(Medium[str]):
 
     def round_share(self, wire_bytes: float, agents: int, links: int) -> tuple[float, str]:
         return wire_bytes / agents, "bytes per agent"
-
-
-class Turns:
-    """Decides when one agent may send on a bus. It reads no clock: the time is an argument.
-
-    Agents send in the order of their numbers, each as soon as it has heard the one before. An agent stays silent if
-    it has nothing to send, or has missed its cue. The next in line then waits for one slot, the one after that for
-    two, and so on, until someone sends and all count from there. So there is no token that could be lost, and an idle
-    bus carries nothing. If two do send at once, both packets fail their checks and are retransmitted.
-    """
-
-    def __init__(self, agent: int, agents: int, guard: float, byte_seconds: float) -> None:
-        self._agent, self._agents, self._guard = agent, agents, guard
-        self.slot = 2 * (_LATENCY_SECONDS + guard + 2 * byte_seconds)
-        """Twice the time in which all agents can tell that someone has begun to send."""
-        self._speaker, self._has_ended = agents, True
-        self.quiet_since = 0.0
-        self._wanted: float | None = None
-        self._ready = 0.0
-
-    def heard(self, now: float, speaker: int, has_ended: bool) -> None:
-        """Notes the end of a whole packet, or of this agent's own turn. `has_ended` says that no more will follow."""
-        self.quiet_since, self._speaker, self._has_ended = now, speaker, has_ended
-
-    def heard_part(self, now: float) -> None:
-        """Notes bytes that are not a whole packet yet, and may never become one."""
-        self.quiet_since, self._has_ended = max(self.quiet_since, now), False
-
-    def next_turn(self, wanted: float | None, now: float) -> float | None:
-        if wanted != self._wanted:  # Slots are counted from when these packets first became ready.
-            self._wanted, self._ready = wanted, max(now, wanted or now)
-        if wanted is None:
-            return None
-        slots = (self._agent - self._speaker - 1) % self._agents + (0 if self._has_ended else 0.5)
-        return max(self._ready, self.quiet_since + self._guard) + slots * self.slot
-
-    def save(self) -> list[float | None]:
-        """Returns the state on a simulated bus, where every turn is heard to its end."""
-        return [self._speaker, self.quiet_since, self._ready, self._wanted]
-
-    def restore(self, saved: list[float | None]) -> None:
-        speaker, quiet_since, ready, self._wanted = saved
-        self._speaker, self.quiet_since, self._ready = int(speaker or 0), quiet_since or 0.0, ready or 0.0
 
 
 class TurnTakingBus(Bus):

@@ -14,8 +14,10 @@ coordinator finds such packets later, when it compares the agents' reports.
 import binascii
 import errno
 import select
+import sys
 import time
 import zlib
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from itertools import product
@@ -23,14 +25,25 @@ from typing import Any, NamedTuple
 
 from ...protocol.control.logs import Overhead
 from ...protocol.control.messages import Address
-from ...protocol.delivery.base import Packet
+from ...protocol.delivery.base import Packet, Retransmission
 from ...protocol.delivery.packets import PIECE_HEADER_BYTES
 from ...protocol.errors import InputError, RunError
 from ..runtime.pseudo_terminals import pseudo_terminal_bus
 from .link import Arrival, Framing, Link, LinkSetup
-from .medium import Turns, TurnTakingBus
+from .medium import TurnTakingBus
+from .turns import AdaptiveTurns
+
+if sys.platform == "win32":
+    _PORT_ERRORS = (OSError,)
+else:
+    import termios
+
+    _PORT_ERRORS = (OSError, termios.error)  # pyserial lets termios.error through, and that is no OSError.
 
 _SHORT_CHECK_AGENTS, _SHORT_CHECK_FRAME_BYTES = 16, 16
+_STRAY_BYTES = b"\x00\xff"
+"""A driver that lets go of the line often leaves one of these."""
+_REVIEW_SECONDS = 5.0
 _RS485_PREFIX = "rs485://"
 """This goes before the name of a port whose adapter is switched between sending and receiving by RTS."""
 _CAUSES = {
@@ -89,6 +102,7 @@ class BusFraming:
 
     def __init__(self, framing: Framing, key: bytes) -> None:
         self._check_bytes, self._length_bytes = _check_bytes(framing), _length_bytes(framing)
+        self.added_bytes = self._length_bytes + self._check_bytes
         self._crc: Callable[[bytes, int], int] = binascii.crc_hqx if self._check_bytes == 2 else zlib.crc32
         self._seed = int.from_bytes(key[: self._check_bytes])
         is_split = framing.most_bytes > Serial.whole_frame_bytes
@@ -106,7 +120,9 @@ class BusFraming:
         """The bytes that have arrived since the last whole packet, and may yet become one."""
         self.damaged = 0
         """The number of stretches of bytes that belonged to no packet."""
-        self._is_in_step = True
+        self._is_in_step, self._is_after_turn = True, False
+        self._skipped_stray = self._expects_stray = False
+        """Whether a stray byte followed the last turn, and the turn before it."""
 
     def wrap(self, sender: int, packet: bytes, goes_on: bool) -> bytes:
         checked = bytes([len(packet) - 1]) + packet[1:] if self._length_bytes else packet[1:]
@@ -133,25 +149,34 @@ class BusFraming:
         heard, start, kept = [], 0, None
         while start < len(self.pending):
             end = self._end(start)
-            if end and end > len(self.pending):
+            may_be_stray = self._is_after_turn and kept is None and self.pending[start] in _STRAY_BYTES
+            # A stray byte and the start of a packet may pass the check together, so the packet behind it goes first.
+            is_suspect = may_be_stray and self._expects_stray
+            if end and end + (is_suspect and not looks_ahead) > len(self.pending):
                 kept = start if kept is None else kept
                 if not looks_ahead:
                     break
-            elif end and (packet := self._packet(start, end)):
+            elif end and (packet := self._packet(start, end)) and not (is_suspect and self._packet(start + 1, end + 1)):
                 heard.append(packet)
                 self.damaged += self._is_in_step and kept is not None
-                start, kept, self._is_in_step = end, None, True
+                if self._is_after_turn or self._skipped_stray:
+                    self._expects_stray, self._skipped_stray = self._skipped_stray and self._is_in_step, False
+                start, kept, self._is_in_step, self._is_after_turn = end, None, True, not packet.goes_on
                 continue
+            elif may_be_stray:
+                self._is_after_turn, self._skipped_stray = False, True
             elif kept is None:
-                self.damaged, self._is_in_step = self.damaged + self._is_in_step, False
+                self.damaged += self._is_in_step
+                self._is_in_step = self._is_after_turn = False
             start += 1
         self.pending = self.pending[start if kept is None else kept :]
         return heard
 
     @property
     def is_clear(self) -> bool:
-        """Whether the last byte that arrived was the end of a packet."""
-        return self._is_in_step and not self.pending
+        """Whether the last byte that arrived was the end of a packet, or a stray byte after a turn."""
+        is_stray = self._is_after_turn and len(self.pending) == 1 and self.pending in _STRAY_BYTES
+        return self._is_in_step and (is_stray or not self.pending)
 
 
 def _open(device: str, baud: int) -> Any:
@@ -165,10 +190,22 @@ def _open(device: str, baud: int) -> Any:
     try:
         port.rs485_mode = serial.rs485.RS485Settings()
         port.rts = False
-    except OSError:
+    except _PORT_ERRORS:
         port.close()
         raise ValueError(f"it has no RTS line, so leave out {_RS485_PREFIX}") from None
     return port
+
+
+def _cause(error: Exception, device: str, baud: float) -> str:
+    """Explains why a port did not open. pyserial's own words are kept, since they may be all that is known."""
+    said = str(error.args[-1] if error.args else error).rstrip(".")
+    if isinstance(error, OSError) and error.errno in _CAUSES:
+        return f"{_CAUSES[error.errno]} ({said})"
+    if isinstance(error, OSError) and "://" in device.removeprefix(_RS485_PREFIX):
+        return f"{said}. Check that its server is up, and that no other program is connected to it"
+    if isinstance(error, OSError) and "could not open port" in said:
+        return f"{said}. Check that it is plugged in, and that no other program has it open"
+    return f"{said}. It must be a serial port that can do link.rate = {baud:g}, or a pyserial URL"
 
 
 class Port:
@@ -178,17 +215,16 @@ class Port:
         self._device = device
         try:
             self._port = _open(device, round(baud))
-        except (OSError, ValueError, OverflowError) as error:
-            known = isinstance(error, OSError) and _CAUSES.get(error.errno or 0)
-            cause = known or f"{error}. It must be a serial port that can do link.rate = {baud:g}, or a pyserial URL"
-            raise InputError(f"Cannot open --device {device}: {cause}.") from None
+        except (*_PORT_ERRORS, ValueError, OverflowError) as error:
+            raise InputError(f"Cannot open --device {device}: {_cause(error, device, baud)}.") from None
         self._descriptor: int | None = None
         with suppress(OSError):  # Some kinds of port have none.
             self._descriptor = self._port.fileno()
 
-    def _gone(self) -> RunError:
+    def _gone(self, error: Exception) -> RunError:
         return RunError(
-            f"the serial port {self._device} has stopped working. Plug it in again, and go on with `qdpd resume`."
+            f"the serial port {self._device} has stopped working ({error}). "
+            "Plug it in again, and go on with `qdpd resume`."
         )
 
     def read(self, deadline: float) -> bytes:
@@ -201,17 +237,17 @@ class Port:
                 if (data := self._port.read(self._port.in_waiting or 1)) or not left:
                     return bytes(data)
                 time.sleep(min(left, _POLLING_SECONDS))
-        except OSError:
-            raise self._gone() from None
+        except _PORT_ERRORS as error:
+            raise self._gone(error) from None
 
     def write(self, data: bytes) -> None:
         try:
             self._port.write(data)
-        except OSError:
-            raise self._gone() from None
+        except _PORT_ERRORS as error:
+            raise self._gone(error) from None
 
     def close(self) -> None:
-        with suppress(OSError):
+        with suppress(*_PORT_ERRORS):
             self._port.close()
 
 
@@ -222,9 +258,13 @@ class SerialLink(Link):
         super().__init__(setup)
         assert setup.spec.rate
         self._port = Port(device, setup.spec.rate)
-        self._byte_seconds = Serial.bits_per_byte / setup.spec.rate
-        self._framing = BusFraming(setup.framing, setup.key(f"bus {setup.epoch}"))
-        self._turns = Turns(setup.agent, setup.framing.agents, setup.spec.guard, self._byte_seconds)
+        framing, byte_seconds = setup.framing, Serial.bits_per_byte / setup.spec.rate
+        self._framing = BusFraming(framing, setup.key(f"bus {setup.epoch}"))
+        frames = framing.agents - 1 if framing.is_addressed else 1
+        turn_bytes = frames * Serial().frame_wire_bytes(framing.most_bytes, framing, None)
+        self._turns = AdaptiveTurns(setup.agent, framing.agents, setup.spec.guard, byte_seconds, turn_bytes)
+        self._recent, self._review_at, self._has_heard = Counter[str](), 0.0, False
+        """`_recent` counts what has happened on the line since the last review."""
         self._arrivals: list[Arrival] = []
         self._neighbours: set[int] = set()
         self._has_looked_ahead = True
@@ -241,13 +281,43 @@ class SerialLink(Link):
 
     def send(self, packets: Sequence[Packet]) -> Sequence[int]:
         agent, began = self.setup.agent, time.monotonic()
+        repeats = [isinstance(packet, Retransmission) for packet in packets]
         if self.setup.framing.is_addressed:  # The receiver goes before the body.
             packets = [(to, data[:1] + bytes([to[0] - 1]) + data[1:]) for to, data in packets]
         wrapped = [self._framing.wrap(agent, data, place < len(packets)) for place, (_, data) in enumerate(packets, 1)]
         if self._neighbours and wrapped:
             self._port.write(turn := b"".join(wrapped))
-            self._turns.heard(began + len(turn) * self._byte_seconds, agent, has_ended=True)
+            self._turns.sent(began, len(turn), any(repeats))
+            self._recent["repeated" if all(repeats) else "new"] += 1
+            if began >= self._review_at:
+                self.warning = self._review() if self._review_at else None
+                self._recent, self._review_at = Counter(), began + _REVIEW_SECONDS
+                self._turns.turns_heard = self._turns.turns_missed = 0
         return list(map(len, wrapped))
+
+    def _review(self) -> str | None:
+        """Returns a warning if the line has lately lost much. It has no figures, so that it is shown only once."""
+        recent, turns = self._recent, self._turns
+        if not self._has_heard and recent["bytes"]:
+            return (
+                "Bytes arrive on the bus, but no other agent's packet. Check that all ports and modems run at "
+                "link.rate, that wires A and B are not swapped, and that all agents are of one run."
+            )
+        if not self._has_heard:
+            return "Nothing arrives on the bus. If other agents are running, check the wiring and each --device."
+        if recent["damaged"] >= max(5, recent["intact"] / 4):
+            return (
+                "The bus damages over a fifth of its packets. The likely cause is noise, a line without termination "
+                "or bias resistors, or another device that sends on it."
+            )
+        if turns.turns_missed >= max(6, turns.turns_heard / 4) and recent["repeated"]:
+            return (
+                "The bus loses over a fifth of an agent's turns. The likely cause is a weak radio signal, or a driver "
+                "that stays on long after its last byte."
+            )
+        if (turns.is_pipelined or turns.latency > 0.03) and recent["repeated"] >= max(6, 6 * recent["new"]):
+            return "The bus carries mostly retransmissions. The likely cause is a weak radio signal, or a silent agent."
+        return None
 
     def poll(self, deadline: float, awaited: Sequence[int]) -> list[Arrival]:
         if not self._arrivals:
@@ -262,8 +332,12 @@ class SerialLink(Link):
         if not data and now < look_ahead:
             return
         for sender, packet, goes_on in framing.feed(data, looks_ahead=not data):
-            is_echo = sender == self.setup.agent
-            turns.heard(max(now, turns.quiet_since) if is_echo else now, sender, has_ended=not goes_on)
+            if sender == self.setup.agent:  # Some adapters echo what they send.
+                turns.heard(max(now, turns.quiet_since), sender, has_ended=not goes_on)
+                continue
+            turns.received(now, sender, not goes_on, len(packet) - 1 + framing.added_bytes)
+            self._recent["intact"] += 1
+            self._has_heard = True
             if self.setup.framing.is_addressed:
                 packet = packet[:1] + packet[2:] if packet[1] + 1 == self.setup.agent else b""
             if packet and sender in self._neighbours:
@@ -271,6 +345,7 @@ class SerialLink(Link):
         if data and not framing.is_clear:
             turns.heard_part(now)
         self._has_looked_ahead = not (data and framing.pending)
+        self._recent.update(bytes=len(data), damaged=framing.damaged)
         self.strangers, framing.damaged = self.strangers + framing.damaged, 0
 
     def close(self) -> None:

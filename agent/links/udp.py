@@ -31,6 +31,12 @@ _USUAL_MTU = 1500
 _IP_MTU = 14
 """Linux's socket option for a route's MTU. Python has no name for it."""
 _BUFFER_BYTES, _MOST_AT_A_TIME = 2**22, 1000
+_USUAL_BUFFER_BYTES = 212_992
+"""Linux's usual limit, `net.core.rmem_max`. Another machine is assumed to have no more."""
+_BOOKKEEPING_BYTES = 850
+"""Linux charges a receive buffer about this much more for a datagram than its length."""
+_FILL_SECONDS = 0.05
+"""Pacing lets an agent's neighbours fill its receive buffer in this time, so it may be busy for about half as long."""
 
 
 class Udp(Medium[IpAddress]):
@@ -98,6 +104,7 @@ class UdpLink(Link):
             with suppress(OSError):  # The system may allow less.
                 self._socket.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
         self._addresses: Mapping[int, Address] = {}
+        self._arrivals: list[Arrival] = []
         address.bind(setup.agent, lambda port: self._socket.bind((address.host, port)))
         self.port = self._socket.getsockname()[1]
 
@@ -111,6 +118,19 @@ class UdpLink(Link):
         self._openers = {neighbour: self._cipher(neighbour, agent) for neighbour in addresses}
         self._sent, self._taken = dict.fromkeys(addresses, 0), dict.fromkeys(addresses, 0)
         self.mtu_shortfall = _USUAL_MTU - min(map(_route_mtu, addresses.values()), default=_USUAL_MTU)
+        buffer = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        if not all(host.startswith("127.") for host, _ in addresses.values()):
+            buffer = min(buffer, _USUAL_BUFFER_BYTES)
+        # A neighbour is assumed to have as many neighbours as this agent, which share its buffer.
+        self._byte_seconds = _FILL_SECONDS * len(addresses) / buffer
+        self._drained_at = dict.fromkeys(addresses, 0.0)
+
+    def _pace(self, receiver: int, size: int) -> None:
+        """Waits until a leaky bucket says that the receiver has room for a datagram, and receives meanwhile."""
+        drained_at = max(self._drained_at[receiver], time.monotonic())
+        self._drained_at[receiver] = drained_at + (size + _BOOKKEEPING_BYTES) * self._byte_seconds
+        while time.monotonic() < drained_at - _FILL_SECONDS / 4:
+            self._receive(drained_at - _FILL_SECONDS / 5)
 
     def send(self, packets: Sequence[Packet]) -> Sequence[int]:
         sizes = []
@@ -122,21 +142,26 @@ class UdpLink(Link):
                     raise RunError("its keys have served for 2^32 datagrams. `qdpd resume` goes on with new ones.")
                 head = HEAD.pack(self.setup.agent, self._sent[receiver])
                 datagram = head + self._sealers[receiver].seal(head, packet)
+                if len(packets) > 1:
+                    self._pace(receiver, len(datagram))
                 with suppress(OSError):  # A full queue, a firewall or a missing route is a loss like any other.
                     self._socket.sendto(datagram, self._addresses[receiver])
             sizes.append(len(datagram) + _ETHERNET_BYTES + _IP_AND_UDP_BYTES)
         return sizes
 
     def poll(self, deadline: float, awaited: Sequence[int]) -> list[Arrival]:
-        arrivals: list[Arrival] = []
+        self._receive(0.0 if self._arrivals else deadline)
+        arrivals, self._arrivals = self._arrivals, []
+        return arrivals
+
+    def _receive(self, deadline: float) -> None:
         if select.select([self._socket], [], [], max(0.0, deadline - time.monotonic()))[0]:
             with suppress(BlockingIOError, ConnectionError):
                 for _ in range(_MOST_AT_A_TIME):
                     if arrival := self._open(self._socket.recv(65536)):
-                        arrivals.append(arrival)
+                        self._arrivals.append(arrival)
                     else:
                         self.strangers += 1
-        return arrivals
 
     def _open(self, datagram: bytes) -> Arrival | None:
         if len(datagram) <= HEAD.size:

@@ -52,6 +52,7 @@ class AgentProcess:
         self._pulses = Pulses(launch.token.timing)
         self._epoch, self._is_superseded, self._has_failed = 0, False, False
         self._link: Link | None = None
+        self._warned: set[str] = set()
         self._rounds: Rounds | None = None
         self._queue: deque[Control] = deque()
         self._held: list[Report] | None = None
@@ -168,6 +169,9 @@ class AgentProcess:
     def _stay_alive(self, waiting_for: int | None) -> None:
         if self._link:
             self._link.serve()
+            if self._link.warning and self._link.warning not in self._warned:
+                self._warned.add(self._link.warning)
+                self._send(control.LinkWarning(self._link.warning))
         now, round_number = time.monotonic(), self._responder.node.round if self._rounds else 0
         if self._pulses.is_due(now, self._client.last_sent, round_number):
             self._send(control.Pulse(round_number, waiting_for))

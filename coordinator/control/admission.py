@@ -10,7 +10,7 @@ from itertools import groupby
 import zmq
 
 from ...protocol.control import messages as control
-from ...protocol.control.messages import Control, Failure, Hello, Ping, Pulse, Wake, Welcome
+from ...protocol.control.messages import Control, Failure, Hello, LinkWarning, Ping, Pulse, Wake, Welcome
 from ...protocol.errors import InputError, RunError
 from ...scenarios.files.private_rows import key_name
 from ...scenarios.inputs import Inputs
@@ -152,6 +152,8 @@ class Roster:
         elif self.liveness and isinstance(message, Pulse):
             waiting_for = message.waiting_for if message.epoch == self.epoch else None
             self.liveness.pulsed(peer.agent, message.round, waiting_for, now)
+        elif self.liveness and isinstance(message, LinkWarning):
+            self.liveness.warned(peer.agent, message.text)
         elif self.liveness and message.epoch == self.epoch:
             self.liveness.heard(peer.agent, now)
             if isinstance(message, Failure):

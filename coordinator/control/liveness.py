@@ -31,6 +31,7 @@ class Liveness:
         self._pulses: dict[int, tuple[int, int | None]] = {}
         self._blames = Counter[int]()
         self._named: set[int] = set()
+        self._warnings: set[str] = set()
         self._progressed = self._checked = now
         self.period = 0.0
         """How long a round may take with nothing wrong."""
@@ -80,6 +81,12 @@ class Liveness:
             self._blames[waiting_for] += 1
             if self._blames[waiting_for] >= self._most_blames:
                 self._name(waiting_for, "is slow, and its neighbours wait for it")
+
+    def warned(self, agent: int, text: str) -> None:
+        """Passes on a link's warning once, although every agent on a bus may send it."""
+        if text not in self._warnings:
+            self._warnings.add(text)
+            self._notice(f"Agent {agent}: {text}")
 
     def _name(self, agent: int, what: str) -> None:
         if agent not in self._named:

@@ -214,6 +214,12 @@ class Pulse(FromAgent, frozen=True):
     waiting_for: Count | None
 
 
+class LinkWarning(FromAgent, frozen=True):
+    """Says that the agent's link loses much, and why. The run goes on."""
+
+    text: str
+
+
 class Failure(FromAgent, frozen=True):
     text: str
     bad_input: bool
