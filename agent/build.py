@@ -15,14 +15,14 @@ from ..protocol.control.messages import Describe
 from ..protocol.couplings import Couplings
 from ..protocol.delivery.acknowledged import Acknowledged
 from ..protocol.delivery.base import Buffered, Carrier, Delivery
-from ..protocol.delivery.packets import Checked, Flagged, Restartable
+from ..protocol.delivery.packets import Checked, Flagged
 from ..protocol.delivery.retransmission import Retransmitting, RetransmittingPieces
 from ..protocol.plan import Neighbourhood, Plan
 from ..protocol.quantizers.base import AnyRange
 from .algorithms.base import LocalCost
 from .costs.base import ChangingCost, Cost
 from .costs.conic import ConicCost
-from .costs.local import OnArrays, OnFloats
+from .costs.local import OnArrays, OnFloats, Tilted
 from .kinds import build_method, build_range, method_kind, range_kind
 from .node import AsynchronousNode, LockStepNode, Node
 from .plugins.adapters import UserMethod
@@ -54,11 +54,6 @@ def build_delivery(plan: Plan, stream: Stream, coding: Coding, carrier: Carrier)
     key = carrier.key or b""
     if stream.layout.is_per_link:  # Another link's packet must fail the check.
         key += " ".join(map(str, sorted([agent, *stream.receivers]))).encode()
-    if stream.layout.streams == "acknowledged" and carrier.may_restart:
-        sessions = Restartable(agent, plan.agents, key)
-        delivery = Acknowledged(encoder, decoders, sessions, carrier.piece_bytes)
-        sessions.on_restart = delivery.reset
-        return delivery
     envelope = Flagged() if carrier.key is None else Checked(agent, plan.agents, key)
     if stream.layout.streams == "acknowledged":
         return Acknowledged(encoder, decoders, envelope, carrier.piece_bytes)
@@ -70,9 +65,16 @@ def build_delivery(plan: Plan, stream: Stream, coding: Coding, carrier: Carrier)
 
 
 def build_node(
-    plan: Plan, near: Neighbourhood, cost: Cost, start: Floats, plugins: Plugins, carrier: Carrier | None = None
+    plan: Plan,
+    near: Neighbourhood,
+    cost: Cost,
+    start: Floats,
+    plugins: Plugins,
+    carrier: Carrier | None = None,
+    *,
+    tilted: Tilted | None = None,
 ) -> Node:
-    """The default `carrier` is a link that neither loses nor reorders."""
+    """The default `carrier` is a link that neither loses nor reorders. With `tilted`, the method sees that cost."""
     kind = method_kind(plan.algorithm)
     plugins.require(plan.quantizer)
     if isinstance(cost, ConicCost):
@@ -85,8 +87,8 @@ def build_node(
     on_floats = coding.on_floats
     local = OnFloats(cost.on_floats) if on_floats and cost.on_floats else on_arrays
     # Each form of the cost takes one kind of vector, and this node will have only that kind.
-    method = build_method(plan, near, cast(LocalCost, local), plugins)
-    changing = ChangingCost(cost, plan.timeline, plan.period, plan.agents)
+    method = build_method(plan, near, cast(LocalCost, tilted.over(local) if tilted else local), plugins)
+    changing = tilted.changing if tilted else ChangingCost(cost, plan.timeline, plan.period, plan.agents)
     streams = streams_from(plan, near.agent, sorted({*near.weights, *near.outgoing}))
     deliveries = [build_delivery(plan, stream, coding, carrier or Carrier()) for stream in streams]
     node = LockStepNode if plan.network.waits else AsynchronousNode

@@ -1,45 +1,54 @@
 """`qdpd.Plan` and `qdpd.Node`: an agent inside a user's own program, with no coordinator.
 
-A plan holds all that its nodes need; docs/formats.md lists the keys of its file. `Node` wraps the engines' own node: it
-checks the user's arguments, follows the user's clock, and says in words how the node is doing.
+A plan holds all that its nodes need; docs/formats.md lists the keys of its file. `Node` checks the user's arguments,
+starts an `Epoch` of the engines' own node whenever the neighbours change, holds its output meanwhile, and says in words
+how it is doing.
 """
 
 import hashlib
 import os
 from collections.abc import Container, Iterable, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 from math import inf, isfinite
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import msgspec
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, structs
 from numpy.typing import ArrayLike
 
 from ..protocol import plan as protocol
-from ..protocol.arrays import Floats, Integers
+from ..protocol.arrays import Floats, Integers, Vector
 from ..protocol.control.rows import Features, Rows
 from ..protocol.delivery.base import Carrier, Packet, Timing
+from ..protocol.delivery.membership import Membership
+from ..protocol.delivery.wire import Joiner, Wire
 from ..protocol.errors import InputError, PeerError
 from ..protocol.files import write_atomically
-from ..protocol.plan import Neighbourhood, ProblemSpec, Timeline
-from ..protocol.serialization import Count
+from ..protocol.plan import LinkSpec, Neighbourhood, ProblemSpec, Timeline
+from ..protocol.serialization import Count, Keys, NonNegative
 from .build import build_node
-from .clock import Clock
-from .costs.base import Cost
+from .costs.base import ChangingCost, Cost
 from .costs.conic import ConicCost
+from .costs.local import OnFloats, Tilted
+from .costs.scalar import Generator
+from .epoch import Epoch
 from .kinds import cost_kind, method_kind
-from .node import Node as AgentNode
+from .links import MEDIA
 from .plugins.loading import Plugins
 from .plugins.local import Local
 from .plugins.user_cost import UserCost
 from .problem import LocalProblem, conic_cost, make_term
+from .telemetry.measurements import survey
+from .verdict import Level
 
-PLAN_VERSION = 1
+PLAN_VERSION = 2
+_LEAST_TIMEOUT, _TIMEOUT_ROUNDS = 3.0, 10
 
 
 class Contents(Struct, frozen=True, eq=False, kw_only=True, forbid_unknown_fields=True):
@@ -54,11 +63,16 @@ class Contents(Struct, frozen=True, eq=False, kw_only=True, forbid_unknown_field
     positions: list[list[Count]]
     rows: list[Rows] | None
     """Each agent's rows. It is None if the costs are private or have no table."""
+    link: LinkSpec = msgspec.field(default_factory=LinkSpec)
+    tolerance: NonNegative = 1e-8
+    """The scenario's `stop.tolerance`. A plan of version 1 has neither this nor `link`, and gets their defaults."""
 
     def __post_init__(self) -> None:
         lists = self.names, self.neighbourhoods, self.problems, self.positions, self.rows or self.names
         if any(len(items) != self.plan.agents for items in lists):
             raise ValueError("its lists are not one for each agent")
+        if self.link.medium not in MEDIA:
+            raise ValueError(f"its link.medium, {self.link.medium!r}, is unknown")
 
 
 def _encode(value: object) -> bytes:
@@ -79,6 +93,12 @@ class Plan:
         self.period: float = plan.period
         """The length of a round, in seconds."""
         self.names: list[str] = list(contents.names)
+        self.link: LinkSpec = contents.link
+        faults = contents.link.faults
+        tries = _TIMEOUT_ROUNDS * faults.burst / (1 - faults.loss) / min([1.0, *plan.network.speeds])
+        self.timeout: float = max(_LEAST_TIMEOUT, tries * (2 * plan.period + contents.patience))
+        """After this many seconds without a packet, a neighbour counts as silent."""
+        self._graph = {near.agent: list(near.weights) for near in contents.neighbourhoods}
 
     def __repr__(self) -> str:
         plan = self._contents.plan
@@ -86,13 +106,15 @@ class Plan:
         return f"<qdpd.Plan {plan.algorithm.name}, {self.agents} agents, {how}, period {self.period:g} s>"
 
     @cached_property
-    def _key(self) -> bytes:
-        """Two plans whose nodes could not understand each other have different keys."""
-        return hashlib.sha256(_encode([self._contents.plan, self._contents.neighbourhoods])).digest()
+    def wire(self) -> Wire:
+        """The format of its nodes' packets. Its check refuses the packets of a plan with other parameters."""
+        plan, degree = self._contents.plan, max(map(len, self._graph.values()))
+        key = hashlib.sha256(_encode([plan, self._contents.neighbourhoods])).digest()
+        return Wire(plan.layout, plan.agents, degree, self.link.max_packet, MEDIA[self.link.medium].is_bus, key)
 
     def save(self, path: str | os.PathLike[str], *, private: bool = False) -> None:
         """Writes the plan as JSON. With `private`, the rows are left out, and each node must be given its cost."""
-        contents = msgspec.structs.replace(self._contents, rows=None) if private else self._contents
+        contents = structs.replace(self._contents, rows=None) if private else self._contents
         try:
             write_atomically(Path(path), _encode(contents) + b"\n")
         except OSError as error:
@@ -116,11 +138,21 @@ class Plan:
             raise InputError(f"Cannot read the plan {path}: {error.strerror}. {again}") from None
         except (msgspec.DecodeError, RecursionError) as error:
             raise InputError(f"{path} is not a plan, or is damaged: {str(error).replace('`', '')}. {again}") from None
-        return cls(contents, Plugins.from_files(plugins))
+        return cls(structs.replace(contents, qdpd_plan=PLAN_VERSION), Plugins.from_files(plugins))
 
 
 _MOST_ROUNDS_BACK = 100
 """A clock that is set back by fewer rounds than this only pauses the node."""
+
+Status: TypeAlias = Literal["starting", "moving", "settled", "degraded", "infeasible", "failed"]
+
+
+class _Held(NamedTuple):
+    """What a node shows while its method starts again."""
+
+    x: Floats
+    power: float | None
+    variables: dict[str, Floats]
 
 
 class Node:
@@ -134,116 +166,309 @@ class Node:
     """
 
     def __init__(self, plan: Plan, agent: int, cost: Any = None) -> None:
-        self._node = _build(plan, agent, cost)
-        self._latest_time = -inf
+        if not isinstance(plan, Plan):
+            raise InputError("The first argument of Node must be a plan, from qdpd.plan or qdpd.Plan.load.")
+        self.agent = _agent_number(agent, plan.agents, "agent")
+        """The agent's number."""
+        contents, self._plan = plan._contents, plan
+        self._members = Membership(self.agent, plan._graph, plan.timeout, plan.wire.bitmap_bytes)
+        self._joiner = Joiner()
+        self._latest_time = self._now = self._free_at = -inf
+        """The latest time that `send` was given, the latest that any call was, and when `link.duty` lets it send."""
+        self._held: _Held | None = None
+        """What it showed when an epoch last ended. It is None until its output has first been safe."""
+        self._slope: Floats | None = None
+        """The gradient at that time. For a generator, that is the power that it made for the others."""
+        self._failure: str | None = None
+        try:
+            self._cost, self._start = _checked_cost(plan, self.agent, cost)
+            self._timeline = Timeline(contents.plan.timeline.stages, self._cost.varies)
+            self._tilted = Tilted(ChangingCost(self._cost, self._timeline, plan.period, plan.agents))
+            self._epoch = self._new_epoch(plan._graph[self.agent], 0)
+        except (PeerError, KeyError) as error:
+            raise InputError(
+                f"The plan was edited, or needs a later qdpd: {error}. Make it again with `qdpd plan`."
+            ) from None
 
     def __repr__(self) -> str:
-        return f"<qdpd.Node, agent {self.agent}, round {self.round:,}>"
+        return f"<qdpd.Node, agent {self.agent}, round {self.round:,}, {self.status}>"
+
+    def _new_epoch(self, members: list[int], origin: int) -> Epoch:
+        """Starts the method from the x that the node shows, with these neighbours, after `origin` rounds."""
+        plan, contents = self._plan, self._plan._contents
+        stages = [structs.replace(stage, round=max(0, stage.round - origin)) for stage in self._timeline.stages]
+        network = structs.replace(contents.plan.network, patience=0.0)  # Only a new epoch drops a neighbour.
+        own = structs.replace(contents.plan, timeline=Timeline(stages, self._timeline.varies), network=network)
+        near = contents.neighbourhoods[self.agent - 1]
+        weights, mixing = ({j: table[j] for j in members} for table in (near.weights, near.mixing))
+        near = structs.replace(near, weights=weights, mixing=mixing)
+        self._tilted.changing.origin, self._tilted.tilt = origin, self._tilt
+        carrier = Carrier(Timing(contents.patience, plan.wire.is_bus, may_duplicate=True))
+        start = self._held.x if self._held else self._start
+        node = build_node(own, near, self._cost, start.copy(), plan._plugins, carrier, tilted=self._tilted)
+        epoch = Epoch(self._members.epoch, node, plan.wire, contents.tolerance, plan.timeout)
+        epoch.unsettle(self._told)
+        return epoch
+
+    def _change_epoch(self) -> None:
+        self._failure = self._failed
+        if self._epoch.is_near:
+            self._held = _Held(self.x, self._power, self.variables)
+            # Where a regularizer or a coupling acts, the gradient does not tell what the missing nodes contributed.
+            if not (self._cost.term or isinstance(self._cost, ConicCost)):
+                self._slope = self._epoch.slope
+        members = self._members.members if self._runs else self._plan._graph[self.agent]
+        self._epoch = self._new_epoch(members, self.round)
+
+    @property
+    def _tilt(self) -> Vector:
+        """While anyone is missing, every node adds this to its gradient. All then start in balance, where they were."""
+        if self._members.is_whole or self._slope is None:
+            return 0.0
+        return -self._slope.item() if len(self._slope) == 1 else -self._slope
+
+    @property
+    def _runs(self) -> bool:
+        """Without a slope to hold, a node stands still while anyone is missing."""
+        members = self._members
+        return self.agent not in members.offline and (members.is_whole or self._slope is not None)
+
+    @property
+    def _told(self) -> str:
+        keys = self._plan._contents.problems[self.agent - 1].keys | self._tilted.changing.keys
+        return f"{None if 'load' in keys else keys.get('demand')} {sorted(self._members.offline)}"
 
     def send(self, now: float) -> list[Packet]:
-        """Does what is due, and returns the packets to send as (receivers, bytes). The first call is round 0."""
-        latest, period = self._latest_time, self._node.plan.period
-        if not (isinstance(now, Real) and isfinite(now)):
-            raise InputError(f"send() was given the time {now!r}. Give a finite number of seconds.")
-        if now < latest - max(1.0, _MOST_ROUNDS_BACK * period):
+        """Does what is due, and returns the packets to send as (receivers, bytes)."""
+        latest, plan, members = self._latest_time, self._plan, self._members
+        now = _seconds(now, "send")
+        if now < latest - max(1.0, _MOST_ROUNDS_BACK * plan.period):
             raise InputError(f"The clock went back from {latest} to {now}. Use one such as time.monotonic().")
-        if latest == -inf:
-            self._node.clock = Clock(now, 0, period, 0.0)
-        self._latest_time = max(latest, now)
-        return self._node.send(now)
+        self._latest_time, self._now = max(latest, now), max(self._now, now)
+        if now < self._free_at:
+            return []
+        members.review(now, is_stuck=self._runs and now > self._epoch.progressed_at + 2 * plan.timeout)
+        if members.epoch != self._epoch.number:
+            self._change_epoch()
+        packets: list[Packet] = []
+        greets = members.has_news
+        if self._runs and members.is_agreed:
+            packets = self._epoch.send(now)
+            self._tilted.tilt = self._tilt + self._epoch.pull
+        for receivers, _ in packets:
+            members.spoke(receivers, now)
+        if greets or now >= members.next_time:
+            asks, body = members.hello(now)
+            hellos = plan.wire.packets(self.agent, asks, plan.wire.hello, body) if members.expected else []
+            packets = [*((tuple(members.expected), data) for data in hellos), *packets]
+        if (link := plan.link).duty and link.rate:
+            size = sum(len(data) + (link.overhead_bytes or 0) for _, data in packets)
+            self._free_at = now + size * MEDIA[link.medium].bits_per_byte / link.rate / link.duty
+        return packets
 
     def receive(self, data: bytes, now: float) -> None:
         """Accepts any whole packet. One that is stale, damaged or meant for another node changes nothing."""
-        self._node.receive(bytes(data), now)
+        try:
+            packet = memoryview(data).tobytes()
+        except TypeError:
+            raise InputError(f"receive() was given a {type(data).__name__}. Give one packet, as bytes.") from None
+        now = _seconds(now, "receive")
+        wire, members, epoch = self._plan.wire, self._members, self._epoch
+        if wire.parts(packet)[0] == wire.piece and (piece := wire.open(packet)) and piece.sender in members.expected:
+            packet = self._joiner.add(piece)
+        if wire.parts(packet)[0] < wire.hello:
+            opened = epoch.open_frame(packet)
+            if opened and members.has_joined(opened[0].sender):
+                members.heard_frame(opened[0].sender, now)
+                epoch.receive(*opened, now)
+                self._tilted.tilt = self._tilt + epoch.pull
+        elif (heard := wire.open(packet)) and heard.sender in members.expected:
+            if heard.head == wire.hello:
+                members.heard_hello(heard.sender, heard.body, heard.is_request, now)
+            elif heard.head == wire.told and members.has_joined(heard.sender):
+                epoch.heard_digest(heard)
+        self._now = max(self._now, now)
 
-    def update(self, **values: float) -> None:
-        """Gives a built-in cost a measurement: for `dispatch`, the whole `demand`, or this agent's own `load`."""
-        known = self._node.cost.at(self.round).measured
-        if len(values) != 1 or not values.keys() <= set(known):
-            fix = f"Give one of: {', '.join(known)}." if known else "This cost takes none. Change your own cost object."
+    def update(self, *, offline: Iterable[int] | None = None, **values: float) -> None:
+        """Tells the node what has changed. If any of it is refused, nothing changes.
+
+        `offline` lists all agents that really make nothing. `dispatch` also takes the whole `demand` or this agent's
+        own `load`, and `c2`, `c1`, `pmin` and `pmax`.
+        """
+        cost, changing, members = self._epoch.node.cost.at(self._epoch.node.round), self._tilted.changing, self._members
+        own = {name: getattr(cost, name) for name in cost.columns} if isinstance(cost, Generator) else {}
+        known = [*cost.measured, *own]
+        if not (values or offline is not None) or not values.keys() <= set(known):
+            fix = f"Give any of: {', '.join(known)}, offline." if known else "Change your own cost object instead."
             raise InputError(f"update() was given {', '.join(values) or 'nothing'}. {fix}")
-        ((key, value),) = values.items()
-        if not (isinstance(value, Real) and isfinite(value)):
-            raise InputError(f"update() was given {key} = {value!r}. Give a finite number.")
-        self._node.cost.give({key: float(value)}, self.round)
+        for key, value in values.items():
+            if isinstance(value, bool) or not (isinstance(value, Real) and isfinite(value)):
+                raise InputError(f"update() was given {key} = {value!r}. Give a finite number.")
+        measured: Keys = {key: float(values[key]) for key in cost.measured if key in values}
+        if len(measured) > 1:
+            raise InputError(f"update() was given {' and '.join(measured)}, and each replaces the other. Give one.")
+        gone = members.offline if offline is None else self._offline(offline)
+        shape = {key: float(values.get(key, value)) for key, value in own.items()}
+        if shape != own:
+            self._reshape(shape)
+        if (shape, measured or changing.given, gone) != (own, changing.given, members.offline):
+            changing.give(measured or changing.given, gone)
+            members.take_offline(gone)
+            self._epoch.unsettle(self._told)
+
+    def _offline(self, agents: Iterable[int]) -> frozenset[int]:
+        if isinstance(agents, str) or not isinstance(agents, Iterable):
+            raise InputError(f"update() was given offline = {agents!r}. Give a list of agents' numbers, such as [4].")
+        gone = frozenset(_agent_number(agent, self._plan.agents, "An offline agent") for agent in agents)
+        if gone and isinstance(self._cost, ConicCost):
+            raise InputError("A coupled problem needs every agent. Have this one's own model hold it at zero instead.")
+        return gone
+
+    def _reshape(self, shape: dict[str, float]) -> None:
+        cost, node = self._cost, self._epoch.node
+        assert isinstance(cost, Generator) and cost.on_floats
+        if shape["c2"] == 0 and method_kind(node.plan.algorithm).needs.gradients_only:
+            raise InputError(_LINEAR)
+        chosen = cost.chosen
+        cost.reshape(**shape)
+        cost.chosen = chosen
+        if isinstance(node.work, OnFloats):
+            node.work.pieces = cost.on_floats
 
     @property
-    def next_time(self) -> float | None:
+    def next_time(self) -> float:
         """When `send` is next due, in the seconds of your own clock."""
-        return self._node.next_time
-
-    @property
-    def agent(self) -> int:
-        """The agent's number."""
-        return self._node.agent
+        if self._latest_time == -inf:
+            return 0.0
+        members = self._members
+        due = self._epoch.next_time if self._runs and members.is_agreed else inf
+        return max(min(due, members.next_time, self._latest_time + self._plan.timeout), self._free_at, self._now)
 
     @property
     def round(self) -> int:
         """How many rounds the node has finished."""
-        return self._node.round
+        return self._tilted.changing.origin + self._epoch.node.round
+
+    @property
+    def _holding(self) -> _Held | None:
+        return None if self._epoch.is_near else self._held
 
     @property
     def x(self) -> Floats:
         """A copy of the node's present estimate."""
-        return self._node.x
+        return self._holding.x.copy() if self._holding else self._epoch.node.x
+
+    @property
+    def _power(self) -> float | None:
+        if not isinstance(cost := self._cost, Generator):
+            return None
+        if self._holding and self._holding.power is not None:
+            return min(max(self._holding.power, cost.pmin), cost.pmax)
+        return self._epoch.node.outputs()["power"]
 
     @property
     def output(self) -> float | None:
-        """What a generator produces at its own price. It is None for other costs."""
-        return self._node.outputs().get("power")
+        """What a generator produces, or the `output` of your own cost. Do not act on it while `starting`."""
+        output = self._cost.output(self.x) if isinstance(self._cost, UserCost) else self._power
+        return 0.0 if output is not None and self.agent in self._members.offline else output
 
     @property
     def variables(self) -> dict[str, Floats]:
         """The variables of a `qdpd.Local` by name. Reading this also sets the `value` of each in the CVXPY model."""
-        cost = self._node.cost.at(self.round)
-        return (cost.solution(self.x).variables or {}) if isinstance(cost, ConicCost) else {}
+        if self._holding:
+            return deepcopy(self._holding.variables)
+        return (self._cost.solution(self.x).variables or {}) if isinstance(self._cost, ConicCost) else {}
 
     @property
     def prices(self) -> dict[str, Floats]:
         """This node's own prices for the `balance` and `limit` names of its `qdpd.Local`."""
-        cost = self._node.cost.at(self.round)
-        return cost.prices(self.x) if isinstance(cost, ConicCost) else {}
+        return self._cost.prices(self.x) if isinstance(self._cost, ConicCost) else {}
 
     @property
     def neighbours(self) -> list[int]:
         """The neighbours whose values count now."""
-        return self._node.neighbours
+        return [j for j in self._epoch.node.neighbours if j not in self._members.offline and j not in self.silent]
+
+    @property
+    def silent(self) -> list[int]:
+        """The neighbours that it does not hear, or that do not hear it. Those that are `offline` are left out."""
+        return self._members.missing if self._epoch.number else []
+
+    @property
+    def status(self) -> Status:
+        """One of starting, moving, settled, degraded, infeasible and failed."""
+        return self._state[0]
 
     @property
     def problem(self) -> str | None:
-        """None while all is well. Otherwise a sentence that says what has gone wrong for good, and `x` is no answer."""
-        if self._node.diverged is not None:
-            return f"It diverged in round {self._node.diverged:,}, and has stood still since."
-        return None if self._node.lost is None else f"Its range lost the state in round {self._node.lost:,}."
+        """A sentence that says what is wrong, if the status is degraded, infeasible or failed. Otherwise None."""
+        return self._state[1]
 
+    @property
+    def _failed(self) -> str | None:
+        node, origin = self._epoch.node, self._tilted.changing.origin
+        if self._failure or (node.diverged is None and node.lost is None):
+            return self._failure
+        if node.diverged is not None:
+            return f"It diverged in round {origin + node.diverged:,}, and has stood still since."
+        return f"Its range lost the state in round {origin + (node.lost or 0):,}."
 
-def _build(plan: Plan, agent: int, given: Any) -> AgentNode:
-    if not isinstance(plan, Plan):
-        raise InputError("The first argument of Node must be a plan, from qdpd.plan or qdpd.Plan.load.")
-    if isinstance(agent, bool) or not isinstance(agent, Integral) or not 1 <= agent <= plan.agents:
-        raise InputError(f"agent is {agent!r}. Give a number: this plan has agents 1 to {plan.agents}.")
-    contents, index = plan._contents, int(agent) - 1
-    rows = contents.rows[index] if contents.rows else None
-    problem = LocalProblem(index + 1, plan.agents, contents.problems[index], rows)
-    try:
-        cost = _cost(plan, problem, given)
-        needs = method_kind(contents.plan.algorithm).needs
-        if cost.has_kinks and needs.gradients_only:
-            raise InputError("The cost is linear, and the plan's method takes only gradients. Plan again with qdpd.")
-        if isinstance(cost, ConicCost) != bool(contents.plan.couplings):
-            raise InputError(
-                "Either the plan or the cost is that of a coupled problem, and the other is not. Plan again."
+    @property
+    def _state(self) -> tuple[Status, str | None]:
+        members, epoch = self._members, self._epoch
+        if failure := self._failed:
+            return "failed", failure
+        if not (self._held or epoch.is_near):
+            return "starting", None
+        if self.agent in members.offline:
+            return "degraded", "It was told that it is offline itself."
+        if not members.is_whole:
+            who = f"It does not hear agent {', '.join(map(str, self.silent))}" if self.silent else "An agent is silent"
+            return (
+                "degraded",
+                f"{who}. A silent unit is presumed to hold its output, unless all are told it is offline.",
             )
-        if cost.dimension != plan.dimension and not contents.plan.couplings:
-            raise InputError(f"The cost has dimension {cost.dimension}, and the plan {plan.dimension}. Plan again.")
-        own = msgspec.structs.replace(contents.plan, timeline=Timeline(contents.plan.timeline.stages, cost.varies))
-        carrier = Carrier(Timing(contents.patience, may_duplicate=True), plan._key, may_restart=True)
-        start = problem.start(cost.dimension)
-        return build_node(own, contents.neighbourhoods[index], cost, start, plan._plugins, carrier)
-    except (PeerError, KeyError) as error:
-        raise InputError(
-            f"The plan was edited, or needs a later qdpd: {error}. Make it again with `qdpd plan`."
-        ) from None
+        if epoch.is_disputed(self._now):
+            return "degraded", "The nodes were told different demands, or different offline agents. Tell all the same."
+        if epoch.level == Level.AT_LIMIT:
+            return "infeasible", "Every unit is at a limit, and the demand is still not met."
+        if members.offline and members.is_split:
+            return "degraded", "The offline agents cut the others into groups, each of which serves only its own share."
+        return "settled" if epoch.level == Level.SETTLED else "moving", None
+
+
+def _seconds(now: Any, call: str) -> float:
+    if not (isinstance(now, float | Real) and isfinite(now)):
+        raise InputError(f"{call}() was given the time {now!r}. Give a finite number of seconds.")
+    return float(now)
+
+
+def _agent_number(agent: Any, agents: int, what: str) -> int:
+    if isinstance(agent, bool) or not isinstance(agent, Integral) or not 1 <= int(agent) <= agents:
+        raise InputError(f"{what} is {agent!r}. Give a number: this plan has agents 1 to {agents}.")
+    return int(agent)
+
+
+_LINEAR = "The cost is linear, and the plan's method takes only gradients. Plan again with qdpd."
+
+
+def _checked_cost(plan: Plan, agent: int, given: Any) -> tuple[Cost, Floats]:
+    """Returns the agent's cost, and its start."""
+    contents = plan._contents
+    rows = contents.rows[agent - 1] if contents.rows else None
+    problem = LocalProblem(agent, plan.agents, contents.problems[agent - 1], rows)
+    cost = _cost(plan, problem, given)
+    if cost.has_kinks and method_kind(contents.plan.algorithm).needs.gradients_only:
+        raise InputError(_LINEAR)
+    if isinstance(cost, ConicCost) != bool(contents.plan.couplings):
+        raise InputError("Either the plan or the cost is that of a coupled problem, and the other is not. Plan again.")
+    if cost.dimension != plan.dimension and not contents.plan.couplings:
+        raise InputError(f"The cost has dimension {cost.dimension}, and the plan {plan.dimension}. Plan again.")
+    start = problem.start(cost.dimension)
+    if isinstance(cost, UserCost):  # It gets the same checks as in a run's set-up.
+        cost.measure_noise(start)
+        survey(cost, start, plan.agents, wants_hessian=False)
+    return cost, start
 
 
 def _cost(plan: Plan, problem: LocalProblem, given: Any) -> Cost:

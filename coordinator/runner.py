@@ -1,7 +1,7 @@
 """The coordinator's entry points: start a run, resume one, or only plan one for nodes that run by themselves."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -196,6 +196,13 @@ def _has_ended(summary: Summary, stop: Stop, recorder: Recorder, history: StopHi
     return not has_room and history.tolerance == stop.tolerance
 
 
+_UNSAFE_FOR_GENERATORS = {
+    **dict.fromkeys(("nids", "lead"), "overshoots a change of demand"),
+    **dict.fromkeys(("gradient-tracking", "alternating-admm"), "is slow to come back from an impossible demand"),
+    "choco": "cannot hold the outputs while a node is silent",
+}
+
+
 def make_standalone_plan(source: Source, notice: Callable[[str], None]) -> Plan:
     """Does a run's set-up in this process, and keeps what it decided for nodes that have no coordinator."""
     inputs = load_inputs(source, remote=True)
@@ -209,13 +216,18 @@ def make_standalone_plan(source: Source, notice: Callable[[str], None]) -> Plan:
         raise InputError(
             "A node's transport may lose packets, and a one-way link cannot say so. Give a graph with links both ways."
         )
+    if inputs.problem.cost_kind.measured and (fault := _UNSAFE_FOR_GENERATORS.get(inputs.parts["algorithm"].name)):
+        raise InputError(
+            f"{inputs.parts['algorithm'].name} is not safe for generators that run by themselves: it {fault}. Set "
+            'algorithm.name = "qdpd" or "admm".'
+        )
+    with threadpool_limits(1):
+        engine = MemoryEngine(agents, inputs.plugins)
+        inputs, _, header, _ = set_up(engine, replace(inputs, is_standalone=True), [None] * agents)
+    if (following := source.with_defaults(_keys_to_follow_changes(inputs, header.plan.dimension))) != source:
+        return make_standalone_plan(following, notice)
     for text in inputs.notices:
         notice(text)
-    with threadpool_limits(1):
-        inputs, _, header, _ = set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)
-    tracking = source.with_defaults([("quantizer.range", "tracking")])
-    if header.plan.couplings and inputs.problem.part.is_users and tracking != source:
-        return make_standalone_plan(tracking, notice)  # Its parameters may change, so the range must grow quickly.
     contents = Contents(
         plan=header.plan,
         # With a rate, a round's packets fill the period. Without, a retransmission should still come within it.
@@ -226,5 +238,18 @@ def make_standalone_plan(source: Source, notice: Callable[[str], None]) -> Plan:
         features=header.features,
         positions=header.positions,
         rows=inputs.problem.shares,
+        link=inputs.budget(header.plan.widest_layout).link_spec,
+        tolerance=inputs.scenario.stop.tolerance,
     )
     return Plan(contents, inputs.plugins)
+
+
+def _keys_to_follow_changes(inputs: Inputs, dimension: int) -> Iterator[tuple[str, str]]:
+    """Yields the defaults that suit a cost that may change while its node runs."""
+    problem, method = inputs.problem, method_kind(inputs.parts["algorithm"])
+    if not (problem.part.is_users or problem.cost_kind.measured):
+        return
+    if method.needs.range in ("adaptive", "pooled") or dimension == 1 or problem.couplings:
+        yield "quantizer.range", "tracking"
+    if inputs.parts["algorithm"].name == "qdpd" and not problem.couplings:
+        yield "algorithm.own_state", "exact"

@@ -112,6 +112,9 @@ class LinkSpec(Struct, frozen=True):
     """How long one round's packets occupy the channel, by formula; 0 if the rate is not known."""
     slack: float = 0.0
     """How many seconds longer handshakes may take, because the rate is low."""
+    max_packet: Count | None = None
+    duty: float | None = None
+    """The share of the time for which a node may send. Only a `qdpd.Node` heeds this and `max_packet`."""
 
 
 DIVERGED_AT = 1e14

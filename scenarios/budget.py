@@ -6,6 +6,7 @@ from math import ceil
 
 from ..agent.links.link import Framing
 from ..protocol.coding.frames import Layout, Schedule
+from ..protocol.delivery.wire import Wire
 from ..protocol.plan import LinkSpec
 from .graphs import Graph
 from .schema import LEAST_PERIOD, Scenario
@@ -95,6 +96,8 @@ class Budget:
             link.faults,
             round_seconds=self._round_seconds,
             slack=_HANDSHAKE_BITS * self._copies / link.rate if link.rate and self.scenario.medium.is_reliable else 0.0,
+            max_packet=link.max_packet,
+            duty=link.duty,
         )
 
     def telemetry_bytes(self, dimension: int) -> float:
@@ -106,3 +109,23 @@ class Budget:
             per_round = states + degree * max(self.scenario.speeds) * 2 * (self.frame_bytes + _NUMBERED_FRAME_BYTES)
         payload = _WINDOW_BYTES + _WINDOW_LINK_BYTES * degree + states + self.scenario.stop.check_every * per_round
         return payload + _SEGMENT_HEADER_BYTES * (1 + ceil(payload / _SEGMENT_BYTES))
+
+
+class NodeBudget(Budget):
+    """The load of a plan's nodes. A packet counts once however many neighbours hear it, as on a radio or a bus."""
+
+    @property
+    def _round_seconds(self) -> float:
+        link, medium, graph = self.scenario.link, self.scenario.medium, self.graph
+        wire = Wire(self.layout, graph.size, int(graph.degrees.max()), link.max_packet, medium.is_bus, b"")
+        if not link.rate or graph.size == 1:
+            return 0.0
+        sizes = [size + (link.overhead_bytes or 0) for frame in self._frame_bytes for size in wire.sizes(frame)]
+        seconds = sum(sizes) * medium.bits_per_byte / link.rate
+        streams = (graph.degrees if self.layout.is_per_link else graph.degrees > 0) * self.scenario.speeds
+        if link.shared is True or medium.is_bus:
+            turns = sum(self.scenario.speeds) * len(self._frame_bytes)
+            busiest = seconds * streams.sum() + turns * medium.turn_seconds(link.guard)
+        else:
+            busiest = seconds * (streams.max() if link.shared else max(self.scenario.speeds))
+        return float(max(busiest, seconds * streams.max() / link.duty) if link.duty else busiest)

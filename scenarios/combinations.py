@@ -160,6 +160,10 @@ CONFLICTS = (
         'link.guard is the rest between turns on a bus. Remove it, or set link.medium = "serial".',
     ),
     Conflict(
+        lambda run: run.link.duty and not (run.link.rate or run.medium.default_rate),
+        "link.duty is a share of airtime, which follows from the link's speed. Set link.rate too.",
+    ),
+    Conflict(
         lambda run: run.medium.most_agents and run.agents > run.medium.most_agents,
         "At most {run.medium.most_agents} agents can run {run.medium.place}, and there are {run.agents:,}. "
         "Change link.medium.",

@@ -3,9 +3,9 @@
 This happens once. The result is immutable, and it is all that the coordinator knows of the scenario.
 """
 
+import dataclasses
 import re
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ from ..protocol.errors import InputError, suggestion
 from ..protocol.plan import Network, Part, Timeline
 from ..protocol.quantizers import RANGES
 from .auto.rules import quantizer_defaults
-from .budget import Budget
+from .budget import Budget, NodeBudget
 from .combinations import Combination, check_combination, risks
 from .graphs import Graph, build_graph, generator_name, store_graph
 from .loading import BUNDLED, Source, as_tables, changed, event_tables
@@ -53,7 +53,7 @@ _MOST_LOSSES_IN_A_ROW = 60
 """Chance alone never loses this many packets in a row."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Inputs:
     source: Source
     scenario: Scenario
@@ -66,11 +66,14 @@ class Inputs:
     notices: tuple[str, ...]
     """What the readers left out or had to judge, for the user to see."""
     in_run_folder: bool
+    is_standalone: bool = False
+    """The plan is for `qdpd.Node`, whose packets are not the medium's own."""
 
     def with_couplings(self, couplings: Sequence[Coupling]) -> "Inputs":
         """Loads the inputs again, now that set-up has shown the user's cost to be a coupled model."""
         known = self.parts if self.in_run_folder else None
-        return load_inputs(self.source, remote=True, known_parts=known, plugins=self.plugins, couplings=couplings)
+        inputs = load_inputs(self.source, remote=True, known_parts=known, plugins=self.plugins, couplings=couplings)
+        return dataclasses.replace(inputs, is_standalone=self.is_standalone)
 
     @property
     def streams(self) -> Streams:
@@ -96,7 +99,7 @@ class Inputs:
         )
 
     def budget(self, layout: Layout) -> Budget:
-        return Budget(self.scenario, self.graph, layout)
+        return (NodeBudget if self.is_standalone else Budget)(self.scenario, self.graph, layout)
 
     def store(self, folder: Path) -> dict[str, dict[str, Any]]:
         """Copies the graph and the data into a folder, and returns the keys that name the copies. No code is copied."""

@@ -154,6 +154,8 @@ class Link(Table, kw_only=True, frozen=True):
     wait: bool = True
     telemetry: Literal["live", "after"] = "live"
     overhead_bytes: Annotated[float, Meta(ge=0, le=1e9)] | None = None
+    max_packet: Count | None = None
+    duty: Annotated[float, Meta(ge=1e-6, le=1)] | None = None
 
     @property
     def faults(self) -> Faults:

@@ -13,12 +13,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks_support import GENERATORS, METHODS, UNBALANCED, outputs, price, run
-from nodes_support import responders
 from sklearn.datasets import load_breast_cancer
 from support import ROOT
 from support import qdpd as command
 
 import qdpd
+from qdpd.agent.node import LockStepNode
 
 NO_WAIT = {"wait": False}
 
@@ -80,9 +80,7 @@ def test_a_saved_plan_gives_the_states_of_a_run_and_the_engines_run_the_same_cla
     Radio(nodes, is_perfect=True, now=0.0).run(0.99)
     assert [node.round for node in nodes] == [20] * 12
     assert np.array_equal([node.x for node in nodes], run("admm", "diabetes", stop={"rounds": 20}).x_agents)
-    engines = responders()[0]
-    engines.make_node()
-    assert type(engines.node) is type(nodes[0]) and isinstance(engines.node, qdpd.Node)
+    assert type(nodes[0]._epoch.node) is LockStepNode
 
 
 def test_private_generators_follow_their_measured_loads():
@@ -130,15 +128,21 @@ def test_a_users_cost_takes_measurements_at_any_time(wait):
     assert radio.run(25).nodes[2].x == pytest.approx([4, 1], rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_rest_go_on_without_a_node_and_take_it_back_when_it_restarts(method):
     plan = qdpd.plan("dispatch", algorithm={"name": method}, link=NO_WAIT, network={"topology": "complete"})
-    radio = Radio(nodes_of(plan), is_perfect=True).run(4)
+    radio = Radio(nodes_of(plan), is_perfect=True).run(12)
     radio.deaf = {3}
+    assert radio.run(8).prices() == pytest.approx([price()] * 6, rel=1e-4), "they presume that it holds its output"
+    for node in radio.nodes:
+        node.update(offline=[3])
     rest = [each for agent, each in enumerate(radio.run(20).prices(), 1) if agent != 3]
-    assert rest == pytest.approx([price(283.4 * 5 / 6, without=[3])] * 5, rel=1e-4), "they serve their own shares"
+    assert rest == pytest.approx([price(without=[3])] * 5, rel=1e-4), "they take over its share"
     assert radio.nodes[0].neighbours == [2, 4, 5, 6]
     radio.nodes[2], radio.deaf = qdpd.Node(plan, 3), set()
+    for node in radio.nodes:
+        node.update(offline=[])
     assert radio.run(20).prices() == pytest.approx([price()] * 6, rel=1e-5)
 
 
@@ -171,7 +175,17 @@ def test_junk_and_another_plans_packets_change_nothing(key, junk):
         (lambda plan: qdpd.Node("plan.json", 1), "must be a plan"),
         (lambda plan: qdpd.Node(plan, 1, Sensor(1)), "dimension 2, and the plan 1"),
         (lambda plan: qdpd.Node(plan, 1, {"c2": 1}), "keys c2, c1, pmin, pmax"),
-        (lambda plan: qdpd.Node(plan, 1).update(price=3), "Give one of: demand, load"),
+        (lambda plan: qdpd.Node(plan, 1).update(price=3), "Give any of: demand, load, c2"),
+        (lambda plan: qdpd.Node(plan, 1).update(demand=3, load=1), "Give one"),
+        (lambda plan: qdpd.Node(plan, 1).update(pmax=3), "pmin ≤ pmax"),
+        (lambda plan: qdpd.Node(plan, 1).update(offline=4), "list of agents"),
+        (lambda plan: qdpd.Node(plan, 1).update(offline=[7]), "agents 1 to 6"),
+        (lambda plan: qdpd.Node(plan, 1).receive("text", 0), "as bytes"),
+        (lambda plan: qdpd.Node(plan, 1).receive(5, 0), "as bytes"),
+        (lambda plan: qdpd.Node(plan, 1).receive(b"", None), "finite number of seconds"),
+        (lambda plan: qdpd.plan("dispatch", algorithm={"name": "nids"}), "overshoots.*qdpd"),
+        (lambda plan: qdpd.plan("dispatch", link={"duty": 0.01}), "Set link.rate"),
+        (lambda plan: qdpd.plan("dispatch", link={"max_packet": 4}), "Raise link.max_packet to 6"),
         (lambda plan: qdpd.Node(plan, 1).update(load=np.nan), "finite number"),
         (lambda plan: qdpd.Node(plan, 1).send(np.nan), "finite number of seconds"),
         (lambda plan: list(map(qdpd.Node(plan, 1).send, (4000, 400))), "clock went back"),
@@ -194,7 +208,7 @@ def test_a_mistake_gets_one_message(act, says):
 @pytest.mark.parametrize(
     ("change", "says"),
     [
-        (lambda text: text.replace('"qdpd_plan":1', '"qdpd_plan":2'), "version 2.*Upgrade"),
+        (lambda text: text.replace('"qdpd_plan":2', '"qdpd_plan":3'), "version 3.*Upgrade"),
         (lambda text: text[:200], "damaged"),
         (lambda text: "{}", "not a plan"),
         (lambda text: text.replace('"agents":6', '"agents":7'), "one for each agent"),
@@ -208,8 +222,11 @@ def test_a_bad_plan_file_is_refused(change, says):
         qdpd.Node(qdpd.Plan.load("p"), 1)
 
 
-def test_a_plan_of_version_1_opens_and_its_nodes_converge():
-    plan = qdpd.Plan.load(ROOT / "tests/fixtures/plan-1.json")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_plan_of_each_version_opens_and_its_nodes_converge(version):
+    qdpd.Plan.load(ROOT / f"tests/fixtures/plan-{version}.json").save("p")
+    assert json.loads(Path("p").read_text())["qdpd_plan"] == 2
+    plan = qdpd.Plan.load("p")
     assert Radio(nodes_of(plan), is_perfect=True).run(25).prices() == pytest.approx([price()] * 6, rel=1e-8)
 
 

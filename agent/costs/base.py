@@ -190,28 +190,37 @@ class ChangingCost:
         self._cost, self._timeline, self._period, self._agents = cost, timeline, period, agents
         self._round: int | None = None
         self._stage: Stage | None = None
-        self._given: Keys = {}
+        self.given: Keys = {}
+        """The measured values. They hold until others are given, or an event changes the cost's keys."""
+        self.origin = 0
+        """How many rounds went before round 0 of the node's present epoch."""
+        self._offline: frozenset[int] = frozenset()
 
     @property
     def chosen(self) -> float | None:
         return self._cost.chosen
 
     def at(self, round_number: int) -> Cost:
-        if self._timeline and round_number != self._round:
+        if self._timeline and (round_number := self.origin + round_number) != self._round:
             self._round, stage = round_number, self._timeline.at(round_number)
             if self._timeline.varies:
                 self._cost.set_time(round_number * self._period)
             if stage is not self._stage:
-                self._given = self._given if self._stage is None or stage.keys == self._stage.keys else {}
+                self.given = self.given if self._stage is None or stage.keys == self._stage.keys else {}
                 self._stage = stage
-                self._change(stage)
+                self._change()
         return self._cost
 
-    def give(self, keys: Keys, round_number: int) -> None:
-        """Sets measured values. They hold until others are given, or an event changes the cost's keys."""
-        self.at(round_number)
-        self._given = keys
-        self._change(self._timeline.at(round_number))
+    @property
+    def keys(self) -> Keys:
+        """The keys that now differ from the scenario's."""
+        return (self._stage or Stage()).keys | self.given
 
-    def _change(self, stage: Stage) -> None:
-        self._cost.change(stage.keys | self._given, self._agents - len(stage.absent))
+    def give(self, keys: Keys, offline: frozenset[int]) -> None:
+        """Sets the measured values, and the agents that take no share of the demand."""
+        self.given, self._offline = keys, offline
+        self._change()
+
+    def _change(self) -> None:
+        absent = self._offline.union((self._stage or Stage()).absent)
+        self._cost.change(self.keys, max(1, self._agents - len(absent)))

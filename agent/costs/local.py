@@ -4,13 +4,14 @@ Both include the agent's share of the regularizer, if there is one.
 """
 
 from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 
 from ...protocol.arrays import Floats, Vector
 from ..numerics.integrator import FRESH, Integrator, Memory
 from ..numerics.proximal import newton, with_term
-from .base import Cost, Scalar
+from .base import ChangingCost, Cost, Scalar
 
 
 class Counting:
@@ -92,16 +93,45 @@ class OnFloats(Counting):
     """A scalar cost as a method sees it, on plain floats. Its closed forms need no `memory` and no `guess`."""
 
     def __init__(self, pieces: Scalar) -> None:
-        self._pieces = pieces
+        self.pieces = pieces
 
     def gradient(self, x: float) -> float:
         self.gradients += 1
-        return self._pieces.gradient(x)
+        return self.pieces.gradient(x)
 
     def flow(self, x: float, drive: float, span: float, memory: object = None) -> tuple[float, None]:
         self.gradients += 1
-        return self._pieces.flow(x, drive, span)
+        return self.pieces.flow(x, drive, span)
 
     def proximal(self, point: float, penalty: float, guess: object = None) -> float:
         self.gradients += 1
-        return self._pieces.proximal(point, penalty)
+        return self.pieces.proximal(point, penalty)
+
+
+class Tilted:
+    """The cost f(x) + tilt·x, as a method sees it. A `qdpd.Node` keeps one, through all restarts of its method."""
+
+    _local: Any = None
+
+    def __init__(self, changing: ChangingCost) -> None:
+        self.changing = changing
+        self.tilt: Any = 0.0
+
+    def over(self, local: OnArrays | OnFloats) -> Self:
+        self._local = local
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._local, name)
+
+    def gradient(self, x: Vector) -> Any:
+        return self._local.gradient(x) + self.tilt
+
+    def flow(self, x: Vector, drive: Vector, span: float, memory: Memory | None = None) -> Any:
+        return self._local.flow(x, drive + self.tilt, span, memory)
+
+    def proximal(self, point: Vector, penalty: float, guess: Vector) -> Any:
+        return self._local.proximal(point - self.tilt / penalty, penalty, guess)
+
+    def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Vector, guess: Floats) -> Any:
+        return self._local.tilted_proximal(point, tilt + self.tilt, penalty, guess)

@@ -110,13 +110,17 @@ class Generator(Piecewise[Params]):
     def __init__(self, share: Share, params: Params) -> None:
         super().__init__(share, params)
         row = share.row
-        c2, c1, pmin, pmax = self.c2, self.c1, self.pmin, self.pmax = [row[name] for name in self.columns]
         numbers = takewhile(lambda number: f"p{number}" in row, count(1))
         self._lines = convex_lines([(row[f"p{number}"], row[f"cost{number}"]) for number in numbers])
         self.c0, self._own_load = row.get("c0", 0.0), row.get("load")
+        self._load = self._load_under({}, share.agents)
+        self.reshape(*(row[name] for name in self.columns))
+
+    def reshape(self, c2: float, c1: float, pmin: float, pmax: float) -> None:
+        """Sets the cost and the limits, and makes a new `on_floats`. Numbers that are refused change nothing."""
         if c2 < 0 or pmin > pmax:
             raise InputError(f"c2={c2:g}, pmin={pmin:g}, pmax={pmax:g}: keep c2 ≥ 0 and pmin ≤ pmax.")
-        self._load = self._load_under({}, share.agents)
+        self.c2, self.c1, self.pmin, self.pmax = c2, c1, pmin, pmax
         self.has_kinks = pmin < pmax and (c2 == 0 or len(self._lines) > 1)
         if self.has_kinks:
             self.on_floats = SupplyCurve(self._corners(), self._load)

@@ -77,7 +77,7 @@ class UserCost(NamedCost[Parameters]):
         self.has_hessian = "hessian" in self._methods
         self.is_sampled = "sample_gradient" in self._methods
         self.varies = "set_time" in self._methods
-        self._watch = ConvexityWatch()
+        self._source, self._watch = cost, ConvexityWatch()
         self.set_time(0.0)
         self._smoothness, self._convexity = _bound(cost, "smoothness"), _bound(cost, "convexity")
 
@@ -142,6 +142,14 @@ class UserCost(NamedCost[Parameters]):
             return float(self._call("value", 0, x)) if "value" in self._methods else None
         except UserCodeError:
             return None
+
+    def output(self, x: Floats) -> float | None:
+        """Returns what the user's cost says that its unit makes at x. It may have a method for that, or a number."""
+        if (output := getattr(self._source, "output", None)) is None:
+            return None
+        method = output if callable(output) else lambda _: output
+        what = "the cost's output()"
+        return float(checked(call(what, method, x.copy()), (), what, method, (x.copy(),)))
 
     def hessian(self, x: Floats) -> Floats:
         return self._call("hessian", 2, x)

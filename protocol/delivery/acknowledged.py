@@ -100,11 +100,11 @@ class Acknowledged(Delivery):
             parts = [_piece_header(piece).to_bytes(PIECE_HEADER_BYTES) + piece.data for piece in pieces]
         return [(self.neighbours, self._envelope.wrap(frame.number, False, head + part)) for part in parts]
 
-    def _whole_number(self, body: bytes) -> int:
+    def whole_number(self, body: bytes) -> int:
         return self.newest + (body[0] - self.newest + _MODULUS // 2) % _MODULUS - _MODULUS // 2
 
     def receive(self, data: bytes, sender: int | None, now: float) -> int | None:
-        opened = self._envelope.open(data, sender, self._whole_number)
+        opened = self._envelope.open(data, sender, self.whole_number)
         if opened is None or opened.sender != self._neighbour or len(opened.body) <= ACKNOWLEDGEMENT_BYTES:
             self.on_drop(sender, len(data), False)
             return None

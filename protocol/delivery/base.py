@@ -54,8 +54,6 @@ class Carrier:
     """Set if it may also reorder or damage them, or does not name their senders. The key identifies this run."""
     piece_bytes: int | None = None
     """Set if frames must be split into pieces of at most this size."""
-    may_restart: bool = False
-    """A neighbour may restart, and there is no coordinator to say so."""
 
 
 class SavedLink(SavedState, frozen=True):
@@ -108,6 +106,10 @@ class Delivery:
             return None
         queue.append((data, now))
         return sender
+
+    def whole_number(self, body: bytes) -> int:
+        """Works out a frame's number from the low bits that start a packet's body, if the medium may lose packets."""
+        raise NotImplementedError
 
     def take(self, sender: int, step: int) -> Received | None:
         """Decodes the sender's next frame, and returns it. Returns None if none has arrived, or it was malformed."""

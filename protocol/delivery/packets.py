@@ -8,8 +8,6 @@ An agent that has sent s frames can only receive the frames s − 3 to s from a 
 2-bit count is enough. On any other medium a stale frame 0 could pass for frame 4, so the check covers the whole number.
 """
 
-import secrets
-import struct
 import zlib
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -72,70 +70,23 @@ class Checked:
         """Returns whom a packet names as its sender, without checking it."""
         return int.from_bytes(data[: cls.head_bytes(agents)]) // 2
 
-    def _seal(self, flag: bool, unsent: bytes, content: bytes) -> bytes:
-        checked = (self._agent << 1 | flag).to_bytes(self._head) + content
-        return checked + zlib.crc32(unsent + checked, self._seed).to_bytes(self.CHECK_BYTES)
-
-    def _unseal(self, data: bytes) -> tuple[int, bool, bytes]:
-        """Returns the sender, the flag and the content, all still unchecked."""
-        sender, flag = divmod(int.from_bytes(data[: self._head]), 2)
-        return sender, bool(flag), data[self._head : -self.CHECK_BYTES]
-
-    def _is_intact(self, data: bytes, unsent: bytes) -> bool:
-        return zlib.crc32(unsent + data[: -self.CHECK_BYTES], self._seed) == int.from_bytes(data[-self.CHECK_BYTES :])
+    def _check(self, number: int, checked: bytes) -> bytes:
+        return zlib.crc32(number.to_bytes(8, signed=True) + checked, self._seed).to_bytes(self.CHECK_BYTES)
 
     def wrap(self, number: int, is_request: bool, body: bytes) -> bytes:
-        return self._seal(is_request, number.to_bytes(8, signed=True), body)
+        checked = (self._agent << 1 | is_request).to_bytes(self._head) + body
+        return checked + self._check(number, checked)
 
     def open(self, data: bytes, sender: int | None, numbering: Numbering) -> Opened | None:
         """Returns None if the packet is damaged, stale or from another run."""
-        claimed, is_request, body = self._unseal(data)
-        if not (body and self._is_intact(data, (number := numbering(body)).to_bytes(8, signed=True))):
+        checked, check = data[: -self.CHECK_BYTES], data[-self.CHECK_BYTES :]
+        if not (body := checked[self._head :]) or self._check(number := numbering(body), checked) != check:
             return None
-        return Opened(claimed, number, is_request, body)
+        claimed, is_request = divmod(int.from_bytes(checked[: self._head]), 2)
+        return Opened(claimed, number, bool(is_request), body)
 
 
 Envelope: TypeAlias = Flagged | Checked
-
-_HANDSHAKE = struct.Struct(">III")
-"""The sender's session number, the receiver's as far as the sender knows it, and the frame's whole number."""
-
-
-class Restartable(Checked):
-    """Lets a node restart while its neighbours run on, with no coordinator to tell them.
-
-    Each end of a link draws a random session number when it starts, and every packet's check covers both numbers. Until
-    an end has heard its own number back, it also sends the two, and marks that with the flag. A new number shows that
-    the neighbour has restarted, so this end of the link starts afresh too. No frame counts before both ends agree.
-    """
-
-    def __init__(self, agent: int, agents: int, key: bytes) -> None:
-        super().__init__(agent, agents, key)
-        self._own, self._other, self._is_agreed = 1 + secrets.randbelow(2**32 - 1), 0, False
-        self._former: set[int] = set()
-        self.on_restart: Callable[[], None] = lambda: None
-
-    def wrap(self, number: int, is_request: bool, body: bytes) -> bytes:
-        handshake = _HANDSHAKE.pack(self._own, self._other, number % 2**32)
-        return self._seal(not self._is_agreed, handshake, body if self._is_agreed else handshake + body)
-
-    def open(self, data: bytes, sender: int | None, numbering: Numbering) -> Opened | None:
-        claimed, has_handshake, content = self._unseal(data)
-        if not (body := content[_HANDSHAKE.size :] if has_handshake else content):
-            return None
-        if has_handshake:
-            other, own, number = _HANDSHAKE.unpack_from(content)
-        else:
-            other, own, number = self._other, self._own, numbering(body)
-        if not self._is_intact(data, _HANDSHAKE.pack(other, own, number % 2**32)) or other in self._former:
-            return None
-        if other != self._other:
-            if self._other:
-                self._former.add(self._other)
-                self.on_restart()
-            self._other, self._is_agreed = other, False
-        self._is_agreed |= own == self._own
-        return Opened(claimed, number, False, body) if own == self._own else None
 
 
 class Piece(NamedTuple):

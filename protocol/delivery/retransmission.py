@@ -106,12 +106,12 @@ class Retransmitting(Delivery):
             self._start_timer(now)
         return packets
 
-    def _whole_number(self, body: bytes) -> int:
+    def whole_number(self, body: bytes) -> int:
         sent = self.encoder.number
         return sent - (sent - count_of(body)) % COUNT_MODULUS
 
     def receive(self, data: bytes, sender: int | None, now: float) -> int | None:
-        opened = self._envelope.open(data, sender, self._whole_number)
+        opened = self._envelope.open(data, sender, self.whole_number)
         if opened is None or len(opened.body) > self._most_bytes + _MOST_REQUESTED:
             self.on_drop(sender, len(data), False)
             return None

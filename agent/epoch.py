@@ -1,0 +1,188 @@
+"""One epoch of a `qdpd.Node`: the engines' own node on a fixed graph, with its packets and its verdict.
+
+protocol/delivery/membership.py says when an epoch starts, and verdict.py what the votes mean.
+"""
+
+import zlib
+from math import inf, log
+
+from ..protocol.arrays import Floats, Vector
+from ..protocol.coding.stream import StreamCoder
+from ..protocol.delivery.base import Delivery, Packet, Retransmission
+from ..protocol.delivery.wire import DIGEST_BYTES, EPOCH_BYTES, Heard, Wire
+from .algorithms.admm import GROUP_CHANNELS
+from .clock import Clock
+from .costs.base import Cost
+from .costs.scalar import Generator
+from .kinds import method_kind
+from .node import Node
+from .verdict import Level, Limit, Rest, length
+
+_NEAR = 1e-3
+_LEAST_PATIENCE, _MOST_PATIENCE = 200, 2000
+"""Bounds on the rounds after which `_NEAR` is relaxed, since nodes whose costs keep changing never come to rest."""
+_ROUNDING = 1e-14
+_X_CHANNELS = "x", *GROUP_CHANNELS
+
+
+def _sent_x(coder: StreamCoder) -> Vector | None:
+    for name in _X_CHANNELS:
+        if name in coder.values:
+            return coder.values[name]
+    return None
+
+
+class Epoch:
+    def __init__(self, number: int, node: Node, wire: Wire, tolerance: float, timeout: float) -> None:
+        self.number, self.node, self._wire, self._tolerance, self._timeout = number, node, wire, tolerance, timeout
+        plan = node.plan
+        self._has_begun = False
+        self.is_near = False
+        """Whether all nodes have been near the answer in this epoch."""
+        self.vote = 0
+        self._votes = dict.fromkeys(node.incoming, (-1, 0))
+        """The number and the vote of each neighbour's newest frame."""
+        self._round = 0
+        """The round that was last judged."""
+        self._unheard = set(node.incoming)
+        """The neighbours that have sent no frame since `slope` was taken."""
+        self.slope: Floats | None = None
+        """The gradient after the last step for which every neighbour was heard."""
+        self.progressed_at = inf
+        self._near, self._settled = Rest(), Rest()
+        self._limit = Limit(lambda x: self._cost.gradient(x), plan.scale)
+        self.pull = 0.0
+        """What must be added to the gradient so that x does not wind up."""
+        decay = -log(plan.quantizer_setup.shrink)
+        self._patience = max(_LEAST_PATIENCE, 1 / max(decay, 1 / _MOST_PATIENCE))
+        self._told = b""
+        self._agrees: dict[int, bool] = {}
+        """Whether each neighbour's digest, if it has been heard, is the same as this node's."""
+        self._owes_digest, self._asked_at, self._disputed_since = False, -inf, inf
+
+    @property
+    def _cost(self) -> Cost:
+        return self.node.cost.at(self.node.round)
+
+    @property
+    def level(self) -> int:
+        """The `Level` that every node is known to have."""
+        return self.vote // self.node.plan.agents
+
+    def is_disputed(self, now: float) -> bool:
+        """A vote passes through that level as it rises, and a new demand reaches the nodes at different times."""
+        return now - self._disputed_since > self._timeout + 2 * self.node.plan.agents * self.node.plan.period
+
+    def unsettle(self, told: str) -> None:
+        """Notes that the cost has changed. `told` is what all nodes must have been told alike."""
+        self._settled = Rest()
+        if self.level == Level.SETTLED:
+            self.vote = Level.NEAR * self.node.plan.agents
+        if (digest := zlib.crc32(f"{self.number} {told}".encode()).to_bytes(DIGEST_BYTES)) != self._told:
+            self._told, self._agrees, self._disputed_since = digest, {}, inf
+
+    def _unsent(self, delivery: Delivery, number: int, receiver: int) -> bytes:
+        """Off a bus, packets may overtake each other. So the check covers all that tells one frame from another."""
+        if self._wire.is_bus:
+            return b""
+        link = receiver if delivery.encoder.stream.layout.is_per_link else 0
+        return self.number.to_bytes(EPOCH_BYTES) + number.to_bytes(8, signed=True) + link.to_bytes(4)
+
+    @property
+    def _digest_time(self) -> float:
+        """When to send the digest. It is needed only once the node is near, which spares the link until then."""
+        if self._owes_digest:
+            return -inf
+        is_open = not all(self._agrees.get(j) for j in self.node.incoming)
+        return self._asked_at + self._timeout / 4 if is_open and self._near.has_lasted(0, 0) else inf
+
+    @property
+    def next_time(self) -> float:
+        due = self.node.next_time if self._has_begun else -inf
+        return min(inf if due is None else due, self._digest_time)
+
+    def send(self, now: float) -> list[Packet]:
+        node, wire, packets = self.node, self._wire, list[Packet]()
+        if not self._has_begun:
+            self._has_begun, self.progressed_at, node.clock = True, now, Clock(now, 0, node.plan.period, 0.0)
+        sent = node.send(now)
+        self._judge(now)
+        for packet in sent:
+            receivers, is_request, body = packet[0], bool(packet[1][0]), packet[1][1:]
+            if not receivers:
+                continue
+            delivery = node.incoming[receivers[0]]
+            number = delivery.whole_number(body) if node.plan.network.waits else delivery.encoder.number
+            address = bytes([receivers[0] - 1]) if wire.is_addressed else b""
+            unsent = self._unsent(delivery, number, receivers[0])
+            for data in wire.packets(node.agent, is_request, self.vote, address + body, unsent):
+                packets.append(
+                    Retransmission((receivers, data)) if type(packet) is Retransmission else (receivers, data)
+                )
+        if now >= self._digest_time:
+            asks, self._owes_digest, self._asked_at = not self._owes_digest, False, now
+            packets += [(tuple(node.incoming), data) for data in wire.packets(node.agent, asks, wire.told, self._told)]
+        return packets
+
+    def heard_digest(self, heard: Heard) -> None:
+        self._agrees[heard.sender] = heard.body == self._told
+        self._owes_digest |= heard.is_request
+
+    def open_frame(self, packet: bytes) -> tuple[Heard, int] | None:
+        """Returns the contents and the number of a frame of this epoch that is for this node."""
+        node, wire, body = self.node, self._wire, self._wire.parts(packet)[1]
+        if wire.is_addressed:
+            body = body[1:] if body[:1] == bytes([node.agent - 1]) else b""
+        for delivery in node.deliveries if body else ():
+            number = delivery.whole_number(body)
+            heard = wire.open(packet, self._unsent(delivery, number, node.agent))
+            if heard and heard.sender in delivery.neighbours:
+                return heard._replace(body=body), number
+        return None
+
+    def receive(self, heard: Heard, number: int, now: float) -> None:
+        if number >= self._votes[heard.sender][0]:
+            self._votes[heard.sender] = number, heard.head
+        self._unheard.discard(heard.sender)
+        self.node.receive(bytes([heard.is_request]) + heard.body, now, heard.sender)
+        self._judge(now)
+
+    def _judge(self, now: float) -> None:
+        """Works out the vote, if the node has finished another round."""
+        node = self.node
+        if node.round == self._round:
+            return
+        self._round, neighbours, x = node.round, node.neighbours, node.x
+        slope = self._cost.gradient(x)
+        if self._unheard.isdisjoint(neighbours):
+            self.slope, self.progressed_at, self._unheard = slope, now, set(neighbours)
+        level = self._own_level(x, neighbours)
+        has_limits = len(x) == 1 and not (self._cost.term or node.plan.couplings)
+        if has_limits and self._limit.is_reached(x.item(), slope.item(), self._settled.has_lasted(0, 0)):
+            level = Level.AT_LIMIT
+        self.vote = min([level * node.plan.agents, *(self._votes[j][1] + 1 for j in neighbours)])
+        if has_limits:
+            self.pull = self._limit.pull(x.item(), self.level == Level.AT_LIMIT)
+        self.is_near |= self.level >= Level.DISPUTED
+        self._disputed_since = min(self._disputed_since, now) if self.level == Level.DISPUTED else inf
+
+    def _own_level(self, x: Floats, neighbours: list[int]) -> Level:
+        """The tests are those of the coordinator's stop rule that a node can take by itself."""
+        node, cost, plan = self.node, self._cost, self.node.plan
+        size, floor = length(x), min(1.0, plan.scale)
+        # If the answer is 0, no movement is small beside it.
+        size = max(size, _ROUNDING * plan.scale / (self._tolerance or 1.0)) if size > self._tolerance * floor else floor
+        watched: list[tuple[Vector, float]] = [(node.iterate, size)]
+        if isinstance(cost, Generator):  # At a kink, the output moves while the price rests.
+            watched.append((cost.outputs(x)["power"], cost.pmax - cost.pmin or 1.0))
+        ends = [(_sent_x(node.incoming[j].encoder), _sent_x(node.incoming[j].decoders[j])) for j in neighbours]
+        gap = max((length(own - other) for own, other in ends if own is not None and other is not None), default=0.0)
+        relaxed = 1.0 if self.is_near else max(1.0, node.round / self._patience) ** 4
+        self._near.see([(node.iterate, max(size, _NEAR * plan.scale)), *watched[1:]], gap, _NEAR * relaxed)
+        self._settled.see([*watched, *((value, size) for value in node.values.values())], gap, self._tolerance)
+        if not self._near.has_lasted(0.1, 0 if self.is_near else node.round) or node.diverged or node.lost:
+            return Level.MOVING
+        if not all(self._agrees.get(j, True) for j in neighbours):
+            return Level.DISPUTED
+        is_sure = self._agrees.keys() >= set(neighbours) and method_kind(plan.algorithm).reaches_optimum
+        return Level.SETTLED if is_sure and self._settled.has_lasted(0.2, self._near.rounds) else Level.NEAR
