@@ -48,7 +48,9 @@ from .telemetry.measurements import survey
 from .verdict import Level
 
 PLAN_VERSION = 2
-_LEAST_TIMEOUT, _TIMEOUT_ROUNDS = 3.0, 10
+_LEAST_TIMEOUT, _TIMEOUT_BEATS, _STUCK_TIMEOUTS = 3.0, 15, 4
+_PRESUMED_LOSS = 0.5
+"""A user's transport may lose this share of its packets before retransmit requests are sent less often."""
 
 
 class Contents(Struct, frozen=True, eq=False, kw_only=True, forbid_unknown_fields=True):
@@ -95,8 +97,8 @@ class Plan:
         self.names: list[str] = list(contents.names)
         self.link: LinkSpec = contents.link
         faults = contents.link.faults
-        tries = _TIMEOUT_ROUNDS * faults.burst / (1 - faults.loss) / min([1.0, *plan.network.speeds])
-        self.timeout: float = max(_LEAST_TIMEOUT, tries * (2 * plan.period + contents.patience))
+        self._beat = 2 * plan.period / min([1.0, *plan.network.speeds]) + contents.patience
+        self.timeout: float = max(_LEAST_TIMEOUT, _TIMEOUT_BEATS * self._beat * faults.burst / (1 - faults.loss))
         """After this many seconds without a packet, a neighbour counts as silent."""
         self._graph = {near.agent: list(near.weights) for near in contents.neighbourhoods}
 
@@ -171,10 +173,12 @@ class Node:
         self.agent = _agent_number(agent, plan.agents, "agent")
         """The agent's number."""
         contents, self._plan = plan._contents, plan
-        self._members = Membership(self.agent, plan._graph, plan.timeout, plan.wire.bitmap_bytes)
+        self._members = Membership(self.agent, plan._graph, plan._beat, plan.timeout)
         self._joiner = Joiner()
         self._latest_time = self._now = self._free_at = -inf
         """The latest time that `send` was given, the latest that any call was, and when `link.duty` lets it send."""
+        self._due: float | None = None
+        """`next_time`, until anything changes."""
         self._held: _Held | None = None
         """What it showed when an epoch last ended. It is None until its output has first been safe."""
         self._slope: Floats | None = None
@@ -203,7 +207,7 @@ class Node:
         weights, mixing = ({j: table[j] for j in members} for table in (near.weights, near.mixing))
         near = structs.replace(near, weights=weights, mixing=mixing)
         self._tilted.changing.origin, self._tilted.tilt = origin, self._tilt
-        carrier = Carrier(Timing(contents.patience, plan.wire.is_bus, may_duplicate=True))
+        carrier = Carrier(Timing(contents.patience, plan.wire.is_bus, _PRESUMED_LOSS, may_duplicate=True))
         start = self._held.x if self._held else self._start
         node = build_node(own, near, self._cost, start.copy(), plan._plugins, carrier, tilted=self._tilted)
         epoch = Epoch(self._members.epoch, node, plan.wire, contents.tolerance, plan.timeout)
@@ -234,8 +238,12 @@ class Node:
         return self.agent not in members.offline and (members.is_whole or self._slope is not None)
 
     @property
+    def _keys(self) -> Keys:
+        return self._plan._contents.problems[self.agent - 1].keys | self._tilted.changing.keys
+
+    @property
     def _told(self) -> str:
-        keys = self._plan._contents.problems[self.agent - 1].keys | self._tilted.changing.keys
+        keys = self._keys
         return f"{None if 'load' in keys else keys.get('demand')} {sorted(self._members.offline)}"
 
     def send(self, now: float) -> list[Packet]:
@@ -244,10 +252,10 @@ class Node:
         now = _seconds(now, "send")
         if now < latest - max(1.0, _MOST_ROUNDS_BACK * plan.period):
             raise InputError(f"The clock went back from {latest} to {now}. Use one such as time.monotonic().")
-        self._latest_time, self._now = max(latest, now), max(self._now, now)
+        self._latest_time, self._now, self._due = max(latest, now), max(self._now, now), None
         if now < self._free_at:
             return []
-        members.review(now, is_stuck=self._runs and now > self._epoch.progressed_at + 2 * plan.timeout)
+        members.review(now, is_stuck=self._runs and now > self._epoch.progressed_at + _STUCK_TIMEOUTS * plan.timeout)
         if members.epoch != self._epoch.number:
             self._change_epoch()
         packets: list[Packet] = []
@@ -258,7 +266,7 @@ class Node:
         for receivers, _ in packets:
             members.spoke(receivers, now)
         if greets or now >= members.next_time:
-            asks, body = members.hello(now)
+            asks, body = members.hello(now, plan.wire.bitmap_bytes)
             hellos = plan.wire.packets(self.agent, asks, plan.wire.hello, body) if members.expected else []
             packets = [*((tuple(members.expected), data) for data in hellos), *packets]
         if (link := plan.link).duty and link.rate:
@@ -287,7 +295,7 @@ class Node:
                 members.heard_hello(heard.sender, heard.body, heard.is_request, now)
             elif heard.head == wire.told and members.has_joined(heard.sender):
                 epoch.heard_digest(heard)
-        self._now = max(self._now, now)
+        self._now, self._due = max(self._now, now), None
 
     def update(self, *, offline: Iterable[int] | None = None, **values: float) -> None:
         """Tells the node what has changed. If any of it is refused, nothing changes.
@@ -311,9 +319,11 @@ class Node:
         shape = {key: float(values.get(key, value)) for key, value in own.items()}
         if shape != own:
             self._reshape(shape)
-        if (shape, measured or changing.given, gone) != (own, changing.given, members.offline):
-            changing.give(measured or changing.given, gone)
+        before = own, self._keys, members.offline
+        changing.give(measured or changing.given, gone)
+        if (shape, self._keys, gone) != before:
             members.take_offline(gone)
+            self._due = None
             self._epoch.unsettle(self._told)
 
     def _offline(self, agents: Iterable[int]) -> frozenset[int]:
@@ -338,11 +348,11 @@ class Node:
     @property
     def next_time(self) -> float:
         """When `send` is next due, in the seconds of your own clock."""
-        if self._latest_time == -inf:
-            return 0.0
-        members = self._members
-        due = self._epoch.next_time if self._runs and members.is_agreed else inf
-        return max(min(due, members.next_time, self._latest_time + self._plan.timeout), self._free_at, self._now)
+        if self._due is None:
+            members = self._members
+            due = self._epoch.next_time if self._runs and members.is_agreed else inf
+            self._due = max(min(due, members.next_time, self._now + self._plan.timeout), self._free_at, self._now)
+        return self._due if self._latest_time > -inf else 0.0
 
     @property
     def round(self) -> int:

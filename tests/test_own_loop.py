@@ -65,7 +65,8 @@ def nodes_of(plan):
 
 
 @pytest.mark.parametrize("wait", [True, False])
-@pytest.mark.parametrize("method", [*METHODS[:2], pytest.param(METHODS[2], marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_nodes_find_the_optimum_over_a_transport_that_loses_repeats_reorders_and_damages(method, wait):
     radio = Radio(nodes_of(qdpd.plan("dispatch", algorithm={"name": method}, link={"wait": wait})))
     while radio.run(10).prices() != pytest.approx([price()] * 6, rel=1e-8):

@@ -12,17 +12,13 @@ from math import inf
 
 from .wire import EPOCH_BYTES
 
-_BEATS = 10
-"""A neighbour is silent once this many hellos in a row could have been lost."""
-
 
 class Membership:
     """One node's view of its neighbours. It reads no clock: the time is an argument."""
 
-    def __init__(self, agent: int, graph: Mapping[int, Sequence[int]], timeout: float, bitmap_bytes: int) -> None:
-        self._agent, self._graph, self._timeout, self._bitmap_bytes = agent, graph, timeout, bitmap_bytes
-        self.beat = timeout / _BEATS
-        """The seconds between two hellos, while any are needed."""
+    def __init__(self, agent: int, graph: Mapping[int, Sequence[int]], beat: float, timeout: float) -> None:
+        """`beat` is the time between two hellos, while any are needed. After `timeout`, a neighbour is silent."""
+        self._agent, self._graph, self._beat, self._timeout = agent, graph, beat, timeout
         self.epoch = 0
         self.take_offline(frozenset())
         self.members: list[int] = []
@@ -116,14 +112,14 @@ class Membership:
         if self.has_news or is_behind or (heard, self.members, self.expected) != self._view:
             return -inf
         if self._is_seeking:
-            return self._greeted_at + self.beat
-        return min((self._spoke_at[j] for j in self.members), default=inf) + self.beat
+            return self._greeted_at + self._beat
+        return min((self._spoke_at[j] for j in self.members), default=inf) + self._beat
 
-    def hello(self, now: float) -> tuple[bool, bytes]:
+    def hello(self, now: float, bitmap_bytes: int) -> tuple[bool, bytes]:
         """Returns whether the hello asks for an answer, and its body."""
         wants_answer = self._is_seeking and (self.epoch != self._announced or not self._owes_hello)
         self._announced, self._owes_hello, self._greeted_at = self.epoch, False, now
         self.spoke(self._graph[self._agent], now)
         heard = self._heard_at.keys() & self.expected
         bitmap = sum(1 << place for place, j in enumerate(self._graph[self._agent]) if j in heard)
-        return wants_answer, self.epoch.to_bytes(EPOCH_BYTES) + bitmap.to_bytes(self._bitmap_bytes, "little")
+        return wants_answer, self.epoch.to_bytes(EPOCH_BYTES) + bitmap.to_bytes(bitmap_bytes, "little")

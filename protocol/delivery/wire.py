@@ -55,7 +55,8 @@ class Check:
 
     def seal(self, data: bytes, origin: Origin, unsent: bytes = b"") -> bytes:
         """Appends the check. It also covers `unsent`, which the receiver must know."""
-        return data + (self._crc(unsent + data, self._seed) % self._modulus ^ self._words[origin]).to_bytes(self.size)
+        check: int = self._crc(unsent + data, self._seed) % self._modulus ^ self._words[origin]
+        return data + check.to_bytes(self.size)
 
     def origin(self, packet: bytes, unsent: bytes = b"") -> Origin | None:
         """Returns None if the packet fails its check."""
