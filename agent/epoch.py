@@ -16,11 +16,13 @@ from .costs.base import Cost
 from .costs.scalar import Generator
 from .kinds import method_kind
 from .node import Node
-from .verdict import Level, Limit, Rest, length
+from .verdict import LEAST_REST, Level, Limit, Rest, length
 
 _NEAR = 1e-3
 _LEAST_PATIENCE, _MOST_PATIENCE = 200, 2000
 """Bounds on the rounds after which `_NEAR` is relaxed, since nodes whose costs keep changing never come to rest."""
+_REST_SHARE = 0.2
+"""To settle, a node must rest for this share of the rounds since it came near."""
 _ROUNDING = 1e-14
 _X_CHANNELS = "x", *GROUP_CHANNELS
 
@@ -53,8 +55,9 @@ class Epoch:
         self._limit = Limit(lambda x: self._cost.gradient(x), plan.scale)
         self.pull = 0.0
         """What must be added to the gradient so that x does not wind up."""
-        decay = -log(plan.quantizer_setup.shrink)
-        self._patience = max(_LEAST_PATIENCE, 1 / max(decay, 1 / _MOST_PATIENCE))
+        self._decay = -log(plan.quantizer_setup.shrink)
+        """About half the plan's cautious estimate of the share by which the error shrinks in each round."""
+        self._patience = max(_LEAST_PATIENCE, 1 / max(self._decay, 1 / _MOST_PATIENCE))
         self._told = b""
         self._agrees: dict[int, bool] = {}
         """Whether each neighbour's digest, if it has been heard, is the same as this node's."""
@@ -166,6 +169,13 @@ class Epoch:
         self.is_near |= self.level >= Level.DISPUTED
         self._disputed_since = min(self._disputed_since, now) if self.level == Level.DISPUTED else inf
 
+    @property
+    def _allowed_move(self) -> float:
+        """In k rounds, x covers a share of 2·decay·k of its error. That error must be within ten tolerances."""
+        rounds = max(LEAST_REST, _REST_SHARE * self._near.rounds)
+        share = 1.0 if self.node.plan.couplings else min(1.0, 20 * self._decay * rounds)
+        return min(self._tolerance, max(share * self._tolerance, _ROUNDING))
+
     def _own_level(self, x: Floats, neighbours: list[int]) -> Level:
         """The tests are those of the coordinator's stop rule that a node can take by itself."""
         node, cost, plan = self.node, self._cost, self.node.plan
@@ -179,10 +189,10 @@ class Epoch:
         gap = max((length(own - other) for own, other in ends if own is not None and other is not None), default=0.0)
         relaxed = 1.0 if self.is_near else max(1.0, node.round / self._patience) ** 4
         self._near.see([(node.iterate, max(size, _NEAR * plan.scale)), *watched[1:]], gap, _NEAR * relaxed)
-        self._settled.see([*watched, *((value, size) for value in node.values.values())], gap, self._tolerance)
+        self._settled.see([*watched, *((value, size) for value in node.values.values())], gap, self._allowed_move)
         if not self._near.has_lasted(0.1, 0 if self.is_near else node.round) or node.diverged or node.lost:
             return Level.MOVING
         if not all(self._agrees.get(j, True) for j in neighbours):
             return Level.DISPUTED
         is_sure = self._agrees.keys() >= set(neighbours) and method_kind(plan.algorithm).reaches_optimum
-        return Level.SETTLED if is_sure and self._settled.has_lasted(0.2, self._near.rounds) else Level.NEAR
+        return Level.SETTLED if is_sure and self._settled.has_lasted(_REST_SHARE, self._near.rounds) else Level.NEAR

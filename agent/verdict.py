@@ -19,7 +19,7 @@ import numpy as np
 from ..protocol.arrays import Floats, Vector
 from ..protocol.errors import UserCodeError
 
-_LEAST_REST = 10
+LEAST_REST = 10
 _FAR = 1000.0
 """A gradient that stays the same for this many times the size of x has reached its limit."""
 _SMOOTHING = 0.2
@@ -59,7 +59,7 @@ class Rest:
 
     def has_lasted(self, share: float, rounds: int) -> bool:
         """The slower a run, the longer it must rest, or a slow drift would pass for rest."""
-        return self.rounds >= max(_LEAST_REST, share * rounds)
+        return self.rounds >= max(LEAST_REST, share * rounds)
 
 
 class Limit:

@@ -173,6 +173,8 @@ def plan_notices(scenario: Scenario, plan: Plan) -> Iterator[str]:
             f'With link.telemetry = "after" the run cannot stop early, so it takes all {rounds:,} rounds '
             f"({rounds * plan.period:,.0f} s in real time). Set stop.rounds or stop.seconds."
         )
+    if scenario.link.max_packet or scenario.link.duty:
+        yield "link.max_packet and link.duty are for the nodes of `qdpd plan`, and have no effect on this run."
     if advice := range_advice(plan):
         yield advice
 

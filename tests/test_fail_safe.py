@@ -312,3 +312,37 @@ def test_the_packets_of_a_bus_are_found_in_a_stream_of_bytes():
         stream = stream[length:]
     assert len(found) == len(plant.packets) and all(heard.goes_on for heard, _ in found)
     assert {length for heard, length in found if heard.head < wire.hello} == {4}
+
+
+class Valley:
+    """Its second coordinate is so flat that x creeps along it by less than the tolerance in a hundred rounds."""
+
+    dimension = 2
+
+    def __init__(self, agent):
+        self.home = agent
+
+    def gradient(self, x):
+        return np.array([1, 1e-10]) * (x - self.home)
+
+
+@slow
+@pytest.mark.parametrize("method", ["qdpd", "nids"])
+def test_a_slow_drift_does_not_pass_for_settled(method):
+    plan = qdpd.plan(network={"topology": "path", "agents": 2}, problem={"cost": Valley}, algorithm={"name": method})
+    plant = Plant(plan)
+    for _ in range(30):
+        plant.run(1)
+        assert "settled" not in plant.statuses or plant.x == pytest.approx(1.5, rel=1e-7)
+    assert plant.x[:, 0] == pytest.approx(1.5, rel=1e-7)
+
+
+def test_a_loop_that_is_slower_than_the_timeout_still_converges():
+    plan = qdpd.plan("dispatch")
+    nodes = {agent: qdpd.Node(plan, agent) for agent in range(1, 7)}
+    for tick in range(120):
+        for node in nodes.values():
+            for receivers, data in node.send(4.0 * tick):
+                for receiver in receivers:
+                    nodes[receiver].receive(data, 4.0 * tick)
+    assert [node.x[0] for node in nodes.values()] == pytest.approx([price()] * 6, rel=0.01)

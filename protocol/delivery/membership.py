@@ -12,6 +12,8 @@ from math import inf
 
 from .wire import EPOCH_BYTES
 
+_LEAST_REVIEWS = 5
+
 
 class Membership:
     """One node's view of its neighbours. It reads no clock: the time is an argument."""
@@ -33,7 +35,7 @@ class Membership:
         self._epochs: dict[int, tuple[int, bool]] = {}
         """Each neighbour's highest epoch, and whether it hears this node in that epoch."""
         self._spoke_at = dict.fromkeys(graph[agent], -inf)
-        self._greeted_at = -inf
+        self._greeted_at = self._reviewed_at = -inf
 
     def take_offline(self, agents: frozenset[int]) -> None:
         self.offline = agents
@@ -84,6 +86,11 @@ class Membership:
 
     def review(self, now: float, is_stuck: bool) -> None:
         """Drops the neighbours that have timed out, and chooses the epoch. If `is_stuck`, that is a new one."""
+        # Time in which the node itself was not run does not count against its neighbours.
+        if (pause := now - self._reviewed_at - self._timeout / _LEAST_REVIEWS) > 0:
+            for times in self._heard_at, self._mutual_at:
+                times.update({j: min(now, time + pause) for j, time in times.items()})
+        self._reviewed_at = now
         for silent in [j for j, time in self._heard_at.items() if now >= time + self._timeout]:
             del self._heard_at[silent], self._epochs[silent]
         heard = [j for j in self.expected if j in self._heard_at]
