@@ -160,13 +160,15 @@ class Epoch:
         if self._unheard.isdisjoint(neighbours):
             self.slope, self.progressed_at, self._unheard = slope, now, set(neighbours)
         level = self._own_level(x, neighbours)
-        has_limits = len(x) == 1 and not (self._cost.term or node.plan.couplings)
+        is_resting, is_under_way = level > Level.MOVING, self.is_near or node.round > self._patience / 2
+        # While the ranges find their values in a new epoch, x may swing so far that every unit is at a limit.
+        has_limits = is_under_way and len(x) == 1 and not (self._cost.term or node.plan.couplings)
         if has_limits and self._limit.is_reached(x.item(), slope.item(), self._settled.has_lasted(0, 0)):
             level = Level.AT_LIMIT
         self.vote = min([level * node.plan.agents, *(self._votes[j][1] + 1 for j in neighbours)])
         if has_limits:
             self.pull = self._limit.pull(x.item(), self.level == Level.AT_LIMIT)
-        self.is_near |= self.level >= Level.DISPUTED
+        self.is_near |= self.level == Level.AT_LIMIT or (is_resting and self.level > Level.MOVING)
         self._disputed_since = min(self._disputed_since, now) if self.level == Level.DISPUTED else inf
 
     @property

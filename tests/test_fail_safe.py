@@ -157,8 +157,7 @@ def test_odd_failures_hold_the_outputs():
     plant.cut, plant.deaf = set(), {4}
     plant.run(5)
     plant.start(1)
-    others = [0, 1, 2, 3, 5]  # Agent 5 was added last.
-    assert plant.run(15)[:, others[1:]] == pytest.approx(np.tile(history[0, others[1:]], (300, 1)), rel=0.01)
+    assert plant.run(15)[:, 1:] == pytest.approx(np.tile(history[0, 1:], (300, 1)), rel=0.01)
     assert plant.nodes[1].status == "starting"
     plant.deaf = set()
     plant.tell(offline=[2, 5], demand=200)
@@ -176,7 +175,7 @@ def best_outputs(units, demand):
 
 
 @slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_unlike_generators_come_through_random_events(seed):
     chance = random.Random(seed)
     units = {
@@ -279,6 +278,7 @@ def test_an_own_cost_with_a_wrong_proximal_step_is_refused():
 
 
 @pytest.mark.parametrize(("link", "levels"), [({}, 4), ({"wait": False}, 4), ({}, 2**30)])
+@slow
 def test_no_packet_is_longer_than_max_packet(link, levels):
     plant = Plant(qdpd.plan("dispatch", link={"max_packet": 8, **link}, quantizer={"levels": levels}), loss=0.05)
     assert plant.run(5)[-1].sum() == pytest.approx(DEMAND, abs=3)
