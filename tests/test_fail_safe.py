@@ -329,8 +329,8 @@ class Valley:
 @slow
 @pytest.mark.parametrize("method", ["qdpd", "nids"])
 def test_a_slow_drift_does_not_pass_for_settled(method):
-    plan = qdpd.plan(network={"topology": "path", "agents": 2}, problem={"cost": Valley}, algorithm={"name": method})
-    plant = Plant(plan)
+    network = {"topology": "path", "agents": 2, "weight": 1}
+    plant = Plant(qdpd.plan(network=network, problem={"cost": Valley}, algorithm={"name": method}))
     for _ in range(30):
         plant.run(1)
         assert "settled" not in plant.statuses or plant.x == pytest.approx(1.5, rel=1e-7)

@@ -5,28 +5,24 @@ late and in batches:
 
     length (1 byte, unless all are alike) | body | check
 
-The check is a CRC of the rest, seeded from the run and the epoch, XOR a word that encodes three things: the sender,
-whether the packet is a retransmit request, and whether the sender's turn goes on. So those cost no byte, just as the
-address costs none in Mode S. They do weaken the check: with N agents, 4N in 65,536 random packets pass a CRC-16. The
-coordinator finds such packets later, when it compares the agents' reports.
+The check, in protocol/delivery/wire.py, is seeded from the run and the epoch, and also names the sender. If a damaged
+packet passes it by chance, the coordinator finds that later, when it compares the agents' reports.
 """
 
-import binascii
 import errno
 import select
 import sys
 import time
-import zlib
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
-from itertools import product
 from typing import Any, NamedTuple
 
 from ...protocol.control.logs import Overhead
 from ...protocol.control.messages import Address
 from ...protocol.delivery.base import Packet, Retransmission
 from ...protocol.delivery.packets import PIECE_HEADER_BYTES
+from ...protocol.delivery.wire import Check, Origin, bus_check_bytes
 from ...protocol.errors import InputError, RunError
 from ..runtime.pseudo_terminals import pseudo_terminal_bus
 from .link import Arrival, Framing, Link, LinkSetup
@@ -40,7 +36,6 @@ else:
 
     _PORT_ERRORS = (OSError, termios.error)  # pyserial lets termios.error through, and that is no OSError.
 
-_SHORT_CHECK_AGENTS, _SHORT_CHECK_FRAME_BYTES = 16, 16
 _STRAY_BYTES = b"\x00\xff"
 """A driver that lets go of the line often leaves one of these."""
 _REVIEW_SECONDS = 5.0
@@ -76,11 +71,8 @@ class Serial(TurnTakingBus):
 
     def overhead(self, framing: Framing) -> Overhead:
         """The node's flag byte goes into the check, so the header is one byte shorter than the node made it."""
-        return Overhead(_length_bytes(framing) + framing.is_addressed - 1, _check_bytes(framing))
-
-
-def _check_bytes(framing: Framing) -> int:
-    return 2 if framing.agents <= _SHORT_CHECK_AGENTS and framing.most_bytes <= _SHORT_CHECK_FRAME_BYTES else 4
+        header = _length_bytes(framing) + framing.is_addressed - 1
+        return Overhead(header, bus_check_bytes(framing.agents, framing.most_bytes))
 
 
 def _length_bytes(framing: Framing) -> int:
@@ -101,21 +93,15 @@ class BusFraming:
     """Wraps packets for the line, and finds them again among the bytes that arrive."""
 
     def __init__(self, framing: Framing, key: bytes) -> None:
-        self._check_bytes, self._length_bytes = _check_bytes(framing), _length_bytes(framing)
+        self._check_bytes = bus_check_bytes(framing.agents, framing.most_bytes)
+        self._length_bytes = _length_bytes(framing)
         self.added_bytes = self._length_bytes + self._check_bytes
-        self._crc: Callable[[bytes, int], int] = binascii.crc_hqx if self._check_bytes == 2 else zlib.crc32
-        self._seed = int.from_bytes(key[: self._check_bytes])
+        self._check = Check(framing.agents, self._check_bytes, key)
         is_split = framing.most_bytes > Serial.whole_frame_bytes
         self._longest = PIECE_HEADER_BYTES + Serial.piece_bytes if is_split else framing.most_bytes
         if framing.is_addressed:
             self._longest += 1
         self._longest += framing.acknowledgement_bytes
-        # Appending zeros spreads the words apart, so that a damaged byte in a packet cannot turn one into another.
-        self._words = {
-            meaning: self._crc(index.to_bytes(2) + bytes(128), 0)
-            for index, meaning in enumerate(product(range(1, framing.agents + 1), (0, 1), (False, True)))
-        }
-        self._meanings = {word: meaning for meaning, word in self._words.items()}
         self.pending = b""
         """The bytes that have arrived since the last whole packet, and may yet become one."""
         self.damaged = 0
@@ -126,8 +112,7 @@ class BusFraming:
 
     def wrap(self, sender: int, packet: bytes, goes_on: bool) -> bytes:
         checked = bytes([len(packet) - 1]) + packet[1:] if self._length_bytes else packet[1:]
-        check = self._crc(checked, self._seed) ^ self._words[sender, packet[0], goes_on]
-        return checked + check.to_bytes(self._check_bytes)
+        return self._check.seal(checked, Origin(sender, bool(packet[0]), goes_on))
 
     def _end(self, start: int) -> int | None:
         """Returns where a packet that starts here would end, or None if none can start here."""
@@ -135,9 +120,9 @@ class BusFraming:
         return start + self._length_bytes + length + self._check_bytes if 0 < length <= self._longest else None
 
     def _packet(self, start: int, end: int) -> Heard | None:
-        checked, check = self.pending[start : end - self._check_bytes], self.pending[end - self._check_bytes : end]
-        if meaning := self._meanings.get(self._crc(checked, self._seed) ^ int.from_bytes(check)):
-            return Heard(meaning[0], bytes([meaning[1]]) + checked[self._length_bytes :], meaning[2])
+        if origin := self._check.origin(self.pending[start:end]):
+            body = self.pending[start + self._length_bytes : end - self._check_bytes]
+            return Heard(origin.sender, bytes([origin.is_request]) + body, origin.goes_on)
         return None
 
     def feed(self, data: bytes, looks_ahead: bool = False) -> list[Heard]:
