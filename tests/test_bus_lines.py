@@ -46,6 +46,16 @@ def test_collisions_end_once_the_line_is_measured(flaws, turn):
     assert bus.line.collisions == collisions
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("agents", [2, 3])
+def test_a_few_agents_learn_a_turnaround_too(agents):
+    """With two, no third agent carries on after a missed turn."""
+    bus = SimulatedBus(LINES["hold"], scenario="diabetes", network={"agents": agents, "topology": "path"})
+    bus.run(8)
+    collisions = bus.line.collisions
+    assert bus.run(2) >= 20 and bus.line.collisions == collisions
+
+
 def test_a_guard_that_is_given_is_kept_from_the_first_turn():
     bus = SimulatedBus(LINES["hold"], guard=0.008)
     assert 2 / (6 * 0.012) - 1 <= bus.run(2) <= 2 / (6 * 0.011)

@@ -97,10 +97,12 @@ class AdaptiveTurns(Turns):
 
     def sent(self, now: float, size: int, is_repeat: bool) -> None:
         """Notes that this agent begins a turn of `size` bytes. `is_repeat` says that it has a retransmission."""
-        self._was_on_cue = self._is_next and now < self.quiet_since + self._guard + self.turnaround + _LATENCY_SECONDS
         if self._speaker == self._agent and self._sent_at and not self.is_pipelined:
             # Nobody has answered its last turn. Perhaps the slots are so short that all packets collide.
             self._backoff = min(2 * self._backoff + _LATENCY_SECONDS, _MOST_LATENCY_SECONDS)
+            if self._was_on_cue and self._was_repeat:  # With two agents, this is the only sign of a miss.
+                self._adapt_turnaround(was_missed=True)
+        self._was_on_cue = self._is_next and now < self.quiet_since + self._guard + self.turnaround + _LATENCY_SECONDS
         self._sent_at, self._was_repeat = now, is_repeat
         self._weigh(is_out_of_turn=False)  # So pipelining ends unless packets keep getting through.
         self._ended(now + size * self._byte_seconds, self._agent, has_ended=True)
@@ -145,7 +147,11 @@ class AdaptiveTurns(Turns):
         """`delay` is how late the next speaker began. If it missed this agent's turn, that is a slot after the cue."""
         since_cue = delay + self.turnaround + min(self._packet_end - self._sent_at, self.slot / 8)
         # A round trip of the latency can take as long, but then nothing needs to be retransmitted.
-        if not (0.85 < since_cue / self.slot < 2.5 and (self._was_repeat or self.latency < _LATENCY_SECONDS / 2)):
+        is_round_trip = self.latency > _LATENCY_SECONDS / 2 and not self._was_repeat
+        self._adapt_turnaround(was_missed=0.85 < since_cue / self.slot < 2.5 and not is_round_trip)
+
+    def _adapt_turnaround(self, was_missed: bool) -> None:
+        if not was_missed:
             self.turns_heard += 1
             self._credit = min(self._credit + 1, _MOST_CREDIT)
             self.turnaround -= self.turnaround / 16384
