@@ -68,6 +68,8 @@ class Contents(Struct, frozen=True, eq=False, kw_only=True, forbid_unknown_field
     link: LinkSpec = msgspec.field(default_factory=LinkSpec)
     tolerance: NonNegative = 1e-8
     """The scenario's `stop.tolerance`. A plan of version 1 has neither this nor `link`, and gets their defaults."""
+    secret: bytes | None = None
+    """The key of `qdpd node --peers`. A plan for a bus has none, since a bus is not encrypted."""
 
     def __post_init__(self) -> None:
         lists = self.names, self.neighbourhoods, self.problems, self.positions, self.rows or self.names
@@ -83,6 +85,17 @@ def _encode(value: object) -> bytes:
 
 def _array(declared: Any, value: object) -> object:
     return np.array(value, np.int64 if declared == Integers else np.float64)
+
+
+def check_replaceable(path: Path) -> None:
+    """Raises InputError if the path holds anything but an earlier plan, or an empty file such as a temporary one."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                if not (start := file.read(64)) or b'"qdpd_plan"' in start:
+                    return
+    if os.path.lexists(path):
+        raise InputError(f"{path} exists and is not a plan. Save the plan under another name.")
 
 
 class Plan:
@@ -115,10 +128,14 @@ class Plan:
         return Wire(plan.layout, plan.agents, degree, self.link.max_packet, MEDIA[self.link.medium].is_bus, key)
 
     def save(self, path: str | os.PathLike[str], *, private: bool = False) -> None:
-        """Writes the plan as JSON. With `private`, the rows are left out, and each node must be given its cost."""
+        """Writes the plan as JSON. With `private`, the rows are left out, and each node must be given its cost.
+
+        It replaces only an earlier plan. If the plan holds a key, only its owner may read the file.
+        """
+        check_replaceable(Path(path))
         contents = structs.replace(self._contents, rows=None) if private else self._contents
         try:
-            write_atomically(Path(path), _encode(contents) + b"\n")
+            write_atomically(Path(path), _encode(contents) + b"\n", 0o600 if contents.secret else 0o666)
         except OSError as error:
             raise InputError(f"Cannot write the plan to {path}: {error.strerror}. Choose another path.") from None
 

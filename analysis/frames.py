@@ -1,6 +1,7 @@
 """Lists a run's frames one at a time, each with its bits, codes and decoded values."""
 
 from collections.abc import Container, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Any
@@ -11,11 +12,14 @@ from ..agent.build import build_coding
 from ..agent.plugins.loading import Plugins
 from ..protocol.coding.frames import COUNT_BITS, Layout
 from ..protocol.coding.stream import StreamCoder
-from ..protocol.errors import InputError
+from ..protocol.delivery.overhearing import LinePacket
+from ..protocol.errors import InputError, PeerError
 from ..protocol.quantizers.base import AnyRange
 from ..protocol.serialization import Record
 from ..store.traffic.streams import LoggedFrame, RunStreams
 from .saved import SavedRun
+
+_MOST_HELD = 10_000
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,16 @@ class SparseFrame(Frame):
 @dataclass(frozen=True)
 class SparseFrameOnLink(SparseFrame, FrameOnLink):
     pass
+
+
+@dataclass(frozen=True)
+class HeardPacket(Frame):
+    """A packet that `qdpd listen` heard. Only the first that carried a frame has its codes and values."""
+
+    kind: str
+    packet: str
+    """Its bytes on the line, in hex."""
+    epoch: int | None
 
 
 def frame_kind(layout: Layout) -> type[Frame]:
@@ -114,6 +128,45 @@ def frames(
                     yield _decode(kind, coders[index], coding.quantizer, frame)
                 else:
                     coders[index].read(frame.data)
+
+
+def heard_packets(run: SavedRun, plugins: Plugins) -> Iterator[HeardPacket]:
+    """Yields all that a listener heard, in the line's order. What holds no frame has its sender's latest round."""
+    layout, coding = run.header.plan.layout, build_coding(run.header.plan, plugins)
+    coders = {stream.sender: StreamCoder(stream, coding) for stream in RunStreams(run.header).all}
+    epochs: dict[int, int | None] = {}
+    rows: list[HeardPacket] = []
+    early: dict[int, tuple[int, LinePacket]] = {}
+    """Each frame that has overtaken a lost one, and its place in `rows`. The rows wait until it can be decoded."""
+
+    def describe(packet: LinePacket, coder: StreamCoder) -> HeardPacket:
+        number = packet.number or coder.number
+        round_number = max(0, 1 + (number - 1 - len(layout.first_round)) // len(layout.later_rounds))
+        frame = Frame(round_number, packet.agent, 0, packet.time, packet.frame.hex(), "", [], [], None, None, 0)
+        if packet.frame and number == coder.number + 1:
+            logged = LoggedFrame(round_number, number, number - 1, packet.frame, packet.time, 0)
+            with suppress(PeerError):  # A damaged packet may pass its check.
+                frame = _decode(Frame, coder, coding.quantizer, logged)
+        return HeardPacket(**vars(frame), kind=packet.kind, packet=packet.data.hex(), epoch=packet.epoch)
+
+    coder = coders[1]
+    with run.reading():
+        for packet in run.wire.line():
+            agent, coder = packet.agent, coders.get(packet.agent, coder)
+            if agent and epochs.get(agent) != packet.epoch:
+                epochs[agent] = packet.epoch
+                coder.reset()
+                early.pop(agent, None)
+            rows.append(describe(packet, coder))
+            if packet.frame and packet.number > coder.number:
+                early[agent] = len(rows) - 1, packet
+            elif packet.frame and agent in early:
+                place, overtaking = early.pop(agent)
+                rows[place] = describe(overtaking, coder)
+            if not early or len(rows) > _MOST_HELD:
+                yield from rows
+                rows, early = [], {}
+    yield from rows
 
 
 def _flat(vectors: list[Any]) -> list[Any]:

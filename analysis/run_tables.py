@@ -7,6 +7,7 @@ from ..agent.links import MEDIA
 from ..protocol.display import Column, Fact, Table, cut, number, size
 from ..scenarios.files.text import counted, listing
 from ..scenarios.problems.answer import Solution
+from ..store.log.bodies import LISTENER
 from ..store.summary import Summary
 from .traffic.accuracy import SETTLED_ERROR, CostToAccuracy, Settling
 
@@ -29,7 +30,7 @@ def _accuracy_facts(summary: Summary) -> Iterator[Fact]:
         absolute = f"absolute {number(summary.error, 2)}"
         yield Fact("relative error", number(summary.relative_error, 2), absolute, is_headline=True)
     if summary.x is not None:
-        residual = f"residual {number(summary.residual, 2)}"
+        residual = "" if summary.engine == LISTENER else f"residual {number(summary.residual, 2)}"
         yield Fact("disagreement", number(summary.disagreement, 2), residual, is_headline=not has_error)
     if summary.objective is not None or summary.objective_gap is not None:
         gap = "" if summary.objective_gap is None else f"optimality gap {number(summary.objective_gap, 2)}"
@@ -46,7 +47,7 @@ def _accuracy_facts(summary: Summary) -> Iterator[Fact]:
 
 def _time_facts(summary: Summary) -> Iterator[Fact]:
     seconds, agents = summary.seconds, counted(len(summary.names), "agent")
-    where = "in one process" if summary.engine == "memory" else "as processes"
+    where = {"memory": "in one process", LISTENER: "heard on a bus"}.get(summary.engine or "", "as processes")
     yield Fact("rounds", f"{summary.rounds:,}", f"{seconds.rounds:.2f} s, {agents} {where}", is_headline=True)
     pace = f"a period of {summary.period:.4g} s, with {counted(summary.late_rounds, 'late round')}"
     if seconds.simulated is not None:

@@ -110,6 +110,8 @@ class _StreamChecker:
         differ = method_kind(self._plan.algorithm).needs.per_link
         traced = self._streams.first_of_agent if differ else range(len(self._senders))
         self._traced_streams = {index for index in traced if self._streams.all[index].layout is self._plan.layout}
+        if run.wire.is_overheard:  # Its trace was decoded from the frames, and was never encoded.
+            self._traced_streams.clear()
         self._links_change = self._plan.network.availability < 1 or self._plan.timeline.changes_graph
         self.samples = samples(run.trace_log, self._plan, 2**63)
         self.traced = 0
@@ -203,6 +205,8 @@ def _check_summary(run: SavedRun, stored: Summary, tally: Tally, totals: Totals,
     for key, value in counted_traffic(run.header, tally, totals).items():
         if key != "formula_bits" and stored.traffic[key] != value:
             raise PeerError(f"the log gives traffic.{key} = {value}, and the summary {stored.traffic[key]}")
+    if run.wire.is_overheard and (heard := sum(len(packet.data) for packet in run.wire.line())):
+        _compare("traffic.wire_bytes_total", heard, stored.traffic.wire_bytes_total)
     _compare("work", asdict(counted_work(run.header, tally)), asdict(stored.work))
     checkpoint = stored_checkpoint(run.path)
     if stored.status == "converged" and checkpoint.round and StopHistory.of(checkpoint).verdict != "converged":

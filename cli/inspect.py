@@ -16,7 +16,7 @@ import typer
 from msgspec import to_builtins
 
 from ..agent.plugins.loading import Plugins
-from ..analysis.frames import Frame, FrameOnLink, frame_kind, sender_of
+from ..analysis.frames import Frame, FrameOnLink, HeardPacket, frame_kind, heard_packets, sender_of
 from ..analysis.frames import frames as read_frames
 from ..analysis.run_tables import accuracy_sentence, events_table
 from ..analysis.saved import SavedRun
@@ -26,7 +26,6 @@ from ..analysis.traffic.ledger import count_ledger
 from ..analysis.traffic.tables import Account, agents_table, links_table
 from ..analysis.verify import Verification, verify
 from ..coordinator.exit_codes import FAILED
-from ..protocol.coding.frames import Layout
 from ..protocol.display import Table, cut
 from ..protocol.errors import InputError
 from ..store.folder import json_text
@@ -98,10 +97,8 @@ def show_run(
         else:
             warn(f"The capture differs from the ledger. {capture.problem}")
     if verification:
-        say(
-            f"\nVerified: {verification.frames:,} frames decode afresh, "
-            "and match the receivers' counts, the trace, the digest and the answer."
-        )
+        counts = "the line's bytes" if run.wire.is_overheard else "the receivers' counts, the trace"
+        say(f"\nVerified: {verification.frames:,} frames decode afresh, and match {counts}, the digest and the answer.")
     return code
 
 
@@ -132,26 +129,33 @@ def list_frames(
     run: SavedRun, plugins: Plugins, agent: int | None, link: str | None, rounds: str | None, style: str
 ) -> None:
     ends, wanted, out = _parse_link(link) if link else None, _parse_rounds(rounds or ":"), sys.stdout
-    found = read_frames(run, sender_of(run, agent, ends), wanted, wanted.stop - 1, plugins, ends and ends[1])
+    sender, kind = sender_of(run, agent, ends), frame_kind(run.header.plan.layout)
+    found = read_frames(run, sender, wanted, wanted.stop - 1, plugins, ends and ends[1])
+    if run.wire.is_overheard:
+        heard, kind = heard_packets(run, plugins), HeardPacket
+        found = (packet for packet in heard if sender in (None, packet.agent) and packet.round in wanted)
     with redirect_stdout(sys.stderr):  # A user's quantizer may print.
-        _write_frames(takewhile(lambda _: not reader_has_gone(out), found), style, out, run.header.plan.layout)
+        _write_frames(takewhile(lambda _: not reader_has_gone(out), found), style, out, kind)
 
 
-def _write_frames(frames: Iterable[Frame], style: str, out: TextIO, layout: Layout) -> None:
+def _write_frames(frames: Iterable[Frame], style: str, out: TextIO, kind: type[Frame]) -> None:
     """Prints each frame as it is read, so that memory does not grow with the log."""
     if style == "table":
-        stream = "link" if layout.is_per_link else "agent"
-        headings = "round", stream, "ex", "time", "hex", "bits", "codes", "decoded", "clipped"
-        print(_FRAME_LINE.format(*headings), file=out)
+        stream = "link" if issubclass(kind, FrameOnLink) else "agent"
+        headings = "round", stream, "ex", "time", "hex", "bits", "codes", "decoded"
+        print(_FRAME_LINE.format(*headings, "packet" if kind is HeardPacket else "clipped"), file=out)
         for frame in frames:
             who = f"{frame.agent}:{frame.receiver}" if isinstance(frame, FrameOnLink) else frame.agent
             sent = cut(frame.hex, _MOST_CHARACTERS), cut(frame.bits, _MOST_CHARACTERS)
             values = _first_values(frame.codes, "d"), _first_values(frame.decoded, ".6g")
-            cells = frame.round, who, frame.exchange, f"{frame.time:.6f}", *sent, *values, frame.clipped
+            last: object = frame.clipped
+            if isinstance(frame, HeardPacket):
+                last = f"{frame.kind} {cut(frame.packet, _MOST_CHARACTERS)}"
+            cells = frame.round, who, frame.exchange, f"{frame.time:.6f}", *sent, *values, last
             print(_FRAME_LINE.format(*cells), file=out)
     elif style == "csv":
         writer = csv.writer(out, lineterminator="\n")
-        writer.writerow(field.name for field in fields(frame_kind(layout)))
+        writer.writerow(field.name for field in fields(kind))
         for frame in frames:
             writer.writerow(" ".join(map(str, cell)) if isinstance(cell, list) else cell for cell in frame.values())
     elif style == "jsonl":

@@ -12,7 +12,7 @@ import typer
 
 from ..coordinator.exit_codes import BAD_INPUT, FAILED, INTERRUPTED
 from ..protocol.errors import InputError, QdpdError
-from . import prepare, results, run
+from . import line, prepare, results, run
 from .terminal import warn
 
 app = typer.Typer(
@@ -35,6 +35,8 @@ for _command in (
     run.coordinator,
     run.agent,
     run.resume,
+    line.node,
+    line.listen,
 ):
     app.command()(_command)
 

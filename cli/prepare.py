@@ -4,15 +4,14 @@
 """
 
 import json
-import os
 import sys
-from contextlib import redirect_stdout, suppress
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from ..protocol.display import aligned
+from ..protocol.display import aligned, quoted
 from ..protocol.errors import InputError, suggestion
 from . import options
 from .terminal import as_argument, say, show_facts, warn
@@ -42,12 +41,13 @@ def plan(
     private: Annotated[bool, Option("--private", help="Leave out the agents' rows.")] = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Fix a scenario's parameters in a file, for qdpd.Node in your own program."""
+    """Fix a scenario's parameters in a file, for `qdpd node`, or qdpd.Node in your own program."""
+    from ..agent.standalone import check_replaceable
     from ..coordinator.runner import make_standalone_plan
 
     source = options.source_of(scenario, settings)
     out = out or Path(f"{source.name}.plan.json")
-    _check_replaceable(out)
+    check_replaceable(out)
     with redirect_stdout(sys.stderr):  # Whatever a user's code prints must not mix with our output.
         made = make_standalone_plan(source, warn)
     made.save(out, private=private)
@@ -57,15 +57,8 @@ def plan(
     say(f"Wrote {out}: {made.agents:,} agents, x of dimension {made.dimension:,}, a period of {made.period:g} s.")
     cost = ", cost=…" if private else ""
     say(f"Next, in Python: node = qdpd.Node(qdpd.Plan.load({str(out)!r}), agent=1{cost})")
-
-
-def _check_replaceable(path: Path) -> None:
-    """Raises InputError if the path holds anything but an earlier plan."""
-    with suppress(OSError), path.open("rb") as file:
-        if b'"qdpd_plan"' in file.read(64):
-            return
-    if os.path.lexists(path):
-        raise InputError(f"{path} exists and is not a plan. Name a new file with --out.")
+    link = "--device PORT" if made.wire.is_bus else "--peers FILE"
+    say(f"Or: qdpd node {quoted(as_argument(out))} --id 1 {link}{' --cost FILE' if private else ''}")
 
 
 def check(

@@ -223,7 +223,7 @@ def show_result(summary: "Summary", *more: Fact) -> None:
 
     facts = [Fact("status", summary.status)]
     if summary.x is not None:
-        facts.append(Fact("x", _vector(summary.x)))
+        facts.append(Fact("x", vector_text(summary.x)))
     facts += run_facts(summary)
     if summary.rounds and summary.digest:
         facts.append(Fact("digest", summary.digest[:16]))
@@ -233,7 +233,7 @@ def show_result(summary: "Summary", *more: Fact) -> None:
             show_table(table, _MOST_ROWS)
 
 
-def _vector(values: list[float]) -> str:
+def vector_text(values: list[float]) -> str:
     shown = [f"{value:.8g}" for value in values[:_MOST_COORDINATES]]
     if len(values) > _MOST_COORDINATES:
         shown.append(f"… {len(values):,} in all")

@@ -5,7 +5,7 @@ import shutil
 import sys
 import time
 from collections.abc import Iterator
-from math import isfinite, log10
+from math import isfinite, isnan, log10
 from pathlib import Path
 
 import msgspec
@@ -79,7 +79,7 @@ def _links_table(links: list[LinkState], most: int) -> Table:
 def _screen(name: str, live: LiveRun, state: LiveState) -> str:
     width, height = shutil.get_terminal_size()
     clear, most = ("\x1b[H\x1b[J", max(4, height - _OTHER_ROWS)) if sys.stdout.isatty() else ("", 24)
-    residual = "" if state.residual is None else f", residual {state.residual:.2g}"
+    residual = "" if state.residual is None or isnan(state.residual) else f", residual {state.residual:.2g}"
     progress = f"round {state.round:,} at {state.seconds:.1f} s{residual}, {state.late_rounds:,} late rounds"
     lines = [f"{name}: {state.status}, {progress}"]
     if not state.round and state.status == "running":

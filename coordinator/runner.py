@@ -1,5 +1,6 @@
 """The coordinator's entry points: start a run, resume one, or only plan one for nodes that run by themselves."""
 
+import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, suppress
@@ -143,7 +144,9 @@ def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: R
     source = before.with_values(settings)
     couplings: list[Coupling] = []
     with suppress(PeerError, OSError):  # The recorder reports a damaged log.
-        couplings = header.plan.couplings if (header := WireLog(path / WIRE_LOG).header) else []
+        couplings = header.plan.couplings if (header := (wire := WireLog(path / WIRE_LOG)).header) else []
+        if wire.is_overheard:
+            raise InputError(f"{path} is a recording by `qdpd listen`, and holds no state to go on from.")
     remote = bool(options.listen)
     inputs = load_inputs(source, remote=remote, known_parts=folder.parts, plugins=plugins, couplings=couplings)
     stop = inputs.scenario.stop
@@ -240,6 +243,7 @@ def make_standalone_plan(source: Source, notice: Callable[[str], None]) -> Plan:
         rows=inputs.problem.shares,
         link=inputs.budget(header.plan.widest_layout).link_spec,
         tolerance=inputs.scenario.stop.tolerance,
+        secret=None if inputs.scenario.medium.is_bus else secrets.token_bytes(32),
     )
     return Plan(contents, inputs.plugins)
 

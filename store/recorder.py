@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from ..protocol.arrays import Floats
 from ..protocol.control.logs import PacketLog
+from ..protocol.delivery.overhearing import LinePacket
 from ..protocol.errors import InputError, PeerError
 from ..protocol.files import write_atomically
 from ..scenarios.problems.answer import Residual
@@ -138,6 +139,11 @@ class Recorder:
         counts = PacketCounts.of(self.totals.epochs[-1].epoch, round_number, self.header.arcs, logs)
         self._wire.append(Kind.PACKETS, counts)
         self.totals.packets[counts.epoch] = counts
+
+    def note_line(self, packets: Sequence[LinePacket], logs: Sequence[PacketLog]) -> None:
+        """Records what a listener has heard on a bus since the last call, and its totals."""
+        self._wire.append(Kind.LINE, packets)
+        self.note_packets(self.rounds, logs)
 
     def note_control(self, counts: ControlCounts) -> None:
         """Records this process's control traffic, added to that from before a resume."""

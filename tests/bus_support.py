@@ -24,7 +24,7 @@ class Bus(threading.Thread):
             Path(f"bus{number}").symlink_to(os.ttyname(theirs))
         self.ends = {ours: number for number, (ours, _) in enumerate(self.pairs, 1)}
         self.byte_seconds, self.echo, self.batch, self.damage, self.alter = 10 / baud, echo, batch, damage, alter
-        self.count = self.collisions = self.damaged = 0
+        self.count = self.heard = self.collisions = self.damaged = 0
         self.unplug, self._is_over = None, False
 
     def __enter__(self):
@@ -54,6 +54,7 @@ class Bus(threading.Thread):
                     line.append((free + (self.batch and -free % self.batch), end, sent))
             while line and line[0][0] <= time.monotonic():
                 _, sender, data = line.popleft()
+                self.heard += len(data)
                 for end in self.ends:
                     with suppress(BlockingIOError):
                         os.write(end, data if end != sender or self.echo else b"")

@@ -196,6 +196,9 @@ def _cause(error: Exception, device: str, baud: float) -> str:
 class Port:
     """A serial port or pyserial URL, with 8 data bits, no parity and one stop bit. Each failure has a clear message."""
 
+    advice = "go on with `qdpd resume`"
+    """What the user should do once a port that was lost is back."""
+
     def __init__(self, device: str, baud: float) -> None:
         self._device = device
         try:
@@ -208,8 +211,7 @@ class Port:
 
     def _gone(self, error: Exception) -> RunError:
         return RunError(
-            f"the serial port {self._device} has stopped working ({error}). "
-            "Plug it in again, and go on with `qdpd resume`."
+            f"the serial port {self._device} has stopped working ({error}). Plug it in again, and {self.advice}."
         )
 
     def read(self, deadline: float) -> bytes:

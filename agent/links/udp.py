@@ -108,14 +108,14 @@ class UdpLink(Link):
         address.bind(setup.agent, lambda port: self._socket.bind((address.host, port)))
         self.port = self._socket.getsockname()[1]
 
-    def _cipher(self, sender: int, receiver: int) -> Plain | Encrypted:
-        key = self.setup.key(f"udp {self.setup.epoch} {sender} {receiver}")
+    def _cipher(self, epoch: int, sender: int, receiver: int) -> Plain | Encrypted:
+        key = self.setup.key(f"udp {epoch} {sender} {receiver}")
         return Encrypted(key) if self.setup.framing.encrypted else Plain(key)
 
     def connect(self, addresses: Mapping[int, Address], timeout: float) -> None:
         self._addresses, agent = addresses, self.setup.agent
-        self._sealers = {neighbour: self._cipher(agent, neighbour) for neighbour in addresses}
-        self._openers = {neighbour: self._cipher(neighbour, agent) for neighbour in addresses}
+        self._sealers = {neighbour: self._cipher(self.setup.epoch, agent, neighbour) for neighbour in addresses}
+        self._openers = {neighbour: self._cipher(self.setup.epoch, neighbour, agent) for neighbour in addresses}
         self._sent, self._taken = dict.fromkeys(addresses, 0), dict.fromkeys(addresses, 0)
         self.mtu_shortfall = _USUAL_MTU - min(map(_route_mtu, addresses.values()), default=_USUAL_MTU)
         buffer = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)

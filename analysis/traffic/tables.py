@@ -20,7 +20,7 @@ _LABELS: dict[Layer | Part, str] = {
     "header": "packet headers",
     "check": "checksums",
     "resent": "retransmissions and retransmit requests",
-    "discarded": "frames of rounds that were rolled back",
+    "discarded": "rolled back, or part of no logged round",
     "zeromq": "framing, handshake and encryption",
     "subscriptions": "handshake in the other direction",
     "headers": "network headers, and any ACKs",

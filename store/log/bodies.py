@@ -21,6 +21,8 @@ from .records import FORMAT_VERSION
 
 Endpoint: TypeAlias = tuple[Count, Count, str, Count]
 """A link's sender and receiver, and the host and port at which the sender listens."""
+LISTENER = "listener"
+"""The `engine` of a folder that `qdpd listen` made."""
 ADDITIONS: dict[str, Callable[[Plan], bool]] = {
     "per-link": lambda plan: plan.layout.is_per_link,
     "timeline": lambda plan: bool(plan.timeline),

@@ -38,6 +38,7 @@ class Kind(IntEnum):
     HEADER = 8
     WINDOW = 9
     PACKETS = 10
+    LINE = 11
 
 
 _READER_SECONDS = 0.25

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ...protocol.delivery.overhearing import LinePacket
 from ...protocol.errors import InputError, PeerError
 from ...protocol.serialization import checked
 from .. import upgrade
 from ..traffic.tally import Tally
-from .bodies import ADDITIONS, ControlCounts, Epoch, Header, PacketCounts, PacketTotals
+from .bodies import ADDITIONS, LISTENER, ControlCounts, Epoch, Header, PacketCounts, PacketTotals
 from .records import Kind, LogReader
 from .window import Window
 
@@ -44,6 +45,16 @@ class WireLog(LogReader):
 
     def epochs(self) -> list[Epoch]:
         return [checked(body, Epoch) for _, body in self.records(Kind.EPOCH)]
+
+    @property
+    def is_overheard(self) -> bool:
+        """Whether `qdpd listen` wrote it."""
+        return bool(self.header and LISTENER in self.header.private)
+
+    def line(self) -> Iterator[LinePacket]:
+        """Yields all that a listener heard, in order."""
+        for _, body in self.records(Kind.LINE):
+            yield from checked(body, list[LinePacket])
 
     def events(self) -> Iterator[Event]:
         if self.header is None:
