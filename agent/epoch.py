@@ -41,7 +41,7 @@ class Epoch:
         self._has_begun = False
         self.is_near = False
         """Whether all nodes have been near the answer in this epoch."""
-        self.vote = 0
+        self.vote, self._is_at_limit = 0, False
         self._votes = dict.fromkeys(node.incoming, (-1, 0))
         """The number and the vote of each neighbour's newest frame."""
         self._round = 0
@@ -69,8 +69,9 @@ class Epoch:
 
     @property
     def level(self) -> int:
-        """The `Level` that every node is known to have."""
-        return self.vote // self.node.plan.agents
+        """The `Level` that every node is known to have. On its way up to AT_LIMIT, a vote passes through SETTLED."""
+        level = self.vote // self.node.plan.agents
+        return Level.NEAR if level == Level.SETTLED and self._is_at_limit else level
 
     def is_disputed(self, now: float) -> bool:
         """A vote passes through that level as it rises, and a new demand reaches the nodes at different times."""
@@ -165,6 +166,7 @@ class Epoch:
         has_limits = is_under_way and len(x) == 1 and not (self._cost.term or node.plan.couplings)
         if has_limits and self._limit.is_reached(x.item(), slope.item(), self._settled.has_lasted(0, 0)):
             level = Level.AT_LIMIT
+        self._is_at_limit = level == Level.AT_LIMIT
         self.vote = min([level * node.plan.agents, *(self._votes[j][1] + 1 for j in neighbours)])
         if has_limits:
             self.pull = self._limit.pull(x.item(), self.level == Level.AT_LIMIT)

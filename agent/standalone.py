@@ -124,7 +124,8 @@ class Plan:
     def wire(self) -> Wire:
         """The format of its nodes' packets. Its check refuses the packets of a plan with other parameters."""
         plan, degree = self._contents.plan, max(map(len, self._graph.values()))
-        key = hashlib.sha256(_encode([plan, self._contents.neighbourhoods])).digest()
+        as_loaded = msgspec.json.decode(_encode(plan), type=protocol.Plan)  # Loading may turn 60 into 60.0.
+        key = hashlib.sha256(_encode([as_loaded, self._contents.neighbourhoods])).digest()
         return Wire(plan.layout, plan.agents, degree, self.link.max_packet, MEDIA[self.link.medium].is_bus, key)
 
     def save(self, path: str | os.PathLike[str], *, private: bool = False) -> None:

@@ -224,6 +224,19 @@ def test_a_node_with_another_plan_file_is_refused_and_named():
         assert "agent 1 fail authentication" in tap.links[2].warning
 
 
+def test_nodes_that_reach_their_limits_at_once_are_never_settled():
+    plan, statuses = qdpd.plan("dispatch"), set()
+    costs = [{"c2": c2, "c1": c1, "pmin": pmin, "pmax": pmin + 5} for c2, c1, pmin in zip(C2, C1, PMIN, strict=True)]
+    nodes = [qdpd.Node(plan, agent, cost) for agent, cost in enumerate(costs, 1)]
+    for now in plan.period * np.arange(300):
+        for node in nodes:
+            for receivers, packet in node.send(now):
+                for receiver in receivers:
+                    nodes[receiver - 1].receive(packet, now)
+            statuses.add(node.status)
+    assert statuses & {"settled", "infeasible"} == {"infeasible"}
+
+
 def test_a_plan_with_a_key_is_its_owners_alone_and_replaces_only_a_plan():
     mask = os.umask(0o022)
     try:
