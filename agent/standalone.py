@@ -315,7 +315,7 @@ class Node:
                 epoch.heard_digest(heard)
         self._now, self._due = max(self._now, now), None
 
-    def update(self, *, offline: Iterable[int] | None = None, **values: float) -> None:
+    def update(self, /, *, offline: Iterable[int] | None = None, **values: float) -> None:
         """Tells the node what has changed. If any of it is refused, nothing changes.
 
         `offline` lists all agents that really make nothing. `dispatch` also takes the whole `demand` or this agent's
