@@ -135,7 +135,9 @@ class Solver:
         cones = [*program.cones, clarabel.ZeroConeT(self._n - limits), clarabel.NonnegativeConeT(limits)]
         settings = clarabel.DefaultSettings()
         settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
+        # Clarabel's residuals are relative to the largest cost, so a very dear unit would drown the cheap ones.
+        dearest = float(np.abs(self._linear).max().clip(1.0, 1e4))
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE / dearest
         settings.max_threads, settings.input_sparse_dropzeros = 1, False
         self._solver = clarabel.DefaultSolver(hessian, self._linear, sparse.csc_array(matrix), bounds, cones, settings)
 
