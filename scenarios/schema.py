@@ -77,7 +77,7 @@ class ProblemKeys(Table, kw_only=True, frozen=True):
     decimal: Literal[".", ","] | None = None
     header: bool | None = None
     sheet: str | None = None
-    index_base: Literal[0, 1] | None = None
+    index_base: Literal[0, 1, "mixed"] | None = None
     split: str = "order"
     concentration: Annotated[float, Meta(ge=1e-3, le=1e6)] = 0.5
     test: Any = None

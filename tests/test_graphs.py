@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
+import qdpd
 from qdpd.protocol.errors import InputError
 from qdpd.scenarios.graphs import GENERATORS, build_graph, extreme_eigenvalues, store_graph
 
@@ -159,7 +160,7 @@ def test_numpy_file(tmp_path):
         ("rign", {"agents": 3}, "Did you mean 'ring'"),
         ("ring", {}, "network.agents"),
         ("ring", {"agents": 0}, "network.agents"),
-        ("ring", {"agents": 10**12}, "limit"),
+        ("ring", {"agents": 10**12}, "network.agents"),
         ("complete", {"agents": 100_000}, "limit"),
         ("random", {"agents": 100_000, "probability": 0.5}, "limit"),
         ("geometric", {"agents": 100_000, "radius": 0.5}, "limit"),
@@ -173,7 +174,7 @@ def test_numpy_file(tmp_path):
 )
 def test_refused_settings(topology, options, message):
     with pytest.raises(InputError, match=message):
-        make(topology, **options)
+        qdpd.check(network={"topology": topology, **options}, problem={"cost": "huber", "data": MATRIX})
 
 
 def test_a_stored_graph_comes_back_identical(tmp_path):

@@ -270,7 +270,7 @@ def test_matrix_market_as_others_write_it(text):
         ("coordinate pattern symmetric\n3 3 1\n2 1\n3 2\n", "true size"),
         ("coordinate pattern general\n2 2 1\n2 1\n", "write symmetric for general"),
         ("coordinate pattern symmetric\n2 2 1\n2 1 7\n", "row 3.*real has a weight"),
-        ("coordinate pattern symmetric\n2 2 1\n0 1\n", "row 3.*from 1"),
+        ("coordinate pattern symmetric\n2 2 1\n0 1\n", "Line 3.*from 1"),
         ("coordinate pattern symmetric\n3 3 1\n2 1\n", "not connected"),
         ("coordinate real symmetric\n2 2 1\n2 1 x\n", "row 3: '2 1 x' is no entry"),
         ("coordinate real symmetric\n2 2 1\n2 1 1,5\n", "row 3.*decimal point"),
@@ -358,7 +358,7 @@ def test_no_graph_in_a_file_is_dropped():
 
 def test_titles_and_comments_are_counted():
     notices = read("Our network\n# one\na,b\n#a,c\nb,c\n").notices
-    assert notices == ("net: skipped 1 row (1) as titles.", "net: skipped 2 rows (2, 4) as comments.")
+    assert notices == ("net: skipped 1 row (1) above the table, as titles.", "net: skipped 2 rows (2, 4) as comments.")
 
 
 def test_a_node_that_starts_like_a_comment_is_asked_about():
@@ -369,12 +369,6 @@ def test_a_node_that_starts_like_a_comment_is_asked_about():
 def test_a_parquet_file():
     nx.to_pandas_edgelist(nx.path_graph(4)).to_parquet("net.parquet")
     assert edges(make("net.parquet")) == PATH
-
-
-@pytest.fixture
-def small_blocks(monkeypatch):
-    """Makes a file of a few hundred rows take the path of a long one."""
-    monkeypatch.setattr("qdpd.scenarios.graphs.cells._SHORT", 200)
 
 
 @pytest.mark.parametrize(
@@ -388,19 +382,19 @@ def small_blocks(monkeypatch):
         ("", ",{0},{1},{2}"),
     ],
 )
-def test_a_long_list_is_read_like_a_short_one(small_blocks, top, row):
+def test_a_long_list_is_read_like_a_short_one(top, row):
     rows = [row.format(node, node + 1, f"{node + 1}.5", f"{node + 1},5") for node in range(300)]
     assert edges(read(top + "\n".join(rows))) == [(node, node + 1, node + 1.5) for node in range(300)]
 
 
 @pytest.mark.parametrize("bad", ["7", "7,8,1,1", "7,8,1,,1", ",8,1", "7,8,x", "7,8,-1", "7,8,", '"7,8,1', "#x,8,1"])
-def test_a_fault_far_down_a_list_is_named_by_its_row(small_blocks, bad):
+def test_a_fault_far_down_a_list_is_named_by_its_row(bad):
     rows = [f"{node},{node + 1},1" for node in range(300)]
     rows.insert(249, bad)
     assert "row 250" in refusal(read, "\n".join(rows))
 
 
-def test_an_edge_that_looks_like_a_header_is_not_lost(small_blocks):
+def test_an_edge_that_looks_like_a_header_is_not_lost():
     text = "hub,x\n" + "".join(f"{node},{node + 1}\n" for node in range(300)) + "hub,0\n"
     assert read(text).size == read(text, header=False).size == 303
 

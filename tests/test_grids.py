@@ -105,7 +105,7 @@ def test_every_kind_of_unit_in_one_case(method, caplog):
 def test_the_graph_follows_the_branches_in_service():
     assert sorted(regions(read_case("small.m", CASE)).edges) == [(0, 1), (1, 2), (1, 3), (3, 4)]
     closed = CASE.replace("4 1 0 0 0 0 0 0 0 0 0", "4 1 0 0 0 0 0 0 0 0 1")
-    assert (3, 0) in regions(read_case("small.m", closed)).edges
+    assert (0, 3) in regions(read_case("small.m", closed)).edges
 
 
 @slow
@@ -248,7 +248,7 @@ def test_unlimited_trade_between_linear_units_is_refused():
 
 def test_a_mat_file_is_named_with_the_way_out():
     savemat("case.mat", {"mpc": {"baseMVA": 100}})
-    with pytest.raises(qdpd.InputError, match=r"case\.mat.*\.mat files.*savecase"):
+    with pytest.raises(qdpd.InputError, match=r"case\.mat.*\.mat file.*savecase"):
         on_grid("case.mat")
 
 

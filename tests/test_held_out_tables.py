@@ -25,7 +25,12 @@ def least_mean_squared_error():
 def test_libsvm_files_may_count_from_different_bases(fitted, tested):
     for base in (0, 1):
         Path(f"{base}.svm").write_text("".join(f"{y} {base}:{a} {base + 1}:{b}\n" for a, b, y in np.c_[X, Y]))
-    assert score(data=f"{fitted}.svm", test=f"{tested}.svm") == least_mean_squared_error()
+    files = {"data": f"{fitted}.svm", "test": f"{tested}.svm"}
+    if fitted != tested:
+        with pytest.raises(qdpd.InputError, match='index_base = "mixed"'):
+            score(**files)
+        files["index_base"] = "mixed"
+    assert score(**files) == least_mean_squared_error()
 
 
 def test_a_feature_may_have_the_name_of_a_split():

@@ -16,7 +16,9 @@ from support import qdpd as command
 from support import qdpd_json
 
 import qdpd
-from qdpd.scenarios.tables import TableOptions, deal_and_hold_out, read_dataset
+from qdpd.scenarios.tables.dealing import deal_and_hold_out
+from qdpd.scenarios.tables.samples import read_dataset
+from qdpd.scenarios.tables.table import TableOptions
 
 slow = pytest.mark.slow
 IRIS = {"cost": "softmax", "data": "sklearn:iris", "l2": 0.05}

@@ -17,7 +17,8 @@ from support import qdpd as command
 from support import qdpd_json, settings
 
 import qdpd
-from qdpd.scenarios.tables import align_columns, merge_labels, samples
+from qdpd.scenarios.tables import samples
+from qdpd.scenarios.tables.matching import align_columns, merge_labels
 
 CARS = '1.5   2   3.0\t"red van"\n2.5   1   4.0\t"blue car"\n3.5   4   8.0\t"old bus"\n'
 GAPS = "a,b,y\n1,,2\n2,?,3\n3,NA,5\n4,1,4\n5,2,\n6,3,1\n"
@@ -143,7 +144,7 @@ def test_all_columns_of_text_are_named_at_once():
 
 def test_categories_that_are_numbers_or_look_alike():
     assert rows_of("c,y\n10,1\n2.0,2\n2,3\n", categorical="c").columns == ("c=2", "c=10")
-    assert "'Red' and 'red'" in load(write("c,y\nRed,1\nred,2\n"), categorical="c").notices[0]
+    assert "'Red', 'red'" in load(write("c,y\nRed,1\nred,2\n"), categorical="c").notices[0]
 
 
 def test_a_table_with_no_numbers_keeps_its_first_row():
@@ -267,7 +268,8 @@ def test_several_labels_in_a_libsvm_row(name, labels):
 
 def test_a_libsvm_column_is_ignored_by_its_index():
     files = [write("1 0:1 1:2 2:3\n", "a.svm"), write("2 1:4 2:5\n", "b.svm")]
-    assert [rows.features.tolist() for rows in load(files, 2, ignore=1).problem.shares] == [[[1, 3]], [[0, 5]]]
+    shares = load(files, 2, ignore=1, index_base=0).problem.shares
+    assert [rows.features.tolist() for rows in shares] == [[[1, 3]], [[0, 5]]]
 
 
 def workbook(rows, saved=None):
@@ -291,13 +293,18 @@ def workbook(rows, saved=None):
         ([["a", "y"], [1, 2], ["=A2", "=B2"], [4, 5]], "row 3, column 'a'"),
         ([["=A2", "=B2"], [1, 2], [4, 5]], "row 1, column 1"),
         ([["a", "y"], [1, 2], [3, "=A3"]], "row 3, column 'y'"),
-        ([["a", "y"], [1, 2], [3, 4, None, "=A3"], [5, 6]], "row 3, column 4"),
+        ([["a", "=B2"], [1, 2], [4, 5]], "row 1, column 2"),
         ([["=1", "=2"], ["=3", "=4"]], "row 1, column 1"),
     ],
 )
 @pytest.mark.parametrize("saved", [None, b"><f>1</f><v>0</v>", b' t="str"><f>1</f>'])
 def test_formulas_with_no_saved_value(rows, place, saved):
     assert f"{place}: the formula has no saved value" in refusal(load, workbook(rows, saved), missing="drop")
+
+
+def test_a_formula_beside_the_table_is_not_overlooked():
+    message = refusal(load, workbook([["a", "y"], [1, 2], [3, 4, None, "=A3"], [5, 6]]))
+    assert "row 3, column 3: the row has 4 cells" in message
 
 
 def test_formulas_that_do_no_harm():

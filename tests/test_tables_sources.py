@@ -3,19 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+from files_support import advice, refusal
 from scipy.sparse import csr_array
 from sklearn.datasets import dump_svmlight_file, load_breast_cancer
 
 from qdpd.protocol.errors import InputError
-from qdpd.scenarios.tables import (
-    TableOptions,
-    align_columns,
-    deal_and_hold_out,
-    merge_labels,
-    read_dataset,
-    read_parameters,
-    read_samples,
-)
+from qdpd.scenarios.tables.dealing import deal_and_hold_out
+from qdpd.scenarios.tables.matching import align_columns, merge_labels
+from qdpd.scenarios.tables.parameters import read_parameters
+from qdpd.scenarios.tables.samples import read_dataset
+from qdpd.scenarios.tables.table import RawCopyOptions, TableOptions
 
 X = np.array([[0.1, 2], [3, 0], [5, 6.5], [7, 8], [9, 1 / 3]])
 Y = np.array([4.0, 1, 4, 0, 1])
@@ -48,7 +45,7 @@ def plain(shares):
     ],
 )
 def test_objects(tmp_path, data):
-    rows = read_samples(data, tmp_path, DEFAULTS, classes=0)
+    rows = read_dataset(data, tmp_path, DEFAULTS, classes=0).rows
     assert (rows.features.tolist(), rows.target.tolist()) == (X.tolist(), Y.tolist())
     assert rows.features.flags.c_contiguous
 
@@ -89,7 +86,7 @@ def test_numpy_files(tmp_path):
 
 
 def test_bundled_data(tmp_path):
-    rows = read_samples("sklearn:breast_cancer", tmp_path, DEFAULTS, classes=2)
+    rows = read_dataset("sklearn:breast_cancer", tmp_path, DEFAULTS, classes=2).rows
     features, target = load_breast_cancer(return_X_y=True)
     assert np.array_equal(rows.features, features) and np.array_equal(rows.target, target)
     assert (rows.columns[0], rows.labels) == ("mean radius", ("0", "1"))
@@ -136,18 +133,29 @@ def test_libsvm_in_either_base(tmp_path, bases):
     features = X.round(3)
     for name, rows, base in zip("ab", (slice(3), slice(3, 5)), bases, strict=True):
         dump_svmlight_file(features[rows], Y[rows], str(tmp_path / name), zero_based=not base, comment="c")
-    shares = deal(["a", "b"], tmp_path)
+    shares = deal(["a", "b"], tmp_path, options=TableOptions(index_base="mixed" if bases == (0, 1) else None))
     assert np.array_equal(np.vstack([rows.features for rows in shares]), features)
     assert shares[0].indexed
+
+
+def test_libsvm_files_in_an_older_run_folder_match_as_they_did(tmp_path):
+    (tmp_path / "a").write_text("1 0:1 1:2\n"), (tmp_path / "b").write_text("1 1:3 2:4\n")
+    assert [rows.features.tolist() for rows in deal(["a", "b"], tmp_path, options=RawCopyOptions())] == [
+        [[1, 2]],
+        [[3, 4]],
+    ]
 
 
 def test_libsvm_files_that_lack_columns(tmp_path):
     (tmp_path / "a").write_text("+1 0:1 2:3 # note\n-1\n")
     (tmp_path / "b").write_text("1.0 qid:4 1:5\n")
-    shares = deal(["a", "b"], tmp_path, classify=True)
+    assert advice(refusal(deal, ["a", "b"], tmp_path)) == [{"index_base": 0}, {"index_base": "mixed"}]
+    mixed = deal(["a", "b"], tmp_path, options=TableOptions(index_base="mixed"))
+    assert [rows.features[0].tolist() for rows in mixed] == [[1, 0, 3], [5, 0, 0]]
+    shares = deal(["a", "b"], tmp_path, classify=True, options=TableOptions(index_base=0))
     assert [rows.features.tolist() for rows in shares] == [[[1, 0, 3], [0, 0, 0]], [[0, 5, 0]]]
     assert [rows.target.tolist() for rows in shares] == [[1, 0], [1]]
-    assert read_samples("b", tmp_path, TableOptions(index_base=0), classes=2).columns == ("0", "1")
+    assert read_dataset("b", tmp_path, TableOptions(index_base=0), classes=2).rows.columns == ("0", "1")
 
 
 @pytest.mark.parametrize("bad", ["1 1000000000:1", "1 2:nan", "1 2:1 2:3", "1 2", "2:1", "1 -2:1", "1 2:"])

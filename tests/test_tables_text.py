@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 
 from qdpd.protocol.errors import InputError
 from qdpd.scenarios.files.text import read_text
-from qdpd.scenarios.tables import TableOptions, read_parameters, read_samples
+from qdpd.scenarios.tables.parameters import read_parameters
+from qdpd.scenarios.tables.samples import read_dataset
+from qdpd.scenarios.tables.table import TableOptions
 
 CLEAN = "größe,dose,y\n0.5,1200,3\n-1.25,34,0.1\n2,5,-7\n"
 BODY = CLEAN.partition("\n")[2]
@@ -20,7 +22,7 @@ FEATURES, TARGET = [[0.5, 1200], [-1.25, 34], [2, 5]], [3, 0.1, -7]
 
 def read(folder, content, classify=False, **options):
     (folder / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_samples("t.csv", folder, TableOptions(**options), classes=2 * classify)
+    return read_dataset("t.csv", folder, TableOptions(**options), classes=2 * classify).rows
 
 
 SAVED = {
@@ -147,16 +149,16 @@ def test_workbook(tmp_path):
     for row in [["Title"], [], [None, "a", "y"], [None, 1.234, 2], [None, "0,5", 4]]:
         sheet.append(row)
     book.save(tmp_path / "t.xlsx")
-    assert read_samples("t.xlsx", tmp_path, TableOptions(), classes=0).features.tolist() == [
+    assert read_dataset("t.xlsx", tmp_path, TableOptions(), classes=0).rows.features.tolist() == [
         [1.234],
         [0.5],
     ]
     book.copy_worksheet(sheet)["B5"] = None
     book.save(tmp_path / "t.xlsx")
     with pytest.raises(InputError, match=r"problem\.sheet"):
-        read_samples("t.xlsx", tmp_path, TableOptions(), classes=0)
+        read_dataset("t.xlsx", tmp_path, TableOptions(), classes=0)
     with pytest.raises(InputError, match="row 5, column 'a'"):
-        read_samples("t.xlsx", tmp_path, TableOptions(sheet="trial copy"), classes=0)
+        read_dataset("t.xlsx", tmp_path, TableOptions(sheet="trial copy"), classes=0)
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,10 @@ from ...protocol.control.rows import Compressed, Rows
 from ...protocol.errors import InputError
 from ...protocol.serialization import Count
 from ..schema import Columns, ProblemKeys
-from ..tables import SPLITS, Dataset, RawCopyOptions, TableOptions, read_dataset, read_parameters, read_test
 from ..tables.arrays import read_arrays
+from ..tables.parameters import read_parameters
+from ..tables.samples import SPLITS, Dataset, read_dataset, read_test
+from ..tables.table import RawCopyOptions, TableOptions
 from .text import Notice, locate
 from .unpacking import open_file
 
@@ -66,7 +68,7 @@ def read_data(problem: ProblemKeys, base: Path, cost: type[AnyCost], notice: Not
         if not in_run_folder:
             raise
         # A run folder of format 1 may hold columns that its run passed over. Its hash of the rows still binds.
-        rows, names = read_parameters(problem.data, base, options, cost.columns, others_allowed=True)
+        rows, names = read_parameters(problem.data, base, options, cost.columns)
     return Dataset(rows, owners=names)
 
 

@@ -19,7 +19,8 @@ from ...protocol.control.rows import Rows
 from ...protocol.errors import InputError
 from ...protocol.plan import ProblemSpec
 from ...protocol.serialization import dumps
-from ..tables import read_parameters, read_samples
+from ..tables.parameters import read_parameters
+from ..tables.samples import read_dataset
 from .datasets import options_from_keys
 from .text import Notice, counted, discard
 
@@ -39,8 +40,8 @@ def read_private_rows(path: Path, spec: ProblemSpec, notice: Notice = discard) -
         raise InputError("In this run the coordinator gives each agent its part of the problem. Leave out --data.")
     kind, options = cost_kind(spec.cost), options_from_keys(spec.table)
     if not kind.columns:
-        return read_samples(path, Path(), options, classes=kind.most_classes, notice=notice, private=True)
-    rows = read_parameters(path, Path(), options, kind.columns, kind.optional_columns, notice=notice, private=True)[0]
+        return read_dataset(path, Path(), options, kind.most_classes, notice=notice, absent=notice).rows
+    rows = read_parameters(path, Path(), options, kind.columns, kind.optional_columns, notice=notice, absent=notice)[0]
     if len(rows.features) != 1:
         raise InputError(f"{path} has {len(rows.features)} rows. Keep only this agent's own.")
     return rows

@@ -2,7 +2,6 @@
 
 import math
 import re
-import stat
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -30,52 +29,37 @@ def locate(name: str | Path, base: Path) -> Path:
         return base / name
 
 
-def check_file(path: Path) -> None:
+def read_bytes(path: Path, count: int = -1) -> bytes:
     """Refuses anything but a regular file within the size limit."""
     try:
-        status = path.stat()
-    except FileNotFoundError:
-        raise InputError(f"{path} does not exist. {_nearest_file(path)}") from None
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path}: {error}. Check the path.") from None
-    if stat.S_ISDIR(status.st_mode):
-        raise InputError(f"{path} is a directory. Name a file in it.")
-    if not stat.S_ISREG(status.st_mode):
-        raise InputError(f"{path} is not a regular file. Save its content to a file, and name that.")
-    if status.st_size > MAX_FILE_BYTES:
-        raise InputError(
-            f"{path} has {status.st_size:,} bytes, and the limit is {MAX_FILE_BYTES:,}. Use a smaller file."
-        )
-
-
-def read_bytes(path: Path, count: int = -1) -> bytes:
-    check_file(path)
-    try:
+        if not path.exists():
+            hint = suggestion(path.name, sorted(entry.name for entry in path.parent.glob("*")))
+            raise InputError(f"{path} does not exist. {hint if hint.endswith('?') else 'Check the path.'}")
+        if not path.is_file():
+            kind = "a directory" if path.is_dir() else "not a regular file"
+            raise InputError(f"{path} is {kind}. Name a file that holds the content.")
+        if (size := path.stat().st_size) > MAX_FILE_BYTES:
+            raise InputError(f"{path} has {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}. Use a smaller file.")
         with path.open("rb") as file:
             return file.read(count)
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path and its permissions.") from None
 
 
 def read_text(path: Path) -> str:
     return decode_text(str(path), read_bytes(path))
 
 
-def _decoded(raw: bytes) -> str | None:
-    """Tries UTF-8 first, since charset_normalizer would rank "Â°C" above "°C", and takes 3 MB to import."""
-    if b"\x00" not in raw:
-        with suppress(UnicodeDecodeError):
-            return raw.decode()
-    import charset_normalizer
-
-    best = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf).best()
-    return None if best is None else str(best)
-
-
 def decode_text(source: str, raw: bytes) -> str:
     """Returns the text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, with every line ending as a newline."""
-    text = _decoded(raw)
-    if text is None or "\x00" in text or _CONTROL.search(text, 0, 65536):
+    text = "\x00"
+    with suppress(UnicodeDecodeError):  # charset_normalizer would rank "Â°C" above "°C", and is slow to import.
+        text = raw.decode()
+    if "\x00" in text:
+        from charset_normalizer import from_bytes
+
+        text = str(from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf).best() or text)
+    if "\x00" in text or _CONTROL.search(text, 0, 65536):
         raise InputError(
             f"{source} is not a text file. Save it as text, in UTF-8. If it is packed, end its name in .gz, .zip "
             "or the like."
@@ -104,9 +88,6 @@ def counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def _nearest_file(path: Path) -> str:
-    try:
-        hint = suggestion(path.name, sorted(entry.name for entry in path.parent.iterdir()))
-    except OSError:
-        hint = ""
-    return hint if hint.endswith("?") else "Check the path."
+def some_rows(lines: Sequence[int]) -> str:
+    """Returns a count of rows with the first few line numbers, for a notice: "2 rows (3, 6)"."""
+    return f"{counted(len(lines), 'row')} ({', '.join(map(str, lines[:5]))}{', …' if len(lines) > 5 else ''})"

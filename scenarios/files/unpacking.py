@@ -11,12 +11,13 @@ from typing import IO
 
 from ...protocol.errors import InputError
 from ..schema import MAX_FILE_BYTES
-from .text import check_file, decode_text, listing, read_bytes
+from .text import decode_text, listing, read_bytes
 
 _COMPRESSIONS = {".gz": "gzip", ".tgz": "gzip", ".bz2": "bz2", ".xz": "xz"}
 _PACKED_SUFFIXES = (*_COMPRESSIONS, ".zip", ".tar")
 _SYSTEM_FILES = re.compile(r"(^|/)(__MACOSX/|\._|\.DS_Store$|Thumbs\.db$|desktop\.ini$)")
-_MOST_LAYERS = 3
+_UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".feather", ".pkl", ".h5", ".json", ".rds", ".rdata", ".dta")
+_HEAD_BYTES, _MOST_LAYERS = 256, 3
 _KEPT_BYTES = 2**27
 """Longer content is measured before it is read, so that a small archive cannot fill the memory."""
 
@@ -28,6 +29,8 @@ class File:
     path: Path
     name: str
     """The name of the content, such as "rows.csv" for rows.csv.gz."""
+    head: bytes
+    """The content's first bytes."""
     unpacked: bytes | None = None
 
     def __str__(self) -> str:
@@ -37,19 +40,32 @@ class File:
     def suffix(self) -> str:
         return PurePosixPath(self.name).suffix.casefold()
 
-    def head(self) -> bytes:
-        return read_bytes(self.path, 512) if self.unpacked is None else self.unpacked[:512]
-
     def open(self) -> IO[bytes]:
         return self.path.open("rb") if self.unpacked is None else io.BytesIO(self.unpacked)
 
     def text(self) -> str:
         return decode_text(str(self), read_bytes(self.path) if self.unpacked is None else self.unpacked)
 
+    def binary_format(self) -> str | None:
+        """Returns "numpy", "parquet" or "workbook", or None for text. A known format that has no reader is refused."""
+        suffix, start = self.suffix, self.head
+        is_zip, is_binary = start.startswith(b"PK\x03\x04"), b"\x00" in start and not start.startswith(b"\xff\xfe")
+        if suffix in (".npy", ".npz") or start.startswith(b"\x93NUMPY") or (is_zip and b".npy" in start):
+            return "numpy"
+        if suffix == ".parquet" or (start.startswith(b"PAR1") and is_binary):
+            return "parquet"
+        if is_binary and (suffix == ".mat" or start.startswith(b"MATLAB")):
+            raise InputError(
+                f"{self} is a MATLAB .mat file, which qdpd does not read. Save a matrix as CSV, with writematrix or "
+                "scipy.io.loadmat and numpy.savetxt; or a MATPOWER case as a .m file, with savecase."
+            )
+        if suffix == ".json" or (is_binary and suffix in _UNREAD_SUFFIXES):
+            raise InputError(f"{self}: qdpd does not read {suffix} files. Save it as CSV or .xlsx.")
+        return "workbook" if is_zip or suffix in (".xlsx", ".xlsm") else None
+
 
 def open_file(path: Path) -> File:
-    check_file(path)
-    file = File(path, path.name)
+    file = File(path, path.name, read_bytes(path, _HEAD_BYTES))
     for _ in range(_MOST_LAYERS + 1):
         if file.suffix in (".7z", ".rar", ".zst", ".z"):
             raise InputError(f"{path}: qdpd does not read {file.suffix} files. Unpack it, and name the file inside.")
@@ -72,7 +88,14 @@ def refusing(fault: str, fix: str) -> Iterator[None]:
         raise InputError(f"{fault} ({error}). {fix}") from None
 
 
-def check_unpacked_size(file: File, size: int) -> None:
+def open_archive(file: File, content: IO[bytes]) -> zipfile.ZipFile:
+    """Opens a file whose format is a zip archive, such as .xlsx, unless its members are over the size limit."""
+    archive = zipfile.ZipFile(content)
+    _check_unpacked_size(file, sum(member.file_size for member in archive.infolist()))
+    return archive
+
+
+def _check_unpacked_size(file: File, size: int) -> None:
     if size > MAX_FILE_BYTES:
         raise InputError(f"{file} unpacks to over {MAX_FILE_BYTES:,} bytes, which is the limit. Use a smaller file.")
 
@@ -95,10 +118,10 @@ def _unpack(file: File) -> File:
                 size = len(content)
                 while chunk := stream.read(2**20):
                     size += len(chunk)
-                    check_unpacked_size(file, size)
+                    _check_unpacked_size(file, size)
                 stream.seek(0)
                 content = stream.read(size)
-    return File(file.path, name, content)
+    return File(file.path, name, content[:_HEAD_BYTES], content)
 
 
 def _only_member(file: File, members: dict[str, dict[str, int]]) -> str:

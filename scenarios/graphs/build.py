@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,24 +12,24 @@ from ..files.text import locate
 from ..files.unpacking import File, open_file
 from ..matpower.case import is_case, read_case
 from ..matpower.dispatch import regions
-from ..tables.arrays import parquet_table, read_arrays
-from ..tables.cells import Row, cell_text
-from ..tables.sources import MATRIX_MARKET, binary_format
-from ..tables.workbook import read_workbook
-from .cells import Cells, from_rows, from_text
-from .checks import GraphOptions
-from .edge_list import read_edges
+from ..schema import Network
+from ..tables.arrays import object_table, read_arrays, read_parquet
+from ..tables.cells import cell_text
+from ..tables.sources import MATRIX_MARKET
+from ..tables.table import Table, TableOptions, tidy
+from ..tables.workbook import workbook_sheet
 from .formats import GML_START, from_matrix, from_networkx, read_gml, read_graphml, read_matrix_market
 from .generators import GENERATORS, generate, generator_name
 from .graph import Graph, check_limits, from_edges
-from .layout import read_cells, read_file_cells
+from .layout import graph_sheet, sheet_graph
+from .tabular import read_edges, table_graph
 
 _KEY = "network.topology"
 
 
 def build_graph(topology: object, base: Path, **keys: Any) -> Graph:
-    """Generates a topology by its name, or reads the graph in a file or an object. The keys are `GraphOptions`."""
-    options = GraphOptions(**keys)
+    """Generates a topology by its name, or reads the graph in a file or an object. It takes `[network]`'s keys."""
+    options = Network(**keys)
     if name := generator_name(topology):
         return generate(name, options)
     if isinstance(topology, str):
@@ -52,25 +51,18 @@ def build_graph(topology: object, base: Path, **keys: Any) -> Graph:
     return graph
 
 
-def _read_file(file: File, options: GraphOptions) -> Graph:
+def _read_file(file: File, options: Network) -> Graph:
     source, suffix = str(file), file.suffix
-    match binary_format(file):
+    match file.binary_format():
         case "workbook":
-            worksheet = read_workbook(file, None, "Keep only the graph's sheet.")
-            worksheet.check_saved()
-            sheet = worksheet.sheet
-            cells = replace(from_rows(sheet.source, sheet.rows), comments=sheet.comments)
-            return read_file_cells(cells, options).with_notice(*sheet.notices)
+            return sheet_graph(workbook_sheet(file, TableOptions(), "Keep only the graph's sheet."), options)
         case "numpy":
             arrays = list(read_arrays(file).values())
             if len(arrays) != 1:
                 raise InputError(f"{file} holds {len(arrays)} arrays. Save one dense array with numpy.save.")
             return _from_object(source, arrays[0], options)
         case "parquet":
-            table = parquet_table(file)
-            check_limits(source, 0, len(table.frame) / 2)
-            rows = zip(*map(table.cells, range(len(table.header))), strict=True)
-            return read_cells(_to_cells(source, [table.header, *rows]), options)
+            return _from_object(source, read_parquet(file), options)
     text = file.text()
     if is_case(file, text):
         case = read_case(source, text)
@@ -86,23 +78,23 @@ def _read_file(file: File, options: GraphOptions) -> Graph:
     check_limits(source, 0, text.count("\n") / 2)  # Each edge may be listed in both directions.
     if MATRIX_MARKET.match(text):
         return read_matrix_market(source, text, options)
-    return read_file_cells(from_text(source, text), options)
+    sheet = graph_sheet(source, text)
+    del text  # A long file must not be held twice while it is parsed.
+    return sheet_graph(sheet, options)
 
 
-def _from_object(source: str, topology: Any, options: GraphOptions) -> Graph:
+def _from_object(source: str, topology: Any, options: Network) -> Graph:
     if isinstance(topology, Graph):
         return topology
     if hasattr(topology, "is_directed") and hasattr(topology, "edges"):
         return from_networkx(source, topology, options)
-    if hasattr(topology, "tocoo"):
+    if hasattr(topology, "tocoo") or (isinstance(topology, np.ndarray) and topology.shape[1:] > (3,)):
         return from_matrix(source, topology, options)
-    if hasattr(topology, "iloc") and hasattr(topology, "columns"):
-        return read_cells(_to_cells(source, _frame_rows(topology)), options)
-    if isinstance(topology, np.ndarray):
-        if topology.ndim == 2 and topology.shape[1] > 3:
-            return from_matrix(source, topology, options)
-        check_limits(source, 0, topology.size / 6)
-        topology = topology.tolist()
+    import pandas as pd
+
+    if isinstance(topology, pd.DataFrame | np.ndarray):
+        check_limits(source, 0, len(topology) / 2)
+        return table_graph(object_table(source, _rows_named(topology)), options)
     if not isinstance(topology, Iterable) or isinstance(topology, Mapping | bytes):
         raise InputError(
             f"{source} is of type {type(topology).__name__}. Give a topology's name, a file, "
@@ -110,26 +102,20 @@ def _from_object(source: str, topology: Any, options: GraphOptions) -> Graph:
         )
     items = list(topology)
     check_limits(source, 0, len(items) / 2)
-    are_edges = items and all(isinstance(item, tuple) and len(item) in (2, 3) for item in items)
-    return (read_edges if are_edges else read_cells)(_to_cells(source, items), options)
-
-
-def _frame_rows(frame: Any) -> list[list[Any]]:
-    labels, rows = list(frame.columns), frame.astype(object).to_numpy().tolist()
-    counted = labels == list(range(len(labels)))
-    if len(labels) == len(rows) and set(labels) == set(frame.index) and (not counted or len(rows) > 3):
-        return [["", *labels], *([name, *row] for name, row in zip(frame.index, rows, strict=True))]
-    return rows if counted else [labels, *rows]
-
-
-def _to_cells(source: str, items: list[Any]) -> Cells:
-    rows = []
     for line, item in enumerate(items, 1):
-        is_row = np.iterable(item) and not isinstance(item, str | bytes | Mapping)
-        rows.append(Row(line, [_cell(value) for value in item] if is_row else []))
-        if not rows[-1].filled:
+        if not np.iterable(item) or isinstance(item, str | bytes | Mapping):
             raise InputError(f"{source}, row {line}: {item!r:.60} is not an edge. Write it as a pair of nodes.")
-    return from_rows(source, rows)
+    frame = tidy(pd.DataFrame([list(map(_cell, item)) for item in items], dtype=object))
+    are_edges = all(isinstance(item, tuple) and len(item) in (2, 3) for item in items)
+    return (read_edges if are_edges else table_graph)(Table(source, [""] * frame.shape[1], frame), options)
+
+
+def _rows_named(table: Any) -> Any:
+    """A data frame whose index has its columns' names is a matrix, and gets those names as its first column."""
+    names = list(getattr(table, "columns", ()))
+    if len(names) != len(table) or set(names) != set(table.index) or names in ([0, 1], [0, 1, 2]):
+        return table
+    return {"node names": list(map(cell_text, table.index))} | {name: table[name] for name in names}
 
 
 def _cell(value: object) -> str:

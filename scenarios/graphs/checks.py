@@ -1,10 +1,9 @@
-"""What all readers of a user's graph share: their options, the choice of weights, and what makes a graph usable."""
+"""What all readers of a user's graph share: the choice of weights, and what makes a graph usable."""
 
 import json
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,27 +11,12 @@ import numpy as np
 from ...protocol.arrays import Floats, Integers
 from ...protocol.errors import InputError, suggestion
 from ..files.text import counted, listing
-from ..tables.cells import cell_text, is_number
-from ..tables.table import name_key
+from ..schema import Network
+from ..tables.cells import cell_text, is_number, name_key
 from .graph import Graph, check_limits, component_labels, from_arcs, from_edges
 
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _IDENTIFIERS = ("id", "key", "label", "name", "suid", "unnamed: 0", "shared name")
-
-
-@dataclass(frozen=True, kw_only=True)
-class GraphOptions:
-    """Each field is the scenario key `network.<name>`. None leaves the choice to the reader."""
-
-    agents: int | None = None
-    seed: int = 0
-    rows: int | None = None
-    probability: float | None = None
-    radius: float | None = None
-    degree: int | None = None
-    header: bool | None = None
-    weight_from: str | None = None
-    directed: bool = False
 
 
 def find_weight(source: str, examples: Mapping[str, object], weight_from: str | None) -> tuple[str | None, list[str]]:
@@ -75,7 +59,7 @@ def checked_graph(
     names: Sequence[str],
     pairs: Integers,
     weights: Floats,
-    options: GraphOptions,
+    options: Network,
     *,
     are_arcs: bool,
     lines: Integers | None = None,

@@ -11,8 +11,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...protocol.errors import InputError
+from ..files.unpacking import refusing
+from ..schema import Network
 from ..tables.cells import cell_text
-from .checks import GraphOptions, attribute_weights, checked_graph
+from .checks import attribute_weights, checked_graph
 from .graph import Graph, check_limits, numbered
 
 GML_START = re.compile(r"^\s*graph\s*\[", re.MULTILINE)
@@ -25,7 +27,7 @@ _MATRIX_KIND = re.compile(
 _REAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 
 
-def read_gml(source: str, text: str, options: GraphOptions) -> Graph:
+def read_gml(source: str, text: str, options: Network) -> Graph:
     import networkx
 
     # As a multigraph, repeated edges reach our own check.
@@ -33,14 +35,12 @@ def read_gml(source: str, text: str, options: GraphOptions) -> Graph:
     text = GML_START.sub(r"\g<0> multigraph 1 ", text, count=1)
     # networkx would read 1e-3 as the number 1, then a key "e".
     text = _GML_EXPONENT.sub(lambda found: found[1] or f"{found[2]}.0{found[3]}", text)
-    try:
+    with refusing(f"{source} is not valid GML", "Correct it, or export it again."):
         graph = networkx.parse_gml(text.encode("ascii", "xmlcharrefreplace").decode(), label="id")
-    except Exception as error:  # networkx raises several kinds of error.
-        raise InputError(f"{source} is not valid GML: {error}. Correct it, or export it again.") from None
     return from_networkx(source, graph, options, _labels(graph))
 
 
-def read_graphml(source: str, text: str, options: GraphOptions) -> Graph:
+def read_graphml(source: str, text: str, options: Network) -> Graph:
     import networkx
 
     if "<!ENTITY" in text:
@@ -52,15 +52,12 @@ def read_graphml(source: str, text: str, options: GraphOptions) -> Graph:
             f"{source} holds {len(graphs):,} graphs, nested or side by side, and the second starts in line {line}. "
             "Put all nodes and edges into one <graph>: in an editor such as yEd, ungroup the nodes."
         )
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            graph = networkx.parse_graphml(_KEY_TAG.sub(_spelled_out, text.lstrip()), force_multigraph=True)
-    except Exception as error:  # networkx raises several kinds of error.
-        raise InputError(f"{source} is not valid GraphML: {error}. Correct it, or export it again.") from None
+    with refusing(f"{source} is not valid GraphML", "Export it again."), warnings.catch_warnings(action="ignore"):
+        graph = networkx.parse_graphml(_KEY_TAG.sub(_spelled_out, text.lstrip()), force_multigraph=True)
     return from_networkx(source, graph, options, _labels(graph))
 
 
-def from_networkx(source: str, graph: Any, options: GraphOptions, names: list[str] | None = None) -> Graph:
+def from_networkx(source: str, graph: Any, options: Network, names: list[str] | None = None) -> Graph:
     check_limits(source, len(graph), graph.number_of_edges() / (2 if graph.is_directed() else 1))
     names = names or [str(node) for node in graph]
     position = {node: place for place, node in enumerate(graph)}
@@ -70,7 +67,7 @@ def from_networkx(source: str, graph: Any, options: GraphOptions, names: list[st
     return checked_graph(source, names, pairs, weights, options, are_arcs=graph.is_directed()).with_notice(*notices)
 
 
-def from_matrix(source: str, matrix: Any, options: GraphOptions) -> Graph:
+def from_matrix(source: str, matrix: Any, options: Network) -> Graph:
     """Reads a square array, dense or sparse, in which 0 means no edge."""
     from scipy.sparse import coo_array
 
@@ -87,7 +84,7 @@ def from_matrix(source: str, matrix: Any, options: GraphOptions) -> Graph:
     return checked_graph(source, numbered(size), pairs, entries.data, options, are_arcs=True)
 
 
-def read_matrix_market(source: str, text: str, options: GraphOptions) -> Graph:
+def read_matrix_market(source: str, text: str, options: Network) -> Graph:
     """Checks the entries' form, then lets SciPy read them. SciPy alone would take 1,5 for 1 and skip a third number."""
     from scipy.io import mminfo, mmread
     from scipy.sparse import coo_array
@@ -109,7 +106,7 @@ def read_matrix_market(source: str, text: str, options: GraphOptions) -> Graph:
             "has a weight with a decimal point, and pattern has none."
         )
     content = f"%%MatrixMarket {banner.replace('integer', 'real')}{body}".encode()
-    try:
+    with refusing(f"{source} is no valid Matrix Market file", "Number the nodes from 1, and state the true size."):
         size, columns, entries, *_ = mminfo(io.BytesIO(content))
         check_limits(source, size, 0)
         if size != columns:
@@ -118,11 +115,6 @@ def read_matrix_market(source: str, text: str, options: GraphOptions) -> Graph:
             raise InputError(f"{source} is too short for {entries:,} entries. Correct its size, or copy it again.")
         with threadpool_limits(1):
             matrix = coo_array(mmread(io.BytesIO(content)))
-    except InputError:
-        raise
-    except (ValueError, OverflowError) as error:
-        fault = str(error).replace("Line", "row").rstrip(".")
-        raise InputError(f"{source}: {fault}. Number the nodes from 1, and state the matrix's true size.") from None
     matrix.eliminate_zeros()
     fix = "Add it; or, if the file holds one triangle, write symmetric for general in its first row."
     pairs = np.column_stack(matrix.coords).astype(np.int64)

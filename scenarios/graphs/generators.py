@@ -7,7 +7,7 @@ import numpy as np
 
 from ...protocol.arrays import Integers
 from ...protocol.errors import InputError
-from .checks import GraphOptions
+from ..schema import Network
 from .graph import Graph, check_limits, component_labels, from_arcs, from_edges, numbered
 
 _SOURCE = "The network"
@@ -19,57 +19,49 @@ def generator_name(topology: object) -> str | None:
     return name if name in GENERATORS else None
 
 
-def generate(name: str, options: GraphOptions) -> Graph:
-    agents, probability = options.agents, options.probability or 0
-    if agents is None:
+def generate(name: str, options: Network) -> Graph:
+    if (agents := options.agents) is None:
         raise InputError(f"The topology {name!r} needs a number of agents. Set network.agents.")
     if options.directed and name != "ring":
         raise InputError(
             f'network.directed is set, and the topology {name!r} has no one-way form. Use "ring", a file or a '
             "networkx.DiGraph."
         )
-    _require(agents >= 1, "agents", agents, "1 or more")
-    _require(0 <= probability <= 1, "probability", probability, "a number from 0 to 1")
-    check_limits(_SOURCE, agents, 0)
     edges = _EDGES[name](agents, options) if agents > 2 else _path(agents, options)
     check_limits(_SOURCE, agents, len(edges))
     build = from_arcs if options.directed and agents > 2 else from_edges
     return build(numbered(agents), edges, np.ones(len(edges)))
 
 
-def _require(holds: bool, key: str, value: float, wanted: str) -> None:
-    if not holds:
-        raise InputError(f"network.{key} is {value}. Set it to {wanted}.")
-
-
-def _path(agents: int, options: GraphOptions) -> Integers:
+def _path(agents: int, options: Network) -> Integers:
     return np.column_stack([np.arange(agents - 1), np.arange(1, agents)])
 
 
-def _ring(agents: int, options: GraphOptions) -> Integers:
+def _ring(agents: int, options: Network) -> Integers:
     return np.vstack([_path(agents, options), [[agents - 1, 0]]])
 
 
-def _star(agents: int, options: GraphOptions) -> Integers:
+def _star(agents: int, options: Network) -> Integers:
     return np.column_stack([np.zeros(agents - 1, np.int64), np.arange(1, agents)])
 
 
-def _grid(agents: int, options: GraphOptions) -> Integers:
+def _grid(agents: int, options: Network) -> Integers:
     """Numbers the agents row by row. Where the rows cannot be equal, the lower ones are one shorter."""
     count = math.isqrt(agents) if options.rows is None else options.rows
-    _require(1 <= count <= agents, "rows", count, f"a number from 1 to {agents}")
+    if not 1 <= count <= agents:
+        raise InputError(f"network.rows is {count}. Set it to a number from 1 to {agents}.")
     rows = np.array_split(np.arange(agents), count)
     across = [np.column_stack([row[:-1], row[1:]]) for row in rows]
     down = [np.column_stack([rows[index][: len(row)], row]) for index, row in enumerate(rows[1:])]
     return np.vstack(across + down)
 
 
-def _complete(agents: int, options: GraphOptions) -> Integers:
+def _complete(agents: int, options: Network) -> Integers:
     check_limits(_SOURCE, agents, math.comb(agents, 2))
     return np.column_stack(np.triu_indices(agents, 1))
 
 
-def _random(agents: int, options: GraphOptions) -> Integers:
+def _random(agents: int, options: Network) -> Integers:
     """Draws an Erdős–Rényi graph, by default at twice the probability at which it becomes connected."""
     probability = 2 * math.log(agents) / agents if options.probability is None else options.probability
     pairs = math.comb(agents, 2)
@@ -82,7 +74,7 @@ def _random(agents: int, options: GraphOptions) -> Integers:
     return _join_parts(agents, np.column_stack([larger, chosen - starts[larger]]), generator)
 
 
-def _geometric(agents: int, options: GraphOptions) -> Integers:
+def _geometric(agents: int, options: Network) -> Integers:
     """Draws points in the unit square, and joins them within `radius` and along their minimum spanning tree."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import minimum_spanning_tree
@@ -100,12 +92,13 @@ def _geometric(agents: int, options: GraphOptions) -> Integers:
     return np.unique(np.sort(np.vstack([near, np.column_stack(tree.nonzero())]), axis=1), axis=0)
 
 
-def _small_world(agents: int, options: GraphOptions) -> Integers:
+def _small_world(agents: int, options: Network) -> Integers:
     """Draws a Watts–Strogatz graph: a ring with `degree` neighbours per agent, whose edges are rewired at random."""
     import networkx
 
     degree = 4 if options.degree is None else options.degree
-    _require(degree >= 2 and degree % 2 == 0, "degree", degree, "an even number, 2 or more")
+    if degree < 2 or degree % 2:
+        raise InputError(f"network.degree is {degree}. Set it to an even number, 2 or more.")
     probability = 0.1 if options.probability is None else options.probability
     if degree >= agents - 1:
         return _complete(agents, options)
@@ -123,7 +116,7 @@ def _join_parts(agents: int, edges: Integers, generator: np.random.Generator) ->
     return np.vstack([edges, np.column_stack([representatives[1:], partners])])
 
 
-_EDGES: dict[str, Callable[[int, GraphOptions], Integers]] = {
+_EDGES: dict[str, Callable[[int, Network], Integers]] = {
     "ring": _ring,
     "path": _path,
     "star": _star,

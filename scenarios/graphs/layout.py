@@ -1,98 +1,160 @@
-"""Finds the graph in a file's cells: skips titles, checks counts, and tells an adjacency matrix from an edge list."""
+"""Finds a graph's table in a text file or a worksheet, below any titles, count of nodes and edges, and header."""
 
 import re
 from contextlib import suppress
-from dataclasses import replace
+from itertools import islice
 
-import numpy as np
+from msgspec.structs import replace
 
 from ...protocol.errors import InputError
 from ..files.text import counted
-from ..tables.cells import canonical, is_number, usual
-from ..tables.layout import some_rows
-from ..tables.table import name_key
-from .cells import HEAD_ROWS, Cells
-from .checks import GraphOptions, checked_graph
-from .edge_list import is_surely_header, read_edges
+from ..schema import MAX_AGENTS, Network
+from ..tables.cells import is_number
+from ..tables.sheet import Row, Sheet, text_sheet, usual
+from ..tables.table import Table, TableOptions
 from .graph import Graph, numbered
+from .tabular import below_first_row, is_surely_header, named_ends, possible_ends, table_graph
 
+_DIMACS = re.compile(r"^p +[a-z]+ +(\d+) +(\d+) *$", re.MULTILINE)
+_TUPLE = r"\((?=[-\d'(])(?=[^()\n]*[,(])(?:[^()\n\"]|\([^()\n\"]*\))*\)"
+_PYTHON_VALUE = re.compile(rf"""\"[^"\n]*"|(?<![^\s,;|])({_TUPLE}|\{{(?:['"].*)?\}})(?![^\s,;|])""")
+"""Matches a quoted cell, or captures a node such as (0, 1) or attributes such as {'weight': 2}."""
 _NOUN = r"(?:nodes|vertices|agents|edges|links|arcs)"
 _COUNT = re.compile(rf"\d{{1,9}}|(?:\d{{1,9}} {_NOUN}\W*|{_NOUN}\W*\d{{1,9}}\W*){{1,2}}", re.IGNORECASE)
 """Matches a row that can only count the nodes or edges."""
+_COUNT_OR_EDGE = re.compile(r"[1-9]\d{0,8}( \d{1,9}){1,2}")
 
 
-def read_file_cells(cells: Cells, options: GraphOptions) -> Graph:
-    """Reads the cells of a text file or a worksheet, which may start with titles and counts."""
-    titles = cells.lines[: _count_titles(cells)].tolist()
-    cells = cells.below(len(titles))
-    if cells:
-        margin = cells.values.astype(bool).any(axis=0).argmax()
-        cells = replace(cells, values=cells.values[:, margin:])
-    graph = _read_counted(cells, options) if len(cells) > 1 and options.header is not False else None
-    graph = graph or read_cells(cells, options)
-    for kind, lines in ("titles", titles), ("comments", [row.line for row in cells.comments]):
-        if lines:
-            graph = graph.with_notice(f"{cells.source}: skipped {some_rows(lines)} as {kind}.")
+def graph_sheet(source: str, text: str) -> Sheet:
+    """Splits a text into cells, once what DIMACS and networkx write is in the form of a table."""
+    if _DIMACS.search(text, 0, 65536):
+        text = re.sub(r"^(?:c\b.*|[ea] )", "", _DIMACS.sub(r"\1 nodes \2 edges", text), flags=re.MULTILINE)
+    if "#" in text:  # A comment may also end a row.
+        text = re.sub(r'[ \t]#[ \t][^"\n]*$', "", text, flags=re.MULTILINE)
+    if "(" in text or "{" in text:
+        text = _PYTHON_VALUE.sub(lambda found: '"' + found[1].replace('"', "'") + '"' if found[1] else found[0], text)
+    return text_sheet(source, text)
+
+
+def sheet_graph(sheet: Sheet, options: Network) -> Graph:
+    if not sheet.rows:
+        quotes = " A row that starts with # or % is a comment: put such a name in quotes." if sheet.marked else ""
+        raise InputError(f"{sheet.source} has no edges. Add some, or name another topology.{quotes}")
+    titles = sheet.rows[: _count_titles(sheet)]
+    rows = sheet.rows[len(titles) :]
+    top, counts = _text(rows[0]), list[Row]()
+    may_count = _COUNT_OR_EDGE.fullmatch(top) and len(rows) > 1 and not _names_a_matrix(rows)
+    if may_count and options.header is None and sheet.delimiter.isspace():
+        _refuse_metis(sheet, rows[0])
+    while options.header is not False and len(rows) > 1 and _COUNT.fullmatch(_text(rows[0])):
+        counts.append(rows.pop(0))
+    if (
+        may_count
+        and options.header is not False
+        and (rows[0].filled != rows[-1].filled or is_surely_header(rows[1].cells))
+    ):
+        counts.append(rows.pop(0))
+    table = _read_table(sheet, titles, rows, replace(options, header=None) if counts else options)
+    if counts:
+        graph = _checked_count(table, counts[0].line, " ".join(map(_text, counts)), table_graph(table, options))
+    elif may_count and options.header is None and not any(table.header):
+        graph = _count_or_edge(table, top, options)
+    else:
+        graph = table_graph(table, options)
+    _check_comments(sheet, table, set(graph.names), possible_ends(table.header, options.weight_from))
     return graph
 
 
-def read_cells(cells: Cells, options: GraphOptions) -> Graph:
-    if not cells:
-        quotes = " A row that starts with # or % is a comment: put such a name in quotes." if cells.comments else ""
-        raise InputError(f"{cells.source} has no edges. Add some, or name another topology.{quotes}")
-    return _read_matrix(cells, options) or read_edges(cells, options)
+def _text(row: Row) -> str:
+    return " ".join(filter(None, row.cells))
 
 
-def _count_titles(cells: Cells) -> int:
+def _count_titles(sheet: Sheet) -> int:
     """Counts the leading rows that are narrower or wider than the table, and mention none of its nodes."""
-    rows = [cells.row(index) for index in range(len(cells))[:HEAD_ROWS]]
-    for index, row in enumerate(rows[:-1]):
-        words, width = list(filter(None, row)), usual(map(len, rows))
-        is_narrow = (len(words) == 1 and len(row) < width) or len(words) < width - 1
-        is_phrase = cells.delimiter == " " and len(row) > width
-        is_node = any(word in words[:1] for below in rows[index + 1 :] for word in below[:2])
-        is_data = is_node or any(map(is_number, words[:1])) or _COUNT.fullmatch(" ".join(words))
-        if is_data or is_surely_header(words) or not (is_narrow or is_phrase):
+    width = usual(row.extent for row in sheet.rows)
+    for index, row in enumerate(sheet.rows[:-1]):
+        first = next(filter(None, row.cells))
+        is_narrow = row.filled < max(usual(row.filled for row in sheet.rows) - 1, min(width, 2))
+        is_phrase = sheet.delimiter == " " and row.extent > width
+        is_node = any(first in below.cells[:2] for below in sheet.rows[index + 1 :])
+        is_data = is_node or is_number(first) or _COUNT.fullmatch(_text(row)) or is_surely_header(row.cells)
+        if is_data or not (is_narrow or is_phrase):
             return index
-    return max(len(rows) - 1, 0)
+    return len(sheet.rows) - 1
 
 
-def _read_counted(cells: Cells, options: GraphOptions) -> Graph | None:
-    """Reads the rows below a count of the nodes and edges. Returns None if the first row is no such count."""
-    top, below = " ".join(cells.row(0)), cells.below(1)
-    if _COUNT.fullmatch(top):
-        if len(below) > 1 and _COUNT.fullmatch(second := " ".join(below.row(0))):  # The edges may have their own row.
-            top, below = f"{top} {second}", below.below(1)
-    elif re.fullmatch(r"[1-9]\d{0,8}( \d{1,9}){1,2}", top):
-        numbers = list(map(int, top.split()))
-        if options.header is None and cells.delimiter.isspace():
-            _refuse_metis(numbers, below)
-        fits = {len(below), len(below) / 2} & set(numbers)  # Each edge may be listed in both directions.
-        if not is_surely_header(below.row(0)) and not (fits and len(numbers) != len(below.row(-1))):
-            if options.header:
-                named = _read_matrix(cells, options) if len(numbers) == len(below) else None
-                return named or read_cells(below, replace(options, header=None))
-            return _count_or_edge(numbers, cells, options) if fits else None
-        if len(numbers) == len(below) and (matrix := _try_to_read(cells, options)):  # The numbers name its columns.
-            return matrix
-    else:
-        return None
-    return _check_count(top, cells, read_cells(below, replace(options, header=None)), len(below))
+def _read_table(sheet: Sheet, titles: list[Row], rows: list[Row], options: Network) -> Table:
+    """Reads the table whose first `rows` these are, without the empty columns to its left."""
+    margin = min(row.cells.index(next(filter(None, row.cells))) for row in rows)
+    top, *below = shifted = [Row(row.line, row.cells[margin : row.extent]) for row in rows]
+    names_matrix = _names_a_matrix(shifted)
+    is_sure = options.header or is_surely_header(top.cells) or top.cells[:3] == ["", "0", "1"]
+    has_header = names_matrix or (options.header is not False and (is_sure or _looks_like_header(top.cells, below)))
+    if has_header and not below:
+        raise InputError(f"{sheet.source} has a header, but no edges. Add some.")
+    body, header = (below, top.cells) if has_header else (shifted, [])
+    for row in sheet.marked:  # numpy.savetxt writes its header as a comment.
+        names = sheet.uncommented(row).cells
+        if not has_header and row.line == top.line - 1 and len(names) == top.extent and named_ends(names):
+            header = names
+    longest = max(row.extent for row in body)  # Only some edges may have a weight or attributes.
+    width = max(usual(row.extent for row in body), len(header), 0 if header else min(longest, 3))
+    if len(header) == width - 1 > 1 and (names_matrix or width > 3 or not is_number(body[0].cells[-1])):
+        header = ["", *header]  # R leaves its column of row names out of the header.
+    header = header + [""] * (width - len(header))
+    table = sheet.table(
+        [""] * margin + header,
+        rows[-len(body) :],
+        TableOptions(),
+        titles=titles,
+        comments=sheet.marked,
+        as_text=[margin + at for at in (0, *possible_ends(header, options.weight_from)[:2])],
+    ).only_columns(range(margin, margin + width))
+    if (
+        has_header
+        and not (is_sure or names_matrix)
+        and table.frame.iloc[:, :2].isin(set(top.cells[:2]) - {""}).any(axis=None)
+    ):
+        return _read_table(sheet, titles, rows, replace(options, header=False))  # Its names are nodes after all.
+    return table
 
 
-def _count_or_edge(numbers: list[int], cells: Cells, options: GraphOptions) -> Graph | None:
+def _names_a_matrix(rows: list[Row]) -> bool:
+    """Tells whether the first row has the names that start the others, after a corner cell or none."""
+    top, side = rows[0].cells[: rows[0].extent], {row.cells[0] for row in rows[1:]}
+    if len(top) == rows[-1].extent:
+        top = [] if is_number(top[0]) else top[1:]
+    return side <= set(top) and len(side) == len(rows) - 1 >= max(min(len(top), 100), 2)
+
+
+def _looks_like_header(top: list[str], below: list[Row]) -> bool:
+    """Tells whether a row of text stands above numbers, or names an edge's ends."""
+    if not below or any(map(is_number, top)):
+        return False
+    has_numbers = any(all(is_number(row.cell(at)) for row in below) for at in range(len(top)))
+    # Above "site3, site4", the row "site1, site2" is an edge.
+    is_series = top[0][-1:].isdigit() and below[0].cells[0].startswith(top[0].rstrip("0123456789"))
+    return has_numbers or (bool(named_ends(top)) and not is_series)
+
+
+def _count_or_edge(table: Table, top: str, options: Network) -> Graph:
     """Reads a list whose first row may be "n m", "m n" or "n n m", for n nodes and m edges. It refuses to guess."""
-    top, listed = " ".join(cells.row(0)), len(cells) - 1
-    if len(set(numbers[:-1])) > 1 or not (without := _try_to_read(cells.below(1), options)):
-        return None
+    numbers, rest, without = list(map(int, top.split())), below_first_row(table), None
+    listed, line = len(rest.frame), table.frame.index[0]
+    if {listed, listed / 2} & set(numbers) and len(set(numbers[:-1])) == 1:  # An edge may be listed both ways.
+        with suppress(InputError):
+            without = table_graph(rest, options)
+    if not without:
+        return table_graph(table, options)
     size, edges = without.size, (listed, len(without.arcs) / 2)
     # A larger n would count nodes that have no edge. If it is larger by one, the row is likelier a leaf's edge.
     nodes_first = numbers[-1] in edges and (numbers[0] == size or numbers[0] > size + 1)
-    edges_first = numbers[0] in edges and numbers[1:] == [size] and listed > 2
-    if not (nodes_first or edges_first):
-        return None
-    if not (whole := _try_to_read(cells, options)):
-        return _check_count(top, cells, without, listed)
+    if not (nodes_first or (numbers[0] in edges and numbers[1:] == [size] and listed > 2)):
+        return table_graph(table, options)
+    try:
+        whole = table_graph(table, options)
+    except InputError:
+        return _checked_count(rest, line, top, without)
     if whole == without:
         return without
     if without.names not in (numbered(size), ("0", *numbered(size - 1))):  # Counted nodes start at 0 or 1.
@@ -102,101 +164,43 @@ def _count_or_edge(numbers: list[int], cells: Cells, options: GraphOptions) -> G
         if options.agents:
             return whole if options.agents == whole.size else without
         fix = f"Set network.agents = {size} if it counts them, or {whole.size} if it is an edge."
-    raise InputError(
-        f"{cells.source}, row {cells.lines[0]}: {top!r} could be an edge, or the numbers of nodes and edges. {fix}"
-    )
+    raise InputError(f"{table.source}, row {line}: {top!r} could be an edge, or the numbers of nodes and edges. {fix}")
 
 
-def _try_to_read(cells: Cells, options: GraphOptions) -> Graph | None:
-    with suppress(InputError):
-        return read_cells(cells, options)
-    return None
-
-
-def _refuse_metis(top: list[int], below: Cells) -> None:
-    """In METIS's format, row i lists the neighbours of node i. A third count says which weights stand among them."""
-    size, edges, form = [*top, 0][:3]
-    first, step = form // 100 + form // 10 % 10, 1 + form % 10
-    nodes = numbered(size) if size == len(below) else ()
-    arcs = {(node, other) for row, node in enumerate(nodes) for other in below.row(row)[first::step]}
-    if len(arcs) == 2 * edges > 0 and all(start != end and (end, start) in arcs for start, end in arcs):
-        raise InputError(
-            f"{below.source} fits the METIS format, which qdpd does not read. Save it as an edge list. If it is one, "
-            "set network.header = true, or false if its first row is an edge."
-        )
-
-
-def _check_count(count: str, cells: Cells, graph: Graph, listed: int) -> Graph:
+def _checked_count(table: Table, line: int, count: str, graph: Graph) -> Graph:
     """Refuses a graph of another size than its file states, since nodes without edges would go unseen."""
-    place, numbers = f"{cells.source}, row {cells.lines[0]}: {count!r}", list(map(int, re.findall(r"\d+", count)))
-    edges = len(graph.undirected().arcs) // 2
+    place, numbers = f"{table.source}, row {line}: {count!r}", list(map(int, re.findall(r"\d+", count)))
+    edges, listed = len(graph.undirected().arcs) // 2, len(table.frame)
     if numbers != [graph.size] and numbers in ([edges], [listed]):
         return graph.with_notice(f"{place} is taken as the number of edges.")
     if graph.size not in numbers[:2] or not set(numbers[:2]) <= {graph.size, edges, 2 * edges, listed}:
         raise InputError(
             f"{place} seems to count the nodes or edges, but the rows below have {counted(graph.size, 'node')} and "
-            f"{counted(edges, 'edge')}. Add the edges that are lacking, or start the row with # and a space to skip it."
+            f"{counted(edges, 'edge')}. Correct the rows, or start this one with # and a space to skip it."
         )
     return graph
 
 
-def _read_matrix(cells: Cells, options: GraphOptions) -> Graph | None:
-    """Returns None if the cells do not have the shape of an adjacency matrix. Names may head its rows and columns."""
-    top, width = cells.row(0), max(len(cells.row(index)) for index in range(len(cells))[:HEAD_ROWS])
-    if abs(len(cells) - width) > 1 or is_surely_header(top):
-        return None
-    side = [cell.strip() for cell in cells.values[:, 0]]
-    is_header = len(set(top) - {""}) == width and (width > 3 or not any(map(is_number, top)))
-    if len(cells) - 1 == len(set(top)) == width == 3 and not is_header and _holds_weights(cells.below(1), [0, 1, 2]):
-        if options.header is None:
-            raise InputError(
-                f"{cells.source} could be an adjacency matrix below its nodes' numbers, or four edges. Set "
-                "network.header = true for the matrix, or false for the edges."
-            )
-        is_header = options.header
-    columns = _columns_by_name(top, cells.below(1)) if len(cells) == width > 1 else []
-    if is_named := bool(columns):
-        names, cells = side[1:], cells.below(1)
-    elif len(cells) == width:
-        names, columns = list(numbered(width)), list(range(width))
-    elif len(cells) > width and is_header:
-        names, columns, cells = top, list(range(width)), cells.below(1)
-    elif 2 < len(cells) < width:
-        names, columns = side, list(range(1, width))
-    else:
-        return None
-    if not (is_named or _holds_weights(cells, columns)):
-        return None
-    matrix = cells.numbers(columns)
-    pairs = np.argwhere(matrix)
-    lines = cells.lines[pairs[:, 0]]
-    return checked_graph(cells.source, names, pairs, matrix[matrix != 0], options, are_arcs=True, lines=lines)
-
-
-def _columns_by_name(top: list[str], below: Cells) -> list[int]:
-    """Returns the column of each row's name, if the top row has the same names, after a corner cell or none."""
-    rows = [name_key(canonical(cell.strip())) for cell in below.values[:, 0]]
-    columns = {name_key(canonical(cell)): at for at, cell in enumerate(top[-len(rows) :], 1)}
-    # With a number in the corner, the top row may as well be an edge or a row of weights.
-    has_odd_corner = len(top) > len(rows) and (is_number(top[0]) or (top[0] and len(rows) == 1))
-    if has_odd_corner or sorted(rows) != sorted(columns) or not any(map(is_number, below.row(0)[1:2])):
-        return []
-    return [columns[name] for name in rows]
-
-
-def _holds_weights(cells: Cells, columns: list[int]) -> bool:
-    """Tells whether a square of cells is a matrix. With up to three columns, it could also be a list of edges."""
-    size, corner = len(columns), cells.values[:20, columns[:3]]
-    are_numbers = [is_number(cell.strip()) for cell in corner.flat]
-    if size > 3 or not all(are_numbers):
-        return size > 3 and sum(are_numbers) > 0.75 * corner.size
-    values = cells.numbers(columns)
-    is_symmetric, is_mixing = (values == values.T).all(), (values[:, :2] % 1).any() and abs(values).max() <= 1
-    if is_mixing or (not values.diagonal().any() and (size == 3 or is_symmetric)):
-        return True
-    if size == 3 and is_symmetric and (values[:, 0] == values[:, 1]).any():  # As edges, it would have a self-loop.
+def _refuse_metis(sheet: Sheet, top: Row) -> None:
+    """In METIS's format, row i lists the neighbours of node i. A third count says which weights stand among them."""
+    size, edges, form = [*map(int, _text(top).split()), 0][:3]
+    first, step = form // 100 + form // 10 % 10, 1 + form % 10
+    rows = list(islice(sheet.rows_from(top.line + 1), min(size, MAX_AGENTS) + 1))
+    arcs = {(str(node), other) for node, row in enumerate(rows, 1) for other in row.cells[first::step]}
+    if (len(rows), len(arcs)) == (size, 2 * edges) and all(a != b and (b, a) in arcs for a, b in arcs):
         raise InputError(
-            f"{cells.source} could be an adjacency matrix or three edges. Set a matrix's diagonal to 0, or head the "
-            "edges with source, target and weight."
+            f"{sheet.source} fits the METIS format, which qdpd does not read. Save it as an edge list. If it is one, "
+            "set network.header = true, or false if its first row is an edge."
         )
-    return False
+
+
+def _check_comments(sheet: Sheet, table: Table, nodes: set[str], ends: list[int]) -> None:
+    """Refuses a row such as "#102,7", which may be an edge of the node #102. With a node 102, it is commented out."""
+    for row in sheet.marked:
+        if row.extent == len(table.header) and (marked := re.fullmatch(r"[#%]([^\s#%].*)", row.cells[0])):
+            is_disabled = 0 in ends and marked[1] in nodes and marked[0] not in nodes
+            if not is_disabled and any(row.cell(at) in nodes for at in ends):
+                raise InputError(
+                    f"{sheet.source}, row {row.line} could be a comment or an edge. If it is an edge, put "
+                    f"{marked[0]!r} in double quotes. If not, put a space after the {marked[0][0]}."
+                )

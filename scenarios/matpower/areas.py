@@ -18,7 +18,6 @@ import numpy as np
 from ...protocol.arrays import Floats
 from ...protocol.control.rows import Rows
 from .case import Branch, Case, DcLine, Generator
-from .network import DcNetwork
 
 _LEAST_REACTANCE = 1e-5
 
@@ -60,7 +59,7 @@ class Areas:
     def __init__(self, case: Case, area_of: Mapping[int, int]) -> None:
         self.case, self.area_of, self.count = case, area_of, max(area_of.values()) + 1
         self.price_unit = _merit_order_price(case)
-        reactances = np.array([max(abs(line.reactance * line.tap), _LEAST_REACTANCE) for line in case.branches])
+        reactances = np.array([max(abs(line.reactance), _LEAST_REACTANCE) for line in case.branches])
         self.angle_unit = float(np.median(reactances)) if case.branches else 1.0
         """The angle, in radians, that a variable of 1 stands for."""
         self._ties: defaultdict[tuple[int, ...], list[int]] = defaultdict(list)
@@ -125,7 +124,7 @@ class Areas:
         self, table: _ProgramBuilder, line: Branch, angle: Mapping[int, int]
     ) -> tuple[int, tuple[dict[int, float], float]]:
         """Adds a line's flow. Returns its variable, and the midpoint's angle as a linear expression and a constant."""
-        reactance, shift = line.reactance * line.tap, radians(line.shift)
+        reactance, shift = line.reactance, radians(line.shift)
         least, most = -line.rating / self.case.base_mva, line.rating / self.case.base_mva
         if reactance:
             low, high = sorted((radians(limit) - shift) / reactance for limit in (line.angle_min, line.angle_max))
@@ -146,7 +145,7 @@ def _loop_admittances(case: Case, susceptances: Floats, groups: Sequence[list[in
     from scipy.sparse import csr_array, diags_array, eye_array
     from scipy.sparse.linalg import splu
 
-    incidence = DcNetwork(case).incidence
+    incidence = case.incidence(case.branches)
     weighted = csr_array(diags_array(susceptances) @ incidence)
     laplacian = splu((incidence.T @ weighted + 1e-10 * eye_array(len(case.buses))).tocsc())
     matrices = []
@@ -185,8 +184,5 @@ def partition(case: Case, count: int) -> dict[int, int]:
     """Divides the buses into this many areas with few lines between them."""
     import networkx as nx
 
-    grid: nx.Graph[int] = nx.Graph()
-    grid.add_nodes_from(bus.number for bus in case.buses)
-    grid.add_edges_from((line.from_bus, line.to_bus) for lines in (case.branches, case.dc_lines) for line in lines)
-    communities = nx.community.greedy_modularity_communities(grid, cutoff=count, best_n=count)
+    communities = nx.community.greedy_modularity_communities(case.grid(), cutoff=count, best_n=count)
     return {bus: area for area, buses in enumerate(sorted(communities, key=min)) for bus in buses}

@@ -5,34 +5,46 @@ Powers are in MW, impedances per unit and angles in degrees, as in the file. Rea
 
 import os
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields
 from itertools import pairwise
 from math import inf, isfinite
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from ...protocol.arrays import Floats
+from ...protocol.control.rows import SparseMatrix
 from ...protocol.errors import InputError
-from ..files.text import counted, listing, locate
+from ..files.text import listing, locate
 from ..files.unpacking import File, open_file
 from .matlab import Variable, read_fields
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 _FIELD = re.compile(r"^[ \t]*\w+\.(bus|gen|gencost|branch|baseMVA)[ \t]*=", re.MULTILINE)
 _LEAST_COLUMNS = {"bus": 3, "gen": 10, "branch": 11, "gencost": 4, "dcline": 3}
 _DESCRIPTIVE_FIELDS = re.compile(r"version|baseMVA|areas|gentype|genfuel|\w+_name")
 _USER_COST_FIELDS = ("N", "Cw", "H", "fparm")
-_REFERENCE_BUS, _ISOLATED_BUS = 3, 4
+REFERENCE_BUS, _ISOLATED_BUS = 3, 4
 _PIECEWISE_LINEAR, _POLYNOMIAL = 1, 2
+
+
+def _column(number: int, *, default: float = 0.0, may_be: float = 0.0) -> Any:
+    """Declares that a record's field is this column of its matrix, as `_Row.number` reads it."""
+    return field(metadata={"column": number, "default": default, "may_be": may_be})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Bus:
-    number: int
-    is_reference: bool
-    load: float
-    shunt: float
+    number: int = _column(1)
+    kind: int = _column(2)
+    load: float = _column(3)
+    shunt: float = _column(5)
     """The power that its shunt conductance takes at nominal voltage."""
-    area: int
+    area: int = _column(7, default=1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,15 +76,15 @@ class Generator:
 
 @dataclass(frozen=True, kw_only=True)
 class Branch:
-    """A line or a transformer. In the DC model it carries (θ_from − θ_to − shift) / (reactance · tap), per unit."""
+    """A line or a transformer. In the DC model it carries (θ_from − θ_to − shift) / reactance, per unit."""
 
     number: int
     """Its row of mpc.branch, from 1."""
-    from_bus: int
-    to_bus: int
+    from_bus: int = _column(1)
+    to_bus: int = _column(2)
     reactance: float
-    tap: float
-    shift: float
+    """Its own reactance, times its tap ratio."""
+    shift: float = _column(10)
     rating: float
     """RATE_A, or infinity if the branch has none."""
     angle_min: float
@@ -84,13 +96,13 @@ class Branch:
 class DcLine:
     """A DC line takes a power P from one bus, and delivers P − fixed_loss − loss_rate·P to the other."""
 
-    from_bus: int
-    to_bus: int
-    scheduled: float
-    pmin: float
-    pmax: float
-    fixed_loss: float
-    loss_rate: float
+    from_bus: int = _column(1)
+    to_bus: int = _column(2)
+    scheduled: float = _column(4)
+    pmin: float = _column(10, default=-inf, may_be=-inf)
+    pmax: float = _column(11, default=inf, may_be=inf)
+    fixed_loss: float = _column(16)
+    loss_rate: float = _column(17)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,6 +119,23 @@ class Case:
     dc_lines: tuple[DcLine, ...]
     notices: tuple[str, ...]
     """Sentences on the parts of the file that were not used."""
+
+    def grid(self) -> "nx.Graph[int]":
+        """Returns the graph of the buses, joined by branches and DC lines."""
+        import networkx as nx
+
+        grid: nx.Graph[int] = nx.empty_graph([bus.number for bus in self.buses])
+        grid.add_edges_from((line.from_bus, line.to_bus) for lines in (self.branches, self.dc_lines) for line in lines)
+        return grid
+
+    def incidence(self, lines: Sequence[Branch | DcLine]) -> SparseMatrix:
+        """Returns a row for each line, with 1 at the bus that it leaves and -1 at the bus that it enters."""
+        from scipy.sparse import csr_array
+
+        position = {bus.number: index for index, bus in enumerate(self.buses)}
+        ends = np.array([position[bus] for line in lines for bus in (line.from_bus, line.to_bus)], np.int64)
+        places = np.repeat(np.arange(len(lines)), 2), ends
+        return csr_array((np.tile([1.0, -1.0], len(lines)), places), shape=(len(lines), len(position)))
 
     def as_text(self) -> str:
         """Returns a case file with the same numbers, and with none of the original's comments, names or code."""
@@ -125,15 +154,7 @@ def open_case(data: object, base: Path) -> Case | None:
     if not isinstance(data, str | os.PathLike) or not os.path.isfile(path := locate(os.fspath(data), base)):
         return None
     file = open_file(path)
-    if file.suffix == ".mat":
-        raise InputError(
-            f"{file}: qdpd does not read MATLAB's .mat files. Save a case as a .m file, with MATPOWER's "
-            "savecase('plain.m', loadcase(FILE)); or save a table as CSV."
-        )
-    try:
-        text = file.text()
-    except InputError:  # It may be a workbook or an array, and the table reader will find out.
-        return None
+    text = "" if file.binary_format() else file.text()
     return read_case(str(file), text) if is_case(file, text) else None
 
 
@@ -147,139 +168,90 @@ class _Row:
     def fault(self, text: str) -> InputError:
         return InputError(f"{self.place}: {text}")
 
-    def number(self, column: int, *, default: float = 0.0, may_be: tuple[float, ...] = ()) -> float:
-        """Returns a finite number or one of the infinities in `may_be`, or the default if the matrix is narrower."""
+    def number(self, column: int, *, default: float = 0.0, may_be: float = 0.0, is_whole: bool = False) -> Any:
+        """Returns a finite number or the infinity that it `may_be`, or the default if the matrix is narrower."""
         value = self.values[column - 1] if column <= len(self.values) else default
-        if not isfinite(value) and value not in may_be:
-            raise self.fault(f"column {column} is {value}. Give a finite number.")
-        return value
+        if not (isfinite(value) or value == may_be) or (is_whole and not value.is_integer()):
+            raise self.fault(f"column {column} is {value}. Give a {'whole' if is_whole else 'finite'} number.")
+        return int(value) if is_whole else value
 
-    def integer(self, column: int, *, default: float = 0.0) -> int:
-        if not (value := self.number(column, default=default)).is_integer():
-            raise self.fault(f"column {column} is {value}. Give a whole number.")
-        return int(value)
+    def record(self, kind: type, **others: Any) -> Any:
+        columns = (own for own in fields(kind) if own.metadata)
+        return kind(**{own.name: self.number(**own.metadata, is_whole=own.type is int) for own in columns}, **others)
 
-    def bus(self, column: int, known: dict[int, bool]) -> int:
-        if (number := self.integer(column)) not in known:
-            raise self.fault(f"there is no bus {number}. Correct it, or add it to mpc.bus.")
-        return number
+    def is_live(self, status: int, ends: Sequence[int], buses: dict[int, Bus]) -> bool:
+        """Tells whether the column `status` says that it is in service, and none of its `ends` is isolated."""
+        numbers = [self.number(column, is_whole=True) for column in ends]
+        if unknown := set(numbers) - buses.keys():
+            raise self.fault(f"there is no bus {min(unknown)}. Correct it, or add it to mpc.bus.")
+        return self.number(status) > 0 and all(buses[number].kind != _ISOLATED_BUS for number in numbers)
 
 
 def read_case(source: str, text: str) -> Case:
-    fields, idle_lines = read_fields(source, text)
-    rows = {name: list(_rows(source, name, fields[name])) if name in fields else [] for name in _LEAST_COLUMNS}
-    for name in ("bus", "gen", "gencost"):
-        if not rows[name]:
+    found, notices = read_fields(source, text)
+    rows: dict[str, list[_Row]] = {name: [] for name in _LEAST_COLUMNS}
+    for name, least in _LEAST_COLUMNS.items():
+        matrix = found.get(name, Variable(0, np.empty(0), []))
+        for values, line in zip(matrix.numbers().tolist(), matrix.row_lines, strict=True):
+            rows[name].append(row := _Row(f"{source}, line {line}, in mpc.{name}", values))
+            if len(values) < least:
+                raise row.fault(f"it has {len(values)} values, and needs {least} or more. Correct it.")
+        if name in ("bus", "gen", "gencost") and not rows[name]:
             fix = "The case is for power flow only: add the costs." if name == "gencost" else "Give a MATPOWER case."
             raise InputError(f"{source} has no mpc.{name}. {fix}")
-    for name in _USER_COST_FIELDS:
-        if name in fields and (isinstance(value := fields[name].value, InputError) or value.size):
-            raise InputError(
-                f"{source}, line {fields[name].line}: mpc.{name} adds a user-defined cost, which qdpd cannot "
-                "take. Remove it."
-            )
-    is_live: dict[int, bool] = {}  # A bus is live unless its type says that it is isolated.
+    for name in filter(found.__contains__, _USER_COST_FIELDS):
+        if isinstance(value := found[name].value, InputError) or value.size:
+            raise InputError(f"{source}, line {found[name].line}: qdpd takes no user-defined cost. Remove mpc.{name}.")
+    if unused := [name for name in found if name not in _LEAST_COLUMNS and not _DESCRIPTIVE_FIELDS.fullmatch(name)]:
+        notices.append(f"{source}: qdpd makes no use of these fields of the case: {listing(unused)}.")
+    base = found["baseMVA"].numbers() if "baseMVA" in found else np.array(100.0)
+    if base.size != 1 or not 0 < base.item() < inf:
+        raise InputError(f"{source}, line {found['baseMVA'].line}: mpc.baseMVA is not a positive number. Correct it.")
+    buses: dict[int, Bus] = {}
     for row in rows["bus"]:
-        if (number := row.integer(1)) in is_live:
-            raise row.fault(f"bus {number} is listed twice. Keep one.")
-        is_live[number] = row.number(2) != _ISOLATED_BUS
-
-    def in_service(row: _Row, status_column: int) -> bool:
-        ends = row.bus(1, is_live), row.bus(2, is_live)
-        return row.number(status_column) > 0 and all(is_live[end] for end in ends)
-
+        if (bus := row.record(Bus)).number in buses:
+            raise row.fault(f"bus {bus.number} is listed twice. Keep one.")
+        buses[bus.number] = bus
     return Case(
         source=source,
-        matrices={name: fields[name].numbers() for name in _LEAST_COLUMNS if name in fields},
-        base_mva=_base_mva(source, fields.get("baseMVA")),
-        buses=tuple(_bus(row) for row in rows["bus"] if is_live[row.integer(1)]),
-        generators=tuple(_generators(rows["gen"], rows["gencost"], is_live)),
-        branches=tuple(_branch(number, row) for number, row in enumerate(rows["branch"], 1) if in_service(row, 11)),
-        dc_lines=tuple(_dc_line(row) for row in rows["dcline"] if in_service(row, 3)),
-        notices=tuple(_notices(source, fields, idle_lines)),
+        matrices={name: found[name].numbers() for name in _LEAST_COLUMNS if name in found},
+        base_mva=base.item(),
+        buses=tuple(bus for bus in buses.values() if bus.kind != _ISOLATED_BUS),
+        generators=tuple(_generators(rows["gen"], rows["gencost"], buses)),
+        branches=tuple(_branch(at, row) for at, row in enumerate(rows["branch"], 1) if row.is_live(11, (1, 2), buses)),
+        dc_lines=tuple(row.record(DcLine) for row in rows["dcline"] if row.is_live(3, (1, 2), buses)),
+        notices=tuple(notices),
     )
 
 
-def _rows(source: str, name: str, matrix: Variable) -> Iterator[_Row]:
-    for values, line in zip(matrix.numbers().tolist(), matrix.row_lines, strict=True):
-        row = _Row(f"{source}, line {line}, in mpc.{name}", values)
-        if len(values) < _LEAST_COLUMNS[name]:
-            raise row.fault(f"it has {len(values)} values, and needs {_LEAST_COLUMNS[name]} or more. Correct it.")
-        yield row
-
-
-def _notices(source: str, fields: dict[str, Variable], idle_lines: list[int]) -> Iterator[str]:
-    if idle_lines:
-        yield (
-            f"{source}: skipped {counted(len(idle_lines), 'line')} of code, starting at line {idle_lines[0]}. Such "
-            "code is never reached, or sets something other than the case that the file returns."
-        )
-    unused = [name for name in fields if name not in _LEAST_COLUMNS and not _DESCRIPTIVE_FIELDS.fullmatch(name)]
-    if unused:
-        yield f"{source}: qdpd makes no use of these fields of the case: {listing(unused)}."
-
-
-def _base_mva(source: str, variable: Variable | None) -> float:
-    if variable is None:
-        return 100.0
-    if (value := variable.numbers()).size != 1 or not 0 < value.item() < inf:
-        raise InputError(f"{source}, line {variable.line}: mpc.baseMVA is not a positive number. Correct it.")
-    return value.item()
-
-
-def _bus(row: _Row) -> Bus:
-    return Bus(
-        number=row.integer(1),
-        is_reference=row.number(2) == _REFERENCE_BUS,
-        load=row.number(3),
-        shunt=row.number(5),
-        area=row.integer(7, default=1.0),
-    )
-
-
-def _branch(number: int, row: _Row) -> Branch:
+def _branch(number: int, row: _Row) -> Any:
     """MATPOWER writes 0 for no rating and for no tap, and 0 or ±360 for no angle limit."""
-    least, most = row.number(12, may_be=(-inf,)), row.number(13, may_be=(inf,))
-    return Branch(
+    rating, least, most = row.number(6, may_be=inf), row.number(12, may_be=-inf), row.number(13, may_be=inf)
+    return row.record(
+        Branch,
         number=number,
-        from_bus=row.integer(1),
-        to_bus=row.integer(2),
-        reactance=row.number(4),
-        tap=row.number(9) or 1.0,
-        shift=row.number(10),
-        rating=rating if (rating := row.number(6, may_be=(inf,))) > 0 else inf,
+        reactance=row.number(4) * (row.number(9) or 1.0),
+        rating=rating if rating > 0 else inf,
         angle_min=least if least > -360 and (least or most) else -inf,
         angle_max=most if most < 360 and (least or most) else inf,
     )
 
 
-def _dc_line(row: _Row) -> DcLine:
-    return DcLine(
-        from_bus=row.integer(1),
-        to_bus=row.integer(2),
-        scheduled=row.number(4),
-        pmin=row.number(10, default=-inf, may_be=(-inf,)),
-        pmax=row.number(11, default=inf, may_be=(inf,)),
-        fixed_loss=row.number(16),
-        loss_rate=row.number(17),
-    )
-
-
-def _generators(rows: list[_Row], costs: list[_Row], is_live: dict[int, bool]) -> Iterator[Generator]:
+def _generators(rows: list[_Row], costs: list[_Row], buses: dict[int, Bus]) -> Iterator[Generator]:
     if len(costs) not in (len(rows), 2 * len(rows)):  # A second half is for reactive power.
         raise costs[0].fault(f"it has {len(costs)} rows for {len(rows)} generators. Give each one.")
     for number, (row, cost) in enumerate(zip(rows, costs, strict=False), 1):
-        bus = row.bus(1, is_live)
+        bus = row.number(1, is_whole=True)
         name = f"G{number} bus {bus}"
-        if row.number(8) > 0 and is_live[bus]:
-            pmin, pmax = row.number(10, may_be=(-inf,)), row.number(9, may_be=(inf,))
+        if row.is_live(8, [1], buses):
+            pmin, pmax = row.number(10, may_be=-inf), row.number(9, may_be=inf)
             yield Generator(name=name, bus=bus, in_service=True, pmin=pmin, pmax=pmax, cost=_cost(name, cost))
         else:
             yield Generator(name=name, bus=bus, in_service=False)
 
 
 def _cost(name: str, row: _Row) -> Cost:
-    model, count = row.number(1), row.integer(4)
+    model, count = row.number(1), row.number(4, is_whole=True)
     if model not in (_PIECEWISE_LINEAR, _POLYNOMIAL):
         raise row.fault(f"the cost model {model:g} is not known. Use 1 (piecewise linear) or 2 (polynomial).")
     needed, least = (2 * count, 2) if model == _PIECEWISE_LINEAR else (count, 0)

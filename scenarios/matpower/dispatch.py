@@ -9,17 +9,19 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
+from ...protocol.arrays import Floats
 from ...protocol.control.rows import Rows
 from ...protocol.errors import InputError
 from ..files.text import counted, listing
-from .case import Case, Generator
-from .network import DcNetwork
+from .case import REFERENCE_BUS, Case, Generator
 
 _BALANCED = 1e-3
 """Flows are computed only if the generators meet the demand to within this share of their total output."""
 _OVERLOADED = 1 + 1e-4
 """A line is reported above this loading, since the run's error may put one at its rating slightly over it."""
 _MOST_NAMED = 5
+_LEAST_REACTANCE = 1e-9
+"""Stands in for the reactance 0 of a switch."""
 
 
 class Regions(NamedTuple):
@@ -31,7 +33,7 @@ class Regions(NamedTuple):
     """Generators are neighbours if their regions touch. Those on one bus form a chain."""
 
 
-class Overload(Struct, frozen=True, kw_only=True):
+class Overload(Struct, frozen=True):
     """A branch whose DC flow exceeds its rating. The flow is positive from `from_bus` to `to_bus`."""
 
     branch: int
@@ -49,11 +51,7 @@ class Overload(Struct, frozen=True, kw_only=True):
 def regions(case: Case) -> Regions:
     import networkx as nx
 
-    load_at = {bus.number: bus.load for bus in case.buses}
-    links = [(line.from_bus, line.to_bus) for lines in (case.branches, case.dc_lines) for line in lines]
-    grid: nx.Graph[int] = nx.Graph()
-    grid.add_nodes_from(load_at)
-    grid.add_edges_from(links)
+    grid, load_at = case.grid(), {bus.number: bus.load for bus in case.buses}
     supplied = [unit.bus for unit in case.generators if unit.in_service]
     if not supplied:
         raise InputError(f"{case.source} has no generator in service. Set column 8 of mpc.gen to 1.")
@@ -74,7 +72,7 @@ def regions(case: Case) -> Regions:
     for own, units in units_at.items():
         for index in units:
             loads[index] = fsum(load_at[bus] for bus in cells[own]) / len(units)
-    touching = {(centre[one], centre[other]) for one, other in links if one in centre}
+    touching = {(centre[one], centre[other]) for one, other in grid.edges if one in centre}
     edges = [(units_at[one][0], units_at[other][0]) for one, other in sorted(touching) if one != other]
     return Regions(loads, [*edges, *(pair for units in units_at.values() for pair in pairwise(units))])
 
@@ -158,26 +156,49 @@ def find_overloads(case: Case, power: Sequence[float], demand: float) -> list[Ov
         return None
     if all(isinf(branch.rating) for branch in case.branches):
         return []
-    injections = -loads - [bus.shunt for bus in case.buses]
-    network = DcNetwork(case)
+    injections = {bus.number: -load - bus.shunt for bus, load in zip(case.buses, loads, strict=True)}
     for unit, output in zip(case.generators, power, strict=True):
         if unit.in_service:
-            injections[network.position[unit.bus]] += output
-    if (flows := network.flows(injections)) is None:
+            injections[unit.bus] += output
+    for line in case.dc_lines:
+        injections[line.from_bus] -= line.scheduled
+        injections[line.to_bus] += (1 - line.loss_rate) * line.scheduled - line.fixed_loss
+    if (flows := _dc_flows(case, np.array(list(injections.values())))) is None:
         return None
     overloads = [
-        Overload(
-            branch=branch.number,
-            from_bus=branch.from_bus,
-            to_bus=branch.to_bus,
-            flow=flow,
-            rating=branch.rating,
-            loading=abs(flow) / branch.rating,
-        )
-        for branch, flow in zip(case.branches, flows.tolist(), strict=True)
-        if abs(flow) > _OVERLOADED * branch.rating
+        Overload(line.number, line.from_bus, line.to_bus, flow, line.rating, abs(flow) / line.rating)
+        for line, flow in zip(case.branches, flows.tolist(), strict=True)
+        if abs(flow) > _OVERLOADED * line.rating
     ]
     return sorted(overloads, key=lambda overload: -overload.loading)
+
+
+def _dc_flows(case: Case, injections: Floats) -> Floats | None:
+    """Returns each branch's flow by MATPOWER's DC model, for the net power in MW that enters at each bus.
+
+    DC lines leave their schedules only to balance the islands. Each island's reference bus, or else its first, makes
+    up any imbalance. Returns None if negative reactances cancel the others.
+    """
+    from scipy.sparse import csr_array, diags_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.sparse.linalg import splu
+
+    incidence, transfers = case.incidence(case.branches), -case.incidence(case.dc_lines).T.toarray()
+    islands, island = connected_components(abs(incidence).T @ abs(incidence), directed=False)
+    between_islands = np.zeros((islands, len(case.dc_lines)))
+    np.add.at(between_islands, island, transfers)
+    injections = injections - transfers @ np.linalg.lstsq(between_islands, np.bincount(island, injections))[0]
+
+    susceptance = case.base_mva / np.array([line.reactance or _LEAST_REACTANCE for line in case.branches])
+    shifted = susceptance * np.radians([line.shift for line in case.branches])
+    references_first = np.argsort([bus.kind != REFERENCE_BUS for bus in case.buses], kind="stable")
+    free = np.delete(references_first, np.unique(island[references_first], return_index=True)[1])
+    laplacian = csr_array(incidence.T @ diags_array(susceptance) @ incidence)
+    try:
+        angles = splu(laplacian[free][:, free].tocsc()).solve((injections + incidence.T @ shifted)[free])
+    except RuntimeError:
+        return None
+    return np.asarray(susceptance * (incidence[:, free] @ angles) - shifted)
 
 
 def describe_overloads(overloads: Sequence[Overload]) -> str:

@@ -15,6 +15,7 @@ import numpy as np
 
 from ...protocol.arrays import Floats, Integers
 from ...protocol.errors import InputError
+from ..files.text import counted
 
 _COMMENT_OR_STRING = re.compile(r"""[%#].*|\.\.\..*\n?|'(?<![\w\])}.']')(?:[^'\n]|'')*+'|"[^"\n]*\"""")
 _STATEMENT = re.compile(r"(?=[^\s;])(?:\[[^\[\]]*+\]|\{[^{}]*+\}|[^;\n])++")
@@ -48,8 +49,8 @@ class Variable:
         return self.value
 
 
-def read_fields(source: str, text: str) -> tuple[dict[str, Variable], list[int]]:
-    """Returns the fields of the struct that the file returns, and the lines of statements that had no effect on it."""
+def read_fields(source: str, text: str) -> tuple[dict[str, Variable], list[str]]:
+    """Returns the fields of the struct that the file returns, and a notice if some code had no effect on it."""
     reader, skipped = _Reader(source, text), []
     depth, has_returned = 0, False  # `depth` counts the open blocks that are being skipped.
     for number, match in enumerate(_STATEMENT.finditer(_without_comments(text))):
@@ -74,7 +75,10 @@ def read_fields(source: str, text: str) -> tuple[dict[str, Variable], list[int]]
     prefix, variables = reader.prefix, reader.variables.items()
     fields = {name.removeprefix(prefix): value for name, value in variables if name.startswith(prefix)}
     unused = [value.line for name, value in variables if not (name.startswith(prefix) or value.is_used)]
-    return fields, sorted({*skipped, *unused})
+    if not (idle := sorted({*skipped, *unused})):
+        return fields, []
+    why = "Such code is never reached, or sets something other than the case that the file returns."
+    return fields, [f"{source}: skipped {counted(len(idle), 'line')} of code, starting at line {idle[0]}. {why}"]
 
 
 def _without_comments(text: str) -> str:

@@ -39,7 +39,8 @@ from ..files.text import Notice
 from ..graphs import Graph
 from ..graphs.graph import numbered
 from ..schema import MAX_DIMENSION, MAX_STATE_VALUES, Event, ProblemKeys, keys_of
-from ..tables import Dataset, node_order
+from ..tables.dealing import node_order
+from ..tables.samples import Dataset
 from .answer import FinalState, Optimum, Residual, Scores, Solution, errors, plain_tables
 from .central import Whole, minimize
 

@@ -17,7 +17,8 @@ from ...protocol.serialization import Keys, checked
 from ..graphs import Graph
 from ..matpower.case import Case, open_case
 from ..matpower.dispatch import Overload, describe_overloads, dispatch_notices, find_overloads, generator_rows
-from ..tables import Dataset, node_order
+from ..tables.dealing import node_order
+from ..tables.samples import Dataset
 from .answer import FinalState, Solution, plain_tables
 from .base import Reading, RowPerAgent
 

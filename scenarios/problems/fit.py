@@ -25,7 +25,9 @@ from ...protocol.display import Cell, Column, Name, Table
 from ...protocol.errors import InputError
 from ..files.datasets import STORED_SUFFIX, read_test_table, store_dataset
 from ..graphs import Graph
-from ..tables import Dataset, align_columns, deal_and_hold_out, matched, merge_labels
+from ..tables.dealing import deal_and_hold_out
+from ..tables.matching import align_columns, check_index_base, matched, merge_labels
+from ..tables.samples import Dataset
 from .answer import FinalState, Scores, Solution, agents_table, plain_tables
 from .base import Problem, Reading
 from .central import Whole, minimize
@@ -67,6 +69,7 @@ class Model(Struct):
 class Fit(Problem):
     section_key = "model"
     section_type: ClassVar[type[Struct]] = Model
+    in_run_folder: bool = False
 
     def read(self, reading: Reading) -> tuple[Self, Graph]:
         keys, kind, dataset, shares, test = self.keys, self.cost_kind, None, None, None
@@ -86,7 +89,8 @@ class Fit(Problem):
         if keys.test is not None and not keys.held_out_share:
             folder = reading.folder_of("test")
             test = read_test_table(keys, folder, kind, reading.notice, in_run_folder=reading.in_run_folder)
-        return replace(self, names=graph.names, shares=shares, dataset=dataset, test=test), graph
+        problem = replace(self, names=graph.names, shares=shares, dataset=dataset, test=test)
+        return replace(problem, in_run_folder=reading.in_run_folder), graph
 
     def store(self, folder: Path) -> dict[str, str]:
         stored = super().store(folder)
@@ -102,6 +106,8 @@ class Fit(Problem):
             return super().standardization(reports)
         if not counts.all():
             raise InputError(f"Agent {int(counts.argmin()) + 1} has no rows, and others have. Give it --data too.")
+        if not self.in_run_folder:
+            check_index_base([*reports, *filter(None, [self.test])])
         columns, indexed = [report.columns for report in reports], [report.indexed for report in reports]
         names, positions = align_columns(columns, indexed, self.keys.categorical not in (None, []))
         means, squares = np.zeros((2, len(reports), len(names)))

@@ -16,7 +16,8 @@ from ..files.text import listing
 from ..graphs import Graph
 from ..matpower.areas import Areas, partition
 from ..matpower.case import Branch, Case, DcLine, open_case
-from ..tables import TableOptions, read_parameters
+from ..tables.parameters import read_parameters
+from ..tables.table import TableOptions
 from .answer import FinalState, Solution
 from .base import Reading
 from .coupled import Coupled, Feasibility, merge_couplings

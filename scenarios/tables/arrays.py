@@ -1,9 +1,9 @@
 """Tables whose values are typed already: Python objects, NumPy's files, SciPy's sparse matrices, and Parquet."""
 
 import math
-import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,12 @@ from numpy.typing import NDArray
 
 from ...protocol.errors import InputError
 from ..files.text import listing
-from ..files.unpacking import File, check_unpacked_size, refusing
+from ..files.unpacking import File, open_archive, refusing
 from .cells import cell_text
-from .table import Frame, Table, check_size, check_sparse_size, tidy
+from .table import Frame, Table, check_size, tidy
 
 _FEATURE_KEYS = ("x", "data", "features", "a")
 _TARGET_KEYS = ("y", "target", "targets", "label", "labels", "b")
-_STORED_HEADER = "qdpd_header"
-"""Marks the archive in which a run folder of format 1 or 2 keeps a table that was given as a Python object."""
 
 
 def dimensions(value: Any) -> int:
@@ -50,7 +48,14 @@ def object_table(source: str, data: Any) -> Table:
     if is_pair(data):
         return _pair_table(source, data[0], data[1])
     if hasattr(data, "tocsr"):
-        return _sparse_table(source, data)
+        from scipy.sparse import csr_array
+
+        if data.dtype.kind not in "biuf" or data.ndim != 2:
+            raise InputError(f"{source} is a sparse {data.dtype} array of shape {data.shape}. Give a real matrix.")
+        check_size(source, data.shape[0], data.shape[1], data.nnz)
+        matrix = csr_array(data, dtype=np.float64, copy=True)
+        matrix.sum_duplicates()
+        return Table(source, [""] * data.shape[1], pd.DataFrame(index=range(1, data.shape[0] + 1)), matrix)
     if isinstance(data, Mapping):
         return _mapping_table(source, data)
     if hasattr(data, "to_pandas"):  # polars and pyarrow
@@ -66,96 +71,64 @@ def object_table(source: str, data: Any) -> Table:
     return _frame_table(source, pd.DataFrame(list(data) if isinstance(data, tuple) else _native(data)))
 
 
-def parquet_table(file: File) -> Table:
+def read_parquet(file: File) -> Any:
     from pyarrow.parquet import ParquetFile
 
     with refusing(f"{file} is not a readable Parquet file", "Save it again."), file.open() as content:
         stored = ParquetFile(content)
         check_size(str(file), stored.metadata.num_rows, stored.metadata.num_columns)
-        return _frame_table(str(file), stored.read().to_pandas())
+        return stored.read().to_pandas()
 
 
 def read_arrays(file: File) -> dict[str, NDArray[Any]]:
     """Returns the arrays of a .npz file by name, or that of a .npy file. Nothing is ever unpickled."""
     fix = "Save it again, with numbers or strings and no pickled objects."
     with refusing(f"{file} is not a readable NumPy file", fix), file.open() as content:
-        if not file.head().startswith(b"PK"):
+        if not file.head.startswith(b"PK"):
             return {"": read_array(content, allow_pickle=False)}
-        archive = zipfile.ZipFile(content)
-        check_unpacked_size(file, sum(member.file_size for member in archive.infolist()))
-        names = archive.namelist()
-        return {name.removesuffix(".npy"): read_array(archive.open(name), allow_pickle=False) for name in names}
+        archive = open_archive(file, content)
+        return {Path(name).stem: read_array(archive.open(name), allow_pickle=False) for name in archive.namelist()}
 
 
 def numpy_table(file: File) -> Table:
-    arrays = read_arrays(file)
-    matrix = _sparse_matrix(file, arrays) if arrays.keys() >= {"format", "shape", "data"} else None
-    if matrix is not None and _STORED_HEADER not in arrays:
-        return object_table(str(file), (matrix, arrays["y"]) if "y" in arrays else matrix)
-    if _STORED_HEADER not in arrays:
-        return object_table(str(file), next(iter(arrays.values())) if len(arrays) == 1 else arrays)
-    try:
-        numbers, texts = iter(arrays["numbers"]), iter(arrays["texts"].tolist())
+    source, arrays = str(file), read_arrays(file)
+    data: Any = next(iter(arrays.values())) if len(arrays) == 1 else arrays
+    if is_sparse := arrays.keys() >= {"format", "shape", "data"}:
+        from scipy.sparse import load_npz
+
+        with refusing(f"{file} is not a readable sparse matrix", "Save it again with save_npz."), file.open() as stream:
+            check_size(source, int(arrays["shape"][0]), int(arrays["shape"][1]), arrays["data"].size)
+            if hasattr(data := load_npz(stream), "check_format"):
+                data.check_format()  # SciPy's products trust the indices.
+    if "qdpd_header" not in arrays:
+        return object_table(source, (data, arrays["y"]) if is_sparse and "y" in arrays else data)
+    # This is how a run folder of format 1 or 2 keeps a table that was given as a Python object.
+    with refusing(f"{file} is an incomplete copy of a table", "Use the original data."):
+        numbers, texts, header = iter(arrays["numbers"]), iter(arrays["texts"].tolist()), arrays["qdpd_header"].tolist()
         columns = [next(texts if is_text else numbers) for is_text in arrays["is_text"]]
-        header, target = arrays[_STORED_HEADER].tolist(), next(iter(arrays["target"].tolist()), None)
-        if matrix is None:
-            table = columns_table(str(file), header, columns)
+        if is_sparse:
+            table = object_table(source, (data, columns[0]) if columns else data)
         else:
-            table = object_table(str(file), (matrix, columns[0]) if columns else matrix)
+            table = _columns_table(source, header, columns)
+        target = next(iter(arrays["target"].tolist()), None)
         return replace(table, header=header, target=target, row_names=tuple(arrays["row_names"].tolist()))
-    except (KeyError, IndexError, StopIteration):
-        raise InputError(f"{file} is an incomplete copy of a table. Use the original data.") from None
 
 
-def _sparse_matrix(file: File, arrays: dict[str, NDArray[Any]]) -> Any:
-    """Reads what `scipy.sparse.save_npz` writes, and checks its indices before any product trusts them."""
-    from scipy.sparse import load_npz
-
-    with refusing(f"{file} is not a readable sparse matrix", "Save it again with save_npz."), file.open() as content:
-        rows, columns = map(int, arrays["shape"])
-        check_sparse_size(str(file), rows, columns, arrays["data"].size)
-        matrix: Any = load_npz(content)
-        if hasattr(matrix, "check_format"):
-            matrix.check_format()
-        return matrix
-
-
-def columns_table(source: str, header: Sequence[str], columns: Sequence[Any], lines: Any = None) -> Table:
+def _columns_table(source: str, header: Sequence[str], columns: Sequence[Any]) -> Table:
     """The columns are joined by position, whatever index they have."""
     import pandas as pd
 
     for name, column in zip(header, columns, strict=True):
-        if dimensions(column) != 1:
-            raise InputError(
-                f"{source}: column {name!r} has {dimensions(column)} dimensions. Give it one value per row."
-            )
-        if len(column) != len(columns[0]):
-            raise InputError(
-                f"{source}: column {name!r} has {len(column)} rows, but {header[0]!r} has "
-                f"{len(columns[0])}. Make them equally long."
-            )
+        if dimensions(column) != 1 or len(column) != len(columns[0]):
+            raise InputError(f"{source}: give {name!r} one value per row, so that all columns are equally long.")
         check_size(source, len(column), len(columns))
     series = (pd.Series(_native(column)).reset_index(drop=True) for column in columns)
-    return Table(source, header, tidy(pd.DataFrame(dict(enumerate(series)), copy=False), lines))
+    return Table(source, header, tidy(pd.DataFrame(dict(enumerate(series)), copy=False)))
 
 
 def _native(values: Any) -> Any:
     """Converts an array to this machine's byte order, which pandas requires."""
     return values.astype(values.dtype.newbyteorder("="), copy=False) if isinstance(values, np.ndarray) else values
-
-
-def _sparse_table(source: str, data: Any) -> Table:
-    import pandas as pd
-    from scipy.sparse import csr_array
-
-    if data.dtype.kind not in "biuf":
-        raise InputError(f"{source} holds values of type {data.dtype}. Give real numbers.")
-    if data.ndim != 2:
-        return object_table(source, data.toarray())
-    check_sparse_size(source, data.shape[0], data.shape[1], data.nnz)
-    matrix = csr_array(data, dtype=np.float64, copy=True)
-    matrix.sum_duplicates()
-    return Table(source, [""] * data.shape[1], pd.DataFrame(index=range(1, data.shape[0] + 1)), matrix)
 
 
 def _pair_table(source: str, features: Any, target: Any) -> Table:
@@ -173,7 +146,7 @@ def _mapping_table(source: str, data: Mapping[Any, Any]) -> Table:
     keys = {str(key).casefold(): key for key in data}
     matrices = [key for key in _FEATURE_KEYS if key in keys and dimensions(data[keys[key]]) == 2]
     if not matrices:
-        return columns_table(source, [cell_text(key) for key in data], list(data.values())).without_index()
+        return _columns_table(source, [cell_text(key) for key in data], list(data.values())).without_index()
     targets = [key for key in _TARGET_KEYS if key in keys]
     if len(matrices) != 1 or len(targets) != 1:
         raise InputError(f"{source} holds {listing(list(keys))}. Give it one matrix X and one vector y.")

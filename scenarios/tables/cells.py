@@ -1,29 +1,20 @@
-"""Splits text into rows of cells, and says what a cell holds: a number with either decimal mark, a gap or a label."""
+"""What a cell holds: a number with either decimal mark, a gap or a label."""
 
-import csv
 import math
 import numbers
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
-from itertools import chain, islice
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...protocol.errors import InputError
 from ..files.text import natural_key
 
-SAMPLE_ROWS = 200
-"""How many rows are looked at to find a file's delimiter and header."""
-STAND_IN = "\x01"
-"""Replaces a delimiter of several characters, since the parsers take only one."""
-COMMENT_MARK = r'[^\S\n]*(?:#(?!N/A|NV|NAME\?|[A-Z/0]+!)|%|//|"# )'
+UNSAVED = "#UNSAVED!"
+"""Stands for a workbook's formula that has no saved value. It has the form of Excel's own errors, such as #REF!."""
+EXCEL_ERROR = r"#(?:N/A|NV|NAME\?|[A-Z/0]+!)"
 
-_END = "\x00"
 _OTHER = {".": ",", ",": "."}
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _PLAIN = {
@@ -33,39 +24,8 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{other} '])[0-9]{{3}}(?:\1[0-9]{{3}})*(?:[{mark}][0-9]+)?")
     for mark, other in _OTHER.items()
 }
-_MISSING = re.compile(r"(?i:|n/?a|<na>|nat|null|\?|-+|[+-]?(nan|inf|infinity))|#(N/A|NV|NAME\?|[A-Z/0]+!)")
+_MISSING = re.compile(rf"(?i:|n/?a|<na>|nat|null|\?|-+|[+-]?(nan|inf|infinity))|{EXCEL_ERROR}")
 _QUOTED = re.compile(r"""[bu=]?\\?['"`´‘’‚“”„«»‹›](.+?)\\?['"`´‘’“”«»‹›]|\[([^,]+)\]""")
-_COMMENT = re.compile(COMMENT_MARK)
-
-
-class Row(NamedTuple):
-    line: int
-    """The row's number, as an editor or a spreadsheet shows it."""
-    cells: list[str]
-
-    @property
-    def filled(self) -> int:
-        return len(self.cells) - self.cells.count("")
-
-    @property
-    def extent(self) -> int:
-        """The number of cells up to the last that holds something."""
-        extent = len(self.cells)
-        while extent and not self.cells[extent - 1]:
-            extent -= 1
-        return extent
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """The rows of a text file or a worksheet that are not empty."""
-
-    source: str
-    rows: list[Row]
-    comments: list[Row] = field(default_factory=list)
-    """The rows that start with a comment mark, which they keep. They are not among `rows`."""
-    delimiter: str = ","
-    notices: tuple[str, ...] = ()
 
 
 class Marks(NamedTuple):
@@ -84,95 +44,6 @@ class Marks(NamedTuple):
             return cell
         value = parse_number(cell, self.decimal)
         return math.nan if value is None or self.doubts(cell) else value
-
-
-def split_lines(source: str, lines: Iterable[str], delimiter: str | None = None, most: int | None = None) -> Sheet:
-    """Splits lines into cells, until it has `most` rows. A delimiter of " " stands for any run of spaces and tabs."""
-    rest = (unicodedata.normalize("NFC", line) for line in lines)
-    head, comments, doubt = list(islice(rest, 10 * SAMPLE_ROWS)), [], ""
-    if head and (declared := re.fullmatch(r'"?sep=(.)"?[;,\s]*', head[0], re.IGNORECASE)):
-        head[0], delimiter = "", delimiter or declared[1]
-    if not delimiter:
-        delimiter, doubt = _find_delimiter([line for line in head if line.strip() and not is_comment(line)])
-
-    def without_comments() -> Iterator[str]:
-        for number, line in enumerate(chain(head, rest), 1):
-            if is_comment(line):
-                comments.append(Row(number, split_line(line, delimiter)))
-                line = ""
-            yield line
-
-    try:
-        rows = list(islice(_split(without_comments(), delimiter), most))
-    except csv.Error as error:
-        raise InputError(f"{source}, {error}. Close or remove the quotation mark.") from None
-    return Sheet(source, rows, comments, delimiter, (f"{source}: {doubt}.",) if doubt else ())
-
-
-def split_line(line: str, delimiter: str) -> list[str]:
-    """Returns the cells of one line. If it leaves a quotation mark open, its quotation marks are dropped."""
-    for text in line, line.replace('"', ""):
-        with suppress(csv.Error):
-            return next((row.cells for row in _split([text], delimiter)), [""])
-    return [line]
-
-
-def is_comment(line: str) -> bool:
-    return bool(_COMMENT.match(line))
-
-
-def usual(counts: Iterable[int]) -> int:
-    """Returns the most common count. Of equally common ones it is the last, since titles come first."""
-    return Counter(reversed(list(counts))).most_common(1)[0][0]
-
-
-def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    if len(delimiter) > 1:
-        for row in _split((line.replace(delimiter, STAND_IN) for line in lines), STAND_IN):
-            yield Row(row.line, [cell.replace(STAND_IN, delimiter) for cell in row.cells])
-        return
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    # An unclosed quotation mark swallows the rest of the file, and this last line with it.
-    reader = csv.reader((line + "\n" for line in chain(lines, [_END])), delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    with suppress(csv.Error):
-        for raw in reader:
-            if raw == [_END]:
-                return
-            if raw and _END in raw[-1]:
-                break
-            if any(cells := list(map(str.strip, raw))):
-                yield Row(line, cells)
-            line = reader.line_num + 1
-    raise csv.Error(f"row {line}: a cell does not end")
-
-
-def _find_delimiter(lines: Sequence[str]) -> tuple[str, str]:
-    """Returns the delimiter that leaves the most digits in cells that are numbers, and any doubt about that choice."""
-    sample = [line[:2000] for line in lines[:SAMPLE_ROWS]]
-    outside_quotes = re.sub(r'(?<!\S)"[^"]*"(?!\S)', "", "\n".join(sample))
-    marks = [mark for mark in "\t;|," if mark in outside_quotes]
-    splits = {mark: [split_line(line, mark) for line in sample] for mark in (*marks, " ")}
-    # Titles come first, so the lower half shows the table.
-    lower = {mark: rows[(len(rows) - 1) // 2 :] for mark, rows in splits.items()}
-
-    def digits(mark: str) -> int:
-        return sum(map(str.isdigit, "".join(cell for row in lower[mark] for cell in row if is_number(cell))))
-
-    def even_rows(mark: str) -> int:
-        return max(Counter(map(len, splits[mark])).values())
-
-    dividing = [mark for mark in marks if 2 * sum(len(row) > 1 for row in lower[mark]) >= len(lower[mark])]
-    best = max(dividing, key=lambda mark: (digits(mark), even_rows(mark)), default=" ")
-    crowded = [cell for row in lower[best] for cell in row if are_several_numbers(cell)]
-    if best not in "\t," or not crowded or even_rows(" ") < even_rows(best):
-        return best, ""
-    if best == ",":  # The commas are decimal marks, as in "1,5 2,5".
-        return " ", ""
-    if all(map(is_number, crowded)):
-        return best, 'a space is taken to group thousands. If it separates cells, set problem.delimiter = "space"'
-    return " ", 'both spaces and tabs separate cells. If only tabs do, set problem.delimiter = "tab"'
 
 
 def cell_text(value: object) -> str:
@@ -274,3 +145,17 @@ def sort_labels(labels: Iterable[str]) -> list[str]:
     if all(_PLAIN["."].fullmatch(label) for label in ordered):
         ordered.sort(key=float)
     return ordered
+
+
+def name_key(name: str) -> str:
+    """Returns a key that is equal for names that differ only in letter case, spacing or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def look_alikes(labels: Iterable[str]) -> tuple[str, str] | None:
+    """Returns two of these distinct labels that differ only in letter case, spacing or a final punctuation mark."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if (other := seen.setdefault(name_key(label).rstrip(".,;"), label)) != label:
+            return other, label
+    return None

@@ -9,9 +9,9 @@ from ...protocol.arrays import Floats, Integers
 from ...protocol.control.rows import Rows
 from ...protocol.errors import InputError
 from ..files.text import counted, listing
-from .cells import sort_labels
-from .samples import Dataset, stacked
-from .table import name_key
+from .cells import name_key, sort_labels
+from .matching import stacked
+from .samples import Dataset
 
 _MOST_VALUES, _BANDS = 20, 10
 """For the Dirichlet split, a target with more values than this is cut into that many bands, which act as classes."""

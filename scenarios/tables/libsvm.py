@@ -11,7 +11,7 @@ import numpy as np
 from ...protocol.errors import InputError
 from ..schema import MAX_DIMENSION
 from .cells import parse_number
-from .table import Table, TableOptions, check_sparse_size, tidy
+from .table import Table, TableOptions, check_size, tidy
 
 _ROW = re.compile(r"\s*[^\s:;]+(\s+qid:\S+)?(\s+-?\d+:[^\s:;]*)+\s*")
 # A date, a time and commas have the same shape: "2024-05-01 10:30,1,2".
@@ -31,10 +31,10 @@ def libsvm_table(source: str, text: str, options: TableOptions) -> Table:
     matrix, labels = _parse_tidied(source, text, options) if isinstance(parsed, str) else parsed
     if not matrix.nnz:
         raise InputError(f"{source} has no index:value pairs. Name another table.")
-    first = min(int(matrix.indices.min()), 1) if options.index_base is None else options.index_base
-    header = [*map(str, range(first, matrix.shape[1])), "label"]
-    matrix = matrix[:, first:]
-    check_sparse_size(source, len(labels), matrix.shape[1], matrix.nnz)
+    first = options.index_base if isinstance(options.index_base, int) else min(int(matrix.indices.min()), 1)
+    matrix, start = matrix[:, first:], 1 if options.index_base == "mixed" else first
+    header = [*map(str, range(start, start + matrix.shape[1])), "label"]
+    check_size(source, len(labels), matrix.shape[1], matrix.nnz)
     frame = tidy(pd.DataFrame(labels), np.fromiter((line for line, _ in _rows(text)), np.int64))
     return Table(source, header, frame.set_axis([matrix.shape[1]], axis=1), matrix, matrix.shape[1], indexed=True)
 

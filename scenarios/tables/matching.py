@@ -3,14 +3,17 @@
 It works from names alone, since the agents' files may be on different machines.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from ...protocol.control.messages import Columns
 from ...protocol.control.rows import Features, Rows
 from ...protocol.errors import InputError
 from ..files.text import listing
-from .cells import canonical, sort_labels, unquoted
-from .table import are_unnamed, name_key
+from .cells import canonical, name_key, sort_labels, unquoted
+from .table import are_unnamed, check_size, stays_sparse
 
 JOIN = "="
 """Stands between a column's name and a category in the name of a one-hot feature, as in colour=red."""
@@ -50,7 +53,7 @@ def align_columns(
     if encoded:
         return _align_categories(columns, indexed, owners)
     if all(indexed):
-        return _align_indices([[int(name) for name in names] for names in columns])
+        return _align_indices(columns)
     owners = owners or [f"Agent {number}" for number in range(1, len(columns) + 1)]
     named = [not sparse and not are_unnamed(names) for names, sparse in zip(columns, indexed, strict=True)]
     model = named.index(True) if any(named) else list(indexed).index(False)
@@ -67,6 +70,48 @@ def align_columns(
                 f"{len(common)}: {listing(common)}. Give every table the same columns."
             )
     return common, positions
+
+
+def check_index_base(tables: Sequence[Rows | Columns]) -> None:
+    """Asks how LIBSVM files are numbered, if only some have the index 0. A file leaves out the zeros of a column."""
+    if len({"0" in table.columns for table in tables if table.indexed}) > 1:
+        raise InputError(
+            "Only some of the LIBSVM files use the index 0. If all number their features from 0, set "
+            'problem.index_base = 0. If the others number them from 1, set problem.index_base = "mixed".'
+        )
+
+
+def stacked(shares: Sequence[Rows]) -> Rows:
+    whole = replace(shares[0], target=np.concatenate([share.target for share in shares]))
+    if not any(share.sparse for share in shares):
+        return whole.with_matrix(np.concatenate([share.features for share in shares]))
+    from scipy.sparse import vstack
+
+    return whole.with_matrix(vstack([share.as_sparse() for share in shares], format="csr"))
+
+
+def aligned(shares: list[Rows], most_classes: int, encoded: bool) -> Iterator[Rows]:
+    """Yields the agents' rows, each with the features and the classes of all of them."""
+    indexed = [share.indexed for share in shares]
+    names, positions = align_columns([share.columns for share in shares], indexed, encoded)
+    size, non_zeros = (sum(len(share.target) for share in shares), len(names)), sum(share.non_zeros for share in shares)
+    is_sparse = any(share.sparse for share in shares) or (all(indexed) and stays_sparse(*size, non_zeros))
+    check_size("problem.data", *size, non_zeros if is_sparse else None)
+    classes = tuple(sort_classes(label for share in shares for label in share.labels))
+    if len(classes) > most_classes:
+        classes = merge_labels([classes], most_classes)
+    for share, places in zip(shares, positions, strict=True):
+        target = share.target
+        if most_classes:
+            target = np.array([float(classes.index(label)) for label in share.labels])[target.astype(int)]
+        rows = Rows(np.zeros((len(target), 0 if is_sparse else len(names))), names, target, classes, all(indexed))
+        if is_sparse:
+            own = share.as_sparse()
+            moved = type(own)((own.data, np.array(places)[own.indices], own.indptr), (len(target), len(names)))
+            rows = rows.with_matrix(moved.sorted_indices())
+        else:
+            rows.features[:, places] = share.features
+        yield rows
 
 
 def matched(test: Rows, features: Features, encoded: bool) -> tuple[Rows, list[int]]:
@@ -89,38 +134,36 @@ def matched(test: Rows, features: Features, encoded: bool) -> tuple[Rows, list[i
 def _align_categories(
     columns: Sequence[Sequence[str]], indexed: Sequence[bool], owners: Sequence[str]
 ) -> tuple[tuple[str, ...], list[list[int]]]:
-    parted = [[name.partition(JOIN) for name in names] for names in columns]
-    own_stems = [list(dict.fromkeys(stem for stem, _, _ in names)) for names in parted]
+    own_stems = [list(dict.fromkeys(name.partition(JOIN)[0] for name in names)) for names in columns]
     stems, places = align_columns(own_stems, indexed, owners=owners)
-    keys = []
-    categories: list[set[str]] = [set() for _ in stems]
-    for names, own, own_places in zip(parted, own_stems, places, strict=True):
-        place = dict(zip(own, own_places, strict=True))
-        keys.append([(place[stem], join + category) for stem, join, category in names])
-        for stem, join, category in names:
-            categories[place[stem]].add(join + category)
+    renamed, categories = [], [set[str]() for _ in stems]
+    for names, own, own_places in zip(columns, own_stems, places, strict=True):
+        place, parted = dict(zip(own, own_places, strict=True)), [name.partition(JOIN) for name in names]
+        renamed.append([stems[place[stem]] + join + category for stem, join, category in parted])
+        for stem, _, category in parted:
+            categories[place[stem]].add(category)
     common = []
-    for index, endings in enumerate(categories):
-        if "" in endings and len(endings) > 1:
+    for stem, found in zip(stems, categories, strict=True):
+        if "" in found and len(found) > 1:
             raise InputError(
-                f"The column {stems[index]!r} is categorical for only some agents, whose columns differ in order. "
+                f"The column {stem!r} is categorical for only some agents, whose columns differ in order. "
                 "Give problem.categorical names, not numbers."
             )
-        ordered = [""] if "" in endings else [JOIN + category for category in sort_labels(end[1:] for end in endings)]
-        common += [(index, ending) for ending in ordered]
-    position = {key: place for place, key in enumerate(common)}
-    return tuple(stems[index] + ending for index, ending in common), [[position[key] for key in own] for own in keys]
+        common += [stem + JOIN + category if category else stem for category in sort_labels(found)]
+    return _positions(common, renamed)
 
 
-def _align_indices(indices: list[list[int]]) -> tuple[tuple[str, ...], list[list[int]]]:
-    last_from_zero = max((max(own) for own in indices if 0 in own), default=None)
-    last_from_one = max((max(own) for own in indices if own and 0 not in own), default=None)
-    # 0…n−1 beside 1…n is the same n features in two bases. Otherwise, a file without index 0 has zeros there.
-    if last_from_zero is not None and last_from_one == last_from_zero + 1:
-        indices = [[index + 1 for index in own] if 0 in own else own for own in indices]
-    common = sorted(set().union(*indices))
-    position = {index: place for place, index in enumerate(common)}
-    return tuple(map(str, common)), [[position[index] for index in own] for own in indices]
+def _positions(common: Sequence[str], columns: Sequence[Sequence[str]]) -> tuple[tuple[str, ...], list[list[int]]]:
+    position = {name: place for place, name in enumerate(common)}
+    return tuple(common), [[position[name] for name in names] for names in columns]
+
+
+def _align_indices(columns: Sequence[Sequence[str]]) -> tuple[tuple[str, ...], list[list[int]]]:
+    """Older run folders took 0 … n − 1 beside 1 … n for the same features. `check_index_base` stops any other run."""
+    last = {"0" in names: int(names[-1]) for names in sorted(filter(None, columns), key=lambda names: int(names[-1]))}
+    if len(last) == 2 and last[False] == last[True] + 1:
+        columns = [[str(int(name) + 1) for name in names] if "0" in names else names for names in columns]
+    return _positions(sorted(set[str]().union(*columns), key=int), columns)
 
 
 def _match_names(names: Sequence[str], common: Sequence[str], owner: str, model: str) -> list[int]:

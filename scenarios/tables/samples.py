@@ -4,9 +4,9 @@ Throughout, `classes` is the largest number of classes that the target may have,
 """
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +15,10 @@ from ...protocol.control.rows import Rows, SparseMatrix
 from ...protocol.errors import InputError, suggestion
 from ..files.text import Notice, counted, discard, listing
 from ..schema import MAX_TABLE_CELLS
-from .cells import is_number, sort_labels
-from .matching import JOIN, align_columns, merge_labels, sort_classes
-from .sources import find_parts, load_table, load_tables
-from .table import Column, Gaps, Table, TableOptions, check_size, check_sparse_size, name_key, stays_sparse
+from .cells import is_number, look_alikes, name_key, sort_labels
+from .matching import JOIN, aligned, check_index_base, sort_classes, stacked
+from .sources import find_parts, load_tables
+from .table import Column, Table, TableOptions, check_size, stays_sparse
 
 SPLITS = ("order", "random", "sorted", "dirichlet", "files")
 _TARGET_NAMES = ("target", "label", "y", "class")
@@ -40,305 +40,231 @@ class Dataset:
     """If each agent has a table of its own: the number of rows of each, in the order in which they are stacked."""
 
 
-@dataclass(frozen=True)
-class _Roles:
-    """The positions of a table's columns, by what they are used for."""
-
-    target: int
-    features: list[int]
-    categorical: list[int]
-    """Those of the features that are encoded one-hot."""
-    ignored: list[int]
-
-
-def read_samples(
-    data: object, base: Path, options: TableOptions, *, classes: int, notice: Notice = discard, private: bool = False
-) -> Rows:
-    """Reads one whole table. Several files are stacked."""
-    return read_dataset(data, base, options, classes, "order", notice, private=private).rows
-
-
 def read_dataset(
     data: object,
     base: Path,
     options: TableOptions,
     classes: int,
-    split: str,
+    split: str = "order",
     notice: Notice = discard,
-    *,
-    private: bool = False,
+    absent: Notice | None = None,
 ) -> Dataset:
+    """Reads one table, or stacks one for each agent. `absent` is as in `load_tables`."""
     parts, per_agent = find_parts(data, base)
-    tables = load_tables(parts, options, notice, private)
-    if per_agent or split == "files":
-        shares = [_to_dataset(table, own, classes, None, notice).rows for table, own in tables]
-        rows = stacked(_aligned(shares, classes, bool(options.categorical)))
-        return Dataset(rows, sizes=tuple(len(share.target) for share in shares))
-    table, options = tables[0]
-    owner = None
-    if _splits_by_column(table, split):
-        if not split.startswith("column:") and not table.matches(split):
+    tables = load_tables(parts, options, notice, absent)
+    if not (per_agent or split == "files"):
+        table, options = tables[0]
+        if _is_column(split, table) and not split.startswith("column:") and not table.matches(split):
             raise InputError(
                 f"problem.split is {split!r}, which is neither a way to split nor a column of {table.source}. "
                 + suggestion(split, [*SPLITS, *table.names])
             )
-        owner = table.find(split.removeprefix("column:"), "problem.split")
-    return _to_dataset(table, options, classes, owner, notice)
+        owner = table.find(split.removeprefix("column:"), "problem.split") if _is_column(split, table) else None
+        return _Samples(table, options, classes, notice, owner).dataset()
+    shares = [_Samples(table, own, classes, notice).dataset().rows for table, own in tables]
+    if not options.is_raw_copy:
+        check_index_base(shares)
+    rows = stacked(list(aligned(shares, classes, bool(options.categorical))))
+    return Dataset(rows, sizes=tuple(len(share.target) for share in shares))
 
 
 def read_test(data: object, base: Path, options: TableOptions, split: str, classes: int, notice: Notice) -> Rows:
     """Reads `problem.test`, which may have or lack the columns that are ignored or that deal the rows."""
     try:
-        first = load_table(find_parts(data, base)[0][0], options)
-        names = [name for name in options.ignore if not first.lacks(name)]
-        if _splits_by_column(first, split):
+        first = load_tables(find_parts(data, base)[0][:1], options, discard, discard)[0][0]
+        if _is_column(split, first):
             encoded = first.find_all(options.categorical, "problem.categorical")
-            names += [first.names[at] for at in first.matches(split.removeprefix("column:")) if at not in encoded]
-        return read_samples(data, base, replace(options, ignore=tuple(names)), classes=classes, notice=notice)
+            names = [first.names[at] for at in first.matches(split.removeprefix("column:")) if at not in encoded]
+            options = replace(options, ignore=(*options.ignore, *names))
+        return read_dataset(data, base, options, classes, notice=notice, absent=discard).rows
     except InputError as error:
         raise InputError(f"In problem.test: {str(error).replace('problem.data', 'the table')}") from None
 
 
-def stacked(shares: Sequence[Rows]) -> Rows:
-    whole = replace(shares[0], target=np.concatenate([share.target for share in shares]))
-    if not any(share.sparse for share in shares):
-        return whole.with_matrix(np.concatenate([share.features for share in shares]))
-    from scipy.sparse import vstack
-
-    return whole.with_matrix(vstack([share.as_sparse() for share in shares], format="csr"))
-
-
-def _splits_by_column(table: Table, split: str) -> bool:
+def _is_column(split: str, table: Table) -> bool:
     """A column called "dirichlet" wins over that split, which is newer than scenarios that may name the column."""
     return split not in SPLITS or (split == "dirichlet" and split in table.header)
 
 
-def _to_dataset(table: Table, options: TableOptions, classes: int, owner: int | None, notice: Notice) -> Dataset:
-    roles = _find_roles(table, options, owner, notice)
-    labels = {*roles.categorical, *([roles.target] if classes else []), *([] if owner is None else [owner])}
-    used, source = {*roles.features, roles.target, *labels}, table.source
-    table.check_saved(used)
-    if classes == 2 and _count_values(table, roles.target) > 2:  # Beside two classes, NA cannot be a third.
-        table = replace(table, na_is_gap={*table.na_is_gap, roles.target})
-    _check_text(table, roles, classes)
-    if (gaps := Gaps(table, used, labels)).counts:
-        if options.missing != "drop" or gaps.rows.all():
-            raise gaps.refusal(_gap_fix(table, roles, gaps))
-        notice(f"{source}: skipped {gaps}, which have gaps.")
-        source += f", less the {counted(int(gaps.rows.sum()), 'row')} that problem.missing skipped,"
-        table = table.only_rows(~gaps.rows)
-    texts = {position: table.labels(position) for position in sorted(labels)}
-    for position, column in texts.items():
-        _note_doubtful_labels(table, position, column, position in roles.categorical, notice)
-    matrix, names = _encode(table, roles.features, {position: texts[position] for position in roles.categorical})
-    if classes:
-        found = _find_classes(table, roles, texts[roles.target], classes)
-        places = {label: place for place, label in enumerate(found)}
-        target = np.array(texts[roles.target].map(places), np.float64)
-    else:
-        fix = "Correct it, or name another column with problem.target."
-        found, target = [], replace(table, text_fix=fix).numbers([roles.target]).ravel()
-    rows = Rows(np.empty((0, 0)), names, target, tuple(found), table.indexed).with_matrix(matrix)
-    if owner is None:
-        return Dataset(rows, source)
-    return Dataset(rows, source, tuple(texts[owner].tolist()), table.names[owner])
+class _Samples:
+    """A table with the positions of its columns by role. The `owner` column says whose each row is."""
 
+    def __init__(
+        self, table: Table, options: TableOptions, classes: int, notice: Notice, owner: int | None = None
+    ) -> None:
+        self.table, self.options, self.classes, self.notice, self.owner = table, options, classes, notice, owner
+        source, names = table.source, table.names
+        if options.categorical and table.indexed:
+            raise InputError(f"{source} is a LIBSVM file, whose features are numbers. Remove problem.categorical.")
+        self.ignored = table.find_all(options.ignore, "problem.ignore")
+        self.categorical = sorted(set(table.find_all(options.categorical, "problem.categorical")) - set(self.ignored))
+        target = table.target
+        if options.target is not None and not table.indexed:
+            target = table.find(options.target, "problem.target")
+        left_out = {owner, *self.ignored} - set(self.categorical)
+        is_index = name_key(names[0]) in _INDEX_NAMES and not options.is_raw_copy
+        if is_index and 0 not in {*left_out, *self.categorical, target}:
+            notice(f"{source}: took 1 column, {names[0]!r}, for R's row index. If it is a feature, rename it.")
+            left_out.add(0)
+        used = [position for position in range(len(names)) if position not in left_out]
+        if target is None and (free := [position for position in used if position not in self.categorical]):
+            called = [position for position in free if name_key(names[position]) in _TARGET_NAMES]
+            target = called[0] if len(called) == 1 else free[-1]
+        self.features = [position for position in used if position != target]
+        if target is None or not self.features:
+            keys = "problem.ignore, problem.categorical and problem.split" if names[1:] else "problem.delimiter"
+            raise InputError(f"{source} needs a feature and a target, and has only {listing(names)}. Check {keys}.")
+        if target in self.categorical:
+            raise InputError(f"{source}: {table.column_name(target)} is the target. Drop it from problem.categorical.")
+        for name, count in Counter(names[at] for at in (used if table.target is None else self.features)).items():
+            if count > 1:
+                raise InputError(f"{source} has {count} columns called {name!r}. Rename them.")
+        self.target = target
+        if classes == 2 and self._count_values(target) > 2:  # Beside two classes, NA cannot be a third.
+            self.table = replace(table, na_is_gap={*table.na_is_gap, target})
 
-def _find_roles(table: Table, options: TableOptions, owner: int | None, notice: Notice) -> _Roles:
-    if options.categorical and table.indexed:
-        raise InputError(f"{table.source} is a LIBSVM file, whose features are numbers. Remove problem.categorical.")
-    ignored = table.find_all(options.ignore, "problem.ignore")
-    categorical = [at for at in table.find_all(options.categorical, "problem.categorical") if at not in ignored]
-    target = table.target
-    if options.target is not None and not table.indexed:
-        target = table.find(options.target, "problem.target")
-    left_out = {owner, *ignored} - set(categorical)
-    if (
-        name_key(table.names[0]) in _INDEX_NAMES
-        and 0 not in {*left_out, *categorical, target}
-        and not options.is_raw_copy
-    ):
-        notice(f"{table.source}: took 1 column, {table.names[0]!r}, for R's row index. If it is a feature, rename it.")
-        left_out.add(0)
-    used = [position for position in range(len(table.header)) if position not in left_out]
-    if target is None and (free := [position for position in used if position not in categorical]):
-        called = [position for position in free if name_key(table.names[position]) in _TARGET_NAMES]
-        target = called[0] if len(called) == 1 else free[-1]
-    features = [position for position in used if position != target]
-    if target is None or not features:
-        fix = "Name the mark between its cells with problem.delimiter."
-        if len(table.header) > 1:
-            fix = "Leave a column for each: check problem.ignore, problem.categorical and problem.split."
-        raise InputError(
-            f"{table.source} needs a feature and a target, but has only the columns {listing(table.names)}. {fix}"
+    def dataset(self) -> Dataset:
+        labelled = {*self.categorical, self.target if self.classes else None, self.owner}
+        self._refuse_text()
+        source, table = self._drop_gaps(labelled), self.table
+        labels = {position: self._labels(position) for position in labelled if position is not None}
+        matrix, names = self._encode({position: labels[position] for position in self.categorical})
+        found = self._find_classes(labels[self.target]) if self.classes else []
+        if self.classes:
+            target = np.array(labels[self.target].map({label: at for at, label in enumerate(found)}), np.float64)
+        else:
+            target = table.numbers([self.target], "Correct it, or name another column with problem.target.").ravel()
+        rows = Rows(np.empty((0, 0)), names, target, tuple(found), table.indexed).with_matrix(matrix)
+        if self.owner is None:
+            return Dataset(rows, source)
+        return Dataset(rows, source, tuple(labels[self.owner].tolist()), table.names[self.owner])
+
+    def _count_values(self, position: int) -> int:
+        return self.table.column(position)[~self.table.gaps(position, as_labels=True)].nunique()
+
+    def _class_advice(self) -> str:
+        """Names a feature with two values, which may be the class that the user meant."""
+        plain = (at for at in self.features if at not in self.categorical and self.table.matrix is None)
+        for position in plain if self.classes == 2 else ():
+            if self._count_values(position) == 2:
+                name, key = self.table.column_name(position), self.table.key([position])
+                return f" If {name} is the class, set problem.target = {key}."
+        return ""
+
+    def _refuse_text(self) -> None:
+        """Refuses all columns of text at once, with the keys that would make the table usable."""
+        table, numeric = self.table, {*self.features, *([] if self.classes else [self.target])} - set(self.categorical)
+        texts = [at for at in sorted(numeric & table.with_text) if table.is_text(at) and not table.gaps(at).all()]
+        if not texts:
+            return
+        fix = (
+            f"Encode the text with problem.categorical = {table.key(sorted([*self.categorical, *texts]))}, or leave "
+            f"it out with problem.ignore = {table.key(sorted([*self.ignored, *texts]))}."
         )
-    if target in categorical:
-        raise InputError(
-            f"{table.source}: {table.column_name(target)} is the target, and problem.categorical is for features. "
-            "Take it out of problem.categorical."
-        )
-    for name, count in Counter(table.names[at] for at in (used if table.target is None else features)).items():
-        if count > 1:
-            raise InputError(f"{table.source} has {count} columns called {name!r}. Rename them.")
-    return _Roles(target, features, categorical, ignored)
+        if self.target in texts:
+            fix += " The target must hold numbers: name another with problem.target, or use a cost for classes."
+        elif (advice := self._class_advice()) and self._count_values(self.target) > 2:
+            fix = f"The target is taken to be {table.column_name(self.target)}.{advice}"
+        else:
+            fix += advice or " problem.split can deal the rows by a column."
+        raise table.bad_cell(int(table.gaps(texts[0]).argmin()), texts[0], fix)
 
+    def _drop_gaps(self, labelled: set[int | None]) -> str:
+        """Drops the rows that have gaps, or refuses them. Returns what later messages call the table."""
+        table, total = self.table, len(self.table.frame)
+        # A table may have millions of columns, so only those that can have gaps are looked at one by one.
+        is_finite: Any = np.isfinite(table.frame.select_dtypes("number")).all()
+        suspects = table.with_text.union(is_finite.index[~is_finite])
+        if table.matrix is not None:
+            suspects.update(table.matrix.indices[~np.isfinite(table.matrix.data)].tolist())
+        suspects &= {*self.features, self.target, self.owner}
+        if len(suspects) * total > MAX_TABLE_CELLS:
+            raise InputError(f"{table.source}: {len(suspects):,} columns hold NaN or infinity. Fill them in.")
+        gaps = {at: rows for at in sorted(suspects) if (rows := table.gaps(at, at in labelled)).any()}
+        if not gaps:
+            return table.source
+        has_gap = np.any(list(gaps.values()), axis=0)
+        counts = ", ".join(f"{gaps[at].sum():,} in {table.column_name(at)}" for at in list(gaps)[:12])
+        told = f"{has_gap.sum():,} of {counted(total, 'row')} ({counts}{', and more' if len(gaps) > 12 else ''})"
+        if self.options.missing == "drop" and not has_gap.all():
+            self.notice(f"{table.source}: skipped {told}, which have gaps.")
+            self.table = table.only_rows(~has_gap)
+            return f"{table.source}, less the {counted(int(has_gap.sum()), 'row')} that problem.missing skipped,"
+        fixes = ["Fill them in"] if has_gap.all() else ["Fill them in", 'skip the rows with problem.missing = "drop"']
+        worst, row = max(gaps, key=lambda position: gaps[position].sum()), int(has_gap.argmax())
+        if worst in self.features and len(self.features) > 1:
+            fixes.append(f"leave a column out with problem.ignore = {table.key([*self.ignored, worst])}")
+        elif worst == self.target and has_gap.all():
+            fixes.append("name another column with problem.target")
+        position = next(position for position in gaps if gaps[position][row])
+        raise table.bad_cell(row, position, f"There are gaps in {told}. {', or '.join(fixes)}.")
 
-def _check_text(table: Table, roles: _Roles, classes: int) -> None:
-    """Refuses all columns of text at once, with the keys that would make the table usable."""
-    numeric = [position for position in roles.features if position not in roles.categorical]
-    numeric += [] if classes else [roles.target]
-    texts = [position for position in numeric if table.is_text(position) and not table.gaps(position).all()]
-    if not texts:
-        return
-    label = next((at for at in texts if _count_values(table, at) == 2), None) if classes == 2 else None
-    if label is not None and _count_values(table, roles.target) > 2:
-        raise InputError(
-            f"{table.source}: {table.column_name(label)} holds two classes, but the target is taken to be "
-            f"{table.column_name(roles.target)}. Set problem.target = {table.key([label])}."
-        )
-    them = "it" if len(texts) == 1 else "them"
-    fix = "The column holds text. " if len(texts) == 1 else f"{len(texts)} columns hold text. "
-    ignore = f"problem.ignore = {table.key(sorted([*roles.ignored, *texts]))}"
-    encode = f"problem.categorical = {table.key(sorted([*roles.categorical, *texts]))}"
-    if roles.target in texts:
-        fix += (
-            f"The target, {table.column_name(roles.target)}, must hold numbers: name another with problem.target, "
-            f'or for classes use the cost "logistic" or "softmax". '
-            f"Leave text out with {ignore}, or encode it with {encode}."
-        )
-    else:
-        fix += f"Encode {them} with {encode}, or leave {them} out with {ignore}."
-        if label is not None:
-            fix += f" If {table.column_name(label)} is the class, set problem.target = {table.key([label])}."
-        elif len(texts) == 1:
-            fix += " problem.split can deal rows by it."
-    raise table.bad_cell(int(table.gaps(texts[0]).argmin()), texts[0], fix)
-
-
-def _gap_fix(table: Table, roles: _Roles, gaps: Gaps) -> str:
-    fixes = ["Fill them in"]
-    if not gaps.rows.all():
-        fixes.append('skip those rows with problem.missing = "drop"')
-    worst = max(gaps.counts, key=gaps.counts.__getitem__)
-    if worst in roles.features and len(roles.features) > 1:
-        fixes.append(f"leave a column out with problem.ignore = {table.key([*roles.ignored, worst])}")
-    elif worst == roles.target and gaps.rows.all():
-        fixes.append("name another column with problem.target")
-    return ", or ".join(fixes) + "."
-
-
-def _note_doubtful_labels(table: Table, position: int, labels: Column, is_feature: bool, notice: Notice) -> None:
-    """Gives notice of a label NA, which may mean a gap, and of categories that differ only in case or punctuation."""
-    where, counts, seen = table.column_name(position), Counter(labels.tolist()), dict[str, str]()
-    if count := sum(count for label, count in counts.items() if label.casefold() == "na"):
-        notice(
-            f"{table.source}: NA is read as text in {counted(count, 'row')} of {where}, which holds other text. "
-            "If it stands for a gap, empty those cells."
-        )
-    for label in counts if is_feature else ():
-        if (other := seen.setdefault(name_key(label).rstrip(".,;"), label)) != label:
-            notice(
-                f"{table.source}: {other[:40]!r} and {label[:40]!r} in {where} are two categories. "
-                "If they are one, spell them alike."
+    def _labels(self, position: int) -> Column:
+        """Gives notice of a label NA, which may mean a gap, and of categories that could be one."""
+        labels, where = self.table.labels(position), self.table.column_name(position)
+        if count := int(labels.isin([label for label in labels.unique() if label.casefold() == "na"]).sum()):
+            self.notice(
+                f"{self.table.source}: NA is read as text in {counted(count, 'row')} of {where}, which holds other "
+                "text. If it stands for a gap, empty those cells."
             )
-            break
+        if position in self.categorical and (pair := look_alikes(labels.unique())):
+            self.notice(
+                f"{self.table.source}: {listing(pair)} in {where} are two categories. If not, spell them alike."
+            )
+        return labels
 
+    def _encode(self, labels: dict[int, Column]) -> tuple["Floats | SparseMatrix", tuple[str, ...]]:
+        """Returns the matrix of features, and their names. The columns in `labels` are encoded one-hot."""
+        table, features, source = self.table, self.features, self.table.source
+        names = tuple(table.names[position] for position in features)
+        if (sparse := table.matrix) is not None:
+            is_large = stays_sparse(*sparse.shape, sparse.nnz)
+            check_size(source, *sparse.shape, sparse.nnz if is_large else None)
+            if not labels and features[-1] < sparse.shape[1]:
+                sparse = sparse[:, features] if len(features) < sparse.shape[1] else sparse
+                return sparse if is_large else sparse.toarray(), names
+            if is_large:
+                key = "categorical" if labels else "target"
+                raise InputError(f"{source} is sparse, so its features are the numbers in X. Remove problem.{key}.")
+        fix = "Correct it, leave the column out with problem.ignore, or encode it with problem.categorical."
+        fix += "" if any(table.header) else " If the first row names the columns, set problem.header = true."
+        if not labels:
+            return table.numbers(features, fix), names
+        categories = {position: sort_labels(labels[position].unique()) for position in labels}
+        if (len(features) - len(labels) + sum(map(len, categories.values()))) * len(table.frame) > MAX_TABLE_CELLS:
+            widest = max(categories, key=lambda position: len(categories[position]))
+            raise InputError(
+                f"{source}: {table.column_name(widest)} has {len(categories[widest]):,} categories, which take the "
+                f"table past the limit of {MAX_TABLE_CELLS:,} cells. Move it to problem.ignore."
+            )
+        import pandas as pd
 
-def _encode(
-    table: Table, features: list[int], labels: dict[int, Column]
-) -> tuple["Floats | SparseMatrix", tuple[str, ...]]:
-    """Returns the matrix of features, and their names. The columns in `labels` are encoded one-hot."""
-    import pandas as pd
+        blocks = [
+            pd.get_dummies(pd.Categorical(labels[at], categories[at]), prefix=name, prefix_sep=JOIN)
+            if at in labels
+            else pd.DataFrame(table.numbers([at], fix), columns=[name])
+            for at, name in zip(features, names, strict=True)
+        ]
+        whole = pd.concat(blocks, axis=1)
+        if len(twice := whole.columns[whole.columns.duplicated()]):
+            raise InputError(f"{source}: the column {twice[0]!r} has the name of another's category. Rename it.")
+        return np.ascontiguousarray(whole.to_numpy(float)), tuple(whole.columns)
 
-    if (sparse := table.matrix) is not None:
-        is_large = stays_sparse(*sparse.shape, sparse.nnz)
-        if not is_large:
-            check_size(table.source, *sparse.shape)
-        if not labels and features[-1] < sparse.shape[1]:
-            sparse = sparse[:, features] if len(features) < sparse.shape[1] else sparse
-            return sparse if is_large else sparse.toarray(), tuple(table.names[position] for position in features)
-        if is_large:
-            key = "categorical" if labels else "target"
-            raise InputError(f"{table.source} is sparse, so its features are the numbers in X. Remove problem.{key}.")
-    if not labels:
-        return table.numbers(features), tuple(table.names[position] for position in features)
-    categories = {position: sort_labels(labels[position].unique()) for position in labels}
-    width = len(features) - len(labels) + sum(map(len, categories.values()))
-    if width * len(table.frame) > MAX_TABLE_CELLS:
-        widest = max(categories, key=lambda position: len(categories[position]))
-        raise InputError(
-            f"{table.source}: {table.column_name(widest)} has {len(categories[widest]):,} categories, which take the "
-            f"table past the limit of {MAX_TABLE_CELLS:,} cells. Move it from problem.categorical to problem.ignore."
-        )
-    blocks = [
-        pd.get_dummies(pd.Categorical(labels[at], categories[at]), prefix=table.names[at], prefix_sep=JOIN)
-        if at in labels
-        else pd.DataFrame(table.numbers([at]), columns=[table.names[at]])
-        for at in features
-    ]
-    whole = pd.concat(blocks, axis=1)
-    if len(twice := whole.columns[whole.columns.duplicated()]):
-        raise InputError(f"{table.source}: the column {twice[0]!r} has the name of another's category. Rename it.")
-    return np.ascontiguousarray(whole.to_numpy(float)), tuple(whole.columns)
-
-
-def _find_classes(table: Table, roles: _Roles, labels: Column, most: int) -> list[str]:
-    classes = sort_classes(labels.unique())
-    are_amounts = len(classes) > max(_FEW_CLASSES, len(labels) / 3) and all(map(is_number, classes))
-    if len(classes) > most == 2:
-        third, fix = labels.unique()[2], "Keep two classes."
-        if not table.indexed:
-            others = [at for at in roles.features if at not in roles.categorical and _count_values(table, at) == 2]
-            fix = "Name another column with problem.target, or keep two classes."
-            if others:
-                name, key = table.column_name(others[0]), table.key(others[:1])
-                fix = f"Keep two classes; or if {name} is the class, set problem.target = {key}."
-        if not are_amounts and len(classes) < len(labels):
-            fix = f'For all of them, set problem.cost = "softmax". {fix}'
-        raise InputError(
-            f"{table.place(labels.tolist().index(third), roles.target)}: {third[:40]!r} is a third class. This cost "
-            f"needs two, but the column has {len(classes)}: {listing(classes)}. {fix}"
-        )
-    if len(classes) > most or are_amounts:
-        raise InputError(
-            f"{table.source}: {table.column_name(roles.target)} has {len(classes):,} different values in "
-            f"{len(labels):,} rows, too many for classes. Name another column with problem.target, or set "
-            'problem.cost = "least-squares".'
-        )
-    return classes
-
-
-def _count_values(table: Table, position: int) -> int:
-    return table.column(position)[~table.gaps(position, as_labels=True)].nunique()
-
-
-def _aligned(shares: list[Rows], most: int, encoded: bool) -> list[Rows]:
-    """Returns the agents' rows, each with the features and the classes of all of them."""
-    indexed = [share.indexed for share in shares]
-    names, positions = align_columns([share.columns for share in shares], indexed, encoded)
-    size, non_zeros = (sum(len(share.target) for share in shares), len(names)), sum(share.non_zeros for share in shares)
-    is_sparse = any(share.sparse for share in shares) or (all(indexed) and stays_sparse(*size, non_zeros))
-    if is_sparse:
-        check_sparse_size("problem.data", *size, non_zeros)
-    else:
-        check_size("problem.data", *size)
-    classes = tuple(sort_classes(label for share in shares for label in share.labels))
-    if len(classes) > most:
-        classes = merge_labels([classes], most)
-    aligned = []
-    for share, places in zip(shares, positions, strict=True):
-        target = share.target
-        if most:
-            target = np.array([float(classes.index(label)) for label in share.labels])[target.astype(int)]
-        rows = Rows(share.features, names, target, classes, all(indexed))
-        aligned.append(rows.with_matrix(_widened(share, places, len(names), is_sparse)))
-    return aligned
-
-
-def _widened(share: Rows, places: list[int], width: int, is_sparse: bool) -> "Floats | SparseMatrix":
-    if is_sparse:
-        own = share.as_sparse()
-        return type(own)((own.data, np.array(places)[own.indices], own.indptr), (own.shape[0], width)).sorted_indices()
-    features = np.zeros((len(share.target), width))
-    features[:, places] = share.features
-    return features
+    def _find_classes(self, labels: Column) -> list[str]:
+        table, found = self.table, sort_classes(labels.unique())
+        are_amounts = len(found) > max(_FEW_CLASSES, len(labels) / 3) and all(map(is_number, found))
+        if len(found) > self.classes == 2:
+            third, fix = labels.unique()[2], "Keep two, or name another column with problem.target."
+            if not are_amounts and len(found) < len(labels):
+                fix = f'For all of them, set problem.cost = "softmax". {fix}'
+            raise InputError(
+                f"{table.place(labels.tolist().index(third), self.target)}: {third[:40]!r} is a third class. This cost "
+                f"needs two, but the column has {len(found)}: {listing(found)}. {fix}{self._class_advice()}"
+            )
+        if len(found) > self.classes or are_amounts:
+            raise InputError(
+                f"{table.source}: {table.column_name(self.target)} has {len(found):,} different values in "
+                f"{len(labels):,} rows, too many for classes. Name another column with problem.target, or set "
+                'problem.cost = "least-squares".'
+            )
+        return found

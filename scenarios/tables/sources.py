@@ -3,7 +3,6 @@
 import glob
 import os
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import filterfalse
@@ -11,18 +10,18 @@ from pathlib import Path
 
 from ...protocol.errors import InputError, suggestion
 from ..files.text import Notice, locate, natural_key
-from ..files.unpacking import File, open_file
+from ..files.unpacking import open_file
 from ..matpower.case import is_case
-from .arrays import dimensions, is_pair, numpy_table, object_table, parquet_table
-from .layout import text_table
+from .arrays import dimensions, is_pair, numpy_table, object_table, read_parquet
+from .layout import sheet_table
 from .libsvm import libsvm_table, looks_like_libsvm
+from .sheet import text_sheet
 from .table import Table, TableOptions, check_size
-from .workbook import workbook_table
+from .workbook import workbook_sheet
 
 MATRIX_MARKET = re.compile(r"\s*%+\s*MatrixMarket\b", re.IGNORECASE)
 _ARFF = re.compile(r"^@relation\s.*^@attribute\s", re.IGNORECASE | re.MULTILINE | re.DOTALL)
 _BUNDLED = ("breast_cancer", "diabetes", "wine", "iris", "digits")
-_UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".feather", ".pkl", ".h5", ".json", ".rds", ".rdata", ".dta")
 
 
 def find_parts(data: object, base: Path) -> tuple[list[object], bool]:
@@ -44,52 +43,24 @@ def find_parts(data: object, base: Path) -> tuple[list[object], bool]:
 
 
 def load_tables(
-    parts: Sequence[object], options: TableOptions, notice: Notice, private: bool = False
+    parts: Sequence[object], options: TableOptions, notice: Notice, absent: Notice | None = None
 ) -> list[tuple[Table, TableOptions]]:
     """Returns each table, with the options that apply to it: `ignore` may name a column that only some tables have.
 
-    A `private` table is read without the other agents' tables, so a name that it lacks gets only a notice.
+    A name that no table has is refused, unless there is `absent` to be told of it, as when other agents may have it.
     """
-    tables = [load_table(part, options, agent if len(parts) > 1 else None) for agent, part in enumerate(parts, 1)]
-    for table in tables:
+    tables = []
+    for agent, part in enumerate(parts, 1):
+        table = _load(part, options, f"problem.data of agent {agent}" if len(parts) > 1 else "problem.data")
+        tables.append(replace(table, na_is_gap=range(len(table.header))) if options.is_raw_copy else table)
         for text in table.notices:
             notice(text)
     for name in options.ignore:
         if all(table.lacks(name) for table in tables):
-            absent = f"problem.ignore: {tables[0].source} has no column {name!r}."
-            if not private:
-                raise InputError(f"{absent} {tables[0].advice_on(str(name))}")
-            notice(f"{absent} Check the spelling, unless only other agents have it.")
+            if not absent:
+                raise InputError(tables[0].no_column(name, "problem.ignore"))
+            absent(f"{tables[0].no_column(name, 'problem.ignore')} This is right if only other agents have it.")
     return [(table, replace(options, ignore=tuple(filterfalse(table.lacks, options.ignore)))) for table in tables]
-
-
-def load_table(part: object, options: TableOptions, agent: int | None = None) -> Table:
-    if isinstance(part, Path):
-        table = _file_table(open_file(part), options)
-    elif isinstance(part, str):
-        table = _bundled_table(part)
-    else:
-        source = "problem.data" if agent is None else f"problem.data of agent {agent}"
-        table = object_table(source, part).with_marks(options.decimal)
-    return replace(table, na_is_gap=range(len(table.header))) if options.is_raw_copy else table
-
-
-def binary_format(file: File) -> str | None:
-    """Returns "numpy", "parquet" or "workbook", or None for text. A known format that has no reader is refused."""
-    suffix, start = file.suffix, file.head()[:256]
-    is_zip, is_binary = start.startswith(b"PK\x03\x04"), b"\x00" in start and not start.startswith(b"\xff\xfe")
-    if suffix in (".npy", ".npz") or start.startswith(b"\x93NUMPY") or (is_zip and b".npy" in start):
-        return "numpy"
-    if suffix == ".parquet" or (start.startswith(b"PAR1") and is_binary):
-        return "parquet"
-    if is_binary and (suffix == ".mat" or start.startswith(b"MATLAB")):
-        raise InputError(
-            f"{file} is a MATLAB .mat file, which qdpd does not read. Save a matrix as CSV, with writematrix or with "
-            "scipy.io.loadmat and numpy.savetxt; or a MATPOWER case as a .m file, with savecase."
-        )
-    if suffix == ".json" or (is_binary and suffix in _UNREAD_SUFFIXES):
-        raise InputError(f"{file}: qdpd does not read {suffix} files. Save it as CSV or .xlsx.")
-    return "workbook" if is_zip or suffix in (".xlsx", ".xlsm") else None
 
 
 def _is_table(item: object) -> bool:
@@ -98,14 +69,24 @@ def _is_table(item: object) -> bool:
     return isinstance(item, str | os.PathLike) or dimensions(item) >= 2
 
 
-def _file_table(file: File, options: TableOptions) -> Table:
-    match binary_format(file):
+def _load(part: object, options: TableOptions, source: str) -> Table:
+    if isinstance(part, str):
+        name = part.removeprefix("sklearn:").strip().casefold().replace("-", "_")
+        if name not in _BUNDLED:
+            raise InputError(f"problem.data: scikit-learn bundles no {name!r}. {suggestion(name, _BUNDLED)}")
+        from sklearn import datasets
+
+        return object_table(part, getattr(datasets, f"load_{name}")())
+    if not isinstance(part, Path):
+        return object_table(source, part).with_marks(options.decimal)
+    file = open_file(part)
+    match file.binary_format():
         case "numpy":
             return numpy_table(file).with_marks(options.decimal)
         case "parquet":
-            return parquet_table(file).with_marks(options.decimal)
+            return object_table(str(file), read_parquet(file)).with_marks(options.decimal)
         case "workbook":
-            return workbook_table(file, options)
+            return sheet_table(workbook_sheet(file, options), options)
     text = file.text()
     if is_case(file, text):
         raise InputError(
@@ -120,19 +101,9 @@ def _file_table(file: File, options: TableOptions) -> Table:
             "attributes' names in place of everything down to @data."
         )
     check_size(str(file), text.count("\n"), 2)
-    if file.suffix in (".libsvm", ".svm", ".svmlight") or (
-        options.separator in (None, " ") and looks_like_libsvm(text)
-    ):
+    may_be_libsvm = options.separator in (None, " ") and looks_like_libsvm(text)
+    if may_be_libsvm or file.suffix in (".libsvm", ".svm", ".svmlight"):
         return libsvm_table(str(file), text, options).with_marks(options.decimal)
-    content = unicodedata.normalize("NFC", text).encode()
+    sheet = text_sheet(str(file), text, options.separator)
     del text  # A long file must not be held twice while it is parsed.
-    return text_table(str(file), content, options)
-
-
-def _bundled_table(source: str) -> Table:
-    name = source.removeprefix("sklearn:").strip().casefold().replace("-", "_")
-    if name not in _BUNDLED:
-        raise InputError(f"problem.data: scikit-learn bundles no {name!r}. {suggestion(name, _BUNDLED)}")
-    from sklearn import datasets
-
-    return object_table(source, getattr(datasets, f"load_{name}")())
+    return sheet_table(sheet, options)

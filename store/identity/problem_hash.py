@@ -17,7 +17,7 @@ from ...protocol.serialization import dumps
 from ...scenarios.inputs import PART_KEYS, Inputs
 from ...scenarios.loading import event_tables
 from ...scenarios.schema import Scenario
-from ...scenarios.tables import TableOptions
+from ...scenarios.tables.table import TableOptions
 from ...scenarios.validation import TABLES
 
 _NAMES_OF_INPUTS = {(table, key) for table, key, _ in PART_KEYS.values()} | {
