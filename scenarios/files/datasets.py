@@ -16,15 +16,16 @@ from ...agent.costs.base import AnyCost
 from ...protocol.control.rows import Compressed, Rows
 from ...protocol.errors import InputError
 from ...protocol.serialization import Count
-from ..schema import Columns, ProblemKeys
+from ..schema import ProblemKeys
 from ..tables.arrays import read_arrays
 from ..tables.parameters import read_parameters
 from ..tables.samples import SPLITS, Dataset, read_dataset, read_test
 from ..tables.table import RawCopyOptions, TableOptions
 from .text import Notice, locate
-from .unpacking import open_file
+from .unpacking import open_file, refusing
 
 STORED_SUFFIX = ".qdpd.npz"
+_BUNDLED = Path(__file__).parents[1] / "bundled"
 
 
 class _Description(msgspec.Struct, frozen=True):
@@ -39,45 +40,41 @@ class _Description(msgspec.Struct, frozen=True):
     sizes: tuple[Count, ...]
 
 
-def table_options(problem: ProblemKeys) -> TableOptions:
-    return options_from_keys({key.name: getattr(problem, key.name) for key in fields(TableOptions)})
-
-
-def options_from_keys(keys: dict[str, Any]) -> TableOptions:
-    """The keys that name columns may each hold one column or a list of them."""
-
-    def listed(columns: Columns | None) -> tuple[str | int, ...]:
-        return (columns,) if isinstance(columns, str | int) else tuple(columns or ())
-
-    keys = keys | {key: listed(keys.get(key)) for key in ("ignore", "categorical")}
+def table_options(keys: ProblemKeys | dict[str, Any]) -> TableOptions:
+    """Takes the keys of `[problem]`, or those that an agent is sent. One column may stand for a list of one."""
+    if not isinstance(keys, dict):
+        keys = {key.name: getattr(keys, key.name) for key in fields(TableOptions)}
+    for key in "ignore", "categorical":
+        columns = keys.get(key)
+        keys = keys | {key: (columns,) if isinstance(columns, str | int) else tuple(columns or ())}
     return TableOptions(**keys)
 
 
-def read_data(problem: ProblemKeys, base: Path, cost: type[AnyCost], notice: Notice, *, in_run_folder: bool) -> Dataset:
-    """Reads `problem.data`: samples, or a row of parameters for each agent if that is what the cost takes."""
-    if _is_stored(problem.data):
-        return _load(locate(problem.data, base), problem, cost)
-    options = _options(problem, in_run_folder)
+def read_data(
+    key: str, problem: ProblemKeys, base: Path, cost: type[AnyCost], notice: Notice, *, in_run_folder: bool
+) -> Dataset:
+    """Reads the `key` "data" or "test": samples, or a row of parameters for each agent if the cost takes that."""
+    data, options = getattr(problem, key), table_options(problem)
+    if isinstance(data, str | os.PathLike) and os.fspath(data).endswith(STORED_SUFFIX):
+        return _load(locate(os.fspath(data), base), problem, cost)
+    if in_run_folder:  # A run folder with a raw copy of the user's file is from an earlier release.
+        options = RawCopyOptions(**asdict(options))
+    if key == "test":
+        return Dataset(read_test(data, base, options, problem.split, cost.most_classes, notice))
     if not cost.columns:
-        return read_dataset(problem.data, base, options, cost.most_classes, problem.split, notice)
-    if options == TableOptions() and (rows := _bundled_rows(problem.data, base, cost)):
-        return Dataset(rows)
+        return read_dataset(data, base, options, cost.most_classes, problem.split, notice)
+    if options == TableOptions() and isinstance(data, str) and (path := locate(data, base)) in _BUNDLED.glob("*.csv"):
+        header, *lines = path.read_text().splitlines()  # A bundled run must not wait for pandas to be imported.
+        if header == ",".join(cost.columns):
+            return Dataset(Rows(np.loadtxt(lines, delimiter=","), tuple(cost.columns), np.empty(0)))
     try:
-        rows, names = read_parameters(problem.data, base, options, cost.columns, cost.optional_columns, notice=notice)
+        rows, names = read_parameters(data, base, options, cost.columns, cost.optional_columns, notice)
     except InputError:
         if not in_run_folder:
             raise
         # A run folder of format 1 may hold columns that its run passed over. Its hash of the rows still binds.
-        rows, names = read_parameters(problem.data, base, options, cost.columns)
+        rows, names = read_parameters(data, base, options, cost.columns)
     return Dataset(rows, owners=names)
-
-
-def read_test_table(
-    problem: ProblemKeys, base: Path, cost: type[AnyCost], notice: Notice, *, in_run_folder: bool
-) -> Rows:
-    if _is_stored(problem.test):
-        return _load(locate(problem.test, base), problem, cost).rows
-    return read_test(problem.test, base, _options(problem, in_run_folder), problem.split, cost.most_classes, notice)
 
 
 def store_dataset(dataset: Dataset, problem: ProblemKeys, cost: type[AnyCost], path: Path) -> None:
@@ -96,25 +93,6 @@ def store_dataset(dataset: Dataset, problem: ProblemKeys, cost: type[AnyCost], p
     np.savez(path, **arrays, **(vars(rows.sparse) if rows.sparse else {}))
 
 
-def _bundled_rows(data: object, base: Path, cost: type[AnyCost]) -> Rows | None:
-    """The package's own tables are plain numbers, and reading them must not wait for pandas to be imported."""
-    if not isinstance(data, str) or (path := locate(data, base)) not in Path(__file__).parents[1].glob("bundled/*.csv"):
-        return None
-    header, *lines = path.read_text().splitlines()
-    names = tuple(header.split(","))
-    return Rows(np.loadtxt(lines, delimiter=","), names, np.empty(0)) if names == tuple(cost.columns) else None
-
-
-def _options(problem: ProblemKeys, in_run_folder: bool) -> TableOptions:
-    """A run folder with a raw copy of the user's file is from an earlier release, and is read by its rules."""
-    options = table_options(problem)
-    return RawCopyOptions(**asdict(options)) if in_run_folder else options
-
-
-def _is_stored(data: object) -> bool:
-    return isinstance(data, str | os.PathLike) and os.fspath(data).endswith(STORED_SUFFIX)
-
-
 def _reading_keys(problem: ProblemKeys, cost: type[AnyCost]) -> dict[str, Any]:
     """Returns the keys of `[problem]` that are set, and that decide which cells are read and how."""
     keys = asdict(table_options(problem))
@@ -126,7 +104,7 @@ def _reading_keys(problem: ProblemKeys, cost: type[AnyCost]) -> dict[str, Any]:
 
 def _load(path: Path, problem: ProblemKeys, cost: type[AnyCost]) -> Dataset:
     arrays = read_arrays(open_file(path))
-    try:
+    with refusing(f"{path} is damaged", "Restore it from a copy, or name the original table."):
         description = msgspec.json.decode(arrays["description"].tobytes(), type=_Description)
         then, now = description.read_with, _reading_keys(problem, cost)
         if changed := next((key for key in then | now if then.get(key) != now.get(key)), None):
@@ -137,28 +115,17 @@ def _load(path: Path, problem: ProblemKeys, cost: type[AnyCost]) -> Dataset:
         rows = Rows(arrays["features"], description.columns, arrays["target"], description.labels, description.indexed)
         if "values" in arrays:
             rows = replace(rows, sparse=Compressed(arrays["values"], arrays["columns"], arrays["row_starts"]))
-        dataset = Dataset(rows, str(path), description.owners, description.owner_column, description.sizes)
-        _check_shapes(dataset, cost)
-    except InputError:
-        raise
-    except (KeyError, ValueError, TypeError, RecursionError, msgspec.DecodeError):
-        raise InputError(f"{path} is damaged. Restore it from a copy, or name the original table.") from None
-    return dataset
-
-
-def _check_shapes(dataset: Dataset, cost: type[AnyCost]) -> None:
-    """Raises ValueError unless the parts of a stored table fit each other."""
-    rows, count = dataset.rows, len(dataset.rows.features)
-    values = rows.as_sparse().data if rows.sparse else rows.features
-    fits = (
-        count > 0
-        and rows.features.shape == (count, 0 if rows.sparse else len(rows.columns))
-        and rows.target.shape == (0 if cost.columns else count,)
-        and rows.columns[: len(cost.columns)] == tuple(cost.columns)
-        and values.dtype == rows.target.dtype == np.float64
-        and len(dataset.owners) in (0, count)
-        and (not dataset.sizes or (sum(dataset.sizes) == count and all(dataset.sizes)))
-        and (not cost.most_classes or np.isin(rows.target, np.arange(len(rows.labels))).all())
-    )
-    if not fits:
-        raise ValueError
+        count, values = len(rows.features), rows.as_sparse().data if rows.sparse else rows.features
+        fits = (
+            count > 0
+            and rows.features.shape == (count, 0 if rows.sparse else len(rows.columns))
+            and rows.target.shape == (0 if cost.columns else count,)
+            and rows.columns[: len(cost.columns)] == tuple(cost.columns)
+            and values.dtype == rows.target.dtype == np.float64
+            and len(description.owners) in (0, count)
+            and (not description.sizes or (sum(description.sizes) == count and all(description.sizes)))
+            and (not cost.most_classes or np.isin(rows.target, np.arange(len(rows.labels))).all())
+        )
+        if not fits:
+            raise ValueError("its parts do not fit each other")
+    return Dataset(rows, str(path), description.owners, description.owner_column, description.sizes)

@@ -21,7 +21,7 @@ from ...protocol.plan import ProblemSpec
 from ...protocol.serialization import dumps
 from ..tables.parameters import read_parameters
 from ..tables.samples import read_dataset
-from .datasets import options_from_keys
+from .datasets import table_options
 from .text import Notice, counted, discard
 
 LEAST_ROWS = 10
@@ -38,7 +38,7 @@ def read_private_rows(path: Path, spec: ProblemSpec, notice: Notice = discard) -
     """Reads an agent's own table with the table keys of the coordinator's scenario."""
     if spec.cost.name == PROGRAM:
         raise InputError("In this run the coordinator gives each agent its part of the problem. Leave out --data.")
-    kind, options = cost_kind(spec.cost), options_from_keys(spec.table)
+    kind, options = cost_kind(spec.cost), table_options(spec.table)
     if not kind.columns:
         return read_dataset(path, Path(), options, kind.most_classes, notice=notice, absent=notice).rows
     rows = read_parameters(path, Path(), options, kind.columns, kind.optional_columns, notice=notice, absent=notice)[0]

@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, takewhile
 
 from msgspec.structs import replace
 
@@ -43,20 +43,16 @@ def sheet_graph(sheet: Sheet, options: Network) -> Graph:
     titles = sheet.rows[: _count_titles(sheet)]
     rows = sheet.rows[len(titles) :]
     top, counts = _text(rows[0]), list[Row]()
-    may_count = _COUNT_OR_EDGE.fullmatch(top) and len(rows) > 1 and not _names_a_matrix(rows)
+    may_count = len(rows) > 1 and _COUNT_OR_EDGE.fullmatch(top) and not _names_a_matrix(rows)
     if may_count and options.header is None and sheet.delimiter.isspace():
         _refuse_metis(sheet, rows[0])
-    while options.header is not False and len(rows) > 1 and _COUNT.fullmatch(_text(rows[0])):
-        counts.append(rows.pop(0))
-    if (
-        may_count
-        and options.header is not False
-        and (rows[0].filled != rows[-1].filled or is_surely_header(rows[1].cells))
-    ):
-        counts.append(rows.pop(0))
-    table = _read_table(sheet, titles, rows, replace(options, header=None) if counts else options)
+    if options.header is not False:
+        counts = list(takewhile(lambda row: _COUNT.fullmatch(_text(row)), rows[:-1]))
+        if may_count and (rows[0].filled != rows[-1].filled or is_surely_header(rows[1].cells)):
+            counts = rows[:1]
+    table = _read_table(sheet, titles, rows[len(counts) :], replace(options, header=None) if counts else options)
     if counts:
-        graph = _checked_count(table, counts[0].line, " ".join(map(_text, counts)), table_graph(table, options))
+        graph = _checked_count(table, rows[0].line, " ".join(map(_text, counts)), table_graph(table, options))
     elif may_count and options.header is None and not any(table.header):
         graph = _count_or_edge(table, top, options)
     else:
@@ -71,10 +67,10 @@ def _text(row: Row) -> str:
 
 def _count_titles(sheet: Sheet) -> int:
     """Counts the leading rows that are narrower or wider than the table, and mention none of its nodes."""
-    width = usual(row.extent for row in sheet.rows)
+    width, filled = usual(row.extent for row in sheet.rows), usual(row.filled for row in sheet.rows)
     for index, row in enumerate(sheet.rows[:-1]):
         first = next(filter(None, row.cells))
-        is_narrow = row.filled < max(usual(row.filled for row in sheet.rows) - 1, min(width, 2))
+        is_narrow = row.filled < max(filled - 1, min(width, 2))
         is_phrase = sheet.delimiter == " " and row.extent > width
         is_node = any(first in below.cells[:2] for below in sheet.rows[index + 1 :])
         is_data = is_node or is_number(first) or _COUNT.fullmatch(_text(row)) or is_surely_header(row.cells)

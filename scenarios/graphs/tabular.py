@@ -128,22 +128,18 @@ def read_edges(table: Table, options: Network) -> Graph:
             f"add a header with source, target and weight. {_MATRIX_FORM}"
         )
     names, pairs = _number_nodes(table, ends)
-    others = {
-        name: cell for at, (name, cell) in enumerate(zip(header, first_row(table), strict=True)) if at not in ends
-    }
-    third = len(header) - 1 if len(header) == max(ends) + 2 <= 4 and not header[-1] else None
-    if third and table.gaps(third).all():
-        third = None
-    if third and any(cell_text(cell)[:1] == "{" for cell in table.column(third)[:200]):  # As networkx writes them.
+    top = first_row(table)
+    others = {name: top[at] for at, name in enumerate(header) if name and at not in ends}
+    third = max(ends) + 1
+    has_third = header[third:] == [""] and third <= 3 and not table.gaps(third).all()
+    if has_third and any(str(cell)[:1] == "{" for cell in table.column(third).head(200)):  # As networkx writes them.
         edges = [dict(_ATTRIBUTE.findall(cell)) if cell[:1] in "{" else {"weight": cell} for cell in table.cells(third)]
         weights, notices = attribute_weights(source, edges, options.weight_from)
     else:
-        others.pop("", None)
-        name, notices = find_weight(
-            source, others, options.weight_from or next(filter(_WEIGHT.fullmatch, others), None)
-        )
+        wanted = options.weight_from or next(filter(_WEIGHT.fullmatch, others), None)
+        name, notices = find_weight(source, others, wanted)
         column = header.index(name) if name else third
-        weights = np.ones(len(pairs)) if column is None else table.numbers([column], "Write a weight.").ravel()
+        weights = table.numbers([column], "Write a weight.").ravel() if name or has_third else np.ones(len(pairs))
     kind = others.get("Type", "").casefold()  # Gephi's lists say whether they hold arcs.
     are_arcs = kind == "directed" or (options.directed and kind != "undirected")
     lines = table.frame.index.to_numpy()

@@ -62,10 +62,10 @@ class Reading:
     notice: Notice
     in_run_folder: bool
 
-    def data(self, problem: "Problem") -> Dataset:
-        """Reads `problem.data` as the problem's cost takes it: as samples, or as a row of parameters per agent."""
-        folder = self.folder_of("data")
-        return read_data(problem.keys, folder, problem.cost_kind, self.notice, in_run_folder=self.in_run_folder)
+    def data(self, problem: "Problem", key: str = "data") -> Dataset:
+        """Reads the table that this key names as the cost takes it: as samples, or as a row of parameters per agent."""
+        folder = self.folder_of(key)
+        return read_data(key, problem.keys, folder, problem.cost_kind, self.notice, in_run_folder=self.in_run_folder)
 
 
 class SetUp(Protocol):

@@ -23,7 +23,7 @@ from ...protocol.control.messages import Columns
 from ...protocol.control.rows import Features, Rows
 from ...protocol.display import Cell, Column, Name, Table
 from ...protocol.errors import InputError
-from ..files.datasets import STORED_SUFFIX, read_test_table, store_dataset
+from ..files.datasets import STORED_SUFFIX, store_dataset
 from ..graphs import Graph
 from ..tables.dealing import deal_and_hold_out
 from ..tables.matching import align_columns, check_index_base, matched, merge_labels
@@ -69,10 +69,12 @@ class Model(Struct):
 class Fit(Problem):
     section_key = "model"
     section_type: ClassVar[type[Struct]] = Model
+
     in_run_folder: bool = False
+    """A saved run was accepted when it began, so it is not asked how its LIBSVM files are numbered."""
 
     def read(self, reading: Reading) -> tuple[Self, Graph]:
-        keys, kind, dataset, shares, test = self.keys, self.cost_kind, None, None, None
+        keys, dataset, shares, test = self.keys, None, None, None
         if keys.data is not None:
             dataset = reading.data(self)
         graph = reading.graph_for(None)
@@ -87,8 +89,7 @@ class Fit(Problem):
                 share=keys.held_out_share,
             )
         if keys.test is not None and not keys.held_out_share:
-            folder = reading.folder_of("test")
-            test = read_test_table(keys, folder, kind, reading.notice, in_run_folder=reading.in_run_folder)
+            test = reading.data(self, "test").rows
         problem = replace(self, names=graph.names, shares=shares, dataset=dataset, test=test)
         return replace(problem, in_run_folder=reading.in_run_folder), graph
 
