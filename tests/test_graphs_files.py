@@ -88,6 +88,18 @@ def test_a_count_that_could_be_one_more_edge():
     assert [len(edges(read(text, **keys))) for keys in (fix, {"header": False})] == [3, 4]
 
 
+def test_counts_that_are_also_the_first_nodes_of_two_edges():
+    assert edges(read("3 2\n3 1 1\n2 1 1\n")) == [(0, 1, 1), (0, 2, 1)]
+
+
+def test_a_matrix_with_other_names_for_its_rows_is_no_edge_list():
+    assert "same names" in refusal(read, "node1 node2 node3 node4\n1 0 1 2 0\n2 1 0 0 1\n3 2 0 0 1\n4 0 1 1 0\n")
+
+
+def test_names_that_look_like_one_number_are_two_nodes():
+    assert read("1.1,1.10\n1.10,hub\n").names == ("1.1", "1.10", "hub")
+
+
 def test_edges_that_only_look_like_counts():
     assert (edges(read("2 1\n3 2\n")), read("2 1\n3 2\n").notices) == (PATH[:2], ())
     assert "2 parts" in refusal(read, "1 2\n3 5\n")

@@ -150,6 +150,7 @@ def test_categories_that_are_numbers_or_look_alike():
 def test_a_table_with_no_numbers_keeps_its_first_row():
     keys, body = {"cost": "logistic", "categorical": [1, 2]}, "x,s,e\nb,s,p\nx,y,p\nb,y,e\n"
     assert len(rows_of(body, **keys).target) == len(rows_of("cap,skin,kind\n" + body, **keys).target) == 4
+    assert rows_of("# cap,skin,kind\n" + body, **keys).columns[0] == "cap=b"
     assert "problem.header" in refusal(rows_of, "x,skin,kind\n" + body, **keys)
     assert len(load("t.csv", header=True, **keys).problem.shares[0].target) == 4
 

@@ -3,8 +3,7 @@
 from .build import build_graph
 from .formats import store_graph
 from .generators import GENERATORS, generator_name
-from .graph import Graph, neighbourhoods, two_groups
-from .spectrum import extreme_eigenvalues
+from .graph import Graph, extreme_eigenvalues, neighbourhoods, two_groups
 
 __all__ = [
     "GENERATORS",

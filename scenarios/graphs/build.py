@@ -15,14 +15,13 @@ from ..matpower.dispatch import regions
 from ..schema import Network
 from ..tables.arrays import object_table, read_arrays, read_parquet
 from ..tables.cells import cell_text
+from ..tables.sheet import workbook_sheet
 from ..tables.sources import MATRIX_MARKET
 from ..tables.table import Table, TableOptions, tidy
-from ..tables.workbook import workbook_sheet
 from .formats import GML_START, from_matrix, from_networkx, read_gml, read_graphml, read_matrix_market
 from .generators import GENERATORS, generate, generator_name
 from .graph import Graph, check_limits, from_edges
-from .layout import graph_sheet, sheet_graph
-from .tabular import read_edges, table_graph
+from .tabular import graph_sheet, read_edges, sheet_graph, table_graph
 
 _KEY = "network.topology"
 

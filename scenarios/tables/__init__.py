@@ -1,5 +1,5 @@
 """Reads tables as people save them, and deals their rows to the agents.
 
-`sources` picks a reader: `sheet` and `layout` for text and a `workbook`, `arrays`, or `libsvm`. Each gives a `Table`,
-which `samples` or `parameters` turns into the rows that a cost takes.
+`sources` picks a reader: `sheet` and `layout` for text and workbooks, or `arrays`. Each gives a `Table`, which
+`samples` or `parameters` turns into the rows that a cost takes.
 """

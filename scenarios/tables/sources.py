@@ -1,27 +1,34 @@
-"""Finds the tables that `problem.data` names, and hands each to the reader of its format."""
+"""Finds the tables that `problem.data` names, and picks the reader of each. LIBSVM files are read here."""
 
 import glob
+import io
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import filterfalse
+from itertools import filterfalse, islice
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ...protocol.errors import InputError, suggestion
 from ..files.text import Notice, locate, natural_key
 from ..files.unpacking import open_file
 from ..matpower.case import is_case
+from ..schema import MAX_DIMENSION
 from .arrays import dimensions, is_pair, numpy_table, object_table, read_parquet
+from .cells import parse_number
 from .layout import sheet_table
-from .libsvm import libsvm_table, looks_like_libsvm
-from .sheet import text_sheet
-from .table import Table, TableOptions, check_size
-from .workbook import workbook_sheet
+from .sheet import text_sheet, workbook_sheet
+from .table import Table, TableOptions, check_size, tidy
 
 MATRIX_MARKET = re.compile(r"\s*%+\s*MatrixMarket\b", re.IGNORECASE)
 _ARFF = re.compile(r"^@relation\s.*^@attribute\s", re.IGNORECASE | re.MULTILINE | re.DOTALL)
 _BUNDLED = ("breast_cancer", "diabetes", "wine", "iris", "digits")
+_LIBSVM_ROW = re.compile(r"\s*[^\s:;]+(\s+qid:\S+)?(\s+-?\d+:[^\s:;]*)+\s*")
+# A date, a time and commas have the same shape: "2024-05-01 10:30,1,2".
+_TIMESTAMP = re.compile(r"^\s*\d+[-/.]\d+[-/.]\d+|:\S*,\S*,")
 
 
 def find_parts(data: object, base: Path) -> tuple[list[object], bool]:
@@ -101,9 +108,85 @@ def _load(part: object, options: TableOptions, source: str) -> Table:
             "attributes' names in place of everything down to @data."
         )
     check_size(str(file), text.count("\n"), 2)
-    may_be_libsvm = options.separator in (None, " ") and looks_like_libsvm(text)
+    may_be_libsvm = options.separator in (None, " ") and _is_libsvm(text)
     if may_be_libsvm or file.suffix in (".libsvm", ".svm", ".svmlight"):
-        return libsvm_table(str(file), text, options).with_marks(options.decimal)
+        return _libsvm_table(str(file), text, options).with_marks(options.decimal)
     sheet = text_sheet(str(file), text, options.separator)
     del text  # A long file must not be held twice while it is parsed.
     return sheet_table(sheet, options)
+
+
+def _is_libsvm(text: str) -> bool:
+    sample = [row for _, row in islice(_libsvm_rows(text), 1000) if len(row.split(None, 1)) > 1][:20]
+    return 2 * sum(bool(_LIBSVM_ROW.fullmatch(row)) and not _TIMESTAMP.search(row) for row in sample) > len(sample)
+
+
+def _libsvm_table(source: str, text: str, options: TableOptions) -> Table:
+    """Returns a table with a column for each index up to the highest, named as in the file, and then the label."""
+    import pandas as pd
+
+    parsed = _parse_libsvm(text.encode(), options)
+    matrix, labels = _parse_tidied(source, text, options) if isinstance(parsed, str) else parsed
+    if not matrix.nnz:
+        raise InputError(f"{source} has no index:value pairs. Name another table.")
+    first = options.index_base if isinstance(options.index_base, int) else min(int(matrix.indices.min()), 1)
+    matrix, start = matrix[:, first:], 1 if options.index_base == "mixed" else first
+    header = [*map(str, range(start, start + matrix.shape[1])), "label"]
+    check_size(source, len(labels), matrix.shape[1], matrix.nnz)
+    frame = tidy(pd.DataFrame(labels), np.fromiter((line for line, _ in _libsvm_rows(text)), np.int64))
+    return Table(source, header, frame.set_axis([matrix.shape[1]], axis=1), matrix, matrix.shape[1], indexed=True)
+
+
+def _libsvm_rows(text: str) -> Iterator[tuple[int, str]]:
+    """Returns the number and the text of each line that holds more than a comment."""
+    lines = enumerate(re.finditer("^[^#\n]*", text, re.MULTILINE), 1)
+    return ((number, row) for number, line in lines if (row := line[0].strip()))
+
+
+def _parse_tidied(source: str, text: str, options: TableOptions) -> tuple[Any, Any]:
+    """Reads what scikit-learn does not: labels that are text, decimal commas, and indices out of order."""
+    lines, labels, rows = [], [], []
+    for line, row in _libsvm_rows(text):
+        label, *pairs = row.split()
+        _check_label(f"{source}, row {line}", label, options)
+        pairs = sorted((pair for pair in pairs if pair[:4] != "qid:"), key=lambda pair: pair.split(":")[0].zfill(20))
+        lines.append(line)
+        labels.append(label)
+        rows.append(f"0 {' '.join(pairs)}\n".replace(options.decimal or ".", ".").encode())
+    if not isinstance(parsed := _parse_libsvm(b"".join(rows), options), str):
+        return parsed[0], labels
+    low, high = 0, len(rows)
+    while high - low > 1:  # scikit-learn does not say in which row it failed.
+        middle = (low + high) // 2
+        low, high = (
+            (low, middle) if isinstance(_parse_libsvm(b"".join(rows[low:middle]), options), str) else (middle, high)
+        )
+    comma = ' Set problem.decimal = "," if that is its decimal mark.' if b"," in rows[low] else ""
+    raise InputError(f"{source}, row {lines[low]}: {_parse_libsvm(rows[low], options)}{comma}")
+
+
+def _check_label(place: str, label: str, options: TableOptions) -> None:
+    if ":" in label:
+        raise InputError(f"{place}: the row starts with {label[:40]!r}. Put its label first.")
+    if "," in label and not (options.decimal == "," and parse_number(label, ",") is not None):
+        raise InputError(
+            f"{place}: {label[:40]!r} lists several labels, and a row can have only one. Keep one for each "
+            'row; or, if the comma is a decimal mark, set problem.decimal = ",".'
+        )
+
+
+def _parse_libsvm(content: bytes, options: TableOptions) -> tuple[Any, Any] | str:
+    """Returns the matrix, whose first column is index 0, and the labels. On failure it returns a message."""
+    from scipy.sparse import csr_array
+    from sklearn.datasets import load_svmlight_file
+
+    past_limit = f"an index is past the limit of {MAX_DIMENSION:,} features. Renumber them."
+    try:
+        matrix, labels = load_svmlight_file(io.BytesIO(content), zero_based=True)
+    except OverflowError:
+        return past_limit
+    except ValueError as error:
+        return f"{str(error)[:120].rstrip('.')}. After the label, write index:value pairs, each index once."
+    if options.index_base == 1 and not matrix.indices.all():
+        return "there is an index 0. Set problem.index_base = 0, or leave it out."
+    return past_limit if matrix.shape[1] > MAX_DIMENSION + 1 else (csr_array(matrix), labels)
