@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ...protocol.control.messages import Address
 from ...protocol.errors import InputError
-from ..tables.cells import Row, split_lines
+from ..tables.sheet import Row, text_sheet
 from .text import read_text
 
 _COLUMNS = ("id", "host", "port")
@@ -16,7 +16,7 @@ _FORM = "Write a row id,host,port for each node, such as 1,192.168.0.11,7001."
 
 def read_peers(path: Path, agents: int, needed: Iterable[int]) -> dict[int, Address]:
     """Returns the addresses of the `needed` agents. All rows are checked, but only their hosts are looked up."""
-    rows = split_lines(str(path), read_text(path).split("\n")).rows
+    rows = list(text_sheet(str(path), read_text(path)).rows_from(1))
     places = [0, 1, 2]
     if rows and not any(re.search(r"\d", cell) for cell in rows[0].cells):
         header = [cell.lower() for cell in rows.pop(0).cells]
