@@ -21,7 +21,7 @@ MAY_CHANGE = {
     *(f"stop.{key}" for key in ("rounds", "tolerance", "seconds", "timeout")),
     *(f"link.{key}" for key in ("loss", "burst", "delay", "jitter", "seed", "telemetry")),
 }
-WHAT_MAY_CHANGE = "Only stop.rounds, tolerance, seconds and timeout can, and the made-up faults and link.telemetry."
+WHAT_MAY_CHANGE = "Only stop.rounds, tolerance, seconds and timeout can, and the injected faults and link.telemetry."
 
 
 def is_the_problem_of(header: Header, inputs: Inputs) -> bool:
