@@ -195,6 +195,6 @@ def test_the_bandwidth_figure_measures_a_failure_and_a_ceiling_beside_the_bound(
         assert row.guaranteed_rate == pytest.approx((row.bandwidth / 2 - theorem["C1"]) / theorem["C0"])
     assert len({row.digest for row in sweep.rows}) == 6 and (sweep.folder / "bandwidth.pdf").exists()
     lines = {line.get_label(): line.get_ydata() for line in qdpd.load(sweep.folder).plot("bandwidth").axes[0].lines}
-    failed, *fitted = lines["best run"]
+    failed, *fitted = lines["measured"]
     assert np.isnan(failed) and fitted[1] == pytest.approx(400, rel=0.15) and fitted[0] > fitted[1] / 2
     assert list(lines["Theorem 2's guarantee"]) == [row.guaranteed_rate for row in sweep.rows[:3]]

@@ -16,9 +16,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from ...protocol.arrays import Floats
-from ...protocol.display import number
 from ...protocol.errors import InputError
-from ..figures.style import COLOURS, INK, SMALL, canvas, line_style, log_scale, positive
+from ..figures.style import INK, SMALL, canvas, line_style, log_scale, positive
 from ..figures.text import captions, compact_name, width
 from .rows import CODE_RATE, LEVELS, Curve, Outcome, Row, series_of
 from .settings import DEFAULT_PLOTS, DEFAULT_STYLE, Plot, Style
@@ -26,6 +25,7 @@ from .settings import DEFAULT_PLOTS, DEFAULT_STYLE, Plot, Style
 COLUMN_WIDTH = 3.5
 """A journal column's width, in inches."""
 _MOST_LABELS, _LETTERS_PER_INCH, _MARKS = 20, 10.8, 5
+_THIN: dict[str, Any] = {"linewidth": 0.6, "alpha": 0.6, "zorder": 1}
 _LINEAR_SPREAD = 12
 """An axis is linear unless it would be this many times as long as its shortest curve."""
 
@@ -154,12 +154,13 @@ class Comparison:
             "bits": self._style.bits_to_accuracy,
             "wire": itemgetter(f"{'' if self._is_measured else 'formula_'}wire_bytes_to_accuracy"),
         }
+        spread = max(values) / (min(values) or 1)
         figure, panels = _figure(len(shown := list(costs.items())[which]), inches)
         for axes, (name, cost) in zip(panels, shown, strict=True):
             lines = {label: _bands_by(runs, key, cost) for label, runs in self._series(rows, key).items()}
             for index, (label, (x, bands)) in enumerate(lines.items()):
                 _draw_band(axes, index, x, bands, label=label)
-            self._varied_axes(axes, values, [bands.ravel() for _, bands in lines.values()])
+            self._varied_axes(axes, values, [bands.ravel() for _, bands in lines.values()], spread)
             axes.set(xlabel=self._names.get(key) or captions([key], 40)[0], ylabel=self._names[name])
         title = f"To a relative error of {self._accuracy:g}. A point needs all its repeats to get there."
         figure.suptitle(title, fontsize=10, wrap=True)
@@ -175,32 +176,28 @@ class Comparison:
         """Draws the fitted rate against the bandwidth. Each line takes the best number of levels at each bit rate."""
         rows = [row for row in self._rows if row.bandwidth]
         for index, (label, runs) in enumerate(self._series(rows, LEVELS, CODE_RATE).items()):
-            _draw_best_levels(axes, index, runs, "best run" if label == "all runs" else label)
-        keys = {r"$\mathsf{4}$": "its number of levels", ".": "other levels", "x": "accuracy not reached"}
-        for marker, label in keys.items():
+            _draw_best_levels(axes, index, runs, "measured" if label == "all runs" else label)
+        marks = {r"$\mathsf{4}$": "best number of levels", ".": "other levels", "x": "accuracy not reached"}
+        for marker, label in marks.items():
             axes.plot([], [], linestyle="", marker=marker, color=INK, markeredgewidth=0.6, label=label)
-        bit_rates = np.unique([row.settings[CODE_RATE] for row in rows])
-        if per_bit := [row.fitted_rate / row.bandwidth for row in rows if row.fitted_rate and row.bandwidth]:
-            # Scaling the gain and the bit rate alike changes no code, so this line needs no more runs.
-            scaled = max(per_bit) * bit_rates
-            axes.plot(
-                bit_rates, scaled, color=COLOURS[-1], linewidth=0.8, zorder=1, label="best of all, rescaled in time"
-            )
+        axes.plot([], [], color=INK, label="best run, rescaled in time", **_THIN)
         # Where cases differ in their guarantee, the highest is the one to beat.
         if bounds := dict(sorted((row.bandwidth or 0, row.guaranteed_rate) for row in rows if row.guaranteed_rate)):
             axes.plot(list(bounds), list(bounds.values()), "-.", color=INK, linewidth=1, label="Theorem 2's guarantee")
-        rates = [line.get_ydata() for line in axes.lines if line.get_transform() is axes.transData]
-        self._varied_axes(axes, bit_rates.tolist(), [np.array(values, float) for values in rates], margin=2.5)
+        rates = [np.array(line.get_ydata(), float) for line in axes.lines if line.get_transform() is axes.transData]
+        self._varied_axes(axes, [row.settings[CODE_RATE] for row in rows], rates, np.inf, margin=2.5)
         axes.set(xlabel=self._names["bandwidth"], ylabel=self._names["rate"])
 
-    def _varied_axes(self, axes: Axes, values: Sequence[float], drawn: Sequence[Floats], margin: float = 1.3) -> None:
+    def _varied_axes(
+        self, axes: Axes, values: list[float], drawn: list[Floats], spread: float, margin: float = 1.3
+    ) -> None:
         """Scales a panel whose horizontal axis is a varied key with these values."""
         log_scale(axes, drawn, margin)
         low, high = axes.get_ylim()
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-        axes.yaxis.set_major_formatter(lambda value, _: number(value, 3))
+        axes.yaxis.set_major_formatter(lambda value, _: _short(value))
         ticks = sorted(set(values))
-        if ticks[0] > 0 and self._is_log(ticks[-1] / ticks[0]):
+        if ticks[0] > 0 and self._is_log(spread):
             axes.set_xscale("log")
         if len(ticks) <= 6:
             axes.set_xticks(ticks, [_short(tick) for tick in ticks])
@@ -296,6 +293,8 @@ def _draw_best_levels(axes: Axes, index: int, rows: list[Row], label: str) -> No
     for levels, point in zip(np.array(list(by_levels))[best], zip(x, bands[1], strict=True), strict=True):
         offset = (0, -11 if index % 2 else 5)
         axes.annotate(levels, point, offset, textcoords="offset points", ha="center", size=SMALL, color=colour)
+    # Scaling the gain and the bit rate alike changes no code, so the best run tells what any bit rate can achieve.
+    axes.plot(x, x * np.fmax.reduce(bands[1] / x), color=colour, **_THIN)
     missed = x[np.isnan(bands[1])]
     height = np.full(len(missed), 0.04 + 0.05 * index)
     axes.plot(missed, height, "x", color=colour, markersize=5, transform=axes.get_xaxis_transform())

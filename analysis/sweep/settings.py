@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias
 
 from msgspec import Meta, field, structs
 
 from ...protocol.errors import InputError, suggestion
 from ...protocol.serialization import Positive
 from ...scenarios.loading import Source, parse_value, split_setting
-from ...scenarios.schema import Count, Table
+from ...scenarios.schema import Table
 from ...scenarios.validation import checked_table
 from .rows import DEFAULT_ACCURACY, Row
 
@@ -20,6 +20,7 @@ BITS = {"code": "code", "resent": "resent", "setup": "set-up", "standardizing": 
 """The kinds of bits that can be counted, and what figures and tables call them."""
 COLUMNS = ("status", "reached", *AGAINST, *BITS, "rate", "error", "gap", "test", "tuned")
 _TOTAL = ["code", "resent", "setup"]
+_Count: TypeAlias = Annotated[int, Meta(ge=1)]
 _LISTS = ("bits", "columns", "plot", "bandwidth")
 _PIECES = re.compile(r"""(?<!\w)(?:"(?:\\.|[^"\\])*"|'[^']*')|.""", re.DOTALL)
 
@@ -105,15 +106,15 @@ class Settings(Style, kw_only=True, frozen=True):
     """A scenario's `[sweep]` table."""
 
     accuracy: Positive = DEFAULT_ACCURACY
-    repeats: Count = 1
+    repeats: _Count = 1
     vary: Any = field(default_factory=dict)
     tune: bool = False
     trials: Annotated[int, Meta(ge=2)] | None = None
     plot: list[str] = field(default_factory=list)
-    bandwidth: list[Positive] = field(default_factory=list)
+    bandwidth: list[float] = field(default_factory=list)
     """Code bits per agent and second."""
     constants: dict[str, Any] = field(default_factory=dict)
-    jobs: Count | None = None
+    jobs: _Count | None = None
 
 
 def settings_of(source: Source, options: Mapping[str, Any]) -> Settings:
