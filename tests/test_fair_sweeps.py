@@ -24,6 +24,7 @@ def scenario(text):
     return "s.toml"
 
 
+@pytest.mark.slow
 def test_the_search_nears_a_grids_best_within_its_budget_and_cuts_hopeless_trials_short(monkeypatch):
     fixed = {"algorithm": {"name": "nids", "relaxation": 1.0}, "quantizer": {"range": "none"}}
     lengths, judged = [], tuning._run_trial

@@ -76,7 +76,7 @@ def test_vary_splits_only_at_the_outer_commas():
         ("dispatch", {"vary": {"network.topology": ["ring", "lost.gml"]}}, "lost.gml"),
         ("dispatch", {"vary": {"problem.optimum": [[1], [1, 2]]}}, "problem.optimum has 2 values"),
         ("dispatch", {"vary": {"stop.rounds": [5]}, "stop": {"rounds": 6}}, "both set and varied"),
-        ("dispatch", {"bandwidth": [10, 0]}, "code_rate is 0, and must be"),
+        ("dispatch", {"bandwidth": [10, 0]}, "code_rate is 0.0, and must be"),
         ("dispatch", {"bandwidth": [10], "link": {"rate": 9600}}, "would both set the period"),
         ("dispatch", {"bandwidth": [10], "algorithm": {"code_rate": 5}}, "Keep one of the two"),
         ("dispatch", {"bandwidth": [10], "constants": {"c3": 0.1}}, "Unknown key constants.c3"),

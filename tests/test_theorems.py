@@ -30,6 +30,7 @@ def test_theorem_1_gives_the_known_values_and_the_scenario_holds_them():
         assert report["parameters"][key] == pytest.approx(theorem["settings"][key], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_its_run_never_clips_and_keeps_the_promised_rate():
     run = qdpd.run("theorem-1", engine="memory")
     assert run.status == "converged"
@@ -40,6 +41,7 @@ def test_its_run_never_clips_and_keeps_the_promised_rate():
     assert -np.polyfit(trace.time[100:], np.log(trace.error[100:]), 1)[0] == pytest.approx(6.25, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_printed_command_runs_the_theorems_values():
     text = command("check", "theorem-1", "--set", "network.weight=150", "--set", "stop.tolerance=1e-2").stdout
     words = shlex.split(next(line for line in text.splitlines() if "qdpd run" in line))
@@ -81,6 +83,7 @@ def test_theorem_2s_bounds():
     assert not theorem["proof_period"]["holds"]
 
 
+@pytest.mark.slow
 def test_the_free_constants_enter_as_printed():
     chosen = ("--constant", "c1=0.2", "--constant", "c2=0.7", "--constant", "beta=0.25", "--constant", "rho_0=4")
     report = qdpd_json("check", "theorem-1", *chosen)
