@@ -9,7 +9,7 @@ from math import inf, log
 from ..protocol.arrays import Floats, Vector
 from ..protocol.coding.stream import StreamCoder
 from ..protocol.delivery.base import Delivery, Packet, Retransmission
-from ..protocol.delivery.wire import DIGEST_BYTES, EPOCH_BYTES, Heard, Wire
+from ..protocol.delivery.wire import CHECKSUM_BYTES, DIGEST_BYTES, EPOCH_BYTES, Heard, Wire
 from .algorithms.admm import GROUP_CHANNELS
 from .clock import Clock
 from .costs.base import Cost
@@ -24,6 +24,9 @@ _LEAST_PATIENCE, _MOST_PATIENCE = 200, 2000
 _REST_SHARE = 0.2
 """To settle, a node must rest for this share of the rounds since it came near."""
 _ROUNDING = 1e-14
+_CHECKSUM_FRAMES = 64
+"""A damaged frame may pass the short check of a bus, and would then shift the answer for good. So after this many
+frames a node sends a checksum of what they decode to, and a neighbour that disagrees starts a new epoch."""
 _X_CHANNELS = "x", *GROUP_CHANNELS
 
 
@@ -51,6 +54,8 @@ class Epoch:
         self.slope: Floats | None = None
         """The gradient after the last step for which every neighbour was heard."""
         self.progressed_at = inf
+        self.is_corrupt = False
+        """Whether a neighbour's checksum has shown that its frames were decoded wrongly."""
         self._near, self._settled = Rest(), Rest()
         self._limit = Limit(lambda x: self._cost.gradient(x), plan.scale)
         self.pull = 0.0
@@ -77,12 +82,12 @@ class Epoch:
         """A vote passes through that level as it rises, and a new demand reaches the nodes at different times."""
         return now - self._disputed_since > self._timeout + 2 * self.node.plan.agents * self.node.plan.period
 
-    def unsettle(self, told: str) -> None:
+    def unsettle(self, told: bytes) -> None:
         """Notes that the cost has changed. `told` is what all nodes must have been told alike."""
         self._settled = Rest()
         if self.level == Level.SETTLED:
             self.vote = Level.NEAR * self.node.plan.agents
-        if (digest := zlib.crc32(f"{self.number} {told}".encode()).to_bytes(DIGEST_BYTES)) != self._told:
+        if (digest := zlib.crc32(self.number.to_bytes(EPOCH_BYTES) + told).to_bytes(DIGEST_BYTES)) != self._told:
             self._told, self._agrees, self._disputed_since = digest, {}, inf
 
     def _unsent(self, delivery: Delivery, number: int, receiver: int) -> bytes:
@@ -109,8 +114,12 @@ class Epoch:
         node, wire, packets = self.node, self._wire, list[Packet]()
         if not self._has_begun:
             self._has_begun, self.progressed_at, node.clock = True, now, Clock(now, 0, node.plan.period, 0.0)
+        encoder = node.deliveries[0].encoder
+        number, checksum = encoder.number, self._checksum(encoder)
         sent = node.send(now)
         self._judge(now)
+        if checksum and encoder.number > number and node.incoming:
+            packets += self._to_all(False, wire.checksum, checksum)
         for packet in sent:
             receivers, is_request, body = packet[0], bool(packet[1][0]), packet[1][1:]
             if not receivers:
@@ -125,8 +134,21 @@ class Epoch:
                 )
         if now >= self._digest_time:
             asks, self._owes_digest, self._asked_at = not self._owes_digest, False, now
-            packets += [(tuple(node.incoming), data) for data in wire.packets(node.agent, asks, wire.told, self._told)]
+            packets += self._to_all(asks, wire.told, self._told)
         return packets
+
+    def _to_all(self, asks: bool, head: int, body: bytes) -> list[Packet]:
+        return [(tuple(self.node.incoming), data) for data in self._wire.packets(self.node.agent, asks, head, body)]
+
+    def _checksum(self, coder: StreamCoder) -> bytes | None:
+        """Returns the checksum that goes before this stream's next frame, if one does."""
+        is_due = coder.number > 0 and coder.number % _CHECKSUM_FRAMES == 0
+        is_sent = self._wire.is_bus and not coder.stream.layout.is_per_link
+        return coder.checksum().to_bytes(CHECKSUM_BYTES) if is_due and is_sent else None
+
+    def heard_checksum(self, heard: Heard) -> None:
+        if delivery := self.node.incoming.get(heard.sender):
+            self.is_corrupt |= self._checksum(delivery.decoders[heard.sender]) not in (None, heard.body)
 
     def heard_digest(self, heard: Heard) -> None:
         self._agrees[heard.sender] = heard.body == self._told
@@ -194,7 +216,8 @@ class Epoch:
         relaxed = 1.0 if self.is_near else max(1.0, node.round / self._patience) ** 4
         self._near.see([(node.iterate, max(size, _NEAR * plan.scale)), *watched[1:]], gap, _NEAR * relaxed)
         self._settled.see([*watched, *((value, size) for value in node.values.values())], gap, self._allowed_move)
-        if not self._near.has_lasted(0.1, 0 if self.is_near else node.round) or node.diverged or node.lost:
+        has_failed = node.diverged is not None or node.lost is not None
+        if not self._near.has_lasted(0.1, 0 if self.is_near else node.round) or has_failed:
             return Level.MOVING
         if not all(self._agrees.get(j, True) for j in neighbours):
             return Level.DISPUTED

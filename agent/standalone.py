@@ -7,6 +7,7 @@ how it is doing.
 
 import hashlib
 import os
+import struct
 from collections.abc import Container, Iterable, Mapping
 from contextlib import suppress
 from copy import deepcopy
@@ -260,9 +261,11 @@ class Node:
         return self._plan._contents.problems[self.agent - 1].keys | self._tilted.changing.keys
 
     @property
-    def _told(self) -> str:
-        keys = self._keys
-        return f"{None if 'load' in keys else keys.get('demand')} {sorted(self._members.offline)}"
+    def _told(self) -> bytes:
+        """The demand, unless it has a load of its own, and the offline agents. Adding 0 turns −0 into 0."""
+        demand = None if "load" in self._keys else self._keys.get("demand")
+        offline = b"".join(agent.to_bytes(4) for agent in sorted(self._members.offline))
+        return (struct.pack(">d", demand + 0.0) if isinstance(demand, int | float) else b"") + offline
 
     def send(self, now: float) -> list[Packet]:
         """Does what is due, and returns the packets to send as (receivers, bytes)."""
@@ -273,7 +276,8 @@ class Node:
         self._latest_time, self._now, self._due = max(latest, now), max(self._now, now), None
         if now < self._free_at:
             return []
-        members.review(now, is_stuck=self._runs and now > self._epoch.progressed_at + _STUCK_TIMEOUTS * plan.timeout)
+        is_stuck = self._runs and now > self._epoch.progressed_at + _STUCK_TIMEOUTS * plan.timeout
+        members.review(now, is_stuck or self._epoch.is_corrupt)
         if members.epoch != self._epoch.number:
             self._change_epoch()
         packets: list[Packet] = []
@@ -313,6 +317,8 @@ class Node:
                 members.heard_hello(heard.sender, heard.body, heard.is_request, now)
             elif heard.head == wire.told and members.has_joined(heard.sender):
                 epoch.heard_digest(heard)
+            elif heard.head == wire.checksum and members.has_joined(heard.sender):
+                epoch.heard_checksum(heard)
         self._now, self._due = max(self._now, now), None
 
     def update(self, /, *, offline: Iterable[int] | None = None, **values: float) -> None:

@@ -34,10 +34,12 @@ class Plant:
             node.update(**values)
 
     def _send(self, agent, node):
+        arrival = self.now
         for receivers, data in node.send(self.now):
             self.sent[agent] += len(data)
             self.packets.append(data)
-            arrival = self.now + 8 * len(data) / (self.plan.link.rate or np.inf)
+            start = arrival if self.plan.wire.is_bus else self.now  # On a bus, no packet overtakes another.
+            arrival = start + 8 * len(data) / (self.plan.link.rate or np.inf)
             for receiver in receivers:
                 is_up = not {agent, receiver} & self.deaf and (agent, receiver) not in self.cut
                 if is_up and self._chance.random() >= self._loss:
@@ -312,6 +314,25 @@ def test_the_packets_of_a_bus_are_found_in_a_stream_of_bytes():
         stream = stream[length:]
     assert len(found) == len(plant.packets) and all(heard.goes_on for heard, _ in found)
     assert {length for heard, length in found if heard.head < wire.hello} == {4}
+
+
+@slow
+@pytest.mark.parametrize("damaged_round", [20, 250])
+def test_a_damaged_frame_that_passes_the_check_of_a_bus_does_not_shift_the_answer(damaged_round):
+    plant = Plant(qdpd.plan("dispatch", link={"medium": "serial"}))
+    wire, node, receive = plant.plan.wire, plant.nodes[2], plant.nodes[2].receive
+
+    def receive_one_wrong_code(data, now):
+        heard = wire.open(data)
+        if node.round == damaged_round and heard.head < wire.hello:
+            (data,) = wire.packets(heard.sender, False, heard.head, bytes([heard.body[0] ^ 0b100]))
+            node.receive = receive
+        receive(data, now)
+
+    node.receive = receive_one_wrong_code
+    plant.run(40, until="settled")
+    assert node.receive == receive
+    assert plant.x == pytest.approx(price(), rel=1e-8)
 
 
 class Valley:

@@ -10,7 +10,7 @@ from ..coding.frames import COUNT_MODULUS, count_of
 from ..serialization import Count
 from .wire import EPOCH_BYTES, Heard, Joiner, Wire
 
-PacketKind: TypeAlias = Literal["frame", "repeat", "request", "hello", "told", "piece", "unread", "noise"]
+PacketKind: TypeAlias = Literal["frame", "repeat", "request", "hello", "told", "checksum", "piece", "unread", "noise"]
 _KEPT_FRAMES = 4096
 
 
@@ -63,7 +63,8 @@ class Overhearing:
         epoch = int.from_bytes(heard.body[:EPOCH_BYTES])
         if heard.head == wire.hello and epoch != self.tracks[sender].epoch:
             self.tracks[sender] = Track(epoch)
-        return LinePacket(now, sender, "hello" if heard.head == wire.hello else "told", data, self.tracks[sender].epoch)
+        kinds: dict[int, PacketKind] = {wire.hello: "hello", wire.told: "told", wire.checksum: "checksum"}
+        return LinePacket(now, sender, kinds.get(heard.head, "piece"), data, self.tracks[sender].epoch)
 
     def _read_frame(self, heard: Heard, data: bytes, now: float) -> LinePacket:
         """In lock-step a frame is one of the last two, the next one, or the one after that if the next was lost."""

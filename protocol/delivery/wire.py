@@ -15,7 +15,7 @@ from ..coding.frames import Layout, Schedule
 from ..errors import InputError
 from .packets import ACKNOWLEDGEMENT_BYTES, WHOLE_FRAME_BYTES, Piece, split
 
-EPOCH_BYTES = DIGEST_BYTES = 4
+EPOCH_BYTES = DIGEST_BYTES = CHECKSUM_BYTES = 4
 TOP_LEVEL = 4
 """With N agents, a vote is a number from 0 to this many times N."""
 _SHORT_CHECK_AGENTS = _SHORT_BYTES = 16
@@ -80,14 +80,18 @@ class Wire:
     def __init__(self, layout: Layout, agents: int, degree: int, limit: int | None, is_bus: bool, key: bytes) -> None:
         """`degree` is the most neighbours that an agent has, and `limit` is `link.max_packet`."""
         schedule, self.is_bus = Schedule(layout), is_bus
-        self.hello, self.told, self.piece = (TOP_LEVEL * agents + kind for kind in (1, 2, 3))
+        self.hello, self.told, self.checksum, self.piece = (TOP_LEVEL * agents + kind for kind in (1, 2, 3, 4))
         """The heads of the packets that hold no frame. Any lower head is a vote, and is followed by a frame."""
         self.bitmap_bytes = (degree + 7) // 8
         self.is_addressed = is_bus and layout.is_per_link
         """Whether a byte before the frame names its receiver."""
         self._head_bytes = (self.piece.bit_length() + 7) // 8
         self._before_frame = self.is_addressed + (ACKNOWLEDGEMENT_BYTES if layout.streams == "acknowledged" else 0)
-        self._body_bytes = {self.hello: EPOCH_BYTES + self.bitmap_bytes, self.told: DIGEST_BYTES}
+        self._body_bytes = {
+            self.hello: EPOCH_BYTES + self.bitmap_bytes,
+            self.told: DIGEST_BYTES,
+            self.checksum: CHECKSUM_BYTES,
+        }
         self._frame_body = self._before_frame + schedule.most_bytes
         self._limit = min(limit or 2**62, WHOLE_FRAME_BYTES if is_bus else 2**62)
         own_size = 3 if self._limit <= _SHORT_BYTES else 4
