@@ -200,7 +200,8 @@ def latex_text(rows: Sequence[Row], accuracy: float, style: Style, name: str) ->
     """Returns a floating table for the package booktabs, with the label tab:`name`."""
     columns = _columns(rows, style)
     if not style.columns:  # A page is narrower than a terminal.
-        kept = {"rounds", "time", "bits" if len(style.bits) > 1 else style.bits[0], "wire", "rate", "test"}
+        kept = {"rounds", "time", "bits" if len(style.bits) > 1 else style.bits[0], "wire", "test"}
+        kept = {"rounds", "rate"} if any(row.bandwidth for row in rows) else kept
         kept |= set() if all(row.reached for row in rows) else {"reached"}
         columns = [column for column in columns if column.key in kept]
     lines = [["run", *(_label_as_latex(style.labels.get(column.key, column.heading)) for column in columns)]]
@@ -216,7 +217,8 @@ def latex_text(rows: Sequence[Row], accuracy: float, style: Style, name: str) ->
         r"\centering\small",
         rf"\caption{{{caption}}}",
         rf"\label{{tab:{re.sub('[^A-Za-z0-9]+', '-', name)}}}",
-        rf"\begin{{tabular}}{{l{alignment}}}",
+        r"\smallskip",
+        rf"\begin{{tabular}}{{@{{}}l{alignment}@{{}}}}",
         *(r"\toprule", header, r"\midrule", *body, r"\bottomrule"),
         r"\end{tabular}",
         r"\end{table}",
