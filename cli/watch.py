@@ -84,7 +84,7 @@ def _screen(name: str, live: LiveRun, state: LiveState) -> str:
     lines = [f"{name}: {state.status}, {progress}"]
     if not state.round and state.status == "running":
         lines.append("  No window of rounds has been reported yet.")
-    lines += _chart(live.residuals(max(10, min(_CHART_COLUMNS, width - 12))))
+    lines += _chart(live.residuals(max(10, min(_CHART_COLUMNS, width - 12)))[::-1])
     if state.links:
         lines.append(_links_table(state.links, most).as_text(most))
     if state.message is not None:

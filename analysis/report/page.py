@@ -9,6 +9,7 @@ import re
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -122,11 +123,10 @@ def write_report(paths: Sequence[Path], out: Path | None, plugins: Plugins) -> R
     """Writes the page and the figures for these run folders and sweeps. No file is replaced until all are whole."""
     paths = list({path.resolve(): path for path in paths}.values())
     outcomes, runs, accuracy = _gather(paths)
-    wanted = {part.sha256: part for run in runs.values() if (part := run.folder.parts["quantizer"]).sha256}
-    if plugins.files and (code := next((sha256 for sha256 in wanted if sha256 != OBJECT), None)):
-        known = {part.sha256 for run in runs.values() for part in run.folder.parts.values()}
-        if not known >= set(plugins.files):
-            raise missing_plugin(wanted[code].name.rpartition(":")[0], code, True)
+    known = {part.sha256 for run in runs.values() for part in run.folder.parts.values()}
+    for quantizer in (run.folder.parts["quantizer"] for run in runs.values()):
+        if quantizer.sha256 and quantizer.sha256 != OBJECT and not known >= set(plugins.files):
+            raise missing_plugin(quantizer.name.rpartition(":")[0], quantizer.sha256, True)
     with _destination(paths, out) as folder:
         unlike = differences({compact_name(name): run for name, run in runs.items()})
         warning = [_UNLIKE, *unlike] if unlike else []
@@ -242,17 +242,10 @@ def _page_rows(table: Table, most: int) -> list[list[str]]:
     return rows
 
 
-def _page_headings(table: Table) -> list[str]:
-    return shortened([column.heading for column in table.columns], _LONGEST_NAME)
-
-
 def _template() -> Template:
-    templates = Environment(
-        loader=FileSystemLoader(Path(__file__).parent / "templates"),
-        autoescape=True,
-        undefined=StrictUndefined,
-    )
-    templates.globals |= {"page_rows": _page_rows, "page_headings": _page_headings}
+    loader = FileSystemLoader(Path(__file__).parent / "templates")
+    templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    templates.globals |= {"page_rows": _page_rows, "shortened": partial(shortened, most=_LONGEST_NAME)}
     templates.filters |= {"compact": compact, "number": number, "counted": counted}
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return templates.get_template("report.html")

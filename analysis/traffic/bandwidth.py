@@ -61,20 +61,17 @@ class Intervals:
         self._arcs, self._period = header.arcs, header.plan.period
         self._in_arc_order = np.argsort(by_receiver(header.arcs))
         self._epoch: Epoch | None = None
-
-    def _start(self, epoch: Epoch) -> None:
-        self._epoch, zeros = epoch, np.zeros(len(self._arcs), np.int64)
         self._counted: PacketCounts | None = None
         self._connections: dict[tuple[int, int, int], int] = {}
-        self._before = dict.fromkeys(("sent", "lost", "packets"), zeros)
-        self._before["wire"] = zeros + ([wire for _, wire in epoch.handshakes] or 0)
+        self._before: dict[str, Integers] = {}
         self._origin: float | None = None
         self._ended = 0.0
 
     def take(self, event: Event) -> Interval | None:
         match event:
             case Epoch():
-                self._start(event)
+                self._epoch, self._counted, self._connections, self._origin = event, None, {}, None
+                self._before = {"wire": np.array([wire for _, wire in event.handshakes] or 0)}
             case PacketCounts():
                 self._counted = event
             case Window():
@@ -82,18 +79,18 @@ class Intervals:
         return None
 
     def _gain(self, name: str, total: Integers) -> Integers:
-        gain, self._before[name] = np.maximum(total - self._before[name], 0), np.maximum(total, self._before[name])
-        return gain
+        """Returns by how much a running total has grown since the last window."""
+        before = self._before.get(name, 0)
+        self._before[name] = np.maximum(total, before)
+        return self._before[name] - before
 
     def _kernel_bytes(self, window: Window) -> Integers | None:
         for receiver, connection in window.connections.rows():
             self._connections[connection.sender, receiver, connection.serial] = connection.wire_bytes
-        if not self._connections:
-            return None
         totals = Counter[tuple[int, int]]()
         for (sender, receiver, _), count in self._connections.items():
             totals[sender - 1, receiver - 1] += count
-        return self._gain("wire", np.array([totals[i, j] for i, j in self._arcs.tolist()]))
+        return self._gain("wire", np.array([totals[i, j] for i, j in self._arcs.tolist()])) if totals else None
 
     def _interval(self, window: Window) -> Interval:
         epoch, links, order = self._epoch, window.delivered, self._in_arc_order
@@ -102,11 +99,9 @@ class Intervals:
             raise PeerError("a window comes before any epoch")
         if self._origin is None:
             self._origin = self._ended = float(window.sent.origins.min())
-        began = self._ended
-        last = window.arrival_times if links.offsets.size else window.send_times
+        began, last = self._ended, window.arrival_times if links.offsets.size else window.send_times
         period = self._period if epoch.realtime or epoch.is_simulated else 0.0
-        due = self._origin + (window.end - epoch.round) * period
-        self._ended = max(float(last.max(initial=0.0)), due, began)
+        self._ended = max(float(last.max(initial=0.0)), self._origin + (window.end - epoch.round) * period, began)
         sent, lost = links.frames[order].astype(np.int64), np.zeros(len(order), np.int64)
         frames = packets = window.bytes_by_stream[self._streams.of_arc]
         if self._counted:
@@ -157,7 +152,7 @@ def bandwidth_rows(run: SavedRun) -> Iterator[tuple[object, ...]]:
             )
 
 
-_RECENT_SECONDS, _MOST_RECENT, _MOST_RESIDUALS = 3.0, 200, 2000
+_RECENT_SECONDS, _MOST_RECENT = 3.0, 200
 
 
 class LinkState(Struct, frozen=True, kw_only=True, rename={"sender": "from", "receiver": "to"}):
@@ -197,7 +192,8 @@ class LiveRun:
         self._recent: deque[Interval] = deque(maxlen=_MOST_RECENT)
         self._late: dict[int, int] = {}
         """The number of late rounds in each window that had any, keyed by the window's first round."""
-        self._residuals: list[tuple[int, float]] = []
+        self._residuals: dict[int, float] = {}
+        """The residual in each traced round. A round that comes again after a rollback replaces the old one."""
         self._round, self._epochs, self._seconds = 0, 0, 0.0
 
     def look(self) -> None:
@@ -217,7 +213,8 @@ class LiveRun:
             self._epochs += kind == Kind.EPOCH
         for kind, body in self._new_records(TRACE_LOG):
             if kind == Kind.SAMPLES:
-                self._add_residuals(checked(body, Samples))
+                samples = checked(body, Samples)
+                self._residuals.update(zip(samples.rounds, samples.residual.tolist(), strict=False))
 
     def _new_records(self, log: str) -> Iterator[tuple[int, Any]]:
         for entry, body in LogReader(self._folder / log).records(offset=self._read_up_to[log]):
@@ -232,28 +229,18 @@ class LiveRun:
         while len(self._recent) > 1 and self._recent[1].began < interval.ended - _RECENT_SECONDS:
             self._recent.popleft()
 
-    def _add_residuals(self, samples: Samples) -> None:
-        """Rounds that come again after a rollback take the place of the old ones."""
-        kept = [(k, value) for k, value in self._residuals if k < min(samples.rounds, default=0)]
-        kept += zip(samples.rounds, samples.residual.tolist(), strict=False)
-        if len(kept) > _MOST_RESIDUALS:
-            places = np.searchsorted([k for k, _ in kept], np.linspace(0, kept[-1][0], _MOST_RESIDUALS // 2))
-            kept = [kept[place] for place in np.unique(places).tolist()]
-        self._residuals = kept
-
     def residuals(self, count: int) -> list[float]:
-        """Returns the residual at `count` evenly spaced rounds, from the first to the last."""
-        if not self._residuals:
-            return []
-        rounds, values = np.array(self._residuals).T
-        return [float(values[place]) for place in np.searchsorted(rounds, np.linspace(0, rounds[-1], count))]
+        """Returns the residual at `count` evenly spaced rounds, from the last back to the first."""
+        rounds = sorted(k for k in self._residuals if k <= self._round)
+        places = np.searchsorted(rounds, np.linspace(rounds[-1], 0, count)) if rounds else ()
+        return [self._residuals[rounds[place]] for place in places]
 
     def state(self) -> LiveState:
         return LiveState(
             round=self._round,
             seconds=self._seconds,
             epochs=self._epochs,
-            residual=self._residuals[-1][1] if self._residuals else None,
+            residual=next(iter(self.residuals(1)), None),
             late_rounds=sum(self._late.values()),
             links=self._links(),
             status="running",

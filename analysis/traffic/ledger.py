@@ -5,7 +5,8 @@ encoded field names are the keys of `ledger` in `qdpd inspect --json`.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from math import lgamma, log, log2
 from typing import Any, Literal, TypeAlias, TypeVar
 
 import msgspec
@@ -13,6 +14,7 @@ import numpy as np
 from msgspec import Struct, field
 
 from ...agent.links import MEDIA
+from ...protocol.coding.frames import FrameCodec, Schedule
 from ...protocol.coding.stream import Coding
 from ...protocol.control.logs import Connection
 from ...store.log.bodies import Header, by_receiver
@@ -20,7 +22,6 @@ from ...store.log.window import Window
 from ...store.log.wire_log import Totals, replay
 from ...store.traffic.streams import RunStreams, link_waits, slow_links
 from ...store.traffic.tally import LinkTotals, SentTotals, Tally, formula_bits
-from ..entropy import Entropy
 from ..saved import SavedRun
 
 Layer: TypeAlias = Literal["formula", "entropy", "codes", "frame", "tcp_payload", "wire", "line"]
@@ -34,6 +35,9 @@ _Bits: TypeAlias = dict[Layer, float | None]
 _Number = TypeVar("_Number", int, float)
 
 _RELIABLE_PARTS: tuple[Part, ...] = ("codes", "frame_overhead", "resent", "zeromq", "subscriptions", "headers")
+_MOST_LEVELS = 2**20
+"""With more levels than this, few codes ever repeat, and their frequencies mean nothing."""
+_MOST_PENDING_BYTES = 20_000
 
 
 class Rates(Struct, frozen=True):
@@ -77,13 +81,13 @@ class LinkEntry(Struct, kw_only=True):
     resent_bytes: int
     tcp_payload_bytes: int | None
     wire_bytes: int | None
-    handshake_bytes: Handshake
+    handshake_bytes: Handshake = field(default_factory=Handshake)
     frames_sent: int
     packets_sent: int
     packets_repeated: int
     packets_lost: int
     parts: dict[Part, float | None]
-    connections: list[ConnectionEntry]
+    connections: list[ConnectionEntry] = []
     wait_seconds: float | None = None
     """The receiver's mean wait per frame."""
     rates: Layers = {}
@@ -141,9 +145,8 @@ def count_ledger(run: SavedRun) -> Ledger:
     scan, header, plan = _Scan(run), run.header, run.header.plan
     tally, last = scan.tally, scan.last_epoch
     links = _link_entries(header, tally, scan.totals)
-    by_link = map(scan.message_bits, tally.sent_by_link, (scan.entropy_bits[stream] for stream in scan.streams.of_arc))
-    by_agent = map(scan.message_bits, tally.sent, map(_total, scan.streams.by_agent(scan.entropy_bits)))
-    bits_by_link, bits_by_agent = list(by_link), list(by_agent)
+    bits_by_link = list(map(scan.message_bits, tally.sent_by_link, (scan.entropy_bits[i] for i in scan.streams.of_arc)))
+    bits_by_agent = list(map(scan.message_bits, tally.sent, map(_total, scan.streams.by_agent(scan.entropy_bits))))
     outgoing: defaultdict[int, list[LinkEntry]] = defaultdict(list)
     for link, wait, bits in zip(links, scan.waits.tolist(), bits_by_link, strict=True):
         link.wait_seconds = wait / scan.timed_frames if scan.timed_frames else None
@@ -203,7 +206,7 @@ class _Scan:
 
     def __init__(self, run: SavedRun) -> None:
         self.streams, self._arcs, coding = RunStreams(run.header), run.header.arcs, Coding(None, False, {})
-        self.entropies = [Entropy(coding.schedule(stream.layout)) for stream in self.streams.all]
+        self.entropies = [_Entropy(coding.schedule(stream.layout)) for stream in self.streams.all]
         self.waits, self.timed_frames = np.zeros(len(self._arcs)), 0
         """For each of the header's arcs, the sum of the waits of `timed_frames` frames."""
         with run.reading():
@@ -251,68 +254,42 @@ class _Scan:
 
 def _link_entries(header: Header, tally: Tally, totals: Totals) -> list[LinkEntry]:
     """Returns an entry for each of the header's arcs, as yet without its wait and its rates."""
-    kernel_counts: defaultdict[_Arc, list[Connection]] = defaultdict(list)
-    for (_, receiver, _), count in tally.connections.items():
-        kernel_counts[count.sender, receiver].append(count)
-    connections, handshakes, received = _connections(tally, totals), _handshakes(tally, totals), tally.received
-    reliable_packets = dict(zip(received, tally.sure_packets.tolist(), strict=True))
-    reliable_resent = dict(zip(received, tally.sure_resent.tolist(), strict=True))
-    links = []
+    kernel_counts: defaultdict[_Arc, list[tuple[int, Connection]]] = defaultdict(list)
+    for (epoch, receiver, _), count in tally.connections.items():
+        kernel_counts[count.sender, receiver].append((epoch, count))
+    received, links = tally.received, {}
+    reliable = dict(zip(received, np.column_stack([tally.sure_packets, tally.sure_resent]).tolist(), strict=True))
     columns = (header.arcs + 1).tolist(), _packet_counts(header, totals), tally.sent_by_link
     for (sender, receiver), packets, sent in zip(*columns, strict=True):
         arc = sender, receiver
-        kernel, resent = kernel_counts[arc], reliable_resent[arc] + packets["repeat_bytes"]
-        links.append(
-            LinkEntry(
-                sender=sender,
-                receiver=receiver,
-                **received[arc]._asdict(),
-                resent_bytes=resent,
-                tcp_payload_bytes=_total(count.bytes_in for count in kernel) if tally.is_tcp else None,
-                wire_bytes=packets.get("wire", _total(count.wire_bytes for count in kernel)),
-                handshake_bytes=handshakes[arc],
-                frames_sent=sent.frames,
-                packets_sent=reliable_packets[arc] + packets["sent"],
-                packets_repeated=packets["repeats"],
-                packets_lost=packets["lost"],
-                parts=_parts(sent, resent, packets, kernel),
-                connections=connections[arc],
-            )
+        kernel, (delivered, resent) = [count for _, count in kernel_counts[arc]], reliable[arc]
+        resent += packets["repeat_bytes"]
+        links[arc] = LinkEntry(
+            sender=sender,
+            receiver=receiver,
+            **received[arc]._asdict(),
+            resent_bytes=resent,
+            tcp_payload_bytes=_total(count.bytes_in for count in kernel) if tally.is_tcp else None,
+            wire_bytes=packets.get("wire", _total(count.wire_bytes for count in kernel)),
+            frames_sent=sent.frames,
+            packets_sent=delivered + packets["sent"],
+            packets_repeated=packets["repeats"],
+            packets_lost=packets["lost"],
+            parts=_parts(sent, resent, packets, kernel),
         )
-    return links
-
-
-def _connections(tally: Tally, totals: Totals) -> defaultdict[_Arc, list[ConnectionEntry]]:
-    """Returns each link's connections as the kernel counted them, or else the sender's address in each epoch."""
-    senders: defaultdict[_Arc, dict[int, ConnectionEntry]] = defaultdict(dict)
     for epoch in totals.epochs:
-        for sender, receiver, host, port in epoch.links:
-            if port:  # A link that is not over IP has none.
-                senders[sender, receiver][epoch.epoch] = ConnectionEntry(epoch.epoch, host, port)
-    connections: defaultdict[_Arc, list[ConnectionEntry]] = defaultdict(list)
-    for (number, receiver, _), count in tally.connections.items():
-        entry = msgspec.structs.replace(
-            senders[count.sender, receiver][number],
-            to_host=count.host,
-            to_port=count.port,
-            tcp_payload_bytes=count.bytes_in,
-            wire_bytes=count.wire_bytes,
-        )
-        connections[count.sender, receiver].append(entry)
-    for arc, by_epoch in senders.items():
-        connections.setdefault(arc, list(by_epoch.values()))
-    return connections
-
-
-def _handshakes(tally: Tally, totals: Totals) -> defaultdict[_Arc, Handshake]:
-    """Sums each link's handshakes over the epochs for which the kernel gave counts."""
-    counted = {number for number, _, _ in tally.connections}
-    handshakes: defaultdict[_Arc, Handshake] = defaultdict(Handshake)
-    for epoch in (epoch for epoch in totals.epochs if epoch.epoch in counted):
-        for link, (payload, wire) in zip(epoch.links, epoch.handshakes, strict=False):
-            handshakes[link[:2]].tcp_payload += payload
-            handshakes[link[:2]].wire += wire
-    return handshakes
+        for place, (sender, receiver, host, port) in enumerate(epoch.links):
+            link, counts = links[sender, receiver], kernel_counts[sender, receiver]
+            own = [count for number, count in counts if number == epoch.epoch]
+            for count in own:
+                receivers_end = count.host, count.port, count.bytes_in, count.wire_bytes
+                link.connections.append(ConnectionEntry(epoch.epoch, host, port, *receivers_end))
+            if port and not counts:  # A link that is not over IP has no port.
+                link.connections.append(ConnectionEntry(epoch.epoch, host, port))
+            if own and epoch.handshakes:
+                link.handshake_bytes.tcp_payload += epoch.handshakes[place][0]
+                link.handshake_bytes.wire += epoch.handshakes[place][1]
+    return list(links.values())
 
 
 def _packet_counts(header: Header, totals: Totals) -> list[Counter[str]]:
@@ -348,3 +325,71 @@ def _parts(sent: LinkTotals, resent: int, packets: Counter[str], kernel: list[Co
         "subscriptions": _total(count.bytes_out for count in kernel),
         "headers": packets["network"] or _total(count.header_bytes for count in kernel),
     }
+
+
+def _entropy_bits(counts: Iterable[int]) -> float:
+    positive = [count for count in counts if count]
+    total = sum(positive)
+    return sum(count * log2(total / count) for count in positive)
+
+
+class _Entropy:
+    """Counts the codes of one stream, and works out what an ideal code for their frequencies would have sent.
+
+    Each vector's coordinates are pooled. Side floats count in full, and silence counts as a symbol. Indices count as if
+    all sets of that size were equally likely.
+    """
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule = schedule
+        self._pending = Counter[tuple[FrameCodec, bytes, bytes]]()
+        """How often each frame occurred, keyed by its codec, the packing's state before it, and its bytes."""
+        self._codec, self._packing = schedule.first[0], b""
+        self._codes: defaultdict[str, Counter[int]] = defaultdict(Counter)
+        self._silent_frames, self._index_bits = 0, 0.0
+        self._spoken: defaultdict[str, Counter[bool]] = defaultdict(Counter)
+
+    def add(self, frames: Sequence[bytes]) -> None:
+        """Takes the stream's frames of the next window."""
+        schedule = self._schedule
+        if schedule.layout.levels > _MOST_LEVELS and not schedule.layout.may_be_silent:
+            return
+        codec = self._codec
+        for frame in frames:
+            self._pending[codec, self._packing, frame] += 1
+            if codec.remembers:
+                self._packing = codec.read(self._packing, frame).state
+            codec = codec.following
+        self._codec = codec
+        if len(self._pending) * schedule.most_bytes > _MOST_PENDING_BYTES:
+            self._count_pending()
+
+    def _count_pending(self) -> None:
+        codes = defaultdict(list)
+        for (codec, state, frame), times in self._pending.items():
+            unpacked = codec.read(state, frame)
+            self._silent_frames += 0 if any(unpacked.messages) else times
+            for name, message in unpacked.by_channel:
+                self._spoken[name][message is not None] += times
+                if message and message.indices is not None:
+                    n, k = self._schedule.layout.sizes[name], len(message.indices)
+                    self._index_bits += times * (lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1)) / log(2)
+                if message and self._schedule.layout.levels <= _MOST_LEVELS:
+                    codes[name, times].append(message.codes)
+        for (name, times), vectors in codes.items():
+            values, counts = np.unique(np.concatenate(vectors), return_counts=True)
+            self._codes[name].update(dict(zip(values.tolist(), (times * counts).tolist(), strict=True)))
+        self._pending.clear()
+
+    def silent_frames(self) -> int:
+        self._count_pending()
+        return self._silent_frames
+
+    def total_bits(self) -> float | None:
+        layout = self._schedule.layout
+        if layout.levels > _MOST_LEVELS:
+            return None
+        self._count_pending()
+        side = sum(32 * layout.side_floats * spoken[True] for spoken in self._spoken.values())
+        counts = [counter.values() for counter in (*self._codes.values(), *self._spoken.values())]
+        return side + self._index_bits + sum(map(_entropy_bits, counts))
