@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ..agent.links import MEDIA
 from ..protocol.display import Column, Fact, Table, cut, number, size
-from ..scenarios.files.text import counted, listing
+from ..scenarios.files.text import counted
 from ..scenarios.problems.answer import Solution
 from ..store.log.bodies import LISTENER
 from ..store.summary import Summary
@@ -42,13 +42,13 @@ def _accuracy_facts(summary: Summary) -> Iterator[Fact]:
         score = f"{summary.test_metric} {number(summary.test, 6)}"
         yield Fact("test", f"{score} on {number(summary.test_rows)} held-out rows")
     if summary.absent:
-        yield Fact("agents gone", listing(list(map(str, summary.absent))), "left out of the answer")
+        yield Fact("agents gone", cut(", ".join(map(str, summary.absent)), _LONGEST_EVENT), "left out of the answer")
 
 
 def _time_facts(summary: Summary) -> Iterator[Fact]:
     seconds, agents = summary.seconds, counted(len(summary.names), "agent")
     where = {"memory": "in one process", LISTENER: "heard on a bus"}.get(summary.engine or "", "as processes")
-    yield Fact("rounds", f"{summary.rounds:,}", f"{seconds.rounds:.2f} s, {agents} {where}", is_headline=True)
+    yield Fact("rounds", f"{summary.rounds:,}", f"ran for {seconds.rounds:.2f} s, {agents} {where}", is_headline=True)
     pace = f"a period of {summary.period:.4g} s, with {counted(summary.late_rounds, 'late round')}"
     if seconds.simulated is not None:
         yield Fact("simulated", f"it would take {number(seconds.simulated)} s in real time, at {pace}")
@@ -67,8 +67,10 @@ def _traffic_facts(summary: Summary, formula_wire_bytes: int | None) -> Iterator
         per_round = in_all = "the wire was not measured"
     else:
         medium = MEDIA[summary.medium or "zeromq"]
-        amount, wire_unit = medium.round_share(wire / summary.rounds, agents, summary.links)
-        per_round = f"{number(amount)} {wire_unit} {where}{medium.uncounted}"
+        copies, sender = (agents, "agent") if medium.is_bus else (summary.links, "link")
+        per_round = f"{number(8 * wire / summary.rounds / copies)} bits per {sender} {where}"
+        if medium.bits_per_byte > 8:
+            per_round += ", plus start and stop bits"
         in_all = f"{size(wire)} {where}, from all agents"
     unit = "code bits per agent, over all its links" if summary.per_link else "code bits per agent"
     yield Fact("each round", number(traffic.code_bits), per_round, unit, is_headline=True)

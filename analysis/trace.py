@@ -144,7 +144,7 @@ def spread(values: Sequence[int], most: int) -> list[int]:
 
 
 class State(NamedTuple):
-    """The shown agents' first coordinates at the start of a round."""
+    """The shown coordinates of the shown agents, at the start of a round."""
 
     x: Floats
     sent: dict[str, Floats]
@@ -156,15 +156,19 @@ class History:
 
     def __init__(self, run: SavedRun, also: Container[int] = ()) -> None:
         plan, rounds = run.header.plan, run.summary.rounds
-        self.agents, self.coordinates = shown_agents(run), _coordinate_names(run)
+        self.agents, self.indices = shown_agents(run), shown_coordinates(run)
+        self.coordinates = _coordinate_names(run, self.indices)
         self.states: dict[int, State] = {}
         """The states of enough rounds to draw them, and of those in `also`, keyed by round."""
-        drawn, shown = set(spread([*plan.traced_rounds(0, rounds), rounds], _DRAWN_STATES)), self.agents
+        drawn = set(spread([*plan.traced_rounds(0, rounds), rounds], _DRAWN_STATES))
+
+        def part(vectors: Floats) -> Floats:
+            return vectors[np.ix_(self.agents, self.indices[self.indices < vectors.shape[1]])]
 
         def keep(sample: Sample) -> None:
             if sample.round in drawn or sample.round in also:
-                sent = {name: vectors[shown, :MOST_COORDINATES] for name, vectors in sample.sent.items()}
-                self.states[sample.round] = State(sample.x[shown, :MOST_COORDINATES], sent, run.errors(sample)[1])
+                sent = {name: part(vectors) for name, vectors in sample.sent.items()}
+                self.states[sample.round] = State(part(sample.x), sent, run.errors(sample)[1])
 
         self.curves = read_curves(run, keep).solved()
 
@@ -175,16 +179,23 @@ def shown_agents(run: SavedRun) -> list[int]:
     return [round(place) for place in np.linspace(0, agents - 1, min(agents, MOST_AGENTS)).tolist()]
 
 
-def _coordinate_names(run: SavedRun) -> list[str]:
-    """Names the first coordinates of x, after the table's columns where there is one."""
+def shown_coordinates(run: SavedRun) -> Integers:
+    """Picks the first few coordinates of x. In a coupled problem it picks the largest, since most prices are 0."""
+    if run.header.plan.couplings and run.summary.x:
+        return np.sort(np.argsort(-np.abs(run.summary.x), kind="stable")[:MOST_COORDINATES])
+    return np.arange(min(run.header.plan.dimension, MOST_COORDINATES))
+
+
+def _coordinate_names(run: SavedRun, indices: Integers) -> list[str]:
+    """Names these coordinates of x, after the couplings or the table's columns where there are any."""
     dimension, features = run.header.plan.dimension, run.header.features
     names = [*features.names[:MOST_COORDINATES], "intercept"] if features else []
     if couplings := run.header.plan.couplings:
         entries = ((item, index) for item in couplings for index in range(1, item.length + 1))
         names = [f"{item.name}[{index}]" if item.length > 1 else item.name for item, index in entries]
     elif features and features.outputs > 1:
-        columns = [*features.names[:MOST_COORDINATES], "intercept"][: dimension // features.outputs]
+        columns = names[: dimension // features.outputs]
         names = [f"{column}, for {label}" for label in features.labels[:MOST_COORDINATES] for column in columns]
     elif not features or not 0 <= dimension - len(features.names) <= 1:
         names = ["x"] if dimension == 1 else [f"x[{index}]" for index in range(1, MOST_COORDINATES + 1)]
-    return names[: min(dimension, MOST_COORDINATES)]
+    return [names[index] for index in indices]

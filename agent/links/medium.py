@@ -145,17 +145,10 @@ class Medium(ABC, Generic[AddressT]):
 
     # How results describe it.
 
-    uncounted: ClassVar[str] = ""
-    """A clause that follows a count of wire bytes, and names what the count leaves out."""
-
     @property
     def place(self) -> str:
         """Says where a run took place, as in "six agents over TCP"."""
         return f"over {self.transport.upper()}"
-
-    def round_share(self, wire_bytes: float, agents: int, links: int) -> tuple[float, str]:
-        """Divides one round's wire bytes among those that carry them. Returns the amount and its unit."""
-        return 8 * wire_bytes / links, "bits per link"
 
 
 class Channels:
@@ -227,9 +220,6 @@ class Bus(Medium[str]):
     @property
     def place(self) -> str:
         return "on a bus"
-
-    def round_share(self, wire_bytes: float, agents: int, links: int) -> tuple[float, str]:
-        return wire_bytes / agents, "bytes per agent"
 
 
 class TurnTakingBus(Bus):

@@ -56,7 +56,6 @@ class Serial(TurnTakingBus):
     piece_bytes = 64  # With one byte in a hundred damaged, half of such pieces still get through.
     most_agents = 256
     default_rate = 9600.0
-    uncounted = ", plus start and stop bits"
 
     def open(self, address: str, setup: LinkSetup) -> Link:
         return SerialLink(address, setup)

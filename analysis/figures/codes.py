@@ -32,7 +32,7 @@ from ...protocol.plan import Plan
 from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...store.traffic.streams import LoggedFrame, RunStreams
 from ..saved import SavedRun
-from ..trace import MOST_COORDINATES, History, State, shown_agents, spread
+from ..trace import History, State, shown_agents, shown_coordinates, spread
 from .style import COLOURS, SMALL, colour_bar, legend, log_scale, panel, positive, rounds_axis, settles_early, title
 from .text import agent_captions, captions, shortened
 
@@ -55,12 +55,12 @@ _SYMBOLS = dict.fromkeys(GROUP_CHANNELS, "x") | {
 
 
 class Sent(NamedTuple):
-    """A vector's first entries in one frame. What cannot be known is None."""
+    """A vector's shown coordinates in one frame. What cannot be known is NaN."""
 
     codes: Integers
-    decoded: Floats | None
-    centre: Floats | None
-    reach: Floats | None
+    decoded: Floats
+    centre: Floats
+    reach: Floats
     """The distance from the centre to the outermost level."""
     traced_as: str | None
     """The channel under which the trace has the values. It has only those of a round's first frame."""
@@ -87,16 +87,18 @@ def _packed_bits(frame: bytes, code_bits: int) -> str:
     return b64encode((1 << count | bits).to_bytes(count // 8 + 1)).decode().rstrip("=")
 
 
-def _first(values: Any, size: int) -> Any:
-    return np.broadcast_to(values, size)[:MOST_COORDINATES].copy()
-
-
-def _entries_of(plan: Plan, stream: Stream) -> list[int]:
-    """Returns the coordinates of x that a stream's first codes stand for. In a coupled problem it carries only some."""
-    if not (plan.couplings and stream.receivers):
-        return list(range(MOST_COORDINATES))
+def _places_in(plan: Plan, stream: Stream, coordinates: Integers) -> Integers:
+    """Returns where a stream's vectors have these coordinates of x. A coupled problem's may lack some, which get −1."""
+    if not (plan.couplings and stream.layout.is_per_link):
+        return coordinates
     held_by = Couplings(plan.couplings).held_by
-    return list(np.flatnonzero(held_by(stream.sender) & held_by(stream.receivers[0]))[:MOST_COORDINATES])
+    is_carried = held_by(stream.sender) & held_by(stream.receivers[0])
+    return np.where(is_carried, is_carried.cumsum() - 1, -1)[coordinates]
+
+
+def _picked(values: Any, size: int, places: Integers, missing: float = np.nan) -> Any:
+    places = places[places < size]
+    return np.where(places < 0, missing, np.broadcast_to(values, size)[places])
 
 
 class Excerpt:
@@ -122,7 +124,7 @@ class Excerpt:
         self._has_room = coding.schedule(plan.layout).most_bytes <= MOST_BITS // 8 and not plan.layout.is_per_link
         shown = [streams.first_of_agent[agent] for agent in self.agents]
         coders = [StreamCoder(streams.all[index], coding) for index in shown]
-        self._entries = [_entries_of(plan, coder.stream) for coder in coders]
+        self._places = [_places_in(plan, coder.stream, shown_coordinates(run)) for coder in coders]
         with run.reading(), np.errstate(all="ignore"):
             for window in run.wire.windows():
                 sent = streams.sent(window)
@@ -147,7 +149,7 @@ class Excerpt:
             else:
                 coder.seek(number, base)
             if k in self.by_round and len((own := self.by_round[k][place]).frames) == coder.codec.exchange:
-                unpacked = self._keep(own, data, clipped, coder)
+                unpacked = self._keep(own, data, clipped, coder, self._places[place])
             else:
                 unpacked = coder.read(data)
             if self._has_room:
@@ -162,7 +164,7 @@ class Excerpt:
             self.counts += np.bincount(rows * width + columns, minlength=self.counts.size).reshape(height, width)
         return bits
 
-    def _keep(self, own: AgentRound, frame: bytes, clipped: int, coder: StreamCoder) -> Unpacked:
+    def _keep(self, own: AgentRound, frame: bytes, clipped: int, coder: StreamCoder, places: Integers) -> Unpacked:
         before, is_first = dict(coder.states), not coder.codec.exchange
         unpacked = coder.read(frame)
         own.frames.append((_packed_bits(frame, unpacked.code_bits), unpacked.code_bits, clipped))
@@ -176,10 +178,10 @@ class Excerpt:
                 codes = np.full(size, NOT_SENT)
                 codes[indices] = message.codes
             extent = quantizer and quantizer.extent(before[name], message)
-            centre, reach = (_first(values, size) for values in extent) if extent else (None, None)
-            decoded = _first(coder.values[name], size) if quantizer else None
-            sent = Sent(_first(codes, size), decoded, centre, reach, name if is_first else None, clipped, outermost)
-            own.vectors[self._symbols[name]] = sent
+            centre, reach = (_picked(values, size, places) for values in extent or (np.nan, np.nan))
+            decoded = _picked(coder.values[name] if quantizer else np.nan, size, places)
+            codes, traced_as = _picked(codes, size, places, NOT_SENT), name if is_first else None
+            own.vectors[self._symbols[name]] = Sent(codes, decoded, centre, reach, traced_as, clipped, outermost)
         return unpacked
 
     def slider(self, history: History) -> dict[str, Any]:
@@ -211,31 +213,27 @@ class Excerpt:
         return [k, state and _short(state.relative_error, 3), agents]
 
     def _cells(self, sent: Sent, place: int, state: State | None) -> list[Any]:
-        """Returns a cell for each of the first coordinates of x, or None where the stream does not carry it.
+        """Returns a cell for each shown coordinate, or None where the stream does not carry it.
 
         A cell has the code, the decoded value, the centre, the reach, the value's place in the range from −1 to 1,
         and 1 if the code was clipped. The log counts only a whole frame's clipped codes, so those are found among the
         outermost ones.
         """
-        cells: list[Any] = [None] * MOST_COORDINATES
-        top, last = self.layout.levels - 1, 0
-        for index, (entry, code) in enumerate(zip(self._entries[place], sent.codes.tolist(), strict=False)):
-            if entry >= MOST_COORDINATES:
-                break
-            decoded, centre, reach = (None if column is None else float(column[index]) for column in sent[1:4])
-            where = None
-            if state and sent.traced_as and centre is not None and reach:
-                where = (float(state.sent[sent.traced_as][place, entry]) - centre) / reach
-            is_outside = sent.clipped == sent.outermost or abs(where or 0) > 1 + 1 / top
-            is_clipped = sent.clipped and code in (0, top) and is_outside
-            shown = None if self.is_float or code == NOT_SENT else code
-            numbers = _short(decoded), _short(centre, 6), _short(reach, 3), _short(where, 3)
-            cells[entry], last = [shown, *numbers, int(is_clipped)], entry
-        return cells[: last + 1]
+        cells, top = [], self.layout.levels - 1
+        values = state.sent[sent.traced_as][place] if state and sent.traced_as else np.nan
+        with np.errstate(all="ignore"):
+            within = (values - sent.centre) / sent.reach
+        for index, code in enumerate(sent.codes.tolist()):
+            is_outside = sent.clipped == sent.outermost or abs(within[index]) > 1 + 1 / top
+            cell = [None if self.is_float or code == NOT_SENT else code, _short(sent.decoded[index])]
+            cell += [_short(sent.centre[index], 6), _short(sent.reach[index], 3), _short(within[index], 3)]
+            cell.append(int(sent.clipped > 0 and code in (0, top) and is_outside))
+            cells.append(cell if self._places[place][index] >= 0 else None)
+        return cells
 
 
-def _short(value: Any, digits: int = 9) -> float | None:
-    return float(f"{value:.{digits}g}") if value is not None and isfinite(value) else None
+def _short(value: float, digits: int = 9) -> float | None:
+    return float(f"{value:.{digits}g}") if isfinite(value) else None
 
 
 def _label(excerpt: Excerpt, symbol: str) -> str:
@@ -243,7 +241,7 @@ def _label(excerpt: Excerpt, symbol: str) -> str:
 
 
 def _first_entry(excerpt: Excerpt, symbol: str) -> str:
-    return _label(excerpt, symbol) + (" (first entry)" if excerpt.sizes[symbol] > 1 else "")
+    return _label(excerpt, symbol) + (" (one entry)" if excerpt.sizes[symbol] > 1 else "")
 
 
 def codes_figures(excerpt: Excerpt) -> dict[str, Figure]:
@@ -300,8 +298,8 @@ def _draw_shares(axes: Axes, excerpt: Excerpt) -> None:
 def _median_reach(excerpt: Excerpt, vector: str) -> Floats:
     """Returns the median half width of the vector's range in each kept round, or NaN where it is not known."""
     sent = ([own.vectors.get(vector) for own in agents] for agents in excerpt.by_round.values())
-    reaches = ([own.reach for own in agents if own and own.reach is not None] for agents in sent)
-    return np.array([np.median(np.hstack(known)) if known else np.nan for known in reaches])
+    reaches = ([reach for own in agents if own for reach in own.reach.tolist() if isfinite(reach)] for agents in sent)
+    return np.array([np.median(known) if known else np.nan for known in reaches])
 
 
 def _draw_reach(axes: Axes, excerpt: Excerpt, curves: dict[str, Floats]) -> None:
@@ -310,7 +308,7 @@ def _draw_reach(axes: Axes, excerpt: Excerpt, curves: dict[str, Floats]) -> None
     for (vector, reach), colour, dashes in zip(curves.items(), COLOURS, cycle(("-", "--")), strict=False):
         axes.plot(rounds, positive(reach), dashes, color=colour, linewidth=1.2, label=_label(excerpt, vector))
     title(axes, "The quantizer's range")
-    axes.set_ylabel("half its width (median over the agents)")
+    axes.set_ylabel("half its width (median)")
     rounds_axis(axes, excerpt.rounds, logarithmic=settles_early(rounds[:-1], next(iter(curves.values()))[:-1]))
     legend(axes)
 

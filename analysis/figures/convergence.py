@@ -38,7 +38,7 @@ def _draw_states(axes: Axes, run: SavedRun, history: History) -> None:
             values = np.repeat([stage.optimum[index] for stage in run.optima], 2)
             axes.plot(steps, values, ":", color=INK, linewidth=0.9, label="" if index else "optimum")
     elif run.optimum is not None:
-        for index, value in enumerate(run.optimum[: len(names)]):
+        for index, value in enumerate(run.optimum[history.indices]):
             axes.axhline(value, color=INK, linestyle=":", linewidth=0.9, label="" if index else "optimum")
     counts = ((shown, plan.agents, "agents"), (len(names), plan.dimension, "coordinates"))
     partial = ",\n".join(f"{drawn} of {whole:,} {what}" for drawn, whole, what in counts if drawn < whole)
@@ -113,7 +113,7 @@ def _draw_score(axes: Axes, run: SavedRun, scores: dict[int, Scores], name: str)
         log_scale(axes, [values])
     axes.plot(list(scores), positive(values) if is_gap else values, color=COLOURS[0], linewidth=1.3)
     title(axes, "On the held-out rows" if name == "test" else "Objective")
-    axes.set_ylabel({"objective_gap": "above the optimum's", "test": run.summary.test_metric}.get(name) or "")
+    axes.set_ylabel({"objective_gap": "optimality gap", "test": run.summary.test_metric}.get(name) or "")
     if axes.get_ylabel() == "accuracy":
         axes.set_ylim(top=min(axes.get_ylim()[1], 1.005))
     rounds_axis(axes, run.summary.rounds, logarithmic=not is_gap and not run.header.plan.timeline)

@@ -30,6 +30,7 @@ _CENTRAL_PENALTY, _CENTRAL_STEPS = 1e-2, 30
 _EXACT, _LOOSE = 1e-10, 1e-7
 """The central solve aims for a subgradient below the first, and accepts one below the second."""
 _MOST_SHOWN = 6
+_MOST_ON_PAGE = 100
 
 
 def merge_couplings(reports: Sequence[Sequence[Coupling]]) -> list[Coupling]:
@@ -226,23 +227,32 @@ class Coupled(Fit):
         columns = [Column("name", is_text=True), Column("", is_text=True), Column("entries", is_text=True)]
         rows = [(name, what, _entries(value), section.violations[name]) for name, what, value in shown]
         variables = [
-            (agent, name, _entries(value))
+            (agent, name, value)
             for agent, own in zip(solution.agents(), section.variables, strict=True)
             for name, value in ({"": None} if own is None else own).items()
         ]
+        named = [Column("agent", is_text=True), columns[0], columns[2]]
+        long = [
+            (*row, _entries(value, _MOST_ON_PAGE))
+            for *row, value in [*shown, *variables]
+            if _MOST_SHOWN < np.size(value) <= _MOST_ON_PAGE
+        ]
         return [
             Table("Couplings", [*columns, Column("violation", 2)], rows),
-            Table("Variables", [Column("agent", is_text=True), columns[0], columns[2]], variables),
+            Table("Variables", named, [(*row, _entries(value)) for *row, value in variables]),
+            Table("All entries", [Column("name or agent", is_text=True), *columns[1:]], long, is_detail=True),
         ]
 
 
-def _entries(value: Any) -> str:
+def _entries(value: Any, most: int = _MOST_SHOWN) -> str:
+    """Lists the entries, or gives their extremes if there are more than `most`."""
     if value is None:
         return "kept on the agent's machine"
     entries = np.array(value, float).ravel()
     entries = np.where(np.abs(entries) < 1e-6 * np.abs(entries).max(), 0.0, entries)
-    more = f", … {len(entries):,} in all" if len(entries) > _MOST_SHOWN else ""
-    return ", ".join(number(entry, 5) for entry in entries[:_MOST_SHOWN].tolist()) + more
+    if len(entries) > most:
+        return f"{len(entries):,} entries, from {number(entries.min(), 5)} to {number(entries.max(), 5)}"
+    return ", ".join(number(entry, 5) for entry in entries.tolist())
 
 
 class _JointModel(Model):

@@ -88,7 +88,7 @@ function startSlider(section) {
   const span = `rounds 0 to ${whole(data.rounds - 1)}`;
   let shown = 0;
   slider.max = stops.length - 1;
-  choice.append(...data.coordinates.map((name, index) => element("option", "", `#${index + 1} ${name}`)));
+  choice.append(...data.coordinates.map((name, index) => element("option", "", name.includes("…") ? `#${index + 1} ${name}` : name)));
   choice.parentElement.hidden = data.coordinates.length < 2;
   if (data.levels > 9999) table.style.setProperty("--code", "104px");
   const bitsHeld = roundBits.length === data.rounds ? "every round" : `the first ${whole(roundBits.length)} rounds`;
