@@ -68,9 +68,9 @@ def _mark_events(axes: Axes, run: SavedRun) -> None:
 def _draw_error(axes: Axes, run: SavedRun, known: Curves) -> None:
     rounds = known.rounds
     curves = {r"disagreement $\mathrm{max}_i\,\Vert x_i-\bar x\Vert$": known.disagreement}
-    if known.error is None:
+    if known.error is None and np.isfinite(known.residual).any():
         curves[r"residual $\Vert\Sigma_i \nabla f_i(x_i)\Vert$"] = known.residual
-    else:
+    elif known.error is not None:
         curves = {r"absolute error $(\Sigma_i\,\Vert x_i-x^*\Vert^2)^{1/2}$": known.error, **curves}
     if run.header.plan.agents == 1:
         curves = {label: values for label, values in curves.items() if values is not known.disagreement}

@@ -65,7 +65,9 @@ class Account:
         if not self.bus_rate:
             return None
         late = "no round counts as late, since the run did not keep to a clock"
-        if self.run.summary.keeps_time:
+        if self.run.wire.is_overheard:
+            late = "a listener cannot tell which rounds were late"
+        elif self.run.summary.keeps_time:
             late = f"{self.run.summary.late_rounds:,} of {counted(self.ledger.rounds, 'round')} were late"
         share = self.medium_bits / (self.bus_rate * self.ledger.seconds)
         return Fact("bus in use", f"{share:.0%}", late, f"of {number(self.bus_rate)} bit/s", is_headline=True)
@@ -117,7 +119,7 @@ class Account:
 
     def _other_counts(self) -> Table:
         ledger, traffic = self.ledger, self.run.summary.traffic
-        can_lose = "check" in ledger.parts
+        can_lose = "check" in ledger.parts and not self.run.wire.is_overheard  # A listener cannot count losses.
         counts = {
             "start and stop bits": self.medium_bits - 8 * self.wire_bytes or None,
             "packets sent, once per receiver": traffic.packets_sent if can_lose else None,
