@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from support import ROOT
+from support import qdpd as command
 
 import qdpd
 
@@ -85,3 +86,10 @@ def test_a_released_lossy_folder_gets_its_ledgers_resent_bytes_and_still_verifie
     done = qdpd.load("run")
     assert done.traffic.duplicate_bytes_total == duplicates < done.traffic.resent_bytes_total
     assert_ledger_matches_summary(done)
+
+
+@pytest.mark.slow
+def test_a_released_simulation_which_counted_no_network_headers_gets_them_by_formula():
+    folder = ROOT / "tests/fixtures/format-2-lossy"
+    (total,) = (line for line in command("inspect", folder).stdout.splitlines() if "total on the wire" in line)
+    assert f" {54 * qdpd.load(folder).traffic.packets_sent:,} " in total

@@ -15,6 +15,7 @@ from msgspec.structs import asdict
 from ...agent.links.link import Framing
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
+from ...protocol.plan import LinkSpec
 from ...store.log.bodies import Epoch, PacketCounts, on_medium
 from ...store.traffic.tally import Tally
 from ..saved import SavedRun
@@ -184,9 +185,11 @@ def _packet_bytes(run: SavedRun, rounds: Sequence[int], *, only_wire: bool) -> F
 def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:
     """Adds the medium's overhead, by formula, to the real bytes of these rounds' frames."""
     plan, links, medium = run.header.plan, len(run.header.arcs), run.scenario.medium
-    is_whole = not medium.is_reliable and run.scenario.link.overhead_bytes is None
-    if is_whole and (counted := _packet_bytes(run, [rounds], only_wire=False).sum()):
-        return round(counted)  # A simulation of such a medium counts each packet with all that the medium adds.
+    epochs, overhead_bytes = run.wire.epochs(), run.scenario.link.overhead_bytes
+    framing = Framing.of(plan.layout, plan.agents, any(epoch.encrypted for epoch in epochs))
+    counts_all = {epoch.overhead for epoch in epochs} == {medium.packet_overhead(LinkSpec(), framing)}
+    if counts_all and not medium.is_reliable and overhead_bytes is None:
+        return round(_packet_bytes(run, [rounds], only_wire=False).sum())  # These counts include the overhead.
     frames: float = plan.layout.frames_before(rounds) * medium.copies(plan.agents, links)
     frame_bytes = link_bytes / max(1, plan.layout.frames_before(rounds) * links)
     if plan.layout.is_per_link:  # A lost frame was sent all the same, so the senders' logs count.
@@ -197,8 +200,7 @@ def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:
         return 0
     if plan.layout.is_per_link or run.summary.traffic.packets_lost:
         frames *= max(1.0, _repeat_factor(run))
-    framing = Framing.of(plan.layout, plan.agents, next((epoch.encrypted for epoch in run.wire.epochs()), False))
-    return round(frames * medium.frame_wire_bytes(frame_bytes, framing, run.scenario.link.overhead_bytes))
+    return round(frames * medium.frame_wire_bytes(frame_bytes, framing, overhead_bytes))
 
 
 def _repeat_factor(run: SavedRun) -> float:
