@@ -1,5 +1,7 @@
 """The grid of a power flow, with its areas, prices and congested lines."""
 
+from typing import Any
+
 import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,7 +19,7 @@ def draw_grid(axes: Axes, answer: PowerFlowAnswer) -> None:
     area_of = {bus.bus: bus.area for bus in answer.buses}
     grid: nx.Graph[int] = nx.empty_graph(area_of)
     grid.add_edges_from((line.from_bus, line.to_bus) for line in answer.lines)
-    where = nx.spectral_layout(grid)
+    where: dict[int, Any] = nx.spectral_layout(grid)
     if len(grid) <= _MOST_SPRINGS:
         where = nx.kamada_kawai_layout(grid) if len(grid) <= 300 else nx.spring_layout(grid, pos=where, seed=0)
 
@@ -31,14 +33,14 @@ def draw_grid(axes: Axes, answer: PowerFlowAnswer) -> None:
     draw_lines(ties, "tie line", INK, 0.8, "--")
     prices = np.array([bus.price for bus in answer.buses])
     margin = max(0.0, 1e-2 * np.abs(prices).max() - np.ptp(prices))  # Equal prices get one colour.
-    points, areas = np.array([where[bus] for bus in area_of]), np.array(list(area_of.values()))
-    look = {"s": np.clip(2500 / len(points), 6, 70), "vmin": prices.min() - margin, "vmax": prices.max() + margin}
+    (x, y), areas = np.array([where[bus] for bus in area_of]).T, np.array(list(area_of.values()))
+    look = {"s": np.clip(2500 / len(grid), 6, 70), "vmin": prices.min() - margin, "vmax": prices.max() + margin}
     for area in range(1, areas.max() + 1):
         marker, own = _MARKERS[(area - 1) % len(_MARKERS)], areas == area
-        drawn = axes.scatter(*points[own].T, c=prices[own], marker=marker, ec=INK, lw=0.3, zorder=3, **look)
+        drawn = axes.scatter(x[own], y[own], c=prices[own], marker=marker, ec=INK, lw=0.3, zorder=3, **look)
         if areas.max() <= len(_MARKERS):
             axes.plot([], [], marker, color=INK, markerfacecolor="white", label=f"area {area}")
-    for bus in area_of if len(points) <= _MOST_LABELS else ():
+    for bus in area_of if len(grid) <= _MOST_LABELS else ():
         axes.annotate(str(bus), tuple(where[bus]), xytext=(5, 4), textcoords="offset points", fontsize=SMALL)
     colour_bar(axes, drawn, "price at the bus")
     title(axes, "Prices and congested lines")

@@ -82,7 +82,7 @@ def _graph_figure(account: Account) -> Figure:
     whole: nx.Graph[int] = nx.Graph([(0, 0), *bits])
     graph = whole.subgraph(list(nx.bfs_tree(whole, 0))[:_MOST_NODES])
     arcs = [arc for arc in bits if graph.has_edge(*arc)]
-    places = nx.kamada_kawai_layout(graph) if len(graph) > 2 else nx.circular_layout(graph)
+    places: dict[int, Any] = nx.kamada_kawai_layout(graph) if len(graph) > 2 else nx.circular_layout(graph)
     labels, key = _node_labels(account.run, sorted(graph))
     figure, (axes,) = canvas(height=4.2 + 0.09 * len(key))
     halves = [(places[sender], (places[sender] + places[receiver]) / 2) for sender, receiver in arcs]
@@ -109,7 +109,8 @@ def _graph_figure(account: Account) -> Figure:
     legible = amounts if len(amounts) <= _MOST_AMOUNTS else {}
     written = [_write(axes, place, number(amount, 3), INK, "white") for place, amount in legible.items()]
     nodes = [_write(axes, places[node], label, "white", COLOURS[0]) for node, label in labels.items()]
-    axes.scatter(*np.array(list(places.values())).T, s=14, color=COLOURS[0], zorder=2.5)
+    dots = np.array(list(places.values()))
+    axes.scatter(dots[:, 0], dots[:, 1], s=14, color=COLOURS[0], zorder=2.5)
     if len(graph) < agents:
         heading += f"\n(the {len(graph)} agents nearest agent 1, of {agents:,})"
     title(axes, heading)

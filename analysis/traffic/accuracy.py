@@ -188,8 +188,9 @@ def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:
     epochs, overhead_bytes = run.wire.epochs(), run.scenario.link.overhead_bytes
     framing = Framing.of(plan.layout, plan.agents, any(epoch.encrypted for epoch in epochs))
     counts_all = {epoch.overhead for epoch in epochs} == {medium.packet_overhead(LinkSpec(), framing)}
+    # A simulation of an unreliable medium counts each packet with its overhead, except in folders of format 2.
     if counts_all and not medium.is_reliable and overhead_bytes is None:
-        return round(_packet_bytes(run, [rounds], only_wire=False).sum())  # These counts include the overhead.
+        return round(float(_packet_bytes(run, [rounds], only_wire=False).sum()))
     frames: float = plan.layout.frames_before(rounds) * medium.copies(plan.agents, links)
     frame_bytes = link_bytes / max(1, plan.layout.frames_before(rounds) * links)
     if plan.layout.is_per_link:  # A lost frame was sent all the same, so the senders' logs count.

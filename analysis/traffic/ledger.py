@@ -255,8 +255,8 @@ class _Scan:
 def _link_entries(header: Header, tally: Tally, totals: Totals) -> list[LinkEntry]:
     """Returns an entry for each of the header's arcs, as yet without its wait and its rates."""
     kernel_counts: defaultdict[_Arc, list[tuple[int, Connection]]] = defaultdict(list)
-    for (epoch, receiver, _), count in tally.connections.items():
-        kernel_counts[count.sender, receiver].append((epoch, count))
+    for (number, receiver, _), count in tally.connections.items():
+        kernel_counts[count.sender, receiver].append((number, count))
     received, links = tally.received, {}
     reliable = dict(zip(received, np.column_stack([tally.sure_packets, tally.sure_resent]).tolist(), strict=True))
     columns = (header.arcs + 1).tolist(), _packet_counts(header, totals), tally.sent_by_link
@@ -391,5 +391,5 @@ class _Entropy:
             return None
         self._count_pending()
         side = sum(32 * layout.side_floats * spoken[True] for spoken in self._spoken.values())
-        counts = [counter.values() for counter in (*self._codes.values(), *self._spoken.values())]
+        counts = [counter.values() for table in (self._codes, self._spoken) for counter in table.values()]
         return side + self._index_bits + sum(map(_entropy_bits, counts))

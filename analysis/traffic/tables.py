@@ -141,7 +141,8 @@ def _outer_layers(ledger: Ledger) -> list[Layer]:
 def _sizes(rates: Layers, layers: list[Layer]) -> list[float | None]:
     """Returns the bits per round in each of these layers, and then the bit/s in the last."""
     found = [rates[layer] for layer in layers]
-    return [*(known and known.bits_per_round for known in found), found[-1] and found[-1].bits_per_second]
+    per_round = [known.bits_per_round if known else None for known in found]
+    return [*per_round, found[-1].bits_per_second if found[-1] else None]
 
 
 def _size_columns(layers: list[Layer]) -> list[Column]:

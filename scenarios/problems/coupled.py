@@ -235,7 +235,7 @@ class Coupled(Fit):
         long = [
             (*row, _entries(value, _MOST_ON_PAGE))
             for *row, value in [*shown, *variables]
-            if _MOST_SHOWN < np.size(value) <= _MOST_ON_PAGE
+            if _MOST_SHOWN < np.size(value or 0) <= _MOST_ON_PAGE
         ]
         return [
             Table("Couplings", [*columns, Column("violation", 2)], rows),
