@@ -24,10 +24,11 @@ from sklearn.datasets import dump_svmlight_file
 from timing import (
     HERE,
     QDPD,
-    Finished,
     bare_ring,
     execute,
+    peak_megabytes_of_all,
     ring_keys,
+    round_cpu_seconds,
     run,
     run_command,
     watch_ring,
@@ -108,19 +109,23 @@ def dimension() -> Figures:
     return {"time per round, n = 100,000 against 10,000": wide.round_seconds / narrow.round_seconds}
 
 
-def sparse() -> Figures:
-    def measured(each_row: int, columns: int) -> Finished:
-        rng, rows = np.random.default_rng(0), 20_000
-        places = (
-            np.repeat(np.arange(rows, dtype=np.int32), each_row),
-            rng.integers(0, columns, rows * each_row, np.int32),
-        )
-        features = csr_array((rng.random(rows * each_row), places), (rows, columns))
-        dump_svmlight_file(features, np.sign(features @ rng.normal(size=columns)), "sparse.svm", zero_based=False)
-        keys = {"problem__data": "sparse.svm", "problem__l2": 1, "stop__rounds": 100, "stop__tolerance": 0}
-        return run("cancer", "memory", network__agents=4, **keys)
+def sparse_keys(per_row: int) -> dict[str, object]:
+    """Writes a table of 20,000 rows and 50,000 columns to the current folder."""
+    rng, rows, columns = np.random.default_rng(0), 20_000, 50_000
+    places = np.repeat(np.arange(rows, dtype=np.int32), per_row), rng.integers(0, columns, rows * per_row, np.int32)
+    features = csr_array((rng.random(rows * per_row), places), (rows, columns))
+    dump_svmlight_file(features, np.sign(features @ rng.normal(size=columns)), "sparse.svm", zero_based=False)
+    return {"problem__data": "sparse.svm", "problem__l2": 1, "stop__rounds": 100, "stop__tolerance": 0}
 
-    base, fuller = measured(40, 50_000), measured(160, 50_000)
+
+def sparse_ring() -> Figures:
+    with tempfile.TemporaryDirectory() as folder:
+        peak = peak_megabytes_of_all(run_command("cancer", folder, **sparse_keys(40)))
+    return {"that table on 12 processes and their coordinator, peak MB": peak}
+
+
+def sparse() -> Figures:
+    base, fuller = (run("cancer", "memory", network__agents=4, **sparse_keys(per_row)) for per_row in (40, 160))
     return {
         "20,000 by 50,000 with 40 a row, peak MB": base.peak_megabytes,
         "four times the non-zeros, peak memory": fuller.peak_megabytes / base.peak_megabytes,
@@ -155,9 +160,41 @@ def in_memory() -> Figures:
 def arrays() -> Figures:
     figures = {}
     for agents, rounds in ((12, 10_000), (1200, 3000)):
-        ours = run("paper", "memory", **ring_keys(agents, rounds)).round_seconds
+        problem = {"data": ring_keys(agents, rounds)["problem__data"], "start": "random"}
+        ours = round_cpu_seconds(rounds, "paper", network={"agents": agents}, problem=problem)
         script = float(execute(sys.executable, HERE / "numpy_ring.py", agents, rounds).output) / rounds
         figures[f"time per round against a NumPy script, {agents:,} agents"] = ours / script
+    return figures
+
+
+def methods() -> Figures:
+    case = HERE.parent / "tests/fixtures/pglib/pglib_opf_case118_ieee.m.gz"
+    problems = {
+        "case118": {"network": {"topology": case}, "problem": {"cost": "dispatch", "data": case}},
+        "diabetes, 120 agents": {"scenario": "diabetes", "network": {"agents": 120}},
+    }
+    figures = {}
+    for label, tables in problems.items():
+        admm = round_cpu_seconds(500, **tables, algorithm={"name": "admm"})
+        figures[f"{label}: admm, µs a round"] = 1e6 * admm
+        for name in ("self-tuning-admm", "edge-admm"):
+            figures[f"{label}: {name} against admm"] = round_cpu_seconds(500, **tables, algorithm={"name": name}) / admm
+    return figures
+
+
+def check() -> Figures:
+    rng, ring = np.random.default_rng(0), np.arange(50_000)
+    graphs = {
+        50_000: np.vstack([np.column_stack([ring, np.roll(ring, 1)]), rng.integers(0, 50_000, (450_000, 2))]),
+        1001: np.column_stack(np.triu_indices(1001, 1)),
+    }
+    figures = {}
+    for agents, edges in graphs.items():
+        np.savetxt("edges.txt", 1 + edges[edges[:, 0] != edges[:, 1]], "%d")
+        problem = f"cost = 'dead-zone'\ndata = '{ring_keys(agents, 1)['problem__data']}'\nstart = 'random'"
+        Path("large.toml").write_text(f"[network]\ntopology = 'edges.txt'\n[problem]\n{problem}\n")
+        seconds = execute(*QDPD, "check", "large.toml").cpu_seconds
+        figures[f"500,000 edges among {agents:,} agents, processor seconds"] = seconds
     return figures
 
 
@@ -230,9 +267,12 @@ MEASURES = {
         control,
         dimension,
         sparse,
+        sparse_ring,
         packing,
         in_memory,
         arrays,
+        methods,
+        check,
         long_run,
         reports,
         realtime,

@@ -6,9 +6,12 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import psutil
@@ -22,6 +25,7 @@ class Finished:
     output: str
     seconds: float
     peak_megabytes: float
+    cpu_seconds: float
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -42,7 +46,7 @@ def execute(*command: object) -> Finished:
     if status:
         sys.exit(f"This failed: {command}\n{output[:2000]}")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
-    return Finished(output, time.perf_counter() - began, peak)
+    return Finished(output, time.perf_counter() - began, peak, usage.ru_utime + usage.ru_stime)
 
 
 def run_command(scenario: object, out: object, engine: str = "processes", **keys: object) -> list[object]:
@@ -54,6 +58,38 @@ def run_command(scenario: object, out: object, engine: str = "processes", **keys
 def run(scenario: object, engine: str = "processes", **keys: object) -> Finished:
     with tempfile.TemporaryDirectory() as scratch:
         return execute(*run_command(scenario, scratch, engine, **keys))
+
+
+def round_cpu_seconds(rounds: int, scenario: str | None = None, **tables: Any) -> float:
+    """Runs the memory engine here. Returns the processor time per round, with the logs but without the set-up."""
+    import qdpd
+    from qdpd.coordinator.windows import Windows
+
+    spent, run_windows = [], Windows.run
+
+    def timed(windows: Windows) -> None:
+        began = time.process_time()
+        run_windows(windows)
+        spent.append(time.process_time() - began)
+
+    with tempfile.TemporaryDirectory() as out, patch.object(Windows, "run", timed):
+        warnings.simplefilter("ignore")
+        done = qdpd.run(scenario, **tables, stop={"rounds": rounds, "tolerance": 0}, engine="memory", out=out)
+    return sum(spent) / done.rounds
+
+
+def peak_megabytes_of_all(command: list[object]) -> float:
+    """Returns the peak memory of a command and its children, with shared pages split among their users (PSS)."""
+    peak = 0.0
+    with psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_full_info().pss for member in family) / 1e6)
+            time.sleep(0.5)
+    if process.returncode:
+        sys.exit(f"This failed: {command}")
+    return peak
 
 
 def ring_keys(agents: int, rounds: int) -> dict[str, object]:

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from ..agent.clock import Clock
 from ..agent.links import MEDIA
-from ..protocol.arrays import Floats
+from ..protocol.arrays import Floats, return_freed_memory
 from ..protocol.control.logs import AgentLog, LinkLog, LinkNumbers, PacketLog
 from ..protocol.control.messages import Report, Saved
 from ..protocol.errors import PeerError, RunError
@@ -103,6 +103,7 @@ class Windows:
         return outputs
 
     def _save(self, states: list[bytes], outputs: list[dict[str, float]] | None, restarted: list[int]) -> None:
+        return_freed_memory(self._plan.dimension)
         # In real time the next round is not due yet, and after a rollback it must not start early.
         due = self._clock.run_time(self._clock.due(self._recorder.rounds))
         checkpoint = Checkpoint(
@@ -167,6 +168,7 @@ class Windows:
 
     def _record(self, found: Gathered) -> tuple[Window, list[bytes] | None]:
         window, end = found.window, found.window.end
+        return_freed_memory(self._plan.dimension)
         if self._crosscheck:
             self._crosscheck.add(window)
         found.x[:] = self._problem.complete(found.x)

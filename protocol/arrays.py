@@ -1,5 +1,7 @@
 """Names for the array types that every layer uses, and a few operations on vectors."""
 
+import ctypes
+from contextlib import suppress
 from math import sqrt
 from typing import TypeAlias
 
@@ -17,6 +19,8 @@ Selection: TypeAlias = Integers | slice
 Vector: TypeAlias = float | Floats
 Codes: TypeAlias = int | Integers
 
+_LONG_VECTOR = 10_000
+
 
 def norm(vector: Floats) -> float:
     """Returns the Euclidean norm. For a short vector this is several times as fast as `numpy.linalg.norm`."""
@@ -32,3 +36,10 @@ def times_each(matrices: Floats, vectors: Floats) -> Floats:
 def solve_each(matrices: Floats, vectors: Floats) -> Floats:
     """Solves one linear system, or one for each row of `vectors`."""
     return np.asarray(np.linalg.solve(matrices, vectors[..., None])[..., 0], np.float64)
+
+
+def return_freed_memory(dimension: int) -> None:
+    """Gives freed memory back to the system after work on long vectors. glibc would keep tens of MB of it."""
+    if dimension >= _LONG_VECTOR:
+        with suppress(AttributeError, OSError, TypeError):  # Other C libraries have no such call.
+            ctypes.CDLL(None).malloc_trim(0)

@@ -58,7 +58,7 @@ def _stored_as(dtype: np.dtype[Any]) -> str | None:
 
 def _extend(value: object) -> object:
     if isinstance(value, np.ndarray) and (dtype := _stored_as(value.dtype)):
-        data = value.astype(dtype, copy=False).tobytes()
+        data = value.astype(dtype, copy=False).ravel().view(np.uint8).data
         content = msgpack.Packer(buf_size=len(data) + _BUFFER_BYTES).pack([dtype, value.shape, data])
         return msgpack.ExtType._make((_ARRAY, content))  # Its constructor's checks cost more than a small array.
     if isinstance(value, SavedState):

@@ -13,7 +13,7 @@ import numpy as np
 import zmq
 from msgspec.structs import replace
 
-from ...protocol.arrays import Floats
+from ...protocol.arrays import Floats, return_freed_memory
 from ...protocol.control import messages as control
 from ...protocol.control.messages import Control, Grant, Report
 from ...protocol.errors import InputError, QdpdError, RunError
@@ -67,14 +67,20 @@ class AgentProcess:
                 self._is_superseded = False
                 if not self._queue:
                     self._idle()
-                elif reply := self._answer(self._queue.popleft()):
-                    self._send(reply)
+                else:
+                    self._reply(self._queue.popleft())
+                    return_freed_memory(self._responder.node.plan.dimension if self._rounds else 0)
             except _Superseded:
                 continue
             except (QdpdError, MemoryError, zmq.ZMQError, OSError) as error:
                 self._leave_epoch()
                 self._has_failed = True
                 self._send(control.Failure(str(error) or "it ran out of memory", isinstance(error, InputError)))
+
+    def _reply(self, request: Control) -> None:
+        """The reply lives only within this call, since a report of long vectors is large."""
+        if reply := self._answer(request):
+            self._send(reply)
 
     def _exit(self, code: int, text: str) -> NoReturn:
         with suppress(Exception):

@@ -18,7 +18,9 @@ from ..telemetry.journal import Journal, Meter
 from .responder import Responder
 
 _SNAPSHOT_SECONDS = 0.1
-_MOST_SNAPSHOTS, _MOST_SNAPSHOT_BYTES = 32, 2**25
+_MOST_SNAPSHOTS, _MOST_SNAPSHOT_BYTES = 32, 2**24
+_SNAPSHOT_ROUNDS = 10
+"""The snapshots that are kept span at least this many rounds, since a halt goes back to the slowest agent's round."""
 _Housekeeping = Callable[[int | None], float]
 
 
@@ -30,7 +32,6 @@ class _Snapshot(NamedTuple):
 class _Window(NamedTuple):
     journal: Journal
     first: _Snapshot
-    later: deque[_Snapshot]
 
 
 class Rewinder:
@@ -40,12 +41,12 @@ class Rewinder:
         """`is_held` means that all windows are granted at once, and not two at a time."""
         self._responder, self._is_held = responder, is_held
         self._windows: deque[_Window] = deque()
+        self._recent: deque[_Snapshot] = deque()
+        """The latest snapshots from within windows."""
 
     def open_window(self, end: int) -> Journal:
         node, journal = self._responder.node, self._responder.open_window(end)
-        first = _Snapshot(node.round, node.save())
-        most = max(1, min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_BYTES // len(first.saved)))
-        self._windows.append(_Window(journal, first, deque(maxlen=most)))
+        self._windows.append(_Window(journal, _Snapshot(node.round, node.save())))
         # Another agent lags by at most one round per hop, and by at most the windows that are granted at once.
         while len(self._windows) > 2 and (
             not self._is_held or self._windows[1].first.round < node.round - node.plan.agents
@@ -55,10 +56,16 @@ class Rewinder:
 
     def take_snapshot(self, now: float) -> None:
         """Takes a snapshot if enough time has passed since the last, so that a rewind need not replay slow rounds."""
-        node, (journal, first, later) = self._responder.node, self._windows[-1]
-        since = journal.time_of((later[-1] if later else first).round)
-        if since is not None and now - since >= max(_SNAPSHOT_SECONDS, node.plan.agents / 50):
-            later.append(_Snapshot(node.round, node.save()))
+        node, (journal, first), recent = self._responder.node, self._windows[-1], self._recent
+        last = max(first.round, recent[-1].round) if recent else first.round
+        since = journal.time_of(last)
+        if since is None or now - since < max(_SNAPSHOT_SECONDS, node.plan.agents / 50):
+            return
+        most = max(1, min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_BYTES // len(first.saved)))
+        if (node.round - last) * most >= _SNAPSHOT_ROUNDS:
+            while len(recent) >= most:
+                recent.popleft()
+            recent.append(_Snapshot(node.round, node.save()))
 
     def rewind(self, round_number: int, window_start: int) -> Journal | None:
         """Rebuilds the node at this round, by replaying the frames that it received since a snapshot.
@@ -68,7 +75,7 @@ class Rewinder:
         window = next((past for past in self._windows if past.journal.start == window_start), None)
         if window is None:
             return None
-        latest = max(snapshot for snapshot in (window.first, *window.later) if snapshot.round <= round_number)
+        latest = max(snapshot for snapshot in (window.first, *self._recent) if snapshot.round <= round_number)
         self._responder.make_node(state=latest.saved)
         self._responder.node.limit = round_number
         window.journal.replay(self._responder.node, round_number)

@@ -29,6 +29,8 @@ from ..costs.regression import Huber, Logistic, Regression, SmallLeastSquares
 from ..numerics.curvature import Map
 from ..numerics.integrator import ERROR, FRESH, STAGES, TOLERANCE, growth, step_budget
 
+_ALL = slice(None)
+
 
 class Stacked:
     movers: Integers
@@ -66,7 +68,7 @@ class ClosedForms(Stacked, ABC):
 
     def proximal(self, point: Floats, penalty: Vector, guess: object) -> Floats:
         self.gradients += 1
-        return self._proximal(slice(None), point, penalty)
+        return self._proximal(_ALL, point, penalty)
 
     def _tilted(self, rows: Integers, point: Floats, tilt: Floats, penalty: Floats) -> Floats:
         return self._proximal(rows, point - tilt / penalty, penalty)
@@ -126,16 +128,16 @@ class StackedPieces(ClosedForms):
         """It has a column for each piece of each agent: a point, the gradient there, its slope, and the two ends."""
         self._low, self._high = (self._pieces[0, first::3, None].copy() for first in (0, 2))
         self._with_reach = lru_cache(1)(self._add_reach)
-        self._unchanged: tuple[Floats | None, float, tuple[Floats, ...]] = None, 0.0, ()
-        """The end, span and pieces of the last flow in which no agent left its piece. The next flow can reuse them."""
+        self._last: tuple[Floats | None, float, Floats] = None, 0.0, self._pieces
+        """The end and span of the last flow, and the piece in which each agent ended. The next flow can reuse them."""
 
     def _add_reach(self, span: float) -> Floats:
         """Adds a row that says how far a velocity of 1 carries x. NumPy's expm1 could differ in the last bit."""
         reach = [-expm1(-slope * span) / slope if slope else span for slope in self._pieces[2].tolist()]
         return np.vstack([self._pieces, reach])
 
-    def _at(self, table: Floats, x: Floats) -> Floats:
-        return table.take(self._first + (x > self._low) + (x >= self._high), axis=1)
+    def _at(self, table: Floats, x: Floats, rows: Selection = _ALL) -> Floats:
+        return table.take(self._first[rows] + (x > self._low[rows]) + (x >= self._high[rows]), axis=1)
 
     def exact_gradients(self, samples: Floats) -> Floats:
         place, there, slope = self._at(self._pieces[:3], samples)
@@ -144,16 +146,16 @@ class StackedPieces(ClosedForms):
 
     def flow(self, x: Floats, drive: Floats, span: float, memory: object) -> tuple[Floats, None]:
         self.gradients += 1
-        last_end, last_span, pieces = self._unchanged
+        (last_end, last_span, pieces), table = self._last, self._with_reach(span)
         if x is not last_end or span != last_span:
-            pieces = tuple(self._at(self._with_reach(span), x))
+            pieces = self._at(table, x)
         place, there, slope, low, high, reach = pieces
         end = x - (there + slope * (x - place) + drive) * reach
-        if (leaving := ((end <= low) | (end >= high)).nonzero()[0]).size:
+        if (leaving := ((end <= low) | (end >= high)).ravel().nonzero()[0]).size:
             starts = zip(leaving.tolist(), x.take(leaving).tolist(), drive.take(leaving).tolist(), strict=True)
             end.put(leaving, [self._costs[index].flow(start, push, span)[0] for index, start, push in starts])
-        else:
-            self._unchanged = end, span, pieces
+            pieces[:, leaving] = self._at(table, end[leaving], leaving)
+        self._last = end, span, pieces
         return end, None
 
     def _proximal(self, rows: Selection, point: Floats, penalty: Vector) -> Floats:

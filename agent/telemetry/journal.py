@@ -212,10 +212,11 @@ class Journal:
             gradients = list(map(gradient_in_round, rounds, x, chosen))
         else:
             gradients = list(map(gradient, x))
+        width = len(last_values)
         if on_floats:  # Each NumPy call would cost more than all these numbers.
-            width = len(last_values)
             return np.array([x, gradients, *(values[place::width] for place in range(width))]).T
-        rows = np.concatenate([np.concatenate(part).reshape(len(x), -1) for part in (x, gradients, values)], axis=1)
+        parts = ((x[row], gradients[row], *values[row * width : (row + 1) * width]) for row in range(len(x)))
+        rows = np.concatenate(list(chain(*parts))).reshape(len(x), -1)
         if not node.plan.couplings:
             return rows
         held = np.tile(Couplings(node.plan.couplings).held_by(node.agent), 2 + len(last_values))

@@ -1,6 +1,8 @@
 """What an agent measures of its cost: a survey for the automatic parameters, and a probe for the stop rule."""
 
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from typing import TypeVar
 
 import numpy as np
 
@@ -60,11 +62,16 @@ def survey(cost: Cost, start: Floats, agents: int, wants_hessian: bool) -> Sizes
 _EPSILON = 2.0**-52
 _WIDE, _NARROW = 0.1, 1e-6
 _DIRECTIONS = 3
+V = TypeVar("V", float, Floats)
 
 
 def probe(cost: Cost, x: Floats, negligible: float, scale: float, smoothness: float, agents: int) -> Probe:
     """Measures the cost at x, and again with zeros for the coordinates below `negligible` times the largest."""
-    gradient, sensitivity = cost.gradient(x), _sensitivity(cost.gradient, x)
+    gradient = cost.gradient(x)
+    if cost.on_floats:
+        sensitivity = np.array([_sensitivity(cost.on_floats.gradient, x.item(), _SCALAR_DIRECTIONS)])
+    else:
+        sensitivity = _sensitivity(cost.gradient, x, _directions(len(x)))
     snapped = np.where(np.abs(x) <= negligible * max(float(np.abs(x).max()), min(scale, 1.0)), 0.0, x)
     snapped_gradient = gradient
     if (snapped != x).any():
@@ -97,14 +104,22 @@ def probe(cost: Cost, x: Floats, negligible: float, scale: float, smoothness: fl
     )
 
 
-def _sensitivity(gradient: Map, x: Floats) -> Floats:
+def _directions(n: int) -> Iterator[Floats]:
+    rng = np.random.default_rng(0)
+    return (random_direction(rng, n) for _ in range(_DIRECTIONS))
+
+
+_SCALAR_DIRECTIONS = [direction.item() for direction in _directions(1)]
+
+
+def _sensitivity(gradient: Callable[[V], V], x: V, directions: Iterable[V]) -> V:
     """Estimates |H|·|x| from wide secants, so that a short, steep piece of the cost counts for little."""
-    rng, total = np.random.default_rng(0), np.zeros_like(x)
-    for _ in range(_DIRECTIONS):
-        move = x * random_direction(rng, len(x))
+    total = 0 * abs(x)
+    for direction in directions:
+        move = x * direction
         for width in (_WIDE, _WIDE**3, _WIDE**6):
             with suppress(UserCodeError):  # Too wide for the cost's domain.
-                total += np.abs(gradient(x + width * move) - gradient(x - width * move)) / (2 * width)
+                total += abs(gradient(x + width * move) - gradient(x - width * move)) / (2 * width)
                 break
     return total / _DIRECTIONS
 

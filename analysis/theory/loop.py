@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.sparse import diags_array
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import ArpackError, LinearOperator, cg, eigs, eigsh, splu
 
@@ -29,6 +29,8 @@ _DENSE_SEARCH_STATES = 200
 _SEARCH_VALUES = 200_000
 """With more matrix entries in a round than this, the search for the longest stable period takes too long."""
 _FACTOR_OPERATIONS = 1e10
+_SOLVE_ERROR = 2e-5
+"""The relative residual of an iterative solve, which is well below the tolerances of the eigenvalues."""
 _LOST_IN_ROUNDING = 1e-11
 _OSCILLATING = 0.3
 """A mode that turns unstable has |δ| of about 1 or more."""
@@ -63,14 +65,21 @@ class Laplacian:
         grounded = self.matrix[1:, 1:].tocsc()
         return splu(grounded, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
+    @cached_property
+    def _equilibrated(self) -> tuple[Floats, Any]:
+        """D^(−½) and D^(−½)·𝓛·D^(−½), for the degrees D. Conjugate gradients need fewer steps on that matrix."""
+        scale = self.matrix.diagonal() ** -0.5
+        scaled = csr_array(diags_array(scale) @ self.matrix @ diags_array(scale))
+        return scale, csr_array((scaled.data, scaled.indices.astype(np.int32), scaled.indptr.astype(np.int32)))
+
     def solve(self, target: Floats) -> Floats:
         """Returns 𝓛⁺·target, where 𝓛⁺ is the pseudo-inverse."""
         target, found = target - target.mean(axis=0), np.zeros_like(target)
         if self.size > 1 and self._factors:
             found[1:] = self._factors.solve(target[1:])
         elif self.size > 1:
-            jacobi = diags_array(1 / self.matrix.diagonal())
-            found = np.column_stack([cg(self.matrix, column, rtol=1e-6, M=jacobi)[0] for column in target.T])
+            scale, scaled = self._equilibrated
+            found = np.column_stack([scale * cg(scaled, scale * column, rtol=_SOLVE_ERROR)[0] for column in target.T])
         return np.asarray(found - found.mean(axis=0))
 
 

@@ -5,7 +5,7 @@ This serves the layouts for which `holds_only_codes` is true.
 
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,25 +16,27 @@ from .frames import COUNT_BITS, COUNT_MODULUS, COUNT_SHIFT, FrameCodec, Layout
 from .packing import PACKINGS, Word
 
 Octets: TypeAlias = NDArray[np.uint8]
-_Lanes: TypeAlias = NDArray[np.uint64]
-"""Frames cut into 64-bit words. The first index is the word's position, and the second the frame."""
+_Lanes: TypeAlias = NDArray[Any]
+"""Frames cut into unsigned integers of up to 64 bits. The first index is the position, and the second the frame."""
 
-MOST_CODES_AT_ONCE = 2**17
+MOST_CODES_AT_ONCE = 2**15
 """More codes than this would not fit in the processor's cache."""
 _MOST_WORDS = 128
 
 
 def _put(lanes: _Lanes, start: int, bits: int, number: _Lanes) -> None:
-    lane, over = start // 64, start % 64 + bits - 64
+    width = 8 * lanes.itemsize
+    lane, over = start // width, start % width + bits - width
     lanes[lane] |= number >> over if over > 0 else number << -over
     if over > 0:
-        lanes[lane + 1] |= number << 64 - over
+        lanes[lane + 1] |= number << width - over
 
 
 def _get(lanes: _Lanes, start: int, bits: int) -> _Lanes:
-    lane, over = start // 64, start % 64 + bits - 64
-    number: _Lanes = lanes[lane] << over | lanes[lane + 1] >> 64 - over if over > 0 else lanes[lane] >> -over
-    return number & np.uint64(2**bits - 1)
+    width = 8 * lanes.itemsize
+    lane, over = start // width, start % width + bits - width
+    number: _Lanes = lanes[lane] << over | lanes[lane + 1] >> width - over if over > 0 else lanes[lane] >> -over
+    return number & 2**bits - 1
 
 
 def _items(octets: Octets) -> NDArray[np.void]:
@@ -51,6 +53,9 @@ class FrameRows:
         self.codes = sum(layout.sizes[name] for name in channels) if speaks else 0
         self.code_bits = self._codec.most_code_bits if speaks else self._flags
         self.size = (COUNT_BITS + self.code_bits + 7) // 8
+        self._lane = np.dtype(f"u{min(8, 1 << (self.size - 1).bit_length())}")
+        """The narrowest integer that holds a frame, since less memory is quicker to work through."""
+        self._lanes = -(-self.size // self._lane.itemsize)
         words = PACKINGS[layout.packing](layout.levels).words(self.codes)
         self.has_words = words is not None and len(words) <= _MOST_WORDS
         """If false, frames are written one at a time, and cannot be read here."""
@@ -59,27 +64,28 @@ class FrameRows:
         self._words: list[tuple[Word, int, int]] = list(zip(words or (), starts, firsts, strict=False))
         """The packing's words, each with its first bit and its first code."""
 
-    def write(self, counts: Integers, codes: Integers) -> Octets:
+    def write(self, counts: NDArray[np.integer], codes: Integers) -> Octets:
         if not self.has_words:
             rows = zip(counts.tolist(), codes, strict=True)
             data = b"".join(self._codec.write(b"", count, (Message(row),))[0] for count, row in rows)
             return np.frombuffer(data, np.uint8).reshape(len(codes), self.size)
-        lanes, digits = np.zeros((-(-self.size // 8), len(codes)), np.uint64), codes.view(np.uint64).T
-        _put(lanes, 0, COUNT_BITS, counts.view(np.uint64))
+        lanes, digits = np.zeros((self._lanes, len(codes)), self._lane), codes.T.astype(self._lane)
+        _put(lanes, 0, COUNT_BITS, counts.astype(self._lane))
         if self._flags:
-            _put(lanes, COUNT_BITS, 1, np.array(self._speaks, np.uint64))
+            _put(lanes, COUNT_BITS, 1, np.array(self._speaks, self._lane))
         for word, start, first in self._words:
             number = digits[first]
             for digit in digits[first + 1 : first + word.digits]:
                 number = number * word.base + digit
             _put(lanes, start, word.bits, number)
-        return np.ascontiguousarray(lanes.T, ">u8").view(np.uint8)[:, : self.size]
+        return np.ascontiguousarray(lanes.T, self._lane.newbyteorder(">")).view(np.uint8)[:, : self.size]
 
-    def read(self, frames: Octets) -> Integers | None:
+    def read(self, frames: Octets) -> NDArray[np.signedinteger] | None:
         """Returns a row of codes for each frame, or None if any frame is malformed."""
-        padded = np.zeros((len(frames), self.size + -self.size % 8), np.uint8)
+        padded = np.zeros((len(frames), self._lanes * self._lane.itemsize), np.uint8)
         _items(padded[:, : self.size])[:] = _items(frames)
-        lanes, digits = padded.view(">u8").T.astype(np.uint64), np.empty((self.codes, len(frames)), np.uint64)
+        lanes = padded.view(self._lane.newbyteorder(">")).T.astype(self._lane)
+        digits = np.empty((self.codes, len(frames)), self._lane)
         for word, start, first in self._words:
             number = _get(lanes, start, word.bits)
             for place in range(first + word.digits - 1, first, -1):
@@ -91,7 +97,7 @@ class FrameRows:
         is_float = self._levels == FLOAT64_LEVELS
         is_valid = np.isfinite(digits.view(np.float64)).all() if is_float else digits.max(initial=0) < self._levels
         padding = frames[:, -1] & (1 << -(COUNT_BITS + self.code_bits) % 8) - 1
-        return digits.view(np.int64).T if is_valid and not padding.any() else None
+        return digits.view(f"i{self._lane.itemsize}").T if is_valid and not padding.any() else None
 
 
 class RoundRows:
@@ -122,7 +128,7 @@ class RoundRows:
         """Returns the length of each stream's frames."""
         sizes = np.empty((streams, rounds * len(self._codecs[0])), np.uint32)
         for group, codecs in zip(groups, self._codecs, strict=True):
-            sizes[group] = [codec.size for codec in codecs] * rounds
+            sizes[group] = np.array([codec.size for codec in codecs] * rounds, np.uint32)
         return sizes
 
     def _frames(self, groups: Sequence[Selection]) -> Iterator[tuple[Selection, int, FrameRows, slice]]:
@@ -140,7 +146,7 @@ class RoundRows:
             count = streams if isinstance(group, slice) else len(group)
             counts = (frames_before + place + len(codes) * np.arange(rounds)) % COUNT_MODULUS
             digits = codes[place][: codec.codes].reshape(codec.codes, rounds * count)
-            frames = codec.write(np.repeat(counts, count), digits.T)
+            frames = codec.write(np.repeat(counts.astype(np.uint8), count), digits.T)
             _items(data[:, :, part])[group] = _items(frames).reshape(rounds, count).T
         return data.reshape(streams, -1)
 

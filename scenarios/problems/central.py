@@ -1,6 +1,7 @@
 """Solves the whole problem in one place, to measure errors against. No algorithm or stop rule sees this."""
 
 from collections.abc import Sequence
+from operator import methodcaller
 from typing import Self
 
 import numpy as np
@@ -32,6 +33,8 @@ class Whole:
         self.noise = sum(cost.noise.size for cost in costs)
         self.has_hessian = all(cost.has_hessian for cost in costs)
         self.term = costs[0].term and costs[0].term.times(len(costs))
+        self._scalars = [cost.on_floats for cost in costs if cost.on_floats]
+        """The costs on plain floats, which are many times quicker. All have that form, or none does."""
 
     @classmethod
     def at(cls, costs: list[Cost], plan: Plan, round_number: int | None) -> Self:
@@ -42,9 +45,13 @@ class Whole:
         return cls([ChangingCost(costs[i], plan.timeline, plan.period, plan.agents).at(round_number) for i in present])
 
     def gradient(self, x: Floats) -> Floats:
+        if self._scalars:
+            return np.array([sum(map(methodcaller("gradient", x.item()), self._scalars))])
         return sum((cost.gradient(x) for cost in self.costs), np.zeros(len(x)))
 
     def hessian(self, x: Floats) -> Floats:
+        if self._scalars:
+            return np.array([[sum(map(methodcaller("hessian", x.item()), self._scalars))]])
         return sum((cost.hessian(x) for cost in self.costs), np.zeros((len(x), len(x))))
 
     def value(self, x: Floats) -> float | None:
