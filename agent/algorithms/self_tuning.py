@@ -63,7 +63,8 @@ def _times(penalty: Floats, vector: Floats) -> Floats:
 
 
 def _scaled(factor: Vector, matrix: Floats) -> Floats:
-    return np.asarray(factor)[..., None] * matrix
+    scaled: Floats = np.asarray(factor)[..., None] * matrix
+    return scaled
 
 
 def first_penalty(size: Vector, zeros: Floats) -> EdgePenalty:
@@ -96,7 +97,7 @@ def updated_penalty(edge: EdgePenalty, middle: Floats, rounds: int, first: Vecto
     share = _SCALAR_RESIDUAL_SHARE if n == 1 else _RESIDUAL_SHARE
     penalty, u, r = edge["C"], middle - edge["middle"], share * edge["apart"]
     c_u, c_r = _times(penalty, u), _times(penalty, r)
-    moved, apart = np.vecdot(u, c_u, keepdims=True), np.vecdot(r, c_r, keepdims=True)
+    moved, apart = np.vecdot(u, c_u)[..., None], np.vecdot(r, c_r)[..., None]
     total = moved + apart
     activity = total / rounds**2
     calmest = np.minimum(_FORGETTING * edge["calmest"], np.where(activity, activity, inf))
@@ -244,7 +245,8 @@ class SelfTuningADMM(AlternatingMethod[PenaltyParams, State]):
         first = self.params.penalty * self.near.weights[j]
         if not self.near.is_price:
             return updated_penalty(edge, middle, rounds, first, _POWER)
-        if np.sum((middle - edge["middle"]) ** 2) / rounds**2 > _NEW_PROBLEM * max(edge["calmest"], _SOLVER_NOISE):
+        calm = max(edge["calmest"].item(), _SOLVER_NOISE)
+        if np.sum((middle - edge["middle"]) ** 2) / rounds**2 > _NEW_PROBLEM * calm:
             return {**first_penalty(first, 0 * middle), "middle": middle}
         learnt = updated_penalty(edge, middle, rounds, first, 0.0)
         return _for_coupled_problem(learnt, np.array(self.near.is_price)[self._places[j]], first)

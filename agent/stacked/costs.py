@@ -440,7 +440,7 @@ def matrices_round_alike(n: int) -> bool:
 
     def results(matrix: Floats, vector: Floats) -> Floats:
         product, trace = times_each(matrix, vector), matrix.trace(axis1=-2, axis2=-1)[..., None]
-        return np.hstack([product, solve_each(matrix, vector), np.vecdot(vector, product, keepdims=True), trace])
+        return np.hstack([product, solve_each(matrix, vector), np.vecdot(vector, product)[..., None], trace])
 
     singly = [results(matrix.copy(), vector.copy()) for matrix, vector in zip(matrices, vectors, strict=True)]
     return np.array_equal(results(matrices, vectors), singly)

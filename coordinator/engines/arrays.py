@@ -155,7 +155,7 @@ class ArrayJournal:
             self._pack()
         of_link, is_per_link = self._rounds.of_link, self._plan.layout.is_per_link
         agents, count, links = self._plan.agents, len(self._times), len(of_link)
-        data, sizes, clipped = map(np.hstack, (self._data, self._sizes, self._clipped))
+        data, sizes, clipped = np.hstack(self._data), np.hstack(self._sizes), np.hstack(self._clipped)
         crcs, offsets = self._decoded_crcs(), (np.array(self._times) - self._times[0]).astype(np.float32)
         streams_each = np.bincount(self._nodes.wiring.senders) if is_per_link else np.ones(agents)
         sent = Sent(

@@ -36,7 +36,7 @@ def _get(lanes: _Lanes, start: int, bits: int) -> _Lanes:
     width = 8 * lanes.itemsize
     lane, over = start // width, start % width + bits - width
     number: _Lanes = lanes[lane] << over | lanes[lane + 1] >> width - over if over > 0 else lanes[lane] >> -over
-    return number & 2**bits - 1
+    return np.asarray(number & 2**bits - 1)
 
 
 def _items(octets: Octets) -> NDArray[np.void]:
@@ -94,8 +94,8 @@ class FrameRows:
             digits[first] = number
         if self._flags and (_get(lanes, COUNT_BITS, 1) != self._speaks).any():
             return None
-        is_float = self._levels == FLOAT64_LEVELS
-        is_valid = np.isfinite(digits.view(np.float64)).all() if is_float else digits.max(initial=0) < self._levels
+        is_float = self._speaks and self._levels == FLOAT64_LEVELS
+        is_valid = np.isfinite(digits.view(np.float64)).all() if is_float else int(digits.max(initial=0)) < self._levels
         padding = frames[:, -1] & (1 << -(COUNT_BITS + self.code_bits) % 8) - 1
         return digits.view(f"i{self._lane.itemsize}").T if is_valid and not padding.any() else None
 
