@@ -1,7 +1,9 @@
 """ZeroMQ sockets as the links and the control plane both use them: options, authentication and monitoring."""
 
 import hmac
+import os
 import struct
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import suppress
@@ -95,7 +97,9 @@ def start_authenticator(context: Context, secret: bytes) -> None:
 def agent_context(secret: bytes) -> Context:
     """Returns the one context of an agent's process, which its links and its control connection share."""
     context = zmq.Context()
-    context.set(zmq.MAX_SOCKETS, context.get(zmq.SOCKET_LIMIT))
+    # libzmq fills a table of this size at once. Each socket needs a file, so there can be no more than of those.
+    most_files = 2**16 if sys.platform == "win32" else os.sysconf("SC_OPEN_MAX")
+    context.set(zmq.MAX_SOCKETS, min(most_files, context.get(zmq.SOCKET_LIMIT)))
     start_authenticator(context, secret)
     return context
 

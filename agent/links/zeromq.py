@@ -32,9 +32,9 @@ from .sockets import Context, Monitor, Socket, is_readable, open_socket
 _SUBSCRIBE = b"\x01"
 _MOST_REQUESTS = 1000
 """At most this many subscriptions are served at a time, so that a flood cannot keep the agent from its rounds."""
-_SLOW_SECONDS, _QUICK_POLLS = 0.01, 16
-"""After a wait this long the link polls all sockets together, until this many waits in a row have been quick."""
-_TURN_SECONDS = 0.0004
+_SLOW_SECONDS, _WAITS_IN_MEAN = 0.004, 8
+"""While the moving mean of its waits is above this, the link polls all sockets together."""
+_TURN_SECONDS = 0.0002
 """An upper bound on one agent's work in a small round. Many agents on few cores each wait for all the others'."""
 _HEADER_BYTES = 66
 """The headers of Ethernet, IPv4, and TCP with timestamps."""
@@ -123,8 +123,7 @@ class ZeroMQLink(Link):
         self._senders: dict[Address, int] = {}
         self._silent: tuple[int, float] | None = None
         """The neighbour whose frame is overdue, and since when."""
-        self._is_slow, self._quick_polls = False, 0
-        self._slow_seconds = max(_SLOW_SECONDS, _TURN_SECONDS * setup.framing.agents)
+        self._mean_wait, self._slow_seconds = 0.0, max(_SLOW_SECONDS, _TURN_SECONDS * setup.framing.agents)
         self._listed = deque([0], maxlen=3)
         """How many connections had closed at each of the last three calls of `connections`."""
         self._counts = KernelCounts(lambda _, peer: self._senders.get(peer))
@@ -163,17 +162,20 @@ class ZeroMQLink(Link):
         return sizes
 
     def poll(self, deadline: float, awaited: Sequence[int]) -> list[Arrival]:
-        """Blocking on each awaited SUB in turn is quickest, but a slow one makes those after it look late too."""
-        if self.is_timed or self._is_slow or self._topic_bytes:
-            return self._poll_together(deadline, awaited)
-        arrivals: list[Arrival] = []
-        for sender in awaited:
+        """Blocking on each awaited SUB in turn is quickest, but a slow one makes those after it look late too.
+
+        In a crowd of processes single long waits are common, so only a high mean counts as a sign of a slow link.
+        """
+        began, arrivals = time.monotonic(), []
+        if self.is_timed or self._topic_bytes or self._silent or self._mean_wait > self._slow_seconds:
+            arrivals = self._poll_together(deadline, awaited)
+        else:
             try:
-                arrivals.append((self._receive[sender](), time.monotonic(), sender))
+                for sender in awaited:
+                    arrivals.append((self._receive[sender](), time.monotonic(), sender))
             except zmq.Again:
-                self._is_slow = True
-                return arrivals + self._reconnect(sender)
-        self._is_slow = arrivals[-1][1] > deadline - self.setup.wait + self._slow_seconds
+                arrivals += self._reconnect(sender)
+        self._mean_wait += (time.monotonic() - began - self._mean_wait) / _WAITS_IN_MEAN
         return arrivals
 
     def _poll_together(self, deadline: float, awaited: Sequence[int]) -> list[Arrival]:
@@ -193,10 +195,6 @@ class ZeroMQLink(Link):
         elif awaited and not arrivals:
             self._silent = self._silent if self._silent and self._silent[0] in awaited else (awaited[0], began)
             arrivals += self._reconnect(self._silent[0]) if now > self._silent[1] + self.setup.wait / 2 else ()
-        if now - began > self._slow_seconds:
-            self._quick_polls = 0
-        self._quick_polls += 1
-        self._is_slow = bool(self._silent) or self._quick_polls < _QUICK_POLLS
         return arrivals
 
     def _reconnect(self, sender: int) -> list[Arrival]:

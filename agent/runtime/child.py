@@ -18,7 +18,10 @@ import traceback
 from contextlib import suppress
 from typing import NoReturn
 
-from ...protocol.control.messages import prepare_decoders
+import zmq
+
+from ...protocol.control.messages import encode, prepare_decoders
+from ..links import sockets
 from .pipes import Broken, Exited, Launch, Parent
 from .process import AgentProcess
 
@@ -39,13 +42,21 @@ def _end_with(parent: Parent) -> NoReturn:
     os._exit(1)
 
 
+def _warm_up(launch: Launch) -> None:
+    """Has msgspec, OpenSSL and pyzmq fill their caches once before the forks, and not again in every agent."""
+    prepare_decoders()
+    encode(launch.hello(None))
+    with zmq.Context() as context, sockets.open_socket(context, zmq.SUB, 0) as subscriber:
+        sockets.authenticate(subscriber, launch.token.secret, None)
+
+
 def _serve_forks(parent: Parent, launch: Launch, numbers: list[int | None]) -> None:
     """Each further request is a line with one number. When the pipe closes, the helper ends all its agents."""
     wakeup, alarm = socket.socketpair()
     alarm.setblocking(False)
     signal.set_wakeup_fd(alarm.fileno(), warn_on_full_buffer=False)
     signal.signal(signal.SIGCHLD, lambda *_: None)
-    prepare_decoders()
+    _warm_up(launch)
     gc.freeze()  # A collection in a child would touch, and so copy, every shared page.
     children: dict[int, int | None] = {}
     requests = os.fdopen(parent.requests.fileno(), "rb", buffering=0, closefd=False)  # `select` sees no buffer.
