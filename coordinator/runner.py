@@ -156,7 +156,7 @@ def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: R
     except OSError as error:
         raise InputError(f"Cannot write to {path}: {error.strerror}. Resume a copy of it.") from None
     with closing(recorder):
-        recorder.reopen(lambda: folder.write(SCENARIO, tomli_w.dumps(source.tables)))
+        recorder.reopen(tomli_w.dumps(source.tables))
         check_unchanged(inputs, WireLog(path / WIRE_LOG))
         try:
             history = StopHistory.of(recorder.checkpoint)

@@ -1,6 +1,6 @@
 """Writes a run's logs and checkpoints, and rolls them back to the last checkpoint."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..protocol.delivery.overhearing import LinePacket
 from ..protocol.errors import InputError, PeerError
 from ..protocol.files import write_atomically
 from ..scenarios.problems.answer import Residual
-from .folder import CHECKPOINT, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder, stored_checkpoint
+from .folder import CHECKPOINT, SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder, stored_checkpoint
 from .log.bodies import Checkpoint, ControlCounts, Epoch, Header, PacketCounts, Samples, Snapshot
 from .log.records import MAGIC, Kind, LogReader, LogWriter, Rollback, pack_record
 from .log.window import Window
@@ -36,7 +36,8 @@ class Recorder:
         """It exists once the header has been written or read."""
         self.last: Snapshot | None = None
         self._earlier_control = ControlCounts()
-        self._repair: Callable[[], None] | None = None
+        self._reopened: tuple[int, int, str] | None = None
+        """Until `take_over`: the intact bytes of the wire log and of the trace, and the new text of the scenario."""
         self.is_intact = True
         """Whether the logs, as `reopen` found them, reach the checkpoint and have no torn end."""
 
@@ -47,13 +48,22 @@ class Recorder:
     @property
     def has_written(self) -> bool:
         """False while a resumed run's folder is still as it was found."""
-        return self._repair is None
+        return self._reopened is None
 
     def take_over(self) -> None:
         """Makes the changes to the folder that `reopen` put off."""
-        if self._repair:
-            self._repair()
-            self._repair = None
+        if self._reopened is None:
+            return
+        wire_size, trace_size, scenario = self._reopened
+        self.folder.write_manifest()  # From here on it may hold records that an earlier release would pass over.
+        self.folder.write(SCENARIO, scenario)
+        (self.folder.path / SUMMARY).unlink(missing_ok=True)
+        self.folder.remove_drafts()
+        self._wire.truncate(wire_size)
+        self._trace.truncate(trace_size)
+        self._store(self.checkpoint)
+        self._void_the_rest()
+        self._reopened = None
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -74,7 +84,7 @@ class Recorder:
         self._wire.append(Kind.HEADER, header)
         self.header, self.last = header, start
 
-    def reopen(self, on_take_over: Callable[[], None]) -> None:
+    def reopen(self, scenario: str) -> None:
         """Goes back to the checkpoint on disk; to round 0 if the logs no longer reach that far.
 
         The folder is left as it is until the first epoch starts, so a resume that is refused changes nothing.
@@ -99,18 +109,7 @@ class Recorder:
         self.header, self.last, self._earlier_control = wire.header, checkpoint.last, self.totals.control
         if self.header:
             self._checkpoint_tally = self.tally.copy()
-
-        def repair() -> None:
-            self.folder.write_manifest()  # From here on it may hold records that an earlier release would pass over.
-            on_take_over()
-            (self.folder.path / SUMMARY).unlink(missing_ok=True)
-            self.folder.remove_drafts()
-            self._wire.truncate(wire.size)
-            self._trace.truncate(trace.size)
-            self._store(self.checkpoint)
-            self._void_the_rest()
-
-        self._repair = repair
+        self._reopened = wire.size, trace.size, scenario
 
     def start_epoch(self, epoch: Epoch) -> None:
         self.take_over()
