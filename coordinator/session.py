@@ -10,6 +10,7 @@ exceptions from the engine cut into that sequence:
   as they are, and a new epoch starts from there.
 """
 
+import os
 import time
 from collections import Counter
 from dataclasses import replace
@@ -28,8 +29,10 @@ from ..store.folder import SCENARIO
 from ..store.log.bodies import Epoch, Header, Snapshot
 from ..store.recorder import Recorder
 from .control.admission import spans
-from .engines.base import AgentInfo, AgentLost, AgentsBack, CutShort
-from .engines.opening import open_engine
+from .engines.base import AgentInfo, AgentLost, AgentsBack, CutShort, Engine
+from .engines.memory import MemoryEngine
+from .engines.processes import ProcessEngine
+from .engines.simulation import SimulatedEngine
 from .hosts.launchers import check_states
 from .interrupts import GRACE_SECONDS, Interrupts
 from .options import RunOptions
@@ -43,6 +46,19 @@ _CRASHES_AT_ONE_POINT, _DEATHS_AT_ONE_POINT = 3, 8
 """These limits are per agent and round. Outside kills may recur by chance, but those for lack of memory always do."""
 
 
+def _open_engine(inputs: Inputs, options: RunOptions) -> Engine:
+    if options.engine == "processes":
+        return ProcessEngine(inputs, options)
+    scenario, realtime = inputs.scenario, options.realtime
+    links_go_down = scenario.network.availability < 1 or inputs.timeline.changes_graph
+    has_fixed_streams = inputs.streams == "broadcast" or not (links_go_down or inputs.graph.is_directed)
+    is_perfect = scenario.medium.is_reliable and not scenario.link.faults and has_fixed_streams
+    if not (is_perfect and scenario.waits):
+        return SimulatedEngine(inputs, realtime)
+    allows_arrays = not realtime and os.environ.get("QDPD_STEP") != "nodes"
+    return MemoryEngine(inputs.graph.size, inputs.plugins, allows_arrays)
+
+
 class Session:
     """One command's share of a run. After `run`, its public attributes tell how the agents ended."""
 
@@ -51,7 +67,7 @@ class Session:
 
     def __init__(self, inputs: Inputs, recorder: Recorder, options: RunOptions, interrupts: Interrupts) -> None:
         self.inputs, self.recorder, self.interrupts, self._options = inputs, recorder, interrupts, options
-        self.engine, self._notice = open_engine(inputs, options), options.observer.notice
+        self.engine, self._notice = _open_engine(inputs, options), options.observer.notice
         self._scenario = inputs.scenario
         """Set-up replaces each "auto" in this with its number."""
         self._epoch = max((record.epoch for record in recorder.totals.epochs), default=0)

@@ -6,9 +6,10 @@ either: it is noted as absent, and the rounds go on without it until a new proce
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from itertools import product
 from math import ceil, inf
+from pathlib import Path
 from typing import cast
 
 from msgspec.structs import replace
@@ -16,9 +17,13 @@ from msgspec.structs import replace
 from ...agent.clock import Clock
 from ...agent.links.link import Framing
 from ...agent.numerics.curvature import DENSE_DIMENSION
+from ...agent.runtime.pipes import Launch
 from ...protocol.control import messages as control
 from ...protocol.control.messages import Control, Report
-from ...protocol.errors import RunError
+from ...protocol.control.tokens import Token
+from ...protocol.display import quoted
+from ...protocol.errors import InputError, RunError
+from ...protocol.files import write_atomically
 from ...scenarios.budget import Budget
 from ...scenarios.graphs import Graph
 from ...scenarios.inputs import Inputs
@@ -26,11 +31,13 @@ from ...scenarios.schema import Scenario
 from ...store.log.bodies import Checkpoint, ControlCounts, Epoch, Header
 from ..control.admission import Peer, Roster, spans
 from ..control.liveness import OWN_STALL_SECONDS, Liveness
-from ..control.server import WAIT_SECONDS, ControlServer, own_addresses, publisher_host
-from ..hosts.launchers import Launcher
+from ..control.server import LOOPBACK, WAIT_SECONDS, ControlServer, own_addresses, parse_listen, publisher_host
+from ..hosts.dask_cluster import DaskCluster
+from ..hosts.launchers import Launcher, LocalLauncher, allow_files, check_processes
 from ..options import RunOptions
 from .base import AgentInfo, AgentsBack, Answer, Engine
 
+_MOST_TOKEN_BYTES = 1024
 _LINK_SECONDS, _START_SECONDS = 15.0, 20.0
 _START_BITS = 9000
 """The size of the messages that start an agent's rounds, with their headers and a margin of 50%."""
@@ -46,13 +53,13 @@ class ProcessEngine(Engine):
 
     name = "processes"
 
-    def __init__(
-        self, inputs: Inputs, server: ControlServer, launcher: Launcher | None, options: RunOptions, opened: ExitStack
-    ) -> None:
-        """With no `launcher`, the agents are started by hand, and join. Closing `opened` closes it and the server."""
+    def __init__(self, inputs: Inputs, options: RunOptions) -> None:
         super().__init__()
+        with ExitStack() as opened:
+            server, launcher = _open(inputs, options, opened)
+            self._opened = opened.pop_all()
         self._scenario, self._server, self._launcher, self._options = inputs.scenario, server, launcher, options
-        self._opened, self._notice = opened, options.observer.notice
+        self._notice = options.observer.notice
         self._timing, self._holds_reports = server.token.timing, inputs.scenario.link.telemetry == "after"
         widest = max((len(share.columns) for share in inputs.problem.shares or ()), default=0)
         rows = max((sum(array.nbytes for array in share.arrays) for share in inputs.problem.shares or ()), default=0)
@@ -280,3 +287,68 @@ class ProcessEngine(Engine):
         with self._opened:
             for identity in self._roster.by_identity:
                 self._server.send(identity, dismissal)
+
+
+def _open(inputs: Inputs, options: RunOptions, opened: ExitStack) -> tuple[ControlServer, Launcher | None]:
+    """Opens the control socket, and whatever starts the agents. That is None if they are started by hand, and join."""
+    agents, link, medium = inputs.graph.size, inputs.scenario.link, inputs.scenario.medium
+    if medium.needs_device and options.dask:
+        raise InputError("Dask's workers have no devices. Use `qdpd coordinator`, and `qdpd agent --device`.")
+    if options.is_local:
+        check_processes(agents, len(inputs.graph.arcs), options.ports)
+    elif inputs.plugins.objects:
+        names = " and ".join(inputs.plugins.objects)
+        raise InputError(f"Code never travels to other machines. Put {names} in a file, as file.py:name.")
+    allow_files(agents, int(inputs.graph.degrees.max()), connected=agents, started=agents if options.is_local else 0)
+
+    cluster = opened.enter_context(closing(DaskCluster(options.dask))) if options.dask else None
+    host, port = parse_listen(options.listen) if options.listen else (cluster.route if cluster else LOOPBACK, 0)
+    # The control plane may cross the same slow links as the frames, unless those are not an IP network.
+    rate = None if medium.needs_device else link.rate
+    timing = control.ControlTiming(rate and rate / (agents if link.shared is True else 1))
+    server = opened.enter_context(closing(ControlServer(host, port, options.advertise, timing)))
+    launcher: Launcher | None = cluster
+    if cluster:
+        cluster.prepare(server.token, agents, list(inputs.plugins.files.values()), options.ports)
+    elif options.is_local:
+        devices = opened.enter_context(medium.local_devices(agents, link.rate))
+        launch = Launch(server.token, LOOPBACK, inputs.plugins, options.ports, devices=dict(enumerate(devices, 1)))
+        launcher = opened.enter_context(closing(LocalLauncher(launch)))
+    else:
+        _announce(server, inputs, options)
+    return server, launcher
+
+
+def _is_replaceable(path: Path) -> bool:
+    """Only an old token or an empty file may be overwritten, and not a file that was named by mistake."""
+    if not path.is_file() or path.stat().st_size > _MOST_TOKEN_BYTES:
+        return not path.exists()
+    try:
+        if text := path.read_text("utf-8-sig", "replace").strip():
+            Token.parse(text)
+    except InputError:
+        return False
+    return True
+
+
+def _announce(server: ControlServer, inputs: Inputs, options: RunOptions) -> None:
+    """Writes the token file, if there is one, and prints the command with which agents join."""
+    brings_rows = inputs.problem.awaits_rows
+    rest = "--id I --data FILE" if brings_rows else "--count K"
+    if inputs.scenario.medium.needs_device:
+        rest = f"{rest} --device PORT".removeprefix("--count K ")
+    rest += "".join(f" --plugin {quoted(path.name)}" for path in inputs.plugins.files.values())
+    token, notice = server.token, options.observer.notice
+    where = ", ".join(f"{host}:{token.port}" for host in token.hosts)
+    where += "" if server.exposed else " (loopback: only this machine can join)"
+    if options.token_file is None:
+        notice(f"Listening on {where}. On each machine run:\n\n  qdpd agent {token.text()} {rest}\n")
+        return
+    try:
+        if not _is_replaceable(options.token_file):
+            raise InputError(f"--token-file {options.token_file} exists and holds no token. Name a new file.")
+        write_atomically(options.token_file, f"{token.text()}\n".encode(), 0o600)
+    except OSError as error:
+        raise InputError(f"Cannot write --token-file {options.token_file}: {error.strerror}.") from None
+    file = quoted(str(options.token_file))
+    notice(f"Listening on {where}. On each machine run: qdpd agent --token-file {file} {rest}")
