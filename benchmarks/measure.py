@@ -1,10 +1,11 @@
 """Prints every figure of speed and memory, each as the median of paired runs. docs/figures.md has the results.
 
-python benchmarks/measure.py [--pairs N] [NAME ...]
+python benchmarks/measure.py [--pairs N] [--floor SCRIPT] [--against COMMIT] [NAME ...]
 """
 
 import argparse
 import importlib.util
+import os
 import resource
 import shutil
 import statistics
@@ -24,12 +25,14 @@ from sklearn.datasets import dump_svmlight_file
 from timing import (
     HERE,
     QDPD,
+    Finished,
     bare_ring,
     execute,
     peak_megabytes_of_all,
     ring_keys,
     round_cpu_seconds,
     run,
+    run_at,
     run_command,
     watch_ring,
     wide_scenario,
@@ -72,9 +75,24 @@ def processes() -> Figures:
     }
 
 
-def crowd() -> Figures:
-    ours, bare = run("paper", **ring_keys(120, 1000)), bare_ring(120, 1000)
-    return {"120 processes, speed against the bare ring": float(bare.output) / 1000 / ours.round_seconds}
+def ring(floor: str | None = None, commit: str | None = None) -> Figures:
+    """Compares 12 and 120 processes with a bare ring, and the start of 240 with an earlier commit's."""
+
+    def against_floor(agents: int, ours: Finished) -> float:
+        rounds = ours.summary["rounds"]
+        if floor:
+            return 1 / ours.round_seconds / float(execute(sys.executable, floor, agents, rounds).output.split()[0])
+        return float(bare_ring(agents, rounds).output) / rounds / ours.round_seconds
+
+    figures = {
+        "12 processes, speed against the bare ring": against_floor(12, run("paper")),
+        "120 processes, speed against the bare ring": against_floor(120, run("paper", **ring_keys(120, 1000))),
+    }
+    if commit:
+        earlier, present = (run_at(version, "paper", **ring_keys(240, 1)).seconds for version in (commit, "HEAD"))
+        figures["start-up and exit of 240, seconds"] = present
+        figures[f"against {commit}"] = present / earlier
+    return figures
 
 
 def thousand() -> Figures:
@@ -261,7 +279,7 @@ MEASURES = {
         speed,
         bundled,
         processes,
-        crowd,
+        ring,
         thousand,
         agents,
         control,
@@ -284,17 +302,22 @@ MEASURES = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--pairs", type=int, default=3)
+    parser.add_argument(
+        "--floor", type=os.path.abspath, help="for ring: a script that takes AGENTS ROUNDS and prints rounds per second"
+    )
+    parser.add_argument("--against", metavar="COMMIT", help="for ring: compare the start-up of HEAD with this")
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(MEASURES))
     asked = parser.parse_args()
     if unknown := set(asked.names) - set(MEASURES):
         parser.error(f"unknown measure {unknown.pop()!r}")
+    measures = MEASURES | {"ring": partial(ring, asked.floor, asked.against)}
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (1024, hard))  # The usual soft limit.
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         for name in asked.names or MEASURES:
             values = defaultdict(list)
             for _ in range(asked.pairs):
-                for label, value in MEASURES[name]().items():
+                for label, value in measures[name]().items():
                     values[label].append(value)
             for label, each in values.items():
                 print(

@@ -1,9 +1,12 @@
 """Runs the real commands for the benchmarks, and measures them from outside."""
 
+import compileall
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 import warnings
@@ -90,6 +93,20 @@ def peak_megabytes_of_all(command: list[object]) -> float:
     if process.returncode:
         sys.exit(f"This failed: {command}")
     return peak
+
+
+def run_at(commit: str, scenario: object, **keys: object) -> Finished:
+    """Runs the package as it is in a commit. It is unpacked into the current folder and compiled, as pip would."""
+    root = Path(f"at-{commit}").resolve()
+    if not root.exists():
+        archive = subprocess.check_output(["git", "-C", HERE.parent, "archive", commit])
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(root, filter="data")
+        for package in [path.parent for path in root.glob("*/__init__.py") if path.parent.name != "qdpd"]:
+            package.rename(root / "qdpd" / package.name)
+        compileall.compile_dir(root / "qdpd", quiet=1)
+    with tempfile.TemporaryDirectory() as scratch:
+        return execute("env", f"PYTHONPATH={root}", *run_command(scenario, scratch, **keys))
 
 
 def ring_keys(agents: int, rounds: int) -> dict[str, object]:
