@@ -143,6 +143,7 @@ def test_refused_files(tmp_path, text, message):
         nx.from_numpy_array(MATRIX).edges(data=True),
         pd.DataFrame(MATRIX, index=LETTERS, columns=LETTERS),
         pd.DataFrame(EDGES, columns=["source", "target", "weight"]),
+        pd.DataFrame(EDGES, columns=["source", "target", "weight"]).assign(tags=[["new"], [], ["old"]]),
     ],
 )
 def test_objects(topology):
@@ -170,6 +171,7 @@ def test_numpy_file(tmp_path):
         (EDGES, {"agents": 5}, "has 4 nodes"),
         (nx.Graph([(1, "1")]), {}, "2 nodes called '1'"),
         (7, {}, "type int"),
+        (np.array(7), {}, "network.topology is of type"),
     ],
 )
 def test_refused_settings(topology, options, message):

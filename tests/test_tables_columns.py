@@ -161,6 +161,7 @@ def test_a_table_with_no_numbers_keeps_its_first_row():
         (TEXT_FIRST, {"categorical": 1, "target": 1}, "is the target"),
         (TEXT_FIRST, {"categorical": 9}, "columns 1 to 3"),
         (TEXT_FIRST, {"ignore": 0}, "columns 1 to 3"),
+        (TEXT_FIRST, {"ignore": "--1"}, "no column '--1'"),
         (TEXT_FIRST, {"ignore": [1.5]}, "a list of names or numbers"),
         (TEXT_FIRST, {"missing": "skip"}, "must be 'drop'"),
         ("c,c=x,y\nx,1,2\n", {"categorical": "c"}, "Rename it"),
@@ -178,6 +179,7 @@ def test_too_many_categories(monkeypatch):
     assert "column 1 has 2 categories" in refusal(rows_of, TEXT_FIRST, categorical=1)
 
 
+@pytest.mark.slow
 def test_agents_that_see_different_categories(commands):
     parts = ["c,a,y\nred,1,2\nred,2,5\nblue,4,1\n", "y,a,C,extra\n3,1,green,7\n4,5,red,7\n9,,blue,7\n"]
     files = [write(part, f"rows-{agent}.csv") for agent, part in enumerate(parts, 1)]
@@ -301,6 +303,11 @@ def workbook(rows, saved=None):
 @pytest.mark.parametrize("saved", [None, b"><f>1</f><v>0</v>", b' t="str"><f>1</f>'])
 def test_formulas_with_no_saved_value(rows, place, saved):
     assert f"{place}: the formula has no saved value" in refusal(load, workbook(rows, saved), missing="drop")
+
+
+def test_a_generators_unknown_column_of_formulas_is_not_overlooked():
+    rows = [["c1", "pmin", "pmax", "extra"], [8, 0, 50, "=A2"], [9, 0, 50, "=A3"]]
+    assert "no saved value" in refusal(load, workbook(rows), 2, cost="dispatch", demand=10)
 
 
 def test_a_formula_beside_the_table_is_not_overlooked():

@@ -96,6 +96,7 @@ def test_columns_that_change_nothing_leave_the_rows_as_they_are(column):
     assert rows_of(with_column(*column)) == [[0.01, 8, 0, 200], [0.02, 10, 0, 200]]
 
 
+@pytest.mark.slow
 def test_private_rows(commands):
     for agent, text in enumerate([f",status\n{CHEAP},0", f",c0,bus\n{DEAR},30,4", f"\n{DEAR}"], 1):
         write(HEADER + text, f"unit-{agent}.csv")
@@ -107,6 +108,7 @@ def test_private_rows(commands):
     assert (pooled.digest, pooled.summary["dispatch"]) == (summary["digest"], summary["dispatch"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("names", "cells", "cost"), [("bus,status", "7,existing", 767.6), ("c0", "10", 827.6)])
 def test_a_released_folder_whose_table_has_other_columns_goes_on(names, cells, cost):
     shutil.copytree(ROOT / "tests/fixtures/format-1", "run")

@@ -92,7 +92,7 @@ def _from_object(source: str, topology: Any, options: Network) -> Graph:
     import pandas as pd
 
     if isinstance(topology, pd.DataFrame | np.ndarray):
-        check_limits(source, 0, len(topology) / 2)
+        check_limits(source, 0, len(topology) / 2 if topology.ndim else 0)
         return table_graph(object_table(source, _rows_named(topology)), options)
     if not isinstance(topology, Iterable) or isinstance(topology, Mapping | bytes):
         raise InputError(
@@ -112,7 +112,7 @@ def _from_object(source: str, topology: Any, options: Network) -> Graph:
 def _rows_named(table: Any) -> Any:
     """A data frame whose index has its columns' names is a matrix, and gets those names as its first column."""
     names = list(getattr(table, "columns", ()))
-    if len(names) != len(table) or set(names) != set(table.index) or names in ([0, 1], [0, 1, 2]):
+    if not names or len(names) != len(table) or set(names) != set(table.index) or names in ([0, 1], [0, 1, 2]):
         return table
     return {"node names": list(map(cell_text, table.index))} | {name: table[name] for name in names}
 

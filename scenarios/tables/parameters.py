@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from ...protocol.arrays import Flags
 from ...protocol.control.rows import Rows
 from ...protocol.errors import InputError
 from ..files.text import Notice, discard, listing, some_rows
-from .cells import canonical, is_gap, is_number, name_key, unquoted
+from .cells import canonical, is_number, name_key, unquoted
 from .sources import find_parts, load_tables
 from .table import Frame, Table, TableOptions, are_unnamed, stays_sparse
 
@@ -56,7 +57,7 @@ def read_parameters(
         found = _find_columns(table, columns, optional, available)
         others = {at: name for at, name in available.items() if at not in found.values()}
         # A column of numbers or switches that the cost does not read might have changed the answer.
-        unknown = [at for at, name in others.items() if name not in _NAME_COLUMNS and _holds_parameters(table, at)]
+        unknown = [at for at, name in others.items() if _holds_parameters(table, at) and name not in _NAME_COLUMNS]
         if unknown and (optional or not options.is_raw_copy):
             known = ", ".join(name for name in (*columns, *optional) if name != "points")
             raise InputError(
@@ -149,7 +150,7 @@ def _read_values(table: Table, found: dict[str, int], serving: Flags, options: T
 
 def _holds_parameters(table: Table, position: int) -> bool:
     """Tells whether a column is mostly amounts, or all yes and no, or calls some generator offline."""
-    words = [word for word in _words(table, position) if not is_gap(word)]
+    words = list(compress(_words(table, position), ~table.gaps(position)))
     are_amounts = 2 * sum(is_number(word.strip("$€£¥% ")) for word in words) >= len(words)
     return bool(words) and (are_amounts or set(words) <= {*_ANSWERS, *_STATES} or bool({*words} & {*_OUT_NAMES}))
 

@@ -254,7 +254,8 @@ class _Samples:
         table, found = self.table, sort_classes(labels.unique())
         are_amounts = len(found) > max(_FEW_CLASSES, len(labels) / 3) and all(map(is_number, found))
         if len(found) > self.classes == 2:
-            third, fix = labels.unique()[2], "Keep two, or name another column with problem.target."
+            third = labels.unique()[2]
+            fix = "Keep two." if table.indexed else "Keep two, or name another column with problem.target."
             if not are_amounts and len(found) < len(labels):
                 fix = f'For all of them, set problem.cost = "softmax". {fix}'
             raise InputError(

@@ -135,7 +135,7 @@ class Table:
 
     def lacks(self, name: str | int) -> bool:
         """Tells whether this is a name, or a LIBSVM index, that the table does not have."""
-        return (self.indexed or not str(name).strip().lstrip("-").isdecimal()) and not self.matches(str(name))
+        return (self.indexed or not str(name).strip().removeprefix("-").isdecimal()) and not self.matches(str(name))
 
     def no_column(self, name: str | int, option: str) -> str:
         """Returns the message for a name that the table lacks."""
@@ -269,7 +269,10 @@ def _tidy_column(column: Column) -> Any:
 
     if column.dtype.kind in "biuf":
         return column if column.dtype == np.int64 else column.astype(np.float64)
-    codes, distinct = column.factorize()
+    try:
+        codes, distinct = column.factorize()
+    except TypeError:  # Some cells hold lists or dicts.
+        codes, distinct = column.map(cell_text).factorize()
     tidied: Any = pd.Index([*map(_tidy_cell, distinct.tolist()), ""], dtype="object")  # A gap has the code -1.
     merged, categories = tidied.factorize()
     tidied = pd.Categorical.from_codes(merged[codes], categories).remove_unused_categories()
