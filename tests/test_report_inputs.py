@@ -111,3 +111,25 @@ def test_a_sweep_that_is_given_again_keeps_an_edited_table():
     with pytest.raises(qdpd.InputError, match=r"table\.tex was not written by qdpd"):
         sweep()
     assert Path("out/table.tex").read_text() == "my own layout"
+
+
+@pytest.mark.slow
+def test_the_slider_pairs_each_coordinate_of_a_power_flow_with_its_own_code():
+    """A link carries only the coordinates that its two areas share. By the end, each decodes to the sender's x."""
+    saved = SavedRun(qdpd.run("grid", engine="memory").folder)
+    excerpt = Excerpt(saved, Plugins(), 500_000)
+    _, _, agents = excerpt.slider(History(saved, excerpt.by_round))["stops"][-2]
+    for x, (cells,), _ in agents:
+        carried = [(value, cell[1]) for value, cell in zip(x, cells, strict=True) if cell]
+        assert 0 < len(carried) < len(x) and all(
+            decoded == pytest.approx(value, abs=1e-4) for value, decoded in carried
+        )
+
+
+@pytest.mark.slow
+def test_the_page_of_a_coupled_problem_shows_the_prices_that_are_not_zero():
+    pytest.importorskip("cvxpy")
+    run = short("charging", "run", 20)
+    page, prices = write_report([run.folder], None, Plugins()).page.read_text(), run.prices["feeder"]
+    dearest = prices.argmax()
+    assert dearest >= 6 and f"{prices[dearest]:.5g}, " in page and f'"feeder[{dearest + 1}]"' in page

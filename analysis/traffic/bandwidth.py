@@ -4,7 +4,8 @@ It is read from a saved run, or from one that is still being written.
 """
 
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -132,30 +133,31 @@ def intervals(run: SavedRun) -> Iterator[Interval]:
         yield from filter(None, (series.take(event) for event in run.wire.events()))
 
 
+def _by_link(windows: Sequence[Interval]) -> Iterator[tuple[Any, ...]]:
+    """Yields each link's frame bit/s, wire bit/s, packets sent and lost, and mean wait, over these windows."""
+    seconds, frames = sum(window.seconds for window in windows), sum(window.frames for window in windows)
+    columns = []
+    for name, divisor in {"frame_bits": seconds, "wire_bits": seconds, "sent": 1, "lost": 1, "waits": frames}.items():
+        parts = [getattr(window, name) for window in windows]
+        is_known = all(part is not None for part in parts)
+        columns.append((np.sum(parts, axis=0) / divisor).tolist() if is_known else repeat(None))
+    return zip(*columns, strict=False)
+
+
 def bandwidth_rows(run: SavedRun) -> Iterator[tuple[object, ...]]:
     """Yields a row for each window and link, in the order of `COLUMNS`."""
     arcs = (run.header.arcs + 1).tolist()
     for window in intervals(run):
-        for place, arc in enumerate(arcs):
-            yield (
-                window.start,
-                window.end,
-                round(window.began, 6),
-                round(window.ended, 6),
-                *arc,
-                round(float(window.frame_bits[place]) / window.seconds, 3),
-                None if window.wire_bits is None else round(float(window.wire_bits[place]) / window.seconds, 3),
-                int(window.sent[place]),
-                int(window.lost[place]),
-                None if window.waits is None else round(float(window.waits[place]) / window.frames, 6),
-                window.late_rounds,
-            )
+        when = window.start, window.end, round(window.began, 6), round(window.ended, 6)
+        for arc, (frame, wire, sent, lost, wait) in zip(arcs, _by_link([window]), strict=True):
+            rates = round(frame, 3), wire and round(wire, 3)
+            yield *when, *arc, *rates, int(sent), int(lost), wait and round(wait, 6), window.late_rounds
 
 
 _RECENT_SECONDS, _MOST_RECENT = 3.0, 200
 
 
-class LinkState(Struct, frozen=True, kw_only=True, rename={"sender": "from", "receiver": "to"}):
+class LinkState(Struct, frozen=True, rename={"sender": "from", "receiver": "to"}):
     """What one link carried in the last few seconds. A figure that was not measured is None."""
 
     sender: int
@@ -249,23 +251,12 @@ class LiveRun:
     def _links(self) -> list[LinkState]:
         if not (self.header and (recent := self._recent)):
             return []
-        seconds, frames = sum(window.seconds for window in recent), sum(window.frames for window in recent)
-
-        def total(field: str) -> Any:
-            columns = [getattr(window, field) for window in recent]
-            return None if any(column is None for column in columns) else np.sum(columns, axis=0)
-
-        bits, wire, sent, lost, waits = map(total, ("frame_bits", "wire_bits", "sent", "lost", "waits"))
-        slow = [] if waits is None or not self.header.plan.network.waits else slow_links(waits, frames, seconds)
+        slow, rows = [], zip((self.header.arcs + 1).tolist(), _by_link(recent), strict=True)
+        waits = [window.waits for window in recent if window.waits is not None]
+        if len(waits) == len(recent) and self.header.plan.network.waits:
+            frames, seconds = sum(window.frames for window in recent), sum(window.seconds for window in recent)
+            slow = slow_links(np.sum(waits, axis=0), frames, seconds)
         return [
-            LinkState(
-                sender=sender,
-                receiver=receiver,
-                frame_bits_per_second=float(bits[place] / seconds),
-                wire_bits_per_second=None if wire is None else float(wire[place] / seconds),
-                wait_seconds=None if waits is None else float(waits[place] / frames),
-                loss=float(min(1.0, lost[place] / max(1, sent[place]))),
-                is_slow=place in slow,
-            )
-            for place, (sender, receiver) in enumerate((self.header.arcs + 1).tolist())
+            LinkState(sender, receiver, frame, wire, wait, min(1.0, lost / max(1, sent)), place in slow)
+            for place, ((sender, receiver), (frame, wire, sent, lost, wait)) in enumerate(rows)
         ]
