@@ -37,6 +37,8 @@ _OSCILLATING = 0.3
 _FILTER_ROUNDS = 12
 _ARNOLDI_WORK = 4e8
 """The limit on Hessian entries times matrix products, which comes to a few seconds."""
+_SOLVE_WORK, _LEAST_PRODUCTS = 2e9, 30
+"""The same limit for the iterative solves within those products, and how many products Arnoldi's method needs."""
 
 
 class _TooSlow(Exception):
@@ -53,6 +55,8 @@ class Laplacian:
     def __init__(self, graph: Graph, sigma_2: float, sigma_n: float) -> None:
         self.matrix, self.size, self.sigma_2, self.sigma_n = graph.laplacian(), graph.size, sigma_2, sigma_n
         self._arcs = graph.arcs
+        self.work = 0
+        """How many matrix entries the iterative solves have multiplied by."""
 
     @cached_property
     def _factors(self) -> Any:
@@ -72,6 +76,9 @@ class Laplacian:
         scaled = csr_array(diags_array(scale) @ self.matrix @ diags_array(scale))
         return scale, csr_array((scaled.data, scaled.indices.astype(np.int32), scaled.indptr.astype(np.int32)))
 
+    def _count_step(self, _: Floats) -> None:
+        self.work += self.matrix.nnz
+
     def solve(self, target: Floats) -> Floats:
         """Returns 𝓛⁺·target, where 𝓛⁺ is the pseudo-inverse."""
         target, found = target - target.mean(axis=0), np.zeros_like(target)
@@ -79,7 +86,8 @@ class Laplacian:
             found[1:] = self._factors.solve(target[1:])
         elif self.size > 1:
             scale, scaled = self._equilibrated
-            found = np.column_stack([scale * cg(scaled, scale * column, rtol=_SOLVE_ERROR)[0] for column in target.T])
+            for place, column in enumerate(target.T):
+                found[:, place] = scale * cg(scaled, scale * column, rtol=_SOLVE_ERROR, callback=self._count_step)[0]
         return np.asarray(found - found.mean(axis=0))
 
 
@@ -234,12 +242,15 @@ class Loop:
         return np.random.default_rng(0).standard_normal(self._states)
 
     def _operator(self, apply: Map, effort: int) -> Any:
-        allowed = iter(range(min(2000, max(30, int(_ARNOLDI_WORK / (effort * self._entries))))))
+        allowed = iter(range(min(2000, max(_LEAST_PRODUCTS, int(_ARNOLDI_WORK / (effort * self._entries))))))
+        work_before = self._laplacian.work
 
         def product(z: Any) -> Any:
-            if next(allowed, None) is None:
+            if (done := next(allowed, None)) is None:
                 raise _TooSlow
             image = apply(z)
+            if (self._laplacian.work - work_before) * max(1.0, _LEAST_PRODUCTS / (done + 1)) > _SOLVE_WORK:
+                raise _TooSlow
             if not np.abs(image).max() < 1e100:
                 raise _TooSlow
             return image
