@@ -195,7 +195,7 @@ def test_sweeps_and_reports_show_the_scores():
     assert Path("sweep/test-against-bits.pdf").exists() and Path("sweep/objective-against-rounds.png").exists()
     command("report", row.folder, "--out", "page")
     page = Path("page/report.html").read_text("utf-8")
-    assert f"accuracy {row.test:.6g} on 30 held-out rows" in page and "The score on the held-out rows" in page
+    assert f"accuracy {row.test:.6g} on 30 held-out rows" in page and "The score on held-out rows" in page
 
 
 @slow
