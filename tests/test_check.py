@@ -239,3 +239,20 @@ def test_a_long_vector_gets_a_labelled_estimate():
     )
     assert report["predicted_rate"] == pytest.approx(uniform_rate(0.1, 9, [2]), rel=0.01)
     assert "estimate" in report["notes"][-1]
+
+
+@pytest.mark.slow
+def test_iterative_solves_give_the_factorized_rate_or_else_an_estimate_that_says_so(monkeypatch):
+    table = np.random.default_rng(0).uniform(0.5, 2, (450, 4))
+    table[:, 3] = -table[:, 1]
+    network = {"topology": "small-world", "agents": 450, "degree": 10}
+
+    def predicted():
+        report = qdpd.check(network=network, problem={"cost": "dead-zone", "data": table})
+        return report["predicted_rate"], report["kappa"], set(report["notes"])
+
+    rate, kappa, notes = predicted()
+    monkeypatch.setattr("qdpd.analysis.theory.loop._FACTOR_OPERATIONS", 0)
+    assert predicted() == (pytest.approx(rate, rel=5e-3), pytest.approx(kappa, rel=1e-3), notes)
+    monkeypatch.setattr("qdpd.analysis.theory.loop._SOLVE_WORK", 1e4)
+    assert "estimate" in " ".join(predicted()[2] - notes)

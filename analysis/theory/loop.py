@@ -37,7 +37,7 @@ _OSCILLATING = 0.3
 _FILTER_ROUNDS = 12
 _ARNOLDI_WORK = 4e8
 """The limit on Hessian entries times matrix products, which comes to a few seconds."""
-_SOLVE_WORK, _LEAST_PRODUCTS = 2e9, 30
+_SOLVE_WORK, _LEAST_PRODUCTS = 1e9, 30
 """The same limit for the iterative solves within those products, and how many products Arnoldi's method needs."""
 
 
