@@ -236,10 +236,10 @@ def _compare_datagrams(run: SavedRun, path: Path) -> Comparison:
     seen, repeated = _datagrams_by_link(epochs, path)
     checks = _frame_checks(run, epochs if Schedule(run.header.plan.layout).most_bytes <= WHOLE_FRAME_BYTES else [])
     links = []
-    for place, arc in enumerate(map(tuple, (run.header.arcs + 1).tolist())):
+    for place, arc in enumerate((run.header.arcs + 1).tolist()):
         packets, wire, own_checks = Counts(0, 0, 0), Counts(0, 0), []
         for epoch, counts in counted:
-            if not (found := seen.get(key := (epoch.epoch, *arc))):
+            if not (found := seen.get(key := (epoch.epoch, arc[0], arc[1]))):
                 continue
             sent = int(counts.sent[place])
             # An epoch that was cut off went on past its last count.
