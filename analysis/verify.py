@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from itertools import islice
+from math import isclose, isfinite
 from typing import Any
 
 import numpy as np
@@ -104,8 +105,7 @@ class _StreamChecker:
         self._coding, self._streams = build_coding(self._plan, plugins), RunStreams(run.header)
         self.crosscheck = Crosscheck(self._streams)
         self._senders = [StreamCoder(stream, self._coding) for stream in self._streams.all]
-        self._receivers: dict[int, StreamCoder] = {}
-        """The receivers' decoders, keyed by link. They are made when first needed."""
+        self._receivers = [StreamCoder(s, self._coding) for s in self._streams.all if s.layout.is_per_link]
         # The trace holds one value of each channel. If a method's links differ, that is the first link's.
         differ = method_kind(self._plan.algorithm).needs.per_link
         traced = self._streams.first_of_agent if differ else range(len(self._senders))
@@ -118,7 +118,7 @@ class _StreamChecker:
 
     def start_epoch(self, epoch: Epoch) -> None:
         self.crosscheck.restart(epoch.restarted)
-        for coder in (*self._senders, *self._receivers.values()):
+        for coder in (*self._senders, *self._receivers):
             if not {coder.stream.sender, *coder.stream.receivers}.isdisjoint(epoch.restarted):
                 coder.reset()
 
@@ -126,14 +126,16 @@ class _StreamChecker:
         self.crosscheck.add(window)
         traced, sent = self._traced_states(window), self._streams.sent(window)
         for index, coder in enumerate(self._senders):
-            self._decode_sent(coder, sent.of(index), traced if index in self._traced_streams else {})
+            self._decode(coder, sent.of(index), traced if index in self._traced_streams else {}, self._links_change)
         checksums = [coder.checksum() for coder in self._senders]
         for coder, checksum, held in zip(self._senders, checksums, window.checksums_by_stream.tolist(), strict=True):
             _compare_decoded(window, coder, coder.stream.sender, checksum == held)
         taken, links = taken_frames(window), window.delivered
         columns = self._streams.of_link.tolist(), links.receivers.tolist(), links.decoded_crcs.tolist()
         for link, (index, receiver, held) in enumerate(zip(*columns, strict=True)):
-            checksum = self._decode_taken(link, index, taken.of(link)) if taken else checksums[index]
+            if taken:
+                self._decode(self._receivers[index], taken.of(link), {}, checks_link=False)
+            checksum = self._receivers[index].checksum() if taken else checksums[index]
             _compare_decoded(window, self._senders[index], receiver, checksum == held)
 
     def _traced_states(self, window: Window) -> dict[int, Sample]:
@@ -144,7 +146,9 @@ class _StreamChecker:
         self.traced += len(traced)
         return traced
 
-    def _decode_sent(self, coder: StreamCoder, frames: Iterable[LoggedFrame], traced: Mapping[int, Sample]) -> None:
+    def _decode(
+        self, coder: StreamCoder, frames: Iterable[LoggedFrame], traced: Mapping[int, Sample], checks_link: bool
+    ) -> None:
         (sender, receivers, _), network, last_round = coder.stream, self._plan.network, None
         is_fast = network.speed(sender) > 1
         for round_number, number, base, data, _, _ in frames:
@@ -153,7 +157,7 @@ class _StreamChecker:
             has_ticked = round_number == last_round and not network.waits
             is_later_tick = has_ticked or (is_fast and coder.lag >= MOST_UNACKNOWLEDGED)
             try:
-                if self._links_change and not all(is_link_up(self._plan, sender, j, round_number) for j in receivers):
+                if checks_link and not all(is_link_up(self._plan, sender, j, round_number) for j in receivers):
                     raise PeerError("a frame was sent while the link was down")
                 if count_of(data) != (number - 1) % COUNT_MODULUS:
                     raise PeerError("the frame is out of turn")
@@ -175,19 +179,6 @@ class _StreamChecker:
             again = quantizer.encode(coder.states[name], value.item() if self._coding.on_floats else value, _UNUSED_RNG)
             if not again or not np.array_equal(again.codes, message.codes):
                 raise PeerError(f"the codes of {name} are not those of the traced state")
-
-    def _decode_taken(self, link: int, stream: int, frames: Iterable[LoggedFrame]) -> int:
-        """Returns the checksum of the values that the link's receiver must hold after these frames."""
-        if link not in self._receivers:
-            self._receivers[link] = StreamCoder(self._streams.all[stream], self._coding)
-        coder = self._receivers[link]
-        for frame in frames:
-            try:
-                coder.seek(frame.number, frame.base)
-                coder.read(frame.data)
-            except PeerError as error:
-                raise PeerError(f"{coder.stream.name}, round {frame.round}: {error}") from None
-        return coder.checksum()
 
 
 def _compare_decoded(window: Window, coder: StreamCoder, holder: int, is_equal: bool) -> None:
@@ -250,10 +241,10 @@ def _compare(path: str, expected: Any, stored: Any) -> None:
     elif isinstance(expected, list) and isinstance(stored, list) and len(expected) == len(stored):
         for index, pair in enumerate(zip(expected, stored, strict=True)):
             _compare(f"{path}[{index}]", *pair)
-    elif expected != stored:
-        # Sums may round differently on another machine; and JSON holds null for what is not finite.
-        is_number = isinstance(expected, float)
-        if not (
-            is_number and (np.isclose(expected, stored, 1e-9, 0) if stored is not None else not np.isfinite(expected))
-        ):
-            raise PeerError(f"the trace gives {path} = {expected!r:.60}, and the summary {stored!r:.60}")
+    elif expected != stored and not (isinstance(expected, float) and _is_close(expected, stored)):
+        raise PeerError(f"the trace gives {path} = {expected!r:.60}, and the summary {stored!r:.60}")
+
+
+def _is_close(expected: float, stored: float | None) -> bool:
+    """Sums may round differently on another machine; and JSON holds null for what is not finite."""
+    return not isfinite(expected) if stored is None else isclose(expected, stored, rel_tol=1e-9)
