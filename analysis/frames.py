@@ -2,24 +2,25 @@
 
 from collections.abc import Container, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
-from itertools import takewhile
+from copy import copy
+from dataclasses import MISSING, dataclass, fields, replace
+from itertools import islice, takewhile, tee
 from typing import Any
 
 import numpy as np
 
 from ..agent.build import build_coding
 from ..agent.plugins.loading import Plugins
-from ..protocol.coding.frames import COUNT_BITS, Layout
+from ..protocol.coding.frames import COUNT_BITS
 from ..protocol.coding.stream import StreamCoder
-from ..protocol.delivery.overhearing import LinePacket
 from ..protocol.errors import InputError, PeerError
 from ..protocol.quantizers.base import AnyRange
 from ..protocol.serialization import Record
+from ..store.log.bodies import LinePacket
 from ..store.traffic.streams import LoggedFrame, RunStreams
 from .saved import SavedRun
 
-_MOST_HELD = 10_000
+_MOST_PACKETS_AHEAD = 10_000
 
 
 @dataclass(frozen=True)
@@ -44,44 +45,32 @@ class Frame(Record):
     """The distance between levels that each code was chosen with. None for ranges that have none."""
     clipped: int
     """How many coordinates lay outside the range."""
+    receiver: int | None = None
+    number: int | None = None
+    base: int | None = None
+    """Only if each link has its own frames: the frame's number, from 1, and the one that it is coded against, or 0."""
+    indices: list[int] | None = None
+    """Only in a sparse frame: the coordinate of each code, within its vector."""
+    kind: str | None = None
+    packet: str | None = None
+    epoch: int | None = None
+    """Only from `qdpd listen`, which lists every packet, in hex. The first that carried a frame has its codes."""
+
+    def _keys(self) -> list[str]:
+        return [key for key, value in vars(self).items() if key in _COMMON_COLUMNS or value is not None]
 
 
-@dataclass(frozen=True)
-class FrameOnLink(Frame):
-    """One frame of a run in which each link has its own."""
-
-    receiver: int
-    number: int
-    """Its number on its link, from 1."""
-    base: int
-    """The frame that it is coded against; 0 for none."""
+_COMMON_COLUMNS = [field.name for field in fields(Frame) if field.default is MISSING]
 
 
-@dataclass(frozen=True)
-class SparseFrame(Frame):
-    indices: list[int] = field(kw_only=True)
-    """The coordinate of each code, within its vector."""
-
-
-@dataclass(frozen=True)
-class SparseFrameOnLink(SparseFrame, FrameOnLink):
-    pass
-
-
-@dataclass(frozen=True)
-class HeardPacket(Frame):
-    """A packet that `qdpd listen` heard. Only the first that carried a frame has its codes and values."""
-
-    kind: str
-    packet: str
-    """Its bytes on the line, in hex."""
-    epoch: int | None
-
-
-def frame_kind(layout: Layout) -> type[Frame]:
-    if layout.has_indices or layout.codes_sent:
-        return SparseFrameOnLink if layout.is_per_link else SparseFrame
-    return FrameOnLink if layout.is_per_link else Frame
+def columns(run: SavedRun) -> list[str]:
+    """Returns the fields that this run's listing has."""
+    layout, names = run.header.plan.layout, list(_COMMON_COLUMNS)
+    if run.wire.is_overheard:
+        return [*names, "kind", "packet", "epoch"]
+    if layout.is_per_link:
+        names += ["receiver", "number", "base"]
+    return [*names, "indices"] if layout.has_indices or layout.codes_sent else names
 
 
 def sender_of(run: SavedRun, agent: int | None, link: tuple[int, int] | None) -> int | None:
@@ -117,7 +106,6 @@ def frames(
         for index, stream in enumerate(streams.all)
         if agent in (None, stream.sender) and (receiver is None or receiver in stream.receivers)
     }
-    kind = frame_kind(run.header.plan.layout)
     with run.reading():
         for window in takewhile(lambda window: window.start <= last, run.wire.windows()):
             for index, frame in streams.sent(window).by_round(coders):
@@ -125,69 +113,61 @@ def frames(
                     return
                 coders[index].seek(frame.number, frame.base)
                 if rounds is None or frame.round in rounds:
-                    yield _decode(kind, coders[index], coding.quantizer, frame)
+                    yield _decode(coders[index], coding.quantizer, frame)
                 else:
                     coders[index].read(frame.data)
 
 
-def heard_packets(run: SavedRun, plugins: Plugins) -> Iterator[HeardPacket]:
+def heard_packets(run: SavedRun, plugins: Plugins) -> Iterator[Frame]:
     """Yields all that a listener heard, in the line's order. What holds no frame has its sender's latest round."""
     layout, coding = run.header.plan.layout, build_coding(run.header.plan, plugins)
     coders = {stream.sender: StreamCoder(stream, coding) for stream in RunStreams(run.header).all}
-    epochs: dict[int, int | None] = {}
-    rows: list[HeardPacket] = []
-    early: dict[int, tuple[int, LinePacket]] = {}
-    """Each frame that has overtaken a lost one, and its place in `rows`. The rows wait until it can be decoded."""
 
-    def describe(packet: LinePacket, coder: StreamCoder) -> HeardPacket:
+    def describe(packet: LinePacket, coder: StreamCoder) -> Frame:
         number = packet.number or coder.number
         round_number = max(0, 1 + (number - 1 - len(layout.first_round)) // len(layout.later_rounds))
         frame = Frame(round_number, packet.agent, 0, packet.time, packet.frame.hex(), "", [], [], None, None, 0)
         if packet.frame and number == coder.number + 1:
             logged = LoggedFrame(round_number, number, number - 1, packet.frame, packet.time, 0)
             with suppress(PeerError):  # A damaged packet may pass its check.
-                frame = _decode(Frame, coder, coding.quantizer, logged)
-        return HeardPacket(**vars(frame), kind=packet.kind, packet=packet.data.hex(), epoch=packet.epoch)
+                frame = _decode(coder, coding.quantizer, logged)
+        return replace(frame, kind=packet.kind, packet=packet.data.hex(), epoch=packet.epoch)
 
-    coder = coders[1]
+    coder, epochs, described = coders[1], dict[int, int | None](), dict[LinePacket, Frame]()
+    (packets,) = tee(run.wire.line(), 1)
     with run.reading():
-        for packet in run.wire.line():
-            agent, coder = packet.agent, coders.get(packet.agent, coder)
-            if agent and epochs.get(agent) != packet.epoch:
-                epochs[agent] = packet.epoch
+        for packet in packets:
+            coder = coders.get(packet.agent, coder)
+            if packet.agent and epochs.get(packet.agent) != packet.epoch:
+                epochs[packet.agent] = packet.epoch
                 coder.reset()
-                early.pop(agent, None)
-            rows.append(describe(packet, coder))
-            if packet.frame and packet.number > coder.number:
-                early[agent] = len(rows) - 1, packet
-            elif packet.frame and agent in early:
-                place, overtaking = early.pop(agent)
-                rows[place] = describe(overtaking, coder)
-            if not early or len(rows) > _MOST_HELD:
-                yield from rows
-                rows, early = [], {}
-    yield from rows
+            if packet.frame and packet.number == coder.number + 2:  # It builds on a lost frame, which comes again.
+                for later in islice(copy(packets), _MOST_PACKETS_AHEAD):
+                    if (later.agent, later.epoch, later.number) == (packet.agent, packet.epoch, coder.number + 1):
+                        described[later] = describe(later, coder)
+                        break
+            yield described.pop(packet) if packet in described else describe(packet, coder)
 
 
 def _flat(vectors: list[Any]) -> list[Any]:
     return [value for vector in vectors for value in np.ravel(vector).tolist()]
 
 
-def _decode(kind: type[Frame], coder: StreamCoder, quantizer: AnyRange | None, frame: LoggedFrame) -> Frame:
+def _decode(coder: StreamCoder, quantizer: AnyRange | None, frame: LoggedFrame) -> Frame:
     """Reads the coder's next frame, and describes it."""
     codec, before, data = coder.codec, dict(coder.states), frame.data
     steps = [quantizer.step(before[name]) if quantizer else None for name in codec.channels]
     unpacked = coder.read(data)
     spoken, code_bits = unpacked.spoken, unpacked.code_bits
-    more: dict[str, Any] = {}
-    if issubclass(kind, FrameOnLink):
+    layout, more = coder.stream.layout, dict[str, Any]()
+    if layout.is_per_link:
         more |= {"receiver": coder.stream.receivers[0], "number": frame.number, "base": frame.base}
-    if issubclass(kind, SparseFrame):
+    if layout.has_indices or layout.codes_sent:
         more["indices"] = []
         for name, message in spoken.items():
             indices = quantizer.indices(before[name], message) if quantizer else message.indices
             more["indices"] += range(np.size(message.codes)) if indices is None else indices.tolist()
-    return kind(
+    return Frame(
         round=frame.round,
         agent=coder.stream.sender,
         exchange=codec.exchange,

@@ -5,19 +5,15 @@ import json
 import re
 import sys
 import tempfile
-from collections.abc import Iterable
 from contextlib import redirect_stdout, suppress
-from dataclasses import fields
 from itertools import chain, islice, takewhile
 from pathlib import Path
-from typing import TextIO
 
 import typer
 from msgspec import to_builtins
 
 from ..agent.plugins.loading import Plugins
-from ..analysis.frames import Frame, FrameOnLink, HeardPacket, frame_kind, heard_packets, sender_of
-from ..analysis.frames import frames as read_frames
+from ..analysis.frames import Frame, columns, frames, heard_packets, sender_of
 from ..analysis.run_tables import accuracy_sentence, events_table
 from ..analysis.saved import SavedRun
 from ..analysis.traffic.accuracy import check_accuracy, cost_as_json, cost_of, settling_after_events
@@ -33,15 +29,13 @@ from ..store.summary import read_summary
 from .run import show_result
 from .terminal import reader_has_gone, say, show_table, warn
 
-_FRAME_LINE = "{:>7} {:>5} {:>2} {:>10}  {:<6} {:<15} {:<9} {:<24} {}"
+_FRAME_LINE = "{:>7} {:>5} {:>2} {:>10}  {:<6} {:<15} {:<9} {:<24} {}\n"
 _MOST_VALUES, _MOST_CHARACTERS = 6, 64
 
 
 def _parse_link(text: str) -> tuple[int, int]:
-    if not (match := re.fullmatch(r"(\d*):?(\d*)", text)):
-        raise InputError(f"--link {text} is not understood. Write it as --link 3:4.")
-    if not (match[1] and match[2]):
-        raise InputError(f"--link {text} needs both ends. Write it as --link 3:4.")
+    if not (match := re.fullmatch(r"(\d+):(\d+)", text)):
+        raise InputError(f"--link {text} does not give both ends. Write it as --link 3:4.")
     return int(match[1]), int(match[2])
 
 
@@ -59,7 +53,6 @@ def show_run(
     run: SavedRun, plugins: Plugins, as_json: bool, verifies: bool, accuracy: float | None, pcap: Path | None
 ) -> int:
     """Prints the summary, the ledger and the results of the checks. Returns the exit code."""
-
     if accuracy is not None:
         check_accuracy(accuracy)
     verification = _verify(run, plugins, as_json) if verifies else None
@@ -104,7 +97,6 @@ def show_run(
 
 def _verify(run: SavedRun, plugins: Plugins, as_json: bool) -> Verification:
     """Verifies the folder, and ends the command if that fails."""
-
     with redirect_stdout(sys.stderr):  # A user's quantizer may print.
         verification = verify(run, plugins)
     if verification.ok:
@@ -128,48 +120,40 @@ def _show_tables(*tables: Table) -> None:
 def list_frames(
     run: SavedRun, plugins: Plugins, agent: int | None, link: str | None, rounds: str | None, style: str
 ) -> None:
-    ends, wanted, out = _parse_link(link) if link else None, _parse_rounds(rounds or ":"), sys.stdout
-    sender, kind = sender_of(run, agent, ends), frame_kind(run.header.plan.layout)
-    found = read_frames(run, sender, wanted, wanted.stop - 1, plugins, ends and ends[1])
-    if run.wire.is_overheard:
-        heard, kind = heard_packets(run, plugins), HeardPacket
-        found = (packet for packet in heard if sender in (None, packet.agent) and packet.round in wanted)
-    with redirect_stdout(sys.stderr):  # A user's quantizer may print.
-        _write_frames(takewhile(lambda _: not reader_has_gone(out), found), style, out, kind)
-
-
-def _write_frames(frames: Iterable[Frame], style: str, out: TextIO, kind: type[Frame]) -> None:
     """Prints each frame as it is read, so that memory does not grow with the log."""
-    if style == "table":
-        stream = "link" if issubclass(kind, FrameOnLink) else "agent"
-        headings = "round", stream, "ex", "time", "hex", "bits", "codes", "decoded"
-        print(_FRAME_LINE.format(*headings, "packet" if kind is HeardPacket else "clipped"), file=out)
-        for frame in frames:
-            who = f"{frame.agent}:{frame.receiver}" if isinstance(frame, FrameOnLink) else frame.agent
-            sent = cut(frame.hex, _MOST_CHARACTERS), cut(frame.bits, _MOST_CHARACTERS)
-            values = _first_values(frame.codes, "d"), _first_values(frame.decoded, ".6g")
-            last: object = frame.clipped
-            if isinstance(frame, HeardPacket):
-                last = f"{frame.kind} {cut(frame.packet, _MOST_CHARACTERS)}"
-            cells = frame.round, who, frame.exchange, f"{frame.time:.6f}", *sent, *values, last
-            print(_FRAME_LINE.format(*cells), file=out)
-    elif style == "csv":
-        writer = csv.writer(out, lineterminator="\n")
-        writer.writerow(field.name for field in fields(kind))
-        for frame in frames:
-            writer.writerow(" ".join(map(str, cell)) if isinstance(cell, list) else cell for cell in frame.values())
-    elif style == "jsonl":
-        for frame in frames:
-            print(json.dumps(vars(frame)), file=out)
-    elif style == "json":
-        # The list is held on disk until it is whole, so that a damaged log still gives one JSON value.
-        with tempfile.TemporaryFile("w+") as held:
-            for index, frame in enumerate(frames):
-                print("," if index else "", json.dumps(vars(frame)), sep="", file=held)
-            held.seek(0)
-            out.writelines(chain(["["], held, ["]\n"]))
-    else:
-        raise InputError(f"--format {style} is not known. Choose table, csv or jsonl.")
+    ends, wanted, out = _parse_link(link) if link else None, _parse_rounds(rounds or ":"), sys.stdout
+    sender, names = sender_of(run, agent, ends), columns(run)
+    found = frames(run, sender, wanted, wanted.stop - 1, plugins, ends and ends[1])
+    if run.wire.is_overheard:
+        found = (row for row in heard_packets(run, plugins) if sender in (None, row.agent) and row.round in wanted)
+    found = takewhile(lambda _: not reader_has_gone(out), found)
+    rows = ({name: getattr(frame, name) for name in names} for frame in found)
+    with redirect_stdout(sys.stderr):  # A user's quantizer may print.
+        if style == "table":
+            who, last = "link" if "receiver" in names else "agent", "packet" if "packet" in names else "clipped"
+            heading = _FRAME_LINE.format("round", who, "ex", "time", "hex", "bits", "codes", "decoded", last)
+            out.writelines(chain([heading], map(_frame_line, found)))
+        elif style == "csv":
+            cells = ([" ".join(map(str, c)) if isinstance(c, list) else c for c in row.values()] for row in rows)
+            csv.writer(out, lineterminator="\n").writerows(chain([names], cells))
+        elif style == "jsonl":
+            out.writelines(f"{json.dumps(row)}\n" for row in rows)
+        elif style == "json":
+            # The list is held on disk until it is whole, so that a damaged log still gives one JSON value.
+            with tempfile.TemporaryFile("w+") as held:
+                held.writelines(f"{',' if index else ''}{json.dumps(row)}\n" for index, row in enumerate(rows))
+                held.seek(0)
+                out.writelines(chain(["["], held, ["]\n"]))
+        else:
+            raise InputError(f"--format {style} is not known. Choose table, csv or jsonl.")
+
+
+def _frame_line(frame: Frame) -> str:
+    who = f"{frame.agent}:{frame.receiver}" if frame.receiver else frame.agent
+    sent = cut(frame.hex, _MOST_CHARACTERS), cut(frame.bits, _MOST_CHARACTERS)
+    values = _first_values(frame.codes, "d"), _first_values(frame.decoded, ".6g")
+    last = f"{frame.kind} {cut(frame.packet, _MOST_CHARACTERS)}" if frame.packet else frame.clipped
+    return _FRAME_LINE.format(frame.round, who, frame.exchange, f"{frame.time:.6f}", *sent, *values, last)
 
 
 def _first_values(values: list[float] | list[int] | None, style: str) -> str:
@@ -180,7 +164,6 @@ def _first_values(values: list[float] | list[int] | None, style: str) -> str:
 
 
 def write_bandwidth(run: SavedRun) -> None:
-
     rows = takewhile(lambda _: not reader_has_gone(sys.stdout), bandwidth_rows(run))
     first = list(islice(rows, 1))  # The first row is read ahead, so that an unreadable run prints no header.
     csv.writer(sys.stdout, lineterminator="\n").writerows(chain([COLUMNS], first, rows))

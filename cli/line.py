@@ -21,7 +21,6 @@ from .terminal import as_argument, printable, say, warn
 if TYPE_CHECKING:
     from ..agent.runtime.field import Driver
     from ..agent.standalone import Node, Plan
-    from ..protocol.delivery.overhearing import LinePacket
 
 _PlanPath: TypeAlias = Annotated[Path, Argument(metavar="PLAN", help="A file from `qdpd plan`.")]
 _Device: TypeAlias = Annotated[
@@ -136,22 +135,19 @@ def listen(
     device: _Device = None,
     capture: Annotated[Path | None, Option("--capture", metavar="FILE", help="The line's raw bytes.")] = None,
     out: options.Out = None,
+    pcap: Annotated[Path | None, Option("--pcap", metavar="FILE", help="Also write a pcap, for Wireshark.")] = None,
     plugin_files: options.PluginFiles = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Make a run folder from the bytes on a bus. It never sends."""
     from ..agent.standalone import Plan
-    from ..coordinator.listener import record_line
+    from ..analysis.listener import record_line
     from ..store.folder import json_text
-
-    def show_packet(packet: "LinePacket") -> None:
-        if packet.kind in ("repeat", "request"):
-            warn(f"{packet.time:10.3f} s  agent {packet.agent}  {packet.kind:<7}  {packet.data.hex()}")
 
     if not (source := capture or device) or (capture and device):
         raise InputError("Give either --device PORT, or --capture FILE.")
     with redirect_stdout(sys.stderr):  # A user's quantizer may print.
-        folder, summary = record_line(Plan.load(plan_file, plugins=plugin_files or ()), source, out, warn, show_packet)
+        folder, summary = record_line(Plan.load(plan_file, plugins=plugin_files or ()), source, out, pcap, warn)
     if as_json:
         print(json_text({**summary.as_json(), "folder": str(folder)}))
     else:

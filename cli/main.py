@@ -12,7 +12,7 @@ import typer
 
 from ..coordinator.exit_codes import BAD_INPUT, FAILED, INTERRUPTED
 from ..protocol.errors import InputError, QdpdError
-from . import line, prepare, results, run
+from . import export, line, prepare, results, run
 from .terminal import warn
 
 app = typer.Typer(
@@ -37,6 +37,7 @@ for _command in (
     run.resume,
     line.node,
     line.listen,
+    export.export,
 ):
     app.command()(_command)
 

@@ -8,12 +8,11 @@ from msgspec.structs import replace
 
 from ..protocol.arrays import Floats
 from ..protocol.control.logs import PacketLog
-from ..protocol.delivery.overhearing import LinePacket
 from ..protocol.errors import InputError, PeerError
 from ..protocol.files import write_atomically
 from ..scenarios.problems.answer import Residual
 from .folder import CHECKPOINT, SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder, stored_checkpoint
-from .log.bodies import Checkpoint, ControlCounts, Epoch, Header, PacketCounts, Samples, Snapshot
+from .log.bodies import Checkpoint, ControlCounts, Epoch, Header, LinePacket, PacketCounts, Samples, Snapshot
 from .log.records import MAGIC, Kind, LogReader, LogWriter, Rollback, pack_record
 from .log.window import Window
 from .log.wire_log import Totals, WireLog, replay

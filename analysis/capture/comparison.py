@@ -1,4 +1,8 @@
-"""Compares a run's ledger with a packet capture, link by link, over TCP or UDP. docs/bit-log.md has the rules."""
+"""Compares a run's ledger with a packet capture, link by link, over TCP or UDP. docs/bit-log.md has the rules.
+
+A packet that was seen on several interfaces counts once, and one that the network card joined counts as the segments
+that it stands for. Packets after the ledger's last count are reported apart.
+"""
 
 from array import array
 from collections import defaultdict, deque

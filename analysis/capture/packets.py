@@ -1,15 +1,17 @@
 """Reads the IP packets of a pcap or pcapng file, and follows one link's TCP connection through them.
 
-Lengths come from the packets' headers, so any snap length will do.
+Lengths come from the packets' headers, so any snap length will do. `bus_pcap` writes such a file, for a bus.
 """
 
 import gzip
 import heapq
+import os
 import socket
 import struct
+import time
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from math import ceil
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -32,13 +34,30 @@ _LINK_HEADER_BYTES = {
     276: 20,  # tcpdump -i any, from libpcap 1.10 on
 }
 _PCAPNG_MAGIC, _GZIP_MAGIC = b"\n\r\r\n", b"\x1f\x8b"
-_MOST_BLOCK_BYTES = 2**27
+_MOST_BLOCK_BYTES, _SNAP_BYTES = 2**27, 2**18
 ETHERNET_BYTES = _LINK_HEADER_BYTES[_ETHERNET]
 """Every packet is weighed with an Ethernet header, whatever the capture's link type."""
 _SEQUENCE_SPACE = 2**32
 _REMEMBERED_PACKETS, _MOST_WAITING_SEGMENTS = 512, 10_000
 _GREETING_BYTES, _LONG, _COMMAND = 64, 2, 4
 """The greeting's length and two flag bits of ZMTP 3, which is ZeroMQ's wire protocol."""
+
+
+@contextmanager
+def bus_pcap(path: Path | None) -> Iterator[Callable[[float, bytes], None]]:
+    """Makes a new pcap of link type USER0, and yields a function that adds a packet at so many seconds from now."""
+    try:
+        file = open(path or os.devnull, "xb" if path else "wb", buffering=0)  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"Cannot write --pcap {path}: {error.strerror}. Choose another name.") from None
+    with file:
+        writer, began = dpkt.pcap.Writer(file, _SNAP_BYTES, dpkt.pcap.DLT_USER0), time.time()
+        try:
+            yield lambda seconds, packet: writer.writepkt(packet[:_SNAP_BYTES], began + seconds)
+        except InputError:
+            if path:
+                path.unlink()
+            raise
 
 
 def read_packets(path: Path, protocol: Any) -> Iterator[tuple[End, End, Any]]:

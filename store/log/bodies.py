@@ -1,7 +1,7 @@
 """The bodies of a run folder's records. docs/formats.md explains each; a window's is in window.py."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self, TypeAlias
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from msgspec import Struct, field
@@ -110,6 +110,25 @@ class Epoch(Struct, frozen=True):
     def has_timed_links(self) -> bool:
         """False for the plain memory engine, whose times tell only of the order in which it computes."""
         return bool(self.links) or self.is_simulated
+
+
+PacketKind: TypeAlias = Literal["frame", "repeat", "request", "hello", "told", "checksum", "piece", "unread", "noise"]
+
+
+class LinePacket(Struct, frozen=True, array_like=True):
+    """A packet that `qdpd listen` heard, or a stretch of bytes that was no packet."""
+
+    time: float
+    agent: Count
+    """Its sender, or 0 for noise."""
+    kind: PacketKind
+    data: bytes
+    epoch: Count | None = None
+    """The one that its sender last announced."""
+    number: Count = 0
+    """The number of the frame that it carries, from 1 in each epoch; or 0."""
+    frame: bytes = b""
+    """That frame, if no earlier packet carried it."""
 
 
 class ControlCounts(Struct, frozen=True):

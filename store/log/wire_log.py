@@ -7,12 +7,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...protocol.delivery.overhearing import LinePacket
 from ...protocol.errors import InputError, PeerError
 from ...protocol.serialization import checked
 from .. import upgrade
 from ..traffic.tally import Tally
-from .bodies import ADDITIONS, LISTENER, ControlCounts, Epoch, Header, PacketCounts, PacketTotals
+from .bodies import ADDITIONS, LISTENER, ControlCounts, Epoch, Header, LinePacket, PacketCounts, PacketTotals
 from .records import Kind, LogReader
 from .window import Window
 
