@@ -53,6 +53,7 @@ class Traffic(Record):
     wire_bytes_total: Count | None = None
     """The size that a packet capture would show, with headers and ACKs."""
     control_bytes_total: Count | None = None
+    """The control plane's TCP payload, both ways."""
     resent_bytes_total: Count
     """Retransmissions and the requests for them, as sent. It equals the ledger's part `resent`."""
     duplicate_bytes_total: Count
@@ -61,6 +62,7 @@ class Traffic(Record):
     """Frames that a rollback made void."""
     refused_frames: Count
     refused_messages: Count
+    """Those that were malformed or foreign, on the links and on the control plane."""
     packets_sent: Count
     """A packet counts once for every neighbour that it was meant for."""
     packets_lost: Count
@@ -74,7 +76,7 @@ _NO_TRAFFIC = {key.name: 0 for key in fields(Traffic) if key.default is MISSING}
 
 
 class Work(Struct, frozen=True):
-    """How often the mean agent evaluated its cost's derivatives."""
+    """How often the mean agent evaluated its cost's derivatives, apart from set-up. A closed form is one gradient."""
 
     gradients: float | None = None
     hessians: float | None = None

@@ -29,7 +29,11 @@ _BUNDLED = Path(__file__).parents[1] / "bundled"
 
 
 class _Description(msgspec.Struct, frozen=True):
-    """All of a stored table that is not an array. The archive holds it as JSON."""
+    """All of a stored table that is not an array. The archive holds it as JSON.
+
+    `target` indexes `labels`, if there are any. `indexed` says that columns are LIBSVM's indices. `owners` has each
+    row's agent, if the table names it, and `sizes` the rows of each agent's own table, if it had one.
+    """
 
     read_with: dict[str, Any]
     columns: tuple[str, ...]

@@ -1,4 +1,4 @@
-"""The bodies of a run folder's records. docs/formats.md explains each; a window's is in window.py."""
+"""The bodies of a run folder's records. Their field names are the format. A window's is in window.py."""
 
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, Self, TypeAlias
@@ -42,18 +42,19 @@ class Header(Struct, frozen=True, eq=False):
     names: list[str]
     arcs: Integers
     weights: Floats
-    """The arcs' weights, multiplied by `network.weight`."""
+    """The arcs are rows of (sender, receiver), from 0. Their weights are multiplied by `network.weight`."""
     features: Features | None
     positions: list[list[Count]]
     smoothness: float
     """The sum of the agents' smoothness constants, Σ m_i."""
     private: list[str | None]
-    """The fingerprint of each agent's rows, if they stay with it."""
+    """The fingerprint of each agent's rows, if they stay with it; or `LISTENER`."""
     problem_hash: str
+    """A hash of the cost, its keys and each agent's rows."""
     format: Count = FORMAT_VERSION
     frame_header: list[tuple[str, Count]] = field(default_factory=lambda: list(HEADER_FIELDS))
     requires: list[str] = field(default_factory=list)
-    """Additions to this format that change what the log means. A reader must refuse one that it does not know."""
+    """Additions to this format that change what the log means. They are keys of `ADDITIONS`."""
     tuning_bits: float | None = None
     standardizing_bits: float | None = None
     """With `tuning_bits`, the set-up traffic per agent. Both are None if the run did not count it."""
@@ -91,7 +92,7 @@ class Epoch(Struct, frozen=True):
     is_simulated: bool = False
     """Whether the epoch's times are those of a simulated clock."""
     overhead: Overhead | None = None
-    """The bytes that each packet adds to its frame. None if no packet can be lost, so that none are counted."""
+    """The bytes before and after a packet's frame or piece, and the network's. None if no packet can be lost."""
     counts_wire: bool = False
     """Whether the packet counts cover all that the medium carried. If not, the windows' `connections` may."""
     handshakes: list[tuple[Count, Count]] = []
@@ -132,6 +133,8 @@ class LinePacket(Struct, frozen=True, array_like=True):
 
 
 class ControlCounts(Struct, frozen=True):
+    """The control plane's bytes so far, and how many messages it has refused."""
+
     bytes: Count | None = None
     refused: Count = 0
 
@@ -159,13 +162,16 @@ class Samples(Struct, frozen=True):
 
     rounds: list[Count]
     x: Floats
+    """For each round, it has a row per agent."""
     repeats_x: bool
     """Whether the first vector sent is x itself, and so is left out of `sent`."""
     sent: Floats
+    """The vectors before quantization. If a method sends each link something else, they are the first link's."""
     residual: Floats
     code_bits: Floats
     gradients: Floats | None = None
     answers: Floats | None = None
+    """Only with a regularizer."""
 
     @classmethod
     def of(

@@ -44,7 +44,12 @@ class Sent(Struct, frozen=True):
     origins: Floats
     """When each agent sent its first frame, in seconds of the run by its own clock."""
     decoded_crcs: Column
+    """For each agent, the CRC-32 of its last decoded vectors as little-endian float64, in the order of `layout.sizes`.
+
+    A vector that was never sent is left out. If each link has its own frames, this is 0, and `ByLink` has the CRCs.
+    """
     strangers: Column
+    """How many packets and connections came to each agent from no neighbour."""
     data: bytes
     """All frames, end to end."""
     sizes: Column
@@ -73,8 +78,10 @@ class Delivered(Struct, frozen=True):
     """The bytes of those frames."""
     frames_crcs: Column
     decoded_crcs: Column
+    """The CRC-32 of those frames, and of the vectors that they left decoded."""
     resent_bytes: WideColumn
     refused: Column
+    """The bytes that came again, and the number of malformed packets."""
     offsets: Offsets
     """When each of those frames arrived, after the receiver's origin. It is empty if the times were not logged."""
 
@@ -102,17 +109,19 @@ class Connections(Struct, frozen=True):
 
 
 class ByLink(Struct, frozen=True):
-    """What a window adds if each link is a stream of its own. The tables are those of `LinkNumbers`, for all agents."""
+    """What a window adds if each link is a stream of its own. It joins all agents' `LinkNumbers`."""
 
     outgoing: Column
-    """It has a row for each of the header's arcs."""
+    """For each of the header's arcs: [frames in this window, decoded CRC, last number sent, last acknowledged]."""
     incoming: Column
-    """It has a row for each link, in the order of `Delivered`."""
+    """For each link of `Delivered`: [last number decoded, newest heard of]."""
     sent: Column
+    """For each frame of `Sent`: [round, number, base]. Rounds count from the window's start."""
     taken: Column
     taken_data: bytes
+    """For each frame that was decoded, by link: [round, number, base, length]; and those frames, end to end."""
     absent: list[Count] = []
-    """The agents that had died, and so gave no report."""
+    """The agents that had died, and so gave no report. Their counts and CRCs are 0."""
 
     def fits(self, sent: int, taken: Column, rounds: int) -> bool:
         """Tells whether the tables agree with the number of frames sent, those taken on each link, and the rounds."""
