@@ -10,6 +10,7 @@ from ..protocol.arrays import Floats, Vector
 from ..protocol.coding.stream import StreamCoder
 from ..protocol.delivery.base import Delivery, Packet, Retransmission
 from ..protocol.delivery.wire import CHECKSUM_BYTES, DIGEST_BYTES, EPOCH_BYTES, Heard, Wire
+from ..protocol.plan import Plan
 from .algorithms.admm import GROUP_CHANNELS
 from .clock import Clock
 from .costs.base import Cost
@@ -37,6 +38,15 @@ def _sent_x(coder: StreamCoder) -> Vector | None:
     return None
 
 
+def pace_of(plan: Plan) -> tuple[float, float]:
+    """Returns the decay, and the rounds after which `_NEAR` is relaxed.
+
+    The decay is about half the plan's cautious estimate of the share by which the error shrinks in each round.
+    """
+    decay = -log(plan.quantizer_setup.shrink)
+    return decay, max(_LEAST_PATIENCE, 1 / max(decay, 1 / _MOST_PATIENCE))
+
+
 class Epoch:
     def __init__(self, number: int, node: Node, wire: Wire, tolerance: float, timeout: float) -> None:
         self.number, self.node, self._wire, self._tolerance, self._timeout = number, node, wire, tolerance, timeout
@@ -60,9 +70,7 @@ class Epoch:
         self._limit = Limit(lambda x: self._cost.gradient(x), plan.scale)
         self.pull = 0.0
         """What must be added to the gradient so that x does not wind up."""
-        self._decay = -log(plan.quantizer_setup.shrink)
-        """About half the plan's cautious estimate of the share by which the error shrinks in each round."""
-        self._patience = max(_LEAST_PATIENCE, 1 / max(self._decay, 1 / _MOST_PATIENCE))
+        self._decay, self._patience = pace_of(plan)
         self._told = b""
         self._agrees: dict[int, bool] = {}
         """Whether each neighbour's digest, if it has been heard, is the same as this node's."""

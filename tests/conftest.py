@@ -8,7 +8,7 @@ from hypothesis import settings
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")
-pytest.register_assert_rewrite("support")
+pytest.register_assert_rewrite("support", "firmware_support")
 
 
 def pytest_configure(config):

@@ -111,9 +111,9 @@ class Generator(Piecewise[Params]):
         super().__init__(share, params)
         row = share.row
         numbers = takewhile(lambda number: f"p{number}" in row, count(1))
-        self._lines = convex_lines([(row[f"p{number}"], row[f"cost{number}"]) for number in numbers])
+        self.lines = convex_lines([(row[f"p{number}"], row[f"cost{number}"]) for number in numbers])
         self.c0, self._own_load = row.get("c0", 0.0), row.get("load")
-        self._load = self._load_under({}, share.agents)
+        self.load = self._load_under({}, share.agents)
         self.reshape(*(row[name] for name in self.columns))
 
     def reshape(self, c2: float, c1: float, pmin: float, pmax: float) -> None:
@@ -121,30 +121,30 @@ class Generator(Piecewise[Params]):
         if c2 < 0 or pmin > pmax:
             raise InputError(f"c2={c2:g}, pmin={pmin:g}, pmax={pmax:g}: keep c2 ≥ 0 and pmin ≤ pmax.")
         self.c2, self.c1, self.pmin, self.pmax = c2, c1, pmin, pmax
-        self.has_kinks = pmin < pmax and (c2 == 0 or len(self._lines) > 1)
+        self.has_kinks = pmin < pmax and (c2 == 0 or len(self.lines) > 1)
         if self.has_kinks:
-            self.on_floats = SupplyCurve(self._corners(), self._load)
+            self.on_floats = SupplyCurve(self._corners(), self.load)
         else:
-            c1 += self._lines[0][2]
+            c1 += self.lines[0][2]
             low, high, slope = c1 + 2 * c2 * pmin, c1 + 2 * c2 * pmax, 1 / (2 * c2) if c2 else 0.0
             if not isclose(slope * (high - low), pmax - pmin, rel_tol=1e-10):
                 # Beside c1, a tiny c2 is mostly rounded away. The ramp must still end at pmax.
                 high = max(high, nextafter(low or 1e-100, inf))
                 slope = (pmax - pmin) / (high - low)
-            self.on_floats = ThreePieces(low, high, pmin - self._load, (0.0, slope, 0.0))
+            self.on_floats = ThreePieces(low, high, pmin - self.load, (0.0, slope, 0.0))
         self.ramp = pmax - pmin, self.on_floats.low, self.on_floats.high
 
     @property
     def gradient_range(self) -> tuple[float, float]:
         rounding = 1e-14 * (abs(self.pmin) + abs(self.pmax))
-        return self.pmin - self._load - rounding, self.pmax - self._load + rounding
+        return self.pmin - self.load - rounding, self.pmax - self.load + rounding
 
     def _corners(self) -> list[tuple[float, float]]:
         """Returns the marginal cost and the output at both ends of each piece. The outer pieces have no end."""
-        ends = [-inf, *(output for output, *_ in self._lines[1:]), inf]
+        ends = [-inf, *(output for output, *_ in self.lines[1:]), inf]
         return [
             (self.c1 + slope + 2 * self.c2 * output, output)
-            for (start, end), (*_, slope) in zip(pairwise(ends), self._lines, strict=True)
+            for (start, end), (*_, slope) in zip(pairwise(ends), self.lines, strict=True)
             if start < self.pmax and end > self.pmin
             for output in (max(start, self.pmin), min(end, self.pmax))
         ]
@@ -158,8 +158,8 @@ class Generator(Piecewise[Params]):
         return checked(load, float)
 
     def change(self, keys: Keys, agents: int) -> None:
-        self._load = self._load_under(keys, agents)
-        self.on_floats.shift_to(self.pmin - self._load)
+        self.load = self._load_under(keys, agents)
+        self.on_floats.shift_to(self.pmin - self.load)
 
     def _power(self, price: float) -> float:
         curve = self.on_floats
@@ -168,13 +168,13 @@ class Generator(Piecewise[Params]):
         return min(max(self.pmin + curve.slopes[1] * (price - curve.low), self.pmin), self.pmax)
 
     def _cost(self, power: float) -> float:
-        along = max(cost + slope * (power - output) for output, cost, slope in self._lines)
+        along = max(cost + slope * (power - output) for output, cost, slope in self.lines)
         return self.c2 * power**2 + self.c1 * power + self.c0 + along
 
     def value(self, x: Floats) -> float:
         power = self._power(price := x.item())
-        return float(price * (power - self._load) - self._cost(power))
+        return float(price * (power - self.load) - self._cost(power))
 
     def outputs(self, x: Floats) -> Outputs:
         power = self._power(x.item())
-        return {"power": power, "cost": self._cost(power), "load": self._load}
+        return {"power": power, "cost": self._cost(power), "load": self.load}

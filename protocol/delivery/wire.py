@@ -1,4 +1,4 @@
-"""The packet that crosses a bus, or a user's own transport. docs/formats.md specifies it.
+"""The packet that crosses a bus, or a user's own transport. docs/protocol.md specifies it.
 
     length (only on a bus, and only if frames vary in length) | head | body | check
 
