@@ -26,7 +26,7 @@ demand = 283.4
 CASES = {
     "dispatch": ("processes", DISPATCH, {}),
     "events": ("memory", DISPATCH + EVENT, {}),
-    "per-link": ("memory", DISPATCH, {"algorithm__name": "edge-admm"}),
+    "per-link": ("memory", DISPATCH, {"algorithm__name": "edge-admm", "link__delay": 0.001}),
     "lossy": ("memory", DISPATCH, {"link__medium": "udp", "link__loss": 0.2, "link__rate": 9600}),
     "bus": ("memory", DISPATCH, {"link__medium": "serial"}),
     "held-out": (
