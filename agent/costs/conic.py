@@ -106,7 +106,7 @@ class TableModel(Model):
         columns, program, equations = np.array(self._table.columns), self._program, self._equations
         variables = {str(name): u[columns == name] for name in set(columns)}
         variables |= {str(name): -duals[: len(equations)][equations == name] for name in set(equations) - {""}}
-        objective = float(u @ program.P.dot(u) / 2 + program.q @ u + self._constant)
+        objective = float(u @ np.asarray(program.P @ u) / 2 + program.q @ u + self._constant)
         return objective, program.S @ u + program.offset, variables
 
 
