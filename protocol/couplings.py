@@ -1,11 +1,11 @@
 """Coupled problems, in which each agent has its own variables and shares only some named expressions.
 
-A name is a vector on which its holders must agree: the expression's value for `agree`, and the price for `balance` and
-`limit`. The run's x is all those vectors, one after another in the order of their names. An agent holds only the
-coordinates of its own names, and a link carries only those that both its ends hold.
+Each shared name has a vector on which the agents that hold the name must agree. For `agree`, that vector is the
+expression's value; for `balance` and `limit`, it is the price. The run's x concatenates the vectors in name order. An
+agent holds only its own names' coordinates, and a link carries only the coordinates that both ends hold.
 
-x is free of units. The costs are divided by one number, and each expression by another, such that x is of order 1 and
-a penalty of 1 suits every coordinate.
+x is dimensionless. All costs are divided by one scale, and each expression by a scale of its own, so that x is of order
+1 and a penalty of 1 suits every coordinate.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ class Coupling(Struct, frozen=True, omit_defaults=True):
     size: float = 0.0
     """The typical magnitude of the expression's entries, or 0 if that is not known."""
     curvature: float = 0.0
-    """How fast the cost's slope changes with the expression, or 0 if that is not known."""
+    """The cost's second derivative with respect to the expression, or 0 if that is not known."""
     holders: tuple[Count, ...] = ()
 
     @property
@@ -40,12 +40,12 @@ class Coupling(Struct, frozen=True, omit_defaults=True):
 
 
 class Couplings:
-    """The coordinates of x, given all names of a run in order."""
+    """Describes each coordinate of x, given all of a run's couplings in order."""
 
     def __init__(self, items: Sequence[Coupling]) -> None:
         self.items, lengths = items, [item.length for item in items]
         self.owner: Integers = np.repeat(np.arange(len(items)), lengths)
-        """For each coordinate, the index of its name."""
+        """For each coordinate, the index in `items` of the coupling that it belongs to."""
         self.is_price: Flags = np.repeat([item.kind != "agree" for item in items], lengths)
         self.is_limit: Flags = np.repeat([item.kind == "limit" for item in items], lengths)
         self.sizes: Floats = np.repeat([item.size for item in items], lengths)
@@ -65,23 +65,23 @@ class Couplings:
         return np.isin(self.owner, self._names_of[agent])
 
     def shared(self, agent: int, neighbour: int) -> Integers:
-        """Returns the places, among the agent's own coordinates, of those that the neighbour holds too."""
+        """Returns the indices, into the agent's own vector, of the coordinates that the neighbour also holds."""
         return np.flatnonzero(self.held_by(neighbour)[self.held_by(agent)])
 
 
 def by_name(items: Sequence[Coupling], vector: Floats) -> dict[str, Floats]:
-    """Splits a vector over these names' coordinates into an array for each name."""
+    """Splits a vector of the couplings' coordinates into one array per name, in that coupling's shape."""
     parts = np.split(vector, np.cumsum([item.length for item in items])[:-1])
     return {item.name: part.reshape(item.shape) for item, part in zip(items, parts, strict=True)}
 
 
 class LocalSolution(Struct, frozen=True):
-    """What an agent's model does at its present x. The vectors have an entry for each coordinate that it holds."""
+    """The solution of an agent's model at its current x. The vectors have an entry per coordinate that it holds."""
 
     objective: float
     values: Floats
     """The coupled expressions, in the model's own units."""
     multipliers: Floats
-    """What the agent pays for each expression, in the units of x: the price, or minus the slope of its cost."""
+    """Each expression's multiplier, in the units of x: its price, or minus the cost's derivative with respect to it."""
     variables: dict[str, Floats] | None
-    """Its private variables by name, or None if they stay on its machine."""
+    """The model's private variables by name, or None if they stay on the agent's machine."""

@@ -1,7 +1,7 @@
 """Results as people read them: tables of plain values, the formats of numbers, and commands quoted for a shell.
 
-A result is built once as a `Table` or as `Facts`. The terminal (`cli/terminal.py`) and the report page
-(`analysis/report/templates/report.html`) each know how to show those two, and nothing about what is in them.
+A result is built once, as a `Table` or as `Facts`. The terminal (`cli/terminal.py`) and the report page
+(`analysis/report/templates/report.html`) each render those two types, without knowing what they contain.
 """
 
 import re
@@ -13,7 +13,7 @@ from math import isfinite
 from typing import TypeAlias
 
 NOTHING = "–"
-"""Stands for a value that is unknown or not finite."""
+"""The placeholder for a value that is unknown or not finite."""
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -25,7 +25,7 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 def size(count: float | None) -> str:
-    """Writes a count of bytes in B, kB, MB or GB."""
+    """Formats a number of bytes in B, kB, MB or GB."""
     if count is None:
         return NOTHING
     unit = sum(count >= limit for limit in (1e3, 1e6, 1e9))
@@ -38,7 +38,7 @@ def cut(text: str, most: int) -> str:
 
 
 def aligned(rows: Iterable[Sequence[object]], left: Container[int] = (0,)) -> list[str]:
-    """Sets rows in columns, which are aligned on the right unless they are listed in `left`."""
+    """Returns the rows as lines of aligned columns. Columns are right-aligned unless their indices are in `left`."""
     cells = [[str(cell).replace("\n", " ") for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     padded = ([(str.ljust if i in left else str.rjust)(cell, widths[i]) for i, cell in enumerate(row)] for row in cells)
@@ -47,7 +47,7 @@ def aligned(rows: Iterable[Sequence[object]], left: Container[int] = (0,)) -> li
 
 @dataclass(frozen=True)
 class Name:
-    """A user's name for an agent or a feature. The page adds its number, by which figures refer to a long name."""
+    """A user's name for an agent or feature. The report page also shows `number`, which figures use for a long name."""
 
     number: int
     text: str
@@ -61,13 +61,13 @@ Cell: TypeAlias = str | Name | int | float | None
 class Column:
     heading: str
     digits: int = 4
-    """The significant digits of its floats."""
+    """How many significant digits the column's floats show."""
     is_text: bool = False
-    """Text is aligned on the left, and numbers on the right."""
+    """Whether the column is left-aligned, as text is. Numbers are right-aligned."""
     is_detail: bool = False
-    """The page shows a detail column. The terminal, which is narrower, leaves it out."""
+    """Whether only the report page shows this column. The terminal is narrower, and omits it."""
     explanation: str = ""
-    """A sentence about this column, which is added to the table's lead wherever the column is shown."""
+    """A sentence about this column, which is shown after the table's `lead` whenever the column is shown."""
 
     def format(self, cell: Cell) -> str:
         if isinstance(cell, Name):
@@ -89,11 +89,10 @@ class Table:
     lead: str = ""
     """What a reader must know before reading the rows."""
     notes: Sequence[str] = ()
-    """Sentences that follow the rows."""
     complete_in: str = "summary.json"
     """Where to find the rows that a renderer leaves out."""
     is_detail: bool = False
-    """The page shows a detail table, and the terminal leaves it out."""
+    """Whether only the report page shows this table, and the terminal omits it."""
 
     def formatted_rows(self, most: int) -> list[list[str]]:
         """Returns the first `most` rows as text."""
@@ -126,7 +125,7 @@ class Fact:
     """A second figure or an explanation, which is shown after the value or in smaller type."""
     unit: str = ""
     is_headline: bool = False
-    """The page shows a headline as a card, with the value in large type."""
+    """Whether the report page shows this fact as a card, with the value in large type."""
 
     @property
     def text(self) -> str:
@@ -142,11 +141,10 @@ class Facts:
     title: str
     rows: Sequence[Fact]
     notes: Sequence[str] = ()
-    """Sentences that follow the rows."""
 
 
 def for_powershell(word: str) -> str:
-    """Quotes a word for PowerShell, which takes curly quotes for straight ones. A plain path stays bare, for cmd."""
+    """Quotes a word for PowerShell, which treats curly quotes as quotes too. A plain path stays unquoted, for cmd."""
     if re.fullmatch(r"[\w+=:./\\-]+", word):
         return word
     return "'" + re.sub("['\u2018-\u201b]", r"\g<0>\g<0>", word) + "'"

@@ -1,4 +1,4 @@
-"""The exceptions, divided by whose fault they are. Each message is complete: it names the cause and the fix."""
+"""The exceptions, classified by the source of the fault. Each message names both the cause and the fix."""
 
 import difflib
 from collections.abc import Iterable
@@ -21,11 +21,11 @@ class UserCodeError(RunError):
 
 
 class NotFinite(UserCodeError):
-    """A user's function returned NaN or infinity. Probes and trial steps may back off from that."""
+    """A user's function returned NaN or infinity. A probe or a trial step may catch this and try a shorter step."""
 
 
 class PeerError(QdpdError):
-    """Bytes from a socket or a file break the protocol."""
+    """Bytes from a socket or a file violate the protocol."""
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

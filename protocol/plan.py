@@ -1,7 +1,6 @@
 """The plan, which holds all that set-up decides. Every agent gets the same one, and the wire log starts with it.
 
-Its parts come first: how the network changes over a run, how agents keep time, and what one agent is told of its
-medium, its problem and its neighbours.
+This module also has the records that describe a run's events and timing, and an agent's medium, problem and neighbours.
 """
 
 from bisect import bisect_right
@@ -20,16 +19,16 @@ from .serialization import Count, Keys
 
 
 class Stage(Struct, frozen=True):
-    """The state of the problem from one round on, after all events so far. Agents are numbered from 1."""
+    """The state of the problem from `round` until the next event. Agents are numbered from 1."""
 
     round: Count = 0
     keys: Keys = {}
     """The cost's keys that have changed, such as `demand`."""
     absent: list[Count] = []
     cut: list[tuple[Count, Count]] = []
-    """The arcs that are cut, each as (sender, receiver)."""
+    """The directed links that are down, each as (sender, receiver)."""
     label: str = ""
-    """What happened in that round, in words."""
+    """A description of the events in `round`."""
 
     def has_arc(self, sender: int, receiver: int) -> bool:
         return not (sender in self.absent or receiver in self.absent or (sender, receiver) in self.cut)
@@ -47,7 +46,7 @@ class Timeline(Struct, frozen=True):
     stages: list[Stage] = []
     """The stages, in the order of their rounds."""
     varies: bool = False
-    """A user's cost changes with time."""
+    """Whether a user's cost changes with time."""
 
     def __bool__(self) -> bool:
         return bool(self.stages or self.varies)
@@ -71,9 +70,9 @@ class Network(Struct, frozen=True):
     availability: float = 1.0
     seed: Count = 0
     speeds: list[float] = []
-    """Each agent's ticks per period. It is empty if all have one."""
+    """Each agent's ticks per period. It is empty if every agent ticks once per period."""
     patience: float = 0.0
-    """The timeout of agents that do not wait: after so many rounds with no acknowledgement, a link counts as cut."""
+    """The timeout of asynchronous agents: after this many rounds with no acknowledgement, a link counts as down."""
 
     def speed(self, agent: int) -> float:
         return self.speeds[agent - 1] if self.speeds else 1.0
@@ -111,21 +110,21 @@ class LinkSpec(Struct, frozen=True):
     round_seconds: float = 0.0
     """How long one round's packets occupy the channel, by formula; 0 if the rate is not known."""
     slack: float = 0.0
-    """How many seconds longer handshakes may take, because the rate is low."""
+    """The seconds to add to handshake timeouts, to allow for a low `rate`."""
     max_packet: Count | None = None
     duty: float | None = None
-    """The share of the time for which a node may send. Only a `qdpd.Node` heeds this and `max_packet`."""
+    """The duty cycle: the share of time in which a node may send. Only a `qdpd.Node` obeys this and `max_packet`."""
 
 
 DIVERGED_AT = 1e14
-"""A state this many times S_0 has diverged. Its agent stops moving, so nothing overflows."""
+"""A state has diverged at this multiple of the problem's scale S_0. Its agent then stops moving, to avoid overflow."""
 _DENSE_TRACE_VALUES = 2**19
 _DENSE_TRACE_ROUNDS = 4096
 
 
 @dataclass(frozen=True)
 class Part:
-    """A cost, quantizer or algorithm: a built-in name, or a user's code known by its hash."""
+    """Identifies a cost, quantizer or algorithm: a built-in one by its name, or a user's code by its hash."""
 
     name: str
     params: dict[str, Any]
@@ -158,17 +157,17 @@ class ProblemSpec(Struct, frozen=True):
     intercept: bool
     seed: Count
     source: str
-    """What to call the table in a message."""
+    """The data table's name in messages to the user."""
     start: float | list[float | list[float]] | str
     dimension: Count
     """The length of x, for a user's cost that does not state it."""
     most_dimension: Count
     table: dict[str, Any]
-    """How to read rows that stay with the agent."""
+    """The settings for reading the agent's private rows."""
     term: TermSpec | None = None
     batch: Count | None = None
     held_out: float = 0.0
-    """The share of its private rows that the agent keeps for the test."""
+    """The share of the agent's private rows that it holds out as a test set."""
 
 
 class Neighbourhood(Struct, frozen=True):
@@ -178,15 +177,15 @@ class Neighbourhood(Struct, frozen=True):
     weights: dict[Count, float]
     """The weight w_ij of each neighbour j."""
     mixing: dict[Count, float]
-    """The Metropolis weights W_ij = 1/(1 + max(d_i, d_j))."""
+    """The Metropolis weights W_ij = 1/(1 + max(d_i, d_j)), where d_i is agent i's number of neighbours."""
     turns: dict[Count, Count]
     """The group, 0 or 1, of this agent and each neighbour. It is empty unless the method's agents take turns."""
     receivers: list[Count] | None = None
-    """On a directed graph, the agents that it sends to. The other fields then list the agents that it hears."""
+    """On a directed graph, the agents that this one sends to. The other fields then list those it receives from."""
     is_price: list[bool] = []
     """In a coupled problem, whether each of the agent's coordinates is a price or an agreed value."""
     shared: dict[Count, list[Count]] = {}
-    """The places, among the agent's coordinates, of those on each link. It is empty if all links carry all of x."""
+    """For each neighbour, the indices of this agent's coordinates that their link carries. Empty if all carry all x."""
 
     @property
     def degree(self) -> float:
@@ -210,18 +209,18 @@ class Plan(Struct, frozen=True, eq=False):
     """The values of the keys that the range declares."""
     quantizer_setup: QuantizerSetup
     layout: Layout
-    """The layout of every stream that has none in `link_layouts`. The trace and the media's buffers follow this one."""
+    """The layout of every stream not in `link_layouts`. It also sets the sizes of the trace and the media's buffers."""
     seed: Count
     timeline: Timeline = field(default_factory=Timeline)
     network: Network = field(default_factory=Network)
     sample_seed: Count | None = None
-    """Set if the methods take sampled gradients."""
+    """The seed for minibatch sampling, or None unless gradients are stochastic."""
     is_smooth: bool = True
-    """False with a regularizer, a kink or sampled gradients, none of which the theory covers."""
+    """False if there is a regularizer, a non-smooth cost or a stochastic gradient. The theory covers none of these."""
     link_layouts: dict[Count, dict[Count, Layout]] = {}
     """The layouts of the links that carry shorter vectors than `layout` says, keyed by sender and then by receiver."""
     couplings: list[Coupling] = []
-    """The names of a coupled problem. It is empty if the agents simply agree on x."""
+    """The shared expressions of a coupled problem. It is empty if the agents simply agree on x."""
 
     def __post_init__(self) -> None:
         for sender, layouts in self.link_layouts.items():
@@ -242,7 +241,7 @@ class Plan(Struct, frozen=True, eq=False):
 
     @property
     def scale(self) -> float:
-        """S_0, the problem's scale."""
+        """S_0, the size of the problem in the units of x."""
         return self.quantizer_setup.scale
 
     def present(self, x: Floats, round_number: int) -> Floats:
@@ -261,7 +260,7 @@ class Plan(Struct, frozen=True, eq=False):
         return min(_DENSE_TRACE_ROUNDS, 1 << (affordable.bit_length() - 1))
 
     def traced_rounds(self, start: int, end: int) -> list[int]:
-        """Returns the rounds from `start` up to `end` that are traced. After each event the trace is dense again."""
+        """Returns the traced rounds from `start` up to `end`. After each event, the spacing starts again from 1."""
         stages, dense = self.timeline.stages, self.dense_rounds
         if not stages:
             return traced_rounds(dense, start, end)
@@ -274,13 +273,16 @@ class Plan(Struct, frozen=True, eq=False):
 
 
 def widest_layout(whole: Layout, link_layouts: Mapping[int, Mapping[int, Layout]]) -> Layout:
-    """Returns the layout of the longest frames on any link, which is what a budget must allow for."""
+    """Returns the layout with the most coordinates on any link. A bandwidth budget must allow for its frames."""
     layouts = [layout for by_receiver in link_layouts.values() for layout in by_receiver.values()]
     return max(layouts, key=lambda layout: sum(layout.sizes.values()), default=whole)
 
 
 def traced_rounds(dense: int, start: int, end: int) -> list[int]:
-    """Returns the first `dense` rounds, and then half as many each time the run doubles. The format fixes this rule."""
+    """Returns the traced rounds from `start` up to `end`, by a rule that is part of the run folder's format.
+
+    Each of the first `dense` rounds is traced. After those, the spacing doubles whenever the round number doubles.
+    """
     rounds: list[int] = []
     while start < end:
         stride = 1 << (start // dense).bit_length()

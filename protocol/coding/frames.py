@@ -2,9 +2,9 @@
 
     count (2 bits) | a flag per channel, if any may be silent | side floats | indices | codes | zeros to a whole byte
 
-A *channel* is one vector that an algorithm sends, such as x or λ. In an *exchange*, every stream carries one frame,
-which holds some of the channels. A round is one or more exchanges. This module turns one frame's codes into bytes and
-back. rows.py does that for many frames at once, and stream.py follows the frames of one sender.
+The *count* is the frame's sequence number modulo 4. A *channel* is one vector that an algorithm sends, such as x or λ,
+and is *silent* in a frame that omits it. A round is one or more *exchanges*, in each of which every stream carries one
+frame. This module converts one frame's codes to bytes and back; rows.py converts many frames at once.
 """
 
 import math
@@ -40,23 +40,21 @@ coded against the previous one ("sequential") or against the last that the recei
 
 
 def count_of(frame: bytes) -> int:
-    """Returns the frame's count: how many frames came before it in its stream, modulo 4."""
+    """Returns the frame's 2-bit sequence number: how many frames came before it in its stream, modulo 4."""
     return frame[0] >> COUNT_SHIFT
 
 
 @dataclass(frozen=True)
 class Channels:
-    """The vectors that a method sends, and in which exchanges."""
-
     sizes: dict[str, int]
     """The length of each channel."""
     first_round: list[list[str]]
     """The channels of each exchange in round 0."""
     later_rounds: list[list[str]]
     are_differences: bool = False
-    """The vectors shrink towards 0, so a range stays centred there and not on the previous decoded value."""
+    """Whether the vectors are differences that tend to 0. The range is then centred on 0, not on the last value."""
     may_be_withheld: bool = False
-    """Some agents leave some channels out, so every frame has a flag bit for each channel."""
+    """Whether an agent may omit a channel from a frame. Every frame then has a presence flag for each channel."""
 
     @classmethod
     def of(cls, n: int, *names: str, are_differences: bool = False) -> Self:
@@ -86,13 +84,13 @@ class Layout:
 
     @property
     def has_turns(self) -> bool:
-        """Whether a round has two exchanges of one channel each, of one length, either of which may be silent."""
+        """Whether agents take turns: a round is two exchanges, each of one optional channel, of equal lengths."""
         is_pair = self.first_round == self.later_rounds and list(map(len, self.later_rounds)) == [1, 1]
         return self.may_be_silent and is_pair and len(set(self.sizes.values())) == 1
 
     @property
     def holds_only_codes(self) -> bool:
-        """Whether frames hold only codes of a fixed length, and the flag that says whose turn it is."""
+        """Whether a frame's payload is only fixed-length codes, plus the presence flag if the layout `has_turns`."""
         has_more = self.side_floats or self.has_indices or self.codes_sent or self.may_be_silent != self.has_turns
         return not has_more and PACKINGS[self.packing](self.levels).has_fixed_length
 
@@ -108,14 +106,12 @@ class Layout:
 
 
 class Unpacked(Struct, frozen=True, gc=False):
-    """The contents of one frame."""
-
     messages: Messages
-    """A silent channel's message is None."""
+    """The message of each channel, or None for a channel that the frame omits."""
     by_channel: tuple[tuple[str, Message | None], ...]
-    """Pairs of a channel's name and its message. Pairing them only once makes cached frames quicker to decode."""
+    """The same messages, each paired with its channel's name. Storing the pairs speeds up decoding cached frames."""
     code_bits: int
-    """All bits but the count and the padding, so flags, side floats and indices are included."""
+    """The payload's size: flags, side floats, indices and codes, but not the sequence number or the padding."""
     state: bytes
     """The packing's state after this frame."""
 
@@ -132,10 +128,10 @@ def _in_digest(message: Message | None) -> bytes:
 
 
 class IndexCodec:
-    """Writes which of a vector's n coordinates a sparse message holds: as a list, or as n flags if that is shorter.
+    """Encodes which of n coordinates a sparse message holds: as a list of indices, or as n flags if that is shorter.
 
-    Unless the layout fixes how many there are, one bit first tells the two forms apart, and a list starts with its
-    length. The length n + 1 stands for the whole vector.
+    Unless the layout fixes the number of indices, a leading bit says which form follows, and a list starts with its
+    length. The length n + 1 means that the whole vector is sent.
     """
 
     def __init__(self, n: int, count: int | None) -> None:
@@ -176,10 +172,10 @@ class IndexCodec:
 
 
 class FrameCodec:
-    """Writes and reads the frames of one exchange. Streams share it, so each call takes and returns a packing state."""
+    """Writes and reads the frames of one exchange. Streams share a codec, so each call is given the packing's state."""
 
     exchange = 0
-    """The position of its exchange within the round."""
+    """The index of this codec's exchange within the round."""
     following: "FrameCodec"
     """The codec of a stream's next frame. The `Schedule` sets this and `exchange`."""
 
@@ -199,8 +195,8 @@ class FrameCodec:
         self.has_fixed_length = self._packing.has_fixed_length and not (self._flags or (self._indices and not counts))
 
         self.remembers = not (isinstance(self._packing, Memoryless) or layout.is_per_link)
-        """Whether the packing's state carries over to the next frame. On a link's own stream it starts afresh."""
-        # Small frames repeat endlessly, and looking one up is many times quicker than reading it.
+        """Whether the packing's state carries over to the next frame. On a per-link stream it never does."""
+        # Small frames have few possible values, and a cache lookup is many times faster than parsing one.
         entries = _MEMO_ENTRIES if self.most_bytes <= _MEMO_FRAME_BYTES else 0
         self.read, self.canonical = lru_cache(entries)(self._read), lru_cache(entries)(self._canonical)
         self.write: Callable[..., tuple[bytes, bytes]] = lru_cache(entries if on_floats else 0)(self._write)
@@ -262,7 +258,7 @@ class FrameCodec:
         return Unpacked(tuple(messages), by_channel, end - COUNT_BITS, state if self.remembers else b"")
 
     def _canonical(self, state: bytes, frame: bytes) -> tuple[bytes, int, bytes]:
-        """Returns the bytes that the digest hashes, which no packing affects; the code bits; and the next state."""
+        """Returns the frame's packing-independent bytes for the digest, its number of code bits, and the next state."""
         unpacked = self._read(state, frame)
         return b"".join(map(_in_digest, unpacked.messages)), unpacked.code_bits, unpacked.state
 
@@ -281,6 +277,6 @@ class Schedule:
                 codec.exchange, codec.following = exchange, following
 
     def codec_after(self, frames: int) -> FrameCodec:
-        """Returns the codec for the next frame of a stream that has carried this many."""
+        """Returns the codec for the next frame of a stream that has already carried `frames` frames."""
         opening = len(self.first)
         return self.first[frames] if frames < opening else self.later[(frames - opening) % len(self.later)]

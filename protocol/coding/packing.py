@@ -1,8 +1,8 @@
 """The packings, which write codes from 0 to levels − 1 as bits. docs/formats.md gives the layout of each.
 
-One of them uses an adaptive binary arithmetic code (after Witten, Neal and Cleary), in which each yes-or-no decision
-has a probability, in 65,536ths, that moves towards the outcomes seen so far. It takes only two bits to end a frame.
-Libraries for such codes end a message on a whole word, which is longer than most of our frames.
+The `arithmetic` packing uses an adaptive binary arithmetic code (after Witten, Neal and Cleary). Each binary decision
+has a probability, in 65,536ths, that adapts to the outcomes so far. Ending a frame takes only two bits here, whereas
+libraries end a message on a whole machine word, which is longer than most frames.
 """
 
 import re
@@ -21,20 +21,20 @@ from ..errors import PeerError
 
 _ONE, _LEAST, _RATE = 1 << 16, 1 << 10, 5
 MOST_DECISION_BITS = 7
-"""No outcome is taken to be rarer than 1 in 64, which bounds the bits that one decision can cost."""
+"""The most bits that one binary decision can cost. No outcome's probability falls below 1/64."""
 ENDING_BITS = 2
 _WHOLE = 1 << 32
 _HALF, _QUARTER = _WHOLE // 2, _WHOLE // 4
 
 
 class Coder(ABC):
-    """Narrows an interval with each decision. Encoder and decoder do so alike, so they agree on a frame's length."""
+    """The interval arithmetic that `Encoder` and `Decoder` share, so that both agree on a frame's length."""
 
     def __init__(self, probabilities: "array[int]") -> None:
         self._probabilities, self._low, self._high = probabilities, 0, _WHOLE - 1
 
     def _split(self, context: int | None) -> int:
-        """Returns the lowest number that means yes. Without a `context`, both outcomes are equally likely."""
+        """Returns where the interval's "yes" part begins. Without a `context`, both outcomes are equally likely."""
         yes = _ONE // 2 if context is None else self._probabilities[context]
         return self._low + (self._high - self._low + 1) * (_ONE - yes) // _ONE
 
@@ -100,18 +100,18 @@ class Decoder(Coder):
         self._used += 1
 
     def finish(self) -> int:
-        """Returns how many bits the decisions took. Raises PeerError unless they end as the encoder ends them."""
+        """Returns how many bits were read. Raises PeerError if the two ending bits are not what the encoder writes."""
         if self._value // _QUARTER != (1 if self._low < _QUARTER else 2):
             raise PeerError("the frame's codes do not end as they should")
         return self._used
 
 
 SINGLE_INTEGER_CODES = 128
-"""`radix` writes up to this many codes as one integer. More go in blocks, since long integers take quadratic time."""
+"""`radix` writes up to this many codes as one integer, and more in blocks, since big integers take quadratic time."""
 
 
 class Word(NamedTuple):
-    """An integer whose digits are codes, the first most significant."""
+    """The shape of an integer whose digits are codes. The first code is the most significant digit."""
 
     digits: int
     base: int
@@ -122,7 +122,7 @@ class Word(NamedTuple):
 
 
 class Packing(ABC):
-    """Turns codes into bits and back. It may learn from earlier codes, through a state that each stream keeps for it.
+    """Converts codes to bits and back. A packing may adapt to earlier codes, through a state kept for each stream.
 
     The state is empty at first. `write` and `read` must depend only on their arguments, because their results are
     cached for small frames.
@@ -143,9 +143,9 @@ class Packing(ABC):
         """Returns the most bits that `count` codes can take."""
 
     def words(self, count: int) -> list[Word] | None:
-        """Returns the integers, of up to 64 bits each, as which it writes `count` codes, or None if it does not.
+        """Describes the integers, of up to 64 bits each, that hold `count` codes. None means that there are none.
 
-        With these, frames.py can pack many frames at once.
+        rows.py uses this description to pack many frames at once.
         """
         return None
 
@@ -186,7 +186,7 @@ def _write_words(words: Integers, width: int) -> bitarray:
 
 
 def _read_words(bits: bitarray, count: int, width: int) -> Integers:
-    """Words of 64 bits are returned as their bit patterns, so they may be negative."""
+    """Reads `count` integers of `width` bits. A 64-bit one is returned as its bit pattern, so it may be negative."""
     size = _container(width)
     octets = np.frombuffer(_take(bits, count * width).tobytes(), np.uint8)
     if width < size:
@@ -232,7 +232,7 @@ class Fixed(Memoryless):
 
 
 class Radix(Memoryless):
-    """The codes are the digits of one integer in base `levels`, or of one per block when there are many."""
+    """Writes the codes as the digits of one integer in base `levels`. Many codes are split into several integers."""
 
     has_fixed_length = True
 
@@ -343,10 +343,10 @@ class Prefix(Memoryless):
 
 
 class Arithmetic(Packing):
-    """An arithmetic code that learns how often each code follows the code at the same position in the last frame.
+    """An adaptive arithmetic code, whose context for each code is the code at the same position in the previous frame.
 
-    A code's rank, as in `Prefix`, is sent as the answers to "is it more than 0?", "more than 1?" and so on. The few
-    ranks beyond those are sent plainly. The state holds the answers' probabilities, and the last frame's ranks.
+    A code's rank, as in `Prefix`, is sent as the answers to "is it more than 0?", "more than 1?" and so on. A rank of
+    `QUESTIONS` or more adds its remainder in plain bits. The state holds the probabilities and the last frame's ranks.
     """
 
     QUESTIONS, PLACES, CONTEXTS = 8, 4, 4
@@ -358,7 +358,7 @@ class Arithmetic(Packing):
         self._width, self._size = _width(levels - self._questions), self.PLACES * self.CONTEXTS * self._questions
 
     def _load_state(self, state: bytes, count: int) -> tuple["array[int]", list[int]]:
-        """Returns the probabilities, and for each code the index of the first one that applies to it."""
+        """Returns the probability table, and for each code the index in that table of its first question."""
         probabilities = array("H", state[: 2 * self._size]) if state else array("H", [_ONE // 2] * self._size)
         before = state[2 * self._size :] if len(state) == 2 * self._size + count else bytes(count)
         places = range(count) if count <= self.PLACES else [0] * count

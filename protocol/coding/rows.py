@@ -1,7 +1,4 @@
-"""Writes and reads many frames at once, as the rows of an array. The bytes are those of frames.py.
-
-This serves the layouts for which `holds_only_codes` is true.
-"""
+"""Writes and reads many frames at once, as the rows of an array, for layouts where `holds_only_codes` is true."""
 
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
@@ -17,10 +14,10 @@ from .packing import PACKINGS, Word
 
 Octets: TypeAlias = NDArray[np.uint8]
 _Lanes: TypeAlias = NDArray[Any]
-"""Frames cut into unsigned integers of up to 64 bits. The first index is the position, and the second the frame."""
+"""Frames split into unsigned integers of up to 64 bits, indexed by position in the frame and then by frame."""
 
 MOST_CODES_AT_ONCE = 2**15
-"""More codes than this would not fit in the processor's cache."""
+"""The most codes to process in one batch, so that the batch fits in the processor's cache."""
 _MOST_WORDS = 128
 
 
@@ -40,12 +37,12 @@ def _get(lanes: _Lanes, start: int, bits: int) -> _Lanes:
 
 
 def _items(octets: Octets) -> NDArray[np.void]:
-    """Views the last axis as one item. NumPy copies short frames far faster so than byte by byte."""
+    """Views the last axis as one opaque item. NumPy copies short frames much faster as items than as bytes."""
     return octets.view(f"V{octets.shape[-1]}")[..., 0]
 
 
 class FrameRows:
-    """The codec for the frames of one exchange, in which either all senders speak or all are silent."""
+    """Writes and reads a batch of one exchange's frames. If `speaks` is False, all of those frames are silent."""
 
     def __init__(self, layout: Layout, channels: Sequence[str], speaks: bool = True) -> None:
         self._codec, self._levels, self._speaks = FrameCodec(layout, channels), layout.levels, speaks
@@ -54,15 +51,15 @@ class FrameRows:
         self.code_bits = self._codec.most_code_bits if speaks else self._flags
         self.size = (COUNT_BITS + self.code_bits + 7) // 8
         self._lane = np.dtype(f"u{min(8, 1 << (self.size - 1).bit_length())}")
-        """The narrowest integer that holds a frame, since less memory is quicker to work through."""
+        """The narrowest integer type that holds a frame, up to 64 bits. Smaller arrays are faster to process."""
         self._lanes = -(-self.size // self._lane.itemsize)
         words = PACKINGS[layout.packing](layout.levels).words(self.codes)
         self.has_words = words is not None and len(words) <= _MOST_WORDS
-        """If false, frames are written one at a time, and cannot be read here."""
+        """Whether the packing can be vectorized. If not, `write` loops over the frames and `read` cannot be used."""
         starts = accumulate((word.bits for word in words or ()), initial=COUNT_BITS + self._flags)
         firsts = accumulate((word.digits for word in words or ()), initial=0)
         self._words: list[tuple[Word, int, int]] = list(zip(words or (), starts, firsts, strict=False))
-        """The packing's words, each with its first bit and its first code."""
+        """Each of the packing's words, with its bit offset in the frame and the index of its first code."""
 
     def write(self, counts: NDArray[np.integer], codes: Integers) -> Octets:
         if not self.has_words:
@@ -101,10 +98,10 @@ class FrameRows:
 
 
 class RoundRows:
-    """The codec for whole rounds of all streams. Their bytes are an array with a row for each stream.
+    """Writes and reads whole rounds of all streams, as an array of bytes with a row for each stream.
 
-    Its methods take the streams in `groups`. If the layout `has_turns`, these are the streams that speak in the first
-    exchange and those that speak in the second. Otherwise there is one group, of all.
+    `groups` selects rows. If the layout `has_turns`, there are two groups: the streams that send in the first exchange,
+    and those that send in the second. Otherwise one group holds all streams.
     """
 
     def __init__(self, layout: Layout, exchanges: list[list[str]]) -> None:
@@ -118,7 +115,7 @@ class RoundRows:
         self.can_read = all(codec.has_words for codec in self._codecs[0])
 
     def groups_of(self, data: Octets) -> list[Selection]:
-        """Tells the groups from the flag in each stream's first frame."""
+        """Returns the groups of streams, as given by the presence flag in each stream's first frame."""
         if len(self._codecs) == 1:
             return [slice(None)]
         speaks = data[:, 0] >> COUNT_SHIFT - 1 & 1
@@ -132,14 +129,14 @@ class RoundRows:
         return sizes
 
     def _frames(self, groups: Sequence[Selection]) -> Iterator[tuple[Selection, int, FrameRows, slice]]:
-        """Yields each group with each exchange's place, its codec, and where its frame lies in a round's bytes."""
+        """Yields (group, exchange index, codec, the frame's slice of a round's bytes) for each group and exchange."""
         for group, codecs in zip(groups, self._codecs, strict=True):
             ends = accumulate(codec.size for codec in codecs)
             for place, (codec, end) in enumerate(zip(codecs, ends, strict=True)):
                 yield group, place, codec, slice(end - codec.size, end)
 
     def write(self, groups: Sequence[Selection], streams: int, frames_before: int, codes: list[Integers]) -> Octets:
-        """`codes` has an array for each exchange, indexed by the code, the round and the stream that speaks."""
+        """Returns the frames' bytes. `codes` has an array per exchange, indexed by coordinate, round and sender."""
         rounds = codes[0].shape[1]
         data = np.empty((streams, rounds, self.size), np.uint8)
         for group, place, codec, part in self._frames(groups):
@@ -151,9 +148,9 @@ class RoundRows:
         return data.reshape(streams, -1)
 
     def read(self, groups: Sequence[Selection], data: Octets) -> Iterator[Integers | None]:
-        """Yields the codes of a few rounds at a time, by round and stream, or None for a malformed frame.
+        """Yields batches of codes, indexed by round and stream. At a malformed frame it yields None and stops.
 
-        A silent frame gives the one code −1, as the digest has it.
+        A silent frame gives the single code −1, which is how the digest represents silence.
         """
         by_round = data.reshape(len(data), -1, self.size).swapaxes(0, 1)
         width = sum(codec.codes or 1 for codec in self._codecs[0])

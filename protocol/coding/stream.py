@@ -1,8 +1,8 @@
 """Streams: the sequences of frames that agents send, and the state with which each is encoded and decoded.
 
-A stream has one sender, one or more receivers, and a layout. A broadcast is one stream with many receivers. Where
-links are one-way, go down or lose frames for good, or a method tells each neighbour something else, every link is a
-stream of its own. `streams_from` is the one place that divides an agent's links into streams and gives each its layout.
+A stream has one sender, one or more receivers, and a layout. A broadcast is one stream with many receivers. Each link
+is a separate stream if links are one-way, go down or lose frames permanently, or if the method sends different values
+to each neighbour. Only `streams_from` divides an agent's links into streams and assigns their layouts.
 
 A stream's frames are numbered from 1. Each is coded against its *base*: the state that an earlier frame left behind,
 or the initial state if the base is 0. The base is the previous frame, except in acknowledged streams.
@@ -32,7 +32,7 @@ class Stream(NamedTuple):
 
     @property
     def name(self) -> str:
-        """What a message to the user calls it."""
+        """The stream's name in messages to the user."""
         return f"link {self.sender}:{self.receivers[0]}" if self.layout.is_per_link else f"agent {self.sender}"
 
 
@@ -44,20 +44,18 @@ def streams_from(plan: Plan, sender: int, receivers: Iterable[int]) -> list[Stre
 
 
 def is_link_up(plan: Plan, sender: int, receiver: int, round_number: int) -> bool:
-    """Tells whether a link carries frames in this round. Both ends work that out from the plan, and so agree."""
+    """Tells whether a link carries frames in this round. Both ends compute this from the plan, so they agree."""
     has_arc = plan.timeline.at(round_number).has_arc(sender, receiver)
     return has_arc and plan.network.is_up(sender, receiver, round_number)
 
 
 class Coding(NamedTuple):
-    """What all streams of a run share."""
-
     quantizer: AnyRange | None
-    """If None, codes are read but not decoded, as when a user's quantizer is not at hand."""
+    """If None, frames are parsed into codes but not decoded to values, as when a user's quantizer is unavailable."""
     on_floats: bool
     """Whether vectors are plain floats and not arrays."""
     schedules: dict[int, Schedule]
-    """The schedules built so far, keyed by their layout's identity. Sharing them shares their caches of frames."""
+    """The schedules built so far, keyed by `id(layout)`. Streams that share a schedule share its frame caches."""
 
     def schedule(self, layout: Layout) -> Schedule:
         if id(layout) not in self.schedules:
@@ -74,7 +72,7 @@ class SavedStream(SavedState, frozen=True):
 
 
 class StreamCoder:
-    """Encodes or decodes one stream. Its sender, each receiver and `--verify` have one, and all stay in step."""
+    """Encodes or decodes one stream. The sender, each receiver and `--verify` keep their own coder, in equal states."""
 
     def __init__(self, stream: Stream, coding: Coding) -> None:
         self.stream, self.schedule = stream, coding.schedule(stream.layout)
@@ -84,13 +82,13 @@ class StreamCoder:
         self.reset()
 
     def reset(self) -> None:
-        """Goes back to before the first frame."""
+        """Resets the coder to its state before the first frame."""
         self.number, self.lag = 0, 1
-        """The number of the latest frame, and how many frames before it its base lies."""
+        """`number` is the latest frame's sequence number, and `number - lag` is that of its base."""
         self.codec = self.schedule.first[0]
         """The codec of the next frame."""
         self.packing = b""
-        """What the packing remembers of earlier frames."""
+        """The packing's state, which adapts to earlier frames."""
         self.states: dict[str, Any] = {}
         """The range's state for each channel."""
         if self._quantizer:
@@ -156,7 +154,7 @@ class StreamCoder:
             self.states = {name: quantizer.copied(state) for name, state in self.states.items()}
 
     def checksum(self) -> int:
-        """Returns the CRC-32 of the decoded values, by which two machines show that they agree to the last bit."""
+        """Returns the CRC-32 of the decoded values, which shows whether two machines decoded identical bits."""
         crc = 0
         for name in self.states:
             if name in self.values:

@@ -1,1 +1,1 @@
-"""What agents and the coordinator tell each other: the messages, the records inside them, and the token."""
+"""The control plane's messages between agents and the coordinator, the records inside them, and the join token."""

@@ -8,7 +8,7 @@ from ..serialization import Count
 
 
 class LinkLog(Struct, frozen=True, array_like=True):
-    """What the receiving end of a link counted."""
+    """What the receiver counted on one incoming link during the window."""
 
     sender: Count
     frames: Count = 0
@@ -16,11 +16,11 @@ class LinkLog(Struct, frozen=True, array_like=True):
     frames_crc: Count = 0
     decoded_crc: Count = 0
     resent_bytes: Count = 0
-    """The bytes of duplicates, which were dropped."""
+    """The total size of the duplicates that were dropped."""
     refused: Count = 0
     """How many packets were malformed."""
     offsets: bytes = b""
-    """When each frame was delivered, as float32 seconds after the receiver's `time`."""
+    """Each frame's delivery time, as float32 seconds after the receiver's `AgentLog.time`."""
 
 
 class Connection(Struct, frozen=True, array_like=True):
@@ -28,7 +28,7 @@ class Connection(Struct, frozen=True, array_like=True):
 
     sender: Count
     serial: Count
-    """The connection's number at the receiver. A link that was cut comes back with a new one."""
+    """The receiver's number for this connection. A link that reconnects gets a new number."""
     host: str
     port: Count
     """`host` and `port` are the address of the receiver's end."""
@@ -37,7 +37,7 @@ class Connection(Struct, frozen=True, array_like=True):
     packets_in: Count
     packets_out: Count
     header_bytes: Count
-    """The total of all those packets' headers."""
+    """The total size of the headers of the packets in both directions."""
 
     @property
     def wire_bytes(self) -> int:
@@ -54,7 +54,7 @@ class Overhead(NamedTuple):
 
 
 class PacketLog(Struct, frozen=True, array_like=True):
-    """Running totals over an epoch, with an entry for each neighbour. Only a link that may lose packets has them."""
+    """Packet totals since the epoch began, with an entry per neighbour. Only links that may lose packets keep them."""
 
     sent: list[tuple[Count, Count, Count, Count]]
     """Each row has four counts: new packets, their bytes on the medium, retransmissions, and their bytes."""
@@ -62,16 +62,16 @@ class PacketLog(Struct, frozen=True, array_like=True):
 
 
 class LinkNumbers(Struct, frozen=True, array_like=True):
-    """What an agent adds to its log if each of its links is a stream of its own. The packed rows are of uint32."""
+    """The sequence numbers that an agent logs if each link is a separate stream. The packed rows are uint32."""
 
     outgoing: list[tuple[Count, Count, Count, Count]]
-    """For each receiver: the frames sent, the decoded values' checksum, the last number sent and acknowledged."""
+    """For each receiver: (frames sent, checksum of the decoded values, last number sent, last number acknowledged)."""
     incoming: list[tuple[Count, Count]]
-    """For each sender: the number of the last frame decoded, and of the newest heard of."""
+    """For each sender: (number of the last frame decoded, highest frame number seen)."""
     sent: bytes = b""
-    """It has a row for each frame: its round, counted from the window's first; its number; and its base."""
+    """A row per frame sent: (round within the window, sequence number, base)."""
     taken: bytes = b""
-    """It has such a row for each frame that was decoded, ordered by sender, with the frame's length added."""
+    """A row per frame decoded, ordered by sender: (round within the window, sequence number, base, length)."""
     taken_data: bytes = b""
 
 
@@ -82,11 +82,11 @@ class AgentLog(Struct, frozen=True, array_like=True):
     end: Count
     time: float
     data: bytes = b""
-    """The frames that it sent, end to end, ordered by stream."""
+    """The frames that the agent sent, concatenated in stream order."""
     sizes: bytes = b""
     """Each frame's length as uint32. It may be empty if all are equal."""
     offsets: bytes = b""
-    """Each frame's time after `time`, as float32 seconds."""
+    """Each frame's send time, as float32 seconds after `time`."""
     clipped: bytes = b""
     """How many coordinates of each frame were clipped, as uint32. It may be empty if none were."""
     late: list[Count] = []
@@ -94,5 +94,5 @@ class AgentLog(Struct, frozen=True, array_like=True):
     links: list[LinkLog] = []
     connections: list[Connection] = []
     strangers: Count = 0
-    """How many packets and connections came from no neighbour."""
+    """How many packets and connections came from a peer that is not a neighbour."""
     numbers: LinkNumbers | None = None

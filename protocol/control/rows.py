@@ -29,14 +29,14 @@ class Compressed:
 @dataclass(frozen=True)
 class Rows:
     features: Floats
-    """One row per sample, one column per name in `columns`. It has no columns if they are in `sparse`."""
+    """One row per sample, and one column per name in `columns`. If `sparse` holds the data, this has no columns."""
     columns: tuple[str, ...]
     target: Floats
-    """A number per row; with `labels`, the row's index into them. Empty for a table of parameters."""
+    """Each row's target value, or its index into `labels` if there are any. It is empty for a table of parameters."""
     labels: tuple[str, ...] = ()
     """The classes that occur, in sorted order. Empty unless the cost classifies."""
     indexed: bool = False
-    """The columns are a LIBSVM file's indices as written, so another file may lack some or start at 0."""
+    """Whether the column names are a LIBSVM file's indices. Another agent's file may omit some, or count from 0."""
     sparse: Compressed | None = None
 
     def with_matrix(self, matrix: "Floats | SparseMatrix") -> Self:
@@ -87,5 +87,5 @@ class Features(Struct, frozen=True):
 
     @property
     def outputs(self) -> int:
-        """How many linear models x holds, one after another. Two classes need only one."""
+        """How many linear models are stacked in x: one per class if there are over two classes, and otherwise one."""
         return len(self.labels) if len(self.labels) > 2 else 1

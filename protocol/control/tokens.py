@@ -1,4 +1,4 @@
-"""The join token: where the coordinator listens, and the secret from which a run's keys follow."""
+"""The join token, which holds the coordinator's address and the secret from which a run's keys are derived."""
 
 import base64
 import hmac
@@ -15,7 +15,7 @@ _PREFIX = "qdpd_"
 
 
 def derive_key(secret: bytes, purpose: str) -> bytes:
-    """Returns 32 bytes that only holders of the secret know, and that reveal nothing about any other purpose's key."""
+    """Derives a 32-byte key from the secret. The key for one purpose reveals nothing about the key for another."""
     return hmac.digest(secret, purpose.encode(), "sha256")
 
 

@@ -1,1 +1,1 @@
-"""How frames become packets, and arrive over media that may lose, repeat or reorder them."""
+"""Turns frames into packets, and delivers them over media that may lose, duplicate or reorder packets."""

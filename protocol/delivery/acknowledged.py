@@ -1,8 +1,8 @@
-"""Delivery on a link where nobody waits, and no lost frame is sent again. docs/formats.md has the packet's layout.
+"""Asynchronous delivery, in which no lost frame is retransmitted. docs/formats.md has the packet's layout.
 
-A range has a memory, so one lost frame would normally put the decoder out of step for good. Here each frame is coded
-against the last frame that the other end has acknowledged. Every packet says which frame it holds, which frame is its
-base, and which of the other end's frames was decoded last. The receiver decodes only the newest frame that has arrived.
+A quantizer's range depends on earlier frames, so one lost frame would normally desynchronize the decoder permanently.
+Here each frame is coded against its *base*, the last frame that the receiver acknowledged. A packet names its frame,
+its base, and the last frame that its sender decoded. The receiver decodes only the newest frame that has arrived.
 """
 
 from typing import Any
@@ -19,7 +19,7 @@ _MODULUS = 256
 MOST_UNACKNOWLEDGED = 127
 """With this many frames unacknowledged, the sender repeats its newest frame and writes no further one."""
 _LOCK_STEP_TRIP = 2
-"""With no delay, an acknowledgement arrives two steps after its frame was sent."""
+"""The round trip on a link with no delay: an acknowledgement arrives two steps after its frame was sent."""
 _SMOOTHING = 0.1
 
 
@@ -39,7 +39,7 @@ class SavedAcknowledgedLink(SavedLink, frozen=True):
     pieces: dict[int, bytes]
     """The newest frame's pieces so far, keyed by their headers."""
     progress: tuple[Count, Count, Count, int | float | None, Count | None, Count]
-    """The base, the acknowledged and the newest number; the round trip; and the first and the confirmed step."""
+    """`Acknowledged`'s `_base`, `acknowledged`, `newest`, `_round_trip`, `_first_step` and `_confirmed_at`."""
 
 
 def _piece_header(piece: Piece) -> int:
@@ -73,7 +73,7 @@ class Acknowledged(Delivery):
         """A moving average of the steps from a frame to its acknowledgement."""
         self._first_step: int | None = None
         self._confirmed_at = 0
-        """The step at which the base last moved, which showed that the link works in both directions."""
+        """The step at which the base last advanced, which showed that the link works in both directions."""
 
     def prepare(self, step: int) -> bool:
         number = self.encoder.number
@@ -153,7 +153,7 @@ class Acknowledged(Delivery):
         self._base, self._confirmed_at = self.acknowledged, step
 
     def delay(self, step: int) -> float:
-        """The delay is half the round trip. Until that is known, the time since the first frame stands in for it."""
+        """Returns half the round trip beyond lock-step's. Before any is measured, the link's age is used instead."""
         trip = self._round_trip
         if trip is None:
             trip = step - self._first_step if self._decoder.number and self._first_step is not None else 0

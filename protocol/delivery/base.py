@@ -1,8 +1,8 @@
 """Deliveries, which turn a node's values into packets, and the packets that arrive into decoded frames.
 
-A delivery serves one stream that an agent sends, and the streams that come back from that stream's receivers. So an
-agent that broadcasts has one delivery, and an agent whose links are separate streams has one for each neighbour. Which
-kind it is depends on the medium, and on whether the agents wait for each other:
+A delivery handles one outgoing stream, and the incoming streams from that stream's receivers. So an agent that
+broadcasts has one delivery, and an agent with per-link streams has one for each neighbour. The delivery's class depends
+on the medium, and on whether the agents wait for each other:
 
     Delivery          the medium neither loses nor reorders packets, so a packet is a bare frame
     Retransmitting    the medium may lose packets, and agents wait until every frame has arrived (retransmission.py)
@@ -28,7 +28,7 @@ Received: TypeAlias = tuple[bytes, float]
 
 
 class Retransmission(tuple[Sequence[int], bytes]):
-    """A packet that a perfect link would not have needed. It has a type of its own so that it can be counted."""
+    """A packet that a lossless link would not have needed. The separate type lets such packets be counted."""
 
 
 class Timing(NamedTuple):
@@ -37,21 +37,21 @@ class Timing(NamedTuple):
     timeout: float
     """A frame is overdue after this many seconds."""
     is_broadcast: bool = False
-    """Every neighbour hears every packet."""
+    """Whether every neighbour receives every packet."""
     loss: float = 0.0
-    """The share of packets that is known to be lost. Requests that fail by such chance are no reason to back off."""
+    """The known packet loss rate. A higher rate allows more retransmit requests before the backoff begins."""
     may_duplicate: bool = False
-    """The medium itself may deliver a packet twice."""
+    """Whether the medium itself may deliver a packet twice."""
 
 
 @dataclass(frozen=True)
 class Carrier:
-    """What a node must know of the medium that carries its packets. The default is a perfect one."""
+    """What a node must know of the medium that carries its packets. The defaults describe a perfect medium."""
 
     timing: Timing | None = None
     """Set if the medium may lose packets."""
     key: bytes | None = None
-    """Set if it may also reorder or damage them, or does not name their senders. The key identifies this run."""
+    """A key that identifies the run. Set if the medium may reorder or corrupt packets, or does not name the sender."""
     piece_bytes: int | None = None
     """Set if frames must be split into pieces of at most this size."""
 
@@ -68,7 +68,7 @@ class SavedLink(SavedState, frozen=True):
 class Delivery:
     """Sends bare frames over a medium that neither loses nor reorders them. Its subclasses serve other media.
 
-    After a reconnection such a medium may replay a sender's last two frames. Their 2-bit counts give them away.
+    A reconnection may replay a sender's last two frames. These duplicates are detected by their 2-bit sequence numbers.
     """
 
     def __init__(self, encoder: StreamCoder, decoders: dict[int, StreamCoder]) -> None:
@@ -80,7 +80,7 @@ class Delivery:
         """How many intact packets came from each neighbour. It is kept only where packets may be lost."""
         self.on_drop: Callable[[int | None, int, bool], None] = lambda sender, size, is_duplicate: None
         self.acknowledged = self.newest = 0
-        """The numbers of the last frame that the neighbour acknowledged, and of its newest frame; 0 if not tracked."""
+        """The last frame number that the neighbour acknowledged, and the highest that it sent; 0 if not tracked."""
         self._most_bytes = max((decoder.schedule.most_bytes for decoder in decoders.values()), default=0)
 
     @property
@@ -96,7 +96,7 @@ class Delivery:
         return [(self.neighbours, frame)]
 
     def receive(self, data: bytes, sender: int | None, now: float) -> int | None:
-        """Accepts any packet, and its sender if the medium knows it. If a frame is then ready, returns whose it is."""
+        """Handles a packet, whose `sender` is None if unknown. Returns the sender if a frame is now ready to `take`."""
         if sender not in self.queues or not data or len(data) > self._most_bytes:
             self.on_drop(sender, len(data), False)
             return None
@@ -108,7 +108,7 @@ class Delivery:
         return sender
 
     def whole_number(self, body: bytes) -> int:
-        """Works out a frame's number from the low bits that start a packet's body, if the medium may lose packets."""
+        """Recovers a frame's full sequence number from the low bits that start `body`. Only lossy media need this."""
         raise NotImplementedError
 
     def take(self, sender: int, step: int) -> Received | None:
@@ -137,27 +137,26 @@ class Delivery:
         return []
 
     def delay(self, step: int) -> float:
-        """Returns by how many of the agent's steps the neighbour's values lag, beyond the one step of lock-step."""
+        """Returns how many of this agent's steps the neighbour's values lag, beyond the one step usual in lock-step."""
         return 0.0
 
     def silence(self, step: int) -> int:
-        """Returns for how many steps the link has not been known to work in both directions."""
+        """Returns how many steps have passed since the link was last known to work in both directions."""
         return 0
 
     def reset(self) -> None:
-        """Goes back to before the first frame. The neighbours must do the same."""
+        """Resets all streams to their states before the first frame. The neighbours must reset theirs too."""
         for coder in self.coders:
             coder.reset()
         for queue in self.queues.values():
             queue.clear()
 
     def save(self) -> SavedLink:
-        """Returns the state of a delivery that serves one neighbour."""
         (decoder,) = self.decoders.values()
         return SavedLink(self.encoder.save(), decoder.save(), self.encoder.number, decoder.number)
 
     def restore(self, saved: Any) -> None:
-        """Takes what `save` gave, as plain data. A subclass adds its own fields after those of `SavedLink`."""
+        """Restores the result of `save`, given as plain data. A subclass's fields follow those of `SavedLink`."""
         link, (decoder,) = checked(saved[: len(SavedLink.__struct_fields__)], SavedLink), self.decoders.values()
         self.encoder.restore(link.outgoing, link.sent)
         decoder.restore(link.incoming, link.taken)
@@ -168,9 +167,9 @@ class SavedBufferedLink(SavedLink, frozen=True):
 
 
 class Buffered(Delivery):
-    """Serves agents that do not wait, whose checkpoints must hold the frames that are not yet decoded.
+    """A delivery for asynchronous agents, whose checkpoint includes the frames received but not yet decoded.
 
-    In lock-step those frames belong to rounds after the checkpoint, and so are sent again.
+    Lock-step agents need not save such frames, which belong to rounds after the checkpoint and so are sent again.
     """
 
     def save(self) -> SavedBufferedLink:

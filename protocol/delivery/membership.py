@@ -1,10 +1,10 @@
 """How nodes with no coordinator agree on who takes part.
 
-Nodes work in *epochs*. An epoch has a fixed graph, and its streams start from their first frames. A node announces its
-epoch, and whom it hears, in a *hello*. It starts a higher epoch whenever its neighbours change, and joins any higher
-one that it hears of, so each change spreads to all nodes that are connected. One mechanism thus covers the start, a
-lost link, a lost node and a restart. A node that misses a neighbour accepts only odd epochs. So in an even epoch,
-nobody is missing anywhere.
+Nodes work in *epochs*. An epoch has a fixed graph, and its streams start from their first frames. A *hello* packet
+announces a node's epoch and the neighbours that it hears. A node starts a higher epoch whenever its neighbours change,
+and joins any higher epoch that it hears of, so each change spreads to all connected nodes. This one mechanism handles
+start-up, lost links, lost nodes and restarts. A node that lacks an expected neighbour accepts only odd epochs, so an
+even epoch means that no node is missing anywhere.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,22 +16,22 @@ _LEAST_REVIEWS = 5
 
 
 class Membership:
-    """One node's view of its neighbours. It reads no clock: the time is an argument."""
+    """One node's view of which neighbours take part. It reads no clock; callers pass in the time."""
 
     def __init__(self, agent: int, graph: Mapping[int, Sequence[int]], beat: float, timeout: float) -> None:
-        """`beat` is the time between two hellos, while any are needed. After `timeout`, a neighbour is silent."""
+        """`beat` is the time between hellos, while any are needed. A neighbour silent for `timeout` is dropped."""
         self._agent, self._graph, self._beat, self._timeout = agent, graph, beat, timeout
         self.epoch = 0
         self.take_offline(frozenset())
         self.members: list[int] = []
         """The neighbours that take part in this epoch."""
         self._view: object = [], [], self.expected
-        """Whom it heard, counted and expected when it last chose its epoch."""
+        """The neighbours that were heard, that were members and that were expected when the epoch was last chosen."""
         self._announced: int | None = None
         self._owes_hello = False
         self._heard_at: dict[int, float] = {}
         self._mutual_at: dict[int, float] = {}
-        """When each neighbour last showed that it hears this node. At first it is presumed to."""
+        """When each neighbour last showed that it hears this node. A newly heard neighbour is assumed to hear it."""
         self._epochs: dict[int, tuple[int, bool]] = {}
         """Each neighbour's highest epoch, and whether it hears this node in that epoch."""
         self._spoke_at = dict.fromkeys(graph[agent], -inf)
@@ -75,7 +75,7 @@ class Membership:
         hears = bool(bitmap >> self._graph[sender].index(self._agent) & 1)
         is_repeat = self._epochs.get(sender) == (epoch, hears)
         self._owes_hello |= wants_answer and (sender not in self._epochs or epoch < self.epoch or is_repeat)
-        if epoch < self._epochs.get(sender, (0,))[0]:  # It is stale, or from a node that has restarted.
+        if epoch < self._epochs.get(sender, (0,))[0]:  # The hello is stale, or its sender has restarted.
             return
         if hears or sender not in self._heard_at:
             self._mutual_at[sender] = now
@@ -85,8 +85,8 @@ class Membership:
         self._spoke_at.update(dict.fromkeys(receivers, now))
 
     def review(self, now: float, is_stuck: bool) -> None:
-        """Drops the neighbours that have timed out, and chooses the epoch. If `is_stuck`, that is a new one."""
-        # Time in which the node itself was not run does not count against its neighbours.
+        """Drops the neighbours that have timed out, and chooses the epoch. `is_stuck` forces a new epoch."""
+        # Time during which this node was suspended does not count towards its neighbours' timeouts.
         if (pause := now - self._reviewed_at - self._timeout / _LEAST_REVIEWS) > 0:
             for times in self._heard_at, self._mutual_at:
                 times.update({j: min(now, time + pause) for j, time in times.items()})

@@ -1,11 +1,11 @@
 """The packets that carry frames over a medium that may lose them. docs/formats.md has their layouts.
 
-A packet is a *body* inside an *envelope*. The body is a frame, or a piece of a long one, and starts with the low bits
-of the frame's number. The envelope adds a flag that marks a retransmit request, and whatever the medium does not
-provide itself: the sender's number, and a check.
+A packet is a *body* inside an *envelope*. The body is a frame, or a piece of a long frame, and starts with the low bits
+of the frame's sequence number. The envelope adds a flag that marks a retransmit request and, if the medium does not
+provide them, the sender's number and a checksum.
 
-An agent that has sent s frames can only receive the frames s − 3 to s from a medium that keeps order, so there the
-2-bit count is enough. On any other medium a stale frame 0 could pass for frame 4, so the check covers the whole number.
+On a medium that keeps order, an agent that has sent s frames can only receive frames s − 3 to s, so a 2-bit sequence
+number is enough. On other media a stale frame 0 could be mistaken for frame 4, so the checksum covers the full number.
 """
 
 import zlib
@@ -15,26 +15,24 @@ from typing import NamedTuple, TypeAlias
 WHOLE_FRAME_BYTES = 64
 """If a run's frames can be longer than this, all of them are split into pieces."""
 PIECE_HEADER_BYTES = 3
-"""A piece's header holds its index and whether it is the last. In lock-step it also holds the frame's count."""
+"""The size of a piece's header: its index, a last-piece flag and, in lock-step, the frame's 2-bit sequence number."""
 ACKNOWLEDGEMENT_BYTES = 3
-"""In an acknowledged stream these start the body: the frame's number, the acknowledgement, and the base's distance."""
+"""The size of an acknowledged stream's header: sequence number, acknowledgement, and distance back to the base."""
 
 Numbering: TypeAlias = Callable[[bytes], int]
-"""Works out a frame's whole number from the low bits that start a body, assuming that the body is not stale."""
+"""Recovers a frame's full sequence number from the low bits that start a body, assuming that the body is not stale."""
 
 
 class Opened(NamedTuple):
-    """The contents of an intact packet."""
-
     sender: int
     number: int
     is_request: bool
-    """The sender is waiting for the receiver's frame of the same number."""
+    """Whether this is a retransmit request for the receiver's frame with the same `number`."""
     body: bytes
 
 
 class Flagged:
-    """Adds only the flag, as one byte. The medium must keep order, refuse damaged packets and name their senders."""
+    """An envelope of one flag byte. The medium must keep order, drop corrupt packets and name their senders."""
 
     HEAD_BYTES = 1
 
@@ -49,16 +47,16 @@ class Flagged:
 
 
 class Checked:
-    """Suits any medium. It puts the sender's number and the flag before the body, and a CRC-32 after it.
+    """An envelope for any medium: the sender's number and the request flag before the body, and a CRC-32 after it.
 
-    The CRC also covers a key and the frame's whole number, neither of which is sent. It guards against accidents, and
-    not against forgery.
+    The CRC also covers a key and the frame's full sequence number, neither of which is sent. It detects accidental
+    corruption, but not forgery.
     """
 
     CHECK_BYTES = 4
 
     def __init__(self, agent: int, agents: int, key: bytes) -> None:
-        """`key` tells these streams from those of any other run, epoch or pair of agents."""
+        """`key` distinguishes these streams from those of any other run, epoch or pair of agents."""
         self._agent, self._seed, self._head = agent, zlib.crc32(key), self.head_bytes(agents)
 
     @staticmethod
@@ -67,7 +65,7 @@ class Checked:
 
     @classmethod
     def claimed_sender(cls, data: bytes, agents: int) -> int:
-        """Returns whom a packet names as its sender, without checking it."""
+        """Returns the sender's number from a packet's header, without verifying the CRC."""
         return int.from_bytes(data[: cls.head_bytes(agents)]) // 2
 
     def _check(self, number: int, checked: bytes) -> bytes:
@@ -91,13 +89,12 @@ Envelope: TypeAlias = Flagged | Checked
 
 class Piece(NamedTuple):
     place: int
-    """Its index within the frame, from 0."""
+    """The piece's index within the frame, from 0."""
     is_last: bool
     data: bytes
 
 
 def split(frame: bytes, size: int) -> list[Piece]:
-    """Cuts a frame into pieces of at most `size` bytes."""
     starts = range(0, len(frame), size)
     return [Piece(start // size, start + size >= len(frame), frame[start : start + size]) for start in starts]
 
@@ -108,7 +105,7 @@ class Reassembly:
     def __init__(self) -> None:
         self.pieces: dict[int, Piece] = {}
         self.total: int | None = None
-        """How many pieces the frame has. It is known once the last has arrived."""
+        """How many pieces the frame has, or None until the last piece has arrived."""
 
     def add(self, piece: Piece) -> bytes | None:
         """Returns the frame if this piece completes it."""

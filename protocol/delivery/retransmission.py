@@ -1,9 +1,9 @@
 """Delivery in lock-step over a medium that loses packets. An agent that has waited too long requests the frame again.
 
 No agent sends frame k + 1 before it has every neighbour's frame k. So once an agent has sent s frames, counted from 0,
-a neighbour's frame s − 1 is due, its frame s is early, and older ones are duplicates. It also follows that a frame
-acknowledges the earlier ones, and that no neighbour can lack more than the agent's last two frames. Hence there are no
-ACK packets, and a medium that loses nothing carries each frame once.
+a neighbour's frame s − 1 is due, its frame s is early, and older ones are duplicates. Receiving a neighbour's frame k
+also acknowledges the agent's own frames before k, and no neighbour can lack more than the agent's last two frames.
+Hence no ACK packets are needed, and a lossless medium carries each frame once.
 
 A retransmit request is the requester's own latest frame with a flag set, so it also repairs a loss in the other
 direction. If frames are split into pieces, a request lists the missing pieces instead.
@@ -23,9 +23,9 @@ _INDEX_BITS = 8 * PIECE_HEADER_BYTES - COUNT_BITS - 1
 _AGENT_BYTES, _MOST_REQUESTED = 3, 256
 
 _QUICK_REQUESTS, _BACKOFF, _MOST_BACKOFF = 8, 1.25, 64
-"""After this many requests for one frame, each further wait is longer by this factor, up to this many timeouts."""
+"""After `_QUICK_REQUESTS` requests for a frame, each wait grows by `_BACKOFF`, up to `_MOST_BACKOFF` timeouts."""
 _LONGER, _SHORTER = 1.3, 0.9
-"""The timeout grows by the first factor after a needless retransmission, and shrinks by the second with each frame."""
+"""The timeout is multiplied by `_LONGER` after a needless retransmission, and by `_SHORTER` with each frame sent."""
 
 
 class Retransmitting(Delivery):
@@ -37,7 +37,7 @@ class Retransmitting(Delivery):
         self._missing: list[int] = []
         """The neighbours whose frame is due, and has not arrived."""
         self._early: dict[int, Received] = {}
-        """The frames that fall due when this agent sends its next one, keyed by sender."""
+        """Frames that arrived one exchange early, keyed by sender. They are queued when this agent next sends."""
         self._recent: dict[int, list[bytes]] = {}
         """The bodies of this agent's last two frames, keyed by number."""
         self._owed: dict[tuple[int, int], set[int]] = {}
@@ -77,7 +77,7 @@ class Retransmitting(Delivery):
         return [*self._answers(), *fresh]
 
     def _start_timer(self, now: float) -> None:
-        """The wait is stretched at random, so that two agents whose packets collided do not collide again."""
+        """Sets when the frame is overdue. Jitter keeps two agents whose packets collided from colliding again."""
         quick = _QUICK_REQUESTS / (1 - self._timing.loss) ** 2
         backoff = min(_BACKOFF ** min(max(0, self._requests - quick), 100), _MOST_BACKOFF)
         self._overdue_at = now + self._timeout * backoff * self._jitter.uniform(1.0, 1.25)
@@ -142,10 +142,10 @@ class Retransmitting(Delivery):
         self._missing.append(sender)
 
     def _lengthen_timeout(self, duplicate: Opened, now: float) -> None:
-        """An answer that was not needed shows that the link is slow and not lossy, so more requests would clog it.
+        """Lengthens the timeout after a needless retransmission: the link is slow, and more requests would congest it.
 
-        That does not follow where all hear all, since the answer may have been for another agent; nor where the medium
-        may have made the duplicate itself.
+        A duplicate proves nothing on a broadcast medium, where it may answer another agent's request, or on a medium
+        that itself duplicates packets.
         """
         if not (duplicate.is_request or self._timing.is_broadcast or self._timing.may_duplicate):
             enough = 2 * max(*self._durations, now - self._sent_at if self._missing else 0.0)
@@ -163,10 +163,10 @@ def _read_piece(body: bytes) -> Piece:
 
 
 class RetransmittingPieces(Retransmitting):
-    """Splits each frame into pieces, and sends again only those that were lost.
+    """Splits each frame into pieces, and retransmits only the lost pieces.
 
-    A request has the form of a piece whose index is the first missing one. Its data is the number of the agent that is
-    asked, and then one bit for each index from there on.
+    A request is encoded as a piece whose index is that of the first missing piece. Its data is the number of the agent
+    that should answer, followed by a bitmap of the missing pieces from that index on.
     """
 
     def __init__(

@@ -2,7 +2,7 @@
 
     length (only on a bus, and only if frames vary in length) | head | body | check
 
-The coordinator's agents send it without a head. A `qdpd.Node` has no coordinator, so its head says what the body is.
+The head says what kind of body follows. Only a `qdpd.Node` sends one; agents that have a coordinator omit it.
 """
 
 import binascii
@@ -17,7 +17,7 @@ from .packets import ACKNOWLEDGEMENT_BYTES, WHOLE_FRAME_BYTES, Piece, split
 
 EPOCH_BYTES = DIGEST_BYTES = CHECKSUM_BYTES = 4
 TOP_LEVEL = 4
-"""With N agents, a vote is a number from 0 to this many times N."""
+"""The highest level of a node's stop vote. With N agents, a vote is a number from 0 to TOP_LEVEL·N."""
 _SHORT_CHECK_AGENTS = _SHORT_BYTES = 16
 _MOST_PIECES = 128
 
@@ -27,18 +27,19 @@ def bus_check_bytes(agents: int, frame_bytes: int) -> int:
 
 
 class Origin(NamedTuple):
-    """What a packet's check says of it."""
+    """The fields that are encoded in a packet's checksum."""
 
     sender: int
     is_request: bool
     goes_on: bool
-    """Whether more packets of the same turn follow."""
+    """Whether the sender has more packets to send in this turn on the bus."""
 
 
 class Check:
-    """A CRC, XOR a word that encodes the packet's `Origin`. So that costs no byte, as the address costs none in Mode S.
+    """A packet's checksum: a CRC, XORed with a word that encodes the `Origin`, which thus takes no extra byte.
 
-    It does weaken the check: with N agents, 4N in 65,536 random packets pass a CRC-16.
+    Mode S sends its address in the same way. The check is weaker: with N agents, 4N in 65,536 random packets pass a
+    CRC-16.
     """
 
     def __init__(self, agents: int, size: int, key: bytes) -> None:
@@ -46,7 +47,7 @@ class Check:
         self._crc: Callable[[bytes, int], int] = binascii.crc_hqx if size == 2 else zlib.crc32
         origins = map(Origin._make, product(range(1, agents + 1), (False, True), (False, True)))
         index_bytes = 2 if 4 * agents <= 2**16 else 4
-        # Appending zeros spreads the words apart, so that a damaged byte in a packet cannot turn one into another.
+        # Hashing with trailing zeros spreads the words apart, so one corrupt byte cannot turn one origin into another.
         self._words = {
             origin: self._crc(index.to_bytes(index_bytes) + bytes(128), 0) % self._modulus
             for index, origin in enumerate(origins)
@@ -54,7 +55,7 @@ class Check:
         self._origins = {word: origin for origin, word in self._words.items()}
 
     def seal(self, data: bytes, origin: Origin, unsent: bytes = b"") -> bytes:
-        """Appends the check. It also covers `unsent`, which the receiver must know."""
+        """Appends the checksum. It also covers `unsent`, bytes that the receiver must already know."""
         check: int = self._crc(unsent + data, self._seed) % self._modulus ^ self._words[origin]
         return data + check.to_bytes(self.size)
 
@@ -65,8 +66,6 @@ class Check:
 
 
 class Heard(NamedTuple):
-    """A node's packet that has passed its check."""
-
     sender: int
     is_request: bool
     goes_on: bool
@@ -81,7 +80,7 @@ class Wire:
         """`degree` is the most neighbours that an agent has, and `limit` is `link.max_packet`."""
         schedule, self.is_bus = Schedule(layout), is_bus
         self.hello, self.told, self.checksum, self.piece = (TOP_LEVEL * agents + kind for kind in (1, 2, 3, 4))
-        """The heads of the packets that hold no frame. Any lower head is a vote, and is followed by a frame."""
+        """The head values of the packets that hold no frame. Any lower head is a stop vote, and a frame follows it."""
         self.bitmap_bytes = (degree + 7) // 8
         self.is_addressed = is_bus and layout.is_per_link
         """Whether a byte before the frame names its receiver."""
@@ -134,14 +133,14 @@ class Wire:
         return int.from_bytes(content[: self._head_bytes]), content[self._head_bytes :]
 
     def open(self, packet: bytes, unsent: bytes = b"") -> Heard | None:
-        """Returns None if the packet is damaged, or another plan's. On a bus, nothing is `unsent`."""
+        """Returns None if the packet is corrupt or belongs to another plan. On a bus, `unsent` is always empty."""
         head, body = self.parts(packet)
         is_whole = body and head <= self.piece and len(body) == self._body_bytes.get(head, len(body))
         origin = self._check.origin(packet, unsent) if is_whole else None
         return Heard(*origin, head, body) if origin else None
 
     def length(self, data: bytes) -> int | None:
-        """Returns the length of the packet that starts these bytes of a bus, or None if none can start so."""
+        """Returns the length of the packet at the start of `data`, read from a bus, or None if the start is invalid."""
         if self._length_bytes:
             length = 1 + data[0] + self._check.size
             return length if self._around < length <= self._limit else None
@@ -149,14 +148,14 @@ class Wire:
         return self._around + self._body_bytes.get(head, self._frame_body) if head < self.piece else None
 
     def continued(self, packet: bytes) -> bytes:
-        """Returns a packet for a bus with the mark that more of the same turn follow."""
+        """Returns the bus packet resealed with `goes_on` set, to say that more packets follow in this turn."""
         origin = self._check.origin(packet)
         assert origin
         return self._check.seal(packet[: -self._check.size], origin._replace(goes_on=True))
 
 
 class Joiner:
-    """Joins the pieces of each sender's long packets. The result has a check of its own, which exposes a mixture.
+    """Reassembles each sender's long packets. A joined packet has its own checksum, which detects mixed-up pieces.
 
     Pieces are kept until others replace them, so a retransmission fills the gaps that the first attempt left.
     """
@@ -165,7 +164,7 @@ class Joiner:
         self._pieces: dict[int, dict[int, Piece]] = {}
 
     def add(self, heard: Heard) -> bytes:
-        """Returns what may be a whole packet, or nothing while a piece is missing."""
+        """Adds a piece. Returns the joined packet, not yet verified, or b"" while a piece is missing."""
         place, is_last = divmod(heard.body[0], 2)
         pieces = self._pieces.setdefault(heard.sender, {})
         pieces[place] = Piece(place, bool(is_last), heard.body[1:])

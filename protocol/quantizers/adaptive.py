@@ -1,4 +1,4 @@
-"""The uniform ranges whose step follows from past codes, so nothing extra is sent. Constants come from experiment."""
+"""Uniform ranges that adapt their step to past codes, so no scale is sent. The constants were found by experiment."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Mapping
@@ -14,12 +14,12 @@ from .uniform import Uniform
 
 _INNER_FACTOR = 0.89
 _OUTER_FACTORS: dict[int, tuple[float, tuple[float, ...]]] = {
-    # For each number of levels: the factor after the opposite outermost code, and those after runs of 1 to 5.
+    # Keyed by levels: the step's factor after a jump between the outermost codes, and after runs of 1 to 5 of one.
     2: (0.92, (1.0, 0.95, 1.1, 1.45, 1.6)),
     3: (0.92, (0.95, 1.1, 1.5, 1.5, 1.6)),
     4: (1.2, (1.1, 1.3, 1.4, 1.6, 1.6)),
 }
-_KINDS = 5  # A code is the lowest, a low one, one in the inner half, a high one, or the highest.
+_KINDS = 5  # The kinds of code are: lowest, low, in the inner half, high, and highest.
 
 _Tables: TypeAlias = tuple[Callable[[Any], Any], Any, Any]
 """A function that gives a code's kind, and the tables of factors and of next rows, both indexed by row plus kind."""
@@ -30,8 +30,8 @@ class Adaptive(Uniform[Parameters, AdaptiveState]):
     """`range = "adaptive"`: each coordinate's step follows from its own past codes, as in Jayant's speech coders.
 
     A code in the inner half shrinks the step. A run of equal outermost codes grows it, and faster the longer the run
-    lasts; so clipping is how this range zooms out, and is no fault. With 2 or 3 levels a short run is mere rounding
-    noise, and still shrinks the step. The state is c, l and a row of the tables, which gives the run's signed length.
+    lasts, so clipping is how this range zooms out. With 2 or 3 levels a short run is only rounding noise, and still
+    shrinks the step. The state is the centre, the step, and a table row that encodes the current run's signed length.
     """
 
     accepts_rows = True
@@ -76,21 +76,21 @@ class Adaptive(Uniform[Parameters, AdaptiveState]):
 class Tracking(Adaptive):
     """`range = "tracking"`: the adaptive range, made to grow quickly after a long time at rest.
 
-    A run that has converged leaves its steps at the size of rounding errors, and `adaptive` takes some 70 rounds to
-    zoom out from there. This range grows faster once a run of outermost codes is too long to be chance.
+    After convergence the steps are as small as rounding errors, and `adaptive` needs about 70 rounds to zoom out again.
+    This range grows faster once a run of outermost codes is too long to be due to chance.
     """
 
     later_factors = (4.0,)
 
 
-_VOTES = {  # From this many levels: base, then size, lag1 and lag2 in hundredths.
+_VOTES = {  # Keyed by the least number of levels: `Pooled`'s base, then size, lag1 and lag2 in hundredths.
     2: (1.03, 0, 25, 11),
     3: (0.82, 28, 28, 4),
     4: (0.745, 47, 32, 6),
     8: (0.68, 130, 20, 0),
 }
 _FINEST = 1023
-"""u is kept as a whole number up to this, so that the sum of votes is exact in any order, on any machine."""
+"""The largest integer that represents `Pooled`'s u = 1. Integer votes sum exactly in any order, on any machine."""
 
 PooledState: TypeAlias = tuple[Vector, Vector, Codes, Codes]
 
@@ -98,13 +98,13 @@ PooledState: TypeAlias = tuple[Vector, Vector, Codes, Codes]
 class Pooled(Uniform[Parameters, PooledState]):
     """`range = "pooled"`: an adaptive range in which the coordinates of a vector vote on the step together.
 
-    With u in [−1, 1] a coordinate's code, and u′ and u″ its two codes before, the coordinate votes for the factor
+    Let u be a coordinate's code scaled to [−1, 1], and u′ and u″ its previous two. Its vote for the step's factor is
 
         base + size·u² + lag1·u·u′ + lag2·u·u″
 
-    Large codes and repeated signs mean that the decoded value lags, so the step grows. Half of each coordinate's
-    factor is the vector's mean vote, which removes most jitter; half is its own, so that a lone straggler can catch
-    up. This suits methods that converge fast, such as ADMM. The state is c, l, u′ and u″.
+    Large codes and repeated signs mean that the decoded value lags, so the step grows. A coordinate's factor is half
+    the vector's mean vote, which removes most jitter, and half its own vote, so that a single lagging coordinate can
+    catch up. This suits fast methods, such as ADMM. The state is the centre, the step, u′ and u″.
     """
 
     keeps_pace = accepts_rows = True
@@ -112,7 +112,7 @@ class Pooled(Uniform[Parameters, PooledState]):
     def __init__(self, setup: QuantizerSetup, params: Parameters) -> None:
         super().__init__(setup, params)
         base, self._size, self._lag1, self._lag2 = _VOTES[max(key for key in _VOTES if key <= setup.levels)]
-        # A fast method is held back by how fast the step shrinks. The cap leaves room to grow.
+        # A fast method converges only as fast as the step shrinks. The cap on `pace` lets the step still grow.
         self._base = base - 0.5 * min(setup.pace, 0.3)
         self._unit = min(self.top, _FINEST)
         self._weight = 1 / (200 * self._unit * self._unit)

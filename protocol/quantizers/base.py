@@ -14,7 +14,7 @@ from ..serialization import Parameters
 FLOAT64_LEVELS = 2**64
 """The `levels` of unquantized values, whose codes are their bit patterns."""
 MOST_SIDE = float(np.finfo(np.float32).max)
-"""The greatest side float that a frame can hold."""
+"""The largest side value that a frame can hold, since it is sent as a float32."""
 
 P = TypeVar("P", bound=Parameters)
 S = TypeVar("S")
@@ -30,7 +30,7 @@ class _Fields(NamedTuple):
 
 
 class Message(_Fields):
-    """One vector, encoded. It unpacks as (codes, side, clipped)."""
+    """One quantized vector. It unpacks as (codes, side, clipped)."""
 
     indices: NDArray[Any] | None = None
     """If set, only these coordinates are sent, in this order, with one code each."""
@@ -58,56 +58,56 @@ class QuantizerSetup:
 
     levels: int
     step: float
-    """The first distance between levels."""
+    """The initial distance between levels."""
     shrink: float
-    """e^(−decay), worked out once because `exp` may differ between machines."""
+    """The step's factor per round, e^(−decay). It is computed once, because `exp` may differ between machines."""
     scale: float
     """S_0, the size of the problem in the units of x."""
     pace: float = 0.0
-    """The rate per round that the algorithm is expected to reach, or 0 if it is not a fast one."""
+    """The convergence rate per round expected of a fast algorithm, or 0 for any other."""
     differences: bool = False
-    """The algorithm sends differences, so the range stays centred on zero."""
+    """Whether the algorithm sends differences, so that the range stays centred on zero."""
     seed: int = 0
     """The value of `algorithm.seed`, for random draws that the sender and its receivers must share."""
 
 
 class Range(ABC, Generic[P, S]):
-    """The sender and each neighbour keep a state S for each vector, and change it only in `decode`.
+    """A quantizer. The sender and each receiver keep a state of type S per vector, which only `decode` advances.
 
-    So that they agree on any two machines, `decode` uses only +, −, × and ÷. A checkpoint holds the state, and gives
-    tuples back as lists.
+    `decode` uses only +, −, × and ÷, so that all machines compute identical states. Checkpoints store the state, and
+    restore its tuples as lists.
     """
 
     parameters: ClassVar[type[Parameters]] = Parameters
-    """The class P, whose fields are its keys in `[quantizer]`, besides those in `QuantizerSetup`."""
+    """The class P, whose fields are the range's own keys in `[quantizer]`, besides those in `QuantizerSetup`."""
 
     side_floats = 0
     may_be_silent = False
-    """`encode` may return None, at one flag bit for each vector. `decode` then gets None."""
+    """Whether `encode` may return None to send nothing; `decode` then gets None. It costs a flag bit per vector."""
     accepts_floats = False
-    """Where n = 1, it takes plain floats and ints as well as arrays."""
+    """Whether the range accepts plain floats and ints in place of arrays of length 1."""
     accepts_rows = False
     """It has `encode_rows`, and `decode` takes many senders' vectors as the rows of an array. Its state is None, or a
     tuple of arrays and numbers."""
     is_repeatable = True
-    """`encode` always chooses the same codes, so `--verify` can choose them again."""
+    """Whether `encode` is deterministic, so that `--verify` can reproduce its codes."""
 
     # The automatic parameters and the advice depend on the following attributes.
     is_exact = False
     is_predictable = True
-    """The attributes below are known, so `check` can predict its effect. For a user's quantizer they are not."""
+    """Whether the attributes below are known, so that `check` can predict the effect. False for a user's quantizer."""
     zooms_out = True
-    """Its step can grow again. A range that cannot gets more cautious parameters."""
+    """Whether the step can grow again. If it cannot, the automatic parameters are more cautious."""
     shrinks = False
-    """Its step falls by `shrink` each round, and so sets the run's pace."""
+    """Whether the step is multiplied by `shrink` each round, which then sets the run's convergence rate."""
     rounds_at_random = False
-    """Its rounding is random, which removes the bias but adds much noise."""
+    """Whether rounding is stochastic, which removes the bias but adds much noise."""
     skips_at_random = False
-    """It leaves coordinates out, however far they have moved."""
+    """Whether the range omits random coordinates, however far they have moved."""
     keeps_pace = False
-    """It follows a fast method closely enough for over-relaxation."""
+    """Whether the range tracks a fast method closely enough to allow over-relaxation."""
     noisy_loop_gains: ClassVar[Mapping[int, float]] = {}
-    """For each number of levels, the α·T·σ_N above which QDPD tends to amplify its rounding noise."""
+    """For each number of levels, the loop gain α·T·σ_N above which QDPD tends to amplify the quantization noise."""
 
     def __init__(self, setup: QuantizerSetup, params: P) -> None:
         self.setup, self.params, self.levels = setup, params, FLOAT64_LEVELS if self.is_exact else setup.levels
@@ -115,16 +115,16 @@ class Range(ABC, Generic[P, S]):
         """L, the highest code."""
         self.half = self.top / 2
         self.recentres = not setup.differences
-        """The levels are centred on the previous decoded value, and not on zero."""
+        """Whether the levels are centred on the previous decoded value, and not on zero."""
 
     @classmethod
     def uses_pace(cls) -> bool:
-        """Returns whether its codes depend on the set-up's `pace`."""
+        """Returns whether the range's codes depend on `QuantizerSetup.pace`."""
         return cls.keeps_pace and not cls.is_exact
 
     @classmethod
     def is_fixed(cls) -> bool:
-        """Returns whether its step never changes, so that a run reaches only a neighbourhood of the optimum."""
+        """Returns whether the step is constant, in which case a run reaches only a neighbourhood of the optimum."""
         return not (cls.zooms_out or cls.shrinks)
 
     @classmethod
@@ -133,7 +133,7 @@ class Range(ABC, Generic[P, S]):
         return None
 
     def shows_indices(self, n: int) -> bool:
-        """Returns whether its messages may have `indices`."""
+        """Returns whether the range's messages may have `indices`."""
         return False
 
     def indices(self, state: S, message: Message) -> NDArray[Any] | None:
@@ -157,11 +157,11 @@ class Range(ABC, Generic[P, S]):
         """Returns the decoded values and the next state."""
 
     def copied(self, state: S) -> S:
-        """Returns a state that can be decoded from without changing this one."""
+        """Returns a state that is safe to pass to `decode`. A range whose `decode` mutates the state must copy it."""
         return state
 
     def has_lost(self, state: S, values: Vector) -> bool:
-        """Returns whether the range can never reach `values` again. It is asked after a clipped frame."""
+        """Returns whether the range can never reach `values` again. This is called after a frame was clipped."""
         return False
 
     def step(self, state: S) -> Vector | None:
@@ -169,7 +169,7 @@ class Range(ABC, Generic[P, S]):
         return None
 
     def extent(self, state: S, message: Message) -> tuple[Vector, Vector] | None:
-        """Returns the centre of the levels for this message, and how far they reach either way."""
+        """Returns the centre of the levels for this message, and the distance from there to the outermost level."""
         return None
 
 

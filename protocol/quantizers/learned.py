@@ -1,12 +1,12 @@
-"""`range = "learned"`: as `pooled`, but the axes along which it quantizes are learnt from the codes too.
+"""`range = "learned"`: like `pooled`, but the quantizer's axes are also learnt from the codes.
 
-On an ill-conditioned problem a vector moves far along some directions and hardly at all along others, and rounding
-each coordinate alike stirs up the stiff ones. Here the rows b_k of a matrix B are the steps:
+On an ill-conditioned problem, rounding all coordinates alike excites the stiff directions. Here the steps are the rows
+b_k of a matrix B. With q′ and q″ the last two decoded values, β a momentum and L the highest code, the next value is
 
     q = q′ + β·(q′ − q″) + Σ_k (code_k − L/2)·b_k
 
-Where two codes agree in sign, now or lately, their rows lean towards each other. docs/formats.md has each operation in
-order. For large n, B stays diagonal. The constants were found by experiment.
+When the codes of two rows agree in sign, now or recently, those rows rotate towards each other. For large n, B stays
+diagonal. docs/formats.md lists each operation in order. The constants were found by experiment.
 """
 
 from math import fsum, sqrt
@@ -20,25 +20,25 @@ from .base import Message, QuantizerSetup, Range
 from .uniform import RESOLUTION
 
 MOST_DENSE_DIMENSION = 128
-"""Above this, n×n matrices take too long to learn, and to solve with in each round."""
-_VOTES = {  # From this many levels: base, size, lag1 and lag2, as for `pooled`.
+"""The largest n for which B is a full matrix. A larger one takes too long to learn, and to solve with in each round."""
+_VOTES = {  # Keyed by the least number of levels: base, size, lag1 and lag2, as in `Pooled`.
     2: (1.02, 0.0, 0.35, 0.12),
     3: (0.82, 0.28, 0.28, 0.04),
     4: (0.745, 0.47, 0.32, 0.06),
     8: (0.68, 1.3, 0.2, 0.0),
 }
 _POOLING, _WIDE_POOLING = 0.75, 0.5
-"""The mean vote's share of each factor. It is less for large n, where resting coordinates would outvote the others."""
+"""The mean vote's weight in each step factor. It is lower for large n, or idle coordinates would outvote the rest."""
 _MOMENTUM = 0.2
 _LEAN_NOW, _LEAN_LATELY = 0.0215, 0.025
-"""How far rows lean together when their codes agree now, or agreed lately. Each is divided by √n."""
+"""How far two rows of B rotate together when their codes agree now, or agreed recently. Both are divided by √n."""
 
 State: TypeAlias = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
 """The state is q′, q′ − q″, B or its diagonal, the last two codes as u in [−1, 1], and the codes' running mean."""
 
 
 def _combined(weights: Floats, steps: Floats) -> Floats:
-    """Adds the weighted rows in order, since a BLAS product may round differently on another machine."""
+    """Returns Σ_k weights_k·b_k, summed in order because a BLAS product may round differently on another machine."""
     total: Floats = weights * steps if steps.ndim == weights.ndim else np.add.reduce(weights[..., None] * steps, -2)
     return total
 

@@ -11,7 +11,7 @@ from ..serialization import Parameters
 from .base import MOST_SIDE, Message, Range
 
 State: TypeAlias = tuple[Floats, int]
-"""The centre, and how many messages have been sent."""
+"""The centre of the range, and how many messages have been sent."""
 
 
 class Params(Parameters, frozen=True):
@@ -19,19 +19,19 @@ class Params(Parameters, frozen=True):
 
 
 class Sparse(Range[Params, State]):
-    """Sends only `keep` coordinates of d = s − c, with their scale r.
+    """Sends only `keep` coordinates of the value minus the centre c, with a scale r. With L the highest code:
 
-        q_k = c_k + (code − L/2)·r/(L/2)  for those, and  q_k = c_k  for the others
+        q_k = c_k + (code − L/2)·r/(L/2) for a coordinate that is sent, and q_k = c_k for any other
 
-    The centre c is the previous decoded value, so what is left out is sent later. For an algorithm that sends
-    differences it is zero.
+    q is the decoded value. c is the previous q, so an omitted change is sent later. For an algorithm that sends
+    differences, c is zero.
     """
 
     parameters, side_floats, is_repeatable = Params, 1, False
 
     @classmethod
     def codes_sent(cls, params: Params, n: int) -> int:
-        """By default it sends a tenth of the coordinates, rounded up."""
+        """Returns `keep`, which defaults to a tenth of the coordinates, rounded up."""
         return min(params.keep or -(-n // 10), n)
 
     def init(self, zeros: Vector) -> State:
@@ -70,7 +70,7 @@ class TopK(Sparse):
 
 
 class RandK(Sparse):
-    """Sends random coordinates. Both ends draw them from the seed and the count, so the indices cost nothing."""
+    """Sends random coordinates. Both ends draw them from the seed and the message count, so no indices are sent."""
 
     skips_at_random = True
 
@@ -88,12 +88,12 @@ class RandK(Sparse):
 
 
 class Norm(Range[Parameters, Vector]):
-    """`range = "norm"`: unbiased stochastic rounding of d = s − c, scaled by r = ‖d‖∞, sent as a float32.
+    """`range = "norm"`: unbiased stochastic rounding of d, the value minus the centre c. r = ‖d‖∞ is sent as a float32.
 
         code = floor((d/r + 1)·L/2 + u),  u uniform on [0, 1)        q = c + (code − L/2)·r/(L/2)
 
-    Source: QSGD (Alistarh et al., 2017), with the ∞-norm that LEAD uses. The state is the centre c: the
-    previous decoded value, or zero for an algorithm that sends differences.
+    L is the highest code, and q the decoded value. The state is c: the previous q, or zero for an algorithm that sends
+    differences. Source: QSGD (Alistarh et al., 2017), with the ∞-norm that LEAD uses.
     """
 
     side_floats = 1

@@ -1,6 +1,6 @@
 """The uniform quantizer, and the ranges that ignore the codes: `geometric`, `fixed` and the unquantized `none`.
 
-The levels are equally spaced around the previous decoded value c. With L = levels − 1 and the step l:
+The levels lie a step l apart, around the previous decoded value c. With L = levels − 1, a value s decodes to q:
 
     code = clip(floor((s − c)/l + L/2 + 0.5), 0, L)        q = c + (code − L/2)·l
 """
@@ -17,14 +17,14 @@ from ..serialization import Parameters
 from .base import Message, P, QuantizerSetup, Range
 
 RESOLUTION = 2.0**-52
-"""The step never falls below RESOLUTION·max(4|c|, S_0), or a converged run would lose its range."""
+"""A step is at least RESOLUTION·max(4|c|, S_0), where S_0 is the problem's scale, or a converged range would vanish."""
 
 _unclipped = lru_cache(1024)(Message)
 S = TypeVar("S", bound=tuple[Vector, Vector, *tuple[Any, ...]])
 
 
 class Uniform(Range[P, S]):
-    """The encoder that the ranges share. Their states start with (c, l).
+    """The base class of the uniform ranges, with their shared encoder. Each state starts with the centre and the step.
 
     Where n = 1 the vectors may be plain floats. A subclass that needs arrays sets `accepts_floats = False`.
     """
@@ -48,7 +48,7 @@ class Uniform(Range[P, S]):
         return codes.astype(np.int64), codes != nearest
 
     def floored(self, step: Vector, decoded: Vector) -> Vector:
-        """Returns the step, raised if need be to the least that float64 can resolve."""
+        """Returns the step, raised if necessary to the smallest that float64 can resolve at `decoded`."""
         if type(step) is float and type(decoded) is float:
             return max(step, 4 * RESOLUTION * abs(decoded), self.least_step)
         floored: Floats = np.maximum(step, np.maximum(4 * RESOLUTION * np.abs(decoded), self.least_step))
@@ -84,12 +84,12 @@ class Geometric(Uniform[Parameters, GeometricState]):
         if not isinstance(decoded, float):
             largest = decoded if decoded.shape[-1] == 1 else np.abs(decoded).max(axis=-1, keepdims=True)
             step = self.floored(step, largest)
-        elif step < self.least_step or step < 4 * RESOLUTION * abs(decoded):  # This test spares a slow call.
+        elif step < self.least_step or step < 4 * RESOLUTION * abs(decoded):  # This test avoids a slow call.
             step = self.floored(step, decoded)
         return decoded, (decoded if self.recentres else centre, step)
 
     def has_lost(self, state: GeometricState, values: Vector) -> bool:
-        """Returns whether `values` lie beyond all the distance that the shrinking range can still travel."""
+        """Returns whether `values` are further from the centre than the sum of all future steps can cover."""
         centre, step = state
         if self.shrink >= 1 or not self.recentres:
             return False
