@@ -12,6 +12,7 @@ from collections import Counter
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+import dpkt
 import numpy as np
 import pytest
 from bus_support import Bus
@@ -90,7 +91,7 @@ def test_six_nodes_on_a_bus_settle_and_a_listener_records_every_byte(commands):
         return data
 
     with Bus(ports=7, alter=count) as bus:
-        listener = commands.qdpd("listen", "plan.json", "--device", "bus7", "--out", "run", "--json")
+        listener = commands.qdpd("listen", "plan.json", "--device", "bus7", "--out", "run", "--pcap", "pcap", "--json")
         wait_until(lambda: "Listening" in listener.err)
         watcher = commands.qdpd("watch", "run", "--json", "--every", 0.2)
         nodes = [
@@ -107,6 +108,8 @@ def test_six_nodes_on_a_bus_settle_and_a_listener_records_every_byte(commands):
     assert written[7] == 0
     assert (summary["status"], summary["x"]) == ("converged", pytest.approx([price_for(283.4)], rel=1e-7))
     assert summary["traffic"]["wire_bytes_total"] == bus.heard
+    with open("pcap", "rb") as file:
+        assert sum(len(packet) for _, packet in dpkt.pcap.Reader(file)) == bus.heard
     packets = qdpd_json("inspect", "run", "--frames")
     assert {len(packet["packet"]) // 2 for packet in packets if packet["kind"] == "frame"} == {4}
     assert qdpd_json("inspect", "run", "--verify")["verify"]["frames"] == 6 * summary["rounds"]

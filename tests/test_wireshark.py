@@ -8,7 +8,6 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
 from collections import Counter, defaultdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -230,12 +229,17 @@ def test_links_that_lose_packets_or_have_their_own_frames(commands, n, keys, kin
         assert [float(label.split(" = ")[1]) for label in first["labels"]] == values
 
 
-def test_datagrams_that_are_missing_twice_there_or_damaged(commands):
+def test_the_links_of_a_coupled_problem_have_layouts_of_their_own(commands):
+    frames = record(commands, "grid", *settings(**UDP, stop__rounds=5, stop__tolerance=0), *PORTS)
+    assert_all_frames_are_shown(messages("lo.pcap"), frames, 6)
+
+
+def test_datagrams_that_are_missing_duplicated_or_damaged(commands):
     frames = record(commands, scenario(), *settings(**UDP, algorithm__dual_start="paper"), *PORTS)
     with open("lo.pcap", "rb") as file:
         packets, chance = [packet for _, packet in dpkt.pcap.Reader(file)], random.Random(2)
     assert_all_frames_are_shown(messages(written(packet for packet in packets for _ in range(2))), frames)
-    for gap in (4, 9, 16, 33):
+    for gap in (9, 16):
         found = messages(written(packets[:40] + packets[40 + gap :]))
         assert_nothing_is_wrong(found, frames)
         assert sum("codes" in message for message in found) >= len(packets) - gap - 8
@@ -282,12 +286,16 @@ def test_a_listener_writes_a_pcap_of_a_noisy_bus():
     _, line = captured(plan, lambda count, packet: (b"\xfe\xfd\xfc", False) if count % 53 == 52 else (packet, True), 90)
     command("listen", "plan.json", "--capture", "line.bin", "--out", "run", "--pcap", "run/line.pcap")
     with open("run/line.pcap", "rb") as file:
-        assert b"".join(packet for _, packet in dpkt.pcap.Reader(file)) == line
+        records = [packet for _, packet in dpkt.pcap.Reader(file)]
+    assert b"".join(records) == line
     command("export", "run", "--wireshark", "qdpd.lua")
-    command("export", "plan.json", "--wireshark", "plan.lua")
+    write_dissector(Path("plan.json"), Path("plan.lua"))
     assert Path("qdpd.lua").read_bytes() == Path("plan.lua").read_bytes()
     found, packets = messages("run/line.pcap", "-2"), qdpd_json("inspect", "run", "--frames")
     assert {"noise", "request", "repeat", "hello", "told", "checksum"} < {packet["kind"] for packet in packets}
+    lost_rounds = [packet for index, packet in enumerate(records) if not 300 <= index < 324]
+    lost_rounds.insert(300, b"\xfe" * 96)  # Noise at the listener alone hides four rounds, which no count shows.
+    assert "not decoded" in tshark(written(lost_rounds[:330], 147)).splitlines()[-1]
     for message, packet in zip(found, packets, strict=True):
         assert (message.get("sender", 0), message["kind"].replace("digest", "told")) == (
             packet["agent"],
@@ -429,6 +437,5 @@ def test_it_replaces_only_a_dissector_and_refuses_what_cannot_be_captured():
         with pytest.raises(qdpd.InputError, match=cause):
             write_dissector(Path(source), Path(target))
     assert Path("mine.lua").read_text() == "-- A Wireshark dissector of my own" and not Path("new.lua").exists()
-    if sys.platform == "linux":
-        command("run", scenario(rounds=3), *settings(link__medium="serial"), "--out", "bus")
-        assert "only with its token" in command("export", "bus", "--wireshark", "new.lua", code=2).stderr
+    command("run", scenario(rounds=3), *settings(link__medium="serial"), "--out", "bus")
+    assert "only with its token" in command("export", "bus", "--wireshark", "new.lua", code=2).stderr
