@@ -11,7 +11,7 @@ from importlib import import_module
 from pkgutil import extend_path
 from typing import TYPE_CHECKING
 
-# In a checkout this folder hides an installed copy, and the other packages are only in that copy.
+# In a checkout, this folder shadows the installed package, which alone holds the subpackages.
 __path__ = extend_path(__path__, __name__)
 
 _HOMES = {

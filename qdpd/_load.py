@@ -11,12 +11,12 @@ from .analysis.sweep.folder import SWEEP
 
 
 def load(folder: PathLike, *, plugins: Iterable[PathLike] = ()) -> Any:
-    """Opens a run's folder as a Run, or a sweep's as what `qdpd.sweep` returns.
+    """Opens a run's folder as a Run, or a sweep's folder as the object that `qdpd.sweep` returns.
 
     `plugins` are the files of your own code, needed only to decode frames and to trace the objective.
     """
     if Path(folder, SWEEP).is_file():
-        from ._sweep import load_sweep  # It is slow to import, and a run does not need it.
+        from ._sweep import load_sweep  # Slow to import, and not needed for a run.
 
         return load_sweep(Path(folder).resolve())
     return Run(SavedRun(Path(folder).resolve()), Plugins.from_files(plugins))

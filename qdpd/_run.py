@@ -1,4 +1,4 @@
-"""`qdpd.run` and the Run that it returns; and `qdpd.check` and `qdpd.plan`, which take the same arguments."""
+"""`qdpd.run`, `qdpd.check` and `qdpd.plan`, which take the same scenario arguments, and the class Run."""
 
 import logging
 import os
@@ -34,7 +34,7 @@ Events: TypeAlias = Sequence[Mapping[str, Any]] | None
 
 
 class Run:
-    """A run folder. `summary` holds all of summary.json; the most used keys are attributes too."""
+    """The results in a run folder. `summary` holds all of summary.json; the most used keys are attributes too."""
 
     def __init__(self, saved: SavedRun, plugins: Plugins) -> None:
         self._saved, self._plugins = saved, plugins
@@ -48,7 +48,7 @@ class Run:
         """What happened and, if the run did not converge, which key to change."""
         self.rounds: int = summary.rounds
         self.x: Floats = np.array(summary.x or [], np.float64)
-        """The mean of the agents' x. With a regularizer, one proximal step follows, so that its zeros are exact."""
+        """The mean of the agents' x. With a regularizer, a proximal step is applied to it, to make zeros exact."""
         self.x_agents: Floats = np.array(summary.x_agents or [], np.float64)
         self.error: float | None = summary.error
         self.relative_error: float | None = summary.relative_error
@@ -59,11 +59,11 @@ class Run:
         self.test: float | None = summary.test
         """The accuracy or the mean squared error on the held-out rows."""
         self.violation: float | None = getattr(summary.section, "violation", None)
-        """The largest violation of a coupling. This and the next two are for coupled problems."""
+        """The largest violation of a coupling. Only coupled problems have this, `prices` and `variables`."""
         self.prices: dict[str, Floats] = _arrays(getattr(summary.section, "prices", None))
         variables = enumerate(getattr(summary.section, "variables", ()), 1)
         self.variables: dict[int, dict[str, Floats]] = {agent: _arrays(own) for agent, own in variables}
-        """Each agent's variables by name, keyed by its number."""
+        """Each agent's variables, keyed by agent number and then by variable name."""
         self.digest: str | None = summary.digest
         self.traffic: Traffic = summary.traffic
 
@@ -72,7 +72,6 @@ class Run:
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """All of summary.json."""
         return self._saved.summary.as_json()
 
     @cached_property
@@ -93,15 +92,15 @@ class Run:
         return list(to_builtins(accuracy.settling_after_events(self._saved)))
 
     def ledger(self) -> dict[str, Any]:
-        """Every bit, in total, by agent and by link, as in `qdpd inspect --json`."""
+        """Returns the traffic counts, in total, by agent and by link, as in `qdpd inspect --json`."""
         return ledger.count_ledger(self._saved).as_json()
 
     def cost_of(self, relative_error: float) -> dict[str, Any]:
-        """The round, bits, bytes and time at which the relative error fell below this for good."""
+        """Returns the rounds, bits, bytes and time needed until the relative error stayed below `relative_error`."""
         return accuracy.cost_as_json(relative_error, accuracy.cost_of(self._saved, relative_error))
 
     def verify(self) -> dict[str, Any]:
-        """Decodes the log afresh. The result has `ok`, and the `problem` if there is one."""
+        """Verifies the wire log by decoding it again. The result has `ok`, and any fault is described in `problem`."""
         return dict(to_builtins(verify.verify(self._saved, self._plugins)))
 
     def plot(self) -> "Figure":
@@ -116,7 +115,7 @@ def _arrays(lists: Mapping[str, Any] | None) -> dict[str, Floats]:
 
 
 def source_of(scenario: PathLike | None, *tables: Table, event: Events) -> Source:
-    """The tables come in the schema's order, which is that of the public functions' keywords."""
+    """Opens a scenario and applies the overrides in `tables`, which must be in the order of `TABLES`."""
     return open_source(scenario).with_tables({**dict(zip(TABLES, tables, strict=True)), EVENT: event})
 
 
@@ -186,7 +185,7 @@ def plan(
     link: Table = None,
     event: Events = None,
 ) -> Plan:
-    """Fixes every parameter of a scenario, as `qdpd.run` would, for `qdpd.Node`. It runs no rounds.
+    """Resolves every parameter of a scenario, as `qdpd.run` would, into a Plan for `qdpd.Node`. It runs no rounds.
 
     With `link={"wait": False}`, the nodes will not wait for each other. Bad input raises InputError.
     """

@@ -22,14 +22,14 @@ Names: TypeAlias = str | Sequence[str] | None
 
 
 class Sweep:
-    """A sweep's folder, which also holds its table as CSV, JSON and LaTeX, and its figures."""
+    """The results of a sweep. Its folder also holds the figures, and the table as CSV, JSON and LaTeX."""
 
     def __init__(self, result: SweepResult) -> None:
         self._result = result
         self.folder: Path = result.folder.resolve()
         self.accuracy: float = result.accuracy
         self.rows: list[Row] = result.rows
-        """One for each run. Fields read as attributes or keys, and `qdpd.load(row.folder)` opens the run."""
+        """One row per run. Fields can be read as attributes or keys, and `qdpd.load(row.folder)` opens the run."""
 
     def __repr__(self) -> str:
         return self.table()
@@ -43,7 +43,7 @@ class Sweep:
         return style
 
     def table(self, spread: str | None = None, *, bits: Names = None, columns: Names = None) -> str:
-        """The table as the command prints it. The arguments are the command's options."""
+        """Returns the table that `qdpd sweep` prints. The arguments are that command's options."""
         style = self._style(spread=spread, bits=bits, columns=columns)
         return comparison_table(self.rows, self.accuracy, style).as_text(len(self.rows))
 
@@ -68,9 +68,9 @@ class Sweep:
         bits: Names = None,
         labels: Table = None,
     ) -> "Figure":
-        """A matplotlib figure of what `show` names, against each of these. By default the first three.
+        """Returns a matplotlib figure of `show` against each axis in `against`: by default rounds, bits and wire.
 
-        With one, the figure is as wide as a journal's column. "bandwidth" alone draws the fitted rate against it.
+        One plot is as wide as a journal's column. "bandwidth" alone plots the fitted convergence rate against bit rate.
         """
         from .analysis.sweep.figures import Comparison
 
@@ -117,8 +117,8 @@ def sweep(
     wire bytes. Unless the scenario's `[sweep]` says otherwise, `repeats` is 1 and `accuracy` 1e-6.
     `dask` is the address of a Dask scheduler whose workers take the runs. At most `jobs` runs go on at once.
 
-    With `tune`, each run's free parameters are first searched, in that many `trials`. `bandwidth` lists bit
-    rates at which to measure the rate of convergence, and `constants` are those of the paper's bound on it.
+    With `tune`, a search of length `trials` first tunes each run's free parameters. `bandwidth` lists bit
+    rates at which to measure the rate of convergence, and `constants` sets the constants in the paper's rate bound.
 
     Bad input raises InputError before anything runs. A run that fails is kept as a row, with a warning. After an
     interrupt, the same call goes on where it stopped.
