@@ -1,4 +1,4 @@
-"""What a run needs of its links, by formula, and the period that fits a budget of bits."""
+"""Computes the load that a run puts on its links, and the period that fits a given bit rate."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +12,7 @@ from .graphs import Graph
 from .schema import LEAST_PERIOD, Scenario
 
 _HEADROOM = 1.05
-"""A channel is never planned to be full, so that the rounds can catch up after a delayed packet."""
+"""The period is this much longer than a round's transmission time, so that rounds can catch up after a delay."""
 _HANDSHAKE_BITS = 40_000
 """An upper bound on a link's TCP and CURVE handshakes, including retransmissions on a full channel."""
 _WINDOW_BYTES, _WINDOW_LINK_BYTES = 300, 60
@@ -40,7 +40,7 @@ class Budget:
 
     @property
     def code_bits(self) -> int:
-        """The bits of those frames that are codes."""
+        """The code bits that one agent sends on one link in one round."""
         return sum(codec.most_code_bits for codec in Schedule(self.layout).later)
 
     @property
@@ -66,7 +66,7 @@ class Budget:
     def _round_seconds(self) -> float:
         """How long one round occupies the busiest channel, or 0 if there is no `link.rate` or no link.
 
-        It allows for encryption whether that is used or not, so that a scenario has one period here and on a LAN.
+        Encryption overhead is always counted, so that a scenario has the same period on one machine and on a LAN.
         """
         link = self.scenario.link
         if not (link.rate and self._copies):
@@ -101,18 +101,18 @@ class Budget:
         )
 
     def telemetry_bytes(self, dimension: int) -> float:
-        """Returns the busiest agent's grant and report for a window whose rounds are all traced, with TCP and CURVE."""
+        """Returns the busiest agent's control bytes per window, including TCP and CURVE, if every round is traced."""
         degree, layout = int(self.graph.degrees.max()), self.layout
         states = 8 * (2 * dimension + sum(layout.sizes.values()))
         per_round: float = states + self.frame_bytes + 4 * (1 + degree) * len(layout.later_rounds)
-        if layout.is_per_link:  # Each frame is reported by both its ends, with its numbers.
+        if layout.is_per_link:  # Sender and receiver both report each frame, with its numbering.
             per_round = states + degree * max(self.scenario.speeds) * 2 * (self.frame_bytes + _NUMBERED_FRAME_BYTES)
         payload = _WINDOW_BYTES + _WINDOW_LINK_BYTES * degree + states + self.scenario.stop.check_every * per_round
         return payload + _SEGMENT_HEADER_BYTES * (1 + ceil(payload / _SEGMENT_BYTES))
 
 
 class NodeBudget(Budget):
-    """The load of a plan's nodes. A packet counts once however many neighbours hear it, as on a radio or a bus."""
+    """The load of standalone nodes. A packet counts once however many neighbours hear it, as on a radio or a bus."""
 
     @property
     def _round_seconds(self) -> float:

@@ -22,7 +22,7 @@ from .schema import Link, ProblemKeys, Scenario
 
 @dataclass(frozen=True)
 class Combination:
-    """What is known of a run so far. A property that returns text names the cause, and is empty if there is none."""
+    """What is known of a run so far. Each `str` property names the setting that causes a condition, or is empty."""
 
     scenario: Scenario
     problem: Problem
@@ -71,7 +71,7 @@ class Combination:
 
     @property
     def unsupported_if_coupled(self) -> str:
-        """The first key that is set, of those that a coupled problem does not take."""
+        """The first setting in use that coupled problems do not support."""
         network = self.scenario.network
         is_set = {
             self.regularizer: self.regularizer,
@@ -92,14 +92,14 @@ class Combination:
 
 
 class Conflict(NamedTuple):
-    """Keys that do not go together. The message is a template, in which `run` is the Combination."""
+    """A set of incompatible keys. `message` is a format string, in which `run` is the Combination."""
 
     arises: Callable[[Combination], object]
     message: str
 
 
 class Requirement(NamedTuple):
-    """What a problem or a network asks of the method. A message goes on to name the methods that would do."""
+    """A property that a problem or network requires of the method. The methods that have it are added to `message`."""
 
     arises: Callable[[Combination], object]
     is_met_by: Callable[[Needs], bool]
@@ -224,7 +224,7 @@ REQUIREMENTS = (
 
 
 def check_combination(run: Combination) -> None:
-    """Raises InputError for a combination that cannot run. What a user's method can do is for its author to judge."""
+    """Raises InputError for a combination that cannot run. A user's method is not checked against REQUIREMENTS."""
     for conflict in CONFLICTS:
         if conflict.arises(run):
             raise InputError(conflict.message.format(run=run))
@@ -252,7 +252,7 @@ def _unmet(run: Combination) -> list[Requirement]:
 
 
 def _methods_that_meet(run: Combination, ignoring_risks: bool = False) -> str:
-    """Lists the built-in methods that meet all of the run's requirements. It is empty if there is none."""
+    """Returns the names of the built-in methods that meet all of the run's requirements, as text that may be empty."""
     rows = [row for row in REQUIREMENTS if row.arises(run) and not (ignoring_risks and row.is_only_a_risk)]
     names = [f'"{name}"' for name, method in ALGORITHMS.items() if all(row.is_met_by(method.needs) for row in rows)]
     return " or ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))

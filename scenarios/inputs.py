@@ -40,7 +40,7 @@ PART_KEYS = {
     "quantizer": ("quantizer", "range", "params"),
     "term": ("problem", "term", "term_params"),
 }
-"""For each part: its table, the key that names it, and the key of its keywords."""
+"""For each part: its scenario table, the key that names the part, and the key that holds its keyword arguments."""
 _GRAPH_KEYS = ("seed", "rows", "probability", "radius", "degree", "header", "weight_from", "directed")
 _BUNDLED_PREFIX = "bundled:"
 INPUTS = "inputs"
@@ -50,7 +50,7 @@ NO_TOPOLOGY = (
     "or a graph file."
 )
 _MOST_LOSSES_IN_A_ROW = 60
-"""Chance alone never loses this many packets in a row."""
+"""Random loss is assumed never to drop this many packets in a row."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -64,10 +64,10 @@ class Inputs:
     """The cost, the method and the range, keyed as in PART_KEYS. There is a "term" only if the scenario names one."""
     plugins: Plugins
     notices: tuple[str, ...]
-    """What the readers left out or had to judge, for the user to see."""
+    """Messages for the user about what the readers skipped or had to guess."""
     in_run_folder: bool
     is_standalone: bool = False
-    """The plan is for `qdpd.Node`, whose packets are not the medium's own."""
+    """Whether the plan is for `qdpd.Node`, which has its own packet format."""
 
     def with_couplings(self, couplings: Sequence[Coupling]) -> "Inputs":
         """Loads the inputs again, now that set-up has shown the user's cost to be a coupled model."""
@@ -132,9 +132,9 @@ def load_inputs(
     plugins: Plugins | None = None,
     couplings: Sequence[Coupling] = (),
 ) -> Inputs:
-    """With `remote`, the data may stay with the agents. `known_parts` are a saved run's, whose code is in `plugins`.
+    """Loads a scenario. With `remote`, the data may stay with the agents.
 
-    `couplings` are the names that a user's models share, once a run's set-up has shown them.
+    `known_parts` come from a saved run, with their code in `plugins`. `couplings` are those that set-up reported.
     """
     scenario, plugins = source.scenario(), plugins or Plugins()
     keys = scenario.problem
@@ -165,7 +165,7 @@ def load_inputs(
         return source.base(f"problem.{key}", getattr(scenario.problem, key))
 
     def graph_for(rows: int | None) -> Graph:
-        # Until the couplings give the links, a star stands in, since it has the greatest degree that there can be.
+        # Until the couplings determine the links, use a star, since it has the largest possible degree.
         topology = "star" if network.topology is None else network.topology
         agents = network.agents or (rows if generator_name(topology) else None)
         shape = {key: getattr(network, key) for key in _GRAPH_KEYS}
@@ -203,7 +203,7 @@ def load_inputs(
 
 
 def named_part(scenario: Scenario, kind: str) -> tuple[Any, dict[str, Any]]:
-    """Returns what the scenario gives for one of PART_KEYS, and the keywords."""
+    """Returns the scenario's value for the part `kind`, a key of PART_KEYS, and that part's keyword arguments."""
     table, key, params = PART_KEYS[kind]
     return getattr(getattr(scenario, table), key), getattr(getattr(scenario, table), params)
 
@@ -275,7 +275,7 @@ def _is_set(scenario: Scenario, key: str) -> bool:
 
 
 def ignored_notices(source: Source) -> Iterator[str]:
-    """Yields a notice for each ignored key. A file may hold several methods' keys, so those count only with --set."""
+    """Yields a notice for each ignored key. Outside `[problem]` only overrides count: a file may serve many methods."""
     scenario = source.scenario()
     for key, part in ignored_keys(source):
         if (key.startswith("problem.") or key in source.overridden) and _is_set(scenario, key):

@@ -24,7 +24,7 @@ def bundled_names() -> list[str]:
 
 @dataclass(frozen=True)
 class Source:
-    """A scenario as written, which may still be changed."""
+    """A scenario's raw tables, before validation. Overrides are applied to this form."""
 
     name: str = "run"
     tables: dict[str, Any] = field(default_factory=dict)
@@ -32,7 +32,7 @@ class Source:
     cases: tuple[dict[str, Any], ...] = ()
     overridden: frozenset[str] = frozenset()
     sweep: dict[str, Any] = field(default_factory=dict)
-    """What `qdpd sweep` does with it, unless told otherwise."""
+    """The `[sweep]` table, which holds defaults for the options of `qdpd sweep`."""
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """Returns a copy with these values. Keys are dotted, as in `quantizer.levels` or `problem.params.width`."""
@@ -53,7 +53,7 @@ class Source:
         return replace(self, tables=tables, overridden=self.overridden | set(values))
 
     def with_defaults(self, values: Iterable[tuple[str, object]]) -> Self:
-        """Returns a copy with these values for the dotted keys that it does not set."""
+        """Returns a copy in which these values fill the dotted keys that are not yet set."""
         given = dotted(self.tables)
         unset = {key: value for key, value in values if given.get(key) is None}
         return replace(self.with_values(unset), overridden=self.overridden)
@@ -62,9 +62,9 @@ class Source:
         return self.with_values(dotted(tables))
 
     def base(self, key: str, value: object) -> Path:
-        """Returns the folder in which a relative path starts.
+        """Returns the folder against which a relative path in `key` is resolved.
 
-        That is the scenario file's folder. For a value from outside the file, the current folder is tried first.
+        That is the scenario file's folder. For an overridden key, the current folder is tried first.
         """
         folder = self.file.parent if self.file else Path()
         if key not in self.overridden:
@@ -169,7 +169,7 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
 
 
 def as_tables(scenario: Scenario) -> dict[str, dict[str, Any]]:
-    """Returns the scenario's tables without the keys that hold nothing, which TOML cannot write."""
+    """Returns the scenario's tables, without empty dicts and without None values, which TOML cannot represent."""
     tables = {name: msgspec.structs.asdict(getattr(scenario, name)) for name in TABLES}
     return {
         name: {key: value for key, value in table.items() if value is not None and value != {}}

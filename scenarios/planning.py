@@ -1,4 +1,4 @@
-"""Turns a scenario and the agents' summaries into the plan: every "auto" gets its number here."""
+"""Turns a scenario and the agents' set-up reports into the plan, in which every "auto" has a value."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -38,7 +38,7 @@ def _uses_pace(inputs: Inputs) -> bool:
 def wants_hessians(inputs: Inputs) -> bool:
     """Tells whether any "auto" needs the agents' Hessians. If none does, each agent reports only a few numbers."""
     keys, part = list(method_kind(inputs.parts["algorithm"]).needs.hessians_for), inputs.parts["quantizer"]
-    if keys and inputs.graph.size == 1:  # With no graph to go by, every key follows from the cost.
+    if keys and inputs.graph.size == 1:  # With a single agent, every parameter depends on the cost alone.
         return True
     keys = [key for key in keys if key != "quantizer.pace" or _uses_pace(inputs)]
     keys += ["quantizer.decay"] if range_kind(part).shrinks or not range_kind(part).is_predictable else []
@@ -110,7 +110,7 @@ def make_plan(inputs: Inputs, reports: Sequence[Sizes], ask_channels: AskChannel
     if frame_bytes * scenario.stop.check_every > MAX_MESSAGE_BYTES // 2:
         most = max(1, MAX_MESSAGE_BYTES // 2 // frame_bytes)
         raise InputError(f"A window of frames this large is too much to report. Set stop.check_every = {most}.")
-    # A budget sets the period from the frames' size, and a parameter such as QDPD's gain must follow it.
+    # A bit-rate limit sets the period from the frame size. Tune again, since QDPD's gain depends on the period.
     if (period := budget.period) != context.period:
         tuning = given | choose(replace(context, period=period), method).choice.keys
     resolved = changed(
@@ -157,7 +157,7 @@ def check_held_reports(scenario: Scenario, plan: Plan) -> None:
 
 
 def plan_notices(scenario: Scenario, plan: Plan) -> Iterator[str]:
-    """Yields what would make a run end too soon, go on too long, or fail to follow a problem that changes."""
+    """Yields a notice for each setting that would end a run too soon or too late, or stop it tracking a change."""
     timeline, stop, rounds = plan.timeline, scenario.stop, scenario.stop.rounds_allowed(plan.period)
     has_default_length = stop.seconds is None and stop.rounds == Stop().rounds
     if timeline.stages and timeline.last_round >= rounds:

@@ -22,7 +22,7 @@ MAX_AGENTS = 100_000
 MAX_EDGES = 5_000_000
 MAX_DIMENSION = 5_000_000
 MAX_STATE_VALUES = 200_000_000
-"""Agents times dimension."""
+"""The limit on the number of agents times the dimension of x."""
 MAX_TABLE_CELLS = 250_000_000
 MAX_FILE_BYTES = 2**31
 
@@ -137,7 +137,7 @@ class Stop(Table, kw_only=True, frozen=True):
     timeout: Annotated[float, Meta(gt=0, le=1e9)] = 60.0
 
     def rounds_allowed(self, period: float) -> int:
-        """Applies both limits. The 1e-9 keeps 0.3 s at a period of 0.1 s from being rounded down to two rounds."""
+        """Returns the round limit that `rounds` and `seconds` set. The 1e-9 keeps 0.3 s / 0.1 s from flooring to 2."""
         return self.rounds if self.seconds is None else min(self.rounds, floor(self.seconds / period + 1e-9))
 
 
@@ -196,7 +196,7 @@ class Scenario(Table, kw_only=True, frozen=True):
         return speeds if isinstance(speeds, list) else [speeds] * (self.network.agents or 1)
 
     def runs_to_its_limit(self, timeline: Timeline) -> bool:
-        """Tells whether the cost may change at any time. Only an event can mark its last change, if no time is set."""
+        """Tells whether a time-varying cost rules out an early stop: if `stop.seconds` is set, or there is no event."""
         return timeline.varies and (self.stop.seconds is not None or not timeline.stages)
 
 

@@ -25,7 +25,7 @@ T = TypeVar("T", bound=Table)
 
 
 def _with_keys_of(parts: Iterable[type[Parameters]], table: type[T], blank: Any, blank_type: Any) -> type[T]:
-    """Adds the parts' keys to a table. A key with no default may be left `blank`. Parts declare a shared key alike."""
+    """Extends a table type by the parts' keys. Required keys default to `blank`. Parts must agree on shared keys."""
     keys = {}
     for key in (key for part in parts for key in msgspec.structs.fields(part)):
         keys[key.name] = (key.type | blank_type, blank) if key.required else (key.type, key.default)

@@ -1,1 +1,1 @@
-"""Gives every "auto" key a number, from what agents report at set-up and never from the optimum or a trial run."""
+"""Chooses a value for each "auto" key from the agents' set-up reports, never from the optimum or a trial run."""

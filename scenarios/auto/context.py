@@ -1,4 +1,4 @@
-"""What a tuning rule is given and what it returns. The survey is all that is known of the costs before round 0."""
+"""A tuning rule's input (`Context`) and output (`Choice`), and what is known of the costs before round 0 (`Survey`)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -23,7 +23,7 @@ from ..schema import ProblemKeys, Scenario
 
 
 def _supply(ramps: list[tuple[float, float, float]]) -> tuple[float | None, float]:
-    """Returns the mean slope of supply, and the largest marginal cost. Units with a fixed output are left out."""
+    """Returns the mean supply slope and the largest |marginal cost|. Generators with a fixed output are ignored."""
     if not (free := [ramp for ramp in ramps if ramp[0] > 0]):
         return None, 0.0
     rises, lows, highs = zip(*free, strict=True)
@@ -44,13 +44,13 @@ class Survey:
             )
         problems = (LocalProblem(agent, graph.size, spec, None) for agent, spec in enumerate(specs, 1))
         self.starts: Floats = np.array([problem.start(self.dimension) for problem in problems])
-        """Each agent's first x. The scenario gives these, so no agent sends its own."""
+        """Each agent's initial x. It comes from the scenario, so agents do not send it."""
         slopes, smoothness, convexity = np.array([report.of for report in reports]).T.copy()
         self.has_kinks = any(report.kinks for report in reports)
         self.is_sampled = any(report.sampled for report in reports)
         self.supply_slope, highest_price = _supply([report.ramp for report in reports if report.ramp])
         """The mean generator's output per unit of price, over the span of all marginal costs."""
-        if self.has_kinks and self.supply_slope:  # A linear cost has no m_i, so this stands in for all.
+        if self.has_kinks and self.supply_slope:  # A linear cost has no m_i, so all agents use the supply slope.
             smoothness[:], convexity[:] = self.supply_slope, 0.0
         self.smoothness: Floats = smoothness
         """Each agent's m_i: the Lipschitz constant of its gradient."""
@@ -60,7 +60,7 @@ class Survey:
         self.is_quadratic = all(report.quadratic for report in reports)
         """Whether every agent found, by probing, that the user's cost is quadratic."""
         self.noise: Floats = np.array([report.noise or 0.0 for report in reports])
-        """Each gradient's relative error, where that is more than float64's."""
+        """The relative error of each agent's gradient, or 0 if it is at float64 precision."""
         curvatures = [report.curvature for report in reports if report.curvature]
         is_whole = len(curvatures) == len(reports) and not self.has_kinks
         self.gradients: Floats | None = np.array([start.gradient for start in curvatures]) if is_whole else None
@@ -93,13 +93,13 @@ class Survey:
 
 
 _KINKED_SHARE = 0.1
-"""The ratio of μ to m that is assumed for generators with linear costs."""
+"""The assumed ratio of least curvature μ to mean Lipschitz constant m, for generators with linear costs."""
 _REMAINING_SHARE = 0.05
-"""The share of its curvature at the start that a cost which is not quadratic is assumed to keep, at the least."""
+"""A non-quadratic cost is assumed to keep at least this fraction of its initial curvature."""
 
 
 def _ridge_floor(cost: type[AnyCost], problem: ProblemKeys, agents: int) -> float:
-    """Returns the least curvature that `problem.l2` lets us expect. The intercept has only that of the loss."""
+    """Returns the least curvature per agent to expect from `problem.l2`, which does not penalize the intercept."""
     if not issubclass(cost, OnSamples):
         return 0.0
     ridge: float = getattr(problem, "l2", 0.0)
@@ -126,7 +126,7 @@ class CurvatureEstimate:
         """If the costs are quadratic, each agent's Hessian, restricted to the directions in which x can move."""
         if survey.hessians is not None and survey.gradients is not None:
             values, directions = np.linalg.eigh(survey.hessians.mean(axis=0))
-            # Along a constant or repeated column nothing ever moves, so that direction must not count as slow.
+            # x never moves along a constant or duplicate column, so that direction must not count as slow.
             force = np.abs(survey.gradients @ directions).max(axis=0)
             force += self.m * np.abs(survey.starts @ directions).max(axis=0)
             moves = force >= 1e-10 * force.max()
@@ -134,7 +134,7 @@ class CurvatureEstimate:
             self._greatest, self._trace = float(values[-1]) or self.m, float(values.sum())
             if self._is_quadratic and (curved := directions[:, values > 1e-10 * self.m]).size:
                 self.constant_hessians = curved.T @ survey.hessians @ curved
-        # Where the start is flat, a stand-in takes the place of the least curvature there.
+        # If the cost is flat at the start, μ falls back to its lower bound, or else to a small fraction of m.
         self._mu = self._least if self._least > 1e-10 * self.m else self._floor or 2e-4 * self.m
 
     def geometric_mean(self) -> float:
@@ -145,7 +145,7 @@ class CurvatureEstimate:
         if self._survey.has_kinks:
             return sqrt(_KINKED_SHARE) * self.m
         if self._survey.is_piecewise:  # The start says little about the optimum.
-            if self._least > 0 and not self._agents_conflict():  # They share a dead zone, whose edge one agent holds.
+            if self._least > 0 and not self._agents_conflict():  # One agent holds x at a shared dead zone's edge.
                 return max(self._floor, self.m * max(0.15 / agents, 0.01))
             return max(self._floor, self.m * min(max(3 / agents, 0.05), 1.0))  # A few agents end on a slope.
         mu, share = self._mu, 0.5
@@ -191,11 +191,11 @@ class CurvatureEstimate:
 
 
 _TOP_K_SLOPE, _RAND_K_SLOPE = 1.5, 0.4
-"""Where few coordinates are sent, `sparsity_factor` is their share times this. Both were found by experiment."""
+"""`sparsity_factor` tends to this slope times the fraction of coordinates sent. Both were found by experiment."""
 
 
 def pick(given: float | Literal["auto"], automatic: float) -> float:
-    """Returns the user's value, or else the automatic one to four digits.
+    """Returns `given` or, if that is "auto", `automatic` rounded to four significant digits.
 
     Four digits are enough, read well in the resolved scenario, and hide last-bit differences between machines.
     """
@@ -204,7 +204,7 @@ def pick(given: float | Literal["auto"], automatic: float) -> float:
 
 @dataclass(frozen=True)
 class Choice:
-    """The parameters that a tuning rule chose, and what it expects of them."""
+    """The parameters that a tuning rule chose, and the convergence rates that it predicts."""
 
     weight: float
     """The value of `network.weight`."""
@@ -227,7 +227,7 @@ class Context:
     given: dict[str, Any]
     """The scenario's values of the method's own keys. Any of them may be "auto"."""
     period: float
-    """The run's period. A budget of bits may make it differ from the scenario's."""
+    """The run's period. A bit-rate limit may make it differ from `algorithm.period`."""
     timeline: Timeline
     streams: Streams
     share_sent: float

@@ -24,11 +24,11 @@ MAX_RATE = 36.0
 _CONSERVED = 1e-7
 """A mode whose eigenvalue is this close to 1 is taken for a conserved quantity."""
 _TRIAL_ROUNDS, _MIN_TRIAL_ROUNDS, _TRIAL_STEPS = 300, 40, 10_000
-"""A quantized trial's most and fewest rounds, and the total of agent steps that shortens it on a large graph."""
+"""A quantized trial lasts `_TRIAL_STEPS` / agents rounds, clamped to the other two values."""
 
 
 def slowest_rate(changes: Any) -> float:
-    """Returns the least −ln|1 + δ| over the eigenvalues δ of a round's change, without losing digits for a tiny δ."""
+    """Returns min −ln|1 + δ| over `changes`, the eigenvalues δ of a round's Jacobian minus I. Accurate for tiny δ."""
     growth = float(np.max(2 * np.real(changes) + np.abs(changes) ** 2, initial=-1.0))
     if not np.isfinite(growth):
         return -np.inf
@@ -89,13 +89,13 @@ class QuadraticModel:
     tuning: Keys
     period: float
     graph: Graph
-    """Its weights include `network.weight`."""
+    """The graph, with its weights already multiplied by `network.weight`."""
 
     def rate(self, hessians: Floats, has_flat_direction: bool = False) -> float:
         """Returns the unquantized rate, for agents whose costs have these Hessians.
 
-        On quadratic costs a round is linear. The methods use only + − × ÷, so one round on states that hold a part of
-        the identity matrix in place of each vector gives the whole Jacobian.
+        On quadratic costs a round is a linear map. The methods use only + − × ÷, so replacing each state vector by its
+        rows of the identity matrix, and running one round, gives the whole Jacobian.
         """
         agents, n = self._agents(self.method.unquantized(), hessians, np.zeros(len(hessians))), hessians.shape[1]
         states = [agent.init(np.zeros((n, 1))) for agent in agents]
@@ -116,8 +116,8 @@ class QuadraticModel:
     ) -> bool:
         """Returns whether a short quantized run diverges, on costs with these Hessians and gradients at the optimum.
 
-        A range that follows the values makes errors in proportion to their changes. A loop that is stable without
-        rounding may amplify those errors into ever larger changes, and no eigenvalue shows that.
+        With an adaptive range, the quantization error is proportional to the change in the values. A loop that is
+        stable unquantized may amplify that error into ever larger changes, which no eigenvalue reveals.
         """
         agents = self._agents(self.method, hessians, gradients - hessians @ optimum)
         states = [agent.init(start) for agent, start in zip(agents, starts, strict=True)]

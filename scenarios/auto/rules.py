@@ -1,4 +1,4 @@
-"""The tuning rule of each method, and the quantizer's. A rule aims to be safe on every problem, not the best for one.
+"""The tuning rules of the methods and the quantizer. A rule aims to be safe on every problem, not optimal for one.
 
 σ_2 and σ_N are the second least and the greatest eigenvalue of a Laplacian, m_i is the Lipschitz constant of agent i's
 gradient, and μ and h are the least and the greatest curvature. The constants were found by experiment.
@@ -29,14 +29,13 @@ Rule: TypeAlias = Callable[[Context], Choice]
 RULES: dict[type[AnyMethod], Rule] = {}
 
 _MAX_LOOP_GAIN = 0.85
-"""The limit on QDPD's α·T·w·σ_N. Without quantization, its loop is stable below 1."""
+"""The limit on QDPD's loop gain α·T·w·σ_N (gain α, period T, edge weight w). Unquantized, it is stable below 1."""
 _MAX_PUSH_PULL_AGENTS = 300
 """With more agents, the eigenvalues of push-pull's loop take too long."""
 _HALVINGS, _BISECTIONS = 40, 5
 
 
 def rule(method: type[AnyMethod]) -> Callable[[Rule], Rule]:
-    """Registers the decorated function as this method's tuning rule."""
     return lambda function: RULES.setdefault(method, function)
 
 
@@ -44,7 +43,7 @@ def rule(method: type[AnyMethod]) -> Callable[[Rule], Rule]:
 
 
 def _loop_gain(context: Context) -> float:
-    """Returns the α·T·w·σ_N that QDPD tolerates with the scenario's quantizer."""
+    """Returns the loop gain α·T·w·σ_N that QDPD tolerates with the scenario's quantizer."""
     levels, survey = context.levels, context.survey
     if levels is None:
         return _MAX_LOOP_GAIN
@@ -66,7 +65,7 @@ def _weight_and_gain(context: Context) -> Choice:
     """
     curvature, gain = context.curvature, context.given["gain"]
     (sigma_2, sigma_n), mu = context.survey.spectrum, curvature.pessimistic_mu()
-    # A geometric range's decay sets the pace, so balance the same pessimistic model that sets the decay.
+    # A geometric range's decay limits the rate, so balance the pessimistic curvatures that the decay is chosen from.
     balance = sqrt(mu * curvature.m) if context.range.shrinks else curvature.geometric_mean()
     weight = pick(context.scenario.network.weight, balance / sigma_2 if sigma_2 else 1.0)
     span = pick("auto", context.sparsity_factor * _loop_gain(context) / (weight * sigma_n) if sigma_n else 1 / balance)
@@ -81,7 +80,7 @@ def _weight_and_gain(context: Context) -> Choice:
 
 @rule(QDPD)
 def qdpd(context: Context) -> Choice:
-    """Chooses the paper's algorithm, unless the problem or the graph changes, or the agents do not wait."""
+    """Tunes QDPD. It departs from the paper's form only if the problem changes or frames are sent per link."""
     choice, own_state = _weight_and_gain(context), context.given["own_state"]
     if context.streams == "broadcast":
         if own_state == "auto":
@@ -92,7 +91,7 @@ def qdpd(context: Context) -> Choice:
             'algorithm.own_state = "decoded" needs agents that wait, on a fixed graph: here each link decodes '
             "another value. Remove the key."
         )
-    # The paper's dual start takes an exchange of its own, which only broadcast frames have.
+    # The paper's initialization of λ needs an extra exchange, which only broadcast streams have.
     return replace(choice, keys=choice.keys | {"own_state": "exact", "dual_start": "zero"})
 
 
@@ -108,7 +107,7 @@ def _mixing_spectrum(context: Context) -> tuple[float, float]:
 
 
 def _gradient_method(context: Context, relative_step: float, relaxation: float, **more: float) -> Choice:
-    """Chooses the step size η = relative_step / max m_i. The rate follows from the values that the run will use."""
+    """Chooses the step size η = relative_step / max m_i and the relaxation, and estimates the resulting rate."""
     step_size = pick(context.given["step_size"], relative_step / (float(context.survey.smoothness.max()) or 1.0))
     relaxation = pick(context.given["relaxation"], relaxation * context.sparsity_factor)
     mixing_rate = relaxation * _mixing_spectrum(context)[0] ** 2 / 4
@@ -125,7 +124,7 @@ def _rounding_variance(context: Context) -> float:
 
 def _nids_relaxation(context: Context) -> float:
     if variance := _rounding_variance(context):
-        # At 2 levels there is no zero level, and the noise is so large that D must move far more slowly than H.
+        # 2 levels have no zero, and are so noisy that the dual D must move far more slowly than LEAD's estimate H.
         return 0.5 / (1 + variance) ** 2 if context.levels == 2 else min(1.0, 0.5 / variance)
     return 0.5 if context.levels in (2, 3) else 1.0
 
@@ -142,10 +141,11 @@ def nids(context: Context) -> Choice:
 
 @rule(GradientTracking)
 def gradient_tracking(context: Context) -> Choice:
-    """Without rounding, equal quadratics are stable while η·m < (2 − γ·σ_N)²/2. So γ·σ_N ≤ 1 leaves a wide margin.
+    """Chooses the step size η and the relaxation γ, with γ·σ_N ≤ 1 for a wide stability margin.
 
-    Rounding needs that margin, because the errors in both vectors come back amplified in the next round. It needs most
-    at 4 to 7 levels, where an adaptive range grows when its codes alternate, and on graphs with a hub.
+    Unquantized, identical quadratic costs of curvature m are stable while η·m < (2 − γ·σ_N)²/2. The margin is needed
+    because the next round amplifies the quantization errors of both vectors: most of all on graphs with a hub, and at 4
+    to 7 levels, where an adaptive range grows when its codes alternate.
     """
     loop_gain, sigma_n = 1.0, _mixing_spectrum(context)[1]
     if context.levels in range(4, 8):
@@ -158,7 +158,7 @@ def gradient_tracking(context: Context) -> Choice:
 @rule(LEAD)
 def lead(context: Context) -> Choice:
     gamma = _nids_relaxation(context)
-    if context.share_sent < 1:  # A sparse message that is stretched by this factor is right on average.
+    if context.share_sent < 1:  # Scaling a sparse message by 1 / share_sent makes it unbiased.
         return _gradient_method(context, 1.0, gamma / 2, smoothing=1.0, stretch=1 / context.share_sent)
     smoothing = min(0.5, 1 / (1 + _rounding_variance(context)) if context.levels == 2 else gamma)
     return _gradient_method(context, 1.0, gamma, smoothing=smoothing, stretch=1.0)
@@ -194,7 +194,7 @@ def _largest_push_pull_step(graph: Graph, mixing: float, smoothness: Floats) -> 
 
 @rule(PushPull)
 def push_pull(context: Context) -> Choice:
-    """Chooses half the largest step size at which the mean loop is stable."""
+    """Chooses half the largest step size at which the iteration is stable with the expected mixing weights."""
     scenario, graph, smoothness = context.scenario, context.survey.graph, context.survey.smoothness
     steepest, gamma = float(smoothness.max()) or 1.0, pick(context.given["relaxation"], 0.5 * context.sparsity_factor)
     # A link that is down, or that loses its frame, mixes nothing in that round.
@@ -216,16 +216,16 @@ def push_pull(context: Context) -> Choice:
 
 class _Balance(NamedTuple):
     penalty: float
-    """The penalty c at which ADMM's two slowest modes are equally fast."""
     pace: float
-    """The rate of those modes."""
+    """The convergence rate of ADMM's two slowest modes."""
     safe_rate: float
 
 
 def _admm_balance(context: Context, proximal_weight: float) -> _Balance:
-    """Balances the mean along a flat direction, of rate μ/(c·p), with disagreement along a stiff one, c·σ_2/h.
+    """Returns the penalty c at which ADMM's two slowest modes are equally fast, and the rates to expect.
 
-    p is `proximal_weight`: the mean weight that an agent puts on staying near its own last value.
+    The agents' mean converges at the rate μ/(c·p) along a flat direction, and their disagreement at c·σ_2/h along a
+    stiff one. p is `proximal_weight`: the mean weight that an agent puts on staying near its own last value.
     """
     curvature = context.curvature
     mu, h = curvature.for_admm()
@@ -264,13 +264,13 @@ def alternating_admm(context: Context) -> Choice:
     if context.levels == 2:
         return context.choose(safe_rate, pace, penalty=0.57 * penalty, relaxation=0.58, lookahead=0.0)
     relaxation = 0.52 if context.levels == 3 else 0.67
-    lookahead = 0.18 / pace if context.is_smooth else 0.0  # Looking ahead would move x off its kinks.
+    lookahead = 0.18 / pace if context.is_smooth else 0.0  # Lookahead would move x off a non-smooth point.
     return context.choose(safe_rate, pace, penalty=0.85 * penalty, relaxation=relaxation, lookahead=lookahead)
 
 
 @rule(SelfTuningADMM)
 def self_tuning_admm(context: Context) -> Choice:
-    """The first penalty hardly matters, because it is learnt. A matrix is learnt fastest from a low start."""
+    """The initial penalty hardly matters, because the method learns it. A matrix is learnt fastest from a low one."""
     if context.range.skips_at_random and context.sparsity_factor < 1:
         raise InputError(
             "self-tuning-admm would learn wrong penalties from coordinates that are left out at random. Set "
@@ -278,7 +278,7 @@ def self_tuning_admm(context: Context) -> Choice:
         )
     survey = context.survey
     penalty = (0.0135 if survey.dimension > 1 else 0.3) * (survey.supply_slope or survey.mean_smoothness)
-    if survey.is_coupled:  # Its x is scaled to suit this penalty.
+    if survey.is_coupled:  # A coupled problem's x is scaled to suit a penalty of 1.
         penalty = 1.0
     if survey.graph.size > 1:
         penalty /= context.weight * float(survey.graph.weights.mean())
@@ -297,7 +297,7 @@ def user_method(context: Context) -> Choice:
 
 _MAX_PARAMETER = 1e300
 _MAX_ESTIMATED_DECAY = 0.02
-"""The limit on a decay that rests on an estimated rate. Above it, old rounding errors may outgrow the range."""
+"""The largest decay chosen from an estimated rate. Above it, past quantization errors may outgrow the range."""
 _SHARE_OF_SAFE_DECAY = 0.9
 _MIN_RESOLVED_RATE = 1e-9
 """A smaller rate is lost in the rounding errors of an eigenvalue solver."""
@@ -306,7 +306,7 @@ _MIN_RESOLVED_RATE = 1e-9
 class Automatic(NamedTuple):
     choice: Choice
     step: float
-    """The quantizer's first distance between levels."""
+    """The initial spacing of the quantizer's levels."""
     decay: float
 
 
@@ -314,8 +314,8 @@ def quantizer_defaults(scenario: Scenario, method: type[AnyMethod]) -> dict[str,
     """Returns the automatic range and packing, which depend only on the method and on the scenario's events."""
     quantizer, chosen = scenario.quantizer, dict[str, object]()
     if isinstance(quantizer.range, str) and quantizer.range == "auto":
-        # After an event, `adaptive` and `pooled` take long to grow again. So does `learned`, but it is worth keeping
-        # for its axes, unless x is a single price.
+        # After an event, `adaptive`, `pooled` and `learned` are slow to grow again. `learned` is still worth keeping
+        # for the axes that it learns, unless x is a single price.
         slow_to_grow = {"adaptive", "pooled"}
         if any(event.demand is not None for event in scenario.event):
             slow_to_grow.add("learned")
@@ -341,23 +341,27 @@ def choose(context: Context, method: type[AnyMethod]) -> Automatic:
 
 
 def _first_step(context: Context, choice: Choice) -> float:
-    """Returns the quantizer's first step, which an adaptive range soon corrects and a geometric one never can.
+    """Returns the quantizer's initial step. An adaptive range soon corrects it, but a geometric range cannot.
 
-    So a geometric range must cover the start and a round's movement. Spare room adds only logarithmically many rounds.
+    So a geometric range must cover the start plus one round's move. Excess range costs only logarithmically many
+    rounds.
     """
     levels, scale = context.scenario.quantizer.levels, context.survey.scale
     return 8 * scale * max(1.0, choice.first_move) / (levels - 1) if context.range.shrinks else scale / levels
 
 
 def _decay(context: Context, method: type[AnyMethod], choice: Choice) -> float:
-    """A geometric range sets the pace of a run, but loses the state for good if it shrinks faster than the error."""
+    """Returns a geometric range's decay. The range must shrink more slowly than the error, or it saturates for good."""
     if rate := _exact_rate(context, method, choice):
         return _SHARE_OF_SAFE_DECAY * safe_decay(rate)
     return min(max(choice.safe_rate, 0.0) / 2, _MAX_ESTIMATED_DECAY)
 
 
 def _exact_rate(context: Context, method: type[AnyMethod], choice: Choice) -> float | None:
-    """Quadratic costs have the same Hessians everywhere, so those at the start give the rate of the whole run."""
+    """Returns the exact convergence rate, or None if it is not needed or cannot be computed.
+
+    Quadratic costs have constant Hessians, so the Hessians at the start give the rate of the whole run.
+    """
     survey, hessians = context.survey, context.curvature.constant_hessians
     is_needed = context.range.shrinks and context.scenario.quantizer.decay == "auto"
     is_linear = method.rate_model and context.is_smooth and context.streams == "broadcast" and not context.timeline

@@ -1,7 +1,7 @@
 """Reads `problem.data` and `problem.test`: from the user's tables, or from the copy that a run folder keeps.
 
-The copy is the table as the run understood it: the numbers of the rows and columns that it used, and nothing else of
-the original. It is a NumPy archive, which docs/formats.md describes, and no table reader interprets it again.
+The copy holds only the parsed values of the rows and columns that the run used. It is a NumPy archive, described in
+docs/formats.md, and is loaded without going through the table readers again.
 """
 
 import os
@@ -29,10 +29,10 @@ _BUNDLED = Path(__file__).parents[1] / "bundled"
 
 
 class _Description(msgspec.Struct, frozen=True):
-    """All of a stored table that is not an array. The archive holds it as JSON.
+    """The metadata of a stored table, which the archive holds as JSON.
 
-    `target` indexes `labels`, if there are any. `indexed` says that columns are LIBSVM's indices. `owners` has each
-    row's agent, if the table names it, and `sizes` the rows of each agent's own table, if it had one.
+    The array `target` indexes `labels`, if there are any. `indexed` means that column names are LIBSVM indices.
+    `owners` has each row's agent, if the table names it. `sizes` has each agent's row count, if each had its own table.
     """
 
     read_with: dict[str, Any]
@@ -45,7 +45,7 @@ class _Description(msgspec.Struct, frozen=True):
 
 
 def table_options(keys: ProblemKeys | dict[str, Any]) -> TableOptions:
-    """Takes the keys of `[problem]`, or those that an agent is sent. One column may stand for a list of one."""
+    """Builds the options from `[problem]`, or from the dict that an agent is sent. A lone column becomes a 1-tuple."""
     if not isinstance(keys, dict):
         keys = {key.name: getattr(keys, key.name) for key in fields(TableOptions)}
     for key in "ignore", "categorical":
@@ -57,7 +57,7 @@ def table_options(keys: ProblemKeys | dict[str, Any]) -> TableOptions:
 def read_data(
     key: str, problem: ProblemKeys, base: Path, cost: type[AnyCost], notice: Notice, *, in_run_folder: bool
 ) -> Dataset:
-    """Reads the `key` "data" or "test": samples, or a row of parameters for each agent if the cost takes that."""
+    """Reads `problem.<key>` ("data" or "test") as samples or, if the cost takes parameters, as one row per agent."""
     data, options = getattr(problem, key), table_options(problem)
     if isinstance(data, str | os.PathLike) and os.fspath(data).endswith(STORED_SUFFIX):
         return _load(locate(os.fspath(data), base), problem, cost)
@@ -76,7 +76,7 @@ def read_data(
     except InputError:
         if not in_run_folder:
             raise
-        # A run folder of format 1 may hold columns that its run passed over. Its hash of the rows still binds.
+        # A format 1 run folder may hold columns that its run ignored. The rows are still checked against its hash.
         rows, names = read_parameters(data, base, options, cost.columns)
     return Dataset(rows, owners=names)
 

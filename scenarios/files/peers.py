@@ -15,7 +15,7 @@ _FORM = "Write a row id,host,port for each node, such as 1,192.168.0.11,7001."
 
 
 def read_peers(path: Path, agents: int, needed: Iterable[int]) -> dict[int, Address]:
-    """Returns the addresses of the `needed` agents. All rows are checked, but only their hosts are looked up."""
+    """Returns the addresses of the `needed` agents. All rows are validated, but only the needed hosts are resolved."""
     rows = list(text_sheet(str(path), read_text(path)).rows_from(1))
     places = [0, 1, 2]
     if rows and not any(re.search(r"\d", cell) for cell in rows[0].cells):
@@ -48,7 +48,7 @@ def _peer(where: str, row: Row, places: list[int], agents: int) -> tuple[int, Ad
 
 
 def _whole_number(where: str, column: str, cell: str, most: int) -> int:
-    """A spreadsheet or pandas may have written 7001 as 7001.0."""
+    """Parses an integer from 1 to `most`. It accepts 7001.0, as a spreadsheet or pandas may write it."""
     if not (match := re.fullmatch(r"(\d{1,9})(\.0)?", cell)) or not 1 <= int(match[1]) <= most:
         raise InputError(f"{where}: the {column} is {cell[:60]!r}, and must be a number from 1 to {most}. {_FORM}")
     return int(match[1])

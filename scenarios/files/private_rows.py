@@ -1,4 +1,4 @@
-"""An agent's own table, on its own machine: reading it, judging whether a run would reveal it, and its fingerprint.
+"""Reads an agent's private table, tests whether a run would reveal its rows, and computes its fingerprint.
 
 docs/privacy.md lists what an agent sends, and explains the test that is made here.
 """
@@ -25,9 +25,9 @@ from .datasets import table_options
 from .text import Notice, counted, discard
 
 LEAST_ROWS = 10
-"""This is a safety margin, not a proof: gradients at many points reveal more of a few rows than their Gram matrix."""
+"""The fewest rows deemed private. It is a heuristic: gradients at many points reveal more than the Gram matrix does."""
 _MOST_LEVERAGE = 1 - 1e-4
-"""Above this leverage, the sums of products give a row to within a hundredth of the spread of the other rows."""
+"""Above this leverage, the Gram matrix reveals a row to within 1% of the spread of the other rows."""
 _MOST_COLUMNS = 1000
 """The leverages of a wider table would take too long to compute."""
 _BLOCK_ROWS = 10_000
@@ -48,7 +48,7 @@ def read_private_rows(path: Path, spec: ProblemSpec, notice: Notice = discard) -
 
 
 def disclosure(rows: Rows, spec: ProblemSpec, agent: int) -> str | None:
-    """Says why rows of this sample could be worked out from what the agent would send, or returns None."""
+    """Returns the reason why some rows could be reconstructed from what the agent would send, or None."""
     if spec.held_out:
         rows = split_own(rows, spec.held_out, spec.seed, agent)[0]
     if (count := len(rows.target)) < LEAST_ROWS:
@@ -70,7 +70,7 @@ def disclosure(rows: Rows, spec: ProblemSpec, agent: int) -> str | None:
 def _distinct_rows(rows: Rows) -> tuple[Any, list[str]]:
     """Returns the table whose Gram matrix an agent reveals, without repeated rows, and a phrase for each column.
 
-    It holds the features, the target or an indicator of each class, and a column of ones. It is dense or sparse, as the
+    The table holds the features, the target or an indicator of each class, and a column of ones. It is sparse if the
     rows are.
     """
     names = [f"a value in the column {name!r}" for name in rows.columns]
@@ -119,7 +119,7 @@ def machine_key(path: Path) -> bytes:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         if not path.exists() or not path.stat().st_size:
-            # Commands that start at the same moment each append, and all of them then read the same first bytes.
+            # Concurrent commands may each append a key. All of them then use the first one in the file.
             with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
                 file.write(os.urandom(_KEY_BYTES))
         content = path.read_bytes()
@@ -131,7 +131,7 @@ def machine_key(path: Path) -> bytes:
 
 
 def fingerprint(rows: Rows, key: bytes) -> str:
-    """Returns the key's name, a colon, and an HMAC of the rows. Without the key, no guess can be tested against it."""
+    """Returns "<key name>:<HMAC of the rows>". Without the key, nobody can test a guess of the rows against it."""
     name = hmac.digest(key, b"name", "sha256").hex()[:8]
     return f"{name}:{hmac.digest(key, dumps(asdict(rows)), 'sha256').hex()}"
 

@@ -14,7 +14,7 @@ _ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 Notice: TypeAlias = Callable[[str], None]
-"""Tells the user of something that a reader left out or had to judge."""
+"""A callback that tells the user what a reader skipped or had to guess."""
 
 
 def discard(text: str) -> None:
@@ -30,7 +30,7 @@ def locate(name: str | Path, base: Path) -> Path:
 
 
 def read_bytes(path: Path, count: int = -1) -> bytes:
-    """Refuses anything but a regular file within the size limit."""
+    """Reads `count` bytes, or all. Raises InputError unless the path is a regular file within the size limit."""
     try:
         if not path.exists():
             hint = suggestion(path.name, sorted(entry.name for entry in path.parent.glob("*")))
@@ -78,7 +78,6 @@ def natural_key(name: str) -> tuple[list[str | tuple[int, str]], str]:
 
 
 def listing(names: Sequence[str], most: int = 8) -> str:
-    """Returns the first few names, for a message."""
     shown = ", ".join(repr(name[:40]) for name in names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 

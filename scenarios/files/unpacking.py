@@ -19,7 +19,7 @@ _SYSTEM_FILES = re.compile(r"(^|/)(__MACOSX/|\._|\.DS_Store$|Thumbs\.db$|desktop
 _UNREAD_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".feather", ".pkl", ".h5", ".json", ".rds", ".rdata", ".dta")
 _HEAD_BYTES, _MOST_LAYERS = 256, 3
 _KEPT_BYTES = 2**27
-"""Longer content is measured before it is read, so that a small archive cannot fill the memory."""
+"""Longer unpacked content is measured before it is loaded, so that a small archive cannot exhaust memory."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,6 @@ class File:
     name: str
     """The name of the content, such as "rows.csv" for rows.csv.gz."""
     head: bytes
-    """The content's first bytes."""
     unpacked: bytes | None = None
 
     def __str__(self) -> str:
@@ -101,7 +100,7 @@ def _check_unpacked_size(file: File, size: int) -> None:
 
 
 def _unpack(file: File) -> File:
-    """Removes the outermost layer of packing."""
+    """Removes the outermost layer of compression or archiving."""
     import fsspec
 
     with file.open() as packed:
@@ -133,7 +132,7 @@ def _only_member(file: File, members: dict[str, dict[str, int]]) -> str:
     member = members[names[0]]
     if member.get("flag_bits", 0) & 1:
         raise InputError(f"{file} is encrypted. Unpack it with its password, and name the file inside.")
-    # With any other method, zipfile puts no bound on what one read unpacks to.
+    # With other compression methods, zipfile does not limit how much a single read decompresses.
     if member.get("compress_type", zipfile.ZIP_STORED) not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise InputError(f"{file} is zipped by a method other than Deflate. Unpack it, and name the file inside.")
     return names[0]

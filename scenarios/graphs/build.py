@@ -27,7 +27,7 @@ _KEY = "network.topology"
 
 
 def build_graph(topology: object, base: Path, **keys: Any) -> Graph:
-    """Generates a topology by its name, or reads the graph in a file or an object. It takes `[network]`'s keys."""
+    """Generates the named topology, or reads the graph from a file or an object. `keys` are those of `[network]`."""
     options = Network(**keys)
     if name := generator_name(topology):
         return generate(name, options)
@@ -110,7 +110,7 @@ def _from_object(source: str, topology: Any, options: Network) -> Graph:
 
 
 def _rows_named(table: Any) -> Any:
-    """A data frame whose index has its columns' names is a matrix, and gets those names as its first column."""
+    """If a data frame's index equals its column names, as in an adjacency matrix, makes the index its first column."""
     names = list(getattr(table, "columns", ()))
     if not names or len(names) != len(table) or set(names) != set(table.index) or names in ([0, 1], [0, 1, 2]):
         return table
@@ -118,7 +118,7 @@ def _rows_named(table: Any) -> Any:
 
 
 def _cell(value: object) -> str:
-    """An edge's attributes, as in (start, end, {"weight": 2}), become the cell that networkx writes for them."""
+    """Returns a value as cell text. A dict of edge attributes is written as networkx writes it in an edge list."""
     if isinstance(value, Mapping):
         return str({str(name): cell_text(given) for name, given in value.items()})
     return cell_text(value)

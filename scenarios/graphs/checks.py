@@ -1,4 +1,4 @@
-"""What all readers of a user's graph share: the choice of weights, and what makes a graph usable."""
+"""Steps that all graph readers share: finding the edge weights, and validating the graph."""
 
 import json
 import re
@@ -20,7 +20,7 @@ _IDENTIFIERS = ("id", "key", "label", "name", "suid", "unnamed: 0", "shared name
 
 
 def find_weight(source: str, examples: Mapping[str, object], weight_from: str | None) -> tuple[str | None, list[str]]:
-    """Returns the column or attribute that holds the weights, and any notice. `examples` has one value of each."""
+    """Returns the weight column or attribute, and any notices. `examples` maps each candidate to a sample value."""
     for name in examples:
         if name_key(name) == name_key(weight_from or "weight"):
             return name, []
@@ -65,7 +65,7 @@ def checked_graph(
     lines: Integers | None = None,
     arc_fix: str = "Add it, or give an undirected graph.",
 ) -> Graph:
-    """Returns a user's graph, or refuses it. `lines` gives each pair's row in the file.
+    """Validates and builds a user's graph. `lines` gives each pair's row in the file, for error messages.
 
     If the pairs `are_arcs`, each needs a reverse of the same weight, unless the user set `network.directed`.
     """

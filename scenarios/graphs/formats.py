@@ -1,4 +1,4 @@
-"""Graphs in formats that say what they hold: GML, GraphML, Matrix Market, and networkx's and SciPy's objects."""
+"""Reads graphs in self-describing formats: GML, GraphML, Matrix Market, and networkx and SciPy objects."""
 
 import io
 import re
@@ -30,7 +30,7 @@ _REAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 def read_gml(source: str, text: str, options: Network) -> Graph:
     import networkx
 
-    # As a multigraph, repeated edges reach our own check.
+    # Parse as a multigraph, so that duplicate edges reach `checked_graph` and networkx does not reject them.
     text = re.sub(r"^\s*multigraph\s+0\b", "", text, flags=re.MULTILINE)
     text = GML_START.sub(r"\g<0> multigraph 1 ", text, count=1)
     # networkx would read 1e-3 as the number 1, then a key "e".
@@ -85,7 +85,7 @@ def from_matrix(source: str, matrix: Any, options: Network) -> Graph:
 
 
 def read_matrix_market(source: str, text: str, options: Network) -> Graph:
-    """Checks the entries' form, then lets SciPy read them. SciPy alone would take 1,5 for 1 and skip a third number."""
+    """Validates the entries' syntax before SciPy parses them. SciPy would read 1,5 as 1, and ignore an extra number."""
     from scipy.io import mminfo, mmread
     from scipy.sparse import coo_array
 
@@ -156,7 +156,7 @@ def _spelled_out(key: re.Match[str]) -> str:
 
 
 def _labels(graph: Any) -> list[str]:
-    """Returns each node's label, with its id added where maps of real networks repeat a label."""
+    """Returns each node's label. Its id is appended if the label is not unique, as happens in maps of real networks."""
     labels = {}
     for node, attributes in graph.nodes(data=True):
         named = {str(key).casefold(): value for key, value in attributes.items()}

@@ -14,7 +14,7 @@ _SOURCE = "The network"
 
 
 def generator_name(topology: object) -> str | None:
-    """Returns the one of GENERATORS that `network.topology` names, however it is spelt."""
+    """Returns the generator that `network.topology` names, ignoring case and the choice of separator, or None."""
     name = topology.strip().casefold().replace("_", "-").replace(" ", "-") if isinstance(topology, str) else None
     return name if name in GENERATORS else None
 
@@ -108,7 +108,7 @@ def _small_world(agents: int, options: Network) -> Integers:
 
 
 def _join_parts(agents: int, edges: Integers, generator: np.random.Generator) -> Integers:
-    """Adds the fewest edges that connect the graph. Drawing again could take for ever."""
+    """Adds the fewest edges that connect the graph. Resampling until it is connected might never end."""
     shuffled = generator.permutation(agents)
     _, first = np.unique(component_labels(agents, edges)[shuffled], return_index=True)
     representatives = shuffled[np.sort(first)]

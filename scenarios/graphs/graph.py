@@ -1,4 +1,4 @@
-"""The network as weighted arcs, the part of it that each agent is told of, and its Laplacian's eigenvalues."""
+"""The graph as weighted arcs, each agent's neighbourhood, and the Laplacian's eigenvalues."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _DENSE_SIZE = 400
 _MOST_STEPS = 1500
 _TOLERANCE = 1e-7
-"""The tolerance on the relative residual. The eigenvalue's own error is about its square."""
+"""The Lanczos tolerance on the relative residual. The eigenvalue's error is about its square."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +29,8 @@ class Graph:
     arcs: Integers
     """Sorted (sender, receiver) pairs, numbered from 0, with each edge in both directions unless it is one-way."""
     weights: Floats
-    """The weight of each arc."""
     notices: tuple[str, ...] = ()
-    """Sentences on what the reader of its file left out or had to judge."""
+    """Messages about what the graph's reader skipped or had to guess."""
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -47,7 +46,7 @@ class Graph:
 
     @property
     def degrees(self) -> Integers:
-        """How many neighbours each agent hears."""
+        """Each agent's in-degree."""
         return np.bincount(self.arcs[:, 1], minlength=self.size)
 
     @property
@@ -85,7 +84,7 @@ class Graph:
         return tiers
 
     def metropolis(self) -> "Graph":
-        """Returns the same links, with the mixing weights W_ij = 1/(1 + max(d_i, d_j))."""
+        """Returns the same links with Metropolis weights, W_ij = 1/(1 + max(d_i, d_j)), where d is the degree."""
         return Graph(self.names, self.arcs, 1 / (1 + self.degrees[self.arcs].max(axis=1)))
 
     def laplacian(self) -> "csr_array[np.float64]":
@@ -107,7 +106,7 @@ def check_limits(source: str, agents: int, edges: float) -> None:
 
 
 def numbered(size: int) -> tuple[str, ...]:
-    """Returns the names of agents that have no others."""
+    """Returns the default agent names: "1", "2" and so on."""
     return tuple(str(agent + 1) for agent in range(size))
 
 
@@ -145,7 +144,6 @@ def two_groups(graph: Graph) -> list[int]:
 
 
 def neighbourhoods(graph: Graph, with_turns: bool) -> list[Neighbourhood]:
-    """Returns the part of the graph that each agent is told of."""
     turns, mixing = two_groups(graph) if with_turns else [], graph.metropolis().neighbours(first=1)
     receivers = graph.receivers() if graph.is_directed else None
     return [
@@ -165,7 +163,7 @@ if TYPE_CHECKING:
 
 
 def extreme_eigenvalues(size: int, arcs: Integers, weights: Floats) -> tuple[float, float]:
-    """Returns σ_2 and σ_N of a connected graph's weighted Laplacian. Every call gives the same bits."""
+    """Returns σ_2 and σ_N of a connected graph's weighted Laplacian. The result is reproducible bit for bit."""
     if size == 1:
         return 0.0, 0.0
     if size > _DENSE_SIZE:
@@ -178,7 +176,7 @@ def extreme_eigenvalues(size: int, arcs: Integers, weights: Floats) -> tuple[flo
 
 
 def _sparse_extremes(size: int, arcs: Integers, weights: Floats) -> tuple[float, float]:
-    """Plain Lanczos converges on well-connected graphs. Path-like ones need shift-invert, but factorize cheaply."""
+    """Returns σ_2 and σ_N by Lanczos iteration. Path-like graphs need shift-invert, but are cheap to factorize."""
     from scipy.sparse import csr_array, eye_array
 
     laplacian = Graph(numbered(size), arcs, weights).laplacian()

@@ -40,7 +40,7 @@ _PYTHON_VALUE = re.compile(rf"""\"[^"\n]*"|(?<![^\s,;|])({_TUPLE}|\{{(?:['"].*)?
 """Matches a quoted cell, or captures a node such as (0, 1) or attributes such as {'weight': 2}."""
 _NOUN = r"(?:nodes|vertices|agents|edges|links|arcs)"
 _COUNT = re.compile(rf"\d{{1,9}}|(?:\d{{1,9}} {_NOUN}\W*|{_NOUN}\W*\d{{1,9}}\W*){{1,2}}", re.IGNORECASE)
-"""Matches a row that can only count the nodes or edges."""
+"""Matches a row that can only be a count of nodes or edges."""
 _COUNT_OR_EDGE = re.compile(r"[1-9]\d{0,8}( \d{1,9}){1,2}")
 
 
@@ -49,20 +49,20 @@ def table_graph(table: Table, options: Network) -> Graph:
 
 
 def _named_ends(header: Sequence[str]) -> list[int]:
-    """Returns the columns whose names say that they hold an edge's start and its end, if there are such."""
+    """Returns the two columns whose names mark them as an edge's start and end, or an empty list."""
     words = [re.sub(r"[\W_]", "", name.casefold()) for name in header[:50]]
     pairs = permutations(range(len(words)), 2)
     return next(([start, end] for start, end in pairs if _ENDS.fullmatch(f"{words[start]},{words[end]}")), [])
 
 
 def _is_surely_header(row: Sequence[str]) -> bool:
-    """Tells whether the row has names that no node would have. Names such as bus0 and bus1 could be nodes'."""
+    """Tells whether the row has "source" and "target", or "from" and "to". Names such as bus0 could be nodes."""
     names = set(map(name_key, row))
     return names >= {"source", "target"} or names >= {"from", "to"}
 
 
 def _possible_ends(header: Sequence[str], weight_from: str | None) -> list[int]:
-    """Returns the columns that may hold an edge's ends. Position counts only where no name could say otherwise."""
+    """Returns the columns that may hold an edge's ends: by name, or by position if the header has no names."""
     if all(not name or is_number(name) for name in header):
         return [0, 1] if any(header[:1]) or not any(header) else [1, 2]  # pandas puts its index before 0 and 1.
     not_ends = ("", "unnamed: 0", name_key(weight_from or ""))
@@ -80,7 +80,7 @@ def _below_first_row(table: Table) -> Table:
 
 
 def _read_matrix(table: Table, options: Network) -> Graph | None:
-    """Returns None if the table is no adjacency matrix. Names may head its rows, its columns or both."""
+    """Reads an adjacency matrix, with or without row and column names. Returns None if the table is not one."""
     size, width, has_header = len(table.frame), len(table.header), any(table.header)
     names, columns = table.header if has_header else numbered(width), list(range(width))
     if abs(size - width) > 1 or _is_surely_header(table.header):
@@ -181,7 +181,7 @@ def _number_nodes(table: Table, ends: list[int]) -> tuple[list[str], Integers]:
 
 
 def graph_sheet(source: str, text: str) -> Sheet:
-    """Splits a text into cells, once what DIMACS and networkx write is in the form of a table."""
+    """Splits a text into cells, after rewriting DIMACS lines and networkx's tuples and dicts as plain cells."""
     if _DIMACS.search(text, 0, 65536):
         text = re.sub(r"^(?:c\b.*|[ea] )", "", _DIMACS.sub(r"\1 nodes \2 edges", text), flags=re.MULTILINE)
     if "#" in text:  # A comment may also end a row.
@@ -236,7 +236,7 @@ def _count_titles(sheet: Sheet) -> int:
 
 
 def _read_table(sheet: Sheet, titles: list[Row], rows: list[Row], options: Network) -> Table:
-    """Reads the table whose first `rows` these are, without the empty columns to its left."""
+    """Reads the table that starts with `rows`, and drops the empty columns to its left."""
     margin = min(row.cells.index(next(filter(None, row.cells))) for row in rows)
     top, *below = shifted = [Row(row.line, row.cells[margin : row.extent]) for row in rows]
     names_matrix = _names_a_matrix(shifted)
@@ -264,12 +264,12 @@ def _read_table(sheet: Sheet, titles: list[Row], rows: list[Row], options: Netwo
         as_text=[margin + at for at in (0, *_possible_ends(header, options.weight_from)[:2])],
     ).only_columns(range(margin, margin + width))
     if is_guessed and table.frame.iloc[:, :2].isin(set(top.cells[:2]) - {""}).any(axis=None):
-        return _read_table(sheet, titles, rows, replace(options, header=False))  # Its names are nodes after all.
+        return _read_table(sheet, titles, rows, replace(options, header=False))  # The guessed header was an edge.
     return table
 
 
 def _names_a_matrix(rows: list[Row]) -> bool:
-    """Tells whether the first row has the names that start the others, after a corner cell or none."""
+    """Tells whether the first row, apart from any corner cell, lists the same names as the first column."""
     top, side = rows[0].cells[: rows[0].extent], {row.cells[0] for row in rows[1:]}
     if len(top) == rows[-1].extent:
         top = [] if is_number(top[0]) else top[1:]
@@ -289,7 +289,10 @@ def _looks_like_header(top: list[str], below: list[Row]) -> bool:
 
 
 def _count_or_edge(table: Table, top: str, options: Network) -> Graph:
-    """Reads a list whose first row may be "n m", "m n" or "n n m", for n nodes and m edges. It refuses to guess."""
+    """Reads an edge list whose first row may count its n nodes and m edges, as "n m", "m n" or "n n m".
+
+    Raises InputError if that row could equally be an edge.
+    """
     numbers, rest, without = list(map(int, top.split())), _below_first_row(table), None
     listed, line = len(rest.frame), table.frame.index[0]
     if {listed, listed / 2} & set(numbers) and len(set(numbers[:-1])) == 1:  # An edge may be listed both ways.
@@ -298,7 +301,7 @@ def _count_or_edge(table: Table, top: str, options: Network) -> Graph:
     if not without:
         return table_graph(table, options)
     size, edges = without.size, (listed, len(without.arcs) / 2)
-    # A larger n would count nodes that have no edge. If it is larger by one, the row is likelier a leaf's edge.
+    # n > size would imply isolated nodes. If n = size + 1, the row is more likely the edge of a leaf.
     nodes_first = numbers[-1] in edges and (numbers[0] == size or numbers[0] > size + 1)
     if not (nodes_first or (numbers[0] in edges and numbers[1:] == [size] and listed > 2)):
         return table_graph(table, options)
@@ -319,7 +322,7 @@ def _count_or_edge(table: Table, top: str, options: Network) -> Graph:
 
 
 def _checked_count(table: Table, line: int, count: str, graph: Graph) -> Graph:
-    """Refuses a graph of another size than its file states, since nodes without edges would go unseen."""
+    """Checks the graph against the node or edge count in its file, so that isolated nodes are noticed."""
     place, numbers = f"{table.source}, row {line}: {count!r}", list(map(int, re.findall(r"\d+", count)))
     edges, listed = len(graph.undirected().arcs) // 2, len(table.frame)
     if numbers != [graph.size] and numbers in ([edges], [listed]):
@@ -333,7 +336,7 @@ def _checked_count(table: Table, line: int, count: str, graph: Graph) -> Graph:
 
 
 def _refuse_metis(sheet: Sheet, top: Row) -> None:
-    """In METIS's format, row i lists the neighbours of node i. A third count says which weights stand among them."""
+    """Raises InputError for a METIS file: row i lists node i's neighbours, with weights as a third count specifies."""
     size, edges, form = [*map(int, _text(top).split()), 0][:3]
     first, step = form // 100 + form // 10 % 10, 1 + form % 10
     rows = list(islice(sheet.rows_from(top.line + 1), min(size, MAX_AGENTS) + 1))
@@ -346,7 +349,7 @@ def _refuse_metis(sheet: Sheet, top: Row) -> None:
 
 
 def _check_comments(sheet: Sheet, table: Table, nodes: set[str], ends: list[int]) -> None:
-    """Refuses a row such as "#102,7", which may be an edge of the node #102. With a node 102, it is commented out."""
+    """Refuses a row such as "#102,7", which may be a comment or an edge. It is a comment if a node 102 exists."""
     for row in sheet.marked:
         if row.extent == len(table.header) and (marked := re.fullmatch(r"[#%]([^\s#%].*)", row.cells[0])):
             is_disabled = 0 in ends and marked[1] in nodes and marked[0] not in nodes

@@ -123,7 +123,7 @@ class Areas:
     def _add_branch(
         self, table: _ProgramBuilder, line: Branch, angle: Mapping[int, int]
     ) -> tuple[int, tuple[dict[int, float], float]]:
-        """Adds a line's flow. Returns its variable, and the midpoint's angle as a linear expression and a constant."""
+        """Adds a line's flow variable. Returns its index, and the midpoint angle as (coefficients, constant)."""
         reactance, shift = line.reactance, radians(line.shift)
         least, most = -line.rating / self.case.base_mva, line.rating / self.case.base_mva
         if reactance:
@@ -141,7 +141,7 @@ class Areas:
 
 
 def _loop_admittances(case: Case, susceptances: Floats, groups: Sequence[list[int]]) -> list[Floats]:
-    """For each group of lines, returns the flows on them that a unit shift of each one's angle would drive."""
+    """For each group of lines, returns the matrix that maps their phase shifts to the resulting flows on them."""
     from scipy.sparse import csr_array, diags_array, eye_array
     from scipy.sparse.linalg import splu
 
@@ -152,7 +152,7 @@ def _loop_admittances(case: Case, susceptances: Floats, groups: Sequence[list[in
     for group in groups:
         rows = weighted[group].toarray()
         values, vectors = np.linalg.eigh(np.diag(susceptances[group]) - rows @ laplacian.solve(rows.T))
-        # Where the lines are all that joins two parts of the grid, shifting them all alike drives no flow.
+        # If the group is the only connection between two parts of the grid, an equal shift on all causes no flow.
         is_loop = values > 1e-5
         least = float(values[is_loop].min(initial=1.0))
         matrix = (vectors * np.where(is_loop, values, least)) @ vectors.T

@@ -33,7 +33,7 @@ _PIECEWISE_LINEAR, _POLYNOMIAL = 1, 2
 
 
 def _column(number: int, *, default: float = 0.0, may_be: float = 0.0) -> Any:
-    """Declares that a record's field is this column of its matrix, as `_Row.number` reads it."""
+    """Declares a field that is read from column `number` of the record's matrix. See `_Row.number` for the options."""
     return field(metadata={"column": number, "default": default, "may_be": may_be})
 
 
@@ -43,7 +43,7 @@ class Bus:
     kind: int = _column(2)
     load: float = _column(3)
     shunt: float = _column(5)
-    """The power that its shunt conductance takes at nominal voltage."""
+    """The power that the bus's shunt conductance draws at nominal voltage."""
     area: int = _column(7, default=1.0)
 
 
@@ -64,7 +64,7 @@ class Cost:
 
 @dataclass(frozen=True, kw_only=True)
 class Generator:
-    """A generator that is out of service has no cost, and both its limits are 0. Others' may be infinite."""
+    """A generator. Its limits may be infinite. If it is out of service, its cost and both limits are 0."""
 
     name: str
     bus: int
@@ -83,7 +83,7 @@ class Branch:
     from_bus: int = _column(1)
     to_bus: int = _column(2)
     reactance: float
-    """Its own reactance, times its tap ratio."""
+    """The series reactance times the tap ratio."""
     shift: float = _column(10)
     rating: float
     """RATE_A, or infinity if the branch has none."""
@@ -107,11 +107,11 @@ class DcLine:
 
 @dataclass(frozen=True, kw_only=True)
 class Case:
-    """Isolated buses are left out, and so are the branches and DC lines that are not in service."""
+    """A parsed case, without isolated buses and without the branches and DC lines that are out of service."""
 
     source: str
     matrices: dict[str, Floats] = field(repr=False, compare=False)
-    """The numbers from which the records were made, by the names of their fields."""
+    """The raw matrices from which the records were made, keyed by field name, such as "bus"."""
     base_mva: float
     buses: tuple[Bus, ...]
     generators: tuple[Generator, ...]
@@ -169,7 +169,7 @@ class _Row:
         return InputError(f"{self.place}: {text}")
 
     def number(self, column: int, *, default: float = 0.0, may_be: float = 0.0, is_whole: bool = False) -> Any:
-        """Returns a finite number or the infinity that it `may_be`, or the default if the matrix is narrower."""
+        """Returns a column's value, which must be finite or equal `may_be`. A missing column gives `default`."""
         value = self.values[column - 1] if column <= len(self.values) else default
         if not (isfinite(value) or value == may_be) or (is_whole and not value.is_integer()):
             raise self.fault(f"column {column} is {value}. Give a {'whole' if is_whole else 'finite'} number.")
@@ -180,7 +180,7 @@ class _Row:
         return kind(**{own.name: self.number(**own.metadata, is_whole=own.type is int) for own in columns}, **others)
 
     def is_live(self, status: int, ends: Sequence[int], buses: dict[int, Bus]) -> bool:
-        """Tells whether the column `status` says that it is in service, and none of its `ends` is isolated."""
+        """Tells whether column `status` marks the row as in service, and no bus in the columns `ends` is isolated."""
         numbers = [self.number(column, is_whole=True) for column in ends]
         if unknown := set(numbers) - buses.keys():
             raise self.fault(f"there is no bus {min(unknown)}. Correct it, or add it to mpc.bus.")
@@ -225,7 +225,7 @@ def read_case(source: str, text: str) -> Case:
 
 
 def _branch(number: int, row: _Row) -> Any:
-    """MATPOWER writes 0 for no rating and for no tap, and 0 or ±360 for no angle limit."""
+    """Builds a Branch. MATPOWER writes 0 for no rating and for no tap, and 0 or ±360 for no angle limit."""
     rating, least, most = row.number(6, may_be=inf), row.number(12, may_be=-inf), row.number(13, may_be=inf)
     return row.record(
         Branch,

@@ -1,4 +1,4 @@
-"""Economic dispatch on a MATPOWER case: each generator's agent, who talks to whom, and the line flows that result."""
+"""Economic dispatch on a MATPOWER case: each generator's parameters, their graph, and the resulting line flows."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -18,19 +18,19 @@ from .case import REFERENCE_BUS, Case, Generator
 _BALANCED = 1e-3
 """Flows are computed only if the generators meet the demand to within this share of their total output."""
 _OVERLOADED = 1 + 1e-4
-"""A line is reported above this loading, since the run's error may put one at its rating slightly over it."""
+"""The loading above which a line is overloaded. The margin allows for the run's error on a line at its rating."""
 _MOST_NAMED = 5
 _LEAST_REACTANCE = 1e-9
-"""Stands in for the reactance 0 of a switch."""
+"""Replaces a reactance of 0, such as a switch has."""
 
 
 class Regions(NamedTuple):
-    """Each bus belongs to the region of the generator that is the fewest branches away."""
+    """A partition of the grid, in which each bus belongs to the generator that is the fewest branches away."""
 
     loads: list[float]
-    """The load of each generator. Those on one bus share its region's load equally."""
+    """The load assigned to each generator. Generators on the same bus share their region's load equally."""
     edges: list[tuple[int, int]]
-    """Generators are neighbours if their regions touch. Those on one bus form a chain."""
+    """Generators are neighbours if their regions touch. Generators on the same bus form a chain."""
 
 
 class Overload(Struct, frozen=True):
@@ -80,7 +80,7 @@ def regions(case: Case) -> Regions:
 def generator_rows(case: Case, demands: Sequence[float]) -> Rows:
     """Returns a row of parameters for each generator, laid out as `read_parameters` does for a table.
 
-    `demands` are those that the scenario sets in place of the case's own.
+    `demands` are the total demands with which the scenario and its events override the case's load.
     """
     units, reach = case.generators, _output_bound(case, demands)
     columns = {
@@ -176,7 +176,7 @@ def find_overloads(case: Case, power: Sequence[float], demand: float) -> list[Ov
 def _dc_flows(case: Case, injections: Floats) -> Floats | None:
     """Returns each branch's flow by MATPOWER's DC model, for the net power in MW that enters at each bus.
 
-    DC lines leave their schedules only to balance the islands. Each island's reference bus, or else its first, makes
+    DC lines deviate from schedule only to balance the islands. Each island's reference bus, or else its first, makes
     up any imbalance. Returns None if negative reactances cancel the others.
     """
     from scipy.sparse import csr_array, diags_array

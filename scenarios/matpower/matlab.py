@@ -2,7 +2,7 @@
 
 The reader knows the idioms of MATPOWER's own cases: matrices, arithmetic with single numbers, assignments to rows and
 columns, the names of MATPOWER's columns, `if` on a known number, and `return`. It refuses every other statement. The
-library matpowercaseframes passes over all code, including the lines by which many cases convert kW to MW.
+library matpowercaseframes is not used, as it skips all code, even the lines by which many cases convert kW to MW.
 """
 
 import ast
@@ -29,7 +29,7 @@ _COLUMNS = {
     "gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
     "cost": "PW_LINEAR POLYNOMIAL, MODEL STARTUP SHUTDOWN NCOST COST",
 }
-"""The usual names of the first results of MATPOWER's index functions. Their values count from 1 after each comma."""
+"""The names that MATPOWER's idx_* functions return first. They are numbered from 1, restarting after each comma."""
 
 
 @dataclass
@@ -95,7 +95,7 @@ class _Reader:
     def __init__(self, source: str, text: str) -> None:
         self.source, self.text, self.position, self.line = source, text, 0, 1
         self.prefix = "mpc."
-        """What the names of the returned variables start with."""
+        """The prefix of the variable names that the function returns."""
         self.variables: dict[str, Variable] = {}
         self.constants = {"pi": np.pi, "Inf": np.inf, "inf": np.inf}
 
@@ -128,11 +128,11 @@ class _Reader:
             else:
                 value = self.evaluate(code)
                 self.variables[name] = Variable(self.line, value, [self.line] * len(value))
-        except InputError as error:  # It matters only if the variable is needed.
+        except InputError as error:  # The error is raised only if the variable is used.
             self.variables[name] = Variable(self.line, error, [])
 
     def matrix(self, name: str, code: str, start: int) -> Variable:
-        """Reads a matrix that is written out from `start` on. Rows of `gencost` may be short, and then end in NaN."""
+        """Parses a matrix literal that begins at offset `start`. Short rows of `gencost` are padded with NaN."""
         line, rows, lines = self.line, list[list[float]](), []
         for row in re.finditer(r"[^\s;][^;\n]*", code[1:-1]):
             self.move_to(start + 1 + row.start())
@@ -163,7 +163,7 @@ class _Reader:
 
     @contextmanager
     def parsed(self, code: str) -> Iterator[ast.expr]:
-        """Parses an expression as Python, with `...` for MATLAB's `:`. Any error in evaluating it is refused."""
+        """Parses an expression as Python, with `...` for MATLAB's `:`. Errors in the `with` body become InputError."""
         code = re.sub(r"\[.*?\]", lambda found: re.sub(r"(?<=[\w.)])\s+(?=[+-]?[\w.(])", ",", found[0]), code)
         python = re.sub(r"\.(?=[*/^])", "", code).replace("^", "**").replace(":", "...")
         try:

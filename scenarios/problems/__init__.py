@@ -17,7 +17,7 @@ PROBLEMS: dict[str, type[Problem]] = {
     "dispatch": Dispatch,
     "power-flow": PowerFlow,
 }
-"""The values of `problem.cost` that have a kind of their own."""
+"""The values of `problem.cost` that have a dedicated `Problem` subclass."""
 KINDS: tuple[type[Problem], ...] = (*PROBLEMS.values(), Fit, Coupled)
 """The kinds that may add a section to summary.json."""
 
@@ -27,8 +27,8 @@ def stated_problem(
 ) -> Problem:
     """Returns the problem that a scenario's keys state, before any data is read.
 
-    A cost with no kind of its own takes either a row of parameters for each agent, or samples. That a user's cost is
-    coupled shows only at set-up, when the agents report their `couplings`.
+    A cost that is not in PROBLEMS takes either one row of parameters per agent, or samples. Whether a user's cost is
+    coupled is known only at set-up, when the agents report their `couplings`.
     """
     cost = parts["problem"]
     kind = PROBLEMS.get(cost.name) or (Coupled if couplings else RowPerAgent if cost_kind(cost).columns else Fit)

@@ -1,4 +1,4 @@
-"""The records in which any kind of problem gives its answer, and the tables that show a plain x.
+"""The result types that all kinds of problem share, and the display tables for a plain vector x.
 
 The terminal and the report page show the same tables. The terminal leaves out whatever is marked as detail.
 """
@@ -20,7 +20,7 @@ from ...protocol.plan import Plan
 
 
 class Residual(Struct, frozen=True):
-    """The answer in each of some rounds, and the proximal gradient mapping there, which is 0 only at an optimum."""
+    """For each of several rounds, the answer and its proximal gradient mapping, which is 0 only at an optimum."""
 
     answers: Floats
     mappings: Floats
@@ -55,7 +55,7 @@ def errors(x: Floats, optimum: Floats) -> tuple[Floats, Floats]:
 
 
 class Scores(NamedTuple):
-    """The objective at an answer, its gap to the optimum's, and the answer's score on the held-out rows."""
+    """An answer's objective value, its gap to the optimal value, and its score on the held-out rows."""
 
     objective: float | None = None
     objective_gap: float | None = None
@@ -66,16 +66,16 @@ class Scores(NamedTuple):
 
 @dataclass(frozen=True)
 class FinalState:
-    """The agents at the end of a run."""
+    """The agents' states at the end of a run."""
 
     plan: Plan
     round: int
     x: Floats
-    """A row for each agent, also for those that have left."""
+    """One row per agent, including agents that have left."""
     stepped: Floats | None = None
     """The answer, if it is not the agents' mean."""
     outputs: Sequence[Outputs] = ()
-    """What each agent reported of its cost. It is empty if any agent could not."""
+    """The values that each agent reported for its cost. Empty if any agent's report is missing."""
     solutions: Sequence[LocalSolution] = ()
     """Each agent's solution of its own model, in a coupled problem."""
 
@@ -96,18 +96,17 @@ class FinalState:
 
 @dataclass(frozen=True, kw_only=True)
 class Solution:
-    """Where the agents ended, in the units that they worked in."""
+    """The final x of a run, in the agents' working units, which may be standardized."""
 
     x: Sequence[float]
     x_agents: Sequence[Sequence[float]]
     optimum: Sequence[float] | None
     names: Sequence[str]
-    """The agents' names."""
     absent: Collection[int] = ()
     """The agents that have left, numbered from 1."""
     is_standardized: bool = False
     has_regularizer: bool = False
-    """With l1, bounds or a user's term, x is one proximal step from the agents' mean."""
+    """Whether there is a regularizer. If so, x is one proximal step from the agents' mean."""
 
     def agents(self) -> list[Name]:
         return [

@@ -53,23 +53,22 @@ class Reading:
     """What `Problem.read` needs besides the keys of `[problem]`."""
 
     folder_of: Callable[[str], Path]
-    """Returns the folder in which a relative path starts, given its key, such as "data"."""
+    """Returns the folder against which a key's relative path is resolved, given a key such as "data"."""
     graph_for: Callable[[int | None], Graph]
     """Builds the scenario's graph. The argument is the number of agents, if the data implies one."""
     agents: int | None
-    """`network.agents`."""
     events: Sequence[Event]
     notice: Notice
     in_run_folder: bool
 
     def data(self, problem: "Problem", key: str = "data") -> Dataset:
-        """Reads the table that this key names as the cost takes it: as samples, or as a row of parameters per agent."""
+        """Reads `problem.<key>` in the form that the cost takes: samples, or one row of parameters per agent."""
         folder = self.folder_of(key)
         return read_data(key, problem.keys, folder, problem.cost_kind, self.notice, in_run_folder=self.in_run_folder)
 
 
 class SetUp(Protocol):
-    """What a run decided before round 0. The header of its wire log is one."""
+    """The results of a run's set-up phase. The wire log's header implements this protocol."""
 
     @property
     def plan(self) -> Plan: ...
@@ -91,26 +90,25 @@ class Problem:
     section_type: ClassVar[type[Struct]] = Struct
     """The key and the type of what `answer` adds to summary.json."""
     defaults: ClassVar[tuple[tuple[str, object], ...]] = ()
-    """The scenario keys that have another default for this kind, and their values."""
+    """Pairs of a scenario key and the default that replaces the schema's for this kind of problem."""
     objective_note: ClassVar[str] = ""
     """What to print after the objective, where it could be misread."""
 
     keys: ProblemKeys
     part: Part
-    """What `problem.cost` names."""
+    """The built-in cost or user code that `problem.cost` names."""
     own_term: Part | None = None
     plugins: Plugins = field(default_factory=Plugins)
     couplings: Sequence[Coupling] = ()
-    """The names that the agents' models share, if they do not simply agree on x."""
+    """The named expressions that the agents' models share. Empty unless the problem is coupled."""
 
     names: tuple[str, ...] = ()
-    """The agents' names."""
     shares: list[Rows] | None = None
     """Each agent's rows. It is None if there is no table, or if the rows stay with the agents."""
     test: Rows | None = None
-    """The rows that are held out here. Those that private tables hold out stay with their agents."""
+    """The test rows that the coordinator holds. Test rows of private tables stay with their agents."""
     dataset: Dataset | None = None
-    """`problem.data` before it was dealt, for the copy in the run folder."""
+    """`problem.data` before it was split among the agents, kept for the copy in the run folder."""
 
     set_up: SetUp | None = None
 
@@ -157,7 +155,7 @@ class Problem:
     # Reading.
 
     def read(self, reading: Reading) -> tuple[Self, Graph]:
-        """Reads the data, and deals it to the agents of the graph."""
+        """Reads the data and builds the graph. Returns a copy of the problem with each agent's rows, and the graph."""
         graph = reading.graph_for(None)
         return replace(self, names=graph.names), graph
 
@@ -168,7 +166,7 @@ class Problem:
         return {}
 
     def store(self, folder: Path) -> dict[str, str]:
-        """Writes a copy of the data into a folder. Returns the copies' file names, by the key that should name each."""
+        """Writes a copy of the data into a folder. Returns the file names, keyed by their `[problem]` key."""
         if not self.dataset:
             return {}
         store_dataset(self.dataset, self.keys, self.cost_kind, folder / f"data{STORED_SUFFIX}")
@@ -181,7 +179,7 @@ class Problem:
         return len(self.names)
 
     def specs(self, agents: Iterable[int] | None = None) -> list[ProblemSpec]:
-        """Returns what these agents, or all, are told of `[problem]`."""
+        """Returns the ProblemSpec to send to each of `agents`, by default to all."""
         keys, start = self.keys, self.keys.start
         spec = partial(
             ProblemSpec,
@@ -203,24 +201,23 @@ class Problem:
         if len(start) != self.agents:
             return [spec(start=start, dimension=keys.dimension or len(start)) for _ in agents]
         if not (self.cost_kind.columns or isinstance(start[0], list)):
-            # It has a number for each agent, or for each coordinate. The cost's dimension will tell which.
+            # `start` has one number per agent or one per coordinate. The cost's dimension decides which.
             return [spec(start=start, dimension=keys.dimension or 1) for _ in agents]
         starts: list[Any] = [start[agent - 1] for agent in agents]
         return [spec(start=own, dimension=keys.dimension or int(np.size(own))) for own in starts]
 
     def local_problems(self) -> list[LocalProblem]:
-        """Returns each agent's part, as that agent holds it."""
         return [
             LocalProblem(agent, self.agents, spec, self.shares[agent - 1] if self.shares else None)
             for agent, spec in enumerate(self.specs(), 1)
         ]
 
     def starts(self, dimension: int) -> Floats:
-        """Returns each agent's x in round 0. The scenario gives these, so no agent has to send its own."""
+        """Returns each agent's initial x. It comes from the scenario, so agents do not send it."""
         return np.array([local.start(dimension) for local in self.local_problems()])
 
     def standardization(self, reports: Sequence[Columns]) -> tuple[Features | None, list[list[int]]]:
-        """Combines the agents' reports of their columns. Returns the shared features, and each agent's positions."""
+        """Merges the agents' column reports. Returns the shared features, and each agent's column indices in them."""
         return None, [[] for _ in reports]
 
     def after_set_up(self, set_up: SetUp) -> Self:
@@ -245,13 +242,14 @@ class Problem:
         return self._term.times(1 - absent / plan.agents) if self._term and absent else self._term
 
     def complete(self, x: Floats) -> Floats:
-        """Fills in the coordinates of the agents' reported x that they do not hold. Here every agent holds all."""
+        """Fills in the coordinates of x that each agent does not hold. By default, every agent holds all of them."""
         return x
 
     def residual(self, rounds: Sequence[int], x: Floats, gradient_sums: Floats) -> Residual | None:
-        """Returns None if the answer is the agents' mean, and the residual is the sum of their gradients.
+        """Returns the answer and the gradient mapping in each round, or None if there is no regularizer.
 
-        With a regularizer, the answer is one proximal gradient step from the mean, so that its zeros are exact.
+        With a regularizer, the answer is one proximal gradient step from the agents' mean, so that its zeros are exact.
+        With none, the answer is that mean, and the residual is the sum of the gradients.
         """
         if self._term is None:
             return None
@@ -283,7 +281,6 @@ class Problem:
 
     @property
     def stated_optimum(self) -> Floats | None:
-        """`problem.optimum`, as a vector."""
         return None if self.keys.optimum is None else np.zeros(self._decided.plan.dimension) + self.keys.optimum
 
     def optimum(self, near: Floats, round_number: int | None = None) -> Floats | None:
@@ -302,7 +299,7 @@ class Problem:
         return float(errors(final.present, optimum)[1])
 
     def optima(self, rounds: int, last: Floats | None) -> list[Optimum]:
-        """Returns the optimum in each stage of a problem that changes, given the `last` one.
+        """Returns the optimum in each stage of a changing problem. `last` is the final stage's optimum, if known.
 
         A cost that changes with time is solved in some of the traced rounds.
         """
@@ -325,7 +322,7 @@ class Problem:
         return optima[::-1]
 
     def scores(self, x: Floats, round_number: int, optimum: Floats | None, outputs: Sequence[Outputs] = ()) -> Scores:
-        """Returns the objective at x, and how far it is above the optimum's. `outputs` are what the agents reported."""
+        """Returns the objective at x, and its gap to the optimal value. `outputs` are the agents' final reports."""
         if not self.is_at_hand:
             return Scores()
         try:
@@ -337,7 +334,7 @@ class Problem:
         return Scores(None if value is None else self.cost_kind.objective_sign * value + 0.0, gap)
 
     def objective_from_tangents(self, final: FinalState, gradient_sum: Floats) -> float | None:
-        """Estimates the objective from below without the rows, by each cost's tangent at its agent's own x."""
+        """Returns a lower bound on the objective, from each cost's tangent at its agent's x. It needs no rows."""
         term, outputs = self.term_at(final.round), final.outputs_of_present
         regularizer = term.value(final.answer) if term else 0.0
         if regularizer is None or not (outputs and all("tangent" in output for output in outputs)):
@@ -353,7 +350,7 @@ class Problem:
 
     @classmethod
     def section_fits(cls, section: Any, agents: int) -> bool:
-        """Tells whether a section that was read from a file can be that of a run with so many agents."""
+        """Tells whether a section read from summary.json is consistent with this number of agents."""
         return True
 
     @classmethod
@@ -374,7 +371,7 @@ class Problem:
         return None
 
     def shortfall(self, section: Any) -> str | None:
-        """Says how far off an unfinished run is."""
+        """Returns a sentence on how far an unconverged run is from a solution."""
         return None
 
     def advice_if_growing(self) -> str | None:
@@ -382,7 +379,7 @@ class Problem:
         return self.cost_kind.advice_if_growing(self.cost_params)
 
     def infeasibility(self, least: float, greatest: float) -> str | None:
-        """Explains why there is no optimum, if the least and greatest value of the summed gradient show that."""
+        """Explains why there is no optimum, if the summed gradient's range [least, greatest] excludes 0."""
         return None
 
 

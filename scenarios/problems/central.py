@@ -1,4 +1,4 @@
-"""Solves the whole problem in one place, to measure errors against. No algorithm or stop rule sees this."""
+"""Solves the whole problem centrally, as a reference for errors. No algorithm or stop rule uses the result."""
 
 from collections.abc import Sequence
 from operator import methodcaller
@@ -34,11 +34,11 @@ class Whole:
         self.has_hessian = all(cost.has_hessian for cost in costs)
         self.term = costs[0].term and costs[0].term.times(len(costs))
         self._scalars = [cost.on_floats for cost in costs if cost.on_floats]
-        """The costs on plain floats, which are many times quicker. All have that form, or none does."""
+        """The costs' scalar versions, which are many times faster. Either all costs have one, or none does."""
 
     @classmethod
     def at(cls, costs: list[Cost], plan: Plan, round_number: int | None) -> Self:
-        """Changes the costs to what they are in this round, and sums those of the agents that are present."""
+        """Returns the sum of the costs as they are in this round, over the agents that are present."""
         if round_number is None or not plan.timeline:
             return cls(costs)
         present = plan.timeline.at(round_number).present(plan.agents)
@@ -59,9 +59,9 @@ class Whole:
         return None if None in values else float(np.sum(np.array(values, float)))
 
     def gap(self, x: Floats, optimum: Floats, values: tuple[float | None, float | None]) -> float | None:
-        """Returns how far the cost at x lies above that at the optimum, given both `values` if they are known.
+        """Returns f(x) − f(optimum), for the summed cost f. `values` holds those two values, where known.
 
-        Where they are close or unknown, the gradient is integrated between the two points, so that no digits cancel.
+        If they are close or unknown, the gradient is integrated between the two points, which avoids cancellation.
         """
         here, least = values
         if here is not None and least is not None and here - least > _CLEAR_GAP * max(abs(here), abs(least)):
@@ -83,7 +83,7 @@ def minimize(whole: Whole, near: Floats, scale: float, smoothness: float) -> Flo
 
 
 def _bisect(whole: Whole, near: Floats, scale: float) -> Floats | None:
-    """Solves for a scalar whose gradient jumps: finds the nearest x at which the sum is 0 or changes its sign."""
+    """Minimizes a non-smooth scalar cost by bisection, for the nearest x at which the gradient is 0 or changes sign."""
 
     def sign(x: Floats) -> float:
         slopes = np.array([cost.gradient(x)[0] for cost in whole.costs])
@@ -138,10 +138,10 @@ def _polish(whole: Whole, x: Floats, scale: float) -> Floats | None:
     """Takes scale-invariant Newton steps until x passes a strict optimality test. Returns None if it never does."""
     for _ in range(_MOST_POLISHING_STEPS):
         found = _optimality(whole, x, scale)
-        if found.noise:  # No step can do better than the first solve.
+        if found.noise:  # With noisy gradients, further steps cannot improve x.
             return x if found.is_within(max(_LOOSE, 10 * found.noise)) else None
         if found.is_within(_EXACT) and found.resolves_each_coordinate(_EXACT):
-            # Far out on a cost that only flattens, the gradient underflows. That is no minimum.
+            # On a cost that flattens without a minimum, the gradient underflows to 0 far from the origin.
             return None if _only_flattens(whole, x, found) else x
         direction = found.estimate - x
         if not found.has_estimate or not direction.any():
@@ -162,7 +162,7 @@ def _only_flattens(whole: Whole, x: Floats, found: Optimality) -> bool:
 
 
 def _brackets(whole: Whole, x: Floats) -> bool:
-    """Tells whether the gradient changes its sign at x. On a very steep piece, no float makes it 0."""
+    """Tells whether the gradient changes sign at x. If the curvature is very high, it is not 0 at any float."""
     return bool(whole.gradient(x - _EXACT * abs(x))[0] <= 0 <= whole.gradient(x + _EXACT * abs(x))[0])
 
 

@@ -34,7 +34,7 @@ _MOST_ON_PAGE = 100
 
 
 def merge_couplings(reports: Sequence[Sequence[Coupling]]) -> list[Coupling]:
-    """Combines the names that each agent reports, and checks that the agents mean the same by them."""
+    """Merges the couplings that the agents report, and checks that each name has one kind and one shape."""
     holders: defaultdict[str, dict[int, Coupling]] = defaultdict(dict)
     for agent, report in enumerate(reports, 1):
         if not report:
@@ -61,17 +61,17 @@ def merge_couplings(reports: Sequence[Sequence[Coupling]]) -> list[Coupling]:
 
 
 def _with_usable_curvature(item: Coupling, cost: float) -> Coupling:
-    """Raises a negligible curvature until curvature·size² equals `cost`, which is the largest over all names.
+    """Increases a negligible curvature until curvature·size² equals `cost`, the largest such value of any coupling.
 
-    A limit may bind only because of the other couplings, so a price's curvature is often measured too low. The method
-    recovers from too high a value for a price, and from too low a value for an agreed one, but not the other way round.
+    A limit may bind only because of the other couplings, so a price's curvature is often underestimated. The method
+    recovers from an overestimate for a price, and from an underestimate for an agreed value, but not vice versa.
     """
     least = (1e-12 if item.kind == "agree" else 0.1) * cost / item.size**2
     return item if item.curvature >= least else msgspec.structs.replace(item, curvature=cost / item.size**2)
 
 
 def linking_graph(couplings: Sequence[Coupling], graph: Graph, is_given: bool) -> Graph:
-    """Keeps the graph's links whose ends share a name. If no graph `is_given`, it links all who share one."""
+    """Keeps the links between agents that share a coupling. Unless the graph `is_given`, links all such pairs."""
     if not is_given:
         links = sum(comb(len(item.holders), 2) for item in couplings)
         check_limits("Without network.topology, the graph of agents that share a name", graph.size, links)
@@ -94,7 +94,7 @@ def linking_graph(couplings: Sequence[Coupling], graph: Graph, is_given: bool) -
 
 
 class Feasibility:
-    """How well the agents' solutions meet the couplings, and how far their cost may be from the least.
+    """The violation of the couplings by the agents' solutions, and the duality gap.
 
     The stop rule may use this, since it comes from the agents alone.
     """
@@ -138,9 +138,9 @@ class CoupledAnswer(Struct, kw_only=True):
     """The key `coupled` of summary.json. Arrays are nested lists."""
 
     violation: float | None
-    """The most by which any entry of a coupling is missed, in its own units."""
+    """The largest violation of any entry of a coupling, in that coupling's units."""
     worst: str
-    """The name that is missed by the largest share of its size."""
+    """The name of the coupling with the largest relative violation."""
     violations: dict[str, float | None]
     prices: dict[str, Any]
     agreed: dict[str, Any]
@@ -150,7 +150,7 @@ class CoupledAnswer(Struct, kw_only=True):
 
 @dataclass(frozen=True, kw_only=True)
 class Coupled(Fit):
-    """A user's models may be given rows of a table, as any user's cost may."""
+    """A coupled problem. It extends `Fit` because a user's model, like any user's cost, may take rows of a table."""
 
     section_key = "coupled"
     section_type: ClassVar[type[Struct]] = CoupledAnswer
@@ -167,7 +167,7 @@ class Coupled(Fit):
         return 1.0
 
     def complete(self, x: Floats) -> Floats:
-        """Gives each agent the holders' mean for the coordinates that it does not hold."""
+        """Fills each coordinate that an agent does not hold with the mean over the agents that hold it."""
         return np.where(self._held, x, x.sum(axis=-2, keepdims=True) / self._held.sum(axis=0))
 
     @cached_property
@@ -178,7 +178,7 @@ class Coupled(Fit):
         return central
 
     def _solve(self, near: Floats, round_number: int | None) -> Floats | None:
-        """Takes long proximal steps on the joint model. Where prices are not unique, it finds some close to `near`."""
+        """Solves the joint model by long proximal steps. If the prices are not unique, it finds some near `near`."""
         for _ in range(_CENTRAL_STEPS):
             before, near = near, self._central.tilted_proximal(near, 0 * near, _CENTRAL_PENALTY)
             if (slope := _CENTRAL_PENALTY * np.abs(near - before).max()) <= _EXACT:
@@ -186,7 +186,7 @@ class Coupled(Fit):
         return near if slope <= _LOOSE else None
 
     def scores(self, x: Floats, round_number: int, optimum: Floats | None, outputs: Sequence[Outputs] = ()) -> Scores:
-        """x alone does not give the objective, so it is known only where the agents have reported it."""
+        """Returns the objective from the agents' `outputs`, since x alone does not determine it."""
         if not outputs:
             return Scores()
         objective = sum(output["objective"] for output in outputs)

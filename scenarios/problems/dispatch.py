@@ -64,7 +64,7 @@ class Dispatch(RowPerAgent):
     def stage_keys(self, stage: Stage) -> Keys:
         keys = stage.keys
         if stage.absent and self._demand(stage) is None and (load := self._total_load(range(self.agents))) is not None:
-            keys = {"demand": load}  # The others take over the loads of those that have left.
+            keys = {"demand": load}  # The remaining agents take over the loads of those that left.
         self._check_demand(self._demand(Stage(keys=keys)), stage.present(self.agents))
         return keys
 
@@ -78,7 +78,7 @@ class Dispatch(RowPerAgent):
         return fsum(self.shares[index].features[0, columns.index("load")] for index in agents)
 
     def _check_demand(self, demand: float | None, agents: Sequence[int]) -> None:
-        """Refuses a demand that these generators cannot meet. With private rows, only the run itself can show that."""
+        """Refuses a demand that these generators cannot meet. With private rows it cannot be checked before the run."""
         if not self.shares:
             return
         what = "problem.demand is"
@@ -148,7 +148,6 @@ class Dispatch(RowPerAgent):
 
 
 def _generators_table(solution: Solution, dispatch: DispatchAnswer) -> Table:
-    """Returns each generator's price and output, under the totals."""
     made, demand = dispatch.total_power, dispatch.demand
     lead = f"The generators make {number(made, 7)} in all"
     if demand is not None:

@@ -49,7 +49,7 @@ class _Changes:
         return {(sender, receiver)} if self._graph.is_directed else {(sender, receiver), (receiver, sender)}
 
     def apply(self, event: Event) -> list[str]:
-        """Applies an event, and returns what happened in words."""
+        """Applies an event, and returns a phrase for each change that it makes."""
         words = []
         if event.demand is not None:
             self.keys = self.keys | {"demand": event.demand}
@@ -81,7 +81,7 @@ class _Changes:
 
 
 def is_split(graph: Graph, stage: Stage) -> bool:
-    """Tells whether some agents that are present cannot hear from the others, even through neighbours."""
+    """Tells whether the agents present in this stage are not strongly connected."""
     kept = np.array([stage.has_arc(i, j) for i, j in (graph.arcs + 1).tolist()], bool)
     return len(set(component_labels(graph.size, graph.arcs[kept], True)[stage.present(graph.size)].tolist())) > 1
 

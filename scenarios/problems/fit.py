@@ -1,7 +1,7 @@
 """Fitting a model to a table of samples, whose rows are dealt to the agents. x holds the model's weights.
 
 The agents work on standardized columns, and the answer is converted back to the table's own units. A user's cost is of
-this kind too, since it may be given samples. Without any, its x is the whole answer.
+this kind too, since it may be given samples. If it has no samples, the answer is just x.
 """
 
 from collections.abc import Sequence
@@ -71,7 +71,7 @@ class Fit(Problem):
     section_type: ClassVar[type[Struct]] = Model
 
     in_run_folder: bool = False
-    """A saved run was accepted when it began, so it is not asked how its LIBSVM files are numbered."""
+    """Whether this is a saved run. It was validated when it began, so `check_index_base` is skipped."""
 
     def read(self, reading: Reading) -> tuple[Self, Graph]:
         keys, dataset, shares, test = self.keys, None, None, None
@@ -101,7 +101,7 @@ class Fit(Problem):
         return stored
 
     def standardization(self, reports: Sequence[Columns]) -> tuple[Features | None, list[list[int]]]:
-        """The moments are combined in agent order, so that every engine rounds alike."""
+        """Combines the agents' column moments in agent order, so that every engine gets the same bits."""
         counts = np.array([report.rows for report in reports], np.float64)
         if not counts.any():
             return super().standardization(reports)
@@ -139,7 +139,7 @@ class Fit(Problem):
         return LocalProblem(1, self.agents, self.specs([1])[0], test[0]).built_in_cost(features, test[1])
 
     def scores(self, x: Floats, round_number: int, optimum: Floats | None, outputs: Sequence[Outputs] = ()) -> Scores:
-        """Adds the score on the held-out rows: those that are here, and those that agents hold out themselves."""
+        """Adds the test score, over both the coordinator's test rows and those that the agents hold out."""
         scored = [output for output in outputs if output.get("test_rows", 0) > 0 and "test_sum" in output]
         total, rows = sum(output["test_sum"] for output in scored), sum(int(output["test_rows"]) for output in scored)
         if self.test and self._test_cost:
@@ -148,9 +148,9 @@ class Fit(Problem):
         return scores._replace(test=total / rows, test_metric=self.cost_kind.metric, test_rows=rows) if rows else scores
 
     def _solve(self, near: Floats, round_number: int | None) -> Floats | None:
-        """Solves a regression on raw columns in standardized units.
+        """Solves centrally. A regression on unstandardized columns is solved in standardized units and converted back.
 
-        A raw column that lies far from 0 nearly repeats the intercept's, and no gradient can tell the two apart.
+        The reason is that a column whose mean is far from 0 is nearly collinear with the intercept.
         """
         keys = self.keys
         if keys.standardize or not keys.intercept or self.term_spec or not issubclass(self.cost_kind, Regression):
@@ -171,13 +171,13 @@ class Fit(Problem):
         return np.append(weights, found[-1] - weights @ mean)
 
     def answer(self, final: FinalState) -> Any:
-        """Returns the model as it applies to the table's own numbers."""
+        """Returns the model, converted to the table's original units."""
         if not (features := self._decided.features):
             return None
         width, term, models = len(features.names), self.term_spec, []
         for own in np.split(final.answer, features.outputs):
             weights = own[:width] * features.factor
-            if term and is_linear_model(term, features, len(final.answer)):  # A weight at its bound is exactly that.
+            if term and is_linear_model(term, features, len(final.answer)):  # Snap weights to their active bounds.
                 lower, upper = bounds(term, width)
                 for bound in (lower, upper):
                     is_at_bound = (own[:width] == in_standard_units(bound, features)) & (features.factor > 0)
@@ -214,7 +214,7 @@ class _Ridge(Cost):
 
 
 def _model_tables(solution: Solution, model: Model) -> list[Table]:
-    """Returns the weights. Where x has one entry per weight, the two share a table, so that a row is one feature."""
+    """Returns the tables of the model's weights. If x has one entry per weight, x is shown in the same table."""
     names: list[Cell] = [_INTERCEPT, *(Name(place, name) for place, name in enumerate(model.features, 1))]
     if len(model.labels) > 2:
         return [_classes_table(model, names), *plain_tables(solution)]

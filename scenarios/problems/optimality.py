@@ -22,16 +22,16 @@ from ...protocol.arrays import Flags, Floats, norm
 from ...protocol.control.messages import Probe
 
 ROUNDING = 1e-13
-"""No relative error below this is asked for, since a long run's rounding errors add up to about this much."""
+"""The smallest relative error that is ever required, since a long run's rounding errors add up to about this."""
 FLOAT32_NOISE = 2e-6
-"""A run whose gradients are no noisier than this may still converge, as far as their digits go."""
+"""The largest relative gradient noise at which a run can still count as converged, to its gradients' precision."""
 _EPSILON = 2.0**-52
 _BALANCE_SLACK = 100
 _UNEVEN_STIFFNESS = 1e3
 _DAMPING = 1e-12
 """This share of the Hessian's diagonal is added to it, so that a step along a flat direction stays finite."""
 _MOST_PASSES = 3
-"""How often a solve with a regularizer is repeated from its own result."""
+"""The most times that a solve with a regularizer is run, each time from its last result."""
 
 
 @dataclass(frozen=True)
@@ -47,13 +47,13 @@ class HessianProducts:
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
-    """Divides, and takes 0/0 for 0."""
+    """Divides elementwise, with 0/0 = 0."""
     with np.errstate(all="ignore"):
         return np.where(top == 0, 0.0, top / bottom)
 
 
 class Optimality:
-    """The agents' probes of one round, and what follows from them."""
+    """Optimality measures, computed from the probes (gradients and Hessians) that the agents took in one round."""
 
     def __init__(
         self, probes: Sequence[Probe], products: HessianProducts, term: Term | None = None, smoothness: float = 1.0
@@ -82,7 +82,7 @@ class Optimality:
         self._uncertainty: Floats | None = None
         is_finite = np.isfinite(self._hessian).all() and np.isfinite(self.magnitude).all()
         self.estimate: Floats = self._newton_point() if is_finite else np.full(len(self.mean), inf)
-        """Where one Newton step leads. It is infinite in a coordinate that slopes and does not curve."""
+        """The estimated optimum, one Newton step away. It is infinite in a coordinate with slope but no curvature."""
         self.gradient = self._gradient_mapping(self.mean, self._slope)
         """The sum of the gradients, or with a regularizer the gradient mapping."""
         if isinstance(term, Separable):
@@ -113,7 +113,7 @@ class Optimality:
             return self._minimum_on_face(
                 term, slope, quadratic_minimum(self._hessian + np.diag(damping), slope, mean, term)
             )
-        # A proximal gradient step chooses which coordinates to hold at a kink or a bound.
+        # A proximal gradient step chooses the active set: the coordinates fixed at 0 or at a bound.
         steps = 1 / (self.diagonal + damping)
         guess = term.proximal(mean - steps * slope, steps)
         for _ in range(_MOST_PASSES):
@@ -126,7 +126,7 @@ class Optimality:
         return point
 
     def _minimum_on_face(self, term: Separable, slope: Floats, guess: Floats) -> Floats:
-        """Holds the coordinates of `guess` that are at a kink or a bound, and takes a Newton step in the others."""
+        """Takes a Newton step in the free coordinates of `guess`. Those at an l1 zero or at a bound stay fixed."""
         face = term.face(guess)
         free = face.low < face.high
         slope = np.where(free, slope + face.slope + self._hessian_times(np.where(free, 0.0, guess - self.mean)), 0.0)
@@ -134,7 +134,7 @@ class Optimality:
         return point
 
     def _minimum_by_fista(self, term: Term, slope: Floats, damping: Floats) -> Floats:
-        """A user's regularizer has only a proximal step, so the model is minimized by a first-order method."""
+        """Minimizes the quadratic model by FISTA, since a user's regularizer offers only a proximal step."""
 
         def gradient(x: Floats) -> Floats:
             return slope + self._hessian_times(x - self.mean) + damping * (x - self.mean)
@@ -172,7 +172,7 @@ class Optimality:
         return vectors @ (along / np.maximum(values, _EPSILON)), np.abs(vectors[:, ~flat]) @ (rounding / values[~flat])
 
     def _solve_by_products(self, slope: Floats, curved: Flags, rounding: float) -> tuple[Floats, Floats]:
-        """Does the same by conjugate gradients. They go on to rounding level, since a flat direction shows last."""
+        """`_solve_dense` by conjugate gradients. They run to rounding level, since flat directions converge last."""
         root = np.sqrt(self.diagonal[curved])
 
         def product(scaled: Floats) -> Floats:
@@ -193,7 +193,7 @@ class Optimality:
 
     @cached_property
     def imbalance(self) -> float:
-        """The share of the gradients that does not cancel, in the worst coordinate."""
+        """The fraction of the agents' gradients that does not cancel in their sum, in the worst coordinate."""
         left = np.abs(self.gradient)
         # A relative error never falls as a coordinate nears an optimum of exactly 0, so it is also tested at 0.
         zeroed = np.all([probe.zeroed for probe in self._probes], axis=0)
@@ -220,7 +220,7 @@ class Optimality:
 
     @property
     def gradient_range(self) -> tuple[float, float]:
-        """The least and the greatest value of the summed gradient, where x is a scalar. It must contain 0."""
+        """The least and greatest value of the summed gradient, for scalar x. An optimum needs 0 to lie between."""
         low, high = np.sum([probe.gradient_range or (-inf, inf) for probe in self._probes], axis=0)
         return float(low), float(high)
 
@@ -233,7 +233,7 @@ class Optimality:
 
     @cached_property
     def disagreement(self) -> Floats:
-        """For each coordinate, how far an agent lies from the mean at most."""
+        """For each coordinate, the largest distance of an agent from the mean."""
         spread: Floats = np.abs(self.x - self.mean).max(axis=0)
         return spread
 
@@ -250,7 +250,7 @@ class Optimality:
         return self._is_at_the_origin or self.error <= max(slack * tolerance, floor)
 
     def resolves_each_coordinate(self, tolerance: float) -> bool:
-        """Tells whether even a coordinate that the others dwarf has half the digits asked for, unless it is 0."""
+        """Tells whether every non-zero coordinate, however small, has at least half the digits of `tolerance`."""
         if isinstance(self._term, Separable):
             face = self._term.face(self.estimate)
             answer = self._term.proximal(self.mean - self._step * self._slope, self._step)
@@ -264,6 +264,6 @@ class Optimality:
 
     @property
     def stiff_agents(self) -> list[int]:
-        """The agents whose m_i dwarfs the least one. They mislead every rule that goes by Σ m_i."""
+        """The agents whose m_i is far above the smallest. They distort every rule that is based on Σ m_i."""
         least = self.smoothness[self.smoothness > 0].min(initial=inf)
         return (np.flatnonzero(self.smoothness > _UNEVEN_STIFFNESS * least) + 1).tolist()

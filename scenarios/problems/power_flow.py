@@ -34,7 +34,7 @@ class GeneratorResult(Struct):
     name: str
     bus: int
     area: int | None
-    """It is None for a generator on an isolated bus."""
+    """None for a generator on an isolated bus."""
     power: float
 
 
@@ -60,7 +60,7 @@ class PowerFlowAnswer(Struct, kw_only=True):
 
     total_cost: float
     violation: float
-    """The most by which an area's flow on a tie line, or its weighted angle, differs from both areas' mean."""
+    """The largest deviation of an area's tie-line flow, or weighted angle, from the mean of the two areas."""
     worst: str
     generators: list[GeneratorResult]
     buses: list[BusResult]
@@ -125,7 +125,7 @@ class PowerFlow(Coupled):
         return {bus: known.index(label) for bus, label in labels.items()}
 
     def store(self, folder: Path) -> dict[str, str]:
-        """The areas are stored too, since another version of networkx might partition the grid differently."""
+        """Stores the case and also its areas, since another version of networkx might partition it differently."""
         assert self.areas
         (folder / "data.m").write_text(self.areas.case.as_text(), encoding="utf-8")
         rows = "".join(f"{bus},{area + 1}\n" for bus, area in self.areas.area_of.items())

@@ -1,4 +1,4 @@
-"""Reads tables as people save them, and deals their rows to the agents.
+"""Reads tables in the formats that users have, and splits their rows among the agents.
 
 `sources` picks a reader: `sheet` and `layout` for text and workbooks, or `arrays`. Each gives a `Table`, which
 `samples` or `parameters` turns into the rows that a cost takes.

@@ -99,7 +99,7 @@ def numpy_table(file: File) -> Table:
         with refusing(f"{file} is not a readable sparse matrix", "Save it again with save_npz."), file.open() as stream:
             check_size(source, int(arrays["shape"][0]), int(arrays["shape"][1]), arrays["data"].size)
             if hasattr(data := load_npz(stream), "check_format"):
-                data.check_format()  # SciPy's products trust the indices.
+                data.check_format()  # SciPy does not bounds-check the indices when it multiplies.
     if "qdpd_header" not in arrays:
         return object_table(source, (data, arrays["y"]) if is_sparse and "y" in arrays else data)
     # This is how a run folder of format 1 or 2 keeps a table that was given as a Python object.
@@ -115,7 +115,7 @@ def numpy_table(file: File) -> Table:
 
 
 def _columns_table(source: str, header: Sequence[str], columns: Sequence[Any]) -> Table:
-    """The columns are joined by position, whatever index they have."""
+    """Builds a table from columns, aligned by position and not by any pandas index."""
     import pandas as pd
 
     for name, column in zip(header, columns, strict=True):

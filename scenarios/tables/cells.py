@@ -1,4 +1,4 @@
-"""What a cell holds: a number with either decimal mark, a gap or a label."""
+"""Parses a cell: as a number with a decimal point or comma, as a missing value (a "gap"), or as a label."""
 
 import math
 import numbers
@@ -29,7 +29,7 @@ _QUOTED = re.compile(r"""[bu=]?\\?['"`´‘’‚“”„«»‹›](.+?)\\?['"
 
 
 class Marks(NamedTuple):
-    """How a table writes its numbers."""
+    """A table's decimal mark, and the marks whose meaning is uncertain."""
 
     decimal: str = "."
     doubtful: str = ","
@@ -39,7 +39,7 @@ class Marks(NamedTuple):
         return any(mark in cell for mark in self.doubtful) and is_ambiguous(cell)
 
     def value(self, cell: str | float) -> float:
-        """Returns the cell's number, or NaN if it has none for certain."""
+        """Returns the cell's number, or NaN if the cell is not a number or is ambiguous."""
         if not isinstance(cell, str):
             return cell
         value = parse_number(cell, self.decimal)
@@ -47,7 +47,7 @@ class Marks(NamedTuple):
 
 
 def cell_text(value: object) -> str:
-    """Returns a spreadsheet's or Python's value as a cell."""
+    """Converts a spreadsheet or Python value to cell text."""
     if isinstance(value, str):
         return value.strip()
     if isinstance(value, np.bool_ | numbers.Integral):
@@ -82,12 +82,12 @@ def is_missing(cell: str) -> bool:
 
 
 def is_gap(cell: str) -> bool:
-    """Tells whether the cell is a gap in a column of numbers. It accepts more words, which could name a class."""
+    """Tells whether a cell of a numeric column is missing. Unlike `is_missing`, it accepts words such as "none"."""
     return is_missing(cell) or cell.casefold() in ("none", "missing", "unknown", ".")
 
 
 def is_ambiguous(cell: str) -> bool:
-    """Tells whether the decimal mark decides the value, as in 1,234."""
+    """Tells whether the cell's value depends on the choice of decimal mark, as that of 1,234 does."""
     point, comma = parse_number(cell, "."), parse_number(cell, ",")
     return point is not None and comma is not None and point != comma
 
@@ -99,7 +99,7 @@ def are_several_numbers(cell: str) -> bool:
 
 def evident_mark(cells: Iterable[str]) -> str | None:
     """Returns the decimal mark of the first cell that can be read in only one way."""
-    by_grouping = None  # This is weaker evidence, since 192.168.100.200 is no number.
+    by_grouping = None  # A thousands separator is weaker evidence: 192.168.100.200 is not a number.
     for cell in cells:
         if "," in cell or "." in cell:
             marks = [mark for mark in _OTHER if parse_number(cell, mark) is not None]
@@ -111,7 +111,7 @@ def evident_mark(cells: Iterable[str]) -> str | None:
 
 
 def find_marks(cells: Sequence[str], decimal: str | None, semicolons: bool = False) -> Marks:
-    """Infers the marks from the cells, unless `decimal` is set. Between semicolons, 1.234 is often an integer."""
+    """Infers the marks from the cells, unless `decimal` is set. With `semicolons` as delimiter, 1.234 may mean 1234."""
     if decimal:
         return Marks(decimal, "")
     if (mark := evident_mark(cells)) is None:

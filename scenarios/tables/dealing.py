@@ -1,4 +1,4 @@
-"""Deals the rows of a data set to the agents, and holds some out for testing."""
+"""Splits the rows of a data set among the agents ("deals" them), and holds some out for testing."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ from .matching import stacked
 from .samples import Dataset
 
 _MOST_VALUES, _BANDS = 20, 10
-"""For the Dirichlet split, a target with more values than this is cut into that many bands, which act as classes."""
+"""For the Dirichlet split, a target with over `_MOST_VALUES` values is binned into `_BANDS` quantile classes."""
 
 
 def deal_and_hold_out(
@@ -64,7 +64,7 @@ def deal_and_hold_out(
 
 
 def node_order(labels: Sequence[str], nodes: Sequence[str], where: str) -> list[int]:
-    """Returns the index of each node's label: the one with its name, or in its place if the names are unrelated."""
+    """Returns each node's index in `labels`: matched by name, or by position if the names are unrelated."""
     place = {name_key(label): index for index, label in enumerate(labels)}
     keys = [name_key(node) for node in nodes]
     if sorted(keys) == sorted(place) and len(place) == len(labels):
@@ -118,7 +118,7 @@ def _deal(
 
 
 def _skewed(labels: Floats, agents: int, concentration: float, rng: np.random.Generator) -> list[Integers]:
-    """Each class is shared out in proportions from a Dirichlet distribution. An agent left with none gets one row."""
+    """Splits each class among the agents in Dirichlet proportions. An agent that is left empty gets one row."""
     owners = np.zeros(len(labels), np.int64)
     for label in np.unique(labels):
         rows, shares = rng.permutation(np.flatnonzero(labels == label)), rng.dirichlet(np.full(agents, concentration))

@@ -56,7 +56,7 @@ def sheet_table(sheet: Sheet, options: TableOptions) -> Table:
 
 
 def _marked_data(sheet: Sheet) -> list[Row]:
-    """Returns the rows that start with a comment mark but have the table's shape, as one with the id #102 does."""
+    """Returns the rows that start with a comment mark but have the table's shape, such as a row with the id #102."""
     rows, length = sheet.rows, usual(len(row.cells) for row in sheet.rows)
     has_numbers = len(rows) == 1 or any(is_number(cell) for row in rows for cell in row.cells)
     starts_with_numbers = all(is_number(row.cells[0]) for row in rows[len(rows) // 2 :])
@@ -71,7 +71,7 @@ def _marked_data(sheet: Sheet) -> list[Row]:
 
 
 def _find_header(sheet: Sheet, rows: list[Row], options: TableOptions) -> Row | None:
-    """Returns the row whose text stands above the numbers. `rows` are the sheet's first, with its marked data."""
+    """Returns the header row, or None. `rows` are the sheet's first rows, including those from `_marked_data`."""
     if options.header is False:
         return None
     divided = [row for row in rows if row.filled > 1] or rows
@@ -84,11 +84,11 @@ def _find_header(sheet: Sheet, rows: list[Row], options: TableOptions) -> Row | 
         return (not row.cells[0] and row.extent == width) or row.filled >= max(filled - 1, min(filled, 2))
 
     def is_data(row: Row) -> bool:
-        """In a table with no numbers, any row could be data."""
+        """Tells whether the row could be data. In a table with no numbers, any full-width row could."""
         return row in data or (is_wide(row) and row.filled > 1 and (is_number(row.cells[0]) or not numeric))
 
     def could_name(row: Row) -> bool:
-        """A row of data with no numbers in it tends to share its class with a later row."""
+        """Tells whether the row could be the header. A row whose text recurs in the data is probably a sample."""
         amounts = [row.cell(at) for at in numeric]
         is_sample = any(map(is_number, amounts)) or all(map(is_missing, amounts)) or _recurring(row, data) > 0
         return is_wide(row) and UNSAVED not in row.cells and not (numeric and is_sample)
@@ -111,11 +111,11 @@ def _find_header(sheet: Sheet, rows: list[Row], options: TableOptions) -> Row | 
         comment = comment if comment and not any(is_wide(row) and row.line < comment.line for row in top) else None
         return comment or (next(filter(is_wide, top), None) if options.header else None)
     if numeric:
-        # Of two rows that both look like a header, the second holds units or bad data, and must not pass unseen.
+        # If two rows look like a header, take the first. The second holds units or bad data, and must be reported.
         while len(candidates) > 1 and _is_twin(*candidates[-2:]):
             candidates.pop()
         return candidates[-1]
-    # In a table with no numbers, the categories of a row of data come again, and the names in a header do not.
+    # In a table with no numbers, a data row's categories recur in later rows, and a header's names do not.
     first = candidates[0]
     if options.header or not (again := _recurring(first, [row for row in rows if row.line > first.line])):
         return first
@@ -125,7 +125,7 @@ def _find_header(sheet: Sheet, rows: list[Row], options: TableOptions) -> Row | 
 
 
 def _first_below_titles(rows: list[Row], delimiter: str) -> int:
-    """Returns the line of the first row that is more than one piece of text."""
+    """Returns the line number of the first row that is not a title, meaning a single cell or phrase of text."""
     width = usual(row.extent for row in rows)
     for row in rows:
         first = next(filter(None, row.cells))
@@ -136,7 +136,7 @@ def _first_below_titles(rows: list[Row], delimiter: str) -> int:
 
 
 def _starts_with_row_names(table: Table, sheet: Sheet) -> bool:
-    """Tells whether the first column is the one that R leaves out of its header."""
+    """Tells whether the first column holds R's row names, for which R writes no header cell."""
     cells = list(map(canonical, table.cells(0)))
     if sheet.delimiter == "," and any(map(is_number, cells)):  # An unquoted decimal comma adds a cell too.
         return cells == [str(row + 1) for row in range(len(cells))]
@@ -144,7 +144,7 @@ def _starts_with_row_names(table: Table, sheet: Sheet) -> bool:
 
 
 def _are_labels(cells: list[str]) -> bool:
-    """Tells whether a column starts with no number, or with identifiers that are too long for a float."""
+    """Tells whether a column's first cells include no number, or an identifier that is too long for a float."""
     return not any(map(is_number, cells)) or any(len(cell) > 15 and cell.isdecimal() for cell in cells)
 
 

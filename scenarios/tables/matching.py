@@ -21,7 +21,7 @@ _SIGNS = {"-": "-1", "−": "-1", "+": "1"}
 
 
 def sort_classes(labels: Iterable[str]) -> list[str]:
-    """Returns the distinct labels as they are spelt, in the order of what stands inside any quotation marks."""
+    """Returns the distinct labels, unchanged, sorted by their text without any quotation marks."""
     inside = {label: canonical(unquoted(label)) for label in labels}
     if _SIGNS.keys() >= set(inside.values()):
         inside = {label: _SIGNS[sign] for label, sign in inside.items()}
@@ -30,7 +30,7 @@ def sort_classes(labels: Iterable[str]) -> list[str]:
 
 
 def merge_labels(labels: Sequence[Sequence[str]], most: int = 2) -> tuple[str, ...]:
-    """Returns the classes over all agents, in sorted order. Of two, the last is +1."""
+    """Returns the sorted classes of all agents. With two classes, the second is the positive one."""
     classes = sort_classes(canonical(label) for own in labels for label in own)
     if not 2 <= len(classes) <= most or len({canonical(unquoted(label)) for label in classes}) != len(classes):
         more = ' For more classes, set problem.cost = "softmax".' if len(classes) > most == 2 else ""
@@ -45,10 +45,10 @@ def merge_labels(labels: Sequence[Sequence[str]], most: int = 2) -> tuple[str, .
 def align_columns(
     columns: Sequence[Sequence[str]], indexed: Sequence[bool], encoded: bool = False, owners: Sequence[str] = ()
 ) -> tuple[tuple[str, ...], list[list[int]]]:
-    """Returns the common feature names, and for each agent the position in them of each of its columns.
+    """Returns the common feature names and, for each agent, the index of each of its columns in those names.
 
-    If `encoded`, some names are a column's categories, of which each agent may have seen different ones. `owners` are
-    what messages call the tables, if they are not the agents'.
+    If `encoded`, some names are one-hot categories, which may differ between agents. `owners` names the tables in error
+    messages, by default "Agent 1" and so on.
     """
     if encoded:
         return _align_categories(columns, indexed, owners)
@@ -73,7 +73,7 @@ def align_columns(
 
 
 def check_index_base(tables: Sequence[Rows | Columns]) -> None:
-    """Asks how LIBSVM files are numbered, if only some have the index 0. A file leaves out the zeros of a column."""
+    """Raises InputError if only some LIBSVM files use index 0. That is ambiguous, since the format omits zeros."""
     if len({"0" in table.columns for table in tables if table.indexed}) > 1:
         raise InputError(
             "Only some of the LIBSVM files use the index 0. If all number their features from 0, set "
@@ -91,7 +91,7 @@ def stacked(shares: Sequence[Rows]) -> Rows:
 
 
 def aligned(shares: list[Rows], most_classes: int, encoded: bool) -> Iterator[Rows]:
-    """Yields the agents' rows, each with the features and the classes of all of them."""
+    """Yields each agent's rows, converted to the common features and classes of all agents."""
     indexed = [share.indexed for share in shares]
     names, positions = align_columns([share.columns for share in shares], indexed, encoded)
     size, non_zeros = (sum(len(share.target) for share in shares), len(names)), sum(share.non_zeros for share in shares)
@@ -115,7 +115,7 @@ def aligned(shares: list[Rows], most_classes: int, encoded: bool) -> Iterator[Ro
 
 
 def matched(test: Rows, features: Features, encoded: bool) -> tuple[Rows, list[int]]:
-    """Drops the test rows' indices and categories that no agent has. Also returns each column's feature index."""
+    """Drops the test columns that the training data lacks. Returns the rows, and each kept column's feature index."""
     if unknown := [label for label in test.labels if label not in features.labels]:
         raise InputError(
             f"problem.test has the class {unknown[0]!r}, and problem.data only {listing(features.labels)}. "
@@ -159,7 +159,7 @@ def _positions(common: Sequence[str], columns: Sequence[Sequence[str]]) -> tuple
 
 
 def _align_indices(columns: Sequence[Sequence[str]]) -> tuple[tuple[str, ...], list[list[int]]]:
-    """Older run folders took 0 … n − 1 beside 1 … n for the same features. `check_index_base` stops any other run."""
+    """Aligns LIBSVM indices. 0 … n − 1 is matched with 1 … n, which `check_index_base` allows only in saved runs."""
     last = {"0" in names: int(names[-1]) for names in sorted(filter(None, columns), key=lambda names: int(names[-1]))}
     if len(last) == 2 and last[False] == last[True] + 1:
         columns = [[str(int(name) + 1) for name in names] if "0" in names else names for names in columns]

@@ -126,12 +126,12 @@ def _find_points(available: dict[int, str]) -> dict[str, int]:
     found = sorted((int(match[2]), not match[1], position) for match, position in matches if match)
     numbers = sorted({number for number, *_ in found})
     if [entry[:2] for entry in found] != [(number, is_cost) for number in numbers for is_cost in (False, True)]:
-        return {}  # They are something else, and are refused as any unknown column is.
+        return {}  # These columns are not points, and will be refused as unknown.
     return {f"{'cost' if is_cost else 'p'}{numbers.index(number) + 1}": at for number, is_cost, at in found}
 
 
 def _read_values(table: Table, found: dict[str, int], serving: Flags, options: TableOptions) -> Frame:
-    """Returns the numbers of the `found` columns. A row that is not `serving` has none but its load."""
+    """Returns the values of the `found` columns. For a row that is out of service, only the load is read."""
     fix = "Correct it. Each row is an agent, so problem.missing skips none." if options.missing else "Correct it."
     values, points = table.frame[[]].reindex(columns=list(found)), list(filter(_POINT.fullmatch, found))
     for name, position in found.items():
@@ -149,7 +149,7 @@ def _read_values(table: Table, found: dict[str, int], serving: Flags, options: T
 
 
 def _holds_parameters(table: Table, position: int) -> bool:
-    """Tells whether a column is mostly amounts, or all yes and no, or calls some generator offline."""
+    """Tells whether a column is mostly numbers, or all yes/no or status words, or has a word such as "offline"."""
     words = list(compress(_words(table, position), ~table.gaps(position)))
     are_amounts = 2 * sum(is_number(word.strip("$€£¥% ")) for word in words) >= len(words)
     return bool(words) and (are_amounts or set(words) <= {*_ANSWERS, *_STATES} or bool({*words} & {*_OUT_NAMES}))
@@ -184,5 +184,5 @@ def _words(table: Table, position: int) -> list[str]:
 
 
 def _bare_name(name: str) -> str:
-    """Lets "P_max" stand for "pmax", and "In-service?" for "inservice"."""
+    """Normalizes a name, so that "P_max" becomes "pmax" and "In-service?" becomes "inservice"."""
     return name_key(name).replace(" ", "").replace("-", "").rstrip("?")

@@ -32,12 +32,12 @@ class Dataset:
 
     rows: Rows
     source: str = "problem.data"
-    """What messages call it."""
+    """The data set's name in messages."""
     owners: tuple[str, ...] = ()
     """For each row, the name of the agent that it belongs to, if a column says so."""
     owner_column: str = ""
     sizes: tuple[int, ...] = ()
-    """If each agent has a table of its own: the number of rows of each, in the order in which they are stacked."""
+    """If each agent has its own table, the row count of each table, in stacking order."""
 
 
 def read_dataset(
@@ -69,7 +69,7 @@ def read_dataset(
 
 
 def read_test(data: object, base: Path, options: TableOptions, split: str, classes: int, notice: Notice) -> Rows:
-    """Reads `problem.test`, which may have or lack the columns that are ignored or that deal the rows."""
+    """Reads `problem.test`. The ignored columns, and the column that `split` names, are optional in it."""
     try:
         first = load_tables(find_parts(data, base)[0][:1], options, discard, discard)[0][0]
         if _is_column(split, first):
@@ -82,12 +82,12 @@ def read_test(data: object, base: Path, options: TableOptions, split: str, class
 
 
 def _is_column(split: str, table: Table) -> bool:
-    """A column called "dirichlet" wins over that split, which is newer than scenarios that may name the column."""
+    """Tells whether `split` names a column. A column "dirichlet" takes precedence, so that older scenarios work."""
     return split not in SPLITS or (split == "dirichlet" and split in table.header)
 
 
 class _Samples:
-    """A table with the positions of its columns by role. The `owner` column says whose each row is."""
+    """A table and the roles of its columns. The `owner` column assigns each row to an agent."""
 
     def __init__(
         self, table: Table, options: TableOptions, classes: int, notice: Notice, owner: int | None = None
@@ -120,7 +120,7 @@ class _Samples:
             if count > 1:
                 raise InputError(f"{source} has {count} columns called {name!r}. Rename them.")
         self.target = target
-        if classes == 2 and self._count_values(target) > 2:  # Beside two classes, NA cannot be a third.
+        if classes == 2 and self._count_values(target) > 2:  # With two classes, NA is a gap, not a third class.
             self.table = replace(table, na_is_gap={*table.na_is_gap, target})
 
     def dataset(self) -> Dataset:
@@ -143,7 +143,7 @@ class _Samples:
         return self.table.column(position)[~self.table.gaps(position, as_labels=True)].nunique()
 
     def _class_advice(self) -> str:
-        """Names a feature with two values, which may be the class that the user meant."""
+        """Returns advice that names a two-valued feature, which may be the target that the user meant."""
         plain = (at for at in self.features if at not in self.categorical and self.table.matrix is None)
         for position in plain if self.classes == 2 else ():
             if self._count_values(position) == 2:
@@ -152,7 +152,7 @@ class _Samples:
         return ""
 
     def _refuse_text(self) -> None:
-        """Refuses all columns of text at once, with the keys that would make the table usable."""
+        """Raises one InputError for all text columns that should be numeric, with the keys that would fix them."""
         table, numeric = self.table, {*self.features, *([] if self.classes else [self.target])} - set(self.categorical)
         texts = [at for at in sorted(numeric & table.with_text) if table.is_text(at) and not table.gaps(at).all()]
         if not texts:
@@ -170,7 +170,7 @@ class _Samples:
         raise table.bad_cell(int(table.gaps(texts[0]).argmin()), texts[0], fix)
 
     def _drop_gaps(self, labelled: set[int | None]) -> str:
-        """Drops the rows that have gaps, or refuses them. Returns what later messages call the table."""
+        """Drops the rows that have gaps, or raises InputError. Returns the table's name for later messages."""
         table, total = self.table, len(self.table.frame)
         # A table may have millions of columns, so only those that can have gaps are looked at one by one.
         is_finite: Any = np.isfinite(table.frame.select_dtypes("number")).all()
@@ -200,7 +200,7 @@ class _Samples:
         raise table.bad_cell(row, position, f"There are gaps in {told}. {', or '.join(fixes)}.")
 
     def _labels(self, position: int) -> Column:
-        """Gives notice of a label NA, which may mean a gap, and of categories that could be one."""
+        """Returns a column's labels. Warns of the label NA, which may mean a gap, and of near-duplicate categories."""
         labels, where = self.table.labels(position), self.table.column_name(position)
         if count := int(labels.isin([label for label in labels.unique() if label.casefold() == "na"]).sum()):
             self.notice(

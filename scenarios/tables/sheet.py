@@ -43,7 +43,7 @@ class Row(NamedTuple):
 
     @property
     def extent(self) -> int:
-        """The number of cells up to the last that holds something."""
+        """The number of cells up to the last non-empty one."""
         return next((at for at in range(len(self.cells), 0, -1) if self.cells[at - 1]), 0)
 
     def cell(self, position: int) -> str:
@@ -61,17 +61,17 @@ class Sheet:
 
     @cached_property
     def rows(self) -> list[Row]:
-        """The first rows that are neither empty nor marked."""
+        """The first rows that are not empty and do not start with a comment mark."""
         return list(islice(self.rows_from(1), _FIRST_ROWS))
 
     @cached_property
     def marked(self) -> list[Row]:
-        """All rows that start with a comment mark, which they keep."""
+        """All rows that start with a comment mark. The mark stays in the first cell."""
         lines = enumerate(_lines(self.content) if any(mark in self.content for mark in b"#%/") else (), 1)
         return [Row(number, _split_line(line, self.delimiter)) for number, line in lines if _COMMENT.match(line)]
 
     def rows_from(self, first: int) -> Iterator[Row]:
-        """Yields all rows that are neither empty nor marked, from this line on."""
+        """Yields the rows from line `first` on, except empty rows and those that start with a comment mark."""
         lines = ("" if _COMMENT.match(line) else line for line in _lines(self.content))
         try:
             yield from (row for row in _split(lines, self.delimiter) if row.line >= first)
@@ -92,13 +92,13 @@ class Sheet:
         comments: Sequence[Row],
         as_text: Collection[int],
     ) -> Table:
-        """Reads the data, of which `body` is the first rows. The columns in `as_text` are kept as they are written."""
+        """Reads all the data, whose first rows are `body`. The columns in `as_text` are not parsed as numbers."""
         check_size(self.source, self.content.count(b"\n"), width := len(names))
         sample = [cell for row in body for cell in row.cells]
         frame = self._parse(width, body, options.decimal or evident_mark(sample), comments, as_text)
         filled = frame.notna() & frame.ne("")
         counts = filled.to_numpy().sum(axis=1, dtype=np.int32)
-        # pandas pads a short row, so the rows that may be too short or too long are looked at as they are written.
+        # pandas pads short rows, so rows that may be too short or too long are checked in the original text.
         is_short = ~filled[width - 1] & (counts > 0 if self.delimiter == " " else counts == 1)
         if doubtful := set(frame.index[is_short | filled.iloc[:, width:].any(axis=1)]):
             lines = ((number, line) for number, line in enumerate(_lines(self.content), 1) if number in doubtful)
@@ -127,7 +127,7 @@ class Sheet:
                     stream,
                     sep=r"\s+" if self.delimiter == " " else self.delimiter,
                     names=range(max(width, *(len(row.cells) for row in body)) + 1),
-                    # Until the mark is known, a number that has one stays text, for `Table` to judge.
+                    # If the decimal mark is unknown, decimals stay text, and `Table` parses them later.
                     decimal=mark or ("." if self.delimiter == "," else "\x02"),
                     dtype=dict.fromkeys(as_text, object),
                     keep_default_na=False,
@@ -145,7 +145,7 @@ class Sheet:
         return tidy(frame, (first + heights.cumsum() - heights).to_numpy(np.int64))
 
     def _check_rows(self, rows: Iterable[Row], width: int) -> None:
-        """Refuses a row that is too long. A short one has gaps at its end, unless spaces hide where they are."""
+        """Refuses rows that are too long, and short rows that have one value or whose gaps a space delimiter hides."""
         by_spaces = self.delimiter == " "
         for row in rows:
             if row.extent > width or (len(row.cells) < width and (by_spaces or row.filled == 1)):
@@ -158,7 +158,7 @@ class Sheet:
 
 
 def text_sheet(source: str, text: str, delimiter: str | None = None, notices: Sequence[str] = ()) -> Sheet:
-    """Without a `delimiter`, it takes the one that Excel's line sep= declares, or else the one that the rows show."""
+    """Returns a text's Sheet. The delimiter defaults to the one in Excel's `sep=` line, or else is inferred."""
     if declared := re.match(r'"?sep=(.)"?[;, \t]*$', text, re.IGNORECASE | re.MULTILINE):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     if delimiter and len(delimiter.encode()) > 1:
@@ -174,7 +174,7 @@ def text_sheet(source: str, text: str, delimiter: str | None = None, notices: Se
 
 
 def usual(counts: Iterable[int]) -> int:
-    """Returns the most common count. Of equally common ones it is the last, since titles come first."""
+    """Returns the most common count. A tie goes to the one that occurs last, since titles come first."""
     return Counter(reversed(list(counts))).most_common(1)[0][0]
 
 
@@ -193,7 +193,7 @@ def _split_line(line: str, delimiter: str) -> list[str]:
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
-    # An unclosed quotation mark swallows the rest of the file, and this last line with it.
+    # The sentinel line `_END` detects an unclosed quotation mark, which would swallow it into a cell.
     reader = csv.reader((line + "\n" for line in chain(lines, [_END])), delimiter=delimiter, skipinitialspace=True)
     line = 1
     with suppress(csv.Error):
@@ -209,7 +209,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 
 def _find_delimiter(sample: Sequence[str]) -> tuple[str, str]:
-    """Returns the delimiter that leaves the most digits in cells that are numbers, and any doubt about that choice."""
+    """Returns the delimiter that puts the most digits into numeric cells, and a notice if the choice is uncertain."""
     outside_quotes = re.sub(r'(?<!\S)"[^"]*"(?!\S)', "", "\n".join(sample))
     marks = [mark for mark in "\t;|," if mark in outside_quotes]
     splits = {mark: [_split_line(line, mark) for line in sample] for mark in (*marks, " ")}
@@ -271,7 +271,7 @@ def _holds_numbers(sheet: Sheet) -> bool:
 
 
 def _read_worksheet(source: str, worksheet: Any, options: TableOptions) -> Sheet:
-    """Writes the cells out as delimited text, with a line for each row, so that one reader serves both."""
+    """Converts a worksheet to delimited text, one line per row, so that the text reader can parse it."""
     rows, hidden_rows, hidden_columns = _parse_worksheet(worksheet)
     notices, used = [], set[int]().union(*rows.values())
     if hidden := [] if options.is_raw_copy else sorted(hidden_rows & rows.keys()):
@@ -292,7 +292,7 @@ def _read_worksheet(source: str, worksheet: Any, options: TableOptions) -> Sheet
 
 
 def _written(value: object, mark: str) -> str:
-    """A stored number must not be doubted as the text 1.234 is, so such a one gets a final 0."""
+    """Formats a worksheet value as text. A float such as 1.234 becomes 1.2340, so that it cannot be read as 1234."""
     if not isinstance(value, float):
         return " ".join(cell_text(value).splitlines())
     cell = repr(value).replace(".", mark)
@@ -302,7 +302,7 @@ def _written(value: object, mark: str) -> str:
 def _parse_worksheet(worksheet: Any) -> tuple[dict[int, dict[int, object]], set[int], dict[int, str]]:
     """Returns the values by row and column, the hidden rows, and the hidden columns' letters. All count from 1.
 
-    It uses openpyxl's inner parser, since the public one shows a formula or its value, and streams no hidden rows.
+    It uses openpyxl's private parser: the public one gives either formulas or values, and does not stream hidden flags.
     """
     from openpyxl.utils import get_column_letter
     from openpyxl.worksheet._reader import WorkSheetParser

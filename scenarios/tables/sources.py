@@ -54,7 +54,7 @@ def load_tables(
 ) -> list[tuple[Table, TableOptions]]:
     """Returns each table, with the options that apply to it: `ignore` may name a column that only some tables have.
 
-    A name that no table has is refused, unless there is `absent` to be told of it, as when other agents may have it.
+    An ignored name that no table has is an error. If other agents may have it, pass `absent` to get a notice instead.
     """
     tables = []
     for agent, part in enumerate(parts, 1):
@@ -144,7 +144,7 @@ def _libsvm_rows(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _parse_tidied(source: str, text: str, options: TableOptions) -> tuple[Any, Any]:
-    """Reads what scikit-learn does not: labels that are text, decimal commas, and indices out of order."""
+    """Parses LIBSVM text that scikit-learn rejects: text labels, decimal commas, and unsorted indices."""
     lines, labels, rows = [], [], []
     for line, row in _libsvm_rows(text):
         label, *pairs = row.split()

@@ -1,4 +1,4 @@
-"""A table of any origin as a data frame, whose columns become numbers or labels on request; and its options.
+"""`Table`, a data frame whose columns are converted to numbers or labels on request, and the options for reading one.
 
 pandas is imported only where a frame is made, so that a process which reads no table never loads it.
 """
@@ -61,10 +61,10 @@ class TableOptions:
 
 
 class RawCopyOptions(TableOptions):
-    """For the unchanged copy of a user's file that older run folders keep, which must give the rows that were run.
+    """Options for the verbatim copy of a user's file in an older run folder, which must parse as it did in that run.
 
     Those runs skipped every row with a comment mark, read hidden rows, fitted a column `rownames`, kept single quotes
-    in names, took NA for a gap in text too, took a first row 0, 1, 2, … for names, and passed over unknown parameters.
+    in names, read NA as a gap in text too, read a first row 0, 1, 2, … as a header, and ignored unknown parameters.
     """
 
     is_raw_copy = True
@@ -76,7 +76,7 @@ class Table:
     header: Sequence[str]
     """The columns' names, with an empty string for a column that has none."""
     frame: Frame
-    """Its rows are indexed by line number, and its columns by position. `tidy` makes text columns categorical."""
+    """The cells, with rows indexed by line number and columns by position. Text columns are categorical."""
     matrix: "SparseMatrix | None" = None
     """The first columns of a sparse table, which are not in `frame`."""
     target: int | None = None
@@ -87,7 +87,7 @@ class Table:
     marks: Marks = field(default_factory=Marks)
     notices: tuple[str, ...] = ()
     na_is_gap: Collection[int] = ()
-    """The columns of text in which NA is a gap. Elsewhere it is a label, such as a region beside EU and APAC."""
+    """The text columns in which NA means a gap. In others it is a label, as in the regions NA, EU and APAC."""
 
     def __post_init__(self) -> None:
         if not len(self.frame) or not self.header:
@@ -106,7 +106,7 @@ class Table:
         return replace(self, notices=(*self.notices, f"{self.source}: {text}"))
 
     def with_marks(self, decimal: str | None, sample: Sequence[str] = (), semicolons: bool = False) -> Self:
-        """Settles the decimal mark from the table's text, and from a `sample` of cells as they were written."""
+        """Returns a copy with the decimal mark inferred from the text cells and from a `sample` of unparsed cells."""
         texts = [cell for at in sorted(self.with_text) for cell in self.frame[at].unique() if isinstance(cell, str)]
         return replace(self, marks=cells.find_marks([*sample, *texts], decimal, semicolons))
 
@@ -134,11 +134,10 @@ class Table:
         return exact or [position for position, own in enumerate(self.names) if name_key(own.strip("'")) == key]
 
     def lacks(self, name: str | int) -> bool:
-        """Tells whether this is a name, or a LIBSVM index, that the table does not have."""
+        """Tells whether `name` is a column name or LIBSVM index that the table lacks. It is False for a position."""
         return (self.indexed or not str(name).strip().removeprefix("-").isdecimal()) and not self.matches(str(name))
 
     def no_column(self, name: str | int, option: str) -> str:
-        """Returns the message for a name that the table lacks."""
         names = [part.strip() for part in str(name).strip("[]").split(",")]
         hint = suggestion(str(name), self.names)
         if names != [name] and all(map(self.matches, names)):
@@ -203,7 +202,7 @@ class Table:
         return matrix
 
     def labels(self, position: int) -> Column:
-        """Returns a column with one spelling for each label. '1' beside 1 is one label."""
+        """Returns a column as labels in canonical spelling. If both '1' and 1 occur, they become one label."""
         column, mark = self.column(position), self.marks.decimal
         spelling = {x: canonical(cell_text(x), mark if isinstance(x, str) else ".") for x in column.unique()}
         inside = {label: canonical(unquoted(label), mark) for label in set(spelling.values())}
@@ -226,7 +225,7 @@ class Table:
         return column.isin(gaps).to_numpy()
 
     def bad_cell(self, row: int, position: int, fix: str) -> InputError:
-        """Returns the refusal of a cell that has no usable value. `fix` is the advice for a gap or for plain text."""
+        """Returns the InputError for a cell with no usable value. `fix` is the advice for a gap or for plain text."""
         cell = cell_text(self.column(position).iloc[row])[:60]
         mark_fix = 'Write it as 1234 or 1.2340, or for problem.data set problem.decimal to "." or ",".'
         if cell == cells.UNSAVED:
@@ -253,7 +252,7 @@ class Table:
 
 
 def tidy(frame: Frame, lines: Any = None) -> Frame:
-    """Returns the frame as a `Table` keeps it. Its rows are numbered from 1, unless `lines` are given."""
+    """Converts a frame to the form of `Table.frame`. Its rows are numbered from 1, unless `lines` are given."""
     import pandas as pd
 
     frame = frame.set_axis(range(frame.shape[1]), axis=1)
@@ -298,7 +297,7 @@ def stays_sparse(rows: int, columns: int, non_zeros: int) -> bool:
 
 
 def check_size(source: str, rows: int, columns: int, non_zeros: int | None = None) -> None:
-    """Refuses a table past the limits. It is sparse if `non_zeros` is given."""
+    """Raises InputError if a table exceeds the size limits. Give `non_zeros` for a sparse table."""
     limits = [("cells", rows * columns, MAX_TABLE_CELLS)]
     if non_zeros is not None:  # Besides its features, a LIBSVM file has a target and may have the index 0.
         limits = [("non-zeros", non_zeros, MAX_TABLE_CELLS), ("features", columns - 2, MAX_DIMENSION)]
