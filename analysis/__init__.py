@@ -1,1 +1,1 @@
-"""Explains runs: the ledger, the theorems, sweeps, figures and the report."""
+"""Analysis of runs: traffic accounting, the paper's theorems, sweeps, figures and the HTML report."""

@@ -42,19 +42,19 @@ class Frame(Record):
     decoded: list[float] | None
     """The values that the neighbours decode from this frame. None if a user's quantizer is needed and not given."""
     step: list[float] | None
-    """The distance between levels that each code was chosen with. None for ranges that have none."""
+    """The quantizer step (the distance between levels) for each code. None if the range has no step."""
     clipped: int
     """How many coordinates lay outside the range."""
     receiver: int | None = None
     number: int | None = None
     base: int | None = None
-    """Only if each link has its own frames: the frame's number, from 1, and the one that it is coded against, or 0."""
+    """With per-link streams only: `number` counts frames from 1, and `base` is the frame it is coded against, or 0."""
     indices: list[int] | None = None
     """Only in a sparse frame: the coordinate of each code, within its vector."""
     kind: str | None = None
     packet: str | None = None
     epoch: int | None = None
-    """Only from `qdpd listen`, which lists every packet, in hex. The first that carried a frame has its codes."""
+    """`kind`, `packet` (hex) and `epoch` are for `qdpd listen` runs. Only a frame's first packet lists its codes."""
 
     def _keys(self) -> list[str]:
         return [key for key, value in vars(self).items() if key in _COMMON_COLUMNS or value is not None]
@@ -64,7 +64,7 @@ _COMMON_COLUMNS = [field.name for field in fields(Frame) if field.default is MIS
 
 
 def columns(run: SavedRun) -> list[str]:
-    """Returns the fields that this run's listing has."""
+    """Returns the names of the `Frame` fields that apply to this run."""
     layout, names = run.header.plan.layout, list(_COMMON_COLUMNS)
     if run.wire.is_overheard:
         return [*names, "kind", "packet", "epoch"]
@@ -74,7 +74,7 @@ def columns(run: SavedRun) -> list[str]:
 
 
 def sender_of(run: SavedRun, agent: int | None, link: tuple[int, int] | None) -> int | None:
-    """Returns the agent whose frames a filter asks for, or None for all. Raises InputError if it matches nothing."""
+    """Returns the sender that the `agent` and `link` filters select, or None for all. Raises InputError on no match."""
     agents = run.header.plan.agents
     if agent is not None and not 1 <= agent <= agents:
         raise InputError(f"There is no agent {agent}: this run has agents 1 to {agents}.")
@@ -119,7 +119,7 @@ def frames(
 
 
 def heard_packets(run: SavedRun, plugins: Plugins) -> Iterator[Frame]:
-    """Yields all that a listener heard, in the line's order. What holds no frame has its sender's latest round."""
+    """Yields every packet that a listener heard, in order. A packet with no frame gets its sender's latest round."""
     layout, coding = run.header.plan.layout, build_coding(run.header.plan, plugins)
     coders = {stream.sender: StreamCoder(stream, coding) for stream in RunStreams(run.header).all}
 
@@ -141,7 +141,7 @@ def heard_packets(run: SavedRun, plugins: Plugins) -> Iterator[Frame]:
             if packet.agent and epochs.get(packet.agent) != packet.epoch:
                 epochs[packet.agent] = packet.epoch
                 coder.reset()
-            if packet.frame and packet.number == coder.number + 2:  # It builds on a lost frame, which comes again.
+            if packet.frame and packet.number == coder.number + 2:  # Look ahead for the lost frame's resend.
                 for later in islice(copy(packets), _MOST_PACKETS_AHEAD):
                     if (later.agent, later.epoch, later.number) == (packet.agent, packet.epoch, coder.number + 1):
                         described[later] = describe(later, coder)
@@ -154,7 +154,7 @@ def _flat(vectors: list[Any]) -> list[Any]:
 
 
 def _decode(coder: StreamCoder, quantizer: AnyRange | None, frame: LoggedFrame) -> Frame:
-    """Reads the coder's next frame, and describes it."""
+    """Decodes the coder's next frame into a `Frame`."""
     codec, before, data = coder.codec, dict(coder.states), frame.data
     steps = [quantizer.step(before[name]) if quantizer else None for name in codec.channels]
     unpacked = coder.read(data)

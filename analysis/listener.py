@@ -1,8 +1,8 @@
-"""`qdpd listen`: makes a run folder from the bytes on a bus. A listener never sends, so it cannot ask for a repeat.
+"""`qdpd listen`: makes a run folder from the bytes on a bus. A listener never sends, so it cannot request lost frames.
 
-The wire log gets every byte, as packets and noise. Its windows hold the rounds of the latest epoch in which all nodes
-took part: a later such epoch voids them, as a rollback does. The nodes' own states never cross the line, so the trace
-holds the values that their frames decode to, and no residual.
+The wire log records every byte, as a packet or as noise. Its windows hold the rounds of the latest epoch in which all
+nodes took part; each new such epoch rolls back the earlier rounds. Nodes never send their exact states, so the trace
+holds the values decoded from their frames, and no residual.
 """
 
 import time
@@ -52,7 +52,7 @@ PLAN_COPY = f"{INPUTS}/plan.json"
 _WINDOW_SECONDS, _WINDOW_PACKETS, _KEPT_FRAMES = 1.0, 2000, 4096
 _READ_SECONDS, _CAPTURE_BYTES = 0.1, 16
 _SETTLED_TIMEOUTS, _UNSETTLED_TIMEOUTS = 0.5, 6
-"""The silence that ends the recording, in the plan's timeouts. Nodes that have not settled may only be cut off."""
+"""How long a silence ends the recording, in plan timeouts. Unsettled nodes get longer: they may just be cut off."""
 _NOUNS = {"request": "retransmit request", "told": "digest", "unread": "unread frame", "noise": "noise burst"}
 _NO_PACKETS = "Give the line's raw bytes, and the nodes' plan file."
 _NO_ROUNDS = "No whole round could be read. Start listening before the nodes start, with a copy of their plan file."
@@ -61,7 +61,7 @@ _NO_ROUNDS = "No whole round could be read. Start listening before the nodes sta
 def record_line(
     plan: Plan, source: Path | str, out: Path | None, pcap: Path | None, notice: Notice
 ) -> tuple[Path, Summary]:
-    """Records a capture, given as a path, or else a device until the nodes fall silent or the user interrupts."""
+    """Records a capture file (a `Path`), or a device (a `str`) until the nodes fall silent or the user interrupts."""
     require_bus(plan)
     plan._plugins.require(plan._contents.plan.quantizer)
     assert plan.link.rate
@@ -104,15 +104,15 @@ class _Track:
     """What has been heard of one node in one epoch."""
 
     epoch: int | None = None
-    """It is None until the node's hello is heard. Frames cannot be numbered without that."""
+    """None until the node's hello is heard. Until then, its frames cannot be numbered."""
     frames: dict[int, LinePacket] = field(default_factory=dict)
     """The latest frames, keyed by number."""
     count: int = 0
     """How many frames were heard, up to the first that is missing."""
     is_lost: bool = False
-    """A frame is missing for good, and no later one can be decoded without it."""
+    """Whether a frame is permanently missing, so that no later frame can be decoded."""
     is_logged: bool = False
-    """The log's windows hold this epoch."""
+    """Whether this epoch's rounds are being written to the wire log."""
     vote: int = 0
 
 
@@ -126,7 +126,7 @@ class _Listener:
         self._joiner, self._tracks = Joiner(), {agent: _Track() for agent in self._graph}
         self._unread, self._heard_at, self._written_at = b"", 0.0, 0.0
         self._packets: list[LinePacket] = []
-        """Those that are not yet in the log."""
+        """The packets that are not yet in the wire log."""
         self.kinds, self._speaker = Counter[str](), 1
         self._sent = {agent: [0, 0, 0, 0] for agent in self._graph}
         """For each agent, a row of `PacketLog.sent`."""
@@ -152,7 +152,7 @@ class _Listener:
             self._written_at = now
 
     def _identify(self, sender: int, data: bytes, now: float) -> LinePacket:
-        """Takes a packet that has passed its check. The piece that completes a long packet stands for the whole."""
+        """Classifies a packet that has passed its check. A long packet's last piece takes the whole packet's kind."""
         wire, heard = self._wire, self._wire.open(data)
         if heard and heard.head == wire.piece:
             heard = wire.open(self._joiner.add(heard))
@@ -168,11 +168,11 @@ class _Listener:
         return LinePacket(now, sender, kind, data, self._tracks[sender].epoch)
 
     def _identify_frame(self, heard: Heard, data: bytes, now: float) -> LinePacket:
-        """In lock-step a frame is one of the last two, the next one, or the one after that if the next was lost."""
+        """Numbers a frame packet. In lock-step it is one of the last two frames heard, or one of the next two."""
         sender, track = heard.sender, self._tracks[heard.sender]
         track.vote, number = heard.head, track.count + 2 - (track.count + 1 - count_of(heard.body)) % COUNT_MODULUS
         earlier, neighbours = track.frames.get(number), [self._tracks[j] for j in self._graph[sender]]
-        # Neighbours that are all past the next frame have it, so nobody will ask for it again.
+        # If all neighbours have moved past the sender's next frame, nobody will request its retransmission.
         is_passed = all(other.epoch == track.epoch and other.count > track.count + 1 for other in neighbours)
         track.is_lost |= number < 1 or is_passed or (earlier is not None and earlier.frame != heard.body)
         if track.is_lost or track.epoch is None or self._plan.layout.is_per_link:
@@ -191,7 +191,7 @@ class _Listener:
             self._add(LinePacket(now, 0, "noise", self._unread[:size]))
 
     def _add(self, packet: LinePacket) -> None:
-        """Counts a packet's bytes for its sender. Noise has none, and counts for the last one."""
+        """Records a packet, and counts its bytes for its sender. Noise counts for the most recent sender."""
         self._unread, self._speaker = self._unread[len(packet.data) :], packet.agent or self._speaker
         self._packets.append(packet)
         self._on_packet(packet.time, packet.data)
@@ -215,7 +215,7 @@ class _Listener:
             self._write_rounds()
 
     def _write_rounds(self) -> None:
-        """Logs the rounds of which every node's frames have been heard, if all are in one epoch."""
+        """Logs the rounds for which every node's frames have been heard, if all nodes are in the same epoch."""
         recorder, layout, tracks = self._recorder, self._plan.layout, list(self._tracks.values())
         start = end = recorder.rounds if tracks[0].is_logged else 0
         while all(track.count >= layout.frames_before(end + 1) for track in tracks):
@@ -241,7 +241,7 @@ class _Listener:
         recorder.add(window, x, np.full_like(x[:, 0], np.nan), sent, None)
 
     def _decode(self, round_number: int) -> tuple[list[Floats], list[Floats]]:
-        """Decodes up to the end of a round. Returns every agent's x, and all its values."""
+        """Decodes up to the end of a round. Returns each agent's x, and each agent's channels concatenated."""
         layout, x, sent = self._plan.layout, [], []
         for coder, track, channel in zip(self._coders, self._tracks.values(), self._channels, strict=True):
             while coder.number < layout.frames_before(round_number + 1):
@@ -252,7 +252,7 @@ class _Listener:
         return x, sent
 
     def _window(self, packets: list[list[LinePacket]], start: int, end: int) -> Window:
-        """A node goes on only with its neighbours' frames, so each link has delivered what was sent."""
+        """Builds a log window. A node advances only with its neighbours' frames, so all frames count as delivered."""
         if self._began is None:
             self._began = min(own[0].time for own in packets)
         data = [b"".join(packet.frame for packet in own) for own in packets]
@@ -277,17 +277,16 @@ class _Listener:
 
     @property
     def _level(self) -> int:
-        """The best level that a node last reported of all nodes. One of an odd epoch speaks for only some of them."""
+        """The highest `Level` in the nodes' latest votes. Odd epochs are ignored: their votes omit some nodes."""
         votes = [track.vote for track in self._tracks.values() if not (track.epoch or 0) % 2]
         return max(votes, default=0) // self._plan.agents
 
     def has_ended(self, now: float) -> bool:
-        """Nodes that have sent only hellos are still waiting for each other, and may be started again."""
+        """Tells whether the bus has been silent for long enough. Never true before a frame, as nodes may yet start."""
         silence = self._timeout * (_SETTLED_TIMEOUTS if self._level >= Level.SETTLED else _UNSETTLED_TIMEOUTS)
         return self.kinds["frame"] + self.kinds["unread"] > 0 and now > self._heard_at + silence
 
     def finish(self, is_interrupted: bool, failure: str | None) -> Summary:
-        """Writes the rest of the logs, and the summary."""
         recorder = self._recorder
         self.feed(b"", self._heard_at)
         self._add_noise(len(self._unread), self._heard_at)
@@ -322,7 +321,7 @@ class _Listener:
 
 
 def _channels_of_x(plan: Plan) -> list[str]:
-    """Returns the channel on which each agent broadcasts x, or NIDS's y, which tends to x. There may be none."""
+    """Returns each agent's channel for x (or NIDS's y, which tends to x). Empty if the frames do not reveal x."""
     layout, neighbourhoods = plan._contents.plan.layout, plan._contents.neighbourhoods
     shared = "x" if "x" in layout.sizes else "y"
     names = [GROUP_CHANNELS[near.turns[near.agent]] if near.turns else shared for near in neighbourhoods]
@@ -341,7 +340,7 @@ def _header(plan: Plan) -> Header:
         features=contents.features,
         positions=contents.positions,
         smoothness=0.0,
-        private=[LISTENER] * plan.agents,  # A node's cost may have been updated, so even the plan's rows prove nothing.
+        private=[LISTENER] * plan.agents,  # The plan's rows may be stale, since nodes can update their costs.
         problem_hash="",
         requires=[name for name, is_needed in ADDITIONS.items() if is_needed(contents.plan)],
         term=contents.problems[0].term,
@@ -367,7 +366,7 @@ def _epoch(plan: Plan, is_live: bool) -> Epoch:
 
 
 def _make_folder(plan: Plan, out: Path | None) -> RunFolder:
-    """Its scenario has those keys that the plan still knows."""
+    """Creates the run folder, with a copy of the plan and a scenario of the keys that can be recovered from it."""
     fixed, spec = plan._contents.plan, plan._contents.problems[0]
     cost = next((Part(name, {}) for name, kind in PROBLEMS.items() if kind.built_on == spec.cost.name), spec.cost)
     parts = {"problem": cost, "algorithm": fixed.algorithm, "quantizer": fixed.quantizer}

@@ -1,7 +1,7 @@
 """`qdpd reproduce`: runs the paper's example and theorems, and writes a table of its claims and its figures.
 
-A verdict is always worked out from the measurement beside it. The figures are the paper's three, redrawn from runs;
-then one on its printed decay, and one on bandwidth.
+Each claim's verdict is computed from the measurement shown beside it. Five figures are drawn from the runs: the paper's
+three, one on the range decay as the paper prints it, and one on bandwidth.
 """
 
 import csv
@@ -43,7 +43,7 @@ _STRAIGHT = 0.98
 """The least R² at which convergence counts as linear."""
 _SLIGHT = 0.1
 _HIGHER_GAIN = {"algorithm.gain": 4.0, "quantizer.decay": 0.0065, "stop.tolerance": 1e-6}
-"""The example with four times its α·T, so that it takes a quarter of the rounds."""
+"""Settings that multiply the example's α·T by four, so that it takes a quarter of the rounds."""
 _BIT_RATES: dict[str, list[float]] = {"paper": [8, 16, 32, 64, 128], "theorem-1": [2000, 4000, 8000, 16_000, 32_000]}
 _OWN_RANGE = "the paper's range"
 _RANGES = (
@@ -70,14 +70,14 @@ class PaperRun(SavedRun):
         return self.summary.status == "converged" and bool(self.error[-1] < within)
 
     def share_of_bound(self, theorem: Theorem1) -> float:
-        """Returns the greatest ratio of the error to the bound that follows from Theorem 1's bounds on V."""
+        """Returns the largest ratio of the error to its bound, from Theorem 1's bounds on the Lyapunov function V."""
         spread = (theorem.m_f + 6 * theorem.sigma_N) / (3 * theorem.sigma_N)
         bound = (theorem.M0 or nan) * spread**0.5 * np.exp(-theorem.eta / 2 * self.trace.time)
         return float((self.error / bound).max())
 
 
 class Evidence(NamedTuple):
-    """What the claims and the figures rest on."""
+    """The evaluated theorems and the runs from which the claims and the figures are computed."""
 
     for_example: Theorem1
     theorem: Theorem1
@@ -283,7 +283,7 @@ _STRETCHES = (0, 10, 0.9), (10, 160, 0.4)
 
 
 def _quantization_scheme(run: PaperRun) -> Figure:
-    """Draws one agent's x in a few rounds: the range about the last decoded value, its levels, and the frame sent."""
+    """Draws a few rounds of one agent's x: the range around the last decoded value, its levels, and the bits sent."""
     (figure, (axes,)), top = canvas(1, _WIDTH, 3.2), run.header.plan.layout.levels - 1
     axes.grid(False)
     for frame in frames(run, _SHOWN_AGENT, _SHOWN_ROUNDS, _SHOWN_ROUNDS.stop):
@@ -334,7 +334,7 @@ def _errors(example: PaperRun, unquantized: PaperRun) -> Figure:
 
 
 def _printed_decay(example: PaperRun, as_printed: PaperRun) -> Figure:
-    """Draws how far the farthest state lies from its range's centre, against how far the range reaches."""
+    """Draws the largest distance of a state from its range's centre, the range's half width, and the error."""
     (figure, (left, right)), rounds = canvas(2, _WIDTH, 3.0), as_printed.summary.rounds
     for run, colour in ((example, _BLUE), (as_printed, _RED)):
         plan, rows = run.header.plan, list(frames(run, rounds=range(1, rounds), last=rounds))

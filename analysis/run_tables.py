@@ -17,7 +17,7 @@ _FAR_OFF = 1e-2
 
 
 def run_facts(summary: Summary, formula_wire_bytes: int | None = None) -> list[Fact]:
-    """Lists how close a run came and what that cost. `formula_wire_bytes` stands in if the wire was not measured."""
+    """Lists a run's accuracy, time and traffic. `formula_wire_bytes` is used if the wire was not measured."""
     facts = list(_accuracy_facts(summary))
     if summary.rounds:
         facts += [*_time_facts(summary), *_traffic_facts(summary, formula_wire_bytes)]
@@ -90,7 +90,7 @@ def _set_up_bits(for_parameters: float, for_standardizing: float | None) -> str:
 
 
 def answer_tables(summary: Summary, *, is_standardized: bool = False, has_regularizer: bool = False) -> list[Table]:
-    """Returns the answer's tables, with any warning on the first. The keywords only explain the detail columns."""
+    """Returns the answer's tables, with any warning on the first. The keywords affect only columns' explanations."""
     if summary.x is None:
         return []
     solution = Solution(
@@ -107,7 +107,7 @@ def answer_tables(summary: Summary, *, is_standardized: bool = False, has_regula
 
 
 def _answer_warning(summary: Summary) -> str:
-    """Says why the answer should not be used as it is. It is empty for a converged answer that nothing contradicts."""
+    """Returns a warning if the answer should not be trusted, or "" if it converged and nothing contradicts it."""
     error, has_converged = summary.relative_error, summary.status == "converged"
     if error is not None and not error < _FAR_OFF:
         cause = "" if has_converged else "The run has not converged. "

@@ -36,7 +36,7 @@ class Sample(NamedTuple):
     residual: float
     code_bits: float
     present: Floats
-    """The rows of `x` of the agents that take part in this round."""
+    """The rows of `x` for the agents that are present in this round."""
     gradients: float | None
     stepped: Floats | None
     """The answer, if it is not the agents' mean."""
@@ -81,7 +81,7 @@ class SavedRun:
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """Reports any damage that the block meets in the logs as one InputError."""
+        """Turns errors raised inside the block by a damaged log into an InputError."""
         try:
             yield
         except (PeerError, KeyError, IndexError) as error:
@@ -119,7 +119,7 @@ class SavedRun:
 
     @cached_property
     def summary(self) -> Summary:
-        """The stored summary; or, while the run goes on and after a crash, one that is rebuilt from the logs."""
+        """The stored summary, or one rebuilt from the logs if the run is still going or has crashed."""
         with self.reading():
             stored = read_summary(self.folder, self.wire)
             if stored is None:
@@ -167,7 +167,7 @@ class SavedRun:
         return samples(self.trace_log, self.header.plan, self.summary.rounds)
 
     def errors(self, sample: Sample) -> tuple[float, float]:
-        """Returns the stacked and the relative error against that round's optimum, or NaN if it is not known."""
+        """Returns the absolute and the relative error against that round's optimum, or NaNs if it is not known."""
         if (optimum := optimum_at(self.optima, sample.round)) is None:
             return np.nan, np.nan
         error, relative = errors(sample.present, optimum)

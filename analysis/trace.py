@@ -1,7 +1,7 @@
 """How a run progressed, as read from its trace: the errors, the states and the objective over the rounds.
 
-The trace has every round at first, and ever fewer as a run grows long. It is streamed, so that only `read_trace` needs
-memory that grows with the number of agents and with the dimension.
+The trace has every round at first, and samples more sparsely as a run grows long. It is streamed, so only `read_trace`
+needs memory that grows with the number of agents and with the dimension.
 """
 
 from collections.abc import Callable, Container, Sequence
@@ -33,11 +33,11 @@ class Curves(Record):
     time: Floats
     """Rounds times the period T."""
     error: Floats | None
-    """‖x − x*‖ over all agents stacked. None if x* is not known; NaN in a round for which it is not."""
+    """The absolute error √(Σ_i ‖x_i − x*‖²). None if x* is never known, and NaN in rounds where it is unknown."""
     relative_error: Floats | None
     """max_i ‖x_i − x*‖ / max(1, ‖x*‖)."""
     disagreement: Floats
-    """max_i ‖x_i − x̄‖."""
+    """max_i ‖x_i − x̄‖, where x̄ is the agents' mean."""
     residual: Floats
     """‖Σ ∇f_i(x_i)‖; or with a regularizer, Σ m_i times the length of its proximal step."""
     code_bits: Floats
@@ -46,13 +46,13 @@ class Curves(Record):
     """The gradient evaluations so far, per agent, or NaN if they were not counted."""
 
     def solved(self) -> "Curves":
-        """Leaves out the rounds without an optimum. A cost that changes with time is not solved in every round."""
+        """Drops the rounds with no known optimum. A time-varying cost is solved centrally only in some rounds."""
         kept = slice(None) if self.relative_error is None else ~np.isnan(self.relative_error)
         return Curves(**{name: None if values is None else values[kept] for name, values in self.items()})  # type: ignore[arg-type]
 
 
 def read_curves(run: SavedRun, visit: Callable[[Sample], None] | None = None) -> Curves:
-    """Reads the trace once, and shows each sample to `visit`."""
+    """Reads the trace once, and calls `visit` with each sample."""
     rows = []
     with run.reading(), np.errstate(all="ignore"):
         for sample in run.samples():
@@ -70,14 +70,14 @@ class Trace(Curves):
     """The curves, and every agent's state in each traced round."""
 
     x: Floats
-    """Indexed by entry, agent and coordinate."""
+    """Indexed by traced round, agent and coordinate."""
     sent: dict[str, Floats]
     """Each broadcast vector before it was quantized, such as "lambda"; indexed like `x`."""
     _scores: Callable[[], dict[int, Scores]] = field(repr=False)
 
     @property
     def objective(self) -> Floats | None:
-        """The whole cost at the answer of each round. This and the next two are worked out when first asked for."""
+        """The total cost at each round's answer. This, `objective_gap` and `test` are computed on first use."""
         return score_curve(self._scores(), "objective")
 
     @property
@@ -109,9 +109,9 @@ def read_trace(run: SavedRun, plugins: Plugins) -> Trace:
 
 
 def scores_over(run: SavedRun, plugins: Plugins, rounds: Container[int] | None = None) -> dict[int, Scores]:
-    """Scores the answer at these traced rounds, or at all.
+    """Scores the answer at each traced round in `rounds`, or at every traced round by default.
 
-    There are no scores if the folder no longer holds the table that was run, or a user's cost is not among `plugins`.
+    The result is empty if the folder no longer holds the run's data, or a user's cost is not among `plugins`.
     """
     with run.reading(), threadpool_limits(1), np.errstate(all="ignore"):
         try:
@@ -159,7 +159,7 @@ class History:
         self.agents, self.indices = shown_agents(run), shown_coordinates(run)
         self.coordinates = _coordinate_names(run, self.indices)
         self.states: dict[int, State] = {}
-        """The states of enough rounds to draw them, and of those in `also`, keyed by round."""
+        """The states, keyed by round: enough rounds for a figure, plus the rounds in `also`."""
         drawn = set(spread([*plan.traced_rounds(0, rounds), rounds], _DRAWN_STATES))
 
         def part(vectors: Floats) -> Floats:

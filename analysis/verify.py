@@ -38,7 +38,7 @@ _UNUSED_RNG = np.random.default_rng(0)
 
 
 class Verification(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """The verdict on a run folder. The counts of what was checked are given only if all is well."""
+    """The verdict on a run folder. `frames` and `traced_rounds` count what was checked, and are set only if `ok`."""
 
     ok: bool
     frames: int | None = None
@@ -47,7 +47,7 @@ class Verification(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 def verify(run: SavedRun, plugins: Plugins) -> Verification:
-    """Checks a run folder. It reports only the first fault, since every later decoded value builds on that."""
+    """Checks a run folder. Only the first fault is reported, since all later decoded values depend on it."""
     try:
         stored = read_summary(run.folder, run.wire)
         for log in (run.wire, run.trace_log):
@@ -97,7 +97,7 @@ def _locate(run: SavedRun, damaged: Entry) -> str:
 
 
 class _StreamChecker:
-    """Decodes every stream as its sender coded it, and each link whose frames the log lists as its receiver did."""
+    """Replays every stream's sender, and also each link's receiver if the log lists the frames that it accepted."""
 
     def __init__(self, run: SavedRun, plugins: Plugins, finished: bool) -> None:
         self._plan, self._finished = run.header.plan, finished
@@ -106,7 +106,7 @@ class _StreamChecker:
         self.crosscheck = Crosscheck(self._streams)
         self._senders = [StreamCoder(stream, self._coding) for stream in self._streams.all]
         self._receivers = [StreamCoder(s, self._coding) for s in self._streams.all if s.layout.is_per_link]
-        # The trace holds one value of each channel. If a method's links differ, that is the first link's.
+        # The trace holds one value per channel. If a method sends different values per link, it is the first link's.
         differ = method_kind(self._plan.algorithm).needs.per_link
         traced = self._streams.first_of_agent if differ else range(len(self._senders))
         self._traced_streams = {index for index in traced if self._streams.all[index].layout is self._plan.layout}
@@ -170,7 +170,7 @@ class _StreamChecker:
             last_round = round_number
 
     def _check_codes(self, coder: StreamCoder, frame: bytes, sample: Sample) -> None:
-        """Encodes the traced values again, if the range always chooses the same codes, and compares the two."""
+        """If the quantizer is deterministic, encodes the traced values again and compares with the frame's codes."""
         quantizer, codec = self._coding.quantizer, coder.codec
         if not (quantizer and quantizer.is_repeatable):
             return
@@ -216,14 +216,14 @@ def _check_summary(run: SavedRun, stored: Summary, tally: Tally, totals: Totals,
     # A run may have failed before it had any outputs, and then it has no section.
     ending.section = None if is_recomputed and outputs and not stored.section else run.problem.answer(state)
     expected, plain = with_answer(stored, ending).as_json(), stored.as_json()
-    if ending.section and stored.section:  # What needs the input files, or is newer than the folder, is None in one.
+    if ending.section and stored.section:  # Skips None fields, which need the inputs or postdate the folder.
         key = stored.kind.section_key
         expected[key] = {name: value for name, value in expected[key].items() if None not in (value, plain[key][name])}
     _compare("", expected, plain)
 
 
 def _recomputed_outputs(run: SavedRun, x: Floats) -> list[Outputs] | None:
-    """Works out the outputs where the checkpoint has none. Returns None if the folder lacks the table that was run."""
+    """Recomputes the costs' outputs, for a checkpoint without them. Returns None if the folder lacks the run's data."""
     if not run.problem.cost_kind.columns or any(run.header.private):
         return None
     with suppress(QdpdError):
@@ -246,5 +246,5 @@ def _compare(path: str, expected: Any, stored: Any) -> None:
 
 
 def _is_close(expected: float, stored: float | None) -> bool:
-    """Sums may round differently on another machine; and JSON holds null for what is not finite."""
+    """Compares floats loosely, since sums may round differently on another machine. JSON stores non-finite as null."""
     return not isfinite(expected) if stored is None else isclose(expected, stored, rel_tol=1e-9)

@@ -1,1 +1,1 @@
-"""Compares a run's ledger with a packet capture."""
+"""Packet captures: reading them, comparing them with a run's ledger, and the Wireshark dissector."""

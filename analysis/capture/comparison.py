@@ -1,7 +1,7 @@
 """Compares a run's ledger with a packet capture, link by link, over TCP or UDP. docs/bit-log.md has the rules.
 
-A packet that was seen on several interfaces counts once, and one that the network card joined counts as the segments
-that it stands for. Packets after the ledger's last count are reported apart.
+A packet captured on several interfaces counts once. A packet that the network card coalesced counts as its original
+segments. Packets sent after the ledger's last count are reported separately.
 """
 
 from array import array
@@ -32,7 +32,7 @@ from .packets import ETHERNET_BYTES, Connection, End, FrameCheck, read_packets
 
 WIRE_TOLERANCE = 0.02
 _LAST_ACK_BYTES = 2 * 66
-"""This allows for the ACKs that were still to come when the ledger took its last count."""
+"""The tolerance per connection for ACKs that were sent after the ledger's last count."""
 _INCOMPLETE = ". The capture may have begun late, ended early or dropped packets"
 _RAN_TO_THE_END = ("converged", "inaccurate", "infeasible", "round-limit", "saturated", "diverged")
 _Key = tuple[int, int, int]
@@ -45,7 +45,7 @@ class Counts(Struct, frozen=True):
     ledger: int
     capture: int
     arrived: int | UnsetType = UNSET
-    """How many of the datagrams that the ledger has as sent were received."""
+    """UDP only: how many of the datagrams sent were received, according to the ledger."""
 
     def __add__(self, other: "Counts") -> "Counts":
         arrived = self.arrived if self.arrived is UNSET else self.arrived + (other.arrived or 0)
@@ -53,7 +53,7 @@ class Counts(Struct, frozen=True):
 
 
 class _Compared(Struct, frozen=True, kw_only=True):
-    """The counts that are compared. One that does not apply to the run's medium is unset, and left out of the JSON."""
+    """The compared counts. A count that does not apply to the run's medium is unset, and omitted from the JSON."""
 
     problem: str | None
     tcp_payload_bytes: Counts | UnsetType = UNSET
@@ -71,7 +71,7 @@ class ComparedLink(_Compared, frozen=True, kw_only=True):
 
 
 class Comparison(_Compared, frozen=True, kw_only=True):
-    """The sums over the links that the capture shows. It is `pcap` in `qdpd inspect --json`."""
+    """The totals over all captured links. This is the `pcap` section of `qdpd inspect --json`."""
 
     ok: bool
     links_seen: int
@@ -91,7 +91,7 @@ class Comparison(_Compared, frozen=True, kw_only=True):
         )
 
     def table(self) -> Table:
-        """Shows all links together, and then each, with those that differ first."""
+        """Returns a table with a row of totals and then a row per link, with mismatched links first."""
         counted = "datagrams sent" if self.packets else "TCP payload bytes"
         headings = counted, "captured", "wire bytes", "captured", "difference", "equal frames"
         links = sorted(self.links, key=lambda link: not link.problem)
@@ -120,7 +120,7 @@ def _row(name: str, found: _Compared) -> tuple[Cell, ...]:
 
 
 def compare(run: SavedRun, ledger: Ledger, path: Path) -> Comparison:
-    """Links and connections that the capture does not show at all are left out of both sides."""
+    """Compares the ledger with the capture at `path`, ignoring links and connections that were not captured at all."""
     with run.reading():
         return _compare_datagrams(run, path) if ledger.medium == "udp" else _compare_connections(run, ledger, path)
 
@@ -133,7 +133,7 @@ def _not_captured(path: Path, what: str, host: object, port: object) -> InputErr
 
 
 def _frame_checks(run: SavedRun, epochs: list[Epoch]) -> dict[_Key, FrameCheck]:
-    """Makes a check for each link in those of these epochs whose packets are plain broadcasts."""
+    """Returns a `FrameCheck` per link and epoch, for the epochs whose packets are unencrypted broadcasts."""
     epochs = [epoch for epoch in epochs if not (epoch.encrypted or epoch.is_addressed)]
     logged = [array("I") for _ in run.header.names]
     for window in run.wire.windows() if epochs else ():
@@ -161,7 +161,7 @@ def _compare_connections(run: SavedRun, ledger: Ledger, path: Path) -> Compariso
         raise InputError(f"{run.path} ran over {other.pop()}, which no packet capture shows. Leave out --pcap.")
     checks = _frame_checks(run, [epoch for epoch in epochs if not epoch.overhead])
     counted_all = status in _RAN_TO_THE_END or (status == "time-limit" and not run.summary.realtime)
-    counted_all &= not any(epoch.overhead for epoch in epochs)  # Injected loss is repaired after the last count too.
+    counted_all &= not any(epoch.overhead for epoch in epochs)  # Retransmissions may follow the last count.
     by_arc: defaultdict[tuple[int, int], list[tuple[ConnectionEntry, Connection]]] = defaultdict(list)
     by_ends: dict[tuple[object, object], deque[Connection]] = {}
     for link in ledger.links:
@@ -179,7 +179,7 @@ def _compare_connections(run: SavedRun, ledger: Ledger, path: Path) -> Compariso
     for source, destination, ip in read_packets(path, tcp.TCP):
         downstream = by_ends.get((source, destination))
         queue = downstream or by_ends.get((destination, source))
-        # A SYN with a new number starts another connection between the same two ports.
+        # A SYN with a new sequence number starts another connection between the same two ports.
         opens = ip.data.flags & (tcp.TH_SYN | tcp.TH_ACK) == tcp.TH_SYN
         if queue and opens and queue[0].origins.get(False) not in (None, ip.data.seq + 1):
             queue.popleft()
@@ -193,12 +193,12 @@ def _compare_connections(run: SavedRun, ledger: Ledger, path: Path) -> Compariso
 
 
 def _tcp_link(run: SavedRun, arc: tuple[int, int], pairs: list[tuple[ConnectionEntry, Connection]]) -> ComparedLink:
-    """`pairs` has the ledger's entry and the capture's packets for each connection that the link has had."""
+    """Compares one TCP link. `pairs` has the ledger's entry and the captured packets of each of its connections."""
     counted, captured = zip(*((entry, seen) for entry, seen in pairs if seen.origins), strict=True)
     payload = Counts(sum(entry.tcp_payload_bytes for entry in counted), sum(seen.payload_bytes() for seen in captured))
     wire = Counts(sum(entry.wire_bytes for entry in counted), sum(seen.wire_bytes for seen in captured))
     resent = sum(seen.resent_wire_bytes for seen in captured)
-    # If a connection took over from one that the capture lacks, it is not known which frame comes first.
+    # If a connection replaced one that was not captured, the index of its first frame is unknown.
     lacks_start = any(
         seen.origins and not before.origins and seen.frames is before.frames
         for (_, before), (_, seen) in pairwise(pairs)
@@ -246,7 +246,7 @@ def _compare_datagrams(run: SavedRun, path: Path) -> Comparison:
             if not (found := seen.get(key := (epoch.epoch, arc[0], arc[1]))):
                 continue
             sent = int(counts.sent[place])
-            # An epoch that was cut off went on past its last count.
+            # An aborted epoch kept sending after the ledger's last count, so those datagrams are ignored.
             kept = [datagram for counter, datagram in found.items() if counter <= sent or epoch is totals.epochs[-1]]
             packets += Counts(sent, len(kept), sent - int(counts.lost[place]))
             wire += Counts(int(counts.sent_bytes[place]), sum(datagram.wire_bytes for datagram in kept))
@@ -270,9 +270,9 @@ def _compare_datagrams(run: SavedRun, path: Path) -> Comparison:
 
 
 def _datagrams_by_link(epochs: list[Epoch], path: Path) -> tuple[dict[_Key, dict[int, _Datagram]], int]:
-    """Returns each link's datagrams keyed by counter, and how many were seen twice, as on a second interface.
+    """Returns each link's datagrams keyed by counter, and the number of duplicates (e.g. from a second interface).
 
-    Epochs may use the same ports. Then a counter that comes again with other bytes starts the next.
+    Epochs may reuse ports. A counter that repeats with a different payload then marks the start of the next epoch.
     """
     keys: defaultdict[tuple[End, int], list[_Key]] = defaultdict(list)
     for epoch in epochs:
@@ -294,7 +294,7 @@ def _datagrams_by_link(epochs: list[Epoch], path: Path) -> tuple[dict[_Key, dict
 
 
 def _datagram_problem(packets: Counts, wire: Counts) -> str | None:
-    """The capture must hold all that arrived and no more than was sent, since losses may precede it or not."""
+    """Describes any mismatch. The capture may precede or follow the losses, so arrived ≤ captured ≤ sent must hold."""
     sent, captured, arrived = packets.ledger, packets.capture, packets.arrived or 0
     if not arrived <= captured <= sent:
         problem = f"the capture holds {captured:,} datagrams, and the ledger has {sent:,} sent and {arrived:,} arrived"

@@ -1,6 +1,6 @@
-"""Reads the IP packets of a pcap or pcapng file, and follows one link's TCP connection through them.
+"""Reads the IP packets of a pcap or pcapng file, and reassembles a link's TCP connection from them.
 
-Lengths come from the packets' headers, so any snap length will do. `bus_pcap` writes such a file, for a bus.
+Lengths come from the packets' headers, so any snap length will do. `bus_pcap` writes a pcap of a bus's packets.
 """
 
 import gzip
@@ -36,7 +36,7 @@ _LINK_HEADER_BYTES = {
 _PCAPNG_MAGIC, _GZIP_MAGIC = b"\n\r\r\n", b"\x1f\x8b"
 _MOST_BLOCK_BYTES, _SNAP_BYTES = 2**27, 2**18
 ETHERNET_BYTES = _LINK_HEADER_BYTES[_ETHERNET]
-"""Every packet is weighed with an Ethernet header, whatever the capture's link type."""
+"""Every packet's size is counted with an Ethernet header, whatever the capture's link type."""
 _SEQUENCE_SPACE = 2**32
 _REMEMBERED_PACKETS, _MOST_WAITING_SEGMENTS = 512, 10_000
 _GREETING_BYTES, _LONG, _COMMAND = 64, 2, 4
@@ -45,7 +45,7 @@ _GREETING_BYTES, _LONG, _COMMAND = 64, 2, 4
 
 @contextmanager
 def bus_pcap(path: Path | None) -> Iterator[Callable[[float, bytes], None]]:
-    """Makes a new pcap of link type USER0, and yields a function that adds a packet at so many seconds from now."""
+    """Creates a pcap of link type USER0. Yields a function `add(seconds, packet)`, with time counted from creation."""
     try:
         file = open(path or os.devnull, "xb" if path else "wb", buffering=0)  # noqa: SIM115
     except OSError as error:
@@ -61,7 +61,7 @@ def bus_pcap(path: Path | None) -> Iterator[Callable[[float, bytes], None]]:
 
 
 def read_packets(path: Path, protocol: Any) -> Iterator[tuple[End, End, Any]]:
-    """Yields the source, the destination and dpkt's IPv4 packet, for each that carries this protocol of dpkt's."""
+    """Yields (source, destination, dpkt IPv4 packet) for each packet of `protocol`, a dpkt class such as `tcp.TCP`."""
     try:
         with path.open("rb") as raw:
             file: Any = gzip.open(raw) if raw.peek(2).startswith(_GZIP_MAGIC) else raw  # noqa: SIM115
@@ -123,10 +123,10 @@ def _ipv4(link_type: int, packet: bytes) -> Any:
 
 
 class FrameCheck:
-    """Compares the frames that one link carried in one epoch with the log. A frame that was resent counts once."""
+    """Compares the frames that one link carried in one epoch with the wire log. A retransmitted frame counts once."""
 
     def __init__(self, logged: Sequence[int], first: int) -> None:
-        """`logged` has the CRC-32 of each of the sender's frames, and the epoch begins with that of index `first`."""
+        """`logged` has the CRC-32 of each of the sender's frames. `first` is the index of the epoch's first frame."""
         self._logged, self._newest, self._is_equal = logged, first, bytearray(len(logged))
         self.first_difference: int | None = None
 
@@ -147,10 +147,10 @@ class FrameCheck:
 
 
 class Connection:
-    """Weighs one TCP connection, and puts its sender's payload in order, so that each byte of that counts once."""
+    """Counts one TCP connection's wire bytes, and reassembles the sender's payload so that each byte counts once."""
 
     def __init__(self, limit: float, frames: FrameCheck | None) -> None:
-        """Packets after the first `limit` bytes of payload came after the ledger's last count, and are set apart."""
+        """`limit` is the payload size at the ledger's last count. Later packets are counted in `later_wire_bytes`."""
         self._limit, self.frames = limit, frames
         self.is_whole = frames is not None
         """Whether the capture has every byte so far, so that the frames can be read."""
@@ -165,7 +165,7 @@ class Connection:
 
     def add(self, ip: Any, from_sender: bool) -> None:
         segment, headers = ip.data, 4 * (ip.hl + ip.data.off)
-        # These are the same on every interface that a packet crosses, and differ in a retransmission.
+        # These fields are the same on every interface that a packet crosses, and differ in a retransmission.
         if self._has_seen((from_sender, ip.id, ip.len, segment.seq, segment.ack, segment.flags, segment.opts)):
             self.repeated_packets += 1
             return
@@ -189,7 +189,7 @@ class Connection:
             self._reached[False] = max(self._reached[False], offset + length)
 
     def payload_bytes(self) -> int:
-        """Returns the sender's payload up to the limit, once all packets have been added."""
+        """Returns the size of the sender's payload, up to the limit. Call it after all packets have been added."""
         self._take_in_order(0)
         return int(self._payload_bytes - max(0, self._reached[True] - self._limit))
 
@@ -207,7 +207,7 @@ class Connection:
                 self._segment_bytes = min(self._segment_bytes, int.from_bytes(option[1]))
 
     def _offset(self, segment: Any, from_sender: bool) -> int:
-        """Returns where a segment lies in its direction's stream, although sequence numbers wrap around."""
+        """Returns a segment's byte offset in its direction's stream, allowing for sequence number wraparound."""
         opens, reached = bool(segment.flags & tcp.TH_SYN), self._reached[from_sender]
         if from_sender and from_sender not in self.origins and not opens:
             self.is_whole = False
@@ -215,7 +215,7 @@ class Connection:
         return reached + (ahead + _SEQUENCE_SPACE // 2) % _SEQUENCE_SPACE - _SEQUENCE_SPACE // 2
 
     def _take_in_order(self, most_waiting: int) -> None:
-        """Takes the sender's next segments, and steps over a gap once too many wait behind it."""
+        """Consumes the sender's segments in order. Skips a gap once more than `most_waiting` are queued behind it."""
         while self._waiting and (self._waiting[0][0] <= self._reached[True] or len(self._waiting) > most_waiting):
             offset, length, payload = heapq.heappop(self._waiting)
             if (fresh := offset + length - max(offset, self._reached[True])) <= 0:

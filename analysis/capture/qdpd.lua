@@ -1,10 +1,10 @@
 -- The rest of this file is the same for every plan. It follows qdpd's docs/formats.md, and runs on Lua 5.2 to 5.4.
 --
--- Each packet is read once, in the capture's order, into a list of messages, which are kept and displayed on demand.
+-- Each packet is parsed once, in capture order, into a list of messages, which are cached and displayed on demand.
 -- Where the capture leaves any doubt about a frame's contents, the frame is marked as undecoded.
 --
--- The table above is for a run's links (`ends`, `starts`), or else for nodes with no coordinator (`wire`). A link's
--- `first` is the index of its first frame, and `starts` has every such index. What is not certain is left out.
+-- The `plan` table above describes a run's links (`ends`, `starts`), or nodes with no coordinator (`wire`). A link's
+-- `first` is the index of its first frame, and `starts` has every such index. Uncertain fields are omitted.
 
 plan.ends, plan.starts = plan.ends or {}, plan.starts or {}
 
@@ -104,7 +104,7 @@ local function code_of_rank(rank)
     return rank % 2 == 1 and centre - (rank + 1) / 2 or centre + rank / 2
 end
 
--- Each packing reads `count` codes. The arithmetic one also takes and returns its model.
+-- Each packing reads `count` codes. The arithmetic packing also takes and returns its probability model.
 local packings = {}
 
 function packings.float64(bits, count)
@@ -208,7 +208,7 @@ end
 
 local FIRST_MODEL = { chances = {}, ranks = {} }
 
--- Returns the coordinates, from 1, that a sparse vector holds; or nil if it holds all.
+-- Returns the coordinates, from 1, that a sparse vector holds, or nil if the vector is dense.
 local function read_indices(bits, size, fixed_count)
     local indices, index_bits, are_flags = {}, math.max(1, width(size)), nil
     if fixed_count then
@@ -267,7 +267,7 @@ local function read_frame(bytes, layout, names, model)
 end
 
 ---------------------------------------------------------------------------------------------------------------------
--- Streams: a frame tells only the low bits of its index, so the rest follows from the frames before it.
+-- Streams: a frame carries only the low bits of its index, so the full index is inferred from earlier frames.
 
 local IS_BROADCAST, IS_ACKNOWLEDGED = plan.layout.streams == "broadcast", plan.layout.streams == "acknowledged"
 local REMEMBERS = IS_BROADCAST and plan.packing == "arithmetic"
@@ -287,13 +287,13 @@ function Stream.new(sender, receiver, first)
     return setmetatable(stream, Stream)
 end
 
--- Notes that the capture lacks so much of the stream that its frames can no longer be numbered.
+-- Forgets the stream's frame numbering, after a gap in the capture that is too long to count across.
 function Stream:lose_place()
     self.first, self.frames, self.pieces, self.models = nil, {}, {}, {}
     self.newest = nil
 end
 
--- Returns the index of the frame that a body belongs to. It is the nearest to the newest with the right low bits.
+-- Returns the index of a body's frame: of all indices with matching low bits, the one nearest the newest frame's.
 function Stream:index_of(body)
     local low = IS_ACKNOWLEDGED and (body:byte() - 1) % 256 or floor(body:byte() / 64)
     local least = self.newest and self.newest - (MODULUS / 2 - 1) or 0
@@ -309,7 +309,7 @@ function Stream:exchange(index)
     return floor((index - #first) / #later) + 1, later[(index - #first) % #later + 1]
 end
 
--- If the index is only a lower bound, the frame is read as each exchange that it may be, and exactly one must fit.
+-- Decodes a frame. If its index is only a lower bound, every possible exchange is tried, and exactly one must fit.
 function Stream:decode(index)
     local frame, model = self.frames[index], FIRST_MODEL
     if REMEMBERS then
@@ -349,7 +349,7 @@ function Stream:decode(index)
     end
 end
 
--- Keeps a piece, and returns the whole if no piece up to a last one is missing.
+-- Stores a fragment. Returns the reassembled bytes once all fragments up to the last have arrived.
 local function join(pieces, message, bytes)
     pieces[message.piece] = { bytes = bytes, is_last = message.is_last }
     local parts = {}
@@ -451,7 +451,7 @@ local function read_datagram(bytes, destination)
         return message
     end
     local stream, missed = flow.stream, counter - (flow.counter or 0) - 1
-    if missed < 0 and not seen and counter > flow.earliest then -- It was overtaken.
+    if missed < 0 and not seen and counter > flow.earliest then -- The datagram arrived out of order.
         stream = Stream.new(message.sender, link.receiver)
     else
         if not stream or missed < 0 then -- A counter that starts again belongs to a new epoch.
@@ -488,7 +488,7 @@ local function zmtp_message(bytes, start)
     end
 end
 
--- Tells whether a segment after a gap begins a message: a greeting, a long message, or short ones that fill it.
+-- Tells whether a segment after a gap starts on a boundary: with a greeting, a long message, or only whole messages.
 local function begins_message(bytes)
     if bytes:find("^\255........\127") or bytes:find("^\2\0\0\0\0\0") then
         return true
@@ -522,7 +522,7 @@ function Connection:read_message(message, body)
             local topic_bytes = math.ceil(width(#plan.names + 1) / 8)
             message.receiver, body = big_endian(body:sub(1, topic_bytes)), body:sub(topic_bytes + 1)
         end
-        -- A link that was cut goes on where it was, if the capture holds the start of the new connection.
+        -- After a reconnection the link's stream continues, if the capture holds the start of the new connection.
         local streams = link.name and self.has_greeted and state.streams or self
         local key = link.name or "stream"
         self.stream = self.stream
@@ -570,7 +570,7 @@ function Connection:take(bytes, messages, is_this_packet)
     self.unread = unread:sub(start)
 end
 
--- Returns how far into the sender's bytes a sequence number lies. Sequence numbers wrap around.
+-- Converts a sequence number to a byte offset in the sender's stream, allowing for wraparound.
 function Connection:offset(sequence)
     self.origin = self.origin or sequence
     return self.reached + (sequence - self.origin - self.reached + 2 ^ 31) % 2 ^ 32 - 2 ^ 31
@@ -604,7 +604,7 @@ function Connection:add(sequence, length, bytes)
 end
 
 ---------------------------------------------------------------------------------------------------------------------
--- Nodes with no coordinator. The seed of their check is a hash of the plan, and guards only against accidents.
+-- Nodes with no coordinator. The seed of their packets' CRC is a hash of the plan, and guards only against accidents.
 
 local wire, TOP_LEVEL = plan.wire, 4
 
@@ -633,7 +633,7 @@ local function as_bytes(number, size)
     return size == 0 and "" or as_bytes(floor(number / 256), size - 1) .. string.char(number % 256)
 end
 
--- Returns the packet's sender and flags if it passes its check, which also covers the bytes that are `unsent`.
+-- Returns the packet's sender and flags if its CRC is valid. `unsent` are bytes that the CRC covers but are not sent.
 local function origin_of(packet, unsent)
     local size = wire.check_bytes
     local crc = (size == 2 and crc16 or crc32)(unsent .. packet:sub(1, -size - 1), wire.seed)
@@ -651,7 +651,7 @@ local function node_stream(node, sender, receiver)
     return streams[receiver]
 end
 
--- Off a bus, the check covers the epoch and the frame's whole number. So a match also gives the frame's index.
+-- Except on a bus, the CRC covers the epoch and the full frame number. So a match also gives the frame's index.
 local function match_frame(packet, body, nodes)
     for sender, node in pairs(nodes) do
         for _, receiver in ipairs(node.epoch and (IS_BROADCAST and { 0 } or plan.neighbours[sender]) or {}) do
@@ -722,7 +722,7 @@ local function read_node_packet(packet, nodes, message)
     return message
 end
 
--- Noise that is as long as two rounds of the shortest packets may hide so many frames that their counts mislead.
+-- Noise as long as two rounds of the shortest packets may hide a wraparound of the sequence numbers, so streams reset.
 local function read_bus_packet(bytes)
     local nodes = child(state.flows, "bus")
     local message = read_node_packet(bytes, nodes)
@@ -734,7 +734,7 @@ local function read_bus_packet(bytes)
     return message or { kind = "noise" }
 end
 
--- A datagram is a node's packet as a user's own program sends it, or else is from `qdpd node --peers`, which encrypts.
+-- A datagram is either a plain node packet from a user's own program, or an encrypted one from `qdpd node --peers`.
 local function read_node_datagram(bytes, ends)
     local flow, KEY_EXCHANGE_BYTES = child(state.flows, ends), 59
     local message = read_node_packet(bytes, child(flow, "nodes"))
@@ -785,7 +785,7 @@ local fields = {
 }
 qdpd.fields = fields
 
--- These are displayed as they stand in a message, in this order.
+-- These fields of a message are displayed unchanged, in this order.
 local PLAIN_FIELDS = {
     "kind", "sender", "receiver", "request", "goes_on", "counter", "epoch", "crc", "vote",
     "sequence", "acknowledged", "base", "piece", "asked", "count", "number", "round",
@@ -833,7 +833,7 @@ local function show_codes(frame, tree, range)
     return labels
 end
 
--- Returns where a message's frame lies: in this packet, or in bytes that were joined from several.
+-- Returns the byte range of a message's frame: within this packet, or in a buffer reassembled from several.
 local function frame_range(message, payload)
     local bytes = message.frame.bytes
     local start = message.trailer and payload:len() - message.trailer - #bytes
@@ -979,7 +979,7 @@ function zeromq.dissector(_, pinfo, root)
         return 0
     end
     show(pinfo, root, payload.range, function()
-        if not is_from_sender then -- It holds a password and a subscription, which are not shown.
+        if not is_from_sender then -- The payload is a password and a subscription, which are not shown.
             return { { kind = "handshake", sender = link.receiver, receiver = link.sender } }
         end
         local messages = connection:add(innermost("tcp.seq_raw").value, innermost("tcp.len").value, payload.range:raw())

@@ -1,7 +1,7 @@
-"""Writes a Wireshark dissector: a table of one plan's constants, and then the fixed qdpd.lua that reads it.
+"""Writes a Wireshark dissector: a Lua table of one plan's constants, followed by the fixed code in qdpd.lua.
 
-The table holds no key, and nothing that follows from a run's token. So the dissector cannot check a datagram's tag, and
-cannot read the bus of a run with a coordinator, whose senders are named only by a secret check.
+The table holds no key, and nothing derived from a run's token. So the dissector cannot verify a datagram's tag. Nor
+can it read the bus of a run with a coordinator, where only a secret check identifies a packet's sender.
 """
 
 import os
@@ -30,7 +30,7 @@ _Table = dict[Any, Any]
 
 
 def write_dissector(source: Path, path: Path) -> str:
-    """Replaces no file but an earlier dissector. Returns any options that tshark needs with it."""
+    """Writes the dissector, overwriting only an earlier dissector. Returns any extra options that tshark needs."""
     if os.path.lexists(path) and not _is_dissector(path):
         raise InputError(f"{path} exists, and `qdpd export` did not write it. Choose another name.")
     run = SavedRun(source) if source.is_dir() else None
@@ -59,7 +59,7 @@ def _of_frames(plan: Plan, names: list[str]) -> _Table:
     constants = {"names": names, "layout": to_builtins(layout), "link_layouts": to_builtins(plan.link_layouts)}
     if layout.levels == FLOAT64_LEVELS:
         return constants | {"packing": "float64", "levels": layout.levels}
-    if layout.packing == "radix":  # These take longer integers than Lua has.
+    if layout.packing == "radix":  # Computed here, since they need larger integers than Lua has.
         radix = Radix(layout.levels)
         constants["block_bits"] = [radix.most_bits(count) for count in range(1, SINGLE_INTEGER_CODES + 1)]
         constants["block_codes"] = radix.digits
@@ -97,7 +97,7 @@ def _of_run(run: SavedRun) -> _Table:
         for (number, receiver, _), connection in replay(run.wire)[0].connections.items():
             connections[number, connection.sender, receiver].append(f"{connection.host}:{connection.port}")
     ends = defaultdict[str, _Table](dict)
-    """The links at each agent's address: over UDP by their sender, and over TCP by their subscriber's address."""
+    """The links at each agent's address, keyed by sender over UDP, and by the subscriber's address over TCP."""
     for epoch in epochs:
         first = None if plan.layout.is_per_link and epoch.round else plan.layout.frames_before(epoch.round)
         link = {"is_encrypted": epoch.encrypted, "header_bytes": epoch.overhead.header if epoch.overhead else 0}
@@ -115,7 +115,7 @@ def _of_run(run: SavedRun) -> _Table:
 
 
 def _add(links: _Table, key: object, link: _Table) -> None:
-    """A capture cannot tell apart epochs that use the same address. So only what they have in common is kept."""
+    """Adds a link. If epochs share an address, a capture cannot tell them apart, so only common fields are kept."""
     if earlier := links.get(key):
         link = {name: value for name, value in link.items() if name != "first" and earlier.get(name) == value}
     links[key] = link

@@ -1,7 +1,7 @@
-"""The codes over time: the first rounds one by one, the whole run by share, and the range that they stand for.
+"""Figures of a run's codes: the first rounds, each code's frequency over time, and the quantizer's range.
 
-One pass over the wire log keeps a few hundred rounds of a few agents. The figures draw them, and the report's slider
-shows them round by round.
+`Excerpt` reads the wire log once, and keeps a few hundred rounds of a few agents. The figures and the report's
+round-by-round slider both draw on that excerpt.
 """
 
 import json
@@ -51,11 +51,11 @@ _SYMBOLS = dict.fromkeys(GROUP_CHANNELS, "x") | {
     "change": "change in x",
     "sum": "gradient sum",
 }
-"""What a reader sees for the built-in methods' channels. An agent of an alternating method uses only one of the two."""
+"""Display names of the built-in methods' channels. An alternating method's agent uses only one of `GROUP_CHANNELS`."""
 
 
 class Sent(NamedTuple):
-    """A vector's shown coordinates in one frame. What cannot be known is NaN."""
+    """The displayed coordinates of one vector in one frame. Unknown values are NaN."""
 
     codes: Integers
     decoded: Floats
@@ -63,7 +63,7 @@ class Sent(NamedTuple):
     reach: Floats
     """The distance from the centre to the outermost level."""
     traced_as: str | None
-    """The channel under which the trace has the values. It has only those of a round's first frame."""
+    """The vector's channel name in the trace. None after a round's first frame, since only that frame is traced."""
     clipped: int
     """How many codes of the whole frame were clipped."""
     outermost: int
@@ -72,23 +72,23 @@ class Sent(NamedTuple):
 
 @dataclass
 class AgentRound:
-    """All that one agent sent in one round."""
+    """Everything that one agent sent in one round."""
 
     frames: list[tuple[str, int, int]] = field(default_factory=list)
-    """Each frame's first code bits, as `_packed_bits` gives them, its number of code bits, and of clipped codes."""
+    """For each frame: its leading code bits (see `_packed_bits`), its count of code bits, and of clipped codes."""
     vectors: dict[str, Sent] = field(default_factory=dict)
     """The vectors that were sent, keyed by symbol. A silent vector has no entry."""
 
 
 def _packed_bits(frame: bytes, code_bits: int) -> str:
-    """Returns a frame's first code bits in base64, after a 1 that marks where they start."""
+    """Returns a frame's leading code bits in base64, prefixed with a 1 bit that marks where they start."""
     count, head = min(code_bits, MOST_BITS), frame[: MOST_BITS // 8 + 1]
     bits = int.from_bytes(head) >> (8 * len(head) - COUNT_BITS - count) & ((1 << count) - 1)
     return b64encode((1 << count | bits).to_bytes(count // 8 + 1)).decode().rstrip("=")
 
 
 def _places_in(plan: Plan, stream: Stream, coordinates: Integers) -> Integers:
-    """Returns where a stream's vectors have these coordinates of x. A coupled problem's may lack some, which get −1."""
+    """Maps coordinates of x to positions in a stream's vectors, or to −1 if a coupled problem's stream omits them."""
     if not (plan.couplings and stream.layout.is_per_link):
         return coordinates
     held_by = Couplings(plan.couplings).held_by
@@ -109,18 +109,18 @@ class Excerpt:
         self.is_float = plan.layout.levels == FLOAT64_LEVELS
         coding, streams = build_coding(plan, plugins), RunStreams(run.header)
         self.quantizer = coding.quantizer
-        """It is None for a user's quantizer whose code was not given."""
+        """None if the run used a custom quantizer whose code was not supplied."""
         symbols = {"lambda": "λ"} if plan.algorithm.is_users else _SYMBOLS
         self._symbols = {name: symbols.get(name, name) for name in plan.layout.sizes}
         self.sizes = {self._symbols[name]: size for name, size in plan.layout.sizes.items()}
         kept = {*range(min(self.rounds, OPENING_ROUNDS)), *spread(plan.traced_rounds(0, self.rounds), _LATER_ROUNDS)}
         self.by_round = {k: [AgentRound() for _ in self.agents] for k in sorted({*kept, self.rounds - 1, self.rounds})}
-        """For each round that is kept, an entry for each of `agents`. The last is the run's end, with no frames."""
+        """For each kept round, an entry per agent in `agents`. The last round is the run's end, and has no frames."""
         self.counts = np.zeros((min(plan.layout.levels, _CODE_BINS), min(self.rounds, _TIME_BINS)))
-        """How often each code was sent, over time. A long run is sampled."""
+        """A histogram of the codes sent, indexed by code bin and time bin. A long run is sampled."""
         self._stride = self.rounds // _COUNTED_ROUNDS | 1  # Odd, since codes often alternate.
         self._bits = bytearray()
-        """The code bits from round 0 on, as far as they fit. Semicolons separate rounds, and spaces agents."""
+        """The code bits from round 0 on, up to the size limit. Semicolons separate rounds; spaces separate agents."""
         self._has_room = coding.schedule(plan.layout).most_bytes <= MOST_BITS // 8 and not plan.layout.is_per_link
         shown = [streams.first_of_agent[agent] for agent in self.agents]
         coders = [StreamCoder(streams.all[index], coding) for index in shown]
@@ -136,9 +136,9 @@ class Excerpt:
                         self._bits += line.encode()
 
     def _follow(self, frames: Iterable[LoggedFrame], place: int, coder: StreamCoder) -> defaultdict[int, list[str]]:
-        """Reads a window of an agent's first stream, and returns the bits of each round while there is room for them.
+        """Decodes one window of an agent's first stream. Returns each round's code bits, until `_bits` is full.
 
-        If the agent sent in several ticks of a round, only the first is kept.
+        If the agent sent in several ticks of a round, only the first tick is kept.
         """
         counted, bits = [], defaultdict(list)
         for k, number, base, data, _, clipped in frames:
@@ -185,7 +185,7 @@ class Excerpt:
         return unpacked
 
     def slider(self, history: History) -> dict[str, Any]:
-        """Returns what report.js reads: as many of the kept rounds as fit in the page's share of bytes."""
+        """Returns the slider's data for report.js, with as many of the kept rounds as fit in `page_bytes`."""
         rounds = list(self.by_round)
         size = np.mean([len(json.dumps(self._stop(k, history), separators=(",", ":"))) for k in spread(rounds, 8)])
         most = max(4, int((self._page_bytes - len(self._bits)) / size))
@@ -204,7 +204,7 @@ class Excerpt:
         }
 
     def _stop(self, k: int, history: History) -> list[Any]:
-        """Returns the round, its relative error, and each agent's x, cells and frames, in lists to save room."""
+        """Returns one slider stop as compact lists: the round, its relative error, each agent's x, cells and frames."""
         state, agents = history.states.get(k), []
         for place, own in enumerate(self.by_round[k]):
             vectors = (own.vectors.get(symbol) for symbol in list(self.sizes)[:_MOST_VECTORS])
@@ -213,11 +213,10 @@ class Excerpt:
         return [k, state and _short(state.relative_error, 3), agents]
 
     def _cells(self, sent: Sent, place: int, state: State | None) -> list[Any]:
-        """Returns a cell for each shown coordinate, or None where the stream does not carry it.
+        """Returns a cell for each displayed coordinate, or None for a coordinate that the stream does not carry.
 
-        A cell has the code, the decoded value, the centre, the reach, the value's place in the range from −1 to 1,
-        and 1 if the code was clipped. The log counts only a whole frame's clipped codes, so those are found among the
-        outermost ones.
+        A cell has the code, the decoded value, the centre, the reach, the value's position in the range (−1 to 1), and
+        1 if the code was clipped. The log counts clipping only per frame, so it is inferred from the outermost codes.
         """
         cells, top = [], self.layout.levels - 1
         values = state.sent[sent.traced_as][place] if state and sent.traced_as else np.nan
@@ -245,7 +244,7 @@ def _first_entry(excerpt: Excerpt, symbol: str) -> str:
 
 
 def codes_figures(excerpt: Excerpt) -> dict[str, Figure]:
-    """Draws all that applies to the run, keyed by file name."""
+    """Returns every figure of the codes that applies to the run, keyed by file name."""
     if excerpt.is_float:
         return {"codes": panel(_draw_float_bits, excerpt)}
     openings = zip(("codes", "codes-2"), excerpt.sizes, strict=False)
@@ -314,7 +313,7 @@ def _draw_reach(axes: Axes, excerpt: Excerpt, curves: dict[str, Floats]) -> None
 
 
 def _draw_float_bits(axes: Axes, excerpt: Excerpt) -> None:
-    """Draws the bits of a float64. The leading ones settle as the run converges, but are sent all the same."""
+    """Draws one float64's bits over the rounds. The leading bits settle as the run converges, but are still sent."""
     spoken = (name for agents in excerpt.by_round.values() for name in agents[0].vectors)
     vector = next(spoken, next(iter(excerpt.sizes)))
     rounds = [k for k, agents in excerpt.by_round.items() if vector in agents[0].vectors]

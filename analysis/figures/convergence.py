@@ -14,7 +14,7 @@ from .style import COLOURS, INK, SMALL, canvas, legend, log_scale, panel, positi
 from .text import agent_captions, captions
 
 _LEAST_GAP = 0.05
-"""The least distance between two events' numbers, as a share of the run."""
+"""The minimum distance between two events' labels, as a fraction of the run's length."""
 
 
 def _draw_states(axes: Axes, run: SavedRun, history: History) -> None:
@@ -107,7 +107,7 @@ def _slopes(run: SavedRun) -> dict[str, float]:
 
 
 def _draw_score(axes: Axes, run: SavedRun, scores: dict[int, Scores], name: str) -> None:
-    """Draws the "objective", the "objective_gap" or the "test" score."""
+    """Draws the score called `name`, which is "objective", "objective_gap" or "test"."""
     values, is_gap = np.array([getattr(score, name) for score in scores.values()], float), name == "objective_gap"
     if is_gap:
         log_scale(axes, [values])
@@ -120,7 +120,7 @@ def _draw_score(axes: Axes, run: SavedRun, scores: dict[int, Scores], name: str)
 
 
 def progress_figures(run: SavedRun, history: History, scores: dict[int, Scores]) -> dict[str, Figure]:
-    """Draws the states, the error and the scores that are known. The objective's gap takes its place, if known."""
+    """Draws the states, the error and each known score. The optimality gap, if known, replaces the objective."""
     figures = {"states": panel(_draw_states, run, history), "error": panel(_draw_error, run, history.curves)}
     known = [name for name in ("objective", "objective_gap", "test") if score_curve(scores, name) is not None]
     drawn = {name.removesuffix("_gap"): name for name in known}

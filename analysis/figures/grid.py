@@ -11,7 +11,7 @@ from ...scenarios.problems.power_flow import LineResult, PowerFlowAnswer
 from .style import COLOURS, INK, SMALL, colour_bar, title
 
 _MOST_LABELS, _MOST_SPRINGS = 40, 3000
-"""The most buses that are labelled, and the most that get a spring layout. A case file has no coordinates."""
+"""The largest grids, in buses, that get labels and a spring layout. A layout is needed as cases have no coordinates."""
 _MARKERS = "osD^vpPXh<>*"
 
 

@@ -1,7 +1,7 @@
-"""Saves figures, and the pages and tables that go with them. No file of the user's is ever replaced.
+"""Saves figures, and the pages and tables that go with them, without ever overwriting a user's file.
 
-A folder of results has a hidden list of what qdpd wrote there, in the format of `sha256sum`. A file is replaced only if
-the list has it, with the content that it has now.
+Each results folder has a hidden list of the files that qdpd wrote there, in the format of `sha256sum`. A file is
+overwritten only if its current hash is in that list.
 """
 
 import hashlib
@@ -39,7 +39,7 @@ def figure_files(figures: Mapping[str, Figure], folder: Path) -> dict[Path, byte
 
 
 def write_together(files: Mapping[Path, bytes]) -> None:
-    """Writes all of the files or none, so that a full disk spoils neither them nor earlier ones."""
+    """Writes all of the files or none, so that a full disk corrupts neither the new files nor their old versions."""
     folder = Path(os.path.commonpath([path.parent for path in files]))
     check_replaceable(files, folder)
     # The list is written first, and keeps the old hashes too, in case the process dies before the files are written.
@@ -53,7 +53,7 @@ def write_together(files: Mapping[Path, bytes]) -> None:
 
 
 def check_replaceable(paths: Iterable[Path], folder: Path) -> None:
-    """Refuses if any of these paths in `folder` holds something that qdpd did not write, or that was edited since."""
+    """Raises if any of these paths in `folder` holds a file that qdpd did not write, or that was edited since."""
     entries, kept = _listed(folder), []
     for path in filter(os.path.lexists, paths):
         if path.is_dir():

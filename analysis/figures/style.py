@@ -19,7 +19,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 """Okabe and Ito's palette for colour-blind readers, with grey in place of its yellow."""
 INK, FAINT = "#333333", "#E6E6E6"
 PANEL_WIDTH, SMALL = 5.0, 8.5
-"""In inches and points: a figure this wide, with no smaller text, can still be read in a narrow window."""
+"""The panel width in inches and the smallest font size in points, chosen to stay legible in a narrow window."""
 _LOG_ROUNDS_FROM = 300
 _DASHES, _MARKERS = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (2, 1))), "os^Dv<>PXp*"
 
@@ -65,7 +65,7 @@ def colour_bar(axes: Axes, colours: ScalarMappable, label: str, pad: float = 0.0
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """Returns the look of a line. The first 55 all differ in dashes or marker, so they need no colour."""
+    """Returns the style of line `index`. The first 55 all differ in dashes or marker, so they work without colour."""
     look = {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.2}
     return look | {
         "marker": _MARKERS[index % len(_MARKERS)],
@@ -96,7 +96,7 @@ def rounds_axis(axes: Axes, rounds: float, logarithmic: bool = False) -> None:
 
 
 def settles_early(rounds: Sequence[int] | Integers, values: Floats) -> bool:
-    """Tells whether the values fall so early that a linear axis of rounds would hide it."""
+    """Tells whether the values fall so early in the run that a linear axis of rounds would hide the fall."""
     if not len(values) or not values[0] > 1e3 * (floor := values[len(values) // 2 :].max()):
         return False
     return bool(rounds[int(np.argmax(values <= 10 * floor))] < rounds[-1] / 20)

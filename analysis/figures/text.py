@@ -1,7 +1,4 @@
-"""Prepares users' text for figures and pages: shortens names and long numbers, and finds fonts for their letters.
-
-Names are shortened in such a way that they can still be told apart.
-"""
+"""Prepares users' text for figures and pages: shortens names and long numbers, and finds fallback fonts."""
 
 import re
 import unicodedata
@@ -19,20 +16,20 @@ from ..saved import SavedRun
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _CONTEXT = 8
-"""The most letters that are kept of a word's shared start or end."""
+"""The most characters that are kept of a prefix or suffix that names share."""
 _LARGE = r"(?:[1-9]\d{9,}|[1-9]\d{0,2}(?:,\d{3}){3,})(?:\.\d+)?(?![\w/\\-]|\.\w)"
 _ALONE, _ASSIGNED = re.compile(rf"(?<![^\s=(\[])-?{_LARGE}"), re.compile(rf"(?<==)-?{_LARGE}")
 _FALSE_LETTERS = ("Last Resort", "LastResort", ".LastResort", "cm", "STIXNonUni", "STIXSize")
-"""Fonts that draw a box, or some other symbol, in place of a letter."""
+"""Name prefixes of fonts that draw a box, or some other symbol, in place of a letter."""
 
 
 def width(text: str) -> int:
-    """Returns the width in letters, of which a Japanese or Chinese one takes the room of two."""
+    """Returns the display width in characters. A Japanese or Chinese character counts as two."""
     return len(text) + sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
 
 
 def shortened(names: Sequence[str], most: int) -> list[str]:
-    """Cuts the middle out of names wider than `most`. Names that would then look alike lose what they share instead."""
+    """Cuts the middle out of names wider than `most`. Names that would collide lose their shared ends instead."""
     short = [_ends(name, most) for name in names]
     alike = defaultdict(list)
     for place, text in enumerate(short):
@@ -60,7 +57,7 @@ def _cores(names: list[str], context: int) -> list[str]:
     """Removes the prefix and the suffix that all names share, except for `context` letters."""
 
     def spare(shared: str) -> int:
-        """Returns how many shared letters to remove. The cut is made between words where that costs little."""
+        """Returns how many shared letters to remove, cutting at a word boundary if one is within `context` letters."""
         word = len(re.split(r"[\W_]", shared[-context - 1 :])[-1])
         count = len(shared) - min(word, context)
         return count if count > 1 else 0
@@ -71,7 +68,7 @@ def _cores(names: list[str], context: int) -> list[str]:
 
 
 def captions(names: Sequence[str], most: int, numbers: Sequence[int] = (), numbered: bool = False) -> list[str]:
-    """Returns names as matplotlib can draw them. If any is changed or repeated, all get their numbers in front."""
+    """Returns names that matplotlib can draw. If any name is altered or duplicated, all are prefixed with a number."""
     drawn = shortened([_drawable(name) for name in names], most)
     looks = {unicodedata.normalize("NFKC", text) for text in drawn}
     if numbered or drawn != list(names) or len(looks) < len(names):
@@ -98,12 +95,12 @@ def _with_exponent(match: re.Match[str]) -> str:
 
 
 def compact(text: str) -> str:
-    """Writes the large numbers in a text with an exponent, losing no digit. Those in a word or a path stay."""
+    """Rewrites a text's large numbers in scientific notation, losing no digit. Numbers in a word or path are kept."""
     return _ALONE.sub(_with_exponent, text)
 
 
 def compact_name(name: str) -> str:
-    """Compacts only the values that a sweep varied, since other digits in a run's name may be a date."""
+    """Like `compact`, but only for the key=value parts of a run's name, since its other digits may be a date."""
     return _ASSIGNED.sub(_with_exponent, name)
 
 
@@ -118,7 +115,7 @@ def _letters(path: str) -> frozenset[int]:
 
 @cache
 def _spare_family(letter: str) -> str | None:
-    """Finds an upright font that has the letter. Sans-serif ones come first, and Japanese ones among those."""
+    """Finds an upright font family that has the letter, preferring sans-serif fonts, and then Japanese ones."""
     upright = {font.name for font in fontManager.ttflist if font.style == "normal" and font.weight == 400}
     usable = [name for name in upright if not name.startswith(_FALSE_LETTERS)]
     usable.sort(key=lambda name: ("Sans" not in name and "Gothic" not in name, "JP" not in name, name))
@@ -135,7 +132,7 @@ def _is_usual(letter: str) -> bool:
 
 
 def add_spare_fonts(figure: Figure) -> set[str]:
-    """Gives each text the fonts that its letters need, and returns their files."""
+    """Adds to each text in the figure the fallback fonts that it needs. Returns those fonts' paths."""
     used = set()
     for text in figure.findobj(Text):
         spare = {_spare_family(letter) for letter in text.get_text() if not _is_usual(letter)}

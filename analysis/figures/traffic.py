@@ -30,7 +30,7 @@ _GREY = "#A9B4BD"
 
 
 def traffic_figures(account: Account) -> dict[str, Figure]:
-    """Draws all that applies to the run, keyed by file name."""
+    """Returns every traffic figure that applies to the run, keyed by file name."""
     links = account.ledger.links
     figures = {"ledger": panel(_draw_layers, account), "graph": _graph_figure(account)}
     if links:
@@ -68,7 +68,7 @@ def _draw_waits(axes: Axes, timed: list[LinkEntry]) -> None:
 
 
 def _bits_by_arc(account: Account) -> dict[tuple[int, int], float]:
-    """Returns each link's wire bits per round. What only a formula gives is spread in proportion to the rest."""
+    """Returns each link's wire bits per round. Unmeasured overhead is shared in proportion to the counted bytes."""
     ledger = account.ledger
     scale = 8 * account.wire_bytes / (sum(filter(None, ledger.parts.values())) or 1) / ledger.rounds
     return {
@@ -77,7 +77,7 @@ def _bits_by_arc(account: Account) -> dict[tuple[int, int], float]:
 
 
 def _graph_figure(account: Account) -> Figure:
-    """Draws who sends to whom. An amount stands on the sender's half of a link or, on a bus, once by the sender."""
+    """Draws the graph, with bits per round on the sender's half of each link or, on a bus, beside the sender."""
     bits, agents = _bits_by_arc(account), len(account.ledger.agents)
     whole: nx.Graph[int] = nx.Graph([(0, 0), *bits])
     graph = whole.subgraph(list(nx.bfs_tree(whole, 0))[:_MOST_NODES])
@@ -126,7 +126,7 @@ def _graph_figure(account: Account) -> Figure:
 
 
 def _node_labels(run: SavedRun, agents: list[int]) -> tuple[dict[int, str], list[str]]:
-    """Returns each node's label, and a key to the numbers if the names do not fit on the nodes."""
+    """Returns each node's label, and a legend from numbers to names if the names do not fit on the nodes."""
     if len(agents) > _MOST_NAMED_NODES:
         return {}, []
     names = agent_captions(run, agents, _KEY_WIDTH)

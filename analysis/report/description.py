@@ -1,4 +1,4 @@
-"""Says in plain words what a run solved, by which method, and on which links. The page opens with that."""
+"""The report's opening description: what a run solved, by which method, and over which links."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ _PROBLEMS = {
 }
 _COUPLED = "a problem in which their own models are coupled by shared constraints", "the shared prices and values"
 _OTHER = "a custom problem (find the x that minimizes the sum of their costs)", "the minimizer"
-"""Each pair says what is solved, and what x stands for."""
+"""Each pair above describes a problem, and what x means in it."""
 _METHODS = {
     "qdpd": "QDPD (a quantized distributed primal-dual method)",
     "gradient-tracking": "gradient tracking",
@@ -39,11 +39,10 @@ _METHODS = {
 class Description(NamedTuple):
     problem: str
     x: str
-    """What x stands for."""
     method: str
     links: str
     levels: int | None
-    """The quantizer's levels. It is None if values are sent as float64."""
+    """The number of quantizer levels, or None if values are sent as float64."""
 
 
 def describe(run: SavedRun) -> Description:

@@ -1,4 +1,4 @@
-"""`qdpd report`: one page that needs no network, and its figures as PDF and PNG."""
+"""`qdpd report`: writes one self-contained HTML page, and its figures as PDF and PNG."""
 
 import base64
 import dataclasses
@@ -52,14 +52,14 @@ _SLIDER_BYTES = 2_000_000
 _MOST_REMARKS = 20
 _LONGEST_NAME = 120
 _WHITE = 255
-"""The place of white in an embedded image's palette."""
+"""The index of white in an embedded image's palette."""
 _UNLIKE = "These runs solve different problems, so their errors, rounds and bits do not rank them."
 
 
 class Report(NamedTuple):
     page: Path
     warning: list[str]
-    """The lines of a warning that the runs solve different problems. It is empty if they can be compared."""
+    """The lines of a warning that the runs solve different problems. Empty if the runs are comparable."""
 
 
 class _Comparison:
@@ -114,13 +114,13 @@ class _Article(NamedTuple):
 
     name: str
     line: int | None
-    """Its line in the comparison's table."""
+    """The run's row number in the comparison table."""
     summary: Summary
     rounds: _Rounds | None
 
 
 def write_report(paths: Sequence[Path], out: Path | None, plugins: Plugins) -> Report:
-    """Writes the page and the figures for these run folders and sweeps. No file is replaced until all are whole."""
+    """Writes the page and the figures for these run folders and sweeps. Either all files are written, or none."""
     paths = list({path.resolve(): path for path in paths}.values())
     outcomes, runs, accuracy = _gather(paths)
     known = {part.sha256 for run in runs.values() for part in run.folder.parts.values()}
@@ -149,7 +149,7 @@ def write_report(paths: Sequence[Path], out: Path | None, plugins: Plugins) -> R
 
 @contextmanager
 def _destination(paths: Sequence[Path], out: Path | None) -> Iterator[Path]:
-    """Prepares the report's folder before anything is drawn. A report that fails leaves nothing of its own there."""
+    """Yields the report's folder, checked to be writable. If the report fails, folders created here are removed."""
     is_new = out is None and len(paths) > 1
     folder = Path("runs") if is_new else out or paths[0]
     with ExitStack() as undo:
@@ -234,7 +234,7 @@ def _embedded(png: bytes) -> str:
 
 
 def _page_rows(table: Table, most: int) -> list[list[str]]:
-    """Formats the first rows of a table. A user's name is shortened, and gets the number that the figures use."""
+    """Formats a table's first `most` rows. User-given names are shortened, and numbered as in the figures."""
     rows = table.formatted_rows(most)
     names = [(row, cells[0]) for row, cells in zip(rows, table.rows, strict=False) if isinstance(cells[0], Name)]
     for (row, name), text in zip(names, shortened([name.text for _, name in names], _LONGEST_NAME), strict=True):

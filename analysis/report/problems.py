@@ -1,4 +1,4 @@
-"""Tells whether runs solve the same problem. The method, the graph, the start and the split are no part of it."""
+"""Tells whether runs solve the same problem, ignoring the method, the graph, the start and the split of the data."""
 
 import hashlib
 from collections import defaultdict
@@ -20,13 +20,13 @@ from ..saved import SavedRun
 
 _MOST_PROBLEMS, _MOST_NAMES = 5, 3
 _SAME_OPTIMUM, _SAME_ANSWER = 1e-6, 1e-3
-"""The relative distances within which two optima, or two less exact answers, count as the same."""
+"""The relative tolerances for comparing two runs' optima, and their answers, which are less exact."""
 
 
 class _Problem(NamedTuple):
     run: SavedRun
     rows: bytes | None
-    """The hash of the rows, or None if the folder does not hold them."""
+    """The hash of the data rows, or None if the run folder does not hold them."""
 
 
 def differences(runs: Mapping[str, SavedRun]) -> list[str]:
@@ -105,7 +105,7 @@ def _compare(one: _Problem, other: _Problem) -> list[str]:
     elif cost.sha256 != other_cost.sha256:
         found.append("the cost's code")
     ours, theirs = _keys(one.run), _keys(other.run)
-    # Keys that only one of two costs reads would add nothing.
+    # If the costs differ, only the keys that both read are worth reporting.
     for key in [key for key in ours if key in theirs] if found else ours | theirs:
         if ours.get(key) != theirs.get(key):
             values = [compact(str(keys.get(key, "unset"))) for keys in (ours, theirs)]
@@ -115,14 +115,14 @@ def _compare(one: _Problem, other: _Problem) -> list[str]:
     both_held = one.rows is not None and other.rows is not None
     if one.rows != other.rows if both_held else _moments_differ(one.run, other.run):
         found.append("the data")
-    # An optimum need not be unique, so it decides only where the folders do not say what was solved.
+    # An optimum need not be unique, so solutions are compared only for a custom cost or when the data is missing.
     if not found and (cost.sha256 or not both_held) and _solutions_differ(one.run, other.run):
         found.append("the solution")
     return found
 
 
 def _changes(run: SavedRun) -> list[tuple[int, Keys, set[int]]]:
-    """Lists the stages that change the problem. One that only cuts or mends a link changes just the graph."""
+    """Lists the stages that change the problem, omitting those that only cut or restore a link."""
     stages = [(stage.round, stage.keys, set(stage.absent)) for stage in (Stage(), *run.header.plan.timeline.stages)]
     return [now for before, now in pairwise(stages) if now[1:] != before[1:]]
 

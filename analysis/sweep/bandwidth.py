@@ -1,8 +1,8 @@
-"""`--bandwidth`: turns a scenario into one that uses a given bit rate, for a measurement of the paper's trade-off.
+"""`--bandwidth`: adapts a scenario to a given bit rate, to measure the paper's trade-off of bandwidth against speed.
 
-The period becomes the shortest that the frames and the bit rate allow. All that the paper states per second is held:
-QDPD's gain, and a geometric range's decay. `algorithm.code_rate` alone would scale those with the period, so that every
-bit rate sent the same codes.
+The period becomes the shortest that the frame size and the bit rate allow. QDPD's gain and a geometric range's decay
+are held constant per second, as the paper states them. Setting only `algorithm.code_rate` would rescale both with the
+period, so that every bit rate would send the same codes.
 """
 
 from statistics import median_low
@@ -19,7 +19,7 @@ from .settings import Settings
 
 
 class Series:
-    """The runs that differ only in their levels and their bit rate. `first` is one of them, and `case` their origin."""
+    """Runs that differ only in levels and bit rate. `first` is one run's scenario, and `case` its base scenario."""
 
     def __init__(self, first: Source, case: Source, settings: Settings) -> None:
         free = free_constants(settings.constants)
@@ -29,11 +29,11 @@ class Series:
             self._theorem = theorems_of(self._study, free)[1]
 
     def guaranteed_rate(self, bit_rate: float) -> float | None:
-        """Returns Theorem 2's rate. Its bandwidth is that of one coordinate, and an agent sends 2n of them."""
+        """Returns Theorem 2's rate. The theorem's bandwidth is per coordinate, and an agent sends 2n coordinates."""
         return self._theorem.guaranteed_rate(bit_rate / (2 * self._study.plan.dimension)) if self._theorem else None
 
     def fitted(self, source: Source) -> Source:
-        """Gives a run the period that fits it. An automatic gain is held at its value for the middle bit rate."""
+        """Sets the period to fit a run's bit rate. An automatic gain is fixed at its value for the median bit rate."""
         scenario, middle = source.scenario(), self._study
         with threadpool_limits(1), np.errstate(all="ignore"):
             period, quantizer = Study(source).plan.period, scenario.quantizer
@@ -42,6 +42,6 @@ class Series:
             values["algorithm.gain"] = middle.plan.tuning["gain"]
         if middle.range.shrinks and quantizer.decay != "auto":
             values["quantizer.decay"] = quantizer.decay * period / scenario.algorithm.period
-        if middle.range.shrinks and quantizer.step != "auto":  # The first range keeps its width.
+        if middle.range.shrinks and quantizer.step != "auto":  # Keeps the initial range's width.
             values["quantizer.step"] = quantizer.step * (middle.scenario.quantizer.levels - 1) / (quantizer.levels - 1)
         return source.with_values(values)

@@ -1,4 +1,4 @@
-"""Runs a sweep's tasks on a Dask cluster. Inputs go out and run folders come back as bytes; code never travels."""
+"""Runs a sweep's tasks on a Dask cluster. Inputs and run folders are sent as bytes; users' code is never sent."""
 
 import shutil
 import tempfile
@@ -39,7 +39,7 @@ def _unpack(files: dict[str, bytes], folder: Path) -> None:
 
 
 def _lacking(files: dict[str, str]) -> list[str]:
-    """Runs on a worker. Returns the paths at which it has no file with the given hash."""
+    """Runs on a worker. `files` maps hashes to paths. Returns the paths whose file is missing or differs."""
     return [path for code, path in files.items() if not Path(path).is_file() or Plugins().add_file(Path(path)) != code]
 
 
@@ -65,7 +65,7 @@ def open_cluster(address: str, jobs: Sequence[Job]) -> Iterator[Any]:
 
 
 def _run_on_worker(task: Task, files: dict[str, bytes]) -> dict[str, bytes]:
-    """Runs the task in a process of its own, which stops when the sweep no longer waits for it."""
+    """Runs the task in a child process, which is stopped if the task is cancelled. Returns the run folder's files."""
     from distributed import get_worker
 
     host: Any = get_worker()
@@ -116,11 +116,11 @@ def _collect(future: Any, task: Task) -> None:
 
 
 def run_on_cluster(client: Any, tasks: Sequence[Task], finished: Callable[[], None], jobs: int | None) -> None:
-    """Submits at most two tasks per worker thread at a time, since each holds a copy of the data."""
+    """Runs the tasks, submitting at most two per worker thread at a time, since each holds a copy of the data."""
     waiting, running, last_seen = list(reversed(tasks)), dict[Any, Task](), time.monotonic()
     while waiting or running:
         threads = 0
-        with suppress(Exception):  # The scheduler may be back before the time is up.
+        with suppress(Exception):  # The scheduler may come back before the timeout.
             threads = sum(client.nthreads().values())
         if threads:
             last_seen = time.monotonic()

@@ -1,7 +1,7 @@
-"""Draws a sweep: the error against what was spent, the cost against a varied number, and the rate against bandwidth.
+"""A sweep's figures: error against resources spent, cost against a varied key, and convergence rate against bandwidth.
 
-Repeats become a median and a band. A panel is as wide as a journal's column, and each line has its own dashes and
-marker, so that it can be read in grey.
+Repeats are drawn as a median and a band. A panel is as wide as a journal's column, and each line has its own dashes
+and marker, so that it can be read in greyscale.
 """
 
 from collections import defaultdict
@@ -27,13 +27,13 @@ COLUMN_WIDTH = 3.5
 _MOST_LABELS, _LETTERS_PER_INCH, _MARKS = 20, 10.8, 5
 _THIN: dict[str, Any] = {"linewidth": 0.6, "alpha": 0.6, "zorder": 1}
 _LINEAR_SPREAD = 12
-"""An axis is linear unless it would be this many times as long as its shortest curve."""
+"""An axis becomes logarithmic when it spans more than this many times the length of its shortest curve."""
 
 Points: TypeAlias = tuple[Floats, Floats]
 
 
 def table_lines(outcomes: Sequence[Outcome]) -> dict[str, int]:
-    """Returns each run's line number in the table. A legend shows it where a name does not fit."""
+    """Returns each run's row number in the comparison table. Legends show that number if a name does not fit."""
     return {name: line for line, name in enumerate(dict.fromkeys(outcome.row.name for outcome in outcomes), 1)}
 
 
@@ -76,7 +76,7 @@ def _draw_band(axes: Axes, index: int, x: Floats, bands: Floats, **options: Any)
 
 
 def _bands_by(rows: Iterable[Row], key: str, value: Callable[[Row], Any]) -> Points:
-    """Returns the values of a varied key, and at each the least, the median and the greatest `value`, or NaN."""
+    """Returns a varied key's values, and the minimum, median and maximum of `value(row)` at each (NaN if unknown)."""
     repeats = defaultdict(list)
     for row in sorted(rows, key=lambda row: row.settings[key]):
         repeats[row.settings[key]].append(value(row))
@@ -113,7 +113,7 @@ class Comparison:
             "bandwidth": "bandwidth per agent (code bit/s)",
             "rate": r"fitted rate $\ln\gamma$ (1/s)",
         } | style.labels
-        """What each axis is called."""
+        """The axis labels, keyed by quantity."""
 
     def figures(self, plots: Sequence[Plot] = DEFAULT_PLOTS) -> dict[str, Figure]:
         """Returns these plots, and whichever other figures the runs allow, by file name."""
@@ -123,14 +123,13 @@ class Comparison:
         return figures | ({"costs": costs} if (costs := self.costs()) else {})
 
     def figure(self, *plots: Plot, inches: float = COLUMN_WIDTH) -> Figure:
-        """Draws these plots side by side."""
         figure, panels = _figure(len(plots), inches)
         for axes, plot in zip(panels, plots, strict=True):
             self._draw_panel(axes, plot)
         return _with_legend(figure)
 
     def _series(self, rows: Iterable[Row], *keys: str) -> dict[str, list[Row]]:
-        """Groups the runs that differ only in these keys, by their label in the legend."""
+        """Groups the runs that differ only in `keys`. The result is keyed by legend label."""
         groups, given = defaultdict(list), {}
         for row in rows:
             name = series_of(row.name, keys) or "all runs"
@@ -139,7 +138,7 @@ class Comparison:
         return dict(zip(_legend_labels(given, 30), groups.values(), strict=True))
 
     def costs(self, which: slice = slice(None), inches: float = COLUMN_WIDTH) -> Figure | None:
-        """Draws the cost of the accuracy against the varied key, if that is one number and some run got there."""
+        """Draws the cost to reach the accuracy against the varied key. Needs one numeric key, and a successful run."""
         rows, reached = self._rows, [row for row in self._rows if row.reached]
         keys = {key for row in rows for key in row.settings}
         if len(keys) != 1 or not reached:
@@ -181,7 +180,7 @@ class Comparison:
         for marker, label in marks.items():
             axes.plot([], [], linestyle="", marker=marker, color=INK, markeredgewidth=0.6, label=label)
         axes.plot([], [], color=INK, label="best run, rescaled in time", **_THIN)
-        # Where cases differ in their guarantee, the highest is the one to beat.
+        # If cases have different guaranteed rates, the highest is drawn.
         if bounds := dict(sorted((row.bandwidth or 0, row.guaranteed_rate) for row in rows if row.guaranteed_rate)):
             axes.plot(list(bounds), list(bounds.values()), "-.", color=INK, linewidth=1, label="Theorem 2's guarantee")
         rates = [np.array(line.get_ydata(), float) for line in axes.lines if line.get_transform() is axes.transData]
@@ -191,7 +190,7 @@ class Comparison:
     def _varied_axes(
         self, axes: Axes, values: list[float], drawn: list[Floats], spread: float, margin: float = 1.3
     ) -> None:
-        """Scales a panel whose horizontal axis is a varied key with these values."""
+        """Sets the scales and ticks of a panel whose horizontal axis is a varied key with these values."""
         log_scale(axes, drawn, margin)
         low, high = axes.get_ylim()
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
@@ -208,7 +207,7 @@ class Comparison:
         return spread > _LINEAR_SPREAD if self._style.scale == "auto" else self._style.scale == "log"
 
     def _spent(self, row: Row, curve: Curve, against: str) -> Floats:
-        """Returns what was spent up to each round, or NaN. Wire bytes and time are spread evenly over the rounds."""
+        """Returns the cumulative `against` at each round, or NaN. Wire bytes and time are assumed to grow linearly."""
         if against == "bits":
             code, resent = np.array(curve.code_bits), np.array(curve.resent_bits, float)
             return np.asarray(self._style.counted_bits(row, code, resent))
@@ -248,12 +247,12 @@ class Comparison:
         axes.axhline(self._accuracy, color=INK, linestyle=":", linewidth=0.8)
         place: dict[str, Any] = {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points"}
         axes.annotate("accuracy", (0, self._accuracy), (3, 2), size=SMALL, color=INK, **place)
-        if starts:  # Neither a divergence nor a run that goes far past the accuracy may squeeze the rest.
+        if starts:  # Limits the y axis, so that a diverged or very accurate run does not squash the others.
             low, high = axes.get_ylim()
             axes.set_ylim(min(max(low, self._accuracy / 1e2), self._accuracy / 4), min(high, 1e3 * max(starts)))
 
     def _fit_x_axis(self, axes: Axes, curves: Sequence[Points], floor: float) -> None:
-        """Fits the axis to the parts of the curves that lie above `floor`, since the rest is out of sight."""
+        """Fits the x axis to the parts of the curves that lie above `floor`, the bottom of the panel."""
         spans = [(x[0], x[min(np.flatnonzero(y > floor).max(initial=0) + 1, len(x) - 1)]) for x, y in curves]
         starts, ends = np.array([(start, end) for start, end in spans if end > start] or [(0.0, 1.0)]).T
         first, last = starts.min(), ends.max()
@@ -280,7 +279,7 @@ def bandwidth_figure(sweeps: dict[str, Comparison]) -> Figure:
 
 
 def _draw_best_levels(axes: Axes, index: int, rows: list[Row], label: str) -> None:
-    """Marks each point with its number of levels. Where no number reached the accuracy, a cross lies on the axis."""
+    """Draws the best rate at each bit rate, labelled with its levels. A cross marks bit rates where all runs missed."""
     by_levels = defaultdict(list)
     for row in rows:
         by_levels[row.settings.get(LEVELS, "")].append(row)

@@ -27,7 +27,7 @@ _FORMAT = 2
 
 
 class Entry(Struct, frozen=True):
-    """One run of a sweep."""
+    """One planned run of a sweep."""
 
     name: str
     repeat: int
@@ -35,7 +35,7 @@ class Entry(Struct, frozen=True):
     hashes: Fingerprint
     label: str = ""
     trials: int = 0
-    """How many trials `--tune` has for it, or 0."""
+    """The number of trials that `--tune` may spend on this run, or 0 if it is not tuned."""
     bandwidth: float | None = None
     guaranteed_rate: float | None = None
 
@@ -87,7 +87,7 @@ class SweepFolder:
 
     @classmethod
     def open(cls, path: Path, new_hashes: Mapping[str, str] | None = None) -> Self:
-        """`new_hashes` translates the hashes that an earlier release gave the scenarios."""
+        """Opens a sweep's folder. `new_hashes` maps an earlier release's scenario hashes to the current ones."""
         try:
             stored = json.loads((path / SWEEP).read_bytes())
             if (version := stored["format"]) <= _FORMAT:

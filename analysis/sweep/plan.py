@@ -35,15 +35,15 @@ _SEEDED = ("network", "problem", "algorithm")
 _BANDWIDTH_LEVELS = (2, 4, 16, 256)
 
 Grid: TypeAlias = dict[str, list[tuple[Any, Any]]]
-"""The values of each varied key, each paired with what tables show of it."""
+"""For each varied key, its values as pairs of (value, how tables display it)."""
 
 
 class _Case(Table, kw_only=True, frozen=True):
-    """The keys that are a `[[case]]` table's own. Its other keys override the scenario's."""
+    """The keys specific to a `[[case]]` table. All its other keys override the scenario's."""
 
     name: str = ""
     label: str = ""
-    """What figures and LaTeX show in place of its name. Between dollar signs it holds mathematics."""
+    """The text that figures and LaTeX show instead of the name. Text between dollar signs is mathematics."""
     vary: dict[str, Any] = field(default_factory=dict)
     tune: bool = True
 
@@ -52,7 +52,7 @@ class Job(NamedTuple):
     entry: Entry
     source: Source
     earlier_hash: str
-    """The hash by which an earlier release knew this scenario."""
+    """This scenario's hash as an earlier release computed it."""
 
 
 def _case(source: Source, given: dict[str, Any], settings: Settings) -> tuple[_Case, Source, Grid]:
@@ -68,7 +68,7 @@ def _case(source: Source, given: dict[str, Any], settings: Settings) -> tuple[_C
         if LEVELS not in {*vary, *values, *source.overridden}:
             vary[LEVELS] = _BANDWIDTH_LEVELS
         vary[CODE_RATE] = [int(rate) if rate % 1 == 0 else rate for rate in settings.bandwidth]
-    # A case's keys do not count as overridden, so its paths start at the file's folder.
+    # A case's keys do not count as overridden, so its paths are relative to the scenario file's folder.
     merged = source.with_values({key: value for key, value in values.items() if key not in source.overridden})
     grid = {key: _choices(key, values) for key, values in vary.items()}
     return case, replace(merged, overridden=source.overridden, cases=()), grid
@@ -161,7 +161,7 @@ def _variants(source: Source, grid: Grid, warnings: list[str]) -> Iterator[tuple
     short = {key: end if ends.count(end) == 1 else key for key, end in zip(grid, ends, strict=True)}
     for chosen in (dict(zip(grid, values, strict=True)) for values in product(*grid.values())):
         variant, unused = source.with_values({key: value for key, (value, _) in chosen.items()}), {}
-        with suppress(InputError):  # It is refused later, under its name.
+        with suppress(InputError):  # The error is raised later, with the run's name.
             unused = {key: part for key, part in ignored_keys(variant) if key in chosen}
         warnings += [f"{part} ignores {key}, so it is run once and not for each value." for key, part in unused.items()]
         shown = {key: text for key, (_, text) in chosen.items() if key not in unused}
@@ -184,7 +184,7 @@ def _repeats(source: Source, settings: Settings) -> Iterator[Source]:
 
 
 def _try_set_up(inputs: Inputs) -> None:
-    """Finds values that fail only at set-up. A user's code is not called, since a crash here would end the sweep."""
+    """Rejects values that fail only at set-up. A user's code is not called, since a crash here would end the sweep."""
     own = {kind: part for kind, part in inputs.parts.items() if part.sha256}
     for kind, part in own.items():
         try:

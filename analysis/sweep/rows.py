@@ -1,4 +1,4 @@
-"""What a comparison keeps of each run: one row of figures, and its curves."""
+"""What a comparison keeps of each run: one row of results, and its curves."""
 
 import re
 from abc import ABCMeta
@@ -24,7 +24,7 @@ LEVELS, CODE_RATE = "quantizer.levels", "algorithm.code_rate"
 
 
 def series_of(name: str, keys: Sequence[str] = (LEVELS, CODE_RATE)) -> str:
-    """Removes the values of these keys from a run's name or label. What remains names its line in a figure."""
+    """Removes these keys and their values from a run's name or label, which leaves the name of its line in a figure."""
     words = "|".join(re.escape(word) for key in keys for word in (key, key.rpartition(".")[2]))
     return re.sub(rf"(^|[,:] )({words})=[^,]*", "", name).removeprefix(", ")
 
@@ -43,9 +43,9 @@ class _AbstractStructMeta(StructMeta, ABCMeta):
 
 
 class Row(Struct, Mapping[str, Any], frozen=True, metaclass=_AbstractStructMeta):
-    """One run. The figures `…_to_accuracy` are None unless it `reached` the accuracy and kept it.
+    """One run's results. The `…_to_accuracy` fields are None unless the run `reached` the accuracy and stayed there.
 
-    Its fields also read as keys, so that `pandas.DataFrame` takes a list of rows.
+    A row is also a mapping of its fields, so that `pandas.DataFrame` accepts a list of rows.
     """
 
     name: str
@@ -69,7 +69,7 @@ class Row(Struct, Mapping[str, Any], frozen=True, metaclass=_AbstractStructMeta)
     digest: str | None = None
     folder: str = ""
     seconds_to_accuracy: float | None = None
-    """Simulated, or measured in real time; for a run that keeps no time, its rounds times the period."""
+    """Simulated or real-time seconds if `keeps_time`, and otherwise the rounds times the period."""
     keeps_time: bool = False
     tuning_bits: float | None = None
     standardizing_bits: float | None = None
@@ -83,9 +83,9 @@ class Row(Struct, Mapping[str, Any], frozen=True, metaclass=_AbstractStructMeta)
     test_metric: str | None = None
     resent_bits_to_accuracy: float | None = None
     total_bits_to_accuracy: float | None = None
-    """The code bits, the resent bits and the tuning bits. The figures plot this total."""
+    """The sum of the code bits, the resent bits and the tuning bits. The figures plot this total."""
     fitted_rate: float | None = None
-    """Up to the accuracy, the error fell as e^(−rate·t), where t is the rounds times the period."""
+    """The rate in a fit of e^(−rate·t) to the error until it reached the accuracy. t is the rounds times the period."""
     bandwidth: float | None = None
     """The code bits per agent and second that `--bandwidth` allowed."""
     guaranteed_rate: float | None = None
@@ -104,7 +104,7 @@ class Row(Struct, Mapping[str, Any], frozen=True, metaclass=_AbstractStructMeta)
 
 
 class Curve(Struct, frozen=True, kw_only=True):
-    """A run's history. The three scores have an entry per item of `gap_rounds`, and the other lists of `rounds`."""
+    """A run's history. `objective_gap`, `objective` and `test` align with `gap_rounds`; other lists with `rounds`."""
 
     rounds: list[int]
     code_bits: list[float]

@@ -38,7 +38,7 @@ class SweepResult:
         repeated = {name: rows for name, rows in groups.items() if len(rows) > 1 and all(row.rounds for row in rows)}
         course = attrgetter("digest", "seconds_to_accuracy", "formula_wire_bytes_to_accuracy")
         same = [name for name, rows in repeated.items() if len(set(map(course, rows))) == 1]
-        # Where loss is varied from 0, it is no surprise that the runs with none are alike.
+        # Repeats at link.loss = 0 are expected to be identical, so they get no warning.
         same = [name for name in same if groups[name][0].settings.get("link.loss") != 0]
         if same:
             which = "each setting" if len(same) == len(groups) else ", ".join(map(repr, same))
@@ -81,7 +81,7 @@ def run_sweep(
     dask: str | None = None,
     writes: bool = True,
 ) -> SweepResult:
-    """`progress` is told how many runs have ended, and how many there are."""
+    """Runs a sweep, or resumes it. `progress` is called with the number of runs ended and the total."""
     RunOptions(engine=engine)  # Refuses an unknown engine before any folder is made.
     accuracy, plots = settings.accuracy, [*DEFAULT_PLOTS, *map(Plot.parse, settings.plot)]
     runs, warnings = plan_jobs(source, settings)

@@ -1,4 +1,4 @@
-"""What the user asks of a sweep, in the scenario's `[sweep]` table, in options or in keywords."""
+"""A sweep's settings, from the scenario's `[sweep]` table, command-line options or Python keywords."""
 
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -31,7 +31,7 @@ class Plot(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """Reads a plot such as gap:gradients. A single word means the error against it."""
+        """Parses "Y:X", such as gap:gradients. A single word is X, and Y is then the error."""
         show, _, against = text.rpartition(":")
         _check_names("plot", [show or "error"], SHOWN)
         _check_names("plot against", [against], AGAINST)
@@ -61,7 +61,7 @@ class Style(Table, kw_only=True, frozen=True):
             check_label(label, f"The label of {name!r}")
 
     def changed(self, values: Mapping[str, Any], prefix: str = "--") -> Self:
-        """Returns a copy with those of the values that are not None. A list may be given as text with commas."""
+        """Returns a copy updated with the `values` that are not None. A list may be given as comma-separated text."""
         given = {key: value for key, value in values.items() if value is not None}
         for key in _LISTS:
             if isinstance(text := given.get(key), str):
@@ -88,7 +88,7 @@ class Style(Table, kw_only=True, frozen=True):
         return float(self.counted_bits(row, row.code_bits_to_accuracy, row.resent_bits_to_accuracy))
 
     def label_of(self, row: Row) -> str:
-        """Returns the run's label, or nothing if it has only its name. A case's label is followed by the values."""
+        """Returns the run's label, or "" if it has none. A case's label is followed by the run's varied values."""
         if names := [name for name in self.labels if _is_part_of(name, row.name)]:
             name = max(names, key=len)
             return f"{self.labels[name]}{row.name.removeprefix(name).replace('$', '')}"
@@ -136,7 +136,7 @@ def settings_of(source: Source, options: Mapping[str, Any]) -> Settings:
 
 
 def varied_keys(source: Source, table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Flattens a file's `vary` table, in which TOML reads link.loss as two tables. `--set` overrides its keys."""
+    """Flattens a `vary` table to dotted keys, since TOML nests link.loss. Keys that `--set` gives are dropped."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict):
@@ -173,7 +173,7 @@ def check_label(label: object, subject: str) -> None:
 
 
 def parse_labels(options: Iterable[str]) -> dict[str, str]:
-    """Parses the `--label` options. A name such as levels=2 holds = too, so the last with no space before it counts."""
+    """Parses `--label NAME=TEXT` options. NAME may contain "=", so the split is at the last "=" not after a space."""
     labels = {}
     for option in options:
         if not (match := re.fullmatch(r"([^$]*[^$\s])=(.+)", option)):

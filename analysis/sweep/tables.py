@@ -83,16 +83,16 @@ def _last_error(group: Sequence[Row]) -> str:
 
 class _Column(NamedTuple):
     key: str
-    """Its name in `--columns` and `--label`."""
+    """The column's name in `--columns` and `--label`."""
     heading: str
     cell: Callable[[Sequence[Row]], str]
     """Formats the repeats of one setting."""
     is_shown: bool
-    """Whether the table has it if the user chooses no columns."""
+    """Whether the column is shown by default."""
 
 
 def _columns(rows: Sequence[Row], style: Style) -> list[_Column]:
-    """Returns the columns that the user chose, or else those that say something about these runs."""
+    """Returns the columns that the user chose, or else the default columns that apply to these runs."""
 
     def numbers(
         key: str, heading: str, value: Callable[[Row], Any], is_shown: bool = True, show: Callable[..., str] = _shown
@@ -139,7 +139,7 @@ def comparison_table(rows: Sequence[Row], accuracy: float, style: Style = DEFAUL
 
 
 def _notes(rows: Sequence[Row], accuracy: float, columns: Sequence[_Column], style: Style) -> str:
-    """Says what a reader of these columns must know."""
+    """Returns the notes that explain these columns."""
     keys, headings = {column.key for column in columns}, {column.heading for column in columns}
     counted = " + ".join(name for kind, name in BITS.items() if kind in style.bits)
     standardizing = _middle([row.standardizing_bits or None for row in rows], _shown, "range")
@@ -182,7 +182,7 @@ def _as_latex(text: str) -> str:
 
 
 def _label_as_latex(label: str) -> str:
-    """Escapes all but the mathematics, which `check_label` has passed."""
+    """Escapes a label for LaTeX, except for its mathematics, which `check_label` has validated."""
     return "".join(part if index % 2 else _as_latex(part) for index, part in enumerate(MATHS.split(label)))
 
 

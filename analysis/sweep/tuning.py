@@ -1,9 +1,9 @@
-"""`--tune`: searches one run's free parameters for the fewest rounds to the accuracy.
+"""`--tune`: searches for the values of one run's "auto" parameters that reach the accuracy in the fewest rounds.
 
-It is a pattern search in the logarithms, from the automatic values. It tries one direction at a time,
-goes on while that helps, and shortens the step when neither way does. Every run gets the same number of trials. A
-trial is given little more than the best rounds so far, and is dropped after a third of those if it is far behind.
-Unlike a run, the search does use the optimum.
+This is a pattern search on a log scale, starting from the automatic values. It moves one parameter for as long as that
+helps, and then shrinks that parameter's step. Every run gets the same number of trials. A trial may take slightly more
+rounds than the best so far, and is dropped after a third of those if it is far behind. Unlike a run, the search uses
+the optimum.
 """
 
 import shutil
@@ -33,17 +33,17 @@ from ..traffic.accuracy import crossing
 DEFAULT_TRIALS = 30
 _FIRST_ROUNDS, _MOST_ROUNDS = 1500, 5000
 _ROOM, _HOPELESS = 1.2, 4.0
-"""Multiples of the best round count so far: a trial's limit, and the estimate above which it is dropped."""
+"""Multiples of the best round count so far: a trial's round limit, and the estimate above which it is dropped."""
 _WIDE, _NARROW, _FINEST = 4.0, 1.4, 1.03
-"""The initial step factors for keys that are magnitudes and that are fractions, and the least worth a trial."""
+"""Step factors: the initial one for most keys, the initial one for the fractions in `_SHARES`, and the smallest."""
 _DAMPING = "algorithm.relaxation"
 _SHARES = (_DAMPING, "algorithm.smoothing", "algorithm.gain", "quantizer.pace")
 
 
 def after_set_up(inputs: Inputs) -> Inputs:
-    """Returns the inputs as set-up leaves them, since only that shows a coupled model, and so its method."""
+    """Returns the inputs after set-up. Only set-up reveals whether a model is coupled, which decides its method."""
     agents = inputs.graph.size
-    with suppress(RunError), threadpool_limits(1):  # The run itself will fail in the same way, and be a row.
+    with suppress(RunError), threadpool_limits(1):  # The run will fail in the same way, and its row will say so.
         return set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)[0]
     return inputs
 
@@ -68,7 +68,7 @@ def values_of(scenario: Scenario, keys: list[str]) -> dict[str, float]:
 
 class _Trial(NamedTuple):
     rounds: float
-    """The rounds to the accuracy, as counted or as its pace so far suggests."""
+    """The rounds needed to reach the accuracy: counted, or extrapolated from the progress so far."""
     run: SavedRun | None = None
 
 
@@ -112,7 +112,7 @@ def tuned_values(inputs: Inputs, accuracy: float, trials: int, folder: Path) -> 
 
 
 def _moved(values: dict[str, float], key: str, factor: float) -> dict[str, float]:
-    """Scales one key. QDPD's stability depends on weight times gain, so the gain is scaled against the weight."""
+    """Multiplies one key by `factor`. The gain moves inversely to the weight: their product sets QDPD's stability."""
     factors = {key: factor} | ({"algorithm.gain": 1 / factor} if key == "network.weight" else {})
     return values | {name: float(f"{values[name] * by:.4g}") for name, by in factors.items() if name in values}
 
@@ -133,7 +133,7 @@ def _search(keys: list[str], left: int, run: Callable[[dict[str, float], float],
             while left > 0:
                 tried = _moved(values, key, factor)
                 trial, left = run(tried, best), left - 1
-                # Far from the accuracy, a longer step may be held back by a relaxation that is barely stable.
+                # A larger value may fail only because the relaxation is barely stable, so retry with less of it.
                 can_damp = key != _DAMPING and _DAMPING in values
                 if trial.rounds == inf and best > _MOST_ROUNDS and factor > 1 and left and can_damp:
                     tried = _moved(tried, _DAMPING, 1 / _NARROW)

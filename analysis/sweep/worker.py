@@ -1,4 +1,4 @@
-"""Performs a sweep's runs in worker processes, so that the death of one costs only its run.
+"""Performs a sweep's runs in worker processes, so that a crashed worker loses only its own run.
 
 `run_here` starts the workers as `python -m qdpd.analysis.sweep.worker`. Each takes tasks from its parent as
 agent/runtime/pipes.py describes, and answers with `Ready` or `Broken`. When the pipe closes, however the parent ended,
@@ -42,7 +42,7 @@ _STOP_SECONDS = 2 * GRACE_SECONDS + 1
 
 
 class InputsChanged(RunError):
-    """Ends the whole sweep, since rows from before and after an edit must not end up in one table."""
+    """An input was edited during the sweep. The sweep ends, so that its table never mixes old and new inputs."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def _answer(payload: bytes) -> Ready | Broken:
 
 
 def _listen(parent: Parent, tasks: SimpleQueue[bytes]) -> NoReturn:
-    """Queues the tasks. Once the pipe closes, it interrupts the run, and gives it time to save itself."""
+    """Queues the parent's tasks. When the pipe closes, interrupts the run, gives it time to save, and exits."""
     try:
         while True:
             tasks.put(parent.receive())
@@ -137,7 +137,7 @@ def _message(task: Task) -> bytes:
 def run_here(
     tasks: Sequence[Task], finished: Callable[[], None], jobs: int | None, is_wanted: Callable[[], bool] = lambda: True
 ) -> None:
-    """Leaves a row in each task's folder, and calls `finished` after each.
+    """Runs the tasks on this machine. Writes row.json in each task's folder, and calls `finished` after each task.
 
     After an error, a Ctrl-C, or once `is_wanted` returns false, the runs in progress are stopped and saved.
     """

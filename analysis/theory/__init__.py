@@ -1,1 +1,1 @@
-"""What a scenario should do: the linearized rate, and the paper's theorems."""
+"""Predictions for a scenario: the linearized convergence rate, and the paper's theorems."""

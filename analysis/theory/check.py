@@ -1,7 +1,7 @@
-"""Predicts what a scenario will do, without running it. Every figure comes from a model, and none is measured.
+"""Predicts what a scenario will do, without running it. Every number comes from a model, and none is measured.
 
-Warnings say what will go wrong, and notes what was estimated or left out. Advice changes how a problem is solved, and
-never which problem, unless that has no optimum.
+Warnings say what will go wrong. Notes say what was estimated or left out. Advice suggests changing only how the problem
+is solved, not the problem itself, unless the problem has no optimum.
 """
 
 import json
@@ -30,7 +30,7 @@ from .theorems import Constants, FreeConstants, Theorem1, Theorem2, free_constan
 _MOST_ROUNDS = 1e18
 _FAST_RATE, _SLOW_RATE = 0.02, 0.005
 _HOPELESS_ROUNDS = 100_000
-"""A run that needs more rounds than this is advised to change its method, and not to wait."""
+"""Above this many predicted rounds, the advice is to change the method rather than to raise the limit."""
 
 
 def as_json_object(report: CheckReport) -> dict[str, Any]:
@@ -96,7 +96,7 @@ def _longest_period(study: Study) -> tuple[float | None, bool]:
 
 
 def _kappa(study: Study, factor: float = 1.0) -> float | None:
-    """Returns a lower bound on the paper's κ, with `factor` times the weights. For quadratic costs it is κ itself."""
+    """Returns a lower bound on the paper's constant κ (exact for quadratic costs), with weights scaled by `factor`."""
     if study.header is None or study.spectrum is None or not study.plan.is_smooth:
         return None
     sigma_2 = factor * study.spectrum[0]
@@ -127,9 +127,9 @@ def theorems_of(study: Study, free: FreeConstants) -> tuple[Theorem1, Theorem2] 
 
 
 def _weight_needed(study: Study, problem: Constants, free: FreeConstants) -> float | None:
-    """Returns the `network.weight` with which Theorem 1's conditions hold best, or None if they hold with none.
+    """Returns the `network.weight` that best meets Theorem 1's conditions, or None if no weight meets them.
 
-    They need 4κ²(m_f + 4σ_N) < scale. Light weights make κ large and heavy ones σ_N, so the best lies between.
+    The conditions need 4κ²(m_f + 4σ_N) < scale. Small weights make κ large, and large weights make σ_N large.
     """
 
     def evaluated(factor: float) -> Theorem1:
@@ -198,7 +198,7 @@ def _wire(study: Study) -> WireFormula:
 
 
 def _rounds_to_converge(study: Study) -> int | None:
-    """Predicts the run's length. The stop rule compares with round 0.9·k, and one more window follows its verdict."""
+    """Predicts the round count. The stop rule compares round k with round 0.9·k, and then one more window runs."""
     distance, stop, optimum = study.distance, study.scenario.stop, study.optimum
     if distance is None or optimum is None or not stop.tolerance:
         return None
@@ -277,7 +277,7 @@ def _range_warnings(study: Study, report: CheckReport) -> Iterator[str]:
     if kind.is_fixed() or (kind.shrinks and setup.shrink == 1):
         yield 'A fixed range reaches only a neighbourhood of the optimum. Set quantizer.range = "adaptive".'
     elif study.shrinks_too_fast and study.rate:
-        # The range starts with room to spare, which may last to the end of the run.
+        # The range starts wider than needed, and that margin may last until the run ends.
         needed = min(study.scenario.stop.rounds, -log(max(study.scenario.stop.tolerance, 1e-16)) / study.rate)
         certain = (decay - study.rate) * needed > log(setup.levels / study.rate)
         yield (

@@ -10,7 +10,7 @@ from ...agent.numerics.curvature import DENSE_DIMENSION
 from ...protocol.arrays import Floats
 
 _MOST_VALUES = 4_000_000
-"""The limit on the entries of all agents' Hessians together. Above it, only some directions of x are kept."""
+"""The limit on the total entries of all agents' Hessians. Above it, they are projected onto a few directions."""
 _MOST_DIMENSION = 500
 _KEPT_DIRECTIONS = 16
 _LANCZOS_STEPS = 60
@@ -22,9 +22,9 @@ class Side:
     """The quadratic approximation of each cost on one side of the optimum."""
 
     hessians: Floats
-    """Indexed by agent and two directions. Directions in which every cost is flat are left out."""
+    """Indexed by agent, direction and direction. Flat directions, in which no cost has curvature, are left out."""
     flat: int
-    """The number of flat directions."""
+    """The number of flat directions that were left out."""
     directions: Floats
     """The directions that remain, as rows in the coordinates of x."""
 
@@ -32,15 +32,15 @@ class Side:
 @dataclass(frozen=True)
 class Linearization:
     sides: list[Side]
-    """Two if the optimum lies on a kink, else one."""
+    """Two sides if the curvature jumps at the optimum (a kink), and otherwise one."""
     is_reduced: bool
-    """Only the flattest and the steepest directions were kept, so what follows from them is an estimate."""
+    """Whether only the directions of least and greatest curvature were kept, which makes predictions estimates."""
     is_degenerate: bool
-    """The cost rises from the optimum with no curvature, as x⁴ does. Then there is no linear rate."""
+    """Whether the cost rises from the optimum with zero curvature, as x⁴ does. Convergence is then sublinear."""
 
 
 class _Prober:
-    """Measures curvature near the optimum. A `zoom` above 1 looks that many times closer, with more noise."""
+    """Measures curvature near the optimum. `zoom` divides the finite-difference step, at the price of more noise."""
 
     def __init__(self, costs: Sequence[Cost], optimum: Floats, scale: float, zoom: float) -> None:
         self.costs, self.dimension = costs, len(optimum)
@@ -51,7 +51,7 @@ class _Prober:
         self.noise = 1e-13 if self.has_hessians else 10 * zoom * resolution**0.55
 
     def times(self, cost: Cost, x: Floats, directions: Floats) -> Floats:
-        """Returns H(x)·v for each row v."""
+        """Returns H(x)·v for each row v of `directions`, where H is the cost's Hessian."""
         if self.has_hessians:
             return np.asarray(directions @ cost.hessian(x))
         lengths = self.reach / np.abs(directions).max(axis=1, keepdims=True)
@@ -65,7 +65,7 @@ class _Prober:
         return total / len(self.costs)
 
     def extreme_directions(self, x: Floats, count: int) -> Floats:
-        """Returns the flattest and the steepest directions of the mean Hessian, as rows."""
+        """Returns, as rows, up to `count` eigenvectors of the mean Hessian: those of least and greatest curvature."""
         if self.dimension <= DENSE_DIMENSION:
             values, vectors = np.linalg.eigh(self.mean_times(x, np.eye(self.dimension)))
             directions = vectors.T[values >= self.noise * values[-1]]
@@ -107,8 +107,8 @@ class _Prober:
 def linearize(costs: Sequence[Cost], optimum: Floats, scale: float, mean_smoothness: float) -> Linearization:
     """Finds the Hessians on both sides of the optimum.
 
-    The curved region round an optimum may be far smaller than x itself, as for a Huber loss on prices. It then looks
-    like a kink, or like no curvature at all. So a closer look must confirm either finding.
+    The curved region around an optimum may be far smaller than x itself, as for a Huber loss on prices. It then looks
+    like a kink, or like zero curvature. So either finding is checked again with a smaller finite-difference step.
     """
     model = _linearize(_Prober(costs, optimum, scale, 1.0), optimum, scale, mean_smoothness)
     if costs[0].on_floats is not None:  # A built-in piecewise cost has true kinks.

@@ -1,8 +1,10 @@
-"""QDPD's unquantized round near the optimum. With s = α·T and P = ∫₀ˢ e^(−Ht) dt, a round adds to z = [x; λ]
+"""Linearizes QDPD's unquantized round at the optimum, to predict its stability and rate.
+
+Let H be the agents' Hessians, 𝓛 the Laplacian, s = α·T (the `span`) and P = ∫₀ˢ e^(−Ht) dt. A round adds to z = [x; λ]
 
     A·z = [−P·((H + 𝓛)·x + 𝓛·λ);  s·𝓛·x]
 
-A mode with eigenvalue δ of A has the rate −ln|1 + δ|. The conserved Σ λ_i is no mode. Small loops are solved
+A mode with eigenvalue δ of A has the rate −ln|1 + δ|. The conserved Σ λ_i is excluded. Small systems are solved
 densely. Large ones use Arnoldi's method: on A⁻¹ for slow modes, which needs solves with 𝓛 alone, and on a
 polynomial in A for the oscillating modes that turn unstable.
 """
@@ -33,16 +35,16 @@ _SOLVE_ERROR = 2e-5
 """The relative residual of an iterative solve, which is well below the tolerances of the eigenvalues."""
 _LOST_IN_ROUNDING = 1e-11
 _OSCILLATING = 0.3
-"""A mode that turns unstable has |δ| of about 1 or more."""
+"""Modes with |δ| above this count as oscillating. A mode that turns unstable has |δ| of about 1 or more."""
 _FILTER_ROUNDS = 12
 _ARNOLDI_WORK = 4e8
-"""The limit on Hessian entries times matrix products, which comes to a few seconds."""
+"""The work limit for Arnoldi's method, in matrix entries times matrix-vector products. It allows a few seconds."""
 _SOLVE_WORK, _LEAST_PRODUCTS = 1e9, 30
-"""The same limit for the iterative solves within those products, and how many products Arnoldi's method needs."""
+"""The work limit for the iterative solves inside those products, and the fewest products that Arnoldi needs."""
 
 
 class _TooSlow(Exception):
-    """An iteration has used up its share of the work."""
+    """An iterative method has exceeded its work limit."""
 
 
 def _per_agent(blocks: Floats, x: Floats) -> Floats:
@@ -56,7 +58,7 @@ class Laplacian:
         self.matrix, self.size, self.sigma_2, self.sigma_n = graph.laplacian(), graph.size, sigma_2, sigma_n
         self._arcs = graph.arcs
         self.work = 0
-        """How many matrix entries the iterative solves have multiplied by."""
+        """The work of the iterative solves so far: nonzero matrix entries times iterations."""
 
     @cached_property
     def _factors(self) -> Any:
@@ -102,7 +104,7 @@ class Loop:
         self._curvatures, self._directions = np.linalg.eigh(side.hessians)
         self._decomposed = lru_cache(1)(self._decompose)
         self.is_estimate = False
-        """Set once an iteration has given up, and the mean Hessian's modes have been used in its place."""
+        """Whether an iterative method gave up, so that the rate was estimated from the mean Hessian instead."""
 
     def rate(self, span: float) -> float:
         """Returns the rate per round, which is negative if the loop is unstable."""
@@ -149,7 +151,7 @@ class Loop:
         return distance
 
     def longest_span(self) -> tuple[float, bool]:
-        """Returns the α·T at which stability ends and True, or else the safe bound 1/σ_N and False."""
+        """Returns (the stability limit of α·T, True), or (the safe bound 1/σ_N, False) if the limit is not found."""
         safe = 1 / self._laplacian.sigma_n
         if self._side.flat:
             return safe, True
@@ -200,7 +202,7 @@ class Loop:
             x, dual = z.reshape(self._shape)
             pull = laplacian @ x
             primal = -_per_agent(response, _per_agent(self._hessians, x) + pull + laplacian @ dual)
-            return np.concatenate([primal, span * pull - dual.mean(axis=0)]).ravel()  # Σ λ_i is given δ = −1.
+            return np.concatenate([primal, span * pull - dual.mean(axis=0)]).ravel()  # Gives Σ λ_i the eigenvalue −1.
 
         return change
 
@@ -264,10 +266,10 @@ _SEARCH_ITERATIONS = 1000
 
 
 class Kink:
-    """Finds QDPD's rate for a scalar optimum that lies on a kink, near the edge of stability.
+    """Finds QDPD's rate near the stability limit, for a scalar optimum at which the curvature jumps (a kink).
 
-    There the slowest mode oscillates across the kink every few rounds, and neither side's Hessian gives its rate. The
-    round map is still homogeneous, so the power method does.
+    There the slowest mode oscillates across the kink every few rounds, so neither side's Hessian gives its rate. The
+    round map is still positively homogeneous, so the power method finds the rate.
     """
 
     def __init__(self, laplacian: Laplacian, sides: Sequence[Side]) -> None:

@@ -1,4 +1,4 @@
-"""A scenario's set-up with no rounds, and what `check` derives from it, such as the rate per round at the optimum."""
+"""Runs a scenario's set-up but no rounds, and derives what `check` reports, such as the convergence rate."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -67,7 +67,7 @@ class Prediction:
 
     @cached_property
     def gradients(self) -> Floats:
-        """Each ∇f_i(x*)."""
+        """Each agent's gradient at the optimum, ∇f_i(x*)."""
         return np.array([cost.gradient(self.optimum) for cost in self.costs])
 
     @cached_property
@@ -82,7 +82,7 @@ class Prediction:
 
     @cached_property
     def signed_rate(self) -> float | None:
-        """The rate of an unquantized run, which is negative if that is unstable."""
+        """The rate per round of an unquantized run, which is negative if the run is unstable."""
         if why_no_rate(self._plan) or self.model.is_degenerate:
             return None
         if self._kink and self._span:
@@ -90,7 +90,7 @@ class Prediction:
         return min(self._side_rates)
 
     def rates(self) -> tuple[float | None, float | None]:
-        """Returns a stable run's rate, unquantized and quantized. A shrinking range sets the pace of the second."""
+        """Returns a stable run's unquantized and quantized rates. A shrinking range's decay caps the quantized rate."""
         if (rate := self.signed_rate) is None or rate <= 0:
             return None, None
         if not self._range.is_predictable:
@@ -118,7 +118,7 @@ class Prediction:
         return self.model.is_reduced or any(loop.is_estimate for loop in self._loops)
 
     def kappa(self, factor: float) -> float:
-        """Returns κ with `factor` times the weights. Dividing the Hessians instead scales the whole Jacobian."""
+        """Returns κ with the weights multiplied by `factor`, by dividing the Hessians and rescaling the result."""
         scaled = (Loop(self._laplacian, replace(side, hessians=side.hessians / factor)) for side in self.model.sides)
         return max(loop.kappa() for loop in (self._loops if factor == 1 else scaled)) / factor
 
@@ -166,7 +166,7 @@ class Study:
     def __init__(self, source: Source) -> None:
         inputs = load_inputs(source, remote=True)
         self.header: Header | None = None
-        """None if the rows stay with the agents. Only the plan's frame layout is then meaningful."""
+        """None if the data stays with the agents. Of the plan, only the frame layout is then meaningful."""
         if inputs.scenario.problem.data is not None or not inputs.plugins.needs_rows(inputs.parts["problem"]):
             engine = MemoryEngine(inputs.graph.size, inputs.plugins)
             inputs, scenario, self.header, survey = set_up(engine, inputs, [None] * inputs.graph.size)
@@ -178,7 +178,7 @@ class Study:
         """The scenario with every "auto" resolved."""
         self.span, self.method, self.range = paper_span(plan), method_kind(plan.algorithm), range_kind(plan.quantizer)
         self.given = keys_of(inputs.scenario.algorithm, self.method.parameters)
-        """The method's keys, as the user left them."""
+        """The method's keys as the user gave them, with "auto" unresolved."""
         self.weight = float(scenario.network.weight)
         sigma_2, sigma_n = (self.weight * sigma for sigma in survey.spectrum)
         self.spectrum = (sigma_2, sigma_n) if self.header or inputs.scenario.network.weight != "auto" else None
@@ -233,9 +233,9 @@ class Study:
 
     @cached_property
     def distance(self) -> Callable[[float], float] | None:
-        """An estimate of max_i ‖x_i − x*‖ as a function of the round, unless the range will lose the state.
+        """An estimate of max_i ‖x_i − x*‖ as a function of the round. None if there is no rate, or it will saturate.
 
-        It is the course of an unquantized run, or the range's rounding error where that is greater.
+        The estimate is the error of an unquantized run, or the quantizer's rounding error if that is greater.
         """
         if not (self.prediction and self.rate) or self.effective_rate is None or self.shrinks_too_fast:
             return None
@@ -247,9 +247,9 @@ class Study:
 
     @cached_property
     def approach_rounds(self) -> float:
-        """An estimate of the extra rounds that pass before the linear rate holds, on a straight way from the start.
+        """The estimated extra rounds before the linear rate sets in, along a straight path from the start to x*.
 
-        They matter where the gradient stops growing with the distance, as that of a Huber loss does.
+        These rounds matter if the gradient stops growing with the distance, as a Huber loss's gradient does.
         """
         if not (self.prediction and (rate := self.rate)):
             return 0.0
@@ -269,7 +269,7 @@ class Study:
 
 
 class _UnitQuadratic(Cost):
-    """½‖x‖². With no rows at hand there is no real cost, and the frames' sizes do not depend on it."""
+    """The cost ½‖x‖², a stand-in when there is no data. Frame sizes do not depend on the cost."""
 
     def gradient(self, x: Floats) -> Floats:
         return x

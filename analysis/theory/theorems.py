@@ -23,7 +23,7 @@ class FreeConstants(Table, kw_only=True, frozen=True):
     c1: _Share = 0.45
     c2: _Share = 0.45
     beta: _Share | None = None
-    """If it is not set, β is 1/2, or less where only that meets the conditions."""
+    """If unset, β is 1/2, or smaller if only a smaller value meets the conditions."""
     rho_0: Annotated[float, Meta(gt=1, le=1e6)] = 2.0
     scale: Annotated[float, Meta(ge=1e-6, le=1e15)] = 1.0
     """A factor on all costs and all weights. A run gets the same effect from the gain α = scale."""
@@ -63,7 +63,7 @@ class Constants(Struct, frozen=True):
     m_f: float
     kappa: float
     M: float | None
-    """‖z(0)‖∞."""
+    """‖z(0)‖∞, where z stacks all x_i and λ_i."""
     M1: float | None
     """‖x*‖∞."""
     M2: float | None
@@ -77,7 +77,7 @@ class Constants(Struct, frozen=True):
 
 
 class Theorem1(Constants, frozen=True, kw_only=True):
-    """The theorem's conditions and, where they hold, the longest period T with its first step l(0) and least L."""
+    """Theorem 1's conditions and, if they hold, the longest period T, initial quantizer step l(0) and least L."""
 
     holds: bool
     conditions: list[Condition]
@@ -92,7 +92,7 @@ class Theorem1(Constants, frozen=True, kw_only=True):
     l0: float | None = None
     L: int | None = None
     settings: dict[str, float | str] | None = None
-    """The scenario keys that run these values, if a run can."""
+    """The scenario keys for a run with these values, or None if the values are beyond a run's limits."""
     weight_needed: float | None = None
     """Where the conditions fail, a `network.weight` that meets them, if there is one."""
     scale_needed: float | None = None
@@ -100,7 +100,7 @@ class Theorem1(Constants, frozen=True, kw_only=True):
 
 
 class Theorem2(Struct, frozen=True, kw_only=True):
-    """Bandwidths in bit/s for one coordinate. The theorem rests on Theorem 1, so they are None where that fails."""
+    """Theorem 2's bandwidths, in bit/s per coordinate. They are None if Theorem 1's conditions fail."""
 
     holds: bool
     conditions: list[Condition]
@@ -115,12 +115,12 @@ class Theorem2(Struct, frozen=True, kw_only=True):
     proof_period: ProofPeriod | None = None
 
     def guaranteed_rate(self, bandwidth: float) -> float | None:
-        """Returns the ln γ per second that the theorem promises for this bandwidth, with the gain chosen to suit."""
+        """Returns the rate ln γ per second that the theorem guarantees at this bandwidth, given a suitable gain."""
         return (bandwidth - self.C1) / self.C0 if self.C0 and self.C1 and bandwidth > self.C1 else None
 
 
 def _beta(for_rho: float, for_step: float) -> float:
-    """Returns 1/2, unless only a smaller β leaves both square roots real."""
+    """Returns β = 1/2, unless only a smaller β keeps the square roots in ρ and l(0) real."""
     most = min((1 - 4 * for_rho) * for_step / for_rho, 1 - 4 * for_step / 3)
     return most / 2 if 0 < most < 0.55 else 0.5
 

@@ -1,6 +1,6 @@
-"""When a run reached an accuracy for good and what that cost, and how it settled after each event.
+"""What a run spent to reach an accuracy and stay there, and how it settled after each event.
 
-Where the wire's bytes were not measured, a formula gives them.
+If the wire bytes were not measured, a formula estimates them.
 """
 
 from collections import defaultdict
@@ -24,7 +24,7 @@ SETTLED_ERROR = 1e-3
 
 
 class CostToAccuracy(Struct, frozen=True, kw_only=True):
-    """What a run had spent when its relative error fell below an accuracy for good."""
+    """What a run had spent when its relative error fell below an accuracy and stayed there."""
 
     round: int
     earliest_round: int
@@ -32,7 +32,7 @@ class CostToAccuracy(Struct, frozen=True, kw_only=True):
     code_bits_per_agent: float
     resent_bits_per_agent: float
     total_bits_per_agent: float
-    """The code bits, the resent bits and the set-up traffic for the parameters."""
+    """The sum of the code bits, the resent bits and the set-up bits that were sent to choose parameters."""
     code_bits_total: int
     link_bytes_total: int
     wire_bytes_total: int | None
@@ -45,7 +45,7 @@ class CostToAccuracy(Struct, frozen=True, kw_only=True):
 
 
 def cost_as_json(accuracy: float, cost: CostToAccuracy | None) -> dict[str, object]:
-    """Returns every key. The values are null if the accuracy was not reached."""
+    """Returns the cost as a JSON object. If the accuracy was not reached, the cost's keys are present but null."""
     values = asdict(cost) if cost else dict.fromkeys(CostToAccuracy.__struct_fields__)
     return {"accuracy": accuracy, "reached": cost is not None, **values}
 
@@ -74,7 +74,7 @@ def crossing(run: SavedRun, accuracy: float) -> int | None:
 class Settling(Struct, frozen=True, kw_only=True):
     """An event, and how the run recovered from it.
 
-    A figure is None if the run did not settle, if it ended first, or if the optimum is not known.
+    A measurement is None if the run did not settle, if it ended first, or if the optimum is not known.
     """
 
     round: int
@@ -86,7 +86,7 @@ class Settling(Struct, frozen=True, kw_only=True):
 
 
 def settling_after_events(run: SavedRun) -> list[Settling]:
-    """A run has settled once its relative error stays below `SETTLED_ERROR` until the next event, or the end."""
+    """Measures each event's settling: until the relative error stays below `SETTLED_ERROR` up to the next event."""
     plan, events = run.header.plan, []
     by_stage = defaultdict(list)
     for k, error in _errors(run) if plan.timeline.stages else ():
@@ -108,9 +108,9 @@ def settling_after_events(run: SavedRun) -> list[Settling]:
 
 
 def cost_of(run: SavedRun, accuracy: float) -> CostToAccuracy | None:
-    """Returns None if the accuracy was not reached.
+    """Returns what the run spent to reach the accuracy, or None if it never did.
 
-    Codes and frames are counted to the round. The kernel counts once per window, so its figure is interpolated.
+    Codes and frames are counted exactly. The kernel's wire bytes are logged once per window, so they are interpolated.
     """
     check_accuracy(accuracy)
     if (reached := crossing(run, accuracy)) is None:
@@ -162,10 +162,10 @@ def resent_shares(run: SavedRun, rounds: Sequence[int]) -> Floats:
 
 
 def _packet_bytes(run: SavedRun, rounds: Sequence[int], *, only_wire: bool) -> Floats:
-    """The bytes of first transmissions and of retransmissions, as two rows with an entry for each of the rounds.
+    """Returns the bytes sent up to each of `rounds`, as two rows: first transmissions, and retransmissions.
 
-    Only links that may lose packets count them, and they do so once per window, so the figures are interpolated. With
-    `only_wire`, an epoch counts only if its packets are all that the medium carried.
+    Only links that may lose packets log these counts, once per window, so the values are interpolated. With
+    `only_wire`, an epoch is included only if its packets are everything that the medium carried.
     """
     until, total = np.array(rounds), np.zeros((2, len(rounds)))
     epoch, start, before = None, 0, np.zeros(2)
@@ -175,7 +175,7 @@ def _packet_bytes(run: SavedRun, rounds: Sequence[int], *, only_wire: bool) -> F
         elif isinstance(event, PacketCounts) and epoch and (epoch.counts_wire or not only_wire):
             by_arc = event.totals.first_bytes, event.totals.repeat_bytes
             so_far = np.array([on_medium(run.header.arcs, sizes, epoch.shares_packets) for sizes in by_arc], float)
-            # A last count may repeat its round. It adds the retransmissions that were still under way.
+            # An epoch's final count may have the same round as the one before. It adds the late retransmissions.
             share = np.interp(until, (min(start, event.round - 1), event.round), (0, 1))
             total += np.outer(so_far - before, share)
             start, before = event.round, so_far
@@ -205,6 +205,6 @@ def formula_wire_bytes(run: SavedRun, rounds: int, link_bytes: int) -> int:
 
 
 def _repeat_factor(run: SavedRun) -> float:
-    """Returns the number of all packets divided by that of first transmissions."""
+    """Returns the ratio of all packets sent to first transmissions."""
     last = {event.epoch: event.totals for event in run.wire.events() if isinstance(event, PacketCounts)}.values()
     return sum(int(epoch.sent.sum()) for epoch in last) / max(1, sum(int(epoch.first.sum()) for epoch in last))

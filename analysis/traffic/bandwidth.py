@@ -1,6 +1,6 @@
-"""Traffic over time: what each link carried in each window of rounds, and how long it kept its receiver waiting.
+"""Traffic over time: what each link carried in each window of rounds, and how long its receiver waited.
 
-It is read from a saved run, or from one that is still being written.
+`intervals` reads a saved run, and `LiveRun` follows a run that is still being written.
 """
 
 from collections import Counter, deque
@@ -39,7 +39,7 @@ class Interval(NamedTuple):
     frames: int
     frame_bits: Integers
     packet_bits: Integers
-    """The packets as the senders counted them, with retransmissions; or the frames, if no packet can be lost."""
+    """The bits of all packets sent, including retransmissions. Equal to `frame_bits` if no packet can be lost."""
     wire_bits: Integers | None
     """The bits on the wire, without a bus's start and stop bits. None if they were not measured."""
     sent: Integers
@@ -55,7 +55,7 @@ class Interval(NamedTuple):
 
 
 class Intervals:
-    """Turns a wire log's events, taken in order, into intervals. The log has running totals, which it subtracts."""
+    """Turns a wire log's events, given in order, into intervals, by differencing the log's running totals."""
 
     def __init__(self, header: Header) -> None:
         self._streams = RunStreams(header)
@@ -168,7 +168,7 @@ class LinkState(Struct, frozen=True, rename={"sender": "from", "receiver": "to"}
     """The receiver's mean wait per frame."""
     loss: float
     is_slow: bool
-    """Whether this link holds the others up."""
+    """Whether this link is a bottleneck that delays the other links."""
 
 
 class LiveState(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -186,7 +186,7 @@ class LiveState(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class LiveRun:
-    """Follows a run folder while it is being written. Each look reads only the records that are new."""
+    """Follows a run folder while it is being written. Each call of `look` reads only the new records."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._read_up_to = folder, dict.fromkeys((WIRE_LOG, TRACE_LOG), len(MAGIC))

@@ -1,6 +1,6 @@
-"""The ledger: every bit of a run, from the paper's formula to the medium's count. docs/bit-log.md explains it.
+"""The ledger: a run's traffic at each layer, from the paper's formula to the wire. docs/bit-log.md explains it.
 
-Everything is counted afresh from the wire log. A figure that the engine or the kernel cannot give is None. The structs'
+Everything is recounted from the wire log. A count that the engine or the kernel cannot provide is None. The structs'
 encoded field names are the keys of `ledger` in `qdpd inspect --json`.
 """
 
@@ -36,14 +36,14 @@ _Number = TypeVar("_Number", int, float)
 
 _RELIABLE_PARTS: tuple[Part, ...] = ("codes", "frame_overhead", "resent", "zeromq", "subscriptions", "headers")
 _MOST_LEVELS = 2**20
-"""With more levels than this, few codes ever repeat, and their frequencies mean nothing."""
+"""Above this many levels no entropy is computed, since codes repeat too rarely for their frequencies to count."""
 _MOST_PENDING_BYTES = 20_000
 
 
 class Rates(Struct, frozen=True):
     bits_per_round: float
     bits_per_second: float
-    """At one round per period, or at the rounds' own pace if that was slower. Handshakes are left out."""
+    """The rate at one round per period, or at the actual pace if that was slower. Handshakes are excluded."""
     wall_bits_per_second: float | None
     """By the wall clock, for a run in real time."""
 
@@ -59,7 +59,7 @@ class Handshake(Struct):
 
 
 class ConnectionEntry(Struct, omit_defaults=True):
-    """One connection that a link has had. Without the kernel's counts, only the sender's end is known."""
+    """One of a link's connections. Without the kernel's counts, only the sender's end is known."""
 
     epoch: int
     from_host: str | None = None
@@ -74,7 +74,7 @@ class LinkEntry(Struct, kw_only=True):
     sender: int = field(name="from")
     receiver: int = field(name="to")
     frames: int
-    """As counted by the receiver, like the next three."""
+    """`frames`, `bytes`, `duplicate_bytes` and `refused` are counted by the receiver."""
     bytes: int
     duplicate_bytes: int
     refused: int
@@ -106,7 +106,7 @@ class AgentEntry(Struct, kw_only=True):
     clipped: int
     late_rounds: int
     strangers: int
-    """The packets that it refused because they came from no neighbour."""
+    """The number of packets that the agent refused because they came from no neighbour."""
     silent_frames: int
     rates: Layers
     """For the layers from the TCP payload outwards, these are sums over all of the agent's outgoing links."""
@@ -121,14 +121,14 @@ class Ledger(Struct, kw_only=True):
     medium: str
     per_link: bool
     layers: Layers
-    """The size of one message on one link, averaged over all of both."""
+    """The size of one message on one link at each layer, averaged over all messages and links."""
     parts: dict[Part, float | None]
-    """The bytes of all links and all rounds."""
+    """The wire bytes split into parts, summed over all links and rounds."""
     start_and_stop_bits: int | None
     agents: list[AgentEntry]
     links: list[LinkEntry]
     slow_links: list[list[int]]
-    """The sender and the receiver of each link that holds the others up, the slowest first."""
+    """[sender, receiver] for each bottleneck link, the slowest first."""
     control_bytes: int | None
     discarded_bytes: int
 
@@ -202,13 +202,13 @@ def _scaled(value: float | None, factor: float) -> float | None:
 
 
 class _Scan:
-    """One pass over the wire log, and the run's clock, which turns its bits into rates."""
+    """Reads the wire log once, and converts bit counts into rates by the run's duration."""
 
     def __init__(self, run: SavedRun) -> None:
         self.streams, self._arcs, coding = RunStreams(run.header), run.header.arcs, Coding(None, False, {})
         self.entropies = [_Entropy(coding.schedule(stream.layout)) for stream in self.streams.all]
         self.waits, self.timed_frames = np.zeros(len(self._arcs)), 0
-        """For each of the header's arcs, the sum of the waits of `timed_frames` frames."""
+        """For each of the header's arcs, the receiver's total wait over `timed_frames` frames."""
         with run.reading():
             self.last_epoch = last = next(reversed(run.wire.epochs()), None)
             self._is_timed = bool(last and last.has_timed_links)
@@ -229,7 +229,7 @@ class _Scan:
             self.timed_frames += window.exchanges
 
     def message_bits(self, sent: SentTotals | LinkTotals, entropy: float | None) -> _Bits:
-        """Returns the whole run's bits of an agent or a link, in the layers up to the frame."""
+        """Returns an agent's or a link's bits over the whole run, for each layer from the formula to the frame."""
         return {"formula": self._formula, "entropy": entropy, "codes": sent.code_bits, "frame": 8 * sent.bytes}
 
     def _rates(self, bits: float | None, handshake_bits: float = 0.0) -> Rates | None:
@@ -240,7 +240,7 @@ class _Scan:
         return Rates(bits / self.tally.rounds, in_rounds / self.seconds, by_wall_clock)
 
     def layers(self, message: _Bits, links: list[LinkEntry], divisor: int = 1) -> Layers:
-        """Returns the rates of a message, followed by what these links carried together, divided by `divisor`."""
+        """Returns the rates at every layer. Layers beyond the frame are the sum over `links`, divided by `divisor`."""
         factor = 8 / divisor
         payload = _scaled(_total(link.tcp_payload_bytes for link in links), factor)
         wire = _scaled(_total(link.wire_bytes for link in links), factor)
@@ -253,7 +253,7 @@ class _Scan:
 
 
 def _link_entries(header: Header, tally: Tally, totals: Totals) -> list[LinkEntry]:
-    """Returns an entry for each of the header's arcs, as yet without its wait and its rates."""
+    """Returns an entry for each of the header's arcs. The caller fills in the waits and the rates."""
     kernel_counts: defaultdict[_Arc, list[tuple[int, Connection]]] = defaultdict(list)
     for (number, receiver, _), count in tally.connections.items():
         kernel_counts[count.sender, receiver].append((number, count))
@@ -308,7 +308,7 @@ def _packet_counts(header: Header, totals: Totals) -> list[Counter[str]]:
 
 
 def _parts(sent: LinkTotals, resent: int, packets: Counter[str], kernel: list[Connection]) -> dict[Part, float | None]:
-    """Splits one link's wire bytes into parts. What the kernel counted beyond the packets is ZeroMQ's own."""
+    """Splits one link's wire bytes into parts. TCP payload beyond qdpd's own packets is attributed to ZeroMQ."""
     own: dict[Part, float] = {"codes": sent.code_bits / 8, "frame_overhead": sent.bytes - sent.code_bits / 8}
     if "sent" in packets:
         frames = packets["first_bytes"] - packets["header"] - packets["check"] - packets["network"]
@@ -334,10 +334,10 @@ def _entropy_bits(counts: Iterable[int]) -> float:
 
 
 class _Entropy:
-    """Counts the codes of one stream, and works out what an ideal code for their frequencies would have sent.
+    """Counts one stream's codes, and computes their empirical entropy: the bits that an ideal coder would have sent.
 
-    Each vector's coordinates are pooled. Side floats count in full, and silence counts as a symbol. Indices count as if
-    all sets of that size were equally likely.
+    Each vector's coordinates share one distribution. A side float counts as 32 bits, and silence counts as a symbol.
+    A sparse vector's k indices out of n count as log2(n choose k) bits.
     """
 
     def __init__(self, schedule: Schedule) -> None:
@@ -350,7 +350,7 @@ class _Entropy:
         self._spoken: defaultdict[str, Counter[bool]] = defaultdict(Counter)
 
     def add(self, frames: Sequence[bytes]) -> None:
-        """Takes the stream's frames of the next window."""
+        """Adds the stream's frames from the next window."""
         schedule = self._schedule
         if schedule.layout.levels > _MOST_LEVELS and not schedule.layout.may_be_silent:
             return

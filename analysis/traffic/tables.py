@@ -31,9 +31,9 @@ IN_JSON = "the output of --json"
 
 
 class Account:
-    """A run's ledger, with a formula's value wherever the wire was not measured.
+    """A run's ledger, completed by a formula's estimate wherever the wire was not measured.
 
-    Every table and figure of the traffic takes its total from here, so they agree.
+    Every traffic table and figure takes its total from here, so that they agree.
     """
 
     def __init__(self, run: SavedRun, ledger: Ledger) -> None:
@@ -41,13 +41,13 @@ class Account:
         measured = summary.traffic.wire_bytes_total
         self.is_measured = measured is not None
         self.by_formula = "" if self.is_measured else ", by formula"
-        """What follows the label of a wire figure."""
+        """The suffix for the label of a wire count."""
         self.wire_bytes = measured or formula_wire_bytes(run, summary.rounds, summary.traffic.link_bytes_total)
         self.medium_bits = run.scenario.medium.bits_per_byte * self.wire_bytes
         """The wire's bytes in bits, with a serial bus's start and stop bits."""
         self.bus_rate = run.scenario.link.rate if run.scenario.medium.is_bus else None
         self.keeps_own_pace = ledger.seconds > 1.01 * ledger.rounds * ledger.period
-        """Whether the rounds took longer than their period, so that rates go by the time that they really took."""
+        """Whether the rounds took longer than the period. Rates are then based on the actual duration."""
 
     def layers(self) -> dict[str, Rates]:
         """Returns the mean size of one message at each layer that is known, keyed by the layer's label."""
@@ -103,9 +103,9 @@ class Account:
         return Table(f"One agent's message on {where} (the mean)", columns, rows, notes=notes)
 
     def _parts_table(self) -> Table:
-        """Splits the wire's bytes into parts that add up. It has no rows if nothing was sent."""
+        """Returns a table of the parts that add up to the wire bytes. It has no rows if nothing was sent."""
         parts, total = self.ledger.parts, self.wire_bytes
-        if not self.is_measured and self.run.scenario.link.overhead_bytes is not None:  # It replaces the medium's own.
+        if not self.is_measured and self.run.scenario.link.overhead_bytes is not None:  # The user's figure applies.
             parts = {"codes": parts["codes"], "frame_overhead": parts["frame_overhead"]}
         counts = {_LABELS[part]: round(count) for part, count in parts.items() if count}
         if not self.is_measured and total > sum(counts.values()) + 1:
@@ -134,7 +134,7 @@ class Account:
 
 
 def _outer_layers(ledger: Ledger) -> list[Layer]:
-    """Returns the layers from the codes outwards that were measured."""
+    """Returns the measured layers, from the codes outwards."""
     return [layer for layer in _HEADINGS if ledger.layers.get(layer)]
 
 
@@ -191,7 +191,7 @@ def links_table(ledger: Ledger) -> Table:
 
 
 def _addresses(link: LinkEntry) -> str | None:
-    """Returns the ends of the link's last connection, and how many came before it."""
+    """Returns the addresses of the link's last connection, and the number of earlier connections."""
     if not link.connections:
         return None
     *earlier, last = link.connections

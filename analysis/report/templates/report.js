@@ -8,7 +8,7 @@ function element(tag, className, ...children) {
   return made;
 }
 
-// Browsers break a line inside 1e-12, and inside any number where room is short. So each gets a span that cannot break.
+// Browsers may break a line inside a number such as 1e-12, so each number is wrapped in a no-wrap span.
 const NUMBER = /(?<![\w.])([-−]?\d(?:[\d,.]{0,20}\d)?(?:e[-+]?\d+)?%?)(?!\w)/;
 function keepNumbersWhole(root) {
   const walker = document.createTreeWalker(root, NodeFilter.SHOW_TEXT);
@@ -55,7 +55,7 @@ function vectorCells(cells, coordinate, levels) {
   return [range, element("td", isClipped ? "code clipped" : "code", text)];
 }
 
-// Base64, in which a leading 1 marks where the bits start.
+// Decodes base64 to a string of bits, and drops the leading 1 that marks where they start.
 function unpacked(text) {
   const bytes = [...atob(text)].map((byte) => byte.charCodeAt(0).toString(2).padStart(8, "0"));
   return bytes.join("").replace(/^0*1/, "");
@@ -73,7 +73,7 @@ function bitsCell(frames) {
   return cell;
 }
 
-// The round that a text names, or null. Takes "12,345", and the digits of a Japanese keyboard.
+// Parses a typed round number, or returns null. Accepts "12,345" and full-width (Japanese) digits.
 function typedRound(text) {
   const plain = text.normalize("NFKC").trim();
   return /^(\d+|\d{1,3}([, ]\d{3})+)$/.test(plain) ? Number(plain.replace(/[, ]/g, "")) : null;
@@ -154,7 +154,7 @@ function startSlider(section) {
     advise(round, "Of this round the page holds only the bits. This prints its codes and decoded values too:");
   }
 
-  // Shows the round that is typed or nothing, and never another in its place.
+  // Shows exactly the typed round, or says why it cannot. A nearby round is never substituted.
   function drawTyped() {
     const round = typedRound(typed.value);
     for (const part of [label, missing, table.tHead, table.tBodies[0]]) part.replaceChildren();
@@ -212,7 +212,7 @@ function startSlider(section) {
   go(stops[0]);
 }
 
-// The address holds the chosen tab, as in #run-2, so that a reload or a bookmark keeps it.
+// The URL holds the chosen tab, as in #run-2, so that a reload or a bookmark keeps it.
 function startTabs() {
   const tabs = [...document.querySelectorAll("nav button")];
   const runs = document.querySelectorAll("article");
@@ -236,5 +236,5 @@ function startTabs() {
 document.querySelectorAll(".rounds").forEach(startSlider);
 startTabs();
 keepNumbersWhole(document.querySelector("main"));
-// Paper cannot be clicked.
+// Expands all collapsed sections for printing.
 addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((details) => (details.open = true)));
