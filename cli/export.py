@@ -1,4 +1,4 @@
-"""`qdpd export` writes files with which other tools take part in a plan, or read its packets."""
+"""`qdpd export` writes a Wireshark dissector for a plan or a run, or a plan's node in C."""
 
 from pathlib import Path
 from typing import Annotated

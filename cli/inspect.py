@@ -1,4 +1,4 @@
-"""What `qdpd inspect` prints: a run's ledger with the checks that were asked for, or its frames, or its bandwidth."""
+"""The output of `qdpd inspect`: a run's ledger and any requested checks, its frames, or its bandwidth."""
 
 import csv
 import json

@@ -27,7 +27,7 @@ _Device: TypeAlias = Annotated[
     str | None, Option("--device", metavar="PORT", help="The port on a serial bus, or a pyserial URL.")
 ]
 _EXIT_CODES = {"settled": 0, "infeasible": NOT_CONVERGED, "failed": FAILED}
-"""The statuses at which a node ends, unless it follows updates."""
+"""The exit code for each status that ends a node. With --follow, only "failed" ends it."""
 
 
 def node(
@@ -98,7 +98,7 @@ def _run(own: "Node", driver: "Driver", follow: bool, as_json: bool, out: TextIO
 
 
 def _read_input(lines: SimpleQueue[tuple[int, bytes]]) -> None:
-    # It reads with no buffer, since a buffer's lock would keep the process from ending.
+    # Reads unbuffered, since a buffer's lock would keep the process from exiting.
     with suppress(OSError), open(0, "rb", buffering=0, closefd=False) as stream:
         for numbered in enumerate(stream, 1):
             lines.put(numbered)
@@ -112,7 +112,7 @@ def _json_object(text: str, source: str) -> dict[str, Any]:
 
 
 def _update(own: "Node", number: int, line: bytes) -> None:
-    """A bad line does not end the node, since the other nodes depend on it."""
+    """Applies one JSON line of updates. A bad line only warns, since the other nodes depend on this one."""
     if text := line.decode("utf-8-sig", "replace").strip():
         try:
             own.update(**_json_object(text, "It"))
@@ -139,7 +139,7 @@ def listen(
     plugin_files: options.PluginFiles = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Make a run folder from the bytes on a bus. It never sends."""
+    """Record the bytes on a bus as a run folder, without sending anything."""
     from ..agent.standalone import Plan
     from ..analysis.listener import record_line
     from ..store.folder import json_text

@@ -1,6 +1,6 @@
 """The commands that come before a run.
 
-`scenarios` lists those to start from, `check` predicts what one will do, and `plan` fixes one for `qdpd.Node`.
+`scenarios` lists the bundled scenarios, `check` predicts a run, and `plan` writes a plan file for standalone nodes.
 """
 
 import json
@@ -41,7 +41,7 @@ def plan(
     private: Annotated[bool, Option("--private", help="Leave out the agents' rows.")] = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Fix a scenario's parameters in a file, for `qdpd node`, or qdpd.Node in your own program."""
+    """Save a scenario's parameters as a plan, for `qdpd node` or for qdpd.Node in your own program."""
     from ..agent.standalone import check_replaceable
     from ..coordinator.runner import make_standalone_plan
 
@@ -67,7 +67,7 @@ def check(
     constants: options.Constants = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Predict a scenario's stability, rate and bits, with no run."""
+    """Predict a scenario's stability, rate and bits without running it."""
     from ..analysis.theory.check import as_json_object, check_report
     from ..analysis.theory.report import report_tables
 

@@ -147,7 +147,7 @@ def report(
     ] = None,
     plugin_files: options.PluginFiles = None,
 ) -> None:
-    """Write one HTML page that needs no network, and figures as PDF and PNG."""
+    """Write one self-contained HTML page, and figures as PDF and PNG."""
     from ..agent.plugins.loading import Plugins
     from ..analysis.report.page import FIGURES, write_report
 

@@ -89,7 +89,7 @@ def resume(
     join_timeout: options.JoinTimeout = 600,
     as_json: options.AsJson = False,
 ) -> None:
-    """Go on from a run's last checkpoint. --set may change stop.rounds and the like."""
+    """Continue a run from its last checkpoint. --set may change stop.rounds and the like."""
     from ..agent.plugins.loading import Plugins
     from ..coordinator import runner
     from ..scenarios.loading import parse_settings
@@ -165,9 +165,9 @@ def agent(
 def _run_and_print(
     start: Callable[["RunOptions"], "Result"], as_json: bool, ports: str | None, **given: Any
 ) -> NoReturn:
-    """Runs with a progress bar, prints the result and the next step, and exits with the run's code.
+    """Calls `start` with a progress bar, prints the result and the next step, and exits with the run's exit code.
 
-    The keywords are those of `RunOptions`.
+    `given` holds keyword arguments for `RunOptions`.
     """
     from ..coordinator.control.server import parse_ports
     from ..coordinator.options import RunOptions
@@ -202,7 +202,7 @@ def _run_and_print(
 
 
 def _resume_command(result: "Result", how: "RunOptions") -> str:
-    """Writes the command that continues a run. It repeats the options and plug-ins, which the folder does not hold."""
+    """Returns the command that resumes a run. It repeats the options and plug-ins, which the folder does not hold."""
     values = {
         "--engine": how.engine != "processes" and how.engine,
         "--ports": how.ports and f"{how.ports[0]}:{how.ports[-1]}",

@@ -1,4 +1,4 @@
-"""The command's entry point. It takes over Ctrl-C before anything slow is imported."""
+"""The command's entry point. It installs the Ctrl-C handler before anything slow is imported."""
 
 import gc
 import signal

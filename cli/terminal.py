@@ -27,7 +27,7 @@ def printable(text: object) -> str:
 
 
 def as_argument(path: object) -> str:
-    """Writes a path for a suggested command, where a leading dash would turn it into an option."""
+    """Formats a path for a suggested command. A leading dash gets "./", so that it is not read as an option."""
     return f"./{path}" if str(path).startswith("-") else str(path)
 
 
@@ -88,7 +88,7 @@ def run_progress() -> Iterator["Observer"]:
 
 @contextmanager
 def sweep_progress() -> Iterator[Callable[[int, int], None]]:
-    """Shows a sweep's progress bar on a terminal. Yields a function of the runs done and the runs in all."""
+    """Shows a sweep's progress bar on a terminal. Yields a function `update(done, total)`, which counts runs."""
     if not sys.stderr.isatty():
         yield lambda done, total: None
         return
@@ -112,7 +112,7 @@ class _Output(io.FileIO):
                 return super().write(data)
             except OSError as error:
                 self.is_gone = True
-                # A result that a full disk has cut short is a failure. Lost messages are not.
+                # Truncated standard output, as on a full disk, is a failure. A lost reader or stderr is not.
                 if self.fileno() == 1 and error.errno not in _NOBODY_READS:
                     raise OSError(error.errno, error.strerror, "standard output") from None
         return len(data)
@@ -127,7 +127,7 @@ def _encoding(stream: TextIO | None) -> str | None:
 
 def protect_streams() -> None:
     """Replaces standard output and error by streams that tolerate being closed, or losing their reader."""
-    # A descriptor that is left closed would go to the next file opened, and messages would land in a log.
+    # Reopens any closed descriptor 0 to 2. Otherwise the next file opened, such as a log, would receive our messages.
     while (spare := os.open(os.devnull, os.O_RDWR)) <= 2:
         os.set_inheritable(spare, True)
     os.close(spare)
