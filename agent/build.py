@@ -36,19 +36,19 @@ def _range_if_here(plan: Plan, plugins: Plugins) -> AnyRange | None:
 
 @lru_cache(2)
 def _shared(plan: Plan, on_floats: bool) -> Coding:
-    """Returns what the nodes in one process share: the caches of frames, and a built-in range, which is stateless."""
+    """Returns the frame caches and the built-in range, which is stateless. All nodes in a process share them."""
     return Coding(_range_if_here(plan, Plugins()), on_floats, {})
 
 
 def build_coding(plan: Plan, plugins: Plugins, allows_floats: bool = True) -> Coding:
-    """If the range is a user's, and is not among the `plugins`, the result reads codes without decoding them."""
+    """Builds a plan's coding. If `plugins` lacks the user's quantizer, it can unpack codes but not decode them."""
     is_scalar = set(plan.layout.sizes.values()) == {1}
     coding = _shared(plan, allows_floats and is_scalar and range_kind(plan.quantizer).accepts_floats)
     return coding if coding.quantizer else coding._replace(quantizer=_range_if_here(plan, plugins))
 
 
 def build_delivery(plan: Plan, stream: Stream, coding: Coding, carrier: Carrier) -> Delivery:
-    """Builds the delivery for a stream that an agent sends, and for those that come back from its receivers."""
+    """Builds the delivery for one outgoing stream, and for the incoming streams from that stream's receivers."""
     agent, encoder = stream.sender, StreamCoder(stream, coding)
     decoders = {other: StreamCoder(streams_from(plan, other, [agent])[0], coding) for other in stream.receivers}
     key = carrier.key or b""
@@ -74,7 +74,7 @@ def build_node(
     *,
     tilted: Tilted | None = None,
 ) -> Node:
-    """The default `carrier` is a link that neither loses nor reorders. With `tilted`, the method sees that cost."""
+    """Builds a node, by default for a reliable, ordered link. If given, `tilted` wraps the cost for the method."""
     kind = method_kind(plan.algorithm)
     plugins.require(plan.quantizer)
     if isinstance(cost, ConicCost):

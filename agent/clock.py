@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 EARLY = 1e-7
-"""A caller that adds up periods may be this many rounds too early, through rounding."""
+"""The tolerance, in rounds, for a time that is slightly early because the caller's sum of periods was rounded."""
 
 
 @dataclass(frozen=True)

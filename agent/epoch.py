@@ -1,4 +1,4 @@
-"""One epoch of a `qdpd.Node`: the engines' own node on a fixed graph, with its packets and its verdict.
+"""One epoch of a `qdpd.Node`: runs a node of node.py on a fixed graph, wraps its packets, and computes its vote.
 
 protocol/delivery/membership.py says when an epoch starts, and verdict.py what the votes mean.
 """
@@ -21,13 +21,13 @@ from .verdict import LEAST_REST, Level, Limit, Rest, length
 
 _NEAR = 1e-3
 _LEAST_PATIENCE, _MOST_PATIENCE = 200, 2000
-"""Bounds on the rounds after which `_NEAR` is relaxed, since nodes whose costs keep changing never come to rest."""
+"""Bounds on the round from which the tolerance `_NEAR` is relaxed, since x never rests if the costs keep changing."""
 _REST_SHARE = 0.2
-"""To settle, a node must rest for this share of the rounds since it came near."""
+"""To be SETTLED, a node must have rested for this share of the rounds since it became NEAR."""
 _ROUNDING = 1e-14
 _CHECKSUM_FRAMES = 64
-"""A damaged frame may pass the short check of a bus, and would then shift the answer for good. So after this many
-frames a node sends a checksum of what they decode to, and a neighbour that disagrees starts a new epoch."""
+"""On a bus, a node sends a checksum of its decoded values once per this many frames. A neighbour that disagrees starts
+a new epoch. Otherwise a damaged frame that passed the short packet check would shift the answer permanently."""
 _X_CHANNELS = "x", *GROUP_CHANNELS
 
 
@@ -39,9 +39,9 @@ def _sent_x(coder: StreamCoder) -> Vector | None:
 
 
 def pace_of(plan: Plan) -> tuple[float, float]:
-    """Returns the decay, and the rounds after which `_NEAR` is relaxed.
+    """Returns the decay rate, and the round from which the tolerance `_NEAR` is relaxed.
 
-    The decay is about half the plan's cautious estimate of the share by which the error shrinks in each round.
+    The decay rate is about half the plan's cautious estimate of the error's relative decrease per round.
     """
     decay = -log(plan.quantizer_setup.shrink)
     return decay, max(_LEAST_PATIENCE, 1 / max(decay, 1 / _MOST_PATIENCE))
@@ -56,24 +56,24 @@ class Epoch:
         """Whether all nodes have been near the answer in this epoch."""
         self.vote, self._is_at_limit = 0, False
         self._votes = dict.fromkeys(node.incoming, (-1, 0))
-        """The number and the vote of each neighbour's newest frame."""
+        """The sequence number and the vote of each neighbour's newest frame."""
         self._round = 0
-        """The round that was last judged."""
+        """The round in which the vote was last computed."""
         self._unheard = set(node.incoming)
         """The neighbours that have sent no frame since `slope` was taken."""
         self.slope: Floats | None = None
-        """The gradient after the last step for which every neighbour was heard."""
+        """The gradient after the latest step by which every neighbour had sent a new frame."""
         self.progressed_at = inf
         self.is_corrupt = False
-        """Whether a neighbour's checksum has shown that its frames were decoded wrongly."""
+        """Whether a checksum has shown that this node decoded a neighbour's frames wrongly."""
         self._near, self._settled = Rest(), Rest()
         self._limit = Limit(lambda x: self._cost.gradient(x), plan.scale)
         self.pull = 0.0
-        """What must be added to the gradient so that x does not wind up."""
+        """The anti-windup term that is added to the gradient. See `Limit`."""
         self._decay, self._patience = pace_of(plan)
         self._told = b""
         self._agrees: dict[int, bool] = {}
-        """Whether each neighbour's digest, if it has been heard, is the same as this node's."""
+        """For each neighbour whose digest of demand and offline agents has arrived, whether it equals ours."""
         self._owes_digest, self._asked_at, self._disputed_since = False, -inf, inf
 
     @property
@@ -82,16 +82,16 @@ class Epoch:
 
     @property
     def level(self) -> int:
-        """The `Level` that every node is known to have. On its way up to AT_LIMIT, a vote passes through SETTLED."""
+        """The `Level` that every node is known to have. SETTLED counts as NEAR while a vote rises to AT_LIMIT."""
         level = self.vote // self.node.plan.agents
         return Level.NEAR if level == Level.SETTLED and self._is_at_limit else level
 
     def is_disputed(self, now: float) -> bool:
-        """A vote passes through that level as it rises, and a new demand reaches the nodes at different times."""
+        """Whether DISPUTED has lasted too long to be just a rising vote, or a new demand that is still spreading."""
         return now - self._disputed_since > self._timeout + 2 * self.node.plan.agents * self.node.plan.period
 
     def unsettle(self, told: bytes) -> None:
-        """Notes that the cost has changed. `told` is what all nodes must have been told alike."""
+        """Notes that the cost has changed. `told` encodes the demand and offline agents, on which all must agree."""
         self._settled = Rest()
         if self.level == Level.SETTLED:
             self.vote = Level.NEAR * self.node.plan.agents
@@ -99,7 +99,7 @@ class Epoch:
             self._told, self._agrees, self._disputed_since = digest, {}, inf
 
     def _unsent(self, delivery: Delivery, number: int, receiver: int) -> bytes:
-        """Off a bus, packets may overtake each other. So the check covers all that tells one frame from another."""
+        """Returns bytes that the check covers but that are not sent. Off a bus, they identify reordered frames."""
         if self._wire.is_bus:
             return b""
         link = receiver if delivery.encoder.stream.layout.is_per_link else 0
@@ -107,7 +107,7 @@ class Epoch:
 
     @property
     def _digest_time(self) -> float:
-        """When to send the digest. It is needed only once the node is near, which spares the link until then."""
+        """When to send the digest. To save bandwidth, a node sends none unasked until it is near the answer."""
         if self._owes_digest:
             return -inf
         is_open = not all(self._agrees.get(j) for j in self.node.incoming)
@@ -163,7 +163,7 @@ class Epoch:
         self._owes_digest |= heard.is_request
 
     def open_frame(self, packet: bytes) -> tuple[Heard, int] | None:
-        """Returns the contents and the number of a frame of this epoch that is for this node."""
+        """Returns a frame's contents and sequence number, or None if the frame is not for this node and epoch."""
         node, wire, body = self.node, self._wire, self._wire.parts(packet)[1]
         if wire.is_addressed:
             body = body[1:] if body[:1] == bytes([node.agent - 1]) else b""
@@ -182,7 +182,7 @@ class Epoch:
         self._judge(now)
 
     def _judge(self, now: float) -> None:
-        """Works out the vote, if the node has finished another round."""
+        """Computes the vote, if the node has finished another round."""
         node = self.node
         if node.round == self._round:
             return
@@ -192,7 +192,7 @@ class Epoch:
             self.slope, self.progressed_at, self._unheard = slope, now, set(neighbours)
         level = self._own_level(x, neighbours)
         is_resting, is_under_way = level > Level.MOVING, self.is_near or node.round > self._patience / 2
-        # While the ranges find their values in a new epoch, x may swing so far that every unit is at a limit.
+        # Early in an epoch the quantizer ranges are still adapting, and x may overshoot every generator's limit.
         has_limits = is_under_way and len(x) == 1 and not (self._cost.term or node.plan.couplings)
         if has_limits and self._limit.is_reached(x.item(), slope.item(), self._settled.has_lasted(0, 0)):
             level = Level.AT_LIMIT
@@ -205,16 +205,19 @@ class Epoch:
 
     @property
     def _allowed_move(self) -> float:
-        """In k rounds, x covers a share of 2·decay·k of its error. That error must be within ten tolerances."""
+        """How far x may move while it counts as settled.
+
+        In k rounds, x moves by 2·decay·k times its error. The result keeps that error within ten tolerances.
+        """
         rounds = max(LEAST_REST, _REST_SHARE * self._near.rounds)
         share = 1.0 if self.node.plan.couplings else min(1.0, 20 * self._decay * rounds)
         return min(self._tolerance, max(share * self._tolerance, _ROUNDING))
 
     def _own_level(self, x: Floats, neighbours: list[int]) -> Level:
-        """The tests are those of the coordinator's stop rule that a node can take by itself."""
+        """Returns this node's level, by those tests of the coordinator's stop rule that need only local data."""
         node, cost, plan = self.node, self._cost, self.node.plan
         size, floor = length(x), min(1.0, plan.scale)
-        # If the answer is 0, no movement is small beside it.
+        # Movement is measured relative to `size`, which needs a floor in case the answer is 0.
         size = max(size, _ROUNDING * plan.scale / (self._tolerance or 1.0)) if size > self._tolerance * floor else floor
         watched: list[tuple[Vector, float]] = [(node.iterate, size)]
         if isinstance(cost, Generator):  # At a kink, the output moves while the price rests.

@@ -1,4 +1,4 @@
-"""The class behind each part that a plan names, and how to build it. An adapter stands for a user's code."""
+"""Finds and builds the class of each cost, method and range that a plan names. A user's code gets an adapter."""
 
 from typing import cast
 

@@ -2,7 +2,7 @@
 
 Every engine, and `qdpd.Node` in a user's program, drives a node in the same way: call `send` at `next_time` or later,
 put the packets on a link, and hand whatever arrives to `receive`. The node runs the method, and its deliveries
-(protocol/delivery/base.py) turn the method's values into packets and back. The plan decides which of two kinds it is:
+(protocol/delivery/base.py) turn the method's values into packets and back. The plan chooses one of two kinds of node:
 
     LockStepNode        steps once every neighbour's frame has arrived. This is the paper's way, and the default.
     AsynchronousNode    steps on its own clock, with whatever has arrived
@@ -35,7 +35,7 @@ class Listener(Protocol):
     """An observer of a node. It cannot affect the node, and must not modify the values that it is passed."""
 
     def sending(self, round_number: int, x: Vector, values: Values, later: Sequence[str], now: float) -> None:
-        """The node is about to send. `later` has the exchange's channels, and is empty in a round's first exchange."""
+        """The node is about to send. `later` is empty in a round's first exchange, and else lists the channels sent."""
 
     def idled(self, until: int, x: Vector, values: Values) -> None:
         """The node stayed in this state, without sending, from its last step up to round `until`."""
@@ -58,7 +58,7 @@ class SavedNode(SavedState, frozen=True):
     streams: Any
     """For a node that broadcasts, a `SavedStream` for itself and one for each neighbour. Otherwise `SavedLinks`."""
     generator: Any = None
-    """The random generator's state, or None if the range draws nothing."""
+    """The random generator's state, or None if the quantizer is deterministic."""
     lost: int | None = None
     diverged: int | None = None
     gradients: Count = 0
@@ -78,7 +78,7 @@ class SavedLinks(SavedState, frozen=True):
 
 
 class Node(ABC):
-    """What both kinds of node share: the method's state, the streams, and the inbox that is made from them."""
+    """The base class of both kinds of node. It holds the method's state and the streams, and builds the inbox."""
 
     # Without slots, CPython looks attributes up more slowly on an object that has more than 30.
     __slots__ = (
@@ -88,7 +88,7 @@ class Node(ABC):
     )  # fmt: skip
 
     round: int
-    """How many rounds it has finished."""
+    """The number of rounds finished."""
 
     def __init__(
         self,
@@ -104,14 +104,13 @@ class Node(ABC):
         self._coding, self._on_floats, self._method, near = coding, coding.on_floats, method, method.near
         self.agent = near.agent
         self.clock = FLAT_OUT
-        """Says when each round is due."""
         self.limit = 2**63
-        """The node starts no round from this one on."""
+        """The first round that the node may not start."""
         self.listener: Listener | None = None
         self.awaited: list[int] = []
-        """The neighbours whose frames it is waiting for. The list is updated in place."""
+        """The neighbours whose frames the node is waiting for. The list is updated in place."""
         self.lost: int | None = None
-        """The round in which a range saturated: it fell so far behind the values that it can never catch up."""
+        """The round in which a quantizer range saturated, so that it can never cover the values again."""
         self.diverged: int | None = None
         """The round in which x passed the divergence bound. The node has not stepped since."""
 
@@ -121,18 +120,18 @@ class Node(ABC):
         self.cost.at(0).chosen = None
         self._state = self._method.init(start)
         self._steps = self._tick = 0
-        """How often the method has stepped; and, if the node does not wait, its next tick, counted from round 0."""
+        """The number of steps taken, and an asynchronous node's next tick, counted from round 0."""
 
         by_neighbour = {other: delivery for delivery in self.deliveries for other in delivery.neighbours}
         self.incoming = {sender: by_neighbour[sender] for sender in near.weights}
         """The delivery of each neighbour that this agent hears."""
         self.outgoing = list(dict.fromkeys(by_neighbour[receiver] for receiver in near.outgoing)) or self.deliveries
-        """The delivery of each stream that it sends. A lone agent has one stream, which nobody receives."""
+        """The delivery of each outgoing stream. An agent with no neighbours has one stream, which nobody receives."""
         self._sent_to = {receiver: by_neighbour[receiver].encoder.values for receiver in near.outgoing}
         for delivery in self.deliveries:
             delivery.on_drop = self._dropped
         self._broadcast_inbox: Inbox | None = None
-        """A broadcast's links are always up, and its coders update their values in place, so one inbox is enough."""
+        """The inbox that a broadcast reuses in every step, as its links stay up and its coders update in place."""
         if not plan.layout.is_per_link:
             values = {coder.stream.sender: coder.values for coder in deliveries[0].coders}
             self._broadcast_inbox = Inbox.in_lock_step(values, list(self.incoming))
@@ -140,7 +139,7 @@ class Node(ABC):
         self._heard_at: dict[int, int] = {}
         """The step at which each sender's last frame was decoded."""
         self._own: Values = {} if self._broadcast_inbox else self.values
-        """The agent's own entry in its inbox: what it last sent on its first full-length link, as decoded."""
+        """The agent's own inbox entry: the decoded values last sent on its first link that carries whole vectors."""
         self._timeout = self.plan.network.patience * self.plan.network.speed(self.agent) or inf
         """After this many steps of silence, a link counts as cut."""
         self._start_at(0)
@@ -152,20 +151,20 @@ class Node(ABC):
     @property
     @abstractmethod
     def next_time(self) -> float | None:
-        """When `send` will next have something to do. None if only a packet or a higher `limit` can change that."""
+        """When `send` is next due, or None if the node is waiting for a packet or a higher `limit`."""
 
     @abstractmethod
     def send(self, now: float) -> list[Packet]:
         """Does what is due, and returns the packets to send."""
 
     def receive(self, data: bytes, now: float, sender: int | None = None) -> None:
-        """Accepts any packet, and its sender if the link knows it. A stale, damaged or foreign one changes nothing."""
+        """Processes a packet, from `sender` if that is known. A stale, damaged or foreign packet changes nothing."""
         self.deliver(data, now, sender)
 
     def deliver(self, data: bytes, now: float, sender: int | None) -> int | None:
-        """Hands a packet to its delivery, and takes no step. If a frame is then ready, returns whose it is."""
+        """Passes a packet to its delivery without stepping. Returns the sender if a frame is now ready to decode."""
         claimed = Checked.claimed_sender(data, self.plan.agents) if sender is None else sender
-        # Any delivery can refuse a packet that is from no neighbour.
+        # A packet from a non-neighbour goes to an arbitrary delivery, which refuses it.
         delivery = self.incoming.get(claimed) or next(iter(self.incoming.values()), self.deliveries[0])
         return delivery.receive(data, sender, now)
 
@@ -196,7 +195,7 @@ class Node(ABC):
 
     @property
     def neighbours(self) -> list[int]:
-        """The senders whose values count now: those that no event has cut off, and that have not timed out."""
+        """The neighbours whose values are in use: those that no event has cut off, and that have not timed out."""
         stage = self.plan.timeline.at(self.round)
         return [sender for sender in self.incoming if stage.has_arc(sender, self.agent) and self._is_alive(sender)]
 
@@ -218,7 +217,7 @@ class Node(ABC):
         return delivery.send(frame, now)
 
     def _send_on_links(self, common: Values, now: float) -> list[Packet]:
-        """Sends a frame on each link that is up. `common` is for those that get no values of their own."""
+        """Sends a frame on each link that is up. A link carries `common` unless the method's `send_to` gives values."""
         round_number, packets, decoded = self.round, [], None
         for delivery in self.outgoing:
             if not is_link_up(self.plan, self.agent, receiver := delivery.neighbours[0], round_number):
@@ -268,7 +267,7 @@ class Node(ABC):
         return inbox
 
     def _step_method(self, inbox: Inbox) -> None:
-        """Every change of the method's state passes through here. A node that has diverged stands still."""
+        """Steps the method and checks for divergence. Only this advances the state, which is frozen once diverged."""
         if self.diverged is None:
             if self._has_timeline:
                 self.cost.at(self.round)
@@ -304,7 +303,7 @@ class Node(ABC):
             raise UserCodeError(f"a checkpoint cannot hold the state: {error}") from None
 
     def restore(self, data: bytes) -> None:
-        """Puts a node that has not yet sent anything in a saved state. Raises PeerError if the state does not fit."""
+        """Loads a saved state into a node that has sent nothing yet. Raises PeerError if the state does not fit."""
         try:
             saved = decode(data, SavedNode)
             self.lost, self.diverged, self.cost.at(0).chosen = saved.lost, saved.diverged, saved.chosen
@@ -386,7 +385,7 @@ class LockStepNode(Node):
     def receive(self, data: bytes, now: float, sender: int | None = None) -> None:
         awaited, decoder = self.awaited, self._bare_decoders.get(sender)
         if decoder and sender in awaited and data and data[0] >> COUNT_SHIFT == decoder.number % COUNT_MODULUS:
-            # This is the busiest path of a run. A bare frame that is due need not pass through its delivery's queue.
+            # The hot path of a run: a bare frame with the expected sequence number bypasses the delivery's queue.
             try:
                 decoder.read(data)
             except PeerError:
@@ -413,14 +412,14 @@ class LockStepNode(Node):
 
 
 class AsynchronousNode(Node):
-    """A node that waits for nobody. A round is one period of time, in which it has as many ticks as its speed says.
+    """A node that steps on its own clock. A round is one period, and the agent's speed is its ticks per round.
 
-    At each tick it decodes what has arrived, steps the method, and sends on each link that is up. A tick that it has
-    slept through is left out, and that round counts as late.
+    At each tick the node decodes what has arrived, steps the method, and sends on each link that is up. A missed tick
+    is skipped, and its round counts as late.
     """
 
     worked_until = 0
-    """One more than the round of its last tick."""
+    """One more than the round of the node's last tick."""
 
     def _start_at(self, round_number: int) -> None:
         self._speed, self._skipped_to = self.plan.network.speed(self.agent), round_number
@@ -434,11 +433,11 @@ class AsynchronousNode(Node):
 
     @property
     def _next_tick(self) -> int:
-        """A restored state may be older than the clock's first round. The ticks before that round are left out."""
+        """The next tick to run. After a restore, any ticks before the clock's first round are skipped."""
         return max(self._tick, ceil((self.clock.first_round - EARLY) * self._speed))
 
     def skip_to(self, round_number: int) -> None:
-        """Gives up the rounds before this one, which count as late."""
+        """Skips to this round. The skipped rounds count as late."""
         if self.listener:
             for late in range(self.round, round_number):
                 self.listener.ended_late(late)

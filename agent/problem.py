@@ -1,4 +1,4 @@
-"""An agent's own part of the problem: from its rows or its user's code to a cost, a regularizer and a start."""
+"""Builds one agent's cost, regularizer and starting point, from its rows of data or from a user's code."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ class LocalProblem:
     rows: Rows | None
 
     def columns(self) -> Columns:
-        """Reports the columns and their moments. A row of parameters is not standardized, so it reports nothing."""
+        """Returns the columns and their moments. The result is empty for parameters, which are not standardized."""
         rows = self.rows
         if rows is None or cost_kind(self.spec.cost).columns or self.spec.cost.name == PROGRAM:
             return Columns([], False, [], 0, np.zeros(0), np.zeros(0))
@@ -40,7 +40,7 @@ class LocalProblem:
         return Columns(list(rows.columns), rows.indexed, list(rows.labels), len(rows.features), mean, m2)
 
     def cost(self, features: Features | None, positions: list[int], plugins: Plugins) -> Cost:
-        """Builds the cost. `features` is the standardization that the coordinator made of all agents' columns."""
+        """Builds the cost. `features` is the standardization that the coordinator computed over all agents' rows."""
         if self.spec.cost.is_users:
             cost = self._users_cost(features, positions, plugins)
         elif self.spec.cost.name == PROGRAM and self.rows:
@@ -144,7 +144,7 @@ def _target(rows: Rows, features: Features) -> Floats:
 
 
 def make_term(spec: TermSpec, features: Features | None, n: int, plugins: Plugins) -> Term:
-    """Builds the whole regularizer. For a table's linear model, bounds are in its units and intercepts are free."""
+    """Builds the regularizer h. For a linear model, bounds are in the table's units, and h ignores intercepts."""
     if spec.own:
         return UserTerm.of(spec.own, plugins)
     if not is_linear_model(spec, features, n):
@@ -164,7 +164,7 @@ def is_linear_model(spec: TermSpec, features: Features | None, n: int) -> bool:
 
 
 def in_standard_units(weights: Floats, features: Features) -> Floats:
-    """Converts weights from the table's units. A constant column cannot affect the fit, so its weight is 0."""
+    """Converts weights from the table's units to standardized ones. A constant column has no effect, and gets 0."""
     return np.divide(weights, features.factor, out=np.zeros(len(weights)), where=features.factor > 0)
 
 
@@ -182,7 +182,7 @@ def bounds(spec: TermSpec, weights: int) -> tuple[Floats, Floats]:
 
 
 _HELD_OUT_STREAM = 7
-"""Keeps this draw apart from those of a random split or start, which have the same seed."""
+"""Added to the seed's entropy, so that the held-out rows are independent of a random split or start."""
 
 
 def held_out(rows: Rows, share: float, seed: int, agent: int = 0, groups: Sequence[ArrayLike] = ()) -> Flags:

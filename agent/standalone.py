@@ -1,8 +1,8 @@
 """`qdpd.Plan` and `qdpd.Node`: an agent inside a user's own program, with no coordinator.
 
 A plan holds all that its nodes need; docs/formats.md lists the keys of its file. `Node` checks the user's arguments,
-starts an `Epoch` of the engines' own node whenever the neighbours change, holds its output meanwhile, and says in words
-how it is doing.
+starts a new `Epoch` whenever the neighbours change, holds its output until that epoch is near the answer, and reports
+its status.
 """
 
 import hashlib
@@ -65,12 +65,12 @@ class Contents(Struct, frozen=True, eq=False, kw_only=True, forbid_unknown_field
     features: Features | None
     positions: list[list[Count]]
     rows: list[Rows] | None
-    """Each agent's rows. It is None if the costs are private or have no table."""
+    """Each agent's rows, or None if the costs are private or have no table."""
     link: LinkSpec = msgspec.field(default_factory=LinkSpec)
     tolerance: NonNegative = 1e-8
     """The scenario's `stop.tolerance`. A plan of version 1 has neither this nor `link`, and gets their defaults."""
     secret: bytes | None = None
-    """The key of `qdpd node --peers`. A plan for a bus has none, since a bus is not encrypted."""
+    """The encryption key for `qdpd node --peers`. A plan for a bus has none, since a bus is not encrypted."""
 
     def __post_init__(self) -> None:
         lists = self.names, self.neighbourhoods, self.problems, self.positions, self.rows or self.names
@@ -123,7 +123,7 @@ class Plan:
 
     @cached_property
     def wire(self) -> Wire:
-        """The format of its nodes' packets. Its check refuses the packets of a plan with other parameters."""
+        """The packet format of this plan's nodes. Its check rejects packets from a plan with other parameters."""
         plan, degree = self._contents.plan, max(map(len, self._graph.values()))
         as_loaded = msgspec.json.decode(_encode(plan), type=protocol.Plan)  # Loading may turn 60 into 60.0.
         key = hashlib.sha256(_encode([as_loaded, self._contents.neighbourhoods])).digest()
@@ -132,7 +132,7 @@ class Plan:
     def save(self, path: str | os.PathLike[str], *, private: bool = False) -> None:
         """Writes the plan as JSON. With `private`, the rows are left out, and each node must be given its cost.
 
-        It replaces only an earlier plan. If the plan holds a key, only its owner may read the file.
+        An existing file is overwritten only if it is a plan. A plan with a key is readable only by the file's owner.
         """
         check_replaceable(Path(path))
         contents = structs.replace(self._contents, rows=None) if private else self._contents
@@ -143,7 +143,7 @@ class Plan:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, plugins: Iterable[str | os.PathLike[str]] = ()) -> Self:
-        """Reads a saved plan. `plugins` are the files of your own code, which a plan names and never holds."""
+        """Reads a saved plan. `plugins` are the files of your own code, which a plan names but does not contain."""
         again = "Make one with `qdpd plan`."
         try:
             data = Path(path).read_bytes().removeprefix(b"\xef\xbb\xbf")
@@ -169,7 +169,7 @@ Status: TypeAlias = Literal["starting", "moving", "settled", "degraded", "infeas
 
 
 class _Held(NamedTuple):
-    """What a node shows while its method starts again."""
+    """The outputs that a node keeps reporting while its method restarts in a new epoch."""
 
     x: Floats
     power: float | None
@@ -190,18 +190,17 @@ class Node:
         if not isinstance(plan, Plan):
             raise InputError("The first argument of Node must be a plan, from qdpd.plan or qdpd.Plan.load.")
         self.agent = _agent_number(agent, plan.agents, "agent")
-        """The agent's number."""
         contents, self._plan = plan._contents, plan
         self._members = Membership(self.agent, plan._graph, plan._beat, plan.timeout)
         self._joiner = Joiner()
         self._latest_time = self._now = self._free_at = -inf
-        """The latest time that `send` was given, the latest that any call was, and when `link.duty` lets it send."""
+        """The latest `now` passed to `send`, the latest passed to any call, and when `link.duty` allows sending."""
         self._due: float | None = None
-        """`next_time`, until anything changes."""
+        """The cached value of `next_time`."""
         self._held: _Held | None = None
-        """What it showed when an epoch last ended. It is None until its output has first been safe."""
+        """The outputs at the end of the last epoch that came near the answer, or None if there was none."""
         self._slope: Floats | None = None
-        """The gradient at that time. For a generator, that is the power that it made for the others."""
+        """The gradient when `_held` was taken. For a generator, that is its output minus its own load."""
         self._failure: str | None = None
         try:
             self._cost, self._start = _checked_cost(plan, self.agent, cost)
@@ -217,7 +216,7 @@ class Node:
         return f"<qdpd.Node, agent {self.agent}, round {self.round:,}, {self.status}>"
 
     def _new_epoch(self, members: list[int], origin: int) -> Epoch:
-        """Starts the method from the x that the node shows, with these neighbours, after `origin` rounds."""
+        """Restarts the method from the node's reported x, with `members` as neighbours, at round `origin`."""
         plan, contents = self._plan, self._plan._contents
         stages = [structs.replace(stage, round=max(0, stage.round - origin)) for stage in self._timeline.stages]
         network = structs.replace(contents.plan.network, patience=0.0)  # Only a new epoch drops a neighbour.
@@ -245,14 +244,14 @@ class Node:
 
     @property
     def _tilt(self) -> Vector:
-        """While anyone is missing, every node adds this to its gradient. All then start in balance, where they were."""
+        """The offset to the gradient while an agent is missing: −`_slope`, so that the rest stay in equilibrium."""
         if self._members.is_whole or self._slope is None:
             return 0.0
         return -self._slope.item() if len(self._slope) == 1 else -self._slope
 
     @property
     def _runs(self) -> bool:
-        """Without a slope to hold, a node stands still while anyone is missing."""
+        """Whether the node runs rounds. It pauses while offline, or while an agent is missing and `_slope` is None."""
         members = self._members
         return self.agent not in members.offline and (members.is_whole or self._slope is not None)
 
@@ -262,7 +261,7 @@ class Node:
 
     @property
     def _told(self) -> bytes:
-        """The demand, unless it has a load of its own, and the offline agents. Adding 0 turns −0 into 0."""
+        """Encodes the offline agents, and the demand unless the agent has its own load. Adding 0 turns −0 into 0."""
         demand = None if "load" in self._keys else self._keys.get("demand")
         offline = b"".join(agent.to_bytes(4) for agent in sorted(self._members.offline))
         return (struct.pack(">d", demand + 0.0) if isinstance(demand, int | float) else b"") + offline
@@ -324,8 +323,8 @@ class Node:
     def update(self, /, *, offline: Iterable[int] | None = None, **values: float) -> None:
         """Tells the node what has changed. If any of it is refused, nothing changes.
 
-        `offline` lists all agents that really make nothing. `dispatch` also takes the whole `demand` or this agent's
-        own `load`, and `c2`, `c1`, `pmin` and `pmax`.
+        `offline` lists all agents known to produce nothing. The `dispatch` cost also takes the total `demand` or this
+        agent's own `load`, and `c2`, `c1`, `pmin` and `pmax`.
         """
         cost, changing, members = self._epoch.node.cost.at(self._epoch.node.round), self._tilted.changing, self._members
         own = {name: getattr(cost, name) for name in cost.columns} if isinstance(cost, Generator) else {}
@@ -380,7 +379,7 @@ class Node:
 
     @property
     def round(self) -> int:
-        """How many rounds the node has finished."""
+        """The number of rounds finished."""
         return self._tilted.changing.origin + self._epoch.node.round
 
     @property
@@ -420,17 +419,17 @@ class Node:
 
     @property
     def neighbours(self) -> list[int]:
-        """The neighbours whose values count now."""
+        """The neighbours whose values the method currently uses."""
         return [j for j in self._epoch.node.neighbours if j not in self._members.offline and j not in self.silent]
 
     @property
     def silent(self) -> list[int]:
-        """The neighbours that it does not hear, or that do not hear it. Those that are `offline` are left out."""
+        """The neighbours with which contact is lost in either direction, except those declared `offline`."""
         return self._members.missing if self._epoch.number else []
 
     @property
     def status(self) -> Status:
-        """One of starting, moving, settled, degraded, infeasible and failed."""
+        """One of "starting", "moving", "settled", "degraded", "infeasible" and "failed"."""
         return self._state[0]
 
     @property
@@ -487,7 +486,7 @@ _LINEAR = "The cost is linear, and the plan's method takes only gradients. Plan 
 
 
 def _checked_cost(plan: Plan, agent: int, given: Any) -> tuple[Cost, Floats]:
-    """Returns the agent's cost, and its start."""
+    """Builds the agent's cost, checks it against the plan, and returns it with the starting x."""
     contents = plan._contents
     rows = contents.rows[agent - 1] if contents.rows else None
     problem = LocalProblem(agent, plan.agents, contents.problems[agent - 1], rows)
@@ -499,7 +498,7 @@ def _checked_cost(plan: Plan, agent: int, given: Any) -> tuple[Cost, Floats]:
     if cost.dimension != plan.dimension and not contents.plan.couplings:
         raise InputError(f"The cost has dimension {cost.dimension}, and the plan {plan.dimension}. Plan again.")
     start = problem.start(cost.dimension)
-    if isinstance(cost, UserCost):  # It gets the same checks as in a run's set-up.
+    if isinstance(cost, UserCost):  # A user's cost gets the same checks as in a run's set-up.
         cost.measure_noise(start)
         survey(cost, start, plan.agents, wants_hessian=False)
     return cost, start
@@ -561,7 +560,7 @@ def _rows(contents: Contents, problem: LocalProblem, given: Mapping[str, Any]) -
 
 
 def _label(value: object, known: Container[str]) -> str:
-    """Spells a class label as the table readers do, for whom 1, 1.0, "+1" and True are all "1"."""
+    """Normalizes a class label as the table readers do: 1, 1.0, "+1" and True all become "1"."""
     text = str(value).strip()
     if text not in known and isinstance(value, bool | float | np.bool_ | np.floating | str):
         with suppress(ValueError):

@@ -1,12 +1,12 @@
-"""How nodes with no coordinator find out how all of them are doing.
+"""Distributed termination detection: how nodes with no coordinator learn whether all of them have converged.
 
 After each round a node grades itself with a `Level`. With N agents, each of its frames carries the *vote*
 
     min(level·N, 1 + the least vote of its neighbours)
 
-That tends to the least of level·N + distance over all nodes, and no distance reaches N. So a vote of at least level·N
-shows that every node had that level within the last N rounds. It needs no common clock, and falls as soon as one node's
-level does.
+The vote tends to the minimum over all nodes of level·N + d, where d < N is the distance in hops. So a vote of at least
+level·N shows that every node had that level within the last N rounds. Voting needs no common clock, and the vote falls
+as soon as one node's level does.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,19 +21,19 @@ from ..protocol.errors import UserCodeError
 
 LEAST_REST = 10
 _FAR = 1000.0
-"""A gradient that stays the same for this many times the size of x has reached its limit."""
+"""A gradient counts as saturated if it is unchanged at a distance of this many times the size of x."""
 _SMOOTHING = 0.2
 
 
 class Level(IntEnum):
     MOVING = 0
     DISPUTED = 1
-    """It is near, and a neighbour was told another demand, or other offline agents."""
+    """The node is NEAR, but a neighbour was given a different demand or different offline agents."""
     NEAR = 2
-    """It has come to rest within about a thousandth, so that its output is safe to act on."""
+    """The node's x is steady to about one part in a thousand, so its output is safe to act on."""
     SETTLED = 3
     AT_LIMIT = 4
-    """Its output is at a limit, and the price pushes it further."""
+    """The node's output is at a limit, and the price is moving further past that limit."""
 
 
 def length(vector: Vector) -> float:
@@ -41,14 +41,14 @@ def length(vector: Vector) -> float:
 
 
 class Rest:
-    """Counts for how many rounds some vectors have stayed near where they were."""
+    """Counts the consecutive rounds in which some vectors have stayed within a tolerance of fixed anchor values."""
 
     def __init__(self) -> None:
         self.rounds = 0
         self._anchors: Sequence[Vector] = ()
 
     def see(self, vectors: Sequence[tuple[Vector, float]], gap: float, tolerance: float) -> None:
-        """Each vector comes with its least size, and the first is x. `gap` is the farthest neighbour's distance."""
+        """Records a round's (vector, least scale) pairs, x first. `gap` is the largest distance to a neighbour's x."""
         is_still = bool(self._anchors) and gap < tolerance * vectors[0][1]
         for (vector, size), anchor in zip(vectors, self._anchors, strict=False):
             is_still = is_still and length(vector - anchor) < tolerance * max(size, length(vector))
@@ -58,22 +58,22 @@ class Rest:
             self.rounds, self._anchors = 0, [1.0 * vector for vector, _ in vectors]
 
     def has_lasted(self, share: float, rounds: int) -> bool:
-        """The slower a run, the longer it must rest, or a slow drift would pass for rest."""
+        """Whether the rest has lasted for `share` of `rounds`. A slow run must rest longer, to rule out slow drift."""
         return self.rounds >= max(LEAST_REST, share * rounds)
 
 
 class Limit:
-    """Notices that a scalar x drifts where the gradient no longer changes, as a price does at an impossible demand.
+    """Anti-windup: detects a scalar x that drifts where the gradient is constant, like a price at infeasible demand.
 
-    Once that is so at every node, a spring holds x back. Otherwise the price would wind up, and the outputs would stay
-    at their limits long after the demand had become possible again.
+    Once all nodes detect this, a restoring term (the spring) is added to the gradient. Otherwise the price would grow
+    without bound, and the outputs would stay at their limits long after the demand had become feasible again.
     """
 
     def __init__(self, gradient: Callable[[Floats], Floats], scale: float) -> None:
         self._gradient, self._scale = gradient, scale
         self._mean = self._slope = self._direction = self._wall = 0.0
         self._stiffness: float | None = None
-        """It is None while there is no spring."""
+        """The spring constant, or None while the spring is off."""
 
     def _slope_beyond(self, x: float, direction: float) -> float:
         with suppress(UserCodeError), np.errstate(all="ignore"):  # A user's cost may not be defined so far out.
@@ -88,7 +88,7 @@ class Limit:
         return may_be and slope == self._slope_beyond(x, self._direction)
 
     def pull(self, x: float, is_agreed: bool) -> float:
-        """Returns what the spring adds to the gradient. It starts where x is when the nodes first agree."""
+        """Returns the spring's term in the gradient. The spring is anchored at the x where the nodes first agreed."""
         if not is_agreed:
             self._wall, self._stiffness = x, None
             return 0.0

@@ -38,7 +38,7 @@ class ADMM(Method[PenaltyParams, ADMMState]):
         u ← u + γ·(q_i − (𝓛q)_i/(2d_i) − u)
         v ← v + γ·c·(𝓛q)_i
 
-    γ = 1 is the published method. u uses the agent's own decoded q_i, because the exact x_i there triples the bits.
+    γ = 1 is the published method. The update of u uses the decoded q_i, since the exact x_i triples the bits needed.
     """
 
     parameters, pace_key, rate_model, accepts_rows = PenaltyParams, "relaxation", "jacobian", True
@@ -66,7 +66,6 @@ class ADMM(Method[PenaltyParams, ADMMState]):
 
 class EdgeState(Iterate):
     z: dict[int, Vector]
-    """The variable z_j of the edge to each neighbour j."""
 
 
 class EdgeADMM(Method[PenaltyParams, EdgeState]):
@@ -124,7 +123,7 @@ class AlternatingMethod(Method[P, S]):
         self.group = near.turns[near.agent]
         self.withheld = frozenset(name for turn, name in enumerate(GROUP_CHANNELS) if np.all(self.group != turn))
         self.multiplicity = {j: 1 + (near.turns[j] == self.group) for j in near.weights}
-        """p_ij for each neighbour j. A neighbour in the same group moves at the same time, so it counts twice."""
+        """p_ij for each neighbour j: 2 if j is in the same group, and so moves at the same time, and otherwise 1."""
 
     @classmethod
     def channels(cls, params: P, n: int) -> Channels:
@@ -147,13 +146,13 @@ class AlternatingState(Iterate):
 
 
 class AlternatingADMM(AlternatingMethod[AlternatingParams, AlternatingState]):
-    """ADMM in which two groups take turns, so that each responds to values that have already responded to its own.
+    """ADMM in which two groups of agents take turns, so that each group uses the other's newest values (Gauss–Seidel).
 
         before its turn:   solve ∇f(x′ + a·(x′ − x)) + v + c·(𝓛q)_i + c·p_i·(x′ − q_i) = 0,  and x ← x′
         after each turn:   v ← v + γ·c·(𝓛q)_i
 
-    p_i = Σ_j p_ij·w_ij, and a is `lookahead`. Looking a rounds ahead damps each direction by its own curvature, without
-    a Hessian. The method is ours. It was found by experiment, and has no proof.
+    p_i = Σ_j p_ij·w_ij, with p_ij from `multiplicity`, and a is `lookahead`. The look-ahead damps each direction by its
+    own curvature, without a Hessian. The method is ours. It was found by experiment, and has no proof.
     """
 
     parameters, pace_key, rate_model = AlternatingParams, "relaxation", "jacobian"

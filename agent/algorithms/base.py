@@ -22,15 +22,15 @@ class Inbox(dict[int, Mapping[str, Vector]]):
     """How many steps ago each sender's value arrived: 0 if it is fresh. Before a sender's first value, its age is
     infinite and the agent's own values stand in for it."""
     sent_to: Mapping[int, Mapping[str, Vector]]
-    """What the agent last sent to each receiver, as decoded. It is missing when all agents are stepped as rows."""
+    """The decoded values last sent to each receiver. Not set when all agents are stepped together as arrays."""
     senders: list[int]
-    """The neighbours that the agent hears, without those that have left, are cut off, or have long been silent."""
+    """The neighbours that the agent receives from, except those that have left, are cut off, or have timed out."""
     receivers: list[int]
-    """The neighbours that the agent sends to, with the same ones left out."""
+    """The neighbours that the agent sends to, with the same exceptions as `senders`."""
     reached: list[int]
     """The receivers whose link is up for the next frame."""
     delay: float = 0.0
-    """By how many steps the neighbours' values lag, beyond the one of lock-step, as measured on the slowest link."""
+    """The measured delay of the slowest incoming link, in steps beyond the one step of a synchronous round."""
 
     @classmethod
     def in_lock_step(cls, values: Mapping[int, Mapping[str, Vector]], neighbours: list[int]) -> Self:
@@ -41,7 +41,7 @@ class Inbox(dict[int, Mapping[str, Vector]]):
 
 
 class Iterate(TypedDict):
-    """The base class of a method's state. It holds all that changes, as numbers, vectors, lists and dicts."""
+    """The base class of a method's state, which must hold all that changes, as numbers, vectors, lists and dicts."""
 
     x: Vector
 
@@ -54,7 +54,6 @@ class LocalCost(Protocol):
     """The agent's cost f, as a method sees it. Flows and proximal steps include the regularizer; gradients do not."""
 
     gradients: int
-    """The number of gradients computed so far."""
 
     def gradient(self, x: Vector, /) -> Vector: ...
 
@@ -65,7 +64,7 @@ class LocalCost(Protocol):
         """Returns argmin f(x) + (penalty/2)·‖x − point‖². The search starts at `guess`."""
 
     def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Vector, guess: Floats, /) -> Floats:
-        """Returns the proximal step of f(x) + tilt·x, whose penalty may be a matrix. It does not take plain floats."""
+        """Returns the proximal step of f(x) + tilt·x. The penalty may be a matrix. Vectors must be arrays."""
 
 
 @dataclass(frozen=True)
@@ -77,48 +76,48 @@ class Needs:
     packings: Mapping[int, str] = field(default_factory=dict)
     """What `quantizer.packing = "auto"` means at each number of levels, where that is not `radix`."""
     turns: bool = False
-    """The agents must be split into two groups."""
+    """Whether the agents must be split into two groups that take turns."""
     hessians_for: tuple[str, ...] = ()
     """The keys whose automatic values need the agents' Hessians. Agents send them only if such a key is "auto"."""
     gradients_only: bool = False
-    """It takes no flow or proximal step. So it tolerates sampled gradients, but no regularizer and no kink."""
+    """Whether the method uses only gradients. These may be stochastic, but regularizers and kinks are refused."""
     per_link: bool = False
-    """It sends each neighbour something different, through `send_to`."""
+    """Whether the method sends different values to each neighbour, through `send_to`."""
     lock_step: bool = True
-    """It converges to the optimum only if agents wait for every frame."""
+    """Whether the method needs synchronous rounds to converge to the optimum."""
     fixed_graph: bool = True
-    """No agent or link may drop out."""
+    """Whether the method needs all agents and links to stay up."""
     symmetric_graph: bool = True
-    """Every link must go both ways."""
+    """Whether the method needs an undirected graph."""
     are_known: bool = True
-    """False for a user's method. Its author must judge what it can do, so no combination is refused for it."""
+    """Whether these needs are known. They are not for a user's method, so no scenario is refused on their account."""
     consensus: bool = True
-    """Every agent must hold all of x, so it cannot solve a coupled problem."""
+    """Whether every agent must hold all of x. If so, the method cannot solve a coupled problem."""
 
 
 class Method(ABC, Generic[P, S]):
     """One agent's part in a method, with parameters P and state S."""
 
     parameters: ClassVar[type[Parameters]] = Parameters
-    """The class P, whose fields are its keys in `[algorithm]`."""
+    """The class P, whose fields are the method's scenario keys in `[algorithm]`."""
     sends: ClassVar[tuple[str, ...]] = ("x",)
-    """The names of the vectors in its one frame per round. A method with other frames overrides `channels`."""
+    """The names of the vectors sent, in one frame per round. A method with other frames overrides `channels`."""
     sends_differences: ClassVar[bool] = False
-    """Its vectors tend to zero, so the range stays centred there."""
+    """Whether the vectors sent tend to zero. If so, the quantizer's range stays centred on zero."""
     needs: ClassVar[Needs] = Needs()
     pace_key: ClassVar[str | None] = None
     """The key to lower when a run oscillates or diverges."""
     reaches_optimum: ClassVar[bool] = True
-    """False if it reaches only a neighbourhood of the optimum."""
+    """False if the method converges only to a neighbourhood of the optimum."""
     rate_model: ClassVar[Literal["paper", "jacobian"] | None] = None
-    """How `check` predicts its rate. "jacobian" suits a method that is linear on quadratic costs, keeps vectors alone
-    in its state, and conserves one sum over the agents."""
+    """How `qdpd check` predicts the convergence rate. "jacobian" suits a method that is linear on quadratic costs, has
+    only vectors in its state, and conserves one sum over the agents."""
     accepts_floats: ClassVar[bool] = True
-    """It uses only + − × ÷ on vectors, so where n = 1 they may be plain floats."""
+    """Whether the method applies only + − × ÷ to vectors, so that they may be plain floats when n = 1."""
     accepts_rows: ClassVar[bool] = False
-    """One instance can step all agents, whose vectors and weights are then the rows of arrays. For that it must also
-    treat all agents and neighbours alike. Its state may hold arrays, the flow's memory, integers that all agents share,
-    and dicts of arrays that are keyed by neighbour."""
+    """Whether one instance can step all agents at once, with their vectors and weights as the rows of arrays.
+    Such a method treats all agents and neighbours alike. Its state may hold arrays, the flow's memory, integers that
+    all agents share, and dicts of arrays that are keyed by neighbour."""
 
     withheld: frozenset[str] = frozenset()
     """The channels that this agent never sends."""
@@ -133,12 +132,12 @@ class Method(ABC, Generic[P, S]):
 
     @classmethod
     def channels(cls, params: P, n: int) -> Channels | None:
-        """Returns the channels for an x of length n. A user's method returns None, and the agents find them out."""
+        """Returns the channels for an x of length n, or None for a user's method, which is probed at set-up."""
         return Channels.of(n, *cls.sends, are_differences=cls.sends_differences)
 
     @classmethod
     def levels(cls, n: int, has_term: bool) -> int | None:
-        """Returns its own default for `quantizer.levels`, or None to keep the usual one."""
+        """Returns the method's default for `quantizer.levels`, or None to keep the general default."""
         return None
 
     @classmethod
@@ -155,9 +154,9 @@ class Method(ABC, Generic[P, S]):
         """Returns the value of every channel. This must not change `state`."""
 
     def send_to(self, state: S, receiver: int) -> Values | None:
-        """Returns the values for one neighbour, if they differ by neighbour. `send` then returns the first one's.
+        """Returns the values for one neighbour, or None if all neighbours get the same.
 
-        On a link that has a layout of its own in the plan, the vectors have that layout's lengths.
+        If they differ, `send` returns the first neighbour's. A link with its own layout takes that layout's lengths.
         """
         return None
 

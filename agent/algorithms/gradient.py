@@ -23,7 +23,7 @@ P = TypeVar("P", bound=StepParams)
 
 
 class GradientMethod(Method[P, S]):
-    """The base class of the methods that ask their cost for nothing but gradients."""
+    """The base class of the methods that use only the cost's gradient."""
 
     pace_key = "step_size"
     needs = Needs(gradients_only=True)
@@ -41,13 +41,13 @@ class GradientMethod(Method[P, S]):
 
 class TrackingState(Iterate):
     tracker: Vector
-    """η·s. It has the units of x, so the same first quantizer step suits both vectors."""
+    """η·s, for the tracker s. It has the units of x, so one initial quantizer step suits both vectors."""
     descent: Vector
-    """η·g."""
+    """η·g, the last gradient step."""
 
 
 class GradientTracking(GradientMethod[StepParams, TrackingState]):
-    """DIGing (Nedić, Olshevsky and Shi, 2017; Qu and Li, 2018). The tracker s starts at g and follows the mean g.
+    """DIGing (Nedić, Olshevsky and Shi, 2017; Qu and Li, 2018). The tracker s starts at g and tracks the mean of g.
 
         x ← x + γ·(W − I)·Q(x) − η·s
         s ← s + γ·(W − I)·Q(s) + g_new − g_old
@@ -77,7 +77,7 @@ class NIDSState(Iterate):
     descended: Vector
     """x − η·g."""
     eta_d: Vector
-    """η·D."""
+    """η·D, for the dual variable D."""
 
 
 class NIDS(GradientMethod[StepParams, NIDSState]):
@@ -192,7 +192,6 @@ class CHOCO(GradientMethod[CHOCOParams, CHOCOState]):
 class PushPullState(Iterate):
     gradient: Vector
     pushed: dict[int, Vector]
-    """The running sum σ_j for each receiver j."""
 
 
 class PushPull(GradientMethod[StepParams, PushPullState]):
@@ -202,8 +201,8 @@ class PushPull(GradientMethod[StepParams, PushPullState]):
         y = η·g + Σ_j Q(σ from j) − Σ_j σ_j
         for each link that is up:   σ_j ← σ_j + γ·y/(d_out + 1);   send x and σ_j to j
 
-    σ_j is the running sum of all that was pushed to j. Because the sums are sent instead of their increments, neither
-    a lost frame nor rounding can make the y_i drift away from the gradients that they track.
+    d_in and d_out are the agent's degrees, and σ_j is the running sum of all that was pushed to j. Sums are sent, not
+    increments, so neither a lost frame nor rounding can make the y_i drift from the gradients that they track.
     """
 
     sends = ("x", "sum")
@@ -227,7 +226,7 @@ class PushPull(GradientMethod[StepParams, PushPullState]):
         gained = sum((inbox[j]["sum"] for j in inbox.senders if inbox.ages[j] < inf), x - x)
         gained = gained - sum((pushed[j] for j in inbox.receivers), x - x)
         pull = sum((inbox[j]["x"] - x for j in inbox.senders if not inbox.ages[j]), x - x)
-        # The agents need not all take the same step along y, and one whose links are delayed must take a shorter one.
+        # Step sizes along y may differ between agents, and an agent with delayed links needs a shorter one.
         x = x + gamma * pull / (len(inbox.senders) + 1) - (eta * state["gradient"] + gained) / (1 + inbox.delay)
         gradient = self.gradient(x)
         share = gamma * (eta * gradient + gained) / (len(inbox.receivers) + 1)

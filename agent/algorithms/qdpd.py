@@ -27,7 +27,7 @@ class Params(Parameters, frozen=True):
 
 
 def span_of(gain: float, period: float) -> float:
-    """Returns the span α·T of a round, rounded so that any period with its matching gain gives the same codes."""
+    """Returns α·T, a round's integration time. It is rounded, so that equal products give the same codes."""
     return float(f"{gain * period:.12g}")
 
 
@@ -82,7 +82,7 @@ class CoupledQDPD(QDPD):
 
 
 class ExactQDPD(QDPD):
-    """Our variant for events and for links that do not wait. The agent uses its exact x and λ for qx_i and qλ_i.
+    """Our variant for events and for asynchronous runs. The agent uses its exact x and λ for qx_i and qλ_i.
 
     Only fresh values update λ, and a delay shortens the span. The sum of all λ_i then drifts, which does no harm,
     because only their differences act on x.

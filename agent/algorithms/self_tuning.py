@@ -23,23 +23,23 @@ from .admm import GROUP_CHANNELS, AlternatingMethod, PenaltyParams
 from .base import Inbox, Iterate, LocalCost, Needs, Values
 
 _RESIDUAL_SHARE, _A, _POWER = 0.36, 0.37, 0.085
-"""The constants of the update in `updated_penalty`."""
+"""The factor in r, and the constants a and p, of the update in `updated_penalty`."""
 _SCALAR_RESIDUAL_SHARE = 1.5
 """Replaces _RESIDUAL_SHARE where n is 1."""
 _MAX_ACTIVITY, _FORGETTING = 100.0, 2.0
-"""C is frozen while an edge's activity exceeds its `calmest` by the first factor. `calmest` may rise by the second."""
+"""C is frozen while activity exceeds _MAX_ACTIVITY·`calmest`. `calmest` may grow _FORGETTING-fold per update."""
 _ROUNDING = 1e-13
 """A relative movement below this is taken for rounding error."""
 _MIN_SIZE, _MAX_SIZE = 1e-9, 1e6
-"""The bounds on C's mean eigenvalue, relative to the first penalty."""
+"""The bounds on C's mean eigenvalue, relative to the initial penalty."""
 _MIN_EIGENVALUE = 1e-13
-"""The bound on every eigenvalue of C, relative to their mean."""
+"""The lower bound on every eigenvalue of C, relative to their mean."""
 _COUPLED_RANGE = 1 / 30, 3000.0
 """In a coupled problem, the bounds on every eigenvalue of C, relative to the first penalty. Linear costs would
 otherwise drive C so far that the method diverges. For the same reason, the exponent p is 0 there."""
 _SOLVER_NOISE, _NEW_PROBLEM, _MOST_COUPLED_INTERVAL = 1e-16, 1e6, 12
-"""In a coupled problem: the least activity that counts as a level; the rise in activity that shows that a model has
-changed, so that C must be learnt afresh; and the most rounds between updates, so that a late change is noticed too."""
+"""For a coupled problem: the floor on `calmest`; the factor by which activity must jump to show that a model has
+changed, which resets C; and the most rounds between updates of C, so that a late change is noticed too."""
 
 
 class EdgePenalty(TypedDict):
@@ -51,7 +51,7 @@ class EdgePenalty(TypedDict):
     apart: Floats
     """The difference between the two ends' decoded values, summed over the rounds since that update."""
     calmest: Floats
-    """The lowest activity seen lately, where activity is U + R divided by the squared number of rounds."""
+    """The lowest recent activity. Activity is (U + R)/rounds², with U and R as in `updated_penalty`."""
 
 
 def _is_matrix(n: int) -> bool:
@@ -80,17 +80,17 @@ def _is_update_due(now: int, last: int, n: int) -> bool:
 
 @np.errstate(all="ignore")
 def updated_penalty(edge: EdgePenalty, middle: Floats, rounds: int, first: Vector, power: float) -> EdgePenalty:
-    """Updates C from what the edge did in the last `rounds` rounds. `first` is its first penalty, and `power` is p.
+    """Updates C from the edge's last `rounds` rounds. `first` is the edge's initial penalty, and `power` is p.
 
-    Let u be how far the midpoint has moved, and r a share of the summed differences. Ends that move together are held
-    back by the penalty, and ends that stay apart need a stronger one. With U = uᵀCu and R = rᵀCr:
+    Let u be the move of the two ends' midpoint, and r a constant times their summed differences. Ends that move
+    together need a weaker penalty, and ends that stay apart need a stronger one. With U = uᵀCu and R = rᵀCr:
 
         C ← (C + (a/(1 − a)·Cr·(Cr)ᵀ − a·Cu·(Cu)ᵀ)/(U + R)) · (R/U)^p
 
     ADMM converges with any fixed C, so every safeguard freezes C: while the edge is far more active than it has been,
     once it moves only by rounding error, and at the bounds on C's size and condition number.
 
-    Where n is 1, activity freezes nothing. A price that has rested at a kink and then leaves it makes every edge
+    Where n is 1, high activity is ignored. A price that has rested at a kink and then leaves it makes every edge
     active, and that is just when the penalties that were learnt at the kink must change.
     """
     n = middle.shape[-1]
@@ -122,7 +122,7 @@ def _largest(values: Floats) -> Floats:
 
 
 def _rescaled(size: Floats, balance: Floats, power: float, first: Vector) -> Floats:
-    """Returns size·balance^power, but no more than halved or doubled, and within the bounds on C's size."""
+    """Returns size·balance^power, with the factor clipped to [0.5, 2] and the result to the bounds on C's size."""
     # NumPy's powers may differ in the last bit between a long array and a short one.
     factors = [min(max(max(ratio, 0.0) ** power, 0.5), 2.0) for ratio in balance.ravel().tolist()]
     wanted = size * np.array(factors).reshape(balance.shape)
@@ -131,7 +131,7 @@ def _rescaled(size: Floats, balance: Floats, power: float, first: Vector) -> Flo
 
 
 def _for_coupled_problem(edge: EdgePenalty, is_price: Flags, first: float) -> EdgePenalty:
-    """Bounds C's eigenvalues. It also decouples prices from agreed values, which keeps the local step convex."""
+    """Clips C's eigenvalues, and zeroes its entries between prices and agreed values to keep the local step convex."""
     least, most = (first * bound for bound in _COUPLED_RANGE)
     if not _is_matrix(len(is_price)):
         return {**edge, "C": edge["C"].clip(least, most)}
@@ -159,11 +159,11 @@ class SelfTuningADMM(AlternatingMethod[PenaltyParams, State]):
         self._places = {j: np.array(near.shared[j]) if near.shared else slice(None) for j in near.weights}
         """The coordinates that each link carries."""
         self._penalty: tuple[int, Vector] | None = None
-        """The round in which the edges last learnt, and the penalty of the local step that follows from them."""
+        """A cache of the round of the last update of C, and of `_total_penalty` since then."""
 
     @classmethod
     def levels(cls, n: int, has_term: bool) -> int:
-        """With one bit, the range cannot follow coordinates that stop at a kink of a regularizer and start again."""
+        """A regularizer needs 4 levels: with 2, the range cannot follow coordinates that stop at a kink and restart."""
         return 8 if n == 1 else 4 if has_term else 2
 
     def send_to(self, state: State, receiver: int) -> Values:
@@ -193,7 +193,7 @@ class SelfTuningADMM(AlternatingMethod[PenaltyParams, State]):
         return numbers if x.ndim > 1 else float(numbers.item())
 
     def _before_turn(self, state: State, sent: dict[int, Floats], gaps: dict[int, Floats]) -> State:
-        """`sent` has the agent's own q_i on each link, and `gaps` has q_i − q_j."""
+        """Updates x if this agent sends next. `sent` has its own q_i on each link, and `gaps` has q_i − q_j."""
         if GROUP_CHANNELS[state["turns"] % 2] in self.withheld:
             return state
         x, edges = np.asarray(state["x"]), state["edges"]
@@ -219,7 +219,7 @@ class SelfTuningADMM(AlternatingMethod[PenaltyParams, State]):
             """A sender that has not had a turn yet counts as being at 0, whatever stands in for it in the inbox."""
             group, (first, second) = self.near.turns[sender], GROUP_CHANNELS
             values = values if turns > 1 else {**values, second: 0 * like}
-            if isinstance(group, np.ndarray):  # Each row is another sender's.
+            if isinstance(group, np.ndarray):  # Stacked agents: each row has a different sender.
                 return np.where(group, values[second], values[first])
             return values[GROUP_CHANNELS[group]]
 

@@ -26,12 +26,12 @@ class Share:
     features: Design
     """The standardized samples with the intercept's column, or the agent's one row of parameters."""
     target: Floats
-    """Two classes are ±1, and more are numbered from 0."""
+    """The targets. Two classes are coded as ±1, and more are numbered from 0."""
     total_rows: int
     agents: int
     intercept: bool
     columns: tuple[str, ...] = ()
-    """The names of the parameters, if it is a row of parameters."""
+    """The parameters' names, if `features` is a row of parameters."""
     outputs: int = 1
     batch: int | None = None
 
@@ -42,35 +42,35 @@ class Share:
 
 
 class Cost(ABC):
-    """One agent's convex cost f_i. Whatever a subclass does not give is worked out from its gradient."""
+    """One agent's convex cost f_i. Only `gradient` is required: whatever a subclass omits is derived numerically."""
 
     dimension: int
     has_hessian = False
     resolution = 2.0**-52
-    """The relative precision of the floats that its gradient is computed in."""
+    """The machine epsilon of the float type in which the gradient is computed."""
     noise = Noise()
     on_floats: Scalar | None = None
     """The same cost on plain floats, if it has such a form."""
     constant_hessian: Floats | None = None
     """The Hessian, if the cost is quadratic and n is small enough to store it."""
     varies = False
-    """Whether it changes with time."""
+    """Whether the cost changes with time."""
     measured: ClassVar[tuple[str, ...]] = ()
     """The keys that `change` accepts."""
     term: Term | None = None
     """This agent's share of the regularizer. The methods below leave it out."""
     has_kinks = False
-    """Whether the gradient jumps. At a jump, it has the value that the last proximal step chose."""
+    """Whether the cost is non-smooth. At a kink, `gradient` gives the subgradient that the last proximal step chose."""
     ramp: tuple[float, float, float] | None = None
-    """For a generator: how far its output can rise, and the prices at which the rise starts and ends."""
+    """For a generator: pmax − pmin, and the prices at which its output leaves pmin and reaches pmax."""
     is_convex = True
-    """False once the cost has been seen to curve downwards."""
+    """False once negative curvature has been observed."""
     is_sampled = False
     """Whether methods should use `sample_gradient` in place of the gradient."""
 
     @property
     def chosen(self) -> float | None:
-        """The output that the last proximal step chose at a kink. It is all that a checkpoint needs of a cost."""
+        """The generator output that the last proximal step chose at a kink. A checkpoint saves only this of a cost."""
         return self.on_floats.chosen if self.on_floats else None
 
     @chosen.setter
@@ -101,7 +101,7 @@ class Cost(ABC):
         return self.gradient(x)
 
     def value(self, x: Floats) -> float | None:
-        """Returns f_i(x), if it is known. Only results use it."""
+        """Returns f_i(x), or None if it is unknown. It is used only to report results."""
         return None
 
     def add_term(self, term: Term) -> None:
@@ -130,40 +130,40 @@ class Cost(ABC):
         return None
 
     def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Vector) -> Floats | None:
-        """Returns the proximal step of f(x) + tilt·x, if it has a solver for that. The penalty may be a matrix."""
+        """Returns the proximal step of f(x) + tilt·x, if the cost has its own solver. The penalty may be a matrix."""
         return None
 
     def change(self, keys: Keys, agents: int) -> None:  # noqa: B027
-        """Applies the keys that now differ from the scenario's, and the number of agents that now take part."""
+        """Updates the cost for changed scenario `keys`, such as the demand, and the number of `agents` now present."""
 
     def set_time(self, seconds: float) -> None:  # noqa: B027
-        """Sets the time, for a cost that `varies` with it."""
+        """Sets the time, for a cost that sets `varies`."""
 
     def outputs(self, x: Floats) -> Outputs:
-        """Returns what this agent does at x, such as a generator's output, for the result."""
+        """Returns the named quantities that results report at x, such as a generator's power."""
         return {}
 
     def score(self, x: Floats) -> float:
-        """Returns the sum of its class's `metric` over its rows."""
+        """Returns the `metric` of a `NamedCost` at x, summed over the cost's rows."""
         raise NotImplementedError
 
 
 class NamedCost(Cost, Generic[P]):
-    """A value of `problem.cost`, with parameters P. Its class says what it reads, and what is known of its shape."""
+    """A cost that `problem.cost` can name, with parameters P. Class attributes describe its data and curvature."""
 
     parameters: ClassVar[type[Parameters]] = Parameters
-    """The class P, whose fields are its keys in `[problem]`."""
+    """The class P, whose fields are the cost's scenario keys in `[problem]`."""
     columns: ClassVar[tuple[str, ...]] = ()
-    """The columns of a table with one row of parameters per agent. It is empty if the table holds samples."""
+    """The required columns, if the table has one row of parameters per agent. Empty if the table holds samples."""
     optional_columns: ClassVar[tuple[str, ...]] = ()
     most_classes: ClassVar[int] = 0
-    """The most classes that it can tell apart, or 0 if its target is a number."""
+    """The most classes that a classification cost supports, or 0 if the target is numeric."""
     metric: ClassVar[str | None] = None
-    """The name of the score that it gives held-out rows, if it can score them."""
+    """The name of the score on held-out rows, such as "accuracy", or None if there is none."""
     objective_sign: ClassVar[float] = 1.0
-    """It is −1 for a dual problem, whose objective is reported as that of the primal."""
+    """The sign of the reported objective: −1 for a dual problem, so that the primal's objective is reported."""
     curvature: ClassVar[Literal["constant", "falling", "unknown"]] = "unknown"
-    """How its curvature changes on the way to the optimum. The automatic parameters go by this."""
+    """How the curvature changes on the way to the optimum. The automatic parameters depend on this."""
 
     def __init__(self, share: Share, params: P) -> None:
         """Raises InputError for a row that cannot be used."""
@@ -176,7 +176,7 @@ class NamedCost(Cost, Generic[P]):
 
     @classmethod
     def advice_if_growing(cls, params: P) -> str | None:
-        """Explains why x may grow without end."""
+        """Returns advice for the user if x grows without bound, or None if the cost has none."""
         return None
 
 
@@ -184,16 +184,16 @@ AnyCost: TypeAlias = NamedCost[Any]
 
 
 class ChangingCost:
-    """Keeps a cost as it is in a given round: after the events so far, and at that round's time."""
+    """Wraps a cost, so that `at(k)` gives it as of round k: after all events so far, and at that round's time."""
 
     def __init__(self, cost: Cost, timeline: Timeline, period: float, agents: int) -> None:
         self._cost, self._timeline, self._period, self._agents = cost, timeline, period, agents
         self._round: int | None = None
         self._stage: Stage | None = None
         self.given: Keys = {}
-        """The measured values. They hold until others are given, or an event changes the cost's keys."""
+        """The values given to `Node.update`. They hold until others are given, or an event changes the cost's keys."""
         self.origin = 0
-        """How many rounds went before round 0 of the node's present epoch."""
+        """The number of rounds run before the node's current epoch."""
         self._offline: frozenset[int] = frozenset()
 
     @property
@@ -213,11 +213,11 @@ class ChangingCost:
 
     @property
     def keys(self) -> Keys:
-        """The keys that now differ from the scenario's."""
+        """The cost's keys that events or `give` have overridden."""
         return (self._stage or Stage()).keys | self.given
 
     def give(self, keys: Keys, offline: frozenset[int]) -> None:
-        """Sets the measured values, and the agents that take no share of the demand."""
+        """Sets `given`, and the offline agents, which take no share of the demand."""
         self.given, self._offline = keys, offline
         self._change()
 

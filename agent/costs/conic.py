@@ -28,12 +28,12 @@ if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
 PROGRAM = "program"
-"""The name of the cost whose rows are a `TableModel`. Only a kind of problem can choose it."""
+"""The cost name for a `TableModel`. Only a `Problem` class can select it, and `problem.cost` cannot."""
 _TOLERANCE = 1e-11
 _TABLE_PENALTY = 0.3
-"""The first penalty for a `TableModel`, which is built so that its values and slopes are about 1."""
+"""The initial penalty for a `TableModel`, which is scaled so that its values and slopes are about 1."""
 _PENALTIES = 4.0 ** np.arange(-20, 21)
-"""The penalties that are tried in order to measure an expression."""
+"""The penalties that `_measured` tries, to estimate a coupled expression's curvature."""
 
 
 class Program(NamedTuple):
@@ -52,11 +52,11 @@ class Model(ABC):
     """An agent's convex model, in whatever form it was given."""
 
     couplings: list[Coupling]
-    """Its names, in alphabetical order."""
+    """The model's named couplings, in alphabetical order."""
 
     @abstractmethod
     def program(self) -> Program:
-        """Returns the same object for as long as the model has not changed."""
+        """Returns the conic program. It is the same object until the model changes."""
 
     @abstractmethod
     def interpret(self, u: Floats, duals: Floats) -> tuple[float, Floats, dict[str, Floats]]:
@@ -113,7 +113,7 @@ class TableModel(Model):
 class Solver:
     """Minimizes weight·f(u) + ½·yᵀ·H·y + h·y, where y is the expressions divided by their `units`.
 
-    The solver is always made for H = I and h = 0 and then updated, so that no answer depends on earlier ones.
+    Clarabel is always set up for H = I and h = 0 and then updated, so that no solution depends on earlier solves.
     """
 
     def __init__(self, program: Program, units: Floats, is_limit: Flags, weight: float) -> None:
@@ -135,7 +135,7 @@ class Solver:
         cones = [*program.cones, clarabel.ZeroConeT(self._n - limits), clarabel.NonnegativeConeT(limits)]
         settings = clarabel.DefaultSettings()
         settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
-        # Clarabel's residuals are relative to the largest cost, so a very dear unit would drown the cheap ones.
+        # Clarabel's residuals are relative to the largest cost coefficient, which would hide errors in small ones.
         dearest = float(np.abs(self._linear).max().clip(1.0, 1e4))
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE / dearest
         settings.max_threads, settings.input_sparse_dropzeros = 1, False
@@ -152,7 +152,7 @@ class Solver:
         return self._solver.solve()
 
     def check(self) -> None:
-        """Raises InputError if the program has no solution by itself."""
+        """Raises InputError if the agent's own program is infeasible or unbounded."""
         status = str(self.solve(np.eye(self._n), np.zeros(self._n)).status)
         if "PrimalInfeasible" in status:
             raise InputError("its own constraints cannot all be met, whatever the other agents do. Relax them.")
@@ -169,17 +169,16 @@ def _expressions_of(solution: Any, n: int) -> Floats:
 
 
 class ConicCost(NamedCost[Parameters]):
-    """A conic program as a cost. As at a generator's kink, its gradient is what the last proximal step chose."""
+    """A conic program as a non-smooth cost. Its `gradient` is the subgradient that the last proximal step chose."""
 
     has_kinks = True
     chosen: Any = None
 
     def __init__(self, model: Model) -> None:
-        """Raises InputError if the model has no solution even by itself."""
         self.model, self.dimension = model, sum(coupling.length for coupling in model.couplings)
         self._solver: Solver | None = None
         self.couplings = self._measured_couplings()
-        """The model's names, with their sizes and curvatures."""
+        """The model's couplings, with their measured sizes and curvatures."""
 
     def _measured_couplings(self) -> list[Coupling]:
         items = self.model.couplings
@@ -194,7 +193,7 @@ class ConicCost(NamedCost[Parameters]):
         return [_measured(item, solver, alone, owner == index) for index, item in enumerate(items)]
 
     def join(self, couplings: Sequence[Coupling], agent: int) -> None:
-        """Adopts the units that all agents share. Raises InputError if the model's names are not the plan's."""
+        """Adopts the plan's common scaling. Raises InputError if the model's couplings differ from the plan's."""
         whole = Couplings(couplings)
         planned = {item.name: (item.kind, item.shape) for item in couplings if agent in item.holders}
         if planned != {item.name: (item.kind, item.shape) for item in self.model.couplings}:
@@ -219,7 +218,7 @@ class ConicCost(NamedCost[Parameters]):
         return np.where(prices, hessian @ y + linear, y), solution
 
     def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Vector) -> Floats:
-        """The penalty must not couple a price to an agreed value."""
+        """Takes the step. A matrix penalty must be zero between any price and any agreed value."""
         matrix = penalty if isinstance(penalty, np.ndarray) else penalty * np.eye(self.dimension)
         x = self._step(point, tilt, matrix)[0]
         self.chosen = matrix @ (point - x) - tilt
@@ -249,7 +248,7 @@ class ConicCost(NamedCost[Parameters]):
         return {"objective": self.solution(x).objective}
 
     def support(self, direction: Floats, values: Floats) -> float:
-        """Returns the least direction·y that the constraints allow, for y within some thousand units of where it is."""
+        """Returns the minimum of direction·y over the feasible y within a few thousand units of `values`."""
         near, weight = values / self._units, 1e-7
         solver = Solver(self.model.program(), self._units, self._is_limit, 0.0)
         y = solver.expressions(weight * np.eye(self.dimension), direction - weight * near)
@@ -257,9 +256,9 @@ class ConicCost(NamedCost[Parameters]):
 
 
 def _measured(item: Coupling, solver: Solver, alone: Floats, own: Flags) -> Coupling:
-    """Finds an expression's size, and the penalty that pulls it half as far towards 0 as any penalty can.
+    """Measures an expression's size, and its curvature: the penalty that gives half the largest move towards 0.
 
-    `alone` has all the expressions where the agent would choose them by itself, and `own` marks those of this name.
+    `alone` has all the expressions at the agent's uncoupled optimum, and `own` marks the entries of `item`.
     """
     size = float(np.abs(alone[own]).max())
     size = size if size > 1e-6 else 0.0
@@ -272,7 +271,7 @@ def _measured(item: Coupling, solver: Solver, alone: Floats, own: Flags) -> Coup
         moves.append(float(np.sqrt(np.mean(way**2))) if str(found.status) == "Solved" else moves[-1])
         if moves[-1] > 0.9:
             break
-    # An expression that its constraints hold in place, or that moves for free, says nothing of the cost.
+    # An expression that is fixed by constraints, or that moves at no cost, reveals no curvature.
     below = [index for index, move in enumerate(moves) if move < moves[-1] / 2]
     shows_curvature = moves[-1] > 0.01 and below[-1] > 0
     return replace(item, size=size, curvature=float(_PENALTIES[below[-1]]) if shows_curvature else 0.0)

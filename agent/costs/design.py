@@ -1,4 +1,4 @@
-"""An agent's matrix X of standardized features, dense or sparse. A cost needs only these products with it."""
+"""An agent's design matrix X of standardized features, dense or sparse, with the products that costs need."""
 
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
 SMALL_CELLS = 4_000_000
-"""A table up to this size is quicker dense, however few its non-zeros."""
+"""A table with at most this many cells is faster as a dense array, however sparse it is."""
 _MOST_DENSITY = 0.1
 _FAR_MEAN = 3.0
 
@@ -96,7 +96,7 @@ Design: TypeAlias = DenseDesign | SparseDesign
 
 
 def standardized(rows: Rows, features: Features, positions: list[int], intercept: bool, may_be_sparse: bool) -> Design:
-    """Builds X. The whole table's size decides if it is sparse, so dealt and private rows get the same form."""
+    """Builds X. The size of all agents' data decides if X may be sparse, however the rows reach the agents."""
     count, width = len(rows.target), len(features.mean)
     is_large = features.rows * width > SMALL_CELLS
     if may_be_sparse and is_large and (rows.sparse or rows.indexed) and rows.non_zeros < _MOST_DENSITY * count * width:
@@ -115,7 +115,7 @@ def _sparse(own: SparseMatrix, features: Features, positions: list[int], interce
     columns, offset = np.array(positions, np.int32)[own.indices], features.mean * features.factor
     shape = own.shape[0], len(offset) + intercept
     matrix = csr_array((own.data, columns, own.indptr.copy()), shape)
-    # A column far from 0 has few zeros anyway, and would lose digits if it were scaled before it is centred.
+    # Centre columns with a large mean explicitly: they have few zeros, and scaling them first would lose digits.
     is_far = np.abs(offset) > _FAR_MEAN
     if is_far.any():
         means = np.pad(np.where(is_far, features.mean, 0.0), (0, int(intercept)))

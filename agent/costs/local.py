@@ -1,6 +1,6 @@
-"""Gives any cost a flow and a proximal step, from its closed forms or by general methods, and counts the work.
+"""Gives any cost a flow and a proximal step, by closed forms or numerically, and counts the evaluations.
 
-Both include the agent's share of the regularizer, if there is one.
+The flow and the proximal step include the agent's share of the regularizer, if there is one.
 """
 
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ class OnArrays(Counting):
 
     def gradient(self, x: Floats) -> Floats:
         self.gradients += 1
-        if self._cost.is_sampled:  # Each draw follows from the count, so a checkpoint needs no generator.
+        if self._cost.is_sampled:  # The count seeds each draw, so a checkpoint needs no generator state.
             return self._cost.sample_gradient(x, np.random.default_rng([*self._seed, self.gradients]))
         return self._cost.gradient(x)
 
@@ -109,7 +109,7 @@ class OnFloats(Counting):
 
 
 class Tilted:
-    """The cost f(x) + tilt·x, as a method sees it. A `qdpd.Node` keeps one, through all restarts of its method."""
+    """The cost f(x) + tilt·x, as a method sees it. A `qdpd.Node` keeps one instance across all its epochs."""
 
     _local: Any = None
 

@@ -6,10 +6,10 @@ from math import expm1, inf, log1p
 
 
 class ThreePieces:
-    """A continuous gradient that passes through (low, at_low) and (high, at_high) with the given slopes."""
+    """A continuous gradient of three linear pieces, which meet at (low, at_low) and (high, at_high)."""
 
     chosen: float | None = None
-    """It has no kink, and so nothing to choose."""
+    """Always None: the cost is smooth, so there is no subgradient to choose."""
 
     def __init__(self, low: float, high: float, at_low: float, slopes: tuple[float, float, float]) -> None:
         self.low, self.high, self.slopes = low, high, slopes
@@ -34,7 +34,7 @@ class ThreePieces:
         return self.slopes[(x > self.low) + (x >= self.high)]
 
     def flow(self, x: float, drive: float, span: float) -> tuple[float, None]:
-        """Within a piece x decays exponentially. On reaching the piece's edge, it continues in the next one."""
+        """Solves the flow exactly, piece by piece. Within each piece, x relaxes exponentially."""
         low, high = self.low, self.high
         while True:
             velocity = -self.gradient(x) - drive
@@ -61,14 +61,14 @@ class ThreePieces:
 
 _SAME_PRICE = 1e-13
 _KINK_WIDTH = 1e-3
-"""For the stop rule, a step in the output counts as a ramp over this share of the price."""
+"""For the stop rule's Hessian, a jump in the output is spread over this share of the price."""
 
 
 class SupplyCurve:
-    """A generator's output against the price: a rising line through corners. The gradient is output minus load.
+    """A generator's output as a non-decreasing, piecewise-linear function of price. The gradient is output − load.
 
-    A piece is vertical where the marginal cost is constant. There the price does not fix the output, and the one that
-    counts is what the last proximal step chose.
+    A piece is vertical where the marginal cost is constant. There the price does not determine the output, so the
+    output that the last proximal step chose is used.
     """
 
     has_flat_piece = True
@@ -110,7 +110,7 @@ class SupplyCurve:
         return (most - least) / (_KINK_WIDTH * size)
 
     def proximal(self, point: float, penalty: float) -> float:
-        """Finds the place on the curve where output − load + penalty·(price − point) is 0."""
+        """Returns the price where output − load + penalty·(price − point) is 0. The output there becomes `chosen`."""
         prices, outputs, load = self._prices, self._outputs, self._load
         excess = [output - load + penalty * (price - point) for price, output in zip(prices, outputs, strict=True)]
         after = bisect_left(excess, 0.0)

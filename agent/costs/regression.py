@@ -1,4 +1,4 @@
-"""Regressions: f_i(w) = (1/m)·Σ loss over the agent's rows + (l2/2N)·‖w‖². The intercept is not penalized."""
+"""Regressions: f_i(w) = (1/m)·Σ own rows' losses + (l2/2N)·‖w‖², for m rows in all. The intercept is not penalized."""
 
 from abc import abstractmethod
 from functools import cached_property, lru_cache
@@ -44,7 +44,7 @@ class OnSamples(NamedCost[P]):
 
     @abstractmethod
     def gradient_on(self, features: Design, target: Floats, weight: float, x: Floats) -> Floats:
-        """Returns the gradient on these rows in place of the agent's, each with this weight."""
+        """Returns the cost's gradient computed on the given rows, with each row's loss multiplied by `weight`."""
 
     def value(self, x: Floats) -> float:
         return self.weight * self.loss(x) + float(self.penalty @ x**2) / 2
@@ -65,7 +65,7 @@ class OnSamples(NamedCost[P]):
             return self.steepest * self.weight * self.features.back(self.features.times(direction))
 
         whole, rows = extreme_curvatures(bound, self.features.shape[1])[1], len(self.target)
-        if self._batch < rows:  # A small batch may be as steep as its longest row.
+        if self._batch < rows:  # A small batch's Lipschitz constant approaches that of the row of largest norm.
             single = self.steepest * self.weight * rows * float(self.features.squared_rows().max())
             whole += (single - whole) * (rows - self._batch) / (self._batch * (rows - 1))
         return whole + self._ridge
@@ -112,9 +112,9 @@ class Regression(OnSamples[P]):
 
 
 _CLOSED_FORM_DIMENSION = 500
-"""Above this, n×n matrices cost more than integrating with gradients."""
+"""The largest n for closed forms. Above it, n×n matrices are slower than numerical integration."""
 _CLOSED_FORM_VALUES = 20_000_000
-"""The most values in all agents' n×n matrices together, since all may share a machine."""
+"""The most entries in all agents' n×n matrices together, since all agents may share one machine."""
 
 
 class LeastSquares(Regression[RegressionParams]):
@@ -172,7 +172,7 @@ class SmallLeastSquares(LeastSquares):
 
 
 class Logistic(Regression[RegressionParams]):
-    """The loss is log(1 + e^(−y·p)) for a label y = ±1. Its derivatives use tanh, which cannot overflow."""
+    """The loss is log(1 + e^(−y·p)) for a prediction p and label y = ±1. Derivatives use tanh, to avoid overflow."""
 
     most_classes, metric, steepest = 2, "accuracy", 0.25
     curvature = "falling"  # As the predictions grow confident, only the l2 penalty's curvature remains.
@@ -225,8 +225,8 @@ class Huber(Regression[HuberParams]):
 class Softmax(OnSamples[RegressionParams]):
     """Multinomial logistic regression. x holds a model for each class, and the loss is log Σ_k e^(p_k) − p_label.
 
-    Adding the same to every class's model changes no loss. So the models' sum is penalized wherever that cannot move
-    the optimum, which makes the answer unique, and the one that scikit-learn gives.
+    p_k is class k's prediction. Adding one vector to all models leaves the loss unchanged, so their sum is penalized in
+    the columns that the regularizer ignores. That makes the answer unique, and equal to scikit-learn's.
     """
 
     most_classes, metric, steepest, curvature = 1000, "accuracy", 0.5, "falling"
@@ -246,7 +246,7 @@ class Softmax(OnSamples[RegressionParams]):
 
     @cached_property
     def _pinning(self) -> Floats:
-        """The penalty on the models' sum, for each column. It is about as stiff as the loss near its minimum."""
+        """The penalty on the models' sum, for each column. It roughly matches the loss's curvature near the minimum."""
         squares = self.features.gram_diagonal(np.full(self._rows, self.weight))
         pinning: Floats = self._is_pinned * 0.1 * squares / self._classes**2
         return pinning

@@ -1,4 +1,4 @@
-"""The scalar costs: the paper's dead zone, and a generator. Each has a form on plain floats, which does the work."""
+"""The scalar costs: the paper's dead zone, and a generator. Both delegate to the plain-float classes of pieces.py."""
 
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
@@ -59,7 +59,7 @@ class DeadZone(Piecewise[Parameters]):
 
 NO_DEMAND = "problem.demand is missing. Give the total that the generators must make, or the table a column `load`."
 _LEAST_BEND, _MOST_BEND = 1e-6, 1e-3
-"""Bounds on the share by which a slope may fall through rounding. The upper one keeps round numbers exact."""
+"""Bounds on the relative fall in slope that counts as rounding. Without the upper, round numbers would look inexact."""
 
 
 class Params(Parameters, frozen=True):
@@ -74,7 +74,7 @@ def _last_digit(values: Iterable[float]) -> float:
 def convex_lines(points: Sequence[tuple[float, float]]) -> list[tuple[float, float, float]]:
     """Returns the output, the cost and the slope at the start of each straight piece. The last point may be repeated.
 
-    Points on one straight line may seem to bend down once they are rounded, and are then taken as straight.
+    A fall in slope that rounding of the points can explain is ignored. A larger one raises InputError.
     """
     lines: list[tuple[float, float, float]] = []
     for (p, cost), (q, then) in pairwise(points):
@@ -100,8 +100,8 @@ class Generator(Piecewise[Params]):
 
         P(x) = argmax x·P − C(P) within its limits,   and   ∇f_i(x) = P(x) − load_i.
 
-    C is c2·P² + c1·P + c0, plus the line through its points if it has any. The loads sum to the demand. The row of a
-    generator that is out of service is all zeros, except for its load.
+    C is c2·P² + c1·P + c0, plus a piecewise-linear cost if the row has points. The loads sum to the demand. The row of
+    a generator that is out of service is all zeros, except for its load.
     """
 
     parameters, measured, objective_sign = Params, ("demand", "load"), -1.0
@@ -117,7 +117,7 @@ class Generator(Piecewise[Params]):
         self.reshape(*(row[name] for name in self.columns))
 
     def reshape(self, c2: float, c1: float, pmin: float, pmax: float) -> None:
-        """Sets the cost and the limits, and makes a new `on_floats`. Numbers that are refused change nothing."""
+        """Sets the coefficients and limits, and rebuilds `on_floats`. Invalid values raise, and change nothing."""
         if c2 < 0 or pmin > pmax:
             raise InputError(f"c2={c2:g}, pmin={pmin:g}, pmax={pmax:g}: keep c2 ≥ 0 and pmin ≤ pmax.")
         self.c2, self.c1, self.pmin, self.pmax = c2, c1, pmin, pmax
@@ -128,7 +128,7 @@ class Generator(Piecewise[Params]):
             c1 += self.lines[0][2]
             low, high, slope = c1 + 2 * c2 * pmin, c1 + 2 * c2 * pmax, 1 / (2 * c2) if c2 else 0.0
             if not isclose(slope * (high - low), pmax - pmin, rel_tol=1e-10):
-                # Beside c1, a tiny c2 is mostly rounded away. The ramp must still end at pmax.
+                # A tiny c2 is mostly lost to rounding when added to c1. The ramp must still end at pmax.
                 high = max(high, nextafter(low or 1e-100, inf))
                 slope = (pmax - pmin) / (high - low)
             self.on_floats = ThreePieces(low, high, pmin - self.load, (0.0, slope, 0.0))
@@ -140,7 +140,7 @@ class Generator(Piecewise[Params]):
         return self.pmin - self.load - rounding, self.pmax - self.load + rounding
 
     def _corners(self) -> list[tuple[float, float]]:
-        """Returns the marginal cost and the output at both ends of each piece. The outer pieces have no end."""
+        """Returns (marginal cost, output) at both ends of each piece. The outer pieces extend to pmin and pmax."""
         ends = [-inf, *(output for output, *_ in self.lines[1:]), inf]
         return [
             (self.c1 + slope + 2 * self.c2 * output, output)
@@ -150,7 +150,7 @@ class Generator(Piecewise[Params]):
         ]
 
     def _load_under(self, keys: Keys, agents: int) -> float:
-        """Only the sum of the agents' loads counts, so each may take its own, or an equal share of the demand."""
+        """Returns the agent's own load, or an equal share of the demand. Only the sum of all loads matters."""
         demand = keys.get("demand", self.params.demand)
         load = keys.get("load", self._own_load if demand is None else checked(demand, float) / agents)
         if load is None:

@@ -22,7 +22,7 @@ class Term(ABC):
 
     @abstractmethod
     def value(self, x: Floats) -> float | None:
-        """Returns h at an x that `proximal` gave, or None if that is not known."""
+        """Returns h(x) for an x that `proximal` returned, or None if the value is unknown."""
 
     @abstractmethod
     def ignores(self, n: int) -> Flags:
@@ -38,7 +38,7 @@ class Term(ABC):
 
 
 class Face(NamedTuple):
-    """The box around a point in which a separable term is linear. It has no width at a bound or a kink."""
+    """The box around a point in which a `Separable` is linear. It has zero width in a coordinate at a bound or kink."""
 
     low: Floats
     high: Floats
@@ -47,7 +47,7 @@ class Face(NamedTuple):
 
 @dataclass(frozen=True)
 class Separable(Term):
-    """Σ l1_k·|x_k|, within bounds. Each coordinate may take its own step."""
+    """The regularizer Σ l1_k·|x_k| with bounds lower ≤ x ≤ upper. Its `step` may differ by coordinate."""
 
     l1: Floats
     lower: Floats
@@ -74,7 +74,7 @@ class Separable(Term):
         return float(self.l1 @ (np.abs(end) - np.abs(start)))
 
     def mapping(self, x: Floats, gradient: Floats, step: Vector) -> Floats:
-        """Returns the gradient mapping, in a form in which no digits cancel."""
+        """Returns the gradient mapping, in a form that avoids cancellation error."""
         shrunk = np.clip(x / step, gradient - self.l1, gradient + self.l1)
         mapped: Floats = np.clip(shrunk, (x - self.upper) / step, (x - self.lower) / step)
         return mapped

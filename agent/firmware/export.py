@@ -23,9 +23,9 @@ _HERE = Path(__file__).parent
 _HEADER = "qdpd_plan.h"
 _MARK = "/* The constants of one plan, written by `qdpd export --c`."
 _LONGEST_RUNS = {"adaptive": 5, "tracking": 6}
-"""The ranges that the C node has, and the run of outermost codes from which each grows fastest."""
+"""The ranges that the C node supports. Each widens fastest after this many consecutive outermost codes."""
 _MOST_AGENTS, _MOST_LEVELS, _MOST_FRAME_BYTES = 62, 2**30, 59
-"""With these, a packet has a head of one byte, and needs no pieces."""
+"""The C node's limits. Within them, a packet has a one-byte header and is never fragmented."""
 
 
 def _needed_changes(plan: Plan) -> Iterator[str]:
@@ -61,7 +61,7 @@ def _needed_changes(plan: Plan) -> Iterator[str]:
 
 
 def _built_in_costs(plan: Plan, problems: list[LocalProblem]) -> list[Cost]:
-    """Returns the agents' costs, or none if they are private or a user's."""
+    """Returns the agents' costs, or an empty list if they are private or a user's."""
     contents = plan._contents
     if not contents.rows or problems[0].spec.cost.is_users:
         return []
@@ -72,7 +72,7 @@ def _built_in_costs(plan: Plan, problems: list[LocalProblem]) -> list[Cost]:
 
 
 def _literal(value: Any) -> str:
-    """Spells a value in C. All but the plainest characters of a text are escaped, so no name can become code."""
+    """Formats a value as a C literal. Special characters in strings are escaped, so that no name can inject code."""
     if isinstance(value, str):
         plain = [chr(byte) for byte in value.encode("utf-8", "replace")]
         escaped = (c if " " <= c <= "~" and c not in '"\\?*' else f"\\{ord(c):03o}" for c in plain)
@@ -83,7 +83,7 @@ def _literal(value: Any) -> str:
 
 
 def _table(rows: list[Any]) -> str:
-    """Spells an initializer as the body of a macro, with one row on each line."""
+    """Formats an array initializer as the body of a macro, with one row on each line."""
     return "{ \\\n" + "".join(f"    {_literal(row)}, \\\n" for row in rows) + "}"
 
 
@@ -129,7 +129,7 @@ def _header(plan: Plan) -> tuple[str, bool]:
 
 
 def export_c(plan: Plan, folder: Path) -> bool:
-    """Writes the node, and returns whether it has the agents' costs. Of earlier files, it replaces only the header."""
+    """Writes the C files, and returns whether they include the costs. Only an earlier plan header may be replaced."""
     if changes := list(_needed_changes(plan)):
         raise InputError(f"The C node cannot run this plan. Make it again with `qdpd plan`, {'; '.join(changes)}.")
     header, has_costs = _header(plan)

@@ -1,13 +1,13 @@
-"""The bus and UDP for a `qdpd.Node`, which has no coordinator and makes whole packets itself.
+"""The serial and UDP links of a `qdpd.Node`, which has no coordinator and builds complete packets itself.
 
-On a bus, only the framing differs from that of the coordinator's agents. Over UDP, nobody hands out epochs, so each
-process draws its own at random. Its keys follow from that, so they are new at every start, and no nonce is used twice
-with one key. A node that cannot open a neighbour's datagram asks for that neighbour's epoch, in a *greeting*:
+On a bus, only the framing differs from a coordinated run. Over UDP, no coordinator assigns epochs, so each process
+draws a random one and derives its keys from it. Keys are thus new at every start, and no nonce is reused with a key.
+A node that cannot authenticate a neighbour's datagram asks for that neighbour's epoch, in a *greeting*:
 
     sender (2 bytes) | a counter of 0 (4) | is an answer (1) | challenge (16) | epoch (16) | counter (4) | HMAC (16)
 
-An answer counts only if it repeats the asker's random challenge, which serves once. It also gives the sender's counter.
-So no recorded datagram is accepted again, even by a node that has restarted since.
+An answer is accepted only if it repeats the asker's single-use random challenge. The answer also gives its sender's
+current counter, so replayed datagrams are rejected, even by a node that has restarted since.
 """
 
 import hmac
@@ -29,11 +29,11 @@ from .udp import HEAD, UdpLink
 _RANDOM_BYTES = _TAG_BYTES = 16
 _GREETING = struct.Struct(f">?{_RANDOM_BYTES}s{_RANDOM_BYTES}sI")
 _ASKING_SECONDS = 0.1
-"""The least time between two questions to one neighbour."""
+"""The least time between two requests for one neighbour's epoch."""
 
 
 class NodeFraming(BusFraming):
-    """Finds the nodes' packets among the bytes of a bus, and leaves each whole."""
+    """Splits the bytes of a bus into `qdpd.Node` packets, and passes each on with its header and check."""
 
     def __init__(self, framing: Framing, wire: Wire) -> None:
         super().__init__(framing, b"")
@@ -76,7 +76,7 @@ class NodeUdpLink(UdpLink):
     def _greet(self, neighbour: int, is_answer: bool, challenge: bytes) -> None:
         agent = self.setup.agent
         body = _GREETING.pack(is_answer, challenge, self.setup.epoch.to_bytes(_RANDOM_BYTES), self._sent[neighbour])
-        with suppress(OSError):  # It is a loss like any other.
+        with suppress(OSError):  # A failed send is an ordinary packet loss.
             self._socket.sendto(
                 HEAD.pack(agent, 0) + body + self._tag(agent, neighbour, body), self._addresses[neighbour]
             )

@@ -9,11 +9,11 @@ from .link import Arrival
 
 
 class FaultyLink:
-    """Injects faults on one directed link. Losses come in runs, by Gilbert's model, and no packet overtakes another."""
+    """Injects loss and delay on one directed link. Losses come in bursts (Gilbert model), and order is kept."""
 
     def __init__(self, faults: Faults, name: str) -> None:
         self._faults, self._name, self._draws = faults, f"{faults.seed} {name}", 0
-        # Independent losses already come in runs of 1/(1 − loss), so a shorter `burst` means just those.
+        # Independent losses have a mean burst length of 1/(1 − loss), so a shorter `burst` gives independent losses.
         recovery = min(1 / faults.burst, 1 - faults.loss)
         self._loss_after = {False: faults.loss * recovery / (1 - faults.loss), True: 1 - recovery}
         self._has_lost, self._last = self._draw() < faults.loss, 0.0
@@ -23,7 +23,7 @@ class FaultyLink:
         return uniform(self._name, self._draws)
 
     def arrival(self, now: float) -> float | None:
-        """Returns when a packet arrives that would otherwise have arrived now, or None if it is lost."""
+        """Returns the delayed arrival time of a packet that is due `now`, or None if the packet is lost."""
         faults = self._faults
         self._has_lost = bool(faults.loss) and self._draw() < self._loss_after[self._has_lost]
         if self._has_lost:
@@ -39,7 +39,7 @@ class FaultyLink:
 
 
 class DelayLine:
-    """Holds what one agent's links have delivered, until its injected delay has passed."""
+    """Holds each packet that an agent has received until the packet's injected delay has passed."""
 
     def __init__(self, faults: Faults, name: str) -> None:
         self._faults, self._name = faults, name

@@ -1,8 +1,7 @@
-"""The kernel's own counts for the TCP connections that libzmq opens in this process.
+"""Reads the kernel's byte and segment counters for the TCP connections that libzmq opens in this process.
 
-libzmq hides its descriptors, and a connection's counts vanish when it closes. So we look through the
-process's descriptors, and hold a duplicate of each one that is ours until its last counts are read. Only Linux
-has these counts; elsewhere there are simply none.
+libzmq hides its descriptors, and a connection's counters vanish when it closes. So this module scans the process's
+descriptors, and keeps a duplicate of each relevant one until the final counters are read. Only Linux has such counters.
 """
 
 import os
@@ -37,8 +36,6 @@ class _Held(NamedTuple):
 
 
 class KernelCounts:
-    """Follows some of this process's TCP connections, and reads their byte and segment counts."""
-
     def __init__(self, identify: Callable[[Address, Address], int | None]) -> None:
         """`identify(local, peer)` gives the agent at the other end, or None if the connection is not ours."""
         self._identify = identify
@@ -54,7 +51,7 @@ class KernelCounts:
         duplicates = {held.duplicate.fileno() for held in self._held.values()}
         still_open = set()
         for descriptor in set(map(int, os.listdir(_DESCRIPTORS))) - duplicates:
-            with suppress(OSError):  # Another thread may close it at any moment.
+            with suppress(OSError):  # Another thread may close the descriptor at any moment.
                 status = os.fstat(descriptor)
                 if stat.S_ISSOCK(status.st_mode):
                     if status.st_ino not in self._held:

@@ -1,11 +1,11 @@
 """A link is one agent's end of a medium: it carries that agent's packets to its neighbours, and theirs back.
 
 `Medium.open` makes a link. The agent then calls `connect`, and `serve` until no neighbour is `unreached`. From there
-on it calls `send` and `poll`, and `serve` now and then. A link needs only an address and a secret that all agents
+on it calls `send` and `poll`, and `serve` periodically. A link needs only an address and a secret that all agents
 share, so it works without a coordinator. Ordering and retransmission are left to the node.
 
-All times are by `time.monotonic`. A link raises no error when a neighbour is gone. It must keep strangers out with
-keys from `setup.key`, unless its medium does not keep order, in which case the node checks each packet itself.
+All times are by `time.monotonic`. A link raises no error when a neighbour is gone. It must authenticate its peers with
+keys from `setup.key`, unless its medium may reorder packets, in which case the node authenticates each packet itself.
 """
 
 import socket
@@ -31,7 +31,7 @@ _PORT_RELEASE_SECONDS = 2.0
 
 
 class Framing(NamedTuple):
-    """The facts about a run on which the sizes of its packets depend."""
+    """The properties of a run that determine its packet sizes."""
 
     agents: int
     most_bytes: int
@@ -48,7 +48,7 @@ class Framing(NamedTuple):
 
     @property
     def acknowledgement_bytes(self) -> int:
-        """What each packet spends on acknowledging the other end's frames. It is 0 unless agents do not wait."""
+        """The bytes of acknowledgement in each packet. Only asynchronous runs have any."""
         return ACKNOWLEDGEMENT_BYTES if self.streams == "acknowledged" else 0
 
     @classmethod
@@ -60,10 +60,10 @@ class Framing(NamedTuple):
 
 @dataclass(frozen=True)
 class LinkSetup:
-    """All that a link is told when it is opened, apart from its address."""
+    """The arguments for opening a link, apart from its address."""
 
     secret: bytes = field(repr=False)
-    """Only this run's agents know it."""
+    """The secret from which keys are derived. Only this run's agents know it."""
     epoch: int
     agent: int
     framing: Framing
@@ -71,7 +71,7 @@ class LinkSetup:
     wait: float = 0.1
     """The longest time for which one call may block, in seconds."""
     receivers: Sequence[int] | None = None
-    """On a directed graph, the agents that hear this one. `connect` is then given only those that it hears."""
+    """On a directed graph, the agents that this one sends to. `connect` then gets only the agents it receives from."""
 
     def key(self, purpose: str) -> bytes:
         return derive_key(self.secret, purpose)
@@ -120,20 +120,20 @@ class Link(ABC):
         A link that may lose packets can leave this empty.
         """
         self.strangers = 0
-        """The number of packets or connections that were refused since the agent last reset this."""
+        """The number of packets or connections refused since the agent last reset this counter."""
         self.mtu_shortfall = 0
-        """How many bytes shorter than usual a packet must be to reach every neighbour. `connect` may set it."""
+        """By how many bytes the smallest MTU to a neighbour is below the usual one. `connect` may set this."""
         self.warning: str | None = None
-        """While the medium loses much, a sentence for the user that names the likely cause."""
+        """While packet loss is high, a message for the user that names the likely cause."""
         self.is_timed = False
         """The agent sets this if `poll` must keep to its deadline, and give each packet's true arrival time."""
 
     @abstractmethod
     def connect(self, addresses: Mapping[int, Address], timeout: float) -> None:
-        """Takes each neighbour's address. A neighbour that is silent for `timeout` seconds may be dialled again."""
+        """Connects to the neighbours' addresses. The link may reconnect to one that is silent for `timeout` seconds."""
 
     def next_turn(self, wanted: float | None, now: float) -> float | None:
-        """Returns when the agent may send packets that are ready at the time `wanted`, which is None if it has none."""
+        """Returns when the agent may send packets that are ready at time `wanted`, or None if `wanted` is None."""
         return wanted
 
     @abstractmethod
@@ -145,7 +145,7 @@ class Link(ABC):
         """Waits for packets until the deadline. It may return early with none.
 
         `awaited` lists the neighbours that the node is waiting for. A reliable link may leave the others' packets for
-        later. Unless it `is_timed`, it may also wait for up to `setup.wait` past the deadline.
+        later. Unless `is_timed` is set, it may also wait for up to `setup.wait` past the deadline.
         """
 
     @abstractmethod
@@ -155,7 +155,7 @@ class Link(ABC):
         """Does any housekeeping, such as answering a handshake. It may wait for up to `seconds` for such work."""
 
     def connections(self) -> list[Connection]:
-        """Returns a reliable link's running totals for the ledger, if it counts any. It is first asked before round 0.
+        """Returns a reliable link's cumulative traffic counts, if it has any. The first call comes before round 0.
 
         A connection that has closed must be listed three more times, since a halt may discard the last two reports.
         """

@@ -1,6 +1,6 @@
 """A medium is a kind of network, such as TCP, datagrams or a bus. All that differs between them is declared here.
 
-A `Medium` opens links, sizes packets, simulates itself, and says in plain attributes what it supports. Budgets, the
+A `Medium` opens links, computes packet sizes, builds its simulation, and declares what it supports. Budgets, the
 simulation and the ledger all take a packet's size from it, so they agree. The base class describes point-to-point
 links. On a `Bus` all agents share one line, and the hardware decides who may send, as CAN's arbitration does. On a
 `TurnTakingBus`, such as RS-485, the agents decide that among themselves by the rule of `Turns`.
@@ -26,38 +26,38 @@ AddressT = TypeVar("AddressT")
 
 
 class Medium(ABC, Generic[AddressT]):
-    """One value of `link.medium`. Its type argument is its kind of address: an `IpAddress`, or a device's name."""
+    """A medium that `link.medium` can name. `AddressT` is its address type: an `IpAddress`, or a device's name."""
 
     transport: ClassVar[str]
     """The protocol that a packet capture would show, such as "tcp"."""
 
-    # How it treats packets.
+    # How the medium treats packets.
     is_reliable: ClassVar[bool] = False
-    """Every packet arrives whole and in order, though some may arrive twice. Directed graphs need this."""
+    """Whether every packet arrives intact and in order, perhaps with duplicates. Directed graphs need this."""
     keeps_order: ClassVar[bool] = False
-    """It may lose packets, but it never reorders or damages them, and it knows their senders."""
+    """Whether the medium identifies each sender, and never reorders or damages packets. It may still lose them."""
     is_broadcast: ClassVar[bool] = False
-    """Every neighbour gets every packet, unless packets are addressed."""
+    """Whether every neighbour gets every packet that is not addressed to just one."""
     is_bus: ClassVar[bool] = False
-    """It carries a broadcast once for all neighbours. All links share its `link.rate`."""
+    """Whether one transmission reaches all neighbours. If so, all links share one `link.rate`."""
     takes_turns: ClassVar[bool] = False
-    """Agents send one after another, with a rest of `link.guard` between them."""
+    """Whether agents send one at a time, with a gap of `link.guard` between them."""
     bits_per_byte: ClassVar[int] = 8
     whole_frame_bytes: ClassVar[int] = WHOLE_FRAME_BYTES
-    """If a run's frames can be longer than this, an unreliable medium carries all of them in pieces."""
+    """The longest unfragmented frame. If any frame may be longer, an unreliable medium fragments all into pieces."""
     piece_bytes: ClassVar[int] = 1200
     """The most bytes of a long frame that one packet holds."""
     least_timeout: ClassVar[float] = 0.01
-    """The seconds after which a frame is overdue, besides the time that packets are known to take."""
+    """The fixed part of the retransmission timeout, in seconds. `timeout` adds the known delays."""
     queued_rounds: ClassVar[int] = 2
     """How many rounds' packets a frame may have to queue behind, counting retransmissions."""
 
-    # What it needs and supports.
+    # What the medium needs and supports.
     needs_device: ClassVar[bool] = False
-    """Each agent needs `--device`. Dask cannot place such agents, and the control plane takes another network."""
+    """Whether each agent needs `--device`. Dask cannot place such agents, and control uses another network."""
     most_agents: ClassVar[int | None] = None
     default_rate: ClassVar[float | None] = None
-    """If this is set, `link.rate` always sets the period, and `algorithm.code_rate` cannot."""
+    """The default `link.rate`. With one, `link.rate` always sets the period, and `algorithm.code_rate` cannot."""
 
     @abstractmethod
     def open(self, address: AddressT, setup: LinkSetup) -> Link:
@@ -89,7 +89,7 @@ class Medium(ABC, Generic[AddressT]):
         return pieces * self.wire_bytes(frame_bytes / pieces + envelope, framing)
 
     def packet_overhead(self, spec: LinkSpec, framing: Framing) -> Overhead | None:
-        """Returns a packet's bytes besides its frame, for the ledger. Links that lose nothing count no packets."""
+        """Returns a packet's bytes besides its frame, for the ledger; or None on a lossless link, which counts none."""
         if not self.loses_packets(spec, framing):
             return None
         return Overhead(*map(add, self._envelope(framing), self.overhead(framing)))
@@ -101,10 +101,10 @@ class Medium(ABC, Generic[AddressT]):
             return Overhead(Flagged.HEAD_BYTES + inner)
         return Overhead(Checked.head_bytes(framing.agents) + inner, Checked.CHECK_BYTES)
 
-    # What a node must know of it.
+    # What a node must know about the medium.
 
     def loses_packets(self, spec: LinkSpec, framing: Framing) -> bool:
-        """A reliable medium loses packets too if agents do not wait, since a receiver takes only the newest frame."""
+        """Whether packets may be lost. In an asynchronous run they always may, as only the newest frame is used."""
         return not self.is_reliable or spec.faults.loss > 0 or framing.acknowledgement_bytes > 0
 
     def timeout(self, spec: LinkSpec) -> float:
@@ -120,7 +120,7 @@ class Medium(ABC, Generic[AddressT]):
         return self.piece_bytes
 
     def carrier(self, setup: LinkSetup, mtu_shortfall: int = 0) -> Carrier:
-        """Describes a link of this medium to the node that sends over it."""
+        """Returns the link properties that a node needs: retransmission timing, check key and fragment size."""
         spec, framing = setup.spec, setup.framing
         if not self.loses_packets(spec, framing):
             return Carrier()
@@ -143,16 +143,16 @@ class Medium(ABC, Generic[AddressT]):
     def simulate(self, spec: LinkSpec, framing: Framing) -> "Channels":
         return Channels(self, spec, framing)
 
-    # How results describe it.
+    # How results describe the medium.
 
     @property
     def place(self) -> str:
-        """Says where a run took place, as in "six agents over TCP"."""
+        """The phrase for this medium in results, such as "over TCP" in "six agents over TCP"."""
         return f"over {self.transport.upper()}"
 
 
 class Channels:
-    """A medium in simulated time. Each packet queues for the channel of its link, of its sender, or of all."""
+    """Simulates a medium's transmission times. Packets queue per link, per sender, or on one shared channel."""
 
     def __init__(self, medium: Medium[AddressT], link: LinkSpec, framing: Framing) -> None:
         self._medium, self._link, self._framing = medium, link, framing
@@ -172,11 +172,11 @@ class Channels:
         return self._free_at[channel]
 
     def next_turn(self, agent: int, wanted: float | None, now: float) -> float | None:
-        """Stands in for the `next_turn` of this agent's link."""
+        """Simulates `Link.next_turn` for this agent."""
         return wanted
 
     def affected_by(self, sender: int) -> Iterable[int]:
-        """Returns the agents whose next turn may move when this one sends."""
+        """Returns the agents whose next turn may change when `sender` sends."""
         return (sender,)
 
     def carry(self, sender: int, packets: Sequence[Packet], now: float) -> Iterator[tuple[float, int, bytes]]:
@@ -199,7 +199,7 @@ class Channels:
 
 
 _TURNAROUND_SECONDS = 0.0007
-"""The time that a budget allows an agent between hearing the last one and sending, as measured on pseudo-terminals."""
+"""The delay that budgets assume between the end of one agent's turn and the next, as measured on pseudo-terminals."""
 
 
 class Bus(Medium[str]):
@@ -236,7 +236,7 @@ class TurnTakingBus(Bus):
 
 
 class _TurnTakingChannel(Channels):
-    """A simulated bus whose agents follow the same `Turns` as on a real one, and never miss their cue."""
+    """A simulated bus whose agents follow the same `Turns` as on a real one, and always hear the previous turn end."""
 
     def __init__(self, medium: TurnTakingBus, link: LinkSpec, framing: Framing) -> None:
         super().__init__(medium, link, framing)

@@ -3,7 +3,7 @@
 Packets are found in the stream of bytes by their length and check, and not by silence, since adapters deliver bytes
 late and in batches:
 
-    length (1 byte, unless all are alike) | body | check
+    length (1 byte, omitted if it is constant) | body | check
 
 The check, in protocol/delivery/wire.py, is seeded from the run and the epoch, and also names the sender. If a damaged
 packet passes it by chance, the coordinator finds that later, when it compares the agents' reports.
@@ -37,10 +37,10 @@ else:
     _PORT_ERRORS = (OSError, termios.error)  # pyserial lets termios.error through, and that is no OSError.
 
 _STRAY_BYTES = b"\x00\xff"
-"""A driver that lets go of the line often leaves one of these."""
+"""An RS-485 driver often emits one of these bytes when it releases the line."""
 _REVIEW_SECONDS = 5.0
 _RS485_PREFIX = "rs485://"
-"""This goes before the name of a port whose adapter is switched between sending and receiving by RTS."""
+"""The prefix of a port whose adapter is switched between sending and receiving by RTS."""
 _CAUSES = {
     errno.ENOENT: "there is no such port. Plug it in; `python -m serial.tools.list_ports` lists those that are there",
     errno.EACCES: "permission is denied. Join the group that owns it, usually `dialout`",
@@ -69,7 +69,7 @@ class Serial(TurnTakingBus):
         return pseudo_terminal_bus(agents, rate)
 
     def overhead(self, framing: Framing) -> Overhead:
-        """The node's flag byte goes into the check, so the header is one byte shorter than the node made it."""
+        """The header is counted one byte short, because the node's flag byte is folded into the check and not sent."""
         header = _length_bytes(framing) + framing.is_addressed - 1
         return Overhead(header, bus_check_bytes(framing.agents, framing.most_bytes))
 
@@ -107,7 +107,7 @@ class BusFraming:
         """The number of stretches of bytes that belonged to no packet."""
         self._is_in_step, self._is_after_turn = True, False
         self._skipped_stray = self._expects_stray = False
-        """Whether a stray byte followed the last turn, and the turn before it."""
+        """Whether a stray byte followed the last turn, and whether one followed the turn before that."""
 
     def wrap(self, sender: int, packet: bytes, goes_on: bool) -> bytes:
         checked = bytes([len(packet) - 1]) + packet[1:] if self._length_bytes else packet[1:]
@@ -127,14 +127,14 @@ class BusFraming:
     def feed(self, data: bytes, looks_ahead: bool = False) -> list[Heard]:
         """Takes new bytes, and returns the packets that they complete.
 
-        A damaged length may promise bytes that never come. With `looks_ahead`, whole packets behind it are found too.
+        A damaged length byte may announce bytes that never come. `looks_ahead` also finds whole packets after it.
         """
         self.pending += data
         heard, start, kept = [], 0, None
         while start < len(self.pending):
             end = self._end(start)
             may_be_stray = self._is_after_turn and kept is None and self.pending[start] in _STRAY_BYTES
-            # A stray byte and the start of a packet may pass the check together, so the packet behind it goes first.
+            # A stray byte plus the start of a packet may pass the check by chance, so prefer a packet one byte later.
             is_suspect = may_be_stray and self._expects_stray
             if end and end + (is_suspect and not looks_ahead) > len(self.pending):
                 kept = start if kept is None else kept
@@ -181,7 +181,7 @@ def _open(device: str, baud: int) -> Any:
 
 
 def _cause(error: Exception, device: str, baud: float) -> str:
-    """Explains why a port did not open. pyserial's own words are kept, since they may be all that is known."""
+    """Explains why a port did not open. pyserial's message is included, since it may be the only clue."""
     said = str(error.args[-1] if error.args else error).rstrip(".")
     if isinstance(error, OSError) and error.errno in _CAUSES:
         return f"{_CAUSES[error.errno]} ({said})"
@@ -205,7 +205,7 @@ class Port:
         except (*_PORT_ERRORS, ValueError, OverflowError) as error:
             raise InputError(f"Cannot open --device {device}: {_cause(error, device, baud)}.") from None
         self._descriptor: int | None = None
-        with suppress(OSError):  # Some kinds of port have none.
+        with suppress(OSError):  # Some kinds of port have no file descriptor.
             self._descriptor = self._port.fileno()
 
     def _gone(self, error: Exception) -> RunError:
@@ -250,7 +250,7 @@ class SerialLink(Link):
         turn_bytes = frames * Serial().frame_wire_bytes(framing.most_bytes, framing, None)
         self._turns = AdaptiveTurns(setup.agent, framing.agents, setup.spec.guard, byte_seconds, turn_bytes)
         self._recent, self._review_at, self._has_heard = Counter[str](), 0.0, False
-        """`_recent` counts what has happened on the line since the last review."""
+        """`_recent` counts the bytes, packets and turns on the line since the last `_review`."""
         self._arrivals: list[Arrival] = []
         self._neighbours: set[int] = set()
         self._has_looked_ahead = True
@@ -260,7 +260,7 @@ class SerialLink(Link):
 
     def next_turn(self, wanted: float | None, now: float) -> float | None:
         turn = self._turns.next_turn(wanted, now)
-        if turn is not None and turn <= now:  # Someone may have begun while this agent was computing.
+        if turn is not None and turn <= now:  # Another agent may have begun to send in the meantime.
             self._listen(now)
             turn = self._turns.next_turn(wanted, now)
         return turn
@@ -282,7 +282,7 @@ class SerialLink(Link):
         return list(map(len, wrapped))
 
     def _review(self) -> str | None:
-        """Returns a warning if the line has lately lost much. It has no figures, so that it is shown only once."""
+        """Returns a warning if recent losses are high. The text has no numbers, so that repeats can be suppressed."""
         recent, turns = self._recent, self._turns
         if not self._has_heard and recent["bytes"]:
             return (

@@ -1,4 +1,4 @@
-"""ZeroMQ sockets as the links and the control plane both use them: options, authentication and monitoring."""
+"""ZeroMQ socket options, authentication and monitoring, shared by the links and the control plane."""
 
 import hmac
 import os
@@ -58,7 +58,7 @@ def _password(secret: bytes) -> bytes:
 
 
 def authenticate(socket: Socket, secret: bytes, server_key: bytes | None) -> None:
-    """Makes a client show that it knows the secret. With no key it sends a password, and nothing is encrypted."""
+    """Sets a client's credentials: CURVE keys or, without `server_key`, a password and no encryption."""
     if server_key:
         socket.curve_publickey, socket.curve_secretkey = key_pair(secret, "member")
         socket.curve_serverkey = server_key
@@ -77,7 +77,7 @@ def require_authentication(socket: Socket, private_key: bytes | None) -> None:
 
 
 def start_authenticator(context: Context, secret: bytes) -> None:
-    """Admits only peers that know the run's secret. pyzmq's own authenticator would load asyncio in each agent."""
+    """Starts a thread that admits only peers that know the secret. pyzmq's own authenticator would load asyncio."""
     credentials = {b"PLAIN": _password(secret), b"CURVE": z85.decode(key_pair(secret, "member")[0])}
     socket = context.socket(zmq.REP)
     socket.linger = 0
@@ -97,7 +97,7 @@ def start_authenticator(context: Context, secret: bytes) -> None:
 def agent_context(secret: bytes) -> Context:
     """Returns the one context of an agent's process, which its links and its control connection share."""
     context = zmq.Context()
-    # libzmq fills a table of this size at once. Each socket needs a file, so there can be no more than of those.
+    # libzmq allocates a table of MAX_SOCKETS at once. Each socket needs a descriptor, so the file limit is enough.
     most_files = 2**16 if sys.platform == "win32" else os.sysconf("SC_OPEN_MAX")
     context.set(zmq.MAX_SOCKETS, min(most_files, context.get(zmq.SOCKET_LIMIT)))
     start_authenticator(context, secret)
@@ -115,7 +115,7 @@ class Monitor:
         self.reader.connect(address)
 
     def events(self, wait_ms: int = 0) -> Iterator[tuple[int, int]]:
-        """Yields each event since the last call with its value, which is usually the connection's descriptor."""
+        """Yields (event, value) for each new event. The value is usually the connection's descriptor."""
         while is_readable(self.reader, wait_ms):
             wait_ms = 0
             yield _EVENT.unpack(self.reader.recv_multipart()[0])

@@ -11,16 +11,16 @@ _LATENCY_SECONDS = 0.02
 """A USB adapter holds bytes back for up to 16 ms."""
 _MOST_LATENCY_SECONDS = 0.2
 _FIRST_TURNAROUND_SECONDS, _MOST_TURNAROUND_SECONDS = 0.00275, 0.033
-"""The range of a turnaround that is learned. pyserial may keep a driver on for up to 30 ms after the last byte."""
+"""Bounds on the learned delay before sending. pyserial may keep a driver on for up to 30 ms after the last byte."""
 _MISS_COST, _MOST_CREDIT = 3, 15
-"""A turn that was heard earns one credit. The turnaround grows only at a miss that the credit cannot pay for."""
+"""A turn that others hear earns 1 credit, and a missed one costs _MISS_COST. Without credit, the turnaround grows."""
 _LEAST_SHORT_SLOT_SECONDS, _RETRANSMIT_SECONDS = 0.0075, 0.06
 
 
 class Turns:
     """Decides when one agent may send on a line whose timing is known.
 
-    Agents send in the order of their numbers, each as soon as it has heard the one before. An agent stays silent if
+    Agents send in numerical order, each on its *cue*: the end of the previous agent's turn. An agent stays silent if
     it has nothing to send, or has missed its cue. The next in line then waits for one slot, the one after that for
     two, and so on, until someone sends and all count from there. So there is no token that could be lost, and an idle
     bus carries nothing. If two do send at once, both packets fail their checks and are retransmitted.
@@ -36,7 +36,7 @@ class Turns:
         self._ready = 0.0
 
     def _between(self, speaker: int, agent: int) -> int:
-        """Returns how many agents are in line after the speaker and before this one."""
+        """Returns how many agents come after `speaker` and before `agent` in the sending order."""
         return (agent - speaker - 1) % self._agents
 
     def heard(self, now: float, speaker: int, has_ended: bool) -> None:
@@ -67,29 +67,29 @@ class Turns:
 class AdaptiveTurns(Turns):
     """Measures a real line from the times at which packets arrive, and adapts. It sends nothing for that purpose.
 
-    - Turnaround: if the others carry on as if this agent had been silent, it spoke too soon, and waits longer.
+    - Turnaround: if the others miss this agent's turn, it sent too soon after its cue, and waits longer.
     - Latency: if the median gap from one agent's turn to the next one's is long, the slot grows to cover it.
     - Pipelining: if packets arrive intact but out of turn, the line holds several at once, as a radio modem may.
       Agents then stop waiting for their cue, and send in short slots that repeat, counted from the last packet heard.
     """
 
     def __init__(self, agent: int, agents: int, guard: float, byte_seconds: float, turn_bytes: float) -> None:
-        """`turn_bytes` is the longest turn that retransmits nothing."""
+        """`turn_bytes` is the length of the longest turn without retransmissions."""
         super().__init__(agent, agents, guard, byte_seconds)
         self._least_slot, self._byte_seconds = self.slot, byte_seconds
         self._short_slot = max(_LEAST_SHORT_SLOT_SECONDS, 2.5 * turn_bytes * byte_seconds) + guard
-        """It has room for a frame and a retransmission."""
+        """The slot length when pipelining. It has room for a frame and a retransmission."""
         self.turnaround = 0.0
         """How long this agent waits after its cue, besides the guard."""
         self.latency = self._backoff = 0.0
-        """The latency as measured, and as assumed after turns that nobody answered."""
+        """The measured latency, and the latency that is assumed after turns that nobody answered."""
         self._gaps = deque([0.0] * 5, maxlen=5)
         self.is_pipelined, self._disorder = False, 0.0
         """`_disorder` is a moving average of the share of packets that came out of turn."""
         self._credit, self._was_on_cue, self._was_repeat = _MISS_COST, False, False
         self._sent_at, self._packet_end, self._last_heard = 0.0, 0.0, (0.0, agents)
         self.turns_heard = self.turns_missed = 0
-        """How many of this agent's turns on cue the others heard and missed, since the link last reset these."""
+        """How many of this agent's on-cue turns the others heard, and missed, since the link last reset the counts."""
 
     @property
     def _is_next(self) -> bool:
@@ -98,7 +98,7 @@ class AdaptiveTurns(Turns):
     def sent(self, now: float, size: int, is_repeat: bool) -> None:
         """Notes that this agent begins a turn of `size` bytes. `is_repeat` says that it has a retransmission."""
         if self._speaker == self._agent and self._sent_at and not self.is_pipelined:
-            # Nobody has answered its last turn. Perhaps the slots are so short that all packets collide.
+            # Nobody has sent since this agent's last turn. Perhaps the slots are so short that all packets collide.
             self._backoff = min(2 * self._backoff + _LATENCY_SECONDS, _MOST_LATENCY_SECONDS)
             if self._was_on_cue and self._was_repeat:  # With two agents, this is the only sign of a miss.
                 self._adapt_turnaround(was_missed=True)
@@ -124,7 +124,7 @@ class AdaptiveTurns(Turns):
         self._packet_end = now
 
     def _measure(self, gap: float, skipped: int) -> None:
-        """Takes the silence between two turns, and the number of agents between them that were not heard."""
+        """Updates the estimates from the silent `gap` between two turns, in which `skipped` agents were not heard."""
         self._backoff *= 0.85
         # If just one agent was skipped, its packet may simply have been lost here.
         if self._has_ended and gap < _LATENCY_SECONDS and skipped != 1:
@@ -144,9 +144,9 @@ class AdaptiveTurns(Turns):
         self.is_pipelined = self._disorder > (0.1 if self.is_pipelined else 0.2)
 
     def _judge_own_turn(self, delay: float) -> None:
-        """`delay` is how late the next speaker began. If it missed this agent's turn, that is a slot after the cue."""
+        """Decides from the next speaker's `delay` if it missed our turn. If so, it began a slot after our cue."""
         since_cue = delay + self.turnaround + min(self._packet_end - self._sent_at, self.slot / 8)
-        # A round trip of the latency can take as long, but then nothing needs to be retransmitted.
+        # A round trip on a slow line can take as long as a miss, but causes no retransmission.
         is_round_trip = self.latency > _LATENCY_SECONDS / 2 and not self._was_repeat
         self._adapt_turnaround(was_missed=0.85 < since_cue / self.slot < 2.5 and not is_round_trip)
 
@@ -175,7 +175,7 @@ class AdaptiveTurns(Turns):
 
     def _next_short_slot(self, wanted: float) -> float:
         ready = max(self._ready, self._packet_end)
-        if wanted > self._sent_at:  # Only a frame that is behind the clock goes at once. Requests would flood the line.
+        if wanted > self._sent_at:  # Only an overdue frame goes at once. Requests would flood the line.
             ready = max(ready, self._sent_at + _RETRANSMIT_SECONDS)
         heard_at, speaker = self._last_heard
         first = heard_at + (self._between(speaker, self._agent) + 0.5) * self._short_slot

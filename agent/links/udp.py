@@ -3,8 +3,8 @@
     sender (2 bytes) | counter (4) | packet | tag
 
 Each directed link has its own key in each epoch, derived from the run's secret. The counter is the nonce, and a
-receiver takes only one above the last. So a replay is refused, and a datagram that was overtaken counts as lost.
-Encrypted, the rest is ChaCha20-Poly1305, whose tag has 16 bytes. Plain, the tag is 4 bytes of keyed BLAKE2s.
+receiver accepts only increasing counters. So a replay is refused, and a datagram that was overtaken counts as lost.
+Encryption uses ChaCha20-Poly1305, whose tag has 16 bytes. Without encryption, the tag is 4 bytes of keyed BLAKE2s.
 """
 
 import hashlib
@@ -34,9 +34,9 @@ _BUFFER_BYTES, _MOST_AT_A_TIME = 2**22, 1000
 _USUAL_BUFFER_BYTES = 212_992
 """Linux's usual limit, `net.core.rmem_max`. Another machine is assumed to have no more."""
 _BOOKKEEPING_BYTES = 850
-"""Linux charges a receive buffer about this much more for a datagram than its length."""
+"""The approximate space that a datagram takes in a Linux receive buffer, beyond its length."""
 _FILL_SECONDS = 0.05
-"""Pacing lets an agent's neighbours fill its receive buffer in this time, so it may be busy for about half as long."""
+"""Paced neighbours take this long to fill an agent's receive buffer, so the agent may be busy for about half of it."""
 
 
 class Udp(Medium[IpAddress]):
@@ -56,7 +56,7 @@ class Udp(Medium[IpAddress]):
 
 
 class Plain:
-    """Authenticates datagrams without hiding them."""
+    """Authenticates datagrams without encrypting them."""
 
     def __init__(self, key: bytes) -> None:
         self._key = key

@@ -1,12 +1,12 @@
 """`link.medium = "zeromq"`: each agent has an XPUB socket for its own frames, and a SUB for each neighbour's.
 
-Each SUB subscribes to a secret tag that names the epoch and the link, and the XPUB feeds only connections
-that have shown one. So a run starts with no lost frame and no sleep, and a stale or foreign subscriber reads
-nothing. A tag seen again means that the link was cut and is back. Its reader lacks at most the last two
-frames, so those are sent again. Where each link has its own frames, they go with the receiver's number as their topic.
+Each SUB subscribes to a secret tag that names the epoch and the link, and the XPUB sends only to connections that have
+presented a tag. So a run starts with no lost frame and no sleep, and a stale or foreign subscriber reads nothing. A
+repeated tag means that a subscriber has reconnected. It lacks at most the last two frames, so those are sent again.
+Where each link has its own frames, their topic is the receiver's number.
 
-Even a plain link asks for a password first. A stranger must not get as far as sending a message: in
-libzmq 4.3, one that is no subscription makes the XPUB feed the wrong connection for each tag queued behind it.
+Even an unencrypted link requires a password, so that strangers cannot send any message. In libzmq 4.3, a message that
+is not a subscription makes the XPUB assign each tag queued behind it to the wrong connection.
 """
 
 import time
@@ -33,15 +33,15 @@ _SUBSCRIBE = b"\x01"
 _MOST_REQUESTS = 1000
 """At most this many subscriptions are served at a time, so that a flood cannot keep the agent from its rounds."""
 _SLOW_SECONDS, _WAITS_IN_MEAN = 0.004, 8
-"""While the moving mean of its waits is above this, the link polls all sockets together."""
+"""The link polls all sockets together while its mean wait, over about _WAITS_IN_MEAN polls, exceeds _SLOW_SECONDS."""
 _TURN_SECONDS = 0.0002
-"""An upper bound on one agent's work in a small round. Many agents on few cores each wait for all the others'."""
+"""An upper bound on one agent's CPU time in a small round. With few cores, a normal wait is up to N times this."""
 _HEADER_BYTES = 66
 """The headers of Ethernet, IPv4, and TCP with timestamps."""
 _SEGMENT_BYTES = 1448
 _CURVE_BYTES = 33
 _REDIAL_SECONDS = 5.0
-"""TCP waits ever longer between its attempts to connect, so after this long a link that is down is dialled again."""
+"""A link that is down for this long is dialled afresh, because TCP's own retries back off exponentially."""
 _GIVEN_UP_SECONDS = 0.5
 
 
@@ -83,7 +83,7 @@ class Dialler:
         return bool(events)
 
     def redial(self, silent_since: float) -> bool:
-        """Dials again if need be. Returns whether libzmq had given up, as it does after a malformed message."""
+        """Reconnects if needed. Returns whether libzmq had stopped retrying, as it does after a malformed message."""
         now = time.monotonic()
         silence = now - max(silent_since, self._dialled)
         given_up = self._state == zmq.EVENT_DISCONNECTED and now - self._changed > _GIVEN_UP_SECONDS
@@ -107,7 +107,7 @@ class ZeroMQLink(Link):
         self._server_key, private = sockets.key_pair(setup.secret, "publisher") if is_encrypted else (b"", b"")
         self.publisher = open_socket(self._context, zmq.XPUB, 0, setup.spec.slack)
         self._publish = MethodType(zmq.backend.Socket.send, self.publisher)
-        """Skips pyzmq's wrapper, which only handles options that are not used here."""
+        """The backend's `send`, without pyzmq's wrapper, which only handles options that are not used here."""
         self.publisher.xpub_verbose = self.publisher.xpub_manual = 1
         sockets.require_authentication(self.publisher, private)
         self._hang_ups = Monitor(self._context, self.publisher, zmq.EVENT_DISCONNECTED)
@@ -162,9 +162,10 @@ class ZeroMQLink(Link):
         return sizes
 
     def poll(self, deadline: float, awaited: Sequence[int]) -> list[Arrival]:
-        """Blocking on each awaited SUB in turn is quickest, but a slow one makes those after it look late too.
+        """Blocks on each awaited SUB in turn, which is quickest, or polls all together if the link is timed or slow.
 
-        In a crowd of processes single long waits are common, so only a high mean counts as a sign of a slow link.
+        Blocking in turn delays the arrivals behind a slow SUB. With many processes, single long waits are common, so
+        only a high mean wait counts as a slow link.
         """
         began, arrivals = time.monotonic(), []
         if self.is_timed or self._topic_bytes or self._silent or self._mean_wait > self._slow_seconds:
@@ -179,11 +180,11 @@ class ZeroMQLink(Link):
         return arrivals
 
     def _poll_together(self, deadline: float, awaited: Sequence[int]) -> list[Arrival]:
-        """In plain lock-step, frames that are not awaited stay queued. Polling for those would spin."""
+        """Polls the SUBs together. Plain lock-step polls only awaited ones, since others' frames would cause a spin."""
         heard, began = self.subscribers if self.setup.spec.faults or self._topic_bytes else awaited, time.monotonic()
         senders: dict[Any, int] = {self.subscribers[sender]: sender for sender in heard}
         left = max(0.0, deadline - began)
-        # ZeroMQ waits in whole milliseconds, so the rest of one is slept.
+        # ZeroMQ waits in whole milliseconds, so any remaining fraction is slept.
         ready = zmq.zmq_poll([(socket, zmq.POLLIN) for socket in senders], int(1000 * left)) if senders else []
         if not ready and (not senders or left < 0.001):
             time.sleep(left)
@@ -202,7 +203,7 @@ class ZeroMQLink(Link):
         if not self._silent or self._silent[0] != sender:
             self._silent = sender, now
         self._look_for_connections()
-        # libzmq drops an oversized or garbled message unseen. An empty packet stands for it, and is refused.
+        # libzmq silently drops an oversized or garbled message. An empty packet makes the node count it as refused.
         return [(b"", now, sender)] if self._diallers[sender].redial(self._silent[1]) else []
 
     def serve(self, seconds: float = 0.0) -> None:
@@ -210,7 +211,7 @@ class ZeroMQLink(Link):
         if not self._tags:  # Until `connect`, a quick neighbour's tag would be taken for a stranger's.
             return
         for subscriber in self.subscribers.values():
-            is_readable(subscriber)  # A SUB that has reconnected subscribes again only when touched.
+            is_readable(subscriber)  # A SUB that has reconnected resubscribes only when it is polled.
         self._look_for_connections()
         closed, wait_ms = [descriptor for _, descriptor in self._hang_ups.events()], int(1000 * seconds)
         for _ in range(_MOST_REQUESTS):

@@ -18,7 +18,7 @@ from ...protocol.errors import NotFinite, UserCodeError
 Map: TypeAlias = Callable[[Floats], Floats]
 
 DENSE_DIMENSION = 200
-"""Up to this n, Hessians are formed. Above it only their products with vectors are."""
+"""The largest n for which Hessians are formed. Above it, only Hessian-vector products are used."""
 _MOST_HESSIAN_VALUES = 20_000_000
 """The limit on the entries of all agents' Hessians together, since the coordinator holds them at once."""
 _LANCZOS_STEPS = 30
@@ -75,9 +75,9 @@ class ConjugateStep(NamedTuple):
 
 
 def conjugate_gradients(product: Map, target: Floats, least_curvature: float) -> Iterator[ConjugateStep]:
-    """Yields ever better solutions of H·solution = target, at one product with H each. The caller ends it.
+    """Yields conjugate-gradient iterates for H·solution = target, at one product each, until the caller stops.
 
-    A direction that curves less than `least_curvature` is taken to curve that much.
+    The curvature along each direction is clipped from below at `least_curvature`.
     """
     solution, rest, direction = np.zeros_like(target), target, target
     squared = float(rest @ rest)
@@ -98,7 +98,7 @@ def random_direction(rng: np.random.Generator, dimension: int) -> Floats:
 
 
 def estimated_diagonal(product: Map, dimension: int) -> Floats:
-    """Estimates a Hessian's diagonal to within a modest factor, by rescaling it until its rows are equally long.
+    """Estimates a Hessian's diagonal to within a modest factor, by rescaling the Hessian until its rows have norm 1.
 
     This is the stochastic equilibration of Bradley and Murray. Each pass halves the logarithm of the imbalance.
     """
@@ -113,7 +113,7 @@ def estimated_diagonal(product: Map, dimension: int) -> Floats:
 def secants(gradient: Map, x: Floats, scale: float, least_width: float) -> list[float]:
     """Returns the curvatures along the line of steepest descent from x, which may differ widely from that at x.
 
-    If x is a minimum, the line is a diagonal, and it is followed both ways until the cost rises.
+    If x is a minimum, the directions ±(1, …, 1) are followed instead, until the cost rises.
     """
     at_start = gradient(x)
     slope = norm(at_start)
@@ -138,12 +138,12 @@ def secants(gradient: Map, x: Floats, scale: float, least_width: float) -> list[
 
 
 class ConvexityWatch:
-    """Watches a function's gradients for two that prove it is not convex: (∇f(x) − ∇f(y))·(x − y) < 0."""
+    """Checks successive gradients for a pair that proves non-convexity: (∇f(x) − ∇f(y))·(x − y) < 0."""
 
     def __init__(self) -> None:
         self.is_convex = True
         self.noise = inf
-        """The norm of a gradient's error. Until that is known, nothing counts as proof."""
+        """The norm of a gradient's error. Until measured it is infinite, so that no pair counts as proof."""
         self._anchor: tuple[Floats, Floats] | None = None
         self._first_size = self._steepest = 0.0
 
@@ -159,7 +159,7 @@ class ConvexityWatch:
             moved, changed = norm(move), norm(change)
             cancelled = self._first_size + size + self._steepest * norm(x)
             error = 100 * self.noise + max(1e-8, 100 * resolution) * cancelled
-            if not moved or changed <= 10 * error:  # The anchor stays until a change stands clear of rounding.
+            if not moved or changed <= 10 * error:  # Keep the anchor until the change clearly exceeds the error.
                 return
             self._steepest = changed / moved
             if change.dot(move) < -moved * (error + 1e-3 * changed):
@@ -169,7 +169,7 @@ class ConvexityWatch:
 
 _POINTS = 12
 _CLOSE = 6
-"""This many of the smallest spacings count as close. They start at 1e-9 of the scale, and grow tenfold."""
+"""How many of the smallest spacings count as close. Spacings start at 1e-9 of the scale, and grow tenfold."""
 _MANY_STEPS = 100
 _FOURTH_DIFFERENCE_GAIN = 70**0.5
 _NEGLIGIBLE = 1e-11
@@ -182,7 +182,7 @@ class Noise(NamedTuple):
     size: float = 0.0
     """The norm of a gradient's error. It is 0 for a gradient that is as accurate as float64 allows."""
     relative: float = 0.0
-    """The size divided by the gradient's norm near the start."""
+    """`size` divided by the gradient's norm near the start."""
     width: float = 0.0
     """How far apart two points must be for their gradients to reveal the curvature despite the noise."""
 
@@ -215,7 +215,7 @@ def measure_noise(gradient: Map, start: Floats) -> Noise:
     except UserCodeError:  # The line has left the cost's domain, where the run need never go.
         if not spacings:
             return Noise()
-    # Roughness at wide spacings only is the cost's own shape, unless it consists of the many jumps of coarse rounding.
+    # A remainder seen only at wide spacings is the cost's shape, not noise, unless it is many jumps of coarse rounding.
     is_smooth = any(change > _CLEAR_SIGNAL * error for change, error in zip(changes[:_CLOSE], errors, strict=False))
     runs = (
         errors[k : k + 3]

@@ -1,7 +1,7 @@
 """Solves dx/dt = −∇f(x) − drive over one period, for costs with no closed form.
 
-Dormand and Prince's 5(4) pair does the work. It is written here because SciPy's takes longer to set up than
-a whole round takes. When its steps become too many the flow is stiff, and SciPy's LSODA takes over.
+The method is Dormand–Prince 5(4), written here because SciPy's takes longer to set up than a whole round takes.
+If it needs too many steps, the flow counts as stiff, and SciPy's LSODA takes over.
 """
 
 import warnings
@@ -16,7 +16,7 @@ from .curvature import Map
 TOLERANCE = 1e-7
 """The error allowed per step. It is relative to the distance moved, so the error shrinks as the run converges."""
 _STIFF_DIMENSION = 500
-"""LSODA forms the Jacobian. Above this n, many explicit steps are cheaper."""
+"""The largest n for LSODA, which forms the Jacobian. Above it, many explicit steps are cheaper."""
 _STIFF_ROUNDS = 50
 _MOST_STEPS = 200_000
 _MOST_OVERSHOOTS = 30
@@ -35,7 +35,7 @@ STAGES = [
 ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 
 Memory: TypeAlias = tuple[float, int]
-"""The step to try next, and the rounds left before explicit steps are tried again."""
+"""The integrator's state between rounds: the next step size, and the rounds of LSODA left before explicit steps."""
 FRESH: Memory = (0.0, 0)
 
 
@@ -67,7 +67,7 @@ class Integrator:
         return self._stiff(x, drive, left), (step, _STIFF_ROUNDS)
 
     def _explicit(self, x: Floats, drive: Floats, left: float, step: float) -> tuple[Floats, float, float]:
-        """Goes as far as the budget of steps allows. Returns x, the time left and the next step."""
+        """Integrates for the time `left`, within `step_budget`. Returns x, the time remaining and the next step."""
         slopes = np.empty((7, len(x)))
         slopes[0] = self._gradient(x) + drive
         size, push, moved, overshoots = self._scale + norm(x), norm(drive), 0.0, 0

@@ -1,7 +1,7 @@
 """Minimizes a convex cost plus a quadratic penalty, for ADMM's step and for the central solve.
 
-A smooth cost takes Newton's method. With a regularizer it takes proximal Newton steps if the Hessian is at hand, and
-otherwise FISTA. SciPy's minimizers need the cost's value, and a user's cost has only a gradient.
+A smooth cost uses Newton's method. A regularized one uses proximal Newton if the Hessian is available, and otherwise
+FISTA. SciPy's minimizers need the cost's value, and a user's cost may have only a gradient.
 """
 
 from itertools import islice
@@ -15,7 +15,7 @@ from .curvature import DENSE_DIMENSION, Map, conjugate_gradients, hessian_produc
 
 _MOST_STEPS, _MOST_CONJUGATE_STEPS, _MOST_FACES, _MOST_FISTA_STEPS = 60, 200, 100, 3000
 _REDUCTION = 1e-4
-"""A solve ends once its step has shrunk by this factor. Warm starts make its error fall as the run converges."""
+"""A solve ends once its step has shrunk by this factor. Warm starts make the error fall as the run converges."""
 _ROUNDING = 1e-15
 
 
@@ -94,7 +94,7 @@ def with_term(gradient: Map, hessian: Map | None, term: Term, point: Floats, pen
         first = first or norm(way)
         if norm(way) <= max(_REDUCTION * first, _ROUNDING * norm(x)):
             return end
-        # The regularizer lies below its chord, so a step that lowers the sum with the chord lowers the true sum too.
+        # Search with the regularizer replaced by its chord. That is an upper bound, so the true objective falls too.
         chord = term.l1 * np.divide(np.abs(end) - np.abs(x), way, out=np.zeros_like(x), where=way != 0)
         change, there = _line_search(lambda y, chord=chord: residual(y) + chord, x, way, slope + chord)  # type: ignore[misc]
         is_whole = np.array_equal(change, way)

@@ -161,7 +161,7 @@ class UserRange(Range[Parameters, State]):
         raise UserCodeError(f"the quantizer's encode() must give `indices` that are distinct, and from 0 to {n - 1}")
 
     def shows_indices(self, n: int) -> bool:
-        """Encodes a few trial vectors, unless the quantizer sets `sends_indices`. The layout must know in advance."""
+        """Tells the layout whether messages have indices: by `sends_indices`, or else by encoding trial vectors."""
         if hasattr(self._inner, "sends_indices"):
             return bool(self._inner.sends_indices)
         rng = np.random.default_rng(0)

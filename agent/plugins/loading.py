@@ -1,6 +1,6 @@
-"""Finds the code that a plan names, and calls it. Code never travels: it is matched, by hash, to files that are here.
+"""Finds and calls the user code that a plan names. Code is never transmitted: local files are matched by hash.
 
-Whatever goes wrong in a user's code becomes one message that quotes the user's own line.
+Any failure in a user's code becomes one error message that quotes the user's own line.
 """
 
 import hashlib
@@ -43,7 +43,7 @@ class Plugins:
     """The users' code that this process may run."""
 
     files: dict[str, Path] = field(default_factory=dict)
-    """The users' files, keyed by their hash."""
+    """Paths, keyed by the SHA-256 of their contents."""
     objects: dict[str, Any] = field(default_factory=dict)
     """The users' Python objects, keyed by the name of the part."""
 
@@ -65,7 +65,7 @@ class Plugins:
         return part.sha256 is None or part.sha256 in self.files
 
     def require(self, *parts: Part) -> None:
-        """Raises InputError unless the code of every part is here."""
+        """Raises InputError unless the code of every part is available in this process."""
         for part in parts:
             if part.is_users:
                 self.find(part)
@@ -129,7 +129,7 @@ def _argument(function: Any, name: str) -> inspect.Parameter | None:
 
 
 def construct(part: Part, factory: Callable[..., Any], *args: Any, **given: Any) -> Any:
-    """Calls a user's factory, with its `params` as keywords, or as one dict if it has such an argument."""
+    """Calls a user's factory with `part.params` as keywords, or as one dict if it has an argument named `params`."""
     argument = _argument(factory, "params")
     wants_dict = argument is not None and argument.kind != argument.VAR_KEYWORD and "params" not in part.params
     params = {"params": dict(part.params)} if wants_dict else part.params
@@ -188,7 +188,7 @@ def _returning_line(function: Callable[..., Any], args: tuple[Any, ...]) -> str:
 def checked(
     value: Any, shape: tuple[int, ...], what: str, function: Callable[..., Any], args: tuple[Any, ...]
 ) -> Floats:
-    """Returns a float64 copy of the value of `function(*args)`, which must be finite and have this shape."""
+    """Returns a float64 copy of `value`, the result of `function(*args)`. It must be finite and have `shape`."""
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError):

@@ -36,7 +36,7 @@ class Local:
 
 
 class CvxpyModel(Model):
-    """CVXPY canonicalizes the problem once. It only fills in the numbers again when a `cp.Parameter` has changed."""
+    """A `qdpd.Local` as a conic program. CVXPY canonicalizes it once, and refills it when a `cp.Parameter` changes."""
 
     def __init__(self, local: Local) -> None:
         import cvxpy as cp
@@ -82,7 +82,7 @@ class CvxpyModel(Model):
         )
 
     def interpret(self, u: Floats, duals: Floats) -> tuple[float, Floats, dict[str, Floats]]:
-        """Also gives the user's own variables their values. A utility that is maximized counts as a negative cost."""
+        """Also sets the `value` of the user's CVXPY variables. A maximized objective is returned as a negative cost."""
         import cvxpy as cp
 
         solved = SimpleNamespace(status="Solved", x=u, z=duals, obj_val=0.0, solve_time=0.0, iterations=0)

@@ -1,4 +1,4 @@
-"""What a user's cost, quantizer and algorithm look like. `qdpd` exports these, so they never change."""
+"""The interfaces of a user's cost, quantizer and algorithm. They are public API, and must stay compatible."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,9 +18,9 @@ class Cost(Protocol):
     Optional attributes: `smoothness` (m_i) and `convexity` (a lower bound on the curvature), which are
     otherwise estimated near the start; `hessian(x)`; and the closed forms `flow(x, drive, span)`, which solves
     dx/dt = −∇f(x) − drive over `span`, and `proximal(point, penalty)`, which minimizes
-    f(x) + (penalty/2)·‖x − point‖². A cost that changes with time has `set_time(seconds)`, which is told the round
-    times the period. Times may come in any order. `value(x)` gives the objective. `sample_gradient(x, rng)` is a
-    random gradient, which the methods then take in place of the exact one.
+    f(x) + (penalty/2)·‖x − point‖². A cost that changes with time has `set_time(seconds)`, which gets k·T in round
+    k, for the period T. Times may come in any order. `value(x)` gives the objective. `sample_gradient(x, rng)` is a
+    stochastic gradient, which the methods then take in place of the exact one.
     """
 
     @property
@@ -37,8 +37,8 @@ class Quantizer(Protocol):
 
     Optional attributes: `levels` (default: the scenario's), `side_floats` (the length of `Message.side`,
     default 0), `may_be_silent` (`encode` may return None, at one flag bit per vector; default False),
-    `sends_indices` (messages may have `indices`; by default it is tried on a few vectors to find out), and
-    `has_lost(state, values)`, asked after a clipped frame, which ends the run as saturated if it is true.
+    `sends_indices` (messages may have `indices`; by default, a few trial vectors are encoded to find out), and
+    `has_lost(state, values)`, which is called after a clipped frame, and ends the run as saturated if it returns True.
     """
 
     def init(self, zeros: Any, /) -> Any:
@@ -53,37 +53,37 @@ class Quantizer(Protocol):
 
 @dataclass(frozen=True)
 class Tuning:
-    """The scenario's numbers, or automatic ones, for a user's algorithm to use as it likes."""
+    """The tuning parameters, from the scenario or chosen automatically. A user's algorithm may use any of them."""
 
     period: float
     span: float
-    """α·T: how far QDPD's flow goes in a round."""
+    """α·T, the gain times the period: the time over which QDPD integrates in one round."""
     dual_start: str
     step_size: float = 1.0
-    """η, as for NIDS."""
+    """The step size η, as for NIDS."""
     penalty: float = 1.0
-    """c, as for ADMM."""
+    """The penalty c, as for ADMM."""
     relaxation: float = 1.0
-    """γ: how much of the neighbours' pull is applied."""
+    """The factor γ that scales the consensus term."""
     smoothing: float = 1.0
     lookahead: float = 0.0
 
 
 @dataclass(frozen=True)
 class AlgorithmSetup:
-    """All that one agent knows."""
+    """What a user's algorithm is given for one agent: its cost, its neighbours and the tuning parameters."""
 
     agent: int
     cost: OnArrays
     weights: Mapping[int, float]
-    """w_ij for each neighbour j, in ascending order."""
+    """The edge weight w_ij for each neighbour j, in ascending order of j."""
     mixing: Mapping[int, float]
-    """The Metropolis weights W_ij = 1/(1 + max(d_i, d_j))."""
+    """The Metropolis weights W_ij = 1/(1 + max(d_i, d_j)), where d is an agent's number of neighbours."""
     turns: Mapping[int, int]
-    """The group, 0 or 1, of this agent and of each neighbour. Few links lie inside a group."""
+    """The group, 0 or 1, of this agent and each neighbour, for taking turns. Few links join agents of one group."""
     tuning: Tuning
     receivers: Sequence[int] = ()
-    """The agents that it sends to. On a directed graph they differ from those in `weights`, which it hears."""
+    """The agents that this one sends to. On a directed graph they differ from those in `weights`, which send to it."""
 
     def disagreement(self, inbox: Mapping[int, Mapping[str, Any]], name: str, weights: Mapping[int, float]) -> Any:
         """Σ_j weights[j]·(q_i − q_j): this agent's row of a Laplacian, applied to decoded values."""

@@ -137,14 +137,14 @@ class UserCost(NamedCost[Parameters]):
         return self._call("sample_gradient", 1, x, rng)
 
     def value(self, x: Floats) -> float | None:
-        """A user's `value` may mean something else, and only results need it. So a fault in it ends no run."""
+        """Returns the user's value, or None if it fails. Only results need it, and `value` may mean something else."""
         try:
             return float(self._call("value", 0, x)) if "value" in self._methods else None
         except UserCodeError:
             return None
 
     def output(self, x: Floats) -> float | None:
-        """Returns what the user's cost says that its unit makes at x. It may have a method for that, or a number."""
+        """Returns the user's `output` at x, which may be a method or a number, or None if the cost has none."""
         if (output := getattr(self._source, "output", None)) is None:
             return None
         method = output if callable(output) else lambda _: output
@@ -175,9 +175,9 @@ class UserCost(NamedCost[Parameters]):
             return False
 
     def check_proximal(self, start: Floats, distance: float, penalty: float) -> None:
-        """Refuses a proximal step that belongs to another cost than the gradient does, such as one with a limit.
+        """Raises InputError if the user's `proximal` contradicts `gradient`, for example by enforcing a bound.
 
-        Only some methods take proximal steps, and the stop rule takes none. So each would solve a different problem.
+        Only some methods use `proximal`, and the stop rule never does, so they would solve different problems.
         """
         if "proximal" not in self._methods:
             return
@@ -194,7 +194,7 @@ class UserCost(NamedCost[Parameters]):
                 )
 
     def _wrong_proximal_step(self, point: Floats, penalty: float) -> Floats | None:
-        """Returns the user's step from `point` if the gradient shows that the true one is elsewhere."""
+        """Returns the user's proximal step from `point` if the gradient shows it to be wrong, and otherwise None."""
         step = self._call("proximal", 1, point, penalty)
 
         def slope(x: Floats) -> Floats:
@@ -204,7 +204,7 @@ class UserCost(NamedCost[Parameters]):
         size = float(np.linalg.norm(downhill))
         if size <= penalty * (_PROXIMAL_TOLERANCE * np.linalg.norm(step - point) + 1e-5 * np.linalg.norm(point)):
             return None
-        # At a kink or a steep wall, the slope is not 0 but turns uphill at once.
+        # At a kink or a steep wall, a correct step has a non-zero slope, which changes sign close by.
         nearby = step + downhill / size * _PROXIMAL_TOLERANCE * (float(np.linalg.norm(step)) or size / penalty)
         return step if slope(nearby) @ downhill < 0 else None
 
@@ -219,7 +219,7 @@ class UserTerm(Term):
 
     @classmethod
     def of(cls, part: Part, plugins: Plugins) -> Self:
-        """Builds it from a class, an object, or a function that is the proximal step itself."""
+        """Builds the regularizer from a class, an object, or a function that is the proximal step itself."""
         source = plugins.find(part)
         if not isinstance(source, type) and not hasattr(source, "proximal"):
             return cls(partial(source, **part.params), None)

@@ -28,7 +28,7 @@ _WAIT_SECONDS = 0.1
 """How long the agent waits for a neighbour before it does its housekeeping: control messages and heartbeats."""
 _LONGEST_WAIT_SECONDS, _LOSSY_IDLE_SECONDS, _PROGRESS_SECONDS = 1.0, 0.005, 0.5
 _AGENTS_PER_CORE = 4
-"""The fewest agents per core that are pinned to cores. With fewer, the uneven load costs more than pinning saves."""
+"""Agents are pinned to cores only from this many per core. With fewer, uneven load costs more than pinning saves."""
 _REFUSED, _ORPHANED = 2, 4
 """The exit codes of an agent that the coordinator turned away, and of one whose coordinator is gone."""
 
@@ -78,7 +78,7 @@ class AgentProcess:
                 self._send(control.Failure(str(error) or "it ran out of memory", isinstance(error, InputError)))
 
     def _reply(self, request: Control) -> None:
-        """The reply lives only within this call, since a report of long vectors is large."""
+        """Answers a request. As a separate method, it frees the reply at once, since a report may be large."""
         if reply := self._answer(request):
             self._send(reply)
 
@@ -95,7 +95,7 @@ class AgentProcess:
             self._client.send(message, self._epoch)
 
     def _idle(self) -> None:
-        if not self._rounds:  # No frame can be requested, and a thousand processes should sleep.
+        if not self._rounds:  # No retransmission can be requested, so sleep long: there may be 1,000 processes.
             self._listen(control.crowd_seconds(self._pulses.agents))
         elif self._rounds.loses_packets:
             self._rounds.idle(_LOSSY_IDLE_SECONDS)
@@ -204,7 +204,7 @@ class AgentProcess:
     def _connect(self, link: Link, request: control.Connect) -> None:
         link.connect(request.addresses, request.timeout)
         self._responder.make_node(MEDIA[link.setup.spec.medium].carrier(link.setup, link.mtu_shortfall))
-        # Each wait counts only up to a limit, so that a pause of this process cannot make a neighbour time out.
+        # Each wait's contribution is capped, so that suspending this process cannot cause a neighbour's timeout.
         waited = 0.0
         while link.unreached:
             began = time.monotonic()
@@ -231,7 +231,7 @@ class AgentProcess:
             ends = range(node.round - node.round % hold.every + hold.every, hold.until + hold.every, hold.every)
             self._queue += (Grant(min(end, hold.until), False) for end in ends if node.round < hold.until)
         if not link.is_timed:
-            # With many agents each runs few rounds per second, and frequent housekeeping would outweigh them.
+            # With many agents, rounds are slow, and frequent housekeeping would cost more than the rounds do.
             self._housekeeping_seconds = min(max(_WAIT_SECONDS, agents / 250), _LONGEST_WAIT_SECONDS)
             # Agents with a user's code are not pinned, since it may load them unevenly or use threads of its own.
             is_even = request.is_local and not (plugins.files or plugins.objects)
@@ -241,8 +241,8 @@ class AgentProcess:
 def _tune_scheduler(place: float | None, agents: int) -> None:
     """Gives Linux hints for agents that run flat out and outnumber the cores.
 
-    Most of a small round is spent switching between processes. Batch scheduling lets an agent finish its round before
-    one that it woke takes over, and keeping neighbours on one core saves waking another. `place` is this agent's
+    Most of a small round is spent switching between processes. Batch scheduling stops a woken agent from preempting
+    the sender, and keeping neighbours on one core avoids waking another core. `place` is this agent's
     position among all, from 0 to 1, and chooses its core. With None it may run on any core.
     """
     if sys.platform != "linux":

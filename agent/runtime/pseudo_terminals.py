@@ -17,7 +17,7 @@ from contextlib import contextmanager, suppress
 from ...protocol.errors import InputError
 
 _DELIVERY_SECONDS = 0.004
-"""A long packet is handed on in parts, so that the others can hear that the line is busy."""
+"""A long packet is delivered in parts of this duration, so that the other agents can tell that the line is busy."""
 
 
 @contextmanager
@@ -63,7 +63,7 @@ def serve(ports: int, baud: float) -> None:
 
     ends, names = [], []
     for _ in range(ports):
-        ours, theirs = os.openpty()  # Theirs stays open too, or ours would fail whenever an agent closes it.
+        ours, theirs = os.openpty()  # Keep `theirs` open, or `ours` would fail whenever an agent closes it.
         tty.setraw(theirs)
         os.set_blocking(ours, False)
         ends.append(ours)

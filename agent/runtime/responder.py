@@ -1,4 +1,4 @@
-"""Answers the coordinator's requests that need no link. Both engines set agents up through this."""
+"""Answers those of the coordinator's requests that need no link. Every engine sets up its agents through this."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,7 +26,7 @@ class Responder:
         self._plugins, self._private_rows = plugins, private_rows
         self.agent: int | None = None
         self.keep_variables: Callable[[int, dict[str, Floats]], None] | None = None
-        """If set, a user's model gives its final variables to this, and the coordinator does not get them."""
+        """If set, this callback gets the final variables of a user's model, and the coordinator does not."""
 
     def answer(self, request: control.Control) -> control.Control:
         match request:
@@ -112,7 +112,7 @@ class Responder:
         return control.Examined(structs.replace(solution, variables=None), support)
 
     def scores_at(self, x: Floats) -> Outputs:
-        """Returns the scores that the coordinator cannot compute if rows are private, each at the agent's own x."""
+        """Returns the scores at the agent's own x that the coordinator cannot compute when the rows are private."""
         cost, scores = self.cost, {} if self.cost.is_convex else {"not_convex": 1.0}
         if (value := cost.value(x)) is not None:
             scores["tangent"] = value - float(cost.gradient(x) @ x)

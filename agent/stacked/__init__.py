@@ -1,1 +1,1 @@
-"""All agents in one process, stepped together as the rows of arrays. Every result is that of the nodes, to the bit."""
+"""Steps all agents together in one process, as the rows of arrays. Results are bit-identical to those of nodes."""

@@ -1,6 +1,6 @@
 """All agents' costs as one cost, on an array with a row for each agent.
 
-`stacked_cost` picks the quickest form that gives each agent's own results to the bit:
+`stacked_cost` picks the quickest class whose results are bit-identical to those of the separate costs:
 
     StackedPieces, StackedSquares    costs whose flows and proximal steps have closed forms
     StackedCurves                    scalar costs with kinks, called one by one on plain floats
@@ -40,11 +40,11 @@ class Stacked:
 
 
 class ClosedForms(Stacked, ABC):
-    """Each closed form counts as one gradient."""
+    """The base class of stacked costs with closed-form flows and proximal steps. Each counts as one gradient."""
 
     def __init__(self, agents: int) -> None:
         self.gradients, self._own_gradients = 0, np.zeros(agents, np.int64)
-        """The count that all agents share, and what each has done besides in its own turns."""
+        """The gradient count common to all agents, and each agent's additional count from its own turns."""
 
     @property
     def work(self) -> Integers:
@@ -60,7 +60,7 @@ class ClosedForms(Stacked, ABC):
 
     @abstractmethod
     def _proximal(self, rows: Selection, point: Floats, penalty: Vector) -> Floats:
-        """Takes the step for these agents. The arguments have only their rows."""
+        """Returns the proximal step for the agents in `rows`. `point` and `penalty` hold only those rows."""
 
     def gradient(self, x: Floats) -> Floats:
         self.gradients += 1
@@ -110,7 +110,7 @@ class StackedCurves(ClosedForms):
 
 
 class StackedPieces(ClosedForms):
-    """Does the arithmetic of `ThreePieces`, in the same order."""
+    """`ThreePieces` for all agents at once. Operations are in the same order, so that they round identically."""
 
     def __init__(self, costs: list[ThreePieces]) -> None:
         super().__init__(len(costs))
@@ -125,14 +125,14 @@ class StackedPieces(ClosedForms):
             )
         ]
         self._pieces = np.array(pieces).T.copy()
-        """It has a column for each piece of each agent: a point, the gradient there, its slope, and the two ends."""
+        """One column per piece per agent, with the rows: a point, the gradient there, the slope, and the two ends."""
         self._low, self._high = (self._pieces[0, first::3, None].copy() for first in (0, 2))
         self._with_reach = lru_cache(1)(self._add_reach)
         self._last: tuple[Floats | None, float, Floats] = None, 0.0, self._pieces
         """The end and span of the last flow, and the piece in which each agent ended. The next flow can reuse them."""
 
     def _add_reach(self, span: float) -> Floats:
-        """Adds a row that says how far a velocity of 1 carries x. NumPy's expm1 could differ in the last bit."""
+        """Adds a row with each piece's move in `span` at unit initial velocity. NumPy's expm1 may round differently."""
         reach = [-expm1(-slope * span) / slope if slope else span for slope in self._pieces[2].tolist()]
         return np.vstack([self._pieces, reach])
 
@@ -168,7 +168,7 @@ class StackedPieces(ClosedForms):
 
 
 class StackedSquares(ClosedForms):
-    """Does the arithmetic of `SmallLeastSquares`. NumPy hands each agent's product to the same BLAS routine."""
+    """`SmallLeastSquares` for all agents at once. NumPy passes each agent's product to the same BLAS routine."""
 
     def __init__(self, costs: list[SmallLeastSquares]) -> None:
         super().__init__(len(costs))
@@ -201,7 +201,7 @@ class StackedSquares(ClosedForms):
 
 T = TypeVar("T")
 _LEAST_STACKED_SHARE = 0.05
-"""When no more than this share of the agents is still integrating, they are quicker one by one."""
+"""Once at most this share of the agents is still integrating, it is quicker to integrate them one by one."""
 
 
 def _each_row(work: Callable[[int], T], rows: Iterable[int]) -> list[T]:
@@ -387,7 +387,7 @@ StackedCost = EachCost | StackedPieces | StackedCurves | StackedSquares
 
 _TRIED_ROWS = 24
 _MOST_CELLS = 20_000
-"""The largest table that is stacked. With a larger one Python's overhead is slight, and a copy only costs memory."""
+"""The most cells in a stacked table. For larger ones, Python's overhead is negligible and a copy only costs memory."""
 _LEAST_MEAN_GROUP = 3
 
 
@@ -425,7 +425,7 @@ def _rounds_alike(stacked: StackedCost, costs: Sequence[Cost], plan: Plan) -> bo
     def results(cost: StackedCost) -> list[object]:
         end, memory = cost.flow(x, drive, span, None)
         arrays = [end, cost.exact_gradients(x[None])]
-        if not isinstance(stacked, EachCost):  # Its proximal steps are stacked too.
+        if not isinstance(stacked, EachCost):  # These classes stack their proximal steps too.
             arrays.append(cost.proximal(x, 1.0, x))
         return [*(array.tobytes() for array in arrays), *filter(None, memory or ())]
 
@@ -434,7 +434,7 @@ def _rounds_alike(stacked: StackedCost, costs: Sequence[Cost], plan: Plan) -> bo
 
 @cache
 def matrices_round_alike(n: int) -> bool:
-    """Tests the same of the operations with which a method or a range learns n×n matrices."""
+    """Tests whether the operations that learn n×n matrices round identically when stacked and when done singly."""
     values = np.random.default_rng(0).normal(size=(_TRIED_ROWS, n + 1, n))
     matrices, vectors = values[:, 1:].copy(), values[:, 0].copy()
 

@@ -1,9 +1,9 @@
 """Does for all agents at once what a `LockStepNode` does for one, with the same method and range.
 
 Every vector is an array with a row for each agent. On a perfect link all of a stream's receivers decode the same
-values, so it is decoded once. One instance of the method steps everybody. It sees itself as agent 0, whose k-th
-neighbour holds the rows of every agent's k-th neighbour. An agent with fewer neighbours has itself in that place, with
-weight 0, which adds exactly nothing to a sum. What the method keeps for a neighbour is stacked the same way.
+values, so it is decoded once. One instance of the method steps all agents. It runs as agent 0, whose k-th neighbour
+holds the rows of every agent's k-th neighbour; k is called the *place*. An agent with fewer neighbours is padded with
+itself at weight 0, which leaves sums unchanged. The method's per-neighbour state is stacked the same way.
 
 Codes and decoded values have a row for each stream: for each agent, or for each link if the method tells each neighbour
 something else. If agents take turns, only the streams of one group speak in an exchange.
@@ -33,14 +33,14 @@ from ..plugins.loading import Plugins
 from .costs import matrices_round_alike, stacked_cost
 
 _MOST_VALUES = 4096
-"""If an agent sends more values than this per round, or learns a larger matrix, its arrays hide Python's overhead."""
+"""The most values per round, or entries of a learned matrix, worth stacking. With more, Python's overhead is slight."""
 _FEWEST_ON_FLOATS = 5
 _MOST_PADDING, _SMALL_TABLE = 10, 4_000_000
 """Limits on the padded table of neighbours. One agent of very high degree would make it mostly padding."""
 
 
 class NeedsNodes(Exception):
-    """An agent has diverged or saturated. From then on the agents do different things, so nodes must take over."""
+    """Raised when separate nodes must take over, as when an agent diverges or saturates and so stops acting alike."""
 
 
 class Exchange(NamedTuple):
@@ -48,7 +48,7 @@ class Exchange(NamedTuple):
     values: dict[str, Floats]
     """The values of all channels, before quantization."""
     codes: Integers
-    """It is indexed by channel, stream and coordinate, and has only the channels and streams that were sent."""
+    """The codes, indexed by channel, stream and coordinate. Only the channels and streams that were sent appear."""
     outside: Flags
 
 
@@ -60,7 +60,7 @@ class Position(NamedTuple):
     ranges: list[Any]
     """The range's state for each exchange of this round. Channels are stacked too, so that one call encodes all."""
     decoded: dict[str, Floats]
-    """The latest values of each channel, with zeros for the streams that never speak on it."""
+    """The latest decoded values of each channel, with zeros for the streams that never send on it."""
     chosen: list[float | None] | None
 
 
@@ -89,7 +89,7 @@ def can_stack(plan: Plan, near: Sequence[Neighbourhood], costs: Sequence[Cost]) 
 
 
 class Wiring:
-    """Says which row belongs to whom. Agents, links and places among the neighbours all count from 0."""
+    """The index tables that map agents and links to array rows. Agents, links and neighbours' places count from 0."""
 
     def __init__(self, near: Sequence[Neighbourhood], is_per_link: bool) -> None:
         agents = len(near)
@@ -107,7 +107,7 @@ class Wiring:
             return dict(enumerate(self._table(values, 0)[..., None], 1))
 
         self.groups: list[Selection] = [slice(None)]
-        """The streams that speak in each turn, or one group of all if there are no turns."""
+        """The streams that send in each turn, or one group of all streams if there are no turns."""
         turns: dict[int, Any] = {}
         if near[0].turns:
             own = np.array([agent.turns[agent.agent] for agent in near])
@@ -118,7 +118,7 @@ class Wiring:
         self.everyone = _AllNeighbourhoods(0, weights, mixing, turns, degrees=degrees)
 
     def _table(self, by_link: Any, padding: Any) -> Any:
-        """Sets out a value for each link by place and agent."""
+        """Arranges one value per link in a table that is indexed by place and sender, and filled up with `padding`."""
         table = np.full((self.places.max() + 1, self.senders[-1] + 1), padding, by_link.dtype)
         table[self.places, self.senders] = by_link
         return table
@@ -200,7 +200,7 @@ class StackedNodes:
                     raise NeedsNodes
 
     def gradient_sums(self, x: Floats, chosen: Sequence[list[float | None] | None]) -> Floats:
-        """Sums the agents' gradients in each sample, given what they had then chosen. The last is the present one."""
+        """Sums the agents' gradients at each sample. `chosen` has each sample's kink choices, the current ones last."""
         if not chosen[-1]:
             return np.asarray(self.cost.exact_gradients(x).sum(axis=1))
         gradients = []
@@ -274,7 +274,7 @@ class StackedNodes:
         self.position = Position(saved[0].round, state, by_exchange, decoded, self.cost.chosen)
 
     def _stack(self, values: Sequence[Any]) -> Any:
-        """Numbers and arrays become the rows of an array, with zeros for None. A flow's memory stays a list."""
+        """Stacks the agents' values: numbers and arrays as rows, with zeros for None. A flow's memory stays a list."""
         first = next((value for value in values if value is not None), None)
         if isinstance(first, int | float | np.ndarray):
             rows = np.array([np.zeros_like(first) if value is None else value for value in values])
@@ -303,7 +303,7 @@ def _is_by_neighbour(values: dict[Any, Any]) -> bool:
 
 
 def _by_channel(ranges: Sequence[Any], exchanges: list[list[str]]) -> dict[str, Any]:
-    """Splits a range's state for each exchange, in which the channels are stacked, into one for each channel."""
+    """Converts the range states from one per exchange, with stacked channels, to one per channel."""
     return {
         name: state and tuple(value[place] if isinstance(value, np.ndarray) else value for value in state)
         for state, names in zip(ranges, exchanges, strict=True)

@@ -1,4 +1,4 @@
-"""The journal, which listens to a node for one window and makes the agent's report; and the meter of its packets."""
+"""`Journal` records a node for one window and builds the agent's report. `Meter` counts the agent's packets."""
 
 import struct
 import sys
@@ -22,7 +22,7 @@ from ..node import Node
 
 
 class _Frames(NamedTuple):
-    """The frames that were sent or taken on one stream, by column."""
+    """The frames sent or decoded on one stream, with one list for each field."""
 
     rounds: list[int]
     numbers: list[int]
@@ -33,7 +33,7 @@ class _Frames(NamedTuple):
 
     @classmethod
     def before(cls, end: int, rows: list[Any]) -> "_Frames":
-        """Picks the frames of the rounds before `end` from a flat list of rows, which have these same fields."""
+        """Returns the frames of the rounds before `end`. `rows` is a flat list of each frame's fields in turn."""
         width = len(cls._fields)
         stop = width * bisect_left(rows[::width], end)
         return cls(*[rows[column:stop:width] for column in range(width)])
@@ -58,7 +58,7 @@ class Journal:
         self.start, self._cost, node.listener = node.round, node.cost, self
         self._sent: dict[StreamCoder, list[Any]] = {delivery.encoder: [] for delivery in node.outgoing}
         self._taken: dict[StreamCoder, list[Any]] = {via.decoders[j]: [] for j, via in node.incoming.items()}
-        """Like `_sent`, this has a row of the fields of `_Frames` for each frame."""
+        """`_sent` and `_taken` hold, for each stream, the `_Frames` fields of one frame after another."""
         self._began: dict[int, float] = {}
         self._late: set[int] = set()
         self._duplicate_bytes: defaultdict[int | None, int] = defaultdict(int)
@@ -109,7 +109,7 @@ class Journal:
         self._late.add(round_number)
 
     def time_of(self, round_number: int) -> float | None:
-        """Returns when a lock-step node began that round, or None if it has not."""
+        """Returns the time at which a lock-step node began this round, or None if it has not yet."""
         return self._began.get(round_number)
 
     def replay(self, node: Node, end: int) -> None:
@@ -129,7 +129,7 @@ class Journal:
         connections: Sequence[Connection] = (),
         strangers: int = 0,
     ) -> Report:
-        """Reports the rounds before the one that `node` is at. Adding `time_shift` turns its times into the run's."""
+        """Reports the window up to `node.round`. `time_shift` converts the node's clock to the run's time."""
         log = self._log(node, time_shift, list(connections), strangers)
         state, work = node.save() if checkpoint else None, (node.work.gradients, node.work.hessians)
         return Report(log, self._samples(node), node.lost, node.diverged, state, work=work)
@@ -193,7 +193,7 @@ class Journal:
         )
 
     def _samples(self, node: Node) -> Floats:
-        """Returns a row for each traced round and one for the node's own: x, the gradient there, and the values."""
+        """Returns a row for each traced round and for the current one: x, its gradient, and each channel's values."""
         last_values = node.values
         self.idled(node.round, node.iterate, last_values)
         count = bisect_left(self._traced, node.round)
@@ -213,7 +213,7 @@ class Journal:
         else:
             gradients = list(map(gradient, x))
         width = len(last_values)
-        if on_floats:  # Each NumPy call would cost more than all these numbers.
+        if on_floats:  # For scalars, a NumPy call per row would cost more than the data does.
             return np.array([x, gradients, *(values[place::width] for place in range(width))]).T
         parts = ((x[row], gradients[row], *values[row * width : (row + 1) * width]) for row in range(len(x)))
         rows = np.concatenate(list(chain(*parts))).reshape(len(x), -1)

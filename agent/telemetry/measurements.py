@@ -66,7 +66,7 @@ V = TypeVar("V", float, Floats)
 
 
 def probe(cost: Cost, x: Floats, negligible: float, scale: float, smoothness: float, agents: int) -> Probe:
-    """Measures the cost at x, and again with zeros for the coordinates below `negligible` times the largest."""
+    """Measures the cost at x, and its gradient again with coordinates below `negligible` times the largest set to 0."""
     gradient = cost.gradient(x)
     if cost.on_floats:
         sensitivity = np.array([_sensitivity(cost.on_floats.gradient, x.item(), _SCALAR_DIRECTIONS)])
@@ -113,7 +113,7 @@ _SCALAR_DIRECTIONS = [direction.item() for direction in _directions(1)]
 
 
 def _sensitivity(gradient: Callable[[V], V], x: V, directions: Iterable[V]) -> V:
-    """Estimates |H|·|x| from wide secants, so that a short, steep piece of the cost counts for little."""
+    """Estimates |H|·|x|, for the Hessian H, from wide secants, so that a short, steep piece counts for little."""
     total = 0 * abs(x)
     for direction in directions:
         move = x * direction

@@ -69,7 +69,7 @@ static int place_of(int neighbour, int agent) {
 /* ---- Packets ---- */
 
 enum { MOVING, DISPUTED, NEAR, SETTLED, AT_LIMIT };                      /* These are the levels of a vote. */
-enum { HELLO = AT_LIMIT * AGENTS + 1, DIGEST, CHECKSUM };                /* Any lower head is a vote, before a frame. */
+enum { HELLO = AT_LIMIT * AGENTS + 1, DIGEST, CHECKSUM };                /* A lower head is the vote of a frame. */
 enum { GOES_ON = 1, ASKS = 2, ORIGINS_PER_AGENT = 4, NO_ORIGIN = -1 };   /* An origin is a sender and two flags. */
 enum { WORD_BYTES = 4 };                                                 /* An epoch, a digest or a checksum. */
 static const uint32_t ORIGIN_WORDS[ORIGINS_PER_AGENT * AGENTS] = QDPD_ORIGIN_WORDS;
@@ -166,7 +166,7 @@ static void add_word(const qdpd_node *node, outbox *out, int head, uint32_t word
 enum { COUNT_BITS = 2, COUNT_MASK = 3, FRAME_BITS = COUNT_BITS + QDPD_VALUES * QDPD_CODE_BITS };
 static const uint32_t TOP_CODE = QDPD_LEVELS - 1;
 static const double MIDDLE_CODE = (QDPD_LEVELS - 1) / 2.0, INNER_FACTOR = 0.89;
-/* The step's factor after the opposite outermost code comes first, and then those after runs of 1 to 6. */
+/* Factors for the quantizer step: first after the opposite outermost code, then after runs of 1 to 6 equal ones. */
 #if QDPD_LEVELS == 2
 static const double OUTER_FACTORS[] = {0.92, 1.0, 0.95, 1.1, 1.45, 1.6, 4.0};
 #elif QDPD_LEVELS == 3
@@ -330,7 +330,7 @@ static void set_generator(qdpd_node *node, const qdpd_generator *unit) {
     node->high = unit->c1 + 2 * unit->c2 * unit->pmax;
     node->ramp = unit->c2 != 0 ? 1 / (2 * unit->c2) : 0;
     if (!(fabs(node->ramp * (node->high - node->low) - range) <= RAMP_TOLERANCE * range)) {
-        /* Beside c1, a tiny c2 is mostly rounded away. The ramp must still end at pmax. */
+        /* A tiny c2 is mostly lost to rounding when added to c1. The ramp must still end at pmax. */
         node->high = larger(node->high, node->low + larger(DBL_EPSILON * fabs(node->low), LEAST_RAMP_WIDTH));
         node->ramp = range / (node->high - node->low);
     }
@@ -383,7 +383,7 @@ static void integrate(qdpd_node *node, double *x, const double *drive) {
         if (left <= 0) return;
         step = smaller(left, error < EASY_ERROR * allowed ? LONGER_STEP * step : step);
     }
-    /* A flow that is too stiff or too noisy ends early, and that must not pass for rest. With no gradient, it fails. */
+    /* A stiff or noisy flow ends early, which must not count as rest. If there is no gradient, the node fails. */
     node->epoch.settled.has_anchors = false;
     if (!is_finite(error)) x[0] = NAN;
 }
@@ -429,7 +429,7 @@ static int own_level(qdpd_node *node) {
     qdpd_epoch *epoch = &node->epoch;
     double size = length(epoch->state), floor = QDPD_SCALE < 1 ? QDPD_SCALE : 1, gap = 0;
     double rounds = epoch->is_near ? 0 : (double)rounds_done(epoch);
-    /* If the answer is 0, no movement is small beside it. */
+    /* Movement is measured relative to `size`, which needs a floor in case the answer is 0. */
     if (size <= QDPD_TOLERANCE * floor) size = floor;
     else size = larger(size, ROUNDING * QDPD_SCALE / (QDPD_TOLERANCE > 0 ? QDPD_TOLERANCE : 1));
     for (int place = 0; place < QDPD_DEGREE; place++)
@@ -439,7 +439,7 @@ static int own_level(qdpd_node *node) {
     /* Nodes whose costs keep changing never come to rest, so the first test is relaxed as the rounds go by. */
     double late = larger(1, rounds / QDPD_PATIENT_ROUNDS), relaxed = late * late * late * late;
     watch(node, &epoch->near, larger(size, NEAR_TOLERANCE * QDPD_SCALE), gap, NEAR_TOLERANCE * relaxed);
-    /* In k rounds, x covers a share of 2 decay k of its error. That error must be within ten tolerances. */
+    /* In k rounds, x moves by 2 decay k times its error. That error must be within ten tolerances. */
     double rest = larger(LEAST_REST, SETTLED_SHARE * epoch->near.rounds), share = smaller(1, 20 * QDPD_DECAY * rest);
     watch(node, &epoch->settled, size, gap, clamp(share * QDPD_TOLERANCE, ROUNDING, QDPD_TOLERANCE));
 
@@ -495,7 +495,7 @@ static void judge(qdpd_node *node, double now) {
         epoch->unheard = epoch->neighbours;
     }
     int level = own_level(node);
-    /* While the ranges find their values in a new epoch, x may swing so far that every unit is at a limit. */
+    /* Early in an epoch the quantizer ranges are still adapting, and x may overshoot every generator's limit. */
     bool has_limits = DIMENSION == 1 && (epoch->is_near || (double)rounds_done(epoch) > QDPD_PATIENT_ROUNDS / 2);
     if (has_limits) watch_limit(node, *slope);
     int vote = (epoch->limit.is_reached ? AT_LIMIT : level) * AGENTS;
@@ -509,7 +509,7 @@ static void judge(qdpd_node *node, double now) {
     epoch->disputed_since = common == DISPUTED ? smaller(epoch->disputed_since, now) : INFINITY;
 }
 
-/* Notes that the cost has changed, and works out the digest of what all nodes must have been told alike. */
+/* Notes that the cost has changed, and computes the digest of the demand and offline agents, which must match. */
 static void unsettle(qdpd_node *node) {
     qdpd_epoch *epoch = &node->epoch;
     uint32_t digest = crc32_number(0, epoch->number, WORD_BYTES);
@@ -525,7 +525,7 @@ static void unsettle(qdpd_node *node) {
     epoch->disputed_since = INFINITY;
 }
 
-/* The digest is needed only once the node is near, which spares the line until then. */
+/* Returns when to send the digest. To save bandwidth, a node sends none unasked until it is near the answer. */
 static double digest_time(const qdpd_epoch *epoch) {
     bool is_open = (epoch->neighbours & ~epoch->agreeing) && has_lasted(&epoch->near, 0);
     if (epoch->owes_digest) return -INFINITY;
@@ -538,7 +538,7 @@ enum { CHECKSUM_FRAMES = 64, QUICK_REQUESTS = 32, MOST_BACKOFF = 64 };
 static const double DIVERGED_AT = 1e14, EARLY_ROUNDS = 1e-7, BACKOFF = 1.25, JITTER = 0.25;
 static const uint32_t RANDOM_FACTOR = 1664525, RANDOM_TERM = 1013904223;
 
-/* In an odd epoch, some node is missing somewhere. */
+/* Tells whether all nodes are present, which an even epoch number indicates. */
 static bool is_whole(const qdpd_node *node) { return node->membership.epoch % 2 == 0; }
 
 static void finish_round(qdpd_node *node, double now) {
@@ -555,7 +555,7 @@ static void finish_round(qdpd_node *node, double now) {
             drive[i] += weight * (apart + own[DIMENSION + i] - other[DIMENSION + i]);
             disagreement += weight * apart;
         }
-        /* While anyone is missing, each node cancels the gradient that it had. All then start in balance. */
+        /* While a node is missing, each subtracts its held gradient, so that the rest stay in equilibrium. */
         drive[i] += (is_whole(node) ? 0 : -node->held_slope[i]) + epoch->limit.pull;
         next[i] = epoch->state[i];
         next[DIMENSION + i] = epoch->state[DIMENSION + i] + QDPD_SPAN * disagreement;
@@ -666,7 +666,7 @@ static void take_offline(qdpd_node *node, qdpd_set offline) {
     node->membership.expected = is_offline(node) ? 0 : neighbours_of(node->agent) & ~offline;
 }
 
-/* Without a gradient to cancel, a node stands still while anyone is missing. */
+/* A node pauses while it is offline, or while another is missing and it has no held gradient to subtract. */
 static bool is_running(const qdpd_node *node) { return !is_offline(node) && (is_whole(node) || node->has_held); }
 
 /* Returns the members whose hellos name this epoch and hear this node. No frame is sent until all have joined. */
@@ -761,7 +761,7 @@ static void take_hello(qdpd_node *node, int sender, const uint8_t *body, bool as
     view->hearing = hears ? view->hearing | from : view->hearing & ~from;
 }
 
-/* Starts the streams and the method afresh. What the node showed when it was last near stays on show meanwhile. */
+/* Starts the streams and the method afresh. The outputs from when the node was last near are held meanwhile. */
 static void start_epoch(qdpd_node *node) {
     qdpd_epoch *epoch = &node->epoch;
     if (epoch->is_near) {
@@ -849,7 +849,7 @@ static const double DISORDER_MEMORY = 8, DISORDER_TO_START = 0.2, DISORDER_TO_ST
 static const double LEAST_SHORT_SLOT = 0.0075, SHORT_SLOT_PACKETS = 2.5, RETRANSMIT_SECONDS = 0.06;
 enum { MISS_COST = 3, MOST_CREDIT = 15, GAPS = 5 };
 
-/* Returns how many agents are in line after the speaker and before this one. */
+/* Returns how many agents come after `speaker` and before `agent` in the sending order. */
 static int between(int speaker, int agent) { return (agent - speaker - 1 + AGENTS) % AGENTS; }
 
 static bool is_next(const qdpd_node *node) {
@@ -867,7 +867,7 @@ static void weigh_order(qdpd_turns *turns, bool is_out_of_turn) {
     turns->is_pipelined = turns->disorder > (turns->is_pipelined ? DISORDER_TO_STOP : DISORDER_TO_START);
 }
 
-/* A turn that was heard earns one credit. The wait after a cue grows only at a miss that the credit cannot pay for. */
+/* A turn that others hear earns credit, and a missed one costs some. Without credit, the wait after a cue grows. */
 static void adapt_turnaround(qdpd_turns *turns, bool was_missed) {
     if (!was_missed) {
         if (turns->credit < MOST_CREDIT) turns->credit++;
@@ -890,7 +890,7 @@ static void measure_latency(qdpd_turns *turns, double gap) {
     }
 }
 
-/* Takes the silence between two turns, and the number of agents between them that were not heard. */
+/* Updates the estimates from the silent `gap` between two turns, in which `skipped` agents were not heard. */
 static void measure_gap(qdpd_node *node, double gap, int skipped) {
     qdpd_turns *turns = &node->turns;
     turns->backoff *= BACKOFF_DECAY;
@@ -921,7 +921,7 @@ static void note_packet_end(qdpd_turns *turns, int speaker, bool has_ended, doub
 static void note_own_turn(qdpd_node *node, const outbox *out, double now) {
     qdpd_turns *turns = &node->turns;
     if (turns->speaker == node->agent && turns->sent_at != 0 && !turns->is_pipelined) {
-        /* Nobody has answered its last turn. Perhaps the slots are so short that all packets collide. */
+        /* Nobody has sent since this node's last turn. Perhaps the slots are so short that all packets collide. */
         turns->backoff = smaller(2 * turns->backoff + LATENCY, MOST_LATENCY);
         if (turns->was_on_cue && turns->was_repeat) adapt_turnaround(turns, true);
     }
@@ -937,14 +937,14 @@ static double next_short_slot(const qdpd_node *node) {
     const qdpd_turns *turns = &node->turns;
     double ready = larger(turns->ready, turns->packet_end), cycle = AGENTS * short_slot();
     double first = turns->heard_at + (between(turns->last_heard, node->agent) + 0.5) * short_slot();
-    /* Only a frame that is behind the clock goes at once. Requests would flood the line. */
+    /* Only an overdue frame goes at once. Requests would flood the line. */
     if (turns->wanted > turns->sent_at) ready = larger(ready, turns->sent_at + RETRANSMIT_SECONDS);
     double cycles = clamp((ready - first) / cycle, 0, INT32_MAX);
     uint32_t whole = (uint32_t)cycles;
     return first + (whole + (whole < cycles)) * cycle;
 }
 
-/* The node sends on its cue, or else after one slot for each agent that is before it in line. */
+/* The node sends on its cue (the end of the previous agent's turn), or else waits a slot per agent before it. */
 static double next_turn(qdpd_node *node, double now) {
     qdpd_turns *turns = &node->turns;
     double wanted = wanted_time(node), cue = turns->quiet_since + QDPD_GUARD;
@@ -960,7 +960,7 @@ static double next_turn(qdpd_node *node, double now) {
 
 /* ---- Framing: packets are found among the bytes by their heads and checks, and not by silence ---- */
 
-/* A driver that lets go of the line often leaves one of these bytes. */
+/* An RS-485 driver often emits one of these bytes when it releases the line. */
 static bool is_stray(uint8_t byte) { return byte == 0x00 || byte == 0xFF; }
 
 static void hear_packet(qdpd_node *node, const uint8_t *packet, int origin, double now) {
@@ -981,7 +981,7 @@ static void hear_packet(qdpd_node *node, const uint8_t *packet, int origin, doub
     if (neighbours_of(node->agent) & QDPD_AGENT(sender)) take_packet(node, sender, packet, origin & ASKS, now);
 }
 
-/* A damaged head may promise bytes that never come. With `looks_ahead`, whole packets behind it are found too. */
+/* A damaged head may announce bytes that never come. `looks_ahead` also finds whole packets after it. */
 static void find_packets(qdpd_node *node, bool looks_ahead, double now) {
     qdpd_framing *framing = &node->framing;
     size_t start = 0, kept = 0; /* The last `kept` bytes may yet become a packet. */
@@ -989,7 +989,7 @@ static void find_packets(qdpd_node *node, bool looks_ahead, double now) {
         const uint8_t *bytes = framing->bytes + start;
         size_t left = framing->count - start, size = packet_bytes(bytes[0]);
         bool may_be_stray = framing->is_after_turn && !kept && is_stray(bytes[0]);
-        /* A stray byte and the start of a packet may pass the check together, so the packet behind it goes first. */
+        /* A stray byte and the start of a packet may pass the check by chance, so prefer a packet one byte later. */
         bool is_suspect = may_be_stray && framing->expects_stray;
         int origin = origin_of(bytes, left);
         if (size && size + (is_suspect && !looks_ahead) > left) {
@@ -1135,7 +1135,7 @@ static bool is_split(const qdpd_node *node) {
     return (reached | offline) != QDPD_AGENT(AGENTS) * 2 - 1;
 }
 
-/* A vote passes through DISPUTED as it rises, and a new demand reaches the nodes at different times. */
+/* Tells whether DISPUTED has lasted too long to be just a rising vote, or a new demand that is still spreading. */
 static bool is_disputed(const qdpd_node *node) {
     return node->now - node->epoch.disputed_since > QDPD_TIMEOUT + 2 * AGENTS * QDPD_PERIOD;
 }

@@ -94,7 +94,7 @@ const double *qdpd_x(const qdpd_node *node);
 /* Returns the power that a generator should make, or NaN for any other cost. */
 double qdpd_output(const qdpd_node *node);
 int64_t qdpd_round(const qdpd_node *node);
-/* Returns the neighbours that it does not hear, or that do not hear it. */
+/* Returns the neighbours with which contact is lost in either direction. */
 qdpd_set qdpd_silent(const qdpd_node *node);
 
 /* All that follows is private. It is here so that a program can give a node static storage. */
@@ -107,7 +107,7 @@ typedef struct {
 
 typedef struct {
     qdpd_stream stream;
-    uint8_t early[QDPD_FRAME_BYTES]; /* This frame falls due when the node sends its own next one. */
+    uint8_t early[QDPD_FRAME_BYTES]; /* A frame that came early. It is decoded when the next round starts. */
     uint8_t vote, vote_age;
 } qdpd_link;
 
@@ -118,7 +118,7 @@ typedef struct {
     bool has_anchors;
 } qdpd_rest;
 
-/* This notices a price that drifts while the output is at a limit, and holds it back with a spring. */
+/* Anti-windup: detects a price that drifts while the output is at a limit, and holds it back with a spring. */
 typedef struct {
     double mean, slope, wall, stiffness, pull;
     int8_t direction;
