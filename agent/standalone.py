@@ -1,6 +1,6 @@
 """`qdpd.Plan` and `qdpd.Node`: an agent inside a user's own program, with no coordinator.
 
-A plan holds all that its nodes need; docs/formats.md lists the keys of its file. `Node` checks the user's arguments,
+A plan holds all that its nodes need, and its file has the fields of `Contents`. `Node` checks the user's arguments,
 starts a new `Epoch` whenever the neighbours change, holds its output until that epoch is near the answer, and reports
 its status.
 """

@@ -1,4 +1,4 @@
-"""A decoder written from docs/formats.md alone. It imports nothing of the package."""
+"""A decoder written from docs/formats.md and the field lists that it links to. It imports nothing of the package."""
 
 import base64
 import binascii
