@@ -45,7 +45,7 @@ def _parse_rounds(text: str) -> range:
     start = int(match[1] or 0)
     wanted = range(start, int(match[3] or sys.maxsize) if match[2] else start + 1)
     if not wanted:
-        raise InputError(f"--rounds {text} holds no round, since B is left out. Write {start}:{start + 1}.")
+        raise InputError(f"--rounds {text} holds no round, since A:B stops before B. Write {start}:{start + 1}.")
     return wanted
 
 

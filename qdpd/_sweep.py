@@ -91,7 +91,7 @@ def sweep(
     vary: Mapping[str, Iterable[Any]] | None = None,
     repeats: int | None = None,
     accuracy: float | None = None,
-    tune: bool = False,
+    tune: bool | None = None,
     trials: int | None = None,
     spread: str | None = None,
     bandwidth: Sequence[float] | None = None,
@@ -127,7 +127,7 @@ def sweep(
         raise InputError('vary must map keys to lists, as in vary={"quantizer.levels": [2, 4, 16]}.')
     log = logging.getLogger("qdpd")
     source = source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event)
-    options: dict[str, object] = {"vary": vary, "repeats": repeats, "accuracy": accuracy, "tune": tune or None}
+    options: dict[str, object] = {"vary": vary, "repeats": repeats, "accuracy": accuracy, "tune": tune}
     options |= {"trials": trials, "spread": spread, "bandwidth": bandwidth, "constants": constants, "jobs": jobs}
     result = run_sweep(
         source,

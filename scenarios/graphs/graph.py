@@ -158,10 +158,6 @@ def neighbourhoods(graph: Graph, with_turns: bool) -> list[Neighbourhood]:
     ]
 
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-
 def extreme_eigenvalues(size: int, arcs: Integers, weights: Floats) -> tuple[float, float]:
     """Returns σ_2 and σ_N of a connected graph's weighted Laplacian. The result is reproducible bit for bit."""
     if size == 1:

@@ -240,7 +240,7 @@ class Table:
             fault = f"{cell!r} does not fit the table's decimal mark, {self.marks.decimal!r}"
             fix = f"Use one mark throughout. {mark_fix}"
         elif is_number(unquoted(cell)):
-            fault, fix = f"{cell!r} is not a number, for the marks around it", "Remove them."
+            fault, fix = f"{cell!r} is not a number, because of the marks around it", "Remove them."
         elif position == 0 and is_number(cell.lstrip("#%/ ")):
             fault, fix = f"{cell!r} is not a number", "A row with the table's shape is data: delete it or its mark."
         elif cells.are_several_numbers(cell):
