@@ -69,7 +69,7 @@ def _fresh_names(name: str) -> Iterator[Path]:
 
 
 def claim_folder(out: Path | None, name: str, marker: str) -> Path:
-    """Returns an empty folder, after creating `marker` in it so that two commands cannot both take it."""
+    """Returns a new or empty folder, after creating the file `marker` in it so that no other command can claim it."""
     for path in [out] if out else _fresh_names(name):
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -126,7 +126,7 @@ class RunFolder:
         )
 
     def _known(self) -> Self:
-        """Refuses a run that uses a built-in part which only a later release has."""
+        """Raises InputError if the run uses a built-in cost, algorithm or quantizer that this release lacks."""
         for table, part in self.parts.items():
             if not part.sha256 and part.name not in _BUILT_IN.get(table, ()):
                 raise another_version(self.path, f"this one has no {part.name!r}")
@@ -145,7 +145,7 @@ class RunFolder:
             remove_drafts(self.path / name)
 
     def discard(self) -> None:
-        """Removes what this process made, when the input proves bad before round 0."""
+        """Removes the files that this process created. It is used when the input proves invalid before round 0."""
         with suppress(OSError):
             for name in (SUMMARY, WIRE_LOG, TRACE_LOG, SCENARIO, MANIFEST):
                 (self.path / name).unlink(missing_ok=True)
@@ -155,7 +155,7 @@ class RunFolder:
 
 
 def stored_checkpoint(folder: Path) -> Checkpoint:
-    """Reads the checkpoint. If there is none, or it is torn, that of round 0 is returned."""
+    """Reads the folder's checkpoint. If it is missing or corrupt, returns an empty checkpoint at round 0."""
     try:
         data = (folder / CHECKPOINT).read_bytes()
         entry = next(entries(io.BytesIO(data), len(data)))

@@ -42,41 +42,41 @@ class Traffic(Record):
     """What a run sent. A figure that the engine or the kernel cannot give is None."""
 
     formula_bits: float | None = None
-    """The paper's 2n·log2(L) per agent and round. It is a formula, not a measurement."""
+    """The paper's formula for the bits per agent and round, 2n·log2(L), where L = levels − 1. It is not measured."""
     code_bits: float
-    """The mean per agent and round."""
+    """The mean code bits per agent and round."""
     code_bits_total: Count
-    """The sum over all agents, in which a broadcast counts once."""
+    """The code bits of all agents. A broadcast counts once."""
     link_bytes_total: Count
-    """The frames as received, on all links."""
+    """The bytes of the frames received, summed over all links."""
     tcp_payload_bytes_total: Count | None = None
     wire_bytes_total: Count | None = None
     """The size that a packet capture would show, with headers and ACKs."""
     control_bytes_total: Count | None = None
     """The control plane's TCP payload, both ways."""
     resent_bytes_total: Count
-    """Retransmissions and the requests for them, as sent. It equals the ledger's part `resent`."""
+    """The bytes sent as retransmissions and retransmit requests. This equals the ledger's part `resent`."""
     duplicate_bytes_total: Count
-    """Packets that arrived a second time, and were dropped."""
+    """The bytes of the duplicate packets that receivers dropped."""
     discarded_bytes_total: Count
-    """Frames that a rollback made void."""
+    """The bytes of the frames that a rollback voided."""
     refused_frames: Count
     refused_messages: Count
-    """Those that were malformed or foreign, on the links and on the control plane."""
+    """Malformed or foreign messages on the control plane. `refused_frames` counts the same on the links."""
     packets_sent: Count
     """A packet counts once for every neighbour that it was meant for."""
     packets_lost: Count
     tuning_bits: float | None = None
-    """The mean agent's set-up traffic for the automatic parameters."""
+    """The set-up traffic for choosing the automatic parameters, as a mean per agent."""
     standardizing_bits: float | None = None
-    """The mean agent's set-up traffic for standardizing the columns."""
+    """The set-up traffic for standardizing the columns, as a mean per agent."""
 
 
 _NO_TRAFFIC = {key.name: 0 for key in fields(Traffic) if key.default is MISSING}
 
 
 class Work(Struct, frozen=True):
-    """How often the mean agent evaluated its cost's derivatives, apart from set-up. A closed form is one gradient."""
+    """Derivative evaluations per agent, excluding set-up. A closed-form step counts as one gradient."""
 
     gradients: float | None = None
     hessians: float | None = None
@@ -129,13 +129,13 @@ class Summary(Struct, frozen=True, kw_only=True):
     absent: list[int] | None = None
     optima: list[Optimum] | None = None
     section: Any = None
-    """The answer in the problem's own terms. In JSON it has its kind's key, such as `model` or `dispatch`."""
+    """The answer in the problem's own terms. Its JSON key depends on the kind of problem, as `model` or `dispatch`."""
     other_keys: dict[str, object] = {}
-    """Keys that this version does not know. In JSON they stand beside the others."""
+    """Keys that this release does not know. In JSON they are at the top level, like the other keys."""
 
     @classmethod
     def from_json(cls, plain: Mapping[str, object]) -> Self:
-        """Raises PeerError, which names the key, if a value has the wrong type or does not fit the others."""
+        """Parses a summary. Raises PeerError, naming the key, if a value has the wrong type or is inconsistent."""
         kind = next((kind for kind in KINDS if plain.get(kind.section_key) is not None), Problem)
         others = {key: value for key, value in plain.items() if key not in (*cls.__struct_fields__, kind.section_key)}
         holder = msgspec.defstruct("Section", [(kind.section_key, kind.section_type)] if kind.section_key else [])
@@ -157,7 +157,7 @@ class Summary(Struct, frozen=True, kw_only=True):
 
     @property
     def kind(self) -> type[Problem]:
-        """The kind of problem, as far as its section tells."""
+        """The kind of problem, inferred from the type of `section`."""
         return next((kind for kind in KINDS if type(self.section) is kind.section_type), Problem)
 
     @property
@@ -192,7 +192,7 @@ def _as_builtins(value: object) -> Any:
 
 @dataclass
 class Ending:
-    """What is known of a run's end beyond its logs. It is filled in step by step, and then summarized."""
+    """The facts about a run's end that are not in its logs. They are filled in step by step, and then summarized."""
 
     status: str
     message: str
@@ -200,7 +200,6 @@ class Ending:
     startup: float | None = None
     seconds: float = 0.0
     simulated: float | None = None
-    """How long the run would take in real time, if that was simulated."""
     final: FinalState | None = None
     scores: Scores = field(default_factory=Scores)
     residual: float | None = None
@@ -208,9 +207,8 @@ class Ending:
     optima: list[Optimum] = field(default_factory=list)
     """The optimum of each stage, if the problem changes during the run."""
     section: Any = None
-    """The answer in the problem's own terms."""
     doubt: str | None = None
-    """What speaks against the answer, or keeps it from being checked."""
+    """A warning that the answer may be wrong, or could not be checked."""
     exit_code: int | None = None
 
 
@@ -232,7 +230,6 @@ def bare_summary(ending: Ending) -> Summary:
 
 
 def summarize(ending: Ending, header: Header, tally: Tally, totals: Totals) -> Summary:
-    """Summarizes a run from its ending and the totals of its log."""
     plan, epoch = header.plan, totals.epochs[-1] if totals.epochs else None
     summary = replace(
         bare_summary(ending),
@@ -288,7 +285,7 @@ def counted_traffic(header: Header, tally: Tally, totals: Totals) -> dict[str, A
 
 
 def counted_work(header: Header, tally: Tally) -> Work:
-    """Returns the mean agent's work, which is unknown if the log has not counted it from the start."""
+    """Returns the mean derivative evaluations per agent, or None for each if the log did not count from round 0."""
     return Work(*(count / header.plan.agents for count in tally.work)) if header.counts_work else Work()
 
 

@@ -1,4 +1,4 @@
-"""Upgrades what earlier releases wrote, as it is opened. No other module looks at the number of a format.
+"""Upgrades files from earlier releases as they are read. No other module knows how the formats differ.
 
 | Written in | What differs |
 |---|---|
@@ -49,7 +49,7 @@ _ALWAYS_HASHED_IN_SWEEPS = {
 
 
 class _AgentWindow(AgentLog, frozen=True, array_like=False):
-    """In format 1, a window is one such record for each agent in turn."""
+    """Format 1 stores a window as one of these records per agent, in agent order."""
 
     agent: Count = 0
 
@@ -70,7 +70,7 @@ def first_header(log: LogReader) -> Any:
 
 
 def _header_from_format_1(body: Any) -> Any:
-    """In format 1, a plan has one `tuning` for all methods, which holds the period, and α·T in place of the gain."""
+    """Converts a header of format 1, whose one `tuning` for all methods held the period, and α·T for the gain."""
     try:
         plan = body["plan"]
         old, part = plan["tuning"], plan["algorithm"]
@@ -103,7 +103,7 @@ def wire_records(log: LogReader, agents: int, *kinds: int) -> Iterator[tuple[Ent
 
 
 def unchecked_window(log: LogReader, damaged: Entry) -> Window | None:
-    """Reads the window that a record belongs to in spite of its checksum, so that the damage can be located."""
+    """Reads the window that a damaged record belongs to, ignoring the checksum, so that the damage can be located."""
     with suppress(PeerError):
         if damaged.kind != _AGENT_WINDOW:
             return decode(damaged.data, Window)
@@ -120,10 +120,10 @@ def summary(
     no_traffic: Mapping[str, Any],
     recount_resent: Callable[[], int | None],
 ) -> dict[str, Any]:
-    """Upgrades the traffic in a summary of format 1 or 2, which is known by its lack of `duplicate_bytes_total`.
+    """Upgrades the traffic in a summary of format 1 or 2, which is recognized by its lack of `duplicate_bytes_total`.
 
-    Its `resent_bytes_total` held only the duplicates, its counts were null if the run ended in set-up, and in format 1
-    it did not count packets.
+    In those formats `resent_bytes_total` held only the duplicates, and the counts were null if the run ended in set-up.
+    Format 1 did not count packets.
     """
     stored = plain.get("traffic")
     if not isinstance(stored, dict) or "duplicate_bytes_total" in stored:
@@ -139,14 +139,14 @@ def summary(
 
 
 def problem_as_read(header: Header, problem: Problem) -> Problem:
-    """Leaves out the optional columns of the agents' parameters, if the run is of format 1 and so did not read them."""
+    """Drops the optional columns of the agents' parameter table if the run is of format 1, which ignored them."""
     if header.format > 1 or not (width := len(problem.cost_kind.columns)) or not problem.shares:
         return problem
     return replace(problem, shares=[replace(share, features=share.features[:, :width]) for share in problem.shares])
 
 
 def unbound_keys(header: Header) -> Container[str]:
-    """Returns the keys that the run did not use, whose values in the header need not be the scenario's."""
+    """Returns the keys that the run did not use, so that their values in the header may differ from the scenario's."""
     is_users_method = header.format == 1 and header.plan.algorithm.sha256
     return ("algorithm.smoothing", "algorithm.lookahead") if is_users_method else ()
 
@@ -165,25 +165,25 @@ def problem_hash_for(header: Header, inputs: Inputs) -> str:
         "most_dimension": spec.most_dimension,
         "table": None,
     }
-    # A key of a later release was at its default then. If it is set now, the hash must differ.
+    # Keys added since format 1 had their defaults then, so setting one now must change the hash.
     later = {key: value for key, value in problem_keys(inputs.scenario).items() if key not in hashed}
     shares = problem_as_read(header, inputs.problem).shares or ()
     return hash_of([hashed | later, *([share.as_dense(), share.target] for share in shares)])
 
 
 def has_plain_row_hashes(private: Iterable[str | None]) -> bool:
-    """Tells whether a run began in format 1 or 2, which knew private rows by a hash without a key."""
+    """Tells whether a run began in format 1 or 2, which identified private rows by an unkeyed hash."""
     return any(fingerprint and not key_name(fingerprint) for fingerprint in private)
 
 
 def plain_row_hashes(rows: Rows) -> list[str]:
-    """Returns the hashes by which formats 2 and 1 knew private rows. They are sent only to resume such a run."""
+    """Returns the unkeyed hashes of private rows in formats 2 and 1. They are sent only to resume such a run."""
     fields = asdict(rows)
     return [hash_of([fields]), hash_of([{key: value for key, value in fields.items() if key != "sparse"}])]
 
 
 def earlier_scenario_hash(inputs: Inputs) -> str:
-    """A sweep of format 1 hashed the resolved scenario, and some of its keys even at their defaults."""
+    """Returns the hash that a sweep of format 1 used: of the resolved scenario, with some keys even at defaults."""
     scenario, tables = inputs.scenario, dict[str, Any]()
     for name in TABLES:
         always = {key: getattr(getattr(scenario, name), key) for key in _ALWAYS_HASHED_IN_SWEEPS[name].split()}

@@ -87,8 +87,8 @@ class Range(ABC, Generic[P, S]):
     accepts_floats = False
     """Whether the range accepts plain floats and ints in place of arrays of length 1."""
     accepts_rows = False
-    """It has `encode_rows`, and `decode` takes many senders' vectors as the rows of an array. Its state is None, or a
-    tuple of arrays and numbers."""
+    """Whether `encode_rows` exists and `decode` accepts many senders' vectors, as the rows of an array. The state must
+    then be None, or a tuple of arrays and numbers."""
     is_repeatable = True
     """Whether `encode` is deterministic, so that `--verify` can reproduce its codes."""
 

@@ -1,1 +1,1 @@
-"""Whether two sets of inputs are the same, and whether a folder's scenario is still the one that was run."""
+"""Decides whether two sets of inputs are the same, and whether a run folder's scenario has been edited."""

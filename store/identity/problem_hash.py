@@ -1,7 +1,7 @@
 """Decides whether two sets of inputs are the same, for `resume`, sweeps, verification and reports.
 
-Everything is compared as it was read, so moving a file or editing a comment changes nothing. Only keys that differ
-from their defaults count, so a key that a later release adds changes no hash.
+Inputs are compared after parsing, so moving a file or editing a comment changes nothing. Only keys that differ from
+their defaults are hashed, so a key that a later release adds changes no hash.
 """
 
 import hashlib
@@ -24,7 +24,7 @@ _NAMES_OF_INPUTS = {(table, key) for table, key, _ in PART_KEYS.values()} | {
     ("problem", "data"),
     ("network", "topology"),
 }
-"""These keys name code, a table or a graph. What they name is hashed in their place."""
+"""The keys that name code, a table or a graph. The content is hashed instead of the name."""
 _NOT_IN_THE_PROBLEM = {
     "params",
     "term_params",
@@ -33,7 +33,7 @@ _NOT_IN_THE_PROBLEM = {
     "optimum",
     *(option.name for option in fields(TableOptions)),
 }
-"""These keys are not hashed: keywords count with their code, table keys through the rows, and the optimum never."""
+"""Keys left out of the problem's hash. Parameters are hashed with their code, and table options through the rows."""
 
 
 def set_keys(scenario: Scenario, table: str) -> dict[str, Any]:
@@ -50,7 +50,7 @@ def set_keys(scenario: Scenario, table: str) -> dict[str, Any]:
 
 
 def problem_keys(scenario: Scenario) -> dict[str, Any]:
-    """Returns the keys of `[problem]` that are set, and that decide a run together with its code and its rows."""
+    """Returns the non-default keys of `[problem]` that the problem's hash covers, besides the code and the rows."""
     return {key: value for key, value in set_keys(scenario, "problem").items() if key not in _NOT_IN_THE_PROBLEM}
 
 
@@ -62,13 +62,13 @@ def hash_of(parts: Iterable[Any]) -> str:
 
 
 def problem_hash(inputs: Inputs) -> str:
-    """Identifies the cost, its keys and each agent's rows. Private rows are no part of it."""
+    """Hashes the cost, its keys and each agent's rows. Private rows are not included."""
     problem = [asdict(inputs.parts["problem"]), problem_keys(inputs.scenario)]
     return hash_of([problem, *(share.arrays for share in inputs.problem.shares or ())])
 
 
 class Fingerprint(msgspec.Struct, frozen=True):
-    """A hash of each kind of input of a run. The encoded names are those that messages use."""
+    """A hash of each kind of input of a run. The fields' encoded names appear in messages to the user."""
 
     scenario: str
     data: str
@@ -78,7 +78,7 @@ class Fingerprint(msgspec.Struct, frozen=True):
 
     @classmethod
     def of(cls, inputs: Inputs, *, with_objects: bool = False) -> Self:
-        """Python objects are hashed only on request, since they may pickle differently in another process."""
+        """Hashes the inputs. Python objects count only `with_objects`, as their pickles vary between processes."""
         scenario, graph = inputs.source.scenario(), inputs.graph
         tables = {table: set_keys(scenario, table) for table in TABLES} | event_tables(scenario)
         rows = [*(inputs.problem.shares or ()), *filter(None, [inputs.problem.test])]

@@ -1,4 +1,4 @@
-"""Compares a run folder's scenario with what its log says was run, so that `resume` ignores no edit in silence."""
+"""Compares a run folder's scenario with the run's log, so that `resume` never silently ignores an edit."""
 
 from collections.abc import Iterator
 from itertools import islice, pairwise
@@ -45,7 +45,7 @@ def _edited_parts(inputs: Inputs) -> Iterator[str]:
         yield "problem.term"
     for kind, part in inputs.parts.items():
         (table, key, params_key), (value, params) = PART_KEYS[kind], named_part(inputs.scenario, kind)
-        # A user's file may have moved, since it is known by its hash.
+        # A user's file is identified by its hash, so its path may change.
         if str(value).rpartition(":")[2] not in (part.name.rpartition(":")[2], part.sha256):
             yield f"{table}.{key}"
         if repr(sorted(params.items())) != repr(sorted(part.params.items())):
@@ -95,7 +95,7 @@ def _edited_settings(inputs: Inputs, header: Header) -> Iterator[str]:
 
 
 def _edited_windows(inputs: Inputs, wire: WireLog) -> Iterator[str]:
-    """Windows end at the multiples of `check_every`. Only an epoch's last may be cut short."""
+    """Yields the keys whose edits show in the log's epochs and window lengths. An epoch's last window may be short."""
     every = inputs.scenario.stop.check_every
     if any(epoch.medium != inputs.scenario.link.medium for epoch in wire.epochs()):
         yield "link.medium"

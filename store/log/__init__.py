@@ -1,1 +1,1 @@
-"""A run folder's append-only logs: their records, the bodies of those, and the reader of the wire log."""
+"""A run folder's append-only logs: the record format, the records' bodies, and the wire log's reader."""

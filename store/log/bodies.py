@@ -1,4 +1,4 @@
-"""The bodies of a run folder's records. Their field names are the format. A window's is in window.py."""
+"""The bodies of a run folder's records, except `Window`. Their field names are part of the file format."""
 
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, Self, TypeAlias
@@ -27,7 +27,7 @@ ADDITIONS: dict[str, Callable[[Plan], bool]] = {
     "per-link": lambda plan: plan.layout.is_per_link,
     "timeline": lambda plan: bool(plan.timeline),
 }
-"""The additions to the format that this release knows, each with the test of whether a plan needs it."""
+"""The optional format features that this release can read, each with a test of whether a plan needs it."""
 
 
 def by_receiver(arcs: Integers) -> Integers:
@@ -42,22 +42,22 @@ class Header(Struct, frozen=True, eq=False):
     names: list[str]
     arcs: Integers
     weights: Floats
-    """The arcs are rows of (sender, receiver), from 0. Their weights are multiplied by `network.weight`."""
+    """The weight of each arc, already multiplied by `network.weight`. `arcs` has rows (sender, receiver), from 0."""
     features: Features | None
     positions: list[list[Count]]
     smoothness: float
-    """The sum of the agents' smoothness constants, Σ m_i."""
+    """Σ m_i, the sum of the Lipschitz constants of the agents' gradients."""
     private: list[str | None]
-    """The fingerprint of each agent's rows, if they stay with it; or `LISTENER`."""
+    """For each agent: the fingerprint of its private rows, None if it has none, or `LISTENER` in a recording."""
     problem_hash: str
     """A hash of the cost, its keys and each agent's rows."""
     format: Count = FORMAT_VERSION
     frame_header: list[tuple[str, Count]] = field(default_factory=lambda: list(HEADER_FIELDS))
     requires: list[str] = field(default_factory=list)
-    """Additions to this format that change what the log means. They are keys of `ADDITIONS`."""
+    """The optional format features that a reader must support. They are keys of `ADDITIONS`."""
     tuning_bits: float | None = None
     standardizing_bits: float | None = None
-    """With `tuning_bits`, the set-up traffic per agent. Both are None if the run did not count it."""
+    """This and `tuning_bits` are the set-up traffic per agent. Both are None if the run did not count that traffic."""
     term: TermSpec | None = None
 
     def __post_init__(self) -> None:
@@ -92,15 +92,15 @@ class Epoch(Struct, frozen=True):
     is_simulated: bool = False
     """Whether the epoch's times are those of a simulated clock."""
     overhead: Overhead | None = None
-    """The bytes before and after a packet's frame or piece, and the network's. None if no packet can be lost."""
+    """The bytes that a packet adds to its frame or piece. It is None if the medium cannot lose packets."""
     counts_wire: bool = False
-    """Whether the packet counts cover all that the medium carried. If not, the windows' `connections` may."""
+    """Whether the packet counts cover all bytes on the medium. If not, the windows' `connections` may do so."""
     handshakes: list[tuple[Count, Count]] = []
-    """For each of `links`: its payload and its wire bytes before round 0."""
+    """For each of `links`: (payload bytes, wire bytes) sent before round 0."""
     is_addressed: bool = False
     """Whether each packet is for one neighbour alone."""
     restarted: list[Count] = []
-    """The agents whose links number their frames afresh."""
+    """The agents whose links restart their sequence numbers in this epoch."""
 
     @property
     def shares_packets(self) -> bool:
@@ -109,7 +109,7 @@ class Epoch(Struct, frozen=True):
 
     @property
     def has_timed_links(self) -> bool:
-        """False for the plain memory engine, whose times tell only of the order in which it computes."""
+        """Whether frame times are meaningful. The plain memory engine's times only show the order of computation."""
         return bool(self.links) or self.is_simulated
 
 
@@ -117,19 +117,19 @@ PacketKind: TypeAlias = Literal["frame", "repeat", "request", "hello", "told", "
 
 
 class LinePacket(Struct, frozen=True, array_like=True):
-    """A packet that `qdpd listen` heard, or a stretch of bytes that was no packet."""
+    """A packet that `qdpd listen` captured, or a run of bytes that formed no valid packet."""
 
     time: float
     agent: Count
-    """Its sender, or 0 for noise."""
+    """The sender's number, or 0 for noise."""
     kind: PacketKind
     data: bytes
     epoch: Count | None = None
-    """The one that its sender last announced."""
+    """The epoch that the sender last announced."""
     number: Count = 0
-    """The number of the frame that it carries, from 1 in each epoch; or 0."""
+    """The sequence number of the packet's frame, from 1 in each epoch, or 0 if it carries none."""
     frame: bytes = b""
-    """That frame, if no earlier packet carried it."""
+    """The frame's bytes, unless an earlier packet already carried that frame."""
 
 
 class ControlCounts(Struct, frozen=True):
@@ -162,22 +162,22 @@ class Samples(Struct, frozen=True):
 
     rounds: list[Count]
     x: Floats
-    """For each round, it has a row per agent."""
+    """The agents' estimates, indexed by round, agent and coordinate."""
     repeats_x: bool
     """Whether the first vector sent is x itself, and so is left out of `sent`."""
     sent: Floats
-    """The vectors before quantization. If a method sends each link something else, they are the first link's."""
+    """The vectors before quantization. If a method sends different values on each link, these are the first link's."""
     residual: Floats
     code_bits: Floats
     gradients: Floats | None = None
     answers: Floats | None = None
-    """Only with a regularizer."""
+    """The run's answer in each round. It is stored only if there is a regularizer."""
 
     @classmethod
     def of(
         cls, rounds: list[int], x: Floats, gradient_sums: Floats, sent: Floats, spent: Floats, steps: Residual | None
     ) -> "Samples":
-        """`spent` has two rows: all agents' code bits so far, and their gradients."""
+        """`spent` has two rows, of all agents' cumulative code bits and gradient evaluations in each round."""
         repeats_x = np.array_equal(sent[:, :, : x.shape[2]], x)
         rest = sent[:, :, x.shape[2] :] if repeats_x else sent
         residual = np.linalg.norm(steps.mappings if steps else gradient_sums, axis=1)
@@ -186,7 +186,7 @@ class Samples(Struct, frozen=True):
 
 
 class Checkpoint(Struct, frozen=True, forbid_unknown_fields=True):
-    """A run's state between two windows. All of it is needed to continue, so an unknown field is refused."""
+    """A run's state between two windows. Resuming needs every field, so an unknown field is an error."""
 
     round: Count = 0
     wire_size: Count = 0
@@ -199,13 +199,13 @@ class Checkpoint(Struct, frozen=True, forbid_unknown_fields=True):
     outputs: list[dict[str, float]] | None = None
     """Each agent's outputs. They are stored only at the run's end."""
     restarted: list[Count] = []
-    """If agents do not wait, those that had died, and whose states are therefore older."""
+    """In an asynchronous run, the agents that had died, and whose saved states are therefore older."""
     in_flight: bytes | None = None
-    """If agents do not wait and time is simulated, the links' states and the packets on them."""
+    """In a simulated asynchronous run, the links' states and the packets in flight."""
 
 
 class PacketTotals(NamedTuple):
-    """Each field has an entry for each of the header's arcs."""
+    """Packet counts by link. Each field has an entry for each of the header's arcs."""
 
     first: Integers
     """Packets sent for the first time."""
@@ -224,18 +224,18 @@ class PacketTotals(NamedTuple):
 
     @property
     def lost(self) -> Integers:
-        """It is clipped at 0, since a receiver counts slightly later and may have more than its sender reported."""
+        """Packets sent minus packets arrived, but at least 0, since a receiver reports later than its sender."""
         lost: Integers = np.maximum(self.sent - self.arrived, 0)
         return lost
 
 
 class PacketCounts(Struct, frozen=True):
-    """The packets on links that may lose them, as running totals since the epoch began. No rollback voids these."""
+    """Packet totals since the epoch began, on links that may lose packets. A rollback does not void these records."""
 
     epoch: Count
     round: Count
     counts: NDArray[np.int64]
-    """It has a row for each arc, with the fields of `PacketTotals`."""
+    """A row for each arc, whose columns are the fields of `PacketTotals`."""
 
     def __post_init__(self) -> None:
         if self.counts.shape[1:] != (len(PacketTotals._fields),) or (self.counts < 0).any():
@@ -256,5 +256,5 @@ class PacketCounts(Struct, frozen=True):
 
 
 def on_medium(arcs: Integers, by_arc: Integers, shares_packets: bool) -> int:
-    """Sums over all links. Where an agent's links share their packets, as on a bus, only one of them counts."""
+    """Sums `by_arc` over all links. With `shares_packets`, as on a bus, only one link per sender counts."""
     return int(by_arc[np.unique(arcs[:, 0], return_index=True)[1]].sum() if shares_packets else by_arc.sum())

@@ -25,7 +25,7 @@ _MOST_ROUNDS = 100_000
 
 
 def boundaries(lengths: NDArray[np.integer]) -> Integers:
-    """Returns the cumulative sums of the lengths from 0: where each piece starts, and then where the last ends."""
+    """Returns the offset at which each piece starts, followed by the total length."""
     found = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, dtype=np.int64, out=found[1:])
     return found
@@ -49,13 +49,13 @@ class Sent(Struct, frozen=True):
     A vector that was never sent is left out. If each link has its own frames, this is 0, and `ByLink` has the CRCs.
     """
     strangers: Column
-    """How many packets and connections came to each agent from no neighbour."""
+    """How many packets and connections each agent got from peers that are not its neighbours."""
     data: bytes
     """All frames, end to end."""
     sizes: Column
     """The length of each frame, or one length for all."""
     offsets: Offsets
-    """When each frame was sent, after its agent's origin."""
+    """Each frame's send time, in seconds after its sender's entry in `origins`."""
     clipped: Column
     """How many coordinates of each frame were clipped. It may be empty if none were."""
 
@@ -75,15 +75,15 @@ class Delivered(Struct, frozen=True):
     receivers: Column
     frames: Column
     sizes: WideColumn
-    """The bytes of those frames."""
+    """The total bytes of the frames that each link delivered."""
     frames_crcs: Column
     decoded_crcs: Column
-    """The CRC-32 of those frames, and of the vectors that they left decoded."""
+    """The CRC-32 of the receiver's last decoded vectors. `frames_crcs` has that of the delivered frames."""
     resent_bytes: WideColumn
     refused: Column
-    """The bytes that came again, and the number of malformed packets."""
+    """The number of malformed packets. `resent_bytes` has the bytes of the duplicates."""
     offsets: Offsets
-    """When each of those frames arrived, after the receiver's origin. It is empty if the times were not logged."""
+    """Each frame's arrival time after its receiver's entry in `Sent.origins`. It is empty if times were not logged."""
 
     def __post_init__(self) -> None:
         columns = self.receivers, self.frames, self.sizes, self.frames_crcs, self.decoded_crcs, self.resent_bytes
@@ -109,22 +109,22 @@ class Connections(Struct, frozen=True):
 
 
 class ByLink(Struct, frozen=True):
-    """What a window adds if each link is a stream of its own. It joins all agents' `LinkNumbers`."""
+    """The extra tables of a window in which each link is a separate stream. They join all agents' `LinkNumbers`."""
 
     outgoing: Column
     """For each of the header's arcs: [frames in this window, decoded CRC, last number sent, last acknowledged]."""
     incoming: Column
-    """For each link of `Delivered`: [last number decoded, newest heard of]."""
+    """For each link of `Delivered`: [last number decoded, highest number seen]."""
     sent: Column
     """For each frame of `Sent`: [round, number, base]. Rounds count from the window's start."""
     taken: Column
     taken_data: bytes
-    """For each frame that was decoded, by link: [round, number, base, length]; and those frames, end to end."""
+    """The decoded frames, concatenated by link. `taken` has a row for each: [round, number, base, length]."""
     absent: list[Count] = []
     """The agents that had died, and so gave no report. Their counts and CRCs are 0."""
 
     def fits(self, sent: int, taken: Column, rounds: int) -> bool:
-        """Tells whether the tables agree with the number of frames sent, those taken on each link, and the rounds."""
+        """Tells whether the tables match the number of frames sent, the number decoded per link, and the rounds."""
         shapes = self.outgoing.shape, self.incoming.shape, self.sent.shape, self.taken.shape
         return bool(
             shapes == ((len(taken), 4), (len(taken), 2), (sent, 3), (taken.sum(), 4))
@@ -141,7 +141,7 @@ class Window(Struct, frozen=True, dict=True):
     delivered: Delivered
     connections: Connections
     late: WideColumn
-    """It has a row (agent, round) for each round that an agent ended late."""
+    """A row (agent, round) for each round that an agent finished late."""
     by_link: ByLink | None = None
     work: tuple[Count, Count] | None = None
     """How many gradients and Hessians all agents have evaluated since round 0."""
@@ -182,7 +182,7 @@ class Window(Struct, frozen=True, dict=True):
             yield [data[begin:end] for begin, end in pairwise(self.byte_boundaries[first : stop + 1].tolist())]
 
     def times(self, agent: int) -> Floats:
-        """Returns when the agent sent each of its frames, on all its streams."""
+        """Returns the send time of each of the agent's frames, over all its streams."""
         offsets = self.sent.offsets[self._first_frames[agent - 1] : self._first_frames[agent]]
         times: Floats = self.sent.origins[agent - 1] + offsets.astype(np.float64)
         return times
@@ -194,7 +194,7 @@ class Window(Struct, frozen=True, dict=True):
 
     @property
     def arrival_times(self) -> Floats:
-        """When each frame of `delivered` arrived. It may be asked for only if the times were logged."""
+        """When each frame of `delivered` arrived. This is valid only if arrival times were logged."""
         links = self.delivered
         return np.repeat(self.sent.origins[links.receivers - 1], links.frames) + links.offsets
 
@@ -223,7 +223,6 @@ class Window(Struct, frozen=True, dict=True):
 
     @property
     def absent(self) -> list[int]:
-        """The agents that had died, and so gave no report."""
         return self.by_link.absent if self.by_link else []
 
     @property

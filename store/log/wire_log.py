@@ -17,7 +17,7 @@ from .window import Window
 
 
 class Voided(NamedTuple):
-    """Stands for a window that a rollback has voided."""
+    """A placeholder for a window that a rollback has voided."""
 
     link_bytes: int
 
@@ -47,11 +47,11 @@ class WireLog(LogReader):
 
     @property
     def is_overheard(self) -> bool:
-        """Whether `qdpd listen` wrote it."""
+        """Whether this log is a recording by `qdpd listen`."""
         return bool(self.header and LISTENER in self.header.private)
 
     def line(self) -> Iterator[LinePacket]:
-        """Yields all that a listener heard, in order."""
+        """Yields the packets that `qdpd listen` captured, in order."""
         for _, body in self.records(Kind.LINE):
             yield from checked(body, list[LinePacket])
 
@@ -87,13 +87,13 @@ class WireLog(LogReader):
 
 @dataclass
 class Totals:
-    """What a log says besides its surviving windows. No rollback changes these."""
+    """The log's records and totals other than its valid windows. A rollback does not undo these."""
 
     epochs: list[Epoch] = field(default_factory=list)
     discarded_bytes: int = 0
     control: ControlCounts = field(default_factory=ControlCounts)
     packets: dict[int, PacketCounts] = field(default_factory=dict)
-    """The last counts of each epoch, keyed by its number."""
+    """The last packet counts of each epoch, keyed by the epoch's number."""
 
     def packets_by_epoch(self) -> list[tuple[Epoch, PacketTotals]]:
         return [(epoch, self.packets[epoch.epoch].totals) for epoch in self.epochs if epoch.epoch in self.packets]
@@ -105,7 +105,7 @@ def replay(
     visit: Callable[[Window], None] | None = None,
     on_epoch: Callable[[Epoch], None] | None = None,
 ) -> tuple[Tally, Totals]:
-    """Recounts a log. Windows past round `until` count as discarded; `visit` sees the others."""
+    """Recomputes a log's totals. Windows past round `until` count as discarded; `visit` is called on the others."""
     assert log.header
     tally, totals = Tally(log.header), Totals()
     for event in log.events():

@@ -1,1 +1,1 @@
-"""What the wire log's windows say: each stream's frames, whether a link's ends agree, and the totals."""
+"""Analyzes the wire log's windows: splits them into streams, compares the ends of each link, and adds up totals."""

@@ -1,8 +1,8 @@
-"""Compares what each link's receiver took with what its sender sent. The coordinator and `--verify` both do this.
+"""Compares what each link's receiver decoded with what its sender sent. The coordinator and `--verify` both do this.
 
 A receiver of a broadcast reports only a count and a checksum, which must match the sender's frames of the same window.
-Where each link is a stream of its own, both ends list their frames. If agents do not wait, a frame may be taken in a
-later window than it was sent in, or even in an earlier one if their clocks differ. So each end's entries are kept until
+If each link is a separate stream, both ends list their frames. An asynchronous receiver may *take* (decode) a frame in
+a later window than it was sent in, or even in an earlier one if the clocks differ. So each end's entries are kept until
 the other end's log has caught up.
 """
 
@@ -39,10 +39,10 @@ class _OpenEntries:
     """Frames that were sent, and whose base is not yet in the receiver's log."""
     first_sent: int | None = None
     first_taken: int | None = None
-    """This and `first_sent` are the lowest frame numbers that the check has seen. It cannot judge earlier frames."""
+    """This and `first_sent` are the lowest frame numbers seen at each end. Earlier frames cannot be checked."""
 
     def add(self, sent: list[LoggedFrame], taken: list[LoggedFrame], last_sent: int, last_taken: int) -> str | None:
-        """Takes one window's entries, and returns what is wrong with them, if anything."""
+        """Adds one window's entries. Returns a description of the first mismatch, or None."""
         if self.first_sent is None or self.first_taken is None:
             self.first_sent = sent[0].number if sent else last_sent + 1
             self.first_taken = taken[0].number if taken else last_taken + 1
@@ -72,14 +72,14 @@ class Crosscheck:
         ]
         self._open: dict[tuple[int, int], _OpenEntries] = {}
         self.is_consistent = True
-        """Whether, at the last window's end, no agent had heard of something that its neighbour had not yet done."""
+        """Whether the last window ended in a consistent cut: no agent had received what its neighbour had not sent."""
 
     def restart(self, agents: Collection[int]) -> None:
         """Forgets the links of these agents, which will number their frames from 1 again."""
         self._open = {link: entries for link, entries in self._open.items() if set(link).isdisjoint(agents)}
 
     def add(self, window: Window) -> None:
-        """Takes the next window. Raises Mismatch if a link's ends disagree, and PeerError if it is malformed."""
+        """Checks the next window. Raises Mismatch if a link's ends disagree, and PeerError if it is malformed."""
         sent, taken = self._streams.sent(window), taken_frames(window)
         self._compare_checksums(window, sent, taken)
         if not (taken and window.by_link):
@@ -125,7 +125,7 @@ class Crosscheck:
 
 
 def _flipped_bit(frames: list[LoggedFrame], crc: int) -> tuple[int, int] | None:
-    """Looks for one bit that keeps the frames from having this checksum. Returns its round and place in its frame."""
+    """Searches for a single flipped bit that explains a wrong checksum. Returns its round and index in its frame."""
     data = bytearray(b"".join(frame.data for frame in frames))
     if len(data) > _MOST_SEARCHED_BYTES:
         return None

@@ -1,8 +1,8 @@
 """Splits the wire log's windows into the frames of each stream, and works out how long each link made agents wait.
 
-A window stores broadcasts compactly. Their rounds and numbers follow from the layout, and what a receiver took is only
-a count and a checksum, since it must equal what was sent. If each link is a stream of its own, the window lists every
-frame at both ends. Readers get the same `FrameTable` either way, so they need not know which it is.
+A window stores broadcasts compactly: rounds and sequence numbers follow from the layout, and each receiver logs only a
+count and a checksum, since it must have received what was sent. If each link is a separate stream, the window lists
+every frame at both ends. Readers get the same `FrameTable` in both cases.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -28,16 +28,16 @@ class LoggedFrame(NamedTuple):
     base: int
     data: bytes
     time: float
-    """When it was sent; or, in a table of the frames that were taken, when it arrived."""
+    """The frame's send time, or its arrival time in a table from `taken_frames`."""
     clipped: int
 
 
 @dataclass(frozen=True, kw_only=True)
 class FrameTable:
-    """The frames of one window, by column. They are ordered by stream, and within each by number."""
+    """The frames of one window, as columns. Frames are ordered by stream, and then by sequence number."""
 
     first_frames: Integers
-    """The index of each stream's first frame, and then the number of frames."""
+    """The index of each stream's first frame, followed by the total number of frames."""
     first_bytes: Integers
     """Where each frame starts in `data`, and then where the last one ends."""
     data: bytes
@@ -61,14 +61,14 @@ class FrameTable:
         return map(LoggedFrame, rounds, numbers, bases, frames, times, clipped)
 
     def by_round(self, streams: Iterable[int]) -> Iterator[tuple[int, LoggedFrame]]:
-        """Yields the frames of these streams, each after its stream's index, ordered by round and then by stream."""
+        """Yields (stream index, frame) for the frames of these streams, ordered by round and then by stream."""
         frames = {stream: self.of(stream) for stream in streams}
         owners = self.streams[np.argsort(self.rounds, kind="stable")]
         return ((stream, next(frames[stream])) for stream in owners[np.isin(owners, list(frames))].tolist())
 
 
 def taken_frames(window: Window) -> FrameTable | None:
-    """Returns what the receivers decoded, by link of `window.delivered`; or None if that is just what was sent."""
+    """Returns the frames decoded on each link of `window.delivered`. For broadcasts, which log none, returns None."""
     if not (listed := window.by_link):
         return None
     links, (rounds, numbers, bases, sizes) = window.delivered, listed.taken.astype(np.int64).T
@@ -85,9 +85,9 @@ def taken_frames(window: Window) -> FrameTable | None:
 
 
 def _travel_times(window: Window, listed: ByLink) -> Floats:
-    """Returns each link's mean seconds from sending to arrival, over the frames that did both within this window."""
+    """Returns each link's mean latency in seconds, over the frames both sent and received within this window."""
     links, count = window.delivered, len(listed.incoming)
-    # A frame is known at both ends by its link's index in `delivered`, and its number.
+    # A frame is matched at both ends by its link's index in `delivered` and its sequence number.
     sent_on = np.repeat(np.lexsort((links.receivers, links.senders)), window.frames_by_stream)
     taken_on = np.repeat(np.arange(count), links.frames)
     keys = sent_on << 32 | listed.sent[:, 1], taken_on << 32 | listed.taken[:, 1]
@@ -122,7 +122,7 @@ class RunStreams:
         return first
 
     def by_agent(self, items: Sequence[T]) -> list[Sequence[T]]:
-        """Groups a list with an item for each stream by the streams' senders."""
+        """Splits a list with one item per stream into one list per sending agent."""
         return [items[first:stop] for first, stop in pairwise([*self.first_of_agent, len(self.all)])]
 
     def check(self, window: Window) -> None:
@@ -167,7 +167,7 @@ class RunStreams:
         return int(by_stream[self.of_link].sum())
 
     def start_time(self, window: Window, round_number: int) -> float:
-        """Returns when the last agent began this round of the window. Agents that do not wait go by their clocks."""
+        """Returns when the last agent began this round. In an asynchronous run, that is the round's scheduled time."""
         on_time = float(window.sent.origins.max()) + (round_number - window.start) * self.plan.period
         sent = self.sent(window)
         in_round = np.flatnonzero(sent.rounds == round_number)
@@ -178,8 +178,8 @@ class RunStreams:
 def link_waits(window: Window) -> Floats | None:
     """Returns each link's seconds of waiting, summed over the window's frames; or None if no times were logged.
 
-    A frame's wait runs from when both ends had sent theirs until it came. So an agent that sends late, because it
-    was kept waiting itself, adds nothing to its links' waits, and only the slow link stands out.
+    A frame's wait runs from when both ends had sent their frames until it arrived. So an agent that sends late, because
+    it was itself kept waiting, adds nothing to its links' waits, and only the slow link stands out.
     """
     if window.by_link:
         return _travel_times(window, window.by_link) * window.exchanges
@@ -192,6 +192,6 @@ def link_waits(window: Window) -> Floats | None:
 
 
 def slow_links(waits: Floats, frames: int, seconds: float) -> list[int]:
-    """Returns the indices of the links whose waits stand out and took a good part of `seconds`, the slowest first."""
+    """Returns the links whose waits far exceed the median and are much of `seconds`, as indices, slowest first."""
     least = max(3 * float(np.median(waits)), 0.3 * seconds, 0.005 * frames) if len(waits) else 0.0
     return [place for place in np.argsort(-waits).tolist() if waits[place] > least]

@@ -19,13 +19,13 @@ from ..log.window import Window
 from .streams import RunStreams
 
 _FRAMES_AT_ONCE = 2**16
-"""This bounds the memory that a window of a very large graph takes as Python objects."""
+"""The batch size, which bounds the memory that a very large graph's frames take as Python objects."""
 
 
 class Digest:
     """The SHA-256 hash of all codes, ordered by round, then stream, then frame. docs/formats.md defines it.
 
-    It takes the codes and not the bytes, so that no packing changes it. Reading them also yields the code bits.
+    It hashes codes and not bytes, so the packing does not affect it. Parsing the frames also yields their code bits.
     """
 
     def __init__(self, streams: RunStreams) -> None:
@@ -51,7 +51,7 @@ class Digest:
         return self._add_rows(window) or self.add_until(window, inf)
 
     def add_until(self, window: Window, until: float) -> list[int]:
-        """Does the same for the window's rounds before `until`, one frame at a time."""
+        """Like `add`, but hashes only the window's rounds before `until`, and goes frame by frame."""
         sent, packings, update = self._streams.sent(window), self._packings, self._hash.update
         order = np.argsort(sent.rounds, kind="stable")[: np.count_nonzero(sent.rounds < until)]
         before = self._streams.plan.layout.frames_before(window.start)
@@ -68,7 +68,7 @@ class Digest:
         return bits
 
     def _add_rows(self, window: Window) -> list[int] | None:
-        """Hashes the window as arrays, which is quicker. If it cannot, it changes nothing and returns None."""
+        """The vectorized fast path of `add`. If it does not apply, it changes nothing and returns None."""
         sent, count, layout = window.sent, len(self._streams.all), self._streams.plan.layout
         if not (self._rows and all(codec.can_read for codec in self._rows)):
             return None
@@ -119,7 +119,7 @@ def _plus(totals: Integers, *columns: object) -> Integers:
 
 
 class Tally:
-    """Adds up windows. `add` replaces its arrays and never alters them, so a copy is cheap."""
+    """Running totals over windows. `add` replaces the arrays and never mutates them, so a copy is cheap."""
 
     def __init__(self, header: Header) -> None:
         self.plan, self.streams = header.plan, RunStreams(header)
@@ -135,9 +135,9 @@ class Tally:
         """Each connection's latest totals, keyed by (epoch, receiver, serial)."""
         self.is_tcp = True
         self.sure_packets = np.zeros(links, np.int64)
-        """The packets that each link delivered in epochs when it could lose none. There each frame is one packet."""
+        """The packets that each link delivered in epochs on a lossless medium, where each frame is one packet."""
         self.sure_resent = np.zeros(links, np.int64)
-        """The bytes that such links sent again after a cut. Only their receivers count those."""
+        """The bytes that lossless links resent after a reconnection. Only the receivers count these bytes."""
 
     def copy(self) -> Self:
         twin = copy.copy(self)
@@ -214,7 +214,7 @@ class Tally:
 
 
 def formula_bits(plan: Plan) -> float | None:
-    """Returns the paper's 2n·log2(L) bits per round, or None for a run that the formula does not describe."""
+    """Returns the paper's 2n·log2(L) bits per round, where L = levels − 1, or None if the formula does not apply."""
     if method_kind(plan.algorithm).rate_model != "paper" or not issubclass(range_kind(plan.quantizer), Uniform):
         return None
     layout = plan.layout
