@@ -1,4 +1,4 @@
-"""Turns Ctrl-C and SIGTERM into a request, so that a run can stop between rounds and lose nothing."""
+"""Turns Ctrl-C and SIGTERM into a request to stop, so that a run can end between rounds and lose nothing."""
 
 import signal
 import sys
@@ -15,7 +15,7 @@ ECHO_SECONDS = 0.3
 
 
 def stop_signals() -> list[signal.Signals]:
-    """Returns the signals that stop a run. SIGINT does so even in a background job. SIGHUP does not under `nohup`."""
+    """Returns the signals that stop a run: SIGINT even in a background job, and SIGHUP unless under `nohup`."""
     signals = [signal.SIGINT, signal.SIGTERM]
     if sys.platform == "win32":
         signals.append(signal.SIGBREAK)
@@ -25,7 +25,7 @@ def stop_signals() -> list[signal.Signals]:
 
 
 def interrupt_later(seconds: float) -> threading.Timer:
-    """Sends SIGINT after a delay. It goes to the main thread, since only that wakes it from a system call."""
+    """Sends SIGINT after a delay. It targets the main thread, so that a blocking system call there is interrupted."""
     if sys.platform != "win32":
         timer = threading.Timer(seconds, signal.pthread_kill, [threading.main_thread().ident, signal.SIGINT])
     else:
@@ -36,7 +36,7 @@ def interrupt_later(seconds: float) -> threading.Timer:
 
 
 class Interrupts:
-    """While it is entered, a first signal only sets `since`, and a second raises KeyboardInterrupt."""
+    """A context in which the first stop signal only records its time in `since`; a second raises KeyboardInterrupt."""
 
     def __init__(self) -> None:
         self.since: float | None = None
@@ -58,12 +58,12 @@ class Interrupts:
             raise KeyboardInterrupt
 
     def shield(self) -> None:
-        """Keeps further signals from interrupting the closing of the run."""
+        """Keeps further signals from interrupting the run's shutdown."""
         self._may_raise = False
 
     @contextmanager
     def unshielded(self) -> Iterator[None]:
-        """Lets a signal interrupt a part of the closing that may take long, and can be left out."""
+        """Lets a second signal interrupt the enclosed code, such as a slow and optional part of the shutdown."""
         self._may_raise = True
         try:
             yield

@@ -1,4 +1,4 @@
-"""The coordinator's entry points: start a run, resume one, or only plan one for nodes that run by themselves."""
+"""The coordinator's entry points: start a run, resume one, or make a plan for nodes that have no coordinator."""
 
 import secrets
 import time
@@ -80,8 +80,8 @@ def _run_session(
 ) -> Result:
     """Runs a session, and writes its summary. `began` is when the command started; `stored` is from `Inputs.store`."""
     folder = recorder.folder
-    # One BLAS thread here as in the agents, or sums would round differently between the engines. The recorder
-    # keeps the folder locked until the summary is in it.
+    # Use one BLAS thread, as the agents do, or sums would round differently between the engines. The recorder keeps the
+    # folder locked until the summary is written.
     with closing(recorder), threadpool_limits(1):
         session = Session(inputs, recorder, options, interrupts)
         ending = _run_and_dismiss(session, stored)
@@ -136,7 +136,7 @@ def _run_and_dismiss(session: Session, stored: dict[str, dict[str, Any]]) -> End
 
 
 def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: RunOptions) -> Result:
-    """Goes on with a run from its last checkpoint, unless its folder was edited or it has ended."""
+    """Resumes a run from its last checkpoint, unless its folder was edited or the run has already ended."""
     began, folder = time.monotonic(), RunFolder.open(path)
     if fixed := [key for key in settings if key not in MAY_CHANGE]:
         raise InputError(f"{fixed[0]} cannot change within a run. {WHAT_MAY_CHANGE}")
@@ -181,7 +181,7 @@ def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: R
 
 
 def usual_engine(path: Path) -> str:
-    """Returns the engine to resume with. A simulated run stays so, since its seconds are not a clock's."""
+    """Returns the engine to resume with. A simulated run stays simulated, since its times are not wall-clock times."""
     with suppress(PeerError, OSError):
         if any(epoch.is_simulated for epoch in WireLog(path / WIRE_LOG).epochs()[-1:]):
             return "memory"
@@ -189,7 +189,7 @@ def usual_engine(path: Path) -> str:
 
 
 def _has_ended(summary: Summary, stop: Stop, recorder: Recorder, history: StopHistory) -> bool:
-    """Tells whether the run is still over. It is not if a limit or the tolerance was edited in scenario.toml."""
+    """Tells whether a finished run stays finished, which it does unless a limit or the tolerance has been edited."""
     done, seconds = recorder.checkpoint.round, recorder.checkpoint.seconds
     if summary.status == "time-limit":
         timed = seconds if summary.keeps_time or not summary.period else (done + 1) * summary.period
@@ -207,7 +207,7 @@ _UNSAFE_FOR_GENERATORS = {
 
 
 def make_standalone_plan(source: Source, notice: Callable[[str], None]) -> Plan:
-    """Does a run's set-up in this process, and keeps what it decided for nodes that have no coordinator."""
+    """Runs the set-up in this process, and returns the resulting plan for nodes that have no coordinator."""
     inputs = load_inputs(source, remote=True)
     agents, link = inputs.graph.size, inputs.scenario.link
     if inputs.problem.awaits_rows:
@@ -233,7 +233,7 @@ def make_standalone_plan(source: Source, notice: Callable[[str], None]) -> Plan:
         notice(text)
     contents = Contents(
         plan=header.plan,
-        # With a rate, a round's packets fill the period. Without, a retransmission should still come within it.
+        # With link.rate, a round's packets fill the period. Without it, a retransmission should fit in the period.
         patience=header.plan.period * (2.0 if link.rate else 0.5) + 2 * (link.delay + link.jitter),
         names=header.names,
         neighbourhoods=neighbourhoods(header.graph, method_kind(header.plan.algorithm).needs.turns),
@@ -249,7 +249,7 @@ def make_standalone_plan(source: Source, notice: Callable[[str], None]) -> Plan:
 
 
 def _keys_to_follow_changes(inputs: Inputs, dimension: int) -> Iterator[tuple[str, str]]:
-    """Yields the defaults that suit a cost that may change while its node runs."""
+    """Yields (key, default) pairs for tracking a cost that may change while its node runs."""
     problem, method = inputs.problem, method_kind(inputs.parts["algorithm"])
     if not (problem.part.is_users or problem.cost_kind.measured):
         return

@@ -1,12 +1,12 @@
 """Leads the agents through a run, which is a series of epochs. Each starts from the last checkpoint, on fresh links.
 
-An epoch assembles the agents, sets up those that are new, links them, runs rounds, and saves their states. Three
-exceptions from the engine cut into that sequence:
+An epoch assembles the agents, sets up the new ones, links them, runs rounds, and saves their states. Three exceptions
+from the engine can interrupt that sequence:
 
 - `CutShort`, when time runs out or the user interrupts. During the rounds, all agents halt at one round and are
   saved. At any other time the run just ends.
 - `AgentLost`, at any time. The logs go back to the checkpoint, and a new epoch starts.
-- `AgentsBack`, when agents that do not wait have gone on without a dead one, and it has been replaced. They are saved
+- `AgentsBack`, when an asynchronous run has continued without a dead agent, and it has been replaced. All are saved
   as they are, and a new epoch starts from there.
 """
 
@@ -43,7 +43,7 @@ from .stop.rule import StopHistory, StopRule, Timing
 from .windows import Windows
 
 _CRASHES_AT_ONE_POINT, _DEATHS_AT_ONE_POINT = 3, 8
-"""These limits are per agent and round. Outside kills may recur by chance, but those for lack of memory always do."""
+"""Limits per agent and round. A kill from outside may be chance, but counts too, as out-of-memory kills recur."""
 
 
 def _open_engine(inputs: Inputs, options: RunOptions) -> Engine:
@@ -60,7 +60,7 @@ def _open_engine(inputs: Inputs, options: RunOptions) -> Engine:
 
 
 class Session:
-    """One command's share of a run. After `run`, its public attributes tell how the agents ended."""
+    """The part of a run that one `run` or `resume` command performs. Its public attributes hold the outcome."""
 
     _stop: StopRule
     _windows: Windows
@@ -69,20 +69,20 @@ class Session:
         self.inputs, self.recorder, self.interrupts, self._options = inputs, recorder, interrupts, options
         self.engine, self._notice = _open_engine(inputs, options), options.observer.notice
         self._scenario = inputs.scenario
-        """Set-up replaces each "auto" in this with its number."""
+        """The scenario. Set-up replaces each "auto" in it with the chosen value."""
         self._epoch = max((record.epoch for record in recorder.totals.epochs), default=0)
         self._known: set[tuple[int, bytes]] = set()
-        """The number and the instance of each process that has been set up."""
+        """The (agent number, instance id) of each process that has been set up."""
         self._deadline: float | None = None
         self._absent_since: float | None = None
         self._complete_round = 0
-        """The round of the last checkpoint to which every agent gave its state."""
+        """The round of the last checkpoint that has a current state for every agent."""
         self._deaths, self._crashes = Counter[tuple[int, int]](), Counter[tuple[int, int]]()
         self.agents: list[AgentInfo] = []
         self.outputs: list[dict[str, float]] = []
         self.solutions: list[LocalSolution] = []
         self.optimality: Optimality | None = None
-        """What the agents measured, if they were probed at the last round."""
+        """The agents' optimality measurements, if they were probed at the last round."""
         self.history = StopHistory()
         self.started: float | None = None
         """When this session's first round began, on the monotonic clock."""
@@ -113,7 +113,7 @@ class Session:
                 if status := self._run_and_save():
                     return status
             except AgentLost as loss:
-                if self.interrupts.since:  # A scheduler signals every process of a job.
+                if self.interrupts.since:  # A job scheduler signals all processes, so the agent died of the interrupt.
                     raise CutShort from None
                 self._count_death(loss, self.recorder.rounds)
                 self.recorder.roll_back()
@@ -188,7 +188,7 @@ class Session:
         clock = engine.start(checkpoint, plan.period if is_paced else None, self._stop.limit)
         self._windows = Windows(engine, recorder, self._stop, clock, self._options.observer, self.problem)
         self.started = self.started or time.monotonic() + clock.due(checkpoint.round) - engine.now()
-        if is_paced and limits.seconds and plan.network.waits:  # Otherwise rounds keep time, and their limit is enough.
+        if is_paced and limits.seconds and plan.network.waits:  # Otherwise the round limit enforces the time.
             self._deadline = clock.origin + limits.seconds - clock.elapsed
 
     def _run_and_save(self) -> str | None:
@@ -219,7 +219,7 @@ class Session:
         return self._stop.status(self.recorder.rounds)
 
     def _run_rounds(self) -> None:
-        """Runs windows until the stop rule grants no more, even after a probe."""
+        """Runs windows and probes in turn, until the stop rule grants no more rounds."""
         self.engine.on_wait = self._while_running
         while True:
             self._windows.run()
@@ -230,9 +230,9 @@ class Session:
         self._windows.wait_out()
 
     def _probe(self, is_last: bool) -> None:
-        """Lets the stop rule have the idle agents measure their costs, if it wants to."""
+        """Asks the idle agents to measure their costs, if the stop rule or a time-limited run needs that."""
         now, self.optimality = self.recorder.rounds, None
-        # With private rows there is no central solve, so only a probe can tell how far off a timed run is.
+        # With private rows there is no central solve, so only a probe can estimate a time-limited run's error.
         needs_estimate = is_last and any(self.header.private) and self._stop.status(now) == "time-limit"
         if self.engine.absent:
             self._stop.withdraw()
@@ -241,7 +241,7 @@ class Session:
 
     def _regroup(self) -> None:
         self.engine.on_wait = self._check_grace
-        if not self.recorder.checkpoint.restarted:  # Otherwise it died again before its next checkpoint.
+        if not self.recorder.checkpoint.restarted:  # Otherwise an agent died again before a full checkpoint.
             self._complete_round = self.recorder.checkpoint.round
         self._windows.halt(None)
         self._windows.save_at_end()

@@ -1,1 +1,1 @@
-"""The coordinator's socket: who is admitted, and who is still alive."""
+"""The coordinator's control socket, which admits agents and watches whether they are still alive."""

@@ -1,4 +1,4 @@
-"""Keeps track of which process is which agent: admits or refuses it, queues its answers, and notices its loss."""
+"""Tracks which process is which agent: admits or refuses processes, queues their answers, and detects disconnects."""
 
 import ipaddress
 import time
@@ -23,21 +23,21 @@ from .liveness import Liveness
 from .server import WAIT_SECONDS, ControlServer, Incoming
 
 _MOST_REFUSALS = 3
-"""An agent that we start may be refused this often, since a dead process may still hold its number."""
+"""How many refusals of an agent that we started end the run. A dead process may briefly still hold its number."""
 _PING_SECONDS = 0.5
-"""libzmq reports a closed connection a little before it stops accepting messages for it."""
+"""How long to ping a peer after a disconnect, which libzmq reports shortly before sends to that peer start to fail."""
 
 
 @dataclass(eq=False)
 class Peer:
-    """An agent process that has shown the token."""
+    """An agent process that has proved that it holds the token."""
 
     identity: bytes
     hello: Hello
     address: str
     descriptor: int
     agent: int = 0
-    """It is 0 while the process waits for a number."""
+    """The agent's number, or 0 while the process waits for one."""
     answers: defaultdict[type[Control], deque[Control]] = field(default_factory=lambda: defaultdict(deque))
 
     @property
@@ -63,7 +63,7 @@ def _is_address(text: str) -> bool:
 
 
 class Roster:
-    """Serves the control socket: it admits and numbers processes, and notes the loss of each that the epoch needs."""
+    """Admits agent processes, assigns their numbers, and records when one that the current epoch needs disconnects."""
 
     def __init__(self, server: ControlServer, inputs: Inputs, launcher: Launcher | None, observer: Observer) -> None:
         self._server, self._inputs, self._launcher, self._observer = server, inputs, launcher, observer
@@ -72,11 +72,11 @@ class Roster:
         self.by_identity: dict[bytes, Peer] = {}
         self.private: list[str | None] | None = None
         self.liveness: Liveness | None = None
-        """It is set once every agent is there. Only then is a departure the loss of an agent."""
+        """Set once every agent has joined. Only from then on does a disconnect count as the loss of an agent."""
         self.losses: list[AgentLost] = []
         self._next_tick = 0.0
         self._hung_up: dict[int, float] = {}
-        """Maps each descriptor that has just closed to the time until which its peer is pinged."""
+        """For each recently closed file descriptor, the time until which its peer is pinged."""
         self._greeted: set[int | None] = set()
         self._turned_away = Counter[int | None]()
 
@@ -177,7 +177,7 @@ class Roster:
         # A process may reconnect before its old connection is reported as closed.
         for earlier in [peer for peer in peers if peer.hello.instance == hello.instance]:
             self._remove(earlier)
-        # A ping finds out whether those who would keep the newcomer out are still there.
+        # Ping the peers that hold the newcomer's place, so that any dead ones are removed first.
         if hello.agent and hello.agent in self.by_agent:
             self.send([self.by_agent[hello.agent]], Ping())
         elif len(peers) >= self.size:
@@ -190,8 +190,8 @@ class Roster:
         self.by_identity[newcomer.identity] = newcomer
         if hello.agent:
             newcomer.agent, self.by_agent[hello.agent] = hello.agent, newcomer
-        # Processes without an --id get their numbers only when all are here, so that none takes the --id of one
-        # that joins later. Those on one machine get consecutive numbers, which in a ring makes them neighbours.
+        # Processes without an --id are numbered only once all have joined, so that none takes the --id of a later one.
+        # Processes on one machine get consecutive numbers, which makes them neighbours in a ring.
         if len(peers) == self.size:
             waiting = [peer for peer in peers if not peer.agent]
             waiting.sort(key=lambda peer: (peer.address, peer.hello.process.pid))
@@ -212,7 +212,7 @@ class Roster:
             self.liveness.check(now)
 
     def _check_exits(self) -> None:
-        """Frees the numbers of the processes that have ended. A launcher knows the cause of each death."""
+        """Frees the numbers of the processes that have exited, and records the cause that the launcher reports."""
         for ended in self._launcher.exits() if self._launcher else ():
             if ended.text and ended.code == BAD_INPUT:
                 self._turned_away[ended.agent] += 1
@@ -221,6 +221,6 @@ class Roster:
             loss = AgentLost((ended.agent or 0) if ended.pid else 0, ended.describe(), ended.by_itself)
             if ended.agent in self.by_agent:
                 self._remove(self.by_agent[ended.agent], loss)
-            elif ended.pid and ended.agent not in self._greeted and not self.liveness:  # It died as it started.
+            elif ended.pid and ended.agent not in self._greeted and not self.liveness:  # It died before its Hello.
                 self.losses.append(loss)
             self._greeted.discard(ended.agent)

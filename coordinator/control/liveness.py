@@ -11,9 +11,9 @@ from ...store.log.window import Window
 from ...store.traffic.streams import link_waits, slow_links
 
 OWN_STALL_SECONDS = 2.0
-"""A longer gap between two checks means that this process was stopped, which is no agent's fault."""
+"""A longer gap between two checks means that the coordinator itself was suspended, so no agent is blamed."""
 _BLAMES = 4
-"""An agent is reported as slow once this many of its neighbours' pulses say that they wait for it."""
+"""An agent is reported as slow once this many heartbeats from its neighbours say that they are waiting for it."""
 _SLOW_FRAME_SECONDS = 0.01
 _SLOW_FRAMES, _SLOW_SECONDS = 20, 1.0
 _MOST_NAMED_LINKS = 4
@@ -34,11 +34,11 @@ class Liveness:
         self._warnings: set[str] = set()
         self._progressed = self._checked = now
         self.period = 0.0
-        """How long a round may take with nothing wrong."""
+        """How many seconds a round may take before it counts as overdue."""
         self.allowance = 0.0
-        """How much longer an agent may go unheard, because its pulses are rare or its link is slow."""
+        """Extra seconds for which an agent may be silent, because its heartbeats are rare or its link is slow."""
         self.silent_until: float | None = None
-        """Set while agents hold their reports, and send no pulses."""
+        """While agents hold back their reports and heartbeats, the time at which to ask for heartbeats again."""
 
     @property
     def _quiet(self) -> float:
@@ -48,7 +48,7 @@ class Liveness:
         self._heard, self._progressed = dict.fromkeys(self._heard, now), now
 
     def ends_silence(self, now: float) -> bool:
-        """Tells whether to ask silent agents for pulses, because one is stuck or their rounds are long overdue."""
+        """Tells whether to ask for heartbeats again, because an agent is stuck or the held reports are overdue."""
         if self.silent_until is None or now < self.silent_until:
             return False
         self.silent_until = None
@@ -74,7 +74,7 @@ class Liveness:
         if round_number != self._pulses.get(agent, (None,))[0]:
             self._progressed = now
         self._pulses[agent] = round_number, waiting_for
-        # A neighbour that is in a later round has already sent the frame, so the link is at fault.
+        # If the awaited neighbour is in a later round, it has already sent the frame, so it is not to blame.
         theirs = self._pulses.get(waiting_for or 0)
         is_overdue = now >= self._progressed + self.period
         if waiting_for and is_overdue and theirs and theirs[1] is None and theirs[0] <= round_number:
@@ -83,7 +83,7 @@ class Liveness:
                 self._name(waiting_for, "is slow, and its neighbours wait for it")
 
     def warned(self, agent: int, text: str) -> None:
-        """Passes on a link's warning once, although every agent on a bus may send it."""
+        """Shows each distinct link warning once, although every agent on a bus may send it."""
         if text not in self._warnings:
             self._warnings.add(text)
             self._notice(f"Agent {agent}: {text}")
@@ -95,7 +95,7 @@ class Liveness:
 
     def check(self, now: float) -> None:
         gap, self._checked = now - self._checked, now
-        if gap > OWN_STALL_SECONDS or self.silent_until is not None:  # We were not listening, or expected nothing.
+        if gap > OWN_STALL_SECONDS or self.silent_until is not None:  # We were suspended, or expect silence.
             self._restart(now)
         agent = min(self._heard, key=self._heard.__getitem__)
         silence = now - self._heard[agent]
@@ -108,7 +108,7 @@ class Liveness:
             self._name(agent, f"is slow or stopped. Waiting for it, for up to stop.timeout = {self._timeout:g} s")
         waits = [(k, i, j) for i, (k, j) in self._pulses.items() if j is not None]
         if waits and silence < self._quiet and now - self._progressed > self._timeout + self.period + self._quiet:
-            # Whoever is furthest behind waits for a frame that has been sent.
+            # The agent that is furthest behind is waiting for a frame that has already been sent.
             round_number, receiver, sender = min(waits)
             # A round may have several exchanges, so the sender may itself be waiting for an earlier frame.
             behind = {i: j for k, i, j in waits if k == round_number and i != receiver}
@@ -163,7 +163,7 @@ class Laggards:
         agent, frames = int(times.mean(axis=1).argmax()) + 1, times.shape[1]
         lag = float(np.median(times[agent - 1] - np.delete(times, agent - 1, axis=0).max(axis=0)))
         if waits[window.delivered.receivers == agent].max(initial=0.0) > lag * frames / 2:
-            lag = 0.0  # It is last because a link keeps it waiting.
+            lag = 0.0  # The agent is last only because a link keeps it waiting.
         if agent != self._agent or lag < _SLOW_FRAME_SECONDS:
             self._agent, self._frames, self._seconds = agent, 0, 0.0
         if lag >= _SLOW_FRAME_SECONDS:

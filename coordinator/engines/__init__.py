@@ -1,1 +1,1 @@
-"""Where the agents run: as processes, or all in this one."""
+"""The engines, which run the agents either as separate processes or all within this process."""

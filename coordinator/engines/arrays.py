@@ -21,7 +21,7 @@ from ...store.log.window import ByLink, Column, Connections, Delivered, Sent, Wi
 from .base import Gathered
 
 _POLL_SECONDS = 0.05
-"""How often a window is interrupted to look for Ctrl-C."""
+"""How often, during a window, to check for Ctrl-C."""
 
 
 class ArrayRounds:
@@ -37,11 +37,11 @@ class ArrayRounds:
         order = by_receiver(header.arcs)
         self.senders, self.receivers = np.ascontiguousarray((header.arcs[order] + 1).T, np.uint32)
         self.of_link = order if layout.is_per_link else header.arcs[order, 0]
-        """The stream on each link. Like `senders` and `receivers`, it is in the order of a window's `delivered`."""
+        """The index of each link's stream. Like `senders` and `receivers`, it is ordered as `Window.delivered` is."""
 
     @classmethod
     def if_possible(cls, header: Header, responders: Sequence[Responder]) -> Self | None:
-        """Stacks the prepared agents. Returns None if their parts or their states need single nodes."""
+        """Stacks the prepared agents into arrays. Returns None if their parts or states require individual nodes."""
         neighbourhoods = [responder.prepared.neighbourhood for responder in responders]
         costs = [responder.cost for responder in responders]
         if not can_stack(header.plan, neighbourhoods, costs):
@@ -84,7 +84,7 @@ def _crcs(rows: Octets | Floats) -> Column:
 
 
 class ArrayJournal:
-    """Records one window of stacked nodes. It packs many rounds' codes into frames at a time."""
+    """Records one window of stacked nodes. It packs the codes into frames in batches of many rounds."""
 
     def __init__(self, rounds: ArrayRounds, end: int) -> None:
         self._rounds, self._nodes, self._plan = rounds, rounds.nodes, rounds.nodes.plan
@@ -102,7 +102,7 @@ class ArrayJournal:
         self._chosen: list[list[float | None] | None] = []
 
     def add(self, chosen: list[float | None] | None, exchanges: list[Exchange], now: float) -> None:
-        """`chosen` is as it was before the round."""
+        """Records one round. `chosen` is `nodes.position.chosen` from before that round."""
         if self._round in self._traced:
             self._chosen.append(chosen)
             self._x.append(exchanges[0].x)
@@ -142,7 +142,7 @@ class ArrayJournal:
         return Gathered(self._window(), x, gradient_sums, values, states=nodes.save() if checkpoint else None)
 
     def _decoded_crcs(self) -> Column:
-        """Returns the checksum of each stream's decoded values, on the channels on which it speaks."""
+        """Returns the checksum of each stream's decoded values, over the channels that the stream sends."""
         layout, wiring, decoded = self._plan.layout, self._nodes.wiring, self._nodes.position.decoded
         crcs = np.empty(wiring.streams, np.uint32)
         channels = layout.later_rounds if layout.has_turns else [list(layout.sizes)]
@@ -186,7 +186,7 @@ class ArrayJournal:
         return Window(self._start, self._round, sent, delivered, connections, late, by_link, (gradients, hessians))
 
     def _by_link(self, data: Octets, sizes: Column, crcs: Column) -> ByLink:
-        """Lists every frame at both ends of its link. Each is coded against the one before."""
+        """Builds the per-link tables of frames sent and decoded. Each frame's base is the previous frame."""
         (links, count), of_link = sizes.shape, self._rounds.of_link
         befores = list(map(self._plan.layout.frames_before, range(self._start, self._round + 1)))
         bases, last = np.arange(befores[0], befores[-1]), befores[-1]

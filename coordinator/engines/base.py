@@ -1,4 +1,4 @@
-"""What a session needs of its agents, whichever engine runs them."""
+"""The interface through which a session drives its agents, which every engine implements."""
 
 import time
 from abc import ABC, abstractmethod
@@ -19,7 +19,7 @@ class AgentLost(Exception):
     """An agent died, or broke the protocol. All agents roll back to the last checkpoint."""
 
     def __init__(self, agent: int, how: str, by_itself: bool = True, advice: str = "") -> None:
-        """Agent 0 is the fork helper. `by_itself` is false if it may have been killed or cut off from outside."""
+        """`agent` is 0 for the fork helper. `by_itself` is False if it may have been killed or disconnected."""
         super().__init__(f"Agent {agent} {how}" if agent else f"The process that starts the agents {how}")
         self.agent, self.by_itself = agent, by_itself
         self.advice = advice or "Look at its cost's code, and at its machine's memory."
@@ -51,14 +51,14 @@ class Gathered(NamedTuple):
     gradient_sums: Floats
     sent: Floats
     lost: tuple[int, int] | None = None
-    """The first (round, agent) at which a quantizer saturated: its range could no longer reach the state."""
+    """The first (round, agent) at which a quantizer saturated, so that its range could never reach the state again."""
     diverged: tuple[int, int] | None = None
     states: list[bytes] | None = None
     absent: Sequence[int] = ()
 
 
 Reports: TypeAlias = Sequence[Report | None] | Gathered
-"""Each agent's report, with None for an absent one; or, from arrays, all reports already gathered."""
+"""Each agent's report, with None for an absent agent; or one `Gathered`, if the agents ran as arrays."""
 
 
 class Engine(ABC):
@@ -69,13 +69,13 @@ class Engine(ABC):
 
     def __init__(self) -> None:
         self.on_wait: Callable[[], None] = lambda: None
-        """It is called whenever the engine waits, and raises CutShort to end the wait."""
+        """A callback that runs whenever the engine waits. It raises CutShort to end the wait."""
         self.absent: dict[int, AgentLost] = {}
         """The agents that have died while the others go on. Their answers are None."""
 
     @abstractmethod
     def assemble(self, epoch: int, private: list[str | None] | None) -> list[AgentInfo]:
-        """Starts an epoch, once every agent is there.
+        """Waits until every agent has joined, and starts an epoch.
 
         `private` holds the hashes of the rows that agents must bring, once set-up has fixed them.
         """
@@ -86,7 +86,7 @@ class Engine(ABC):
 
     @abstractmethod
     def link(self, scenario: Scenario, header: Header, epoch: Epoch) -> Epoch:
-        """Connects neighbours, and adds what it knows of the links to the epoch's record."""
+        """Connects neighbours, and returns the epoch's record with the links' details filled in."""
 
     def now(self) -> float:
         """Returns the time on the clock that `start` returns, which may be simulated."""
@@ -94,7 +94,7 @@ class Engine(ABC):
 
     @abstractmethod
     def start(self, checkpoint: Checkpoint, period: float | None, limit: int) -> Clock:
-        """Starts the clock at the checkpoint. No grant will go beyond round `limit`."""
+        """Starts the run's clock from the checkpoint. No later grant will go beyond round `limit`."""
 
     @abstractmethod
     def grant(self, until: int, checkpoint: bool) -> None:
@@ -102,7 +102,7 @@ class Engine(ABC):
 
     @abstractmethod
     def collect(self, start: int, end: int) -> Reports:
-        """Waits for the reports of this window, which is the oldest that was granted."""
+        """Waits for the reports of this window, which must be the oldest one that is granted and not collected."""
 
     @abstractmethod
     def halt(self) -> int:
@@ -110,7 +110,7 @@ class Engine(ABC):
 
     @abstractmethod
     def cut(self, start: int, end: int) -> Reports:
-        """After a halt, brings all agents to `end`. Returns their reports from `start`, if that is any rounds."""
+        """After a halt, brings all agents to round `end`. Returns their reports since `start`, if `end` is later."""
 
     @abstractmethod
     def save(self) -> Sequence[Saved | None]:

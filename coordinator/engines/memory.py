@@ -29,7 +29,7 @@ from .base import AgentInfo, Answer, Engine, Reports
 T = TypeVar("T")
 
 _SWEEP_SECONDS = 1.0
-"""A sweep over the nodes takes about this long at most, since Ctrl-C is seen only between sweeps."""
+"""The target duration of one sweep over the nodes. Ctrl-C is noticed only between sweeps."""
 _MOST_SWEEP_ROUNDS = 10
 _ONE_TIER_AGENTS = 64
 

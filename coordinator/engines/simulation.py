@@ -1,11 +1,11 @@
-"""The memory engine in simulated time, for injected faults, agents that do not wait, and media other than ZeroMQ.
+"""The memory engine in simulated time, for injected faults, asynchronous agents, and media other than ZeroMQ.
 
 The same nodes send the same packets as in a `--realtime` run, and a queue of events stands in for the clock. An event
 is the arrival of a packet, or a tick at which an agent may send. Computing takes no time.
 
-In lock-step, each agent goes on to its next window as soon as it has ended one, as a process does. If agents do not
-wait, timing decides the codes, so it must repeat to the last bit. Then every time is counted from round 0, ties are
-broken by the agents' numbers, a window ends at one instant for all, and a checkpoint holds the packets in flight.
+In lock-step, each agent starts its next window as soon as it ends one, as a process does. In an asynchronous run the
+timing decides the codes, so it must be exactly reproducible. Times are then counted from round 0, ties are broken by
+agent number, a window ends at the same instant for all agents, and a checkpoint holds the packets in flight.
 """
 
 import heapq
@@ -40,7 +40,7 @@ from ...store.log.bodies import Checkpoint, Epoch, Header
 from .memory import MemoryEngine, agent_error
 
 _LAG = 1e-6
-"""If agents do not wait, each packet is delayed by this share of a period, so that it cannot tie with a tick."""
+"""In an asynchronous run, each packet is delayed by this share of a period, so that it cannot tie with a tick."""
 
 
 class _InFlight(Struct):
@@ -60,7 +60,7 @@ class SimulatedNetwork:
         """A heap of (time, order, agent, sender, packet). A tick has sender 0."""
 
     def add_tick(self, when: float, agent: int) -> None:
-        """If agents do not wait, the ticks of one instant come before its arrivals, in the order of the agents."""
+        """Queues a tick. In an asynchronous run, simultaneous ticks run in agent order, before any arrivals."""
         heapq.heappush(self.events, (when, next(self._order) if self._waits else -1, agent, 0, b""))
 
     def send(self, sender: int, packets: Sequence[Packet], now: float) -> None:
@@ -93,7 +93,7 @@ class SimulatedNetwork:
 
 
 class SimulatedAgent:
-    """One node, with its packet counts and the windows that it has been granted and has finished."""
+    """One simulated node, with its packet counts, its granted windows, and the reports of its finished ones."""
 
     def __init__(self, responder: Responder, carrier: Carrier) -> None:
         responder.make_node(carrier)
@@ -116,7 +116,7 @@ class SimulatedEngine(MemoryEngine):
     is_simulated = True
 
     def __init__(self, inputs: Inputs, realtime: bool) -> None:
-        """With `realtime`, it also waits until each simulated moment has come."""
+        """With `realtime`, the engine also sleeps so that simulated time keeps pace with the wall clock."""
         super().__init__(inputs.graph.size, inputs.plugins)
         self._realtime, self._now = realtime, 0.0
 
@@ -132,7 +132,7 @@ class SimulatedEngine(MemoryEngine):
         self._agents = dict(enumerate(agents, 1))
         self._waits = plan.network.waits
         arcs = (header.arcs + 1).tolist()
-        # If agents do not wait, the faults decide the codes, so a resumed run must continue the same random sequence.
+        # In an asynchronous run the faults decide the codes, so a resumed run must continue the same random sequence.
         since = epoch.round if self._waits else 0
         faults = {(i, j): FaultyLink(spec.faults, f"{since} {j} {i}") for i, j in arcs}
         self._network = SimulatedNetwork(medium.simulate(spec, framing), faults, plan)
@@ -144,7 +144,7 @@ class SimulatedEngine(MemoryEngine):
     def start(self, checkpoint: Checkpoint, period: float | None, limit: int) -> Clock:
         assert period
         self._round = checkpoint.round
-        """If agents do not wait, this is the round at which the last window ended."""
+        """In an asynchronous run, the round at which the last window ended."""
         if self._waits:
             self._now = checkpoint.seconds
             self._clock = Clock(self._now, checkpoint.round, period, self._now)
@@ -189,7 +189,7 @@ class SimulatedEngine(MemoryEngine):
         try:
             if sender:
                 agent.node.receive(data, self._now, sender)
-            elif when == agent.next_tick:  # Otherwise an earlier tick has taken this one's place.
+            elif when == agent.next_tick:  # Otherwise this tick was superseded by an earlier one.
                 self._tick(agent)
             else:
                 return
@@ -224,7 +224,7 @@ class SimulatedEngine(MemoryEngine):
             self._network.add_tick(when, agent.node.agent)
 
     def _follow_grants(self, agent: SimulatedAgent, round_before: int) -> None:
-        """In lock-step, reports the agent's window if it has just ended, and opens its next."""
+        """In lock-step, reports the agent's window if it has just ended, and opens the next granted window."""
         node = agent.node
         if agent.journal and node.round > round_before and self._clock.is_late(round_before, self._now):
             agent.journal.ended_late(round_before)
@@ -235,7 +235,7 @@ class SimulatedEngine(MemoryEngine):
             agent.journal = agent.rewinder.open_window(agent.grants[0][0])
 
     def _run_until(self, end: int) -> None:
-        """Runs agents that do not wait until just before round `end` is due."""
+        """Runs asynchronous agents until just before round `end` is due."""
         events, deadline = self._network.events, self._clock.due(end - EARLY)
         with np.errstate(all="ignore"):
             while events and events[0][0] < deadline:

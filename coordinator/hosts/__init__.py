@@ -1,1 +1,1 @@
-"""Starting agent processes: on this machine, on one that joins, or on Dask."""
+"""Starts agent processes: on the coordinator's machine, on a machine that joins the run, or on Dask workers."""

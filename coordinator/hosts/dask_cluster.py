@@ -61,7 +61,7 @@ class DaskCluster:
                 self._futures.append(self._client.submit(_task(token, options), **placing))
 
     def ensure(self, agents: Iterable[int]) -> None:
-        """Each worker's task restarts its own agents."""
+        """Does nothing, since each worker's task restarts its own agents."""
 
     def exits(self) -> list[Exited]:
         for future in self._futures:

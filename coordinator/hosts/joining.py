@@ -40,7 +40,7 @@ _HANDSHAKE_FAILED = (
 )
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
 _SLURM_SPECIAL_STEPS = 0xFFFFFFF0
-"""Slurm gives step numbers from here up to the batch script and the interactive shell."""
+"""Slurm's step numbers from this value upwards denote the batch script and the interactive shell."""
 _STRAGGLER_SECONDS = 2.0
 _RESTART_PAUSE_SECONDS = 0.1
 _TERMINAL_SECONDS, _PIPE_SECONDS = 0.5, 5.0
@@ -159,10 +159,10 @@ def _attempt(
 @dataclass(frozen=True)
 class JoinOptions:
     numbers: Sequence[int | None]
-    """The number of each agent to start. None takes any free place."""
+    """The number of each agent to start. For None, the coordinator assigns a free number."""
     data: str | None = None
     key_file: Path | None = None
-    """Holds the secret with which the rows in `data` are fingerprinted. It must be given with them."""
+    """The file with the secret key for fingerprinting the rows in `data`. It is required if `data` is given."""
     allows_disclosure: bool = False
     plugins: Sequence[Path] = ()
     ports: range | None = None
@@ -175,7 +175,7 @@ class JoinOptions:
 def agent_numbers(first: int | None, count: int, environment: Mapping[str, str] = os.environ) -> list[int | None]:
     """Returns the numbers of this command's agents: from --id, or else from the rank that mpirun or srun gave it."""
     ranks = {name: environment[name] for name in _RANK_VARIABLES if environment.get(name, "").isdecimal()}
-    # A batch script, or salloc's shell, has rank 0 too, for every command in it. Only srun's tasks are in a step.
+    # Every command in a batch script or salloc shell also sees rank 0. Only srun's tasks have a real step number.
     step = environment.get("SLURM_STEP_ID") or environment.get("SLURM_STEPID", "")
     if ranks.get("SLURM_PROCID") == "0" and not (step.isdecimal() and int(step) < _SLURM_SPECIAL_STEPS):
         del ranks["SLURM_PROCID"]
@@ -244,7 +244,7 @@ def _fingerprints(rows: Rows, welcome: Welcome, key_file: Path | None) -> list[s
 
 
 def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]) -> int:
-    """Returns the exit code, once every agent started here has been dismissed."""
+    """Starts this machine's agents and supervises them. Returns the exit code once all have been dismissed."""
     count, files, plugins = len(options.numbers), _data_files(options), Plugins.from_files(options.plugins)
     devices = _devices(options)
     if options.advertise:
@@ -286,7 +286,7 @@ def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]
 
 
 def _supervise(launcher: LocalLauncher, progress: "AgentProgress", notice: Callable[[str], None]) -> int:
-    """Restarts agents that die, until all have left of their own accord. Returns the highest exit code."""
+    """Restarts agents that die, until all have exited deliberately. Returns the highest exit code."""
     code, reported, deadline = 0, {""}, float("inf")
     while launcher.running and time.monotonic() < deadline:
         exits = launcher.exits(wait=0.2)
@@ -304,13 +304,13 @@ def _supervise(launcher: LocalLauncher, progress: "AgentProgress", notice: Calla
             if (cause := re.sub(r"\d+", "", ended.text)) not in reported:
                 reported.add(cause)
                 notice(ended.text)
-            if ended.code != BAD_INPUT:  # The run is over for all, even for one that hangs.
+            if ended.code != BAD_INPUT:  # The run is over, so stop waiting for any agent that hangs.
                 deadline = min(deadline, time.monotonic() + _STRAGGLER_SECONDS)
     return code
 
 
 class AgentProgress:
-    """Shows the agents' round: on a terminal as one line that rewrites itself, in a pipe as a line now and then."""
+    """Shows the agents' current round: on a terminal as one updating line, and in a pipe as occasional lines."""
 
     def __init__(self) -> None:
         self._is_terminal = sys.stdout.isatty()

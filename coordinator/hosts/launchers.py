@@ -1,4 +1,4 @@
-"""Starts agent processes on this machine, by forking or by spawning, once it is known that they will fit."""
+"""Starts agent processes on this machine, by fork or spawn, and checks that its resources suffice for them."""
 
 import json
 import os
@@ -22,10 +22,10 @@ _PROCESS_BYTES = {"fork": 7.5e6, "spawn": 35e6}
 _LINK_BYTES = 1e5
 _THREADS_PER_AGENT = 5
 _MOST_CONNECTIONS = 25_000
-"""About the number of ports that a system gives to outgoing connections."""
+"""The approximate number of ephemeral ports that a system has for outgoing connections."""
 _SPARE_FILES = 100
 _FILES_PER_NEIGHBOUR = 6 if sys.platform == "linux" else 9
-"""Without Linux's eventfd, each ZeroMQ socket signals over a pair of descriptors."""
+"""File descriptors per neighbour. Without Linux's eventfd, each ZeroMQ socket needs a pair for signalling."""
 _REMEDY = "Use --engine memory, or spread the agents over more hosts with `qdpd coordinator`."
 
 
@@ -61,14 +61,14 @@ def _start_method() -> str:
 
 
 class LocalLauncher:
-    """Runs agents in children of agent/runtime/child.py: all in one fork helper, or each in a new Python."""
+    """Runs agents through agent/runtime/child.py: all forked from one helper process, or each in a new Python."""
 
     def __init__(self, launch: Launch) -> None:
         self._launch_message = with_context(_pickled(launch), bool(launch.plugins.objects))
         self._supervisor, self._method = Supervisor(), _start_method()
         self._agents: dict[Child, list[int | None]] = {}
         self._left: set[int] = set()
-        """The processes that have reported their own exit, which the fork helper will report again."""
+        """The ids of the processes that have reported their own exit, which the fork helper will report again."""
         self.rounds: dict[int, int] = {}
         """The round that each agent has reached, if the launch asks for progress."""
 
@@ -80,7 +80,7 @@ class LocalLauncher:
         self.start(sorted(set(agents) - self.running))
 
     def start(self, agents: Iterable[int | None]) -> None:
-        """Starts these agents. One that is None asks the coordinator for a number."""
+        """Starts these agents. An entry of None starts an agent that asks the coordinator for a number."""
         if self._method == "spawn":
             for agent in agents:
                 self._start_child([agent])
@@ -102,7 +102,7 @@ class LocalLauncher:
     def exits(self, wait: float = 0.0) -> list[Exited]:
         for child in self._agents:
             if self._method == "fork" and child.process.poll() is not None:
-                child.kill()  # A dead helper's agents hold its pipe open, so its last event comes only after them.
+                child.kill()  # A dead helper's agents keep its pipe open, which would delay its exit event.
         exits = []
         for child, event in self._supervisor.events(wait):
             match event:

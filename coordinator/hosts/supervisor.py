@@ -21,7 +21,7 @@ _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 _KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
-"""Without these, glibc hands each large temporary vector back to the kernel, and faults it in again."""
+"""These stop glibc from returning each large temporary vector to the kernel, only to page it in again."""
 _OWN_GROUP: dict[str, Any] = {"start_new_session": True}
 """A child in a process group of its own does not get the terminal's Ctrl-C, so its parent can stop it cleanly."""
 if sys.platform == "win32":
@@ -31,7 +31,7 @@ ChildEvent: TypeAlias = tuple["Child", Event]
 
 
 class Child:
-    """One child process. A thread follows it, because Windows cannot wait for several pipes at once."""
+    """One child process. A thread reads its events, because Windows cannot wait for several pipes at once."""
 
     def __init__(self, arguments: list[str], first_message: bytes, events: "SimpleQueue[ChildEvent]") -> None:
         self.process = subprocess.Popen(
@@ -45,7 +45,7 @@ class Child:
         self.thread.start()
 
     def send(self, message: bytes) -> None:
-        """Writes to a child that has reported an event. If it has died since, its `Exited` event says so."""
+        """Writes to the child's stdin. Errors are ignored, since a dead child is reported by its `Exited` event."""
         assert self.process.stdin
         with suppress(OSError, ValueError):
             self.process.stdin.write(message)
@@ -61,7 +61,7 @@ class Child:
         """Kills the child's whole group, with any agents that it has forked and any processes that they started."""
         if sys.platform == "win32":
             self.process.kill()
-        elif self.thread.is_alive():  # Otherwise all are gone, and another process may have the number by now.
+        elif self.thread.is_alive():  # Otherwise the group has ended, and its id may have been reused.
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self.process.pid, signal.SIGKILL)
 

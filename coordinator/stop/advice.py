@@ -1,7 +1,7 @@
-"""Explains why a run has not converged, and which setting would get it there.
+"""Explains why a run has not converged, and which setting would make it converge.
 
-All advice leaves the problem as it was posed. None changes the estimator, unless the problem has no optimum at all.
-The generators at the end yield what applies to a run, best first, and only the first of each is shown.
+No advice changes the problem or the estimator, unless the problem has no optimum at all. The generators at the end of
+this module yield the advice that applies to a run, best first. Only each generator's first item is shown.
 """
 
 from collections.abc import Iterable, Iterator
@@ -31,7 +31,7 @@ from .rule import StopHistory
 MORE = "Raise stop.rounds: `qdpd resume RUN --set stop.rounds=N` goes on from here."
 SLOW_ROUNDS, _RECOMMENDED = 3000, "self-tuning-admm"
 _FEWEST_ROUNDS = 500
-"""Before this round, a run's rate of convergence says little."""
+"""Before this round, a run's rate of convergence cannot be estimated reliably."""
 _MOST_ROUNDS = 2e7
 """A run that would need more rounds has stalled, for any practical purpose."""
 _SAMPLED_TOLERANCE = 1e-4
@@ -43,10 +43,10 @@ _ENOUGH_LEVELS, _LEVELS_AT_KINKS = 16, 4
 
 
 def quicker_method(plan: Plan) -> str | None:
-    """Names the method that usually needs the fewest rounds, if this run could use it."""
+    """Recommends the method that usually needs the fewest rounds, if this run could use it."""
     if plan.layout.is_per_link or plan.is_sampled or plan.algorithm.name == _RECOMMENDED:
         return None
-    # A range or a number of levels that was chosen for this method may slow the other down, or make it diverge.
+    # A range or a number of levels chosen for the current method may slow the recommended one, or make it diverge.
     settings = []
     if plan.quantizer.name not in ("adaptive", "pooled", "tracking", "none"):
         settings.append('quantizer.range = "auto"')
@@ -64,7 +64,7 @@ def paper_span(plan: Plan) -> float | None:
 
 
 def stability_advice(header: Header) -> str | None:
-    """Advises a lower gain if QDPD's loop is not stable for every cost."""
+    """Advises a lower gain if the loop gain α·T·σ_N is at least 1, where QDPD may be unstable."""
     plan = header.plan
     if not (span := paper_span(plan)):
         return None
@@ -78,7 +78,7 @@ def stability_advice(header: Header) -> str | None:
 
 
 def _is_understood(plan: Plan) -> bool:
-    """Returns whether it is known how both the method and the range behave, which is not so for a user's."""
+    """Returns whether the behaviour of both the method and the range is known. That of a user's code is not."""
     return method_kind(plan.algorithm).needs.are_known and range_kind(plan.quantizer).is_predictable
 
 
@@ -99,7 +99,7 @@ def divergence_advice(scenario: Scenario, plan: Plan) -> str | None:
 
 
 def _network_advice(plan: Plan) -> str | None:
-    """Names a method that suits the network, if this run's may not."""
+    """Recommends a method that suits the network, if the run's own method may not."""
     needs = method_kind(plan.algorithm).needs
     if not needs.are_known and plan.network.is_directed:
         return 'Your method may not allow for one-way links. Compare it with algorithm.name = "push-pull".'
@@ -112,7 +112,7 @@ def _network_advice(plan: Plan) -> str | None:
 
 
 def standardizing_advice(inputs: Inputs) -> str | None:
-    """Advises standardizing, unless it would change the problem: with a penalty, or with no intercept."""
+    """Advises standardizing, unless that would change the problem, as it does with a regularizer or no intercept."""
     problem = inputs.scenario.problem
     is_penalized = inputs.problem.cost_keys.get("l2") or problem.l1 or problem.term is not None
     if problem.standardize or not inputs.problem.cost_kind.metric or is_penalized or not problem.intercept:
@@ -122,7 +122,7 @@ def standardizing_advice(inputs: Inputs) -> str | None:
 
 def noise_notice(agent: int, noise: float) -> str:
     cause, method = "as float32 is", ""
-    if noise > FLOAT32_NOISE:  # A flow or a proximal step cannot be solved with so rough a gradient.
+    if noise > FLOAT32_NOISE:  # A flow or a proximal step cannot be solved with so noisy a gradient.
         cause, method = "as if it were random or rounded", ', with a gradient method such as algorithm.name = "nids"'
     return (
         f"Agent {agent}'s gradient is noisy, by about {noise:.0e} of its size, {cause}. The answer can be no more "
@@ -175,7 +175,7 @@ class Diagnosis:
 
     @property
     def is_predictable(self) -> bool:
-        """Tells whether the present rate will last, which it does if one Newton step nearly reaches the optimum."""
+        """Whether the current rate should last, as it does if one Newton step at least halves the error."""
         if self.optimum is None:
             return any(self.header.private) and not _no_optimum(self)
         left = norm(self.found.estimate - self.optimum)
@@ -214,7 +214,7 @@ class Diagnosis:
         return float(max(imbalance, norm(disagreement) / (norm(mean) or 1.0), 1e-300))
 
     def _pace(self) -> tuple[float, bool] | None:
-        """Returns the recent rate per round and whether it has kept up, or None if it is too early to tell."""
+        """Returns the recent convergence rate per round and whether it is steady, or None if it is too early."""
         past = [(then, self._distance(*state)) for then, *state in self.history.progress if then <= 0.85 * self.rounds]
         if len(past) < 2 or self.rounds < _FEWEST_ROUNDS:
             return None
@@ -238,13 +238,13 @@ class Diagnosis:
         return size > 1.2 * size_then and size > 30 * max(expected, self.plan.quantizer_setup.scale)
 
     def _is_creeping(self) -> bool:
-        """Tells whether x̄ has kept moving in one direction, by more than 2% of its size."""
+        """Tells whether the agents' mean has kept moving in one direction, by more than 2% of its norm."""
         path = [mean for _, mean, *_ in self.history.progress] + [self.found.mean]
         whole, steps = norm(path[-1] - path[0]), np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
         return bool(whole > max(0.02 * norm(path[-1]), 0.95 * steps))
 
     def _may_rest_at_a_kink(self) -> bool:
-        """While x rests at a kink, the dual variables go on changing, which the stop rule does not see."""
+        """Tells whether x may be resting at a non-smooth point, while the duals change unseen by the stop rule."""
         plan = self.plan
         is_exact = _is_understood(plan) and not range_kind(plan.quantizer).is_fixed()
         return is_exact and not plan.is_smooth and not range_advice(plan)

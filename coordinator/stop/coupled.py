@@ -1,8 +1,8 @@
-"""The stop rule for coupled problems, which goes by the couplings' violation and the duality gap.
+"""The stop rule for coupled problems, which tests the couplings' violation and the duality gap.
 
-It also recognizes couplings that cannot be met. The multipliers then grow without end, and the direction d of their
-growth proves it: if Σ_i min d_i·y_i > 0, where each agent's expressions y_i are free within its own constraints, then
-no choice of them meets the couplings. A price that merely has far to climb fails that test.
+It also detects infeasible couplings, for which the multipliers grow without bound. Their direction of growth d is a
+certificate: if Σ_i min d_i·y_i > 0, where agent i's expressions y_i range over its own constraints, then no choice of
+them satisfies the couplings. A feasible problem whose price merely has far to climb fails that test.
 """
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..engines.base import AgentLost, Engine
 from .rule import MOST_OVERTIME, RETRY_RATIO, SLACK, StopRule
 
 _REACHABLE = 1e-7
-"""The solver's noise may keep a run from a lower tolerance than this. It then ends once it has stalled."""
+"""The lowest tolerance that the solver's noise surely allows. A run that asks for less ends once it has stalled."""
 _FIRST_TEST, _TEST_RATIO = 50, 1.5
 """The first round at which feasibility is tested, and the factor by which that round grows after each test."""
 
@@ -35,7 +35,7 @@ def local_solutions(engine: Engine, plan: Plan, is_final: bool = False) -> list[
 
 class CoupledStopRule(StopRule):
     def _has_settled(self, now: int, x: Floats, mean: Floats, gradient: Floats) -> bool:
-        """Tests consensus and the subgradients' sum. A large penalty magnifies the sum's noise, so it gets leeway."""
+        """Tests consensus and the sum of subgradients. The sum's bound is looser, as a large penalty adds noise."""
         if not self._stop.tolerance:
             return False
         allowed = max(self._stop.tolerance, _REACHABLE) * max(1.0, float(np.abs(mean).max()))

@@ -1,4 +1,4 @@
-"""Gives a run that has ended its answer, its final status, its message and its exit code.
+"""Determines a finished run's answer, final status, message and exit code.
 
 This happens after the last round, so it may use the central solve's optimum, which no stop rule sees.
 """
@@ -29,7 +29,7 @@ from .advice import (
 from .rule import SLACK
 
 _CONTRADICTION = 100
-"""An answer this many tolerances from the optimum is wrong. The stop rule itself allows 10."""
+"""An answer this many tolerances from the optimum is rejected as inaccurate. The stop rule itself allows 10."""
 
 
 class Evidence:
@@ -41,7 +41,7 @@ class Evidence:
         self.found = session.optimality
         self.noise = self.found.noise if self.found else 0.0
         self.optimum = session.problem.stated_optimum
-        """`problem.optimum`, or else the central solve's."""
+        """The value of `problem.optimum`, or else the optimum that the central solve found."""
         self.distance: float | None = None
         """How far a converged run ended from the central solve's optimum, in the measure of `stop.tolerance`."""
         self.solve_failed = False
@@ -66,7 +66,7 @@ def _relative_error(x: Floats, optimum: Floats) -> float:
 
 
 def conclude(ending: Ending, session: Session, last: Snapshot) -> None:
-    """Fills in the ending. It comes with its status, and with a message if the run failed or was interrupted."""
+    """Completes `ending`, which already has a status, and a message if the run failed or was interrupted."""
     problem, plan = session.problem, session.header.plan
     final = ending.final = FinalState(plan, last.round, last.x, last.answer, session.outputs, session.solutions)
     ending.residual, ending.section = last.residual, problem.answer(final)
@@ -103,7 +103,7 @@ def conclude(ending: Ending, session: Session, last: Snapshot) -> None:
 
 
 def _solve_centrally(run: Evidence, problem: Problem, final: FinalState, status: str) -> None:
-    """Finds the optimum, unless one was stated. That is checked only if a converged run disputes it."""
+    """Solves the problem centrally. With a stated optimum, it does so only if a converged run disagrees with that."""
     has_converged = status == "converged"
     if run.optimum is not None and not (has_converged and _relative_error(run.x, run.optimum) > run.tolerance):
         return

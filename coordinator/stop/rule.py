@@ -1,8 +1,8 @@
 """Decides when a run ends, from the agents' states and their own measurements. It never sees the optimum.
 
-After each window of rounds, a cheap test on the agents' reports tells whether their states have settled. A badly
-scaled problem can fool that test, so its verdict is only a claim. The window that was already granted is run, the
-agents are probed, and `confirm` either upholds the claim or lets the run go on.
+After each window, a cheap test on the agents' reports tells whether their states have settled. A badly scaled problem
+can fool that test, so its verdict is only a *claim*. The window already granted is run, and the agents are then
+*probed*: each measures its cost around its x. From those results `confirm` upholds the claim or lets the run go on.
 """
 
 from typing import Self, TypeAlias
@@ -21,15 +21,15 @@ from ..engines.base import Engine
 from ..setup import probe_agents
 
 _HISTORY_SPACING = 200
-"""Past means are kept 1/200 of the run apart, so that their number does not grow with the run."""
+"""Past means are stored at least 1/200 of the run apart, so that their number does not grow with the run."""
 _MILESTONE_RATIO, _MILESTONES = 1.3, 4
 SLACK = 10
-"""`_has_settled` allows an error of this many tolerances, so the probe does too."""
+"""The error allowed at convergence, as a multiple of the tolerance. `_has_settled` and the probe both use it."""
 RETRY_RATIO, _EARLY_RETRY_RATIO = 1.1, 1.02
 MOST_OVERTIME = 3
-"""A run that is accurate at round k has reached the limit of float64 by this multiple of k."""
+"""A run that meets the tolerance at round k is assumed to reach float64 precision by round MOST_OVERTIME·k."""
 _LOW_CURVATURE = 1e-3
-"""A curvature below this share of Σ m_i makes a run very slow."""
+"""A run is very slow if the curvature along its path is below this share of Σ m_i, the summed Lipschitz constants."""
 
 Culprit: TypeAlias = tuple[int, int]
 """The round and the agent at which a run saturated or diverged."""
@@ -41,26 +41,26 @@ class StopHistory(Struct):
     means: list[tuple[int, Floats]] = []
     """Pairs of a round and the agents' mean x̄, over the last tenth of the run."""
     progress: list[tuple[int, Floats, Floats, Floats]] = []
-    """A few rounds of the run's later half, each with x̄, the disagreement per coordinate, and Σ ∇f_i."""
+    """(round, mean x̄, disagreement per coordinate, Σ ∇f_i) for a few rounds in the later half of the run."""
     verdict: str | None = None
     decided: int = 0
     """The round at which the verdict was reached."""
     culprit: Culprit | None = None
     tolerance: float = 0.0
     next_claim: int = 0
-    """After a claim that did not hold, none is made before this round."""
+    """After a claim of convergence fails, no new claim is made before this round."""
     accurate_since: int | None = None
-    """The round since which x has been accurate in norm, while one of its small coordinates has not."""
+    """The round since which x has met the tolerance in norm, but not in one of its small coordinates."""
     early_probe: int | None = None
     """The round at which a very slow run is probed, although its states have not settled."""
     next_early_probe: int | None = 0
-    """No early probe comes before this round. It is None once a probe has found no stiff agent."""
+    """The earliest round for another early probe. It is None once a probe has found no agent with a stiff cost."""
     not_convex: int | None = None
-    """An agent that has seen its cost curve downwards."""
+    """The number of an agent that has found its cost to be non-convex."""
     multipliers: Floats | None = None
     """Each agent's multipliers at the last test of a coupled problem's feasibility."""
     precision: float | None = None
-    """How exact a coupled problem's answer is, if the solver's noise kept it from the tolerance."""
+    """The accuracy of a coupled problem's answer, if the solver's noise kept it from reaching the tolerance."""
 
     @classmethod
     def of(cls, checkpoint: Checkpoint) -> Self:
@@ -68,15 +68,15 @@ class StopHistory(Struct):
 
 
 class Timing(Struct, frozen=True):
-    """What decides the rounds at which a run may end."""
+    """The settings that determine at which rounds a run may end."""
 
     period: float
     last_event: int = 0
     """The run cannot converge before the round of its last event."""
     runs_to_limit: bool = False
-    """The cost may change at any time, so the run can converge only at its limit."""
+    """Whether the cost may change at any time, so that the run can converge only at its limit."""
     reports_late: bool = False
-    """The reports come only when all rounds are over, so nothing can end the run sooner."""
+    """Whether reports arrive only after the last round, so that nothing can end the run sooner."""
 
     @classmethod
     def of(cls, scenario: Scenario, plan: Plan) -> Self:
@@ -85,7 +85,7 @@ class Timing(Struct, frozen=True):
 
 
 class StopRule:
-    """Says how far the agents may run, when to probe them, and with which status the run ends."""
+    """Decides how far the agents may run, when to probe them, and with which status the run ends."""
 
     def __init__(self, stop: Stop, history: StopHistory, timing: Timing, scale: float, smoothness: float) -> None:
         """`scale` is the problem's scale S₀, and `smoothness` is Σ m_i."""
@@ -105,9 +105,9 @@ class StopRule:
         return SLACK * self._stop.tolerance
 
     def next_end(self, granted: int) -> int | None:
-        """Returns the last round of the next window, or None if the run must end or be probed first.
+        """Returns the round at which the next window ends, or None if the run must end or be probed first.
 
-        One window past a verdict is always run.
+        After a verdict, one more window is always run.
         """
         every, history = self._stop.check_every, self.history
         last = min(self.limit, history.decided + every) if history.verdict else self.limit
@@ -153,7 +153,7 @@ class StopRule:
             history.progress = [*history.progress[1 - _MILESTONES :], milestone]
 
     def wants_probe(self, now: int) -> bool:
-        """Tells whether to probe the idle agents: to test a claim, or to explain why the rounds did not suffice."""
+        """Tells whether to probe the idle agents: to test a claim, or to explain why the run has not converged."""
         history = self.history
         at_round_limit = now >= self.limit and self._at_limit == "round-limit" and history.tolerance > 0
         return history.verdict == "converged" or (
@@ -161,7 +161,7 @@ class StopRule:
         )
 
     def probe(self, engine: Engine, header: Header, problem: Problem, now: int, is_last: bool) -> Optimality | None:
-        """Has the idle agents measure their costs, and judges the result. It returns what advice can be based on."""
+        """Has the idle agents measure their costs, and judges the result. Returns the measurements, for advice."""
         found = probe_agents(engine, header, self.negligible, now, problem.term_at(now), is_last)
         with np.errstate(all="ignore"):
             self.confirm(now, found)
@@ -180,23 +180,23 @@ class StopRule:
         is_accurate = found.is_within(tolerance, SLACK)
         has_waited = now >= MOST_OVERTIME * (history.accurate_since or now)
         self._upheld = is_accurate and (has_waited or found.resolves_each_coordinate(tolerance))
-        # A probe that comes early because of a limit changes no state, so that a resumed run ends at the same round.
+        # A probe that a limit brings forward must not change the history, or a resumed run would end differently.
         if not self._upheld and now >= history.decided + every:
             history.verdict, history.next_claim = None, int(RETRY_RATIO * now)
             history.accurate_since = (history.accurate_since or now) if is_accurate else None
 
     def _has_settled(self, now: int, x: Floats, mean: Floats, gradient: Floats) -> bool:
-        """Tells whether every x_i is near x̄ of round 0.9·now, and the gradients balance.
+        """Tells whether every x_i is near the agents' mean at round 0.9·now, and the gradients sum to nearly 0.
 
-        The gradient test alone stops far too early on a flat cost. The movement test alone is fooled by a
-        quantizer that is stuck.
+        The gradient test alone stops far too early on a flat cost. The movement test alone is fooled by a stuck
+        quantizer.
         """
         means, size = self.history.means, float(np.linalg.norm(mean))
         scale = max(self._scale, size)
         while len(means) > 1 and means[1][0] <= 0.9 * now:
             del means[0]
         allowed = self._stop.tolerance * scale
-        if size > allowed:  # After a distant start, S₀ is far larger than the answer, so use the latter's size.
+        if size > allowed:  # After a distant start, the scale S₀ far exceeds the answer, so use the answer's size.
             allowed = min(allowed, max(SLACK * self._stop.tolerance * size, ROUNDING * scale))
         settled = bool(means) and means[0][0] <= 0.9 * now and np.linalg.norm(gradient) / self._smoothness < allowed
         settled = settled and np.linalg.norm(x - means[0][1], axis=1).max() < allowed
