@@ -11,6 +11,7 @@ import time
 from collections import Counter
 from contextlib import ExitStack, closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import dpkt
 import numpy as np
@@ -21,6 +22,7 @@ from support import ROOT, qdpd_json, wait_until
 from support import qdpd as command
 
 import qdpd
+from qdpd.agent.runtime import field
 from qdpd.agent.runtime.field import open_udp
 from qdpd.scenarios.files.peers import read_peers
 
@@ -238,6 +240,23 @@ def test_nodes_that_reach_their_limits_at_once_are_never_settled():
                     nodes[receiver - 1].receive(packet, now)
             statuses.add(node.status)
     assert statuses & {"settled", "infeasible"} == {"infeasible"}
+
+
+@pytest.mark.parametrize(("round_seconds", "rounds", "seconds"), [(2, 6, 12), (100, 0, 2.5)])
+def test_a_node_that_is_ending_stays_through_slow_rounds_and_leaves_if_they_stop(
+    round_seconds, rounds, seconds, monkeypatch
+):
+    node = SimpleNamespace(round=0, now=0.0)
+
+    def step():
+        node.now += 0.25
+        node.round = node.now // round_seconds
+
+    driver = field.Driver(SimpleNamespace(agents=6, timeout=3.0), node, SimpleNamespace(), print)
+    monkeypatch.setattr(driver, "step", step)
+    monkeypatch.setattr(field, "monotonic", lambda: node.now)
+    driver.finish()
+    assert (node.round, node.now) == (rounds, seconds)
 
 
 def test_a_plan_with_a_key_is_its_owners_alone_and_replaces_only_a_plan():

@@ -15,6 +15,8 @@ from ..standalone import Node, Plan
 _LONGEST_DATAGRAM = 65_000
 _LONGEST_WAIT_SECONDS = 0.05
 """An update on standard input waits for at most this long."""
+_FINISHING_TIMEOUTS = 0.8
+"""A node that is ending waits this long for each round, and so leaves before those that have left count as silent."""
 
 
 def require_bus(plan: Plan) -> None:
@@ -82,6 +84,9 @@ class Driver:
 
     def finish(self) -> None:
         """Goes on until the others have had the time to reach this node's verdict, which takes a round per hop."""
-        last, deadline = self._node.round + self._plan.agents, monotonic() + self._plan.timeout / 2
-        while self._node.round < last and monotonic() < deadline:
+        node, allowed = self._node, _FINISHING_TIMEOUTS * self._plan.timeout
+        last, progressed_at = node.round + self._plan.agents, monotonic()
+        while (before := node.round) < last and monotonic() < progressed_at + allowed:
             self.step()
+            if node.round > before:
+                progressed_at = monotonic()

@@ -26,6 +26,7 @@ bool init_with_own_cost(qdpd_node *node, int agent);
 #endif
 
 enum { BAD_INPUT = 2, NOT_CONVERGED = 3, FAILED = 4, INTERRUPTED = 130 };
+static const double FINISHING_TIMEOUTS = 0.8;
 static const char *const STATUSES[] = {"starting", "moving", "settled", "degraded", "infeasible", "failed"};
 static const struct {
     double baud;
@@ -93,6 +94,19 @@ static void serve(qdpd_node *node, int port) {
     if (count && write(port, bytes, count) < 0) stop(FAILED, "The port has stopped working", strerror(errno));
 }
 
+/* Goes on until the others have had the time to reach this node's verdict, which takes a round per hop. It waits less
+ * than a timeout for each round, and so leaves before those that have left count as silent. */
+static void finish(qdpd_node *node, int port) {
+    int64_t last_round = qdpd_round(node) + QDPD_AGENTS;
+    double progressed_at = seconds();
+    while (qdpd_round(node) < last_round && seconds() < progressed_at + FINISHING_TIMEOUTS * QDPD_TIMEOUT) {
+        int64_t before = qdpd_round(node);
+        serve(node, port);
+        if (qdpd_round(node) > before) progressed_at = seconds();
+    }
+    tcdrain(port);
+}
+
 static void print_status(const qdpd_node *node) {
     const char *problem = qdpd_problem(node), *separator = "";
     printf("{\"status\": \"%s\", \"round\": %lld, \"x\": [", STATUSES[qdpd_status(node)], (long long)qdpd_round(node));
@@ -128,10 +142,6 @@ int main(int count, char **words) {
     }
     if (qdpd_problem(&node)) fprintf(stderr, "%s\n", qdpd_problem(&node));
 
-    /* It goes on until the others have had the time to reach this verdict, which takes a round per hop. */
-    int64_t last_round = qdpd_round(&node) + QDPD_AGENTS;
-    double deadline = seconds() + QDPD_TIMEOUT / 2;
-    while (qdpd_round(&node) < last_round && seconds() < deadline) serve(&node, port);
-    tcdrain(port);
+    finish(&node, port);
     return status == QDPD_SETTLED ? 0 : status == QDPD_INFEASIBLE ? NOT_CONVERGED : FAILED;
 }
