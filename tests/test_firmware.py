@@ -232,6 +232,14 @@ def test_a_plan_that_no_key_mends_is_refused_with_its_cause(scenario, tables, me
         export_c(bus_plan(scenario, **tables), Path("unit"))
 
 
+def test_a_piecewise_linear_cost_is_refused():
+    rows = ["c2,c1,pmin,pmax,p1,cost1,p2,cost2,p3,cost3", *2 * ["0.01,0,0,50,0,0,20,40,50,160"]]
+    Path("units.csv").write_text("\n".join(rows))
+    plan = bus_plan("dispatch", network={"topology": "path", "agents": 2}, problem={"data": "units.csv", "demand": 60})
+    with pytest.raises(qdpd.InputError, match="piecewise-linear"):
+        export_c(plan, Path("unit"))
+
+
 def test_an_export_replaces_only_its_own_header():
     export_c(bus_plan("dispatch"), Path("unit"))
     Path("unit/cost.c").write_text(COST_C)

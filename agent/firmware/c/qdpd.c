@@ -369,10 +369,10 @@ static double try_step(const qdpd_node *node, const double *x, const double *dri
 /* This is the flow of any gradient. Its error is relative to the distance moved, and so shrinks as x converges. */
 static void integrate(qdpd_node *node, double *x, const double *drive) {
     double left = QDPD_SPAN, step = left, moved = 0, error = 0, end[DIMENSION];
-    double floor = (4 * DBL_EPSILON + FLOW_TOLERANCE * QDPD_TOLERANCE) * length(x) + DBL_EPSILON * QDPD_SCALE;
+    double least = (4 * DBL_EPSILON + FLOW_TOLERANCE * QDPD_TOLERANCE) * length(x) + DBL_EPSILON * QDPD_SCALE;
     for (int tries = 0; tries < MOST_STEPS; tries++) {
         error = try_step(node, x, drive, step, end);
-        double reach = moved + distance(end, x), allowed = FLOW_TOLERANCE * reach + floor;
+        double reach = moved + distance(end, x), allowed = FLOW_TOLERANCE * reach + least;
         if (!(error <= allowed && is_finite(error))) {
             step /= 2;
             continue;
@@ -384,7 +384,7 @@ static void integrate(qdpd_node *node, double *x, const double *drive) {
         step = smaller(left, error < EASY_ERROR * allowed ? LONGER_STEP * step : step);
     }
     /* A stiff or noisy flow ends early, which must not count as rest. If there is no gradient, the node fails. */
-    node->epoch.settled.has_anchors = false;
+    node->epoch.fine.has_anchors = false;
     if (!is_finite(error)) x[0] = NAN;
 }
 
@@ -413,7 +413,7 @@ static void watch(qdpd_node *node, qdpd_rest *rest, double size, double gap, dou
     double power = node->is_generator ? power_at(node, *state) : 0, range = node->generator.pmax - node->generator.pmin;
     bool is_still = rest->has_anchors && gap < tolerance * size && has_stayed(state, rest->state, size, tolerance) &&
                     fabs(power - rest->power) < tolerance * larger(range != 0 ? range : 1, fabs(power));
-    if (is_still && rest == &node->epoch.settled)
+    if (is_still && rest == &node->epoch.fine)
         is_still = has_stayed(state + DIMENSION, rest->state + DIMENSION, size, tolerance);
     if (is_still) {
         rest->rounds += rest->rounds < UINT32_MAX;
@@ -427,10 +427,10 @@ static bool has_lasted(const qdpd_rest *rest, double rounds) { return rest->roun
 
 static int own_level(qdpd_node *node) {
     qdpd_epoch *epoch = &node->epoch;
-    double size = length(epoch->state), floor = QDPD_SCALE < 1 ? QDPD_SCALE : 1, gap = 0;
+    double size = length(epoch->state), least = QDPD_SCALE < 1 ? QDPD_SCALE : 1, gap = 0;
     double rounds = epoch->is_near ? 0 : (double)rounds_done(epoch);
     /* Movement is measured relative to `size`, which needs a floor in case the answer is 0. */
-    if (size <= QDPD_TOLERANCE * floor) size = floor;
+    if (size <= QDPD_TOLERANCE * least) size = least;
     else size = larger(size, ROUNDING * QDPD_SCALE / (QDPD_TOLERANCE > 0 ? QDPD_TOLERANCE : 1));
     for (int place = 0; place < QDPD_DEGREE; place++)
         if (has(epoch->neighbours, node->agent, place))
@@ -438,21 +438,21 @@ static int own_level(qdpd_node *node) {
 
     /* Nodes whose costs keep changing never come to rest, so the first test is relaxed as the rounds go by. */
     double late = larger(1, rounds / QDPD_PATIENT_ROUNDS), relaxed = late * late * late * late;
-    watch(node, &epoch->near, larger(size, NEAR_TOLERANCE * QDPD_SCALE), gap, NEAR_TOLERANCE * relaxed);
+    watch(node, &epoch->coarse, larger(size, NEAR_TOLERANCE * QDPD_SCALE), gap, NEAR_TOLERANCE * relaxed);
     /* In k rounds, x moves by 2 decay k times its error. That error must be within ten tolerances. */
-    double rest = larger(LEAST_REST, SETTLED_SHARE * epoch->near.rounds), share = smaller(1, 20 * QDPD_DECAY * rest);
-    watch(node, &epoch->settled, size, gap, clamp(share * QDPD_TOLERANCE, ROUNDING, QDPD_TOLERANCE));
+    double rest = larger(LEAST_REST, SETTLED_SHARE * epoch->coarse.rounds), share = smaller(1, 20 * QDPD_DECAY * rest);
+    watch(node, &epoch->fine, size, gap, clamp(share * QDPD_TOLERANCE, ROUNDING, QDPD_TOLERANCE));
 
-    if (!has_lasted(&epoch->near, NEAR_SHARE * rounds) || epoch->has_diverged) return MOVING;
+    if (!has_lasted(&epoch->coarse, NEAR_SHARE * rounds) || epoch->has_diverged) return MOVING;
     if (epoch->neighbours & epoch->disagreeing) return DISPUTED;
-    return !(epoch->neighbours & ~epoch->agreeing) && has_lasted(&epoch->settled, rest) ? SETTLED : NEAR;
+    return !(epoch->neighbours & ~epoch->agreeing) && has_lasted(&epoch->fine, rest) ? SETTLED : NEAR;
 }
 
 /* Returns the gradient of a scalar cost far from x, in this direction. */
 static double slope_beyond(const qdpd_node *node, int direction) {
-    double x = *node->epoch.state, far[DIMENSION] = {x + direction * FAR * larger(fabs(x), QDPD_SCALE)};
+    double x = *node->epoch.state, beyond[DIMENSION] = {x + direction * FAR * larger(fabs(x), QDPD_SCALE)};
     double slope[DIMENSION];
-    node->gradient(node->context, far, slope);
+    node->gradient(node->context, beyond, slope);
     return *slope;
 }
 
@@ -460,7 +460,7 @@ static double slope_beyond(const qdpd_node *node, int direction) {
 static void watch_limit(qdpd_node *node, double slope) {
     qdpd_limit *limit = &node->epoch.limit;
     double x = *node->epoch.state;
-    bool may_be = limit->has_spring || (slope == limit->slope && !has_lasted(&node->epoch.settled, 0));
+    bool may_be = limit->has_spring || (slope == limit->slope && !has_lasted(&node->epoch.fine, 0));
     if (!limit->has_spring) limit->direction = x >= limit->mean ? 1 : -1;
     limit->mean += SMOOTHING * (x - limit->mean);
     limit->slope = slope;
@@ -516,8 +516,8 @@ static void unsettle(qdpd_node *node) {
     if (node->has_demand) digest = crc32_number(digest, node->demand != 0 ? bits_of(node->demand) : 0, sizeof(double));
     for (int agent = 1; agent <= AGENTS; agent++)
         if (node->membership.offline & QDPD_AGENT(agent)) digest = crc32_number(digest, (uint64_t)agent, WORD_BYTES);
-    epoch->settled.rounds = 0;
-    epoch->settled.has_anchors = false;
+    epoch->fine.rounds = 0;
+    epoch->fine.has_anchors = false;
     if (common_level(epoch) == SETTLED) epoch->vote = NEAR * AGENTS;
     if (digest == epoch->digest) return;
     epoch->digest = digest;
@@ -527,7 +527,7 @@ static void unsettle(qdpd_node *node) {
 
 /* Returns when to send the digest. To save bandwidth, a node sends none unasked until it is near the answer. */
 static double digest_time(const qdpd_epoch *epoch) {
-    bool is_open = (epoch->neighbours & ~epoch->agreeing) && has_lasted(&epoch->near, 0);
+    bool is_open = (epoch->neighbours & ~epoch->agreeing) && has_lasted(&epoch->coarse, 0);
     if (epoch->owes_digest) return -INFINITY;
     return is_open ? epoch->asked_at + QDPD_TIMEOUT / 4 : INFINITY;
 }

@@ -133,7 +133,7 @@ typedef struct {
     int64_t sent;
     qdpd_stream own;
     qdpd_link links[QDPD_DEGREE];
-    qdpd_rest near, settled;
+    qdpd_rest coarse, fine; /* These must last for the node to be near, and to have settled. */
     qdpd_limit limit;
     qdpd_set neighbours, awaited, early, unheard, agreeing, disagreeing;
     uint32_t number, digest, random;
