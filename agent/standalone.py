@@ -70,7 +70,7 @@ class Contents(Struct, frozen=True, eq=False, kw_only=True, forbid_unknown_field
     tolerance: NonNegative = 1e-8
     """The scenario's `stop.tolerance`. A plan of version 1 has neither this nor `link`, and gets their defaults."""
     secret: bytes | None = None
-    """The encryption key for `qdpd node --peers`. A plan for a bus has none, since a bus is not encrypted."""
+    """The encryption key for `qdpd node --peers`, in base64. A plan for a bus, which is not encrypted, has none."""
 
     def __post_init__(self) -> None:
         lists = self.names, self.neighbourhoods, self.problems, self.positions, self.rows or self.names
