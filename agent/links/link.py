@@ -39,6 +39,7 @@ class Framing(NamedTuple):
     is_fixed: bool
     """Whether all frames have that length."""
     encrypted: bool
+    """If true, a link over IP must encrypt, or raise InputError as it is opened."""
     streams: Streams = "broadcast"
 
     @property

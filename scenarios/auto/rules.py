@@ -36,6 +36,7 @@ _HALVINGS, _BISECTIONS = 40, 5
 
 
 def rule(method: type[AnyMethod]) -> Callable[[Rule], Rule]:
+    """Registers a method's rule, which returns `context.choose(safe_rate, key=value)` for its "auto" keys."""
     return lambda function: RULES.setdefault(method, function)
 
 
