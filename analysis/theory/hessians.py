@@ -95,6 +95,8 @@ class _Prober:
         return np.asarray(vectors.T[np.abs(vectors[0]) > 100 * self.noise**1.5] @ known)
 
     def hessians(self, x: Floats, directions: Floats) -> Floats:
+        if self.costs[0].on_floats:  # The only direction is 1, and plain floats are many times quicker.
+            return np.reshape([cost.on_floats.hessian(x.item()) for cost in self.costs if cost.on_floats], (-1, 1, 1))
         blocks = np.array([self.times(cost, x, directions) @ directions.T for cost in self.costs])
         return np.asarray((blocks + blocks.transpose(0, 2, 1)) / 2)
 
