@@ -103,7 +103,6 @@ class Windows:
         return outputs
 
     def _save(self, states: list[bytes], outputs: list[dict[str, float]] | None, restarted: list[int]) -> None:
-        return_freed_memory(self._plan.dimension)
         # In real time the next round is not due yet, and after a rollback it must not start early.
         due = self._clock.run_time(self._clock.due(self._recorder.rounds))
         checkpoint = Checkpoint(
@@ -152,6 +151,7 @@ class Windows:
             self._next_checkpoint = max(self._next_checkpoint, began + pause)
         if self._laggards:
             self._laggards.judge(window)
+        return_freed_memory(self._plan.dimension)
         self._show()
 
     def _gather(self, end: int, reports: Reports) -> Gathered:

@@ -38,7 +38,7 @@ def solve_each(matrices: Floats, vectors: Floats) -> Floats:
     return np.asarray(np.linalg.solve(matrices, vectors[..., None])[..., 0], np.float64)
 
 
-def return_freed_memory(dimension: int) -> None:
+def return_freed_memory(dimension: int = _LONG_VECTOR) -> None:
     """Gives freed memory back to the system after work on long vectors. glibc would keep tens of MB of it."""
     if dimension >= _LONG_VECTOR:
         with suppress(AttributeError, OSError, TypeError):  # Other C libraries have no such call.

@@ -11,17 +11,17 @@ _BUSY_SECONDS = 5.0 if sys.platform == "win32" else 0.0
 """Windows refuses to replace a file while a reader or a virus scanner has it open."""
 
 
-def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
+def write_atomically(path: Path, data: bytes | list[bytes | memoryview], mode: int = 0o666) -> None:
     write_all_or_none({path: data}, mode)
 
 
-def write_all_or_none(files: Mapping[Path, bytes], mode: int = 0o666) -> None:
+def write_all_or_none(files: Mapping[Path, bytes | list[bytes | memoryview]], mode: int = 0o666) -> None:
     """No file takes its place until all of them are whole on the disk. They then do so in order."""
     drafts = {path: path.with_name(f".{path.name}.{os.urandom(4).hex()}.tmp") for path in files}
     try:
-        for path, draft in drafts.items():
-            with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-                file.write(files[path])
+        for path, data in files.items():
+            with open(drafts[path], "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+                file.writelines(data if isinstance(data, list) else [data])
                 file.flush()
                 os.fsync(file.fileno())  # Some file systems say only now that they are full.
         for path, draft in drafts.items():

@@ -5,6 +5,7 @@ code. A Struct is written under its fields' encoded names. To rename a field wit
 name as `msgspec.field(name="old")`.
 """
 
+import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -18,11 +19,14 @@ from msgspec import Meta, Struct
 from .errors import PeerError
 
 Count: TypeAlias = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
+Piece: TypeAlias = bytes | memoryview
 T = TypeVar("T")
 
 _ARRAY, _LONG_INTEGER = 1, 2
 _BUFFER_BYTES = 1024
 """The buffer's initial size. It grows as needed, and msgpack's default is costly to allocate for each small message."""
+_LONG_BYTES = 2**16
+"""From this length on, msgpack gives a value a length of four bytes."""
 _NUMERIC = frozenset(np.dtype(code).newbyteorder("<").str for code in "?bBhHiIqQefdFD")
 
 
@@ -56,9 +60,13 @@ def _stored_as(dtype: np.dtype[Any]) -> str | None:
     return name if name in _NUMERIC else None
 
 
+def _bytes_of(array: np.ndarray[Any, Any], dtype: str) -> memoryview:
+    return array.astype(dtype, copy=False).ravel().view(np.uint8).data
+
+
 def _extend(value: object) -> object:
     if isinstance(value, np.ndarray) and (dtype := _stored_as(value.dtype)):
-        data = value.astype(dtype, copy=False).ravel().view(np.uint8).data
+        data = _bytes_of(value, dtype)
         content = msgpack.Packer(buf_size=len(data) + _BUFFER_BYTES).pack([dtype, value.shape, data])
         return msgpack.ExtType._make((_ARRAY, content))  # Its constructor's checks cost more than a small array.
     if isinstance(value, SavedState):
@@ -89,7 +97,7 @@ def dumps(value: object) -> bytes:
     return packed
 
 
-def loads(data: bytes) -> Any:
+def loads(data: Piece) -> Any:
     """Decodes to plain data, in which tuples have become lists. Raises PeerError if the bytes are malformed."""
     try:
         return msgpack.unpackb(data, ext_hook=_extension, strict_map_key=False)
@@ -97,9 +105,35 @@ def loads(data: bytes) -> Any:
         raise PeerError(f"not valid msgpack ({type(error).__name__})") from error
 
 
+def _plain(record: object) -> object:
+    return msgspec.to_builtins(record, builtin_types=(bytes, np.ndarray), enc_hook=_number)
+
+
 def encode(record: object) -> bytes:
     """Encodes a Struct or a dataclass, which `decode` restores."""
-    return dumps(msgspec.to_builtins(record, builtin_types=(bytes, np.ndarray), enc_hook=_number))
+    return dumps(_plain(record))
+
+
+def encode_in_pieces(record: object) -> list[Piece]:
+    """Returns the bytes of `encode` in pieces, among which the record's long arrays and byte strings are not copied."""
+    return list(_pieces(_plain(record), msgpack.Packer(default=_extend, buf_size=_BUFFER_BYTES)))
+
+
+def _pieces(value: object, packer: Any) -> Iterator[Piece]:
+    """In msgpack, 0xC6 starts a long byte string, 0xC9 a long extension, and 0x93 a list of three."""
+    if isinstance(value, dict):
+        yield packer.pack_map_header(len(value))
+        yield from (piece for pair in value.items() for item in pair for piece in _pieces(item, packer))
+    elif isinstance(value, list) and value and isinstance(value[0], bytes) and len(value[0]) >= _LONG_BYTES:
+        yield packer.pack_array_header(len(value))
+        yield from (piece for item in value for piece in _pieces(item, packer))
+    elif isinstance(value, bytes) and len(value) >= _LONG_BYTES:
+        yield from (struct.pack(">BI", 0xC6, len(value)), value)
+    elif isinstance(value, np.ndarray) and value.nbytes >= _LONG_BYTES and (dtype := _stored_as(value.dtype)):
+        head = b"\x93" + packer.pack(dtype) + packer.pack(value.shape) + struct.pack(">BI", 0xC6, value.nbytes)
+        yield from (struct.pack(">BIB", 0xC9, len(head) + value.nbytes, _ARRAY), head, _bytes_of(value, dtype))
+    else:
+        yield packer.pack(value)
 
 
 @cache

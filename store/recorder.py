@@ -162,7 +162,7 @@ class Recorder:
         self.checkpoint, self._checkpoint_tally = checkpoint, self.tally.copy()
 
     def _store(self, checkpoint: Checkpoint) -> None:
-        write_atomically(self.folder.path / CHECKPOINT, MAGIC + pack_record(Kind.CHECKPOINT, checkpoint))
+        write_atomically(self.folder.path / CHECKPOINT, [MAGIC, *pack_record(Kind.CHECKPOINT, checkpoint)])
 
     def _void_the_rest(self) -> None:
         checkpoint = self.checkpoint

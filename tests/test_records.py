@@ -132,7 +132,7 @@ def test_resume_heeds_an_edited_limit(method):
 def test_resume_refuses_another_versions_checkpoint(change):
     qdpd.run("dispatch", **SHORT)
     body = loads(Path("run/checkpoint.bin").read_bytes()[len(MAGIC) + 9 :])
-    Path("run/checkpoint.bin").write_bytes(MAGIC + pack_record(Kind.CHECKPOINT, body | change(body)))
+    Path("run/checkpoint.bin").write_bytes(MAGIC + b"".join(pack_record(Kind.CHECKPOINT, body | change(body))))
     before = contents()
     with pytest.raises(qdpd.InputError, match="another version"):
         resume(rounds=200)

@@ -44,6 +44,8 @@ def _end_with(parent: Parent) -> NoReturn:
 
 def _warm_up(launch: Launch) -> None:
     """Has msgspec, OpenSSL and pyzmq fill their caches once before the forks, and not again in every agent."""
+    if launch.is_sparse:
+        import scipy.sparse  # noqa: F401  # The agents then share its memory.
     prepare_decoders()
     encode(launch.hello(None))
     with zmq.Context() as context, sockets.open_socket(context, zmq.SUB, 0) as subscriber:

@@ -67,7 +67,8 @@ class ControlClient:
             same.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, is_on)
 
     def send(self, message: Control, epoch: int) -> None:
-        self._socket.send(control.encode(message, epoch))
+        data = control.encode(message, epoch)
+        self._socket.send(data, 0, copy=len(data) < control.LONG_MESSAGE_BYTES)  # Not copying costs pyzmq threads.
         self.last_sent = time.monotonic()
 
     def receive(self, wait_ms: int) -> FromCoordinator | None:

@@ -46,6 +46,7 @@ class Launch:
     """The fingerprints of each agent's private rows."""
     keeps_variables: bool = False
     """Each agent prints the variables of a user's model at the end, and does not send them to the coordinator."""
+    is_sparse: bool = False
 
     def hello(self, agent: int | None) -> Hello:
         proof, instance = self.token.derive("proof"), os.urandom(8)

@@ -80,6 +80,7 @@ class AgentProcess:
     def _reply(self, request: Control) -> None:
         """Answers a request. As a separate method, it frees the reply at once, since a report may be large."""
         if reply := self._answer(request):
+            return_freed_memory(self._responder.node.plan.dimension if self._rounds else 0)
             self._send(reply)
 
     def _exit(self, code: int, text: str) -> NoReturn:

@@ -59,7 +59,7 @@ class Responder:
         return self._problem.columns()
 
     def _standardize(self, request: control.Standardize) -> control.Sizes:
-        problem = self._problem
+        problem, self._problem = self._problem, replace(self._problem, rows=None)  # The cost keeps what it needs.
         self.cost = problem.cost(request.features, request.positions, self._plugins)
         if self.cost.dimension > problem.spec.most_dimension:
             raise InputError(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from ...protocol.arrays import return_freed_memory
 from ...protocol.control.logs import PacketLog
 from ...protocol.control.messages import Cut, Go, Grant, Report
 from ..clock import Clock
@@ -46,13 +47,20 @@ class Rewinder:
 
     def open_window(self, end: int) -> Journal:
         node, journal = self._responder.node, self._responder.open_window(end)
-        self._windows.append(_Window(journal, _Snapshot(node.round, node.save())))
-        # Another agent lags by at most one round per hop, and by at most the windows that are granted at once.
-        while len(self._windows) > 2 and (
-            not self._is_held or self._windows[1].first.round < node.round - node.plan.agents
-        ):
-            self._windows.popleft()
+        # The first window starts from the epoch's own state, which the responder already has.
+        self._windows.append(_Window(journal, _Snapshot(node.round, node.save() if self._windows else b"")))
+        self._forget_old()
         return journal
+
+    def _forget_old(self) -> None:
+        """Another agent lags by at most the windows granted at once, and by one round per hop if links stay up."""
+        node, windows = self._responder.node, self._windows
+        kept = 2 if node.plan.layout.is_per_link else 1
+        while len(windows) > kept and (
+            windows[1].first.round < node.round - node.plan.agents or (len(windows) > 2 and not self._is_held)
+        ):
+            windows.popleft()
+        return_freed_memory(node.plan.dimension)
 
     def take_snapshot(self, now: float) -> None:
         """Takes a snapshot if enough time has passed since the last, so that a rewind need not replay slow rounds."""
@@ -61,11 +69,12 @@ class Rewinder:
         since = journal.time_of(last)
         if since is None or now - since < max(_SNAPSHOT_SECONDS, node.plan.agents / 50):
             return
-        most = max(1, min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_BYTES // len(first.saved)))
+        most = max(1, min(_MOST_SNAPSHOTS, _MOST_SNAPSHOT_BYTES // (len(recent[-1].saved) if recent else 1)))
         if (node.round - last) * most >= _SNAPSHOT_ROUNDS:
             while len(recent) >= most:
                 recent.popleft()
             recent.append(_Snapshot(node.round, node.save()))
+            self._forget_old()
 
     def rewind(self, round_number: int, window_start: int) -> Journal | None:
         """Rebuilds the node at this round, by replaying the frames that it received since a snapshot.

@@ -16,6 +16,7 @@ import zmq
 
 from ...agent.links.kernel_counts import KernelCounts
 from ...agent.links.sockets import Monitor, open_socket, require_authentication, start_authenticator
+from ...protocol.arrays import return_freed_memory
 from ...protocol.control import messages as control
 from ...protocol.control.messages import CheckToken, ControlTiming, FromAgent, Hello, Refuse, VersionMismatch
 from ...protocol.control.tokens import Token
@@ -152,7 +153,9 @@ class ControlServer:
             # Decoding can take many times a message's size, so unknown peers may send only short ones.
             if part is not body or (len(body) > control.MAX_GREETING_BYTES and identity not in admitted):
                 raise PeerError("a control message has one part, and a stranger's is short")
-            message = control.decode(body.bytes, FromAgent)
+            message = control.decode(body.buffer, FromAgent)
+            if len(body) > control.LONG_MESSAGE_BYTES:
+                return_freed_memory()
             if identity not in admitted:
                 self._check_proof(identity, message)
                 self._trusted[int(body.get(zmq.SRCFD))] += 1

@@ -311,8 +311,9 @@ def _open(inputs: Inputs, options: RunOptions, opened: ExitStack) -> tuple[Contr
     if cluster:
         cluster.prepare(server.token, agents, list(inputs.plugins.files.values()), options.ports)
     elif options.is_local:
-        devices = opened.enter_context(medium.local_devices(agents, link.rate))
-        launch = Launch(server.token, LOOPBACK, inputs.plugins, options.ports, devices=dict(enumerate(devices, 1)))
+        devices = dict[int | None, str](enumerate(opened.enter_context(medium.local_devices(agents, link.rate)), 1))
+        is_sparse = any(rows.sparse for rows in inputs.problem.shares or ())
+        launch = Launch(server.token, LOOPBACK, inputs.plugins, options.ports, devices=devices, is_sparse=is_sparse)
         launcher = opened.enter_context(closing(LocalLauncher(launch)))
     else:
         _announce(server, inputs, options)

@@ -41,7 +41,7 @@ from .logs import AgentLog, Connection, PacketLog
 from .rows import Features, Rows
 
 PROTOCOL_VERSION = 4
-MAX_MESSAGE_BYTES = 2**30
+MAX_MESSAGE_BYTES, LONG_MESSAGE_BYTES = 2**30, 2**22
 MAX_GREETING_BYTES = 2**16
 """The largest message from a peer that has not yet shown the token."""
 IDLE_SECONDS = 20.0
@@ -377,10 +377,12 @@ class VersionMismatch(PeerError):
 
 
 def encode(message: Control, epoch: int = 0) -> bytes:
+    if isinstance(message, Saved) or (isinstance(message, Report) and message.samples.size > 10_000):
+        return b"".join(serialization.encode_in_pieces(replace(message, epoch=epoch)))  # It makes fewer copies.
     return serialization.encode(replace(message, epoch=epoch))
 
 
-def decode(data: bytes, side: type[Side]) -> Side:
+def decode(data: serialization.Piece, side: type[Side]) -> Side:
     """Decodes untrusted bytes. Raises PeerError unless they are a message of that side, with the right types."""
     plain = serialization.loads(data)
     version, tag = (plain.get("version"), plain.get("kind")) if isinstance(plain, dict) else (None, None)

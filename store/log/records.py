@@ -20,11 +20,12 @@ from typing import IO, Any, BinaryIO, NamedTuple
 from msgspec import Struct
 
 from ...protocol.errors import InputError, PeerError
-from ...protocol.serialization import Count, checked, encode, loads
+from ...protocol.serialization import Count, Piece, checked, encode_in_pieces, loads
 
 MAGIC = b"qdpd log\n"
 FORMAT_VERSION = 3
 _HEAD = struct.Struct("<IIB")
+_ONE_WRITE_BYTES = 2**20
 
 
 class Kind(IntEnum):
@@ -63,9 +64,12 @@ class Entry(NamedTuple):
     """Whether the data matches its checksum."""
 
 
-def pack_record(kind: Kind, body: object) -> bytes:
-    data = encode(body)
-    return _HEAD.pack(len(data), zlib.crc32(data, kind), kind) + data
+def pack_record(kind: Kind, body: object) -> list[Piece]:
+    """Returns the record in pieces, since joining those of a checkpoint would double the memory that it takes."""
+    pieces, crc = encode_in_pieces(body), int(kind)
+    for piece in pieces:
+        crc = zlib.crc32(piece, crc)
+    return [_HEAD.pack(sum(map(len, pieces)), crc, kind), *pieces]
 
 
 def entries(file: BinaryIO, size: int, *kinds: int, offset: int = len(MAGIC)) -> Iterator[Entry]:
@@ -144,15 +148,15 @@ class LogWriter:
         self.size = size
 
     def append(self, kind: Kind, body: object) -> None:
-        data = memoryview((b"" if self.size else MAGIC) + pack_record(kind, body))
-        written = 0
+        pieces = [b"" if self.size else MAGIC, *pack_record(kind, body)]
         try:
-            while written < len(data):
-                written += self._file.write(data[written:])
+            for rest in pieces if sum(map(len, pieces)) > _ONE_WRITE_BYTES else [b"".join(pieces)]:
+                while rest:
+                    rest = memoryview(rest)[self._file.write(rest) :]
         except BaseException:
             self._file.truncate(self.size)  # Later records must not follow a torn one.
             raise
-        self.size += written
+        self.size = self._file.tell()
 
     def sync(self) -> None:
         os.fsync(self._file.fileno())
