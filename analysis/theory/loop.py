@@ -183,7 +183,7 @@ class Loop:
         if self._states <= _DENSE_SEARCH_STATES:
             return max(flat, float(np.linalg.norm([inverse(axis) for axis in np.eye(self._states)], 2)))
         try:
-            largest = eigsh(self._operator(inverse, 1), 1, v0=self._start(), tol=1e-4, return_eigenvectors=False)
+            largest = eigsh(self._operator(inverse, 1), 1, v0=self._start(), ncv=10, tol=1e-4)[0]
         except (_TooSlow, ArpackError):
             return max(flat, 1 / float(np.linalg.eigvalsh(self._hessians.mean(axis=0))[0]))
         return max(flat, float(np.abs(largest).max()))
