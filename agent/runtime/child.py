@@ -27,7 +27,7 @@ from .process import AgentProcess
 
 
 def _run_agent(parent: Parent, launch: Launch, number: int | None) -> NoReturn:
-    # A thread that waits for the GIL wakes this often. With many agents per core, the holder may not run for seconds.
+    # Threads waiting for the GIL wake at this interval. Keep it long: on a crowded core the wait may last seconds.
     sys.setswitchinterval(0.1)
     try:
         AgentProcess(parent, launch, number).run()
@@ -53,7 +53,7 @@ def _warm_up(launch: Launch) -> None:
 
 
 def _serve_forks(parent: Parent, launch: Launch, numbers: list[int | None]) -> None:
-    """Each further request is a line with one number. When the pipe closes, the helper ends all its agents."""
+    """Forks an agent for each of `numbers`, and for each number read from the pipe. Kills all when the pipe closes."""
     wakeup, alarm = socket.socketpair()
     alarm.setblocking(False)
     signal.set_wakeup_fd(alarm.fileno(), warn_on_full_buffer=False)
@@ -61,7 +61,7 @@ def _serve_forks(parent: Parent, launch: Launch, numbers: list[int | None]) -> N
     _warm_up(launch)
     gc.freeze()  # A collection in a child would touch, and so copy, every shared page.
     children: dict[int, int | None] = {}
-    requests = os.fdopen(parent.requests.fileno(), "rb", buffering=0, closefd=False)  # `select` sees no buffer.
+    requests = os.fdopen(parent.requests.fileno(), "rb", buffering=0, closefd=False)  # `select` ignores buffers.
     try:
         while True:
             while numbers:

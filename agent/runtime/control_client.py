@@ -28,7 +28,7 @@ def dial(context: Context, token: Token, host: str, events: int) -> tuple[Socket
     dealer.tcp_keepalive_idle = int(min(IDLE_SECONDS + token.timing.slack, sockets.MOST_SLACK_SECONDS))
     dealer.sndhwm = dealer.rcvhwm = 0
     if token.server_key:
-        # Not on loopback, where no peer can vanish, and this would fire on a coordinator that is only stopped.
+        # No TCP timeout on loopback: no peer can vanish there, and it would fire on a suspended coordinator.
         dealer.tcp_maxrt = int(1000 * min(sockets.DEAD_PEER_SECONDS + 2 * token.timing.slack, 1e6))
         sockets.authenticate(dealer, token.secret, token.server_key)
     monitor = Monitor(context, dealer, events)
@@ -44,12 +44,12 @@ class ControlClient:
         self._socket, monitor = dial(sockets.agent_context(token.secret), token, host, events)
         self._give_up_seconds, self._descriptor = _GIVE_UP_SECONDS + token.timing.slack, -1
         self.connections = 0
-        """How many times it has connected. After each reconnection, the agent must send `Hello` again."""
+        """The number of connections made so far. After each reconnection, the agent must send `Hello` again."""
         self.last_sent = self._last_heard = time.monotonic()
         threading.Thread(target=self._watch, args=(monitor, give_up), daemon=True).start()
 
     def _watch(self, monitor: Monitor, give_up: Callable[[], NoReturn]) -> None:
-        """Runs in a thread, so that it works even while the agent hangs in a user's code."""
+        """Calls `give_up` if the coordinator stays disconnected. As a thread, it works even if a user's code hangs."""
         deadline: float | None = time.monotonic() + self._give_up_seconds
         while deadline is None or time.monotonic() < deadline:
             for event, value in monitor.events(1000 if deadline is None else 100):
@@ -89,7 +89,7 @@ class Pulses:
         self.agents, self.round_began = 1, 0.0
         self.period: float | None = None
         self.silence = inf
-        """No pulse is sent until a round has taken this long. It is infinite while the agent waits for others to join.
+        """Pulses are suppressed until a round has taken this many seconds. The value is infinite while agents join.
 
         It is 0 once the coordinator has asked for anything, unless the agent holds its reports.
         """

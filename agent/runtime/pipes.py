@@ -1,7 +1,7 @@
-"""What a qdpd command and its child processes say to each other, over pipes that nobody else can write to.
+"""The messages between a qdpd command and its child processes, over private pipes.
 
 The parent sends pickles on the child's standard input. The child answers on its standard output with events, each as
-one line of JSON. When its standard input closes, however the parent ended, the child ends too. The parent's side is
+one line of JSON. The child exits when its standard input closes, even if the parent was killed. The parent's side is
 coordinator/hosts/supervisor.py.
 """
 
@@ -30,7 +30,7 @@ from ..plugins.loading import Plugins
 
 @dataclass(frozen=True)
 class Launch:
-    """What the command that starts agents tells them."""
+    """The settings that a parent command passes to the agents that it starts."""
 
     token: Token
     host: str
@@ -43,7 +43,6 @@ class Launch:
     """Each agent's port on a bus."""
     shows_progress: bool = False
     fingerprints: dict[int, list[str]] = field(default_factory=dict)
-    """The fingerprints of each agent's private rows."""
     keeps_variables: bool = False
     """Each agent prints the variables of a user's model at the end, and does not send them to the coordinator."""
     is_sparse: bool = False
@@ -70,7 +69,7 @@ class Ready(_Event, frozen=True):
 
 
 class Broken(_Event, frozen=True):
-    """The child cannot do its work, and another would fail in the same way."""
+    """The child has failed, and a replacement would fail in the same way."""
 
     text: str
 
@@ -81,18 +80,18 @@ class Progress(_Event, frozen=True):
 
 
 class Exited(_Event, frozen=True):
-    """A process has ended. The supervisor reports this of its children, and the fork helper of its agents."""
+    """A process has ended. The supervisor reports this for its children, and the fork helper for its agents."""
 
     agent: int | None
     pid: int
-    """It is 0 if the fork helper died, and took the agent with it."""
+    """The process id, or 0 if the agent ended because the fork helper died."""
     code: int
     text: str | None = None
-    """An agent that leaves of its own accord reports that itself, with the reason."""
+    """The reason, if the agent exited deliberately and sent this event itself."""
 
     @property
     def by_itself(self) -> bool:
-        """False for the signals with which people and schedulers end a process."""
+        """Whether the process ended by itself, and not by a SIGKILL or SIGTERM from a person or scheduler."""
         return self.code not in (-9, -signal.SIGTERM)
 
     def describe(self) -> str:
@@ -114,13 +113,13 @@ def parse_event(line: bytes) -> Event | None:
 
 
 def with_context(pickled: bytes, has_objects: bool) -> bytes:
-    """Adds what a user's objects need: the import path, and the source of notebook cells, which messages quote."""
+    """Bundles a pickle with the import path, and with the source of notebook cells for error messages to quote."""
     cells = {name: entry for name, entry in list(linecache.cache.items()) if has_objects and entry[1:2] == (None,)}
     return pickle.dumps((sys.path, cells, pickled))
 
 
 class Parent:
-    """A child's end of the pipes. It moves them out of reach of a user's code, which may read or print."""
+    """The child's connection to its parent. It moves the pipes off stdin and stdout, which user code may use."""
 
     def __init__(self) -> None:
         self.requests, self._answers = os.fdopen(os.dup(0), "rb"), os.dup(1)

@@ -43,7 +43,7 @@ class Rewinder:
         self._responder, self._is_held = responder, is_held
         self._windows: deque[_Window] = deque()
         self._recent: deque[_Snapshot] = deque()
-        """The latest snapshots from within windows."""
+        """The latest snapshots taken in the middle of a window."""
 
     def open_window(self, end: int) -> Journal:
         node, journal = self._responder.node, self._responder.open_window(end)
@@ -97,14 +97,14 @@ class Rewinder:
 
 
 class Skipper(Rewinder):
-    """Replaces rewinding for agents that do not wait. After a halt, all skip ahead to the furthest one's round."""
+    """The `Rewinder` of an asynchronous node. After a halt, all agents skip ahead to the furthest agent's round."""
 
     def __init__(self, responder: Responder) -> None:
         super().__init__(responder)
         assert isinstance(responder.node, AsynchronousNode)
         self._node = responder.node
         self._journals: dict[int, Journal] = {}
-        """The journals of the window of the node's last tick and of later windows, keyed by their first rounds."""
+        """The journals, keyed by first round, from the window of the node's last tick onwards."""
 
     def open_window(self, end: int) -> Journal:
         last = max((start for start in self._journals if start < self._node.worked_until), default=0)
@@ -114,7 +114,7 @@ class Skipper(Rewinder):
         return journal
 
     def take_snapshot(self, now: float) -> None:
-        """There is no state to go back to."""
+        """Does nothing, since an asynchronous node is never rewound."""
 
     def rewind(self, round_number: int, window_start: int) -> Journal | None:
         node = self._node
@@ -139,7 +139,7 @@ class Rounds:
         self._responder, self.link, self._housekeeping = responder, link, housekeeping
         node, faults = responder.node, link.setup.spec.faults
         self._original_node = node
-        """The original node. It keeps counting packets after a halt has replaced the responder's node."""
+        """The node that keeps counting packets, even after a rewind has replaced the responder's node."""
         self._waits = node.plan.network.waits
         self.loses_packets = MEDIA[link.setup.spec.medium].loses_packets(link.setup.spec, link.setup.framing)
         node.clock = clock = Clock(go.origin, node.round, go.period, go.elapsed)
@@ -195,7 +195,7 @@ class Rounds:
         node, link = self._responder.node, self.link
         turn = link.next_turn(node.next_time, now)
         is_due, arrivals = turn is not None and turn <= now, []
-        # What came while the agent was busy may make a retransmit request needless, or be newer than what it has.
+        # Receive first: a waiting packet may make a retransmit request needless, or hold newer values.
         if node.awaited or not is_due or not self._waits:
             arrivals = self._poll(deadline if turn is None else min(turn, deadline))
         for data, arrived, sender in arrivals:
@@ -217,7 +217,7 @@ class Rounds:
         if not self._is_halted:
             self._send_or_receive(now, now + seconds)
             return
-        for data, arrived, sender in self._poll(now + seconds):  # They are only counted.
+        for data, arrived, sender in self._poll(now + seconds):  # After a halt, packets are only counted.
             self._original_node.deliver(data, arrived, sender)
 
     def last_packets(self) -> PacketLog | None:
