@@ -1,4 +1,4 @@
-"""What the coordinator asks of the agents outside their rounds. It is the same in every engine."""
+"""The coordinator's requests to agents outside the rounds: set-up and probes. They are the same in every engine."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -76,7 +76,7 @@ def _bits(messages: Sequence[Control]) -> int:
 
 
 def set_up_again(engine: Engine, inputs: Inputs, header: Header, agents: list[int]) -> None:
-    """Sets up processes that replace agents. They are told what was decided at first, so nothing can differ."""
+    """Sets up replacement processes with the standardization from the original set-up, so that nothing differs."""
     _assign(engine, inputs, agents, header.private)
     _standardize(engine, agents, header.features, header.positions)
 
@@ -94,7 +94,7 @@ def prepare_agents(engine: Engine, header: Header, checkpoint: Checkpoint, resta
 def probe_agents(
     engine: Engine, header: Header, negligible: float, now: int, term: Term | None, is_last: bool
 ) -> Optimality:
-    """Asks the agents how far they are from the optimum. Only the last probe measures a long distance in full."""
+    """Has the agents estimate their distance from the optimum. Unless `is_last`, a large distance is only bounded."""
     plan, n = header.plan, header.plan.dimension
     agents = [index + 1 for index in plan.timeline.at(now).present(plan.agents)]
     probes = engine.ask(dict.fromkeys(agents, control.TakeProbe(negligible)), control.Probe)
@@ -109,7 +109,7 @@ def probe_agents(
             _require(agent, (n,), product=answer.vector)
         return sum((answer.vector for answer in answers), np.zeros(n))
 
-    # Conjugate gradients need no more steps than the best first-order method, so the run's own length bounds them.
+    # Conjugate gradients need no more steps than any first-order method, so the rounds so far are a fair limit.
     products = HessianProducts(multiply, max(_LEAST_PRODUCTS, now), inf if is_last else 100 * negligible)
     with np.errstate(all="ignore"):
         return Optimality(probes, products, term, header.smoothness)
@@ -156,7 +156,7 @@ def _describe(engine: Engine, inputs: Inputs, tuning: Keys, weight: float, scale
 
 
 def _common_channels(answers: list[Described]) -> Channels:
-    """Returns what a user's method sends. That must be the same at every agent, apart from what it withholds."""
+    """Returns the channels of a user's method, which must match at every agent, apart from those it withholds."""
     first = answers[0].channels
     for agent, answer in enumerate(answers, 1):
         if answer.channels.sizes != first.sizes:

@@ -1,8 +1,8 @@
-"""Grants one epoch's rounds, a window at a time, and records what comes back.
+"""Grants one epoch's rounds to the agents, a window at a time, and records their reports.
 
-Two windows are kept granted: while the agents run the second, the first is judged and recorded. Whatever the stop
-rule decides takes effect after the window already granted, so no result depends on timing. Processes that do not wait
-for each other are granted more as the clock goes on, so that one agent's late report does not stop the rest.
+Two windows are always granted: while the agents run the second, the first is judged and recorded. A stop decision takes
+effect after the window already granted, so no result depends on timing. Asynchronous processes are granted further
+windows as time passes, so that one agent's late report does not stall the rest.
 """
 
 import time
@@ -50,7 +50,7 @@ class Windows:
         self._header, is_per_link = recorder.header, self._plan.layout.is_per_link
         takes_turns = MEDIA[epoch.medium].takes_turns
         self._laggards = Laggards(observer.notice, takes_turns) if epoch.links and not is_per_link else None
-        # Where no packet can be lost or damaged, the two ends of a broadcast's link cannot disagree.
+        # The two ends of a broadcast link can disagree only if packets can be lost or damaged.
         may_disagree = epoch.links if is_per_link else epoch.overhead is not None
         self._crosscheck = Crosscheck(recorder.tally.streams) if may_disagree else None
         self._packets: dict[int, PacketLog | None] = {}
@@ -67,7 +67,7 @@ class Windows:
             self._take(self._granted[0], self._engine.collect)
 
     def keep_time(self) -> None:
-        """While the engine waits, grants another window to processes that do not wait and are about to run out."""
+        """Grants another window to asynchronous processes that are about to finish the last one granted."""
         granted, runs_freely = self._granted, not (self._plan.network.waits or self._engine.is_simulated)
         if granted and runs_freely and self._engine.now() + _GRANT_AHEAD_SECONDS > self._clock.due(granted[-1] - 1):
             self._grant(granted[-1], len(granted) + 1)
@@ -77,7 +77,7 @@ class Windows:
         engine, recorder = self._engine, self._recorder
         self._granted.clear()
         self._note_time()
-        if engine.is_simulated and deadline:  # Its clock may have jumped past the deadline.
+        if engine.is_simulated and deadline:  # The simulated clock may have jumped past the deadline.
             self.seconds = min(self.seconds, self._clock.run_time(deadline))
         reached = engine.halt()
         while recorder.rounds < (end := self._stop.window_end(recorder.rounds)) <= reached:
@@ -91,7 +91,7 @@ class Windows:
         self._note_time()
 
     def save_at_end(self) -> list[dict[str, float]]:
-        """Writes a checkpoint, in which a dead agent keeps its old state. Returns the outputs, if none is dead."""
+        """Writes a checkpoint, in which a dead agent keeps its old state. Returns all outputs, or [] if one died."""
         saved, history = self._engine.save(), self._stop.history
         seen = (agent for agent, answer in enumerate(saved, 1) if answer and "not_convex" in answer.outputs)
         history.not_convex = history.not_convex or next(seen, None)
@@ -177,7 +177,7 @@ class Windows:
         self._stop.judge(end, x, (steps.mappings if steps else found.gradient_sums)[-1], found.diverged, found.lost)
         if found.absent:
             self._stop.withdraw()
-        if self._granted:  # A halt has withdrawn all grants.
+        if self._granted:  # The queue is empty after a halt, which withdraws all grants.
             self._granted.popleft()
             self._grant(end)
             self._note_time()
@@ -217,7 +217,7 @@ def _stack_reports(plan: Plan, start: int, end: int, reports: Sequence[Report], 
 
 
 def stand_in(header: Header, agent: int, start: int, end: int, last: Snapshot, time: float) -> Report:
-    """Makes the report of an agent that has died while the others go on: it sent nothing, and did not move."""
+    """Builds a placeholder report for a dead agent in an asynchronous run: it sent nothing, and its x is unchanged."""
     plan, arcs = header.plan, header.arcs + 1
     senders, receivers = arcs[arcs[:, 1] == agent, 0].tolist(), int((arcs[:, 0] == agent).sum())
     links = [LinkLog(sender) for sender in senders]

@@ -14,8 +14,8 @@ Flags: TypeAlias = NDArray[np.bool_]
 Selection: TypeAlias = Integers | slice
 """An index that picks some rows of an array."""
 
-# Where n = 1, a vector may be a plain float and its codes a plain int. NumPy's cost per call is several times the
-# arithmetic of the paper's whole round, and + − × ÷ read the same for both. agent/build.py decides which is used.
+# Where x has length 1, a vector may be a plain float and its codes a plain int, since one NumPy call costs several
+# times the arithmetic of the paper's whole round. The same + − × ÷ code serves both forms. agent/build.py chooses.
 Vector: TypeAlias = float | Floats
 Codes: TypeAlias = int | Integers
 
@@ -39,7 +39,7 @@ def solve_each(matrices: Floats, vectors: Floats) -> Floats:
 
 
 def return_freed_memory(dimension: int = _LONG_VECTOR) -> None:
-    """Gives freed memory back to the system after work on long vectors. glibc would keep tens of MB of it."""
+    """Returns freed memory to the operating system after work on long vectors. glibc would keep tens of MB of it."""
     if dimension >= _LONG_VECTOR:
         with suppress(AttributeError, OSError, TypeError):  # Other C libraries have no such call.
             ctypes.CDLL(None).malloc_trim(0)

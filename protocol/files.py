@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _BUSY_SECONDS = 5.0 if sys.platform == "win32" else 0.0
-"""Windows refuses to replace a file while a reader or a virus scanner has it open."""
+"""How long to retry a rename. Windows refuses to replace a file while a reader or a virus scanner has it open."""
 
 
 def write_atomically(path: Path, data: bytes | list[bytes | memoryview], mode: int = 0o666) -> None:
@@ -16,14 +16,14 @@ def write_atomically(path: Path, data: bytes | list[bytes | memoryview], mode: i
 
 
 def write_all_or_none(files: Mapping[Path, bytes | list[bytes | memoryview]], mode: int = 0o666) -> None:
-    """No file takes its place until all of them are whole on the disk. They then do so in order."""
+    """Writes every file to a temporary name, and renames them in order only once all are safely on disk."""
     drafts = {path: path.with_name(f".{path.name}.{os.urandom(4).hex()}.tmp") for path in files}
     try:
         for path, data in files.items():
             with open(drafts[path], "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
                 file.writelines(data if isinstance(data, list) else [data])
                 file.flush()
-                os.fsync(file.fileno())  # Some file systems say only now that they are full.
+                os.fsync(file.fileno())  # Some file systems report a full disk only at this point.
         for path, draft in drafts.items():
             _replace(draft, path)
     finally:
@@ -33,7 +33,7 @@ def write_all_or_none(files: Mapping[Path, bytes | list[bytes | memoryview]], mo
 
 
 def remove_drafts(path: Path) -> None:
-    """Removes what a crash during `write_atomically` left beside this file."""
+    """Removes the temporary files that a crash during `write_atomically` left beside this file."""
     for draft in path.parent.glob(f".{path.name}.*.tmp"):
         draft.unlink(missing_ok=True)
 

@@ -24,9 +24,9 @@ T = TypeVar("T")
 
 _ARRAY, _LONG_INTEGER = 1, 2
 _BUFFER_BYTES = 1024
-"""The buffer's initial size. It grows as needed, and msgpack's default is costly to allocate for each small message."""
+"""The packer's initial buffer size. It grows as needed; msgpack's default is slow to allocate for small messages."""
 _LONG_BYTES = 2**16
-"""From this length on, msgpack gives a value a length of four bytes."""
+"""From this size on, msgpack stores a value's length in four bytes, which is the form that `_pieces` writes."""
 _NUMERIC = frozenset(np.dtype(code).newbyteorder("<").str for code in "?bBhHiIqQefdFD")
 
 
@@ -36,7 +36,7 @@ class SavedState(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fi
 
 @dataclass(frozen=True, eq=False)
 class Record(Mapping[str, Any]):
-    """A result whose fields and properties read as attributes or as keys, like the JSON that it mirrors."""
+    """A result whose fields and properties can be read as attributes, or as keys like those of its JSON form."""
 
     def _keys(self) -> list[str]:
         properties = [key for key, value in vars(type(self)).items() if isinstance(value, property)]
@@ -68,7 +68,7 @@ def _extend(value: object) -> object:
     if isinstance(value, np.ndarray) and (dtype := _stored_as(value.dtype)):
         data = _bytes_of(value, dtype)
         content = msgpack.Packer(buf_size=len(data) + _BUFFER_BYTES).pack([dtype, value.shape, data])
-        return msgpack.ExtType._make((_ARRAY, content))  # Its constructor's checks cost more than a small array.
+        return msgpack.ExtType._make((_ARRAY, content))  # `_make` skips the constructor's slow checks.
     if isinstance(value, SavedState):
         return msgspec.structs.astuple(value)
     if isinstance(value, int):
@@ -115,7 +115,7 @@ def encode(record: object) -> bytes:
 
 
 def encode_in_pieces(record: object) -> list[Piece]:
-    """Returns the bytes of `encode` in pieces, among which the record's long arrays and byte strings are not copied."""
+    """Returns the same bytes as `encode`, but in pieces, so that long arrays and byte strings need not be copied."""
     return list(_pieces(_plain(record), msgpack.Packer(default=_extend, buf_size=_BUFFER_BYTES)))
 
 
@@ -172,7 +172,7 @@ Keys: TypeAlias = dict[str, bool | int | float | str | list[float] | None]
 
 
 class Parameters(Struct, frozen=True, kw_only=True):
-    """Each field becomes a key of the part's table in a scenario, with the field's type and default.
+    """The base class of a method's, cost's or range's parameters. Each field becomes a scenario key.
 
-    With no default, a method's key is "auto", and its tuning rule gives the value. A cost's or range's must be given.
+    A field with no default is "auto" for a method, whose tuning rule sets it, and is required for a cost or a range.
     """

@@ -32,13 +32,13 @@ class Recorder:
         self.header: Header | None = None
         self.checkpoint, self.totals = Checkpoint(), Totals()
         self.tally: Tally
-        """It exists once the header has been written or read."""
+        """The running totals. This attribute is set once the header has been written or read."""
         self.last: Snapshot | None = None
         self._earlier_control = ControlCounts()
         self._reopened: tuple[int, int, str] | None = None
-        """Until `take_over`: the intact bytes of the wire log and of the trace, and the new text of the scenario."""
+        """What `reopen` leaves for `take_over`: the intact sizes of the wire log and trace, and the scenario text."""
         self.is_intact = True
-        """Whether the logs, as `reopen` found them, reach the checkpoint and have no torn end."""
+        """Whether the logs, as `reopen` found them, reach the checkpoint and have no half-written end."""
 
     @property
     def rounds(self) -> int:
@@ -46,15 +46,15 @@ class Recorder:
 
     @property
     def has_written(self) -> bool:
-        """False while a resumed run's folder is still as it was found."""
+        """Whether this process may have changed the folder. After `reopen`, it is False until `take_over`."""
         return self._reopened is None
 
     def take_over(self) -> None:
-        """Makes the changes to the folder that `reopen` put off."""
+        """Applies the changes to the folder that `reopen` deferred."""
         if self._reopened is None:
             return
         wire_size, trace_size, scenario = self._reopened
-        self.folder.write_manifest()  # From here on it may hold records that an earlier release would pass over.
+        self.folder.write_manifest()  # Updates the format number, since an earlier release would skip new records.
         self.folder.write(SCENARIO, scenario)
         (self.folder.path / SUMMARY).unlink(missing_ok=True)
         self.folder.remove_drafts()
@@ -84,7 +84,7 @@ class Recorder:
         self.header, self.last = header, start
 
     def reopen(self, scenario: str) -> None:
-        """Goes back to the checkpoint on disk; to round 0 if the logs no longer reach that far.
+        """Restores the state of the checkpoint on disk, or of round 0 if the logs do not reach the checkpoint.
 
         The folder is left as it is until the first epoch starts, so a resume that is refused changes nothing.
         """
@@ -116,7 +116,7 @@ class Recorder:
         self.totals.epochs.append(epoch)
 
     def add(self, window: Window, x: Floats, gradient_sums: Floats, sent: Floats, steps: Residual | None) -> None:
-        """The arrays have an entry for each traced round, and one for the window's end."""
+        """Records a window. The arrays have an entry for each traced round, and one for the window's end."""
         tally, before = self.tally.copy(), _spent(self.tally)
         tally.add(self.totals.epochs[-1], window)
         with self._all_or_nothing():
@@ -139,7 +139,7 @@ class Recorder:
         self.totals.packets[counts.epoch] = counts
 
     def note_line(self, packets: Sequence[LinePacket], logs: Sequence[PacketLog]) -> None:
-        """Records what a listener has heard on a bus since the last call, and its totals."""
+        """Records the packets that `qdpd listen` has captured since the last call, and the packet totals."""
         self._wire.append(Kind.LINE, packets)
         self.note_packets(self.rounds, logs)
 
@@ -180,7 +180,7 @@ class Recorder:
         self.totals.discarded_bytes += before - self.tally.traffic()["link_bytes_total"]
 
     def end_trace(self) -> None:
-        """Traces the final state. It is written after the checkpoint, so that a resumed run drops it."""
+        """Appends the final state to the trace. That comes after the checkpoint, so a resumed run drops it."""
         if (last := self.last) and last.round and self.has_written:
             spent = np.array(_spent(self.tally), np.float64)[:, None]
             samples = Samples.of([last.round], last.x[None], last.gradient_sum[None], last.sent[None], spent, last.step)

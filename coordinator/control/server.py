@@ -29,7 +29,7 @@ WAIT_SECONDS = 0.05
 """The longest that `receive` blocks."""
 _MORE_AT_ONCE = int(zmq.SNDMORE | zmq.NOBLOCK)
 _LINGER_MS = 1500
-"""How long the last messages may take to leave."""
+"""How long closing the socket waits for unsent messages."""
 
 
 def is_loopback(address: str) -> bool:
@@ -95,7 +95,7 @@ def token_hosts(listen: str, advertise: str | None) -> tuple[str, ...]:
 
 
 def publisher_host(advertise: str | None, seen_from: str, ours: set[str], subscriber_reached: str) -> str:
-    """Returns an agent's address. One on the coordinator's machine has that at which its neighbour reached us."""
+    """Returns the host at which a subscriber finds an agent. On our machine, that is where the subscriber found us."""
     if advertise:
         return advertise
     return subscriber_reached if is_loopback(seen_from) or seen_from in ours else seen_from
@@ -105,11 +105,11 @@ class Incoming(NamedTuple):
     identity: bytes
     message: FromAgent
     frame: zmq.Frame
-    """It carries the address and the file descriptor of the connection."""
+    """The raw ZeroMQ frame, which carries the connection's address and file descriptor."""
 
 
 class ControlServer:
-    """A ROUTER socket that passes on only well-formed messages from those who have shown the token."""
+    """A ROUTER socket that passes on only well-formed messages from peers that hold the token."""
 
     def __init__(self, host: str, port: int, advertise: str | None, timing: ControlTiming) -> None:
         self.exposed = not is_loopback(host)
@@ -118,7 +118,7 @@ class ControlServer:
         unbound = Token(hosts, port, os.urandom(32), public, timing if self.exposed else ControlTiming())
         self._context = zmq.Context()
         router = self._router = open_socket(self._context, zmq.ROUTER, control.MAX_MESSAGE_BYTES, unbound.timing.slack)
-        router.tcp_keepalive = 0  # The agents' own probes and pulses are enough.
+        router.tcp_keepalive = 0  # The agents' own keepalives and heartbeats are enough.
         router.router_mandatory, router.backlog, router.rcvtimeo = 1, 4096, round(1000 * WAIT_SECONDS)
         router.sndhwm = 0
         if self.exposed:
@@ -127,9 +127,9 @@ class ControlServer:
         self._monitor = Monitor(self._context, router, zmq.EVENT_DISCONNECTED)
         self.counts = KernelCounts(lambda local, _: 0 if local[1] == self.token.port else None)
         self.refused = 0
-        """Messages that were dropped, and connections that closed without ever showing the token."""
+        """Counts dropped messages, and connections that closed without ever presenting the token."""
         self._trusted = Counter[int]()
-        """The descriptors of connections that have shown it. One may be reused before its closing is reported."""
+        """Counts authenticated connections by descriptor, which may be reused before its closing is reported."""
         try:
             router.bind(f"tcp://{host}:{port or '*'}")
         except zmq.ZMQError as error:
@@ -141,7 +141,7 @@ class ControlServer:
         self.token = replace(unbound, port=port)
 
     def receive(self, admitted: Container[bytes]) -> Incoming | None:
-        """Returns the next message. From a peer that is not admitted, that can only be a greeting with the token."""
+        """Returns the next message, if any. A peer not yet `admitted` may send only a valid Hello or CheckToken."""
         try:
             identity = self._router.recv()
         except zmq.Again:

@@ -1,7 +1,7 @@
 """The `processes` engine: agents behind sockets, on this machine or on others.
 
-In lock-step, the loss of an agent ends the epoch. Agents that do not wait for each other do not wait for a dead one
-either: it is noted as absent, and the rounds go on without it until a new process has taken its place.
+In lock-step, the loss of an agent ends the epoch. In an asynchronous run, a dead agent is marked as absent, and the
+others continue without it until a new process has taken its place.
 """
 
 import time
@@ -45,12 +45,10 @@ _CLOCK_BATCHES, _CLOCK_READINGS = 32, 2
 _LEAST_REQUESTS = 20
 """A link that loses packets does not count as broken until this many retransmit requests have gone unanswered."""
 _SETTLING_SHARE = 0.25
-"""A slow channel still carries the handshakes' last ACKs for a while, and round 0 must not queue behind them."""
+"""Round 0 is delayed by this share of the linking time, so that it does not queue behind the handshakes' last ACKs."""
 
 
 class ProcessEngine(Engine):
-    """Sends control messages to agent processes."""
-
     name = "processes"
 
     def __init__(self, inputs: Inputs, options: RunOptions) -> None:
@@ -64,14 +62,14 @@ class ProcessEngine(Engine):
         widest = max((len(share.columns) for share in inputs.problem.shares or ()), default=0)
         rows = max((sum(array.nbytes for array in share.arrays) for share in inputs.problem.shares or ()), default=0)
         self._largest_message = rows + 8.0 * min(widest, DENSE_DIMENSION) ** 2
-        """The bytes of the longest control message: an agent's rows and its Hessian, or later its report."""
+        """The size in bytes of the longest control message: an agent's rows plus its Hessian, or later its report."""
         self._encrypts = server.exposed and not options.plain_links
         self._roster = Roster(server, inputs, launcher, options.observer)
         self._everyone = range(1, inputs.graph.size + 1)
         self._peers: dict[int, Peer] = {}
-        """The processes with which this epoch began. It is empty until all have been here once."""
+        """The processes with which this epoch began. It is empty until all agents have joined for the first time."""
         self._runs_freely = self._is_halted = False
-        """`_runs_freely` is set once agents that do not wait for each other have begun their rounds."""
+        """`_runs_freely` is set once asynchronous agents have begun their rounds."""
 
     def _wait(self, tolerates_losses: bool = False) -> None:
         """Serves the control socket. If agents are lost, it raises AgentLost or notes them as absent."""
@@ -92,7 +90,7 @@ class ProcessEngine(Engine):
         roster = self._roster
         self.absent, self._runs_freely, self._is_halted = {}, False, False
         roster.epoch, roster.liveness, roster.losses, roster.private = epoch, None, [], private
-        # In the new epoch agents send no pulses until they are woken. It may be long until the missing one is started.
+        # Announcing the new epoch stops the agents' heartbeats, since a missing agent may take long to start.
         roster.send(roster.by_agent.values(), control.Ping())
         waited, shown, looked = 0.0, "", time.monotonic() - WAIT_SECONDS
         while len(roster.by_agent) < roster.size:
@@ -121,7 +119,7 @@ class ProcessEngine(Engine):
         return agents
 
     def _allowance(self, period: float | None) -> float:
-        """Returns how much longer than usual an agent may go unheard."""
+        """Returns how many extra seconds an agent may be silent, given the link's rate and the heartbeat interval."""
         slow = self._timing.slack + self._timing.seconds(2 * 8 * self._largest_message)
         return 2.5 * (self._timing.pulse_seconds(self._roster.size, period) - 1) + slow
 
@@ -153,7 +151,7 @@ class ProcessEngine(Engine):
         return [cast(Answer, queue.popleft()) for queue in queues]
 
     def _hear_present(self, kind: type[Answer]) -> list[Answer | None]:
-        """Waits for an answer from each agent that is not absent, and meanwhile restarts those that are."""
+        """Waits for an answer from each agent that is not absent, and meanwhile restarts the absent ones."""
         queues = [peer.answers[kind] for peer in self._peers.values()]
         for agent, queue in enumerate(queues, 1):
             while not (queue or agent in self.absent):
@@ -261,7 +259,7 @@ class ProcessEngine(Engine):
     def cut(self, start: int, end: int) -> Sequence[Report | None]:
         for agent, peer in self._peers.items():
             queue = peer.answers[Report]
-            # An agent that does not wait cannot rewind, so a queued report of exactly these rounds is used.
+            # An asynchronous agent cannot rewind, so a queued report of exactly these rounds is used.
             if not (self._runs_freely and queue and cast(Report, queue[0]).log.end == end):
                 queue.clear()
                 self._tell([agent], control.Cut(start, end))
@@ -290,7 +288,7 @@ class ProcessEngine(Engine):
 
 
 def _open(inputs: Inputs, options: RunOptions, opened: ExitStack) -> tuple[ControlServer, Launcher | None]:
-    """Opens the control socket, and whatever starts the agents. That is None if they are started by hand, and join."""
+    """Opens the control socket and the launcher. The launcher is None if users start the agents themselves."""
     agents, link, medium = inputs.graph.size, inputs.scenario.link, inputs.scenario.medium
     if medium.needs_device and options.dask:
         raise InputError("Dask's workers have no devices. Use `qdpd coordinator`, and `qdpd agent --device`.")
@@ -321,7 +319,7 @@ def _open(inputs: Inputs, options: RunOptions, opened: ExitStack) -> tuple[Contr
 
 
 def _is_replaceable(path: Path) -> bool:
-    """Only an old token or an empty file may be overwritten, and not a file that was named by mistake."""
+    """Tells whether the path is free, empty or an old token, so that a file named by mistake is never overwritten."""
     if not path.is_file() or path.stat().st_size > _MOST_TOKEN_BYTES:
         return not path.exists()
     try:

@@ -20,8 +20,8 @@ Each message is a msgpack map with a `kind`, an `epoch`, and the fields of one o
     Save                Saved
     Dismiss
 
-A `CheckToken` asks, before any agent starts, whether a token is good and how to read private data. The first message
-of a new epoch makes an agent drop its links, and whatever it was doing.
+`CheckToken` is sent before any agent starts, to validate a token and learn how to read private data. The first message
+of a new epoch makes an agent close its links and abandon its current request.
 """
 
 from contextlib import suppress
@@ -45,11 +45,11 @@ MAX_MESSAGE_BYTES, LONG_MESSAGE_BYTES = 2**30, 2**22
 MAX_GREETING_BYTES = 2**16
 """The largest message from a peer that has not yet shown the token."""
 IDLE_SECONDS = 20.0
-"""A pulse or a keepalive this often costs under 100 bit/s."""
+"""The time between heartbeats or keepalives on an idle connection. At this interval they cost under 100 bit/s."""
 _JOINING_BITS = 80_000
-"""An upper bound on one agent's handshakes and set-up messages, with the retransmissions of a full channel."""
+"""An upper bound on the bits of one agent's handshakes and set-up, including retransmissions on a congested link."""
 _PULSE_BITS = 2000
-"""The size of one pulse on the wire, with CURVE, its headers and its ACK."""
+"""The size of one `Pulse` on the wire, including CURVE encryption, headers and its ACK."""
 _PULSES_PER_SECOND = 100
 
 Address: TypeAlias = tuple[str, Count]
@@ -81,14 +81,14 @@ class CheckToken(FromAgent, frozen=True):
 class Hello(FromAgent, frozen=True):
     proof: bytes
     instance: bytes
-    """A random value that stays the same for as long as the process lives."""
+    """A random identifier of the process, which stays the same across reconnections."""
     agent: Count | None
     process: Process
     reached: str
-    """The address at which it found the coordinator."""
+    """The address at which the agent reached the coordinator."""
     advertise: str | None
     fingerprints: list[str]
-    """The fingerprints of its private rows. There is one, unless the coordinator asked for plain hashes."""
+    """The fingerprints of the agent's private rows. There is only one, unless `Welcome.wants_plain_hashes` was set."""
     version: Count = PROTOCOL_VERSION
 
     @property
@@ -114,26 +114,26 @@ class Curvature(Struct, frozen=True, array_like=True):
 
 
 class Sizes(FromAgent, frozen=True, omit_defaults=True):
-    """All that the coordinator learns of a cost at set-up. Every bit of it is counted, so its keys are short."""
+    """All that the coordinator learns of a cost at set-up. Field names are short, as they count as set-up traffic."""
 
     n: Count
     of: tuple[float, float, float]
-    """‖∇f‖ at the start; m_i; and a lower bound on the curvature."""
+    """‖∇f‖ at the starting point, the gradient's Lipschitz constant m_i, and a lower bound on the curvature."""
     curvature: Curvature | None = None
     """The gradient and Hessian at the start, if they were asked for."""
     flat: bool = False
-    """x is a scalar, and the cost is linear over some stretch."""
+    """Whether x is a scalar and the cost is linear on some interval."""
     noise: float | None = None
-    """The gradient's relative error, if that is more than float64's."""
+    """The gradient's relative error, if it exceeds float64 rounding error."""
     varies: bool = False
     ramp: tuple[float, float, float] | None = None
-    """For a generator, the range of its output, and its least and greatest marginal cost."""
+    """For a generator: (greatest minus least output, least marginal cost, greatest marginal cost)."""
     kinks: bool = False
     sampled: bool = False
     quadratic: bool = False
-    """The cost does not declare itself quadratic, but its Hessian at the start explained its gradient elsewhere."""
+    """Whether a user's cost was found to be quadratic: its Hessian at the start predicted its gradient elsewhere."""
     couplings: list[Coupling] = []
-    """The names that its model shares with others, if it is part of a coupled problem."""
+    """In a coupled problem, the named expressions that the agent's model shares with other agents."""
 
 
 class Described(FromAgent, frozen=True):
@@ -141,7 +141,7 @@ class Described(FromAgent, frozen=True):
 
 
 class Done(FromAgent, frozen=True):
-    """Answers a request that needs no other answer."""
+    """Acknowledges a request that has no result."""
 
 
 class Bound(FromAgent, frozen=True):
@@ -151,7 +151,7 @@ class Bound(FromAgent, frozen=True):
 class ClockReading(FromAgent, frozen=True):
     time: float
     connections: list[Connection]
-    """The connections' totals before round 0, which are the bytes of their handshakes."""
+    """The connections' counters before round 0, which measure the handshakes."""
 
 
 class Report(FromAgent, frozen=True):
@@ -163,7 +163,7 @@ class Report(FromAgent, frozen=True):
     state: bytes | None
     packets: PacketLog | None = None
     work: tuple[Count, Count] | None = None
-    """The gradients and Hessians that its method has taken since round 0."""
+    """How many gradients and Hessians the agent's method has evaluated since round 0."""
 
 
 class Probe(FromAgent, frozen=True):
@@ -172,15 +172,15 @@ class Probe(FromAgent, frozen=True):
     x: Floats
     gradient: Floats
     sensitivity: Floats
-    """An estimate of |H|·|x|: how much each coordinate of the gradient changes per relative change of x."""
+    """An estimate of |H|·|x|, where H is the Hessian: the change in the gradient per relative change in x."""
     zeroed: Flags
     """The coordinates of x that are negligibly small."""
     zeroed_gradient: Floats
     """The gradient at x with those coordinates set to 0."""
     hessian: Floats
-    """The whole matrix, or for large n its diagonal."""
+    """The Hessian matrix, or only its diagonal if n is large."""
     is_exact: bool
-    """False for a Hessian from differences of gradients."""
+    """False if the Hessian was estimated by finite differences of gradients."""
     noise: float
     smoothness: float
     gradient_range: tuple[float, float] | None = None
@@ -194,7 +194,7 @@ class Product(FromAgent, frozen=True):
 class Examined(FromAgent, frozen=True):
     solution: LocalSolution
     support: float = 0.0
-    """The least product of `Examine.direction` with the coupled expressions that the model's constraints allow."""
+    """The minimum of `Examine.direction`·y over the coupled expressions y that the model's constraints allow."""
 
 
 class Halted(FromAgent, frozen=True):
@@ -215,7 +215,7 @@ class Pulse(FromAgent, frozen=True):
 
 
 class LinkWarning(FromAgent, frozen=True):
-    """Says that the agent's link loses much, and why. The run goes on."""
+    """Warns that the agent's link loses many packets, and gives the cause. The run continues."""
 
     text: str
 
@@ -231,15 +231,15 @@ class Welcome(FromCoordinator, frozen=True):
     """The greatest number of neighbours that an agent has."""
     problem: ProblemSpec
     plugins: dict[str, str]
-    """Each part's name, by its file's hash."""
+    """The name of each part that is a user's code, keyed by the hash of its file."""
     medium: str
     rate: float | None
     wants_plain_hashes: bool = False
-    """Set when an earlier release began the run, and knew private rows by hashes without a key."""
+    """Set if an earlier release began the run. Such a release identified private rows by unkeyed hashes."""
 
 
 class Refuse(FromCoordinator, frozen=True):
-    """Turns an agent away. Its fields never change, so that any two releases can report a version mismatch."""
+    """Rejects an agent. The fields must never change, so that any two releases can report a version mismatch."""
 
     text: str
     stale_token: bool
@@ -255,7 +255,7 @@ class Assign(FromCoordinator, frozen=True):
 class Standardize(FromCoordinator, frozen=True):
     features: Features | None
     positions: list[Count]
-    """Where each of the agent's own columns goes."""
+    """The index of each of the agent's own columns among the shared `features`."""
     wants_hessian: bool = False
 
 
@@ -274,7 +274,7 @@ class Prepare(FromCoordinator, frozen=True):
     """The agent's state from the checkpoint, or None to start at round 0."""
     round: Count = 0
     restarted: list[Count] = []
-    """If agents do not wait, this lists those whose states are older than that round."""
+    """In an asynchronous run, the agents whose saved states are older than `round`."""
 
 
 class Bind(FromCoordinator, frozen=True):
@@ -283,14 +283,14 @@ class Bind(FromCoordinator, frozen=True):
     """Whether other machines take part."""
     encrypted: bool
     ports: tuple[Count, Count]
-    """The range of ports for an agent that was given none of its own. An empty range means any port."""
+    """The port range for an agent that was not given its own. An empty range allows any port."""
 
 
 class Connect(FromCoordinator, frozen=True):
     addresses: dict[Count, Address]
-    """Where this agent finds each neighbour."""
+    """The address at which this agent connects to each neighbour."""
     own_addresses: dict[Count, Address]
-    """Where each neighbour looks for this agent."""
+    """The address at which each neighbour connects to this agent."""
     timeout: float
 
 
@@ -299,22 +299,22 @@ class ReadClock(FromCoordinator, frozen=True):
 
 
 class Hold(Struct, frozen=True):
-    """Grants every window at once. The agent keeps its reports, and sends nothing, until the last is over."""
+    """Grants all windows at once. The agent holds back its reports and heartbeats until the last window ends."""
 
     until: Count
     every: Count
     timeout: float
-    """After waiting this many seconds for one round, the agent sends pulses all the same."""
+    """If one round takes longer than this many seconds, the agent sends heartbeats anyway."""
 
 
 class Go(FromCoordinator, frozen=True):
     period: float | None
-    """With None, rounds run as fast as the links allow."""
+    """The seconds per round in real time, or None to run as fast as the links allow."""
     origin: float
     """When the first round starts, by the agent's own clock."""
     elapsed: float
     is_local: bool
-    """The coordinator started all agents, on its own machine."""
+    """Whether the coordinator started all agents on its own machine."""
     hold: Hold | None = None
 
 
@@ -334,11 +334,11 @@ class Multiply(FromCoordinator, frozen=True):
 
 
 class Examine(FromCoordinator, frozen=True):
-    """Asks an agent of a coupled problem what its model does at its present x."""
+    """Asks an agent of a coupled problem for its `LocalSolution` at its current x."""
 
     direction: Floats | None = None
     is_final: bool = False
-    """The run is over, so the answer should include the model's variables."""
+    """Whether the run is over, in which case the answer includes the model's variables."""
 
 
 class Halt(FromCoordinator, frozen=True):
@@ -355,11 +355,11 @@ class Save(FromCoordinator, frozen=True):
 
 
 class Ping(FromCoordinator, frozen=True):
-    """Asks for nothing. It finds out whether a connection still stands, or announces an epoch."""
+    """Tests whether a connection is still alive, or announces a new epoch. It needs no answer."""
 
 
 class Wake(FromCoordinator, frozen=True):
-    """Makes the agent start sending pulses. Every other request does that too."""
+    """Makes the agent start sending heartbeats, as any other request also does."""
 
 
 class Dismiss(FromCoordinator, frozen=True):
@@ -373,17 +373,17 @@ Side = TypeVar("Side", FromAgent, FromCoordinator)
 
 
 class VersionMismatch(PeerError):
-    """The peer speaks another version."""
+    """The peer uses another version of the control protocol."""
 
 
 def encode(message: Control, epoch: int = 0) -> bytes:
     if isinstance(message, Saved) or (isinstance(message, Report) and message.samples.size > 10_000):
-        return b"".join(serialization.encode_in_pieces(replace(message, epoch=epoch)))  # It makes fewer copies.
+        return b"".join(serialization.encode_in_pieces(replace(message, epoch=epoch)))  # This makes fewer copies.
     return serialization.encode(replace(message, epoch=epoch))
 
 
 def decode(data: serialization.Piece, side: type[Side]) -> Side:
-    """Decodes untrusted bytes. Raises PeerError unless they are a message of that side, with the right types."""
+    """Decodes untrusted bytes. Raises PeerError unless they are a well-typed message of a subclass of `side`."""
     plain = serialization.loads(data)
     version, tag = (plain.get("version"), plain.get("kind")) if isinstance(plain, dict) else (None, None)
     if type(version) is int and 0 <= version < 2**63 and version != PROTOCOL_VERSION:
@@ -397,32 +397,32 @@ def decode(data: serialization.Piece, side: type[Side]) -> Side:
 
 
 def prepare_decoders() -> None:
-    """Has msgspec analyze each request's class now. Done before a fork, this saves a third of each agent's start."""
+    """Fills msgspec's cache for each request class. Doing so before a fork cuts each agent's start-up by a third."""
     for kind in FromCoordinator.__subclasses__():
         with suppress(PeerError):
             serialization.checked({}, kind)
 
 
 def crowd_seconds(agents: int) -> float:
-    """Returns the least time between an agent's pulses. At one per second, a thousand agents would fill a core."""
+    """Returns the least time between an agent's heartbeats. At one per second, 1,000 agents would occupy a core."""
     return min(IDLE_SECONDS, max(1.0, agents / _PULSES_PER_SECOND))
 
 
 class ControlTiming(NamedTuple):
-    """The control plane's timeouts, which follow the rate of the link that it may have to share."""
+    """The control plane's timeouts. They grow on a slow link, which control messages may share with the frames."""
 
     rate: float | None = None
-    """The bit/s that one agent can count on, or None on a fast network."""
+    """The bit/s available to one agent, or None on a fast network."""
 
     def seconds(self, bits: float) -> float:
         return bits / self.rate if self.rate else 0.0
 
     @property
     def slack(self) -> float:
-        """How much longer any wait for the other side may take."""
+        """The seconds to add to every timeout, to allow for the link's low rate."""
         return self.seconds(_JOINING_BITS)
 
     def pulse_seconds(self, agents: int = 1, period: float | None = None) -> float:
-        """Pulses take at most 2% of the link. In real time they need not be more frequent than rounds."""
+        """Returns the time between heartbeats, which use at most 2% of the link. A long `period` spaces them out."""
         one_percent = 100 * self.seconds(_PULSE_BITS)
         return max(crowd_seconds(agents), min(IDLE_SECONDS, max(one_percent, period or 0.0)), one_percent / 2)

@@ -1,8 +1,8 @@
 """Writes and reads a run folder's append-only logs.
 
-A log is a magic line and then records: a length (4 bytes), a CRC-32 (4), a kind (1) and a msgpack body. Nothing is ever
-rewritten, since a rollback is a record that voids earlier ones. The writer holds a lock on the log, by which others can
-tell that the run is still going. The system releases it when the process ends.
+A log is a magic line followed by records: a length (4 bytes), a CRC-32 (4), a kind (1) and a msgpack body. Nothing is
+rewritten: a rollback is itself a record, which voids earlier ones. The writer locks the log, which tells other
+processes that the run is still going. The operating system releases the lock when the writer's process ends.
 """
 
 import os
@@ -29,7 +29,7 @@ _ONE_WRITE_BYTES = 2**20
 
 
 class Kind(IntEnum):
-    """A body that changes its form gets a new kind, so that an old log can be continued. 1 and 3 are retired."""
+    """A record's type. A changed body gets a new number, so that old logs can be continued. 1 and 3 are retired."""
 
     EPOCH = 2
     ROLLBACK = 4
@@ -43,18 +43,18 @@ class Kind(IntEnum):
 
 
 _READER_SECONDS = 0.25
-"""A reader holds the lock for a moment, to learn whether the run is going."""
+"""How long a writer waits for the lock, which a reader takes briefly to test whether the run is still going."""
 
 
 class Rollback(Struct, frozen=True):
-    """Voids the windows and samples from byte `offset` of its own file up to itself."""
+    """Voids the window and sample records between byte `offset` and this record, in the same file."""
 
     round: Count
     offset: Count
 
 
 class Entry(NamedTuple):
-    """A record as it lies in its file, from byte `offset` up to `end`."""
+    """One undecoded record, which occupies the bytes from `offset` up to `end` of its file."""
 
     offset: int
     end: int
@@ -65,7 +65,7 @@ class Entry(NamedTuple):
 
 
 def pack_record(kind: Kind, body: object) -> list[Piece]:
-    """Returns the record in pieces, since joining those of a checkpoint would double the memory that it takes."""
+    """Returns the record's bytes in pieces, since joining them would double the memory that a checkpoint takes."""
     pieces, crc = encode_in_pieces(body), int(kind)
     for piece in pieces:
         crc = zlib.crc32(piece, crc)
@@ -73,7 +73,7 @@ def pack_record(kind: Kind, body: object) -> list[Piece]:
 
 
 def entries(file: BinaryIO, size: int, *kinds: int, offset: int = len(MAGIC)) -> Iterator[Entry]:
-    """Yields the records of these kinds, or of all, that lie whole within `size` bytes."""
+    """Yields the complete records within the first `size` bytes. If `kinds` are given, only those kinds are read."""
     if file.read(len(MAGIC)) != MAGIC:
         raise PeerError("it does not start as a qdpd log does")
     while offset + _HEAD.size <= size:
@@ -92,14 +92,14 @@ if sys.platform == "win32":
     import msvcrt
 
     _FAR_BYTE = 2**40
-    """Windows lets nobody else read a locked byte, so it lies beyond the end of any log."""
+    """The byte that is locked. Windows blocks reads of a locked byte, so this one lies beyond the end of any log."""
 
     def _lock(file: IO[bytes], exclusive: bool) -> None:
         place = file.tell()
         file.seek(_FAR_BYTE)
         try:
             msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-            if not exclusive:  # There are no shared locks, so a reader lets go at once.
+            if not exclusive:  # Windows has no shared locks, so a reader unlocks at once.
                 msvcrt.locking(file.fileno(), msvcrt.LK_UNLCK, 1)
         except PermissionError:
             raise BlockingIOError from None
@@ -176,7 +176,7 @@ class LogReader:
                 yield from entries(file, self.size, *kinds, offset=offset)
 
     def records(self, *kinds: int, offset: int = len(MAGIC)) -> Iterator[tuple[Entry, Any]]:
-        """Yields the records of these kinds with their bodies, voided ones too. A torn end is left out."""
+        """Yields these kinds of record with their decoded bodies, even if voided. A half-written end is skipped."""
         for entry in self.entries(*kinds, offset=offset):
             if not entry.is_intact and self.is_torn(entry):
                 return
@@ -189,15 +189,15 @@ class LogReader:
         return [range(checked(body, Rollback).offset, entry.offset) for entry, body in self.records(Kind.ROLLBACK)]
 
     def survives(self, entry: Entry) -> bool:
-        """Tells whether no later rollback voids this window or these samples."""
+        """Tells whether this window or sample record is still valid, because no later rollback voids it."""
         return not any(entry.offset in void for void in self._voids)
 
     def is_torn(self, damaged: Entry) -> bool:
-        """Tells whether no intact record follows, as when a crash cuts a write short."""
+        """Tells whether a damaged record has no intact one after it, as when a crash interrupts the last write."""
         return not any(later.is_intact for later in self.entries(offset=damaged.end))
 
     def intact_part(self) -> tuple[int, Entry | None]:
-        """Returns how many bytes at the start are intact records, and the damaged record after them, if it is whole."""
+        """Returns the length of the log's intact prefix, and the damaged record after it if that one is complete."""
         size = 0
         for entry in self.entries():
             if not entry.is_intact:
