@@ -135,6 +135,7 @@ CASES |= {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_arrays_write_what_nodes_write(case, monkeypatch, rounds_as_arrays):
     done = assert_as_nodes(CASES[case], monkeypatch)
@@ -142,13 +143,14 @@ def test_arrays_write_what_nodes_write(case, monkeypatch, rounds_as_arrays):
     assert done.verify()["problem"] is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cost", "algorithm", "has_stiff_agents"),
     [
         ("logistic", {}, False),
         ("logistic", {"name": "nids"}, False),
-        pytest.param("huber", {"gain": 200}, False, marks=pytest.mark.slow),
-        pytest.param("huber", {"gain": 2e5}, True, marks=pytest.mark.slow),
+        ("huber", {"gain": 200}, False),
+        ("huber", {"gain": 2e5}, True),
     ],
 )
 def test_stacked_regressions_take_each_agents_own_steps(cost, algorithm, has_stiff_agents, monkeypatch):
@@ -162,6 +164,7 @@ def test_stacked_regressions_take_each_agents_own_steps(cost, algorithm, has_sti
     assert bool(stiff) == has_stiff_agents
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tables", "status"),
     [
@@ -196,6 +199,7 @@ def test_arrays_and_processes_go_on_from_each_others_checkpoints(case):
     assert qdpd.load(Path(folder)).verify()["problem"] is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", ["kinks admm", "kinks self-tuning", "kinks edge", "least-squares self-tuning", "least-squares edge"]
 )
@@ -219,6 +223,7 @@ def test_released_states_of_edges_resume_to_the_released_digest(name, digest, st
     assert (resumed.digest[:10], resumed.verify()["problem"]) == (digest, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", ["arrays", "nodes"])
 def test_released_scalar_penalties_resume_to_the_price(step, monkeypatch):
     """Where n = 1 that release learnt by another rule, so its digest does not hold."""
@@ -229,6 +234,7 @@ def test_released_scalar_penalties_resume_to_the_price(step, monkeypatch):
     assert (resumed.x, resumed.verify()["problem"]) == (pytest.approx([DISPATCH_PRICE], rel=1e-6), None)
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([2, 3, 4, 5, 68, 1000, 2**31 + 1, FLOAT64_LEVELS]),
     st.sampled_from(["radix", "fixed"]),

@@ -110,6 +110,7 @@ def grid():
         yield pytest.param(*case, marks=[] if case in quick else [pytest.mark.slow])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "shape", "cost"), list(grid()))
 def test_every_method_converges_on_every_shape_of_graph(method, shape, cost):
     """These runs are short, so windows of the usual length would be a third of their rounds."""
@@ -130,6 +131,7 @@ def test_gradient_tracking_converges_at_any_levels(shape, agents, levels):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [uneven_quadratics, least_squares, heavy_ridge])
 @pytest.mark.parametrize("given", [{}, {"weight": 1.0}])
 def test_on_quadratic_costs_the_automatic_decay_is_near_the_largest_safe_one(cost, given):
@@ -144,7 +146,8 @@ def test_on_quadratic_costs_the_automatic_decay_is_near_the_largest_safe_one(cos
     assert solve(problem, optimum, **tables).rounds < 25 / report["largest_safe_decay"] + 100
 
 
-@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 72))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [*range(3), *(seed for seed in range(3, 72))])
 def test_the_automatic_decay_never_saturates(seed):
     rng = np.random.default_rng(seed)
     costs = [least_squares, uneven_quadratics, one_flat_agent, heavy_ridge, logistic, huber]
@@ -163,6 +166,7 @@ def test_the_automatic_decay_never_saturates(seed):
 LEARNING_ON_A_SCHEDULE = {"algorithm": {"name": "self-tuning-admm"}, "quantizer": {"range": "geometric"}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fix", [{"quantizer": {"range": "auto"}}, {"algorithm": {"name": "alternating-admm"}}])
 def test_self_tuning_admm_refuses_a_geometric_range_and_either_fix_converges(fix):
     problem, optimum = least_squares(np.random.default_rng(0))
@@ -181,6 +185,7 @@ def test_a_run_from_before_that_refusal_still_resumes(monkeypatch):
     assert resumed["rounds"] == 40
 
 
+@pytest.mark.slow
 def test_a_cost_that_is_quadratic_only_near_the_start_gets_a_cautious_decay():
     """Three agents' pulls are capped, so the curvature at the optimum is less than at the start."""
 

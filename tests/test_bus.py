@@ -34,6 +34,7 @@ def on_bus(commands, *arguments, agents=6):
     return meeting, meeting.join("--id", 1, "--count", agents, "--device", "bus{id}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "agents", "size"), [("dispatch", 6, 3), ("paper", 12, 4)])
 def test_a_message_takes_a_few_bytes_as_a_separate_program_counts_them(commands, name, agents, size):
     with Bus(agents, 115200) as bus:
@@ -72,6 +73,7 @@ def test_in_real_time_agents_speak_on_their_cue_and_keep_within_the_baud_rate():
     assert "no packet capture" in qdpd("inspect", "run", "--pcap", "any", code=2).stderr
 
 
+@pytest.mark.slow
 def test_overhead_bytes_lengthen_the_period_and_are_not_counted_as_sent():
     planned = settings(link__medium="serial", link__overhead_bytes=18)
     summary = qdpd_json("run", "dispatch", *planned, *rounds(10), "--out", "run")
@@ -106,6 +108,7 @@ def test_a_bad_bus_changes_no_code(commands, faults, count):
     assert qdpd_json("inspect", "run", "--verify")["verify"]["ok"]
 
 
+@pytest.mark.slow
 def test_a_damaged_packet_that_passes_its_check_is_found_and_taken_back(commands):
     seen = []
 

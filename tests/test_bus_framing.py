@@ -60,6 +60,7 @@ def test_packets_behind_any_junk_are_found(seed, junk):
     assert (heard, bus.damaged, bus.is_clear) == (packets, 1, True)
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(FRAMINGS, st.lists(st.tuples(st.binary(max_size=150), st.booleans()), max_size=5))
 def test_any_bytes_give_only_well_formed_packets_and_are_not_hoarded(framing, feeds):
@@ -89,6 +90,7 @@ def test_a_stray_byte_after_each_turn_is_no_damage(framing, seed, stray):
     assert (heard, bus.damaged) == (packets, 0)
 
 
+@pytest.mark.slow
 def test_a_stray_byte_that_would_pass_the_check_with_the_next_packets_start_does_not_hide_it():
     framing, found = Framing(16, 1, True, False), 0
     for sender, body in product(range(1, 17), range(256)):

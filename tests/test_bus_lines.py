@@ -10,6 +10,7 @@ WANTED = {"wire": 400, "usb": 150, "stray": 280, "hold": 150, "radio": 30, "slow
 """Rounds of `dispatch` in the first 10 s at 9,600 baud."""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WANTED)
 def test_a_line_needs_no_setting_but_its_rate(name):
     buses = [SimulatedBus(LINES[name], seed) for seed in range(5 if name == "radio" else 1)]

@@ -93,6 +93,7 @@ def test_link_types_and_packets_seen_twice(recorded, link_type, header):
     assert (found["frames_equal"], found["repeated_packets"]) == (ROUNDS * LINKS, len(recorded[1]))
 
 
+@pytest.mark.slow
 def test_gzipped_pcapng_with_two_link_types_and_a_torn_end(recorded):
     blocks = [pcapng.SectionHeaderBlockLE(), *(pcapng.InterfaceDescriptionBlockLE(linktype=each) for each in (101, 1))]
     for index, packet in enumerate(recorded[1]):
@@ -119,6 +120,7 @@ def test_retransmitted_and_reordered_segments_count_once(recorded):
     assert found["retransmitted_bytes"] == compared(recorded, recorded[0] / "lo.pcap")["retransmitted_bytes"] + 40 * 69
 
 
+@pytest.mark.slow
 def test_one_changed_bit_or_lost_packet_is_found(recorded):
     folder, packets = recorded
     index = frame_packets(packets)[0]

@@ -16,6 +16,7 @@ DIRECTED = {"topology": UNBALANCED, "directed": True}
 ARCS = sorted((i + 1, j + 1) for i, j in UNBALANCED.edges)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "network", [DIRECTED, DIRECTED | {"availability": 0.5}, {"directed": True}], ids=["unbalanced", "half", "ring"]
 )
@@ -48,6 +49,7 @@ def test_edge_admm_is_its_matrix_form():
         z += 0.8 * ring * ((2 * traced[:, None] - z).T - z)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_edges_that_are_up_half_the_time_carry_half_the_frames(method):
     done = run(method, network={"availability": 0.5, "seed": 3})
@@ -56,6 +58,7 @@ def test_edges_that_are_up_half_the_time_carry_half_the_frames(method):
     assert len(sent) / (12 * done.rounds) == pytest.approx(0.5, abs=0.05) and sent == {(k, j, i) for k, i, j in sent}
 
 
+@pytest.mark.slow
 def test_only_real_arcs_carry_bytes_and_both_engines_agree():
     how = {"network": DIRECTED | {"availability": 0.7}, "stop": {"rounds": 120}}
     real, ledger = (done := run("push-pull", engine="processes", **how)), done.ledger()

@@ -52,6 +52,7 @@ def warnings_of(*scenario, **tables):
     return " ".join(qdpd.check(*scenario, **tables)["warnings"])
 
 
+@pytest.mark.slow
 def test_the_papers_example_and_nothing_written():
     report = qdpd_json("check", "paper")
     assert not list(Path().iterdir())
@@ -66,6 +67,7 @@ def test_the_papers_example_and_nothing_written():
     assert report["wire_formula"]["plain_rate"] == pytest.approx(8 * (2 + 2 + 2 * 66) / 0.05)
 
 
+@pytest.mark.slow
 def test_the_text_names_what_fails_and_labels_the_formula():
     text = command("check", "paper-as-printed").stdout
     for words in ("will saturate", "a formula", "wire, plain", "wire, encrypted", "< 3  fails: 542,586 against 3"):
@@ -200,6 +202,7 @@ def test_a_run_whose_inputs_are_gone_has_no_rates():
     assert rates_of(SavedRun(run.folder)) == (None, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factors", [1e10, 0])
 @pytest.mark.parametrize("near_the_edge", [False, True])
 def test_the_sparse_solvers_agree_with_the_dense(monkeypatch, factors, near_the_edge):
@@ -217,6 +220,7 @@ def test_the_sparse_solvers_agree_with_the_dense(monkeypatch, factors, near_the_
         assert sparse[key] == pytest.approx(dense[key], rel=0.01)
 
 
+@pytest.mark.slow
 def test_many_agents():
     agents = 1500
     Path("rows.csv").write_text("a,b,c,d\n" + "1,1,1,-1\n" * agents)

@@ -59,6 +59,7 @@ def assert_solves_the_pulls(run):
     assert (run.status, list(run.x)) == ("converged", pytest.approx([7, 1], abs=1e-5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tables", "words"),
     [
@@ -76,6 +77,7 @@ def test_a_run_that_check_warns_of_fails_and_the_advice_mends_it(tables, words):
     assert_solves_the_pulls(follow(tables, words))
 
 
+@pytest.mark.slow
 def test_the_rounds_and_the_seconds_that_it_asks_for_are_enough():
     rounds = re.search(r"about ([\d,]+)", warning(PULLS | {"stop": {"rounds": 60}}, "Raise it."))[1]
     assert_solves_the_pulls(qdpd.run(**PULLS, stop={"rounds": int(rounds.replace(",", ""))}, engine="memory"))
@@ -83,6 +85,7 @@ def test_the_rounds_and_the_seconds_that_it_asks_for_are_enough():
     assert_solves_the_pulls(qdpd.run(**PULLS, stop={"seconds": float(seconds)}, engine="memory"))
 
 
+@pytest.mark.slow
 def test_a_tolerance_that_is_out_of_reach_is_reached_once_it_is_raised():
     assert_solves_the_pulls(follow(PULLS | {"stop": {"tolerance": 1e-20}}, "out of reach"))
 
@@ -126,6 +129,7 @@ def test_a_loop_that_rounding_noise_may_upset_is_mended_by_either_remedy():
         assert (run.status, run.x) == ("converged", pytest.approx(WidePull(3.5).home, abs=1e-4))
 
 
+@pytest.mark.slow
 def test_more_levels_mend_automatic_parameters_that_rounding_upsets():
     tables = PULLS | {
         "algorithm": {"name": "nids"},
@@ -137,6 +141,7 @@ def test_more_levels_mend_automatic_parameters_that_rounding_upsets():
     assert_solves_the_pulls(qdpd.run(**changed(tables, {("quantizer", "levels"): 16}), engine="memory"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("slow", "words", "quicker"),
     [
@@ -152,6 +157,7 @@ def test_a_time_too_short_for_one_round_is_mended_by_more_time_or_quicker_rounds
         assert_solves_the_pulls(qdpd.run(**changed(tables, remedy), engine="memory"))
 
 
+@pytest.mark.slow
 def test_telemetry_that_would_not_fit_is_held_until_the_end():
     tables = PULLS | {"link": {"rate": 9600, "shared": True}, "stop": {"rounds": 600}}
     mended = changed(tables, settings_in(warning(tables, "Live telemetry")))
@@ -196,6 +202,7 @@ def prices():
     }
 
 
+@pytest.mark.slow
 def test_a_huber_loss_on_prices_has_curvature_and_is_far_away():
     report = qdpd.check(**prices())
     assert report["predicted_rate"] > 0
@@ -222,6 +229,7 @@ def test_the_advice_for_a_cost_with_no_curvature_leaves_its_optimum_where_it_is(
     assert (run.status, run.x[0]) == ("converged", pytest.approx(1, abs=2e-3))
 
 
+@pytest.mark.slow
 def test_only_a_problem_with_no_optimum_is_advised_to_change():
     features = np.linspace(-1, 1, 12)[:, None]
     tables = {

@@ -26,6 +26,7 @@ def test_mpirun_numbers_the_agents(commands):
     assert meeting.result(tasks)["digest"] == local_run("dispatch")["digest"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("address", ["no such://", "tcp://127.0.0.1", "127.0.0.1:port", "smtp://127.0.0.1:1"])
 def test_a_malformed_dask_address_is_refused_before_any_connection(address):
     pytest.importorskip("distributed")

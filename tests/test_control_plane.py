@@ -98,6 +98,7 @@ def test_with_telemetry_after_nothing_but_codes_is_sent_while_rounds_run(command
     assert summary["digest"] == local_run(*paced)["digest"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["processes", "memory"])
 def test_held_reports_cannot_stop_a_run_early_and_are_judged_at_its_end(engine):
     done = run("dispatch", link={"telemetry": "after"}, stop={"rounds": 777}, engine=engine)
@@ -105,6 +106,7 @@ def test_held_reports_cannot_stop_a_run_early_and_are_judged_at_its_end(engine):
     assert (done.status, done.digest, done.verify()["ok"]) == ("converged", plain.digest, True)
 
 
+@pytest.mark.slow
 def test_held_reports_survive_ctrl_c_a_time_limit_and_a_death(commands):
     scenario(link={"telemetry": "after"}, stop={"rounds": 50_000, "check_every": 1})
     trouble(2, "each round: self.count = getattr(self, 'count', 0) + 1; self.count % 40 or Path('forty').touch()")
@@ -119,12 +121,14 @@ def test_held_reports_survive_ctrl_c_a_time_limit_and_a_death(commands):
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 def test_a_hung_agent_is_named_although_no_pulses_were_due(commands):
     scenario(link={"telemetry": "after"}, stop={"rounds": 50_000, "timeout": 2})
     trouble(3, "each round: time.sleep(1000)")
     assert "Agent 3 has not answered" in Live(commands).ends_with(4)["message"]
 
 
+@pytest.mark.slow
 def test_check_budgets_a_radio_for_each_agent_and_says_when_telemetry_would_not_fit():
     def checked(seconds=60, **link):
         return check("dispatch", network={"topology": "star"}, link={"rate": 9600, **link}, stop={"seconds": seconds})
@@ -137,6 +141,7 @@ def test_check_budgets_a_radio_for_each_agent_and_says_when_telemetry_would_not_
     assert "cannot stop early" in qdpd("check", "dispatch", *AFTER).stdout
 
 
+@pytest.mark.slow
 def test_the_formula_for_telemetry_is_near_what_is_sent():
     def sent(rounds):
         return run("dispatch", stop={"rounds": rounds, "tolerance": 0}).traffic.control_bytes_total

@@ -47,9 +47,8 @@ def plain_table(seed=0):
     return features, features @ [2, -1] + 0.3 * rng.normal(size=40)
 
 
-@pytest.mark.parametrize(
-    "seeds", [range(12), *(pytest.param(range(k, k + 38), marks=pytest.mark.slow) for k in range(12, 240, 38))], ids=str
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seeds", [range(12), *(range(k, k + 38) for k in range(12, 240, 38))], ids=str)
 def test_converged_implies_right_over_24_decades(seeds):
     converged = 0
     for seed in seeds:
@@ -65,6 +64,7 @@ def test_converged_implies_right_over_24_decades(seeds):
     assert converged > len(seeds) / 3
 
 
+@pytest.mark.slow
 def test_timestamps_ask_for_standardization():
     first = run(CASES / "timestamps.toml")
     assert "stalled" in first.message and "roughly" not in first.message
@@ -74,6 +74,7 @@ def test_timestamps_ask_for_standardization():
     assert [*model["weights"], model["intercept"]] == pytest.approx(right, rel=1e-5, abs=0)
 
 
+@pytest.mark.slow
 def test_a_nearly_linear_generator_asks_for_a_penalty_that_suits_the_others():
     first = run(CASES / "nearly-linear.toml")
     assert "stalled" in first.message and "Agent 1" in first.message
@@ -84,6 +85,7 @@ def test_a_nearly_linear_generator_asks_for_a_penalty_that_suits_the_others():
     )
 
 
+@pytest.mark.slow
 def test_a_far_start_asks_for_a_near_one():
     second = following_the_advice(run(CASES / "far-start.toml"), CASES / "far-start.toml")
     assert second.x == pytest.approx([0.89685716, 1.75788964, 2.66336702, -0.69129376], abs=1e-7)
@@ -141,6 +143,7 @@ def test_an_optimum_of_zero_is_reached_from_any_start(factor):
     assert np.abs(result.x_agents).max() < 1e-7 * min(1, 10 * factor)
 
 
+@pytest.mark.slow
 def test_many_coordinates_in_unlike_units_do_not_pass():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(600, 210))
@@ -161,12 +164,14 @@ def test_a_tiny_c2_keeps_the_generators_limits(c2):
     assert run(problem=generators(c2) | {"start": 5}, rounds=1).summary["optimum"] == [pytest.approx(PRICE, rel=1e-11)]
 
 
+@pytest.mark.slow
 def test_claims_that_fail_leave_the_engines_in_step():
     features, target = plain_table()
     tables = {"network": RING, "problem": {"cost": "least-squares", "data": (features, target + 1e9)}}
     assert qdpd.run(**tables).digest == qdpd.run(**tables, engine="memory").digest
 
 
+@pytest.mark.slow
 def test_a_result_that_the_optimum_contradicts_says_so():
     with pytest.warns(RuntimeWarning, match="from problem.optimum"):
         assert run("dispatch", problem={"optimum": 3.5}).summary["doubt"]
@@ -174,6 +179,7 @@ def test_a_result_that_the_optimum_contradicts_says_so():
     assert "from problem.optimum" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_dispatch_result_shows_each_price_and_the_demand():
     out = command("run", "dispatch", "--engine", "memory", "--set", "stop.rounds=5", code=3).stdout
     assert "acts on its own price" in out and "for a demand of 283.4" in out

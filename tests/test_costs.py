@@ -75,6 +75,7 @@ def test_regression_flows_and_proximal_steps_match_scipy(name, columns):
     assert local.proximal(x, 0.1, np.zeros(columns)) == pytest.approx(best.x, abs=1e-6)
 
 
+@pytest.mark.slow
 @given(st.floats(-15, 15), st.floats(-40, 40), st.floats(0.01, 3), st.sampled_from([0.0, 0.3, 4.0]), st.booleans())
 def test_scalar_closed_forms_match_scipy(x, drive, span, a, dispatches):
     if dispatches:

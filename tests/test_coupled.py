@@ -159,9 +159,8 @@ def apart(agent):
     return qdpd.Local(cp.Problem(cp.Minimize(x**2), [x >= 2] if agent == 1 else [x <= 1.9]), agree={"level": x})
 
 
-@pytest.mark.parametrize(
-    ("model", "params", "name"), [(apart, {}, "level"), pytest.param(car, {"feeder": 3.6}, "feeder", marks=slow)]
-)
+@slow
+@pytest.mark.parametrize(("model", "params", "name"), [(apart, {}, "level"), (car, {"feeder": 3.6}, "feeder")])
 def test_couplings_that_cannot_be_met_end_as_infeasible(model, params, name):
     with pytest.warns(RuntimeWarning, match="Infeasible"):
         run = solve(model, params=params)

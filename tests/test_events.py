@@ -21,6 +21,7 @@ from qdpd.protocol.serialization import Parameters
 STEP = [{"round": 1000, "demand": 320}]
 
 
+@pytest.mark.slow
 def test_qdpd_follows_a_step_in_demand_quickly_and_without_overshoot():
     done = run(event=STEP)
     assert_right(done, price(320))
@@ -37,6 +38,7 @@ def test_qdpd_follows_a_step_in_demand_quickly_and_without_overshoot():
     assert event["settling_rounds"] == trace.rounds[errors >= 1e-3].max() + 1 - 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["admm", "nids"])
 def test_any_method_follows_the_demand_in_both_engines(method):
     events = [{"round": 133, "demand": 250}, {"round": 20, "demand": 300}]
@@ -45,7 +47,8 @@ def test_any_method_follows_the_demand_in_both_engines(method):
     assert done.digest == run(method, event=events, engine="processes").digest
 
 
-@pytest.mark.parametrize("wait", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("wait", [True, False])
 @pytest.mark.parametrize("method", METHODS)
 def test_the_rest_share_out_the_demand_when_a_generator_leaves(method, wait):
     events = [{"round": 0, "leave": [5]}, {"round": 150, "join": [5], "cut": [[1, 2]]}]

@@ -31,6 +31,7 @@ def test_a_signal_ends_the_run_between_rounds(commands, engine, send, number):
     assert_unharmed(resume("--engine", "memory" if engine == "processes" else "processes"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", ["typer", "numpy._core.multiarray", "zmq"])
 def test_ctrl_c_within_an_import_is_quiet(module):
     Path("sitecustomize.py").write_text(
@@ -56,6 +57,7 @@ def test_ctrl_c_at_start_up_leaves_a_run_that_opens_and_resumes(commands, moment
     assert_unharmed(resume("--engine", "memory"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["processes", "memory"])
 def test_a_second_ctrl_c_waits_for_no_hung_cost(commands, engine):
     scenario()
@@ -66,6 +68,7 @@ def test_a_second_ctrl_c_waits_for_no_hung_cost(commands, engine):
     assert_unharmed(live.ends_with(130))
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_signals_every_process_interrupts_the_run(commands):
     scenario()
     live = Live(commands).goes_on()
@@ -75,6 +78,7 @@ def test_a_scheduler_that_signals_every_process_interrupts_the_run(commands):
     assert_unharmed(live.ends_with(130))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["processes", "memory"])
 def test_a_cost_that_raises_fails_the_run_and_names_the_agent(engine):
     trouble(3, "each round: 1 / 0")

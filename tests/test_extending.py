@@ -67,6 +67,7 @@ def test_a_new_method_is_tuned_checked_run_and_resumed(extended):
     )
 
 
+@pytest.mark.slow
 def test_a_new_cost_gets_its_own_key(extended):
     target = np.array([0.0, 1.0, 1.5, 9.0, 30.0, 2.0])
     Path("rows.csv").write_text("one,y\n" + "".join(f"1,{y}\n" for y in target))

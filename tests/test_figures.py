@@ -106,6 +106,7 @@ def test_names_can_be_told_apart_without_a_japanese_font(drawn, only_matplotlibs
         assert "東" not in words
 
 
+@pytest.mark.slow
 def test_a_font_that_has_the_letters_is_used(drawn, only_matplotlibs_fonts, tmp_path):
     pen, builder = TTGlyphPen(None), FontBuilder(1000)
     pen.moveTo((0, 0)), pen.lineTo((500, 800)), pen.lineTo((1000, 0)), pen.closePath()
@@ -209,6 +210,7 @@ def test_large_numbers_get_an_exponent():
     assert compact_name("20261225065745 start=20000000000000.0, l2=1") == "20261225065745 start=2e+13, l2=1"
 
 
+@pytest.mark.slow
 def test_plot_draws_the_trace_and_shows_in_a_notebook():
     run = short("paper", "run", 200)
     figure = run.plot()

@@ -63,6 +63,7 @@ def damaged(draw, data):
     return data[:at] + draw(st.binary(max_size=4)) + data[at + draw(st.integers(0, 4)) :]
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.binary(max_size=40) | damaged(dumps(HELLO)) | with_changes(HELLO).map(dumps) | values.map(dumps))
 def test_control_messages(data):
@@ -84,6 +85,7 @@ def assert_whole(window):
     assert len(window.clipped_by_agent) == len(window.sent.frames)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(with_changes(msgspec.structs.asdict(LOG)))
 def test_an_agents_log_is_refused_or_makes_a_whole_window(fields):
@@ -109,6 +111,7 @@ def test_a_damaged_token_is_never_taken_for_another(text):
         assert Token.parse(text) == TOKEN
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("packing", sorted(PACKINGS))
 @settings(max_examples=300)
 @given(

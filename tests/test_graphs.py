@@ -215,6 +215,7 @@ def test_one_agent_has_no_spectrum():
     assert extreme_eigenvalues(1, graph.arcs, graph.weights) == (0, 0)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=100, deadline=None)
 @given(st.text('012ab,,;\n\n\t "#', max_size=24))
 def test_any_text_is_read_or_refused(tmp_path_factory, text):

@@ -118,6 +118,7 @@ def test_a_count_of_nodes_that_have_no_edge_is_asked_about():
     assert [read("7 3\n" + BODY, **keys).size for keys in (fix, {"header": False})] == [4, 5]
 
 
+@pytest.mark.slow
 @given(st.integers(2, 7), st.integers(0, 999), st.integers(0, 1), st.booleans())
 def test_a_list_with_or_without_counts_is_never_read_as_another_graph(tmp_path_factory, size, seed, first, counts):
     wanted, path = make("random", size, seed=seed), str(tmp_path_factory.getbasetemp() / "net")

@@ -268,6 +268,7 @@ PIECES = [
 ]
 
 
+@slow
 @settings(max_examples=400)
 @given(st.lists(st.tuples(st.integers(0, len(CASE)), st.integers(0, 12), st.sampled_from(["", *PIECES])), max_size=4))
 def test_a_damaged_case_is_read_or_refused(edits):
@@ -325,6 +326,7 @@ def test_a_gradient_method_is_refused_linear_costs():
         on_table("c1,pmin,pmax\n8,0,200\n9,0,200\n", "nids", demand=100)
 
 
+@slow
 def test_a_linear_unit_follows_events_over_a_lossy_link():
     more = {"event": [{"round": 200, "demand": 250}], "link": {"wait": False, "loss": 0.1}}
     run = on_table("c1,pmin,pmax\n8,0,200\n9,0,200\n12,0,90\n", "edge-admm", demand=100, more=more)
@@ -417,6 +419,7 @@ def test_no_flows_are_claimed_while_the_demand_is_missed():
     assert run.summary["dispatch"]["overloads"] is None
 
 
+@slow
 def test_a_straight_cost_that_was_rounded_is_convex():
     """The third unit's slope is 7.3117, so it makes its 50. The others make 80 and 20, at the price 13.2."""
     table = "c2,c1,pmin,pmax,p1,cost1,p2,cost2,p3,cost3,p4,cost4\n0.02,10,0,100,,,,,,,,\n0.03,12,0,100,,,,,,,,\n"
@@ -432,6 +435,7 @@ def test_penalties_keep_up_with_a_price_that_leaves_a_kink():
     assert on_grid(PGLIB / "pglib_opf_case24_ieee_rts.m.gz").rounds <= 400
 
 
+@slow
 def test_the_penalties_do_not_depend_on_the_unit_of_the_weights():
     table = {"c2": [0.01, 0.02, 0.03], "c1": [8, 9, 7], "pmin": [0] * 3, "pmax": [90] * 3}
     networks = [{"topology": [(1, 2, weight), (2, 3, weight)], "weight": 1} for weight in (1, 2**31)]

@@ -70,6 +70,7 @@ def data_of(window, agent):
     return sent["data"][size * before : size * (before + sent["frames"][agent - 1])]
 
 
+@pytest.mark.slow
 def test_the_log_says_when_each_link_delivered_each_frame(run):
     """All agents share this machine's clock. A frame comes after it was sent, and before its reader's next."""
     window = window_at(records(run / "wire.log"), 100)
@@ -80,6 +81,7 @@ def test_the_log_says_when_each_link_delivered_each_frame(run):
     assert (came[:, :-1] < left[links["receivers"] - 1, 1:] + 1e-5).all()
 
 
+@pytest.mark.slow
 def test_a_decoder_written_from_the_docs_agrees_with_the_listing(run, frames):
     found = records(run / "wire.log")
     setup = found[0][1]["plan"]["quantizer_setup"]
@@ -96,6 +98,7 @@ def test_a_decoder_written_from_the_docs_agrees_with_the_listing(run, frames):
     assert [row["clipped"] for row in frames[:3]] == [1, 0, 1]  # ±6.8 holds 4, but not −9.
 
 
+@pytest.mark.slow
 def test_the_ledger_adds_up(run, frames):
     found = qdpd_json("inspect", run)
     book, traffic = found["ledger"], found["traffic"]
@@ -132,6 +135,7 @@ def test_frames_are_filtered(run, frames):
     assert "1 to 12" in qdpd("inspect", run, "--frames", "--agent", "0", code=2).stderr
 
 
+@pytest.mark.slow
 def test_piping_to_head_is_quiet(run):
     with subprocess.Popen(
         [*QDPD, "inspect", run, "--frames"], stdout=subprocess.PIPE, stderr=subprocess.PIPE
@@ -141,6 +145,7 @@ def test_piping_to_head_is_quiet(run):
         assert (lister.stderr.read(), lister.wait()) == (b"", 0)
 
 
+@pytest.mark.slow
 def test_accuracy_is_counted_to_the_crossing():
     import qdpd as api
 
@@ -176,6 +181,7 @@ def flip_for_all(found):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "where"),
     [
@@ -192,6 +198,7 @@ def test_verify_says_where(run, tmp_path, change, where):
     assert where in qdpd("inspect", copy, "--verify", code=4).stderr
 
 
+@pytest.mark.slow
 def test_verify_locates_a_raw_flipped_bit_and_finds_one_anywhere(run, tmp_path):
     import qdpd as api
 
@@ -212,6 +219,7 @@ def test_verify_locates_a_raw_flipped_bit_and_finds_one_anywhere(run, tmp_path):
     assert "agent 5, round 123: bit 13" in outcome["problem"]
 
 
+@pytest.mark.slow
 def test_verify_holds_the_digest(run, tmp_path):
     copy = shutil.copytree(run, tmp_path / "copy")
     summary = json.loads((copy / "summary.json").read_text())
@@ -219,5 +227,6 @@ def test_verify_holds_the_digest(run, tmp_path):
     assert "digest" in qdpd_json("inspect", copy, "--verify", code=4)["verify"]["problem"]
 
 
+@pytest.mark.slow
 def test_a_folder_that_is_no_run_is_refused():
     assert "run.json" in qdpd("inspect", ".", code=2).stderr

@@ -4,11 +4,13 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
 from support import ROOT
 
 SOURCE = ["agent", "analysis", "cli", "coordinator", "protocol", "qdpd", "scenarios", "store"]
 
 
+@pytest.mark.slow
 def test_a_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
     for folder in SOURCE:
         shutil.copytree(ROOT / folder, tmp_path / "source" / folder, ignore=shutil.ignore_patterns("__pycache__"))

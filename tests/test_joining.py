@@ -96,6 +96,7 @@ def test_mistakes_are_named_and_the_run_goes_on(commands):
     assert first.ends_with(0).err == rest.ends_with(0).err == "The run is over, as converged.\n"
 
 
+@pytest.mark.slow
 def test_one_agent_too_many_leaves_a_running_run_alone(commands):
     meeting = Meeting(commands, "coordinator", "dispatch", "--realtime", *settings(stop__tolerance=0))
     agents = meeting.join("--count", 6)
@@ -105,17 +106,20 @@ def test_one_agent_too_many_leaves_a_running_run_alone(commands):
     assert meeting.result(agents, code=130)["epochs"] == 1
 
 
+@pytest.mark.slow
 def test_a_coordinator_that_nobody_joins_says_who_is_missing():
     done = qdpd("coordinator", "dispatch", "--listen", "127.0.0.1:0", "--join-timeout", 0.2, code=4)
     assert "After 0.2 s, 0 of 6 agents have joined. Missing: 1-6." in done.stderr
 
 
+@pytest.mark.slow
 def test_a_port_in_use_leaves_no_folder(taken_port):
     done = qdpd("coordinator", "dispatch", "--listen", f"127.0.0.1:{taken_port}", "--out", "run", code=2)
     assert "that port is in use" in done.stderr
     assert not Path("run").exists()
 
 
+@pytest.mark.slow
 def test_a_token_file_replaces_nothing_but_a_token():
     Path("notes").write_text("two\nlines\n")
     for name in ("notes", "."):
@@ -132,6 +136,7 @@ def test_waiting_ends_with_its_cause(taken_port):
         check_token(Path("absent"), 0.2, print)
 
 
+@pytest.mark.slow
 def test_code_comes_only_from_a_matching_plugin(commands):
     Path("mine.py").write_text(PLUGIN)
     Path("copy.py").write_bytes(PLUGIN.replace("\n", "\r\n").encode())

@@ -156,6 +156,7 @@ def test_agents_leave_a_lost_coordinator_and_the_run_resumes(commands, lan):
     assert again.result(again.join("--count", 6, host=away))["digest"] == local_run(*PACED)["digest"]
 
 
+@pytest.mark.slow
 def test_a_local_run_listens_on_loopback_only(commands, lan):
     need("ss")
     home = lan.host()

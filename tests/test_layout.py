@@ -29,6 +29,7 @@ def module_name(path):
     return ".".join(parts if parts[0] == "qdpd" else ["qdpd", *parts]).removesuffix(".__init__")
 
 
+@pytest.mark.slow
 def test_no_files_import_each_other_in_a_circle():
     """Imports inside functions, and those that are only for type checking, count too."""
     modules = {module_name(path): path for folder in LAYERS for path in (ROOT / folder).rglob("*.py")}
@@ -61,6 +62,7 @@ def third_party_imports(code):
     return loaded(code) - loaded("print('.')") - {"qdpd"}
 
 
+@pytest.mark.slow
 def test_an_agent_imports_five_libraries():
     imported = third_party_imports("import qdpd.agent.runtime.child") - {"typing_extensions"}  # msgspec's, if there.
     assert imported == {"zmq", "numpy", "msgpack", "msgspec", "bitarray"}

@@ -32,6 +32,7 @@ def dealt(data, split, **keys):
     )
 
 
+@slow
 @pytest.mark.parametrize(
     ("method", "load"),
     [
@@ -88,6 +89,7 @@ def test_dirichlet_deals_every_row_once_and_skews_the_classes():
         assert np.mean([purity(concentration, seed) for seed in range(6)]) == pytest.approx(expected, rel=0.15)
 
 
+@slow
 def test_the_test_table_is_scored_and_never_standardizes():
     far = 3 * X[400:], Y[400:]
     run = solved(cost="least-squares", data=(X[:400], Y[:400]), test=far, l2=0.1)
@@ -104,6 +106,7 @@ def test_the_test_table_is_scored_and_never_standardizes():
     assert trace.objective_gap[:20] == pytest.approx(trace.objective[:20] - run.objective)
 
 
+@slow
 def test_a_held_out_share_reaches_neither_the_fit_nor_the_standardization():
     shares, test = dealt("sklearn:iris", "order", share=0.2, agents=4)
     features, target = (np.concatenate([getattr(own, key) for own in shares]) for key in ("features", "target"))
@@ -116,6 +119,7 @@ def test_a_held_out_share_reaches_neither_the_fit_nor_the_standardization():
     assert (run.test, run.summary["test_metric"]) == (best.score(test.features, test.target), "accuracy")
 
 
+@slow
 def test_a_test_file_is_matched_by_name_and_may_lack_a_class():
     Path("fit.csv").write_text("a,b,label\n0,0,no\n1,0,no\n5,1,yes\n6,0,yes\n")
     Path("test.csv").write_text("label,B,a\nyes,0,7\nyes,1,6\nyes,0,-1\nyes,0,9\n")
@@ -133,6 +137,7 @@ def sampled(method="nids", rounds=60, stop=None, **keys):
     return solve(method, **IRIS, **{"batch": 8} | keys, more=for_rounds(rounds, **stop or {}))
 
 
+@slow
 @pytest.mark.parametrize("method", ["nids", "lead", "choco", "gradient-tracking", "push-pull"])
 def test_batches_are_seeded_and_the_window_changes_nothing(method):
     digest = sampled(method).digest

@@ -229,6 +229,7 @@ def test_a_node_with_another_plan_file_is_refused_and_named():
         assert "agent 1 fail authentication" in tap.links[2].warning
 
 
+@pytest.mark.slow
 def test_nodes_that_reach_their_limits_at_once_are_never_settled():
     plan, statuses = qdpd.plan("dispatch"), set()
     costs = [{"c2": c2, "c1": c1, "pmin": pmin, "pmax": pmin + 5} for c2, c1, pmin in zip(C2, C1, PMIN, strict=True)]

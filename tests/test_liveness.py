@@ -82,6 +82,7 @@ def test_a_coordinator_that_is_stopped_for_longer_than_the_timeout_goes_on(comma
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 def test_a_run_outlives_the_reader_of_its_notices():
     command = [*QDPD, "run", scenario(), "--out", "run", "--realtime"]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:

@@ -35,6 +35,7 @@ def test_the_share_lost_and_the_runs_of_losses_are_as_asked(loss, burst, mean_ru
     assert (min(delays), np.mean(delays), max(delays)) == pytest.approx((0.5, 0.625, 0.75), abs=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("medium", MEDIA)
 @pytest.mark.parametrize("method", ALGORITHMS)
 def test_every_method_has_the_digest_of_a_perfect_link_in_simulated_time(method, medium):
@@ -58,6 +59,7 @@ def test_processes_have_that_digest_on_every_medium(medium, faults):
     assert sum(rough.ledger()["parts"].values()) == rough.traffic.wire_bytes_total
 
 
+@pytest.mark.slow
 def test_simulated_time_is_what_the_links_need():
     def seconds(**link):
         return run(link, 100).summary["seconds"]["simulated"]
@@ -72,6 +74,7 @@ def test_simulated_time_is_what_the_links_need():
     assert run({}).summary["seconds"]["simulated"] is None
 
 
+@pytest.mark.slow
 def test_a_time_limit_counts_simulated_seconds_and_a_resume_goes_on_from_them():
     link = {"medium": "udp", "rate": 9600, "loss": 0.1}
     cut = run(link, 1000, stop={"seconds": 10}, out="run")
@@ -102,6 +105,7 @@ def test_recovery_and_resume_work_under_loss(commands, medium):
     assert_unharmed(resume("--engine", "memory"))
 
 
+@pytest.mark.slow
 def test_a_lone_agent_and_a_huge_rate_leave_folders_that_open():
     lone = settings(network__agents=1, network__topology="path", link__medium="udp", link__loss=".1")
     command("run", "diabetes", *lone, "--engine", "memory", "--out", "lone")
@@ -109,11 +113,13 @@ def test_a_lone_agent_and_a_huge_rate_leave_folders_that_open():
     assert run({"medium": "udp", "rate": 1e12}, 20).verify()["ok"]
 
 
+@pytest.mark.slow
 def test_known_loss_does_not_slow_the_asks():
     """A frame or its ask gets through once in ten, and an answer to that once in ten."""
     assert run({"medium": "udp", "loss": 0.9}, 20).summary["seconds"]["simulated"] / 20 < 400 * 0.0125
 
 
+@pytest.mark.slow
 def test_bandwidth_over_time_adds_up_to_the_ledger():
     done = run({"medium": "udp", "loss": 0.1}, 120, "processes")
     rows = list(csv.DictReader(io.StringIO(command("inspect", done.folder, "--bandwidth").stdout)))

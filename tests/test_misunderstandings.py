@@ -48,6 +48,7 @@ def test_the_quicker_method_is_quicker_as_advised():
     assert advised.status == "converged" and advised.rounds < 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("range_name", ["geometric", "adaptive"])
 def test_an_unstable_period_is_named(range_name):
     """The ring's σ_N is 4, so the gain must be under 1/(4·0.26)."""
@@ -71,6 +72,7 @@ def test_a_list_of_columns_is_spelt_out(given):
         qdpd.check("diabetes", problem={"ignore": given})
 
 
+@pytest.mark.slow
 def test_a_folder_or_a_file_of_another_kind_leads_to_the_right_one():
     run = qdpd.run("dispatch", engine="memory", out="all/first")
     assert f"such as {Path('all/first')}" in command("inspect", "all", code=2).stderr
@@ -87,12 +89,14 @@ def test_repeats_that_lose_other_packets_are_not_called_the_same():
     assert "all the same run" not in done.stderr
 
 
+@pytest.mark.slow
 def test_seconds_that_leave_loss_out_say_so():
     keys = "--set", "link.loss=0.05", "--set", "stop.seconds=0.5"
     assert "loss and delay cost is left out" in command("run", "dispatch", *keys).stderr
     assert "left out" not in command("run", "dispatch", *keys, *MEMORY).stderr
 
 
+@pytest.mark.slow
 def test_own_rows_beside_the_scenarios_are_announced_and_agents_tell_the_end(commands):
     Path("unit.csv").write_text("c2,c1,pmin,pmax\n0.01,2,50,200\n")
     own = commands.qdpd("agent", "--token-file", "token", "--id", 1, "--data", "unit.csv")

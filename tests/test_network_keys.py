@@ -19,7 +19,7 @@ def test_a_topology_in_any_spelling_takes_its_size_from_the_table():
 @pytest.mark.parametrize(("weight", "method"), [(1e-300, "admm"), (1e-300, "qdpd"), (1e299, "alternating-admm")])
 def test_a_weight_that_overflows_a_rule_is_refused(weight, method):
     with pytest.raises(qdpd.InputError, match=r"Rescale network\.weight"):
-        qdpd.plan("dispatch", network={"weight": weight}, algorithm={"name": method})
+        qdpd.check("dispatch", network={"weight": weight}, algorithm={"name": method})
 
 
 def test_a_key_that_is_not_text_is_refused():

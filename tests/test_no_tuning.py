@@ -175,6 +175,7 @@ def test_a_run_that_does_not_converge_names_the_key(tables, status, advice):
     assert run.verify()["ok"]
 
 
+@pytest.mark.slow
 def test_separable_classes_ask_for_a_penalty():
     features = table(0)[0]
     with pytest.warns(RuntimeWarning, match="problem.l2"):
@@ -195,6 +196,7 @@ def test_breast_cancer_in_few_bits(name, levels, most_bits):
     assert distance(run, CANCER_OPTIMUM) < 1e-7
 
 
+@pytest.mark.slow
 def test_one_bit_admm_needs_30_times_fewer_bits_than_float64_nids_on_other_data():
     features, kind = load_wine(return_X_y=True)
     problem = {"cost": "logistic", "data": (features, kind == 1), "l2": 0.1}

@@ -44,6 +44,7 @@ def test_nodes_find_the_price_over_a_link_that_loses_a_third():
     assert [node.x[0] for node in nodes.values()] == pytest.approx([DISPATCH_PRICE] * 6, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ALGORITHMS)
 @settings(max_examples=6)
 @given(st.integers(0, 2**32))
@@ -73,6 +74,7 @@ def test_a_reliable_link_may_replay_the_last_two_frames_and_be_uneven(method):
     assert states(nodes) == on_a_perfect_link(method)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 2**32), st.sampled_from([1, 7, 176]))
 def test_frames_in_pieces_come_whole_through_loss_and_reordering(seed, piece_bytes):
@@ -112,6 +114,7 @@ def test_packets_of_another_run_or_of_no_neighbour_change_nothing():
     assert (ours[1].round, ours[1].awaited) == (0, [2, 6])
 
 
+@pytest.mark.slow
 @given(st.lists(st.tuples(st.binary(max_size=9), st.sampled_from([None, 0, 1, 2, 5])), max_size=6), st.booleans())
 def test_no_packet_makes_a_node_raise_or_run_ahead(packets, repeating):
     node = make_nodes(3, repeating)[1]
@@ -121,6 +124,7 @@ def test_no_packet_makes_a_node_raise_or_run_ahead(packets, repeating):
     assert node.round <= (0 if repeating else 1)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.lists(st.tuples(st.booleans(), st.binary(max_size=12), st.sampled_from([None, 2, 3])), max_size=8))
 @pytest.mark.parametrize("piece_bytes", [None, 8])

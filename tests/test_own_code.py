@@ -20,6 +20,7 @@ EXAMPLES = ROOT / "examples"
 RING = {"topology": "ring", "agents": 4}
 
 
+@pytest.mark.slow
 def test_the_example_cost_gets_its_params():
     summary = qdpd_json("run", EXAMPLES / "own_cost.toml", *settings(problem__params__softness=3))
     homes = np.array([i * np.array([np.cos(i), np.sin(i)]) for i in range(1, 7)])
@@ -56,6 +57,7 @@ def test_the_ledger_counts_silent_rounds():
     assert run.verify()["ok"]
 
 
+@pytest.mark.slow
 def test_the_example_algorithm_runs_on_either_engine():
     runs = [qdpd.run(EXAMPLES / "own_algorithm.toml", engine=engine) for engine in ("processes", "memory")]
     assert runs[0].digest == runs[1].digest
@@ -78,6 +80,7 @@ class Cost:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "after", "engine", "says"),
     [
@@ -161,6 +164,7 @@ def test_a_state_that_no_checkpoint_could_give_back_is_refused_at_once():
         qdpd.run("dispatch", quantizer={"range": Named}, engine="memory")
 
 
+@pytest.mark.slow
 def test_a_users_cost_may_take_its_share_of_a_table():
     def cost(agent, features, target):
         return lambda w: features.T @ (features @ w - target)
@@ -170,6 +174,7 @@ def test_a_users_cost_may_take_its_share_of_a_table():
     assert qdpd.run(network=RING, problem=problem, engine="memory").x == pytest.approx([2, -1, 3], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_may_shadow_our_folders():
     Path("agent.py").write_text("HOME = 2.5")
     Path("script.py").write_text(

@@ -84,6 +84,7 @@ def test_a_saved_plan_gives_the_states_of_a_run_and_the_engines_run_the_same_cla
     assert type(nodes[0]._epoch.node) is LockStepNode
 
 
+@pytest.mark.slow
 def test_private_generators_follow_their_measured_loads():
     command(
         "plan", "dispatch", "--private", "--set", "link.wait=false", "--set", "algorithm.name=edge-admm", "--out", "p"
@@ -120,6 +121,7 @@ class Sensor:
         return x - self.reading
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wait", [True, False])
 def test_a_users_cost_takes_measurements_at_any_time(wait):
     qdpd.plan(network={"topology": "path", "agents": 3}, problem={"cost": Sensor}, link={"wait": wait}).save("p")
@@ -154,6 +156,7 @@ PLANS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     st.sampled_from(list(PLANS)),
@@ -223,6 +226,7 @@ def test_a_bad_plan_file_is_refused(change, says):
         qdpd.Node(qdpd.Plan.load("p"), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_plan_of_each_version_opens_and_its_nodes_converge(version):
     qdpd.Plan.load(ROOT / f"tests/fixtures/plan-{version}.json").save("p")
@@ -231,6 +235,7 @@ def test_a_plan_of_each_version_opens_and_its_nodes_converge(version):
     assert Radio(nodes_of(plan), is_perfect=True).run(25).prices() == pytest.approx([price()] * 6, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_command_replaces_only_a_plan():
     Path("notes").write_text("mine")
     assert "is not a plan" in command("plan", "dispatch", "--out", "notes", code=2).stderr

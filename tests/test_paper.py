@@ -38,6 +38,7 @@ def test_twelve_processes_converge_to_zero():
     assert run.verify()["ok"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("packing", "engine"), [("radix", "processes"), ("fixed", "memory"), ("prefix", "processes")])
 def test_codes_and_digest_are_the_reference_ones_in_every_packing(packing, engine):
     run = qdpd.run("paper", quantizer={"step": 0.83, "packing": packing}, engine=engine, **TIE_FREE)
@@ -78,6 +79,7 @@ def test_unquantized_states_are_the_reference_ones():
     assert (run.traffic.code_bits, run.traffic.formula_bits) == (128, None)
 
 
+@pytest.mark.slow
 def test_the_printed_decay_saturates_and_says_what_to_change():
     done = command("run", "paper-as-printed", code=3)
     assert "saturated" in done.stdout

@@ -80,7 +80,8 @@ def column(rows, key):
     return [row[key] for row in rows]
 
 
-@pytest.mark.parametrize("areas", [None, pytest.param(2, marks=slow), pytest.param("areas.csv", marks=slow)])
+@slow
+@pytest.mark.parametrize("areas", [None, 2, "areas.csv"])
 def test_every_feature_of_the_model_matches_a_central_solve(areas):
     Path("areas.csv").write_text("bus,area\n1,1\n2,2\n3,1\n4,2\n5,3\n6,3\n")
     cost, power, prices, flows = small_case_solved_centrally()
@@ -94,12 +95,13 @@ def test_every_feature_of_the_model_matches_a_central_solve(areas):
     assert len(run.summary["names"]) == (2 if areas == 2 else 3)
 
 
+@slow
 @pytest.mark.parametrize(
     ("case", "agents", "cost", "prices"),
     [
         ("case30_ieee", 3, 7_504.4405, (18.4215, 52.1823)),
-        pytest.param("case24_ieee_rts", 4, 61_001.2403, (49.6740, 49.6740), marks=slow),
-        pytest.param("case118_ieee", 3, 93_132.6793, (25.7584, 28.6495), marks=slow),
+        ("case24_ieee_rts", 4, 61_001.2403, (49.6740, 49.6740)),
+        ("case118_ieee", 3, 93_132.6793, (25.7584, 28.6495)),
     ],
 )
 def test_pglib_cases_have_pypowers_cost_and_prices(case, agents, cost, prices):

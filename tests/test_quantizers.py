@@ -26,6 +26,7 @@ def follow(quantizer, signal, zeros, seed=0):
         yield message, decoded, state
 
 
+@pytest.mark.slow
 @given(st.sampled_from(sorted(RANGES)), LEVELS, st.integers(1, 5), st.integers(0, 999))
 def test_sender_and_receiver_agree_to_the_bit_across_frames_and_checkpoints(name, levels, size, seed):
     sender, rng = make(name, levels), np.random.default_rng(seed)

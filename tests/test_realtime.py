@@ -30,6 +30,7 @@ def test_the_clock_reckons_every_round_from_its_origin():
     assert clock.run_time(101.0) == 6.0
 
 
+@pytest.mark.slow
 def test_sleeps_that_overshoot_cause_no_drift(monkeypatch):
     now = [100.0]
     careless = SimpleNamespace(monotonic=lambda: now[0], sleep=lambda seconds: now.append(now.pop() + seconds + 0.001))
@@ -41,6 +42,7 @@ def test_sleeps_that_overshoot_cause_no_drift(monkeypatch):
     assert (summary["rounds"], summary["late_rounds"]) == (500, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_no_round_starts_early_and_late_ones_are_counted_and_hurried(engine):
     scenario(algorithm={"period": 0.02}, stop={"rounds": 30})
@@ -72,6 +74,7 @@ def test_the_time_limit_cuts_a_window_at_a_round_that_all_have_finished(engine, 
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 def test_at_the_time_limit_a_slow_agent_does_not_work_through_its_window_again():
     trouble(3, "each round: time.sleep(0.15); print('a slow round', flush=True)")
     scenario(stop={"seconds": 1.0, "check_every": 50})
@@ -84,6 +87,7 @@ def test_at_the_time_limit_a_slow_agent_does_not_work_through_its_window_again()
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar():
     ours, theirs = pty.openpty()
     command = [*QDPD, "run", scenario(stop={"rounds": 80}), "--realtime", "--engine", "memory"]

@@ -48,6 +48,7 @@ def edit_scenario(table, key, value):
     Path("run/scenario.toml").write_text(tomli_w.dumps(tables))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "paths"),
     [
@@ -189,6 +190,7 @@ def test_closed_streams_change_no_exit_code(redirection, rounds, code):
     assert code == 2 or qdpd.load("run").verify()["ok"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
 def test_output_that_is_cut_short_is_a_failure():
     with open("/dev/full", "w") as full:
@@ -196,6 +198,7 @@ def test_output_that_is_cut_short_is_a_failure():
     assert (done.returncode, done.stderr) == (4, "Error: standard output: No space left on device.\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("depth", [33, 3000])
 @pytest.mark.parametrize("nest", [lambda n: "[" * n + "]" * n, lambda n: "{a=" * n + "1" + "}" * n], ids=["[", "{"])
 def test_deep_nesting_is_refused_with_the_limit(depth, nest):
@@ -214,6 +217,7 @@ def test_deep_nesting_is_refused_with_the_limit(depth, nest):
             call()
 
 
+@pytest.mark.slow
 def test_printed_commands_work_for_a_folder_that_starts_with_a_dash():
     out = command("run", "dispatch", "--engine", "memory", "--out", "-x").stdout
     assert "converged" in command(*shlex.split(out.partition("Next: qdpd ")[2].splitlines()[0])).stdout

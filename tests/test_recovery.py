@@ -60,6 +60,7 @@ def test_deaths_at_set_up_together_in_a_rollback_and_of_the_fork_helper(commands
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 def test_kills_that_happen_to_hit_one_point_do_not_fail_the_run():
     trouble(2, "each round: Path('k').open('ab', 0).write(b'k'); os.path.getsize('k') > 4 or os.kill(os.getpid(), 9)")
     summary = qdpd_json("run", scenario(stop={"rounds": 20}), "--out", "run")

@@ -53,6 +53,7 @@ def cut(net, end, port):
         pytest.skip("this kernel cannot close a connection from outside")
 
 
+@pytest.mark.slow
 def test_cut_links_heal_by_replay_and_the_ledger_adds_up(commands, net):
     live = started(commands, net, algorithm={"name": "alternating-admm"})
     cut(net, "dport", 7001)
@@ -88,6 +89,7 @@ def test_a_cut_that_only_the_publisher_sees_heals_too(commands, net):
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 def test_packet_loss_changes_no_code(net):
     net.filter("meta l4proto tcp numgen random mod 100 < 5 counter drop")
     summary = qdpd_json("run", scenario(stop={"rounds": 12}), "--out", "run", prefix=net.prefix)
@@ -106,6 +108,7 @@ def test_a_link_that_stays_down_fails_the_run_and_is_named(commands, net):
     assert_unharmed(resume("--engine", "memory"))
 
 
+@pytest.mark.slow
 def test_malformed_and_oversized_frames_are_refused_and_counted(commands, net):
     live = started(commands, net, network={"topology": "path"})
     mock = commands.other(*net.prefix, sys.executable, "-c", MOCK_PUBLISHER)
@@ -119,6 +122,7 @@ def test_malformed_and_oversized_frames_are_refused_and_counted(commands, net):
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 def test_a_strange_subscriber_reads_nothing_and_is_counted(commands):
     scenario()
     live = Live(commands).goes_on()

@@ -19,11 +19,13 @@ CASES = cases()
 PLUGINS = sorted(FIXTURES.glob("*.py"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PINS["runs"])
 def test_a_run_sends_the_released_bytes(name):
     assert fingerprint(run_case(CASES[name])) == PINS["runs"][name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plug-in InTurns", "plug-in Dithered", "plug-in closed forms admm"])
 def test_released_plug_ins_run_as_processes(name):
     assert fingerprint(run_case(CASES[name], engine="processes")) == PINS["runs"][name]
@@ -34,6 +36,7 @@ def resume(folder, rounds):
     return resume_run(folder, {"stop.rounds": rounds}, Plugins.from_files(PLUGINS), options).summary.as_json()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("crashed", [False, True])
 @pytest.mark.parametrize("name", released.folder_cases())
 def test_a_released_folder_opens_verifies_and_resumes_to_the_released_bytes(name, crashed):
@@ -51,6 +54,7 @@ def test_a_released_folder_opens_verifies_and_resumes_to_the_released_bytes(name
     assert (fingerprint(after), after.verify()["problem"]) == (PINS["runs"][name], None)
 
 
+@pytest.mark.slow
 def test_a_released_folder_resumes_as_processes_but_not_with_another_problem():
     shutil.unpack_archive(FIXTURES / "folders.zip", ".")
     assert qdpd_json("resume", "paper", "--set", f"stop.rounds={ROUNDS}")["digest"][:16] == PINS["runs"]["paper"][:16]

@@ -30,6 +30,7 @@ def test_a_released_run_folder_opens_verifies_reports_and_resumes(version):
     assert set(run.summary["traffic"]) <= set(resumed["traffic"])
 
 
+@pytest.mark.slow
 def test_a_folder_with_a_stream_for_each_link_opens_verifies_and_resumes():
     shutil.copytree(ROOT / "tests/fixtures/format-2-per-link", "run")
     run = qdpd.load("run")

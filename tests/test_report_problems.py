@@ -27,6 +27,7 @@ def fit(agents=3, topology="ring", **problem):
     return saved({"cost": "least-squares", "data": TABLE, "l2": 0.1} | problem, agents, topology)
 
 
+@pytest.mark.slow
 def test_how_a_problem_is_solved_is_no_difference():
     Path("rows.csv").write_text("v,u,y\n" + "".join(f"{v!r},{u!r},{y!r}\n" for u, v, y in ROWS[::-1].tolist()))
     problem = {"cost": "least-squares", "data": TABLE, "l2": 0.1}
@@ -59,6 +60,7 @@ def test_a_difference_is_named(change, cause):
     assert differences({"a": fit(), "b": fit(**change)}) == [f"b differs from a in {cause}."]
 
 
+@pytest.mark.slow
 def test_a_users_cost_goes_by_its_code_its_params_and_its_solution():
     Path("bowl.py").write_text(BOWL)
     Path("copy.py").write_text(BOWL)

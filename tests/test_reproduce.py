@@ -64,6 +64,7 @@ def test_by_default_the_runs_are_over_sockets(commands):
     assert (summary["engine"], len(set(summary["pids"]))) == ("processes", 12)
 
 
+@pytest.mark.slow
 def test_nothing_is_overwritten():
     Path("out").mkdir()
     Path("out/mine.txt").write_text("mine")

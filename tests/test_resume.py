@@ -56,6 +56,7 @@ def test_after_the_coordinator_is_killed_agents_exit_and_resume_mends_any_torn_f
     assert_unharmed(resume())
 
 
+@pytest.mark.slow
 def test_a_torn_end_after_the_last_frames_costs_no_round():
     qdpd("run", scenario(stop={"rounds": 35}), "--engine", "memory", "--out", "run")
     for name in ("wire.log", "trace.log"):
@@ -65,6 +66,7 @@ def test_a_torn_end_after_the_last_frames_costs_no_round():
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_left_alone_or_extended_to_where_a_plain_one_converges():
     first = qdpd_json("run", scenario(stop={"rounds": 35, "tolerance": 1e-6}), "--out", "run", code=3)
     before = contents()
@@ -75,6 +77,7 @@ def test_a_finished_run_is_left_alone_or_extended_to_where_a_plain_one_converges
     assert_unharmed(summary)
 
 
+@pytest.mark.slow
 def test_a_refused_resume_changes_nothing():
     qdpd("run", scenario(stop={"rounds": 35}), "--engine", "memory", "--out", "run")
     with Path("run/wire.log").open("ab") as log:

@@ -47,6 +47,7 @@ def test_a_bad_key_or_value_is_named_and_leaves_nothing(tables, message):
     assert not Path("run").exists()
 
 
+@pytest.mark.slow
 def test_the_command_exits_2_with_one_message():
     Path("mine.toml").write_text('[network]\ntopology = "ring"\n[problem]\ncost = "huber"\n[quantiser]\nlevels = 2\n')
     done = command("run", "mine.toml", code=2)
@@ -62,6 +63,7 @@ def test_set_takes_toml_or_else_text():
     assert list(found.values()) == [3, 0.001, "ring", [1, 2], True, "x=y.csv", "2020-01-01"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_a_printed_scenario_runs_anywhere_however_it_is_saved(encoding):
     text = command("scenarios", "dispatch").stdout
@@ -87,6 +89,7 @@ def test_files_are_found_beside_the_scenario_and_copied_into_the_run(tmp_path):
     assert qdpd.run(run.folder / "scenario.toml", engine="memory").digest == run.digest
 
 
+@pytest.mark.slow
 def test_rows_go_to_the_node_of_their_name():
     graph = {"topology": nx.path_graph(["Oslo", "Bergen", "Bodø"])}
     units = {"name": ["bergen", "Bodø", "Oslo"], "c2": [1, 1, 1], "c1": [0, 0, 0], "pmin": [2, 3, 1], "pmax": [2, 3, 1]}
@@ -102,6 +105,7 @@ def test_rows_go_to_the_node_of_their_name():
         digest(["Olso", "Bergen", "Bodø"])
 
 
+@pytest.mark.slow
 def test_libsvm_files_that_differ_give_one_set_of_features():
     Path("a.svm").write_text("+1 1:1 2:0.5\n-1 1:-1\n")
     Path("b.svm").write_text("-1 2:-1 3:2\n+1 1:0.3 3:1\n")

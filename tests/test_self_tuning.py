@@ -31,17 +31,13 @@ def all_bits(done):
     return cost["code_bits_per_agent"] + cost["tuning_bits"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "tables", "most"),
     [
         ("diabetes", {"problem": {"l2": 0}}, 5500),
-        pytest.param(
-            "diabetes",
-            {"problem": {"l2": 0}, "network": {"topology": nx.barbell_graph(6, 3), "agents": 15}},
-            7000,
-            marks=pytest.mark.slow,
-        ),
-        pytest.param("cancer", {}, 9000, marks=pytest.mark.slow),
+        ("diabetes", {"problem": {"l2": 0}, "network": {"topology": nx.barbell_graph(6, 3), "agents": 15}}, 7000),
+        ("cancer", {}, 9000),
     ],
     ids=["diabetes", "barbell", "cancer"],
 )
@@ -109,6 +105,7 @@ def test_it_finds_the_price_and_keeps_levels_that_are_given():
     assert [each["quantizer.levels"] for each in levels] == [2, 4]
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.integers(0, 2**32), st.integers(1, 4))
 def test_both_ends_learn_the_same_penalty_which_stays_positive_definite_and_bounded(seed, n):
@@ -123,11 +120,13 @@ def test_both_ends_learn_the_same_penalty_which_stays_positive_definite_and_boun
         assert np.array_equal(ends[0]["C"], ends[1]["C"]) and values[0] > 0 and 0.9e-9 < values.mean() < 1.1e6
 
 
+@pytest.mark.slow
 def test_a_slow_run_and_check_name_it():
     assert NAME in run("qdpd", network={"weight": 2000}, stop={"rounds": 800}).message
     assert NAME in " ".join(qdpd.check("diabetes")["notes"]) and NAME not in " ".join(qdpd.check("dispatch")["notes"])
 
 
+@pytest.mark.slow
 def test_set_up_bits_are_those_of_the_messages_that_came(monkeypatch):
     sizes, decode = {control.Columns: [], control.Sizes: []}, control.decode
 

@@ -22,8 +22,9 @@ REFUSED = {("nids", "top-k"), ("nids", "rand-k"), ("self-tuning-admm", "rand-k")
 OTHERS = ["lead", "gradient-tracking", "admm", "alternating-admm", "self-tuning-admm", "edge-admm", "push-pull", "nids"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["top-k", "rand-k"])
-@pytest.mark.parametrize("method", ["qdpd", *(pytest.param(each, marks=pytest.mark.slow) for each in OTHERS)])
+@pytest.mark.parametrize("method", ["qdpd", *(each for each in OTHERS)])
 def test_each_method_converges_with_nothing_tuned_or_is_refused(method, name):
     how = SMALL | {"quantizer": {"range": name, "keep": 4}, "stop": {"rounds": 30_000}}
     if (method, name) in REFUSED:
@@ -69,6 +70,7 @@ class Largest:
         return decoded, decoded
 
 
+@pytest.mark.slow
 def test_a_users_47_of_47236_coordinates_cost_about_2300_bits():
     home = RNG.normal(size=47_236)
     problem = {"cost": lambda agent: lambda x: x - agent * home, "dimension": 47_236, "optimum": 0}
@@ -114,6 +116,7 @@ def codec(n, packing, levels=5, **more):
     return FrameCodec(Layout({"x": n, "y": n}, [["x", "y"]], [["x", "y"]], levels, packing, **more), ["x", "y"])
 
 
+@pytest.mark.slow
 @given(sparse_messages(), st.sampled_from(["radix", "prefix", "arithmetic"]), st.binary(max_size=12))
 def test_sparse_frames_read_back_and_junk_is_refused_or_in_range(drawn, packing, junk):
     (n, messages), ours = drawn, codec(drawn[0], packing, may_be_silent=True, has_indices=True)
@@ -128,6 +131,7 @@ def test_sparse_frames_read_back_and_junk_is_refused_or_in_range(drawn, packing,
     )
 
 
+@pytest.mark.slow
 @given(st.sampled_from([2, 3, 9, 10, 68, 2**40]), st.integers(1, 6), st.integers(0, 2**32))
 def test_the_arithmetic_code_reads_back_frame_after_frame(levels, n, seed):
     rng, ours, written, read = np.random.default_rng(seed), codec(n, "arithmetic", levels), b"", b""
@@ -140,6 +144,7 @@ def test_the_arithmetic_code_reads_back_frame_after_frame(levels, n, seed):
         assert [each.codes.tolist() for each in messages] == codes.tolist() and len(frame) <= ours.most_bytes
 
 
+@pytest.mark.slow
 def test_the_arithmetic_code_cuts_the_papers_bits_to_a_third_and_changes_no_code():
     packed, plain = (
         run("qdpd", "paper", quantizer={"packing": name}, stop={"rounds": 400}) for name in ("arithmetic", "radix")

@@ -41,6 +41,7 @@ def test_products_equal_those_of_the_centred_table(seed):
     assert ours.squared_rows() == pytest.approx(dense.squared_rows())
 
 
+@slow
 def test_every_source_gives_the_same_run():
     features, target = table()
     dump_svmlight_file(features, target, "rows.svm", zero_based=False)
@@ -86,6 +87,7 @@ def test_a_table_past_the_dense_limit_is_never_filled_in(keys):
     assert (run.rounds, most < 20_000 * 50_000 * 8 / 40) == (5, True)
 
 
+@slow
 def test_a_users_cost_can_ask_for_an_operator():
     class Squares:
         accepts_sparse = True
@@ -102,6 +104,7 @@ def test_a_users_cost_can_ask_for_an_operator():
     assert solve("nids", cost=Squares, **keys).x == pytest.approx(solve("nids", cost="least-squares", **keys).x)
 
 
+@slow
 def test_gaps_are_refused_or_dropped():
     features, target = table()
     features.data[features.indptr[7]] = np.nan

@@ -17,6 +17,7 @@ def _spawning(monkeypatch):
     monkeypatch.setenv("QDPD_START", "spawn")
 
 
+@pytest.mark.slow
 def test_spawned_agents_take_objects_that_print_and_give_the_same_run():
     class Pull:
         dimension = 1
@@ -62,6 +63,7 @@ def test_the_agent_command_spawns_too(commands):
     assert meeting.result(meeting.join("--count", 6))["digest"] == local_run("dispatch")["digest"]
 
 
+@pytest.mark.slow
 def test_an_unknown_way_to_start_is_refused(monkeypatch):
     monkeypatch.setenv("QDPD_START", "thread")
     assert "QDPD_START is 'thread'. Set it to fork or spawn" in command("run", "dispatch", code=2).stderr

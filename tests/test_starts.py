@@ -14,6 +14,7 @@ from qdpd.coordinator.options import Observer, RunOptions
 from qdpd.scenarios.loading import open_source
 
 
+@pytest.mark.slow
 def test_fifty_starts_on_fresh_sockets_lose_no_first_frame(monkeypatch):
     """Each epoch is a whole start but for the fork. A lost frame would stall it, or show as one sent again."""
     source, firsts, collect = open_source(scenario(stop={"rounds": 3})), [], ProcessEngine.collect
@@ -78,6 +79,7 @@ def test_a_local_agent_that_is_turned_away_is_not_restarted_for_ever(monkeypatch
     assert_none_left()
 
 
+@pytest.mark.slow
 def test_runs_at_once_get_their_own_folders_and_ports(commands):
     scenario(stop={"rounds": 100})
     runs = [commands.qdpd("run", "s.toml", "--realtime", "--json") for _ in range(2)]
@@ -91,6 +93,7 @@ def test_runs_at_once_get_their_own_folders_and_ports(commands):
     assert contents(first["folder"]) == before
 
 
+@pytest.mark.slow
 def test_of_two_runs_that_ask_for_one_folder_one_gets_it(commands):
     scenario(stop={"rounds": 20})
     runs = [commands.qdpd("run", "s.toml", "--engine", "memory", "--out", "run") for _ in range(2)]
@@ -98,6 +101,7 @@ def test_of_two_runs_that_ask_for_one_folder_one_gets_it(commands):
     qdpd("inspect", "run", "--verify")
 
 
+@pytest.mark.slow
 def test_bad_input_leaves_the_users_empty_folder_as_it_was():
     Path("run").mkdir()
     qdpd("run", scenario(), "--out", "run", "--ports", "40000:40001", code=2)

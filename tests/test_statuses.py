@@ -43,7 +43,8 @@ def wide_problem(kind, separation):
     return problem | {"intercept": False} | ({"lower": -10.0} if kind == "bounds" else {}), weights
 
 
-@pytest.mark.parametrize("kind", ["built in", *(pytest.param(k, marks=pytest.mark.slow) for k in ("own", "bounds"))])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["built in", *(k for k in ("own", "bounds"))])
 def test_a_flat_direction_among_many_coordinates_is_not_called_converged(kind):
     problem, weights = wide_problem(kind, 1e-5)
     result = run(problem=problem, algorithm={"name": "admm" if kind == "bounds" else "nids"}, stop={"rounds": 1500})
@@ -184,6 +185,7 @@ class Late:
         return x - self.home - 100 * (self.seconds >= 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tables",
     [{"stop": {"seconds": 60}}, {"stop": {"rounds": 1200}}, {"stop": {"seconds": 60}, "event": [{"round": 9}]}],
@@ -207,6 +209,7 @@ class Distance:
         return (distance - self.measured) * (x - self.place) / distance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["memory", "processes"])
 def test_a_local_minimum_is_not_reported_as_the_optimum(engine):
     with pytest.warns(RuntimeWarning, match="not convex, so this may be only a local optimum"):
@@ -215,6 +218,7 @@ def test_a_local_minimum_is_not_reported_as_the_optimum(engine):
     assert [result.summary[key] for key in ("optimum", "error", "relative_error", "objective_gap")] == [None] * 4
 
 
+@pytest.mark.slow
 def test_negative_curvature_counts_though_only_the_way_there_shows_it():
     def cost(agent):  # Convex around the start, at 0, and around the minimum, at 10, with a bump in between.
         return lambda x: x - 10 - 3 * np.exp(-((x - 5) ** 2))
@@ -243,6 +247,7 @@ def test_a_time_limit_says_how_far_off_the_run_is():
     assert f"relative error of {result.relative_error:.2g}. The generators make {gap:.3g} " in result.message
 
 
+@pytest.mark.slow
 def test_a_time_limit_before_the_first_round_fails():
     summary = timed(3, stop__seconds=0.01)
     assert (summary["status"], summary["rounds"]) == ("time-limit", 0) and "No round finished" in summary["message"]
@@ -255,6 +260,7 @@ def test_a_time_limit_fails_if_the_error_has_grown():
     assert (result.status, result.summary["exit_code"]) == ("time-limit", 3) and result.relative_error > 0.0031
 
 
+@pytest.mark.slow
 def test_a_run_that_tracks_its_optimum_from_the_start_has_not_failed():
     with warnings.catch_warnings(action="error"):
         run(problem={"cost": Late, "start": 102}, stop={"seconds": 31})

@@ -132,6 +132,7 @@ def test_a_matpower_case_is_stored_without_its_comments():
     assert qdpd.run("run/scenario.toml", engine="memory").summary["dispatch"] == first.summary["dispatch"]
 
 
+@pytest.mark.slow
 def test_a_sparse_table_is_stored_sparse():
     matrix = random_array((300, 20_000), density=1e-3, rng=0, format="csr")
     first = run({"cost": "least-squares", "data": (matrix, np.arange(300.0)), "l2": 1.0}, out="run")

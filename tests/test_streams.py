@@ -76,6 +76,7 @@ def averaging(monkeypatch, tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Not converged")  # Averaging does not minimize the cost.
 @pytest.mark.parametrize("link", [{}, {"loss": 0.1}], ids=["perfect", "lossy"])
 def test_each_link_carries_its_own_length(averaging, link, tmp_path):

@@ -98,6 +98,7 @@ def test_bad_input_is_refused_before_anything_runs(scenario, keywords, message):
     assert not Path("runs").exists()
 
 
+@pytest.mark.slow
 def test_the_bundled_comparison_tunes_nothing():
     cancer = open_source("cancer").tables
     for job in plan_jobs(open_source("comparison"), Settings())[0]:

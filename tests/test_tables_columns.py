@@ -117,6 +117,7 @@ def test_gaps_of_every_kind(text, keys, features):
     assert rows_of(text, missing="drop", **keys).features.tolist() == features
 
 
+@pytest.mark.slow
 @given(st.lists(st.lists(st.integers(3, 9) | st.sampled_from(["", "NA", "?"]), min_size=3, max_size=3), max_size=8))
 def test_exactly_the_whole_rows_are_kept(tmp_path_factory, cells):
     cells = [*cells, [3, 4, 5]]
@@ -208,6 +209,7 @@ def test_categories_align_by_place_where_there_is_no_header():
     assert "lacks the column 'c'" in refusal(align_columns, [["c=1", "b"], ["b"]], [False] * 2, True)
 
 
+@pytest.mark.slow
 def test_a_frame_with_gaps_and_categories_runs_again_from_its_folder(caplog):
     frame = pd.DataFrame({"c": ["p", None, "q", "p", "q"], "a": [1, 2, np.nan, 4, 6], "y": [1.0, 2, 3, 5, 4]})
     problem = {"cost": "least-squares", "data": frame, "categorical": "c", "missing": "drop"}

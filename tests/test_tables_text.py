@@ -191,6 +191,7 @@ def test_paths_that_are_not_files(tmp_path):
         read_text(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["paper", "dispatch"])
 def test_a_bundled_scenario_needs_no_heavy_library(tmp_path, scenario):
     script = f"""

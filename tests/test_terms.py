@@ -110,6 +110,7 @@ class Group:
         return self.weight * np.linalg.norm(x)
 
 
+@slow
 @pytest.mark.parametrize("method", ["qdpd", "self-tuning-admm"])
 def test_a_users_own_term(method):
     run = solved(method, cost=Nearest, term=Group, term_params={"weight": 1.0})
@@ -136,6 +137,7 @@ def test_a_term_in_a_file_runs_as_processes_and_resumes():
     command("report", "part")
 
 
+@slow
 def test_a_plug_in_that_solves_a_lasso_is_told_so():
     class ProximalExtra:
         """PG-EXTRA, of Shi, Ling, Wu and Yin."""
@@ -165,6 +167,7 @@ def test_a_run_cut_short_does_not_converge():
     assert run.summary["optimum"] == pytest.approx(lasso(), rel=1e-9)
 
 
+@slow
 def test_a_node_applies_the_term():
     plan = qdpd.plan(network={"topology": "path", "agents": 2}, problem={"cost": Nearest, "lower": 0, "l1": 0.1})
     nodes = [qdpd.Node(plan, agent, cost=Nearest(agent)) for agent in (1, 2)]

@@ -115,6 +115,7 @@ def test_following_the_advice_makes_theorem_1_apply_and_its_run_never_clips(scen
     assert summary["rounds"] == 500 and not any(frame.clipped for frame in qdpd.load(summary["folder"]).frames())
 
 
+@pytest.mark.slow
 def test_where_no_weight_is_named_none_works():
     assert qdpd.check("dispatch")["theorem_1"]["weight_needed"] is None
     for weight in np.geomspace(0.1, 1e4, 6):

@@ -110,6 +110,7 @@ def wide_plan():
     return make_plan("diabetes")._contents.plan
 
 
+@pytest.mark.slow
 @examples(max_examples=300, deadline=None)
 @given(
     st.lists(st.tuples(st.booleans(), st.binary(max_size=12), st.sampled_from([None, 2, 3])), max_size=8), st.booleans()

@@ -136,6 +136,7 @@ def test_a_bomb_is_refused_and_never_held(packing, monkeypatch):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 @given(st.sampled_from(["gz", "bz2", "xz", "zip"]), st.integers(4, 150), st.integers(1, 255))
 def test_damage_is_refused_or_harmless(tmp_path_factory, packing, place, flip):
     content = bytearray(PACKERS[packing](CSV))
@@ -145,6 +146,7 @@ def test_damage_is_refused_or_harmless(tmp_path_factory, packing, place, flip):
         assert rows.target.tolist() == [2, 5]
 
 
+@pytest.mark.slow
 def test_a_run_on_packed_files_verifies_and_resumes():
     network = {"topology": write(bz2.compress(b"a b\n"), "net.txt.bz2")}
     problem = {"cost": "least-squares", "data": write(gzip.compress(b"2 1:1\n5 1:3\n0\n", mtime=0), "rows.2024.svm.gz")}

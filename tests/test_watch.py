@@ -12,6 +12,7 @@ from faults_support import Live, kill, pids, scenario
 from support import QDPD, ROOT, qdpd, qdpd_json, settings, wait_until
 
 
+@pytest.mark.slow
 def test_it_follows_a_run_through_a_rollback_to_its_end(commands):
     scenario(link={"medium": "udp", "loss": 0.1})
     live = Live(commands)
@@ -30,6 +31,7 @@ def test_it_follows_a_run_through_a_rollback_to_its_end(commands):
     assert "residual, from round 0" in leaver.ends_with(130).out and "\x1b" not in leaver.out
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_shown_once_and_a_terminal_is_redrawn():
     qdpd_json("run", "dispatch", "--engine", "memory", "--out", "run", *settings(link__medium="serial"))
     ours, theirs, shown = *pty.openpty(), b""

@@ -28,6 +28,7 @@ NO_WAIT, LOSSY = {"wait": False}, {"wait": False, "loss": 0.3}
 PROBLEMS = [("dispatch", None), pytest.param("diabetes", DIABETES_OPTIMUM, marks=pytest.mark.slow)]
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize(("problem", "answer"), PROBLEMS, ids=["dispatch", "diabetes"])
 @pytest.mark.parametrize("method", ["qdpd", "edge-admm"])
@@ -38,7 +39,8 @@ def test_a_loss_of_30_percent_costs_at_most_twice_the_time(method, problem, answ
     assert 1 < lossy.cost_of(1e-8)["wall_seconds"] / perfect.cost_of(1e-8)["wall_seconds"] <= 2
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, *(seed for seed in range(1, 10))])
 @pytest.mark.parametrize("method", ["qdpd", "edge-admm"])
 def test_speeds_delays_and_loss_together(method, seed):
     assert_right(run(method, link=HARSH | {"seed": seed}, network={"speeds": speeds(6, seed)}))
@@ -65,6 +67,7 @@ LINKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", LINKS.values(), ids=list(LINKS))
 def test_simulated_time_repeats_and_resumes_to_the_last_bit(link):
     how = {"link": link, "network": {"speeds": [1, 2.5, 3, 0.4, 1, 1]}}
@@ -78,6 +81,7 @@ def test_simulated_time_repeats_and_resumes_to_the_last_bit(link):
     assert more["seconds"]["simulated"] == pytest.approx(130 * more["period"]) and qdpd.load("run").verify()["ok"]
 
 
+@pytest.mark.slow
 def test_ctrl_c_in_simulated_time_changes_no_code(commands):
     scenario(link=HARSH | {"jitter": 0.02}, network={"speeds": [1, 2, 3, 0.3]}, stop={"check_every": 37})
     Live(commands, "--engine", "memory").goes_on().interrupt()
@@ -85,6 +89,7 @@ def test_ctrl_c_in_simulated_time_changes_no_code(commands):
     assert summary["digest"] == qdpd.run("s.toml", stop={"rounds": summary["rounds"]}, engine="memory").digest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["admm", "nids", "alternating-admm"])
 def test_another_method_runs_with_a_notice_and_is_not_called_converged(method):
     changes = settings(algorithm__name=method, link__wait="false", link__loss=0.3, stop__rounds=700)
@@ -92,6 +97,7 @@ def test_another_method_runs_with_a_notice_and_is_not_called_converged(method):
     assert "not known to work without waiting" in done.stderr and "edge-admm" in json.loads(done.stdout)["message"]
 
 
+@pytest.mark.slow
 def test_a_plug_in_is_told_the_age_of_each_value():
     ages = []
 
@@ -156,6 +162,7 @@ def test_verify_finds_any_altered_frame_or_delivery(what, place):
     assert "link " in qdpd.load(done.folder).verify()["problem"]
 
 
+@pytest.mark.slow
 def test_the_ledger_and_the_frames_are_those_of_each_link():
     done = run("edge-admm", link=LOSSY, stop={"rounds": 100, "tolerance": 0}, out="run")
     frames, ledger = list(done.frames()), done.ledger()

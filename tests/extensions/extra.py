@@ -5,7 +5,7 @@ x ← x − η·∇f(x) − ½·(I − W)·q − d          d ← d + ½·(I −
 
 from ...protocol.arrays import Vector
 from ...protocol.coding.frames import Channels
-from ...protocol.parameters import Parameters, Positive
+from ...protocol.serialization import Parameters, Positive
 from .base import Inbox, Iterate, Method, Values, disagreement
 
 

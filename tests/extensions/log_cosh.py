@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...protocol.arrays import Floats
-from ...protocol.parameters import Positive
+from ...protocol.serialization import Positive
 from .regression import Regression, RegressionParams
 
 

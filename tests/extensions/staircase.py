@@ -1,7 +1,7 @@
 """A range whose step halves every so many frames."""
 
 from ..arrays import Vector
-from ..parameters import Parameters
+from ..serialization import Parameters
 from .base import Message
 from .uniform import Uniform
 

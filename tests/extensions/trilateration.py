@@ -11,7 +11,7 @@ from msgspec import Struct
 
 from ...protocol.control.rows import Rows
 from ...protocol.display import Column, Table
-from ...protocol.parameters import Parameters, Positive
+from ...protocol.serialization import Parameters, Positive
 from .fit import Fit
 
 
