@@ -22,8 +22,8 @@ from ..agent.build import build_coding
 from ..agent.links.direct import NodeFraming
 from ..agent.links.link import Framing
 from ..agent.links.serial import Port, Serial
+from ..agent.plan_file import Plan
 from ..agent.runtime.field import require_bus
-from ..agent.standalone import Plan
 from ..agent.verdict import Level
 from ..coordinator.exit_codes import FAILED, INTERRUPTED, NOT_CONVERGED
 from ..coordinator.interrupts import Interrupts

@@ -31,7 +31,7 @@ def export(
 
 def _export_c(source: Path, folder: Path) -> None:
     from ..agent.firmware.export import export_c
-    from ..agent.standalone import Plan
+    from ..agent.plan_file import Plan
 
     has_costs, name = export_c(Plan.load(source), folder), as_argument(folder)
     say(f"Wrote the C node to {folder}.")

@@ -19,8 +19,9 @@ from .run import show_result, vector_text
 from .terminal import as_argument, printable, say, warn
 
 if TYPE_CHECKING:
+    from ..agent.plan_file import Plan
     from ..agent.runtime.field import Driver
-    from ..agent.standalone import Node, Plan
+    from ..agent.standalone import Node
 
 _PlanPath: TypeAlias = Annotated[Path, Argument(metavar="PLAN", help="A file from `qdpd plan`.")]
 _Device: TypeAlias = Annotated[
@@ -43,8 +44,9 @@ def node(
     as_json: Annotated[bool, Option("--json", help="Print a line of JSON at each change.")] = False,
 ) -> None:
     """Run one node of a plan on a bus or over UDP, with no coordinator."""
+    from ..agent.plan_file import Plan
     from ..agent.runtime.field import Driver, open_bus, open_udp
-    from ..agent.standalone import Node, Plan
+    from ..agent.standalone import Node
 
     if (device is None) == (peers is None):
         raise InputError("Give either --device PORT for a bus, or --peers FILE for UDP.")
@@ -140,7 +142,7 @@ def listen(
     as_json: options.AsJson = False,
 ) -> None:
     """Record the bytes on a bus as a run folder, without sending anything."""
-    from ..agent.standalone import Plan
+    from ..agent.plan_file import Plan
     from ..analysis.listener import record_line
     from ..store.folder import json_text
 

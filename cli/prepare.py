@@ -42,7 +42,7 @@ def plan(
     as_json: options.AsJson = False,
 ) -> None:
     """Save a scenario's parameters as a plan, for `qdpd node` or for qdpd.Node in your own program."""
-    from ..agent.standalone import check_replaceable
+    from ..agent.plan_file import check_replaceable
     from ..coordinator.runner import make_standalone_plan
 
     source = options.source_of(scenario, settings)

@@ -13,8 +13,8 @@ from msgspec import structs
 from threadpoolctl import threadpool_limits
 
 from ..agent.kinds import method_kind
+from ..agent.plan_file import Contents, Plan
 from ..agent.plugins.loading import Plugins
-from ..agent.standalone import Contents, Plan
 from ..protocol.couplings import Coupling
 from ..protocol.errors import InputError, PeerError, RunError, UserCodeError
 from ..scenarios.graphs import neighbourhoods

@@ -21,7 +21,7 @@ _HOMES = {
     "check": "._run",
     "sweep": "._sweep",
     "plan": "._run",
-    "Plan": ".agent.standalone",
+    "Plan": ".agent.plan_file",
     "Node": ".agent.standalone",
     "InputError": ".protocol.errors",
     "Local": ".agent.plugins.local",
@@ -55,9 +55,10 @@ if TYPE_CHECKING:
     from ._load import load
     from ._run import Run, check, plan, run
     from ._sweep import sweep
+    from .agent.plan_file import Plan
     from .agent.plugins.local import Local
     from .agent.plugins.protocols import Algorithm, AlgorithmSetup, Cost, Quantizer
-    from .agent.standalone import Node, Plan
+    from .agent.standalone import Node
     from .protocol.errors import InputError
     from .protocol.quantizers.base import Message, QuantizerSetup
 else:

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from msgspec import to_builtins
 
+from .agent.plan_file import Plan
 from .agent.plugins.loading import Plugins
-from .agent.standalone import Plan
 from .analysis import frames, verify
 from .analysis.saved import SavedRun
 from .analysis.trace import Trace, read_trace

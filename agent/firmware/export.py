@@ -16,8 +16,8 @@ from ..costs.base import Cost
 from ..costs.regression import SmallLeastSquares
 from ..costs.scalar import Generator
 from ..epoch import pace_of
+from ..plan_file import Plan
 from ..problem import LocalProblem
-from ..standalone import Plan
 
 _HERE = Path(__file__).parent
 _HEADER = "qdpd_plan.h"

@@ -98,7 +98,7 @@ class NodeUdpLink(UdpLink):
         return arrival
 
     def _take_greeting(self, sender: int, body: bytes, tag: bytes) -> None:
-        if not hmac.compare_digest(tag, self._tag(sender, self.setup.agent, body)):
+        if len(body) != _GREETING.size or not hmac.compare_digest(tag, self._tag(sender, self.setup.agent, body)):
             self.warning = (
                 f"Datagrams from agent {sender} fail authentication. Every plan has a key of its own, so give all "
                 "nodes copies of one plan file, and the same --peers."

@@ -10,7 +10,8 @@ from ...protocol.errors import InputError
 from ..links import MEDIA
 from ..links.direct import NodeSerialLink, NodeUdpLink
 from ..links.link import Framing, IpAddress, Link, LinkSetup
-from ..standalone import Node, Plan
+from ..plan_file import Plan
+from ..standalone import Node
 
 _LONGEST_DATAGRAM = 65_000
 _LONGEST_WAIT_SECONDS = 0.05
