@@ -122,11 +122,11 @@ class Epoch:
         node, wire, packets = self.node, self._wire, list[Packet]()
         if not self._has_begun:
             self._has_begun, self.progressed_at, node.clock = True, now, Clock(now, 0, node.plan.period, 0.0)
-        encoder = node.deliveries[0].encoder
-        number, checksum = encoder.number, self._checksum(encoder)
+        encoder = node.deliveries[0].encoder if node.incoming else None
+        number, checksum = (encoder.number, self._checksum(encoder)) if encoder else (0, None)
         sent = node.send(now)
         self._judge(now)
-        if checksum and encoder.number > number and node.incoming:
+        if encoder and checksum and encoder.number > number:
             packets += self._to_all(False, wire.checksum, checksum)
         for packet in sent:
             receivers, is_request, body = packet[0], bool(packet[1][0]), packet[1][1:]

@@ -125,7 +125,8 @@ def test_the_rest_go_on_after_a_trip_and_a_unit_that_restarts_is_taken_back(plan
     plant.start(2)
     assert plant.run(9)[-1].sum() == pytest.approx(DEMAND, abs=1) and "starting" not in plant.statuses
     del plant.nodes[4]
-    assert plant.run(10).sum(axis=1) == pytest.approx(DEMAND - 10, abs=1) and plant.statuses == {"degraded"}
+    # Outputs are held until the method has restarted, which takes up to 12 s without waiting.
+    assert plant.run(14).sum(axis=1) == pytest.approx(DEMAND - 10, abs=1) and plant.statuses == {"degraded"}
     plant.tell(demand=DEMAND + 12)
     assert plant.run(6)[-1].sum() == pytest.approx(DEMAND, abs=1), "the rest take their own shares of a change"
     plant.tell(demand=320, offline=[4])

@@ -16,8 +16,8 @@ from pathlib import Path
 from ...protocol.control.logs import Overhead
 from ...protocol.control.messages import Address
 from ...protocol.delivery.base import Packet
-from .bus import Bus
 from .link import Arrival, Framing, Link, LinkSetup
+from .medium import Bus
 
 _IDENTIFIER = struct.Struct("BBBB")
 """The epoch, the sender, the receiver and the flag."""
