@@ -13,7 +13,7 @@ from typing import Any
 
 from msgspec import to_builtins
 
-from ...agent import standalone
+from ...agent import plan_file
 from ...protocol.coding.packing import SINGLE_INTEGER_CODES, Radix
 from ...protocol.errors import InputError
 from ...protocol.files import write_atomically
@@ -37,7 +37,7 @@ def write_dissector(source: Path, path: Path) -> str:
     if run and LISTENER not in run.header.private:
         constants, options = _of_run(run), ""
     else:
-        plan = standalone.Plan.load(source / PLAN_COPY if run else source)
+        plan = plan_file.Plan.load(source / PLAN_COPY if run else source)
         constants, options = _of_nodes(plan), "" if plan.wire.is_bus else " -d udp.port==FIRST-LAST,qdpd"
     table = f"\nlocal plan = {_lua(constants)}\n\n".encode()
     try:
@@ -66,7 +66,7 @@ def _of_frames(plan: Plan, names: list[str]) -> _Table:
     return constants | {"packing": layout.packing, "levels": layout.levels}
 
 
-def _of_nodes(plan: standalone.Plan) -> _Table:
+def _of_nodes(plan: plan_file.Plan) -> _Table:
     wire = plan.wire
     packets = {
         "is_bus": wire.is_bus,
