@@ -20,20 +20,19 @@ from numpy.typing import ArrayLike
 from ..protocol import plan as protocol
 from ..protocol.arrays import Floats, Integers
 from ..protocol.control.rows import Features, Rows
-from ..protocol.delivery.wire import Wire
+from ..protocol.delivery.packets import Wire
 from ..protocol.errors import InputError
 from ..protocol.files import write_atomically
 from ..protocol.plan import LinkSpec, Neighbourhood, ProblemSpec
 from ..protocol.serialization import Count, NonNegative
+from .build import cost_kind, method_kind
 from .costs.base import Cost
 from .costs.conic import ConicCost
-from .kinds import cost_kind, method_kind
 from .links import MEDIA
+from .measurements import survey
 from .plugins.loading import Plugins
-from .plugins.local import Local
-from .plugins.user_cost import UserCost
+from .plugins.user_cost import Local, UserCost
 from .problem import LocalProblem, conic_cost, make_term
-from .telemetry.measurements import survey
 
 PLAN_VERSION = 2
 _LEAST_TIMEOUT, _TIMEOUT_BEATS = 3.0, 15

@@ -12,14 +12,13 @@ from ..protocol.control.rows import Features, Rows
 from ..protocol.errors import InputError
 from ..protocol.plan import ProblemSpec, TermSpec
 from ..protocol.serialization import checked
+from .build import cost_kind
 from .costs.base import Cost, Share
 from .costs.conic import PROGRAM, ConicCost, TableModel
 from .costs.design import SMALL_CELLS, DenseDesign, standardized
-from .costs.terms import Separable, Term
-from .kinds import cost_kind
+from .numerics.proximal import Separable, Term
 from .plugins.loading import Plugins
-from .plugins.local import CvxpyModel, Local
-from .plugins.user_cost import UserCost, UserTerm, make_cost
+from .plugins.user_cost import CvxpyModel, Local, UserCost, UserTerm, make_cost
 
 _MOST_DENSE_CELLS = 250_000_000
 

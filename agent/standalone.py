@@ -16,21 +16,19 @@ from msgspec import structs
 from ..protocol.arrays import Floats, Vector
 from ..protocol.delivery.base import Carrier, Packet, Timing
 from ..protocol.delivery.membership import Membership
-from ..protocol.delivery.wire import Joiner
+from ..protocol.delivery.packets import Joiner
 from ..protocol.errors import InputError, PeerError
 from ..protocol.plan import Timeline
 from ..protocol.serialization import Keys
-from .build import build_node
+from .build import build_node, method_kind
 from .costs.base import ChangingCost
 from .costs.conic import ConicCost
 from .costs.local import OnFloats, Tilted
 from .costs.scalar import Generator
-from .epoch import Epoch
-from .kinds import method_kind
+from .epoch import Epoch, Level
 from .links import MEDIA
 from .plan_file import NOT_SMOOTH, Plan, checked_cost
 from .plugins.user_cost import UserCost
-from .verdict import Level
 
 _STUCK_TIMEOUTS = 4
 """A node that finishes no round for this many timeouts starts a new epoch."""

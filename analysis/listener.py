@@ -19,12 +19,11 @@ import tomli_w
 
 from ..agent.algorithms.admm import GROUP_CHANNELS
 from ..agent.build import build_coding
-from ..agent.links.direct import NodeFraming
+from ..agent.epoch import Level
 from ..agent.links.link import Framing
 from ..agent.links.serial import Port, Serial
 from ..agent.plan_file import Plan
-from ..agent.runtime.field import require_bus
-from ..agent.verdict import Level
+from ..agent.runtime.field import NodeFraming, require_bus
 from ..coordinator.exit_codes import FAILED, INTERRUPTED, NOT_CONVERGED
 from ..coordinator.interrupts import Interrupts
 from ..protocol.arrays import Floats
@@ -32,7 +31,7 @@ from ..protocol.coding.frames import COUNT_MODULUS, count_of
 from ..protocol.coding.stream import StreamCoder
 from ..protocol.control.logs import AgentLog, LinkLog, Overhead, PacketLog
 from ..protocol.control.messages import Process
-from ..protocol.delivery.wire import EPOCH_BYTES, Heard, Joiner
+from ..protocol.delivery.packets import EPOCH_BYTES, Heard, Joiner
 from ..protocol.errors import InputError, PeerError, RunError
 from ..protocol.plan import Part
 from ..scenarios.files.text import Notice, counted, read_bytes

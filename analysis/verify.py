@@ -10,9 +10,8 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from ..agent.build import build_coding
+from ..agent.build import build_coding, method_kind
 from ..agent.costs.base import Outputs
-from ..agent.kinds import method_kind
 from ..agent.plugins.loading import Plugins
 from ..coordinator.stop.rule import StopHistory
 from ..protocol.arrays import Floats

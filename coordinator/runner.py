@@ -12,7 +12,7 @@ import tomli_w
 from msgspec import structs
 from threadpoolctl import threadpool_limits
 
-from ..agent.kinds import method_kind
+from ..agent.build import method_kind
 from ..agent.plan_file import Contents, Plan
 from ..agent.plugins.loading import Plugins
 from ..protocol.couplings import Coupling

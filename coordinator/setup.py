@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..agent.costs.terms import Term
-from ..agent.kinds import method_kind
+from ..agent.build import method_kind
 from ..agent.numerics.curvature import forms_hessians
+from ..agent.numerics.proximal import Term
 from ..protocol.arrays import Floats
 from ..protocol.coding.frames import Channels
 from ..protocol.control import messages as control

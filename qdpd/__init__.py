@@ -24,13 +24,13 @@ _HOMES = {
     "Plan": ".agent.plan_file",
     "Node": ".agent.standalone",
     "InputError": ".protocol.errors",
-    "Local": ".agent.plugins.local",
-    "Cost": ".agent.plugins.protocols",
-    "Quantizer": ".agent.plugins.protocols",
+    "Local": ".agent.plugins.user_cost",
+    "Cost": ".agent.plugins.adapters",
+    "Quantizer": ".agent.plugins.adapters",
     "QuantizerSetup": ".protocol.quantizers.base",
     "Message": ".protocol.quantizers.base",
-    "Algorithm": ".agent.plugins.protocols",
-    "AlgorithmSetup": ".agent.plugins.protocols",
+    "Algorithm": ".agent.plugins.adapters",
+    "AlgorithmSetup": ".agent.plugins.adapters",
 }
 __all__ = [
     "Algorithm",
@@ -56,8 +56,8 @@ if TYPE_CHECKING:
     from ._run import Run, check, plan, run
     from ._sweep import sweep
     from .agent.plan_file import Plan
-    from .agent.plugins.local import Local
-    from .agent.plugins.protocols import Algorithm, AlgorithmSetup, Cost, Quantizer
+    from .agent.plugins.adapters import Algorithm, AlgorithmSetup, Cost, Quantizer
+    from .agent.plugins.user_cost import Local
     from .agent.standalone import Node
     from .protocol.errors import InputError
     from .protocol.quantizers.base import Message, QuantizerSetup

@@ -6,7 +6,7 @@ from math import ceil
 
 from ..agent.links.link import Framing
 from ..protocol.coding.frames import Layout, Schedule
-from ..protocol.delivery.wire import Wire
+from ..protocol.delivery.packets import Wire
 from ..protocol.plan import LinkSpec
 from .graphs import Graph
 from .schema import LEAST_PERIOD, Scenario

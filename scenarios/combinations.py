@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ..agent.algorithms import ALGORITHMS
 from ..agent.algorithms.base import Needs
-from ..agent.kinds import method_kind
+from ..agent.build import method_kind
 from ..agent.links.medium import Medium
 from ..protocol.control.messages import Sizes
 from ..protocol.errors import InputError

@@ -14,8 +14,8 @@ import tomli_w
 from msgspec.structs import fields, replace
 
 from ..agent.algorithms import ALGORITHMS
+from ..agent.build import method_kind
 from ..agent.costs import COSTS
-from ..agent.kinds import method_kind
 from ..agent.plugins.loading import OBJECT, Plugins
 from ..protocol.coding.frames import Layout, Streams
 from ..protocol.couplings import Coupling

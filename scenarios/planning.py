@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 from msgspec import structs
 
-from ..agent.kinds import build_range, method_kind, range_kind
+from ..agent.build import build_range, method_kind, range_kind
 from ..protocol.coding.frames import Channels, Layout
 from ..protocol.control.messages import MAX_MESSAGE_BYTES, Sizes
 from ..protocol.couplings import Couplings

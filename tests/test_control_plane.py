@@ -11,7 +11,7 @@ from lan_support import Meeting, capturing, epochs, local_run, make_lan
 from support import qdpd, qdpd_json, settings, wait_until
 
 from qdpd import check, run
-from qdpd.agent.runtime.control_client import Pulses
+from qdpd.agent.runtime.process import Pulses
 from qdpd.protocol.control.messages import ControlTiming
 
 AFTER = settings(link__telemetry="after")

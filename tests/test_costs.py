@@ -9,9 +9,9 @@ from qdpd.agent.costs import COSTS
 from qdpd.agent.costs.base import Share
 from qdpd.agent.costs.design import DenseDesign
 from qdpd.agent.costs.local import OnArrays
+from qdpd.agent.measurements import survey
 from qdpd.agent.numerics.curvature import extreme_curvatures
 from qdpd.agent.plugins.user_cost import UserCost
-from qdpd.agent.telemetry.measurements import survey
 from qdpd.protocol.serialization import checked
 
 LOSSES = {

@@ -12,7 +12,7 @@ from support import qdpd_json, settings
 
 import qdpd
 from qdpd.agent.algorithms import ALGORITHMS
-from qdpd.agent.links.faults import FaultyLink
+from qdpd.agent.links.link import FaultyLink
 from qdpd.protocol.plan import Faults
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from qdpd.agent.measurements import probe
 from qdpd.agent.plugins.user_cost import UserCost
-from qdpd.agent.telemetry.measurements import probe
 from qdpd.coordinator.stop.rule import StopHistory, StopRule, Timing
 from qdpd.protocol.serialization import decode, encode
 from qdpd.scenarios.problems.optimality import HessianProducts, Optimality

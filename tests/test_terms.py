@@ -15,8 +15,7 @@ from support import qdpd as command
 from support import qdpd_json
 
 import qdpd
-from qdpd.agent.costs.terms import Separable
-from qdpd.agent.numerics.proximal import quadratic_minimum
+from qdpd.agent.numerics.proximal import Separable, quadratic_minimum
 
 slow = pytest.mark.slow
 X, Y = load_diabetes(return_X_y=True, scaled=False)

@@ -10,9 +10,9 @@ from ...protocol.arrays import Floats, Vector
 from ...protocol.plan import Stage, Timeline
 from ...protocol.serialization import Keys, Parameters
 from ..numerics.curvature import Map, Noise, hessian_product
+from ..numerics.proximal import Term
 from .design import DenseDesign, Design
 from .pieces import SupplyCurve, ThreePieces
-from .terms import Term
 
 P = TypeVar("P", bound=Parameters)
 Outputs: TypeAlias = dict[str, float]

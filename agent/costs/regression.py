@@ -10,9 +10,9 @@ import numpy as np
 from ...protocol.arrays import Flags, Floats
 from ...protocol.serialization import NonNegative, Parameters, Positive
 from ..numerics.curvature import Map, extreme_curvatures
+from ..numerics.proximal import Term
 from .base import Cost, NamedCost, Share
 from .design import Design
-from .terms import Term
 
 
 class RegressionParams(Parameters, frozen=True):

@@ -5,7 +5,7 @@ late and in batches:
 
     length (1 byte, omitted if it is constant) | body | check
 
-The check, in protocol/delivery/wire.py, is seeded from the run and the epoch, and also names the sender. If a damaged
+The check, in protocol/delivery/packets.py, is seeded from the run and the epoch, and also names the sender. If a damaged
 packet passes it by chance, the coordinator finds that later, when it compares the agents' reports.
 """
 
@@ -21,8 +21,7 @@ from typing import Any, NamedTuple
 from ...protocol.control.logs import Overhead
 from ...protocol.control.messages import Address
 from ...protocol.delivery.base import Packet, Retransmission
-from ...protocol.delivery.packets import PIECE_HEADER_BYTES
-from ...protocol.delivery.wire import Check, Origin, bus_check_bytes
+from ...protocol.delivery.packets import PIECE_HEADER_BYTES, Check, Origin, bus_check_bytes
 from ...protocol.errors import InputError, RunError
 from ..runtime.pseudo_terminals import pseudo_terminal_bus
 from .link import Arrival, Framing, Link, LinkSetup

@@ -24,10 +24,9 @@ from ...protocol.control.logs import Connection
 from ...protocol.control.messages import Address
 from ...protocol.delivery.base import Packet
 from . import sockets
-from .kernel_counts import KernelCounts
 from .link import Arrival, Framing, IpAddress, Link, LinkSetup
 from .medium import Medium
-from .sockets import Context, Monitor, Socket, is_readable, open_socket
+from .sockets import Context, KernelCounts, Monitor, Socket, is_readable, open_socket
 
 _SUBSCRIBE = b"\x01"
 _MOST_REQUESTS = 1000

@@ -13,10 +13,10 @@ from ...protocol.errors import InputError, PeerError
 from ..build import build_node, describe_user_method
 from ..costs.base import Outputs
 from ..costs.conic import ConicCost
+from ..measurements import probe, survey
 from ..plugins.loading import Plugins
 from ..problem import LocalProblem, split_own
-from ..telemetry.journal import Journal
-from ..telemetry.measurements import probe, survey
+from .journal import Journal
 
 
 class Responder:

@@ -12,10 +12,9 @@ from ...protocol.control.logs import PacketLog
 from ...protocol.control.messages import Cut, Go, Grant, Report
 from ..clock import Clock
 from ..links import MEDIA
-from ..links.faults import DelayLine
-from ..links.link import Arrival, Link
+from ..links.link import Arrival, DelayLine, Link
 from ..node import AsynchronousNode
-from ..telemetry.journal import Journal, Meter
+from .journal import Journal, Meter
 from .responder import Responder
 
 _SNAPSHOT_SECONDS = 0.1

@@ -25,9 +25,8 @@ from ...protocol.plan import DIVERGED_AT, Neighbourhood, Plan
 from ...protocol.quantizers.base import Message
 from ...protocol.serialization import checked, decode, dumps
 from ..algorithms.base import Inbox, LocalCost
-from ..build import build_coding
+from ..build import build_coding, build_method, method_kind, range_kind
 from ..costs.base import Cost
-from ..kinds import build_method, method_kind, range_kind
 from ..node import SavedLinks, SavedNode
 from ..plugins.loading import Plugins
 from .costs import matrices_round_alike, stacked_cost

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import msgspec
 from threadpoolctl import threadpool_limits
 
-from ...agent.kinds import method_kind, range_kind
+from ...agent.build import method_kind, range_kind
 from ...coordinator import runner
 from ...coordinator.engines.memory import MemoryEngine
 from ...coordinator.options import RunOptions

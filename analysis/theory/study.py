@@ -8,9 +8,8 @@ from math import exp, log
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ...agent.build import describe_user_method
+from ...agent.build import build_range, describe_user_method, method_kind, range_kind
 from ...agent.costs.base import Cost
-from ...agent.kinds import build_range, method_kind, range_kind
 from ...agent.plugins.loading import Plugins
 from ...coordinator.engines.memory import MemoryEngine
 from ...coordinator.setup import set_up

@@ -14,8 +14,7 @@ from typing import NamedTuple
 import psutil
 import zmq
 
-from ...agent.links.kernel_counts import KernelCounts
-from ...agent.links.sockets import Monitor, open_socket, require_authentication, start_authenticator
+from ...agent.links.sockets import KernelCounts, Monitor, open_socket, require_authentication, start_authenticator
 from ...protocol.arrays import return_freed_memory
 from ...protocol.control import messages as control
 from ...protocol.control.messages import CheckToken, ControlTiming, FromAgent, Hello, Refuse, VersionMismatch

@@ -15,9 +15,9 @@ import numpy as np
 from ...agent.clock import Clock
 from ...agent.node import Node
 from ...agent.plugins.loading import Plugins
+from ...agent.runtime.journal import Journal
 from ...agent.runtime.pipes import this_process
 from ...agent.runtime.responder import Responder
-from ...agent.telemetry.journal import Journal
 from ...protocol.control.messages import Control, Report, Save, Saved, TakeProbe
 from ...protocol.delivery.base import Packet
 from ...protocol.errors import RunError

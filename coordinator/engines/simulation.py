@@ -21,13 +21,12 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ...agent.clock import EARLY, Clock
-from ...agent.links.faults import FaultyLink
-from ...agent.links.link import Framing, LinkSetup
+from ...agent.links.link import FaultyLink, Framing, LinkSetup
 from ...agent.links.medium import Channels
 from ...agent.node import AsynchronousNode
+from ...agent.runtime.journal import Journal, Meter
 from ...agent.runtime.responder import Responder
 from ...agent.runtime.rounds import Rewinder
-from ...agent.telemetry.journal import Journal, Meter
 from ...protocol.control.messages import Report, Saved
 from ...protocol.delivery.base import Carrier, Packet
 from ...protocol.errors import InputError, PeerError, RunError

@@ -12,13 +12,13 @@ from pathlib import Path
 
 import zmq
 
-from ...agent.kinds import cost_kind
+from ...agent.build import cost_kind
 from ...agent.links import MEDIA
 from ...agent.links.sockets import Context
 from ...agent.plugins.loading import Plugins, missing_plugin
 from ...agent.problem import LocalProblem
-from ...agent.runtime.control_client import dial
 from ...agent.runtime.pipes import Launch
+from ...agent.runtime.process import dial
 from ...protocol.control import messages as control
 from ...protocol.control.messages import CheckToken, Refuse, Welcome
 from ...protocol.control.rows import Rows

@@ -14,7 +14,7 @@ import numpy as np
 from msgspec.structs import fields
 
 from ...agent.algorithms.qdpd import span_of
-from ...agent.kinds import method_kind, range_kind
+from ...agent.build import method_kind, range_kind
 from ...protocol.arrays import Floats, norm
 from ...protocol.plan import Plan
 from ...protocol.quantizers.learned import MOST_DENSE_DIMENSION

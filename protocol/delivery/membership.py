@@ -10,7 +10,7 @@ even epoch means that no node is missing anywhere.
 from collections.abc import Iterable, Mapping, Sequence
 from math import inf
 
-from .wire import EPOCH_BYTES
+from .packets import EPOCH_BYTES
 
 _LEAST_REVIEWS = 5
 

@@ -1,10 +1,9 @@
 """The built-in values of `quantizer.range`."""
 
-from .adaptive import Adaptive, Pooled, Tracking
 from .base import AnyRange
 from .learned import Learned
 from .scaled import Norm, RandK, TopK
-from .uniform import Exact, Fixed, Geometric
+from .uniform import Adaptive, Exact, Fixed, Geometric, Pooled, Tracking
 
 RANGES: dict[str, type[AnyRange]] = {
     "adaptive": Adaptive,

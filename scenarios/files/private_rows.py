@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ...agent.build import cost_kind
 from ...agent.costs.conic import PROGRAM
-from ...agent.kinds import cost_kind
 from ...agent.problem import split_own
 from ...protocol.arrays import Floats
 from ...protocol.control.rows import Rows

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from ...agent.kinds import cost_kind
+from ...agent.build import cost_kind
 from ...agent.plugins.loading import Plugins
 from ...protocol.couplings import Coupling
 from ...protocol.plan import Part

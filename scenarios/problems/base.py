@@ -21,9 +21,9 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 from msgspec import Struct
 
+from ...agent.build import cost_kind
 from ...agent.costs.base import AnyCost, Cost, Outputs
-from ...agent.costs.terms import Term
-from ...agent.kinds import cost_kind
+from ...agent.numerics.proximal import Term
 from ...agent.plugins.loading import Plugins
 from ...agent.problem import LocalProblem, make_term
 from ...protocol.arrays import Floats

@@ -7,9 +7,8 @@ from typing import Self
 import numpy as np
 
 from ...agent.costs.base import ChangingCost, Cost
-from ...agent.costs.terms import Term
-from ...agent.numerics.proximal import newton, with_term
-from ...agent.telemetry.measurements import probe
+from ...agent.measurements import probe
+from ...agent.numerics.proximal import Term, newton, with_term
 from ...protocol.arrays import Floats, norm
 from ...protocol.errors import NotFinite
 from ...protocol.plan import Plan

@@ -15,9 +15,8 @@ from math import inf
 
 import numpy as np
 
-from ...agent.costs.terms import Separable, Term
 from ...agent.numerics.curvature import conjugate_gradients
-from ...agent.numerics.proximal import accelerated, quadratic_minimum
+from ...agent.numerics.proximal import Separable, Term, accelerated, quadratic_minimum
 from ...protocol.arrays import Flags, Floats, norm
 from ...protocol.control.messages import Probe
 

@@ -7,7 +7,7 @@ from math import exp, isclose
 import numpy as np
 from msgspec.structs import replace
 
-from ...agent.kinds import method_kind, range_kind
+from ...agent.build import method_kind, range_kind
 from ...protocol.errors import InputError
 from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...scenarios.inputs import PART_KEYS, Inputs, named_part

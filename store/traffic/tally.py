@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ...agent.kinds import method_kind, range_kind
+from ...agent.build import method_kind, range_kind
 from ...protocol.arrays import Integers
 from ...protocol.coding.rows import RoundRows
 from ...protocol.coding.stream import Coding

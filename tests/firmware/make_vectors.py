@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import qdpd
-from qdpd.protocol.delivery.wire import Origin
+from qdpd.protocol.delivery.packets import Origin
 
 TARGET = Path(__file__).resolve().parents[2] / "docs/protocol-vectors.json"
 ABOUT = {

@@ -6,11 +6,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...protocol.arrays import Floats
-from ...protocol.control.messages import Curvature, Probe, Sizes
-from ...protocol.errors import UserCodeError
-from ..costs.base import Cost
-from ..numerics.curvature import (
+from ..protocol.arrays import Floats
+from ..protocol.control.messages import Curvature, Probe, Sizes
+from ..protocol.errors import UserCodeError
+from .costs.base import Cost
+from .numerics.curvature import (
     Map,
     dense,
     estimated_diagonal,
@@ -20,7 +20,7 @@ from ..numerics.curvature import (
     random_direction,
     secants,
 )
-from ..plugins.user_cost import UserCost
+from .plugins.user_cost import UserCost
 
 
 def survey(cost: Cost, start: Floats, agents: int, wants_hessian: bool) -> Sizes:

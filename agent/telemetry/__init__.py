@@ -1,1 +1,0 @@
-"""What an agent records and measures for the coordinator. None of it can affect a run."""
