@@ -16,7 +16,7 @@ from ..protocol.control.messages import Describe
 from ..protocol.couplings import Couplings
 from ..protocol.delivery.acknowledged import Acknowledged
 from ..protocol.delivery.base import Buffered, Carrier, Delivery
-from ..protocol.delivery.packets import Checked, Flagged
+from ..protocol.delivery.packets import CrcEnvelope, FlagEnvelope
 from ..protocol.delivery.retransmission import Retransmitting, RetransmittingPieces
 from ..protocol.plan import Neighbourhood, Part, Plan
 from ..protocol.quantizers import RANGES
@@ -83,7 +83,7 @@ def build_delivery(plan: Plan, stream: Stream, coding: Coding, carrier: Carrier)
     key = carrier.key or b""
     if stream.layout.is_per_link:  # Another link's packet must fail the check.
         key += " ".join(map(str, sorted([agent, *stream.receivers]))).encode()
-    envelope = Flagged() if carrier.key is None else Checked(agent, plan.agents, key)
+    envelope = FlagEnvelope() if carrier.key is None else CrcEnvelope(agent, plan.agents, key)
     if stream.layout.streams == "acknowledged":
         return Acknowledged(encoder, decoders, envelope, carrier.piece_bytes)
     if carrier.timing and carrier.piece_bytes:

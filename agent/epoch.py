@@ -23,7 +23,7 @@ import numpy as np
 from ..protocol.arrays import Floats, Vector
 from ..protocol.coding.stream import StreamCoder
 from ..protocol.delivery.base import Delivery, Packet, Retransmission
-from ..protocol.delivery.packets import CHECKSUM_BYTES, DIGEST_BYTES, EPOCH_BYTES, Heard, Wire
+from ..protocol.delivery.packets import CHECKSUM_BYTES, DIGEST_BYTES, EPOCH_BYTES, NodePacket, Wire
 from ..protocol.errors import UserCodeError
 from ..protocol.plan import Plan
 from .algorithms.admm import GROUP_CHANNELS
@@ -247,15 +247,15 @@ class Epoch:
         is_sent = self._wire.is_bus and not coder.stream.layout.is_per_link
         return coder.checksum().to_bytes(CHECKSUM_BYTES) if is_due and is_sent else None
 
-    def heard_checksum(self, heard: Heard) -> None:
+    def heard_checksum(self, heard: NodePacket) -> None:
         if delivery := self.node.incoming.get(heard.sender):
             self.is_corrupt |= self._checksum(delivery.decoders[heard.sender]) not in (None, heard.body)
 
-    def heard_digest(self, heard: Heard) -> None:
+    def heard_digest(self, heard: NodePacket) -> None:
         self._agrees[heard.sender] = heard.body == self._told
         self._owes_digest |= heard.is_request
 
-    def open_frame(self, packet: bytes) -> tuple[Heard, int] | None:
+    def open_frame(self, packet: bytes) -> tuple[NodePacket, int] | None:
         """Returns a frame's contents and sequence number, or None if the frame is not for this node and epoch."""
         node, wire, body = self.node, self._wire, self._wire.parts(packet)[1]
         if wire.is_addressed:
@@ -267,7 +267,7 @@ class Epoch:
                 return heard._replace(body=body), number
         return None
 
-    def receive(self, heard: Heard, number: int, now: float) -> None:
+    def receive(self, heard: NodePacket, number: int, now: float) -> None:
         if number >= self._votes[heard.sender][0]:
             self._votes[heard.sender] = number, heard.head
         self._unheard.discard(heard.sender)

@@ -21,7 +21,7 @@ from ..protocol.arrays import Floats, Vector
 from ..protocol.coding.frames import COUNT_MODULUS, COUNT_SHIFT
 from ..protocol.coding.stream import Coding, SavedStream, StreamCoder, is_link_up
 from ..protocol.delivery.base import Delivery, Packet
-from ..protocol.delivery.packets import Checked
+from ..protocol.delivery.packets import CrcEnvelope
 from ..protocol.errors import PeerError, UserCodeError
 from ..protocol.plan import DIVERGED_AT, Plan
 from ..protocol.serialization import Count, SavedState, checked, decode, dumps
@@ -163,7 +163,7 @@ class Node(ABC):
 
     def deliver(self, data: bytes, now: float, sender: int | None) -> int | None:
         """Passes a packet to its delivery without stepping. Returns the sender if a frame is now ready to decode."""
-        claimed = Checked.claimed_sender(data, self.plan.agents) if sender is None else sender
+        claimed = CrcEnvelope.claimed_sender(data, self.plan.agents) if sender is None else sender
         # A packet from a non-neighbour goes to an arbitrary delivery, which refuses it.
         delivery = self.incoming.get(claimed) or next(iter(self.incoming.values()), self.deliveries[0])
         return delivery.receive(data, sender, now)

@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 from msgspec import structs
 
 from ..protocol.arrays import Floats, Vector
-from ..protocol.delivery.base import Carrier, Packet, Timing
+from ..protocol.delivery.base import Carrier, Packet, RetransmitTiming
 from ..protocol.delivery.membership import Membership
 from ..protocol.delivery.packets import Joiner
 from ..protocol.errors import InputError, PeerError
@@ -97,7 +97,7 @@ class Node:
         weights, mixing = ({j: table[j] for j in members} for table in (near.weights, near.mixing))
         near = structs.replace(near, weights=weights, mixing=mixing)
         self._tilted.changing.origin, self._tilted.tilt = origin, self._tilt
-        carrier = Carrier(Timing(contents.patience, plan.wire.is_bus, _PRESUMED_LOSS, may_duplicate=True))
+        carrier = Carrier(RetransmitTiming(contents.patience, plan.wire.is_bus, _PRESUMED_LOSS, may_duplicate=True))
         start = self._held.x if self._held else self._start
         node = build_node(own, near, self._cost, start.copy(), plan._plugins, carrier, tilted=self._tilted)
         epoch = Epoch(self._members.epoch, node, plan.wire, contents.tolerance, plan.timeout)

@@ -31,7 +31,7 @@ from ..protocol.coding.frames import COUNT_MODULUS, count_of
 from ..protocol.coding.stream import StreamCoder
 from ..protocol.control.logs import AgentLog, LinkLog, Overhead, PacketLog
 from ..protocol.control.messages import Process
-from ..protocol.delivery.packets import EPOCH_BYTES, Heard, Joiner
+from ..protocol.delivery.packets import EPOCH_BYTES, Joiner, NodePacket
 from ..protocol.errors import InputError, PeerError, RunError
 from ..protocol.plan import Part
 from ..scenarios.files.text import Notice, counted, read_bytes
@@ -166,7 +166,7 @@ class _Listener:
         kind = kinds.get(heard.head, "piece") if heard else "piece"
         return LinePacket(now, sender, kind, data, self._tracks[sender].epoch)
 
-    def _identify_frame(self, heard: Heard, data: bytes, now: float) -> LinePacket:
+    def _identify_frame(self, heard: NodePacket, data: bytes, now: float) -> LinePacket:
         """Numbers a frame packet. In lock-step it is one of the last two frames heard, or one of the next two."""
         sender, track = heard.sender, self._tracks[heard.sender]
         track.vote, number = heard.head, track.count + 2 - (track.count + 1 - count_of(heard.body)) % COUNT_MODULUS

@@ -19,14 +19,14 @@ from msgspec import Meta, Struct
 from .errors import PeerError
 
 Count: TypeAlias = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
-Piece: TypeAlias = bytes | memoryview
+Chunk: TypeAlias = bytes | memoryview
 T = TypeVar("T")
 
 _ARRAY, _LONG_INTEGER = 1, 2
 _BUFFER_BYTES = 1024
 """The packer's initial buffer size. It grows as needed; msgpack's default is slow to allocate for small messages."""
 _LONG_BYTES = 2**16
-"""From this size on, msgpack stores a value's length in four bytes, which is the form that `_pieces` writes."""
+"""From this size on, msgpack stores a value's length in four bytes, which is the form that `_chunks` writes."""
 _NUMERIC = frozenset(np.dtype(code).newbyteorder("<").str for code in "?bBhHiIqQefdFD")
 
 
@@ -97,7 +97,7 @@ def dumps(value: object) -> bytes:
     return packed
 
 
-def loads(data: Piece) -> Any:
+def loads(data: Chunk) -> Any:
     """Decodes to plain data, in which tuples have become lists. Raises PeerError if the bytes are malformed."""
     try:
         return msgpack.unpackb(data, ext_hook=_extension, strict_map_key=False)
@@ -114,19 +114,19 @@ def encode(record: object) -> bytes:
     return dumps(_plain(record))
 
 
-def encode_in_pieces(record: object) -> list[Piece]:
-    """Returns the same bytes as `encode`, but in pieces, so that long arrays and byte strings need not be copied."""
-    return list(_pieces(_plain(record), msgpack.Packer(default=_extend, buf_size=_BUFFER_BYTES)))
+def encode_in_chunks(record: object) -> list[Chunk]:
+    """Returns the same bytes as `encode`, but in chunks, so that long arrays and byte strings need not be copied."""
+    return list(_chunks(_plain(record), msgpack.Packer(default=_extend, buf_size=_BUFFER_BYTES)))
 
 
-def _pieces(value: object, packer: Any) -> Iterator[Piece]:
+def _chunks(value: object, packer: Any) -> Iterator[Chunk]:
     """In msgpack, 0xC6 starts a long byte string, 0xC9 a long extension, and 0x93 a list of three."""
     if isinstance(value, dict):
         yield packer.pack_map_header(len(value))
-        yield from (piece for pair in value.items() for item in pair for piece in _pieces(item, packer))
+        yield from (chunk for pair in value.items() for item in pair for chunk in _chunks(item, packer))
     elif isinstance(value, list) and value and isinstance(value[0], bytes) and len(value[0]) >= _LONG_BYTES:
         yield packer.pack_array_header(len(value))
-        yield from (piece for item in value for piece in _pieces(item, packer))
+        yield from (chunk for item in value for chunk in _chunks(item, packer))
     elif isinstance(value, bytes) and len(value) >= _LONG_BYTES:
         yield from (struct.pack(">BI", 0xC6, len(value)), value)
     elif isinstance(value, np.ndarray) and value.nbytes >= _LONG_BYTES and (dtype := _stored_as(value.dtype)):

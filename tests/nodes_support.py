@@ -6,7 +6,7 @@ from itertools import count
 from qdpd.agent.runtime.responder import Responder
 from qdpd.coordinator.engines.memory import MemoryEngine
 from qdpd.coordinator.setup import prepare_agents, set_up
-from qdpd.protocol.delivery.base import Carrier, Timing
+from qdpd.protocol.delivery.base import Carrier, RetransmitTiming
 from qdpd.scenarios.inputs import load_inputs
 from qdpd.scenarios.loading import open_source
 from qdpd.store.log.bodies import Checkpoint
@@ -23,7 +23,7 @@ def make_nodes(rounds, repeating=False, key=b"run", piece_bytes=None, **tables):
     """By agent number. They stop after `rounds`."""
     nodes = {}
     for each in responders(**tables):
-        near, lossy = each.prepared.neighbourhood, Carrier(Timing(1.0), key, piece_bytes)
+        near, lossy = each.prepared.neighbourhood, Carrier(RetransmitTiming(1.0), key, piece_bytes)
         each.make_node(lossy if repeating or piece_bytes else None)
         nodes[near.agent], each.node.limit = each.node, rounds
     return nodes

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qdpd.agent.links.link import Framing
-from qdpd.agent.links.serial import BusFraming, Heard
+from qdpd.agent.links.serial import BusFraming, BusPacket
 from qdpd.agent.links.turns import Turns
 
 KEY = b"\x12\x34\x56\x78"
@@ -30,7 +30,7 @@ def some_packets(chance, framing, count):
         )
 
     return [
-        Heard(chance.randint(1, framing.agents), bytes([chance.random() < 0.5]) + body(), chance.random() < 0.5)
+        BusPacket(chance.randint(1, framing.agents), bytes([chance.random() < 0.5]) + body(), chance.random() < 0.5)
         for _ in range(count)
     ]
 
@@ -94,7 +94,7 @@ def test_a_stray_byte_after_each_turn_is_no_damage(framing, seed, stray):
 def test_a_stray_byte_that_would_pass_the_check_with_the_next_packets_start_does_not_hide_it():
     framing, found = Framing(16, 1, True, False), 0
     for sender, body in product(range(1, 17), range(256)):
-        bus, packet = BusFraming(framing, KEY), Heard(sender, bytes([0, body]), False)
+        bus, packet = BusFraming(framing, KEY), BusPacket(sender, bytes([0, body]), False)
         if BusFraming(framing, KEY).feed(b"\xff" + bus.wrap(*packet)[:2]):
             found += 1
             bus.feed(2 * (bus.wrap(1, b"\0\1", False) + b"\xff"))

@@ -11,7 +11,7 @@ from reference import DISPATCH_PRICE, TIE_FREE_X, UNQUANTIZED_X
 
 from qdpd.agent.algorithms import ALGORITHMS
 from qdpd.agent.clock import Clock
-from qdpd.protocol.delivery.base import Carrier, Timing
+from qdpd.protocol.delivery.base import Carrier, RetransmitTiming
 from qdpd.protocol.errors import PeerError
 
 ROUNDS = 12
@@ -131,7 +131,7 @@ def test_no_packet_makes_a_node_raise_or_run_ahead(packets, repeating):
 def test_no_packet_that_passes_a_links_check_makes_the_delivery_raise(piece_bytes, packets):
     responder = large_frames()
     for key in (None, b""):
-        responder.make_node(Carrier(Timing(1.0), key, piece_bytes))
+        responder.make_node(Carrier(RetransmitTiming(1.0), key, piece_bytes))
         node, node.limit = responder.node, 1
         node.send(0.0)
         (delivery,) = node.deliveries

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from qdpd.protocol.serialization import encode, encode_in_pieces
+from qdpd.protocol.serialization import encode, encode_in_chunks
 from qdpd.store.log.bodies import Checkpoint, Snapshot
 from qdpd.store.log.records import Kind, LogReader, LogWriter
 
@@ -17,7 +17,7 @@ def test_pieces_join_to_the_same_bytes(size):
     arrays = {"whole": table, "column": table[:, 1], "swapped": table.astype(">f8"), "flags": table[:, 0] > 0.5}
     record = {"states": [rng.bytes(size), b"", None, rng.bytes(size)], "inner": arrays, 7: 2**80, "data": bytes(size)}
     for value in (record, [record], table):
-        assert b"".join(encode_in_pieces(value)) == encode(value)
+        assert b"".join(encode_in_chunks(value)) == encode(value)
 
 
 def test_a_long_record_is_written_without_a_copy(tmp_path):

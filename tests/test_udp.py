@@ -21,7 +21,7 @@ from qdpd.agent.links.link import Framing, IpAddress, LinkSetup
 from qdpd.agent.links.udp import UdpLink
 from qdpd.agent.plugins.loading import Plugins
 from qdpd.protocol.coding.stream import Stream
-from qdpd.protocol.delivery.base import Carrier, Timing
+from qdpd.protocol.delivery.base import Carrier, RetransmitTiming
 
 UDP = settings(link__medium="udp")
 
@@ -119,7 +119,7 @@ def test_no_packet_that_passes_a_links_check_makes_the_delivery_raise(packets, i
     plan = wide_plan()
     coding, values = build_coding(plan, Plugins()), dict.fromkeys(plan.layout.sizes, np.ones(plan.dimension))
     for key in (None, b""):
-        carrier = Carrier(Timing(1.0), key, 2 if in_pieces else None)
+        carrier = Carrier(RetransmitTiming(1.0), key, 2 if in_pieces else None)
         delivery = build_delivery(plan, Stream(1, (2,), plan.layout), coding, carrier)
         delivery.send(delivery.encoder.write(values, (), np.random.default_rng(0))[0], 0.0)
         for now, (is_request, body, sender) in enumerate(packets):

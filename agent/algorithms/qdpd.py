@@ -20,7 +20,7 @@ from .base import Inbox, LocalCost, Method, Needs, Values, disagreement
 State = TypedDict("State", {"x": Vector, "lambda": Vector, "integrator": Memory | None})
 
 
-class Params(Parameters, frozen=True):
+class QDPDParams(Parameters, frozen=True):
     gain: Positive
     dual_start: Literal["zero", "paper"] = "zero"
     own_state: Literal["decoded", "exact", "auto"] = "auto"
@@ -31,22 +31,22 @@ def span_of(gain: float, period: float) -> float:
     return float(f"{gain * period:.12g}")
 
 
-class QDPD(Method[Params, State]):
-    parameters, pace_key, rate_model, accepts_rows = Params, "gain", "paper", True
+class QDPD(Method[QDPDParams, State]):
+    parameters, pace_key, rate_model, accepts_rows = QDPDParams, "gain", "paper", True
     needs = Needs(hessians_for=("network.weight",), lock_step=False, fixed_graph=False, consensus=False)
 
-    def __init__(self, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> None:
+    def __init__(self, params: QDPDParams, near: Neighbourhood, cost: LocalCost, period: float) -> None:
         super().__init__(params, near, cost, period)
         self.alpha_t = span_of(params.gain, period)
 
     @classmethod
-    def build(cls, params: Params, near: Neighbourhood, cost: LocalCost, period: float) -> "QDPD":
+    def build(cls, params: QDPDParams, near: Neighbourhood, cost: LocalCost, period: float) -> "QDPD":
         if near.shared:
             return CoupledQDPD(params, near, cost, period)
         return (ExactQDPD if params.own_state == "exact" else cls)(params, near, cost, period)
 
     @classmethod
-    def channels(cls, params: Params, n: int) -> Channels:
+    def channels(cls, params: QDPDParams, n: int) -> Channels:
         first = [["x"], ["lambda"]] if params.dual_start == "paper" else [["x", "lambda"]]
         return Channels({"x": n, "lambda": n}, first, [["x", "lambda"]])
 

@@ -62,7 +62,7 @@ _LEAST_BEND, _MOST_BEND = 1e-6, 1e-3
 """Bounds on the relative fall in slope that counts as rounding. Without the upper, round numbers would look inexact."""
 
 
-class Params(Parameters, frozen=True):
+class GeneratorParams(Parameters, frozen=True):
     demand: Finite | None = None
 
 
@@ -95,7 +95,7 @@ def convex_lines(points: Sequence[tuple[float, float]]) -> list[tuple[float, flo
     return lines or [(0.0, 0.0, 0.0)]
 
 
-class Generator(Piecewise[Params]):
+class Generator(Piecewise[GeneratorParams]):
     """A generator in the dual of economic dispatch. x is the price, at which a generator with the cost C(P) makes
 
         P(x) = argmax x·P − C(P) within its limits,   and   ∇f_i(x) = P(x) − load_i.
@@ -104,10 +104,10 @@ class Generator(Piecewise[Params]):
     a generator that is out of service is all zeros, except for its load.
     """
 
-    parameters, measured, objective_sign = Params, ("demand", "load"), -1.0
+    parameters, measured, objective_sign = GeneratorParams, ("demand", "load"), -1.0
     columns, optional_columns = ("c2", "c1", "pmin", "pmax"), ("c0", "status", "load", "points")
 
-    def __init__(self, share: Share, params: Params) -> None:
+    def __init__(self, share: Share, params: GeneratorParams) -> None:
         super().__init__(share, params)
         row = share.row
         numbers = takewhile(lambda number: f"p{number}" in row, count(1))

@@ -11,7 +11,7 @@ from ...protocol.coding.frames import Schedule
 from ...protocol.errors import InputError
 from ...protocol.files import write_all_or_none
 from ...protocol.serialization import checked
-from ..algorithms.qdpd import Params, span_of
+from ..algorithms.qdpd import QDPDParams, span_of
 from ..costs.base import Cost
 from ..costs.regression import SmallLeastSquares
 from ..costs.scalar import Generator
@@ -102,7 +102,7 @@ def _header(plan: Plan) -> tuple[str, bool]:
     ]
     quadratics = [(cost.matrix, cost.at_zero) for cost in costs if isinstance(cost, SmallLeastSquares)]
     decay, patient_rounds = pace_of(run)
-    tuning = checked(run.tuning, Params)
+    tuning = checked(run.tuning, QDPDParams)
     environment = jinja2.Environment(trim_blocks=True, keep_trailing_newline=True, undefined=jinja2.StrictUndefined)
     environment.filters["table"] = _table
     text = environment.from_string((_HERE / f"{_HEADER}.jinja").read_text("utf-8")).render(

@@ -15,8 +15,8 @@ from operator import add
 from typing import ClassVar, Generic, TypeVar
 
 from ...protocol.control.logs import Overhead
-from ...protocol.delivery.base import Carrier, Packet, Timing
-from ...protocol.delivery.packets import PIECE_HEADER_BYTES, WHOLE_FRAME_BYTES, Checked, Flagged
+from ...protocol.delivery.base import Carrier, Packet, RetransmitTiming
+from ...protocol.delivery.packets import PIECE_HEADER_BYTES, WHOLE_FRAME_BYTES, CrcEnvelope, FlagEnvelope
 from ...protocol.errors import InputError
 from ...protocol.plan import LinkSpec
 from .link import Framing, Link, LinkSetup
@@ -98,8 +98,8 @@ class Medium(ABC, Generic[AddressT]):
         """Returns what the node wraps around a frame, or a piece of one, when packets may be lost."""
         inner = framing.acknowledgement_bytes + (PIECE_HEADER_BYTES if self._splits_frames(framing) else 0)
         if self.is_reliable or self.keeps_order:
-            return Overhead(Flagged.HEAD_BYTES + inner)
-        return Overhead(Checked.head_bytes(framing.agents) + inner, Checked.CHECK_BYTES)
+            return Overhead(FlagEnvelope.HEAD_BYTES + inner)
+        return Overhead(CrcEnvelope.head_bytes(framing.agents) + inner, CrcEnvelope.CHECK_BYTES)
 
     # What a node must know about the medium.
 
@@ -125,7 +125,7 @@ class Medium(ABC, Generic[AddressT]):
         if not self.loses_packets(spec, framing):
             return Carrier()
         return Carrier(
-            Timing(self.timeout(spec), self.is_broadcast and not framing.is_addressed, spec.faults.loss),
+            RetransmitTiming(self.timeout(spec), self.is_broadcast and not framing.is_addressed, spec.faults.loss),
             None if self.is_reliable or self.keeps_order else setup.key(f"packets {setup.epoch}"),
             self.piece_size(framing) - mtu_shortfall if self._splits_frames(framing) else None,
         )
@@ -140,8 +140,8 @@ class Medium(ABC, Generic[AddressT]):
         """Returns how long the channel stands idle before each agent's frame."""
         return 0.0
 
-    def simulate(self, spec: LinkSpec, framing: Framing) -> "Channels":
-        return Channels(self, spec, framing)
+    def simulate(self, spec: LinkSpec, framing: Framing) -> "SimulatedMedium":
+        return SimulatedMedium(self, spec, framing)
 
     # How results describe the medium.
 
@@ -151,7 +151,7 @@ class Medium(ABC, Generic[AddressT]):
         return f"over {self.transport.upper()}"
 
 
-class Channels:
+class SimulatedMedium:
     """Simulates a medium's transmission times. Packets queue per link, per sender, or on one shared channel."""
 
     def __init__(self, medium: Medium[AddressT], link: LinkSpec, framing: Framing) -> None:
@@ -231,11 +231,11 @@ class TurnTakingBus(Bus):
     def turn_seconds(self, guard: float) -> float:
         return guard + _TURNAROUND_SECONDS
 
-    def simulate(self, spec: LinkSpec, framing: Framing) -> Channels:
-        return _TurnTakingChannel(self, spec, framing)
+    def simulate(self, spec: LinkSpec, framing: Framing) -> SimulatedMedium:
+        return _SimulatedTurns(self, spec, framing)
 
 
-class _TurnTakingChannel(Channels):
+class _SimulatedTurns(SimulatedMedium):
     """A simulated bus whose agents follow the same `Turns` as on a real one, and always hear the previous turn end."""
 
     def __init__(self, medium: TurnTakingBus, link: LinkSpec, framing: Framing) -> None:

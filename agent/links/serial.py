@@ -5,8 +5,8 @@ late and in batches:
 
     length (1 byte, omitted if it is constant) | body | check
 
-The check, in protocol/delivery/packets.py, is seeded from the run and the epoch, and also names the sender. If a damaged
-packet passes it by chance, the coordinator finds that later, when it compares the agents' reports.
+The check, in protocol/delivery/packets.py, is seeded from the run and the epoch, and also names the sender. If a
+damaged packet passes it by chance, the coordinator finds that later, when it compares the agents' reports.
 """
 
 import errno
@@ -77,7 +77,7 @@ def _length_bytes(framing: Framing) -> int:
     return 0 if framing.is_fixed and framing.most_bytes <= Serial.whole_frame_bytes else 1
 
 
-class Heard(NamedTuple):
+class BusPacket(NamedTuple):
     """A packet that has passed its check."""
 
     sender: int
@@ -117,13 +117,13 @@ class BusFraming:
         length = self.pending[start] if self._length_bytes else self._longest
         return start + self._length_bytes + length + self._check_bytes if 0 < length <= self._longest else None
 
-    def _packet(self, start: int, end: int) -> Heard | None:
+    def _packet(self, start: int, end: int) -> BusPacket | None:
         if origin := self._check.origin(self.pending[start:end]):
             body = self.pending[start + self._length_bytes : end - self._check_bytes]
-            return Heard(origin.sender, bytes([origin.is_request]) + body, origin.goes_on)
+            return BusPacket(origin.sender, bytes([origin.is_request]) + body, origin.goes_on)
         return None
 
-    def feed(self, data: bytes, looks_ahead: bool = False) -> list[Heard]:
+    def feed(self, data: bytes, looks_ahead: bool = False) -> list[BusPacket]:
         """Takes new bytes, and returns the packets that they complete.
 
         A damaged length byte may announce bytes that never come. `looks_ahead` also finds whole packets after it.

@@ -128,7 +128,7 @@ class Algorithm(Protocol):
         """
 
 
-class Params(Parameters, frozen=True):
+class UserParams(Parameters, frozen=True):
     """The keys that a user's algorithm receives through `Tuning`."""
 
     gain: Positive
@@ -140,8 +140,8 @@ class Params(Parameters, frozen=True):
     dual_start: Literal["zero", "paper"] = "zero"
 
 
-class UserMethod(Method[Params, Iterate]):
-    parameters, pace_key, accepts_floats = Params, "step_size", False
+class UserMethod(Method[UserParams, Iterate]):
+    parameters, pace_key, accepts_floats = UserParams, "step_size", False
     needs = Needs(
         turns=True,
         hessians_for=("network.weight", "algorithm.penalty"),
@@ -153,7 +153,7 @@ class UserMethod(Method[Params, Iterate]):
     def __init__(
         self, part: Part, tuning: Keys, near: Neighbourhood, cost: OnArrays, period: float, plugins: Plugins
     ) -> None:
-        params = serialization.checked(tuning, Params)
+        params = serialization.checked(tuning, UserParams)
         super().__init__(params, near, cast(LocalCost, cost), period)
         keys = asdict(params)
         span = qdpd.span_of(keys.pop("gain"), period)
@@ -165,7 +165,7 @@ class UserMethod(Method[Params, Iterate]):
         self._sizes: dict[str, int] = {}
 
     @classmethod
-    def channels(cls, params: Params, n: int) -> None:
+    def channels(cls, params: UserParams, n: int) -> None:
         return None
 
     def observed_channels(self, start: Floats) -> Channels:

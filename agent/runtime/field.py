@@ -27,7 +27,7 @@ from ...protocol.delivery.packets import Wire
 from ...protocol.errors import InputError
 from ..links import MEDIA
 from ..links.link import Arrival, Framing, IpAddress, Link, LinkSetup
-from ..links.serial import BusFraming, Heard, SerialLink
+from ..links.serial import BusFraming, BusPacket, SerialLink
 from ..links.udp import HEAD, UdpLink
 from ..plan_file import Plan
 from ..standalone import Node
@@ -52,9 +52,9 @@ class NodeFraming(BusFraming):
         length = self._wire.length(self.pending[start:])
         return length and start + length
 
-    def _packet(self, start: int, end: int) -> Heard | None:
+    def _packet(self, start: int, end: int) -> BusPacket | None:
         heard = self._wire.open(packet := self.pending[start:end])
-        return Heard(heard.sender, packet, heard.goes_on) if heard else None
+        return BusPacket(heard.sender, packet, heard.goes_on) if heard else None
 
 
 class NodeSerialLink(SerialLink):

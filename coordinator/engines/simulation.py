@@ -22,7 +22,7 @@ from msgspec.structs import replace
 
 from ...agent.clock import EARLY, Clock
 from ...agent.links.link import FaultyLink, Framing, LinkSetup
-from ...agent.links.medium import Channels
+from ...agent.links.medium import SimulatedMedium
 from ...agent.node import AsynchronousNode
 from ...agent.runtime.journal import Journal, Meter
 from ...agent.runtime.responder import Responder
@@ -52,7 +52,7 @@ class _InFlight(Struct):
 class SimulatedNetwork:
     """The queue of events, with the channels and injected faults that decide when each packet arrives."""
 
-    def __init__(self, channels: Channels, faults: dict[tuple[int, int], FaultyLink], plan: Plan) -> None:
+    def __init__(self, channels: SimulatedMedium, faults: dict[tuple[int, int], FaultyLink], plan: Plan) -> None:
         self.channels, self._faults, self._waits = channels, faults, plan.network.waits
         self._lag, self._order = 0.0 if self._waits else _LAG * plan.period, count()
         self.events: list[tuple[float, int, int, int, bytes]] = []

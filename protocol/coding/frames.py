@@ -21,7 +21,7 @@ from msgspec import Struct
 from ..arrays import Integers
 from ..errors import PeerError, UserCodeError
 from ..quantizers.base import FLOAT64_LEVELS, Message
-from .packing import PACKINGS, Fixed, Memoryless
+from .packing import PACKINGS, FixedWidth, Memoryless
 
 COUNT_BITS = 2
 COUNT_MODULUS, COUNT_SHIFT = 1 << COUNT_BITS, 8 - COUNT_BITS
@@ -136,7 +136,7 @@ class IndexCodec:
 
     def __init__(self, n: int, count: int | None) -> None:
         """If `count` is given, every message has that many indices, in ascending order."""
-        self._n, self._count, self._list, self._length = n, count, Fixed(max(n, 2)), Fixed(n + 2)
+        self._n, self._count, self._list, self._length = n, count, FixedWidth(max(n, 2)), FixedWidth(n + 2)
         listed = self._list.most_bits(count or n)
         self.most_bits = min(listed, n) if count else 1 + self._length.width + listed
 

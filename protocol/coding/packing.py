@@ -206,7 +206,7 @@ def _out_of_range() -> PeerError:
     return PeerError("the frame holds a code out of range")
 
 
-class Fixed(Memoryless):
+class FixedWidth(Memoryless):
     """Writes each code in ⌈log2(levels)⌉ bits."""
 
     has_fixed_length = True
@@ -397,12 +397,12 @@ class Arithmetic(Packing):
 
 def _radix(levels: int) -> Packing:
     # In a base that is a power of two the digits are fixed-width words, which are quicker to write.
-    return Fixed(levels) if levels.bit_count() == 1 else Radix(levels)
+    return FixedWidth(levels) if levels.bit_count() == 1 else Radix(levels)
 
 
 PACKINGS: dict[str, Callable[[int], Packing]] = {
     "radix": _radix,
-    "fixed": Fixed,
+    "fixed": FixedWidth,
     "prefix": Prefix,
     "arithmetic": Arithmetic,
 }

@@ -378,11 +378,11 @@ class VersionMismatch(PeerError):
 
 def encode(message: Control, epoch: int = 0) -> bytes:
     if isinstance(message, Saved) or (isinstance(message, Report) and message.samples.size > 10_000):
-        return b"".join(serialization.encode_in_pieces(replace(message, epoch=epoch)))  # This makes fewer copies.
+        return b"".join(serialization.encode_in_chunks(replace(message, epoch=epoch)))  # This makes fewer copies.
     return serialization.encode(replace(message, epoch=epoch))
 
 
-def decode(data: serialization.Piece, side: type[Side]) -> Side:
+def decode(data: serialization.Chunk, side: type[Side]) -> Side:
     """Decodes untrusted bytes. Raises PeerError unless they are a well-typed message of a subclass of `side`."""
     plain = serialization.loads(data)
     version, tag = (plain.get("version"), plain.get("kind")) if isinstance(plain, dict) else (None, None)

@@ -31,7 +31,7 @@ class Retransmission(tuple[Sequence[int], bytes]):
     """A packet that a lossless link would not have needed. The separate type lets such packets be counted."""
 
 
-class Timing(NamedTuple):
+class RetransmitTiming(NamedTuple):
     """What a node must know of a lossy medium to time its retransmit requests."""
 
     timeout: float
@@ -48,7 +48,7 @@ class Timing(NamedTuple):
 class Carrier:
     """What a node must know of the medium that carries its packets. The defaults describe a perfect medium."""
 
-    timing: Timing | None = None
+    timing: RetransmitTiming | None = None
     """Set if the medium may lose packets."""
     key: bytes | None = None
     """A key that identifies the run. Set if the medium may reorder or corrupt packets, or does not name the sender."""

@@ -42,7 +42,7 @@ class Opened(NamedTuple):
     body: bytes
 
 
-class Flagged:
+class FlagEnvelope:
     """An envelope of one flag byte. The medium must keep order, drop corrupt packets and name their senders."""
 
     HEAD_BYTES = 1
@@ -57,7 +57,7 @@ class Flagged:
         return Opened(sender, numbering(data[1:]), bool(data[0]), data[1:])
 
 
-class Checked:
+class CrcEnvelope:
     """An envelope for any medium: the sender's number and the request flag before the body, and a CRC-32 after it.
 
     The CRC also covers a key and the frame's full sequence number, neither of which is sent. It detects accidental
@@ -95,7 +95,7 @@ class Checked:
         return Opened(claimed, number, bool(is_request), body)
 
 
-Envelope: TypeAlias = Flagged | Checked
+Envelope: TypeAlias = FlagEnvelope | CrcEnvelope
 
 
 class Piece(NamedTuple):
@@ -178,7 +178,7 @@ class Check:
         return self._origins.get(crc ^ int.from_bytes(packet[-self.size :]))
 
 
-class Heard(NamedTuple):
+class NodePacket(NamedTuple):
     sender: int
     is_request: bool
     goes_on: bool
@@ -245,12 +245,12 @@ class Wire:
         content = packet[self._length_bytes : -self._check.size]
         return int.from_bytes(content[: self._head_bytes]), content[self._head_bytes :]
 
-    def open(self, packet: bytes, unsent: bytes = b"") -> Heard | None:
+    def open(self, packet: bytes, unsent: bytes = b"") -> NodePacket | None:
         """Returns None if the packet is corrupt or belongs to another plan. On a bus, `unsent` is always empty."""
         head, body = self.parts(packet)
         is_whole = body and head <= self.piece and len(body) == self._body_bytes.get(head, len(body))
         origin = self._check.origin(packet, unsent) if is_whole else None
-        return Heard(*origin, head, body) if origin else None
+        return NodePacket(*origin, head, body) if origin else None
 
     def length(self, data: bytes) -> int | None:
         """Returns the length of the packet at the start of `data`, read from a bus, or None if the start is invalid."""
@@ -276,7 +276,7 @@ class Joiner:
     def __init__(self) -> None:
         self._pieces: dict[int, dict[int, Piece]] = {}
 
-    def add(self, heard: Heard) -> bytes:
+    def add(self, heard: NodePacket) -> bytes:
         """Adds a piece. Returns the joined packet, not yet verified, or b"" while a piece is missing."""
         place, is_last = divmod(heard.body[0], 2)
         pieces = self._pieces.setdefault(heard.sender, {})

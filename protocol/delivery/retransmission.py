@@ -16,7 +16,7 @@ from itertools import count
 
 from ..coding.frames import COUNT_BITS, COUNT_MODULUS, count_of
 from ..coding.stream import StreamCoder
-from .base import Delivery, Packet, Received, Retransmission, Timing
+from .base import Delivery, Packet, Received, Retransmission, RetransmitTiming
 from .packets import PIECE_HEADER_BYTES, Envelope, Opened, Piece, Reassembly, split
 
 _INDEX_BITS = 8 * PIECE_HEADER_BYTES - COUNT_BITS - 1
@@ -30,7 +30,7 @@ _LONGER, _SHORTER = 1.3, 0.9
 
 class Retransmitting(Delivery):
     def __init__(
-        self, encoder: StreamCoder, decoders: dict[int, StreamCoder], envelope: Envelope, timing: Timing
+        self, encoder: StreamCoder, decoders: dict[int, StreamCoder], envelope: Envelope, timing: RetransmitTiming
     ) -> None:
         super().__init__(encoder, decoders)
         self._envelope, self._timing, self._jitter = envelope, timing, random.Random(encoder.stream.sender)
@@ -170,7 +170,12 @@ class RetransmittingPieces(Retransmitting):
     """
 
     def __init__(
-        self, encoder: StreamCoder, decoders: dict[int, StreamCoder], envelope: Envelope, timing: Timing, size: int
+        self,
+        encoder: StreamCoder,
+        decoders: dict[int, StreamCoder],
+        envelope: Envelope,
+        timing: RetransmitTiming,
+        size: int,
     ) -> None:
         super().__init__(encoder, decoders, envelope, timing)
         self._piece_bytes = size

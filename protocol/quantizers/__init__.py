@@ -3,7 +3,7 @@
 from .base import AnyRange
 from .learned import Learned
 from .scaled import Norm, RandK, TopK
-from .uniform import Adaptive, Exact, Fixed, Geometric, Pooled, Tracking
+from .uniform import Adaptive, Exact, FixedStep, Geometric, Pooled, Tracking
 
 RANGES: dict[str, type[AnyRange]] = {
     "adaptive": Adaptive,
@@ -11,7 +11,7 @@ RANGES: dict[str, type[AnyRange]] = {
     "tracking": Tracking,
     "learned": Learned,
     "geometric": Geometric,
-    "fixed": Fixed,
+    "fixed": FixedStep,
     "none": Exact,
     "norm": Norm,
     "top-k": TopK,

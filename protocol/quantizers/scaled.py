@@ -14,11 +14,11 @@ State: TypeAlias = tuple[Floats, int]
 """The centre of the range, and how many messages have been sent."""
 
 
-class Params(Parameters, frozen=True):
+class SparseParams(Parameters, frozen=True):
     keep: Annotated[int, Meta(ge=1, le=2**53)] | None = None
 
 
-class Sparse(Range[Params, State]):
+class Sparse(Range[SparseParams, State]):
     """Sends only `keep` coordinates of the value minus the centre c, with a scale r. With L the highest code:
 
         q_k = c_k + (code − L/2)·r/(L/2) for a coordinate that is sent, and q_k = c_k for any other
@@ -27,10 +27,10 @@ class Sparse(Range[Params, State]):
     differences, c is zero.
     """
 
-    parameters, side_floats, is_repeatable = Params, 1, False
+    parameters, side_floats, is_repeatable = SparseParams, 1, False
 
     @classmethod
-    def codes_sent(cls, params: Params, n: int) -> int:
+    def codes_sent(cls, params: SparseParams, n: int) -> int:
         """Returns `keep`, which defaults to a tenth of the coordinates, rounded up."""
         return min(params.keep or -(-n // 10), n)
 

@@ -101,7 +101,7 @@ class Geometric(Uniform[Parameters, GeometricState]):
         return bool(np.max(np.abs(values - centre)) > self.half * step / (1 - self.shrink))
 
 
-class Fixed(Geometric):
+class FixedStep(Geometric):
     """A range with a constant step. It serves to show why the step must shrink."""
 
     shrinks = False

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from msgspec import Struct
 
-from ...agent.costs.scalar import NO_DEMAND, Params
+from ...agent.costs.scalar import NO_DEMAND, GeneratorParams
 from ...protocol.display import Column, Table, number
 from ...protocol.errors import InputError
 from ...protocol.plan import Stage
@@ -70,7 +70,7 @@ class Dispatch(RowPerAgent):
 
     def _demand(self, stage: Stage) -> float | None:
         """Returns the demand that the scenario sets in this stage, or None if the generators' own loads count."""
-        return checked(self.cost_keys | stage.keys, Params).demand
+        return checked(self.cost_keys | stage.keys, GeneratorParams).demand
 
     def _total_load(self, agents: Sequence[int]) -> float | None:
         if not self.shares or "load" not in (columns := self.shares[0].columns):

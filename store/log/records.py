@@ -20,7 +20,7 @@ from typing import IO, Any, BinaryIO, NamedTuple
 from msgspec import Struct
 
 from ...protocol.errors import InputError, PeerError
-from ...protocol.serialization import Count, Piece, checked, encode_in_pieces, loads
+from ...protocol.serialization import Chunk, Count, checked, encode_in_chunks, loads
 
 MAGIC = b"qdpd log\n"
 FORMAT_VERSION = 3
@@ -64,9 +64,9 @@ class Entry(NamedTuple):
     """Whether the data matches its checksum."""
 
 
-def pack_record(kind: Kind, body: object) -> list[Piece]:
+def pack_record(kind: Kind, body: object) -> list[Chunk]:
     """Returns the record's bytes in pieces, since joining them would double the memory that a checkpoint takes."""
-    pieces, crc = encode_in_pieces(body), int(kind)
+    pieces, crc = encode_in_chunks(body), int(kind)
     for piece in pieces:
         crc = zlib.crc32(piece, crc)
     return [_HEAD.pack(sum(map(len, pieces)), crc, kind), *pieces]
