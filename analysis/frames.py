@@ -125,7 +125,7 @@ def heard_packets(run: SavedRun, plugins: Plugins) -> Iterator[Frame]:
 
     def describe(packet: LinePacket, coder: StreamCoder) -> Frame:
         number = packet.number or coder.number
-        round_number = max(0, 1 + (number - 1 - len(layout.first_round)) // len(layout.later_rounds))
+        round_number = layout.round_of(number - 1)
         frame = Frame(round_number, packet.agent, 0, packet.time, packet.frame.hex(), "", [], [], None, None, 0)
         if packet.frame and number == coder.number + 1:
             logged = LoggedFrame(round_number, number, number - 1, packet.frame, packet.time, 0)

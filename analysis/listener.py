@@ -347,7 +347,7 @@ def _header(plan: Plan) -> Header:
 
 
 def _epoch(plan: Plan, is_live: bool) -> Epoch:
-    check = plan.wire._check.size
+    check = plan.wire.check.size
     return Epoch(
         epoch=1,
         round=0,

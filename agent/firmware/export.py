@@ -56,7 +56,7 @@ def _needed_changes(plan: Plan) -> Iterator[str]:
         yield f"for 2 to {_MOST_AGENTS} agents"
     if is_qdpd and has_range and is_fixed_width and Schedule(run.layout).most_bytes > _MOST_FRAME_BYTES:
         yield f"with a shorter x or fewer quantizer.levels, so that a frame fits in {_MOST_FRAME_BYTES} bytes"
-    elif plan.link.max_packet and plan.wire._length_bytes:
+    elif plan.link.max_packet and plan.wire.length_bytes:
         yield "without link.max_packet"
 
 
@@ -110,7 +110,7 @@ def _header(plan: Plan) -> tuple[str, bool]:
         plan=plan,
         contents=contents,
         setup=run.quantizer_setup,
-        check=plan.wire._check,
+        check=plan.wire.check,
         degree=max(len(near.weights) for near in contents.neighbourhoods),
         neighbours=[list(near.weights) for near in contents.neighbourhoods],
         weights=[list(near.weights.values()) for near in contents.neighbourhoods],

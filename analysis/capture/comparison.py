@@ -150,8 +150,7 @@ def _frame_checks(run: SavedRun, epochs: list[Epoch]) -> dict[_Key, FrameCheck]:
 def _frame_problem(run: SavedRun, checks: list[FrameCheck]) -> str | None:
     if not (differences := [check.first_difference for check in checks if check.first_difference is not None]):
         return None
-    layout = run.header.plan.layout
-    round_number = max(0, 1 + (min(differences) - len(layout.first_round)) // len(layout.later_rounds))
+    round_number = run.header.plan.layout.round_of(min(differences))
     return f"the captured frame of round {round_number} is not the one in the wire log"
 
 

@@ -70,13 +70,13 @@ def _of_nodes(plan: plan_file.Plan) -> _Table:
     wire = plan.wire
     packets = {
         "is_bus": wire.is_bus,
-        "length_bytes": wire._length_bytes,
-        "head_bytes": wire._head_bytes,
-        "body_bytes": wire._body_bytes,
-        "frame_body_bytes": wire._frame_body,
-        "check_bytes": wire._check.size,
-        "seed": wire._check._seed,
-        "origins": {word: origin._asdict() for word, origin in wire._check._origins.items()},
+        "length_bytes": wire.length_bytes,
+        "head_bytes": wire.head_bytes,
+        "body_bytes": wire.body_bytes,
+        "frame_body_bytes": wire.frame_body_bytes,
+        "check_bytes": wire.check.size,
+        "seed": wire.check.seed,
+        "origins": {word: origin._asdict() for word, origin in wire.check.origins.items()},
         "kinds": {wire.hello: "hello", wire.told: "digest", wire.checksum: "checksum", wire.piece: "piece"},
     }
     return _of_frames(plan._contents.plan, plan.names) | {"wire": packets, "neighbours": plan._graph}

@@ -104,6 +104,10 @@ class Layout:
         """Returns how many frames a stream has carried when this round starts, if it takes part in every exchange."""
         return round_number and len(self.first_round) + (round_number - 1) * len(self.later_rounds)
 
+    def round_of(self, index: int) -> int:
+        """Returns the round of the frame that has `index` frames before it. This is the inverse of `frames_before`."""
+        return max(0, 1 + (index - len(self.first_round)) // len(self.later_rounds))
+
 
 class Unpacked(Struct, frozen=True, gc=False):
     messages: Messages

@@ -156,7 +156,7 @@ class Check:
     """
 
     def __init__(self, agents: int, size: int, key: bytes) -> None:
-        self.size, self._seed, self._modulus = size, int.from_bytes(key[:size]), 256**size
+        self.size, self.seed, self._modulus = size, int.from_bytes(key[:size]), 256**size
         self._crc: Callable[[bytes, int], int] = binascii.crc_hqx if size == 2 else zlib.crc32
         origins = map(Origin._make, product(range(1, agents + 1), (False, True), (False, True)))
         index_bytes = 2 if 4 * agents <= 2**16 else 4
@@ -165,17 +165,17 @@ class Check:
             origin: self._crc(index.to_bytes(index_bytes) + bytes(128), 0) % self._modulus
             for index, origin in enumerate(origins)
         }
-        self._origins = {word: origin for origin, word in self._words.items()}
+        self.origins = {word: origin for origin, word in self._words.items()}
 
     def seal(self, data: bytes, origin: Origin, unsent: bytes = b"") -> bytes:
         """Appends the checksum. It also covers `unsent`, bytes that the receiver must already know."""
-        check: int = self._crc(unsent + data, self._seed) % self._modulus ^ self._words[origin]
+        check: int = self._crc(unsent + data, self.seed) % self._modulus ^ self._words[origin]
         return data + check.to_bytes(self.size)
 
     def origin(self, packet: bytes, unsent: bytes = b"") -> Origin | None:
         """Returns None if the packet fails its check."""
-        crc = self._crc(unsent + packet[: -self.size], self._seed) % self._modulus
-        return self._origins.get(crc ^ int.from_bytes(packet[-self.size :]))
+        crc = self._crc(unsent + packet[: -self.size], self.seed) % self._modulus
+        return self.origins.get(crc ^ int.from_bytes(packet[-self.size :]))
 
 
 class NodePacket(NamedTuple):
@@ -197,34 +197,34 @@ class Wire:
         self.bitmap_bytes = (degree + 7) // 8
         self.is_addressed = is_bus and layout.is_per_link
         """Whether a byte before the frame names its receiver."""
-        self._head_bytes = (self.piece.bit_length() + 7) // 8
+        self.head_bytes = (self.piece.bit_length() + 7) // 8
         self._before_frame = self.is_addressed + (ACKNOWLEDGEMENT_BYTES if layout.streams == "acknowledged" else 0)
-        self._body_bytes = {
+        self.body_bytes = {
             self.hello: EPOCH_BYTES + self.bitmap_bytes,
             self.told: DIGEST_BYTES,
             self.checksum: CHECKSUM_BYTES,
         }
-        self._frame_body = self._before_frame + schedule.most_bytes
+        self.frame_body_bytes = self._before_frame + schedule.most_bytes
         self._limit = min(limit or 2**62, WHOLE_FRAME_BYTES if is_bus else 2**62)
         own_size = 3 if self._limit <= _SHORT_BYTES else 4
-        self._check = Check(agents, bus_check_bytes(agents, schedule.most_bytes) if is_bus else own_size, key)
-        longest = self._head_bytes + max(self._frame_body, *self._body_bytes.values()) + self._check.size
+        self.check = Check(agents, bus_check_bytes(agents, schedule.most_bytes) if is_bus else own_size, key)
+        longest = self.head_bytes + max(self.frame_body_bytes, *self.body_bytes.values()) + self.check.size
         codecs = schedule.first + schedule.later
         is_fixed = all(codec.has_fixed_length and codec.most_bytes == schedule.most_bytes for codec in codecs)
-        self._length_bytes = int(is_bus and (longest > self._limit or not is_fixed))
-        self._around = self._length_bytes + self._head_bytes + self._check.size
+        self.length_bytes = int(is_bus and (longest > self._limit or not is_fixed))
+        self._around = self.length_bytes + self.head_bytes + self.check.size
         self._piece_bytes = self._limit - self._around - 1
-        if longest > self._limit and longest + self._length_bytes > _MOST_PIECES * self._piece_bytes:
-            least = self._around + 1 + -(-(longest + self._length_bytes) // _MOST_PIECES)
+        if longest > self._limit and longest + self.length_bytes > _MOST_PIECES * self._piece_bytes:
+            least = self._around + 1 + -(-(longest + self.length_bytes) // _MOST_PIECES)
             fix = f"Raise link.max_packet to {least}" if least <= WHOLE_FRAME_BYTES or not is_bus else "Use UDP"
             raise InputError(
                 f"This plan's messages do not fit in {_MOST_PIECES} packets of {self._limit} bytes. {fix}."
             )
 
     def _seal(self, origin: Origin, head: int, body: bytes, unsent: bytes = b"") -> bytes:
-        content = head.to_bytes(self._head_bytes) + body
-        length = bytes([len(content) % 256]) if self._length_bytes else b""
-        return self._check.seal(length + content, origin, unsent)
+        content = head.to_bytes(self.head_bytes) + body
+        length = bytes([len(content) % 256]) if self.length_bytes else b""
+        return self.check.seal(length + content, origin, unsent)
 
     def packets(self, sender: int, is_request: bool, head: int, body: bytes, unsent: bytes = b"") -> list[bytes]:
         """Returns the packet, or its pieces if it is too long."""
@@ -242,29 +242,29 @@ class Wire:
 
     def parts(self, packet: bytes) -> tuple[int, bytes]:
         """Returns the head and the body, both still unchecked."""
-        content = packet[self._length_bytes : -self._check.size]
-        return int.from_bytes(content[: self._head_bytes]), content[self._head_bytes :]
+        content = packet[self.length_bytes : -self.check.size]
+        return int.from_bytes(content[: self.head_bytes]), content[self.head_bytes :]
 
     def open(self, packet: bytes, unsent: bytes = b"") -> NodePacket | None:
         """Returns None if the packet is corrupt or belongs to another plan. On a bus, `unsent` is always empty."""
         head, body = self.parts(packet)
-        is_whole = body and head <= self.piece and len(body) == self._body_bytes.get(head, len(body))
-        origin = self._check.origin(packet, unsent) if is_whole else None
+        is_whole = body and head <= self.piece and len(body) == self.body_bytes.get(head, len(body))
+        origin = self.check.origin(packet, unsent) if is_whole else None
         return NodePacket(*origin, head, body) if origin else None
 
     def length(self, data: bytes) -> int | None:
         """Returns the length of the packet at the start of `data`, read from a bus, or None if the start is invalid."""
-        if self._length_bytes:
-            length = 1 + data[0] + self._check.size
+        if self.length_bytes:
+            length = 1 + data[0] + self.check.size
             return length if self._around < length <= self._limit else None
-        head = int.from_bytes(data[: self._head_bytes].ljust(self._head_bytes, b"\0"))
-        return self._around + self._body_bytes.get(head, self._frame_body) if head < self.piece else None
+        head = int.from_bytes(data[: self.head_bytes].ljust(self.head_bytes, b"\0"))
+        return self._around + self.body_bytes.get(head, self.frame_body_bytes) if head < self.piece else None
 
     def continued(self, packet: bytes) -> bytes:
         """Returns the bus packet resealed with `goes_on` set, to say that more packets follow in this turn."""
-        origin = self._check.origin(packet)
+        origin = self.check.origin(packet)
         assert origin
-        return self._check.seal(packet[: -self._check.size], origin._replace(goes_on=True))
+        return self.check.seal(packet[: -self.check.size], origin._replace(goes_on=True))
 
 
 class Joiner:

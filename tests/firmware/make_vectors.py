@@ -71,7 +71,7 @@ if __name__ == "__main__":
         made = qdpd.plan(network={"topology": "path", "agents": 3}, problem=problem, link={"medium": "serial"})
         made.save("plan.json")
         parts = {"about": json.dumps(ABOUT, indent=2), "plan": Path("plan.json").read_text().strip()}
-    parts["seed"] = f'"{made.wire._check._seed:04x}"'
+    parts["seed"] = f'"{made.wire.check.seed:04x}"'
     for name, rows in {"packets": packets(made.wire), "range": ranges(made), "dialogue": dialogue(made)}.items():
         parts[name] = "[\n" + ",\n".join(f"  {json.dumps(row)}" for row in rows) + "\n]"
     TARGET.write_text("{\n" + ",\n".join(f'"{name}": {text}' for name, text in parts.items()) + "\n}\n")
