@@ -34,8 +34,8 @@ from ..protocol.control.messages import Process
 from ..protocol.delivery.packets import EPOCH_BYTES, Joiner, NodePacket
 from ..protocol.errors import InputError, PeerError, RunError
 from ..protocol.plan import Part
-from ..scenarios.files.text import Notice, counted, read_bytes
-from ..scenarios.graphs import store_graph
+from ..scenarios.files import Notice, counted, read_bytes
+from ..scenarios.graphs.formats import store_graph
 from ..scenarios.inputs import INPUTS
 from ..scenarios.problems import PROBLEMS
 from ..scenarios.problems.answer import FinalState

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ..agent.links import MEDIA
 from ..protocol.display import Column, Fact, Table, cut, number, size
-from ..scenarios.files.text import counted
+from ..scenarios.files import counted
 from ..scenarios.problems.answer import Solution
 from ..store.log.bodies import LISTENER
 from ..store.summary import Summary

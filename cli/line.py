@@ -57,7 +57,7 @@ def node(
             raise InputError(f"--id is {agent}, and this plan has agents 1 to {plan.agents}.")
         own = Node(plan, agent, _given_cost(plan, cost_file))
         if peers:
-            from ..scenarios.files.peers import read_peers
+            from ..scenarios.peers import read_peers
 
             link = open_udp(plan, agent, read_peers(peers, plan.agents, [agent, *plan._graph[agent]]))
         else:
@@ -67,7 +67,7 @@ def node(
 
 
 def _given_cost(plan: "Plan", path: Path | None) -> dict[str, Any] | None:
-    from ..scenarios.files.text import read_text
+    from ..scenarios.files import read_text
 
     if path:
         return _json_object(read_text(path), str(path))

@@ -17,7 +17,7 @@ from ..agent.plan_file import Contents, Plan
 from ..agent.plugins.loading import Plugins
 from ..protocol.couplings import Coupling
 from ..protocol.errors import InputError, PeerError, RunError, UserCodeError
-from ..scenarios.graphs import neighbourhoods
+from ..scenarios.graphs.graph import neighbourhoods
 from ..scenarios.inputs import Inputs, load_inputs, scenario_text
 from ..scenarios.loading import Source, open_source
 from ..scenarios.schema import Stop

@@ -19,7 +19,7 @@ from ..protocol.control.rows import Features
 from ..protocol.errors import InputError, RunError
 from ..protocol.serialization import Keys
 from ..scenarios.auto.context import Survey
-from ..scenarios.graphs import neighbourhoods
+from ..scenarios.graphs.graph import neighbourhoods
 from ..scenarios.inputs import NO_TOPOLOGY, Inputs
 from ..scenarios.planning import make_plan, wants_hessians
 from ..scenarios.problems.coupled import merge_couplings

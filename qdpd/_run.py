@@ -20,9 +20,8 @@ from .analysis.traffic import accuracy, ledger
 from .coordinator import runner
 from .coordinator.options import Observer, RunOptions
 from .protocol.arrays import Floats
-from .scenarios.loading import Source, open_source
+from .scenarios.loading import TABLES, Source, open_source
 from .scenarios.schema import EVENT
-from .scenarios.validation import TABLES
 from .store.summary import Traffic
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from ..agent.links.link import Framing
 from ..protocol.coding.frames import Layout, Schedule
 from ..protocol.delivery.packets import Wire
 from ..protocol.plan import LinkSpec
-from .graphs import Graph
+from .graphs.graph import Graph
 from .schema import LEAST_PERIOD, Scenario
 
 _HEADROOM = 1.05

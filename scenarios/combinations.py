@@ -15,7 +15,7 @@ from ..agent.links.medium import Medium
 from ..protocol.control.messages import Sizes
 from ..protocol.errors import InputError
 from ..protocol.plan import Part
-from .graphs import Graph
+from .graphs.graph import Graph
 from .problems.base import Problem
 from .schema import Link, ProblemKeys, Scenario
 

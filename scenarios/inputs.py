@@ -25,14 +25,15 @@ from ..protocol.quantizers import RANGES
 from .auto.rules import quantizer_defaults
 from .budget import Budget, NodeBudget
 from .combinations import Combination, check_combination, risks
-from .graphs import Graph, build_graph, generator_name, store_graph
-from .loading import BUNDLED, Source, as_tables, changed, event_tables
+from .graphs.build import build_graph, generator_name
+from .graphs.formats import store_graph
+from .graphs.graph import Graph
+from .loading import BUNDLED, TABLES, Source, as_tables, changed, event_tables
 from .problems import PROBLEMS, stated_problem
 from .problems.base import Problem, Reading
 from .problems.coupled import Coupled, linking_graph
 from .problems.events import make_timeline
 from .schema import Scenario
-from .validation import TABLES
 
 PART_KEYS = {
     "problem": ("problem", "cost", "params"),

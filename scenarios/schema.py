@@ -1,6 +1,6 @@
 """A scenario's tables and keys, with their types and defaults. docs/scenario-keys.md explains each.
 
-The keys that belong to one method, cost or range are declared in that part's own file. validation.py adds them.
+The keys that belong to one method, cost or range are declared in that part's own file. loading.py adds them.
 """
 
 from math import floor, inf

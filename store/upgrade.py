@@ -24,11 +24,10 @@ from ..protocol.control.logs import AgentLog
 from ..protocol.control.rows import Rows
 from ..protocol.errors import InputError, PeerError
 from ..protocol.serialization import Count, checked, decode
-from ..scenarios.files.private_rows import key_name
 from ..scenarios.inputs import Inputs
-from ..scenarios.loading import event_tables
+from ..scenarios.loading import TABLES, event_tables
+from ..scenarios.private_rows import key_name
 from ..scenarios.problems.base import Problem
-from ..scenarios.validation import TABLES
 from .identity.problem_hash import hash_of, problem_hash, problem_keys, set_keys
 from .log.bodies import Header
 from .log.records import Entry, Kind, LogReader

@@ -142,7 +142,7 @@ def json_keys():
 
 
 def scenario_keys():
-    from qdpd.scenarios.validation import TABLES
+    from qdpd.scenarios.loading import TABLES
 
     return sorted(f"{name}.{key}" for name, table in TABLES.items() for key in table.__struct_fields__)
 

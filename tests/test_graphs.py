@@ -13,7 +13,9 @@ from scipy.sparse import csr_array
 
 import qdpd
 from qdpd.protocol.errors import InputError
-from qdpd.scenarios.graphs import GENERATORS, build_graph, extreme_eigenvalues, store_graph
+from qdpd.scenarios.graphs.build import GENERATORS, build_graph
+from qdpd.scenarios.graphs.formats import store_graph
+from qdpd.scenarios.graphs.graph import extreme_eigenvalues
 
 MATRIX = np.array([[0, 1.5, 0, 0], [1.5, 0, 2, 0], [0, 2, 0, 1], [0, 0, 1, 0]])
 EDGES = [(0, 1, 1.5), (1, 2, 2), (2, 3, 1)]

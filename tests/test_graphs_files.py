@@ -14,7 +14,7 @@ from scipy.sparse import coo_array
 
 import qdpd
 from qdpd.protocol.errors import InputError
-from qdpd.scenarios.graphs import build_graph
+from qdpd.scenarios.graphs.build import build_graph
 
 PATH = [(0, 1, 1), (1, 2, 1), (2, 3, 1)]
 BODY = "0 1\n1 2\n2 3\n"

@@ -16,8 +16,8 @@ from support import ROOT, qdpd_json
 from support import qdpd as command
 
 import qdpd
-from qdpd.scenarios.matpower.case import read_case
-from qdpd.scenarios.matpower.dispatch import generator_rows, regions
+from qdpd.scenarios.matpower.case import read_case, regions
+from qdpd.scenarios.problems.dispatch import generator_rows
 
 slow = pytest.mark.slow
 PGLIB = ROOT / "tests/fixtures/pglib"

@@ -16,8 +16,8 @@ from support import qdpd as command
 from support import qdpd_json
 
 import qdpd
-from qdpd.scenarios.tables.dealing import deal_and_hold_out
 from qdpd.scenarios.tables.samples import read_dataset
+from qdpd.scenarios.tables.shares import deal_and_hold_out
 from qdpd.scenarios.tables.table import TableOptions
 
 slow = pytest.mark.slow

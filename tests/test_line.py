@@ -24,7 +24,7 @@ from support import qdpd as command
 import qdpd
 from qdpd.agent.runtime import field
 from qdpd.agent.runtime.field import open_udp
-from qdpd.scenarios.files.peers import read_peers
+from qdpd.scenarios.peers import read_peers
 
 C2, C1, PMIN, PMAX = np.loadtxt(ROOT / "scenarios/bundled/generators.csv", delimiter=",", skiprows=1).T
 IDS = range(1, 7)

@@ -18,7 +18,7 @@ from support import qdpd_json, settings
 
 import qdpd
 from qdpd.scenarios.tables import samples
-from qdpd.scenarios.tables.matching import align_columns, merge_labels
+from qdpd.scenarios.tables.shares import align_columns, merge_labels
 
 CARS = '1.5   2   3.0\t"red van"\n2.5   1   4.0\t"blue car"\n3.5   4   8.0\t"old bus"\n'
 GAPS = "a,b,y\n1,,2\n2,?,3\n3,NA,5\n4,1,4\n5,2,\n6,3,1\n"

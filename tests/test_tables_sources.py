@@ -8,10 +8,9 @@ from scipy.sparse import csr_array
 from sklearn.datasets import dump_svmlight_file, load_breast_cancer
 
 from qdpd.protocol.errors import InputError
-from qdpd.scenarios.tables.dealing import deal_and_hold_out
-from qdpd.scenarios.tables.matching import align_columns, merge_labels
 from qdpd.scenarios.tables.parameters import read_parameters
 from qdpd.scenarios.tables.samples import read_dataset
+from qdpd.scenarios.tables.shares import align_columns, deal_and_hold_out, merge_labels
 from qdpd.scenarios.tables.table import RawCopyOptions, TableOptions
 
 X = np.array([[0.1, 2], [3, 0], [5, 6.5], [7, 8], [9, 1 / 3]])

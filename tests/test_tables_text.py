@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qdpd.protocol.errors import InputError
-from qdpd.scenarios.files.text import read_text
+from qdpd.scenarios.files import read_text
 from qdpd.scenarios.tables.parameters import read_parameters
 from qdpd.scenarios.tables.samples import read_dataset
 from qdpd.scenarios.tables.table import TableOptions
@@ -196,9 +196,10 @@ def test_paths_that_are_not_files(tmp_path):
 def test_a_bundled_scenario_needs_no_heavy_library(tmp_path, scenario):
     script = f"""
 import sys, pathlib
-from qdpd.scenarios import graphs, inputs, loading
+from qdpd.scenarios import inputs, loading
+from qdpd.scenarios.graphs import formats, graph
 ring = inputs.load_inputs(loading.open_source({scenario!r})).graph
-graphs.store_graph(ring, pathlib.Path()), graphs.extreme_eigenvalues(ring.size, ring.arcs, ring.weights)
+formats.store_graph(ring, pathlib.Path()), graph.extreme_eigenvalues(ring.size, ring.arcs, ring.weights)
 assert not {{"networkx", "scipy", "sklearn", "openpyxl", "pandas", "pyarrow"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

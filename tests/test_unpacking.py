@@ -21,7 +21,7 @@ from support import qdpd_json, settings
 
 import qdpd
 from qdpd.protocol.errors import InputError
-from qdpd.scenarios.files import unpacking
+from qdpd.scenarios import files
 
 CSV = b"a,y\n1,2\n3,5\n"
 
@@ -124,8 +124,8 @@ def test_archives_that_cannot_be_read(content, words):
 
 @pytest.mark.parametrize("packing", ["gz", "bz2", "zip", "tar.gz"])
 def test_a_bomb_is_refused_and_never_held(packing, monkeypatch):
-    monkeypatch.setattr(unpacking, "MAX_FILE_BYTES", 2**24)
-    monkeypatch.setattr(unpacking, "_KEPT_BYTES", 4)
+    monkeypatch.setattr(files, "MAX_FILE_BYTES", 2**24)
+    monkeypatch.setattr(files, "_KEPT_BYTES", 4)
     assert load(write(PACKERS[packing](CSV), f"t.{packing}")).problem.shares[0].target.tolist() == [2, 5]
     name = write(PACKERS[packing](bytes(2**24 + 1)), f"t.{packing}")
     tracemalloc.start()

@@ -20,7 +20,7 @@ from PIL import Image
 from ...agent.plugins.loading import OBJECT, Plugins, missing_plugin
 from ...protocol.display import Column, Name, Table, cut, number
 from ...protocol.errors import InputError
-from ...scenarios.files.text import counted
+from ...scenarios.files import counted
 from ...scenarios.loading import as_tables
 from ...scenarios.problems.power_flow import PowerFlowAnswer
 from ...store.folder import MANIFEST, SCENARIO, claim_folder

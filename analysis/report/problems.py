@@ -14,7 +14,7 @@ from ...protocol.errors import InputError
 from ...protocol.plan import Stage
 from ...protocol.serialization import Keys
 from ...scenarios.problems.power_flow import PowerFlow
-from ...scenarios.tables.matching import stacked
+from ...scenarios.tables.shares import stacked
 from ..figures.text import compact, shortened
 from ..saved import SavedRun
 

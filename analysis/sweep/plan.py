@@ -18,9 +18,8 @@ from msgspec import field
 
 from ...protocol.errors import InputError, suggestion
 from ...scenarios.inputs import PART_KEYS, Inputs, ignored_keys, load_inputs
-from ...scenarios.loading import BUNDLED, Source, dotted
+from ...scenarios.loading import BUNDLED, Source, check_nesting, checked_table, dotted
 from ...scenarios.schema import Table
-from ...scenarios.validation import check_nesting, checked_table
 from ...store.identity.problem_hash import Fingerprint
 from ...store.upgrade import earlier_scenario_hash
 from .folder import Entry

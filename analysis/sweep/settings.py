@@ -8,9 +8,8 @@ from msgspec import Meta, field, structs
 
 from ...protocol.errors import InputError, suggestion
 from ...protocol.serialization import Positive
-from ...scenarios.loading import Source, parse_value, split_setting
+from ...scenarios.loading import Source, checked_table, parse_value, split_setting
 from ...scenarios.schema import Table
-from ...scenarios.validation import checked_table
 from .rows import DEFAULT_ACCURACY, Row
 
 MATHS = re.compile(r"(\$[^$]+\$)")

@@ -21,7 +21,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, cg, eigs, eigsh, sp
 
 from ...protocol.arrays import Floats
 from ...scenarios.auto.quadratic_model import flow_gains, slowest_rate, uniform_qdpd_rate
-from ...scenarios.graphs import Graph
+from ...scenarios.graphs.graph import Graph
 from .hessians import Side
 
 Map: TypeAlias = Callable[[Floats], Floats]

@@ -22,7 +22,7 @@ from ...protocol.plan import Plan
 from ...protocol.serialization import Keys, checked
 from ...scenarios.auto.context import Survey
 from ...scenarios.auto.quadratic_model import MAX_VALUES, QuadraticModel
-from ...scenarios.graphs import extreme_eigenvalues, neighbourhoods
+from ...scenarios.graphs.graph import extreme_eigenvalues, neighbourhoods
 from ...scenarios.inputs import Inputs, load_inputs
 from ...scenarios.loading import Source
 from ...scenarios.planning import make_plan

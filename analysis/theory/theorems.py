@@ -9,8 +9,8 @@ from msgspec.structs import asdict, replace
 from scipy.optimize import brentq
 
 from ...protocol.errors import InputError
+from ...scenarios.loading import checked_table
 from ...scenarios.schema import LEAST_PERIOD, Table
-from ...scenarios.validation import checked_table
 
 _GOLDEN = sqrt((3 + sqrt(5)) / 2)
 _MOST_LEVELS = 2**52

@@ -3,7 +3,7 @@
 from statistics import median
 
 from ...protocol.display import Column, Fact, Table, number, size
-from ...scenarios.files.text import counted
+from ...scenarios.files import counted
 from ..saved import SavedRun
 from .accuracy import formula_wire_bytes
 from .ledger import Layer, Layers, Ledger, LinkEntry, Part, Rates

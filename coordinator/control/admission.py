@@ -12,8 +12,8 @@ import zmq
 from ...protocol.control import messages as control
 from ...protocol.control.messages import Control, Failure, Hello, LinkWarning, Ping, Pulse, Wake, Welcome
 from ...protocol.errors import InputError, RunError
-from ...scenarios.files.private_rows import key_name
 from ...scenarios.inputs import Inputs
+from ...scenarios.private_rows import key_name
 from ...store.upgrade import has_plain_row_hashes
 from ..engines.base import AgentLost
 from ..exit_codes import BAD_INPUT

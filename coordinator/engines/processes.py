@@ -25,7 +25,7 @@ from ...protocol.display import quoted
 from ...protocol.errors import InputError, RunError
 from ...protocol.files import write_atomically
 from ...scenarios.budget import Budget
-from ...scenarios.graphs import Graph
+from ...scenarios.graphs.graph import Graph
 from ...scenarios.inputs import Inputs
 from ...scenarios.schema import Scenario
 from ...store.log.bodies import Checkpoint, ControlCounts, Epoch, Header

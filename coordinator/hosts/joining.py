@@ -24,8 +24,8 @@ from ...protocol.control.messages import CheckToken, Refuse, Welcome
 from ...protocol.control.rows import Rows
 from ...protocol.control.tokens import Token
 from ...protocol.errors import InputError, PeerError, QdpdError, RunError
-from ...scenarios.files.private_rows import disclosure, fingerprint, machine_key, read_private_rows
-from ...scenarios.files.text import read_text
+from ...scenarios.files import read_text
+from ...scenarios.private_rows import disclosure, fingerprint, machine_key, read_private_rows
 from ...store.upgrade import plain_row_hashes
 from ..control.admission import no_such_agent, spans
 from ..control.server import advertised

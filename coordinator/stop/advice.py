@@ -19,7 +19,7 @@ from ...protocol.arrays import Floats, norm
 from ...protocol.plan import Plan
 from ...protocol.quantizers.learned import MOST_DENSE_DIMENSION
 from ...protocol.serialization import checked
-from ...scenarios.graphs import extreme_eigenvalues
+from ...scenarios.graphs.graph import extreme_eigenvalues
 from ...scenarios.inputs import Inputs
 from ...scenarios.planning import range_advice
 from ...scenarios.problems.answer import errors

@@ -18,7 +18,7 @@ from ...protocol.errors import InputError
 from ...protocol.plan import ProblemSpec, Timeline
 from ...protocol.quantizers.base import AnyRange
 from ...protocol.serialization import Keys
-from ..graphs import Graph, extreme_eigenvalues
+from ..graphs.graph import Graph, extreme_eigenvalues
 from ..schema import ProblemKeys, Scenario
 
 

@@ -15,7 +15,7 @@ from ...agent.algorithms.base import AnyMethod, Inbox, LocalCost, Values
 from ...protocol.arrays import Floats
 from ...protocol.quantizers.base import AnyRange
 from ...protocol.serialization import Keys, checked
-from ..graphs import Graph, neighbourhoods
+from ..graphs.graph import Graph, neighbourhoods
 
 MAX_VALUES = 500
 """The largest number of agents times dimension for which the model is quick enough."""

@@ -20,7 +20,7 @@ from ...agent.plugins.adapters import UserMethod
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
 from ...protocol.serialization import Keys
-from ..graphs import Graph, extreme_eigenvalues, two_groups
+from ..graphs.graph import Graph, extreme_eigenvalues, two_groups
 from ..schema import Scenario
 from .context import Choice, Context, pick
 from .quadratic_model import MAX_VALUES, QuadraticModel, safe_decay, uniform_qdpd_rate

@@ -14,12 +14,12 @@ from msgspec.structs import replace
 
 from ...protocol.arrays import Integers
 from ...protocol.errors import InputError
-from ..files.text import counted, listing
+from ..files import counted, listing
 from ..schema import MAX_AGENTS, Network
 from ..tables.cells import canonical, cell_text, is_missing, is_number, look_alikes, name_key, sort_labels
 from ..tables.sheet import Row, Sheet, text_sheet, usual
 from ..tables.table import Table, TableOptions
-from .checks import attribute_weights, checked_graph, find_weight
+from .formats import attribute_weights, checked_graph, find_weight
 from .graph import Graph, check_limits, numbered
 
 _NODE = r"(?:node|agent|vertex|bus|site|city|host|router|station|end|endpoint|id|name)"

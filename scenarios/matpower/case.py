@@ -5,20 +5,20 @@ Powers are in MW, impedances per unit and angles in degrees, as in the file. Rea
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from itertools import pairwise
-from math import inf, isfinite
+from math import fsum, inf, isfinite
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ...protocol.arrays import Floats
 from ...protocol.control.rows import SparseMatrix
 from ...protocol.errors import InputError
-from ..files.text import listing, locate
-from ..files.unpacking import File, open_file
+from ..files import File, listing, locate, open_file
 from .matlab import Variable, read_fields
 
 if TYPE_CHECKING:
@@ -267,3 +267,41 @@ def _cost(name: str, row: _Row) -> Cost:
         raise row.fault(f"the cost of {name} is {kind}. Make it linear, quadratic or piecewise linear.")
     c2, c1, c0 = [0.0, 0.0, 0.0, *values][-3:]
     return Cost(c2=c2, c1=c1, c0=c0)
+
+
+class Regions(NamedTuple):
+    """A partition of the grid, in which each bus belongs to the generator that is the fewest branches away."""
+
+    loads: list[float]
+    """The load assigned to each generator. Generators on the same bus share their region's load equally."""
+    edges: list[tuple[int, int]]
+    """Generators are neighbours if their regions touch. Generators on the same bus form a chain."""
+
+
+def regions(case: Case) -> Regions:
+    import networkx as nx
+
+    grid, load_at = case.grid(), {bus.number: bus.load for bus in case.buses}
+    supplied = [unit.bus for unit in case.generators if unit.in_service]
+    if not supplied:
+        raise InputError(f"{case.source} has no generator in service. Set column 8 of mpc.gen to 1.")
+    live = {bus for bus, load in load_at.items() if load} | set(supplied)
+    islands = sorted((island for island in nx.connected_components(grid) if island & live), key=len)
+    if len(islands) > 1:
+        raise InputError(
+            f"{case.source}: the branches in service leave {len(islands)} islands, and one price cannot hold for all. "
+            f"The smallest has the buses {listing([str(bus) for bus in sorted(islands[0])])}. Put a branch in "
+            "service, or give those buses the type 4."
+        )
+    units_at: defaultdict[int, list[int]] = defaultdict(list)
+    for index, unit in enumerate(case.generators):  # An isolated generator is idle, but still needs a neighbour.
+        units_at[unit.bus if unit.bus in islands[0] else supplied[0]].append(index)
+    cells = nx.voronoi_cells(grid.subgraph(islands[0]).copy(), set(units_at))
+    centre = {bus: own for own, cell in cells.items() for bus in cell}
+    loads = [0.0] * len(case.generators)
+    for own, units in units_at.items():
+        for index in units:
+            loads[index] = fsum(load_at[bus] for bus in cells[own]) / len(units)
+    touching = {(centre[one], centre[other]) for one, other in grid.edges if one in centre}
+    edges = [(units_at[one][0], units_at[other][0]) for one, other in sorted(touching) if one != other]
+    return Regions(loads, [*edges, *(pair for units in units_at.values() for pair in pairwise(units))])

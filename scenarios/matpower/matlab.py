@@ -15,7 +15,7 @@ import numpy as np
 
 from ...protocol.arrays import Floats, Integers
 from ...protocol.errors import InputError
-from ..files.text import counted
+from ..files import counted
 
 _COMMENT_OR_STRING = re.compile(r"""[%#].*|\.\.\..*\n?|'(?<![\w\])}.']')(?:[^'\n]|'')*+'|"[^"\n]*\"""")
 _STATEMENT = re.compile(r"(?=[^\s;])(?:\[[^\[\]]*+\]|\{[^{}]*+\}|[^;\n])++")

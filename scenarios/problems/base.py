@@ -34,13 +34,11 @@ from ...protocol.display import Table
 from ...protocol.errors import InputError, QdpdError, UserCodeError
 from ...protocol.plan import Part, Plan, ProblemSpec, Stage, TermSpec
 from ...protocol.serialization import Keys, Parameters, checked
-from ..files.datasets import STORED_SUFFIX, read_data, store_dataset, table_options
-from ..files.text import Notice
-from ..graphs import Graph
-from ..graphs.graph import numbered
+from ..files import Notice
+from ..graphs.graph import Graph, numbered
 from ..schema import MAX_DIMENSION, MAX_STATE_VALUES, Event, ProblemKeys, keys_of
-from ..tables.dealing import node_order
-from ..tables.samples import Dataset
+from ..tables.datasets import STORED_SUFFIX, read_data, store_dataset, table_options
+from ..tables.shares import Dataset, node_order
 from .answer import FinalState, Optimum, Residual, Scores, Solution, errors, plain_tables
 from .central import Whole, minimize
 

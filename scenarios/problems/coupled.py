@@ -21,8 +21,7 @@ from ...protocol.arrays import Flags, Floats
 from ...protocol.couplings import Coupling, Couplings, LocalSolution, by_name
 from ...protocol.display import Column, Table, number
 from ...protocol.errors import InputError
-from ..graphs import Graph
-from ..graphs.graph import check_limits, component_labels, from_edges
+from ..graphs.graph import Graph, check_limits, component_labels, from_edges
 from .answer import FinalState, Scores, Solution
 from .fit import Fit
 

@@ -10,9 +10,8 @@ from msgspec.structs import replace
 from ...protocol.errors import InputError, suggestion
 from ...protocol.plan import Stage, Timeline
 from ...protocol.serialization import Keys
-from ..files.text import Notice, listing
-from ..graphs import Graph
-from ..graphs.graph import component_labels
+from ..files import Notice, listing
+from ..graphs.graph import Graph, component_labels
 from ..schema import Event
 from .base import Problem
 

@@ -23,11 +23,9 @@ from ...protocol.control.messages import Columns
 from ...protocol.control.rows import Features, Rows
 from ...protocol.display import Cell, Column, Name, Table
 from ...protocol.errors import InputError
-from ..files.datasets import STORED_SUFFIX, store_dataset
-from ..graphs import Graph
-from ..tables.dealing import deal_and_hold_out
-from ..tables.matching import align_columns, check_index_base, matched, merge_labels
-from ..tables.samples import Dataset
+from ..graphs.graph import Graph
+from ..tables.datasets import STORED_SUFFIX, store_dataset
+from ..tables.shares import Dataset, align_columns, check_index_base, deal_and_hold_out, matched, merge_labels
 from .answer import FinalState, Scores, Solution, agents_table, plain_tables
 from .base import Problem, Reading
 from .central import Whole, minimize

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..files.text import natural_key
+from ..files import natural_key
 
 UNSAVED = "#UNSAVED!"
 """Stands for a workbook's formula that has no saved value. It has the form of Excel's own errors, such as #REF!."""

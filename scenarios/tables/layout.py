@@ -3,7 +3,7 @@
 import re
 
 from ...protocol.errors import InputError
-from ..files.text import some_rows
+from ..files import some_rows
 from .cells import UNSAVED, canonical, cell_text, is_missing, is_number
 from .sheet import Row, Sheet, usual
 from .table import Table, TableOptions

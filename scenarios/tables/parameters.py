@@ -10,7 +10,7 @@ import numpy as np
 from ...protocol.arrays import Flags
 from ...protocol.control.rows import Rows
 from ...protocol.errors import InputError
-from ..files.text import Notice, discard, listing, some_rows
+from ..files import Notice, discard, listing, some_rows
 from .cells import canonical, is_number, name_key, unquoted
 from .sources import find_parts, load_tables
 from .table import Frame, Table, TableOptions, are_unnamed, stays_sparse

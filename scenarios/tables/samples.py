@@ -4,7 +4,7 @@ Throughout, `classes` is the largest number of classes that the target may have,
 """
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,10 @@ import numpy as np
 from ...protocol.arrays import Floats
 from ...protocol.control.rows import Rows, SparseMatrix
 from ...protocol.errors import InputError, suggestion
-from ..files.text import Notice, counted, discard, listing
+from ..files import Notice, counted, discard, listing
 from ..schema import MAX_TABLE_CELLS
 from .cells import is_number, look_alikes, name_key, sort_labels
-from .matching import JOIN, aligned, check_index_base, sort_classes, stacked
+from .shares import JOIN, Dataset, aligned, check_index_base, sort_classes, stacked
 from .sources import find_parts, load_tables
 from .table import Column, Table, TableOptions, check_size, stays_sparse
 
@@ -24,20 +24,6 @@ SPLITS = ("order", "random", "sorted", "dirichlet", "files")
 _TARGET_NAMES = ("target", "label", "y", "class")
 _INDEX_NAMES = ("rownames", "rowname", "row.names")
 _FEW_CLASSES = 20
-
-
-@dataclass(frozen=True)
-class Dataset:
-    """All that a run uses of a table, before its rows are dealt to the agents. A run folder stores exactly this."""
-
-    rows: Rows
-    source: str = "problem.data"
-    """The data set's name in messages."""
-    owners: tuple[str, ...] = ()
-    """For each row, the name of the agent that it belongs to, if a column says so."""
-    owner_column: str = ""
-    sizes: tuple[int, ...] = ()
-    """If each agent has its own table, the row count of each table, in stacking order."""
 
 
 def read_dataset(

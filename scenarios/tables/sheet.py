@@ -19,8 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...protocol.errors import InputError, suggestion
-from ..files.text import counted, listing, some_rows
-from ..files.unpacking import File, open_archive, refusing
+from ..files import File, counted, listing, open_archive, refusing, some_rows
 from .cells import EXCEL_ERROR, UNSAVED, are_several_numbers, cell_text, evident_mark, is_ambiguous, is_number, name_key
 from .table import Frame, Table, TableOptions, check_size, tidy
 

@@ -15,10 +15,9 @@ import msgspec
 from ...protocol.errors import InputError
 from ...protocol.serialization import dumps
 from ...scenarios.inputs import PART_KEYS, Inputs
-from ...scenarios.loading import event_tables
+from ...scenarios.loading import TABLES, event_tables
 from ...scenarios.schema import Scenario
 from ...scenarios.tables.table import TableOptions
-from ...scenarios.validation import TABLES
 
 _NAMES_OF_INPUTS = {(table, key) for table, key, _ in PART_KEYS.values()} | {
     ("problem", "data"),

@@ -15,7 +15,7 @@ from ...protocol.control.rows import Features
 from ...protocol.errors import PeerError
 from ...protocol.plan import Plan, TermSpec
 from ...protocol.serialization import Count
-from ...scenarios.graphs import Graph
+from ...scenarios.graphs.graph import Graph
 from ...scenarios.problems.answer import Residual
 from .records import FORMAT_VERSION
 

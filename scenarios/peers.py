@@ -5,10 +5,10 @@ import socket
 from collections.abc import Iterable
 from pathlib import Path
 
-from ...protocol.control.messages import Address
-from ...protocol.errors import InputError
-from ..tables.sheet import Row, text_sheet
-from .text import read_text
+from ..protocol.control.messages import Address
+from ..protocol.errors import InputError
+from .files import read_text
+from .tables.sheet import Row, text_sheet
 
 _COLUMNS = ("id", "host", "port")
 _FORM = "Write a row id,host,port for each node, such as 1,192.168.0.11,7001."

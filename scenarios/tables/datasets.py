@@ -16,13 +16,13 @@ from ...agent.costs.base import AnyCost
 from ...protocol.control.rows import Compressed, Rows
 from ...protocol.errors import InputError
 from ...protocol.serialization import Count
+from ..files import Notice, locate, open_file, refusing
 from ..schema import ProblemKeys
-from ..tables.arrays import read_arrays
-from ..tables.parameters import read_parameters
-from ..tables.samples import SPLITS, Dataset, read_dataset, read_test
-from ..tables.table import RawCopyOptions, TableOptions
-from .text import Notice, locate
-from .unpacking import open_file, refusing
+from .parameters import read_parameters
+from .samples import SPLITS, read_dataset, read_test
+from .shares import Dataset
+from .sources import read_arrays
+from .table import RawCopyOptions, TableOptions
 
 STORED_SUFFIX = ".qdpd.npz"
 _BUNDLED = Path(__file__).parents[1] / "bundled"

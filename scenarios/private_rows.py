@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from ...agent.build import cost_kind
-from ...agent.costs.conic import PROGRAM
-from ...agent.problem import split_own
-from ...protocol.arrays import Floats
-from ...protocol.control.rows import Rows
-from ...protocol.errors import InputError
-from ...protocol.plan import ProblemSpec
-from ...protocol.serialization import dumps
-from ..tables.parameters import read_parameters
-from ..tables.samples import read_dataset
-from .datasets import table_options
-from .text import Notice, counted, discard
+from ..agent.build import cost_kind
+from ..agent.costs.conic import PROGRAM
+from ..agent.problem import split_own
+from ..protocol.arrays import Floats
+from ..protocol.control.rows import Rows
+from ..protocol.errors import InputError
+from ..protocol.plan import ProblemSpec
+from ..protocol.serialization import dumps
+from .files import Notice, counted, discard
+from .tables.datasets import table_options
+from .tables.parameters import read_parameters
+from .tables.samples import read_dataset
 
 LEAST_ROWS = 10
 """The fewest rows deemed private. It is a heuristic: gradients at many points reveal more than the Gram matrix does."""
