@@ -158,10 +158,15 @@ class Windows:
         if isinstance(reports, Gathered):
             return reports
         start, last = self._recorder.rounds, self._recorder.last
-        assert last
-        absent = [i for i, report in enumerate(reports, 1) if not report]
-        began = self._clock.run_time(self._clock.due(start))
-        whole = [report or stand_in(self._header, i, start, end, last, began) for i, report in enumerate(reports, 1)]
+        began, whole, absent = self._clock.run_time(self._clock.due(start)), [], []
+        for agent, report in enumerate(reports, 1):
+            if report:
+                whole.append(report)
+            elif last:
+                whole.append(stand_in(self._header, agent, start, end, last, began))
+                absent.append(agent)
+            else:  # The run was resumed without a checkpoint, so no x of the dead agent is known yet.
+                raise self._engine.absent[agent]
         found = _stack_reports(self._plan, start, end, whole, absent)
         self._note_packets(end, reports)
         return found

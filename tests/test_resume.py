@@ -57,6 +57,13 @@ def test_after_the_coordinator_is_killed_agents_exit_and_resume_mends_any_torn_f
 
 
 @pytest.mark.slow
+def test_processes_resume_from_round_0_if_there_is_no_checkpoint():
+    qdpd("run", scenario(stop={"rounds": 35}), "--out", "run")
+    Path("run/checkpoint.bin").unlink()
+    assert_unharmed(qdpd_json("resume", "run", "--plugin", "cost.py"))
+
+
+@pytest.mark.slow
 def test_a_torn_end_after_the_last_frames_costs_no_round():
     qdpd("run", scenario(stop={"rounds": 35}), "--engine", "memory", "--out", "run")
     for name in ("wire.log", "trace.log"):
