@@ -43,7 +43,7 @@ from ..store.folder import SCENARIO, SUMMARY, RunFolder, json_text
 from ..store.log.bodies import ADDITIONS, LISTENER, Epoch, Header, LinePacket, PacketKind, Snapshot
 from ..store.log.window import Window
 from ..store.recorder import Recorder
-from ..store.summary import Ending, Summary, summarize
+from ..store.summary import Seconds, Summary
 from .capture.packets import bus_pcap
 from .saved import SavedRun
 
@@ -293,12 +293,13 @@ class _Listener:
         recorder.end_trace()
         status, code, text = ("failed", FAILED, failure) if failure else self._verdict()
         heard = ", ".join(counted(count, _NOUNS.get(kind, kind)) for kind, count in self.kinds.items()) or "nothing"
-        ending = Ending(status, f"{text} Heard: {heard}.", exit_code=INTERRUPTED if is_interrupted and code else code)
-        ending.seconds, ending.agents = recorder.tally.seconds, recorder.totals.epochs[0].agents
+        code = INTERRUPTED if is_interrupted and code else code
+        agents, seconds = recorder.totals.epochs[0].agents, Seconds(None, recorder.tally.seconds)
+        summary = Summary.of(status, f"{text} Heard: {heard}.", code, agents, seconds)
+        summary = summary.with_log(self._header, recorder.tally, recorder.totals)
         if (last := recorder.last) and last.round:
-            ending.final, ending.residual = FinalState(self._plan, last.round, last.x), last.residual
-            ending.section = SavedRun(recorder.folder.path).problem.answer(ending.final)
-        summary = summarize(ending, self._header, recorder.tally, recorder.totals)
+            final, problem = FinalState(self._plan, last.round, last.x), SavedRun(recorder.folder.path).problem
+            summary = summary.with_answer(final, last.residual, problem.answer(final), None)
         recorder.folder.write(SUMMARY, json_text(summary.as_json()))
         return summary
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from ..agent.plugins.loading import Plugins
 from ..protocol.arrays import Floats
@@ -24,7 +25,7 @@ from ..store.folder import SCENARIO, SUMMARY, TRACE_LOG, WIRE_LOG, RunFolder
 from ..store.log.bodies import Header, Samples
 from ..store.log.records import Kind, LogReader, is_being_written
 from ..store.log.wire_log import WireLog, replay
-from ..store.summary import DamagedSummary, Ending, Summary, bare_summary, read_summary, summarize
+from ..store.summary import DamagedSummary, Seconds, Summary, read_summary
 
 
 class Sample(NamedTuple):
@@ -131,23 +132,22 @@ class SavedRun:
         return stored
 
     def _rebuilt_summary(self) -> Summary:
-        ending = Ending("interrupted", "The run has not ended in order: it crashed, or was killed.")
+        status, message = "interrupted", "The run has not ended in order: it crashed, or was killed."
         if self._is_running:
-            ending = Ending("running", "The run is still going.")
+            status, message = "running", "The run is still going."
         if (header := self.wire.header) is None:
-            return bare_summary(ending)
+            return Summary.of(status, message, None, [], Seconds(None, 0.0))
         tally, totals = replay(self.wire)
-        ending.agents, ending.seconds = totals.epochs[-1].agents if totals.epochs else [], tally.seconds
-        if totals.epochs and totals.epochs[-1].is_simulated:
-            ending.simulated, ending.seconds = ending.seconds, 0.0
+        epoch = totals.epochs[-1] if totals.epochs else None
+        seconds = Seconds(None, 0.0, tally.seconds) if epoch and epoch.is_simulated else Seconds(None, tally.seconds)
+        summary = Summary.of(status, message, None, epoch.agents if epoch else [], seconds)
         for last in deque(samples(self.trace_log, header.plan, tally.rounds), maxlen=1):
-            ending.final = FinalState(header.plan, last.round, last.x, last.stepped)
-            ending.residual, ending.section = last.residual, self.problem.answer(ending.final)
-            ending.message += f" The states are those of round {last.round:,}."
+            final = FinalState(header.plan, last.round, last.x, last.stepped)
+            summary = summary.with_answer(final, last.residual, self.problem.answer(final), self.problem.stated_optimum)
+            message += f" The states are those of round {last.round:,}."
         if not self._is_running:
-            ending.message += " `qdpd resume` goes on."
-        ending.optimum = self.problem.stated_optimum
-        return summarize(ending, header, tally, totals)
+            message += " `qdpd resume` goes on."
+        return replace(summary.with_log(header, tally, totals), message=message)
 
     @property
     def optimum(self) -> Floats | None:

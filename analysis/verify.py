@@ -27,13 +27,14 @@ from ..store.log.bodies import Epoch
 from ..store.log.records import Entry, LogReader
 from ..store.log.window import Window
 from ..store.log.wire_log import Totals, replay
-from ..store.summary import DamagedSummary, Ending, Summary, counted_traffic, counted_work, read_summary, with_answer
+from ..store.summary import DamagedSummary, Summary, counted_traffic, counted_work, read_summary
 from ..store.traffic.crosscheck import Crosscheck, Mismatch
 from ..store.traffic.streams import LoggedFrame, RunStreams, taken_frames
 from ..store.traffic.tally import Tally
 from .saved import Sample, SavedRun, samples
 
 _UNUSED_RNG = np.random.default_rng(0)
+_UNCHECKED_TRAFFIC = ("formula_bits", "control_bytes_total", "discarded_bytes_total", "refused_messages")
 
 
 class Verification(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -193,7 +194,7 @@ def _check_summary(run: SavedRun, stored: Summary, tally: Tally, totals: Totals,
     if tally.digest != stored.digest:
         raise PeerError("the log's digest is not the summary's")
     for key, value in counted_traffic(run.header, tally, totals).items():
-        if key != "formula_bits" and stored.traffic[key] != value:
+        if key not in _UNCHECKED_TRAFFIC and stored.traffic[key] != value:
             raise PeerError(f"the log gives traffic.{key} = {value}, and the summary {stored.traffic[key]}")
     if run.wire.is_overheard and (heard := sum(len(packet.data) for packet in run.wire.line())):
         _compare("traffic.wire_bytes_total", heard, stored.traffic.wire_bytes_total)
@@ -211,11 +212,10 @@ def _check_summary(run: SavedRun, stored: Summary, tally: Tally, totals: Totals,
     is_recomputed = not outputs
     outputs = outputs or _recomputed_outputs(run, final.x) or []
     state = FinalState(run.header.plan, final.round, final.x, final.stepped, outputs)
-    ending = Ending(stored.status, "", final=state, residual=final.residual, optimum=run.optimum)
     # A run may have failed before it had any outputs, and then it has no section.
-    ending.section = None if is_recomputed and outputs and not stored.section else run.problem.answer(state)
-    expected, plain = with_answer(stored, ending).as_json(), stored.as_json()
-    if ending.section and stored.section:  # Skips None fields, which need the inputs or postdate the folder.
+    section = None if is_recomputed and outputs and not stored.section else run.problem.answer(state)
+    expected, plain = stored.with_answer(state, final.residual, section, run.optimum).as_json(), stored.as_json()
+    if section and stored.section:  # Skips None fields, which need the inputs or postdate the folder.
         key = stored.kind.section_key
         expected[key] = {name: value for name, value in expected[key].items() if None not in (value, plain[key][name])}
     _compare("", expected, plain)

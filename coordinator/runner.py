@@ -25,7 +25,7 @@ from ..store.folder import CHECKPOINT, SCENARIO, SUMMARY, WIRE_LOG, RunFolder, a
 from ..store.identity.unchanged import MAY_CHANGE, WHAT_MAY_CHANGE, check_unchanged
 from ..store.log.wire_log import WireLog
 from ..store.recorder import Recorder
-from ..store.summary import DamagedSummary, Ending, Summary, bare_summary, read_summary, summarize
+from ..store.summary import DamagedSummary, Seconds, Summary, read_summary
 from .engines.base import CutShort
 from .engines.memory import MemoryEngine
 from .exit_codes import BAD_INPUT, FAILED, INTERRUPTED, exit_code
@@ -76,27 +76,25 @@ def _run_session(
     options: RunOptions,
     interrupts: Interrupts,
     began: float,
-    stored: dict[str, dict[str, Any]],
+    stored: dict[str, Any],
 ) -> Result:
     """Runs a session, and writes its summary. `began` is when the command started; `stored` is from `Inputs.store`."""
     folder = recorder.folder
     # Use one BLAS thread, as the agents do, or sums would round differently between the engines. The recorder keeps the
     # folder locked until the summary is written.
     with closing(recorder), threadpool_limits(1):
-        session = Session(inputs, recorder, options, interrupts)
-        ending = _run_and_dismiss(session, stored)
-        ending.agents, ending.seconds = [agent.process for agent in session.agents], session.seconds
-        ending.startup = (session.started or time.monotonic()) - began
+        session = Session(inputs, recorder, options, interrupts, stored)
+        status, message = _run_and_dismiss(session)
+        startup = (session.started or time.monotonic()) - began
+        seconds = Seconds(startup, session.seconds)
         if session.engine.is_simulated:
-            ending.simulated, ending.seconds = ending.seconds, time.monotonic() - began - ending.startup
-        ending.exit_code = exit_code(ending.status, inputs.scenario.stop.tolerance)
-        if recorder.last:
-            conclude(ending, session, recorder.last)
+            seconds = Seconds(startup, time.monotonic() - began - startup, simulated=session.seconds)
+        code, agents = exit_code(status, inputs.scenario.stop.tolerance), [agent.process for agent in session.agents]
+        summary = Summary.of(status, message or "Ran no rounds.", code, agents, seconds)
         if recorder.header:
-            ending.message = ending.message or "Ran no rounds."
-            summary = summarize(ending, recorder.header, recorder.tally, recorder.totals)
-        else:
-            summary = bare_summary(ending)
+            summary = summary.with_log(recorder.header, recorder.tally, recorder.totals)
+        if recorder.last:
+            summary = conclude(summary, session, recorder.last)
         try:
             if recorder.has_written:
                 for name, rows in session.problem.files(summary.section).items() if summary.section else ():
@@ -107,32 +105,32 @@ def _run_session(
     return Result(folder.path, summary, summary.exit_code or 0, inputs.plugins)
 
 
-def _run_and_dismiss(session: Session, stored: dict[str, dict[str, Any]]) -> Ending:
-    """Runs the session. However that ends, the agents are dismissed with the reason and its exit code."""
-    ending, recorder = Ending("failed", "The coordinator hit a fault.", exit_code=FAILED), session.recorder
+def _run_and_dismiss(session: Session) -> tuple[str, str]:
+    """Returns the status and, if the run broke off, why. However it ends, the agents are dismissed with the reason."""
+    status, message, code, recorder = "failed", "The coordinator hit a fault.", FAILED, session.recorder
     try:
         try:
             with session.interrupts.unshielded():
-                ending = Ending(session.run(stored), "", exit_code=0)
+                status, message, code = session.run(), "", 0
         except (CutShort, KeyboardInterrupt):
+            status, code = "interrupted", INTERRUPTED
             message = "Interrupted. `qdpd resume` goes on from the last checkpoint."
-            ending = Ending("interrupted", message, exit_code=INTERRUPTED)
         except UserCodeError as error:
-            ending.message = f"At set-up, before any agent ran it: {error}"
+            message = f"At set-up, before any agent ran it: {error}"
         except RunError as error:
-            ending.message = str(error)
+            message = str(error)
         except OSError as error:
-            ending.message = _cannot_write(recorder.folder, error)
+            message = _cannot_write(recorder.folder, error)
         except InputError as error:
-            ending.message, ending.exit_code = str(error), BAD_INPUT
+            message, code = str(error), BAD_INPUT
             raise
         with suppress(OSError):  # On a full disk the summary cannot be written either, and says so.
             recorder.note_control(session.engine.control_counts())
             recorder.end_trace()
     finally:
-        why = f"The coordinator ended the run. {ending.message}"
-        session.engine.close(ending.exit_code or 0, why if ending.message else f"The run is over, as {ending.status}.")
-    return ending
+        why = f"The coordinator ended the run. {message}" if message else f"The run is over, as {status}."
+        session.engine.close(code, why)
+    return status, message
 
 
 def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: RunOptions) -> Result:

@@ -65,11 +65,14 @@ class Session:
     _stop: StopRule
     _windows: Windows
 
-    def __init__(self, inputs: Inputs, recorder: Recorder, options: RunOptions, interrupts: Interrupts) -> None:
+    def __init__(
+        self, inputs: Inputs, recorder: Recorder, options: RunOptions, interrupts: Interrupts, stored: dict[str, Any]
+    ) -> None:
+        """`stored` has the scenario keys that name the folder's copies of the inputs."""
         self.inputs, self.recorder, self.interrupts, self._options = inputs, recorder, interrupts, options
         self.engine, self._notice = _open_engine(inputs, options), options.observer.notice
-        self._scenario = inputs.scenario
-        """The scenario. Set-up replaces each "auto" in it with the chosen value."""
+        self._stored, self._scenario = stored, inputs.scenario
+        """Set-up replaces each "auto" in the scenario with the chosen value."""
         self._epoch = max((record.epoch for record in recorder.totals.epochs), default=0)
         self._known: set[tuple[int, bytes]] = set()
         """The (agent number, instance id) of each process that has been set up."""
@@ -101,14 +104,11 @@ class Session:
         """The problem, once set-up is over."""
         return self.inputs.problem.after_set_up(self.header)
 
-    def run(self, stored: dict[str, dict[str, Any]]) -> str:
-        """Returns the stop rule's status. Raises RunError if the run failed, and CutShort if it was interrupted.
-
-        `stored` has the keys that name the folder's copies of the inputs.
-        """
+    def run(self) -> str:
+        """Returns the stop rule's status. Raises RunError if the run failed, and CutShort if it was interrupted."""
         while True:
             try:
-                self._assemble(stored)
+                self._assemble()
                 self._link()
                 if status := self._run_and_save():
                     return status
@@ -119,7 +119,7 @@ class Session:
                 self.recorder.roll_back()
                 self._notice(f"{loss}. All go back to round {self.recorder.checkpoint.round}.")
 
-    def _assemble(self, stored: dict[str, dict[str, Any]]) -> None:
+    def _assemble(self) -> None:
         """Waits for all agents, and sets up those that are new."""
         header = self.recorder.header
         self._epoch, self._deadline, self.engine.on_wait = self._epoch + 1, None, self._check_time
@@ -128,10 +128,10 @@ class Session:
         if header:
             set_up_again(self.engine, self.inputs, header, sorted(number for number, _ in present - self._known))
         else:
-            self._make_plan(stored)
+            self._make_plan()
         self._known = present
 
-    def _make_plan(self, stored: dict[str, dict[str, Any]]) -> None:
+    def _make_plan(self) -> None:
         private = [agent.private for agent in self.agents]
         self.inputs, self._scenario, header, survey = set_up(self.engine, self.inputs, private)
         with_own_rows = [agent for agent, fingerprint in enumerate(private, 1) if fingerprint]
@@ -148,7 +148,7 @@ class Session:
         start = Snapshot(0, survey.starts, gradients.sum(axis=0), sent=np.zeros((header.plan.agents, 0)))
         self.recorder.take_over()
         replace(self.recorder.folder, parts=self.inputs.parts).write_manifest()
-        self.recorder.folder.write(SCENARIO, scenario_text(self._scenario, stored))
+        self.recorder.folder.write(SCENARIO, scenario_text(self._scenario, self._stored))
         self.recorder.begin(header, start)
 
     def _link(self) -> None:

@@ -173,11 +173,11 @@ class Recorder:
     def roll_back(self) -> None:
         if self.header is None or not self.has_written:
             return
-        before = self.tally.traffic()["link_bytes_total"]
+        before = self.tally.received_in_all.bytes
         with self._all_or_nothing():
             self._void_the_rest()
             self.tally, self.last = self._checkpoint_tally.copy(), self.checkpoint.last
-        self.totals.discarded_bytes += before - self.tally.traffic()["link_bytes_total"]
+        self.totals.discarded_bytes += before - self.tally.received_in_all.bytes
 
     def end_trace(self) -> None:
         """Appends the final state to the trace. That comes after the checkpoint, so a resumed run drops it."""

@@ -1,9 +1,9 @@
 """A run's result, which is stored as `summary.json`: its type, how it is built from the logs, and how it is read."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, fields
 from functools import partial
 from typing import Annotated, Any, Self
 
@@ -17,14 +17,14 @@ from ..protocol.control.messages import Process
 from ..protocol.errors import InputError, PeerError
 from ..protocol.serialization import Count, Record, checked
 from ..scenarios.problems import KINDS
-from ..scenarios.problems.answer import FinalState, Optimum, Scores, disagreement, errors
+from ..scenarios.problems.answer import FinalState, Optimum, disagreement, errors
 from ..scenarios.problems.base import Problem
 from . import upgrade
 from .folder import SUMMARY, RunFolder
 from .log.bodies import Header, on_medium
 from .log.records import FORMAT_VERSION
 from .log.wire_log import Totals, WireLog, replay
-from .traffic.tally import Tally
+from .traffic.tally import Tally, formula_bits
 
 STATUSES = (
     "converged", "inaccurate", "infeasible", "round-limit", "time-limit", "saturated", "diverged",
@@ -96,6 +96,7 @@ class Summary(Struct, frozen=True, kw_only=True):
     status: str
     message: str
     doubt: str | None = None
+    """A warning that the answer may be wrong, or could not be checked."""
     exit_code: int | None = None
     rounds: Count
     x: list[float] | None = None
@@ -128,10 +129,63 @@ class Summary(Struct, frozen=True, kw_only=True):
     platforms: list[str] = []
     absent: list[int] | None = None
     optima: list[Optimum] | None = None
+    """The optimum of each stage, if the problem changes during the run."""
     section: Any = None
     """The answer in the problem's own terms. Its JSON key depends on the kind of problem, as `model` or `dispatch`."""
     other_keys: dict[str, object] = {}
     """Keys that this release does not know. In JSON they are at the top level, like the other keys."""
+
+    @classmethod
+    def of(cls, status: str, message: str, exit_code: int | None, agents: Sequence[Process], seconds: Seconds) -> Self:
+        """Summarizes a run that has no log. `with_log` and `with_answer` add what is known of one that has."""
+        return cls(
+            status=status,
+            message=message,
+            exit_code=exit_code,
+            rounds=0,
+            pids=[agent.pid for agent in agents],
+            traffic=Traffic(**_NO_TRAFFIC),
+            seconds=seconds,
+            hosts=[agent.host for agent in agents],
+            platforms=[agent.platform for agent in agents],
+        )
+
+    def with_log(self, header: Header, tally: Tally, totals: Totals) -> Self:
+        """Sets the keys that follow from the wire log."""
+        plan, epoch = header.plan, totals.epochs[-1] if totals.epochs else None
+        return replace(
+            self,
+            rounds=tally.rounds,
+            digest=tally.digest,
+            traffic=counted_traffic(header, tally, totals),
+            work=counted_work(header, tally),
+            engine=epoch and epoch.engine,
+            medium=epoch and epoch.medium,
+            realtime=bool(epoch and epoch.realtime),
+            period=plan.period,
+            late_rounds=tally.late_rounds,
+            epochs=len(totals.epochs),
+            links=len(header.arcs),
+            per_link=plan.layout.is_per_link,
+            names=header.names,
+            absent=list(plan.timeline.at(tally.rounds).absent) if plan.timeline else None,
+            optima=[] if plan.timeline else None,
+        )
+
+    def with_answer(self, final: FinalState, residual: float, section: Any, optimum: Floats | None) -> Self:
+        """Sets the keys that follow from the agents' last states."""
+        error, relative = (None, None) if optimum is None else map(float, errors(final.present, optimum))
+        return replace(
+            self,
+            x=final.answer.tolist(),
+            x_agents=final.x.tolist(),
+            optimum=None if optimum is None else optimum.tolist(),
+            error=error,
+            relative_error=relative,
+            disagreement=float(disagreement(final.present)),
+            residual=residual,
+            section=section,
+        )
 
     @classmethod
     def from_json(cls, plain: Mapping[str, object]) -> Self:
@@ -190,98 +244,32 @@ def _as_builtins(value: object) -> Any:
     return msgspec.to_builtins(value, enc_hook=lambda number: number.tolist())  # The hook is for NumPy's types.
 
 
-@dataclass
-class Ending:
-    """The facts about a run's end that are not in its logs. They are filled in step by step, and then summarized."""
-
-    status: str
-    message: str
-    agents: list[Process] = field(default_factory=list)
-    startup: float | None = None
-    seconds: float = 0.0
-    simulated: float | None = None
-    final: FinalState | None = None
-    scores: Scores = field(default_factory=Scores)
-    residual: float | None = None
-    optimum: Floats | None = None
-    optima: list[Optimum] = field(default_factory=list)
-    """The optimum of each stage, if the problem changes during the run."""
-    section: Any = None
-    doubt: str | None = None
-    """A warning that the answer may be wrong, or could not be checked."""
-    exit_code: int | None = None
-
-
-def bare_summary(ending: Ending) -> Summary:
-    """Summarizes a run that ended during set-up, and so has no log."""
-    return Summary(
-        status=ending.status,
-        message=f"{ending.message} {ending.doubt}" if ending.doubt else ending.message,
-        doubt=ending.doubt,
-        exit_code=ending.exit_code,
-        rounds=0,
-        **ending.scores._asdict(),
-        pids=[agent.pid for agent in ending.agents],
-        traffic=Traffic(**_NO_TRAFFIC),
-        seconds=Seconds(ending.startup, ending.seconds, ending.simulated),
-        hosts=[agent.host for agent in ending.agents],
-        platforms=[agent.platform for agent in ending.agents],
-    )
-
-
-def summarize(ending: Ending, header: Header, tally: Tally, totals: Totals) -> Summary:
-    plan, epoch = header.plan, totals.epochs[-1] if totals.epochs else None
-    summary = replace(
-        bare_summary(ending),
-        rounds=tally.rounds,
-        digest=tally.digest,
-        traffic=Traffic(
-            **counted_traffic(header, tally, totals),
-            control_bytes_total=totals.control.bytes,
-            discarded_bytes_total=totals.discarded_bytes,
-            refused_messages=totals.control.refused,
-        ),
-        work=counted_work(header, tally),
-        engine=epoch and epoch.engine,
-        medium=epoch and epoch.medium,
-        realtime=bool(epoch and epoch.realtime),
-        period=plan.period,
-        late_rounds=tally.late_rounds,
-        epochs=len(totals.epochs),
-        links=len(header.arcs),
-        per_link=plan.layout.is_per_link,
-        names=header.names,
-    )
-    if plan.timeline:
-        summary = replace(summary, absent=list(plan.timeline.at(tally.rounds).absent), optima=ending.optima)
-    return with_answer(summary, ending)
-
-
-def with_answer(summary: Summary, ending: Ending) -> Summary:
-    """Sets the keys that follow from the agents' last states."""
-    summary = replace(summary, residual=ending.residual, error=None, relative_error=None, section=ending.section)
-    if final := ending.final:
-        spread = float(disagreement(final.present))
-        summary = replace(summary, x=final.answer.tolist(), x_agents=final.x.tolist(), disagreement=spread)
-        if ending.optimum is not None:
-            error, relative = map(float, errors(final.present, ending.optimum))
-            summary = replace(summary, optimum=ending.optimum.tolist(), error=error, relative_error=relative)
-    return summary
-
-
-def counted_traffic(header: Header, tally: Tally, totals: Totals) -> dict[str, Any]:
-    """Returns the fields of `Traffic` that the log of the data plane determines."""
-    traffic, counted = tally.traffic(), totals.packets_by_epoch()
+def counted_traffic(header: Header, tally: Tally, totals: Totals) -> Traffic:
+    """Returns a run's traffic, as its wire log counts it."""
+    received, counted = tally.received_in_all, totals.packets_by_epoch()
+    payload = sum(connection.bytes_in for connection in tally.connections.values())
+    wire_bytes = tally.wire_bytes if tally.connections else None
     if complete := [(packets.sent_bytes, epoch.shares_packets) for epoch, packets in counted if epoch.counts_wire]:
-        traffic["wire_bytes_total"] = sum(on_medium(header.arcs, sizes, is_shared) for sizes, is_shared in complete)
+        wire_bytes = sum(on_medium(header.arcs, sizes, is_shared) for sizes, is_shared in complete)
     repeated = sum(on_medium(header.arcs, packets.repeat_bytes, epoch.shares_packets) for epoch, packets in counted)
-    return traffic | {
-        "resent_bytes_total": int(tally.sure_resent.sum()) + repeated,
-        "tuning_bits": header.tuning_bits,
-        "standardizing_bits": header.standardizing_bits,
-        "packets_sent": int(tally.sure_packets.sum()) + sum(int(packets.sent.sum()) for _, packets in counted),
-        "packets_lost": sum(int(packets.lost.sum()) for _, packets in counted),
-    }
+    return Traffic(
+        formula_bits=formula_bits(header.plan),
+        code_bits=tally.code_bits / (header.plan.agents * tally.rounds) if tally.rounds else 0.0,
+        code_bits_total=tally.code_bits,
+        link_bytes_total=received.bytes,
+        tcp_payload_bytes_total=payload if tally.connections and tally.is_tcp else None,
+        wire_bytes_total=wire_bytes,
+        control_bytes_total=totals.control.bytes,
+        resent_bytes_total=int(tally.sure_resent.sum()) + repeated,
+        duplicate_bytes_total=received.duplicate_bytes,
+        discarded_bytes_total=totals.discarded_bytes,
+        refused_frames=received.refused + sum(sent.strangers for sent in tally.sent),
+        refused_messages=totals.control.refused,
+        packets_sent=int(tally.sure_packets.sum()) + sum(int(packets.sent.sum()) for _, packets in counted),
+        packets_lost=sum(int(packets.lost.sum()) for _, packets in counted),
+        tuning_bits=header.tuning_bits,
+        standardizing_bits=header.standardizing_bits,
+    )
 
 
 def counted_work(header: Header, tally: Tally) -> Work:
@@ -308,5 +296,5 @@ def _recounted_resent_bytes(wire: WireLog) -> int | None:
     """Counts the resent bytes in the log. Returns None if no link could lose a packet, or if the log is damaged."""
     with suppress(PeerError):
         if wire.header and any(epoch.overhead for epoch in wire.epochs()):
-            return int(counted_traffic(wire.header, *replay(wire))["resent_bytes_total"])
+            return counted_traffic(wire.header, *replay(wire)).resent_bytes_total
     return None

@@ -138,7 +138,7 @@ def cost_of(run: SavedRun, accuracy: float) -> CostToAccuracy | None:
         resent_bits_per_agent=resent_bits,
         total_bits_per_agent=code_bits + resent_bits + (header.tuning_bits or 0),
         code_bits_total=tally.code_bits + bits,
-        link_bytes_total=tally.traffic()["link_bytes_total"] + link_bytes,
+        link_bytes_total=tally.received_in_all.bytes + link_bytes,
         wire_bytes_total=None if run.summary.traffic.wire_bytes_total is None else round(wire),
         seconds=_rounded(reached * header.plan.period),
         wall_seconds=_rounded(wall_seconds),

@@ -22,11 +22,11 @@ from ...protocol.serialization import checked
 from ...scenarios.graphs.graph import extreme_eigenvalues
 from ...scenarios.inputs import Inputs
 from ...scenarios.planning import range_advice
-from ...scenarios.problems.answer import errors
+from ...scenarios.problems.answer import FinalState, errors
 from ...scenarios.problems.optimality import FLOAT32_NOISE, Optimality
 from ...scenarios.schema import Scenario
 from ...store.log.bodies import Header
-from .rule import StopHistory
+from .rule import SLACK, StopHistory
 
 MORE = "Raise stop.rounds: `qdpd resume RUN --set stop.rounds=N` goes on from here."
 SLOW_ROUNDS, _RECOMMENDED = 3000, "self-tuning-admm"
@@ -40,6 +40,8 @@ _FOR_SAMPLING = (
 )
 _BADLY_SCALED, _ILL_CONDITIONED = 1e4, 1e3
 _ENOUGH_LEVELS, _LEVELS_AT_KINKS = 16, 4
+_CONTRADICTION = 100
+"""An answer this many tolerances from the optimum is rejected as inaccurate. The stop rule itself allows 10."""
 
 
 def quicker_method(plan: Plan) -> str | None:
@@ -142,17 +144,23 @@ def sampling_notices(scenario: Scenario, plan: Plan) -> list[str]:
     return [f"With sampled gradients, stop.tolerance = {scenario.stop.tolerance:g} will hardly be met. {_FOR_SAMPLING}"]
 
 
-@dataclass(frozen=True)
-class Diagnosis:
-    """What is known of a run that has reached its round limit."""
+@dataclass
+class Evidence:
+    """All that is known of a run at its end."""
 
     inputs: Inputs
     header: Header
     history: StopHistory
-    rounds: int
-    found: Optimality
+    final: FinalState
+    probed: Optimality | None
+    """The agents' measurements, if they were probed at the last round."""
     optimum: Floats | None
-    """The central solve's optimum or `problem.optimum`, if there is one."""
+    """The value of `problem.optimum`, or else the optimum that the central solve found."""
+    distance: float | None = None
+    """How far a converged run ended from the central solve's optimum, in the measure of `stop.tolerance`."""
+    solve_failed: bool = False
+    shortfall: str | None = None
+    """How far off the answer is, in the problem's own terms."""
 
     @property
     def plan(self) -> Plan:
@@ -161,6 +169,35 @@ class Diagnosis:
     @property
     def tolerance(self) -> float:
         return self.inputs.scenario.stop.tolerance
+
+    @property
+    def rounds(self) -> int:
+        return self.final.round
+
+    @property
+    def noise(self) -> float:
+        return self.probed.noise if self.probed else 0.0
+
+    @property
+    def reference(self) -> Floats | None:
+        """The optimum, or else the agents' own estimate of it."""
+        has_one_optimum = not (self.history.not_convex or self.solve_failed)
+        if self.optimum is None and has_one_optimum and self.probed and self.probed.has_estimate:
+            return self.probed.estimate
+        return self.optimum
+
+    def error_from(self, optimum: Floats) -> float:
+        return float(errors(self.final.present, optimum)[1])
+
+    def is_far(self, distance: float | None) -> bool:
+        promised = max(self.tolerance, (self.history.precision or 0) / SLACK)
+        return distance is not None and not distance <= max(_CONTRADICTION * promised, 1e-11, 1e3 * self.noise)
+
+    @property
+    def found(self) -> Optimality:
+        """The measurements of a run that was probed, as every run that gets a diagnosis was."""
+        assert self.probed
+        return self.probed
 
     @cached_property
     def error(self) -> float:
@@ -181,27 +218,27 @@ class Diagnosis:
         left = norm(self.found.estimate - self.optimum)
         return bool(left <= 0.5 * np.linalg.norm(self.found.x - self.optimum, axis=1).max())
 
-    def text(self) -> str:
+    def diagnosis(self) -> str:
         """Returns whether the run is slow or has stalled, the cause if one is found, and the remedy."""
         if explanation := _first(_explanations(self)):
             return explanation
         if self._is_diverging():
-            return _joined("It is diverging.", divergence_advice(self.inputs.scenario, self.plan))
+            return joined("It is diverging.", divergence_advice(self.inputs.scenario, self.plan))
         cause, quicker, pace = _first(_causes(self)), quicker_method(self.plan), self._pace()
         if pace is None:
-            return _joined(cause, MORE, None if cause else quicker)
+            return joined(cause, MORE, None if cause else quicker)
         rate, is_steady = pace
         needed = self.rounds + max(0.0, log(self.error / self.tolerance)) / rate if rate > 0 else inf
         if needed <= _MOST_ROUNDS and is_steady and self.is_predictable:
             promise = f"It is slow but steady, and needs roughly {ceil(1.5 * needed / 100) * 100:,} rounds."
-            return _joined(promise, MORE, cause or quicker)
+            return joined(promise, MORE, cause or quicker)
         if needed <= _MOST_ROUNDS and rate * self.rounds >= 1:
-            return _joined("It is still improving, but ever more slowly.", cause or quicker or MORE)
+            return joined("It is still improving, but ever more slowly.", cause or quicker or MORE)
         if self._is_creeping():
-            return _joined("It is creeping over a stretch where the cost hardly curves.", cause or quicker or MORE)
+            return joined("It is creeping over a stretch where the cost hardly curves.", cause or quicker or MORE)
         if self._may_rest_at_a_kink() and not cause:
-            return _joined("The states may rest at a kink of the cost for long, and then move on.", quicker or MORE)
-        return _joined("It has stalled, and more rounds will not help.", cause or _first(_method_faults(self)))
+            return joined("The states may rest at a kink of the cost for long, and then move on.", quicker or MORE)
+        return joined("It has stalled, and more rounds will not help.", cause or _first(_method_faults(self)))
 
     def _distance(self, mean: Floats, disagreement: Floats, gradient: Floats) -> float:
         found = self.found
@@ -250,7 +287,7 @@ class Diagnosis:
         return is_exact and not plan.is_smooth and not range_advice(plan)
 
 
-def _joined(*sentences: str | None) -> str:
+def joined(*sentences: str | None) -> str:
     return " ".join(filter(None, sentences))
 
 
@@ -258,7 +295,7 @@ def _first(advice: Iterable[str | None]) -> str | None:
     return next(filter(None, advice), None)
 
 
-def _explanations(run: Diagnosis) -> Iterator[str | None]:
+def _explanations(run: Evidence) -> Iterator[str | None]:
     """Yields findings that explain the outcome by themselves, whatever the rate of convergence."""
     found, error, tolerance = run.found, run.error, run.tolerance
     yield run.inputs.problem.infeasibility(*found.gradient_range)
@@ -277,7 +314,7 @@ def _explanations(run: Diagnosis) -> Iterator[str | None]:
         yield "The cost changes with time, and the run tracks it. Set stop.tolerance = 0 to expect no more."
 
 
-def _causes(run: Diagnosis) -> Iterator[str | None]:
+def _causes(run: Evidence) -> Iterator[str | None]:
     """Yields causes of slow convergence that lie in how the problem was stated."""
     found, plan, start = run.found, run.plan, run.inputs.scenario.problem.start
     scale, quicker = plan.quantizer_setup.scale, quicker_method(plan)
@@ -311,20 +348,20 @@ def _causes(run: Diagnosis) -> Iterator[str | None]:
         )
     if found.condition > _ILL_CONDITIONED:
         learns_curvature = plan.dimension <= MOST_DENSE_DIMENSION
-        yield _joined(
+        yield joined(
             f"The cost is nearly flat in some direction (condition number {found.condition:.0e}), as when columns "
             "nearly repeat each other.",
             quicker if learns_curvature else "With this many coordinates, that slows every method.",
         )
 
 
-def _no_optimum(run: Diagnosis) -> str | None:
+def _no_optimum(run: Evidence) -> str | None:
     progress = run.history.progress
     has_grown = progress and norm(progress[0][1]) < 0.98 * norm(run.found.x[0])
     return run.inputs.problem.advice_if_growing() if has_grown and run.optimum is None else None
 
 
-def _method_faults(run: Diagnosis) -> Iterator[str | None]:
+def _method_faults(run: Evidence) -> Iterator[str | None]:
     """Yields causes of a stall that lie in the method or the quantizer."""
     plan = run.plan
     yield range_advice(plan)

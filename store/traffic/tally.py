@@ -3,7 +3,7 @@
 import copy
 import hashlib
 from math import inf, log2
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -171,11 +171,9 @@ class Tally:
 
     @property
     def sent(self) -> list[SentTotals]:
-        return [SentTotals(*row) for row in self._sent.tolist()]
-
-    @property
-    def _sent(self) -> Integers:
-        return np.hstack([np.add.reduceat(self._by_stream, self.streams.first_of_agent), self._by_agent])
+        """What each agent sent."""
+        rows = np.hstack([np.add.reduceat(self._by_stream, self.streams.first_of_agent), self._by_agent])
+        return [SentTotals(*row) for row in rows.tolist()]
 
     @property
     def sent_by_link(self) -> list[LinkTotals]:
@@ -196,21 +194,9 @@ class Tally:
     def wire_bytes(self) -> int:
         return sum(connection.wire_bytes for connection in self.connections.values())
 
-    def traffic(self) -> dict[str, Any]:
-        """Returns those keys of a summary's `traffic` that follow from the windows."""
-        sent = SentTotals(*self._sent.sum(axis=0).tolist())
-        received = ReceivedTotals(*self._received.sum(axis=0).tolist())
-        payload = sum(connection.bytes_in for connection in self.connections.values())
-        return {
-            "formula_bits": formula_bits(self.plan),
-            "code_bits": sent.code_bits / (self.plan.agents * self.rounds) if self.rounds else 0.0,
-            "code_bits_total": sent.code_bits,
-            "link_bytes_total": received.bytes,
-            "tcp_payload_bytes_total": payload if self.connections and self.is_tcp else None,
-            "wire_bytes_total": self.wire_bytes if self.connections else None,
-            "duplicate_bytes_total": received.duplicate_bytes,
-            "refused_frames": received.refused + sent.strangers,
-        }
+    @property
+    def received_in_all(self) -> ReceivedTotals:
+        return ReceivedTotals(*self._received.sum(axis=0).tolist())
 
 
 def formula_bits(plan: Plan) -> float | None:
