@@ -24,7 +24,6 @@ from ..agent.links.link import Framing
 from ..agent.links.serial import Port, Serial
 from ..agent.plan_file import Plan
 from ..agent.runtime.field import NodeFraming, require_bus
-from ..coordinator.exit_codes import FAILED, INTERRUPTED, NOT_CONVERGED
 from ..coordinator.interrupts import Interrupts
 from ..protocol.arrays import Floats
 from ..protocol.coding.frames import COUNT_MODULUS, count_of
@@ -32,7 +31,7 @@ from ..protocol.coding.stream import StreamCoder
 from ..protocol.control.logs import AgentLog, LinkLog, Overhead, PacketLog
 from ..protocol.control.messages import Process
 from ..protocol.delivery.packets import EPOCH_BYTES, Joiner, NodePacket
-from ..protocol.errors import InputError, PeerError, RunError
+from ..protocol.errors import FAILED, INTERRUPTED, NOT_CONVERGED, InputError, PeerError, RunError
 from ..protocol.plan import Part
 from ..scenarios.files import Notice, counted, read_bytes
 from ..scenarios.graphs.formats import store_graph

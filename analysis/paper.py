@@ -18,7 +18,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from ..agent.plugins.loading import Plugins
-from ..coordinator.options import Observer, RunOptions
+from ..coordinator.options import RunOptions
 from ..coordinator.runner import start
 from ..protocol.errors import InputError, RunError
 from ..scenarios.loading import BUNDLED, Source, open_source
@@ -247,7 +247,7 @@ def _bundled(name: str, values: dict[str, Any] | None = None) -> Source:
 
 def _run(source: Source, out: Path, engine: str, tell: Callable[[str], None]) -> PaperRun:
     tell(f"Running {out.name}")
-    summary = start(source, RunOptions(out, engine, observer=Observer(tell))).summary
+    summary = start(source, RunOptions(out, engine, notice=tell)).summary
     if summary.status == "interrupted":
         raise KeyboardInterrupt
     if summary.status == "failed":

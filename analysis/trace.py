@@ -17,7 +17,7 @@ from ..protocol.arrays import Floats, Integers
 from ..protocol.errors import InputError
 from ..protocol.serialization import Record
 from ..scenarios.problems.answer import Scores, disagreement, optimum_at
-from ..store.identity.unchanged import is_the_problem_of
+from ..store.upgrade import is_the_problem_of
 from .saved import Sample, SavedRun
 
 MOST_AGENTS, MOST_COORDINATES, _DRAWN_STATES = 16, 6, 1200

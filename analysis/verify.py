@@ -22,7 +22,6 @@ from ..protocol.errors import PeerError, QdpdError
 from ..scenarios.problems.answer import FinalState
 from ..store import upgrade
 from ..store.folder import stored_checkpoint
-from ..store.identity.unchanged import is_the_problem_of
 from ..store.log.bodies import Epoch
 from ..store.log.records import Entry, LogReader
 from ..store.log.window import Window
@@ -227,7 +226,7 @@ def _recomputed_outputs(run: SavedRun, x: Floats) -> list[Outputs] | None:
         return None
     with suppress(QdpdError):
         inputs = run.stored_inputs()
-        if inputs.problem.shares and is_the_problem_of(run.header, inputs):
+        if inputs.problem.shares and upgrade.is_the_problem_of(run.header, inputs):
             costs = upgrade.problem_as_read(run.header, inputs.problem).costs_and_features[0]
             return [cost.outputs(own) for cost, own in zip(costs, x, strict=True)]
     return None

@@ -5,7 +5,7 @@ import json
 import re
 import sys
 import tempfile
-from contextlib import redirect_stdout, suppress
+from contextlib import suppress
 from itertools import chain, islice, takewhile
 from pathlib import Path
 
@@ -21,13 +21,12 @@ from ..analysis.traffic.bandwidth import COLUMNS, bandwidth_rows
 from ..analysis.traffic.ledger import count_ledger
 from ..analysis.traffic.tables import Account, agents_table, links_table
 from ..analysis.verify import Verification, verify
-from ..coordinator.exit_codes import FAILED
 from ..protocol.display import Table, cut
-from ..protocol.errors import InputError
+from ..protocol.errors import FAILED, InputError
 from ..store.folder import json_text
 from ..store.summary import read_summary
-from .run import show_result
-from .terminal import reader_has_gone, say, show_table, warn
+from .run import show_json, show_result
+from .terminal import output, reader_has_gone, say, show_table, warn
 
 _FRAME_LINE = "{:>7} {:>5} {:>2} {:>10}  {:<6} {:<15} {:<9} {:<24} {}\n"
 _MOST_VALUES, _MOST_CHARACTERS = 6, 64
@@ -74,7 +73,7 @@ def show_run(
             "pcap": to_builtins(capture),
         }
         found = {name: section for name, section in sections.items() if section}
-        print(json_text({**summary.as_json(), "folder": str(run.path), **found}))
+        show_json(summary, run.path, **found)
         return code
     say(summary.message)
     show_result(summary)
@@ -97,8 +96,7 @@ def show_run(
 
 def _verify(run: SavedRun, plugins: Plugins, as_json: bool) -> Verification:
     """Verifies the folder, and ends the command if that fails."""
-    with redirect_stdout(sys.stderr):  # A user's quantizer may print.
-        verification = verify(run, plugins)
+    verification = verify(run, plugins)
     if verification.ok:
         return verification
     warn(f"Verification failed: {verification.problem}.")
@@ -106,7 +104,7 @@ def _verify(run: SavedRun, plugins: Plugins, as_json: bool) -> Verification:
         stored = None
         with suppress(InputError):  # It may be the summary that is damaged.
             stored = read_summary(run.folder, run.wire)
-        print(json_text({**(stored.as_json() if stored else {}), "verify": to_builtins(verification)}))
+        say(json_text({**(stored.as_json() if stored else {}), "verify": to_builtins(verification)}))
     raise typer.Exit(FAILED)
 
 
@@ -121,31 +119,30 @@ def list_frames(
     run: SavedRun, plugins: Plugins, agent: int | None, link: str | None, rounds: str | None, style: str
 ) -> None:
     """Prints each frame as it is read, so that memory does not grow with the log."""
-    ends, wanted, out = _parse_link(link) if link else None, _parse_rounds(rounds or ":"), sys.stdout
+    ends, wanted, out = _parse_link(link) if link else None, _parse_rounds(rounds or ":"), output()
     sender, names = sender_of(run, agent, ends), columns(run)
     found = frames(run, sender, wanted, wanted.stop - 1, plugins, ends and ends[1])
     if run.wire.is_overheard:
         found = (row for row in heard_packets(run, plugins) if sender in (None, row.agent) and row.round in wanted)
-    found = takewhile(lambda _: not reader_has_gone(out), found)
+    found = takewhile(lambda _: not reader_has_gone(), found)
     rows = ({name: getattr(frame, name) for name in names} for frame in found)
-    with redirect_stdout(sys.stderr):  # A user's quantizer may print.
-        if style == "table":
-            who, last = "link" if "receiver" in names else "agent", "packet" if "packet" in names else "clipped"
-            heading = _FRAME_LINE.format("round", who, "ex", "time", "hex", "bits", "codes", "decoded", last)
-            out.writelines(chain([heading], map(_frame_line, found)))
-        elif style == "csv":
-            cells = ([" ".join(map(str, c)) if isinstance(c, list) else c for c in row.values()] for row in rows)
-            csv.writer(out, lineterminator="\n").writerows(chain([names], cells))
-        elif style == "jsonl":
-            out.writelines(f"{json.dumps(row)}\n" for row in rows)
-        elif style == "json":
-            # The list is held on disk until it is whole, so that a damaged log still gives one JSON value.
-            with tempfile.TemporaryFile("w+") as held:
-                held.writelines(f"{',' if index else ''}{json.dumps(row)}\n" for index, row in enumerate(rows))
-                held.seek(0)
-                out.writelines(chain(["["], held, ["]\n"]))
-        else:
-            raise InputError(f"--format {style} is not known. Choose table, csv or jsonl.")
+    if style == "table":
+        who, last = "link" if "receiver" in names else "agent", "packet" if "packet" in names else "clipped"
+        heading = _FRAME_LINE.format("round", who, "ex", "time", "hex", "bits", "codes", "decoded", last)
+        out.writelines(chain([heading], map(_frame_line, found)))
+    elif style == "csv":
+        cells = ([" ".join(map(str, c)) if isinstance(c, list) else c for c in row.values()] for row in rows)
+        csv.writer(out, lineterminator="\n").writerows(chain([names], cells))
+    elif style == "jsonl":
+        out.writelines(f"{json.dumps(row)}\n" for row in rows)
+    elif style == "json":
+        # The list is held on disk until it is whole, so that a damaged log still gives one JSON value.
+        with tempfile.TemporaryFile("w+") as held:
+            held.writelines(f"{',' if index else ''}{json.dumps(row)}\n" for index, row in enumerate(rows))
+            held.seek(0)
+            out.writelines(chain(["["], held, ["]\n"]))
+    else:
+        raise InputError(f"--format {style} is not known. Choose table, csv, json or jsonl.")
 
 
 def _frame_line(frame: Frame) -> str:
@@ -164,6 +161,6 @@ def _first_values(values: list[float] | list[int] | None, style: str) -> str:
 
 
 def write_bandwidth(run: SavedRun) -> None:
-    rows = takewhile(lambda _: not reader_has_gone(sys.stdout), bandwidth_rows(run))
+    rows = takewhile(lambda _: not reader_has_gone(), bandwidth_rows(run))
     first = list(islice(rows, 1))  # The first row is read ahead, so that an unreadable run prints no header.
-    csv.writer(sys.stdout, lineterminator="\n").writerows(chain([COLUMNS], first, rows))
+    csv.writer(output(), lineterminator="\n").writerows(chain([COLUMNS], first, rows))

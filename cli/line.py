@@ -1,22 +1,20 @@
 """The commands that need no coordinator: `node` runs one node of a plan, and `listen` records a bus."""
 
 import json
-import sys
 import threading
-from contextlib import closing, redirect_stdout, suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from queue import SimpleQueue
-from typing import TYPE_CHECKING, Annotated, Any, TextIO, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import typer
 from typer import Argument, Option
 
-from ..coordinator.exit_codes import FAILED, NOT_CONVERGED
 from ..protocol.display import Fact, quoted
-from ..protocol.errors import InputError
+from ..protocol.errors import FAILED, NOT_CONVERGED, InputError
 from . import options
-from .run import show_result, vector_text
-from .terminal import as_argument, printable, say, warn
+from .run import show_json, show_result, vector_text
+from .terminal import as_argument, say, warn
 
 if TYPE_CHECKING:
     from ..agent.plan_file import Plan
@@ -50,20 +48,18 @@ def node(
 
     if (device is None) == (peers is None):
         raise InputError("Give either --device PORT for a bus, or --peers FILE for UDP.")
-    out = sys.stdout
-    with redirect_stdout(sys.stderr):  # Whatever a user's code prints must not mix with our output.
-        plan = Plan.load(plan_file, plugins=plugin_files or ())
-        if not 1 <= agent <= plan.agents:
-            raise InputError(f"--id is {agent}, and this plan has agents 1 to {plan.agents}.")
-        own = Node(plan, agent, _given_cost(plan, cost_file))
-        if peers:
-            from ..scenarios.peers import read_peers
+    plan = Plan.load(plan_file, plugins=plugin_files or ())
+    if not 1 <= agent <= plan.agents:
+        raise InputError(f"--id is {agent}, and this plan has agents 1 to {plan.agents}.")
+    own = Node(plan, agent, _given_cost(plan, cost_file))
+    if peers:
+        from ..scenarios.peers import read_peers
 
-            link = open_udp(plan, agent, read_peers(peers, plan.agents, [agent, *plan._graph[agent]]))
-        else:
-            link = open_bus(plan, agent, device or "")
-        with closing(link):
-            raise typer.Exit(_run(own, Driver(plan, own, link, warn), follow, as_json, out))
+        link = open_udp(plan, agent, read_peers(peers, plan.agents, [agent, *plan._graph[agent]]))
+    else:
+        link = open_bus(plan, agent, device or "")
+    with closing(link):
+        raise typer.Exit(_run(own, Driver(plan, own, link, warn), follow, as_json))
 
 
 def _given_cost(plan: "Plan", path: Path | None) -> dict[str, Any] | None:
@@ -78,7 +74,7 @@ def _given_cost(plan: "Plan", path: Path | None) -> dict[str, Any] | None:
     return None
 
 
-def _run(own: "Node", driver: "Driver", follow: bool, as_json: bool, out: TextIO) -> int:
+def _run(own: "Node", driver: "Driver", follow: bool, as_json: bool) -> int:
     """Runs the node until it ends, and returns the exit code."""
     lines, shown = SimpleQueue[tuple[int, bytes]](), None
     if follow:
@@ -90,7 +86,7 @@ def _run(own: "Node", driver: "Driver", follow: bool, as_json: bool, out: TextIO
         status, output = own.status, own.output
         value = own.x.tolist() if output is None else output
         if (state := (status, follow and value, as_json or own.silent)) != shown:
-            print(_status_line(own, as_json), file=out, flush=True)
+            say(_status_line(own, as_json), flush=True)
             shown = state
         if status == "failed" or (status in _EXIT_CODES and not follow):
             if own.problem:
@@ -129,7 +125,7 @@ def _status_line(own: "Node", as_json: bool) -> str:
     output = "" if own.output is None else f", output {own.output:.8g}"
     line = f"{own.status}: round {own.round:,}, x {vector_text(own.x.tolist())}{output}."
     waiting = f"Waiting for agent {', '.join(map(str, own.silent))}." if own.silent else ""
-    return printable(f"{line} {own.problem or waiting}".rstrip())
+    return f"{line} {own.problem or waiting}".rstrip()
 
 
 def listen(
@@ -144,14 +140,12 @@ def listen(
     """Record the bytes on a bus as a run folder, without sending anything."""
     from ..agent.plan_file import Plan
     from ..analysis.listener import record_line
-    from ..store.folder import json_text
 
     if not (source := capture or device) or (capture and device):
         raise InputError("Give either --device PORT, or --capture FILE.")
-    with redirect_stdout(sys.stderr):  # A user's quantizer may print.
-        folder, summary = record_line(Plan.load(plan_file, plugins=plugin_files or ()), source, out, pcap, warn)
+    folder, summary = record_line(Plan.load(plan_file, plugins=plugin_files or ()), source, out, pcap, warn)
     if as_json:
-        print(json_text({**summary.as_json(), "folder": str(folder)}))
+        show_json(summary, folder)
     else:
         say(summary.message)
         show_result(summary, Fact("run folder", str(folder)))

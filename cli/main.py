@@ -10,10 +10,9 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from ..coordinator.exit_codes import BAD_INPUT, FAILED, INTERRUPTED
-from ..protocol.errors import InputError, QdpdError
-from . import export, line, prepare, results, run
-from .terminal import warn
+from ..protocol.errors import BAD_INPUT, FAILED, INTERRUPTED, InputError, QdpdError
+from . import line, prepare, results, run
+from .terminal import diverted_prints, warn
 
 app = typer.Typer(
     add_completion=False,
@@ -37,9 +36,9 @@ for _command in (
     run.resume,
     line.node,
     line.listen,
-    export.export,
+    prepare.export,
 ):
-    app.command()(_command)
+    app.command()(diverted_prints()(_command))
 
 
 def _print_version(asked: bool) -> None:

@@ -1,11 +1,10 @@
 """The commands that come before a run.
 
 `scenarios` lists the bundled scenarios, `check` predicts a run, and `plan` writes a plan file for standalone nodes.
+`export` writes a plan's node in C, or a Wireshark dissector.
 """
 
 import json
-import sys
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
@@ -43,16 +42,15 @@ def plan(
 ) -> None:
     """Save a scenario's parameters as a plan, for `qdpd node` or for qdpd.Node in your own program."""
     from ..agent.plan_file import check_replaceable
-    from ..coordinator.runner import make_standalone_plan
+    from ..coordinator.setup import make_standalone_plan
 
     source = options.source_of(scenario, settings)
     out = out or Path(f"{source.name}.plan.json")
     check_replaceable(out)
-    with redirect_stdout(sys.stderr):  # Whatever a user's code prints must not mix with our output.
-        made = make_standalone_plan(source, warn)
+    made = make_standalone_plan(source, warn)
     made.save(out, private=private)
     if as_json:
-        print(json.dumps({"file": str(out), "agents": made.agents, "dimension": made.dimension, "period": made.period}))
+        say(json.dumps({"file": str(out), "agents": made.agents, "dimension": made.dimension, "period": made.period}))
         return
     say(f"Wrote {out}: {made.agents:,} agents, x of dimension {made.dimension:,}, a period of {made.period:g} s.")
     cost = ", cost=…" if private else ""
@@ -72,10 +70,9 @@ def check(
     from ..analysis.theory.report import report_tables
 
     source = options.source_of(scenario, settings)
-    with redirect_stdout(sys.stderr):  # Whatever a user's code prints must not mix with our output.
-        report = check_report(source, options.constants_of(constants))
+    report = check_report(source, options.constants_of(constants))
     if as_json:
-        print(json.dumps(as_json_object(report), indent=1))
+        say(json.dumps(as_json_object(report), indent=1))
         return
     set_options = [word for setting in settings or [] for word in ("--set", setting)]
     for facts in report_tables(report, ["qdpd", "run", as_argument(scenario), *set_options]):
@@ -87,3 +84,33 @@ def check(
         say(f"Warning: {warning}")
     if not report.warnings:
         say("No warnings.")
+
+
+def export(
+    source: Annotated[Path, Argument(metavar="PLAN_OR_RUN", help="A file from `qdpd plan`, or a run folder.")],
+    wireshark: Annotated[
+        Path | None, Option("--wireshark", metavar="FILE.lua", help="Write a Wireshark dissector.")
+    ] = None,
+    c_folder: Annotated[Path | None, Option("--c", metavar="DIR", help="Write a plan's node in C.")] = None,
+) -> None:
+    """Write a Wireshark dissector, or a node in C for firmware."""
+    if not (wireshark or c_folder):
+        raise InputError("Give --wireshark FILE.lua for a dissector, or --c DIR for a node in C.")
+    if c_folder:
+        _export_c(source, c_folder)
+    if wireshark:
+        from ..analysis.capture.wireshark import write_dissector
+
+        options = write_dissector(source, wireshark)
+        say(f"Wrote {wireshark}. Next: tshark -X {quoted('lua_script:' + as_argument(wireshark))}{options} -r CAPTURE")
+
+
+def _export_c(source: Path, folder: Path) -> None:
+    from ..agent.firmware.export import export_c
+    from ..agent.plan_file import Plan
+
+    has_costs, name = export_c(Plan.load(source), folder), as_argument(folder)
+    say(f"Wrote the C node to {folder}.")
+    if not has_costs:
+        say("The plan holds no cost that C has. Write cost.c there, as host.c describes.")
+    say(f"Next: make -C {quoted(name)} && {quoted(f'{name}/node')} 1 PORT")

@@ -1,16 +1,13 @@
 """The commands about results: `inspect`, `watch`, `report`, `sweep` and `reproduce`."""
 
-import sys
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-from ..coordinator.exit_codes import FAILED, INTERRUPTED
 from ..protocol.display import quoted
-from ..protocol.errors import InputError
+from ..protocol.errors import FAILED, INTERRUPTED, InputError
 from . import options
 from .terminal import as_argument, say, show_table, sweep_progress, warn
 
@@ -32,7 +29,7 @@ def inspect(
     rounds: Annotated[
         str | None, Option("--rounds", metavar="A:B", help="Only rounds from A up to, but not including, B.")
     ] = None,
-    style: Annotated[str, Option("--format", metavar="table|csv|jsonl", help="Of the frames.")] = "table",
+    style: Annotated[str, Option("--format", metavar="table|csv|json|jsonl", help="Of the frames.")] = "table",
     plugin_files: options.PluginFiles = None,
 ) -> None:
     """Show what crossed the wire: the ledger, or each frame."""
@@ -43,7 +40,7 @@ def inspect(
     saved, plugins = SavedRun(run), Plugins.from_files(plugin_files or ())
     lists_frames, checks = frames or link or rounds or agent is not None, verify or pcap or accuracy is not None
     if bandwidth:
-        if lists_frames or checks or as_json or style == "jsonl":
+        if lists_frames or checks or as_json or style in ("json", "jsonl"):
             raise InputError("--bandwidth prints one CSV table. Run it without the other options.")
         write_bandwidth(saved)
     elif not lists_frames and style == "table":
@@ -122,12 +119,11 @@ def sweep(
     given |= {"tune": tune or None, "trials": trials, "plot": plots, "spread": spread, "scale": scale, "bits": bits}
     given |= {"labels": parse_labels(labels or ()), "columns": columns, "caption": caption, "bandwidth": bandwidth}
     asked = settings_of(source, given | {"constants": options.constants_of(constants)})
-    # Whatever a user's code prints must not mix with our output.
-    with sweep_progress() as progress, redirect_stdout(sys.stderr):
+    with sweep_progress() as progress:
         result = run_sweep(source, asked, out=out, engine=engine, dask=dask, notice=warn, progress=progress)
     facts = result.as_dict()
     if as_json:
-        print(json_text(facts))
+        say(json_text(facts))
     else:
         show_table(comparison_table(result.rows, result.accuracy, asked), len(result.rows))
     for warning in result.warnings:

@@ -2,23 +2,22 @@
 
 import os
 import signal
-import sys
 from collections.abc import Callable
-from contextlib import redirect_stdout
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 from typer import Argument, Option
 
+from ..coordinator.options import Lan, RunOptions, parse_ports
 from ..protocol.display import Fact, Facts, command_line, quoted
 from ..protocol.errors import InputError
 from . import options
-from .terminal import as_argument, run_progress, say, show_facts, show_table, warn
+from .terminal import as_argument, output, run_progress, say, show_facts, show_table, warn
 
 if TYPE_CHECKING:
-    from ..coordinator.options import RunOptions
     from ..coordinator.runner import Result
     from ..store.summary import Summary
 
@@ -38,8 +37,8 @@ def run(
     """Run a scenario, with a process for each agent."""
     from ..coordinator.runner import start
 
-    begin = partial(start, options.source_of(scenario, settings))
-    _run_and_print(begin, as_json, ports, out=out, engine=engine, realtime=realtime, dask=dask)
+    how = RunOptions(out, engine, realtime, parse_ports(ports), dask)
+    _run_and_print(partial(start, options.source_of(scenario, settings)), how, as_json)
 
 
 def coordinator(
@@ -59,19 +58,9 @@ def coordinator(
     """Run a scenario with agents that join from other machines."""
     from ..coordinator.runner import start
 
-    _run_and_print(
-        partial(start, options.source_of(scenario, settings)),
-        as_json,
-        ports,
-        out=out,
-        engine=engine,
-        realtime=realtime,
-        listen=listen,
-        advertise=advertise,
-        token_file=token_file,
-        plain_links=plain_links,
-        join_timeout=join_timeout,
-    )
+    lan = Lan(listen, advertise, token_file, plain_links, join_timeout)
+    how = RunOptions(out, engine, realtime, parse_ports(ports), lan=lan)
+    _run_and_print(partial(start, options.source_of(scenario, settings)), how, as_json)
 
 
 def resume(
@@ -94,19 +83,11 @@ def resume(
     from ..coordinator import runner
     from ..scenarios.loading import parse_settings
 
-    _run_and_print(
-        partial(runner.resume, run, parse_settings(settings or ()), Plugins.from_files(plugin_files or ())),
-        as_json,
-        ports,
-        engine=engine or ("processes" if listen or dask else runner.usual_engine(run)),
-        realtime=realtime,
-        dask=dask,
-        listen=listen,
-        advertise=advertise,
-        token_file=token_file,
-        plain_links=plain_links,
-        join_timeout=join_timeout,
-    )
+    engine = engine or ("processes" if listen or dask else runner.usual_engine(run))
+    lan = Lan(listen, advertise, token_file, plain_links, join_timeout)
+    how = RunOptions(None, engine, realtime, parse_ports(ports), dask, lan)
+    changes, plugins = parse_settings(settings or ()), Plugins.from_files(plugin_files or ())
+    _run_and_print(partial(runner.resume, run, changes, plugins), how, as_json)
 
 
 def agent(
@@ -139,7 +120,6 @@ def agent(
     ] = None,
 ) -> None:
     """Start agents on this machine, and join a coordinator."""
-    from ..coordinator.control.server import parse_ports
     from ..coordinator.hosts.joining import JoinOptions, agent_numbers, join
 
     source = token or token_file
@@ -157,26 +137,15 @@ def agent(
         advertise=advertise,
         timeout=timeout,
         device=device,
-        shows_progress=True,
+        progress_to=output(),
     )
     raise typer.Exit(join(source, how, warn))
 
 
-def _run_and_print(
-    start: Callable[["RunOptions"], "Result"], as_json: bool, ports: str | None, **given: Any
-) -> NoReturn:
-    """Calls `start` with a progress bar, prints the result and the next step, and exits with the run's exit code.
-
-    `given` holds keyword arguments for `RunOptions`.
-    """
-    from ..coordinator.control.server import parse_ports
-    from ..coordinator.options import RunOptions
-    from ..store.folder import json_text
-
-    # Whatever a user's code prints must not mix with our output.
-    with run_progress() as observer, redirect_stdout(sys.stderr):
-        how = RunOptions(ports=parse_ports(ports), observer=observer, **given)
-        result = start(how)
+def _run_and_print(start: Callable[[RunOptions], "Result"], how: RunOptions, as_json: bool) -> NoReturn:
+    """Calls `start` with a progress bar, prints the result and the next step, and exits with the run's exit code."""
+    with run_progress() as progress:
+        result = start(replace(how, notice=warn, progress=progress))
     # The run is on the disk. Another Ctrl-C would only print "Interrupted" after its real result.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -186,7 +155,7 @@ def _run_and_print(
     elif as_json and summary.doubt:
         warn(summary.doubt)
     if as_json:
-        print(json_text({**summary.as_json(), "folder": str(result.folder)}))
+        show_json(summary, result.folder)
         raise typer.Exit(result.exit_code)
     if not result.exit_code:
         say(summary.message)
@@ -201,20 +170,26 @@ def _run_and_print(
     raise typer.Exit(result.exit_code)
 
 
-def _resume_command(result: "Result", how: "RunOptions") -> str:
+def _resume_command(result: "Result", how: RunOptions) -> str:
     """Returns the command that resumes a run. It repeats the options and plug-ins, which the folder does not hold."""
     values = {
         "--engine": how.engine != "processes" and how.engine,
         "--ports": how.ports and f"{how.ports[0]}:{how.ports[-1]}",
         "--dask": how.dask,
-        "--listen": how.listen,
-        "--advertise": how.advertise,
-        "--token-file": how.token_file,
+        "--listen": how.lan.listen,
+        "--advertise": how.lan.advertise,
+        "--token-file": how.lan.token_file,
     }
     pairs = [*values.items(), *(("--plugin", path) for path in result.plugins.files.values())]
     words = [str(word) for pair in pairs if pair[1] for word in pair]
-    flags = [flag for flag, is_set in (("--realtime", how.realtime), ("--plain-links", how.plain_links)) if is_set]
+    flags = [flag for flag, is_set in (("--realtime", how.realtime), ("--plain-links", how.lan.plain_links)) if is_set]
     return command_line(["qdpd", "resume", as_argument(result.folder), *words, *flags])
+
+
+def show_json(summary: "Summary", folder: Path, **sections: object) -> None:
+    from ..store.folder import json_text
+
+    say(json_text({**summary.as_json(), "folder": str(folder), **sections}))
 
 
 def show_result(summary: "Summary", *more: Fact) -> None:

@@ -6,8 +6,8 @@ import sys
 import time
 from types import FrameType
 
-from ..coordinator.exit_codes import INTERRUPTED
 from ..coordinator.interrupts import GRACE_SECONDS, interrupt_later, stop_signals
+from ..protocol.errors import INTERRUPTED
 
 
 def _is_importing(frame: FrameType | None) -> bool:

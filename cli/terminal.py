@@ -10,13 +10,13 @@ import re
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from typing import TYPE_CHECKING, Any, TextIO
 
 from ..protocol.display import Facts, Table, aligned, number
 
 if TYPE_CHECKING:
-    from ..coordinator.options import Observer
+    from rich.progress import Progress
 
 _NOBODY_READS = (errno.EPIPE, errno.EBADF, errno.EIO, errno.EINVAL, errno.ECONNRESET)
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
@@ -31,8 +31,21 @@ def as_argument(path: object) -> str:
     return f"./{path}" if str(path).startswith("-") else str(path)
 
 
-def say(text: str = "") -> None:
-    print(printable(text))
+@contextmanager
+def diverted_prints() -> Iterator[None]:
+    """Sends `print` to standard error, since whatever a user's code prints must not mix with our output."""
+    with redirect_stdout(sys.stderr):
+        yield
+
+
+def output() -> TextIO:
+    """Returns the real standard output, even within `diverted_prints`."""
+    assert sys.__stdout__
+    return sys.__stdout__
+
+
+def say(text: str = "", flush: bool = False) -> None:
+    print(printable(text), file=output(), flush=flush)
 
 
 def warn(text: str) -> None:
@@ -50,19 +63,25 @@ def show_table(content: Table, most_rows: int = 200) -> None:
     say(content.as_text(most_rows))
 
 
-@contextmanager
-def run_progress() -> Iterator["Observer"]:
-    """Shows a run's progress bar on a terminal. In a pipe, only the notices are printed."""
-    from ..coordinator.options import Observer
-
-    if not (sys.stderr.isatty() and sys.__stdout__ and sys.__stdout__.isatty()):
-        yield Observer(warn)
-        return
+def _progress_bar(is_timed: bool) -> "Progress":
+    """Makes a bar on standard error. One that `is_timed` shows the elapsed time, and redraws itself."""
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-    columns = (BarColumn(20), TextColumn("{task.description}", markup=False))
-    bar = Progress(*columns, console=Console(stderr=True, soft_wrap=True), transient=True, auto_refresh=False)
+    columns = [BarColumn(20), TextColumn("{task.description}", markup=False)]
+    if is_timed:
+        columns.append(TimeElapsedColumn())
+    console = Console(stderr=True, soft_wrap=True)
+    return Progress(*columns, console=console, transient=True, auto_refresh=is_timed, refresh_per_second=2)
+
+
+@contextmanager
+def run_progress() -> Iterator[Callable[[int, int, float, float], None]]:
+    """Shows a run's progress bar on a terminal. Yields the function for `RunOptions.progress`."""
+    if not (sys.stderr.isatty() and output().isatty()):
+        yield lambda *_: None
+        return
+    bar = _progress_bar(is_timed=False)
     task = bar.add_task("", visible=False)
     drawn: list[float] = []  # The time and the code bits at the last redraw.
 
@@ -80,7 +99,7 @@ def run_progress() -> Iterator["Observer"]:
     bar.start()
     bar.console.show_cursor()  # Otherwise a killed or suspended run would leave the shell without a cursor.
     try:
-        yield Observer(warn, draw)
+        yield draw
     finally:
         with suppress(OSError):
             bar.stop()
@@ -92,11 +111,7 @@ def sweep_progress() -> Iterator[Callable[[int, int], None]]:
     if not sys.stderr.isatty():
         yield lambda done, total: None
         return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-    columns = (BarColumn(20), TextColumn("{task.description}"), TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True, soft_wrap=True), transient=True, refresh_per_second=2) as bar:
+    with _progress_bar(is_timed=True) as bar:
         task = bar.add_task("checking each run's inputs", total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total, description=f"{done} of {total} runs")
 
@@ -138,10 +153,12 @@ def protect_streams() -> None:
             continue
         by_line = before is None or before.line_buffering or before.write_through or descriptor == 2
         buffer = io.BufferedWriter(_Output(descriptor, "w", closefd=False))
-        setattr(sys, name, io.TextIOWrapper(buffer, _encoding(before), "replace", line_buffering=by_line))
+        stream = io.TextIOWrapper(buffer, _encoding(before), "replace", line_buffering=by_line)
+        setattr(sys, name, stream)
+        setattr(sys, f"__{name}__", stream)
 
 
-def reader_has_gone(stream: object) -> bool:
+def reader_has_gone() -> bool:
     """Tells whether the pipe has been closed, as by `| head`, so that a long listing can stop."""
-    buffer = stream.buffer if isinstance(stream, io.TextIOWrapper) else None
+    buffer = output().buffer
     return isinstance(buffer, io.BufferedWriter) and isinstance(buffer.raw, _Output) and buffer.raw.is_gone

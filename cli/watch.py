@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import sys
 import time
 from collections.abc import Iterator
 from math import isfinite, isnan, log10
@@ -15,7 +14,7 @@ from ..analysis.traffic.bandwidth import LinkState, LiveRun, LiveState
 from ..protocol.display import Column, Table
 from ..store.folder import SCENARIO, WIRE_LOG
 from ..store.log.records import is_being_written
-from .terminal import printable, reader_has_gone
+from .terminal import output, printable, reader_has_gone
 
 _BLOCKS, _CHART_ROWS, _CHART_COLUMNS, _OTHER_ROWS = " ▁▂▃▄▅▆▇█", 4, 60, 12
 _START_SECONDS = 5.0
@@ -28,7 +27,7 @@ def follow(run: Path, every: float, as_json: bool) -> None:
     while not (run / SCENARIO).exists() and time.monotonic() < deadline:
         time.sleep(0.05)
     saved, live, shown = SavedRun(run), LiveRun(run), None
-    while not reader_has_gone(sys.stdout):
+    while not reader_has_gone():
         is_running = is_being_written(run / WIRE_LOG)
         with saved.reading():
             live.look()
@@ -38,7 +37,7 @@ def follow(run: Path, every: float, as_json: bool) -> None:
             state = msgspec.structs.replace(state, status=summary.status, message=summary.message, round=summary.rounds)
         if state != shown:
             line = json.dumps(json.loads(msgspec.json.encode(state)))  # What is not finite becomes null.
-            print(line if as_json else _screen(saved.folder.name, live, state), flush=True)
+            print(line if as_json else _screen(saved.folder.name, live, state), file=output(), flush=True)
         if not is_running:
             return
         shown = state
@@ -78,7 +77,7 @@ def _links_table(links: list[LinkState], most: int) -> Table:
 
 def _screen(name: str, live: LiveRun, state: LiveState) -> str:
     width, height = shutil.get_terminal_size()
-    clear, most = ("\x1b[H\x1b[J", max(4, height - _OTHER_ROWS)) if sys.stdout.isatty() else ("", 24)
+    clear, most = ("\x1b[H\x1b[J", max(4, height - _OTHER_ROWS)) if output().isatty() else ("", 24)
     residual = "" if state.residual is None or isnan(state.residual) else f", residual {state.residual:.2g}"
     progress = f"round {state.round:,} at {state.seconds:.1f} s{residual}, {state.late_rounds:,} late rounds"
     lines = [f"{name}: {state.status}, {progress}"]

@@ -38,8 +38,7 @@ from .interrupts import GRACE_SECONDS, Interrupts
 from .options import RunOptions
 from .setup import prepare_agents, set_up, set_up_again
 from .stop.advice import noise_notices, sampling_notices
-from .stop.coupled import CoupledStopRule, local_solutions
-from .stop.rule import StopHistory, StopRule, Timing
+from .stop.rule import CoupledStopRule, StopHistory, StopRule, Timing, local_solutions
 from .windows import Windows
 
 _CRASHES_AT_ONE_POINT, _DEATHS_AT_ONE_POINT = 3, 8
@@ -70,7 +69,7 @@ class Session:
     ) -> None:
         """`stored` has the scenario keys that name the folder's copies of the inputs."""
         self.inputs, self.recorder, self.interrupts, self._options = inputs, recorder, interrupts, options
-        self.engine, self._notice = _open_engine(inputs, options), options.observer.notice
+        self.engine, self._notice = _open_engine(inputs, options), options.notice
         self._stored, self._scenario = stored, inputs.scenario
         """Set-up replaces each "auto" in the scenario with the chosen value."""
         self._epoch = max((record.epoch for record in recorder.totals.epochs), default=0)
@@ -186,7 +185,7 @@ class Session:
         rule = CoupledStopRule if plan.couplings else StopRule
         self._stop = rule(limits, self.history, timing, plan.quantizer_setup.scale, header.smoothness)
         clock = engine.start(checkpoint, plan.period if is_paced else None, self._stop.limit)
-        self._windows = Windows(engine, recorder, self._stop, clock, self._options.observer, self.problem)
+        self._windows = Windows(engine, recorder, self._stop, clock, self._options, self.problem)
         self.started = self.started or time.monotonic() + clock.due(checkpoint.round) - engine.now()
         if is_paced and limits.seconds and plan.network.waits:  # Otherwise the round limit enforces the time.
             self._deadline = clock.origin + limits.seconds - clock.elapsed

@@ -1,35 +1,39 @@
-"""The coordinator's requests to agents outside the rounds: set-up and probes. They are the same in every engine."""
+"""The set-up, in which the agents describe their costs and the plan is made. It is the same in every engine."""
 
-from collections.abc import Sequence
+import secrets
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from math import inf
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from ..agent.build import method_kind
-from ..agent.numerics.curvature import forms_hessians
-from ..agent.numerics.proximal import Term
-from ..protocol.arrays import Floats
+from ..agent.plan_file import Contents, Plan
 from ..protocol.coding.frames import Channels
 from ..protocol.control import messages as control
 from ..protocol.control.messages import Columns, Control, Described, Sizes
 from ..protocol.control.rows import Features
-from ..protocol.errors import InputError, RunError
+from ..protocol.errors import (
+    InputError,
+    RunError,
+)
 from ..protocol.serialization import Keys
 from ..scenarios.auto.context import Survey
 from ..scenarios.graphs.graph import neighbourhoods
-from ..scenarios.inputs import NO_TOPOLOGY, Inputs
+from ..scenarios.inputs import NO_TOPOLOGY, Inputs, load_inputs
+from ..scenarios.loading import Source
 from ..scenarios.planning import make_plan, wants_hessians
 from ..scenarios.problems.coupled import merge_couplings
-from ..scenarios.problems.optimality import HessianProducts, Optimality
 from ..scenarios.schema import MAX_DIMENSION, Scenario
-from ..store.identity.problem_hash import problem_hash
+from ..store.identity import problem_hash
 from ..store.log.bodies import ADDITIONS, Checkpoint, Header
-from .engines.base import AgentLost, Engine
+from .engines.base import AgentLost, Engine, require_shape
+from .engines.memory import MemoryEngine
 
-_LEAST_PRODUCTS = 500
+_UNSAFE_FOR_GENERATORS = {
+    **dict.fromkeys(("nids", "lead"), "overshoots a change of demand"),
+    **dict.fromkeys(("gradient-tracking", "alternating-admm"), "is slow to come back from an impossible demand"),
+    "choco": "cannot hold the outputs while a node is silent",
+}
 
 
 def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[Inputs, Scenario, Header, Survey]:
@@ -70,6 +74,12 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[I
     return inputs, scenario, header, survey
 
 
+def set_up_in_memory(inputs: Inputs) -> tuple[Inputs, Scenario, Header, Survey]:
+    """Sets up agents in this process, only to learn the plan that a run would have."""
+    with threadpool_limits(1):
+        return set_up(MemoryEngine(inputs.graph.size, inputs.plugins), inputs, [None] * inputs.graph.size)
+
+
 def _bits(messages: Sequence[Control]) -> int:
     """Returns the messages' size on the control plane in a first epoch, without what ZeroMQ and TCP add."""
     return 8 * sum(len(control.encode(message, 1)) for message in messages)
@@ -91,36 +101,6 @@ def prepare_agents(engine: Engine, header: Header, checkpoint: Checkpoint, resta
     engine.ask(requests, control.Done)
 
 
-def probe_agents(
-    engine: Engine, header: Header, negligible: float, now: int, term: Term | None, is_last: bool
-) -> Optimality:
-    """Has the agents estimate their distance from the optimum. Unless `is_last`, a large distance is only bounded."""
-    plan, n = header.plan, header.plan.dimension
-    agents = [index + 1 for index in plan.timeline.at(now).present(plan.agents)]
-    probes = engine.ask(dict.fromkeys(agents, control.TakeProbe(negligible)), control.Probe)
-    for agent, probe in zip(agents, probes, strict=True):
-        _require(agent, (n,), x=probe.x, gradient=probe.gradient, sensitivity=probe.sensitivity)
-        _require(agent, (n,), zeroed=probe.zeroed, zeroed_gradient=probe.zeroed_gradient)
-        _require(agent, (n, n) if forms_hessians(n, plan.agents) else (n,), hessian=probe.hessian)
-
-    def multiply(vectors: Sequence[Floats]) -> Floats:
-        answers = engine.ask(dict(zip(agents, map(control.Multiply, vectors), strict=True)), control.Product)
-        for agent, answer in zip(agents, answers, strict=True):
-            _require(agent, (n,), product=answer.vector)
-        return sum((answer.vector for answer in answers), np.zeros(n))
-
-    # Conjugate gradients need no more steps than any first-order method, so the rounds so far are a fair limit.
-    products = HessianProducts(multiply, max(_LEAST_PRODUCTS, now), inf if is_last else 100 * negligible)
-    with np.errstate(all="ignore"):
-        return Optimality(probes, products, term, header.smoothness)
-
-
-def _require(agent: int, shape: tuple[int, ...], **arrays: NDArray[Any] | None) -> None:
-    for name, array in arrays.items():
-        if array is not None and array.shape != shape:
-            raise AgentLost(agent, f"sent a malformed {name}")
-
-
 def _assign(engine: Engine, inputs: Inputs, agents: Sequence[int], private: Sequence[str | None]) -> list[Columns]:
     requests = {}
     for agent, spec in zip(agents, inputs.problem.specs(agents), strict=True):
@@ -128,7 +108,7 @@ def _assign(engine: Engine, inputs: Inputs, agents: Sequence[int], private: Sequ
         requests[agent] = control.Assign(agent, inputs.graph.size, spec, rows)
     answers = engine.ask(requests, Columns)
     for agent, answer in zip(agents, answers, strict=True):
-        _require(agent, (len(answer.columns),), mean=answer.mean, m2=answer.m2)
+        require_shape(agent, (len(answer.columns),), mean=answer.mean, m2=answer.m2)
     return answers
 
 
@@ -142,8 +122,8 @@ def _standardize(
         if not 0 < answer.n <= MAX_DIMENSION:
             raise AgentLost(agent, "sent a malformed dimension")
         if answer.curvature:
-            _require(agent, (answer.n,), gradient=answer.curvature.gradient)
-            _require(agent, (answer.n, answer.n), hessian=answer.curvature.hessian)
+            require_shape(agent, (answer.n,), gradient=answer.curvature.gradient)
+            require_shape(agent, (answer.n, answer.n), hessian=answer.curvature.hessian)
     return answers
 
 
@@ -165,3 +145,54 @@ def _common_channels(answers: list[Described]) -> Channels:
                 f"{first.sizes}. Give all the same, and use `withholds` to leave one out."
             )
     return replace(first, may_be_withheld=any(answer.channels.may_be_withheld for answer in answers))
+
+
+def make_standalone_plan(source: Source, notice: Callable[[str], None]) -> Plan:
+    """Runs the set-up in this process, and returns the resulting plan for nodes that have no coordinator."""
+    inputs = load_inputs(source, remote=True)
+    link = inputs.scenario.link
+    if inputs.problem.awaits_rows:
+        raise InputError(
+            "problem.data is missing, and the parameters follow from it. A table that is only like the real one "
+            "will do: each node can then be given its own cost."
+        )
+    if inputs.graph.is_directed:
+        raise InputError(
+            "A node's transport may lose packets, and a one-way link cannot say so. Give a graph with links both ways."
+        )
+    if inputs.problem.cost_kind.measured and (fault := _UNSAFE_FOR_GENERATORS.get(inputs.parts["algorithm"].name)):
+        raise InputError(
+            f"{inputs.parts['algorithm'].name} is not safe for generators that run by themselves: it {fault}. Set "
+            'algorithm.name = "qdpd" or "admm".'
+        )
+    inputs, _, header, _ = set_up_in_memory(replace(inputs, is_standalone=True))
+    if (following := source.with_defaults(_keys_to_follow_changes(inputs, header.plan.dimension))) != source:
+        return make_standalone_plan(following, notice)
+    for text in inputs.notices:
+        notice(text)
+    contents = Contents(
+        plan=header.plan,
+        # With link.rate, a round's packets fill the period. Without it, a retransmission should fit in the period.
+        patience=header.plan.period * (2.0 if link.rate else 0.5) + 2 * (link.delay + link.jitter),
+        names=header.names,
+        neighbourhoods=neighbourhoods(header.graph, method_kind(header.plan.algorithm).needs.turns),
+        problems=inputs.problem.specs(),
+        features=header.features,
+        positions=header.positions,
+        rows=inputs.problem.shares,
+        link=inputs.budget(header.plan.widest_layout).link_spec,
+        tolerance=inputs.scenario.stop.tolerance,
+        secret=None if inputs.scenario.medium.is_bus else secrets.token_bytes(32),
+    )
+    return Plan(contents, inputs.plugins)
+
+
+def _keys_to_follow_changes(inputs: Inputs, dimension: int) -> Iterator[tuple[str, str]]:
+    """Yields (key, default) pairs for tracking a cost that may change while its node runs."""
+    problem, method = inputs.problem, method_kind(inputs.parts["algorithm"])
+    if not (problem.part.is_users or problem.cost_kind.measured):
+        return
+    if method.needs.range in ("adaptive", "pooled") or dimension == 1 or problem.couplings:
+        yield "quantizer.range", "tracking"
+    if inputs.parts["algorithm"].name == "qdpd" and not problem.couplings:
+        yield "algorithm.own_state", "exact"

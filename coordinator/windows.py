@@ -27,7 +27,7 @@ from ..store.recorder import Recorder
 from ..store.traffic.crosscheck import Crosscheck, Mismatch
 from .control.liveness import Laggards
 from .engines.base import AgentLost, Engine, Gathered, Reports
-from .options import Observer
+from .options import RunOptions
 from .stop.rule import StopRule
 
 _GRANT_AHEAD_SECONDS = 0.25
@@ -40,16 +40,16 @@ class Windows:
     """Keeps the agents supplied with grants, and passes each window's reports to the stop rule and the recorder."""
 
     def __init__(
-        self, engine: Engine, recorder: Recorder, stop: StopRule, clock: Clock, observer: Observer, problem: Problem
+        self, engine: Engine, recorder: Recorder, stop: StopRule, clock: Clock, options: RunOptions, problem: Problem
     ) -> None:
         self._problem = problem
-        self._engine, self._recorder, self._stop, self._observer = engine, recorder, stop, observer
+        self._engine, self._recorder, self._stop, self._options = engine, recorder, stop, options
         self._plan = recorder.tally.plan
         epoch = recorder.totals.epochs[-1]
         assert recorder.header
         self._header, is_per_link = recorder.header, self._plan.layout.is_per_link
         takes_turns = MEDIA[epoch.medium].takes_turns
-        self._laggards = Laggards(observer.notice, takes_turns) if epoch.links and not is_per_link else None
+        self._laggards = Laggards(options.notice, takes_turns) if epoch.links and not is_per_link else None
         # The two ends of a broadcast link can disagree only if packets can be lost or damaged.
         may_disagree = epoch.links if is_per_link else epoch.overhead is not None
         self._crosscheck = Crosscheck(recorder.tally.streams) if may_disagree else None
@@ -192,7 +192,7 @@ class Windows:
     def _show(self) -> None:
         if state := self._recorder.last:
             bits = self._recorder.tally.code_bits / self._plan.agents
-            self._observer.progress(state.round, self._stop.limit, state.residual, bits)
+            self._options.progress(state.round, self._stop.limit, state.residual, bits)
 
 
 def _stack_reports(plan: Plan, start: int, end: int, reports: Sequence[Report], absent: Sequence[int]) -> Gathered:

@@ -3,6 +3,9 @@
 import difflib
 from collections.abc import Iterable
 
+BAD_INPUT, NOT_CONVERGED, FAILED, INTERRUPTED = 2, 3, 4, 130
+"""The exit codes of the commands and of agent processes."""
+
 
 class QdpdError(Exception):
     """Any fault that qdpd can explain."""

@@ -18,7 +18,8 @@ from .analysis.saved import SavedRun
 from .analysis.trace import Trace, read_trace
 from .analysis.traffic import accuracy, ledger
 from .coordinator import runner
-from .coordinator.options import Observer, RunOptions
+from .coordinator.options import RunOptions
+from .coordinator.setup import make_standalone_plan
 from .protocol.arrays import Floats
 from .scenarios.loading import TABLES, Source, open_source
 from .scenarios.schema import EVENT
@@ -137,9 +138,7 @@ def run(
     `out` is the run folder, by default a new one under `runs/`. `engine` is "processes", one for each agent, or
     "memory". Bad input raises InputError. A run that fails or does not converge is returned, with a warning.
     """
-    options = RunOptions(
-        None if out is None else Path(out), engine, realtime, observer=Observer(logging.getLogger("qdpd").warning)
-    )
+    options = RunOptions(None if out is None else Path(out), engine, realtime, notice=logging.getLogger("qdpd").warning)
     result = runner.start(source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event), options)
     if result.summary.status == "interrupted":
         raise KeyboardInterrupt(f"The run is saved in {result.folder}.")
@@ -189,4 +188,4 @@ def plan(
     With `link={"wait": False}`, the nodes will not wait for each other. Bad input raises InputError.
     """
     source = source_of(scenario, network, problem, algorithm, quantizer, stop, link, event=event)
-    return runner.make_standalone_plan(source, logging.getLogger("qdpd").warning)
+    return make_standalone_plan(source, logging.getLogger("qdpd").warning)

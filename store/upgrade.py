@@ -28,7 +28,7 @@ from ..scenarios.inputs import Inputs
 from ..scenarios.loading import TABLES, event_tables
 from ..scenarios.private_rows import key_name
 from ..scenarios.problems.base import Problem
-from .identity.problem_hash import hash_of, problem_hash, problem_keys, set_keys
+from .identity import hash_of, problem_hash, problem_keys, set_keys
 from .log.bodies import Header
 from .log.records import Entry, Kind, LogReader
 from .log.window import Window
@@ -150,10 +150,11 @@ def unbound_keys(header: Header) -> Container[str]:
     return ("algorithm.smoothing", "algorithm.lookahead") if is_users_method else ()
 
 
-def problem_hash_for(header: Header, inputs: Inputs) -> str:
-    """Hashes the problem by the rule of the header's format. Format 1 hashed fixed keys, and the columns it read."""
+def is_the_problem_of(header: Header, inputs: Inputs) -> bool:
+    """Tells whether these inputs have the cost, the keys and the rows with which the run began."""
     if header.format > 1:
-        return problem_hash(inputs)
+        return header.problem_hash == problem_hash(inputs)
+    # Format 1 hashed fixed keys, and the columns that it read.
     values, (spec,) = structs.asdict(inputs.scenario.problem), inputs.problem.specs([1])
     hashed = {
         **{key: values[key] for key in _HASHED_IN_FORMAT_1},
@@ -167,7 +168,8 @@ def problem_hash_for(header: Header, inputs: Inputs) -> str:
     # Keys added since format 1 had their defaults then, so setting one now must change the hash.
     later = {key: value for key, value in problem_keys(inputs.scenario).items() if key not in hashed}
     shares = problem_as_read(header, inputs.problem).shares or ()
-    return hash_of([hashed | later, *([share.as_dense(), share.target] for share in shares)])
+    rows = ([share.as_dense(), share.target] for share in shares)
+    return header.problem_hash == hash_of([hashed | later, *rows])
 
 
 def has_plain_row_hashes(private: Iterable[str | None]) -> bool:

@@ -13,8 +13,9 @@ import zmq
 from lan_support import Meeting, local_run
 from support import qdpd, qdpd_json, settings, wait_until
 
-from qdpd.coordinator.control.server import parse_listen, parse_ports, publisher_host, token_hosts
+from qdpd.coordinator.control.server import parse_listen, publisher_host, token_hosts
 from qdpd.coordinator.hosts.joining import agent_numbers, check_token
+from qdpd.coordinator.options import parse_ports
 from qdpd.protocol.control import messages as control
 from qdpd.protocol.control.tokens import Token
 from qdpd.protocol.errors import InputError, RunError

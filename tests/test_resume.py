@@ -20,7 +20,7 @@ from support import qdpd, qdpd_json
 
 from qdpd import InputError, load
 from qdpd.agent.plugins.loading import Plugins
-from qdpd.coordinator.options import Observer, RunOptions
+from qdpd.coordinator.options import RunOptions
 from qdpd.coordinator.runner import resume as resume_run
 
 DAMAGE = {
@@ -31,7 +31,7 @@ DAMAGE = {
 
 
 def resume_here(folder="run", notices=None, **stop):
-    options = RunOptions(engine="memory", observer=Observer((notices if notices is not None else []).append))
+    options = RunOptions(engine="memory", notice=(notices if notices is not None else []).append)
     settings = {f"stop.{key}": value for key, value in stop.items()}
     return resume_run(Path(folder), settings, Plugins.from_files(["cost.py"]), options).summary.as_json()
 

@@ -10,7 +10,7 @@ from qdpd.coordinator import runner
 from qdpd.coordinator.control.admission import Roster
 from qdpd.coordinator.engines.base import AgentLost
 from qdpd.coordinator.engines.processes import ProcessEngine
-from qdpd.coordinator.options import Observer, RunOptions
+from qdpd.coordinator.options import RunOptions
 from qdpd.scenarios.loading import open_source
 
 
@@ -48,7 +48,7 @@ def test_an_agent_may_be_lost_at_any_step_of_an_epoch(monkeypatch):
     for step in steps:
         fail_once(step)
     notices, source = [], open_source(scenario(stop={"rounds": 30}))
-    summary = runner.start(source, RunOptions(Path("run"), observer=Observer(notices.append))).summary
+    summary = runner.start(source, RunOptions(Path("run"), notice=notices.append)).summary
     assert re.findall(r"lost in (\w+)", " ".join(notices)) == steps
     assert_unharmed(summary.as_json())
 

@@ -2,7 +2,7 @@
 
 The parent sends pickles on the child's standard input. The child answers on its standard output with events, each as
 one line of JSON. The child exits when its standard input closes, even if the parent was killed. The parent's side is
-coordinator/hosts/supervisor.py.
+coordinator/hosts/launchers.py.
 """
 
 import io

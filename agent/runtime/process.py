@@ -23,7 +23,7 @@ from ...protocol.arrays import Floats, return_freed_memory
 from ...protocol.control import messages as control
 from ...protocol.control.messages import IDLE_SECONDS, Control, ControlTiming, FromCoordinator, Grant, Ping, Report
 from ...protocol.control.tokens import Token
-from ...protocol.errors import InputError, PeerError, QdpdError, RunError
+from ...protocol.errors import BAD_INPUT, FAILED, InputError, PeerError, QdpdError, RunError
 from ..links import MEDIA, sockets
 from ..links.link import Framing, IpAddress, Link, LinkSetup
 from ..links.sockets import Context, Monitor, Socket
@@ -120,7 +120,6 @@ _WAIT_SECONDS = 0.1
 _LONGEST_WAIT_SECONDS, _LOSSY_IDLE_SECONDS, _PROGRESS_SECONDS = 1.0, 0.005, 0.5
 _AGENTS_PER_CORE = 4
 """Agents are pinned to cores only from this many per core. With fewer, uneven load costs more than pinning saves."""
-_REFUSED, _ORPHANED = 2, 4
 """The exit codes of an agent that the coordinator turned away, and of one whose coordinator is gone."""
 
 
@@ -137,7 +136,7 @@ class AgentProcess:
             f"The coordinator at {launch.host}:{launch.token.port} is gone. "
             "Start it again with `qdpd resume RUN --listen HOST:PORT`, and then the agents."
         )
-        self._client = ControlClient(launch.token, launch.host, lambda: self._exit(_ORPHANED, gone))
+        self._client = ControlClient(launch.token, launch.host, lambda: self._exit(FAILED, gone))
         self._responder = Responder(launch.plugins, launch.private_rows.get(number or 0))
         self._responder.keep_variables = _print_variables if launch.keeps_variables else None
         self._pulses = Pulses(launch.token.timing)
@@ -249,7 +248,7 @@ class AgentProcess:
         while message := self._client.receive(wait_ms):
             wait_ms = 0
             if isinstance(message, control.Dismiss | control.Refuse):
-                self._exit(message.code if isinstance(message, control.Dismiss) else _REFUSED, message.text)
+                self._exit(message.code if isinstance(message, control.Dismiss) else BAD_INPUT, message.text)
             if message.epoch > self._epoch:
                 if self._held:  # The old epoch's reports are of no use.
                     self._held.clear()

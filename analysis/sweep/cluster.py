@@ -17,7 +17,7 @@ from ...protocol.errors import InputError, RunError
 from ...scenarios.inputs import load_inputs, scenario_text
 from ...scenarios.loading import Source, open_source
 from ...store.folder import SCENARIO
-from ...store.identity.problem_hash import Fingerprint
+from ...store.identity import Fingerprint
 from .folder import ROW, write_failure
 from .plan import Job
 from .worker import Task, run_here

@@ -16,7 +16,7 @@ from ...protocol.errors import InputError
 from ...protocol.files import write_atomically
 from ...store import upgrade
 from ...store.folder import claim_folder, json_text
-from ...store.identity.problem_hash import Fingerprint
+from ...store.identity import Fingerprint
 from ...store.log.records import LogWriter
 from ..saved import SavedRun
 from ..traffic.accuracy import resent_shares

@@ -20,7 +20,7 @@ from ...protocol.errors import InputError, suggestion
 from ...scenarios.inputs import PART_KEYS, Inputs, ignored_keys, load_inputs
 from ...scenarios.loading import BUNDLED, Source, check_nesting, checked_table, dotted
 from ...scenarios.schema import Table
-from ...store.identity.problem_hash import Fingerprint
+from ...store.identity import Fingerprint
 from ...store.upgrade import earlier_scenario_hash
 from .folder import Entry
 from .rows import CODE_RATE, LEVELS, series_of

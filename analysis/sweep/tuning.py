@@ -17,13 +17,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
-from threadpoolctl import threadpool_limits
 
 from ...agent.build import method_kind, range_kind
 from ...coordinator import runner
-from ...coordinator.engines.memory import MemoryEngine
 from ...coordinator.options import RunOptions
-from ...coordinator.setup import set_up
+from ...coordinator.setup import set_up_in_memory
 from ...protocol.errors import InputError, RunError
 from ...scenarios.inputs import Inputs
 from ...scenarios.schema import Scenario, keys_of
@@ -42,9 +40,8 @@ _SHARES = (_DAMPING, "algorithm.smoothing", "algorithm.gain", "quantizer.pace")
 
 def after_set_up(inputs: Inputs) -> Inputs:
     """Returns the inputs after set-up. Only set-up reveals whether a model is coupled, which decides its method."""
-    agents = inputs.graph.size
-    with suppress(RunError), threadpool_limits(1):  # The run will fail in the same way, and its row will say so.
-        return set_up(MemoryEngine(agents, inputs.plugins), inputs, [None] * agents)[0]
+    with suppress(RunError):  # The run will fail in the same way, and its row will say so.
+        return set_up_in_memory(inputs)[0]
     return inputs
 
 

@@ -23,14 +23,14 @@ import cloudpickle
 
 from ...agent.runtime.pipes import Broken, Exited, Parent, Ready, with_context
 from ...coordinator import runner
-from ...coordinator.hosts.supervisor import Child, Supervisor
+from ...coordinator.hosts.launchers import Child, Supervisor
 from ...coordinator.interrupts import GRACE_SECONDS, interrupt_later
 from ...coordinator.options import RunOptions
 from ...protocol.errors import InputError, QdpdError, RunError
 from ...scenarios.inputs import Inputs, load_inputs
 from ...scenarios.loading import Source
 from ...store.folder import CHECKPOINT
-from ...store.identity.problem_hash import Fingerprint
+from ...store.identity import Fingerprint
 from ..saved import SavedRun
 from .folder import Entry, write_failure, write_outcome
 from .rows import Outcome, measure

@@ -11,8 +11,7 @@ from threadpoolctl import threadpool_limits
 from ...agent.build import build_range, describe_user_method, method_kind, range_kind
 from ...agent.costs.base import Cost
 from ...agent.plugins.loading import Plugins
-from ...coordinator.engines.memory import MemoryEngine
-from ...coordinator.setup import set_up
+from ...coordinator.setup import set_up_in_memory
 from ...coordinator.stop.advice import paper_span
 from ...protocol.arrays import Floats
 from ...protocol.coding.frames import Channels
@@ -167,8 +166,7 @@ class Study:
         self.header: Header | None = None
         """None if the data stays with the agents. Of the plan, only the frame layout is then meaningful."""
         if inputs.scenario.problem.data is not None or not inputs.plugins.needs_rows(inputs.parts["problem"]):
-            engine = MemoryEngine(inputs.graph.size, inputs.plugins)
-            inputs, scenario, self.header, survey = set_up(engine, inputs, [None] * inputs.graph.size)
+            inputs, scenario, self.header, survey = set_up_in_memory(inputs)
             plan = self.header.plan
         else:
             scenario, plan, survey = _plan_without_rows(inputs)

@@ -3,7 +3,7 @@
 import ipaddress
 import time
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import groupby
 
@@ -11,14 +11,12 @@ import zmq
 
 from ...protocol.control import messages as control
 from ...protocol.control.messages import Control, Failure, Hello, LinkWarning, Ping, Pulse, Wake, Welcome
-from ...protocol.errors import InputError, RunError
+from ...protocol.errors import BAD_INPUT, InputError, RunError
 from ...scenarios.inputs import Inputs
 from ...scenarios.private_rows import key_name
 from ...store.upgrade import has_plain_row_hashes
 from ..engines.base import AgentLost
-from ..exit_codes import BAD_INPUT
 from ..hosts.launchers import Launcher
-from ..options import Observer
 from .liveness import Liveness
 from .server import WAIT_SECONDS, ControlServer, Incoming
 
@@ -65,8 +63,10 @@ def _is_address(text: str) -> bool:
 class Roster:
     """Admits agent processes, assigns their numbers, and records when one that the current epoch needs disconnects."""
 
-    def __init__(self, server: ControlServer, inputs: Inputs, launcher: Launcher | None, observer: Observer) -> None:
-        self._server, self._inputs, self._launcher, self._observer = server, inputs, launcher, observer
+    def __init__(
+        self, server: ControlServer, inputs: Inputs, launcher: Launcher | None, notice: Callable[[str], None]
+    ) -> None:
+        self._server, self._inputs, self._launcher, self._notice = server, inputs, launcher, notice
         self.size, self.epoch = inputs.graph.size, 0
         self.by_agent: dict[int, Peer] = {}
         self.by_identity: dict[bytes, Peer] = {}
@@ -185,7 +185,7 @@ class Roster:
         self._greeted.add(hello.agent)
         if objection := self.objection(hello):
             self._server.refuse(newcomer.identity, objection)
-            self._observer.notice(f"Turned away an agent from {newcomer.address}. {objection}")
+            self._notice(f"Turned away an agent from {newcomer.address}. {objection}")
             return
         self.by_identity[newcomer.identity] = newcomer
         if hello.agent:

@@ -54,15 +54,6 @@ def parse_listen(text: str) -> tuple[str, int]:
     return address, int(port)
 
 
-def parse_ports(text: str | None) -> range | None:
-    if text is None:
-        return None
-    first, _, last = text.partition(":")
-    if not (first.isdecimal() and last.isdecimal() and 0 < int(first) <= int(last) <= 65535):
-        raise InputError(f"--ports {text} is not a range of ports. Write it as --ports 7000:7011.")
-    return range(int(first), int(last) + 1)
-
-
 def advertised(host: str, remote_peers: bool) -> str:
     address = resolve(host, "--advertise")
     unusable = address in (EVERYWHERE, _BROADCAST) or ipaddress.ip_address(address).is_multicast

@@ -3,7 +3,9 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+from numpy.typing import NDArray
 
 from ...agent.clock import Clock
 from ...protocol.arrays import Floats
@@ -129,3 +131,10 @@ class Engine(ABC):
     @abstractmethod
     def close(self, code: int, text: str) -> None:
         """Dismisses the agents with this exit code, and leaves no process behind."""
+
+
+def require_shape(agent: int, shape: tuple[int, ...], **arrays: NDArray[Any] | None) -> None:
+    """Raises AgentLost unless each array that the agent sent has this shape."""
+    for name, array in arrays.items():
+        if array is not None and array.shape != shape:
+            raise AgentLost(agent, f"sent a malformed {name}")

@@ -57,14 +57,14 @@ class ProcessEngine(Engine):
             server, launcher = _open(inputs, options, opened)
             self._opened = opened.pop_all()
         self._scenario, self._server, self._launcher, self._options = inputs.scenario, server, launcher, options
-        self._notice = options.observer.notice
+        self._notice = options.notice
         self._timing, self._holds_reports = server.token.timing, inputs.scenario.link.telemetry == "after"
         widest = max((len(share.columns) for share in inputs.problem.shares or ()), default=0)
         rows = max((sum(array.nbytes for array in share.arrays) for share in inputs.problem.shares or ()), default=0)
         self._largest_message = rows + 8.0 * min(widest, DENSE_DIMENSION) ** 2
         """The size in bytes of the longest control message: an agent's rows plus its Hessian, or later its report."""
-        self._encrypts = server.exposed and not options.plain_links
-        self._roster = Roster(server, inputs, launcher, options.observer)
+        self._encrypts = server.exposed and not options.lan.plain_links
+        self._roster = Roster(server, inputs, launcher, options.notice)
         self._everyone = range(1, inputs.graph.size + 1)
         self._peers: dict[int, Peer] = {}
         """The processes with which this epoch began. It is empty until all agents have joined for the first time."""
@@ -132,7 +132,7 @@ class ProcessEngine(Engine):
                     f"Agents {spans(roster.missing())} did not start within {allowed:g} s. "
                     "If their machine is only busy, raise stop.timeout."
                 )
-        elif waited > (allowed := timeout if self._peers else self._options.join_timeout):
+        elif waited > (allowed := timeout if self._peers else self._options.lan.join_timeout):
             option = "stop.timeout" if self._peers else "--join-timeout"
             raise RunError(
                 f"After {allowed:g} s, {roster.describe()} Start them with `qdpd agent`, or allow longer with {option}."
@@ -300,11 +300,11 @@ def _open(inputs: Inputs, options: RunOptions, opened: ExitStack) -> tuple[Contr
     allow_files(agents, int(inputs.graph.degrees.max()), connected=agents, started=agents if options.is_local else 0)
 
     cluster = opened.enter_context(closing(DaskCluster(options.dask))) if options.dask else None
-    host, port = parse_listen(options.listen) if options.listen else (cluster.route if cluster else LOOPBACK, 0)
+    host, port = parse_listen(options.lan.listen) if options.lan.listen else (cluster.route if cluster else LOOPBACK, 0)
     # The control plane may cross the same slow links as the frames, unless those are not an IP network.
     rate = None if medium.needs_device else link.rate
     timing = control.ControlTiming(rate and rate / (agents if link.shared is True else 1))
-    server = opened.enter_context(closing(ControlServer(host, port, options.advertise, timing)))
+    server = opened.enter_context(closing(ControlServer(host, port, options.lan.advertise, timing)))
     launcher: Launcher | None = cluster
     if cluster:
         cluster.prepare(server.token, agents, list(inputs.plugins.files.values()), options.ports)
@@ -337,17 +337,17 @@ def _announce(server: ControlServer, inputs: Inputs, options: RunOptions) -> Non
     if inputs.scenario.medium.needs_device:
         rest = f"{rest} --device PORT".removeprefix("--count K ")
     rest += "".join(f" --plugin {quoted(path.name)}" for path in inputs.plugins.files.values())
-    token, notice = server.token, options.observer.notice
+    token, notice = server.token, options.notice
     where = ", ".join(f"{host}:{token.port}" for host in token.hosts)
     where += "" if server.exposed else " (loopback: only this machine can join)"
-    if options.token_file is None:
+    if options.lan.token_file is None:
         notice(f"Listening on {where}. On each machine run:\n\n  qdpd agent {token.text()} {rest}\n")
         return
     try:
-        if not _is_replaceable(options.token_file):
-            raise InputError(f"--token-file {options.token_file} exists and holds no token. Name a new file.")
-        write_atomically(options.token_file, f"{token.text()}\n".encode(), 0o600)
+        if not _is_replaceable(options.lan.token_file):
+            raise InputError(f"--token-file {options.lan.token_file} exists and holds no token. Name a new file.")
+        write_atomically(options.lan.token_file, f"{token.text()}\n".encode(), 0o600)
     except OSError as error:
-        raise InputError(f"Cannot write --token-file {options.token_file}: {error.strerror}.") from None
-    file = quoted(str(options.token_file))
+        raise InputError(f"Cannot write --token-file {options.lan.token_file}: {error.strerror}.") from None
+    file = quoted(str(options.lan.token_file))
     notice(f"Listening on {where}. On each machine run: qdpd agent --token-file {file} {rest}")

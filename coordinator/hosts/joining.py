@@ -2,13 +2,14 @@
 
 import os
 import re
-import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import TextIO
 
 import zmq
 
@@ -23,13 +24,12 @@ from ...protocol.control import messages as control
 from ...protocol.control.messages import CheckToken, Refuse, Welcome
 from ...protocol.control.rows import Rows
 from ...protocol.control.tokens import Token
-from ...protocol.errors import InputError, PeerError, QdpdError, RunError
+from ...protocol.errors import BAD_INPUT, InputError, PeerError, QdpdError, RunError
 from ...scenarios.files import read_text
 from ...scenarios.private_rows import disclosure, fingerprint, machine_key, read_private_rows
 from ...store.upgrade import plain_row_hashes
 from ..control.admission import no_such_agent, spans
 from ..control.server import advertised
-from ..exit_codes import BAD_INPUT
 from .launchers import LocalLauncher, allow_files, check_processes
 
 TOKEN_SECONDS, TOKEN_FILE_SECONDS = 20.0, 120.0
@@ -169,7 +169,7 @@ class JoinOptions:
     advertise: str | None = None
     timeout: float | None = None
     device: str | None = None
-    shows_progress: bool = False
+    progress_to: TextIO | None = None
 
 
 def agent_numbers(first: int | None, count: int, environment: Mapping[str, str] = os.environ) -> list[int | None]:
@@ -272,11 +272,11 @@ def join(source: str | Path, options: JoinOptions, notice: Callable[[str], None]
         private_rows=rows,
         fingerprints={number: _fingerprints(own, welcome, options.key_file) for number, own in rows.items()},
         devices=devices,
-        shows_progress=options.shows_progress,
+        shows_progress=options.progress_to is not None,
         keeps_variables=True,
     )
     launcher = LocalLauncher(launch)
-    progress = AgentProgress()
+    progress = AgentProgress(options.progress_to)
     try:
         launcher.start(options.numbers)
         return _supervise(launcher, progress, notice)
@@ -312,8 +312,8 @@ def _supervise(launcher: LocalLauncher, progress: "AgentProgress", notice: Calla
 class AgentProgress:
     """Shows the agents' current round: on a terminal as one updating line, and in a pipe as occasional lines."""
 
-    def __init__(self) -> None:
-        self._is_terminal = sys.stdout.isatty()
+    def __init__(self, stream: TextIO | None) -> None:
+        self._print, self._is_terminal = partial(print, file=stream, flush=True), bool(stream and stream.isatty())
         self._last: tuple[float, int] | None = None
 
     def show(self, rounds: Mapping[int, int]) -> None:
@@ -326,9 +326,9 @@ class AgentProgress:
             rate = f", {gained:,.{0 if gained >= 10 else 1}f} a second" if gained else ", waiting"
         self._last = now, reached
         line = f"{'Agents' if len(rounds) > 1 else 'Agent'} {spans(sorted(rounds))}: round {reached:,}{rate}"
-        print(f"\r\x1b[K{line}" if self._is_terminal else line, end="" if self._is_terminal else "\n", flush=True)
+        self._print(f"\r\x1b[K{line}" if self._is_terminal else f"{line}\n", end="")
 
     def end_line(self) -> None:
         if self._is_terminal and self._last:
-            print(flush=True)
+            self._print()
             self._last = None

@@ -10,13 +10,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from ...protocol.arrays import Floats
-from ...protocol.errors import UserCodeError
+from ...protocol.errors import NOT_CONVERGED, UserCodeError
 from ...scenarios.problems.answer import FinalState, Optimum, Scores, errors
 from ...scenarios.problems.base import Problem
 from ...scenarios.problems.optimality import FLOAT32_NOISE
 from ...store.log.bodies import Snapshot
 from ...store.summary import Summary
-from ..exit_codes import NOT_CONVERGED
 from ..session import Session
 from .advice import (
     MORE,

@@ -5,31 +5,42 @@ can fool that test, so its verdict is only a *claim*. The window already granted
 *probed*: each measures its cost around its x. From those results `confirm` upholds the claim or lets the run go on.
 """
 
+from collections.abc import Sequence
+from math import inf
 from typing import Self, TypeAlias
 
 import numpy as np
 from msgspec import Struct
 
+from ...agent.numerics.curvature import forms_hessians
+from ...agent.numerics.proximal import Term
 from ...protocol.arrays import Floats
+from ...protocol.control.messages import Examine, Examined, Multiply, Probe, Product, TakeProbe
+from ...protocol.couplings import Couplings, LocalSolution
 from ...protocol.plan import Plan
 from ...protocol.serialization import decode
 from ...scenarios.problems.base import Problem
-from ...scenarios.problems.optimality import ROUNDING, Optimality
+from ...scenarios.problems.coupled import Feasibility
+from ...scenarios.problems.optimality import ROUNDING, HessianProducts, Optimality
 from ...scenarios.schema import Scenario, Stop
 from ...store.log.bodies import Checkpoint, Header
-from ..engines.base import Engine
-from ..setup import probe_agents
+from ..engines.base import AgentLost, Engine, require_shape
 
 _HISTORY_SPACING = 200
 """Past means are stored at least 1/200 of the run apart, so that their number does not grow with the run."""
 _MILESTONE_RATIO, _MILESTONES = 1.3, 4
 SLACK = 10
 """The error allowed at convergence, as a multiple of the tolerance. `_has_settled` and the probe both use it."""
-RETRY_RATIO, _EARLY_RETRY_RATIO = 1.1, 1.02
-MOST_OVERTIME = 3
-"""A run that meets the tolerance at round k is assumed to reach float64 precision by round MOST_OVERTIME·k."""
+_RETRY_RATIO, _EARLY_RETRY_RATIO = 1.1, 1.02
+_MOST_OVERTIME = 3
+"""A run that meets the tolerance at round k is assumed to reach float64 precision by round _MOST_OVERTIME·k."""
 _LOW_CURVATURE = 1e-3
 """A run is very slow if the curvature along its path is below this share of Σ m_i, the summed Lipschitz constants."""
+_LEAST_PRODUCTS = 500
+_REACHABLE = 1e-7
+"""The lowest tolerance that the solver's noise surely allows. A run that asks for less ends once it has stalled."""
+_FIRST_TEST, _TEST_RATIO = 50, 1.5
+"""The first round at which feasibility is tested, and the factor by which that round grows after each test."""
 
 Culprit: TypeAlias = tuple[int, int]
 """The round and the agent at which a run saturated or diverged."""
@@ -162,7 +173,7 @@ class StopRule:
 
     def probe(self, engine: Engine, header: Header, problem: Problem, now: int, is_last: bool) -> Optimality | None:
         """Has the idle agents measure their costs, and judges the result. Returns the measurements, for advice."""
-        found = probe_agents(engine, header, self.negligible, now, problem.term_at(now), is_last)
+        found = _probe_agents(engine, header, self.negligible, now, problem.term_at(now), is_last)
         with np.errstate(all="ignore"):
             self.confirm(now, found)
         return found
@@ -178,11 +189,11 @@ class StopRule:
         if history.verdict != "converged":
             return
         is_accurate = found.is_within(tolerance, SLACK)
-        has_waited = now >= MOST_OVERTIME * (history.accurate_since or now)
+        has_waited = now >= _MOST_OVERTIME * (history.accurate_since or now)
         self._upheld = is_accurate and (has_waited or found.resolves_each_coordinate(tolerance))
         # A probe that a limit brings forward must not change the history, or a resumed run would end differently.
         if not self._upheld and now >= history.decided + every:
-            history.verdict, history.next_claim = None, int(RETRY_RATIO * now)
+            history.verdict, history.next_claim = None, int(_RETRY_RATIO * now)
             history.accurate_since = (history.accurate_since or now) if is_accurate else None
 
     def _has_settled(self, now: int, x: Floats, mean: Floats, gradient: Floats) -> bool:
@@ -217,3 +228,84 @@ class StopRule:
         moved, changed = np.linalg.norm(mean - mean_then), np.linalg.norm(gradient - gradient_then)
         is_near = np.linalg.norm(gradient) * moved < self._stop.tolerance * np.linalg.norm(mean) * changed
         return bool(is_near and changed < _LOW_CURVATURE * self._smoothness * moved)
+
+
+def _probe_agents(
+    engine: Engine, header: Header, negligible: float, now: int, term: Term | None, is_last: bool
+) -> Optimality:
+    """Has the agents estimate their distance from the optimum. Unless `is_last`, a large distance is only bounded."""
+    plan, n = header.plan, header.plan.dimension
+    agents = [index + 1 for index in plan.timeline.at(now).present(plan.agents)]
+    probes = engine.ask(dict.fromkeys(agents, TakeProbe(negligible)), Probe)
+    for agent, probe in zip(agents, probes, strict=True):
+        require_shape(agent, (n,), x=probe.x, gradient=probe.gradient, sensitivity=probe.sensitivity)
+        require_shape(agent, (n,), zeroed=probe.zeroed, zeroed_gradient=probe.zeroed_gradient)
+        require_shape(agent, (n, n) if forms_hessians(n, plan.agents) else (n,), hessian=probe.hessian)
+
+    def multiply(vectors: Sequence[Floats]) -> Floats:
+        answers = engine.ask(dict(zip(agents, map(Multiply, vectors), strict=True)), Product)
+        for agent, answer in zip(agents, answers, strict=True):
+            require_shape(agent, (n,), product=answer.vector)
+        return sum((answer.vector for answer in answers), np.zeros(n))
+
+    # Conjugate gradients need no more steps than any first-order method, so the rounds so far are a fair limit.
+    products = HessianProducts(multiply, max(_LEAST_PRODUCTS, now), inf if is_last else 100 * negligible)
+    with np.errstate(all="ignore"):
+        return Optimality(probes, products, term, header.smoothness)
+
+
+def local_solutions(engine: Engine, plan: Plan, is_final: bool = False) -> list[LocalSolution]:
+    """Asks each agent for its model's solution at its present x. Only the final answer includes the variables."""
+    answers = engine.ask(dict.fromkeys(range(1, plan.agents + 1), Examine(is_final=is_final)), Examined)
+    whole = Couplings(plan.couplings)
+    for agent, answer in enumerate(answers, 1):
+        if {answer.solution.values.shape, answer.solution.multipliers.shape} != {(whole.held_by(agent).sum(),)}:
+            raise AgentLost(agent, "sent a malformed solution")
+    return [answer.solution for answer in answers]
+
+
+class CoupledStopRule(StopRule):
+    """The stop rule for coupled problems, which tests the couplings' violation and the duality gap.
+
+    It also detects infeasible couplings, for which the multipliers grow without bound. Their direction of growth d is a
+    certificate: if Σ_i min d_i·y_i > 0, where agent i's expressions y_i range over its own constraints, then no choice
+    of them satisfies the couplings. A feasible problem whose price merely has far to climb fails that test.
+    """
+
+    def _has_settled(self, now: int, x: Floats, mean: Floats, gradient: Floats) -> bool:
+        """Tests consensus and the sum of subgradients. The sum's bound is looser, as a large penalty adds noise."""
+        if not self._stop.tolerance:
+            return False
+        allowed = max(self._stop.tolerance, _REACHABLE) * max(1.0, float(np.abs(mean).max()))
+        return bool(np.abs(x - mean).max() < 3 * allowed and np.abs(gradient).max() < 100 * allowed)
+
+    def _deserves_early_probe(self, now: int, mean: Floats, gradient: Floats) -> bool:
+        return self._stop.tolerance > 0 and now >= max(_FIRST_TEST, self.history.next_early_probe or 0)
+
+    def probe(self, engine: Engine, header: Header, problem: Problem, now: int, is_last: bool) -> None:
+        history, every = self.history, self._stop.check_every
+        found = Feasibility(header.plan.couplings, local_solutions(engine, header.plan))
+        if history.early_probe and now >= history.early_probe:
+            history.early_probe, history.next_early_probe = None, int(_TEST_RATIO * now)
+            if history.multipliers is not None and _proves_infeasible(engine, found, history.multipliers):
+                history.verdict, history.decided = "infeasible", now - every
+            history.multipliers = found.multipliers
+        if history.verdict == "converged":
+            is_accurate, is_near = found.error <= SLACK * self._stop.tolerance, found.error <= SLACK * _REACHABLE
+            has_stalled = is_near and now >= _MOST_OVERTIME * (history.accurate_since or now)
+            self._upheld, history.precision = is_accurate or has_stalled, None if is_accurate else found.error
+            if not self._upheld and now >= history.decided + every:
+                history.verdict, history.next_claim = None, int(_RETRY_RATIO * now)
+                history.accurate_since = history.accurate_since or (now if is_near else None)
+
+
+def _proves_infeasible(engine: Engine, found: Feasibility, earlier: Floats) -> bool:
+    growth = found.multipliers - earlier
+    growth = np.where(found.whole.is_limit, np.maximum(growth, 0.0), growth)
+    if not (size := np.abs(growth).max()) or found.relative_violations.max() < 1e-5:
+        return False
+    direction = growth / size
+    requests = {
+        agent: Examine(own[held]) for agent, (own, held) in enumerate(zip(direction, found.held, strict=True), 1)
+    }
+    return sum(answer.support for answer in engine.ask(requests, Examined)) > 1e-5

@@ -12,12 +12,12 @@ from typing import Any, Self
 
 import msgspec
 
-from ...protocol.errors import InputError
-from ...protocol.serialization import dumps
-from ...scenarios.inputs import PART_KEYS, Inputs
-from ...scenarios.loading import TABLES, event_tables
-from ...scenarios.schema import Scenario
-from ...scenarios.tables.table import TableOptions
+from ..protocol.errors import InputError
+from ..protocol.serialization import dumps
+from ..scenarios.inputs import PART_KEYS, Inputs
+from ..scenarios.loading import TABLES, event_tables
+from ..scenarios.schema import Scenario
+from ..scenarios.tables.table import TableOptions
 
 _NAMES_OF_INPUTS = {(table, key) for table, key, _ in PART_KEYS.values()} | {
     ("problem", "data"),
