@@ -42,14 +42,6 @@ class SavedAcknowledgedLink(SavedLink, frozen=True):
     """`Acknowledged`'s `_base`, `acknowledged`, `newest`, `_round_trip`, `_first_step` and `_confirmed_at`."""
 
 
-def _piece_header(piece: Piece) -> int:
-    return 2 * piece.place + piece.is_last
-
-
-def _read_piece(header: int, data: bytes) -> Piece:
-    return Piece(header // 2, bool(header % 2), data)
-
-
 class Acknowledged(Delivery):
     def __init__(
         self, encoder: StreamCoder, decoders: dict[int, StreamCoder], envelope: Envelope, piece_bytes: int | None
@@ -95,9 +87,8 @@ class Acknowledged(Delivery):
     def _packets(self, frame: NumberedFrame) -> list[Packet]:
         head = bytes([frame.number % _MODULUS, self._decoder.number % _MODULUS, frame.number - frame.base])
         parts = [frame.data]
-        if self._piece_bytes:
-            pieces = split(frame.data, self._piece_bytes)
-            parts = [_piece_header(piece).to_bytes(PIECE_HEADER_BYTES) + piece.data for piece in pieces]
+        if size := self._piece_bytes:
+            parts = [piece.header.to_bytes(PIECE_HEADER_BYTES) + piece.data for piece in split(frame.data, size)]
         return [(self.neighbours, self._envelope.wrap(frame.number, False, head + part)) for part in parts]
 
     def whole_number(self, body: bytes) -> int:
@@ -127,7 +118,7 @@ class Acknowledged(Delivery):
     def _completed_frame(self, part: bytes) -> bytes | None:
         if not self._piece_bytes:
             return part
-        return self._partial.add(_read_piece(int.from_bytes(part[:PIECE_HEADER_BYTES]), part[PIECE_HEADER_BYTES:]))
+        return self._partial.add(Piece.of(int.from_bytes(part[:PIECE_HEADER_BYTES]), part[PIECE_HEADER_BYTES:]))
 
     def take(self, sender: int, step: int) -> Received | None:
         if self.acknowledged > self._base:
@@ -172,7 +163,7 @@ class Acknowledged(Delivery):
             decoded=decoded,
             last=self._last,
             pending=self._pending,
-            pieces={_piece_header(piece): piece.data for piece in self._partial.pieces.values()},
+            pieces={piece.header: piece.data for piece in self._partial.pieces.values()},
             progress=(*numbers, self._round_trip, self._first_step, self._confirmed_at),
         )
 
@@ -183,6 +174,6 @@ class Acknowledged(Delivery):
         self._sent_at = {number: step for number, (_, step) in link.written.items()}
         self._decoder.bases, self._last, self._pending = link.decoded, link.last, link.pending
         for header, data in link.pieces.items():
-            self._partial.add(_read_piece(header, data))
+            self._partial.add(Piece.of(header, data))
         self._base, self.acknowledged, self.newest = link.progress[:3]
         self._round_trip, self._first_step, self._confirmed_at = link.progress[3:]

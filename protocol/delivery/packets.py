@@ -18,7 +18,7 @@ import binascii
 import zlib
 from collections.abc import Callable
 from itertools import product
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 from ..coding.frames import Layout, Schedule
 from ..errors import InputError
@@ -103,6 +103,15 @@ class Piece(NamedTuple):
     """The piece's index within the frame, from 0."""
     is_last: bool
     data: bytes
+
+    @property
+    def header(self) -> int:
+        """The index and the flag as one number. Only lock-step delivery has another header, in retransmission.py."""
+        return 2 * self.place + self.is_last
+
+    @classmethod
+    def of(cls, header: int, data: bytes) -> Self:
+        return cls(header // 2, bool(header % 2), data)
 
 
 def split(frame: bytes, size: int) -> list[Piece]:
@@ -232,7 +241,7 @@ class Wire:
         if len(whole) <= self._limit:
             return [whole]
         return [
-            self._seal(Origin(sender, False, False), self.piece, bytes([2 * piece.place + piece.is_last]) + piece.data)
+            self._seal(Origin(sender, False, False), self.piece, bytes([piece.header]) + piece.data)
             for piece in split(whole, self._piece_bytes)
         ]
 
@@ -278,10 +287,9 @@ class Joiner:
 
     def add(self, heard: NodePacket) -> bytes:
         """Adds a piece. Returns the joined packet, not yet verified, or b"" while a piece is missing."""
-        place, is_last = divmod(heard.body[0], 2)
-        pieces = self._pieces.setdefault(heard.sender, {})
-        pieces[place] = Piece(place, bool(is_last), heard.body[1:])
-        last = min((piece.place for piece in pieces.values() if piece.is_last and piece.place >= place), default=None)
+        added, pieces = Piece.of(heard.body[0], heard.body[1:]), self._pieces.setdefault(heard.sender, {})
+        pieces[added.place] = added
+        last = min((place for place, piece in pieces.items() if piece.is_last and place >= added.place), default=None)
         if last is None or any(index not in pieces for index in range(last)):
             return b""
         return b"".join(pieces[index].data for index in range(last + 1))
