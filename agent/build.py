@@ -101,9 +101,9 @@ def build_node(
     plugins: Plugins,
     carrier: Carrier | None = None,
     *,
-    tilted: Tilted | None = None,
+    changing: ChangingCost | None = None,
 ) -> Node:
-    """Builds a node, by default for a reliable, ordered link. If given, `tilted` wraps the cost for the method."""
+    """Builds a node, by default for a reliable, ordered link. A `qdpd.Node` keeps `changing` across epochs."""
     kind = method_kind(plan.algorithm)
     plugins.require(plan.quantizer)
     if isinstance(cost, ConicCost):
@@ -116,8 +116,8 @@ def build_node(
     on_floats = coding.on_floats
     local = OnFloats(cost.on_floats) if on_floats and cost.on_floats else on_arrays
     # Each form of the cost takes one kind of vector, and this node will have only that kind.
-    method = build_method(plan, near, cast(LocalCost, tilted.over(local) if tilted else local), plugins)
-    changing = tilted.changing if tilted else ChangingCost(cost, plan.timeline, plan.period, plan.agents)
+    method = build_method(plan, near, cast(LocalCost, Tilted(local, changing) if changing else local), plugins)
+    changing = changing or ChangingCost(cost, plan.timeline, plan.period, plan.agents)
     streams = streams_from(plan, near.agent, sorted({*near.weights, *near.outgoing}))
     deliveries = [build_delivery(plan, stream, coding, carrier or Carrier()) for stream in streams]
     node = LockStepNode if plan.network.waits else AsynchronousNode

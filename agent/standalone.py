@@ -23,7 +23,7 @@ from ..protocol.serialization import Keys
 from .build import build_node, method_kind
 from .costs.base import ChangingCost
 from .costs.conic import ConicCost
-from .costs.local import OnFloats, Tilted
+from .costs.local import OnFloats
 from .costs.scalar import Generator
 from .epoch import Epoch, Level
 from .links import MEDIA
@@ -77,7 +77,7 @@ class Node:
         try:
             self._cost, self._start = checked_cost(plan, self.agent, cost)
             self._timeline = Timeline(contents.plan.timeline.stages, self._cost.varies)
-            self._tilted = Tilted(ChangingCost(self._cost, self._timeline, plan.period, plan.agents))
+            self._changing = ChangingCost(self._cost, self._timeline, plan.period, plan.agents)
             self._epoch = self._new_epoch(plan._graph[self.agent], 0)
         except (PeerError, KeyError) as error:
             raise InputError(
@@ -96,10 +96,10 @@ class Node:
         near = contents.neighbourhoods[self.agent - 1]
         weights, mixing = ({j: table[j] for j in members} for table in (near.weights, near.mixing))
         near = structs.replace(near, weights=weights, mixing=mixing)
-        self._tilted.changing.origin, self._tilted.tilt = origin, self._tilt
+        self._changing.origin, self._changing.tilt = origin, self._tilt
         carrier = Carrier(RetransmitTiming(contents.patience, plan.wire.is_bus, _PRESUMED_LOSS, may_duplicate=True))
         start = self._held.x if self._held else self._start
-        node = build_node(own, near, self._cost, start.copy(), plan._plugins, carrier, tilted=self._tilted)
+        node = build_node(own, near, self._cost, start.copy(), plan._plugins, carrier, changing=self._changing)
         epoch = Epoch(self._members.epoch, node, plan.wire, contents.tolerance, plan.timeout)
         epoch.unsettle(self._told)
         return epoch
@@ -129,7 +129,7 @@ class Node:
 
     @property
     def _keys(self) -> Keys:
-        return self._plan._contents.problems[self.agent - 1].keys | self._tilted.changing.keys
+        return self._plan._contents.problems[self.agent - 1].keys | self._changing.keys
 
     @property
     def _told(self) -> bytes:
@@ -155,7 +155,7 @@ class Node:
         greets = members.has_news
         if self._runs and members.is_agreed:
             packets = self._epoch.send(now)
-            self._tilted.tilt = self._tilt + self._epoch.pull
+            self._changing.tilt = self._tilt + self._epoch.pull
         for receivers, _ in packets:
             members.spoke(receivers, now)
         if greets or now >= members.next_time:
@@ -182,7 +182,7 @@ class Node:
             if opened and members.has_joined(opened[0].sender):
                 members.heard_frame(opened[0].sender, now)
                 epoch.receive(*opened, now)
-                self._tilted.tilt = self._tilt + epoch.pull
+                self._changing.tilt = self._tilt + epoch.pull
         elif (heard := wire.open(packet)) and heard.sender in members.expected:
             if heard.head == wire.hello:
                 members.heard_hello(heard.sender, heard.body, heard.is_request, now)
@@ -198,7 +198,7 @@ class Node:
         `offline` lists all agents known to produce nothing. The `dispatch` cost also takes the total `demand` or this
         agent's own `load`, and `c2`, `c1`, `pmin` and `pmax`.
         """
-        cost, changing, members = self._epoch.node.cost.at(self._epoch.node.round), self._tilted.changing, self._members
+        cost, changing, members = self._epoch.node.cost.at(self._epoch.node.round), self._changing, self._members
         own = {name: getattr(cost, name) for name in cost.columns} if isinstance(cost, Generator) else {}
         known = [*cost.measured, *own]
         if not (values or offline is not None) or not values.keys() <= set(known):
@@ -252,7 +252,7 @@ class Node:
     @property
     def round(self) -> int:
         """The number of rounds finished."""
-        return self._tilted.changing.origin + self._epoch.node.round
+        return self._changing.origin + self._epoch.node.round
 
     @property
     def _holding(self) -> _Held | None:
@@ -311,7 +311,7 @@ class Node:
 
     @property
     def _failed(self) -> str | None:
-        node, origin = self._epoch.node, self._tilted.changing.origin
+        node, origin = self._epoch.node, self._changing.origin
         if self._failure or (node.diverged is None and node.lost is None):
             return self._failure
         if node.diverged is not None:

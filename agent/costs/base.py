@@ -45,6 +45,10 @@ class Cost(ABC):
     """One agent's convex cost f_i. Only `gradient` is required: whatever a subclass omits is derived numerically."""
 
     dimension: int
+    smoothness: float | None = None
+    """The gradient's Lipschitz constant m_i, if it is known."""
+    convexity: float | None = None
+    """A lower bound on the curvature, if one is known."""
     has_hessian = False
     resolution = 2.0**-52
     """The machine epsilon of the float type in which the gradient is computed."""
@@ -77,16 +81,6 @@ class Cost(ABC):
     def chosen(self, value: float | None) -> None:
         if self.on_floats:
             self.on_floats.chosen = value
-
-    @property
-    def smoothness(self) -> float | None:
-        """The gradient's Lipschitz constant m_i, if it is known."""
-        return None
-
-    @property
-    def convexity(self) -> float | None:
-        """A lower bound on the curvature."""
-        return None
 
     @property
     def gradient_range(self) -> tuple[float, float] | None:
@@ -194,6 +188,8 @@ class ChangingCost:
         """The values given to `Node.update`. They hold until others are given, or an event changes the cost's keys."""
         self.origin = 0
         """The number of rounds run before the node's current epoch."""
+        self.tilt: Vector = 0.0
+        """What a `qdpd.Node` adds to the gradient that its method sees. `at` leaves it out."""
         self._offline: frozenset[int] = frozenset()
 
     @property

@@ -4,7 +4,7 @@ The flow and the proximal step include the agent's share of the regularizer, if 
 """
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -109,29 +109,23 @@ class OnFloats(Counting):
 
 
 class Tilted:
-    """The cost f(x) + tilt·x, as a method sees it. A `qdpd.Node` keeps one instance across all its epochs."""
+    """The cost f(x) + tilt·x, as a method sees it. A `qdpd.Node` keeps setting the tilt in `changing`."""
 
-    _local: Any = None
-
-    def __init__(self, changing: ChangingCost) -> None:
-        self.changing = changing
-        self.tilt: Any = 0.0
-
-    def over(self, local: OnArrays | OnFloats) -> Self:
-        self._local = local
-        return self
+    def __init__(self, local: OnArrays | OnFloats, changing: ChangingCost) -> None:
+        self._local: Any = local
+        self._changing = changing
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._local, name)
 
     def gradient(self, x: Vector) -> Any:
-        return self._local.gradient(x) + self.tilt
+        return self._local.gradient(x) + self._changing.tilt
 
     def flow(self, x: Vector, drive: Vector, span: float, memory: Memory | None = None) -> Any:
-        return self._local.flow(x, drive + self.tilt, span, memory)
+        return self._local.flow(x, drive + self._changing.tilt, span, memory)
 
     def proximal(self, point: Vector, penalty: float, guess: Vector) -> Any:
-        return self._local.proximal(point - self.tilt / penalty, penalty, guess)
+        return self._local.proximal(point - self._changing.tilt / penalty, penalty, guess)
 
     def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Vector, guess: Floats) -> Any:
-        return self._local.tilted_proximal(point, tilt + self.tilt, penalty, guess)
+        return self._local.tilted_proximal(point, tilt + self._changing.tilt, penalty, guess)

@@ -36,6 +36,7 @@ class OnSamples(NamedCost[P]):
         if share.intercept:
             penalty[-1] = 0.0
         self.penalty: Floats = np.tile(penalty, share.outputs)
+        self.convexity = float(penalty.min())  # The intercept has no penalty.
         self.dimension, self.is_sampled = len(self.penalty), share.batch is not None
 
     @abstractmethod
@@ -60,7 +61,7 @@ class OnSamples(NamedCost[P]):
         return self.gradient_on(self.features.rows(chosen), self.target[chosen], self.weight * rows / self._batch, x)
 
     @cached_property
-    def smoothness(self) -> float:
+    def smoothness(self) -> float:  # type: ignore[override]
         def bound(direction: Floats) -> Floats:
             return self.steepest * self.weight * self.features.back(self.features.times(direction))
 
@@ -69,10 +70,6 @@ class OnSamples(NamedCost[P]):
             single = self.steepest * self.weight * rows * float(self.features.squared_rows().max())
             whole += (single - whole) * (rows - self._batch) / (self._batch * (rows - 1))
         return whole + self._ridge
-
-    @property
-    def convexity(self) -> float:
-        return float(self.penalty.min())  # The intercept has no penalty.
 
 
 class Regression(OnSamples[P]):

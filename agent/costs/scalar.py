@@ -16,16 +16,9 @@ from .pieces import SupplyCurve, ThreePieces
 
 class Piecewise(NamedCost[P]):
     dimension = 1
+    convexity = 0.0
     has_hessian = True
     on_floats: Scalar
-
-    @property
-    def smoothness(self) -> float:
-        return max(self.on_floats.slopes)
-
-    @property
-    def convexity(self) -> float:
-        return 0.0
 
     def gradient(self, x: Floats) -> Floats:
         return np.array([self.on_floats.gradient(x.item())])
@@ -52,6 +45,7 @@ class DeadZone(Piecewise[Parameters]):
         if a < 0 or c < 0 or b < -d:
             raise InputError(f"a={a:g}, b={b:g}, c={c:g}, d={d:g} is not convex. Keep a ≥ 0, c ≥ 0 and −d ≤ b.")
         self.on_floats = ThreePieces(low=-d, high=b, at_low=0.0, slopes=(2 * c, 0.0, 2 * a))
+        self.smoothness = max(self.on_floats.slopes)
 
     def value(self, x: Floats) -> float:
         return self.on_floats.integral(self.on_floats.low, x.item())
@@ -132,6 +126,7 @@ class Generator(Piecewise[GeneratorParams]):
                 high = max(high, nextafter(low or 1e-100, inf))
                 slope = (pmax - pmin) / (high - low)
             self.on_floats = ThreePieces(low, high, pmin - self.load, (0.0, slope, 0.0))
+        self.smoothness = max(self.on_floats.slopes)
         self.ramp = pmax - pmin, self.on_floats.low, self.on_floats.high
 
     @property

@@ -205,15 +205,7 @@ class UserCost(NamedCost[Parameters]):
         self.varies = "set_time" in self._methods
         self._source, self._watch = cost, ConvexityWatch()
         self.set_time(0.0)
-        self._smoothness, self._convexity = _bound(cost, "smoothness"), _bound(cost, "convexity")
-
-    @property
-    def smoothness(self) -> float | None:
-        return self._smoothness
-
-    @property
-    def convexity(self) -> float | None:
-        return self._convexity
+        self.smoothness, self.convexity = _bound(cost, "smoothness"), _bound(cost, "convexity")
 
     def set_time(self, seconds: float) -> None:
         if self.varies:
