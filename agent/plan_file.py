@@ -63,6 +63,10 @@ class Contents(Struct, frozen=True, eq=False, kw_only=True, forbid_unknown_field
         if self.link.medium not in MEDIA:
             raise ValueError(f"its link.medium, {self.link.medium!r}, is unknown")
 
+    def problem(self, agent: int) -> LocalProblem:
+        rows = self.rows[agent - 1] if self.rows else None
+        return LocalProblem(agent, self.plan.agents, self.problems[agent - 1], rows)
+
 
 def _encode(value: object) -> bytes:
     return msgspec.json.encode(value, enc_hook=np.ndarray.tolist)
@@ -151,9 +155,7 @@ NOT_SMOOTH = "The cost is linear in places, and the plan's method takes only gra
 
 def checked_cost(plan: Plan, agent: int, given: Any) -> tuple[Cost, Floats]:
     """Builds the agent's cost, checks it against the plan, and returns it with the starting x."""
-    contents = plan._contents
-    rows = contents.rows[agent - 1] if contents.rows else None
-    problem = LocalProblem(agent, plan.agents, contents.problems[agent - 1], rows)
+    contents, problem = plan._contents, plan._contents.problem(agent)
     cost = _cost(plan, problem, given)
     if cost.has_kinks and method_kind(contents.plan.algorithm).needs.gradients_only:
         raise InputError(NOT_SMOOTH)

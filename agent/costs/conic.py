@@ -159,12 +159,9 @@ class Solver:
         if "DualInfeasible" in status:
             raise InputError("its objective is unbounded, whatever the other agents do. Bound its variables.")
 
-    def expressions(self, hessian: Floats, linear: Floats) -> Floats:
-        """Returns y, which is NaN if the solver has failed."""
-        return _expressions_of(self.solve(hessian, linear), self._n)
-
 
 def _expressions_of(solution: Any, n: int) -> Floats:
+    """Returns y, which is NaN if the solver has failed."""
     return np.full(n, np.nan) if "Infeasible" in str(solution.status) else np.array(solution.x[-n:])
 
 
@@ -251,7 +248,7 @@ class ConicCost(NamedCost[Parameters]):
         """Returns the minimum of direction·y over the feasible y within a few thousand units of `values`."""
         near, weight = values / self._units, 1e-7
         solver = Solver(self.model.program(), self._units, self._is_limit, 0.0)
-        y = solver.expressions(weight * np.eye(self.dimension), direction - weight * near)
+        y = _expressions_of(solver.solve(weight * np.eye(self.dimension), direction - weight * near), self.dimension)
         return float(direction @ y + weight / 2 * np.sum((y - near) ** 2))
 
 

@@ -90,10 +90,7 @@ def _table(rows: list[Any]) -> str:
 def _header(plan: Plan) -> tuple[str, bool]:
     """Returns the header's text, and whether it holds the agents' costs."""
     contents, run = plan._contents, plan._contents.plan
-    problems = [
-        LocalProblem(agent, plan.agents, spec, contents.rows[agent - 1] if contents.rows else None)
-        for agent, spec in enumerate(contents.problems, 1)
-    ]
+    problems = [contents.problem(agent) for agent in range(1, plan.agents + 1)]
     costs = _built_in_costs(plan, problems)
     generators = [
         (cost.c2, cost.c1 + cost.lines[0][2], cost.pmin, cost.pmax, cost.load)

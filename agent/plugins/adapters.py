@@ -14,17 +14,16 @@ import numpy as np
 from msgspec import Meta
 from msgspec.structs import asdict
 
-from ...protocol import serialization
 from ...protocol.arrays import Floats, Integers, Vector
 from ...protocol.coding.frames import Channels
 from ...protocol.errors import UserCodeError
 from ...protocol.plan import Neighbourhood, Part
 from ...protocol.quantizers.base import Message, QuantizerSetup, Range
-from ...protocol.serialization import Fraction, Keys, Parameters, Positive
+from ...protocol.serialization import Fraction, Keys, Parameters, Positive, checked
 from ..algorithms import qdpd
 from ..algorithms.base import Inbox, Iterate, LocalCost, Method, Needs, Values, disagreement
 from ..costs.local import OnArrays
-from .loading import Plugins, call, checked, construct, plain_state, require_methods, whole_number
+from .loading import Plugins, call, checked_array, construct, plain_state, require_methods, whole_number
 
 
 class Cost(Protocol):
@@ -153,7 +152,7 @@ class UserMethod(Method[UserParams, Iterate]):
     def __init__(
         self, part: Part, tuning: Keys, near: Neighbourhood, cost: OnArrays, period: float, plugins: Plugins
     ) -> None:
-        params = serialization.checked(tuning, UserParams)
+        params = checked(tuning, UserParams)
         super().__init__(params, near, cast(LocalCost, cost), period)
         keys = asdict(params)
         span = qdpd.span_of(keys.pop("gain"), period)
@@ -186,7 +185,7 @@ class UserMethod(Method[UserParams, Iterate]):
         state = call(what, method, *args)
         if not isinstance(state, dict) or "x" not in state:
             raise UserCodeError(f"{what} must return a dict with the key 'x'")
-        return cast(Iterate, {**state, "x": checked(state["x"], (size,), what, method, args)})
+        return cast(Iterate, {**state, "x": checked_array(state["x"], (size,), what, method, args)})
 
     def init(self, x: Vector) -> Iterate:
         return plain_state(self._next_state("init", np.size(x), np.copy(x)), "the algorithm's init()")
@@ -198,7 +197,7 @@ class UserMethod(Method[UserParams, Iterate]):
             raise UserCodeError(f"{what} must return a dict from names to vectors, such as {{'x': x}}")
         self._sizes = self._sizes or {name: int(np.size(vector)) for name, vector in values.items()}
         return {
-            name: checked(values.get(name), (size,), f"{what}, for {name!r},", method, (state,))
+            name: checked_array(values.get(name), (size,), f"{what}, for {name!r},", method, (state,))
             for name, size in self._sizes.items()
         }
 
@@ -245,13 +244,13 @@ class UserRange(Range[Parameters, State]):
         if not isinstance(message, Message):
             raise UserCodeError(f"{what} must return a qdpd.Message, or None if it sets may_be_silent = True")
         indices = self._indices(message.indices, state[0])
-        codes = checked(message.codes, (state[0] if indices is None else len(indices),), what, method, args)
+        codes = checked_array(message.codes, (state[0] if indices is None else len(indices),), what, method, args)
         if codes.min(initial=0) < 0 or codes.max(initial=0) >= self.levels or (codes % 1).any():
             raise UserCodeError(f"{what} gave a code that is not a whole number from 0 to {self.levels - 1}")
         what_side = f"{what}, for `side_floats` {self.side_floats},"
-        side = checked(message.side, (self.side_floats,), what_side, method, args)
+        side = checked_array(message.side, (self.side_floats,), what_side, method, args)
         # The sender must decode what its neighbours will read, which is a float32.
-        side = checked(side.astype(np.float32), side.shape, f"{what}, as a float32,", method, args)
+        side = checked_array(side.astype(np.float32), side.shape, f"{what}, as a float32,", method, args)
         clipped = whole_number(message.clipped, f"`clipped` from {what}", 0, state[0])
         return Message(codes.astype(np.int64), tuple(side.tolist()), clipped, indices)
 
@@ -288,4 +287,4 @@ class UserRange(Range[Parameters, State]):
         result = call(what, method, *args)
         if not isinstance(result, tuple) or len(result) != 2:
             raise UserCodeError(f"{what} must return (values, state)")
-        return checked(result[0], (state[0],), what, method, args), (state[0], result[1])
+        return checked_array(result[0], (state[0],), what, method, args), (state[0], result[1])

@@ -185,7 +185,7 @@ def _returning_line(function: Callable[..., Any], args: tuple[Any, ...]) -> str:
     return f" ({_place(code.co_filename, lines[-1])})"
 
 
-def checked(
+def checked_array(
     value: Any, shape: tuple[int, ...], what: str, function: Callable[..., Any], args: tuple[Any, ...]
 ) -> Floats:
     """Returns a float64 copy of `value`, the result of `function(*args)`. It must be finite and have `shape`."""
@@ -202,6 +202,11 @@ def checked(
     else:
         return array.astype(np.float64).reshape(shape)
     raise UserCodeError(f"{what} {problem}{_returning_line(function, args)}")
+
+
+def call_for_array(what: str, function: Callable[..., Any], shape: tuple[int, ...], x: Floats, *rest: Any) -> Floats:
+    """Calls a user's function on a copy of x, and returns its result as `checked_array` does."""
+    return checked_array(call(what, function, x.copy(), *rest), shape, what, function, (x.copy(), *rest))
 
 
 def require_methods(part: Any, what: str, *methods: str) -> None:

@@ -29,7 +29,7 @@ from ..numerics.curvature import (
     random_direction,
 )
 from ..numerics.proximal import Term
-from .loading import Plugins, call, checked, construct, require_methods, whole_number
+from .loading import Plugins, call, call_for_array, checked_array, construct, require_methods, whole_number
 
 
 class Local:
@@ -218,7 +218,7 @@ class UserCost(NamedCost[Parameters]):
         if str(getattr(value, "dtype", "")).endswith("float32"):
             self.resolution = 2.0**-23
         what = f"the cost's {name}(), for `dimension` {self.dimension},"
-        return checked(value, (self.dimension,) * axes, what, method, (x.copy(), *rest))
+        return checked_array(value, (self.dimension,) * axes, what, method, (x.copy(), *rest))
 
     def gradient(self, x: Floats) -> Floats:
         gradient = self._call("gradient", 1, x)
@@ -266,8 +266,7 @@ class UserCost(NamedCost[Parameters]):
         if (output := getattr(self._source, "output", None)) is None:
             return None
         method = output if callable(output) else lambda _: output
-        what = "the cost's output()"
-        return float(checked(call(what, method, x.copy()), (), what, method, (x.copy(),)))
+        return float(call_for_array("the cost's output()", method, (), x))
 
     def hessian(self, x: Floats) -> Floats:
         return self._call("hessian", 2, x)
@@ -346,9 +345,7 @@ class UserTerm(Term):
         return cls(made.proximal, getattr(made, "value", None))
 
     def proximal(self, point: Floats, step: float) -> Floats:
-        what, own = "the term's proximal()", self._share * step
-        result = call(what, self._proximal, point.copy(), own)
-        return checked(result, point.shape, what, self._proximal, (point.copy(), own))
+        return call_for_array("the term's proximal()", self._proximal, point.shape, point, self._share * step)
 
     def times(self, share: float) -> Self:
         return replace(self, _share=share * self._share)
@@ -356,8 +353,7 @@ class UserTerm(Term):
     def value(self, x: Floats) -> float | None:
         if self._value is None:
             return None
-        what = "the term's value()"
-        return self._share * float(checked(call(what, self._value, x.copy()), (), what, self._value, (x.copy(),)))
+        return self._share * float(call_for_array("the term's value()", self._value, (), x))
 
     def ignores(self, n: int) -> Flags:
         return np.zeros(n, bool)

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import cache, cached_property, lru_cache, partial
 from itertools import cycle, islice
 from math import expm1, inf
-from typing import Any, NamedTuple, TypeGuard, TypeVar, cast
+from typing import Any, TypeGuard, TypeVar, cast
 
 import numpy as np
 
@@ -26,7 +26,6 @@ from ..costs.design import DenseDesign
 from ..costs.local import OnArrays
 from ..costs.pieces import ThreePieces
 from ..costs.regression import Huber, Logistic, Regression, SmallLeastSquares
-from ..numerics.curvature import Map
 from ..numerics.integrator import ERROR, FRESH, STAGES, TOLERANCE, growth, step_budget
 
 _ALL = slice(None)
@@ -274,51 +273,9 @@ class EachCost(Stacked):
         return x
 
 
-class Flows(NamedTuple):
-    """The result of `explicit_flows`. Only the rows that are `done` are valid."""
-
-    done: Flags
-    x: Floats
-    next_steps: Floats
-    gradients: Integers
-
-
 def _norms(rows: Floats) -> Floats:
     norms: Floats = np.sqrt(np.vecdot(rows, rows))
     return norms
-
-
-def explicit_flows(
-    gradient: Map, x: Floats, drive: Floats, span: float, steps: Floats, going: Flags, scale: float, resolution: float
-) -> Flows:
-    """Integrates one period for the agents that are `going`, given a gradient with no noise.
-
-    Each agent keeps its own step size. One that has reached the period's end stands still while the others go on.
-    """
-    agents, n = x.shape
-    slopes = np.empty((agents, len(ERROR), n))
-    slopes[:, 0] = gradient(x) + drive
-    size, push, moved, left = scale + _norms(x), _norms(drive), np.zeros(agents), np.full(agents, span)
-    done, tries = np.zeros(agents, bool), np.zeros(agents, np.int64)
-    for _ in range(step_budget(n)):
-        if np.count_nonzero(going) <= _LEAST_STACKED_SHARE * agents:
-            break
-        h = np.where(left < 1.1 * steps, left, steps)
-        for stage, weights in enumerate(STAGES, 1):
-            change = h[:, None] * np.matmul(weights, slopes[:, :stage])
-            np.add(gradient(x - change), drive, out=slopes[:, stage])
-        distance = _norms(change)
-        allowed = TOLERANCE * (moved + distance) + 4 * resolution * (size + h * push)
-        excess = h * _norms(np.matmul(ERROR, slopes)) / allowed
-        proposal = h * [growth(ratio) for ratio in excess.tolist()]  # NumPy's powers may differ in the last bit.
-        taken = going & (excess <= 1)
-        ends = taken & (h == left)
-        steps = np.where(going, np.where(ends & (h < steps), np.maximum(steps, proposal), proposal), steps)
-        x = np.where(taken[:, None], x - change, x)
-        np.copyto(slopes[:, 0], slopes[:, -1], where=taken[:, None])
-        moved, left = np.where(taken, moved + distance, moved), np.where(taken, left - h, left)
-        tries, done, going = tries + going, done | ends, going & ~ends
-    return Flows(done, x, steps, 1 + len(STAGES) * tries)
 
 
 class _StackedDesign(DenseDesign):
@@ -367,20 +324,47 @@ class StackedRegressions(EachCost):
 
     def flow(self, x: Floats, drive: Floats, span: float, memory: list[Any] | None) -> tuple[Floats, list[Any]]:
         memory = memory or [FRESH] * len(x)
-        steps = np.array([step or span for step, _ in memory])
-        is_explicit = np.array([not stiff for _, stiff in memory])
-        resolution = self._first_cost.resolution
-        done, ends, steps, counts = explicit_flows(
-            self.exact_gradients, x, drive, span, steps, is_explicit, scale=self._scale, resolution=resolution
-        )
-        for local, count in zip(self._locals, (counts * done).tolist(), strict=True):
-            local.gradients += count
+        done, ends, steps = self._explicit(x, drive, span, memory)
         kept: list[Any] = [(step, 0) for step in steps.tolist()]
         if rest := np.flatnonzero(~done).tolist():  # These agents start the period again, one by one.
             ends = ends.copy()
             for row, flow in zip(rest, self._flows(rest, x, drive, span, memory), strict=True):
                 ends[row], kept[row] = flow
         return ends, kept
+
+    def _explicit(self, x: Floats, drive: Floats, span: float, memory: list[Any]) -> tuple[Flags, Floats, Floats]:
+        """Integrates one period by explicit steps. Returns which agents finished, with their ends and next step sizes.
+
+        Each agent keeps its own step size. One that has reached the period's end stands still while the others go on.
+        """
+        steps = np.array([step or span for step, _ in memory])
+        going = np.array([not stiff for _, stiff in memory])
+        agents, n = x.shape
+        slopes = np.empty((agents, len(ERROR), n))
+        slopes[:, 0] = self.exact_gradients(x) + drive
+        size, push, moved, left = self._scale + _norms(x), _norms(drive), np.zeros(agents), np.full(agents, span)
+        done, tries = np.zeros(agents, bool), np.zeros(agents, np.int64)
+        for _ in range(step_budget(n)):
+            if np.count_nonzero(going) <= _LEAST_STACKED_SHARE * agents:
+                break
+            h = np.where(left < 1.1 * steps, left, steps)
+            for stage, weights in enumerate(STAGES, 1):
+                change = h[:, None] * np.matmul(weights, slopes[:, :stage])
+                np.add(self.exact_gradients(x - change), drive, out=slopes[:, stage])
+            distance = _norms(change)
+            allowed = TOLERANCE * (moved + distance) + 4 * self._first_cost.resolution * (size + h * push)
+            excess = h * _norms(np.matmul(ERROR, slopes)) / allowed
+            proposal = h * [growth(ratio) for ratio in excess.tolist()]  # NumPy's powers may round differently.
+            taken = going & (excess <= 1)
+            ends = taken & (h == left)
+            steps = np.where(going, np.where(ends & (h < steps), np.maximum(steps, proposal), proposal), steps)
+            x = np.where(taken[:, None], x - change, x)
+            np.copyto(slopes[:, 0], slopes[:, -1], where=taken[:, None])
+            moved, left = np.where(taken, moved + distance, moved), np.where(taken, left - h, left)
+            tries, done, going = tries + going, done | ends, going & ~ends
+        for local, count in zip(self._locals, ((1 + len(STAGES) * tries) * done).tolist(), strict=True):
+            local.gradients += count
+        return done, x, steps
 
 
 StackedCost = EachCost | StackedPieces | StackedCurves | StackedSquares
