@@ -117,8 +117,7 @@ def updated_penalty(edge: EdgePenalty, middle: Floats, rounds: int, first: Vecto
 
 
 def _largest(values: Floats) -> Floats:
-    largest: Floats = np.maximum.reduce(values, -1, keepdims=True)
-    return largest
+    return np.maximum.reduce(values, -1, keepdims=True)
 
 
 def _rescaled(size: Floats, balance: Floats, power: float, first: Vector) -> Floats:

@@ -199,8 +199,7 @@ class ConicCost(NamedCost[Parameters]):
         self._units, self.is_price, self._is_limit = whole.units[held], whole.is_price[held], whole.is_limit[held]
 
     def gradient(self, x: Floats) -> Floats:
-        gradient: Floats = np.zeros(self.dimension) if self.chosen is None else self.chosen
-        return gradient
+        return np.zeros(self.dimension) if self.chosen is None else self.chosen
 
     def _step(self, point: Floats, tilt: Floats, penalty: Floats) -> tuple[Floats, Any]:
         if not self._solver or self._solver.program is not self.model.program():

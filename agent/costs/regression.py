@@ -175,12 +175,10 @@ class Logistic(Regression[RegressionParams]):
     curvature = "falling"  # As the predictions grow confident, only the l2 penalty's curvature remains.
 
     def losses(self, predictions: Floats) -> Floats:
-        losses: Floats = np.logaddexp(0.0, -self.target * predictions)
-        return losses
+        return np.logaddexp(0.0, -self.target * predictions)
 
     def slopes(self, predictions: Floats, target: Floats) -> Floats:
-        slopes: Floats = 0.5 * (np.tanh(0.5 * predictions) - target)
-        return slopes
+        return 0.5 * (np.tanh(0.5 * predictions) - target)
 
     def bends(self, predictions: Floats) -> Floats:
         bends: Floats = 0.25 * (1 - np.tanh(0.5 * predictions) ** 2)
@@ -245,8 +243,7 @@ class Softmax(OnSamples[RegressionParams]):
     def _pinning(self) -> Floats:
         """The penalty on the models' sum, for each column. It roughly matches the loss's curvature near the minimum."""
         squares = self.features.gram_diagonal(np.full(self._rows, self.weight))
-        pinning: Floats = self._is_pinned * 0.1 * squares / self._classes**2
-        return pinning
+        return self._is_pinned * 0.1 * squares / self._classes**2
 
     def _scores(self, features: Design, x: Floats) -> Floats:
         scores = features.times(x.reshape(self._classes, -1).T)

@@ -84,8 +84,7 @@ class Separable(Term):
     def mapping(self, x: Floats, gradient: Floats, step: Vector) -> Floats:
         """Returns the gradient mapping, in a form that avoids cancellation error."""
         shrunk = np.clip(x / step, gradient - self.l1, gradient + self.l1)
-        mapped: Floats = np.clip(shrunk, (x - self.upper) / step, (x - self.lower) / step)
-        return mapped
+        return np.clip(shrunk, (x - self.upper) / step, (x - self.lower) / step)
 
     def face(self, x: Floats) -> Face:
         has_kink = self.l1 > 0

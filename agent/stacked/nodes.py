@@ -288,8 +288,7 @@ class StackedNodes:
     def _unstack(self, value: Any, count: int) -> Sequence[Any]:
         """Splits a stacked value into `count` single ones."""
         if isinstance(value, np.ndarray):
-            rows: Sequence[Any] = value.ravel().tolist() if self._on_floats else list(value)
-            return rows
+            return value.ravel().tolist() if self._on_floats else list(value)
         if not isinstance(value, dict):
             return value if isinstance(value, list) else [value] * count
         keys = [near.weights for near in self._near] if _is_by_neighbour(value) else [value] * count

@@ -39,8 +39,7 @@ State: TypeAlias = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
 
 def _combined(weights: Floats, steps: Floats) -> Floats:
     """Returns Σ_k weights_k·b_k, summed in order because a BLAS product may round differently on another machine."""
-    total: Floats = weights * steps if steps.ndim == weights.ndim else np.add.reduce(weights[..., None] * steps, -2)
-    return total
+    return weights * steps if steps.ndim == weights.ndim else np.add.reduce(weights[..., None] * steps, -2)
 
 
 def _in_steps(offset: Floats, steps: Floats) -> Floats:

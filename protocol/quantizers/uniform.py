@@ -56,8 +56,7 @@ class Uniform(Range[P, S]):
         """Returns the step, raised if necessary to the smallest that float64 can resolve at `decoded`."""
         if type(step) is float and type(decoded) is float:
             return max(step, 4 * RESOLUTION * abs(decoded), self.least_step)
-        floored: Floats = np.maximum(step, np.maximum(4 * RESOLUTION * np.abs(decoded), self.least_step))
-        return floored
+        return np.maximum(step, np.maximum(4 * RESOLUTION * np.abs(decoded), self.least_step))
 
     def step(self, state: S) -> Vector:
         return np.broadcast_to(state[1], np.shape(state[0]))
