@@ -1,7 +1,11 @@
-"""Names for the array types that every layer uses, and a few operations on vectors."""
+"""The array types that every layer uses, a few operations on vectors, and portable random numbers.
+
+The random numbers are computed from a name and a counter, so no generator state is shared or saved.
+"""
 
 import ctypes
 from contextlib import suppress
+from hashlib import blake2b
 from math import sqrt
 from typing import TypeAlias
 
@@ -43,3 +47,17 @@ def return_freed_memory(dimension: int = _LONG_VECTOR) -> None:
     if dimension >= _LONG_VECTOR:
         with suppress(AttributeError, OSError, TypeError):  # Other C libraries have no such call.
             ctypes.CDLL(None).malloc_trim(0)
+
+
+def uniform(name: str, count: int) -> float:
+    """Returns a pseudo-random number in [0, 1). The same arguments give the same number on every machine."""
+    return (int.from_bytes(blake2b(f"{name} {count}".encode(), digest_size=8).digest()) >> 11) / 2**53
+
+
+def shuffled_keys(seed: int, count: int, n: int) -> NDArray[np.uint64]:
+    """Returns n distinct pseudo-random numbers. It uses SplitMix64, since NumPy's generators vary between releases."""
+    first = np.uint64(int(uniform(str(seed), count) * 2**53))
+    keys = first + np.arange(n, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        keys = (keys ^ keys >> np.uint64(shift)) * np.uint64(factor)
+    return keys

@@ -10,8 +10,7 @@ from typing import Any, Literal
 
 from msgspec import Struct, field
 
-from .arrays import Floats
-from .coding.chance import uniform
+from .arrays import Floats, uniform
 from .coding.frames import Layout
 from .couplings import Coupling
 from .quantizers.base import QuantizerSetup

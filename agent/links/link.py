@@ -19,7 +19,7 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import NamedTuple, Self, TypeAlias
 
-from ...protocol.coding.chance import uniform
+from ...protocol.arrays import uniform
 from ...protocol.coding.frames import Layout, Schedule, Streams
 from ...protocol.control.logs import Connection
 from ...protocol.control.messages import Address

@@ -5,8 +5,7 @@ from typing import Annotated, TypeAlias
 import numpy as np
 from msgspec import Meta
 
-from ..arrays import Floats, Integers, Vector
-from ..coding.chance import shuffled_keys
+from ..arrays import Floats, Integers, Vector, shuffled_keys
 from ..serialization import Parameters
 from .base import MOST_SIDE, Message, Range
 
