@@ -26,6 +26,7 @@ from ..store.log.bodies import Header, Samples
 from ..store.log.records import Kind, LogReader, is_being_written
 from ..store.log.wire_log import WireLog, replay
 from ..store.summary import DamagedSummary, Seconds, Summary, read_summary
+from ..store.upgrade import read_copy
 
 
 class Sample(NamedTuple):
@@ -109,9 +110,9 @@ class SavedRun:
 
     def stored_inputs(self, *, remote: bool = False, plugins: Plugins | None = None) -> Inputs:
         """Loads the folder's inputs. With `remote`, data may be missing. Users' code comes only from `plugins`."""
-        source = open_source(self.path / SCENARIO)
+        source, parts, couplings = open_source(self.path / SCENARIO), self.folder.parts, self.header.plan.couplings
         return load_inputs(
-            source, remote=remote, known_parts=self.folder.parts, plugins=plugins, couplings=self.header.plan.couplings
+            source, remote=remote, known_parts=parts, plugins=plugins, couplings=couplings, reader=read_copy
         )
 
     @property

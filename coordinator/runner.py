@@ -168,7 +168,9 @@ def resume(path: Path, settings: Mapping[str, Any], plugins: Plugins, options: R
         if wire.is_overheard:
             raise InputError(f"{path} is a recording by `qdpd listen`, and holds no state to go on from.")
     remote = bool(options.lan.listen)
-    inputs = load_inputs(source, remote=remote, known_parts=folder.parts, plugins=plugins, couplings=couplings)
+    inputs = load_inputs(
+        source, remote=remote, known_parts=folder.parts, plugins=plugins, couplings=couplings, reader=upgrade.read_copy
+    )
     stop = inputs.scenario.stop
     plugins.require(*folder.parts.values())
     try:

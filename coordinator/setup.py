@@ -24,6 +24,7 @@ from ..scenarios.loading import Source
 from ..scenarios.planning import make_plan, wants_hessians
 from ..scenarios.problems.coupled import merge_couplings
 from ..scenarios.schema import MAX_DIMENSION, Scenario
+from ..scenarios.tables.shares import check_index_base
 from ..store.identity import problem_hash
 from ..store.log.bodies import ADDITIONS, Checkpoint, Header
 from .engines.base import AgentLost, Engine, require_shape
@@ -43,6 +44,7 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[I
     """
     everyone = range(1, inputs.graph.size + 1)
     columns = _assign(engine, inputs, everyone, private)
+    check_index_base([*columns, *filter(None, [inputs.problem.test])])
     features, positions = inputs.problem.standardization(columns)
     sizes = _standardize(engine, everyone, features, positions, wants_hessians(inputs))
     if any(size.couplings for size in sizes) and not inputs.problem.couplings:

@@ -34,6 +34,7 @@ from .problems.base import Problem, Reading
 from .problems.coupled import Coupled, linking_graph
 from .problems.events import make_timeline
 from .schema import Scenario
+from .tables.datasets import Reader, read_data
 
 PART_KEYS = {
     "problem": ("problem", "cost", "params"),
@@ -132,10 +133,12 @@ def load_inputs(
     known_parts: dict[str, Part] | None = None,
     plugins: Plugins | None = None,
     couplings: Sequence[Coupling] = (),
+    reader: Reader = read_data,
 ) -> Inputs:
     """Loads a scenario. With `remote`, the data may stay with the agents.
 
     `known_parts` come from a saved run, with their code in `plugins`. `couplings` are those that set-up reported.
+    `reader` reads the tables.
     """
     scenario, plugins = source.scenario(), plugins or Plugins()
     keys = scenario.problem
@@ -180,7 +183,7 @@ def load_inputs(
         agents=network.agents,
         events=scenario.event,
         notice=notices.append,
-        in_run_folder=known_parts is not None,
+        reader=reader,
     )
     problem, graph = problem.read(reading)
     if problem.couplings and not graph.is_directed:
@@ -199,7 +202,7 @@ def load_inputs(
         parts=parts,
         plugins=plugins,
         notices=(*notices, *risks(combination)),
-        in_run_folder=reading.in_run_folder,
+        in_run_folder=known_parts is not None,
     )
 
 

@@ -3,31 +3,45 @@
 | Written in | What differs |
 |---|---|
 | Run folders of format 1 | The header, the windows, the problem's hash, and which columns of a table were read |
-| Run folders of formats 1 and 2 | Some keys of the summary, and private rows that were hashed without a key |
+| Run folders of formats 1 and 2 | Whole copies of the tables, some keys of the summary, and unkeyed hashes of rows |
 | Sweeps of format 1 | The scenario's hash, and rows without the resent bits |
 
 Nothing is rewritten on the disk. A resumed run appends records of the present format to its old ones.
 """
 
 import json
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+import re
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 from msgspec import structs
 
 from ..agent.algorithms import ALGORITHMS
+from ..agent.costs.base import AnyCost
 from ..agent.plugins.adapters import UserMethod
 from ..protocol.arrays import Floats
 from ..protocol.control.logs import AgentLog
 from ..protocol.control.rows import Rows
 from ..protocol.errors import InputError, PeerError
 from ..protocol.serialization import Count, checked, decode
+from ..scenarios.files import Notice
 from ..scenarios.inputs import Inputs
 from ..scenarios.loading import TABLES, event_tables
 from ..scenarios.private_rows import key_name
 from ..scenarios.problems.base import Problem
+from ..scenarios.schema import ProblemKeys
+from ..scenarios.tables.cells import name_key
+from ..scenarios.tables.datasets import is_stored, read_data, table_options
+from ..scenarios.tables.layout import sheet_table
+from ..scenarios.tables.parameters import read_parameters
+from ..scenarios.tables.samples import INDEX_NAMES
+from ..scenarios.tables.shares import Dataset
+from ..scenarios.tables.sheet import Row, Sheet
+from ..scenarios.tables.sources import find_parts, open_table
+from ..scenarios.tables.table import Table, TableOptions
 from .identity import hash_of, problem_hash, problem_keys, set_keys
 from .log.bodies import Header
 from .log.records import Entry, Kind, LogReader
@@ -135,6 +149,50 @@ def summary(
     if header and stored.get("packets_sent") is None:
         traffic["packets_sent"] = header.plan.layout.frames_before(checked(plain.get("rounds"), int)) * len(header.arcs)
     return plain | {"traffic": traffic}
+
+
+def read_copy(key: str, problem: ProblemKeys, base: Path, cost: type[AnyCost], notice: Notice) -> Dataset:
+    """Reads a run folder's table. Formats 1 and 2 keep the user's own files, which must parse as they did then."""
+    if is_stored(getattr(problem, key)):
+        return read_data(key, problem, base, cost, notice)
+    options, (parts, per_agent) = table_options(problem), find_parts(getattr(problem, key), base)
+    tables = [_table_as_read(part, options, cost) for part in parts]
+    # The tables are read already, so `index_base` only stops the question of how LIBSVM files are numbered.
+    problem = structs.replace(problem, index_base="mixed", **{key: tables if per_agent else tables[0]})
+    try:
+        return read_data(key, problem, base, cost, notice)
+    except InputError:
+        if not cost.columns:
+            raise
+    # The table has columns that its run ignored. The rows are still checked against the run's hash.
+    rows, names = read_parameters(problem.data, base, options, cost.columns, is_strict=False)
+    return Dataset(rows, owners=names)
+
+
+class _EarlierSheet(Sheet):
+    def marked_data(self) -> list[Row]:
+        """Every row with a comment mark was skipped."""
+        return []
+
+    def table(self, names: Sequence[str], *arguments: Any, **keys: Any) -> Table:
+        """The integer -0 kept its sign, which pandas would drop."""
+        if re.search(rb"-0+(?![0-9]|\.)", self.content):
+            keys["as_text"] = range(len(names))
+        return super().table(names, *arguments, **keys)
+
+
+def _table_as_read(part: object, options: TableOptions, cost: type[AnyCost]) -> Table:
+    """Reads a table with its hidden rows, and with NA as a gap in text too."""
+    if isinstance(table := open_table(part, options, "problem.data", keeps_hidden=True), Sheet):
+        sheet = _EarlierSheet(table.source, table.content, table.delimiter, table.notices)
+        try:
+            table = sheet_table(sheet, options)
+        except InputError:  # A first row 0, 1, 2, … was a header, and is now asked about.
+            table = sheet_table(sheet, replace(options, header=options.header is not False))
+    if not cost.columns and name_key(table.header[0]) in INDEX_NAMES:
+        # R's row index was a feature. In quotes its name is no longer special, and the scenario's keys still find it.
+        table = replace(table, header=[f"'{table.header[0]}'", *table.header[1:]])
+    return replace(table, na_is_gap=range(len(table.header)))
 
 
 def problem_as_read(header: Header, problem: Problem) -> Problem:

@@ -1,5 +1,8 @@
 """LIBSVM, NumPy and in-memory tables; dealing, aligning and storing them."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,11 +10,14 @@ from files_support import advice, refusal
 from scipy.sparse import csr_array
 from sklearn.datasets import dump_svmlight_file, load_breast_cancer
 
+from qdpd.agent.costs import COSTS
 from qdpd.protocol.errors import InputError
+from qdpd.scenarios.schema import ProblemKeys
 from qdpd.scenarios.tables.parameters import read_parameters
 from qdpd.scenarios.tables.samples import read_dataset
 from qdpd.scenarios.tables.shares import align_columns, deal_and_hold_out, merge_labels
-from qdpd.scenarios.tables.table import RawCopyOptions, TableOptions
+from qdpd.scenarios.tables.table import TableOptions
+from qdpd.store import upgrade
 
 X = np.array([[0.1, 2], [3, 0], [5, 6.5], [7, 8], [9, 1 / 3]])
 Y = np.array([4.0, 1, 4, 0, 1])
@@ -139,10 +145,8 @@ def test_libsvm_in_either_base(tmp_path, bases):
 
 def test_libsvm_files_in_an_older_run_folder_match_as_they_did(tmp_path):
     (tmp_path / "a").write_text("1 0:1 1:2\n"), (tmp_path / "b").write_text("1 1:3 2:4\n")
-    assert [rows.features.tolist() for rows in deal(["a", "b"], tmp_path, options=RawCopyOptions())] == [
-        [[1, 2]],
-        [[3, 4]],
-    ]
+    keys = ProblemKeys(cost="huber", data=["a", "b"])
+    assert upgrade.read_copy("data", keys, tmp_path, COSTS["huber"], print).rows.features.tolist() == [[1, 2], [3, 4]]
 
 
 def test_libsvm_files_that_lack_columns(tmp_path):
@@ -185,3 +189,16 @@ def test_parameters_in_memory_keep_their_names(tmp_path):
     assert (rows.features.tolist(), names) == ([[1, 2], [3, 4]], ("north", "south"))
     rows, _ = read_parameters(((1, 2), (3, 4)), tmp_path, DEFAULTS, "ab")
     assert rows.features.tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.slow
+def test_numpy_files_are_read_without_pandas(tmp_path):
+    np.save(tmp_path / "t.npy", X)
+    np.savez(tmp_path / "t.npz", X=X, y=np.where(Y.mean() < Y, "yes", "no"))
+    script = """
+import sys, qdpd
+for problem in {"cost": "huber", "data": "t.npy", "ignore": 1}, {"cost": "logistic", "data": "t.npz"}:
+    qdpd.run(network={"topology": "ring", "agents": 2}, problem=problem, stop={"rounds": 2}, engine="memory")
+assert "pandas" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

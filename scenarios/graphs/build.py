@@ -16,7 +16,7 @@ from ..schema import Network
 from ..tables.cells import cell_text
 from ..tables.sheet import workbook_sheet
 from ..tables.sources import MATRIX_MARKET, object_table, read_arrays, read_parquet
-from ..tables.table import Table, TableOptions, tidy
+from ..tables.table import Table, TableOptions
 from .formats import GML_START, from_matrix, from_networkx, read_gml, read_graphml, read_matrix_market
 from .graph import Graph, check_limits, component_labels, from_arcs, from_edges, numbered
 from .tabular import graph_sheet, read_edges, sheet_graph, table_graph
@@ -88,9 +88,7 @@ def _from_object(source: str, topology: Any, options: Network) -> Graph:
         return from_networkx(source, topology, options)
     if hasattr(topology, "tocoo") or (isinstance(topology, np.ndarray) and topology.shape[1:] > (3,)):
         return from_matrix(source, topology, options)
-    import pandas as pd
-
-    if isinstance(topology, pd.DataFrame | np.ndarray):
+    if isinstance(topology, np.ndarray) or (hasattr(topology, "iloc") and topology.ndim == 2):
         check_limits(source, 0, len(topology) / 2 if topology.ndim else 0)
         return table_graph(object_table(source, _rows_named(topology)), options)
     if not isinstance(topology, Iterable) or isinstance(topology, Mapping | bytes):
@@ -103,9 +101,10 @@ def _from_object(source: str, topology: Any, options: Network) -> Graph:
     for line, item in enumerate(items, 1):
         if not np.iterable(item) or isinstance(item, str | bytes | Mapping):
             raise InputError(f"{source}, row {line}: {item!r:.60} is not an edge. Write it as a pair of nodes.")
-    frame = tidy(pd.DataFrame([list(map(_cell, item)) for item in items], dtype=object))
+    rows = [list(map(_cell, item)) for item in items]
+    columns = [[row[at] if at < len(row) else "" for row in rows] for at in range(max(map(len, rows), default=0))]
     are_edges = all(isinstance(item, tuple) and len(item) in (2, 3) for item in items)
-    return (read_edges if are_edges else table_graph)(Table(source, [""] * frame.shape[1], frame), options)
+    return (read_edges if are_edges else table_graph)(Table.of(source, [""] * len(columns), columns), options)
 
 
 def _rows_named(table: Any) -> Any:

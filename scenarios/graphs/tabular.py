@@ -72,16 +72,16 @@ def _possible_ends(header: Sequence[str], weight_from: str | None) -> list[int]:
 
 
 def _first_row(table: Table) -> list[str]:
-    return [canonical(cell_text(cell)) for cell in table.frame.iloc[0]]
+    return [canonical(column.text(0)) for column in table.columns.values()]
 
 
 def _below_first_row(table: Table) -> Table:
-    return table.only_rows(np.arange(len(table.frame)) > 0)
+    return table.only_rows(np.arange(len(table.lines)) > 0)
 
 
 def _read_matrix(table: Table, options: Network) -> Graph | None:
     """Reads an adjacency matrix, with or without row and column names. Returns None if the table is not one."""
-    size, width, has_header = len(table.frame), len(table.header), any(table.header)
+    size, width, has_header = len(table.lines), len(table.header), any(table.header)
     names, columns = table.header if has_header else numbered(width), list(range(width))
     if abs(size - width) > 1 or _is_surely_header(table.header):
         return None
@@ -95,7 +95,7 @@ def _read_matrix(table: Table, options: Network) -> Graph | None:
         if width == 3:
             return None
     elif width == size + 1 > (2 if has_header else 3):
-        names, columns = table.cells(0), columns[1:]
+        names, columns = table.column(0).texts(), columns[1:]
         if has_header:
             position = {name_key(canonical(table.header[at])): at for at in columns}
             columns = [position.pop(name_key(canonical(name)), 0) for name in names]
@@ -106,14 +106,14 @@ def _read_matrix(table: Table, options: Network) -> Graph | None:
         return None
     matrix = table.numbers(columns, "Write a weight, or 0 for no edge.")
     pairs = np.argwhere(matrix)
-    lines = table.frame.index.to_numpy()[pairs[:, 0]]
+    lines = table.lines[pairs[:, 0]]
     return checked_graph(table.source, names, pairs, matrix[matrix != 0], options, are_arcs=True, lines=lines)
 
 
 def _holds_weights(table: Table, columns: list[int]) -> bool:
     """Tells whether a square of cells is a matrix. With up to three columns, it could also be a list of edges."""
-    size, corner = len(columns), table.frame.iloc[:20, columns[:3]].to_numpy()
-    share = np.mean([is_number(cell_text(cell)) for cell in corner.flat])
+    size, corner = len(columns), [cell for at in columns[:3] for cell in table.column(at).texts(slice(20))]
+    share = np.mean(list(map(is_number, corner)))
     if size > 3 or share < 1:
         return size > 3 and bool(share > 0.75)
     values = table.numbers(columns)
@@ -138,7 +138,7 @@ def read_edges(table: Table, options: Network) -> Graph:
         )
     if not any(header) and len(header) - ends[0] not in (2, 3):
         raise InputError(
-            f"{source}, row {table.frame.index[0]}: an edge is two names and perhaps a weight. Correct the rows, or "
+            f"{source}, row {table.lines[0]}: an edge is two names and perhaps a weight. Correct the rows, or "
             f"add a header with source, target and weight. {_MATRIX_FORM}"
         )
     names, pairs = _number_nodes(table, ends)
@@ -146,8 +146,9 @@ def read_edges(table: Table, options: Network) -> Graph:
     others = {name: top[at] for at, name in enumerate(header) if name and at not in ends}
     third = max(ends) + 1
     has_third = header[third:] == [""] and third <= 3 and not table.gaps(third).all()
-    if has_third and any(str(cell)[:1] == "{" for cell in table.column(third).head(200)):  # As networkx writes them.
-        edges = [dict(_ATTRIBUTE.findall(cell)) if cell[:1] in "{" else {"weight": cell} for cell in table.cells(third)]
+    if has_third and any(cell[:1] == "{" for cell in table.column(third).texts(slice(200))):
+        cells = table.column(third).texts()  # These are dicts of attributes, as networkx writes them.
+        edges = [dict(_ATTRIBUTE.findall(cell)) if cell[:1] in "{" else {"weight": cell} for cell in cells]
         weights, notices = attribute_weights(source, edges, options.weight_from)
     else:
         wanted = options.weight_from or next(filter(_WEIGHT.fullmatch, others), None)
@@ -156,18 +157,19 @@ def read_edges(table: Table, options: Network) -> Graph:
         weights = table.numbers([column], "Write a weight.").ravel() if name or has_third else np.ones(len(pairs))
     kind = others.get("Type", "").casefold()  # Gephi's lists say whether they hold arcs.
     are_arcs = kind == "directed" or (options.directed and kind != "undirected")
-    lines = table.frame.index.to_numpy()
-    return checked_graph(source, names, pairs, weights, options, are_arcs=are_arcs, lines=lines).with_notice(*notices)
+    graph = checked_graph(source, names, pairs, weights, options, are_arcs=are_arcs, lines=table.lines)
+    return graph.with_notice(*notices)
 
 
 def _number_nodes(table: Table, ends: list[int]) -> tuple[list[str], Integers]:
     """Returns the nodes' names in order, and each row's two nodes."""
-    name_of, columns = {}, [table.column(position).factorize(use_na_sentinel=False) for position in ends]
-    for position, (codes, distinct) in zip(ends, columns, strict=True):
-        for code, cell in enumerate(distinct):
+    name_of, columns = {}, [table.column(position).coded() for position in ends]
+    for position, column in zip(ends, columns, strict=True):
+        for code, cell in enumerate(column.distinct):
             name_of[cell] = name = cell if isinstance(cell, str) else canonical(cell_text(cell))
             if is_missing(name) and name != "NA":  # NA abbreviates several places.
-                raise table.bad_cell(int((codes == code).argmax()), position, "Write a node's name, or delete the row.")
+                row = int((column.values == code).argmax())
+                raise table.bad_cell(row, position, "Write a node's name, or delete the row.")
     numbers = {cell: canonical(name) for cell, name in name_of.items()}
     check_limits(table.source, len(set(numbers.values())), 0)
     if all(name.removeprefix("-").isdecimal() for name in numbers.values()):
@@ -176,8 +178,7 @@ def _number_nodes(table: Table, ends: list[int]) -> tuple[list[str], Integers]:
         both = f"{pair[0]!r} and {pair[1]!r}"
         raise InputError(f"{table.source}: {both} could be one node or two. Spell them alike, or rename one.")
     place = {name: index for index, name in enumerate(names)}
-    nodes = [np.array([place[name_of[cell]] for cell in distinct])[codes] for codes, distinct in columns]
-    return names, np.column_stack(nodes)
+    return names, np.column_stack([column.each(lambda cell: place[name_of[cell]]) for column in columns])
 
 
 def graph_sheet(source: str, text: str) -> Sheet:
@@ -263,7 +264,8 @@ def _read_table(sheet: Sheet, titles: list[Row], rows: list[Row], options: Netwo
         comments=sheet.marked,
         as_text=[margin + at for at in (0, *_possible_ends(header, options.weight_from)[:2])],
     ).only_columns(range(margin, margin + width))
-    if is_guessed and table.frame.iloc[:, :2].isin(set(top.cells[:2]) - {""}).any(axis=None):
+    nodes = (cell for column in islice(table.columns.values(), 2) for cell in column.distinct)
+    if is_guessed and (set(top.cells[:2]) - {""}).intersection(nodes):
         return _read_table(sheet, titles, rows, replace(options, header=False))  # The guessed header was an edge.
     return table
 
@@ -294,7 +296,7 @@ def _count_or_edge(table: Table, top: str, options: Network) -> Graph:
     Raises InputError if that row could equally be an edge.
     """
     numbers, rest, without = list(map(int, top.split())), _below_first_row(table), None
-    listed, line = len(rest.frame), table.frame.index[0]
+    listed, line = len(rest.lines), table.lines[0]
     if {listed, listed / 2} & set(numbers) and len(set(numbers[:-1])) == 1:  # An edge may be listed both ways.
         with suppress(InputError):
             without = table_graph(rest, options)
@@ -324,7 +326,7 @@ def _count_or_edge(table: Table, top: str, options: Network) -> Graph:
 def _checked_count(table: Table, line: int, count: str, graph: Graph) -> Graph:
     """Checks the graph against the node or edge count in its file, so that isolated nodes are noticed."""
     place, numbers = f"{table.source}, row {line}: {count!r}", list(map(int, re.findall(r"\d+", count)))
-    edges, listed = len(graph.undirected().arcs) // 2, len(table.frame)
+    edges, listed = len(graph.undirected().arcs) // 2, len(table.lines)
     if numbers != [graph.size] and numbers in ([edges], [listed]):
         return graph.with_notice(f"{place} is taken as the number of edges.")
     if graph.size not in numbers[:2] or not set(numbers[:2]) <= {graph.size, edges, 2 * edges, listed}:

@@ -37,7 +37,7 @@ from ...protocol.serialization import Keys, Parameters, checked
 from ..files import Notice
 from ..graphs.graph import Graph, numbered
 from ..schema import MAX_DIMENSION, MAX_STATE_VALUES, Event, ProblemKeys, keys_of
-from ..tables.datasets import STORED_SUFFIX, read_data, store_dataset, table_options
+from ..tables.datasets import STORED_SUFFIX, Reader, store_dataset, table_options
 from ..tables.shares import Dataset, node_order
 from .answer import FinalState, Optimum, Residual, Scores, Solution, errors, plain_tables
 from .central import Whole, minimize
@@ -57,12 +57,11 @@ class Reading:
     agents: int | None
     events: Sequence[Event]
     notice: Notice
-    in_run_folder: bool
+    reader: Reader
 
     def data(self, problem: "Problem", key: str = "data") -> Dataset:
         """Reads `problem.<key>` in the form that the cost takes: samples, or one row of parameters per agent."""
-        folder = self.folder_of(key)
-        return read_data(key, problem.keys, folder, problem.cost_kind, self.notice, in_run_folder=self.in_run_folder)
+        return self.reader(key, problem.keys, self.folder_of(key), problem.cost_kind, self.notice)
 
 
 class SetUp(Protocol):

@@ -22,6 +22,7 @@ from ...protocol.serialization import Keys, checked
 from ..files import counted, listing
 from ..graphs.graph import Graph
 from ..matpower.case import REFERENCE_BUS, Case, Generator, open_case, regions
+from ..tables.parameters import parameter_rows
 from ..tables.shares import Dataset, node_order
 from .answer import FinalState, Solution, plain_tables
 from .base import Reading, RowPerAgent
@@ -66,12 +67,7 @@ def generator_rows(case: Case, demands: Sequence[float]) -> Rows:
     }
     if not any(columns["c0"]):
         del columns["c0"]
-    curves = [unit.cost.points or ((0.0, 0.0),) for unit in units]
-    for index in range(max(len(unit.cost.points) for unit in units)):
-        points = [curve[min(index, len(curve) - 1)] for curve in curves]  # A short curve repeats its last point.
-        columns[f"p{index + 1}"] = [output for output, _ in points]
-        columns[f"cost{index + 1}"] = [cost for _, cost in points]
-    return Rows(np.column_stack(list(columns.values())), tuple(columns), np.empty(0))
+    return parameter_rows(columns, [unit.cost.points for unit in units])
 
 
 def dispatch_notices(case: Case) -> list[str]:

@@ -25,7 +25,7 @@ from ...protocol.display import Cell, Column, Name, Table
 from ...protocol.errors import InputError
 from ..graphs.graph import Graph
 from ..tables.datasets import STORED_SUFFIX, store_dataset
-from ..tables.shares import Dataset, align_columns, check_index_base, deal_and_hold_out, matched, merge_labels
+from ..tables.shares import Dataset, align_columns, deal_and_hold_out, matched, merge_labels
 from .answer import FinalState, Scores, Solution, agents_table, plain_tables
 from .base import Problem, Reading
 from .central import Whole, minimize
@@ -68,9 +68,6 @@ class Fit(Problem):
     section_key = "model"
     section_type: ClassVar[type[Struct]] = Model
 
-    in_run_folder: bool = False
-    """Whether this is a saved run. It was validated when it began, so `check_index_base` is skipped."""
-
     def read(self, reading: Reading) -> tuple[Self, Graph]:
         keys, dataset, shares, test = self.keys, None, None, None
         if keys.data is not None:
@@ -88,8 +85,7 @@ class Fit(Problem):
             )
         if keys.test is not None and not keys.held_out_share:
             test = reading.data(self, "test").rows
-        problem = replace(self, names=graph.names, shares=shares, dataset=dataset, test=test)
-        return replace(problem, in_run_folder=reading.in_run_folder), graph
+        return replace(self, names=graph.names, shares=shares, dataset=dataset, test=test), graph
 
     def store(self, folder: Path) -> dict[str, str]:
         stored = super().store(folder)
@@ -105,8 +101,6 @@ class Fit(Problem):
             return super().standardization(reports)
         if not counts.all():
             raise InputError(f"Agent {int(counts.argmin()) + 1} has no rows, and others have. Give it --data too.")
-        if not self.in_run_folder:
-            check_index_base([*reports, *filter(None, [self.test])])
         columns, indexed = [report.columns for report in reports], [report.indexed for report in reports]
         names, positions = align_columns(columns, indexed, self.keys.categorical not in (None, []))
         means, squares = np.zeros((2, len(reports), len(names)))

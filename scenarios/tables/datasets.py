@@ -5,9 +5,10 @@ docs/formats.md, and is loaded without going through the table readers again.
 """
 
 import os
+from collections.abc import Callable
 from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, TypeGuard
 
 import msgspec
 import numpy as np
@@ -22,10 +23,13 @@ from .parameters import read_parameters
 from .samples import SPLITS, read_dataset, read_test
 from .shares import Dataset
 from .sources import read_arrays
-from .table import RawCopyOptions, TableOptions
+from .table import TableOptions
 
 STORED_SUFFIX = ".qdpd.npz"
 _BUNDLED = Path(__file__).parents[1] / "bundled"
+
+Reader: TypeAlias = Callable[[str, ProblemKeys, Path, type[AnyCost], Notice], Dataset]
+"""A function like `read_data`."""
 
 
 class _Description(msgspec.Struct, frozen=True):
@@ -54,15 +58,16 @@ def table_options(keys: ProblemKeys | dict[str, Any]) -> TableOptions:
     return TableOptions(**keys)
 
 
-def read_data(
-    key: str, problem: ProblemKeys, base: Path, cost: type[AnyCost], notice: Notice, *, in_run_folder: bool
-) -> Dataset:
+def is_stored(data: object) -> TypeGuard[str | os.PathLike[str]]:
+    """Tells whether `data` names a copy that `store_dataset` wrote."""
+    return isinstance(data, str | os.PathLike) and os.fspath(data).endswith(STORED_SUFFIX)
+
+
+def read_data(key: str, problem: ProblemKeys, base: Path, cost: type[AnyCost], notice: Notice) -> Dataset:
     """Reads `problem.<key>` ("data" or "test") as samples or, if the cost takes parameters, as one row per agent."""
     data, options = getattr(problem, key), table_options(problem)
-    if isinstance(data, str | os.PathLike) and os.fspath(data).endswith(STORED_SUFFIX):
+    if is_stored(data):
         return _load(locate(os.fspath(data), base), problem, cost)
-    if in_run_folder:  # A run folder with a raw copy of the user's file is from an earlier release.
-        options = RawCopyOptions(**asdict(options))
     if key == "test":
         return Dataset(read_test(data, base, options, problem.split, cost.most_classes, notice))
     if not cost.columns:
@@ -71,13 +76,7 @@ def read_data(
         header, *lines = path.read_text().splitlines()  # A bundled run must not wait for pandas to be imported.
         if header == ",".join(cost.columns):
             return Dataset(Rows(np.loadtxt(lines, delimiter=","), tuple(cost.columns), np.empty(0)))
-    try:
-        rows, names = read_parameters(data, base, options, cost.columns, cost.optional_columns, notice)
-    except InputError:
-        if not in_run_folder:
-            raise
-        # A format 1 run folder may hold columns that its run ignored. The rows are still checked against its hash.
-        rows, names = read_parameters(data, base, options, cost.columns)
+    rows, names = read_parameters(data, base, options, cost.columns, cost.optional_columns, notice)
     return Dataset(rows, owners=names)
 
 

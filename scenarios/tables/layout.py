@@ -4,7 +4,7 @@ import re
 
 from ...protocol.errors import InputError
 from ..files import some_rows
-from .cells import UNSAVED, canonical, cell_text, is_missing, is_number
+from .cells import UNSAVED, canonical, is_missing, is_number
 from .sheet import Row, Sheet, usual
 from .table import Table, TableOptions
 
@@ -14,7 +14,7 @@ _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 def sheet_table(sheet: Sheet, options: TableOptions) -> Table:
     if not sheet.rows:
         raise InputError(f"{sheet.source} has no rows of data. Add some, or name another table.")
-    shaped = [] if options.is_raw_copy else _marked_data(sheet)
+    shaped = sheet.marked_data()
     rows = sorted(sheet.rows + shaped[: len(sheet.rows) + 20])
     header = _find_header(sheet, rows, options)
     start = header.line + 1 if header else _first_below_titles(rows, sheet.delimiter)
@@ -24,19 +24,16 @@ def sheet_table(sheet: Sheet, options: TableOptions) -> Table:
     if not header and len({len(row.cells) for row in body}) == 1:  # The last column may be mostly gaps.
         width = max(row.extent for row in body)
     names = [" ".join(cell.split()) for cell in header.cells[: max(width, header.extent)]] if header else []
-    if not options.is_raw_copy:
-        names = [re.sub("^' ?([^']*?) ?'$", r"\1", name) for name in names]
+    names = [re.sub("^' ?([^']*?) ?'$", r"\1", name) for name in names]
     width, header_line = max(width, len(names)), header.line if header else 0
     data = {row.line for row in shaped if row.line >= start}
-    # pandas reads the integer -0 as 0, which would change the hash of the rows that an older run folder holds.
-    has_minus_zero = options.is_raw_copy and re.search(rb"-0+(?![0-9]|\.)", sheet.content)
     table = sheet.table(
         [""] * (width - len(names)) + names,
         body,
         options,
         titles=[row for row in sheet.rows if row.line < (header_line or start)],
         comments=[row for row in sheet.marked if row.line not in data and row.line != header_line],
-        as_text=[at for at in range(width) if has_minus_zero or _are_labels([row.cell(at) for row in body])],
+        as_text=[at for at in range(width) if _are_labels([row.cell(at) for row in body])],
     )
     if header and len(names) < width and not (len(names) == width - 1 and _starts_with_row_names(table, sheet)):
         raise InputError(
@@ -48,30 +45,14 @@ def sheet_table(sheet: Sheet, options: TableOptions) -> Table:
             f"read {some_rows(sorted(data))} as data, since a row with the table's shape is no comment, whatever it "
             "starts with. To leave such a row out, delete it."
         )
-    is_empty = (table.frame.isna() | table.frame.eq("")).all().tolist()
-    table = table.only_columns([at for at, name in enumerate(table.header) if name or not is_empty[at]])
-    if cell_text(table.frame.iat[-1, 0]).casefold().rstrip(":") in _SUMMARIES:
-        raise InputError(f"{sheet.source}, row {table.frame.index[-1]}: this row sums up the others. Delete it.")
+    table = table.only_columns([at for at, name in enumerate(table.header) if name or table.columns[at].filled.any()])
+    if table.columns[0].text(len(table.lines) - 1).casefold().rstrip(":") in _SUMMARIES:
+        raise InputError(f"{sheet.source}, row {table.lines[-1]}: this row sums up the others. Delete it.")
     return table.without_index()
 
 
-def _marked_data(sheet: Sheet) -> list[Row]:
-    """Returns the rows that start with a comment mark but have the table's shape, such as a row with the id #102."""
-    rows, length = sheet.rows, usual(len(row.cells) for row in sheet.rows)
-    has_numbers = len(rows) == 1 or any(is_number(cell) for row in rows for cell in row.cells)
-    starts_with_numbers = all(is_number(row.cells[0]) for row in rows[len(rows) // 2 :])
-
-    def is_data(row: Row) -> bool:
-        first = row.cells[0].lstrip("#%/ ")
-        is_remark = starts_with_numbers and " " in row.cells[0] and not is_number(first)
-        has_shape = len(row.cells) == length and row.filled > 1 and (first != "" or sheet.delimiter != " ")
-        return has_shape and not is_remark and (any(map(is_number, row.cells[1:])) or not has_numbers)
-
-    return list(filter(is_data, sheet.marked))
-
-
 def _find_header(sheet: Sheet, rows: list[Row], options: TableOptions) -> Row | None:
-    """Returns the header row, or None. `rows` are the sheet's first rows, including those from `_marked_data`."""
+    """Returns the header row, or None. `rows` are the sheet's first rows, including those from `marked_data`."""
     if options.header is False:
         return None
     divided = [row for row in rows if row.filled > 1] or rows
@@ -104,7 +85,7 @@ def _find_header(sheet: Sheet, rows: list[Row], options: TableOptions) -> Row | 
     candidates = list(filter(could_name, top))
     if not candidates:
         if counter := next(filter(_counts_columns, top), None):
-            if counter.cells[0] and options.header is None and not options.is_raw_copy:
+            if counter.cells[0] and options.header is None:
                 raise ask(counter, "0, 1, 2, … could be data, or the columns' names as pandas writes them")
             is_plain = "".join(counter.cells).isdecimal()
             return Row(counter.line, [x and f"column {int(x) + 1}" for x in counter.cells]) if is_plain else counter
@@ -137,7 +118,7 @@ def _first_below_titles(rows: list[Row], delimiter: str) -> int:
 
 def _starts_with_row_names(table: Table, sheet: Sheet) -> bool:
     """Tells whether the first column holds R's row names, for which R writes no header cell."""
-    cells = list(map(canonical, table.cells(0)))
+    cells = list(map(canonical, table.columns[0].texts()))
     if sheet.delimiter == "," and any(map(is_number, cells)):  # An unquoted decimal comma adds a cell too.
         return cells == [str(row + 1) for row in range(len(cells))]
     return table.could_be_index(0) and len(set(cells)) == len(cells)

@@ -1,9 +1,10 @@
 """Reads a table with one row of parameters for each agent, such as a list of generators."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import compress
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ...protocol.errors import InputError
 from ..files import Notice, discard, listing, some_rows
 from .cells import canonical, is_number, name_key, unquoted
 from .sources import find_parts, load_tables
-from .table import Frame, Table, TableOptions, are_unnamed, stays_sparse
+from .table import Table, TableOptions, are_unnamed, stays_sparse
 
 _IN_NAMES = ("inservice", "online", "on", "active", "enabled", "available", "committed", "running", "operating")
 _OUT_NAMES = ("outofservice", "offline", "off", "inactive", "disabled", "unavailable", "outage", "retired")
@@ -26,7 +27,10 @@ _SPELLINGS = {
     "c0": ("c0", "constant", "const", "constantcost", "constantterm", "fixedcost", "noload", "noloadcost"),
 }
 _POINT_SPELLING = re.compile(r"(?:(p|x|mw)|cost|f|y)([0-9]{1,4})")
-_POINT = re.compile(r"^(?:p|cost)[0-9]+$")
+_POINT = re.compile(r"(?:p|cost)[0-9]+")
+
+Curve: TypeAlias = Sequence[Sequence[float]]
+"""The (output, cost) points of a piecewise-linear cost."""
 
 
 def read_parameters(
@@ -37,18 +41,21 @@ def read_parameters(
     optional: Sequence[str] = (),
     notice: Notice = discard,
     absent: Notice | None = None,
+    is_strict: bool = True,
 ) -> tuple[Rows, tuple[str, ...]]:
     """Returns the `columns` in the order asked, and the rows' names if the table has any.
 
     Among the `optional` columns, "status" turns a row that is out of service into zeros, except for its "load", and
     "points" stands for the columns p1, cost1, p2, cost2, … of a piecewise-linear cost. The other optional columns are
-    returned only if they hold something other than zeros. `absent` is as in `load_tables`.
+    returned only if they hold something other than zeros. `absent` is as in `load_tables`. If it `is_strict`, it
+    refuses any other column of numbers or switches, since that might have changed the answer.
     """
-    import pandas as pd
-
     if options.categorical:
         raise InputError("problem.categorical is for tables of samples, and this cost takes parameters. Remove it.")
-    frames, names = [], list[str]()
+    extras = [name for name in optional if name not in ("status", "load", "points")]
+    values = {name: list[float]() for name in (*columns, *extras, "load")}
+    curves, names, has_load = list[Curve](), list[str](), set()
+    fix = "Correct it. Each row is an agent, so problem.missing skips none." if options.missing else "Correct it."
     for table, own in load_tables(find_parts(data, base)[0], options, notice, absent):
         if table.matrix is not None and stays_sparse(*table.matrix.shape, table.matrix.nnz):
             raise InputError(f"{table.source} is a large sparse table. This cost takes one row per agent.")
@@ -56,31 +63,37 @@ def read_parameters(
         available = {at: _bare_name(name) for at, name in enumerate(table.names) if at not in ignored}
         found = _find_columns(table, columns, optional, available)
         others = {at: name for at, name in available.items() if at not in found.values()}
-        # A column of numbers or switches that the cost does not read might have changed the answer.
         unknown = [at for at, name in others.items() if _holds_parameters(table, at) and name not in _NAME_COLUMNS]
-        if unknown and (optional or not options.is_raw_copy):
+        if unknown and is_strict:
             known = ", ".join(name for name in (*columns, *optional) if name != "points")
             raise InputError(
                 f"{table.source}: the cost reads {known}, and a name or id, but not "
                 f"{listing([table.names[at] for at in unknown])}. Correct the header, or leave the rest out with "
                 f"problem.ignore = {table.key(sorted([*ignored, *unknown]))}."
             )
-        serving = _in_service(table, found.pop("status"), ignored) if "status" in found else None
-        if serving is not None and (idle := table.frame.index[~serving].tolist()):
+        serving = _in_service(table, found["status"], ignored) if "status" in found else np.ones(len(table.lines), bool)
+        if idle := table.lines[~serving].tolist():
             notice(f"{table.source}: out of service, in {some_rows(idle)}. Such an agent makes nothing, but relays.")
-        frames.append(_read_values(table, found, np.ones(len(table.frame), bool) if serving is None else serving, own))
+        curves += _read_curves(table, [at for name, at in found.items() if _POINT.fullmatch(name)], serving, fix)
+        for name, column in values.items():
+            column += _read_column(table, found.get(name), serving | (name == "load"), fix)
         names += _row_names(table, others)
-    if len({"load" in frame for frame in frames}) > 1:
+        has_load.add("load" in found)
+    if len(has_load) > 1:
         raise InputError("Only some of the tables of problem.data have a column `load`. Give it to all, or to none.")
-    whole = pd.concat(frames, ignore_index=True)
-    points = whole.filter(regex=_POINT.pattern).dropna(axis=1, how="all")
-    for kind in "^p", "^cost":  # A row with fewer points than the others repeats its last.
-        whole.update(points.filter(regex=kind).ffill(axis=1))
-    extras = [name for name in optional if name not in ("status", "load", "points")]
-    has_extras = whole.filter(extras).any(axis=None)
-    kept = (*columns, *(extras if has_extras else ()), *whole.filter(["load"]).columns, *points.columns)
-    values = np.ascontiguousarray(whole.reindex(columns=kept).fillna(0), np.float64)
-    return Rows(values, kept, np.empty(0)), tuple(names) if len(names) == len(values) else ()
+    kept = [*columns, *(extras if any(any(values[name]) for name in extras) else ())]
+    kept += ["load"] if any(has_load) else []
+    rows = parameter_rows({name: values[name] for name in kept}, curves)
+    return rows, tuple(names) if len(names) == len(curves) else ()
+
+
+def parameter_rows(columns: Mapping[str, Sequence[float]], curves: Sequence[Curve]) -> Rows:
+    """Returns a row for each agent: these columns, then p1, cost1, p2, … A short curve repeats its last point."""
+    columns = dict(columns)
+    for index in range(max(map(len, curves))):
+        points = [curve[min(index, len(curve) - 1)] if curve else (0.0, 0.0) for curve in curves]
+        columns[f"p{index + 1}"], columns[f"cost{index + 1}"] = zip(*points, strict=True)
+    return Rows(np.column_stack(list(columns.values())), tuple(columns), np.empty(0))
 
 
 def _find_columns(
@@ -130,22 +143,29 @@ def _find_points(available: dict[int, str]) -> dict[str, int]:
     return {f"{'cost' if is_cost else 'p'}{numbers.index(number) + 1}": at for number, is_cost, at in found}
 
 
-def _read_values(table: Table, found: dict[str, int], serving: Flags, options: TableOptions) -> Frame:
-    """Returns the values of the `found` columns. For a row that is out of service, only the load is read."""
-    fix = "Correct it. Each row is an agent, so problem.missing skips none." if options.missing else "Correct it."
-    values, points = table.frame[[]].reindex(columns=list(found)), list(filter(_POINT.fullmatch, found))
-    for name, position in found.items():
-        rows = serving & ~table.gaps(position) if name in points else serving | (name == "load")
-        if rows.any():
-            values.loc[rows, name] = table.only_rows(rows).numbers([position], fix).ravel()
-    for row, own in enumerate(values[points].to_numpy(np.float64)):
-        count = int((given := ~np.isnan(own)).sum())
-        if count and (count % 2 or count < 4 or not given[:count].all() or own[0] == own[count - 2]):
+def _read_column(table: Table, position: int | None, rows: Flags, fix: str) -> list[float]:
+    """Returns a column's numbers in these rows. The other rows get 0, and so do all if there is no such column."""
+    values = np.zeros(len(rows))
+    if position is not None and rows.any():
+        values[rows] = table.only_rows(rows).numbers([position], fix).ravel()
+    return values.tolist()
+
+
+def _read_curves(table: Table, positions: list[int], serving: Flags, fix: str) -> list[Curve]:
+    """Returns each row's points, from the columns p1, cost1, p2, … at these positions. A row may have none."""
+    filled = [serving & ~table.gaps(position) for position in positions]
+    columns = [_read_column(table, position, rows, fix) for position, rows in zip(positions, filled, strict=True)]
+    curves = list[Curve]()
+    for row in range(len(serving)):
+        given, own = [bool(rows[row]) for rows in filled], [column[row] for column in columns]
+        count = sum(given)
+        if count and (count % 2 or count < 4 or not all(given[:count]) or own[0] == own[count - 2]):
             raise InputError(
-                f"{table.place(row, found[points[given.argmin()]])}: the cost's points are incomplete. Give at least "
+                f"{table.place(row, positions[np.argmin(given)])}: the cost's points are incomplete. Give at least "
                 "two, each with its output and its cost, and leave empty only the last cells."
             )
-    return values
+        curves.append([own[start : start + 2] for start in range(0, count, 2)])
+    return curves
 
 
 def _holds_parameters(table: Table, position: int) -> bool:
@@ -158,7 +178,7 @@ def _holds_parameters(table: Table, position: int) -> bool:
 def _row_names(table: Table, others: dict[int, str]) -> Sequence[str]:
     called = [position for name in _NAME_COLUMNS for position in others if others[position] == name]
     for position in called + [position for position in others if table.is_text(position)]:
-        cells = table.cells(position)
+        cells = table.column(position).texts()
         if all(cells) and (position in called or len(set(cells)) == len(cells)):
             return [canonical(cell) for cell in cells]
     return table.row_names
@@ -171,7 +191,7 @@ def _in_service(table: Table, position: int, ignored: list[int]) -> Flags:
     for row, word in enumerate(words := _words(table, position)):
         if word not in meanings:
             raise InputError(
-                f"{table.place(row, position)}: {table.cells(position)[row][:40]!r} does not say whether "
+                f"{table.place(row, position)}: {table.column(position).text(row)[:40]!r} does not say whether "
                 f"the generator is in service. Write {int(not inverted)} if it is and {int(inverted)} if not, or "
                 f"leave the column out with problem.ignore = {table.key([*ignored, position])}."
             )
@@ -179,7 +199,7 @@ def _in_service(table: Table, position: int, ignored: list[int]) -> Flags:
 
 
 def _words(table: Table, position: int) -> list[str]:
-    cells = (canonical(unquoted(cell), table.marks.decimal) for cell in table.cells(position))
+    cells = (canonical(unquoted(cell), table.marks.decimal) for cell in table.column(position).texts())
     return [_bare_name(cell) if cell[:1].isalpha() else cell for cell in cells]
 
 

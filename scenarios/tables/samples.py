@@ -6,7 +6,6 @@ Throughout, `classes` is the largest number of classes that the target may have,
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from .table import Column, Table, TableOptions, check_size, stays_sparse
 
 SPLITS = ("order", "random", "sorted", "dirichlet", "files")
 _TARGET_NAMES = ("target", "label", "y", "class")
-_INDEX_NAMES = ("rownames", "rowname", "row.names")
+INDEX_NAMES = ("rownames", "rowname", "row.names")
 _FEW_CLASSES = 20
 
 
@@ -48,7 +47,7 @@ def read_dataset(
         owner = table.find(split.removeprefix("column:"), "problem.split") if _is_column(split, table) else None
         return _Samples(table, options, classes, notice, owner).dataset()
     shares = [_Samples(table, own, classes, notice).dataset().rows for table, own in tables]
-    if not options.is_raw_copy:
+    if options.index_base is None:
         check_index_base(shares)
     rows = stacked(list(aligned(shares, classes, bool(options.categorical))))
     return Dataset(rows, sizes=tuple(len(share.target) for share in shares))
@@ -88,8 +87,7 @@ class _Samples:
         if options.target is not None and not table.indexed:
             target = table.find(options.target, "problem.target")
         left_out = {owner, *self.ignored} - set(self.categorical)
-        is_index = name_key(names[0]) in _INDEX_NAMES and not options.is_raw_copy
-        if is_index and 0 not in {*left_out, *self.categorical, target}:
+        if name_key(names[0]) in INDEX_NAMES and 0 not in {*left_out, *self.categorical, target}:
             notice(f"{source}: took 1 column, {names[0]!r}, for R's row index. If it is a feature, rename it.")
             left_out.add(0)
         used = [position for position in range(len(names)) if position not in left_out]
@@ -117,16 +115,16 @@ class _Samples:
         matrix, names = self._encode({position: labels[position] for position in self.categorical})
         found = self._find_classes(labels[self.target]) if self.classes else []
         if self.classes:
-            target = np.array(labels[self.target].map({label: at for at, label in enumerate(found)}), np.float64)
+            target = labels[self.target].each(found.index).astype(np.float64)
         else:
             target = table.numbers([self.target], "Correct it, or name another column with problem.target.").ravel()
         rows = Rows(np.empty((0, 0)), names, target, tuple(found), table.indexed).with_matrix(matrix)
         if self.owner is None:
             return Dataset(rows, source)
-        return Dataset(rows, source, tuple(labels[self.owner].tolist()), table.names[self.owner])
+        return Dataset(rows, source, tuple(labels[self.owner].texts()), table.names[self.owner])
 
     def _count_values(self, position: int) -> int:
-        return self.table.column(position)[~self.table.gaps(position, as_labels=True)].nunique()
+        return len(np.unique(self.table.column(position).values[~self.table.gaps(position, as_labels=True)]))
 
     def _class_advice(self) -> str:
         """Returns advice that names a two-valued feature, which may be the target that the user meant."""
@@ -157,10 +155,9 @@ class _Samples:
 
     def _drop_gaps(self, labelled: set[int | None]) -> str:
         """Drops the rows that have gaps, or raises InputError. Returns the table's name for later messages."""
-        table, total = self.table, len(self.table.frame)
-        # A table may have millions of columns, so only those that can have gaps are looked at one by one.
-        is_finite: Any = np.isfinite(table.frame.select_dtypes("number")).all()
-        suspects = table.with_text.union(is_finite.index[~is_finite])
+        table, total = self.table, len(self.table.lines)
+        # A sparse table may have millions of columns, so only those that can have gaps are looked at one by one.
+        suspects = table.with_text | {at for at, own in table.columns.items() if not np.isfinite(own.values).all()}
         if table.matrix is not None:
             suspects.update(table.matrix.indices[~np.isfinite(table.matrix.data)].tolist())
         suspects &= {*self.features, self.target, self.owner}
@@ -188,12 +185,12 @@ class _Samples:
     def _labels(self, position: int) -> Column:
         """Returns a column's labels. Warns of the label NA, which may mean a gap, and of near-duplicate categories."""
         labels, where = self.table.labels(position), self.table.column_name(position)
-        if count := int(labels.isin([label for label in labels.unique() if label.casefold() == "na"]).sum()):
+        if count := int(labels.each(lambda label: label.casefold() == "na").sum()):
             self.notice(
                 f"{self.table.source}: NA is read as text in {counted(count, 'row')} of {where}, which holds other "
                 "text. If it stands for a gap, empty those cells."
             )
-        if position in self.categorical and (pair := look_alikes(labels.unique())):
+        if position in self.categorical and (pair := look_alikes(labels.distinct)):
             self.notice(
                 f"{self.table.source}: {listing(pair)} in {where} are two categories. If not, spell them alike."
             )
@@ -216,42 +213,42 @@ class _Samples:
         fix += "" if any(table.header) else " If the first row names the columns, set problem.header = true."
         if not labels:
             return table.numbers(features, fix), names
-        categories = {position: sort_labels(labels[position].unique()) for position in labels}
-        if (len(features) - len(labels) + sum(map(len, categories.values()))) * len(table.frame) > MAX_TABLE_CELLS:
+        categories = {position: sort_labels(labels[position].distinct) for position in labels}
+        if (len(features) - len(labels) + sum(map(len, categories.values()))) * len(table.lines) > MAX_TABLE_CELLS:
             widest = max(categories, key=lambda position: len(categories[position]))
             raise InputError(
                 f"{source}: {table.column_name(widest)} has {len(categories[widest]):,} categories, which take the "
                 f"table past the limit of {MAX_TABLE_CELLS:,} cells. Move it to problem.ignore."
             )
-        import pandas as pd
-
-        blocks = [
-            pd.get_dummies(pd.Categorical(labels[at], categories[at]), prefix=name, prefix_sep=JOIN)
-            if at in labels
-            else pd.DataFrame(table.numbers([at], fix), columns=[name])
-            for at, name in zip(features, names, strict=True)
-        ]
-        whole = pd.concat(blocks, axis=1)
-        if len(twice := whole.columns[whole.columns.duplicated()]):
+        blocks, encoded = [], []
+        for at, name in zip(features, names, strict=True):
+            if at in labels:
+                places = {category: place for place, category in enumerate(categories[at])}
+                blocks.append(labels[at].each(places.get)[:, None] == np.arange(len(places)))
+                encoded += [name + JOIN + category for category in places]
+            else:
+                blocks.append(table.numbers([at], fix))
+                encoded.append(name)
+        if twice := [name for name, count in Counter(encoded).items() if count > 1]:
             raise InputError(f"{source}: the column {twice[0]!r} has the name of another's category. Rename it.")
-        return np.ascontiguousarray(whole.to_numpy(float)), tuple(whole.columns)
+        return np.hstack(blocks, dtype=np.float64), tuple(encoded)
 
     def _find_classes(self, labels: Column) -> list[str]:
-        table, found = self.table, sort_classes(labels.unique())
-        are_amounts = len(found) > max(_FEW_CLASSES, len(labels) / 3) and all(map(is_number, found))
+        table, found = self.table, sort_classes(labels.distinct)
+        are_amounts = len(found) > max(_FEW_CLASSES, len(table.lines) / 3) and all(map(is_number, found))
         if len(found) > self.classes == 2:
-            third = labels.unique()[2]
+            third, row = labels.distinct[2], int((labels.values == 2).argmax())
             fix = "Keep two." if table.indexed else "Keep two, or name another column with problem.target."
-            if not are_amounts and len(found) < len(labels):
+            if not are_amounts and len(found) < len(table.lines):
                 fix = f'For all of them, set problem.cost = "softmax". {fix}'
             raise InputError(
-                f"{table.place(labels.tolist().index(third), self.target)}: {third[:40]!r} is a third class. This cost "
+                f"{table.place(row, self.target)}: {third[:40]!r} is a third class. This cost "
                 f"needs two, but the column has {len(found)}: {listing(found)}. {fix}{self._class_advice()}"
             )
         if len(found) > self.classes or are_amounts:
             raise InputError(
                 f"{table.source}: {table.column_name(self.target)} has {len(found):,} different values in "
-                f"{len(labels):,} rows, too many for classes. Name another column with problem.target, or set "
+                f"{len(table.lines):,} rows, too many for classes. Name another column with problem.target, or set "
                 'problem.cost = "least-squares".'
             )
         return found

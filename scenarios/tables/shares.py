@@ -301,7 +301,7 @@ def _align_indices(columns: Sequence[Sequence[str]]) -> tuple[tuple[str, ...], l
 
 
 def _match_names(names: Sequence[str], common: Sequence[str], owner: str, model: str) -> list[int]:
-    keys, common_keys = list(map(name_key, names)), list(map(name_key, common))
+    keys, common_keys = ([name_key(name.strip("'")) for name in side] for side in (names, common))
     if len(set(keys)) < len(keys) or len(set(common_keys)) < len(common_keys):  # Some differ only as "x" and "X" do.
         keys, common_keys = list(names), list(common)
     position, present = {key: place for place, key in enumerate(common_keys)}, set(keys)

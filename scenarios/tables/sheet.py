@@ -21,7 +21,7 @@ import numpy as np
 from ...protocol.errors import InputError, suggestion
 from ..files import File, counted, listing, open_archive, refusing, some_rows
 from .cells import EXCEL_ERROR, UNSAVED, are_several_numbers, cell_text, evident_mark, is_ambiguous, is_number, name_key
-from .table import Frame, Table, TableOptions, check_size, tidy
+from .table import Table, TableOptions, check_size
 
 _STAND_IN = "\x01"
 """Separates a worksheet's cells, and replaces a delimiter of several characters, since the parsers take only one."""
@@ -69,6 +69,20 @@ class Sheet:
         lines = enumerate(_lines(self.content) if any(mark in self.content for mark in b"#%/") else (), 1)
         return [Row(number, _split_line(line, self.delimiter)) for number, line in lines if _COMMENT.match(line)]
 
+    def marked_data(self) -> list[Row]:
+        """Returns the rows that start with a comment mark but have the table's shape, such as one with the id #102."""
+        rows, length = self.rows, usual(len(row.cells) for row in self.rows)
+        has_numbers = len(rows) == 1 or any(is_number(cell) for row in rows for cell in row.cells)
+        starts_with_numbers = all(is_number(row.cells[0]) for row in rows[len(rows) // 2 :])
+
+        def is_data(row: Row) -> bool:
+            first = row.cells[0].lstrip("#%/ ")
+            is_remark = starts_with_numbers and " " in row.cells[0] and not is_number(first)
+            has_shape = len(row.cells) == length and row.filled > 1 and (first != "" or self.delimiter != " ")
+            return has_shape and not is_remark and (any(map(is_number, row.cells[1:])) or not has_numbers)
+
+        return list(filter(is_data, self.marked))
+
     def rows_from(self, first: int) -> Iterator[Row]:
         """Yields the rows from line `first` on, except empty rows and those that start with a comment mark."""
         lines = ("" if _COMMENT.match(line) else line for line in _lines(self.content))
@@ -94,15 +108,15 @@ class Sheet:
         """Reads all the data, whose first rows are `body`. The columns in `as_text` are not parsed as numbers."""
         check_size(self.source, self.content.count(b"\n"), width := len(names))
         sample = [cell for row in body for cell in row.cells]
-        frame = self._parse(width, body, options.decimal or evident_mark(sample), comments, as_text)
-        filled = frame.notna() & frame.ne("")
-        counts = filled.to_numpy().sum(axis=1, dtype=np.int32)
+        table = self._parse(width, body, options.decimal or evident_mark(sample), comments, as_text)
+        filled = np.array([column.filled for column in table.columns.values()])
+        counts = filled.sum(axis=0, dtype=np.int32)
         # pandas pads short rows, so rows that may be too short or too long are checked in the original text.
         is_short = ~filled[width - 1] & (counts > 0 if self.delimiter == " " else counts == 1)
-        if doubtful := set(frame.index[is_short | filled.iloc[:, width:].any(axis=1)]):
+        if doubtful := set(table.lines[is_short | filled[width:].any(axis=0)].tolist()):
             lines = ((number, line) for number, line in enumerate(_lines(self.content), 1) if number in doubtful)
             self._check_rows((Row(number, _split_line(line, self.delimiter)) for number, line in lines), width)
-        table = Table(self.source, names, frame.iloc[:, :width].loc[counts > 0], notices=self.notices)
+        table = replace(table.only_columns(range(width)), header=names, notices=self.notices).only_rows(counts > 0)
         for rows, kind in (titles, "above the table, as titles"), (comments, "as comments"):
             if rows:
                 table = table.with_notice(f"skipped {some_rows([row.line for row in rows])} {kind}.")
@@ -110,7 +124,7 @@ class Sheet:
 
     def _parse(
         self, width: int, body: list[Row], mark: str | None, comments: Sequence[Row], as_text: Collection[int]
-    ) -> Frame:
+    ) -> Table:
         """Parses all lines from the first row of data on, even empty ones, with a spare column to catch long rows."""
         import pandas as pd
 
@@ -137,11 +151,12 @@ class Sheet:
         except ValueError as error:
             self._check_rows(self.rows_from(first), width)
             raise InputError(f"{self.source}: {str(error).strip()}. Give every row the same cells.") from None
+        table = Table.of(self.source, [""] * frame.shape[1], (column for _, column in frame.items()))
         if first + len(frame) > content.count(b"\n") + (not content.endswith(b"\n")):
-            return tidy(frame, range(first, first + len(frame)))
+            return replace(table, lines=table.lines + first - 1)
         # Some quoted cells hold line breaks.
         heights = 1 + frame.select_dtypes(exclude="number").map(lambda cell: str(cell).count("\n")).sum(axis=1)
-        return tidy(frame, (first + heights.cumsum() - heights).to_numpy(np.int64))
+        return replace(table, lines=(first + heights.cumsum() - heights).to_numpy(np.int64))
 
     def _check_rows(self, rows: Iterable[Row], width: int) -> None:
         """Refuses rows that are too long, and short rows that have one value or whose gaps a space delimiter hides."""
@@ -233,8 +248,11 @@ def _find_delimiter(sample: Sequence[str]) -> tuple[str, str]:
     return " ", 'both spaces and tabs separate cells. If only tabs do, set problem.delimiter = "tab"'
 
 
-def workbook_sheet(file: File, options: TableOptions, fix: str = "Name one with problem.sheet.") -> Sheet:
-    """Returns the sheet that the options name, or else the only visible one that holds a table."""
+def workbook_sheet(file: File, options: TableOptions, fix: str, keeps_hidden: bool = False) -> Sheet:
+    """Returns the sheet that the options name, or else the only visible one that holds a table.
+
+    `fix` is the advice if several hold one. Hidden rows are skipped, unless it `keeps_hidden` ones.
+    """
     from openpyxl import load_workbook
 
     if file.head.startswith(_COMPOUND_FILE):
@@ -252,7 +270,7 @@ def workbook_sheet(file: File, options: TableOptions, fix: str = "Name one with 
             if not titles:
                 hint = suggestion(options.sheet, book.sheetnames)
                 raise InputError(f"problem.sheet: {file} has no sheet {options.sheet!r}. {hint}")
-        sheets = {title: _read_worksheet(f"{file}, sheet {title!r}", book[title], options) for title in titles}
+        sheets = {title: _read_worksheet(file, book[title], options.decimal, keeps_hidden) for title in titles}
     filled = [title for title in titles if sheets[title].rows]
     tables = [title for title in titles if _holds_numbers(sheets[title])] or filled or titles[:1]
     if len(tables) != 1:
@@ -269,11 +287,11 @@ def _holds_numbers(sheet: Sheet) -> bool:
     return sum(sum(map(is_number, row.cells)) for row in sheet.rows + sheet.marked if row.filled > 1) > 1
 
 
-def _read_worksheet(source: str, worksheet: Any, options: TableOptions) -> Sheet:
+def _read_worksheet(file: File, worksheet: Any, decimal: str | None, keeps_hidden: bool) -> Sheet:
     """Converts a worksheet to delimited text, one line per row, so that the text reader can parse it."""
     rows, hidden_rows, hidden_columns = _parse_worksheet(worksheet)
-    notices, used = [], set[int]().union(*rows.values())
-    if hidden := [] if options.is_raw_copy else sorted(hidden_rows & rows.keys()):
+    source, notices, used = f"{file}, sheet {worksheet.title!r}", [], set[int]().union(*rows.values())
+    if not keeps_hidden and (hidden := sorted(hidden_rows & rows.keys())):
         notices.append(f"{source}: skipped {some_rows(hidden)}, hidden or filtered out. To use a row, unhide it.")
         rows = {line: row for line, row in rows.items() if line not in hidden_rows}
     if columns := [letter for number, letter in hidden_columns.items() if number in used]:
@@ -282,7 +300,7 @@ def _read_worksheet(source: str, worksheet: Any, options: TableOptions) -> Sheet
     height, width = max(rows, default=0), max(used, default=0)
     check_size(source, height, width)
     texts = (cell.strip() for row in rows.values() for cell in row.values() if isinstance(cell, str))
-    mark, text = options.decimal or evident_mark(texts) or ".", io.StringIO()
+    mark, text = decimal or evident_mark(texts) or ".", io.StringIO()
     csv.writer(text, delimiter=_STAND_IN, lineterminator="\n").writerows(
         [_written(rows[line].get(column), mark) for column in range(1, width + 1)] if line in rows else []
         for line in range(1, height + 1)

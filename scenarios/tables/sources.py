@@ -25,8 +25,8 @@ from ..matpower.case import is_case
 from ..schema import MAX_DIMENSION
 from .cells import cell_text, parse_number
 from .layout import sheet_table
-from .sheet import text_sheet, workbook_sheet
-from .table import Frame, Table, TableOptions, check_size, tidy
+from .sheet import Sheet, text_sheet, workbook_sheet
+from .table import Column, Table, TableOptions, check_size, is_plain_array, native
 
 MATRIX_MARKET = re.compile(r"\s*%+\s*MatrixMarket\b", re.IGNORECASE)
 _ARFF = re.compile(r"^@relation\s.*^@attribute\s", re.IGNORECASE | re.MULTILINE | re.DOTALL)
@@ -65,8 +65,8 @@ def load_tables(
     """
     tables = []
     for agent, part in enumerate(parts, 1):
-        table = _load(part, options, f"problem.data of agent {agent}" if len(parts) > 1 else "problem.data")
-        tables.append(replace(table, na_is_gap=range(len(table.header))) if options.is_raw_copy else table)
+        found = open_table(part, options, f"problem.data of agent {agent}" if len(parts) > 1 else "problem.data")
+        tables.append(table := sheet_table(found, options) if isinstance(found, Sheet) else found)
         for text in table.notices:
             notice(text)
     for name in options.ignore:
@@ -80,10 +80,13 @@ def load_tables(
 def _is_table(item: object) -> bool:
     if isinstance(item, Mapping):  # A dict of single values is a row.
         return any(dimensions(value) for value in item.values())
-    return isinstance(item, str | os.PathLike) or dimensions(item) >= 2
+    return isinstance(item, str | os.PathLike | Table) or dimensions(item) >= 2
 
 
-def _load(part: object, options: TableOptions, source: str) -> Table:
+def open_table(part: object, options: TableOptions, source: str, keeps_hidden: bool = False) -> Table | Sheet:
+    """Reads one of the parts that `find_parts` returns. In a text or a workbook, the table is yet to be found."""
+    if isinstance(part, Table):
+        return part
     if isinstance(part, str):
         name = part.removeprefix("sklearn:").strip().casefold().replace("-", "_")
         if name not in _BUNDLED:
@@ -100,7 +103,7 @@ def _load(part: object, options: TableOptions, source: str) -> Table:
         case "parquet":
             return object_table(str(file), read_parquet(file)).with_marks(options.decimal)
         case "workbook":
-            return sheet_table(workbook_sheet(file, options), options)
+            return workbook_sheet(file, options, "Name one with problem.sheet.", keeps_hidden)
     text = file.text()
     if is_case(file, text):
         raise InputError(
@@ -118,9 +121,7 @@ def _load(part: object, options: TableOptions, source: str) -> Table:
     may_be_libsvm = options.separator in (None, " ") and _is_libsvm(text)
     if may_be_libsvm or file.suffix in (".libsvm", ".svm", ".svmlight"):
         return _libsvm_table(str(file), text, options).with_marks(options.decimal)
-    sheet = text_sheet(str(file), text, options.separator)
-    del text  # A long file must not be held twice while it is parsed.
-    return sheet_table(sheet, options)
+    return text_sheet(str(file), text, options.separator)
 
 
 def _is_libsvm(text: str) -> bool:
@@ -130,8 +131,6 @@ def _is_libsvm(text: str) -> bool:
 
 def _libsvm_table(source: str, text: str, options: TableOptions) -> Table:
     """Returns a table with a column for each index up to the highest, named as in the file, and then the label."""
-    import pandas as pd
-
     parsed = _parse_libsvm(text.encode(), options)
     matrix, labels = _parse_tidied(source, text, options) if isinstance(parsed, str) else parsed
     if not matrix.nnz:
@@ -140,8 +139,8 @@ def _libsvm_table(source: str, text: str, options: TableOptions) -> Table:
     matrix, start = matrix[:, first:], 1 if options.index_base == "mixed" else first
     header = [*map(str, range(start, start + matrix.shape[1])), "label"]
     check_size(source, len(labels), matrix.shape[1], matrix.nnz)
-    frame = tidy(pd.DataFrame(labels), np.fromiter((line for line, _ in _libsvm_rows(text)), np.int64))
-    return Table(source, header, frame.set_axis([matrix.shape[1]], axis=1), matrix, matrix.shape[1], indexed=True)
+    lines, target = np.fromiter((line for line, _ in _libsvm_rows(text)), np.int64), matrix.shape[1]
+    return Table(source, header, {target: Column.of(labels)}, lines, matrix, target, indexed=True)
 
 
 def _libsvm_rows(text: str) -> Iterator[tuple[int, str]]:
@@ -222,8 +221,6 @@ def is_pair(data: Any) -> bool:
 
 def object_table(source: str, data: Any) -> Table:
     """Reads an array, a sparse matrix, an (X, y) pair, a dict of columns, a list of rows or a data frame."""
-    import pandas as pd
-
     if is_pair(data):
         return _pair_table(source, data[0], data[1])
     if hasattr(data, "tocsr"):
@@ -234,7 +231,7 @@ def object_table(source: str, data: Any) -> Table:
         check_size(source, data.shape[0], data.shape[1], data.nnz)
         matrix = csr_array(data, dtype=np.float64, copy=True)
         matrix.sum_duplicates()
-        return Table(source, [""] * data.shape[1], pd.DataFrame(index=range(1, data.shape[0] + 1)), matrix)
+        return Table(source, [""] * data.shape[1], {}, np.arange(data.shape[0]) + 1, matrix)
     if isinstance(data, Mapping):
         return _mapping_table(source, data)
     if hasattr(data, "to_pandas"):  # polars and pyarrow
@@ -247,7 +244,10 @@ def object_table(source: str, data: Any) -> Table:
             raise InputError(f"{source} has rows of different lengths. Give every row every column.")
     else:
         check_size(source, len(data), math.prod(np.shape(data)[1:]))
-    return _frame_table(source, pd.DataFrame(list(data) if isinstance(data, tuple) else _native(data)))
+    if is_plain_array(data):
+        columns = np.atleast_2d(data.T)
+        return Table.of(source, [""] * len(columns), columns)
+    return _frame_table(source, data)
 
 
 def read_parquet(file: File) -> Any:
@@ -295,30 +295,22 @@ def numpy_table(file: File) -> Table:
 
 def _columns_table(source: str, header: Sequence[str], columns: Sequence[Any]) -> Table:
     """Builds a table from columns, aligned by position and not by any pandas index."""
-    import pandas as pd
-
     for name, column in zip(header, columns, strict=True):
         if dimensions(column) != 1 or len(column) != len(columns[0]):
             raise InputError(f"{source}: give {name!r} one value per row, so that all columns are equally long.")
         check_size(source, len(column), len(columns))
-    series = (pd.Series(_native(column)).reset_index(drop=True) for column in columns)
-    return Table(source, header, tidy(pd.DataFrame(dict(enumerate(series)), copy=False)))
-
-
-def _native(values: Any) -> Any:
-    """Converts an array to this machine's byte order, which pandas requires."""
-    return values.astype(values.dtype.newbyteorder("="), copy=False) if isinstance(values, np.ndarray) else values
+    return Table.of(source, header, columns)
 
 
 def _pair_table(source: str, features: Any, target: Any) -> Table:
     left, right = object_table(source, features), object_table(source, target)
-    if len(right.header) != 1 or len(left.frame) != len(right.frame):
+    if len(right.header) != 1 or len(left.lines) != len(right.lines):
         raise InputError(
-            f"{source}: X has {len(left.frame)} rows, but y has {len(right.frame)} rows and "
+            f"{source}: X has {len(left.lines)} rows, but y has {len(right.lines)} rows and "
             f"{len(right.header)} column(s). Give y one value for each row of X."
         )
-    frame = left.frame.join(right.column(0).rename(len(left.header)))
-    return replace(left, header=[*left.header, "target"], frame=frame, target=len(left.header))
+    columns = left.columns | {len(left.header): right.column(0)}
+    return replace(left, header=[*left.header, "target"], columns=columns, target=len(left.header))
 
 
 def _mapping_table(source: str, data: Mapping[Any, Any]) -> Table:
@@ -334,10 +326,13 @@ def _mapping_table(source: str, data: Mapping[Any, Any]) -> Table:
     return replace(table, header=[*names, "target"]) if len(names) == table.target else table
 
 
-def _frame_table(source: str, frame: Frame) -> Table:
+def _frame_table(source: str, data: Any) -> Table:
+    import pandas as pd
+
+    frame = pd.DataFrame(list(data) if isinstance(data, tuple) else native(data))
     labels: list[Any] = list(frame.columns)
     header = [""] * len(labels) if labels == list(range(len(labels))) else [str(x).strip() for x in labels]
-    table = Table(source, header, tidy(frame))
+    table = Table.of(source, header, (column for _, column in frame.items()))
     if all(isinstance(name, str) for name in frame.index):
         table = replace(table, row_names=tuple(frame.index))
     if names := [str(name) for name in frame.index.names if name is not None]:

@@ -1,31 +1,28 @@
-"""`Table`, a data frame whose columns are converted to numbers or labels on request, and the options for reading one.
+"""`Table`, whose columns are converted to numbers or labels on request, and the options for reading one.
 
-pandas is imported only where a frame is made, so that a process which reads no table never loads it.
+A table is made of NumPy arrays, so that reading an array of numbers does not wait for pandas to be imported.
 """
 
 import json
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...protocol.arrays import Flags, Floats
+from ...protocol.arrays import Flags, Floats, Integers
 from ...protocol.control.rows import SparseMatrix
 from ...protocol.errors import InputError, suggestion
 from ..schema import MAX_DIMENSION, MAX_TABLE_CELLS
 from . import cells
 from .cells import Marks, canonical, cell_text, is_missing, is_number, name_key, unquoted
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-Frame: TypeAlias = "pd.DataFrame"
-Column: TypeAlias = "pd.Series[Any]"
+Cell: TypeAlias = str | float
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _MOST_SPARSE_ROWS = 50_000_000
@@ -44,7 +41,6 @@ class TableOptions:
     delimiter: str | None = None
     missing: str | None = None
     categorical: tuple[str | int, ...] = ()
-    is_raw_copy: ClassVar[bool] = False
 
     @property
     def separator(self) -> str | None:
@@ -60,14 +56,70 @@ class TableOptions:
         return marks
 
 
-class RawCopyOptions(TableOptions):
-    """Options for the verbatim copy of a user's file in an older run folder, which must parse as it did in that run.
+@dataclass(frozen=True)
+class Column:
+    """A column of numbers, or a column that keeps each distinct cell once, so that each is parsed only once."""
 
-    Those runs skipped every row with a comment mark, read hidden rows, fitted a column `rownames`, kept single quotes
-    in names, read NA as a gap in text too, read a first row 0, 1, 2, … as a header, and ignored unknown parameters.
-    """
+    values: NDArray[Any]
+    """Each row's number, or else the index of its cell in `distinct`."""
+    distinct: Sequence[Any] = ()
+    """The distinct cells, in the order of their first rows. It is empty for a column of numbers."""
 
-    is_raw_copy = True
+    @staticmethod
+    def of(values: Any) -> "Column":
+        """Converts an array, a list or a pandas series. It keeps distinct cells only if there is some text."""
+        if not is_plain_array(values := native(values)):
+            import pandas as pd
+
+            values = pd.Series(values)
+        if values.dtype.kind in "biuf":
+            return Column(np.asarray(values if values.dtype in (np.int64, np.float64) else values.astype(np.float64)))
+        if isinstance(values, np.ndarray):
+            distinct, codes = np.unique(values, return_inverse=True)
+        else:
+            try:
+                codes, distinct = values.factorize()
+            except TypeError:  # Some cells hold lists or dicts.
+                codes, distinct = values.map(cell_text).factorize()
+        column = _coded(codes, [*map(_tidy_cell, distinct.tolist()), ""])  # pandas gives a gap the code -1.
+        return column if str in map(type, column.distinct) else Column(column.each(float))
+
+    def coded(self) -> "Column":
+        """Returns the column with its distinct cells, even if all are numbers."""
+        if self.distinct:
+            return self
+        distinct, codes = np.unique(self.values, return_inverse=True)
+        return _coded(codes, distinct.tolist())
+
+    def each(self, function: Callable[[Any], Any]) -> NDArray[Any]:
+        """Returns the function's value in each row. It is called once for each distinct cell."""
+        coded = self.coded()
+        return np.asarray(np.array(list(map(function, coded.distinct)))[coded.values])
+
+    def only(self, rows: Flags) -> "Column":
+        return _coded(self.values[rows], self.distinct) if self.distinct else Column(self.values[rows])
+
+    def texts(self, rows: slice = slice(None)) -> list[str]:
+        return [cell_text(self.distinct[value] if self.distinct else value) for value in self.values[rows].tolist()]
+
+    def text(self, row: int) -> str:
+        return self.texts(slice(row, row + 1))[0]
+
+    @property
+    def filled(self) -> Flags:
+        return self.each(lambda cell: cell != "") if self.distinct else ~np.isnan(self.values)
+
+
+def _coded(codes: NDArray[Any], cells: Sequence[Cell]) -> Column:
+    """Returns the column that has `cells[code]` in each row. Equal texts become one, and unused cells are dropped."""
+    known: dict[str, int] = {}
+    merged = (known.setdefault(cell, code) if isinstance(cell, str) else code for code, cell in enumerate(cells))
+    codes = np.fromiter(merged, np.min_scalar_type(len(cells)))[codes]
+    first_rows = np.full(len(cells), len(codes))
+    np.minimum.at(first_rows, codes, np.arange(len(codes)))
+    order = np.argsort(first_rows)
+    used = order[first_rows[order] < len(codes)]
+    return Column(np.argsort(order).astype(codes.dtype)[codes], [cells[code] for code in used])
 
 
 @dataclass(frozen=True)
@@ -75,10 +127,12 @@ class Table:
     source: str
     header: Sequence[str]
     """The columns' names, with an empty string for a column that has none."""
-    frame: Frame
-    """The cells, with rows indexed by line number and columns by position. Text columns are categorical."""
+    columns: dict[int, Column]
+    """The columns, keyed by position."""
+    lines: Integers
+    """Each row's number, as an editor or a spreadsheet shows it."""
     matrix: "SparseMatrix | None" = None
-    """The first columns of a sparse table, which are not in `frame`."""
+    """The first columns of a sparse table, which are not in `columns`."""
     target: int | None = None
     """The target column, if the format tells which it is."""
     row_names: tuple[str, ...] = ()
@@ -89,8 +143,14 @@ class Table:
     na_is_gap: Collection[int] = ()
     """The text columns in which NA means a gap. In others it is a label, as in the regions NA, EU and APAC."""
 
+    @staticmethod
+    def of(source: str, header: Sequence[str], columns: Iterable[Any]) -> "Table":
+        """Builds a table from equally long arrays, lists or pandas series. Its rows are numbered from 1."""
+        converted = dict(enumerate(map(Column.of, columns)))
+        return Table(source, header, converted, np.arange(len(converted[0].values) if converted else 0) + 1)
+
     def __post_init__(self) -> None:
-        if not len(self.frame) or not self.header:
+        if not len(self.lines) or not self.header:
             raise InputError(f"{self.source} has no rows of data. Add some, or name another table.")
 
     @cached_property
@@ -100,30 +160,33 @@ class Table:
     @cached_property
     def with_text(self) -> set[int]:
         """The columns in which some cell is not stored as a number."""
-        return set(np.asarray(self.frame.columns)[self.frame.dtypes == "category"].tolist())
+        return {position for position, column in self.columns.items() if column.distinct}
 
     def with_notice(self, text: str) -> Self:
         return replace(self, notices=(*self.notices, f"{self.source}: {text}"))
 
     def with_marks(self, decimal: str | None, sample: Sequence[str] = (), semicolons: bool = False) -> Self:
         """Returns a copy with the decimal mark inferred from the text cells and from a `sample` of unparsed cells."""
-        texts = [cell for at in sorted(self.with_text) for cell in self.frame[at].unique() if isinstance(cell, str)]
+        texts = [cell for column in self.columns.values() for cell in column.distinct if isinstance(cell, str)]
         return replace(self, marks=cells.find_marks([*sample, *texts], decimal, semicolons))
 
     def only_rows(self, kept: Flags) -> Self:
+        if kept.all():
+            return self
         matrix = None if self.matrix is None else self.matrix[np.flatnonzero(kept)]
-        return replace(self, frame=self.frame[kept], matrix=matrix, row_names=())
+        columns = {position: column.only(kept) for position, column in self.columns.items()}
+        return replace(self, columns=columns, lines=self.lines[kept], matrix=matrix, row_names=())
 
     def only_columns(self, kept: Sequence[int]) -> Self:
-        frame = self.frame[list(kept)].set_axis(range(len(kept)), axis=1)
-        return replace(self, header=[self.header[position] for position in kept], frame=frame)
+        columns = {place: self.columns[position] for place, position in enumerate(kept)}
+        return replace(self, header=[self.header[position] for position in kept], columns=columns)
 
     def without_index(self) -> Self:
         """Drops the row labels that pandas and R write as a first column with no name."""
         is_unnamed = self.header[0] in ("", "#") or self.header[0].startswith("Unnamed: 0")
         if not (is_unnamed and any(self.header[1:]) and self.could_be_index(0)):
             return self
-        named = replace(self, row_names=tuple(self.cells(0))) if self.is_text(0) else self
+        named = replace(self, row_names=tuple(self.column(0).texts())) if self.is_text(0) else self
         notice = "took 1 column, the first, for the row index, since it has no name. If it holds data, give it one."
         return named.only_columns(range(1, len(self.header))).with_notice(notice).without_index()
 
@@ -167,35 +230,29 @@ class Table:
         return f"column {self.header[position]!r}" if self.header[position] else self.names[position]
 
     def place(self, row: int, position: int) -> str:
-        return f"{self.source}, row {self.frame.index[row]}, {self.column_name(position)}"
+        return f"{self.source}, row {self.lines[row]}, {self.column_name(position)}"
 
     def column(self, position: int) -> Column:
-        if self.matrix is None or position >= self.matrix.shape[1]:
-            return self.frame[position]
-        return self.frame.assign(filled=self.matrix[:, [position]].toarray().ravel())["filled"]
-
-    def cells(self, position: int) -> list[str]:
-        return list(map(cell_text, self.column(position).tolist()))
+        if self.matrix is None or position in self.columns:
+            return self.columns[position]
+        return Column(self.matrix[:, [position]].toarray().ravel())
 
     def is_text(self, position: int) -> bool:
-        return position in self.with_text and not any(map(is_number, map(cell_text, self.frame[position].unique())))
+        return position in self.with_text and not any(map(is_number, map(cell_text, self.columns[position].distinct)))
 
     def could_be_index(self, position: int) -> bool:
         """Tells whether the column holds only text or whole numbers, as row labels do."""
-        column = self.frame[position]
-        if position not in self.with_text:
-            return bool((column == column.round()).all())
-        return not any(re.search("[.,]", x) and is_number(x) if isinstance(x, str) else x % 1 for x in column.unique())
+        column = self.columns[position]
+        if not column.distinct:
+            return bool((column.values == column.values.round()).all())
+        return not any(re.search("[.,]", x) and is_number(x) if isinstance(x, str) else x % 1 for x in column.distinct)
 
     def numbers(self, positions: Sequence[int], fix: str = "Correct it.") -> Floats:
         """Returns these columns as a C-contiguous matrix of finite numbers, or refuses a cell with this `fix`."""
-        matrix = np.empty((len(self.frame), len(positions)))
+        matrix = np.empty((len(self.lines), len(positions)))
         for place, position in enumerate(positions):
             column = self.column(position)
-            if position in self.with_text:
-                values = np.array([self.marks.value(cell) for cell in column.cat.categories])[column.cat.codes]
-            else:
-                values = column.to_numpy()
+            values = column.each(self.marks.value) if column.distinct else column.values
             if not (is_finite := np.isfinite(values)).all():
                 raise self.bad_cell(int(is_finite.argmin()), position, fix)
             matrix[:, place] = values
@@ -203,30 +260,30 @@ class Table:
 
     def labels(self, position: int) -> Column:
         """Returns a column as labels in canonical spelling. If both '1' and 1 occur, they become one label."""
-        column, mark = self.column(position), self.marks.decimal
-        spelling = {x: canonical(cell_text(x), mark if isinstance(x, str) else ".") for x in column.unique()}
-        inside = {label: canonical(unquoted(label), mark) for label in set(spelling.values())}
+        column, mark = self.column(position).coded(), self.marks.decimal
+        labels = [canonical(cell_text(cell), mark if isinstance(cell, str) else ".") for cell in column.distinct]
+        inside = {label: canonical(unquoted(label), mark) for label in labels}
         counts = Counter(inside.values())
-        return column.map({cell: inside[own] if counts[inside[own]] > 1 else own for cell, own in spelling.items()})
+        return _coded(column.values, [inside[label] if counts[inside[label]] > 1 else label for label in labels])
 
     def gaps(self, position: int, as_labels: bool = False) -> Flags:
         """Tells for each row whether the column has no value there. It refuses a formula with no saved value."""
         column = self.column(position)
-        if position not in self.with_text:
-            return np.asarray(~np.isfinite(column))
-        texts = {cell for cell in column.unique() if isinstance(cell, str)}
+        if not column.distinct:
+            return np.asarray(~np.isfinite(column.values))
+        texts = {cell for cell in column.distinct if isinstance(cell, str)}
         if cells.UNSAVED in texts:
-            raise self.bad_cell(int((column == cells.UNSAVED).argmax()), position, "")
+            raise self.bad_cell(int((column.values == column.distinct.index(cells.UNSAVED)).argmax()), position, "")
         gaps = set(filter(is_missing if as_labels else cells.is_gap, texts))
         if as_labels:
             gaps.discard("-")  # A minus sign can name a class.
             if gaps and position not in self.na_is_gap and not all(is_number(unquoted(x)) for x in texts - gaps):
                 gaps = {cell for cell in gaps if cell.casefold() != "na"}
-        return column.isin(gaps).to_numpy()
+        return column.each(gaps.__contains__)
 
     def bad_cell(self, row: int, position: int, fix: str) -> InputError:
         """Returns the InputError for a cell with no usable value. `fix` is the advice for a gap or for plain text."""
-        cell = cell_text(self.column(position).iloc[row])[:60]
+        cell = self.column(position).text(row)[:60]
         mark_fix = 'Write it as 1234 or 1.2340, or for problem.data set problem.decimal to "." or ",".'
         if cell == cells.UNSAVED:
             fault = "the formula has no saved value, as when a script wrote the file"
@@ -251,34 +308,17 @@ class Table:
         return InputError(f"{self.place(row, position)}: {fault}. {fix}")
 
 
-def tidy(frame: Frame, lines: Any = None) -> Frame:
-    """Converts a frame to the form of `Table.frame`. Its rows are numbered from 1, unless `lines` are given."""
-    import pandas as pd
-
-    frame = frame.set_axis(range(frame.shape[1]), axis=1)
-    frame.index = pd.Index(range(1, len(frame) + 1) if lines is None else lines)
-    if all(dtype in (np.float64, np.int64) for dtype in frame.dtypes):
-        return frame
-    return pd.DataFrame({position: _tidy_column(column) for position, column in frame.items()}, frame.index, copy=False)
+def is_plain_array(values: Any) -> bool:
+    """Tells whether `values` is a NumPy array of numbers or strings, with no mask and no fields."""
+    return type(values) is np.ndarray and values.dtype.kind in "biufUS"
 
 
-def _tidy_column(column: Column) -> Any:
-    """Returns the column as numbers, or else as categories, so that each distinct cell is parsed only once."""
-    import pandas as pd
-
-    if column.dtype.kind in "biuf":
-        return column if column.dtype == np.int64 else column.astype(np.float64)
-    try:
-        codes, distinct = column.factorize()
-    except TypeError:  # Some cells hold lists or dicts.
-        codes, distinct = column.map(cell_text).factorize()
-    tidied: Any = pd.Index([*map(_tidy_cell, distinct.tolist()), ""], dtype="object")  # A gap has the code -1.
-    merged, categories = tidied.factorize()
-    tidied = pd.Categorical.from_codes(merged[codes], categories).remove_unused_categories()
-    return tidied if str in map(type, tidied.categories) else np.asarray(tidied, np.float64)
+def native(values: Any) -> Any:
+    """Converts an array to this machine's byte order, which pandas requires."""
+    return values.astype(values.dtype.newbyteorder("="), copy=False) if isinstance(values, np.ndarray) else values
 
 
-def _tidy_cell(value: Any) -> str | float:
+def _tidy_cell(value: Any) -> Cell:
     """Returns a finite float or stripped text. An integer too long for a float may be a label, and becomes text."""
     if isinstance(value, float):
         return value if math.isfinite(value) else cell_text(value)
