@@ -14,60 +14,42 @@ from typing import TYPE_CHECKING
 # In a checkout, this folder shadows the installed package, which alone holds the subpackages.
 __path__ = extend_path(__path__, __name__)
 
-_HOMES = {
-    "run": "._run",
-    "load": "._load",
-    "Run": "._run",
-    "check": "._run",
-    "sweep": "._sweep",
-    "plan": "._run",
-    "Plan": ".agent.plan_file",
-    "Node": ".agent.standalone",
-    "InputError": ".protocol.errors",
-    "Local": ".agent.plugins.user_cost",
-    "Cost": ".agent.plugins.adapters",
-    "Quantizer": ".agent.plugins.adapters",
-    "QuantizerSetup": ".protocol.quantizers.base",
-    "Message": ".protocol.quantizers.base",
-    "Algorithm": ".agent.plugins.adapters",
-    "AlgorithmSetup": ".agent.plugins.adapters",
-}
-__all__ = [
-    "Algorithm",
-    "AlgorithmSetup",
-    "Cost",
-    "InputError",
-    "Local",
-    "Message",
-    "Node",
-    "Plan",
-    "Quantizer",
-    "QuantizerSetup",
-    "Run",
-    "check",
-    "load",
-    "plan",
-    "run",
-    "sweep",
-]
-
 if TYPE_CHECKING:
-    from ._load import load
-    from ._run import Run, check, plan, run
-    from ._sweep import sweep
-    from .agent.plan_file import Plan
-    from .agent.plugins.adapters import Algorithm, AlgorithmSetup, Cost, Quantizer
-    from .agent.plugins.user_cost import Local
-    from .agent.standalone import Node
-    from .protocol.errors import InputError
-    from .protocol.quantizers.base import Message, QuantizerSetup
+    from ._load import load as load
+    from ._run import Run as Run
+    from ._run import check as check
+    from ._run import plan as plan
+    from ._run import run as run
+    from ._sweep import sweep as sweep
+    from .agent.plan_file import Plan as Plan
+    from .agent.plugins.adapters import Algorithm as Algorithm
+    from .agent.plugins.adapters import AlgorithmSetup as AlgorithmSetup
+    from .agent.plugins.adapters import Cost as Cost
+    from .agent.plugins.adapters import Quantizer as Quantizer
+    from .agent.plugins.user_cost import Local as Local
+    from .agent.standalone import Node as Node
+    from .protocol.errors import InputError as InputError
+    from .protocol.quantizers.base import Message as Message
+    from .protocol.quantizers.base import QuantizerSetup as QuantizerSetup
 else:
+    _NAMES_BY_MODULE = {
+        "._load": ["load"],
+        "._run": ["Run", "check", "plan", "run"],
+        "._sweep": ["sweep"],
+        ".agent.plan_file": ["Plan"],
+        ".agent.plugins.adapters": ["Algorithm", "AlgorithmSetup", "Cost", "Quantizer"],
+        ".agent.plugins.user_cost": ["Local"],
+        ".agent.standalone": ["Node"],
+        ".protocol.errors": ["InputError"],
+        ".protocol.quantizers.base": ["Message", "QuantizerSetup"],
+    }
+    __all__ = sorted(name for names in _NAMES_BY_MODULE.values() for name in names)
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
-            raise AttributeError(f"module 'qdpd' has no attribute {name!r}")
-        return getattr(import_module(_HOMES[name], __name__), name)
+        for module, names in _NAMES_BY_MODULE.items():
+            if name in names:
+                return getattr(import_module(module, __name__), name)
+        raise AttributeError(f"module 'qdpd' has no attribute {name!r}")
 
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__
