@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import json
-import math
 import os
 import re
 import shutil
@@ -13,7 +12,7 @@ from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from msgspec import Struct
 from msgspec.structs import astuple
@@ -28,7 +27,7 @@ from ..protocol.serialization import checked, decode
 from ..scenarios.inputs import INPUTS
 from ..scenarios.problems import PROBLEMS
 from .log.bodies import Checkpoint
-from .log.records import FORMAT_VERSION, entries
+from .log.records import FORMAT_VERSION, LogReader
 
 MANIFEST, SCENARIO, SUMMARY = "run.json", "scenario.toml", "summary.json"
 WIRE_LOG, TRACE_LOG, CHECKPOINT = "wire.log", "trace.log", "checkpoint.bin"
@@ -41,20 +40,12 @@ def another_version(path: Path, why: str) -> InputError:
     )
 
 
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def json_text(value: object) -> str:
     """Returns strict JSON, in which a number that is not finite is null."""
     try:
         return json.dumps(value, indent=1, allow_nan=False)
     except ValueError:
-        return json.dumps(_finite(value), indent=1)
+        return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=1)
 
 
 def csv_text(rows: Sequence[Struct]) -> str:
@@ -157,8 +148,7 @@ class RunFolder:
 def stored_checkpoint(folder: Path) -> Checkpoint:
     """Reads the folder's checkpoint. If it is missing or corrupt, returns an empty checkpoint at round 0."""
     try:
-        data = (folder / CHECKPOINT).read_bytes()
-        entry = next(entries(io.BytesIO(data), len(data)))
+        entry = next(LogReader(folder / CHECKPOINT).entries())
     except (OSError, PeerError, StopIteration):
         return Checkpoint()
     try:

@@ -15,7 +15,7 @@ from contextlib import suppress
 from enum import IntEnum
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Any, BinaryIO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from msgspec import Struct
 
@@ -70,22 +70,6 @@ def pack_record(kind: Kind, body: object) -> list[Chunk]:
     for piece in pieces:
         crc = zlib.crc32(piece, crc)
     return [_HEAD.pack(sum(map(len, pieces)), crc, kind), *pieces]
-
-
-def entries(file: BinaryIO, size: int, *kinds: int, offset: int = len(MAGIC)) -> Iterator[Entry]:
-    """Yields the complete records within the first `size` bytes. If `kinds` are given, only those kinds are read."""
-    if file.read(len(MAGIC)) != MAGIC:
-        raise PeerError("it does not start as a qdpd log does")
-    while offset + _HEAD.size <= size:
-        file.seek(offset)
-        length, crc, kind = _HEAD.unpack(file.read(_HEAD.size))
-        # No record is empty, but a file system may leave zeros where a crash cut a write short.
-        if (end := offset + _HEAD.size + length) > size or not length:
-            return
-        if kind in kinds or not kinds:
-            data = file.read(length)
-            yield Entry(offset, end, kind, data, zlib.crc32(data, kind) == crc)
-        offset = end
 
 
 if sys.platform == "win32":
@@ -171,9 +155,22 @@ class LogReader:
         self.size = path.stat().st_size if path.is_file() else 0
 
     def entries(self, *kinds: int, offset: int = len(MAGIC)) -> Iterator[Entry]:
-        if self.size > offset:
-            with self.path.open("rb") as file:
-                yield from entries(file, self.size, *kinds, offset=offset)
+        """Yields the complete records within the first `size` bytes. If `kinds` are given, only those are read."""
+        if self.size <= offset:
+            return
+        with self.path.open("rb") as file:
+            if file.read(len(MAGIC)) != MAGIC:
+                raise PeerError("it does not start as a qdpd log does")
+            while offset + _HEAD.size <= self.size:
+                file.seek(offset)
+                length, crc, kind = _HEAD.unpack(file.read(_HEAD.size))
+                # No record is empty, but a file system may leave zeros where a crash cut a write short.
+                if (end := offset + _HEAD.size + length) > self.size or not length:
+                    return
+                if kind in kinds or not kinds:
+                    data = file.read(length)
+                    yield Entry(offset, end, kind, data, zlib.crc32(data, kind) == crc)
+                offset = end
 
     def records(self, *kinds: int, offset: int = len(MAGIC)) -> Iterator[tuple[Entry, Any]]:
         """Yields these kinds of record with their decoded bodies, even if voided. A half-written end is skipped."""
