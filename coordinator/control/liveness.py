@@ -19,19 +19,29 @@ _SLOW_FRAMES, _SLOW_SECONDS = 20, 1.0
 _MOST_NAMED_LINKS = 4
 
 
+def _once_per_subject(notice: Callable[[str], None]) -> Callable[[object, str], None]:
+    """Returns a function of a subject and a text, which shows only the first text about each subject."""
+    subjects: set[object] = set()
+
+    def show(subject: object, text: str) -> None:
+        if subject not in subjects:
+            subjects.add(subject)
+            notice(text)
+
+    return show
+
+
 class Liveness:
     """Follows the agents' pulses (heartbeats), and fails the run if an agent or a link is silent for too long."""
 
     def __init__(self, agents: int, timeout: float, now: float, notice: Callable[[str], None]) -> None:
-        self._timeout, self._notice = timeout, notice
+        self._timeout, self._report = timeout, _once_per_subject(notice)
         # With hundreds of processes on a few cores, any of them may be silent for a while.
         self._least_quiet = 2.5 + agents / 50
         self._most_blames = _BLAMES + agents // 25
         self._heard = dict.fromkeys(range(1, agents + 1), now)
         self._pulses: dict[int, tuple[int, int | None]] = {}
         self._blames = Counter[int]()
-        self._named: set[int] = set()
-        self._warnings: set[str] = set()
         self._progressed = self._checked = now
         self.period = 0.0
         """How many seconds a round may take before it counts as overdue."""
@@ -80,18 +90,11 @@ class Liveness:
         if waiting_for and is_overdue and theirs and theirs[1] is None and theirs[0] <= round_number:
             self._blames[waiting_for] += 1
             if self._blames[waiting_for] >= self._most_blames:
-                self._name(waiting_for, "is slow, and its neighbours wait for it")
+                self._report(waiting_for, f"Agent {waiting_for} is slow, and its neighbours wait for it.")
 
     def warned(self, agent: int, text: str) -> None:
         """Shows each distinct link warning once, although every agent on a bus may send it."""
-        if text not in self._warnings:
-            self._warnings.add(text)
-            self._notice(f"Agent {agent}: {text}")
-
-    def _name(self, agent: int, what: str) -> None:
-        if agent not in self._named:
-            self._named.add(agent)
-            self._notice(f"Agent {agent} {what}.")
+        self._report(text, f"Agent {agent}: {text}")
 
     def check(self, now: float) -> None:
         gap, self._checked = now - self._checked, now
@@ -105,7 +108,8 @@ class Liveness:
                 "If it is only slow, raise stop.timeout."
             )
         if silence > self._quiet:
-            self._name(agent, f"is slow or stopped. Waiting for it, for up to stop.timeout = {self._timeout:g} s")
+            waiting = f"Waiting for it, for up to stop.timeout = {self._timeout:g} s."
+            self._report(agent, f"Agent {agent} is slow or stopped. {waiting}")
         waits = [(k, i, j) for i, (k, j) in self._pulses.items() if j is not None]
         if waits and silence < self._quiet and now - self._progressed > self._timeout + self.period + self._quiet:
             # The agent that is furthest behind is waiting for a frame that has already been sent.
@@ -125,15 +129,10 @@ class Laggards:
 
     def __init__(self, notice: Callable[[str], None], takes_turns: bool) -> None:
         """With `takes_turns`, as on a bus, one agent always sends last, so only links are judged."""
-        self._notice, self._takes_turns, self._named = notice, takes_turns, set[object]()
+        self._report, self._takes_turns = _once_per_subject(notice), takes_turns
         self._agent, self._frames, self._seconds = 0, 0, 0.0
         self._waits: Floats | float = 0.0
         self._link_frames, self._link_seconds = 0, 0.0
-
-    def _name(self, culprit: object, text: str) -> None:
-        if culprit not in self._named:
-            self._named.add(culprit)
-            self._notice(text)
 
     def judge(self, window: Window) -> None:
         first = window.times(1)
@@ -152,7 +151,7 @@ class Laggards:
             if self._waits[place] >= _SLOW_SECONDS and self._link_frames >= _SLOW_FRAMES:
                 sender, receiver = int(links.senders[place]), int(links.receivers[place])
                 wait, usual = self._waits[place] / self._link_frames, np.median(self._waits) / self._link_frames
-                self._name(
+                self._report(
                     (sender, receiver),
                     f"The link from agent {sender} to agent {receiver} is slow: each frame takes {wait:.2g} s, "
                     f"and on the median link {usual:.2g} s.",
@@ -169,4 +168,4 @@ class Laggards:
         if lag >= _SLOW_FRAME_SECONDS:
             self._frames, self._seconds = self._frames + frames, self._seconds + lag * frames
         if self._frames >= _SLOW_FRAMES and self._seconds >= _SLOW_SECONDS:
-            self._name(agent, f"Agent {agent} is slow: the others wait {lag:.2g} s for each of its frames.")
+            self._report(agent, f"Agent {agent} is slow: the others wait {lag:.2g} s for each of its frames.")
