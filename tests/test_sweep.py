@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -240,6 +241,26 @@ def test_names_stay_text_in_csv_and_latex():
     first, second = csv.DictReader(io.StringIO(csv_text(rows)))
     assert (first["name"], first["a.b"], first["a.c"], second["message"]) == ("'=1+1", "'@x", "-2", "'-cmd")
     assert r"{[}a{]}\_b \& 5\% \$\textbackslash{}input\{x\}\#  & no" in latex_text(rows, 1e-6, Style(), "a")
+
+
+def wide_latex_table():
+    name = "name=self-tuning-admm, range=geometric, data=/measurements/2026/northern_region_substations.csv"
+    costs = [{"rounds_to_accuracy": n, "wire_bytes_to_accuracy": 1640 * n} for n in (1200, 1240, 1280)]
+    return latex_text([Row(name=name, reached=True, **cost) for cost in costs], 1e-6, Style(), "a")
+
+
+def test_a_long_name_is_broken_into_lines_in_latex():
+    assert r"name=self-tuning-admm, \\ \quad range=geometric, data=/measure" in wide_latex_table()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+@pytest.mark.parametrize("packages", ["booktabs", "booktabs,graphicx"])
+def test_a_wide_latex_table_compiles_and_with_graphicx_fits_the_column(packages):
+    preamble = rf"\documentclass[twocolumn]{{article}}\usepackage{{{packages}}}"
+    Path("paper.tex").write_text(f"{preamble}\\begin{{document}}\n{wide_latex_table()}\\end{{document}}")
+    log = subprocess.check_output(["pdflatex", "-halt-on-error", "paper.tex"], text=True)
+    assert ("Overfull" in log) == ("graphicx" not in packages)
 
 
 def test_repeats_are_summed_up_by_median_and_extremes():

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import re
+import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -33,6 +34,8 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "±": r"$\pm$",
     "…": r"\ldots{}",
 }
+_NAME_LETTERS, _TABLE_LETTERS = 30, 50
+"""How many letters fit on one line of a run's name, and across a journal's column."""
 
 
 def by_name(rows: Sequence[Row]) -> dict[str, list[Row]]:
@@ -181,6 +184,14 @@ def _as_latex(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f]", " ", text).translate(str.maketrans(_LATEX))
 
 
+def _name_as_latex(name: str) -> str:
+    """Escapes a run's name, and breaks a long one into lines."""
+    if len(name) <= _NAME_LETTERS:
+        return _as_latex(name)
+    lines = r" \\ \quad ".join(map(_as_latex, textwrap.wrap(name, _NAME_LETTERS)))
+    return rf"\begin{{tabular}}[t]{{@{{}}l@{{}}}}{lines}\end{{tabular}}"
+
+
 def _label_as_latex(label: str) -> str:
     """Escapes a label for LaTeX, except for its mathematics, which `check_label` has validated."""
     return "".join(part if index % 2 else _as_latex(part) for index, part in enumerate(MATHS.split(label)))
@@ -206,11 +217,23 @@ def latex_text(rows: Sequence[Row], accuracy: float, style: Style, name: str) ->
         columns = [column for column in columns if column.key in kept]
     lines = [["run", *(_label_as_latex(style.labels.get(column.key, column.heading)) for column in columns)]]
     for run, group in by_name(rows).items():
-        label = _label_as_latex(style.label_of(group[0])) or _as_latex(run)
+        label = _label_as_latex(style.label_of(group[0])) or _name_as_latex(run)
         lines.append([label, *(_numbers_as_latex(column.cell(group)) for column in columns)])
     header, *body = (" & ".join(line) + r" \\" for line in lines)
     caption = _label_as_latex(style.caption) or _numbers_as_latex(_notes(rows, accuracy, columns, style))
     alignment = "".join("l" if column.key in _TEXT_COLUMNS else "r" for column in columns)
+    tabular = [
+        rf"\begin{{tabular}}{{@{{}}l{alignment}@{{}}}}",
+        *(r"\toprule", header, r"\midrule", *body, r"\bottomrule"),
+        r"\end{tabular}",
+    ]
+    if sum(max(map(len, cells)) + 2 for cells in zip(*lines, strict=True)) > _TABLE_LETTERS:
+        tabular = [
+            r"\providecommand{\resizebox}[3]{#3}% With \usepackage{graphicx}, a table that is too wide shrinks to fit.",
+            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+            *tabular[:-1],
+            r"\end{tabular}}",
+        ]
     parts = [
         r"% This table needs \usepackage{booktabs}.",
         r"\begin{table}",
@@ -218,9 +241,7 @@ def latex_text(rows: Sequence[Row], accuracy: float, style: Style, name: str) ->
         rf"\caption{{{caption}}}",
         rf"\label{{tab:{re.sub('[^A-Za-z0-9]+', '-', name)}}}",
         r"\smallskip",
-        rf"\begin{{tabular}}{{@{{}}l{alignment}@{{}}}}",
-        *(r"\toprule", header, r"\midrule", *body, r"\bottomrule"),
-        r"\end{tabular}",
+        *tabular,
         r"\end{table}",
     ]
     return "\n".join(parts) + "\n"
