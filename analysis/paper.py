@@ -4,7 +4,6 @@ Each claim's verdict is computed from the measurement shown beside it. Five figu
 three, one on the range decay as the paper prints it, and one on bandwidth.
 """
 
-import csv
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -16,20 +15,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from msgspec import Struct, to_builtins
 
 from ..agent.plugins.loading import Plugins
 from ..coordinator.options import RunOptions
 from ..coordinator.runner import start
 from ..protocol.errors import InputError, RunError
 from ..scenarios.loading import BUNDLED, Source, open_source
-from ..store.folder import claim_folder, json_text
+from ..store.folder import claim_folder, csv_text, json_text
 from ..store.summary import Summary
 from .figures.saving import figure_files, write_together
 from .figures.style import COLOURS, canvas, legend
 from .frames import frames
 from .saved import SavedRun
 from .sweep.figures import Comparison, bandwidth_figure
-from .sweep.rows import Outcome, fit_rate
+from .sweep.results import Outcome, fit_rate
 from .sweep.runner import run_sweep
 from .sweep.settings import Settings
 from .theory.check import check_report
@@ -89,7 +89,7 @@ class Evidence(NamedTuple):
     """The runs of each scenario's sweep over bandwidths."""
 
 
-class Claim(NamedTuple):
+class Claim(Struct, frozen=True):
     key: str
     where: str
     claim: str
@@ -269,9 +269,8 @@ def _write_table(folder: Path, table: list[Claim]) -> None:
     lines = ["| Where | Claim | Measured | Holds |", "|---|---|---|---|"]
     lines += [f"| {row.where} | {row.claim} | {row.measured} | {'yes' if row.holds else '**no**'} |" for row in table]
     (folder / _TABLE).write_text("\n".join(lines).replace("x*", r"x\*") + "\n", "utf-8")
-    (folder / "claims.json").write_text(json_text([row._asdict() for row in table]) + "\n", "utf-8")
-    with (folder / "claims.csv").open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows([Claim._fields, *table])
+    (folder / "claims.json").write_text(json_text(to_builtins(table)) + "\n", "utf-8")
+    (folder / "claims.csv").write_text(csv_text(table), "utf-8")
 
 
 _BLUE, _RED, _GREEN = COLOURS[:3]

@@ -14,12 +14,11 @@ from msgspec import to_builtins
 
 from ..agent.plugins.loading import Plugins
 from ..analysis.frames import Frame, columns, frames, heard_packets, sender_of
-from ..analysis.run_tables import accuracy_sentence, events_table
 from ..analysis.saved import SavedRun
+from ..analysis.tables import Account, accuracy_sentence, agents_table, events_table, links_table
 from ..analysis.traffic.accuracy import check_accuracy, cost_as_json, cost_of, settling_after_events
 from ..analysis.traffic.bandwidth import COLUMNS, bandwidth_rows
 from ..analysis.traffic.ledger import count_ledger
-from ..analysis.traffic.tables import Account, agents_table, links_table
 from ..analysis.verify import Verification, verify
 from ..protocol.display import Table, cut
 from ..protocol.errors import FAILED, InputError

@@ -66,8 +66,7 @@ def check(
     as_json: options.AsJson = False,
 ) -> None:
     """Predict a scenario's stability, rate and bits without running it."""
-    from ..analysis.theory.check import as_json_object, check_report
-    from ..analysis.theory.report import report_tables
+    from ..analysis.theory.check import as_json_object, check_report, report_tables
 
     source = options.source_of(scenario, settings)
     report = check_report(source, options.constants_of(constants))

@@ -194,7 +194,7 @@ def show_json(summary: "Summary", folder: Path, **sections: object) -> None:
 
 def show_result(summary: "Summary", *more: Fact) -> None:
     """Prints a run's facts, followed by `more`, and then the first rows of its answer."""
-    from ..analysis.run_tables import answer_tables, run_facts
+    from ..analysis.tables import answer_tables, run_facts
 
     facts = [Fact("status", summary.status)]
     if summary.x is not None:

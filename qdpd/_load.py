@@ -7,7 +7,7 @@ from typing import Any
 from ._run import PathLike, Run
 from .agent.plugins.loading import Plugins
 from .analysis.saved import SavedRun
-from .analysis.sweep.folder import SWEEP
+from .analysis.sweep.results import SWEEP
 
 
 def load(folder: PathLike, *, plugins: Iterable[PathLike] = ()) -> Any:

@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from ._run import Events, PathLike, Table, source_of
-from .analysis.sweep.folder import SweepFolder
-from .analysis.sweep.rows import Row
+from .analysis.sweep.results import Row, SweepFolder
 from .analysis.sweep.runner import SweepResult, run_sweep
 from .analysis.sweep.settings import DEFAULT_PLOTS, Plot, Style, settings_of
 from .analysis.sweep.tables import comparison_table, latex_text

@@ -12,7 +12,7 @@ from support import qdpd_json, settings
 
 import qdpd
 from qdpd.analysis.saved import SavedRun
-from qdpd.analysis.theory import loop as linearization_loop
+from qdpd.analysis.theory import linearization
 from qdpd.analysis.theory.study import rates_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -213,7 +213,7 @@ def test_the_sparse_solvers_agree_with_the_dense(monkeypatch, factors, near_the_
         tables["algorithm"] = {"gain": gain, "period": 0.995 * first["longest_stable_period"]}
     dense = qdpd.check(**tables)
     for name, value in {"_DENSE_STATES": 0, "_DENSE_SEARCH_STATES": 0, "_FACTOR_OPERATIONS": factors}.items():
-        monkeypatch.setattr(linearization_loop, name, value)
+        monkeypatch.setattr(linearization, name, value)
     sparse = qdpd.check(**tables)
     assert sparse["notes"] == dense["notes"]
     for key in ("predicted_rate", "kappa", "longest_stable_period"):
@@ -256,7 +256,7 @@ def test_iterative_solves_give_the_factorized_rate_or_else_an_estimate_that_says
         return report["predicted_rate"], report["kappa"], set(report["notes"])
 
     rate, kappa, notes = predicted()
-    monkeypatch.setattr("qdpd.analysis.theory.loop._FACTOR_OPERATIONS", 0)
+    monkeypatch.setattr("qdpd.analysis.theory.linearization._FACTOR_OPERATIONS", 0)
     assert predicted() == (pytest.approx(rate, rel=5e-3), pytest.approx(kappa, rel=1e-3), notes)
-    monkeypatch.setattr("qdpd.analysis.theory.loop._SOLVE_WORK", 1e4)
+    monkeypatch.setattr("qdpd.analysis.theory.linearization._SOLVE_WORK", 1e4)
     assert "estimate" in " ".join(predicted()[2] - notes)

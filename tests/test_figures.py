@@ -21,15 +21,14 @@ from matplotlib.text import Text
 import qdpd
 from qdpd.agent.plugins.loading import Plugins
 from qdpd.analysis.figures import saving
-from qdpd.analysis.figures import text as fonts
-from qdpd.analysis.figures.style import PANEL_WIDTH, SMALL
-from qdpd.analysis.figures.text import captions, compact, compact_name, shortened, width
-from qdpd.analysis.figures.traffic import traffic_figures
+from qdpd.analysis.figures import style as fonts
+from qdpd.analysis.figures.networks import traffic_figures
+from qdpd.analysis.figures.style import PANEL_WIDTH, SMALL, captions, compact, compact_name, shortened, width
 from qdpd.analysis.paper import reproduce
 from qdpd.analysis.report.page import write_report
 from qdpd.analysis.saved import SavedRun
+from qdpd.analysis.tables import Account
 from qdpd.analysis.traffic.ledger import count_ledger
-from qdpd.analysis.traffic.tables import Account
 from qdpd.protocol.display import number
 from qdpd.protocol.errors import RunError
 

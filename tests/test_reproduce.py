@@ -10,7 +10,7 @@ from support import QDPD, qdpd, wait_until
 
 from qdpd import load
 from qdpd.analysis.paper import Evidence, PaperRun, claims
-from qdpd.analysis.sweep.folder import SweepFolder
+from qdpd.analysis.sweep.results import SweepFolder
 from qdpd.analysis.theory.check import check_report
 from qdpd.scenarios.loading import open_source
 

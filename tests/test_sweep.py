@@ -18,7 +18,7 @@ from support import qdpd as command
 
 import qdpd
 from qdpd.analysis.sweep.plan import plan_jobs
-from qdpd.analysis.sweep.rows import Row
+from qdpd.analysis.sweep.results import Row
 from qdpd.analysis.sweep.settings import Settings, Style, parse_vary
 from qdpd.analysis.sweep.tables import comparison_table, csv_text, latex_text
 from qdpd.scenarios.loading import open_source

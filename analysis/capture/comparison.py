@@ -26,8 +26,8 @@ from ...protocol.errors import InputError
 from ...store.log.bodies import Epoch
 from ...store.log.wire_log import replay
 from ..saved import SavedRun
+from ..tables import IN_JSON
 from ..traffic.ledger import ConnectionEntry, Ledger
-from ..traffic.tables import IN_JSON
 from .packets import ETHERNET_BYTES, Connection, End, FrameCheck, read_packets
 
 WIRE_TOLERANCE = 0.02

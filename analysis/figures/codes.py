@@ -33,8 +33,21 @@ from ...protocol.quantizers.base import FLOAT64_LEVELS
 from ...store.traffic.streams import LoggedFrame, RunStreams
 from ..saved import SavedRun
 from ..trace import History, State, shown_agents, shown_coordinates, spread
-from .style import COLOURS, SMALL, colour_bar, legend, log_scale, panel, positive, rounds_axis, settles_early, title
-from .text import agent_captions, captions, shortened
+from .style import (
+    COLOURS,
+    SMALL,
+    agent_captions,
+    captions,
+    colour_bar,
+    legend,
+    log_scale,
+    panel,
+    positive,
+    rounds_axis,
+    settles_early,
+    shortened,
+    title,
+)
 
 OPENING_ROUNDS = 100
 MOST_BITS = 4096

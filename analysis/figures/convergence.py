@@ -10,8 +10,21 @@ from matplotlib.figure import Figure
 from ...scenarios.problems.answer import Scores
 from ..saved import SavedRun
 from ..trace import Curves, History, score_curve
-from .style import COLOURS, INK, SMALL, canvas, legend, log_scale, panel, positive, rounds_axis, settles_early, title
-from .text import agent_captions, captions
+from .style import (
+    COLOURS,
+    INK,
+    SMALL,
+    agent_captions,
+    canvas,
+    captions,
+    legend,
+    log_scale,
+    panel,
+    positive,
+    rounds_axis,
+    settles_early,
+    title,
+)
 
 _LEAST_GAP = 0.05
 """The minimum distance between two events' labels, as a fraction of the run's length."""

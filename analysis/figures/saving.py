@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from ...protocol.errors import InputError, RunError
 from ...protocol.files import write_all_or_none
-from .text import add_spare_fonts
+from .style import add_spare_fonts
 
 _WRITTEN = ".qdpd-written.sha256"
 

@@ -27,24 +27,19 @@ from ...store.folder import MANIFEST, SCENARIO, claim_folder
 from ...store.summary import Summary
 from ..figures.codes import Excerpt, codes_figures
 from ..figures.convergence import progress_figures
-from ..figures.grid import draw_grid
+from ..figures.networks import draw_grid, traffic_figures
 from ..figures.saving import check_replaceable, figure_files, rendered, unwritten, write_together
-from ..figures.style import PANEL_WIDTH, panel
-from ..figures.text import compact, compact_name, shortened
-from ..figures.traffic import traffic_figures
-from ..run_tables import answer_tables, events_table, run_facts
+from ..figures.style import PANEL_WIDTH, compact, compact_name, panel, shortened
 from ..saved import SavedRun
 from ..sweep.figures import Comparison, table_lines
-from ..sweep.folder import SWEEP, SweepFolder
-from ..sweep.rows import DEFAULT_ACCURACY, Outcome, measure
+from ..sweep.results import DEFAULT_ACCURACY, SWEEP, Outcome, SweepFolder, measure
 from ..sweep.settings import DEFAULT_PLOTS
 from ..sweep.tables import comparison_table
+from ..tables import Account, answer_tables, events_table, run_facts
 from ..trace import SCORED_ROUNDS, History, scores_over, spread
 from ..traffic.accuracy import settling_after_events
 from ..traffic.ledger import count_ledger
-from ..traffic.tables import Account
-from .description import describe
-from .problems import differences
+from .problems import describe, differences
 
 PAGE, FIGURES = "report.html", "report-figures"
 MOST_DETAILED = 8

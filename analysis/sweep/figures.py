@@ -17,9 +17,8 @@ from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatt
 
 from ...protocol.arrays import Floats
 from ...protocol.errors import InputError
-from ..figures.style import INK, SMALL, canvas, line_style, log_scale, positive
-from ..figures.text import captions, compact_name, width
-from .rows import CODE_RATE, LEVELS, Curve, Outcome, Row, series_of
+from ..figures.style import INK, SMALL, canvas, captions, compact_name, line_style, log_scale, positive, width
+from .results import CODE_RATE, LEVELS, Curve, Outcome, Row, grouped, series_of
 from .settings import DEFAULT_PLOTS, DEFAULT_STYLE, Plot, Style
 
 COLUMN_WIDTH = 3.5
@@ -77,10 +76,8 @@ def _draw_band(axes: Axes, index: int, x: Floats, bands: Floats, **options: Any)
 
 def _bands_by(rows: Iterable[Row], key: str, value: Callable[[Row], Any]) -> Points:
     """Returns a varied key's values, and the minimum, median and maximum of `value(row)` at each (NaN if unknown)."""
-    repeats = defaultdict(list)
-    for row in sorted(rows, key=lambda row: row.settings[key]):
-        repeats[row.settings[key]].append(value(row))
-    bands = [np.quantile(np.array(values, float), (0, 0.5, 1)) for values in repeats.values()]
+    repeats = dict(sorted(grouped(rows, lambda row: row.settings[key]).items()))
+    bands = [np.quantile(np.array(list(map(value, runs)), float), (0, 0.5, 1)) for runs in repeats.values()]
     return np.array(list(repeats), float), np.array(bands).T
 
 
@@ -130,11 +127,8 @@ class Comparison:
 
     def _series(self, rows: Iterable[Row], *keys: str) -> dict[str, list[Row]]:
         """Groups the runs that differ only in `keys`. The result is keyed by legend label."""
-        groups, given = defaultdict(list), {}
-        for row in rows:
-            name = series_of(row.name, keys) or "all runs"
-            groups[name].append(row)
-            given[name] = series_of(self._style.label_of(row), keys)
+        groups = grouped(rows, lambda row: series_of(row.name, keys) or "all runs")
+        given = {name: series_of(self._style.label_of(runs[-1]), keys) for name, runs in groups.items()}
         return dict(zip(_legend_labels(given, 30), groups.values(), strict=True))
 
     def costs(self, which: slice = slice(None), inches: float = COLUMN_WIDTH) -> Figure | None:
@@ -280,9 +274,7 @@ def bandwidth_figure(sweeps: dict[str, Comparison]) -> Figure:
 
 def _draw_best_levels(axes: Axes, index: int, rows: list[Row], label: str) -> None:
     """Draws the best rate at each bit rate, labelled with its levels. A cross marks bit rates where all runs missed."""
-    by_levels = defaultdict(list)
-    for row in rows:
-        by_levels[row.settings.get(LEVELS, "")].append(row)
+    by_levels = grouped(rows, lambda row: row.settings.get(LEVELS, ""))
     lines = [_bands_by(runs, CODE_RATE, itemgetter("fitted_rate")) for runs in by_levels.values()]
     x, all_bands, colour = lines[0][0], np.array([bands for _, bands in lines]), line_style(index)["color"]
     best = np.nan_to_num(all_bands[:, 1]).argmax(axis=0)

@@ -11,10 +11,12 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from math import prod
+from statistics import median_low
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from msgspec import field
+from threadpoolctl import threadpool_limits
 
 from ...protocol.errors import InputError, suggestion
 from ...scenarios.inputs import PART_KEYS, Inputs, ignored_keys, load_inputs
@@ -22,8 +24,7 @@ from ...scenarios.loading import BUNDLED, Source, check_nesting, checked_table, 
 from ...scenarios.schema import Table
 from ...store.identity import Fingerprint
 from ...store.upgrade import earlier_scenario_hash
-from .folder import Entry
-from .rows import CODE_RATE, LEVELS, series_of
+from .results import CODE_RATE, LEVELS, Entry, series_of
 from .settings import Settings, check_label, varied_keys
 from .tuning import DEFAULT_TRIALS, after_set_up
 
@@ -130,10 +131,8 @@ def plan_jobs(source: Source, settings: Settings) -> tuple[list[Job], list[str]]
                 for repeat, seeded in enumerate(_repeats(variant, settings)):
                     bandwidth = guarantee = None
                     if settings.bandwidth:
-                        from .bandwidth import Series  # It loads SciPy, which other sweeps may not need.
-
                         if (key := (series_of(name), repeat)) not in series:
-                            series[key] = Series(seeded, base, settings)
+                            series[key] = _Series(seeded, base, settings)
                         seeded, bandwidth = series[key].fitted(seeded), shown[CODE_RATE]
                         guarantee = series[key].guaranteed_rate(bandwidth)
                     inputs = load_inputs(seeded)
@@ -196,3 +195,43 @@ def _try_set_up(inputs: Inputs) -> None:
             raise InputError(f"{part.name} takes no {table}.{params}.{unknown[0]}. {suggestion(unknown[0], accepted)}")
     if not own:
         after_set_up(inputs)
+
+
+class _Series:
+    """The runs of `--bandwidth` that differ only in levels and bit rate. They measure the paper's trade-off.
+
+    A run's period becomes the shortest that its frame size and bit rate allow. QDPD's gain and a geometric range's
+    decay are held constant per second, as the paper states them. Setting only `algorithm.code_rate` would rescale both
+    with the period, so that every bit rate would send the same codes.
+    """
+
+    def __init__(self, first: Source, case: Source, settings: Settings) -> None:
+        """`first` is one run's scenario, and `case` its base scenario."""
+        from ..theory.study import Study  # The theory loads SciPy, which other sweeps may not need.
+        from ..theory.theorems import free_constants, theorems_of
+
+        free = free_constants(settings.constants)
+        middle = {CODE_RATE: median_low(settings.bandwidth), LEVELS: dotted(case.tables).get(LEVELS)}
+        with threadpool_limits(1), np.errstate(all="ignore"):
+            self._study = Study(first.with_values(middle))
+            self._theorem = theorems_of(self._study, free)[1]
+
+    def guaranteed_rate(self, bit_rate: float) -> float | None:
+        """Returns Theorem 2's rate. The theorem's bandwidth is per coordinate, and an agent sends 2n coordinates."""
+        return self._theorem.guaranteed_rate(bit_rate / (2 * self._study.plan.dimension)) if self._theorem else None
+
+    def fitted(self, source: Source) -> Source:
+        """Sets the period to fit a run's bit rate. An automatic gain is fixed at its value for the median bit rate."""
+        from ..theory.study import Study
+
+        scenario, middle = source.scenario(), self._study
+        with threadpool_limits(1), np.errstate(all="ignore"):
+            period, quantizer = Study(source).plan.period, scenario.quantizer
+        values: dict[str, object] = {"algorithm.period": period}
+        if middle.given.get("gain") == "auto":
+            values["algorithm.gain"] = middle.plan.tuning["gain"]
+        if middle.range.shrinks and quantizer.decay != "auto":
+            values["quantizer.decay"] = quantizer.decay * period / scenario.algorithm.period
+        if middle.range.shrinks and quantizer.step != "auto":  # Keeps the initial range's width.
+            values["quantizer.step"] = quantizer.step * (middle.scenario.quantizer.levels - 1) / (quantizer.levels - 1)
+        return source.with_values(values)

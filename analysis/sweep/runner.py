@@ -11,11 +11,11 @@ from typing import Any
 from ...coordinator.options import RunOptions
 from ...scenarios.loading import Source
 from ...store.folder import json_text
-from .folder import Request, SweepFolder
 from .plan import plan_jobs
+from .results import Request, SweepFolder, grouped
 from .settings import DEFAULT_PLOTS, Plot, Settings, Style
-from .tables import by_name, csv_text, latex_text
-from .worker import Task, run_here
+from .tables import csv_text, latex_text
+from .worker import Task, open_cluster, run_here, run_on_cluster
 
 
 class SweepResult:
@@ -31,7 +31,7 @@ class SweepResult:
 
     @property
     def warnings(self) -> list[str]:
-        groups, found = by_name(self.rows), list(self._notices)
+        groups, found = grouped(self.rows), list(self._notices)
         for entry, row in zip(self.request.runs, self.rows, strict=True):
             if entry.trials and row.rounds and not row.tuned:
                 found.append(f"{row.name} was not tuned: it leaves no parameter at auto, or its optimum is not known.")
@@ -88,9 +88,8 @@ def run_sweep(
     with ExitStack() as stack:
         perform: Callable[[Sequence[Task], Callable[[], None], int | None], None] = run_here
         if dask:
-            from .cluster import open_cluster, run_on_cluster
-
-            perform = partial(run_on_cluster, stack.enter_context(open_cluster(dask, runs)))
+            by_code = {run.entry.hashes.code: run.source for run in runs}
+            perform = partial(run_on_cluster, stack.enter_context(open_cluster(dask, by_code.values())))
         request = Request(source.name, accuracy, engine, [run.entry for run in runs])
         new_hashes = {run.earlier_hash: run.entry.hashes.scenario for run in runs}
         folder = SweepFolder.claim(out, request, new_hashes, notice)

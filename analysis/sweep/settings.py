@@ -10,7 +10,7 @@ from ...protocol.errors import InputError, suggestion
 from ...protocol.serialization import Positive
 from ...scenarios.loading import Source, checked_table, parse_value, split_setting
 from ...scenarios.schema import Table
-from .rows import DEFAULT_ACCURACY, Row
+from .results import DEFAULT_ACCURACY, Row
 
 MATHS = re.compile(r"(\$[^$]+\$)")
 """The part of a label that is mathematics."""

@@ -5,7 +5,7 @@ import io
 import json
 import re
 import textwrap
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
@@ -13,7 +13,7 @@ from statistics import fmean, median, stdev
 from typing import Any, NamedTuple
 
 from ...protocol.display import NOTHING, Column, Table, number
-from .rows import Row
+from .results import Row, grouped
 from .settings import BITS, DEFAULT_STYLE, MATHS, Style
 
 _SPREADS = {"range": "the median and the extremes", "deviation": "the mean ± the standard deviation"}
@@ -36,13 +36,6 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
 }
 _NAME_LETTERS, _TABLE_LETTERS = 30, 50
 """How many letters fit on one line of a run's name, and across a journal's column."""
-
-
-def by_name(rows: Sequence[Row]) -> dict[str, list[Row]]:
-    groups = defaultdict(list)
-    for row in rows:
-        groups[row.name].append(row)
-    return groups
 
 
 def _middle(values: list[Any], show: Callable[[float], str], spread: str) -> str:
@@ -137,7 +130,7 @@ def comparison_table(rows: Sequence[Row], accuracy: float, style: Style = DEFAUL
     """Builds the table that the command prints, `Sweep.table` returns and the report page shows."""
     columns = _columns(rows, style)
     headings = [Column(column.heading, is_text=column.key in _TEXT_COLUMNS) for column in columns]
-    lines = [[name, *(column.cell(group) for column in columns)] for name, group in by_name(rows).items()]
+    lines = [[name, *(column.cell(group) for column in columns)] for name, group in grouped(rows).items()]
     return Table("", [Column("run", is_text=True), *headings], lines, notes=[_notes(rows, accuracy, columns, style)])
 
 
@@ -158,7 +151,7 @@ def _notes(rows: Sequence[Row], accuracy: float, columns: Sequence[_Column], sty
             "wire bytes (formula)" in headings
         ),
         "What the parameter search spent is not counted.": any(row.tuned for row in rows),
-        f"Repeats give {_SPREADS[style.spread]}.": len(by_name(rows)) < len(rows),
+        f"Repeats give {_SPREADS[style.spread]}.": len(grouped(rows)) < len(rows),
     }
     return " ".join(note for note, applies in notes.items() if applies)
 
@@ -172,7 +165,7 @@ def _csv_cell(value: Any) -> Any:
 def csv_text(rows: Sequence[Row]) -> str:
     """Returns a line per run, with a column per varied key."""
     varied = list(dict.fromkeys(key for row in rows for key in row.settings))
-    name, repeat, _, *rest = Row.__struct_fields__
+    name, repeat, _, *rest = Row.__dataclass_fields__
     lines: list[list[Any]] = [[name, repeat, *varied, *rest]]
     lines += [[row.name, row.repeat, *map(row.settings.get, varied), *map(row.get, rest)] for row in rows]
     text = io.StringIO()
@@ -216,7 +209,7 @@ def latex_text(rows: Sequence[Row], accuracy: float, style: Style, name: str) ->
         kept |= set() if all(row.reached for row in rows) else {"reached"}
         columns = [column for column in columns if column.key in kept]
     lines = [["run", *(_label_as_latex(style.labels.get(column.key, column.heading)) for column in columns)]]
-    for run, group in by_name(rows).items():
+    for run, group in grouped(rows).items():
         label = _label_as_latex(style.label_of(group[0])) or _name_as_latex(run)
         lines.append([label, *(_numbers_as_latex(column.cell(group)) for column in columns)])
     header, *body = (" & ".join(line) + r" \\" for line in lines)

@@ -1,8 +1,10 @@
-"""Performs a sweep's runs in worker processes, so that a crashed worker loses only its own run.
+"""Runs a sweep's tasks in worker processes, here or on a Dask cluster. A crashed worker loses only its own run.
 
 `run_here` starts the workers as `python -m qdpd.analysis.sweep.worker`. Each takes tasks from its parent as
 agent/runtime/pipes.py describes, and answers with `Ready` or `Broken`. When the pipe closes, however the parent ended,
 the worker saves its run and exits.
+
+On a cluster, each Dask worker calls `run_here`. Inputs and run folders are sent as bytes; users' code is never sent.
 """
 
 import os
@@ -10,34 +12,38 @@ import pickle
 import shutil
 import signal
 import sys
+import tempfile
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from queue import SimpleQueue
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import cloudpickle
+from msgspec import structs
 
+from ...agent.plugins.loading import Plugins
 from ...agent.runtime.pipes import Broken, Exited, Parent, Ready, with_context
 from ...coordinator import runner
+from ...coordinator.hosts.dask_cluster import connect
 from ...coordinator.hosts.launchers import Child, Supervisor
 from ...coordinator.interrupts import GRACE_SECONDS, interrupt_later
 from ...coordinator.options import RunOptions
 from ...protocol.errors import InputError, QdpdError, RunError
-from ...scenarios.inputs import Inputs, load_inputs
-from ...scenarios.loading import Source
-from ...store.folder import CHECKPOINT
+from ...scenarios.inputs import Inputs, load_inputs, scenario_text
+from ...scenarios.loading import Source, open_source
+from ...store.folder import CHECKPOINT, SCENARIO
 from ...store.identity import Fingerprint
 from ..saved import SavedRun
-from .folder import Entry, write_failure, write_outcome
-from .rows import Outcome, measure
+from .results import ROW, Entry, Outcome, measure, write_failure, write_outcome
 from .tuning import after_set_up, free_keys, tuned_values, values_of
 
 _UNDO = "Undo that and sweep again to go on."
-_POLL_SECONDS = 0.2
+_POLL_SECONDS, _NO_WORKER_SECONDS = 0.2, 60
 _STOP_SECONDS = 2 * GRACE_SECONDS + 1
 
 
@@ -162,6 +168,116 @@ def run_here(
                 finished()
     finally:
         supervisor.close(_STOP_SECONDS)
+
+
+def _pack(folder: Path) -> dict[str, bytes]:
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def _unpack(files: dict[str, bytes], folder: Path) -> None:
+    """Writes the files. row.json comes last, since it marks the run as done."""
+    for name in sorted(files, key=lambda name: name == ROW):
+        if not (path := folder / name).resolve().is_relative_to(folder.resolve()):
+            raise RunError(f"A Dask worker sent a file named {name!r}, which is no part of a run.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(files[name])
+
+
+def _lacking(files: dict[str, str]) -> list[str]:
+    """Runs on a worker. `files` maps hashes to paths. Returns the paths whose file is missing or differs."""
+    return [path for code, path in files.items() if not Path(path).is_file() or Plugins().add_file(Path(path)) != code]
+
+
+@contextmanager
+def open_cluster(address: str, sources: Iterable[Source]) -> Iterator[Any]:
+    """Yields a Dask client, once every worker is known to have qdpd and these scenarios' code."""
+    files: dict[str, str] = {}
+    for source in sources:
+        plugins = load_inputs(source).plugins
+        if plugins.objects:
+            names = " and ".join(plugins.objects)
+            raise InputError(f"Code never travels to other machines. Put {names} in a file, as file.py:name.")
+        files |= {code: str(path) for code, path in plugins.files.items()}
+    with connect(address) as client:
+        try:
+            lacking = client.run(_lacking, files)
+        except Exception as error:
+            raise InputError(f"The Dask workers at {address} need this release of qdpd ({error}).") from None
+        for worker, paths in lacking.items():
+            if paths:
+                raise InputError(f"The Dask worker {worker} has no identical copy of {paths[0]}. Copy it to that path.")
+        yield client
+
+
+def _run_on_worker(task: Task, files: dict[str, bytes]) -> dict[str, bytes]:
+    """Runs the task in a child process, which is stopped if the task is cancelled. Returns the run folder's files."""
+    from distributed import get_worker
+
+    host: Any = get_worker()
+    key = host.get_current_task()
+
+    def is_wanted() -> bool:
+        return (known := host.state.tasks.get(key)) is not None and known.state != "cancelled"
+
+    with tempfile.TemporaryDirectory() as scratch:
+        _unpack(files, Path(scratch))
+        source = replace(open_source(Path(scratch, SCENARIO)), name=task.source.name)
+        try:
+            run_here([replace(task, source=source, folder=Path(scratch, "run"))], lambda: None, 1, is_wanted)
+        except RunError as error:
+            return {"problem": str(error).encode()}
+        return _pack(Path(scratch, "run"))
+
+
+def _submit(client: Any, task: Task) -> Any:
+    """Sends the task with its inputs, as a closure, since Dask would search plain arguments for its own keys."""
+    inputs = task.unchanged_inputs()
+    with tempfile.TemporaryDirectory() as scratch:
+        text = scenario_text(inputs.scenario, inputs.store(Path(scratch)))
+        files = _pack(Path(scratch)) | {SCENARIO: text.encode()}
+    entry = structs.replace(task.entry, hashes=Fingerprint("", "", "", task.entry.hashes.code))
+    bare = replace(task, source=Source(task.source.name), entry=entry)
+
+    def qdpd_sweep_run() -> dict[str, bytes]:
+        return _run_on_worker(bare, files)
+
+    return client.submit(qdpd_sweep_run, pure=False)
+
+
+def _collect(future: Any, task: Task) -> None:
+    from distributed import KilledWorker
+
+    try:
+        files = future.result()
+    except KilledWorker:
+        write_failure(task.folder, "Each Dask worker that took the run died.")
+        return
+    except Exception as error:
+        raise RunError(f"The Dask cluster broke off ({error!r}). Sweep again to go on.") from None
+    if "problem" in files:
+        raise RunError(f"On a Dask worker: {files['problem'].decode()}")
+    shutil.rmtree(task.folder, ignore_errors=True)
+    _unpack(files, task.folder)
+
+
+def run_on_cluster(client: Any, tasks: Sequence[Task], finished: Callable[[], None], jobs: int | None) -> None:
+    """Runs the tasks, submitting at most two per worker thread at a time, since each holds a copy of the data."""
+    waiting, running, last_seen = list(reversed(tasks)), dict[Any, Task](), time.monotonic()
+    while waiting or running:
+        threads = 0
+        with suppress(Exception):  # The scheduler may come back before the timeout.
+            threads = sum(client.nthreads().values())
+        if threads:
+            last_seen = time.monotonic()
+        elif time.monotonic() > last_seen + _NO_WORKER_SECONDS:
+            raise RunError(f"The Dask cluster has had no worker for {_NO_WORKER_SECONDS} s. Sweep again to go on.")
+        while waiting and len(running) < min(2 * threads, jobs or len(tasks)):
+            task = waiting.pop()
+            running[_submit(client, task)] = task
+        time.sleep(0.1)
+        for future in [future for future in running if future.done()]:
+            _collect(future, running.pop(future))
+            finished()
 
 
 if __name__ == "__main__":

@@ -28,8 +28,7 @@ from ...scenarios.planning import make_plan
 from ...scenarios.schema import Scenario, keys_of
 from ...store.log.bodies import Header
 from ..saved import SavedRun
-from .hessians import linearize
-from .loop import Kink, Laplacian, Loop
+from .linearization import Kink, Laplacian, Loop, linearize
 
 _ROUNDING, _MOST_HALVINGS = 2.0**-52, 50
 

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from math import ceil, e, exp, expm1, inf, log, log2, sqrt
 from typing import Annotated, Any, TypeAlias
 
+import numpy as np
 from msgspec import Meta, Struct
 from msgspec.structs import asdict, replace
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 
 from ...protocol.errors import InputError
 from ...scenarios.loading import checked_table
 from ...scenarios.schema import LEAST_PERIOD, Table
+from .study import Study
 
 _GOLDEN = sqrt((3 + sqrt(5)) / 2)
 _MOST_LEVELS = 2**52
@@ -204,3 +206,58 @@ def theorem_2(first: Theorem1, rho_0: float) -> Theorem2:
         lower_bound=lower_bound,
         proof_period=ProofPeriod("(e^(1.618·σ_N·T) − 1)(e^(ηT/2) − 1)·ρ < c1", left, c1, left < c1, period),
     )
+
+
+def kappa_bound(study: Study, factor: float = 1.0) -> float | None:
+    """Returns a lower bound on the paper's constant κ (exact for quadratic costs), with weights scaled by `factor`."""
+    if study.header is None or study.spectrum is None or not study.plan.is_smooth:
+        return None
+    sigma_2 = factor * study.spectrum[0]
+    bounds = [study.plan.agents / study.header.smoothness, 1 / sigma_2 if sigma_2 else 0.0]
+    return max(*bounds, study.prediction.kappa(factor) if study.prediction else 0.0)
+
+
+def theorems_of(study: Study, free: FreeConstants) -> tuple[Theorem1, Theorem2] | tuple[None, None]:
+    """Evaluates the paper's theorems, if the scenario runs the paper's algorithm on smooth costs."""
+    plan, prediction = study.plan, study.prediction
+    if not (study.span and plan.agents > 1 and study.header and study.spectrum and (kappa := kappa_bound(study))):
+        return None, None
+    problem = Constants(
+        N=plan.agents,
+        n=plan.dimension,
+        sigma_2=study.spectrum[0],
+        sigma_N=study.spectrum[1],
+        m_f=study.header.smoothness,
+        kappa=kappa,
+        M=float(np.abs(study.survey.starts).max()),
+        M1=float(np.abs(prediction.optimum).max()) if prediction else None,
+        M2=float(np.abs(prediction.gradients).max()) if prediction else None,
+    )
+    first = theorem_1(problem, study.weight, free)
+    if not first.holds:
+        first = replace(first, weight_needed=_weight_needed(study, problem, free))
+    return first, theorem_2(first, free.rho_0)
+
+
+def _weight_needed(study: Study, problem: Constants, free: FreeConstants) -> float | None:
+    """Returns the `network.weight` that best meets Theorem 1's conditions, or None if no weight meets them.
+
+    The conditions need 4κ²(m_f + 4σ_N) < scale. Small weights make κ large, and large weights make σ_N large.
+    """
+
+    def evaluated(factor: float) -> Theorem1:
+        spectrum = {"sigma_2": factor * problem.sigma_2, "sigma_N": factor * problem.sigma_N}
+        return theorem_1(replace(problem, **spectrum, kappa=kappa_bound(study, factor)), factor * study.weight, free)
+
+    def excess(log_factor: float) -> float:
+        theorem = evaluated(exp(log_factor))
+        return theorem.kappa**2 * (theorem.m_f + 4 * theorem.sigma_N)
+
+    # These limits on the factor follow from κ ≥ 1/σ_2 and from κ ≥ N/m_f.
+    low = 16 * problem.sigma_N / (free.scale * problem.sigma_2**2)
+    high = (free.scale * (problem.m_f / problem.N) ** 2 / 4 - problem.m_f) / (4 * problem.sigma_N)
+    if low >= high:
+        return None
+    best = minimize_scalar(excess, bounds=(log(low), log(high)), options={"xatol": 0.01}).x
+    rounded = float(f"{study.weight * exp(best):.3g}")
+    return rounded if evaluated(rounded / study.weight).holds else None

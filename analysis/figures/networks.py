@@ -1,4 +1,7 @@
-"""The figures of a run's traffic: the ledger, the bits on each link, the bit rate over time, and the waits."""
+"""The figures of a run's networks: the traffic between its agents, and the grid of a power flow.
+
+The traffic is drawn by layer, by link and over time, with each link's waits.
+"""
 
 import textwrap
 from itertools import combinations
@@ -15,18 +18,21 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
 from ...protocol.display import number
+from ...scenarios.problems.power_flow import LineResult, PowerFlowAnswer
 from ...store.log.bodies import on_medium
 from ..saved import SavedRun
+from ..tables import Account
 from ..traffic.bandwidth import intervals
 from ..traffic.ledger import LinkEntry
-from ..traffic.tables import Account
-from .style import COLOURS, INK, SMALL, canvas, colour_bar, legend, panel, title
-from .text import agent_captions, width
+from .style import COLOURS, INK, SMALL, agent_captions, canvas, colour_bar, legend, panel, title, width
 
 _MOST_NODES, _MOST_NAMED_NODES, _MOST_AMOUNTS = 150, 40, 40
 _WIDEST_NODE, _KEY_WIDTH = 5, 24
 _MOST_STEPS, _MOST_BARS = 200, 12
 _GREY = "#A9B4BD"
+_MOST_LABELS, _MOST_SPRINGS = 40, 3000
+"""The largest grids, in buses, that get labels and a spring layout. A layout is needed as cases have no coordinates."""
+_MARKERS = "osD^vpPXh<>*"
 
 
 def traffic_figures(account: Account) -> dict[str, Figure]:
@@ -171,3 +177,36 @@ def _draw_bit_rate(axes: Axes, account: Account) -> None:
     axes.yaxis.set_major_formatter(lambda value, _: number(value, 3))
     title(axes, "Bit rate on the bus" if account.bus_rate else "Bit rate of all links together")
     legend(axes)
+
+
+def draw_grid(axes: Axes, answer: PowerFlowAnswer) -> None:
+    area_of = {bus.bus: bus.area for bus in answer.buses}
+    grid: nx.Graph[int] = nx.empty_graph(area_of)
+    grid.add_edges_from((line.from_bus, line.to_bus) for line in answer.lines)
+    where: dict[int, Any] = nx.spectral_layout(grid)
+    if len(grid) <= _MOST_SPRINGS:
+        where = nx.kamada_kawai_layout(grid) if len(grid) <= 300 else nx.spring_layout(grid, pos=where, seed=0)
+
+    def draw_lines(lines: list[LineResult], label: str, colour: str, width: float, dashes: str = "-") -> None:
+        if ends := [[where[line.from_bus], where[line.to_bus]] for line in lines]:
+            axes.add_collection(LineCollection(ends, label=label, colors=colour, linewidths=width, linestyles=dashes))
+
+    ties = [line for line in answer.lines if area_of[line.from_bus] != area_of[line.to_bus]]
+    draw_lines([line for line in answer.lines if area_of[line.from_bus] == area_of[line.to_bus]], "", "#AAAAAA", 0.7)
+    draw_lines(answer.congested, "congested line", COLOURS[1], 3.0)
+    draw_lines(ties, "tie line", INK, 0.8, "--")
+    prices = np.array([bus.price for bus in answer.buses])
+    margin = max(0.0, 1e-2 * np.abs(prices).max() - np.ptp(prices))  # Equal prices get one colour.
+    (x, y), areas = np.array([where[bus] for bus in area_of]).T, np.array(list(area_of.values()))
+    look = {"s": np.clip(2500 / len(grid), 6, 70), "vmin": prices.min() - margin, "vmax": prices.max() + margin}
+    for area in range(1, areas.max() + 1):
+        marker, own = _MARKERS[(area - 1) % len(_MARKERS)], areas == area
+        drawn = axes.scatter(x[own], y[own], c=prices[own], marker=marker, ec=INK, lw=0.3, zorder=3, **look)
+        if areas.max() <= len(_MARKERS):
+            axes.plot([], [], marker, color=INK, markerfacecolor="white", label=f"area {area}")
+    for bus in area_of if len(grid) <= _MOST_LABELS else ():
+        axes.annotate(str(bus), tuple(where[bus]), xytext=(5, 4), textcoords="offset points", fontsize=SMALL)
+    colour_bar(axes, drawn, "price at the bus")
+    title(axes, "Prices and congested lines")
+    axes.set_axis_off()
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize=SMALL)
