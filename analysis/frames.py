@@ -1,6 +1,7 @@
 """Lists a run's frames one at a time, each with its bits, codes and decoded values."""
 
-from collections.abc import Container, Iterator
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
 from dataclasses import MISSING, dataclass, fields, replace
@@ -20,6 +21,7 @@ from ..store.log.bodies import LinePacket
 from ..store.traffic.streams import LoggedFrame, RunStreams
 from .saved import SavedRun
 
+ALL_ROUNDS = range(sys.maxsize)
 _MOST_PACKETS_AHEAD = 10_000
 
 
@@ -94,25 +96,25 @@ def sender_of(run: SavedRun, agent: int | None, link: tuple[int, int] | None) ->
 def frames(
     run: SavedRun,
     agent: int | None = None,
-    rounds: Container[int] | None = None,
-    last: float = float("inf"),
+    rounds: range = ALL_ROUNDS,
     plugins: Plugins | None = None,
     receiver: int | None = None,
 ) -> Iterator[Frame]:
-    """Yields the frames ordered by round, agent, receiver and exchange. Nothing after round `last` is read."""
+    """Yields the frames ordered by round, agent, receiver and exchange. Nothing after these rounds is read."""
     coding, streams = build_coding(run.header.plan, plugins or Plugins()), RunStreams(run.header)
     coders = {
         index: StreamCoder(stream, coding)
         for index, stream in enumerate(streams.all)
         if agent in (None, stream.sender) and (receiver is None or receiver in stream.receivers)
     }
+    last = max(rounds[0], rounds[-1]) if rounds else -1
     with run.reading():
         for window in takewhile(lambda window: window.start <= last, run.wire.windows()):
             for index, frame in streams.sent(window).by_round(coders):
                 if frame.round > last:
                     return
                 coders[index].seek(frame.number, frame.base)
-                if rounds is None or frame.round in rounds:
+                if frame.round in rounds:
                     yield _decode(coders[index], coding.quantizer, frame)
                 else:
                     coders[index].read(frame.data)

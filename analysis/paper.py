@@ -285,7 +285,7 @@ def _quantization_scheme(run: PaperRun) -> Figure:
     """Draws a few rounds of one agent's x: the range around the last decoded value, its levels, and the bits sent."""
     (figure, (axes,)), top = canvas(1, _WIDTH, 3.2), run.header.plan.layout.levels - 1
     axes.grid(False)
-    for frame in frames(run, _SHOWN_AGENT, _SHOWN_ROUNDS, _SHOWN_ROUNDS.stop):
+    for frame in frames(run, _SHOWN_AGENT, _SHOWN_ROUNDS):
         assert frame.decoded and frame.step
         k, code, decoded = frame.round, frame.codes[0], frame.decoded[0]
         levels = decoded + (np.arange(top + 1) - code) * frame.step[0]
@@ -336,7 +336,7 @@ def _printed_decay(example: PaperRun, as_printed: PaperRun) -> Figure:
     """Draws the largest distance of a state from its range's centre, the range's half width, and the error."""
     (figure, (left, right)), rounds = canvas(2, _WIDTH, 3.0), as_printed.summary.rounds
     for run, colour in ((example, _BLUE), (as_printed, _RED)):
-        plan, rows = run.header.plan, list(frames(run, rounds=range(1, rounds), last=rounds))
+        plan, rows = run.header.plan, list(frames(run, rounds=range(1, rounds)))
         decoded = np.array([row.decoded for row in rows]).reshape(rounds - 1, plan.agents, -1)
         states = np.concatenate(list(run.trace.sent.values()), axis=2)[2:rounds]
         reach = (plan.layout.levels - 1) / 2 * np.array([row.step for row in rows[:: plan.agents]])[:, 0]

@@ -120,7 +120,7 @@ def list_frames(
     """Prints each frame as it is read, so that memory does not grow with the log."""
     ends, wanted, out = _parse_link(link) if link else None, _parse_rounds(rounds or ":"), output()
     sender, names = sender_of(run, agent, ends), columns(run)
-    found = frames(run, sender, wanted, wanted.stop - 1, plugins, ends and ends[1])
+    found = frames(run, sender, wanted, plugins, ends and ends[1])
     if run.wire.is_overheard:
         found = (row for row in heard_packets(run, plugins) if sender in (None, row.agent) and row.round in wanted)
     found = takewhile(lambda _: not reader_has_gone(), found)

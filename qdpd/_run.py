@@ -83,9 +83,9 @@ class Run:
         self, agent: int | None = None, link: tuple[int, int] | None = None, rounds: range | None = None
     ) -> Iterator[frames.Frame]:
         """The frames as sent, one at a time. Agents are numbered from 1, and rounds from 0."""
-        last = float("inf") if rounds is None else max(rounds.start, rounds.stop)
+        rounds = frames.ALL_ROUNDS if rounds is None else rounds
         sender = frames.sender_of(self._saved, agent, link)
-        return frames.frames(self._saved, sender, rounds, last, self._plugins, link[1] if link else None)
+        return frames.frames(self._saved, sender, rounds, self._plugins, link[1] if link else None)
 
     def events(self) -> list[dict[str, Any]]:
         """Each event, and how long the run took to settle after it, as in `qdpd inspect --json`."""
