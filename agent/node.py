@@ -2,7 +2,7 @@
 
 Every engine, and `qdpd.Node` in a user's program, drives a node in the same way: call `send` at `next_time` or later,
 put the packets on a link, and hand whatever arrives to `receive`. The node runs the method, and its deliveries
-(protocol/delivery/base.py) turn the method's values into packets and back. The plan chooses one of two kinds of node:
+(protocol/delivery/base.py) turn its frames into packets and back. The plan chooses one of two kinds of node:
 
     LockStepNode        steps once every neighbour's frame has arrived. This is the paper's way, and the default.
     AsynchronousNode    steps on its own clock, with whatever has arrived

@@ -143,7 +143,7 @@ def _target(rows: Rows, features: Features) -> Floats:
 
 
 def make_term(spec: TermSpec, features: Features | None, n: int, plugins: Plugins) -> Term:
-    """Builds the regularizer h. For a linear model, bounds are in the table's units, and h ignores intercepts."""
+    """Builds the regularizer. For a linear model, it standardizes the bounds, and leaves the intercepts free."""
     if spec.own:
         return UserTerm.of(spec.own, plugins)
     if not is_linear_model(spec, features, n):

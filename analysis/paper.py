@@ -1,7 +1,7 @@
-"""`qdpd reproduce`: runs the paper's example and theorems, and writes a table of its claims and its figures.
+"""`qdpd reproduce`: tests the paper's claims, and writes a table with each one's measurement and verdict.
 
-Each claim's verdict is computed from the measurement shown beside it. Five figures are drawn from the runs: the paper's
-three, one on the range decay as the paper prints it, and one on bandwidth.
+It also redraws the paper's three figures, and adds two: a run with the paper's stated decay, which saturates, and the
+rate of convergence against the bandwidth.
 """
 
 from collections import defaultdict

@@ -1,7 +1,7 @@
 """Results as people read them: tables of plain values, the formats of numbers, and commands quoted for a shell.
 
 A result is built once, as a `Table` or as `Facts`. The terminal (`cli/terminal.py`) and the report page
-(`analysis/report/templates/report.html`) each render those two types, without knowing what they contain.
+(`analysis/report/templates/`) each render those two types, without knowing what they contain.
 """
 
 import re

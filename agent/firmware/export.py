@@ -126,7 +126,10 @@ def _header(plan: Plan) -> tuple[str, bool]:
 
 
 def export_c(plan: Plan, folder: Path) -> bool:
-    """Writes the C files, and returns whether they include the costs. Only an earlier plan header may be replaced."""
+    """Writes the C node into `folder`, and returns whether qdpd_plan.h holds the agents' costs.
+
+    It refuses to overwrite a file that differs, except a qdpd_plan.h from an earlier export.
+    """
     if changes := list(_needed_changes(plan)):
         raise InputError(f"The C node cannot run this plan. Make it again with `qdpd plan`, {'; '.join(changes)}.")
     header, has_costs = _header(plan)

@@ -1,7 +1,7 @@
-"""The interfaces of a user's cost, quantizer and algorithm. They are public API, and must stay compatible.
+"""The public interfaces of a user's cost, quantizer and algorithm, and the adapters for the last two.
 
-The adapters give a user's algorithm and quantizer the interfaces of the built-in ones, and check all that they return.
-user_cost.py does so for a cost.
+An adapter gives a user's object the interface of the built-in ones, and checks all that it returns. user_cost.py has
+the adapter for a cost.
 """
 
 from collections.abc import Mapping, Sequence

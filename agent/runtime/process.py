@@ -120,7 +120,6 @@ _WAIT_SECONDS = 0.1
 _LONGEST_WAIT_SECONDS, _LOSSY_IDLE_SECONDS, _PROGRESS_SECONDS = 1.0, 0.005, 0.5
 _AGENTS_PER_CORE = 4
 """Agents are pinned to cores only from this many per core. With fewer, uneven load costs more than pinning saves."""
-"""The exit codes of an agent that the coordinator turned away, and of one whose coordinator is gone."""
 
 
 class _Superseded(Exception):

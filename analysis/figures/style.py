@@ -206,7 +206,7 @@ def compact(text: str) -> str:
 
 
 def compact_name(name: str) -> str:
-    """Like `compact`, but only for the key=value parts of a run's name, since its other digits may be a date."""
+    """Rewrites large numbers after "=" in a run's name in scientific notation. Other digits, such as a date, stay."""
     return _ASSIGNED.sub(_with_exponent, name)
 
 

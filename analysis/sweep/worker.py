@@ -230,7 +230,7 @@ def _run_on_worker(task: Task, files: dict[str, bytes]) -> dict[str, bytes]:
 
 
 def _submit(client: Any, task: Task) -> Any:
-    """Sends the task with its inputs, as a closure, since Dask would search plain arguments for its own keys."""
+    """Submits a task and its input files in a closure, since Dask replaces any argument that equals a task's key."""
     inputs = task.unchanged_inputs()
     with tempfile.TemporaryDirectory() as scratch:
         text = scenario_text(inputs.scenario, inputs.store(Path(scratch)))

@@ -1,4 +1,4 @@
-"""The frame: the only thing that one agent ever sends to another.
+"""The frame: one agent's codes for one exchange.
 
     count (2 bits) | a flag per channel, if any may be silent | side floats | indices | codes | zeros to a whole byte
 

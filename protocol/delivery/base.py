@@ -1,4 +1,4 @@
-"""Deliveries, which turn a node's values into packets, and the packets that arrive into decoded frames.
+"""Deliveries, which turn a node's frames into packets, and the packets that arrive into decoded frames.
 
 A delivery handles one outgoing stream, and the incoming streams from that stream's receivers. So an agent that
 broadcasts has one delivery, and an agent with per-link streams has one for each neighbour. The delivery's class depends

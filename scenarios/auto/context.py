@@ -70,7 +70,7 @@ class Survey:
         with np.errstate(all="ignore"):
             reach = highest_price if self.has_kinks else slopes.max() / self.mean_smoothness
             self.scale = float(max(np.linalg.norm(self.starts, axis=1).max(), reach)) or 1.0
-        """S_0, the size of the problem in the units of x. It makes every tuning rule independent of units."""
+            """S_0, the size of the problem in the units of x. It makes every tuning rule independent of units."""
         if self.mean_smoothness < 0:
             raise InputError(
                 f"Agent {self.smoothness.argmin() + 1}'s cost curves downwards, so it is not convex. "
