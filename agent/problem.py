@@ -1,6 +1,7 @@
 """Builds one agent's cost, regularizer and starting point, from its rows of data or from a user's code."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -103,8 +104,15 @@ class LocalProblem:
 
 def conic_cost(source: Local | Rows, agent: int) -> ConicCost:
     """Builds the cost of an agent in a coupled problem, from a user's model or from a program's table."""
-    try:
+    with blaming(agent):
         return ConicCost(CvxpyModel(source) if isinstance(source, Local) else TableModel(source))
+
+
+@contextmanager
+def blaming(agent: int) -> Iterator[None]:
+    """Names the agent in any InputError."""
+    try:
+        yield
     except InputError as error:
         raise InputError(f"Agent {agent}: {error}") from None
 

@@ -197,7 +197,7 @@ def show_result(summary: "Summary", *more: Fact) -> None:
     from ..analysis.tables import answer_tables, run_facts
 
     facts = [Fact("status", summary.status)]
-    if summary.x is not None:
+    if summary.x is not None and summary.kind.shows_x:
         facts.append(Fact("x", vector_text(summary.x)))
     facts += run_facts(summary)
     if summary.rounds and summary.digest:

@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..agent.build import method_kind
@@ -22,7 +23,7 @@ from ..scenarios.graphs.graph import neighbourhoods
 from ..scenarios.inputs import NO_TOPOLOGY, Inputs, load_inputs
 from ..scenarios.loading import Source
 from ..scenarios.planning import make_plan, wants_hessians
-from ..scenarios.problems.coupled import merge_couplings
+from ..scenarios.problems.coupled import merge_couplings, with_curvatures
 from ..scenarios.schema import MAX_DIMENSION, Scenario
 from ..scenarios.tables.shares import check_index_base
 from ..store.identity import problem_hash
@@ -47,8 +48,14 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[I
     check_index_base([*columns, *filter(None, [inputs.problem.test])])
     features, positions = inputs.problem.standardization(columns)
     sizes = _standardize(engine, everyone, features, positions, wants_hessians(inputs))
+    curvatures: list[control.Curvatures] = []
     if any(size.couplings for size in sizes) and not inputs.problem.couplings:
-        inputs = inputs.with_couplings(merge_couplings([size.couplings for size in sizes]))
+        couplings = merge_couplings([size.couplings for size in sizes])
+        requests = {i: control.Measure([item for item in couplings if i in item.holders]) for i in everyone}
+        curvatures = engine.ask(requests, control.Curvatures)
+        for agent, answer in zip(everyone, curvatures, strict=True):
+            require_shape(agent, (len(requests[agent].couplings),), curvatures=np.array(answer.values))
+        inputs = inputs.with_couplings(with_curvatures(couplings, curvatures))
     if inputs.scenario.network.topology is None and not inputs.problem.couplings:
         raise InputError(NO_TOPOLOGY)
     described: list[Described] = []
@@ -69,7 +76,7 @@ def set_up(engine: Engine, inputs: Inputs, private: list[str | None]) -> tuple[I
         private=private,
         problem_hash=problem_hash(inputs),
         requires=[name for name, is_needed in ADDITIONS.items() if is_needed(plan)],
-        tuning_bits=_bits([*sizes, *described]) / plan.agents,
+        tuning_bits=_bits([*sizes, *curvatures, *described]) / plan.agents,
         standardizing_bits=_bits(columns) / plan.agents if features and scenario.problem.standardize else 0.0,
         term=inputs.problem.term_spec,
     )

@@ -5,7 +5,8 @@ expression's value; for `balance` and `limit`, it is the price. The run's x conc
 agent holds only its own names' coordinates, and a link carries only the coordinates that both ends hold.
 
 x is dimensionless. All costs are divided by one scale, and each expression by a scale of its own, so that x is of order
-1 and a penalty of 1 suits every coordinate.
+1 and a penalty of 1 suits every coordinate. At set-up the agents first measure each expression's size, and then, over
+the greatest of those sizes, its curvature.
 """
 
 from collections.abc import Sequence
@@ -33,6 +34,8 @@ class Coupling(Struct, frozen=True, omit_defaults=True):
     curvature: float = 0.0
     """The cost's second derivative with respect to the expression, or 0 if that is not known."""
     holders: tuple[Count, ...] = ()
+    centre: tuple[float, ...] = ()
+    """The point from which an agreed value is measured, if that is not 0. `size` is then the distance from there."""
 
     @property
     def length(self) -> int:
@@ -49,9 +52,13 @@ class Couplings:
         self.is_price: Flags = np.repeat([item.kind != "agree" for item in items], lengths)
         self.is_limit: Flags = np.repeat([item.kind == "limit" for item in items], lengths)
         self.sizes: Floats = np.repeat([item.size for item in items], lengths)
+        self.centres: Floats = np.concatenate([item.centre or np.zeros(item.length) for item in items])
         self.cost_unit = max(item.curvature * item.size**2 for item in items)
-        self.units: Floats = np.repeat([(self.cost_unit / item.curvature) ** 0.5 for item in items], lengths)
+
+    @cached_property
+    def units(self) -> Floats:
         """The unit of each coordinate's expression. The unit of its price is `cost_unit` divided by this."""
+        return np.array([(self.cost_unit / item.curvature) ** 0.5 for item in self.items])[self.owner]
 
     @cached_property
     def _names_of(self) -> dict[int, list[int]]:
@@ -85,3 +92,7 @@ class LocalSolution(Struct, frozen=True):
     """Each expression's multiplier, in the units of x: its price, or minus the cost's derivative with respect to it."""
     variables: dict[str, Floats] | None
     """The model's private variables by name, or None if they stay on the agent's machine."""
+    gap: float = 0.0
+    """The duality gap that the agent's own solver left, as a multiple of `Couplings.cost_unit`."""
+    noise: float = 0.0
+    """How far two solves that should both give x differ. With a logarithm or an exponential, it is about 1e-6."""

@@ -10,42 +10,35 @@ So a step changes only the last block of the objective, and one solver serves a 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from itertools import groupby
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from itertools import groupby, pairwise
+from math import inf
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
-from ...protocol.arrays import Flags, Floats, Vector
-from ...protocol.control.rows import Rows, SparseMatrix
+from ...protocol.arrays import Floats, Vector
+from ...protocol.control.messages import Curvatures
+from ...protocol.control.rows import Rows
 from ...protocol.couplings import Coupling, Couplings, LocalSolution, by_name
 from ...protocol.errors import InputError
 from ...protocol.serialization import Parameters
 from .base import NamedCost, Outputs
-
-if TYPE_CHECKING:
-    from scipy.sparse import csc_array
+from .program import Axes, Program, Solved, Solver, rough_scaling
 
 PROGRAM = "program"
 """The cost name for a `TableModel`. Only a `Problem` class can select it, and `problem.cost` cannot."""
-_TOLERANCE = 1e-11
 _TABLE_PENALTY = 0.3
 """The initial penalty for a `TableModel`, which is scaled so that its values and slopes are about 1."""
-_PENALTIES = 4.0 ** np.arange(-20, 21)
-"""The penalties that `_measured` tries, to estimate a coupled expression's curvature."""
-
-
-class Program(NamedTuple):
-    """Minimize ½·uᵀ·P·u + q·u, such that b − A·u lies in Clarabel's `cones`."""
-
-    P: SparseMatrix
-    q: Floats
-    A: SparseMatrix
-    b: Floats
-    cones: list[Any]
-    S: SparseMatrix
-    offset: Floats
+_PENALTIES = 4.0 ** np.arange(-15, 16)
+"""The penalties with which an expression is pulled, to measure it. They are relative to the cost's coefficients."""
+_WEAK = 1e-10
+"""The penalty on the expressions that are not being measured, which might otherwise be unbounded."""
+_MOST_EXCESS = 1e3
+"""A sum's terms are taken to be at most this many times the model's constants, though a loose bound may allow more."""
+_FAR = 100.0
+"""An agent reports where it would put an agreed value of over this size, in case all agents' lie close together."""
 
 
 class Model(ABC):
@@ -110,61 +103,6 @@ class TableModel(Model):
         return objective, program.S @ u + program.offset, variables
 
 
-class Solver:
-    """Minimizes weight·f(u) + ½·yᵀ·H·y + h·y, where y is the expressions divided by their `units`.
-
-    Clarabel is always set up for H = I and h = 0 and then updated, so that no solution depends on earlier solves.
-    """
-
-    def __init__(self, program: Program, units: Floats, is_limit: Flags, weight: float) -> None:
-        import clarabel
-        from scipy import sparse
-
-        self.program, self._n = program, len(units)
-        self._columns, self._rows = np.tril_indices(self._n)  # The upper triangle, column by column.
-        block = sparse.csc_array((np.ones(len(self._rows)), (self._rows, self._columns)))
-        own: csc_array[np.float64] = sparse.triu(weight * program.P, format="csc")
-        hessian = sparse.block_diag([own, block], format="csc")
-        hessian.sort_indices()
-        self._hessian, self._linear = hessian.data, np.append(weight * program.q, np.zeros(self._n))
-        self._hessian[own.nnz :] = self._rows == self._columns
-        order = np.argsort(is_limit, kind="stable")
-        links = sparse.hstack([sparse.diags_array(1 / units) @ program.S, -sparse.eye_array(self._n)], format="csr")
-        matrix = sparse.vstack([sparse.hstack([program.A, sparse.csr_array((len(program.b), self._n))]), links[order]])
-        bounds, limits = np.append(program.b, -(program.offset / units)[order]), int(is_limit.sum())
-        cones = [*program.cones, clarabel.ZeroConeT(self._n - limits), clarabel.NonnegativeConeT(limits)]
-        settings = clarabel.DefaultSettings()
-        settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
-        # Clarabel's residuals are relative to the largest cost coefficient, which would hide errors in small ones.
-        dearest = float(np.abs(self._linear).max().clip(1.0, 1e4))
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE / dearest
-        settings.max_threads, settings.input_sparse_dropzeros = 1, False
-        self._solver = clarabel.DefaultSolver(hessian, self._linear, sparse.csc_array(matrix), bounds, cones, settings)
-
-    def solve(self, hessian: Floats, linear: Floats) -> Any:
-        """Returns Clarabel's solution, whose `x` is u followed by y."""
-        block = hessian[self._rows, self._columns]
-        if not np.array_equal(block, self._hessian[-len(block) :]):
-            self._hessian[-len(block) :] = block
-            self._solver.update(P=self._hessian)
-        self._linear[-self._n :] = linear
-        self._solver.update(q=self._linear)
-        return self._solver.solve()
-
-    def check(self) -> None:
-        """Raises InputError if the agent's own program is infeasible or unbounded."""
-        status = str(self.solve(np.eye(self._n), np.zeros(self._n)).status)
-        if "PrimalInfeasible" in status:
-            raise InputError("its own constraints cannot all be met, whatever the other agents do. Relax them.")
-        if "DualInfeasible" in status:
-            raise InputError("its objective is unbounded, whatever the other agents do. Bound its variables.")
-
-
-def _expressions_of(solution: Any, n: int) -> Floats:
-    """Returns y, which is NaN if the solver has failed."""
-    return np.full(n, np.nan) if "Infeasible" in str(solution.status) else np.array(solution.x[-n:])
-
-
 class ConicCost(NamedCost[Parameters]):
     """A conic program as a non-smooth cost. Its `gradient` is the subgradient that the last proximal step chose."""
 
@@ -174,20 +112,51 @@ class ConicCost(NamedCost[Parameters]):
     def __init__(self, model: Model) -> None:
         self.model, self.dimension = model, sum(coupling.length for coupling in model.couplings)
         self._solver: Solver | None = None
-        self.couplings = self._measured_couplings()
-        """The model's couplings, with their measured sizes and curvatures."""
 
-    def _measured_couplings(self) -> list[Coupling]:
-        items = self.model.couplings
-        owner = np.repeat(np.arange(len(items)), [item.length for item in items])
-        is_limit = np.array([item.kind == "limit" for item in items])[owner]
-        solver = Solver(self.model.program(), np.ones(self.dimension), is_limit, 1.0)
-        solver.check()
-        if all(item.size for item in items):
+    def _path(self, solver: Solver) -> Iterator[Floats]:
+        """Yields the coupled expressions under each penalty that pulls them towards their centres, weakest first."""
+        for penalty in _PENALTIES:
+            if (found := solver.pull(penalty, 0.0)).is_solved:
+                with np.errstate(all="ignore"):
+                    values = self.model.interpret(*solver.unscaled(found))[1]
+                yield np.nan_to_num(values)
+
+    def measure_sizes(self) -> list[Coupling]:
+        """Returns the model's couplings with their sizes. Raises InputError if it is infeasible or unbounded."""
+        program, items = self.model.program(), self.model.couplings
+        layout = Couplings(items)
+        if program.blocks is None:
+            _check(Solver(program, Axes(layout.centres, layout.sizes, layout.is_limit), 1.0))
             return items
-        found = solver.solve(np.zeros((self.dimension, self.dimension)), np.zeros(self.dimension))
-        alone = self._interpreted(found, 1.0)[1] if "Solved" in str(found.status) else np.zeros(self.dimension)
-        return [_measured(item, solver, alone, owner == index) for index, item in enumerate(items)]
+        scaling = rough_scaling(program)
+        units = np.array([part.max() for part in by_name(items, np.asarray(program.S @ scaling.columns)).values()])
+        solver = Solver(program, Axes(layout.centres, units[layout.owner], layout.is_limit), None, scaling)
+        _check(solver)
+        path, measured = list(self._path(solver)), []
+        for index, item in enumerate(items):
+            own, unit = layout.owner == index, float(units[index])
+            knee = _knee([values[own] / unit for values in path])
+            size = unit if knee is None else float(np.abs(path[knee][own]).max())
+            size = size if item.kind == "agree" else min(size, _MOST_EXCESS * unit)
+            alone = path[0][own] if path and item.kind == "agree" and size > _FAR else np.zeros(0)
+            measured.append(replace(item, size=size if size > 1e-7 * unit else 0.0, centre=tuple(alone.tolist())))
+        return measured
+
+    def measure_curvatures(self, couplings: Sequence[Coupling]) -> Curvatures:
+        """Measures each coupling's curvature, over one of its common sizes from the uncoupled optimum.
+
+        An optimum that is more than a size from the centre counts as being that far.
+        """
+        layout = Couplings(couplings)
+        solver = Solver(self.model.program(), Axes(layout.centres, layout.sizes, layout.is_limit), None)
+        alone = next(self._path(solver), layout.centres)
+        start = ((alone - layout.centres) / layout.sizes).clip(-1, 1)
+        inwards, values = np.where(layout.is_limit | (start >= 0), -1.0, 1.0), []
+        for index, item in enumerate(couplings):
+            step = inwards * (layout.owner == index)
+            penalty = _half_penalty(solver, start, step) or _half_penalty(solver, start, -step)
+            values.append(penalty * solver.cost_unit / item.size**2)
+        return Curvatures(values, solver.coefficient)
 
     def join(self, couplings: Sequence[Coupling], agent: int) -> None:
         """Adopts the plan's common scaling. Raises InputError if the model's couplings differ from the plan's."""
@@ -196,22 +165,22 @@ class ConicCost(NamedCost[Parameters]):
         if planned != {item.name: (item.kind, item.shape) for item in self.model.couplings}:
             raise InputError(f"Agent {agent}'s names, kinds or shapes are not the plan's, {planned}. Plan again.")
         held, self._cost_unit, self._solver = whole.held_by(agent), whole.cost_unit, None
-        self._units, self.is_price, self._is_limit = whole.units[held], whole.is_price[held], whole.is_limit[held]
+        self._axes = Axes(whole.centres[held], whole.units[held], whole.is_limit[held])
+        self.is_price = whole.is_price[held]
 
     def gradient(self, x: Floats) -> Floats:
         return np.zeros(self.dimension) if self.chosen is None else self.chosen
 
-    def _step(self, point: Floats, tilt: Floats, penalty: Floats) -> tuple[Floats, Any]:
+    def _step(self, point: Floats, tilt: Floats, penalty: Floats) -> tuple[Floats, Solved]:
         if not self._solver or self._solver.program is not self.model.program():
-            self._solver = Solver(self.model.program(), self._units, self._is_limit, 1 / self._cost_unit)
-            self._solver.check()
+            self._solver = Solver(self.model.program(), self._axes, self._cost_unit)
+            _check(self._solver)
         prices, hessian, linear = self.is_price, penalty.copy(), tilt - penalty @ point
         if prices.any():
             hessian[np.ix_(prices, prices)] = inverse = np.linalg.inv(penalty[np.ix_(prices, prices)])
             linear[prices] = -inverse @ linear[prices]
-        solution = self._solver.solve(hessian, linear)
-        y = _expressions_of(solution, self.dimension)
-        return np.where(prices, hessian @ y + linear, y), solution
+        found = self._solver.solve(hessian, linear)
+        return np.where(prices, hessian @ found.y + linear, found.y), found
 
     def tilted_proximal(self, point: Floats, tilt: Floats, penalty: Vector) -> Floats:
         """Takes the step. A matrix penalty must be zero between any price and any agreed value."""
@@ -227,47 +196,62 @@ class ConicCost(NamedCost[Parameters]):
     def solution(self, x: Floats) -> LocalSolution:
         """Recovers the private variables from x and its subgradient, so that no checkpoint has to hold them."""
         slope = self.gradient(x)
-        _, found = self._step(x, -slope, np.eye(self.dimension))
-        objective, values, variables = self._interpreted(found, self._cost_unit)
-        return LocalSolution(objective, values, np.where(self.is_price, x, -slope), variables)
-
-    def _interpreted(self, found: Any, cost_unit: float) -> tuple[float, Floats, dict[str, Floats]]:
-        duals = cost_unit * np.array(found.z[: len(self.model.program().b)])
-        return self.model.interpret(np.array(found.x[: -self.dimension]), duals)
+        again, found = self._step(x, -slope, np.eye(self.dimension))
+        assert self._solver
+        objective, values, variables = self.model.interpret(*self._solver.unscaled(found))
+        gap, noise = abs(found.raw.obj_val - found.raw.obj_val_dual), float(np.abs(again - x).max())
+        return LocalSolution(objective, values, np.where(self.is_price, x, -slope), variables, gap, noise)
 
     def prices(self, x: Floats) -> dict[str, Floats]:
-        items, prices = self.model.couplings, np.where(self._is_limit, np.maximum(x, 0.0), x)
-        parts = by_name(items, prices * self._cost_unit / self._units)
+        items, prices = self.model.couplings, np.where(self._axes.is_limit, np.maximum(x, 0.0), x)
+        parts = by_name(items, prices * self._cost_unit / self._axes.units)
         return {item.name: parts[item.name] for item in items if item.kind != "agree"}
 
     def outputs(self, x: Floats) -> Outputs:
         return {"objective": self.solution(x).objective}
 
     def support(self, direction: Floats, values: Floats) -> float:
-        """Returns the minimum of direction·y over the feasible y within a few thousand units of `values`."""
-        near, weight = values / self._units, 1e-7
-        solver = Solver(self.model.program(), self._units, self._is_limit, 0.0)
-        y = _expressions_of(solver.solve(weight * np.eye(self.dimension), direction - weight * near), self.dimension)
-        return float(direction @ y + weight / 2 * np.sum((y - near) ** 2))
+        """Returns the minimum of direction·y over the feasible y that are not thousands of times as large as now."""
+        near = (values - self._axes.centres) / self._axes.units
+        weight = 1e-7 / max(1.0, float(np.abs(near).max()))
+        found = Solver(self.model.program(), self._axes, inf).pull(weight, near - direction / weight)
+        return float(direction @ found.y + weight / 2 * np.sum((found.y - near) ** 2)) if found.is_solved else -inf
 
 
-def _measured(item: Coupling, solver: Solver, alone: Floats, own: Flags) -> Coupling:
-    """Measures an expression's size, and its curvature: the penalty that gives half the largest move towards 0.
+def _check(solver: Solver) -> None:
+    """Raises InputError if the agent's own program is infeasible or unbounded."""
+    status = solver.pull(1.0, 0.0).status
+    if "PrimalInfeasible" in status:
+        raise InputError("its own constraints cannot all be met, whatever the other agents do. Relax them.")
+    if "DualInfeasible" in status:
+        raise InputError("its objective is unbounded, whatever the other agents do. Bound its variables.")
 
-    `alone` has all the expressions at the agent's uncoupled optimum, and `own` marks the entries of `item`.
+
+def _knee(path: Sequence[Floats]) -> int | None:
+    """Returns the place on the path of an expression, under growing penalties, where it has its typical size.
+
+    The uncoupled optimum will not do, since a utility such as log(x) has none, or one at a distant bound. But once the
+    pull has about the strength of the cost's own slope, each move is a quarter of the one before. The result is a
+    place just before that. It is None if the path starts so, as it does for a linear cost with no bound.
     """
-    size = float(np.abs(alone[own]).max())
-    size = size if size > 1e-6 else 0.0
-    reach = size or 1.0
-    target = alone - reach * (1.0 if item.kind == "limit" else np.where(alone < 0, -1.0, 1.0))
-    moves = [0.0]
+    moves = [np.abs(y - following).max() for y, following in pairwise(path)]
+    for place, (move, following) in enumerate(pairwise(moves)):
+        if move > max(0.01 * np.abs(path[place]).max(), 1e-7) and following < 0.3 * move:
+            return place - 2 if place >= 2 else None
+    return len(path) - 1 if path else None
+
+
+def _half_penalty(solver: Solver, start: Floats, step: Floats) -> float:
+    """Returns the greatest penalty that moves y less than half as far along `step` as any penalty does.
+
+    It is 0 for an expression that is fixed by constraints, or that moves at no cost, and so shows no curvature.
+    """
+    own, moves = step != 0, [0.0]
     for penalty in _PENALTIES:
-        found = solver.solve(np.diag(penalty * own), -penalty * own * target)
-        way = ((_expressions_of(found, len(own)) - alone) / (target - alone))[own].clip(0)
-        moves.append(float(np.sqrt(np.mean(way**2))) if str(found.status) == "Solved" else moves[-1])
+        found = solver.pull(np.where(own, penalty, _WEAK), start + step)
+        way = ((found.y - start) * step)[own].clip(0)
+        moves.append(float(np.sqrt(np.mean(way**2))) if found.is_solved else moves[-1])
         if moves[-1] > 0.9:
             break
-    # An expression that is fixed by constraints, or that moves at no cost, reveals no curvature.
-    below = [index for index, move in enumerate(moves) if move < moves[-1] / 2]
-    shows_curvature = moves[-1] > 0.01 and below[-1] > 0
-    return replace(item, size=size, curvature=float(_PENALTIES[below[-1]]) if shows_curvature else 0.0)
+    below = [place for place, move in enumerate(moves) if move < moves[-1] / 2]
+    return float(_PENALTIES[below[-1] - 1]) if moves[-1] > 0.01 and below[-1] > 2 else 0.0

@@ -19,7 +19,8 @@ from ...protocol.errors import InputError, UserCodeError
 from ...protocol.plan import Part
 from ...protocol.serialization import Parameters
 from ..costs.base import NamedCost
-from ..costs.conic import Model, Program
+from ..costs.conic import Model
+from ..costs.program import Program
 from ..numerics.curvature import (
     ConvexityWatch,
     Map,
@@ -91,14 +92,22 @@ class CvxpyModel(Model):
         data, self._chain, self._inverse = self._problem.get_problem_data(cp.CLARABEL, solver_opts={})
         size, column_of = len(data["c"]), data[cp.settings.PARAM_PROB].var_id_to_col
         columns = np.concatenate([column_of[y.id] + np.arange(y.size) for y in self._y])
+        dims, quadratic = data["dims"], csr_array(data.get("P", (size, size)))
+        is_void = np.isposinf(data["b"]) & np.isin(np.arange(len(data["b"])) - dims.zero, np.arange(dims.nonneg))
+        matrix, sides = csr_array(csr_array(data["A"]) * ~is_void[:, None]), np.where(is_void, 1.0, data["b"])
+        if not all(np.isfinite(part).all() for part in (quadratic.data, data["c"], matrix.data, sides)):
+            raise InputError("its model holds NaN, or an infinity that is not a bound. Check its data.")
+        blocks = [*[1] * (dims.zero + dims.nonneg), *dims.soc, *(side * (side + 1) // 2 for side in dims.psd)]
+        blocks += [3] * (dims.exp + len(dims.p3d)) + [len(powers) + 1 for powers in dims.pnd]
         return Program(
-            P=csr_array(data.get("P", (size, size))),
+            P=quadratic,
             q=data["c"],
-            A=csr_array(data["A"]),
-            b=data["b"],
-            cones=dims_to_solver_cones(data["dims"]),
+            A=matrix,
+            b=sides,
+            cones=dims_to_solver_cones(dims),
             S=csr_array(eye_array(size))[columns],
             offset=np.zeros(len(columns)),
+            blocks=np.array(blocks, np.int64),
         )
 
     def interpret(self, u: Floats, duals: Floats) -> tuple[float, Floats, dict[str, Floats]]:
@@ -132,7 +141,9 @@ def _expressions(local: Local) -> dict[str, tuple[Kind, Any]]:
             if name in found:
                 raise InputError(f"it gives {name!r} as both `{found[name][0]}` and `{kind}`. Rename one.")
             if not isinstance(value, cp.Expression | np.ndarray | np.number | int | float):
-                raise InputError(f"{name!r} is a {type(value).__name__}. Give an expression, such as a - b for a <= b.")
+                raise InputError(
+                    f"{name!r} has the type {type(value).__name__}. Give an expression, such as a - b for a <= b."
+                )
             value = value if isinstance(value, cp.Expression) else cp.Constant(value)
             if not (value.is_convex() if kind == "limit" else value.is_affine()):
                 needed = "convex" if kind == "limit" else "affine"
@@ -143,7 +154,7 @@ def _expressions(local: Local) -> dict[str, tuple[Kind, Any]]:
     variables = {v.id: v for part in (local.problem, *(value for _, value in found.values())) for v in part.variables()}
     for variable in variables.values():
         if variable.attributes["integer"] or variable.attributes["boolean"] or variable.is_complex():
-            raise InputError(f"its variable {variable.name()} is not real and continuous, as a convex model's must be.")
+            raise InputError(f"its variable {variable.name()} is integer, boolean or complex. Use a real one.")
     names = [variable.name() for variable in variables.values()]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(
@@ -193,6 +204,10 @@ class UserCost(NamedCost[Parameters]):
             raise UserCodeError(
                 "the cost is a number or an array, and has no method gradient(). What problem.cost names is called "
                 "with the agent's number, and must return that agent's gradient function, or an object that has one"
+            )
+        if type(cost).__module__.startswith("cvxpy."):
+            raise InputError(
+                "The cost is a bare CVXPY object. Return qdpd.Local(problem, …), which names what it shares."
             )
         if hasattr(cost, "gradient") or not callable(cost):
             require_methods(cost, "cost", "gradient")

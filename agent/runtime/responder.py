@@ -15,7 +15,7 @@ from ..costs.base import Outputs
 from ..costs.conic import ConicCost
 from ..measurements import probe, survey
 from ..plugins.loading import Plugins
-from ..problem import LocalProblem, split_own
+from ..problem import LocalProblem, blaming, split_own
 from .journal import Journal
 
 
@@ -34,6 +34,8 @@ class Responder:
                 return self._assign(request)
             case control.Standardize():
                 return self._standardize(request)
+            case control.Measure() if isinstance(self.cost, ConicCost):
+                return self.cost.measure_curvatures(request.couplings)
             case control.Describe():
                 return control.Described(describe_user_method(request, self.cost, self.start, self._plugins))
             case control.Prepare():
@@ -71,7 +73,9 @@ class Responder:
             self._test = replace(problem, rows=self._test_rows).built_in_cost(request.features, request.positions)
         self.start = problem.start(self.cost.dimension)
         if isinstance(self.cost, ConicCost):
-            return control.Sizes(self.cost.dimension, (1.0, 1.0, 0.0), kinks=True, couplings=self.cost.couplings)
+            with blaming(problem.agent):
+                couplings = self.cost.measure_sizes()
+            return control.Sizes(self.cost.dimension, (1.0, 1.0, 0.0), kinks=True, couplings=couplings)
         sizes = survey(self.cost, self.start, problem.agents, request.wants_hessian)
         _, self._smoothness, _ = sizes.of
         return sizes

@@ -144,6 +144,8 @@ def _diverged(run: Evidence) -> str:
     assert run.history.culprit
     when, agent = run.history.culprit
     remedy = divergence_advice(run.inputs.scenario, run.plan) or ""
+    if run.plan.couplings and run.solve_failed:
+        remedy = run.inputs.problem.advice_if_growing() or remedy
     return f"Diverged: by round {when} agent {agent}'s state had grown far past the problem's scale. {remedy}".rstrip()
 
 

@@ -39,6 +39,10 @@ _LOW_CURVATURE = 1e-3
 _LEAST_PRODUCTS = 500
 _REACHABLE = 1e-7
 """The lowest tolerance that the solver's noise surely allows. A run that asks for less ends once it has stalled."""
+_MOST_NOISE = 1e-5
+"""Solvers that are noisier than this do not excuse an error."""
+_RUNAWAY_ROUND, _RUNAWAY_SIZES, _RUNAWAY_GROWTH = 1000, 1e3, 1.3
+"""From this round on, a coupled expression has diverged if it is this many times its size and still grows so fast."""
 _FIRST_TEST, _TEST_RATIO = 50, 1.5
 """The first round at which feasibility is tested, and the factor by which that round grows after each test."""
 
@@ -70,6 +74,8 @@ class StopHistory(Struct):
     """The number of an agent that has found its cost to be non-convex."""
     multipliers: Floats | None = None
     """Each agent's multipliers at the last test of a coupled problem's feasibility."""
+    reach: float = 0.0
+    """The largest coupled expression at that test, as a multiple of its typical size."""
     precision: float | None = None
     """The accuracy of a coupled problem's answer, if the solver's noise kept it from reaching the tolerance."""
 
@@ -285,13 +291,20 @@ class CoupledStopRule(StopRule):
     def probe(self, engine: Engine, header: Header, problem: Problem, now: int, is_last: bool) -> None:
         history, every = self.history, self._stop.check_every
         found = Feasibility(header.plan.couplings, local_solutions(engine, header.plan))
+        is_near = found.error <= SLACK * min(max(_REACHABLE, found.noise), _MOST_NOISE)
         if history.early_probe and now >= history.early_probe:
             history.early_probe, history.next_early_probe = None, int(_TEST_RATIO * now)
+            reach = (found.distances / found.whole.sizes).max(axis=1)
             if history.multipliers is not None and _proves_infeasible(engine, found, history.multipliers):
                 history.verdict, history.decided = "infeasible", now - every
-            history.multipliers = found.multipliers
+            elif now >= _RUNAWAY_ROUND and reach.max() > max(_RUNAWAY_SIZES, _RUNAWAY_GROWTH * history.reach):
+                history.verdict, history.decided = "diverged", now - every
+                history.culprit = now, int(reach.argmax()) + 1
+            elif is_near and found.noise > _REACHABLE and not history.verdict:  # Noise may hide that x has settled.
+                history.verdict, history.decided = "converged", now - every
+            history.multipliers, history.reach = found.multipliers, float(reach.max())
         if history.verdict == "converged":
-            is_accurate, is_near = found.error <= SLACK * self._stop.tolerance, found.error <= SLACK * _REACHABLE
+            is_accurate = found.error <= SLACK * self._stop.tolerance
             has_stalled = is_near and now >= _MOST_OVERTIME * (history.accurate_since or now)
             self._upheld, history.precision = is_accurate or has_stalled, None if is_accurate else found.error
             if not self._upheld and now >= history.decided + every:

@@ -6,6 +6,7 @@ Each message is a msgpack map with a `kind`, an `epoch`, and the fields of one o
                         Hello
     Assign              Columns          ┐
     Standardize         Sizes            │ set-up, once for each process
+    Measure             Curvatures       │ only for users' coupled models
     Describe            Described        ┘ only for a user's method
     Prepare             Done             ┐
     Bind                Bound            │
@@ -36,7 +37,7 @@ from ..coding.frames import Channels
 from ..couplings import Coupling, LocalSolution
 from ..errors import PeerError
 from ..plan import LinkSpec, Neighbourhood, Part, Plan, ProblemSpec
-from ..serialization import Count, Keys
+from ..serialization import Count, Keys, NonNegative
 from .logs import AgentLog, Connection, PacketLog
 from .rows import Features, Rows
 
@@ -134,6 +135,12 @@ class Sizes(FromAgent, frozen=True, omit_defaults=True):
     """Whether a user's cost was found to be quadratic: its Hessian at the start predicted its gradient elsewhere."""
     couplings: list[Coupling] = []
     """In a coupled problem, the named expressions that the agent's model shares with other agents."""
+
+
+class Curvatures(FromAgent, frozen=True):
+    values: list[NonNegative]
+    coefficient: NonNegative
+    """The cost's largest coefficient, for variables in their typical sizes. It serves if no curvature shows."""
 
 
 class Described(FromAgent, frozen=True):
@@ -257,6 +264,12 @@ class Standardize(FromCoordinator, frozen=True):
     positions: list[Count]
     """The index of each of the agent's own columns among the shared `features`."""
     wants_hessian: bool = False
+
+
+class Measure(FromCoordinator, frozen=True):
+    """Asks an agent of a coupled problem for the curvature of each of its couplings, at their common sizes."""
+
+    couplings: list[Coupling]
 
 
 class Describe(FromCoordinator, frozen=True):

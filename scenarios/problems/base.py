@@ -83,6 +83,8 @@ class Problem:
     """The keys that this kind adds to `[problem]`, besides those of its cost."""
     built_on: ClassVar[str | None] = None
     """The built-in cost that the agents run, if that is not the one that `problem.cost` names."""
+    shows_x: ClassVar[bool] = True
+    """Whether the terminal prints x. A coupled problem's is rescaled, and means nothing to the user."""
     section_key: ClassVar[str] = ""
     section_type: ClassVar[type[Struct]] = Struct
     """The key and the type of what `answer` adds to summary.json."""

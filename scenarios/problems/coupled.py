@@ -16,8 +16,10 @@ import numpy as np
 from msgspec import Struct
 
 from ...agent.costs.base import Outputs
-from ...agent.costs.conic import ConicCost, Model, Program
+from ...agent.costs.conic import ConicCost, Model
+from ...agent.costs.program import Program
 from ...protocol.arrays import Flags, Floats
+from ...protocol.control.messages import Curvatures
 from ...protocol.couplings import Coupling, Couplings, LocalSolution, by_name
 from ...protocol.display import Column, Table, number
 from ...protocol.errors import InputError
@@ -28,6 +30,8 @@ from .fit import Fit
 _CENTRAL_PENALTY, _CENTRAL_STEPS = 1e-2, 30
 _EXACT, _LOOSE = 1e-10, 1e-7
 """The central solve aims for a subgradient below the first, and accepts one below the second."""
+_LEAST_COST = 1e-3
+"""An objective near 0 is judged against this share of the cost unit, which is only an estimate."""
 _MOST_SHOWN = 6
 _MOST_ON_PAGE = 100
 
@@ -53,20 +57,36 @@ def merge_couplings(reports: Sequence[Sequence[Coupling]]) -> list[Coupling]:
                     f"Agent {agent} gives {name!r} as `{other.kind}` with the shape {other.shape}, and agent {first} "
                     f"as `{item.kind}` with {item.shape}. Make them the same."
                 )
-        size, curvature = max(own.size for own in held.values()), max(own.curvature for own in held.values())
-        merged.append(Coupling(name, item.kind, item.shape, size or 1.0, curvature, tuple(held)))
-    cost = max(item.curvature * item.size**2 for item in merged)
-    return [_with_usable_curvature(item, cost or 1.0) for item in merged]
+        merged.append(_with_common_size(item, held))
+    return merged
 
 
-def _with_usable_curvature(item: Coupling, cost: float) -> Coupling:
-    """Increases a negligible curvature until curvature·size² equals `cost`, the largest such value of any coupling.
+def _with_common_size(item: Coupling, held: dict[int, Coupling]) -> Coupling:
+    """Takes the greatest size. If all agents would put the value near one distant point, that becomes its centre."""
+    size, centre = max(own.size for own in held.values()) or 1.0, list[float]()
+    points = [own.centre for own in held.values()]
+    if all(len(point) == item.length for point in points):
+        middle = np.median(points, axis=0)
+        if (spread := float(np.abs(points - middle).max())) < 0.01 * np.abs(middle).max():
+            size, centre = max(spread, 1e-6 * size), middle.tolist()
+    return msgspec.structs.replace(item, size=size, holders=tuple(held), centre=tuple(centre))
 
-    A limit may bind only because of the other couplings, so a price's curvature is often underestimated. The method
-    recovers from an overestimate for a price, and from an underestimate for an agreed value, but not vice versa.
+
+def with_curvatures(couplings: Sequence[Coupling], reports: Sequence[Curvatures]) -> list[Coupling]:
+    """Gives each coupling the greatest curvature that an agent reports, which lists those of its own names in order.
+
+    A negligible one is increased until curvature·size² equals the largest such value of any coupling. A limit may bind
+    only because of the other couplings, so a price's curvature is often underestimated. The method recovers from an
+    overestimate for a price, and from an underestimate for an agreed value, but not vice versa.
     """
-    least = (1e-12 if item.kind == "agree" else 0.1) * cost / item.size**2
-    return item if item.curvature >= least else msgspec.structs.replace(item, curvature=cost / item.size**2)
+    unread = [iter(report.values) for report in reports]
+    costs = [max(next(unread[agent - 1]) for agent in item.holders) * item.size**2 for item in couplings]
+    most = max(costs) or max(report.coefficient for report in reports) or 1.0
+    least = {"agree": 1e-12 * most, "balance": 0.1 * most, "limit": 0.1 * most}
+    return [
+        msgspec.structs.replace(item, curvature=(cost if cost >= least[item.kind] else most) / item.size**2)
+        for item, cost in zip(couplings, costs, strict=True)
+    ]
 
 
 def linking_graph(couplings: Sequence[Coupling], graph: Graph, is_given: bool) -> Graph:
@@ -108,6 +128,8 @@ class Feasibility:
         self.prices = np.where(whole.is_limit, np.maximum(mean, 0.0), mean)
         self.multipliers = np.where(whole.is_price, self.prices, multipliers - mean) * self.held
         """Each agent's multipliers, made consistent: all pay one price, and those of an agreed value add up to 0."""
+        self.distances: Floats = np.abs(self.values - whole.centres) * self.held
+        """How far each agent's expressions lie from their centres, which are usually 0."""
         total, deviations = self.values.sum(axis=0), (self.values - self.mean_values) * self.held
         unmet = np.where(whole.is_limit, np.maximum(total, 0.0), np.abs(total))
         self.violations: Floats = np.where(whole.is_price, unmet, np.abs(deviations).max(axis=0))
@@ -117,12 +139,13 @@ class Feasibility:
         self.objective = sum(solution.objective for solution in solutions)
         # Each agent has minimized its own part of the Lagrangian, which differs from the objective by these terms.
         paid = multipliers * np.where(whole.is_price, self.values, deviations) / whole.units
-        self.gap = whole.cost_unit * abs(float(paid.sum()))
-        self.cost_size = max(whole.cost_unit, sum(abs(solution.objective) for solution in solutions))
+        self.gap = whole.cost_unit * (abs(float(paid.sum())) + sum(solution.gap for solution in solutions))
+        self.noise = sum(solution.noise for solution in solutions)
+        self.cost_size = max(_LEAST_COST * whole.cost_unit, sum(abs(solution.objective) for solution in solutions))
 
     @property
     def relative_violations(self) -> Floats:
-        return np.asarray(self.violations / np.maximum(self.whole.sizes, np.abs(self.values).max(axis=0)))
+        return np.asarray(self.violations / np.maximum(self.whole.sizes, self.distances.max(axis=0)))
 
     def name_at(self, coordinate: np.integer[Any]) -> str:
         return self.whole.items[int(self.whole.owner[coordinate])].name
@@ -151,7 +174,7 @@ class CoupledAnswer(Struct, kw_only=True):
 class Coupled(Fit):
     """A coupled problem. It extends `Fit` because a user's model, like any user's cost, may take rows of a table."""
 
-    section_key = "coupled"
+    section_key, shows_x = "coupled", False
     section_type: ClassVar[type[Struct]] = CoupledAnswer
     defaults = (("algorithm.name", "self-tuning-admm"), ("stop.tolerance", 1e-7), ("stop.check_every", 10))
 
@@ -182,7 +205,7 @@ class Coupled(Fit):
             before, near = near, self._central.tilted_proximal(near, 0 * near, _CENTRAL_PENALTY)
             if (slope := _CENTRAL_PENALTY * np.abs(near - before).max()) <= _EXACT:
                 break
-        return near if slope <= _LOOSE else None
+        return near if slope <= _LOOSE and self._central.solution(near).gap <= _LOOSE else None
 
     def scores(self, x: Floats, round_number: int, optimum: Floats | None, outputs: Sequence[Outputs] = ()) -> Scores:
         """Returns the objective from the agents' `outputs`, since x alone does not determine it."""
@@ -214,7 +237,7 @@ class Coupled(Fit):
         )
 
     def advice_if_growing(self) -> str | None:
-        return "The couplings may be impossible to meet. If so, a run ends as infeasible, and names the worst."
+        return "The total cost may be unbounded below. Check that the variables have bounds."
 
     def shortfall(self, section: Any) -> str | None:
         return f"The worst coupling is {section.worst!r}, which is missed by {section.violations[section.worst]:.3g}."
@@ -270,6 +293,7 @@ class _JointModel(Model):
         is_summed = whole.is_price[places] | (first == np.arange(len(places)))
         summing = sparse.csr_array((is_summed.astype(float), (places, np.arange(len(places)))))
         copies = np.flatnonzero(~is_summed)  # Each of these must equal its first holder's value.
+        blocks = [part.blocks for part in parts if part.blocks is not None]
         constraints = sparse.block_diag([part.A for part in parts], format="csr")
         self._program = Program(
             P=sparse.block_diag([part.P for part in parts], format="csr"),
@@ -279,6 +303,7 @@ class _JointModel(Model):
             cones=[*(cone for part in parts for cone in part.cones), clarabel.ZeroConeT(len(copies))],
             S=summing @ expressions,
             offset=summing @ offsets,
+            blocks=np.concatenate([*blocks, np.ones(len(copies), np.int64)]) if blocks else None,
         )
 
     def program(self) -> Program:
