@@ -55,6 +55,8 @@ class Contents(Struct, frozen=True, eq=False, kw_only=True, forbid_unknown_field
     """The scenario's `stop.tolerance`. A plan of version 1 has neither this nor `link`, and gets their defaults."""
     secret: bytes | None = None
     """The encryption key for `qdpd node --peers`, in base64. A plan for a bus, which is not encrypted, has none."""
+    most_demand: NonNegative | None = None
+    """The greatest demand or load that a generator's `update` takes. A plan of version 1 has no such limit."""
 
     def __post_init__(self) -> None:
         lists = self.names, self.neighbourhoods, self.problems, self.positions, self.rows or self.names
@@ -209,9 +211,8 @@ def _rows(contents: Contents, problem: LocalProblem, given: Mapping[str, Any]) -
     wanted = columns or ("features", "target")
     optional = given.keys() & {"c0", "load"} & set(cost_kind(problem.spec.cost).optional_columns)
     if set(given) - optional != set(wanted) or not (columns or features):
-        raise InputError(
-            f"As a dict, `cost` must have the keys {', '.join(wanted)}. Or pass an object with gradient()."
-        )
+        has = ", ".join(map(str, given)) or "none"
+        raise InputError(f"The cost that was given must have the keys {', '.join(wanted)}, and has {has}.")
     if features is None:
         columns = (*columns, *sorted(optional))
         row = [_numbers(given, name) for name in columns]

@@ -208,6 +208,12 @@ class Node:
             if isinstance(value, bool) or not (isinstance(value, Real) and isfinite(value)):
                 raise InputError(f"update() was given {key} = {value!r}. Give a finite number.")
         measured: Keys = {key: float(values[key]) for key in cost.measured if key in values}
+        most = self._plan._contents.most_demand or inf
+        if wild := [key for key in measured if abs(values[key]) > most]:
+            raise InputError(
+                f"update() was given {wild[0]} = {values[wild[0]]:g}, and the plan allows {most:g}, which is half "
+                "as much again as its generators can make. Check the units, or plan again with larger generators."
+            )
         if len(measured) > 1:
             raise InputError(f"update() was given {' and '.join(measured)}, and each replaces the other. Give one.")
         gone = members.offline if offline is None else self._offline(offline)
@@ -334,7 +340,10 @@ class Node:
                 f"{who}. A silent unit is presumed to hold its output, unless all are told it is offline.",
             )
         if epoch.is_disputed(self._now):
-            return "degraded", "The nodes were told different demands, or different offline agents. Tell all the same."
+            return "degraded", (
+                "The nodes were told different demands, or different offline agents. Give all the same demand, or each "
+                "its own load, and repeat every update to a node that has restarted."
+            )
         if epoch.level == Level.AT_LIMIT:
             return "infeasible", "Every unit is at a limit, and the demand is still not met."
         if members.offline and members.is_split:

@@ -8,6 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..agent.build import method_kind
+from ..agent.costs.scalar import Generator
 from ..agent.plan_file import Contents, Plan
 from ..protocol.coding.frames import Channels
 from ..protocol.control import messages as control
@@ -23,6 +24,7 @@ from ..scenarios.graphs.graph import neighbourhoods
 from ..scenarios.inputs import NO_TOPOLOGY, Inputs, load_inputs
 from ..scenarios.loading import Source
 from ..scenarios.planning import make_plan, wants_hessians
+from ..scenarios.problems.base import Problem
 from ..scenarios.problems.coupled import merge_couplings, with_curvatures
 from ..scenarios.schema import MAX_DIMENSION, Scenario
 from ..scenarios.tables.shares import check_index_base
@@ -192,8 +194,15 @@ def make_standalone_plan(source: Source, notice: Callable[[str], None]) -> Plan:
         link=inputs.budget(header.plan.widest_layout).link_spec,
         tolerance=inputs.scenario.stop.tolerance,
         secret=None if inputs.scenario.medium.is_bus else secrets.token_bytes(32),
+        most_demand=_most_demand(inputs.problem),
     )
     return Plan(contents, inputs.plugins)
+
+
+def _most_demand(problem: Problem) -> float | None:
+    """Returns 1.5 times the generators' capacity. A far larger demand would wind the price up for minutes."""
+    costs = problem.costs_and_features[0] if problem.cost_kind.measured else []
+    return 1.5 * sum(max(cost.pmax, -cost.pmin) for cost in costs if isinstance(cost, Generator)) or None
 
 
 def _keys_to_follow_changes(inputs: Inputs, dimension: int) -> Iterator[tuple[str, str]]:

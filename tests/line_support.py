@@ -11,6 +11,7 @@ import qdpd
 from qdpd.agent.clock import Clock
 from qdpd.agent.links import serial
 from qdpd.agent.links.link import Framing, LinkSetup
+from qdpd.agent.runtime.field import open_bus
 from qdpd.coordinator.engines.simulation import SimulatedEngine
 from qdpd.protocol.plan import LinkSpec
 
@@ -82,3 +83,25 @@ class SimulatedBus:
                 turns = [self._serve(node) for node in self.nodes if node.agent not in self.absent]
                 self.now = min(self.now + 0.01, self.line.next_time, *turns)
         return min(node.round for node in self.nodes) - before
+
+
+class SimulatedField(SimulatedBus):
+    """Six `qdpd.Node`s with no coordinator. All are `absent` at first."""
+
+    def __init__(self, flaws, seed):
+        plan = qdpd.plan("dispatch", link={"medium": "serial", "rate": 9600})
+        self.now, self.chance, self.line = 100.0, random.Random(seed), Line(flaws, seed=seed)
+        self.nodes, self.absent = [qdpd.Node(plan, agent) for agent in range(1, 7)], set(range(1, 7))
+        self.ports, self.links, self.warnings = {agent: SimulatedPort(self, agent) for agent in self.absent}, {}, set()
+        for agent, port in self.ports.items():
+            with patch.object(serial, "Port", return_value=port):
+                self.links[agent] = open_bus(plan, agent, "")
+
+    def _serve(self, node):
+        link = self.links[node.agent]
+        for data, arrived, _ in link.poll(self.now, ()):
+            node.receive(data, arrived)
+        if link.next_turn(node.next_time, self.now) <= self.now:
+            link.send(node.send(self.now))
+        self.warnings |= {link.warning} - {None}
+        return max(link.next_turn(node.next_time, self.now), self.now + 1e-4)

@@ -4,7 +4,9 @@ from statistics import mean
 
 import pytest
 from line_model import LINES, Flaws
-from line_support import SimulatedBus
+from line_support import SimulatedBus, SimulatedField
+
+import qdpd
 
 WANTED = {"wire": 400, "usb": 150, "stray": 280, "hold": 150, "radio": 30, "slow-radio": 10}
 """Rounds of `dispatch` in the first 10 s at 9,600 baud."""
@@ -26,6 +28,32 @@ def test_agents_that_start_far_apart_reach_the_same_pace(name):
         bus.absent = absent
         bus.run(20)
     assert bus.run(30) >= 0.9 * 3 * WANTED[name]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("flaws", "least"),
+    [*zip(LINES.values(), (600, 195, 540, 300, 25, 20), strict=True), (Flaws(hold=0.03), 70)],
+    ids=[*LINES, "long hold"],
+)
+def test_nodes_that_start_seconds_apart_reach_their_lines_pace(flaws, least, seed):
+    """The least rounds in 20 s are for packets of 4 bytes, at a period of 31 ms."""
+    bus = SimulatedField(flaws, seed)
+    for agent in bus.chance.sample(range(1, 7), 6):
+        bus.absent.remove(agent)
+        bus.run(bus.chance.uniform(0, seed))
+    bus.run(20)
+    assert bus.run(20) >= least
+
+
+@pytest.mark.slow
+def test_a_node_of_another_plan_says_so_though_it_never_gets_a_turn():
+    bus = SimulatedField(LINES["wire"], 0)
+    bus.links[3]._framing._wire = qdpd.plan("dispatch", link={"medium": "serial"}, algorithm={"seed": 2}).wire
+    bus.absent.clear()
+    bus.run(12)
+    assert "the same run or plan" in bus.links[3].warning
 
 
 @pytest.mark.slow

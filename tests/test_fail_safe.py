@@ -368,3 +368,20 @@ def test_a_loop_that_is_slower_than_the_timeout_still_converges():
                 for receiver in receivers:
                     nodes[receiver].receive(data, 4.0 * tick)
     assert [node.x[0] for node in nodes.values()] == pytest.approx([price()] * 6, rel=0.01)
+
+
+def test_a_demand_in_the_wrong_units_is_refused():
+    node = qdpd.Node(qdpd.plan("dispatch"), 1)
+    for wrong in {"demand": 283_400}, {"demand": -653}, {"load": 47_000}:
+        with pytest.raises(qdpd.InputError, match=r"the plan allows 652.*Check the units"):
+            node.update(**wrong)
+
+
+@slow
+def test_the_greatest_demand_that_is_taken_causes_no_dip_and_no_long_wind_up():
+    plant = Plant(qdpd.plan("dispatch"))
+    plant.run(60, until="settled")
+    plant.tell(demand=652)
+    assert plant.run(60).sum(axis=1).min() > 0.98 * DEMAND and plant.statuses == {"infeasible"}
+    plant.tell(demand=DEMAND)
+    assert plant.run(12)[-1].sum() == pytest.approx(DEMAND, abs=1)

@@ -94,7 +94,7 @@ def test_twins_agree_on_a_linear_cost_and_on_divergence(plan_for_twins):
     plant = events.Plant(plan_for_twins("dispatch"))
     plant.nodes[2].update(c2=0, c1=3.3)
     assert 20 < plant.run(60, until="settled")[-1, 1] < 80 and plant.x == pytest.approx(3.3)
-    plant.nodes[1].update(load=1e20)
+    plant.nodes[1].update(pmin=-1e20, pmax=-1e20)
     plant.run(1)
     assert plant.nodes[1].c.status == "failed"
 
@@ -134,6 +134,7 @@ def test_an_invalid_update_is_refused_and_changes_nothing():
     node = CNode(bus_plan("dispatch"), 1)
     before = bytes(node.node)
     bad = {"c2": -1}, {"pmin": 201}, {"demand": math.nan}, {"c1": math.inf}, {"load": 1}, {"offline": [7]}
+    bad += {"demand": 653}, {"demand": -653}
     assert not any(node.update(**{"demand": 300, **values}) for values in bad) and not node.update()
     assert bytes(node.node) == before
     assert not node.c.qdpd_init(node.node, 0) and not node.c.qdpd_init(node.node, 7)

@@ -112,6 +112,9 @@ class BusFraming:
         checked = bytes([len(packet) - 1]) + packet[1:] if self._length_bytes else packet[1:]
         return self._check.seal(checked, Origin(sender, bool(packet[0]), goes_on))
 
+    def is_hello(self, packet: bytes) -> bool:
+        return False
+
     def _end(self, start: int) -> int | None:
         """Returns where a packet that starts here would end, or None if none can start here."""
         length = self.pending[start] if self._length_bytes else self._longest
@@ -272,13 +275,16 @@ class SerialLink(Link):
         wrapped = [self._framing.wrap(agent, data, place < len(packets)) for place, (_, data) in enumerate(packets, 1)]
         if self._neighbours and wrapped:
             self._port.write(turn := b"".join(wrapped))
-            self._turns.sent(began, len(turn), any(repeats))
+            self._turns.sent(began, len(turn), any(repeats), self._framing.is_hello(packets[-1][1]))
             self._recent["repeated" if all(repeats) else "new"] += 1
-            if began >= self._review_at:
-                self.warning = self._review() if self._review_at else None
-                self._recent, self._review_at = Counter(), began + _REVIEW_SECONDS
-                self._turns.turns_heard = self._turns.turns_missed = 0
+            self._review_if_due(began)
         return list(map(len, wrapped))
+
+    def _review_if_due(self, now: float) -> None:
+        if now >= self._review_at:
+            self.warning = self._review() if self._review_at else None
+            self._recent, self._review_at = Counter(), now + _REVIEW_SECONDS
+            self._turns.turns_heard = self._turns.turns_missed = 0
 
     def _review(self) -> str | None:
         """Returns a warning if recent losses are high. The text has no numbers, so that repeats can be suppressed."""
@@ -286,7 +292,7 @@ class SerialLink(Link):
         if not self._has_heard and recent["bytes"]:
             return (
                 "Bytes arrive on the bus, but no other agent's packet. Check that all ports and modems run at "
-                "link.rate, that wires A and B are not swapped, and that all agents are of one run."
+                "link.rate, that wires A and B are not swapped, and that all agents have the same run or plan."
             )
         if not self._has_heard:
             return "Nothing arrives on the bus. If other agents are running, check the wiring and each --device."
@@ -320,7 +326,7 @@ class SerialLink(Link):
             if sender == self.setup.agent:  # Some adapters echo what they send.
                 turns.heard(max(now, turns.quiet_since), sender, has_ended=not goes_on)
                 continue
-            turns.received(now, sender, not goes_on, len(packet) - 1 + framing.added_bytes)
+            turns.received(now, sender, not goes_on, len(packet) - 1 + framing.added_bytes, framing.is_hello(packet))
             self._recent["intact"] += 1
             self._has_heard = True
             if self.setup.framing.is_addressed:
@@ -332,6 +338,8 @@ class SerialLink(Link):
         self._has_looked_ahead = not (data and framing.pending)
         self._recent.update(bytes=len(data), damaged=framing.damaged)
         self.strangers, framing.damaged = self.strangers + framing.damaged, 0
+        if data and not self._has_heard:  # On a line that is full of foreign bytes, this agent never gets a turn.
+            self._review_if_due(now)
 
     def close(self) -> None:
         self._port.close()

@@ -71,6 +71,9 @@ class AdaptiveTurns(Turns):
     - Latency: if the median gap from one agent's turn to the next one's is long, the slot grows to cover it.
     - Pipelining: if packets arrive intact but out of turn, the line holds several at once, as a radio modem may.
       Agents then stop waiting for their cue, and send in short slots that repeat, counted from the last packet heard.
+
+    Nodes with no coordinator also send hellos. Those follow timers, so the silence after one does not show a missed
+    turn. Instead, a turn that ends with a hello counts as lasting until the slowest driver has let go of the line.
     """
 
     def __init__(self, agent: int, agents: int, guard: float, byte_seconds: float, turn_bytes: float) -> None:
@@ -88,6 +91,8 @@ class AdaptiveTurns(Turns):
         """`_disorder` is a moving average of the share of packets that came out of turn."""
         self._credit, self._was_on_cue, self._was_repeat = _MISS_COST, False, False
         self._sent_at, self._packet_end, self._last_heard = 0.0, 0.0, (0.0, agents)
+        self._pause = 0.0
+        """How much longer the last turn counts as lasting, because it ended with a hello."""
         self.turns_heard = self.turns_missed = 0
         """How many of this agent's on-cue turns the others heard, and missed, since the link last reset the counts."""
 
@@ -95,26 +100,29 @@ class AdaptiveTurns(Turns):
     def _is_next(self) -> bool:
         return self._has_ended and not self._between(self._speaker, self._agent)
 
-    def sent(self, now: float, size: int, is_repeat: bool) -> None:
-        """Notes that this agent begins a turn of `size` bytes. `is_repeat` says that it has a retransmission."""
+    def sent(self, now: float, size: int, is_repeat: bool, is_hello: bool) -> None:
+        """Notes that this agent begins a turn of `size` bytes, whether it retransmits, and if it ends with a hello."""
         if self._speaker == self._agent and self._sent_at and not self.is_pipelined:
             # Nobody has sent since this agent's last turn. Perhaps the slots are so short that all packets collide.
             self._backoff = min(2 * self._backoff + _LATENCY_SECONDS, _MOST_LATENCY_SECONDS)
             if self._was_on_cue and self._was_repeat:  # With two agents, this is the only sign of a miss.
                 self._adapt_turnaround(was_missed=True)
-        self._was_on_cue = self._is_next and now < self.quiet_since + self._guard + self.turnaround + _LATENCY_SECONDS
+        is_prompt = now < self.quiet_since + self._guard + self.turnaround + _LATENCY_SECONDS
+        self._was_on_cue = self._is_next and is_prompt and not is_hello
         self._sent_at, self._was_repeat = now, is_repeat
         self._weigh(is_out_of_turn=False)  # So pipelining ends unless packets keep getting through.
-        self._ended(now + size * self._byte_seconds, self._agent, has_ended=True)
+        self._ended(now + size * self._byte_seconds, self._agent, True, is_hello)
 
-    def received(self, now: float, speaker: int, has_ended: bool, size: int) -> None:
+    def received(self, now: float, speaker: int, has_ended: bool, size: int, is_hello: bool) -> None:
         """Notes another agent's packet of `size` bytes, which has just arrived whole."""
         if speaker != self._speaker:
             self._measure(now - size * self._byte_seconds - self._packet_end, self._between(self._speaker, speaker))
         self._last_heard = now, speaker
-        self._ended(now, speaker, has_ended)
+        self._ended(now, speaker, has_ended, is_hello)
 
-    def _ended(self, now: float, speaker: int, has_ended: bool) -> None:
+    def _ended(self, now: float, speaker: int, has_ended: bool, is_hello: bool) -> None:
+        self._pause = _MOST_TURNAROUND_SECONDS if has_ended and is_hello else 0.0
+        now += self._pause
         self.heard(now, speaker, has_ended)
         latency = min(max(self.latency, self._backoff), _MOST_LATENCY_SECONDS)
         # A shorter gap may be another agent's turnaround, and all agents should agree on the slot.
@@ -127,7 +135,7 @@ class AdaptiveTurns(Turns):
         """Updates the estimates from the silent `gap` between two turns, in which `skipped` agents were not heard."""
         self._backoff *= 0.85
         # If just one agent was skipped, its packet may simply have been lost here.
-        if self._has_ended and gap < _LATENCY_SECONDS and skipped != 1:
+        if self._has_ended and gap + self._pause < _LATENCY_SECONDS and skipped != 1:
             self._weigh(is_out_of_turn=skipped > 0 and self._short_slot < self._least_slot)
         if self.is_pipelined:
             return

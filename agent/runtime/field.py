@@ -48,6 +48,9 @@ class NodeFraming(BusFraming):
     def wrap(self, sender: int, packet: bytes, goes_on: bool) -> bytes:
         return self._wire.continued(packet) if goes_on else packet
 
+    def is_hello(self, packet: bytes) -> bool:
+        return self._wire.parts(packet)[0] == self._wire.hello
+
     def _end(self, start: int) -> int | None:
         length = self._wire.length(self.pending[start:])
         return length and start + length

@@ -128,7 +128,9 @@ int main(int count, char **words) {
     char *end;
     if (count != 3) stop(BAD_INPUT, "Give an agent's number and a serial port", "node 1 /dev/ttyUSB0");
     long agent = strtol(words[1], &end, 10);
-    if (*end || agent < 1 || agent > QDPD_AGENTS) stop(BAD_INPUT, "The plan has no such agent", "count them from 1");
+    char range[40];
+    snprintf(range, sizeof range, "give a number from 1 to %d", QDPD_AGENTS);
+    if (*end || agent < 1 || agent > QDPD_AGENTS) stop(BAD_INPUT, "The plan has no such agent", range);
     if (!init_with_own_cost(&node, (int)agent)) stop(BAD_INPUT, "The agent's cost is not valid", "see cost.c");
     int port = open_port(words[2]);
     signal(SIGINT, interrupt);

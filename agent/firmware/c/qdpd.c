@@ -890,12 +890,16 @@ static void measure_latency(qdpd_turns *turns, double gap) {
     }
 }
 
+/* A turn that ends with a hello counts as lasting until the slowest driver has let go of the line. */
+static double pause_after(const qdpd_turns *turns) { return turns->is_after_hello ? MOST_TURNAROUND : 0; }
+
 /* Updates the estimates from the silent `gap` between two turns, in which `skipped` agents were not heard. */
 static void measure_gap(qdpd_node *node, double gap, int skipped) {
     qdpd_turns *turns = &node->turns;
     turns->backoff *= BACKOFF_DECAY;
     /* If just one agent was skipped, its packet may simply have been lost here. */
-    if (turns->has_ended && gap < LATENCY && skipped != 1) weigh_order(turns, skipped && short_slot() < LEAST_SLOT);
+    if (turns->has_ended && gap + pause_after(turns) < LATENCY && skipped != 1)
+        weigh_order(turns, skipped && short_slot() < LEAST_SLOT);
     if (turns->is_pipelined) return;
     if (turns->speaker != node->agent) {
         /* While this node had nothing to send, the gap may have been a wait for the next round. */
@@ -909,11 +913,12 @@ static void measure_gap(qdpd_node *node, double gap, int skipped) {
     }
 }
 
-static void note_packet_end(qdpd_turns *turns, int speaker, bool has_ended, double time) {
+static void note_packet_end(qdpd_turns *turns, int speaker, bool has_ended, bool is_hello, double time) {
     double latency = smaller(larger(turns->latency, turns->backoff), MOST_LATENCY);
     /* A shorter gap may be another node's turnaround, and all nodes should agree on the slot. */
     turns->slot = LEAST_SLOT + (latency > MOST_TURNAROUND + FIRST_TURNAROUND ? 2 * latency : 0);
-    turns->quiet_since = turns->packet_end = time;
+    turns->is_after_hello = has_ended && is_hello;
+    turns->quiet_since = turns->packet_end = time + pause_after(turns);
     turns->speaker = (uint8_t)speaker;
     turns->has_ended = has_ended;
 }
@@ -925,11 +930,14 @@ static void note_own_turn(qdpd_node *node, const outbox *out, double now) {
         turns->backoff = smaller(2 * turns->backoff + LATENCY, MOST_LATENCY);
         if (turns->was_on_cue && turns->was_repeat) adapt_turnaround(turns, true);
     }
-    turns->was_on_cue = is_next(node) && now < turns->quiet_since + QDPD_GUARD + turns->turnaround + LATENCY;
+    /* Hellos follow timers, so the silence after one does not show a missed turn. */
+    bool is_hello = out->bytes[0] == HELLO && out->count == packet_bytes(HELLO);
+    bool is_prompt = now < turns->quiet_since + QDPD_GUARD + turns->turnaround + LATENCY;
+    turns->was_on_cue = is_next(node) && is_prompt && !is_hello;
     turns->was_repeat = out->has_repeat;
     turns->sent_at = now;
     weigh_order(turns, false);
-    note_packet_end(turns, node->agent, true, now + (double)out->count * BYTE_SECONDS);
+    note_packet_end(turns, node->agent, true, is_hello, now + (double)out->count * BYTE_SECONDS);
 }
 
 /* On a pipelined line, nodes send in short slots that repeat, counted from the last packet heard. */
@@ -977,7 +985,7 @@ static void hear_packet(qdpd_node *node, const uint8_t *packet, int origin, doub
     if (sender != turns->speaker) measure_gap(node, gap, between(turns->speaker, sender));
     turns->heard_at = now;
     turns->last_heard = (uint8_t)sender;
-    note_packet_end(turns, sender, has_ended, now);
+    note_packet_end(turns, sender, has_ended, packet[0] == HELLO, now);
     if (neighbours_of(node->agent) & QDPD_AGENT(sender)) take_packet(node, sender, packet, origin & ASKS, now);
 }
 
@@ -1039,7 +1047,7 @@ static bool init_node(qdpd_node *node, int agent) {
     node->turns.wanted = node->turns.ready = INFINITY;
     node->turns.last_heard = AGENTS;
     node->turns.credit = MISS_COST;
-    note_packet_end(&node->turns, AGENTS, true, 0);
+    note_packet_end(&node->turns, AGENTS, true, false, 0);
     start_epoch(node);
     return true;
 }
@@ -1113,6 +1121,9 @@ bool qdpd_update(qdpd_node *node, const qdpd_change *change) {
     if (!given || (given != QDPD_SET_OFFLINE && !node->is_generator) || (has_demand && (given & QDPD_SET_LOAD)))
         return false;
     if (!is_valid(&unit) || !is_finite(demand) || offline >> (AGENTS - 1) > 1) return false;
+#ifdef QDPD_MOST_DEMAND
+    if (fabs(has_demand ? demand : unit.load) > QDPD_MOST_DEMAND) return false;
+#endif
 
     bool is_same = has_demand == node->has_demand && demand == node->demand && offline == node->membership.offline;
     if (is_same && !memcmp(&unit, &before, sizeof unit)) return true;
@@ -1159,7 +1170,8 @@ const char *qdpd_problem(const qdpd_node *node) {
     if (!is_whole(node))
         return "An agent is silent. A silent unit is presumed to hold its output, unless all are told it is offline.";
     if (is_disputed(node))
-        return "The nodes were told different demands, or different offline agents. Tell all the same.";
+        return "The nodes were told different demands, or different offline agents. Give all the same demand, or each "
+               "its own load, and repeat every update to a node that has restarted.";
     return "The offline agents cut the others into groups, each of which serves only its own share.";
 }
 

@@ -84,7 +84,8 @@ void qdpd_receive(qdpd_node *node, const uint8_t *bytes, size_t count, double no
 size_t qdpd_send(qdpd_node *node, uint8_t turn[QDPD_TURN_BYTES], double now);
 /* Returns when to call qdpd_send again if no byte arrives. It does no harm to call it sooner. */
 double qdpd_next_time(qdpd_node *node, double now);
-/* Tells the node what has changed. If any of it is invalid, it returns false and changes nothing. */
+/* Tells the node what has changed. If any of it is invalid, such as a demand or load above QDPD_MOST_DEMAND, it
+   returns false and changes nothing. */
 bool qdpd_update(qdpd_node *node, const qdpd_change *change);
 
 qdpd_state qdpd_status(const qdpd_node *node);
@@ -152,7 +153,7 @@ typedef struct {
     double slot, quiet_since, wanted, ready, sent_at, packet_end, heard_at;
     double turnaround, latency, backoff, disorder, gaps[5];
     uint8_t speaker, last_heard, credit;
-    bool has_ended, is_pipelined, was_on_cue, was_repeat;
+    bool has_ended, is_pipelined, was_on_cue, was_repeat, is_after_hello;
 } qdpd_turns;
 
 typedef struct {
