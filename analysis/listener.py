@@ -52,6 +52,7 @@ _READ_SECONDS, _CAPTURE_BYTES = 0.1, 16
 _SETTLED_TIMEOUTS, _UNSETTLED_TIMEOUTS = 0.5, 6
 """How long a silence ends the recording, in plan timeouts. Unsettled nodes get longer: they may just be cut off."""
 _NOUNS = {"request": "retransmit request", "told": "digest", "unread": "unread frame", "noise": "noise burst"}
+_PCAP_MARKS = bytes.fromhex("d4c3b2a1"), bytes.fromhex("a1b2c3d4"), bytes.fromhex("0a0d0d0a")
 _NO_PACKETS = "Give the line's raw bytes, and the nodes' plan file."
 _NO_ROUNDS = "No whole round could be read. Start listening before the nodes start, with a copy of their plan file."
 
@@ -66,6 +67,8 @@ def record_line(
     with Interrupts() as interrupts, ExitStack() as opened:
         if isinstance(source, Path):
             data, byte_seconds = read_bytes(source), Serial.bits_per_byte / plan.link.rate
+            if data.startswith(_PCAP_MARKS):
+                raise InputError(f"{source} is a pcap file, which only Wireshark reads. {_NO_PACKETS}")
             starts = range(0, len(data), _CAPTURE_BYTES)
             chunks: Iterator[tuple[bytes, float]] = ((data[i : i + _CAPTURE_BYTES], i * byte_seconds) for i in starts)
         else:
@@ -308,7 +311,9 @@ class _Listener:
         if not self._channels:
             return "interrupted", 0, "This plan's frames do not show x, so only its packets are kept."
         if not rounds:
-            return "interrupted", NOT_CONVERGED, _NO_ROUNDS
+            unheard = [str(agent) for agent, track in self._tracks.items() if track.epoch is None]
+            text = f"{_NO_ROUNDS} No hello came from agent {', '.join(unheard)}." if unheard else _NO_ROUNDS
+            return "interrupted", NOT_CONVERGED, text
         if any(track.is_lost or not track.is_logged for track in self._tracks.values()):
             text = f"After round {rounds:,} a node dropped out, or this port missed a frame, so x is of that round."
             return "interrupted", NOT_CONVERGED, text

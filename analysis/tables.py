@@ -55,7 +55,7 @@ def _time_facts(summary: Summary) -> Iterator[Fact]:
     pace = f"a period of {summary.period:.4g} s, with {counted(summary.late_rounds, 'late round')}"
     if seconds.simulated is not None:
         yield Fact("simulated", f"it would take {number(seconds.simulated)} s in real time, at {pace}")
-    elif summary.realtime:
+    elif summary.realtime and summary.engine != LISTENER:  # A listener cannot tell which rounds were late.
         yield Fact("real time", pace)
 
 
@@ -142,7 +142,7 @@ def events_table(events: list[Settling]) -> Table:
 def accuracy_sentence(accuracy: float, cost: CostToAccuracy | None, final_error: float | None) -> str:
     target = f"A relative error of {accuracy:g}"
     if final_error is None:
-        return f"{target} cannot be judged, since the optimum is not known. Set problem.optimum."
+        return f"{target} cannot be judged, since the optimum is not known. A scenario may state it as problem.optimum."
     if cost is None:
         return f"{target} was not reached: the run ended at {final_error:.2g}."
     first, known = cost.earliest_round, cost.round
@@ -238,6 +238,8 @@ class Account:
         notes = [f"The bit/s are at one round per period of {number(ledger.period)} s."]
         if self.keeps_own_pace:
             notes = [f"The bit/s are at the {number(ledger.seconds / ledger.rounds)} s that a round took on average."]
+        if len({epoch.engine for epoch in self.run.wire.epochs()}) > 1:
+            notes.append("Some rounds ran in memory and sent nothing, so every figure for the wire is too low.")
         if any(link.handshake_bytes.wire for link in ledger.links):
             notes.append("The handshakes before round 0 count in the bits per round, and not in the bit/s.")
         if ledger.layers["tcp_payload"] and not ledger.wall_seconds:

@@ -3,8 +3,10 @@
 import json
 import threading
 from contextlib import closing, suppress
+from math import inf
 from pathlib import Path
 from queue import SimpleQueue
+from time import monotonic
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import typer
@@ -27,6 +29,9 @@ _Device: TypeAlias = Annotated[
 ]
 _EXIT_CODES = {"settled": 0, "infeasible": NOT_CONVERGED, "failed": FAILED}
 """The exit code for each status that ends a node. With --follow, only "failed" ends it."""
+_HINT_TIMEOUTS = 5
+_VISIBLE = 1e-8
+"""With --follow, a smaller relative change of the output prints no new line."""
 
 
 def node(
@@ -59,7 +64,7 @@ def node(
     else:
         link = open_bus(plan, agent, device or "")
     with closing(link):
-        raise typer.Exit(_run(own, Driver(plan, own, link, warn), follow, as_json))
+        raise typer.Exit(_run(own, Driver(plan, own, link, warn), plan.timeout, follow, as_json))
 
 
 def _given_cost(plan: "Plan", path: Path | None) -> dict[str, Any] | None:
@@ -74,9 +79,12 @@ def _given_cost(plan: "Plan", path: Path | None) -> dict[str, Any] | None:
     return None
 
 
-def _run(own: "Node", driver: "Driver", follow: bool, as_json: bool) -> int:
+def _run(own: "Node", driver: "Driver", timeout: float, follow: bool, as_json: bool) -> int:
     """Runs the node until it ends, and returns the exit code."""
-    lines, shown = SimpleQueue[tuple[int, bytes]](), None
+    import numpy as np
+
+    lines, shown, shown_value = SimpleQueue[tuple[int, bytes]](), None, own.x
+    hint_at = monotonic() + _HINT_TIMEOUTS * timeout
     if follow:
         threading.Thread(target=_read_input, args=(lines,), daemon=True).start()
     while True:
@@ -84,10 +92,14 @@ def _run(own: "Node", driver: "Driver", follow: bool, as_json: bool) -> int:
             _update(own, *lines.get())
         driver.step()
         status, output = own.status, own.output
-        value = own.x.tolist() if output is None else output
-        if (state := (status, follow and value, as_json or own.silent)) != shown:
+        value = own.x if output is None else np.array([output])
+        has_moved = follow and not np.allclose(value, shown_value, rtol=_VISIBLE, atol=0)
+        if (state := (status, as_json or own.silent)) != shown or has_moved:
             say(_status_line(own, as_json), flush=True)
-            shown = state
+            shown, shown_value = state, value
+        if status == "starting" and own.silent and monotonic() > hint_at:
+            hint_at = inf
+            warn(f"{_waiting(own)} If all are running, check that each has its own --id, and a copy of this plan.")
         if status == "failed" or (status in _EXIT_CODES and not follow):
             if own.problem:
                 warn(own.problem)
@@ -106,7 +118,7 @@ def _json_object(text: str, source: str) -> dict[str, Any]:
     with suppress(ValueError, RecursionError):
         if isinstance(value := json.loads(text), dict):
             return value
-    raise InputError(f'{source} is not a JSON object. Write names in double quotes, as in {{"c1": 2.5}}.')
+    raise InputError(f'{source} is not a JSON object, such as {{"c1": 2.5}}.')
 
 
 def _update(own: "Node", number: int, line: bytes) -> None:
@@ -124,8 +136,11 @@ def _status_line(own: "Node", as_json: bool) -> str:
         return json.dumps(state | {"silent": own.silent, "problem": own.problem})
     output = "" if own.output is None else f", output {own.output:.8g}"
     line = f"{own.status}: round {own.round:,}, x {vector_text(own.x.tolist())}{output}."
-    waiting = f"Waiting for agent {', '.join(map(str, own.silent))}." if own.silent else ""
-    return f"{line} {own.problem or waiting}".rstrip()
+    return f"{line} {own.problem or _waiting(own)}".rstrip()
+
+
+def _waiting(own: "Node") -> str:
+    return f"Waiting for agent {' and agent '.join(map(str, own.silent))}." if own.silent else ""
 
 
 def listen(

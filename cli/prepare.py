@@ -108,6 +108,8 @@ def _export_c(source: Path, folder: Path) -> None:
     from ..agent.firmware.export import export_c
     from ..agent.plan_file import Plan
 
+    if source.is_dir():
+        raise InputError(f"{source} is a folder, and --c needs a plan file. Make one with `qdpd plan`.")
     has_costs, name = export_c(Plan.load(source), folder), as_argument(folder)
     say(f"Wrote the C node to {folder}.")
     if not has_costs:

@@ -13,6 +13,7 @@ from ..analysis.saved import SavedRun
 from ..analysis.traffic.bandwidth import LinkState, LiveRun, LiveState
 from ..protocol.display import Column, Table
 from ..store.folder import SCENARIO, WIRE_LOG
+from ..store.log.bodies import LISTENER
 from ..store.log.records import is_being_written
 from .terminal import output, printable, reader_has_gone
 
@@ -54,7 +55,7 @@ def _chart(residuals: list[float]) -> Iterator[str]:
         yield f"  {'':>6}  residual, from round 0 until now"
 
 
-def _links_table(links: list[LinkState], most: int) -> Table:
+def _links_table(links: list[LinkState], most: int, knows_loss: bool) -> Table:
     """Lists every link or, if there are more than `most`, those with the longest waits."""
     title = ""
     if len(links) > most:
@@ -67,7 +68,7 @@ def _links_table(links: list[LinkState], most: int) -> Table:
             link.frame_bits_per_second,
             link.wire_bits_per_second,
             link.wait_seconds and 1000 * link.wait_seconds,
-            f"{link.loss:.1%}",
+            f"{link.loss:.1%}" if knows_loss else None,
             "holds the others up" if link.is_slow else "",
         )
         for link in links
@@ -79,13 +80,15 @@ def _screen(name: str, live: LiveRun, state: LiveState) -> str:
     width, height = shutil.get_terminal_size()
     clear, most = ("\x1b[H\x1b[J", max(4, height - _OTHER_ROWS)) if output().isatty() else ("", 24)
     residual = "" if state.residual is None or isnan(state.residual) else f", residual {state.residual:.2g}"
-    progress = f"round {state.round:,} at {state.seconds:.1f} s{residual}, {state.late_rounds:,} late rounds"
+    is_overheard = bool(live.header and LISTENER in live.header.private)  # A listener sees no lateness and no losses.
+    late = "" if is_overheard else f", {state.late_rounds:,} late rounds"
+    progress = f"round {state.round:,} at {state.seconds:.1f} s{residual}{late}"
     lines = [f"{name}: {state.status}, {progress}"]
     if not state.round and state.status == "running":
         lines.append("  No window of rounds has been reported yet.")
     lines += _chart(live.residuals(max(10, min(_CHART_COLUMNS, width - 12)))[::-1])
     if state.links:
-        lines.append(_links_table(state.links, most).as_text(most))
+        lines.append(_links_table(state.links, most, not is_overheard).as_text(most))
     if state.message is not None:
         lines.append(state.message)
     return clear + printable("\n".join(lines)) + "\n"

@@ -63,14 +63,15 @@ def test_dispatch_is_within_1e_6_after_ten_seconds_of_the_line_at_9600_baud(comm
 @pytest.mark.slow
 def test_in_real_time_agents_speak_on_their_cue_and_keep_within_the_baud_rate():
     """How many rounds fit depends on how soon this machine wakes a process. `benchmarks/measure.py bus` gives that."""
-    summary = qdpd_json("run", "dispatch", *TEN_SECONDS, "--realtime", "--out", "run")
-    assert summary["status"] == "time-limit" and 0 < summary["rounds"] <= local_run("dispatch", *TEN_SECONDS)["rounds"]
+    to_the_end = (*TEN_SECONDS, *settings(stop__tolerance=0))  # A quick machine would converge just in time.
+    summary = qdpd_json("run", "dispatch", *to_the_end, "--realtime", "--out", "run")
+    assert summary["status"] == "time-limit" and 0 < summary["rounds"] <= local_run("dispatch", *to_the_end)["rounds"]
     assert summary["digest"] == local_run("dispatch", *rounds(summary["rounds"]))["digest"]
     between_turns = np.diff(sorted(frame.time for frame in load("run").frames()))
     assert np.median(between_turns) < WAIT_FOR_A_SILENT_AGENT
     ledger = qdpd_json("inspect", "run")["ledger"]
     assert sum(agent["rates"]["line"]["bits_per_second"] for agent in ledger["agents"]) <= 9600
-    assert "no packet capture" in qdpd("inspect", "run", "--pcap", "any", code=2).stderr
+    assert "checks only TCP and UDP" in qdpd("inspect", "run", "--pcap", "any", code=2).stderr
 
 
 @pytest.mark.slow

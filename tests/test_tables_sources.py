@@ -193,7 +193,7 @@ def test_parameters_in_memory_keep_their_names(tmp_path):
 
 @pytest.mark.slow
 def test_numpy_files_are_read_without_pandas(tmp_path):
-    np.save(tmp_path / "t.npy", X)
+    np.save(tmp_path / "t.npy", np.column_stack([X, Y]))
     np.savez(tmp_path / "t.npz", X=X, y=np.where(Y.mean() < Y, "yes", "no"))
     script = """
 import sys, qdpd

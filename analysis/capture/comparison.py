@@ -157,7 +157,7 @@ def _frame_problem(run: SavedRun, checks: list[FrameCheck]) -> str | None:
 def _compare_connections(run: SavedRun, ledger: Ledger, path: Path) -> Comparison:
     epochs, status = run.wire.epochs(), run.summary.status
     if other := {epoch.transport for epoch in epochs if epoch.links} - {"tcp"}:
-        raise InputError(f"{run.path} ran over {other.pop()}, which no packet capture shows. Leave out --pcap.")
+        raise InputError(f"{run.path} ran over {other.pop()}, and --pcap checks only TCP and UDP. Leave it out.")
     checks = _frame_checks(run, [epoch for epoch in epochs if not epoch.overhead])
     counted_all = status in _RAN_TO_THE_END or (status == "time-limit" and not run.summary.realtime)
     counted_all &= not any(epoch.overhead for epoch in epochs)  # Retransmissions may follow the last count.

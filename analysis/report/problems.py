@@ -68,6 +68,8 @@ def describe(run: SavedRun) -> Description:
     method = _METHODS.get(plan.algorithm.name, f"a custom method ({plan.algorithm.name})")
     simulated = "simulated " if run.summary.engine == "memory" else ""
     links = f"a {simulated}{link.medium} bus" if medium.is_bus else f"{simulated}{medium.transport.upper()} links"
+    if run.header.graph.is_directed:
+        links = f"{len(run.header.arcs):,} one-way links ({links.removesuffix(' links')})"
     if link.rate:
         links += f" at {number(link.rate)} bit/s"
     faults = [f"{number(100 * link.loss)}% packet loss"] if link.loss else []

@@ -155,7 +155,7 @@ class Comparison:
                 _draw_band(axes, index, x, bands, label=label)
             self._varied_axes(axes, values, [bands.ravel() for _, bands in lines.values()], spread)
             axes.set(xlabel=self._names.get(key) or captions([key], 40)[0], ylabel=self._names[name])
-        title = f"To a relative error of {self._accuracy:g}. A point needs all its repeats to get there."
+        title = f"To a relative error of {self._accuracy:g}. A setting is left out if any of its runs fell short."
         figure.suptitle(title, fontsize=10, wrap=True)
         figure.set_figheight(figure.get_figheight() + 0.7)  # The title and the long labels need the room.
         return _with_legend(figure)
@@ -173,7 +173,7 @@ class Comparison:
         marks = {r"$\mathsf{4}$": "best number of levels", ".": "other levels", "x": "accuracy not reached"}
         for marker, label in marks.items():
             axes.plot([], [], linestyle="", marker=marker, color=INK, markeredgewidth=0.6, label=label)
-        axes.plot([], [], color=INK, label="best run, rescaled in time", **_THIN)
+        axes.plot([], [], color=INK, label="with the gain scaled to the bandwidth", **_THIN)
         # If cases have different guaranteed rates, the highest is drawn.
         if bounds := dict(sorted((row.bandwidth or 0, row.guaranteed_rate) for row in rows if row.guaranteed_rate)):
             axes.plot(list(bounds), list(bounds.values()), "-.", color=INK, linewidth=1, label="Theorem 2's guarantee")

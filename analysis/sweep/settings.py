@@ -161,7 +161,9 @@ def check_label(label: object, subject: str) -> None:
     if not isinstance(label, str):
         raise InputError(f"{subject} is {label!r}, and must be text.")
     if "$" in MATHS.sub("", label):
-        raise InputError(f"{subject} has a $ that is not closed.")
+        raise InputError(
+            f"{subject} has a $ that is not closed. Dollar signs enclose mathematics: for money, write USD."
+        )
     for maths in MATHS.findall(label):
         from matplotlib.mathtext import MathTextParser
 

@@ -453,7 +453,9 @@ def _theorems(first: Theorem1, second: Theorem2, run_command: Sequence[str]) -> 
     chosen: dict[str, float | None] = {"c1": first.c1, "c2": first.c2, "β": first.beta, "scale": first.scale}
     rows.append(Fact("with", _named(chosen | {"η": first.eta})))
     if (proof := second.proof_period) is None:
-        title = "Theorems 1 and 2, as printed, do not apply: a square root in ρ or l(0) is not real"
+        title = (
+            "Theorems 1 and 2, as printed, do not apply: the paper's formulas for their constants have no real value"
+        )
         yield Facts(title, rows, _remedy(first))
         return
     rows.append(Fact("gives", _named({"ρ": first.rho, "T": first.T, "l(0)": first.l0, "L": first.L})))
@@ -467,6 +469,6 @@ def _theorems(first: Theorem1, second: Theorem2, run_command: Sequence[str]) -> 
         Fact("C_0·ln γ + C_1", f"{number(second.upper_bound)}, with {_named({'C_0': second.C0, 'C_1': second.C1})}"),
         Fact("with", _named({"ρ_0": second.rho_0})),
         Fact("least needed", f"log2(γ) = {number(second.lower_bound)}; printed as γ·log2(e) = {printed}"),
-        Fact("its proof's T", f"{number(proof.T)} s, for which {proof.inequality} {_verdict(proof)}"),
+        Fact("period T in its proof", f"{number(proof.T)} s, for which {proof.inequality} {_verdict(proof)}"),
     ]
     yield Facts("Theorem 2, as printed, in bit/s for one coordinate (formulas)", bandwidths)

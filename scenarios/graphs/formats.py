@@ -124,7 +124,7 @@ def checked_graph(
         how = "strongly connected: not every agent can reach every other" if graph.is_directed else "connected"
         raise InputError(
             f"{source} is not {how}. It has {len(parts)} parts: {shown}{'; …' if len(parts) > 5 else ''}. "
-            "Add edges that join them."
+            "Add edges that join them. If a part is really the header row, set network.header = true."
         )
     if looped := [names[node] for node in np.unique(starts[is_loop])]:
         loops = f"{counted(len(looped), 'self-loop')}, at {listing(looped, 5)}"

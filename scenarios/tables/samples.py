@@ -209,7 +209,7 @@ class _Samples:
             if is_large:
                 key = "categorical" if labels else "target"
                 raise InputError(f"{source} is sparse, so its features are the numbers in X. Remove problem.{key}.")
-        fix = "Correct it, leave the column out with problem.ignore, or encode it with problem.categorical."
+        fix = "Correct it or delete its row. Or name the column in problem.ignore, or in problem.categorical."
         fix += "" if any(table.header) else " If the first row names the columns, set problem.header = true."
         if not labels:
             return table.numbers(features, fix), names
