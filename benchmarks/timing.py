@@ -3,7 +3,6 @@
 import compileall
 import io
 import json
-import os
 import subprocess
 import sys
 import tarfile
@@ -40,16 +39,24 @@ class Finished:
         return float(self.summary["seconds"]["rounds"] / self.summary["rounds"])
 
 
+# A process inherits its parent's peak memory, so a small process starts each command, and reports its usage.
+LAUNCHER = """
+import os, sys
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
+print(f"\\n{usage.ru_maxrss} {usage.ru_utime + usage.ru_stime}", end="")
+sys.exit(status != 0)
+"""
+
+
 def execute(*command: object) -> Finished:
     began = time.perf_counter()
-    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True) as process:
-        assert process.stdout
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"This failed: {command}\n{output[:2000]}")
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
-    return Finished(output, time.perf_counter() - began, peak, usage.ru_utime + usage.ru_stime)
+    done = subprocess.run([sys.executable, "-S", "-c", LAUNCHER, *map(str, command)], stdout=subprocess.PIPE, text=True)
+    if done.returncode:
+        sys.exit(f"This failed: {command}\n{done.stdout[:2000]}")
+    output, _, usage = done.stdout.rpartition("\n")
+    peak, cpu_seconds = map(float, usage.split())
+    megabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+    return Finished(output, time.perf_counter() - began, megabytes, cpu_seconds)
 
 
 def run_command(scenario: object, out: object, engine: str = "processes", **keys: object) -> list[object]:

@@ -201,11 +201,15 @@ class Coupled(Fit):
 
     def _solve(self, near: Floats, round_number: int | None) -> Floats | None:
         """Solves the joint model by long proximal steps. If the prices are not unique, it finds some near `near`."""
+        central, best, least = self._central, None, _LOOSE
         for _ in range(_CENTRAL_STEPS):
-            before, near = near, self._central.tilted_proximal(near, 0 * near, _CENTRAL_PENALTY)
-            if (slope := _CENTRAL_PENALTY * np.abs(near - before).max()) <= _EXACT:
+            before, near = near, central.tilted_proximal(near, 0 * near, _CENTRAL_PENALTY)
+            if (slope := _CENTRAL_PENALTY * np.abs(near - before).max()) <= least:
+                best, least = near, slope  # Where the cost is flat, the solver's noise can make later steps worse.
+            if slope <= _EXACT:
                 break
-        return near if slope <= _LOOSE and self._central.solution(near).gap <= _LOOSE else None
+        central.chosen = None  # The subgradient at the optimum is 0, whatever the last step chose.
+        return best if best is not None and central.solution(best).gap <= _LOOSE else None
 
     def scores(self, x: Floats, round_number: int, optimum: Floats | None, outputs: Sequence[Outputs] = ()) -> Scores:
         """Returns the objective from the agents' `outputs`, since x alone does not determine it."""
