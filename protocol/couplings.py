@@ -16,11 +16,14 @@ from typing import Literal
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from .arrays import Flags, Floats, Integers
 from .serialization import Count
 
 Kind = Literal["agree", "balance", "limit"]
+_SAME_ORDER = 5
+"""Entries whose sizes are within this many halvings of each other share one size."""
 
 
 class Coupling(Struct, frozen=True, omit_defaults=True):
@@ -36,10 +39,27 @@ class Coupling(Struct, frozen=True, omit_defaults=True):
     holders: tuple[Count, ...] = ()
     centre: tuple[float, ...] = ()
     """The point from which an agreed value is measured, if that is not 0. `size` is then the distance from there."""
+    halvings: tuple[Count, ...] = ()
+    """If the entries are in very different units, how often `size` must be halved to give each entry's own."""
+
+    def __post_init__(self) -> None:
+        if not {len(self.centre), len(self.halvings)} <= {0, self.length}:
+            raise ValueError(f"the entries of {self.name!r} do not fit its shape")
 
     @property
     def length(self) -> int:
         return prod(self.shape)
+
+    @property
+    def sizes(self) -> Floats:
+        return np.asarray(self.size * 0.5 ** np.array(self.halvings or [0] * self.length), np.float64)
+
+    def with_sizes(self, sizes: Floats) -> "Coupling":
+        """Takes each entry's size. Where that is 0, or of the same order as the greatest, the greatest serves."""
+        size = float(sizes.max())
+        halvings = np.round(np.log2((size or 1.0) / np.where(sizes > 0, sizes, size or 1.0))).astype(int)
+        halvings[halvings <= _SAME_ORDER] = 0
+        return replace(self, size=size, halvings=tuple(halvings.tolist()) if halvings.any() else ())
 
 
 class Couplings:
@@ -51,14 +71,15 @@ class Couplings:
         """For each coordinate, the index in `items` of the coupling that it belongs to."""
         self.is_price: Flags = np.repeat([item.kind != "agree" for item in items], lengths)
         self.is_limit: Flags = np.repeat([item.kind == "limit" for item in items], lengths)
-        self.sizes: Floats = np.repeat([item.size for item in items], lengths)
+        self.sizes: Floats = np.concatenate([item.sizes for item in items])
         self.centres: Floats = np.concatenate([item.centre or np.zeros(item.length) for item in items])
         self.cost_unit = max(item.curvature * item.size**2 for item in items)
 
     @cached_property
     def units(self) -> Floats:
         """The unit of each coordinate's expression. The unit of its price is `cost_unit` divided by this."""
-        return np.array([(self.cost_unit / item.curvature) ** 0.5 for item in self.items])[self.owner]
+        factors = [(self.cost_unit / item.curvature) ** 0.5 / item.size for item in self.items]
+        return np.asarray(self.sizes * np.array(factors)[self.owner], np.float64)
 
     @cached_property
     def _names_of(self) -> dict[int, list[int]]:

@@ -257,6 +257,8 @@ def ignored_keys(source: Source) -> Iterator[tuple[str, str]]:
     cost, method, range_name = (name if isinstance(name, str) else "" for name in given)
     problem = PROBLEMS.get(cost)
     built_in = COSTS.get((problem and problem.built_on) or cost)
+    if not (built_in or problem or "name" in source.tables.get("algorithm", {})):
+        method = ""  # A user's cost may turn out to be a coupled model, which has another default method.
     unused = _declared(*COSTS.values(), *PROBLEMS.values()) - _declared(problem, built_in)
     if built_in and scenario.problem.split != "dirichlet":
         unused.add("concentration")

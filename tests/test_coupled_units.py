@@ -134,3 +134,54 @@ def test_an_unbounded_total_is_not_called_infeasible(kind):
 
     with pytest.warns(RuntimeWarning, match="may be unbounded below"):
         assert solve(model).status == "diverged"
+
+
+def loose_name(agent):
+    x = cp.Variable(2, name="x", nonneg=True)
+    return local(cp.sum_squares(x - 5), limit={"tight": x[0] - 2, "loose": x[1] - 1e4})
+
+
+def loose_entry(agent):
+    x = cp.Variable(3, name="x", nonneg=True)
+    return local(cp.sum_squares(x - 2 * agent), limit={"cap": x - np.array([2, 1e6, 3])})
+
+
+def cores_and_bytes(agent):
+    rng, jobs = np.random.default_rng(agent), cp.Variable(3, name="jobs")
+    use = rng.uniform(0.5, 2, (3, 3)) * np.array([[4], [8e9], [0.25]]) @ jobs
+    capacity = np.array([256, 512e9, 8])
+    return local(-rng.uniform(1, 5, 3) @ jobs, [jobs >= 0, jobs <= 20], limit={"use": use - capacity / 4})
+
+
+def pascals_and_metres(agent):
+    x, wanted = cp.Variable(3, name="x"), np.random.default_rng(agent).uniform(1, 3, 3)
+    return local(cp.sum_squares(x / np.array([1e6, 1e-3, 300]) - wanted), agree={"x": x})
+
+
+def portfolio(agent):
+    rng, weights = np.random.default_rng(agent), cp.Variable(8, name="weights", nonneg=True)
+    limits = {"risk": cp.sum_squares(0.4 * rng.normal(size=(12, 8)) @ weights) - 0.4, "two": cp.sum(weights[:2]) - 0.2}
+    return local(-rng.uniform(1, 6, 8) @ weights, [cp.sum(weights) == 1], limit=limits)
+
+
+def heating(agent):
+    """A house in kelvin and watts. Its comfort bound is soft, with a large penalty that the optimum avoids."""
+    heat, inside = cp.Variable(12, name="heat"), cp.Variable(13, name="inside")
+    dynamics = inside[1:] == inside[:-1] + 1.8e-4 * (heat - (200 + 20 * agent) * (inside[:-1] - 273))
+    cost = (0.2 + 0.1 * np.cos(np.arange(12) / 2)) @ heat / 1000 + 1e3 * cp.sum(cp.pos(293 - inside))
+    bounds = [inside[0] == 293.5, inside <= 297, heat >= 0, heat <= 12_000]
+    return local(cost, [dynamics, *bounds], limit={"feeder": heat - 5600})
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:.*got no nearer")
+@pytest.mark.parametrize("model", [loose_name, loose_entry, cores_and_bytes, pascals_and_metres, portfolio, heating])
+def test_numbers_of_very_different_sizes_may_share_a_model(model):
+    run = solve(model)
+    assert (run.status, run.objective) == ("converged", pytest.approx(central(model)[0], rel=2e-5)), run.message
+
+
+def test_a_key_of_the_coupled_default_method_is_not_called_ignored(capsys):
+    tables = {"network": {"agents": 4}, "problem": {"cost": loose_name}, "algorithm": {"penalty": 2.0}}
+    assert qdpd.run(**tables, engine="memory").objective == pytest.approx(36, rel=1e-5)
+    assert "ignores" not in capsys.readouterr().err

@@ -10,35 +10,25 @@ So a step changes only the last block of the objective, and one solver serves a 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from itertools import groupby, pairwise
+from collections.abc import Sequence
+from itertools import groupby
 from math import inf
 from typing import Any
 
 import numpy as np
-from msgspec.structs import replace
 
 from ...protocol.arrays import Floats, Vector
-from ...protocol.control.messages import Curvatures
 from ...protocol.control.rows import Rows
 from ...protocol.couplings import Coupling, Couplings, LocalSolution, by_name
 from ...protocol.errors import InputError
 from ...protocol.serialization import Parameters
 from .base import NamedCost, Outputs
-from .program import Axes, Program, Solved, Solver, rough_scaling
+from .program import Axes, Program, Solved, Solver
 
 PROGRAM = "program"
 """The cost name for a `TableModel`. Only a `Problem` class can select it, and `problem.cost` cannot."""
 _TABLE_PENALTY = 0.3
 """The initial penalty for a `TableModel`, which is scaled so that its values and slopes are about 1."""
-_PENALTIES = 4.0 ** np.arange(-15, 16)
-"""The penalties with which an expression is pulled, to measure it. They are relative to the cost's coefficients."""
-_WEAK = 1e-10
-"""The penalty on the expressions that are not being measured, which might otherwise be unbounded."""
-_MOST_EXCESS = 1e3
-"""A sum's terms are taken to be at most this many times the model's constants, though a loose bound may allow more."""
-_FAR = 100.0
-"""An agent reports where it would put an agreed value of over this size, in case all agents' lie close together."""
 
 
 class Model(ABC):
@@ -113,51 +103,6 @@ class ConicCost(NamedCost[Parameters]):
         self.model, self.dimension = model, sum(coupling.length for coupling in model.couplings)
         self._solver: Solver | None = None
 
-    def _path(self, solver: Solver) -> Iterator[Floats]:
-        """Yields the coupled expressions under each penalty that pulls them towards their centres, weakest first."""
-        for penalty in _PENALTIES:
-            if (found := solver.pull(penalty, 0.0)).is_solved:
-                with np.errstate(all="ignore"):
-                    values = self.model.interpret(*solver.unscaled(found))[1]
-                yield np.nan_to_num(values)
-
-    def measure_sizes(self) -> list[Coupling]:
-        """Returns the model's couplings with their sizes. Raises InputError if it is infeasible or unbounded."""
-        program, items = self.model.program(), self.model.couplings
-        layout = Couplings(items)
-        if program.blocks is None:
-            _check(Solver(program, Axes(layout.centres, layout.sizes, layout.is_limit), 1.0))
-            return items
-        scaling = rough_scaling(program)
-        units = np.array([part.max() for part in by_name(items, np.asarray(program.S @ scaling.columns)).values()])
-        solver = Solver(program, Axes(layout.centres, units[layout.owner], layout.is_limit), None, scaling)
-        _check(solver)
-        path, measured = list(self._path(solver)), []
-        for index, item in enumerate(items):
-            own, unit = layout.owner == index, float(units[index])
-            knee = _knee([values[own] / unit for values in path])
-            size = unit if knee is None else float(np.abs(path[knee][own]).max())
-            size = size if item.kind == "agree" else min(size, _MOST_EXCESS * unit)
-            alone = path[0][own] if path and item.kind == "agree" and size > _FAR else np.zeros(0)
-            measured.append(replace(item, size=size if size > 1e-7 * unit else 0.0, centre=tuple(alone.tolist())))
-        return measured
-
-    def measure_curvatures(self, couplings: Sequence[Coupling]) -> Curvatures:
-        """Measures each coupling's curvature, over one of its common sizes from the uncoupled optimum.
-
-        An optimum that is more than a size from the centre counts as being that far.
-        """
-        layout = Couplings(couplings)
-        solver = Solver(self.model.program(), Axes(layout.centres, layout.sizes, layout.is_limit), None)
-        alone = next(self._path(solver), layout.centres)
-        start = ((alone - layout.centres) / layout.sizes).clip(-1, 1)
-        inwards, values = np.where(layout.is_limit | (start >= 0), -1.0, 1.0), []
-        for index, item in enumerate(couplings):
-            step = inwards * (layout.owner == index)
-            penalty = _half_penalty(solver, start, step) or _half_penalty(solver, start, -step)
-            values.append(penalty * solver.cost_unit / item.size**2)
-        return Curvatures(values, solver.coefficient)
-
     def join(self, couplings: Sequence[Coupling], agent: int) -> None:
         """Adopts the plan's common scaling. Raises InputError if the model's couplings differ from the plan's."""
         whole = Couplings(couplings)
@@ -165,7 +110,7 @@ class ConicCost(NamedCost[Parameters]):
         if planned != {item.name: (item.kind, item.shape) for item in self.model.couplings}:
             raise InputError(f"Agent {agent}'s names, kinds or shapes are not the plan's, {planned}. Plan again.")
         held, self._cost_unit, self._solver = whole.held_by(agent), whole.cost_unit, None
-        self._axes = Axes(whole.centres[held], whole.units[held], whole.is_limit[held])
+        self._axes = Axes(whole.centres[held], whole.units[held], whole.sizes[held], whole.is_limit[held])
         self.is_price = whole.is_price[held]
 
     def gradient(self, x: Floats) -> Floats:
@@ -174,7 +119,7 @@ class ConicCost(NamedCost[Parameters]):
     def _step(self, point: Floats, tilt: Floats, penalty: Floats) -> tuple[Floats, Solved]:
         if not self._solver or self._solver.program is not self.model.program():
             self._solver = Solver(self.model.program(), self._axes, self._cost_unit)
-            _check(self._solver)
+            self._solver.check()
         prices, hessian, linear = self.is_price, penalty.copy(), tilt - penalty @ point
         if prices.any():
             hessian[np.ix_(prices, prices)] = inverse = np.linalg.inv(penalty[np.ix_(prices, prices)])
@@ -216,42 +161,3 @@ class ConicCost(NamedCost[Parameters]):
         weight = 1e-7 / max(1.0, float(np.abs(near).max()))
         found = Solver(self.model.program(), self._axes, inf).pull(weight, near - direction / weight)
         return float(direction @ found.y + weight / 2 * np.sum((found.y - near) ** 2)) if found.is_solved else -inf
-
-
-def _check(solver: Solver) -> None:
-    """Raises InputError if the agent's own program is infeasible or unbounded."""
-    status = solver.pull(1.0, 0.0).status
-    if "PrimalInfeasible" in status:
-        raise InputError("its own constraints cannot all be met, whatever the other agents do. Relax them.")
-    if "DualInfeasible" in status:
-        raise InputError("its objective is unbounded, whatever the other agents do. Bound its variables.")
-
-
-def _knee(path: Sequence[Floats]) -> int | None:
-    """Returns the place on the path of an expression, under growing penalties, where it has its typical size.
-
-    The uncoupled optimum will not do, since a utility such as log(x) has none, or one at a distant bound. But once the
-    pull has about the strength of the cost's own slope, each move is a quarter of the one before. The result is a
-    place just before that. It is None if the path starts so, as it does for a linear cost with no bound.
-    """
-    moves = [np.abs(y - following).max() for y, following in pairwise(path)]
-    for place, (move, following) in enumerate(pairwise(moves)):
-        if move > max(0.01 * np.abs(path[place]).max(), 1e-7) and following < 0.3 * move:
-            return place - 2 if place >= 2 else None
-    return len(path) - 1 if path else None
-
-
-def _half_penalty(solver: Solver, start: Floats, step: Floats) -> float:
-    """Returns the greatest penalty that moves y less than half as far along `step` as any penalty does.
-
-    It is 0 for an expression that is fixed by constraints, or that moves at no cost, and so shows no curvature.
-    """
-    own, moves = step != 0, [0.0]
-    for penalty in _PENALTIES:
-        found = solver.pull(np.where(own, penalty, _WEAK), start + step)
-        way = ((found.y - start) * step)[own].clip(0)
-        moves.append(float(np.sqrt(np.mean(way**2))) if found.is_solved else moves[-1])
-        if moves[-1] > 0.9:
-            break
-    below = [place for place, move in enumerate(moves) if move < moves[-1] / 2]
-    return float(_PENALTIES[below[-1] - 1]) if moves[-1] > 0.01 and below[-1] > 2 else 0.0

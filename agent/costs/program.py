@@ -11,8 +11,11 @@ import numpy as np
 
 from ...protocol.arrays import Flags, Floats, Integers, Vector
 from ...protocol.control.rows import SparseMatrix
+from ...protocol.errors import InputError
 
 _TOLERANCE = 1e-11
+_MOST_GROWTH = 30.0
+"""A limit counts as distant if it lies this many times as far away as the model's own constants suggest."""
 _BREAKDOWNS = "InsufficientProgress", "NumericalError", "MaxIterations"
 
 
@@ -45,6 +48,7 @@ class Axes(NamedTuple):
 
     centres: Floats
     units: Floats
+    sizes: Floats
     is_limit: Flags
 
 
@@ -62,45 +66,60 @@ def _scaled(matrix: SparseMatrix, rows: Floats, columns: Floats) -> SparseMatrix
     return csr_array(matrix * columns * rows[:, None])
 
 
-def _geometric_scaling(matrix: SparseMatrix, sides: Floats, blocks: Integers) -> tuple[Floats, Floats]:
+def _geometric_scaling(matrix: SparseMatrix, blocks: Integers, sides: Floats, trust: Floats) -> tuple[Floats, Floats]:
     """Returns factors for the rows and columns that bring the entries nearest to 1, in the mean of their logarithms.
 
-    `sides` is a further column, which has no factor of its own. Source: Curtis and Reid (1972).
+    `sides` is a further column, which has no factor of its own, and `trust` weighs each of its entries. The method is
+    that of Curtis and Reid (1972).
     """
     from scipy import sparse
     from scipy.sparse.linalg import lsqr
 
     whole, width = sparse.hstack([matrix, sparse.csr_array(sides[:, None])], format="csr"), matrix.shape[1]
     rows, columns = whole.nonzero()
-    block_of = np.repeat(np.arange(len(blocks)), blocks)
+    block_of, weights = np.repeat(np.arange(len(blocks)), blocks), np.where(columns == width, trust[rows], 1.0)
     parts = [sparse.eye_array(len(blocks), format="csr")[block_of[rows]]]
     parts.append(sparse.eye_array(width + 1, width, format="csr")[columns])
-    logs = lsqr(sparse.hstack(parts), -np.log2(np.abs(whole[rows, columns])), atol=1e-10, btol=1e-10)[0]
+    system = _scaled(sparse.hstack(parts, format="csr"), weights, np.ones(len(blocks) + width))
+    logs = lsqr(system, -weights * np.log2(np.abs(whole[rows, columns])), atol=1e-12, btol=1e-12, iter_lim=5000)[0]
     factors = 2.0 ** np.round(logs)
     return factors[block_of], factors[len(blocks) :]
 
 
 def rough_scaling(program: Program) -> Scaling:
-    """Scales a program by its own constants, for use while the sizes of its expressions are not known."""
+    """Scales a program by its own constants, for use while the sizes of its expressions are not known.
+
+    A bound that 0 satisfies, or an expression's constant, may be far away. These count only where nothing else does.
+    So does the minimizer of each variable's own quadratic cost.
+    """
+    from scipy import sparse
+
     assert program.blocks is not None
-    firm = np.where(program.is_inequality, np.minimum(program.b, 0.0), program.b)  # Other bounds may be far away.
-    rows, columns = _geometric_scaling(program.A, firm if firm.any() else program.b, program.blocks)
-    return _without_large_slack(program, Scaling(np.zeros(len(columns)), columns, rows))
+    matrix = sparse.vstack([program.A, program.S, sparse.diags_array(program.P.diagonal())], format="csr")
+    sides, is_firm = np.concatenate([program.b, program.offset, program.q]), ~program.is_inequality | (program.b < 0)
+    trust = np.append(np.where(is_firm, 1.0, 0.01), np.full(len(sides) - len(program.b), 0.1))
+    blocks = np.append(program.blocks, np.ones(len(sides) - len(program.b), np.int64))
+    rows, columns = _geometric_scaling(matrix, blocks, sides, trust)
+    return _without_large_slack(program, Scaling(np.zeros(len(columns)), columns, rows[: len(program.b)]))
 
 
-def scaling_for(program: Program, centres: Floats, units: Floats) -> Scaling:
-    """Scales a program so that its variables are of order 1 while its expressions are within `units` of `centres`."""
+def scaling_for(program: Program, axes: Axes) -> Scaling:
+    """Scales a program so that its variables are of order 1 while its expressions have their typical sizes."""
     from scipy import sparse
     from scipy.sparse.linalg import lsqr
 
     if program.blocks is None:
         return Scaling(np.zeros(len(program.q)), np.ones(len(program.q)), np.ones(len(program.b)))
-    matrix, blocks = sparse.vstack([program.A, program.S], format="csr"), np.append(program.blocks, [1] * len(units))
-    rows, columns = _geometric_scaling(matrix, np.append(0 * program.b, units), blocks)
+    # A limit's size may be another agent's slack, which says nothing of this agent's variables.
+    own = _MOST_GROWTH * np.asarray(program.S @ rough_scaling(program).columns)
+    is_capped = axes.is_limit & bool(program.b.any() or program.offset.any())
+    sides = np.append(0 * program.b, np.where(is_capped, np.minimum(axes.sizes, own), axes.sizes))
+    matrix = sparse.vstack([program.A, program.S], format="csr")
+    rows, columns = _geometric_scaling(matrix, np.append(program.blocks, [1] * len(own)), sides, np.ones(len(sides)))
     # The origin meets the equations as nearly as it can. Inequalities are left out, since a bound may be far away.
-    weights = rows * np.append(~program.is_inequality, np.ones(len(units)))
-    equations, sides = _scaled(matrix, weights, columns), np.append(program.b, centres - program.offset)
-    origin = columns * lsqr(equations, weights * sides, atol=1e-14, btol=1e-14)[0]
+    weights = rows * ~np.append(program.is_inequality, axes.is_limit)
+    targets = weights * np.append(program.b, axes.centres - program.offset)
+    origin = columns * lsqr(_scaled(matrix, weights, columns), targets, atol=1e-14, btol=1e-14)[0]
     return _without_large_slack(program, Scaling(origin, columns, rows[: len(program.b)]))
 
 
@@ -133,9 +152,9 @@ class Solver:
         import clarabel
         from scipy import sparse
 
-        centres, units, is_limit = axes
+        centres, units, _, is_limit = axes
         self.program, self._n = program, len(units)
-        origin, columns, rows = self._scaling = scaling or scaling_for(program, centres, units)
+        origin, columns, rows = self._scaling = scaling or scaling_for(program, axes)
         quadratic, linear = _scaled(program.P, columns, columns), columns * (program.q + program.P @ origin)
         self.coefficient = float(np.abs(np.append(quadratic.data, linear)).max())
         self.cost_unit = cost_unit or self.coefficient or 1.0
@@ -148,10 +167,11 @@ class Solver:
         self._hessian[own.nnz :] = self._rows == self._columns
         order, limits = np.argsort(is_limit, kind="stable"), int(is_limit.sum())
         links = sparse.hstack([_scaled(program.S, 1 / units, columns), -sparse.eye_array(self._n)], format="csr")
-        constraints = sparse.hstack([_scaled(program.A, rows, columns), sparse.csr_array((len(rows), self._n))])
-        matrix = sparse.vstack([constraints, links[order]])
         at_origin = (program.S @ origin + program.offset - centres) / units
-        bounds = np.append(rows * (program.b - program.A @ origin), -at_origin[order])
+        slack = np.where(is_limit & (at_origin < -_MOST_GROWTH), -at_origin, 1.0)  # A distant limit is scaled down.
+        constraints = sparse.hstack([_scaled(program.A, rows, columns), sparse.csr_array((len(rows), self._n))])
+        matrix = sparse.vstack([constraints, _scaled(links, 1 / slack, np.ones(links.shape[1]))[order]])
+        bounds = np.append(rows * (program.b - program.A @ origin), -(at_origin / slack)[order])
         cones = [*program.cones, clarabel.ZeroConeT(self._n - limits), clarabel.NonnegativeConeT(limits)]
         settings = clarabel.DefaultSettings()
         settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
@@ -186,6 +206,14 @@ class Solver:
         """Solves with the term ½·penalty·‖y − target‖²."""
         weights = penalty * np.ones(self._n)
         return self.solve(np.diag(weights), -weights * target)
+
+    def check(self) -> None:
+        """Raises InputError if the agent's own program is infeasible or unbounded."""
+        status = self.pull(1.0, 0.0).status
+        if "PrimalInfeasible" in status:
+            raise InputError("its own constraints cannot all be met, whatever the other agents do. Relax them.")
+        if "DualInfeasible" in status:
+            raise InputError("its objective is unbounded, whatever the other agents do. Bound its variables.")
 
     def unscaled(self, found: Solved) -> tuple[Floats, Floats]:
         """Returns the program's own variables u, and the multipliers of its constraints."""

@@ -97,6 +97,10 @@ class CvxpyModel(Model):
         matrix, sides = csr_array(csr_array(data["A"]) * ~is_void[:, None]), np.where(is_void, 1.0, data["b"])
         if not all(np.isfinite(part).all() for part in (quadratic.data, data["c"], matrix.data, sides)):
             raise InputError("its model holds NaN, or an infinity that is not a bound. Check its data.")
+        # Each y occurs in one row. That row's constant becomes the offset, so that it does not affect the scaling.
+        ties = csr_array(matrix[:, columns].T)
+        offset = np.asarray(ties @ sides) / np.asarray(ties.power(2).sum(axis=1))
+        sides = sides - ties.T @ offset
         blocks = [*[1] * (dims.zero + dims.nonneg), *dims.soc, *(side * (side + 1) // 2 for side in dims.psd)]
         blocks += [3] * (dims.exp + len(dims.p3d)) + [len(powers) + 1 for powers in dims.pnd]
         return Program(
@@ -106,7 +110,7 @@ class CvxpyModel(Model):
             b=sides,
             cones=dims_to_solver_cones(dims),
             S=csr_array(eye_array(size))[columns],
-            offset=np.zeros(len(columns)),
+            offset=offset,
             blocks=np.array(blocks, np.int64),
         )
 

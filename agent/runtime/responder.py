@@ -13,6 +13,7 @@ from ...protocol.errors import InputError, PeerError
 from ..build import build_node, describe_user_method
 from ..costs.base import Outputs
 from ..costs.conic import ConicCost
+from ..costs.sizing import measure_curvatures, measure_sizes
 from ..measurements import probe, survey
 from ..plugins.loading import Plugins
 from ..problem import LocalProblem, blaming, split_own
@@ -35,7 +36,7 @@ class Responder:
             case control.Standardize():
                 return self._standardize(request)
             case control.Measure() if isinstance(self.cost, ConicCost):
-                return self.cost.measure_curvatures(request.couplings)
+                return measure_curvatures(self.cost.model, request.couplings)
             case control.Describe():
                 return control.Described(describe_user_method(request, self.cost, self.start, self._plugins))
             case control.Prepare():
@@ -74,7 +75,7 @@ class Responder:
         self.start = problem.start(self.cost.dimension)
         if isinstance(self.cost, ConicCost):
             with blaming(problem.agent):
-                couplings = self.cost.measure_sizes()
+                couplings = measure_sizes(self.cost.model)
             return control.Sizes(self.cost.dimension, (1.0, 1.0, 0.0), kinks=True, couplings=couplings)
         sizes = survey(self.cost, self.start, problem.agents, request.wants_hessian)
         _, self._smoothness, _ = sizes.of

@@ -30,7 +30,7 @@ from .fit import Fit
 _CENTRAL_PENALTY, _CENTRAL_STEPS = 1e-2, 30
 _EXACT, _LOOSE = 1e-10, 1e-7
 """The central solve aims for a subgradient below the first, and accepts one below the second."""
-_LEAST_COST = 1e-3
+_LEAST_COST = 1e-4
 """An objective near 0 is judged against this share of the cost unit, which is only an estimate."""
 _MOST_SHOWN = 6
 _MOST_ON_PAGE = 100
@@ -63,13 +63,14 @@ def merge_couplings(reports: Sequence[Sequence[Coupling]]) -> list[Coupling]:
 
 def _with_common_size(item: Coupling, held: dict[int, Coupling]) -> Coupling:
     """Takes the greatest size. If all agents would put the value near one distant point, that becomes its centre."""
-    size, centre = max(own.size for own in held.values()) or 1.0, list[float]()
+    sizes, centre = np.max([own.sizes for own in held.values()], axis=0), list[float]()
     points = [own.centre for own in held.values()]
     if all(len(point) == item.length for point in points):
         middle = np.median(points, axis=0)
-        if (spread := float(np.abs(points - middle).max())) < 0.01 * np.abs(middle).max():
-            size, centre = max(spread, 1e-6 * size), middle.tolist()
-    return msgspec.structs.replace(item, size=size, holders=tuple(held), centre=tuple(centre))
+        if (spread := (np.abs(points - middle) / sizes).max()) < 0.01 * (np.abs(middle) / sizes).max():
+            sizes, centre = sizes * max(spread, 1e-6), middle.tolist()
+    item = item.with_sizes(sizes if sizes.any() else sizes + 1)
+    return msgspec.structs.replace(item, holders=tuple(held), centre=tuple(centre))
 
 
 def with_curvatures(couplings: Sequence[Coupling], reports: Sequence[Curvatures]) -> list[Coupling]:
@@ -139,7 +140,9 @@ class Feasibility:
         self.objective = sum(solution.objective for solution in solutions)
         # Each agent has minimized its own part of the Lagrangian, which differs from the objective by these terms.
         paid = multipliers * np.where(whole.is_price, self.values, deviations) / whole.units
-        self.gap = whole.cost_unit * (abs(float(paid.sum())) + sum(solution.gap for solution in solutions))
+        self.gap = whole.cost_unit * (
+            float(np.abs(paid.sum(axis=0)).sum()) + sum(solution.gap for solution in solutions)
+        )
         self.noise = sum(solution.noise for solution in solutions)
         self.cost_size = max(_LEAST_COST * whole.cost_unit, sum(abs(solution.objective) for solution in solutions))
 
@@ -211,18 +214,23 @@ class Coupled(Fit):
         central.chosen = None  # The subgradient at the optimum is 0, whatever the last step chose.
         return best if best is not None and central.solution(best).gap <= _LOOSE else None
 
+    def _least_cost(self, optimum: Floats) -> float:
+        """Returns the Lagrangian at the optimum. It equals the cost there, and the solver's errors affect it less."""
+        whole, found = Couplings(self.couplings), self._central.solution(optimum)
+        return found.objective + whole.cost_unit * float((whole.is_price * optimum) @ (found.values / whole.units))
+
     def scores(self, x: Floats, round_number: int, optimum: Floats | None, outputs: Sequence[Outputs] = ()) -> Scores:
         """Returns the objective from the agents' `outputs`, since x alone does not determine it."""
         if not outputs:
             return Scores()
         objective = sum(output["objective"] for output in outputs)
-        gap = None if optimum is None else self.cost_factor * abs(objective - self._central.solution(optimum).objective)
+        gap = None if optimum is None else self.cost_factor * abs(objective - self._least_cost(optimum))
         return Scores(self.cost_factor * objective, gap)
 
     def distance(self, final: FinalState, optimum: Floats) -> float:
         """Returns the relative error of the cost, since the cost may hardly depend on some coordinates of x."""
         found = Feasibility(self.couplings, final.solutions)
-        return abs(found.objective - self._central.solution(optimum).objective) / found.cost_size
+        return abs(found.objective - self._least_cost(optimum)) / found.cost_size
 
     def answer(self, final: FinalState) -> Any:
         if not final.solutions:
