@@ -198,6 +198,11 @@ class Roster:
             for agent, peer in zip(self.missing(), waiting, strict=True):
                 peer.agent, self.by_agent[agent] = agent, peer
 
+    @property
+    def pings_until(self) -> float:
+        """When the last ping is sent. An agent may get some because it has the descriptor of a closed connection."""
+        return max(self._hung_up.values(), default=0.0)
+
     def _tick(self, now: float) -> None:
         self._check_exits()
         if hang_ups := self._server.hang_ups():

@@ -226,6 +226,8 @@ class ProcessEngine(Engine):
     def start(self, checkpoint: Checkpoint, period: float | None, limit: int) -> Clock:
         # In real time, round 0 is set far enough ahead for every agent to hear of it first.
         delay = 0.05 + len(self._everyone) / 1000 + self._settling + self._timing.seconds(_START_BITS)
+        if self._holds_reports:  # Nothing but frames may cross the link once the rounds have begun.
+            delay += max(0.0, self._roster.pings_until - time.monotonic())
         clock = Clock(time.monotonic() + (delay if period else 0.0), checkpoint.round, period, checkpoint.seconds)
         stop, liveness, frame_timeout = self._scenario.stop, self._liveness, self._scenario.medium.timeout(self._spec)
         liveness.period = max(period or 0.0, _LEAST_REQUESTS * frame_timeout)
