@@ -28,11 +28,12 @@ from ..protocol.serialization import Count, NonNegative
 from .build import cost_kind, method_kind
 from .costs.base import Cost
 from .costs.conic import ConicCost
+from .costs.sizing import measure_sizes
 from .links import MEDIA
 from .measurements import survey
 from .plugins.loading import Plugins
 from .plugins.user_cost import Local, UserCost
-from .problem import LocalProblem, conic_cost, make_term
+from .problem import LocalProblem, blaming, conic_cost, make_term
 
 PLAN_VERSION = 2
 _LEAST_TIMEOUT, _TIMEOUT_BEATS = 3.0, 15
@@ -56,7 +57,7 @@ class Contents(Struct, frozen=True, eq=False, kw_only=True, forbid_unknown_field
     secret: bytes | None = None
     """The encryption key for `qdpd node --peers`, in base64. A plan for a bus, which is not encrypted, has none."""
     most_demand: NonNegative | None = None
-    """The greatest demand or load that a generator's `update` takes. A plan of version 1 has no such limit."""
+    """In economic dispatch, the greatest demand or load that `Node.update` accepts. None means no limit."""
 
     def __post_init__(self) -> None:
         lists = self.names, self.neighbourhoods, self.problems, self.positions, self.rows or self.names
@@ -165,6 +166,9 @@ def checked_cost(plan: Plan, agent: int, given: Any) -> tuple[Cost, Floats]:
         raise InputError("Either the plan or the cost is that of a coupled problem, and the other is not. Plan again.")
     if cost.dimension != plan.dimension and not contents.plan.couplings:
         raise InputError(f"The cost has dimension {cost.dimension}, and the plan {plan.dimension}. Plan again.")
+    if isinstance(cost, ConicCost):
+        with blaming(agent):
+            measure_sizes(cost.model)  # This refuses a model that is infeasible or unbounded on its own.
     start = problem.start(cost.dimension)
     if isinstance(cost, UserCost):  # A user's cost gets the same checks as in a run's set-up.
         cost.measure_noise(start)
@@ -212,7 +216,8 @@ def _rows(contents: Contents, problem: LocalProblem, given: Mapping[str, Any]) -
     optional = given.keys() & {"c0", "load"} & set(cost_kind(problem.spec.cost).optional_columns)
     if set(given) - optional != set(wanted) or not (columns or features):
         has = ", ".join(map(str, given)) or "none"
-        raise InputError(f"The cost that was given must have the keys {', '.join(wanted)}, and has {has}.")
+        hint = "" if columns or features else " Or pass an object with gradient()."
+        raise InputError(f"The cost that was given must have the keys {', '.join(wanted)}, and has {has}.{hint}")
     if features is None:
         columns = (*columns, *sorted(optional))
         row = [_numbers(given, name) for name in columns]

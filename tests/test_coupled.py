@@ -243,3 +243,9 @@ def test_nodes_follow_new_values_of_their_parameters():
         _, variables, prices = central(car, feeder=limit, wear=0.01)
         assert nodes[2].variables["power"] == pytest.approx(variables[2]["power"], abs=1e-3)
         assert nodes[2].prices["feeder"] == pytest.approx(prices["feeder"], abs=1e-4)
+
+
+def test_a_node_refuses_a_model_that_is_infeasible_on_its_own():
+    plan = qdpd.plan(network={"agents": 3}, problem={"cost": lambda agent: local()})
+    with pytest.raises(qdpd.InputError, match="Agent 2: its own constraints cannot"):
+        qdpd.Node(plan, 2, local(constraints=lambda x: [x >= 1, x <= 0]))
