@@ -173,7 +173,7 @@ class Comparison:
         marks = {r"$\mathsf{4}$": "best number of levels", ".": "other levels", "x": "accuracy not reached"}
         for marker, label in marks.items():
             axes.plot([], [], linestyle="", marker=marker, color=INK, markeredgewidth=0.6, label=label)
-        axes.plot([], [], color=INK, label="with the gain scaled to the bandwidth", **_THIN)
+        axes.plot([], [], color=INK, label="gain scaled to bandwidth", **_THIN)
         # If cases have different guaranteed rates, the highest is drawn.
         if bounds := dict(sorted((row.bandwidth or 0, row.guaranteed_rate) for row in rows if row.guaranteed_rate)):
             axes.plot(list(bounds), list(bounds.values()), "-.", color=INK, linewidth=1, label="Theorem 2's guarantee")
