@@ -43,7 +43,7 @@ from ..store.log.bodies import ADDITIONS, LISTENER, Epoch, Header, LinePacket, P
 from ..store.log.window import Window
 from ..store.recorder import Recorder
 from ..store.summary import Seconds, Summary
-from .capture.packets import bus_pcap
+from .capture.packets import PCAP_MAGICS, bus_pcap
 from .saved import SavedRun
 
 PLAN_COPY = f"{INPUTS}/plan.json"
@@ -52,7 +52,6 @@ _READ_SECONDS, _CAPTURE_BYTES = 0.1, 16
 _SETTLED_TIMEOUTS, _UNSETTLED_TIMEOUTS = 0.5, 6
 """How long a silence ends the recording, in plan timeouts. Unsettled nodes get longer: they may just be cut off."""
 _NOUNS = {"request": "retransmit request", "told": "digest", "unread": "unread frame", "noise": "noise burst"}
-_PCAP_MARKS = bytes.fromhex("d4c3b2a1"), bytes.fromhex("a1b2c3d4"), bytes.fromhex("0a0d0d0a")
 _NO_PACKETS = "Give the line's raw bytes, and the nodes' plan file."
 _NO_ROUNDS = "No whole round could be read. Start listening before the nodes start, with a copy of their plan file."
 
@@ -67,7 +66,7 @@ def record_line(
     with Interrupts() as interrupts, ExitStack() as opened:
         if isinstance(source, Path):
             data, byte_seconds = read_bytes(source), Serial.bits_per_byte / plan.link.rate
-            if data.startswith(_PCAP_MARKS):
+            if data.startswith(PCAP_MAGICS):
                 raise InputError(f"{source} is a pcap file, which only Wireshark reads. {_NO_PACKETS}")
             starts = range(0, len(data), _CAPTURE_BYTES)
             chunks: Iterator[tuple[bytes, float]] = ((data[i : i + _CAPTURE_BYTES], i * byte_seconds) for i in starts)

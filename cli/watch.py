@@ -13,7 +13,6 @@ from ..analysis.saved import SavedRun
 from ..analysis.traffic.bandwidth import LinkState, LiveRun, LiveState
 from ..protocol.display import Column, Table
 from ..store.folder import SCENARIO, WIRE_LOG
-from ..store.log.bodies import LISTENER
 from ..store.log.records import is_being_written
 from .terminal import output, printable, reader_has_gone
 
@@ -80,7 +79,7 @@ def _screen(name: str, live: LiveRun, state: LiveState) -> str:
     width, height = shutil.get_terminal_size()
     clear, most = ("\x1b[H\x1b[J", max(4, height - _OTHER_ROWS)) if output().isatty() else ("", 24)
     residual = "" if state.residual is None or isnan(state.residual) else f", residual {state.residual:.2g}"
-    is_overheard = bool(live.header and LISTENER in live.header.private)  # A listener sees no lateness and no losses.
+    is_overheard = bool(live.header and live.header.is_overheard)  # A listener sees no lateness and no losses.
     late = "" if is_overheard else f", {state.late_rounds:,} late rounds"
     progress = f"round {state.round:,} at {state.seconds:.1f} s{residual}{late}"
     lines = [f"{name}: {state.status}, {progress}"]

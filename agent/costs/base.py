@@ -48,7 +48,7 @@ class Cost(ABC):
     smoothness: float | None = None
     """The gradient's Lipschitz constant m_i, if it is known."""
     convexity: float | None = None
-    """A lower bound on the curvature, if one is known."""
+    """The strong convexity constant: a lower bound on the Hessian's eigenvalues, if one is known."""
     has_hessian = False
     resolution = 2.0**-52
     """The machine epsilon of the float type in which the gradient is computed."""

@@ -20,7 +20,10 @@ _BREAKDOWNS = "InsufficientProgress", "NumericalError", "MaxIterations"
 
 
 class Program(NamedTuple):
-    """Minimize ½·uᵀ·P·u + q·u, such that b − A·u lies in Clarabel's `cones`. The expressions are S·u + offset."""
+    """One agent's problem in Clarabel's form: minimize ½·uᵀ·P·u + q·u, such that b − A·u lies in `cones`.
+
+    The expressions that couple the agent to the others are S·u + offset.
+    """
 
     P: SparseMatrix
     q: Floats
@@ -203,7 +206,7 @@ class Solver:
         return raw
 
     def pull(self, penalty: Vector, target: Vector) -> Solved:
-        """Solves with the term ½·penalty·‖y − target‖²."""
+        """Solves with the coupled expressions y pulled towards `target`: ½·penalty·‖y − target‖² is added."""
         weights = penalty * np.ones(self._n)
         return self.solve(np.diag(weights), -weights * target)
 

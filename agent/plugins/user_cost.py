@@ -115,7 +115,10 @@ class CvxpyModel(Model):
         )
 
     def interpret(self, u: Floats, duals: Floats) -> tuple[float, Floats, dict[str, Floats]]:
-        """Also sets the `value` of the user's CVXPY variables. A maximized objective is returned as a negative cost."""
+        """Turns the solver's solution into the user's named values, and sets the `value` of their CVXPY variables.
+
+        A maximized objective is returned as a negative cost.
+        """
         import cvxpy as cp
 
         solved = SimpleNamespace(status="Solved", x=u, z=duals, obj_val=0.0, solve_time=0.0, iterations=0)

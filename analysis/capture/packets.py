@@ -34,6 +34,8 @@ _LINK_HEADER_BYTES = {
     276: 20,  # tcpdump -i any, from libpcap 1.10 on
 }
 _PCAPNG_MAGIC, _GZIP_MAGIC = b"\n\r\r\n", b"\x1f\x8b"
+PCAP_MAGICS = bytes.fromhex("d4c3b2a1"), bytes.fromhex("a1b2c3d4"), _PCAPNG_MAGIC
+"""The first bytes of a pcap file, in either byte order, and of a pcapng file."""
 _MOST_BLOCK_BYTES, _SNAP_BYTES = 2**27, 2**18
 ETHERNET_BYTES = _LINK_HEADER_BYTES[_ETHERNET]
 """Every packet's size is counted with an Ethernet header, whatever the capture's link type."""

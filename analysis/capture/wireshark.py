@@ -19,7 +19,6 @@ from ...protocol.errors import InputError
 from ...protocol.files import write_atomically
 from ...protocol.plan import Plan
 from ...protocol.quantizers.base import FLOAT64_LEVELS
-from ...store.log.bodies import LISTENER
 from ...store.log.wire_log import replay
 from ..listener import PLAN_COPY
 from ..saved import SavedRun
@@ -34,7 +33,7 @@ def write_dissector(source: Path, path: Path) -> str:
     if os.path.lexists(path) and not _is_dissector(path):
         raise InputError(f"{path} exists, and `qdpd export` did not write it. Choose another name.")
     run = SavedRun(source) if source.is_dir() else None
-    if run and LISTENER not in run.header.private:
+    if run and not run.header.is_overheard:
         constants, options = _of_run(run), ""
     else:
         plan = plan_file.Plan.load(source / PLAN_COPY if run else source)

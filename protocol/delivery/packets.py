@@ -182,7 +182,7 @@ class Check:
         return data + check.to_bytes(self.size)
 
     def origin(self, packet: bytes, unsent: bytes = b"") -> Origin | None:
-        """Returns None if the packet fails its check."""
+        """Returns the origin that the packet's checksum matches, or None if it matches none."""
         crc = self._crc(unsent + packet[: -self.size], self.seed) % self._modulus
         return self.origins.get(crc ^ int.from_bytes(packet[-self.size :]))
 

@@ -85,7 +85,7 @@ class Column:
         return column if str in map(type, column.distinct) else Column(column.each(float))
 
     def coded(self) -> "Column":
-        """Returns the column with its distinct cells, even if all are numbers."""
+        """Returns the same column stored as categories: a list of its distinct cells, and an index for each row."""
         if self.distinct:
             return self
         distinct, codes = np.unique(self.values, return_inverse=True)

@@ -73,6 +73,11 @@ class Header(Struct, frozen=True, eq=False):
         return self.tuning_bits is not None
 
     @property
+    def is_overheard(self) -> bool:
+        """Whether the log is a listener's recording of a bus."""
+        return LISTENER in self.private
+
+    @property
     def graph(self) -> Graph:
         return Graph(tuple(self.names), self.arcs, self.weights)
 

@@ -11,7 +11,7 @@ from ...protocol.errors import InputError, PeerError
 from ...protocol.serialization import checked
 from .. import upgrade
 from ..traffic.tally import Tally
-from .bodies import ADDITIONS, LISTENER, ControlCounts, Epoch, Header, LinePacket, PacketCounts, PacketTotals
+from .bodies import ADDITIONS, ControlCounts, Epoch, Header, LinePacket, PacketCounts, PacketTotals
 from .records import Kind, LogReader
 from .window import Window
 
@@ -48,7 +48,7 @@ class WireLog(LogReader):
     @property
     def is_overheard(self) -> bool:
         """Whether this log is a recording by `qdpd listen`."""
-        return bool(self.header and LISTENER in self.header.private)
+        return bool(self.header and self.header.is_overheard)
 
     def line(self) -> Iterator[LinePacket]:
         """Yields the packets that `qdpd listen` captured, in order."""
